@@ -1,0 +1,95 @@
+"""A vector parameter with a prior, limits, and entries that may be held fixed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logit
+
+from jaxcop import priors
+from jaxcop.errors import InputError, suggest
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bounded:
+    """Free entries are `low + (high - low) sigmoid(y)` of unconstrained numbers y.
+
+    The limits are those of the prior's support and of the model together, so a prior that reaches
+    further than the model is truncated.
+    """
+
+    prior: Any
+    low: Any
+    high: Any
+    fixed: Any
+    free: tuple[int, ...] = field(metadata={"static": True})
+
+    def _spread(self, free: Array) -> Array:
+        if len(self.free) == len(self.low):
+            return free
+        return jnp.zeros(len(self.low), free.dtype).at[np.array(self.free, int)].set(free)
+
+    def constrain(self, free: Array) -> tuple[Array, Array]:
+        """All the entries, and the log prior density of each one's y (0 where fixed)."""
+        y, is_free = self._spread(free), self.is_free
+        value = self.low + (self.high - self.low) * jax.nn.sigmoid(y)
+        log_prior = self.prior.log_prob(value) - jax.nn.softplus(y) - jax.nn.softplus(-y)
+        return jnp.where(is_free, value, self.fixed), jnp.where(is_free, log_prior, 0)
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Which entries are estimated."""
+        return np.isin(np.arange(len(self.low)), self.free)
+
+    def inside(self, guess: np.ndarray) -> np.ndarray:
+        """`guess` moved just inside the limits, with the fixed entries put in."""
+        margin = np.minimum((self.high - self.low) / 100, 0.1)
+        return np.where(self.is_free, np.clip(guess, self.low + margin, self.high - margin), self.fixed)
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        """The y of the free entries of `value`."""
+        return logit(((value - self.low) / (self.high - self.low))[..., self.is_free])
+
+    def positive_at(self, index: int) -> "Bounded":
+        """The same parameter with one entry kept above zero."""
+        low = self.low.copy()
+        low[index] = max(low[index], 0)
+        return replace(self, low=low)
+
+
+def _by_label(key: str, given: Any, labels: Sequence[str]) -> np.ndarray:
+    values = np.full(len(labels), np.nan)
+    if isinstance(given, Mapping):
+        for label, value in given.items():
+            if label not in labels:
+                raise InputError(f"{key} names {label!r}, which it lacks. {suggest(label, labels)}")
+            values[labels.index(label)] = value
+    elif given is not None:
+        if np.ndim(given) and len(given) != len(labels):
+            raise InputError(f"{key} has {len(given)} values for {len(labels)} entries.")
+        values[:] = given
+    return values
+
+
+def bounded(
+    name: str, labels: Sequence[str], prior: Any, fixed: Any, limits: tuple[float, float]
+) -> Bounded:
+    """Check one copula parameter's prior and fixed values (a number, a list or a dict by label)."""
+    values = _by_label(f"copula.fixed.{name}", fixed, labels)
+    if ((values < limits[0]) | (values > limits[1])).any():
+        raise InputError(f"copula.fixed.{name} must lie from {limits[0]:g} to {limits[1]:g}.")
+    distribution = priors.resolve(prior)
+    if distribution.batch_shape not in ((), (1,), (len(labels),)):
+        raise InputError(
+            f"copula.priors.{name} has shape {distribution.batch_shape} for {len(labels)} entries."
+        )
+    low, high = (np.broadcast_to(np.clip(end, *limits), len(labels)) for end in priors.bounds(distribution))
+    if (low >= high).any():
+        raise InputError(f"copula.priors.{name} has no mass from {limits[0]:g} to {limits[1]:g}.")
+    free = tuple(np.flatnonzero(np.isnan(values)).tolist())
+    return Bounded(distribution, low, high, np.nan_to_num(values), free)

@@ -1,0 +1,40 @@
+"""The command line. JAX is imported only by the commands that compute."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import NoReturn
+
+from jaxcop.errors import InputError, JaxcopWarning
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled programs between commands, unless the user has said otherwise to JAX."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxcop"
+    try:
+        cache.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError:
+        return
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+def _fail(code: int, message: str) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(code)
+
+
+def main() -> None:
+    """Exit with 0 on success, 2 for bad input or settings, and 1 for the rest."""
+    from jaxcop.cli.commands import app
+
+    _use_compilation_cache()
+    warnings.simplefilter("always", JaxcopWarning)
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    try:
+        app(prog_name="jaxcop")
+    except InputError as error:
+        _fail(2, f"Error: {error}")
+    except (OSError, MemoryError) as error:
+        _fail(1, f"Error: {error or 'out of memory'}")

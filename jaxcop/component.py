@@ -1,0 +1,56 @@
+"""What fitted margins and fitted copulas have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+
+from jaxcop.errors import InputError, suggest
+from jaxcop.schema import Section
+
+Arrays = dict[str, np.ndarray]
+
+
+class Spec(Section):
+    """The settings of a margin or a copula. `model` is its name in settings files."""
+
+    model: ClassVar[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as plain JSON values, with the model's name."""
+        return {"model": self.model} | super().to_dict()
+
+    def true_values(self, typical: Arrays, given: Mapping[str, Any]) -> Arrays:
+        """Typical parameter values for a simulation, replaced by those `given` for this section."""
+        values = dict(typical)
+        for key, value in given.items():
+            section, _, name = key.partition(".")
+            if section != self.section:
+                continue
+            if name not in typical:
+                known = [f"{section}.{name}" for name in typical]
+                raise InputError(f"This model has no parameter {key}. {suggest(key, known)}")
+            if np.ndim(value) and np.shape(value) != typical[name].shape:
+                raise InputError(f"{key} needs one value or {len(typical[name])}, not {len(value)}.")
+            values[name] = np.broadcast_to(np.asarray(value, float), typical[name].shape)
+        return values
+
+
+S = TypeVar("S", bound=Spec)
+
+
+class Fitted(ABC, Generic[S]):
+    """A fitted component. It is immutable, and `arrays` is all that has to be saved."""
+
+    def __init__(self, spec: S, names: Sequence[str], arrays: Arrays) -> None:
+        self.spec, self.names, self.arrays = spec, list(names), arrays
+
+    def with_arrays(self, **changes: np.ndarray) -> Self:
+        """A copy with some arrays replaced."""
+        return type(self)(self.spec, self.names, self.arrays | changes)
+
+    @property
+    @abstractmethod
+    def draws(self) -> int:
+        """How many parameter draws it can simulate from; 1 for a point estimate."""

@@ -1,0 +1,155 @@
+"""The interface that every copula meets.
+
+Uniforms travel as normal scores Phi^-1(u): (days, series) arrays with NaN where missing.
+"""
+
+from __future__ import annotations
+
+import os
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, field_serializer, field_validator
+
+from jaxcop import priors
+from jaxcop.component import Arrays, Fitted, Spec
+from jaxcop.data.groups import assign_groups, read_groups
+from jaxcop.errors import InputError, listed, suggest
+
+if TYPE_CHECKING:
+    from jax import Array
+
+    from jaxcop.estimates import Estimates
+    from jaxcop.job import Job
+
+Fixed = float | list[float] | dict[str, float]
+
+
+class Copula(Spec):
+    """The settings of a copula.
+
+    `groups` maps series to groups: a dict, a pandas Series, a list in column order, or the path of
+    a groups file. `priors` replaces priors by parameter name, each with a NumPyro distribution or
+    its text. `fixed` holds parameters at a number, a list, or a dict by label for only some.
+    """
+
+    section = "copula"
+    methods: ClassVar[tuple[str, ...]]
+    """The inference methods that apply, the default first."""
+
+    groups: dict[str, str] | list[str] | None = None
+    priors: dict[str, Any] = Field(default_factory=dict)
+    fixed: dict[str, Fixed] = Field(default_factory=dict)
+
+    @field_validator("groups", mode="before")
+    @classmethod
+    def _groups_as_text(cls, given: Any) -> Any:
+        if isinstance(given, str | os.PathLike):
+            return read_groups(given)
+        if isinstance(given, pd.DataFrame) and given.shape[1] in (1, 2):
+            given = (given.set_index(given.columns[0]) if given.shape[1] == 2 else given).iloc[:, 0]
+        if isinstance(given, Mapping | pd.Series):
+            return {str(name): str(group) for name, group in given.items() if not pd.isna(group)}
+        return [str(group) for group in given] if np.ndim(given) == 1 else given
+
+    @field_validator("fixed", mode="before")
+    @classmethod
+    def _plain_numbers(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        plain = {name: dict(v) if isinstance(v, pd.Series) else v for name, v in given.items()}
+        return {name: v.tolist() if hasattr(v, "tolist") else v for name, v in plain.items()}
+
+    @field_serializer("priors")
+    def _priors_as_text(self, given: dict[str, Any]) -> dict[str, str]:
+        return {name: priors.describe(prior) for name, prior in given.items()}
+
+    def model_post_init(self, context: Any, /) -> None:
+        """Refuse priors and fixed values of parameters that the model lacks."""
+        for setting in ("priors", "fixed"):
+            for name in getattr(self, setting):
+                if name not in self.parameters:
+                    raise ValueError(
+                        f"{setting}.{name} is not a parameter of this model. "
+                        + suggest(name, self.parameters)
+                    )
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the model's parameters."""
+
+    def method(self, asked: str | None) -> str:
+        """The inference method to use."""
+        if asked is not None and asked not in self.methods:
+            raise InputError(
+                f"inference.method = {asked!r} does not apply to the {self.model} copula, "
+                f"which has {listed(self.methods)}."
+            )
+        return asked or self.methods[0]
+
+    def check(self, names: Sequence[str]) -> None:
+        """Refuse settings that do not fit these series, before anything is compiled."""
+        assign_groups(self.groups, names)
+
+    @abstractmethod
+    def fit(
+        self, scores: np.ndarray, names: Sequence[str], job: Job
+    ) -> tuple[CopulaFit[Any], Estimates]:
+        """Estimate the copula."""
+
+    @abstractmethod
+    def restore(self, names: Sequence[str], arrays: Arrays) -> CopulaFit[Any]:
+        """The fit that was saved as `arrays`."""
+
+    @abstractmethod
+    def example(
+        self, names: Sequence[str], given: Mapping[str, Any]
+    ) -> tuple[CopulaFit[Any], pd.DataFrame]:
+        """The model at known parameters, to simulate from, and the table of those parameters."""
+
+
+C = TypeVar("C", bound=Copula)
+
+
+class CopulaFit(Fitted[C]):
+    """A fitted copula, at the end of the days that it has seen.
+
+    Paths are (draws, days) arrays. They are between two sets of series, given as column numbers,
+    and are taken at the mean correlation of the distinct pairs with one series from each.
+    """
+
+    @abstractmethod
+    def advance(self, key: Array, scores: np.ndarray, day: int) -> tuple[Self, np.ndarray]:
+        """Filter new days from row `day` on, and give each one's predictive log density."""
+
+    @abstractmethod
+    def rewind(self, draws: int) -> Self:
+        """The same estimates before the first day, thinned to at most `draws` draws."""
+
+    @abstractmethod
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
+        """Future normal scores (days, paths, series) under one posterior draw."""
+
+    @abstractmethod
+    def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The path of the copula's correlation parameter."""
+
+    @abstractmethod
+    def kendall_tau(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The path of Kendall's tau."""
+
+    @abstractmethod
+    def tail_dependence(self, left: np.ndarray, right: np.ndarray, quantile: float) -> np.ndarray:
+        """The lower and upper paths, stacked, of P(one is in its tail | the other is)."""
+
+    @abstractmethod
+    def criteria(self) -> dict[str, float]:
+        """The log-likelihood, the number of parameters and the information criteria."""
+
+    def loadings(self, series: np.ndarray) -> np.ndarray:
+        """The (draws, days, series) correlations with the factor, in a factor model."""
+        raise InputError(f"The {self.spec.model} copula has no factor loadings.")

@@ -1,0 +1,1 @@
+"""The score-driven one-factor copula of Nguyen, Ausin and Galeano."""

@@ -1,0 +1,141 @@
+"""Sample a GAS copula's posterior, and turn the chains into a fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcop import diagnostics, estimates, tables
+from jaxcop.bounded import Bounded
+from jaxcop.copulas.gas import gibbs, start
+from jaxcop.copulas.gas.fitted import GasFit
+from jaxcop.copulas.gas.posterior import Data, Posterior, mixing_scale, slices
+from jaxcop.copulas.gas.spec import GasFactor
+from jaxcop.copulas.gas.structure import Structure
+from jaxcop.errors import listed
+from jaxcop.estimates import Estimates
+from jaxcop.job import Job
+from jaxcop_kernels import gas
+from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_kernels.gas_recursion import STATE_LIMIT
+from jaxcop_samplers import nuts, runner
+import os
+_NUTS_LENGTH, _GIBBS_LENGTH = (150, 350), (1000, 2000)
+# Chains start this many guessed standard deviations apart, so that R-hat has something to detect.
+_DISPERSION = 1.0
+_prepare = jax.jit(gas.prepare, static_argnums=2)
+
+
+def _identify_sign(f_c: Bounded, by_entry: np.ndarray) -> tuple[Bounded, int]:
+    """Settle the factor's sign; also say whether the first estimate must be turned over.
+
+    The likelihood is the same at (f, z) and (-f, -z). The paper keeps the first series' f_c
+    positive, which cuts the posterior in two when that series hardly loads on the factor. Here it
+    is the strongest series' instead. Fixed values or a one-sided prior settle the sign themselves.
+    """
+    told = np.where(f_c.is_free, (f_c.low >= 0) * 1.0 - (f_c.high <= 0), f_c.fixed)
+    if told.any():
+        return f_c, 1 if told @ by_entry >= 0 else -1
+    return f_c.positive_at(int(np.argmax(np.where(f_c.is_free, by_entry, -np.inf)))), 1
+
+
+def _scatter(data: Data, guess: start.Guess, job: Job) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Each chain's unconstrained start, and the guessed scale of each coordinate."""
+    rng, chains = job.rng("copula"), job.inference.chains
+    centre, scale = {}, {}
+    for name, parameter in data.parameters.items():
+        value = guess.value[name]
+        slope = (value - parameter.low) * (parameter.high - value) / (parameter.high - parameter.low)
+        centre[name] = parameter.unconstrain(value)
+        scale[name] = np.minimum(guess.sd[name][parameter.is_free] / slope[parameter.is_free], 1)
+    for name in guess.sd.keys() & {"factor", "log_mixing"}:
+        centre[name], scale[name] = guess.value[name], guess.sd[name]
+    noise = {name: rng.standard_normal((chains, *centre[name].shape)) for name in sorted(centre)}
+    return {name: centre[name] + _DISPERSION * scale[name] * noise[name] for name in centre}, scale
+
+
+def _blocks(data: Data) -> np.ndarray:
+    """The coordinates of each group's free a, b, nu and gamma: these are correlated."""
+    where, groups = slices(data), data.panel.member.shape[1]
+    index = np.full((groups, 4), where["mixing"].stop)
+    for column, name in enumerate(("a", "b", "nu", "gamma")):
+        if name in data.parameters:
+            index[list(data.parameters[name].free), column] = np.arange(where[name].start, where[name].stop)
+    return index
+
+
+def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
+    points, scale = _scatter(data, guess, job)
+    if data.table is not None:
+        unit = mixing_scale(guess.value["nu"])
+        points["mixing"], scale["mixing"] = points["log_mixing"] / unit, scale["log_mixing"] / unit
+    order = [name for name in slices(data) if name in points]
+    position = np.concatenate([points[name].reshape(job.inference.chains, -1) for name in order], 1)
+    scales = np.concatenate([scale[name].ravel() for name in order])
+    state = nuts.initial(position, scales, _blocks(data), step_size=len(scales) ** -0.25)
+    sampler, plan = nuts.Nuts(Posterior(), job.inference.target_acceptance, marginal=float(os.environ.get("MARG",1))), job.plan(*_NUTS_LENGTH)
+    return job.sample("copula", sampler, state, data, plan), plan
+
+
+def _run_gibbs(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
+    plan = job.plan(*_GIBBS_LENGTH, chunk=50)
+    return job.sample("copula", gibbs.Gibbs(), gibbs.initial(data, *_scatter(data, guess, job)), data, plan), plan
+
+
+@tuned_jit
+def _log_likelihood(data: Data, values: dict[str, Array], factor: Array, log_mixing: Array) -> Array:
+    return data.log_likelihood(values, factor, log_mixing).sum()
+
+
+def _criteria(data: Data, draws: dict[str, np.ndarray], kept: dict[str, np.ndarray], latent: Any) -> np.ndarray:
+    """Appendix C: the latent variables vary over the kept draws, with parameters at their mean."""
+    means, data = {name: value.mean((0, 1)) for name, value in draws.items()}, jax.device_put(data)
+    at_mean, at_draw = [], []
+    for draw, (factor, log_mixing) in enumerate(zip(latent["factor"], latent["log_mixing"], strict=True)):
+        paths = factor.astype(float), log_mixing.astype(float)
+        at_mean.append(_log_likelihood(data, means, *paths))
+        at_draw.append(_log_likelihood(data, {name: value[draw] for name, value in kept.items()}, *paths))
+    value, count = np.mean(at_mean), sum(len(parameter.free) for parameter in data.parameters.values())
+    penalty = count * np.log(len(data.panel.scores))
+    return np.array([value, count, 2 * count - 2 * value, penalty - 2 * value, 2 * value - 4 * np.mean(at_draw)])
+
+
+def _finish(fit: GasFit, job: Job) -> GasFit:
+    """Replay each draw to tomorrow's state, and say if the state's limit was ever reached."""
+    last, hits = [], np.zeros(len(fit.names))
+    for states in fit.replay(np.arange(len(fit.names))):
+        last.append(states[-1].copy())
+        hits += (np.abs(states) >= STATE_LIMIT).any(0)
+    if (often := hits > fit.draws / 2).any():
+        job.warn(
+            f"The loading of {listed(np.array(fit.names)[often])} reached its limit of 0.998 in size "
+            "on some day. Look for a near-duplicate series or an error in the data."
+        )
+    return fit.with_arrays(state=np.stack(last))
+
+
+def estimate(spec: GasFactor, scores: np.ndarray, names: Sequence[str], job: Job) -> tuple[GasFit, Estimates]:
+    """Start from a cheap estimate, sample, and check the chains."""
+    structure = Structure(spec, names)
+    table = None if spec.family == "gaussian" else tables.table(spec.family)
+    loading, factor, variance = start.static_gaussian(scores)
+    parameters = structure.parameters()
+    parameters["f_c"], sign = _identify_sign(parameters["f_c"], np.bincount(structure.owner, loading))
+    panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table))
+    data = Data(panel, table, parameters, structure.owner)
+    guess = start.guess(data, sign * loading, sign * factor, variance)
+    with job.timed("copula_sampling"):
+        chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(data, guess, job)
+
+    draws = {name: np.where(p.is_free, chains.draws[name], p.fixed) for name, p in parameters.items()}
+    named = {name: (structure.axes[name], value) for name, value in draws.items()}
+    report = estimates.from_draws("copula", named, chains.stats, {name: ~p.is_free for name, p in parameters.items()})
+    job.warn(*diagnostics.verdicts("copula", report.table, chains.stats))
+
+    rows = plan.thinned(job.inference.chains)
+    kept = {name: np.concatenate(value[:, rows]) for name, value in draws.items()}
+    latent = {name: np.concatenate(value) for name, value in chains.latent.items()}
+    fit = GasFit.before_data(structure, names, kept)
+    return _finish(fit.with_arrays(scores=scores, criteria=_criteria(data, draws, kept, latent), **latent), job), report

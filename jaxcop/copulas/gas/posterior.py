@@ -1,0 +1,75 @@
+"""The joint posterior of parameters and latent variables: equation (10) of the paper."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.bounded import Bounded
+from jaxcop.copulas.gas.structure import expand
+from jaxcop_kernels import gas, mixing
+from jaxcop_kernels.tabulated import Table
+
+
+class Data(NamedTuple):
+    """Everything that the posterior depends on. The Gaussian family has no table."""
+
+    panel: gas.Panel
+    table: Table | None
+    parameters: dict[str, Bounded]
+    owner: Any
+
+    def log_likelihood(self, values: dict[str, Array], factor: Array, log_mixing: Array) -> Array:
+        """Each group's log density given the latent variables."""
+        parameters = expand(values, self.owner, self.panel.member.shape[1])
+        return gas.log_likelihood(parameters, factor, log_mixing, self.panel, self.table)
+
+
+def slices(data: Data) -> dict[str, slice]:
+    """Where each parameter's free entries and each latent path lie in the flat position."""
+    days, groups = data.panel.count_.shape
+    sizes = {name: len(data.parameters[name].free) for name in sorted(data.parameters)}
+    sizes |= {"factor": days, "mixing": 0 if data.table is None else days * groups}
+    ends = np.cumsum([0, *sizes.values()]).tolist()
+    return {name: slice(*ends[i : i + 2]) for i, name in enumerate(sizes)}
+
+
+def mixing_scale(nu: Any) -> Any:
+    """The sampler moves log zeta / mixing_scale(nu), whose prior hardly depends on nu."""
+    return (2 / nu) ** 0.5
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The target for NUTS."""
+
+    def _unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array, Array, Array]:
+        where, values = slices(data), {}
+        factor = position[where["factor"]]
+        log_prior = -(factor**2).sum() / 2
+        for name, parameter in data.parameters.items():
+            values[name], terms = parameter.constrain(position[where[name]])
+            log_prior += terms.sum()
+        log_mixing = jnp.zeros_like(data.panel.count_)
+        if data.table is not None:
+            scale = mixing_scale(values["nu"])
+            log_mixing = scale * position[where["mixing"]].reshape(log_mixing.shape)
+            log_prior += (mixing.log_density(log_mixing, values["nu"]) + jnp.log(scale)).sum()
+        return values, factor, log_mixing, log_prior
+
+    def log_density(self, position: Array, data: Data) -> Array:
+        """The log posterior density of a flat position, up to a constant."""
+        values, factor, log_mixing, log_prior = self._unpack(position, data)
+        return log_prior + data.log_likelihood(values, factor, log_mixing).sum()
+
+    def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The parameters, and the paths of z and log zeta."""
+        values, factor, log_mixing, _ = self._unpack(position, data)
+        return values, latent_paths(factor, log_mixing)
+
+
+def latent_paths(factor: Array, log_mixing: Array) -> dict[str, Array]:
+    """The paths as they are stored: single precision is ample for a posterior draw."""
+    return {"factor": factor.astype(jnp.float32), "log_mixing": log_mixing.astype(jnp.float32)}

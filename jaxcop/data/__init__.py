@@ -1,0 +1,1 @@
+"""Reading files into panels of returns, and checking panels before a fit."""

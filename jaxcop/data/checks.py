@@ -1,0 +1,166 @@
+"""Checks on a panel in memory, made before anything is compiled."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop import limits
+from jaxcop.errors import InputError, listed
+
+SCORE_LIMIT = 6.0
+"""Normal scores are clipped here, where the quantile tables end."""
+DELISTED_AFTER = 10
+"""A series with no value in this many final rows is delisted. No market's holiday is that long."""
+_FEWEST_UNIFORMS = 5
+_NEAR_COPY = 0.99
+_FEWEST_SHARED_DAYS = 20
+
+
+def default_names(count: int) -> list[str]:
+    """Names for series that have none."""
+    return [f"S{number:0{len(str(count))}d}" for number in range(1, count + 1)]
+
+
+def day_text(label: Any) -> str:
+    """A row's date, or its number where there are no dates."""
+    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else f"row {label}"
+
+
+def _cell(frame: pd.DataFrame, where: np.ndarray) -> str:
+    row, column = np.argwhere(where)[0]
+    date = f" ({day_text(frame.index[row])})" if isinstance(frame.index, pd.DatetimeIndex) else ""
+    return f"Row {row + 1}{date}, column {frame.columns[column]} holds {frame.iat[row, column]}"
+
+
+def _ordered_index(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif not (isinstance(index, pd.DatetimeIndex) or pd.api.types.is_integer_dtype(index)):
+        try:
+            index = pd.DatetimeIndex(pd.to_datetime(index.astype(str), format="ISO8601"))
+        except (ValueError, TypeError):
+            raise InputError(
+                f"Rows must be labelled by dates or whole numbers, not like {index[0]!r}. "
+                "jaxcop.read_panel reads other spellings of dates."
+            ) from None
+    if index.hasnans:
+        raise InputError(f"Row {np.argmax(index.isna()) + 1} has no date.")
+    if index.has_duplicates:
+        raise InputError(f"{day_text(index[index.duplicated()][0])} appears twice among the rows.")
+    return index.rename(None if index.name is None else str(index.name))
+
+
+def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
+    """Days by series as floats, oldest first, with text names. With `one_day`, a vector is a row."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame().T if one_day else data.to_frame()
+    elif not isinstance(data, pd.DataFrame):
+        values = np.atleast_2d(data) if one_day and np.ndim(data) == 1 else np.asarray(data)
+        if values.ndim != 2:
+            raise InputError(
+                "The data must be a DataFrame or a two-dimensional array, days by series. "
+                "Read a file with jaxcop.read_panel."
+            )
+        data = pd.DataFrame(values, columns=default_names(values.shape[1]))
+    if data.empty:
+        raise InputError(f"The data are empty: {data.shape[0]} days of {data.shape[1]} series.")
+    limits.check_size(*data.shape, "The panel")
+    names = pd.Index([str(name) for name in data.columns])
+    if names.has_duplicates:
+        raise InputError(f"Two series are called {names[names.duplicated()][0]!r}.")
+    for position in np.flatnonzero([not pd.api.types.is_numeric_dtype(kind) for kind in data.dtypes]):
+        column = data.iloc[:, position]
+        bad = column.notna() & pd.to_numeric(column.astype(str), errors="coerce").isna()
+        if bad.any():
+            raise InputError(f"{_cell(column.to_frame(), bad.to_numpy()[:, None])}, which is not a number.")
+    frame = pd.DataFrame(data.to_numpy(float, na_value=np.nan), _ordered_index(data.index), names, copy=True).sort_index()
+    frame.attrs = dict(data.attrs)
+    return frame
+
+
+def check_values(frame: pd.DataFrame, uniforms: bool) -> None:
+    """Refuse infinities, and uniforms outside [0, 1]."""
+    values = frame.to_numpy()
+    if np.isinf(values).any():
+        raise InputError(f"{_cell(frame, np.isinf(values))}. Mark a missing value as NaN.")
+    if uniforms and (outside := (values < 0) | (values > 1)).any():
+        raise InputError(f"{_cell(frame, outside)}, but a uniform must lie from 0 to 1.")
+
+
+def near_copies(frame: pd.DataFrame) -> list[str]:
+    """A warning about pairs that move together almost exactly, over the days that they share."""
+    seen = frame.notna().to_numpy(np.float32)
+    spread = frame.std().replace(0, np.nan)
+    standard = ((frame - frame.mean()) / spread).fillna(0).to_numpy(np.float32)
+    squares = (standard**2).T @ seen
+    close = np.abs(standard.T @ standard) > _NEAR_COPY * np.sqrt(squares * squares.T)
+    pairs = np.argwhere(np.triu(close & (seen.T @ seen >= _FEWEST_SHARED_DAYS), 1))
+    if not len(pairs):
+        return []
+    named = listed(f"{frame.columns[i]} and {frame.columns[j]}" for i, j in pairs)
+    return [
+        f"Near-duplicate series (correlation beyond {_NEAR_COPY}): {named}. Such a pair can "
+        "capture the factor for itself; leave one out with data.columns."
+    ]
+
+
+def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] = ()) -> list[str]:
+    """Refuse a panel that cannot be fitted, and return doubts about one that can.
+
+    `fewest` is the number of observations that the margins need, or None for uniforms.
+    """
+    (days, series), place = frame.shape, f" in {listed(files, 3)}" if files else ""
+    if series < 2:
+        raise InputError(f"A copula needs two series or more, and there is only {frame.columns[0]}{place}.")
+    check_values(frame, uniforms=fewest is None)
+    rank = [f"With {series} series and only {days} days, the sample's correlation matrix is not of full rank."] * (days <= series)
+    counts, needed = frame.count(), fewest or _FEWEST_UNIFORMS
+    if len(short := counts[counts < needed]):
+        named = listed(f"{name} ({count})" for name, count in short.items())
+        advice = f"Too few observations{place} for {named}: a series needs {needed}. Add days, or leave it out with data.columns."
+        raise InputError(" ".join([advice, *rank]))
+    if len(flat := frame.columns[frame.max() - frame.min() <= 1e-12 * frame.abs().max()]):
+        raise InputError(f"{listed(flat)}{place} is constant, so it cannot be fitted. Leave it out with data.columns.")
+    doubts = rank + near_copies(frame)
+    if fewest is not None:
+        if (frame.min() > 0).all():
+            raise InputError("Every value is positive, so these look like prices or uniforms, not log returns. Read prices with jaxcop.read_panel, and fit uniforms with margins=None.")
+        if (typical := frame.std().median()) > 0.4:
+            doubts.append(
+                f"The typical series has a standard deviation of {typical:.2g}, which looks like "
+                "percent. Risk figures need decimal returns: set data.percent=true, or divide by 100."
+            )
+    return doubts
+
+
+def clipped(scores: np.ndarray, frame: pd.DataFrame) -> list[str]:
+    """A notice of the cells whose uniforms were clipped."""
+    rows, columns = np.nonzero(np.abs(scores) >= SCORE_LIMIT)
+    if not len(rows):
+        return []
+    cells = listed((f"{frame.columns[c]} on {day_text(frame.index[r])}" for r, c in zip(rows, columns, strict=True)), 4)
+    return [
+        f"{len(rows)} uniforms lay within 1e-9 of 0 or 1 and were clipped there: {cells}. "
+        "Check those values, or use heavier-tailed margins."
+    ]
+
+
+def delisted(frame: pd.DataFrame) -> list[str]:
+    """The series that have ended."""
+    recent = frame.dropna(how="all").iloc[-DELISTED_AFTER:]
+    return list(frame.columns[recent.isna().all()])
+
+
+def following(index: pd.Index, count: int) -> pd.Index:
+    """Labels for the next rows: weekdays, days or months as the panel has them, or numbers."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + count, name=index.name)
+    gap, step = (index[1:] - index[:-1]).median(), None
+    if gap.days >= 28:
+        months = round(gap.days / 30.4)
+        step = pd.offsets.MonthEnd(months) if index[-1].is_month_end else pd.DateOffset(months=months)
+    elif gap.days == 1 and (index.dayofweek < 5).all():
+        step = pd.offsets.BDay()
+    return pd.date_range(index[-1] + (step or gap), periods=count, freq=step or gap, name=index.name)

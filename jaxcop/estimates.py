@@ -1,0 +1,72 @@
+"""What an estimation reports: summary rows, posterior draws and the sampler's statistics."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxcop import diagnostics
+
+COLUMNS = ["parameter", "label", "estimate", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"]
+_NORMAL_975 = 1.959963984540054
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What a parameter's entries are labelled by: `series`, `group` or `pair`."""
+
+    name: str
+    labels: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Summary rows, and for a sampler its (chain, draw, label) draws and (chain, draw) statistics."""
+
+    table: pd.DataFrame
+    draws: Mapping[str, tuple[Axis, np.ndarray]] = field(default_factory=dict)
+    stats: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+def _rows(name: str, axis: Axis, fixed: np.ndarray | bool, *columns: np.ndarray | float) -> pd.DataFrame:
+    return pd.DataFrame(dict(zip(COLUMNS, (name, list(axis.labels), *columns), strict=True))).assign(fixed=fixed)
+
+
+def from_draws(
+    section: str,
+    draws: Mapping[str, tuple[Axis, np.ndarray]],
+    stats: Mapping[str, np.ndarray],
+    fixed: Mapping[str, np.ndarray] | None = None,
+) -> Estimates:
+    """Posterior means, central 95% intervals and convergence diagnostics."""
+    named = {f"{section}.{name}": (axis, np.asarray(v, float)) for name, (axis, v) in draws.items()}
+    tables = []
+    for short, (name, (axis, values)) in zip(draws, named.items(), strict=True):
+        held = (fixed or {}).get(short, np.zeros(len(axis.labels), bool))
+        flat = values.reshape(-1, values.shape[-1])
+        mean, sd = np.where(held, flat[0], flat.mean(0)), np.where(held, 0, flat.std(0))
+        checks = np.where(held, np.nan, diagnostics.convergence(values))
+        tables.append(_rows(name, axis, held, mean, sd, *np.quantile(flat, [0.025, 0.975], 0), *checks))
+    return Estimates(pd.concat(tables, ignore_index=True), named, stats)
+
+
+def from_optimum(
+    section: str, values: Mapping[str, tuple[Axis, np.ndarray, np.ndarray]]
+) -> Estimates:
+    """Point estimates with their standard errors, and normal 95% intervals."""
+    tables = []
+    for name, (axis, estimate, error) in values.items():
+        interval = estimate - _NORMAL_975 * error, estimate + _NORMAL_975 * error
+        tables.append(_rows(f"{section}.{name}", axis, False, estimate, error, *interval, *[np.nan] * 3))
+    return Estimates(pd.concat(tables, ignore_index=True))
+
+
+def truth_table(section: str, values: Mapping[str, tuple[Axis, np.ndarray]]) -> pd.DataFrame:
+    """The parameters behind a simulation, as rows of parameter, label and truth."""
+    rows = [
+        (f"{section}.{name}", label, float(value))
+        for name, (axis, entries) in values.items()
+        for label, value in zip(axis.labels, entries, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["parameter", "label", "truth"])

@@ -1,0 +1,71 @@
+"""The interface that every margin meets. Panels are (days, series) arrays with NaN where missing."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from jaxcop.component import Arrays, Fitted, Spec
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from jax import Array
+
+    from jaxcop.estimates import Estimates
+    from jaxcop.job import Job
+
+
+class Filtered(NamedTuple):
+    """What a margin says about each day, given the days before it."""
+
+    scores: np.ndarray
+    """Normal scores: Phi^-1 of the probability integral transform."""
+    volatility: np.ndarray
+    residuals: np.ndarray
+    """Standardised to unit variance."""
+    log_density: np.ndarray
+
+
+class Margin(Spec):
+    """The settings of a margin."""
+
+    section = "margins"
+
+    @property
+    @abstractmethod
+    def fewest_days(self) -> int:
+        """The fewest observations that a series needs."""
+
+    @abstractmethod
+    def fit(
+        self, returns: np.ndarray, names: Sequence[str], job: Job
+    ) -> tuple[MarginFit[Any], Filtered, Estimates]:
+        """Estimate every series, and filter the sample."""
+
+    @abstractmethod
+    def restore(self, names: Sequence[str], arrays: Arrays) -> MarginFit[Any]:
+        """The fit that was saved as `arrays`."""
+
+    @abstractmethod
+    def example(
+        self, names: Sequence[str], given: Mapping[str, Any]
+    ) -> tuple[MarginFit[Any], pd.DataFrame]:
+        """The model at known parameters, to simulate from, and the table of those parameters."""
+
+
+M = TypeVar("M", bound=Margin)
+
+
+class MarginFit(Fitted[M]):
+    """Fitted margins, at the end of the days that they have seen."""
+
+    @abstractmethod
+    def advance(self, key: Array, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
+        """Filter new returns, the first of which is row `day` of the whole history."""
+
+    @abstractmethod
+    def simulate(self, key: Array, draw: int, scores: Array) -> Array:
+        """The future log returns that (days, paths, series) normal scores give under one draw."""

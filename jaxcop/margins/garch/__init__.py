@@ -1,0 +1,1 @@
+"""AR means with GARCH, GJR or EGARCH variances."""

@@ -1,0 +1,114 @@
+"""Fitted GARCH-family margins: filtering and simulation."""
+
+from functools import cached_property, partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.component import Arrays
+from jaxcop.margins.base import Filtered, MarginFit
+from jaxcop.margins.garch.form import Form
+from jaxcop.margins.garch.laws import Empirical, Parametric
+from jaxcop.margins.garch.spec import Garch
+from jaxcop_kernels import garch
+
+# Days are filtered in blocks of one length, so that no new length needs a new compilation.
+_BLOCK = 64
+
+
+def state_arrays(state: garch.State) -> Arrays:
+    """A state, under the names that it is saved by."""
+    return {f"lagged_{name}": np.asarray(lags) for name, lags in state._asdict().items()}
+
+
+@partial(jax.jit, static_argnums=0)
+def _filter(form: Form, vectors: Array, states: garch.State, returns: Array) -> tuple[garch.State, Array]:
+    """Every parameter set's new state; the first set's sigma, residuals and log densities."""
+    seen, returns = ~jnp.isnan(returns), jnp.nan_to_num(returns)
+
+    def one(vector: Array, state: garch.State) -> tuple[garch.State, tuple[Array, Array]]:
+        return garch.run_filter(form.split(vector)[0], state, returns, seen, form.exponential)
+
+    states, (mean, sigma) = jax.vmap(one)(vectors, states)
+    residuals = jnp.where(seen, (returns - mean[0]) / sigma[0], 0)
+    log_density = form.log_density(residuals, form.split(vectors[0])[1])
+    return states, jnp.stack([sigma[0], residuals, log_density])
+
+
+@partial(jax.jit, static_argnums=0)
+def _simulate(form: Form, vector: Array, state: garch.State, innovations: Array) -> Array:
+    return garch.simulate(form.split(vector)[0], state, innovations, form.exponential)
+
+
+class GarchFit(MarginFit[Garch]):
+    """`vectors` is (set, parameter, series): the point estimate, then any posterior draws.
+
+    Uniforms come from the point estimate, as in the two-stage scheme of the papers. Every set has
+    its own state, so a forecast from a draw uses that draw's volatility.
+    """
+
+    @property
+    def draws(self) -> int:
+        """How many parameter draws it can simulate from; 1 for a point estimate."""
+        return max(len(self.arrays["vectors"]) - 1, 1)
+
+    @cached_property
+    def _form(self) -> Form:
+        return Form.of(self.spec)
+
+    @cached_property
+    def _laws(self) -> dict[int, Any]:
+        return {}
+
+    def _law(self, index: int) -> Empirical | Parametric:
+        empirical = "residuals" in self.arrays
+        index = 0 if empirical else index
+        if index not in self._laws:
+            shape = self._form.split(self.arrays["vectors"][index])[1]
+            law = Empirical(self.arrays["residuals"]) if empirical else Parametric(self._form.dist, shape)
+            self._laws[index] = law
+        return self._laws[index]
+
+    def _state(self, index: int | slice) -> garch.State:
+        lags: list[Any] = [self.arrays[f"lagged_{name}"][index] for name in garch.State._fields]
+        return garch.State(*lags)
+
+    def _run(self, returns: np.ndarray) -> tuple[Self, np.ndarray]:
+        padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
+        states, blocks = self._state(slice(None)), []
+        for block in np.split(padded, len(padded) // _BLOCK):
+            states, output = _filter(self._form, self.arrays["vectors"], states, block)
+            blocks.append(np.asarray(output))
+        return self.with_arrays(**state_arrays(states)), np.concatenate(blocks, 1)
+
+    def _describe(self, output: np.ndarray, returns: np.ndarray) -> Filtered:
+        sigma, residuals, log_density = output
+        law = self._law(0)
+        scores = np.concatenate([law.to_score(block) for block in np.split(residuals, len(residuals) // _BLOCK)])
+        if isinstance(law, Empirical):
+            log_density = law.log_density(residuals)
+        parts = scores, sigma, residuals, log_density - np.log(sigma)
+        return Filtered(*(np.where(np.isnan(returns), np.nan, part[: len(returns)]) for part in parts))
+
+    def train(self, returns: np.ndarray) -> tuple[Self, Filtered]:
+        """Filter the training sample, which also fixes the empirical distribution."""
+        fit, output = self._run(returns)
+        if self.spec.dist == "empirical":
+            fit = fit.with_arrays(residuals=np.where(np.isnan(returns), np.nan, output[1, : len(returns)]))
+        return fit, fit._describe(output, returns)
+
+    def advance(self, key: Array, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
+        """Filter new returns. Nothing here is random."""
+        fit, output = self._run(returns)
+        filtered = self._describe(output, returns)
+        fit.__dict__["_laws"] = self._laws
+        return fit, filtered
+
+    def simulate(self, key: Array, draw: int, scores: Array) -> Array:
+        """The future log returns that (days, paths, series) normal scores give under one draw."""
+        index = min(draw + 1, len(self.arrays["vectors"]) - 1)
+        innovations = self._law(index).from_score(scores)
+        return _simulate(self._form, self.arrays["vectors"][index], self._state(index), innovations)

@@ -1,0 +1,86 @@
+"""The innovations' distributions, as maps between unit-variance innovations and normal scores."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special, stats
+
+from jaxcop import tables
+from jaxcop_kernels import skew_t, tabulated
+from jaxcop_kernels.tabulated import SCORE_LIMIT, Curve
+
+# The empirical density is that of the CDF through this many knots: all of them would be noise.
+_DENSITY_KNOTS = 25
+_TAIL_SHARE = 0.02
+
+
+@partial(jax.jit, static_argnums=0)
+def _unit_curve(dist: str, table: tabulated.Table, shape: Array) -> Curve:
+    nu, gamma = shape[0], shape[1] if dist == "skew-t" else 0 * shape[0]
+    mean, sd = skew_t.moments(nu, gamma) if dist == "skew-t" else (gamma, jnp.sqrt(nu / (nu - 2)))
+    return tabulated.curve(table, nu, gamma).rescaled(mean, sd)
+
+
+class Parametric:
+    """Normal, t or skew-t innovations, with one shape a series."""
+
+    _quantile = staticmethod(jax.jit(tabulated.quantile))
+    _to_score = staticmethod(jax.jit(tabulated.to_score))
+
+    def __init__(self, dist: str, shape: np.ndarray) -> None:
+        self.curve = None if dist == "normal" else _unit_curve(dist, tables.table(dist), shape)
+
+    def to_score(self, innovations: Any) -> np.ndarray:
+        """Normal scores, clipped to the score limit."""
+        if self.curve is None:
+            return np.clip(innovations, -SCORE_LIMIT, SCORE_LIMIT)
+        return np.asarray(self._to_score(self.curve, innovations))
+
+    def from_score(self, scores: Any) -> Any:
+        """Innovations."""
+        return scores if self.curve is None else self._quantile(self.curve, scores)
+
+
+class Empirical:
+    """Each series' training residuals, at the scores of rank / (n + 1).
+
+    The map is linear between residuals. Beyond the most extreme it goes on with the slope of the
+    outer 2%, so that a new return or a scenario can be worse than any seen.
+    """
+
+    def __init__(self, residuals: np.ndarray) -> None:
+        self.knots = [self._knots(column[~np.isnan(column)]) for column in residuals.T]
+
+    @staticmethod
+    def _knots(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, first = np.unique(residuals, return_index=True)
+        score = special.ndtri(stats.rankdata(residuals)[first] / (len(residuals) + 1))
+        k = max(2, round(_TAIL_SHARE * len(x)))
+        low = x[0] - (SCORE_LIMIT + score[0]) * (x[k] - x[0]) / (score[k] - score[0])
+        high = x[-1] + (SCORE_LIMIT - score[-1]) * (x[-1] - x[-1 - k]) / (score[-1] - score[-1 - k])
+        return np.r_[low, x, high], np.r_[-SCORE_LIMIT, score, SCORE_LIMIT]
+
+    def to_score(self, innovations: Any) -> np.ndarray:
+        """Normal scores, clipped to the score limit."""
+        columns = zip(np.moveaxis(np.asarray(innovations), -1, 0), self.knots, strict=True)
+        return np.stack([np.interp(column, x, score) for column, (x, score) in columns], -1)
+
+    def from_score(self, scores: Any) -> np.ndarray:
+        """Innovations."""
+        columns = zip(np.moveaxis(np.asarray(scores), -1, 0), self.knots, strict=True)
+        return np.stack([np.interp(column, score, x) for column, (x, score) in columns], -1)
+
+    def log_density(self, innovations: np.ndarray) -> np.ndarray:
+        """The log density of a smoothed version of the distribution."""
+        result = []
+        for column, (x, score) in zip(innovations.T, self.knots, strict=True):
+            coarse = np.r_[score[0], np.linspace(score[1], score[-2], _DENSITY_KNOTS), score[-1]]
+            at = np.interp(coarse, score, x)
+            piece = np.clip(np.searchsorted(at, column) - 1, 0, len(at) - 2)
+            slope = (np.diff(coarse) / np.diff(at))[piece]
+            result.append(np.log(slope) + stats.norm.logpdf(coarse[piece] + slope * (column - at[piece])))
+        return np.stack(result, -1)

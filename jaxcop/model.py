@@ -1,0 +1,92 @@
+"""A model: margins, a copula, and how to estimate them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from jaxcop.copulas import GasFactor
+from jaxcop.copulas.base import Copula
+from jaxcop.data import checks
+from jaxcop.errors import InputError
+from jaxcop.margins import Garch
+from jaxcop.margins.base import Margin
+from jaxcop.schema import Inference, Simulation
+
+if TYPE_CHECKING:
+    from jaxcop.fit import Fit
+    from jaxcop.simulation import Simulated
+
+
+@dataclass(frozen=True)
+class Model:
+    """Any margin with any copula.
+
+    With `margins=None` the data are uniforms, and only the copula is fitted. The series in `flip`
+    enter the copula as 1 - u, and are turned back in forecasts.
+    """
+
+    margins: Margin | None = field(default_factory=Garch)
+    copula: Copula = field(default_factory=GasFactor)
+    flip: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.margins, Margin | None):
+            raise InputError(f"margins must be like jaxcop.margins.Garch(), not {self.margins!r}.")
+        if not isinstance(self.copula, Copula):
+            raise InputError(f"copula must be like jaxcop.copulas.GasFactor(), not {self.copula!r}.")
+        object.__setattr__(self, "flip", (self.flip,) if isinstance(self.flip, str) else tuple(self.flip))
+
+    def fit(
+        self,
+        returns: Any,
+        *,
+        progress: bool = True,
+        out: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        **inference: Any,
+    ) -> Fit:
+        """Fit the margins and then the copula to a DataFrame or array of decimal log returns.
+
+        Other keywords are the `inference` settings: `seed`, `method`, `chains`, `warmup`, `draws`,
+        `precision`, `target_acceptance` and `kept`. With `out`, sampling is checkpointed in that
+        folder and the fit is saved there; `resume` goes on from the last checkpoint.
+        """
+        from jaxcop.fitting import Destination, fit_model
+
+        if resume and out is None:
+            raise InputError("resume=True needs out=, the folder that holds the checkpoints.")
+        destination = None if out is None else Destination(out, resume, overwrite)
+        frame = checks.as_frame(returns)
+        model = replace(self, margins=None) if frame.attrs.get("kind") == "uniforms" else self
+        return fit_model(model, frame, Inference(**inference), progress, destination)
+
+    def simulate(
+        self,
+        days: int = 1000,
+        series: int | Sequence[str] = 20,
+        parameters: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> Simulated:
+        """Simulate a panel at known parameters, and return it with them.
+
+        `series` is a count or the names. `parameters` replaces typical values, as in
+        `{"copula.nu": 8, "margins.alpha": 0.1}`.
+        """
+        import numpy as np
+
+        from jaxcop.simulation import simulate_model
+
+        count = len(series) if isinstance(series, Sequence) else series
+        given = {name: np.asarray(value).tolist() for name, value in (parameters or {}).items()}
+        size = Simulation(days=days, series=count, parameters=given)
+        if isinstance(series, Sequence):
+            names = [str(name) for name in series]
+        elif isinstance(self.copula.groups, dict):
+            names = list(self.copula.groups)[:count]
+        else:
+            names = checks.default_names(count)
+        return simulate_model(self, names, size, seed)

@@ -1,0 +1,47 @@
+"""What a run records about where it came from."""
+
+import hashlib
+import platform
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcop import __version__
+from jaxcop.job import Job
+from jaxcop.model import Model
+from jaxcop.schema import Inference
+
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy", "pandas")
+
+
+def fingerprint(frame: pd.DataFrame) -> str:
+    """A hash of a panel's names, dates and values."""
+    digest = hashlib.sha256(repr((list(frame.columns), list(frame.index.astype(str)))).encode())
+    digest.update(np.nan_to_num(frame.to_numpy(), nan=np.inf).astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def identity(model: Model, inference: Inference, frame: pd.DataFrame) -> dict[str, Any]:
+    """The data and settings that determine a run's numbers."""
+    settings = {
+        "data": {"flip": list(model.flip)},
+        "margins": None if model.margins is None else model.margins.to_dict(),
+        "copula": model.copula.to_dict(),
+        "inference": inference.to_dict(),
+    }
+    return {"settings": settings, "data_fingerprint": fingerprint(frame)}
+
+
+def describe_run(model: Model, job: Job, frame: pd.DataFrame) -> dict[str, Any]:
+    """The contents of `run.json`, less the format's own fields."""
+    versions = {"jaxcop": __version__, "python": platform.python_version()}
+    return identity(model, job.inference, frame) | {
+        "seed": job.inference.seed,
+        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+        "device": jax.devices()[0].device_kind,
+        "warnings": list(job.warnings),
+        "seconds": dict(job.seconds),
+    }

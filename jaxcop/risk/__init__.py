@@ -1,0 +1,1 @@
+"""Scenarios, and the risk figures that come from them."""

@@ -1,0 +1,112 @@
+"""Predictive scenarios, and a portfolio's risk under them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcop import limits
+from jaxcop.data.checks import following
+from jaxcop.errors import InputError, warn
+from jaxcop.paths import check_share
+from jaxcop.precision import float64
+from jaxcop.risk.measures import var_and_cvar
+from jaxcop.risk.simulator import Simulator, seeded
+from jaxcop.risk.weights import as_weights
+
+Kind = Literal["simple", "log"]
+_MEASURES = ("var", "cvar", "sd")
+_INTERVAL_DRAWS, _INTERVAL_PATHS = 64, 2000
+_BATCHES = 20
+# exp of a heavy-tailed log return can overflow. A gain of e^50 is as good as any larger one.
+_LARGEST_LOG_GAIN = 50.0
+
+
+def _convert(log_returns: np.ndarray, kind: Kind) -> np.ndarray:
+    if kind not in ("simple", "log"):
+        raise InputError(f"kind must be 'simple' or 'log', not {kind!r}.")
+    if kind == "log":
+        return log_returns
+    if log_returns.max() > _LARGEST_LOG_GAIN:
+        warn(f"Some simulated log returns exceed {_LARGEST_LOG_GAIN:g} and were capped there. Check the data's units.")
+    return np.expm1(np.minimum(log_returns, _LARGEST_LOG_GAIN))
+
+
+def _measures(losses: np.ndarray, level: float) -> np.ndarray:
+    return np.stack([*var_and_cvar(losses, level), losses.std(-1)])
+
+
+class Scenarios:
+    """Equally likely futures, from `Fit.forecast`.
+
+    `paths` is (scenario, day, asset) daily log returns, `assets` the names along its last axis,
+    `origin` the last day seen and `target` the day at the `horizon` (holidays are not foreseen).
+    """
+
+    def __init__(self, simulator: Simulator, dates: pd.Index, horizon: int, draws: int, seed: int) -> None:
+        self.assets, self.horizon = list(simulator.assets), horizon
+        self.origin, self.target = dates[-1], following(dates, horizon)[-1]
+        self._simulator, self._seed = simulator, seed
+        limits.check_memory(8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon")
+        chosen, key = simulator.spread(draws), seeded(seed, "forecast")
+        self.paths = np.empty((draws, horizon, len(self.assets)))
+        for slot, draw in enumerate(chosen):
+            rows = self.paths[slot :: len(chosen)]
+            batch = simulator.run(jax.random.fold_in(key, slot), draw, -(-draws // len(chosen)), horizon)
+            rows[:] = batch[: len(rows)]
+
+    def __repr__(self) -> str:
+        return f"<Scenarios: {len(self.paths)} of {len(self.assets)} assets, horizon {self.horizon}>"
+
+    def returns(self, kind: Kind = "simple") -> pd.DataFrame:
+        """Each asset's return over the whole horizon, by scenario."""
+        return pd.DataFrame(_convert(self.paths.sum(1), kind), columns=self.assets)
+
+    @cached_property
+    @float64
+    def _by_draw(self) -> np.ndarray:
+        """(draw, path, asset) log returns. All draws get the same shocks, so only parameters differ."""
+        key, paths = seeded(self._seed, "intervals"), min(len(self.paths), _INTERVAL_PATHS)
+        runs = (self._simulator.run(key, draw, paths, self.horizon) for draw in self._simulator.spread(_INTERVAL_DRAWS))
+        return np.stack([run.sum(1).astype(np.float32) for run in runs])
+
+    def risk(
+        self,
+        weights: Any = None,
+        levels: float | Sequence[float] = (0.01, 0.05),
+        *,
+        kind: Kind = "simple",
+        intervals: bool = True,
+    ) -> pd.DataFrame:
+        """VaR, CVaR and standard deviation of a portfolio bought today and held to the horizon.
+
+        `weights` is a dict or Series by name, a list in order, a weights file, or None for equal
+        weights. `levels` are tail probabilities, and losses are positive decimals. `kind="log"`
+        gives the papers' weighted sum of log returns. `_lower` and `_upper` are 95% posterior
+        intervals, and `_mcse` the simulation error that more scenarios would shrink.
+        """
+        held = as_weights(weights, self.assets, self._simulator.left_out)
+        tails = [check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12) for level in np.ravel(levels)]
+        losses = -_convert(self.paths.sum(1), kind) @ held
+        if tails and min(tails) * len(losses) < 10:
+            warn(f"{len(losses)} scenarios are too few for the level {min(tails):g}. Raise draws.")
+        by_draw = np.stack([-_convert(run, kind) @ held for run in self._by_draw]) if intervals else None
+        rows = []
+        for level in tails:
+            estimate = _measures(losses, level)
+            row = {"horizon": self.horizon, "level": level, **dict(zip(_MEASURES, estimate, strict=True))}
+            if by_draw is not None:
+                # The shocks' own error is common to all draws, so centring on the estimate removes it.
+                each = _measures(by_draw, level)
+                ends = estimate + np.quantile(each, [0.025, 0.975], axis=1) - each.mean(1)
+                for name, (lower, upper) in zip(_MEASURES, ends.T, strict=True):
+                    row |= {f"{name}_lower": lower, f"{name}_upper": upper}
+            batches = np.array_split(losses, min(_BATCHES, len(losses)))
+            spread = np.std([_measures(batch, level) for batch in batches], axis=0)
+            errors = spread / np.sqrt(len(batches) - 1) if len(batches) > 1 else np.full(3, np.inf)
+            row |= {f"{name}_mcse": error for name, error in zip(_MEASURES, errors, strict=True)}
+            rows.append(row | {"origin": self.origin, "target": self.target})
+        return pd.DataFrame(rows)

@@ -1,0 +1,60 @@
+"""Paths from a copula and margins together, through their two interfaces alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxcop.copulas.base import CopulaFit
+from jaxcop.errors import InputError, listed, whole_number
+from jaxcop.history import signs
+from jaxcop.job import stream
+from jaxcop.margins.base import MarginFit
+
+
+def seeded(seed: int, purpose: str) -> Array:
+    """The key of a seed that a user gave."""
+    if whole_number("seed", seed, 0) >= 2**32:
+        raise InputError(f"seed must be under 2**32, not {seed}.")
+    return stream(seed, purpose)
+
+
+class Simulator:
+    """Simulates the series that are still `assets`, one posterior draw at a time."""
+
+    def __init__(
+        self,
+        margins: MarginFit[Any] | None,
+        copula: CopulaFit[Any],
+        flip: Sequence[str],
+        leave_out: Sequence[str] = (),
+    ) -> None:
+        self._margins, self._copula, self._signs = margins, copula, signs(copula.names, flip)
+        self.left_out = list(leave_out)
+        self._kept = [i for i, name in enumerate(copula.names) if name not in self.left_out]
+        self.assets = [copula.names[i] for i in self._kept]
+        self.draws = max(copula.draws, margins.draws if margins else 1)
+
+    def spread(self, most: int) -> np.ndarray:
+        """At most `most` posterior draws, evenly spaced."""
+        return np.linspace(0, self.draws - 1, min(most, self.draws)).astype(int)
+
+    def run(self, key: Array, draw: int, paths: int, days: int) -> np.ndarray:
+        """(paths, days, assets) log returns, or uniforms where there are no margins."""
+        for_copula, for_margins = jax.random.split(key)
+        copula, margins = self._copula, self._margins
+        scores: Any = copula.simulate(for_copula, draw * copula.draws // self.draws, paths, days)
+        if (self._signs < 0).any():
+            scores = np.asarray(scores) * self._signs
+        if margins is None:
+            values = special.ndtr(np.asarray(scores))
+        else:
+            values = np.asarray(margins.simulate(for_margins, draw * margins.draws // self.draws, scores))
+        values = (values[..., self._kept] if self.left_out else values).swapaxes(0, 1)
+        if not (finite := np.isfinite(values).all((0, 1))).all():
+            names = listed(np.array(self.assets)[~finite])
+            raise InputError(f"The volatility of {names} explodes within {days} days. Shorten the horizon.")
+        return values

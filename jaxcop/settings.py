@@ -1,0 +1,101 @@
+"""All the settings of a command, gathered from a TOML file and `--set` options."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxcop import copulas, margins
+from jaxcop.copulas.base import Copula
+from jaxcop.data.settings import DataSettings
+from jaxcop.errors import InputError, suggest
+from jaxcop.margins.base import Margin
+from jaxcop.schema import Inference, Simulation
+
+_SECTIONS = ("data", "margins", "copula", "inference", "simulate")
+Tree = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked sections."""
+
+    data: DataSettings
+    margins: Margin
+    copula: Copula
+    inference: Inference
+    simulate: Simulation
+
+
+def choose(section: str, models: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
+    """Build the model that `values["model"]` names; the first registered one is the default."""
+    rest = dict(values)
+    name = rest.pop("model", next(iter(models)))
+    if not isinstance(name, str) or name not in models:
+        raise InputError(f"{section}.model = {name!r} is not a model. {suggest(name, models)}")
+    return models[name](**rest)
+
+
+def _read_config(path: Path) -> Tree:
+    try:
+        tree = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    data = tree.get("data")
+    if isinstance(data, dict) and isinstance(data.get("groups"), str):
+        beside = path.parent / data["groups"]
+        data["groups"] = str(beside) if beside.exists() else data["groups"]
+    return tree
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """Split `section.key=value`, where the value is TOML or a bare word."""
+    key, equals, value = text.partition("=")
+    if not equals or "." not in key:
+        raise InputError(f"--set {text!r} is not of the form section.key=value.")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except ValueError:
+        return key.strip(), value.strip()
+
+
+def _assign(tree: Tree, key: str, value: Any) -> None:
+    *parents, last = key.split(".", 3)
+    for parent in parents:
+        tree = tree.setdefault(parent, {})
+        if not isinstance(tree, dict):
+            raise InputError(f"Cannot set {key}: {parent} already has a single value.")
+    tree[last] = value
+
+
+def _dotted(tree: Any) -> Any:
+    """TOML reads `copula.nu = 8` as nested tables; parameter names want it flat."""
+    if not isinstance(tree, dict):
+        return tree
+    flat = {}
+    for outer, inner in tree.items():
+        nested = isinstance(inner, dict)
+        flat |= {f"{outer}.{name}": v for name, v in inner.items()} if nested else {outer: inner}
+    return flat
+
+
+def gather(config: Path | None = None, overrides: Iterable[tuple[str, Any]] = ()) -> Settings:
+    """Read `config`, apply the dotted overrides in order, and check the result."""
+    tree = _read_config(config) if config else {}
+    for key, value in overrides:
+        _assign(tree, key, value)
+    for name, values in tree.items():
+        if name not in _SECTIONS or not isinstance(values, dict):
+            raise InputError(f"Unknown settings section {name!r}. {suggest(name, _SECTIONS)}")
+    part = {name: tree.get(name, {}) for name in _SECTIONS}
+    part["simulate"]["parameters"] = _dotted(part["simulate"].get("parameters", {}))
+    return Settings(
+        DataSettings(**part["data"]),
+        choose("margins", margins.MODELS, part["margins"]),
+        choose("copula", copulas.MODELS, part["copula"]),
+        Inference(**part["inference"]),
+        Simulation(**part["simulate"]),
+    )

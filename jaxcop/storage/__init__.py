@@ -1,0 +1,1 @@
+"""Run folders: their format, safe writing, and checkpoints."""

@@ -1,0 +1,174 @@
+"""One day of the GAS factor copula with its latent variables integrated out.
+
+Given the loadings, a group's density depends on the data through six sums. The factor z is
+integrated on a grid that adapts to its posterior, and at each of its nodes every group's log zeta
+is integrated on a grid about its own mode. Grids are spaced as a sinh, so they reach far into the
+tails and forgive a poor guess at the width.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxcop_kernels import gas, mixing, tabulated
+
+
+def _grid(low: float, high: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in standard deviations, and the logs of their weights."""
+    tau, step = np.linspace(low, high, count, retstep=True)
+    return 2.5 * np.sinh(tau), np.log(2.5 * np.cosh(tau) * step)
+
+
+_FACTOR_GRID = _grid(-2.0, 2.0, 25)
+_MIXING_GRID = _grid(-1.7, 2.6, 26)
+
+
+class Sums(NamedTuple):
+    """Sums over a group's observed series, with c = cosh(f / 2) and s = sinh(f / 2)."""
+
+    count_: Array
+    ccxx: Array
+    ccx: Array
+    cc: Array
+    csx: Array
+    cs: Array
+
+
+def sums(x: Array, state: Array, seen: Array, member: Array) -> Sums:
+    """The sums of quantiles `x` and states f along their last axis, by the groups in `member`."""
+    cc, cs = seen * (jnp.cosh(state) + 1) / 2, seen * jnp.sinh(state) / 2
+    parts = jnp.broadcast_arrays(seen, cc * x**2, cc * x, cc, cs * x, cs)
+    return Sums(*(jnp.stack(parts) @ member))
+
+
+class MixingPosterior(NamedTuple):
+    """A group's joint log density as a function of w = log zeta, given the factor:
+
+    constant - order w - far e^-w + near e^(-w / 2) - skew e^w - cross e^(w / 2).
+    """
+
+    constant: Array
+    order: Array
+    far: Array
+    near: Array
+    skew: Array
+    cross: Array
+
+    def log_density(self, w: Array) -> Array:
+        """The value at w."""
+        root = jnp.exp(w / 2)
+        inverse = 1 / root
+        falling, rising = self.near - self.far * inverse, self.cross + self.skew * root
+        return self.constant - self.order * w + falling * inverse - rising * root
+
+    def mode(self) -> tuple[Array, Array]:
+        """The mode, and the standard deviation that the curvature there implies."""
+
+        def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            root = jnp.exp(carry[0] / 2)
+            far, near = self.far / root**2, self.near / root
+            skew, cross = self.skew * root**2, self.cross * root
+            slope = far - near / 2 - skew - cross / 2 - self.order
+            bend = jnp.maximum(far - near / 4 + skew + cross / 4, self.order / 4)
+            return carry[0] + jnp.clip(slope / bend, -1, 1), bend
+
+        root = jnp.sqrt(self.order**2 + 4 * self.far * self.skew)
+        start = jnp.log(2 * self.far / (self.order + root)) + 0 * self.near
+        w, bend = lax.fori_loop(0, 7, newton, (start, jnp.ones_like(start)))
+        return w, lax.rsqrt(bend)
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """Nodes and the logs of their terms, along a new first axis."""
+        w, sd = self.mode()
+        nodes, log_weights = (
+            jnp.expand_dims(part.astype(w.dtype), range(1, w.ndim + 1)) for part in _MIXING_GRID
+        )
+        at = w + sd * nodes
+        return at, self.log_density(at) + log_weights + jnp.log(sd)
+
+
+def mixing_posterior(total: Sums, factor: Array, nu: Array, gamma: Array) -> MixingPosterior:
+    """The prior of log zeta times the group's normal densities, less their log c and log 2 pi."""
+    squares = total.cc - total.count_
+    return MixingPosterior(
+        mixing.log_normaliser(nu) + nu / 2 + gamma * total.ccx - factor**2 * squares / 2,
+        (total.count_ + nu) / 2,
+        (total.ccxx + nu) / 2,
+        factor * total.csx,
+        gamma**2 * total.cc / 2,
+        factor * gamma * total.cs,
+    )
+
+
+def _parabola(nodes: Array, values: Array) -> tuple[Array, Array]:
+    """The peak and standard deviation of the parabola through the three highest nodes."""
+    first = jnp.clip(jnp.argmax(values) - 1, 0, len(nodes) - 3)
+    x, y = (lax.dynamic_slice_in_dim(part, first, 3) for part in (nodes, values))
+    left, right = (y[1] - y[0]) / (x[1] - x[0]), (y[2] - y[1]) / (x[2] - x[1])
+    bend = jnp.maximum(2 * (left - right) / (x[2] - x[0]), 0.5)
+    return jnp.clip((x[0] + x[1]) / 2 + left / bend, x[0], x[2]), lax.rsqrt(bend)
+
+
+def integrate(
+    key: Array,
+    x: Array,
+    state: Array,
+    seen: Array,
+    member: Array,
+    shape: tuple[Array, Array] | None,
+) -> tuple[Array, Array, Array]:
+    """The log density of a day's quantiles `x`, and a draw of z and each log zeta given them.
+
+    `shape` is (nu, gamma) by group, or None for the Gaussian family. The density omits a factor
+    of (2 pi)^(-1/2) a series, which cancels against the margins' in a copula.
+    """
+    for_factor, for_mixing = jax.random.split(key)
+    total = sums(x, state, seen, member)
+    log_scale = (seen * jnp.log(jnp.cosh(state / 2))).sum()
+    precision = 1 + (total.cc - total.count_).sum()
+    if shape is None:
+        mean = total.csx.sum() / precision
+        value = (mean**2 * precision - total.ccxx.sum() - jnp.log(precision)) / 2
+        factor = mean + jax.random.normal(for_factor, (), x.dtype) * lax.rsqrt(precision)
+        return log_scale + value, factor, jnp.zeros_like(total.cc)
+
+    nodes, log_weights = (jnp.asarray(part, x.dtype) for part in _FACTOR_GRID)
+
+    def refine(guess: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        at = guess[0] + guess[1] * nodes
+        terms = mixing_posterior(total, at[:, None], *shape).quadrature()[1]
+        values = logsumexp(terms, 0).sum(-1) - (at**2 + jnp.log(2 * jnp.pi)) / 2
+        return _parabola(at, values), (at, values + log_weights + jnp.log(guess[1]))
+
+    typical = jnp.sqrt((total.ccxx / jnp.maximum(total.cc, 1)).clip(1))
+    start = ((total.csx - shape[1] * total.cs) / typical).sum() / precision
+    at, terms = (rows[-1] for rows in lax.scan(refine, (start, jnp.ones_like(start)), length=3)[1])
+    factor = at[jax.random.categorical(for_factor, terms)]
+    choices, odds = mixing_posterior(total, factor, *shape).quadrature()
+    chosen = jax.random.categorical(for_mixing, odds, axis=0)
+    return log_scale + logsumexp(terms), factor, jnp.take_along_axis(choices, chosen[None], 0)[0]
+
+
+def filter_day(
+    key: Array,
+    parameters: gas.Parameters,
+    curve: tabulated.Curve | None,
+    state: Array,
+    scores: Array,
+    group: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The next state, the z and log zeta that led to it, and the day's log copula density."""
+    seen, scores = (~jnp.isnan(scores)).astype(state.dtype), jnp.nan_to_num(scores)
+    member = jax.nn.one_hot(group, len(parameters.nu), dtype=state.dtype)
+    x, margins, shape = scores, scores**2 / 2, None
+    if curve is not None:
+        curve, shape = curve.take(group), (parameters.nu, parameters.gamma)
+        x, margins = tabulated.quantile(curve, scores), margins + tabulated.log_slope(curve, scores)
+    log_density, factor, log_mixing = integrate(key, x, state, seen, member, shape)
+    y = x if curve is None else gas.standardise(x[None], parameters.gamma, log_mixing[None], group)[0]
+    moved = parameters.recursion(group).step(state, y, factor, seen)
+    return moved, factor, log_mixing, log_density + (seen * margins).sum()

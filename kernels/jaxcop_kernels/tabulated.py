@@ -1,0 +1,162 @@
+"""Student t and skew-t quantiles, densities and CDFs for whole panels, from a Chebyshev table.
+
+Uniforms are held as normal scores g = Phi^-1(u). For one shape the quantile is a short series in g
+times the exponential of a shorter one (a `Curve`). The coefficients are in turn series in the shape
+(a `Table`), which makes them differentiable in nu and gamma.
+
+For |g| <= 6 (u from 1e-9 to 1 - 1e-9) and shapes in the table's `Range`, densities and tail
+probabilities are good to 1e-6 relative, and quantiles to 1e-6 of max(1, |x|). A shape outside the
+range gives NaN, never the nearest shape inside it.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.stats import norm
+
+from jaxcop_kernels import chebyshev, skew_t
+
+SCORE_LIMIT = 6.0
+"""Scores are clipped to this size in both tails, which is u = 1e-9 and 1 - 1e-9."""
+
+# At nu = 4 the quantile at 1e-9 bends where gamma is about this size, so nodes crowd there.
+_GAMMA_SCALE = 0.003
+# Shapes map to slightly less than [-1, 1], where the derivative of arccos is finite.
+_INSIDE = 0.9999
+# The growth of the tails is taken out by this many terms of the log slope. An asinh would do the
+# same, but its branch points would more than double the terms needed.
+_GROWTH_TERMS = 5
+_INVERSE_TERMS = 32
+
+
+class Range(NamedTuple):
+    """The shapes that a table covers, and its number of terms in the score, nu and gamma."""
+
+    nu_min: float
+    nu_max: float
+    gamma_max: float
+    terms: tuple[int, int, int]
+
+
+STUDENT_T = Range(2.0, 10_000.0, 0.0, (34, 28, 1))
+SKEW_T = Range(4.0, 10_000.0, 8.0, (44, 40, 56))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Table:
+    """Coefficients by (level or log slope, score term, nu term, gamma term)."""
+
+    coefficients: Array
+    range: Range = field(metadata={"static": True})
+
+
+class Curve(NamedTuple):
+    """x(g) = centre + level(g) exp(growth(g)), and log dx/dg, for shapes along the last axis."""
+
+    level: Array
+    log_slope: Array
+    centre: Array
+
+    @property
+    def growth(self) -> Array:
+        """The leading terms of the log slope."""
+        return self.log_slope[:_GROWTH_TERMS]
+
+    def take(self, index: Array) -> "Curve":
+        """The curves of the shapes at `index`."""
+        return Curve(*(part[..., index] for part in self))
+
+    def rescaled(self, mean: Array, sd: Array) -> "Curve":
+        """The curves of (x - mean) / sd."""
+        return Curve(self.level, self.log_slope.at[0].add(-jnp.log(sd)), (self.centre - mean) / sd)
+
+
+def _reach(covers: Range) -> tuple[float, float, float]:
+    """The ends of nu^(-1/2), and the end of asinh of the scaled |gamma|: the table's coordinates."""
+    return covers.nu_max**-0.5, covers.nu_min**-0.5, float(np.arcsinh(covers.gamma_max / _GAMMA_SCALE))
+
+
+def build(covers: Range) -> Table:
+    """Solve for the quantile at every node. The skew-t takes some seconds; use float64."""
+    in_score, in_nu, in_gamma = (chebyshev.nodes(count) for count in covers.terms)
+    low, high, far = _reach(covers)
+    nu = (low + (high - low) * (in_nu / _INSIDE + 1) / 2) ** -2
+    gamma = _GAMMA_SCALE * np.sinh(far * (in_gamma / _INSIDE + 1) / 2)
+    score = jnp.asarray(SCORE_LIMIT * in_score)
+
+    def solve(shape: Array) -> Array:
+        x = skew_t.from_score(score, *shape)
+        log_slope = chebyshev.fit(norm.logpdf(score) - skew_t.log_density(x, *shape))
+        growth = chebyshev.evaluate(log_slope[:_GROWTH_TERMS], score / SCORE_LIMIT)
+        return jnp.stack([chebyshev.fit((x - shape[1]) * jnp.exp(-growth)), log_slope])
+
+    shapes = jnp.asarray(np.stack(np.meshgrid(nu, gamma, indexing="ij"), -1).reshape(-1, 2))
+    values = jnp.moveaxis(lax.map(solve, shapes), 0, -1).reshape(2, *covers.terms)
+    return Table(chebyshev.fit(chebyshev.fit(values, 2), 3), covers)
+
+
+def curve(table: Table, nu: Array, gamma: Array) -> Curve:
+    """The curves of a vector of shapes."""
+    covers, coefficients = table.range, jnp.asarray(table.coefficients, nu.dtype)
+    low, high, far = _reach(covers)
+    in_nu = chebyshev.basis((2 * (lax.rsqrt(nu) - low) / (high - low) - 1) * _INSIDE, covers.terms[1])
+    if covers.gamma_max:
+        # The table holds gamma >= 0; a negative one is its mirror image, x(g) -> -x(-g).
+        side = jnp.where(gamma < 0, -1, 1).astype(nu.dtype)
+        size = jnp.arcsinh(side * gamma / _GAMMA_SCALE)
+        in_gamma = chebyshev.basis((2 * size / far - 1) * _INSIDE, covers.terms[2])
+        mirrored = (np.arange(covers.terms[0]) + np.array([[1], [0]])) % 2 == 1
+        by_nu = jnp.einsum("cg,knc->gkn", in_gamma, coefficients.reshape(-1, *covers.terms[1:]))
+        series = jnp.einsum("gkn,ng->kg", by_nu, in_nu).reshape(2, -1, len(nu))
+        series = series * jnp.where(mirrored[..., None], side, 1)
+    else:
+        series = coefficients[..., 0] @ in_nu
+    covered = (nu >= covers.nu_min) & (nu <= covers.nu_max) & (jnp.abs(gamma) <= covers.gamma_max)
+    level, log_slope = jnp.where(covered, series, jnp.nan)
+    return Curve(level, log_slope, gamma)
+
+
+def quantile(curve: Curve, score: Array) -> Array:
+    """The quantile at u = Phi(score), for |score| <= 6. Shapes broadcast along the last axis."""
+    position = score / SCORE_LIMIT
+    growth = jnp.exp(chebyshev.evaluate(curve.growth, position))
+    return curve.centre + chebyshev.evaluate(curve.level, position) * growth
+
+
+def log_slope(curve: Curve, score: Array) -> Array:
+    """log dx/dg. The log density at the quantile is log phi(score) minus this."""
+    return chebyshev.evaluate(curve.log_slope, score / SCORE_LIMIT)
+
+
+def to_score(curve: Curve, x: Array, index: Array | None = None) -> Array:
+    """Phi^-1 of the CDF at x, clipped to the score limit: the inverse of `quantile`.
+
+    With `index`, column j of x has shape index[j]. A rough inverse series, found by bisection once
+    for each shape, leaves two Newton steps to each cell.
+    """
+    edge = jnp.full_like(curve.centre, SCORE_LIMIT)
+    unit = jnp.exp(log_slope(curve, 0 * edge))
+    middle = quantile(curve, 0 * edge)
+    low, high = (jnp.arcsinh((quantile(curve, end) - middle) / unit) for end in (-edge, edge))
+    wanted = low + (high - low) * (chebyshev.nodes(_INVERSE_TERMS)[:, None].astype(x.dtype) + 1) / 2
+
+    def halve(step: Array, score: Array) -> Array:
+        above = jnp.arcsinh((quantile(curve, score) - middle) / unit) > wanted
+        return score + jnp.where(above, -edge, edge) * (0.5 ** (step + 1)).astype(x.dtype)
+
+    inverse = chebyshev.fit(lax.fori_loop(0, 16, halve, jnp.zeros_like(wanted)))
+    if index is not None:
+        curve = curve.take(index)
+        inverse, middle, unit, low, high = (part[..., index] for part in (inverse, middle, unit, low, high))
+
+    def newton(_: int, score: Array) -> Array:
+        change = (x - quantile(curve, score)) * jnp.exp(-log_slope(curve, score))
+        return jnp.clip(score + change, -SCORE_LIMIT, SCORE_LIMIT)
+
+    position = jnp.clip(2 * (jnp.arcsinh((x - middle) / unit) - low) / (high - low) - 1, -1, 1)
+    return lax.fori_loop(0, 2, newton, jnp.clip(chebyshev.evaluate(inverse, position), -SCORE_LIMIT, SCORE_LIMIT))

@@ -1,0 +1,147 @@
+"""BlackJAX's No-U-Turn sampler, with a short warm-up that pools all the chains."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from blackjax.mcmc import hmc, nuts
+from blackjax.mcmc.metrics import default_metric
+from jax import Array
+
+from jaxcop_samplers import metric as metrics
+from jaxcop_samplers.metric import Metric, Moments
+from jaxcop_samplers.runner import Record
+
+# The metric is re-estimated after these shares of the warm-up; the rest tunes the step size.
+_WINDOWS = (0.1, 0.25, 0.5, 0.85)
+_SHORTEST_WINDOW = 5
+
+
+class Target(Protocol):
+    """A hashable log density over a flat, unconstrained vector."""
+
+    def log_density(self, position: Array, data: Any) -> Array:
+        """The log density, up to a constant."""
+
+    def describe(self, position: Array, data: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The parameters and the latent paths that a position stands for."""
+
+
+class State(NamedTuple):
+    """One chain, at `origin + metric.apply(white.position)`. `ready` says if `white` is evaluated."""
+
+    origin: Array
+    position: Array
+    white: hmc.HMCState
+    ready: Array
+    metric: Metric
+    moments: Moments
+    tuning: DualAveragingAdaptationState
+
+
+def _tuning(step_size: np.ndarray) -> DualAveragingAdaptationState:
+    """Dual averaging that shrinks towards `step_size` itself, since the metric is already good."""
+    log = np.log(step_size)
+    return DualAveragingAdaptationState(log, log, np.ones(log.shape, np.int32), 0 * log, log)
+
+
+def _restart(position: Any, metric: Metric, step_size: np.ndarray) -> State:
+    zero, lead = np.zeros_like(position), position.shape[:-1]
+    white = hmc.HMCState(zero, np.full(lead, -1e30, position.dtype), zero)
+    ready: Any = np.zeros(lead, bool)
+    moments = metrics.no_moments(metric)
+    return State(position, position, white, ready, metric, moments, _tuning(step_size))
+
+
+def initial(position: np.ndarray, scale: np.ndarray, blocks: np.ndarray, step_size: float) -> State:
+    """The chains' first states: positions with chains first, and a guess at each posterior sd."""
+    metric = metrics.diagonal(np.broadcast_to(scale.astype(position.dtype), position.shape), blocks)
+    return _restart(position, metric, np.full(position.shape[:-1], step_size, position.dtype))
+
+
+@dataclass(frozen=True)
+class Nuts:
+    """NUTS on one target or, with `batched`, on many independent ones along the last data axis.
+
+    A proposal whose density is NaN ends its trajectory as a divergence, and is never stored.
+    """
+
+    target: Target
+    acceptance: float = 0.8
+    max_depth: int = 8
+    marginal: float = 1.0
+    batched: bool = False
+
+    def step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
+        """One transition of one chain."""
+        if not self.batched:
+            return self._step(key, state, data, warming)
+        keys = jax.random.split(key, len(state.position))
+        return jax.vmap(self._step, (0, 0, -1, None))(keys, state, data, warming)
+
+    def _step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
+        def place(white: Array) -> Array:
+            return state.origin + state.metric.apply(white)
+
+        # With no momentum a trajectory evaluates its start and stops. That is how a new state gets
+        # its density and gradient, without compiling the model a second time.
+        unit = default_metric(jnp.ones_like(state.origin))
+        kinetic = unit._replace(
+            sample_momentum=lambda key, like: state.ready * unit.sample_momentum(key, like)
+        )
+        tuning = state.tuning
+        step_size = jnp.exp(jnp.where(warming, tuning.log_step_size, tuning.log_step_size_avg))
+        moved, info = nuts.build_kernel()(
+            key,
+            state.white,
+            lambda white: self.target.log_density(place(white), data),
+            step_size,
+            kinetic,
+            self.max_depth,
+        )
+        position = place(moved.position)
+
+        update = dual_averaging_adaptation(self.acceptance, gamma=0.1)[1]
+        learnt = (
+            state.moments.add(moved.position, moved.logdensity_grad, state.metric.index),
+            update(tuning, info.acceptance_rate),
+        )
+        moments, tuning = jax.tree.map(
+            lambda new, old: jnp.where(warming & state.ready, new, old).astype(old.dtype),
+            learnt,
+            (state.moments, tuning),
+        )
+        stats = {
+            "diverging": info.is_divergent,
+            "n_steps": info.num_integration_steps,
+            "reached_max_treedepth": ~info.is_turning & ~info.is_divergent,
+            "acceptance_rate": info.acceptance_rate,
+            "step_size": step_size,
+            "energy": info.energy,
+            "lp": moved.logdensity,
+        }
+        draw, latent = self.target.describe(position, data)
+        ready = moved.logdensity > -1e30
+        state = State(state.origin, position, moved, ready, state.metric, moments, tuning)
+        return state, Record(draw, stats, latent)
+
+    def breaks(self, warmup: int) -> list[int]:
+        """The ends of the metric's windows, and of the warm-up."""
+        ends = [0]
+        for share in _WINDOWS:
+            end = round(share * warmup)
+            if min(end - ends[-1], warmup - end) >= _SHORTEST_WINDOW:
+                ends.append(end)
+        return [*ends[1:], warmup]
+
+    def retune(self, state: State, iteration: int, warmup: int) -> State:
+        """Give every chain the pooled step size and, before the last window, the pooled metric."""
+        logs = np.asarray(state.tuning.log_step_size_avg)
+        step_size = np.broadcast_to(np.exp(np.median(logs, 0)), logs.shape)
+        if iteration == warmup:
+            return state._replace(tuning=_tuning(step_size))
+        metric = metrics.estimate(state.metric, state.moments, self.marginal)
+        return _restart(state.position, metric, step_size)

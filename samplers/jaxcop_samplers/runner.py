@@ -1,0 +1,195 @@
+"""The chain runner: compiled chunks of any sampler, with the bookkeeping between them.
+
+Iteration i of chain c draws from `fold_in(fold_in(key, c), i)`, and chunks end at fixed
+iterations. The numbers therefore do not depend on where a run was stopped and resumed.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop_kernels.compilation import tuned_jit
+
+Arrays = dict[str, np.ndarray]
+
+
+class Record(NamedTuple):
+    """One iteration's output. Every draw and statistic is kept; latent paths are thinned."""
+
+    draw: dict[str, Array]
+    stats: dict[str, Array]
+    latent: dict[str, Array]
+
+
+class Sampler(Protocol):
+    """A Markov kernel. It is hashable, and equal samplers share one compilation."""
+
+    def step(self, key: Array, state: Any, data: Any, warming: Array) -> tuple[Any, Record]:
+        """One iteration of one chain. It may adapt only while `warming` is true."""
+
+    def breaks(self, warmup: int) -> Sequence[int]:
+        """The iterations after which `retune` is called."""
+
+    def retune(self, state: Any, iteration: int, warmup: int) -> Any:
+        """Pool what the chains have learnt. Leaves are NumPy arrays, with chains first."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How long to run, and how many iterations a chunk has."""
+
+    warmup: int
+    draws: int
+    kept: int = 200
+    """How many draws, over all chains, keep their latent paths."""
+    chunk: int = 20
+
+    def thinned(self, chains: int) -> np.ndarray:
+        """The draws of each chain that keep their latent paths, evenly spread up to the last."""
+        count = min(self.draws, -(-self.kept // chains))
+        return (np.arange(1, count + 1) * self.draws) // count - 1
+
+
+@dataclass
+class Chains:
+    """A run so far. Arrays have chains first, then draws; rows not yet reached are zero."""
+
+    iteration: int
+    state: Any
+    draws: Arrays
+    stats: Arrays
+    latent: Arrays
+
+    def flatten(self) -> Arrays:
+        """Everything needed to resume, as named arrays."""
+        flat = {f"state/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(self.state))}
+        for part in ("draws", "stats", "latent"):
+            flat |= {f"{part}/{name}": value for name, value in getattr(self, part).items()}
+        return flat | {"iteration": np.asarray(self.iteration)}
+
+    @classmethod
+    def unflatten(cls, flat: Arrays, like: Any) -> "Chains":
+        """The inverse of `flatten`; `like` is any state of the same sampler."""
+        tree = jax.tree.structure(like)
+        state = tree.unflatten([flat[f"state/{i}"] for i in range(tree.num_leaves)])
+        parts = [
+            {key.removeprefix(part): value for key, value in flat.items() if key.startswith(part)}
+            for part in ("draws/", "stats/", "latent/")
+        ]
+        return cls(int(flat["iteration"]), state, *parts)
+
+
+def _chunk(
+    sampler: Sampler, size: int, key: Array, state: Any, data: Any, span: Array
+) -> tuple[Any, Record]:
+    """Run iterations span[0] to span[1] - 1, at most `size` of them; span[2] is the warm-up."""
+    first, end, warmup = span
+
+    def step(i: Array, state: Any) -> tuple[Any, Record]:
+        return sampler.step(jax.random.fold_in(key, i), state, data, i < warmup)
+
+    step = jax.jit(step)  # so that finding the record's shapes does not trace the model twice
+
+    def body(i: Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
+        state, record = step(i, carry[0])
+        return state, jax.tree.map(lambda out, new: out.at[i - first].set(new), carry[1], record)
+
+    shapes = jax.eval_shape(step, first, state)[1]
+    empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(first, end, body, (state, empty))
+
+
+_one_chain = tuned_jit(_chunk, static_argnums=(0, 1))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _all_chains(
+    sampler: Sampler, size: int, keys: Array, state: Any, data: Any, span: Array
+) -> tuple[Any, Record]:
+    return jax.vmap(partial(_chunk, sampler, size), (0, 0, None, None))(keys, state, data, span)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _spans(plan: Plan, breaks: Sequence[int], start: int) -> Iterator[tuple[int, int]]:
+    for end in sorted({*breaks, plan.warmup, plan.warmup + plan.draws}):
+        while start < end:
+            yield start, min(start + plan.chunk, end)
+            start = min(start + plan.chunk, end)
+
+
+def _store(chains: Chains, record: Record, plan: Plan, first: int, end: int) -> None:
+    count = len(jax.tree.leaves(record)[0])
+    rows = np.arange(first, end) - plan.warmup
+    for kept, values, wanted in (
+        (chains.draws, record.draw, np.arange(plan.draws)),
+        (chains.stats, record.stats, np.arange(plan.draws)),
+        (chains.latent, record.latent, plan.thinned(count)),
+    ):
+        slots = np.flatnonzero(np.isin(wanted, rows))
+        for name, value in values.items():
+            if name not in kept:
+                kept[name] = np.zeros((count, len(wanted), *value.shape[2:]), value.dtype)
+            kept[name][:, slots] = value[:, wanted[slots] - rows[0]]
+
+
+def run(
+    sampler: Sampler,
+    chains: Chains,
+    data: Any,
+    key: Array,
+    plan: Plan,
+    after_chunk: Callable[[Chains], None] = lambda _: None,
+    vectorise: bool | None = None,
+) -> Chains:
+    """Run `chains` to the end of the plan, calling `after_chunk` for progress and checkpoints.
+
+    On a CPU each chain runs in a thread of its own, so that none waits for another's longer
+    trajectory. On an accelerator (or with `vectorise`) the chains are one batched program.
+    """
+    count = len(jax.tree.leaves(chains.state)[0])
+    keys = [jax.random.fold_in(key, chain) for chain in range(count)]
+    data, wide = jax.device_put(data), bool(jax.config.read("jax_enable_x64"))
+    vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
+    breaks = sampler.breaks(plan.warmup)
+
+    def arguments(chain: int, span: np.ndarray) -> tuple[Any, ...]:
+        state = jax.tree.map(lambda leaf: np.asarray(leaf[chain]), chains.state)
+        return sampler, plan.chunk, keys[chain], state, data, span
+
+    def advance(chain: int, span: np.ndarray) -> tuple[Any, Record]:
+        with jax.enable_x64(wide):  # the setting belongs to the calling thread
+            return jax.device_get(_one_chain(*arguments(chain, span)))
+
+    with ThreadPoolExecutor(min(count, _cores())) as pool:
+        if not vectorise:
+            advance(0, np.zeros(3, np.int32))  # compile once, not once a thread
+        for first, end in _spans(plan, breaks, chains.iteration):
+            span = np.array([first, end, plan.warmup], np.int32)
+            if vectorise:
+                batch = _all_chains(sampler, plan.chunk, jnp.stack(keys), chains.state, data, span)
+                state, record = jax.device_get(batch)
+            else:
+                results = pool.map(partial(advance, span=span), range(count))
+                state, record = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+            chains.state = sampler.retune(state, end, plan.warmup) if end in breaks else state
+            chains.iteration = end
+            if first >= plan.warmup:
+                _store(chains, record, plan, first, end)
+            after_chunk(chains)
+    return chains
+
+
+def begin(state: Any) -> Chains:
+    """A run that has not started, from the chains' stacked first states."""
+    return Chains(0, jax.device_get(state), {}, {}, {})
