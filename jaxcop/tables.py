@@ -20,12 +20,12 @@ RANGES = {"t": tabulated.STUDENT_T, "skew-t": tabulated.SKEW_T}
 def table(family: str) -> tabulated.Table:
     """The table of the `t` or `skew-t` family."""
     with np.load(_FILE) as stored:
-        return tabulated.Table(stored[family], RANGES[family])
+        return tabulated.table(stored[family], RANGES[family])
 
 
 @float64
 def _rebuild() -> None:
-    built = {name: np.asarray(tabulated.build(covers).coefficients) for name, covers in RANGES.items()}
+    built = {name: np.asarray(tabulated.build(covers)) for name, covers in RANGES.items()}
     np.savez(_FILE, allow_pickle=False, **built)
 
 

@@ -1,8 +1,13 @@
 """Small array helpers that the kernels share."""
 
+import math
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
+
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -11,14 +16,23 @@ def floats(*values: ArrayLike) -> list[Array]:
     return list(jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values)))
 
 
-def sum_of_logs(values: Array, together: int = 8) -> Array:
-    """The sum of the logs of positive values along the first axis, as logs of products.
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The natural log of positive, finite numbers, to within rounding; NaN for any other.
 
-    A float64 log is not vectorised on CPUs and costs as much as four exponentials. The product of
-    `together` values must not overflow.
+    XLA calls the C library for each float64 log on a CPU. This form vectorises, and is several
+    times faster: x = m 2^e with m near 1, and log m = 2 atanh((m - 1) / (m + 1)) as a series.
     """
-    size = len(values) // together
-    product = values[:size]
-    for part in range(1, together):
-        product = product * values[part * size : (part + 1) * size]
-    return jnp.log(product).sum(0) + jnp.log(values[together * size :]).sum(0)
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = jnp.full_like(s, 2 / 19)
+    for k in range(17, 0, -2):
+        series = series * (s * s) + 2 / k
+    return jnp.where((x > 0) & (x < jnp.inf), s * series + exponent * math.log(2), jnp.nan)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)

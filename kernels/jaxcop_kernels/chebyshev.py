@@ -23,9 +23,11 @@ def fit(values: Array, axis: int = 0) -> Array:
 
 
 def basis(x: Array, count: int) -> Array:
-    """T_0(x) to T_{count-1}(x) along a new first axis, for |x| < 1."""
-    order = jnp.arange(count, dtype=x.dtype).reshape((count,) + (1,) * x.ndim)
-    return jnp.cos(order * jnp.arccos(x))
+    """T_0(x) to T_{count-1}(x) along a new last axis, for a small count."""
+    terms = [jnp.ones_like(x), x]
+    while len(terms) < count:
+        terms.append(2 * x * terms[-1] - terms[-2])
+    return jnp.stack(terms[:count], -1)
 
 
 def _clenshaw(terms: Sequence[Array] | Array, x: Array) -> Array:
@@ -64,3 +66,9 @@ def evaluate(coefficients: Array, x: Array) -> Array:
         for block in (regrouped[start : start + _STRIDE] for start in range(0, count, _STRIDE))
     ]
     return _clenshaw(sums, low[-1])
+
+
+def derivative(coefficients: Array) -> Array:
+    """The coefficients of the series' derivative."""
+    matrix = np.polynomial.chebyshev.chebder(np.eye(len(coefficients)))
+    return jnp.tensordot(matrix.astype(coefficients.dtype), coefficients, 1, precision="highest")

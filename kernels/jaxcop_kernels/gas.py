@@ -72,8 +72,8 @@ def transform(parameters: Parameters, panel: Panel, table: Table | None) -> tupl
     """The quantiles x, and minus the sum of each group's log marginal densities (less log 2 pi)."""
     if table is None or panel.cells is None:
         return panel.scores, panel.squares / 2
-    curve = tabulated.curve(table, parameters.nu, parameters.gamma)
-    return cells.quantiles(curve, panel.cells), cells.log_jacobian(curve, panel.cells) + panel.squares / 2
+    x, log_jacobian = cells.quantiles(table, panel.cells, parameters.nu, parameters.gamma)
+    return x, log_jacobian + panel.squares / 2
 
 
 def log_likelihood(

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop_kernels.arrays import sum_of_logs
+from jaxcop_kernels.arrays import log
 
 STATE_LIMIT = 7.0
 """f is held within this size (|rho| <= 0.998). The score grows like exp f, so without a limit one
@@ -71,7 +71,7 @@ def _forward(recursion: Recursion, y: Array, factor: Array, seen: Array) -> tupl
     state, z = recursion.run(y, factor, seen)[1], factor[:, None]
     grown = jnp.exp(state)
     rest = state / 2 + _Cell.at(grown, y, z).spread + (y**2 - z**2) / 4
-    value = sum_of_logs(seen * (grown - 1) / 2 + 1) - (seen * rest).sum(0)
+    value = (seen * (log((grown + 1) / 2) - rest)).sum(0)
     return value, (recursion, y, z, seen, state, grown)
 
 

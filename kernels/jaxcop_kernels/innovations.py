@@ -1,9 +1,13 @@
 """Log densities of innovations with mean 0 and variance 1, for (days, series) panels."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop_kernels import chebyshev, skew_t, student_t
+from jaxcop_kernels.arrays import log
 
 _TERMS = 28
 
@@ -16,21 +20,43 @@ def normal(x: Array) -> Array:
 def t(x: Array, nu: Array) -> Array:
     """The Student t with nu > 2 for each series."""
     constant = student_t.log_constant(nu) + jnp.log(nu / (nu - 2)) / 2
-    return constant - (nu + 1) / 2 * jnp.log(1 + x**2 / (nu - 2))
+    return constant - (nu + 1) / 2 * log(1 + x**2 * (1 / (nu - 2)))
+
+
+def _even_series(reach: Array, nu: Array, gamma: Array) -> Array:
+    at = reach * (chebyshev.nodes(_TERMS)[:, None].astype(nu.dtype) + 1) / 2
+    y, nus, gammas = jnp.broadcast_arrays(jnp.sqrt(nu * jnp.expm1(at)), nu, gamma)
+    return chebyshev.fit(skew_t.log_density_on(y, nus, gammas, 40) - gamma * y)
+
+
+def _reach(v: Array) -> Array:
+    return lax.stop_gradient(v.max(0)) + 0.1
+
+
+@jax.custom_jvp
+def _even_part(v: Array, nu: Array, gamma: Array) -> Array:
+    return chebyshev.evaluate(_even_series(_reach(v), nu, gamma), v * (2 / _reach(v)) - 1)
+
+
+@_even_part.defjvp
+def _even_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Each partial is one more series. Autodiff would sum over the panel once for every term."""
+    (v, nu, gamma), reach = primals, _reach(primals[0])
+    one = jnp.ones_like(nu)
+    series, in_nu = jax.jvp(lambda nu: _even_series(reach, nu, gamma), (nu,), (one,))
+    in_gamma = jax.jvp(lambda gamma: _even_series(reach, nu, gamma), (gamma,), (one,))[1]
+    all_series = series, chebyshev.derivative(series) * (2 / reach), in_nu, in_gamma
+    value, *partials = (chebyshev.evaluate(part, v * (2 / reach) - 1) for part in all_series)
+    return value, sum(partial * tangent for partial, tangent in zip(partials, tangents, strict=True))
 
 
 def skewed_t(x: Array, nu: Array, gamma: Array) -> Array:
     """The GH skew-t with nu > 4 for each series.
 
-    Its log density is gamma y plus a function of v = log(1 + y^2 / nu) that is close to
-    -|gamma| sqrt(nu + y^2) - (nu + 1) v / 2. The smooth remainder, which holds the Bessel function,
-    is evaluated at a few nodes over the range that the series reaches, and interpolated.
+    The log density of the raw variable y is gamma y plus a smooth function of
+    v = log(1 + y^2 / nu). That part, which holds the Bessel function, is evaluated at a few nodes
+    over the range that the series reaches, and interpolated.
     """
     mean, sd = skew_t.moments(nu, gamma)
     y = mean + sd * x
-    v = jnp.log(1 + y**2 / nu)
-    reach = lax.stop_gradient(v.max(0)) + 0.1
-    at = reach * (chebyshev.nodes(_TERMS)[:, None].astype(x.dtype) + 1) / 2
-    node, nus, gammas = jnp.broadcast_arrays(jnp.sqrt(nu * jnp.expm1(at)), nu, gamma)
-    even = skew_t.log_density_on(node, nus, gammas, 48) - gamma * node
-    return chebyshev.evaluate(chebyshev.fit(even), 2 * v / reach - 1) + gamma * y + jnp.log(sd)
+    return _even_part(log(1 + y**2 * (1 / nu)), nu, gamma) + gamma * y + jnp.log(sd)

@@ -10,13 +10,14 @@ range gives NaN, never the nearest shape inside it.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
+from numpy.polynomial.chebyshev import chebvander
 
 from jaxcop_kernels import chebyshev, skew_t
 
@@ -25,12 +26,11 @@ SCORE_LIMIT = 6.0
 
 # At nu = 4 the quantile at 1e-9 bends where gamma is about this size, so nodes crowd there.
 _GAMMA_SCALE = 0.003
-# Shapes map to slightly less than [-1, 1], where the derivative of arccos is finite.
-_INSIDE = 0.9999
 # The growth of the tails is taken out by this many terms of the log slope. An asinh would do the
 # same, but its branch points would more than double the terms needed.
 _GROWTH_TERMS = 5
 _INVERSE_TERMS = 32
+_TERMS_PER_PIECE, _LOCAL_TERMS = 4, 10
 
 
 class Range(NamedTuple):
@@ -49,7 +49,7 @@ SKEW_T = Range(4.0, 10_000.0, 8.0, (44, 40, 56))
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Table:
-    """Coefficients by (level or log slope, score term, nu term, gamma term)."""
+    """Coefficients by (piece of nu, piece of gamma, term in both, term of level or log slope)."""
 
     coefficients: Array
     range: Range = field(metadata={"static": True})
@@ -81,12 +81,15 @@ def _reach(covers: Range) -> tuple[float, float, float]:
     return covers.nu_max**-0.5, covers.nu_min**-0.5, float(np.arcsinh(covers.gamma_max / _GAMMA_SCALE))
 
 
-def build(covers: Range) -> Table:
-    """Solve for the quantile at every node. The skew-t takes some seconds; use float64."""
+def build(covers: Range) -> Array:
+    """Coefficients by (level or log slope, score term, nu term, gamma term), from the direct kernels.
+
+    The skew-t takes about 20 seconds. Use float64.
+    """
     in_score, in_nu, in_gamma = (chebyshev.nodes(count) for count in covers.terms)
     low, high, far = _reach(covers)
-    nu = (low + (high - low) * (in_nu / _INSIDE + 1) / 2) ** -2
-    gamma = _GAMMA_SCALE * np.sinh(far * (in_gamma / _INSIDE + 1) / 2)
+    nu = (low + (high - low) * (in_nu + 1) / 2) ** -2
+    gamma = _GAMMA_SCALE * np.sinh(far * (in_gamma + 1) / 2)
     score = jnp.asarray(SCORE_LIMIT * in_score)
 
     def solve(shape: Array) -> Array:
@@ -97,25 +100,49 @@ def build(covers: Range) -> Table:
 
     shapes = jnp.asarray(np.stack(np.meshgrid(nu, gamma, indexing="ij"), -1).reshape(-1, 2))
     values = jnp.moveaxis(lax.map(solve, shapes), 0, -1).reshape(2, *covers.terms)
-    return Table(chebyshev.fit(chebyshev.fit(values, 2), 3), covers)
+    return chebyshev.fit(chebyshev.fit(values, 2), 3)
+
+
+def _edges(terms: int) -> np.ndarray:
+    """The ends of the pieces of a series, which crowd where its nodes do."""
+    return -np.cos(np.linspace(0, np.pi, -(-terms // _TERMS_PER_PIECE) + 1))
+
+
+def _to_pieces(terms: int) -> np.ndarray:
+    """(piece, local term, term): a long series rewritten as a short one on each piece."""
+    edges, local = _edges(terms)[:, None], min(terms, _LOCAL_TERMS)
+    at = edges[:-1] + np.diff(edges, axis=0) * (chebyshev.nodes(local) + 1) / 2
+    return np.linalg.solve(chebvander(chebyshev.nodes(local), local - 1), chebvander(at, terms - 1))
+
+
+def table(coefficients: np.ndarray, covers: Range) -> Table:
+    """The output of `build` cut into pieces, so that a shape reads only a few of its numbers."""
+    in_nu, in_gamma = map(_to_pieces, covers.terms[1:])
+    pieces = np.einsum("pia,qjb,skab->pqijsk", in_nu, in_gamma, coefficients, optimize=True)
+    flat: Any = np.ascontiguousarray(pieces).reshape(*pieces.shape[:2], -1, 2 * covers.terms[0])
+    return Table(flat, covers)
+
+
+def _locate(position: Array, terms: int) -> tuple[Array, Array]:
+    """The piece that each position in [0, 1] lies in, and the (position, term) basis there."""
+    edges, x = jnp.asarray(_edges(terms), position.dtype), 2 * position - 1
+    piece = (x[:, None] > edges[1:-1]).sum(1)
+    local = 2 * (x - edges[piece]) / (edges[piece + 1] - edges[piece]) - 1
+    return piece, chebyshev.basis(local, min(terms, _LOCAL_TERMS))
 
 
 def curve(table: Table, nu: Array, gamma: Array) -> Curve:
     """The curves of a vector of shapes."""
-    covers, coefficients = table.range, jnp.asarray(table.coefficients, nu.dtype)
-    low, high, far = _reach(covers)
-    in_nu = chebyshev.basis((2 * (lax.rsqrt(nu) - low) / (high - low) - 1) * _INSIDE, covers.terms[1])
-    if covers.gamma_max:
-        # The table holds gamma >= 0; a negative one is its mirror image, x(g) -> -x(-g).
-        side = jnp.where(gamma < 0, -1, 1).astype(nu.dtype)
-        size = jnp.arcsinh(side * gamma / _GAMMA_SCALE)
-        in_gamma = chebyshev.basis((2 * size / far - 1) * _INSIDE, covers.terms[2])
-        mirrored = (np.arange(covers.terms[0]) + np.array([[1], [0]])) % 2 == 1
-        by_nu = jnp.einsum("cg,knc->gkn", in_gamma, coefficients.reshape(-1, *covers.terms[1:]))
-        series = jnp.einsum("gkn,ng->kg", by_nu, in_nu).reshape(2, -1, len(nu))
-        series = series * jnp.where(mirrored[..., None], side, 1)
-    else:
-        series = coefficients[..., 0] @ in_nu
+    covers, (low, high, far) = table.range, _reach(table.range)
+    # The table holds gamma >= 0; a negative one is its mirror image, x(g) -> -x(-g).
+    side = jnp.where(gamma < 0, -1, 1).astype(nu.dtype)
+    row, in_nu = _locate((lax.rsqrt(nu) - low) / (high - low), covers.terms[1])
+    column, in_gamma = _locate(jnp.arcsinh(side * gamma / _GAMMA_SCALE) / (far or 1), covers.terms[2])
+    weights = (in_nu[:, :, None] * in_gamma[:, None, :]).reshape(len(nu), -1)
+    blocks = jnp.asarray(table.coefficients)[row, column].astype(nu.dtype)
+    series = jnp.einsum("gi,gik->gk", weights, blocks, precision="highest").T.reshape(2, -1, len(nu))
+    mirrored = (np.arange(covers.terms[0]) + np.array([[1], [0]])) % 2 == 1
+    series = series * jnp.where(mirrored[..., None], side, 1)
     covered = (nu >= covers.nu_min) & (nu <= covers.nu_max) & (jnp.abs(gamma) <= covers.gamma_max)
     level, log_slope = jnp.where(covered, series, jnp.nan)
     return Curve(level, log_slope, gamma)

@@ -12,6 +12,7 @@ from blackjax.mcmc.metrics import default_metric
 from jax import Array
 
 from jaxcop_samplers import metric as metrics
+from jaxcop_samplers.integrator import splitting
 from jaxcop_samplers.metric import Metric, Moments
 from jaxcop_samplers.runner import Record
 
@@ -73,6 +74,7 @@ class Nuts:
     acceptance: float = 0.8
     max_depth: int = 8
     marginal: float = 1.0
+    stages: int = 1
     batched: bool = False
 
     def step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
@@ -94,7 +96,7 @@ class Nuts:
         )
         tuning = state.tuning
         step_size = jnp.exp(jnp.where(warming, tuning.log_step_size, tuning.log_step_size_avg))
-        moved, info = nuts.build_kernel()(
+        moved, info = nuts.build_kernel(splitting(self.stages))(
             key,
             state.white,
             lambda white: self.target.log_density(place(white), data),
@@ -116,7 +118,7 @@ class Nuts:
         )
         stats = {
             "diverging": info.is_divergent,
-            "n_steps": info.num_integration_steps,
+            "n_steps": self.stages * info.num_integration_steps,
             "reached_max_treedepth": ~info.is_turning & ~info.is_divergent,
             "acceptance_rate": info.acceptance_rate,
             "step_size": step_size,

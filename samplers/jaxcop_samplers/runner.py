@@ -4,9 +4,7 @@ Iteration i of chain c draws from `fold_in(fold_in(key, c), i)`, and chunks end 
 iterations. The numbers therefore do not depend on where a run was stopped and resumed.
 """
 
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -17,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_samplers.threads import thread_map
 
 Arrays = dict[str, np.ndarray]
 
@@ -117,10 +116,6 @@ def _all_chains(
     return jax.vmap(partial(_chunk, sampler, size), (0, 0, None, None))(keys, state, data, span)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _spans(plan: Plan, breaks: Sequence[int], start: int) -> Iterator[tuple[int, int]]:
     for end in sorted({*breaks, plan.warmup, plan.warmup + plan.draws}):
         while start < end:
@@ -159,34 +154,29 @@ def run(
     """
     count = len(jax.tree.leaves(chains.state)[0])
     keys = [jax.random.fold_in(key, chain) for chain in range(count)]
-    data, wide = jax.device_put(data), bool(jax.config.read("jax_enable_x64"))
+    data = jax.device_put(data)
     vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
     breaks = sampler.breaks(plan.warmup)
 
-    def arguments(chain: int, span: np.ndarray) -> tuple[Any, ...]:
-        state = jax.tree.map(lambda leaf: np.asarray(leaf[chain]), chains.state)
-        return sampler, plan.chunk, keys[chain], state, data, span
-
     def advance(chain: int, span: np.ndarray) -> tuple[Any, Record]:
-        with jax.enable_x64(wide):  # the setting belongs to the calling thread
-            return jax.device_get(_one_chain(*arguments(chain, span)))
+        state = jax.tree.map(lambda leaf: np.asarray(leaf[chain]), chains.state)
+        return jax.device_get(_one_chain(sampler, plan.chunk, keys[chain], state, data, span))
 
-    with ThreadPoolExecutor(min(count, _cores())) as pool:
-        if not vectorise:
-            advance(0, np.zeros(3, np.int32))  # compile once, not once a thread
-        for first, end in _spans(plan, breaks, chains.iteration):
-            span = np.array([first, end, plan.warmup], np.int32)
-            if vectorise:
-                batch = _all_chains(sampler, plan.chunk, jnp.stack(keys), chains.state, data, span)
-                state, record = jax.device_get(batch)
-            else:
-                results = pool.map(partial(advance, span=span), range(count))
-                state, record = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-            chains.state = sampler.retune(state, end, plan.warmup) if end in breaks else state
-            chains.iteration = end
-            if first >= plan.warmup:
-                _store(chains, record, plan, first, end)
-            after_chunk(chains)
+    if not vectorise:
+        advance(0, np.zeros(3, np.int32))  # compile once, not once a thread
+    for first, end in _spans(plan, breaks, chains.iteration):
+        span = np.array([first, end, plan.warmup], np.int32)
+        if vectorise:
+            batch = _all_chains(sampler, plan.chunk, jnp.stack(keys), chains.state, data, span)
+            state, record = jax.device_get(batch)
+        else:
+            results = thread_map(partial(advance, span=span), range(count))
+            state, record = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+        chains.state = sampler.retune(state, end, plan.warmup) if end in breaks else state
+        chains.iteration = end
+        if first >= plan.warmup:
+            _store(chains, record, plan, first, end)
+        after_chunk(chains)
     return chains
 
 

@@ -74,8 +74,8 @@ def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, 
     order = [name for name in slices(data) if name in points]
     position = np.concatenate([points[name].reshape(job.inference.chains, -1) for name in order], 1)
     scales = np.concatenate([scale[name].ravel() for name in order])
-    state = nuts.initial(position, scales, _blocks(data), step_size=len(scales) ** -0.25)
-    sampler, plan = nuts.Nuts(Posterior(), job.inference.target_acceptance, marginal=float(os.environ.get("MARG",1))), job.plan(*_NUTS_LENGTH)
+    state = nuts.initial(position, scales, _blocks(data), step_size=int(os.environ.get("ST",2)) * len(scales) ** -0.25)
+    sampler, plan = nuts.Nuts(Posterior(), job.inference.target_acceptance, stages=int(os.environ.get("ST",2)), max_depth=6, marginal=float(os.environ.get("MARG",1))), job.plan(*_NUTS_LENGTH)
     return job.sample("copula", sampler, state, data, plan), plan
 
 

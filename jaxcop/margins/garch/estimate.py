@@ -17,8 +17,6 @@ from jaxcop.margins.garch.form import Form
 from jaxcop.margins.garch.spec import Garch
 from jaxcop_kernels import garch
 
-_constrain = jax.jit(Form.constrain, static_argnums=(0, 2))
-
 
 def pack(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each series' observations moved up to the first row and padded with 0, and their mask."""
@@ -39,7 +37,8 @@ def estimate(
     form, axis = Form.of(spec), Axis("series", names)
     centre, scale = np.nanmean(returns, 0), np.nanstd(returns, 0)
     packed, seen = pack((returns - centre) / scale)
-    optimum = mle.maximise(form, packed, seen)
+    likelihood = mle.Likelihood(form, packed, seen)
+    optimum = likelihood.maximise()
     if not (finite := np.isfinite(optimum.value)).all():
         raise InputError(f"The margin's likelihood is not finite for {listed(np.array(names)[~finite])}.")
 
@@ -49,11 +48,11 @@ def estimate(
                 f"The margin's optimiser did not settle for {listed(np.array(names)[~optimum.converged])}. "
                 "Look for stale prices or errors in them, or choose a simpler margin."
             )
-        standard = np.asarray(_constrain(form, optimum.position.T, True))
+        standard = likelihood.parameters(optimum.position)
         vectors = form.in_units(standard, centre, scale)[None]
         shifted = [form.in_units(standard + unit[:, None], centre, scale) for unit in np.eye(len(standard))]
         jacobian = (np.stack(shifted) - vectors).transpose(2, 1, 0)
-        variance = np.einsum("sij,sjk,sik->is", jacobian, mle.covariance(form, standard, packed, seen), jacobian)
+        variance = np.einsum("sij,sjk,sik->is", jacobian, likelihood.covariance(standard), jacobian)
         rows = zip(form.names, vectors[0], np.sqrt(np.abs(variance)), strict=True)
         report = estimates.from_optimum("margins", {name: (axis, *row) for name, *row in rows})  # type: ignore[misc]
     else:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxcop.margins.garch.spec import Garch
 from jaxcop_kernels import garch, innovations
+from jaxcop_kernels.arrays import log
 
 # The t needs nu > 2 for a variance, and the skew-t nu > 4. Past 500 both are as good as normal.
 NU_RANGE = {"t": (2.05, 500.0), "skew-t": (4.05, 500.0)}
@@ -153,5 +154,5 @@ class Form:
         parameters, shape = self.split(vector)
         shocks, variance = garch.fitted(parameters, packed, seen, self.exponential)
         variance = jnp.where(seen, variance, 1)
-        terms = self.log_density(shocks * jax.lax.rsqrt(variance), shape) - jnp.log(variance) / 2
+        terms = self.log_density(shocks * jnp.sqrt(1 / variance), shape) - log(variance) / 2
         return jnp.where(seen, terms, 0)

@@ -10,54 +10,86 @@ from jax import Array
 from jaxcop.margins.garch.form import Form
 from jaxcop_kernels.compilation import tuned_jit
 from jaxcop_samplers import quasi_newton
+from jaxcop_samplers.threads import thread_map
 
 # The likelihood can peak at both slow and fast decay, so the search starts from each kind:
 # (persistence, the part of it that reacts to shocks).
 _STARTS = ((0.99, 0.03), (0.7, 0.15))
+# On a CPU this many series fit the cache, and finished ones can be dropped block by block.
+_CPU_BLOCK = 32
 
 
 @partial(tuned_jit, static_argnums=0)
-def _objective(form: Form, free: Array, packed: Array, seen: Array) -> tuple[Array, Array]:
-    def loss(free: Array) -> tuple[Array, Array]:
-        each = -form.log_likelihood(form.constrain(free.T, closed=True), packed, seen).sum(0)
-        return each.sum(), each
-
-    gradient, values = jax.grad(loss, has_aux=True)(free)
-    return values, gradient
+def _evaluate(form: Form, vector: Array, packed: Array, count: Array) -> tuple[Array, Array, Array]:
+    """Each series' log-likelihood and gradient, and each day's term; series come first."""
+    seen = jnp.arange(packed.shape[1])[:, None] < count
+    terms, pull = jax.vjp(lambda vector: form.log_likelihood(vector.T, packed.T, seen), vector)
+    return terms.sum(0), pull(jnp.ones_like(terms))[0], terms
 
 
-@partial(tuned_jit, static_argnums=0)
-def _along(form: Form, vector: Array, direction: Array, packed: Array, seen: Array) -> tuple[Array, Array]:
-    """Each day's score in one parameter, and that parameter's column of each Hessian."""
-
-    def total(vector: Array) -> tuple[Array, Array]:
-        terms = form.log_likelihood(vector, packed, seen)
-        return terms.sum(), terms
-
-    return jax.jvp(jax.grad(total, has_aux=True), (vector,), (direction,))[1][::-1]
+@partial(jax.jit, static_argnums=0)
+def _constrain(form: Form, free: Array) -> tuple[Array, Array]:
+    constrain = partial(form.constrain, closed=True)
+    return jax.vmap(constrain)(free), jax.vmap(jax.jacfwd(constrain))(free)
 
 
-def maximise(form: Form, packed: np.ndarray, seen: np.ndarray) -> quasi_newton.Solution:
-    """The best optimum of each series, in the coordinates of the closed map."""
-    data = jnp.asarray(packed), jnp.asarray(seen)
+class Likelihood:
+    """The likelihoods of a packed panel's series. One compiled function serves every purpose."""
 
-    def objective(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return jax.device_get(_objective(form, free, *data))
+    def __init__(self, form: Form, packed: np.ndarray, seen: np.ndarray) -> None:
+        self._form, self._packed, self._count = form, np.ascontiguousarray(packed.T), seen.sum(0)
+        self._problems = len(_STARTS) * len(self._count)
+        self._block = min(self._problems, _CPU_BLOCK if jax.default_backend() == "cpu" else self._problems)
+        self._compiled = False
 
-    starts = (np.tile(form.start(*start), (packed.shape[1], 1)) for start in _STARTS)
-    found = [quasi_newton.minimise(objective, start) for start in starts]
-    best = np.argmin([np.nan_to_num(solution.value, nan=np.inf) for solution in found], axis=0)
-    series = np.arange(len(best))
-    return quasi_newton.Solution(*(np.stack(part)[best, series] for part in zip(*found, strict=True)))
+    def _at(self, vectors: np.ndarray, series: np.ndarray, by_day: bool = False) -> list[np.ndarray]:
+        def block(start: int) -> tuple[np.ndarray, ...]:
+            rows = np.arange(start, start + self._block) % len(series)
+            chosen = series[rows]
+            value, gradient, terms = jax.device_get(_evaluate(self._form, vectors[rows], self._packed[chosen], self._count[chosen]))
+            return terms.T if by_day else value, gradient
 
+        if not self._compiled:
+            self._compiled = bool(block(0))  # once, not once a thread
+        blocks = thread_map(block, range(0, len(series), self._block))
+        return [np.concatenate(part)[: len(series)] for part in zip(*blocks, strict=True)]
 
-def covariance(form: Form, vector: np.ndarray, packed: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The (series, parameter, parameter) sandwich covariance at the optimum."""
-    data = jnp.asarray(packed), jnp.asarray(seen)
-    units = np.eye(len(vector))[:, :, None] * np.ones(vector.shape[1])
-    results = [jax.device_get(_along(form, vector, unit, *data)) for unit in units]
-    scores, hessian = (np.nan_to_num(np.stack(part)).transpose(2, 0, 1) for part in zip(*results, strict=True))
-    size = np.sqrt(np.abs(np.einsum("sii->si", hessian))) + 1e-150
-    scaling = size[:, :, None] * size[:, None, :]
-    influence = np.linalg.pinv(hessian / scaling, hermitian=True) / scaling @ scores
-    return influence @ influence.swapaxes(1, 2)
+    def _constrained(self, free: np.ndarray) -> list[np.ndarray]:
+        padded = np.resize(free, (self._problems, free.shape[1]))
+        return [part[: len(free)] for part in jax.device_get(_constrain(self._form, padded))]
+
+    def parameters(self, free: np.ndarray) -> np.ndarray:
+        """The (parameter, series) values at points of the closed map."""
+        return self._constrained(free)[0].T
+
+    def maximise(self) -> quasi_newton.Solution:
+        """The best optimum of each series, in the coordinates of the closed map."""
+        series = np.arange(len(self._count))
+
+        def objective(free: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            vectors, jacobian = self._constrained(free)
+            value, gradient = self._at(vectors, problems % len(series))
+            return -value, -np.einsum("bi,bij->bj", gradient, jacobian)
+
+        starts = np.repeat([self._form.start(*start) for start in _STARTS], len(series), 0)
+        found = quasi_newton.minimise(objective, starts)
+        best = np.nan_to_num(found.value, nan=np.inf).reshape(len(_STARTS), -1).argmin(0)
+        return quasi_newton.Solution(*(part[best * len(series) + series] for part in found))
+
+    def covariance(self, vector: np.ndarray) -> np.ndarray:
+        """The (series, parameter, parameter) sandwich, by central differences at the optimum.
+
+        Steps in the mean's parameters are wide, because EGARCH's likelihood has kinks in them.
+        """
+        series, at = np.arange(len(self._count)), np.ascontiguousarray(vector.T)
+        steps = 1e-6 * np.maximum(np.abs(at), 1)
+        steps[:, : 1 + self._form.ar] = 5e-3
+        columns = []
+        for unit, step in zip(np.eye(len(vector)), steps.T[:, :, None], strict=True):
+            up, down = (self._at(at + side * step * unit, series, by_day=True) for side in (1, -1))
+            columns.append([(high - low) / (2 * step) for high, low in zip(up, down, strict=True)])
+        scores, hessian = (np.nan_to_num(np.stack(part, 1)) for part in zip(*columns, strict=True))
+        size = np.sqrt(np.abs(np.einsum("sii->si", hessian))) + 1e-150
+        scaling = size[:, :, None] * size[:, None, :]
+        inverse = np.linalg.pinv((hessian + hessian.swapaxes(1, 2)) / (2 * scaling), hermitian=True) / scaling
+        return inverse @ (scores @ scores.swapaxes(1, 2)) @ inverse
