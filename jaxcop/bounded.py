@@ -48,12 +48,16 @@ class Bounded:
 
     def inside(self, guess: np.ndarray) -> np.ndarray:
         """`guess` moved just inside the limits, with the fixed entries put in."""
-        margin = np.minimum((self.high - self.low) / 100, 0.1)
+        margin = np.minimum((self.high - self.low) / 250, 0.1)
         return np.where(self.is_free, np.clip(guess, self.low + margin, self.high - margin), self.fixed)
 
     def unconstrain(self, value: np.ndarray) -> np.ndarray:
         """The y of the free entries of `value`."""
         return logit(((value - self.low) / (self.high - self.low))[..., self.is_free])
+
+    def slope(self, value: np.ndarray) -> np.ndarray:
+        """How fast the free entries move with their y, at `value`."""
+        return ((value - self.low) * (self.high - value) / (self.high - self.low))[self.is_free]
 
     def positive_at(self, index: int) -> "Bounded":
         """The same parameter with one entry kept above zero."""

@@ -6,7 +6,7 @@ summed over cells, is linear in the curve's coefficients and needs no pass over 
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcop_kernels import chebyshev, tabulated
-from jaxcop_kernels.tabulated import SCORE_LIMIT, Curve, Table
+from jaxcop_kernels.tabulated import SCORE_LIMIT, Table
 
 # The cubics add at most 2e-7 to the curve's relative error; the worst case is nu = 2.
 _PIECES = 320
@@ -27,7 +27,6 @@ _TO_POWERS = np.linalg.inv(np.vander(_LOCAL, increasing=True))
 class Cells(NamedTuple):
     """Where each score lies, and the sums over each shape's cells that no shape changes."""
 
-    shape: Int[Array, " series"]
     piece: Int[Array, "days series"]
     offset: Float[Array, "days series"]
     moments: Float[Array, "terms shapes"]
@@ -44,50 +43,40 @@ def locate(scores: Array, seen: Array, shape: Array, member: Array, terms: int) 
     moments = lax.scan(next_term, (seen, seen * x), length=terms)[1] @ member
     place = (x + 1) * (_PIECES / 2)
     piece = jnp.clip(jnp.floor(place), 0, _PIECES - 1)
-    return Cells(shape, (piece.astype(jnp.int32) + _PIECES * shape).astype(jnp.int32), place - piece, moments)
+    return Cells((piece.astype(jnp.int32) + _PIECES * shape).astype(jnp.int32), place - piece, moments)
 
 
-def _at_nodes(curve: Curve) -> Array:
-    """(shapes, pieces x 4) quantiles."""
-    basis = np.polynomial.chebyshev.chebvander(_POSITIONS, len(curve.level) - 1).T
-    basis = basis.astype(curve.level.dtype)
-    growth = jnp.exp(curve.growth.T @ basis[: len(curve.growth)])
-    return curve.centre[:, None] + curve.level.T @ basis * growth
+class Pieces(NamedTuple):
+    """The (4, shapes x pieces) cubics, and the sum of log dx/dg over each shape's observed cells."""
+
+    cubics: Array
+    log_jacobian: Array
 
 
-def _interpolate(at_nodes: Array, cells: Cells) -> Array:
-    """Four scalar gathers fuse into one loop, where a gather of rows would be written out."""
-    cubics, u = _TO_POWERS.astype(at_nodes.dtype) @ at_nodes.reshape(-1, 4).T, cells.offset
-    c = [row.at[cells.piece].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in cubics]
-    return c[0] + u * (c[1] + u * (c[2] + u * c[3]))
-
-
-def _by_shape(table: Table, cells: Cells, nu: Array, gamma: Array) -> tuple[Array, Array]:
+def pieces(table: Table, moments: Array, nu: Array, gamma: Array) -> Pieces:
+    """The pieces for a vector of shapes."""
     curve = tabulated.curve(table, nu, gamma)
-    return _at_nodes(curve), (curve.log_slope * cells.moments).sum(0)
+    basis = np.polynomial.chebyshev.chebvander(_POSITIONS, len(curve.level) - 1).T.astype(nu.dtype)
+    growth = jnp.exp(curve.growth.T @ basis[: len(curve.growth)])
+    at_nodes = curve.centre[:, None] + curve.level.T @ basis * growth
+    cubics = _TO_POWERS.astype(nu.dtype) @ at_nodes.reshape(-1, 4).T
+    return Pieces(cubics, (curve.log_slope * moments).sum(0))
 
 
-@jax.custom_jvp
-def quantiles(table: Table, cells: Cells, nu: Array, gamma: Array) -> tuple[Array, Array]:
-    """Every cell's quantile, and the sum of log dx/dg over each shape's observed cells.
+def partials(table: Table, moments: Array, nu: Array, gamma: Array) -> list[Pieces]:
+    """The derivatives of `pieces` in nu and, if the table has skewness, in gamma.
 
-    Differentiable in `nu` and `gamma` only.
+    A cell's partials are then interpolated like its value. Reverse mode would scatter instead,
+    which is slower, and on a GPU not reproducible.
     """
-    at_nodes, log_jacobian = _by_shape(table, cells, nu, gamma)
-    return _interpolate(at_nodes, cells), log_jacobian
-
-
-@quantiles.defjvp
-def _quantiles_jvp(primals: Any, tangents: Any) -> Any:
-    """A cell depends on two numbers, so its two partials are interpolated like its value. The
-    transpose is then a sum over days, where autodiff would scatter."""
-    table, cells, nu, gamma = primals
     one = jnp.ones_like(nu)
-    partials = [jax.jvp(lambda nu: _by_shape(table, cells, nu, gamma), (nu,), (one,))[1]]
+    found = [jax.jvp(lambda nu: pieces(table, moments, nu, gamma), (nu,), (one,))[1]]
     if table.range.gamma_max:
-        partials.append(jax.jvp(partial(_by_shape, table, cells, nu), (gamma,), (one,))[1])
-    changes = [
-        (_interpolate(at_nodes, cells) * tangent[cells.shape], log_jacobian * tangent)
-        for (at_nodes, log_jacobian), tangent in zip(partials, tangents[2:], strict=False)
-    ]
-    return quantiles(*primals), tuple(map(sum, zip(*changes, strict=True)))
+        found.append(jax.jvp(partial(pieces, table, moments, nu), (gamma,), (one,))[1])
+    return found
+
+
+def interpolate(cubics: Array, piece: Array, offset: Array) -> Array:
+    """Each cell's value. Four scalar gathers fuse into one loop, where one of rows would not."""
+    c = [row.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in cubics]
+    return c[0] + offset * (c[1] + offset * (c[2] + offset * c[3]))

@@ -40,9 +40,9 @@ class Sums(NamedTuple):
 
 def sums(x: Array, state: Array, seen: Array, member: Array) -> Sums:
     """The sums of quantiles `x` and states f along their last axis, by the groups in `member`."""
-    cc, cs = seen * (jnp.cosh(state) + 1) / 2, seen * jnp.sinh(state) / 2
-    parts = jnp.broadcast_arrays(seen, cc * x**2, cc * x, cc, cs * x, cs)
-    return Sums(*(jnp.stack(parts) @ member))
+    grown = jnp.exp(state)
+    cc, cs = seen * ((grown + 1 / grown + 2) / 4), seen * ((grown - 1 / grown) / 4)
+    return Sums(*(part @ member for part in (seen, cc * x**2, cc * x, cc, cs * x, cs)))
 
 
 class MixingPosterior(NamedTuple):
@@ -83,7 +83,7 @@ class MixingPosterior(NamedTuple):
 
     def quadrature(self) -> tuple[Array, Array]:
         """Nodes and the logs of their terms, along a new first axis."""
-        w, sd = self.mode()
+        w, sd = lax.stop_gradient(self).mode()
         nodes, log_weights = (
             jnp.expand_dims(part.astype(w.dtype), range(1, w.ndim + 1)) for part in _MIXING_GRID
         )
@@ -169,6 +169,6 @@ def filter_day(
         curve, shape = curve.take(group), (parameters.nu, parameters.gamma)
         x, margins = tabulated.quantile(curve, scores), margins + tabulated.log_slope(curve, scores)
     log_density, factor, log_mixing = integrate(key, x, state, seen, member, shape)
-    y = x if curve is None else gas.standardise(x[None], parameters.gamma, log_mixing[None], group)[0]
+    y = x if curve is None else gas.standardise(x, parameters.gamma, log_mixing, group)
     moved = parameters.recursion(group).step(state, y, factor, seen)
     return moved, factor, log_mixing, log_density + (seen * margins).sum()

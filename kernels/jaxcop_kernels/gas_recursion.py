@@ -10,9 +10,8 @@ so one exponential serves a cell and nothing divides by 1 - rho^2. A missing cel
 score 0.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -53,49 +52,42 @@ class Recursion(NamedTuple):
         score = seen * _Cell.at(jnp.exp(state), y, factor).score
         return jnp.clip((1 - self.b) * self.f_c + self.b * state + self.a * score, -STATE_LIMIT, STATE_LIMIT)
 
-    def run(self, y: Array, factor: Array, seen: Array) -> tuple[Array, Array]:
+    def run(self, start: Array, y: Array, factor: Array, seen: Array) -> tuple[Array, Array]:
         """The state after the last day, and the (days, series) states."""
-        return lax.scan(lambda state, day: (self.step(state, *day), state), self.f_c, (y, factor, seen))
+        return lax.scan(lambda state, day: (self.step(state, *day), state), start, (y, factor, seen))
+
+    def adjoint(self, after: Array, state: Array, y: Array, factor: Array, seen: Array) -> "Adjoint":
+        """Differentiate the log density of these days, and of later ones, with one linear scan.
+
+        `after` is the derivative of the later days' density in the state that follows these.
+        """
+        z = factor[:, None]
+        cell, free = _Cell.at(jnp.exp(state), y, z), jnp.abs(state) < STATE_LIMIT
+        score = seen * cell.score
+        carried = self.b + self.a * seen * ((1 - cell.rho**2) / 4 - cell.spread)
+
+        def back(later: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
+            return day[0] + day[1] * later, later
+
+        days = jnp.where(free, score, 0), jnp.where(free, carried, 0)
+        first, later = lax.scan(back, after, days, reverse=True)
+        pull, plus, minus = self.a * later, (cell.apart + cell.together) / 4, (cell.apart - cell.together) / 4
+        coefficients = Recursion((1 - self.b) * later.sum(0), (later * score).sum(0), (later * (state - self.f_c)).sum(0))
+        in_factor = (seen * (minus + z / 2 + pull * plus)).sum(1)
+        return Adjoint(first, coefficients, -seen * (plus + y / 2 + pull * minus), in_factor)
 
 
-@jax.custom_vjp
-def log_density(recursion: Recursion, y: Array, factor: Array, seen: Array) -> Array:
-    """Each series' log density of (days, series) y given z, less log(2 pi) / 2 a cell.
+class Adjoint(NamedTuple):
+    """Derivatives in the first state, the recursion's coefficients, each y and each day's z."""
 
-    Its gradient is a written adjoint: elementwise partials and one linear scan back in time.
-    """
-    return _forward(recursion, y, factor, seen)[0]
+    start: Array
+    recursion: Recursion
+    y: Array
+    factor: Array
 
 
-def _forward(recursion: Recursion, y: Array, factor: Array, seen: Array) -> tuple[Array, Any]:
-    state, z = recursion.run(y, factor, seen)[1], factor[:, None]
-    grown = jnp.exp(state)
+def log_density(state: Array, y: Array, factor: Array, seen: Array) -> Array:
+    """Each series' log density of (days, series) y given z, less log(2 pi) / 2 a cell."""
+    grown, z = jnp.exp(state), factor[:, None]
     rest = state / 2 + _Cell.at(grown, y, z).spread + (y**2 - z**2) / 4
-    value = (seen * (log((grown + 1) / 2) - rest)).sum(0)
-    return value, (recursion, y, z, seen, state, grown)
-
-
-def _backward(saved: Any, cotangent: Array) -> tuple[Recursion, Array, Array, None]:
-    recursion, y, z, seen, state, grown = saved
-    cell, free = _Cell.at(grown, y, z), jnp.abs(state) < STATE_LIMIT
-    score = seen * cell.score
-    carried = recursion.b + recursion.a * seen * ((1 - cell.rho**2) / 4 - cell.spread)
-
-    # `later` is the derivative of all later days' densities in tomorrow's state.
-    def back(later: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
-        return day[0] + day[1] * later, later
-
-    days = jnp.where(free, score, 0), jnp.where(free, carried, 0)
-    first, later = lax.scan(back, jnp.zeros_like(recursion.f_c), days, reverse=True)
-    pull, weight = recursion.a * later, cotangent * seen
-    plus, minus = (cell.apart + cell.together) / 4, (cell.apart - cell.together) / 4
-    in_recursion = Recursion(
-        cotangent * (first + (1 - recursion.b) * later.sum(0)),
-        cotangent * (later * score).sum(0),
-        cotangent * (later * (state - recursion.f_c)).sum(0),
-    )
-    in_factor = (weight * (minus + z / 2 + pull * plus)).sum(1)
-    return in_recursion, -weight * (plus + y / 2 + pull * minus), in_factor, None
-
-
-log_density.defvjp(_forward, _backward)
+    return (seen * (log((grown + 1) / 2) - rest)).sum(0)

@@ -43,7 +43,7 @@ class Range(NamedTuple):
 
 
 STUDENT_T = Range(2.0, 10_000.0, 0.0, (34, 28, 1))
-SKEW_T = Range(4.0, 10_000.0, 8.0, (44, 40, 56))
+SKEW_T = Range(4.0, 10_000.0, 20.0, (44, 48, 64))
 
 
 @jax.tree_util.register_dataclass

@@ -5,27 +5,25 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxcop import diagnostics, estimates, tables
 from jaxcop.bounded import Bounded
 from jaxcop.copulas.gas import gibbs, start
 from jaxcop.copulas.gas.fitted import GasFit
-from jaxcop.copulas.gas.posterior import Data, Posterior, mixing_scale, slices
+from jaxcop.copulas.gas.posterior import Data, Posterior, mixing_scale, slices, stretch
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop.errors import listed
 from jaxcop.estimates import Estimates
 from jaxcop.job import Job
-from jaxcop_kernels import gas
-from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_kernels import gas_likelihood
 from jaxcop_kernels.gas_recursion import STATE_LIMIT
 from jaxcop_samplers import nuts, runner
 import os
 _NUTS_LENGTH, _GIBBS_LENGTH = (150, 350), (1000, 2000)
 # Chains start this many guessed standard deviations apart, so that R-hat has something to detect.
 _DISPERSION = 1.0
-_prepare = jax.jit(gas.prepare, static_argnums=2)
+_prepare = jax.jit(gas_likelihood.prepare, static_argnums=2)
 
 
 def _identify_sign(f_c: Bounded, by_entry: np.ndarray) -> tuple[Bounded, int]:
@@ -47,9 +45,8 @@ def _scatter(data: Data, guess: start.Guess, job: Job) -> tuple[dict[str, np.nda
     centre, scale = {}, {}
     for name, parameter in data.parameters.items():
         value = guess.value[name]
-        slope = (value - parameter.low) * (parameter.high - value) / (parameter.high - parameter.low)
         centre[name] = parameter.unconstrain(value)
-        scale[name] = np.minimum(guess.sd[name][parameter.is_free] / slope[parameter.is_free], 1)
+        scale[name] = np.minimum(guess.sd[name][parameter.is_free] / parameter.slope(value), 1)
     for name in guess.sd.keys() & {"factor", "log_mixing"}:
         centre[name], scale[name] = guess.value[name], guess.sd[name]
     noise = {name: rng.standard_normal((chains, *centre[name].shape)) for name in sorted(centre)}
@@ -68,6 +65,9 @@ def _blocks(data: Data) -> np.ndarray:
 
 def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
     points, scale = _scatter(data, guess, job)
+    for name, parameter in data.parameters.items():
+        amount = stretch(name, guess.value, parameter)
+        points[name], scale[name] = points[name] / amount, scale[name] / amount
     if data.table is not None:
         unit = mixing_scale(guess.value["nu"])
         points["mixing"], scale["mixing"] = points["log_mixing"] / unit, scale["log_mixing"] / unit
@@ -75,7 +75,7 @@ def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, 
     position = np.concatenate([points[name].reshape(job.inference.chains, -1) for name in order], 1)
     scales = np.concatenate([scale[name].ravel() for name in order])
     state = nuts.initial(position, scales, _blocks(data), step_size=int(os.environ.get("ST",2)) * len(scales) ** -0.25)
-    sampler, plan = nuts.Nuts(Posterior(), job.inference.target_acceptance, stages=int(os.environ.get("ST",2)), max_depth=6, marginal=float(os.environ.get("MARG",1))), job.plan(*_NUTS_LENGTH)
+    sampler, plan = nuts.Nuts(Posterior(), job.inference.target_acceptance, stages=int(os.environ.get("ST",2)), max_depth=5, marginal=float(os.environ.get("MARG",1))), job.plan(*_NUTS_LENGTH)
     return job.sample("copula", sampler, state, data, plan), plan
 
 
@@ -84,19 +84,14 @@ def _run_gibbs(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains,
     return job.sample("copula", gibbs.Gibbs(), gibbs.initial(data, *_scatter(data, guess, job)), data, plan), plan
 
 
-@tuned_jit
-def _log_likelihood(data: Data, values: dict[str, Array], factor: Array, log_mixing: Array) -> Array:
-    return data.log_likelihood(values, factor, log_mixing).sum()
-
-
 def _criteria(data: Data, draws: dict[str, np.ndarray], kept: dict[str, np.ndarray], latent: Any) -> np.ndarray:
     """Appendix C: the latent variables vary over the kept draws, with parameters at their mean."""
     means, data = {name: value.mean((0, 1)) for name, value in draws.items()}, jax.device_put(data)
     at_mean, at_draw = [], []
     for draw, (factor, log_mixing) in enumerate(zip(latent["factor"], latent["log_mixing"], strict=True)):
         paths = factor.astype(float), log_mixing.astype(float)
-        at_mean.append(_log_likelihood(data, means, *paths))
-        at_draw.append(_log_likelihood(data, {name: value[draw] for name, value in kept.items()}, *paths))
+        at_mean.append(np.sum(start.log_likelihood(data, means, *paths)))
+        at_draw.append(np.sum(start.log_likelihood(data, {name: value[draw] for name, value in kept.items()}, *paths)))
     value, count = np.mean(at_mean), sum(len(parameter.free) for parameter in data.parameters.values())
     penalty = count * np.log(len(data.panel.scores))
     return np.array([value, count, 2 * count - 2 * value, penalty - 2 * value, 2 * value - 4 * np.mean(at_draw)])
@@ -125,7 +120,9 @@ def estimate(spec: GasFactor, scores: np.ndarray, names: Sequence[str], job: Job
     parameters["f_c"], sign = _identify_sign(parameters["f_c"], np.bincount(structure.owner, loading))
     panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table))
     data = Data(panel, table, parameters, structure.owner)
-    guess = start.guess(data, sign * loading, sign * factor, variance)
+    guess = start.guess(data, sign * loading, sign * factor, variance, job.rng("start"))
+    if os.environ.get('SHOW'): print(guess.rivals)
+    if os.environ.get('SHOW'): print({k:v.round(2) for k,v in guess.value.items() if len(v)<20})
     with job.timed("copula_sampling"):
         chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(data, guess, job)
 

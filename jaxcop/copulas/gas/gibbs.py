@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxcop.copulas.gas.posterior import Data, latent_paths
 from jaxcop.copulas.gas.structure import expand
-from jaxcop_kernels import gas, gas_predictive, gas_recursion, mixing
+from jaxcop_kernels import gas, gas_likelihood, gas_predictive, gas_recursion, mixing
 from jaxcop_samplers import metropolis
 from jaxcop_samplers.runner import Record
 
@@ -51,12 +51,13 @@ def _parameters(state: State, data: Data) -> gas.Parameters:
 def _standardised(state: State, data: Data) -> tuple[Array, Array]:
     """The quantiles x, and y = (x - gamma zeta) / sqrt(zeta)."""
     parameters = _parameters(state, data)
-    x = gas.transform(parameters, data.panel, data.table)[0]
+    x = gas_likelihood.transform(parameters, data.panel, data.table)[0]
     return x, gas.standardise(x, parameters.gamma, state.log_mixing, data.panel.group)
 
 
 def _loading_states(state: State, data: Data, y: Array) -> Array:
-    return _parameters(state, data).recursion(data.panel.group).run(y, state.factor, data.panel.seen)[1]
+    recursion = _parameters(state, data).recursion(data.panel.group)
+    return recursion.run(recursion.f_c, y, state.factor, data.panel.seen)[1]
 
 
 def move_factor(key: Array, state: State, data: Data) -> State:
@@ -78,10 +79,10 @@ def move_parameters(key: Array, state: State, data: Data, rate: Array) -> tuple[
             trial, parameter = state._replace(free=state.free | {name: free}), data.parameters[name]
             parameters = _parameters(trial, data)
             if name in ("nu", "gamma"):
-                value = gas.log_likelihood(parameters, state.factor, state.log_mixing, panel, data.table)
+                value = gas_likelihood.by_group(parameters, state.factor, state.log_mixing, panel, data.table)
                 value += mixing.log_density(state.log_mixing, parameters.nu).sum(0)
             else:
-                each = gas_recursion.log_density(parameters.recursion(panel.group), y, state.factor, panel.seen)
+                each = gas_recursion.log_density(_loading_states(trial, data, y), y, state.factor, panel.seen)
                 value = jax.ops.segment_sum(each, data.owner if name == "f_c" else panel.group, len(parameter.low))
             return (value + parameter.constrain(free)[1])[np.array(parameter.free)]
 

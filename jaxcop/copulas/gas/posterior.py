@@ -9,22 +9,21 @@ from jax import Array
 
 from jaxcop.bounded import Bounded
 from jaxcop.copulas.gas.structure import expand
-from jaxcop_kernels import gas, mixing
+from jaxcop_kernels import gas, gas_likelihood, mixing
 from jaxcop_kernels.tabulated import Table
 
 
 class Data(NamedTuple):
     """Everything that the posterior depends on. The Gaussian family has no table."""
 
-    panel: gas.Panel
+    panel: gas_likelihood.Panel
     table: Table | None
     parameters: dict[str, Bounded]
     owner: Any
 
-    def log_likelihood(self, values: dict[str, Array], factor: Array, log_mixing: Array) -> Array:
-        """Each group's log density given the latent variables."""
-        parameters = expand(values, self.owner, self.panel.member.shape[1])
-        return gas.log_likelihood(parameters, factor, log_mixing, self.panel, self.table)
+    def expand(self, values: dict[str, Any]) -> gas.Parameters:
+        """The kernels' parameters."""
+        return expand(values, self.owner, self.panel.member.shape[1])
 
 
 def slices(data: Data) -> dict[str, slice]:
@@ -41,6 +40,19 @@ def mixing_scale(nu: Any) -> Any:
     return (2 / nu) ** 0.5
 
 
+def stretch(name: str, values: dict[str, Any], parameter: Bounded) -> Any:
+    """The sampler moves the unconstrained a and gamma divided by this, which straightens two ridges.
+
+    The data fix the loadings' variability, a / sqrt(1 - b^2), better than a or b; and the shift that
+    zeta gives a group, gamma / sqrt(nu), better than gamma or nu. It applies where a parameter's
+    limits are symmetric, since only then is the unconstrained value nearly proportional to it.
+    """
+    if name not in ("a", "gamma"):
+        return 1.0
+    amount = (1.001 - values["b"] ** 2) ** 0.5 if name == "a" else values["nu"] ** 0.5
+    return (1 + (parameter.low == -parameter.high) * (amount - 1))[..., parameter.is_free]
+
+
 @dataclass(frozen=True)
 class Posterior:
     """The target for NUTS."""
@@ -49,9 +61,10 @@ class Posterior:
         where, values = slices(data), {}
         factor = position[where["factor"]]
         log_prior = -(factor**2).sum() / 2
-        for name, parameter in data.parameters.items():
-            values[name], terms = parameter.constrain(position[where[name]])
-            log_prior += terms.sum()
+        for name in sorted(data.parameters, key=lambda name: name in ("a", "gamma")):
+            amount = stretch(name, values, data.parameters[name])
+            values[name], terms = data.parameters[name].constrain(amount * position[where[name]])
+            log_prior += terms.sum() + jnp.log(amount).sum()
         log_mixing = jnp.zeros_like(data.panel.count_)
         if data.table is not None:
             scale = mixing_scale(values["nu"])
@@ -62,7 +75,7 @@ class Posterior:
     def log_density(self, position: Array, data: Data) -> Array:
         """The log posterior density of a flat position, up to a constant."""
         values, factor, log_mixing, log_prior = self._unpack(position, data)
-        return log_prior + data.log_likelihood(values, factor, log_mixing).sum()
+        return log_prior + gas_likelihood.total(data.expand(values), factor, log_mixing, data.panel, data.table)
 
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
         """The parameters, and the paths of z and log zeta."""

@@ -1,8 +1,8 @@
 """A cheap estimate that starts the chains, with a guess at every posterior standard deviation.
 
-Loadings and the factor come from a static Gaussian fit. Each group's (nu, gamma) is then the best
-point of a coarse grid, with zeta integrated out. The grid matters on real data, where gamma can
-have a minor mode of the opposite sign that would hold a chain for good.
+It has three steps: a static Gaussian fit; the mode of the static model of the right family, with
+zeta integrated out; and a grid over each group's (a, b). On real data gamma often has a minor mode
+of the opposite sign, far too deep for a chain to leave, so both signs are tried for every group.
 """
 
 import itertools
@@ -11,17 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
+from jax.scipy.special import logsumexp
 
 from jaxcop.copulas.gas.posterior import Data
-from jaxcop.copulas.gas.structure import expand
-from jaxcop_kernels import gas, gas_predictive
+from jaxcop_kernels import gas_likelihood, gas_predictive
+from jaxcop_kernels.compilation import tuned_jit
 
-_DYNAMICS = {"a": 0.04, "b": 0.96}
-_NU_GRID = (5.0, 8.0, 13.0, 22.0, 40.0)
-# Skewness is gridded as gamma sqrt(2 / nu), the size of the shift that zeta gives a whole group.
-_SHIFT_GRID = (-0.6, -0.4, -0.25, -0.12, 0.0, 0.12, 0.25, 0.4, 0.6)
 _LARGEST_LOADING = 0.97
+_STEPS = 60
+_PERSISTENCE_GRID = (0.3, 0.55, 0.75, 0.87, 0.94, 0.97, 0.985, 0.993)
+_VARIABILITY_GRID = (0.1, 0.16, 0.23, 0.32, 0.45)  # a / sqrt(1 - b^2)
+Values = dict[str, np.ndarray]
 
 
 class Guess(NamedTuple):
@@ -29,6 +31,8 @@ class Guess(NamedTuple):
 
     value: dict[str, np.ndarray]
     sd: dict[str, np.ndarray]
+    rivals: np.ndarray
+    """For each group, how far the log posterior at the other sign of gamma lies below."""
 
 
 def static_gaussian(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,53 +51,105 @@ def static_gaussian(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     return sign * loading, sign * mean, variance
 
 
-@jax.jit
-def _try_shapes(data: Data, values: dict[str, Array], factor: Array) -> tuple[Array, Array, Array]:
-    """Each group's log posterior at constant loadings, and the mode and sd of each log zeta."""
-    parameters = expand(values, data.owner, data.panel.member.shape[1])
-    x, margins = gas.transform(parameters, data.panel, data.table)
-    total = gas_predictive.sums(x, parameters.f_c, data.panel.seen, data.panel.member)
-    density = gas_predictive.mixing_posterior(total, factor[:, None], parameters.nu, parameters.gamma)
-    mode, sd = density.mode()
-    prior = sum(
-        jnp.where(parameter.is_free, parameter.prior.log_prob(values[name]), 0)
-        for name, parameter in data.parameters.items()
-        if name in ("nu", "gamma")
-    )
-    return margins + prior + (density.log_density(mode) + jnp.log(sd)).sum(0), mode, sd
+@tuned_jit
+def log_likelihood(data: Data, values: dict[str, Array], factor: Array, log_mixing: Array) -> Array:
+    """Each group's log density, given the latent variables."""
+    return gas_likelihood.by_group(data.expand(values), factor, log_mixing, data.panel, data.table)
 
 
-def _shapes(data: Data, values: dict[str, np.ndarray], factor: np.ndarray) -> Guess:
-    parameters, tried = data.parameters, []
-    shifts = _SHIFT_GRID if "gamma" in parameters else (0.0,)
-    on_device = jax.device_put(data)
-    for nu, shift in itertools.product(_NU_GRID, shifts):
-        shape = {"nu": parameters["nu"].inside(np.array(nu))}
-        if "gamma" in parameters:
-            shape["gamma"] = parameters["gamma"].inside(shift * np.sqrt(shape["nu"] / 2))
-        score, mode, sd = jax.device_get(_try_shapes(on_device, values | shape, factor))
-        tried.append((np.nan_to_num(score, nan=-np.inf), shape | {"log_mixing": mode}, {"log_mixing": sd}))
-    best = np.argmax([score for score, *_ in tried], 0)
-    chosen: Any = jax.tree.map(lambda *options: np.choose(best, options), *[rest for _, *rest in tried])
-    return Guess(*chosen)
+def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ...]]:
+    """Minus the static log posterior; each group's part, the values, and log zeta's mode and sd."""
+    values, priors, panel = {}, {}, data.panel
+    for name in point.keys() - {"factor"}:
+        values[name], priors[name] = data.parameters[name].constrain(point[name])
+    parameters = data.expand(values)
+    x, each = gas_likelihood.transform(parameters, panel, data.table)
+    total = gas_predictive.sums(x, parameters.f_c, panel.seen, panel.member)
+    density = gas_predictive.mixing_posterior(total, point["factor"][:, None], parameters.nu, parameters.gamma)
+    each += logsumexp(density.quadrature()[1], 0).sum(0) + priors["nu"] + priors.get("gamma", 0)
+    each += (panel.seen.sum(0) * jnp.log(jnp.cosh(parameters.f_c / 2))) @ panel.member
+    loss = (point["factor"] ** 2).sum() / 2 - each.sum() - priors["f_c"].sum()
+    return loss, (each, values, *jax.lax.stop_gradient(density).mode())  # type: ignore[return-value]
 
 
-def guess(data: Data, loading: np.ndarray, factor: np.ndarray, variance: np.ndarray) -> Guess:
+@tuned_jit
+def _climb(point: dict[str, Array], rates: dict[str, Array], data: Data) -> tuple[dict[str, Array], tuple[Array, ...]]:
+    """Adam, with steps of about `rates` that shrink to nothing."""
+    adam = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS), b1=0.7, b2=0.9)
+
+    def step(carry: tuple[Any, Any, Any], _: None) -> tuple[tuple[Any, Any, Any], None]:
+        gradient, found = jax.grad(_static, has_aux=True)(carry[0], data)
+        change, state = adam.update(jax.tree.map(jnp.nan_to_num, gradient), carry[1])
+        return (jax.tree.map(lambda x, rate, dx: x + rate * dx, carry[0], rates, change), state, found), None
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(_static, point, data)[1])
+    point, _, found = jax.lax.scan(step, (point, adam.init(point), empty), length=_STEPS)[0]
+    return point, found
+
+
+def _shapes(data: Data, f_c: np.ndarray, factor: np.ndarray) -> Guess:
+    """The static model's mode, at the better sign of each group's gamma."""
+    parameters, on_device = data.parameters, jax.device_put(data)
+    sizes = {"f_c": 0.04, "nu": 9.0, "gamma": 0.15, "factor": 0.04}
+
+    def climb(values: Values, moving_factor: bool) -> tuple[np.ndarray, Values, np.ndarray]:
+        point, rates = {"factor": values["factor"]}, {"factor": np.array(sizes["factor"] * moving_factor)}
+        for name in values.keys() & parameters.keys():
+            inside = parameters[name].inside(values[name])
+            point[name] = parameters[name].unconstrain(inside)
+            rates[name] = np.minimum(sizes[name] / parameters[name].slope(inside), 0.15)
+        point, (each, found, mode, sd) = jax.device_get(_climb(point, rates, on_device))
+        return np.nan_to_num(each, nan=-np.inf), found | {"factor": point["factor"], "log_mixing": mode}, sd
+
+    first = {"f_c": f_c, "factor": factor, "nu": np.array(15.0), "gamma": np.array(-0.3)}
+    height, values, sd = climb(first, True)
+    if "gamma" not in parameters or not parameters["gamma"].free:
+        return Guess(values, {"log_mixing": sd}, np.full(len(height), np.inf))
+    other_height, other, _ = climb(values | {"gamma": -values["gamma"]}, False)
+    group = np.zeros(len(f_c), int)
+    group[data.owner] = data.panel.group
+    better = other_height > height
+    apart = np.abs(values["gamma"] - other["gamma"]) > 0.1 * np.sqrt(values["nu"])
+    rivals = np.where(apart & (values["gamma"] * other["gamma"] < 0), np.abs(height - other_height), np.inf)
+    if better.any():
+        switch = {"f_c": better[group], "nu": better, "gamma": better}
+        _, values, sd = climb(values | {name: np.where(pick, other[name], values[name]) for name, pick in switch.items()}, True)
+    return Guess(values, {"log_mixing": sd}, rivals)
+
+
+def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> Values:
+    """The best (a, b) of each group on a grid, given one draw of the latent variables."""
+    a, b, on_device = data.parameters["a"], data.parameters["b"], jax.device_put(data)
+    mean = static.value["log_mixing"]
+    log_mixing = mean + static.sd.get("log_mixing", 0) * rng.standard_normal(mean.shape)
+    others = {name: static.value[name] for name in data.parameters.keys() - {"a", "b"}}
+    tried, heights = [], []
+    for persistence, variability in itertools.product(_PERSISTENCE_GRID, _VARIABILITY_GRID):
+        trial = {"b": b.inside(np.array(persistence))}
+        trial["a"] = a.inside(variability * np.sqrt(1 - trial["b"] ** 2))
+        height = log_likelihood(on_device, others | trial, static.value["factor"], log_mixing)
+        # The grid is about even in logit b and in variability, so a point stands for this much area.
+        heights.append(np.nan_to_num(height, nan=-np.inf) + 1.5 * np.log(1.001 - trial["b"]))
+        tried.append(trial)
+    return {name: np.choose(np.argmax(heights, 0), [trial[name] for trial in tried]) for name in ("a", "b")}
+
+
+def guess(data: Data, loading: np.ndarray, factor: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> Guess:
     """The starting point, from the output of `static_gaussian`."""
-    parameters, owner = data.parameters, np.asarray(data.owner)
+    parameters, owner = data.parameters, data.owner
     count, seen = np.asarray(data.panel.count_), np.asarray(data.panel.seen).sum(0)
-    f_c = np.bincount(owner, 2 * np.arctanh(loading)) / np.bincount(owner)
-    value = {name: parameters[name].inside(np.array(v)) for name, v in (_DYNAMICS | {"f_c": f_c}).items() if name in parameters}
-    cells, days = count.sum(0), len(count)
-    sd = {
-        "f_c": 3.5 / np.sqrt(np.bincount(owner, seen)),
-        "a": 0.7 / np.sqrt(cells),
-        "b": 1.5 / np.sqrt(cells),
-        "factor": np.sqrt(variance),
-    }
-    if data.table is None:
-        return Guess(value | {"factor": factor, "log_mixing": 0 * count}, sd)
-    shapes = _shapes(data, value, factor)
-    nu = shapes.value["nu"]
-    sd |= {"nu": 2 * nu / np.sqrt(days), "gamma": np.sqrt(nu / days) / 4}
-    return Guess(value | shapes.value | {"factor": factor}, sd | shapes.sd)
+    f_c = parameters["f_c"].inside(np.bincount(owner, 2 * np.arctanh(loading)) / np.bincount(owner))
+    found = Guess({"f_c": f_c, "factor": factor, "log_mixing": 0 * count}, {}, np.full(count.shape[1], np.inf))
+    sd, cells, days = {"factor": np.sqrt(variance)}, count.sum(0), len(count)
+    if data.table is not None:
+        found = _shapes(data, f_c, factor)
+        nu = found.value["nu"]
+        sd |= {"nu": 3 * nu / np.sqrt(days), "gamma": np.sqrt(nu / days) / 4}
+    value, memory = found.value, np.zeros(len(f_c))
+    if "a" in parameters:
+        value = value | _dynamics(data, found, rng)
+        sd |= {"a": 3 * np.sqrt((1.001 - value["b"] ** 2) / cells), "b": 25 * (1.001 - value["b"]) / np.sqrt(cells)}
+        memory[owner] = (value["a"] / (1.001 - value["b"]))[data.panel.group]
+    sd["f_c"] = 1.8 * (1 + np.abs(memory) / 4) / np.sqrt(np.bincount(owner, seen))
+    value |= {name: parameter.inside(value[name]) for name, parameter in parameters.items()}
+    return Guess(value, sd | found.sd, found.rivals)
