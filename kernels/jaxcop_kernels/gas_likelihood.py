@@ -13,8 +13,7 @@ from jaxcop_kernels.tabulated import Table
 
 # The gradient works through the days in blocks of about this many cells, whose temporary arrays
 # then stay in a CPU's level 2 cache. An accelerator takes all the days as one block.
-import os
-_BLOCK_CELLS = int(os.environ.get("BC",8192))
+_BLOCK_CELLS = 12_000
 
 
 class Panel(NamedTuple):

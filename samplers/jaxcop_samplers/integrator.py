@@ -13,20 +13,16 @@ SCHEMES = {
     1: ((0.5, 0.5), (1.0,)),
     # McLachlan's (1995) scheme of least error.
     2: ((0.1931833275037836, 0.6136333449924328, 0.1931833275037836), (0.5, 0.5)),
-    # Blanes, Casas and Sanz-Serna's (2014).
-    3: (
-        (0.11888010966548, 0.38111989033452, 0.38111989033452, 0.11888010966548),
-        (0.29619504261126, 0.40760991477748, 0.29619504261126),
-    ),
 }
 
 
-def splitting(stages: int) -> Callable[..., Any]:
+def splitting(stages: int, forced: Array | float = 1.0) -> Callable[..., Any]:
     """The integrator with this many gradients a step, for a unit mass matrix.
 
-    In thousands of dimensions the leapfrog needs short steps to keep its energy error small. More
-    stages allow steps that are longer by more than they cost. BlackJAX has these schemes, but
-    unrolls their stages, which multiplies the time to compile.
+    In thousands of dimensions the leapfrog needs short steps to keep its energy error small. Two
+    stages allow steps that are more than twice as long. BlackJAX has the scheme, but
+    unrolls its stages, which multiplies the time to compile. Coordinates where `forced` is 0
+    feel no force.
     """
     kicks, drifts = SCHEMES[stages]
 
@@ -35,9 +31,9 @@ def splitting(stages: int) -> Callable[..., Any]:
             def stage(state: IntegratorState, share: Array) -> tuple[IntegratorState, None]:
                 position = state.position + share[0] * size * state.momentum
                 value, gradient = jax.value_and_grad(log_density)(position)
-                return IntegratorState(position, state.momentum + share[1] * size * gradient, value, gradient), None
+                return IntegratorState(position, state.momentum + share[1] * size * forced * gradient, value, gradient), None
 
-            state = state._replace(momentum=state.momentum + kicks[0] * size * state.logdensity_grad)
+            state = state._replace(momentum=state.momentum + kicks[0] * size * forced * state.logdensity_grad)
             return lax.scan(stage, state, jnp.array([drifts, kicks[1:]], state.position.dtype).T)[0]
 
         return step

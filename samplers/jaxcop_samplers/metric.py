@@ -80,7 +80,8 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 def estimate(old: Metric, moments: Moments, marginal: float) -> Metric:
     """One metric for all chains (the first axis), from their within-chain moments.
 
-    Blocks lie a fraction `marginal` of the way from the conditional covariance to the marginal one.
+    Blocks lie a fraction `marginal` of the way from the conditional covariance to the marginal one
+    (on a log scale, so a fraction above 1 goes beyond it).
     The old metric counts as a few draws, which keeps the estimate positive definite.
     """
     size = old.factor.shape[-1]

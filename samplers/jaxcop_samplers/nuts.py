@@ -11,7 +11,9 @@ from blackjax.mcmc import hmc, nuts
 from blackjax.mcmc.metrics import default_metric
 from jax import Array
 
+from jaxcop_samplers import jumps
 from jaxcop_samplers import metric as metrics
+from jaxcop_samplers.jumps import Jumps
 from jaxcop_samplers.integrator import splitting
 from jaxcop_samplers.metric import Metric, Moments
 from jaxcop_samplers.runner import Record
@@ -41,6 +43,7 @@ class State(NamedTuple):
     metric: Metric
     moments: Moments
     tuning: DualAveragingAdaptationState
+    jumps: Jumps | None = None
 
 
 def _tuning(step_size: np.ndarray) -> DualAveragingAdaptationState:
@@ -88,6 +91,10 @@ class Nuts:
         def place(white: Array) -> Array:
             return state.origin + state.metric.apply(white)
 
+        @jax.jit
+        def log_density(white: Array) -> Array:
+            return self.target.log_density(place(white), data)
+
         # With no momentum a trajectory evaluates its start and stops. That is how a new state gets
         # its density and gradient, without compiling the model a second time.
         unit = default_metric(jnp.ones_like(state.origin))
@@ -96,29 +103,36 @@ class Nuts:
         )
         tuning = state.tuning
         step_size = jnp.exp(jnp.where(warming, tuning.log_step_size, tuning.log_step_size_avg))
+        key, for_jump = jax.random.split(key)
         moved, info = nuts.build_kernel(splitting(self.stages))(
             key,
             state.white,
-            lambda white: self.target.log_density(place(white), data),
+            log_density,
             step_size,
             kinetic,
             self.max_depth,
         )
+        tallies, gradients = None, self.stages * info.num_integration_steps
+        if state.jumps is not None:
+            where = moved, place(moved.position), state.metric.scale
+            moved, tallies, more = jumps.move(for_jump, state.jumps, *where, log_density, step_size, self.stages)
+            gradients += more
         position = place(moved.position)
 
         update = dual_averaging_adaptation(self.acceptance, gamma=0.1)[1]
         learnt = (
             state.moments.add(moved.position, moved.logdensity_grad, state.metric.index),
             update(tuning, info.acceptance_rate),
+            tallies,
         )
-        moments, tuning = jax.tree.map(
+        moments, tuning, tallies = jax.tree.map(
             lambda new, old: jnp.where(warming & state.ready, new, old).astype(old.dtype),
             learnt,
-            (state.moments, tuning),
+            (state.moments, tuning, state.jumps),
         )
         stats = {
             "diverging": info.is_divergent,
-            "n_steps": self.stages * info.num_integration_steps,
+            "n_steps": gradients,
             "reached_max_treedepth": ~info.is_turning & ~info.is_divergent,
             "acceptance_rate": info.acceptance_rate,
             "step_size": step_size,
@@ -127,7 +141,7 @@ class Nuts:
         }
         draw, latent = self.target.describe(position, data)
         ready = moved.logdensity > -1e30
-        state = State(state.origin, position, moved, ready, state.metric, moments, tuning)
+        state = State(state.origin, position, moved, ready, state.metric, moments, tuning, tallies)
         return state, Record(draw, stats, latent)
 
     def breaks(self, warmup: int) -> list[int]:
@@ -143,7 +157,8 @@ class Nuts:
         """Give every chain the pooled step size and, before the last window, the pooled metric."""
         logs = np.asarray(state.tuning.log_step_size_avg)
         step_size = np.broadcast_to(np.exp(np.median(logs, 0)), logs.shape)
+        aimed = state.jumps and jumps.pooled(state.jumps, final=iteration == warmup)
         if iteration == warmup:
-            return state._replace(tuning=_tuning(step_size))
+            return state._replace(tuning=_tuning(step_size), jumps=aimed)
         metric = metrics.estimate(state.metric, state.moments, self.marginal)
-        return _restart(state.position, metric, step_size)
+        return _restart(state.position, metric, step_size)._replace(jumps=aimed)

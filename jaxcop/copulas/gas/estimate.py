@@ -18,9 +18,15 @@ from jaxcop.estimates import Estimates
 from jaxcop.job import Job
 from jaxcop_kernels import gas_likelihood
 from jaxcop_kernels.gas_recursion import STATE_LIMIT
-from jaxcop_samplers import nuts, runner
-import os
-_NUTS_LENGTH, _GIBBS_LENGTH = (150, 350), (1000, 2000)
+from jaxcop_samplers import jumps, nuts, runner
+
+# Warm-up and draws a chain. A small panel has a less normal posterior, and cheap draws.
+_NUTS_LENGTH, _SMALL_NUTS_LENGTH, _GIBBS_LENGTH = (150, 350), (300, 700), (1000, 2000)
+_SMALL_PANEL = 40_000
+# nu and gamma move slowly, and a short warm-up underrates their variance: overshoot it a little.
+_MARGINAL = 1.3
+# A mode of gamma within this much log posterior of the best one may matter.
+_CLOSE_RIVAL = 3.0
 # Chains start this many guessed standard deviations apart, so that R-hat has something to detect.
 _DISPERSION = 1.0
 _prepare = jax.jit(gas_likelihood.prepare, static_argnums=2)
@@ -54,13 +60,22 @@ def _scatter(data: Data, guess: start.Guess, job: Job) -> tuple[dict[str, np.nda
 
 
 def _blocks(data: Data) -> np.ndarray:
-    """The coordinates of each group's free a, b, nu and gamma: these are correlated."""
+    """The coordinates of each group's free nu and gamma, which are correlated."""
     where, groups = slices(data), data.panel.member.shape[1]
-    index = np.full((groups, 4), where["mixing"].stop)
-    for column, name in enumerate(("a", "b", "nu", "gamma")):
+    index = np.full((groups, 2), where["mixing"].stop)
+    for column, name in enumerate(("nu", "gamma")):
         if name in data.parameters:
             index[list(data.parameters[name].free), column] = np.arange(where[name].start, where[name].stop)
     return index
+
+
+def _jumps(data: Data, guess: start.Guess, chains: int) -> jumps.Jumps | None:
+    """Moves between a fast and a slow mode of b, for the groups that may have both."""
+    if guess.persistences is None or np.isnan(guess.persistences).all():
+        return None
+    low, high = data.parameters["b"].unconstrain(guess.persistences)
+    twin = np.flatnonzero(~np.isnan(low))
+    return jumps.candidates(slices(data)["b"].start + twin, low[twin], high[twin], chains)
 
 
 def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
@@ -74,8 +89,9 @@ def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, 
     order = [name for name in slices(data) if name in points]
     position = np.concatenate([points[name].reshape(job.inference.chains, -1) for name in order], 1)
     scales = np.concatenate([scale[name].ravel() for name in order])
-    state = nuts.initial(position, scales, _blocks(data), step_size=int(os.environ.get("ST",2)) * len(scales) ** -0.25)
-    sampler, plan = nuts.Nuts(Posterior(), job.inference.target_acceptance, stages=int(os.environ.get("ST",2)), max_depth=5, marginal=float(os.environ.get("MARG",1))), job.plan(*_NUTS_LENGTH)
+    state = nuts.initial(position, scales, _blocks(data), step_size=2 * len(scales) ** -0.25)
+    state = state._replace(jumps=_jumps(data, guess, job.inference.chains))
+    sampler, plan = nuts.Nuts(Posterior(), job.inference.target_acceptance, stages=2, max_depth=6, marginal=_MARGINAL), job.plan(*(_SMALL_NUTS_LENGTH if data.panel.seen.size < _SMALL_PANEL else _NUTS_LENGTH))
     return job.sample("copula", sampler, state, data, plan), plan
 
 
@@ -111,6 +127,25 @@ def _finish(fit: GasFit, job: Job) -> GasFit:
     return fit.with_arrays(state=np.stack(last))
 
 
+def _doubts(structure: Structure, guess: start.Guess, draws: dict[str, np.ndarray], data: Data) -> list[str]:
+    """Modes that no chain visited, and draws that press against the limits of the model."""
+    found = []
+    if "gamma" in draws:
+        one_sign = (draws["gamma"] > 0).all((0, 1)) | (draws["gamma"] < 0).all((0, 1))
+        if (missed := one_sign & (guess.rivals < _CLOSE_RIVAL)).any():
+            found.append(
+                f"gamma fits about as well with the opposite sign in {listed(np.array(structure.axes['gamma'].labels)[missed])}, "
+                "and no chain went there. It may be standing in for a factor of the group's own: "
+                "do not read it as skewness."
+            )
+    for name in draws.keys() & {"gamma", "f_c"}:
+        parameter, size = data.parameters[name], np.abs(draws[name]).mean((0, 1))
+        if (pressed := parameter.is_free & (size > 0.97 * np.maximum(-parameter.low, parameter.high))).any():
+            labels = listed(np.array(structure.axes[name].labels)[pressed])
+            found.append(f"copula.{name} is pressed against the end of its prior or range for {labels}.")
+    return sorted(found)
+
+
 def estimate(spec: GasFactor, scores: np.ndarray, names: Sequence[str], job: Job) -> tuple[GasFit, Estimates]:
     """Start from a cheap estimate, sample, and check the chains."""
     structure = Structure(spec, names)
@@ -121,15 +156,13 @@ def estimate(spec: GasFactor, scores: np.ndarray, names: Sequence[str], job: Job
     panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table))
     data = Data(panel, table, parameters, structure.owner)
     guess = start.guess(data, sign * loading, sign * factor, variance, job.rng("start"))
-    if os.environ.get('SHOW'): print(guess.rivals)
-    if os.environ.get('SHOW'): print({k:v.round(2) for k,v in guess.value.items() if len(v)<20})
     with job.timed("copula_sampling"):
         chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(data, guess, job)
 
     draws = {name: np.where(p.is_free, chains.draws[name], p.fixed) for name, p in parameters.items()}
     named = {name: (structure.axes[name], value) for name, value in draws.items()}
     report = estimates.from_draws("copula", named, chains.stats, {name: ~p.is_free for name, p in parameters.items()})
-    job.warn(*diagnostics.verdicts("copula", report.table, chains.stats))
+    job.warn(*diagnostics.verdicts("copula", report.table, chains.stats), *_doubts(structure, guess, draws, data))
 
     rows = plan.thinned(job.inference.chains)
     kept = {name: np.concatenate(value[:, rows]) for name, value in draws.items()}

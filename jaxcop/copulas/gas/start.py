@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 from jax.scipy.special import logsumexp
+from scipy.special import logit
 
 from jaxcop.copulas.gas.posterior import Data
 from jaxcop_kernels import gas_likelihood, gas_predictive
@@ -21,8 +22,9 @@ from jaxcop_kernels.compilation import tuned_jit
 
 _LARGEST_LOADING = 0.97
 _STEPS = 60
-_PERSISTENCE_GRID = (0.3, 0.55, 0.75, 0.87, 0.94, 0.97, 0.985, 0.993)
+_PERSISTENCE_GRID = (0.3, 0.5, 0.68, 0.8, 0.88, 0.94, 0.97, 0.985, 0.993)
 _VARIABILITY_GRID = (0.1, 0.16, 0.23, 0.32, 0.45)  # a / sqrt(1 - b^2)
+_RIVAL_DEPTH = 25.0
 Values = dict[str, np.ndarray]
 
 
@@ -33,6 +35,8 @@ class Guess(NamedTuple):
     sd: dict[str, np.ndarray]
     rivals: np.ndarray
     """For each group, how far the log posterior at the other sign of gamma lies below."""
+    persistences: np.ndarray | None = None
+    """(2, groups): b at a fast and at a slow mode, or NaN where there seems to be only one."""
 
 
 def static_gaussian(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -117,8 +121,8 @@ def _shapes(data: Data, f_c: np.ndarray, factor: np.ndarray) -> Guess:
     return Guess(values, {"log_mixing": sd}, rivals)
 
 
-def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> Values:
-    """The best (a, b) of each group on a grid, given one draw of the latent variables."""
+def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
+    """The best (a, b) of each group on a grid, given one draw of the latent variables; and any two modes."""
     a, b, on_device = data.parameters["a"], data.parameters["b"], jax.device_put(data)
     mean = static.value["log_mixing"]
     log_mixing = mean + static.sd.get("log_mixing", 0) * rng.standard_normal(mean.shape)
@@ -131,7 +135,16 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> Values:
         # The grid is about even in logit b and in variability, so a point stands for this much area.
         heights.append(np.nan_to_num(height, nan=-np.inf) + 1.5 * np.log(1.001 - trial["b"]))
         tried.append(trial)
-    return {name: np.choose(np.argmax(heights, 0), [trial[name] for trial in tried]) for name in ("a", "b")}
+    best = {name: np.choose(np.argmax(heights, 0), [trial[name] for trial in tried]) for name in ("a", "b")}
+    grid = np.array(_PERSISTENCE_GRID)
+    profile = np.reshape(heights, (len(grid), len(_VARIABILITY_GRID), -1)).max(1)
+    profile = profile - profile.max(0)
+    fast, slow = (np.where(side[:, None], profile, -np.inf) for side in (grid < 0.9, grid > 0.96))
+    modes = grid[[fast.argmax(0), slow.argmax(0)]]
+    # Where the best fast and slow points are neighbours, they are the two flanks of one mode.
+    twin = (np.minimum(fast.max(0), slow.max(0)) > -_RIVAL_DEPTH) & (np.diff(logit(modes), axis=0)[0] > 2)
+    twin &= b.is_free & (b.low < modes[0]) & (modes[1] < b.high)
+    return best, np.where(twin, modes, np.nan)
 
 
 def guess(data: Data, loading: np.ndarray, factor: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> Guess:
@@ -145,11 +158,12 @@ def guess(data: Data, loading: np.ndarray, factor: np.ndarray, variance: np.ndar
         found = _shapes(data, f_c, factor)
         nu = found.value["nu"]
         sd |= {"nu": 3 * nu / np.sqrt(days), "gamma": np.sqrt(nu / days) / 4}
-    value, memory = found.value, np.zeros(len(f_c))
+    value, memory, modes = found.value, np.zeros(len(f_c)), None
     if "a" in parameters:
-        value = value | _dynamics(data, found, rng)
+        best, modes = _dynamics(data, found, rng)
+        value = value | best
         sd |= {"a": 3 * np.sqrt((1.001 - value["b"] ** 2) / cells), "b": 25 * (1.001 - value["b"]) / np.sqrt(cells)}
         memory[owner] = (value["a"] / (1.001 - value["b"]))[data.panel.group]
     sd["f_c"] = 1.8 * (1 + np.abs(memory) / 4) / np.sqrt(np.bincount(owner, seen))
     value |= {name: parameter.inside(value[name]) for name, parameter in parameters.items()}
-    return Guess(value, sd | found.sd, found.rivals)
+    return Guess(value, sd | found.sd, found.rivals, modes)

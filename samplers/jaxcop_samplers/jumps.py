@@ -1,0 +1,119 @@
+"""An exact move between two modes of one coordinate, which NUTS alone would seldom cross.
+
+The coordinate is dragged at constant speed from one mode to the other, while all the rest follow
+Hamiltonian dynamics for about one period, and so adjust on the way. A plain Metropolis jump fails
+where thousands of latent variables have settled around the current mode. The map is reversible and
+keeps volume, so accepting on the change in energy leaves the target invariant (it is the
+nonequilibrium candidate move of Nilmeier, Crooks, Minh and Chodera, 2011).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc.hmc import HMCState
+from blackjax.mcmc.integrators import IntegratorState
+from jax import Array, lax
+
+from jaxcop_samplers.integrator import splitting
+from jaxcop_samplers.metropolis import accept
+
+_MOST_STEPS = 40
+_DISTANCE_JITTER = 0.1
+# A jump costs about as much as a draw, so only a share of iterations try one.
+_WARMUP_SHARE, _MOST_OFTEN, _LEAST_OFTEN = 0.3, 0.4, 0.04
+
+
+class Jumps(NamedTuple):
+    """The coordinates that may have two modes, with what warm-up has learnt about each.
+
+    `chance` of trying a jump, and the `visits` and `sums` that give the mean position, are by
+    (coordinate, side of `split`).
+    """
+
+    index_: Any
+    split: Any
+    distance: Any
+    chance: Any
+    tried: Any
+    gained: Any
+    visits: Any
+    sums: Any
+
+
+def candidates(index: np.ndarray, low: np.ndarray, high: np.ndarray, chains: int) -> Jumps:
+    """Jumps between guessed modes. The coordinates must lie outside the metric's blocks."""
+    zero, sides = np.zeros(len(index)), np.zeros((len(index), 2))
+    one = Jumps(index, (low + high) / 2, high - low, sides + _WARMUP_SHARE / len(index), zero, zero, sides, sides)
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), one)
+
+
+def pooled(jumps: Jumps, final: bool) -> Jumps:
+    """Aim at the modes that the chains have found, and choose how often to try.
+
+    Warm-up tries most where jumps succeed. Afterwards a chain tries often to leave the less visited
+    mode and seldom to enter it, and never where no chain has changed sides.
+    """
+    tried, gained, visits, sums = (part.sum(0) for part in jumps[4:])
+    means = sums / np.maximum(visits, 1)
+    distance = np.where(visits.min(1) >= 10, means[:, 1] - means[:, 0], jumps.distance[0])
+    if final:
+        both = visits.min(1, keepdims=True) > 0
+        odds = np.clip(visits[:, ::-1] / np.maximum(visits, 1), _LEAST_OFTEN / _MOST_OFTEN, 1)
+        chance = both * odds * min(_MOST_OFTEN, 1 / max(both.sum(), 1))
+    else:
+        rate = (gained + 0.2) / (tried + 1)
+        chance = np.tile(_WARMUP_SHARE * rate / max(rate.sum(), 0.2), (2, 1)).T
+    new = {"distance": distance, "chance": chance}
+    return jumps._replace(**{name: np.broadcast_to(v.astype(tried.dtype), getattr(jumps, name).shape) for name, v in new.items()})
+
+
+def move(
+    key: Array,
+    jumps: Jumps,
+    white: HMCState,
+    position: Array,
+    scale: Array,
+    log_density: Callable[[Array], Array],
+    step_size: Array,
+    stages: int,
+) -> tuple[HMCState, Jumps, Array]:
+    """Perhaps try one jump; also returns the tallies and the gradients spent.
+
+    `white` and `log_density` are in whitened coordinates, which `scale` takes to `position`'s.
+    """
+    for_choice, for_distance, for_momentum, for_accept = jax.random.split(key, 4)
+    dtype, values = position.dtype, position[jumps.index_]
+    above = values > jumps.split
+    leaving, returning = jnp.where(above[:, None], jumps.chance[:, ::-1], jumps.chance).T
+    ends = jnp.cumsum(leaving)
+    chosen = jnp.searchsorted(ends, jax.random.uniform(for_choice, (), dtype), method="compare_all")
+    picked, chosen = jnp.arange(len(ends)) == chosen, jnp.minimum(chosen, len(ends) - 1)
+    index = jumps.index_[chosen]
+    shift = jumps.distance[chosen] * (1 + _DISTANCE_JITTER * jax.random.normal(for_distance, (), dtype))
+    shift = jnp.where(above[chosen], -shift, shift)
+    # The same rule must lead back, so a jump has to cross the split.
+    trying = picked.any() & ((values[chosen] + shift > jumps.split[chosen]) != above[chosen])
+
+    steps = jnp.clip(jnp.round(2 * jnp.pi / step_size), 1, _MOST_STEPS)
+    free = (jnp.arange(len(position)) != index).astype(dtype)
+    momentum = jax.random.normal(for_momentum, position.shape, dtype).at[index].set(shift / scale[index] / (steps * step_size))
+    step, start = splitting(stages, free)(log_density, None), IntegratorState(white.position, momentum, *white[1:])
+    taken = trying * steps.astype(jnp.int32)
+    end = lax.fori_loop(0, taken, lambda _, state: step(state, step_size), start)
+
+    log_ratio = end.logdensity - start.logdensity - (free * (end.momentum**2 - momentum**2)).sum() / 2
+    log_ratio += jnp.log(returning[chosen] / leaving[chosen])
+    landed = HMCState(end.position, end.logdensity, end.logdensity_grad)
+    accepted = trying & accept(for_accept, log_ratio)
+    chance = trying * jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
+    side = jax.nn.one_hot(above.astype(jnp.int32), 2, dtype=dtype)
+    tallies = jumps._replace(
+        tried=jumps.tried + picked,
+        gained=jumps.gained + picked * chance,
+        visits=jumps.visits + side,
+        sums=jumps.sums + side * values[:, None],
+    )
+    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), landed, white), tallies, taken * stages
