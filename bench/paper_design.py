@@ -36,7 +36,9 @@ def simulate(
 ) -> Design:
     """Draw one panel; group sizes are random, as in the paper."""
     rng = np.random.default_rng(seed)
-    group = np.sort(np.r_[np.repeat(np.arange(groups), 2), rng.integers(groups, size=series - 2 * groups)])
+    group = np.sort(
+        np.r_[np.repeat(np.arange(groups), 2), rng.integers(groups, size=series - 2 * groups)]
+    )
     group = rng.permutation(group)
     a, b = np.full(groups, 0.05), np.full(groups, 0.98)
     nu = np.linspace(6.0, 24.0, groups)

@@ -49,7 +49,9 @@ class Bounded:
     def inside(self, guess: np.ndarray) -> np.ndarray:
         """`guess` moved just inside the limits, with the fixed entries put in."""
         margin = np.minimum((self.high - self.low) / 250, 0.1)
-        return np.where(self.is_free, np.clip(guess, self.low + margin, self.high - margin), self.fixed)
+        return np.where(
+            self.is_free, np.clip(guess, self.low + margin, self.high - margin), self.fixed
+        )
 
     def unconstrain(self, value: np.ndarray) -> np.ndarray:
         """The y of the free entries of `value`."""
@@ -92,7 +94,9 @@ def bounded(
         raise InputError(
             f"copula.priors.{name} has shape {distribution.batch_shape} for {len(labels)} entries."
         )
-    low, high = (np.broadcast_to(np.clip(end, *limits), len(labels)) for end in priors.bounds(distribution))
+    low, high = (
+        np.broadcast_to(np.clip(end, *limits), len(labels)) for end in priors.bounds(distribution)
+    )
     if (low >= high).any():
         raise InputError(f"copula.priors.{name} has no mass from {limits[0]:g} to {limits[1]:g}.")
     free = tuple(np.flatnonzero(np.isnan(values)).tolist())

@@ -32,7 +32,9 @@ class Spec(Section):
                 known = [f"{section}.{name}" for name in typical]
                 raise InputError(f"This model has no parameter {key}. {suggest(key, known)}")
             if np.ndim(value) and np.shape(value) != typical[name].shape:
-                raise InputError(f"{key} needs one value or {len(typical[name])}, not {len(value)}.")
+                raise InputError(
+                    f"{key} needs one value or {len(typical[name])}, not {len(value)}."
+                )
             values[name] = np.broadcast_to(np.asarray(value, float), typical[name].shape)
         return values
 

@@ -27,7 +27,9 @@ def convergence(draws: np.ndarray) -> np.ndarray:
     result[:, stuck] = np.array([[1.0], [1.0], [np.inf]])
     if not stuck.all():
         moving = np.moveaxis(draws[..., ~stuck], -1, 0)
-        halves = moving[..., : length // 2 * 2].reshape(len(moving), 2, -1) if chains == 1 else moving
+        halves = (
+            moving[..., : length // 2 * 2].reshape(len(moving), 2, -1) if chains == 1 else moving
+        )
         with np.errstate(all="ignore"):
             result[0, ~stuck] = array_stats.ess(moving, method="bulk")
             result[1, ~stuck] = array_stats.ess(moving, method="tail", prob=(0.05, 0.95))
@@ -44,7 +46,9 @@ def verdicts(stage: str, table: pd.DataFrame, stats: Mapping[str, np.ndarray]) -
     """What is wrong with a sampled stage, and what to do about it."""
     free, found = table[~table["fixed"]], []
     if len(free) and free["ess_bulk"].isna().all():
-        found.append(f"The {stage} run has too few draws to check, so do not trust it. Raise inference.draws.")
+        found.append(
+            f"The {stage} run has too few draws to check, so do not trust it. Raise inference.draws."
+        )
     stuck = free[np.isinf(free["r_hat"])]
     if len(stuck):
         found.append(
@@ -82,5 +86,7 @@ def _sampler_verdicts(stage: str, stats: Mapping[str, np.ndarray]) -> list[str]:
             "allowed, so the chains move slowly. Raise inference.warmup."
         )
     if invalid := int(np.sum(stats.get("invalid", 0))):
-        found.append(f"{invalid} {stage} proposals had a density that was not a number, and were rejected.")
+        found.append(
+            f"{invalid} {stage} proposals had a density that was not a number, and were rejected."
+        )
     return found

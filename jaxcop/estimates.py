@@ -8,7 +8,17 @@ import pandas as pd
 
 from jaxcop import diagnostics
 
-COLUMNS = ["parameter", "label", "estimate", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"]
+COLUMNS = [
+    "parameter",
+    "label",
+    "estimate",
+    "sd",
+    "lower",
+    "upper",
+    "ess_bulk",
+    "ess_tail",
+    "r_hat",
+]
 _NORMAL_975 = 1.959963984540054
 
 
@@ -29,8 +39,12 @@ class Estimates:
     stats: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
-def _rows(name: str, axis: Axis, fixed: np.ndarray | bool, *columns: np.ndarray | float) -> pd.DataFrame:
-    return pd.DataFrame(dict(zip(COLUMNS, (name, list(axis.labels), *columns), strict=True))).assign(fixed=fixed)
+def _rows(
+    name: str, axis: Axis, fixed: np.ndarray | bool, *columns: np.ndarray | float
+) -> pd.DataFrame:
+    return pd.DataFrame(
+        dict(zip(COLUMNS, (name, list(axis.labels), *columns), strict=True))
+    ).assign(fixed=fixed)
 
 
 def from_draws(
@@ -47,7 +61,9 @@ def from_draws(
         flat = values.reshape(-1, values.shape[-1])
         mean, sd = np.where(held, flat[0], flat.mean(0)), np.where(held, 0, flat.std(0))
         checks = np.where(held, np.nan, diagnostics.convergence(values))
-        tables.append(_rows(name, axis, held, mean, sd, *np.quantile(flat, [0.025, 0.975], 0), *checks))
+        tables.append(
+            _rows(name, axis, held, mean, sd, *np.quantile(flat, [0.025, 0.975], 0), *checks)
+        )
     return Estimates(pd.concat(tables, ignore_index=True), named, stats)
 
 
@@ -58,7 +74,9 @@ def from_optimum(
     tables = []
     for name, (axis, estimate, error) in values.items():
         interval = estimate - _NORMAL_975 * error, estimate + _NORMAL_975 * error
-        tables.append(_rows(f"{section}.{name}", axis, False, estimate, error, *interval, *[np.nan] * 3))
+        tables.append(
+            _rows(f"{section}.{name}", axis, False, estimate, error, *interval, *[np.nan] * 3)
+        )
     return Estimates(pd.concat(tables, ignore_index=True))
 
 

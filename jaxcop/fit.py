@@ -95,7 +95,9 @@ class Fit:
         from jaxcop.margins.checks import check_margins
 
         seen = self._history.filtered
-        return check_margins(seen.scores, seen.residuals, self._copula.names, whole_number("lags", lags))
+        return check_margins(
+            seen.scores, seen.residuals, self._copula.names, whole_number("lags", lags)
+        )
 
     @cached_property
     def _select(self) -> Selector:
@@ -107,7 +109,9 @@ class Fit:
         chosen, parts = self._select.one(name), {}
         for start in range(0, len(chosen), _SERIES_AT_ONCE):
             series = chosen[start : start + _SERIES_AT_ONCE]
-            for column, draws in zip(series, np.moveaxis(self._copula.loadings(series), -1, 0), strict=True):
+            for column, draws in zip(
+                series, np.moveaxis(self._copula.loadings(series), -1, 0), strict=True
+            ):
                 parts[self._copula.names[column]] = band(draws, self._history.data.index, coverage)
         table = pd.concat(parts, axis=1).swaplevel(axis=1)
         return table[[(part, name) for part in table.columns.unique(0) for name in parts]]
@@ -128,7 +132,9 @@ class Fit:
         draws = self._copula.kendall_tau(*self._select.two(first, second))
         return band(draws, self._history.data.index, coverage)
 
-    def _tails(self, sides: tuple[np.ndarray, np.ndarray], quantile: float) -> dict[str, np.ndarray]:
+    def _tails(
+        self, sides: tuple[np.ndarray, np.ndarray], quantile: float
+    ) -> dict[str, np.ndarray]:
         paths = self._copula.tail_dependence(*sides, check_share("quantile", quantile, 1e-7, 0.5))
         return dict(zip(("lower_tail", "upper_tail"), paths, strict=True))
 
@@ -142,19 +148,30 @@ class Fit:
         coverage: float = 0.95,
     ) -> pd.DataFrame:
         """The paths of P(one is in its tail | the other is); columns are (tail, band)."""
-        tails, index = self._tails(self._select.two(first, second), quantile), self._history.data.index
-        return pd.concat({tail: band(draws, index, coverage) for tail, draws in tails.items()}, axis=1)
+        tails, index = (
+            self._tails(self._select.two(first, second), quantile),
+            self._history.data.index,
+        )
+        return pd.concat(
+            {tail: band(draws, index, coverage) for tail, draws in tails.items()}, axis=1
+        )
 
     @float64
-    def tail_dependence_by_group(self, *, quantile: float = 0.005, coverage: float = 0.95) -> pd.DataFrame:
+    def tail_dependence_by_group(
+        self, *, quantile: float = 0.005, coverage: float = 0.95
+    ) -> pd.DataFrame:
         """Tail dependence within each group of two series or more, averaged over time."""
-        groups = {label: members for label, members in self._select.groups.items() if len(members) > 1}
+        groups = {
+            label: members for label, members in self._select.groups.items() if len(members) > 1
+        }
         if not groups:
             raise InputError("No group has two series. Use tail_dependence on a pair.")
         tails = [self._tails((members, members), quantile) for members in groups.values()]
         means = {tail: np.stack([one[tail].mean(1) for one in tails], 1) for tail in tails[0]}
         index = pd.Index(list(groups), name="group")
-        return pd.concat({tail: band(draws, index, coverage) for tail, draws in means.items()}, axis=1)
+        return pd.concat(
+            {tail: band(draws, index, coverage) for tail, draws in means.items()}, axis=1
+        )
 
     def criteria(self) -> pd.Series:
         """The copula's log-likelihood, parameter count, AIC, BIC and DIC. Rank by `log_score`."""
@@ -175,7 +192,10 @@ class Fit:
             training = len(history.data) - len(history.copula_scores)
             scores = history.filtered.scores[:training] * signs(self._copula.names, self.model.flip)
             key = seeded(self.info["seed"], "copula filter")
-            copula = np.r_[self._copula.rewind(_IN_SAMPLE_DRAWS).advance(key, scores, 0)[1], history.copula_scores]
+            copula = np.r_[
+                self._copula.rewind(_IN_SAMPLE_DRAWS).advance(key, scores, 0)[1],
+                history.copula_scores,
+            ]
         margins = np.nansum(history.filtered.log_density[-len(copula) :], 1)
         columns = {"copula": copula, "margins": margins, "total": copula + margins}
         return pd.DataFrame(columns, history.data.index[-len(copula) :])
@@ -201,7 +221,9 @@ class Fit:
     def _simulator(self) -> Simulator:
         gone = checks.delisted(self._history.data)
         if gone:
-            warn(f"{listed(gone)} had no value in the last {checks.DELISTED_AFTER} rows, and so left the forecast.")
+            warn(
+                f"{listed(gone)} had no value in the last {checks.DELISTED_AFTER} rows, and so left the forecast."
+            )
         return Simulator(self._margins, self._copula, self.model.flip, leave_out=gone)
 
     @float64
@@ -216,8 +238,12 @@ class Fit:
         """One future path of log returns (or uniforms), under a posterior draw that the seed picks."""
         simulator, days = self._simulator(), whole_number("days", days)
         key = seeded(seed, "simulate")
-        path = simulator.run(key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days)
-        return pd.DataFrame(path[0], checks.following(self._history.data.index, days), simulator.assets)
+        path = simulator.run(
+            key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days
+        )
+        return pd.DataFrame(
+            path[0], checks.following(self._history.data.index, days), simulator.assets
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a run folder. An existing run is replaced only with `overwrite`."""

@@ -19,7 +19,9 @@ def signs(names: Sequence[str], flip: Sequence[str]) -> np.ndarray:
     """-1 for each flipped series, and 1 for the rest."""
     for name in flip:
         if name not in names:
-            raise InputError(f"data.flip names {name!r}, which is not a series. {suggest(name, names)}")
+            raise InputError(
+                f"data.flip names {name!r}, which is not a series. {suggest(name, names)}"
+            )
     return np.where([name in flip for name in names], -1.0, 1.0)
 
 
@@ -43,7 +45,9 @@ class History:
 
     def extended(self, data: pd.DataFrame, filtered: Filtered, scores: np.ndarray) -> "History":
         """The history with new days after it."""
-        longer = Filtered(*(np.concatenate(pair) for pair in zip(self.filtered, filtered, strict=True)))
+        longer = Filtered(
+            *(np.concatenate(pair) for pair in zip(self.filtered, filtered, strict=True))
+        )
         return History(pd.concat([self.data, data]), longer, np.r_[self.copula_scores, scores])
 
     def new_days(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
@@ -65,14 +69,18 @@ class History:
         if known.any():
             self._check_overlap(frame[known])
         if known.all():
-            raise InputError(f"There is no new day: the fit already runs to {checks.day_text(old.index[-1])}.")
+            raise InputError(
+                f"There is no new day: the fit already runs to {checks.day_text(old.index[-1])}."
+            )
         return frame[~known].rename_axis(old.index.name)
 
     def _same_columns(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
         names = self.data.columns
         if not named:
             if frame.shape[1] != len(names):
-                raise InputError(f"The new data have {frame.shape[1]} columns, and the fit has {len(names)}.")
+                raise InputError(
+                    f"The new data have {frame.shape[1]} columns, and the fit has {len(names)}."
+                )
             return frame.set_axis(names, axis=1)
         absent, extra = names.difference(frame.columns), frame.columns.difference(names)
         if len(absent) == len(names):

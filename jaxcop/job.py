@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 def stream(seed: int, purpose: str) -> Array:
     """The random key of one use of a seed. Different purposes get independent keys."""
-    return jax.random.fold_in(jax.random.key(np.uint32(seed)), np.uint32(zlib.crc32(purpose.encode())))
+    return jax.random.fold_in(
+        jax.random.key(np.uint32(seed)), np.uint32(zlib.crc32(purpose.encode()))
+    )
 
 
 @dataclass
@@ -74,7 +76,10 @@ class Job:
         chains = runner.Chains.unflatten(saved, state) if saved else runner.begin(state)
         total = plan.warmup + plan.draws
         title = f"Sampling the {stage}"
-        with jax.enable_x64(dtype == np.float64), progress.track(title, total, self.show_progress) as show:
+        with (
+            jax.enable_x64(dtype == np.float64),
+            progress.track(title, total, self.show_progress) as show,
+        ):
 
             def after_chunk(chains: runner.Chains) -> None:
                 if self.checkpoints:

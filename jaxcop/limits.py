@@ -36,6 +36,10 @@ def check_memory(needed: float, what: str, advice: str) -> None:
 def check_size(days: int, series: int, where: str) -> None:
     """Refuse a panel with too many series or days."""
     if series > MOST_SERIES:
-        raise InputError(f"{where} has {series:,} series; the limit is {MOST_SERIES:,}. Choose some with data.columns.")
+        raise InputError(
+            f"{where} has {series:,} series; the limit is {MOST_SERIES:,}. Choose some with data.columns."
+        )
     if days > MOST_DAYS:
-        raise InputError(f"{where} has {days:,} days; the limit is {MOST_DAYS:,}. Set data.start or data.end.")
+        raise InputError(
+            f"{where} has {days:,} days; the limit is {MOST_DAYS:,}. Set data.start or data.end."
+        )

@@ -36,8 +36,12 @@ class Model:
         if not isinstance(self.margins, Margin | None):
             raise InputError(f"margins must be like jaxcop.margins.Garch(), not {self.margins!r}.")
         if not isinstance(self.copula, Copula):
-            raise InputError(f"copula must be like jaxcop.copulas.GasFactor(), not {self.copula!r}.")
-        object.__setattr__(self, "flip", (self.flip,) if isinstance(self.flip, str) else tuple(self.flip))
+            raise InputError(
+                f"copula must be like jaxcop.copulas.GasFactor(), not {self.copula!r}."
+            )
+        object.__setattr__(
+            self, "flip", (self.flip,) if isinstance(self.flip, str) else tuple(self.flip)
+        )
 
     def fit(
         self,

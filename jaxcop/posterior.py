@@ -24,13 +24,17 @@ def datasets(reports: Mapping[str, Estimates]) -> Groups:
         chains, length, _ = next(iter(report.draws.values()))[1].shape
         coords = {"chain": np.arange(chains), "draw": np.arange(length)}
         labels = {axis.name: list(axis.labels) for axis, _ in report.draws.values()}
-        variables = {name: (("chain", "draw", axis.name), v) for name, (axis, v) in report.draws.items()}
+        variables = {
+            name: (("chain", "draw", axis.name), v) for name, (axis, v) in report.draws.items()
+        }
         draws, prefix = xr.Dataset(variables, coords | labels), f"{stage}_" if groups else ""
         if groups and groups["posterior"].sizes["draw"] == length:
             groups["posterior"] = xr.merge([draws, groups["posterior"]], join="exact")
         else:
             groups[f"{prefix}posterior"] = draws
-        stats = {name: (("chain", "draw", "series")[: v.ndim], v) for name, v in report.stats.items()}
+        stats = {
+            name: (("chain", "draw", "series")[: v.ndim], v) for name, v in report.stats.items()
+        }
         groups[f"{prefix}sample_stats"] = xr.Dataset(stats, coords)
     return groups
 

@@ -16,7 +16,11 @@ def _bar(title: str, total: int) -> Iterator[Update]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
-    columns = *Progress.get_default_columns(), MofNCompleteColumn(), TextColumn("{task.fields[remark]}")
+    columns = (
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        TextColumn("{task.fields[remark]}"),
+    )
     with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
         task = bar.add_task(title, total=total, remark="compiling")
         yield lambda done, remark: bar.update(task, completed=done, remark=remark)

@@ -33,12 +33,21 @@ def _tell(reading: panel.Reading) -> None:
 def write_output(path: Path, content: bytes, overwrite: bool) -> None:
     """Write a file that the user named."""
     if path.is_dir() or (path.exists() and not overwrite):
-        raise InputError(f"{path} already exists. Choose another name, or replace it with --overwrite.")
+        raise InputError(
+            f"{path} already exists. Choose another name, or replace it with --overwrite."
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
     folder.write_file(path, content)
 
 
-def fit(data: Sequence[Path], settings: Settings, out: Path, resume: bool, overwrite: bool, progress: bool) -> None:
+def fit(
+    data: Sequence[Path],
+    settings: Settings,
+    out: Path,
+    resume: bool,
+    overwrite: bool,
+    progress: bool,
+) -> None:
     """Read, fit, save and summarise."""
     reading = panel.read(list(data), settings.data)
     _tell(reading)
@@ -48,15 +57,21 @@ def fit(data: Sequence[Path], settings: Settings, out: Path, resume: bool, overw
 
     destination = Destination(out, resume, overwrite)
     try:
-        result = fit_model(model, reading.returns, settings.inference, progress, destination, reading.source)
+        result = fit_model(
+            model, reading.returns, settings.inference, progress, destination, reading.source
+        )
     except KeyboardInterrupt:
-        display.note(f"Stopped. The checkpoint in {out} is whole: repeat the command with --resume to go on.")
+        display.note(
+            f"Stopped. The checkpoint in {out} is whole: repeat the command with --resume to go on."
+        )
         raise typer.Exit(1) from None
     display.estimates(result)
     if model.margins is not None:
         display.margin_checks(result)
     count = len(result.warnings)
-    display.note(f"Saved {out}" + (f", with {count} warning(s), which run.json repeats." if count else "."))
+    display.note(
+        f"Saved {out}" + (f", with {count} warning(s), which run.json repeats." if count else ".")
+    )
 
 
 def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
@@ -71,26 +86,44 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
         reading = panel.read(list(data), how, old.info["source"])
         _tell(reading)
         new = old.update(reading.returns)
-        run.write(replace(new, info={**new.info, "source": old.info["source"] | reading.source}), path, fresh=False)
+        run.write(
+            replace(new, info={**new.info, "source": old.info["source"] | reading.source}),
+            path,
+            fresh=False,
+        )
     added, last = len(new.returns) - len(old.returns), checks.day_text(new.returns.index[-1])
     score = new._history.copula_scores[-added:].mean()
-    print(f"Added {added} day(s), to {last}. Their mean predictive log score under the copula is {score:.3f}.")
+    print(
+        f"Added {added} day(s), to {last}. Their mean predictive log score under the copula is {score:.3f}."
+    )
 
 
 def forecast(
-    path: Path, horizon: int, draws: int, levels: Sequence[float], weights: Path | None, seed: int, log_returns: bool
+    path: Path,
+    horizon: int,
+    draws: int,
+    levels: Sequence[float],
+    weights: Path | None,
+    seed: int,
+    log_returns: bool,
 ) -> None:
     """Simulate, measure the risk, and write `risk.csv`."""
     from jaxcop.storage import run
 
     result = run.load(path)
     if result.warnings:
-        warn(f"The fit had {len(result.warnings)} warning(s), listed in {path / run.MANIFEST}. The first: {result.warnings[0]}")
+        warn(
+            f"The fit had {len(result.warnings)} warning(s), listed in {path / run.MANIFEST}. The first: {result.warnings[0]}"
+        )
     scenarios = result.forecast(horizon, draws, seed)
     rows = scenarios.risk(weights, levels, kind="log" if log_returns else "simple")
-    display.risk(rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets")
+    display.risk(
+        rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
+    )
     if result._margins is not None and result._margins.draws == 1:
-        display.note("The intervals leave out the margins' uncertainty; margins.method=mcmc puts it in.")
+        display.note(
+            "The intervals leave out the margins' uncertainty; margins.method=mcmc puts it in."
+        )
     folder.write_file(path / "risk.csv", csv_bytes(rows))
 
 
@@ -100,7 +133,9 @@ def simulate(settings: Settings, out: Path, overwrite: bool) -> None:
     names: Sequence[str] | int = size.series
     if model.copula.groups is None and size.groups > 1:
         names = checks.default_names(size.series)
-        groups = {name: f"G{i * size.groups // size.series + 1:02d}" for i, name in enumerate(names)}
+        groups = {
+            name: f"G{i * size.groups // size.series + 1:02d}" for i, name in enumerate(names)
+        }
         model = replace(model, copula=model.copula.replace(groups=groups))
     simulated = model.simulate(size.days, names, size.parameters, settings.inference.seed)
     write_output(out, csv_bytes(simulated.returns, index=True), overwrite)
@@ -108,7 +143,9 @@ def simulate(settings: Settings, out: Path, overwrite: bool) -> None:
         import pandas as pd
 
         beside = out.with_name(f"{out.stem}_groups.csv")
-        write_output(beside, csv_bytes(pd.DataFrame(groups.items(), columns=["series", "group"])), overwrite)
+        write_output(
+            beside, csv_bytes(pd.DataFrame(groups.items(), columns=["series", "group"])), overwrite
+        )
         display.note(f"Wrote the groups to {beside}.")
     display.table("The true parameters", simulated.truth)
     display.note(f"Wrote {size.days} days of {simulated.returns.attrs['kind']} to {out}.")

@@ -22,7 +22,10 @@ app = typer.Typer(
 Data = Annotated[list[Path], Argument(help="Files of prices or returns, joined on the date.")]
 Run = Annotated[Path, Argument(help="A run folder that `fit` wrote.")]
 Config = Annotated[Path | None, Option(help="A TOML file of settings.")]
-Set = Annotated[list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Any setting; repeat as needed.")]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="SECTION.KEY=VALUE", help="Any setting; repeat as needed."),
+]
 CopulaName = Annotated[str | None, Option(help="The copula model (copula.model). Default: gas.")]
 Family = Annotated[str | None, Option(help="t (the default), gaussian or skew-t (copula.family).")]
 Groups = Annotated[Path | None, Option(help="A file of series names and groups (data.groups).")]
@@ -30,7 +33,12 @@ Seed = Annotated[int | None, Option(help="The random seed. Default: 0.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 
-_FLAGS = {"copula": "copula.model", "family": "copula.family", "groups": "data.groups", "seed": "inference.seed"}
+_FLAGS = {
+    "copula": "copula.model",
+    "family": "copula.family",
+    "groups": "data.groups",
+    "seed": "inference.seed",
+}
 
 
 def _settings(config: Path | None, assignments: list[str] | None, **flags: Any) -> "Settings":
@@ -49,7 +57,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
 ) -> None:
     pass
 
@@ -102,10 +112,17 @@ def forecast(
     run: Run,
     horizon: Annotated[int, Option(help="Days ahead.")] = 1,
     draws: Annotated[int, Option(help="The number of scenarios.")] = 20_000,
-    level: Annotated[list[float] | None, Option(help="A tail probability; repeat as needed. Default: 0.01 and 0.05.")] = None,
-    weights: Annotated[Path | None, Option(help="A file of assets and weights. Default: equal.")] = None,
+    level: Annotated[
+        list[float] | None,
+        Option(help="A tail probability; repeat as needed. Default: 0.01 and 0.05."),
+    ] = None,
+    weights: Annotated[
+        Path | None, Option(help="A file of assets and weights. Default: equal.")
+    ] = None,
     seed: Seed = None,
-    log_returns: Annotated[bool, Option("--log-returns", help="Use the weighted sum of log returns.")] = False,
+    log_returns: Annotated[
+        bool, Option("--log-returns", help="Use the weighted sum of log returns.")
+    ] = False,
 ) -> None:
     """Forecast a portfolio's VaR, CVaR and standard deviation, and write risk.csv."""
     from jaxcop.cli import actions

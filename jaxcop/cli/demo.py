@@ -39,20 +39,30 @@ def run(real: bool, settings: Settings, out: Path | None) -> None:
         groups = {name: sector for sector, names in _SECTORS.items() for name in names.split()}
         model, returns = replace(model, copula=model.copula.replace(groups=groups)), _real_returns()
         first, last = returns.index[[0, -1]].date
-        print(f"Real data: {returns.shape[1]} US stocks from skfolio, {first} to {last}.", flush=True)
+        print(
+            f"Real data: {returns.shape[1]} US stocks from skfolio, {first} to {last}.", flush=True
+        )
     else:
         groups = {f"{group}{number}": group for group in "AB" for number in range(1, 7)}
         model = replace(model, copula=model.copula.replace(groups=groups))
         size = settings.simulate
-        returns, truth = model.simulate(size.days, list(groups), size.parameters, settings.inference.seed)
-        print(f"Simulated data, not market data: {len(groups)} series in 2 groups, {len(returns)} days.", flush=True)
+        returns, truth = model.simulate(
+            size.days, list(groups), size.parameters, settings.inference.seed
+        )
+        print(
+            f"Simulated data, not market data: {len(groups)} series in 2 groups, {len(returns)} days.",
+            flush=True,
+        )
 
     fit = model.fit(returns, out=out, **settings.inference.model_dump())
     if truth is None:
         display.estimates(fit)
     else:
         rows = truth.merge(fit.summary()).query("parameter.str.startswith('copula.')")
-        display.table("Copula: estimates beside the truth", rows[[*truth.columns, "estimate", "lower", "upper", "r_hat"]])
+        display.table(
+            "Copula: estimates beside the truth",
+            rows[[*truth.columns, "estimate", "lower", "upper", "r_hat"]],
+        )
         covered = rows["truth"].between(rows["lower"], rows["upper"]).sum()
         print(f"{covered} of the {len(rows)} 95% intervals hold the truth.")
     display.margin_checks(fit)

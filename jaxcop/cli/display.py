@@ -29,14 +29,25 @@ def estimates(fit: "Fit") -> None:
     """The copula's parameters in full, and the spread of those that have many labels."""
     rows = fit.summary().drop(columns="ess_tail")
     sampled = rows[rows["r_hat"].notna()]
-    many = rows["parameter"].str.startswith("margins.") | (rows.groupby("parameter")["label"].transform("size") > _MOST_LABELS)
+    many = rows["parameter"].str.startswith("margins.") | (
+        rows.groupby("parameter")["label"].transform("size") > _MOST_LABELS
+    )
     if many.any():
-        spread = rows[many].groupby("parameter", sort=False)["estimate"].agg(["size", "min", "median", "max"])
+        spread = (
+            rows[many]
+            .groupby("parameter", sort=False)["estimate"]
+            .agg(["size", "min", "median", "max"])
+        )
         table("Estimates across series (each one is in summary.csv)", spread.reset_index())
-    few = rows[~many].assign(ess_bulk=rows["ess_bulk"].round().astype("Int64").astype(object).fillna(""))
+    few = rows[~many].assign(
+        ess_bulk=rows["ess_bulk"].round().astype("Int64").astype(object).fillna("")
+    )
     few["fixed"] = few["fixed"].map({True: "fixed", False: ""})
     if len(few):
-        table("Copula: estimates with 95% intervals", few if few["fixed"].ne("").any() else few.drop(columns="fixed"))
+        table(
+            "Copula: estimates with 95% intervals",
+            few if few["fixed"].ne("").any() else few.drop(columns="fixed"),
+        )
     print("\n" + ", ".join(f"{name} {value:,.0f}" for name, value in fit.criteria().items()))
     if len(sampled):
         health = f"Largest R-hat {sampled['r_hat'].max():.3f}, smallest bulk ESS {sampled['ess_bulk'].min():.0f}"
@@ -47,8 +58,15 @@ def estimates(fit: "Fit") -> None:
 def margin_checks(fit: "Fit", level: float = 0.01) -> None:
     """How many series fail each check of their margin."""
     checks = fit.margin_checks(lags=min(10, (int(fit.returns.count().min()) - 2) // 2))
-    names = {"ks": "Kolmogorov-Smirnov", "ad": "Anderson-Darling", "ljung_box": "Ljung-Box", "arch_lm": "ARCH-LM"}
-    failed = ", ".join(f"{name} {(checks[f'{key}_p'] < level).sum()}" for key, name in names.items())
+    names = {
+        "ks": "Kolmogorov-Smirnov",
+        "ad": "Anderson-Darling",
+        "ljung_box": "Ljung-Box",
+        "arch_lm": "ARCH-LM",
+    }
+    failed = ", ".join(
+        f"{name} {(checks[f'{key}_p'] < level).sum()}" for key, name in names.items()
+    )
     print(f"Margins rejected at {level:.0%}, of {len(checks)}: {failed}.")
 
 

@@ -38,7 +38,9 @@ def _along(paths: np.ndarray, measure: Callable[[int, np.ndarray], jax.Array]) -
     for draw, angle in enumerate(np.arcsin(paths)):
         low, high = angle.min() - 1e-6, angle.max() + 1e-6
         at = low + (high - low) * (chebyshev.nodes(_CORRELATIONS) + 1) / 2
-        result[draw] = Chebyshev.fit(at, np.asarray(measure(draw, np.sin(at))), _CORRELATIONS - 1)(angle)
+        result[draw] = Chebyshev.fit(at, np.asarray(measure(draw, np.sin(at))), _CORRELATIONS - 1)(
+            angle
+        )
     return result
 
 
@@ -64,7 +66,9 @@ def kendall_tau(paths: np.ndarray, pair: Pair) -> np.ndarray:
 def _thresholds_and_weights(
     table: tabulated.Table, nu: jax.Array, gamma: jax.Array, score: jax.Array, log_mixing: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    weight = jax.nn.softmax(mixing.log_density(log_mixing, nu[:, None]) + np.log(np.cosh(_MIXING_NODES)))
+    weight = jax.nn.softmax(
+        mixing.log_density(log_mixing, nu[:, None]) + np.log(np.cosh(_MIXING_NODES))
+    )
     return tabulated.quantile(tabulated.curve(table, nu, gamma), score), weight
 
 
@@ -74,11 +78,15 @@ def tail_dependence(paths: np.ndarray, pair: Pair, quantile: float) -> np.ndarra
 
     def measure(draw: int, rho: np.ndarray, side: int) -> jax.Array:
         if pair.family == "gaussian":
-            return _joint_lower_tail(rho, np.full(2, score), np.zeros(2), np.ones((2, 1)), np.ones(1))
+            return _joint_lower_tail(
+                rho, np.full(2, score), np.zeros(2), np.ones((2, 1)), np.ones(1)
+            )
         nu, gamma = pair.nu[draw], side * pair.gamma[draw]
         log_mixing = 2.5 * np.sqrt(2 / nu)[:, None] * np.sinh(_MIXING_NODES)
         table = tables.table(pair.family)
-        threshold, weight = jax.device_get(_thresholds_and_weights(table, nu, gamma, score, log_mixing))
+        threshold, weight = jax.device_get(
+            _thresholds_and_weights(table, nu, gamma, score, log_mixing)
+        )
         if pair.shared:
             return _joint_lower_tail(rho, threshold, gamma, np.exp(log_mixing), weight[0])
         grid = np.stack(np.meshgrid(*np.exp(log_mixing), indexing="ij")).reshape(2, -1)

@@ -25,7 +25,9 @@ def default_names(count: int) -> list[str]:
 
 def day_text(label: Any) -> str:
     """A row's date, or its number where there are no dates."""
-    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else f"row {label}"
+    return (
+        str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else f"row {label}"
+    )
 
 
 def _cell(frame: pd.DataFrame, where: np.ndarray) -> str:
@@ -70,12 +72,18 @@ def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
     names = pd.Index([str(name) for name in data.columns])
     if names.has_duplicates:
         raise InputError(f"Two series are called {names[names.duplicated()][0]!r}.")
-    for position in np.flatnonzero([not pd.api.types.is_numeric_dtype(kind) for kind in data.dtypes]):
+    for position in np.flatnonzero(
+        [not pd.api.types.is_numeric_dtype(kind) for kind in data.dtypes]
+    ):
         column = data.iloc[:, position]
         bad = column.notna() & pd.to_numeric(column.astype(str), errors="coerce").isna()
         if bad.any():
-            raise InputError(f"{_cell(column.to_frame(), bad.to_numpy()[:, None])}, which is not a number.")
-    frame = pd.DataFrame(data.to_numpy(float, na_value=np.nan), _ordered_index(data.index), names, copy=True).sort_index()
+            raise InputError(
+                f"{_cell(column.to_frame(), bad.to_numpy()[:, None])}, which is not a number."
+            )
+    frame = pd.DataFrame(
+        data.to_numpy(float, na_value=np.nan), _ordered_index(data.index), names, copy=True
+    ).sort_index()
     frame.attrs = dict(data.attrs)
     return frame
 
@@ -113,20 +121,28 @@ def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] 
     """
     (days, series), place = frame.shape, f" in {listed(files, 3)}" if files else ""
     if series < 2:
-        raise InputError(f"A copula needs two series or more, and there is only {frame.columns[0]}{place}.")
+        raise InputError(
+            f"A copula needs two series or more, and there is only {frame.columns[0]}{place}."
+        )
     check_values(frame, uniforms=fewest is None)
-    rank = [f"With {series} series and only {days} days, the sample's correlation matrix is not of full rank."] * (days <= series)
+    rank = [
+        f"With {series} series and only {days} days, the sample's correlation matrix is not of full rank."
+    ] * (days <= series)
     counts, needed = frame.count(), fewest or _FEWEST_UNIFORMS
     if len(short := counts[counts < needed]):
         named = listed(f"{name} ({count})" for name, count in short.items())
         advice = f"Too few observations{place} for {named}: a series needs {needed}. Add days, or leave it out with data.columns."
         raise InputError(" ".join([advice, *rank]))
     if len(flat := frame.columns[frame.max() - frame.min() <= 1e-12 * frame.abs().max()]):
-        raise InputError(f"{listed(flat)}{place} is constant, so it cannot be fitted. Leave it out with data.columns.")
+        raise InputError(
+            f"{listed(flat)}{place} is constant, so it cannot be fitted. Leave it out with data.columns."
+        )
     doubts = rank + near_copies(frame)
     if fewest is not None:
         if (frame.min() > 0).all():
-            raise InputError("Every value is positive, so these look like prices or uniforms, not log returns. Read prices with jaxcop.read_panel, and fit uniforms with margins=None.")
+            raise InputError(
+                "Every value is positive, so these look like prices or uniforms, not log returns. Read prices with jaxcop.read_panel, and fit uniforms with margins=None."
+            )
         if (typical := frame.std().median()) > 0.4:
             doubts.append(
                 f"The typical series has a standard deviation of {typical:.2g}, which looks like "
@@ -140,7 +156,13 @@ def clipped(scores: np.ndarray, frame: pd.DataFrame) -> list[str]:
     rows, columns = np.nonzero(np.abs(scores) >= SCORE_LIMIT)
     if not len(rows):
         return []
-    cells = listed((f"{frame.columns[c]} on {day_text(frame.index[r])}" for r, c in zip(rows, columns, strict=True)), 4)
+    cells = listed(
+        (
+            f"{frame.columns[c]} on {day_text(frame.index[r])}"
+            for r, c in zip(rows, columns, strict=True)
+        ),
+        4,
+    )
     return [
         f"{len(rows)} uniforms lay within 1e-9 of 0 or 1 and were clipped there: {cells}. "
         "Check those values, or use heavier-tailed margins."
@@ -160,7 +182,11 @@ def following(index: pd.Index, count: int) -> pd.Index:
     gap, step = (index[1:] - index[:-1]).median(), None
     if gap.days >= 28:
         months = round(gap.days / 30.4)
-        step = pd.offsets.MonthEnd(months) if index[-1].is_month_end else pd.DateOffset(months=months)
+        step = (
+            pd.offsets.MonthEnd(months) if index[-1].is_month_end else pd.DateOffset(months=months)
+        )
     elif gap.days == 1 and (index.dayofweek < 5).all():
         step = pd.offsets.BDay()
-    return pd.date_range(index[-1] + (step or gap), periods=count, freq=step or gap, name=index.name)
+    return pd.date_range(
+        index[-1] + (step or gap), periods=count, freq=step or gap, name=index.name
+    )

@@ -25,7 +25,9 @@ class Reading:
 def read(sources: list[Any], settings: DataSettings, earlier: Any = None) -> Reading:
     """Read and join the sources."""
     try:
-        tables = [s if isinstance(s, pd.DataFrame) else pd.read_csv(s, index_col=0) for s in sources]
+        tables = [
+            s if isinstance(s, pd.DataFrame) else pd.read_csv(s, index_col=0) for s in sources
+        ]
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the data: {error}") from None
     frame = checks.as_frame(pd.concat(tables, axis=1))[settings.columns or slice(None)]

@@ -31,7 +31,9 @@ def _convert(log_returns: np.ndarray, kind: Kind) -> np.ndarray:
     if kind == "log":
         return log_returns
     if log_returns.max() > _LARGEST_LOG_GAIN:
-        warn(f"Some simulated log returns exceed {_LARGEST_LOG_GAIN:g} and were capped there. Check the data's units.")
+        warn(
+            f"Some simulated log returns exceed {_LARGEST_LOG_GAIN:g} and were capped there. Check the data's units."
+        )
     return np.expm1(np.minimum(log_returns, _LARGEST_LOG_GAIN))
 
 
@@ -46,20 +48,28 @@ class Scenarios:
     `origin` the last day seen and `target` the day at the `horizon` (holidays are not foreseen).
     """
 
-    def __init__(self, simulator: Simulator, dates: pd.Index, horizon: int, draws: int, seed: int) -> None:
+    def __init__(
+        self, simulator: Simulator, dates: pd.Index, horizon: int, draws: int, seed: int
+    ) -> None:
         self.assets, self.horizon = list(simulator.assets), horizon
         self.origin, self.target = dates[-1], following(dates, horizon)[-1]
         self._simulator, self._seed = simulator, seed
-        limits.check_memory(8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon")
+        limits.check_memory(
+            8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon"
+        )
         chosen, key = simulator.spread(draws), seeded(seed, "forecast")
         self.paths = np.empty((draws, horizon, len(self.assets)))
         for slot, draw in enumerate(chosen):
             rows = self.paths[slot :: len(chosen)]
-            batch = simulator.run(jax.random.fold_in(key, slot), draw, -(-draws // len(chosen)), horizon)
+            batch = simulator.run(
+                jax.random.fold_in(key, slot), draw, -(-draws // len(chosen)), horizon
+            )
             rows[:] = batch[: len(rows)]
 
     def __repr__(self) -> str:
-        return f"<Scenarios: {len(self.paths)} of {len(self.assets)} assets, horizon {self.horizon}>"
+        return (
+            f"<Scenarios: {len(self.paths)} of {len(self.assets)} assets, horizon {self.horizon}>"
+        )
 
     def returns(self, kind: Kind = "simple") -> pd.DataFrame:
         """Each asset's return over the whole horizon, by scenario."""
@@ -70,7 +80,10 @@ class Scenarios:
     def _by_draw(self) -> np.ndarray:
         """(draw, path, asset) log returns. All draws get the same shocks, so only parameters differ."""
         key, paths = seeded(self._seed, "intervals"), min(len(self.paths), _INTERVAL_PATHS)
-        runs = (self._simulator.run(key, draw, paths, self.horizon) for draw in self._simulator.spread(_INTERVAL_DRAWS))
+        runs = (
+            self._simulator.run(key, draw, paths, self.horizon)
+            for draw in self._simulator.spread(_INTERVAL_DRAWS)
+        )
         return np.stack([run.sum(1).astype(np.float32) for run in runs])
 
     def risk(
@@ -89,15 +102,24 @@ class Scenarios:
         intervals, and `_mcse` the simulation error that more scenarios would shrink.
         """
         held = as_weights(weights, self.assets, self._simulator.left_out)
-        tails = [check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12) for level in np.ravel(levels)]
+        tails = [
+            check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12)
+            for level in np.ravel(levels)
+        ]
         losses = -_convert(self.paths.sum(1), kind) @ held
         if tails and min(tails) * len(losses) < 10:
             warn(f"{len(losses)} scenarios are too few for the level {min(tails):g}. Raise draws.")
-        by_draw = np.stack([-_convert(run, kind) @ held for run in self._by_draw]) if intervals else None
+        by_draw = (
+            np.stack([-_convert(run, kind) @ held for run in self._by_draw]) if intervals else None
+        )
         rows = []
         for level in tails:
             estimate = _measures(losses, level)
-            row = {"horizon": self.horizon, "level": level, **dict(zip(_MEASURES, estimate, strict=True))}
+            row = {
+                "horizon": self.horizon,
+                "level": level,
+                **dict(zip(_MEASURES, estimate, strict=True)),
+            }
             if by_draw is not None:
                 # The shocks' own error is common to all draws, so centring on the estimate removes it.
                 each = _measures(by_draw, level)

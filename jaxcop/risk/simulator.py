@@ -52,9 +52,13 @@ class Simulator:
         if margins is None:
             values = special.ndtr(np.asarray(scores))
         else:
-            values = np.asarray(margins.simulate(for_margins, draw * margins.draws // self.draws, scores))
+            values = np.asarray(
+                margins.simulate(for_margins, draw * margins.draws // self.draws, scores)
+            )
         values = (values[..., self._kept] if self.left_out else values).swapaxes(0, 1)
         if not (finite := np.isfinite(values).all((0, 1))).all():
             names = listed(np.array(self.assets)[~finite])
-            raise InputError(f"The volatility of {names} explodes within {days} days. Shorten the horizon.")
+            raise InputError(
+                f"The volatility of {names} explodes within {days} days. Shorten the horizon."
+            )
         return values

@@ -23,7 +23,9 @@ def as_weights(weights: Any, assets: Sequence[str], left_out: Sequence[str] = ()
             raise InputError("The weights name an asset twice.")
         for name in named.keys() - set(assets):
             if name not in left_out:
-                raise InputError(f"The weights name {name!r}, which is not an asset. {suggest(name, assets)}")
+                raise InputError(
+                    f"The weights name {name!r}, which is not an asset. {suggest(name, assets)}"
+                )
             if named[name] != 0:
                 raise InputError(f"The weights hold {name}, which is delisted and has no forecast.")
         weights = [named.get(name, 0.0) for name in assets]
@@ -32,9 +34,13 @@ def as_weights(weights: Any, assets: Sequence[str], left_out: Sequence[str] = ()
     except (TypeError, ValueError):
         raise InputError("The weights must be numbers.") from None
     if values.shape != (len(assets),):
-        raise InputError(f"There are {len(assets)} assets, but the weights have shape {values.shape}.")
+        raise InputError(
+            f"There are {len(assets)} assets, but the weights have shape {values.shape}."
+        )
     if not np.isfinite(values).all():
-        raise InputError(f"The weight of {assets[np.argmin(np.isfinite(values))]} is not a finite number.")
+        raise InputError(
+            f"The weight of {assets[np.argmin(np.isfinite(values))]} is not a finite number."
+        )
     if abs(values.sum() - 1) > 1e-3:
         warn(f"The weights sum to {values.sum():.6g}, not 1. They are used as they are.")
     return values

@@ -25,7 +25,9 @@ class Stopped(KeyboardInterrupt):
 
 def _difference(old: Any, new: Any, key: str = "") -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
-        found = (_difference(old.get(name), new.get(name), f"{key}.{name}") for name in {**old, **new})
+        found = (
+            _difference(old.get(name), new.get(name), f"{key}.{name}") for name in {**old, **new}
+        )
         return next(filter(None, found), None)
     return None if old == new else f"{key[1:]} was {old!r}, and is now {new!r}"
 
@@ -44,10 +46,14 @@ class Checkpoints:
         else:
             change = _difference(stored.get("settings"), self._identity["settings"])
         if change:
-            raise InputError(f"Cannot resume {self._run}: {change}. Undo that, or start again with --overwrite.")
+            raise InputError(
+                f"Cannot resume {self._run}: {change}. Undo that, or start again with --overwrite."
+            )
 
     def _unreadable(self, name: str) -> InputError:
-        return InputError(f"The checkpoint {self._folder / name} is damaged. Start again with --overwrite.")
+        return InputError(
+            f"The checkpoint {self._folder / name} is damaged. Start again with --overwrite."
+        )
 
     def finished(self, resume: bool, overwrite: bool) -> bool:
         """Decide what to do with what the folder holds. True if it is this very fit, complete."""
@@ -78,7 +84,11 @@ class Checkpoints:
 
     def _remove(self) -> None:
         """Stages go first: `job.json` alone is a valid start, but stages without it are not."""
-        for file in [*self._folder.glob("*.npz"), *self._folder.glob(".*.partial"), *self._folder.glob("job.json")]:
+        for file in [
+            *self._folder.glob("*.npz"),
+            *self._folder.glob(".*.partial"),
+            *self._folder.glob("job.json"),
+        ]:
             file.unlink()
         if self._folder.is_dir() and not any(self._folder.iterdir()):
             self._folder.rmdir()

@@ -40,7 +40,9 @@ def _naming(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OSError(error.errno, f"{error.strerror}. What was there is unchanged", str(path)) from error
+        raise OSError(
+            error.errno, f"{error.strerror}. What was there is unchanged", str(path)
+        ) from error
 
 
 def write_file(path: Path, content: bytes) -> None:
@@ -98,9 +100,13 @@ def locked(folder: Path) -> Iterator[None]:
         lock = filelock.FileLock(folder / _LOCK)
         lock.acquire(blocking=False)
     except filelock.Timeout:
-        raise InputError(f"Another process is writing {folder}. Wait for it, or choose another folder.") from None
+        raise InputError(
+            f"Another process is writing {folder}. Wait for it, or choose another folder."
+        ) from None
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"Cannot use {folder} as a folder to write in: {error.strerror}.") from None
+        raise InputError(
+            f"Cannot use {folder} as a folder to write in: {error.strerror}."
+        ) from None
     try:
         _finish(folder)
         yield

@@ -32,7 +32,10 @@ _OWN_FIELDS = ("format_version", "series", "index", "checksums")
 def _state(fit: Fit) -> dict[str, np.ndarray]:
     history, index = fit._history, fit._history.data.index
     zoned = isinstance(index, pd.DatetimeIndex) and index.tz is not None
-    table = {name: column.to_numpy(str if name in COLUMNS[:2] else None) for name, column in fit._table.items()}
+    table = {
+        name: column.to_numpy(str if name in COLUMNS[:2] else None)
+        for name, column in fit._table.items()
+    }
     parts = {
         "margins": fit._margins.arrays if fit._margins else {},
         "copula": fit._copula.arrays,
@@ -44,14 +47,19 @@ def _state(fit: Fit) -> dict[str, np.ndarray]:
             "copula_scores": history.copula_scores,
         },
     }
-    return {f"{part}/{name}": value for part, named in parts.items() for name, value in named.items()}
+    return {
+        f"{part}/{name}": value for part, named in parts.items() for name, value in named.items()
+    }
 
 
 def write(fit: Fit, path: Path, fresh: bool) -> None:
     """Write a fit into a locked folder. A `fresh` fit outdates the forecasts of the one before."""
     data = fit._history.data
     zone = getattr(data.index, "tz", None)
-    files = {_STATE: arrays.to_bytes(_state(fit)), _POSTERIOR: posterior.to_bytes(dict(fit._groups))}
+    files = {
+        _STATE: arrays.to_bytes(_state(fit)),
+        _POSTERIOR: posterior.to_bytes(dict(fit._groups)),
+    }
     manifest = {"format_version": FORMAT_VERSION, **fit.info} | {
         "series": list(data.columns),
         "index": {"name": data.index.name, "time_zone": zone and str(zone)},
@@ -93,8 +101,12 @@ def read_manifest(path: Path) -> dict[str, Any]:
         manifest = json.loads(folder.read_file(path, MANIFEST))
     except OSError as error:
         if (path / "checkpoint").is_dir():
-            raise InputError(f"The run {path} is not finished. Repeat its fit command with --resume.") from None
-        raise InputError(f"{path} is not a run: cannot read its {MANIFEST} ({error.strerror}).") from None
+            raise InputError(
+                f"The run {path} is not finished. Repeat its fit command with --resume."
+            ) from None
+        raise InputError(
+            f"{path} is not a run: cannot read its {MANIFEST} ({error.strerror})."
+        ) from None
     except ValueError:
         raise _damaged(path, f"{MANIFEST} is not valid JSON") from None
     version = manifest.get("format_version") if isinstance(manifest, dict) else None
@@ -115,10 +127,16 @@ def _read_whole(path: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
         try:
             files = {name: folder.read_file(path, name) for name in (_STATE, _POSTERIOR)}
         except OSError as error:
-            raise _damaged(path, f"cannot read {Path(error.filename).name} ({error.strerror})") from None
+            raise _damaged(
+                path, f"cannot read {Path(error.filename).name} ({error.strerror})"
+            ) from None
         sums = manifest.get("checksums")
         sums = sums if isinstance(sums, dict) else {}
-        wrong = [name for name, content in files.items() if hashlib.sha256(content).hexdigest() != sums.get(name)]
+        wrong = [
+            name
+            for name, content in files.items()
+            if hashlib.sha256(content).hexdigest() != sums.get(name)
+        ]
         if not wrong:
             return manifest, files
         time.sleep(0.05)
@@ -127,9 +145,15 @@ def _read_whole(path: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
 
 
 def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> Fit:
-    settings, names, state = manifest["settings"], manifest["series"], arrays.from_bytes(files[_STATE])
+    settings, names, state = (
+        manifest["settings"],
+        manifest["series"],
+        arrays.from_bytes(files[_STATE]),
+    )
     margin = settings["margins"] and choose("margins", margins.MODELS, settings["margins"])
-    model = Model(margin, choose("copula", copulas.MODELS, settings["copula"]), settings["data"]["flip"])
+    model = Model(
+        margin, choose("copula", copulas.MODELS, settings["copula"]), settings["data"]["flip"]
+    )
     index = pd.Index(state["history/index"], name=manifest["index"]["name"])
     if zone := manifest["index"]["time_zone"]:
         index = index.tz_localize("UTC").tz_convert(zone)
@@ -141,7 +165,9 @@ def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> Fit:
         model,
         margin and margin.restore(names, arrays.section(state, "margins")),
         model.copula.restore(names, arrays.section(state, "copula")),
-        History(data, Filtered(**arrays.section(state, "filtered")), state["history/copula_scores"]),
+        History(
+            data, Filtered(**arrays.section(state, "filtered")), state["history/copula_scores"]
+        ),
         pd.DataFrame(arrays.section(state, "summary")),
         posterior.read(io.BytesIO(files[_POSTERIOR])),
         info,

@@ -15,7 +15,11 @@ def as_text(value: Any) -> Any:
 
 def from_text(value: str) -> str:
     """The inverse of `as_text`."""
-    return value[1:] if value.startswith("'") and value.lstrip("'").startswith(FORMULA_STARTS) else value
+    return (
+        value[1:]
+        if value.startswith("'") and value.lstrip("'").startswith(FORMULA_STARTS)
+        else value
+    )
 
 
 def csv_bytes(table: pd.DataFrame, index: bool = False) -> bytes:

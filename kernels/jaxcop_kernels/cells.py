@@ -43,7 +43,9 @@ def locate(scores: Array, seen: Array, shape: Array, member: Array, terms: int) 
     moments = lax.scan(next_term, (seen, seen * x), length=terms)[1] @ member
     place = (x + 1) * (_PIECES / 2)
     piece = jnp.clip(jnp.floor(place), 0, _PIECES - 1)
-    return Cells((piece.astype(jnp.int32) + _PIECES * shape).astype(jnp.int32), place - piece, moments)
+    return Cells(
+        (piece.astype(jnp.int32) + _PIECES * shape).astype(jnp.int32), place - piece, moments
+    )
 
 
 class Pieces(NamedTuple):

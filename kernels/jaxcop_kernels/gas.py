@@ -37,13 +37,22 @@ def standardise(x: Array, gamma: Array, log_mixing: Array, group: Array) -> Arra
 
 
 def states(
-    parameters: Parameters, curve: Curve | None, factor: Array, log_mixing: Array, scores: Array, group: Array
+    parameters: Parameters,
+    curve: Curve | None,
+    factor: Array,
+    log_mixing: Array,
+    scores: Array,
+    group: Array,
 ) -> Array:
     """The (days + 1, series) states f of scores with NaN where missing; the last is tomorrow's."""
     y = jnp.nan_to_num(scores)
     if curve is not None:
-        y = standardise(tabulated.quantile(curve.take(group), y), parameters.gamma, log_mixing, group)
-    last, path = parameters.recursion(group).run(parameters.f_c, y, factor, (~jnp.isnan(scores)).astype(y.dtype))
+        y = standardise(
+            tabulated.quantile(curve.take(group), y), parameters.gamma, log_mixing, group
+        )
+    last, path = parameters.recursion(group).run(
+        parameters.f_c, y, factor, (~jnp.isnan(scores)).astype(y.dtype)
+    )
     return jnp.concatenate([path, last[None]])
 
 
@@ -73,11 +82,21 @@ def observe(
 
 
 def simulate(
-    key: Array, parameters: Parameters, curve: Curve | None, state: Array, group: Array, paths: int, days: int
+    key: Array,
+    parameters: Parameters,
+    curve: Curve | None,
+    state: Array,
+    group: Array,
+    paths: int,
+    days: int,
 ) -> Float[Array, "days paths series"]:
     """Simulate normal scores from `state` on."""
     for_factor, for_mixing, for_noise = jax.random.split(key, 3)
     factor = jax.random.normal(for_factor, (days, paths), state.dtype)
     shape = days, paths, len(parameters.nu)
-    zeta = jnp.ones(shape, state.dtype) if curve is None else mixing.sample(for_mixing, parameters.nu, shape)
+    zeta = (
+        jnp.ones(shape, state.dtype)
+        if curve is None
+        else mixing.sample(for_mixing, parameters.nu, shape)
+    )
     return observe(for_noise, parameters, curve, state, group, factor, jnp.log(zeta))

@@ -45,7 +45,9 @@ def transform(parameters: Parameters, panel: Panel, table: Table | None) -> tupl
     return x, pieces.log_jacobian + panel.squares / 2
 
 
-def by_group(parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None) -> Array:
+def by_group(
+    parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None
+) -> Array:
     """Each group's log copula density, given z (days) and log zeta (days, groups)."""
     y, value = transform(parameters, panel, table)
     if table is not None:
@@ -56,7 +58,9 @@ def by_group(parameters: Parameters, factor: Array, log_mixing: Array, panel: Pa
 
 
 @jax.custom_vjp
-def total(parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None) -> Array:
+def total(
+    parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None
+) -> Array:
     """The sum of `by_group`, with a written gradient in the first three arguments."""
     return by_group(parameters, factor, log_mixing, panel, table).sum()
 
@@ -75,7 +79,9 @@ class _Days(NamedTuple):
 def _in_blocks(days: _Days) -> _Days:
     """Add a leading axis of blocks, padding the last with days on which nothing is seen."""
     length = len(days.factor)
-    blocks = min(-(-days.seen.size // _BLOCK_CELLS), length) if jax.default_backend() == "cpu" else 1
+    blocks = (
+        min(-(-days.seen.size // _BLOCK_CELLS), length) if jax.default_backend() == "cpu" else 1
+    )
 
     def cut(values: Array) -> Array:
         padding = [(0, -length % blocks)] + [(0, 0)] * (values.ndim - 1)
@@ -84,7 +90,9 @@ def _in_blocks(days: _Days) -> _Days:
     blocked = jax.tree.map(cut, days)
     if days.inverse_root is None:
         return blocked
-    return blocked._replace(inverse_root=jnp.where(blocked.inverse_root > 0, blocked.inverse_root, 1))
+    return blocked._replace(
+        inverse_root=jnp.where(blocked.inverse_root > 0, blocked.inverse_root, 1)
+    )
 
 
 def _value_and_gradient(
@@ -96,7 +104,9 @@ def _value_and_gradient(
     if table is not None and placed is not None:
         pieces = cells.pieces(table, placed.moments, parameters.nu, gamma)
         partials = cells.partials(table, placed.moments, parameters.nu, gamma)
-        days = _Days(factor, panel.seen, None, placed.piece, placed.offset, jnp.exp(-log_mixing / 2))
+        days = _Days(
+            factor, panel.seen, None, placed.piece, placed.offset, jnp.exp(-log_mixing / 2)
+        )
         value += pieces.log_jacobian.sum() - (panel.count_ * log_mixing).sum() / 2
 
     def forward(state: Array, days: _Days) -> tuple[Array, tuple[Array, Array | None]]:
@@ -115,13 +125,18 @@ def _value_and_gradient(
         by_day = [found.factor]
         if partials:
             in_x = found.y * days.inverse_root[:, group]
-            by_series += [(in_x * cells.interpolate(part.cubics, days.piece, days.offset)).sum(0) for part in partials]
+            by_series += [
+                (in_x * cells.interpolate(part.cubics, days.piece, days.offset)).sum(0)
+                for part in partials
+            ]
             by_day += [found.y @ member / days.inverse_root, (found.y * y) @ member]
         return found.start, (by_series, by_day)
 
     blocks = _in_blocks(days)
     paths = lax.scan(forward, parameters.f_c, blocks)[1]
-    start, (by_series, by_day) = lax.scan(backward, 0 * parameters.f_c, (blocks, *paths), reverse=True)
+    start, (by_series, by_day) = lax.scan(
+        backward, 0 * parameters.f_c, (blocks, *paths), reverse=True
+    )
     density, f_c, *rest = (part.sum(0) for part in by_series)
     a, b, *shapes = (part @ member for part in rest)
     in_factor, *sums = (part.reshape(-1, *part.shape[2:])[: len(factor)] for part in by_day)
@@ -135,4 +150,6 @@ def _value_and_gradient(
     return value + density.sum(), (Parameters(start + f_c, a, b, *in_shapes), in_factor, in_mixing)
 
 
-total.defvjp(_value_and_gradient, lambda saved, scale: (*jax.tree.map(scale.__mul__, saved), None, None))
+total.defvjp(
+    _value_and_gradient, lambda saved, scale: (*jax.tree.map(scale.__mul__, saved), None, None)
+)

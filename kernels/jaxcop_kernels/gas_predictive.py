@@ -138,7 +138,9 @@ def integrate(
 
     nodes, log_weights = (jnp.asarray(part, x.dtype) for part in _FACTOR_GRID)
 
-    def refine(guess: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def refine(
+        guess: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         at = guess[0] + guess[1] * nodes
         terms = mixing_posterior(total, at[:, None], *shape).quadrature()[1]
         values = logsumexp(terms, 0).sum(-1) - (at**2 + jnp.log(2 * jnp.pi)) / 2

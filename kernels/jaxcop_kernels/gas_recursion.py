@@ -50,13 +50,19 @@ class Recursion(NamedTuple):
     def step(self, state: Array, y: Array, factor: Array, seen: Array | float) -> Array:
         """Tomorrow's state."""
         score = seen * _Cell.at(jnp.exp(state), y, factor).score
-        return jnp.clip((1 - self.b) * self.f_c + self.b * state + self.a * score, -STATE_LIMIT, STATE_LIMIT)
+        return jnp.clip(
+            (1 - self.b) * self.f_c + self.b * state + self.a * score, -STATE_LIMIT, STATE_LIMIT
+        )
 
     def run(self, start: Array, y: Array, factor: Array, seen: Array) -> tuple[Array, Array]:
         """The state after the last day, and the (days, series) states."""
-        return lax.scan(lambda state, day: (self.step(state, *day), state), start, (y, factor, seen))
+        return lax.scan(
+            lambda state, day: (self.step(state, *day), state), start, (y, factor, seen)
+        )
 
-    def adjoint(self, after: Array, state: Array, y: Array, factor: Array, seen: Array) -> "Adjoint":
+    def adjoint(
+        self, after: Array, state: Array, y: Array, factor: Array, seen: Array
+    ) -> "Adjoint":
         """Differentiate the log density of these days, and of later ones, with one linear scan.
 
         `after` is the derivative of the later days' density in the state that follows these.
@@ -71,8 +77,14 @@ class Recursion(NamedTuple):
 
         days = jnp.where(free, score, 0), jnp.where(free, carried, 0)
         first, later = lax.scan(back, after, days, reverse=True)
-        pull, plus, minus = self.a * later, (cell.apart + cell.together) / 4, (cell.apart - cell.together) / 4
-        coefficients = Recursion((1 - self.b) * later.sum(0), (later * score).sum(0), (later * (state - self.f_c)).sum(0))
+        pull, plus, minus = (
+            self.a * later,
+            (cell.apart + cell.together) / 4,
+            (cell.apart - cell.together) / 4,
+        )
+        coefficients = Recursion(
+            (1 - self.b) * later.sum(0), (later * score).sum(0), (later * (state - self.f_c)).sum(0)
+        )
         in_factor = (seen * (minus + z / 2 + pull * plus)).sum(1)
         return Adjoint(first, coefficients, -seen * (plus + y / 2 + pull * minus), in_factor)
 

@@ -47,7 +47,9 @@ def _even_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     in_gamma = jax.jvp(lambda gamma: _even_series(reach, nu, gamma), (gamma,), (one,))[1]
     all_series = series, chebyshev.derivative(series) * (2 / reach), in_nu, in_gamma
     value, *partials = (chebyshev.evaluate(part, v * (2 / reach) - 1) for part in all_series)
-    return value, sum(partial * tangent for partial, tangent in zip(partials, tangents, strict=True))
+    return value, sum(
+        partial * tangent for partial, tangent in zip(partials, tangents, strict=True)
+    )
 
 
 def skewed_t(x: Array, nu: Array, gamma: Array) -> Array:

@@ -78,7 +78,11 @@ class Curve(NamedTuple):
 
 def _reach(covers: Range) -> tuple[float, float, float]:
     """The ends of nu^(-1/2), and the end of asinh of the scaled |gamma|: the table's coordinates."""
-    return covers.nu_max**-0.5, covers.nu_min**-0.5, float(np.arcsinh(covers.gamma_max / _GAMMA_SCALE))
+    return (
+        covers.nu_max**-0.5,
+        covers.nu_min**-0.5,
+        float(np.arcsinh(covers.gamma_max / _GAMMA_SCALE)),
+    )
 
 
 def build(covers: Range) -> Array:
@@ -137,10 +141,14 @@ def curve(table: Table, nu: Array, gamma: Array) -> Curve:
     # The table holds gamma >= 0; a negative one is its mirror image, x(g) -> -x(-g).
     side = jnp.where(gamma < 0, -1, 1).astype(nu.dtype)
     row, in_nu = _locate((lax.rsqrt(nu) - low) / (high - low), covers.terms[1])
-    column, in_gamma = _locate(jnp.arcsinh(side * gamma / _GAMMA_SCALE) / (far or 1), covers.terms[2])
+    column, in_gamma = _locate(
+        jnp.arcsinh(side * gamma / _GAMMA_SCALE) / (far or 1), covers.terms[2]
+    )
     weights = (in_nu[:, :, None] * in_gamma[:, None, :]).reshape(len(nu), -1)
     blocks = jnp.asarray(table.coefficients)[row, column].astype(nu.dtype)
-    series = jnp.einsum("gi,gik->gk", weights, blocks, precision="highest").T.reshape(2, -1, len(nu))
+    series = jnp.einsum("gi,gik->gk", weights, blocks, precision="highest").T.reshape(
+        2, -1, len(nu)
+    )
     mirrored = (np.arange(covers.terms[0]) + np.array([[1], [0]])) % 2 == 1
     series = series * jnp.where(mirrored[..., None], side, 1)
     covered = (nu >= covers.nu_min) & (nu <= covers.nu_max) & (jnp.abs(gamma) <= covers.gamma_max)
@@ -179,11 +187,15 @@ def to_score(curve: Curve, x: Array, index: Array | None = None) -> Array:
     inverse = chebyshev.fit(lax.fori_loop(0, 16, halve, jnp.zeros_like(wanted)))
     if index is not None:
         curve = curve.take(index)
-        inverse, middle, unit, low, high = (part[..., index] for part in (inverse, middle, unit, low, high))
+        inverse, middle, unit, low, high = (
+            part[..., index] for part in (inverse, middle, unit, low, high)
+        )
 
     def newton(_: int, score: Array) -> Array:
         change = (x - quantile(curve, score)) * jnp.exp(-log_slope(curve, score))
         return jnp.clip(score + change, -SCORE_LIMIT, SCORE_LIMIT)
 
     position = jnp.clip(2 * (jnp.arcsinh((x - middle) / unit) - low) / (high - low) - 1, -1, 1)
-    return lax.fori_loop(0, 2, newton, jnp.clip(chebyshev.evaluate(inverse, position), -SCORE_LIMIT, SCORE_LIMIT))
+    return lax.fori_loop(
+        0, 2, newton, jnp.clip(chebyshev.evaluate(inverse, position), -SCORE_LIMIT, SCORE_LIMIT)
+    )

@@ -31,9 +31,13 @@ def splitting(stages: int, forced: Array | float = 1.0) -> Callable[..., Any]:
             def stage(state: IntegratorState, share: Array) -> tuple[IntegratorState, None]:
                 position = state.position + share[0] * size * state.momentum
                 value, gradient = jax.value_and_grad(log_density)(position)
-                return IntegratorState(position, state.momentum + share[1] * size * forced * gradient, value, gradient), None
+                return IntegratorState(
+                    position, state.momentum + share[1] * size * forced * gradient, value, gradient
+                ), None
 
-            state = state._replace(momentum=state.momentum + kicks[0] * size * forced * state.logdensity_grad)
+            state = state._replace(
+                momentum=state.momentum + kicks[0] * size * forced * state.logdensity_grad
+            )
             return lax.scan(stage, state, jnp.array([drifts, kicks[1:]], state.position.dtype).T)[0]
 
         return step

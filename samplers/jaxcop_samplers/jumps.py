@@ -46,7 +46,16 @@ class Jumps(NamedTuple):
 def candidates(index: np.ndarray, low: np.ndarray, high: np.ndarray, chains: int) -> Jumps:
     """Jumps between guessed modes. The coordinates must lie outside the metric's blocks."""
     zero, sides = np.zeros(len(index)), np.zeros((len(index), 2))
-    one = Jumps(index, (low + high) / 2, high - low, sides + _WARMUP_SHARE / len(index), zero, zero, sides, sides)
+    one = Jumps(
+        index,
+        (low + high) / 2,
+        high - low,
+        sides + _WARMUP_SHARE / len(index),
+        zero,
+        zero,
+        sides,
+        sides,
+    )
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), one)
 
 
@@ -67,7 +76,12 @@ def pooled(jumps: Jumps, final: bool) -> Jumps:
         rate = (gained + 0.2) / (tried + 1)
         chance = np.tile(_WARMUP_SHARE * rate / max(rate.sum(), 0.2), (2, 1)).T
     new = {"distance": distance, "chance": chance}
-    return jumps._replace(**{name: np.broadcast_to(v.astype(tried.dtype), getattr(jumps, name).shape) for name, v in new.items()})
+    return jumps._replace(
+        **{
+            name: np.broadcast_to(v.astype(tried.dtype), getattr(jumps, name).shape)
+            for name, v in new.items()
+        }
+    )
 
 
 def move(
@@ -92,19 +106,30 @@ def move(
     chosen = jnp.searchsorted(ends, jax.random.uniform(for_choice, (), dtype), method="compare_all")
     picked, chosen = jnp.arange(len(ends)) == chosen, jnp.minimum(chosen, len(ends) - 1)
     index = jumps.index_[chosen]
-    shift = jumps.distance[chosen] * (1 + _DISTANCE_JITTER * jax.random.normal(for_distance, (), dtype))
+    shift = jumps.distance[chosen] * (
+        1 + _DISTANCE_JITTER * jax.random.normal(for_distance, (), dtype)
+    )
     shift = jnp.where(above[chosen], -shift, shift)
     # The same rule must lead back, so a jump has to cross the split.
     trying = picked.any() & ((values[chosen] + shift > jumps.split[chosen]) != above[chosen])
 
     steps = jnp.clip(jnp.round(2 * jnp.pi / step_size), 1, _MOST_STEPS)
     free = (jnp.arange(len(position)) != index).astype(dtype)
-    momentum = jax.random.normal(for_momentum, position.shape, dtype).at[index].set(shift / scale[index] / (steps * step_size))
-    step, start = splitting(stages, free)(log_density, None), IntegratorState(white.position, momentum, *white[1:])
+    momentum = (
+        jax.random.normal(for_momentum, position.shape, dtype)
+        .at[index]
+        .set(shift / scale[index] / (steps * step_size))
+    )
+    step, start = (
+        splitting(stages, free)(log_density, None),
+        IntegratorState(white.position, momentum, *white[1:]),
+    )
     taken = trying * steps.astype(jnp.int32)
     end = lax.fori_loop(0, taken, lambda _, state: step(state, step_size), start)
 
-    log_ratio = end.logdensity - start.logdensity - (free * (end.momentum**2 - momentum**2)).sum() / 2
+    log_ratio = (
+        end.logdensity - start.logdensity - (free * (end.momentum**2 - momentum**2)).sum() / 2
+    )
     log_ratio += jnp.log(returning[chosen] / leaving[chosen])
     landed = HMCState(end.position, end.logdensity, end.logdensity_grad)
     accepted = trying & accept(for_accept, log_ratio)
@@ -116,4 +141,8 @@ def move(
         visits=jumps.visits + side,
         sums=jumps.sums + side * values[:, None],
     )
-    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), landed, white), tallies, taken * stages
+    return (
+        jax.tree.map(lambda new, old: jnp.where(accepted, new, old), landed, white),
+        tallies,
+        taken * stages,
+    )

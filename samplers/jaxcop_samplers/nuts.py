@@ -115,7 +115,9 @@ class Nuts:
         tallies, gradients = None, self.stages * info.num_integration_steps
         if state.jumps is not None:
             where = moved, place(moved.position), state.metric.scale
-            moved, tallies, more = jumps.move(for_jump, state.jumps, *where, log_density, step_size, self.stages)
+            moved, tallies, more = jumps.move(
+                for_jump, state.jumps, *where, log_density, step_size, self.stages
+            )
             gradients += more
         position = place(moved.position)
 

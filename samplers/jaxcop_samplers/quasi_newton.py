@@ -26,10 +26,14 @@ class Solution(NamedTuple):
     converged: np.ndarray
 
 
-def _inverse_curvature(objective: Objective, position: np.ndarray, which: np.ndarray, at: np.ndarray) -> np.ndarray:
+def _inverse_curvature(
+    objective: Objective, position: np.ndarray, which: np.ndarray, at: np.ndarray
+) -> np.ndarray:
     """The inverse Hessian by differences of the gradient, made positive definite."""
     step = 1e-6
-    columns = [objective(position + step * unit, which)[1] - at for unit in np.eye(position.shape[1])]
+    columns = [
+        objective(position + step * unit, which)[1] - at for unit in np.eye(position.shape[1])
+    ]
     hessian = np.nan_to_num(np.stack(columns, -1) / step, nan=0, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh((hessian + hessian.swapaxes(1, 2)) / 2)
     return (vectors / np.maximum(np.abs(values), 1e-3)[:, None]) @ vectors.swapaxes(1, 2)
@@ -44,7 +48,9 @@ def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nd
     return np.where(bend > 1e-14, new, 2 * inverse)
 
 
-def minimise(objective: Objective, start: np.ndarray, tolerance: float = 1e-8, calls: int = 600) -> Solution:
+def minimise(
+    objective: Objective, start: np.ndarray, tolerance: float = 1e-8, calls: int = 600
+) -> Solution:
     """Minimise each problem until a Newton step would gain less than `tolerance`."""
     position, (count, size) = np.array(start, float), start.shape
     value, gradient = map(np.array, objective(position, np.arange(count)))
@@ -61,11 +67,15 @@ def minimise(objective: Objective, start: np.ndarray, tolerance: float = 1e-8, c
         longest = np.maximum(np.abs(direction).max(1), _LONGEST_STEP)
         step = direction * (length[live] * _LONGEST_STEP / longest)[:, None]
         new_value, new_gradient = objective(position[live] + step, live)
-        better = np.isfinite(new_gradient).all(1) & (new_value <= value[live] + 1e-4 * (step * gradient[live]).sum(1))
+        better = np.isfinite(new_gradient).all(1) & (
+            new_value <= value[live] + 1e-4 * (step * gradient[live]).sum(1)
+        )
         idle[live] = np.where(better & (new_value < value[live] - tolerance), 0, idle[live] + 1)
         length[live] = np.where(better, np.minimum(4 * length[live], 1), length[live] / 4)
         moved = live[better]
-        inverse[moved] = _updated(inverse[moved], step[better], new_gradient[better] - gradient[moved])
+        inverse[moved] = _updated(
+            inverse[moved], step[better], new_gradient[better] - gradient[moved]
+        )
         position[moved] += step[better]
         value[moved], gradient[moved] = new_value[better], new_gradient[better]
     return Solution(position, value, np.isfinite(value) & ~np.isin(np.arange(count), live))

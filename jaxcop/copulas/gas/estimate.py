@@ -45,7 +45,9 @@ def _identify_sign(f_c: Bounded, by_entry: np.ndarray) -> tuple[Bounded, int]:
     return f_c.positive_at(int(np.argmax(np.where(f_c.is_free, by_entry, -np.inf)))), 1
 
 
-def _scatter(data: Data, guess: start.Guess, job: Job) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def _scatter(
+    data: Data, guess: start.Guess, job: Job
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each chain's unconstrained start, and the guessed scale of each coordinate."""
     rng, chains = job.rng("copula"), job.inference.chains
     centre, scale = {}, {}
@@ -65,7 +67,9 @@ def _blocks(data: Data) -> np.ndarray:
     index = np.full((groups, 2), where["mixing"].stop)
     for column, name in enumerate(("nu", "gamma")):
         if name in data.parameters:
-            index[list(data.parameters[name].free), column] = np.arange(where[name].start, where[name].stop)
+            index[list(data.parameters[name].free), column] = np.arange(
+                where[name].start, where[name].stop
+            )
     return index
 
 
@@ -91,26 +95,48 @@ def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, 
     scales = np.concatenate([scale[name].ravel() for name in order])
     state = nuts.initial(position, scales, _blocks(data), step_size=2 * len(scales) ** -0.25)
     state = state._replace(jumps=_jumps(data, guess, job.inference.chains))
-    sampler, plan = nuts.Nuts(Posterior(), job.inference.target_acceptance, stages=2, max_depth=6, marginal=_MARGINAL), job.plan(*(_SMALL_NUTS_LENGTH if data.panel.seen.size < _SMALL_PANEL else _NUTS_LENGTH))
+    sampler, plan = (
+        nuts.Nuts(
+            Posterior(), job.inference.target_acceptance, stages=2, max_depth=6, marginal=_MARGINAL
+        ),
+        job.plan(*(_SMALL_NUTS_LENGTH if data.panel.seen.size < _SMALL_PANEL else _NUTS_LENGTH)),
+    )
     return job.sample("copula", sampler, state, data, plan), plan
 
 
 def _run_gibbs(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
     plan = job.plan(*_GIBBS_LENGTH, chunk=50)
-    return job.sample("copula", gibbs.Gibbs(), gibbs.initial(data, *_scatter(data, guess, job)), data, plan), plan
+    return job.sample(
+        "copula", gibbs.Gibbs(), gibbs.initial(data, *_scatter(data, guess, job)), data, plan
+    ), plan
 
 
-def _criteria(data: Data, draws: dict[str, np.ndarray], kept: dict[str, np.ndarray], latent: Any) -> np.ndarray:
+def _criteria(
+    data: Data, draws: dict[str, np.ndarray], kept: dict[str, np.ndarray], latent: Any
+) -> np.ndarray:
     """Appendix C: the latent variables vary over the kept draws, with parameters at their mean."""
     means, data = {name: value.mean((0, 1)) for name, value in draws.items()}, jax.device_put(data)
     at_mean, at_draw = [], []
-    for draw, (factor, log_mixing) in enumerate(zip(latent["factor"], latent["log_mixing"], strict=True)):
+    for draw, (factor, log_mixing) in enumerate(
+        zip(latent["factor"], latent["log_mixing"], strict=True)
+    ):
         paths = factor.astype(float), log_mixing.astype(float)
         at_mean.append(np.sum(start.log_likelihood(data, means, *paths)))
-        at_draw.append(np.sum(start.log_likelihood(data, {name: value[draw] for name, value in kept.items()}, *paths)))
-    value, count = np.mean(at_mean), sum(len(parameter.free) for parameter in data.parameters.values())
+        at_draw.append(
+            np.sum(
+                start.log_likelihood(
+                    data, {name: value[draw] for name, value in kept.items()}, *paths
+                )
+            )
+        )
+    value, count = (
+        np.mean(at_mean),
+        sum(len(parameter.free) for parameter in data.parameters.values()),
+    )
     penalty = count * np.log(len(data.panel.scores))
-    return np.array([value, count, 2 * count - 2 * value, penalty - 2 * value, 2 * value - 4 * np.mean(at_draw)])
+    return np.array(
+        [value, count, 2 * count - 2 * value, penalty - 2 * value, 2 * value - 4 * np.mean(at_draw)]
+    )
 
 
 def _finish(fit: GasFit, job: Job) -> GasFit:
@@ -127,7 +153,9 @@ def _finish(fit: GasFit, job: Job) -> GasFit:
     return fit.with_arrays(state=np.stack(last))
 
 
-def _doubts(structure: Structure, guess: start.Guess, draws: dict[str, np.ndarray], data: Data) -> list[str]:
+def _doubts(
+    structure: Structure, guess: start.Guess, draws: dict[str, np.ndarray], data: Data
+) -> list[str]:
     """Modes that no chain visited, and draws that press against the limits of the model."""
     found = []
     if "gamma" in draws:
@@ -140,32 +168,52 @@ def _doubts(structure: Structure, guess: start.Guess, draws: dict[str, np.ndarra
             )
     for name in draws.keys() & {"gamma", "f_c"}:
         parameter, size = data.parameters[name], np.abs(draws[name]).mean((0, 1))
-        if (pressed := parameter.is_free & (size > 0.97 * np.maximum(-parameter.low, parameter.high))).any():
+        if (
+            pressed := parameter.is_free
+            & (size > 0.97 * np.maximum(-parameter.low, parameter.high))
+        ).any():
             labels = listed(np.array(structure.axes[name].labels)[pressed])
-            found.append(f"copula.{name} is pressed against the end of its prior or range for {labels}.")
+            found.append(
+                f"copula.{name} is pressed against the end of its prior or range for {labels}."
+            )
     return sorted(found)
 
 
-def estimate(spec: GasFactor, scores: np.ndarray, names: Sequence[str], job: Job) -> tuple[GasFit, Estimates]:
+def estimate(
+    spec: GasFactor, scores: np.ndarray, names: Sequence[str], job: Job
+) -> tuple[GasFit, Estimates]:
     """Start from a cheap estimate, sample, and check the chains."""
     structure = Structure(spec, names)
     table = None if spec.family == "gaussian" else tables.table(spec.family)
     loading, factor, variance = start.static_gaussian(scores)
     parameters = structure.parameters()
-    parameters["f_c"], sign = _identify_sign(parameters["f_c"], np.bincount(structure.owner, loading))
+    parameters["f_c"], sign = _identify_sign(
+        parameters["f_c"], np.bincount(structure.owner, loading)
+    )
     panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table))
     data = Data(panel, table, parameters, structure.owner)
     guess = start.guess(data, sign * loading, sign * factor, variance, job.rng("start"))
     with job.timed("copula_sampling"):
-        chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(data, guess, job)
+        chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(
+            data, guess, job
+        )
 
-    draws = {name: np.where(p.is_free, chains.draws[name], p.fixed) for name, p in parameters.items()}
+    draws = {
+        name: np.where(p.is_free, chains.draws[name], p.fixed) for name, p in parameters.items()
+    }
     named = {name: (structure.axes[name], value) for name, value in draws.items()}
-    report = estimates.from_draws("copula", named, chains.stats, {name: ~p.is_free for name, p in parameters.items()})
-    job.warn(*diagnostics.verdicts("copula", report.table, chains.stats), *_doubts(structure, guess, draws, data))
+    report = estimates.from_draws(
+        "copula", named, chains.stats, {name: ~p.is_free for name, p in parameters.items()}
+    )
+    job.warn(
+        *diagnostics.verdicts("copula", report.table, chains.stats),
+        *_doubts(structure, guess, draws, data),
+    )
 
     rows = plan.thinned(job.inference.chains)
     kept = {name: np.concatenate(value[:, rows]) for name, value in draws.items()}
     latent = {name: np.concatenate(value) for name, value in chains.latent.items()}
     fit = GasFit.before_data(structure, names, kept)
-    return _finish(fit.with_arrays(scores=scores, criteria=_criteria(data, draws, kept, latent), **latent), job), report
+    return _finish(
+        fit.with_arrays(scores=scores, criteria=_criteria(data, draws, kept, latent), **latent), job
+    ), report

@@ -13,7 +13,13 @@ from jaxcop.errors import InputError
 from jaxcop.estimates import truth_table
 
 # Values are spread evenly from the first to the second over groups or series.
-_TYPICAL = {"a": (0.05, 0.05), "b": (0.98, 0.98), "nu": (6, 12), "gamma": (-0.4, -0.1), "f_c": (0.8, 2.4)}
+_TYPICAL = {
+    "a": (0.05, 0.05),
+    "b": (0.98, 0.98),
+    "nu": (6, 12),
+    "gamma": (-0.4, -0.1),
+    "f_c": (0.8, 2.4),
+}
 
 
 def example(
@@ -22,7 +28,9 @@ def example(
     """A fit with one draw and no history. Fixed parameters keep their values."""
     structure = Structure(spec, names)
     typical = {
-        name: np.where(parameter.is_free, np.linspace(*_TYPICAL[name], len(parameter.low)), parameter.fixed)
+        name: np.where(
+            parameter.is_free, np.linspace(*_TYPICAL[name], len(parameter.low)), parameter.fixed
+        )
         for name, parameter in structure.parameters().items()
     }
     values = spec.true_values(typical, given)
@@ -30,5 +38,9 @@ def example(
         low, high = structure.limits(name)
         if value.min() < low or value.max() > high:
             raise InputError(f"copula.{name} must lie from {low:g} to {high:g}.")
-    fit = GasFit.before_data(structure, names, {name: value[None] for name, value in values.items()})
-    return fit, truth_table("copula", {name: (structure.axes[name], v) for name, v in values.items()})
+    fit = GasFit.before_data(
+        structure, names, {name: value[None] for name, value in values.items()}
+    )
+    return fit, truth_table(
+        "copula", {name: (structure.axes[name], v) for name, v in values.items()}
+    )

@@ -81,14 +81,21 @@ class GasFit(CopulaFit[GasFactor]):
         parameters, family = gas.Parameters(*values), self.spec.family
         if family == "gaussian":
             return parameters, None
-        return parameters, jax.device_get(_curves(tables.table(family), parameters.nu, parameters.gamma))
+        return parameters, jax.device_get(
+            _curves(tables.table(family), parameters.nu, parameters.gamma)
+        )
 
     def _draw(self, draw: int) -> tuple[gas.Parameters, tabulated.Curve | None]:
         return jax.tree.map(lambda leaf: leaf[draw], self._model)
 
     def advance(self, key: Array, scores: np.ndarray, day: int) -> tuple[Self, np.ndarray]:
         """Each draw takes z and zeta from their posterior given the day, then moves its loadings."""
-        state, group, model, steps = self.arrays["state"], self.arrays["group"], jax.device_put(self._model), []
+        state, group, model, steps = (
+            self.arrays["state"],
+            self.arrays["group"],
+            jax.device_put(self._model),
+            [],
+        )
         for offset, today in enumerate(scores):
             state, *step = _filter_day(key, day + offset, *model, state, today, group)
             steps.append(jax.device_get(step))
@@ -107,7 +114,9 @@ class GasFit(CopulaFit[GasFactor]):
         kept = np.unique(np.linspace(0, self.draws - 1, draws).astype(int))
         arrays = {name: self.arrays[name][kept] for name in _PER_DRAW}
         arrays |= {name: arrays[name][:, :0] for name in ("factor", "log_mixing")}
-        return self.with_arrays(**arrays | {"state": arrays["f_c"], "scores": self.arrays["scores"][:0]})
+        return self.with_arrays(
+            **arrays | {"state": arrays["f_c"], "scores": self.arrays["scores"][:0]}
+        )
 
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
         """Future normal scores (days, paths, series) under one posterior draw."""
@@ -139,7 +148,9 @@ class GasFit(CopulaFit[GasFactor]):
     def _pair(self, left: np.ndarray, right: np.ndarray) -> pair_measures.Pair:
         groups = [np.unique(self.arrays["group"][side]) for side in (left, right)]
         if self.spec.family != "gaussian" and max(map(len, groups)) > 1:
-            raise InputError("Tails differ from group to group, so name one group, two groups or two series.")
+            raise InputError(
+                "Tails differ from group to group, so name one group, two groups or two series."
+            )
         pair = [groups[0][0], groups[1][0]]
         shapes = self.arrays["nu"][:, pair], self.arrays["gamma"][:, pair]
         return pair_measures.Pair(self.spec.family, *shapes, pair[0] == pair[1])

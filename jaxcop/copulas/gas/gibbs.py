@@ -66,7 +66,9 @@ def move_factor(key: Array, state: State, data: Data) -> State:
     f, seen = _loading_states(state, data, y), data.panel.seen
     precision = 1 + (seen * (jnp.cosh(f) - 1)).sum(1) / 2
     noise = jax.random.normal(key, precision.shape, precision.dtype)
-    return state._replace(factor=((seen * jnp.sinh(f) * y).sum(1) / 2 + noise * jnp.sqrt(precision)) / precision)
+    return state._replace(
+        factor=((seen * jnp.sinh(f) * y).sum(1) / 2 + noise * jnp.sqrt(precision)) / precision
+    )
 
 
 def move_parameters(key: Array, state: State, data: Data, rate: Array) -> tuple[State, Array]:
@@ -79,15 +81,25 @@ def move_parameters(key: Array, state: State, data: Data, rate: Array) -> tuple[
             trial, parameter = state._replace(free=state.free | {name: free}), data.parameters[name]
             parameters = _parameters(trial, data)
             if name in ("nu", "gamma"):
-                value = gas_likelihood.by_group(parameters, state.factor, state.log_mixing, panel, data.table)
+                value = gas_likelihood.by_group(
+                    parameters, state.factor, state.log_mixing, panel, data.table
+                )
                 value += mixing.log_density(state.log_mixing, parameters.nu).sum(0)
             else:
-                each = gas_recursion.log_density(_loading_states(trial, data, y), y, state.factor, panel.seen)
-                value = jax.ops.segment_sum(each, data.owner if name == "f_c" else panel.group, len(parameter.low))
+                each = gas_recursion.log_density(
+                    _loading_states(trial, data, y), y, state.factor, panel.seen
+                )
+                value = jax.ops.segment_sum(
+                    each, data.owner if name == "f_c" else panel.group, len(parameter.low)
+                )
             return (value + parameter.constrain(free)[1])[np.array(parameter.free)]
 
-        free, log_step, bad = metropolis.random_walk(subkey, state.free[name], state.log_step[name], log_density, rate)
-        state = state._replace(free=state.free | {name: free}, log_step=state.log_step | {name: log_step})
+        free, log_step, bad = metropolis.random_walk(
+            subkey, state.free[name], state.log_step[name], log_density, rate
+        )
+        state = state._replace(
+            free=state.free | {name: free}, log_step=state.log_step | {name: log_step}
+        )
         invalid += bad.astype(jnp.int32)
     return state, invalid
 
@@ -95,9 +107,15 @@ def move_parameters(key: Array, state: State, data: Data, rate: Array) -> tuple[
 def move_mixing(key: Array, state: State, data: Data) -> tuple[State, Array]:
     """Step 2g: each log zeta, proposed from a Student t fitted at its conditional mode."""
     parameters, (x, y) = _parameters(state, data), _standardised(state, data)
-    total = gas_predictive.sums(x, _loading_states(state, data, y), data.panel.seen, data.panel.member)
-    density = gas_predictive.mixing_posterior(total, state.factor[:, None], parameters.nu, parameters.gamma)
-    log_mixing, invalid = metropolis.independence(key, state.log_mixing, *density.mode(), density.log_density)
+    total = gas_predictive.sums(
+        x, _loading_states(state, data, y), data.panel.seen, data.panel.member
+    )
+    density = gas_predictive.mixing_posterior(
+        total, state.factor[:, None], parameters.nu, parameters.gamma
+    )
+    log_mixing, invalid = metropolis.independence(
+        key, state.log_mixing, *density.mode(), density.log_density
+    )
     return state._replace(log_mixing=log_mixing), invalid
 
 
@@ -109,11 +127,15 @@ class Gibbs:
         """One sweep of one chain. Step sizes adapt during warm-up only."""
         for_factor, for_parameters, for_mixing = jax.random.split(key, 3)
         rate = jnp.where(warming, lax.rsqrt(state.sweeps + 4), 0)
-        state, invalid = move_parameters(for_parameters, move_factor(for_factor, state, data), data, rate)
+        state, invalid = move_parameters(
+            for_parameters, move_factor(for_factor, state, data), data, rate
+        )
         if data.table is not None:
             state, more = move_mixing(for_mixing, state, data)
             invalid += more.astype(jnp.int32)
-        record = Record(_values(state, data), {"invalid": invalid}, latent_paths(state.factor, state.log_mixing))
+        record = Record(
+            _values(state, data), {"invalid": invalid}, latent_paths(state.factor, state.log_mixing)
+        )
         return state._replace(sweeps=state.sweeps + 1), record
 
     def breaks(self, warmup: int) -> list[int]:

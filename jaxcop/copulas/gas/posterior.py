@@ -75,7 +75,9 @@ class Posterior:
     def log_density(self, position: Array, data: Data) -> Array:
         """The log posterior density of a flat position, up to a constant."""
         values, factor, log_mixing, log_prior = self._unpack(position, data)
-        return log_prior + gas_likelihood.total(data.expand(values), factor, log_mixing, data.panel, data.table)
+        return log_prior + gas_likelihood.total(
+            data.expand(values), factor, log_mixing, data.panel, data.table
+        )
 
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
         """The parameters, and the paths of z and log zeta."""

@@ -58,7 +58,9 @@ class GasFactor(Copula):
 
         return GasFit(self, names, arrays)
 
-    def example(self, names: Sequence[str], given: Mapping[str, Any]) -> tuple[GasFit, pd.DataFrame]:
+    def example(
+        self, names: Sequence[str], given: Mapping[str, Any]
+    ) -> tuple[GasFit, pd.DataFrame]:
         """The copula at values like those of the paper's simulation."""
         from jaxcop.copulas.gas.example import example
 

@@ -69,7 +69,9 @@ def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ..
     parameters = data.expand(values)
     x, each = gas_likelihood.transform(parameters, panel, data.table)
     total = gas_predictive.sums(x, parameters.f_c, panel.seen, panel.member)
-    density = gas_predictive.mixing_posterior(total, point["factor"][:, None], parameters.nu, parameters.gamma)
+    density = gas_predictive.mixing_posterior(
+        total, point["factor"][:, None], parameters.nu, parameters.gamma
+    )
     each += logsumexp(density.quadrature()[1], 0).sum(0) + priors["nu"] + priors.get("gamma", 0)
     each += (panel.seen.sum(0) * jnp.log(jnp.cosh(parameters.f_c / 2))) @ panel.member
     loss = (point["factor"] ** 2).sum() / 2 - each.sum() - priors["f_c"].sum()
@@ -77,14 +79,20 @@ def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ..
 
 
 @tuned_jit
-def _climb(point: dict[str, Array], rates: dict[str, Array], data: Data) -> tuple[dict[str, Array], tuple[Array, ...]]:
+def _climb(
+    point: dict[str, Array], rates: dict[str, Array], data: Data
+) -> tuple[dict[str, Array], tuple[Array, ...]]:
     """Adam, with steps of about `rates` that shrink to nothing."""
     adam = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS), b1=0.7, b2=0.9)
 
     def step(carry: tuple[Any, Any, Any], _: None) -> tuple[tuple[Any, Any, Any], None]:
         gradient, found = jax.grad(_static, has_aux=True)(carry[0], data)
         change, state = adam.update(jax.tree.map(jnp.nan_to_num, gradient), carry[1])
-        return (jax.tree.map(lambda x, rate, dx: x + rate * dx, carry[0], rates, change), state, found), None
+        return (
+            jax.tree.map(lambda x, rate, dx: x + rate * dx, carry[0], rates, change),
+            state,
+            found,
+        ), None
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(_static, point, data)[1])
     point, _, found = jax.lax.scan(step, (point, adam.init(point), empty), length=_STEPS)[0]
@@ -97,13 +105,20 @@ def _shapes(data: Data, f_c: np.ndarray, factor: np.ndarray) -> Guess:
     sizes = {"f_c": 0.04, "nu": 9.0, "gamma": 0.15, "factor": 0.04}
 
     def climb(values: Values, moving_factor: bool) -> tuple[np.ndarray, Values, np.ndarray]:
-        point, rates = {"factor": values["factor"]}, {"factor": np.array(sizes["factor"] * moving_factor)}
+        point, rates = (
+            {"factor": values["factor"]},
+            {"factor": np.array(sizes["factor"] * moving_factor)},
+        )
         for name in values.keys() & parameters.keys():
             inside = parameters[name].inside(values[name])
             point[name] = parameters[name].unconstrain(inside)
             rates[name] = np.minimum(sizes[name] / parameters[name].slope(inside), 0.15)
         point, (each, found, mode, sd) = jax.device_get(_climb(point, rates, on_device))
-        return np.nan_to_num(each, nan=-np.inf), found | {"factor": point["factor"], "log_mixing": mode}, sd
+        return (
+            np.nan_to_num(each, nan=-np.inf),
+            found | {"factor": point["factor"], "log_mixing": mode},
+            sd,
+        )
 
     first = {"f_c": f_c, "factor": factor, "nu": np.array(15.0), "gamma": np.array(-0.3)}
     height, values, sd = climb(first, True)
@@ -114,10 +129,16 @@ def _shapes(data: Data, f_c: np.ndarray, factor: np.ndarray) -> Guess:
     group[data.owner] = data.panel.group
     better = other_height > height
     apart = np.abs(values["gamma"] - other["gamma"]) > 0.1 * np.sqrt(values["nu"])
-    rivals = np.where(apart & (values["gamma"] * other["gamma"] < 0), np.abs(height - other_height), np.inf)
+    rivals = np.where(
+        apart & (values["gamma"] * other["gamma"] < 0), np.abs(height - other_height), np.inf
+    )
     if better.any():
         switch = {"f_c": better[group], "nu": better, "gamma": better}
-        _, values, sd = climb(values | {name: np.where(pick, other[name], values[name]) for name, pick in switch.items()}, True)
+        _, values, sd = climb(
+            values
+            | {name: np.where(pick, other[name], values[name]) for name, pick in switch.items()},
+            True,
+        )
     return Guess(values, {"log_mixing": sd}, rivals)
 
 
@@ -135,24 +156,37 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Valu
         # The grid is about even in logit b and in variability, so a point stands for this much area.
         heights.append(np.nan_to_num(height, nan=-np.inf) + 1.5 * np.log(1.001 - trial["b"]))
         tried.append(trial)
-    best = {name: np.choose(np.argmax(heights, 0), [trial[name] for trial in tried]) for name in ("a", "b")}
+    best = {
+        name: np.choose(np.argmax(heights, 0), [trial[name] for trial in tried])
+        for name in ("a", "b")
+    }
     grid = np.array(_PERSISTENCE_GRID)
     profile = np.reshape(heights, (len(grid), len(_VARIABILITY_GRID), -1)).max(1)
     profile = profile - profile.max(0)
     fast, slow = (np.where(side[:, None], profile, -np.inf) for side in (grid < 0.9, grid > 0.96))
     modes = grid[[fast.argmax(0), slow.argmax(0)]]
     # Where the best fast and slow points are neighbours, they are the two flanks of one mode.
-    twin = (np.minimum(fast.max(0), slow.max(0)) > -_RIVAL_DEPTH) & (np.diff(logit(modes), axis=0)[0] > 2)
+    twin = (np.minimum(fast.max(0), slow.max(0)) > -_RIVAL_DEPTH) & (
+        np.diff(logit(modes), axis=0)[0] > 2
+    )
     twin &= b.is_free & (b.low < modes[0]) & (modes[1] < b.high)
     return best, np.where(twin, modes, np.nan)
 
 
-def guess(data: Data, loading: np.ndarray, factor: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> Guess:
+def guess(
+    data: Data,
+    loading: np.ndarray,
+    factor: np.ndarray,
+    variance: np.ndarray,
+    rng: np.random.Generator,
+) -> Guess:
     """The starting point, from the output of `static_gaussian`."""
     parameters, owner = data.parameters, data.owner
     count, seen = np.asarray(data.panel.count_), np.asarray(data.panel.seen).sum(0)
     f_c = parameters["f_c"].inside(np.bincount(owner, 2 * np.arctanh(loading)) / np.bincount(owner))
-    found = Guess({"f_c": f_c, "factor": factor, "log_mixing": 0 * count}, {}, np.full(count.shape[1], np.inf))
+    found = Guess(
+        {"f_c": f_c, "factor": factor, "log_mixing": 0 * count}, {}, np.full(count.shape[1], np.inf)
+    )
     sd, cells, days = {"factor": np.sqrt(variance)}, count.sum(0), len(count)
     if data.table is not None:
         found = _shapes(data, f_c, factor)
@@ -162,7 +196,10 @@ def guess(data: Data, loading: np.ndarray, factor: np.ndarray, variance: np.ndar
     if "a" in parameters:
         best, modes = _dynamics(data, found, rng)
         value = value | best
-        sd |= {"a": 3 * np.sqrt((1.001 - value["b"] ** 2) / cells), "b": 25 * (1.001 - value["b"]) / np.sqrt(cells)}
+        sd |= {
+            "a": 3 * np.sqrt((1.001 - value["b"] ** 2) / cells),
+            "b": 25 * (1.001 - value["b"]) / np.sqrt(cells),
+        }
         memory[owner] = (value["a"] / (1.001 - value["b"]))[data.panel.group]
     sd["f_c"] = 1.8 * (1 + np.abs(memory) / 4) / np.sqrt(np.bincount(owner, seen))
     value |= {name: parameter.inside(value[name]) for name, parameter in parameters.items()}

@@ -14,7 +14,12 @@ from jaxcop_kernels import gas
 from jaxcop_kernels.gas_recursion import STATE_LIMIT
 
 # Section 3.1 of the paper. Its Gamma(2, 2.5) is shape and scale.
-_PRIORS = {"a": "Uniform(-0.5, 0.5)", "b": "Uniform(0, 1)", "gamma": "Normal(0, 1)", "f_c": "Uniform(-5, 5)"}
+_PRIORS = {
+    "a": "Uniform(-0.5, 0.5)",
+    "b": "Uniform(0, 1)",
+    "gamma": "Normal(0, 1)",
+    "f_c": "Uniform(-5, 5)",
+}
 _NU_PRIORS = {"t": "2 + Gamma(2, rate=0.4)", "skew-t": "4 + Gamma(2, rate=0.4)"}
 
 
@@ -42,7 +47,11 @@ class Structure:
         """The values that the model can be evaluated at."""
         if name in ("nu", "gamma"):
             covers = tables.RANGES[self.spec.family]
-            return (covers.nu_min, covers.nu_max) if name == "nu" else (-covers.gamma_max, covers.gamma_max)
+            return (
+                (covers.nu_min, covers.nu_max)
+                if name == "nu"
+                else (-covers.gamma_max, covers.gamma_max)
+            )
         return (-STATE_LIMIT, STATE_LIMIT) if name == "f_c" else (-1.0, 1.0)
 
     def parameters(self) -> dict[str, Bounded]:
@@ -50,6 +59,8 @@ class Structure:
         spec = self.spec
         priors = _PRIORS | {"nu": _NU_PRIORS.get(spec.family)} | spec.priors
         return {
-            name: bounded(name, list(axis.labels), priors[name], spec.fixed.get(name), self.limits(name))
+            name: bounded(
+                name, list(axis.labels), priors[name], spec.fixed.get(name), self.limits(name)
+            )
             for name, axis in self.axes.items()
         }

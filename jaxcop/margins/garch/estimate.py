@@ -26,8 +26,12 @@ def pack(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _first_states(form: Form, vectors: jax.Array, packed: jax.Array, seen: jax.Array) -> garch.State:
-    return jax.lax.map(lambda v: garch.start(form.split(v)[0], packed, seen, form.exponential)[0], vectors)
+def _first_states(
+    form: Form, vectors: jax.Array, packed: jax.Array, seen: jax.Array
+) -> garch.State:
+    return jax.lax.map(
+        lambda v: garch.start(form.split(v)[0], packed, seen, form.exponential)[0], vectors
+    )
 
 
 def estimate(
@@ -40,7 +44,9 @@ def estimate(
     likelihood = mle.Likelihood(form, packed, seen)
     optimum = likelihood.maximise()
     if not (finite := np.isfinite(optimum.value)).all():
-        raise InputError(f"The margin's likelihood is not finite for {listed(np.array(names)[~finite])}.")
+        raise InputError(
+            f"The margin's likelihood is not finite for {listed(np.array(names)[~finite])}."
+        )
 
     if spec.method == "mle":
         if not optimum.converged.all():
@@ -50,7 +56,9 @@ def estimate(
             )
         standard = likelihood.parameters(optimum.position)
         vectors = form.in_units(standard, centre, scale)[None]
-        shifted = [form.in_units(standard + unit[:, None], centre, scale) for unit in np.eye(len(standard))]
+        shifted = [
+            form.in_units(standard + unit[:, None], centre, scale) for unit in np.eye(len(standard))
+        ]
         jacobian = (np.stack(shifted) - vectors).transpose(2, 1, 0)
         variance = np.einsum("sij,sjk,sik->is", jacobian, likelihood.covariance(standard), jacobian)
         rows = zip(form.names, vectors[0], np.sqrt(np.abs(variance)), strict=True)
@@ -59,10 +67,14 @@ def estimate(
         from jaxcop.margins.garch import mcmc
 
         chains = mcmc.sample(form, optimum.position, packed, seen, job)
-        draws = form.in_units(np.moveaxis(chains.draws["vector"], -1, 0).astype(float), centre, scale)
+        draws = form.in_units(
+            np.moveaxis(chains.draws["vector"], -1, 0).astype(float), centre, scale
+        )
         named = {name: (axis, values) for name, values in zip(form.names, draws, strict=True)}
         report = estimates.from_draws("margins", named, chains.stats)
-        job.warn(*diagnostics.verdicts("margins", report.table, {"diverging": chains.stats["diverging"]}))
+        job.warn(
+            *diagnostics.verdicts("margins", report.table, {"diverging": chains.stats["diverging"]})
+        )
         flat = draws.reshape(len(draws), -1, len(names)).swapaxes(0, 1)
         kept = np.unique(np.linspace(0, len(flat) - 1, job.inference.kept).astype(int))
         vectors = np.concatenate([flat.mean(0)[None], flat[kept]])

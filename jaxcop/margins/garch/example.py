@@ -26,21 +26,31 @@ def example(
 ) -> tuple[GarchFit, pd.DataFrame]:
     """Margins that start at their long-run mean and variance. Empirical innovations are normal."""
     form, typical = Form.of(spec), _SHARED | _TYPICAL[spec.model]
-    values = spec.true_values({name: np.full(len(names), typical.get(name, 0.0)) for name in form.names}, given)
+    values = spec.true_values(
+        {name: np.full(len(names), typical.get(name, 0.0)) for name in form.names}, given
+    )
     vector = np.stack(list(values.values()))
     at, shape = form.split(vector)
     reaction = 0 if form.exponential else at.alpha.sum(0) + at.leverage.sum(0) / 2
     slack = 1 - at.beta.sum(0) - reaction
     positive = form.exponential or min(at.omega.min(), at.alpha.min(), at.beta.min(initial=0)) >= 0
     if not (positive and (slack > 0).all() and (np.abs(at.phi.sum(0)) < 1).all()):
-        raise InputError("The margins' true parameters must give a positive, stationary variance and mean.")
+        raise InputError(
+            "The margins' true parameters must give a positive, stationary variance and mean."
+        )
     limits = NU_RANGE.get(form.dist, (0, 0)), (-GAMMA_LIMIT, GAMMA_LIMIT)
     for name, row, (low, high) in zip(("nu", "gamma"), shape, limits, strict=False):
         if row.min() < low or row.max() > high:
             raise InputError(f"margins.{name} must lie from {low:g} to {high:g}.")
     level = at.omega / slack
     news = 0 * level if form.exponential else level
-    lags = zip((at.mu / (1 - at.phi.sum(0)), news, news / 2, level), (at.phi, at.alpha, at.leverage, at.beta), strict=True)
+    lags = zip(
+        (at.mu / (1 - at.phi.sum(0)), news, news / 2, level),
+        (at.phi, at.alpha, at.leverage, at.beta),
+        strict=True,
+    )
     state: list[Any] = [np.broadcast_to(value, (1, *like.shape)) for value, like in lags]
     fit = GarchFit(spec, names, {"vectors": vector[None]} | state_arrays(garch.State(*state)))
-    return fit, truth_table("margins", {name: (Axis("series", names), row) for name, row in values.items()})
+    return fit, truth_table(
+        "margins", {name: (Axis("series", names), row) for name, row in values.items()}
+    )

@@ -25,7 +25,9 @@ def state_arrays(state: garch.State) -> Arrays:
 
 
 @partial(jax.jit, static_argnums=0)
-def _filter(form: Form, vectors: Array, states: garch.State, returns: Array) -> tuple[garch.State, Array]:
+def _filter(
+    form: Form, vectors: Array, states: garch.State, returns: Array
+) -> tuple[garch.State, Array]:
     """Every parameter set's new state; the first set's sigma, residuals and log densities."""
     seen, returns = ~jnp.isnan(returns), jnp.nan_to_num(returns)
 
@@ -68,7 +70,11 @@ class GarchFit(MarginFit[Garch]):
         index = 0 if empirical else index
         if index not in self._laws:
             shape = self._form.split(self.arrays["vectors"][index])[1]
-            law = Empirical(self.arrays["residuals"]) if empirical else Parametric(self._form.dist, shape)
+            law = (
+                Empirical(self.arrays["residuals"])
+                if empirical
+                else Parametric(self._form.dist, shape)
+            )
             self._laws[index] = law
         return self._laws[index]
 
@@ -87,17 +93,23 @@ class GarchFit(MarginFit[Garch]):
     def _describe(self, output: np.ndarray, returns: np.ndarray) -> Filtered:
         sigma, residuals, log_density = output
         law = self._law(0)
-        scores = np.concatenate([law.to_score(block) for block in np.split(residuals, len(residuals) // _BLOCK)])
+        scores = np.concatenate(
+            [law.to_score(block) for block in np.split(residuals, len(residuals) // _BLOCK)]
+        )
         if isinstance(law, Empirical):
             log_density = law.log_density(residuals)
         parts = scores, sigma, residuals, log_density - np.log(sigma)
-        return Filtered(*(np.where(np.isnan(returns), np.nan, part[: len(returns)]) for part in parts))
+        return Filtered(
+            *(np.where(np.isnan(returns), np.nan, part[: len(returns)]) for part in parts)
+        )
 
     def train(self, returns: np.ndarray) -> tuple[Self, Filtered]:
         """Filter the training sample, which also fixes the empirical distribution."""
         fit, output = self._run(returns)
         if self.spec.dist == "empirical":
-            fit = fit.with_arrays(residuals=np.where(np.isnan(returns), np.nan, output[1, : len(returns)]))
+            fit = fit.with_arrays(
+                residuals=np.where(np.isnan(returns), np.nan, output[1, : len(returns)])
+            )
         return fit, fit._describe(output, returns)
 
     def advance(self, key: Array, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:

@@ -103,7 +103,11 @@ class Form:
             for cut in cuts:
                 shares, rest = [*shares, rest * cut], rest * (1 - cut)
             shares.append(rest)
-            beta, alpha, falls = shares[: self.q], shares[self.q :][: self.p], shares[self.q + self.p :]
+            beta, alpha, falls = (
+                shares[: self.q],
+                shares[self.q :][: self.p],
+                shares[self.q + self.p :],
+            )
             if leverage:
                 leverage = [2 * (fall - rise) for fall, rise in zip(falls, alpha, strict=True)]
                 alpha = [2 * rise for rise in alpha]
@@ -141,7 +145,9 @@ class Form:
         """The parameters for `centre + scale x` from those for x. The map is affine."""
         mu, phi, omega, alpha, leverage, beta, shape = self._parts(vector)
         mu = scale * mu + centre * (1 - phi.sum(0))
-        omega = omega + (1 - beta.sum(0)) * 2 * np.log(scale) if self.exponential else omega * scale**2
+        omega = (
+            omega + (1 - beta.sum(0)) * 2 * np.log(scale) if self.exponential else omega * scale**2
+        )
         return np.concatenate([mu, phi, omega, alpha, leverage, beta, shape])
 
     def log_density(self, standard: Array, shape: Array) -> Array:

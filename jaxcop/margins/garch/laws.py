@@ -82,5 +82,7 @@ class Empirical:
             at = np.interp(coarse, score, x)
             piece = np.clip(np.searchsorted(at, column) - 1, 0, len(at) - 2)
             slope = (np.diff(coarse) / np.diff(at))[piece]
-            result.append(np.log(slope) + stats.norm.logpdf(coarse[piece] + slope * (column - at[piece])))
+            result.append(
+                np.log(slope) + stats.norm.logpdf(coarse[piece] + slope * (column - at[piece]))
+            )
         return np.stack(result, -1)

@@ -35,7 +35,9 @@ class Posterior:
         if len(shape):
             shift, rate = _NU_PRIOR[form.dist]
             value += jnp.log(shape[0] - shift) - rate * shape[0] - (shape[1:] ** 2).sum() / 2
-        return value + form.log_likelihood(vector[:, None], data[0][:, None], data[1][:, None]).sum()
+        return (
+            value + form.log_likelihood(vector[:, None], data[0][:, None], data[1][:, None]).sum()
+        )
 
     def describe(self, position: Array, data: object) -> tuple[dict[str, Array], dict[str, Array]]:
         """The parameter vector."""

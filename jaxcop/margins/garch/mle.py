@@ -39,14 +39,20 @@ class Likelihood:
     def __init__(self, form: Form, packed: np.ndarray, seen: np.ndarray) -> None:
         self._form, self._packed, self._count = form, np.ascontiguousarray(packed.T), seen.sum(0)
         self._problems = len(_STARTS) * len(self._count)
-        self._block = min(self._problems, _CPU_BLOCK if jax.default_backend() == "cpu" else self._problems)
+        self._block = min(
+            self._problems, _CPU_BLOCK if jax.default_backend() == "cpu" else self._problems
+        )
         self._compiled = False
 
-    def _at(self, vectors: np.ndarray, series: np.ndarray, by_day: bool = False) -> list[np.ndarray]:
+    def _at(
+        self, vectors: np.ndarray, series: np.ndarray, by_day: bool = False
+    ) -> list[np.ndarray]:
         def block(start: int) -> tuple[np.ndarray, ...]:
             rows = np.arange(start, start + self._block) % len(series)
             chosen = series[rows]
-            value, gradient, terms = jax.device_get(_evaluate(self._form, vectors[rows], self._packed[chosen], self._count[chosen]))
+            value, gradient, terms = jax.device_get(
+                _evaluate(self._form, vectors[rows], self._packed[chosen], self._count[chosen])
+            )
             return terms.T if by_day else value, gradient
 
         if not self._compiled:
@@ -91,5 +97,8 @@ class Likelihood:
         scores, hessian = (np.nan_to_num(np.stack(part, 1)) for part in zip(*columns, strict=True))
         size = np.sqrt(np.abs(np.einsum("sii->si", hessian))) + 1e-150
         scaling = size[:, :, None] * size[:, None, :]
-        inverse = np.linalg.pinv((hessian + hessian.swapaxes(1, 2)) / (2 * scaling), hermitian=True) / scaling
+        inverse = (
+            np.linalg.pinv((hessian + hessian.swapaxes(1, 2)) / (2 * scaling), hermitian=True)
+            / scaling
+        )
         return inverse @ (scores @ scores.swapaxes(1, 2)) @ inverse

@@ -1,0 +1,156 @@
+"""Geweke's (2004) test: drawing data given the unknowns, then one sampler step given those data,
+must leave the prior invariant. Each test also shows that a wrong target fails it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from blackjax.mcmc import hmc
+from scipy import special, stats
+
+import jaxcop as jc
+from jaxcop import tables
+from jaxcop.copulas.gas import gibbs
+from jaxcop.copulas.gas.posterior import Data, Posterior, slices
+from jaxcop.copulas.gas.structure import Structure
+from jaxcop.diagnostics import convergence
+from jaxcop_kernels import gas, gas_likelihood, tabulated
+from jaxcop_samplers import nuts
+
+pytestmark = pytest.mark.usefixtures("x64")
+DAYS, GROUP = 5, np.array([0, 0, 0, 1])
+PRIORS = {"f_c": "Uniform(-2.5, 2.5)", "gamma": "Normal(0, 0.5)"}
+LAWS = {
+    "a": stats.uniform(-0.5, 1),
+    "b": stats.uniform(0, 1),
+    "nu": stats.gamma(2, loc=4, scale=2.5),
+    "gamma": stats.norm(0, 0.5),
+    "f_c": stats.uniform(-2.5, 5),
+}
+
+
+def setting(kind):
+    spec = kind(family="skew-t", groups=list("xxxy"), priors=PRIORS)
+    structure, table = Structure(spec, list("ABCD")), jax.device_put(tables.table("skew-t"))
+    panel = gas_likelihood.prepare(jnp.zeros((DAYS, 4)), jnp.array(GROUP), 2, table)
+    return Data(panel, table, structure.parameters(), structure.owner)
+
+
+def new_data(key, data, values, factor, log_mixing, wrong):
+    """Fresh scores with one cell missing. A `wrong` panel has lost half its Jacobian."""
+    parameters = data.expand(values)
+    curve = tabulated.curve(data.table, parameters.nu, parameters.gamma)
+    scores = gas.observe(
+        key, parameters, curve, parameters.f_c, GROUP, factor[:, None], log_mixing[:, None]
+    )
+    panel = gas_likelihood.prepare(
+        scores[:, 0].at[-1, 0].set(jnp.nan), jnp.array(GROUP), 2, data.table
+    )
+    return data._replace(
+        panel=panel._replace(
+            cells=panel.cells._replace(moments=panel.cells.moments * (1 - wrong / 2))
+        )
+    )
+
+
+def worst_z(draws):
+    """The largest z-score among the first two moments of every unknown's prior normal score."""
+    half = draws["nu"][:, None] / 2
+    uniforms = [LAWS[name].cdf(draws[name]) for name in LAWS if name in draws]
+    uniforms += [
+        special.ndtr(draws["factor"]),
+        special.gammainc(half, half / np.exp(draws["log_mixing"])).reshape(len(half), -1),
+    ]
+    centred = np.concatenate(uniforms, 1)[200:] - 0.5
+    moments = np.concatenate([centred, centred**2 - 1 / 12], 1)
+    return np.abs(moments.mean(0) / moments.std(0) * np.sqrt(convergence(moments[None])[0])).max()
+
+
+def verdicts(step, state, length):
+    keys = jax.random.split(jax.random.key(0), length)
+    run = jax.jit(
+        lambda wrong: jax.lax.scan(lambda state, key: step(key, state, wrong), state, keys)[1]
+    )
+    return [
+        worst_z(jax.tree.map(lambda v: np.asarray(v, float), run(wrong))) for wrong in (0.0, 1.0)
+    ]
+
+
+def test_nuts():
+    data, target = setting(jc.copulas.GasFactor), Posterior()
+    where = slices(data)
+    position, scale = np.zeros(where["mixing"].stop), np.full(where["mixing"].stop, 0.7)
+    position[where["nu"]], scale[where["gamma"]] = -7.6, 0.01
+    first = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf[0]),
+        nuts.initial(position[None], scale, np.array([[len(scale)]]), 0.35),
+    )
+
+    def step(key, position, wrong):
+        values, latent = target.describe(position, data)
+        fresh = new_data(
+            key,
+            data,
+            values,
+            *(latent[name].astype(float) for name in ("factor", "log_mixing")),
+            wrong,
+        )
+        value, gradient = jax.value_and_grad(target.log_density)(position, fresh)
+        state = first._replace(
+            origin=position,
+            white=hmc.HMCState(0 * position, value, gradient * scale),
+            ready=jnp.array(True),
+        )
+        state, record = nuts.Nuts(target, stages=2, max_depth=4).step(
+            jax.random.fold_in(key, 1), state, fresh, jnp.array(False)
+        )
+        return state.position, record.draw | record.latent
+
+    right, wrong = verdicts(step, first.position, 12_000)
+    assert right < 4 < 8 < wrong
+
+
+def first_gibbs_state(data):
+    free = {
+        name: jnp.zeros(len(p.free)) - 7.6 * (name == "nu") for name, p in data.parameters.items()
+    }
+    steps = {
+        name: jnp.log(0.05 if name == "gamma" else 1.5) + 0 * value for name, value in free.items()
+    }
+    return gibbs.State(free, steps, jnp.zeros(DAYS), jnp.zeros((DAYS, 2)), jnp.array(0.0))
+
+
+def values_of(state, data):
+    return {name: data.parameters[name].constrain(free)[0] for name, free in state.free.items()}
+
+
+def test_gibbs_is_exact_for_constant_loadings():
+    data = setting(jc.copulas.StaticFactor)
+
+    def step(key, state, wrong):
+        fresh = new_data(key, data, values_of(state, data), state.factor, state.log_mixing, wrong)
+        state, record = gibbs.Gibbs().step(
+            jax.random.fold_in(key, 1), state, fresh, jnp.array(False)
+        )
+        return state, record.draw | record.latent
+
+    right, wrong = verdicts(step, first_gibbs_state(data), 30_000)
+    assert right < 4 < 8 < wrong
+
+
+def test_gibbs_parameter_moves_are_exact_for_moving_loadings():
+    data = setting(jc.copulas.GasFactor)
+
+    def step(key, state, wrong):
+        keys, values = jax.random.split(key, 4), values_of(state, data)
+        zeta = values["nu"] / 2 / jax.random.gamma(keys[0], values["nu"] / 2, (DAYS, 2))
+        state = state._replace(factor=jax.random.normal(keys[1], (DAYS,)), log_mixing=jnp.log(zeta))
+        fresh = new_data(keys[2], data, values, state.factor, state.log_mixing, wrong)
+        state = gibbs.move_parameters(keys[3], state, fresh, jnp.array(0.0))[0]
+        return state, values_of(state, data) | {
+            "factor": state.factor,
+            "log_mixing": state.log_mixing,
+        }
+
+    right, wrong = verdicts(step, first_gibbs_state(data), 20_000)
+    assert right < 4 < 8 < wrong

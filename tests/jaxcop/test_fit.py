@@ -1,0 +1,179 @@
+import arviz
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxcop as jc
+from jaxcop import diagnostics, estimates
+
+
+def test_summary_and_posterior_carry_the_names(fit):
+    summary = fit.summary()
+    assert list(summary.columns) == [*estimates.COLUMNS, "fixed"]
+    assert summary.query("parameter == 'copula.nu'")["label"].tolist() == ["alone", "x", "y"]
+    assert summary.query("parameter == 'margins.omega'")["label"].tolist() == list(
+        fit.returns.columns
+    )
+    theirs = arviz.summary(fit.posterior, var_names=["copula.f_c"], round_to="none")
+    ours = summary.query("parameter == 'copula.f_c'")
+    np.testing.assert_allclose(
+        ours[["estimate", "ess_bulk", "ess_tail", "r_hat"]],
+        theirs[["mean", "ess_bulk", "ess_tail", "r_hat"]],
+        rtol=0.02,
+    )
+    assert not jax.config.jax_enable_x64
+
+
+def test_missing_cells_stay_missing(fit):
+    pd.testing.assert_frame_equal(fit.uniforms.isna(), fit.returns.isna())
+    pd.testing.assert_frame_equal(fit.volatility().isna(), fit.returns.isna())
+    assert (fit.margin_checks().filter(like="_p") > 1e-3).all().all()
+
+
+def test_paths_have_dates_and_ordered_bands(fit):
+    loadings, pair = fit.loadings(), fit.correlation("A", "NA")
+    tails = fit.tail_dependence("x", quantile=0.01)
+    for path in (
+        pair,
+        fit.correlation(),
+        fit.correlation("x", "y"),
+        fit.kendall_tau("A", "B"),
+        tails["lower_tail"],
+    ):
+        assert path.index.equals(fit.returns.index)
+        assert ((path["lower"] < path["estimate"]) & (path["estimate"] < path["upper"])).all()
+    np.testing.assert_allclose(
+        pair["estimate"], loadings["estimate"]["A"] * loadings["estimate"]["NA"], atol=0.01
+    )
+    pairs = [fit.correlation(*names)["estimate"] for names in ("AB", "AC", "BC")]
+    np.testing.assert_allclose(fit.correlation("x")["estimate"], np.mean(pairs, 0))
+    table = fit.tail_dependence_by_group(quantile=0.01)
+    assert list(table.index) == ["x", "y"]
+    assert table.loc["x", ("upper_tail", "estimate")] == pytest.approx(
+        tails["upper_tail", "estimate"].mean()
+    )
+    with pytest.raises(jc.InputError, match="Did you mean 'alone'"):
+        fit.correlation("alon")
+    with pytest.raises(jc.InputError, match="name one group"):
+        fit.kendall_tau()
+
+
+def test_updates_agree_at_once_day_by_day_and_after_loading(fit, simulated, tmp_path):
+    new = simulated[0].iloc[500:]
+    at_once, daily = fit.update(new), fit
+    for day in range(len(new)):
+        daily = daily.update(new.iloc[day])
+    fit.update(new.iloc[:20]).save(tmp_path / "run")
+    reloaded = jc.load(tmp_path / "run").update(simulated[0].iloc[490:, ::-1])
+    expected = at_once.forecast(2, 400).paths
+    for other in (daily, reloaded):
+        np.testing.assert_allclose(other.forecast(2, 400).paths, expected, rtol=1e-9)
+        pd.testing.assert_frame_equal(other.uniforms, at_once.uniforms, check_freq=False)
+        pd.testing.assert_frame_equal(other.summary(), fit.summary())
+    pd.testing.assert_frame_equal(
+        at_once.correlation().iloc[:500], fit.correlation(), check_freq=False
+    )
+    pd.testing.assert_frame_equal(at_once.log_score().iloc[500:], fit.log_score(new))
+    assert len(fit.returns) == 500
+
+
+def test_a_huge_loss_raises_the_next_day_s_var_only(fit, simulated):
+    day = simulated[0].iloc[500:501]
+    with pytest.warns(jc.JaxcopWarning, match="clipped"):
+        crashed = fit.update(0 * day - 3.0)
+    before, after = (each.forecast(draws=4000).risk(intervals=False) for each in (fit, crashed))
+    assert (after["var"] > 5 * before["var"]).all()
+    assert (before["target"] == day.index[0]).all() and (after["origin"] == day.index[0]).all()
+    pd.testing.assert_frame_equal(
+        crashed.volatility().iloc[-1:], fit.update(day).volatility().iloc[-1:]
+    )
+
+
+def test_updates_refuse_a_changed_past_and_no_news(fit, simulated):
+    with pytest.raises(jc.InputError, match="cannot change the past"):
+        fit.update(simulated[0].iloc[495:505] + 0.01)
+    with pytest.raises(jc.InputError, match="no new day"):
+        fit.update(simulated[0].iloc[495:500])
+    with pytest.raises(jc.InputError, match="need dates"):
+        fit.update(np.zeros((1, 6)))
+
+
+def test_forecast_margins_are_the_fitted_ones(fit, simulated):
+    scenarios, at = (
+        fit.forecast(draws=40_000),
+        fit.summary().query("label == 'A'").set_index("parameter")["estimate"],
+    )
+    nu, sigma = at["margins.nu"], fit.update(simulated[0].iloc[500:501]).volatility()["A"].iloc[-1]
+    law = stats.t(
+        nu,
+        at["margins.mu"] + at["margins.phi1"] * fit.returns["A"].iloc[-1],
+        sigma * np.sqrt(1 - 2 / nu),
+    )
+    assert stats.kstest(scenarios.returns("log")["A"], law.cdf).pvalue > 0.001
+    tau = fit.update(simulated[0].iloc[500:501]).kendall_tau("NA", "=A1")["estimate"].iloc[-1]
+    assert stats.kendalltau(
+        *scenarios.returns()[["NA", "=A1"]].T.to_numpy()
+    ).statistic == pytest.approx(tau, abs=0.01)
+
+
+def test_a_delisted_series_leaves_the_forecast(fit, simulated):
+    ended = fit.update(simulated[0].iloc[500:].assign(C=np.nan))
+    with pytest.warns(jc.JaxcopWarning, match="C had no value"):
+        scenarios = ended.forecast(draws=2000)
+    assert "C" not in scenarios.assets and scenarios.paths.shape == (2000, 1, 5)
+    with pytest.raises(jc.InputError, match="delisted"):
+        scenarios.risk({"A": 0.5, "C": 0.5})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda r: r.assign(B=0.0), "B is constant"),
+        (
+            lambda r: r.assign(C=r["C"].where(r.index < r.index[20])),
+            r"Too few observations for C \(20\)",
+        ),
+        (
+            lambda r: r.assign(A=r["A"].mask(r.index == r.index[4], np.inf)),
+            r"Row 5 \(2000-01-07\), column A",
+        ),
+        (lambda r: r.astype(object).assign(A="x"), "column A holds x"),
+        (lambda r: r.rename(columns={"A": "Z"}), "No group is given for Z"),
+        (lambda r: r.rename(columns={"A": "B"}), "Two series are called 'B'"),
+        (lambda r: pd.concat([r, r.iloc[:1]]), "2000-01-03 appears twice"),
+        (lambda r: np.exp(r.cumsum()), "look like prices"),
+        (lambda r: r[["A"]], "two series or more"),
+        (lambda r: r.iloc[:5], "rank"),
+    ],
+)
+def test_bad_panels_are_refused(model, simulated, change, message):
+    with pytest.raises(jc.InputError, match=message):
+        model.fit(change(simulated[0]))
+
+
+def test_a_uniform_above_one_is_refused_with_its_place():
+    uniforms = np.random.default_rng(0).random((50, 3))
+    uniforms[6, 1] = 1.2
+    with pytest.raises(jc.InputError, match=r"Row 7, column S2 holds 1.2"):
+        jc.Model(margins=None).fit(uniforms)
+
+
+@pytest.mark.parametrize(
+    ("draws", "message"),
+    [
+        (np.ones((4, 500)), "never moved"),
+        (np.arange(4)[:, None] + np.zeros(500), "never moved"),
+        (
+            np.arange(4)[:, None] + 1e-3 * np.random.default_rng(0).normal(size=(4, 500)),
+            "chains disagree",
+        ),
+    ],
+)
+def test_stuck_chains_warn_and_never_look_efficient(draws, message):
+    table = estimates.from_draws(
+        "copula", {"a": (estimates.Axis("group", ["x"]), draws[..., None])}, {}
+    ).table
+    assert table["ess_bulk"].item() < 10
+    assert message in diagnostics.verdicts("copula", table, {})[0]

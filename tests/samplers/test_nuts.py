@@ -1,0 +1,93 @@
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcop.diagnostics import convergence
+from jaxcop_samplers import jumps, nuts, runner
+
+pytestmark = pytest.mark.usefixtures("x64")
+KEY = 7
+
+
+class Plain:
+    def describe(self, position, data):
+        return {"x": position}, {"path": position}
+
+
+@dataclass(frozen=True)
+class Gaussian(Plain):
+    """Not a number where x[2] > data[1]."""
+
+    def log_density(self, position, data):
+        return jnp.where(position[2] > data[1], jnp.nan, -position @ data[0] @ position / 2)
+
+
+SD = np.array([0.01, 30.0, 1.0, 0.2])
+COVARIANCE = np.outer(SD, SD) * (np.eye(4) + 0.95 * np.pad([[0, 1], [1, 0]], (0, 2)))
+PLAN = runner.Plan(warmup=200, draws=1000, kept=30)
+
+
+def sample(wall=np.inf, chains=None, **options):
+    start = nuts.initial(-0.01 * np.ones((3, 4)), np.ones(4), np.array([[0, 1]]), 0.01)
+    data = np.linalg.inv(COVARIANCE), np.array(wall)
+    chains = runner.Chains.unflatten(chains, start) if chains else runner.begin(start)
+    return runner.run(
+        nuts.Nuts(Gaussian(), stages=2), chains, data, jax.random.key(KEY), PLAN, **options
+    )
+
+
+@pytest.mark.parametrize("vectorise", [False, True])
+def test_a_badly_scaled_gaussian_is_learnt_in_a_short_warm_up(vectorise):
+    chains = sample(vectorise=vectorise)
+    draws = chains.draws["x"]
+    np.testing.assert_allclose(
+        np.cov(draws.reshape(-1, 4).T) / np.outer(SD, SD), COVARIANCE / np.outer(SD, SD), atol=0.12
+    )
+    assert convergence(draws)[0].min() > 1000
+    assert chains.stats["n_steps"].mean() < 12
+    np.testing.assert_array_equal(chains.latent["path"], draws[:, 99::100])
+
+
+def test_nan_proposals_are_rejected_and_counted():
+    chains = sample(wall=0.0)
+    x = chains.draws["x"][..., 2]
+    assert np.isfinite(chains.draws["x"]).all() and x.max() <= 0
+    assert chains.stats["diverging"].any()
+    assert x.mean() == pytest.approx(-np.sqrt(2 / np.pi), abs=0.12)
+
+
+def test_a_run_resumed_from_any_chunk_gives_the_same_numbers():
+    saved = []
+    whole = sample(after_chunk=lambda chains: saved.append(jax.tree.map(np.copy, chains.flatten())))
+    for checkpoint in (saved[0], saved[6], saved[30], saved[-1]):
+        for name, value in sample(chains=checkpoint).flatten().items():
+            np.testing.assert_array_equal(value, whole.flatten()[name])
+
+
+@dataclass(frozen=True)
+class TwoModes(Plain):
+    """x[0] has modes 16 standard deviations apart, and 50 other coordinates follow it."""
+
+    def log_density(self, position, data):
+        modes = jnp.log(jnp.array([0.8, 0.2])) - 8 * (position[0] - jnp.array([-2, 2])) ** 2
+        return jax.nn.logsumexp(modes) - ((position[1:] - position[0] / 4) ** 2).sum() / 2
+
+
+def test_jumps_give_each_mode_its_weight():
+    state = nuts.initial(
+        np.full((4, 51), 0.5) + 1.5 * np.eye(51)[0], np.r_[0.25, np.ones(50)], np.array([[51]]), 0.5
+    )
+    state = state._replace(
+        jumps=jumps.candidates(np.array([0]), np.array([-1.8]), np.array([1.9]), 4)
+    )
+    plan = runner.Plan(warmup=400, draws=12_000, chunk=400)
+    chains = runner.run(
+        nuts.Nuts(TwoModes(), stages=2), runner.begin(state), (), jax.random.key(KEY), plan
+    )
+    minor = chains.draws["x"][..., 0] > 0
+    assert np.diff(minor).sum() > 800
+    assert minor.mean() == pytest.approx(0.2, abs=0.03)
+    assert chains.draws["x"][minor][:, 1:].mean() == pytest.approx(0.5, abs=0.02)
