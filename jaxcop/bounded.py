@@ -27,6 +27,9 @@ class Bounded:
     low: Any
     high: Any
     fixed: Any
+    middle: Any
+    spread: Any
+    """With `middle`, the rough centre and sd of a user's prior; infinite for a default one."""
     free: tuple[int, ...] = field(metadata={"static": True})
 
     def _spread(self, free: Array) -> Array:
@@ -61,6 +64,11 @@ class Bounded:
         """How fast the free entries move with their y, at `value`."""
         return ((value - self.low) * (self.high - value) / (self.high - self.low))[self.is_free]
 
+    def heed_prior(self, guess: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A guess from the data and its sd, moved towards a prior that is the more precise."""
+        share = np.where(self.spread < 3 * sd, sd**2 / (sd**2 + self.spread**2), 0)
+        return self.inside(guess + share * (self.middle - guess)), np.minimum(sd, self.spread)
+
     def positive_at(self, index: int) -> "Bounded":
         """The same parameter with one entry kept above zero."""
         low = self.low.copy()
@@ -83,8 +91,7 @@ def _by_label(key: str, given: Any, labels: Sequence[str]) -> np.ndarray:
 
 
 def bounded(
-    name: str, labels: Sequence[str], prior: Any, fixed: Any, limits: tuple[float, float]
-) -> Bounded:
+    name: str, labels: Sequence[str], prior: Any, fixed: Any, limits: tuple[float, float], default: bool) -> Bounded:
     """Check one copula parameter's prior and fixed values (a number, a list or a dict by label)."""
     values = _by_label(f"copula.fixed.{name}", fixed, labels)
     if ((values < limits[0]) | (values > limits[1])).any():
@@ -100,4 +107,5 @@ def bounded(
     if (low >= high).any():
         raise InputError(f"copula.priors.{name} has no mass from {limits[0]:g} to {limits[1]:g}.")
     free = tuple(np.flatnonzero(np.isnan(values)).tolist())
-    return Bounded(distribution, low, high, np.nan_to_num(values), free)
+    middle, spread = (0.0, np.inf) if default else priors.centre_and_spread(distribution)
+    return Bounded(distribution, low, high, np.nan_to_num(values), middle + 0 * low, spread + 0 * low, free)

@@ -80,3 +80,15 @@ def bounds(prior: Any) -> tuple[np.ndarray, np.ndarray]:
     support = prior.support
     low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     return np.asarray(low, float), np.asarray(high, float)
+
+
+def centre_and_spread(prior: Any) -> tuple[Any, Any]:
+    """Roughly the median and the standard deviation, from a few draws."""
+    import jax
+
+    try:
+        draws = np.asarray(prior.sample(jax.random.key(0), (400,)))
+    except NotImplementedError:  # an improper prior
+        return 0.0, np.inf
+    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    return middle, (high - low) / 2

@@ -8,7 +8,7 @@ ROOT = Path(__file__).parents[1]
 # Workers and the commands that tests start share compiled programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-os.environ.setdefault("XDG_CACHE_HOME", str(ROOT / ".jax_cache"))
+os.environ["XDG_CACHE_HOME"] = str(ROOT / ".jax_cache" / os.environ.get("PYTEST_XDIST_WORKER", ""))
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -185,7 +185,7 @@ def following(index: pd.Index, count: int) -> pd.Index:
         step = (
             pd.offsets.MonthEnd(months) if index[-1].is_month_end else pd.DateOffset(months=months)
         )
-    elif gap.days == 1 and (index.dayofweek < 5).all():
+    elif gap.days == 1 and (index.day_of_week < 5).all():
         step = pd.offsets.BDay()
     return pd.date_range(
         index[-1] + (step or gap), periods=count, freq=step or gap, name=index.name

@@ -13,6 +13,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
     # Library fusions write out their broadcast operands, which makes sums several times slower.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Chains already have a core each, and handing small pieces between threads costs more than it gains.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
 }
 
 

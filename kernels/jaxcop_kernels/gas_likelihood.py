@@ -16,6 +16,23 @@ from jaxcop_kernels.tabulated import Table
 _BLOCK_CELLS = 12_000
 
 
+class _Days(NamedTuple):
+    """What the gradient needs of some days. The Gaussian family has scores, and the others cells."""
+
+    seen: Array
+    scores: Any = None
+    piece: Any = None
+    offset: Any = None
+    factor: Any = None
+    inverse_root: Any = None
+
+
+def _cut(values: Array, blocks: int) -> Array:
+    """Add a leading axis of blocks, padding the last with zeros."""
+    padding = [(0, -len(values) % blocks)] + [(0, 0)] * (values.ndim - 1)
+    return jnp.pad(values, padding).reshape(blocks, -1, *values.shape[1:])
+
+
 class Panel(NamedTuple):
     """Normal scores (0 where missing), with what can be worked out before any parameter."""
 
@@ -26,6 +43,7 @@ class Panel(NamedTuple):
     count_: Float[Array, "days groups"]
     squares: Float[Array, " groups"]
     cells: cells.Cells | None
+    blocks: _Days
 
 
 def prepare(scores: Array, group: Array, groups: int, table: Table | None) -> Panel:
@@ -33,7 +51,10 @@ def prepare(scores: Array, group: Array, groups: int, table: Table | None) -> Pa
     seen, scores = (~jnp.isnan(scores)).astype(scores.dtype), jnp.nan_to_num(scores)
     member = jax.nn.one_hot(group, groups, dtype=scores.dtype)
     placed = table and cells.locate(scores, seen, group, member, table.range.terms[0])
-    return Panel(scores, seen, group, member, seen @ member, (scores**2).sum(0) @ member, placed)
+    count = min(-(-seen.size // _BLOCK_CELLS), len(seen)) if jax.default_backend() == "cpu" else 1
+    days = _Days(seen, None, placed.piece, placed.offset) if placed else _Days(seen, scores)
+    blocks = jax.tree.map(lambda values: _cut(values, count), days)
+    return Panel(scores, seen, group, member, seen @ member, (scores**2).sum(0) @ member, placed, blocks)
 
 
 def transform(parameters: Parameters, panel: Panel, table: Table | None) -> tuple[Array, Array]:
@@ -65,48 +86,17 @@ def total(
     return by_group(parameters, factor, log_mixing, panel, table).sum()
 
 
-class _Days(NamedTuple):
-    """What the gradient needs of some days. The Gaussian family has only the first three."""
-
-    factor: Array
-    seen: Array
-    scores: Array | None
-    piece: Any = None
-    offset: Any = None
-    inverse_root: Any = None
-
-
-def _in_blocks(days: _Days) -> _Days:
-    """Add a leading axis of blocks, padding the last with days on which nothing is seen."""
-    length = len(days.factor)
-    blocks = (
-        min(-(-days.seen.size // _BLOCK_CELLS), length) if jax.default_backend() == "cpu" else 1
-    )
-
-    def cut(values: Array) -> Array:
-        padding = [(0, -length % blocks)] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, padding).reshape(blocks, -1, *values.shape[1:])
-
-    blocked = jax.tree.map(cut, days)
-    if days.inverse_root is None:
-        return blocked
-    return blocked._replace(
-        inverse_root=jnp.where(blocked.inverse_root > 0, blocked.inverse_root, 1)
-    )
-
-
 def _value_and_gradient(
     parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None
 ) -> tuple[Array, tuple[Parameters, Array, Array]]:
     group, member, gamma, placed = panel.group, panel.member, parameters.gamma, panel.cells
     recursion, value = parameters.recursion(group), panel.squares.sum() / 2
-    days, partials = _Days(factor, panel.seen, panel.scores), []
+    count, partials = len(panel.blocks.seen), []
+    blocks = panel.blocks._replace(factor=_cut(factor, count))
     if table is not None and placed is not None:
         pieces = cells.pieces(table, placed.moments, parameters.nu, gamma)
         partials = cells.partials(table, placed.moments, parameters.nu, gamma)
-        days = _Days(
-            factor, panel.seen, None, placed.piece, placed.offset, jnp.exp(-log_mixing / 2)
-        )
+        blocks = blocks._replace(inverse_root=jnp.exp(-_cut(log_mixing, count) / 2))
         value += pieces.log_jacobian.sum() - (panel.count_ * log_mixing).sum() / 2
 
     def forward(state: Array, days: _Days) -> tuple[Array, tuple[Array, Array | None]]:
@@ -132,7 +122,6 @@ def _value_and_gradient(
             by_day += [found.y @ member / days.inverse_root, (found.y * y) @ member]
         return found.start, (by_series, by_day)
 
-    blocks = _in_blocks(days)
     paths = lax.scan(forward, parameters.f_c, blocks)[1]
     start, (by_series, by_day) = lax.scan(
         backward, 0 * parameters.f_c, (blocks, *paths), reverse=True

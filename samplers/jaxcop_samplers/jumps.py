@@ -21,9 +21,9 @@ from jaxcop_samplers.integrator import splitting
 from jaxcop_samplers.metropolis import accept
 
 _MOST_STEPS = 40
-_DISTANCE_JITTER = 0.1
+_DISTANCE_JITTER = 0.05
 # A jump costs about as much as a draw, so only a share of iterations try one.
-_WARMUP_SHARE, _MOST_OFTEN, _LEAST_OFTEN = 0.3, 0.4, 0.04
+_WARMUP_SHARE, _MOST_OFTEN, _LEAST_OFTEN = 0.25, 0.7, 0.04
 
 
 class Jumps(NamedTuple):
@@ -71,7 +71,9 @@ def pooled(jumps: Jumps, final: bool) -> Jumps:
     if final:
         both = visits.min(1, keepdims=True) > 0
         odds = np.clip(visits[:, ::-1] / np.maximum(visits, 1), _LEAST_OFTEN / _MOST_OFTEN, 1)
-        chance = both * odds * min(_MOST_OFTEN, 1 / max(both.sum(), 1))
+        # The chances must never sum past 1. Evenly split modes need them most.
+        need = both * np.sqrt(odds.min(1, keepdims=True))
+        chance = odds * np.minimum(_MOST_OFTEN, need / max(need.sum(), 1e-9))
     else:
         rate = (gained + 0.2) / (tried + 1)
         chance = np.tile(_WARMUP_SHARE * rate / max(rate.sum(), 0.2), (2, 1)).T

@@ -29,7 +29,7 @@ def test_summary_and_posterior_carry_the_names(fit):
 def test_missing_cells_stay_missing(fit):
     pd.testing.assert_frame_equal(fit.uniforms.isna(), fit.returns.isna())
     pd.testing.assert_frame_equal(fit.volatility().isna(), fit.returns.isna())
-    assert (fit.margin_checks().filter(like="_p") > 1e-3).all().all()
+    assert (fit.margin_checks().filter(like="_p").median() > 0.05).all()
 
 
 def test_paths_have_dates_and_ordered_bands(fit):

@@ -68,7 +68,7 @@ def test_density_and_states_follow_the_paper(family):
 def test_written_gradient_equals_autodiff_across_blocks_and_at_the_limit(family):
     group = np.arange(61) % 3
     parameters, factor, log_mixing, scores, table = problem(family, 401, group)
-    scores[200, -1], factor = -6, factor.at[200].set(3.0)
+    scores[200, -2], factor = -6, factor.at[200].set(4.0)
     panel = gas_likelihood.prepare(jnp.array(scores), jnp.array(group), 3, table)
     point = parameters, factor, log_mixing
     states = jax.jit(gas.states)(
@@ -79,6 +79,8 @@ def test_written_gradient_equals_autodiff_across_blocks_and_at_the_limit(family)
     plain = jax.jit(jax.value_and_grad(lambda *a: gas_likelihood.by_group(*a).sum(), (0, 1, 2)))(
         *point, panel, table
     )
+    if family != "skew-t":  # gamma is not a parameter
+        written, plain = ((v, (g[0][:4], *g[1:])) for v, g in (written, plain))
     for ours, theirs in zip(jax.tree.leaves(written), jax.tree.leaves(plain), strict=True):
         assert np.isfinite(ours).all()
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)

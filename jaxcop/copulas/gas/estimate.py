@@ -84,8 +84,10 @@ def _jumps(data: Data, guess: start.Guess, chains: int) -> jumps.Jumps | None:
 
 def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
     points, scale = _scatter(data, guess, job)
-    for name, parameter in data.parameters.items():
-        amount = stretch(name, guess.value, parameter)
+    data = data._replace(centre=data.parameters["f_c"].unconstrain(guess.value["f_c"]))
+    points["f_c"] = points["f_c"] - data.centre
+    for name in data.parameters:
+        amount = stretch(name, guess.value, data)
         points[name], scale[name] = points[name] / amount, scale[name] / amount
     if data.table is not None:
         unit = mixing_scale(guess.value["nu"])
@@ -191,7 +193,7 @@ def estimate(
         parameters["f_c"], np.bincount(structure.owner, loading)
     )
     panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table))
-    data = Data(panel, table, parameters, structure.owner)
+    data = Data(panel, table, parameters, structure.owner, structure.home)
     guess = start.guess(data, sign * loading, sign * factor, variance, job.rng("start"))
     with job.timed("copula_sampling"):
         chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(

@@ -12,6 +12,12 @@ from jaxcop.copulas.gas.structure import expand
 from jaxcop_kernels import gas, gas_likelihood, mixing
 from jaxcop_kernels.tabulated import Table
 
+# A day's Fisher information about f is (1 + rho^2) / 4; this is it at a typical loading.
+_INFORMATION = 0.36
+# A prior with less spread than this outweighs the data, and leaves no ridge to straighten.
+_LOOSE_PRIOR = {"a": 0.02, "gamma": 0.1, "f_c": 0.1}
+_ORDER = ("b", "nu", "a", "gamma", "f_c")  # each one's stretch depends on those before it
+
 
 class Data(NamedTuple):
     """Everything that the posterior depends on. The Gaussian family has no table."""
@@ -20,6 +26,11 @@ class Data(NamedTuple):
     table: Table | None
     parameters: dict[str, Bounded]
     owner: Any
+    """Which entry of f_c each series uses."""
+    home: Any
+    """The group of each entry of f_c."""
+    centre: Any = 0.0
+    """A guess at the unconstrained free entries of f_c."""
 
     def expand(self, values: dict[str, Any]) -> gas.Parameters:
         """The kernels' parameters."""
@@ -40,17 +51,25 @@ def mixing_scale(nu: Any) -> Any:
     return (2 / nu) ** 0.5
 
 
-def stretch(name: str, values: dict[str, Any], parameter: Bounded) -> Any:
-    """The sampler moves the unconstrained a and gamma divided by this, which straightens two ridges.
+def stretch(name: str, values: dict[str, Any], data: Data) -> Any:
+    """The sampler moves (unconstrained value - centre) / stretch, which straightens three ridges.
 
     The data fix the loadings' variability, a / sqrt(1 - b^2), better than a or b; and the shift that
-    zeta gives a group, gamma / sqrt(nu), better than gamma or nu. It applies where a parameter's
-    limits are symmetric, since only then is the unconstrained value nearly proportional to it.
+    zeta gives a group, gamma / sqrt(nu), better than gamma or nu. (Those two apply where the limits
+    are symmetric, since only then is the unconstrained value nearly proportional to the parameter.)
+    And the longer the recursion remembers its scores, the less the data say about f_c.
     """
-    if name not in ("a", "gamma"):
+    parameter = data.parameters[name]
+    applies = parameter.spread > _LOOSE_PRIOR.get(name, 0)
+    if name == "f_c" and "a" in values:
+        memory = (values["a"] ** 2 + 1e-5) ** 0.5 / (1.002 - values["b"])
+        amount = (1 + _INFORMATION * memory)[data.home]
+    elif name in ("a", "gamma"):
+        amount = (1.001 - values["b"] ** 2) ** 0.5 if name == "a" else values["nu"] ** 0.5
+        applies &= parameter.low == -parameter.high
+    else:
         return 1.0
-    amount = (1.001 - values["b"] ** 2) ** 0.5 if name == "a" else values["nu"] ** 0.5
-    return (1 + (parameter.low == -parameter.high) * (amount - 1))[..., parameter.is_free]
+    return (1 + applies * (amount - 1))[parameter.is_free]
 
 
 @dataclass(frozen=True)
@@ -61,9 +80,9 @@ class Posterior:
         where, values = slices(data), {}
         factor = position[where["factor"]]
         log_prior = -(factor**2).sum() / 2
-        for name in sorted(data.parameters, key=lambda name: name in ("a", "gamma")):
-            amount = stretch(name, values, data.parameters[name])
-            values[name], terms = data.parameters[name].constrain(amount * position[where[name]])
+        for name in sorted(data.parameters, key=_ORDER.index):
+            amount, centre = stretch(name, values, data), data.centre if name == "f_c" else 0
+            values[name], terms = data.parameters[name].constrain(centre + amount * position[where[name]])
             log_prior += terms.sum() + jnp.log(amount).sum()
         log_mixing = jnp.zeros_like(data.panel.count_)
         if data.table is not None:

@@ -24,7 +24,8 @@ _LARGEST_LOADING = 0.97
 _STEPS = 60
 _PERSISTENCE_GRID = (0.3, 0.5, 0.68, 0.8, 0.88, 0.94, 0.97, 0.985, 0.993)
 _VARIABILITY_GRID = (0.1, 0.16, 0.23, 0.32, 0.45)  # a / sqrt(1 - b^2)
-_RIVAL_DEPTH = 25.0
+# A second mode of b is looked for if the grid shows one within this much log density of the best.
+_RIVAL_DEPTH = 12.0
 Values = dict[str, np.ndarray]
 
 
@@ -125,15 +126,13 @@ def _shapes(data: Data, f_c: np.ndarray, factor: np.ndarray) -> Guess:
     if "gamma" not in parameters or not parameters["gamma"].free:
         return Guess(values, {"log_mixing": sd}, np.full(len(height), np.inf))
     other_height, other, _ = climb(values | {"gamma": -values["gamma"]}, False)
-    group = np.zeros(len(f_c), int)
-    group[data.owner] = data.panel.group
     better = other_height > height
     apart = np.abs(values["gamma"] - other["gamma"]) > 0.1 * np.sqrt(values["nu"])
     rivals = np.where(
         apart & (values["gamma"] * other["gamma"] < 0), np.abs(height - other_height), np.inf
     )
     if better.any():
-        switch = {"f_c": better[group], "nu": better, "gamma": better}
+        switch = {"f_c": better[data.home], "nu": better, "gamma": better}
         _, values, sd = climb(
             values
             | {name: np.where(pick, other[name], values[name]) for name, pick in switch.items()},
@@ -200,7 +199,8 @@ def guess(
             "a": 3 * np.sqrt((1.001 - value["b"] ** 2) / cells),
             "b": 25 * (1.001 - value["b"]) / np.sqrt(cells),
         }
-        memory[owner] = (value["a"] / (1.001 - value["b"]))[data.panel.group]
+        memory = (value["a"] / (1.001 - value["b"]))[data.home]
     sd["f_c"] = 1.8 * (1 + np.abs(memory) / 4) / np.sqrt(np.bincount(owner, seen))
-    value |= {name: parameter.inside(value[name]) for name, parameter in parameters.items()}
+    for name, parameter in parameters.items():
+        value[name], sd[name] = parameter.heed_prior(value[name], sd[name])
     return Guess(value, sd | found.sd, found.rivals, modes)

@@ -39,6 +39,8 @@ class Structure:
         self.groups = len(labels)
         self.owner = self.group if spec.block_equal else np.arange(len(names))
         """Which entry of `f_c` each series uses."""
+        self.home = np.arange(self.groups) if spec.block_equal else self.group
+        """The group of each entry of `f_c`."""
         self.axes = dict.fromkeys(spec.parameters, Axis("group", labels))
         if not spec.block_equal:
             self.axes["f_c"] = Axis("series", list(names))
@@ -60,7 +62,6 @@ class Structure:
         priors = _PRIORS | {"nu": _NU_PRIORS.get(spec.family)} | spec.priors
         return {
             name: bounded(
-                name, list(axis.labels), priors[name], spec.fixed.get(name), self.limits(name)
-            )
+                name, list(axis.labels), priors[name], spec.fixed.get(name), self.limits(name), name not in spec.priors)
             for name, axis in self.axes.items()
         }

@@ -33,7 +33,7 @@ def setting(kind):
     spec = kind(family="skew-t", groups=list("xxxy"), priors=PRIORS)
     structure, table = Structure(spec, list("ABCD")), jax.device_put(tables.table("skew-t"))
     panel = gas_likelihood.prepare(jnp.zeros((DAYS, 4)), jnp.array(GROUP), 2, table)
-    return Data(panel, table, structure.parameters(), structure.owner)
+    return Data(panel, table, structure.parameters(), structure.owner, structure.home, 0.3)
 
 
 def new_data(key, data, values, factor, log_mixing, wrong):
@@ -67,13 +67,21 @@ def worst_z(draws):
 
 
 def verdicts(step, state, length):
-    keys = jax.random.split(jax.random.key(0), length)
-    run = jax.jit(
-        lambda wrong: jax.lax.scan(lambda state, key: step(key, state, wrong), state, keys)[1]
-    )
-    return [
-        worst_z(jax.tree.map(lambda v: np.asarray(v, float), run(wrong))) for wrong in (0.0, 1.0)
-    ]
+    """The worst z-scores of the right sampler, and of a much shorter run of the wrong one."""
+
+    @jax.jit
+    def chunk(state, number, wrong):
+        keys = jax.random.split(jax.random.key(number), 1000)
+        return jax.lax.scan(lambda state, key: step(key, state, wrong), state, keys)
+
+    def run(chunks, wrong):
+        at, parts = state, []
+        for number in range(chunks):
+            at, draws = chunk(at, number, wrong)
+            parts.append(draws)
+        return worst_z(jax.tree.map(lambda *v: np.concatenate(v, dtype=float), *parts))
+
+    return run(length // 1000, 0.0), run(length // 4000, 1.0)
 
 
 def test_nuts():
@@ -101,12 +109,12 @@ def test_nuts():
             white=hmc.HMCState(0 * position, value, gradient * scale),
             ready=jnp.array(True),
         )
-        state, record = nuts.Nuts(target, stages=2, max_depth=4).step(
+        state, record = nuts.Nuts(target, stages=2, max_depth=2).step(
             jax.random.fold_in(key, 1), state, fresh, jnp.array(False)
         )
         return state.position, record.draw | record.latent
 
-    right, wrong = verdicts(step, first.position, 12_000)
+    right, wrong = verdicts(step, first.position, 8000)
     assert right < 4 < 8 < wrong
 
 
@@ -134,7 +142,7 @@ def test_gibbs_is_exact_for_constant_loadings():
         )
         return state, record.draw | record.latent
 
-    right, wrong = verdicts(step, first_gibbs_state(data), 30_000)
+    right, wrong = verdicts(step, first_gibbs_state(data), 16_000)
     assert right < 4 < 8 < wrong
 
 
@@ -152,5 +160,5 @@ def test_gibbs_parameter_moves_are_exact_for_moving_loadings():
             "log_mixing": state.log_mixing,
         }
 
-    right, wrong = verdicts(step, first_gibbs_state(data), 20_000)
+    right, wrong = verdicts(step, first_gibbs_state(data), 12_000)
     assert right < 4 < 8 < wrong

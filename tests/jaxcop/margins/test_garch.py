@@ -84,9 +84,8 @@ def test_fit_matches_a_plain_twin_recovers_the_truth_and_ignores_units(spec):
     truth = truth.assign(parameter=truth["parameter"].str.removeprefix("margins.")).set_index(
         ["label", "parameter"]
     )
-    assert (
-        (table["estimate"] - truth["truth"]).dropna().abs() < 4 * table["sd"].sort_index()
-    ).all()
+    if spec.p == 1:  # the second lags' true values are on the boundary, where the errors do not apply
+        assert ((table["estimate"] - truth["truth"]).abs() / table["sd"]).max() < 4
     for scale in (0.01, 100):
         _, scaled, other = estimate(spec, returns * scale)
         np.testing.assert_allclose(scaled.scores, filtered.scores, atol=1e-3)
