@@ -91,7 +91,13 @@ def _by_label(key: str, given: Any, labels: Sequence[str]) -> np.ndarray:
 
 
 def bounded(
-    name: str, labels: Sequence[str], prior: Any, fixed: Any, limits: tuple[float, float], default: bool) -> Bounded:
+    name: str,
+    labels: Sequence[str],
+    prior: Any,
+    fixed: Any,
+    limits: tuple[float, float],
+    default: bool,
+) -> Bounded:
     """Check one copula parameter's prior and fixed values (a number, a list or a dict by label)."""
     values = _by_label(f"copula.fixed.{name}", fixed, labels)
     if ((values < limits[0]) | (values > limits[1])).any():
@@ -108,4 +114,6 @@ def bounded(
         raise InputError(f"copula.priors.{name} has no mass from {limits[0]:g} to {limits[1]:g}.")
     free = tuple(np.flatnonzero(np.isnan(values)).tolist())
     middle, spread = (0.0, np.inf) if default else priors.centre_and_spread(distribution)
-    return Bounded(distribution, low, high, np.nan_to_num(values), middle + 0 * low, spread + 0 * low, free)
+    return Bounded(
+        distribution, low, high, np.nan_to_num(values), middle + 0 * low, spread + 0 * low, free
+    )

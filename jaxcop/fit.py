@@ -135,7 +135,9 @@ class Fit:
     def _tails(
         self, sides: tuple[np.ndarray, np.ndarray], quantile: float
     ) -> dict[str, np.ndarray]:
-        paths = self._copula.tail_dependence(*sides, check_share("quantile", quantile, 1e-7, 0.5))
+        paths = self._copula.tail_dependence(
+            *sides, check_share("quantile", quantile, 0.99e-4, 0.5)
+        )
         return dict(zip(("lower_tail", "upper_tail"), paths, strict=True))
 
     @float64

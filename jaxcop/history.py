@@ -57,7 +57,12 @@ class History:
         if not isinstance(old.index, pd.DatetimeIndex):
             if isinstance(frame.index, pd.DatetimeIndex):
                 raise InputError("The new rows have dates, but the fit's rows have none.")
-            if frame.index[0] == 0:
+            # Rows counted from 0 are new days, unless they begin with the very days already seen.
+            shared = min(len(frame), len(old))
+            repeats = np.array_equal(frame.iloc[:shared], old.iloc[:shared], equal_nan=True)
+            if frame.index[0] == 0 and repeats:
+                frame = frame.set_axis(old.index[0] + np.arange(len(frame)))
+            elif frame.index[0] == 0:
                 return frame.set_axis(old.index[-1] + 1 + np.arange(len(frame)))
         elif not isinstance(frame.index, pd.DatetimeIndex):
             raise InputError("The fit's rows have dates, so the new rows need dates too.")

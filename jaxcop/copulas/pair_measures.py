@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy import special
@@ -18,7 +19,8 @@ from jaxcop_kernels import bivariate, chebyshev, mixing, tabulated
 
 _CORRELATIONS = 12
 _SOBOL_POWER = 12
-_MIXING_NODES = np.linspace(-2.0, 3.0, 64)
+# The heavy tail is a sharp step in log zeta. These resolve it down to the quantile 1e-4.
+_SHARED_NODES, _SEPARATE_NODES = np.linspace(-2.0, 3.0, 256), np.linspace(-1.7, 2.6, 72)
 
 _kendall_tau = jax.jit(bivariate.kendall_tau)
 _joint_lower_tail = jax.jit(bivariate.joint_lower_tail)
@@ -64,17 +66,20 @@ def kendall_tau(paths: np.ndarray, pair: Pair) -> np.ndarray:
 
 @jax.jit
 def _thresholds_and_weights(
-    table: tabulated.Table, nu: jax.Array, gamma: jax.Array, score: jax.Array, log_mixing: jax.Array
+    table: tabulated.Table,
+    nu: jax.Array,
+    gamma: jax.Array,
+    score: jax.Array,
+    log_mixing: jax.Array,
+    nodes: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    weight = jax.nn.softmax(
-        mixing.log_density(log_mixing, nu[:, None]) + np.log(np.cosh(_MIXING_NODES))
-    )
+    weight = jax.nn.softmax(mixing.log_density(log_mixing, nu[:, None]) + jnp.log(jnp.cosh(nodes)))
     return tabulated.quantile(tabulated.curve(table, nu, gamma), score), weight
 
 
 def tail_dependence(paths: np.ndarray, pair: Pair, quantile: float) -> np.ndarray:
     """Lower and upper penultimate tail dependence, C(u, u) / u and its mirror image."""
-    score = special.ndtri(quantile)
+    score, nodes = special.ndtri(quantile), _SHARED_NODES if pair.shared else _SEPARATE_NODES
 
     def measure(draw: int, rho: np.ndarray, side: int) -> jax.Array:
         if pair.family == "gaussian":
@@ -82,10 +87,10 @@ def tail_dependence(paths: np.ndarray, pair: Pair, quantile: float) -> np.ndarra
                 rho, np.full(2, score), np.zeros(2), np.ones((2, 1)), np.ones(1)
             )
         nu, gamma = pair.nu[draw], side * pair.gamma[draw]
-        log_mixing = 2.5 * np.sqrt(2 / nu)[:, None] * np.sinh(_MIXING_NODES)
+        log_mixing = 2.5 * np.sqrt(2 / nu)[:, None] * np.sinh(nodes)
         table = tables.table(pair.family)
         threshold, weight = jax.device_get(
-            _thresholds_and_weights(table, nu, gamma, score, log_mixing)
+            _thresholds_and_weights(table, nu, gamma, score, log_mixing, nodes)
         )
         if pair.shared:
             return _joint_lower_tail(rho, threshold, gamma, np.exp(log_mixing), weight[0])

@@ -1,7 +1,6 @@
 """Predictive scenarios, and a portfolio's risk under them."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Literal
 
 import jax
@@ -19,7 +18,7 @@ from jaxcop.risk.weights import as_weights
 
 Kind = Literal["simple", "log"]
 _MEASURES = ("var", "cvar", "sd")
-_INTERVAL_DRAWS, _INTERVAL_PATHS = 64, 2000
+_INTERVAL_DRAWS, _INTERVAL_PATHS, _INTERVAL_TAIL = 64, 2000, 20
 _BATCHES = 20
 # exp of a heavy-tailed log return can overflow. A gain of e^50 is as good as any larger one.
 _LARGEST_LOG_GAIN = 50.0
@@ -54,6 +53,7 @@ class Scenarios:
         self.assets, self.horizon = list(simulator.assets), horizon
         self.origin, self.target = dates[-1], following(dates, horizon)[-1]
         self._simulator, self._seed = simulator, seed
+        self._common: np.ndarray | None = None
         limits.check_memory(
             8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon"
         )
@@ -75,16 +75,15 @@ class Scenarios:
         """Each asset's return over the whole horizon, by scenario."""
         return pd.DataFrame(_convert(self.paths.sum(1), kind), columns=self.assets)
 
-    @cached_property
     @float64
-    def _by_draw(self) -> np.ndarray:
+    def _by_draw(self, level: float) -> np.ndarray:
         """(draw, path, asset) log returns. All draws get the same shocks, so only parameters differ."""
-        key, paths = seeded(self._seed, "intervals"), min(len(self.paths), _INTERVAL_PATHS)
-        runs = (
-            self._simulator.run(key, draw, paths, self.horizon)
-            for draw in self._simulator.spread(_INTERVAL_DRAWS)
-        )
-        return np.stack([run.sum(1).astype(np.float32) for run in runs])
+        paths = min(len(self.paths), max(_INTERVAL_PATHS, round(_INTERVAL_TAIL / level)))
+        if self._common is None or self._common.shape[1] != paths:
+            key, draws = seeded(self._seed, "intervals"), self._simulator.spread(_INTERVAL_DRAWS)
+            runs = (self._simulator.run(key, draw, paths, self.horizon) for draw in draws)
+            self._common = np.stack([run.sum(1).astype(np.float32) for run in runs])
+        return self._common
 
     def risk(
         self,
@@ -99,7 +98,7 @@ class Scenarios:
         `weights` is a dict or Series by name, a list in order, a weights file, or None for equal
         weights. `levels` are tail probabilities, and losses are positive decimals. `kind="log"`
         gives the papers' weighted sum of log returns. `_lower` and `_upper` are 95% posterior
-        intervals, and `_mcse` the simulation error that more scenarios would shrink.
+        intervals, which leave out the uncertainty of maximum-likelihood margins, and `_mcse` the simulation error that more scenarios would shrink.
         """
         held = as_weights(weights, self.assets, self._simulator.left_out)
         tails = [
@@ -110,7 +109,9 @@ class Scenarios:
         if tails and min(tails) * len(losses) < 10:
             warn(f"{len(losses)} scenarios are too few for the level {min(tails):g}. Raise draws.")
         by_draw = (
-            np.stack([-_convert(run, kind) @ held for run in self._by_draw]) if intervals else None
+            np.stack([-_convert(run, kind) @ held for run in self._by_draw(min(tails, default=1))])
+            if intervals
+            else None
         )
         rows = []
         for level in tails:
@@ -123,10 +124,21 @@ class Scenarios:
             if by_draw is not None:
                 # The shocks' own error is common to all draws, so centring on the estimate removes it.
                 each = _measures(by_draw, level)
-                ends = estimate + np.quantile(each, [0.025, 0.975], axis=1) - each.mean(1)
+                # One order statistic would jump as scenarios change places; the mean of those near it does not.
+                each[0] = (
+                    1.5 * var_and_cvar(by_draw, 1.5 * level)[1]
+                    - var_and_cvar(by_draw, level / 2)[1] / 2
+                )
+                ends = (
+                    estimate
+                    + np.quantile(each, [0.025, 0.975], axis=1, method="weibull")
+                    - each.mean(1)
+                )
                 for name, (lower, upper) in zip(_MEASURES, ends.T, strict=True):
                     row |= {f"{name}_lower": lower, f"{name}_upper": upper}
-            batches = np.array_split(losses, min(_BATCHES, len(losses)))
+            batches = np.array_split(
+                losses, min(int(np.clip(level * len(losses) / 10, 5, _BATCHES)), len(losses))
+            )
             spread = np.std([_measures(batch, level) for batch in batches], axis=0)
             errors = spread / np.sqrt(len(batches) - 1) if len(batches) > 1 else np.full(3, np.inf)
             row |= {f"{name}_mcse": error for name, error in zip(_MEASURES, errors, strict=True)}

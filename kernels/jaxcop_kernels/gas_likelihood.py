@@ -54,7 +54,9 @@ def prepare(scores: Array, group: Array, groups: int, table: Table | None) -> Pa
     count = min(-(-seen.size // _BLOCK_CELLS), len(seen)) if jax.default_backend() == "cpu" else 1
     days = _Days(seen, None, placed.piece, placed.offset) if placed else _Days(seen, scores)
     blocks = jax.tree.map(lambda values: _cut(values, count), days)
-    return Panel(scores, seen, group, member, seen @ member, (scores**2).sum(0) @ member, placed, blocks)
+    return Panel(
+        scores, seen, group, member, seen @ member, (scores**2).sum(0) @ member, placed, blocks
+    )
 
 
 def transform(parameters: Parameters, panel: Panel, table: Table | None) -> tuple[Array, Array]:

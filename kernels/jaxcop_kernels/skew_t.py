@@ -2,7 +2,7 @@
 
 X = gamma zeta + sqrt(zeta) N, with N standard normal and zeta inverse gamma (nu / 2, nu / 2).
 Density and tails are integrals over log zeta, so gamma = 0 is no special case. Results are good to
-1e-10 relative for nu from 1 to 10,000 and |gamma| up to 10, and differentiable in every argument.
+1e-10 relative for nu from 1 to 10,000 and |gamma| up to 20, and differentiable in every argument.
 A point costs a few microseconds: whole panels go through `jaxcop_kernels.tabulated`.
 """
 

@@ -23,14 +23,14 @@ from jaxcop_samplers.metropolis import accept
 _MOST_STEPS = 40
 _DISTANCE_JITTER = 0.05
 # A jump costs about as much as a draw, so only a share of iterations try one.
-_WARMUP_SHARE, _MOST_OFTEN, _LEAST_OFTEN = 0.25, 0.7, 0.04
+_WARMUP_SHARE, _MOST_OFTEN, _LEAST_ODDS, _MOST_ODDS = 0.25, 0.7, 0.06, 0.3
 
 
 class Jumps(NamedTuple):
     """The coordinates that may have two modes, with what warm-up has learnt about each.
 
-    `chance` of trying a jump, and the `visits` and `sums` that give the mean position, are by
-    (coordinate, side of `split`).
+    The `chance` of trying a jump, the tallies of tries and of their acceptance, and the `visits`
+    and `sums` that give the mean position, are by (coordinate, side of `split`).
     """
 
     index_: Any
@@ -45,16 +45,13 @@ class Jumps(NamedTuple):
 
 def candidates(index: np.ndarray, low: np.ndarray, high: np.ndarray, chains: int) -> Jumps:
     """Jumps between guessed modes. The coordinates must lie outside the metric's blocks."""
-    zero, sides = np.zeros(len(index)), np.zeros((len(index), 2))
+    sides = np.zeros((len(index), 2))
     one = Jumps(
         index,
         (low + high) / 2,
         high - low,
         sides + _WARMUP_SHARE / len(index),
-        zero,
-        zero,
-        sides,
-        sides,
+        *[sides] * 4,
     )
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), one)
 
@@ -62,20 +59,21 @@ def candidates(index: np.ndarray, low: np.ndarray, high: np.ndarray, chains: int
 def pooled(jumps: Jumps, final: bool) -> Jumps:
     """Aim at the modes that the chains have found, and choose how often to try.
 
-    Warm-up tries most where jumps succeed. Afterwards a chain tries often to leave the less visited
+    Warm-up tries most where jumps succeed. Afterwards a chain tries often to leave the less likely
     mode and seldom to enter it, and never where no chain has changed sides.
     """
     tried, gained, visits, sums = (part.sum(0) for part in jumps[4:])
     means = sums / np.maximum(visits, 1)
     distance = np.where(visits.min(1) >= 10, means[:, 1] - means[:, 0], jumps.distance[0])
     if final:
-        both = visits.min(1, keepdims=True) > 0
-        odds = np.clip(visits[:, ::-1] / np.maximum(visits, 1), _LEAST_OFTEN / _MOST_OFTEN, 1)
-        # The chances must never sum past 1. Evenly split modes need them most.
-        need = both * np.sqrt(odds.min(1, keepdims=True))
-        chance = odds * np.minimum(_MOST_OFTEN, need / max(need.sum(), 1e-9))
+        # The mode that jumps leave more easily is the less likely, in about that ratio.
+        ease, both = (gained + 0.02) / (tried + 1), visits.min(1, keepdims=True) > 0
+        odds = np.clip(ease / ease[:, ::-1], _LEAST_ODDS, _MOST_ODDS)
+        need = both * np.sqrt(odds.min(1, keepdims=True))  # the chances must never sum past 1
+        most = np.minimum(_MOST_OFTEN, need / max(need.sum(), 1e-9))
+        chance = most * np.where(ease > ease[:, ::-1], 1, odds)
     else:
-        rate = (gained + 0.2) / (tried + 1)
+        rate = (gained.sum(1) + 0.2) / (tried.sum(1) + 1)
         chance = np.tile(_WARMUP_SHARE * rate / max(rate.sum(), 0.2), (2, 1)).T
     new = {"distance": distance, "chance": chance}
     return jumps._replace(
@@ -138,8 +136,8 @@ def move(
     chance = trying * jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
     side = jax.nn.one_hot(above.astype(jnp.int32), 2, dtype=dtype)
     tallies = jumps._replace(
-        tried=jumps.tried + picked,
-        gained=jumps.gained + picked * chance,
+        tried=jumps.tried + picked[:, None] * side,
+        gained=jumps.gained + picked[:, None] * side * chance,
         visits=jumps.visits + side,
         sums=jumps.sums + side * values[:, None],
     )

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxcop_samplers import jumps
 from jaxcop_samplers import metric as metrics
-from jaxcop_samplers.jumps import Jumps
 from jaxcop_samplers.integrator import splitting
+from jaxcop_samplers.jumps import Jumps
 from jaxcop_samplers.metric import Metric, Moments
 from jaxcop_samplers.runner import Record
 
@@ -95,7 +95,7 @@ class Nuts:
         def log_density(white: Array) -> Array:
             return self.target.log_density(place(white), data)
 
-        # With no momentum a trajectory evaluates its start and stops. That is how a new state gets
+        # With no momentum or step a trajectory evaluates its start and stops. That is how a new state gets
         # its density and gradient, without compiling the model a second time.
         unit = default_metric(jnp.ones_like(state.origin))
         kinetic = unit._replace(
@@ -108,7 +108,7 @@ class Nuts:
             key,
             state.white,
             log_density,
-            step_size,
+            state.ready * step_size,
             kinetic,
             self.max_depth,
         )

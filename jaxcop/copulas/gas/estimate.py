@@ -21,7 +21,7 @@ from jaxcop_kernels.gas_recursion import STATE_LIMIT
 from jaxcop_samplers import jumps, nuts, runner
 
 # Warm-up and draws a chain. A small panel has a less normal posterior, and cheap draws.
-_NUTS_LENGTH, _SMALL_NUTS_LENGTH, _GIBBS_LENGTH = (150, 350), (300, 700), (1000, 2000)
+_NUTS_LENGTH, _SMALL_NUTS_LENGTH, _GIBBS_LENGTH = (150, 300), (300, 700), (1000, 2000)
 _SMALL_PANEL = 40_000
 # nu and gamma move slowly, and a short warm-up underrates their variance: overshoot it a little.
 _MARGINAL = 1.3
@@ -37,9 +37,10 @@ def _identify_sign(f_c: Bounded, by_entry: np.ndarray) -> tuple[Bounded, int]:
 
     The likelihood is the same at (f, z) and (-f, -z). The paper keeps the first series' f_c
     positive, which cuts the posterior in two when that series hardly loads on the factor. Here it
-    is the strongest series' instead. Fixed values or a one-sided prior settle the sign themselves.
+    is the strongest series' instead. Fixed values or a prior that leans one way settle the sign themselves.
     """
-    told = np.where(f_c.is_free, (f_c.low >= 0) * 1.0 - (f_c.high <= 0), f_c.fixed)
+    leaning = np.where(np.abs(f_c.middle) > f_c.spread / 3, f_c.middle, 0)
+    told = np.where(f_c.is_free, leaning, f_c.fixed)
     if told.any():
         return f_c, 1 if told @ by_entry >= 0 else -1
     return f_c.positive_at(int(np.argmax(np.where(f_c.is_free, by_entry, -np.inf)))), 1

@@ -82,7 +82,9 @@ class Posterior:
         log_prior = -(factor**2).sum() / 2
         for name in sorted(data.parameters, key=_ORDER.index):
             amount, centre = stretch(name, values, data), data.centre if name == "f_c" else 0
-            values[name], terms = data.parameters[name].constrain(centre + amount * position[where[name]])
+            values[name], terms = data.parameters[name].constrain(
+                centre + amount * position[where[name]]
+            )
             log_prior += terms.sum() + jnp.log(amount).sum()
         log_mixing = jnp.zeros_like(data.panel.count_)
         if data.table is not None:

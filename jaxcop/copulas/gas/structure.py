@@ -62,6 +62,12 @@ class Structure:
         priors = _PRIORS | {"nu": _NU_PRIORS.get(spec.family)} | spec.priors
         return {
             name: bounded(
-                name, list(axis.labels), priors[name], spec.fixed.get(name), self.limits(name), name not in spec.priors)
+                name,
+                list(axis.labels),
+                priors[name],
+                spec.fixed.get(name),
+                self.limits(name),
+                name not in spec.priors,
+            )
             for name, axis in self.axes.items()
         }

@@ -8,7 +8,6 @@ import jaxcop as jc
 from bench.paper_design import simulate
 from jaxcop.copulas import GasFactor, StaticFactor
 
-
 # So few series say little about b, whose long tail would need far longer chains.
 PERSISTENT = {"b": "Beta(60, 2)"}
 
@@ -143,3 +142,16 @@ def test_the_seed_decides_the_result(gaussian_panel, quick_fit):
         quick_fit(STATIC, gaussian_panel[0], seed=seed).posterior for seed in (5, 5, 6)
     )
     assert first.equals(again) and not first.equals(other)
+
+
+def test_a_prior_that_leans_negative_sets_the_sign(gaussian_panel, quick_fit):
+    copula = STATIC.copula.replace(priors={"f_c": "Normal(-1, 1)"})
+    loadings = quick_fit(jc.Model(None, copula), gaussian_panel[0]).loadings()["estimate"]
+    np.testing.assert_allclose(loadings.iloc[0], -gaussian_panel[1], atol=0.1)
+
+
+def test_undated_rows_are_not_counted_twice(gaussian_panel, quick_fit):
+    fit = quick_fit(STATIC, gaussian_panel[0])
+    more = np.random.default_rng(0).random((3, 5))
+    assert list(fit.update(more).returns.index[-4:]) == [599, 600, 601, 602]
+    assert fit.update(np.r_[gaussian_panel[0], more]).returns.equals(fit.update(more).returns)

@@ -84,7 +84,9 @@ def test_fit_matches_a_plain_twin_recovers_the_truth_and_ignores_units(spec):
     truth = truth.assign(parameter=truth["parameter"].str.removeprefix("margins.")).set_index(
         ["label", "parameter"]
     )
-    if spec.p == 1:  # the second lags' true values are on the boundary, where the errors do not apply
+    if (
+        spec.p == 1
+    ):  # the second lags' true values are on the boundary, where the errors do not apply
         assert ((table["estimate"] - truth["truth"]).abs() / table["sd"]).max() < 4
     for scale in (0.01, 100):
         _, scaled, other = estimate(spec, returns * scale)
