@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop import posterior
+from jaxcop import limits, posterior
 from jaxcop.data import checks
 from jaxcop.fit import Fit
 from jaxcop.history import History, signs, uniform_days
@@ -46,7 +46,9 @@ def _estimate(model: Model, frame: pd.DataFrame, job: Job, source: Mapping[str, 
             copula, reports["copula"] = model.copula.fit(scores, names, job)
     table = pd.concat([report.table for report in reports.values()], ignore_index=True)
     history = History(frame, filtered, np.zeros(0))
-    info = describe_run(model, job, frame) | {"source": dict(source)}
+    info = describe_run(model, job, frame) | {
+        "source": {k: v for k, v in source.items() if k != "warnings"}
+    }
     return Fit(model, margins, copula, history, table, posterior.datasets(reports), info)
 
 
@@ -67,7 +69,12 @@ def fit_model(
     signs(list(frame.columns), model.flip)
     model.copula.check(list(frame.columns))
     inference = inference.replace(method=model.copula.method(inference.method))
-    job = Job(inference, progress)
+    limits.check_memory(
+        model.copula.memory(len(frame), list(frame.columns), inference),
+        f"A fit of {frame.shape[1]} series over {len(frame)} days",
+        "Lower inference.draws, inference.chains or inference.kept, or use fewer series or days",
+    )
+    job = Job(inference, progress, warnings=list((source or {}).get("warnings", [])))
     if destination is None:
         job.warn(*doubts)
         return _estimate(model, frame, job, source or {})

@@ -24,7 +24,7 @@ def parse(text: str) -> Any:
     try:
         call, shift = ast.parse(text.strip(), mode="eval").body, None
         if isinstance(call, ast.BinOp) and isinstance(call.op, ast.Add):
-            call, shift = call.right, float(ast.literal_eval(call.left))
+            shift, call = float(ast.literal_eval(call.left)), call.right
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise ValueError("it is not a call")
         kind = getattr(dist, call.func.id, None)

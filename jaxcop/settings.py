@@ -75,7 +75,7 @@ def _dotted(tree: Any) -> Any:
     """TOML reads `copula.nu = 8` as nested tables; parameter names want it flat."""
     if not isinstance(tree, dict):
         return tree
-    flat = {}
+    flat: Tree = {}
     for outer, inner in tree.items():
         nested = isinstance(inner, dict)
         flat |= {f"{outer}.{name}": v for name, v in inner.items()} if nested else {outer: inner}

@@ -33,7 +33,7 @@ def simulate_model(model: Model, names: Sequence[str], size: Simulation, seed: i
         margins, more = model.margins.example(names, size.parameters)
         truth = pd.concat([more, truth], ignore_index=True)
     path = Simulator(margins, copula, model.flip).run(seeded(seed, "simulate"), 0, 1, size.days)
-    dates = np.busday_offset("2000-01-03", np.arange(size.days))
+    dates = np.busday_offset(np.datetime64("2000-01-03"), np.arange(size.days))
     frame = pd.DataFrame(path[0], pd.DatetimeIndex(dates, name="date"), list(names))
     frame.attrs["kind"] = "uniforms" if margins is None else "log-returns"
     return Simulated(frame, truth)

@@ -1,5 +1,6 @@
 """The command line. JAX is imported only by the commands that compute."""
 
+import io
 import os
 import sys
 import warnings
@@ -30,6 +31,8 @@ def main() -> None:
     from jaxcop.cli.commands import app
 
     _use_compilation_cache()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.simplefilter("always", JaxcopWarning)
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:

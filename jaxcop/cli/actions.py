@@ -7,7 +7,8 @@ from pathlib import Path
 import typer
 
 from jaxcop.cli import display
-from jaxcop.data import checks, panel
+from jaxcop.data import checks, panel, quality
+from jaxcop.data.groups import assign_groups, read_groups, read_weights
 from jaxcop.data.settings import DataSettings
 from jaxcop.errors import InputError, warn
 from jaxcop.model import Model
@@ -16,11 +17,20 @@ from jaxcop.storage import folder
 from jaxcop.storage.text import csv_bytes
 
 
-def build_model(settings: Settings, uniforms: bool) -> Model:
+def _groups(data: DataSettings, names: Sequence[str] = ()) -> dict[str, str]:
+    """The groups file, cut down to these series if any are given."""
+    groups = read_groups(str(data.groups), encoding=data.encoding)
+    if not len(names):
+        return groups
+    labels, index = assign_groups(groups, names, str(data.groups))
+    return {name: labels[group] for name, group in zip(names, index, strict=True)}
+
+
+def build_model(settings: Settings, uniforms: bool, names: Sequence[str] = ()) -> Model:
     """The model that the settings describe."""
     copula = settings.copula
     if settings.data.groups:
-        copula = copula.replace(groups=settings.data.groups)
+        copula = copula.replace(groups=_groups(settings.data, names))
     return Model(None if uniforms else settings.margins, copula, settings.data.flip)
 
 
@@ -40,6 +50,26 @@ def write_output(path: Path, content: bytes, overwrite: bool) -> None:
     folder.write_file(path, content)
 
 
+def inspect(data: Sequence[Path], settings: Settings, out: Path | None, overwrite: bool) -> None:
+    """Print the reader's notes and each series' summary; warn of whatever `fit` would."""
+    reading = panel.read(list(data), settings.data)
+    returns, rows = reading.returns, quality.describe(reading.returns)
+    print("\n".join(reading.notes))
+    if settings.data.groups:
+        rows.insert(1, "group", rows["series"].map(_groups(settings.data, list(returns.columns))))
+    uniforms = returns.attrs["kind"] == "uniforms"
+    display.table("Uniforms" if uniforms else "Decimal log returns", rows)
+    try:
+        doubts = checks.check_for_fit(returns, None if uniforms else settings.margins.fewest_days)
+    except InputError as error:
+        doubts = [*checks.near_copies(returns), f"These data cannot be fitted as they are. {error}"]
+    for message in reading.warnings + doubts:
+        warn(message)
+    if out is not None:
+        write_output(out, csv_bytes(returns, index=True), overwrite)
+        display.note(f"Wrote {out}.")
+
+
 def fit(
     data: Sequence[Path],
     settings: Settings,
@@ -51,7 +81,9 @@ def fit(
     """Read, fit, save and summarise."""
     reading = panel.read(list(data), settings.data)
     _tell(reading)
-    model = build_model(settings, reading.returns.attrs["kind"] == "uniforms")
+    model = build_model(
+        settings, reading.returns.attrs["kind"] == "uniforms", list(reading.returns.columns)
+    )
 
     from jaxcop.fitting import Destination, fit_model
 
@@ -85,9 +117,16 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
         how = DataSettings(**old.info["source"].get("settings", {}) | given)
         reading = panel.read(list(data), how, old.info["source"])
         _tell(reading)
+        latest = {
+            key: reading.source[key] for key in reading.source.keys() & {"last_date", "last_prices"}
+        }
+        if (
+            "last_prices" not in latest
+        ):  # returns have moved the prices on, so those stored are stale
+            latest["last_prices"] = {}
         new = old.update(reading.returns)
         run.write(
-            replace(new, info={**new.info, "source": old.info["source"] | reading.source}),
+            replace(new, info={**new.info, "source": old.info["source"] | latest}),
             path,
             fresh=False,
         )
@@ -111,12 +150,13 @@ def forecast(
     from jaxcop.storage import run
 
     result = run.load(path)
+    held = weights and read_weights(weights)
     if result.warnings:
         warn(
             f"The fit had {len(result.warnings)} warning(s), listed in {path / run.MANIFEST}. The first: {result.warnings[0]}"
         )
     scenarios = result.forecast(horizon, draws, seed)
-    rows = scenarios.risk(weights, levels, kind="log" if log_returns else "simple")
+    rows = scenarios.risk(held, levels, kind="log" if log_returns else "simple")
     display.risk(
         rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
     )

@@ -100,6 +100,23 @@ def fit(
 
 
 @app.command()
+def inspect(
+    data: Data,
+    out: Annotated[
+        Path | None, Option(help="Write the clean log returns to this CSV file.")
+    ] = None,
+    groups: Groups = None,
+    config: Config = None,
+    set_: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Show how files are read, and what looks wrong in them, without fitting."""
+    from jaxcop.cli import actions
+
+    actions.inspect(data, _settings(config, set_, groups=groups), out, overwrite)
+
+
+@app.command()
 def update(run: Run, data: Data, config: Config = None, set_: Set = None) -> None:
     """Add new days to a run by filtering. Nothing is re-estimated."""
     from jaxcop.cli import actions

@@ -29,7 +29,7 @@ def _real_returns() -> pd.DataFrame:
             "--real uses the prices that ship in skfolio: pip install skfolio. "
             "Without --real the demo needs nothing more."
         ) from None
-    return read_panel(load_sp500_dataset().iloc[-_REAL_DAYS - 1 :])
+    return read_panel(load_sp500_dataset().iloc[-_REAL_DAYS - 1 :], quiet=True)
 
 
 def run(real: bool, settings: Settings, out: Path | None) -> None:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
     from jaxcop.estimates import Estimates
     from jaxcop.job import Job
+    from jaxcop.schema import Inference
 
 Fixed = float | list[float] | dict[str, float]
 
@@ -94,6 +95,13 @@ class Copula(Spec):
     def check(self, names: Sequence[str]) -> None:
         """Refuse settings that do not fit these series, before anything is compiled."""
         assign_groups(self.groups, names)
+
+    def memory(self, days: int, names: Sequence[str], inference: Inference) -> float:
+        """Roughly the most bytes that a fit will hold at once."""
+        series, groups = len(names), len(assign_groups(self.groups, names)[0])
+        panel, latent = days * series * (50 + 4 * inference.chains), days * (1 + groups)
+        draws = 8 * inference.chains * (inference.draws or 1000) * (series + 4 * groups)
+        return 2**30 + 8.0 * (panel + draws + latent * (2 * inference.kept + 70 * inference.chains))
 
     @abstractmethod
     def fit(

@@ -68,7 +68,7 @@ def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
         data = pd.DataFrame(values, columns=default_names(values.shape[1]))
     if data.empty:
         raise InputError(f"The data are empty: {data.shape[0]} days of {data.shape[1]} series.")
-    limits.check_size(*data.shape, "The panel")
+    limits.check_size(len(data), data.shape[1], "The panel")
     names = pd.Index([str(name) for name in data.columns])
     if names.has_duplicates:
         raise InputError(f"Two series are called {names[names.duplicated()][0]!r}.")
@@ -171,8 +171,8 @@ def clipped(scores: np.ndarray, frame: pd.DataFrame) -> list[str]:
 
 def delisted(frame: pd.DataFrame) -> list[str]:
     """The series that have ended."""
-    recent = frame.dropna(how="all").iloc[-DELISTED_AFTER:]
-    return list(frame.columns[recent.isna().all()])
+    missing = np.isnan(frame.to_numpy())
+    return list(frame.columns[missing[np.flatnonzero(~missing.all(1))[-DELISTED_AFTER:]].all(0)])
 
 
 def following(index: pd.Index, count: int) -> pd.Index:

@@ -2,33 +2,183 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.errors import InputError, listed
+from jaxcop.data import delimited, files, numbers, vocabulary
+from jaxcop.data.log import Log
+from jaxcop.data.settings import DataSettings
+from jaxcop.errors import InputError, listed, warn
+
+Entries = list[tuple[int, str, Any]]
+"""Each row's number, name and value."""
 
 
-def read_groups(path: str | os.PathLike[str]) -> dict[str, str]:
-    """Read a table of series names and their groups."""
-    return dict(pd.read_csv(path, dtype=str, keep_default_na=False).iloc[:, :2].to_numpy())
+def _rows(path: Path, settings: DataSettings, log: Log) -> tuple[files.Rows, str | None]:
+    content: Any = files.open_file(path, settings, log)
+    if isinstance(content, pd.DataFrame):
+        frame = content if isinstance(content.index, pd.RangeIndex) else content.reset_index()
+        return [list(frame.columns), *frame.to_numpy(object).tolist()], None
+    if not isinstance(content, files.Text):
+        return content, None
+    content = content.lines
+    # Names hold commas and spaces more often than tabs or semicolons, so those come last.
+    lines = [line for line in content if line.strip()]
+    counts = {mark: sum(len(row) > 1 for row in delimited.split(lines, mark)) for mark in "\t;|,"}
+    usable = [
+        mark for mark, count in counts.items() if count >= 0.6 * max(counts.values()) and count
+    ]
+    separator = delimited.declared_separator(content, settings) or next(
+        iter(usable), " " if all(len(line.split()) == 2 for line in lines) else ","
+    )
+    return delimited.split(content, separator), separator
 
 
-def read_weights(path: str | os.PathLike[str]) -> dict[str, float]:
-    """Read a table of asset names and their weights."""
-    return {name: float(weight) for name, weight in read_groups(path).items()}
+def _titled(row: Sequence[Any], words: Sequence[str]) -> int | None:
+    keys = list(map(vocabulary.key, row))
+    return next((keys.index(word) for word in words if word in keys), None)
+
+
+def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
+    """The rows under the header, from the columns that it names, or else from the only two."""
+    filled = {
+        number: [i for i, cell in enumerate(row) if vocabulary.label(cell)]
+        for number, row in enumerate(rows, 1)
+    }
+    table = [
+        number
+        for number, cells in filled.items()
+        if len(cells) > 1 and not str(rows[number - 1][0]).startswith("#")
+    ]
+    if not table:
+        raise log.error(f"it needs two columns, of names and {titles[0]}s.")
+    header = next(
+        (number for number in table[:10] if _titled(rows[number - 1], titles) is not None), 0
+    )
+    width = np.bincount([len(filled[number]) for number in table]).argmax()
+    if header:
+        value = _titled(rows[header - 1], titles) or 0
+        name = _titled(rows[header - 1], vocabulary.NAME)
+        others = [i for i in filled[next((n for n in table if n > header), header)] if i != value]
+        name = others[0] if name is None and len(others) == 1 else name
+    else:
+        name, value = next(filled[number] for number in table if len(filled[number]) == width)[:2]
+    if name is None or (not header and width > 2):
+        raise log.error(
+            f"it has more than two columns. Head the ones to use 'name' and '{titles[0]}'."
+        )
+    # After the last full row, one word with an empty cell beside it is an entry; the rest is a footer.
+    unfilled = [
+        n
+        for n, cells in filled.items()
+        if cells == [name]
+        and len(rows[n - 1]) > 1
+        and " " not in vocabulary.label(rows[n - 1][name])
+    ]
+    found = []
+    for number in range(header + 1 if header else table[0], max(table + unfilled) + 1):
+        row = [*rows[number - 1], *[""] * (max(name, value) + 1)]
+        if number in table and filled[number][-1] > max(
+            filled[header or table[0]][-1], name, value
+        ):
+            raise log.error(
+                "it has more cells than the header. Put quotation marks round a value that holds the separator.",
+                number,
+            )
+        if (
+            vocabulary.label(row[name])
+            and not str(row[0]).startswith("#")
+            and (not header or rows[number - 1] != rows[header - 1])
+        ):
+            found.append((number, vocabulary.label(row[name]), row[value]))
+    return found
+
+
+def _by_name(entries: Entries, what: str, log: Log) -> dict[str, Any]:
+    found: dict[str, tuple[int, Any]] = {}
+    for row, name, value in entries:
+        earlier, before = found.setdefault(name, (row, value))
+        if earlier != row and (before != value or what == "weight"):
+            raise log.error(f"{name} already has the {what} {before!r}, in row {earlier}.", row)
+    if not found:
+        raise log.error(f"it gives no name a {what}.")
+    for message in log.warnings:
+        warn(message)
+    return {name: value for name, (_, value) in found.items()}
+
+
+def read_groups(path: str | os.PathLike[str], **settings: Any) -> dict[str, str]:
+    """Read a table of series names and their groups. Keywords are `encoding`, `separator` and `sheet`.
+
+    Groups that differ only in letter case are one.
+    """
+    log, spelling = Log(str(path)), dict[str, str]()
+    entries = _entries(_rows(Path(path), DataSettings(**settings), log)[0], vocabulary.GROUP, log)
+    labels = [(row, name, vocabulary.label(value)) for row, name, value in entries]
+    given = [
+        (row, name, spelling.setdefault(label.casefold(), label))
+        for row, name, label in labels
+        if label.upper() == "NA" or not numbers.is_missing(label)
+    ]
+    return _by_name(given, "group", log)
+
+
+def read_weights(path: str | os.PathLike[str], **settings: Any) -> dict[str, float]:
+    """Read a table of asset names and their weights, as decimals or percent."""
+    log, how = Log(str(path)), DataSettings(**settings)
+    rows, separator = _rows(Path(path), how, log)
+    entries = [
+        entry
+        for entry in _entries(rows, vocabulary.WEIGHT, log)
+        if entry[1].lower() not in ("total", "sum")
+    ]
+    if (
+        entries
+        and not numbers.is_number(entries[0][2])
+        and not any(c.isdigit() for c in str(entries[0][2]))
+        and not any(_titled(row, vocabulary.WEIGHT) is not None for row in rows[:10])
+    ):
+        entries = entries[1:]  # a header in other words
+    mark = how.decimal or numbers.decimal_mark(
+        [value for *_, value in entries if isinstance(value, str)], separator, log
+    )
+    weights, signs = [], False
+    for row, name, value in entries:
+        number = (
+            numbers.parse(value, mark)
+            if isinstance(value, str)
+            else (float(value), False)
+            if numbers.is_number(value)
+            else None
+        )
+        if number is None:
+            raise log.error(f"cannot read the weight of {name}, {value!r}, as a number.", row)
+        weights.append((row, name, number[0] / 100 if number[1] else number[0]))
+        signs |= number[1]
+    if not signs and abs(sum(weight for *_, weight in weights) - 100) < 1:
+        log.warn("its weights sum to 100, so they were taken as percent.")
+        weights = [(row, name, weight / 100) for row, name, weight in weights]
+    return _by_name(weights, "weight", log)
 
 
 def assign_groups(
-    groups: Mapping[str, str] | Sequence[str] | None, names: Sequence[str]
+    groups: Mapping[str, str] | Sequence[str] | None,
+    names: Sequence[str],
+    origin: str = "the groups",
 ) -> tuple[list[str], np.ndarray]:
     """The groups in use, sorted, and each series' place among them. Without groups there is one."""
     if groups is None:
         return ["all"], np.zeros(len(names), int)
     if isinstance(groups, Mapping):
-        if absent := [name for name in names if name not in groups]:
-            raise InputError(f"No group is given for {listed(absent)}. Add them to the groups.")
-        groups = [groups[name] for name in names]
+        keys = [name if name in groups else vocabulary.find(name, groups) for name in names]
+        if absent := [name for name, key in zip(names, keys, strict=True) if key is None]:
+            raise InputError(
+                f"No group is given for {listed(absent)}. Add them to {origin}, or leave them out with data.columns."
+            )
+        groups = [groups[str(key)] for key in keys]
     if len(groups) != len(names):
         raise InputError(f"copula.groups has {len(groups)} entries for {len(names)} series.")
     labels, index = np.unique(np.array(groups, str), return_inverse=True)

@@ -1,29 +1,44 @@
 """The `data` section of the settings."""
 
+import codecs
 import datetime
+import zoneinfo
 from typing import Any, Literal
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from jaxcop.schema import Section
 
-Kind = Literal["auto", "prices", "returns", "log-returns", "uniforms"]
-
 
 class DataSettings(Section):
-    """What a file holds, and which part of it to use."""
+    """What a file holds, how it is written, and which part of it to use. None means detect it."""
 
     section = "data"
 
-    kind: Kind = "auto"
+    kind: Literal["auto", "prices", "returns", "log-returns", "uniforms"] = "auto"
     percent: bool | None = None
     start: datetime.date | None = None
     end: datetime.date | None = None
     columns: list[str] | None = None
     groups: str | None = None
-    flip: list[str] = []
+    flip: list[str] = Field(default_factory=list)
 
-    @field_validator("columns", "flip", mode="before")
+    encoding: str | None = None
+    separator: str | None = Field(None, min_length=1, max_length=1)
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    """`dmy`, `mdy`, `ymd`, or a `strptime` format."""
+    timezone: str | None = None
+    """The zone whose calendar gives time stamps their trading date."""
+    missing: list[str] = Field(default_factory=list)
+    """More marks of a missing value."""
+    duplicates: Literal["refuse", "first", "last"] = "refuse"
+    """What to do when a series has different values on one date."""
+    value: str | None = None
+    """The column or field to read, where a file has several for each series."""
+    sheet: str | None = None
+
+    @field_validator("columns", "flip", "missing", mode="before")
     @classmethod
     def _as_names(cls, given: Any) -> Any:
         if isinstance(given, str):
@@ -31,3 +46,44 @@ class DataSettings(Section):
         if isinstance(given, int | float):
             return [str(given)]
         return None if given is None else [str(name) for name in given]
+
+    @field_validator("value", "sheet", "groups", "separator", mode="before")
+    @classmethod
+    def _as_text(cls, given: Any) -> Any:
+        return (
+            None
+            if given is None
+            else {"tab": "\t", "\\t": "\t", "space": " "}.get(str(given), str(given))
+        )
+
+    @field_validator("start", "end", mode="before")
+    @classmethod
+    def _no_bare_number(cls, given: Any) -> Any:
+        if isinstance(given, int | float) or (isinstance(given, str) and given.isdigit()):
+            raise ValueError(f"write a whole date such as 2015-01-31, not {given}.")
+        return given
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, given: str | None) -> str | None:
+        try:
+            "a".encode(given or "utf-8")
+        except LookupError:
+            raise ValueError(
+                f"{given!r} is not an encoding. Examples: utf-8, cp1252, shift_jis."
+            ) from None
+        return given and codecs.lookup(given).name
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, given: str | None) -> str | None:
+        if given is not None and given not in zoneinfo.available_timezones():
+            raise ValueError(f"{given!r} is not a time zone. Examples: UTC, America/New_York.")
+        return given
+
+    @field_validator("date_format")
+    @classmethod
+    def _known_format(cls, given: str | None) -> str | None:
+        if given is not None and "%" not in given and given not in ("dmy", "mdy", "ymd"):
+            raise ValueError(f"{given!r} is not dmy, mdy, ymd or a format such as '%d/%m/%Y'.")
+        return given

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.data.groups import read_weights
+from jaxcop.data.vocabulary import find
 from jaxcop.errors import InputError, suggest, warn
 
 
@@ -18,7 +19,8 @@ def as_weights(weights: Any, assets: Sequence[str], left_out: Sequence[str] = ()
     if isinstance(weights, str | os.PathLike):
         weights = read_weights(weights)
     if isinstance(weights, Mapping | pd.Series):
-        named = {str(name): weight for name, weight in weights.items()}
+        known = [*assets, *left_out]
+        named = {find(str(name), known) or str(name): weight for name, weight in weights.items()}
         if len(named) < len(weights):
             raise InputError("The weights name an asset twice.")
         for name in named.keys() - set(assets):
@@ -39,7 +41,7 @@ def as_weights(weights: Any, assets: Sequence[str], left_out: Sequence[str] = ()
         )
     if not np.isfinite(values).all():
         raise InputError(
-            f"The weight of {assets[np.argmin(np.isfinite(values))]} is not a finite number."
+            f"The weight of {assets[int(np.argmin(np.isfinite(values)))]} is not a finite number."
         )
     if abs(values.sum() - 1) > 1e-3:
         warn(f"The weights sum to {values.sum():.6g}, not 1. They are used as they are.")

@@ -50,7 +50,7 @@ def prepare(scores: Array, group: Array, groups: int, table: Table | None) -> Pa
     """The panel of (days, series) scores that have NaN where missing."""
     seen, scores = (~jnp.isnan(scores)).astype(scores.dtype), jnp.nan_to_num(scores)
     member = jax.nn.one_hot(group, groups, dtype=scores.dtype)
-    placed = table and cells.locate(scores, seen, group, member, table.range.terms[0])
+    placed = cells.locate(scores, seen, group, member, table.range.terms[0]) if table else None
     count = min(-(-seen.size // _BLOCK_CELLS), len(seen)) if jax.default_backend() == "cpu" else 1
     days = _Days(seen, None, placed.piece, placed.offset) if placed else _Days(seen, scores)
     blocks = jax.tree.map(lambda values: _cut(values, count), days)

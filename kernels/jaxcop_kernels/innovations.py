@@ -39,7 +39,7 @@ def _even_part(v: Array, nu: Array, gamma: Array) -> Array:
 
 
 @_even_part.defjvp
-def _even_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _even_part_jvp(primals: Any, tangents: Any) -> Any:
     """Each partial is one more series. Autodiff would sum over the panel once for every term."""
     (v, nu, gamma), reach = primals, _reach(primals[0])
     one = jnp.ones_like(nu)

@@ -17,18 +17,18 @@ _PRIOR_DRAWS = 3.0
 class Metric(NamedTuple):
     """The map from whitened coordinates to the target's.
 
-    `index` (blocks, size) lists each block's coordinates, padded with the dimension; `factor` is
+    `members` (blocks, size) lists each block's coordinates, padded with the dimension; `factor` is
     (blocks, size, size). Other coordinates are multiplied by `scale`.
     """
 
     scale: Array
-    index: Array
+    members: Array
     factor: Array
 
     def apply(self, white: Array) -> Array:
         """A whitened vector in the target's coordinates."""
-        blocks = (self.factor * _blocks(white, self.index)[:, None, :]).sum(-1)
-        return (self.scale * white).at[self.index].set(blocks, mode="drop")
+        blocks = (self.factor * _blocks(white, self.members)[:, None, :]).sum(-1)
+        return (self.scale * white).at[self.members].set(blocks, mode="drop")
 
 
 class Moments(NamedTuple):
@@ -102,4 +102,4 @@ def estimate(old: Metric, moments: Moments, marginal: float) -> Metric:
     def spread(value: np.ndarray, like: Array) -> Array:
         return np.broadcast_to(value.astype(like.dtype), like.shape)  # type: ignore[return-value]
 
-    return Metric(spread(scale, old.scale), old.index, spread(factor, old.factor))
+    return Metric(spread(scale, old.scale), old.members, spread(factor, old.factor))

@@ -123,7 +123,7 @@ class Nuts:
 
         update = dual_averaging_adaptation(self.acceptance, gamma=0.1)[1]
         learnt = (
-            state.moments.add(moved.position, moved.logdensity_grad, state.metric.index),
+            state.moments.add(moved.position, moved.logdensity_grad, state.metric.members),
             update(tuning, info.acceptance_rate),
             tallies,
         )

@@ -77,7 +77,7 @@ class Chains:
     @classmethod
     def unflatten(cls, flat: Arrays, like: Any) -> "Chains":
         """The inverse of `flatten`; `like` is any state of the same sampler."""
-        tree = jax.tree.structure(like)
+        tree: Any = jax.tree.structure(like)
         state = tree.unflatten([flat[f"state/{i}"] for i in range(tree.num_leaves)])
         parts = [
             {key.removeprefix(part): value for key, value in flat.items() if key.startswith(part)}

@@ -77,7 +77,7 @@ class Posterior:
     """The target for NUTS."""
 
     def _unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array, Array, Array]:
-        where, values = slices(data), {}
+        where, values = slices(data), dict[str, Array]()
         factor = position[where["factor"]]
         log_prior = -(factor**2).sum() / 2
         for name in sorted(data.parameters, key=_ORDER.index):

@@ -3,6 +3,7 @@
 Vectors have parameters along the first axis, and series (if any) along the last.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,7 +75,7 @@ class Form:
 
     def _parts(self, vector: Any) -> list[Any]:
         ends = np.cumsum([0, *self._sizes])
-        return [vector[start:end] for start, end in zip(ends[:-1], ends[1:], strict=True)]
+        return [vector[start:end] for start, end in itertools.pairwise(ends)]
 
     def split(self, vector: Any) -> tuple[garch.Parameters, Any]:
         """The recursion's parameters, and the innovations' shapes."""
@@ -99,7 +100,7 @@ class Form:
             omega = [_LEAST_OMEGA + (omega[0] ** 2 if closed else jnp.exp(omega[0]))]
             # Persistence is a stick, broken in turn among the variances and the shocks.
             first, *cuts = (unit(y) for y in beta + alpha + leverage)
-            rest, shares = _UNDER_ONE * first, []
+            rest, shares = _UNDER_ONE * first, list[Array]()
             for cut in cuts:
                 shares, rest = [*shares, rest * cut], rest * (1 - cut)
             shares.append(rest)

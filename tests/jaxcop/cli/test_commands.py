@@ -82,7 +82,7 @@ def test_simulate_writes_what_the_reader_reads(jaxcop):
         "simulate.days=60",
     )
     assert code == 0 and "copula.gamma" in out
-    assert jc.read_panel("u.csv", kind="uniforms").shape == (60, 100)
+    assert jc.read_panel("u.csv").shape == (60, 100)
     assert len(set(jc.read_groups("u_groups.csv").values())) == 10
     assert jaxcop("simulate", "--out", "u.csv", "--set", "simulate.days=60")[0] == 2
 

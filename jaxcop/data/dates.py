@@ -1,0 +1,263 @@
+"""Dates as people write them, and the trading date of a time stamp."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.data.log import Log
+from jaxcop.data.numbers import tidy
+from jaxcop.data.settings import DataSettings
+
+# English, German, French, Spanish, Italian, Dutch and Portuguese, without accents.
+_MONTH_NAMES = (
+    "january januar janvier enero gennaio januari janeiro",
+    "february februar fevrier febrero febbraio februari fevereiro",
+    "march marz mrz mars marzo maart mrt marco",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTHS = {
+    name[:length]: number
+    for number, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+_WEEKDAY = re.compile(
+    r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\bde\b|\bof\b|(?<=\d)(?:st|nd|rd|th)\b"
+)
+_TIME = re.compile(
+    r"(?:[ ,]+|t)(\d{1,2}):(\d{2})(?::(\d{2})(?:[.,]\d+)?)?\s*([ap]m)?\s*"
+    r"(z|(?:utc|gmt)?\s?[-+]\d{1,2}(?::?\d{2})?|[a-z]{2,5}|[a-z]+/[a-z_]+)?$"
+)
+_ISO, _DECIMAL = re.compile(r"(\d{4})-(\d\d)-(\d\d)"), re.compile(r"-?\d+\.\d+")
+_TOKENS = re.compile(r"\d+|[a-z]+")
+_SHAPE = re.compile(r"[\da-z]+(?:[-/., \u5e74\u6708]+[\da-z]+){0,2}[.\u65e5\u6708]?")
+_EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
+_ORDERS = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
+_YEARS = range(1700, 2200)
+
+
+class Stamp(NamedTuple):
+    """A cell's date under each order of its fields that is valid, its time of day and its zone."""
+
+    days: dict[str, datetime.date]
+    seconds: int = 0
+    offset: int | None = None
+    """Seconds east of UTC, if the cell says."""
+
+
+def _date(year: str, month: str | int, day: str | int | None) -> datetime.date | None:
+    """With no day, the month's last. A two-digit year is the latest that is not in the future."""
+    full = int(year)
+    if len(year) == 2:
+        full += 2000 if 2000 + full <= datetime.date.today().year + 1 else 1900
+    try:
+        first = datetime.date(full, int(month), 1 if day is None else int(day))
+    except (ValueError, OverflowError):
+        return None
+    end = (
+        (first + datetime.timedelta(31)).replace(day=1) - datetime.timedelta(1)
+        if day is None and full in _YEARS
+        else first
+    )
+    return end if full in _YEARS and len(year) != 3 else None
+
+
+def _readings(text: str) -> dict[str, datetime.date | None]:
+    if quarter := re.fullmatch(r"(\d{4})[- ]?([qm])(\d{1,2})", text):
+        return {"": _date(quarter[1], int(quarter[3]) * (3 if quarter[2] == "q" else 1), None)}
+    parts = _TOKENS.findall(text) if _SHAPE.fullmatch(text) else []
+    digits, words = [p for p in parts if p.isdigit()], [p for p in parts if not p.isdigit()]
+    if words:
+        if len(words) > 1 or words[0] not in _MONTHS or len(digits) not in (1, 2):
+            return {}
+        if len(digits) == 1:
+            return {"": _date(digits[0], _MONTHS[words[0]], None)}
+        year, day = digits if len(digits[0]) == 4 else digits[::-1]
+        return {"": _date(year, _MONTHS[words[0]], day)}
+    if len(digits) == 1 and len(text) in (6, 8):
+        return {"": _date(text[:4], text[4:6], text[6:] or None)}
+    if (
+        len(digits) == 2
+        and "." not in text
+        and "," not in text
+        and sorted(map(len, digits))[1] == 4
+    ):
+        year, month = sorted(digits, key=len)[::-1]
+        return {"": _date(year, month, None)}
+    if len(digits) != 3 or "," in text:
+        return {}
+    if len(digits[0]) == 4:
+        return {"": _date(*digits)}
+    return {order: _date(*(digits[i] for i in where)) for order, where in _ORDERS.items()}
+
+
+def _from_datetime(value: datetime.datetime) -> Stamp:
+    offset = value.utcoffset()
+    seconds = 3600 * value.hour + 60 * value.minute + value.second
+    return Stamp(
+        {"": value.date()}, seconds, None if offset is None else int(offset.total_seconds())
+    )
+
+
+def _from_number(number: float) -> Stamp | None:
+    """An Excel serial day, or Unix time in seconds, milliseconds, microseconds or nanoseconds."""
+    if 10_000 <= number < 80_000:
+        return _from_datetime(_EXCEL_EPOCH + datetime.timedelta(seconds=round(86_400 * number)))
+    for unit in (1, 1e3, 1e6, 1e9):
+        if 1e8 <= number / unit < 5e9:
+            return _from_datetime(datetime.datetime.fromtimestamp(number / unit, datetime.UTC))
+    return None
+
+
+def stamp(cell: Any, form: str | None = None, serial: bool = False) -> Stamp | None:
+    """What a cell says as a date, or None. With `serial`, a count of days or seconds is one too."""
+    if isinstance(cell, datetime.date):
+        if pd.isna(cell):
+            return None
+        return _from_datetime(cell) if isinstance(cell, datetime.datetime) else Stamp({"": cell})
+    if isinstance(cell, str) and not form and (iso := _ISO.fullmatch(cell)):
+        return Stamp({"": day}) if (day := _date(*iso.groups())) else None
+    if isinstance(cell, str) and not (form or serial) and _DECIMAL.fullmatch(cell):
+        return None
+    text = tidy(str(cell)).removeprefix("'")
+    text = text.removesuffix(".0") if not isinstance(cell, str) else text
+    if form and "%" in form:
+        try:
+            return _from_datetime(datetime.datetime.strptime(text, form))
+        except (ValueError, re.error):
+            return None
+    text = "".join(
+        c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c)
+    )
+    seconds, offset = 0, None
+    if time := _TIME.search(text):
+        hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
+        seconds, text = 3600 * hour + 60 * int(time[2]) + int(time[3] or 0), text[: time.start()]
+        if shift := re.search(r"([-+])(\d{1,2}):?(\d{2})?$", time[5] or ""):
+            offset = (3600 * int(shift[2]) + 60 * int(shift[3] or 0)) * (
+                -1 if shift[1] == "-" else 1
+            )
+        elif time[5] in ("z", "utc", "gmt"):
+            offset = 0
+    text = _WEEKDAY.sub("", text).strip(" ,()")
+    if days := {order: day for order, day in _readings(text).items() if day}:
+        return Stamp(days, seconds, offset)
+    return (
+        _from_number(float(text.replace(",", ".")))
+        if serial and re.fullmatch(r"\d+([.,]\d+)?", text)
+        else None
+    )
+
+
+def _regular(days: list[datetime.date]) -> tuple[bool, bool]:
+    """Whether the dates run one way, and whether they are evenly spaced once sorted."""
+    numbers = np.array([day.toordinal() for day in days])
+    steps, gaps = np.diff(numbers), np.diff(np.unique(numbers))
+    return bool((steps >= 0).all() or (steps <= 0).all()), not len(
+        gaps
+    ) or gaps.max() <= 6 * np.median(gaps)
+
+
+def _order(
+    stamps: Sequence[Stamp], cells: Sequence[Any], rows: Sequence[int], given: str | None, log: Log
+) -> str:
+    """The order of day, month and year that the whole column follows."""
+    open_ = [i for i, found in enumerate(stamps) if "" not in found.days]
+    if not open_:
+        return ""
+    misses = {
+        order: [i for i in open_ if order not in stamps[i].days]
+        for order in ([given] if given else _ORDERS)
+    }
+    orders = [order for order, missed in misses.items() if not missed]
+    if not orders:
+        order = min(misses, key=lambda order: len(misses[order]))
+        at = misses[order][0]
+        raise log.error(
+            f"{cells[at]!r} is not a date in the order {order} (data.date_format).", rows[at]
+        )
+    readings = {order: [stamps[i].days[order] for i in open_] for order in orders}
+    if len(set(map(tuple, readings.values()))) == 1:
+        if len(orders) == 1:
+            log.settled["date_order"] = orders[0]
+        return orders[0]
+    if log.settled.get("date_order") in orders:
+        return log.settled["date_order"]
+    quality = {order: _regular(days) for order, days in readings.items()}
+    best = [order for order in orders if quality[order] == max(quality.values())]
+    if len(best) > 1 or not any(quality[best[0]]):
+        at = next(i for i in open_ if len(set(stamps[i].days.values())) > 1)
+        choices = " or ".join(
+            f"{stamps[at].days[order]} (data.date_format={order})" for order in orders
+        )
+        raise log.error(f"the date {cells[at]!r} is ambiguous. It could be {choices}.", rows[at])
+    log.note(
+        f"Took dates to be in the order {best[0]}, from their sequence and spacing (data.date_format)"
+    )
+    log.settled["date_order"] = best[0]
+    return best[0]
+
+
+def _trading_dates(
+    days: np.ndarray, stamps: Sequence[Stamp], zone: str | None, log: Log
+) -> np.ndarray:
+    """A stamp's date is the one written, unless its hour shows that it was moved to another zone."""
+    seconds = np.array([found.seconds for found in stamps])
+    offset = np.array([np.nan if found.offset is None else found.offset for found in stamps])
+    if zone:
+        instants = pd.DatetimeIndex(
+            days + (seconds - np.nan_to_num(offset)).astype("m8[s]"), tz="UTC"
+        )
+        return np.where(
+            np.isnan(offset), days, instants.tz_convert(zone).tz_localize(None).to_numpy("M8[D]")
+        )
+    days, moved = days.copy(), 0
+    weekday = pd.DatetimeIndex(days).day_of_week.to_numpy()
+    # The neighbouring hours are the same market in summer and winter.
+    for time in np.unique(seconds[seconds > 0]):
+        near = set(weekday[np.abs(seconds - time) <= 3600].tolist())
+        midnight_in_the_east = (
+            6 in near and not near & {4, 5} and time >= 10 * 3600 and time % 1800 == 0
+        )
+        shift = (
+            1
+            if midnight_in_the_east and not (offset[seconds == time] > 0).any()
+            else -(5 in near and not near & {6, 0} and time < 12 * 3600)
+        )
+        days[seconds == time] += shift
+        moved += bool(shift) * (seconds == time).sum()
+    if moved:
+        log.warn(
+            f"{moved} time stamps were moved by a day, because as written their week runs into a "
+            "weekend: they seem to be in another zone than the market's. Set data.timezone to be sure."
+        )
+    elif seconds.any():
+        log.note("Dropped the time of day, keeping each date as written (data.timezone)")
+    return days
+
+
+def resolve(
+    stamps: Sequence[Stamp],
+    cells: Sequence[Any],
+    rows: Sequence[int],
+    settings: DataSettings,
+    log: Log,
+) -> np.ndarray:
+    """The trading dates of a column's distinct cells, in file order; `rows` says where each is."""
+    order = _order(stamps, cells, rows, settings.date_format, log)
+    days = np.array([found.days.get("") or found.days[order] for found in stamps], "M8[D]")
+    return _trading_dates(days, stamps, settings.timezone, log)

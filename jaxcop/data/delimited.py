@@ -1,0 +1,223 @@
+"""Splitting text into cells. Compiled parsers read the body, so clean numbers read fast."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcop import limits
+from jaxcop.data import dates, numbers, sheet, vocabulary
+from jaxcop.data.files import Rows, Text
+from jaxcop.data.log import Log
+from jaxcop.data.settings import DataSettings
+from jaxcop.errors import listed
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_COMMON_MARKS = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", "."]
+
+
+def split(lines: Sequence[str], separator: str) -> Rows:
+    """Each line's cells. A space as the separator stands for any run of spaces."""
+    if separator == " ":
+        lines = [line.strip() for line in lines]
+    readers = (
+        csv.reader([line], delimiter=separator, skipinitialspace=True)
+        if '"' in line or separator == " "
+        else iter([line.split(separator)])
+        for line in lines
+    )
+    try:
+        return [next(reader, []) for reader in readers]
+    except csv.Error:  # a cell longer than the module's limit: this is not the separator
+        return [[line] for line in lines]
+
+
+def declared_separator(lines: list[str], settings: DataSettings) -> str | None:
+    """The separator in the settings, or in the `sep=;` line that Excel reads, which is blanked."""
+    if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
+        lines[0] = ""
+    return settings.separator or (declared[1] if declared else None)
+
+
+def _detect_separator(lines: Sequence[str], form: str | None) -> str:
+    """The separator that turns the most rows into numbers and dates."""
+
+    def good(row: list[str]) -> float:
+        cells = row[: sheet.SAMPLE_COLUMNS]
+        fine = sum(
+            numbers.is_number(cell) or numbers.is_missing(cell) or bool(dates.stamp(cell, form))
+            for cell in cells
+        )
+        return fine / len(cells) if len(cells) > 1 and 3 * fine >= len(cells) else 0
+
+    sample = [line[:400] for line in lines[: sheet.SAMPLE_ROWS] if line.strip()][-25:]
+    scores = {separator: sum(map(good, split(sample, separator))) for separator in _SEPARATORS}
+    # A date or a number may hold a space or a comma, so those two must win by a margin.
+    return max(
+        _SEPARATORS, key=lambda s: scores[s] * {" ": 0.3, ",": 0.5}.get(s, 1) + 1e-6 * (s == ",")
+    )
+
+
+def _text_columns(
+    header: Sequence[str], sample: Rows, date_column: int | None, width: int
+) -> list[int]:
+    """Columns that must not be parsed as numbers: dates, and names such as 0005 or NA."""
+    return [
+        column
+        for column in sheet.edge_columns(width)
+        if column == date_column
+        or vocabulary.key(header[column]) in vocabulary.NAME
+        or not all(
+            numbers.is_number(row[column]) or numbers.is_missing(row[column])
+            for row in sample
+            if column < len(row)
+        )
+    ]
+
+
+def _check_ragged(
+    lines: Sequence[str], counts: np.ndarray, body: pd.DataFrame, date_column: int | None, log: Log
+) -> None:
+    """A short row may have lost cells in the middle, which would shift all that follow."""
+    usual = np.bincount(counts[counts > 0]).argmax() if counts.any() else 0
+    short = [
+        i for i in np.flatnonzero(counts < usual).tolist() if i < len(body) and '"' not in lines[i]
+    ]
+    if date_column is not None and not any('"' in line for line in lines[: sheet.SAMPLE_ROWS]):
+        rows = [body.index[i] for i in short if dates.stamp(body.iat[i, date_column])]
+        if rows:
+            log.warn(
+                f"row(s) {listed(rows)} have fewer cells than the others. The last cells were taken as missing."
+            )
+
+
+class _Top(NamedTuple):
+    """What the first lines of a file say about the rest."""
+
+    separator: str
+    rows: Rows
+    start: sheet.Start
+
+    def columns(
+        self, width: int, settings: DataSettings
+    ) -> tuple[list[list[str]], list[int], str | None]:
+        """The headings, the columns to keep as text, and the decimal mark if a parser can be told it."""
+        sample, above = (
+            self.rows[self.start.row :],
+            sheet.headings(self.rows[: self.start.row], width),
+        )
+        text = _text_columns(
+            above[-1] if above else [""] * width, sample, self.start.date_column, width
+        )
+        cells = [
+            cell
+            for row in sample
+            for i, cell in enumerate(row[: sheet.SAMPLE_COLUMNS])
+            if i not in text
+        ]
+        mark = settings.decimal or numbers.proven_mark(cells)
+        if mark is None or mark == self.separator or settings.missing:
+            return above, list(range(width)), None
+        return above, text, mark
+
+
+def _top(lines: list[str], settings: DataSettings, log: Log) -> tuple[str, _Top | None]:
+    """The separator and, unless the file must be split line by line, the rest of its description."""
+    separator = declared_separator(lines, settings) or _detect_separator(
+        lines, settings.date_format
+    )
+    rows = split(lines[: sheet.SAMPLE_ROWS], separator)
+    if separator == " " or sheet.dates_run_across(rows, settings):
+        return separator, None
+    if settings.columns is None:
+        limits.check_size(
+            0, max(map(len, rows)) // 8, f"{log.name}, even at eight columns a series,"
+        )
+    return separator, _Top(separator, rows, sheet.locate(rows, settings, log))
+
+
+def _read_clean(
+    content: bytes, head: list[bytes], settings: DataSettings, log: Log
+) -> sheet.Sheet | None:
+    """Parse a large file on all cores. Anything irregular gives None, for the careful path to explain."""
+    import pyarrow
+    from pyarrow import csv as arrow
+
+    top = _top([line.decode().strip("\ufeff\r\n") for line in head], settings, log)[1]
+    if top is None or top.start.row == 0:
+        return None
+    width = max(map(len, top.rows))
+    above, text, mark = top.columns(width, settings)
+    names = list(map(str, range(width)))
+    types = dict.fromkeys(names, pyarrow.float64()) | {names[i]: pyarrow.string() for i in text}
+    try:
+        table = arrow.read_csv(
+            pyarrow.py_buffer(content).slice(sum(map(len, head[: top.start.row]))),
+            arrow.ReadOptions(column_names=names, block_size=max(2**20, 2**12 * width)),
+            arrow.ParseOptions(delimiter=top.separator, ignore_empty_lines=False),
+            arrow.ConvertOptions(
+                column_types=types, null_values=_COMMON_MARKS, decimal_point=mark or "."
+            ),
+        )
+    except pyarrow.ArrowInvalid:
+        return None
+    body = (
+        table.to_pandas()
+        .set_axis(range(width), axis=1)
+        .set_axis(np.arange(len(table)) + top.start.row + 1)
+    )
+    return sheet.Sheet(above, body, top.start.date_column, top.separator, mark)
+
+
+def from_text(file: Text, settings: DataSettings, log: Log) -> sheet.Sheet:
+    """The table in a text file."""
+    head = file.head(sheet.SAMPLE_ROWS)
+    if head and (clean := _read_clean(file.content, head, settings, log)):
+        return clean
+    lines = file.lines
+    if not any(map(str.strip, lines)):
+        raise log.error("it is empty.")
+    separator, top = _top(lines, settings, log)
+    if top is None:
+        return replace(sheet.from_rows(split(lines, separator), settings, log), separator=separator)
+    start, rest = top.start, lines[top.start.row :]
+    counts = np.array([line.count(separator) for line in rest])
+    width = max(int(counts.max()) + 1, *map(len, top.rows))
+    limits.check_memory(
+        24.0 * width * len(rest), f"Reading {log.name}", "Split it, or keep fewer series or days"
+    )
+    above, text, mark = top.columns(width, settings)
+    marks = {column: _COMMON_MARKS for column in sorted(set(range(width)) - set(text))}
+    try:
+        body = pd.read_csv(
+            io.BytesIO("\n".join(rest).encode()),
+            sep=separator,
+            header=None,
+            names=range(width),
+            dtype=dict.fromkeys(text, object),
+            na_values=marks,
+            keep_default_na=False,
+            decimal=mark or ".",
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+    except pd.errors.ParserError as error:
+        odd = next((i for i, line in enumerate(rest) if line.count('"') % 2), None)
+        if odd is None:
+            raise log.error(f"cannot split it into cells ({error}).") from None
+        raise log.error("a quotation mark is not closed.", start.row + odd + 1) from None
+    body.index = np.arange(len(body)) + start.row + 1
+    if (
+        len(body) < len(rest) - 1
+        and (odd := next((i for i, line in enumerate(rest) if line.count('"') % 2), None))
+        is not None
+    ):
+        raise log.error("a quotation mark is not closed on its line.", start.row + odd + 1)
+    _check_ragged(rest, counts, body, start.date_column, log)
+    return sheet.Sheet(above, body, start.date_column, separator, mark)

@@ -1,0 +1,166 @@
+"""Telling prices, returns and uniforms apart, and turning them into decimal log returns."""
+
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.data.settings import DataSettings
+from jaxcop.data.table import Table
+from jaxcop.errors import listed
+
+_SAMPLE_SERIES = 40
+_FEWEST_TO_JUDGE = 20
+# Standard deviations of returns: no asset's is above the second in decimals, and few are under the
+# first in percent.
+_SURELY_DECIMAL, _SURELY_PERCENT = 0.15, 0.3
+_WORDS = {
+    "prices": "prices",
+    "returns": "simple returns",
+    "log-returns": "log returns",
+    "uniforms": "uniforms",
+}
+_IMPOSSIBLE: dict[str, tuple[Callable[[np.ndarray], Any], str]] = {
+    "prices": (
+        lambda values: values <= 0,
+        "but a price must be positive. If that marks a missing value, add it to data.missing; "
+        "if these are returns, set data.kind.",
+    ),
+    "returns": (
+        lambda values: values <= -1,
+        "but a simple return must be above -100%. Check data.percent and data.kind.",
+    ),
+    "log-returns": (lambda values: False, ""),
+    "uniforms": (lambda values: (values < 0) | (values > 1), "but a uniform must lie from 0 to 1."),
+}
+
+
+class Meaning(NamedTuple):
+    """What a table's numbers are."""
+
+    kind: str
+    percent: bool
+
+
+def _says(table: Table, *words: str) -> bool:
+    return bool(set(re.findall(r"[a-z]+|%", table.wording.lower())) & set(words))
+
+
+def _family(table: Table, sample: pd.DataFrame) -> str:
+    """`prices`, `uniforms` or `returns`. A few bad values do not change the answer."""
+    count = sample.count()
+    signed = ((sample < 0).sum() > 0.15 * count) & ((sample < 0).sum() > (count >= 8))
+    signed &= -sample.min() > 0.3 * sample.median()
+    drifting = (sample.diff().abs().median() < 0.5 * (sample - sample.median()).abs().median()) | (
+        sample.nunique() < 3
+    )
+    if signed.any() or table.percent_signs:
+        levels = ~signed & drifting & (sample.median() > 2) & (count >= _FEWEST_TO_JUDGE)
+        if levels.any() and not table.percent_signs:
+            raise table.log.error(
+                f"{listed(levels.index[levels], 3)} look like prices, but {listed(signed.index[signed], 3)} often "
+                "go below zero like returns. Choose series with data.columns, or set data.kind."
+            )
+        return "returns"
+    if count.max() < _FEWEST_TO_JUDGE or drifting.mean() >= 0.5 or sample.median().median() > 2:
+        return "prices"
+    if (
+        ((sample <= 1).sum() >= 0.9 * count).all()
+        and 0.3 < sample.mean().median() < 0.7
+        and sample.std().median() > 0.2
+    ):
+        return "uniforms"
+    if count.max() < 5 * _FEWEST_TO_JUDGE and abs(sample.median().median() - 1) > 0.02:
+        return "prices"
+    raise table.log.error(
+        "its values are positive, but neither drift like prices nor spread like uniforms. Say what "
+        "they are with data.kind. (From gross returns, subtract 1.)"
+    )
+
+
+def _in_percent(table: Table, sample: pd.DataFrame) -> bool:
+    spread = sample.std().median()
+    if table.percent_signs or spread >= _SURELY_PERCENT or _says(table, "pct", "percent", "%"):
+        return True
+    if spread > _SURELY_DECIMAL:
+        raise table.log.error(
+            f"its returns have a standard deviation of {spread:.2g}, which could be decimals or "
+            "percent. Settle it with data.percent=true or data.percent=false."
+        )
+    return False
+
+
+def meaning(table: Table, settings: DataSettings) -> Meaning:
+    """What the settings say the values are or, where they are silent, what the values look like."""
+    values = table.values
+    sample = values.iloc[:, :: max(1, values.shape[1] // _SAMPLE_SERIES)].dropna(axis=1, how="all")
+    sample = sample.where(np.isfinite(sample))
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", RuntimeWarning
+        )  # medians of series with no two days in a row
+        kind = (
+            settings.kind
+            if settings.kind != "auto"
+            else "prices"
+            if sample.empty
+            else _family(table, sample)
+        )
+        percent = settings.percent
+        if percent is None:
+            percent = (
+                _in_percent(table, sample)
+                if kind.endswith("returns")
+                else kind == "uniforms" and table.percent_signs
+            )
+    if (
+        settings.kind == "auto"
+        and kind == "returns"
+        and (_says(table, "log", "ln") or not (percent or _says(table, "simple", "pct")))
+    ):
+        kind = "log-returns"
+    if kind == "prices" and percent and settings.kind == "auto":
+        raise table.log.error(
+            "data.percent is set, but the values look like prices. Say what they are with data.kind."
+        )
+    unit = (
+        ""
+        if kind == "prices" or (kind == "uniforms" and not percent)
+        else " in percent"
+        if percent
+        else " in decimals"
+    )
+    open_ = ["data.kind"] * (settings.kind == "auto") + ["data.percent"] * (
+        settings.percent is None and bool(unit)
+    )
+    table.log.note(
+        f"{'Assumed' if open_ else 'Read as'} {_WORDS[kind]}{unit}"
+        + (f" ({', '.join(open_)})" if open_ else "")
+    )
+    return Meaning(kind, percent and kind != "prices")
+
+
+def checked_values(table: Table, meant: Meaning, in_range: np.ndarray) -> pd.DataFrame:
+    """Prices, decimal log returns or uniforms. Impossible values are refused on the days `in_range`."""
+    values = table.values.to_numpy() / 100 if meant.percent else table.values.to_numpy()
+    bad = np.isinf(values) | _IMPOSSIBLE[meant.kind][0](values)
+    if bad.any():
+        if (bad := bad & in_range[:, None]).any():
+            infinite = np.isinf(values[bad][0])
+            raise table.refuse(
+                bad, "which is not finite." if infinite else _IMPOSSIBLE[meant.kind][1]
+            )
+        values = np.where(np.isinf(values) | _IMPOSSIBLE[meant.kind][0](values), np.nan, values)
+    values = np.log1p(values) if meant.kind == "returns" else values
+    return pd.DataFrame(values, table.values.index, table.values.columns, copy=False)
+
+
+def log_returns(prices: pd.DataFrame) -> pd.DataFrame:
+    """Each price against the series' own last one. A day with no price has no return."""
+    values = prices.to_numpy()
+    ratio, gappy = values[1:] / values[:-1], np.isnan(values).any(0)
+    ratio[:, gappy] = values[1:, gappy] / prices.loc[:, gappy].ffill().to_numpy()[:-1]
+    return pd.DataFrame(np.log(ratio, out=ratio), prices.index[1:], prices.columns, copy=False)

@@ -1,0 +1,32 @@
+"""What the reader assumed, and what it doubts, about one source."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxcop.errors import InputError
+
+
+@dataclass
+class Log:
+    """Messages about the source called `name`."""
+
+    name: str
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    settled: dict[str, Any] = field(default_factory=dict)
+    """Conventions that this source proved, or that an earlier file of the same run did."""
+
+    def note(self, message: str) -> None:
+        """Record an assumption."""
+        self.notes.append(message)
+
+    def warn(self, message: str) -> None:
+        """Record a doubt."""
+        self.warnings.append(f"{self.name}: {message}")
+
+    def error(self, message: str, row: object = None, column: object = None) -> InputError:
+        """An error that names the source, and the row and column if they are given."""
+        parts = [self.name] + [
+            f"{word} {at}" for word, at in (("row", row), ("column", column)) if at is not None
+        ]
+        return InputError(f"{', '.join(parts)}: {message}")

@@ -1,0 +1,154 @@
+"""Numbers as people write them: separators, currency signs, percent signs and missing marks."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+
+from jaxcop.data.log import Log
+
+MISSING = frozenset(
+    {
+        "",
+        ".",
+        "..",
+        "...",
+        "-",
+        "--",
+        "---",
+        "\u2013",
+        "\u2014",
+        "?",
+        "\\n",
+        "<na>",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+    }
+    | {
+        "nan",
+        "-nan",
+        "nat",
+        "nd",
+        "n/d",
+        "nil",
+        "none",
+        "null",
+        "missing",
+        "#na",
+        "#n/a",
+        "#n/a n/a",
+        "#nv",
+    }
+    | {"#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
+)
+SENTINELS = (-99.99, -999.0, -9999.0, -99999.0)
+"""Numbers that data libraries write for a missing value. None can be a price or a return."""
+
+_CURRENCY = (
+    r"(?:(?:US|HK|NZ|[ACRS])?[$\u00a2-\u00a5\u20a0-\u20bf\uffe5]|USD|EUR|GB[PXp]|JPY|CHF|CAD|AUD|NZD|CN[YH]|HKD"
+    r"|SGD|SEK|NOK|DKK|PLN|CZK|INR|KRW|BRL|MXN|ZAR|kr\.?|z\u0142|Fr\.)"
+)
+_NUMBER = re.compile(
+    rf"(?P<open>\()?\s*(?P<before>[-+])?\s*{_CURRENCY}?\s*(?P<sign>[-+(])?"
+    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?P<power>[eE][-+]?\d+)?"
+    rf"\s*(?:{_CURRENCY}|(?P<percent>%))?\s*(?P<after>[-)])?",
+    re.ASCII,
+)
+_PLAIN = str.maketrans(
+    {
+        "\u2212": "-",
+        "\u2013": "-",
+        "\u00a0": " ",
+        "\u202f": " ",
+        "\u2009": " ",
+        "\u2019": "'",
+        "\ufeff": "",
+        "\u200b": "",
+        "\u200e": "",
+    }
+)
+_PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
+_SIMPLE = re.compile(r"-?\d+\.\d+", re.ASCII)
+_GROUPED = {
+    mark: re.compile(
+        rf"(?:\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{2,3}})*[{other}' ]\d{{3}})(?:\{mark}\d*)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def tidy(text: str) -> str:
+    """A cell without its padding, or a spreadsheet's marks that it is text."""
+    text = (
+        text if text.isascii() else unicodedata.normalize("NFC", text).translate(_PLAIN)
+    ).strip()
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1].strip()
+    return (
+        text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+    )
+
+
+def _match(text: str) -> re.Match[str] | None:
+    return _NUMBER.fullmatch(tidy(text).removeprefix("'"))
+
+
+def is_missing(text: str, more: Collection[str] = ()) -> bool:
+    """Whether a cell marks a missing value."""
+    return tidy(text).lower() in MISSING or tidy(text) in more
+
+
+def is_number(cell: object) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float) and not isinstance(cell, bool) and cell == cell
+    if _SIMPLE.fullmatch(cell):
+        return True
+    found = _match(cell)
+    return found is not None and any(form.fullmatch(found["digits"]) for form in _GROUPED.values())
+
+
+def parse(text: str, mark: str) -> tuple[float, bool] | None:
+    """The number and whether it has a percent sign, or None if the text is not one."""
+    found = _match(text)
+    if found is None or not _GROUPED[mark].fullmatch(found["digits"]):
+        return None
+    signs = "".join(found[part] or "" for part in ("open", "before", "sign", "after"))
+    if signs not in ("", "+", "-", "()"):
+        return None
+    digits = re.sub(rf"[^\d{mark}]", "", found["digits"]).replace(",", ".")
+    return float(digits + (found["power"] or "")) * (-1 if signs in ("-", "()") else 1), bool(
+        found["percent"]
+    )
+
+
+def _readings(text: str) -> list[str]:
+    """The decimal marks under which a cell is a number."""
+    found = _match(text)
+    return [mark for mark, form in _GROUPED.items() if found and form.fullmatch(found["digits"])]
+
+
+def proven_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark that most of the telling cells need, or None if none tells."""
+    votes = [marks[0] for marks in map(_readings, cells) if len(marks) == 1]
+    return max(".,", key=votes.count) if votes else None
+
+
+def decimal_mark(cells: Collection[str], separator: str | None, log: Log) -> str:
+    """The decimal mark of a whole table, whose cells such as 1,234 may fit both."""
+    mark = proven_mark(cells) or log.settled.get("decimal")
+    if mark is None:
+        numbers = [text for text in cells if _readings(text)]
+        commas, points = ([text for text in numbers if sign in text] for sign in ",.")
+        if not commas and (not points or separator != ";"):
+            return "."
+        if len(commas) != len(numbers) and len(points) != len(numbers):
+            raise log.error(
+                f"{(commas or points)[0].strip()!r} could have a decimal mark or a thousands "
+                'separator. Settle it with data.decimal="." or data.decimal=",".'
+            )
+        # Were it a thousands separator, every number would happen to lie from 1,000 to 999,999.
+        mark = "," if commas and separator != "," else "."
+        log.note(f"Took {mark!r} as the decimal mark, as in {numbers[0].strip()!r} (data.decimal)")
+    return mark

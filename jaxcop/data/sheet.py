@@ -1,0 +1,184 @@
+"""Finding the table in a grid of cells: where it starts, and which column holds the dates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.data import dates, numbers, vocabulary
+from jaxcop.data.files import Rows
+from jaxcop.data.log import Log
+from jaxcop.data.settings import DataSettings
+
+SAMPLE_ROWS = 150
+"""Titles and headers must end within this many rows."""
+SAMPLE_COLUMNS = 12
+"""The dates and any names must be among this many first columns, or in the last."""
+
+
+@dataclass
+class Sheet:
+    """A table as found. `body` has numbered columns, and the file's row numbers as its index."""
+
+    above: list[list[str]]
+    """The rows over the body that are not blank: titles, then headers."""
+    body: pd.DataFrame
+    date_column: int | None
+    separator: str | None = None
+    decimal: str | None = None
+
+
+class Start(NamedTuple):
+    """The first row of data, counted from 0, and the column of dates if there is one."""
+
+    row: int
+    date_column: int | None
+
+
+def edge_columns(width: int) -> list[int]:
+    """The columns that are searched for dates and names."""
+    return sorted({*range(min(width, SAMPLE_COLUMNS)), width - 1})
+
+
+def blank(row: Sequence[Any]) -> bool:
+    """Whether a row has nothing in it."""
+    return not any(vocabulary.label(cell) for cell in row)
+
+
+def _dated_rows(rows: Rows, column: int, form: str | None) -> list[int]:
+    cells = [row[column] if column < len(row) else "" for row in rows]
+    titled = next(
+        (i for i, cell in enumerate(cells) if vocabulary.key(cell) in vocabulary.DATE), len(cells)
+    )
+    found = [i for i, cell in enumerate(cells) if dates.stamp(cell, form, serial=i > titled)]
+    # A price can look like 201503, so a column of numbers must be dates nearly throughout.
+    numeric = sum(map(numbers.is_number, cells))
+    return found if len(found) >= 0.8 * numeric else []
+
+
+def _holds_data(row: Sequence[Any], skip: int | None) -> bool:
+    cells = [
+        cell
+        for i, cell in enumerate(row[: 4 * SAMPLE_COLUMNS])
+        if i != skip and not numbers.is_missing(vocabulary.label(cell))
+    ]
+    return sum(map(numbers.is_number, cells)) > len(cells) / 2
+
+
+def locate(rows: Rows, settings: DataSettings, log: Log) -> Start:
+    """Where the data begin, from the first rows of a file."""
+    width = max(map(len, rows), default=0)
+    dated = {
+        column: _dated_rows(rows, column, settings.date_format)
+        for column in edge_columns(width)
+        if width
+    }
+    column = max(dated, key=lambda column: len(dated[column]), default=None)
+    numeric = [i for i, row in enumerate(rows) if _holds_data(row, None)]
+    titles = [
+        i
+        for i, row in enumerate(rows)
+        if any(vocabulary.key(cell) in vocabulary.DATE[:5] for cell in row[:SAMPLE_COLUMNS])
+    ]
+    if column is not None and len(dated[column]) > len(numeric) / 2:
+        # A title can hold a date too ("As of, 2020-03-31"), but then the header is still to come.
+        header = next(
+            (
+                i
+                for i, row in enumerate(rows)
+                if i < dated[column][-1]
+                and vocabulary.key("".join(map(str, row[column : column + 1]))) in vocabulary.DATE
+            ),
+            -1,
+        )
+        early = [i for i in dated[column] if i < header]
+        first = next(i for i in dated[column] if i > header or len(early) > 3)
+        # A row of numbers just above, with a damaged date, is data and must not pass for a header.
+        while (
+            first - 1 > header >= 0
+            and _holds_data(rows[first - 1], column)
+            and any(c.isdigit() for c in str(rows[first - 1][column : column + 1]))
+        ):
+            first -= 1
+        return Start(first, column)
+    if titles and titles[0] + 1 < len(rows):
+        at = next(
+            i for i, cell in enumerate(rows[titles[0]]) if vocabulary.key(cell) in vocabulary.DATE
+        )
+        cell = "".join(map(str, rows[titles[0] + 1][at : at + 1]))
+        if cell.strip() and not (
+            cell.strip().removesuffix(".0").isdigit() and float(cell) < 10_000
+        ):
+            raise log.error(
+                f"cannot read {cell!r} as a date. Give its format with data.date_format, such as '%d/%m/%Y'.",
+                titles[0] + 2,
+                rows[titles[0]][at],
+            )
+    if not numeric:
+        raise log.error(
+            "found no rows of numbers. If it is text with an unusual separator, set data.separator."
+        )
+    return Start(numeric[0], None)
+
+
+def headings(rows: Rows, width: int) -> list[list[str]]:
+    """The rows that are not blank, as text, padded to the body's width."""
+    return [
+        [vocabulary.label(cell) for cell in row] + [""] * (width - len(row))
+        for row in rows
+        if not blank(row)
+    ]
+
+
+def dates_run_across(rows: Rows, settings: DataSettings) -> bool:
+    """Whether a first row is nearly all dates, as when each series is a row."""
+    for row in rows[:10]:
+        cells = row[1 : 4 * SAMPLE_COLUMNS]
+        if len(cells) > 3 and sum(
+            not numbers.is_number(c) and bool(dates.stamp(c, settings.date_format)) for c in cells
+        ) > 0.8 * len(cells):
+            return True
+    return False
+
+
+def from_rows(rows: Rows, settings: DataSettings, log: Log) -> Sheet:
+    """The table in rows of cells."""
+    if dates_run_across(rows, settings):
+        log.note("The dates run across, so rows were read as series")
+        rows = (
+            pd.DataFrame(
+                [row for row in rows if sum(map(bool, map(vocabulary.label, row))) > 1],
+                dtype=object,
+            )
+            .fillna("")
+            .T.to_numpy()
+            .tolist()
+        )
+    start = locate(rows[:SAMPLE_ROWS], settings, log)
+    body = pd.DataFrame(rows[start.row :], np.arange(start.row, len(rows)) + 1, dtype=object)
+    return Sheet(headings(rows[: start.row], body.shape[1]), body, start.date_column)
+
+
+def from_frame(frame: pd.DataFrame, settings: DataSettings, log: Log) -> Sheet:
+    """A DataFrame as a table: its index becomes the first columns, and its column labels the header."""
+    if frame.empty:
+        raise log.error("it has no data.")
+    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    counted = pd.api.types.is_integer_dtype(index) and not dates.stamp(index[0])
+    lead = pd.DataFrame(index=range(len(frame))) if counted else index.to_frame(index=False)
+    body = pd.concat([lead, frame.reset_index(drop=True)], axis=1, ignore_index=True).set_axis(
+        np.arange(len(frame)) + 1
+    )
+    levels = [list(frame.columns.get_level_values(level)) for level in range(frame.columns.nlevels)]
+    above = [[""] * lead.shape[1] + labels for labels in levels]
+    above[-1][: lead.shape[1]] = list(index.names)[: lead.shape[1]]
+    columns = edge_columns(body.shape[1])
+    sample = [
+        [above[-1][column] for column in columns],
+        *body.iloc[:SAMPLE_ROWS, columns].to_numpy(object).tolist(),
+    ]
+    counts = [len(_dated_rows(sample, i, settings.date_format)) for i in range(len(columns))]
+    column = columns[int(np.argmax(counts))] if max(counts) > (len(sample) - 1) / 2 else None
+    return Sheet(headings(above, body.shape[1]), body, column)

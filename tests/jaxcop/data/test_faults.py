@@ -1,0 +1,203 @@
+"""Bad and ambiguous files are refused with their place, and doubtful ones draw a warning."""
+
+import gzip
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcop as jc
+from jaxcop import limits
+from jaxcop.data.groups import read_weights
+
+GOOD = "date,A,B\n2020-01-02,10.5,20.5\n2020-01-03,10.6,20.4\n2020-01-06,10.7,20.3\n2020-01-07,10.8,20.2\n"
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content, name="p.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "cure"),
+    [
+        (
+            GOOD.replace("20.3", "0"),
+            "p.csv, row 4, column B: B is 0 on 2020-01-06, but a price must be positive",
+            {"missing": "0"},
+        ),
+        ("Title\n\n" + GOOD.replace("10.6", "-1"), "row 5, column A", {"start": "2020-01-06"}),
+        (
+            GOOD.replace("20.3", "oops"),
+            "row 4, column B: cannot read 'oops' as a number",
+            {"missing": "oops"},
+        ),
+        (GOOD.replace("20.3", "inf"), "row 4, column B", {"columns": "A"}),
+        (
+            GOOD.replace("2020-01-06", "2020-13-06"),
+            "row 4, column date: cannot read '2020-13-06' as a date",
+            None,
+        ),
+        (GOOD.replace("2020-01-02", "2020-01-32"), "row 2, column date", None),
+        (GOOD.replace("2020-01-07", "2020-01-37"), "row 5, column date", None),
+        (GOOD.replace("2020-01-06", ""), "row 4, column date: it has values but no date", None),
+        (
+            GOOD.replace("01-06", "01-03"),
+            "row 4: A has a duplicate date, 2020-01-03, with another value than in row 3",
+            {"duplicates": "last"},
+        ),
+        (
+            GOOD.replace("10.7", "1,010.7"),
+            "row 4, column 4: it holds a value, but the column has no name",
+            None,
+        ),
+        (GOOD.replace("10.7", '"10.7'), "row 4: a quotation mark is not closed", None),
+        (GOOD.replace("A,B", "A,A"), "two columns are called 'A'", None),
+        (
+            "date,A\n03/04/2020,10.5\n04/04/2020,10.6\n05/04/2020,10.7\n",
+            "data.date_format=dmy",
+            {"date_format": "dmy"},
+        ),
+        (
+            "date;A\n2020-01-02;999\n2020-01-03;1.001\n",
+            "'1.001' could have a decimal mark",
+            {"decimal": ","},
+        ),
+        (
+            "date,A\nday 2 of 2020,10.5\nday 3 of 2020,10.6\n",
+            "data.date_format",
+            {"date_format": "day %j of %Y"},
+        ),
+        (
+            "date,name,bid,ask\n2020-01-02,A,1.5,1.6\n2020-01-03,A,1.6,1.7\n",
+            "data.value",
+            {"value": "bid"},
+        ),
+        (
+            "date,A\n2020-01-02,0.2\n2020-01-03,-0.15\n2020-01-06,0.1\n",
+            "data.percent=true",
+            {"percent": False},
+        ),
+        (
+            "date,株価\n2020-01-02,1.5\n2020-01-03,1.6\n、\n".encode("shift_jis"),
+            "data.encoding",
+            {"encoding": "shift_jis"},
+        ),
+        ("", "it is empty", None),
+        ("date,A,B\n", "no rows of numbers", None),
+        (GOOD[:30], "needs two prices", None),
+        (gzip.compress(GOOD.encode(), mtime=0)[:-12], "damaged or cut short", None),
+        (b"PAR1 and then nonsense", "not a Parquet file", None),
+        (bytes(range(256)), "data.encoding", None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+def test_refusals_name_the_place_and_the_cure(file, content, message, cure):
+    with pytest.raises(jc.InputError, match=re.escape(message)):
+        jc.read_panel(file(content))
+    if cure:
+        assert jc.read_panel(file(content), **cure).notna().any().all()
+
+
+def test_days_up_to_12_are_settled_by_order_and_spacing(file):
+    months = pd.date_range("2018-01-01", periods=30, freq="MS")
+    for form in ("%d/%m/%Y", "%m/%d/%Y"):
+        text = "date,A\n" + "".join(f"{day:{form}},{10.5 + i}\n" for i, day in enumerate(months))
+        assert list(jc.read_panel(file(text)).index) == list(months[1:])
+
+
+def test_only_the_first_of_two_tables_is_read_and_that_is_said(file):
+    with pytest.warns(jc.JaxcopWarning, match="a second table starts at row 8"):
+        assert (
+            len(jc.read_panel(file(GOOD + "\nEqual weighted\n" + GOOD.replace("10.", "11.")))) == 3
+        )
+
+
+def test_doubts(file):
+    rng = np.random.default_rng(0)
+    prices = pd.DataFrame(
+        50 * np.exp(rng.normal(0, 0.01, (80, 3)).cumsum(0)),
+        pd.bdate_range("2020-01-01", periods=80),
+        list("ABC"),
+    )
+    prices.iloc[40:, 0] /= 2
+    prices.iloc[20:28, 1] = prices.iloc[20, 1]
+    with pytest.warns(jc.JaxcopWarning) as caught:
+        returns = jc.read_panel(file(pd.concat([prices, prices.iloc[[5]]]).to_csv()))
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "A on 2020-02-26 (2 for 1)" in text and "B (9% of days, up to 7 in a row)" in text
+    assert "duplicate dates: 2020-01-08" in text and len(returns) == 79
+
+
+def test_limits(file, monkeypatch):
+    header = "date," + ",".join(f"S{i}" for i in range(5001))
+    wide = file("\n".join([header, *(f"2020-01-0{day}" + f",1.{day}" * 5001 for day in (2, 3))]))
+    with pytest.raises(
+        jc.InputError, match="5,001 series; the limit is 5,000. Choose some with data.columns"
+    ):
+        jc.read_panel(wide)
+    assert jc.read_panel(wide, columns=["S7", "S8"]).shape == (1, 2)
+    with pytest.raises(jc.InputError, match="the limit is 100,000"):
+        jc.read_panel(np.zeros((100_001, 2)), kind="log-returns")
+    monkeypatch.setattr(limits, "MOST_BYTES", 2**20)
+    with pytest.raises(jc.InputError, match="after decompression"):
+        jc.read_panel(file(gzip.compress(b"0" * 2**21)))
+
+
+def test_a_fit_too_large_for_the_machine_is_refused_at_once(model, simulated):
+    with pytest.raises(jc.InputError, match="GB of memory.*inference.draws"):
+        model.fit(simulated[0], chains=1000, draws=10_000_000)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "ticker,sector\nNA,Real Estate\n0005,Banks\n=A1,Banks\n",
+        "NA,Real Estate\n0005,Banks\n'=A1,Banks",
+        "Our sectors\r\n\r\nSECTOR;SYMBOL\r\n Real Estate ;NA\r\n;\r\nBanks;0005\r\nBANKS;=A1\r\n\r\nSource: us\r\n".encode(
+            "utf-16"
+        ),
+        gzip.compress(
+            b'Symbol\tSecurity\tGICS Sector\nNA\t"N, A"\tReal Estate\n0005\tX\tBanks\n=A1\tY\tBanks\nZ\tZ\tN/A\n',
+            mtime=0,
+        ),
+    ],
+)
+def test_groups_files(file, content):
+    assert jc.read_groups(file(content)) == {"NA": "Real Estate", "0005": "Banks", "=A1": "Banks"}
+
+
+@pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "asset,weight\nNA,1.25\nB,-0.25\n",
+        "NA,1.25\nB,-0.25\n",
+        "Titel;Gewicht\nNA;1,25\nB;-0,25\n",
+        "Book\n\nWeight\tTicker\n125%\tNA\n(25%)\tB\n100%\tTotal\n",
+        "asset,weight\nNA,125\nB,-25\n",
+    ],
+)
+def test_weights_files(file, content):
+    assert read_weights(file(content)) == {"NA": 1.25, "B": -0.25}
+
+
+@pytest.mark.parametrize(
+    ("read", "content", "message"),
+    [
+        (jc.read_groups, "name,group\nA,x\nA,y\n", "row 3: A already has the group 'x', in row 2"),
+        (jc.read_groups, "A\nB\n", "two columns"),
+        (jc.read_groups, "A,b,c\nB,d,e\n", "more than two columns"),
+        (read_weights, "asset,weight\nA,0.5\nB,half\n", "row 3: cannot read the weight of B"),
+        (read_weights, "asset,weight\nA,0.5\nB,\n", "row 3: cannot read the weight of B"),
+        (read_weights, "asset,weight\nA,0,5\nB,0.5\n", "row 2: it has more cells than the header"),
+    ],
+)
+def test_bad_groups_and_weights(file, read, content, message):
+    with pytest.raises(jc.InputError, match=message):
+        read(file(content))
