@@ -40,12 +40,18 @@ def _sort_rows(sheet: Sheet, is_data: np.ndarray, log: Log) -> np.ndarray:
         if blank(cells):
             continue
         if [text.lower() for text in map(vocabulary.label, cells) if text] in headers:
-            if titled and at < last:
+            if titled:
                 log.warn(f"a second table starts at row {body.index[at]}. Only the first was read.")
                 keep[at:] = False
                 break
             continue
         when = vocabulary.label(cells[column or 0])
+        named = [text.lower() for text in map(vocabulary.label, cells[1:]) if text]
+        if at < last and headers and len(set(named) & set(headers[-1])) > len(named) / 2:
+            raise log.error(
+                "a different header starts here. Put each table in a file of its own.",
+                body.index[at],
+            )
         values = [cell for i, cell in enumerate(cells) if i != column and cell is not None]
         prose = when.startswith("#") or (
             at > last

@@ -1,6 +1,7 @@
 """Files that give each series a group or a weight."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,12 @@ def _titled(row: Sequence[Any], words: Sequence[str]) -> int | None:
     return next((keys.index(word) for word in words if word in keys), None)
 
 
+def _is_header(row: Sequence[Any], titles: Sequence[str], first: bool) -> bool:
+    """W is also a ticker and Industry a group, so one such word counts only in the first row."""
+    words = sum(_titled(row, words) is not None for words in (vocabulary.NAME, titles))
+    return words >= 2 - first and not any(map(numbers.is_number, row))
+
+
 def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
     """The rows under the header, from the columns that it names, or else from the only two."""
     filled = {
@@ -55,18 +62,26 @@ def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
     ]
     if not table:
         raise log.error(f"it needs two columns, of names and {titles[0]}s.")
-    header = next(
-        (number for number in table[:10] if _titled(rows[number - 1], titles) is not None), 0
-    )
     width = np.bincount([len(filled[number]) for number in table]).argmax()
+    header = next((n for n in table[:10] if _is_header(rows[n - 1], titles, n == table[0])), 0)
+    name: int | None
+    value: int | None
+    name, value = next(filled[number] for number in table if len(filled[number]) == width)[:2]
     if header:
-        value = _titled(rows[header - 1], titles) or 0
-        name = _titled(rows[header - 1], vocabulary.NAME)
-        others = [i for i in filled[next((n for n in table if n > header), header)] if i != value]
-        name = others[0] if name is None and len(others) == 1 else name
-    else:
-        name, value = next(filled[number] for number in table if len(filled[number]) == width)[:2]
-    if name is None or (not header and width > 2):
+        columns = filled[next((n for n in table if n > header), header)]
+        found_name, found_value = (
+            _titled(rows[header - 1], vocabulary.NAME),
+            _titled(rows[header - 1], titles),
+        )
+        if len(columns) == 2:  # a header need name only one of two columns
+            found_name = (
+                next(i for i in columns if i != found_value) if found_name is None else found_name
+            )
+            found_value = (
+                next(i for i in columns if i != found_name) if found_value is None else found_value
+            )
+        name, value = found_name, found_value
+    if name is None or value is None or (not header and width > 2):
         raise log.error(
             f"it has more than two columns. Head the ones to use 'name' and '{titles[0]}'."
         )
@@ -130,22 +145,20 @@ def read_weights(path: str | os.PathLike[str], **settings: Any) -> dict[str, flo
     """Read a table of asset names and their weights, as decimals or percent."""
     log, how = Log(str(path)), DataSettings(**settings)
     rows, separator = _rows(Path(path), how, log)
-    entries = [
-        entry
-        for entry in _entries(rows, vocabulary.WEIGHT, log)
-        if entry[1].lower() not in ("total", "sum")
-    ]
+    entries = _entries(rows, vocabulary.WEIGHT, log)
+    above = (
+        " ".join(str(cell) for row in rows[: entries[0][0] - 1] for cell in row) if entries else ""
+    )
     if (
         entries
-        and not numbers.is_number(entries[0][2])
-        and not any(c.isdigit() for c in str(entries[0][2]))
-        and not any(_titled(row, vocabulary.WEIGHT) is not None for row in rows[:10])
+        and re.search("[a-z]{4}", str(entries[0][2]).lower())
+        and "weight" not in above.lower()
     ):
-        entries = entries[1:]  # a header in other words
+        above, entries = f"{above} {entries[0][2]}", entries[1:]  # a header in other words
     mark = how.decimal or numbers.decimal_mark(
         [value for *_, value in entries if isinstance(value, str)], separator, log
     )
-    weights, signs = [], False
+    weights, signs = [], set()
     for row, name, value in entries:
         number = (
             numbers.parse(value, mark)
@@ -156,11 +169,23 @@ def read_weights(path: str | os.PathLike[str], **settings: Any) -> dict[str, flo
         )
         if number is None:
             raise log.error(f"cannot read the weight of {name}, {value!r}, as a number.", row)
-        weights.append((row, name, number[0] / 100 if number[1] else number[0]))
-        signs |= number[1]
-    if not signs and abs(sum(weight for *_, weight in weights) - 100) < 1:
+        signs |= {number[1]} if number[0] else set()
+        if len(signs) > 1:
+            raise log.error("some weights have a percent sign and others have none.", row)
+        weights.append((row, name, number[0]))
+    sizes = [weight for *_, weight in weights]
+    if (
+        sizes
+        and re.search("total|sum", weights[-1][1].lower())
+        and np.isclose(sum(sizes[:-1]), sizes[-1], rtol=0.01)
+    ):
+        weights.pop()
+    total = sum(weight for *_, weight in weights)
+    percent = True in signs or ("%" in above and sum(map(abs, sizes)) > 5)
+    if not percent and abs(total - 100) < 1:
         log.warn("its weights sum to 100, so they were taken as percent.")
-        weights = [(row, name, weight / 100) for row, name, weight in weights]
+        percent = True
+    weights = [(row, name, weight / 100 if percent else weight) for row, name, weight in weights]
     return _by_name(weights, "weight", log)
 
 

@@ -31,7 +31,7 @@ _IMPOSSIBLE: dict[str, tuple[Callable[[np.ndarray], Any], str]] = {
     ),
     "returns": (
         lambda values: values <= -1,
-        "but a simple return must be above -100%. Check data.percent and data.kind.",
+        "but a simple return must be above -100%. Check data.percent and data.kind; if it marks a missing value, add it to data.missing.",
     ),
     "log-returns": (lambda values: False, ""),
     "uniforms": (lambda values: (values < 0) | (values > 1), "but a uniform must lie from 0 to 1."),
@@ -82,9 +82,15 @@ def _family(table: Table, sample: pd.DataFrame) -> str:
 
 
 def _in_percent(table: Table, sample: pd.DataFrame) -> bool:
-    spread = sample.std().median()
-    if table.percent_signs or spread >= _SURELY_PERCENT or _says(table, "pct", "percent", "%"):
+    # Neither a few wild values nor many zeros may decide this.
+    spread = np.minimum(sample.std(), sample.abs().quantile(0.9)).median()
+    said = _says(table, "pct", "percent", "%")
+    if table.percent_signs or spread >= _SURELY_PERCENT or (said and spread > _SURELY_DECIMAL / 2):
         return True
+    if said:
+        table.log.warn(
+            "its wording suggests percent, but its values are as small as decimals. Check data.percent."
+        )
     if spread > _SURELY_DECIMAL:
         raise table.log.error(
             f"its returns have a standard deviation of {spread:.2g}, which could be decimals or "
@@ -119,7 +125,10 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
     if (
         settings.kind == "auto"
         and kind == "returns"
-        and (_says(table, "log", "ln") or not (percent or _says(table, "simple", "pct")))
+        and (
+            _says(table, "log", "logret", "logreturn", "logreturns")
+            or not (percent or _says(table, "simple", "pct") or table.field == "RET")
+        )
     ):
         kind = "log-returns"
     if kind == "prices" and percent and settings.kind == "auto":

@@ -78,9 +78,9 @@ def _filled(row: Sequence[str], columns: Sequence[int]) -> list[str]:
 
 def _stacked(sheet: Sheet, columns: list[int]) -> tuple[list[str], list[str]] | None:
     """Each column's field and series, from two header rows or from headers such as AAPL.Close."""
-    rows = [row for row in sheet.above[-3:] if any(row[i] for i in columns)][-2:]
-    if len(rows) == 2:
-        for fields, names in (rows, rows[::-1]):
+    rows = [row for row in sheet.above[-4:] if any(row[i] for i in columns)]
+    for two in [[row, rows[-1]] for row in rows[-2::-1]]:
+        for fields, names in (two, two[::-1]):
             fields, names = _filled(fields, columns), _filled(names, columns)
             pairs = set(zip(fields, names, strict=True))
             if (
@@ -90,7 +90,7 @@ def _stacked(sheet: Sheet, columns: list[int]) -> tuple[list[str], list[str]] | 
                 and len(pairs) == len(columns)
             ):
                 # A title line with a separator in it also has cells over the fields.
-                whole = all(row[i] for row in rows for i in columns)
+                whole = all(row[i] for row in two for i in columns)
                 if whole or (
                     len(set(names)) > 1 and len(pairs) == len(set(fields)) * len(set(names))
                 ):
@@ -155,6 +155,23 @@ def interpret(
             if upper and not lower and all(named[-2][i] for i in range(width) if header[i])
             else header
         )
+    # Datastream puts the names over rows of codes and currencies.
+    header = next(
+        (
+            row[:width]
+            for row in named
+            if key(row[0]) == "name" and all(row[:width]) and not sheet.date_column
+        ),
+        header,
+    )
+    if (
+        sheet.date_column == 0
+        and header[0]
+        and not header[-1]
+        and not vocabulary.names_dates(header[0])
+        and body[width - 1].map(vocabulary.label).astype(bool).mean() > 0.5
+    ):
+        header = ["", *header[:-1]]  # R writes no header over its row names
     untitled = [i for i in range(width) if not header[i]]
     empty = {i for i in untitled if not body[i].map(vocabulary.label).any()}
     columns = [i for i in range(width) if i != sheet.date_column and i not in empty]
@@ -178,7 +195,13 @@ def interpret(
     if days is not None and (name_column := _name_column(body, header, text, days)) is not None:
         columns = [i for i in columns if i != name_column and i not in text]
         titles = [header[i] for i in columns]
-        field = _choose_field(titles, settings, log) if columns else None
+        # CRSP's prices are unadjusted, and its returns are not.
+        crsp = "permno" in map(key, header) and "ret" in map(key, titles) and settings.value is None
+        field = (
+            _choose_field(titles, settings.replace(value="ret") if crsp else settings, log)
+            if columns
+            else None
+        )
         if field is None or titles.count(field) > 1:
             raise log.error(
                 f"it is a long table, but which column holds the values is not clear ({listed(titles)}). Name it with data.value."
@@ -199,6 +222,10 @@ def interpret(
         settings.value is not None and key(settings.value) in map(key, titles)
     ):
         field = _choose_field(titles, settings, log) or ""
+        if titles.count(field) > 1:
+            raise log.error(
+                f"several columns are called {field!r}, and no row of names was found over them."
+            )
         return Layout([columns[titles.index(field)]], [stem], field=field)
 
     if text:

@@ -1,6 +1,7 @@
 """From files, DataFrames or arrays to one panel of decimal log returns."""
 
 import os
+import re
 import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -54,14 +55,15 @@ def _tables(
             and repeats[stem] > 1
             and len({Path(s).parent for s, t in zip(sources, stems, strict=True) if t == stem}) > 1
         ):
-            stem = Path(source).resolve().parent.name  # AAPL/prices.csv, MSFT/prices.csv
+            folder = Path(source).resolve().parent.name  # AAPL/prices.csv, but not 2020/AAPL.csv
+            stem = stem if re.fullmatch(r"(19|20)\d\d([-_]?\w\d)?", folder) else folder
         name = (
             str(source)
             if is_path
             else f"The {type(source).__name__}"
             + (f" at position {number}" if len(sources) > 1 else "")
         )
-        tables.append(table.read_table(source, stem, settings, Log(name, settled=dict(settled))))
+        tables.extend(table.read_tables(source, stem, settings, Log(name, settled=dict(settled))))
     undated = [found for found in tables if not isinstance(found.values.index, pd.DatetimeIndex)]
     if undated and (len(tables) > 1 or settings.start or settings.end):
         raise undated[0].log.error(
@@ -142,10 +144,10 @@ def _unknown_columns(sources: Sequence[Any], settings: DataSettings) -> InputErr
 
 def _merged_notes(tables: Sequence[table.Table]) -> list[str]:
     """Each note once, with the files that it applies to."""
-    files: dict[str, list[str]] = {}
+    files: dict[str, dict[str, None]] = {}
     for found in tables:
         for note in found.log.notes:
-            files.setdefault(note, []).append(found.log.name)
+            files.setdefault(note, {})[found.log.name] = None
     return [f"{listed(names, 3)}: {note}." for note, names in files.items()]
 
 
@@ -206,7 +208,7 @@ def read(
         raise _unknown_columns(sources, settings)
     wanted, empty = _in_range(panel.index, settings.start, None), np.isnan(panel.to_numpy()).all(1)
     panel = panel if (wanted & ~empty).all() else panel[wanted & ~empty]
-    files = [found.log.name for found in tables]
+    files = list(dict.fromkeys(found.log.name for found in tables))
     if panel.empty:
         cut = " from data.start to data.end" if settings.start or settings.end else ""
         raise InputError(
@@ -224,7 +226,7 @@ def read(
     notes += [f"Left out {(wanted & empty).sum()} date(s) on which no series has a value."] * bool(
         (wanted & empty).any()
     )
-    doubts = [message for found in tables for message in found.log.warnings]
+    doubts = list(dict.fromkeys(message for found in tables for message in found.log.warnings))
     doubts += [] if uniforms else quality.splits(panel) + quality.stale(panel)
 
     lasting = {name: value for name, value in settings.to_dict().items() if name in _LASTING}

@@ -1,7 +1,8 @@
 """Finding the table in a grid of cells: where it starts, and which column holds the dates."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ def blank(row: Sequence[Any]) -> bool:
 def _dated_rows(rows: Rows, column: int, form: str | None) -> list[int]:
     cells = [row[column] if column < len(row) else "" for row in rows]
     titled = next(
-        (i for i, cell in enumerate(cells) if vocabulary.key(cell) in vocabulary.DATE), len(cells)
+        (i for i, cell in enumerate(cells[:30]) if vocabulary.names_dates(cell)), len(cells)
     )
     found = [i for i, cell in enumerate(cells) if dates.stamp(cell, form, serial=i > titled)]
     # A price can look like 201503, so a column of numbers must be dates nearly throughout.
@@ -120,7 +121,15 @@ def locate(rows: Rows, settings: DataSettings, log: Log) -> Start:
         raise log.error(
             "found no rows of numbers. If it is text with an unusual separator, set data.separator."
         )
-    return Start(numeric[0], None)
+    # Whole numbers over fractions are names, as when pandas numbers the columns.
+    first, second = ([vocabulary.label(cell) for cell in rows[i]][1:] for i in (numeric * 2)[:2])
+    named = (
+        len(numeric) > 1
+        and numeric[0] == 0
+        and all(map(str.isdigit, first))
+        and not any(map(str.isdigit, second))
+    )
+    return Start(numeric[bool(first) and named], None)
 
 
 def headings(rows: Rows, width: int) -> list[list[str]]:
@@ -137,14 +146,46 @@ def dates_run_across(rows: Rows, settings: DataSettings) -> bool:
     for row in rows[:10]:
         cells = row[1 : 4 * SAMPLE_COLUMNS]
         if len(cells) > 3 and sum(
-            not numbers.is_number(c) and bool(dates.stamp(c, settings.date_format)) for c in cells
+            (len(vocabulary.label(c)) == 8 or not numbers.is_number(c))
+            and bool(dates.stamp(c, settings.date_format))
+            for c in cells
         ) > 0.8 * len(cells):
             return True
     return False
 
 
+def side_by_side(sheet: Sheet, settings: DataSettings) -> list[tuple[Sheet, str]]:
+    """The tables in a sheet where each has its own dates, as Bloomberg lays them out, with any name over them."""
+    body, first = sheet.body, sheet.date_column
+    if first is None or body[first].dropna().astype(str).duplicated().mean() > 0.25:
+        return [(sheet, "")]
+    texts = [i for i, kind in enumerate(body.dtypes) if i > first and kind.kind not in "fiu"]
+    tops = {
+        i: [cell for cell in body[i].iloc[:5] if vocabulary.label(cell)]
+        for i in texts[: 10 * SAMPLE_ROWS]
+    }
+    others = [
+        i
+        for i, top in tops.items()
+        if top
+        and all(not numbers.is_number(c) and dates.stamp(c, settings.date_format) for c in top)
+    ]
+    edges = [first, *others, body.shape[1]]
+    if not others or min(np.diff(edges)) < 2:
+        return [(sheet, "")]
+    parts = []
+    for start, end in itertools.pairwise(edges):
+        above = [row[start:end] for row in sheet.above if any(row[start:end])]
+        part = body.iloc[:, start:end].set_axis(range(end - start), axis=1)
+        name = next(filter(None, above[-2]), "") if len(above) > 1 else ""
+        parts.append((replace(sheet, above=above[-1:], body=part, date_column=0), name))
+    return parts
+
+
 def from_rows(rows: Rows, settings: DataSettings, log: Log) -> Sheet:
     """The table in rows of cells."""
+    width = max(map(len, rows), default=0)
+    rows = [[*row, *[""] * (width - len(row))] for row in rows]
     if dates_run_across(rows, settings):
         log.note("The dates run across, so rows were read as series")
         rows = (
@@ -166,7 +207,9 @@ def from_frame(frame: pd.DataFrame, settings: DataSettings, log: Log) -> Sheet:
     if frame.empty:
         raise log.error("it has no data.")
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    counted = pd.api.types.is_integer_dtype(index) and not dates.stamp(index[0])
+    counted = pd.api.types.is_integer_dtype(index) and not dates.stamp(
+        index[0], serial=vocabulary.names_dates(index.name)
+    )
     lead = pd.DataFrame(index=range(len(frame))) if counted else index.to_frame(index=False)
     body = pd.concat([lead, frame.reset_index(drop=True)], axis=1, ignore_index=True).set_axis(
         np.arange(len(frame)) + 1

@@ -144,9 +144,15 @@ def _long_names(cells: pd.Series, has_value: np.ndarray, log: Log) -> np.ndarray
     return names
 
 
-def read_table(source: Any, name: str, settings: DataSettings, log: Log) -> Table:
+def read_tables(source: Any, name: str, settings: DataSettings, log: Log) -> list[Table]:
     """Read a path, a DataFrame or an array. A series with no name of its own is called `name`."""
-    found = _open(source, settings, log)
+    parts = sheet.side_by_side(_open(source, settings, log), settings)
+    if len(parts) > 1:
+        log.note(f"It has {len(parts)} tables side by side, each with its own dates")
+    return [_read(part, title or name, settings, log) for part, title in parts]
+
+
+def _read(found: sheet.Sheet, name: str, settings: DataSettings, log: Log) -> Table:
     cells, days = body.data_rows(found, settings, log)
     shape = layout.interpret(found, cells, days, name, settings, log)
     wanted = settings.columns and {name.casefold() for name in settings.columns}
@@ -181,12 +187,9 @@ def read_table(source: Any, name: str, settings: DataSettings, log: Log) -> Tabl
         )
     frame, rows = _arrange(values, cells.index.to_numpy(), days, names, settings.duplicates, log)
     field = shape.field if shape.name_column is not None or len(shape.names) == 1 else ""
-    wording = " ".join(
-        [
-            name,
-            *(cell for row in found.above[:-1] for cell in row[:3]),
-            shape.field,
-            *frame.columns[:1],
-        ]
-    )
+    # A header is wording only if it speaks of returns: PCT and LOG are also tickers.
+    headers = [
+        cell for row in found.above[-1:] for cell in row[:3] if re.search("ret|[(%]", cell.lower())
+    ]
+    wording = " ".join([name, *(cell for row in found.above[:-1] for cell in row[:1]), *headers])
     return Table(frame, rows, field, percent, wording, log)

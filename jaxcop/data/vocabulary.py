@@ -1,6 +1,7 @@
 """The words that vendors put in headers, and matching of names that differ only in case."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from jaxcop.data.numbers import tidy
@@ -22,7 +23,7 @@ GROUP = _words("group groups sector gicssector industry cluster category class b
 WEIGHT = _words("weight weights w allocation holding share")
 
 ADJUSTED = _words(
-    "adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice totalreturnindex"
+    "adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice totalreturnindex totreturnindexgrossdvds"
 )
 CLOSE = _words(
     "close closelast closeprice closingprice last lastprice pxlast price prc settle nav schlusskurs schluss cloture dernier cierre ultimo"
@@ -31,7 +32,7 @@ VALUE = _words("value values return returns ret logreturn logreturns")
 OTHER_FIELDS = _words(
     "open high low volume vol change changepct dividends dividend stocksplits splitcoefficient dividendamount capitalgains "
     "adjopen adjhigh adjlow adjvolume divcash splitfactor openint openinterest vwap turnover trades currency "
-    "erster eroffnung hoch tief volumen"
+    "erster eroffnung hoch tief volumen apertura maximo minimo var ouverture haut bas pxopen pxhigh pxlow pxvolume"
 )
 FIELDS = ADJUSTED + CLOSE + VALUE + OTHER_FIELDS
 
@@ -44,8 +45,14 @@ def label(cell: object) -> str:
 
 
 def key(cell: object) -> str:
-    """A header with only its letters and digits, in lower case."""
-    return re.sub(r"[\W_]", "", label(cell).lower())
+    """A header with only its letters and digits, in lower case and with no accents or numbering."""
+    plain = unicodedata.normalize("NFKD", label(cell).lower())
+    return re.sub(r"^\d\. |[\W_]", "", plain)
+
+
+def names_dates(cell: object) -> bool:
+    """Whether a header could be that of the dates."""
+    return key(cell) in (*DATE, "t") or key(cell).endswith(("date", "time"))
 
 
 def find(name: str, among: Iterable[str]) -> str | None:

@@ -201,3 +201,57 @@ def test_weights_files(file, content):
 def test_bad_groups_and_weights(file, read, content, message):
     with pytest.raises(jc.InputError, match=message):
         read(file(content))
+
+
+DAYS = ["2020-01-02", "2020-01-03", "2020-01-06", "2020-01-07"]
+A, B = [10.5, 10.6, 10.7, 10.8], [20.5, 20.4, 20.3, 20.2]
+
+
+def rows(form, order=slice(None)):
+    cells = zip(DAYS, [43832, 43833, 43836, 43837], A, B, strict=True)
+    return "".join([form.format(d=d, serial=s, a=a, b=b) + "\n" for d, s, a, b in cells][order])
+
+
+@pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "A,,B,\nDate,PX_LAST,Date,PX_LAST\n" + rows("{d},{a},{d},{b}"),
+        ",A,B\n,Last Price,Last Price\nDates,PX_LAST,PX_LAST\n" + rows("{d},{a},{b}"),
+        "Name,A,B\nCode,U:A,U:B\nCURRENCY,U$,E\n" + rows("{d},{a},{b}"),
+        "date,A,B\n-,USD,USD\n" + rows("{d},{a},{b}"),
+        '"A" "B"\n' + rows('"{d}" {a} {b}'),
+        "As Of Date,A,B\n" + rows("{serial},{a},{b}", slice(None, None, -1)),
+        "Date,A.Open,A.Close,B.Open,B.Close\n" + rows("{d},1,{a},1,{b}"),
+        ",20200102,20200103,20200106,20200107\nA,10.5,10.6,10.7,10.8\nB,20.5,20.4,20.3,20.2\n",
+        ",A,B\n" + rows("{d},{a},{b}") + "\nAnnual\n,A,B\n2020,1.5,2.5\n",
+    ],
+)
+def test_other_vendors_layouts(file, content):
+    pd.testing.assert_frame_equal(jc.read_panel(file(content)), jc.read_panel(file(GOOD)))
+
+
+def test_columns_with_their_own_dates_are_aligned(file):
+    text = "Date,A,Date,B\n2020-01-02,1.0,2020-01-02,1.0\n2020-01-03,2.0,2020-01-06,3.0\n2020-01-06,4.0,,\n"
+    np.testing.assert_allclose(np.exp(jc.read_panel(file(text))), [[2, np.nan], [2, 3]])
+
+
+def test_a_header_that_changes_is_refused(file):
+    with pytest.raises(jc.InputError, match="row 4: a different header"):
+        jc.read_panel(file(GOOD.replace("2020-01-06", "date,B,A\n2020-01-06")))
+
+
+@pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+def test_wording_does_not_outweigh_the_values(file):
+    returns = np.random.default_rng(0).normal(0, 0.01, (60, 2)).round(6)
+    text = pd.DataFrame(returns).to_csv(index=False)  # its header is 0,1
+    np.testing.assert_allclose(jc.read_panel(file(text, "pct_change.csv")), np.log1p(returns))
+
+
+def test_totals_and_tickers_that_look_like_headers(file):
+    assert read_weights(file("Ticker,Weight (%)\nSUM,60\nW,37.5\nGrand Total,97.5\n")) == {
+        "SUM": 0.6,
+        "W": 0.375,
+    }
+    assert jc.read_groups(file("A,Tech\nB,Industry\n")) == {"A": "Tech", "B": "Industry"}
+    assert jc.read_groups(file("ticker,region\nA,Asia\n")) == {"A": "Asia"}
