@@ -37,7 +37,9 @@ def main(path: str) -> None:
     values, found = returns.to_numpy(), {}
 
     def ours() -> None:
-        report = jc.margins.Garch().fit(values, list(returns), Job(Inference()))[2]
+        report = jc.margins.Garch().fit(
+            values, list(returns), Job(Inference()), values[:, :0, None]
+        )[2]
         found["jaxcop"] = report.table["estimate"].to_numpy().reshape(6, -1).T
 
     def theirs() -> None:

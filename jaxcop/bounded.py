@@ -44,6 +44,22 @@ class Bounded:
         log_prior = self.prior.log_prob(value) - jax.nn.softplus(y) - jax.nn.softplus(-y)
         return jnp.where(is_free, value, self.fixed), jnp.where(is_free, log_prior, 0)
 
+    def log_prior(self, value: Array) -> Array:
+        """Each entry's log prior density: -inf beyond the limits, and at any but its value if it is fixed."""
+        inside = (value > self.low) & (value < self.high)
+        density = jnp.where(
+            inside,
+            self.prior.log_prob(jnp.where(inside, value, (self.low + self.high) / 2)),
+            -jnp.inf,
+        )
+        return jnp.where(self.is_free, density, jnp.where(value == self.fixed, 0, -jnp.inf))
+
+    def shifted(self, value: Array, step: Array) -> tuple[Array, Array]:
+        """`value` with its free entries' y moved by `step`, and each entry's gain in log prior density."""
+        y = jnp.log((value - self.low) / (self.high - value))[self.is_free]
+        moved, after = self.constrain(y + step[self.is_free])
+        return moved, after - self.constrain(y)[1]
+
     @property
     def is_free(self) -> np.ndarray:
         """Which entries are estimated."""
@@ -51,7 +67,9 @@ class Bounded:
 
     def inside(self, guess: np.ndarray) -> np.ndarray:
         """`guess` moved just inside the limits, with the fixed entries put in."""
-        margin = np.minimum((self.high - self.low) / 250, 0.1)
+        margin = np.minimum(
+            (self.high - self.low) / 250, np.where(self.low > 0, self.low / 20, 0.1).clip(1e-6, 0.1)
+        )
         return np.where(
             self.is_free, np.clip(guess, self.low + margin, self.high - margin), self.fixed
         )

@@ -2,20 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from jaxcop.errors import InputError, suggest
-from jaxcop.schema import Section
+from jaxcop.schema import Section, as_names
 
 Arrays = dict[str, np.ndarray]
+Names = Annotated[list[str], BeforeValidator(as_names)]
 
 
 class Spec(Section):
     """The settings of a margin or a copula. `model` is its name in settings files."""
 
     model: ClassVar[str]
+
+    @property
+    def covariate_names(self) -> Sequence[str]:
+        """The observed covariates that the model takes, in order."""
+        return getattr(self, "covariates", ())
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as plain JSON values, with the model's name."""

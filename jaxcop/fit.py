@@ -104,13 +104,19 @@ class Fit:
         return Selector(self._copula.names, self.model.copula.groups)
 
     @float64
-    def loadings(self, name: str | None = None, *, coverage: float = 0.95) -> pd.DataFrame:
-        """The paths of a series', a group's or all loadings; columns are (band, series)."""
+    def loadings(
+        self, name: str | None = None, *, factor: int = 1, coverage: float = 0.95
+    ) -> pd.DataFrame:
+        """The paths of a series', a group's or all loadings on a factor; columns are (band, series)."""
         chosen, parts = self._select.one(name), {}
         for start in range(0, len(chosen), _SERIES_AT_ONCE):
             series = chosen[start : start + _SERIES_AT_ONCE]
             for column, draws in zip(
-                series, np.moveaxis(self._copula.loadings(series), -1, 0), strict=True
+                series,
+                np.moveaxis(
+                    self._copula.loadings(series, whole_number("factor", factor) - 1), -1, 0
+                ),
+                strict=True,
             ):
                 parts[self._copula.names[column]] = band(draws, self._history.data.index, coverage)
         table = pd.concat(parts, axis=1).swaplevel(axis=1)
@@ -176,18 +182,18 @@ class Fit:
         )
 
     def criteria(self) -> pd.Series:
-        """The copula's log-likelihood, parameter count, AIC, BIC and DIC. Rank by `log_score`."""
+        """The copula's log-likelihood, parameter count and information criteria, as its page defines them."""
         return pd.Series(self._copula.criteria())
 
     @float64
-    def log_score(self, new_returns: Any = None) -> pd.DataFrame:
+    def log_score(self, new_returns: Any = None, *, covariates: Any = None) -> pd.DataFrame:
         """Each day's one-step predictive log density: `copula`, `margins` and `total`.
 
         With `new_returns`, those days are scored out of sample. Without, the fit's own days are:
         the training sample by filtering it again, and later days as `update` scored them.
         """
         if new_returns is not None:
-            history = self.update(new_returns)._history
+            history = self.update(new_returns, covariates=covariates)._history
             copula = history.copula_scores[len(self._history.copula_scores) :]
         else:
             history = self._history
@@ -195,7 +201,7 @@ class Fit:
             scores = history.filtered.scores[:training] * signs(self._copula.names, self.model.flip)
             key = seeded(self.info["seed"], "copula filter")
             copula = np.r_[
-                self._copula.rewind(_IN_SAMPLE_DRAWS).advance(key, scores, 0)[1],
+                self._copula.rewind(_IN_SAMPLE_DRAWS).advance(key, scores, 0, None)[1],
                 history.copula_scores,
             ]
         margins = np.nansum(history.filtered.log_density[-len(copula) :], 1)
@@ -203,20 +209,25 @@ class Fit:
         return pd.DataFrame(columns, history.data.index[-len(copula) :])
 
     @float64
-    def update(self, new_returns: Any) -> Fit:
+    def update(self, new_returns: Any, *, covariates: Any = None) -> Fit:
         """Filter the days after the fit's last. Nothing is re-estimated."""
         named = isinstance(new_returns, pd.DataFrame | pd.Series)
         frame = self._history.new_days(checks.as_frame(new_returns, one_day=True), named)
         checks.check_values(frame, uniforms=self._margins is None)
         values, day, seed = frame.to_numpy(), len(self._history.data), self.info["seed"]
+        extra = self.model._covariates(frame, covariates)
         if self._margins is None:
             margins, filtered = None, uniform_days(values)
         else:
-            margins, filtered = self._margins.advance(seeded(seed, "margins filter"), values, day)
+            margins, filtered = self._margins.advance(
+                seeded(seed, "margins filter"), values, day, extra["margins"]
+            )
         for message in checks.clipped(filtered.scores, frame):
             warn(message)
         scores = filtered.scores * signs(self._copula.names, self.model.flip)
-        copula, log_scores = self._copula.advance(seeded(seed, "copula filter"), scores, day)
+        copula, log_scores = self._copula.advance(
+            seeded(seed, "copula filter"), scores, day, extra["copula"]
+        )
         history = self._history.extended(frame, filtered, log_scores)
         return replace(self, _margins=margins, _copula=copula, _history=history)
 

@@ -32,21 +32,29 @@ class Destination:
 
 
 @float64
-def _estimate(model: Model, frame: pd.DataFrame, job: Job, source: Mapping[str, Any]) -> Fit:
+def _estimate(
+    model: Model,
+    frame: pd.DataFrame,
+    job: Job,
+    source: Mapping[str, Any],
+    extra: Mapping[str, np.ndarray],
+) -> Fit:
     names, values, margins, reports = list(frame.columns), frame.to_numpy(), None, {}
     with job.timed("total"):
         if model.margins is None:
             filtered = uniform_days(values)
         else:
             with job.timed("margins"):
-                margins, filtered, reports["margins"] = model.margins.fit(values, names, job)
+                margins, filtered, reports["margins"] = model.margins.fit(
+                    values, names, job, extra["margins"]
+                )
         job.warn(*checks.clipped(filtered.scores, frame))
         with job.timed("copula"):
             scores = filtered.scores * signs(names, model.flip)
-            copula, reports["copula"] = model.copula.fit(scores, names, job)
+            copula, reports["copula"] = model.copula.fit(scores, names, job, extra["copula"])
     table = pd.concat([report.table for report in reports.values()], ignore_index=True)
     history = History(frame, filtered, np.zeros(0))
-    info = describe_run(model, job, frame) | {
+    info = describe_run(model, job, frame, extra) | {
         "source": {k: v for k, v in source.items() if k != "warnings"}
     }
     return Fit(model, margins, copula, history, table, posterior.datasets(reports), info)
@@ -59,6 +67,7 @@ def fit_model(
     progress: bool,
     destination: Destination | None = None,
     source: Mapping[str, Any] | None = None,
+    covariates: Any = None,
 ) -> Fit:
     """Check everything that can be checked, and only then estimate.
 
@@ -67,6 +76,7 @@ def fit_model(
     fewest = None if model.margins is None else model.margins.fewest_days
     doubts = checks.check_for_fit(frame, fewest, (source or {}).get("files", ()))
     signs(list(frame.columns), model.flip)
+    extra = model._covariates(frame, covariates)
     model.copula.check(list(frame.columns))
     inference = inference.replace(method=model.copula.method(inference.method))
     limits.check_memory(
@@ -77,15 +87,15 @@ def fit_model(
     job = Job(inference, progress, warnings=list((source or {}).get("warnings", [])))
     if destination is None:
         job.warn(*doubts)
-        return _estimate(model, frame, job, source or {})
+        return _estimate(model, frame, job, source or {}, extra)
 
-    path, wanted = Path(destination.path), identity(model, inference, frame)
+    path, wanted = Path(destination.path), identity(model, inference, frame, extra)
     with folder.locked(path):
         job.checkpoints = Checkpoints(path, wanted)
         if job.checkpoints.finished(destination.resume, destination.overwrite):
             return run.load(path)
         job.warn(*doubts)
         with job.checkpoints.active():
-            fit = _estimate(model, frame, job, source or {})
+            fit = _estimate(model, frame, job, source or {}, extra)
             run.write(fit, path, fresh=True)
         return fit

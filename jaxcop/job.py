@@ -54,11 +54,11 @@ class Job:
         yield
         self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - began, 3)
 
-    def plan(self, warmup: int, draws: int, chunk: int = 20) -> runner.Plan:
+    def plan(self, warmup: int, draws: int, chunk: int = 20, kept: int = 200) -> runner.Plan:
         """The run's length: the user's where given, and otherwise the model's default."""
         given = self.inference
         warmup = warmup if given.warmup is None else given.warmup
-        return runner.Plan(warmup, given.draws or draws, given.kept, chunk)
+        return runner.Plan(warmup, given.draws or draws, given.kept or kept, chunk)
 
     def sample(
         self, stage: str, sampler: runner.Sampler, state: Any, data: Any, plan: runner.Plan

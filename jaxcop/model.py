@@ -7,9 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
 from jaxcop.copulas import GasFactor
 from jaxcop.copulas.base import Copula
 from jaxcop.data import checks
+from jaxcop.data.covariates import as_table, select
 from jaxcop.errors import InputError
 from jaxcop.margins import Garch
 from jaxcop.margins.base import Margin
@@ -47,6 +51,7 @@ class Model:
         self,
         returns: Any,
         *,
+        covariates: Any = None,
         progress: bool = True,
         out: str | os.PathLike[str] | None = None,
         resume: bool = False,
@@ -55,6 +60,7 @@ class Model:
     ) -> Fit:
         """Fit the margins and then the copula to a DataFrame or array of decimal log returns.
 
+        `covariates` is a DataFrame or a file by date, for a margin or copula that names some.
         Other keywords are the `inference` settings: `seed`, `method`, `chains`, `warmup`, `draws`,
         `precision`, `target_acceptance` and `kept`. With `out`, sampling is checkpointed in that
         folder and the fit is saved there; `resume` goes on from the last checkpoint.
@@ -66,7 +72,19 @@ class Model:
         destination = None if out is None else Destination(out, resume, overwrite)
         frame = checks.as_frame(returns)
         model = replace(self, margins=None) if frame.attrs.get("kind") == "uniforms" else self
-        return fit_model(model, frame, Inference(**inference), progress, destination)
+        return fit_model(
+            model, frame, Inference(**inference), progress, destination, covariates=covariates
+        )
+
+    def _covariates(self, panel: pd.DataFrame, given: Any) -> dict[str, np.ndarray]:
+        """The (days, covariates, series) values that the `margins` and the `copula` take."""
+        table, parts = as_table(given), {"margins": self.margins, "copula": self.copula}
+        wanted = {part: spec.covariate_names if spec else () for part, spec in parts.items()}
+        if table is not None and not any(wanted.values()):
+            raise InputError(
+                "Covariates were given, but neither margins.covariates nor copula.covariates names one."
+            )
+        return {part: select(table, names, panel) for part, names in wanted.items()}
 
     def simulate(
         self,
@@ -80,10 +98,12 @@ class Model:
         `series` is a count or the names. `parameters` replaces typical values, as in
         `{"copula.nu": 8, "margins.alpha": 0.1}`.
         """
-        import numpy as np
-
         from jaxcop.simulation import simulate_model
 
+        if self.copula.covariate_names or (self.margins and self.margins.covariate_names):
+            raise InputError(
+                "A model with covariates can be simulated only from a fit: use Fit.simulate."
+            )
         count = len(series) if isinstance(series, Sequence) else series
         given = {name: np.asarray(value).tolist() for name, value in (parameters or {}).items()}
         size = Simulation(days=days, series=count, parameters=given)

@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
@@ -17,14 +18,18 @@ from jaxcop.schema import Inference
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy", "pandas")
 
 
-def fingerprint(frame: pd.DataFrame) -> str:
-    """A hash of a panel's names, dates and values."""
+def fingerprint(frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]) -> str:
+    """A hash of a panel's names, dates, values and covariates."""
     digest = hashlib.sha256(repr((list(frame.columns), list(frame.index.astype(str)))).encode())
     digest.update(np.nan_to_num(frame.to_numpy(), nan=np.inf).astype("<f8").tobytes())
+    for values in covariates.values():
+        digest.update(values.astype("<f8").tobytes())
     return digest.hexdigest()
 
 
-def identity(model: Model, inference: Inference, frame: pd.DataFrame) -> dict[str, Any]:
+def identity(
+    model: Model, inference: Inference, frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
     """The data and settings that determine a run's numbers."""
     settings = {
         "data": {"flip": list(model.flip)},
@@ -32,13 +37,15 @@ def identity(model: Model, inference: Inference, frame: pd.DataFrame) -> dict[st
         "copula": model.copula.to_dict(),
         "inference": inference.to_dict(),
     }
-    return {"settings": settings, "data_fingerprint": fingerprint(frame)}
+    return {"settings": settings, "data_fingerprint": fingerprint(frame, covariates)}
 
 
-def describe_run(model: Model, job: Job, frame: pd.DataFrame) -> dict[str, Any]:
+def describe_run(
+    model: Model, job: Job, frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
     """The contents of `run.json`, less the format's own fields."""
     versions = {"jaxcop": __version__, "python": platform.python_version()}
-    return identity(model, job.inference, frame) | {
+    return identity(model, job.inference, frame, covariates) | {
         "seed": job.inference.seed,
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "device": jax.devices()[0].device_kind,

@@ -1,10 +1,20 @@
 """The base of every settings section, and the sections that belong to no model."""
 
+from collections.abc import Iterable
 from typing import Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from jaxcop.errors import InputError, suggest
+
+
+def as_names(given: Any) -> Any:
+    """A list of names from a list, one name, or names with commas between them."""
+    if isinstance(given, str):
+        return [name.strip() for name in given.strip("[]").split(",")]
+    if isinstance(given, int | float):
+        return [str(given)]
+    return [str(name) for name in given] if isinstance(given, Iterable) else given
 
 
 class Section(BaseModel):
@@ -55,7 +65,7 @@ class Inference(Section):
     seed: int = Field(0, ge=0, lt=2**32)
     precision: Literal["float64", "float32"] = "float64"
     target_acceptance: float = Field(0.8, gt=0.3, lt=1)
-    kept: int = Field(200, ge=1, le=100_000)
+    kept: int | None = Field(None, ge=1, le=100_000)
     """How many draws keep their latent paths. Bands, updates and forecasts use these."""
 
 

@@ -45,9 +45,13 @@ def _read_config(path: Path) -> Tree:
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     data = tree.get("data")
-    if isinstance(data, dict) and isinstance(data.get("groups"), str):
-        beside = path.parent / data["groups"]
-        data["groups"] = str(beside) if beside.exists() else data["groups"]
+    for key in ("groups", "covariates"):
+        if (
+            isinstance(data, dict)
+            and isinstance(data.get(key), str)
+            and (path.parent / data[key]).exists()
+        ):
+            data[key] = str(path.parent / data[key])
     return tree
 
 

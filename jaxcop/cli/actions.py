@@ -90,7 +90,13 @@ def fit(
     destination = Destination(out, resume, overwrite)
     try:
         result = fit_model(
-            model, reading.returns, settings.inference, progress, destination, reading.source
+            model,
+            reading.returns,
+            settings.inference,
+            progress,
+            destination,
+            reading.source,
+            settings.data.covariates,
         )
     except KeyboardInterrupt:
         display.note(
@@ -124,7 +130,7 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
             "last_prices" not in latest
         ):  # returns have moved the prices on, so those stored are stale
             latest["last_prices"] = {}
-        new = old.update(reading.returns)
+        new = old.update(reading.returns, covariates=settings.data.covariates)
         run.write(
             replace(new, info={**new.info, "source": old.info["source"] | latest}),
             path,
@@ -161,9 +167,7 @@ def forecast(
         rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
     )
     if result._margins is not None and result._margins.draws == 1:
-        display.note(
-            "The intervals leave out the margins' uncertainty; margins.method=mcmc puts it in."
-        )
+        display.note("The intervals leave out the uncertainty of the margins' parameters.")
     folder.write_file(path / "risk.csv", csv_bytes(rows))
 
 

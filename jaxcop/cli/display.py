@@ -48,7 +48,13 @@ def estimates(fit: "Fit") -> None:
             "Copula: estimates with 95% intervals",
             few if few["fixed"].ne("").any() else few.drop(columns="fixed"),
         )
-    print("\n" + ", ".join(f"{name} {value:,.0f}" for name, value in fit.criteria().items()))
+    print(
+        "\n"
+        + ", ".join(
+            f"{name} {value:,.{0 if abs(value) > 999 or value % 1 == 0 else 2}f}"
+            for name, value in fit.criteria().items()
+        )
+    )
     if len(sampled):
         health = f"Largest R-hat {sampled['r_hat'].max():.3f}, smallest bulk ESS {sampled['ess_bulk'].min():.0f}"
         diverging = fit.sample_stats.get("diverging")

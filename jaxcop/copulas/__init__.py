@@ -1,7 +1,8 @@
 """Models for the dependence across series. To add one, put it in `MODELS`."""
 
 from jaxcop.copulas.gas.spec import GasFactor, StaticFactor
+from jaxcop.copulas.stochastic.spec import Equicorrelation, StochasticFactor
 
-__all__ = ["GasFactor", "StaticFactor"]
+__all__ = ["Equicorrelation", "GasFactor", "StaticFactor", "StochasticFactor"]
 
-MODELS = {kind.model: kind for kind in (GasFactor, StaticFactor)}
+MODELS = {kind.model: kind for kind in (GasFactor, StaticFactor, StochasticFactor, Equicorrelation)}

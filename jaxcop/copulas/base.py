@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -22,6 +22,7 @@ from jaxcop.errors import InputError, listed, suggest
 if TYPE_CHECKING:
     from jax import Array
 
+    from jaxcop.bounded import Bounded
     from jaxcop.estimates import Estimates
     from jaxcop.job import Job
     from jaxcop.schema import Inference
@@ -41,6 +42,10 @@ class Copula(Spec):
     methods: ClassVar[tuple[str, ...]]
     """The inference methods that apply, the default first."""
 
+    kept: ClassVar[int] = 200
+    """How many draws keep their latent paths, unless `inference.kept` says."""
+
+    family: str
     groups: dict[str, str] | list[str] | None = None
     priors: dict[str, Any] = Field(default_factory=dict)
     fixed: dict[str, Fixed] = Field(default_factory=dict)
@@ -96,18 +101,39 @@ class Copula(Spec):
         """Refuse settings that do not fit these series, before anything is compiled."""
         assign_groups(self.groups, names)
 
+    def typical_values(
+        self,
+        parameters: Mapping[str, Bounded],
+        ends: Mapping[str, tuple[float, float]],
+        given: Mapping[str, Any],
+        limits: Callable[[str], tuple[float, float]],
+    ) -> Arrays:
+        """True values for a simulation: those given, else those fixed, else evenly spread between `ends`."""
+        typical = {
+            name: np.where(p.is_free, np.linspace(*ends[name], len(p.low)), p.fixed)
+            for name, p in parameters.items()
+        }
+        values = self.true_values(typical, given)
+        for name, value in values.items():
+            low, high = limits(name)
+            if value.min() < low or value.max() > high:
+                raise InputError(f"copula.{name} must lie from {low:g} to {high:g}.")
+        return values
+
     def memory(self, days: int, names: Sequence[str], inference: Inference) -> float:
         """Roughly the most bytes that a fit will hold at once."""
         series, groups = len(names), len(assign_groups(self.groups, names)[0])
         panel, latent = days * series * (50 + 4 * inference.chains), days * (1 + groups)
         draws = 8 * inference.chains * (inference.draws or 1000) * (series + 4 * groups)
-        return 2**30 + 8.0 * (panel + draws + latent * (2 * inference.kept + 70 * inference.chains))
+        return 2**30 + 8.0 * (
+            panel + draws + latent * (2 * (inference.kept or self.kept) + 70 * inference.chains)
+        )
 
     @abstractmethod
     def fit(
-        self, scores: np.ndarray, names: Sequence[str], job: Job
+        self, scores: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
     ) -> tuple[CopulaFit[Any], Estimates]:
-        """Estimate the copula."""
+        """Estimate the copula. `covariates` is (days, covariates, series), and empty if it names none."""
 
     @abstractmethod
     def restore(self, names: Sequence[str], arrays: Arrays) -> CopulaFit[Any]:
@@ -131,8 +157,13 @@ class CopulaFit(Fitted[C]):
     """
 
     @abstractmethod
-    def advance(self, key: Array, scores: np.ndarray, day: int) -> tuple[Self, np.ndarray]:
-        """Filter new days from row `day` on, and give each one's predictive log density."""
+    def advance(
+        self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
+    ) -> tuple[Self, np.ndarray]:
+        """Filter new days from row `day` on, and give each one's predictive log density.
+
+        After `rewind`, `covariates` is None: the fit has seen those days' already.
+        """
 
     @abstractmethod
     def rewind(self, draws: int) -> Self:
@@ -158,6 +189,6 @@ class CopulaFit(Fitted[C]):
     def criteria(self) -> dict[str, float]:
         """The log-likelihood, the number of parameters and the information criteria."""
 
-    def loadings(self, series: np.ndarray) -> np.ndarray:
-        """The (draws, days, series) correlations with the factor, in a factor model."""
+    def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
+        """The (draws, days, series) correlations with one factor, in a factor model."""
         raise InputError(f"The {self.spec.model} copula has no factor loadings.")

@@ -256,7 +256,7 @@ def read_panel(*sources: Any, quiet: bool = False, **settings: Any) -> pd.DataFr
         and all(isinstance(s, str | os.PathLike | pd.DataFrame | pd.Series) for s in sources[0])
     ):
         sources = tuple(sources[0])
-    for name in settings.keys() & {"groups", "flip"}:
+    for name in settings.keys() & {"groups", "flip", "covariates"}:
         raise InputError(
             f"{name} belongs to the model, not the reader: pass it to {'the copula' if name == 'groups' else 'Model'}."
         )

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from jaxcop.schema import Section
+from jaxcop.schema import Section, as_names
 
 
 class DataSettings(Section):
@@ -21,6 +21,7 @@ class DataSettings(Section):
     end: datetime.date | None = None
     columns: list[str] | None = None
     groups: str | None = None
+    covariates: str | None = None
     flip: list[str] = Field(default_factory=list)
 
     encoding: str | None = None
@@ -41,11 +42,7 @@ class DataSettings(Section):
     @field_validator("columns", "flip", "missing", mode="before")
     @classmethod
     def _as_names(cls, given: Any) -> Any:
-        if isinstance(given, str):
-            return [name.strip() for name in given.strip("[]").split(",")]
-        if isinstance(given, int | float):
-            return [str(given)]
-        return None if given is None else [str(name) for name in given]
+        return as_names(given)
 
     @field_validator("value", "sheet", "groups", "separator", mode="before")
     @classmethod

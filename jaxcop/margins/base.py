@@ -29,6 +29,13 @@ class Filtered(NamedTuple):
     log_density: np.ndarray
 
 
+def pack(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' observations moved up to the first row and padded with 0, and their mask."""
+    order = np.argsort(np.isnan(returns), axis=0, kind="stable")
+    packed = np.ascontiguousarray(np.take_along_axis(returns, order, 0))
+    return np.nan_to_num(packed), ~np.isnan(packed)
+
+
 class Margin(Spec):
     """The settings of a margin."""
 
@@ -41,9 +48,9 @@ class Margin(Spec):
 
     @abstractmethod
     def fit(
-        self, returns: np.ndarray, names: Sequence[str], job: Job
+        self, returns: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
     ) -> tuple[MarginFit[Any], Filtered, Estimates]:
-        """Estimate every series, and filter the sample."""
+        """Estimate every series, and filter the sample. `covariates` is (days, covariates, series)."""
 
     @abstractmethod
     def restore(self, names: Sequence[str], arrays: Arrays) -> MarginFit[Any]:
@@ -63,7 +70,9 @@ class MarginFit(Fitted[M]):
     """Fitted margins, at the end of the days that they have seen."""
 
     @abstractmethod
-    def advance(self, key: Array, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
+    def advance(
+        self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
+    ) -> tuple[Self, Filtered]:
         """Filter new returns, the first of which is row `day` of the whole history."""
 
     @abstractmethod

@@ -2,29 +2,21 @@
 
 Given the loadings, a group's density depends on the data through six sums. The factor z is
 integrated on a grid that adapts to its posterior, and at each of its nodes every group's log zeta
-is integrated on a grid about its own mode. Grids are spaced as a sinh, so they reach far into the
-tails and forgive a poor guess at the width.
+is integrated on a grid about its own mode.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxcop_kernels import gas, mixing, tabulated
+from jaxcop_kernels import gas, tabulated
+from jaxcop_kernels.gig import Gig
+from jaxcop_kernels.mixing_posterior import MixingPosterior, sinh_grid
 
-
-def _grid(low: float, high: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes in standard deviations, and the logs of their weights."""
-    tau, step = np.linspace(low, high, count, retstep=True)
-    return 2.5 * np.sinh(tau), np.log(2.5 * np.cosh(tau) * step)
-
-
-_FACTOR_GRID = _grid(-2.0, 2.0, 25)
-_MIXING_GRID = _grid(-1.7, 2.6, 26)
+_FACTOR_GRID = sinh_grid(-2.0, 2.0, 25)
 
 
 class Sums(NamedTuple):
@@ -45,63 +37,11 @@ def sums(x: Array, state: Array, seen: Array, member: Array) -> Sums:
     return Sums(*(part @ member for part in (seen, cc * x**2, cc * x, cc, cs * x, cs)))
 
 
-class MixingPosterior(NamedTuple):
-    """A group's joint log density as a function of w = log zeta, given the factor:
-
-    constant - order w - far e^-w + near e^(-w / 2) - skew e^w - cross e^(w / 2).
-    """
-
-    constant: Array
-    order: Array
-    far: Array
-    near: Array
-    skew: Array
-    cross: Array
-
-    def log_density(self, w: Array) -> Array:
-        """The value at w."""
-        root = jnp.exp(w / 2)
-        inverse = 1 / root
-        falling, rising = self.near - self.far * inverse, self.cross + self.skew * root
-        return self.constant - self.order * w + falling * inverse - rising * root
-
-    def mode(self) -> tuple[Array, Array]:
-        """The mode, and the standard deviation that the curvature there implies."""
-
-        def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            root = jnp.exp(carry[0] / 2)
-            far, near = self.far / root**2, self.near / root
-            skew, cross = self.skew * root**2, self.cross * root
-            slope = far - near / 2 - skew - cross / 2 - self.order
-            bend = jnp.maximum(far - near / 4 + skew + cross / 4, self.order / 4)
-            return carry[0] + jnp.clip(slope / bend, -1, 1), bend
-
-        root = jnp.sqrt(self.order**2 + 4 * self.far * self.skew)
-        start = jnp.log(2 * self.far / (self.order + root)) + 0 * self.near
-        w, bend = lax.fori_loop(0, 7, newton, (start, jnp.ones_like(start)))
-        return w, lax.rsqrt(bend)
-
-    def quadrature(self) -> tuple[Array, Array]:
-        """Nodes and the logs of their terms, along a new first axis."""
-        w, sd = lax.stop_gradient(self).mode()
-        nodes, log_weights = (
-            jnp.expand_dims(part.astype(w.dtype), range(1, w.ndim + 1)) for part in _MIXING_GRID
-        )
-        at = w + sd * nodes
-        return at, self.log_density(at) + log_weights + jnp.log(sd)
-
-
 def mixing_posterior(total: Sums, factor: Array, nu: Array, gamma: Array) -> MixingPosterior:
     """The prior of log zeta times the group's normal densities, less their log c and log 2 pi."""
-    squares = total.cc - total.count_
-    return MixingPosterior(
-        mixing.log_normaliser(nu) + nu / 2 + gamma * total.ccx - factor**2 * squares / 2,
-        (total.count_ + nu) / 2,
-        (total.ccxx + nu) / 2,
-        factor * total.csx,
-        gamma**2 * total.cc / 2,
-        factor * gamma * total.cs,
-    )
+    rest = gamma * total.ccx - factor**2 * (total.cc - total.count_) / 2
+    products = total.ccxx, factor * total.csx, gamma**2 * total.cc, factor * gamma * total.cs
+    return MixingPosterior.of(Gig.inverse_gamma(nu), total.count_, *products, rest)
 
 
 def _parabola(nodes: Array, values: Array) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop_kernels import chebyshev, skew_t, student_t
+from jaxcop_kernels import chebyshev, hyperbolic, skew_t, student_t
 from jaxcop_kernels.arrays import log
+from jaxcop_kernels.gig import Gig
 
 _TERMS = 28
 
@@ -26,7 +27,7 @@ def t(x: Array, nu: Array) -> Array:
 def _even_series(reach: Array, nu: Array, gamma: Array) -> Array:
     at = reach * (chebyshev.nodes(_TERMS)[:, None].astype(nu.dtype) + 1) / 2
     y, nus, gammas = jnp.broadcast_arrays(jnp.sqrt(nu * jnp.expm1(at)), nu, gamma)
-    return chebyshev.fit(skew_t.log_density_on(y, nus, gammas, 40) - gamma * y)
+    return chebyshev.fit(hyperbolic.log_density(y, Gig.inverse_gamma(nus), gammas, 40) - gamma * y)
 
 
 def _reach(v: Array) -> Array:

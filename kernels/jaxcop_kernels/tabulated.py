@@ -19,7 +19,8 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from numpy.polynomial.chebyshev import chebvander
 
-from jaxcop_kernels import chebyshev, skew_t
+from jaxcop_kernels import chebyshev, hyperbolic
+from jaxcop_kernels.gig import Gig
 
 SCORE_LIMIT = 6.0
 """Scores are clipped to this size in both tails, which is u = 1e-9 and 1 - 1e-9."""
@@ -85,22 +86,32 @@ def _reach(covers: Range) -> tuple[float, float, float]:
     )
 
 
+def solved_curve(law: Gig, gamma: Array, terms: int = SKEW_T.terms[0]) -> Curve:
+    """The curves of a vector of generalized hyperbolic shapes, with no table: about 2 ms each."""
+    score, *shape = jnp.broadcast_arrays(
+        SCORE_LIMIT * chebyshev.nodes(terms)[:, None].astype(gamma.dtype), *law, gamma
+    )
+    x = hyperbolic.from_score(score, Gig(*shape[:-1]), shape[-1])
+    log_slope = chebyshev.fit(
+        norm.logpdf(score) - hyperbolic.log_density(x, Gig(*shape[:-1]), shape[-1])
+    )
+    growth = chebyshev.evaluate(log_slope[:_GROWTH_TERMS], score / SCORE_LIMIT)
+    return Curve(chebyshev.fit((x - gamma) * jnp.exp(-growth)), log_slope, gamma)
+
+
 def build(covers: Range) -> Array:
     """Coefficients by (level or log slope, score term, nu term, gamma term), from the direct kernels.
 
     The skew-t takes about 20 seconds. Use float64.
     """
-    in_score, in_nu, in_gamma = (chebyshev.nodes(count) for count in covers.terms)
+    in_nu, in_gamma = map(chebyshev.nodes, covers.terms[1:])
     low, high, far = _reach(covers)
     nu = (low + (high - low) * (in_nu + 1) / 2) ** -2
     gamma = _GAMMA_SCALE * np.sinh(far * (in_gamma + 1) / 2)
-    score = jnp.asarray(SCORE_LIMIT * in_score)
 
     def solve(shape: Array) -> Array:
-        x = skew_t.from_score(score, *shape)
-        log_slope = chebyshev.fit(norm.logpdf(score) - skew_t.log_density(x, *shape))
-        growth = chebyshev.evaluate(log_slope[:_GROWTH_TERMS], score / SCORE_LIMIT)
-        return jnp.stack([chebyshev.fit((x - shape[1]) * jnp.exp(-growth)), log_slope])
+        found = solved_curve(Gig.inverse_gamma(shape[:1]), shape[1:], covers.terms[0])
+        return jnp.stack([found.level, found.log_slope])[..., 0]
 
     shapes = jnp.asarray(np.stack(np.meshgrid(nu, gamma, indexing="ij"), -1).reshape(-1, 2))
     values = jnp.moveaxis(lax.map(solve, shapes), 0, -1).reshape(2, *covers.terms)

@@ -1,18 +1,22 @@
 """Metropolis-Hastings moves for many conditionally independent scalars at once."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcop_kernels import heavy, noise
+from jaxcop_kernels.arrays import log
+
 _TARGET_ACCEPTANCE = 0.44  # the optimum in one dimension (Roberts and Rosenthal 2009)
-_PROPOSAL_DEGREES = 4
 
 
 def accept(key: Array, log_ratio: Array) -> Array:
     """Which proposals are accepted. One whose ratio is NaN is rejected."""
-    return jnp.log(jax.random.uniform(key, log_ratio.shape, log_ratio.dtype)) < log_ratio
+    return log(noise.uniform(key, 0, log_ratio.shape, log_ratio.dtype)) < log_ratio
 
 
 def random_walk(
@@ -32,6 +36,78 @@ def random_walk(
     return moved, log_step + rate * (chance - _TARGET_ACCEPTANCE), invalid.sum()
 
 
+class Walk(NamedTuple):
+    """The (problems, size, size) proposal factors of `walk`, and its count of NaN densities."""
+
+    factor: Any
+    invalid: Any
+
+
+def new_walk(sd: np.ndarray) -> Walk:
+    """Proposals for a guess at each (..., problems, size) standard deviation."""
+    factor = 2.4 / np.sqrt(sd.shape[-1]) * sd[..., None] * np.eye(sd.shape[-1])
+    return Walk(factor, np.zeros(sd.shape[:-2], np.int32))
+
+
+def walk_step(
+    key: Array, walk: Walk, gain: Callable[[Array], tuple[Array, Any]], rate: Array
+) -> tuple[Array, Array, Any, Walk]:
+    """One move of Vihola's (2012) robust adaptive Metropolis, for each of many small problems.
+
+    `gain` maps (problems, size) steps to their log acceptance ratios, and anything else worth
+    keeping. Returns the steps, which were accepted, that extra, and the proposals adapted at `rate`.
+    """
+    for_move, for_choice = jax.random.split(key)
+    shocks = jax.random.normal(for_move, walk.factor.shape[:-1], walk.factor.dtype)
+    step, size = (walk.factor * shocks[:, None]).sum(-1), shocks.shape[-1]
+    log_ratio, extra = gain(step)
+    chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
+    # This rank-one change stretches the proposal along the direction just tried, and no other.
+    amount = (
+        jnp.sqrt(
+            1 + jnp.minimum(size * rate, 1) * (chance - (_TARGET_ACCEPTANCE if size == 1 else 0.28))
+        )
+        - 1
+    )
+    factor = (
+        walk.factor
+        + (amount / (shocks**2).sum(-1))[:, None, None] * step[:, :, None] * shocks[:, None]
+    )
+    invalid = walk.invalid + jnp.isnan(log_ratio).sum(dtype=walk.invalid.dtype)
+    return step, accept(for_choice, log_ratio), extra, Walk(factor, invalid)
+
+
+def walk(
+    key: Array,
+    value: Array,
+    walk: Walk,
+    log_density: Callable[[Array], Array],
+    rate: Array,
+    moves: int,
+) -> tuple[Array, Walk]:
+    """Several adaptive moves of (problems, size) values, each problem with its own log density."""
+
+    def move(
+        carry: tuple[Array, Array, Walk], key: Array
+    ) -> tuple[tuple[Array, Array, Walk], None]:
+        value, height, walk = carry
+
+        def gain(step: Array) -> tuple[Array, Array]:
+            new = log_density(value + step)
+            return new - height, new
+
+        step, taken, new, walk = walk_step(key, walk, gain, rate)
+        return (
+            jnp.where(taken[:, None], value + step, value),
+            jnp.where(taken, new, height),
+            walk,
+        ), None
+
+    return jax.lax.scan(move, (value, log_density(value), walk), jax.random.split(key, moves))[0][
+        ::2
+    ]
+
+
 def independence(
     key: Array, value: Array, mode: Array, scale: Array, log_density: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
@@ -39,15 +115,15 @@ def independence(
 
     `mode` and `scale` must not depend on `value`. Returns the new values and the count of NaNs.
     """
-    for_normal, for_mixing, for_choice = jax.random.split(key, 3)
-    shape, dtype = value.shape, value.dtype
-    chi_square = 2 * jax.random.exponential(for_mixing, (2, *shape), dtype).sum(0)
-    noise = jax.random.normal(for_normal, shape, dtype) / jnp.sqrt(chi_square / _PROPOSAL_DEGREES)
-    proposal = mode + scale * noise
-
-    def weight(x: Array) -> Array:
-        tail = jnp.log1p(((x - mode) / scale) ** 2 / _PROPOSAL_DEGREES)
-        return log_density(x) + (_PROPOSAL_DEGREES + 1) / 2 * tail
-
-    log_ratio = weight(proposal) - weight(value)
-    return jnp.where(accept(for_choice, log_ratio), proposal, value), jnp.isnan(log_ratio).sum()
+    for_proposal, for_choice = jax.random.split(key)
+    offset = heavy.sample(for_proposal, value.shape, value.dtype)
+    proposal = mode + scale * offset
+    log_ratio = (
+        log_density(proposal)
+        - log_density(value)
+        + heavy.log_density((value - mode) / scale)
+        - heavy.log_density(offset)
+    )
+    return jnp.where(accept(for_choice, log_ratio), proposal, value), jnp.isnan(log_ratio).sum(
+        dtype=jnp.int32
+    )

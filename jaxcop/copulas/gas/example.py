@@ -3,13 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxcop.copulas.gas.fitted import GasFit
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.copulas.gas.structure import Structure
-from jaxcop.errors import InputError
 from jaxcop.estimates import truth_table
 
 # Values are spread evenly from the first to the second over groups or series.
@@ -27,17 +25,7 @@ def example(
 ) -> tuple[GasFit, pd.DataFrame]:
     """A fit with one draw and no history. Fixed parameters keep their values."""
     structure = Structure(spec, names)
-    typical = {
-        name: np.where(
-            parameter.is_free, np.linspace(*_TYPICAL[name], len(parameter.low)), parameter.fixed
-        )
-        for name, parameter in structure.parameters().items()
-    }
-    values = spec.true_values(typical, given)
-    for name, value in values.items():
-        low, high = structure.limits(name)
-        if value.min() < low or value.max() > high:
-            raise InputError(f"copula.{name} must lie from {low:g} to {high:g}.")
+    values = spec.typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
     fit = GasFit.before_data(
         structure, names, {name: value[None] for name, value in values.items()}
     )

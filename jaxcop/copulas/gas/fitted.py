@@ -12,11 +12,9 @@ from jax.scipy.special import logsumexp
 
 from jaxcop import tables
 from jaxcop.component import Arrays
-from jaxcop.copulas import pair_measures
-from jaxcop.copulas.base import CopulaFit
+from jaxcop.copulas.factor import FactorFit
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.copulas.gas.structure import Structure, expand
-from jaxcop.errors import InputError
 from jaxcop_kernels import gas, gas_predictive, tabulated
 
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
@@ -49,7 +47,7 @@ _simulate = jax.jit(gas.simulate, static_argnames=("paths", "days"))
 _states = jax.jit(gas.states)
 
 
-class GasFit(CopulaFit[GasFactor]):
+class GasFit(FactorFit[GasFactor]):
     """Each kept draw has its parameters, its paths of z and log zeta, and tomorrow's `state` f.
 
     Loading paths are not stored: they are replayed from these when asked for.
@@ -88,7 +86,9 @@ class GasFit(CopulaFit[GasFactor]):
     def _draw(self, draw: int) -> tuple[gas.Parameters, tabulated.Curve | None]:
         return jax.tree.map(lambda leaf: leaf[draw], self._model)
 
-    def advance(self, key: Array, scores: np.ndarray, day: int) -> tuple[Self, np.ndarray]:
+    def advance(
+        self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
+    ) -> tuple[Self, np.ndarray]:
         """Each draw takes z and zeta from their posterior given the day, then moves its loadings."""
         state, group, model, steps = (
             self.arrays["state"],
@@ -132,38 +132,15 @@ class GasFit(CopulaFit[GasFactor]):
             chosen = parameters._replace(f_c=parameters.f_c[series])
             yield np.asarray(_states(chosen, curve, *latent, scores, group))
 
-    def loadings(self, series: np.ndarray) -> np.ndarray:
-        """The (draws, days, series) correlations with the factor."""
-        return np.stack([np.tanh(states[:-1] / 2) for states in self.replay(series)])
+    def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
+        """Each draw's (1, days, series) correlations with the factor."""
+        return (np.tanh(states[None, :-1] / 2) for states in self.replay(series))
 
-    def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The mean of the products of two distinct series' loadings."""
-        series = np.union1d(left, right)
-        in_left, in_right = np.isin(series, left), np.isin(series, right)
-        both = in_left & in_right
-        loadings = (np.tanh(states[:-1] / 2) for states in self.replay(series))
-        totals = [(rho @ in_left) * (rho @ in_right) - rho**2 @ both for rho in loadings]
-        return np.stack(totals) / (len(left) * len(right) - both.sum())
-
-    def _pair(self, left: np.ndarray, right: np.ndarray) -> pair_measures.Pair:
-        groups = [np.unique(self.arrays["group"][side]) for side in (left, right)]
-        if self.spec.family != "gaussian" and max(map(len, groups)) > 1:
-            raise InputError(
-                "Tails differ from group to group, so name one group, two groups or two series."
-            )
-        pair = [groups[0][0], groups[1][0]]
-        shapes = self.arrays["nu"][:, pair], self.arrays["gamma"][:, pair]
-        return pair_measures.Pair(self.spec.family, *shapes, pair[0] == pair[1])
-
-    def kendall_tau(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The path of Kendall's tau."""
-        pair = self._pair(left, right)
-        return pair_measures.kendall_tau(self.correlation(left, right), pair)
-
-    def tail_dependence(self, left: np.ndarray, right: np.ndarray, quantile: float) -> np.ndarray:
-        """The lower and upper paths, stacked (Appendix A.4)."""
-        pair = self._pair(left, right)
-        return pair_measures.tail_dependence(self.correlation(left, right), pair, quantile)
+    def shapes(self, series: np.ndarray) -> Arrays:
+        """nu and gamma by (draw, series)."""
+        return {
+            name: self.arrays[name][:, self.arrays["group"][series]] for name in ("nu", "gamma")
+        }
 
     def criteria(self) -> dict[str, float]:
         """Appendix C's criteria on the training sample. They condition on the latent variables."""

@@ -46,7 +46,9 @@ class GasFactor(Copula):
 
         Structure(self, names).parameters()
 
-    def fit(self, scores: np.ndarray, names: Sequence[str], job: Job) -> tuple[GasFit, Estimates]:
+    def fit(
+        self, scores: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
+    ) -> tuple[GasFit, Estimates]:
         """Sample the posterior."""
         from jaxcop.copulas.gas.estimate import estimate
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop import tables
 from jaxcop.bounded import Bounded, bounded
+from jaxcop.copulas import families
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.data.groups import assign_groups
 from jaxcop.estimates import Axis
@@ -48,12 +48,7 @@ class Structure:
     def limits(self, name: str) -> tuple[float, float]:
         """The values that the model can be evaluated at."""
         if name in ("nu", "gamma"):
-            covers = tables.RANGES[self.spec.family]
-            return (
-                (covers.nu_min, covers.nu_max)
-                if name == "nu"
-                else (-covers.gamma_max, covers.gamma_max)
-            )
+            return families.limits(self.spec.family, name)
         return (-STATE_LIMIT, STATE_LIMIT) if name == "f_c" else (-1.0, 1.0)
 
     def parameters(self) -> dict[str, Bounded]:

@@ -10,19 +10,12 @@ from jaxcop import diagnostics, estimates
 from jaxcop.errors import InputError, listed
 from jaxcop.estimates import Axis, Estimates
 from jaxcop.job import Job
-from jaxcop.margins.base import Filtered
+from jaxcop.margins.base import Filtered, pack
 from jaxcop.margins.garch import mle
 from jaxcop.margins.garch.fitted import GarchFit, state_arrays
 from jaxcop.margins.garch.form import Form
 from jaxcop.margins.garch.spec import Garch
 from jaxcop_kernels import garch
-
-
-def pack(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' observations moved up to the first row and padded with 0, and their mask."""
-    order = np.argsort(np.isnan(returns), axis=0, kind="stable")
-    packed = np.ascontiguousarray(np.take_along_axis(returns, order, 0))
-    return np.nan_to_num(packed), ~np.isnan(packed)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -76,7 +69,7 @@ def estimate(
             *diagnostics.verdicts("margins", report.table, {"diverging": chains.stats["diverging"]})
         )
         flat = draws.reshape(len(draws), -1, len(names)).swapaxes(0, 1)
-        kept = np.unique(np.linspace(0, len(flat) - 1, job.inference.kept).astype(int))
+        kept = np.unique(np.linspace(0, len(flat) - 1, job.plan(0, 1).kept).astype(int))
         vectors = np.concatenate([flat.mean(0)[None], flat[kept]])
 
     first = _first_states(form, vectors, *pack(returns))

@@ -112,7 +112,9 @@ class GarchFit(MarginFit[Garch]):
             )
         return fit, fit._describe(output, returns)
 
-    def advance(self, key: Array, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
+    def advance(
+        self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
+    ) -> tuple[Self, Filtered]:
         """Filter new returns. Nothing here is random."""
         fit, output = self._run(returns)
         filtered = self._describe(output, returns)

@@ -40,7 +40,7 @@ class Garch(Margin):
         return 10 * (2 + self.ar + self.p + self.q)
 
     def fit(
-        self, returns: np.ndarray, names: Sequence[str], job: Job
+        self, returns: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
     ) -> tuple[GarchFit, Filtered, Estimates]:
         """Estimate every series, and filter the sample."""
         from jaxcop.margins.garch.estimate import estimate

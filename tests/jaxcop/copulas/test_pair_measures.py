@@ -23,7 +23,7 @@ def test_measures_match_a_large_simulation(family, nu, gamma, shared):
     nu, gamma = np.array([nu], float), np.array([gamma], float)
     zeta = (nu / rng.chisquare(nu, (count, 2)))[:, [0, 0] if shared else [0, 1]]
     x = gamma * zeta + np.sqrt(zeta) * rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], count)
-    paths, pair = np.array([[0.2, rho, 0.8]]), Pair(family, nu, gamma, shared)
+    paths, pair = np.array([[0.2, rho, 0.8]]), Pair(family, {"nu": nu, "gamma": gamma}, shared)
     assert kendall_tau(paths, pair)[0, 1] == pytest.approx(
         stats.kendalltau(*x.T).statistic, abs=0.003
     )

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def estimate(spec, returns, **inference):
     returns = np.asarray(returns).reshape(len(returns), -1)
     fitted, filtered, report = spec.fit(
-        returns, list("ABCDEF")[: returns.shape[1]], Job(Inference(**inference))
+        returns, list("ABCDEF")[: returns.shape[1]], Job(Inference(**inference)), None
     )
     table = report.table.assign(parameter=report.table["parameter"].str.removeprefix("margins."))
     return fitted, filtered, table.set_index(["label", "parameter"])
@@ -129,12 +129,12 @@ def test_empirical_margins_are_ranks_and_keep_the_training_distribution():
     np.testing.assert_allclose(
         special.ndtr(filtered.scores), stats.rankdata(filtered.residuals, axis=0) / 1501
     )
-    later, crash = fitted.advance(jax.random.key(0), np.array([[-0.6, 0.0]]), 1500)
+    later, crash = fitted.advance(jax.random.key(0), np.array([[-0.6, 0.0]]), 1500, None)
     assert -6 <= crash.scores[0, 0] < filtered.scores.min() and np.isfinite(crash.log_density).all()
     np.testing.assert_array_equal(later.arrays["residuals"], fitted.arrays["residuals"])
     simulated = fitted.simulate(jax.random.key(0), 0, np.array([[[-2.0, 1.0]]]))
     np.testing.assert_allclose(
-        fitted.advance(jax.random.key(0), np.asarray(simulated[0]), 1500)[1].scores, [[-2, 1]]
+        fitted.advance(jax.random.key(0), np.asarray(simulated[0]), 1500, None)[1].scores, [[-2, 1]]
     )
     grid = np.linspace(-30, 30, 60_001)[:, None] + np.zeros(2)
     np.testing.assert_allclose(np.exp(fitted._law(0).log_density(grid)).sum(0) * 1e-3, 1, atol=2e-3)

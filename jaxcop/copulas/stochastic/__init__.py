@@ -1,0 +1,1 @@
+"""The stochastic factor copulas of Creal and Tsay, and their comparison models."""

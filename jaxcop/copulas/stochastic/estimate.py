@@ -1,0 +1,73 @@
+"""Sample a stochastic copula's posterior, and turn the chains into a fit."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxcop import diagnostics, estimates
+from jaxcop.copulas import families
+from jaxcop.copulas.stochastic import start, sweep
+from jaxcop.copulas.stochastic.fitted import StochasticFit, cloud
+from jaxcop.copulas.stochastic.spec import Stochastic
+from jaxcop.copulas.stochastic.structure import Structure
+from jaxcop.estimates import Axis, Estimates
+from jaxcop.job import Job, stream
+
+_WARMUP, _DRAWS = 400, 1600
+_prepare = jax.jit(sweep.prepare, static_argnums=0)
+
+
+def estimate(
+    spec: Stochastic, scores: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
+) -> tuple[StochasticFit, Estimates]:
+    """Run particle Gibbs, check the chains, and integrate the likelihood at the posterior mean."""
+    structure, plan = Structure(spec, names), job.plan(_WARMUP, _DRAWS, kept=spec.kept)
+    form, parameters, used = structure.form, structure.parameters(), structure.used
+    data = jax.device_get(
+        _prepare(form, scores, covariates, families.table(spec.family), parameters)
+    )
+    sampler = sweep.Sweep(form, spec.particles, spec.resample_every, spec.noncentred)
+    first = start.first_states(sampler, data, scores, job.inference.chains, job.rng("copula"))
+    with job.timed("copula_sampling"):
+        chains = job.sample("copula", sampler, first, data, plan)
+
+    draws = {
+        name: np.where(p.is_free, chains.draws[name], p.fixed) for name, p in parameters.items()
+    }
+    named = {
+        name: (
+            Axis(axis.name, np.array(axis.labels)[used[name]].tolist()),
+            draws[name][..., used[name]],
+        )
+        for name, axis in structure.axes.items()
+    }
+    held = {name: ~parameter.is_free[used[name]] for name, parameter in parameters.items()}
+    report = estimates.from_draws("copula", named, chains.stats, held)
+    job.warn(*diagnostics.verdicts("copula", report.table, chains.stats))
+
+    kept = {
+        name: np.concatenate(value[:, plan.thinned(len(value))]) for name, value in draws.items()
+    }
+    paths, last = (
+        chains.latent[name].reshape(-1, *chains.latent[name].shape[2:])
+        for name in ("loadings", "last")
+    )
+    shift = (chains.state.mean.mean(0) - paths.mean(0, dtype=float)).astype(np.float32)
+    fit = StochasticFit.of(
+        structure,
+        names,
+        kept,
+        cloud=cloud(form, kept, last, job.rng("cloud")),
+        loadings=paths,
+        shift=shift,
+        covariates=covariates,
+    )
+    means, count = (
+        {name: value.mean((0, 1)) for name, value in draws.items()},
+        sum((~fixed).sum() for fixed in held.values()),
+    )
+    with job.timed("copula_criteria"):
+        return fit.with_criteria(
+            stream(job.inference.seed, "criteria"), means, scores, count
+        ), report

@@ -1,0 +1,46 @@
+"""A stochastic copula at known parameters, to simulate from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.copulas.stochastic.fitted import StochasticFit, cloud
+from jaxcop.copulas.stochastic.spec import Stochastic
+from jaxcop.copulas.stochastic.structure import Structure
+from jaxcop.estimates import truth_table
+
+# Values are spread evenly from the first to the second over states or groups.
+_TYPICAL = {
+    "mu": (0.1, 1.1),
+    "phi": (0.96, 0.96),
+    "sigma2": (0.012, 0.012),
+    "nu": (6, 12),
+    "gamma": (-0.4, -0.1),
+    "order": (-4, -2),
+    "concentration": (2, 2),
+}
+
+
+def example(
+    spec: Stochastic, names: Sequence[str], given: Mapping[str, Any]
+) -> tuple[StochasticFit, pd.DataFrame]:
+    """A fit with one draw and no history, whose states start at their means."""
+    structure = Structure(spec, names)
+    values = spec.typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
+    draws, empty = (
+        {name: value[None] for name, value in values.items()},
+        np.zeros((1, 0, len(names))),
+    )
+    start = cloud(
+        structure.form,
+        draws,
+        draws["mu"].reshape(1, structure.form.components, -1),
+        np.random.default_rng(0),
+    )
+    fit = StochasticFit.of(structure, names, draws, cloud=start, covariates=empty)
+    truth = truth_table(
+        "copula", {name: (structure.axes[name], value) for name, value in values.items()}
+    )
+    return fit, truth[np.concatenate(list(structure.used.values()))].reset_index(drop=True)

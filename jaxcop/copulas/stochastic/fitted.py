@@ -1,0 +1,237 @@
+"""A fitted stochastic copula: filtering, simulation and paths, over the posterior draws that were kept."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxcop.component import Arrays
+from jaxcop.copulas import families
+from jaxcop.copulas.factor import FactorFit
+from jaxcop.copulas.stochastic.spec import SHAPES, Stochastic
+from jaxcop.copulas.stochastic.structure import Form, Structure
+from jaxcop_kernels import stochastic
+from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_kernels.loadings import FIRST_VARIANCE, Blocks
+from jaxcop_samplers.threads import thread_map
+
+CRITERIA = ("log_likelihood", "mc_error", "parameters", "log_score", "aic", "bic")
+# Particles in each system's cloud. A block's state is sharply observed, so it needs more.
+_CLOUD, _BLOCK_CLOUD = 24, 256
+_RUNS, _COPIES = 4, 6
+
+
+@partial(jax.jit, static_argnums=0)
+def _expand(form: Form, table: Any, values: dict[str, Array]) -> stochastic.Parameters:
+    return form.expand(table, values)
+
+
+def _day(
+    form: Form, key: Array, parameters: Any, clouds: Array, today: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    def one(
+        key: Array, parameters: stochastic.Parameters, cloud: Array
+    ) -> tuple[Array, Array, Array]:
+        return stochastic.filter_day(
+            key, form.design, parameters, cloud, *today, jnp.array(form.group)
+        )
+
+    return jax.lax.map(
+        lambda draw: one(*draw), (jax.random.split(key, len(clouds)), parameters, clouds)
+    )
+
+
+_filter_day = tuned_jit(_day, static_argnums=0)
+
+
+@partial(tuned_jit, static_argnums=0)
+def _log_likelihood(
+    form: Form, key: Array, parameters: Any, clouds: Array, days: tuple[Array, Array]
+) -> Array:
+    """One run of the nested filter, whose outer particles are copies of one parameter value."""
+
+    def step(clouds: Array, today: Any) -> tuple[Array, Array]:
+        for_day, for_parents = jax.random.split(today[0])
+        clouds, _, log_weights = _day(form, for_day, parameters, clouds, today[1])
+        return clouds[
+            jax.random.categorical(for_parents, log_weights, shape=(len(clouds),))
+        ], logsumexp(log_weights)
+
+    return (
+        jax.lax.scan(step, clouds, (jax.random.split(key, len(days[0])), days))[1]
+        - jnp.log(len(clouds))
+    ).sum()
+
+
+_simulate = jax.jit(stochastic.simulate, static_argnames=("design", "paths", "days"))
+
+
+def cloud(
+    form: Form, values: Arrays, last: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Each draw's (components, particles, systems) states on the day after `last`, or on the first day."""
+    draws = len(values["mu"])
+    mu, phi, sigma2 = (
+        values.get(name, 0 * values["mu"]).reshape(draws, form.components, 1, -1)
+        for name in ("mu", "phi", "sigma2")
+    )
+    count = (_BLOCK_CLOUD if isinstance(form.design, Blocks) else _CLOUD) if form.dynamic else 1
+    mean, variance = (
+        (mu, FIRST_VARIANCE * sigma2)
+        if last is None
+        else (mu + phi * (last[:, :, None] - mu), sigma2)
+    )
+    return mean + np.sqrt(variance) * rng.standard_normal(
+        (draws, form.components, count, mu.shape[-1])
+    )
+
+
+class StochasticFit(FactorFit[Stochastic]):
+    """Each kept draw has its parameters, its path of scaled `loadings`, and a `cloud` of tomorrow's states.
+
+    Paths are smoothed over the training sample, and filtered over the days that updates add.
+    """
+
+    @classmethod
+    def of(
+        cls, structure: Structure, names: Sequence[str], values: Arrays, **rest: np.ndarray
+    ) -> Self:
+        """From draws of the parameters, and the `cloud`, `loadings`, `shift` and `covariates`."""
+        return cls(structure.spec, names, values | rest | {"group": np.array(structure.form.group)})
+
+    @property
+    def draws(self) -> int:
+        """How many posterior draws were kept."""
+        return len(self.arrays["cloud"])
+
+    @cached_property
+    def _form(self) -> Form:
+        return Structure(self.spec, self.names).form
+
+    @property
+    def _values(self) -> Arrays:
+        return {name: self.arrays[name] for name in self.spec.parameters}
+
+    @cached_property
+    def _model(self) -> stochastic.Parameters:
+        table = jax.device_put(families.table(self.spec.family))
+        each = [
+            jax.device_get(
+                _expand(self._form, table, {name: v[draw] for name, v in self._values.items()})
+            )
+            for draw in range(self.draws)
+        ]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+
+    def _columns(self) -> np.ndarray:
+        """Each series' column in the stored loadings."""
+        design = self._form.design
+        return np.array(design.block) if isinstance(design, Blocks) else np.arange(design.series)
+
+    def advance(
+        self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
+    ) -> tuple[Self, np.ndarray]:
+        """Each draw filters its own cloud. With no `covariates`, those stored for these days are used."""
+        known, clouds, model = (
+            self.arrays["covariates"],
+            self.arrays["cloud"],
+            jax.device_put(self._model),
+        )
+        known = known if covariates is None else np.concatenate([known, covariates])
+        stored, columns, steps = (
+            self.arrays["loadings"],
+            np.unique(self._columns(), return_index=True)[1],
+            [],
+        )
+        for offset, today in enumerate(scores):
+            clouds, scaled, log_weights = _filter_day(
+                self._form,
+                jax.random.fold_in(key, day + offset),
+                model,
+                clouds,
+                (today, known[day + offset]),
+            )
+            steps.append(
+                (
+                    np.asarray(scaled)[..., columns].astype(stored.dtype),
+                    float(logsumexp(log_weights)),
+                )
+            )
+        scaled, log_densities = zip(*steps, strict=True)
+        if self._form.dynamic or known.shape[1]:
+            stored = np.concatenate([stored, np.stack(scaled, 2)], 2)
+        fit = self.with_arrays(cloud=np.asarray(clouds), loadings=stored, covariates=known)
+        fit.__dict__["_model"] = self._model
+        return fit, np.array(log_densities) - np.log(self.draws)
+
+    def _restarted(self, values: Arrays, seed: int) -> Self:
+        start = cloud(self._form, values, None, np.random.default_rng(seed))
+        return self.with_arrays(
+            **values, cloud=start, loadings=self.arrays["loadings"][: len(start), :, :0]
+        )
+
+    def rewind(self, draws: int) -> Self:
+        """The same estimates before the first day, thinned to at most `draws` draws."""
+        kept = np.unique(np.linspace(0, self.draws - 1, draws).astype(int))
+        return self._restarted({name: value[kept] for name, value in self._values.items()}, 0)
+
+    def with_criteria(self, key: Array, means: Arrays, scores: np.ndarray, count: int) -> Self:
+        """Add the criteria at the posterior mean, from independent runs of the nested filter."""
+        values = {name: np.tile(mean, (_COPIES, 1)) for name, mean in means.items()}
+        model, days = self._restarted(values, 0)._model, (scores, self.arrays["covariates"])
+
+        def run(number: int) -> float:
+            start = cloud(self._form, values, None, np.random.default_rng(number))
+            return float(
+                _log_likelihood(self._form, jax.random.fold_in(key, number), model, start, days)
+            )
+
+        runs = thread_map(run, range(_RUNS))
+        value, error = np.mean(runs), np.std(runs, ddof=1) / np.sqrt(_RUNS)
+        return self.with_arrays(
+            criteria=np.array(
+                [
+                    value,
+                    error,
+                    count,
+                    value / len(scores),
+                    2 * count - 2 * value,
+                    count * np.log(len(scores)) - 2 * value,
+                ]
+            )
+        )
+
+    def criteria(self) -> dict[str, float]:
+        """The likelihood with every latent variable integrated out, its Monte Carlo error, and what follows from it."""
+        return dict(zip(CRITERIA, self.arrays["criteria"].tolist(), strict=True))
+
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
+        """Future normal scores under one posterior draw, with the covariates held at their last values."""
+        parameters = jax.tree.map(lambda leaf: leaf[draw], self._model)
+        now = self.arrays["cloud"][draw], self.arrays["covariates"][-1], self.arrays["group"]
+        return _simulate(key, self._form.design, parameters, *now, paths=paths, days=days)
+
+    def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
+        """The kept paths, shifted so that their mean is that of every sweep."""
+        columns, days = self._columns()[series], len(self.arrays["covariates"])
+        shift = self.arrays["shift"][..., columns]
+        for stored in self.arrays["loadings"]:
+            paths = stored[..., columns].astype(float)
+            paths[:, : shift.shape[1]] += shift
+            paths /= np.sqrt(
+                np.maximum((paths**2).sum(0) / 0.9999, 1)
+            )  # rounding must not take them past 1
+            yield np.broadcast_to(paths, (len(paths), days, len(series)))
+
+    def shapes(self, series: np.ndarray) -> Arrays:
+        """The family's shapes by (draw, series)."""
+        where = {"gamma": np.array(self._form.owner)}
+        return {
+            name: self.arrays[name][:, where.get(name, self.arrays["group"])[series]]
+            for name in SHAPES[self.spec.family]
+        }

@@ -1,0 +1,198 @@
+"""Which parameters a stochastic copula has on a given panel, with their labels, priors and limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcop.bounded import Bounded, bounded
+from jaxcop.copulas import families
+from jaxcop.copulas.stochastic.spec import SHAPES, Stochastic, StochasticFactor
+from jaxcop.data.groups import assign_groups
+from jaxcop.errors import InputError, suggest
+from jaxcop.estimates import Axis
+from jaxcop_kernels import stochastic, tabulated
+from jaxcop_kernels.loadings import Blocks, Dynamics, Separate
+from jaxcop_samplers.autoregression import Conjugate
+
+# Section 4.2 of the paper, whose normal priors give variances and whose Gamma(2.5, 2) is shape and scale.
+CONJUGATE = Conjugate(mu=(0.4, 2.0), phi=(0.985, 0.001), sigma2=(20.0, 0.25))
+_PRIORS = {
+    "mu": f"Normal({CONJUGATE.mu[0]}, {CONJUGATE.mu[1] ** 0.5})",
+    "phi": f"Normal({CONJUGATE.phi[0]}, {CONJUGATE.phi[1] ** 0.5})",
+    "sigma2": f"InverseGamma{CONJUGATE.sigma2}",
+    "beta": "Normal(0, 1)",
+    "gamma": "Normal(0, 1)",
+    "order": "Normal(-4, 4)",
+    "concentration": "LogNormal(1, 1)",
+}
+_CONSTANT_PRIOR = f"Normal(0.2, {2**0.5})"
+_NU_PRIORS = {"t": "2 + Gamma(2.5, rate=0.5)", "skew-t": "4 + Gamma(2.5, rate=0.5)"}
+# A loading of 30 is a correlation of 0.9994 with the factor.
+_LIMITS = {"mu": (-30.0, 30.0), "phi": (-1.0, 1.0), "sigma2": (1e-10, 25.0), "beta": (-30.0, 30.0)}
+_MOST_BLOCKS = 4
+
+
+@dataclass(frozen=True)
+class Form:
+    """The shape of a model, as far as compiled code depends on it."""
+
+    design: Separate | Blocks
+    components: int
+    dynamic: bool
+    family: str
+    group: tuple[int, ...]
+    """Each series' mixing variable."""
+    home: tuple[int, ...]
+    """Each quantile curve's group: there is a curve for each group, or for each series."""
+    owner: tuple[int, ...]
+    """Each series' curve."""
+
+    def dynamics(self, values: dict[str, Any]) -> Dynamics:
+        """The states' parameters. Constant loadings are a state with persistence 1 and no noise."""
+        mu = values["mu"]
+        parts = (
+            (values["phi"], values["sigma2"])
+            if self.dynamic
+            else (jnp.ones_like(mu), jnp.zeros_like(mu))
+        )
+        return Dynamics(*(part.reshape(self.components, -1) for part in (mu, *parts)))
+
+    def beta(self, values: dict[str, Any]) -> Any:
+        """The (covariates, series) coefficients."""
+        return values.get("beta", values["mu"][:0]).reshape(-1, len(self.group))
+
+    def curves(self, table: tabulated.Table | None, values: dict[str, Any]) -> tabulated.Curve:
+        """The distinct quantile curves."""
+        home = np.array(self.home)
+        return families.curve(
+            table,
+            {
+                name: values[name] if name == "gamma" else values[name][home]
+                for name in SHAPES[self.family]
+            },
+        )
+
+    def expand(
+        self, table: tabulated.Table | None, values: dict[str, Any]
+    ) -> stochastic.Parameters:
+        """The kernels' parameters."""
+        tails = None
+        if self.family != "gaussian":
+            tails = stochastic.Tails(
+                families.law(values), self.curves(table, values).take(jnp.array(self.owner))
+            )
+        return stochastic.Parameters(self.dynamics(values), self.beta(values), tails)
+
+
+def _numbered(label: str, factor: int) -> str:
+    return f"{label}:{factor + 1}" if factor else label
+
+
+def _anchors(spec: StochasticFactor, names: Sequence[str]) -> tuple[int, ...]:
+    anchors = spec.anchors or list(names[: spec.latent_factors])
+    for name in anchors:
+        if name not in names:
+            raise InputError(
+                f"copula.anchors names {name!r}, which is not a series. {suggest(name, names)}"
+            )
+    if (
+        len(set(anchors)) != spec.latent_factors
+        or len(anchors) != spec.latent_factors
+        or len(anchors) >= len(names)
+    ):
+        raise InputError(
+            f"copula.latent_factors = {spec.latent_factors} needs as many distinct anchors, and more series."
+        )
+    return tuple(list(names).index(name) for name in anchors)
+
+
+class Structure:
+    """A copula's settings applied to named series.
+
+    `used` marks, for each parameter, the entries that are part of the model: an anchor's states for
+    later factors are there only to keep the arrays rectangular.
+    """
+
+    def __init__(self, spec: Stochastic, names: Sequence[str]) -> None:
+        self.spec, (labels, group) = spec, assign_groups(spec.groups, names)
+        design: Separate | Blocks
+        covariates, dynamic, by_series = list(spec.covariate_names), True, False
+        if isinstance(spec, StochasticFactor):
+            design, dynamic = Separate(_anchors(spec, names), len(names)), spec.dynamic
+            states = [_numbered(name, k) for k in range(spec.latent_factors) for name in names]
+            components, used, by_series = (
+                spec.latent_factors,
+                design.masks()[1].ravel(),
+                spec.family == "skew-t" and spec.skewness == "series",
+            )
+        else:
+            if len(labels) > _MOST_BLOCKS:
+                raise InputError(
+                    f"The equicorrelation copula takes up to {_MOST_BLOCKS} groups as its blocks, not {len(labels)}."
+                )
+            design = Blocks(tuple(group.tolist()))
+            states = [_numbered(labels[b], k) for b, k in design.entries()]
+            components, used, labels, group = (
+                len(states),
+                np.ones(len(states), bool),
+                ["all"],
+                0 * group,
+            )
+        curves = (group, np.arange(len(names))) if by_series else (np.arange(len(labels)), group)
+        self.form = Form(
+            design,
+            components,
+            dynamic,
+            spec.family,
+            *(tuple(part.tolist()) for part in (group, *curves)),
+        )
+
+        axes = dict.fromkeys(
+            ("mu", "phi", "sigma2"), Axis("series" if states == list(names) else "state", states)
+        )
+        axes["beta"] = Axis(
+            "covariate", [f"{name}:{covariate}" for covariate in covariates for name in names]
+        )
+        axes |= {"gamma": Axis("series", list(names))} if by_series else {}
+        self.axes = {name: axes.get(name, Axis("group", labels)) for name in spec.parameters}
+        self.used = {
+            name: used if name in Dynamics._fields else np.ones(len(axis.labels), bool)
+            for name, axis in self.axes.items()
+        }
+
+    def limits(self, name: str) -> tuple[float, float]:
+        """The values that the model can be evaluated at."""
+        return _LIMITS.get(name) or families.limits(self.spec.family, name)
+
+    def parameters(self) -> dict[str, Bounded]:
+        """Every parameter's prior, limits and fixed values."""
+        spec, form = self.spec, self.form
+        priors = (
+            _PRIORS
+            | {"nu": _NU_PRIORS.get(spec.family)}
+            | ({} if form.dynamic else {"mu": _CONSTANT_PRIOR})
+            | spec.priors
+        )
+        found = {
+            name: bounded(
+                name,
+                list(axis.labels),
+                priors[name],
+                spec.fixed.get(name),
+                self.limits(name),
+                name not in spec.priors,
+            )
+            for name, axis in self.axes.items()
+        }
+        if "beta" in found and isinstance(
+            form.design, Separate
+        ):  # each covariate's factor needs a sign too
+            first = np.arange(len(found["beta"].low)) % form.design.series == form.design.anchors[0]
+            found["beta"] = replace(
+                found["beta"],
+                low=np.where(first, np.maximum(found["beta"].low, 0), found["beta"].low),
+            )
+        return found

@@ -1,0 +1,170 @@
+"""Fitted stochastic-volatility margins: the particle filter at the posterior mean, and simulation."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.component import Arrays
+from jaxcop.margins.base import Filtered, MarginFit
+from jaxcop.margins.sv import predictive
+from jaxcop.margins.sv.spec import StochasticVolatility
+from jaxcop_kernels import mixing, sv
+from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_samplers.threads import thread_map
+
+# Series are filtered this many at a time, which keeps their particles in the cache and the cores busy.
+_BLOCK = 8
+
+
+def stale_days(returns: np.ndarray, after_zero: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The zero returns that follow a zero, and which series end on one."""
+    stale = np.zeros(returns.shape, bool)
+    for day, today in enumerate(returns):
+        stale[day], after_zero = (
+            after_zero & (today == 0),
+            np.where(np.isnan(today), after_zero, today == 0),
+        )
+    return stale, after_zero
+
+
+@tuned_jit
+def _filter_day(
+    key: Array, place: Array, volatility: sv.Volatility, tails: Any, h: Array, residual: Array
+) -> tuple[Array, Array]:
+    key = jax.random.fold_in(jax.random.fold_in(key, place[0]), place[1])
+    following, *found = sv.filter_day(key, volatility, tails, h, jnp.nan_to_num(residual))
+    return jnp.where(jnp.isnan(residual), h, following), jnp.stack(found)
+
+
+class SvFit(MarginFit[StochasticVolatility]):
+    """The parameters' posterior means, the last returns, and a `cloud` of tomorrow's log variances."""
+
+    draws = 1
+
+    @classmethod
+    def before_data(
+        cls,
+        spec: StochasticVolatility,
+        names: Sequence[str],
+        values: Arrays,
+        rng: np.random.Generator,
+    ) -> Self:
+        """The model before its first day, with returns before it taken as 0."""
+        spread = np.sqrt(values["sigma2"] / (1 - values["persistence"] ** 2))
+        start = {
+            "cloud": values["level"]
+            + spread * rng.standard_normal((spec.filter_particles, len(names))),
+            "lags": np.zeros((spec.ar, len(names))),
+            "covariates": np.zeros((len(spec.covariates), len(names))),
+            "after_zero": np.zeros(len(names), bool),
+        }
+        absent = {"leverage": 0.0, "gamma": 0.0, "nu": np.inf}
+        return cls(
+            spec,
+            names,
+            {name: np.full(len(names), value) for name, value in absent.items()} | values | start,
+        )
+
+    @property
+    def _volatility(self) -> Any:
+        at: Any = self.arrays
+        return sv.Volatility(at["level"], at["persistence"], np.sqrt(at["sigma2"]), at["leverage"])
+
+    def _mean(self, lags: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        return sum(
+            self.arrays[name] * row
+            for name, row in zip(self.spec.coefficients, [1, *lags, *covariates], strict=True)
+        )
+
+    def advance(
+        self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
+    ) -> tuple[Self, Filtered]:
+        """Filter new returns. A missing or stale day moves nothing, and has no uniform."""
+        stale, after_zero = stale_days(returns, self.arrays["after_zero"])
+        residuals, lags = np.where(stale, np.nan, returns), self.arrays["lags"]
+        for today, regressors in zip(residuals, covariates, strict=True):
+            mean = self._mean(lags, regressors)
+            lags = np.where(np.isnan(today), lags, np.concatenate([today[None], lags])[: len(lags)])
+            today -= mean
+        nu, gamma, series = self.arrays["nu"], self.arrays["gamma"], len(self.names)
+
+        def block(first: int, days: int = len(returns)) -> tuple[np.ndarray, np.ndarray]:
+            columns = np.arange(first, first + min(_BLOCK, series)) % series
+            tails = None if self.spec.dist == "normal" else (nu, gamma)
+            model, h, found = (
+                jax.device_put(jax.tree.map(lambda leaf: leaf[columns], (self._volatility, tails))),
+                self.arrays["cloud"][:, columns],
+                [],
+            )
+            for offset in range(days):
+                h, output = _filter_day(
+                    key, np.array([day + offset, first]), *model, h, residuals[offset, columns]
+                )
+                found.append(np.asarray(output))
+            return np.asarray(h), np.stack(found, 1)
+
+        block(0, 1)  # compile once, not once a thread
+        cloud, output = (
+            np.concatenate(part, -1)[..., :series]
+            for part in zip(*thread_map(block, range(0, series, _BLOCK)), strict=True)
+        )
+        mean_mixing = 1 / (1 - 2 / nu)
+        variance = output[2] * mean_mixing + (
+            2 * (gamma * mean_mixing) ** 2 / (nu - 4) if self.spec.dist == "skew-t" else 0
+        )
+        parts = (
+            output[0],
+            np.sqrt(variance),
+            (residuals - gamma * mean_mixing) / np.sqrt(variance),
+            output[1],
+        )
+        fit = self.with_arrays(
+            cloud=cloud, lags=lags, covariates=covariates[-1], after_zero=after_zero
+        )
+        return fit, Filtered(*(np.where(np.isnan(residuals), np.nan, part) for part in parts))
+
+    @cached_property
+    def _predictive(self) -> predictive.Predictive:
+        cloud = self.arrays["cloud"]
+        return predictive.tabulate(
+            cloud.std(0), self.arrays["nu"], self.arrays["gamma"] * np.exp(-cloud.mean(0) / 2)
+        )
+
+    def _from_the_model(self, key: Array, scores: np.ndarray) -> Any:
+        """Exact paths of the model itself, for known parameters: the scores drive the errors e."""
+        for_steps, for_mixing = jax.random.split(key)
+        model, h, delta = self._volatility, self.arrays["cloud"][:1], np.ones(scores.shape)
+        if self.spec.dist != "normal":
+            delta = np.asarray(
+                mixing.sample(for_mixing, jnp.asarray(self.arrays["nu"]), scores.shape)
+            )
+        step_sd = np.asarray(model.step_sd)
+        for error, step, today in zip(
+            scores, np.asarray(jax.random.normal(for_steps, scores.shape)), delta, strict=True
+        ):
+            yield self.arrays["gamma"] * today + np.sqrt(today) * np.exp(h / 2) * error
+            h = model.mean_after(h, error) + step_sd * step
+
+    def _from_the_filter(self, scores: np.ndarray) -> Any:
+        model, h = self._volatility, self.arrays["cloud"].mean(0)
+        for today in scores:
+            residual, lesson, error = self._predictive.at(today)
+            yield residual * np.exp(h / 2)
+            h = model.mean_after(h + lesson, error)
+
+    def simulate(self, key: Array, draw: int, scores: Array) -> Any:
+        """Future log returns, with the covariates held at their last values."""
+        drive, lags, returns = np.asarray(scores), list(self.arrays["lags"]), []
+        for residual in (
+            self._from_the_model(key, drive)
+            if "known" in self.arrays
+            else self._from_the_filter(drive)
+        ):
+            returns.append(self._mean(lags, self.arrays["covariates"]) + residual)  # type: ignore[arg-type]
+            lags = [returns[-1], *lags][: len(lags)]
+        return np.stack(returns)
