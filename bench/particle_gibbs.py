@@ -55,35 +55,73 @@ def _their_sweep(design: Design, count: int, series: int) -> None:
 def compare_sweeps(design: Design) -> None:
     """Both resample every day. Run it on one core; `particles` is timed on 10 series and scaled up."""
     series = design.scores.shape[1]
-    structure, dynamics = loadings.Separate((0,), series), loadings.Dynamics(*(part[None] for part in design[3:]))
-    days = structure.days(design.scores, design.factor[None], np.ones_like(design.scores), np.zeros((0, 1, 1)))
+    structure, dynamics = (
+        loadings.Separate((0,), series),
+        loadings.Dynamics(*(part[None] for part in design[3:])),
+    )
+    days = structure.days(
+        design.scores, design.factor[None], np.ones_like(design.scores), np.zeros((0, 1, 1))
+    )
 
     def ours(key: jax.Array, path: jax.Array, days: object, count: int) -> jax.Array:
-        return particles.conditional_smc(key, loadings.StateSpace(structure, dynamics), path, days, count)[0]
+        return particles.conditional_smc(
+            key, loadings.StateSpace(structure, dynamics), path, days, count
+        )[0]
 
-    compiled, arguments = tuned_jit(ours, static_argnums=3), jax.device_put((jax.random.key(0), design.states[:, None], days))
+    compiled, arguments = (
+        tuned_jit(ours, static_argnums=3),
+        jax.device_put((jax.random.key(0), design.states[:, None], days)),
+    )
     for count in (8, 100):
         fast = seconds(lambda count=count: compiled(*arguments, count).block_until_ready(), 5)
-        slow = seconds(lambda count=count: [_their_sweep(design, count, i) for i in range(1, 11)], 1) * series / 10
-        print(f"{count} particles: jaxcop {fast:.3f} s, particles {slow:.1f} s, ratio {slow / fast:.0f}")
+        slow = (
+            seconds(lambda count=count: [_their_sweep(design, count, i) for i in range(1, 11)], 1)
+            * series
+            / 10
+        )
+        print(
+            f"{count} particles: jaxcop {fast:.3f} s, particles {slow:.1f} s, ratio {slow / fast:.0f}"
+        )
 
 
 def _report(name: str, draws: np.ndarray, elapsed: float, design: Design) -> None:
     size = np.median(convergence(draws)[0])
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
     covered = ((lower < design.sigma2) & (design.sigma2 < upper)).mean()
-    print(f"{name}: {draws[..., 0].size} sweeps in {elapsed:.1f} s, ESS {size:.1f}, {size / elapsed:.3g} a second; 90% intervals cover {covered:.0%}", flush=True)
+    print(
+        f"{name}: {draws[..., 0].size} sweeps in {elapsed:.1f} s, ESS {size:.1f}, {size / elapsed:.3g} a second; 90% intervals cover {covered:.0%}",
+        flush=True,
+    )
 
 
 def tune(design: Design, settings: tuple[tuple[int, int, int], ...]) -> None:
     """One chain a core for each setting."""
     names = list(map(str, range(design.scores.shape[1])))
     structure = Structure(jc.copulas.StochasticFactor(family="gaussian"), names)
-    data = sweep.prepare(structure.form, jax.numpy.asarray(design.scores), design.scores[:, :0, None] + design.scores[:, None], None, structure.parameters())
+    data = sweep.prepare(
+        structure.form,
+        jax.numpy.asarray(design.scores),
+        design.scores[:, :0, None] + design.scores[:, None],
+        None,
+        structure.parameters(),
+    )
     for setting in settings:
-        sampler, plan, times = sweep.Sweep(structure.form, *setting), runner.Plan(100, 600, kept=2), {}
-        first = runner.begin(start.first_states(sampler, data, design.scores, cores(), np.random.default_rng(0)))
-        chains = runner.run(sampler, first, data, jax.random.key(0), plan, lambda at, times=times: times.update({at.iteration: time.perf_counter()}))
+        sampler, plan, times = (
+            sweep.Sweep(structure.form, *setting),
+            runner.Plan(100, 600, kept=2),
+            {},
+        )
+        first = runner.begin(
+            start.first_states(sampler, data, design.scores, cores(), np.random.default_rng(0))
+        )
+        chains = runner.run(
+            sampler,
+            first,
+            data,
+            jax.random.key(0),
+            plan,
+            lambda at, times=times: times.update({at.iteration: time.perf_counter()}),
+        )
         _report(str(setting), chains.draws["sigma2"], times[700] - times[100], design)
 
 
@@ -98,4 +136,8 @@ def baseline(design: Design, sweeps: int = 600) -> None:
 if __name__ == "__main__":
     with jax.enable_x64(True):
         chosen = tuple(tuple(map(int, word.split(","))) for word in sys.argv[2:]) or SETTINGS
-        {"sweep": compare_sweeps, "tune": lambda design: tune(design, chosen), "baseline": baseline}[sys.argv[1]](simulate())
+        {
+            "sweep": compare_sweeps,
+            "tune": lambda design: tune(design, chosen),
+            "baseline": baseline,
+        }[sys.argv[1]](simulate())

@@ -18,7 +18,15 @@ def _choose(weights: Array, rng: np.random.Generator) -> int:
 
 
 @compiled
-def _path(y: Array, z: Array, path: Array, theta: Array, logged: bool, count: int, rng: np.random.Generator) -> None:
+def _path(
+    y: Array,
+    z: Array,
+    path: Array,
+    theta: Array,
+    logged: bool,
+    count: int,
+    rng: np.random.Generator,
+) -> None:
     """Conditional SMC with backward sampling, in place. Resampling is multinomial, in linear time."""
     (mu, phi, sd), days = (theta[0], theta[1], np.sqrt(theta[2])), len(y)
     states, weights, gaps = np.empty((days, count)), np.empty((days, count)), np.empty(count)
@@ -30,7 +38,12 @@ def _path(y: Array, z: Array, path: Array, theta: Array, logged: bool, count: in
         else:
             for m in range(count):
                 gaps[m] = rng.standard_exponential()
-            unit, target, parent, reached = weights[t - 1].sum() / gaps.sum(), 0.0, 0, weights[t - 1, 0]
+            unit, target, parent, reached = (
+                weights[t - 1].sum() / gaps.sum(),
+                0.0,
+                0,
+                weights[t - 1, 0],
+            )
             for m in range(1, count):
                 target += unit * gaps[m]
                 while reached < target and parent < count - 1:
@@ -43,7 +56,9 @@ def _path(y: Array, z: Array, path: Array, theta: Array, logged: bool, count: in
             weights[t, m] = scale * np.exp(-((y[t] * scale - loading * z[t]) ** 2) / 2)
     for t in range(days - 1, -1, -1):
         for m in range(count if t < days - 1 else 0):
-            weights[t, m] *= np.exp(-((path[t + 1] - mu - phi * (states[t, m] - mu)) ** 2) / (2 * theta[2]))
+            weights[t, m] *= np.exp(
+                -((path[t + 1] - mu - phi * (states[t, m] - mu)) ** 2) / (2 * theta[2])
+            )
         path[t] = states[t, _choose(weights[t], rng)]
 
 
@@ -52,18 +67,24 @@ def _parameters(path: Array, theta: Array, rng: np.random.Generator) -> None:
     """The conjugate draws of mu, phi and sigma2, in place."""
     before, after, steps = path[:-1], path[1:], len(path) - 1
     precision = 1 / 2 + (steps * (1 - theta[1]) ** 2 + 0.01) / theta[2]
-    linear = 0.4 / 2 + ((1 - theta[1]) * (after - theta[1] * before).sum() + 0.01 * path[0]) / theta[2]
+    linear = (
+        0.4 / 2 + ((1 - theta[1]) * (after - theta[1] * before).sum() + 0.01 * path[0]) / theta[2]
+    )
     theta[0] = linear / precision + rng.standard_normal() / np.sqrt(precision)
     before, after = before - theta[0], after - theta[0]
     precision = 1000 + (before**2).sum() / theta[2]
-    phi = (985 + (before * after).sum() / theta[2]) / precision + rng.standard_normal() / np.sqrt(precision)
+    phi = (985 + (before * after).sum() / theta[2]) / precision + rng.standard_normal() / np.sqrt(
+        precision
+    )
     theta[1] = phi if abs(phi) < 1 else theta[1]
     squares = ((after - theta[1] * before) ** 2).sum() + 0.01 * before[0] ** 2
     theta[2] = (0.25 + squares / 2) / rng.standard_gamma(20 + len(path) / 2)
 
 
 @numba.njit(nogil=True)
-def _series(y: Array, z: Array, paths: Array, thetas: Array, some: Array, rng: np.random.Generator) -> None:
+def _series(
+    y: Array, z: Array, paths: Array, thetas: Array, some: Array, rng: np.random.Generator
+) -> None:
     for i in some:
         _path(y[i], z, paths[i], thetas[i], i == 0, 100, rng)
         _parameters(paths[i], thetas[i], rng)
@@ -80,7 +101,10 @@ def sample(design: Design, sweeps: int) -> Array:
     for _ in range(sweeps):
         loadings = np.r_[np.exp(paths[:1]), paths[1:]]
         precision = 1 + (loadings**2).sum(0)
-        z = ((loadings * y * np.sqrt(1 + loadings**2)).sum(0) + np.sqrt(precision) * rng.standard_normal(len(precision))) / precision
+        z = (
+            (loadings * y * np.sqrt(1 + loadings**2)).sum(0)
+            + np.sqrt(precision) * rng.standard_normal(len(precision))
+        ) / precision
         thread_map(lambda share, z=z: _series(y, z, paths, thetas, *share), shares)
         draws.append(thetas[:, 2].copy())
     return np.array(draws)

@@ -25,5 +25,7 @@ def simulate(series: int = 200, days: int = 1299, seed: int = 0) -> Design:
     for day in range(1, days):
         states[day] += phi * (states[day - 1] - mu)
     loadings, factor = np.c_[np.exp(states[:, 0]), states[:, 1:]], rng.standard_normal(days)
-    scores = (loadings * factor[:, None] + rng.standard_normal((days, series))) / np.sqrt(1 + loadings**2)
+    scores = (loadings * factor[:, None] + rng.standard_normal((days, series))) / np.sqrt(
+        1 + loadings**2
+    )
     return Design(scores, factor, states, mu, phi, sigma2)

@@ -156,9 +156,7 @@ def conditional_smc(
         number, uniforms, states, log_weights, day = block
         link = model.log_transition(states[-1], later[0][:, None], day)
         weights, top = normalise(log_weights + jnp.where(number < blocks - 1, link, 0))
-        chosen = pick(
-            states, weights, uniforms
-        )[..., 0, :]
+        chosen = pick(states, weights, uniforms)[..., 0, :]
         return (chosen[0], later[1] | ~jnp.isfinite(top)), chosen
 
     first = model.initial(noise.normal(key, 0, shape, dtype))

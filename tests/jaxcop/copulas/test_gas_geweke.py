@@ -1,6 +1,3 @@
-"""Geweke's (2004) test: drawing data given the unknowns, then one sampler step given those data,
-must leave the prior invariant. Each test also shows that a wrong target fails it."""
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +10,9 @@ from jaxcop import tables
 from jaxcop.copulas.gas import gibbs
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.structure import Structure
-from jaxcop.diagnostics import convergence
 from jaxcop_kernels import gas, gas_likelihood, tabulated
 from jaxcop_samplers import nuts
+from tests import geweke
 
 pytestmark = pytest.mark.usefixtures("x64")
 DAYS, GROUP = 5, np.array([0, 0, 0, 1])
@@ -53,35 +50,13 @@ def new_data(key, data, values, factor, log_mixing, wrong):
     )
 
 
-def worst_z(draws):
-    """The largest z-score among the first two moments of every unknown's prior normal score."""
+def to_uniforms(draws):
     half = draws["nu"][:, None] / 2
-    uniforms = [LAWS[name].cdf(draws[name]) for name in LAWS if name in draws]
-    uniforms += [
+    latent = (
         special.ndtr(draws["factor"]),
-        special.gammainc(half, half / np.exp(draws["log_mixing"])).reshape(len(half), -1),
-    ]
-    centred = np.concatenate(uniforms, 1)[200:] - 0.5
-    moments = np.concatenate([centred, centred**2 - 1 / 12], 1)
-    return np.abs(moments.mean(0) / moments.std(0) * np.sqrt(convergence(moments[None])[0])).max()
-
-
-def verdicts(step, state, length):
-    """The worst z-scores of the right sampler, and of a much shorter run of the wrong one."""
-
-    @jax.jit
-    def chunk(state, number, wrong):
-        keys = jax.random.split(jax.random.key(number), 1000)
-        return jax.lax.scan(lambda state, key: step(key, state, wrong), state, keys)
-
-    def run(chunks, wrong):
-        at, parts = state, []
-        for number in range(chunks):
-            at, draws = chunk(at, number, wrong)
-            parts.append(draws)
-        return worst_z(jax.tree.map(lambda *v: np.concatenate(v, dtype=float), *parts))
-
-    return run(length // 1000, 0.0), run(length // 4000, 1.0)
+        special.gammainc(half, half / np.exp(draws["log_mixing"])),
+    )
+    return [*(LAWS[name].cdf(draws[name]) for name in LAWS if name in draws), *latent]
 
 
 def test_nuts():
@@ -114,8 +89,7 @@ def test_nuts():
         )
         return state.position, record.draw | record.latent
 
-    right, wrong = verdicts(step, first.position, 8000)
-    assert right < 4 < wrong
+    geweke.check(step, first.position, 9000, to_uniforms)
 
 
 def first_gibbs_state(data):
@@ -142,8 +116,7 @@ def test_gibbs_is_exact_for_constant_loadings():
         )
         return state, record.draw | record.latent
 
-    right, wrong = verdicts(step, first_gibbs_state(data), 16_000)
-    assert right < 4 < wrong
+    geweke.check(step, first_gibbs_state(data), 16_000, to_uniforms)
 
 
 def test_gibbs_parameter_moves_are_exact_for_moving_loadings():
@@ -160,5 +133,4 @@ def test_gibbs_parameter_moves_are_exact_for_moving_loadings():
             "log_mixing": state.log_mixing,
         }
 
-    right, wrong = verdicts(step, first_gibbs_state(data), 12_000)
-    assert right < 4 < wrong
+    geweke.check(step, first_gibbs_state(data), 12_000, to_uniforms)

@@ -1,0 +1,128 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import jaxcop as jc
+from jaxcop.margins import StochasticVolatility
+from jaxcop.margins.sv import sweep
+from jaxcop_samplers.metropolis import new_walk
+from tests import geweke
+
+
+@pytest.mark.usefixtures("x64")
+def test_geweke():
+    """Three series of 4, 4 and 3 days, with an intercept and a covariate."""
+    sampler, seen = sweep.Sweep("skew-t", True, 4, 2), np.arange(4)[:, None] < np.array([4, 4, 3])
+    regressors = np.stack([np.ones((4, 3)), np.random.default_rng(0).normal(size=(4, 3))]) / 3
+    widths = {"centred": [0.4, 0.3, 0.3, 0.4], "stretch": [0.5], "nu": [0.6]}
+    walks = {name: new_walk(np.tile(sd, (3, 1))) for name, sd in widths.items()}
+    first = sweep.State(
+        np.zeros((2, 3)),
+        np.zeros(3),
+        np.tile([0, 1.3, -1, 0.0], (3, 1)),
+        np.full(3, 2.0),
+        np.zeros((4, 3)),
+        np.zeros((4, 3)),
+        walks,
+        np.zeros(()),
+    )
+
+    def step(key, state, wrong):
+        """Given the path, an error is correlated with the step that follows it. The wrong data have it reversed."""
+        model, linked = sampler.volatility(state.free), np.r_[seen[1:], np.zeros((1, 3), bool)]
+        rho = model.leverage * linked
+        eta = (
+            jnp.roll(state.h, -1, 0) - model.level - model.persistence * (state.h - model.level)
+        ) / model.sigma
+        error = (1 - 2 * wrong) * rho * eta + jnp.sqrt(1 - rho**2) * jax.random.normal(key, (4, 3))
+        y = (
+            (state.coefficients[:, None] * regressors).sum(0)
+            + state.gamma * jnp.exp(state.log_mixing)
+            + jnp.exp((state.h + state.log_mixing) / 2) * error
+        )
+        state, record = sampler.step(
+            jax.random.fold_in(key, 1),
+            state,
+            sweep.Data(y * seen, regressors, seen),
+            jnp.array(False),
+        )
+        return state, record.draw | {"eta": eta[0], "first": state.h[0], "w": state.log_mixing[:3]}
+
+    def to_uniforms(d):
+        half = d["nu"][:, None] / 2
+        first = (d["first"] - d["level"]) * np.sqrt(1 - d["persistence"] ** 2) / d["sigma"]
+        normals = [
+            special.ndtr(part)
+            for part in (d["coefficients"], d["gamma"], d["level"] / 3, d["eta"], first)
+        ]
+        return [
+            *normals,
+            stats.beta.cdf((d["persistence"] + 1) / 2, 20, 1.5),
+            stats.halfnorm.cdf(d["sigma"], scale=0.5),
+            (d["leverage"] + 1) / 2,
+            stats.gamma.cdf(d["nu"], 2, loc=4, scale=5),
+            special.gammainc(half, half / np.exp(d["w"])),
+        ]
+
+    geweke.check(step, first, 60_000, to_uniforms)
+
+
+MODEL = jc.Model(
+    StochasticVolatility(dist="skew-t", filter_particles=1024),
+    jc.copulas.StaticFactor(family="gaussian"),
+)
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    returns, truth = MODEL.simulate(
+        1010, list("ABC"), {"margins.phi1": 0.1, "margins.leverage": -0.6}, seed=3
+    )
+    returns.iloc[:50, 1] = np.nan
+    returns.iloc[300:306, 2] = returns.iloc[400, 2] = returns.iloc[1003:1006, 0] = 0.0
+    return returns, truth
+
+
+@pytest.fixture(scope="module")
+def fit(simulated, quick_fit):
+    return quick_fit(MODEL, simulated[0].iloc[:1000], warmup=400, draws=1000)
+
+
+def test_the_truth_is_recovered_and_the_uniforms_are_uniform(fit, simulated):
+    rows = simulated[1].merge(fit.summary()).query("parameter.str.startswith('margins')")
+    assert len(rows) == 24 and (np.abs(rows["estimate"] - rows["truth"]) < 3.5 * rows["sd"]).all()
+    assert (fit.margin_checks()[["ks_p", "ad_p"]] > 0.01).all().all()
+
+
+def test_stale_zeros_are_missing_and_a_lone_zero_is_not(fit):
+    assert fit.uniforms["C"].iloc[[300, 301, 305, 306, 400]].isna().tolist() == [
+        False,
+        True,
+        True,
+        False,
+        False,
+    ]
+    assert any("stale quote" in message and "C (5)" in message for message in fit.warnings)
+
+
+def test_updates_agree_however_they_are_batched_and_saved(fit, simulated, tmp_path):
+    new = simulated[0].iloc[1000:]
+    fit.update(new.iloc[:4]).save(tmp_path / "run")
+    stepwise, at_once = jc.load(tmp_path / "run").update(new.iloc[4:]), fit.update(new)
+    pd.testing.assert_frame_equal(stepwise.uniforms, at_once.uniforms, check_freq=False)
+    np.testing.assert_array_equal(stepwise.forecast(2, 200).paths, at_once.forecast(2, 200).paths)
+
+
+@pytest.mark.usefixtures("x64")
+def test_simulation_inverts_the_filter(fit):
+    """Returns simulated from given scores must filter back to those scores, on later days too."""
+    scores, margins = (
+        np.array([[-2.5, 0.3, 1.8], [-1.5, 2.0, -0.4], [1.0, -2.0, 0.0]]),
+        fit._margins,
+    )
+    returns = margins.simulate(jax.random.key(0), 0, scores[:, None])[:, 0]
+    filtered = margins.advance(jax.random.key(1), returns, 1000, np.zeros((3, 0, 3)))[1]
+    np.testing.assert_allclose(filtered.scores, scores, atol=0.12)
