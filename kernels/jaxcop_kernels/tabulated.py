@@ -45,6 +45,8 @@ class Range(NamedTuple):
 
 STUDENT_T = Range(2.0, 10_000.0, 0.0, (34, 28, 1))
 SKEW_T = Range(4.0, 10_000.0, 20.0, (44, 48, 64))
+HYPERBOLIC_TERMS = 84
+"""A mixing variable that is often near 0 gives a sharp peak, which needs this many terms."""
 
 
 @jax.tree_util.register_dataclass
@@ -86,8 +88,8 @@ def _reach(covers: Range) -> tuple[float, float, float]:
     )
 
 
-def solved_curve(law: Gig, gamma: Array, terms: int = SKEW_T.terms[0]) -> Curve:
-    """The curves of a vector of generalized hyperbolic shapes, with no table: about 2 ms each."""
+def solved_curve(law: Gig, gamma: Array, terms: int = HYPERBOLIC_TERMS) -> Curve:
+    """The curves of a vector of generalized hyperbolic shapes, with no table: a few milliseconds each."""
     score, *shape = jnp.broadcast_arrays(
         SCORE_LIMIT * chebyshev.nodes(terms)[:, None].astype(gamma.dtype), *law, gamma
     )

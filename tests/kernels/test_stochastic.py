@@ -69,7 +69,7 @@ def test_hyperbolic_curves_against_scipy(shape):
     np.testing.assert_allclose(mixing.cdf(np.exp(law.log_quantile(u))), u, atol=1e-4)
 
 
-def mean_density(design, parameters, cloud, scores, group, copies=4000):
+def mean_density(design, parameters, cloud, scores, group, copies=40_000):
     def day(key):
         return stochastic.filter_day(
             key, design, parameters, cloud, scores, np.zeros((0, len(scores))), group

@@ -43,7 +43,7 @@ def prepare(
         jnp.nan_to_num(scores),
         jnp.array(form.owner),
     )
-    terms = (table.range if table else tabulated.SKEW_T).terms[0]
+    terms = table.range.terms[0] if table else tabulated.HYPERBOLIC_TERMS
     placed = cells.locate(
         scores, seen, owner, jax.nn.one_hot(owner, len(form.home), dtype=scores.dtype), terms
     )

@@ -44,7 +44,7 @@ def test_moving_loadings_beat_constant_ones_and_the_constant_likelihood_is_exact
     )
     better, worse = fit.criteria(), constant.criteria()
     assert (better["parameters"], worse["parameters"]) == (90, 30)
-    assert better["bic"] + 20 * better["mc_error"] < worse["bic"] and 0 < better["mc_error"] < 10
+    assert better["aic"] + 20 * better["mc_error"] < worse["aic"] and 0 < better["mc_error"] < 10
     mu = constant.summary()["estimate"].to_numpy()
     rho = np.r_[np.exp(mu[0]), mu[1:]] / np.hypot(1, np.r_[np.exp(mu[0]), mu[1:]])
     matrix, exact = np.outer(rho, rho) + np.diag(1 - rho**2), 0
