@@ -20,6 +20,11 @@ class Spec(Section):
     model: ClassVar[str]
 
     @property
+    def allows_joint(self) -> bool:
+        """Whether it has a `problem` that `jaxcop.joint` can sample."""
+        return False
+
+    @property
     def covariate_names(self) -> Sequence[str]:
         """The observed covariates that the model takes, in order."""
         return getattr(self, "covariates", ())

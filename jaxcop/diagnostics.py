@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxcop.errors import listed
+from jaxcop.errors import InputError, listed
 
 R_HAT_LIMIT = 1.05
 ESS_FLOOR = 100
@@ -35,6 +35,27 @@ def convergence(draws: np.ndarray) -> np.ndarray:
             result[1, ~stuck] = array_stats.ess(moving, method="tail", prob=(0.05, 0.95))
             result[2, ~stuck] = array_stats.rhat(halves)
     return result
+
+
+def geweke(draws: np.ndarray) -> np.ndarray:
+    """Geweke's (1992) z by (chain, entry), with each mean's error from its ESS. NaN for a fixed entry."""
+    from arviz_stats.base import array_stats
+
+    length, means, variances = draws.shape[1], [], []
+    if length < 10 * _FEWEST_DRAWS:
+        raise InputError(
+            f"Geweke's statistic needs {10 * _FEWEST_DRAWS} draws a chain, not {length}."
+        )
+    with np.errstate(all="ignore"):
+        for part in (draws[:, : length // 10], draws[:, length // 2 :]):
+            means.append(part.mean(1))
+            variances.append(
+                part.var(1, ddof=1)
+                / array_stats.ess(part.swapaxes(1, 2)[:, :, None], method="mean")
+            )
+        return np.where(
+            np.ptp(draws, axis=1) == 0, np.nan, (means[0] - means[1]) / np.sqrt(sum(variances))
+        )
 
 
 def _names(rows: pd.DataFrame) -> str:

@@ -68,14 +68,24 @@ def from_draws(
 
 
 def from_optimum(
-    section: str, values: Mapping[str, tuple[Axis, np.ndarray, np.ndarray]]
+    section: str,
+    values: Mapping[str, tuple[Axis, np.ndarray, np.ndarray]],
+    fixed: Mapping[str, np.ndarray] | None = None,
 ) -> Estimates:
     """Point estimates with their standard errors, and normal 95% intervals."""
     tables = []
     for name, (axis, estimate, error) in values.items():
         interval = estimate - _NORMAL_975 * error, estimate + _NORMAL_975 * error
         tables.append(
-            _rows(f"{section}.{name}", axis, False, estimate, error, *interval, *[np.nan] * 3)
+            _rows(
+                f"{section}.{name}",
+                axis,
+                (fixed or {}).get(name, False),
+                estimate,
+                error,
+                *interval,
+                *[np.nan] * 3,
+            )
         )
     return Estimates(pd.concat(tables, ignore_index=True))
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from jaxcop.copulas.base import CopulaFit
 from jaxcop.data import checks
-from jaxcop.errors import InputError, listed, warn, whole_number
+from jaxcop.errors import InputError, listed, suggest, warn, whole_number
 from jaxcop.history import History, signs, uniform_days
 from jaxcop.margins.base import MarginFit
 from jaxcop.model import Model
@@ -67,28 +67,64 @@ class Fit:
         """The probability integral transforms, before any flip."""
         return self._history.frame(special.ndtr(self._history.filtered.scores))
 
+    def _sampled(self, group: str) -> xr.Dataset:
+        if group not in self._groups:
+            raise InputError(
+                "This fit is by maximum likelihood, so it has no draws. See summary(), or fit with method='nuts'."
+            )
+        return self._groups[group]
+
     @property
     def posterior(self) -> xr.Dataset:
         """The draws by chain, draw and label, as ArviZ takes them."""
-        return self._groups["posterior"]
+        return self._sampled("posterior")
 
     @property
     def sample_stats(self) -> xr.Dataset:
         """The sampler's statistics for each draw, such as `diverging`."""
-        return self._groups["sample_stats"]
+        return self._sampled("sample_stats")
 
     def summary(self) -> pd.DataFrame:
         """One row a parameter and label: estimate, sd, 95% interval, diagnostics, and if it is fixed."""
         return self._table.copy()
 
-    def _need_margins(self, what: str) -> None:
+    def geweke(self) -> pd.DataFrame:
+        """Geweke's z for each chain: its first 10% against its last 50%. It is standard normal once converged."""
+        from jaxcop.diagnostics import geweke
+
+        self._sampled("posterior")
+        rows = {
+            (name, label): z
+            for group, draws in self._groups.items()
+            if group.endswith("posterior")
+            for name, values in draws.items()
+            for label, z in zip(
+                values[values.dims[-1]].values, geweke(values.values).T, strict=True
+            )
+        }
+        return pd.DataFrame(rows).T.rename_axis(index=["parameter", "label"], columns="chain")
+
+    def _need_margins(self, what: str) -> MarginFit[Any]:
         if self._margins is None:
             raise InputError(f"This fit is of uniforms and has no margins, so it has no {what}.")
+        return self._margins
 
     def volatility(self) -> pd.DataFrame:
         """Each series' standard deviation for each day, given the days before."""
         self._need_margins("volatility")
         return self._history.frame(self._history.filtered.volatility)
+
+    @float64
+    def volatility_band(self, name: str, *, coverage: float = 0.95) -> pd.DataFrame:
+        """The path of one series' standard deviation, where the margins were sampled."""
+        margins, data = self._need_margins("volatility"), self._history.data
+        if name not in data:
+            raise InputError(f"No series is called {name!r}. {suggest(name, data.columns)}")
+        return band(
+            margins.volatility_draws(data.to_numpy(), list(data.columns).index(name)),
+            data.index,
+            coverage,
+        )
 
     def margin_checks(self, lags: int = 10) -> pd.DataFrame:
         """Kolmogorov-Smirnov, Anderson-Darling, Ljung-Box and ARCH-LM tests, by series."""
@@ -141,9 +177,8 @@ class Fit:
     def _tails(
         self, sides: tuple[np.ndarray, np.ndarray], quantile: float
     ) -> dict[str, np.ndarray]:
-        paths = self._copula.tail_dependence(
-            *sides, check_share("quantile", quantile, 0.99e-4, 0.5)
-        )
+        share = 0.0 if quantile == 0 else check_share("quantile", quantile, 0.99e-4, 0.5)
+        paths = self._copula.tail_dependence(*sides, share)
         return dict(zip(("lower_tail", "upper_tail"), paths, strict=True))
 
     @float64
@@ -155,7 +190,7 @@ class Fit:
         quantile: float = 0.005,
         coverage: float = 0.95,
     ) -> pd.DataFrame:
-        """The paths of P(one is in its tail | the other is); columns are (tail, band)."""
+        """The paths of P(one is in its tail | the other is); columns are (tail, band). `quantile=0` is the limit."""
         tails, index = (
             self._tails(self._select.two(first, second), quantile),
             self._history.data.index,

@@ -11,9 +11,11 @@ import pandas as pd
 
 from jaxcop import limits, posterior
 from jaxcop.data import checks
+from jaxcop.errors import InputError
 from jaxcop.fit import Fit
 from jaxcop.history import History, signs, uniform_days
 from jaxcop.job import Job
+from jaxcop.joint import fit_jointly
 from jaxcop.model import Model
 from jaxcop.precision import float64
 from jaxcop.provenance import describe_run, identity
@@ -31,6 +33,28 @@ class Destination:
     overwrite: bool = False
 
 
+def _in_two_stages(
+    model: Model, frame: pd.DataFrame, job: Job, extra: Mapping[str, np.ndarray]
+) -> tuple[Any, ...]:
+    names, values, margins, reports = list(frame.columns), frame.to_numpy(), None, {}
+    if model.margins is None:
+        filtered = uniform_days(values)
+    else:
+        with job.timed("margins"):
+            margins, filtered, reports["margins"] = model.margins.fit(
+                values, names, job, extra["margins"]
+            )
+    job.warn(*checks.clipped(filtered.scores, frame))
+    flips, through_margins = signs(names, model.flip), job.first_stage
+    if through_margins is not None:
+        job.first_stage = lambda slopes: through_margins(slopes * flips)
+    with job.timed("copula"):
+        copula, reports["copula"] = model.copula.fit(
+            filtered.scores * flips, names, job, extra["copula"]
+        )
+    return margins, filtered, copula, reports
+
+
 @float64
 def _estimate(
     model: Model,
@@ -39,19 +63,15 @@ def _estimate(
     source: Mapping[str, Any],
     extra: Mapping[str, np.ndarray],
 ) -> Fit:
-    names, values, margins, reports = list(frame.columns), frame.to_numpy(), None, {}
     with job.timed("total"):
-        if model.margins is None:
-            filtered = uniform_days(values)
+        if job.inference.joint:
+            names = list(frame.columns)
+            margins, filtered, copula, reports = fit_jointly(
+                model.margins, model.copula, frame.to_numpy(), names, signs(names, model.flip), job
+            )
+            job.warn(*checks.clipped(filtered.scores, frame))
         else:
-            with job.timed("margins"):
-                margins, filtered, reports["margins"] = model.margins.fit(
-                    values, names, job, extra["margins"]
-                )
-        job.warn(*checks.clipped(filtered.scores, frame))
-        with job.timed("copula"):
-            scores = filtered.scores * signs(names, model.flip)
-            copula, reports["copula"] = model.copula.fit(scores, names, job, extra["copula"])
+            margins, filtered, copula, reports = _in_two_stages(model, frame, job, extra)
     table = pd.concat([report.table for report in reports.values()], ignore_index=True)
     history = History(frame, filtered, np.zeros(0))
     info = describe_run(model, job, frame, extra) | {
@@ -78,7 +98,13 @@ def fit_model(
     signs(list(frame.columns), model.flip)
     extra = model._covariates(frame, covariates)
     model.copula.check(list(frame.columns))
-    inference = inference.replace(method=model.copula.method(inference.method))
+    inference = inference.replace(method=model.copula.method(inference, frame.shape[1]))
+    if inference.joint and not (
+        model.margins and model.margins.allows_joint and model.copula.allows_joint
+    ):
+        raise InputError(
+            "inference.joint needs the dcc copula, and GARCH-family margins that are not empirical."
+        )
     limits.check_memory(
         model.copula.memory(len(frame), list(frame.columns), inference),
         f"A fit of {frame.shape[1]} series over {len(frame)} days",

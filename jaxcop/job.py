@@ -1,8 +1,9 @@
 """What a model may use while it is fitted: settings, random keys, the chain runner and a log."""
 
+import sys
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -35,7 +36,16 @@ class Job:
     show_progress: bool = False
     checkpoints: "Checkpoints | None" = None
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
+    first_stage: Callable[[np.ndarray], np.ndarray] | None = None
+    """Set by margins that can: from (k, days, series) slopes in the scores, each day's (days, k) effect through their estimates."""
+
+    def note(self, message: str) -> None:
+        """Say which choice was made, and keep the words with the fit."""
+        self.notes.append(message)
+        if self.show_progress:
+            print(message, file=sys.stderr)
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A NumPy generator for work outside compiled code."""

@@ -61,7 +61,7 @@ class Model:
         """Fit the margins and then the copula to a DataFrame or array of decimal log returns.
 
         `covariates` is a DataFrame or a file by date, for a margin or copula that names some.
-        Other keywords are the `inference` settings: `seed`, `method`, `chains`, `warmup`, `draws`,
+        Other keywords are the `inference` settings: `seed`, `method`, `joint`, `chains`, `warmup`, `draws`,
         `precision`, `target_acceptance` and `kept`. With `out`, sampling is checkpointed in that
         folder and the fit is saved there; `resume` goes on from the last checkpoint.
         """

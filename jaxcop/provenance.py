@@ -50,5 +50,6 @@ def describe_run(
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "device": jax.devices()[0].device_kind,
         "warnings": list(job.warnings),
+        "notes": list(job.notes),
         "seconds": dict(job.seconds),
     }

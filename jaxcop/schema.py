@@ -59,6 +59,8 @@ class Inference(Section):
     section = "inference"
 
     method: Literal["nuts", "gibbs", "particle-gibbs", "mle"] | None = None
+    joint: bool = False
+    """Whether margins and copula are sampled as one posterior."""
     chains: int = Field(4, ge=1, le=1024)
     warmup: int | None = Field(None, ge=0, le=10_000_000)
     draws: int | None = Field(None, ge=1, le=10_000_000)

@@ -1,8 +1,11 @@
 """Models for the dependence across series. To add one, put it in `MODELS`."""
 
+from jaxcop.copulas.dcc.spec import Dcc
 from jaxcop.copulas.gas.spec import GasFactor, StaticFactor
 from jaxcop.copulas.stochastic.spec import Equicorrelation, StochasticFactor
 
-__all__ = ["Equicorrelation", "GasFactor", "StaticFactor", "StochasticFactor"]
+__all__ = ["Dcc", "Equicorrelation", "GasFactor", "StaticFactor", "StochasticFactor"]
 
-MODELS = {kind.model: kind for kind in (GasFactor, StaticFactor, StochasticFactor, Equicorrelation)}
+MODELS = {
+    kind.model: kind for kind in (GasFactor, StaticFactor, StochasticFactor, Equicorrelation, Dcc)
+}

@@ -88,8 +88,9 @@ class Copula(Spec):
     def parameters(self) -> tuple[str, ...]:
         """The names of the model's parameters."""
 
-    def method(self, asked: str | None) -> str:
+    def method(self, inference: Inference, series: int) -> str:
         """The inference method to use."""
+        asked = inference.method
         if asked is not None and asked not in self.methods:
             raise InputError(
                 f"inference.method = {asked!r} does not apply to the {self.model} copula, "

@@ -16,7 +16,9 @@ from numpy.polynomial import Chebyshev
 from scipy import special
 
 from jaxcop.copulas import families
+from jaxcop.errors import InputError
 from jaxcop_kernels import bivariate, chebyshev, tabulated
+from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gig import Gig
 
 _CORRELATIONS = 12
@@ -49,7 +51,7 @@ def _along(paths: np.ndarray, measure: Callable[[int, np.ndarray], Array]) -> np
     return result
 
 
-@jax.jit
+@jit
 def _kendall_tau(rho: Array, shape: families.Shape, points: Array) -> Array:
     zeta = jnp.exp(families.law(shape).log_quantile(points)).transpose(1, 2, 0)
     return bivariate.kendall_tau(rho, shape["gamma"], *zeta)
@@ -66,7 +68,7 @@ def kendall_tau(paths: np.ndarray, pair: Pair) -> np.ndarray:
     return _along(paths, lambda draw, rho: _kendall_tau(rho, pair.shape(draw), points))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _joint_tail(shared: bool, table: Any, rho: Array, shape: families.Shape, score: Array) -> Array:
     law, nodes = (
         Gig(*(part[:, None] for part in families.law(shape))),
@@ -82,12 +84,26 @@ def _joint_tail(shared: bool, table: Any, rho: Array, shape: families.Shape, sco
     )
 
 
+def _limit(paths: np.ndarray, pair: Pair) -> np.ndarray:
+    """Ausin and Lopes's equation 6. Without a shared mixing variable the tails are independent."""
+    if pair.family not in ("gaussian", "t"):
+        raise InputError(
+            f"The {pair.family} family's limit is not available. Use a quantile of 0.0001 or more."
+        )
+    if pair.family == "gaussian" or not pair.shared:
+        return np.zeros_like(paths)
+    nu = pair.shapes["nu"][:, :1]
+    return 2 * special.stdtr(nu + 1, -np.sqrt((nu + 1) * (1 - paths) / (1 + paths)))
+
+
 def tail_dependence(paths: np.ndarray, pair: Pair, quantile: float) -> np.ndarray:
     """Lower and upper penultimate tail dependence, C(u, u) / u and its mirror image."""
+    if quantile == 0:
+        return np.stack([_limit(paths, pair)] * 2)
     score, table, normal = (
         special.ndtri(quantile),
         jax.device_put(families.table(pair.family)),
-        jax.jit(bivariate.normal_cdf),
+        jit(bivariate.normal_cdf),
     )
 
     def measure(draw: int, rho: np.ndarray, side: int) -> Array:

@@ -122,12 +122,12 @@ def locate(rows: Rows, settings: DataSettings, log: Log) -> Start:
             "found no rows of numbers. If it is text with an unusual separator, set data.separator."
         )
     # Whole numbers over fractions are names, as when pandas numbers the columns.
-    first, second = ([vocabulary.label(cell) for cell in rows[i]][1:] for i in (numeric * 2)[:2])
+    top, below = ([vocabulary.label(cell) for cell in rows[i]][1:] for i in (numeric * 2)[:2])
     named = (
         len(numeric) > 1
         and numeric[0] == 0
-        and all(map(str.isdigit, first))
-        and not any(map(str.isdigit, second))
+        and all(map(str.isdigit, top))
+        and not any(map(str.isdigit, below))
     )
     return Start(numeric[bool(first) and named], None)
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from jaxcop.component import Arrays, Fitted, Spec
+from jaxcop.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +35,12 @@ def pack(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(np.isnan(returns), axis=0, kind="stable")
     packed = np.ascontiguousarray(np.take_along_axis(returns, order, 0))
     return np.nan_to_num(packed), ~np.isnan(packed)
+
+
+def unpack(packed: np.ndarray, returns: np.ndarray) -> np.ndarray:
+    """The inverse of `pack`: values put back on the days of `returns`, with NaN where those are missing."""
+    rows = np.maximum(np.cumsum(~np.isnan(returns), 0) - 1, 0)
+    return np.where(np.isnan(returns), np.nan, np.take_along_axis(packed, rows, 0))
 
 
 class Margin(Spec):
@@ -74,6 +81,12 @@ class MarginFit(Fitted[M]):
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Filter new returns, the first of which is row `day` of the whole history."""
+
+    def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
+        """One series' (draws, days) volatility under each posterior draw, given the whole history."""
+        raise InputError(
+            "Volatility bands need GARCH-family margins with margins.method=mcmc or inference.joint."
+        )
 
     @abstractmethod
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:

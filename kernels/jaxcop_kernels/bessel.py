@@ -1,12 +1,12 @@
 """The modified Bessel function of the second kind, by quadrature of its integral form."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jaxcop_kernels.arrays import floats
+from jaxcop_kernels.compilation import jit
 
 # The integrand is cut where it has fallen to exp(-40) of its peak, below float64's resolution.
 _DEPTH = 40.0
@@ -38,7 +38,7 @@ def log_scaled_integral(order: Array, up: Array, down: Array, nodes: int = 192) 
     return logsumexp(exponent, axis=-1) + jnp.log(step)
 
 
-@jax.jit
+@jit
 def log_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
     """log K_order(x) for any real order and x > 0, differentiable in both.
 

@@ -80,7 +80,7 @@ def pick(values: Array, weights: Array, uniforms: Array) -> Array:
         ), None
 
     steps = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1]
-    index = lax.scan(halve, jnp.zeros(uniforms.shape, jnp.int32), steps)[0]
+    index = lax.scan(halve, jnp.zeros(uniforms.shape, jnp.int32), jnp.asarray(steps))[0]
     flat = values.reshape(-1, count * systems)
     return jnp.stack([row.at[index * systems + column].get(**unchecked) for row in flat]).reshape(
         *values.shape[:-2], *uniforms.shape
@@ -101,7 +101,7 @@ def particle_filter(key: Array, model: Model, state: Array, days: Any) -> tuple[
     """From the first day's particles: those after the last day, and the (days, systems) log densities."""
 
     def step(state: Array, today: tuple[Array, Any]) -> tuple[Array, Array]:
-        return filter_day(today[0], model, state, today[1])[::2]  # type: ignore[return-value]
+        return filter_day(today[0], model, state, today[1])[::2]
 
     return lax.scan(step, state, (jax.random.split(key, len(jax.tree.leaves(days)[0])), days))
 

@@ -5,13 +5,13 @@ It is the `hyperbolic` distribution with inverse gamma (nu / 2, nu / 2) mixing. 
 A point costs a few microseconds: whole panels go through `jaxcop_kernels.tabulated`.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop_kernels import hyperbolic
 from jaxcop_kernels.arrays import floats
+from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gig import Gig
 
 
@@ -21,7 +21,7 @@ def moments(nu: Array, gamma: Array) -> tuple[Array, Array]:
     return gamma * mean_mixing, jnp.sqrt(mean_mixing + 2 * (gamma * mean_mixing) ** 2 / (nu - 4))
 
 
-@jax.jit
+@jit
 def log_density(x: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Array:
     """The log density."""
     x, nu, gamma = floats(x, nu, gamma)
@@ -29,7 +29,7 @@ def log_density(x: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Array:
     return jnp.where(jnp.isinf(x), -jnp.inf, value)
 
 
-@jax.jit
+@jit
 def log_cdf(x: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Array:
     """log P(X <= x). The upper tail is `log_cdf(-x, nu, -gamma)`."""
     x, nu, gamma = floats(x, nu, gamma)
@@ -41,7 +41,7 @@ def cdf(x: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Array:
     return jnp.exp(log_cdf(x, nu, gamma))
 
 
-@jax.jit
+@jit
 def quantile(u: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Array:
     """The inverse of `cdf`: infinite at 0 and 1, and NaN outside them."""
     u, nu, gamma = floats(u, nu, gamma)
@@ -54,7 +54,7 @@ def quantile(u: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Array:
     return jnp.where((nu > 0) & jnp.isfinite(gamma), x, jnp.nan)
 
 
-@jax.jit
+@jit
 def from_score(score: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Array:
     """The quantile at u = Phi(score), as accurate in the upper tail as in the lower."""
     score, nu, gamma = floats(score, nu, gamma)

@@ -119,7 +119,7 @@ def filter_day(
 
     def refine(_: int, guess: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         factor = near.factor(guess[0], guess[1]).sample(origin)
-        return (factor, *(guess[1:] if tails is None else near.mixing(factor, tails)))  # type: ignore[return-value]
+        return (factor, *(guess[1:] if tails is None else near.mixing(factor, tails)))
 
     flat = jnp.zeros(1 if tails is None else len(tails.law.chi), dtype)
     centre, mode, sd = lax.fori_loop(0, 4, refine, (origin, flat, flat))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_kernels.compilation import jit, tuned_jit
 from jaxcop_samplers.threads import thread_map
 
 Arrays = dict[str, np.ndarray]
@@ -109,7 +109,7 @@ def _chunk(
 _one_chain = tuned_jit(_chunk, static_argnums=(0, 1))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, static_argnums=(0, 1))
 def _all_chains(
     sampler: Sampler, size: int, keys: Array, state: Any, data: Any, span: Array
 ) -> tuple[Any, Record]:

@@ -17,6 +17,7 @@ from jaxcop.errors import listed
 from jaxcop.estimates import Estimates
 from jaxcop.job import Job
 from jaxcop_kernels import gas_likelihood
+from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gas_recursion import STATE_LIMIT
 from jaxcop_samplers import jumps, nuts, runner
 
@@ -29,7 +30,7 @@ _MARGINAL = 1.3
 _CLOSE_RIVAL = 3.0
 # Chains start this many guessed standard deviations apart, so that R-hat has something to detect.
 _DISPERSION = 1.0
-_prepare = jax.jit(gas_likelihood.prepare, static_argnums=2)
+_prepare = jit(gas_likelihood.prepare, static_argnums=2)
 
 
 def _identify_sign(f_c: Bounded, by_entry: np.ndarray) -> tuple[Bounded, int]:

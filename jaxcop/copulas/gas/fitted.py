@@ -16,17 +16,18 @@ from jaxcop.copulas.factor import FactorFit
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.copulas.gas.structure import Structure, expand
 from jaxcop_kernels import gas, gas_predictive, tabulated
+from jaxcop_kernels.compilation import jit
 
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
 _PER_DRAW = (*gas.Parameters._fields, "state", "factor", "log_mixing")
 
 
-@jax.jit
+@jit
 def _curves(table: tabulated.Table, nu: Array, gamma: Array) -> tabulated.Curve:
     return jax.lax.map(lambda shape: tabulated.curve(table, *shape), (nu, gamma))
 
 
-@jax.jit
+@jit
 def _filter_day(
     key: Array,
     day: Array,
@@ -43,8 +44,8 @@ def _filter_day(
     return (*rest, logsumexp(log_density) - jnp.log(len(states)))  # type: ignore[return-value]
 
 
-_simulate = jax.jit(gas.simulate, static_argnames=("paths", "days"))
-_states = jax.jit(gas.states)
+_simulate = jit(gas.simulate, static_argnames=("paths", "days"))
+_states = jit(gas.states)
 
 
 class GasFit(FactorFit[GasFactor]):

@@ -13,9 +13,10 @@ from jaxcop.copulas.stochastic.spec import Stochastic
 from jaxcop.copulas.stochastic.structure import Structure
 from jaxcop.estimates import Axis, Estimates
 from jaxcop.job import Job, stream
+from jaxcop_kernels.compilation import jit
 
-_WARMUP, _DRAWS = 400, 1600
-_prepare = jax.jit(sweep.prepare, static_argnums=0)
+_WARMUP, _DRAWS = 400, 5600
+_prepare = jit(sweep.prepare, static_argnums=0)
 
 
 def estimate(

@@ -16,7 +16,7 @@ from jaxcop.copulas.factor import FactorFit
 from jaxcop.copulas.stochastic.spec import SHAPES, Stochastic
 from jaxcop.copulas.stochastic.structure import Form, Structure
 from jaxcop_kernels import stochastic
-from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_kernels.compilation import jit, tuned_jit
 from jaxcop_kernels.loadings import FIRST_VARIANCE, Blocks
 from jaxcop_samplers.threads import thread_map
 
@@ -26,7 +26,7 @@ _CLOUD, _BLOCK_CLOUD = 24, 256
 _RUNS, _COPIES = 4, 6
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _expand(form: Form, table: Any, values: dict[str, Array]) -> stochastic.Parameters:
     return form.expand(table, values)
 
@@ -68,7 +68,7 @@ def _log_likelihood(
     ).sum()
 
 
-_simulate = jax.jit(stochastic.simulate, static_argnames=("design", "paths", "days"))
+_simulate = jit(stochastic.simulate, static_argnames=("design", "paths", "days"))
 
 
 def cloud(

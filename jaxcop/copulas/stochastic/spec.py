@@ -10,6 +10,7 @@ from pydantic import Field
 
 from jaxcop.component import Arrays, Names
 from jaxcop.copulas.base import Copula
+from jaxcop.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +68,16 @@ class Stochastic(Copula):
         """Sample the posterior."""
         from jaxcop.copulas.stochastic.estimate import estimate
 
+        columns = np.stack([np.ones(scores.shape), *covariates.swapaxes(0, 1)], -1)[
+            ~np.isnan(scores)
+        ]
+        if (
+            np.linalg.matrix_rank(columns / (np.abs(columns).max(0) + 1e-300), 1e-6)
+            < columns.shape[1]
+        ):
+            raise InputError(
+                f"copula.covariates ({', '.join(self.covariate_names)}) are constant or repeat one another, so their loadings are not identified."
+            )
         return estimate(self, scores, names, job, covariates)
 
     def restore(self, names: Sequence[str], arrays: Arrays) -> StochasticFit:

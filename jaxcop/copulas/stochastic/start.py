@@ -10,6 +10,7 @@ from scipy import signal
 from jaxcop.copulas.stochastic import sweep
 from jaxcop.copulas.stochastic.spec import SHAPES
 from jaxcop.copulas.stochastic.structure import Form
+from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.loadings import Blocks, Separate
 from jaxcop_samplers.metropolis import new_walk
 
@@ -84,7 +85,7 @@ def _blocks(design: Blocks, scores: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _complete(sampler: sweep.Sweep, state: sweep.State, data: sweep.Data) -> sweep.State:
     return state._replace(
         margins=sweep.margins(sampler.form, data, state.values),

@@ -172,7 +172,7 @@ class Sweep:
             )
             dynamics = autoregression.centred(keys[1], dynamics, path, CONJUGATE, log_prior)
             if self.noncentred:
-                free = data.parameters["sigma2"].is_free.reshape(dynamics.mu.shape)
+                free = jnp.reshape(data.parameters["sigma2"].is_free, dynamics.mu.shape)
                 dynamics, path, walks["sigma2"] = autoregression.non_centred(
                     keys[2],
                     dynamics,

@@ -14,6 +14,7 @@ from jaxcop.margins.garch.form import Form
 from jaxcop.margins.garch.laws import Empirical, Parametric
 from jaxcop.margins.garch.spec import Garch
 from jaxcop_kernels import garch
+from jaxcop_kernels.compilation import jit
 
 # Days are filtered in blocks of one length, so that no new length needs a new compilation.
 _BLOCK = 64
@@ -24,7 +25,7 @@ def state_arrays(state: garch.State) -> Arrays:
     return {f"lagged_{name}": np.asarray(lags) for name, lags in state._asdict().items()}
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _filter(
     form: Form, vectors: Array, states: garch.State, returns: Array
 ) -> tuple[garch.State, Array]:
@@ -40,7 +41,21 @@ def _filter(
     return states, jnp.stack([sigma[0], residuals, log_density])
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
+def _volatilities(form: Form, vectors: Array, states: garch.State, returns: Array) -> Array:
+    def one(vector: Array, state: garch.State) -> Array:
+        return garch.run_filter(
+            form.split(vector)[0],
+            state,
+            jnp.nan_to_num(returns),
+            ~jnp.isnan(returns),
+            form.exponential,
+        )[1][1]
+
+    return jax.vmap(one)(vectors, states)
+
+
+@partial(jit, static_argnums=0)
 def _simulate(form: Form, vector: Array, state: garch.State, innovations: Array) -> Array:
     return garch.simulate(form.split(vector)[0], state, innovations, form.exponential)
 
@@ -120,6 +135,19 @@ class GarchFit(MarginFit[Garch]):
         filtered = self._describe(output, returns)
         fit.__dict__["_laws"] = self._laws
         return fit, filtered
+
+    def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
+        """One series' (draws, days) volatility under each posterior draw, given the whole history."""
+        if len(self.arrays["vectors"]) == 1:
+            return super().volatility_draws(returns, series)
+        lags: list[Any] = [
+            self.arrays[f"first_lagged_{name}"][1:, ..., [series]] for name in garch.State._fields
+        ]
+        first = garch.State(*lags)
+        sigma = _volatilities(
+            self._form, self.arrays["vectors"][1:, :, [series]], first, returns[:, [series]]
+        )
+        return np.where(np.isnan(returns[:, series]), np.nan, sigma[..., 0])
 
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:
         """The future log returns that (days, paths, series) normal scores give under one draw."""

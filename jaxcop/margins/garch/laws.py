@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from scipy import special, stats
 
 from jaxcop import tables
 from jaxcop_kernels import skew_t, tabulated
+from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.tabulated import SCORE_LIMIT, Curve
 
 # The empirical density is that of the CDF through this many knots: all of them would be noise.
@@ -18,8 +18,9 @@ _DENSITY_KNOTS = 25
 _TAIL_SHARE = 0.02
 
 
-@partial(jax.jit, static_argnums=0)
-def _unit_curve(dist: str, table: tabulated.Table, shape: Array) -> Curve:
+@partial(jit, static_argnums=0)
+def unit_curve(dist: str, table: tabulated.Table, shape: Array) -> Curve:
+    """The quantile curves of innovations with mean 0 and variance 1."""
     nu, gamma = shape[0], shape[1] if dist == "skew-t" else 0 * shape[0]
     mean, sd = skew_t.moments(nu, gamma) if dist == "skew-t" else (gamma, jnp.sqrt(nu / (nu - 2)))
     return tabulated.curve(table, nu, gamma).rescaled(mean, sd)
@@ -28,11 +29,11 @@ def _unit_curve(dist: str, table: tabulated.Table, shape: Array) -> Curve:
 class Parametric:
     """Normal, t or skew-t innovations, with one shape a series."""
 
-    _quantile = staticmethod(jax.jit(tabulated.quantile))
-    _to_score = staticmethod(jax.jit(tabulated.to_score))
+    _quantile = staticmethod(jit(tabulated.quantile))
+    _to_score = staticmethod(jit(tabulated.to_score))
 
     def __init__(self, dist: str, shape: np.ndarray) -> None:
-        self.curve = None if dist == "normal" else _unit_curve(dist, tables.table(dist), shape)
+        self.curve = None if dist == "normal" else unit_curve(dist, tables.table(dist), shape)
 
     def to_score(self, innovations: Any) -> np.ndarray:
         """Normal scores, clipped to the score limit."""

@@ -1,59 +1,123 @@
-"""NUTS for every series' own posterior, side by side.
+"""The posterior of GARCH-family margins: each series' own, or their part of a joint one.
 
-Priors follow Nguyen, Ausin and Galeano: flat over the stationary region, gamma ~ Normal(0, 1), and
-for the skew-t nu - 4 ~ Gamma(shape 2, rate 0.5). The t has nu - 2 ~ Gamma(shape 2, rate 0.4).
+Priors are flat over the stationary region, with gamma ~ Normal(0, 1). The `gamma` prior for nu is
+Nguyen, Ausin and Galeano's, nu - 4 ~ Gamma(shape 2, rate 0.5), and for the t nu - 2 ~ Gamma(shape 2,
+rate 0.4). The `half-cauchy` one is Ausin and Lopes's.
 """
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.special import logit
 
+from jaxcop.copulas import families
 from jaxcop.job import Job
 from jaxcop.margins.garch.form import Form
-from jaxcop_samplers import nuts, runner
+from jaxcop.margins.garch.laws import unit_curve
+from jaxcop_kernels import garch, tabulated
+from jaxcop_kernels.tabulated import SCORE_LIMIT
 
 _NU_PRIOR = {"t": (2.0, 0.4), "skew-t": (4.0, 0.5)}
 _WARMUP, _DRAWS = 200, 300
 
 
+class JointData(NamedTuple):
+    """Packed returns and their mask, each day's row among them, and the innovations' table."""
+
+    packed: Any
+    seen: Any
+    rows: Any
+    table: Any
+
+
+def joint_data(form: Form, returns: np.ndarray, packed: np.ndarray, seen: np.ndarray) -> JointData:
+    """The data of a joint posterior."""
+    return JointData(
+        packed, seen, np.maximum(np.cumsum(~np.isnan(returns), 0) - 1, 0), families.table(form.dist)
+    )
+
+
 @dataclass(frozen=True)
 class Posterior:
-    """The posterior of one series; the data are its packed returns and their mask."""
+    """The posterior of one series, whose data are its packed returns and their mask."""
 
     form: Form
+    nu_prior: str
+
+    def _log_prior(self, position: Array) -> Array:
+        form = self.form
+        value, shape = (
+            jnp.linalg.slogdet(jax.jacfwd(form.constrain)(position, False))[1],
+            form.split(form.constrain(position, False))[1],
+        )
+        if not len(shape):
+            return value
+        shift, rate = _NU_PRIOR[form.dist]
+        tail = (
+            jnp.log(shape[0] - shift) - rate * shape[0]
+            if self.nu_prior == "gamma"
+            else -jnp.log1p(shape[0] ** 2)
+        )
+        return value + tail - (shape[1:] ** 2).sum() / 2
 
     def log_density(self, position: Array, data: tuple[Array, Array]) -> Array:
         """The log density of the unconstrained parameters."""
-        form = self.form
-        vector = form.constrain(position, closed=False)
-        value = jnp.linalg.slogdet(jax.jacfwd(form.constrain)(position, False))[1]
-        shape = form.split(vector)[1]
-        if len(shape):
-            shift, rate = _NU_PRIOR[form.dist]
-            value += jnp.log(shape[0] - shift) - rate * shape[0] - (shape[1:] ** 2).sum() / 2
+        vector = self.form.constrain(position, closed=False)
         return (
-            value + form.log_likelihood(vector[:, None], data[0][:, None], data[1][:, None]).sum()
+            self._log_prior(position)
+            + self.form.log_likelihood(vector[:, None], data[0][:, None], data[1][:, None]).sum()
         )
 
     def describe(self, position: Array, data: object) -> tuple[dict[str, Array], dict[str, Array]]:
         """The parameter vector."""
         return {"vector": self.form.constrain(position, closed=False)}, {}
 
+    def vectors(self, positions: Array) -> Array:
+        """All the series' (series, parameter) values."""
+        return self.form.constrain(positions.T, closed=False).T
 
-def sample(
-    form: Form, optimum: np.ndarray, packed: np.ndarray, seen: np.ndarray, job: Job
-) -> runner.Chains:
-    """Chains that start around each series' maximum likelihood estimate, off any boundary."""
+    def log_density_and_scores(self, positions: Array, data: JointData) -> tuple[Array, Array]:
+        """The log density of all the series' positions, and their (days, series) normal scores."""
+        form, vector = self.form, self.vectors(positions).T
+        parameters, shape = form.split(vector)
+        shocks, variance = garch.fitted(parameters, data.packed, data.seen, form.exponential)
+        standard = scores = shocks * jnp.sqrt(1 / variance)
+        terms = jnp.where(data.seen, form.log_density(standard, shape) - jnp.log(variance) / 2, 0)
+        if data.table is not None:
+            # One Newton step from the solution gives its derivatives, with no pass back through the search.
+            curve = unit_curve(form.dist, data.table, shape)
+            solved = tabulated.to_score(*lax.stop_gradient((curve, standard)))
+            scores = solved + (standard - tabulated.quantile(curve, solved)) * lax.stop_gradient(
+                jnp.exp(-tabulated.log_slope(curve, solved))
+            )
+        scores = jnp.take_along_axis(jnp.clip(scores, -SCORE_LIMIT, SCORE_LIMIT), data.rows, 0)
+        return terms.sum() + jax.vmap(self._log_prior)(positions).sum(), scores
+
+
+def start(form: Form, optimum: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' maximum likelihood estimate, off any boundary, and a guess at its standard deviations."""
     share, positive = form.bounded_entries()
     centre = np.where(share, logit(np.clip(np.sin(optimum) ** 2, 0.01, 0.99)), optimum)
     centre = np.where(positive, np.log(np.maximum(optimum**2, 0.005)), centre)
-    spread = np.where(share | positive, 4.0, 0.5) / np.sqrt(seen.sum(0))[:, None]
+    return centre, np.where(share | positive, 4.0, 0.5) / np.sqrt(seen.sum(0))[:, None]
+
+
+def sample(
+    target: Posterior,
+    start: tuple[np.ndarray, np.ndarray],
+    data: tuple[np.ndarray, np.ndarray],
+    job: Job,
+) -> tuple[Any, np.ndarray]:
+    """Every series' chains, side by side, and the draws of each chain to keep."""
+    from jaxcop_samplers import nuts
+
+    (centre, spread), plan = start, job.plan(_WARMUP, _DRAWS)
     noise = job.rng("margins").standard_normal((job.inference.chains, *centre.shape))
     state = nuts.initial(centre + spread * noise / 4, spread, np.arange(centre.shape[1])[None], 0.2)
     acceptance = (1 + job.inference.target_acceptance) / 2  # ridges in (omega, beta) need care
-    sampler = nuts.Nuts(Posterior(form), acceptance, max_depth=5, marginal=0.5, batched=True)
-    return job.sample("margins", sampler, state, (packed, seen), job.plan(_WARMUP, _DRAWS))
+    sampler = nuts.Nuts(target, acceptance, max_depth=5, marginal=0.5, batched=True)
+    return job.sample("margins", sampler, state, data, plan), plan.thinned(job.inference.chains)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.margins.garch.form import Form
-from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_kernels.compilation import jit, tuned_jit
 from jaxcop_samplers import quasi_newton
 from jaxcop_samplers.threads import thread_map
 
@@ -27,10 +27,17 @@ def _evaluate(form: Form, vector: Array, packed: Array, count: Array) -> tuple[A
     return terms.sum(0), pull(jnp.ones_like(terms))[0], terms
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _constrain(form: Form, free: Array) -> tuple[Array, Array]:
     constrain = partial(form.constrain, closed=True)
     return jax.vmap(constrain)(free), jax.vmap(jax.jacfwd(constrain))(free)
+
+
+def steps(form: Form, vector: np.ndarray) -> np.ndarray:
+    """(parameter, series) steps for central differences: wide in the mean, where EGARCH's likelihood has kinks."""
+    found = 1e-6 * np.maximum(np.abs(vector), 1)
+    found[: 1 + form.ar] = 5e-3
+    return found
 
 
 class Likelihood:
@@ -82,16 +89,13 @@ class Likelihood:
         best = np.nan_to_num(found.value, nan=np.inf).reshape(len(_STARTS), -1).argmin(0)
         return quasi_newton.Solution(*(part[best * len(series) + series] for part in found))
 
-    def covariance(self, vector: np.ndarray) -> np.ndarray:
-        """The (series, parameter, parameter) sandwich, by central differences at the optimum.
-
-        Steps in the mean's parameters are wide, because EGARCH's likelihood has kinks in them.
-        """
+    def influence(self, vector: np.ndarray) -> np.ndarray:
+        """Each packed day's (series, parameter, days) effect on the estimate. Its outer products sum to the sandwich."""
         series, at = np.arange(len(self._count)), np.ascontiguousarray(vector.T)
-        steps = 1e-6 * np.maximum(np.abs(at), 1)
-        steps[:, : 1 + self._form.ar] = 5e-3
         columns = []
-        for unit, step in zip(np.eye(len(vector)), steps.T[:, :, None], strict=True):
+        for unit, step in zip(
+            np.eye(len(vector)), steps(self._form, vector)[:, :, None], strict=True
+        ):
             up, down = (self._at(at + side * step * unit, series, by_day=True) for side in (1, -1))
             columns.append([(high - low) / (2 * step) for high, low in zip(up, down, strict=True)])
         scores, hessian = (np.nan_to_num(np.stack(part, 1)) for part in zip(*columns, strict=True))
@@ -101,4 +105,4 @@ class Likelihood:
             np.linalg.pinv((hessian + hessian.swapaxes(1, 2)) / (2 * scaling), hermitian=True)
             / scaling
         )
-        return inverse @ (scores @ scores.swapaxes(1, 2)) @ inverse
+        return -inverse @ scores

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from jaxcop.estimates import Estimates
     from jaxcop.job import Job
+    from jaxcop.margins.garch.estimate import Problem
     from jaxcop.margins.garch.fitted import GarchFit
 
 
@@ -33,6 +34,13 @@ class Garch(Margin):
     q: int = Field(1, ge=0, le=10)
     dist: Literal["t", "normal", "skew-t", "empirical"] = "t"
     method: Literal["mle", "mcmc"] = "mle"
+    nu_prior: Literal["gamma", "half-cauchy"] | None = None
+    """When sampled. The default is `half-cauchy` in a joint fit, and otherwise `gamma`."""
+
+    @property
+    def allows_joint(self) -> bool:
+        """Ranks have no gradient."""
+        return self.dist != "empirical"
 
     @property
     def fewest_days(self) -> int:
@@ -46,6 +54,12 @@ class Garch(Margin):
         from jaxcop.margins.garch.estimate import estimate
 
         return estimate(self, returns, names, job)
+
+    def problem(self, returns: np.ndarray, names: Sequence[str], job: Job) -> Problem:
+        """The log density and all that goes with it, to be sampled with the copula's."""
+        from jaxcop.margins.garch.estimate import Problem
+
+        return Problem(self, returns, names, job)
 
     def restore(self, names: Sequence[str], arrays: Arrays) -> GarchFit:
         """The fit that was saved as `arrays`."""

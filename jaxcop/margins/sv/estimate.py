@@ -123,6 +123,11 @@ def estimate(
         chains.stats,
     )
     job.warn(*diagnostics.verdicts("margins", report.table, chains.stats))
+    if (wild := found["sigma"].mean((0, 1)) > 0.9 * sweep.MOST_SIGMA).any():
+        job.warn(
+            f"margins.sigma2 is at its limit for {listed(np.array(names)[wild])}: some stretches are all but "
+            "predictable, as interpolated prices are. Blank those prices, or use margins.ar=0."
+        )
     fit = SvFit.before_data(
         spec, names, {name: found[name].mean((0, 1)) for name in _names(spec)}, job.rng("cloud")
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.component import Arrays
+from jaxcop.errors import InputError
 from jaxcop.margins.base import Filtered, MarginFit
 from jaxcop.margins.sv import predictive
 from jaxcop.margins.sv.spec import StochasticVolatility
@@ -75,7 +76,7 @@ class SvFit(MarginFit[StochasticVolatility]):
         at: Any = self.arrays
         return sv.Volatility(at["level"], at["persistence"], np.sqrt(at["sigma2"]), at["leverage"])
 
-    def _mean(self, lags: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    def _mean(self, lags: np.ndarray, covariates: np.ndarray) -> Any:
         return sum(
             self.arrays[name] * row
             for name, row in zip(self.spec.coefficients, [1, *lags, *covariates], strict=True)
@@ -113,6 +114,12 @@ class SvFit(MarginFit[StochasticVolatility]):
             np.concatenate(part, -1)[..., :series]
             for part in zip(*thread_map(block, range(0, series, _BLOCK)), strict=True)
         )
+        if (lost := ~((output[2] > 0) & (output[2] < np.inf))).any():
+            row, column = np.argwhere(lost)[0]
+            raise InputError(
+                f"The volatility filter of {self.names[column]} broke down on row {day + row + 1}, after a return far "
+                "beyond its model. Look for interpolated prices or errors there, or use margins.ar=0 or margins.leverage=false."
+            )
         mean_mixing = 1 / (1 - 2 / nu)
         variance = output[2] * mean_mixing + (
             2 * (gamma * mean_mixing) ** 2 / (nu - 4) if self.spec.dist == "skew-t" else 0
@@ -152,9 +159,12 @@ class SvFit(MarginFit[StochasticVolatility]):
 
     def _from_the_filter(self, scores: np.ndarray) -> Any:
         model, h = self._volatility, self.arrays["cloud"].mean(0)
+        # The skewness term's mean does not grow with the volatility, so it is left out of the scaling.
+        drift = self.arrays["gamma"] / (1 - 2 / self.arrays["nu"])
+        tabulated_drift = drift * np.exp(-h / 2)
         for today in scores:
             residual, lesson, error = self._predictive.at(today)
-            yield residual * np.exp(h / 2)
+            yield drift + (residual - tabulated_drift) * np.exp(h / 2)
             h = model.mean_after(h + lesson, error)
 
     def simulate(self, key: Array, draw: int, scores: Array) -> Any:

@@ -23,7 +23,7 @@ from jaxcop_samplers.runner import Record
 
 LEAST_NU = {"t": 2.5, "skew-t": 4.0}
 # Exact zeros make the likelihood grow without end in sigma, so its prior must stop somewhere.
-_MOST_SIGMA = 2.0
+MOST_SIGMA = 2.0
 _CENTRED_MOVES, _NON_CENTRED_MOVES, _NEWTON_STEPS = 24, 3, 2
 
 
@@ -69,7 +69,7 @@ def _log_prior(free: Array) -> Array:
         - 2 * sigma**2
         + jnp.log1p(-(leverage**2))
     )
-    return jnp.where(sigma < _MOST_SIGMA, value, -jnp.inf)
+    return jnp.where(sigma < MOST_SIGMA, value, -jnp.inf)
 
 
 @dataclass(frozen=True)

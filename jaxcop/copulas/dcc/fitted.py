@@ -1,0 +1,275 @@
+"""A fitted dynamic-correlation copula: log scores, simulation and paths, over its parameter draws."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import logsumexp
+
+from jaxcop import estimates
+from jaxcop.copulas import families, pair_measures
+from jaxcop.copulas.base import CopulaFit
+from jaxcop.copulas.dcc import sample, structure
+from jaxcop.copulas.dcc.spec import Dcc
+from jaxcop.copulas.dcc.structure import Form
+from jaxcop.errors import InputError
+from jaxcop.estimates import Estimates
+from jaxcop_kernels import dcc, dcc_paths, tabulated
+from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.tabulated import SCORE_LIMIT
+
+# The history is padded to a multiple of this many days, so that an update seldom needs a new compilation.
+_BLOCK = 256
+_TYPICAL = {
+    "a": (0.02, 0.02),
+    "b": (0.96, 0.96),
+    "g": (0.01, 0.01),
+    "nu": (4, 4),
+    "rho": (0.5, 0.5),
+}
+
+
+def _set_up(
+    form: Form, table: Any, values: dict[str, Array], history: dict[str, Array]
+) -> tuple[Any, Array, dcc.Recursion]:
+    curve, scores = form.curve(table, values), history["filled"]
+    x = scores if curve is None else tabulated.quantile(curve, scores)
+    counted = (jnp.arange(len(x)) < history["trained"]).astype(x.dtype)
+    return curve, x, form.recursion(values, *form.targets(values, x, counted, history["shrinkage"]))
+
+
+@partial(jit, static_argnums=(0, 5))
+def _log_scores(
+    form: Form, table: Any, values: Any, history: Any, first: Array, days: int
+) -> Array:
+    curve, x, recursion = _set_up(form, table, values, history)
+    news = dcc.news(recursion, x, form.window)
+    *fresh, x, scores, seen = (
+        jax.lax.dynamic_slice_in_dim(part, first, days)
+        for part in (*news, x, history["filled"], history["seen"])
+    )
+    margins = scores**2 / 2 + (0 if curve is None else tabulated.log_slope(curve, scores))
+    start, nu = dcc.state_after(recursion, news, first), values["nu"][0] if "nu" in values else None
+    return dcc.dense_log_density(recursion, start, tuple(fresh), x, seen, nu) + (
+        seen * margins
+    ).sum(1)
+
+
+@partial(jit, static_argnums=0)
+def _tomorrow(
+    form: Form, table: Any, values: Any, history: Any, days: Array
+) -> tuple[Any, dcc.Recursion, Array, Array]:
+    curve, x, recursion = _set_up(form, table, values, history)
+    recent = x[jnp.maximum(days - jnp.arange(max(form.window, 1), 0, -1), 0)]
+    return (
+        curve,
+        recursion,
+        dcc.state_after(recursion, dcc.news(recursion, x, form.window), days),
+        recent,
+    )
+
+
+@partial(jit, static_argnums=(0, 4, 5))
+def _simulate(form: Form, key: Array, tomorrow: Any, nu: Any, paths: int, days: int) -> Array:
+    curve, recursion, q, recent = tomorrow
+    x = dcc_paths.simulate(key, recursion, form.window, q, recent, nu, paths, days)
+    return (
+        jnp.clip(x, -SCORE_LIMIT, SCORE_LIMIT)
+        if curve is None
+        else tabulated.to_score(curve, x, jnp.zeros(len(q), int))
+    )
+
+
+@partial(jit, static_argnums=0)
+def _correlation(
+    form: Form, table: Any, values: Any, history: Any, series: Array, weights: Array
+) -> Array:
+    _, x, recursion = _set_up(form, table, values, history)
+    some = recursion._replace(
+        target=recursion.target[series][:, series], intercept=recursion.intercept[series][:, series]
+    )
+    return dcc.mean_correlation(some, form.window, x[:, series], weights)
+
+
+class DccFit(CopulaFit[Dcc]):
+    """Draws of the parameters, and the scores so far. Matrices are worked out from these when needed, a draw at a time."""
+
+    @property
+    def _names(self) -> list[str]:
+        return [name for name in self.spec.parameters if name in self.arrays]
+
+    @property
+    def draws(self) -> int:
+        """How many parameter draws were kept."""
+        return len(self.arrays[self._names[0]]) if self._names else 1
+
+    @cached_property
+    def _history(self) -> dict[str, Any]:
+        at, padding = self.arrays, ((0, -len(self.arrays["filled"]) % _BLOCK + _BLOCK), (0, 0))
+        padded = {
+            "filled": np.pad(at["filled"], padding),
+            "seen": np.pad(~np.isnan(at["scores"]), padding).astype(float),
+        }
+        return jax.device_put(padded | {"trained": at["trained"], "shrinkage": at["shrinkage"]})
+
+    def _draw(self, draw: int) -> tuple[Form, Any, dict[str, np.ndarray], dict[str, Any]]:
+        history = self._history
+        if "own_scores" in self.arrays:
+            filled, own = (
+                np.array(history["filled"]),
+                self.arrays["own_scores"][draw][: len(self.arrays["filled"])],
+            )
+            filled[: len(own)] = np.where(
+                np.isnan(self.arrays["scores"][: len(own)]), filled[: len(own)], own
+            )
+            history = history | {"filled": filled}
+        return (
+            Form.of(self.spec),
+            families.table(self.spec.family),
+            {name: self.arrays[name][draw] for name in self._names},
+            history,
+        )
+
+    def advance(
+        self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
+    ) -> tuple[Self, np.ndarray]:
+        """Add the days, and score them under every draw. The targets stay those of the training sample."""
+        fit = self
+        if day == len(
+            self.arrays["scores"]
+        ):  # otherwise the fit was rewound, and has these days already
+            new = {"scores": scores, "filled": sample.filled(scores, self.arrays["precision"], day)}
+            fit = self.with_arrays(
+                **{name: np.concatenate([self.arrays[name], rows]) for name, rows in new.items()}
+            )
+        size = 1 if len(scores) == 1 else 32
+        each = [
+            np.concatenate(
+                [
+                    _log_scores(*fit._draw(draw), first, size)
+                    for first in range(day, day + len(scores), size)
+                ]
+            )
+            if len(scores) <= size
+            else _log_scores(*fit._draw(draw), day, len(scores))
+            for draw in range(fit.draws)
+        ]
+        return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
+
+    def rewind(self, draws: int) -> Self:
+        """The same estimates, thinned to at most `draws` draws. The history stays, since the targets come from it."""
+        kept = np.unique(np.linspace(0, self.draws - 1, draws).astype(int))
+        return self.with_arrays(
+            **{
+                name: self.arrays[name][kept]
+                for name in self.arrays.keys() & {*self._names, "own_scores"}
+            }
+        )
+
+    @cached_property
+    def _states(self) -> dict[int, Any]:
+        return {}
+
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
+        """Future normal scores (days, paths, series) under one draw."""
+        form, _, values, _ = arguments = self._draw(draw)
+        if draw not in self._states:
+            self._states[draw] = _tomorrow(*arguments, len(self.arrays["filled"]))
+        return _simulate(
+            form, key, self._states[draw], values["nu"][0] if "nu" in values else None, paths, days
+        )
+
+    def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The mean of the distinct pairs' entries of R."""
+        series = np.union1d(left, right)
+        weights = np.outer(np.isin(series, left), np.isin(series, right)) * (
+            1 - np.eye(len(series))
+        )
+        paths = [
+            _correlation(*self._draw(draw), series, weights / weights.sum())
+            for draw in range(self.draws)
+        ]
+        return np.stack(paths)[:, : len(self.arrays["filled"])]
+
+    def _pair(self) -> pair_measures.Pair:
+        return pair_measures.Pair(
+            self.spec.family,
+            {"nu": np.tile(self.arrays.get("nu", np.ones((self.draws, 1))), 2)},
+            True,
+        )
+
+    def kendall_tau(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The path of Kendall's tau."""
+        return pair_measures.kendall_tau(self.correlation(left, right), self._pair())
+
+    def tail_dependence(self, left: np.ndarray, right: np.ndarray, quantile: float) -> np.ndarray:
+        """The lower and upper paths, which are equal."""
+        return pair_measures.tail_dependence(self.correlation(left, right), self._pair(), quantile)
+
+    def with_criteria(self, value: float, count: int, composite: bool) -> Self:
+        """Record the log-likelihood at the point estimate."""
+        return self.with_arrays(criteria=np.array([value, count, composite]))
+
+    def criteria(self) -> dict[str, float]:
+        """A composite likelihood is named as one, and gives no AIC or BIC."""
+        value, count, composite = self.arrays["criteria"].tolist()
+        if composite:
+            return {"composite_log_likelihood_per_pair": value, "parameters": count}
+        return {
+            "log_likelihood": value,
+            "parameters": count,
+            "aic": 2 * count - 2 * value,
+            "bic": count * np.log(self.arrays["trained"]) - 2 * value,
+        }
+
+    def with_targets(self, report: Estimates) -> Estimates:
+        """The report with rows for the targeted `rho`, whose errors are those of a static correlation."""
+        x, shrinkage = self.arrays["filled"], float(self.arrays["shrinkage"])
+        if "point_nu" in self.arrays:
+            from scipy.special import ndtr, stdtrit
+
+            grid = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 2001)
+            x = np.interp(x, grid, stdtrit(self.arrays["point_nu"], ndtr(grid)))
+        x, upper, seen = (
+            x / np.sqrt((x**2).mean(0)),
+            np.triu_indices(len(self.names), 1),
+            (~np.isnan(self.arrays["scores"])).astype(float),
+        )
+        rho = (x.T @ x / len(x))[upper]
+        rho += shrinkage * (rho.mean() - rho)
+        error = (1 - rho**2) / np.sqrt(np.maximum(seen.T @ seen, 1)[upper])
+        rows = estimates.from_optimum(
+            "copula", {"rho": (structure.axis("rho", self.names), rho, error)}
+        ).table
+        return replace(report, table=pd.concat([report.table, rows], ignore_index=True))
+
+
+def example(
+    spec: Dcc, names: Sequence[str], given: Mapping[str, Any]
+) -> tuple[DccFit, pd.DataFrame]:
+    """A fit with one draw, whose correlations start at their long-run values."""
+    values = spec.typical_values(
+        structure.parameters(spec.replace(targeting=False), names),
+        _TYPICAL,
+        given,
+        structure.LIMITS.__getitem__,
+    )
+    structure.require_definite(values["rho"], len(names), "copula.rho")
+    if sum(values[name][0] for name in "abg" if name in values) >= 1:
+        raise InputError("The true copula.a, copula.b and copula.g must sum to less than 1.")
+    empty = np.zeros((0, len(names)))
+    arrays = {name: value[None] for name, value in values.items()} | {
+        "scores": empty,
+        "filled": empty,
+        "trained": np.array(0),
+        "shrinkage": np.array(0.0),
+    }
+    return DccFit(spec, names, arrays), estimates.truth_table(
+        "copula", {name: (structure.axis(name, names), value) for name, value in values.items()}
+    )

@@ -1,0 +1,265 @@
+"""The dynamic-correlation copula's likelihood and posterior, over a flat unconstrained vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logit
+
+from jaxcop import diagnostics, estimates
+from jaxcop.bounded import Bounded
+from jaxcop.copulas import families
+from jaxcop.copulas.dcc import sample, structure
+from jaxcop.copulas.dcc.fitted import DccFit
+from jaxcop.copulas.dcc.spec import Dcc
+from jaxcop.copulas.dcc.structure import Form
+from jaxcop.errors import InputError
+from jaxcop.estimates import Estimates
+from jaxcop.job import Job
+from jaxcop_kernels import dcc, tabulated
+from jaxcop_kernels.compilation import jit
+
+_START = {"b": 0.96, "a": 0.012, "g": 0.01, "nu": 12.0}
+# Keeps the long-run correlation matrix invertible when two series are near copies.
+_LARGEST_PARTIAL = 0.9999
+
+
+class Data(NamedTuple):
+    """Filled scores and their mask, and the constants of the estimator. `pairs` is None for the full likelihood."""
+
+    scores: Any
+    seen: Any
+    table: tabulated.Table | None
+    parameters: dict[str, Bounded]
+    shrinkage: Any
+    asymmetry_share: Any
+    pairs: Any
+
+
+def _correlations(free: Array, series: int) -> tuple[Array, Array]:
+    """Pairs' correlations from atanh of a vine's partial ones, and the log density that makes the matrix uniform."""
+    rows, columns = np.triu_indices(series, 1)
+    partial = _LARGEST_PARTIAL * jnp.tanh(free)
+    upper = jnp.eye(series, dtype=free.dtype).at[rows, columns].set(partial)
+    left = jnp.zeros_like(upper).at[rows, columns].set(jnp.log1p(-(partial**2)))
+    root = upper * jnp.exp((np.tri(series, k=-1, dtype=free.dtype) @ left) / 2)
+    log_density = (
+        (series - 2 - rows) / 2 * jnp.log1p(-(partial**2)) - 2 * jnp.logaddexp(free, -free)
+    ).sum()
+    return (root.T @ root)[rows, columns], log_density.astype(free.dtype)
+
+
+def _partials(matrix: np.ndarray) -> np.ndarray:
+    root = np.linalg.cholesky(matrix).T
+    return np.arctanh(
+        (root / np.sqrt(1 + root**2 - np.cumsum(root**2, 0)).clip(1e-9))[
+            np.triu_indices(len(root), 1)
+        ].clip(-0.99, 0.99)
+    )
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The target for NUTS. The position holds b, a, g and nu (those that are free), and then rho."""
+
+    form: Form
+
+    def unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array]:
+        """The parameters, and the log prior density of the position."""
+        found, values, log_prior, at = data.parameters, {}, jnp.zeros((), position.dtype), 0
+        shares = {"b": 1, "a": 1, "g": data.asymmetry_share}
+        room = 1 - sum(found[name].fixed * share for name, share in shares.items() if name in found)
+        for name in (name for name in _START if name in found):
+            parameter = found[name]
+            if (
+                name in shares and parameter.free
+            ):  # each takes its part of what the others have left
+                parameter = replace(
+                    parameter, high=jnp.minimum(parameter.high, room / shares[name])
+                )
+            values[name], terms = parameter.constrain(position[at : at + len(parameter.free)])
+            if parameter.free:
+                log_prior, at = (
+                    log_prior + (terms + jnp.log(parameter.high - parameter.low)).sum(),
+                    at + 1,
+                )
+                room = room - shares.get(name, 0) * values[name]
+        if "rho" in found:
+            values["rho"] = jnp.asarray(found["rho"].fixed)
+            if found["rho"].free:
+                values["rho"], uniform = _correlations(position[at:], data.scores.shape[1])
+                log_prior += uniform + found["rho"].log_prior(values["rho"]).sum()
+        return values, log_prior
+
+    def by_day(
+        self, values: dict[str, Array], data: Data, nudge: Any = (0, 0)
+    ) -> tuple[Array, Array]:
+        """Each day's log copula density (summed over pairs, if composite), and x. `nudge` is added to the targets."""
+        form, x, margins, nu = self.form, data.scores, data.scores**2 / 2, None
+        if (curve := form.curve(data.table, values)) is not None:
+            x, margins, nu = (
+                tabulated.quantile(curve, x),
+                margins + tabulated.log_slope(curve, x),
+                values["nu"][0],
+            )
+        target, negative = form.targets(values, x, jnp.ones(len(x), x.dtype), data.shrinkage)
+        recursion = form.recursion(values, target + nudge[0], negative + nudge[1])
+        if data.pairs is None:
+            return dcc.log_density(recursion, form.window, x, data.seen, nu) + (
+                data.seen * margins
+            ).sum(1), x
+        uses = jnp.bincount(data.pairs.ravel(), length=x.shape[1]).astype(x.dtype)
+        return dcc.pairwise_log_density(recursion, form.window, x, data.seen, nu, data.pairs) + (
+            data.seen * margins
+        ) @ uses, x
+
+    def log_density(self, position: Array, data: Data, scores: Array | None = None) -> Array:
+        """The log posterior density, with `scores` in place of the observed cells if they are given."""
+        values, log_prior = self.unpack(position, data)
+        data = (
+            data
+            if scores is None
+            else data._replace(scores=jnp.where(data.seen > 0, scores, data.scores))
+        )
+        return log_prior + self.by_day(values, data)[0].sum()
+
+    def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The parameters."""
+        return self.unpack(position, data)[0], {}
+
+
+class Problem:
+    """A copula's settings applied to a panel: the target, its data, a starting point, and the way to a fit."""
+
+    def __init__(self, asked: Dcc, scores: np.ndarray, names: Sequence[str], job: Job) -> None:
+        (days, series), self.asked, self.names = scores.shape, asked, names
+        self.spec = spec = asked.settled(series, job.inference.method or "nuts")
+        found = structure.parameters(spec, names)
+        self.precision = sample.static_precision(scores)
+        self.scores, x = scores, sample.filled(scores, self.precision, 0)
+        shrinkage = (
+            (sample.shrinkage(x) if spec.shrinkage is None else spec.shrinkage)
+            if spec.targeting
+            else 0.0
+        )
+        estimated = spec.targeting or bool(found["rho"].free)
+        if (
+            estimated
+            and shrinkage < 1e-6
+            and (days <= series or (spec.targeting and np.linalg.matrix_rank(x) < series))
+        ):
+            raise InputError(
+                f"The correlation matrix of {series} series over {days} days is not of full rank. Add days, "
+                "drop duplicate series, or use copula.targeting=true with some copula.shrinkage."
+            )
+        pairs = sample.pairs(series, spec.pairs) if spec.likelihood == "composite" else None
+        share = sample.asymmetry_share(x) if "g" in found else 0.5
+        self.target = Posterior(Form.of(spec))
+        self.data = Data(
+            x,
+            (~np.isnan(scores)).astype(float),
+            families.table(spec.family),
+            found,
+            np.array(shrinkage),
+            np.array(share),
+            pairs,
+        )
+        job.note(
+            f"The dcc copula uses {'maximum likelihood' if job.inference.method == 'mle' else 'NUTS'}, with "
+            + (
+                "the full likelihood"
+                if pairs is None
+                else f"the composite likelihood of {pairs.shape[1]} pairs"
+            )
+            + (
+                f" and correlation targeting (shrinkage {shrinkage:.3f})."
+                if spec.targeting
+                else " and no targeting."
+            )
+        )
+
+    def start(self) -> tuple[np.ndarray, np.ndarray]:
+        """A position, and a guess at each coordinate's posterior standard deviation."""
+        found, position = self.data.parameters, []
+        room = 1 - sum(found[name].fixed[0] for name in "abg" if name in found)
+        for name in (name for name in _START if name in found and found[name].free):
+            parameter = found[name]
+            low, high = parameter.low[0], min(parameter.high[0], np.inf if name == "nu" else room)
+            value = parameter.heed_prior(np.array([_START[name]]), np.array([_START[name] / 10]))[
+                0
+            ][0]
+            share = np.clip((value - low) / (high - low), 1e-4, 0.97 if name == "b" else 0.5)
+            position.append(logit(share))
+            room -= (name != "nu") * (low + share * (high - low))
+        scale = [0.4] * len(position)
+        if "rho" in found and found["rho"].free:
+            moment = np.corrcoef(self.data.scores.T)
+            position += list(_partials(0.99 * moment + 0.01 * np.eye(len(moment))))
+            scale += [3 / np.sqrt(len(self.scores))] * len(found["rho"].free)
+        return np.array(position), np.array(scale)
+
+    def fitted(
+        self,
+        kept: dict[str, np.ndarray],
+        point: dict[str, np.ndarray],
+        own_scores: np.ndarray | None = None,
+    ) -> DccFit:
+        """The fit with these draws. `own_scores` are each draw's scores, where the margins were sampled too."""
+        arrays = kept | {
+            "scores": self.scores,
+            "filled": self.data.scores,
+            "precision": self.precision,
+            "trained": np.array(len(self.scores)),
+        }
+        arrays |= {"shrinkage": self.data.shrinkage} | {
+            f"point_{name}": value for name, value in point.items()
+        }
+        return DccFit(
+            self.asked,
+            self.names,
+            arrays | ({} if own_scores is None else {"own_scores": own_scores}),
+        )
+
+    def count(self) -> int:
+        """The number of parameters, targeted correlations included."""
+        series = len(self.names)
+        return (
+            sum(len(p.free) for p in self.data.parameters.values())
+            + bool(self.spec.targeting) * series * (series - 1) // 2
+        )
+
+    def from_draws(
+        self,
+        draws: dict[str, np.ndarray],
+        stats: dict[str, np.ndarray],
+        rows: np.ndarray,
+        job: Job,
+        own_scores: np.ndarray | None = None,
+    ) -> tuple[DccFit, Estimates]:
+        """The fit and the report of (chain, draw, entry) draws, of which each chain's `rows` are kept."""
+        found = self.data.parameters
+        draws = {
+            name: np.where(found[name].is_free, draws[name], found[name].fixed) for name in found
+        }
+        named = {name: (structure.axis(name, self.names), value) for name, value in draws.items()}
+        report = estimates.from_draws(
+            "copula", named, stats, {name: ~found[name].is_free for name in found}
+        )
+        job.warn(*diagnostics.verdicts("copula", report.table, stats))
+        # The median, since the mean of nu need not exist.
+        point = {
+            name: (np.median if name == "nu" else np.mean)(value, axis=(0, 1))
+            for name, value in draws.items()
+        }
+        fit = self.fitted(
+            {name: np.concatenate(value[:, rows]) for name, value in draws.items()},
+            point,
+            own_scores,
+        )
+        value = float(jit(self.target.by_day)(point, self.data)[0].sum())
+        return fit.with_criteria(value, self.count(), composite=False), fit.with_targets(
+            report
+        ) if self.spec.targeting else report

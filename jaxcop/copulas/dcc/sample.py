@@ -1,0 +1,59 @@
+"""What is worked out from the sample before estimation: gaps, shrinkage and pairs."""
+
+import numpy as np
+
+from jaxcop_kernels.tabulated import SCORE_LIMIT
+
+
+def static_precision(scores: np.ndarray) -> np.ndarray:
+    """The inverse of the scores' pairwise correlation matrix, made well conditioned."""
+    seen, x = (~np.isnan(scores)).astype(float), np.nan_to_num(scores)
+    squares = (x**2).T @ seen
+    sizes, axes = np.linalg.eigh(x.T @ x / np.sqrt(squares * squares.T + 1e-12))
+    return axes / np.maximum(sizes, 0.05) @ axes.T
+
+
+def filled(scores: np.ndarray, precision: np.ndarray, first_day: int) -> np.ndarray:
+    """The scores with each missing cell drawn given that day's others, under the static Gaussian copula.
+
+    These values only drive the recursion, and never enter the likelihood. Zeros would pull a late
+    listing's correlations to 0, and skipping entries could leave a matrix that is not positive definite.
+    The draws depend on nothing but the day's number.
+    """
+    result = scores.copy()
+    for row in np.flatnonzero(np.isnan(scores).any(1)):
+        gap = np.isnan(scores[row])
+        own, shocks = (
+            precision[np.ix_(gap, gap)],
+            np.random.default_rng(first_day + row).standard_normal(len(gap))[gap],
+        )
+        result[row, gap] = np.linalg.solve(
+            own, np.linalg.cholesky(own) @ shocks - precision[np.ix_(gap, ~gap)] @ scores[row, ~gap]
+        )
+    return np.clip(result, -SCORE_LIMIT, SCORE_LIMIT)
+
+
+def shrinkage(x: np.ndarray) -> float:
+    """The weight on equal correlations: the entries' sampling variance over their spread (Schäfer and Strimmer, 2005)."""
+    x = x / np.sqrt((x**2).mean(0))
+    upper = np.triu_indices(x.shape[1], 1)
+    rho = (x.T @ x / len(x))[upper]
+    return float(
+        min(((1 - rho**2) ** 2).sum() / len(x) / (((rho - rho.mean()) ** 2).sum() + 1e-12), 1)
+    )
+
+
+def pairs(series: int, most: int) -> np.ndarray:
+    """(2, pairs): all of them, or each series with the next few, so that every series counts equally."""
+    if series * (series - 1) // 2 <= most:
+        return np.stack(np.triu_indices(series, 1))
+    first, step = np.divmod(np.arange(series * max(most // series, 1)), max(most // series, 1))
+    return np.stack([first, (first + step + 1) % series])
+
+
+def asymmetry_share(x: np.ndarray) -> float:
+    """How much of the persistence a unit of g uses up while the intercept stays positive definite."""
+    from scipy.linalg import eigh
+
+    negative, ridge = np.minimum(x, 0), 1e-3 * len(x) * np.eye(x.shape[1])
+    return float(eigh(negative.T @ negative, x.T @ x + ridge, eigvals_only=True)[-1])

@@ -1,0 +1,149 @@
+"""The parameters of a dynamic-correlation copula, and the recursion that they give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.bounded import Bounded, bounded
+from jaxcop.copulas.dcc.spec import Dcc
+from jaxcop.errors import InputError
+from jaxcop.estimates import Axis
+from jaxcop_kernels import dcc, tabulated
+
+# Section 4 of Ausin and Lopes. Each is also cut off where the recursion would not be stationary.
+_PRIORS = {
+    "a": "Uniform(0, 1)",
+    "b": "Uniform(0, 1)",
+    "g": "Uniform(0, 1)",
+    "nu": "HalfCauchy(1)",
+    "rho": "Uniform(-1, 1)",
+}
+# x is scaled to unit variance, which needs nu above 2.
+LIMITS = {
+    "a": (0.0, 1.0),
+    "b": (0.0, 1.0),
+    "g": (0.0, 1.0),
+    "nu": (2.05, tabulated.STUDENT_T.nu_max),
+    "rho": (-1.0, 1.0),
+}
+
+
+def axis(name: str, names: Sequence[str]) -> Axis:
+    """`rho` is by pair, in the order of `numpy.triu_indices`; the rest are single numbers."""
+    if name != "rho":
+        return Axis("single", [""])
+    return Axis(
+        "pair", [f"{first},{second}" for i, first in enumerate(names) for second in names[i + 1 :]]
+    )
+
+
+def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Bounded]:
+    """The prior, limits and fixed values of each parameter that is not targeted."""
+    priors = _PRIORS | spec.priors
+    found = {
+        name: bounded(
+            name,
+            list(axis(name, names).labels),
+            priors[name],
+            spec.fixed.get(name),
+            LIMITS[name],
+            name not in spec.priors,
+        )
+        for name in spec.parameters
+        if name != "rho" or not spec.targeting
+    }
+    if (
+        sum(
+            found[name].fixed[0] * share
+            for name, share in (("a", 1), ("b", 1), ("g", 0.5))
+            if name in found
+        )
+        >= 1
+    ):
+        raise InputError(
+            "copula.fixed must leave a + b + g / 2 under 1, or the correlations would never revert."
+        )
+    if "rho" in found and not found["rho"].is_free.all():
+        if found["rho"].is_free.any():
+            raise InputError("copula.fixed.rho must give every pair or none.")
+        require_definite(found["rho"].fixed, len(names), "copula.fixed.rho")
+    return found
+
+
+def matrix(rho: Any, series: int) -> Any:
+    """The correlation matrix with these entries above its diagonal."""
+    index = np.zeros((series, series), int)
+    index[np.triu_indices(series, 1)] = 1 + np.arange(len(rho))
+    return (np if isinstance(rho, np.ndarray) else jnp).concatenate([np.ones(1, rho.dtype), rho])[
+        index + index.T
+    ]
+
+
+def require_definite(rho: np.ndarray, series: int, what: str) -> None:
+    """Refuse correlations that no series could have."""
+    if np.linalg.eigvalsh(matrix(rho, series))[0] <= 1e-10:
+        raise InputError(f"{what} is not a correlation matrix of full rank.")
+
+
+@dataclass(frozen=True)
+class Form:
+    """The shape of a model, as far as compiled code depends on it."""
+
+    dynamics: str
+    window: int
+    """0 unless the dynamics are Tse and Tsui's."""
+    family: str
+
+    @classmethod
+    def of(cls, spec: Dcc) -> "Form":
+        """The form of a copula's settings."""
+        return cls(spec.dynamics, spec.window * (spec.dynamics == "tse-tsui"), spec.family)
+
+    def curve(self, table: Any, values: dict[str, Any]) -> tabulated.Curve | None:
+        """The unit-variance t quantile; None for the Gaussian family."""
+        if self.family == "gaussian":
+            return None
+        nu = values["nu"]
+        return tabulated.curve(table, nu, 0 * nu).rescaled(0 * nu, jnp.sqrt(nu / (nu - 2)))
+
+    def targets(
+        self, values: dict[str, Any], x: Array, counted: Array, shrinkage: Array
+    ) -> tuple[Array, Array]:
+        """The means of the news and of the asymmetry: implied by `rho`, or else those of the `counted` days."""
+        if "rho" in values:
+            target = matrix(values["rho"], x.shape[1])
+            inner = target * (1 - np.eye(len(target), dtype=x.dtype))  # arcsin has no slope at 1
+            both_fall = (inner * (jnp.pi / 2 + jnp.arcsin(inner)) + jnp.sqrt(1 - inner**2)) / (
+                2 * jnp.pi
+            )
+            return target, jnp.where(np.eye(len(target), dtype=bool), 0.5, both_fall)
+        moments = [(part.T * counted) @ part / counted.sum() for part in (x, jnp.minimum(x, 0))]
+        target, negative = (_shrunk(moment, shrinkage) for moment in moments)
+        root = jnp.sqrt(jnp.diag(target))
+        return target / (root * root[:, None]) if self.window else target, negative
+
+    def recursion(self, values: dict[str, Any], target: Array, negative: Array) -> dcc.Recursion:
+        """The kernel's coefficients."""
+        a, b, g = (
+            values[name][0] if name in values else jnp.zeros((), target.dtype) for name in "abg"
+        )
+        asymmetric = self.dynamics == "adcc"
+        return dcc.Recursion(
+            target,
+            (1 - a - b) * target - (g * negative if asymmetric else 0),
+            a,
+            b,
+            g if asymmetric else None,
+        )
+
+
+def _shrunk(moment: Array, shrinkage: Array) -> Array:
+    """Moved towards the matrix with the same diagonal and equal correlations."""
+    root, size = jnp.sqrt(jnp.diag(moment)), len(moment)
+    scale = root * root[:, None]
+    mean = ((moment / scale).sum() - size) / (size * (size - 1))
+    return moment + shrinkage * (jnp.where(np.eye(size, dtype=bool), 1, mean) * scale - moment)

@@ -1,0 +1,238 @@
+"""Dynamic correlation recursions, and the Gaussian and t densities along them.
+
+Both kinds are Q' = intercept + a news + g asymmetry + b Q, starting at the target, with the
+correlation matrix R = Q scaled to a unit diagonal. In Engle's (2002) DCC the news is x x', and the
+asymmetry is the same for the negative parts of x. In Tse and Tsui's (2002) it is the correlation
+matrix of the last few days' x. Here x has unit variance. Missing cells must be filled in x; `seen`
+keeps them out of the density.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+
+from jaxcop_kernels.arrays import log
+from jaxcop_kernels.small import Gaussian
+
+FEW = 4
+"""Up to this many series, the factorisation is written out and vectorised over the days."""
+_PAIRS_AT_ONCE = 64
+
+
+class Recursion(NamedTuple):
+    """`weight` is a. `negative` is g for the asymmetric DCC, and None otherwise."""
+
+    target: Array
+    intercept: Array
+    weight: Array
+    persistence: Array
+    negative: Array | None
+
+
+def windows(x: Array, window: int) -> tuple[Array, Array]:
+    """Tse and Tsui's news as vectors (days, window, series) whose outer products sum to it, and which days have a full window."""
+    padded = jnp.pad(x, [(window - 1, 0)] + [(0, 0)] * (x.ndim - 1))
+    recent = jnp.stack([padded[lag : lag + len(x)] for lag in range(window)], 1)
+    full = (jnp.arange(len(x)) >= window - 1).astype(x.dtype)
+    return recent * jnp.sqrt(1 / ((recent**2).sum(1, keepdims=True) + 1e-30)), full
+
+
+def news(recursion: Recursion, x: Array, window: int) -> tuple[Array, Array, Array]:
+    """Each day's vectors, their weights in Q', and the target's weight while the first window fills.
+
+    A `window` of 0 means DCC.
+    """
+    if window:
+        vectors, full = windows(x, window)
+        return (
+            vectors,
+            recursion.weight * full[:, None] * jnp.ones(window, x.dtype),
+            recursion.weight * (1 - full),
+        )
+    parts = [(x, recursion.weight)] + (
+        [] if recursion.negative is None else [(jnp.minimum(x, 0), recursion.negative)]
+    )
+    weights = jnp.stack([weight for _, weight in parts])
+    return (
+        jnp.stack([part for part, _ in parts], 1),
+        jnp.broadcast_to(weights, (len(x), len(parts))),
+        jnp.zeros(len(x), x.dtype),
+    )
+
+
+def step(recursion: Recursion, q: Array, today: tuple[Array, Array, Array]) -> Array:
+    """Tomorrow's Q, from one day of `news`."""
+    vectors, weights, filling = today
+    fresh = sum(
+        weight * vector[:, None] * vector for weight, vector in zip(weights, vectors, strict=True)
+    )
+    return recursion.intercept + filling * recursion.target + fresh + recursion.persistence * q
+
+
+def _radial(log_det: Array, square: Array, count: Array, nu: Array | None) -> Array:
+    """The log density of a unit-variance normal or t, less log(2 pi) / 2 a dimension and its gamma functions."""
+    return (
+        -(log_det + (square if nu is None else (nu + count) * log(1 + square * (1 / (nu - 2))))) / 2
+    )
+
+
+def _constants(size: int, nu: Array | None, dtype: Any) -> Array:
+    """What `_radial` leaves out, for 0 to `size` dimensions."""
+    count = jnp.arange(size + 1, dtype=dtype)
+    return (
+        0 * count
+        if nu is None
+        else gammaln((nu + count) / 2) - gammaln(nu / 2) - count * jnp.log(nu / 2 - 1) / 2
+    )
+
+
+@jax.custom_jvp
+def _quadratic(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """log det, and vector' matrix^-1 vector."""
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return 2 * jnp.log(jnp.diag(lower)).sum(), (
+        solve_triangular(lower, vector, lower=True) ** 2
+    ).sum()
+
+
+@_quadratic.defjvp
+def _quadratic_jvp(primals: Any, tangents: Any) -> Any:
+    """One inverse serves every derivative; autodiff through the factorisation costs several."""
+    (matrix, vector), (in_matrix, in_vector) = primals, tangents
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    root = solve_triangular(lower, jnp.eye(len(vector), dtype=vector.dtype), lower=True)
+    inverse, solved = root.T @ root, (root @ vector) @ root
+    change = (inverse * in_matrix).sum(), 2 * solved @ in_vector - solved @ in_matrix @ solved
+    return (2 * jnp.log(jnp.diag(lower)).sum(), solved @ vector), change
+
+
+def dense_log_density(
+    recursion: Recursion,
+    start: Array,
+    days: tuple[Array, ...],
+    x: Array,
+    seen: Array,
+    nu: Array | None,
+) -> Array:
+    """Each day's log density from Q = `start` on, a day at a time; `days` is the `news` of the same days."""
+
+    def one(q: Array, today: Any) -> tuple[Array, tuple[Array, Array]]:
+        *fresh, x, seen = today
+        variance = jnp.diag(q)
+        # An unseen series gets a row of the identity, which integrates it out.
+        log_det, square = _quadratic(
+            q * seen * seen[:, None] + jnp.diag(1 - seen), seen * x * jnp.sqrt(variance)
+        )
+        return step(recursion, q, tuple(fresh)), (log_det - seen @ jnp.log(variance), square)
+
+    count = seen.sum(1)
+    return (
+        _radial(*lax.scan(one, start, (*days, x, seen))[1], count, nu)
+        + _constants(x.shape[1], nu, x.dtype)[count.astype(int)]
+    )
+
+
+def _small_log_density(
+    recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None
+) -> Array:
+    """For (days, series, sets) x and (series, series, sets) matrices: the (days, sets) terms of `_radial`."""
+    size, (vectors, weights, filling) = x.shape[1], news(recursion, x, window)
+    lower = [(i, j) for i in range(size) for j in range(i + 1)]
+
+    def path(i: int, j: int) -> Array:
+        fresh = sum(
+            weights[:, k, None] * vectors[:, k, i] * vectors[:, k, j]
+            for k in range(weights.shape[1])
+        )
+        drive = recursion.intercept[i, j] + filling[:, None] * recursion.target[i, j] + fresh
+        return lax.scan(
+            lambda q, today: (today + recursion.persistence * q, q), recursion.target[i, j], drive
+        )[1]
+
+    q = {(i, j): jnp.ones_like(x[:, 0]) if window and i == j else path(i, j) for i, j in lower}
+    root = [jnp.sqrt(1 / q[i, i]) * seen[:, i] for i in range(size)]
+    matrix = [
+        [q[i, j] * root[i] * root[j] if j < i else jnp.ones_like(root[i]) for j in range(i + 1)]
+        for i in range(size)
+    ]
+    factor = Gaussian.of(matrix, [x[:, i] * seen[:, i] for i in range(size)])
+    determinant = math.prod(row[-1] ** 2 for row in factor.lower)
+    return _radial(
+        log(jnp.asarray(determinant)),
+        jnp.asarray(sum(part**2 for part in factor.whitened)),
+        seen.sum(1),
+        nu,
+    )
+
+
+def log_density(
+    recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None
+) -> Array:
+    """Each day's log density of x, less log(2 pi) / 2 a series."""
+    if x.shape[1] > FEW:
+        return dense_log_density(
+            recursion, recursion.target, news(recursion, x, window), x, seen, nu
+        )
+    single = recursion._replace(
+        target=recursion.target[..., None], intercept=recursion.intercept[..., None]
+    )
+    terms = _small_log_density(single, window, x[..., None], seen[..., None], nu)[:, 0]
+    return terms + _constants(x.shape[1], nu, x.dtype)[seen.sum(1).astype(int)]
+
+
+def pairwise_log_density(
+    recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None, pairs: Array
+) -> Array:
+    """Each day's sum of the log densities of the (2, pairs) pairs of series. Memory does not grow with the pairs."""
+    count = pairs.shape[1]
+    blocks = -(-count // _PAIRS_AT_ONCE)
+    size = -(-count // blocks)
+    index = np.arange(blocks * size).reshape(blocks, size)
+
+    @jax.checkpoint
+    def block(index: Array) -> Array:
+        both, real = pairs[:, index % count], (index < count).astype(x.dtype)
+        some = recursion._replace(
+            target=recursion.target[both[:, None], both],
+            intercept=recursion.intercept[both[:, None], both],
+        )
+        present = seen.T[both].transpose(2, 0, 1)
+        terms, constants = (
+            _small_log_density(some, window, x.T[both].transpose(2, 0, 1), present, nu),
+            _constants(2, nu, x.dtype),
+        )
+        return (
+            terms + jnp.where(present.sum(1) == 2, constants[2], present.sum(1) * constants[1])
+        ) @ real
+
+    return lax.map(block, index).sum(0)
+
+
+def mean_correlation(recursion: Recursion, window: int, x: Array, weights: Array) -> Array:
+    """Each day's sum of R times `weights`, elementwise."""
+
+    def one(q: Array, today: Any) -> tuple[Array, Array]:
+        root = jnp.sqrt(1 / jnp.diag(q))
+        return step(recursion, q, today), root @ (q * weights) @ root
+
+    return lax.scan(one, recursion.target, news(recursion, x, window))[1]
+
+
+def state_after(recursion: Recursion, days: tuple[Array, ...], count: Array) -> Array:
+    """Q after the first `count` days of `news`, as one weighted product rather than a recursion."""
+    vectors, weights, filling = days
+    age = count - 1 - jnp.arange(len(vectors))
+    decay = jnp.where(age >= 0, recursion.persistence ** jnp.maximum(age, 0), 0)
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    fresh = flat.T @ ((decay[:, None] * weights).reshape(-1, 1) * flat)
+    return (
+        fresh
+        + decay.sum() * recursion.intercept
+        + (decay @ filling + recursion.persistence**count) * recursion.target
+    )

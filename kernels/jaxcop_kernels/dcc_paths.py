@@ -1,0 +1,84 @@
+"""Simulating x from the recursions of `jaxcop_kernels.dcc`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop_kernels import dcc, mixing
+
+_SHORT = 64
+
+
+def _latest_news(recursion: dcc.Recursion, recent: Array, window: int) -> tuple[Array, Array]:
+    """The (vectors, paths, series) news of the last of the `recent` days, and the vectors' weights."""
+    vectors, weights, _ = dcc.news(recursion, recent, window)
+    return vectors[-1], weights[-1]
+
+
+def simulate(
+    key: Array,
+    recursion: dcc.Recursion,
+    window: int,
+    q: Array,
+    recent: Array,
+    nu: Array | None,
+    paths: int,
+    days: int,
+) -> Array:
+    """Unit-variance x (days, paths, series), from tomorrow's Q and the last max(window, 1) days' x.
+
+    A few days ahead, each path's Q is today's Q, the intercept, and a few outer products. A normal
+    with that covariance is then a sum of one draw for each, and no path needs a factorisation of its own.
+    """
+    for_mixing, for_days = jax.random.split(key)
+    series, b, dtype = len(q), recursion.persistence, q.dtype
+    radius = (
+        jnp.ones((days, paths, 1), dtype)
+        if nu is None
+        else jnp.sqrt(mixing.sample(for_mixing, nu, (days, paths, 1)) * (1 - 2 / nu))
+    )
+    recent = jnp.broadcast_to(recent[:, None], (len(recent), paths, series))
+    inputs = jnp.arange(days), jax.random.split(for_days, (days, 3)), radius
+
+    def direct(carry: tuple[Array, Array], today: Any) -> tuple[tuple[Array, Array], Array]:
+        (q, recent), (_, keys, radius) = carry, today
+        normal = (jnp.linalg.cholesky(q) @ jax.random.normal(keys[0], (paths, series, 1), dtype))[
+            ..., 0
+        ]
+        recent = jnp.concatenate(
+            [recent[1:], (radius * normal / jnp.sqrt(jnp.einsum("pii->pi", q)))[None]]
+        )
+        vectors, weights = _latest_news(recursion, recent, window)
+        return (
+            recursion.intercept + jnp.einsum("k,kpi,kpj->pij", weights, vectors, vectors) + b * q,
+            recent,
+        ), recent[-1]
+
+    if days > _SHORT:
+        return lax.scan(direct, (jnp.broadcast_to(q, (paths, series, series)), recent), inputs)[1]
+
+    def summed(carry: tuple[Array, Array], today: Any) -> tuple[tuple[Array, Array], Array]:
+        (past, recent), (day, keys, radius) = carry, today
+        common = (
+            b**day * q
+            + jnp.where(jnp.arange(days) < day, b ** jnp.arange(days), 0).sum()
+            * recursion.intercept
+        )
+        normal, variance = (
+            jax.random.normal(keys[0], (paths, series), dtype) @ jnp.linalg.cholesky(common).T,
+            jnp.diag(common),
+        )
+        if days > 1:
+            normal += (past * jax.random.normal(keys[1], (*past.shape[:-1], 1), dtype)).sum((0, 1))
+            variance += (past**2).sum((0, 1))
+        recent = jnp.concatenate([recent[1:], (radius * normal / jnp.sqrt(variance))[None]])
+        vectors, weights = _latest_news(recursion, recent, window)
+        return (
+            (past * jnp.sqrt(b)).at[day].set(jnp.sqrt(weights)[:, None, None] * vectors),
+            recent,
+        ), recent[-1]
+
+    empty = jnp.zeros((days, *_latest_news(recursion, recent, window)[0].shape), dtype)
+    return lax.scan(summed, (empty, recent), inputs)[1]
