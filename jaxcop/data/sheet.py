@@ -129,7 +129,7 @@ def locate(rows: Rows, settings: DataSettings, log: Log) -> Start:
         and all(map(str.isdigit, top))
         and not any(map(str.isdigit, below))
     )
-    return Start(numeric[bool(first) and named], None)
+    return Start(numeric[bool(top) and named], None)
 
 
 def headings(rows: Rows, width: int) -> list[list[str]]:

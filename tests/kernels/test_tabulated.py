@@ -6,6 +6,8 @@ from scipy import stats
 
 from jaxcop import tables
 from jaxcop_kernels import cells, innovations, skew_t, tabulated
+from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.gig import Gig
 from tests import twins
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -93,3 +95,11 @@ def test_skewed_innovations_against_scipy():
     ]
     got = jax.jit(innovations.skewed_t)(x, nu, gamma)
     np.testing.assert_allclose(got, np.transpose(expected) + np.log(sd), atol=1e-6)
+
+
+def test_many_hyperbolic_curves_at_once_equal_a_few(x64):
+    """With XLA's library fusions on, a batch this large comes out wrong."""
+    order, concentration, gamma = np.linspace([-8, 0.5, -2], [3, 50, 2], 48).T
+    solve = jit(lambda *shape: tabulated.solved_curve(Gig.general(*shape[:2]), shape[2]).log_slope)
+    few = solve(order[::24], concentration[::24], gamma[::24])
+    np.testing.assert_allclose(solve(order, concentration, gamma)[:, ::24], few, atol=1e-9)

@@ -68,18 +68,11 @@ def _values(target: Posterior, positions: Array, data: Data) -> dict[str, Array]
     return jax.vmap(lambda position: target.unpack(position, data)[0])(positions)
 
 
-def _target_influence(
-    slopes: np.ndarray, x: np.ndarray, shrinkage: float, scaled: bool
-) -> np.ndarray:
-    """How each day moves the (parameter, 2, series, series) slopes' products with the sample's targets."""
-    found = np.zeros((len(x), len(slopes)))
-    for part, slope in zip((x, np.minimum(x, 0)), slopes.swapaxes(0, 1), strict=True):
-        if scaled:  # a correlation also moves against its two variances
-            part = part / np.sqrt((part**2).mean(0) + 1e-300)
-            weighted = slope * (part.T @ part / len(x))
-            slope = slope - (weighted.sum(1) + weighted.sum(2))[:, None] * np.eye(x.shape[1]) / 2
-        found += ((part @ slope) * part).sum(-1).T
-    return (1 - shrinkage) * (found - found.mean(0)) / len(x)
+def _target_influence(slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """How each day moves the (parameter, 2, series, series) slopes' products with the sample moments."""
+    parts = zip((x, np.minimum(x, 0)), slopes.swapaxes(0, 1), strict=True)
+    found = np.sum([((part @ slope) * part).sum(-1).T for part, slope in parts], 0)
+    return (found - found.mean(0)) / len(x)
 
 
 def _covariance(
@@ -97,9 +90,7 @@ def _covariance(
     }
     by_day = slopes["terms"].T - slopes["terms"].mean(1)
     if problem.spec.targeting:
-        by_day += _target_influence(
-            slopes["targets"], x, float(problem.data.shrinkage), bool(problem.target.form.window)
-        )
+        by_day += _target_influence(slopes["targets"], x)
     if job.first_stage is not None:
         by_day += job.first_stage(slopes["scores"] * problem.data.seen)
     inverse = np.linalg.pinv((slopes["position"] + slopes["position"].T) / 2, hermitian=True)
@@ -156,7 +147,11 @@ def _maximise(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
             values[name][0],
             np.sqrt(np.einsum("ie,ij,je->e", slope, covariance, slope).clip(0)),
         )
-    if "a" in found and found["a"].free and rows["a"][1][0] < 1e-4:
+    if (
+        "a" in found
+        and found["a"].free
+        and all(rows[name][1][0] < 1e-4 for name in "ag" if name in rows)
+    ):
         job.warn(
             "copula.a is 0, so the correlations do not move and copula.b means nothing. Use copula.dynamics=constant."
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr, stdtrit
 
 from jaxcop import estimates
 from jaxcop.copulas import families, pair_measures
@@ -107,7 +107,14 @@ class DccFit(CopulaFit[Dcc]):
     @property
     def draws(self) -> int:
         """How many parameter draws were kept."""
-        return len(self.arrays[self._names[0]]) if self._names else 1
+        return next(
+            (
+                len(self.arrays[name])
+                for name in (*self._names, "own_scores")
+                if name in self.arrays
+            ),
+            1,
+        )
 
     @cached_property
     def _history(self) -> dict[str, Any]:
@@ -232,18 +239,10 @@ class DccFit(CopulaFit[Dcc]):
         """The report with rows for the targeted `rho`, whose errors are those of a static correlation."""
         x, shrinkage = self.arrays["filled"], float(self.arrays["shrinkage"])
         if "point_nu" in self.arrays:
-            from scipy.special import ndtr, stdtrit
-
             grid = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 2001)
             x = np.interp(x, grid, stdtrit(self.arrays["point_nu"], ndtr(grid)))
-        x, upper, seen = (
-            x / np.sqrt((x**2).mean(0)),
-            np.triu_indices(len(self.names), 1),
-            (~np.isnan(self.arrays["scores"])).astype(float),
-        )
-        rho = (x.T @ x / len(x))[upper]
-        rho += shrinkage * (rho.mean() - rho)
-        error = (1 - rho**2) / np.sqrt(np.maximum(seen.T @ seen, 1)[upper])
+        rho, variance = sample.correlations(x, ~np.isnan(self.arrays["scores"]))
+        rho, error = rho + shrinkage * (rho.mean() - rho), np.sqrt(variance)
         rows = estimates.from_optimum(
             "copula", {"rho": (structure.axis("rho", self.names), rho, error)}
         ).table

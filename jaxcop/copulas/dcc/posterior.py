@@ -70,15 +70,24 @@ class Posterior:
     def unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array]:
         """The parameters, and the log prior density of the position."""
         found, values, log_prior, at = data.parameters, {}, jnp.zeros((), position.dtype), 0
-        shares = {"b": 1, "a": 1, "g": data.asymmetry_share}
-        room = 1 - sum(found[name].fixed * share for name, share in shares.items() if name in found)
+        shares, series = {"b": 1, "a": 1, "g": data.asymmetry_share}, data.scores.shape[1]
+        if "rho" in found:
+            values["rho"] = jnp.asarray(found["rho"].fixed)
+            if found["rho"].free:
+                values["rho"], uniform = _correlations(position[-len(found["rho"].free) :], series)
+                log_prior += uniform + found["rho"].log_prior(values["rho"]).sum()
+            if "g" in found:
+                target, negative = structure.implied_targets(values["rho"], series)
+                whiten = jnp.linalg.inv(jnp.linalg.cholesky(target))
+                shares["g"] = jnp.linalg.eigvalsh(whiten @ negative @ whiten.T)[-1]
+        room = structure.room(found, shares["g"])
         for name in (name for name in _START if name in found):
             parameter = found[name]
             if (
                 name in shares and parameter.free
             ):  # each takes its part of what the others have left
                 parameter = replace(
-                    parameter, high=jnp.minimum(parameter.high, room / shares[name])
+                    parameter, high=jnp.minimum(parameter.high, parameter.low + room / shares[name])
                 )
             values[name], terms = parameter.constrain(position[at : at + len(parameter.free)])
             if parameter.free:
@@ -86,18 +95,13 @@ class Posterior:
                     log_prior + (terms + jnp.log(parameter.high - parameter.low)).sum(),
                     at + 1,
                 )
-                room = room - shares.get(name, 0) * values[name]
-        if "rho" in found:
-            values["rho"] = jnp.asarray(found["rho"].fixed)
-            if found["rho"].free:
-                values["rho"], uniform = _correlations(position[at:], data.scores.shape[1])
-                log_prior += uniform + found["rho"].log_prior(values["rho"]).sum()
+                room = room - shares.get(name, 0) * (values[name] - parameter.low)
         return values, log_prior
 
     def by_day(
         self, values: dict[str, Array], data: Data, nudge: Any = (0, 0)
     ) -> tuple[Array, Array]:
-        """Each day's log copula density (summed over pairs, if composite), and x. `nudge` is added to the targets."""
+        """Each day's log copula density (summed over pairs, if composite), and x. `nudge` is added to the sample moments."""
         form, x, margins, nu = self.form, data.scores, data.scores**2 / 2, None
         if (curve := form.curve(data.table, values)) is not None:
             x, margins, nu = (
@@ -105,8 +109,8 @@ class Posterior:
                 margins + tabulated.log_slope(curve, x),
                 values["nu"][0],
             )
-        target, negative = form.targets(values, x, jnp.ones(len(x), x.dtype), data.shrinkage)
-        recursion = form.recursion(values, target + nudge[0], negative + nudge[1])
+        target, negative = form.targets(values, x, jnp.ones(len(x), x.dtype), data.shrinkage, nudge)
+        recursion = form.recursion(values, target, negative)
         if data.pairs is None:
             return dcc.log_density(recursion, form.window, x, data.seen, nu) + (
                 data.seen * margins
@@ -141,7 +145,7 @@ class Problem:
         self.precision = sample.static_precision(scores)
         self.scores, x = scores, sample.filled(scores, self.precision, 0)
         shrinkage = (
-            (sample.shrinkage(x) if spec.shrinkage is None else spec.shrinkage)
+            (sample.shrinkage(x, ~np.isnan(scores)) if spec.shrinkage is None else spec.shrinkage)
             if spec.targeting
             else 0.0
         )
@@ -157,6 +161,9 @@ class Problem:
             )
         pairs = sample.pairs(series, spec.pairs) if spec.likelihood == "composite" else None
         share = sample.asymmetry_share(x) if "g" in found else 0.5
+        structure.require_room(found, share)
+        if "rho" in spec.priors and job.inference.method == "mle":
+            raise InputError("copula.priors.rho needs inference.method=nuts.")
         self.target = Posterior(Form.of(spec))
         self.data = Data(
             x,
@@ -184,20 +191,28 @@ class Problem:
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """A position, and a guess at each coordinate's posterior standard deviation."""
         found, position = self.data.parameters, []
-        room = 1 - sum(found[name].fixed[0] for name in "abg" if name in found)
+        room = float(np.min(structure.room(found, self.data.asymmetry_share)))
         for name in (name for name in _START if name in found and found[name].free):
             parameter = found[name]
-            low, high = parameter.low[0], min(parameter.high[0], np.inf if name == "nu" else room)
+            low, high = (
+                parameter.low[0],
+                min(parameter.high[0], np.inf if name == "nu" else parameter.low[0] + room),
+            )
             value = parameter.heed_prior(np.array([_START[name]]), np.array([_START[name] / 10]))[
                 0
             ][0]
             share = np.clip((value - low) / (high - low), 1e-4, 0.97 if name == "b" else 0.5)
             position.append(logit(share))
-            room -= (name != "nu") * (low + share * (high - low))
+            room -= (name != "nu") * share * (high - low)
         scale = [0.4] * len(position)
         if "rho" in found and found["rho"].free:
-            moment = np.corrcoef(self.data.scores.T)
-            position += list(_partials(0.99 * moment + 0.01 * np.eye(len(moment))))
+            series, low, high = len(self.names), found["rho"].low, found["rho"].high
+            rho = 0.99 * np.corrcoef(self.data.scores.T)[np.triu_indices(series, 1)]
+            rho = rho.clip(low + (high - low) / 200, high - (high - low) / 200)
+            structure.require_definite(
+                rho, series, "The sample correlation, within the limits of copula.priors.rho,"
+            )
+            position += list(_partials(structure.matrix(rho, series)))
             scale += [3 / np.sqrt(len(self.scores))] * len(found["rho"].free)
         return np.array(position), np.array(scale)
 

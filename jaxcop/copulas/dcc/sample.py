@@ -1,16 +1,17 @@
 """What is worked out from the sample before estimation: gaps, shrinkage and pairs."""
 
 import numpy as np
+from scipy.linalg import eigh
 
 from jaxcop_kernels.tabulated import SCORE_LIMIT
 
 
 def static_precision(scores: np.ndarray) -> np.ndarray:
-    """The inverse of the scores' pairwise correlation matrix, made well conditioned."""
+    """The inverse of the scores' pairwise correlation matrix, with its small eigenvalues raised if it is not positive definite."""
     seen, x = (~np.isnan(scores)).astype(float), np.nan_to_num(scores)
     squares = (x**2).T @ seen
     sizes, axes = np.linalg.eigh(x.T @ x / np.sqrt(squares * squares.T + 1e-12))
-    return axes / np.maximum(sizes, 0.05) @ axes.T
+    return axes / np.maximum(sizes, 0.05 * (sizes[0] < 1e-4)) @ axes.T
 
 
 def filled(scores: np.ndarray, precision: np.ndarray, first_day: int) -> np.ndarray:
@@ -33,14 +34,24 @@ def filled(scores: np.ndarray, precision: np.ndarray, first_day: int) -> np.ndar
     return np.clip(result, -SCORE_LIMIT, SCORE_LIMIT)
 
 
-def shrinkage(x: np.ndarray) -> float:
-    """The weight on equal correlations: the entries' sampling variance over their spread (Schäfer and Strimmer, 2005)."""
-    x = x / np.sqrt((x**2).mean(0))
-    upper = np.triu_indices(x.shape[1], 1)
-    rho = (x.T @ x / len(x))[upper]
-    return float(
-        min(((1 - rho**2) ** 2).sum() / len(x) / (((rho - rho.mean()) ** 2).sum() + 1e-12), 1)
+def correlations(x: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's correlation about 0, and its sampling variance by the delta method, over the days both were seen."""
+    z, upper = x / np.sqrt((x**2).mean(0)), np.triu_indices(x.shape[1], 1)
+    rho, both, lopsided = (
+        first.T @ second / len(z) for first, second in ((z, z), (z**2, z**2), (z**3, z))
     )
+    spread = (
+        both
+        - rho * (lopsided + lopsided.T)
+        + rho**2 * (np.add.outer(np.diag(both), np.diag(both)) + 2 * both) / 4
+    )
+    return rho[upper], (spread.clip(0) / np.maximum(seen.T.astype(float) @ seen, 1))[upper]
+
+
+def shrinkage(x: np.ndarray, seen: np.ndarray) -> float:
+    """The weight on equal correlations: the entries' sampling variance over their spread (Schäfer and Strimmer, 2005)."""
+    rho, variance = correlations(x, seen)
+    return float(min(variance.sum() / (((rho - rho.mean()) ** 2).sum() + 1e-12), 1))
 
 
 def pairs(series: int, most: int) -> np.ndarray:
@@ -53,7 +64,5 @@ def pairs(series: int, most: int) -> np.ndarray:
 
 def asymmetry_share(x: np.ndarray) -> float:
     """How much of the persistence a unit of g uses up while the intercept stays positive definite."""
-    from scipy.linalg import eigh
-
     negative, ridge = np.minimum(x, 0), 1e-3 * len(x) * np.eye(x.shape[1])
     return float(eigh(negative.T @ negative, x.T @ x + ridge, eigvals_only=True)[-1])

@@ -99,7 +99,7 @@ class Dcc(Copula):
         """The full likelihood's gradient keeps a few matrices for each day."""
         full = self.settled(len(names), inference.method or "mle").likelihood == "full"
         return super().memory(days, names, inference) + 8.0 * len(names) ** 2 * (
-            8 * days * full + 60
+            8 * days * full + 60 + 3 * (inference.kept or self.kept)
         )
 
     def fit(

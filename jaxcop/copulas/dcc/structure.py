@@ -56,17 +56,7 @@ def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Bounded]:
         for name in spec.parameters
         if name != "rho" or not spec.targeting
     }
-    if (
-        sum(
-            found[name].fixed[0] * share
-            for name, share in (("a", 1), ("b", 1), ("g", 0.5))
-            if name in found
-        )
-        >= 1
-    ):
-        raise InputError(
-            "copula.fixed must leave a + b + g / 2 under 1, or the correlations would never revert."
-        )
+    require_room(found, 0.5)
     if "rho" in found and not found["rho"].is_free.all():
         if found["rho"].is_free.any():
             raise InputError("copula.fixed.rho must give every pair or none.")
@@ -81,6 +71,31 @@ def matrix(rho: Any, series: int) -> Any:
     return (np if isinstance(rho, np.ndarray) else jnp).concatenate([np.ones(1, rho.dtype), rho])[
         index + index.T
     ]
+
+
+def implied_targets(rho: Any, series: int) -> tuple[Array, Array]:
+    """The second moments of x and of its negative parts, which are alike for the normal and a unit-variance t."""
+    target = matrix(rho, series)
+    inner = target * (1 - np.eye(series, dtype=rho.dtype))  # arcsin has no slope at 1
+    both_fall = (inner * (jnp.pi / 2 + jnp.arcsin(inner)) + jnp.sqrt(1 - inner**2)) / (2 * jnp.pi)
+    return target, jnp.where(np.eye(series, dtype=bool), 0.5, both_fall)
+
+
+def room(found: dict[str, Bounded], asymmetry_share: Any) -> Any:
+    """What is left of 1 when a, b and g are at their fixed or least values."""
+    shares = {"a": 1, "b": 1, "g": asymmetry_share}
+    return 1 - sum(
+        shares[name] * (p.low if p.free else p.fixed) for name, p in found.items() if name in shares
+    )
+
+
+def require_room(found: dict[str, Bounded], asymmetry_share: float) -> None:
+    """Refuse fixed values and priors that allow no stationary recursion."""
+    if np.min(room(found, asymmetry_share)) <= 1e-12:
+        asymmetry = f" + {asymmetry_share:.2f} g" * ("g" in found)
+        raise InputError(
+            f"copula.fixed and copula.priors must leave a + b{asymmetry} under 1, or the correlations would never revert."
+        )
 
 
 def require_definite(rho: np.ndarray, series: int, what: str) -> None:
@@ -111,17 +126,20 @@ class Form:
         return tabulated.curve(table, nu, 0 * nu).rescaled(0 * nu, jnp.sqrt(nu / (nu - 2)))
 
     def targets(
-        self, values: dict[str, Any], x: Array, counted: Array, shrinkage: Array
+        self,
+        values: dict[str, Any],
+        x: Array,
+        counted: Array,
+        shrinkage: Array,
+        nudge: Any = (0, 0),
     ) -> tuple[Array, Array]:
         """The means of the news and of the asymmetry: implied by `rho`, or else those of the `counted` days."""
         if "rho" in values:
-            target = matrix(values["rho"], x.shape[1])
-            inner = target * (1 - np.eye(len(target), dtype=x.dtype))  # arcsin has no slope at 1
-            both_fall = (inner * (jnp.pi / 2 + jnp.arcsin(inner)) + jnp.sqrt(1 - inner**2)) / (
-                2 * jnp.pi
-            )
-            return target, jnp.where(np.eye(len(target), dtype=bool), 0.5, both_fall)
-        moments = [(part.T * counted) @ part / counted.sum() for part in (x, jnp.minimum(x, 0))]
+            return implied_targets(values["rho"], x.shape[1])
+        moments = [
+            (part.T * counted) @ part / counted.sum() + more
+            for part, more in zip((x, jnp.minimum(x, 0)), nudge, strict=True)
+        ]
         target, negative = (_shrunk(moment, shrinkage) for moment in moments)
         root = jnp.sqrt(jnp.diag(target))
         return target / (root * root[:, None]) if self.window else target, negative

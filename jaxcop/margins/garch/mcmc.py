@@ -85,6 +85,7 @@ class Posterior:
         form, vector = self.form, self.vectors(positions).T
         parameters, shape = form.split(vector)
         shocks, variance = garch.fitted(parameters, data.packed, data.seen, form.exponential)
+        variance = jnp.where(data.seen, variance, 1)
         standard = scores = shocks * jnp.sqrt(1 / variance)
         terms = jnp.where(data.seen, form.log_density(standard, shape) - jnp.log(variance) / 2, 0)
         if data.table is not None:
