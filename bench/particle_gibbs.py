@@ -26,7 +26,7 @@ from jaxcop_samplers import runner
 from jaxcop_samplers.threads import cores
 
 # (particles, days between resampling steps, non-centred moves); the first is the default.
-SETTINGS = ((8, 8, 3), (8, 1, 3), (4, 8, 3), (16, 16, 3), (8, 8, 0))
+SETTINGS = ((8, 8, 3), (8, 1, 3), (4, 8, 3), (16, 16, 3), (8, 24, 3), (8, 8, 0))
 
 
 def _their_sweep(design: Design, count: int, series: int) -> None:
