@@ -4,7 +4,8 @@
     python -m bench.dcc_speed multiarch PRICES.csv composite
 
 The estimator is `composite` (all pairs) or `full`. Each program gets a fresh process, and its time
-includes compilation. jaxcop computes two-step standard errors; multiarch is spared any.
+includes compilation. Both compute standard errors: jaxcop its two-step ones, and
+multiarch the cheaper kind that ignores the first step.
 """
 
 import sys
@@ -31,7 +32,7 @@ def main(program: str, path: str, estimator: Any) -> None:
 
         found = (
             multiarch.DCC(returns, dist="t", copula="t", estimator=estimator)
-            .fit(se=None)
+            .fit(se="naive")
             .corr_params
         )
     print(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,9 @@ def _in_two_stages(
     if model.margins is None:
         filtered = uniform_days(values)
     else:
-        with job.timed("margins"):
+        with job.timed("margins"), ThreadPoolExecutor(1) as helper:
+            # Whatever goes wrong in there goes wrong again in the copula's fit, which reports it.
+            helper.submit(float64(model.copula.compile_ahead), len(frame), names, job.inference)
             margins, filtered, reports["margins"] = model.margins.fit(
                 values, names, job, extra["margins"]
             )

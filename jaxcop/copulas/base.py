@@ -130,6 +130,9 @@ class Copula(Spec):
             panel + draws + latent * (2 * (inference.kept or self.kept) + 70 * inference.chains)
         )
 
+    def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
+        """Optional: compile what `fit` will need. It runs in another thread while the margins are fitted."""
+
     @abstractmethod
     def fit(
         self, scores: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
@@ -22,7 +21,6 @@ from jaxcop_kernels.small import Gaussian
 
 FEW = 4
 """Up to this many series, the factorisation is written out and vectorised over the days."""
-_PAIRS_AT_ONCE = 64
 
 
 class Recursion(NamedTuple):
@@ -186,32 +184,47 @@ def log_density(
     return terms + _constants(x.shape[1], nu, x.dtype)[seen.sum(1).astype(int)]
 
 
+def pair_shares(offsets: Any, series: int) -> Any:
+    """How much each offset counts. 0 is padding, and half way round meets every pair twice."""
+    return (offsets > 0) / (1 + (2 * offsets == series))
+
+
 def pairwise_log_density(
-    recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None, pairs: Array
+    recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None, offsets: Array
 ) -> Array:
-    """Each day's sum of the log densities of the (2, pairs) pairs of series. Memory does not grow with the pairs."""
-    count = pairs.shape[1]
-    blocks = -(-count // _PAIRS_AT_ONCE)
-    size = -(-count // blocks)
-    index = np.arange(blocks * size).reshape(blocks, size)
+    """Each day's sum of the log densities of pairs: each series with the one `offsets` further round a circle.
+
+    An offset's partners are a slice, so nothing is gathered, and memory does not grow with the pairs.
+    """
+    series, (vectors, weights, filling) = x.shape[1], news(recursion, x, window)
+    own, constants = jnp.arange(series), _constants(2, nu, x.dtype)
+
+    def path(partners: Array, other: Array) -> Array:
+        target = recursion.target[own, partners]
+        fresh = sum(
+            weights[:, k, None] * vectors[:, k] * other[:, k] for k in range(weights.shape[1])
+        )
+        drive = recursion.intercept[own, partners] + filling[:, None] * target + fresh
+        return lax.scan(lambda q, today: (today + recursion.persistence * q, q), target, drive)[1]
+
+    root, x = seen if window else seen * jnp.sqrt(1 / path(own, vectors)), x * seen
+    twice = [jnp.concatenate([part, part], -1) for part in (vectors, root, x, seen)]
 
     @jax.checkpoint
-    def block(index: Array) -> Array:
-        both, real = pairs[:, index % count], (index < count).astype(x.dtype)
-        some = recursion._replace(
-            target=recursion.target[both[:, None], both],
-            intercept=recursion.intercept[both[:, None], both],
+    def add(total: Array, offset: Array) -> tuple[Array, None]:
+        share, offset = pair_shares(offset, series).astype(x.dtype), jnp.maximum(offset, 1)
+        other, other_root, y, other_seen = (
+            lax.dynamic_slice_in_dim(part, offset, series, -1) for part in twice
         )
-        present = seen.T[both].transpose(2, 0, 1)
-        terms, constants = (
-            _small_log_density(some, window, x.T[both].transpose(2, 0, 1), present, nu),
-            _constants(2, nu, x.dtype),
-        )
-        return (
-            terms + jnp.where(present.sum(1) == 2, constants[2], present.sum(1) * constants[1])
-        ) @ real
+        rho = path((own + offset) % series, other) * root * other_root
+        rest = 1 - rho**2
+        terms = _radial(log(rest), y**2 + (x - rho * y) ** 2 * (1 / rest), seen + other_seen, nu)
+        both = (seen * other_seen).sum(1)
+        return total + share * (
+            terms.sum(1) + 2 * (seen.sum(1) - both) * constants[1] + both * constants[2]
+        ), None
 
-    return lax.map(block, index).sum(0)
+    return lax.scan(add, jnp.zeros(len(x), x.dtype), offsets)[0]
 
 
 def mean_correlation(recursion: Recursion, window: int, x: Array, weights: Array) -> Array:

@@ -28,7 +28,7 @@ _LARGEST_PARTIAL = 0.9999
 
 
 class Data(NamedTuple):
-    """Filled scores and their mask, and the constants of the estimator. `pairs` is None for the full likelihood."""
+    """Filled scores and their mask, and the constants of the estimator. `offsets` is None for the full likelihood."""
 
     scores: Any
     seen: Any
@@ -36,7 +36,7 @@ class Data(NamedTuple):
     parameters: dict[str, Bounded]
     shrinkage: Any
     asymmetry_share: Any
-    pairs: Any
+    offsets: Any
 
 
 def _correlations(free: Array, series: int) -> tuple[Array, Array]:
@@ -111,14 +111,12 @@ class Posterior:
             )
         target, negative = form.targets(values, x, jnp.ones(len(x), x.dtype), data.shrinkage, nudge)
         recursion = form.recursion(values, target, negative)
-        if data.pairs is None:
-            return dcc.log_density(recursion, form.window, x, data.seen, nu) + (
-                data.seen * margins
-            ).sum(1), x
-        uses = jnp.bincount(data.pairs.ravel(), length=x.shape[1]).astype(x.dtype)
-        return dcc.pairwise_log_density(recursion, form.window, x, data.seen, nu, data.pairs) + (
-            data.seen * margins
-        ) @ uses, x
+        if data.offsets is None:
+            joint, uses = dcc.log_density(recursion, form.window, x, data.seen, nu), 1
+        else:
+            joint = dcc.pairwise_log_density(recursion, form.window, x, data.seen, nu, data.offsets)
+            uses = 2 * dcc.pair_shares(data.offsets, x.shape[1]).sum()
+        return joint + uses * (data.seen * margins).sum(1), x
 
     def log_density(self, position: Array, data: Data, scores: Array | None = None) -> Array:
         """The log posterior density, with `scores` in place of the observed cells if they are given."""
@@ -159,7 +157,10 @@ class Problem:
                 f"The correlation matrix of {series} series over {days} days is not of full rank. Add days, "
                 "drop duplicate series, or use copula.targeting=true with some copula.shrinkage."
             )
-        pairs = sample.pairs(series, spec.pairs) if spec.likelihood == "composite" else None
+        offsets = sample.offsets(series, spec.pairs) if spec.likelihood == "composite" else None
+        self.pairs = (
+            1 if offsets is None else round(series * dcc.pair_shares(offsets, series).sum())
+        )
         share = sample.asymmetry_share(x) if "g" in found else 0.5
         structure.require_room(found, share)
         if "rho" in spec.priors and job.inference.method == "mle":
@@ -172,14 +173,14 @@ class Problem:
             found,
             np.array(shrinkage),
             np.array(share),
-            pairs,
+            offsets,
         )
         job.note(
             f"The dcc copula uses {'maximum likelihood' if job.inference.method == 'mle' else 'NUTS'}, with "
             + (
                 "the full likelihood"
-                if pairs is None
-                else f"the composite likelihood of {pairs.shape[1]} pairs"
+                if offsets is None
+                else f"the composite likelihood of {self.pairs} pairs"
             )
             + (
                 f" and correlation targeting (shrinkage {shrinkage:.3f})."

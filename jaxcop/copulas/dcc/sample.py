@@ -54,12 +54,11 @@ def shrinkage(x: np.ndarray, seen: np.ndarray) -> float:
     return float(min(variance.sum() / (((rho - rho.mean()) ** 2).sum() + 1e-12), 1))
 
 
-def pairs(series: int, most: int) -> np.ndarray:
-    """(2, pairs): all of them, or each series with the next few, so that every series counts equally."""
-    if series * (series - 1) // 2 <= most:
-        return np.stack(np.triu_indices(series, 1))
-    first, step = np.divmod(np.arange(series * max(most // series, 1)), max(most // series, 1))
-    return np.stack([first, (first + step + 1) % series])
+def offsets(series: int, most: int) -> np.ndarray:
+    """Steps round a circle of the series that give all pairs, or about `most` in which every series counts equally."""
+    return np.arange(
+        1, 1 + (series // 2 if series * (series - 1) // 2 <= most else max(most // series, 1))
+    )
 
 
 def asymmetry_share(x: np.ndarray) -> float:

@@ -102,6 +102,15 @@ class Dcc(Copula):
             8 * days * full + 60 + 3 * (inference.kept or self.kept)
         )
 
+    def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
+        """Compile the likelihood, on made-up scores."""
+        from jaxcop.copulas.dcc.optimum import compile_for
+        from jaxcop.job import Job
+
+        if inference.method == "mle":
+            scores = np.random.default_rng(0).standard_normal((days, len(names)))
+            compile_for(self.problem(scores, names, Job(inference)))
+
     def fit(
         self, scores: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
     ) -> tuple[DccFit, Estimates]:

@@ -21,9 +21,10 @@ from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gas_recursion import STATE_LIMIT
 from jaxcop_samplers import jumps, nuts, runner
 
-# Warm-up and draws a chain. A small panel has a less normal posterior, and cheap draws.
-_NUTS_LENGTH, _SMALL_NUTS_LENGTH, _GIBBS_LENGTH = (150, 300), (300, 700), (1000, 2000)
-_SMALL_PANEL = 40_000
+# Warm-up and draws a chain, by the fewest cells. A small panel has a less normal posterior and
+# cheap draws; in a very large one a group's b can have two modes that chains seldom cross between.
+_NUTS_LENGTHS = {0: (300, 700), 40_000: (150, 300), 200_000: (150, 600)}
+_GIBBS_LENGTH = 1000, 2000
 # nu and gamma move slowly, and a short warm-up underrates their variance: overshoot it a little.
 _MARGINAL = 1.3
 # A mode of gamma within this much log posterior of the best one may matter.
@@ -103,7 +104,9 @@ def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, 
         nuts.Nuts(
             Posterior(), job.inference.target_acceptance, stages=2, max_depth=6, marginal=_MARGINAL
         ),
-        job.plan(*(_SMALL_NUTS_LENGTH if data.panel.seen.size < _SMALL_PANEL else _NUTS_LENGTH)),
+        job.plan(
+            *_NUTS_LENGTHS[max(cells for cells in _NUTS_LENGTHS if cells <= data.panel.seen.size)]
+        ),
     )
     return job.sample("copula", sampler, state, data, plan), plan
 

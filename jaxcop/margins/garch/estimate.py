@@ -1,7 +1,7 @@
 """Fit a GARCH-family margin to every series of a panel."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -54,6 +54,10 @@ class Problem:
         """What `target.log_density_and_scores` needs."""
         return mcmc.joint_data(self._form, self._returns, *self._packed)
 
+    @cached_property
+    def _influence(self) -> np.ndarray:
+        return self._likelihood.influence(self._standard)
+
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """(series, size) positions for a sampler, and a guess at their posterior standard deviations."""
         return mcmc.start(self._form, self._optimum.position, self._packed[1])
@@ -82,7 +86,7 @@ class Problem:
         )
         jacobian, influence = (
             (np.stack(shifted) - vector).transpose(2, 1, 0),
-            self._likelihood.influence(self._standard),
+            self._influence,
         )
         errors = np.sqrt(
             np.abs(
@@ -121,7 +125,7 @@ class Problem:
     def first_stage(self, slopes: np.ndarray) -> np.ndarray:
         """Each day's effect, through the estimates, on sums of (k, days, series) slopes times the scores."""
         influence, found = (
-            self._likelihood.influence(self._standard),
+            self._influence,
             np.zeros(slopes.shape[:2][::-1]),
         )
         steps, empirical = mle.steps(self._form, self._standard), self._spec.dist == "empirical"

@@ -60,14 +60,14 @@ def test_tse_tsui_with_gaps_is_the_papers_density(series):
 
 
 def test_the_composite_likelihood_is_the_sum_over_pairs():
-    scores = panel(30, 5)
+    scores = panel(30, 6)
     scores[3, 2] = np.nan
     found = problem(scores, targeting=False, likelihood="composite")
     values = {
         "a": np.array([0.1]),
         "b": np.array([0.8]),
         "nu": np.array([5.0]),
-        "rho": np.full(10, 0.3),
+        "rho": np.full(15, 0.3),
     }
     expected = sum(
         papers_log_density(
@@ -78,7 +78,7 @@ def test_the_composite_likelihood_is_the_sum_over_pairs():
             0.3 + 0.7 * np.eye(2),
             ~np.isnan(scores[:, pair]),
         )
-        for pair in itertools.combinations(range(5), 2)
+        for pair in itertools.combinations(range(6), 2)
     )
     np.testing.assert_allclose(jit(found.target.by_day)(values, found.data)[0], expected, atol=1e-4)
 

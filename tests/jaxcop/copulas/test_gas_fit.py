@@ -24,7 +24,7 @@ def design():
 @pytest.fixture(scope="module")
 def recovered(design, quick_fit):
     model = jc.Model(None, GasFactor(family="skew-t", groups=design.groups, priors=PERSISTENT))
-    return quick_fit(model, design.uniforms, warmup=150, draws=250)
+    return quick_fit(model, design.uniforms, warmup=250, draws=1000)
 
 
 def test_an_independent_simulation_is_recovered(design, recovered):

@@ -1,0 +1,117 @@
+"""The maximum of a dynamic-correlation copula's likelihood, and its two-step covariance."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.copulas.dcc.posterior import Data, Posterior, Problem
+from jaxcop.errors import InputError
+from jaxcop.job import Job
+from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_samplers import quasi_newton
+from jaxcop_samplers.threads import thread_map
+
+STEP = 1e-5
+# Many pairs are dealt into parts, which run side by side. The first few alone find a starting point.
+_OFFSETS_A_PART, _FIRST_PARTS = 7, 2
+Evaluation = dict[str, np.ndarray]
+
+
+@partial(tuned_jit, static_argnums=0)
+def _evaluate(target: Posterior, position: Array, data: Data) -> dict[str, Any]:
+    """Each day's term and x, and the total's gradient in the position, the scores and the two targets."""
+
+    def total(position: Array, scores: Array, nudge: Array) -> tuple[Array, Any]:
+        terms, x = target.by_day(
+            target.unpack(position, data)[0], data._replace(scores=scores), nudge
+        )
+        return terms.sum(), (terms, x)
+
+    series = data.scores.shape[1]
+    slopes, (terms, x) = jax.grad(total, (0, 1, 2), has_aux=True)(
+        position, data.scores, jnp.zeros((2, series, series))
+    )
+    return dict(
+        zip(("position", "scores", "targets", "terms", "x"), (*slopes, terms, x), strict=True)
+    )
+
+
+def _parts(data: Data) -> list[Data]:
+    data = jax.device_put(data)
+    if data.offsets is None:
+        return [data]
+    count = -(-len(data.offsets) // _OFFSETS_A_PART)
+    padded = np.pad(data.offsets, (0, -len(data.offsets) % count))
+    return [data._replace(offsets=jax.device_put(padded[first::count])) for first in range(count)]
+
+
+def compile_for(problem: Problem) -> None:
+    """Compile the likelihood for any problem with these settings and sizes."""
+    _evaluate(problem.target, problem.start()[0], _parts(problem.data)[0])
+
+
+def _summed(target: Posterior, parts: list[Data], positions: np.ndarray) -> list[Evaluation]:
+    """The evaluation at each position, added over the parts."""
+    tasks = [(position, part) for position in positions for part in parts]
+    found = thread_map(lambda task: jax.device_get(_evaluate(target, *task)), tasks)
+    groups = [found[first : first + len(parts)] for first in range(0, len(found), len(parts))]
+    return [
+        group[0] | {name: sum(one[name] for one in group) for name in group[0].keys() - {"x"}}
+        for group in groups
+    ]
+
+
+def _target_influence(slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """How each day moves the (parameter, 2, series, series) slopes' products with the sample moments."""
+    parts = zip((x, np.minimum(x, 0)), slopes.swapaxes(0, 1), strict=True)
+    found = np.sum([((part @ slope) * part).sum(-1).T for part, slope in parts], 0)
+    return (found - found.mean(0)) / len(x)
+
+
+def _covariance(
+    problem: Problem, best: Evaluation, beside: list[Evaluation], job: Job
+) -> np.ndarray:
+    """The sandwich of the stacked estimating equations: margins, targets and copula (Newey and McFadden, 1994)."""
+    slopes = {name: np.stack([one[name] - best[name] for one in beside]) / STEP for name in best}
+    by_day = slopes["terms"].T - slopes["terms"].mean(1)
+    if problem.spec.targeting:
+        by_day += _target_influence(slopes["targets"], best["x"])
+    if job.first_stage is not None:
+        by_day += job.first_stage(slopes["scores"] * problem.data.seen)
+    inverse = np.linalg.pinv((slopes["position"] + slopes["position"].T) / 2, hermitian=True)
+    return inverse @ by_day.T @ by_day @ inverse
+
+
+def maximise(problem: Problem, job: Job) -> tuple[np.ndarray, np.ndarray, float]:
+    """The best position, its covariance, and the log-likelihood there (a pair, if composite)."""
+    parts, position = _parts(problem.data), problem.start()[0]
+    pairs = problem.pairs
+
+    def objective(
+        used: list[Data], positions: np.ndarray, _: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        at, size = _summed(problem.target, used, positions)[0], pairs * len(used) / len(parts)
+        return -at["terms"].sum()[None] / size, -at["position"][None] / size
+
+    compile_for(problem)  # once, not once a thread
+    if len(position):
+        for used in [parts[:_FIRST_PARTS]] * (len(parts) > _FIRST_PARTS) + [parts]:
+            found = quasi_newton.minimise(
+                partial(objective, used), position[None], 1e-4 / pairs**0.5, 200
+            )
+            position = found.position[0]
+        if not found.converged[0]:
+            job.warn("The copula's optimiser did not settle, so its estimates cannot be trusted.")
+    best, *beside = _summed(
+        problem.target, parts, position + STEP * np.eye(len(position) + 1)[:, 1:]
+    )
+    if not np.isfinite(best["terms"]).all():
+        raise InputError(
+            "The copula's correlation matrix lost its full rank. Drop duplicate series, or raise copula.shrinkage."
+        )
+    covariance = _covariance(problem, best, beside, job) if beside else np.zeros((0, 0))
+    return position, covariance, float(best["terms"].sum()) / pairs
