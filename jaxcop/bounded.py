@@ -1,6 +1,6 @@
 """A vector parameter with a prior, limits, and entries that may be held fixed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,9 @@ from jax import Array
 from scipy.special import logit
 
 from jaxcop import priors
+from jaxcop.copulas.base import Copula
 from jaxcop.errors import InputError, suggest
+from jaxcop.estimates import Axis
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +110,7 @@ def _by_label(key: str, given: Any, labels: Sequence[str]) -> np.ndarray:
     return values
 
 
-def bounded(
+def _bounded(
     name: str,
     labels: Sequence[str],
     prior: Any,
@@ -135,3 +137,24 @@ def bounded(
     return Bounded(
         distribution, low, high, np.nan_to_num(values), middle + 0 * low, spread + 0 * low, free
     )
+
+
+def bounded_parameters(
+    spec: Copula,
+    axes: Mapping[str, Axis],
+    defaults: Mapping[str, Any],
+    limits: Callable[[str], tuple[float, float]],
+) -> dict[str, Bounded]:
+    """Each parameter in `axes`, with the user's prior or else its default, and any fixed values."""
+    chosen = {**defaults, **spec.priors}
+    return {
+        name: _bounded(
+            name,
+            list(axis.labels),
+            chosen[name],
+            spec.fixed.get(name),
+            limits(name),
+            name not in spec.priors,
+        )
+        for name, axis in axes.items()
+    }

@@ -37,10 +37,14 @@ def pack(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.nan_to_num(packed), ~np.isnan(packed)
 
 
+def packed_rows(returns: np.ndarray) -> np.ndarray:
+    """The row that `pack` moves each observation to."""
+    return np.maximum(np.cumsum(~np.isnan(returns), 0) - 1, 0)
+
+
 def unpack(packed: np.ndarray, returns: np.ndarray) -> np.ndarray:
     """The inverse of `pack`: values put back on the days of `returns`, with NaN where those are missing."""
-    rows = np.maximum(np.cumsum(~np.isnan(returns), 0) - 1, 0)
-    return np.where(np.isnan(returns), np.nan, np.take_along_axis(packed, rows, 0))
+    return np.where(np.isnan(returns), np.nan, np.take_along_axis(packed, packed_rows(returns), 0))
 
 
 class Margin(Spec):

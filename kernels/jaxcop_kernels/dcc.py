@@ -136,6 +136,20 @@ def dense_log_density(
     )
 
 
+def _entries(
+    recursion: Recursion,
+    at: tuple[Any, Any],
+    sides: tuple[Array, Array],
+    weights: Array,
+    filling: Array,
+) -> Array:
+    """The (days, entries) path of Q[at], from the (days, vectors, entries) news of its rows and columns."""
+    target, (left, right) = recursion.target[at], sides
+    fresh = sum(weights[:, k, None] * left[:, k] * right[:, k] for k in range(weights.shape[1]))
+    drive = recursion.intercept[at] + filling[:, None] * target + fresh
+    return lax.scan(lambda q, today: (today + recursion.persistence * q, q), target, drive)[1]
+
+
 def _small_log_density(
     recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None
 ) -> Array:
@@ -144,14 +158,7 @@ def _small_log_density(
     lower = [(i, j) for i in range(size) for j in range(i + 1)]
 
     def path(i: int, j: int) -> Array:
-        fresh = sum(
-            weights[:, k, None] * vectors[:, k, i] * vectors[:, k, j]
-            for k in range(weights.shape[1])
-        )
-        drive = recursion.intercept[i, j] + filling[:, None] * recursion.target[i, j] + fresh
-        return lax.scan(
-            lambda q, today: (today + recursion.persistence * q, q), recursion.target[i, j], drive
-        )[1]
+        return _entries(recursion, (i, j), (vectors[:, :, i], vectors[:, :, j]), weights, filling)
 
     q = {(i, j): jnp.ones_like(x[:, 0]) if window and i == j else path(i, j) for i, j in lower}
     root = [jnp.sqrt(1 / q[i, i]) * seen[:, i] for i in range(size)]
@@ -200,12 +207,7 @@ def pairwise_log_density(
     own, constants = jnp.arange(series), _constants(2, nu, x.dtype)
 
     def path(partners: Array, other: Array) -> Array:
-        target = recursion.target[own, partners]
-        fresh = sum(
-            weights[:, k, None] * vectors[:, k] * other[:, k] for k in range(weights.shape[1])
-        )
-        drive = recursion.intercept[own, partners] + filling[:, None] * target + fresh
-        return lax.scan(lambda q, today: (today + recursion.persistence * q, q), target, drive)[1]
+        return _entries(recursion, (own, partners), (vectors, other), weights, filling)
 
     root, x = seen if window else seen * jnp.sqrt(1 / path(own, vectors)), x * seen
     twice = [jnp.concatenate([part, part], -1) for part in (vectors, root, x, seen)]

@@ -155,18 +155,8 @@ class DccFit(CopulaFit[Dcc]):
             fit = self.with_arrays(
                 **{name: np.concatenate([self.arrays[name], rows]) for name, rows in new.items()}
             )
-        size = 1 if len(scores) == 1 else 32
-        each = [
-            np.concatenate(
-                [
-                    _log_scores(*fit._draw(draw), first, size)
-                    for first in range(day, day + len(scores), size)
-                ]
-            )
-            if len(scores) <= size
-            else _log_scores(*fit._draw(draw), day, len(scores))
-            for draw in range(fit.draws)
-        ]
+        days = 1 if len(scores) == 1 else max(len(scores), 32)  # short updates share a compilation
+        each = [_log_scores(*fit._draw(draw), day, days) for draw in range(fit.draws)]
         return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
 
     def rewind(self, draws: int) -> Self:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.bounded import Bounded, bounded
+from jaxcop.bounded import Bounded, bounded_parameters
 from jaxcop.copulas.dcc.spec import Dcc
 from jaxcop.errors import InputError
 from jaxcop.estimates import Axis
@@ -43,19 +43,10 @@ def axis(name: str, names: Sequence[str]) -> Axis:
 
 def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Bounded]:
     """The prior, limits and fixed values of each parameter that is not targeted."""
-    priors = _PRIORS | spec.priors
-    found = {
-        name: bounded(
-            name,
-            list(axis(name, names).labels),
-            priors[name],
-            spec.fixed.get(name),
-            LIMITS[name],
-            name not in spec.priors,
-        )
-        for name in spec.parameters
-        if name != "rho" or not spec.targeting
+    axes = {
+        name: axis(name, names) for name in spec.parameters if name != "rho" or not spec.targeting
     }
+    found = bounded_parameters(spec, axes, _PRIORS, LIMITS.__getitem__)
     require_room(found, 0.5)
     if "rho" in found and not found["rho"].is_free.all():
         if found["rho"].is_free.any():

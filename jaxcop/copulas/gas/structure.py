@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.bounded import Bounded, bounded
+from jaxcop.bounded import Bounded, bounded_parameters
 from jaxcop.copulas import families
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.data.groups import assign_groups
@@ -53,16 +53,5 @@ class Structure:
 
     def parameters(self) -> dict[str, Bounded]:
         """Every parameter's prior, limits and fixed values."""
-        spec = self.spec
-        priors = _PRIORS | {"nu": _NU_PRIORS.get(spec.family)} | spec.priors
-        return {
-            name: bounded(
-                name,
-                list(axis.labels),
-                priors[name],
-                spec.fixed.get(name),
-                self.limits(name),
-                name not in spec.priors,
-            )
-            for name, axis in self.axes.items()
-        }
+        defaults = _PRIORS | {"nu": _NU_PRIORS.get(self.spec.family)}
+        return bounded_parameters(self.spec, self.axes, defaults, self.limits)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop.bounded import Bounded, bounded
+from jaxcop.bounded import Bounded, bounded_parameters
 from jaxcop.copulas import families
 from jaxcop.copulas.stochastic.spec import SHAPES, Stochastic, StochasticFactor
 from jaxcop.data.groups import assign_groups
@@ -170,23 +170,12 @@ class Structure:
     def parameters(self) -> dict[str, Bounded]:
         """Every parameter's prior, limits and fixed values."""
         spec, form = self.spec, self.form
-        priors = (
+        defaults = (
             _PRIORS
             | {"nu": _NU_PRIORS.get(spec.family)}
             | ({} if form.dynamic else {"mu": _CONSTANT_PRIOR})
-            | spec.priors
         )
-        found = {
-            name: bounded(
-                name,
-                list(axis.labels),
-                priors[name],
-                spec.fixed.get(name),
-                self.limits(name),
-                name not in spec.priors,
-            )
-            for name, axis in self.axes.items()
-        }
+        found = bounded_parameters(spec, self.axes, defaults, self.limits)
         if "beta" in found and isinstance(
             form.design, Separate
         ):  # each covariate's factor needs a sign too

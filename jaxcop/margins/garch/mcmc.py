@@ -16,6 +16,7 @@ from scipy.special import logit
 
 from jaxcop.copulas import families
 from jaxcop.job import Job
+from jaxcop.margins.base import packed_rows
 from jaxcop.margins.garch.form import Form
 from jaxcop.margins.garch.laws import unit_curve
 from jaxcop_kernels import garch, tabulated
@@ -36,9 +37,7 @@ class JointData(NamedTuple):
 
 def joint_data(form: Form, returns: np.ndarray, packed: np.ndarray, seen: np.ndarray) -> JointData:
     """The data of a joint posterior."""
-    return JointData(
-        packed, seen, np.maximum(np.cumsum(~np.isnan(returns), 0) - 1, 0), families.table(form.dist)
-    )
+    return JointData(packed, seen, packed_rows(returns), families.table(form.dist))
 
 
 @dataclass(frozen=True)
