@@ -33,8 +33,13 @@ class Spec(Section):
         """The settings as plain JSON values, with the model's name."""
         return {"model": self.model} | super().to_dict()
 
-    def true_values(self, typical: Arrays, given: Mapping[str, Any]) -> Arrays:
-        """Typical parameter values for a simulation, replaced by those `given` for this section."""
+    def true_values(
+        self, typical: Arrays, given: Mapping[str, Any], labels: Sequence[str] = ()
+    ) -> Arrays:
+        """Typical parameter values for a simulation, replaced by those `given` for this section.
+
+        Where the entries have `labels`, a dict replaces only those that it names.
+        """
         values = dict(typical)
         for key, value in given.items():
             section, _, name = key.partition(".")
@@ -43,6 +48,15 @@ class Spec(Section):
             if name not in typical:
                 known = [f"{section}.{name}" for name in typical]
                 raise InputError(f"This model has no parameter {key}. {suggest(key, known)}")
+            if isinstance(value, Mapping):
+                for label in value.keys() - set(labels):
+                    raise InputError(
+                        f"{key} names {label!r}, which it lacks. "
+                        + (suggest(label, labels) if labels else "Give a list.")
+                    )
+                value = [
+                    value.get(label, old) for label, old in zip(labels, typical[name], strict=False)
+                ]
             if np.ndim(value) and np.shape(value) != typical[name].shape:
                 raise InputError(
                     f"{key} needs one value or {len(typical[name])}, not {len(value)}."

@@ -90,10 +90,11 @@ def verdicts(stage: str, table: pd.DataFrame, stats: Mapping[str, np.ndarray]) -
             f"The effective sample size is under {ESS_FLOOR} for {_names(thin.sort_values('ess_bulk'))}, "
             "so their intervals are rough. Raise inference.draws."
         )
-    return found + _sampler_verdicts(stage, stats)
+    return found + sampler_verdicts(stage, stats)
 
 
-def _sampler_verdicts(stage: str, stats: Mapping[str, np.ndarray]) -> list[str]:
+def sampler_verdicts(stage: str, stats: Mapping[str, np.ndarray]) -> list[str]:
+    """What the sampler's own statistics say is wrong."""
     found = []
     if (diverging := np.asarray(stats.get("diverging", False))).any():
         found.append(

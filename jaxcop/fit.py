@@ -26,6 +26,8 @@ from jaxcop.risk.simulator import Simulator, seeded
 if TYPE_CHECKING:
     import xarray as xr
 
+    from jaxcop.copulas.graphical.network import Network
+
 _IN_SAMPLE_DRAWS = 16
 _SERIES_AT_ONCE = 16
 
@@ -216,6 +218,10 @@ class Fit:
             {tail: band(draws, index, coverage) for tail, draws in means.items()}, axis=1
         )
 
+    def network(self) -> Network:
+        """The graphical copula's `edges` with their probabilities, best `graphs`, `order` and search `trace`."""
+        return self._copula.network()
+
     def criteria(self) -> pd.Series:
         """The copula's log-likelihood, parameter count and information criteria, as its page defines them."""
         return pd.Series(self._copula.criteria())
@@ -266,20 +272,33 @@ class Fit:
         history = self._history.extended(frame, filtered, log_scores)
         return replace(self, _margins=margins, _copula=copula, _history=history)
 
-    def _simulator(self) -> Simulator:
+    def _simulator(self, factors: bool = True) -> Simulator:
         gone = checks.delisted(self._history.data)
         if gone:
             warn(
                 f"{listed(gone)} had no value in the last {checks.DELISTED_AFTER} rows, and so left the forecast."
             )
-        return Simulator(self._margins, self._copula, self.model.flip, leave_out=gone)
+        reasons = dict.fromkeys(gone, "is delisted and has no forecast")
+        if not factors:
+            why = "is a factor, not an asset. Forecast with include_factors=True to hold it"
+            reasons = dict.fromkeys(self.model.copula.observed_factors, why) | reasons
+        if len(reasons) == len(self._copula.names):
+            raise InputError(
+                "Every series is a factor or delisted, so there is no asset. Use include_factors=True."
+            )
+        return Simulator(self._margins, self._copula, self.model.flip, reasons)
 
     @float64
-    def forecast(self, horizon: int = 1, draws: int = 20_000, seed: int = 0) -> Scenarios:
-        """Scenarios of the next `horizon` days from the posterior predictive distribution."""
+    def forecast(
+        self, horizon: int = 1, draws: int = 20_000, seed: int = 0, *, include_factors: bool = False
+    ) -> Scenarios:
+        """Scenarios of the next `horizon` days from the posterior predictive distribution.
+
+        Observed factors are not assets, and are left out unless `include_factors` says otherwise.
+        """
         self._need_margins("returns to forecast. Use simulate for future uniforms")
         size = whole_number("horizon", horizon), whole_number("draws", draws)
-        return Scenarios(self._simulator(), self._history.data.index, *size, seed)
+        return Scenarios(self._simulator(include_factors), self._history.data.index, *size, seed)
 
     @float64
     def simulate(self, days: int, seed: int = 0) -> pd.DataFrame:

@@ -16,7 +16,6 @@ from jaxcop.errors import InputError
 from jaxcop.fit import Fit
 from jaxcop.history import History, signs, uniform_days
 from jaxcop.job import Job
-from jaxcop.joint import fit_jointly
 from jaxcop.model import Model
 from jaxcop.precision import float64
 from jaxcop.provenance import describe_run, identity
@@ -68,6 +67,8 @@ def _estimate(
 ) -> Fit:
     with job.timed("total"):
         if job.inference.joint:
+            from jaxcop.joint import fit_jointly
+
             names = list(frame.columns)
             margins, filtered, copula, reports = fit_jointly(
                 model.margins, model.copula, frame.to_numpy(), names, signs(names, model.flip), job

@@ -109,8 +109,6 @@ class Model:
         size = Simulation(days=days, series=count, parameters=given)
         if isinstance(series, Sequence):
             names = [str(name) for name in series]
-        elif isinstance(self.copula.groups, dict):
-            names = list(self.copula.groups)[:count]
         else:
-            names = checks.default_names(count)
+            names = self.copula.series_names(count)
         return simulate_model(self, names, size, seed)

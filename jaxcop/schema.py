@@ -58,7 +58,7 @@ class Inference(Section):
 
     section = "inference"
 
-    method: Literal["nuts", "gibbs", "particle-gibbs", "mle"] | None = None
+    method: Literal["nuts", "gibbs", "particle-gibbs", "ram", "mle"] | None = None
     joint: bool = False
     """Whether margins and copula are sampled as one posterior."""
     chains: int = Field(4, ge=1, le=1024)
@@ -79,4 +79,4 @@ class Simulation(Section):
     days: int = Field(1000, ge=1, le=100_000)
     series: int = Field(20, ge=2, le=5000)
     groups: int = Field(1, ge=1, le=5000)
-    parameters: dict[str, float | list[float]] = Field(default_factory=dict)
+    parameters: dict[str, float | list[float] | dict[str, float]] = Field(default_factory=dict)

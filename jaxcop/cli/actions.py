@@ -161,7 +161,8 @@ def forecast(
         warn(
             f"The fit had {len(result.warnings)} warning(s), listed in {path / run.MANIFEST}. The first: {result.warnings[0]}"
         )
-    scenarios = result.forecast(horizon, draws, seed)
+    factors = bool(held and set(held) & set(result.model.copula.observed_factors))
+    scenarios = result.forecast(horizon, draws, seed, include_factors=factors)
     rows = scenarios.risk(held, levels, kind="log" if log_returns else "simple")
     display.risk(
         rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
@@ -176,7 +177,7 @@ def simulate(settings: Settings, out: Path, overwrite: bool) -> None:
     size, model = settings.simulate, build_model(settings, settings.data.kind == "uniforms")
     names: Sequence[str] | int = size.series
     if model.copula.groups is None and size.groups > 1:
-        names = checks.default_names(size.series)
+        names = model.copula.series_names(size.series)
         groups = {
             name: f"G{i * size.groups // size.series + 1:02d}" for i, name in enumerate(names)
         }

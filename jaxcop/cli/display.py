@@ -38,7 +38,7 @@ def estimates(fit: "Fit") -> None:
             .groupby("parameter", sort=False)["estimate"]
             .agg(["size", "min", "median", "max"])
         )
-        table("Estimates across series (each one is in summary.csv)", spread.reset_index())
+        table("Estimates across series or pairs (each one is in summary.csv)", spread.reset_index())
     few = rows[~many].assign(
         ess_bulk=rows["ess_bulk"].round().astype("Int64").astype(object).fillna("")
     )
@@ -48,6 +48,8 @@ def estimates(fit: "Fit") -> None:
             "Copula: estimates with 95% intervals",
             few if few["fixed"].ne("").any() else few.drop(columns="fixed"),
         )
+    for title, own in fit._copula.tables().items():
+        table(title, own)
     print(
         "\n"
         + ", ".join(

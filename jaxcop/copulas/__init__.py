@@ -2,10 +2,12 @@
 
 from jaxcop.copulas.dcc.spec import Dcc
 from jaxcop.copulas.gas.spec import GasFactor, StaticFactor
+from jaxcop.copulas.graphical.spec import Graphical
 from jaxcop.copulas.stochastic.spec import Equicorrelation, StochasticFactor
 
-__all__ = ["Dcc", "Equicorrelation", "GasFactor", "StaticFactor", "StochasticFactor"]
+__all__ = ["Dcc", "Equicorrelation", "GasFactor", "Graphical", "StaticFactor", "StochasticFactor"]
 
 MODELS = {
-    kind.model: kind for kind in (GasFactor, StaticFactor, StochasticFactor, Equicorrelation, Dcc)
+    kind.model: kind
+    for kind in (GasFactor, StaticFactor, StochasticFactor, Equicorrelation, Dcc, Graphical)
 }

@@ -16,6 +16,7 @@ from pydantic import Field, field_serializer, field_validator
 
 from jaxcop import priors
 from jaxcop.component import Arrays, Fitted, Spec
+from jaxcop.data.checks import default_names
 from jaxcop.data.groups import assign_groups, read_groups
 from jaxcop.errors import InputError, listed, suggest
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from jax import Array
 
     from jaxcop.bounded import Bounded
+    from jaxcop.copulas.graphical.network import Network
     from jaxcop.estimates import Estimates
     from jaxcop.job import Job
     from jaxcop.schema import Inference
@@ -88,6 +90,15 @@ class Copula(Spec):
     def parameters(self) -> tuple[str, ...]:
         """The names of the model's parameters."""
 
+    @property
+    def observed_factors(self) -> Sequence[str]:
+        """The series that are risk factors, which portfolios leave out by default."""
+        return ()
+
+    def series_names(self, count: int) -> list[str]:
+        """The names of a simulated panel's series."""
+        return list(self.groups)[:count] if isinstance(self.groups, dict) else default_names(count)
+
     def method(self, inference: Inference, series: int) -> str:
         """The inference method to use."""
         asked = inference.method
@@ -115,11 +126,16 @@ class Copula(Spec):
             for name, p in parameters.items()
         }
         values = self.true_values(typical, given)
+        self.require_within(values, limits)
+        return values
+
+    @staticmethod
+    def require_within(values: Arrays, limits: Callable[[str], tuple[float, float]]) -> None:
+        """Refuse true values that the model cannot take."""
         for name, value in values.items():
             low, high = limits(name)
-            if value.min() < low or value.max() > high:
+            if ((value < low) | (value > high)).any():
                 raise InputError(f"copula.{name} must lie from {low:g} to {high:g}.")
-        return values
 
     def memory(self, days: int, names: Sequence[str], inference: Inference) -> float:
         """Roughly the most bytes that a fit will hold at once."""
@@ -148,6 +164,16 @@ class Copula(Spec):
         self, names: Sequence[str], given: Mapping[str, Any]
     ) -> tuple[CopulaFit[Any], pd.DataFrame]:
         """The model at known parameters, to simulate from, and the table of those parameters."""
+
+
+def information_criteria(log_likelihood: float, parameters: float, days: float) -> dict[str, float]:
+    """What `criteria` gives for a full likelihood at a point estimate."""
+    return {
+        "log_likelihood": log_likelihood,
+        "parameters": parameters,
+        "aic": 2 * parameters - 2 * log_likelihood,
+        "bic": parameters * np.log(days) - 2 * log_likelihood,
+    }
 
 
 C = TypeVar("C", bound=Copula)
@@ -196,3 +222,13 @@ class CopulaFit(Fitted[C]):
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one factor, in a factor model."""
         raise InputError(f"The {self.spec.model} copula has no factor loadings.")
+
+    def network(self) -> Network:
+        """The graph of the observed factors, in a model that has one."""
+        raise InputError(
+            f"The {self.spec.model} copula has no network. Use copula.model=graphical."
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Optional: tables of the model's own, by title, for the command line and the report."""
+        return {}

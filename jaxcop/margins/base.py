@@ -86,6 +86,10 @@ class MarginFit(Fitted[M]):
     ) -> tuple[Self, Filtered]:
         """Filter new returns, the first of which is row `day` of the whole history."""
 
+    def next_variance(self) -> np.ndarray | None:
+        """Optional: the exact predictive variance of each series' next return."""
+        return None
+
     def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
         """One series' (draws, days) volatility under each posterior draw, given the whole history."""
         raise InputError(

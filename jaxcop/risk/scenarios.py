@@ -76,6 +76,18 @@ class Scenarios:
         return pd.DataFrame(_convert(self.paths.sum(1), kind), columns=self.assets)
 
     @float64
+    def covariance(self, kind: Kind = "simple") -> pd.DataFrame:
+        """The covariance of the returns over the horizon.
+
+        One day ahead, GARCH-family margins know each log return's variance exactly. The scenarios then give
+        only the correlations, and are scaled to those variances (Chan, Chu and So, equation 28).
+        """
+        logs = self.paths.sum(1)
+        exact = self._simulator.next_variance() if self.horizon == 1 and len(logs) > 1 else None
+        scaled = _convert(logs, kind) * (1 if exact is None else np.sqrt(exact / logs.var(0)))
+        return pd.DataFrame(np.atleast_2d(np.cov(scaled.T, bias=True)), self.assets, self.assets)
+
+    @float64
     def _by_draw(self, level: float) -> np.ndarray:
         """(draw, path, asset) log returns. All draws get the same shocks, so only parameters differ."""
         paths = min(len(self.paths), max(_INTERVAL_PATHS, round(_INTERVAL_TAIL / level)))

@@ -1,6 +1,6 @@
 """Paths from a copula and margins together, through their two interfaces alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -23,20 +23,25 @@ def seeded(seed: int, purpose: str) -> Array:
 
 
 class Simulator:
-    """Simulates the series that are still `assets`, one posterior draw at a time."""
+    """Simulates the series that are still `assets`, one posterior draw at a time. `leave_out` says why others are not."""
 
     def __init__(
         self,
         margins: MarginFit[Any] | None,
         copula: CopulaFit[Any],
         flip: Sequence[str],
-        leave_out: Sequence[str] = (),
+        leave_out: Mapping[str, str] | None = None,
     ) -> None:
         self._margins, self._copula, self._signs = margins, copula, signs(copula.names, flip)
-        self.left_out = list(leave_out)
+        self.left_out = dict(leave_out or {})
         self._kept = [i for i, name in enumerate(copula.names) if name not in self.left_out]
         self.assets = [copula.names[i] for i in self._kept]
         self.draws = max(copula.draws, margins.draws if margins else 1)
+
+    def next_variance(self) -> np.ndarray | None:
+        """The variance of each asset's next log return, where the margins know it exactly."""
+        found = None if self._margins is None else self._margins.next_variance()
+        return None if found is None else found[self._kept]
 
     def spread(self, most: int) -> np.ndarray:
         """At most `most` posterior draws, evenly spaced."""

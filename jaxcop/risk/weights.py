@@ -12,13 +12,16 @@ from jaxcop.data.vocabulary import find
 from jaxcop.errors import InputError, suggest, warn
 
 
-def as_weights(weights: Any, assets: Sequence[str], left_out: Sequence[str] = ()) -> np.ndarray:
+def as_weights(
+    weights: Any, assets: Sequence[str], left_out: Mapping[str, str] | None = None
+) -> np.ndarray:
     """One weight an asset: equal for None, by name (absent names get 0), or in order."""
     if weights is None:
         return np.full(len(assets), 1 / len(assets))
     if isinstance(weights, str | os.PathLike):
         weights = read_weights(weights)
     if isinstance(weights, Mapping | pd.Series):
+        left_out = left_out or {}
         known = [*assets, *left_out]
         named = {find(str(name), known) or str(name): weight for name, weight in weights.items()}
         if len(named) < len(weights):
@@ -29,7 +32,7 @@ def as_weights(weights: Any, assets: Sequence[str], left_out: Sequence[str] = ()
                     f"The weights name {name!r}, which is not an asset. {suggest(name, assets)}"
                 )
             if named[name] != 0:
-                raise InputError(f"The weights hold {name}, which is delisted and has no forecast.")
+                raise InputError(f"The weights hold {name}, which {left_out[name]}.")
         weights = [named.get(name, 0.0) for name in assets]
     try:
         values = np.asarray(weights, float)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
+from jaxcop_kernels import linear
 from jaxcop_kernels.arrays import log
 from jaxcop_kernels.small import Gaussian
 
@@ -33,10 +34,15 @@ class Recursion(NamedTuple):
     negative: Array | None
 
 
+def lags(x: Array, window: int) -> list[Array]:
+    """The days of every full window, from the oldest to the newest."""
+    return [x[lag : lag + len(x) - window + 1] for lag in range(window)]
+
+
 def windows(x: Array, window: int) -> tuple[Array, Array]:
     """Tse and Tsui's news as vectors (days, window, series) whose outer products sum to it, and which days have a full window."""
     padded = jnp.pad(x, [(window - 1, 0)] + [(0, 0)] * (x.ndim - 1))
-    recent = jnp.stack([padded[lag : lag + len(x)] for lag in range(window)], 1)
+    recent = jnp.stack(lags(padded, window), 1)
     full = (jnp.arange(len(x)) >= window - 1).astype(x.dtype)
     return recent * jnp.sqrt(1 / ((recent**2).sum(1, keepdims=True) + 1e-30)), full
 
@@ -110,7 +116,7 @@ def _quadratic_jvp(primals: Any, tangents: Any) -> Any:
     return (2 * jnp.log(jnp.diag(lower)).sum(), solved @ vector), change
 
 
-def dense_log_density(
+def _dense_log_density(
     recursion: Recursion,
     start: Array,
     days: tuple[Array, ...],
@@ -147,23 +153,22 @@ def _entries(
     target, (left, right) = recursion.target[at], sides
     fresh = sum(weights[:, k, None] * left[:, k] * right[:, k] for k in range(weights.shape[1]))
     drive = recursion.intercept[at] + filling[:, None] * target + fresh
-    return lax.scan(lambda q, today: (today + recursion.persistence * q, q), target, drive)[1]
+    return linear.recur(recursion.persistence, drive, target)[1]
 
 
 def _small_log_density(
     recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None
 ) -> Array:
-    """For (days, series, sets) x and (series, series, sets) matrices: the (days, sets) terms of `_radial`."""
+    """Each day's term of `_radial`, with the days side by side."""
     size, (vectors, weights, filling) = x.shape[1], news(recursion, x, window)
-    lower = [(i, j) for i in range(size) for j in range(i + 1)]
 
     def path(i: int, j: int) -> Array:
-        return _entries(recursion, (i, j), (vectors[:, :, i], vectors[:, :, j]), weights, filling)
+        sides = vectors[:, :, i, None], vectors[:, :, j, None]
+        return _entries(recursion, (i, j), sides, weights, filling)[:, 0]
 
-    q = {(i, j): jnp.ones_like(x[:, 0]) if window and i == j else path(i, j) for i, j in lower}
-    root = [jnp.sqrt(1 / q[i, i]) * seen[:, i] for i in range(size)]
+    root = [seen[:, i] if window else jnp.sqrt(1 / path(i, i)) * seen[:, i] for i in range(size)]
     matrix = [
-        [q[i, j] * root[i] * root[j] if j < i else jnp.ones_like(root[i]) for j in range(i + 1)]
+        [path(i, j) * root[i] * root[j] if j < i else jnp.ones_like(root[i]) for j in range(i + 1)]
         for i in range(size)
     ]
     factor = Gaussian.of(matrix, [x[:, i] * seen[:, i] for i in range(size)])
@@ -181,14 +186,28 @@ def log_density(
 ) -> Array:
     """Each day's log density of x, less log(2 pi) / 2 a series."""
     if x.shape[1] > FEW:
-        return dense_log_density(
+        return _dense_log_density(
             recursion, recursion.target, news(recursion, x, window), x, seen, nu
         )
-    single = recursion._replace(
-        target=recursion.target[..., None], intercept=recursion.intercept[..., None]
-    )
-    terms = _small_log_density(single, window, x[..., None], seen[..., None], nu)[:, 0]
+    terms = _small_log_density(recursion, window, x, seen, nu)
     return terms + _constants(x.shape[1], nu, x.dtype)[seen.sum(1).astype(int)]
+
+
+def span_log_density(
+    recursion: Recursion,
+    window: int,
+    x: Array,
+    seen: Array,
+    nu: Array | None,
+    first: Array,
+    days: int,
+) -> Array:
+    """The same for `days` days from `first` on, with no factorisation of the days before."""
+    fresh = news(recursion, x, window)
+    *part, x, seen = (lax.dynamic_slice_in_dim(v, first, days) for v in (*fresh, x, seen))
+    return _dense_log_density(
+        recursion, state_after(recursion, fresh, first), tuple(part), x, seen, nu
+    )
 
 
 def pair_shares(offsets: Any, series: int) -> Any:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxcop_kernels import linear
+
 _MEAN_ABSOLUTE_NORMAL = 0.7978845608028654
 
 
@@ -120,6 +122,11 @@ def fitted(
         + _weighted(parameters.alpha, _lagged(size, state.size))
         + _weighted(parameters.leverage, _lagged(asymmetry, state.asymmetry))
     )
+
+    if len(parameters.beta) == 1:
+        return shocks, linear.recur(parameters.beta[0], drive, state.level[0])[1] * parameters.beta[
+            0
+        ] + drive
 
     def accumulate(lags: Array, today: Array) -> tuple[Array, Array]:
         level = today + _weighted(parameters.beta, lags)

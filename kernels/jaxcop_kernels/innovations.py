@@ -1,4 +1,4 @@
-"""Log densities of innovations with mean 0 and variance 1, for (days, series) panels."""
+"""Log densities and quantiles of innovations with mean 0 and variance 1, for (days, series) panels."""
 
 from typing import Any
 
@@ -6,11 +6,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop_kernels import chebyshev, hyperbolic, skew_t, student_t
+from jaxcop_kernels import chebyshev, hyperbolic, skew_t, student_scores, student_t, tabulated
 from jaxcop_kernels.arrays import log
 from jaxcop_kernels.gig import Gig
 
 _TERMS = 28
+
+
+def _skewed_curve(table: tabulated.Table, shape: Array) -> tabulated.Curve:
+    return tabulated.curve(table, *shape).rescaled(*skew_t.moments(*shape))
+
+
+def from_score(table: tabulated.Table | None, shape: Array, score: Array) -> Array:
+    """The innovations at normal scores. `shape` is empty, nu, or nu and gamma; only the last needs a table."""
+    if table is not None:
+        return tabulated.quantile(_skewed_curve(table, shape), score)
+    if len(shape):
+        return student_scores.quantile(shape[0], score)[0] * jnp.sqrt(1 - 2 / shape[0])
+    return score
+
+
+def to_score(table: tabulated.Table | None, shape: Array, x: Array) -> Array:
+    """The inverse of `from_score`, clipped to the score limit."""
+    if table is not None:
+        # One Newton step from the solution gives its derivatives, with no pass back through the search.
+        curve = _skewed_curve(table, shape)
+        solved = tabulated.to_score(*lax.stop_gradient((curve, x)))
+        slope = lax.stop_gradient(jnp.exp(-tabulated.log_slope(curve, solved)))
+        x = solved + (x - tabulated.quantile(curve, solved)) * slope
+    elif len(shape):
+        x = student_scores.to_score(shape[0], x * jnp.sqrt(shape[0] / (shape[0] - 2)))
+    return jnp.clip(x, -tabulated.SCORE_LIMIT, tabulated.SCORE_LIMIT)
 
 
 def normal(x: Array) -> Array:

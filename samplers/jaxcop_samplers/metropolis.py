@@ -50,7 +50,11 @@ def new_walk(sd: np.ndarray) -> Walk:
 
 
 def walk_step(
-    key: Array, walk: Walk, gain: Callable[[Array], tuple[Array, Any]], rate: Array
+    key: Array,
+    walk: Walk,
+    gain: Callable[[Array], tuple[Array, Any]],
+    rate: Array,
+    acceptance: float | None = None,
 ) -> tuple[Array, Array, Any, Walk]:
     """One move of Vihola's (2012) robust adaptive Metropolis, for each of many small problems.
 
@@ -65,7 +69,9 @@ def walk_step(
     # This rank-one change stretches the proposal along the direction just tried, and no other.
     amount = (
         jnp.sqrt(
-            1 + jnp.minimum(size * rate, 1) * (chance - (_TARGET_ACCEPTANCE if size == 1 else 0.28))
+            1
+            + jnp.minimum(size * rate, 1)
+            * (chance - (acceptance or (_TARGET_ACCEPTANCE if size == 1 else 0.28)))
         )
         - 1
     )

@@ -19,14 +19,15 @@ _PATIENCE = 12
 
 
 class Solution(NamedTuple):
-    """The minimisers, their values, and which of them met the tolerance."""
+    """The minimisers, their values, which of them met the tolerance, and the last estimate of the curvature."""
 
     position: np.ndarray
     value: np.ndarray
     converged: np.ndarray
+    inverse_hessian: np.ndarray
 
 
-def _inverse_curvature(
+def inverse_curvature(
     objective: Objective, position: np.ndarray, which: np.ndarray, at: np.ndarray
 ) -> np.ndarray:
     """The inverse Hessian by differences of the gradient, made positive definite."""
@@ -49,16 +50,25 @@ def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nd
 
 
 def minimise(
-    objective: Objective, start: np.ndarray, tolerance: float = 1e-8, calls: int = 600
+    objective: Objective,
+    start: np.ndarray,
+    tolerance: float = 1e-8,
+    calls: int = 600,
+    inverse_hessian: np.ndarray | None = None,
 ) -> Solution:
-    """Minimise each problem until a Newton step would gain less than `tolerance`."""
+    """Minimise each problem until a Newton step would gain less than `tolerance`.
+
+    A guess at `inverse_hessian` saves the calls that would measure it at the start.
+    """
     position, (count, size) = np.array(start, float), start.shape
     value, gradient = map(np.array, objective(position, np.arange(count)))
     length, idle, inverse = np.ones(count), np.zeros(count, int), np.zeros((count, size, size))
     live = np.flatnonzero(np.isfinite(value))
     for call in range(calls):
-        if call % _REFRESH_EVERY == 0 and len(live):
-            inverse[live] = _inverse_curvature(objective, position[live], live, gradient[live])
+        if call == 0 and inverse_hessian is not None:
+            inverse[:] = inverse_hessian
+        elif call % _REFRESH_EVERY == 0 and len(live):
+            inverse[live] = inverse_curvature(objective, position[live], live, gradient[live])
         direction = -np.einsum("bij,bj->bi", inverse[live], gradient[live])
         going = (-(direction * gradient[live]).sum(1) > 2 * tolerance) & (idle[live] < _PATIENCE)
         live, direction = live[going], direction[going]
@@ -78,4 +88,4 @@ def minimise(
         )
         position[moved] += step[better]
         value[moved], gradient[moved] = new_value[better], new_gradient[better]
-    return Solution(position, value, np.isfinite(value) & ~np.isin(np.arange(count), live))
+    return Solution(position, value, np.isfinite(value) & ~np.isin(np.arange(count), live), inverse)

@@ -13,14 +13,14 @@ from jax import Array
 from scipy.special import logsumexp, ndtr, stdtrit
 
 from jaxcop import estimates
-from jaxcop.copulas import families, pair_measures
-from jaxcop.copulas.base import CopulaFit
+from jaxcop.copulas import pair_measures
+from jaxcop.copulas.base import CopulaFit, information_criteria
 from jaxcop.copulas.dcc import sample, structure
 from jaxcop.copulas.dcc.spec import Dcc
 from jaxcop.copulas.dcc.structure import Form
 from jaxcop.errors import InputError
 from jaxcop.estimates import Estimates
-from jaxcop_kernels import dcc, dcc_paths, tabulated
+from jaxcop_kernels import dcc, dcc_paths
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.tabulated import SCORE_LIMIT
 
@@ -36,39 +36,32 @@ _TYPICAL = {
 
 
 def _set_up(
-    form: Form, table: Any, values: dict[str, Array], history: dict[str, Array]
-) -> tuple[Any, Array, dcc.Recursion]:
-    curve, scores = form.curve(table, values), history["filled"]
-    x = scores if curve is None else tabulated.quantile(curve, scores)
+    form: Form, values: dict[str, Array], history: dict[str, Array]
+) -> tuple[Array, Array, dcc.Recursion]:
+    x, margins = form.quantiles(values, history["filled"])
     counted = (jnp.arange(len(x)) < history["trained"]).astype(x.dtype)
-    return curve, x, form.recursion(values, *form.targets(values, x, counted, history["shrinkage"]))
-
-
-@partial(jit, static_argnums=(0, 5))
-def _log_scores(
-    form: Form, table: Any, values: Any, history: Any, first: Array, days: int
-) -> Array:
-    curve, x, recursion = _set_up(form, table, values, history)
-    news = dcc.news(recursion, x, form.window)
-    *fresh, x, scores, seen = (
-        jax.lax.dynamic_slice_in_dim(part, first, days)
-        for part in (*news, x, history["filled"], history["seen"])
+    return (
+        margins,
+        x,
+        form.recursion(values, *form.targets(values, x, counted, history["shrinkage"])),
     )
-    margins = scores**2 / 2 + (0 if curve is None else tabulated.log_slope(curve, scores))
-    start, nu = dcc.state_after(recursion, news, first), values["nu"][0] if "nu" in values else None
-    return dcc.dense_log_density(recursion, start, tuple(fresh), x, seen, nu) + (
-        seen * margins
-    ).sum(1)
+
+
+@partial(jit, static_argnums=(0, 4))
+def _log_scores(form: Form, values: Any, history: Any, first: Array, days: int) -> Array:
+    margins, x, recursion = _set_up(form, values, history)
+    seen, nu = history["seen"], values["nu"][0] if "nu" in values else None
+    joint = dcc.span_log_density(recursion, form.window, x, seen, nu, first, days)
+    return joint + jax.lax.dynamic_slice_in_dim((seen * margins).sum(1), first, days)
 
 
 @partial(jit, static_argnums=0)
 def _tomorrow(
-    form: Form, table: Any, values: Any, history: Any, days: Array
-) -> tuple[Any, dcc.Recursion, Array, Array]:
-    curve, x, recursion = _set_up(form, table, values, history)
+    form: Form, values: Any, history: Any, days: Array
+) -> tuple[dcc.Recursion, Array, Array]:
+    _, x, recursion = _set_up(form, values, history)
     recent = x[jnp.maximum(days - jnp.arange(max(form.window, 1), 0, -1), 0)]
     return (
-        curve,
         recursion,
         dcc.state_after(recursion, dcc.news(recursion, x, form.window), days),
         recent,
@@ -76,21 +69,16 @@ def _tomorrow(
 
 
 @partial(jit, static_argnums=(0, 4, 5))
-def _simulate(form: Form, key: Array, tomorrow: Any, nu: Any, paths: int, days: int) -> Array:
-    curve, recursion, q, recent = tomorrow
-    x = dcc_paths.simulate(key, recursion, form.window, q, recent, nu, paths, days)
-    return (
-        jnp.clip(x, -SCORE_LIMIT, SCORE_LIMIT)
-        if curve is None
-        else tabulated.to_score(curve, x, jnp.zeros(len(q), int))
+def _simulate(form: Form, key: Array, tomorrow: Any, values: Any, paths: int, days: int) -> Array:
+    (recursion, q, recent), nu = tomorrow, values["nu"][0] if "nu" in values else None
+    return form.scores(
+        values, dcc_paths.simulate(key, recursion, form.window, q, recent, nu, paths, days)
     )
 
 
 @partial(jit, static_argnums=0)
-def _correlation(
-    form: Form, table: Any, values: Any, history: Any, series: Array, weights: Array
-) -> Array:
-    _, x, recursion = _set_up(form, table, values, history)
+def _correlation(form: Form, values: Any, history: Any, series: Array, weights: Array) -> Array:
+    _, x, recursion = _set_up(form, values, history)
     some = recursion._replace(
         target=recursion.target[series][:, series], intercept=recursion.intercept[series][:, series]
     )
@@ -125,7 +113,7 @@ class DccFit(CopulaFit[Dcc]):
         }
         return jax.device_put(padded | {"trained": at["trained"], "shrinkage": at["shrinkage"]})
 
-    def _draw(self, draw: int) -> tuple[Form, Any, dict[str, np.ndarray], dict[str, Any]]:
+    def _draw(self, draw: int) -> tuple[Form, dict[str, np.ndarray], dict[str, Any]]:
         history = self._history
         if "own_scores" in self.arrays:
             filled, own = (
@@ -138,7 +126,6 @@ class DccFit(CopulaFit[Dcc]):
             history = history | {"filled": filled}
         return (
             Form.of(self.spec),
-            families.table(self.spec.family),
             {name: self.arrays[name][draw] for name in self._names},
             history,
         )
@@ -175,12 +162,10 @@ class DccFit(CopulaFit[Dcc]):
 
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
         """Future normal scores (days, paths, series) under one draw."""
-        form, _, values, _ = arguments = self._draw(draw)
+        form, values, _ = arguments = self._draw(draw)
         if draw not in self._states:
             self._states[draw] = _tomorrow(*arguments, len(self.arrays["filled"]))
-        return _simulate(
-            form, key, self._states[draw], values["nu"][0] if "nu" in values else None, paths, days
-        )
+        return _simulate(form, key, self._states[draw], values, paths, days)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' entries of R."""
@@ -218,12 +203,7 @@ class DccFit(CopulaFit[Dcc]):
         value, count, composite = self.arrays["criteria"].tolist()
         if composite:
             return {"composite_log_likelihood_per_pair": value, "parameters": count}
-        return {
-            "log_likelihood": value,
-            "parameters": count,
-            "aic": 2 * count - 2 * value,
-            "bic": count * np.log(self.arrays["trained"]) - 2 * value,
-        }
+        return information_criteria(value, count, float(self.arrays["trained"]))
 
     def with_targets(self, report: Estimates) -> Estimates:
         """The report with rows for the targeted `rho`, whose errors are those of a static correlation."""

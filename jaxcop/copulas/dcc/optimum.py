@@ -1,5 +1,6 @@
 """The maximum of a dynamic-correlation copula's likelihood, and its two-step covariance."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,8 @@ from jaxcop_samplers import quasi_newton
 from jaxcop_samplers.threads import thread_map
 
 STEP = 1e-5
-# Many pairs are dealt into parts, which run side by side. The first few alone find a starting point.
-_OFFSETS_A_PART, _FIRST_PARTS = 7, 2
+# Large likelihoods are dealt into parts, which run side by side. Two of them alone find a starting point.
+_OFFSETS_A_PART, _SPANS, _FEWEST_SPLIT = 7, 8, 30
 Evaluation = dict[str, np.ndarray]
 
 
@@ -40,18 +41,26 @@ def _evaluate(target: Posterior, position: Array, data: Data) -> dict[str, Any]:
     )
 
 
-def _parts(data: Data) -> list[Data]:
-    data = jax.device_put(data)
-    if data.offsets is None:
-        return [data]
-    count = -(-len(data.offsets) // _OFFSETS_A_PART)
-    padded = np.pad(data.offsets, (0, -len(data.offsets) % count))
-    return [data._replace(offsets=jax.device_put(padded[first::count])) for first in range(count)]
+def _parts(problem: Problem) -> tuple[Posterior, list[Data]]:
+    """The target, and the data of parts whose likelihoods add up: sets of pairs, or spans of days."""
+    target, data, offsets = problem.target, jax.device_put(problem.data), problem.data.offsets
+    days, series = data.scores.shape
+    if offsets is not None:
+        count = -(-len(offsets) // _OFFSETS_A_PART)
+        padded = np.pad(offsets, (0, -len(offsets) % count))
+        return target, [data._replace(offsets=padded[first::count]) for first in range(count)]
+    if series < _FEWEST_SPLIT:
+        return target, [data]
+    span = -(-days // _SPANS)
+    return replace(target, span=span), [
+        data._replace(first=np.array(first)) for first in range(0, days, span)
+    ]
 
 
 def compile_for(problem: Problem) -> None:
     """Compile the likelihood for any problem with these settings and sizes."""
-    _evaluate(problem.target, problem.start()[0], _parts(problem.data)[0])
+    target, parts = _parts(problem)
+    _evaluate(target, problem.start()[0], parts[0])
 
 
 def _summed(target: Posterior, parts: list[Data], positions: np.ndarray) -> list[Evaluation]:
@@ -88,27 +97,32 @@ def _covariance(
 
 def maximise(problem: Problem, job: Job) -> tuple[np.ndarray, np.ndarray, float]:
     """The best position, its covariance, and the log-likelihood there (a pair, if composite)."""
-    parts, position = _parts(problem.data), problem.start()[0]
-    pairs = problem.pairs
+    (target, parts), position, pairs = _parts(problem), problem.start()[0], problem.pairs
+    latest: dict[bytes, Evaluation] = {}
 
     def objective(
         used: list[Data], positions: np.ndarray, _: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        at, size = _summed(problem.target, used, positions)[0], pairs * len(used) / len(parts)
+        latest.clear()
+        at = latest[positions.tobytes()] = _summed(target, used, positions)[0]
+        size = pairs * len(used) / len(parts)
         return -at["terms"].sum()[None] / size, -at["position"][None] / size
 
-    compile_for(problem)  # once, not once a thread
+    _evaluate(target, position, parts[0])  # compile once, not once a thread
     if len(position):
-        for used in [parts[:_FIRST_PARTS]] * (len(parts) > _FIRST_PARTS) + [parts]:
-            found = quasi_newton.minimise(
-                partial(objective, used), position[None], 1e-4 / pairs**0.5, 200
-            )
-            position = found.position[0]
+        curvature = None
+        if len(parts) > 2:
+            some = partial(objective, [parts[len(parts) // 4], parts[-2]])
+            rough = quasi_newton.minimise(some, position[None], 1e-2, 20)
+            position, curvature = rough.position[0], rough.inverse_hessian
+        found = quasi_newton.minimise(
+            partial(objective, parts), position[None], 1e-5, 200, curvature
+        )
+        position = found.position[0]
         if not found.converged[0]:
             job.warn("The copula's optimiser did not settle, so its estimates cannot be trusted.")
-    best, *beside = _summed(
-        problem.target, parts, position + STEP * np.eye(len(position) + 1)[:, 1:]
-    )
+    best = latest.get(position.tobytes()) or _summed(target, parts, position[None])[0]
+    beside = _summed(target, parts, position + STEP * np.eye(len(position)))
     if not np.isfinite(best["terms"]).all():
         raise InputError(
             "The copula's correlation matrix lost its full rank. Drop duplicate series, or raise copula.shrinkage."

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.special import logit
 
 from jaxcop import diagnostics, estimates
 from jaxcop.bounded import Bounded
-from jaxcop.copulas import families
 from jaxcop.copulas.dcc import sample, structure
 from jaxcop.copulas.dcc.fitted import DccFit
 from jaxcop.copulas.dcc.spec import Dcc
@@ -19,7 +18,7 @@ from jaxcop.copulas.dcc.structure import Form
 from jaxcop.errors import InputError
 from jaxcop.estimates import Estimates
 from jaxcop.job import Job
-from jaxcop_kernels import dcc, tabulated
+from jaxcop_kernels import dcc
 from jaxcop_kernels.compilation import jit
 
 _START = {"b": 0.96, "a": 0.012, "g": 0.01, "nu": 12.0}
@@ -32,11 +31,11 @@ class Data(NamedTuple):
 
     scores: Any
     seen: Any
-    table: tabulated.Table | None
     parameters: dict[str, Bounded]
     shrinkage: Any
     asymmetry_share: Any
     offsets: Any
+    first: Any = None
 
 
 def _correlations(free: Array, series: int) -> tuple[Array, Array]:
@@ -66,6 +65,8 @@ class Posterior:
     """The target for NUTS. The position holds b, a, g and nu (those that are free), and then rho."""
 
     form: Form
+    span: int = 0
+    """If not 0, only this many days from `Data.first` on count."""
 
     def unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array]:
         """The parameters, and the log prior density of the position."""
@@ -102,16 +103,16 @@ class Posterior:
         self, values: dict[str, Array], data: Data, nudge: Any = (0, 0)
     ) -> tuple[Array, Array]:
         """Each day's log copula density (summed over pairs, if composite), and x. `nudge` is added to the sample moments."""
-        form, x, margins, nu = self.form, data.scores, data.scores**2 / 2, None
-        if (curve := form.curve(data.table, values)) is not None:
-            x, margins, nu = (
-                tabulated.quantile(curve, x),
-                margins + tabulated.log_slope(curve, x),
-                values["nu"][0],
-            )
+        form, nu = self.form, values["nu"][0] if "nu" in values else None
+        x, margins = form.quantiles(values, data.scores)
         target, negative = form.targets(values, x, jnp.ones(len(x), x.dtype), data.shrinkage, nudge)
         recursion = form.recursion(values, target, negative)
-        if data.offsets is None:
+        if self.span:
+            day, start = jnp.arange(len(x)), jnp.minimum(data.first, len(x) - self.span)
+            part = dcc.span_log_density(recursion, form.window, x, data.seen, nu, start, self.span)
+            uses: Any = (day >= data.first) & (day < data.first + self.span)
+            joint = uses * lax.dynamic_update_slice(jnp.zeros(len(x), x.dtype), part, (start,))
+        elif data.offsets is None:
             joint, uses = dcc.log_density(recursion, form.window, x, data.seen, nu), 1
         else:
             joint = dcc.pairwise_log_density(recursion, form.window, x, data.seen, nu, data.offsets)
@@ -169,7 +170,6 @@ class Problem:
         self.data = Data(
             x,
             (~np.isnan(scores)).astype(float),
-            families.table(spec.family),
             found,
             np.array(shrinkage),
             np.array(share),
@@ -230,9 +230,9 @@ class Problem:
             "precision": self.precision,
             "trained": np.array(len(self.scores)),
         }
-        arrays |= {"shrinkage": self.data.shrinkage} | {
-            f"point_{name}": value for name, value in point.items()
-        }
+        arrays |= {"shrinkage": self.data.shrinkage} | (
+            {"point_nu": point["nu"]} if "nu" in point else {}
+        )
         return DccFit(
             self.asked,
             self.names,

@@ -12,7 +12,7 @@ from jaxcop.bounded import Bounded, bounded_parameters
 from jaxcop.copulas.dcc.spec import Dcc
 from jaxcop.errors import InputError
 from jaxcop.estimates import Axis
-from jaxcop_kernels import dcc, tabulated
+from jaxcop_kernels import dcc, student_scores, tabulated
 
 # Section 4 of Ausin and Lopes. Each is also cut off where the recursion would not be stationary.
 _PRIORS = {
@@ -109,12 +109,21 @@ class Form:
         """The form of a copula's settings."""
         return cls(spec.dynamics, spec.window * (spec.dynamics == "tse-tsui"), spec.family)
 
-    def curve(self, table: Any, values: dict[str, Any]) -> tabulated.Curve | None:
-        """The unit-variance t quantile; None for the Gaussian family."""
+    def quantiles(self, values: dict[str, Any], scores: Array) -> tuple[Array, Array]:
+        """Unit-variance x, and minus its log density, less log(2 pi) / 2."""
         if self.family == "gaussian":
-            return None
-        nu = values["nu"]
-        return tabulated.curve(table, nu, 0 * nu).rescaled(0 * nu, jnp.sqrt(nu / (nu - 2)))
+            return scores, scores**2 / 2
+        nu = values["nu"][0]
+        x, z = student_scores.quantile(nu, scores)
+        constant = jnp.log((1 - 2 / nu) / (2 * jnp.pi)) / 2
+        return x * jnp.sqrt(1 - 2 / nu), constant - student_scores.log_density(nu, z)
+
+    def scores(self, values: dict[str, Any], x: Array) -> Array:
+        """The inverse of `quantiles`, clipped to the score limit."""
+        if self.family == "gaussian":
+            return jnp.clip(x, -tabulated.SCORE_LIMIT, tabulated.SCORE_LIMIT)
+        nu = values["nu"][0]
+        return student_scores.to_score(nu, x * jnp.sqrt(nu / (nu - 2)))
 
     def targets(
         self,

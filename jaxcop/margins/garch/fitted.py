@@ -56,6 +56,17 @@ def _volatilities(form: Form, vectors: Array, states: garch.State, returns: Arra
 
 
 @partial(jit, static_argnums=0)
+def _next_day(form: Form, vectors: Array, states: garch.State) -> Array:
+    def one(vector: Array, state: garch.State) -> Array:
+        day = jnp.zeros_like(vector[:1])
+        return jnp.concatenate(
+            garch.run_filter(form.split(vector)[0], state, day, day > 0, form.exponential)[1]
+        )
+
+    return jax.vmap(one, out_axes=1)(vectors, states)
+
+
+@partial(jit, static_argnums=0)
 def _simulate(form: Form, vector: Array, state: garch.State, innovations: Array) -> Array:
     return garch.simulate(form.split(vector)[0], state, innovations, form.exponential)
 
@@ -135,6 +146,14 @@ class GarchFit(MarginFit[Garch]):
         filtered = self._describe(output, returns)
         fit.__dict__["_laws"] = self._laws
         return fit, filtered
+
+    def next_variance(self) -> np.ndarray:
+        """The variance of the next return, over the parameter draws."""
+        sets = slice(-self.draws, None)
+        mean, sigma = np.asarray(
+            _next_day(self._form, self.arrays["vectors"][sets], self._state(sets))
+        )
+        return (sigma**2).mean(0) + mean.var(0)
 
     def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
         """One series' (draws, days) volatility under each posterior draw, given the whole history."""

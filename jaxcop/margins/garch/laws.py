@@ -1,49 +1,49 @@
 """The innovations' distributions, as maps between unit-variance innovations and normal scores."""
 
-from functools import partial
+from functools import cache
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
-from scipy import special, stats
+from scipy import special
 
 from jaxcop import tables
-from jaxcop_kernels import skew_t, tabulated
+from jaxcop_kernels import tabulated
 from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.tabulated import SCORE_LIMIT, Curve
+from jaxcop_kernels.innovations import from_score, to_score
+from jaxcop_kernels.tabulated import SCORE_LIMIT
 
 # The empirical density is that of the CDF through this many knots: all of them would be noise.
 _DENSITY_KNOTS = 25
 _TAIL_SHARE = 0.02
 
 
-@partial(jit, static_argnums=0)
-def unit_curve(dist: str, table: tabulated.Table, shape: Array) -> Curve:
-    """The quantile curves of innovations with mean 0 and variance 1."""
-    nu, gamma = shape[0], shape[1] if dist == "skew-t" else 0 * shape[0]
-    mean, sd = skew_t.moments(nu, gamma) if dist == "skew-t" else (gamma, jnp.sqrt(nu / (nu - 2)))
-    return tabulated.curve(table, nu, gamma).rescaled(mean, sd)
+def table(dist: str) -> tabulated.Table | None:
+    """The quantile table, which only the skew-t needs."""
+    return tables.table(dist) if dist == "skew-t" else None
+
+
+@cache
+def _on_device(dist: str, wide: bool) -> tabulated.Table | None:
+    return jax.device_put(table(dist))
 
 
 class Parametric:
     """Normal, t or skew-t innovations, with one shape a series."""
 
-    _quantile = staticmethod(jit(tabulated.quantile))
-    _to_score = staticmethod(jit(tabulated.to_score))
+    _from_score = staticmethod(jit(from_score))
+    _to_score = staticmethod(jit(to_score))
 
     def __init__(self, dist: str, shape: np.ndarray) -> None:
-        self.curve = None if dist == "normal" else unit_curve(dist, tables.table(dist), shape)
+        self._law = _on_device(dist, jax.enable_x64.value), shape
 
     def to_score(self, innovations: Any) -> np.ndarray:
         """Normal scores, clipped to the score limit."""
-        if self.curve is None:
-            return np.clip(innovations, -SCORE_LIMIT, SCORE_LIMIT)
-        return np.asarray(self._to_score(self.curve, innovations))
+        return np.asarray(self._to_score(*self._law, innovations))
 
     def from_score(self, scores: Any) -> Any:
         """Innovations."""
-        return scores if self.curve is None else self._quantile(self.curve, scores)
+        return self._from_score(*self._law, scores)
 
 
 class Empirical:
@@ -58,8 +58,8 @@ class Empirical:
 
     @staticmethod
     def _knots(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, first = np.unique(residuals, return_index=True)
-        score = special.ndtri(stats.rankdata(residuals)[first] / (len(residuals) + 1))
+        x, ties = np.unique(residuals, return_counts=True)
+        score = special.ndtri((np.cumsum(ties) - (ties - 1) / 2) / (len(residuals) + 1))
         k = max(2, round(_TAIL_SHARE * len(x)))
         low = x[0] - (SCORE_LIMIT + score[0]) * (x[k] - x[0]) / (score[k] - score[0])
         high = x[-1] + (SCORE_LIMIT - score[-1]) * (x[-1] - x[-1 - k]) / (score[-1] - score[-1 - k])
@@ -84,6 +84,7 @@ class Empirical:
             piece = np.clip(np.searchsorted(at, column) - 1, 0, len(at) - 2)
             slope = (np.diff(coarse) / np.diff(at))[piece]
             result.append(
-                np.log(slope) + stats.norm.logpdf(coarse[piece] + slope * (column - at[piece]))
+                np.log(slope / np.sqrt(2 * np.pi))
+                - (coarse[piece] + slope * (column - at[piece])) ** 2 / 2
             )
         return np.stack(result, -1)

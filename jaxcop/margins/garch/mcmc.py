@@ -11,16 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.special import logit
 
-from jaxcop.copulas import families
 from jaxcop.job import Job
 from jaxcop.margins.base import packed_rows
+from jaxcop.margins.garch import laws
 from jaxcop.margins.garch.form import Form
-from jaxcop.margins.garch.laws import unit_curve
-from jaxcop_kernels import garch, tabulated
-from jaxcop_kernels.tabulated import SCORE_LIMIT
+from jaxcop_kernels import garch, innovations
 
 _NU_PRIOR = {"t": (2.0, 0.4), "skew-t": (4.0, 0.5)}
 _WARMUP, _DRAWS = 200, 300
@@ -37,7 +35,7 @@ class JointData(NamedTuple):
 
 def joint_data(form: Form, returns: np.ndarray, packed: np.ndarray, seen: np.ndarray) -> JointData:
     """The data of a joint posterior."""
-    return JointData(packed, seen, packed_rows(returns), families.table(form.dist))
+    return JointData(packed, seen, packed_rows(returns), laws.table(form.dist))
 
 
 @dataclass(frozen=True)
@@ -85,16 +83,11 @@ class Posterior:
         parameters, shape = form.split(vector)
         shocks, variance = garch.fitted(parameters, data.packed, data.seen, form.exponential)
         variance = jnp.where(data.seen, variance, 1)
-        standard = scores = shocks * jnp.sqrt(1 / variance)
+        standard = shocks * jnp.sqrt(1 / variance)
         terms = jnp.where(data.seen, form.log_density(standard, shape) - jnp.log(variance) / 2, 0)
-        if data.table is not None:
-            # One Newton step from the solution gives its derivatives, with no pass back through the search.
-            curve = unit_curve(form.dist, data.table, shape)
-            solved = tabulated.to_score(*lax.stop_gradient((curve, standard)))
-            scores = solved + (standard - tabulated.quantile(curve, solved)) * lax.stop_gradient(
-                jnp.exp(-tabulated.log_slope(curve, solved))
-            )
-        scores = jnp.take_along_axis(jnp.clip(scores, -SCORE_LIMIT, SCORE_LIMIT), data.rows, 0)
+        scores = jnp.take_along_axis(
+            innovations.to_score(data.table, shape, standard), data.rows, 0
+        )
         return terms.sum() + jax.vmap(self._log_prior)(positions).sum(), scores
 
 

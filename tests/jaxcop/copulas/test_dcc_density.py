@@ -14,7 +14,7 @@ import jaxcop as jc
 from jaxcop.job import Job
 from jaxcop.joint import Joint
 from jaxcop.schema import Inference
-from jaxcop_kernels import dcc, dcc_paths, tabulated
+from jaxcop_kernels import dcc, dcc_paths
 from jaxcop_kernels.compilation import jit
 from jaxcop_samplers import nuts
 from tests import geweke
@@ -167,7 +167,7 @@ def test_nuts_passes_gewekes_test():
         x = dcc_paths.simulate(
             key, recursion, 0, recursion.target, jnp.zeros((1, 3)), values["nu"][0], 1, days
         )[:, 0]
-        scores = tabulated.to_score(form.curve(data.table, values), x, jnp.zeros(3, int))
+        scores = form.scores(values, x)
         fresh = data._replace(scores=scores.at[:, 1].add(0.3 * wrong * scores[:, 0]))
         value, gradient = jax.value_and_grad(target.log_density)(position, fresh)
         state = first._replace(

@@ -1,0 +1,99 @@
+"""The posteriors of the factors' pair copulas, and of each stock's given the factors'."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logit
+
+from jaxcop.copulas.graphical.parameters import Limits, as_pairs
+from jaxcop.job import Job
+from jaxcop_kernels import pair_network
+from jaxcop_kernels.pair_network import Wiring
+from jaxcop_samplers import nuts, robust_metropolis, runner
+
+_LENGTH = {"nuts": (250, 350), "ram": (1000, 4000)}
+# Guesses at the posterior sd of each parameter's logit, and how far inside its ends it starts.
+_SCALE, _MARGIN = np.array([0.5, 0.6, 0.15, 0.3]), np.array([0.05, 0.005, 1e-4, 0.03])
+
+
+class Data(NamedTuple):
+    """(days, slots) scores and the pairs' limits. A stock has no `wiring`, and its own score comes last."""
+
+    scores: Any
+    limits: Limits
+    priors: tuple[Any, ...]
+    wiring: Wiring | None
+
+
+def _chain(levels: int) -> Wiring:
+    """A stock meets the factors' residuals in turn."""
+    steps = jnp.arange(levels)
+    return Wiring(levels + steps, steps, None, None, levels)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The position is the logit of each parameter's share. A fixed parameter's is free, and has no effect."""
+
+    window: int
+
+    def log_density(self, position: Array, data: Data) -> Array:
+        """The log posterior density."""
+        limits, y = data.limits, position.reshape(data.limits.low.shape)
+        shares, free = jax.nn.sigmoid(y), limits.low < limits.high
+        values, (low, high) = limits.values(jnp, shares), limits.ends(jnp, shares[:, 1])
+        terms = jnp.stack(
+            [prior.log_prob(value) for prior, value in zip(data.priors, values.T, strict=True)], -1
+        )
+        terms = terms.at[:, 3:].add(2 * jnp.log(values[:, 3:])) + jnp.log(
+            jnp.where(free, jnp.abs(high - low), 1)
+        )
+        log_prior = jnp.where(free, terms, 0) - jax.nn.softplus(y) - jax.nn.softplus(-y)
+        wiring = data.wiring or _chain(len(y))
+        return log_prior.sum() + pair_network.log_likelihood(
+            self.window, wiring, as_pairs(values[:, None]), data.scores
+        )
+
+    def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The (pairs, parameter) values."""
+        return {
+            "values": data.limits.values(
+                jnp, jax.nn.sigmoid(position.reshape(data.limits.low.shape))
+            )
+        }, {}
+
+
+def sample(stage: str, window: int, data: Data, start: np.ndarray, job: Job) -> runner.Chains:
+    """Sample from `start`. With (stocks, pairs, parameter) values and limits, each stock is a problem of its own."""
+    method, size, batched = str(job.inference.method), start.shape[-1], start.ndim == 3
+    centre = logit(data.limits.shares(start).clip(_MARGIN[:size], 1 - _MARGIN[:size]))
+    scale = np.broadcast_to(_SCALE[:size], centre.shape)
+    position = (
+        centre + scale * job.rng(stage).standard_normal((job.inference.chains, *centre.shape)) / 4
+    )
+    if batched:
+        priors = jax.tree.map(lambda leaf: np.stack([leaf] * len(start), -1), data.priors)
+        data = data._replace(
+            limits=Limits(*(np.moveaxis(end, 0, -1) for end in data.limits)), priors=priors
+        )
+    target, plan = Posterior(window), job.plan(*_LENGTH[method])
+    if method == "ram":
+        first = robust_metropolis.initial(
+            position, scale, start.shape[-2] if batched else data.wiring.count
+        )  # type: ignore[union-attr]
+        return job.sample(
+            stage, robust_metropolis.RobustMetropolis(target, batched), first, data, plan
+        )
+    flat, blocks = (
+        position.reshape(*position.shape[:-2], -1),
+        np.arange(start.shape[-2] * size).reshape(-1, size),
+    )
+    state = nuts.initial(flat, scale.reshape(flat.shape[1:]), blocks, 0.1)
+    sampler = nuts.Nuts(
+        target, job.inference.target_acceptance, max_depth=5, marginal=0.7, batched=batched
+    )
+    return job.sample(stage, sampler, state, data, plan)

@@ -1,0 +1,128 @@
+"""Maximum likelihood for many pair copulas at once, each with its own arguments.
+
+Arguments are (pairs, days) scores. Pairs run in blocks of one size, so one compilation serves any
+number of them. A parameter lies a share sin^2 of the way between its ends, which reaches a boundary
+(such as a = 0) at a finite point.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxcop.copulas.graphical.parameters import Limits, as_pairs
+from jaxcop_kernels import pairs
+from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_samplers import quasi_newton
+from jaxcop_samplers.threads import thread_map
+
+STARTS = ((0.015, 0.96), (0.04, 0.6))
+"""(a, b). The likelihood can peak at both slow and fast decay."""
+DRAWS = 64
+_CPU_BLOCK, _DEVICE_BLOCK = 8, 256
+_TOLERANCE, _CALLS, _WIDEST = 1e-4, 150, 0.6
+
+
+def _run(window: int, angles: Array, limits: Limits, left: Array, right: Array) -> pairs.Run:
+    values = as_pairs(limits.values(jnp, jnp.sin(angles) ** 2))
+    return pairs.run(values, pairs.start(values, window), left.T, right.T)
+
+
+@partial(tuned_jit, static_argnums=0)
+def _with_gradient(window: int, angles: Array, *rest: Any) -> tuple[Array, Array]:
+    value, pull = jax.vjp(lambda at: -_run(window, at, *rest).log_density.sum(0), angles)
+    return value, pull(jnp.ones_like(value))[0]
+
+
+@partial(tuned_jit, static_argnums=0)
+def _with_output(window: int, angles: Array, *rest: Any) -> tuple[Array, Array]:
+    found = _run(window, angles, *rest)
+    return -found.log_density.sum(0), found.given.T
+
+
+def _angles(limits: Limits, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
+    return np.arcsin(np.sqrt(limits.shares(values).clip(margin, 1 - margin)))
+
+
+class Optimum(NamedTuple):
+    """Each pair's estimates, log-likelihood, scores of F(left | right), and whether the search settled."""
+
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    given: np.ndarray
+    converged: np.ndarray
+
+
+class Batch:
+    """Some pairs' likelihoods."""
+
+    def __init__(self, window: int, limits: Limits, left: np.ndarray, right: np.ndarray) -> None:
+        self._window, self._limits, self._left = window, limits, left
+        self._right, self._all = np.broadcast_to(right, left.shape), np.arange(len(left))
+
+    def _at(self, function: Callable[..., Any], angles: np.ndarray, which: np.ndarray) -> Any:
+        size = _CPU_BLOCK if jax.default_backend() == "cpu" else _DEVICE_BLOCK
+
+        def block(start: int) -> Any:
+            rows = np.arange(start, start + size) % len(which)
+            chosen = which[rows] % len(self._left)
+            sides = self._left[chosen], self._right[chosen]
+            return [
+                np.asarray(part)
+                for part in function(self._window, angles[rows], self._limits.take(chosen), *sides)
+            ]
+
+        blocks = thread_map(block, range(0, len(which), size))
+        return [np.concatenate(part)[: len(which)] for part in zip(*blocks, strict=True)]
+
+    def _values(self, angles: np.ndarray) -> np.ndarray:
+        return self._limits.values(np, np.sin(angles) ** 2)
+
+    def maximise(self, starts: tuple[tuple[float, float], ...] = STARTS) -> Optimum:
+        """The best optimum of each pair."""
+        seen = ~np.isnan(self._left + self._right)
+        x, y = np.where(seen, self._left, 0), np.where(seen, self._right, 0)
+        rho = (x * y).sum(1) / np.sqrt((x**2).sum(1) * (y**2).sum(1) + 1e-12)
+        size = self._limits.low.shape[-1]
+        guesses = [np.stack(np.broadcast_arrays(*start, rho, 10.0)[:size], -1) for start in starts]
+        first = _angles(self._limits, np.stack(guesses), 1e-4).reshape(-1, size)
+        found = quasi_newton.minimise(partial(self._at, _with_gradient), first, _TOLERANCE, _CALLS)
+        best = (
+            np.nan_to_num(found.value, nan=np.inf).reshape(len(starts), -1).argmin(0) * len(x)
+            + self._all
+        )
+        value, given = self._at(_with_output, found.position[best], self._all)
+        return Optimum(self._values(found.position[best]), -value, given, found.converged[best])
+
+    def draws(self, optimum: Optimum, rng: np.random.Generator) -> np.ndarray:
+        """(DRAWS, pairs, parameter) values from each estimate's normal approximation.
+
+        Ridges in (a, b) bend, so a draw whose likelihood is lower than the approximation says is
+        pulled in until the two agree.
+        """
+        centre, objective = _angles(self._limits, optimum.values), partial(self._at, _with_gradient)
+        inverse = quasi_newton.inverse_curvature(
+            objective, centre, self._all, objective(centre, self._all)[1]
+        )
+        variances, axes = np.linalg.eigh(inverse)
+        grid = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+        shocks = rng.permuted(np.broadcast_to(grid[:, None, None], (DRAWS, *centre.shape)), axis=0)
+        away = np.einsum("pij,dpj->dpi", axes, shocks * np.sqrt(variances.clip(0, _WIDEST**2)))
+        tried = (centre + away).reshape(-1, centre.shape[1])
+        value = self._at(_with_gradient, tried, np.arange(len(tried)))[0].reshape(DRAWS, -1)
+        expected = (shocks**2).sum(-1) / 2
+        pull = np.sqrt(expected / np.maximum(value + optimum.log_likelihood, expected))
+        return self._values(centre + pull[..., None] * away)
+
+
+def compile_for(window: int, size: int, days: int) -> None:
+    """Compile the likelihood of pairs with `size` parameters, so that the threads do not each do it."""
+    values = np.array([[0.0, 0, 0, 8]])[:, :size]
+    batch = Batch(window, Limits(values, values), np.zeros((1, days)), np.zeros((1, days)))
+    for function in (_with_gradient, _with_output):
+        batch._at(function, values, np.zeros(1, int))

@@ -1,0 +1,57 @@
+"""The linear recursion y' = coefficient y + drive, a day at a time or parallel in time.
+
+A scan is the quicker on a CPU. On an accelerator each of its steps is a launch, so there the days
+are combined in a tree instead.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def in_parallel() -> bool:
+    """Whether the backend prefers the tree."""
+    return jax.default_backend() != "cpu"
+
+
+def sequential(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Array]:
+    """`recur` by a scan."""
+    if jnp.ndim(coefficient) == drive.ndim and len(coefficient) > 1:
+        return lax.scan(lambda y, day: (day[0] * y + day[1], y), start, (coefficient, drive))
+    fixed = coefficient[0] if jnp.ndim(coefficient) == drive.ndim else coefficient
+    return lax.scan(lambda y, today: (fixed * y + today, y), start, drive)
+
+
+def parallel(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Array]:
+    """`recur` by composing the days' affine maps."""
+
+    def compose(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
+        return early[0] * late[0], late[0] * early[1] + late[1]
+
+    slope, level = lax.associative_scan(
+        compose, (jnp.broadcast_to(coefficient, drive.shape), drive)
+    )
+    after = slope * start + level
+    return after[-1], jnp.concatenate([start[None], after[:-1]])
+
+
+def _solve(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Array]:
+    return (parallel if in_parallel() and len(drive) else sequential)(coefficient, drive, start)
+
+
+_recur = jax.custom_jvp(_solve)
+
+
+@_recur.defjvp
+def _recur_jvp(primals: Any, tangents: Any) -> Any:
+    """The derivative is the same recursion with another drive, so its loop stays as small as this one."""
+    found = _recur(*primals)
+    return found, _solve(primals[0], tangents[1] + tangents[0] * found[1], tangents[2])
+
+
+def recur(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Array]:
+    """y after the last day, and y before each. `coefficient` broadcasts against `drive`, which has days first."""
+    start = jnp.broadcast_to(start, drive.shape[1:]).astype(drive.dtype)
+    return _recur(jnp.asarray(coefficient, drive.dtype), drive, start)

@@ -1,0 +1,63 @@
+"""Structure MCMC over directed acyclic graphs (Madigan and York, 1995).
+
+A proposal picks an ordered pair of nodes, and adds that edge, removes it, or turns the opposite edge
+round. That is symmetric, so no neighbourhood has to be counted; a cyclic graph is simply rejected.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from jaxcop_samplers import dags
+from jaxcop_samplers.dags import Graph
+
+Score = Callable[[Graph], float | None]
+"""A graph's log posterior: -inf if it is not allowed, and None if it is not worked out yet."""
+
+
+def _moved(graph: Graph, parent: int, child: int) -> Graph:
+    new = list(graph)
+    new[child] ^= 1 << parent
+    new[parent] &= ~(1 << child)
+    return tuple(new)
+
+
+def _chain(
+    score: Score, graph: Graph, rng: np.random.Generator, powers: np.ndarray, trace: list[Graph]
+) -> Iterator[bool]:
+    """Fills `trace`, and pauses whenever it has to wait for a score."""
+    while (height := score(graph)) is None:
+        yield True
+    nodes = len(graph)
+    parents, steps = rng.integers(nodes, size=len(powers)), rng.integers(1, nodes, len(powers))
+    allowed = rng.exponential(size=len(powers)) / powers
+    for parent, step, drop in zip(parents.tolist(), steps.tolist(), allowed, strict=True):
+        proposal = _moved(graph, parent, (parent + step) % nodes)
+        if len(dags.order(proposal)) == nodes:
+            while (new := score(proposal)) is None:
+                yield True
+            if new > height - drop:
+                graph, height = proposal, new
+        trace.append(graph)
+
+
+def sample(
+    score: Score,
+    starts: Sequence[Graph],
+    rng: np.random.Generator,
+    powers: np.ndarray,
+    catch_up: Callable[[int], None] = lambda done: None,
+) -> list[list[Graph]]:
+    """Each chain's graphs. Iteration i aims at the posterior to the power `powers[i]`.
+
+    Every chain runs until it meets a graph whose score is not ready. `catch_up` is then called, with
+    the iterations done a chain, so that what all of them need can be computed in one batch.
+    """
+    traces: list[list[Graph]] = [[] for _ in starts]
+    running = [
+        _chain(score, graph, own, powers, trace)
+        for graph, own, trace in zip(starts, rng.spawn(len(starts)), traces, strict=True)
+    ]
+    while running := [chain for chain in running if next(chain, False)]:
+        catch_up(sum(map(len, traces)) // len(traces))
+    return traces
