@@ -11,6 +11,8 @@ import numpy as np
 from jaxcop_samplers import dags
 from jaxcop_samplers.dags import Graph
 
+# Annealing has this many rounds, and after each replaces one chain in so many.
+_ROUNDS, _REPLACED = 10, 4
 Score = Callable[[Graph], float | None]
 """A graph's log posterior: -inf if it is not allowed, and None if it is not worked out yet."""
 
@@ -60,4 +62,23 @@ def sample(
     ]
     while running := [chain for chain in running if next(chain, False)]:
         catch_up(sum(map(len, traces)) // len(traces))
+    return traces
+
+
+def anneal(
+    score: Score,
+    starts: Sequence[Graph],
+    rng: np.random.Generator,
+    powers: np.ndarray,
+    catch_up: Callable[[int], None] = lambda done: None,
+) -> list[list[Graph]]:
+    """Like `sample`, but as a search: at intervals, the worst chains start again from the best."""
+    traces: list[list[Graph]] = [[] for _ in starts]
+    for part in np.array_split(powers, min(_ROUNDS, len(powers))):
+        found = sample(score, starts, rng, part, lambda done: catch_up(len(traces[0]) + done))
+        ranked = sorted(range(len(found)), key=lambda chain: -(score(found[chain][-1]) or 0))
+        starts, replaced = [trace[-1] for trace in found], len(found) // _REPLACED
+        for better, worse in zip(ranked[:replaced], reversed(ranked), strict=False):
+            starts[worse] = starts[better]
+        traces = [old + new for old, new in zip(traces, found, strict=True)]
     return traces

@@ -82,9 +82,7 @@ def sample(stage: str, window: int, data: Data, start: np.ndarray, job: Job) -> 
         )
     target, plan = Posterior(window), job.plan(*_LENGTH[method])
     if method == "ram":
-        first = robust_metropolis.initial(
-            position, scale, start.shape[-2] if batched else data.wiring.count
-        )  # type: ignore[union-attr]
+        first = robust_metropolis.initial(position, scale, data.wiring.count if data.wiring else start.shape[-2])
         return job.sample(
             stage, robust_metropolis.RobustMetropolis(target, batched), first, data, plan
         )

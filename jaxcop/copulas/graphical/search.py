@@ -101,21 +101,23 @@ def _starts(scores: np.ndarray, penalty: float, rng: np.random.Generator) -> lis
     powers = np.geomspace(_HOTTEST, 1, _ROUGH_SWEEPS * min(nodes, 12) ** 2)
     return [
         trace[-1]
-        for trace in structure.sample(_gaussian_score(scores, penalty), first, rng, powers)
+        for trace in structure.anneal(_gaussian_score(scores, penalty), first, rng, powers)
     ]
 
 
 def learn(scores: np.ndarray, limits: Limits, window: int, iterations: int, job: Job) -> Arrays:
     """The best graphs with their scores, and the edges' probabilities, from the factors' (days, factors) scores."""
     score, rng, warmup = Scores(scores, limits, window), job.rng("graph"), iterations // 2
-    powers = np.r_[np.geomspace(_WARMEST, 1, warmup), np.ones(iterations - warmup)]
     with progress.track("Learning the graph", iterations, job.show_progress) as show:
 
-        def catch_up(done: int) -> None:
+        def catch_up(done: int, before: int = 0) -> None:
             score.catch_up()
-            show(done, f"{score.pairs} pairs fitted")
+            show(before + done, f"{score.pairs} pairs fitted")
 
-        traces = structure.sample(score, _starts(scores, score.penalty, rng), rng, powers, catch_up)
+        powers = np.geomspace(_WARMEST, 1, warmup)
+        warm = structure.anneal(score, _starts(scores, score.penalty, rng), rng, powers, catch_up)
+        ends, later = [trace[-1] for trace in warm], functools.partial(catch_up, before=warmup)
+        traces = structure.sample(score, ends, rng, np.ones(iterations - warmup), later)
     graphs = sorted(
         (g for g in score.known if score.known[g] > -np.inf), key=lambda g: -score.known[g]
     )
@@ -133,7 +135,7 @@ def learn(scores: np.ndarray, limits: Limits, window: int, iterations: int, job:
         "edge_probability": np.average(edges, 0, weights),
         "edge_class_probability": np.average(classes, 0, weights),
         "edge_frequency": np.mean(
-            [dags.adjacency(graph) for trace in traces for graph in trace[warmup:]], 0
+            [dags.adjacency(graph) for trace in traces for graph in trace], 0
         ),
-        "score_trace": np.array([[score.known[graph] for graph in trace] for trace in traces]),
+        "score_trace": np.array([[score.known[graph] for graph in first + second] for first, second in zip(warm, traces, strict=True)]),
     }
