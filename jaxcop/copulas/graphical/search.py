@@ -16,7 +16,7 @@ _CHAINS, _KEPT_GRAPHS = 16, 200
 # The chains start where annealing on the static Gaussian score ends. That takes this many proposals a pair of nodes.
 _ROUGH_SWEEPS = 25
 # The first power of the posterior in the annealing, on that score and on the true one.
-_HOTTEST, _WARMEST = 0.01, 0.2
+_HOTTEST, _WARMEST = 0.05, 0.1
 
 
 class Scores:

@@ -42,7 +42,7 @@ class Graphical(Copula):
     factors: Names = Field(default_factory=list)
     graph: list[tuple[str, str]] | None = None
     window: int = Field(2, ge=2, le=50)
-    iterations: int = Field(800, ge=2, le=1_000_000)
+    iterations: int = Field(2000, ge=2, le=1_000_000)
     average: int = Field(1, ge=1, le=100)
     stocks: Literal["sequential", "mcmc"] = "sequential"
 
