@@ -1,6 +1,6 @@
 """The simulated design of Ausin and Lopes, in one step and in two, over several panels.
 
-python -m bench.dcc_recovery [PANELS [DAYS]]
+python -m bench.dcc_recovery [PANELS [DAYS [PRIOR_OF_B]]]
 """
 
 import sys
@@ -12,11 +12,11 @@ import jaxcop as jc
 from jaxcop import settings
 
 
-def main(panels: str = "10", days: str = "1000") -> None:
+def main(panels: str = "10", days: str = "1000", prior: str = "Uniform(0, 1)") -> None:
     """Print how many 95% intervals hold the truth, and the mean estimates."""
     design = settings.gather(Path("configs/dcc_simulation.toml")).simulate
     margins = jc.margins.Garch(ar=0, method="mcmc", nu_prior="half-cauchy")
-    model, found = jc.Model(margins, jc.copulas.Dcc()), []
+    model, found = jc.Model(margins, jc.copulas.Dcc(priors={"b": prior})), []
     for seed in range(int(panels)):
         returns, truth = model.simulate(int(days), design.series, design.parameters, seed)
         for steps in (1, 2):

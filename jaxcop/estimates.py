@@ -1,7 +1,7 @@
 """What an estimation reports: summary rows, posterior draws and the sampler's statistics."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -88,6 +88,17 @@ def from_optimum(
             )
         )
     return Estimates(pd.concat(tables, ignore_index=True))
+
+
+def within(report: Estimates, low: np.ndarray, high: np.ndarray) -> Estimates:
+    """The report with each row's interval cut off at the limits of its parameter."""
+    table = report.table
+    return replace(
+        report,
+        table=table.assign(
+            lower=np.maximum(table["lower"], low), upper=np.minimum(table["upper"], high)
+        ),
+    )
 
 
 def truth_table(section: str, values: Mapping[str, tuple[Axis, np.ndarray]]) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from jaxcop.errors import InputError, listed, suggest, warn, whole_number
 from jaxcop.history import History, signs, uniform_days
 from jaxcop.margins.base import MarginFit
 from jaxcop.model import Model
-from jaxcop.paths import Selector, band, check_share
+from jaxcop.paths import Selector, band, check_share, sample_quantile_dependence
 from jaxcop.precision import float64
 from jaxcop.risk.scenarios import Scenarios
 from jaxcop.risk.simulator import Simulator, seeded
@@ -218,6 +218,28 @@ class Fit:
             {tail: band(draws, index, coverage) for tail, draws in means.items()}, axis=1
         )
 
+    @float64
+    def quantile_dependence(
+        self,
+        first: str | None = None,
+        second: str | None = None,
+        *,
+        quantiles: Sequence[float] = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4),
+        coverage: float = 0.95,
+    ) -> pd.DataFrame:
+        """P(one is in its tail | the other is), by tail and quantile: the `model`'s mean over time, and the
+        `sample`'s with a bootstrap band."""
+        sides, shares = (
+            self._select.two(first, second),
+            [check_share("A quantile", q, 0.99e-4, 0.5) for q in quantiles],
+        )
+        scores = self._history.filtered.scores * signs(self._copula.names, self.model.flip)
+        rows = sample_quantile_dependence(scores, *sides, shares, coverage)
+        model = np.array(
+            [self._copula.tail_dependence(*sides, share).mean((1, 2)) for share in shares]
+        )
+        return rows.assign(model=model.T.ravel())[["model", *rows.columns]]
+
     def network(self) -> Network:
         """The graphical copula's `edges` with their probabilities, best `graphs`, `order` and search `trace`."""
         return self._copula.network()
@@ -231,7 +253,8 @@ class Fit:
         """Each day's one-step predictive log density: `copula`, `margins` and `total`.
 
         With `new_returns`, those days are scored out of sample. Without, the fit's own days are:
-        the training sample by filtering it again, and later days as `update` scored them.
+        the training sample by filtering it again, and later days as `update` scored them. A copula with
+        no full density gives `composite_per_pair` and `margins` instead.
         """
         if new_returns is not None:
             history = self.update(new_returns, covariates=covariates)._history
@@ -247,6 +270,8 @@ class Fit:
             ]
         margins = np.nansum(history.filtered.log_density[-len(copula) :], 1)
         columns = {"copula": copula, "margins": margins, "total": copula + margins}
+        if self._copula.composite:
+            columns = {"composite_per_pair": copula, "margins": margins}
         return pd.DataFrame(columns, history.data.index[-len(copula) :])
 
     @float64

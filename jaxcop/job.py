@@ -3,7 +3,7 @@
 import sys
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -38,6 +38,8 @@ class Job:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
+    previous: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
+    """The arrays of an earlier fit of the same model, by `margins` and `copula`, for a warm start."""
     first_stage: Callable[[np.ndarray], np.ndarray] | None = None
     """Set by margins that can: from (k, days, series) slopes in the scores, each day's (days, k) effect through their estimates."""
 

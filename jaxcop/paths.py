@@ -10,6 +10,7 @@ from jaxcop.data.groups import assign_groups
 from jaxcop.errors import InputError, suggest
 
 BAND = ["estimate", "lower", "upper"]
+_RESAMPLES = 1000
 
 
 class Selector:
@@ -48,3 +49,33 @@ def band(draws: np.ndarray, index: pd.Index, coverage: float) -> pd.DataFrame:
     tail = (1 - check_share("coverage", coverage)) / 2
     columns = draws.mean(0), *np.quantile(draws, [tail, 1 - tail], axis=0)
     return pd.DataFrame(dict(zip(BAND, columns, strict=True)), index)
+
+
+def sample_quantile_dependence(
+    scores: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    quantiles: Sequence[float],
+    coverage: float,
+) -> pd.DataFrame:
+    """The share of pairs with both ranks in a tail, over the quantile, with a band from resampled days."""
+    ranks, days = (
+        pd.DataFrame(scores).rank().to_numpy() / (1 + (~np.isnan(scores)).sum(0)),
+        len(scores),
+    )
+
+    def pairs(marked: np.ndarray) -> np.ndarray:
+        return marked[:, left].sum(1) * marked[:, right].sum(1) - marked[
+            :, np.intersect1d(left, right)
+        ].sum(1)
+
+    joint = np.stack([pairs(side <= q) / q for side in (ranks, 1 - ranks) for q in quantiles], 1)
+    counts = np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), _RESAMPLES)
+    seen, index = (
+        pairs(~np.isnan(scores)),
+        pd.MultiIndex.from_product([["lower", "upper"], quantiles], names=["tail", "quantile"]),
+    )
+    rows = band(counts @ joint / np.maximum(counts @ seen, 1)[:, None], index, coverage)
+    return rows.assign(estimate=joint.sum(0) / max(seen.sum(), 1)).rename(
+        columns={"estimate": "sample"}
+    )

@@ -28,3 +28,19 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the market data in ../shared/data, which may not be redistributed")
     return folder
+
+
+@pytest.fixture
+def compiled():
+    """The names of the functions that JAX prepares for compilation during a test."""
+    import jax
+
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

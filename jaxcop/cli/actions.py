@@ -138,9 +138,8 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
         )
     added, last = len(new.returns) - len(old.returns), checks.day_text(new.returns.index[-1])
     score = new._history.copula_scores[-added:].mean()
-    print(
-        f"Added {added} day(s), to {last}. Their mean predictive log score under the copula is {score:.3f}."
-    )
+    kind = "composite log score a pair" if new._copula.composite else "predictive log score"
+    print(f"Added {added} day(s), to {last}. Their mean {kind} under the copula is {score:.3f}.")
 
 
 def forecast(

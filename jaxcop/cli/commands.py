@@ -27,7 +27,7 @@ Set = Annotated[
     Option("--set", metavar="SECTION.KEY=VALUE", help="Any setting; repeat as needed."),
 ]
 CopulaName = Annotated[str | None, Option(help="The copula model (copula.model). Default: gas.")]
-Family = Annotated[str | None, Option(help="t (the default), gaussian or skew-t (copula.family).")]
+Family = Annotated[str | None, Option(help="Such as t, gaussian or skew-t (copula.family).")]
 Groups = Annotated[Path | None, Option(help="A file of series names and groups (data.groups).")]
 Seed = Annotated[int | None, Option(help="The random seed. Default: 0.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]

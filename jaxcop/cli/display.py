@@ -40,9 +40,11 @@ def estimates(fit: "Fit") -> None:
         )
         table("Estimates across series or pairs (each one is in summary.csv)", spread.reset_index())
     few = rows[~many].assign(
-        ess_bulk=rows["ess_bulk"].round().astype("Int64").astype(object).fillna("")
+        ess_bulk=rows["ess_bulk"][~many].round().astype("Int64").astype(object).fillna("")
     )
     few["fixed"] = few["fixed"].map({True: "fixed", False: ""})
+    if few["r_hat"].isna().all():
+        few = few.drop(columns=["ess_bulk", "r_hat"])
     if len(few):
         table(
             "Copula: estimates with 95% intervals",
@@ -53,7 +55,7 @@ def estimates(fit: "Fit") -> None:
     print(
         "\n"
         + ", ".join(
-            f"{name} {value:,.{0 if abs(value) > 999 or value % 1 == 0 else 2}f}"
+            f"{name} {value:,.{0 if abs(value) > 999 or value % 1 == 0 else 2 + (abs(value) < 1)}f}"
             for name, value in fit.criteria().items()
         )
     )

@@ -3,11 +3,30 @@
 from jaxcop.copulas.dcc.spec import Dcc
 from jaxcop.copulas.gas.spec import GasFactor, StaticFactor
 from jaxcop.copulas.graphical.spec import Graphical
+from jaxcop.copulas.maximum.spec import Max, Mixture
 from jaxcop.copulas.stochastic.spec import Equicorrelation, StochasticFactor
 
-__all__ = ["Dcc", "Equicorrelation", "GasFactor", "Graphical", "StaticFactor", "StochasticFactor"]
+__all__ = [
+    "Dcc",
+    "Equicorrelation",
+    "GasFactor",
+    "Graphical",
+    "Max",
+    "Mixture",
+    "StaticFactor",
+    "StochasticFactor",
+]
 
 MODELS = {
     kind.model: kind
-    for kind in (GasFactor, StaticFactor, StochasticFactor, Equicorrelation, Dcc, Graphical)
+    for kind in (
+        GasFactor,
+        StaticFactor,
+        StochasticFactor,
+        Equicorrelation,
+        Dcc,
+        Graphical,
+        Max,
+        Mixture,
+    )
 }

@@ -186,6 +186,9 @@ class CopulaFit(Fitted[C]):
     and are taken at the mean correlation of the distinct pairs with one series from each.
     """
 
+    composite: ClassVar[bool] = False
+    """Whether `advance` gives the mean of pairs' log densities, in place of the full one."""
+
     @abstractmethod
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None

@@ -1,28 +1,82 @@
-"""Dependence measures of a pair of skew-t variables with common or independent mixing.
+"""Bivariate normal and t CDFs, and dependence measures of a pair of skew-t variables with common or independent mixing.
 
 Given the mixing variables the pair is bivariate normal, so each measure is an average of bivariate
 normal probabilities. The caller supplies the points and weights of that average.
 """
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtr
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+from jaxcop_kernels.arrays import log
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
 def _excess(h: Array, k: Array, rho: Array) -> Array:
-    """P(X <= h, Y <= k) - Phi(h) Phi(k), by Drezner and Wesolowsky's (1990) integral."""
-    angle = jnp.arcsin(rho)[..., None] / 2
-    sine = jnp.sin(angle * (_NODES + 1).astype(angle.dtype))
-    exponent = ((h * k)[..., None] * sine - (h**2 + k**2)[..., None] / 2) / (1 - sine**2)
-    return (angle * _WEIGHTS.astype(angle.dtype) * jnp.exp(exponent)).sum(-1) / (2 * jnp.pi)
+    """P(X <= h, Y <= k) - Phi(h) Phi(k): the density's integral over the correlation (Plackett, 1954).
+
+    The variable is Fisher's z, which keeps the integrand smooth as |rho| nears 1. The sum is
+    written out, so that it is one elementwise expression.
+    """
+    half = jnp.arctanh(rho) / 2
+    z = jnp.multiply.outer((_NODES + 1).astype(half.dtype), half)
+    weights = jnp.multiply.outer(_WEIGHTS.astype(half.dtype), half) / (2 * jnp.pi * jnp.cosh(z))
+    nodes = lax.optimization_barrier((weights, jnp.sinh(2 * z) / 2, jnp.cosh(z) ** 2 / 2))
+    product, squares = h * k, h**2 + k**2
+    return jnp.asarray(
+        sum(w * jnp.exp(a * product - b * squares) for w, a, b in zip(*nodes, strict=True))
+    )
 
 
+def normal_pieces(h: Array, k: Array, rho: Array) -> tuple[Array, Array, Array]:
+    """P(Y <= k | X = h), P(X <= h | Y = k), and the density."""
+    scale = jnp.sqrt(1 / (1 - rho**2))
+    first, second = (k - rho * h) * scale, (h - rho * k) * scale
+    return ndtr(first), ndtr(second), jnp.exp(-(h**2 + first**2) / 2) * (scale / (2 * jnp.pi))
+
+
+@jax.custom_jvp
 def normal_cdf(h: Array, k: Array, rho: Array) -> Array:
-    """The bivariate normal CDF: good to 1e-14 for |rho| <= 0.95, and to 1e-6 up to 0.998."""
+    """The bivariate normal CDF: good to 1e-13 for |rho| <= 0.95, and to 1e-7 up to 0.999."""
     return ndtr(h) * ndtr(k) + _excess(h, k, rho)
+
+
+@normal_cdf.defjvp
+def _normal_cdf_jvp(primals: Any, tangents: Any) -> Any:
+    """All three partials have closed forms."""
+    (h, k, rho), (first, second, density) = primals, normal_pieces(*primals)
+    in_h, in_k = (
+        jnp.exp(-(x**2) / 2) * (2 * jnp.pi) ** -0.5 * t
+        for x, t in zip((h, k), tangents, strict=False)
+    )
+    return normal_cdf(h, k, rho), first * in_h + second * in_k + density * tangents[2]
+
+
+def t_cdf(h: Array, k: Array, rho: Array, nu: Array, margins: tuple[Array, Array]) -> Array:
+    """The bivariate t CDF, to 1e-6, given both `margins`' CDFs.
+
+    It is Genz's (2004) integral from perfect correlation, with the nodes crowded at that end.
+    """
+    h, k, rho = jnp.broadcast_arrays(h, k, rho)
+    side = jnp.where(rho < 0, -1, 1)
+    nodes, weights = np.polynomial.legendre.leggauss(32)
+    end, at = jnp.sqrt((1 - side * rho) / (1 + side * rho)), (nodes + 1) / 2
+
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        square = (end * node[0]) ** 2
+        form = (1 + square) * ((h - side * k) ** 2 * (1 + square) / (4 * square) + side * h * k)
+        return total + node[1] * jnp.exp(-nu / 2 * log(1 + form / nu)) / (1 + square), None
+
+    rule = (at**3).astype(h.dtype), (1.5 * weights * at**2 / np.pi).astype(h.dtype)
+    lost = end * lax.scan(jax.checkpoint(add), jnp.zeros_like(h), rule)[0]
+    return jnp.where(
+        rho < 0, jnp.maximum(margins[0] + margins[1] - 1, 0) + lost, jnp.minimum(*margins) - lost
+    )
 
 
 def joint_lower_tail(

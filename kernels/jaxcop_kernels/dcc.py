@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
-from jaxcop_kernels import linear
+from jaxcop_kernels import circle, linear
 from jaxcop_kernels.arrays import log
 from jaxcop_kernels.small import Gaussian
 
@@ -210,11 +210,6 @@ def span_log_density(
     )
 
 
-def pair_shares(offsets: Any, series: int) -> Any:
-    """How much each offset counts. 0 is padding, and half way round meets every pair twice."""
-    return (offsets > 0) / (1 + (2 * offsets == series))
-
-
 def pairwise_log_density(
     recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None, offsets: Array
 ) -> Array:
@@ -233,7 +228,7 @@ def pairwise_log_density(
 
     @jax.checkpoint
     def add(total: Array, offset: Array) -> tuple[Array, None]:
-        share, offset = pair_shares(offset, series).astype(x.dtype), jnp.maximum(offset, 1)
+        share, offset = circle.shares(offset, series).astype(x.dtype), jnp.maximum(offset, 1)
         other, other_root, y, other_seen = (
             lax.dynamic_slice_in_dim(part, offset, series, -1) for part in twice
         )

@@ -28,7 +28,7 @@ def initial(position: np.ndarray, scale: np.ndarray, moving: int) -> State:
     """First states, from (..., blocks, size) positions and a guess at each posterior sd."""
     lead = position.shape[:-2]
     factor = metropolis.new_walk(np.broadcast_to(scale, position.shape)).factor
-    return State(position, factor, np.full(lead, moving), np.zeros(lead))
+    return State(position, factor, np.full(lead, moving, np.int32), np.zeros(lead))
 
 
 @dataclass(frozen=True)

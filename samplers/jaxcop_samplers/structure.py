@@ -80,5 +80,6 @@ def anneal(
         starts, replaced = [trace[-1] for trace in found], len(found) // _REPLACED
         for better, worse in zip(ranked[:replaced], reversed(ranked), strict=False):
             starts[worse] = starts[better]
-        traces = [old + new for old, new in zip(traces, found, strict=True)]
+        for trace, new in zip(traces, found, strict=True):
+            trace += new
     return traces

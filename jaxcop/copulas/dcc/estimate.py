@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcop import estimates
+from jaxcop import estimates, sandwich
 from jaxcop.copulas.dcc import structure
 from jaxcop.copulas.dcc.fitted import DccFit
 from jaxcop.copulas.dcc.optimum import STEP, maximise
@@ -49,16 +49,11 @@ def _maximise(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
     data, found = problem.data, problem.data.parameters
     position, covariance, value = maximise(problem, job)
 
-    # Forecasts and bands draw from the estimates' normal approximation, in pairs either side of the
-    # optimum. On a boundary an unconstrained value's variance means nothing, so it is capped.
-    count = max(int(min(job.plan(0, 1).kept, _MOST_ENTRIES / len(problem.names) ** 2)) // 2, 1)
-    sizes, axes = np.linalg.eigh(covariance)
-    away = (
-        job.rng("copula").standard_normal((count, len(position)))
-        @ (axes * np.sqrt(sizes.clip(0, 1))).T
-    )
+    # Forecasts and bands draw from the estimates' normal approximation.
+    count = int(min(job.plan(0, 1).kept, _MOST_ENTRIES / len(problem.names) ** 2))
+    away = sandwich.shifts(covariance, count, job.rng("copula"))
     positions = position + np.concatenate(
-        [np.zeros((1, len(position))), STEP * np.eye(len(position)), away, -away]
+        [np.zeros((1, len(position))), STEP * np.eye(len(position)), away]
     )
     values, rows = jax.device_get(_values(problem.target, positions, data)), {}
     for name in found:
@@ -78,7 +73,7 @@ def _maximise(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
         )
     report = estimates.from_optimum("copula", rows, {name: ~found[name].is_free for name in found})
     fit = problem.fitted(
-        {name: value[-2 * count :] for name, value in values.items()},
+        {name: value[-len(away) :] for name, value in values.items()},
         {name: value[0] for name, value in values.items()},
     )
     fit = fit.with_criteria(value, problem.count(), composite=data.offsets is not None)

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop import sandwich
 from jaxcop.copulas.dcc.posterior import Data, Posterior, Problem
 from jaxcop.errors import InputError
 from jaxcop.job import Job
+from jaxcop_kernels import circle
 from jaxcop_kernels.compilation import tuned_jit
 from jaxcop_samplers import quasi_newton
 from jaxcop_samplers.threads import thread_map
@@ -46,9 +48,9 @@ def _parts(problem: Problem) -> tuple[Posterior, list[Data]]:
     target, data, offsets = problem.target, jax.device_put(problem.data), problem.data.offsets
     days, series = data.scores.shape
     if offsets is not None:
-        count = -(-len(offsets) // _OFFSETS_A_PART)
-        padded = np.pad(offsets, (0, -len(offsets) % count))
-        return target, [data._replace(offsets=padded[first::count]) for first in range(count)]
+        return target, [
+            data._replace(offsets=part) for part in circle.dealt(offsets, _OFFSETS_A_PART)
+        ]
     if series < _FEWEST_SPLIT:
         return target, [data]
     span = -(-days // _SPANS)
@@ -91,8 +93,7 @@ def _covariance(
         by_day += _target_influence(slopes["targets"], best["x"])
     if job.first_stage is not None:
         by_day += job.first_stage(slopes["scores"] * problem.data.seen)
-    inverse = np.linalg.pinv((slopes["position"] + slopes["position"].T) / 2, hermitian=True)
-    return inverse @ by_day.T @ by_day @ inverse
+    return sandwich.covariance(slopes["position"], by_day)
 
 
 def maximise(problem: Problem, job: Job) -> tuple[np.ndarray, np.ndarray, float]:

@@ -18,7 +18,7 @@ from jaxcop.copulas.dcc.structure import Form
 from jaxcop.errors import InputError
 from jaxcop.estimates import Estimates
 from jaxcop.job import Job
-from jaxcop_kernels import dcc
+from jaxcop_kernels import circle, dcc
 from jaxcop_kernels.compilation import jit
 
 _START = {"b": 0.96, "a": 0.012, "g": 0.01, "nu": 12.0}
@@ -116,7 +116,7 @@ class Posterior:
             joint, uses = dcc.log_density(recursion, form.window, x, data.seen, nu), 1
         else:
             joint = dcc.pairwise_log_density(recursion, form.window, x, data.seen, nu, data.offsets)
-            uses = 2 * dcc.pair_shares(data.offsets, x.shape[1]).sum()
+            uses = 2 * circle.shares(data.offsets, x.shape[1]).sum()
         return joint + uses * (data.seen * margins).sum(1), x
 
     def log_density(self, position: Array, data: Data, scores: Array | None = None) -> Array:
@@ -158,10 +158,8 @@ class Problem:
                 f"The correlation matrix of {series} series over {days} days is not of full rank. Add days, "
                 "drop duplicate series, or use copula.targeting=true with some copula.shrinkage."
             )
-        offsets = sample.offsets(series, spec.pairs) if spec.likelihood == "composite" else None
-        self.pairs = (
-            1 if offsets is None else round(series * dcc.pair_shares(offsets, series).sum())
-        )
+        offsets = circle.offsets(series, spec.pairs) if spec.likelihood == "composite" else None
+        self.pairs = 1 if offsets is None else circle.pairs(offsets, series)
         share = sample.asymmetry_share(x) if "g" in found else 0.5
         structure.require_room(found, share)
         if "rho" in spec.priors and job.inference.method == "mle":

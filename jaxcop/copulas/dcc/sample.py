@@ -54,13 +54,6 @@ def shrinkage(x: np.ndarray, seen: np.ndarray) -> float:
     return float(min(variance.sum() / (((rho - rho.mean()) ** 2).sum() + 1e-12), 1))
 
 
-def offsets(series: int, most: int) -> np.ndarray:
-    """Steps round a circle of the series that give all pairs, or about `most` in which every series counts equally."""
-    return np.arange(
-        1, 1 + (series // 2 if series * (series - 1) // 2 <= most else max(most // series, 1))
-    )
-
-
 def asymmetry_share(x: np.ndarray) -> float:
     """How much of the persistence a unit of g uses up while the intercept stays positive definite."""
     negative, ridge = np.minimum(x, 0), 1e-3 * len(x) * np.eye(x.shape[1])

@@ -154,9 +154,8 @@ class _Stages:
             by_name(by_mle, self.point[by_mle], self.errors[by_mle]),
             dict(zip(names, fixed[by_mle].T, strict=True)),
         )
+        report = estimates.within(report, *(end[by_mle].T.ravel() for end in self.limits))
         table = report.table
-        table["lower"] = np.maximum(table["lower"], self.limits.low[by_mle].T.ravel())
-        table["upper"] = np.minimum(table["upper"], self.limits.high[by_mle].T.ravel())
         if not self.sampled:
             return report
         draws = by_name(~by_mle, np.concatenate(self.sampled, 2))

@@ -82,7 +82,9 @@ def sample(stage: str, window: int, data: Data, start: np.ndarray, job: Job) -> 
         )
     target, plan = Posterior(window), job.plan(*_LENGTH[method])
     if method == "ram":
-        first = robust_metropolis.initial(position, scale, data.wiring.count if data.wiring else start.shape[-2])
+        first = robust_metropolis.initial(
+            position, scale, data.wiring.count if data.wiring else start.shape[-2]
+        )
         return job.sample(
             stage, robust_metropolis.RobustMetropolis(target, batched), first, data, plan
         )

@@ -137,5 +137,10 @@ def learn(scores: np.ndarray, limits: Limits, window: int, iterations: int, job:
         "edge_frequency": np.mean(
             [dags.adjacency(graph) for trace in traces for graph in trace], 0
         ),
-        "score_trace": np.array([[score.known[graph] for graph in first + second] for first, second in zip(warm, traces, strict=True)]),
+        "score_trace": np.array(
+            [
+                [score.known[graph] for graph in first + second]
+                for first, second in zip(warm, traces, strict=True)
+            ]
+        ),
     }

@@ -15,6 +15,7 @@ from jaxcop.margins.garch import mcmc, mle
 from jaxcop.margins.garch.fitted import GarchFit, state_arrays
 from jaxcop.margins.garch.form import Form
 from jaxcop.margins.garch.spec import Garch
+from jaxcop.sandwich import rank_influence
 from jaxcop_kernels import garch
 from jaxcop_kernels.compilation import jit
 
@@ -148,18 +149,6 @@ class Problem:
 
 def _standardised(residuals: np.ndarray) -> np.ndarray:
     return (residuals - np.nanmean(residuals, 0)) / np.nanstd(residuals, 0)
-
-
-def rank_influence(slopes: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Each day's effect on the same sums through the ranks: it lifts the uniform of every larger residual by 1 / n."""
-    found = np.zeros(slopes.shape[:2][::-1])
-    for slope, score in zip(np.moveaxis(slopes, -1, 0), scores.T, strict=True):
-        order = np.argsort(-score)[: np.count_nonzero(~np.isnan(score))]
-        lifted = np.cumsum(
-            slope[:, order] * np.sqrt(2 * np.pi) * np.exp(score[order] ** 2 / 2), 1
-        ).T / len(order)
-        found[order] += lifted - lifted.mean(0)
-    return found
 
 
 def estimate(

@@ -1,0 +1,1 @@
+"""The max-copula of Zhao and Zhang, and the mixture that they compare it with."""

@@ -1,0 +1,128 @@
+"""The parametric bootstrap: refitted estimates, and the Cramer-von Mises test of Genest, Remillard and Beaudoin (2009)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from jaxcop import progress
+from jaxcop.copulas.maximum import fitted
+from jaxcop.copulas.maximum.likelihood import Likelihood
+from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.job import Job, stream
+from jaxcop_samplers import lbfgs
+from jaxcop_samplers.threads import thread_map
+
+_CELLS_AT_ONCE = 4_000_000
+# The model's CDF is the share of this many simulated rows a day, and at most this many in all.
+_ROWS_A_DAY, _MOST_ROWS = 10, 50_000
+# With more series than this a joint CDF is nearly always 0, so the statistic is summed over triples.
+_MOST_JOINT, _TRIPLES = 5, 12
+
+
+class Bootstrap(NamedTuple):
+    """The replications' positions and which settled, and the test's statistic and p-value."""
+
+    positions: np.ndarray
+    converged: np.ndarray
+    statistic: float
+    p_value: float
+
+
+def shares_below(points: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """For each point, the share of the `reference` rows that are at or below it in every column.
+
+    Each point has a bit for each row. In one column's order, a point's bits are the last point's and a few more.
+    """
+    row, found = np.arange(len(reference)), None
+    for own, theirs in zip(points.T, reference.T, strict=True):
+        order = np.argsort(own)
+        bits = np.zeros((len(points) + 1, -(-len(row) // 64)), np.uint64)
+        np.bitwise_or.at(
+            bits,
+            (np.searchsorted(own[order], theirs), row // 64),
+            np.uint64(1) << (row % 64).astype(np.uint64),
+        )
+        below = np.bitwise_or.accumulate(bits)[np.argsort(order)]
+        found = below if found is None else found & below
+    return np.bitwise_count(np.asarray(found)).sum(1) / len(reference)
+
+
+def _ranked(scores: np.ndarray) -> np.ndarray:
+    return special.ndtri(
+        stats.rankdata(scores, axis=0, nan_policy="omit") / (1 + (~np.isnan(scores)).sum(0))
+    )
+
+
+def _statistic(scores: np.ndarray, simulated: np.ndarray, subsets: list[np.ndarray]) -> float:
+    """The squared distance between the empirical copula of the losses and the model's."""
+    total = 0.0
+    for columns in subsets:
+        own = scores[:, columns]
+        if len(own := own[~np.isnan(own).any(1)]):
+            own, theirs = -_ranked(own), -_ranked(simulated[:, columns])
+            total += ((shares_below(own, own) - shares_below(own, theirs)) ** 2).sum()
+    return total
+
+
+def run(
+    structure: Structure, position: np.ndarray, curvature: np.ndarray, scores: np.ndarray, job: Job
+) -> Bootstrap:
+    """Simulate panels with the sample's gaps, rank them, and refit them side by side."""
+    (days, series), count = scores.shape, structure.spec.bootstrap
+    order, key = job.rng("triples").permutation(series), stream(job.inference.seed, "bootstrap")
+    subsets = (
+        [order]
+        if series <= _MOST_JOINT
+        else list(order[: series // 3 * 3].reshape(-1, 3)[:_TRIPLES])
+    )
+    sizes, axes = np.linalg.eigh(curvature)
+    whiten = axes / np.sqrt(np.maximum(np.abs(sizes), 1.0))
+
+    def simulate(number: int, at: np.ndarray, rows: int) -> np.ndarray:
+        return np.asarray(
+            fitted.sample(
+                structure.shape,
+                rows,
+                jax.random.fold_in(key, number),
+                structure.values(at),
+                structure.members,
+            )
+        )
+
+    def statistic(number: int, at: np.ndarray, panel: np.ndarray) -> float:
+        return _statistic(
+            panel, simulate(count + 1 + number, at, min(_ROWS_A_DAY * days, _MOST_ROWS)), subsets
+        )
+
+    observed, found = statistic(-1, position, scores), list[Any]()
+    chunk = int(np.clip(_CELLS_AT_ONCE // scores.size, 1, count))
+    with progress.track("Bootstrapping", count, job.show_progress) as show:
+        for first in range(0, count, chunk):
+            numbers = range(first, first + chunk)
+            panels = np.stack(
+                [_ranked(simulate(number, position, days) + 0 * scores) for number in numbers]
+            )
+            objective = Likelihood(structure, panels)
+            objective.compile()
+
+            def whitened(
+                white: np.ndarray, which: np.ndarray, objective: Likelihood = objective
+            ) -> Any:
+                value, gradient = objective(position + white @ whiten.T, which)
+                return value, gradient @ whiten
+
+            white, _, settled = lbfgs.minimise(
+                whitened, np.zeros((chunk, len(position))), 1e-4, longest=3.0
+            )
+            ends = position + white @ whiten.T
+            tests = thread_map(
+                lambda task: statistic(*task), zip(numbers, ends, panels, strict=True)
+            )
+            found += zip(ends, settled, tests, strict=True)
+            show(min(first + chunk, count), "replications")
+    positions, converged, statistics = map(np.array, zip(*found[:count], strict=True))
+    return Bootstrap(
+        positions, converged, observed, (1 + (statistics >= observed).sum()) / (1 + count)
+    )

@@ -1,0 +1,161 @@
+"""Estimate a max-copula: starting points, the composite likelihood's maximum, and the report."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from jaxcop import estimates, sandwich
+from jaxcop.copulas.maximum import uncertainty
+from jaxcop.copulas.maximum.fitted import MaxFit
+from jaxcop.copulas.maximum.likelihood import Likelihood
+from jaxcop.copulas.maximum.spec import Max
+from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.errors import InputError, listed
+from jaxcop.estimates import Estimates
+from jaxcop.job import Job
+from jaxcop_samplers import lbfgs
+
+_ROUGH, _FINE = 1e-2, 1e-5
+# A component whose Kendall's tau (or for a t, correlation) is under this counts as independence.
+_INDEPENDENT = 0.05
+# The widest sd of an angle in the draws, and how many of them give the standard errors.
+_WIDEST, _DRAWS = 0.5, 2000
+
+
+def _starts(structure: Structure, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Loadings from the first principal component, with the weight `c` in the middle and then to either side."""
+    x, shape, members = np.nan_to_num(scores), structure.shape, structure.members
+    sizes, axes = np.linalg.eigh(x.T @ x / np.sqrt(np.outer((x**2).sum(0), (x**2).sum(0))))
+    loading = np.bincount(
+        members.beta, axes[:, -1] * np.sqrt(max(sizes[-1] - 1, 0.01))
+    ) / np.bincount(members.beta)
+    loading = (loading * np.copysign(1, loading[0])).clip(-0.9, 0.9)
+    tau, found = max(2 / np.pi * np.arcsin(loading.mean() ** 2), 0.1), list[np.ndarray]()
+    for c in [0.5, 0.8, 0.2, *rng.uniform(0.1, 0.9, structure.spec.starts)][
+        : structure.spec.starts
+    ]:
+        scaled = {"c": c, "beta": loading, "gamma": 0.2, "nu": -0.125}
+        if "alpha" in structure.axes:
+            scaled["alpha"] = tau + 0.1 * np.sign(np.arange(len(structure.axes["alpha"].labels)))
+        values = {
+            name: shape.scale(name)[1](scaled[name] + 0 * own.low)
+            for name, own in structure.ends.items()
+        }
+        found.append(
+            structure.position(values, 0.01)
+            + 0.05 * bool(found) * rng.standard_normal(structure.size)
+        )
+    return np.array(found)
+
+
+def _choose(structure: Structure, ends: np.ndarray, values: np.ndarray, job: Job) -> np.ndarray:
+    """The highest optimum, passing over those whose second component is independence unless they are asked for."""
+    best = values.argmin()
+    if structure.spec.optimum == "highest" or len(structure.spec.components) == 1:
+        return ends[best]
+    alpha = structure.stacked(ends)["alpha"].max(1)
+    dependent = np.where(structure.shape.scale("alpha")[0](alpha) > _INDEPENDENT, values, np.inf)
+    if not np.isfinite(dependent.min()):
+        return ends[best]
+    if (gain := dependent.min() - values[best]) > 1:
+        job.warn(
+            f"The composite likelihood is {gain:.1f} a pair higher at another maximum, where copula.alpha is {alpha[best]:.2f} and the "
+            "second component adds no dependence. This fit keeps that dependence; copula.optimum=highest takes the other."
+        )
+    return ends[dependent.argmin()]
+
+
+def _maximise(
+    structure: Structure, objective: Likelihood, scores: np.ndarray, job: Job
+) -> np.ndarray:
+    """Every start climbs roughly, on some of the pairs; the best then climbs on all."""
+    if not structure.size:
+        return np.zeros(0)
+    if "position" in (previous := job.previous.get("copula", {})):
+        best = structure.position(structure.values(previous["position"]), 1e-3)
+    else:
+        starts = _starts(structure, scores, job.rng("starts"))
+        ends, values, _ = lbfgs.minimise(partial(objective, parts=1), starts, _ROUGH)
+        best = _choose(structure, ends, np.nan_to_num(values, nan=np.inf), job)
+    ends, values, settled = lbfgs.minimise(objective, best[None], _FINE)
+    if not np.isfinite(values[0]):
+        raise InputError("The composite likelihood is not finite at any start. Check copula.fixed.")
+    if not settled[0]:
+        job.warn(
+            "The copula's optimiser did not settle, so its estimates cannot be trusted. Raise copula.starts."
+        )
+    return ends[0]
+
+
+def _caveats(structure: Structure, point: dict[str, np.ndarray]) -> list[str]:
+    found, units = [], len(structure.groups) if structure.shape.blocks else len(structure.names)
+    if "beta" in point and units == 2 and structure.bounded["beta"].is_free.all():
+        found.append(
+            "With two series or groups, only the correlations that copula.beta implies are identified. Fix one entry."
+        )
+    if "c" in point and structure.bounded["c"].free and not 0.01 < point["c"][0] < 0.99:
+        alone = structure.spec.components[int(point["c"][0] < 0.5)]
+        found.append(
+            f"copula.c is {point['c'][0]:.3f}, so the other component's parameters mean little. Try copula.family={alone}."
+        )
+    return found
+
+
+def estimate(
+    spec: Max, scores: np.ndarray, names: Sequence[str], job: Job
+) -> tuple[MaxFit, Estimates]:
+    """The estimate, with errors from the sandwich or the bootstrap. Forecasts draw from the same."""
+    structure, days = Structure(spec, names), np.count_nonzero(~np.isnan(scores).all(1))
+    objective = Likelihood(structure, scores[None])
+    objective.compile()
+    position = _maximise(structure, objective, scores, job)
+    point, value = structure.values(position), -objective(position[None], np.zeros(1, int))[0][0]
+    job.warn(*_caveats(structure, point))
+    if alone := [
+        label
+        for label, size in zip(structure.groups, np.bincount(structure.members.group), strict=True)
+        if size == 1
+    ]:
+        job.note(f"{listed(alone)}: a group of one series has no gamma or alpha of its own.")
+    found = uncertainty.Sandwich(*np.zeros((2, 0, 0)))
+    if structure.size:
+        found = uncertainty.estimate(structure, position, scores, objective.offsets, job)
+    effective = float(np.trace(found.curvature @ found.covariance))
+    arrays = {
+        "position": position,
+        "days": np.array(len(scores)),
+        "criteria": np.array([value, structure.size, effective, days]),
+    }
+    draws = structure.stacked(
+        position + sandwich.shifts(found.covariance, _DRAWS, job.rng("copula"), _WIDEST)
+    )
+    # Central ranges, since a skewed map such as alpha's gives a few draws far out.
+    errors = {
+        name: np.ptp(np.quantile(draws[name], [0.1587, 0.8413], 0), axis=0) / 2 for name in point
+    }
+    if spec.bootstrap:
+        from jaxcop.copulas.maximum import bootstrap
+
+        with job.timed("bootstrap"):
+            again = bootstrap.run(structure, position, found.curvature, scores, job)
+        if failed := np.count_nonzero(~again.converged):
+            job.warn(
+                f"The optimiser did not settle in {failed} of the bootstrap's replications. They are kept."
+            )
+        draws = structure.stacked(again.positions)
+        arrays |= {f"sandwich_{name}": error for name, error in errors.items()}
+        errors = {name: draws[name].std(0, ddof=min(1, spec.bootstrap - 1)) for name in point}
+        arrays |= {f"bootstrap_{name}": error for name, error in errors.items()}
+        arrays["test"] = np.array([again.statistic, again.p_value])
+    count = len(next(iter(draws.values())))
+    kept = np.linspace(
+        0, count, min(job.inference.kept or spec.kept, count), endpoint=False
+    ).astype(int)
+    arrays |= {name: values[kept] for name, values in draws.items()}
+    rows = {name: (axis, point[name], errors[name]) for name, axis in structure.axes.items()}
+    report = estimates.from_optimum(
+        "copula", rows, {name: own.at < 0 for name, own in structure.ends.items()}
+    )
+    limits = (np.concatenate([own[end] for own in structure.ends.values()]) for end in (0, 1))
+    return MaxFit(spec, names, arrays), estimates.within(report, *limits)

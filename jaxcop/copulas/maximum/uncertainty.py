@@ -1,0 +1,131 @@
+"""The sandwich covariance of a composite likelihood estimate (Zhao and Zhang's theorem 3).
+
+A pair's density depends on a few numbers: `c`, `nu` and the strengths. Differences in those, carried to the
+position by the chain rule, cost the same however many parameters the model has.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxcop import sandwich
+from jaxcop.copulas.maximum import likelihood
+from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.job import Job
+from jaxcop_kernels import circle
+from jaxcop_samplers.threads import thread_map
+
+_STEP = 1e-4
+
+
+class Sandwich(NamedTuple):
+    """The position's covariance, and minus the Hessian of the likelihood a pair."""
+
+    covariance: np.ndarray
+    curvature: np.ndarray
+
+
+def _are_ranks(scores: np.ndarray) -> bool:
+    ranks = pd.DataFrame(scores).rank().to_numpy()
+    return bool(
+        np.nanmax(np.abs(special.ndtr(scores) * (1 + (~np.isnan(scores)).sum(0)) - ranks)) < 1.01
+    )
+
+
+class _Differences:
+    """The derivatives of a block's log densities in its pairs' numbers, and in their scores."""
+
+    def __init__(self, structure: Structure, position: np.ndarray, scores: np.ndarray) -> None:
+        self._structure, self._own = structure, np.arange(scores.shape[1])
+        self._values = structure.values(position)
+        self._ends = [
+            [structure.values(position + sign * shift) for shift in _STEP * np.eye(len(position))]
+            for sign in (1, -1)
+        ]
+        self._used = [i for i, name in enumerate(("c", "nu")) if name in structure.ends]
+        self._used += range(2, 2 + len(structure.spec.components))
+        self._panels, self._sides = (
+            [likelihood.depths(scores + shift) for shift in (0, _STEP)],
+            dict[Any, Any](),
+        )
+
+    def _numbers(self, values: Any, partners: np.ndarray) -> np.ndarray:
+        c, nu, strengths = self._structure.shape.of_pairs(
+            np, values, self._structure.members, self._own, partners
+        )
+        return np.stack(np.broadcast_arrays(c, nu, *strengths))
+
+    def _at(
+        self,
+        numbers: np.ndarray,
+        partners: np.ndarray,
+        moved: tuple[int, ...],
+        shifted: tuple[int, int] = (0, 0),
+    ) -> np.ndarray:
+        numbers = (
+            numbers + _STEP * np.bincount(np.array(moved, int), minlength=len(numbers))[:, None]
+        )
+        form, (c, nu) = self._structure.shape.form, numbers[:2, 0]
+        for panel in shifted:
+            if (c, nu, panel) not in self._sides:
+                self._sides[c, nu, panel] = likelihood.side(form, c, nu, *self._panels[panel])
+        one, other = (self._sides[c, nu, panel] for panel in shifted)
+        return likelihood.block(form, c, nu, numbers[2:], one, other, partners)
+
+    def __call__(self, offset: int) -> tuple[np.ndarray, ...]:
+        """The (series, k, position) Jacobian, and the slopes: by day, second ones summed, and in each side's score."""
+        partners, used = (self._own + offset) % len(self._own), self._used
+        numbers = self._numbers(self._values, partners)
+        up, down = (
+            np.stack([self._numbers(values, partners)[used] for values in end])
+            for end in self._ends
+        )
+
+        def slopes(shifted: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            base = self._at(numbers, partners, (), shifted)
+            return base, np.stack(
+                [self._at(numbers, partners, (k,), shifted) - base for k in used], 1
+            )
+
+        (base, first), second = slopes((0, 0)), np.empty((len(partners), len(used), len(used)))
+        for i, j in itertools.combinations_with_replacement(range(len(used)), 2):
+            change = (
+                self._at(numbers, partners, (used[i], used[j])) - base - first[:, i] - first[:, j]
+            )
+            second[:, i, j] = second[:, j, i] = change.sum(1) / _STEP**2
+        crossed = ((slopes(shifted)[1] - first) / _STEP**2 for shifted in ((1, 0), (0, 1)))
+        return (up - down).T / (2 * _STEP), first / _STEP, second, *crossed
+
+
+def estimate(
+    structure: Structure, position: np.ndarray, scores: np.ndarray, offsets: np.ndarray, job: Job
+) -> Sandwich:
+    """The margins' estimation is allowed for where they can say how, and so are ranks given as uniforms."""
+    (days, series), size, differences = (
+        scores.shape,
+        len(position),
+        _Differences(structure, position, scores),
+    )
+    by_day, hessian, in_scores = (
+        np.zeros((days, size)),
+        np.zeros((size, size)),
+        np.zeros((series, size, days)),
+    )
+    for some in np.split(offsets, range(1, len(offsets), 4)):
+        for offset, (jacobian, first, second, left, right) in zip(
+            some, thread_map(differences, some), strict=True
+        ):
+            weighted = jacobian * circle.shares(offset, series) / circle.pairs(offsets, series)
+            by_day += np.tensordot(first, weighted, ((0, 1), (0, 1)))
+            hessian += np.tensordot(second @ jacobian, weighted, ((0, 1), (0, 1)))
+            in_scores += weighted.swapaxes(1, 2) @ left
+            in_scores += np.roll(weighted, offset, 0).swapaxes(1, 2) @ np.roll(right, offset, 0)
+    by_day -= by_day.mean(0)
+    if job.first_stage is not None:
+        by_day += job.first_stage(in_scores.transpose(1, 2, 0))
+    elif _are_ranks(scores):
+        by_day += sandwich.rank_influence(in_scores.transpose(1, 2, 0), scores)
+    return Sandwich(sandwich.covariance(hessian, by_day), -hessian)
