@@ -112,7 +112,7 @@ def tune(design: Design, settings: tuple[tuple[int, int, int], ...]) -> None:
             {},
         )
         first = runner.begin(
-            start.first_states(sampler, data, design.scores, cores(), np.random.default_rng(0))
+            start.first_states(sampler, data, design.scores, cores(), np.random.default_rng(0), {})
         )
         chains = runner.run(
             sampler,

@@ -7,7 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxcop import copulas, margins
+    from jaxcop import copulas, margins, plots, portfolio
+    from jaxcop.backtest.comparison import compare
+    from jaxcop.backtest.result import Backtest
     from jaxcop.data.groups import read_groups
     from jaxcop.data.panel import read_panel
     from jaxcop.errors import InputError, JaxcopWarning
@@ -18,19 +20,25 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Backtest",
     "Fit",
     "InputError",
     "JaxcopWarning",
     "Model",
     "Scenarios",
+    "compare",
     "copulas",
     "load",
     "margins",
+    "plots",
+    "portfolio",
     "read_groups",
     "read_panel",
 ]
 
 _HOMES = {
+    "Backtest": "backtest.result",
+    "compare": "backtest.comparison",
     "Fit": "fit",
     "InputError": "errors",
     "JaxcopWarning": "errors",

@@ -74,6 +74,10 @@ class Fitted(ABC, Generic[S]):
     def __init__(self, spec: S, names: Sequence[str], arrays: Arrays) -> None:
         self.spec, self.names, self.arrays = spec, list(names), arrays
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Caches hold device arrays, and do not travel."""
+        return type(self), (self.spec, self.names, self.arrays)
+
     def with_arrays(self, **changes: np.ndarray) -> Self:
         """A copy with some arrays replaced."""
         return type(self)(self.spec, self.names, self.arrays | changes)

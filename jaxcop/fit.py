@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from jaxcop.model import Model
 from jaxcop.paths import Selector, band, check_share, sample_quantile_dependence
 from jaxcop.precision import float64
 from jaxcop.risk.scenarios import Scenarios
-from jaxcop.risk.simulator import Simulator, seeded
+from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -297,6 +297,15 @@ class Fit:
         history = self._history.extended(frame, filtered, log_scores)
         return replace(self, _margins=margins, _copula=copula, _history=history)
 
+    @property
+    def _group_of(self) -> dict[str, str] | None:
+        members = self._select.groups.items() if self.model.copula.groups else ()
+        return {self._copula.names[i]: label for label, columns in members for i in columns} or None
+
+    def _holds_factors(self, weights: Any) -> bool:
+        names = weights.keys() if isinstance(weights, Mapping | pd.Series) else ()
+        return any(name in names for name in self.model.copula.observed_factors)
+
     def _simulator(self, factors: bool = True) -> Simulator:
         gone = checks.delisted(self._history.data)
         if gone:
@@ -323,19 +332,90 @@ class Fit:
         """
         self._need_margins("returns to forecast. Use simulate for future uniforms")
         size = whole_number("horizon", horizon), whole_number("draws", draws)
-        return Scenarios(self._simulator(include_factors), self._history.data.index, *size, seed)
+        return Scenarios(
+            self._simulator(include_factors), self._history.data.index, *size, seed, self._group_of
+        )
+
+    @float64
+    def stress(
+        self,
+        given: str = "market",
+        *,
+        quantile: float | None = None,
+        value: float | None = None,
+        beyond: bool = True,
+        draws: int = 20_000,
+        seed: int = 0,
+        include_factors: bool = False,
+    ) -> Scenarios:
+        """The next day's scenarios, given that a series or the `"market"` factor is beyond (or else at) a
+        `quantile` of its forecast, or a simple return `value`."""
+        from jaxcop.risk.stress import Condition, Stressed
+
+        margins, left_out = (
+            self._need_margins("returns to stress"),
+            self._simulator(include_factors).left_out,
+        )
+        simulator = Stressed(
+            margins,
+            self._copula,
+            self.model.flip,
+            left_out,
+            Condition(given, quantile, value, beyond),
+        )
+        return Scenarios(
+            simulator,
+            self._history.data.index,
+            1,
+            whole_number("draws", draws),
+            seed,
+            self._group_of,
+        )
+
+    def stress_test(
+        self,
+        given: str = "market",
+        *,
+        quantile: float | None = None,
+        value: float | None = None,
+        weights: Any = None,
+        level: float = 0.05,
+        draws: int = 20_000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The next day's risk under stress, for the portfolio and each asset. The `quantile` is 0.05 unless given.
+
+        `var` is unconditional. `conditional_var`, `conditional_cvar` and `mes` (the mean loss) are given that the
+        series is beyond the level. `covar` is the VaR given that it is at it, and `delta_covar` its rise from the median.
+        """
+        from jaxcop.risk import stress
+
+        shared: dict[str, Any] = {
+            "draws": draws,
+            "seed": seed,
+            "include_factors": self._holds_factors(weights),
+        }
+        quantile = 0.05 if quantile is None and value is None else quantile
+        under = partial(self.stress, given, quantile=quantile, value=value, **shared)
+        return stress.table(self.forecast(**shared), under, weights, level)
 
     @float64
     def simulate(self, days: int, seed: int = 0) -> pd.DataFrame:
         """One future path of log returns (or uniforms), under a posterior draw that the seed picks."""
         simulator, days = self._simulator(), whole_number("days", days)
-        key = seeded(seed, "simulate")
+        key = key_pairs(seeded(seed, "simulate"))[0]
         path = simulator.run(
             key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days
         )
         return pd.DataFrame(
             path[0], checks.following(self._history.data.index, days), simulator.assets
         )
+
+    def report(self, path: str | os.PathLike[str] | None = None, *, weights: Any = None) -> str:
+        """One self-contained HTML page, also written to `path` if that is given. `weights` are equal by default."""
+        from jaxcop.report import fit_page, page
+
+        return page.deliver(fit_page.build(self, weights), path)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a run folder. An existing run is replaced only with `overwrite`."""

@@ -3,19 +3,19 @@
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcop import limits, posterior
+from jaxcop import leftover, limits, posterior
+from jaxcop.copulas import bifactor
 from jaxcop.data import checks
-from jaxcop.errors import InputError
 from jaxcop.fit import Fit
 from jaxcop.history import History, signs, uniform_days
-from jaxcop.job import Job
+from jaxcop.job import Job, stream
 from jaxcop.model import Model
 from jaxcop.precision import float64
 from jaxcop.provenance import describe_run, identity
@@ -42,7 +42,12 @@ def _in_two_stages(
     else:
         with job.timed("margins"), ThreadPoolExecutor(1) as helper:
             # Whatever goes wrong in there goes wrong again in the copula's fit, which reports it.
-            helper.submit(float64(model.copula.compile_ahead), len(frame), names, job.inference)
+            helper.submit(
+                float64(model.copula.provisional(names).compile_ahead),
+                len(frame),
+                names,
+                job.inference,
+            )
             margins, filtered, reports["margins"] = model.margins.fit(
                 values, names, job, extra["margins"]
             )
@@ -50,10 +55,15 @@ def _in_two_stages(
     flips, through_margins = signs(names, model.flip), job.first_stage
     if through_margins is not None:
         job.first_stage = lambda slopes: through_margins(slopes * flips)
+    spec, scores = model.copula, filtered.scores * flips
     with job.timed("copula"):
-        copula, reports["copula"] = model.copula.fit(
-            filtered.scores * flips, names, job, extra["copula"]
-        )
+        if spec.groups == "auto":
+            groups, how = bifactor.learn_groups(scores, names)
+            job.note(how)
+            spec = spec.replace(groups=groups)
+        copula, reports["copula"] = spec.fit(scores, names, job, extra["copula"])
+    with job.timed("residual check"):
+        job.warn(*leftover.check(stream(job.inference.seed, "residual check"), copula, scores))
     return margins, filtered, copula, reports
 
 
@@ -81,6 +91,8 @@ def _estimate(
     info = describe_run(model, job, frame, extra) | {
         "source": {k: v for k, v in source.items() if k != "warnings"}
     }
+    if model.copula.groups == "auto":
+        model, info = replace(model, copula=copula.spec), info | {"groups": copula.spec.groups}
     return Fit(model, margins, copula, history, table, posterior.datasets(reports), info)
 
 
@@ -92,29 +104,30 @@ def fit_model(
     destination: Destination | None = None,
     source: Mapping[str, Any] | None = None,
     covariates: Any = None,
+    previous: Fit | None = None,
 ) -> Fit:
     """Check everything that can be checked, and only then estimate.
 
     `source` says how the data were read, so that `jaxcop update` reads later files the same way.
+    Estimation starts from `previous`, an earlier fit of the same model, if that has the same series.
     """
     fewest = None if model.margins is None else model.margins.fewest_days
     doubts = checks.check_for_fit(frame, fewest, (source or {}).get("files", ()))
-    signs(list(frame.columns), model.flip)
     extra = model._covariates(frame, covariates)
-    model.copula.check(list(frame.columns))
-    inference = inference.replace(method=model.copula.method(inference, frame.shape[1]))
-    if inference.joint and not (
-        model.margins and model.margins.allows_joint and model.copula.allows_joint
-    ):
-        raise InputError(
-            "inference.joint needs the dcc copula, and GARCH-family margins that are not empirical."
-        )
+    inference = model._check(list(frame.columns), inference)
     limits.check_memory(
-        model.copula.memory(len(frame), list(frame.columns), inference),
+        model.copula.provisional(list(frame.columns)).memory(
+            len(frame), list(frame.columns), inference
+        ),
         f"A fit of {frame.shape[1]} series over {len(frame)} days",
         "Lower inference.draws, inference.chains or inference.kept, or use fewer series or days",
     )
     job = Job(inference, progress, warnings=list((source or {}).get("warnings", [])))
+    if previous is not None and previous._copula.names == list(frame.columns):
+        job.previous = {
+            "copula": previous._copula.arrays,
+            "margins": previous._margins.arrays if previous._margins else {},
+        }
     if destination is None:
         job.warn(*doubts)
         return _estimate(model, frame, job, source or {}, extra)
@@ -123,7 +136,7 @@ def fit_model(
     with folder.locked(path):
         job.checkpoints = Checkpoints(path, wanted)
         if job.checkpoints.finished(destination.resume, destination.overwrite):
-            return run.load(path)
+            return run.load_fit(path)
         job.warn(*doubts)
         with job.checkpoints.active():
             fit = _estimate(model, frame, job, source or {}, extra)

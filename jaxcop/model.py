@@ -15,11 +15,13 @@ from jaxcop.copulas.base import Copula
 from jaxcop.data import checks
 from jaxcop.data.covariates import as_table, select
 from jaxcop.errors import InputError
+from jaxcop.history import signs
 from jaxcop.margins import Garch
 from jaxcop.margins.base import Margin
-from jaxcop.schema import Inference, Simulation
+from jaxcop.schema import Backtesting, Inference, Portfolio, Simulation
 
 if TYPE_CHECKING:
+    from jaxcop.backtest.result import Backtest
     from jaxcop.fit import Fit
     from jaxcop.simulation import Simulated
 
@@ -71,10 +73,69 @@ class Model:
             raise InputError("resume=True needs out=, the folder that holds the checkpoints.")
         destination = None if out is None else Destination(out, resume, overwrite)
         frame = checks.as_frame(returns)
-        model = replace(self, margins=None) if frame.attrs.get("kind") == "uniforms" else self
         return fit_model(
-            model, frame, Inference(**inference), progress, destination, covariates=covariates
+            self._for(frame),
+            frame,
+            Inference(**inference),
+            progress,
+            destination,
+            covariates=covariates,
         )
+
+    def backtest(
+        self,
+        returns: Any,
+        *,
+        covariates: Any = None,
+        limits: Mapping[str, Any] | None = None,
+        inference: Mapping[str, Any] | None = None,
+        progress: bool = True,
+        out: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        scheduler: Any = None,
+        **settings: Any,
+    ) -> Backtest:
+        """Forecast a portfolio's risk through the past, each time from the days before.
+
+        Other keywords are the `backtest` settings: `start`, `window`, `refit_every`, `horizon`,
+        `rebalance_every`, `levels`, `draws`, `portfolio` and `step_out`. `limits` holds `portfolio`
+        settings, and `inference` those of each fit. With `out`, finished windows are kept there for
+        `resume`. `scheduler` is a Dask address or client.
+        """
+        from jaxcop.backtest import engine
+
+        sections = Backtesting(**settings), Portfolio(**limits or {}), Inference(**inference or {})
+        frame = checks.as_frame(returns)
+        return engine.run(
+            self._for(frame),
+            frame,
+            covariates,
+            sections,
+            progress,
+            out,
+            resume,
+            overwrite,
+            scheduler,
+        )
+
+    def _for(self, frame: pd.DataFrame) -> Model:
+        return replace(self, margins=None) if frame.attrs.get("kind") == "uniforms" else self
+
+    def _check(self, names: Sequence[str], inference: Inference) -> Inference:
+        """Refuse settings that do not fit these series or each other, and settle the method."""
+        signs(names, self.flip)
+        self.copula.provisional(names).check(names)
+        inference = inference.replace(method=self.copula.method(inference, len(names)))
+        if inference.joint and self.copula.groups == "auto":
+            raise InputError("inference.joint cannot learn groups, and the dcc copula needs none.")
+        if inference.joint and not (
+            self.margins and self.margins.allows_joint and self.copula.allows_joint
+        ):
+            raise InputError(
+                "inference.joint needs the dcc copula, and GARCH-family margins that are not empirical."
+            )
+        return inference
 
     def _covariates(self, panel: pd.DataFrame, given: Any) -> dict[str, np.ndarray]:
         """The (days, covariates, series) values that the `margins` and the `copula` take."""
@@ -104,6 +165,8 @@ class Model:
             raise InputError(
                 "A model with covariates can be simulated only from a fit: use Fit.simulate."
             )
+        if self.copula.groups == "auto":
+            raise InputError("Groups can be learnt only from data. Give them, to simulate.")
         count = len(series) if isinstance(series, Sequence) else series
         given = {name: np.asarray(value).tolist() for name, value in (parameters or {}).items()}
         size = Simulation(days=days, series=count, parameters=given)

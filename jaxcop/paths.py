@@ -64,18 +64,28 @@ def sample_quantile_dependence(
         len(scores),
     )
 
-    def pairs(marked: np.ndarray) -> np.ndarray:
-        return marked[:, left].sum(1) * marked[:, right].sum(1) - marked[
+    known = ~np.isnan(scores)
+
+    def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return first[:, left].sum(1) * second[:, right].sum(1) - (first & second)[
             :, np.intersect1d(left, right)
         ].sum(1)
 
-    joint = np.stack([pairs(side <= q) / q for side in (ranks, 1 - ranks) for q in quantiles], 1)
+    def term(side: np.ndarray, q: float) -> np.ndarray:
+        """Ranks hold each series' own count in its tail fixed, so what that count explains is taken out."""
+        slope = (
+            pairs(side <= 1.5 * q, side <= 1.5 * q) - pairs(side <= q / 2, side <= q / 2)
+        ).sum() / (q * max(seen.sum(), 1))
+        own = pairs(side <= q, known) + pairs(known, side <= q)
+        return (
+            pairs(side <= q, side <= q) - slope / 2 * (own - seen * own.sum() / max(seen.sum(), 1))
+        ) / q
+
+    seen = pairs(known, known)
+    joint = np.stack([term(side, q) for side in (ranks, 1 - ranks) for q in quantiles], 1)
     counts = np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), _RESAMPLES)
-    seen, index = (
-        pairs(~np.isnan(scores)),
-        pd.MultiIndex.from_product([["lower", "upper"], quantiles], names=["tail", "quantile"]),
-    )
-    rows = band(counts @ joint / np.maximum(counts @ seen, 1)[:, None], index, coverage)
+    index = pd.MultiIndex.from_product([["lower", "upper"], quantiles], names=["tail", "quantile"])
+    rows = band(counts @ joint / np.maximum(counts @ seen, 1)[:, None], index, coverage).clip(0, 1)
     return rows.assign(estimate=joint.sum(0) / max(seen.sum(), 1)).rename(
         columns={"estimate": "sample"}
     )

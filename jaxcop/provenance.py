@@ -40,15 +40,22 @@ def identity(
     return {"settings": settings, "data_fingerprint": fingerprint(frame, covariates)}
 
 
+def environment() -> dict[str, Any]:
+    """The libraries' versions and the device."""
+    versions = {"jaxcop": __version__, "python": platform.python_version()}
+    return {
+        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+        "device": jax.devices()[0].device_kind,
+    }
+
+
 def describe_run(
     model: Model, job: Job, frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]
 ) -> dict[str, Any]:
     """The contents of `run.json`, less the format's own fields."""
-    versions = {"jaxcop": __version__, "python": platform.python_version()}
     return identity(model, job.inference, frame, covariates) | {
         "seed": job.inference.seed,
-        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
-        "device": jax.devices()[0].device_kind,
+        **environment(),
         "warnings": list(job.warnings),
         "notes": list(job.notes),
         "seconds": dict(job.seconds),

@@ -1,6 +1,7 @@
 """The uncertainty of two-step estimates: the effect of ranks, the sandwich, and draws from it."""
 
 import numpy as np
+from scipy import special
 
 
 def rank_influence(slopes: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -11,9 +12,9 @@ def rank_influence(slopes: np.ndarray, scores: np.ndarray) -> np.ndarray:
     found = np.zeros(slopes.shape[:2][::-1])
     for slope, score in zip(np.moveaxis(slopes, -1, 0), scores.T, strict=True):
         order = np.argsort(-score)[: np.count_nonzero(~np.isnan(score))]
-        lifted = np.cumsum(
-            slope[:, order] * np.sqrt(2 * np.pi) * np.exp(score[order] ** 2 / 2), 1
-        ).T / len(order)
+        own = slope[:, order] * np.sqrt(2 * np.pi) * np.exp(score[order] ** 2 / 2)
+        # A day's effect on its own uniform counts at its mean, or one extreme day would dominate.
+        lifted = (np.cumsum(own, 1) - own * special.ndtr(-score[order])).T / len(order)
         found[order] += lifted - lifted.mean(0)
     return found
 

@@ -1,9 +1,11 @@
 """The base of every settings section, and the sections that belong to no model."""
 
+import datetime
+import os
 from collections.abc import Iterable
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, ValidationError, field_validator
 
 from jaxcop.errors import InputError, suggest
 
@@ -80,3 +82,77 @@ class Simulation(Section):
     series: int = Field(20, ge=2, le=5000)
     groups: int = Field(1, ge=1, le=5000)
     parameters: dict[str, float | list[float] | dict[str, float]] = Field(default_factory=dict)
+
+
+Limit = float | dict[str, float] | None
+
+
+class Portfolio(Section):
+    """The limits of an optimal portfolio, which is always fully invested. A limit is a number, or a dict by name."""
+
+    section = "portfolio"
+
+    level: float = Field(0.05, gt=0, le=0.5)
+    long_only: bool = True
+    min_weight: Limit = None
+    max_weight: Limit = None
+    min_group: Limit = None
+    max_group: Limit = None
+    target_mean: float | None = None
+    """The least mean return over the horizon, after trading costs."""
+    turnover_cost: float = Field(0.0, ge=0, lt=1)
+    """The cost of buying or selling, as a share of the amount."""
+    penalty: Annotated[float, Field(ge=0)] | Literal["bic"] = 0.0
+    kind: Literal["simple", "log"] = "simple"
+
+
+class Backtesting(Section):
+    """When a backtest fits, forecasts and trades. All lengths are in rows."""
+
+    section = "backtest"
+    rules: ClassVar[tuple[str, ...]] = ("equal", "min-variance", "min-cvar", "min-var")
+
+    start: StrictInt | datetime.date | None = None
+    """The first target date, or the number of rows before it."""
+    window: int | None = Field(None, ge=1)
+    refit_every: int = Field(0, ge=0)
+    horizon: int = Field(1, ge=1)
+    rebalance_every: int | None = Field(None, ge=1)
+    levels: list[Annotated[float, Field(gt=0, le=0.5)]] = Field(
+        default_factory=lambda: [0.01, 0.05], min_length=1
+    )
+    draws: int = Field(10_000, ge=2)
+    portfolio: str | dict[str, float] = "equal"
+    step_out: int = Field(0, ge=0)
+
+    @field_validator("levels", mode="before")
+    @classmethod
+    def _distinct(cls, given: Any) -> Any:
+        return list(dict.fromkeys(as_names(given)))
+
+    @field_validator("portfolio", mode="before")
+    @classmethod
+    def _plain(cls, given: Any) -> Any:
+        return (
+            str(given)
+            if isinstance(given, os.PathLike)
+            else given.to_dict()
+            if hasattr(given, "to_dict")
+            else given
+        )
+
+    def model_post_init(self, context: Any, /) -> None:
+        """Refits and trades happen only where a forecast starts."""
+        for name in ("refit_every", "rebalance_every"):
+            if (getattr(self, name) or 0) % self.horizon:
+                raise ValueError(f"{name} must be a multiple of backtest.horizon.")
+
+
+class Replications(Section):
+    """The size of a simulation study."""
+
+    section = "study"
+
+    replications: int = Field(100, ge=1, le=1_000_000)
+    memory: float = Field(4.0, gt=0)
+    """The gigabytes that replications which run side by side may take."""

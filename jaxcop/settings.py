@@ -11,9 +11,9 @@ from jaxcop.copulas.base import Copula
 from jaxcop.data.settings import DataSettings
 from jaxcop.errors import InputError, suggest
 from jaxcop.margins.base import Margin
-from jaxcop.schema import Inference, Simulation
+from jaxcop.schema import Backtesting, Inference, Portfolio, Replications, Simulation
 
-_SECTIONS = ("data", "margins", "copula", "inference", "simulate")
+_SECTIONS = ("data", "margins", "copula", "inference", "simulate", "portfolio", "backtest", "study")
 Tree = dict[str, Any]
 
 
@@ -26,6 +26,9 @@ class Settings:
     copula: Copula
     inference: Inference
     simulate: Simulation
+    portfolio: Portfolio
+    backtest: Backtesting
+    study: Replications
 
 
 def choose(section: str, models: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
@@ -102,4 +105,7 @@ def gather(config: Path | None = None, overrides: Iterable[tuple[str, Any]] = ()
         choose("copula", copulas.MODELS, part["copula"]),
         Inference(**part["inference"]),
         Simulation(**part["simulate"]),
+        Portfolio(**part["portfolio"]),
+        Backtesting(**part["backtest"]),
+        Replications(**part["study"]),
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcop.errors import InputError
 from jaxcop.model import Model
 from jaxcop.precision import float64
-from jaxcop.risk.simulator import Simulator, seeded
+from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.schema import Simulation
 
 
@@ -32,7 +32,9 @@ def simulate_model(model: Model, names: Sequence[str], size: Simulation, seed: i
     if model.margins is not None:
         margins, more = model.margins.example(names, size.parameters)
         truth = pd.concat([more, truth], ignore_index=True)
-    path = Simulator(margins, copula, model.flip).run(seeded(seed, "simulate"), 0, 1, size.days)
+    path = Simulator(margins, copula, model.flip).run(
+        key_pairs(seeded(seed, "simulate"))[0], 0, 1, size.days
+    )
     dates = np.busday_offset(np.datetime64("2000-01-03"), np.arange(size.days))
     frame = pd.DataFrame(path[0], pd.DatetimeIndex(dates, name="date"), list(names))
     frame.attrs["kind"] = "uniforms" if margins is None else "log-returns"

@@ -1,8 +1,10 @@
 """What the commands do."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -15,6 +17,9 @@ from jaxcop.model import Model
 from jaxcop.settings import Settings
 from jaxcop.storage import folder
 from jaxcop.storage.text import csv_bytes
+
+if TYPE_CHECKING:
+    from jaxcop.fit import Fit
 
 
 def _groups(data: DataSettings, names: Sequence[str] = ()) -> dict[str, str]:
@@ -30,7 +35,9 @@ def build_model(settings: Settings, uniforms: bool, names: Sequence[str] = ()) -
     """The model that the settings describe."""
     copula = settings.copula
     if settings.data.groups:
-        copula = copula.replace(groups=_groups(settings.data, names))
+        copula = copula.replace(
+            groups="auto" if settings.data.groups == "auto" else _groups(settings.data, names)
+        )
     return Model(None if uniforms else settings.margins, copula, settings.data.flip)
 
 
@@ -38,6 +45,39 @@ def _tell(reading: panel.Reading) -> None:
     display.note(*reading.notes)
     for message in reading.warnings:
         warn(message)
+
+
+def read(data: Sequence[Path], settings: Settings) -> tuple[panel.Reading, Model]:
+    """The panel, with the reader's notes and warnings shown, and the model for it."""
+    reading = panel.read(list(data), settings.data)
+    _tell(reading)
+    return reading, build_model(
+        settings, reading.returns.attrs["kind"] == "uniforms", list(reading.returns.columns)
+    )
+
+
+def open_fit(path: Path) -> "Fit":
+    """A run to forecast from, with a reminder of any doubts about it."""
+    from jaxcop.storage import run
+
+    result = run.load_fit(path)
+    if result.warnings:
+        warn(
+            f"The fit had {len(result.warnings)} warning(s), listed in {path / run.MANIFEST}. The first: {result.warnings[0]}"
+        )
+    return result
+
+
+@contextmanager
+def resumable(out: Path) -> Iterator[None]:
+    """Say how to go on, if the work inside is interrupted."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        display.note(
+            f"Stopped. The checkpoint in {out} is whole: repeat the command with --resume to go on."
+        )
+        raise typer.Exit(1) from None
 
 
 def write_output(path: Path, content: bytes, overwrite: bool) -> None:
@@ -55,7 +95,7 @@ def inspect(data: Sequence[Path], settings: Settings, out: Path | None, overwrit
     reading = panel.read(list(data), settings.data)
     returns, rows = reading.returns, quality.describe(reading.returns)
     print("\n".join(reading.notes))
-    if settings.data.groups:
+    if settings.data.groups not in (None, "auto"):
         rows.insert(1, "group", rows["series"].map(_groups(settings.data, list(returns.columns))))
     uniforms = returns.attrs["kind"] == "uniforms"
     display.table("Uniforms" if uniforms else "Decimal log returns", rows)
@@ -79,16 +119,12 @@ def fit(
     progress: bool,
 ) -> None:
     """Read, fit, save and summarise."""
-    reading = panel.read(list(data), settings.data)
-    _tell(reading)
-    model = build_model(
-        settings, reading.returns.attrs["kind"] == "uniforms", list(reading.returns.columns)
-    )
+    reading, model = read(data, settings)
 
     from jaxcop.fitting import Destination, fit_model
 
-    destination = Destination(out, resume, overwrite)
-    try:
+    destination, covariates = Destination(out, resume, overwrite), settings.data.covariates
+    with resumable(out):
         result = fit_model(
             model,
             reading.returns,
@@ -96,20 +132,12 @@ def fit(
             progress,
             destination,
             reading.source,
-            settings.data.covariates,
+            covariates,
         )
-    except KeyboardInterrupt:
-        display.note(
-            f"Stopped. The checkpoint in {out} is whole: repeat the command with --resume to go on."
-        )
-        raise typer.Exit(1) from None
     display.estimates(result)
     if model.margins is not None:
         display.margin_checks(result)
-    count = len(result.warnings)
-    display.note(
-        f"Saved {out}" + (f", with {count} warning(s), which run.json repeats." if count else ".")
-    )
+    display.saved(out, result.warnings)
 
 
 def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
@@ -118,7 +146,7 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
 
     run.read_manifest(path)
     with folder.locked(path):
-        old = run.load(path)
+        old = run.load_fit(path)
         given = {name: getattr(settings.data, name) for name in settings.data.model_fields_set}
         how = DataSettings(**old.info["source"].get("settings", {}) | given)
         reading = panel.read(list(data), how, old.info["source"])
@@ -152,16 +180,8 @@ def forecast(
     log_returns: bool,
 ) -> None:
     """Simulate, measure the risk, and write `risk.csv`."""
-    from jaxcop.storage import run
-
-    result = run.load(path)
-    held = weights and read_weights(weights)
-    if result.warnings:
-        warn(
-            f"The fit had {len(result.warnings)} warning(s), listed in {path / run.MANIFEST}. The first: {result.warnings[0]}"
-        )
-    factors = bool(held and set(held) & set(result.model.copula.observed_factors))
-    scenarios = result.forecast(horizon, draws, seed, include_factors=factors)
+    result, held = open_fit(path), read_weights(weights) if weights else None
+    scenarios = result.forecast(horizon, draws, seed, include_factors=result._holds_factors(held))
     rows = scenarios.risk(held, levels, kind="log" if log_returns else "simple")
     display.risk(
         rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jaxcop.settings import Settings
 
 app = typer.Typer(
-    help="Dynamic copulas for many return series: fit, update and forecast risk.",
+    help="Dynamic copulas for many return series: fit, forecast risk, optimise and backtest.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -28,12 +28,22 @@ Set = Annotated[
 ]
 CopulaName = Annotated[str | None, Option(help="The copula model (copula.model). Default: gas.")]
 Family = Annotated[str | None, Option(help="Such as t, gaussian or skew-t (copula.family).")]
-Groups = Annotated[Path | None, Option(help="A file of series names and groups (data.groups).")]
+Groups = Annotated[
+    Path | None, Option(help="A file of series names and groups, or auto (data.groups).")
+]
 Seed = Annotated[int | None, Option(help="The random seed. Default: 0.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+Resume = Annotated[bool, Option("--resume", help="Go on from where the same command stopped.")]
+Horizon = Annotated[int, Option(help="Days ahead.")]
+Draws = Annotated[int, Option(help="The number of scenarios.")]
+Weights = Annotated[Path | None, Option(help="A file of assets and weights. Default: equal.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask scheduler, such as tcp://127.0.0.1:8786.")
+]
 
 _FLAGS = {
+    "level": "portfolio.level",
     "copula": "copula.model",
     "family": "copula.family",
     "groups": "data.groups",
@@ -88,7 +98,7 @@ def fit(
     seed: Seed = None,
     config: Config = None,
     set_: Set = None,
-    resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint.")] = False,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
@@ -127,15 +137,13 @@ def update(run: Run, data: Data, config: Config = None, set_: Set = None) -> Non
 @app.command()
 def forecast(
     run: Run,
-    horizon: Annotated[int, Option(help="Days ahead.")] = 1,
-    draws: Annotated[int, Option(help="The number of scenarios.")] = 20_000,
+    horizon: Horizon = 1,
+    draws: Draws = 20_000,
     level: Annotated[
         list[float] | None,
         Option(help="A tail probability; repeat as needed. Default: 0.01 and 0.05."),
     ] = None,
-    weights: Annotated[
-        Path | None, Option(help="A file of assets and weights. Default: equal.")
-    ] = None,
+    weights: Weights = None,
     seed: Seed = None,
     log_returns: Annotated[
         bool, Option("--log-returns", help="Use the weighted sum of log returns.")
@@ -145,6 +153,113 @@ def forecast(
     from jaxcop.cli import actions
 
     actions.forecast(run, horizon, draws, level or [0.01, 0.05], weights, seed or 0, log_returns)
+
+
+@app.command()
+def optimize(
+    run: Run,
+    objective: Annotated[str, Option(help="cvar, variance or var.")] = "cvar",
+    level: Annotated[
+        float | None, Option(help="The tail probability (portfolio.level). Default: 0.05.")
+    ] = None,
+    horizon: Horizon = 1,
+    draws: Draws = 20_000,
+    previous: Annotated[
+        Path | None, Option(help="The weights now held, for portfolio.turnover_cost.")
+    ] = None,
+    intervals: Annotated[
+        bool, Option("--intervals", help="Add posterior intervals for the weights.")
+    ] = False,
+    seed: Seed = None,
+    config: Config = None,
+    set_: Set = None,
+) -> None:
+    """Find the portfolio with the least risk (see the `portfolio` settings), and write weights.csv."""
+    limits = _settings(config, set_, level=level).portfolio
+    from jaxcop.cli import decisions
+
+    decisions.optimize(run, objective, (horizon, draws, seed or 0), limits, previous, intervals)
+
+
+@app.command()
+def stress(
+    run: Run,
+    given: Annotated[str, Option(help="A series, or market for the market factor.")] = "market",
+    quantile: Annotated[
+        float | None, Option(help="The quantile that it is at or beyond. Default: 0.05.")
+    ] = None,
+    value: Annotated[
+        float | None, Option("--return", help="A simple return instead, such as -0.05.")
+    ] = None,
+    level: Annotated[float, Option(help="The tail probability of the VaR.")] = 0.05,
+    weights: Weights = None,
+    draws: Draws = 20_000,
+    seed: Seed = None,
+) -> None:
+    """Conditional VaR, CoVaR and marginal expected shortfall under stress; write stress.csv."""
+    from jaxcop.cli import decisions
+
+    decisions.stress(
+        run,
+        given,
+        weights,
+        quantile=quantile,
+        value=value,
+        level=level,
+        draws=draws,
+        seed=seed or 0,
+    )
+
+
+@app.command()
+def backtest(
+    data: Data,
+    out: Annotated[Path, Option(help="The backtest folder to write.")],
+    copula: CopulaName = None,
+    family: Family = None,
+    groups: Groups = None,
+    seed: Seed = None,
+    config: Config = None,
+    set_: Set = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Forecast risk through the past (see the `backtest` settings), and test the forecasts."""
+    settings = _settings(config, set_, copula=copula, family=family, groups=groups, seed=seed)
+    from jaxcop.cli import decisions
+
+    decisions.backtest(
+        data,
+        settings,
+        out=out,
+        resume=resume,
+        overwrite=overwrite,
+        progress=not quiet,
+        scheduler=scheduler,
+    )
+
+
+@app.command()
+def compare(
+    runs: Annotated[list[Path], Argument(help="Two or more runs, or backtests, of the same data.")],
+) -> None:
+    """Rank fits or backtests, with Diebold-Mariano tests against the best."""
+    from jaxcop.cli import decisions
+
+    decisions.compare(runs)
+
+
+@app.command()
+def report(
+    run: Annotated[Path, Argument(help="The folder of a fit, a backtest or a study.")],
+    weights: Weights = None,
+) -> None:
+    """Write report.html, one self-contained page."""
+    from jaxcop.cli import decisions
+
+    decisions.report(run, weights)
 
 
 @app.command()

@@ -19,6 +19,14 @@ def note(*lines: str) -> None:
         print(line, file=sys.stderr)
 
 
+def saved(out: object, warnings: list[str]) -> None:
+    """Say where a result is."""
+    note(
+        f"Saved {out}"
+        + (f", with {len(warnings)} warning(s), which run.json repeats." if warnings else ".")
+    )
+
+
 def table(title: str, rows: pd.DataFrame) -> None:
     """Print a titled table."""
     text = rows.to_string(index=False, na_rep="", float_format=lambda value: f"{value:.4g}")

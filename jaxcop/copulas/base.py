@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -35,8 +35,8 @@ Fixed = float | list[float] | dict[str, float]
 class Copula(Spec):
     """The settings of a copula.
 
-    `groups` maps series to groups: a dict, a pandas Series, a list in column order, or the path of
-    a groups file. `priors` replaces priors by parameter name, each with a NumPyro distribution or
+    `groups` maps series to groups: a dict, a pandas Series, a list in column order, the path of
+    a groups file, or `"auto"` to learn them. `priors` replaces priors by parameter name, each with a NumPyro distribution or
     its text. `fixed` holds parameters at a number, a list, or a dict by label for only some.
     """
 
@@ -48,7 +48,7 @@ class Copula(Spec):
     """How many draws keep their latent paths, unless `inference.kept` says."""
 
     family: str
-    groups: dict[str, str] | list[str] | None = None
+    groups: dict[str, str] | list[str] | Literal["auto"] | None = None
     priors: dict[str, Any] = Field(default_factory=dict)
     fixed: dict[str, Fixed] = Field(default_factory=dict)
 
@@ -56,7 +56,7 @@ class Copula(Spec):
     @classmethod
     def _groups_as_text(cls, given: Any) -> Any:
         if isinstance(given, str | os.PathLike):
-            return read_groups(given)
+            return given if given == "auto" else read_groups(given)
         if isinstance(given, pd.DataFrame) and given.shape[1] in (1, 2):
             given = (given.set_index(given.columns[0]) if given.shape[1] == 2 else given).iloc[:, 0]
         if isinstance(given, Mapping | pd.Series):
@@ -94,6 +94,21 @@ class Copula(Spec):
     def observed_factors(self) -> Sequence[str]:
         """The series that are risk factors, which portfolios leave out by default."""
         return ()
+
+    @property
+    def remedy(self) -> str | None:
+        """What to try if a fit leaves dependence in its residuals. None skips that check."""
+        return None
+
+    def provisional(self, names: Sequence[str]) -> Self:
+        """These settings with stand-ins for groups that are yet to be learnt."""
+        if self.groups != "auto":
+            return self
+        if any(not isinstance(value, float | int) for value in self.fixed.values()):
+            raise InputError(
+                "Learnt groups are not known in advance, so copula.fixed takes one number a parameter."
+            )
+        return self.replace(groups=[str(i % max(2, len(names) // 8)) for i in range(len(names))])
 
     def series_names(self, count: int) -> list[str]:
         """The names of a simulated panel's series."""
@@ -225,6 +240,18 @@ class CopulaFit(Fitted[C]):
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one factor, in a factor model."""
         raise InputError(f"The {self.spec.model} copula has no factor loadings.")
+
+    def market(self) -> int | None:
+        """The column of the market factor, or None if that is latent."""
+        raise InputError(f"The {self.spec.model} copula has no market factor. Name a series.")
+
+    def simulate_given(
+        self, key: Array, draw: int, column: int | None, scores: np.ndarray
+    ) -> Array:
+        """The next day's (paths, series) scores, where one series' (or the latent market factor's) are `scores`."""
+        raise InputError(
+            f"The {self.spec.model} copula has no stress tests. The factor, dcc and graphical copulas have."
+        )
 
     def network(self) -> Network:
         """The graph of the observed factors, in a model that has one."""

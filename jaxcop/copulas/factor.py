@@ -2,12 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxcop.copulas import pair_measures
 from jaxcop.copulas.base import C, CopulaFit
 from jaxcop.errors import InputError
+from jaxcop_kernels import conditional
+from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.stochastic import Tails
+
+simulate_given = jit(conditional.simulate)
 
 
 class FactorFit(CopulaFit[C]):
@@ -21,6 +28,25 @@ class FactorFit(CopulaFit[C]):
     def shapes(self, series: np.ndarray) -> dict[str, np.ndarray]:
         """The family's shapes by (draw, series)."""
 
+    @abstractmethod
+    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Any, Tails | None]:
+        """One draw's correlations with every factor on the next day, as `conditional.simulate` takes them, and its tails."""
+
+    def sharing(self, series: np.ndarray) -> list[np.ndarray]:
+        """For each row of `loading_paths`, the one-hot (series, factors) of which series share a factor. By default all do."""
+        return []
+
+    def market(self) -> None:
+        """The first factor is latent."""
+
+    def simulate_given(
+        self, key: Array, draw: int, column: int | None, scores: np.ndarray
+    ) -> Array:
+        """The next day's scores, given one series' or the first factor."""
+        return simulate_given(
+            key, *self.tomorrow(key, draw, len(scores)), self.arrays["group"], column, scores
+        )
+
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one factor, counted from 0."""
         found = [paths[factor : factor + 1] for paths in self.loading_paths(series)]
@@ -32,10 +58,16 @@ class FactorFit(CopulaFit[C]):
         """The mean of the products of two distinct series' loadings."""
         series = np.union1d(left, right)
         in_left, in_right = np.isin(series, left), np.isin(series, right)
-        both = in_left & in_right
+        both, sharing = in_left & in_right, self.sharing(series)
+
+        def total(rho: np.ndarray, member: np.ndarray) -> np.ndarray:
+            return ((rho @ (member * in_left[:, None])) * (rho @ (member * in_right[:, None]))).sum(
+                1
+            ) - rho**2 @ both
+
         totals = [
-            ((rho @ in_left) * (rho @ in_right) - rho**2 @ both).sum(0)
-            for rho in self.loading_paths(series)
+            sum(map(total, rows, sharing or [np.ones((len(series), 1))] * len(rows)))
+            for rows in self.loading_paths(series)
         ]
         return np.stack(totals) / (len(left) * len(right) - both.sum())
 

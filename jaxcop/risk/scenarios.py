@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -13,8 +12,9 @@ from jaxcop.errors import InputError, warn
 from jaxcop.paths import check_share
 from jaxcop.precision import float64
 from jaxcop.risk.measures import var_and_cvar
-from jaxcop.risk.simulator import Simulator, seeded
+from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
+from jaxcop_samplers.threads import first_then_all
 
 Kind = Literal["simple", "log"]
 _MEASURES = ("var", "cvar", "sd")
@@ -24,7 +24,8 @@ _BATCHES = 20
 _LARGEST_LOG_GAIN = 50.0
 
 
-def _convert(log_returns: np.ndarray, kind: Kind) -> np.ndarray:
+def as_kind(log_returns: np.ndarray, kind: Kind) -> np.ndarray:
+    """Log returns as they are, or as simple returns."""
     if kind not in ("simple", "log"):
         raise InputError(f"kind must be 'simple' or 'log', not {kind!r}.")
     if kind == "log":
@@ -48,23 +49,30 @@ class Scenarios:
     """
 
     def __init__(
-        self, simulator: Simulator, dates: pd.Index, horizon: int, draws: int, seed: int
+        self,
+        simulator: Simulator,
+        dates: pd.Index,
+        horizon: int,
+        draws: int,
+        seed: int,
+        groups: Any = None,
     ) -> None:
         self.assets, self.horizon = list(simulator.assets), horizon
         self.origin, self.target = dates[-1], following(dates, horizon)[-1]
-        self._simulator, self._seed = simulator, seed
+        self._simulator, self._seed, self._groups = simulator, seed, groups
         self._common: np.ndarray | None = None
         limits.check_memory(
             8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon"
         )
-        chosen, key = simulator.spread(draws), seeded(seed, "forecast")
+        chosen = simulator.spread(draws)
+        keys = key_pairs(seeded(seed, "forecast"), len(chosen))
         self.paths = np.empty((draws, horizon, len(self.assets)))
-        for slot, draw in enumerate(chosen):
-            rows = self.paths[slot :: len(chosen)]
-            batch = simulator.run(
-                jax.random.fold_in(key, slot), draw, -(-draws // len(chosen)), horizon
-            )
-            rows[:] = batch[: len(rows)]
+
+        def fill(slot: int) -> None:
+            rows, each = self.paths[slot :: len(chosen)], -(-draws // len(chosen))
+            rows[:] = simulator.run(keys[slot], chosen[slot], each, horizon)[: len(rows)]
+
+        first_then_all(fill, range(len(chosen)))
 
     def __repr__(self) -> str:
         return (
@@ -73,7 +81,7 @@ class Scenarios:
 
     def returns(self, kind: Kind = "simple") -> pd.DataFrame:
         """Each asset's return over the whole horizon, by scenario."""
-        return pd.DataFrame(_convert(self.paths.sum(1), kind), columns=self.assets)
+        return pd.DataFrame(as_kind(self.paths.sum(1), kind), columns=self.assets)
 
     @float64
     def covariance(self, kind: Kind = "simple") -> pd.DataFrame:
@@ -84,7 +92,7 @@ class Scenarios:
         """
         logs = self.paths.sum(1)
         exact = self._simulator.next_variance() if self.horizon == 1 and len(logs) > 1 else None
-        scaled = _convert(logs, kind) * (1 if exact is None else np.sqrt(exact / logs.var(0)))
+        scaled = as_kind(logs, kind) * (1 if exact is None else np.sqrt(exact / logs.var(0)))
         return pd.DataFrame(np.atleast_2d(np.cov(scaled.T, bias=True)), self.assets, self.assets)
 
     @float64
@@ -92,10 +100,33 @@ class Scenarios:
         """(draw, path, asset) log returns. All draws get the same shocks, so only parameters differ."""
         paths = min(len(self.paths), max(_INTERVAL_PATHS, round(_INTERVAL_TAIL / level)))
         if self._common is None or self._common.shape[1] != paths:
-            key, draws = seeded(self._seed, "intervals"), self._simulator.spread(_INTERVAL_DRAWS)
-            runs = (self._simulator.run(key, draw, paths, self.horizon) for draw in draws)
-            self._common = np.stack([run.sum(1).astype(np.float32) for run in runs])
+            key, draws = (
+                key_pairs(seeded(self._seed, "intervals"))[0],
+                self._simulator.spread(_INTERVAL_DRAWS),
+            )
+            runs = first_then_all(
+                lambda draw: (
+                    self._simulator.run(key, draw, paths, self.horizon).sum(1).astype(np.float32)
+                ),
+                draws,
+            )
+            self._common = np.stack(runs)
         return self._common
+
+    def contributions(
+        self, weights: Any = None, level: float = 0.05, *, kind: Kind = "simple"
+    ) -> pd.DataFrame:
+        """Each asset's `weight`, its part of the portfolio's `cvar` (its mean loss in that tail), and that as a `share`."""
+        held = as_weights(weights, self.assets, self._simulator.left_out)
+        losses = -as_kind(self.paths.sum(1), kind) * held
+        tail = check_share("level", level, 0, 0.5 + 1e-12) * len(losses)
+        parts = (
+            (tail - np.arange(len(losses))).clip(0, 1) @ losses[np.argsort(-losses.sum(1))] / tail
+        )
+        return pd.DataFrame(
+            {"weight": held, "cvar": parts, "share": parts / parts.sum()},
+            pd.Index(self.assets, name="asset"),
+        )
 
     def risk(
         self,
@@ -117,11 +148,11 @@ class Scenarios:
             check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12)
             for level in np.ravel(levels)
         ]
-        losses = -_convert(self.paths.sum(1), kind) @ held
+        losses = -as_kind(self.paths.sum(1), kind) @ held
         if tails and min(tails) * len(losses) < 10:
             warn(f"{len(losses)} scenarios are too few for the level {min(tails):g}. Raise draws.")
         by_draw = (
-            np.stack([-_convert(run, kind) @ held for run in self._by_draw(min(tails, default=1))])
+            np.stack([-as_kind(run, kind) @ held for run in self._by_draw(min(tails, default=1))])
             if intervals
             else None
         )

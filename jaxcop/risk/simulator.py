@@ -13,6 +13,7 @@ from jaxcop.errors import InputError, listed, whole_number
 from jaxcop.history import signs
 from jaxcop.job import stream
 from jaxcop.margins.base import MarginFit
+from jaxcop_kernels.compilation import jit
 
 
 def seeded(seed: int, purpose: str) -> Array:
@@ -20,6 +21,17 @@ def seeded(seed: int, purpose: str) -> Array:
     if whole_number("seed", seed, 0) >= 2**32:
         raise InputError(f"seed must be under 2**32, not {seed}.")
     return stream(seed, purpose)
+
+
+@jit
+def _split(key: Array, slots: Array | None) -> Array:
+    keys = key[None] if slots is None else jax.vmap(jax.random.fold_in, (None, 0))(key, slots)
+    return jax.random.key_data(jax.vmap(jax.random.split)(keys))
+
+
+def key_pairs(key: Array, slots: int | None = None) -> np.ndarray:
+    """Keys for the copula and the margins, for each slot or else one. As plain arrays they cost no JAX call to hand out."""
+    return np.asarray(_split(key, None if slots is None else np.arange(slots, dtype=np.uint32)))
 
 
 class Simulator:
@@ -47,18 +59,19 @@ class Simulator:
         """At most `most` posterior draws, evenly spaced."""
         return np.linspace(0, self.draws - 1, min(most, self.draws)).astype(int)
 
-    def run(self, key: Array, draw: int, paths: int, days: int) -> np.ndarray:
+    def _scores(self, key: Any, draw: int, paths: int, days: int) -> Any:
+        return self._copula.simulate(key, draw * self._copula.draws // self.draws, paths, days)
+
+    def run(self, keys: Any, draw: int, paths: int, days: int) -> np.ndarray:
         """(paths, days, assets) log returns, or uniforms where there are no margins."""
-        for_copula, for_margins = jax.random.split(key)
-        copula, margins = self._copula, self._margins
-        scores: Any = copula.simulate(for_copula, draw * copula.draws // self.draws, paths, days)
+        margins, scores = self._margins, self._scores(keys[0], draw, paths, days)
         if (self._signs < 0).any():
             scores = np.asarray(scores) * self._signs
         if margins is None:
             values = special.ndtr(np.asarray(scores))
         else:
             values = np.asarray(
-                margins.simulate(for_margins, draw * margins.draws // self.draws, scores)
+                margins.simulate(keys[1], draw * margins.draws // self.draws, scores)
             )
         values = (values[..., self._kept] if self.left_out else values).swapaxes(0, 1)
         if not (finite := np.isfinite(values).all((0, 1))).all():

@@ -13,7 +13,10 @@ from jaxcop.errors import InputError, suggest, warn
 
 
 def as_weights(
-    weights: Any, assets: Sequence[str], left_out: Mapping[str, str] | None = None
+    weights: Any,
+    assets: Sequence[str],
+    left_out: Mapping[str, str] | None = None,
+    invested: bool = True,
 ) -> np.ndarray:
     """One weight an asset: equal for None, by name (absent names get 0), or in order."""
     if weights is None:
@@ -46,6 +49,6 @@ def as_weights(
         raise InputError(
             f"The weight of {assets[int(np.argmin(np.isfinite(values)))]} is not a finite number."
         )
-    if abs(values.sum() - 1) > 1e-3:
+    if invested and abs(values.sum() - 1) > 1e-3:
         warn(f"The weights sum to {values.sum():.6g}, not 1. They are used as they are.")
     return values

@@ -32,6 +32,18 @@ def _difference(old: Any, new: Any, key: str = "") -> str | None:
     return None if old == new else f"{key[1:]} was {old!r}, and is now {new!r}"
 
 
+def require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    """Refuse to resume work that had other data or settings."""
+    if stored.get("data_fingerprint") != wanted["data_fingerprint"]:
+        change: str | None = "the data are not those that it started with"
+    else:
+        change = _difference(stored.get("settings"), wanted["settings"])
+    if change:
+        raise InputError(
+            f"Cannot resume {path}: {change}. Undo that, or start again with --overwrite."
+        )
+
+
 class Checkpoints:
     """One file a sampling stage, and `job.json` to say whose they are. The run must be locked."""
 
@@ -39,16 +51,6 @@ class Checkpoints:
         self._run, self._folder = run_folder, run_folder / "checkpoint"
         self._identity = json.loads(json.dumps(identity))
         self._due, self._stopping = 0.0, False
-
-    def _require_same(self, stored: dict[str, Any]) -> None:
-        if stored.get("data_fingerprint") != self._identity["data_fingerprint"]:
-            change: str | None = "the data are not those that it started with"
-        else:
-            change = _difference(stored.get("settings"), self._identity["settings"])
-        if change:
-            raise InputError(
-                f"Cannot resume {self._run}: {change}. Undo that, or start again with --overwrite."
-            )
 
     def _unreadable(self, name: str) -> InputError:
         return InputError(
@@ -60,7 +62,7 @@ class Checkpoints:
         job = self._folder / "job.json"
         if resume and job.exists():
             try:
-                self._require_same(dict(json.loads(job.read_bytes())))
+                require_same(self._run, dict(json.loads(job.read_bytes())), self._identity)
             except InputError:
                 raise
             except (ValueError, TypeError):
@@ -68,7 +70,7 @@ class Checkpoints:
             return False
         if resume and (self._run / run.MANIFEST).exists():
             try:
-                self._require_same(run.read_manifest(self._run))
+                require_same(self._run, run.read_manifest(self._run), self._identity)
                 return True
             except InputError:
                 if not overwrite:

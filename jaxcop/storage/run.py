@@ -25,7 +25,7 @@ from jaxcop.storage.text import csv_bytes
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
 _STATE, _POSTERIOR = "state.npz", "posterior.nc"
-_DERIVED = ("risk.csv", "weights.csv", "report.html")
+_DERIVED = ("risk.csv", "weights.csv", "stress.csv", "report.html")
 _OWN_FIELDS = ("format_version", "series", "index", "checksums")
 
 
@@ -67,6 +67,10 @@ def write(fit: Fit, path: Path, fresh: bool) -> None:
     }
     files["summary.csv"] = csv_bytes(fit._table[COLUMNS])
     files["uniforms.csv"] = csv_bytes(fit.uniforms, index=True)
+    if "groups" in fit.info:
+        files["groups.csv"] = csv_bytes(
+            pd.DataFrame(fit.info["groups"].items(), columns=["series", "group"])
+        )
     files[MANIFEST] = json.dumps(manifest, indent=2, ensure_ascii=False).encode() + b"\n"
     folder.write_files(path, files)
     for name in _DERIVED if fresh else ():
@@ -91,7 +95,7 @@ def save(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> None:
         write(fit, Path(path), fresh=True)
 
 
-def _damaged(path: Path, why: str) -> InputError:
+def damaged(path: Path, why: str) -> InputError:
     return InputError(f"The run {path} is damaged: {why}. Restore it from a copy, or fit again.")
 
 
@@ -100,18 +104,18 @@ def read_manifest(path: Path) -> dict[str, Any]:
     try:
         manifest = json.loads(folder.read_file(path, MANIFEST))
     except OSError as error:
-        if (path / "checkpoint").is_dir():
+        if (path / "checkpoint").is_dir() or (path / "unfinished").is_dir():
             raise InputError(
-                f"The run {path} is not finished. Repeat its fit command with --resume."
+                f"The run {path} is not finished. Repeat its command with --resume."
             ) from None
         raise InputError(
             f"{path} is not a run: cannot read its {MANIFEST} ({error.strerror})."
         ) from None
     except ValueError:
-        raise _damaged(path, f"{MANIFEST} is not valid JSON") from None
+        raise damaged(path, f"{MANIFEST} is not valid JSON") from None
     version = manifest.get("format_version") if isinstance(manifest, dict) else None
     if type(version) is not int or version < 1:
-        raise _damaged(path, f"{MANIFEST} has no format_version")
+        raise damaged(path, f"{MANIFEST} has no format_version")
     if version > FORMAT_VERSION:
         raise InputError(
             f"The run {path} has format version {version}, and this jaxcop reads up to "
@@ -120,14 +124,14 @@ def read_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
-def _read_whole(path: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
+def read_whole(path: Path, names: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The manifest and the files that it vouches for. A writer may replace them as we read."""
     while True:
         manifest = read_manifest(path)
         try:
-            files = {name: folder.read_file(path, name) for name in (_STATE, _POSTERIOR)}
+            files = {name: folder.read_file(path, name) for name in names}
         except OSError as error:
-            raise _damaged(
+            raise damaged(
                 path, f"cannot read {Path(error.filename).name} ({error.strerror})"
             ) from None
         sums = manifest.get("checksums")
@@ -141,7 +145,7 @@ def _read_whole(path: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
             return manifest, files
         time.sleep(0.05)
         if read_manifest(path) == manifest:
-            raise _damaged(path, f"{wrong[0]} does not match its checksum in {MANIFEST}")
+            raise damaged(path, f"{wrong[0]} does not match its checksum in {MANIFEST}")
 
 
 def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> Fit:
@@ -151,8 +155,11 @@ def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> Fit:
         arrays.from_bytes(files[_STATE]),
     )
     margin = settings["margins"] and choose("margins", margins.MODELS, settings["margins"])
+    learnt = {"groups": manifest["groups"]} if "groups" in manifest else {}
     model = Model(
-        margin, choose("copula", copulas.MODELS, settings["copula"]), settings["data"]["flip"]
+        margin,
+        choose("copula", copulas.MODELS, settings["copula"] | learnt),
+        settings["data"]["flip"],
     )
     index = pd.Index(state["history/index"], name=manifest["index"]["name"])
     if zone := manifest["index"]["time_zone"]:
@@ -174,10 +181,21 @@ def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> Fit:
     )
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a run folder. It holds only numbers and text, so no code from it can run."""
-    manifest, files = _read_whole(Path(path))
+def load(path: str | os.PathLike[str]) -> Any:
+    """The `Fit`, `Backtest` or `Study` in a folder. It holds only numbers and text, so no code from it can run."""
+    if "kind" not in read_manifest(Path(path)):
+        return load_fit(path)
+    from jaxcop.storage import results
+
+    return results.load(path)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Open a folder that must hold a fit."""
+    if kind := read_manifest(Path(path)).get("kind"):
+        raise InputError(f"{path} holds a {kind}, not a fit.")
+    manifest, files = read_whole(Path(path), (_STATE, _POSTERIOR))
     try:
         return _assemble(manifest, files)
     except (KeyError, TypeError, AttributeError, *arrays.DAMAGE) as error:
-        raise _damaged(Path(path), f"its contents do not fit together ({error})") from None
+        raise damaged(Path(path), f"its contents do not fit together ({error})") from None

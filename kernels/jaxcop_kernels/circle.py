@@ -6,10 +6,11 @@ import numpy as np
 
 
 def offsets(series: int, most: int) -> np.ndarray:
-    """The steps that give all pairs, or about `most` in which every series counts equally."""
-    return np.arange(
-        1, 1 + (series // 2 if series * (series - 1) // 2 <= most else max(most // series, 1))
-    )
+    """The steps that give all pairs; or about `most`, from neighbours to opposites, in which every series counts equally."""
+    count = series // 2 if series * (series - 1) // 2 <= most else max(most // series, 1)
+    return np.arange(1, count + 1) + np.round(
+        (series // 2 - count) * np.linspace(0, 1, count) ** 2
+    ).astype(int)
 
 
 def shares(offsets: Any, series: int) -> Any:

@@ -4,14 +4,14 @@ A series' quantile is x = gamma zeta + sqrt(zeta) y, and y follows `gas_recursio
 group share zeta, nu and gamma. The Gaussian family is the case with no curve, where x = y.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcop_kernels import mixing, tabulated
+from jaxcop_kernels import gas_sectors, mixing, noise, student_scores, tabulated
 from jaxcop_kernels.gas_recursion import Recursion
 from jaxcop_kernels.tabulated import SCORE_LIMIT, Curve
 
@@ -24,10 +24,16 @@ class Parameters(NamedTuple):
     b: Float[Array, " groups"]
     nu: Float[Array, " groups"]
     gamma: Float[Array, " groups"]
+    sectors: Recursion | None = None
+    """The coefficients of `gas_sectors` by series, where groups have factors. A state then has f and h stacked."""
 
     def recursion(self, group: Array) -> Recursion:
         """The coefficients by series."""
         return Recursion(self.f_c, self.a[group], self.b[group])
+
+    def first_state(self) -> Array:
+        """Every recursion at its long-run value."""
+        return self.f_c if self.sectors is None else jnp.stack([self.f_c, self.sectors.f_c], -2)
 
 
 def standardise(x: Array, gamma: Array, log_mixing: Array, group: Array) -> Array:
@@ -43,17 +49,40 @@ def states(
     log_mixing: Array,
     scores: Array,
     group: Array,
+    sector: Array | None = None,
 ) -> Array:
-    """The (days + 1, series) states f of scores with NaN where missing; the last is tomorrow's."""
-    y = jnp.nan_to_num(scores)
+    """The (days + 1, ...) states of scores with NaN where missing; the last is tomorrow's.
+
+    `sector` holds the groups' factors, which only moving loadings need.
+    """
+    y, seen = jnp.nan_to_num(scores), (~jnp.isnan(scores)).astype(scores.dtype)
     if curve is not None:
         y = standardise(
             tabulated.quantile(curve.take(group), y), parameters.gamma, log_mixing, group
         )
-    last, path = parameters.recursion(group).run(
-        parameters.f_c, y, factor, (~jnp.isnan(scores)).astype(y.dtype)
+    last, path = parameters.recursion(group).run(parameters.f_c, y, factor, seen)
+    market, second = jnp.concatenate([path, last[None]]), parameters.sectors
+    if second is None:
+        return market
+    if sector is None:
+        return jnp.stack([market, second.f_c + 0 * market], 1)
+    last, path = second.run(
+        second.f_c, gas_sectors.residual(path, y, factor[:, None]), sector[:, group], seen
     )
-    return jnp.concatenate([path, last[None]])
+    return jnp.stack([market, jnp.concatenate([path, last[None]])], 1)
+
+
+def _load(recursion: Recursion, start: Array, factor: Array, rest: Array) -> Array:
+    """Each day's rho factor + sqrt(1 - rho^2) rest, with rho moving as they are drawn."""
+
+    def step(state: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
+        grown = jnp.exp(state / 2)
+        y = ((grown**2 - 1) * day[0] + 2 * grown * day[1]) / (grown**2 + 1)
+        return recursion.step(state, y, day[0], 1.0), y
+
+    if len(rest) == 1:  # so that the loadings are worked out once, and not once a path
+        return step(start, (factor, rest))[1]
+    return lax.scan(step, jnp.broadcast_to(start, rest.shape[1:]), (factor, rest))[1]
 
 
 def observe(
@@ -64,20 +93,24 @@ def observe(
     group: Array,
     factor: Float[Array, "days paths"],
     log_mixing: Float[Array, "days paths groups"],
+    sector: Any = None,
+    symmetric: bool = False,
 ) -> Float[Array, "days paths series"]:
-    """Simulate normal scores from `state` on, given the latent variables."""
-    recursion, shape = parameters.recursion(group), (*factor.shape, len(group))
-
-    def step(state: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
-        grown = jnp.exp(state / 2)
-        y = ((grown**2 - 1) * day[0] + 2 * grown * day[1]) / (grown**2 + 1)
-        return recursion.step(state, y, day[0], 1.0), y
-
-    noise = jax.random.normal(key, shape, state.dtype)
-    y = lax.scan(step, jnp.broadcast_to(state, shape[1:]), (factor[..., None], noise))[1]
+    """Simulate normal scores from `state` on, given the latent variables. `symmetric` promises that gamma is 0."""
+    rest = jax.random.normal(key, (*factor.shape, len(group)), state.dtype)
+    if parameters.sectors is not None:
+        sector = (
+            noise.normal(jax.random.fold_in(key, 1), 0, log_mixing.shape, state.dtype)
+            if sector is None
+            else sector
+        )
+        state, rest = state[0], _load(parameters.sectors, state[1], sector[..., group], rest)
+    y = _load(parameters.recursion(group), state, factor[..., None], rest)
     if curve is None:
         return jnp.clip(y, -SCORE_LIMIT, SCORE_LIMIT)
     root = jnp.exp(log_mixing / 2)[..., group]
+    if symmetric:
+        return student_scores.to_score(parameters.nu[group], root * y)
     return tabulated.to_score(curve, root * (parameters.gamma[group] * root + y), group)
 
 
@@ -89,6 +122,7 @@ def simulate(
     group: Array,
     paths: int,
     days: int,
+    symmetric: bool = False,
 ) -> Float[Array, "days paths series"]:
     """Simulate normal scores from `state` on."""
     for_factor, for_mixing, for_noise = jax.random.split(key, 3)
@@ -99,4 +133,6 @@ def simulate(
         if curve is None
         else mixing.sample(for_mixing, parameters.nu, shape)
     )
-    return observe(for_noise, parameters, curve, state, group, factor, jnp.log(zeta))
+    return observe(
+        for_noise, parameters, curve, state, group, factor, jnp.log(zeta), symmetric=symmetric
+    )

@@ -1,5 +1,6 @@
 """The GAS copula's log density given its latent variables, and the gradient that NUTS runs on."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxcop_kernels import cells, gas_recursion
+from jaxcop_kernels import cells, gas_recursion, gas_sectors
 from jaxcop_kernels.gas import Parameters, standardise
 from jaxcop_kernels.tabulated import Table
 
@@ -25,6 +26,7 @@ class _Days(NamedTuple):
     offset: Any = None
     factor: Any = None
     inverse_root: Any = None
+    shocks: Any = None
 
 
 def _cut(values: Array, blocks: int) -> Array:
@@ -68,29 +70,91 @@ def transform(parameters: Parameters, panel: Panel, table: Table | None) -> tupl
     return x, pieces.log_jacobian + panel.squares / 2
 
 
-def by_group(
+def _market(
     parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None
-) -> Array:
-    """Each group's log copula density, given z (days) and log zeta (days, groups)."""
+) -> tuple[Array, Array]:
+    """Each group's one-factor log density, and the residuals."""
     y, value = transform(parameters, panel, table)
     if table is not None:
         y = standardise(y, parameters.gamma, log_mixing, panel.group)
         value -= (panel.count_ * log_mixing).sum(0) / 2
     state = parameters.recursion(panel.group).run(parameters.f_c, y, factor, panel.seen)[1]
-    return value + gas_recursion.log_density(state, y, factor, panel.seen) @ panel.member
+    value += gas_recursion.log_density(state, y, factor, panel.seen) @ panel.member
+    return value, gas_sectors.residual(state, y, factor[:, None])
+
+
+def by_group(
+    parameters: Parameters,
+    factor: Array,
+    log_mixing: Array,
+    panel: Panel,
+    table: Table | None,
+    shocks: Array | None = None,
+) -> Array:
+    """Each group's log copula density, given z (days) and log zeta (days, groups). For `shocks` see `gas_sectors`."""
+    (value, e), second = _market(parameters, factor, log_mixing, panel, table), parameters.sectors
+    return value + (
+        0
+        if second is None
+        else gas_sectors.gain(second, second.f_c, e, shocks, panel.seen, panel.member)[0]
+    )
+
+
+def sector_factors(
+    parameters: Any,
+    factor: Array,
+    log_mixing: Array,
+    panel: Panel,
+    table: Table | None,
+    shocks: Array,
+) -> Array:
+    """The groups' factors that `shocks` stand for."""
+    e = _market(parameters, factor, log_mixing, panel, table)[1]
+    return gas_sectors.factors(parameters.sectors.f_c, e, shocks, panel.seen, panel.member)[0]
 
 
 @jax.custom_vjp
 def total(
-    parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None
+    parameters: Parameters,
+    factor: Array,
+    log_mixing: Array,
+    panel: Panel,
+    table: Table | None,
+    shocks: Array | None = None,
 ) -> Array:
-    """The sum of `by_group`, with a written gradient in the first three arguments."""
-    return by_group(parameters, factor, log_mixing, panel, table).sum()
+    """The sum of `by_group`, with a written gradient in all but the panel and the table."""
+    return by_group(parameters, factor, log_mixing, panel, table, shocks).sum()
+
+
+def _second_level(
+    second: Any, start: Array, after: Array, state: Array, y: Array, days: _Days, member: Array
+) -> Any:
+    """A block's gain from the groups' factors, and its derivatives: in their own arguments, and in f, y and z."""
+    (c, s), z = gas_sectors.hyperbolic(state), days.factor[:, None]
+    (value, _), pull = jax.vjp(
+        partial(gas_sectors.gain, seen=days.seen, member=member),
+        second,
+        start,
+        y * c - z * s,
+        days.shocks,
+    )
+    in_second, in_start, in_e, in_shocks = pull((jnp.ones_like(value), after))
+    return (
+        (value, in_second, in_shocks),
+        in_start,
+        (in_e * (y * s - z * c) / 2, in_e * c, -(in_e * s).sum(1)),
+    )
 
 
 def _value_and_gradient(
-    parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None
-) -> tuple[Array, tuple[Parameters, Array, Array]]:
+    parameters: Parameters,
+    factor: Array,
+    log_mixing: Array,
+    panel: Panel,
+    table: Table | None,
+    shocks: Array | None = None,
+) -> tuple[Array, tuple[Any, ...]]:
+    second: Any = parameters.sectors
     group, member, gamma, placed = panel.group, panel.member, parameters.gamma, panel.cells
     recursion, value = parameters.recursion(group), panel.squares.sum() / 2
     count, partials = len(panel.blocks.seen), []
@@ -101,18 +165,29 @@ def _value_and_gradient(
         blocks = blocks._replace(inverse_root=jnp.exp(-_cut(log_mixing, count) / 2))
         value += pieces.log_jacobian.sum() - (panel.count_ * log_mixing).sum() / 2
 
-    def forward(state: Array, days: _Days) -> tuple[Array, tuple[Array, Array | None]]:
-        y = None
+    if shocks is not None:
+        blocks = blocks._replace(shocks=_cut(shocks, count))
+
+    def forward(states: tuple[Array, Any], days: _Days) -> tuple[tuple[Array, Any], Any]:
+        y, (state, own) = None, states
         if days.scores is None:
             x = cells.interpolate(pieces.cubics, days.piece, days.offset)
             y = x * days.inverse_root[:, group] - (gamma / days.inverse_root)[:, group]
         state, path = recursion.run(state, days.scores if y is None else y, days.factor, days.seen)
-        return state, (path, y)
+        if shocks is not None:
+            e = gas_sectors.residual(path, days.scores if y is None else y, days.factor[:, None])
+            own = gas_sectors.gain(second, own, e, days.shocks, days.seen, member)[1]
+        return (state, own), (path, y, states[1])
 
-    def backward(after: Array, block: tuple[_Days, Array, Any]) -> tuple[Array, Any]:
-        days, path, y = block
-        y = days.scores if y is None else y
-        found = recursion.adjoint(after, path, y, days.factor, days.seen)
+    def backward(after: tuple[Array, Any], block: Any) -> tuple[tuple[Array, Any], Any]:
+        days, path, y, own = block
+        y, sectors, in_own = days.scores if y is None else y, None, None
+        if second is None:
+            found = recursion.adjoint(after[0], path, y, days.factor, days.seen)
+        else:
+            sectors, in_own, more = _second_level(second, own, after[1], path, y, days, member)
+            found = recursion.adjoint(after[0], path, y, days.factor, days.seen, direct=more[0])
+            found = found._replace(y=found.y + more[1], factor=found.factor + more[2])
         by_series = [gas_recursion.log_density(path, y, days.factor, days.seen), *found.recursion]
         by_day = [found.factor]
         if partials:
@@ -122,11 +197,12 @@ def _value_and_gradient(
                 for part in partials
             ]
             by_day += [found.y @ member / days.inverse_root, (found.y * y) @ member]
-        return found.start, (by_series, by_day)
+        return (found.start, in_own), (by_series, by_day, sectors)
 
-    paths = lax.scan(forward, parameters.f_c, blocks)[1]
-    start, (by_series, by_day) = lax.scan(
-        backward, 0 * parameters.f_c, (blocks, *paths), reverse=True
+    first = parameters.f_c, second and second.f_c
+    paths = lax.scan(forward, first, blocks)[1]
+    (start, in_own), (by_series, by_day, sectors) = lax.scan(
+        backward, jax.tree.map(jnp.zeros_like, first), (blocks, *paths), reverse=True
     )
     density, f_c, *rest = (part.sum(0) for part in by_series)
     a, b, *shapes = (part @ member for part in rest)
@@ -138,9 +214,18 @@ def _value_and_gradient(
     if sums:
         in_shapes[1] -= sums[0].sum(0)
         in_mixing = -gamma * sums[0] - (sums[1] + panel.count_) / 2
-    return value + density.sum(), (Parameters(start + f_c, a, b, *in_shapes), in_factor, in_mixing)
+    in_second = in_shocks = None
+    if second is not None:
+        value, in_second = (
+            value + sectors[0].sum(),
+            jax.tree.map(lambda part: part.sum(0), sectors[1]),
+        )
+        in_second = in_second._replace(f_c=in_second.f_c + in_own)
+        in_shocks = (
+            None if shocks is None else sectors[2].reshape(-1, shocks.shape[1])[: len(shocks)]
+        )
+    slopes = Parameters(start + f_c, a, b, in_shapes[0], in_shapes[1], in_second)
+    return value + density.sum(), (slopes, in_factor, in_mixing, None, None, in_shocks)
 
 
-total.defvjp(
-    _value_and_gradient, lambda saved, scale: (*jax.tree.map(scale.__mul__, saved), None, None)
-)
+total.defvjp(_value_and_gradient, lambda saved, scale: jax.tree.map(scale.__mul__, saved))

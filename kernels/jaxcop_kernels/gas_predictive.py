@@ -1,6 +1,6 @@
 """One day of the GAS factor copula with its latent variables integrated out.
 
-Given the loadings, a group's density depends on the data through six sums. The factor z is
+Given the loadings, a group's density depends on the data through a few sums. The factor z is
 integrated on a grid that adapts to its posterior, and at each of its nodes every group's log zeta
 is integrated on a grid about its own mode.
 """
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxcop_kernels import gas, tabulated
+from jaxcop_kernels import gas, gas_sectors, tabulated
 from jaxcop_kernels.gig import Gig
 from jaxcop_kernels.mixing_posterior import MixingPosterior, sinh_grid
 
@@ -28,18 +28,41 @@ class Sums(NamedTuple):
     cc: Array
     csx: Array
     cs: Array
+    ss: Array
+    log_scale: Array
 
 
-def sums(x: Array, state: Array, seen: Array, member: Array) -> Sums:
-    """The sums of quantiles `x` and states f along their last axis, by the groups in `member`."""
-    grown = jnp.exp(state)
-    cc, cs = seen * ((grown + 1 / grown + 2) / 4), seen * ((grown - 1 / grown) / 4)
-    return Sums(*(part @ member for part in (seen, cc * x**2, cc * x, cc, cs * x, cs)))
+def sums(
+    x: Array, state: Array, seen: Array, member: Array, sector_state: Array | None = None
+) -> Sums:
+    """The sums of quantiles `x` and states f along their last axis, by the groups in `member`.
+
+    A group's own factor, integrated out, only changes the inner product that they are taken in.
+    """
+    c, s = gas_sectors.hyperbolic(state)
+    pairs = (c * x, c * x), (c * x, c), (c, c), (c * x, s), (c, s), (s, s)
+    if sector_state is None:
+        return Sums(
+            *(
+                part @ member
+                for part in (seen, *(seen * u * v for u, v in pairs), seen * jnp.log(c))
+            )
+        )
+    wide, own = gas_sectors.hyperbolic(sector_state)
+    precision = 1 + (seen * own**2) @ member
+    products = (
+        (seen * wide**2 * u * v) @ member
+        - ((seen * wide * own * u) @ member) * ((seen * wide * own * v) @ member) / precision
+        for u, v in pairs
+    )
+    return Sums(
+        seen @ member, *products, (seen * jnp.log(c * wide)) @ member - jnp.log(precision) / 2
+    )  # type: ignore[call-arg]
 
 
 def mixing_posterior(total: Sums, factor: Array, nu: Array, gamma: Array) -> MixingPosterior:
     """The prior of log zeta times the group's normal densities, less their log c and log 2 pi."""
-    rest = gamma * total.ccx - factor**2 * (total.cc - total.count_) / 2
+    rest = gamma * total.ccx - factor**2 * total.ss / 2
     products = total.ccxx, factor * total.csx, gamma**2 * total.cc, factor * gamma * total.cs
     return MixingPosterior.of(Gig.inverse_gamma(nu), total.count_, *products, rest)
 
@@ -60,6 +83,7 @@ def integrate(
     seen: Array,
     member: Array,
     shape: tuple[Array, Array] | None,
+    sector_state: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """The log density of a day's quantiles `x`, and a draw of z and each log zeta given them.
 
@@ -67,9 +91,8 @@ def integrate(
     of (2 pi)^(-1/2) a series, which cancels against the margins' in a copula.
     """
     for_factor, for_mixing = jax.random.split(key)
-    total = sums(x, state, seen, member)
-    log_scale = (seen * jnp.log(jnp.cosh(state / 2))).sum()
-    precision = 1 + (total.cc - total.count_).sum()
+    total = sums(x, state, seen, member, sector_state)
+    log_scale, precision = total.log_scale.sum(), 1 + total.ss.sum()
     if shape is None:
         mean = total.csx.sum() / precision
         value = (mean**2 * precision - total.ccxx.sum() - jnp.log(precision)) / 2
@@ -102,15 +125,27 @@ def filter_day(
     state: Array,
     scores: Array,
     group: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """The next state, the z and log zeta that led to it, and the day's log copula density."""
+) -> tuple[Array, dict[str, Array], Array]:
+    """The next state, the latent variables that led to it, and the day's log copula density."""
     seen, scores = (~jnp.isnan(scores)).astype(state.dtype), jnp.nan_to_num(scores)
     member = jax.nn.one_hot(group, len(parameters.nu), dtype=state.dtype)
     x, margins, shape = scores, scores**2 / 2, None
     if curve is not None:
         curve, shape = curve.take(group), (parameters.nu, parameters.gamma)
         x, margins = tabulated.quantile(curve, scores), margins + tabulated.log_slope(curve, scores)
-    log_density, factor, log_mixing = integrate(key, x, state, seen, member, shape)
+    second = parameters.sectors
+    state, own = (state, None) if second is None else state
+    log_density, factor, log_mixing = integrate(key, x, state, seen, member, shape, own)
     y = x if curve is None else gas.standardise(x, parameters.gamma, log_mixing, group)
-    moved = parameters.recursion(group).step(state, y, factor, seen)
-    return moved, factor, log_mixing, log_density + (seen * margins).sum()
+    moved, latent = (
+        parameters.recursion(group).step(state, y, factor, seen),
+        {"factor": factor, "log_mixing": log_mixing},
+    )
+    if second is not None and own is not None:
+        e, shocks = (
+            gas_sectors.residual(state, y, factor),
+            jax.random.normal(jax.random.fold_in(key, 2), log_mixing.shape, y.dtype),
+        )
+        latent["sector"] = gas_sectors.factors(own, e, shocks, seen, member)[0]
+        moved = jnp.stack([moved, second.step(own, e, latent["sector"][group], seen)])
+    return moved, latent, log_density + (seen * margins).sum()

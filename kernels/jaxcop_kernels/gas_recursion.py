@@ -40,6 +40,11 @@ class _Cell(NamedTuple):
         return cls(apart, together, rho, wide + narrow, rho / 2 - wide + narrow)
 
 
+def _by_cell(factor: Array) -> Array:
+    """A factor is (days), or (days, series) where series have different ones."""
+    return factor[:, None] if factor.ndim == 1 else factor
+
+
 class Recursion(NamedTuple):
     """Each series' long-run state, reaction to the score, and persistence."""
 
@@ -61,13 +66,21 @@ class Recursion(NamedTuple):
         )
 
     def adjoint(
-        self, after: Array, state: Array, y: Array, factor: Array, seen: Array
+        self,
+        after: Array,
+        state: Array,
+        y: Array,
+        factor: Array,
+        seen: Array,
+        weight: Array | float = 1.0,
+        direct: Array | float = 0.0,
     ) -> "Adjoint":
         """Differentiate the log density of these days, and of later ones, with one linear scan.
 
-        `after` is the derivative of the later days' density in the state that follows these.
+        `after` is the derivative of the later days' density in the state that follows these. Each
+        series' density counts `weight` times, and `direct` is any other derivative in each day's state.
         """
-        z = factor[:, None]
+        z = _by_cell(factor)
         cell, free = _Cell.at(jnp.exp(state), y, z), jnp.abs(state) < STATE_LIMIT
         score = seen * cell.score
         carried = self.b + self.a * seen * ((1 - cell.rho**2) / 4 - cell.spread)
@@ -75,7 +88,7 @@ class Recursion(NamedTuple):
         def back(later: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
             return day[0] + day[1] * later, later
 
-        days = jnp.where(free, score, 0), jnp.where(free, carried, 0)
+        days = jnp.where(free, weight * score + direct, 0), jnp.where(free, carried, 0)
         first, later = lax.scan(back, after, days, reverse=True)
         pull, plus, minus = (
             self.a * later,
@@ -85,8 +98,11 @@ class Recursion(NamedTuple):
         coefficients = Recursion(
             (1 - self.b) * later.sum(0), (later * score).sum(0), (later * (state - self.f_c)).sum(0)
         )
-        in_factor = (seen * (minus + z / 2 + pull * plus)).sum(1)
-        return Adjoint(first, coefficients, -seen * (plus + y / 2 + pull * minus), in_factor)
+        in_factor = seen * (weight * (minus + z / 2) + pull * plus)
+        in_y = -seen * (weight * (plus + y / 2) + pull * minus)
+        return Adjoint(
+            first, coefficients, in_y, in_factor.sum(1) if factor.ndim == 1 else in_factor
+        )
 
 
 class Adjoint(NamedTuple):
@@ -100,6 +116,6 @@ class Adjoint(NamedTuple):
 
 def log_density(state: Array, y: Array, factor: Array, seen: Array) -> Array:
     """Each series' log density of (days, series) y given z, less log(2 pi) / 2 a cell."""
-    grown, z = jnp.exp(state), factor[:, None]
+    grown, z = jnp.exp(state), _by_cell(factor)
     rest = state / 2 + _Cell.at(grown, y, z).spread + (y**2 - z**2) / 4
     return (seen * (log((grown + 1) / 2) - rest)).sum(0)

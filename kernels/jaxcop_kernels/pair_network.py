@@ -150,6 +150,18 @@ def _from_residuals(wiring: Wiring, residuals: Array, invert: Any, state: Any) -
     return slots[:factors], state
 
 
+def factors_from(wiring: Wiring, values: Pairs, state: State, shocks: Array) -> Array:
+    """One day of the (paths, factors) scores alone."""
+    spread = for_paths(state, len(shocks))
+
+    def undo_edge(edge: Array, _: None, given: Array, right: Array) -> tuple[Array, None]:
+        return pairs.invert(_pick(values, edge), _pick(spread, edge), given, right)[0], None
+
+    return _from_residuals(
+        wiring, jnp.clip(shocks, -SCORE_LIMIT, SCORE_LIMIT).T[..., None], undo_edge, None
+    )[0][..., 0].T
+
+
 def step(
     wiring: Wiring, values: tuple[Pairs, Pairs], states: tuple[State, State], shocks: Array
 ) -> tuple[tuple[State, State], Array]:

@@ -177,6 +177,17 @@ def observe(
     return tabulated.to_score(tails.curve, root * (tails.curve.centre * root + y))
 
 
+def next_loadings(
+    key: Array, design: Design, parameters: Parameters, cloud: Array, covariates: Array, paths: int
+) -> Array:
+    """The next day's (factors, paths, series) correlations with the factors."""
+    found = _with_covariates(
+        design.loadings(_any_particle(jax.random.fold_in(key, 1), cloud, paths)),
+        parameters.beta * covariates,
+    )
+    return found / scale(found)
+
+
 def simulate(
     key: Array,
     design: Design,

@@ -70,7 +70,7 @@ class Curve(NamedTuple):
         """The leading terms of the log slope."""
         return self.log_slope[:_GROWTH_TERMS]
 
-    def take(self, index: Array) -> "Curve":
+    def take(self, index: Any) -> "Curve":
         """The curves of the shapes at `index`."""
         return Curve(*(part[..., index] for part in self))
 

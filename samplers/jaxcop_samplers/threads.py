@@ -31,3 +31,9 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             return function(item)
 
     return list(_pool().map(call, items))
+
+
+def first_then_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`thread_map`, with the first item on its own, so that what it needs is compiled once and not once a thread."""
+    every = list(items)
+    return [*map(function, every[:1]), *thread_map(function, every[1:])]

@@ -13,7 +13,7 @@ from jax import Array
 from scipy.special import logsumexp, ndtr, stdtrit
 
 from jaxcop import estimates
-from jaxcop.copulas import pair_measures
+from jaxcop.copulas import factor, families, pair_measures
 from jaxcop.copulas.base import CopulaFit, information_criteria
 from jaxcop.copulas.dcc import sample, structure
 from jaxcop.copulas.dcc.spec import Dcc
@@ -22,7 +22,9 @@ from jaxcop.errors import InputError
 from jaxcop.estimates import Estimates
 from jaxcop_kernels import dcc, dcc_paths
 from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.stochastic import Tails
 from jaxcop_kernels.tabulated import SCORE_LIMIT
+from jaxcop_samplers.threads import first_then_all
 
 # The history is padded to a multiple of this many days, so that an update seldom needs a new compilation.
 _BLOCK = 256
@@ -39,7 +41,7 @@ def _set_up(
     form: Form, values: dict[str, Array], history: dict[str, Array]
 ) -> tuple[Array, Array, dcc.Recursion]:
     x, margins = form.quantiles(values, history["filled"])
-    counted = (jnp.arange(len(x)) < history["trained"]).astype(x.dtype)
+    counted = (jnp.arange(len(x)) < history["trained"]) * history["seen"].max(1)
     return (
         margins,
         x,
@@ -83,6 +85,11 @@ def _correlation(form: Form, values: Any, history: Any, series: Array, weights: 
         target=recursion.target[series][:, series], intercept=recursion.intercept[series][:, series]
     )
     return dcc.mean_correlation(some, form.window, x[:, series], weights)
+
+
+@jit
+def _tails(table: Any, nu: Array, group: Array) -> Tails:
+    return Tails(families.law({"nu": nu}), families.curve(table, {"nu": nu}).take(group))
 
 
 class DccFit(CopulaFit[Dcc]):
@@ -143,7 +150,9 @@ class DccFit(CopulaFit[Dcc]):
                 **{name: np.concatenate([self.arrays[name], rows]) for name, rows in new.items()}
             )
         days = 1 if len(scores) == 1 else max(len(scores), 32)  # short updates share a compilation
-        each = [_log_scores(*fit._draw(draw), day, days) for draw in range(fit.draws)]
+        each = first_then_all(
+            lambda draw: np.asarray(_log_scores(*fit._draw(draw), day, days)), range(fit.draws)
+        )
         return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
 
     def rewind(self, draws: int) -> Self:
@@ -160,12 +169,29 @@ class DccFit(CopulaFit[Dcc]):
     def _states(self) -> dict[int, Any]:
         return {}
 
+    def _state(self, draw: int) -> Any:
+        if draw not in self._states:
+            self._states[draw] = _tomorrow(*self._draw(draw), len(self.arrays["filled"]))
+        return self._states[draw]
+
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
         """Future normal scores (days, paths, series) under one draw."""
-        form, values, _ = arguments = self._draw(draw)
-        if draw not in self._states:
-            self._states[draw] = _tomorrow(*arguments, len(self.arrays["filled"]))
-        return _simulate(form, key, self._states[draw], values, paths, days)
+        form, values, _ = self._draw(draw)
+        return _simulate(form, key, self._state(draw), values, paths, days)
+
+    def simulate_given(
+        self, key: Array, draw: int, column: int | None, scores: np.ndarray
+    ) -> Array:
+        """The next day's scores given one series'. The Cholesky factor serves as loadings."""
+        q, one = np.asarray(self._state(draw)[1]), np.zeros(len(self.names), int)
+        tails = (
+            _tails(families.table("t"), self.arrays["nu"][draw], one)
+            if self.spec.family == "t"
+            else None
+        )
+        return factor.simulate_given(
+            key, np.linalg.cholesky(q).T / np.sqrt(np.diag(q)), tails, one, column, scores
+        )
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' entries of R."""
@@ -208,10 +234,11 @@ class DccFit(CopulaFit[Dcc]):
     def with_targets(self, report: Estimates) -> Estimates:
         """The report with rows for the targeted `rho`, whose errors are those of a static correlation."""
         x, shrinkage = self.arrays["filled"], float(self.arrays["shrinkage"])
+        seen = ~np.isnan(self.arrays["scores"])
         if "point_nu" in self.arrays:
             grid = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 2001)
             x = np.interp(x, grid, stdtrit(self.arrays["point_nu"], ndtr(grid)))
-        rho, variance = sample.correlations(x, ~np.isnan(self.arrays["scores"]))
+        rho, variance = sample.correlations(x, seen)
         rho, error = rho + shrinkage * (rho.mean() - rho), np.sqrt(variance)
         rows = estimates.from_optimum(
             "copula", {"rho": (structure.axis("rho", self.names), rho, error)}

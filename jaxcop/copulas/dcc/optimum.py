@@ -76,11 +76,11 @@ def _summed(target: Posterior, parts: list[Data], positions: np.ndarray) -> list
     ]
 
 
-def _target_influence(slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _target_influence(slopes: np.ndarray, x: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """How each day moves the (parameter, 2, series, series) slopes' products with the sample moments."""
     parts = zip((x, np.minimum(x, 0)), slopes.swapaxes(0, 1), strict=True)
     found = np.sum([((part @ slope) * part).sum(-1).T for part, slope in parts], 0)
-    return (found - found.mean(0)) / len(x)
+    return counted[:, None] * (found - np.average(found, 0, counted)) / counted.sum()
 
 
 def _covariance(
@@ -90,7 +90,7 @@ def _covariance(
     slopes = {name: np.stack([one[name] - best[name] for one in beside]) / STEP for name in best}
     by_day = slopes["terms"].T - slopes["terms"].mean(1)
     if problem.spec.targeting:
-        by_day += _target_influence(slopes["targets"], best["x"])
+        by_day += _target_influence(slopes["targets"], best["x"], problem.data.seen.max(1))
     if job.first_stage is not None:
         by_day += job.first_stage(slopes["scores"] * problem.data.seen)
     return sandwich.covariance(slopes["position"], by_day)

@@ -105,7 +105,7 @@ class Posterior:
         """Each day's log copula density (summed over pairs, if composite), and x. `nudge` is added to the sample moments."""
         form, nu = self.form, values["nu"][0] if "nu" in values else None
         x, margins = form.quantiles(values, data.scores)
-        target, negative = form.targets(values, x, jnp.ones(len(x), x.dtype), data.shrinkage, nudge)
+        target, negative = form.targets(values, x, data.seen.max(1), data.shrinkage, nudge)
         recursion = form.recursion(values, target, negative)
         if self.span:
             day, start = jnp.arange(len(x)), jnp.minimum(data.first, len(x) - self.span)
@@ -164,7 +164,7 @@ class Problem:
         structure.require_room(found, share)
         if "rho" in spec.priors and job.inference.method == "mle":
             raise InputError("copula.priors.rho needs inference.method=nuts.")
-        self.target = Posterior(Form.of(spec))
+        self.target, self._previous = Posterior(Form.of(spec)), job.previous.get("copula", {})
         self.data = Data(
             x,
             (~np.isnan(scores)).astype(float),
@@ -197,9 +197,8 @@ class Problem:
                 parameter.low[0],
                 min(parameter.high[0], np.inf if name == "nu" else parameter.low[0] + room),
             )
-            value = parameter.heed_prior(np.array([_START[name]]), np.array([_START[name] / 10]))[
-                0
-            ][0]
+            guess = np.median(self._previous.get(name, _START[name]), keepdims=True).ravel()
+            value = parameter.heed_prior(guess, guess / 10)[0][0]
             share = np.clip((value - low) / (high - low), 1e-4, 0.97 if name == "b" else 0.5)
             position.append(logit(share))
             room -= (name != "nu") * share * (high - low)

@@ -36,6 +36,7 @@ def filled(scores: np.ndarray, precision: np.ndarray, first_day: int) -> np.ndar
 
 def correlations(x: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's correlation about 0, and its sampling variance by the delta method, over the days both were seen."""
+    x, seen = x[seen.any(1)], seen[seen.any(1)]
     z, upper = x / np.sqrt((x**2).mean(0)), np.triu_indices(x.shape[1], 1)
     rho, both, lopsided = (
         first.T @ second / len(z) for first, second in ((z, z), (z**2, z**2), (z**3, z))

@@ -34,7 +34,7 @@ _DISPERSION = 1.0
 _prepare = jit(gas_likelihood.prepare, static_argnums=2)
 
 
-def _identify_sign(f_c: Bounded, by_entry: np.ndarray) -> tuple[Bounded, int]:
+def _identify_sign(f_c: Bounded, by_entry: np.ndarray, among: Any = True) -> tuple[Bounded, int]:
     """Settle the factor's sign; also say whether the first estimate must be turned over.
 
     The likelihood is the same at (f, z) and (-f, -z). The paper keeps the first series' f_c
@@ -42,10 +42,20 @@ def _identify_sign(f_c: Bounded, by_entry: np.ndarray) -> tuple[Bounded, int]:
     is the strongest series' instead. Fixed values or a prior that leans one way settle the sign themselves.
     """
     leaning = np.where(np.abs(f_c.middle) > f_c.spread / 3, f_c.middle, 0)
-    told = np.where(f_c.is_free, leaning, f_c.fixed)
+    told = among * np.where(f_c.is_free, leaning, f_c.fixed)
     if told.any():
         return f_c, 1 if told @ by_entry >= 0 else -1
-    return f_c.positive_at(int(np.argmax(np.where(f_c.is_free, by_entry, -np.inf)))), 1
+    return f_c.positive_at(int(np.argmax(np.where(f_c.is_free & among, by_entry, -np.inf)))), 1
+
+
+def _identify_sectors(h_c: Bounded, guess: np.ndarray, sectors: Any) -> tuple[Bounded, np.ndarray]:
+    """Settle each group's factor's sign in the same way, and turn the first estimate to agree."""
+    home = np.zeros(len(guess), int)
+    home[sectors.owner[sectors.owner >= 0]] = sectors.group[sectors.owner >= 0]
+    for group in np.unique(home):
+        h_c, sign = _identify_sign(h_c, guess, home == group)
+        guess = np.where(home == group, sign * guess, guess)
+    return h_c, guess
 
 
 def _scatter(
@@ -58,7 +68,7 @@ def _scatter(
         value = guess.value[name]
         centre[name] = parameter.unconstrain(value)
         scale[name] = np.minimum(guess.sd[name][parameter.is_free] / parameter.slope(value), 1)
-    for name in guess.sd.keys() & {"factor", "log_mixing"}:
+    for name in guess.sd.keys() & {"factor", "log_mixing", "shocks"}:
         centre[name], scale[name] = guess.value[name], guess.sd[name]
     noise = {name: rng.standard_normal((chains, *centre[name].shape)) for name in sorted(centre)}
     return {name: centre[name] + _DISPERSION * scale[name] * noise[name] for name in centre}, scale
@@ -127,7 +137,11 @@ def _criteria(
     for draw, (factor, log_mixing) in enumerate(
         zip(latent["factor"], latent["log_mixing"], strict=True)
     ):
-        paths = factor.astype(float), log_mixing.astype(float)
+        paths = (
+            factor.astype(float),
+            log_mixing.astype(float),
+            latent["shocks"][draw].astype(float) if "shocks" in latent else None,
+        )
         at_mean.append(np.sum(start.log_likelihood(data, means, *paths)))
         at_draw.append(
             np.sum(
@@ -151,7 +165,7 @@ def _finish(fit: GasFit, job: Job) -> GasFit:
     last, hits = [], np.zeros(len(fit.names))
     for states in fit.replay(np.arange(len(fit.names))):
         last.append(states[-1].copy())
-        hits += (np.abs(states) >= STATE_LIMIT).any(0)
+        hits += (np.abs(states) >= STATE_LIMIT).reshape(-1, len(hits)).any(0)
     if (often := hits > fit.draws / 2).any():
         job.warn(
             f"The loading of {listed(np.array(fit.names)[often])} reached its limit of 0.998 in size "
@@ -192,14 +206,26 @@ def estimate(
     """Start from a cheap estimate, sample, and check the chains."""
     structure = Structure(spec, names)
     table = None if spec.family == "gaussian" else tables.table(spec.family)
-    loading, factor, variance = start.static_gaussian(scores)
+    loading, factor, variance, *second = (
+        start.static_sectors(scores, structure.group)
+        if structure.sectors
+        else start.static_gaussian(scores)
+    )
     parameters = structure.parameters()
     parameters["f_c"], sign = _identify_sign(
         parameters["f_c"], np.bincount(structure.owner, loading)
     )
     panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table))
-    data = Data(panel, table, parameters, structure.owner, structure.home)
-    guess = start.guess(data, sign * loading, sign * factor, variance, job.rng("start"))
+    static = {"f_c": start.state_of(sign * loading, structure.owner), "factor": sign * factor}
+    if structure.sectors:
+        own = start.state_of(second[0], structure.sectors.owner)
+        parameters["h_c"], static["h_c"] = _identify_sectors(
+            parameters["h_c"], own, structure.sectors
+        )
+    data = Data(
+        panel, table, parameters, structure.owner, structure.home, sectors=structure.sectors
+    )
+    guess = start.guess(data, static, variance, job.rng("start"), job.previous.get("copula", {}))
     with job.timed("copula_sampling"):
         chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(
             data, guess, job
@@ -221,6 +247,9 @@ def estimate(
     kept = {name: np.concatenate(value[:, rows]) for name, value in draws.items()}
     latent = {name: np.concatenate(value) for name, value in chains.latent.items()}
     fit = GasFit.before_data(structure, names, kept)
-    return _finish(
-        fit.with_arrays(scores=scores, criteria=_criteria(data, draws, kept, latent), **latent), job
-    ), report
+    arrays = {name: latent[name] for name in latent.keys() - {"shocks"}} | {
+        "criteria": _criteria(data, draws, kept, latent)
+    }
+    if guess.persistences is not None:
+        arrays["persistences"] = guess.persistences
+    return _finish(fit.with_arrays(scores=scores, **arrays), job), report

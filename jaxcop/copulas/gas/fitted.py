@@ -14,12 +14,18 @@ from jaxcop import tables
 from jaxcop.component import Arrays
 from jaxcop.copulas.factor import FactorFit
 from jaxcop.copulas.gas.spec import GasFactor
-from jaxcop.copulas.gas.structure import Structure, expand
+from jaxcop.copulas.gas.structure import SECTOR_NAMES, Structure, expand
 from jaxcop_kernels import gas, gas_predictive, tabulated
 from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.gas_recursion import Recursion
+from jaxcop_kernels.gig import Gig
+from jaxcop_kernels.stochastic import Tails
+from jaxcop_samplers.threads import first_then_all, thread_map
 
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
-_PER_DRAW = (*gas.Parameters._fields, "state", "factor", "log_mixing")
+# Series are replayed in multiples of this many, so that most groups share one compilation.
+_SERIES_AT_ONCE, _DRAWS_AT_ONCE = 16, 8
+_MARKET, _LATENT = gas.Parameters._fields[:5], ("factor", "log_mixing", "sector")
 
 
 @jit
@@ -36,16 +42,17 @@ def _filter_day(
     states: Array,
     scores: Array,
     group: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """Every draw's next state, z and log zeta, and the day's log density averaged over draws."""
+) -> tuple[Array, Any, Array]:
+    """Every draw's next state and latent variables, and the day's log density averaged over draws."""
     keys = jax.random.split(jax.random.fold_in(key, day), len(states))
     day_of = partial(gas_predictive.filter_day, scores=scores, group=group)
-    *rest, log_density = jax.vmap(day_of)(keys, parameters, curves, states)
-    return (*rest, logsumexp(log_density) - jnp.log(len(states)))  # type: ignore[return-value]
+    moved, latent, log_density = jax.vmap(day_of)(keys, parameters, curves, states)
+    return moved, latent, logsumexp(log_density) - jnp.log(len(states))
 
 
-_simulate = jit(gas.simulate, static_argnames=("paths", "days"))
+_simulate = jit(gas.simulate, static_argnames=("paths", "days", "symmetric"))
 _states = jit(gas.states)
+_law = jit(Gig.inverse_gamma)
 
 
 class GasFit(FactorFit[GasFactor]):
@@ -57,10 +64,13 @@ class GasFit(FactorFit[GasFactor]):
     @classmethod
     def before_data(cls, structure: Structure, names: Sequence[str], values: Arrays) -> Self:
         """Draws of the parameters, with every recursion at its start."""
-        arrays = expand(values, structure.owner, structure.groups)._asdict()
-        draws = len(arrays["f_c"])
+        parameters: Any = expand(values, structure.owner, structure.groups, structure.sectors)
+        arrays, draws = dict(zip(_MARKET, parameters, strict=False)), len(parameters.f_c)
+        arrays |= dict(zip(SECTOR_NAMES, parameters.sectors or (), strict=False))
+        if structure.spec.sector_dynamic:
+            arrays["sector"] = np.zeros((draws, 0, structure.groups), np.float32)
         arrays |= {
-            "state": arrays["f_c"],
+            "state": np.asarray(parameters.first_state()),
             "group": structure.group,
             "scores": np.zeros((0, len(names))),
             "factor": np.zeros((draws, 0), np.float32),
@@ -76,8 +86,12 @@ class GasFit(FactorFit[GasFactor]):
     @cached_property
     def _model(self) -> tuple[gas.Parameters, tabulated.Curve | None]:
         """The parameters and quantile curves, with draws first."""
-        values: list[Any] = [self.arrays[name] for name in gas.Parameters._fields]
-        parameters, family = gas.Parameters(*values), self.spec.family
+        at: Any = self.arrays
+        parameters, family = gas.Parameters(*(at[name] for name in _MARKET)), self.spec.family
+        if self.spec.sector_factors:
+            parameters = parameters._replace(
+                sectors=Recursion(*(at[name] for name in SECTOR_NAMES))
+            )
         if family == "gaussian":
             return parameters, None
         return parameters, jax.device_get(
@@ -100,10 +114,12 @@ class GasFit(FactorFit[GasFactor]):
         for offset, today in enumerate(scores):
             state, *step = _filter_day(key, day + offset, *model, state, today, group)
             steps.append(jax.device_get(step))
-        factor, log_mixing, log_density = (np.stack(part) for part in zip(*steps, strict=True))
+        latent, log_density = jax.tree.map(lambda *days: np.stack(days), *steps)
         longer = {
-            name: np.concatenate([self.arrays[name], new.swapaxes(0, 1)], 1, dtype=np.float32)
-            for name, new in (("factor", factor), ("log_mixing", log_mixing))
+            name: np.concatenate(
+                [self.arrays[name], latent[name].swapaxes(0, 1)], 1, dtype=np.float32
+            )
+            for name in self.arrays.keys() & _LATENT
         }
         history = np.concatenate([self.arrays["scores"], scores])
         fit = self.with_arrays(state=np.asarray(state), scores=history, **longer)
@@ -113,29 +129,84 @@ class GasFit(FactorFit[GasFactor]):
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
         kept = np.unique(np.linspace(0, self.draws - 1, draws).astype(int))
-        arrays = {name: self.arrays[name][kept] for name in _PER_DRAW}
-        arrays |= {name: arrays[name][:, :0] for name in ("factor", "log_mixing")}
-        return self.with_arrays(
-            **arrays | {"state": arrays["f_c"], "scores": self.arrays["scores"][:0]}
-        )
+        arrays = {
+            name: self.arrays[name][kept] for name in self.arrays.keys() & {*_MARKET, *SECTOR_NAMES}
+        }
+        arrays |= {name: self.arrays[name][kept, :0] for name in self.arrays.keys() & _LATENT}
+        state = np.asarray(self._model[0].first_state())[kept]
+        return self.with_arrays(**arrays, state=state, scores=self.arrays["scores"][:0])
 
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
         """Future normal scores (days, paths, series) under one posterior draw."""
         start = self.arrays["state"][draw], self.arrays["group"]
-        return _simulate(key, *self._draw(draw), *start, paths=paths, days=days)
+        return _simulate(
+            key,
+            *self._draw(draw),
+            *start,
+            paths=paths,
+            days=days,
+            symmetric=self.spec.family == "t",
+        )
 
     def replay(self, series: np.ndarray) -> Iterator[np.ndarray]:
-        """Each draw's (days + 1, series) states f, the last row being tomorrow's."""
-        scores, group = jnp.asarray(self.arrays["scores"][:, series]), self.arrays["group"][series]
-        for draw in range(self.draws):
+        """Each draw's (days + 1, ..., series) states, the last row being tomorrow's."""
+        padded = np.resize(
+            series, min(-(-len(series) // _SERIES_AT_ONCE) * _SERIES_AT_ONCE, len(self.names))
+        )
+        scores, group = jnp.asarray(self.arrays["scores"][:, padded]), self.arrays["group"][padded]
+
+        def one(draw: int) -> np.ndarray:
             parameters, curve = self._draw(draw)
-            latent = (self.arrays[name][draw].astype(float) for name in ("factor", "log_mixing"))
-            chosen = parameters._replace(f_c=parameters.f_c[series])
-            yield np.asarray(_states(chosen, curve, *latent, scores, group))
+            factor, log_mixing, sector = (
+                self.arrays[name][draw].astype(float) if name in self.arrays else None
+                for name in _LATENT
+            )
+            f_c, sectors = jax.tree.map(
+                lambda leaf: leaf[padded], (parameters.f_c, parameters.sectors)
+            )
+            found = _states(
+                parameters._replace(f_c=f_c, sectors=sectors),
+                curve,
+                factor,
+                log_mixing,
+                scores,
+                group,
+                sector,
+            )
+            return np.asarray(found)[..., : len(series)]
+
+        for first in range(0, self.draws, _DRAWS_AT_ONCE):
+            yield from (thread_map if first else first_then_all)(
+                one, range(self.draws)[first : first + _DRAWS_AT_ONCE]
+            )
+
+    def _loadings(self, states: np.ndarray) -> np.ndarray:
+        """The correlations with the market factor and with each series' own group's, along a new first axis."""
+        if not self.spec.sector_factors:
+            return np.tanh(states[None] / 2)
+        market, own = np.moveaxis(np.tanh(states / 2), -2, 0)
+        return np.stack([market, np.sqrt(1 - market**2) * own])
 
     def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
-        """Each draw's (1, days, series) correlations with the factor."""
-        return (np.tanh(states[None, :-1] / 2) for states in self.replay(series))
+        """Each draw's (1 or 2, days, series) correlations with the factors."""
+        return (self._loadings(states[:-1]) for states in self.replay(series))
+
+    def sharing(self, series: np.ndarray) -> list[np.ndarray]:
+        """The second factor is a group's own."""
+        group = self.arrays["group"][series]
+        return [np.ones((len(series), 1)), 1.0 * (group[:, None] == np.unique(group))]
+
+    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Any, Tails | None]:
+        """The loadings are known."""
+        (parameters, curve), group = self._draw(draw), self.arrays["group"]
+        rows = zip(
+            self._loadings(self.arrays["state"][draw]),
+            self.sharing(np.arange(len(group))),
+            strict=False,
+        )
+        return np.concatenate([row * member.T for row, member in rows]), curve and Tails(
+            _law(parameters.nu), curve.take(group)
+        )
 
     def shapes(self, series: np.ndarray) -> Arrays:
         """nu and gamma by (draw, series)."""

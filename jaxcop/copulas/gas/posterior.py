@@ -8,15 +8,24 @@ import numpy as np
 from jax import Array
 
 from jaxcop.bounded import Bounded
-from jaxcop.copulas.gas.structure import expand
+from jaxcop.copulas.gas.structure import Sectors, expand
 from jaxcop_kernels import gas, gas_likelihood, mixing
 from jaxcop_kernels.tabulated import Table
 
 # A day's Fisher information about f is (1 + rho^2) / 4; this is it at a typical loading.
 _INFORMATION = 0.36
 # A prior with less spread than this outweighs the data, and leaves no ridge to straighten.
-_LOOSE_PRIOR = {"a": 0.02, "gamma": 0.1, "f_c": 0.1}
-_ORDER = ("b", "nu", "a", "gamma", "f_c")  # each one's stretch depends on those before it
+_LOOSE_PRIOR = {"a": 0.02, "a_sector": 0.02, "gamma": 0.1, "f_c": 0.1}
+_ORDER = (
+    "b",
+    "nu",
+    "a",
+    "gamma",
+    "f_c",
+    "b_sector",
+    "a_sector",
+    "h_c",
+)  # each one's stretch depends on those before it
 
 
 class Data(NamedTuple):
@@ -31,17 +40,22 @@ class Data(NamedTuple):
     """The group of each entry of f_c."""
     centre: Any = 0.0
     """A guess at the unconstrained free entries of f_c."""
+    sectors: Sectors | None = None
 
     def expand(self, values: dict[str, Any]) -> gas.Parameters:
         """The kernels' parameters."""
-        return expand(values, self.owner, self.panel.member.shape[1])
+        return expand(values, self.owner, self.panel.member.shape[1], self.sectors)
 
 
 def slices(data: Data) -> dict[str, slice]:
     """Where each parameter's free entries and each latent path lie in the flat position."""
     days, groups = data.panel.count_.shape
     sizes = {name: len(data.parameters[name].free) for name in sorted(data.parameters)}
-    sizes |= {"factor": days, "mixing": 0 if data.table is None else days * groups}
+    sizes |= {
+        "factor": days,
+        "shocks": days * groups * ("a_sector" in sizes),
+        "mixing": 0 if data.table is None else days * groups,
+    }
     ends = np.cumsum([0, *sizes.values()]).tolist()
     return {name: slice(*ends[i : i + 2]) for i, name in enumerate(sizes)}
 
@@ -64,12 +78,22 @@ def stretch(name: str, values: dict[str, Any], data: Data) -> Any:
     if name == "f_c" and "a" in values:
         memory = (values["a"] ** 2 + 1e-5) ** 0.5 / (1.002 - values["b"])
         amount = (1 + _INFORMATION * memory)[data.home]
-    elif name in ("a", "gamma"):
-        amount = (1.001 - values["b"] ** 2) ** 0.5 if name == "a" else values["nu"] ** 0.5
+    elif name in ("a", "a_sector", "gamma"):
+        amount = (
+            values["nu"] ** 0.5 if name == "gamma" else (1.001 - values["b" + name[1:]] ** 2) ** 0.5
+        )
         applies &= parameter.low == -parameter.high
     else:
         return 1.0
     return (1 + applies * (amount - 1))[parameter.is_free]
+
+
+def _shocks(position: Array, data: Data) -> Array | None:
+    return (
+        position[slices(data)["shocks"]].reshape(data.panel.count_.shape)
+        if "a_sector" in data.parameters
+        else None
+    )
 
 
 @dataclass(frozen=True)
@@ -97,13 +121,19 @@ class Posterior:
         """The log posterior density of a flat position, up to a constant."""
         values, factor, log_mixing, log_prior = self._unpack(position, data)
         return log_prior + gas_likelihood.total(
-            data.expand(values), factor, log_mixing, data.panel, data.table
+            data.expand(values), factor, log_mixing, data.panel, data.table, _shocks(position, data)
         )
 
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The parameters, and the paths of z and log zeta."""
+        """The parameters, and the paths of z, log zeta and any groups' factors that are sampled."""
         values, factor, log_mixing, _ = self._unpack(position, data)
-        return values, latent_paths(factor, log_mixing)
+        latent = latent_paths(factor, log_mixing)
+        if (shocks := _shocks(position, data)) is not None:
+            sector = gas_likelihood.sector_factors(
+                data.expand(values), factor, log_mixing, data.panel, data.table, shocks
+            )
+            latent |= {"sector": sector.astype(jnp.float32), "shocks": shocks.astype(jnp.float32)}
+        return values, latent
 
 
 def latent_paths(factor: Array, log_mixing: Array) -> dict[str, Array]:

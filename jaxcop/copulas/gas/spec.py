@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcop.component import Arrays
 from jaxcop.copulas.base import Copula
+from jaxcop.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from jaxcop.copulas.gas.fitted import GasFit
     from jaxcop.estimates import Estimates
     from jaxcop.job import Job
+    from jaxcop.schema import Inference
 
 _SHAPES = {"gaussian": (), "t": ("nu",), "skew-t": ("nu", "gamma")}
 
@@ -26,6 +28,9 @@ class GasFactor(Copula):
     Each group has its own reaction `a`, persistence `b`, degrees of freedom `nu` and skewness
     `gamma`. The long-run state `f_c` (the loading is tanh(f / 2)) belongs to each series or, with
     `block_equal`, to each group. Without `groups` all series form one.
+
+    `sector_factors` gives each group a latent factor too, on which what the market leaves loads by
+    tanh(h / 2). That state is the constant `h_c` or, with `sector_dynamic`, moves by `a_sector` and `b_sector`.
     """
 
     model = "gas"
@@ -34,11 +39,31 @@ class GasFactor(Copula):
 
     family: Literal["t", "gaussian", "skew-t"] = "t"
     block_equal: bool = False
+    sector_factors: bool = False
+    sector_dynamic: bool = False
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the model's parameters."""
-        return (*(("a", "b") if self.dynamic else ()), *_SHAPES[self.family], "f_c")
+        sectors = ("h_c", "a_sector", "b_sector")[
+            : self.sector_factors * (1 + 2 * self.sector_dynamic)
+        ]
+        return (*(("a", "b") if self.dynamic else ()), *_SHAPES[self.family], "f_c", *sectors)
+
+    @property
+    def remedy(self) -> str:
+        """More factors, or better groups."""
+        if self.sector_factors:
+            return "Finer groups (data.groups=auto) or copula.model=dcc may help."
+        return "Set copula.sector_factors=true" + (
+            "." if self.groups else ", with data.groups (a file, or auto)."
+        )
+
+    def method(self, inference: Inference, series: int) -> str:
+        """The paper's Gibbs scheme has one factor."""
+        if self.sector_factors and inference.method == "gibbs":
+            raise InputError("copula.sector_factors needs inference.method=nuts.")
+        return super().method(inference, series)
 
     def check(self, names: Sequence[str]) -> None:
         """Refuse settings that do not fit these series, before anything is compiled."""

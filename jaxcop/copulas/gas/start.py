@@ -6,6 +6,7 @@ of the opposite sign, far too deep for a chain to leave, so both signs are tried
 """
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from scipy.special import logit
 
+from jaxcop.copulas import bifactor
 from jaxcop.copulas.gas.posterior import Data
 from jaxcop_kernels import gas_likelihood, gas_predictive
 from jaxcop_kernels.compilation import tuned_jit
@@ -57,9 +59,18 @@ def static_gaussian(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 @tuned_jit
-def log_likelihood(data: Data, values: dict[str, Array], factor: Array, log_mixing: Array) -> Array:
-    """Each group's log density, given the latent variables."""
-    return gas_likelihood.by_group(data.expand(values), factor, log_mixing, data.panel, data.table)
+def log_likelihood(
+    data: Data,
+    values: dict[str, Array],
+    factor: Array,
+    log_mixing: Array,
+    shocks: Array | None = None,
+) -> Array:
+    """Each group's log density, given z and zeta. `shocks` give one draw's estimate of its factor's integral."""
+    found = gas_likelihood.by_group(
+        data.expand(values), factor, log_mixing, data.panel, data.table, shocks
+    )
+    return found + (0 if shocks is None else (shocks**2).sum(0) / 2)
 
 
 def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ...]]:
@@ -69,12 +80,14 @@ def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ..
         values[name], priors[name] = data.parameters[name].constrain(point[name])
     parameters = data.expand(values)
     x, each = gas_likelihood.transform(parameters, panel, data.table)
-    total = gas_predictive.sums(x, parameters.f_c, panel.seen, panel.member)
+    total = gas_predictive.sums(
+        x, parameters.f_c, panel.seen, panel.member, parameters.sectors and parameters.sectors.f_c
+    )
     density = gas_predictive.mixing_posterior(
         total, point["factor"][:, None], parameters.nu, parameters.gamma
     )
     each += logsumexp(density.quadrature()[1], 0).sum(0) + priors["nu"] + priors.get("gamma", 0)
-    each += (panel.seen.sum(0) * jnp.log(jnp.cosh(parameters.f_c / 2))) @ panel.member
+    each += total.log_scale.sum(0)
     loss = (point["factor"] ** 2).sum() / 2 - each.sum() - priors["f_c"].sum()
     return loss, (each, values, *jax.lax.stop_gradient(density).mode())  # type: ignore[return-value]
 
@@ -100,10 +113,12 @@ def _climb(
     return point, found
 
 
-def _shapes(data: Data, f_c: np.ndarray, factor: np.ndarray) -> Guess:
+def _shapes(data: Data, loadings: Values, previous: Mapping[str, np.ndarray]) -> Guess:
     """The static model's mode, at the better sign of each group's gamma."""
     parameters, on_device = data.parameters, jax.device_put(data)
-    sizes = {"f_c": 0.04, "nu": 9.0, "gamma": 0.15, "factor": 0.04}
+    # With groups' factors z is too vague for its mode to stand in for it, so the loadings stay put.
+    step = 0.04 * (data.sectors is None)
+    sizes = {"f_c": step, "h_c": step, "nu": 9.0, "gamma": 0.15, "factor": step}
 
     def climb(values: Values, moving_factor: bool) -> tuple[np.ndarray, Values, np.ndarray]:
         point, rates = (
@@ -121,7 +136,8 @@ def _shapes(data: Data, f_c: np.ndarray, factor: np.ndarray) -> Guess:
             sd,
         )
 
-    first = {"f_c": f_c, "factor": factor, "nu": np.array(15.0), "gamma": np.array(-0.3)}
+    first = loadings | {"nu": np.array(15.0), "gamma": np.array(-0.3)}
+    first |= {name: previous[name].mean(0) for name in previous.keys() & {"nu", "gamma"}}
     height, values, sd = climb(first, True)
     if "gamma" not in parameters or not parameters["gamma"].free:
         return Guess(values, {"log_mixing": sd}, np.full(len(height), np.inf))
@@ -146,7 +162,10 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Valu
     a, b, on_device = data.parameters["a"], data.parameters["b"], jax.device_put(data)
     mean = static.value["log_mixing"]
     log_mixing = mean + static.sd.get("log_mixing", 0) * rng.standard_normal(mean.shape)
-    others = {name: static.value[name] for name in data.parameters.keys() - {"a", "b"}}
+    others = {
+        name: static.value[name]
+        for name in data.parameters.keys() - {"a", "b", "a_sector", "b_sector"}
+    }
     tried, heights = [], []
     for persistence, variability in itertools.product(_PERSISTENCE_GRID, _VARIABILITY_GRID):
         trial = {"b": b.inside(np.array(persistence))}
@@ -172,28 +191,52 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Valu
     return best, np.where(twin, modes, np.nan)
 
 
+def static_sectors(scores: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Like `static_gaussian`, and then the loadings of what the market leaves on the groups' factors."""
+    found = bifactor.fit(bifactor.correlation(scores), group)
+    found *= np.copysign(1, found.sum(0))
+    return (
+        found[:, 0],
+        *bifactor.market_factor(found, scores),
+        found[:, 1:].sum(1) / np.sqrt(1 - found[:, 0] ** 2),
+    )
+
+
+def state_of(loading: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """Each entry's mean state, over the series that use it."""
+    return np.bincount(owner[owner >= 0], 2 * np.arctanh(loading[owner >= 0])) / np.bincount(
+        owner[owner >= 0]
+    )
+
+
 def guess(
     data: Data,
-    loading: np.ndarray,
-    factor: np.ndarray,
+    static: Values,
     variance: np.ndarray,
     rng: np.random.Generator,
+    previous: Mapping[str, np.ndarray],
 ) -> Guess:
-    """The starting point, from the output of `static_gaussian`."""
+    """The starting point, from the `static` states and factor, and any `previous` fit's draws."""
     parameters, owner = data.parameters, data.owner
     count, seen = np.asarray(data.panel.count_), np.asarray(data.panel.seen).sum(0)
-    f_c = parameters["f_c"].inside(np.bincount(owner, 2 * np.arctanh(loading)) / np.bincount(owner))
-    found = Guess(
-        {"f_c": f_c, "factor": factor, "log_mixing": 0 * count}, {}, np.full(count.shape[1], np.inf)
-    )
+    static = static | {
+        name: parameters[name].inside(static[name]) for name in static.keys() - {"factor"}
+    }
+    found = Guess(static | {"log_mixing": 0 * count}, {}, np.full(count.shape[1], np.inf))
     sd, cells, days = {"factor": np.sqrt(variance)}, count.sum(0), len(count)
     if data.table is not None:
-        found = _shapes(data, f_c, factor)
+        found = _shapes(data, static, previous)
         nu = found.value["nu"]
         sd |= {"nu": 3 * nu / np.sqrt(days), "gamma": np.sqrt(nu / days) / 4}
-    value, memory, modes = found.value, np.zeros(len(f_c)), None
+    value, memory, modes = found.value, np.zeros(len(static["f_c"])), None
     if "a" in parameters:
-        best, modes = _dynamics(data, found, rng)
+        if "persistences" in previous:  # the same jumps, too, so that nothing is compiled again
+            best, modes = (
+                {name: parameters[name].inside(np.median(previous[name], 0)) for name in "ab"},
+                previous["persistences"],
+            )
+        else:
+            best, modes = _dynamics(data, found, rng)
         value = value | best
         sd |= {
             "a": 3 * np.sqrt((1.001 - value["b"] ** 2) / cells),
@@ -201,6 +244,18 @@ def guess(
         }
         memory = (value["a"] / (1.001 - value["b"]))[data.home]
     sd["f_c"] = 1.8 * (1 + np.abs(memory) / 4) / np.sqrt(np.bincount(owner, seen))
+    if data.sectors is not None:
+        sd["h_c"] = 2.5 / np.sqrt(np.bincount(data.sectors.owner + 1, seen)[1:] + 1)
+    if "a_sector" in parameters:
+        for name, (typical, spread) in {
+            "a_sector": (0.02, 0.005),
+            "b_sector": (0.96, 0.01),
+        }.items():
+            value[name], sd[name] = (
+                parameters[name].inside(np.array(typical)),
+                spread + 0 * parameters[name].low,
+            )
+        value["shocks"], sd["shocks"] = 0 * count, 1 + 0 * count
     for name, parameter in parameters.items():
         value[name], sd[name] = parameter.heed_prior(value[name], sd[name])
     return Guess(value, sd | found.sd, found.rivals, modes)

@@ -1,7 +1,7 @@
 """Which parameters a GAS copula has on a given panel, with their labels, priors and limits."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from jaxcop.bounded import Bounded, bounded_parameters
 from jaxcop.copulas import families
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.data.groups import assign_groups
+from jaxcop.errors import InputError
 from jaxcop.estimates import Axis
 from jaxcop_kernels import gas
-from jaxcop_kernels.gas_recursion import STATE_LIMIT
+from jaxcop_kernels.gas_recursion import STATE_LIMIT, Recursion
 
 # Section 3.1 of the paper. Its Gamma(2, 2.5) is shape and scale.
 _PRIORS = {
@@ -20,14 +21,31 @@ _PRIORS = {
     "gamma": "Normal(0, 1)",
     "f_c": "Uniform(-5, 5)",
 }
+_PRIORS |= {"h_c": "Normal(0, 1.5)", "a_sector": _PRIORS["a"], "b_sector": _PRIORS["b"]}
+SECTOR_NAMES = ("h_c", "a_sector", "b_sector")
 _NU_PRIORS = {"t": "2 + Gamma(2, rate=0.4)", "skew-t": "4 + Gamma(2, rate=0.4)"}
 
 
-def expand(values: Mapping[str, Any], owner: Any, groups: int) -> gas.Parameters:
+class Sectors(NamedTuple):
+    """Which entry of `h_c`, and of `a_sector` and `b_sector`, each series uses; -1 for none."""
+
+    owner: Any
+    group: Any
+
+
+def expand(
+    values: Mapping[str, Any], owner: Any, groups: int, sectors: Sectors | None = None
+) -> gas.Parameters:
     """The kernel's parameters from the model's: absent ones are 0, and f_c goes to each series."""
     f_c = values["f_c"][..., owner]
     zero = 0 * values["f_c"][..., np.zeros(groups, int)]
-    return gas.Parameters(f_c, *(values.get(name, zero) for name in gas.Parameters._fields[1:]))
+    found = gas.Parameters(f_c, *(values.get(name, zero) for name in ("a", "b", "nu", "gamma")))
+    if sectors is None:
+        return found
+    entries = zip(SECTOR_NAMES, (sectors.owner, sectors.group, sectors.group), strict=True)
+    return found._replace(
+        sectors=Recursion(*(values.get(name, f_c * 0)[..., at] * (at >= 0) for name, at in entries))
+    )
 
 
 class Structure:
@@ -44,12 +62,44 @@ class Structure:
         self.axes = dict.fromkeys(spec.parameters, Axis("group", labels))
         if not spec.block_equal:
             self.axes["f_c"] = Axis("series", list(names))
+        if spec.sector_dynamic and not spec.sector_factors:
+            raise InputError("copula.sector_dynamic needs copula.sector_factors=true.")
+        self.sectors = (
+            self._sectors(np.array(names), np.array(labels)) if spec.sector_factors else None
+        )
+
+    def _sectors(self, names: np.ndarray, labels: np.ndarray) -> Sectors:
+        """A group of one has no factor. In a group of two only the loadings' product is known, so they are equal."""
+        sizes = np.bincount(self.group)
+        if len(sizes) < 2 or sizes.max() < 2:
+            raise InputError(
+                "copula.sector_factors needs two groups or more, and one of them with two series. Give data.groups a file, or auto."
+            )
+        shared = (sizes == 2) | self.spec.block_equal
+        first = np.where(
+            shared[self.group],
+            np.unique(self.group, return_index=True)[1][self.group],
+            np.arange(len(names)),
+        )
+        entries = np.unique(first[sizes[self.group] > 1])
+        self.axes["h_c"] = Axis(
+            "member",
+            [str(labels[self.group[i]] if shared[self.group[i]] else names[i]) for i in entries],
+        )
+        self.axes |= dict.fromkeys(
+            self.axes.keys() & SECTOR_NAMES[1:], Axis("sector", labels[sizes > 1].tolist())
+        )
+        has = sizes[self.group] > 1
+        return Sectors(
+            np.where(has, np.searchsorted(entries, first), -1),
+            np.where(has, np.cumsum(sizes > 1)[self.group] - 1, -1),
+        )
 
     def limits(self, name: str) -> tuple[float, float]:
         """The values that the model can be evaluated at."""
         if name in ("nu", "gamma"):
             return families.limits(self.spec.family, name)
-        return (-STATE_LIMIT, STATE_LIMIT) if name == "f_c" else (-1.0, 1.0)
+        return (-STATE_LIMIT, STATE_LIMIT) if name in ("f_c", "h_c") else (-1.0, 1.0)
 
     def parameters(self) -> dict[str, Bounded]:
         """Every parameter's prior, limits and fixed values."""

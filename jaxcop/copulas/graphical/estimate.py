@@ -17,7 +17,7 @@ from jaxcop.estimates import Axis, Estimates
 from jaxcop.job import Job
 from jaxcop_samplers import dags
 
-_FEWEST_DAYS = 20
+_FEWEST_DAYS, _MANY_GAPS = 20, 0.05
 
 
 @dataclass
@@ -180,8 +180,8 @@ def estimate(
     """The fit, which averages the best graphs, and the report of the very best."""
     own = scores[:, [list(names).index(name) for name in spec.factors]]
     if gaps := np.count_nonzero(np.isnan(own).any(1) & ~np.isnan(scores).all(1)):
-        job.note(
-            f"A factor is missing on {gaps} day(s). The pair copulas that depend on it skip them."
+        (job.warn if gaps > _MANY_GAPS * len(own) else job.note)(
+            f"A factor is missing on {gaps} day(s). Its pair copulas skip them, as do the stocks' with every later factor."
         )
     sequential.compile_for(spec.window, len(spec.parameters), len(scores))
     if spec.learns:

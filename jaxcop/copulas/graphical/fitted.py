@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 from jaxcop.copulas import pair_measures
 from jaxcop.copulas.base import CopulaFit, information_criteria
-from jaxcop.copulas.graphical import network
+from jaxcop.copulas.graphical import conditional, network
 from jaxcop.copulas.graphical.construction import Layout
 from jaxcop.copulas.graphical.parameters import LIMITS, as_pairs
 from jaxcop.copulas.graphical.spec import Graphical
@@ -24,7 +24,7 @@ from jaxcop_kernels.compilation import jit, tuned_jit
 from jaxcop_kernels.pair_network import Wiring
 from jaxcop_kernels.pairs import State
 from jaxcop_samplers import dags
-from jaxcop_samplers.threads import thread_map
+from jaxcop_samplers.threads import first_then_all
 
 # Days are filtered in blocks of one length, and paths are found for this many stocks at a time.
 _BLOCK, _STOCKS_AT_ONCE = 128, 16
@@ -167,7 +167,7 @@ class GraphicalFit(CopulaFit[Graphical]):
             states, found = _run(*self._draw(draw), ordered)
             return states, found[0]
 
-        each = [one(0), *thread_map(one, range(1, self.draws))]
+        each = first_then_all(one, range(self.draws))
         states, terms = jax.tree.map(lambda *parts: np.stack(parts), *each)
         history = np.concatenate([self.arrays["scores"], scores])
         return self._with_states(states, history), logsumexp(terms, 0) - np.log(self.draws)
@@ -191,6 +191,19 @@ class GraphicalFit(CopulaFit[Graphical]):
             ..., np.argsort(self._columns)
         ]
 
+    def market(self) -> int:
+        """The first of `copula.factors`."""
+        return int(self._columns[0])
+
+    def simulate_given(self, key: Array, draw: int, column: int | None, scores: np.ndarray) -> Any:
+        """The next day's scores given one series'."""
+        (wiring, values, states), rank = self._draw(draw), np.argsort(self._layouts[draw].order)
+        place = np.r_[rank, len(rank) : len(self.names)][self._columns == column][0]
+        found = conditional.simulate(
+            key, wiring, tuple(map(as_pairs, values)), states, place, rank, scores
+        )
+        return np.asarray(found)[:, np.argsort(self._columns)]
+
     def _loadings(self, draw: int, series: np.ndarray) -> np.ndarray:
         """The (days, series, factors) loadings on the factors' residuals."""
         (wiring, (edges, stocks), _), layout = self._draw(draw), self._layouts[draw]
@@ -207,7 +220,7 @@ class GraphicalFit(CopulaFit[Graphical]):
         return found[:, series]
 
     def _by_draw(self, path: Any) -> np.ndarray:
-        return np.stack([path(0), *thread_map(path, range(1, self.draws))])
+        return np.stack(first_then_all(path, range(self.draws)))
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean ordinary correlation that the partial ones imply."""

@@ -115,7 +115,11 @@ def learn(scores: np.ndarray, limits: Limits, window: int, iterations: int, job:
             show(before + done, f"{score.pairs} pairs fitted")
 
         powers = np.geomspace(_WARMEST, 1, warmup)
-        warm = structure.anneal(score, _starts(scores, score.penalty, rng), rng, powers, catch_up)
+        earlier = [
+            dags.from_adjacency(graph) for graph in job.previous.get("copula", {}).get("graphs", ())
+        ]
+        first = (earlier * _CHAINS)[:_CHAINS] or _starts(scores, score.penalty, rng)
+        warm = structure.anneal(score, first, rng, powers, catch_up)
         ends, later = [trace[-1] for trace in warm], functools.partial(catch_up, before=warmup)
         traces = structure.sample(score, ends, rng, np.ones(iterations - warmup), later)
     graphs = sorted(

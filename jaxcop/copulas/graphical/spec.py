@@ -73,6 +73,11 @@ class Graphical(Copula):
         """Whether there is a graph to search for."""
         return self.graph is None and len(self.factors) > 1
 
+    @property
+    def remedy(self) -> str:
+        """More factors."""
+        return "Add an index of those series to copula.factors."
+
     def series_names(self, count: int) -> list[str]:
         """The factors, and then stocks."""
         rest = [name for name in default_names(count) if name not in self.factors]

@@ -77,49 +77,52 @@ def run(
         if series <= _MOST_JOINT
         else list(order[: series // 3 * 3].reshape(-1, 3)[:_TRIPLES])
     )
-    sizes, axes = np.linalg.eigh(curvature)
+    start = structure.position(
+        structure.values(position), 2e-3
+    )  # off any boundary, where an angle has no slope
+    sizes, axes = np.linalg.eigh(curvature * np.outer(*[np.sin(2 * start)] * 2))
     whiten = axes / np.sqrt(np.maximum(np.abs(sizes), 1.0))
 
     def simulate(number: int, at: np.ndarray, rows: int) -> np.ndarray:
+        own = jax.random.fold_in(key, number)
         return np.asarray(
-            fitted.sample(
-                structure.shape,
-                rows,
-                jax.random.fold_in(key, number),
-                structure.values(at),
-                structure.members,
-            )
+            fitted.sample(structure.shape, rows, own, structure.values(at), structure.members)
         )
 
-    def statistic(number: int, at: np.ndarray, panel: np.ndarray) -> float:
+    def test(number: int, at: np.ndarray, panel: np.ndarray) -> float:
         return _statistic(
             panel, simulate(count + 1 + number, at, min(_ROWS_A_DAY * days, _MOST_ROWS)), subsets
         )
 
-    observed, found = statistic(-1, position, scores), list[Any]()
-    chunk = int(np.clip(_CELLS_AT_ONCE // scores.size, 1, count))
+    def refit(panels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not structure.size:
+            return np.zeros((len(panels), 0)), np.ones(len(panels), bool)
+        objective = Likelihood(structure, panels)
+        objective.compile()
+
+        def whitened(white: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value, gradient = objective(start + white @ whiten.T, which)
+            return value, gradient @ whiten
+
+        white, _, settled = lbfgs.minimise(
+            whitened, np.zeros((len(panels), len(start))), 1e-4, longest=3.0
+        )
+        return start + white @ whiten.T, settled
+
+    # The replications are fitted to ranks, so the sample's statistic must be too, whatever the margins.
+    centre, chunk = (
+        refit(_ranked(scores)[None])[0][0],
+        int(np.clip(_CELLS_AT_ONCE // scores.size, 1, count)),
+    )
+    observed, found = test(count, centre, scores), list[Any]()
     with progress.track("Bootstrapping", count, job.show_progress) as show:
         for first in range(0, count, chunk):
             numbers = range(first, first + chunk)
             panels = np.stack(
-                [_ranked(simulate(number, position, days) + 0 * scores) for number in numbers]
+                [_ranked(simulate(number % count, centre, days) + 0 * scores) for number in numbers]
             )
-            objective = Likelihood(structure, panels)
-            objective.compile()
-
-            def whitened(
-                white: np.ndarray, which: np.ndarray, objective: Likelihood = objective
-            ) -> Any:
-                value, gradient = objective(position + white @ whiten.T, which)
-                return value, gradient @ whiten
-
-            white, _, settled = lbfgs.minimise(
-                whitened, np.zeros((chunk, len(position))), 1e-4, longest=3.0
-            )
-            ends = position + white @ whiten.T
-            tests = thread_map(
-                lambda task: statistic(*task), zip(numbers, ends, panels, strict=True)
-            )
+            ends, settled = refit(panels)
+            tests = thread_map(lambda task: test(*task), zip(numbers, ends, panels, strict=True))
             found += zip(ends, settled, tests, strict=True)
             show(min(first + chunk, count), "replications")
     positions, converged, statistics = map(np.array, zip(*found[:count], strict=True))

@@ -19,8 +19,8 @@ from jaxcop_samplers import lbfgs
 _ROUGH, _FINE = 1e-2, 1e-5
 # A component whose Kendall's tau (or for a t, correlation) is under this counts as independence.
 _INDEPENDENT = 0.05
-# The widest sd of an angle in the draws, and how many of them give the standard errors.
-_WIDEST, _DRAWS = 0.5, 2000
+# The widest sd of a share in the draws, and how many of them give the standard errors.
+_WIDEST, _DRAWS = 0.25, 2000
 
 
 def _starts(structure: Structure, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -94,6 +94,10 @@ def _caveats(structure: Structure, point: dict[str, np.ndarray]) -> list[str]:
         found.append(
             "With two series or groups, only the correlations that copula.beta implies are identified. Fix one entry."
         )
+    if structure.spec.priors:
+        found.append(
+            "A composite likelihood keeps to the limits of copula.priors, and ignores their shapes."
+        )
     if "c" in point and structure.bounded["c"].free and not 0.01 < point["c"][0] < 0.99:
         alone = structure.spec.components[int(point["c"][0] < 0.5)]
         found.append(
@@ -127,9 +131,10 @@ def estimate(
         "days": np.array(len(scores)),
         "criteria": np.array([value, structure.size, effective, days]),
     }
-    draws = structure.stacked(
-        position + sandwich.shifts(found.covariance, _DRAWS, job.rng("copula"), _WIDEST)
+    shares = np.sin(position) ** 2 + sandwich.shifts(
+        found.covariance, _DRAWS, job.rng("copula"), _WIDEST
     )
+    draws = structure.stacked(np.arcsin(np.sqrt(shares.clip(0, 1))))
     # Central ranges, since a skewed map such as alpha's gives a few draws far out.
     errors = {
         name: np.ptp(np.quantile(draws[name], [0.1587, 0.8413], 0), axis=0) / 2 for name in point

@@ -92,7 +92,11 @@ class MaxFit(CopulaFit[Max]):
         """Each day's mean log density of the pairs that it has, at the estimate."""
         model, own = self._structure, np.arange(len(self.names))
         values, form = model.values(self.arrays["position"]), model.shape.form
-        padded = np.pad(scores, ((0, -len(scores) % _DAYS_AT_ONCE), (0, 0)), constant_values=np.nan)
+        padded = np.pad(
+            scores[:, model.order],
+            ((0, -len(scores) % _DAYS_AT_ONCE), (0, 0)),
+            constant_values=np.nan,
+        )
         total, pairs = np.zeros((2, len(padded) // _DAYS_AT_ONCE, _DAYS_AT_ONCE))
         for row, (depth, seen) in enumerate(
             zip(*likelihood.depths(padded.reshape(*total.shape, -1)), strict=True)
@@ -102,7 +106,7 @@ class MaxFit(CopulaFit[Max]):
             )
             for offset in circle.offsets(len(own), self.spec.pairs):
                 partners, share = (own + offset) % len(own), circle.shares(offset, len(own))
-                numbers = model.shape.of_pairs(np, values, model.members, own, partners)
+                numbers = model.shape.of_pairs(np, values, model.around, own, partners)
                 total[row] += share * likelihood.block(form, *numbers, side, side, partners).sum(0)
                 pairs[row] += share * (seen * seen[partners]).sum(0)
         fit = self.with_arrays(days=np.array(day + len(scores)))

@@ -49,7 +49,7 @@ def _gradient(
 
     def prepare(position: Array) -> Any:
         c, nu, strengths = shape.of_pairs(
-            jnp, shape.values(jnp, ends, position), members, own, partners
+            jnp, shape.values(jnp, ends, jnp.sin(position) ** 2), members, own, partners
         )
         # As a whole panel, c gathers its slopes cell by cell, with no sum inside the loop.
         return jnp.full_like(depth, c), nu, strengths, max_pairs.sides(shape.form, c, nu, depth)
@@ -113,7 +113,11 @@ class Likelihood:
     """The composite likelihoods, a pair, of (panels, days, series) scores. Problem i has panel i, counted round."""
 
     def __init__(self, structure: Structure, scores: np.ndarray) -> None:
-        self._structure, self._panels, cells = structure, depths(scores), scores[0].size
+        self._structure, self._panels, cells = (
+            structure,
+            depths(scores[..., structure.order]),
+            scores[0].size,
+        )
         self.offsets = circle.offsets(scores.shape[-1], structure.spec.pairs)
         self.parts = circle.dealt(
             self.offsets, int(np.clip(_CELLS_A_PART // cells, 5, _MOST_A_PART))
@@ -132,7 +136,7 @@ class Likelihood:
             rows = np.arange(task[0], task[0] + self._batch) % len(which)
             panels = (part[which[rows] % len(part)] for part in self._panels)
             found = _gradients(
-                model.shape, model.ends, model.members, task[1], positions[rows], *panels
+                model.shape, model.ends, model.around, task[1], positions[rows], *panels
             )
             return np.column_stack(jax.device_get(found))
 

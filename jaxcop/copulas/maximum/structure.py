@@ -69,9 +69,9 @@ class Shape:
         between = low[0] + first_share * (top - low[0])
         return xp.where(first, low, xp.maximum(low, between)), xp.where(first, top, high)
 
-    def values(self, xp: Any, ends: dict[str, Ends], position: Any) -> Values:
-        """Every parameter's entries."""
-        found, shares = {}, xp.concatenate([xp.sin(position) ** 2, xp.zeros(1)])
+    def values(self, xp: Any, ends: dict[str, Ends], shares: Any) -> Values:
+        """Every parameter's entries, from the shares of the free ones."""
+        found, shares = {}, xp.concatenate([shares, xp.zeros(1)])
         for name, own in ends.items():
             low, high = self.ends(xp, name, own, shares[own.at[:1]].sum())
             found[name] = xp.where(
@@ -122,6 +122,9 @@ class Structure:
         self.members = Members(
             group, group if blocks else np.arange(len(names)), (np.cumsum(several) * several)[group]
         )
+        self.order = np.lexsort((np.random.default_rng(0).random(len(group)), group))
+        """The series round the circle of pairs: by group, so that neighbours share one."""
+        self.around = Members(*(part[self.order] for part in self.members))
         larger = [label for label, kept in zip(labels, several, strict=True) if kept]
         if BETWEEN in labels:
             raise InputError(
@@ -169,7 +172,7 @@ class Structure:
 
     def values(self, position: np.ndarray) -> Values:
         """Every parameter's entries."""
-        return self.shape.values(np, self.ends, position)
+        return self.shape.values(np, self.ends, np.sin(position) ** 2)
 
     def stacked(self, positions: np.ndarray) -> Values:
         """The (positions, entries) values of every parameter."""

@@ -1,7 +1,7 @@
 """The sandwich covariance of a composite likelihood estimate (Zhao and Zhang's theorem 3).
 
 A pair's density depends on a few numbers: `c`, `nu` and the strengths. Differences in those, carried to the
-position by the chain rule, cost the same however many parameters the model has.
+parameters by the chain rule, cost the same however many parameters the model has.
 """
 
 import itertools
@@ -19,10 +19,12 @@ from jaxcop_kernels import circle
 from jaxcop_samplers.threads import thread_map
 
 _STEP = 1e-4
+# Steps in nu are taken in this over nu, since a large nu hardly moves the density.
+_NU_UNIT = 10.0
 
 
 class Sandwich(NamedTuple):
-    """The position's covariance, and minus the Hessian of the likelihood a pair."""
+    """The covariance and minus the Hessian in the shares, which unlike the angles keep their slope at a boundary."""
 
     covariance: np.ndarray
     curvature: np.ndarray
@@ -41,22 +43,26 @@ class _Differences:
     def __init__(self, structure: Structure, position: np.ndarray, scores: np.ndarray) -> None:
         self._structure, self._own = structure, np.arange(scores.shape[1])
         self._values = structure.values(position)
+        shares = (np.sin(position) ** 2).clip(_STEP, 1 - _STEP)
         self._ends = [
-            [structure.values(position + sign * shift) for shift in _STEP * np.eye(len(position))]
+            [
+                structure.shape.values(np, structure.ends, shares + sign * shift)
+                for shift in _STEP * np.eye(len(shares))
+            ]
             for sign in (1, -1)
         ]
         self._used = [i for i, name in enumerate(("c", "nu")) if name in structure.ends]
         self._used += range(2, 2 + len(structure.spec.components))
         self._panels, self._sides = (
-            [likelihood.depths(scores + shift) for shift in (0, _STEP)],
+            [likelihood.depths(scores[:, structure.order] + shift) for shift in (0, _STEP)],
             dict[Any, Any](),
         )
 
     def _numbers(self, values: Any, partners: np.ndarray) -> np.ndarray:
         c, nu, strengths = self._structure.shape.of_pairs(
-            np, values, self._structure.members, self._own, partners
+            np, values, self._structure.around, self._own, partners
         )
-        return np.stack(np.broadcast_arrays(c, nu, *strengths))
+        return np.stack(np.broadcast_arrays(c, _NU_UNIT / nu, *strengths))
 
     def _at(
         self,
@@ -68,7 +74,7 @@ class _Differences:
         numbers = (
             numbers + _STEP * np.bincount(np.array(moved, int), minlength=len(numbers))[:, None]
         )
-        form, (c, nu) = self._structure.shape.form, numbers[:2, 0]
+        form, c, nu = self._structure.shape.form, numbers[0, 0], _NU_UNIT / numbers[1, 0]
         for panel in shifted:
             if (c, nu, panel) not in self._sides:
                 self._sides[c, nu, panel] = likelihood.side(form, c, nu, *self._panels[panel])
@@ -123,7 +129,7 @@ def estimate(
             hessian += np.tensordot(second @ jacobian, weighted, ((0, 1), (0, 1)))
             in_scores += weighted.swapaxes(1, 2) @ left
             in_scores += np.roll(weighted, offset, 0).swapaxes(1, 2) @ np.roll(right, offset, 0)
-    by_day -= by_day.mean(0)
+    by_day, in_scores = by_day - by_day.mean(0), in_scores[np.argsort(structure.order)]
     if job.first_stage is not None:
         by_day += job.first_stage(in_scores.transpose(1, 2, 0))
     elif _are_ranks(scores):

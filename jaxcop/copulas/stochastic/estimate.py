@@ -29,7 +29,14 @@ def estimate(
         _prepare(form, scores, covariates, families.table(spec.family), parameters)
     )
     sampler = sweep.Sweep(form, spec.particles, spec.resample_every, spec.noncentred)
-    first = start.first_states(sampler, data, scores, job.inference.chains, job.rng("copula"))
+    first = start.first_states(
+        sampler,
+        data,
+        scores,
+        job.inference.chains,
+        job.rng("copula"),
+        job.previous.get("copula", {}),
+    )
     with job.timed("copula_sampling"):
         chains = job.sample("copula", sampler, first, data, plan)
 

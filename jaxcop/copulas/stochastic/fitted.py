@@ -69,6 +69,7 @@ def _log_likelihood(
 
 
 _simulate = jit(stochastic.simulate, static_argnames=("design", "paths", "days"))
+_next_loadings = jit(stochastic.next_loadings, static_argnames=("design", "paths"))
 
 
 def cloud(
@@ -215,6 +216,14 @@ class StochasticFit(FactorFit[Stochastic]):
         parameters = jax.tree.map(lambda leaf: leaf[draw], self._model)
         now = self.arrays["cloud"][draw], self.arrays["covariates"][-1], self.arrays["group"]
         return _simulate(key, self._form.design, parameters, *now, paths=paths, days=days)
+
+    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Any, stochastic.Tails | None]:
+        """Each path's loadings come from the cloud."""
+        parameters = jax.tree.map(lambda leaf: leaf[draw], self._model)
+        now = self.arrays["cloud"][draw], self.arrays["covariates"][-1]
+        return _next_loadings(
+            key, self._form.design, parameters, *now, paths=paths
+        ), parameters.tails
 
     def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
         """The kept paths, shifted so that their mean is that of every sweep."""

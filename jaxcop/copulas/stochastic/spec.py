@@ -49,6 +49,12 @@ class Stochastic(Copula):
         """The names of the model's parameters."""
         return ("mu", "phi", "sigma2", *SHAPES[self.family])
 
+    @property
+    def remedy(self) -> str:
+        """More factors."""
+        more = "Raise copula.latent_factors" if self.model == "stochastic" else "Give data.groups"
+        return f"{more}, or use copula.model=gas with copula.sector_factors=true."
+
     def check(self, names: Sequence[str]) -> None:
         """Refuse settings that do not fit these series, before anything is compiled."""
         from jaxcop.copulas.stochastic.structure import Structure

@@ -1,5 +1,6 @@
 """The chains' first states, scattered about a static principal-axis estimate."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -123,8 +124,9 @@ def first_states(
     scores: np.ndarray,
     chains: int,
     rng: np.random.Generator,
+    previous: Mapping[str, np.ndarray],
 ) -> sweep.State:
-    """The states of all the chains, stacked."""
+    """The states of all the chains, stacked. `previous` may hold an earlier fit's draws to start among."""
     form, design, days = sampler.form, sampler.form.design, len(scores)
     static = (
         _separate(design, scores, np.asarray(data.covariates))
@@ -132,6 +134,10 @@ def first_states(
         else _blocks(design, scores)
     )
     guesses = _TYPICAL | {name: (value, 0.05) for name, value in static.items()}
+    guesses |= {
+        name: (previous[name].mean(0), previous[name].std(0) + 1e-9)
+        for name in previous.keys() & data.parameters
+    }
 
     def one() -> sweep.State:
         values: dict[str, Any] = {}

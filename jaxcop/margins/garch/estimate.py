@@ -40,7 +40,7 @@ class Problem:
         self._units = centre, scale = np.nanmean(returns, 0), np.nanstd(returns, 0)
         self._packed = pack((returns - centre) / scale)
         self._likelihood = mle.Likelihood(self._form, *self._packed)
-        self._optimum = self._likelihood.maximise()
+        self._optimum = self._likelihood.maximise(job.previous.get("margins", {}).get("optimum"))
         if not (finite := np.isfinite(self._optimum.value)).all():
             raise InputError(
                 f"The margin's likelihood is not finite for {listed(np.array(names)[~finite])}."
@@ -66,9 +66,11 @@ class Problem:
     def _fitted(self, vectors: np.ndarray) -> tuple[GarchFit, Filtered]:
         first = state_arrays(_first_states(self._form, vectors, *pack(self._returns)))
         kept = {f"first_{name}": lags for name, lags in first.items()}
-        return GarchFit(self._spec, self._names, {"vectors": vectors} | first | kept).train(
-            self._returns
-        )
+        return GarchFit(
+            self._spec,
+            self._names,
+            {"vectors": vectors, "optimum": self._optimum.position} | first | kept,
+        ).train(self._returns)
 
     def scores(self) -> np.ndarray:
         """The normal scores at the estimate."""

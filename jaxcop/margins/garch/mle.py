@@ -75,8 +75,8 @@ class Likelihood:
         """The (parameter, series) values at points of the closed map."""
         return self._constrained(free)[0].T
 
-    def maximise(self) -> quasi_newton.Solution:
-        """The best optimum of each series, in the coordinates of the closed map."""
+    def maximise(self, warm: np.ndarray | None = None) -> quasi_newton.Solution:
+        """The best optimum of each series, in the coordinates of the closed map. `warm` replaces the first start."""
         series = np.arange(len(self._count))
 
         def objective(free: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,6 +85,8 @@ class Likelihood:
             return -value, -np.einsum("bi,bij->bj", gradient, jacobian)
 
         starts = np.repeat([self._form.start(*start) for start in _STARTS], len(series), 0)
+        if warm is not None:  # just off any boundary, where the map has no slope
+            starts[: len(series)] = warm + 0.01
         found = quasi_newton.minimise(objective, starts)
         best = np.nan_to_num(found.value, nan=np.inf).reshape(len(_STARTS), -1).argmin(0)
         return quasi_newton.Solution(*(part[best * len(series) + series] for part in found))

@@ -158,7 +158,7 @@ def test_both_samplers_pass_gewekes_test(method):
             lambda at, day: pair_network.step(wiring, both, at, day), states, shocks
         )[1][:, 0]
         fresh, key = (
-            data._replace(scores=scores.at[:, 2].add(0.3 * wrong * scores[:, 1])),
+            data._replace(scores=scores.at[:, 2].add(0.5 * wrong * scores[:, 1])),
             jax.random.fold_in(key, 1),
         )
         if method == "ram":

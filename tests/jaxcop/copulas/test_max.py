@@ -191,6 +191,7 @@ def test_the_likelihood_and_the_sandwich_agree_with_a_scipy_version(single, x64)
     for column, h in zip(u.T, 1e-6 * np.eye(3), strict=True):  # the term Q of theorem 3
         scores += (
             ((column[:, None] <= column) - column)
+            * (1 - np.eye(800))
             @ (slopes(position, u + h) - slopes(position, u - h))
             / 2e-6
             / 800
@@ -199,7 +200,9 @@ def test_the_likelihood_and_the_sandwich_agree_with_a_scipy_version(single, x64)
     found = uncertainty.estimate(
         model, position, -special.ndtri(u), np.array([1]), Job(Inference())
     ).covariance
-    np.testing.assert_allclose(np.sqrt(np.diag(found)), np.sqrt(np.diag(expected)), rtol=0.03)
+    np.testing.assert_allclose(
+        np.sqrt(np.diag(found)), np.sqrt(np.diag(expected)) * abs(np.sin(2 * position)), rtol=0.03
+    )
 
 
 def test_the_bootstrap_agrees_with_the_sandwich_and_its_test_has_power(single, quick_fit):

@@ -1,0 +1,125 @@
+"""Ranking fits or backtests of the same data."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.backtest import statistics
+from jaxcop.backtest.result import Backtest
+from jaxcop.data.checks import day_text
+from jaxcop.errors import InputError, listed, warn
+from jaxcop.fit import Fit
+from jaxcop.storage.run import load
+
+Measure = tuple[str, dict[str, pd.Series], int]
+"""A name, each run's values by day, and 1 if more is better or else -1."""
+
+
+def _require_same(tables: Mapping[str, pd.DataFrame]) -> None:
+    (first, model), *others = tables.items()
+    for name, table in others:
+        if set(table.columns) != set(model.columns):
+            raise InputError(
+                f"{first} and {name} are of different series: {listed(sorted(set(table.columns) ^ set(model.columns)))}."
+            )
+        days = model.index.intersection(table.index)
+        if not (
+            same := np.isclose(
+                model.loc[days], table.loc[days, model.columns], 0, 1e-9, equal_nan=True
+            )
+        ).all():
+            row, column = np.argwhere(~same)[0]
+            raise InputError(
+                f"{first} and {name} are of different data: see {model.columns[column]} on {day_text(days[row])}."
+            )
+
+
+def _scores(scores: Mapping[str, pd.DataFrame], where: str) -> Iterator[Measure]:
+    for column, title in (
+        ("total", "log score"),
+        ("composite_per_pair", "composite log score a pair"),
+    ):
+        yield (
+            f"{title}, {where}",
+            {name: table[column] for name, table in scores.items() if column in table},
+            1,
+        )
+
+
+def _of_fits(fits: Mapping[str, Fit]) -> Iterator[Measure]:
+    _require_same({name: fit.returns for name, fit in fits.items()})
+    unseen = min(len(fit._history.copula_scores) for fit in fits.values())
+    scores = {name: fit.log_score() for name, fit in fits.items()}
+    if unseen:
+        scores = {
+            name: table.iloc[-len(fits[name]._history.copula_scores) :]
+            for name, table in scores.items()
+        }
+    yield from _scores(scores, "out of sample" if unseen else "in sample")
+
+
+def _of_backtests(runs: Mapping[str, Backtest]) -> Iterator[Measure]:
+    _require_same({name: run._returns for name, run in runs.items()})
+    if len({run.info["settings"]["backtest"]["horizon"] for run in runs.values()}) > 1:
+        raise InputError("These backtests have different horizons.")
+    rows, scores = {name: run.forecasts.set_index("target") for name, run in runs.items()}, {}
+    for name, table in rows.items():
+        days = table[~table.index.duplicated()]
+        composite = "composite_log_score" in days
+        score = (
+            days["composite_log_score"]
+            if composite
+            else days["copula_log_score"] + days["margins_log_score"]
+        )
+        scores[name] = score.to_frame("composite_per_pair" if composite else "total")
+    yield from _scores(scores, "out of sample")
+    for level in sorted(set.intersection(*(set(table["level"]) for table in rows.values()))):
+        at = {name: table[table["level"] == level] for name, table in rows.items()}
+        realized = pd.concat([table["realized"] for table in at.values()], axis=1, join="inner")
+        if not np.allclose(realized, realized.iloc[:, :1]):
+            warn("These backtests hold different portfolios, so their VaR losses are not compared.")
+            return
+        for title, loss in (
+            ("quantile loss", statistics.quantile_loss),
+            ("joint loss", statistics.joint_loss),
+        ):
+            yield f"{title} at {level:g}", {name: loss(table) for name, table in at.items()}, -1
+
+
+def compare(runs: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
+    """Rank fits, or backtests, of the same data: a list or a dict by name, of objects or folders.
+
+    Each `measure` has a row for each `run`, with its `mean` over the `days` that all share, its `rank`, and
+    Diebold and Mariano's test against the best. Fits are scored on the days that `update` added if all have
+    some. Composite scores are ranked only among themselves.
+    """
+    if not isinstance(runs, Mapping):
+        runs = {
+            str(run) if isinstance(run, str | os.PathLike) else f"run {i + 1}": run
+            for i, run in enumerate(runs)
+        }
+    opened = {
+        name: load(run) if isinstance(run, str | os.PathLike) else run for name, run in runs.items()
+    }
+    kinds = {type(run) for run in opened.values()}
+    if len(opened) < 2 or kinds not in ({Fit}, {Backtest}):
+        raise InputError("A comparison needs two or more fits, or two or more backtests.")
+    rows = []
+    for measure, values, sign in (_of_fits if kinds == {Fit} else _of_backtests)(opened):
+        if not values:
+            continue
+        days = pd.concat(values, axis=1, join="inner").dropna()
+        if days.empty:
+            raise InputError(f"These runs share no day to compare their {measure} on.")
+        order = (-sign * days.mean()).sort_values(kind="stable").index
+        for rank, name in enumerate(order, 1):
+            test = statistics.diebold_mariano((days[name] - days[order[0]]).to_numpy())
+            rows.append(
+                (measure, name, rank, days[name].mean(), len(days), test.statistic, test.p_value)
+            )
+    return pd.DataFrame(
+        rows, columns=["measure", "run", "rank", "mean", "days", "dm_statistic", "dm_p_value"]
+    )

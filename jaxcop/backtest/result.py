@@ -1,0 +1,85 @@
+"""A finished backtest."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from jaxcop.backtest import statistics, wealth
+from jaxcop.errors import whole_number
+
+COLUMNS = ["origin", "target", "level", "var", "cvar", "sd", "realized", "copula_log_score"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """The result of `Model.backtest`, or of `load` on its folder."""
+
+    _kind: ClassVar[str] = "backtest"
+
+    forecasts: pd.DataFrame
+    """A row for each target and level. `var` and `cvar` are positive losses; `realized` is the portfolio's return."""
+    weights: pd.DataFrame
+    """The weights bought at each rebalancing."""
+    failures: pd.DataFrame
+    """The `first` and `last` target of each window that failed, and its `error`."""
+    _returns: pd.DataFrame
+    info: Mapping[str, Any]
+    """The settings, versions, timings and warnings."""
+
+    def __repr__(self) -> str:
+        return f"<Backtest: {self.forecasts['target'].nunique()} forecasts, {len(self.failures)} failed windows, {len(self.warnings)} warnings>"
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason found to doubt a window."""
+        return list(self.info["warnings"])
+
+    def tests(self) -> pd.DataFrame:
+        """Violations, tests and losses: `level`, `test`, `statistic`, `p_value`, and a `note` where those are missing."""
+        return statistics.table(self.forecasts)
+
+    def wealth(self, step_out: int | None = None) -> pd.DataFrame:
+        """Each day's `return` after costs, `wealth`, `drawdown` and `turnover`.
+
+        With `step_out`, a rebalancing goes to cash if its CVaR forecast at the lowest level is above the mean of
+        so many before it. The default is the `backtest.step_out` setting.
+        """
+        settings, rows = self.info["settings"], self.forecasts
+        memory = whole_number(
+            "step_out", settings["backtest"]["step_out"] if step_out is None else step_out, 0
+        )
+        cvar = rows[rows["level"] == rows["level"].min()].set_index("origin")["cvar"][
+            self.weights.index
+        ]
+        bought = self.weights.mul(wealth.invested(cvar, memory), axis=0)
+        return wealth.path(self._returns, bought, settings["portfolio"]["turnover_cost"])
+
+    def performance(self, step_out: int | None = None) -> pd.Series:
+        """Total and yearly return, volatility, Sharpe ratio, largest drawdown and turnover."""
+        return wealth.performance(self.wealth(step_out))
+
+    def _files(self) -> dict[str, pd.DataFrame]:
+        return {
+            "forecasts": self.forecasts,
+            "tests": self.tests(),
+            "weights": self.weights.stack().rename("weight").reset_index(),
+            "wealth": self.wealth().rename_axis("date").reset_index(),
+            "failures": self.failures,
+        }
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a backtest folder."""
+        from jaxcop.storage import results
+
+        results.save(self, path, overwrite)
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """One self-contained HTML page, also written to `path` if that is given."""
+        from jaxcop.report import backtest_page, page
+
+        return page.deliver(backtest_page.build(self), path)

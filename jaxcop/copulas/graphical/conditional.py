@@ -1,0 +1,89 @@
+"""One day of a graphical copula, given one series' score.
+
+Only the factors that come before the series are affected by what is given. Their shocks are drawn by an
+independence sampler, run for every scenario at once, whose proposal is exact for Gaussian pairs but for its
+heavier tails. The series' own shock then follows from the h-functions, and the rest are free.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop_kernels import heavy, noise, pair_network
+from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.pair_network import Wiring
+from jaxcop_kernels.pairs import Pairs
+
+_STEPS = 24
+
+
+def _frozen(values: Pairs, state: Any) -> Pairs:
+    """Tomorrow's copula as a static one, so that scenarios can be filtered as if they were days."""
+    return Pairs(0 * values.a, 0 * values.b, state.rho, values.nu)
+
+
+@jit
+def simulate(
+    key: Array,
+    wiring: Wiring,
+    values: tuple[Pairs, Pairs],
+    states: Any,
+    place: Array,
+    rank: Array,
+    given: Array,
+) -> Array:
+    """(paths, factors + stocks) scores. The series is at `place` in the shocks' order; `rank` is each factor's place."""
+    both, paths, factors = tuple(map(_frozen, values, states)), len(given), len(rank)
+    stock = jax.tree.map(
+        lambda leaf: jnp.take(leaf, jnp.maximum(place - factors, 0)[None], 1, mode="clip"),
+        both[1]
+        if both[1].a.size
+        else jax.tree.map(lambda leaf: jnp.tile(leaf[:1], (factors, 1)), both[0]),
+    )
+    small, before = (both[0], stock), jnp.arange(factors) < place
+    first = tuple(pair_network.start(part, 2) for part in small)
+    loading = pair_network.loadings(wiring, both[0].rho[:, None], stock.rho[:, None])[0]
+    direction = before * loading[jnp.where(place < factors, jnp.argmax(rank == place), factors)]
+    size = jnp.sqrt((direction**2).sum())
+    unit, spread = direction / jnp.maximum(size, 1e-12), jnp.sqrt(1 - size**2)
+
+    def own_term(shocks: Array) -> tuple[Array, Array]:
+        """The series' log copula density given the factors before it, and its own shock."""
+        scores = pair_network.factors_from(wiring, both[0], first[0], shocks)
+        earlier = jnp.where(rank < place, scores, jnp.nan)
+        panels = jnp.stack([earlier, jnp.where(rank == place, given[:, None], earlier)])
+        found = lax.map(
+            lambda panel: pair_network.filter_factors(wiring, both[0], first[0], panel), panels
+        )
+        last = pair_network.filter_stocks(stock, first[1], found.residual[0], given[:, None])
+        gain = found.log_density[1] - found.log_density[0] + last.log_density * (place >= factors)
+        return gain[:, 0], jnp.where(
+            place < factors, found.residual[1, jnp.minimum(place, factors - 1)], last.residual
+        )[:, 0]
+
+    def move(step: Array, kept: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        free = noise.normal(key, step + 1, (paths, factors), given.dtype)
+        offset = heavy.sample(jax.random.fold_in(key, step), (paths,), given.dtype)
+        along = size * given + spread * offset
+        shocks = free + (along - free @ unit)[:, None] * unit
+        gain, own = own_term(shocks)
+        weight = gain - (size > 1e-12) * (along**2 / 2 + heavy.log_density(offset))
+        taken = jnp.log(noise.uniform(key, step + 1, (paths,), given.dtype)) < weight - kept[0]
+        return (
+            jnp.where(taken, weight, kept[0]),
+            jnp.where(taken[:, None], shocks, kept[1]),
+            jnp.where(taken, own, kept[2]),
+        )
+
+    nothing = jnp.full_like(given, -jnp.inf), jnp.zeros((paths, factors), given.dtype), given
+    _, earlier, own = lax.fori_loop(0, _STEPS, move, nothing)
+    shocks = (
+        noise.normal(key, 0, (paths, factors + both[1].a.shape[1]), given.dtype)
+        .at[:, :factors]
+        .set(earlier)
+    )
+    return pair_network.step(
+        wiring, values, pair_network.for_paths(states, paths), shocks.at[:, place].set(own)
+    )[1]

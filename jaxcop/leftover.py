@@ -1,0 +1,48 @@
+"""A check for dependence that a fitted copula has left in its residuals."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import linalg
+
+from jaxcop.copulas import bifactor
+from jaxcop.copulas.base import CopulaFit
+from jaxcop.errors import listed
+
+_SERIES, _DRAWS, _PATHS, _BATCHES = (10, 400), 50, 100, 200
+# How far a portfolio's variance must exceed the most that chance would give.
+_STRONG = 1.5
+
+
+def check(key: jax.Array, fit: CopulaFit[Any], scores: np.ndarray) -> list[str]:
+    """A warning if some portfolio of the scores varies far more than the copula, in the long run, lets it."""
+    remedy, names = fit.spec.remedy, np.array(fit.names)
+    chosen = np.flatnonzero((~np.isnan(scores)).sum(0) >= (~np.isnan(scores)).sum(0).max() * 0.9)[
+        : _SERIES[1]
+    ]
+    if remedy is None or len(chosen) < _SERIES[0]:
+        return []
+    start, keys = (
+        fit.rewind(_DRAWS),
+        np.asarray(jax.random.key_data(jax.random.split(key, _BATCHES))),
+    )
+    simulated = np.concatenate(
+        [
+            np.asarray(start.simulate(own, i % start.draws, _PATHS, 1))[0, :, chosen].T
+            for i, own in enumerate(keys)
+        ]
+    )
+    model, days = bifactor.correlation(simulated), (~np.isnan(scores[:, chosen])).sum(0).min()
+    ratios, weights = linalg.eigh(
+        bifactor.correlation(scores[:, chosen]), model + 1e-6 * np.eye(len(chosen))
+    )
+    chance = ((1 + np.sqrt(len(chosen) / days)) / (1 - np.sqrt(len(chosen) / len(simulated)))) ** 2
+    if ratios[-1] < _STRONG * chance:
+        return []
+    most = names[chosen][np.argsort(-np.abs(weights[:, -1]))[:4]]
+    return [
+        f"The copula leaves strong dependence in its residuals: a portfolio built mostly on {listed(most)} has "
+        f"{np.sqrt(ratios[-1]):.1f} times the standard deviation that the copula gives it, and an optimiser may find "
+        f"such portfolios. {remedy}"
+    ]

@@ -1,0 +1,141 @@
+"""A portfolio's limits as linear constraints, and a plain-word account of any that conflict."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcop.data.groups import assign_groups
+from jaxcop.errors import InputError, suggest
+from jaxcop.schema import Portfolio
+
+WIDEST = 10.0
+"""A long-short weight with no limit of its own stays within this, so that every problem has a solution."""
+
+
+def _by_name(
+    key: str, given: Any, names: Sequence[str], default: float, ignored: Sequence[str] = ()
+) -> np.ndarray:
+    if not isinstance(given, Mapping):
+        return np.full(len(names), default if given is None else given, float)
+    for name in given.keys() - {*names, *ignored}:
+        raise InputError(f"portfolio.{key} names {name!r}, which it lacks. {suggest(name, names)}")
+    return np.array([given.get(name, default) for name in names], float)
+
+
+class Limits:
+    """`rows @ x >= ends`, where x is the weights and then the sizes that a penalty or a cost charges for.
+
+    `charge @ x` is added to the risk. The first row is an equality: the weights sum to 1.
+    """
+
+    def __init__(
+        self,
+        spec: Portfolio,
+        assets: Sequence[str],
+        means: np.ndarray,
+        groups: Any,
+        previous: np.ndarray | None,
+        penalty: float = 0.0,
+        absent: Sequence[str] = (),
+    ) -> None:
+        self.spec, self.assets, count = spec, list(assets), len(assets)
+        self.low = _by_name(
+            "min_weight", spec.min_weight, assets, 0 if spec.long_only else -WIDEST, absent
+        )
+        self.high = _by_name("max_weight", spec.max_weight, assets, WIDEST, absent)
+        self._check_bounds()
+        centres = [(np.zeros(count), penalty)] * (penalty > 0)
+        centres += (
+            [(previous, spec.turnover_cost)] if previous is not None and spec.turnover_cost else []
+        )
+        self.charge = np.concatenate(
+            [np.zeros(count), *(np.full(count, price) for _, price in centres)]
+        )
+        self._centres, unit = centres, np.eye(count, len(self.charge))
+        cost = self.charge * (np.arange(len(self.charge)) >= count * (1 + (penalty > 0)))
+        self.mean = means @ unit - cost
+        """The mean return net of trading costs, as a row."""
+        parts = [(unit.sum(0)[None], [1.0]), (unit, self.low), (-unit, -self.high)]
+        for number, (centre, _) in enumerate(centres, 1):
+            size = np.eye(count, len(self.charge), number * count)
+            parts += [(size - unit, -centre), (size + unit, centre)]
+        self.rows, self.ends = (
+            np.concatenate([rows for rows, _ in parts]),
+            np.concatenate([ends for _, ends in parts]),
+        )
+        if spec.min_group is not None or spec.max_group is not None:
+            self._add_groups(groups, unit)
+        if spec.target_mean is not None:
+            if (most := self.highest_mean()) < spec.target_mean - 1e-12:
+                raise InputError(
+                    f"portfolio.target_mean = {spec.target_mean:g} is out of reach: within the limits on weights, the highest mean is {most:.4g}."
+                )
+            self._add(self.mean[None], [spec.target_mean])
+
+    def _add(self, rows: np.ndarray, ends: Any) -> None:
+        self.rows, self.ends = np.concatenate([self.rows, rows]), np.r_[self.ends, ends]
+
+    def _check_bounds(self) -> None:
+        if self.spec.long_only and self.low.min() < 0:
+            raise InputError(
+                "A negative portfolio.min_weight conflicts with portfolio.long_only. Set that to false."
+            )
+        if (crossed := self.low > self.high).any():
+            raise InputError(
+                f"portfolio.min_weight is above portfolio.max_weight for {self.assets[crossed.argmax()]}."
+            )
+        for key, total, wrong in (
+            ("max", self.high.sum(), self.high.sum() < 1 - 1e-9),
+            ("min", self.low.sum(), self.low.sum() > 1 + 1e-9),
+        ):
+            if wrong:
+                raise InputError(
+                    f"portfolio.{key}_weight sums to {total:g} over the {len(self.low)} assets, which conflicts with being fully invested."
+                )
+
+    def _add_groups(self, groups: Any, unit: np.ndarray) -> None:
+        if groups is None:
+            raise InputError(
+                "portfolio.min_group and portfolio.max_group need groups (data.groups, or groups= in Python)."
+            )
+        labels, group = assign_groups(groups, self.assets)
+        member, others = (
+            1.0 * (np.arange(len(labels))[:, None] == group),
+            list(groups.values()) if isinstance(groups, Mapping) else [],
+        )
+        low = np.maximum(
+            _by_name("min_group", self.spec.min_group, labels, -np.inf, others), member @ self.low
+        )
+        high = np.minimum(
+            _by_name("max_group", self.spec.max_group, labels, np.inf, others), member @ self.high
+        )
+        if (crossed := low > high + 1e-9).any():
+            at = int(crossed.argmax())
+            raise InputError(
+                f"The group {labels[at]} must hold at least {low[at]:g} (portfolio.min_group, min_weight) but at most {high[at]:g} (portfolio.max_group, max_weight)."
+            )
+        if not low.sum() - 1e-9 <= 1 <= high.sum() + 1e-9:
+            raise InputError(
+                f"portfolio.min_group and max_group, with the limits on weights, allow a total from {low.sum():g} to {high.sum():g}, which conflicts with being fully invested."
+            )
+        self._add(np.concatenate([member @ unit, -member @ unit]), np.r_[low, -high])
+
+    def highest_mean(self) -> float:
+        """The most that a portfolio within the limits can earn."""
+        from scipy.optimize import linprog
+
+        scale = np.abs(self.mean).max() or 1.0
+        found = linprog(
+            -self.mean / scale,
+            -self.rows[1:],
+            -self.ends[1:],
+            self.rows[:1],
+            self.ends[:1],
+            bounds=(None, None),
+        )
+        return float(-found.fun * scale)
+
+    def extended(self, weights: np.ndarray) -> np.ndarray:
+        """The x of some weights."""
+        return np.concatenate([weights, *(np.abs(weights - centre) for centre, _ in self._centres)])
