@@ -99,7 +99,9 @@ def compare(family: str) -> None:
     scores, truth = special.ndtri(design.uniforms.to_numpy()), design.truth
     group = np.unique(list(design.groups.values()), return_inverse=True)[1]
     z, w = scores.mean(1) * 2, 0.1 * rng.standard_normal((len(scores), 10))
-    parameters = gas.Parameters(*(truth.get(name, np.zeros(10)) for name in gas.Parameters._fields))
+    parameters = gas.Parameters(
+        *(truth.get(name, np.zeros(10)) for name in gas.Parameters._fields[:5])
+    )
     table = None if family == "gaussian" else tables.table(family)
     panel = gas_likelihood.prepare(jax.numpy.asarray(scores), group, 10, table)
     arguments = jax.device_put((parameters, z, w, panel, table))

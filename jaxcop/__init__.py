@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxcop.model import Model
     from jaxcop.risk.scenarios import Scenarios
     from jaxcop.storage.run import load
+    from jaxcop.study.result import Study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "JaxcopWarning",
     "Model",
     "Scenarios",
+    "Study",
     "compare",
     "copulas",
     "load",
@@ -44,6 +46,7 @@ _HOMES = {
     "JaxcopWarning": "errors",
     "Model": "model",
     "Scenarios": "risk.scenarios",
+    "Study": "study.result",
     "load": "storage.run",
     "read_groups": "data.groups",
     "read_panel": "data.panel",

@@ -20,6 +20,11 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxcopWarning, stacklevel=3)
 
 
+def describe(error: Exception) -> str:
+    """What a task that failed records."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
 def listed(items: Iterable[object], most: int = 6) -> str:
     """The first few items, and how many more there are."""
     words = [str(item) for item in items]

@@ -18,12 +18,13 @@ from jaxcop.errors import InputError
 from jaxcop.history import signs
 from jaxcop.margins import Garch
 from jaxcop.margins.base import Margin
-from jaxcop.schema import Backtesting, Inference, Portfolio, Simulation
+from jaxcop.schema import Backtesting, Inference, Portfolio, Replications, Simulation
 
 if TYPE_CHECKING:
     from jaxcop.backtest.result import Backtest
     from jaxcop.fit import Fit
     from jaxcop.simulation import Simulated
+    from jaxcop.study.result import Study
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,35 @@ class Model:
             scheduler,
         )
 
+    def study(
+        self,
+        replications: int = 100,
+        days: int = 1000,
+        series: int | Sequence[str] = 20,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        memory: float = 4.0,
+        batch: int | None = None,
+        inference: Mapping[str, Any] | None = None,
+        progress: bool = True,
+        out: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        scheduler: Any = None,
+    ) -> Study:
+        """Simulate panels as `simulate` does, and fit each with the `inference` settings.
+
+        At most `batch` replications run side by side, within `memory` gigabytes. `out`, `resume` and
+        `scheduler` are as for `backtest`.
+        """
+        from jaxcop.study import engine
+
+        design = engine.Design(
+            self, *self._panel(days, series, parameters), Inference(**inference or {})
+        )
+        count = Replications(replications=replications, memory=memory, batch=batch)
+        return engine.run(design, count, progress, out, resume, overwrite, scheduler)
+
     def _for(self, frame: pd.DataFrame) -> Model:
         return replace(self, margins=None) if frame.attrs.get("kind") == "uniforms" else self
 
@@ -161,6 +191,11 @@ class Model:
         """
         from jaxcop.simulation import simulate_model
 
+        return simulate_model(self, *self._panel(days, series, parameters), seed)
+
+    def _panel(
+        self, days: int, series: int | Sequence[str], parameters: Mapping[str, Any] | None
+    ) -> tuple[list[str], Simulation]:
         if self.copula.covariate_names or (self.margins and self.margins.covariate_names):
             raise InputError(
                 "A model with covariates can be simulated only from a fit: use Fit.simulate."
@@ -174,4 +209,4 @@ class Model:
             names = [str(name) for name in series]
         else:
             names = self.copula.series_names(count)
-        return simulate_model(self, names, size, seed)
+        return names, size

@@ -27,17 +27,24 @@ def fingerprint(frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]) -> st
     return digest.hexdigest()
 
 
-def identity(
-    model: Model, inference: Inference, frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]
-) -> dict[str, Any]:
-    """The data and settings that determine a run's numbers."""
-    settings = {
+def settings_of(model: Model, inference: Inference) -> dict[str, Any]:
+    """A fit's settings, by section."""
+    return {
         "data": {"flip": list(model.flip)},
         "margins": None if model.margins is None else model.margins.to_dict(),
         "copula": model.copula.to_dict(),
         "inference": inference.to_dict(),
     }
-    return {"settings": settings, "data_fingerprint": fingerprint(frame, covariates)}
+
+
+def identity(
+    model: Model, inference: Inference, frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """The data and settings that determine a run's numbers."""
+    return {
+        "settings": settings_of(model, inference),
+        "data_fingerprint": fingerprint(frame, covariates),
+    }
 
 
 def environment() -> dict[str, Any]:

@@ -156,3 +156,5 @@ class Replications(Section):
     replications: int = Field(100, ge=1, le=1_000_000)
     memory: float = Field(4.0, gt=0)
     """The gigabytes that replications which run side by side may take."""
+    batch: int | None = Field(None, ge=1)
+    """The most replications that run side by side."""

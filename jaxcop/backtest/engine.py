@@ -149,7 +149,7 @@ def run(
         if work.finished:
             return results.load(work.path)
         first, doubts = _first_fit(
-            plan, progress, work.path and Destination(work.path / "fit", resume, True)
+            plan, progress, Destination(work.path / "fit", resume, True) if work.path else None
         )
         info = (
             wanted

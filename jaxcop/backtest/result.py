@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -11,12 +10,13 @@ import pandas as pd
 
 from jaxcop.backtest import statistics, wealth
 from jaxcop.errors import whole_number
+from jaxcop.outcome import Outcome
 
 COLUMNS = ["origin", "target", "level", "var", "cvar", "sd", "realized", "copula_log_score"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
+class Backtest(Outcome):
     """The result of `Model.backtest`, or of `load` on its folder."""
 
     _kind: ClassVar[str] = "backtest"
@@ -33,11 +33,6 @@ class Backtest:
 
     def __repr__(self) -> str:
         return f"<Backtest: {self.forecasts['target'].nunique()} forecasts, {len(self.failures)} failed windows, {len(self.warnings)} warnings>"
-
-    @property
-    def warnings(self) -> list[str]:
-        """Every reason found to doubt a window."""
-        return list(self.info["warnings"])
 
     def tests(self) -> pd.DataFrame:
         """Violations, tests and losses: `level`, `test`, `statistic`, `p_value`, and a `note` where those are missing."""
@@ -71,15 +66,3 @@ class Backtest:
             "wealth": self.wealth().rename_axis("date").reset_index(),
             "failures": self.failures,
         }
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a backtest folder."""
-        from jaxcop.storage import results
-
-        results.save(self, path, overwrite)
-
-    def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """One self-contained HTML page, also written to `path` if that is given."""
-        from jaxcop.report import backtest_page, page
-
-        return page.deliver(backtest_page.build(self), path)

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxcop import portfolio
 from jaxcop.backtest import wealth
 from jaxcop.data import checks
-from jaxcop.errors import InputError, JaxcopWarning, listed, warn
+from jaxcop.errors import JaxcopWarning, describe, listed, warn
 from jaxcop.fit import Fit
 from jaxcop.fitting import Destination, fit_model
 from jaxcop.model import Model
@@ -156,11 +156,6 @@ class Plan:
             "weights": bought,
             "held": None if held is None else held.to_dict(),
         }
-
-
-def describe(error: Exception) -> str:
-    """What a failed piece records."""
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def run_piece(

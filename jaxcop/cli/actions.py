@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -191,19 +191,42 @@ def forecast(
     folder.write_file(path / "risk.csv", csv_bytes(rows))
 
 
+def _design(settings: Settings) -> tuple[Model, Sequence[str] | int]:
+    """The model to simulate; and its series' names if groups were made up for them, or else their number."""
+    size, model = settings.simulate, build_model(settings, settings.data.kind == "uniforms")
+    if model.copula.groups is not None or size.groups == 1:
+        return model, size.series
+    names = model.copula.series_names(size.series)
+    groups = {name: f"G{i * size.groups // size.series + 1:02d}" for i, name in enumerate(names)}
+    return replace(model, copula=model.copula.replace(groups=groups)), names
+
+
+def study(settings: Settings, **options: Any) -> None:
+    """Run or resume a simulation study, print its summary, and write its report."""
+    (model, names), size, out = _design(settings), settings.simulate, options["out"]
+    with resumable(out):
+        result = model.study(
+            days=size.days,
+            series=names,
+            parameters=size.parameters,
+            inference=settings.inference.model_dump(),
+            **options | settings.study.model_dump(),
+        )
+    rows = result.summary()
+    display.table(
+        "The estimates over the replications (summary.csv has each label)",
+        rows if len(rows) <= 30 else result.summary(by_label=False),
+    )
+    result.report(out / "report.html")
+    display.saved(out, result.warnings)
+
+
 def simulate(settings: Settings, out: Path, overwrite: bool) -> None:
     """Write a simulated panel, and beside it the groups if it was given none."""
-    size, model = settings.simulate, build_model(settings, settings.data.kind == "uniforms")
-    names: Sequence[str] | int = size.series
-    if model.copula.groups is None and size.groups > 1:
-        names = model.copula.series_names(size.series)
-        groups = {
-            name: f"G{i * size.groups // size.series + 1:02d}" for i, name in enumerate(names)
-        }
-        model = replace(model, copula=model.copula.replace(groups=groups))
+    (model, names), size = _design(settings), settings.simulate
     simulated = model.simulate(size.days, names, size.parameters, settings.inference.seed)
     write_output(out, csv_bytes(simulated.returns, index=True), overwrite)
-    if not isinstance(names, int):
+    if not isinstance(names, int) and isinstance(groups := model.copula.groups, dict):
         import pandas as pd
 
         beside = out.with_name(f"{out.stem}_groups.csv")

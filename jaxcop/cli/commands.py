@@ -278,3 +278,31 @@ def simulate(
     from jaxcop.cli import actions
 
     actions.simulate(settings, out, overwrite)
+
+
+@app.command()
+def study(
+    out: Annotated[Path, Option(help="The study folder to write.")],
+    copula: CopulaName = None,
+    family: Family = None,
+    groups: Groups = None,
+    seed: Seed = None,
+    config: Config = None,
+    set_: Set = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Simulate and refit many panels (see the `simulate` and `study` settings): bias, RMSE and coverage."""
+    settings = _settings(config, set_, copula=copula, family=family, groups=groups, seed=seed)
+    from jaxcop.cli import actions
+
+    actions.study(
+        settings,
+        out=out,
+        resume=resume,
+        overwrite=overwrite,
+        progress=not quiet,
+        scheduler=scheduler,
+    )

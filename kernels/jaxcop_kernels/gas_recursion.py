@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcop_kernels import linear
 from jaxcop_kernels.arrays import log
 
 STATE_LIMIT = 7.0
@@ -85,11 +86,12 @@ class Recursion(NamedTuple):
         score = seen * cell.score
         carried = self.b + self.a * seen * ((1 - cell.rho**2) / 4 - cell.spread)
 
-        def back(later: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
-            return day[0] + day[1] * later, later
-
-        days = jnp.where(free, weight * score + direct, 0), jnp.where(free, carried, 0)
-        first, later = lax.scan(back, after, days, reverse=True)
+        first, later = linear.solve(
+            jnp.where(free, carried, 0),
+            jnp.where(free, weight * score + direct, 0),
+            after,
+            reverse=True,
+        )
         pull, plus, minus = (
             self.a * later,
             (cell.apart + cell.together) / 4,

@@ -16,16 +16,25 @@ def in_parallel() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def sequential(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Array]:
+def sequential(
+    coefficient: Array, drive: Array, start: Array, reverse: bool = False
+) -> tuple[Array, Array]:
     """`recur` by a scan."""
     if jnp.ndim(coefficient) == drive.ndim and len(coefficient) > 1:
-        return lax.scan(lambda y, day: (day[0] * y + day[1], y), start, (coefficient, drive))
+        return lax.scan(
+            lambda y, day: (day[0] * y + day[1], y), start, (coefficient, drive), reverse=reverse
+        )
     fixed = coefficient[0] if jnp.ndim(coefficient) == drive.ndim else coefficient
-    return lax.scan(lambda y, today: (fixed * y + today, y), start, drive)
+    return lax.scan(lambda y, today: (fixed * y + today, y), start, drive, reverse=reverse)
 
 
-def parallel(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Array]:
+def parallel(
+    coefficient: Array, drive: Array, start: Array, reverse: bool = False
+) -> tuple[Array, Array]:
     """`recur` by composing the days' affine maps."""
+    if reverse:
+        last, path = parallel(jnp.broadcast_to(coefficient, drive.shape)[::-1], drive[::-1], start)
+        return last, path[::-1]
 
     def compose(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
         return early[0] * late[0], late[0] * early[1] + late[1]
@@ -37,18 +46,23 @@ def parallel(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Arr
     return after[-1], jnp.concatenate([start[None], after[:-1]])
 
 
-def _solve(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Array]:
-    return (parallel if in_parallel() and len(drive) else sequential)(coefficient, drive, start)
+def solve(
+    coefficient: Array, drive: Array, start: Array, reverse: bool = False
+) -> tuple[Array, Array]:
+    """The backend's form, from the last day back if `reverse`. `recur` has the cheaper derivative."""
+    return (parallel if in_parallel() and len(drive) else sequential)(
+        coefficient, drive, start, reverse
+    )
 
 
-_recur = jax.custom_jvp(_solve)
+_recur = jax.custom_jvp(lambda coefficient, drive, start: solve(coefficient, drive, start))
 
 
 @_recur.defjvp
 def _recur_jvp(primals: Any, tangents: Any) -> Any:
     """The derivative is the same recursion with another drive, so its loop stays as small as this one."""
     found = _recur(*primals)
-    return found, _solve(primals[0], tangents[1] + tangents[0] * found[1], tangents[2])
+    return found, solve(primals[0], tangents[1] + tangents[0] * found[1], tangents[2])
 
 
 def recur(coefficient: Array, drive: Array, start: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop_kernels import noise
+from jaxcop_kernels.sharding import by_series
 
 # Up to this many particles, comparing with every cumulative weight beats a search and a gather.
 _FEW = 24
@@ -124,12 +125,12 @@ def conditional_smc(
         return jnp.pad(values, padding, "edge").reshape(blocks, every, *values.shape[1:])
 
     numbers = jnp.arange(blocks * every).reshape(blocks, every)
-    paths, days = blocked(reference), jax.tree.map(blocked, days)
+    paths, days = by_series(blocked(reference)), jax.tree.map(blocked, days)
     final = jax.tree.map(lambda values: values[:, -1], days)
 
     def one_day(carry: tuple[Array, Array], today: Any) -> tuple[tuple[Array, Array], Array]:
         number, path, day = today
-        state = jnp.where(pinned, path[:, None], carry[0])
+        state = by_series(jnp.where(pinned, path[:, None], carry[0]))
         log_weights = carry[1] + jnp.where(number < length, model.log_weight(state, day), 0)
         following = (
             state

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop_kernels.compilation import jit, tuned_jit
+from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_samplers import batching, placement
 from jaxcop_samplers.threads import thread_map
 
 Arrays = dict[str, np.ndarray]
@@ -109,11 +110,16 @@ def _chunk(
 _one_chain = tuned_jit(_chunk, static_argnums=(0, 1))
 
 
-@partial(jit, static_argnums=(0, 1))
-def _all_chains(
-    sampler: Sampler, size: int, keys: Array, state: Any, data: Any, span: Array
-) -> tuple[Any, Record]:
-    return jax.vmap(partial(_chunk, sampler, size), (0, 0, None, None))(keys, state, data, span)
+@dataclass(frozen=True)
+class Chunk:
+    """`_chunk` for one sampler and size, as a value that compilations can be looked up by."""
+
+    sampler: Sampler
+    size: int
+
+    def __call__(self, key: Array, state: Any, data: Any, span: Array) -> tuple[Any, Record]:
+        """One chain's iterations. The key is plain data."""
+        return _chunk(self.sampler, self.size, jax.random.wrap_key_data(key), state, data, span)
 
 
 def _spans(plan: Plan, breaks: Sequence[int], start: int) -> Iterator[tuple[int, int]]:
@@ -150,12 +156,12 @@ def run(
     """Run `chains` to the end of the plan, calling `after_chunk` for progress and checkpoints.
 
     On a CPU each chain runs in a thread of its own, so that none waits for another's longer
-    trajectory. On an accelerator (or with `vectorise`) the chains are one batched program.
+    trajectory. On an accelerator or several devices (or with `vectorise`) they are one batched program.
     """
     count = len(jax.tree.leaves(chains.state)[0])
     keys = [jax.random.fold_in(key, chain) for chain in range(count)]
-    data = jax.device_put(data)
-    vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
+    vectorise, meeting = placement.batched() if vectorise is None else vectorise, batching.current()
+    data = data if meeting else jax.device_put(data)
     breaks = sampler.breaks(plan.warmup)
 
     def advance(chain: int, span: np.ndarray) -> tuple[Any, Record]:
@@ -167,8 +173,18 @@ def run(
     for first, end in _spans(plan, breaks, chains.iteration):
         span = np.array([first, end, plan.warmup], np.int32)
         if vectorise:
-            batch = _all_chains(sampler, plan.chunk, jnp.stack(keys), chains.state, data, span)
-            state, record = jax.device_get(batch)
+            work = (
+                Chunk(sampler, plan.chunk),
+                np.asarray(jax.random.key_data(jnp.stack(keys))),
+                chains.state,
+                data,
+                span,
+            )
+            state, record = (
+                meeting.run(*work)
+                if meeting
+                else placement.chains(*work, getattr(sampler, "splits_series", False))
+            )
         else:
             results = thread_map(partial(advance, span=span), range(count))
             state, record = jax.tree.map(lambda *leaves: np.stack(leaves), *results)

@@ -37,12 +37,11 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
 
 def test_the_api_page_lists_exactly_what_is_exported():
     page = (ROOT / "docs/api.md").read_text()
-    exported = {name for name in jc.__all__ if name not in ("margins", "copulas")}
-    exported |= {
-        f"{part}.{name}" for part in ("margins", "copulas") for name in getattr(jc, part).__all__
-    }
+    parts = ("margins", "copulas", "portfolio", "plots")
+    exported = {name for name in jc.__all__ if name not in parts}
+    exported |= {f"{part}.{name}" for part in parts for name in getattr(jc, part).__all__}
     assert set(re.findall(r"`jaxcop\.([\w.]+)", page)) == exported
-    for kind in (jc.Fit, jc.Model, jc.Scenarios):
+    for kind in (jc.Fit, jc.Model, jc.Scenarios, jc.Backtest, jc.Study):
         assert all(f"`{name}" in page for name in dir(kind) if name[0] != "_" and name != "flip")
 
 
@@ -52,6 +51,9 @@ def test_the_settings_page_lists_every_key():
         found.data,
         found.inference,
         found.simulate,
+        found.portfolio,
+        found.backtest,
+        found.study,
         *jc.margins.MODELS.values(),
         *jc.copulas.MODELS.values(),
     ]

@@ -123,7 +123,7 @@ def test_predictive_density_of_one_group_has_a_closed_form(family, series, shock
         x = stats.t.ppf(special.ndtr(scores), 5)
         expected = stats.multivariate_t(shape=matrix, df=5).logpdf(x) - stats.t.logpdf(x, 5).sum()
     table = None if family == "gaussian" else tables.table(family)
-    assert float(predictive(parameters, table, scores, np.zeros(series, int))[3]) == pytest.approx(
+    assert float(predictive(parameters, table, scores, np.zeros(series, int))[2]) == pytest.approx(
         expected, abs=1e-4
     )
 
@@ -145,16 +145,16 @@ def test_predictive_density_and_draws_of_skewed_groups_against_a_dense_grid():
             terms -= twins.skew_t_log_density(x, nu, gamma)
         joint.append(np.exp(terms))
     weight = joint[0].sum(1) * joint[1].sum(1) * stats.norm.pdf(z[:, 0]) * 0.04
-    assert float(predictive(parameters, table, scores, GROUP)[3]) == pytest.approx(
+    assert float(predictive(parameters, table, scores, GROUP)[2]) == pytest.approx(
         np.log(weight.sum()), abs=1e-5
     )
 
     many = jax.jit(jax.vmap(gas_predictive.filter_day, (0, None, None, None, None, None)))
     keys = jax.random.split(jax.random.key(0), 20_000)
-    _, factor, log_mixing, _ = many(
+    _, latent, _ = many(
         keys, parameters, curve_of(table, parameters), parameters.f_c, scores, GROUP
     )
-    weight /= weight.sum()
+    factor, log_mixing, weight = latent["factor"], latent["log_mixing"], weight / weight.sum()
     assert factor.mean() == pytest.approx(weight @ z[:, 0], abs=0.02)
     assert (factor**2).mean() == pytest.approx(weight @ z[:, 0] ** 2, rel=0.02)
     assert log_mixing[:, 1].mean() == pytest.approx(

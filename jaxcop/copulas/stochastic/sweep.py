@@ -91,6 +91,11 @@ class Sweep:
     resample_every: int
     noncentred: int
 
+    @property
+    def splits_series(self) -> bool:
+        """Whether the series have particles of their own, which several devices can share."""
+        return self.form.dynamic and isinstance(self.form.design, loadings.Separate)
+
     def _gamma(self, values: dict[str, Array]) -> Array:
         owner = np.array(self.form.owner)
         return (

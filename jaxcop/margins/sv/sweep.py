@@ -80,6 +80,7 @@ class Sweep:
     leverage: bool
     particles: int
     resample_every: int
+    splits_series = True
 
     def volatility(self, free: Array) -> Volatility:
         """The parameters that `free` stands for."""

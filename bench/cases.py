@@ -1,0 +1,173 @@
+"""The benchmarks of `make bench`: for each, its data, jaxcop's work and a CPU baseline's.
+
+All data are simulated. A sampler returns the effective draws of its slowest parameter family.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import jaxcop as jc
+from bench import panels, paper_design, stochastic_design
+
+SECTORS = 10
+
+
+class Case(NamedTuple):
+    """`share` is the part of the work that the baseline is timed on."""
+
+    data: Callable[[], Any]
+    ours: Callable[[Any], Any]
+    peer: str
+    theirs: Callable[[Any], Any]
+    share: float = 1.0
+
+
+def _slowest(draws: dict[str, np.ndarray]) -> float:
+    from jaxcop.diagnostics import convergence
+
+    return min(float(np.median(convergence(values)[0])) for values in draws.values())
+
+
+def _fit(model: Callable[[], jc.Model], data: Any, **inference: Any) -> float | None:
+    fit = model().fit(data, progress=False, **inference)
+    rows = fit.summary().dropna(subset="ess_bulk")
+    return rows.groupby("parameter")["ess_bulk"].median().min() if len(rows) else None
+
+
+def _margins(returns: pd.DataFrame) -> None:
+    import jax
+
+    from jaxcop.job import Job
+    from jaxcop.schema import Inference
+
+    with jax.enable_x64(True):
+        jc.margins.Garch().fit(returns.to_numpy(), list(returns), Job(Inference()), np.zeros(0))
+
+
+def _arch(returns: pd.DataFrame) -> None:
+    from arch import arch_model
+
+    for name in returns:
+        arch_model(100 * returns[name], mean="AR", lags=1, dist="t").fit(disp="off").std_err  # noqa: B018
+
+
+def _gas(design: paper_design.Design) -> float | None:
+    return _fit(
+        lambda: jc.Model(None, jc.copulas.GasFactor(family="skew-t", groups=design.groups)),
+        design.uniforms,
+    )
+
+
+def _gas_numba(design: paper_design.Design) -> float:
+    from bench import gas_numba
+
+    group = np.unique(list(design.groups.values()), return_inverse=True)[1]
+    return _slowest(gas_numba.sample(design.uniforms.to_numpy(), group, 4000))
+
+
+def _stochastic(design: stochastic_design.Design) -> float:
+    fit = jc.Model(None, jc.copulas.StochasticFactor(family="gaussian")).fit(
+        special.ndtr(design.scores), progress=False, chains=2, warmup=200, draws=1000
+    )
+    return _slowest({"sigma2": fit.posterior["copula.sigma2"].to_numpy()})
+
+
+def _stochastic_numba(design: stochastic_design.Design) -> float:
+    from bench import particle_gibbs_numba
+
+    return _slowest({"sigma2": particle_gibbs_numba.sample(design, 200)[None]})
+
+
+def _dcc(returns: pd.DataFrame) -> None:
+    _fit(
+        lambda: jc.Model(jc.margins.Garch(ar=0), jc.copulas.Dcc(dynamics="dcc", shrinkage=0)),
+        returns,
+    )
+
+
+def _multiarch(returns: pd.DataFrame) -> None:
+    import multiarch
+
+    multiarch.DCC(returns, dist="t", copula="t", estimator="composite").fit(se="naive")
+
+
+def _ranks(series: int, days: int) -> pd.DataFrame:
+    return panels.returns(series, days).rank() / (days + 1)
+
+
+def _graphical(uniforms: pd.DataFrame) -> None:
+    first, *rest = uniforms.columns[-SECTORS:]
+    _fit(
+        lambda: jc.Model(
+            None,
+            jc.copulas.Graphical(factors=[first, *rest], graph=[(first, name) for name in rest]),
+        ),
+        uniforms,
+        method="mle",
+    )
+
+
+def _vines(uniforms: pd.DataFrame) -> None:
+    from bench import graphical_speed
+
+    graphical_speed.peer(uniforms, list(uniforms.columns[-SECTORS:]))
+
+
+def _max(ranks: pd.DataFrame) -> None:
+    _fit(lambda: jc.Model(None, jc.copulas.Max(groups=np.repeat(np.arange(4), 5))), ranks)
+
+
+def _max_data() -> pd.DataFrame:
+    from bench.max_speed import TRUTH
+
+    return (
+        jc.Model(None, jc.copulas.Max(groups=np.repeat(np.arange(4), 5)))
+        .simulate(1000, 20, TRUTH)
+        .returns.rank()
+        / 1001
+    )
+
+
+def _max_scipy(ranks: pd.DataFrame) -> None:
+    from bench import max_scipy
+
+    max_scipy.fit_blocks(1 - ranks.to_numpy(), np.repeat(np.arange(4), 5), [0.5])
+
+
+def _min_cvar(returns: pd.DataFrame) -> None:
+    jc.portfolio.min_cvar(returns)
+
+
+def _skfolio(returns: pd.DataFrame) -> None:
+    from skfolio import RiskMeasure
+    from skfolio.optimization import MeanRisk
+
+    MeanRisk(risk_measure=RiskMeasure.CVAR).fit(returns)
+
+
+CASES = {
+    "GARCH-t margins, 150 x 1,500": Case(
+        partial(panels.returns, 150, 1500), _margins, "arch", _arch
+    ),
+    "GAS skew-t, 100 x 1,000": Case(
+        partial(paper_design.simulate, "skew-t"), _gas, "The paper's Gibbs in Numba", _gas_numba
+    ),
+    "Stochastic Gaussian, 200 x 1,299": Case(
+        stochastic_design.simulate, _stochastic, "The paper's sampler in Numba", _stochastic_numba
+    ),
+    "DCC-t, composite, 100 x 1,500": Case(
+        partial(panels.returns, 100, 1500), _dcc, "multiarch", _multiarch
+    ),
+    "Graphical, 920 pairs x 1,500": Case(
+        partial(_ranks, 102, 1500), _graphical, "pyvinecopulib, static pairs", _vines, 10 / 92
+    ),
+    "Block max-copula, 20 x 1,000": Case(_max_data, _max, "SciPy", _max_scipy, 1 / 3),
+    "Minimum CVaR, 20,000 x 150": Case(
+        partial(panels.returns, 150, 20_000), _min_cvar, "skfolio", _skfolio
+    ),
+}

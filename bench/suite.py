@@ -1,0 +1,83 @@
+"""Every benchmark beside its CPU baseline, on whatever device JAX finds, as one Markdown table.
+
+python -m bench.suite OUT.md [WORD...]
+
+Words choose the benchmarks whose names hold them.
+"""
+
+import platform
+import re
+import sys
+from pathlib import Path
+
+from bench.cases import CASES, Case
+from bench.measure import measure
+
+_METHOD = """
+Each row is a fresh process with no compilation cache. Memory is the host's peak. A speed-up counts compilation and
+imports, and for samplers is in effective draws a second. A baseline marked (*) is timed on part of the work and scaled up.
+"""
+
+
+def hardware(_: None) -> str:
+    """The machine and the versions. It runs in a process of its own, which then lets go of any accelerator."""
+    import jax
+
+    from jaxcop_samplers.threads import cores
+
+    described = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    processor = (
+        found[1]
+        if (found := re.search(r"model name\s*: (.*)", described))
+        else platform.processor()
+    )
+    devices = f"{jax.local_device_count()} x {jax.devices()[0].device_kind}"
+    return f"{cores()} cores of {processor}; JAX {jax.__version__} on {devices}; Python {platform.python_version()}."
+
+
+def _prepare(case: Case) -> object:
+    return case.data()
+
+
+def rows(name: str, case: Case) -> list[str]:
+    """A benchmark's two lines."""
+    data = measure(_prepare, case).value
+    ours, theirs = measure(case.ours, data), measure(case.theirs, data, uses_jax=False)
+    theirs = theirs._replace(run=theirs.run / case.share)
+    ratio = (
+        (theirs.compile + theirs.run)
+        / (ours.compile + ours.run)
+        * (ours.value / theirs.value if ours.value else 1)
+    )
+    lines = (
+        (name, "jaxcop", ours, f"{ratio:.1f}"),
+        ("", case.peer + " (*)" * (case.share < 1), theirs, ""),
+    )
+    return [
+        f"| {title} | {program} | {found.compile:.1f} | {found.run:.1f} | {found.memory:,.0f} | {f'{found.value:.0f}' if found.value else ''} | {gain} |"
+        for title, program, found, gain in lines
+    ]
+
+
+def main(out: str, *words: str) -> None:
+    """The file is written again after each benchmark, so that stopping loses little."""
+    lines = [
+        measure(hardware, None).value,
+        _METHOD,
+        "| Benchmark | Program | Compile, s | Run, s | Memory, MB | Effective draws | Speed-up |",
+        "|---" * 7 + "|",
+    ]
+    for name, case in CASES.items():
+        if any(word in name for word in words or [""]):
+            try:
+                lines += rows(name, case)
+            except Exception as error:  # the rest are still worth having
+                lines.append(
+                    f"| {name} | Failed: {type(error).__name__}: {str(error)[:200]!r} | | | | | |"
+                )
+            print(*lines[-2:], sep="\n", flush=True)
+            Path(out).write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,170 @@
+"""Plots of the dependence that a fit found."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import special
+
+from jaxcop.plots import style
+
+if TYPE_CHECKING:
+    from jaxcop.fit import Fit
+
+_MOST_PANELS, _SCENARIOS = 12, 20_000
+
+
+def _groups(fit: Fit) -> list[str]:
+    """The largest groups that have pairs, if there are groups."""
+    groups = fit._select.groups
+    largest = sorted(
+        (label for label in groups if len(groups[label]) > 1 < len(groups)),
+        key=lambda label: -len(groups[label]),
+    )
+    return sorted(largest[: _MOST_PANELS - 1])
+
+
+def correlation(fit: Fit, first: str | None = None, second: str | None = None) -> Figure:
+    """The path of a correlation with its 95% band. By default, that of all pairs and of each large group's."""
+    sides = [(first, second)] + [
+        (label, None) for label in _groups(fit) if first is None and second is None
+    ]
+    figure, axes = style.panels(len(sides), 3, 3.2 if len(sides) == 1 else 2, sharey=True)
+    for one, pair in zip(axes, sides, strict=True):
+        style.path(one, fit.correlation(*pair))
+        style.title(one, " and ".join(style.texts(filter(None, pair))) or "All pairs")
+    return figure
+
+
+def correlation_map(fit: Fit) -> Figure:
+    """The next day's correlations of the normal scores, with the series sorted by group."""
+    from jaxcop.precision import float64
+    from jaxcop.risk.simulator import Simulator, key_pairs, seeded
+
+    @float64
+    def scores() -> np.ndarray:
+        simulator = Simulator(None, fit._copula, fit.model.flip)
+        draws = simulator.spread(_SCENARIOS)
+        keys = key_pairs(seeded(0, "map"), len(draws))
+        return np.concatenate(
+            [
+                simulator.run(key, draw, -(-_SCENARIOS // len(draws)), 1)[:, 0]
+                for key, draw in zip(keys, draws, strict=True)
+            ]
+        )
+
+    groups, (figure, (axes,)) = fit._select.groups, style.panels(height=7)
+    order, ends = (
+        np.concatenate(list(groups.values())),
+        np.cumsum([len(members) for members in groups.values()]),
+    )
+    matrix = np.corrcoef(special.ndtri(scores()[:, order]).T) + np.diag(np.full(len(order), np.nan))
+    top, negative = np.nanmax(np.abs(matrix)), np.nanmin(matrix) < -0.05
+    image = axes.imshow(
+        matrix,
+        "RdBu" if negative else "Blues",
+        vmin=-top * negative,
+        vmax=top,
+        interpolation="nearest",
+    )
+    figure.colorbar(image, shrink=0.7)
+    for end in ends[:-1] - 0.5:
+        axes.axhline(end, color="white", linewidth=0.8)
+        axes.axvline(end, color="white", linewidth=0.8)
+    at, names = np.arange(len(order)), style.texts(np.array(fit._copula.names)[order])
+    if len(order) > style.MOST_LABELS:
+        at, names = (
+            ((ends + np.r_[0, ends[:-1]] - 1) / 2, style.texts(groups))
+            if len(groups) > 1
+            else (at[:0], [])
+        )
+    axes.set_xticks(at, names, rotation=45, ha="right")
+    axes.set_yticks(at, names)
+    style.title(axes, "The next day's correlation of the normal scores")
+    return figure
+
+
+def tail_dependence(
+    fit: Fit, first: str | None = None, second: str | None = None, *, quantile: float = 0.005
+) -> Figure:
+    """P(one is in its tail | the other is). By default each group's mean over time, or without groups the path."""
+    figure, (axes,) = style.panels(height=3.6)
+    by_group = first is None and second is None and bool(_groups(fit))
+    table = (
+        fit.tail_dependence_by_group(quantile=quantile)
+        if by_group
+        else fit.tail_dependence(first, second, quantile=quantile)
+    )
+    for tail, colour, shift in (
+        ("lower_tail", style.SECOND, -0.12),
+        ("upper_tail", style.MAIN, 0.12),
+    ):
+        if by_group:
+            at = np.arange(len(table)) + shift
+            axes.vlines(at, table[tail, "lower"], table[tail, "upper"], colour)
+            axes.plot(at, table[tail, "estimate"], "o", color=colour, label=tail.replace("_", " "))
+            axes.set_xticks(at - shift, style.texts(table.index), rotation=30, ha="right")
+        else:
+            style.path(axes, table[tail], colour, tail.replace("_", " "))
+    axes.legend(frameon=False, fontsize=9)
+    style.title(
+        axes, f"Tail dependence at the {quantile:.1%} quantile" + " within each group" * by_group
+    )
+    return figure
+
+
+def quantile_dependence(fit: Fit, first: str | None = None, second: str | None = None) -> Figure:
+    """The model's quantile dependence beside the sample's, with its bootstrap band."""
+    table, (figure, (axes,)) = fit.quantile_dependence(first, second), style.panels()
+    for tail in ("lower", "upper"):
+        part = table.loc[tail]
+        at = part.index if tail == "lower" else 1 - part.index
+        axes.fill_between(
+            at, part["lower"], part["upper"], color=style.QUIET, alpha=0.3, linewidth=0
+        )
+        lines = (
+            *axes.plot(at, part["sample"], "o", color="black", markersize=3),
+            *axes.plot(at, part["model"], color=style.MAIN),
+        )
+    axes.legend(lines, ["sample", "model"], frameon=False, fontsize=9)
+    axes.set_xlabel("quantile of the returns", fontsize=9)
+    style.title(axes, "Quantile dependence")
+    return figure
+
+
+def network(fit: Fit) -> Figure:
+    """The factors' best graph in topological order, and every edge's probability."""
+    found, (figure, (graph, grid)) = fit.network(), style.panels(2, 2, 4.8)
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(found.order)) / len(found.order)
+    place = dict(zip(found.order, np.c_[np.cos(angles), np.sin(angles)], strict=True))
+    for edge in found.edges[found.edges["best"]].itertuples():
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": style.MAIN,
+            "alpha": 0.2 + 0.7 * edge.probability,
+            "shrinkA": 16,
+            "shrinkB": 16,
+        }
+        graph.annotate("", place[edge.child], place[edge.parent], arrowprops=arrow)
+    for name, at in place.items():
+        graph.text(
+            *at,
+            style.text(name),
+            ha="center",
+            va="center",
+            fontsize=9,
+            bbox={"boxstyle": "round", "facecolor": "white", "edgecolor": style.QUIET},
+        )
+    graph.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect=1)
+    graph.axis("off")
+    chances = found.edges.pivot(index="parent", columns="child", values="probability").reindex(
+        index=found.order, columns=found.order
+    )
+    figure.colorbar(grid.imshow(chances.astype(float), "Blues", vmin=0, vmax=1), shrink=0.7)
+    grid.set_xticks(range(len(place)), style.texts(place), rotation=90)
+    grid.set_yticks(range(len(place)), style.texts(place))
+    style.title(graph, "The best graph, clockwise from the top")
+    style.title(grid, "Probability of an edge from row to column")
+    return figure

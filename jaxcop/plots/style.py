@@ -1,0 +1,69 @@
+"""What the plots share. They use no pyplot, so they open no window and change no global setting."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+MAIN, SECOND, QUIET = "#1f5fa8", "#c8501e", "#8a8f98"
+MOST_LABELS = 30
+_LONGEST_LABEL = 28
+
+
+def text(name: object) -> str:
+    """A user's name as a label: not too long, and never read as mathematics."""
+    words = str(name)
+    return (words if len(words) <= _LONGEST_LABEL else words[: _LONGEST_LABEL - 1] + "…").replace(
+        "$", r"\$"
+    )
+
+
+def texts(names: Iterable[object]) -> list[str]:
+    """`text` of each."""
+    return [text(name) for name in names]
+
+
+def panels(
+    count: int = 1, columns: int = 1, height: float = 3.2, **options: Any
+) -> tuple[Figure, list[Any]]:
+    """A figure as wide as the report, and its axes."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(10, rows * height), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+        one.tick_params(labelsize=8)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def title(axes: Any, words: str) -> None:
+    """A small title at the left."""
+    axes.set_title(words, loc="left", fontsize=10)
+
+
+def percent(axis: Any) -> None:
+    """Show decimals as percentages."""
+    axis.set_major_formatter(PercentFormatter(1))
+
+
+def dated(axes: Any, index: pd.Index) -> None:
+    """Short date labels, where the rows have dates."""
+    axes.margins(x=0.01)
+    if isinstance(index, pd.DatetimeIndex):
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def path(axes: Any, band: pd.DataFrame, colour: str = MAIN, label: str | None = None) -> None:
+    """An `estimate` between its `lower` and `upper`."""
+    axes.fill_between(
+        band.index, band["lower"], band["upper"], color=colour, alpha=0.25, linewidth=0
+    )
+    axes.plot(band.index, band["estimate"], color=colour, linewidth=1, label=label)
+    dated(axes, band.index)

@@ -1,0 +1,35 @@
+"""The report of a simulation study."""
+
+from jaxcop import plots
+from jaxcop.report.page import Page, model_text
+from jaxcop.study.result import Study
+
+
+def build(study: Study) -> Page:
+    """Coverage first, and then each parameter."""
+    settings, rows = study.info["settings"], study.estimates
+    size, held = settings["simulate"], rows["truth"].between(rows["lower"], rows["upper"])
+    page = Page(
+        "Simulation study",
+        f"{model_text(settings)} {rows['replication'].nunique()} replications of {size['series']} series over {size['days']} days.",
+    )
+    page.section("Coverage")
+    page.cards(
+        (f"95% intervals of the {part}", f"{share:.1%}", "hold the truth")
+        for part, share in held.groupby(rows["parameter"].str.split(".").str[0]).mean().items()
+    )
+    page.verdict(
+        f"{len(study.failures)} replications failed, and there are {len(study.warnings)} warning(s).",
+        study.warnings,
+    )
+    page.table(study.summary(by_label=False), "By parameter")
+    page.table(study.summary(), "By parameter and label", folded=True)
+    page.section("Recovery", "The estimates' median and middle 90%, against the truth in orange.")
+    page.figure(plots.recovery(study), "Estimates against the truth")
+    page.section(
+        "Calibration",
+        "Where the truth lies in each fit's distribution. Heavy ends mean narrow intervals, and a slope means bias.",
+    )
+    page.figure(plots.calibration(study), "Histograms of ranks")
+    page.record(study.info)
+    return page

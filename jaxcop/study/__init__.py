@@ -1,0 +1,1 @@
+"""Simulation studies: many panels from known parameters, each fitted again."""

@@ -1,0 +1,138 @@
+"""Running a study: batches of replications, here or on a cluster."""
+
+import os
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxcop import tasks
+from jaxcop.errors import InputError, JaxcopWarning, describe, warn
+from jaxcop.fit import Fit
+from jaxcop.fitting import fit_model
+from jaxcop.model import Model
+from jaxcop.provenance import environment, settings_of
+from jaxcop.schema import Inference, Replications, Simulation
+from jaxcop.storage import results
+from jaxcop.study.result import COLUMNS, Study
+from jaxcop_samplers import batching
+
+# A batch is one task, so it is kept small enough for a kill to lose little.
+_MOST_A_BATCH, _SHARED_BYTES = 16, 2**30
+
+
+@dataclass(frozen=True)
+class Design:
+    """What every replication shares."""
+
+    model: Model
+    names: Sequence[str]
+    size: Simulation
+    inference: Inference
+
+
+def _ranks(fit: Fit, rows: pd.DataFrame) -> np.ndarray:
+    found = special.ndtr(
+        ((rows["truth"] - rows["estimate"]) / rows["sd"].clip(lower=1e-300)).to_numpy()
+    )
+    for name, draws in (
+        item
+        for key, group in fit._groups.items()
+        if key.endswith("posterior")
+        for item in group.items()
+    ):
+        column = pd.Index(draws[draws.dims[-1]].values).get_indexer(rows["label"])
+        own = (rows["parameter"] == name).to_numpy() & (column >= 0)
+        found[own] = (draws.values[..., column[own]] < rows["truth"].to_numpy()[own]).mean((0, 1))
+    return found
+
+
+def _replicate(design: Design, number: int) -> dict[str, Any]:
+    """Both seeds come from the study's and the replication's number alone."""
+    for_data, for_fit = map(
+        int, np.random.SeedSequence([design.inference.seed, number]).generate_state(2)
+    )
+    try:
+        returns, truth = design.model.simulate(
+            design.size.days, design.names, design.size.parameters, for_data
+        )
+        fit = fit_model(design.model, returns, design.inference.replace(seed=for_fit), False)
+    except Exception as error:  # one replication must not end the study
+        return {"replication": number, "error": describe(error)}
+    rows = truth.merge(fit.summary().query("not fixed"))
+    rows = rows.assign(replication=number, rank=_ranks(fit, rows))
+    return {"replication": number, "rows": rows[COLUMNS].to_dict("list"), "warnings": fit.warnings}
+
+
+def run_batch(design: Design, numbers: list[int]) -> dict[str, Any]:
+    """Some replications side by side. Each keeps its own warnings."""
+    began = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxcopWarning)
+        found = batching.together(partial(_replicate, design), numbers)
+    return {"replications": found, "seconds": time.perf_counter() - began}
+
+
+def _assemble(batches: list[dict[str, Any]], info: dict[str, Any]) -> Study:
+    done = [one for batch in batches for one in batch["replications"]]
+    failed = [(one["replication"], one["error"]) for one in done if "error" in one]
+    if len(failed) == len(done):
+        raise InputError(f"Every replication failed. The first: {failed[0][1]}")
+    doubts = [f"Replication {number} failed: {error}" for number, error in failed]
+    doubts += [
+        f"Replication {one['replication']}: {message}"
+        for one in done
+        for message in one.get("warnings", [])
+    ]
+    return Study(
+        pd.concat([pd.DataFrame(one["rows"]) for one in done if "rows" in one], ignore_index=True),
+        pd.DataFrame(failed, columns=["replication", "error"]),
+        info
+        | {
+            "warnings": doubts,
+            "seconds": {"replications": round(sum(batch["seconds"] for batch in batches), 3)},
+        },
+    )
+
+
+def run(
+    design: Design,
+    count: Replications,
+    progress: bool,
+    out: str | os.PathLike[str] | None,
+    resume: bool,
+    overwrite: bool,
+    scheduler: Any,
+) -> Study:
+    """Each finished batch is kept in `out`, so a run that is killed can go on."""
+    model, size = design.model, design.size
+    inference = model._check(design.names, design.inference)
+    model.simulate(1, design.names, size.parameters)  # refuses bad true values before any work
+    each = max(model.copula.memory(size.days, design.names, inference) - _SHARED_BYTES, 1)
+    batch = int(np.clip(count.memory * 2**30 // each, 1, count.batch or _MOST_A_BATCH))
+    numbers, wanted = list(range(1, count.replications + 1)), {"data_fingerprint": None}
+    record = wanted | {
+        "settings": settings_of(model, design.inference)
+        | {"simulate": size.to_dict(), "study": count.to_dict()}
+    }
+    with results.workplace(out, "study", record, resume, overwrite) as work:
+        if work.finished:
+            return results.load(work.path)
+        jobs = {
+            f"from {first + 1}": (numbers[first : first + batch],)
+            for first in range(0, len(numbers), batch)
+        }
+        with tasks.Runner("Replicating", len(jobs), work.folder, scheduler, progress) as runner:
+            result = _assemble(runner.map(run_batch, design, jobs), record | environment())
+        if result.warnings:
+            warn(
+                f"The study has {len(result.warnings)} warning(s). The first: {result.warnings[0]}"
+            )
+        work.finish(result)
+        return result

@@ -1,0 +1,249 @@
+"""Backtests and studies from end to end: look-ahead, failures, resuming, clusters, comparison and reports."""
+
+import html.parser
+import os
+import signal
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcop as jc
+from jaxcop.backtest import windows
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+NAMES = ["<b>", "=A1", "$x^$"]
+MODEL = jc.Model(
+    jc.margins.Garch(ar=0, dist="normal"),
+    jc.copulas.Dcc(family="gaussian", dynamics="dcc", targeting=True),
+)
+SHORT = {"inference": {"method": "mle", "kept": 2}, "progress": False}
+ROLLING = SHORT | {"start": 270, "refit_every": 10, "draws": 1000}
+
+
+@pytest.fixture(scope="module")
+def returns():
+    found = MODEL.simulate(300, NAMES, {"copula.a": 0.06, "copula.b": 0.9}, seed=4).returns
+    found.iloc[279] = -0.08
+    return found
+
+
+@pytest.fixture(scope="module")
+def result(returns):
+    return MODEL.backtest(returns, **ROLLING)
+
+
+def test_a_huge_loss_moves_the_next_days_var_and_not_its_own(result, returns):
+    rows = result.forecasts.query("level == 0.01").set_index("target")
+    assert list(result.forecasts)[:8] == [
+        "origin",
+        "target",
+        "level",
+        "var",
+        "cvar",
+        "sd",
+        "realized",
+        "copula_log_score",
+    ]
+    assert (
+        rows.index.equals(returns.index[270:])
+        and rows["origin"].tolist() == returns.index[269:-1].tolist()
+    )
+    assert rows["var"].iloc[9] < 1.2 * rows["var"].iloc[8] < rows["var"].iloc[10] / 1.2
+    np.testing.assert_allclose(rows["realized"], np.expm1(returns.iloc[270:]).mean(axis=1))
+    np.testing.assert_allclose(result.wealth()["return"], rows["realized"])
+
+
+def test_changing_the_future_leaves_the_past_and_compiles_nothing(result, returns, compiled):
+    other = returns.copy()
+    other.iloc[284:] *= -3
+    changed, columns = MODEL.backtest(other, **ROLLING).forecasts, ["var", "cvar", "sd"]
+    known = changed["origin"] < returns.index[284]
+    pd.testing.assert_frame_equal(
+        changed.loc[known, columns], result.forecasts.loc[known, columns], check_exact=True
+    )
+    assert (changed.loc[~known, "var"] != result.forecasts.loc[~known, "var"]).all()
+    assert compiled == []
+
+
+def test_windows_share_one_compilation_and_padding_changes_no_estimate(returns, compiled):
+    plan = windows.Plan(
+        MODEL,
+        returns,
+        None,
+        jc.schema.Backtesting(),
+        None,
+        jc.schema.Inference(method="mle", kept=2),
+        270,
+        290,
+    )
+    first = plan.fit(270, None)
+    compiled.clear()
+    warm = plan.fit(250, first).summary()
+    assert compiled == []
+    plain = MODEL.fit(returns.iloc[:250], progress=False, method="mle", kept=2).summary()
+    assert ((warm["estimate"] - plain["estimate"]).abs() < 0.5 * plain["sd"]).all()
+
+
+def test_a_failed_window_is_recorded_and_a_stopped_run_resumes(
+    result, returns, tmp_path, monkeypatch
+):
+    forecasts, calls = windows.Plan.forecasts, []
+
+    def faulty(self, fit, piece, held):
+        calls.append(piece.first)
+        if piece.first == 280:
+            raise trouble
+        return forecasts(self, fit, piece, held)
+
+    monkeypatch.setattr(windows.Plan, "forecasts", faulty)
+    trouble = FloatingPointError("overflow")
+    failed = MODEL.backtest(returns, **ROLLING)
+    assert failed.failures.iloc[0].tolist() == [
+        *returns.index[[280, 289]],
+        "FloatingPointError: overflow",
+    ]
+    assert (failed.forecasts["target"].nunique(), len(failed.wealth())) == (20, 30)
+    trouble = KeyboardInterrupt()
+    with pytest.raises(KeyboardInterrupt):
+        MODEL.backtest(returns, out=tmp_path, **ROLLING)
+    with pytest.raises(jc.InputError, match="backtest.draws was 1000"):
+        MODEL.backtest(returns, out=tmp_path, resume=True, **ROLLING | {"draws": 500})
+    calls.clear()
+    monkeypatch.setattr(
+        windows.Plan,
+        "forecasts",
+        lambda self, *at: calls.append(at[1].first) or forecasts(self, *at),
+    )
+    MODEL.backtest(returns, out=tmp_path, resume=True, **ROLLING)
+    assert calls == [280, 290]
+    pd.testing.assert_frame_equal(jc.load(tmp_path).forecasts, result.forecasts)
+    assert "'=A1" in (tmp_path / "weights.csv").read_text()
+
+
+def test_optimal_portfolios_pay_for_turnover_across_windows(returns):
+    settings = ROLLING | {"portfolio": "min-cvar", "rebalance_every": 5}
+    free, costly = (
+        MODEL.backtest(returns, limits={"turnover_cost": cost}, **settings) for cost in (0, 0.2)
+    )
+    assert len(free.weights) == 6
+    assert costly.wealth()["turnover"].sum() < 1e-5 < 0.1 < free.wealth()["turnover"].sum()
+    assert (free.wealth(step_out=1)["return"].iloc[11:15] == 0).all()
+
+
+def test_comparisons(result, returns):
+    wrong = jc.Model(
+        MODEL.margins, MODEL.copula.replace(targeting=False, fixed={"rho": -0.4, "a": 0, "b": 0})
+    )
+    table = jc.compare({"wrong": wrong.backtest(returns, **ROLLING), "right": result})
+    scores = table[table["measure"] == "log score, out of sample"]
+    assert scores["run"].tolist() == ["right", "wrong"] and scores["dm_statistic"].iloc[1] < 0
+    assert table["measure"].nunique() == 5
+    fits = [
+        model.fit(returns.iloc[:290], progress=False, method="mle", kept=2)
+        for model in (MODEL, jc.Model(MODEL.margins, jc.copulas.Max(family="gumbel")))
+    ]
+    apart = jc.compare([fit.update(returns) for fit in fits])
+    assert apart["rank"].tolist() == [1, 1] and apart["measure"].iloc[1].startswith("composite")
+    with pytest.raises(jc.InputError, match="different data"):
+        jc.compare(
+            [fits[0], MODEL.fit(2 * returns.iloc[:290], progress=False, method="mle", kept=2)]
+        )
+
+
+STUDY = SHORT | {
+    "replications": 12,
+    "days": 290,
+    "series": NAMES,
+    "parameters": {"copula.a": 0.06, "copula.b": 0.9},
+    "batch": 1,
+}
+
+
+@pytest.fixture(scope="module")
+def study():
+    return MODEL.study(**STUDY | {"batch": 5})
+
+
+def test_a_studys_summary(study):
+    rows, summary = (
+        study.estimates.query("parameter == 'margins.mu' and label == '=A1'"),
+        study.summary(),
+    )
+    line, errors = (
+        summary.query("parameter == 'margins.mu' and label == '=A1'").iloc[0],
+        rows["estimate"] - rows["truth"],
+    )
+    assert (line["bias"], line["rmse"], line["replications"]) == pytest.approx(
+        (errors.mean(), np.sqrt((errors**2).mean()), 12)
+    )
+    assert rows["estimate"].nunique() == 12
+    assert (
+        rows["rank"].between(0.025, 0.975) == rows["truth"].between(rows["lower"], rows["upper"])
+    ).all()
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(study, result, returns, tmp_path):
+    from distributed import Client, LocalCluster
+
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        victim, done = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            while len(list(tmp_path.glob("unfinished/from*"))) < 2 and not done:
+                time.sleep(0.01)
+            done.append(len(list(tmp_path.glob("unfinished/from*"))))
+            os.kill(victim, signal.SIGKILL)
+
+        threading.Thread(target=kill, daemon=True).start()
+        spread = MODEL.study(out=tmp_path, scheduler=cluster.scheduler_address, **STUDY)
+        assert 2 <= done[0] < 12
+        pd.testing.assert_frame_equal(spread.estimates, study.estimates)
+        pd.testing.assert_frame_equal(
+            MODEL.backtest(returns, scheduler=client, **ROLLING).forecasts, result.forecasts
+        )
+    pd.testing.assert_frame_equal(jc.load(tmp_path).estimates, study.estimates)
+
+
+class Tags(html.parser.HTMLParser):
+    def __init__(self, page):
+        super().__init__()
+        self.tags, self.links, self.words = [], [], []
+        self.feed(page)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.words.append(data)
+
+
+@pytest.mark.parametrize("which", ["fit", "result", "study"])
+def test_reports_are_self_contained_and_keep_names_as_text(which, request, returns, tmp_path):
+    subject = request.getfixturevalue(which)
+    if which == "result":
+        subject = MODEL.backtest(
+            returns,
+            **ROLLING
+            | {"portfolio": dict(zip(NAMES, [0.5, 0.7, -0.2], strict=True)), "step_out": 2},
+        )
+    text = subject.report(tmp_path / "report.html")
+    page = Tags((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert all(link.startswith(("data:image/png", "#")) for link in page.links)
+    assert page.tags.count("img") >= 2 and "script" not in page.tags
+    assert page.tags.count("b") == text.count("</b>") and any(
+        "<b>" in words for words in page.words
+    )
+    assert text.index('class="cards"') < text.index("<img")

@@ -1,0 +1,150 @@
+"""Optimal portfolios, beside skfolio and brute force."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from skfolio import RiskMeasure
+from skfolio.optimization import MeanRisk
+
+import jaxcop as jc
+from jaxcop import portfolio
+from jaxcop.risk.measures import var_and_cvar
+
+GROUPS = dict(zip("ABCDE", "xxyyy", strict=True))
+
+
+def table(seed=0, rows=600):
+    rng = np.random.default_rng(seed)
+    shocks = rng.standard_t(5, (rows, 1)) * [0.5, 1, 1.2, 0.8, 2] + rng.standard_t(5, (rows, 5))
+    return pd.DataFrame(
+        0.01 * (shocks - shocks.mean(0)) + [0, 1e-3, 2e-3, 3e-3, 5e-3], columns=list(GROUPS)
+    )
+
+
+@pytest.mark.parametrize("objective", ["variance", "cvar"])
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ({}, {}),
+        (
+            {"long_only": False, "min_weight": -0.1, "max_weight": {"A": 0.4}},
+            {"min_weights": -0.1, "max_weights": {"A": 0.4}},
+        ),
+        (
+            {"groups": GROUPS, "max_group": {"y": 0.55}, "target_mean": 2e-3},
+            {
+                "groups": {k: [v] for k, v in GROUPS.items()},
+                "linear_constraints": ["y <= 0.55"],
+                "min_return": 2e-3,
+            },
+        ),
+    ],
+)
+def test_optima_agree_with_skfolio(objective, ours, theirs):
+    returns, peer = table(), MeanRisk(risk_measure=RiskMeasure[objective.upper()], **theirs)
+    weights = getattr(portfolio, f"min_{objective}")(returns, **ours)
+    np.testing.assert_allclose(weights, peer.fit(returns).weights_, atol=2e-4)
+    assert weights.sum() == pytest.approx(1)
+
+
+def test_a_penalty_and_a_cost_agree_with_skfolio():
+    returns, held = table(), np.array([0.6, 0, 0, 0.1, 0.3])
+    for ours, theirs in (
+        (
+            {"long_only": False, "penalty": 0.004},
+            {"min_weights": -10, "max_weights": 10, "l1_coef": 0.004},
+        ),
+        (
+            {"previous": held, "turnover_cost": 0.004},
+            {"previous_weights": held, "transaction_costs": 0.004},
+        ),
+    ):
+        peer = MeanRisk(risk_measure=RiskMeasure.CVAR, **theirs).fit(returns)
+        np.testing.assert_allclose(portfolio.min_cvar(returns, **ours), peer.weights_, atol=2e-4)
+    np.testing.assert_allclose(
+        portfolio.min_variance(returns, previous=held, turnover_cost=0.05), held, atol=1e-6
+    )
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.013, 0.05, 0.15]))
+def test_two_assets_optima_are_those_of_a_grid(seed, level):
+    returns, share = table(seed, 200).iloc[:, [0, 3]], np.linspace(0, 1, 2001)
+    var, cvar = var_and_cvar(-np.c_[share, 1 - share] @ returns.to_numpy().T, level)
+    best = portfolio.min_cvar(returns, level)
+    assert cvar.min() - 2e-5 < best.attrs["cvar"] <= cvar.min() + 1e-12
+    searched = portfolio.min_var(returns, level).attrs["var"]
+    assert (
+        var.min() - 2e-5 < searched <= var_and_cvar(-(returns @ best).to_numpy(), level)[0] + 1e-12
+    )
+
+
+def test_the_var_search_gains_on_minimum_cvar_and_the_bic_drops_noise():
+    returns = table()
+    start = var_and_cvar(-(returns @ portfolio.min_cvar(returns)).to_numpy(), 0.05)[0]
+    assert portfolio.min_var(returns).attrs["var"] < 0.98 * start
+    copies = returns["B"].to_numpy()[:, None] + 0.03 * np.random.default_rng(1).normal(
+        size=(600, 12)
+    )
+    wide = returns.join(pd.DataFrame(copies))
+    sparse = portfolio.min_cvar(wide, long_only=False, penalty="bic")
+    assert sparse.attrs["penalty"] > 0
+    assert np.count_nonzero(sparse) < np.count_nonzero(portfolio.min_cvar(wide, long_only=False))
+
+
+@pytest.mark.parametrize(
+    ("limits", "words"),
+    [
+        (
+            {"max_weight": 0.1},
+            "portfolio.max_weight sums to 0.5 over the 5 assets, which conflicts with being fully invested",
+        ),
+        (
+            {"target_mean": 0.01},
+            "portfolio.target_mean = 0.01 is out of reach: within the limits on weights, the highest mean is 0.005",
+        ),
+        (
+            {"groups": GROUPS, "max_weight": 0.3, "min_group": {"x": 0.7}},
+            "The group x must hold at least 0.7",
+        ),
+        ({"groups": GROUPS, "max_group": 0.4}, "allow a total from 0 to 0.8"),
+        ({"max_group": 0.4}, "need groups"),
+        ({"max_weight": {"Z": 0.1}}, "portfolio.max_weight names 'Z'"),
+        ({"min_weight": -1}, "conflicts with portfolio.long_only"),
+        ({"penalty": "bic"}, "long_only=false"),
+        ({"max_wieght": 1}, "Did you mean 'portfolio.max_weight'"),
+    ],
+)
+def test_conflicting_limits_are_named(limits, words):
+    with pytest.raises(jc.InputError, match=re.escape(words)):
+        portfolio.min_cvar(table(), **limits)
+
+
+def test_a_forecasts_optimum_contributions_and_intervals(fit):
+    scenarios = fit.forecast(draws=2000)
+    weights = portfolio.min_cvar(scenarios, 0.0315, max_group=0.5)
+    reported = scenarios.risk(weights, 0.0315, intervals=False)["cvar"].item()
+    assert weights.attrs["cvar"] == pytest.approx(reported)
+    assert scenarios.contributions(weights, 0.0315)["cvar"].sum() == pytest.approx(reported)
+    nudged = scenarios.risk(
+        (weights + 1e-7 * (weights.index == "A")).to_numpy(), 0.0315, intervals=False
+    )["cvar"].item()
+    assert scenarios.contributions(weights, 0.0315).eval("cvar / weight")["A"] == pytest.approx(
+        (nudged - reported) / 1e-7, rel=0.1
+    )
+    bands = portfolio.weight_intervals(scenarios, "variance")
+    assert (
+        bands["estimate"].between(bands["lower"], bands["upper"])
+        & (bands["upper"] > bands["lower"])
+    ).all()
+    found = portfolio.frontier(scenarios, "variance", 4, intervals=True)
+    assert (found.table.diff().iloc[1:][["mean", "variance"]] > 0).all(axis=None)
+    assert (
+        found.table["variance"]
+        .between(found.table["lower"] - 1e-12, found.table["upper"] + 1e-12)
+        .all()
+    )
+    assert found.weights.iloc[-1].max() == pytest.approx(1, abs=1e-4)

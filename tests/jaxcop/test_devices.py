@@ -1,0 +1,105 @@
+"""What can be shown of accelerators without one: several CPU devices, and lowering for GPUs and TPUs."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcop as jc
+from jaxcop import copulas
+from jaxcop_kernels import linear
+from jaxcop_samplers import runner
+from tests.conftest import ROOT
+
+
+def run(devices):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.devices"],
+        cwd=ROOT,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_chains_replications_and_series_give_the_same_draws_on_several_devices():
+    one = run(1)
+    for devices in (4, 8):
+        several = run(devices)
+        assert several["devices"] == devices
+        for part in ("chains", "replications", "series"):
+            np.testing.assert_allclose(several[part], one[part], atol=1e-5)
+
+
+class Reached(Exception):
+    pass
+
+
+GROUPS = list("xxxyyy")
+MODELS = {
+    "gas": (
+        None,
+        copulas.GasFactor(family="skew-t", groups=GROUPS, sector_factors=True, sector_dynamic=True),
+        {},
+    ),
+    "gibbs": (None, copulas.StaticFactor(family="gaussian"), {"method": "gibbs"}),
+    "stochastic": (None, copulas.StochasticFactor(family="skew-t"), {}),
+    "equicorrelation": (None, copulas.Equicorrelation(family="gaussian", groups=GROUPS), {}),
+    "dcc": (jc.margins.Garch(ar=0), copulas.Dcc(targeting=True), {"joint": True}),
+    "graphical": (None, copulas.Graphical(factors=["S1", "S2"], graph=["S1 -> S2"]), {}),
+    "garch": (jc.margins.Garch(ar=0, method="mcmc"), copulas.Dcc(), {}),
+    "sv": (jc.margins.StochasticVolatility(), copulas.Dcc(), {}),
+}
+
+
+def check_lowering(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)|[<x]f64", text)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_samplers_step_lowers_for_gpus_and_tpus_in_float32(name, monkeypatch, quick_fit):
+    def lower(sampler, chains, data, key, plan, *_):
+        monkeypatch.setattr(linear, "in_parallel", lambda: True)
+        keys, span = np.zeros((2, 2), np.uint32), np.zeros(3, np.int32)
+        check_lowering(
+            jax.vmap(runner.Chunk(sampler, plan.chunk), (0, 0, None, None)),
+            keys,
+            chains.state,
+            data,
+            span,
+        )
+        raise Reached
+
+    monkeypatch.setattr(runner, "run", lower)
+    (margins, copula, inference), rng = MODELS[name], np.random.default_rng(0)
+    with pytest.raises(Reached):
+        quick_fit(
+            jc.Model(margins, copula),
+            0.01 * rng.normal(size=(120, 6)) if margins else rng.random((120, 6)),
+            precision="float32",
+            **inference,
+        )
+
+
+def test_the_composite_likelihood_lowers_too():
+    from jaxcop.copulas.maximum import likelihood, structure
+
+    model = structure.Structure(copulas.Max(groups=GROUPS), list("ABCDEF"))
+    panels = np.ones((1, model.size), np.float32), *np.ones((2, 1, 6, 20), np.float32)
+    check_lowering(
+        lambda *at: likelihood._gradients(model.shape, *at),
+        model.ends,
+        model.around,
+        np.arange(1, 4),
+        *panels,
+    )
