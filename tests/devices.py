@@ -6,7 +6,9 @@ import jax
 import numpy as np
 
 import jaxcop as jc
+from jaxcop.copulas.stochastic.fitted import StochasticFit
 
+StochasticFit.with_criteria = lambda fit, *_: fit  # slow to compile, and not on trial
 SHORT = {"warmup": 2, "draws": 4, "kept": 1}
 
 static = jc.Model(None, jc.copulas.StaticFactor(family="gaussian"))

@@ -1,22 +1,26 @@
 """One day of a graphical copula, given one series' score.
 
 Only the factors that come before the series are affected by what is given. Their shocks are drawn by an
-independence sampler, run for every scenario at once, whose proposal is exact for Gaussian pairs but for its
-heavier tails. The series' own shock then follows from the h-functions, and the rest are free.
+independence sampler, run for every scenario at once, which proposes mostly from what Gaussian pairs
+would give. The series' own shock then follows from the h-functions, and the rest are free.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.stats import norm, t
 
 from jaxcop_kernels import heavy, noise, pair_network
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.pair_network import Wiring
 from jaxcop_kernels.pairs import Pairs
 
-_STEPS = 24
+_STEPS = 40
+# A t copula also puts mass on large shocks of either sign, so a share of the proposals is wide.
+_WIDE_SHARE, _WIDE_SD = 0.4, 1.5
 
 
 def _frozen(values: Pairs, state: Any) -> Pairs:
@@ -65,11 +69,20 @@ def simulate(
 
     def move(step: Array, kept: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         free = noise.normal(key, step + 1, (paths, factors), given.dtype)
-        offset = heavy.sample(jax.random.fold_in(key, step), (paths,), given.dtype)
-        along = size * given + spread * offset
+        wide = noise.uniform(key, _STEPS + step + 1, (paths,), given.dtype) < _WIDE_SHARE
+        near = size * given + spread * heavy.sample(
+            jax.random.fold_in(key, step), (paths,), given.dtype
+        )
+        free = free * jnp.where(wide[:, None] & before, _WIDE_SD, 1)
+        along = jnp.where(wide, free @ unit, near)
         shocks = free + (along - free @ unit)[:, None] * unit
         gain, own = own_term(shocks)
-        weight = gain - (size > 1e-12) * (along**2 / 2 + heavy.log_density(offset))
+        # Each part of the proposal over the shocks' own normal density.
+        close = (size > 1e-12) * (t.logpdf(along, 4, size * given, spread) - norm.logpdf(along))
+        far = (before * (norm.logpdf(shocks, 0, _WIDE_SD) - norm.logpdf(shocks))).sum(1)
+        weight = gain - jnp.logaddexp(
+            math.log(1 - _WIDE_SHARE) + close, math.log(_WIDE_SHARE) + far
+        )
         taken = jnp.log(noise.uniform(key, step + 1, (paths,), given.dtype)) < weight - kept[0]
         return (
             jnp.where(taken, weight, kept[0]),

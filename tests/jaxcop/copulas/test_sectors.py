@@ -101,7 +101,9 @@ def test_the_written_gradient_over_several_blocks(dynamic, x64):
         away = rng.normal(size=slope.shape)
         ends = [
             plain(
-                tree.unflatten([leaf + (i == index) * step * away for i, leaf in enumerate(leaves)])
+                tree.unflatten(
+                    [leaf + step * away if i == index else leaf for i, leaf in enumerate(leaves)]
+                )
             )
             for step in (1e-6, -1e-6)
         ]

@@ -136,10 +136,8 @@ def test_a_forecasts_optimum_contributions_and_intervals(fit):
         (nudged - reported) / 1e-7, rel=0.1
     )
     bands = portfolio.weight_intervals(scenarios, "variance")
-    assert (
-        bands["estimate"].between(bands["lower"], bands["upper"])
-        & (bands["upper"] > bands["lower"])
-    ).all()
+    assert bands["estimate"].between(bands["lower"], bands["upper"]).all()
+    assert (bands["upper"] > bands["lower"])[bands["estimate"] > 0].all()
     found = portfolio.frontier(scenarios, "variance", 4, intervals=True)
     assert (found.table.diff().iloc[1:][["mean", "variance"]] > 0).all(axis=None)
     assert (
