@@ -8,6 +8,7 @@ import time
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from jaxcop.schema import Backtesting, Inference, Portfolio
 
 # The first fit is saved, so its forecasts are cut into pieces of about this many days.
 _DAYS_A_PIECE = 40
+# Where this process last took a fit, so that its next piece need not filter those days again.
+_LATEST = WeakKeyDictionary[Fit, tuple[int, Fit]]()
 
 
 class Piece(NamedTuple):
@@ -120,8 +123,10 @@ class Plan:
         """A piece's `forecasts`, the `weights` bought at each rebalancing, and what is `held` at its end."""
         spec, data = self.settings, self.data[fit.returns.columns]
         factors = fit._holds_factors(spec.portfolio)
-        if piece.first > piece.trained:
-            fit = fit.update(data.iloc[piece.trained : piece.first], covariates=self.covariates)
+        origin, latest = fit, _LATEST.get(fit)
+        row, fit = latest if latest and latest[0] <= piece.first else (piece.trained, fit)
+        if piece.first > row:
+            fit = fit.update(data.iloc[row : piece.first], covariates=self.covariates)
         rows, bought = [], []
         for first in range(piece.first, piece.end, spec.horizon):
             seed = int(np.random.SeedSequence([self.inference.seed, first]).generate_state(1)[0])
@@ -151,6 +156,7 @@ class Plan:
                 row | outcome for row in risk[["level", "var", "cvar", "sd"]].to_dict("records")
             ]
             held = pd.Series(wealth.drifted(held.to_numpy(), np.expm1(logs)), held.index)
+        _LATEST[origin] = piece.end, fit
         return {
             "forecasts": rows,
             "weights": bought,

@@ -69,7 +69,7 @@ def traces(fit: Fit) -> Figure:
 
 
 def margin_checks(fit: Fit) -> Figure:
-    """Each test's p-values over the series, sorted. Those of right margins lie near the diagonal."""
+    """Each test's p-values over the series, sorted. Those of right margins lie near or above the diagonal."""
     checks = fit.margin_checks(lags=min(10, (int(fit.uniforms.count().min()) - 2) // 2))
     figure, axes = style.panels(len(_TESTS), len(_TESTS), 2.6, sharey=True)
     for one, (key, name) in zip(axes, _TESTS.items(), strict=True):

@@ -79,7 +79,10 @@ def _estimates(page: Page, fit: Fit) -> None:
         )
         page.figure(plots.traces(fit), "Traces of the chains")
     if fit.model.margins is not None:
-        page.section("Margins", "The p-values of right margins lie near the diagonal.")
+        page.section(
+            "Margins",
+            "The p-values of right margins lie near the diagonal, or above it since the margins were fitted to these days.",
+        )
         page.figure(plots.margin_checks(fit), "The margins' tests")
         page.figure(plots.parameters(fit, "margins"), "The margins' estimates and intervals")
         for name in fit._copula.names if len(fit._copula.names) <= _FEW else [None]:

@@ -210,6 +210,15 @@ def span_log_density(
     )
 
 
+def next_day(
+    recursion: Recursion, window: int, q: Array, recent: Array, seen: Array, nu: Array | None
+) -> tuple[Array, Array]:
+    """The log density of the last of the `recent` days, whose Q is `q`, and the next day's Q."""
+    today = tuple(part[-1:] for part in news(recursion, recent, window))
+    following = step(recursion, q, (today[0][0], today[1][0], today[2][0]))
+    return _dense_log_density(recursion, q, today, recent[-1:], seen[None], nu), following
+
+
 def pairwise_log_density(
     recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None, offsets: Array
 ) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 from scipy.special import logsumexp, ndtr, stdtrit
 
 from jaxcop import estimates
+from jaxcop.component import Arrays
 from jaxcop.copulas import factor, families, pair_measures
 from jaxcop.copulas.base import CopulaFit, information_criteria
 from jaxcop.copulas.dcc import sample, structure
@@ -70,6 +71,16 @@ def _tomorrow(
     )
 
 
+@partial(jit, static_argnums=0)
+def _one_day(
+    form: Form, values: Any, tomorrow: Any, filled: Array, seen: Array
+) -> tuple[Array, Array, Array]:
+    (recursion, q, recent), (x, margins) = tomorrow, form.quantiles(values, filled)
+    recent, nu = jnp.concatenate([recent[1:], x[None]]), values["nu"][0] if "nu" in values else None
+    joint, q = dcc.next_day(recursion, form.window, q, recent, seen, nu)
+    return joint + seen @ margins, q, recent
+
+
 @partial(jit, static_argnums=(0, 4, 5))
 def _simulate(form: Form, key: Array, tomorrow: Any, values: Any, paths: int, days: int) -> Array:
     (recursion, q, recent), nu = tomorrow, values["nu"][0] if "nu" in values else None
@@ -94,6 +105,10 @@ def _tails(table: Any, nu: Array, group: Array) -> Tails:
 
 class DccFit(CopulaFit[Dcc]):
     """Draws of the parameters, and the scores so far. Matrices are worked out from these when needed, a draw at a time."""
+
+    def __init__(self, spec: Dcc, names: Sequence[str], arrays: Arrays) -> None:
+        super().__init__(spec, names, arrays)
+        self._states: dict[int, Any] = {}
 
     @property
     def _names(self) -> list[str]:
@@ -120,6 +135,9 @@ class DccFit(CopulaFit[Dcc]):
         }
         return jax.device_put(padded | {"trained": at["trained"], "shrinkage": at["shrinkage"]})
 
+    def _values(self, draw: int) -> dict[str, np.ndarray]:
+        return {name: self.arrays[name][draw] for name in self._names}
+
     def _draw(self, draw: int) -> tuple[Form, dict[str, np.ndarray], dict[str, Any]]:
         history = self._history
         if "own_scores" in self.arrays:
@@ -133,7 +151,7 @@ class DccFit(CopulaFit[Dcc]):
             history = history | {"filled": filled}
         return (
             Form.of(self.spec),
-            {name: self.arrays[name][draw] for name in self._names},
+            self._values(draw),
             history,
         )
 
@@ -149,10 +167,18 @@ class DccFit(CopulaFit[Dcc]):
             fit = self.with_arrays(
                 **{name: np.concatenate([self.arrays[name], rows]) for name, rows in new.items()}
             )
-        days = 1 if len(scores) == 1 else max(len(scores), 32)  # short updates share a compilation
-        each = first_then_all(
-            lambda draw: np.asarray(_log_scores(*fit._draw(draw), day, days)), range(fit.draws)
-        )
+        form, days = Form.of(self.spec), max(len(scores), 32)  # short updates share a compilation
+
+        def score(draw: int) -> np.ndarray:
+            """A single new day goes on from the cached state, and leaves the next one. Others replay the history."""
+            if len(scores) > 1 or fit is self or day < form.window:
+                return np.asarray(_log_scores(*fit._draw(draw), day, days))
+            state, today = self._state(draw), (fit.arrays["filled"][-1], 1.0 * ~np.isnan(scores[0]))
+            value, *following = _one_day(form, self._values(draw), state, *today)
+            fit._states[draw] = state[0], *following
+            return np.asarray(value)
+
+        each = first_then_all(score, range(fit.draws))
         return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
 
     def rewind(self, draws: int) -> Self:
@@ -165,10 +191,6 @@ class DccFit(CopulaFit[Dcc]):
             }
         )
 
-    @cached_property
-    def _states(self) -> dict[int, Any]:
-        return {}
-
     def _state(self, draw: int) -> Any:
         if draw not in self._states:
             self._states[draw] = _tomorrow(*self._draw(draw), len(self.arrays["filled"]))
@@ -176,8 +198,9 @@ class DccFit(CopulaFit[Dcc]):
 
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
         """Future normal scores (days, paths, series) under one draw."""
-        form, values, _ = self._draw(draw)
-        return _simulate(form, key, self._state(draw), values, paths, days)
+        return _simulate(
+            Form.of(self.spec), key, self._state(draw), self._values(draw), paths, days
+        )
 
     def simulate_given(
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
