@@ -3,7 +3,8 @@
 import difflib
 import operator
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -18,6 +19,18 @@ class JaxcopWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `JaxcopWarning`."""
     warnings.warn(message, JaxcopWarning, stacklevel=3)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Hold back warnings. On leaving, the list has each distinct one of jaxcop's."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxcopWarning)
+        yield messages
+    messages += dict.fromkeys(
+        str(one.message) for one in caught if issubclass(one.category, JaxcopWarning)
+    )
 
 
 def describe(error: Exception) -> str:

@@ -1,6 +1,7 @@
 """The base of every settings section, and the sections that belong to no model."""
 
 import datetime
+import numbers
 import os
 from collections.abc import Iterable
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -124,6 +125,17 @@ class Backtesting(Section):
     draws: int = Field(10_000, ge=2)
     portfolio: str | dict[str, float] = "equal"
     step_out: int = Field(0, ge=0)
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _row_or_day(cls, given: Any) -> Any:
+        return (
+            given.date()
+            if isinstance(given, datetime.datetime)
+            else int(given)
+            if isinstance(given, numbers.Integral)
+            else given
+        )
 
     @field_validator("levels", mode="before")
     @classmethod

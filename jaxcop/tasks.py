@@ -1,12 +1,13 @@
 """Independent tasks whose results are kept as they finish, run here or on a Dask cluster.
 
-A task has a name and gives plain values. Only this process writes them, one file a name, so a task that a
+A task has a name that starts with "from ", and gives plain values. Only this process writes them, one file a name, so a task that a
 cluster runs twice is counted once, and a run that is killed repeats only what was unfinished.
 """
 
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -43,7 +44,21 @@ class Runner:
     ) -> None:
         self._store, self._stack, self._done = store, ExitStack(), 0
         self._client = None if scheduler is None else _connect(scheduler, self._stack)
-        self._show = self._stack.enter_context(progress.track(title, total, show))
+        self.total, self._title, self._shown = total, title, show
+
+    @cached_property
+    def _show(self) -> progress.Update:
+        return self._stack.enter_context(progress.track(self._title, self.total, self._shown))
+
+    @property
+    def workers(self) -> int:
+        """How many tasks can run at once, as far as is known now."""
+        return max(len(self._client.nthreads()), 1) if self._client else 1
+
+    def earlier(self) -> list[Result]:
+        """Every result that is kept already."""
+        names = sorted(path.stem for path in self._store.glob("from *.json")) if self._store else []
+        return [result for name in names if (result := self._stored(name)) is not None]
 
     def __enter__(self) -> Self:
         return self
@@ -93,7 +108,7 @@ class Runner:
         )
         for name, result in fresh:
             found[name], self._done = result, self._done + 1
-            if self._store:
+            if self._store and "error" not in result:  # so that resuming tries it again
                 folder.write_file(self._store / f"{name}.json", json.dumps(result).encode())
             self._show(self._done, name)
         return [found[name] for name in jobs]

@@ -38,13 +38,20 @@ def _require_same(tables: Mapping[str, pd.DataFrame]) -> None:
 
 
 def _scores(scores: Mapping[str, pd.DataFrame], where: str) -> Iterator[Measure]:
+    """A log score is a sum over series, so only days on which every run `scored` as many can be compared."""
+    counts = pd.concat([table["scored"] for table in scores.values()], axis=1, join="inner")
+    alike = counts.index[counts.nunique(axis=1) == 1]
+    if len(alike) < len(counts):
+        warn(
+            f"On {len(counts) - len(alike)} of {len(counts)} days the runs score different series, so their log scores leave those days out."
+        )
     for column, title in (
         ("total", "log score"),
         ("composite_per_pair", "composite log score a pair"),
     ):
         yield (
             f"{title}, {where}",
-            {name: table[column] for name, table in scores.items() if column in table},
+            {name: table.loc[alike, column] for name, table in scores.items() if column in table},
             1,
         )
 
@@ -52,7 +59,10 @@ def _scores(scores: Mapping[str, pd.DataFrame], where: str) -> Iterator[Measure]
 def _of_fits(fits: Mapping[str, Fit]) -> Iterator[Measure]:
     _require_same({name: fit.returns for name, fit in fits.items()})
     unseen = min(len(fit._history.copula_scores) for fit in fits.values())
-    scores = {name: fit.log_score() for name, fit in fits.items()}
+    scores = {
+        name: fit.log_score().assign(scored=fit.uniforms.count(axis=1))
+        for name, fit in fits.items()
+    }
     if unseen:
         scores = {
             name: table.iloc[-len(fits[name]._history.copula_scores) :]
@@ -74,7 +84,9 @@ def _of_backtests(runs: Mapping[str, Backtest]) -> Iterator[Measure]:
             if composite
             else days["copula_log_score"] + days["margins_log_score"]
         )
-        scores[name] = score.to_frame("composite_per_pair" if composite else "total")
+        scores[name] = score.to_frame("composite_per_pair" if composite else "total").assign(
+            scored=days["scored"]
+        )
     yield from _scores(scores, "out of sample")
     for level in sorted(set.intersection(*(set(table["level"]) for table in rows.values()))):
         at = {name: table[table["level"] == level] for name, table in rows.items()}

@@ -1,12 +1,10 @@
 """Running a backtest: checks, the first fit, and then its pieces, here or on a cluster."""
 
 import os
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxcop import tasks
@@ -15,12 +13,13 @@ from jaxcop.backtest.result import COLUMNS, Backtest
 from jaxcop.backtest.windows import Plan
 from jaxcop.data import checks
 from jaxcop.data.covariates import as_table
-from jaxcop.data.groups import read_weights
-from jaxcop.errors import InputError, JaxcopWarning, warn
+from jaxcop.data.groups import assign_groups, read_weights
+from jaxcop.errors import InputError, collected, describe, suggest, warn
 from jaxcop.fit import Fit
 from jaxcop.fitting import Destination
 from jaxcop.model import Model
 from jaxcop.provenance import environment, identity
+from jaxcop.risk.weights import as_weights
 from jaxcop.schema import Backtesting, Inference, Portfolio
 from jaxcop.storage import results
 
@@ -65,6 +64,24 @@ def _plan(
                 f"backtest.portfolio = {settings.portfolio!r} is not {', '.join(Backtesting.rules)} or a file of weights."
             )
         settings = settings.replace(portfolio=read_weights(settings.portfolio))
+    if isinstance(settings.portfolio, dict):
+        weights = as_weights(settings.portfolio, list(frame.columns))
+        settings = settings.replace(
+            portfolio={
+                name: weight for name, weight in zip(frame.columns, weights, strict=True) if weight
+            }
+        )
+    groups = (
+        []
+        if model.copula.groups in (None, "auto")
+        else assign_groups(model.copula.groups, list(frame.columns))[0]
+    )
+    for key, named in limits.model_dump().items():
+        known = groups if key.endswith("group") else list(frame.columns)
+        for name in named.keys() - set(known) if isinstance(named, dict) else ():
+            raise InputError(
+                f"portfolio.{key} names {name!r}, which it lacks. {suggest(name, known)}"
+            )
     plan = Plan(
         model,
         frame,
@@ -80,26 +97,28 @@ def _plan(
 
 def _first_fit(
     plan: Plan, progress: bool, destination: Destination | None
-) -> tuple[Fit | None, list[str]]:
-    """The fit and its warnings. If it fails, so will its pieces, which then say why."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxcopWarning)
+) -> tuple[Fit | str, list[str]]:
+    """The fit, or why it failed; and its warnings. Trouble with its folder is no fault of the window's, and ends the run."""
+    with collected() as said:
         try:
             fit = plan.up_to(plan.start).fit(plan.start, None, progress, destination)
-        except (InputError, ArithmeticError, np.linalg.LinAlgError):
-            return None, []
-    said = [str(one.message) for one in caught if issubclass(one.category, JaxcopWarning)]
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:
+            if destination and str(destination.path) in str(error):
+                raise
+            return describe(error), []
     return fit, [f"The first fit: {message}" for message in dict.fromkeys([*said, *fit.warnings])]
 
 
 def _assemble(plan: Plan, done: list[dict[str, Any]], info: dict[str, Any]) -> Backtest:
     dates, pieces = plan.data.index, plan.pieces()
-    failed = [
-        (dates[p.first], dates[p.end - 1], one["error"])
-        for p, one in zip(pieces, done, strict=True)
-        if "error" in one
+    spans = [
+        one.get("refused", [(piece.first, piece.end, one.get("error"))])
+        for piece, one in zip(pieces, done, strict=True)
     ]
-    if len(failed) == len(done):
+    failed = [(dates[first], dates[end - 1], error) for some in spans for first, end, error in some]
+    if not any(one.get("forecasts") for one in done):
         raise InputError(f"Every window failed. The first: {failed[0][2]}")
     rows = pd.DataFrame([row for one in done for row in one.get("forecasts", [])])
     rows = rows.assign(origin=dates[rows["origin"]], target=dates[rows["target"]])
@@ -111,7 +130,7 @@ def _assemble(plan: Plan, done: list[dict[str, Any]], info: dict[str, Any]) -> B
     if failed:
         doubts.insert(
             0,
-            f"{len(failed)} window(s) failed and have no forecasts. The first, from {checks.day_text(failed[0][0])}: {failed[0][2]}",
+            f"{len(failed)} window(s) or day(s) failed and have no forecasts. The first, from {checks.day_text(failed[0][0])}: {failed[0][2]}",
         )
     seconds = {
         stage: round(
@@ -148,23 +167,17 @@ def run(
     with results.workplace(out, "backtest", wanted, resume, overwrite) as work:
         if work.finished:
             return results.load(work.path)
-        first, doubts = _first_fit(
-            plan, progress, Destination(work.path / "fit", resume, True) if work.path else None
-        )
-        info = (
-            wanted
-            | environment()
-            | {
-                "warnings": doubts,
-                "seconds": {"fits": first.info["seconds"]["total"] if first else 0},
-            }
-        )
         pieces, done = plan.pieces(), list[dict[str, Any]]()
         # With a trading cost, an optimal portfolio depends on the one before, so the pieces take turns.
         chained = bool(plan.limits.turnover_cost) and str(plan.settings.portfolio).startswith(
             "min-"
         )
         with tasks.Runner("Backtesting", len(pieces), work.folder, scheduler, progress) as runner:
+            first, doubts = _first_fit(
+                plan, progress, Destination(work.path / "fit", resume, True) if work.path else None
+            )
+            seconds = {"fits": first.info["seconds"]["total"] if isinstance(first, Fit) else 0}
+            info = wanted | environment() | {"warnings": doubts, "seconds": seconds}
             for some in [[piece] for piece in pieces] if chained else [pieces]:
                 held = done[-1].get("held") if done else None
                 jobs = {

@@ -16,12 +16,11 @@ import pandas as pd
 from jaxcop import portfolio
 from jaxcop.backtest import wealth
 from jaxcop.data import checks
-from jaxcop.errors import JaxcopWarning, describe, listed, warn
+from jaxcop.errors import InputError, collected, describe, listed, warn
 from jaxcop.fit import Fit
 from jaxcop.fitting import Destination, fit_model
 from jaxcop.model import Model
 from jaxcop.risk.scenarios import Scenarios
-from jaxcop.risk.weights import as_weights
 from jaxcop.schema import Backtesting, Inference, Portfolio
 
 # The first fit is saved, so its forecasts are cut into pieces of about this many days.
@@ -90,7 +89,7 @@ class Plan:
         if (
             copula.groups == "auto"
             and previous is not None
-            and previous._copula.names == list(frame.columns[enough])
+            and set(frame.columns[enough]) <= set(previous._copula.names)
         ):
             copula = previous.model.copula
         step = pd.Timedelta(days=1) if isinstance(frame.index, pd.DatetimeIndex) else 1
@@ -107,83 +106,114 @@ class Plan:
         )
 
     def _weights(self, scenarios: Scenarios, held: pd.Series | None) -> np.ndarray:
-        choice, limits = self.settings.portfolio, self.limits.model_dump()
-        if choice not in ("min-variance", "min-cvar", "min-var"):
-            return as_weights(
-                None if choice == "equal" else choice,
-                scenarios.assets,
-                scenarios._simulator.left_out,
-            )
-        previous = None if held is None else held.reindex(scenarios.assets, fill_value=0)
+        """Weights and limits may name series that are not listed yet, or no longer. Those are passed over."""
+        choice, limits, assets = self.settings.portfolio, self.limits.model_dump(), scenarios.assets
+        if isinstance(choice, dict):
+            given = pd.Series(choice)
+            if absent := [name for name in given.index[given != 0] if name not in assets]:
+                warn(
+                    f"The weights hold {listed(absent)}, which have no forecast, so that part is in cash."
+                )
+            return given.reindex(assets, fill_value=0).to_numpy()
+        if choice == "equal":
+            return np.full(len(assets), 1 / len(assets))
+        present = {*assets, *(scenarios._groups or {}).values()}
+        limits |= {
+            key: {k: v for k, v in named.items() if k in present}
+            for key, named in limits.items()
+            if isinstance(named, dict)
+        }
+        previous = None if held is None else held.reindex(assets, fill_value=0)
         return getattr(portfolio, choice.replace("-", "_"))(
             scenarios, previous=previous, **limits
         ).to_numpy()
 
-    def forecasts(self, fit: Fit, piece: Piece, held: pd.Series | None) -> dict[str, Any]:
-        """A piece's `forecasts`, the `weights` bought at each rebalancing, and what is `held` at its end."""
-        spec, data = self.settings, self.data[fit.returns.columns]
-        factors = fit._holds_factors(spec.portfolio)
-        origin, latest = fit, _LATEST.get(fit)
-        row, fit = latest if latest and latest[0] <= piece.first else (piece.trained, fit)
-        if piece.first > row:
-            fit = fit.update(data.iloc[row : piece.first], covariates=self.covariates)
-        rows, bought = [], []
-        for first in range(piece.first, piece.end, spec.horizon):
-            seed = int(np.random.SeedSequence([self.inference.seed, first]).generate_state(1)[0])
-            scenarios = fit.forecast(spec.horizon, spec.draws, seed, include_factors=factors)
-            due = first == piece.first or (first - self.start) % (spec.rebalance_every or 1) == 0
-            if due or held is None or list(held.index) != scenarios.assets:
-                held = pd.Series(self._weights(scenarios, held), scenarios.assets)
-                bought.append({"origin": first - 1, "weights": held.to_dict()})
+    def _forecast(
+        self, fit: Fit, first: int, held: pd.Series | None, due: bool
+    ) -> tuple[pd.Series, bool, list[dict[str, Any]]]:
+        """The weights for the target from row `first`, whether they are newly bought, and their risk."""
+        spec, seed = (
+            self.settings,
+            np.random.SeedSequence([self.inference.seed, first]).generate_state(1)[0],
+        )
+        scenarios = fit.forecast(
+            spec.horizon, spec.draws, int(seed), include_factors=fit._holds_factors(spec.portfolio)
+        )
+        if due or held is None or list(held.index) != scenarios.assets:
+            held, due = pd.Series(self._weights(scenarios, held), scenarios.assets), True
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The weights sum to")  # cash makes up the rest
             risk = scenarios.risk(
                 held.to_numpy(), spec.levels, kind=self.limits.kind, intervals=False
             )
-            future = data.iloc[first : first + spec.horizon]
-            fit, logs = (
-                fit.update(future, covariates=self.covariates),
-                future[held.index].sum().to_numpy(),
-            )
-            outcome = {
-                "origin": first - 1,
-                "target": first + spec.horizon - 1,
-                "realized": float(held @ (logs if self.limits.kind == "log" else np.expm1(logs))),
-                "composite_log_score"
-                if fit._copula.composite
-                else "copula_log_score": fit._history.copula_scores[-spec.horizon :].sum(),
-                "margins_log_score": np.nansum(fit._history.filtered.log_density[-spec.horizon :]),
-            }
-            rows += [
-                row | outcome for row in risk[["level", "var", "cvar", "sd"]].to_dict("records")
-            ]
-            held = pd.Series(wealth.drifted(held.to_numpy(), np.expm1(logs)), held.index)
-        _LATEST[origin] = piece.end, fit
+        return held, due, risk[["level", "var", "cvar", "sd"]].to_dict("records")
+
+    def _outcome(self, fit: Fit, first: int, held: pd.Series) -> dict[str, Any]:
+        """What happened over the target's days, which `fit` has now seen."""
+        days, history = self.settings.horizon, fit._history
+        logs, margins = (
+            history.data[held.index].iloc[-days:].sum(),
+            history.filtered.log_density[-days:],
+        )
         return {
-            "forecasts": rows,
-            "weights": bought,
-            "held": None if held is None else held.to_dict(),
+            "origin": first - 1,
+            "target": first + days - 1,
+            "realized": float(held @ (logs if self.limits.kind == "log" else np.expm1(logs))),
+            "composite_log_score"
+            if fit._copula.composite
+            else "copula_log_score": history.copula_scores[-days:].sum(),
+            "margins_log_score": np.nansum(margins),
+            "scored": int(np.count_nonzero(~np.isnan(margins))),
         }
+
+    def forecasts(self, fit: Fit, piece: Piece, held: pd.Series | None) -> dict[str, Any]:
+        """A piece's `forecasts`, the `weights` bought, the targets that were `refused`, and what is `held` at its end."""
+        spec, data, origin, latest = (
+            self.settings,
+            self.data[fit.returns.columns],
+            fit,
+            _LATEST.get(fit),
+        )
+        row, fit = latest if latest and latest[0] <= piece.first else (piece.trained, fit)
+        if piece.first > row:
+            fit = fit.update(data.iloc[row : piece.first], covariates=self.covariates)
+        found: dict[str, Any] = {"forecasts": [], "weights": [], "refused": []}
+        for first in range(piece.first, piece.end, spec.horizon):
+            due, future = (
+                first == piece.first or (first - self.start) % (spec.rebalance_every or 1) == 0,
+                data.iloc[first : first + spec.horizon],
+            )
+            try:
+                held, bought, risks = self._forecast(fit, first, held, due)
+            except InputError as error:  # such as a target mean that is out of reach on this day
+                found["refused"].append((first, first + spec.horizon, str(error)))
+                bought, risks = False, []
+            fit = fit.update(future, covariates=self.covariates)
+            if held is not None:
+                found["weights"] += [{"origin": first - 1, "weights": held.to_dict()}] * bought
+                found["forecasts"] += [risk | self._outcome(fit, first, held) for risk in risks]
+                gains = np.expm1(
+                    self.data[held.index].iloc[first : first + spec.horizon].sum().to_numpy()
+                )
+                held = pd.Series(wealth.drifted(held.to_numpy(), gains), held.index)
+        _LATEST[origin] = piece.end, fit
+        return found | {"held": None if held is None else held.to_dict()}
 
 
 def run_piece(
-    first: Fit | None, plan: Plan, piece: Piece, held: dict[str, float] | None
+    first: Fit | str, plan: Plan, piece: Piece, held: dict[str, float] | None
 ) -> dict[str, Any]:
-    """A piece's results as plain values. `first` is the first window's fit, which the others start from."""
-    began = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxcopWarning)
+    """A piece's results as plain values. `first` is the first window's fit, which the others start from, or its error."""
+    began, anchor = time.perf_counter(), first if isinstance(first, Fit) else None
+    with collected() as doubts:
         try:
-            fit = (
-                first
-                if first is not None and piece.trained == plan.start
-                else plan.fit(piece.trained, first)
-            )
+            fit = first if piece.trained == plan.start else plan.fit(piece.trained, anchor)
+            if isinstance(fit, str):
+                raise InputError(fit)
             fitted = time.perf_counter()
             found = plan.forecasts(fit, piece, None if held is None else pd.Series(held))
             found["seconds"] = {"fits": fitted - began, "forecasts": time.perf_counter() - fitted}
         except Exception as error:  # one window must not end the run
             found = {"error": describe(error), "held": held}
     day = checks.day_text(plan.data.index[piece.first])
-    doubts = dict.fromkeys(
-        str(one.message) for one in caught if issubclass(one.category, JaxcopWarning)
-    )
     return found | {"warnings": [f"From {day}: {message}" for message in doubts]}

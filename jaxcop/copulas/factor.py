@@ -37,15 +37,20 @@ class FactorFit(CopulaFit[C]):
         return []
 
     def market(self) -> None:
-        """The first factor is latent."""
+        """The market factor is latent."""
 
     def simulate_given(
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
     ) -> Array:
-        """The next day's scores, given one series' or the first factor."""
-        return simulate_given(
-            key, *self.tomorrow(key, draw, len(scores)), self.arrays["group"], column, scores
-        )
+        """The next day's scores, given one series' or the market factor."""
+        loadings, tails = self.tomorrow(key, draw, len(scores))
+        market = None if column is not None else self._market_weights(np.asarray(loadings))
+        return simulate_given(key, loadings, tails, self.arrays["group"], column, scores, market)
+
+    def _market_weights(self, loadings: np.ndarray) -> np.ndarray:
+        """The market is the mix of factors that the average series loads on, whatever their anchors and signs."""
+        mean = loadings.reshape(len(loadings), -1).mean(1)
+        return mean / np.linalg.norm(mean)
 
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one factor, counted from 0."""

@@ -32,7 +32,9 @@ def _pack(name: str, table: pd.DataFrame) -> tuple[dict[str, np.ndarray], dict[s
     for number, column in enumerate(
         [table.index.to_series(), *(table.iloc[:, i] for i in range(table.shape[1]))]
     ):
-        zones.append(str(column.dt.tz) if isinstance(column.dtype, pd.DatetimeTZDtype) else None)
+        zones.append(
+            run.zone_name(column.dt.tz) if isinstance(column.dtype, pd.DatetimeTZDtype) else None
+        )
         values = (column.dt.tz_convert(None) if zones[-1] else column).to_numpy()
         packed[f"{name}/{number}"] = values.astype(str) if values.dtype == object else values
     return packed, {
@@ -154,7 +156,11 @@ def workplace(
             require_same(path, stored, wanted)
             yield Workplace(path, finished=not job.exists())
             return
-        if not overwrite and (job.exists() or folder.visible(path) != [_WORK]):
+        if job.parent.is_dir() and not any(
+            job.parent.iterdir()
+        ):  # killed before it had said whose it was
+            job.parent.rmdir()
+        if not overwrite:
             run.refuse_overwrite(path, "go on with --resume, " if job.exists() else "")
         shutil.rmtree(job.parent, ignore_errors=True)
         job.parent.mkdir()
@@ -162,8 +168,8 @@ def workplace(
         try:
             yield Workplace(path)
         except InputError:
-            if folder.visible(job.parent) == [
-                job.name
-            ]:  # nothing was done, so nothing is in the way of another try
-                shutil.rmtree(job.parent)
+            if folder.visible(path) == [_WORK] and folder.visible(job.parent) == [job.name]:
+                shutil.rmtree(
+                    job.parent
+                )  # nothing was done, so nothing is in the way of another try
             raise

@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import os
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,16 @@ MANIFEST = "run.json"
 _STATE, _POSTERIOR = "state.npz", "posterior.nc"
 _DERIVED = ("risk.csv", "weights.csv", "stress.csv", "report.html")
 _OWN_FIELDS = ("format_version", "series", "index", "checksums")
+
+
+def zone_name(zone: Any) -> str:
+    """A time zone as text that pandas reads back. One that has no such name is stored as UTC."""
+    name = re.sub(r"^tzfile\('(.*zoneinfo/)?(.*)'\)$", r"\2", str(zone))
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError):
+        return "UTC"
+    return name
 
 
 def _state(fit: Fit) -> dict[str, np.ndarray]:
@@ -62,7 +73,7 @@ def write(fit: Fit, path: Path, fresh: bool) -> None:
     }
     manifest = {"format_version": FORMAT_VERSION, **fit.info} | {
         "series": list(data.columns),
-        "index": {"name": data.index.name, "time_zone": zone and str(zone)},
+        "index": {"name": data.index.name, "time_zone": zone and zone_name(zone)},
         "checksums": {name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
     }
     files["summary.csv"] = csv_bytes(fit._table[COLUMNS])

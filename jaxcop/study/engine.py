@@ -76,11 +76,15 @@ def run_batch(design: Design, numbers: list[int]) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxcopWarning)
         found = batching.together(partial(_replicate, design), numbers)
-    return {"replications": found, "seconds": time.perf_counter() - began}
+    return {"replications": found, "seconds": time.perf_counter() - began, "where": environment()}
 
 
 def _assemble(batches: list[dict[str, Any]], info: dict[str, Any]) -> Study:
-    done = [one for batch in batches for one in batch["replications"]]
+    every = [one for batch in batches for one in batch["replications"]]
+    latest = {
+        one["replication"]: one for one in sorted(every, key=lambda one: "rows" in one)
+    }  # a success outranks a failure
+    done = [latest[number] for number in sorted(latest)]
     failed = [(one["replication"], one["error"]) for one in done if "error" in one]
     if len(failed) == len(done):
         raise InputError(f"Every replication failed. The first: {failed[0][1]}")
@@ -94,6 +98,7 @@ def _assemble(batches: list[dict[str, Any]], info: dict[str, Any]) -> Study:
         pd.concat([pd.DataFrame(one["rows"]) for one in done if "rows" in one], ignore_index=True),
         pd.DataFrame(failed, columns=["replication", "error"]),
         info
+        | batches[-1]["where"]
         | {
             "warnings": doubts,
             "seconds": {"replications": round(sum(batch["seconds"] for batch in batches), 3)},
@@ -116,20 +121,27 @@ def run(
     model.simulate(1, design.names, size.parameters)  # refuses bad true values before any work
     each = max(model.copula.memory(size.days, design.names, inference) - _SHARED_BYTES, 1)
     batch = int(np.clip(count.memory * 2**30 // each, 1, count.batch or _MOST_A_BATCH))
-    numbers, wanted = list(range(1, count.replications + 1)), {"data_fingerprint": None}
-    record = wanted | {
-        "settings": settings_of(model, design.inference)
-        | {"simulate": size.to_dict(), "study": count.to_dict()}
-    }
+    sections = {"simulate": size.to_dict(), "study": {"replications": count.replications}}
+    record = {"data_fingerprint": None, "settings": settings_of(model, design.inference) | sections}
     with results.workplace(out, "study", record, resume, overwrite) as work:
         if work.finished:
             return results.load(work.path)
-        jobs = {
-            f"from {first + 1}": (numbers[first : first + batch],)
-            for first in range(0, len(numbers), batch)
-        }
-        with tasks.Runner("Replicating", len(jobs), work.folder, scheduler, progress) as runner:
-            result = _assemble(runner.map(run_batch, design, jobs), record | environment())
+        with tasks.Runner("Replicating", 0, work.folder, scheduler, progress) as runner:
+            earlier = runner.earlier()
+            done = {
+                one["replication"]
+                for part in earlier
+                for one in part["replications"]
+                if "rows" in one
+            }
+            left = [number for number in range(1, count.replications + 1) if number not in done]
+            batch = min(batch, len(left) // runner.workers) or 1
+            jobs = {
+                f"from {left[i]}, after {len(earlier)}": (left[i : i + batch],)
+                for i in range(0, len(left), batch)
+            }
+            runner.total = len(jobs)
+            result = _assemble(earlier + runner.map(run_batch, design, jobs), record)
         if result.warnings:
             warn(
                 f"The study has {len(result.warnings)} warning(s). The first: {result.warnings[0]}"

@@ -1,4 +1,4 @@
-"""One day of a normal-mixture copula, given one series' score or the first factor."""
+"""One day of a normal-mixture copula, given one series' score or the market factor."""
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +34,9 @@ def simulate(
     group: Array,
     column: Array | None,
     given: Array,
+    market: Array | None = None,
 ) -> Array:
-    """(paths, series) scores in which `column`, or with None the first factor, takes the values `given`.
+    """(paths, series) scores in which `column`, or else the factors' sum with the unit weights `market`, takes the values `given`.
 
     `loadings` are correlations with independent factors: (factors, series), or (factors, paths, series).
     A free draw is moved along its regression on what is given, which is exact for normals.
@@ -60,9 +61,9 @@ def simulate(
                 )
             )
             target = x * jnp.exp(-w[:, own] / 2) - gamma[column] * jnp.exp(w[:, own] / 2)
-    if column is None:
-        y += loadings[0] * (target - factor[0])[:, None]
-    else:
+    if market is not None:
+        y += jnp.tensordot(market, loadings, 1) * (target - market @ factor)[:, None]
+    elif column is not None:
         slope = jnp.where(
             jnp.arange(series) == column, 1, (loadings * loadings[..., column, None]).sum(0)
         )

@@ -196,6 +196,9 @@ class GasFit(FactorFit[GasFactor]):
         group = self.arrays["group"][series]
         return [np.ones((len(series), 1)), 1.0 * (group[:, None] == np.unique(group))]
 
+    def _market_weights(self, loadings: np.ndarray) -> np.ndarray:
+        return np.eye(len(loadings))[0] * np.copysign(1, loadings[0].sum())
+
     def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Any, Tails | None]:
         """The loadings are known."""
         (parameters, curve), group = self._draw(draw), self.arrays["group"]

@@ -11,7 +11,6 @@ from jaxcop.copulas.maximum import fitted
 from jaxcop.copulas.maximum.likelihood import Likelihood
 from jaxcop.copulas.maximum.structure import Structure
 from jaxcop.job import Job, stream
-from jaxcop_samplers import lbfgs
 from jaxcop_samplers.threads import thread_map
 
 _CELLS_AT_ONCE = 4_000_000
@@ -77,11 +76,6 @@ def run(
         if series <= _MOST_JOINT
         else list(order[: series // 3 * 3].reshape(-1, 3)[:_TRIPLES])
     )
-    start = structure.position(
-        structure.values(position), 2e-3
-    )  # off any boundary, where an angle has no slope
-    sizes, axes = np.linalg.eigh(curvature * np.outer(*[np.sin(2 * start)] * 2))
-    whiten = axes / np.sqrt(np.maximum(np.abs(sizes), 1.0))
 
     def simulate(number: int, at: np.ndarray, rows: int) -> np.ndarray:
         own = jax.random.fold_in(key, number)
@@ -99,15 +93,7 @@ def run(
             return np.zeros((len(panels), 0)), np.ones(len(panels), bool)
         objective = Likelihood(structure, panels)
         objective.compile()
-
-        def whitened(white: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            value, gradient = objective(start + white @ whiten.T, which)
-            return value, gradient @ whiten
-
-        white, _, settled = lbfgs.minimise(
-            whitened, np.zeros((len(panels), len(start))), 1e-4, longest=3.0
-        )
-        return start + white @ whiten.T, settled
+        return objective.climb(position, curvature, 1e-4)[::2]
 
     # The replications are fitted to ranks, so the sample's statistic must be too, whatever the margins.
     centre, chunk = (

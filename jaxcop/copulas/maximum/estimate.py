@@ -69,7 +69,7 @@ def _choose(structure: Structure, ends: np.ndarray, values: np.ndarray, job: Job
 def _maximise(
     structure: Structure, objective: Likelihood, scores: np.ndarray, job: Job
 ) -> np.ndarray:
-    """Every start climbs roughly, on some of the pairs; the best then climbs on all."""
+    """Every start climbs roughly, on some of the pairs; the best then climbs on all, guided by the curvature of those."""
     if not structure.size:
         return np.zeros(0)
     if "position" in (previous := job.previous.get("copula", {})):
@@ -78,7 +78,9 @@ def _maximise(
         starts = _starts(structure, scores, job.rng("starts"))
         ends, values, _ = lbfgs.minimise(partial(objective, parts=1), starts, _ROUGH)
         best = _choose(structure, ends, np.nan_to_num(values, nan=np.inf), job)
-    ends, values, settled = lbfgs.minimise(objective, best[None], _FINE)
+    some = objective.parts[0][objective.parts[0] > 0]
+    curvature = uncertainty.estimate(structure, best, scores, some, Job(job.inference)).curvature
+    ends, values, settled = objective.climb(best, curvature, _FINE)
     if not np.isfinite(values[0]):
         raise InputError("The composite likelihood is not finite at any start. Check copula.fixed.")
     if not settled[0]:

@@ -15,10 +15,12 @@ from jaxcop.copulas.maximum.structure import Ends, Members, Shape, Structure
 from jaxcop_kernels import circle, max_pairs
 from jaxcop_kernels.compilation import tuned_jit
 from jaxcop_kernels.max_pairs import Form
+from jaxcop_samplers import lbfgs
 from jaxcop_samplers.threads import thread_map
 
 # Offsets are dealt into parts of about this many cells, which run side by side.
 _CELLS_A_PART, _MOST_A_PART = 100_000, 64
+_FLATTEST = 0.1
 _CELLS_AT_ONCE = {"cpu": 50_000}
 
 
@@ -154,3 +156,22 @@ class Likelihood:
     def compile(self) -> None:
         """Compile once, and not once a thread."""
         self(np.ones((1, self._structure.size)), np.zeros(1, int), 1)
+
+    def climb(
+        self, start: np.ndarray, curvature: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Maximise each panel's from `start`, in coordinates where a guess at the shares' `curvature` is the identity."""
+        start = self._structure.position(
+            self._structure.values(start), 2e-3
+        )  # off any boundary, where an angle has no slope
+        sizes, axes = np.linalg.eigh(curvature * np.outer(*[np.sin(2 * start)] * 2))
+        whiten = axes / np.sqrt(np.maximum(np.abs(sizes), _FLATTEST))
+
+        def whitened(white: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value, gradient = self(start + white @ whiten.T, which)
+            return value, gradient @ whiten
+
+        white, values, settled = lbfgs.minimise(
+            whitened, np.zeros((len(self._panels[0]), len(start))), tolerance, longest=1.0
+        )
+        return start + white @ whiten.T, values, settled

@@ -12,6 +12,7 @@ import pytest
 
 import jaxcop as jc
 from jaxcop.backtest import windows
+from jaxcop.study import engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
 NAMES = ["<b>", "=A1", "$x^$"]
@@ -133,6 +134,28 @@ def test_optimal_portfolios_pay_for_turnover_across_windows(returns):
     assert (free.wealth(step_out=1)["return"].iloc[11:15] == 0).all()
 
 
+def test_late_listings_delistings_and_days_out_of_reach(result, returns):
+    gappy, weights = returns.copy(), dict(zip(NAMES, [0.5, 0.3, 0.2], strict=True))
+    gappy.iloc[275:, 2] = np.nan
+    found = MODEL.backtest(gappy, **ROLLING | {"portfolio": weights})
+    assert found.failures.empty and found.weights[NAMES[2]].iloc[[0, -1]].tolist() == [0.2, 0]
+    assert any("in cash" in message for message in found.warnings)
+    best = MODEL.backtest(
+        returns,
+        **ROLLING | {"portfolio": "min-variance", "draws": 100},
+        limits={"target_mean": 1e-3},
+    )
+    assert 0 < len(best.failures) == 30 - best.forecasts["target"].nunique() < 30
+    with pytest.raises(jc.InputError, match="max_weight names 'Z'"):
+        MODEL.backtest(returns, **ROLLING, limits={"max_weight": {"Z": 0.1}})
+    fewer = jc.Backtest(
+        result.forecasts.assign(scored=np.repeat([3, 2], 30)),
+        *(getattr(result, name) for name in ("weights", "failures", "_returns", "info")),
+    )
+    with pytest.warns(jc.JaxcopWarning, match="On 15 of 30 days"):
+        assert jc.compare([result, fewer])["days"].iloc[0] == 15
+
+
 def test_comparisons(result, returns):
     wrong = jc.Model(
         MODEL.margins, MODEL.copula.replace(targeting=False, fixed={"rho": -0.4, "a": 0, "b": 0})
@@ -183,6 +206,24 @@ def test_a_studys_summary(study):
     assert (
         rows["rank"].between(0.025, 0.975) == rows["truth"].between(rows["lower"], rows["upper"])
     ).all()
+
+
+def test_a_stopped_study_resumes_in_other_batches(study, tmp_path, monkeypatch):
+    run_batch, asked = engine.run_batch, []
+
+    def stopping(design, numbers):
+        asked.append(numbers)
+        if len(asked) == 2:
+            raise KeyboardInterrupt
+        return run_batch(design, numbers)
+
+    monkeypatch.setattr(engine, "run_batch", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        MODEL.study(out=tmp_path, **STUDY | {"batch": 9})
+    pd.testing.assert_frame_equal(
+        MODEL.study(out=tmp_path, resume=True, **STUDY | {"batch": 2}).estimates, study.estimates
+    )
+    assert asked[2:] == [[10, 11], [12]]
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(study, result, returns, tmp_path):
