@@ -16,6 +16,14 @@ def floats(*values: ArrayLike) -> list[Array]:
     return list(jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values)))
 
 
+def materialised(x: Array) -> Array:
+    """The same finite values, worked out once.
+
+    XLA repeats cheap-looking work in every loop that uses it, but keeps the result of a division.
+    """
+    return x / (1 + 0 * lax.stop_gradient(x))
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """The natural log of positive, finite numbers, to within rounding; NaN for any other.

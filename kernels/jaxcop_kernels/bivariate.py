@@ -10,11 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
-from jaxcop_kernels.arrays import log
+from jaxcop_kernels.arrays import log, materialised
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+
+def ndtr(x: Array) -> Array:
+    """The normal CDF. JAX's own evaluates both erf and erfc."""
+    return materialised(lax.erfc(x * -(0.5**0.5)) / 2)
 
 
 def _excess(h: Array, k: Array, rho: Array) -> Array:
@@ -41,20 +45,27 @@ def normal_pieces(h: Array, k: Array, rho: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.custom_jvp
+def normal_excess(h: Array, k: Array, rho: Array) -> Array:
+    """The bivariate normal CDF, less the product of its margins."""
+    return _excess(h, k, rho)
+
+
 def normal_cdf(h: Array, k: Array, rho: Array) -> Array:
     """The bivariate normal CDF: good to 1e-13 for |rho| <= 0.95, and to 1e-7 up to 0.999."""
-    return ndtr(h) * ndtr(k) + _excess(h, k, rho)
+    return ndtr(h) * ndtr(k) + normal_excess(h, k, rho)
 
 
-@normal_cdf.defjvp
-def _normal_cdf_jvp(primals: Any, tangents: Any) -> Any:
+@normal_excess.defjvp
+def _normal_excess_jvp(primals: Any, tangents: Any) -> Any:
     """All three partials have closed forms."""
     (h, k, rho), (first, second, density) = primals, normal_pieces(*primals)
     in_h, in_k = (
         jnp.exp(-(x**2) / 2) * (2 * jnp.pi) ** -0.5 * t
         for x, t in zip((h, k), tangents, strict=False)
     )
-    return normal_cdf(h, k, rho), first * in_h + second * in_k + density * tangents[2]
+    return normal_excess(h, k, rho), (first - ndtr(k)) * in_h + (
+        second - ndtr(h)
+    ) * in_k + density * tangents[2]
 
 
 def t_cdf(h: Array, k: Array, rho: Array, nu: Array, margins: tuple[Array, Array]) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxcop_kernels import bivariate, student_scores, student_t
-from jaxcop_kernels.arrays import log
+from jaxcop_kernels.arrays import log, materialised
 from jaxcop_kernels.tabulated import SCORE_LIMIT
 
 Side = tuple[Array, ...]
@@ -69,7 +69,7 @@ def sides(form: Form, c: Array, nu: Array, depth: Array) -> tuple[Side, ...]:
 
 def _gaussian(rho: Array, nu: Array, one: Side, other: Side) -> Terms:
     first, second, density = bivariate.normal_pieces(one[1], other[1], rho)
-    cdf = bivariate.normal_cdf(one[1], other[1], rho)
+    cdf = one[0] * other[0] + materialised(bivariate.normal_excess(one[1], other[1], rho))
     return Terms(
         jnp.maximum(cdf, 0), one[0] * first, other[0] * second, density * one[2] * other[2]
     )

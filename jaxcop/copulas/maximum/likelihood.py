@@ -13,6 +13,7 @@ from scipy import special
 
 from jaxcop.copulas.maximum.structure import Ends, Members, Shape, Structure
 from jaxcop_kernels import circle, max_pairs
+from jaxcop_kernels.arrays import materialised
 from jaxcop_kernels.compilation import tuned_jit
 from jaxcop_kernels.max_pairs import Form
 from jaxcop_samplers import lbfgs
@@ -36,6 +37,16 @@ def _cells(form: Form, c: Array, nu: Array, strengths: Any, one: Any, other: Any
     return one[2] * other[2] * max_pairs.log_density(found, one[1] + other[1])
 
 
+def _slope(function: Any, arguments: Any, index: int) -> Any:
+    """The derivative in one argument, all of whose entries move together."""
+    at = arguments[index]
+    return jax.jvp(
+        lambda one: function(*arguments[:index], one, *arguments[index + 1 :]),
+        (at,),
+        (jnp.ones_like(at),),
+    )[1]
+
+
 def _gradient(
     shape: Shape,
     ends: dict[str, Ends],
@@ -45,46 +56,62 @@ def _gradient(
     depth: Array,
     seen: Array,
 ) -> tuple[Array, Array]:
-    """Each block is differentiated as it is met, so nothing of it is kept."""
+    """A pair depends on few numbers, so each gets a forward pass, and nothing of a block is kept but its sums."""
     series, own = len(depth), jnp.arange(len(depth))
     partners = (own + offsets[:, None]) % series
+    numbers, pull = jax.vjp(
+        lambda at: shape.of_pairs(
+            jnp, shape.values(jnp, ends, jnp.sin(at) ** 2), members, own, partners
+        ),
+        position,
+    )
+    shared, days = (
+        [i for i, name in enumerate(("c", "nu")) if name in ends],
+        jnp.ones_like(depth[0]),
+    )
 
-    def prepare(position: Array) -> Any:
-        c, nu, strengths = shape.of_pairs(
-            jnp, shape.values(jnp, ends, jnp.sin(position) ** 2), members, own, partners
-        )
-        # As a whole panel, c gathers its slopes cell by cell, with no sum inside the loop.
-        return jnp.full_like(depth, c), nu, strengths, max_pairs.sides(shape.form, c, nu, depth)
+    def views_at(c: Array, nu: Array) -> Any:
+        return c, nu, max_pairs.sides(shape.form, c, nu, depth)
 
-    (c, nu, strengths, views), pull = jax.vjp(prepare, position)
+    views, turns = views_at(*numbers[:2]), [_slope(views_at, numbers[:2], i) for i in shared]
 
-    def add(block: Array, carry: Any) -> Any:
-        total, (in_c, in_nu, in_strengths, in_views) = carry
-        other = jax.tree.map(lambda rows: rows[partners[block]], (views, depth, seen))
+    def add(block: Array, sums: Array) -> Array:
+        def cells(views: Any, *strengths: Array) -> Array:
+            one = views[2], depth, seen
+            other = jax.tree.map(lambda rows: materialised(rows[partners[block]]), one)
+            return _cells(shape.form, views[0], views[1], strengths, one, other)
 
-        def cells(c: Array, nu: Array, strengths: Any, one: Any, two: Any) -> Array:
-            return _cells(shape.form, c, nu, strengths, (one, depth, seen), (two, *other[1:]))
-
-        terms, back = jax.vjp(cells, c, nu, tuple(s[block] for s in strengths), views, other[0])
+        strengths = [strength[block] for strength in numbers[2]]
+        found = [
+            cells(views, *strengths),
+            *(
+                jax.jvp(lambda views: cells(views, *strengths), (views,), (turn,))[1]
+                for turn in turns
+            ),
+            *(_slope(partial(cells, views), strengths, i) for i in range(len(strengths))),
+        ]
         share = circle.shares(offsets[block], series).astype(depth.dtype)
-        slopes, behind = back(jnp.full_like(terms, share)), (own - offsets[block]) % series
-        return total + share * terms, (
-            in_c + slopes[0],
-            in_nu + slopes[1],
-            jax.tree.map(lambda whole, row: whole.at[block].set(row), in_strengths, slopes[2]),
-            jax.tree.map(lambda whole, one, two: whole + one + two[behind], in_views, *slopes[3:]),
+        return sums.at[:, block].set(
+            share * jnp.stack([part @ days for part in lax.optimization_barrier(found)])
         )
 
-    nothing = jax.tree.map(jnp.zeros_like, (depth, (c, nu, strengths, views)))
-    total, slopes = lax.fori_loop(0, (offsets > 0).sum(), add, nothing)
-    return total.sum(), pull(slopes)[0]
+    nothing = jnp.zeros((1 + len(shared) + len(numbers[2]), *partners.shape), depth.dtype)
+    value, *slopes = lax.fori_loop(0, (offsets > 0).sum(), add, nothing)
+    in_shared = [slopes[shared.index(i)].sum() if i in shared else 0 * numbers[i] for i in range(2)]
+    return value.sum(), pull((*in_shared, tuple(slopes[len(shared) :])))[0]
 
 
 @partial(tuned_jit, static_argnums=0)
 def _gradients(
     shape: Shape, ends: Any, members: Members, offsets: Array, *panels: Array
 ) -> tuple[Array, Array]:
-    return jax.vmap(partial(_gradient, shape, ends, members, offsets))(*panels)
+    """On a CPU the panels take turns within the one program: a batch axis keeps its loops from vectorising."""
+    one = partial(_gradient, shape, ends, members, offsets)
+    return (
+        lax.map(lambda panel: one(*panel), panels)
+        if jax.default_backend() == "cpu"
+        else jax.vmap(one)(*panels)
+    )
 
 
 _views = tuned_jit(max_pairs.sides, static_argnums=0)
