@@ -1,6 +1,7 @@
 """BlackJAX's No-U-Turn sampler, with a short warm-up that pools all the chains."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -16,7 +17,7 @@ from jaxcop_samplers import metric as metrics
 from jaxcop_samplers.integrator import splitting
 from jaxcop_samplers.jumps import Jumps
 from jaxcop_samplers.metric import Metric, Moments
-from jaxcop_samplers.runner import Record
+from jaxcop_samplers.runner import Record, side_by_side
 
 # The metric is re-estimated after these shares of the warm-up; the rest tunes the step size.
 _WINDOWS = (0.1, 0.25, 0.5, 0.85)
@@ -82,10 +83,9 @@ class Nuts:
 
     def step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
         """One transition of one chain."""
-        if not self.batched:
-            return self._step(key, state, data, warming)
-        keys = jax.random.split(key, len(state.position))
-        return jax.vmap(self._step, (0, 0, -1, None))(keys, state, data, warming)
+        return (partial(side_by_side, self._step) if self.batched else self._step)(
+            key, state, data, warming
+        )
 
     def _step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
         def place(white: Array) -> Array:

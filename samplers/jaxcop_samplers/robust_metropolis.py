@@ -1,6 +1,7 @@
 """Vihola's (2012) robust adaptive Metropolis as a sampler of its own, one block of the position at a time."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from jaxcop_samplers import metropolis
 from jaxcop_samplers.nuts import Target
-from jaxcop_samplers.runner import Record
+from jaxcop_samplers.runner import Record, side_by_side
 
 _ACCEPTANCE, _DECAY = 0.234, 2 / 3
 
@@ -40,10 +41,9 @@ class RobustMetropolis:
 
     def step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
         """One sweep of one chain. The proposals adapt during warm-up alone."""
-        if not self.batched:
-            return self._step(key, state, data, warming)
-        keys = jax.random.split(key, len(state.position))
-        return jax.vmap(self._step, (0, 0, -1, None))(keys, state, data, warming)
+        return (partial(side_by_side, self._step) if self.batched else self._step)(
+            key, state, data, warming
+        )
 
     def _step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
         rate = warming * (state.sweeps + 1) ** -_DECAY

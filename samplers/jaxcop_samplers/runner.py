@@ -42,6 +42,15 @@ class Sampler(Protocol):
         """Pool what the chains have learnt. Leaves are NumPy arrays, with chains first."""
 
 
+def side_by_side(
+    step: Callable[..., Any], key: Array, state: Any, data: Any, warming: Array
+) -> tuple[Any, Record]:
+    """`step` for many independent targets, which run along the state's first axis and the data's last."""
+    return jax.vmap(step, (0, 0, -1, None))(
+        jax.random.split(key, len(state.position)), state, data, warming
+    )
+
+
 @dataclass(frozen=True)
 class Plan:
     """How long to run, and how many iterations a chunk has."""
