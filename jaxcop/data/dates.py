@@ -238,7 +238,7 @@ def _trading_dates(
             if midnight_in_the_east and not (offset[seconds == time] > 0).any()
             else -(5 in near and not near & {6, 0} and time < 12 * 3600)
         )
-        days[seconds == time] += shift
+        days[seconds == time] += np.timedelta64(int(shift), "D")
         moved += bool(shift) * (seconds == time).sum()
     if moved:
         log.warn(
