@@ -12,9 +12,7 @@ import pandas as pd
 from scipy import special
 
 import jaxcop as jc
-from bench import panels, paper_design, stochastic_design
-
-SECTORS = 10
+from bench import graphical_speed, panels, paper_design, stochastic_design
 
 
 class Case(NamedTuple):
@@ -100,24 +98,6 @@ def _ranks(series: int, days: int) -> pd.DataFrame:
     return panels.returns(series, days).rank() / (days + 1)
 
 
-def _graphical(uniforms: pd.DataFrame) -> None:
-    first, *rest = uniforms.columns[-SECTORS:]
-    _fit(
-        lambda: jc.Model(
-            None,
-            jc.copulas.Graphical(factors=[first, *rest], graph=[(first, name) for name in rest]),
-        ),
-        uniforms,
-        method="mle",
-    )
-
-
-def _vines(uniforms: pd.DataFrame) -> None:
-    from bench import graphical_speed
-
-    graphical_speed.peer(uniforms, list(uniforms.columns[-SECTORS:]))
-
-
 def _max(ranks: pd.DataFrame) -> None:
     _fit(lambda: jc.Model(None, jc.copulas.Max(groups=np.repeat(np.arange(4), 5))), ranks)
 
@@ -164,7 +144,11 @@ CASES = {
         partial(panels.returns, 100, 1500), _dcc, "multiarch", _multiarch
     ),
     "Graphical, 920 pairs x 1,500": Case(
-        partial(_ranks, 102, 1500), _graphical, "pyvinecopulib, static pairs", _vines, 10 / 92
+        partial(_ranks, 102, 1500),
+        graphical_speed.ours,
+        "pyvinecopulib, static pairs",
+        graphical_speed.peer,
+        graphical_speed.TIMED / graphical_speed.STOCKS,
     ),
     "Block max-copula, 20 x 1,000": Case(_max_data, _max, "SciPy", _max_scipy, 1 / 3),
     "Minimum CVaR, 20,000 x 150": Case(

@@ -2,55 +2,85 @@
 
     python -m bench.graphical_speed STOCKS.csv FACTORS.csv
 
-jaxcop's time is the copula stage of a first fit on a given graph, so it includes compilation, standard
-errors and the filtering of its draws. The peer fits the same levels on as many threads, and is timed on a tenth of the stocks.
+Both programs fit the same ten levels on as many threads, and give estimates and h-functions. jaxcop has a fresh
+process, so its time includes compilation. The peer is timed on a tenth of the stocks. A whole fit is timed too: it adds
+the factors' pairs, standard errors, the filtering of its draws and the residual check, none of which the peer does.
 """
 
+import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
-import pyvinecopulib as pv
+from scipy import special
 
 import jaxcop as jc
-from jaxcop_samplers.threads import cores
+from bench.measure import measure
 
-STOCKS, TIMED = 92, 10
+STOCKS, FACTORS, TIMED = 92, 10, 10
 
 
-def peer(uniforms: pd.DataFrame, factors: list[str]) -> float:
-    """Seconds for all the stocks."""
+def _copula(uniforms: pd.DataFrame) -> "jc.copulas.Graphical":
+    first, *rest = uniforms.columns[-FACTORS:]
+    return jc.copulas.Graphical(factors=[first, *rest], graph=[(first, name) for name in rest])
+
+
+def peer(uniforms: pd.DataFrame) -> None:
+    """`pyvinecopulib`'s fit of the first `TIMED` stocks. The factors are the last columns."""
+    import pyvinecopulib as pv
+
     controls = pv.FitControlsBicop(family_set=[pv.BicopFamily.student], preselect_families=False)
 
     def levels(name: str) -> None:
         given = uniforms[name].to_numpy()
-        for factor in factors:
+        for factor in uniforms.columns[-FACTORS:]:
             data = np.asfortranarray(np.c_[given, uniforms[factor]])
             pair = pv.Bicop(family=pv.BicopFamily.student)
             pair.fit(data, controls=controls)
             given = pair.hfunc2(data)
 
-    began = time.perf_counter()
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(
+        len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    ) as pool:
         list(pool.map(levels, uniforms.columns[:TIMED]))
-    return (time.perf_counter() - began) * STOCKS / TIMED
+
+
+def ours(uniforms: pd.DataFrame) -> None:
+    """The same levels for all the stocks, with dynamics."""
+    import jax
+
+    from jaxcop.copulas.graphical import parameters, sequential
+
+    copula, scores = _copula(uniforms), special.ndtri(uniforms.to_numpy().T)
+    given, limits = scores[:STOCKS], parameters.limits(copula, list(uniforms)[:STOCKS])[0]
+    with jax.enable_x64(True):
+        sequential.compile_for(copula.window, 4, len(uniforms), draws=False)
+        for factor in scores[-FACTORS:]:
+            given = sequential.Batch(copula.window, limits, given, factor).maximise().given
+
+
+def _whole(uniforms: pd.DataFrame) -> None:
+    jc.Model(None, _copula(uniforms)).fit(uniforms, method="mle", progress=False)
 
 
 def main(stocks: str, factors: str) -> None:
-    """Print both times."""
-    names = list(jc.read_panel(factors, quiet=True).columns)
+    """Print the times."""
     returns = jc.read_panel(stocks, factors, quiet=True).dropna()
-    copula = jc.copulas.Graphical(factors=names, graph=[(names[0], name) for name in names[1:]])
-    fit = jc.Model(jc.margins.Garch(ar=0), copula).fit(
-        returns[[*returns.columns[:STOCKS], *names]], method="mle", progress=False
-    )
-    ours, theirs = fit.info["seconds"], peer(fit.uniforms, names)
-    print(
-        f"jaxcop: {ours['copula']:.1f} s, of which the stocks' estimates and errors take {ours['stock copulas']:.1f} s"
-    )
-    print(f"pyvinecopulib: {theirs:.1f} s, {theirs / ours['copula']:.1f} times as long")
+    returns = returns.iloc[:, np.r_[:STOCKS, -FACTORS:0]]
+    model = jc.Model(jc.margins.Garch(ar=0), _copula(returns))
+    uniforms = model.fit(returns, method="mle", progress=False).uniforms
+    began = time.perf_counter()
+    peer(uniforms)
+    theirs = (time.perf_counter() - began) * STOCKS / TIMED
+    print(f"pyvinecopulib: {theirs:.1f} s")
+    for name, work in (("The 920 pairs", ours), ("A whole fit", _whole)):
+        found = measure(work, uniforms)
+        took = found.compile + found.run
+        print(
+            f"{name}: {took:.1f} s ({found.compile:.1f} s compiling), {theirs / took:.1f} times as fast"
+        )
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from jaxcop.provenance import describe_run, identity
 from jaxcop.schema import Inference
 from jaxcop.storage import folder, run
 from jaxcop.storage.checkpoints import Checkpoints
+from jaxcop_samplers.threads import alongside
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,8 @@ def _in_two_stages(
     if model.margins is None:
         filtered = uniform_days(values)
     else:
-        with job.timed("margins"), ThreadPoolExecutor(1) as helper:
-            # Whatever goes wrong in there goes wrong again in the copula's fit, which reports it.
-            helper.submit(
-                float64(model.copula.provisional(names).compile_ahead),
-                len(frame),
-                names,
-                job.inference,
-            )
+        ahead = model.copula.provisional(names).compile_ahead
+        with job.timed("margins"), alongside(lambda: ahead(len(frame), names, job.inference)):
             margins, filtered, reports["margins"] = model.margins.fit(
                 values, names, job, extra["margins"]
             )

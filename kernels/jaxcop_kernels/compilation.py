@@ -19,6 +19,8 @@ _FAST = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
 )
+# XLA's older code generator compiles in half the time. Its loops are as fast, unless they are long formulas.
+_QUICK = (("xla_cpu_use_fusion_emitters", False),)
 _UNTRACED = get_opaque_trace_state()
 
 
@@ -54,3 +56,8 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jit` for a hot loop that has one core to itself."""
     return _jit(_CORRECT + _FAST, function, **options)
+
+
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`tuned_jit` for a function that would spend longer compiling than running."""
+    return _jit(_CORRECT + _FAST + _QUICK, function, **options)

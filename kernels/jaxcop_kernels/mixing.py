@@ -1,21 +1,29 @@
 """The inverse gamma mixing variable (the papers' zeta), with shape and scale nu / 2."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
+
+_SHIFT = 8
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
 def log_normaliser(nu: Array) -> Array:
-    """h log h - h - log Gamma(h) at h = nu / 2; Stirling's series avoids the cancellation."""
+    """h log h - h - log Gamma(h) at h = nu / 2, by Stirling's series at h + 8.
+
+    The large terms cancel on paper. It also compiles to a few loops, where `gammaln` takes twenty.
+    """
     half = nu / 2
-    small, large = jnp.minimum(half, 20.0), jnp.maximum(half, 20.0)
-    r = 1 / large**2
-    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / large
-    return jnp.where(
-        half < 20,
-        small * jnp.log(small) - small - gammaln(small),
-        jnp.log(jnp.where(half < 20, 20.0, half) / (2 * jnp.pi)) / 2 - series,
+    inverse, series = 1 / (half + _SHIFT), 0 * half
+    for term in reversed(_STIRLING):
+        series = series * inverse**2 + term
+    steps = math.prod((half + k) * inverse for k in range(_SHIFT))
+    return (
+        (_SHIFT - half * jnp.log1p(_SHIFT / half))
+        + jnp.log(steps * jnp.sqrt((half + _SHIFT) / (2 * math.pi)))
+        - series * inverse
     )
 
 

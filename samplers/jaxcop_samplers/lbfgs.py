@@ -12,19 +12,21 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.compilation import quick_jit
 from jaxcop_samplers.quasi_newton import Objective
 
 _DIRECTIONS = optax.scale_by_lbfgs(memory_size=20)
 _PATIENCE = 3
+# Batches are padded to a multiple of this, so that small ones share a compilation.
+_STRIDE = 4
 
 
-@jit
+@quick_jit
 def _first_memory(position: Array) -> Any:
     return jax.vmap(_DIRECTIONS.init)(position)
 
 
-@jit
+@quick_jit
 def _directions(memory: Any, position: Array, gradient: Array, moved: Array) -> tuple[Array, Any]:
     """Each problem's next direction. Those that did not move keep their memory."""
 
@@ -33,6 +35,12 @@ def _directions(memory: Any, position: Array, gradient: Array, moved: Array) -> 
         return -direction, jax.tree.map(lambda *two: jnp.where(moved, *two), new, memory)
 
     return jax.vmap(one)(memory, position, gradient, moved)
+
+
+def compile_for(size: int) -> None:
+    """Compile the steps of a few problems of this size."""
+    position = np.ones((_STRIDE, size))
+    _directions(_first_memory(position), position, position, np.ones(_STRIDE, bool))
 
 
 def minimise(
@@ -48,14 +56,15 @@ def minimise(
     """
     position, count = np.array(start, float), len(start)
     value, gradient = map(np.array, objective(position, np.arange(count)))
-    memory, direction = _first_memory(position), np.zeros_like(position)
+    rows = np.arange(count + -count % _STRIDE) % count
+    memory, direction = _first_memory(position[rows]), np.zeros_like(position)
     length, idle, moved = np.ones(count), np.zeros(count, int), np.ones(count, bool)
     for _ in range(calls):
         live = np.flatnonzero(np.isfinite(value) & (idle < _PATIENCE))
         if not len(live):
             break
-        fresh, memory = _directions(memory, position, gradient, moved)
-        direction = np.where(moved[:, None], np.nan_to_num(fresh), direction)
+        fresh, memory = _directions(memory, position[rows], gradient[rows], moved[rows])
+        direction = np.where(moved[:, None], np.nan_to_num(fresh)[:count], direction)
         downhill = np.where((direction * gradient).sum(1) > 0, -length, length)
         step = (
             direction * (downhill / np.maximum(np.abs(direction).max(1) / longest, 1))[:, None]

@@ -2,11 +2,15 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import jax
+import scipy.linalg  # noqa: F401  (JAX factorises with SciPy's BLAS, which must be loaded to be found)
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,6 +26,32 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "jaxcop")
 
 
+class _SerialBlas:
+    """While any caller is inside, BLAS keeps to the calling thread. Its own threads would fight ours for the cores."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+
+    @functools.cached_property
+    def _libraries(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = self._libraries.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`function` of each item, in order, under the caller's precision. Do not nest calls."""
     wide = jax.enable_x64.value
@@ -30,7 +60,22 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         with jax.enable_x64(wide):  # the setting belongs to a thread
             return function(item)
 
-    return list(_pool().map(call, items))
+    with serial_blas:
+        return list(_pool().map(call, items))
+
+
+@contextmanager
+def alongside(compile_something: Callable[[], object]) -> Iterator[None]:
+    """Compile in another thread during the block. Errors there are dropped: the real call will raise them again."""
+    wide = jax.enable_x64.value
+
+    def call() -> None:
+        with jax.enable_x64(wide):
+            compile_something()
+
+    with ThreadPoolExecutor(1) as helper:
+        helper.submit(call)
+        yield
 
 
 def first_then_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -14,7 +14,6 @@ from jaxcop.copulas.dcc.posterior import Data, Posterior, Problem
 from jaxcop.estimates import Estimates
 from jaxcop.job import Job
 from jaxcop_kernels.compilation import jit
-from jaxcop_samplers import nuts
 
 _WARMUP, _DRAWS = 400, 750
 # The fit's draws are fewer where their matrices would otherwise hold more numbers than this.
@@ -22,6 +21,8 @@ _MOST_ENTRIES = 2e7
 
 
 def _sample(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
+    from jaxcop_samplers import nuts
+
     centre, scale = problem.start()
     position = centre + scale * job.rng("copula").standard_normal(
         (job.inference.chains, len(centre))

@@ -19,8 +19,8 @@ from jaxcop_samplers import quasi_newton
 from jaxcop_samplers.threads import thread_map
 
 STEP = 1e-5
-# Large likelihoods are dealt into parts, which run side by side. Two of them alone find a starting point.
-_OFFSETS_A_PART, _SPANS, _FEWEST_SPLIT = 7, 8, 30
+# Large likelihoods are dealt into parts, which run side by side. A little of two finds a starting point.
+_OFFSETS_A_PART, _ROUGH_OFFSETS, _SPANS, _FEWEST_SPLIT = 13, 2, 8, 30
 Evaluation = dict[str, np.ndarray]
 
 
@@ -57,6 +57,17 @@ def _parts(problem: Problem) -> tuple[Posterior, list[Data]]:
     return replace(target, span=span), [
         data._replace(first=np.array(first)) for first in range(0, days, span)
     ]
+
+
+def _sample_of(parts: list[Data]) -> tuple[list[Data], float]:
+    """Two parts, with few offsets, and their share of the likelihood."""
+    two = [parts[len(parts) // 4], parts[-2]]
+    if parts[0].offsets is None:
+        return two, 2 / len(parts)
+    kept = np.arange(len(parts[0].offsets)) % (_OFFSETS_A_PART // _ROUGH_OFFSETS) == 2
+    two = [part._replace(offsets=-np.sort(-part.offsets * kept)) for part in two]
+    used, every = (sum(np.count_nonzero(part.offsets) for part in some) for some in (two, parts))
+    return two, float(used / every)
 
 
 def compile_for(problem: Problem) -> None:
@@ -102,22 +113,22 @@ def maximise(problem: Problem, job: Job) -> tuple[np.ndarray, np.ndarray, float]
     latest: dict[bytes, Evaluation] = {}
 
     def objective(
-        used: list[Data], positions: np.ndarray, _: np.ndarray
+        used: list[Data], share: float, positions: np.ndarray, _: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         latest.clear()
         at = latest[positions.tobytes()] = _summed(target, used, positions)[0]
-        size = pairs * len(used) / len(parts)
+        size = pairs * share
         return -at["terms"].sum()[None] / size, -at["position"][None] / size
 
     _evaluate(target, position, parts[0])  # compile once, not once a thread
     if len(position):
         curvature = None
         if len(parts) > 2:
-            some = partial(objective, [parts[len(parts) // 4], parts[-2]])
+            some = partial(objective, *_sample_of(parts))
             rough = quasi_newton.minimise(some, position[None], 1e-2, 20)
             position, curvature = rough.position[0], rough.inverse_hessian
         found = quasi_newton.minimise(
-            partial(objective, parts), position[None], 1e-5, 200, curvature
+            partial(objective, parts, 1.0), position[None], 1e-5, 200, curvature
         )
         position = found.position[0]
         if not found.converged[0]:

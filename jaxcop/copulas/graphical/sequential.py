@@ -45,6 +45,19 @@ def _with_output(window: int, angles: Array, *rest: Any) -> tuple[Array, Array]:
     return -found.log_density.sum(0), found.given.T
 
 
+@partial(tuned_jit, static_argnums=0)
+def _at_draws(window: int, angles: Array, *rest: Any) -> tuple[Array]:
+    """Minus the (pairs, draws) log-likelihoods, in one call: a call a draw would cost more than its work."""
+    found = jax.lax.map(
+        lambda at: _run(window, at, *rest).log_density.sum(0), angles.swapaxes(0, 1)
+    )
+    return (-found.T,)
+
+
+def _block_size() -> int:
+    return _CPU_BLOCK if jax.default_backend() == "cpu" else _DEVICE_BLOCK
+
+
 def _angles(limits: Limits, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
     return np.arcsin(np.sqrt(limits.shares(values).clip(margin, 1 - margin)))
 
@@ -66,7 +79,7 @@ class Batch:
         self._right, self._all = np.broadcast_to(right, left.shape), np.arange(len(left))
 
     def _at(self, function: Callable[..., Any], angles: np.ndarray, which: np.ndarray) -> Any:
-        size = _CPU_BLOCK if jax.default_backend() == "cpu" else _DEVICE_BLOCK
+        size = _block_size()
 
         def block(start: int) -> Any:
             rows = np.arange(start, start + size) % len(which)
@@ -113,16 +126,15 @@ class Batch:
         grid = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
         shocks = rng.permuted(np.broadcast_to(grid[:, None, None], (DRAWS, *centre.shape)), axis=0)
         away = np.einsum("pij,dpj->dpi", axes, shocks * np.sqrt(variances.clip(0, _WIDEST**2)))
-        tried = (centre + away).reshape(-1, centre.shape[1])
-        value = self._at(_with_gradient, tried, np.arange(len(tried)))[0].reshape(DRAWS, -1)
+        value = self._at(_at_draws, (centre + away).swapaxes(0, 1), self._all)[0].T
         expected = (shocks**2).sum(-1) / 2
         pull = np.sqrt(expected / np.maximum(value + optimum.log_likelihood, expected))
         return self._values(centre + pull[..., None] * away)
 
 
-def compile_for(window: int, size: int, days: int) -> None:
-    """Compile the likelihood of pairs with `size` parameters, so that the threads do not each do it."""
-    values = np.array([[0.0, 0, 0, 8]])[:, :size]
-    batch = Batch(window, Limits(values, values), np.zeros((1, days)), np.zeros((1, days)))
-    for function in (_with_gradient, _with_output):
-        batch._at(function, values, np.zeros(1, int))
+def compile_for(window: int, size: int, days: int, draws: bool = True) -> None:
+    """Compile the likelihood of pairs with `size` parameters, each function once and side by side."""
+    angles, side = np.full((_block_size(), size), 0.5), np.zeros((_block_size(), days))
+    calls = [(_with_gradient, angles), (_with_output, angles)]
+    calls += [(_at_draws, np.repeat(angles[:, None], DRAWS, 1))] * draws
+    thread_map(lambda call: call[0](window, call[1], Limits(angles, angles), side, side), calls)

@@ -120,6 +120,12 @@ class Graphical(Copula):
         search = 8.0 * days * self.iterations * factors * self.learns
         return 2**30 + 400.0 * days * len(names) + sampled + search
 
+    def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
+        """Compile the pairs' likelihood."""
+        from jaxcop.copulas.graphical.sequential import compile_for
+
+        compile_for(self.window, len(self.parameters), days)
+
     def fit(
         self, scores: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
     ) -> tuple[GraphicalFit, Estimates]:

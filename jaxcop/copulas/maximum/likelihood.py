@@ -14,10 +14,10 @@ from scipy import special
 from jaxcop.copulas.maximum.structure import Ends, Members, Shape, Structure
 from jaxcop_kernels import circle, max_pairs
 from jaxcop_kernels.arrays import materialised
-from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_kernels.compilation import quick_jit, tuned_jit
 from jaxcop_kernels.max_pairs import Form
 from jaxcop_samplers import lbfgs
-from jaxcop_samplers.threads import thread_map
+from jaxcop_samplers.threads import alongside, thread_map
 
 # Offsets are dealt into parts of about this many cells, which run side by side.
 _CELLS_A_PART, _MOST_A_PART = 100_000, 64
@@ -114,10 +114,10 @@ def _gradients(
     )
 
 
-_views = tuned_jit(max_pairs.sides, static_argnums=0)
+_views = quick_jit(max_pairs.sides, static_argnums=0)
 
 
-@partial(tuned_jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _block(
     form: Form, c: Array, nu: Array, strengths: Any, one: Any, other: Any, partners: Array
 ) -> Array:
@@ -181,8 +181,9 @@ class Likelihood:
         return total[:, 0], total[:, 1:]
 
     def compile(self) -> None:
-        """Compile once, and not once a thread."""
-        self(np.ones((1, self._structure.size)), np.zeros(1, int), 1)
+        """Compile once, and not once a thread. The optimiser compiles meanwhile."""
+        with alongside(partial(lbfgs.compile_for, self._structure.size)):
+            self(np.ones((1, self._structure.size)), np.zeros(1, int), 1)
 
     def climb(
         self, start: np.ndarray, curvature: np.ndarray, tolerance: float

@@ -17,10 +17,10 @@ from jaxcop.margins.garch.form import Form
 from jaxcop.margins.garch.spec import Garch
 from jaxcop.sandwich import rank_influence
 from jaxcop_kernels import garch
-from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.compilation import quick_jit
 
 
-@partial(jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _first_states(
     form: Form, vectors: jax.Array, packed: jax.Array, seen: jax.Array
 ) -> garch.State:

@@ -14,7 +14,7 @@ from jaxcop.margins.garch.form import Form
 from jaxcop.margins.garch.laws import Empirical, Parametric
 from jaxcop.margins.garch.spec import Garch
 from jaxcop_kernels import garch
-from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.compilation import jit, quick_jit
 
 # Days are filtered in blocks of one length, so that no new length needs a new compilation.
 _BLOCK = 64
@@ -25,7 +25,7 @@ def state_arrays(state: garch.State) -> Arrays:
     return {f"lagged_{name}": np.asarray(lags) for name, lags in state._asdict().items()}
 
 
-@partial(jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _filter(
     form: Form, vectors: Array, states: garch.State, returns: Array
 ) -> tuple[garch.State, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.margins.garch.form import Form
-from jaxcop_kernels.compilation import jit, tuned_jit
+from jaxcop_kernels.compilation import quick_jit, tuned_jit
 from jaxcop_samplers import quasi_newton
 from jaxcop_samplers.threads import thread_map
 
@@ -27,7 +27,7 @@ def _evaluate(form: Form, vector: Array, packed: Array, count: Array) -> tuple[A
     return terms.sum(0), pull(jnp.ones_like(terms))[0], terms
 
 
-@partial(jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _constrain(form: Form, free: Array) -> tuple[Array, Array]:
     constrain = partial(form.constrain, closed=True)
     return jax.vmap(constrain)(free), jax.vmap(jax.jacfwd(constrain))(free)

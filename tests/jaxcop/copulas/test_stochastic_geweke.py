@@ -55,7 +55,9 @@ def test_the_full_sweep(spec):
         sweep.Sweep(form, spec.particles, spec.resample_every, spec.noncentred),
         sweep.prepare(form, scores, covariates, table, parameters),
     )
-    first = jax.tree.map(lambda leaf: leaf[0], start.first_states(sampler, data, scores, 1, rng, {}))
+    first = jax.tree.map(
+        lambda leaf: leaf[0], start.first_states(sampler, data, scores, 1, rng, {})
+    )
     widths = {
         "shape": np.array([0.5, 0.02])[: 1 + ("gamma" in parameters)],
         "gamma": 0.03,
