@@ -6,6 +6,7 @@ a power is a product. Whatever depends on one series alone is worked out once, a
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
@@ -41,10 +42,16 @@ class Terms(NamedTuple):
     both: Array
 
 
+@jax.custom_jvp
 def score_at(depth: Array) -> Array:
     """The normal score of exp(-depth), accurate in both tails."""
     upper = depth < 0.7
     return jnp.where(upper, -1, 1) * ndtri(jnp.where(upper, -jnp.expm1(-depth), jnp.exp(-depth)))
+
+
+score_at.defjvps(
+    lambda tangent, score, depth: -tangent * jnp.exp(score**2 / 2 - depth) * (2 * jnp.pi) ** 0.5
+)
 
 
 def _side(family: str, depth: Array, nu: Array) -> Side:

@@ -17,6 +17,9 @@ def test_summary_and_posterior_carry_the_names(fit):
         fit.returns.columns
     )
     theirs = arviz.summary(fit.posterior, var_names=["copula.f_c"], round_to="none")
+    theirs["ess_tail"] = arviz.ess(
+        fit.posterior, var_names=["copula.f_c"], method="tail", prob=(0.05, 0.95)
+    )["copula.f_c"].to_numpy()
     ours = summary.query("parameter == 'copula.f_c'")
     np.testing.assert_allclose(
         ours[["estimate", "ess_bulk", "ess_tail", "r_hat"]],

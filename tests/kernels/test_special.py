@@ -25,6 +25,16 @@ def batched(function, argnum, *arguments):
     return [np.asarray(part).tolist() for part in both(*map(jnp.array, arguments))]
 
 
+def test_the_mixing_normaliser_against_mpmath():
+    def exact(nu):
+        return nu / 2 * mp.log(nu / 2) - nu / 2 - mp.loggamma(nu / 2)
+
+    nus = [0.01, 1.0, 2.05, 7.3, 40.0, 1e4]
+    value, slope = batched(mixing.log_normaliser, 0, nus)
+    assert value == pytest.approx([float(exact(mp.mpf(nu))) for nu in nus], abs=1e-13)
+    assert slope == close([float(mp.diff(exact, nu)) for nu in nus])
+
+
 def test_t_quantile():
     value, slope = batched(student_t.quantile, 1, [0.01, 1e-10], [5.0, 5.0])
     assert value == close([-3.364929998907, -156.8255927089])

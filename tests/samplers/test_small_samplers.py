@@ -2,9 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from scipy import optimize, stats
 
-from jaxcop_samplers import metropolis, quasi_newton
+from jaxcop_samplers import metropolis, quasi_newton, threads
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -52,3 +53,16 @@ def test_quasi_newton_reports_failure():
         calls=20,
     )
     assert not found.converged.any()
+
+
+def test_blas_keeps_to_one_thread_inside_a_thread_map_and_is_then_restored():
+    def counts(_=None):
+        return {
+            one["num_threads"]
+            for one in threadpoolctl.threadpool_info()
+            if one["user_api"] == "blas"
+        }
+
+    with threadpoolctl.threadpool_limits(2):
+        assert threads.thread_map(counts, range(2)) == [{1}, {1}]
+        assert counts() == {2}

@@ -117,7 +117,7 @@ def _gradients(
 _views = quick_jit(max_pairs.sides, static_argnums=0)
 
 
-@partial(quick_jit, static_argnums=0)
+@partial(tuned_jit, static_argnums=0)
 def _block(
     form: Form, c: Array, nu: Array, strengths: Any, one: Any, other: Any, partners: Array
 ) -> Array:
@@ -181,8 +181,18 @@ class Likelihood:
         return total[:, 0], total[:, 1:]
 
     def compile(self) -> None:
-        """Compile once, and not once a thread. The optimiser compiles meanwhile."""
-        with alongside(partial(lbfgs.compile_for, self._structure.size)):
+        """Compile once, and not once a thread. What the optimiser and the sandwich need compiles meanwhile."""
+        form, (depth, seen) = self._structure.shape.form, (part[0] for part in self._panels)
+
+        def the_rest() -> None:
+            lbfgs.compile_for(self._structure.size)
+            one, strengths = (
+                side(form, 0.5, 8, depth, seen),
+                np.ones((len(form.families), len(depth))),
+            )
+            block(form, 0.5, 8, strengths, one, one, np.arange(len(depth)))
+
+        with alongside(the_rest):
             self(np.ones((1, self._structure.size)), np.zeros(1, int), 1)
 
     def climb(
