@@ -86,3 +86,8 @@ class Fitted(ABC, Generic[S]):
     @abstractmethod
     def draws(self) -> int:
         """How many parameter draws it can simulate from; 1 for a point estimate."""
+
+
+def evenly(draws: int, most: int) -> np.ndarray:
+    """The numbers of at most `most` draws, evenly spaced."""
+    return np.linspace(0, draws - 1, min(most, draws)).astype(int)

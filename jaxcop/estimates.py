@@ -2,11 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcop import diagnostics
+
+if TYPE_CHECKING:
+    from jaxcop.bounded import Bounded
+    from jaxcop.job import Job
 
 COLUMNS = [
     "parameter",
@@ -65,6 +70,27 @@ def from_draws(
             _rows(name, axis, held, mean, sd, *np.quantile(flat, [0.025, 0.975], 0), *checks)
         )
     return Estimates(pd.concat(tables, ignore_index=True), named, stats)
+
+
+def from_chains(
+    parameters: Mapping[str, "Bounded"],
+    axes: Mapping[str, Axis],
+    draws: Mapping[str, np.ndarray],
+    stats: Mapping[str, np.ndarray],
+    job: "Job",
+    used: Mapping[str, np.ndarray] | None = None,
+) -> tuple[dict[str, np.ndarray], Estimates]:
+    """A copula's draws with the fixed entries exact, and the report of the `used` entries. Doubts go to `job`."""
+    exact, named, held = {}, {}, {}
+    for name, parameter in parameters.items():
+        exact[name] = np.where(parameter.is_free, draws[name], parameter.fixed)
+        shown: Any = slice(None) if used is None else used[name]
+        labels = np.array(axes[name].labels, object)[shown].tolist()
+        named[name] = Axis(axes[name].name, labels), exact[name][..., shown]
+        held[name] = ~parameter.is_free[shown]
+    report = from_draws("copula", named, stats, held)
+    job.warn(*diagnostics.verdicts("copula", report.table, stats))
+    return exact, report
 
 
 def from_optimum(

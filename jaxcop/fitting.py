@@ -109,6 +109,7 @@ def fit_model(
     doubts = checks.check_for_fit(frame, fewest, (source or {}).get("files", ()))
     extra = model._covariates(frame, covariates)
     inference = model._check(list(frame.columns), inference)
+    model.copula.check_covariates(frame.to_numpy(), extra["copula"])
     limits.check_memory(
         model.copula.provisional(list(frame.columns)).memory(
             len(frame), list(frame.columns), inference

@@ -161,6 +161,9 @@ class Copula(Spec):
             panel + draws + latent * (2 * (inference.kept or self.kept) + 70 * inference.chains)
         )
 
+    def check_covariates(self, returns: np.ndarray, covariates: np.ndarray) -> None:
+        """Optional: refuse (days, covariates, series) values before the margins are fitted."""
+
     def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
         """Optional: compile what `fit` will need. It runs in another thread while the margins are fitted."""
 
@@ -179,6 +182,11 @@ class Copula(Spec):
         self, names: Sequence[str], given: Mapping[str, Any]
     ) -> tuple[CopulaFit[Any], pd.DataFrame]:
         """The model at known parameters, to simulate from, and the table of those parameters."""
+
+
+def days_seen(scores: np.ndarray) -> int:
+    """The sample size. A backtest puts empty rows before a short window, and they do not count."""
+    return int(np.count_nonzero(~np.isnan(scores).all(1)))
 
 
 def information_criteria(log_likelihood: float, parameters: float, days: float) -> dict[str, float]:

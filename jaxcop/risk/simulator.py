@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxcop.component import evenly
 from jaxcop.copulas.base import CopulaFit
 from jaxcop.errors import InputError, listed, whole_number
 from jaxcop.history import signs
@@ -57,7 +58,7 @@ class Simulator:
 
     def spread(self, most: int) -> np.ndarray:
         """At most `most` posterior draws, evenly spaced."""
-        return np.linspace(0, self.draws - 1, min(most, self.draws)).astype(int)
+        return evenly(self.draws, most)
 
     def _scores(self, key: Any, draw: int, paths: int, days: int) -> Any:
         return self._copula.simulate(key, draw * self._copula.draws // self.draws, paths, days)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxcop_kernels import circle, linear, mixing
+from jaxcop_kernels import linear, mixing
 from jaxcop_kernels.arrays import log
 from jaxcop_kernels.small import Gaussian
 
@@ -78,15 +78,15 @@ def step(recursion: Recursion, q: Array, today: tuple[Array, Array, Array]) -> A
     return recursion.intercept + filling * recursion.target + fresh + recursion.persistence * q
 
 
-def _radial(log_det: Array, square: Array, count: Array, nu: Array | None) -> Array:
+def radial(log_det: Array, square: Array, count: Array, nu: Array | None) -> Array:
     """The log density of a unit-variance normal or t, less log(2 pi) / 2 a dimension and its gamma functions."""
     return (
         -(log_det + (square if nu is None else (nu + count) * log(1 + square * (1 / (nu - 2))))) / 2
     )
 
 
-def _constants(size: int, nu: Array | None, dtype: Any) -> Array:
-    """What `_radial` leaves out, for 0 to `size` dimensions."""
+def radial_constants(size: int, nu: Array | None, dtype: Any) -> Array:
+    """What `radial` leaves out, for 0 to `size` dimensions."""
     count = jnp.arange(size + 1, dtype=dtype)
     if nu is None:
         return 0 * count
@@ -136,12 +136,12 @@ def _dense_log_density(
 
     count = seen.sum(1)
     return (
-        _radial(*lax.scan(one, start, (*days, x, seen))[1], count, nu)
-        + _constants(x.shape[1], nu, x.dtype)[count.astype(int)]
+        radial(*lax.scan(one, start, (*days, x, seen))[1], count, nu)
+        + radial_constants(x.shape[1], nu, x.dtype)[count.astype(int)]
     )
 
 
-def _entries(
+def entries(
     recursion: Recursion,
     at: tuple[Any, Any],
     sides: tuple[Array, Array],
@@ -158,12 +158,12 @@ def _entries(
 def _small_log_density(
     recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None
 ) -> Array:
-    """Each day's term of `_radial`, with the days side by side."""
+    """Each day's term of `radial`, with the days side by side."""
     size, (vectors, weights, filling) = x.shape[1], news(recursion, x, window)
 
     def path(i: int, j: int) -> Array:
         sides = vectors[:, :, i, None], vectors[:, :, j, None]
-        return _entries(recursion, (i, j), sides, weights, filling)[:, 0]
+        return entries(recursion, (i, j), sides, weights, filling)[:, 0]
 
     root = [seen[:, i] if window else jnp.sqrt(1 / path(i, i)) * seen[:, i] for i in range(size)]
     matrix = [
@@ -172,7 +172,7 @@ def _small_log_density(
     ]
     factor = Gaussian.of(matrix, [x[:, i] * seen[:, i] for i in range(size)])
     determinant = math.prod(row[-1] ** 2 for row in factor.lower)
-    return _radial(
+    return radial(
         log(jnp.asarray(determinant)),
         jnp.asarray(sum(part**2 for part in factor.whitened)),
         seen.sum(1),
@@ -189,7 +189,7 @@ def log_density(
             recursion, recursion.target, news(recursion, x, window), x, seen, nu
         )
     terms = _small_log_density(recursion, window, x, seen, nu)
-    return terms + _constants(x.shape[1], nu, x.dtype)[seen.sum(1).astype(int)]
+    return terms + radial_constants(x.shape[1], nu, x.dtype)[seen.sum(1).astype(int)]
 
 
 def span_log_density(
@@ -216,80 +216,6 @@ def next_day(
     today = tuple(part[-1:] for part in news(recursion, recent, window))
     following = step(recursion, q, (today[0][0], today[1][0], today[2][0]))
     return _dense_log_density(recursion, q, today, recent[-1:], seen[None], nu), following
-
-
-def _pairs_at(
-    offset: Array, shared: tuple[Any, ...], fixed: tuple[Array, ...], one: Any, other: Any
-) -> Array:
-    """Each day's sum over one offset's pairs. A side is its news, its 1 / sqrt(Q), and x."""
-    (recursion, weights, filling, nu), (seen, other_seen) = shared, fixed
-    own, x, y = jnp.arange(seen.shape[1]), one[2], other[2]
-    at = own, (own + offset) % len(own)
-    rho = _entries(recursion, at, (one[0], other[0]), weights, filling) * one[1] * other[1]
-    rest = 1 - rho**2
-    terms = _radial(log(rest), y**2 + (x - rho * y) ** 2 * (1 / rest), seen + other_seen, nu)
-    return terms @ jnp.ones_like(seen[0])
-
-
-def _round_the_circle(
-    slopes: bool, shared: tuple[Any, ...], side: Any, seen: Array, offsets: Array
-) -> Any:
-    """The days' sums over the offsets, and if asked their total's slopes in `shared` and `side`."""
-    series = seen.shape[1]
-
-    def turned(part: Array, by: Array) -> Array:
-        return lax.dynamic_slice_in_dim(jnp.concatenate([part, part], -1), by, series, -1)
-
-    def add(index: Array, sums: Any) -> Any:
-        offset = offsets[index]
-        other_seen, other = jax.tree.map(lambda part: turned(part, offset), (seen, side))
-        share = circle.shares(offset, series).astype(seen.dtype)
-
-        def days(shared: Any, *sides: Any) -> Array:
-            return share * _pairs_at(offset, shared, (seen, other_seen), *sides)
-
-        if slopes:
-            terms, pull = jax.vjp(days, shared, side, other)
-            in_shared, *in_sides = pull(jnp.ones_like(terms))
-            in_side = jax.tree.map(lambda a, b: a + turned(b, series - offset), *in_sides)
-        else:
-            terms, in_shared, in_side = days(shared, side, other), None, None
-        pairs = share * (seen * other_seen) @ jnp.ones_like(seen[0])
-        return jax.tree.map(jnp.add, sums, (terms, pairs, in_shared, in_side))
-
-    nothing = seen[:, 0], seen[:, 0], *((shared, side) if slopes else (None, None))
-    return lax.fori_loop(0, (offsets > 0).sum(), add, jax.tree.map(jnp.zeros_like, nothing))
-
-
-_pair_sums = jax.custom_jvp(lambda *arguments: _round_the_circle(False, *arguments)[:2])
-
-
-@_pair_sums.defjvp
-def _pair_sums_jvp(primals: Any, tangents: Any) -> Any:
-    """Each offset is pulled back as it is met, so none is stored or worked out twice."""
-    terms, pairs, *slopes = _round_the_circle(True, *primals)
-    change = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, tuple(slopes), tangents[:2])))
-    return (terms, pairs), (jnp.full_like(terms, change / len(terms)), jnp.zeros_like(pairs))
-
-
-def pairwise_log_density(
-    recursion: Recursion, window: int, x: Array, seen: Array, nu: Array | None, offsets: Array
-) -> Array:
-    """Each day's sum of the log densities of pairs: each series with the one `offsets` further round a circle.
-
-    An offset's partners are a slice, so nothing is gathered, and memory does not grow with the pairs.
-    Differentiate only the sum over the days: its derivative is spread evenly over them.
-    """
-    (vectors, weights, filling), own = news(recursion, x, window), jnp.arange(x.shape[1])
-    root = seen
-    if not window:
-        root *= jnp.sqrt(1 / _entries(recursion, (own, own), (vectors, vectors), weights, filling))
-    terms, both = _pair_sums(
-        (recursion, weights, filling, nu), (vectors, root, x * seen), seen, offsets
-    )
-    constants = _constants(2, nu, x.dtype)
-    alone = 2 * (circle.shares(offsets, len(own)).sum().astype(x.dtype) * seen.sum(1) - both)
-    return terms + alone * constants[1] + both * constants[2]
 
 
 def mean_correlation(recursion: Recursion, window: int, x: Array, weights: Array) -> Array:

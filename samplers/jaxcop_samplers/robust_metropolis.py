@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcop_samplers import metropolis
 from jaxcop_samplers.nuts import Target
-from jaxcop_samplers.runner import Record, side_by_side
+from jaxcop_samplers.runner import AdaptsAlone, Record, side_by_side
 
 _ACCEPTANCE, _DECAY = 0.234, 2 / 3
 
@@ -33,7 +33,7 @@ def initial(position: np.ndarray, scale: np.ndarray, moving: int) -> State:
 
 
 @dataclass(frozen=True)
-class RobustMetropolis:
+class RobustMetropolis(AdaptsAlone):
     """A step is a sweep over the blocks. With `batched`, there are many targets along the last data axis."""
 
     target: Target
@@ -72,11 +72,3 @@ class RobustMetropolis:
         stats = {"acceptance_rate": taken / state.moving, "invalid": invalid, "lp": height}
         draw, latent = self.target.describe(position.ravel(), data)
         return State(position, factor, state.moving, state.sweeps + 1), Record(draw, stats, latent)
-
-    def breaks(self, warmup: int) -> list[int]:
-        """The chains adapt alone."""
-        return []
-
-    def retune(self, state: State, iteration: int, warmup: int) -> State:
-        """There is nothing to pool."""
-        return state

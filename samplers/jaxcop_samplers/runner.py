@@ -42,6 +42,18 @@ class Sampler(Protocol):
         """Pool what the chains have learnt. Leaves are NumPy arrays, with chains first."""
 
 
+class AdaptsAlone:
+    """The part of a `Sampler` whose chains pool nothing."""
+
+    def breaks(self, warmup: int) -> Sequence[int]:
+        """There are none."""
+        return []
+
+    def retune(self, state: Any, iteration: int, warmup: int) -> Any:
+        """The same state."""
+        return state
+
+
 def side_by_side(
     step: Callable[..., Any], key: Array, state: Any, data: Any, warming: Array
 ) -> tuple[Any, Record]:

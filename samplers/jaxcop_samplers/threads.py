@@ -3,12 +3,13 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 import scipy.linalg  # noqa: F401  (JAX factorises with SciPy's BLAS, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
 
@@ -62,6 +63,18 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
     with serial_blas:
         return list(_pool().map(call, items))
+
+
+def in_blocks(
+    function: Callable[[np.ndarray], Sequence[Any]], count: int, size: int
+) -> list[np.ndarray]:
+    """`function`'s arrays for rows 0 to `count` - 1, `size` rows a call. The last block wraps round, so all share a compilation."""
+
+    def block(start: int) -> list[np.ndarray]:
+        return [np.asarray(part) for part in function(np.arange(start, start + size) % count)]
+
+    blocks = thread_map(block, range(0, count, size))
+    return [np.concatenate(part)[:count] for part in zip(*blocks, strict=True)]
 
 
 @contextmanager

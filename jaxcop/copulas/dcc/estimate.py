@@ -10,7 +10,8 @@ from jaxcop import estimates, sandwich
 from jaxcop.copulas.dcc import structure
 from jaxcop.copulas.dcc.fitted import DccFit
 from jaxcop.copulas.dcc.optimum import STEP, maximise
-from jaxcop.copulas.dcc.posterior import Data, Posterior, Problem
+from jaxcop.copulas.dcc.posterior import Data, Posterior
+from jaxcop.copulas.dcc.problem import Problem
 from jaxcop.estimates import Estimates
 from jaxcop.job import Job
 from jaxcop_kernels.compilation import jit
@@ -73,12 +74,13 @@ def _maximise(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
             "copula.a is 0, so the correlations do not move and copula.b means nothing. Use copula.dynamics=constant."
         )
     report = estimates.from_optimum("copula", rows, {name: ~found[name].is_free for name in found})
-    fit = problem.fitted(
-        {name: value[-len(away) :] for name, value in values.items()},
-        {name: value[0] for name, value in values.items()},
+    report = estimates.within(
+        report,
+        *(np.concatenate([getattr(p, end) for p in found.values()]) for end in ("low", "high")),
     )
+    fit = problem.fitted({name: value[-len(away) :] for name, value in values.items()})
     fit = fit.with_criteria(value, problem.count(), composite=data.offsets is not None)
-    return fit, fit.with_targets(report) if problem.spec.targeting else report
+    return fit, problem.with_targets(report, {name: value[0] for name, value in values.items()})
 
 
 def estimate(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:

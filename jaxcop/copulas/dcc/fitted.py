@@ -1,41 +1,28 @@
 """A fitted dynamic-correlation copula: log scores, simulation and paths, over its parameter draws."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
-from scipy.special import logsumexp, ndtr, stdtrit
+from scipy.special import logsumexp
 
-from jaxcop import estimates
-from jaxcop.component import Arrays
+from jaxcop.component import Arrays, evenly
 from jaxcop.copulas import factor, families, pair_measures
-from jaxcop.copulas.base import CopulaFit, information_criteria
-from jaxcop.copulas.dcc import sample, structure
+from jaxcop.copulas.base import CopulaFit, days_seen, information_criteria
+from jaxcop.copulas.dcc import sample
 from jaxcop.copulas.dcc.spec import Dcc
 from jaxcop.copulas.dcc.structure import Form
-from jaxcop.errors import InputError
-from jaxcop.estimates import Estimates
 from jaxcop_kernels import dcc, dcc_paths
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.stochastic import Tails
-from jaxcop_kernels.tabulated import SCORE_LIMIT
 from jaxcop_samplers.threads import first_then_all
 
 # The history is padded to a multiple of this many days, so that an update seldom needs a new compilation.
 _BLOCK = 256
-_TYPICAL = {
-    "a": (0.02, 0.02),
-    "b": (0.96, 0.96),
-    "g": (0.01, 0.01),
-    "nu": (4, 4),
-    "rho": (0.5, 0.5),
-}
 
 
 def _set_up(
@@ -183,7 +170,7 @@ class DccFit(CopulaFit[Dcc]):
 
     def rewind(self, draws: int) -> Self:
         """The same estimates, thinned to at most `draws` draws. The history stays, since the targets come from it."""
-        kept = np.unique(np.linspace(0, self.draws - 1, draws).astype(int))
+        kept = evenly(self.draws, draws)
         return self.with_arrays(
             **{
                 name: self.arrays[name][kept]
@@ -252,43 +239,6 @@ class DccFit(CopulaFit[Dcc]):
         value, count, composite = self.arrays["criteria"].tolist()
         if composite:
             return {"composite_log_likelihood_per_pair": value, "parameters": count}
-        return information_criteria(value, count, float(self.arrays["trained"]))
-
-    def with_targets(self, report: Estimates) -> Estimates:
-        """The report with rows for the targeted `rho`, whose errors are those of a static correlation."""
-        x, shrinkage = self.arrays["filled"], float(self.arrays["shrinkage"])
-        seen = ~np.isnan(self.arrays["scores"])
-        if "point_nu" in self.arrays:
-            grid = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 2001)
-            x = np.interp(x, grid, stdtrit(self.arrays["point_nu"], ndtr(grid)))
-        rho, variance = sample.correlations(x, seen)
-        rho, error = rho + shrinkage * (rho.mean() - rho), np.sqrt(variance)
-        rows = estimates.from_optimum(
-            "copula", {"rho": (structure.axis("rho", self.names), rho, error)}
-        ).table
-        return replace(report, table=pd.concat([report.table, rows], ignore_index=True))
-
-
-def example(
-    spec: Dcc, names: Sequence[str], given: Mapping[str, Any]
-) -> tuple[DccFit, pd.DataFrame]:
-    """A fit with one draw, whose correlations start at their long-run values."""
-    values = spec.typical_values(
-        structure.parameters(spec.replace(targeting=False), names),
-        _TYPICAL,
-        given,
-        structure.LIMITS.__getitem__,
-    )
-    structure.require_definite(values["rho"], len(names), "copula.rho")
-    if sum(values[name][0] for name in "abg" if name in values) >= 1:
-        raise InputError("The true copula.a, copula.b and copula.g must sum to less than 1.")
-    empty = np.zeros((0, len(names)))
-    arrays = {name: value[None] for name, value in values.items()} | {
-        "scores": empty,
-        "filled": empty,
-        "trained": np.array(0),
-        "shrinkage": np.array(0.0),
-    }
-    return DccFit(spec, names, arrays), estimates.truth_table(
-        "copula", {name: (structure.axis(name, names), value) for name, value in values.items()}
-    )
+        return information_criteria(
+            value, count, days_seen(self.arrays["scores"][: self.arrays["trained"]])
+        )

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxcop import sandwich
-from jaxcop.copulas.dcc.posterior import Data, Posterior, Problem
+from jaxcop.copulas.dcc.posterior import Data, Posterior
+from jaxcop.copulas.dcc.problem import Problem
 from jaxcop.errors import InputError
 from jaxcop.job import Job
 from jaxcop_kernels import circle

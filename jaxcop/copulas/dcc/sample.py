@@ -3,14 +3,13 @@
 import numpy as np
 from scipy.linalg import eigh
 
+from jaxcop.copulas import bifactor
 from jaxcop_kernels.tabulated import SCORE_LIMIT
 
 
 def static_precision(scores: np.ndarray) -> np.ndarray:
     """The inverse of the scores' pairwise correlation matrix, with its small eigenvalues raised if it is not positive definite."""
-    seen, x = (~np.isnan(scores)).astype(float), np.nan_to_num(scores)
-    squares = (x**2).T @ seen
-    sizes, axes = np.linalg.eigh(x.T @ x / np.sqrt(squares * squares.T + 1e-12))
+    sizes, axes = np.linalg.eigh(bifactor.correlation(scores))
     return axes / np.maximum(sizes, 0.05 * (sizes[0] < 1e-4)) @ axes.T
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxcop.copulas.dcc.fitted import DccFit
-    from jaxcop.copulas.dcc.posterior import Problem
+    from jaxcop.copulas.dcc.problem import Problem
     from jaxcop.estimates import Estimates
     from jaxcop.job import Job
     from jaxcop.schema import Inference
@@ -71,6 +71,8 @@ class Dcc(Copula):
             raise InputError(
                 "inference.joint samples one posterior, so it needs inference.method=nuts."
             )
+        if method == "mle" and "rho" in self.priors:
+            raise InputError("copula.priors.rho needs inference.method=nuts.")
         return method
 
     def settled(self, series: int, method: str) -> Dcc:
@@ -121,7 +123,7 @@ class Dcc(Copula):
 
     def problem(self, scores: np.ndarray, names: Sequence[str], job: Job) -> Problem:
         """The log density and all that goes with it, to be sampled alone or with the margins'."""
-        from jaxcop.copulas.dcc.posterior import Problem
+        from jaxcop.copulas.dcc.problem import Problem
 
         return Problem(self, scores, names, job)
 
@@ -135,6 +137,6 @@ class Dcc(Copula):
         self, names: Sequence[str], given: Mapping[str, Any]
     ) -> tuple[DccFit, pd.DataFrame]:
         """The copula at the values of the paper's simulation."""
-        from jaxcop.copulas.dcc.fitted import example
+        from jaxcop.copulas.dcc.example import example
 
         return example(self, names, given)

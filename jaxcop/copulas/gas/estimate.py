@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcop import diagnostics, estimates, tables
+from jaxcop import estimates, tables
 from jaxcop.bounded import Bounded
+from jaxcop.copulas.base import days_seen, information_criteria
 from jaxcop.copulas.gas import gibbs, start
 from jaxcop.copulas.gas.fitted import GasFit
 from jaxcop.copulas.gas.posterior import Data, Posterior, mixing_scale, slices, stretch
@@ -129,7 +130,7 @@ def _run_gibbs(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains,
 
 
 def _criteria(
-    data: Data, draws: dict[str, np.ndarray], kept: dict[str, np.ndarray], latent: Any
+    data: Data, draws: dict[str, np.ndarray], kept: dict[str, np.ndarray], latent: Any, days: int
 ) -> np.ndarray:
     """Appendix C: the latent variables vary over the kept draws, with parameters at their mean."""
     means, data = {name: value.mean((0, 1)) for name, value in draws.items()}, jax.device_put(data)
@@ -154,9 +155,8 @@ def _criteria(
         np.mean(at_mean),
         sum(len(parameter.free) for parameter in data.parameters.values()),
     )
-    penalty = count * np.log(len(data.panel.scores))
     return np.array(
-        [value, count, 2 * count - 2 * value, penalty - 2 * value, 2 * value - 4 * np.mean(at_draw)]
+        [*information_criteria(value, count, days).values(), 2 * value - 4 * np.mean(at_draw)]
     )
 
 
@@ -231,24 +231,17 @@ def estimate(
             data, guess, job
         )
 
-    draws = {
-        name: np.where(p.is_free, chains.draws[name], p.fixed) for name, p in parameters.items()
-    }
-    named = {name: (structure.axes[name], value) for name, value in draws.items()}
-    report = estimates.from_draws(
-        "copula", named, chains.stats, {name: ~p.is_free for name, p in parameters.items()}
+    draws, report = estimates.from_chains(
+        parameters, structure.axes, chains.draws, chains.stats, job
     )
-    job.warn(
-        *diagnostics.verdicts("copula", report.table, chains.stats),
-        *_doubts(structure, guess, draws, data),
-    )
+    job.warn(*_doubts(structure, guess, draws, data))
 
     rows = plan.thinned(job.inference.chains)
     kept = {name: np.concatenate(value[:, rows]) for name, value in draws.items()}
     latent = {name: np.concatenate(value) for name, value in chains.latent.items()}
     fit = GasFit.before_data(structure, names, kept)
     arrays = {name: latent[name] for name in latent.keys() - {"shocks"}} | {
-        "criteria": _criteria(data, draws, kept, latent)
+        "criteria": _criteria(data, draws, kept, latent, days_seen(scores))
     }
     if guess.persistences is not None:
         arrays["persistences"] = guess.persistences

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxcop import tables
-from jaxcop.component import Arrays
+from jaxcop.component import Arrays, evenly
 from jaxcop.copulas.factor import FactorFit
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.copulas.gas.structure import SECTOR_NAMES, Structure, expand
@@ -128,7 +128,7 @@ class GasFit(FactorFit[GasFactor]):
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
-        kept = np.unique(np.linspace(0, self.draws - 1, draws).astype(int))
+        kept = evenly(self.draws, draws)
         arrays = {
             name: self.arrays[name][kept] for name in self.arrays.keys() & {*_MARKET, *SECTOR_NAMES}
         }

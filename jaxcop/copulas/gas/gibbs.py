@@ -17,7 +17,7 @@ from jaxcop.copulas.gas.posterior import Data, latent_paths
 from jaxcop.copulas.gas.structure import expand
 from jaxcop_kernels import gas, gas_likelihood, gas_predictive, gas_recursion, mixing
 from jaxcop_samplers import metropolis
-from jaxcop_samplers.runner import Record
+from jaxcop_samplers.runner import AdaptsAlone, Record
 
 _ORDER = ("f_c", "a", "b", "nu", "gamma")
 
@@ -120,7 +120,7 @@ def move_mixing(key: Array, state: State, data: Data) -> tuple[State, Array]:
 
 
 @dataclass(frozen=True)
-class Gibbs:
+class Gibbs(AdaptsAlone):
     """One sweep an iteration."""
 
     def step(self, key: Array, state: State, data: Data, warming: Array) -> tuple[State, Record]:
@@ -137,11 +137,3 @@ class Gibbs:
             _values(state, data), {"invalid": invalid}, latent_paths(state.factor, state.log_mixing)
         )
         return state._replace(sweeps=state.sweeps + 1), record
-
-    def breaks(self, warmup: int) -> list[int]:
-        """Chains adapt on their own."""
-        return []
-
-    def retune(self, state: State, iteration: int, warmup: int) -> State:
-        """There is nothing to pool."""
-        return state

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop import diagnostics, estimates
+from jaxcop.copulas.base import days_seen
 from jaxcop.copulas.graphical import construction, fitted, parameters, posterior, search, sequential
 from jaxcop.copulas.graphical.construction import Layout
 from jaxcop.copulas.graphical.fitted import GraphicalFit
@@ -218,7 +219,7 @@ def estimate(
         "graph_of": np.repeat(np.arange(len(counts)), counts),
     }
     value = fitted.log_likelihood(spec.window, best.layout, best.point, scores)
-    days = np.count_nonzero(~np.isnan(scores).all(1))
+    days = days_seen(scores)
     arrays["criteria"] = np.array(
         [value, np.count_nonzero(best.limits.low < best.limits.high), days]
     )

@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array, lax
 from scipy.special import logsumexp
 
+from jaxcop.component import evenly
 from jaxcop.copulas import pair_measures
 from jaxcop.copulas.base import CopulaFit, information_criteria
 from jaxcop.copulas.graphical import conditional, network
@@ -180,7 +181,7 @@ class GraphicalFit(CopulaFit[Graphical]):
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
-        kept = np.unique(np.linspace(0, self.draws - 1, draws).astype(int))
+        kept = evenly(self.draws, draws)
         return self.with_arrays(
             **{name: self.arrays[name][kept] for name in (*_PARTS, "graph_of")}
         ).started()

@@ -19,7 +19,7 @@ from jaxcop.copulas.graphical.parameters import Limits, as_pairs
 from jaxcop_kernels import pairs
 from jaxcop_kernels.compilation import tuned_jit
 from jaxcop_samplers import quasi_newton
-from jaxcop_samplers.threads import thread_map
+from jaxcop_samplers.threads import alongside, in_blocks
 
 STARTS = ((0.015, 0.96), (0.04, 0.6))
 """(a, b). The likelihood can peak at both slow and fast decay."""
@@ -79,19 +79,12 @@ class Batch:
         self._right, self._all = np.broadcast_to(right, left.shape), np.arange(len(left))
 
     def _at(self, function: Callable[..., Any], angles: np.ndarray, which: np.ndarray) -> Any:
-        size = _block_size()
-
-        def block(start: int) -> Any:
-            rows = np.arange(start, start + size) % len(which)
+        def block(rows: np.ndarray) -> Any:
             chosen = which[rows] % len(self._left)
             sides = self._left[chosen], self._right[chosen]
-            return [
-                np.asarray(part)
-                for part in function(self._window, angles[rows], self._limits.take(chosen), *sides)
-            ]
+            return function(self._window, angles[rows], self._limits.take(chosen), *sides)
 
-        blocks = thread_map(block, range(0, len(which), size))
-        return [np.concatenate(part)[: len(which)] for part in zip(*blocks, strict=True)]
+        return in_blocks(block, len(which), _block_size())
 
     def _values(self, angles: np.ndarray) -> np.ndarray:
         return self._limits.values(np, np.sin(angles) ** 2)
@@ -135,6 +128,12 @@ class Batch:
 def compile_for(window: int, size: int, days: int, draws: bool = True) -> None:
     """Compile the likelihood of pairs with `size` parameters, each function once and side by side."""
     angles, side = np.full((_block_size(), size), 0.5), np.zeros((_block_size(), days))
-    calls = [(_with_gradient, angles), (_with_output, angles)]
-    calls += [(_at_draws, np.repeat(angles[:, None], DRAWS, 1))] * draws
-    thread_map(lambda call: call[0](window, call[1], Limits(angles, angles), side, side), calls)
+    rest = Limits(angles, angles), side, side
+
+    def values_alone() -> None:
+        _with_output(window, angles, *rest)
+        if draws:
+            _at_draws(window, np.repeat(angles[:, None], DRAWS, 1), *rest)
+
+    with alongside(values_alone):
+        _with_gradient(window, angles, *rest)

@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 
 from jaxcop import estimates, sandwich
+from jaxcop.copulas import bifactor
+from jaxcop.copulas.base import days_seen
 from jaxcop.copulas.maximum import uncertainty
 from jaxcop.copulas.maximum.fitted import MaxFit
 from jaxcop.copulas.maximum.likelihood import Likelihood
@@ -25,8 +27,8 @@ _WIDEST, _DRAWS = 0.25, 2000
 
 def _starts(structure: Structure, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Loadings from the first principal component, with the weight `c` in the middle and then to either side."""
-    x, shape, members = np.nan_to_num(scores), structure.shape, structure.members
-    sizes, axes = np.linalg.eigh(x.T @ x / np.sqrt(np.outer((x**2).sum(0), (x**2).sum(0))))
+    shape, members = structure.shape, structure.members
+    sizes, axes = np.linalg.eigh(bifactor.correlation(scores))
     loading = np.bincount(
         members.beta, axes[:, -1] * np.sqrt(max(sizes[-1] - 1, 0.01))
     ) / np.bincount(members.beta)
@@ -112,7 +114,7 @@ def estimate(
     spec: Max, scores: np.ndarray, names: Sequence[str], job: Job
 ) -> tuple[MaxFit, Estimates]:
     """The estimate, with errors from the sandwich or the bootstrap. Forecasts draw from the same."""
-    structure, days = Structure(spec, names), np.count_nonzero(~np.isnan(scores).all(1))
+    structure, days = Structure(spec, names), days_seen(scores)
     objective = Likelihood(structure, scores[None])
     objective.compile()
     position = _maximise(structure, objective, scores, job)

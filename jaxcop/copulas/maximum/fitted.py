@@ -4,7 +4,6 @@ The model is for losses. Scores are flipped on the way in and on the way out, so
 the returns' lower one.
 """
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -15,7 +14,6 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from jaxcop import estimates
 from jaxcop.copulas.base import CopulaFit
 from jaxcop.copulas.maximum import likelihood
 from jaxcop.copulas.maximum.spec import Max
@@ -28,8 +26,6 @@ from jaxcop_kernels.tabulated import SCORE_LIMIT
 _DAYS_AT_ONCE = 64
 # A measure over many pairs is the mean of this many of them. Integrals use an even grid of scores.
 _PAIRS, _GRID = 32, np.linspace(-5, 5, 61)
-_TYPICAL = {"c": (0.5, 0.5), "gamma": (0.8, 1.0), "nu": (6, 6)}
-_TYPICAL_ALPHA = {"gumbel": (1.5, 2.0), "clayton": (1.0, 2.0), "t": (0.4, 0.6)}
 
 
 @partial(jit, static_argnums=(0, 1))
@@ -210,23 +206,3 @@ class MaxFit(CopulaFit[Max]):
                 rows, columns=["parameter", "label", "sandwich", "bootstrap"]
             )
         }
-
-
-def example(
-    spec: Max, names: Sequence[str], given: Mapping[str, Any]
-) -> tuple[MaxFit, pd.DataFrame]:
-    """A fit with one draw."""
-    model = Structure(spec, names)
-    ends = _TYPICAL | {
-        "beta": (1.0, 1.2) if model.shape.blocks else (0.2, 0.8),
-        "alpha": _TYPICAL_ALPHA.get(spec.components[-1], (0, 0)),
-    }
-    values = spec.typical_values(model.bounded, ends, given, model.limits)
-    if "alpha" in values:
-        model.require_order(values["alpha"][0], values["alpha"])
-    arrays = {name: value[None] for name, value in values.items()} | {
-        "position": model.position(values, 0),
-        "days": np.array(0),
-    }
-    truth = {name: (model.axes[name], value) for name, value in values.items()}
-    return MaxFit(spec, names, arrays), estimates.truth_table("copula", truth)

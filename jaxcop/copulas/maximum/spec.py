@@ -107,7 +107,7 @@ class Max(Copula):
         self, names: Sequence[str], given: Mapping[str, Any]
     ) -> tuple[MaxFit, pd.DataFrame]:
         """The copula at values like those of the paper's simulations."""
-        from jaxcop.copulas.maximum.fitted import example
+        from jaxcop.copulas.maximum.example import example
 
         return example(self, names, given)
 

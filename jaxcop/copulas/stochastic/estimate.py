@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxcop import diagnostics, estimates
+from jaxcop import estimates
 from jaxcop.copulas import families
 from jaxcop.copulas.stochastic import start, sweep
 from jaxcop.copulas.stochastic.fitted import StochasticFit, cloud
 from jaxcop.copulas.stochastic.spec import Stochastic
 from jaxcop.copulas.stochastic.structure import Structure
-from jaxcop.estimates import Axis, Estimates
+from jaxcop.estimates import Estimates
 from jaxcop.job import Job, stream
 from jaxcop_kernels.compilation import jit
 
@@ -40,20 +40,9 @@ def estimate(
     with job.timed("copula_sampling"):
         chains = job.sample("copula", sampler, first, data, plan)
 
-    draws = {
-        name: np.where(p.is_free, chains.draws[name], p.fixed) for name, p in parameters.items()
-    }
-    named = {
-        name: (
-            Axis(axis.name, np.array(axis.labels)[used[name]].tolist()),
-            draws[name][..., used[name]],
-        )
-        for name, axis in structure.axes.items()
-    }
-    held = {name: ~parameter.is_free[used[name]] for name, parameter in parameters.items()}
-    report = estimates.from_draws("copula", named, chains.stats, held)
-    job.warn(*diagnostics.verdicts("copula", report.table, chains.stats))
-
+    draws, report = estimates.from_chains(
+        parameters, structure.axes, chains.draws, chains.stats, job, used
+    )
     kept = {
         name: np.concatenate(value[:, plan.thinned(len(value))]) for name, value in draws.items()
     }
@@ -73,7 +62,7 @@ def estimate(
     )
     means, count = (
         {name: value.mean((0, 1)) for name, value in draws.items()},
-        sum((~fixed).sum() for fixed in held.values()),
+        int((~report.table["fixed"]).sum()),
     )
     with job.timed("copula_criteria"):
         return fit.with_criteria(

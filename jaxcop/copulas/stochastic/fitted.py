@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxcop.component import Arrays
+from jaxcop.component import Arrays, evenly
 from jaxcop.copulas import families
+from jaxcop.copulas.base import days_seen, information_criteria
 from jaxcop.copulas.factor import FactorFit
 from jaxcop.copulas.stochastic.spec import SHAPES, Stochastic
 from jaxcop.copulas.stochastic.structure import Form, Structure
@@ -178,7 +179,7 @@ class StochasticFit(FactorFit[Stochastic]):
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
-        kept = np.unique(np.linspace(0, self.draws - 1, draws).astype(int))
+        kept = evenly(self.draws, draws)
         return self._restarted({name: value[kept] for name, value in self._values.items()}, 0)
 
     def with_criteria(self, key: Array, means: Arrays, scores: np.ndarray, count: int) -> Self:
@@ -194,17 +195,9 @@ class StochasticFit(FactorFit[Stochastic]):
 
         runs = thread_map(run, range(_RUNS))
         value, error = np.mean(runs), np.std(runs, ddof=1) / np.sqrt(_RUNS)
+        found = information_criteria(float(value), count, size := days_seen(scores))
         return self.with_arrays(
-            criteria=np.array(
-                [
-                    value,
-                    error,
-                    count,
-                    value / len(scores),
-                    2 * count - 2 * value,
-                    count * np.log(len(scores)) - 2 * value,
-                ]
-            )
+            criteria=np.array([value, error, count, value / size, found["aic"], found["bic"]])
         )
 
     def criteria(self) -> dict[str, float]:

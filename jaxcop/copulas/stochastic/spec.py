@@ -68,14 +68,10 @@ class Stochastic(Copula):
             12.0 * self.particles * inference.chains + 10 * (inference.kept or self.kept)
         )
 
-    def fit(
-        self, scores: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
-    ) -> tuple[StochasticFit, Estimates]:
-        """Sample the posterior."""
-        from jaxcop.copulas.stochastic.estimate import estimate
-
-        columns = np.stack([np.ones(scores.shape), *covariates.swapaxes(0, 1)], -1)[
-            ~np.isnan(scores)
+    def check_covariates(self, returns: np.ndarray, covariates: np.ndarray) -> None:
+        """Refuse covariates whose loadings could not be told apart."""
+        columns = np.stack([np.ones(returns.shape), *covariates.swapaxes(0, 1)], -1)[
+            ~np.isnan(returns)
         ]
         if (
             np.linalg.matrix_rank(columns / (np.abs(columns).max(0) + 1e-300), 1e-6)
@@ -84,6 +80,13 @@ class Stochastic(Copula):
             raise InputError(
                 f"copula.covariates ({', '.join(self.covariate_names)}) are constant or repeat one another, so their loadings are not identified."
             )
+
+    def fit(
+        self, scores: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
+    ) -> tuple[StochasticFit, Estimates]:
+        """Sample the posterior."""
+        from jaxcop.copulas.stochastic.estimate import estimate
+
         return estimate(self, scores, names, job, covariates)
 
     def restore(self, names: Sequence[str], arrays: Arrays) -> StochasticFit:

@@ -16,7 +16,7 @@ from jaxcop_kernels import cells, loadings, particles, stochastic, tabulated
 from jaxcop_kernels.mixing_posterior import MixingPosterior
 from jaxcop_samplers import autoregression, metropolis
 from jaxcop_samplers.metropolis import Walk
-from jaxcop_samplers.runner import Record
+from jaxcop_samplers.runner import AdaptsAlone, Record
 
 _WALK_MOVES = 3
 _NEWTON_STEPS = 4
@@ -83,7 +83,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(AdaptsAlone):
     """The factors, then the loadings and their parameters, then the tails."""
 
     form: Form
@@ -361,11 +361,3 @@ class Sweep:
         return state._replace(sweeps=state.sweeps + 1, mean=mean, recorded=recorded), Record(
             state.values, stats, latent
         )
-
-    def breaks(self, warmup: int) -> list[int]:
-        """Chains adapt on their own."""
-        return []
-
-    def retune(self, state: State, iteration: int, warmup: int) -> State:
-        """There is nothing to pool."""
-        return state

@@ -102,7 +102,13 @@ class Problem:
             name: (Axis("series", self._names), vector[i], errors[i])
             for i, name in enumerate(self._form.names)
         }
-        return *self._fitted(vector[None]), estimates.from_optimum("margins", rows)
+        report = estimates.from_optimum("margins", rows)
+        if not self._form.exponential:
+            positive = report.table["parameter"].str.match(r"margins\.(omega|alpha|beta)")
+            report = estimates.within(
+                report, np.where(positive, 0, -np.inf), np.full(len(positive), np.inf)
+            )
+        return *self._fitted(vector[None]), report
 
     def from_draws(
         self, vectors: np.ndarray, stats: dict[str, np.ndarray], rows: np.ndarray, job: Job

@@ -156,10 +156,14 @@ class Form:
         laws: list[Any] = [innovations.normal, innovations.t, innovations.skewed_t]
         return laws[len(shape)](standard, *shape)
 
-    def log_likelihood(self, vector: Array, packed: Array, seen: Array) -> Array:
-        """Each day's and series' term, for a packed sample (see `garch.start`)."""
+    def standardised(self, vector: Array, packed: Array, seen: Array) -> tuple[Array, Array]:
+        """The standardised shocks of a packed sample (see `garch.start`), and their terms of the log-likelihood."""
         parameters, shape = self.split(vector)
         shocks, variance = garch.fitted(parameters, packed, seen, self.exponential)
         variance = jnp.where(seen, variance, 1)
-        terms = self.log_density(shocks * jnp.sqrt(1 / variance), shape) - log(variance) / 2
-        return jnp.where(seen, terms, 0)
+        standard = shocks * jnp.sqrt(1 / variance)
+        return standard, jnp.where(seen, self.log_density(standard, shape) - log(variance) / 2, 0)
+
+    def log_likelihood(self, vector: Array, packed: Array, seen: Array) -> Array:
+        """Each day's and series' term."""
+        return self.standardised(vector, packed, seen)[1]

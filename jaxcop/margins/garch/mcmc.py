@@ -18,7 +18,7 @@ from jaxcop.job import Job
 from jaxcop.margins.base import packed_rows
 from jaxcop.margins.garch import laws
 from jaxcop.margins.garch.form import Form
-from jaxcop_kernels import garch, innovations
+from jaxcop_kernels import innovations
 
 _NU_PRIOR = {"t": (2.0, 0.4), "skew-t": (4.0, 0.5)}
 _WARMUP, _DRAWS = 200, 300
@@ -80,11 +80,10 @@ class Posterior:
     def log_density_and_scores(self, positions: Array, data: JointData) -> tuple[Array, Array]:
         """The log density of all the series' positions, and their (days, series) normal scores."""
         form, vector = self.form, self.vectors(positions).T
-        parameters, shape = form.split(vector)
-        shocks, variance = garch.fitted(parameters, data.packed, data.seen, form.exponential)
-        variance = jnp.where(data.seen, variance, 1)
-        standard = shocks * jnp.sqrt(1 / variance)
-        terms = jnp.where(data.seen, form.log_density(standard, shape) - jnp.log(variance) / 2, 0)
+        (standard, terms), shape = (
+            form.standardised(vector, data.packed, data.seen),
+            form.split(vector)[1],
+        )
         scores = jnp.take_along_axis(
             innovations.to_score(data.table, shape, standard), data.rows, 0
         )

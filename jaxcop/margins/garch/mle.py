@@ -10,7 +10,7 @@ from jax import Array
 from jaxcop.margins.garch.form import Form
 from jaxcop_kernels.compilation import quick_jit, tuned_jit
 from jaxcop_samplers import quasi_newton
-from jaxcop_samplers.threads import thread_map
+from jaxcop_samplers.threads import in_blocks
 
 # The likelihood can peak at both slow and fast decay, so the search starts from each kind:
 # (persistence, the part of it that reacts to shocks).
@@ -54,8 +54,7 @@ class Likelihood:
     def _at(
         self, vectors: np.ndarray, series: np.ndarray, by_day: bool = False
     ) -> list[np.ndarray]:
-        def block(start: int) -> tuple[np.ndarray, ...]:
-            rows = np.arange(start, start + self._block) % len(series)
+        def block(rows: np.ndarray) -> tuple[np.ndarray, ...]:
             chosen = series[rows]
             value, gradient, terms = jax.device_get(
                 _evaluate(self._form, vectors[rows], self._packed[chosen], self._count[chosen])
@@ -63,9 +62,8 @@ class Likelihood:
             return terms.T if by_day else value, gradient
 
         if not self._compiled:
-            self._compiled = bool(block(0))  # once, not once a thread
-        blocks = thread_map(block, range(0, len(series), self._block))
-        return [np.concatenate(part)[: len(series)] for part in zip(*blocks, strict=True)]
+            self._compiled = bool(block(np.zeros(self._block, int)))  # once, not once a thread
+        return in_blocks(block, len(series), self._block)
 
     def _constrained(self, free: np.ndarray) -> list[np.ndarray]:
         padded = np.resize(free, (self._problems, free.shape[1]))

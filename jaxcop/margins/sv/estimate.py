@@ -1,11 +1,10 @@
-"""Fit the stochastic-volatility margin to every series of a panel, or set it up at known values."""
+"""Fit the stochastic-volatility margin to every series of a panel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
 from jaxcop import diagnostics, estimates
@@ -19,18 +18,9 @@ from jaxcop.margins.sv.spec import StochasticVolatility
 from jaxcop_samplers.metropolis import new_walk
 
 _WARMUP, _DRAWS = 1000, 4000
-_TYPICAL = {
-    "mu": 5e-4,
-    "level": -8.8,
-    "persistence": 0.97,
-    "sigma2": 0.04,
-    "leverage": -0.4,
-    "nu": 10.0,
-    "gamma": -1e-3,
-}
 
 
-def _names(spec: StochasticVolatility) -> list[str]:
+def parameter_names(spec: StochasticVolatility) -> list[str]:
     tails = {"normal": [], "t": ["nu"], "skew-t": ["nu", "gamma"]}[spec.dist]
     return [
         *spec.coefficients,
@@ -119,7 +109,7 @@ def estimate(
     }
     report = estimates.from_draws(
         "margins",
-        {name: (Axis("series", names), found[name]) for name in _names(spec)},
+        {name: (Axis("series", names), found[name]) for name in parameter_names(spec)},
         chains.stats,
     )
     job.warn(*diagnostics.verdicts("margins", report.table, chains.stats))
@@ -129,32 +119,11 @@ def estimate(
             "predictable, as interpolated prices are. Blank those prices, or use margins.ar=0."
         )
     fit = SvFit.before_data(
-        spec, names, {name: found[name].mean((0, 1)) for name in _names(spec)}, job.rng("cloud")
+        spec,
+        names,
+        {name: found[name].mean((0, 1)) for name in parameter_names(spec)},
+        job.rng("cloud"),
     )
     return *fit.advance(
         stream(job.inference.seed, "margins filter"), returns, 0, covariates
     ), report
-
-
-def example(
-    spec: StochasticVolatility, names: Sequence[str], given: Mapping[str, Any]
-) -> tuple[SvFit, pd.DataFrame]:
-    """Margins whose log variances start from their stationary distribution."""
-    values = spec.true_values(
-        {name: np.full(len(names), _TYPICAL.get(name, 0.0)) for name in _names(spec)}, given
-    )
-    inside = np.abs([values["persistence"], values.get("leverage", 0 * values["mu"])]).max() < 1
-    if not (
-        inside
-        and values["sigma2"].min() > 0
-        and np.min(values.get("nu", np.inf)) > sweep.LEAST_NU.get(spec.dist, 0)
-    ):
-        raise InputError(
-            "The margins' true persistence and leverage must lie within 1, with sigma2 above 0 and nu above 2.5 (4 for the skew-t)."
-        )
-    fit = SvFit.before_data(spec, names, values, np.random.default_rng(0)).with_arrays(
-        known=np.array(True)
-    )
-    return fit, estimates.truth_table(
-        "margins", {name: (Axis("series", names), value) for name, value in values.items()}
-    )

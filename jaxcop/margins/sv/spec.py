@@ -67,6 +67,6 @@ class StochasticVolatility(Margin):
 
     def example(self, names: Sequence[str], given: Mapping[str, Any]) -> tuple[SvFit, pd.DataFrame]:
         """Margins like those of daily stock returns."""
-        from jaxcop.margins.sv.estimate import example
+        from jaxcop.margins.sv.example import example
 
         return example(self, names, given)

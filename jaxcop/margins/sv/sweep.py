@@ -19,7 +19,7 @@ from jaxcop_kernels.mixing_posterior import MixingPosterior
 from jaxcop_kernels.sv import Volatility
 from jaxcop_samplers import metropolis
 from jaxcop_samplers.metropolis import Walk
-from jaxcop_samplers.runner import Record
+from jaxcop_samplers.runner import AdaptsAlone, Record
 
 LEAST_NU = {"t": 2.5, "skew-t": 4.0}
 # Exact zeros make the likelihood grow without end in sigma, so its prior must stop somewhere.
@@ -73,7 +73,7 @@ def _log_prior(free: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(AdaptsAlone):
     """The log variances, their parameters, the mixing variables with nu, and the regression."""
 
     dist: str
@@ -267,11 +267,3 @@ class Sweep:
         draw["nu"] = LEAST_NU.get(self.dist, 0) + jnp.exp(state.log_nu)
         stats = {"invalid": invalid + sum(walk.invalid for walk in state.walks.values())}
         return state._replace(sweeps=state.sweeps + 1), Record(draw, stats, {})
-
-    def breaks(self, warmup: int) -> list[int]:
-        """Chains adapt on their own."""
-        return []
-
-    def retune(self, state: State, iteration: int, warmup: int) -> State:
-        """There is nothing to pool."""
-        return state

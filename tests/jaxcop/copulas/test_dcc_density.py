@@ -11,10 +11,11 @@ from blackjax.mcmc import hmc
 from scipy import signal, special, stats
 
 import jaxcop as jc
+from jaxcop.copulas.dcc import optimum, posterior
 from jaxcop.job import Job
 from jaxcop.joint import Joint
 from jaxcop.schema import Inference
-from jaxcop_kernels import dcc, dcc_paths
+from jaxcop_kernels import circle, dcc, dcc_paths
 from jaxcop_kernels.compilation import jit
 from jaxcop_samplers import nuts
 from tests import geweke
@@ -81,6 +82,42 @@ def test_the_composite_likelihood_is_the_sum_over_pairs():
         for pair in itertools.combinations(range(6), 2)
     )
     np.testing.assert_allclose(jit(found.target.by_day)(values, found.data)[0], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("dynamics", ["tse-tsui", "adcc"])
+def test_the_composite_gradient_agrees_with_differences(dynamics):
+    scores = panel(30, 6)
+    scores[3, 2] = np.nan
+    found = problem(scores, dynamics=dynamics, targeting=True, likelihood="composite")
+    data, position = found.data._replace(offsets=np.array([1, 3, 0])), found.start()[0]
+    rng = np.random.default_rng(0)
+    turn, shift = rng.normal(size=len(position)), rng.normal(size=scores.shape)
+
+    def along(step):
+        moved = data._replace(scores=data.scores + step * shift)
+        return optimum._evaluate(found.target, position + step * turn, moved)
+
+    slope = (along(1e-6)["terms"] - along(-1e-6)["terms"]).sum() / 2e-6
+    assert along(0)["position"] @ turn + (along(0)["scores"] * shift).sum() == pytest.approx(
+        slope, rel=1e-6
+    )
+
+
+def test_the_rough_search_has_some_pairs_at_any_size():
+    for series in range(54, 400):
+        dealt = circle.dealt(circle.offsets(series, 10**6), optimum._OFFSETS_A_PART)
+        two, share = optimum._sample_of([posterior.Data(*[None] * 5, part) for part in dealt])
+        assert 0 < share < 0.2 and all(part.offsets[0] > 0 for part in two)
+
+
+def test_empty_rows_do_not_count_in_the_bic(quick_fit):
+    fit = quick_fit(
+        jc.Model(None, jc.copulas.Dcc()), special.ndtr(panel(60, 2)), method="mle", kept=2
+    )
+    scores = np.r_[np.full((20, 2), np.nan), fit._copula.arrays["scores"]]
+    found = fit._copula.with_arrays(scores=scores, trained=np.array(80)).criteria()
+    assert found["bic"] - found["aic"] == pytest.approx(4 * (np.log(60) - 2))
+    assert (fit.summary().query("parameter == 'copula.a'")["lower"] >= 0).all()
 
 
 @pytest.mark.parametrize(("dynamics", "series"), [("dcc", 3), ("adcc", 5)])

@@ -1,0 +1,35 @@
+"""A max-copula at known values, to simulate from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop import estimates
+from jaxcop.copulas.maximum.fitted import MaxFit
+from jaxcop.copulas.maximum.spec import Max
+from jaxcop.copulas.maximum.structure import Structure
+
+_TYPICAL = {"c": (0.5, 0.5), "gamma": (0.8, 1.0), "nu": (6, 6)}
+_TYPICAL_ALPHA = {"gumbel": (1.5, 2.0), "clayton": (1.0, 2.0), "t": (0.4, 0.6)}
+
+
+def example(
+    spec: Max, names: Sequence[str], given: Mapping[str, Any]
+) -> tuple[MaxFit, pd.DataFrame]:
+    """A fit with one draw."""
+    model = Structure(spec, names)
+    ends = _TYPICAL | {
+        "beta": (1.0, 1.2) if model.shape.blocks else (0.2, 0.8),
+        "alpha": _TYPICAL_ALPHA.get(spec.components[-1], (0, 0)),
+    }
+    values = spec.typical_values(model.bounded, ends, given, model.limits)
+    if "alpha" in values:
+        model.require_order(values["alpha"][0], values["alpha"])
+    arrays = {name: value[None] for name, value in values.items()} | {
+        "position": model.position(values, 0),
+        "days": np.array(0),
+    }
+    truth = {name: (model.axes[name], value) for name, value in values.items()}
+    return MaxFit(spec, names, arrays), estimates.truth_table("copula", truth)
