@@ -86,7 +86,7 @@ def test_the_nested_filter_agrees_with_quadrature_for_constant_loadings():
     f = 2 * np.arcsinh(np.r_[np.exp(mu[0]), mu[1:]])
     exact = jax.jit(gas_predictive.filter_day)(
         jax.random.key(0), gas.Parameters(f, 0 * nu, 0 * nu, nu, gamma), curve, f, scores, group
-    )[3]
+    )[2]
     dynamics = loadings.Dynamics(mu[None], np.ones((1, 30)), np.zeros((1, 30)))
     parameters = stochastic.Parameters(
         dynamics, np.zeros((0, 30)), stochastic.Tails(Gig.inverse_gamma(nu), curve.take(group))
