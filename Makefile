@@ -4,13 +4,16 @@ INSTALL := $(BIN)/python -m pip install --quiet
 # constraints.txt pins the versions that CI tests, which are those for Python 3.11.
 PINS = $(shell $(BIN)/python -c "import sys; print('-c constraints.txt' * (sys.version_info < (3, 12)))")
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: .venv/demo-installed
 	$(BIN)/jaxcop demo --real
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-all: lint
+	$(BIN)/pytest -n 2 --dist loadfile --all
 
 bench: .venv/dev-installed
 	$(BIN)/python -m bench.suite benchmarks.md

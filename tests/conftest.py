@@ -13,6 +13,36 @@ os.environ["XDG_CACHE_HOME"] = str(ROOT / ".jax_cache" / os.environ.get("PYTEST_
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+# Most of the tests' time is XLA's optimiser, so `make test` turns it down. `--all` compiles as users' runs do.
+_LESS_OPTIMISATION = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="add the long tests, and compile in full")
+
+
+def pytest_configure(config):
+    if not config.getoption("--all"):
+        os.environ.setdefault("XLA_FLAGS", _LESS_OPTIMISATION)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("long") and not item.config.getoption("--all"):
+        pytest.skip("a long recovery test: make test-all")
+
+
+@pytest.fixture(scope="module")
+def unoptimised(request):
+    """For a module that compiles much and runs little, and for the processes that it starts."""
+    import jax
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.config.getoption("--all"):
+            patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+            jax.config.update("jax_disable_most_optimizations", True)
+        yield
+        jax.config.update("jax_disable_most_optimizations", False)
+
 
 @pytest.fixture
 def x64():

@@ -16,6 +16,8 @@ from jaxcop_kernels import linear
 from jaxcop_samplers import runner
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def run(devices):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}

@@ -9,6 +9,8 @@ import pytest
 import jaxcop as jc
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 EXAMPLES = {
     name: found
@@ -24,7 +26,7 @@ def test_examples_run(page, fit, simulated, tmp_path, monkeypatch):
         own_settings(
             self,
             **{k: v for k, v in given.items() if v is not None}
-            | {"chains": 2, "warmup": 20, "draws": 20, "kept": 4},
+            | {"chains": 2, "warmup": 20, "draws": 80 if page == "dcc.md" else 20, "kept": 4},
         )
 
     own_settings, returns, sectors = (

@@ -4,9 +4,13 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 import jaxcop as jc
 from jaxcop import settings
 from tests.conftest import ROOT
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):

@@ -9,7 +9,7 @@ from jaxcop_kernels import gas, gas_likelihood, gas_predictive, tabulated
 from jaxcop_kernels.gas_recursion import STATE_LIMIT
 from tests import twins
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 FAMILIES = ["gaussian", "t", "skew-t"]
 GROUP = np.array([0, 1, 0, 1, 1])
 

@@ -11,7 +11,7 @@ from jaxcop_kernels import arrays, bivariate, mixing, skew_t, student_t
 from jaxcop_kernels.bessel import log_bessel_k
 from tests import twins
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 mp.mp.dps = 30
 
 

@@ -10,7 +10,7 @@ from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gig import Gig
 from tests import twins
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 SCORES = np.linspace(-6, 6, 37)[:, None]
 
 

@@ -14,7 +14,10 @@ import jaxcop as jc
 from jaxcop.backtest import windows
 from jaxcop.study import engine
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
+    pytest.mark.usefixtures("unoptimised"),
+]
 NAMES = ["<b>", "=A1", "$x^$"]
 MODEL = jc.Model(
     jc.margins.Garch(ar=0, dist="normal"),

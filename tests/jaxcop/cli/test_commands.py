@@ -10,6 +10,8 @@ import jaxcop as jc
 from jaxcop.estimates import COLUMNS
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SHORT = [
     f"--set=inference.{setting}" for setting in ("chains=2", "warmup=100", "draws=100", "kept=40")
 ]

@@ -3,6 +3,8 @@
 import pandas as pd
 import pytest
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SETTINGS = """
 [margins]
 ar = 0

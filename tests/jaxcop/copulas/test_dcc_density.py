@@ -98,9 +98,8 @@ def test_the_composite_gradient_agrees_with_differences(dynamics):
         return optimum._evaluate(found.target, position + step * turn, moved)
 
     slope = (along(1e-6)["terms"] - along(-1e-6)["terms"]).sum() / 2e-6
-    assert along(0)["position"] @ turn + (along(0)["scores"] * shift).sum() == pytest.approx(
-        slope, rel=1e-6
-    )
+    written = along(0)["position"] @ turn + (along(0)["scores"] * shift).sum()
+    np.testing.assert_allclose(written, slope, rtol=1e-6)
 
 
 def test_the_rough_search_has_some_pairs_at_any_size():

@@ -27,6 +27,7 @@ def recovered(design, quick_fit):
     return quick_fit(model, design.uniforms, warmup=250, draws=1000)
 
 
+@pytest.mark.long
 def test_an_independent_simulation_is_recovered(design, recovered):
     for name, truth in design.truth.items():
         rows = estimates(recovered, name)
@@ -34,6 +35,7 @@ def test_an_independent_simulation_is_recovered(design, recovered):
     assert recovered.summary()["r_hat"].max() < 1.05
 
 
+@pytest.mark.long
 def test_gibbs_agrees_with_nuts(design, recovered, quick_fit):
     other = quick_fit(
         recovered.model, design.uniforms, method="gibbs", warmup=500, draws=1500
@@ -42,6 +44,7 @@ def test_gibbs_agrees_with_nuts(design, recovered, quick_fit):
     assert (np.abs(other["estimate"] - exact["estimate"]) < exact["sd"]).all()
 
 
+@pytest.mark.long
 def test_float32_agrees_with_float64(design, recovered, quick_fit):
     other = quick_fit(
         recovered.model, design.uniforms, precision="float32", warmup=150, draws=250
@@ -50,6 +53,7 @@ def test_float32_agrees_with_float64(design, recovered, quick_fit):
     assert (np.abs(other["estimate"] - exact["estimate"]) < 0.5 * exact["sd"]).all()
 
 
+@pytest.mark.long
 def test_criteria_and_log_score_prefer_the_true_family(design, recovered, quick_fit):
     gaussian = quick_fit(
         jc.Model(None, GasFactor(family="gaussian", groups=design.groups)), design.uniforms

@@ -53,6 +53,7 @@ def test_the_score_is_the_bic_and_new_graphs_compile_nothing(learnt, quick_fit, 
 
 
 @pytest.mark.parametrize("method", ["nuts", "ram"])
+@pytest.mark.long
 def test_sampled_stocks_agree_with_their_sequential_estimates(method, learnt, quick_fit):
     copula = Graphical(factors=["A", "C"], graph=["A -> C"], family="gaussian", fixed={"b": 0.9})
     uniforms, draws = learnt.uniforms[["A", "C", "S", "=T"]], 60 if method == "nuts" else 600

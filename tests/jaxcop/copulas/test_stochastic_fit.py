@@ -70,6 +70,7 @@ def test_updates_agree_however_they_are_batched_and_saved(fit, tmp_path):
     assert stats.kstest(at_once.simulate(3000)["S3"], "uniform").pvalue > 0.001
 
 
+@pytest.mark.long
 def test_two_blocks_with_hyperbolic_tails_are_recovered_and_forecast(quick_fit):
     copula = Equicorrelation(
         family="gh",
@@ -88,6 +89,7 @@ def test_two_blocks_with_hyperbolic_tails_are_recovered_and_forecast(quick_fit):
     assert 0.01 < fit.forecast(draws=2000).risk(levels=0.05, intervals=False)["var"].item() < 0.04
 
 
+@pytest.mark.long
 def test_two_factors_and_a_covariate_are_recovered(quick_fit):
     rng, days = np.random.default_rng(0), 900
     v = pd.DataFrame(

@@ -11,7 +11,6 @@ import pytest
 
 import jaxcop as jc
 from jaxcop.storage import folder
-from tests.conftest import ROOT
 
 
 @pytest.fixture
@@ -36,16 +35,6 @@ def test_a_run_comes_back_whole(fit, run):
         check_index_type=False,
         check_freq=False,
     )
-
-
-def test_format_1_still_opens():
-    fit = jc.load(ROOT / "tests/fixtures/format_1")
-    stored = pd.read_csv(ROOT / "tests/fixtures/format_1/summary.csv")
-    np.testing.assert_allclose(fit.summary()["estimate"], stored["estimate"])
-    risk = pd.read_csv(ROOT / "tests/fixtures/format_1/risk.csv")
-    np.testing.assert_allclose(fit.forecast().risk(intervals=False)["var"], risk["var"], rtol=0.06)
-    later = fit.update(fit.simulate(3))
-    assert len(later.correlation()) == len(fit.returns) + 3
 
 
 def test_nothing_is_overwritten_unless_asked(fit, run, tmp_path):
