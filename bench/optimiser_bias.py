@@ -1,38 +1,47 @@
-"""How far minimum-variance portfolios' risk exceeds their forecasts, after the end of a fit.
+"""How far minimum-variance portfolios' risk exceeds their forecasts, in the year after a fit ends.
 
     python -m bench.optimiser_bias PRICES.csv RUN...
 
-Each day's portfolio comes from that day's forecast. The ratio is the root mean square of its return over its forecast sd.
+Each day's portfolio comes from that day's forecast. A ratio is the root mean square of its value over its forecast sd.
+The portfolio of normal scores tests the copula alone. Those of returns test the margins too.
 """
 
 import sys
 
 import numpy as np
+from scipy import special
 
 import jaxcop as jc
 
 
+def surprises(fit: jc.Fit, after: jc.Fit, seed: int) -> list[float]:
+    """The three portfolios' outcomes on the day that `after` adds, each over its forecast sd."""
+    scenarios, today = fit.forecast(seed=seed), np.expm1(after.returns.iloc[-1])
+    order = np.argsort(np.ascontiguousarray(scenarios.paths[:, 0].T))
+    scores = np.empty(order.shape)
+    np.put_along_axis(
+        scores, order, special.ndtri((np.arange(len(order.T)) + 0.5) / len(order.T)), 1
+    )
+    weights = np.linalg.solve(np.cov(scores), np.ones(len(scores)))
+    found = [weights @ special.ndtri(after.uniforms.iloc[-1]) / np.sqrt(weights.sum())]
+    for long_only in (True, False):
+        held = jc.portfolio.min_variance(scenarios, long_only=long_only)
+        found.append(held @ today[held.index] / np.sqrt(held.attrs["variance"]))
+    return found
+
+
 def main(prices: str, *runs: str) -> None:
-    """Print the ratio for long-only and for long-short portfolios."""
+    """Print each run's ratios."""
     returns = jc.read_panel(prices, quiet=True)
     for run in runs:
-        fit, surprises = jc.load(run), []
-        for day in np.flatnonzero(returns.index > fit.returns.index[-1]):
-            scenarios, today = fit.forecast(seed=int(day)), returns.iloc[day]
-            held = [
-                jc.portfolio.min_variance(scenarios, long_only=long_only)
-                for long_only in (True, False)
-            ]
-            surprises.append(
-                [
-                    (weights @ np.expm1(today[weights.index])) / np.sqrt(weights.attrs["variance"])
-                    for weights in held
-                ]
-            )
-            fit = fit.update(returns.iloc[[day]])
-        long_only, long_short = np.sqrt(np.mean(np.square(surprises), 0))
+        fit, found = jc.load(run), []
+        for day in np.flatnonzero(returns.index > fit.returns.index[-1])[:252]:
+            fit, before = fit.update(returns.iloc[[day]]), fit
+            found.append(surprises(before, fit, int(day)))
+        scores, long_only, long_short = np.sqrt(np.mean(np.square(found), 0))
         print(
-            f"{run}: long only {long_only:.2f}, long-short {long_short:.2f}; largest R-hat {fit.summary()['r_hat'].max():.3f}",
+            f"{run}: normal scores {scores:.2f}; returns, long only {long_only:.2f} and long-short {long_short:.2f}; "
+            f"log score {fit.log_score()['copula'].iloc[-len(found) :].mean():.2f}",
             flush=True,
         )
 

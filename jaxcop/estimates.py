@@ -52,6 +52,12 @@ def _rows(
     ).assign(fixed=fixed)
 
 
+def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """A model may have no parameter to estimate."""
+    none = _rows("", Axis("", [""]), False, *np.zeros(7)).iloc[:0]
+    return pd.concat(tables or [none], ignore_index=True)
+
+
 def from_draws(
     section: str,
     draws: Mapping[str, tuple[Axis, np.ndarray]],
@@ -69,7 +75,7 @@ def from_draws(
         tables.append(
             _rows(name, axis, held, mean, sd, *np.quantile(flat, [0.025, 0.975], 0), *checks)
         )
-    return Estimates(pd.concat(tables, ignore_index=True), named, stats)
+    return Estimates(_joined(tables), named, stats)
 
 
 def from_chains(
@@ -113,7 +119,7 @@ def from_optimum(
                 *[np.nan] * 3,
             )
         )
-    return Estimates(pd.concat(tables, ignore_index=True))
+    return Estimates(_joined(tables))
 
 
 def within(report: Estimates, low: np.ndarray, high: np.ndarray) -> Estimates:

@@ -151,3 +151,16 @@ def test_a_near_copy_is_named_and_bounded():
 def test_refusals(copula, shape, settings, words, quick_fit):
     with pytest.raises(jc.InputError, match=words):
         quick_fit(jc.Model(None, copula), np.random.default_rng(0).uniform(size=shape), **settings)
+
+
+def test_constant_targeted_correlations_leave_nothing_to_optimise(quick_fit, tmp_path):
+    x = np.random.default_rng(0).normal(size=(300, 6)) @ np.triu(np.ones((6, 6)))
+    x /= x.std(0)
+    model = jc.Model(None, Dcc(family="gaussian", dynamics="constant", shrinkage=0))
+    quick_fit(model, special.ndtr(x)).save(tmp_path / "run")
+    fit = jc.load(tmp_path / "run")
+    rows = fit.summary().query("parameter == 'copula.rho'")
+    np.testing.assert_allclose(
+        np.sort(rows["estimate"]), np.sort(np.corrcoef(x.T)[np.triu_indices(6, 1)]), atol=0.01
+    )
+    assert fit.simulate(2).shape == (2, 6)
