@@ -27,6 +27,9 @@ def models(sectors: dict[str, str], factors: list[str]) -> dict[str, Any]:
         "mixture": copulas.Mixture(groups=sectors),
         "gas": copulas.GasFactor(groups=sectors),
         "gas-sectors": copulas.GasFactor(groups=sectors, sector_factors=True),
+        "gas-moving-sectors": copulas.GasFactor(
+            groups=sectors, sector_factors=True, sector_dynamic=True
+        ),
         "gas-learnt-sectors": copulas.GasFactor(groups="auto", sector_factors=True),
         "static": copulas.StaticFactor(groups=sectors),
         "graphical": copulas.Graphical(factors=factors),
