@@ -28,7 +28,7 @@ def pytest_configure(config):
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("long") and not item.config.getoption("--all"):
-        pytest.skip("a long recovery test: make test-all")
+        pytest.skip("a long test: make test-all")
 
 
 @pytest.fixture(scope="module")

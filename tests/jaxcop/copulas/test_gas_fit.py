@@ -65,6 +65,7 @@ def test_criteria_and_log_score_prefer_the_true_family(design, recovered, quick_
     assert recovered.log_score()["copula"].mean() > gaussian.log_score()["copula"].mean() + 0.2
 
 
+@pytest.mark.long
 def test_block_equal_t_with_priors_and_fixed_values(design, quick_fit, tmp_path):
     copula = GasFactor(
         groups=design.groups,

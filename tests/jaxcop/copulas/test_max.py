@@ -205,6 +205,7 @@ def test_the_likelihood_and_the_sandwich_agree_with_a_scipy_version(single, x64)
     )
 
 
+@pytest.mark.long
 def test_the_bootstrap_agrees_with_the_sandwich_and_its_test_has_power(single, quick_fit):
     errors = single._copula.tables()["Standard errors"]
     assert (errors["bootstrap"] / errors["sandwich"]).median() == pytest.approx(1, abs=0.35)

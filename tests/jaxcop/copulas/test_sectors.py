@@ -211,6 +211,7 @@ def simulated():
     )
 
 
+@pytest.mark.long
 def test_recovery_paths_and_updates(simulated, quick_fit, tmp_path):
     model, uniforms, truth = simulated
     fit = quick_fit(model, uniforms.iloc[:400])

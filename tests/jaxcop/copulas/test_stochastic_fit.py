@@ -38,6 +38,7 @@ def test_parameters_and_paths_are_recovered_with_calibrated_intervals(fit):
     )
 
 
+@pytest.mark.long
 def test_moving_loadings_beat_constant_ones_and_the_constant_likelihood_is_exact(fit, quick_fit):
     constant = quick_fit(
         jc.Model(None, StochasticFactor(family="gaussian", dynamic=False)), UNIFORMS.iloc[:500]

@@ -31,7 +31,7 @@ def test_a_backtest_gives_its_stored_tables():
     backtest = jc.load(KINDS / "backtest")
     for name, table, column in (
         ("forecasts", backtest.forecasts, "var"),
-        ("weights", backtest.weights, "weight"),
+        ("weights", backtest.weights.stack().to_frame("weight"), "weight"),
         ("wealth", backtest.wealth(), "wealth"),
     ):
         np.testing.assert_allclose(
