@@ -133,7 +133,8 @@ def first_states(
         if isinstance(design, Separate)
         else _blocks(design, scores)
     )
-    guesses = _TYPICAL | {name: (value, 0.05) for name, value in static.items()}
+    guesses: dict[str, tuple[Any, Any]] = {**_TYPICAL}
+    guesses |= {name: (value, 0.05) for name, value in static.items()}
     guesses |= {
         name: (previous[name].mean(0), previous[name].std(0) + 1e-9)
         for name in previous.keys() & data.parameters
