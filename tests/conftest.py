@@ -1,4 +1,5 @@
 import os
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,9 @@ settings.register_profile("quick", max_examples=30, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 # Most of the tests' time is XLA's optimiser, so `make test` turns it down. `--all` compiles as users' runs do.
-_LESS_OPTIMISATION = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+_LESS_OPTIMISATION = "--xla_backend_optimization_level=1"
+if metadata.version("jaxlib").startswith("0.10."):  # later ones abort on this flag
+    _LESS_OPTIMISATION += " --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_addoption(parser):
