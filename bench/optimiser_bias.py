@@ -9,7 +9,7 @@ The portfolio of normal scores tests the copula alone. Those of returns test the
 import sys
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 import jaxcop as jc
 
@@ -17,11 +17,8 @@ import jaxcop as jc
 def surprises(fit: jc.Fit, after: jc.Fit, seed: int) -> list[float]:
     """The three portfolios' outcomes on the day that `after` adds, each over its forecast sd."""
     scenarios, today = fit.forecast(seed=seed), np.expm1(after.returns.iloc[-1])
-    order = np.argsort(np.ascontiguousarray(scenarios.paths[:, 0].T))
-    scores = np.empty(order.shape)
-    np.put_along_axis(
-        scores, order, special.ndtri((np.arange(len(order.T)) + 0.5) / len(order.T)), 1
-    )
+    ranks = stats.rankdata(scenarios.paths[:, 0].T, "ordinal", axis=1)
+    scores = special.ndtri((ranks - 0.5) / len(scenarios.paths))
     weights = np.linalg.solve(np.cov(scores), np.ones(len(scores)))
     found = [weights @ special.ndtri(after.uniforms.iloc[-1]) / np.sqrt(weights.sum())]
     for long_only in (True, False):

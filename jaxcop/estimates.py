@@ -54,8 +54,9 @@ def _rows(
 
 def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
     """A model may have no parameter to estimate."""
-    none = _rows("", Axis("", [""]), False, *np.zeros(7)).iloc[:0]
-    return pd.concat(tables or [none], ignore_index=True)
+    if not tables:
+        return _rows("", Axis("", [""]), False, *np.zeros(7)).iloc[:0]
+    return pd.concat(tables, ignore_index=True)
 
 
 def from_draws(

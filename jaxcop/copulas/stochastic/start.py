@@ -15,7 +15,7 @@ from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.loadings import Blocks, Separate
 from jaxcop_samplers.metropolis import new_walk
 
-_TYPICAL = {
+_TYPICAL: dict[str, tuple[Any, Any]] = {
     "phi": (0.96, 0.01),
     "sigma2": (0.012, 0.002),
     "nu": (14, 3),
@@ -133,8 +133,7 @@ def first_states(
         if isinstance(design, Separate)
         else _blocks(design, scores)
     )
-    guesses: dict[str, tuple[Any, Any]] = {**_TYPICAL}
-    guesses |= {name: (value, 0.05) for name, value in static.items()}
+    guesses = _TYPICAL | {name: (value, 0.05) for name, value in static.items()}
     guesses |= {
         name: (previous[name].mean(0), previous[name].std(0) + 1e-9)
         for name in previous.keys() & data.parameters
