@@ -2,9 +2,12 @@
 must leave the prior invariant. Each use also shows that a wrong target fails it."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from blackjax.mcmc import hmc
 
 from jaxcop.diagnostics import convergence
+from jaxcop_samplers import nuts
 
 
 def worst_z(uniforms):
@@ -33,3 +36,21 @@ def check(step, state, length, to_uniforms):
 
     right, wrong = run(length // 1000, 0.0), run(length // 3000, 1.0)
     assert right < 4 < wrong, (right, wrong)
+
+
+def check_nuts(target, fresh, position, scale, length, to_uniforms, step_size=0.4, **settings):
+    """`fresh(key, position, wrong)` gives new data, and the position that then stands for the same unknowns."""
+    first = nuts.initial(position[None], scale, np.array([[len(scale)]]), step_size)
+    first = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), first)
+    sampler = nuts.Nuts(target, **{"max_depth": 3} | settings)
+
+    def step(key, position, wrong):
+        for_data, for_step = jax.random.split(key)
+        data, position = fresh(for_data, position, wrong)
+        value, gradient = jax.value_and_grad(target.log_density)(position, data)
+        white = hmc.HMCState(0 * position, value, gradient * scale)
+        state = first._replace(origin=position, white=white, ready=jnp.array(True))
+        state, record = sampler.step(for_step, state, data, jnp.array(False))
+        return state.position, record.draw | record.latent
+
+    check(step, first.position, length, to_uniforms)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcop.errors import InputError
 
-_STEPS, _LARGEST_COMMUNALITY = 60, 0.95
+_STEPS, _LAST_STEPS, _LARGEST_COMMUNALITY = 60, 400, 0.95
 # The last fifth of the days is held out, and groups average at least three series.
 _HELD_OUT, _LEAST_MEAN_SIZE, _MOST_GROUPS, _FEWEST_DAYS = 0.2, 3, 40, 100
 
@@ -42,26 +42,49 @@ def _regression(loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return covariance @ weighted, covariance
 
 
+def _capped(loadings: np.ndarray) -> np.ndarray:
+    excess = (loadings**2).sum(1, keepdims=True) / _LARGEST_COMMUNALITY
+    return loadings / np.sqrt(np.maximum(excess, 1))
+
+
+def _improve(matrix: np.ndarray, loadings: np.ndarray, group: np.ndarray, steps: int) -> np.ndarray:
+    """EM steps. Every series loads on the market, on its group, and on any columns after the groups'."""
+    rows, extra = np.arange(len(group))[:, None], range(2 + group.max(), loadings.shape[1])
+    used = np.column_stack([0 * group, 1 + group, *(0 * group + column for column in extra)])
+    for _ in range(steps):
+        loadings = _capped(loadings)
+        slopes, covariance = _regression(loadings)
+        cross = matrix @ slopes.T
+        moment = (covariance + slopes @ cross)[used[:, :, None], used[:, None, :]]
+        solved = np.linalg.solve(moment, cross[rows, used, None])[..., 0]
+        solved[:, 1] *= np.bincount(group)[group] > 1
+        loadings[rows, used] = solved
+    return _capped(loadings)
+
+
 def fit(matrix: np.ndarray, group: np.ndarray) -> np.ndarray:
     """The (series, 1 + groups) loadings. A group of one has none of its own."""
-    rows, market = np.arange(len(group)), _leading(matrix)
-    used = np.column_stack([0 * group, 1 + group])
+    market = _leading(matrix)
     loadings, own = np.zeros((len(group), 2 + group.max())), np.bincount(group)[group] > 1
     loadings[:, 0], rest = 0.95 * market, matrix - 0.9 * np.outer(market, market)
     for members in (np.flatnonzero(own & (group == g)) for g in np.unique(group[own])):
         loadings[members, 1 + group[members[0]]] = _leading(rest[np.ix_(members, members)])
-    for _ in range(_STEPS):
-        loadings /= np.sqrt(
-            np.maximum((loadings**2).sum(1, keepdims=True) / _LARGEST_COMMUNALITY, 1)
-        )
-        slopes, covariance = _regression(loadings)
-        cross = matrix @ slopes.T
-        moment = (covariance + slopes @ cross)[used[:, :, None], used[:, None, :]]
-        solved = np.linalg.solve(moment, cross[rows[:, None], used, None])[..., 0]
-        loadings[rows[:, None], used] = solved * np.column_stack([1 + 0 * own, own])
-    return loadings / np.sqrt(
-        np.maximum((loadings**2).sum(1, keepdims=True) / _LARGEST_COMMUNALITY, 1)
-    )
+    return _improve(matrix, loadings, group, _STEPS)
+
+
+def with_extra(
+    matrix: np.ndarray, loadings: np.ndarray, group: np.ndarray, count: int
+) -> np.ndarray:
+    """`fit`'s loadings, refitted with `count` more columns that every series loads on.
+
+    They start from the largest eigenvectors of what is left, one at a time.
+    """
+    for _ in range(count):
+        left = matrix - loadings @ loadings.T
+        values, vectors = np.linalg.eigh(left - np.diag(np.diag(left)))
+        wider = np.column_stack([loadings, vectors[:, -1] * np.sqrt(max(values[-1], 1e-3))])
+        loadings = _improve(matrix, wider, group, _STEPS)
+    return _improve(matrix, loadings, group, _LAST_STEPS)
 
 
 def market_factor(loadings: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcop_kernels import gas_sectors, mixing, noise, student_scores, tabulated
+from jaxcop_kernels import gas_extra, gas_sectors, mixing, noise, student_scores, tabulated
 from jaxcop_kernels.gas_recursion import Recursion
 from jaxcop_kernels.tabulated import SCORE_LIMIT, Curve
 
@@ -26,6 +26,8 @@ class Parameters(NamedTuple):
     gamma: Float[Array, " groups"]
     sectors: Recursion | None = None
     """The coefficients of `gas_sectors` by series, where groups have factors. A state then has f and h stacked."""
+    w: gas_extra.Loadings | None = None
+    """The loadings on any extra factors."""
 
     def recursion(self, group: Array) -> Recursion:
         """The coefficients by series."""
@@ -105,6 +107,9 @@ def observe(
             else sector
         )
         state, rest = state[0], _load(parameters.sectors, state[1], sector[..., group], rest)
+    if (w := parameters.w) is not None:
+        shared = noise.normal(jax.random.fold_in(key, 2), 0, (*factor.shape, len(w)), state.dtype)
+        rest = (shared @ w + rest) / gas_extra.widening(w)
     y = _load(parameters.recursion(group), state, factor[..., None], rest)
     if curve is None:
         return jnp.clip(y, -SCORE_LIMIT, SCORE_LIMIT)

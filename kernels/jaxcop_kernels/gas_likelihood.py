@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxcop_kernels import cells, gas_recursion, gas_sectors
+from jaxcop_kernels import cells, gas_extra, gas_recursion, gas_sectors
 from jaxcop_kernels.gas import Parameters, standardise
 from jaxcop_kernels.tabulated import Table
 
@@ -46,19 +46,22 @@ class Panel(NamedTuple):
     squares: Float[Array, " groups"]
     cells: cells.Cells | None
     blocks: _Days
+    complete: tuple[()] | None
+    """None if a day may have some series and not others. It is no array, so compiled code can branch on it."""
 
 
-def prepare(scores: Array, group: Array, groups: int, table: Table | None) -> Panel:
-    """The panel of (days, series) scores that have NaN where missing."""
+def prepare(
+    scores: Array, group: Array, groups: int, table: Table | None, gaps: bool = True
+) -> Panel:
+    """The panel of (days, series) scores that have NaN where missing: without `gaps`, only on whole days."""
     seen, scores = (~jnp.isnan(scores)).astype(scores.dtype), jnp.nan_to_num(scores)
     member = jax.nn.one_hot(group, groups, dtype=scores.dtype)
     placed = cells.locate(scores, seen, group, member, table.range.terms[0]) if table else None
     count = min(-(-seen.size // _BLOCK_CELLS), len(seen)) if jax.default_backend() == "cpu" else 1
     days = _Days(seen, None, placed.piece, placed.offset) if placed else _Days(seen, scores)
     blocks = jax.tree.map(lambda values: _cut(values, count), days)
-    return Panel(
-        scores, seen, group, member, seen @ member, (scores**2).sum(0) @ member, placed, blocks
-    )
+    sums = seen @ member, (scores**2).sum(0) @ member
+    return Panel(scores, seen, group, member, *sums, placed, blocks, None if gaps else ())
 
 
 def transform(parameters: Parameters, panel: Panel, table: Table | None) -> tuple[Array, Array]:
@@ -91,13 +94,18 @@ def by_group(
     table: Table | None,
     shocks: Array | None = None,
 ) -> Array:
-    """Each group's log copula density, given z (days) and log zeta (days, groups). For `shocks` see `gas_sectors`."""
+    """Each group's log copula density, given z (days) and log zeta (days, groups). For `shocks` see `gas_sectors`.
+
+    Extra factors belong to no group, so with them only the sum has a meaning.
+    """
     (value, e), second = _market(parameters, factor, log_mixing, panel, table), parameters.sectors
-    return value + (
-        0
-        if second is None
-        else gas_sectors.gain(second, second.f_c, e, shocks, panel.seen, panel.member)[0]
-    )
+    if second is None:
+        return value
+    if parameters.w is not None:
+        gaps = panel.complete is None
+        gain = gas_extra.gain(second.f_c, parameters.w, e, panel.seen, panel.member, gaps)
+        return value + gain / len(value)
+    return value + gas_sectors.gain(second, second.f_c, e, shocks, panel.seen, panel.member)[0]
 
 
 def sector_factors(
@@ -126,24 +134,25 @@ def total(
     return by_group(parameters, factor, log_mixing, panel, table, shocks).sum()
 
 
-def _second_level(
-    second: Any, start: Array, after: Array, state: Array, y: Array, days: _Days, member: Array
+def _sectors_slopes(
+    second: Any, start: Array, after: Array, e: Array, days: _Days, member: Array
 ) -> Any:
-    """A block's gain from the groups' factors, and its derivatives: in their own arguments, and in f, y and z."""
-    (c, s), z = gas_sectors.hyperbolic(state), days.factor[:, None]
-    (value, _), pull = jax.vjp(
-        partial(gas_sectors.gain, seen=days.seen, member=member),
-        second,
-        start,
-        y * c - z * s,
-        days.shocks,
-    )
+    """A block's gain from the groups' factors, and its derivatives: in their own arguments, and in e."""
+    gain = partial(gas_sectors.gain, seen=days.seen, member=member)
+    (value, _), pull = jax.vjp(gain, second, start, e, days.shocks)
     in_second, in_start, in_e, in_shocks = pull((jnp.ones_like(value), after))
-    return (
-        (value, in_second, in_shocks),
-        in_start,
-        (in_e * (y * s - z * c) / 2, in_e * c, -(in_e * s).sum(1)),
-    )
+    return (value, in_second, in_shocks), in_start, in_e
+
+
+def _extra_slopes(parameters: Any, e: Array, panel: Panel) -> Any:
+    """The gain from all the constant loadings, and its derivatives in h, w and the blocks of e."""
+    seen = panel.blocks.seen.reshape(-1, e.shape[-1])
+
+    def gain(h: Array, w: Array, e: Array) -> Array:
+        gaps = panel.complete is None
+        return gas_extra.gain(h, w, e.reshape(seen.shape), seen, panel.member, gaps)
+
+    return jax.value_and_grad(gain, (0, 1, 2))(parameters.sectors.f_c, parameters.w, e)
 
 
 def _value_and_gradient(
@@ -154,7 +163,8 @@ def _value_and_gradient(
     table: Table | None,
     shocks: Array | None = None,
 ) -> tuple[Array, tuple[Any, ...]]:
-    second: Any = parameters.sectors
+    # Extra factors' gain is taken over all days at once, and includes the groups' factors'.
+    second: Any = parameters.sectors if parameters.w is None else None
     group, member, gamma, placed = panel.group, panel.member, parameters.gamma, panel.cells
     recursion, value = parameters.recursion(group), panel.squares.sum() / 2
     count, partials = len(panel.blocks.seen), []
@@ -174,20 +184,22 @@ def _value_and_gradient(
             x = cells.interpolate(pieces.cubics, days.piece, days.offset)
             y = x * days.inverse_root[:, group] - (gamma / days.inverse_root)[:, group]
         state, path = recursion.run(state, days.scores if y is None else y, days.factor, days.seen)
+        e = gas_sectors.residual(path, days.scores if y is None else y, days.factor[:, None])
         if shocks is not None:
-            e = gas_sectors.residual(path, days.scores if y is None else y, days.factor[:, None])
             own = gas_sectors.gain(second, own, e, days.shocks, days.seen, member)[1]
-        return (state, own), (path, y, states[1])
+        return (state, own), ((path, y, states[1]), None if parameters.w is None else e)
 
     def backward(after: tuple[Array, Any], block: Any) -> tuple[tuple[Array, Any], Any]:
-        days, path, y, own = block
+        days, path, y, own, in_e = block
         y, sectors, in_own = days.scores if y is None else y, None, None
-        if second is None:
-            found = recursion.adjoint(after[0], path, y, days.factor, days.seen)
-        else:
-            sectors, in_own, more = _second_level(second, own, after[1], path, y, days, member)
-            found = recursion.adjoint(after[0], path, y, days.factor, days.seen, direct=more[0])
-            found = found._replace(y=found.y + more[1], factor=found.factor + more[2])
+        (c, s), z = gas_sectors.hyperbolic(path), days.factor[:, None]
+        if second is not None:
+            e = y * c - z * s
+            sectors, in_own, in_e = _sectors_slopes(second, own, after[1], e, days, member)
+        direct = 0.0 if in_e is None else in_e * (y * s - z * c) / 2
+        found = recursion.adjoint(after[0], path, y, days.factor, days.seen, direct=direct)
+        if in_e is not None:
+            found = found._replace(y=found.y + in_e * c, factor=found.factor - (in_e * s).sum(1))
         by_series = [gas_recursion.log_density(path, y, days.factor, days.seen), *found.recursion]
         by_day = [found.factor]
         if partials:
@@ -200,9 +212,13 @@ def _value_and_gradient(
         return (found.start, in_own), (by_series, by_day, sectors)
 
     first = parameters.f_c, second and second.f_c
-    paths = lax.scan(forward, first, blocks)[1]
+    paths, e = lax.scan(forward, first, blocks)[1]
+    in_second = in_shocks = in_w = in_e = None
+    if e is not None:
+        gain, (in_h, in_w, in_e) = _extra_slopes(parameters, e, panel)
+        value, in_second = value + gain, gas_recursion.Recursion(in_h, 0 * in_h, 0 * in_h)
     (start, in_own), (by_series, by_day, sectors) = lax.scan(
-        backward, jax.tree.map(jnp.zeros_like, first), (blocks, *paths), reverse=True
+        backward, jax.tree.map(jnp.zeros_like, first), (blocks, *paths, in_e), reverse=True
     )
     density, f_c, *rest = (part.sum(0) for part in by_series)
     a, b, *shapes = (part @ member for part in rest)
@@ -214,7 +230,6 @@ def _value_and_gradient(
     if sums:
         in_shapes[1] -= sums[0].sum(0)
         in_mixing = -gamma * sums[0] - (sums[1] + panel.count_) / 2
-    in_second = in_shocks = None
     if second is not None:
         value, in_second = (
             value + sectors[0].sum(),
@@ -224,7 +239,7 @@ def _value_and_gradient(
         in_shocks = (
             None if shocks is None else sectors[2].reshape(-1, shocks.shape[1])[: len(shocks)]
         )
-    slopes = Parameters(start + f_c, a, b, in_shapes[0], in_shapes[1], in_second)
+    slopes = Parameters(start + f_c, a, b, in_shapes[0], in_shapes[1], in_second, in_w)
     return value + density.sum(), (slopes, in_factor, in_mixing, None, None, in_shocks)
 
 

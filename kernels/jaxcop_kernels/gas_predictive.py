@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxcop_kernels import gas, gas_sectors, tabulated
+from jaxcop_kernels import gas, gas_extra_predictive, gas_sectors, tabulated
 from jaxcop_kernels.gig import Gig
 from jaxcop_kernels.mixing_posterior import MixingPosterior, sinh_grid
 
@@ -113,9 +113,8 @@ def integrate(
     start = ((total.csx - shape[1] * total.cs) / typical).sum() / precision
     at, terms = (rows[-1] for rows in lax.scan(refine, (start, jnp.ones_like(start)), length=3)[1])
     factor = at[jax.random.categorical(for_factor, terms)]
-    choices, odds = mixing_posterior(total, factor, *shape).quadrature()
-    chosen = jax.random.categorical(for_mixing, odds, axis=0)
-    return log_scale + logsumexp(terms), factor, jnp.take_along_axis(choices, chosen[None], 0)[0]
+    log_mixing = mixing_posterior(total, factor, *shape).sample(for_mixing)
+    return log_scale + logsumexp(terms), factor, log_mixing
 
 
 def filter_day(
@@ -135,7 +134,12 @@ def filter_day(
         x, margins = tabulated.quantile(curve, scores), margins + tabulated.log_slope(curve, scores)
     second = parameters.sectors
     state, own = (state, None) if second is None else state
-    log_density, factor, log_mixing = integrate(key, x, state, seen, member, shape, own)
+    given = key, x, state, seen, member, shape
+    log_density, factor, log_mixing = (
+        integrate(*given, own)
+        if parameters.w is None or own is None
+        else gas_extra_predictive.integrate(*given, own, parameters.w)
+    )
     y = x if curve is None else gas.standardise(x, parameters.gamma, log_mixing, group)
     moved, latent = (
         parameters.recursion(group).step(state, y, factor, seen),

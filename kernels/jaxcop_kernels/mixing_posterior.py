@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -82,3 +83,8 @@ class MixingPosterior(NamedTuple):
         )
         at = w + sd * nodes
         return at, self.log_density(at) + log_weights + jnp.log(sd)
+
+    def sample(self, key: Array) -> Array:
+        """A node of `quadrature`, drawn by its term."""
+        nodes, terms = self.quadrature()
+        return jnp.take_along_axis(nodes, jax.random.categorical(key, terms, axis=0)[None], 0)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcop import estimates, tables
 from jaxcop.bounded import Bounded
 from jaxcop.copulas.base import days_seen, information_criteria
-from jaxcop.copulas.gas import gibbs, start
+from jaxcop.copulas.gas import extra, gibbs, start
 from jaxcop.copulas.gas.fitted import GasFit
 from jaxcop.copulas.gas.posterior import Data, Posterior, mixing_scale, slices, stretch
 from jaxcop.copulas.gas.spec import GasFactor
@@ -32,7 +32,7 @@ _MARGINAL = 1.3
 _CLOSE_RIVAL = 3.0
 # Chains start this many guessed standard deviations apart, so that R-hat has something to detect.
 _DISPERSION = 1.0
-_prepare = jit(gas_likelihood.prepare, static_argnums=2)
+_prepare = jit(gas_likelihood.prepare, static_argnums=(2, 4))
 
 
 def _identify_sign(f_c: Bounded, by_entry: np.ndarray, among: Any = True) -> tuple[Bounded, int]:
@@ -207,7 +207,7 @@ def estimate(
     structure = Structure(spec, names)
     table = None if spec.family == "gaussian" else tables.table(spec.family)
     loading, factor, variance, *second = (
-        start.static_sectors(scores, structure.group)
+        start.static_sectors(scores, structure.group, spec.extra_factors)
         if structure.sectors
         else start.static_gaussian(scores)
     )
@@ -215,7 +215,8 @@ def estimate(
     parameters["f_c"], sign = _identify_sign(
         parameters["f_c"], np.bincount(structure.owner, loading)
     )
-    panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table))
+    gaps = not spec.extra_factors or bool((np.isnan(scores).any(1) > np.isnan(scores).all(1)).any())
+    panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table, gaps))
     static = {"f_c": start.state_of(sign * loading, structure.owner), "factor": sign * factor}
     if structure.sectors:
         own = start.state_of(second[0], structure.sectors.owner)
@@ -225,6 +226,8 @@ def estimate(
     data = Data(
         panel, table, parameters, structure.owner, structure.home, sectors=structure.sectors
     )
+    if spec.extra_factors:
+        data, static["w"] = data._replace(anchors=extra.anchors(second[1])), second[1].ravel()
     guess = start.guess(data, static, variance, job.rng("start"), job.previous.get("copula", {}))
     with job.timed("copula_sampling"):
         chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(

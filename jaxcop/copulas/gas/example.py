@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcop.copulas.gas import extra
 from jaxcop.copulas.gas.fitted import GasFit
 from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.copulas.gas.structure import Structure
@@ -20,6 +21,7 @@ _TYPICAL = {
     "h_c": (1.5, 0.9),
     "a_sector": (0.05, 0.05),
     "b_sector": (0.97, 0.97),
+    "w": (0, 0),
 }
 
 
@@ -28,6 +30,8 @@ def example(
 ) -> tuple[GasFit, pd.DataFrame]:
     """A fit with one draw and no history. Fixed parameters keep their values."""
     structure = Structure(spec, names)
+    if spec.extra_factors:
+        given = {"copula.w": extra.typical(spec.extra_factors, len(names)).ravel(), **given}
     values = spec.typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
     fit = GasFit.before_data(
         structure, names, {name: value[None] for name, value in values.items()}

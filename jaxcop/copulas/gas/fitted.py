@@ -67,6 +67,8 @@ class GasFit(FactorFit[GasFactor]):
         parameters: Any = expand(values, structure.owner, structure.groups, structure.sectors)
         arrays, draws = dict(zip(_MARKET, parameters, strict=False)), len(parameters.f_c)
         arrays |= dict(zip(SECTOR_NAMES, parameters.sectors or (), strict=False))
+        if parameters.w is not None:
+            arrays["w"] = parameters.w
         if structure.spec.sector_dynamic:
             arrays["sector"] = np.zeros((draws, 0, structure.groups), np.float32)
         arrays |= {
@@ -90,7 +92,7 @@ class GasFit(FactorFit[GasFactor]):
         parameters, family = gas.Parameters(*(at[name] for name in _MARKET)), self.spec.family
         if self.spec.sector_factors:
             parameters = parameters._replace(
-                sectors=Recursion(*(at[name] for name in SECTOR_NAMES))
+                sectors=Recursion(*(at[name] for name in SECTOR_NAMES)), w=at.get("w")
             )
         if family == "gaussian":
             return parameters, None
@@ -130,7 +132,8 @@ class GasFit(FactorFit[GasFactor]):
         """The same estimates before the first day, thinned to at most `draws` draws."""
         kept = evenly(self.draws, draws)
         arrays = {
-            name: self.arrays[name][kept] for name in self.arrays.keys() & {*_MARKET, *SECTOR_NAMES}
+            name: self.arrays[name][kept]
+            for name in self.arrays.keys() & {*_MARKET, *SECTOR_NAMES, "w"}
         }
         arrays |= {name: self.arrays[name][kept, :0] for name in self.arrays.keys() & _LATENT}
         state = np.asarray(self._model[0].first_state())[kept]
@@ -180,21 +183,27 @@ class GasFit(FactorFit[GasFactor]):
                 one, range(self.draws)[first : first + _DRAWS_AT_ONCE]
             )
 
-    def _loadings(self, states: np.ndarray) -> np.ndarray:
-        """The correlations with the market factor and with each series' own group's, along a new first axis."""
+    def _loadings(self, states: np.ndarray, draw: int, series: np.ndarray) -> np.ndarray:
+        """The correlations with the market factor, each series' own group's and any extra ones, along a new first axis."""
         if not self.spec.sector_factors:
             return np.tanh(states[None] / 2)
         market, own = np.moveaxis(np.tanh(states / 2), -2, 0)
-        return np.stack([market, np.sqrt(1 - market**2) * own])
+        w = self.arrays["w"][draw][:, series] if "w" in self.arrays else np.zeros((0, len(series)))
+        left = np.sqrt((1 - market**2) / (1 + (w**2).sum(0)))
+        return np.stack([market, *(left * row for row in (own, *w))])
 
     def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
-        """Each draw's (1 or 2, days, series) correlations with the factors."""
-        return (self._loadings(states[:-1]) for states in self.replay(series))
+        """Each draw's (factors, days, series) correlations with the factors."""
+        return (
+            self._loadings(states[:-1], draw, series)
+            for draw, states in enumerate(self.replay(series))
+        )
 
     def sharing(self, series: np.ndarray) -> list[np.ndarray]:
         """The second factor is a group's own."""
         group = self.arrays["group"][series]
-        return [np.ones((len(series), 1)), 1.0 * (group[:, None] == np.unique(group))]
+        shared, own = [np.ones((len(series), 1))], 1.0 * (group[:, None] == np.unique(group))
+        return [*shared, own, *shared * self.spec.extra_factors]
 
     def _market_weights(self, loadings: np.ndarray) -> np.ndarray:
         return np.eye(len(loadings))[0] * np.copysign(1, loadings[0].sum())
@@ -202,11 +211,9 @@ class GasFit(FactorFit[GasFactor]):
     def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Any, Tails | None]:
         """The loadings are known."""
         (parameters, curve), group = self._draw(draw), self.arrays["group"]
-        rows = zip(
-            self._loadings(self.arrays["state"][draw]),
-            self.sharing(np.arange(len(group))),
-            strict=False,
-        )
+        series = np.arange(len(group))
+        loadings = self._loadings(self.arrays["state"][draw], draw, series)
+        rows = zip(loadings, self.sharing(series), strict=False)
         return np.concatenate([row * member.T for row, member in rows]), curve and Tails(
             _law(parameters.nu), curve.take(group)
         )

@@ -25,6 +25,7 @@ _ORDER = (
     "b_sector",
     "a_sector",
     "h_c",
+    "w",
 )  # each one's stretch depends on those before it
 
 
@@ -41,6 +42,8 @@ class Data(NamedTuple):
     centre: Any = 0.0
     """A guess at the unconstrained free entries of f_c."""
     sectors: Sectors | None = None
+    anchors: Any = None
+    """The part of the prior of `w` that settles its rotation: see `extra.anchors`."""
 
     def expand(self, values: dict[str, Any]) -> gas.Parameters:
         """The kernels' parameters."""
@@ -110,6 +113,8 @@ class Posterior:
                 centre + amount * position[where[name]]
             )
             log_prior += terms.sum() + jnp.log(amount).sum()
+        if data.anchors is not None:
+            log_prior -= ((data.anchors @ values["w"]) ** 2).sum() / 2
         log_mixing = jnp.zeros_like(data.panel.count_)
         if data.table is not None:
             scale = mixing_scale(values["nu"])

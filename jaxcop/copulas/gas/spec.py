@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
 from jaxcop.component import Arrays
 from jaxcop.copulas.base import Copula
@@ -31,6 +32,7 @@ class GasFactor(Copula):
 
     `sector_factors` gives each group a latent factor too, on which what the market leaves loads by
     tanh(h / 2). That state is the constant `h_c` or, with `sector_dynamic`, moves by `a_sector` and `b_sector`.
+    `extra_factors` adds that many more, with constant loadings `w`, for dependence across the groups.
     """
 
     model = "gas"
@@ -41,6 +43,7 @@ class GasFactor(Copula):
     block_equal: bool = False
     sector_factors: bool = False
     sector_dynamic: bool = False
+    extra_factors: int = Field(default=0, ge=0, le=12)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -48,13 +51,14 @@ class GasFactor(Copula):
         sectors = ("h_c", "a_sector", "b_sector")[
             : self.sector_factors * (1 + 2 * self.sector_dynamic)
         ]
-        return (*(("a", "b") if self.dynamic else ()), *_SHAPES[self.family], "f_c", *sectors)
+        moving, extra = ("a", "b") * self.dynamic, ("w",) * (self.extra_factors > 0)
+        return (*moving, *_SHAPES[self.family], "f_c", *sectors, *extra)
 
     @property
     def remedy(self) -> str:
         """More factors, or better groups."""
         if self.sector_factors:
-            return "Finer groups (data.groups=auto) or copula.model=dcc may help."
+            return "More copula.extra_factors, finer groups (data.groups=auto) or copula.model=dcc may help."
         return "Set copula.sector_factors=true" + (
             "." if self.groups else ", with data.groups (a file, or auto)."
         )

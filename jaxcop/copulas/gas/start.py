@@ -18,6 +18,7 @@ from jax.scipy.special import logsumexp
 from scipy.special import logit
 
 from jaxcop.copulas import bifactor
+from jaxcop.copulas.gas import extra
 from jaxcop.copulas.gas.posterior import Data
 from jaxcop_kernels import gas_likelihood, gas_predictive
 from jaxcop_kernels.compilation import tuned_jit
@@ -164,7 +165,7 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Valu
     log_mixing = mean + static.sd.get("log_mixing", 0) * rng.standard_normal(mean.shape)
     others = {
         name: static.value[name]
-        for name in data.parameters.keys() - {"a", "b", "a_sector", "b_sector"}
+        for name in data.parameters.keys() - {"a", "b", "a_sector", "b_sector", "w"}
     }
     tried, heights = [], []
     for persistence, variability in itertools.product(_PERSISTENCE_GRID, _VARIABILITY_GRID):
@@ -191,15 +192,18 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Valu
     return best, np.where(twin, modes, np.nan)
 
 
-def static_sectors(scores: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Like `static_gaussian`, and then the loadings of what the market leaves on the groups' factors."""
-    found = bifactor.fit(bifactor.correlation(scores), group)
+def static_sectors(scores: np.ndarray, group: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Like `static_gaussian`; then the loadings lambda on the groups' factors, and `w` on `count` extra ones."""
+    matrix = bifactor.correlation(scores)
+    found, shared = bifactor.fit(matrix, group), np.r_[0, 2 + group.max() + np.arange(count)]
+    if count:
+        found = bifactor.with_extra(matrix, found, group, count)
+    left = np.sqrt(1 - (found[:, shared] ** 2).sum(1))
+    # Turn the shared factors so that the first is the market, and the rest's `w` sum to 0.
+    found[:, shared] @= np.linalg.qr((1 / left @ found[:, shared])[:, None], "complete")[0]
     found *= np.copysign(1, found.sum(0))
-    return (
-        found[:, 0],
-        *bifactor.market_factor(found, scores),
-        found[:, 1:].sum(1) / np.sqrt(1 - found[:, 0] ** 2),
-    )
+    own, w = found[:, 1 : 2 + group.max()].sum(1) / left, found[:, shared[1:]].T / left
+    return found[:, 0], *bifactor.market_factor(found, scores), own, extra.upright(w)
 
 
 def state_of(loading: np.ndarray, owner: np.ndarray) -> np.ndarray:
@@ -222,13 +226,15 @@ def guess(
     static = static | {
         name: parameters[name].inside(static[name]) for name in static.keys() - {"factor"}
     }
+    # The searches below go group by group, so they leave the extra factors out.
+    w = {"w": static.pop("w")} if "w" in static else {}
     found = Guess(static | {"log_mixing": 0 * count}, {}, np.full(count.shape[1], np.inf))
     sd, cells, days = {"factor": np.sqrt(variance)}, count.sum(0), len(count)
     if data.table is not None:
         found = _shapes(data, static, previous)
         nu = found.value["nu"]
         sd |= {"nu": 3 * nu / np.sqrt(days), "gamma": np.sqrt(nu / days) / 4}
-    value, memory, modes = found.value, np.zeros(len(static["f_c"])), None
+    value, memory, modes = found.value | w, np.zeros(len(static["f_c"])), None
     if "a" in parameters:
         if "persistences" in previous:  # the same jumps, too, so that nothing is compiled again
             best, modes = (
@@ -246,6 +252,8 @@ def guess(
     sd["f_c"] = 1.8 * (1 + np.abs(memory) / 4) / np.sqrt(np.bincount(owner, seen))
     if data.sectors is not None:
         sd["h_c"] = 2.5 / np.sqrt(np.bincount(data.sectors.owner + 1, seen)[1:] + 1)
+    if w:
+        sd["w"] = np.resize(1.2 / np.sqrt(seen + 10), len(w["w"]))
     if "a_sector" in parameters:
         for name, (typical, spread) in {
             "a_sector": (0.02, 0.005),

@@ -22,7 +22,9 @@ _PRIORS = {
     "f_c": "Uniform(-5, 5)",
 }
 _PRIORS |= {"h_c": "Normal(0, 1.5)", "a_sector": _PRIORS["a"], "b_sector": _PRIORS["b"]}
+_PRIORS |= {"w": "Normal(0, 0.3)"}
 SECTOR_NAMES = ("h_c", "a_sector", "b_sector")
+_SERIES_AN_EXTRA_FACTOR = 4
 _NU_PRIORS = {"t": "2 + Gamma(2, rate=0.4)", "skew-t": "4 + Gamma(2, rate=0.4)"}
 
 
@@ -42,6 +44,8 @@ def expand(
     found = gas.Parameters(f_c, *(values.get(name, zero) for name in ("a", "b", "nu", "gamma")))
     if sectors is None:
         return found
+    if "w" in values:
+        found = found._replace(w=values["w"].reshape(*f_c.shape[:-1], -1, f_c.shape[-1]))
     entries = zip(SECTOR_NAMES, (sectors.owner, sectors.group, sectors.group), strict=True)
     return found._replace(
         sectors=Recursion(*(values.get(name, f_c * 0)[..., at] * (at >= 0) for name, at in entries))
@@ -67,6 +71,26 @@ class Structure:
         self.sectors = (
             self._sectors(np.array(names), np.array(labels)) if spec.sector_factors else None
         )
+        if spec.extra_factors:
+            self.axes["w"] = self._extra(names)
+
+    def _extra(self, names: Sequence[str]) -> Axis:
+        """The labels of `w`. The market is factor 1 and the groups' are factor 2."""
+        spec, most = self.spec, len(names) // _SERIES_AN_EXTRA_FACTOR
+        if not spec.sector_factors or spec.sector_dynamic:
+            raise InputError(
+                "copula.extra_factors needs copula.sector_factors=true and copula.sector_dynamic=false."
+            )
+        if spec.extra_factors > most:
+            raise InputError(
+                f"copula.extra_factors needs {_SERIES_AN_EXTRA_FACTOR} series a factor, so {len(names)} series allow {most}."
+            )
+        if "w" in spec.fixed:
+            raise InputError(
+                "copula.fixed.w cannot be set, since the fit chooses the extra factors' rotation."
+            )
+        factors = range(3, 3 + spec.extra_factors)
+        return Axis("loading", [f"{name}: factor {k}" for k in factors for name in names])
 
     def _sectors(self, names: np.ndarray, labels: np.ndarray) -> Sectors:
         """A group of one has no factor. In a group of two only the loadings' product is known, so they are equal."""
@@ -99,7 +123,7 @@ class Structure:
         """The values that the model can be evaluated at."""
         if name in ("nu", "gamma"):
             return families.limits(self.spec.family, name)
-        return (-STATE_LIMIT, STATE_LIMIT) if name in ("f_c", "h_c") else (-1.0, 1.0)
+        return (-STATE_LIMIT, STATE_LIMIT) if name in ("f_c", "h_c", "w") else (-1.0, 1.0)
 
     def parameters(self) -> dict[str, Bounded]:
         """Every parameter's prior, limits and fixed values."""

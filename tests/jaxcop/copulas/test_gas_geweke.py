@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from blackjax.mcmc import hmc
 from scipy import special, stats
 
 import jaxcop as jc
@@ -11,7 +10,6 @@ from jaxcop.copulas.gas import gibbs
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop_kernels import gas, gas_likelihood, tabulated
-from jaxcop_samplers import nuts
 from tests import geweke
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -64,32 +62,15 @@ def test_nuts():
     where = slices(data)
     position, scale = np.zeros(where["mixing"].stop), np.full(where["mixing"].stop, 0.7)
     position[where["nu"]], scale[where["gamma"]] = -7.6, 0.01
-    first = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf[0]),
-        nuts.initial(position[None], scale, np.array([[len(scale)]]), 0.35),
-    )
 
-    def step(key, position, wrong):
+    def fresh(key, position, wrong):
         values, latent = target.describe(position, data)
-        fresh = new_data(
-            key,
-            data,
-            values,
-            *(latent[name].astype(float) for name in ("factor", "log_mixing")),
-            wrong,
-        )
-        value, gradient = jax.value_and_grad(target.log_density)(position, fresh)
-        state = first._replace(
-            origin=position,
-            white=hmc.HMCState(0 * position, value, gradient * scale),
-            ready=jnp.array(True),
-        )
-        state, record = nuts.Nuts(target, stages=2, max_depth=2).step(
-            jax.random.fold_in(key, 1), state, fresh, jnp.array(False)
-        )
-        return state.position, record.draw | record.latent
+        paths = (latent[name].astype(float) for name in ("factor", "log_mixing"))
+        return new_data(key, data, values, *paths, wrong), position
 
-    geweke.check(step, first.position, 9000, to_uniforms)
+    geweke.check_nuts(
+        target, fresh, position, scale, 9000, to_uniforms, 0.35, stages=2, max_depth=2
+    )
 
 
 def first_gibbs_state(data):

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from blackjax.mcmc import hmc
 from scipy import special, stats
 
 import jaxcop as jc
@@ -16,7 +15,6 @@ from jaxcop.copulas.gas.structure import Structure
 from jaxcop_kernels import gas, gas_likelihood, gas_predictive, tabulated
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gas_recursion import Recursion
-from jaxcop_samplers import nuts
 from tests import geweke
 
 
@@ -136,14 +134,10 @@ def test_nuts_passes_gewekes_test(dynamic, x64):
     )
     where = slices(data)
     scale = np.full(where["mixing"].stop, 0.8)
-    first = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf[0]),
-        nuts.initial(0 * scale[None], scale, np.array([[len(scale)]]), 0.4),
-    )
 
-    def step(key, position, wrong):
+    def new_data(key, position, wrong):
         keys, values, factor = (
-            jax.random.split(key, 3),
+            jax.random.split(key),
             target.describe(position, data)[0],
             position[where["factor"]],
         )
@@ -176,14 +170,7 @@ def test_nuts_passes_gewekes_test(dynamic, x64):
             position = position.at[where["shocks"]].set(
                 ((sector[:, 0] - at[0]) / (at[1] - at[0])).ravel()
             )
-        value, gradient = jax.value_and_grad(target.log_density)(position, fresh)
-        state = first._replace(
-            origin=position,
-            white=hmc.HMCState(0 * position, value, gradient * scale),
-            ready=jnp.array(True),
-        )
-        state, record = nuts.Nuts(target, max_depth=3).step(keys[2], state, fresh, jnp.array(False))
-        return state.position, record.draw | record.latent
+        return fresh, position
 
     def to_uniforms(draws):
         shifted = {"a": 0.5, "b": 0, "a_sector": 0.5, "b_sector": 0}
@@ -195,7 +182,7 @@ def test_nuts_passes_gewekes_test(dynamic, x64):
             *(special.ndtr(draws[name]) for name in ("factor", "sector") if name in draws),
         ]
 
-    geweke.check(step, first.position, 12_000, to_uniforms)
+    geweke.check_nuts(target, new_data, 0 * scale, scale, 12_000, to_uniforms)
 
 
 GROUPS = dict(zip("ABCDEFGHIJKL", "xxxxxyyyyzzw", strict=True))

@@ -1,0 +1,206 @@
+"""The GAS copula with extra factors, against dense normal densities: likelihood, prediction, sampler and recovery."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import jaxcop as jc
+from jaxcop import tables
+from jaxcop.copulas import GasFactor, StaticFactor
+from jaxcop.copulas.gas import extra
+from jaxcop.copulas.gas.posterior import Data, Posterior, slices
+from jaxcop.copulas.gas.structure import Structure
+from jaxcop_kernels import gas, gas_extra, gas_extra_predictive, gas_likelihood
+from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.gas_recursion import Recursion
+from tests import geweke
+
+
+def correlation_matrix(f, h, w, group):
+    own = np.tanh(h / 2)
+    within = np.where(np.eye(len(f)), 1, (group[:, None] == group) * np.outer(own, own))
+    left = 1 / (np.cosh(f / 2) * np.sqrt(1 + (w**2).sum(0)))
+    return np.outer(np.tanh(f / 2), np.tanh(f / 2)) + np.outer(left, left) * (w.T @ w + within)
+
+
+def loadings(rng, series, factors=3):
+    f, h = rng.uniform(0.5, 2, series), rng.uniform(-0.5, 1.5, series)
+    return f, h, 0.3 * rng.normal(size=(factors, series)), np.arange(series) % 2
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_gain_against_scipy(gaps, x64):
+    rng = np.random.default_rng(0)
+    (f, h, w, group), e, seen = loadings(rng, 9), rng.normal(size=(6, 9)), np.ones((6, 9), bool)
+    seen[0], seen[2:4, 1::2], seen[4, :3] = False, not gaps, not gaps
+    matrix = correlation_matrix(0 * f, h, w, group)
+    expected = sum(
+        stats.multivariate_normal(cov=matrix[np.ix_(there, there)]).logpdf(day[there])
+        - stats.norm.logpdf(day[there]).sum()
+        for day, there in zip(e[1:], seen[1:], strict=True)
+    )
+    gain = jit(gas_extra.gain, static_argnums=5)(h, w, e, 1.0 * seen, np.eye(2)[group], gaps)
+    assert gain == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("series", "shock"), [(8, 0.0), (120, -4.0)])
+def test_the_predictive_density_against_brute_force(series, shock, x64):
+    """Two groups' skew-t: the mixing variables by a dense grid, and every normal in closed form."""
+    rng, nu, gamma = np.random.default_rng(0), np.array([5.0, 9.0]), np.array([-0.3, 0.1])
+    f, h, w, group = loadings(rng, series)
+    x, seen = 0.8 * rng.normal(size=series) + 0.6 * shock + w[0], np.arange(series) != 3
+    normal = stats.multivariate_normal(cov=correlation_matrix(f, h, w, group)[np.ix_(seen, seen)])
+
+    def day(key, shape):
+        return gas_extra_predictive.integrate(key, x, f, 1.0 * seen, np.eye(2)[group], shape, h, w)
+
+    keys, constant = jax.random.split(jax.random.key(0), 400), seen.sum() * np.log(2 * np.pi) / 2
+    assert jit(day)(keys[0], None)[0] - constant == pytest.approx(normal.logpdf(x[seen]))
+    grid = np.stack(np.meshgrid(*[np.linspace(-4, 5, 226)] * 2), -1).reshape(-1, 2)
+    root = np.exp(grid[:, group[seen]] / 2)
+    terms = normal.logpdf(x[seen] / root - gamma[group[seen]] * root) - np.log(root).sum(1)
+    terms += (stats.invgamma.logpdf(np.exp(grid), nu / 2, scale=nu / 2) + grid + np.log(0.04)).sum(
+        1
+    )
+    values, _, log_mixing = jit(jax.vmap(day, (0, None)))(keys, (nu, gamma))
+    errors = np.asarray(values) - constant - special.logsumexp(terms)
+    assert abs(np.log(np.exp(errors).mean())) < 0.005 and errors.std() < 0.05
+    gap = log_mixing.mean(0) - special.softmax(terms) @ grid
+    assert (abs(gap) < 4 * log_mixing.std(0) / np.sqrt(len(keys))).all()
+
+
+def test_the_written_gradient_over_several_blocks(x64):
+    rng, table, by_group = np.random.default_rng(1), tables.table("t"), np.ones(2)
+    (f, h, w, group), scores = loadings(rng, 100), rng.normal(size=(301, 100))
+    scores[:40, 1] = np.nan
+    panel = jit(gas_likelihood.prepare, static_argnums=2)(scores, group, 2, table)
+
+    def of(function):
+        def value(f, a, b, nu, h, w, *latent):
+            parameters = gas.Parameters(f, a, b, nu, 0 * nu, Recursion(h, 0 * h, 0 * h), w)
+            return function(parameters, *latent, panel, table).sum()
+
+        return value
+
+    point = [f, 0.05 * by_group, 0.9 * by_group, 8 * by_group, h, w]
+    point += [rng.normal(size=301), 0.2 * rng.normal(size=(301, 2))]
+    value, slopes = jit(jax.value_and_grad(of(gas_likelihood.total), range(8)))(*point)
+    plain = jit(of(gas_likelihood.by_group))
+    assert value == pytest.approx(float(plain(*point)))
+    for i, slope in enumerate(slopes):
+        away = 1e-6 * rng.normal(size=slope.shape)
+        ends = [plain(*point[:i], point[i] + step, *point[i + 1 :]) for step in (away, -away)]
+        assert float(ends[0] - ends[1]) / 2 == pytest.approx((slope * away).sum(), rel=1e-4)
+
+
+def test_nuts_passes_gewekes_test(x64):
+    days, priors = 4, {"f_c": "Uniform(-2, 2)", "h_c": "Uniform(-2, 2)", "w": "Normal(0, 0.8)"}
+    spec = StaticFactor(
+        family="gaussian",
+        groups=list("xxxxyyyz"),
+        sector_factors=True,
+        extra_factors=2,
+        priors=priors,
+    )
+    structure, anchors = Structure(spec, list("ABCDEFGH")), extra.anchors(extra.typical(2, 8)) / 20
+    group, target = jnp.array(structure.group), Posterior()
+    panel = gas_likelihood.prepare(jnp.zeros((days, 8)), group, 3, None)
+    data = Data(panel, None, structure.parameters(), structure.owner, structure.home)
+    data = data._replace(sectors=structure.sectors, anchors=anchors)
+    where = slices(data)
+    scale = np.ones(where["mixing"].stop)
+    scale[where["w"]] = 0.15
+
+    def fresh(key, position, wrong):
+        parameters, factor = (
+            data.expand(target.describe(position, data)[0]),
+            position[where["factor"]],
+        )
+        parameters = parameters._replace(w=parameters.w * (1 + wrong))
+        scores = gas.observe(
+            key,
+            parameters,
+            None,
+            parameters.first_state(),
+            group,
+            factor[:, None],
+            jnp.zeros((days, 1, 3)),
+        )[:, 0]
+        return data._replace(
+            panel=gas_likelihood.prepare(scores.at[-1, 0].set(jnp.nan), group, 3, None)
+        ), position
+
+    def to_uniforms(draws):
+        precision = np.eye(16) / 0.8**2 + anchors.T @ anchors
+        normals = draws["factor"], draws["w"] @ np.linalg.cholesky(precision)
+        sizes = stats.chi2(16).cdf((normals[1] ** 2).sum(1))
+        return [draws["f_c"] / 4 + 0.5, draws["h_c"] / 4 + 0.5, sizes, *map(special.ndtr, normals)]
+
+    geweke.check_nuts(target, fresh, 0 * scale, scale, 9000, to_uniforms)
+
+
+MODEL = jc.Model(
+    None, GasFactor(groups=list("xyz" * 8), sector_factors=True, extra_factors=2, family="t")
+)
+
+
+def test_simulations_and_stress_tests_have_the_models_correlations():
+    spec, names = (
+        StaticFactor(**MODEL.copula.replace(family="gaussian").model_dump()),
+        list("ABCDEFGHIJKLMNOPQRSTUVWX"),
+    )
+    with jax.enable_x64(True):
+        fit, key = spec.example(names, {})[0], jax.random.key(0)
+        expected = correlation_matrix(
+            *(fit.arrays[name][0] for name in ("f_c", "h_c", "w")), np.arange(24) % 3
+        )
+        free = np.asarray(fit.simulate(key, 0, 40_000, 1))[0]
+        given = np.asarray(fit.simulate_given(key, 0, 5, np.full(40_000, -2.0)))
+    np.testing.assert_allclose(np.cov(free.T), expected, atol=0.03)
+    np.testing.assert_allclose(given.mean(0), -2 * expected[5], atol=0.02)
+
+
+@pytest.mark.long
+def test_recovery_paths_and_updates(quick_fit, tmp_path):
+    uniforms, truth = MODEL.simulate(810, 24, {"copula.f_c": 1.5, "copula.h_c": 1.2})
+    fit = quick_fit(MODEL, uniforms.iloc[:800], warmup=100, draws=100)
+    rows = (
+        fit.summary()
+        .merge(truth)
+        .set_index("parameter")
+        .loc[["copula.f_c", "copula.h_c", "copula.w"]]
+    )
+    assert (
+        len(rows) == 96
+        and ((rows["estimate"] - rows["truth"]).abs() < 3.5 * rows["sd"]).mean() > 0.95
+    )
+    assert not any("residuals" in message for message in fit.warnings)
+    sample = special.ndtri(uniforms).corr()
+    for pair in (uniforms.columns[[0, 3]], uniforms.columns[[1, 5]]):
+        assert fit.correlation(*pair)["estimate"].mean() == pytest.approx(
+            sample.loc[tuple(pair)], abs=0.1
+        )
+    fit.save(tmp_path / "run")
+    whole = fit.update(uniforms)
+    stepwise = jc.load(tmp_path / "run").update(uniforms.iloc[:801]).update(uniforms)
+    pd.testing.assert_frame_equal(whole.loadings("x", factor=4), stepwise.loadings("x", factor=4))
+    pd.testing.assert_frame_equal(whole.log_score(), stepwise.log_score())
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"sector_factors": False}, "needs copula.sector_factors=true"),
+        ({"sector_dynamic": True}, "sector_dynamic=false"),
+        ({"extra_factors": 7}, "24 series allow 6"),
+        ({"fixed": {"w": 0}}, "rotation"),
+    ],
+)
+def test_settings_that_do_not_apply_are_refused(changes, words):
+    with pytest.raises(jc.InputError, match=words):
+        jc.Model(None, MODEL.copula.replace(**changes)).fit(
+            np.random.default_rng(0).random((200, 24))
+        )
