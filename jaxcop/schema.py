@@ -61,7 +61,7 @@ class Inference(Section):
 
     section = "inference"
 
-    method: Literal["nuts", "gibbs", "particle-gibbs", "ram", "mle"] | None = None
+    method: Literal["nuts", "hmc", "gibbs", "particle-gibbs", "ram", "mle"] | None = None
     joint: bool = False
     """Whether margins and copula are sampled as one posterior."""
     chains: int = Field(4, ge=1, le=1024)

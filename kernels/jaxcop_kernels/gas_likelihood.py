@@ -208,7 +208,9 @@ def _value_and_gradient(
                 (in_x * cells.interpolate(part.cubics, days.piece, days.offset)).sum(0)
                 for part in partials
             ]
-            by_day += [found.y @ member / days.inverse_root, (found.y * y) @ member]
+            shift = found.y * (1 / days.inverse_root)[:, group]
+            by_series.append(shift.sum(0))
+            by_day.append((found.y * y / 2 + gamma[group] * shift) @ member)
         return (found.start, in_own), (by_series, by_day, sectors)
 
     first = parameters.f_c, second and second.f_c
@@ -225,11 +227,11 @@ def _value_and_gradient(
     in_factor, *sums = (part.reshape(-1, *part.shape[2:])[: len(factor)] for part in by_day)
 
     in_shapes, in_mixing = [0 * gamma, 0 * gamma], 0 * log_mixing
-    for index, (shape, part) in enumerate(zip(shapes, partials, strict=True)):
+    for index, (shape, part) in enumerate(zip(shapes, partials, strict=False)):
         in_shapes[index] = shape + part.log_jacobian
     if sums:
-        in_shapes[1] -= sums[0].sum(0)
-        in_mixing = -gamma * sums[0] - (sums[1] + panel.count_) / 2
+        in_shapes[1] -= shapes[-1]
+        in_mixing = -sums[0] - panel.count_ / 2
     if second is not None:
         value, in_second = (
             value + sectors[0].sum(),

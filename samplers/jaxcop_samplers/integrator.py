@@ -1,12 +1,15 @@
-"""Splitting integrators for BlackJAX whose stages share one compiled gradient."""
+"""Splitting integrators for BlackJAX whose stages share one compiled gradient, and whole trajectories of them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array, lax
+
+from jaxcop_samplers.metropolis import accept
 
 # Each is the momentum kicks, and the position drifts between them, as shares of a step.
 SCHEMES = {
@@ -43,3 +46,42 @@ def splitting(stages: int, forced: Array | float = 1.0) -> Callable[..., Any]:
         return step
 
     return build
+
+
+class Launch(NamedTuple):
+    """How a trajectory sets out. `log_odds` is the log of the reverse proposal's probability over this one's."""
+
+    momentum: Array
+    forced: Array
+    steps: Array
+    step_size: Array
+    log_odds: Array
+
+
+def travel(
+    key: Array,
+    start: HMCState,
+    launch: Launch,
+    log_density: Callable[[Array], Array],
+    stages: int,
+    exact: Callable[[Array], Array] | None = None,
+) -> tuple[HMCState, Array, Array]:
+    """The trajectory's end if it is accepted, and else its start; the log ratio; and the chance of acceptance.
+
+    With `exact`, that is the target, and `log_density` gives only the forces.
+    """
+    step, going = splitting(stages, launch.forced)(log_density, None), launch.steps > 0
+    end = lax.fori_loop(
+        0,
+        launch.steps.astype(jnp.int32),
+        lambda _, state: step(state, launch.step_size),
+        IntegratorState(start.position, launch.momentum, *start[1:]),
+    )
+    height = end.logdensity
+    if exact is not None:
+        height = lax.cond(going, exact, lambda _: start.logdensity, end.position)
+    kinetic = (launch.forced * (end.momentum**2 - launch.momentum**2)).sum() / 2
+    log_ratio = height - start.logdensity - kinetic + launch.log_odds
+    taken, landed = going & accept(key, log_ratio), HMCState(end.position, height, end[3])
+    chance = going * jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
+    return jax.tree.map(lambda *both: jnp.where(taken, *both), landed, start), log_ratio, chance

@@ -13,12 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc.hmc import HMCState
-from blackjax.mcmc.integrators import IntegratorState
-from jax import Array, lax
+from jax import Array
 
-from jaxcop_samplers.integrator import splitting
-from jaxcop_samplers.metropolis import accept
+from jaxcop_samplers.integrator import Launch
 
 _MOST_STEPS = 40
 _DISTANCE_JITTER = 0.05
@@ -84,21 +81,14 @@ def pooled(jumps: Jumps, final: bool) -> Jumps:
     )
 
 
-def move(
-    key: Array,
-    jumps: Jumps,
-    white: HMCState,
-    position: Array,
-    scale: Array,
-    log_density: Callable[[Array], Array],
-    step_size: Array,
-    stages: int,
-) -> tuple[HMCState, Jumps, Array]:
-    """Perhaps try one jump; also returns the tallies and the gradients spent.
+def aim(
+    key: Array, jumps: Jumps, position: Array, scale: Array, step_size: Array
+) -> tuple[Launch, Callable[[Array], Jumps]]:
+    """A jump, of no steps if none is to be tried; and the tallies as a function of its chance of acceptance.
 
-    `white` and `log_density` are in whitened coordinates, which `scale` takes to `position`'s.
+    The launch is in whitened coordinates, which `scale` takes to `position`'s.
     """
-    for_choice, for_distance, for_momentum, for_accept = jax.random.split(key, 4)
+    for_choice, for_distance, for_momentum = jax.random.split(key, 3)
     dtype, values = position.dtype, position[jumps.index_]
     above = values > jumps.split
     leaving, returning = jnp.where(above[:, None], jumps.chance[:, ::-1], jumps.chance).T
@@ -120,29 +110,15 @@ def move(
         .at[index]
         .set(shift / scale[index] / (steps * step_size))
     )
-    step, start = (
-        splitting(stages, free)(log_density, None),
-        IntegratorState(white.position, momentum, *white[1:]),
-    )
-    taken = trying * steps.astype(jnp.int32)
-    end = lax.fori_loop(0, taken, lambda _, state: step(state, step_size), start)
-
-    log_ratio = (
-        end.logdensity - start.logdensity - (free * (end.momentum**2 - momentum**2)).sum() / 2
-    )
-    log_ratio += jnp.log(returning[chosen] / leaving[chosen])
-    landed = HMCState(end.position, end.logdensity, end.logdensity_grad)
-    accepted = trying & accept(for_accept, log_ratio)
-    chance = trying * jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
     side = jax.nn.one_hot(above.astype(jnp.int32), 2, dtype=dtype)
-    tallies = jumps._replace(
-        tried=jumps.tried + picked[:, None] * side,
-        gained=jumps.gained + picked[:, None] * side * chance,
-        visits=jumps.visits + side,
-        sums=jumps.sums + side * values[:, None],
-    )
-    return (
-        jax.tree.map(lambda new, old: jnp.where(accepted, new, old), landed, white),
-        tallies,
-        taken * stages,
-    )
+
+    def tally(chance: Array) -> Jumps:
+        return jumps._replace(
+            tried=jumps.tried + picked[:, None] * side,
+            gained=jumps.gained + picked[:, None] * side * chance,
+            visits=jumps.visits + side,
+            sums=jumps.sums + side * values[:, None],
+        )
+
+    log_odds = jnp.log(returning[chosen] / leaving[chosen])
+    return Launch(momentum, free, trying * steps, step_size, log_odds), tally

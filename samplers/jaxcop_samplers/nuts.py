@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcop_samplers import jumps
 from jaxcop_samplers import metric as metrics
-from jaxcop_samplers.integrator import splitting
+from jaxcop_samplers.integrator import splitting, travel
 from jaxcop_samplers.jumps import Jumps
 from jaxcop_samplers.metric import Metric, Moments
 from jaxcop_samplers.runner import Record, side_by_side
@@ -45,6 +45,14 @@ class State(NamedTuple):
     moments: Moments
     tuning: DualAveragingAdaptationState
     jumps: Jumps | None = None
+
+    def place(self, white: Array) -> Array:
+        """Whitened coordinates in the target's."""
+        return self.origin + self.metric.apply(white)
+
+
+Moved = tuple[hmc.HMCState, Jumps | None, dict[str, Array]]
+"""Where a transition ended, the jumps' new tallies, and its statistics."""
 
 
 def _tuning(step_size: np.ndarray) -> DualAveragingAdaptationState:
@@ -87,13 +95,10 @@ class Nuts:
             key, state, data, warming
         )
 
-    def _step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
-        def place(white: Array) -> Array:
-            return state.origin + state.metric.apply(white)
-
+    def _move(self, key: Array, state: State, data: Any, step_size: Array) -> Moved:
         @jax.jit
         def log_density(white: Array) -> Array:
-            return self.target.log_density(place(white), data)
+            return self.target.log_density(state.place(white), data)
 
         # With no momentum or step a trajectory evaluates its start and stops. That is how a new state gets
         # its density and gradient, without compiling the model a second time.
@@ -101,30 +106,36 @@ class Nuts:
         kinetic = unit._replace(
             sample_momentum=lambda key, like: state.ready * unit.sample_momentum(key, like)
         )
-        tuning = state.tuning
-        step_size = jnp.exp(jnp.where(warming, tuning.log_step_size, tuning.log_step_size_avg))
         key, for_jump = jax.random.split(key)
         moved, info = nuts.build_kernel(splitting(self.stages))(
-            key,
-            state.white,
-            log_density,
-            state.ready * step_size,
-            kinetic,
-            self.max_depth,
+            key, state.white, log_density, state.ready * step_size, kinetic, self.max_depth
         )
-        tallies, gradients = None, self.stages * info.num_integration_steps
+        tallies, steps = None, info.num_integration_steps
         if state.jumps is not None:
-            where = moved, place(moved.position), state.metric.scale
-            moved, tallies, more = jumps.move(
-                for_jump, state.jumps, *where, log_density, step_size, self.stages
-            )
-            gradients += more
-        position = place(moved.position)
+            for_aim, for_travel = jax.random.split(for_jump)
+            where = state.place(moved.position), state.metric.scale
+            launch, tally = jumps.aim(for_aim, state.jumps, *where, step_size)
+            moved, _, chance = travel(for_travel, moved, launch, log_density, self.stages)
+            tallies, steps = tally(chance), steps + launch.steps.astype(steps.dtype)
+        stats = {
+            "diverging": info.is_divergent,
+            "n_steps": self.stages * steps,
+            "reached_max_treedepth": ~info.is_turning & ~info.is_divergent,
+            "acceptance_rate": info.acceptance_rate,
+            "energy": info.energy,
+        }
+        return moved, tallies, stats
+
+    def _step(self, key: Array, state: State, data: Any, warming: Array) -> tuple[State, Record]:
+        tuning = state.tuning
+        step_size = jnp.exp(jnp.where(warming, tuning.log_step_size, tuning.log_step_size_avg))
+        moved, tallies, stats = self._move(key, state, data, step_size)
+        position = state.place(moved.position)
 
         update = dual_averaging_adaptation(self.acceptance, gamma=0.1)[1]
         learnt = (
             state.moments.add(moved.position, moved.logdensity_grad, state.metric.members),
-            update(tuning, info.acceptance_rate),
+            update(tuning, stats["acceptance_rate"]),
             tallies,
         )
         moments, tuning, tallies = jax.tree.map(
@@ -132,15 +143,7 @@ class Nuts:
             learnt,
             (state.moments, tuning, state.jumps),
         )
-        stats = {
-            "diverging": info.is_divergent,
-            "n_steps": gradients,
-            "reached_max_treedepth": ~info.is_turning & ~info.is_divergent,
-            "acceptance_rate": info.acceptance_rate,
-            "step_size": step_size,
-            "energy": info.energy,
-            "lp": moved.logdensity,
-        }
+        stats |= {"step_size": step_size, "lp": moved.logdensity}
         draw, latent = self.target.describe(position, data)
         ready = moved.logdensity > -1e30
         state = State(state.origin, position, moved, ready, state.metric, moments, tuning, tallies)

@@ -20,11 +20,14 @@ from jaxcop.job import Job
 from jaxcop_kernels import gas_likelihood
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gas_recursion import STATE_LIMIT
-from jaxcop_samplers import jumps, nuts, runner
+from jaxcop_samplers import hmc, jumps, nuts, runner
 
 # Warm-up and draws a chain, by the fewest cells. A small panel has a less normal posterior and
 # cheap draws; in a very large one a group's b can have two modes that chains seldom cross between.
-_NUTS_LENGTHS = {0: (300, 700), 40_000: (150, 300), 200_000: (150, 600)}
+_LENGTHS = {
+    nuts.Nuts: {0: (300, 700), 40_000: (150, 300), 200_000: (150, 600)},
+    hmc.Hmc: {0: (300, 700), 40_000: (150, 300), 200_000: (150, 400)},
+}
 _GIBBS_LENGTH = 1000, 2000
 # nu and gamma move slowly, and a short warm-up underrates their variance: overshoot it a little.
 _MARGINAL = 1.3
@@ -96,7 +99,7 @@ def _jumps(data: Data, guess: start.Guess, chains: int) -> jumps.Jumps | None:
     return jumps.candidates(slices(data)["b"].start + twin, low[twin], high[twin], chains)
 
 
-def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
+def _run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
     points, scale = _scatter(data, guess, job)
     data = data._replace(centre=data.parameters["f_c"].unconstrain(guess.value["f_c"]))
     points["f_c"] = points["f_c"] - data.centre
@@ -111,14 +114,12 @@ def _run_nuts(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, 
     scales = np.concatenate([scale[name].ravel() for name in order])
     state = nuts.initial(position, scales, _blocks(data), step_size=2 * len(scales) ** -0.25)
     state = state._replace(jumps=_jumps(data, guess, job.inference.chains))
-    sampler, plan = (
-        nuts.Nuts(
-            Posterior(), job.inference.target_acceptance, stages=2, max_depth=6, marginal=_MARGINAL
-        ),
-        job.plan(
-            *_NUTS_LENGTHS[max(cells for cells in _NUTS_LENGTHS if cells <= data.panel.seen.size)]
-        ),
+    kind = hmc.Hmc if job.inference.method == "hmc" else nuts.Nuts
+    sampler = kind(
+        Posterior(), job.inference.target_acceptance, stages=2, max_depth=6, marginal=_MARGINAL
     )
+    lengths = _LENGTHS[kind]
+    plan = job.plan(*lengths[max(cells for cells in lengths if cells <= data.panel.seen.size)])
     return job.sample("copula", sampler, state, data, plan), plan
 
 
@@ -230,7 +231,7 @@ def estimate(
         data, static["w"] = data._replace(anchors=extra.anchors(second[1])), second[1].ravel()
     guess = start.guess(data, static, variance, job.rng("start"), job.previous.get("copula", {}))
     with job.timed("copula_sampling"):
-        chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_nuts)(
+        chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_hamiltonian)(
             data, guess, job
         )
 

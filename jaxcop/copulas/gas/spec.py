@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxcop.job import Job
     from jaxcop.schema import Inference
 
+_FEWEST_FOR_HMC = 40
 _SHAPES = {"gaussian": (), "t": ("nu",), "skew-t": ("nu", "gamma")}
 
 
@@ -36,7 +37,7 @@ class GasFactor(Copula):
     """
 
     model = "gas"
-    methods = ("nuts", "gibbs")
+    methods = ("nuts", "hmc", "gibbs")
     dynamic: ClassVar[bool] = True
 
     family: Literal["t", "gaussian", "skew-t"] = "t"
@@ -64,9 +65,11 @@ class GasFactor(Copula):
         )
 
     def method(self, inference: Inference, series: int) -> str:
-        """The paper's Gibbs scheme has one factor."""
+        """Many series take HMC by default. The paper's Gibbs scheme has one factor."""
         if self.sector_factors and inference.method == "gibbs":
-            raise InputError("copula.sector_factors needs inference.method=nuts.")
+            raise InputError("copula.sector_factors needs inference.method=nuts or hmc.")
+        if inference.method is None and series >= _FEWEST_FOR_HMC:
+            return "hmc"
         return super().method(inference, series)
 
     def check(self, names: Sequence[str]) -> None:
