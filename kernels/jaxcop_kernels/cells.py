@@ -5,7 +5,7 @@ curve is evaluated at four nodes a piece, and each cell then costs one cubic. Th
 summed over cells, is linear in the curve's coefficients and needs no pass over the panel at all.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,8 @@ _PIECES = 320
 _LOCAL = (chebyshev.nodes(4) + 1) / 2
 _POSITIONS = (2 * (np.arange(_PIECES)[:, None] + _LOCAL) / _PIECES - 1).ravel()
 _TO_POWERS = np.linalg.inv(np.vander(_LOCAL, increasing=True))
+# The least-squares lines through 1, t, t^2 and t^3 from 0 to 1.
+_TO_LINE = np.array([[1, 0, -1 / 6, -1 / 5], [0, 1, 1, 9 / 10]])
 
 
 class Cells(NamedTuple):
@@ -69,16 +71,19 @@ def partials(table: Table, moments: Array, nu: Array, gamma: Array) -> list[Piec
     """The derivatives of `pieces` in nu and, if the table has skewness, in gamma.
 
     A cell's partials are then interpolated like its value. Reverse mode would scatter instead,
-    which is slower, and on a GPU not reproducible.
+    which is slower, and on a GPU not reproducible. In float32 their pieces are the nearest straight lines,
+    good to 1e-4 and half the cost. That moves a sampler's forces a little, and never its density.
     """
     one = jnp.ones_like(nu)
     found = [jax.jvp(lambda nu: pieces(table, moments, nu, gamma), (nu,), (one,))[1]]
     if table.range.gamma_max:
         found.append(jax.jvp(partial(pieces, table, moments, nu), (gamma,), (one,))[1])
+    if nu.dtype == jnp.float32:
+        return [part._replace(cubics=_TO_LINE.astype(nu.dtype) @ part.cubics) for part in found]
     return found
 
 
 def interpolate(cubics: Array, piece: Array, offset: Array) -> Array:
     """Each cell's value. Four scalar gathers fuse into one loop, where one of rows would not."""
     c = [row.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in cubics]
-    return c[0] + offset * (c[1] + offset * (c[2] + offset * c[3]))
+    return reduce(lambda higher, lower: lower + offset * higher, reversed(c))
