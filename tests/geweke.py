@@ -38,11 +38,13 @@ def check(step, state, length, to_uniforms):
     assert right < 4 < wrong, (right, wrong)
 
 
-def check_nuts(target, fresh, position, scale, length, to_uniforms, step_size=0.4, **settings):
+def check_nuts(
+    target, fresh, position, scale, length, to_uniforms, step_size=0.4, kind=nuts.Nuts, **settings
+):
     """`fresh(key, position, wrong)` gives new data, and the position that then stands for the same unknowns."""
     first = nuts.initial(position[None], scale, np.array([[len(scale)]]), step_size)
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), first)
-    sampler = nuts.Nuts(target, **{"max_depth": 3} | settings)
+    sampler = kind(target, **{"max_depth": 3} | settings)
 
     def step(key, position, wrong):
         for_data, for_step = jax.random.split(key)

@@ -77,9 +77,12 @@ class Separate:
 
     def loadings(self, state: Array) -> Array:
         """The unscaled loadings."""
-        rows = zip(state, *self.masks(), strict=True)
+        rows = zip(state, self.anchors, *self.masks(), strict=True)
         return jnp.stack(
-            [jnp.where(used, jnp.where(logged, jnp.exp(row), row), 0) for row, logged, used in rows]
+            [
+                jnp.where(used, jnp.where(logged, jnp.exp(row[..., anchor, None]), row), 0)
+                for row, anchor, logged, used in rows
+            ]
         )
 
     def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> Any:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcop_kernels.arrays import materialised
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # Giles's (2010) polynomials for the inverse error function, in the middle and in the tails.
@@ -31,18 +33,17 @@ _GILES = np.array(
 )
 
 
-def words(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Two random 32-bit words for each cell. Each value of `stream` gives independent ones."""
+def cells(shape: tuple[int, ...]) -> Array:
+    """Each cell's place in the flattened array."""
+    strides = [np.uint32(math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+    places = (lax.broadcasted_iota(np.uint32, shape, i) * step for i, step in enumerate(strides))
+    return sum(places, jnp.zeros(shape, np.uint32))
+
+
+def words(key: Array, stream: ArrayLike, cell: Array) -> tuple[Array, Array]:
+    """Two random 32-bit words for each of `cells`. Each value of `stream` gives independent ones."""
     first, second = jax.random.key_data(key)[:2]
     keys = first, second, first ^ second ^ _PARITY
-    strides = [np.uint32(math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-    cell = sum(
-        (
-            lax.broadcasted_iota(np.uint32, shape, axis) * stride
-            for axis, stride in enumerate(strides)
-        ),
-        jnp.zeros(shape, np.uint32),
-    )
     x, y = cell + first, jnp.asarray(stream).astype(np.uint32) + second
     for turn in range(1, 6):
         for bits in _ROTATIONS[(turn - 1) % 2]:
@@ -69,12 +70,17 @@ def normal_quantile(centred: Array) -> Array:
     return np.float32(math.sqrt(2)) * series * centred
 
 
+def normal_at(key: Array, stream: ArrayLike, cell: Array) -> Array:
+    """What `normal` gives in just these `cells`, in float32."""
+    return normal_quantile(materialised(_centred(words(key, stream, cell)[0])))
+
+
 def normal(key: Array, stream: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normals, independent of `uniform` with the same key and stream."""
-    return normal_quantile(_centred(words(key, stream, shape)[0])).astype(dtype)
+    return normal_at(key, stream, cells(shape)).astype(dtype)
 
 
 def uniform(key: Array, stream: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniforms strictly between 0 and 1."""
-    odd = lax.bitcast_convert_type(words(key, stream, shape)[1] >> 8 | 1, np.int32)
+    odd = lax.bitcast_convert_type(words(key, stream, cells(shape))[1] >> 8 | 1, np.int32)
     return odd.astype(dtype) * 2**-24

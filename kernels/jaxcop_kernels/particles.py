@@ -4,6 +4,8 @@ States are (components, particles, systems) arrays: systems, usually series, are
 Proposals are the model's own transitions.
 """
 
+import itertools
+import math
 from typing import Any, Protocol
 
 import jax
@@ -12,11 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop_kernels import noise
-from jaxcop_kernels.sharding import by_series
+from jaxcop_kernels.arrays import materialised
+from jaxcop_kernels.sharding import by_series, is_split
 
-# Up to this many particles, comparing with every cumulative weight beats a search and a gather.
+# Up to this many particles, comparing with every cumulative weight beats a search.
 _FEW = 24
 _ROWS = 128
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Model(Protocol):
@@ -53,39 +57,37 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
     return jnp.where(top > -jnp.inf, jnp.exp(log_weights - top), 1), top
 
 
+def _choose(weights: Array, uniforms: Array) -> Array:
+    """For each of the (draws, systems) uniforms, the number of the particle at that quantile of the weights."""
+    count, systems = weights.shape
+    if count <= _FEW:
+        *before, total = itertools.accumulate(weights)
+        passed = ((uniforms * total > part).astype(weights.dtype) for part in before)
+        return materialised(sum(passed, 0 * uniforms)).astype(jnp.int32)
+    totals, column = _cumulative(weights), jnp.arange(systems, dtype=jnp.int32)
+
+    def halve(index: Array, step: Array) -> tuple[Array, None]:
+        probe = jnp.minimum(index + step, count - 1)
+        below = totals.ravel().at[(probe - 1) * systems + column].get(**_UNCHECKED)
+        return jnp.where(below < uniforms * totals[-1], probe, index), None
+
+    steps = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(halve, jnp.zeros(uniforms.shape, jnp.int32), jnp.asarray(steps))[0]
+
+
+def _take(values: Array, index: Array) -> Array:
+    count, systems = values.shape[-2:]
+    places = index * systems + jnp.arange(systems, dtype=jnp.int32)
+    rows = [row.at[places].get(**_UNCHECKED) for row in values.reshape(-1, count * systems)]
+    return jnp.stack(rows).reshape(*values.shape[:-2], *index.shape)
+
+
 def pick(values: Array, weights: Array, uniforms: Array) -> Array:
     """For each of the (draws, systems) uniforms, the particle at that quantile of the weights.
 
     `values` has particles and systems as its last two axes; the result has draws in their place.
     """
-    count = len(weights)
-    if count <= _FEW:
-        target, total = uniforms * sum(weights), weights[0]
-        chosen = jnp.broadcast_to(values[..., :1, :], (*values.shape[:-2], *uniforms.shape))
-        for m in range(1, count):
-            chosen, total = (
-                jnp.where(target > total, values[..., m : m + 1, :], chosen),
-                total + weights[m],
-            )
-        return chosen
-    totals, systems = _cumulative(weights), weights.shape[1]
-    target, column = uniforms * totals[-1], jnp.arange(systems, dtype=jnp.int32)
-    unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-    def halve(index: Array, step: Array) -> tuple[Array, None]:
-        probe = jnp.minimum(index + step, count - 1)
-        return jnp.where(
-            totals.ravel().at[(probe - 1) * systems + column].get(**unchecked) < target,
-            probe,
-            index,
-        ), None
-
-    steps = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1]
-    index = lax.scan(halve, jnp.zeros(uniforms.shape, jnp.int32), jnp.asarray(steps))[0]
-    flat = values.reshape(-1, count * systems)
-    return jnp.stack([row.at[index * systems + column].get(**unchecked) for row in flat]).reshape(
-        *values.shape[:-2], *uniforms.shape
-    )
+    return _take(values, _choose(weights, uniforms))
 
 
 def filter_day(key: Array, model: Model, state: Array, day: Any) -> tuple[Array, Array, Array]:
@@ -114,7 +116,8 @@ def conditional_smc(
 
     This is Andrieu, Doucet and Holenstein's (2010) kernel with Whiteley's backward sampling.
     Particle 0 follows `reference`. Resampling only `every` few days treats those days as one step,
-    which saves work and keeps more distinct particles where one day says little.
+    which saves work and keeps more distinct particles where one day says little. Only such a step's
+    first and last days are stored: the chosen particle's other days are drawn again from the same noise.
     """
     length, components, systems = reference.shape
     shape, dtype, blocks = (components, particles, systems), reference.dtype, -(-length // every)
@@ -124,47 +127,60 @@ def conditional_smc(
         padding = [(0, blocks * every - length)] + [(0, 0)] * (values.ndim - 1)
         return jnp.pad(values, padding, "edge").reshape(blocks, every, *values.shape[1:])
 
-    numbers = jnp.arange(blocks * every).reshape(blocks, every)
-    paths, days = by_series(blocked(reference)), jax.tree.map(blocked, days)
-    final = jax.tree.map(lambda values: values[:, -1], days)
+    def on(day: int | slice, values: Any, axis: int = 0) -> Any:
+        return jax.tree.map(lambda leaf: leaf[(slice(None),) * axis + (day,)], values)
 
-    def one_day(carry: tuple[Array, Array], today: Any) -> tuple[tuple[Array, Array], Array]:
-        number, path, day = today
-        state = by_series(jnp.where(pinned, path[:, None], carry[0]))
-        log_weights = carry[1] + jnp.where(number < length, model.log_weight(state, day), 0)
-        following = (
-            state
-            if every == 1
-            else model.advance(noise.normal(key, number + 1, shape, dtype), state, day)
-        )
-        return (following, log_weights), state
+    inside = (jnp.arange(blocks * every) < length).reshape(blocks, every)
+    paths, days, streams = (
+        by_series(blocked(reference)),
+        jax.tree.map(blocked, days),
+        jnp.arange(blocks) + 1,
+    )
+    # A CPU makes noise fastest in one long row.
+    noise_shape = (every, *shape) if is_split() else (every * math.prod(shape),)
 
-    def forward(state: Array, block: Any) -> tuple[Array, tuple[Array, Array]]:
-        *block, day = block
-        (_, log_weights), states = lax.scan(
-            one_day, (state, jnp.zeros(shape[1:], dtype)), tuple(block)
-        )
-        last = block[0][-1]
-        parents = pick(
-            states[-1], normalise(log_weights)[0], noise.uniform(key, last, shape[1:], dtype)
-        )
-        return model.advance(noise.normal(key, last + 1, shape, dtype), parents, day), (
-            states,
-            log_weights,
-        )
+    def weigh(state: Array, total: Array, today: Any) -> tuple[Array, Array]:
+        counts, path, day = today
+        state = by_series(jnp.where(pinned, path[:, None], state))
+        return state, total + jnp.where(counts, model.log_weight(state, day), 0)
 
-    def backward(later: tuple[Array, Array], block: Any) -> tuple[tuple[Array, Array], Array]:
-        number, uniforms, states, log_weights, day = block
-        link = model.log_transition(states[-1], later[0][:, None], day)
-        weights, top = normalise(log_weights + jnp.where(number < blocks - 1, link, 0))
-        chosen = pick(states, weights, uniforms)[..., 0, :]
-        return (chosen[0], later[1] | ~jnp.isfinite(top)), chosen
+    def one_day(carry: tuple[Array, Array], today: Any) -> tuple[tuple[Array, Array], None]:
+        state, total = weigh(*carry, today[1])
+        return (model.advance(today[0].astype(dtype), state, today[1][2]), total), None
+
+    def forward(first: Array, block: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+        stream, *block = block
+        shocks = noise.normal(key, stream, noise_shape, np.float32)
+        shocks = materialised(shocks).reshape(every, *shape)
+        carry = first, jnp.zeros(shape[1:], dtype)
+        carry = lax.scan(one_day, carry, on(slice(-1), (shocks, block)))[0]
+        last, log_weights = weigh(*carry, on(-1, block))
+        uniforms = noise.uniform(key, stream, shape[1:], dtype)
+        parents = pick(last, normalise(log_weights)[0], uniforms)
+        following = model.advance(shocks[-1].astype(dtype), parents, on(-1, block[2]))
+        return following, (first, last, log_weights)
+
+    def backward(later: tuple[Array, Array], block: Any) -> tuple[tuple[Array, Array], Any]:
+        stream, uniforms, path, first, last, log_weights, day = block
+        link = model.log_transition(last, later[0][:, None], day)
+        weights, top = normalise(log_weights + jnp.where(stream < blocks, link, 0))
+        index = _choose(weights, uniforms)
+        state = jnp.where(index == 0, path, _take(first, index)[:, 0])
+        return (state, later[1] | ~jnp.isfinite(top)), (index[0].astype(np.uint32), state)
+
+    def again(state: Array, today: Any) -> tuple[Array, Array]:
+        cell, day = today
+        shocks = noise.normal_at(key, streams[:, None, None], cell + index[:, None] * systems)
+        return jax.vmap(model.advance)(shocks[:, :, None].astype(dtype), state, day), state
 
     first = model.initial(noise.normal(key, 0, shape, dtype))
-    stored = lax.scan(forward, first, (numbers, paths, days, final))[1]
-    uniforms = noise.uniform(key, blocks * every, (blocks, 1, systems), dtype)
+    stored = lax.scan(forward, first, (streams, inside, paths, days))[1]
+    uniforms = noise.uniform(key, 0, (blocks, 1, systems), dtype)
     start = reference[0], jnp.zeros(systems, bool)
-    (_, failed), path = lax.scan(
-        backward, start, (jnp.arange(blocks), uniforms, *stored, final), reverse=True
+    (_, failed), (index, firsts) = lax.scan(
+        backward, start, (streams, uniforms, paths[:, 0], *stored, on(-1, days, 1)), reverse=True
     )
-    return jnp.where(failed, reference, path.reshape(-1, components, systems)[:length]), failed
+    by_day = jax.tree.map(lambda values: values.swapaxes(0, 1), days)
+    drawn = lax.scan(again, firsts[:, :, None], (noise.cells((every, *shape))[:, :, 0], by_day))[1]
+    path = jnp.where(failed | (index == 0)[:, None, None], paths, drawn[:, :, :, 0].swapaxes(0, 1))
+    return path.reshape(-1, components, systems)[:length], failed

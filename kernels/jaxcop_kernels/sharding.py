@@ -20,6 +20,11 @@ def series_over(mesh: Mesh) -> Iterator[None]:
         _MESH.reset(token)
 
 
+def is_split() -> bool:
+    """Whether marked axes go over several devices."""
+    return _MESH.get() is not None
+
+
 def by_series(values: Array) -> Array:
     """The same values, with the last axis marked as the series."""
     if (mesh := _MESH.get()) is None:

@@ -189,8 +189,8 @@ def to_score(curve: Curve, x: Array, index: Array | None = None) -> Array:
     """
     edge = jnp.full_like(curve.centre, SCORE_LIMIT)
     unit = jnp.exp(log_slope(curve, 0 * edge))
-    middle = quantile(curve, 0 * edge)
-    low, high = (jnp.arcsinh((quantile(curve, end) - middle) / unit) for end in (-edge, edge))
+    ends = quantile(curve, jnp.stack([0 * edge, -edge, edge]))
+    middle, (low, high) = ends[0], jnp.arcsinh((ends[1:] - ends[0]) / unit)
     wanted = low + (high - low) * (chebyshev.nodes(_INVERSE_TERMS)[:, None].astype(x.dtype) + 1) / 2
 
     def halve(step: Array, score: Array) -> Array:

@@ -21,7 +21,8 @@ from jaxcop_samplers.nuts import Moved, Nuts, State
 _DIVERGENCE = 1000.0
 
 
-def _single(leaf: Array) -> Array:
+def _single(leaf: Any) -> Array:
+    leaf = jnp.asarray(leaf)
     return leaf.astype(jnp.float32) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
 

@@ -83,7 +83,8 @@ def test_the_filter_s_likelihood_is_unbiased(count):
 def test_noise_is_jax_s_generator():
     key, counts = jax.random.key(42), np.r_[np.arange(12), np.full(12, 7)].astype(np.uint32)
     np.testing.assert_array_equal(
-        np.ravel(noise.words(key, 7, (3, 4))), threefry_2x32(jax.random.key_data(key), counts)
+        np.ravel(noise.words(key, 7, noise.cells((3, 4)))),
+        threefry_2x32(jax.random.key_data(key), counts),
     )
 
 

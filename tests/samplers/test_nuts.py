@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcop.diagnostics import convergence
-from jaxcop_samplers import jumps, nuts, runner
+from jaxcop_samplers import hmc, jumps, nuts, runner
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = 7
@@ -30,18 +30,20 @@ COVARIANCE = np.outer(SD, SD) * (np.eye(4) + 0.95 * np.pad([[0, 1], [1, 0]], (0,
 PLAN = runner.Plan(warmup=200, draws=1000, kept=30)
 
 
-def sample(wall=np.inf, chains=None, **options):
+def sample(wall=np.inf, chains=None, kind=nuts.Nuts, **options):
     start = nuts.initial(-0.01 * np.ones((3, 4)), np.ones(4), np.array([[0, 1]]), 0.01)
     data = np.linalg.inv(COVARIANCE), np.array(wall)
     chains = runner.Chains.unflatten(chains, start) if chains else runner.begin(start)
     return runner.run(
-        nuts.Nuts(Gaussian(), stages=2), chains, data, jax.random.key(KEY), PLAN, **options
+        kind(Gaussian(), stages=2), chains, data, jax.random.key(KEY), PLAN, **options
     )
 
 
-@pytest.mark.parametrize("vectorise", [False, True])
-def test_a_badly_scaled_gaussian_is_learnt_in_a_short_warm_up(vectorise):
-    chains = sample(vectorise=vectorise)
+@pytest.mark.parametrize(
+    ("kind", "vectorise"), [(nuts.Nuts, False), (nuts.Nuts, True), (hmc.Hmc, True)]
+)
+def test_a_badly_scaled_gaussian_is_learnt_in_a_short_warm_up(kind, vectorise):
+    chains = sample(kind=kind, vectorise=vectorise)
     draws = chains.draws["x"]
     np.testing.assert_allclose(
         np.cov(draws.reshape(-1, 4).T) / np.outer(SD, SD), COVARIANCE / np.outer(SD, SD), atol=0.12
@@ -51,8 +53,9 @@ def test_a_badly_scaled_gaussian_is_learnt_in_a_short_warm_up(vectorise):
     np.testing.assert_array_equal(chains.latent["path"], draws[:, 99::100])
 
 
-def test_nan_proposals_are_rejected_and_counted():
-    chains = sample(wall=0.0)
+@pytest.mark.parametrize("kind", [nuts.Nuts, hmc.Hmc])
+def test_nan_proposals_are_rejected_and_counted(kind):
+    chains = sample(wall=0.0, kind=kind)
     x = chains.draws["x"][..., 2]
     assert np.isfinite(chains.draws["x"]).all() and x.max() <= 0
     assert chains.stats["diverging"].any()
@@ -76,7 +79,8 @@ class TwoModes(Plain):
         return jax.nn.logsumexp(modes) - ((position[1:] - position[0] / 4) ** 2).sum() / 2
 
 
-def test_jumps_give_each_mode_its_weight():
+@pytest.mark.parametrize("kind", [nuts.Nuts, hmc.Hmc])
+def test_jumps_give_each_mode_its_weight(kind):
     state = nuts.initial(
         np.full((4, 51), 0.5) + 1.5 * np.eye(51)[0], np.r_[0.25, np.ones(50)], np.array([[51]]), 0.5
     )
@@ -85,9 +89,24 @@ def test_jumps_give_each_mode_its_weight():
     )
     plan = runner.Plan(warmup=400, draws=12_000, chunk=400)
     chains = runner.run(
-        nuts.Nuts(TwoModes(), stages=2), runner.begin(state), (), jax.random.key(KEY), plan
+        kind(TwoModes(), stages=2), runner.begin(state), (), jax.random.key(KEY), plan
     )
     minor = chains.draws["x"][..., 0] > 0
     assert np.diff(minor).sum() > 800
     assert minor.mean() == pytest.approx(0.2, abs=0.03)
     assert chains.draws["x"][minor][:, 1:].mean() == pytest.approx(0.5, abs=0.02)
+
+
+@dataclass(frozen=True)
+class WrongInFloat32(Plain):
+    def log_density(self, position, data):
+        return -((position - 0.3 * (position.dtype == jnp.float32)) ** 2).sum() / 2
+
+
+def test_hmc_has_the_float64_target_whatever_its_float32_forces():
+    state = nuts.initial(np.zeros((4, 1)), np.ones(1), np.array([[1]]), 0.5)
+    sampler, plan = hmc.Hmc(WrongInFloat32()), runner.Plan(0, 5000, chunk=1000)
+    chains = runner.run(sampler, runner.begin(state), (), jax.random.key(KEY), plan)
+    assert chains.stats["acceptance_rate"].mean() < 0.9, "the forces were not the wrong ones"
+    assert chains.draws["x"].mean() == pytest.approx(0, abs=0.03)
+    assert chains.draws["x"].std() == pytest.approx(1, abs=0.03)

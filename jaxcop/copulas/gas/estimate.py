@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import linalg
 
 from jaxcop import estimates, tables
 from jaxcop.bounded import Bounded
@@ -99,9 +100,30 @@ def _jumps(data: Data, guess: start.Guess, chains: int) -> jumps.Jumps | None:
     return jumps.candidates(slices(data)["b"].start + twin, low[twin], high[twin], chains)
 
 
+def _ridges(data: Data, value: dict[str, np.ndarray]) -> tuple[np.ndarray, ...] | None:
+    """The ridges in `h_c` and `w`, from the information at the starting `value`."""
+    if data.sectors is None or "w" not in value or len(value["w"]) > extra.MOST_LOADINGS:
+        return None
+    h_c, w = data.parameters["h_c"], data.parameters["w"]
+    at: Any = data.expand(value)
+    found = extra.information(at.sectors.f_c, at.w, np.asarray(data.panel.group))
+    found *= np.asarray(data.panel.seen).sum(0).mean()
+    series = len(data.owner)
+    found[series:, series:] += data.anchors.T @ data.anchors
+    owned = (data.sectors.owner[:, None] == h_c.free) * h_c.slope(value["h_c"])
+    chain = linalg.block_diag(owned, np.diag(w.slope(value["w"])))
+    where = slices(data)
+    moved, size = np.r_[where["h_c"], where["w"]], where["factor"].start
+    left, right = extra.ridges(chain.T @ found @ chain + np.eye(len(moved)))
+    middle = np.r_[h_c.unconstrain(value["h_c"]), w.unconstrain(value["w"])]
+    placed = np.eye(size)[:, moved]
+    return placed @ middle, placed @ left, right @ placed.T
+
+
 def _run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
     points, scale = _scatter(data, guess, job)
     data = data._replace(centre=data.parameters["f_c"].unconstrain(guess.value["f_c"]))
+    data = data._replace(ridges=_ridges(data, guess.value))
     points["f_c"] = points["f_c"] - data.centre
     for name in data.parameters:
         amount = stretch(name, guess.value, data)

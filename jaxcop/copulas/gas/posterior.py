@@ -44,6 +44,8 @@ class Data(NamedTuple):
     sectors: Sectors | None = None
     anchors: Any = None
     """The part of the prior of `w` that settles its rotation: see `extra.anchors`."""
+    ridges: Any = None
+    """A centre for the parameters' coordinates, and `extra.ridges` about it."""
 
     def expand(self, values: dict[str, Any]) -> gas.Parameters:
         """The kernels' parameters."""
@@ -106,11 +108,14 @@ class Posterior:
     def _unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array, Array, Array]:
         where, values = slices(data), dict[str, Array]()
         factor = position[where["factor"]]
-        log_prior = -(factor**2).sum() / 2
+        log_prior, free = -(factor**2).sum() / 2, position[: where["factor"].start]
+        if data.ridges is not None:
+            middle, left, right = data.ridges
+            free += left @ (right @ (free - middle))
         for name in sorted(data.parameters, key=_ORDER.index):
             amount, centre = stretch(name, values, data), data.centre if name == "f_c" else 0
             values[name], terms = data.parameters[name].constrain(
-                centre + amount * position[where[name]]
+                centre + amount * free[where[name]]
             )
             log_prior += terms.sum() + jnp.log(amount).sum()
         if data.anchors is not None:

@@ -65,7 +65,7 @@ def log_likelihood(
     values: dict[str, Array],
     factor: Array,
     log_mixing: Array,
-    shocks: Array | None = None,
+    shocks: Array | None,
 ) -> Array:
     """Each group's log density, given z and zeta. `shocks` give one draw's estimate of its factor's integral."""
     found = gas_likelihood.by_group(
@@ -171,7 +171,7 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Valu
     for persistence, variability in itertools.product(_PERSISTENCE_GRID, _VARIABILITY_GRID):
         trial = {"b": b.inside(np.array(persistence))}
         trial["a"] = a.inside(variability * np.sqrt(1 - trial["b"] ** 2))
-        height = log_likelihood(on_device, others | trial, static.value["factor"], log_mixing)
+        height = log_likelihood(on_device, others | trial, static.value["factor"], log_mixing, None)
         # The grid is about even in logit b and in variability, so a point stands for this much area.
         heights.append(np.nan_to_num(height, nan=-np.inf) + 1.5 * np.log(1.001 - trial["b"]))
         tried.append(trial)

@@ -12,7 +12,7 @@ from jaxcop.bounded import Bounded
 from jaxcop.copulas import families
 from jaxcop.copulas.stochastic.spec import SHAPES
 from jaxcop.copulas.stochastic.structure import CONJUGATE, Form
-from jaxcop_kernels import cells, loadings, particles, stochastic, tabulated
+from jaxcop_kernels import cells, loadings, particles, tabulated
 from jaxcop_kernels.mixing_posterior import MixingPosterior
 from jaxcop_samplers import autoregression, metropolis
 from jaxcop_samplers.metropolis import Walk
@@ -27,6 +27,8 @@ class Data(NamedTuple):
 
     scores: Array
     seen: Array
+    count_: Array
+    """How many of each group's series each day has."""
     moments: Any
     """Each Chebyshev polynomial of the score, summed over each curve's cells."""
     covariates: Array
@@ -47,7 +49,8 @@ def prepare(
     placed = cells.locate(
         scores, seen, owner, jax.nn.one_hot(owner, len(form.home), dtype=scores.dtype), terms
     )
-    return Data(scores, seen, placed.moments, covariates.swapaxes(0, 1), table, parameters)
+    count = seen @ np.eye(1 + max(form.group), dtype=seen.dtype)[list(form.group)]
+    return Data(scores, seen, count, placed.moments, covariates.swapaxes(0, 1), table, parameters)
 
 
 class Margins(NamedTuple):
@@ -211,14 +214,12 @@ class Sweep(AdaptsAlone):
         by_group = jax.nn.one_hot(home, groups, dtype=s.dtype)
 
         def posterior(values: dict[str, Array], margins: Margins) -> MixingPosterior:
-            return stochastic.mixing_given(
-                families.law(values),
-                s * margins.x,
-                s * self._gamma(values),
-                mean,
-                data.seen,
-                member,
-            )
+            """As `stochastic.mixing_given`, without the terms that no move here changes."""
+            a, b = data.seen * s * margins.x, data.seen * s * self._gamma(values)
+            sums = [part @ member for part in (a * a, a * mean)]
+            skew = (b * b, b * mean, a * b)
+            sums += [part @ member if "gamma" in values else 0 * sums[0] for part in skew]
+            return MixingPosterior.of(families.law(values), data.count_, *sums)
 
         def shifted(
             values: dict[str, Array], steps: dict[str, Array]

@@ -16,6 +16,7 @@ from jaxcop.copulas.gas.structure import Structure
 from jaxcop_kernels import gas, gas_extra, gas_extra_predictive, gas_likelihood
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gas_recursion import Recursion
+from jaxcop_samplers import hmc
 from tests import geweke
 
 
@@ -93,10 +94,23 @@ def test_the_written_gradient_over_several_blocks(x64):
     for i, slope in enumerate(slopes):
         away = 1e-6 * rng.normal(size=slope.shape)
         ends = [plain(*point[:i], point[i] + step, *point[i + 1 :]) for step in (away, -away)]
-        assert float(ends[0] - ends[1]) / 2 == pytest.approx((slope * away).sum(), rel=1e-4)
+        assert float(ends[0] - ends[1]) / 2 == pytest.approx(np.vdot(slope, away), rel=1e-4)
 
 
-def test_nuts_passes_gewekes_test(x64):
+def test_the_information_against_finite_differences():
+    f, h, w, group = loadings(np.random.default_rng(0), 9, 2)
+    point = np.vstack([h, w])
+
+    def at(point):
+        return correlation_matrix(0 * f, point[0], point[1:], group)
+
+    steps = 1e-6 * np.eye(27).reshape(27, 3, 9)
+    slopes = np.linalg.solve(at(point), [(at(point + d) - at(point - d)) / 2e-6 for d in steps])
+    expected = np.einsum("aij,bji->ab", slopes, slopes) / 2
+    np.testing.assert_allclose(extra.information(h, w, group), expected, atol=1e-7)
+
+
+def test_hmc_passes_gewekes_test(x64):
     days, priors = 4, {"f_c": "Uniform(-2, 2)", "h_c": "Uniform(-2, 2)", "w": "Normal(0, 0.8)"}
     spec = StaticFactor(
         family="gaussian",
@@ -111,6 +125,8 @@ def test_nuts_passes_gewekes_test(x64):
     data = Data(panel, None, structure.parameters(), structure.owner, structure.home)
     data = data._replace(sectors=structure.sectors, anchors=anchors)
     where = slices(data)
+    size, rng = where["factor"].start, np.random.default_rng(0)
+    data = data._replace(ridges=(np.full(size, 0.1), *0.1 * rng.normal(size=(2, size, size)) / 4))
     scale = np.ones(where["mixing"].stop)
     scale[where["w"]] = 0.15
 
@@ -119,7 +135,7 @@ def test_nuts_passes_gewekes_test(x64):
             data.expand(target.describe(position, data)[0]),
             position[where["factor"]],
         )
-        parameters = parameters._replace(w=parameters.w * (1 + wrong))
+        parameters = parameters._replace(w=parameters.w * (1 + 3 * wrong))
         scores = gas.observe(
             key,
             parameters,
@@ -139,7 +155,7 @@ def test_nuts_passes_gewekes_test(x64):
         sizes = stats.chi2(16).cdf((normals[1] ** 2).sum(1))
         return [draws["f_c"] / 4 + 0.5, draws["h_c"] / 4 + 0.5, sizes, *map(special.ndtr, normals)]
 
-    geweke.check_nuts(target, fresh, 0 * scale, scale, 9000, to_uniforms)
+    geweke.check_nuts(target, fresh, 0 * scale, scale, 9000, to_uniforms, kind=hmc.Hmc)
 
 
 MODEL = jc.Model(
