@@ -1,10 +1,11 @@
 """Each sampler's posterior in float32 beside float64, on real stocks.
 
-    python -m bench.precision PRICES.csv [MODEL...]
+    python -m bench.precision PRICES.csv [MODEL...] [SEED...]
 
 A gap is the difference of two posterior means over its Monte Carlo error, so about 1 is what chance gives.
 """
 
+import itertools
 import sys
 import warnings
 
@@ -37,6 +38,12 @@ def main(path: str, *chosen: str) -> None:
             12,
             {"warmup": 150, "draws": 300},
         ),
+        "extra, hmc": (
+            plain,
+            copulas.GasFactor(groups=groups, sector_factors=True, extra_factors=1),
+            12,
+            {"method": "hmc"},
+        ),
         "stochastic": (plain, copulas.StochasticFactor(), 12, {"draws": 3000}),
         "equicorrelation": (plain, copulas.Equicorrelation(), 12, {"draws": 2000}),
         "dcc, joint": (plain, copulas.Dcc(), 2, {"joint": True, "warmup": 250, "draws": 1000}),
@@ -52,8 +59,11 @@ def main(path: str, *chosen: str) -> None:
         "garch": (margins.Garch(ar=0, method="mcmc"), fixed, 6, {}),
         "sv": (margins.StochasticVolatility(filter_particles=256), fixed, 6, {"draws": 3000}),
     }
-    for name, (margin, copula, series, settings) in models.items():
-        if name in (chosen or [name]):
+    seeds, wanted = [int(word) for word in chosen if word.isdigit()], set(chosen) & set(models)
+    for (name, (margin, copula, series, settings)), base in itertools.product(
+        models.items(), seeds or [0]
+    ):
+        if name in (wanted or [name]):
             wide, narrow = (
                 jc.Model(margin, copula)
                 .fit(
@@ -67,7 +77,7 @@ def main(path: str, *chosen: str) -> None:
                 )
                 .summary()
                 .dropna(subset="ess_bulk")
-                for seed, precision in enumerate(("float64", "float32"))
+                for seed, precision in enumerate(("float64", "float32"), 2 * base)
             )
             gaps = (wide["estimate"] - narrow["estimate"]) / np.sqrt(
                 sum(rows["sd"] ** 2 / rows["ess_bulk"] for rows in (wide, narrow))

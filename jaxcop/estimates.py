@@ -123,15 +123,14 @@ def from_optimum(
     return Estimates(_joined(tables))
 
 
-def within(report: Estimates, low: np.ndarray, high: np.ndarray) -> Estimates:
-    """The report with each row's interval cut off at the limits of its parameter."""
-    table = report.table
-    return replace(
-        report,
-        table=table.assign(
-            lower=np.maximum(table["lower"], low), upper=np.minimum(table["upper"], high)
-        ),
-    )
+def within(report: Estimates, limits: Mapping[str, Sequence[Any]]) -> Estimates:
+    """The report with intervals cut off at the (low, high) limits of the parameters named, by entry or for all."""
+    table = report.table.copy()
+    for name, (low, high) in limits.items():
+        rows = table["parameter"].str.endswith(f".{name}")
+        table.loc[rows, "lower"] = np.maximum(table.loc[rows, "lower"], low)
+        table.loc[rows, "upper"] = np.minimum(table.loc[rows, "upper"], high)
+    return replace(report, table=table)
 
 
 def truth_table(section: str, values: Mapping[str, tuple[Axis, np.ndarray]]) -> pd.DataFrame:

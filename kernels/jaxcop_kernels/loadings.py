@@ -33,14 +33,6 @@ def factor_posterior(loadings: Array, scaled: Array, seen: Array) -> Gaussian:
     return Gaussian.of(precision, [(seen * row * scaled).sum(-1) for row in loadings])
 
 
-def log_density(loadings: Array, y: Array, seen: Array) -> Array:
-    """The log density of y with z integrated out, less log(2 pi) / 2 a series. It is linear in the series."""
-    s = scale(loadings)
-    return (seen * (log(s) - (y * s) ** 2 / 2)).sum(-1) + factor_posterior(
-        loadings, y * s, seen
-    ).log_integral()
-
-
 class Design(Protocol):
     """A hashable map from (components, ..., systems) states to (factors, ..., series) loadings."""
 

@@ -23,7 +23,7 @@ _DIVERGENCE = 1000.0
 
 def _single(leaf: Any) -> Array:
     leaf = jnp.asarray(leaf)
-    return leaf.astype(jnp.float32) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+    return leaf.astype({"f": jnp.float32, "i": jnp.int32}.get(leaf.dtype.kind, leaf.dtype))
 
 
 @dataclass(frozen=True)

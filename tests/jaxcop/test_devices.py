@@ -52,6 +52,11 @@ MODELS = {
         copulas.GasFactor(family="skew-t", groups=GROUPS, sector_factors=True, sector_dynamic=True),
         {},
     ),
+    "hmc": (
+        None,
+        copulas.GasFactor(family="gaussian", groups=GROUPS, sector_factors=True, extra_factors=1),
+        {"method": "hmc"},
+    ),
     "gibbs": (None, copulas.StaticFactor(family="gaussian"), {"method": "gibbs"}),
     "stochastic": (None, copulas.StochasticFactor(family="skew-t"), {}),
     "equicorrelation": (None, copulas.Equicorrelation(family="gaussian", groups=GROUPS), {}),

@@ -20,7 +20,9 @@ def dense_log_density(unscaled, y):
 
 def test_woodbury_densities_equal_dense_ones():
     unscaled, y, seen = RNG.normal(size=(3, 7)), RNG.normal(size=7), np.arange(7) != 2
-    assert float(loadings.log_density(unscaled, y, seen)) == pytest.approx(
+    s = loadings.scale(unscaled)
+    integral = loadings.factor_posterior(unscaled, y * s, seen).log_integral()
+    assert float((seen * (np.log(s) - (y * s) ** 2 / 2)).sum() + integral) == pytest.approx(
         dense_log_density(unscaled[:, seen], y[seen])
     )
     design, state = loadings.Blocks((0, 1, 0, 1, 1, 0, 0)), RNG.normal(size=(3, 1, 1))

@@ -74,11 +74,7 @@ def _maximise(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
             "copula.a is 0, so the correlations do not move and copula.b means nothing. Use copula.dynamics=constant."
         )
     report = estimates.from_optimum("copula", rows, {name: ~found[name].is_free for name in found})
-    low, high = (
-        np.array([limit for p in found.values() for limit in getattr(p, end)])
-        for end in ("low", "high")
-    )
-    report = estimates.within(report, low, high)
+    report = estimates.within(report, {name: (p.low, p.high) for name, p in found.items()})
     fit = problem.fitted({name: value[-len(away) :] for name, value in values.items()})
     fit = fit.with_criteria(value, problem.count(), composite=data.offsets is not None)
     return fit, problem.with_targets(report, {name: value[0] for name, value in values.items()})

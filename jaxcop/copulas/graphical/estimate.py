@@ -155,7 +155,9 @@ class _Stages:
             by_name(by_mle, self.point[by_mle], self.errors[by_mle]),
             dict(zip(names, fixed[by_mle].T, strict=True)),
         )
-        report = estimates.within(report, *(end[by_mle].T.ravel() for end in self.limits))
+        report = estimates.within(
+            report, {name: [end[by_mle, i] for end in self.limits] for i, name in enumerate(names)}
+        )
         table = report.table
         if not self.sampled:
             return report

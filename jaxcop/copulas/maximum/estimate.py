@@ -166,5 +166,6 @@ def estimate(
     report = estimates.from_optimum(
         "copula", rows, {name: own.at < 0 for name, own in structure.ends.items()}
     )
-    limits = (np.concatenate([own[end] for own in structure.ends.values()]) for end in (0, 1))
-    return MaxFit(spec, names, arrays), estimates.within(report, *limits)
+    return MaxFit(spec, names, arrays), estimates.within(
+        report, {name: own[:2] for name, own in structure.ends.items()}
+    )

@@ -104,10 +104,8 @@ class Problem:
         }
         report = estimates.from_optimum("margins", rows)
         if not self._form.exponential:
-            positive = report.table["parameter"].str.match(r"margins\.(omega|alpha|beta)")
-            report = estimates.within(
-                report, np.where(positive, 0, -np.inf), np.full(len(positive), np.inf)
-            )
+            positive = (name for name in rows if name.startswith(("omega", "alpha", "beta")))
+            report = estimates.within(report, dict.fromkeys(positive, (0, np.inf)))
         return *self._fitted(vector[None]), report
 
     def from_draws(
