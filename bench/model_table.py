@@ -16,7 +16,7 @@ import jaxcop as jc
 from jaxcop import copulas
 
 # The rest run two chains, which is ample for a predictive mean and halves the wait.
-FOUR_CHAINS = ("gas", "gas-sectors")
+FOUR_CHAINS = ("gas", "gas-sectors", "gas-extra", "static-extra")
 
 
 def models(sectors: dict[str, str], factors: list[str]) -> dict[str, Any]:
@@ -27,6 +27,8 @@ def models(sectors: dict[str, str], factors: list[str]) -> dict[str, Any]:
         "mixture": copulas.Mixture(groups=sectors),
         "gas": copulas.GasFactor(groups=sectors),
         "gas-sectors": copulas.GasFactor(groups=sectors, sector_factors=True),
+        "gas-extra": copulas.GasFactor(groups=sectors, sector_factors=True, extra_factors=5),
+        "static-extra": copulas.StaticFactor(groups=sectors, sector_factors=True, extra_factors=5),
         "gas-moving-sectors": copulas.GasFactor(
             groups=sectors, sector_factors=True, sector_dynamic=True
         ),

@@ -29,6 +29,7 @@ _LENGTHS = {
     nuts.Nuts: {0: (300, 700), 40_000: (150, 300), 200_000: (150, 600)},
     hmc.Hmc: {0: (300, 700), 40_000: (150, 300), 200_000: (150, 400)},
 }
+_EXTRA_DRAWS = 500  # the fewest with extra factors, for their ridges
 _GIBBS_LENGTH = 1000, 2000
 # nu and gamma move slowly, and a short warm-up underrates their variance: overshoot it a little.
 _MARGINAL = 1.3
@@ -141,7 +142,8 @@ def _run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> tuple[runner.C
         Posterior(), job.inference.target_acceptance, stages=2, max_depth=6, marginal=_MARGINAL
     )
     lengths = _LENGTHS[kind]
-    plan = job.plan(*lengths[max(cells for cells in lengths if cells <= data.panel.seen.size)])
+    warmup, draws = lengths[max(cells for cells in lengths if cells <= data.panel.seen.size)]
+    plan = job.plan(warmup, max(draws, _EXTRA_DRAWS) if "w" in data.parameters else draws)
     return job.sample("copula", sampler, state, data, plan), plan
 
 
