@@ -15,7 +15,7 @@ from jaxcop_kernels import gas_extra, gas_sectors
 from jaxcop_kernels.gig import Gig
 from jaxcop_kernels.mixing_posterior import MixingPosterior, sinh_grid
 
-_NEWTON_STEPS, _NODES = 8, 33
+_NEWTON_STEPS, _NODES = 12, 33
 
 
 def _products(vectors: Array, h: Array, seen: Array, member: Array) -> tuple[Array, Array]:
@@ -72,7 +72,7 @@ def integrate(
         lower = jnp.linalg.cholesky(plain @ plain.T - spread @ spread.T)
         lower = jnp.where(jnp.isnan(lower).any(), plain, lower)
         step = cho_solve((lower, True), mean.sum((1, 2)) - plain @ (carry[0] @ plain))
-        return (carry[0] + step / jnp.maximum(jnp.linalg.norm(step), 1), lower), None
+        return (carry[0] + step / jnp.maximum(jnp.linalg.norm(step) / 2, 1), lower), None
 
     typical = jnp.sqrt((products[-2, -2] / jnp.maximum(products[-1, -1], 1)).clip(1))
     start = cho_solve((plain, True), ((with_x - gamma * with_one) / typical).sum(-1))

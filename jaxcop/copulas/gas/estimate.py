@@ -110,7 +110,9 @@ def _ridges(data: Data, value: dict[str, np.ndarray]) -> tuple[np.ndarray, ...] 
     found = extra.information(at.sectors.f_c, at.w, np.asarray(data.panel.group))
     found *= np.asarray(data.panel.seen).sum(0).mean()
     series = len(data.owner)
-    found[series:, series:] += data.anchors.T @ data.anchors
+    found[series:, series:] += (
+        data.anchors.T @ data.anchors + np.eye(len(w.low)) / min(w.spread.min(), 0.3) ** 2
+    )
     owned = (data.sectors.owner[:, None] == h_c.free) * h_c.slope(value["h_c"])
     chain = linalg.block_diag(owned, np.diag(w.slope(value["w"])))
     where = slices(data)
@@ -252,7 +254,10 @@ def estimate(
         panel, table, parameters, structure.owner, structure.home, sectors=structure.sectors
     )
     if spec.extra_factors:
-        data, static["w"] = data._replace(anchors=extra.anchors(second[1])), second[1].ravel()
+        data, static["w"] = (
+            data._replace(anchors=extra.anchors(second[1], loading)),
+            second[1].ravel(),
+        )
     guess = start.guess(data, static, variance, job.rng("start"), job.previous.get("copula", {}))
     with job.timed("copula_sampling"):
         chains, plan = (_run_gibbs if job.inference.method == "gibbs" else _run_hamiltonian)(

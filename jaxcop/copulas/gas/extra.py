@@ -26,13 +26,14 @@ def typical(factors: int, series: int) -> np.ndarray:
     return upright(0.5 * 0.8 ** np.arange(factors)[:, None] * np.sqrt(series) * rows)
 
 
-def anchors(w: np.ndarray) -> np.ndarray:
+def anchors(w: np.ndarray, market: np.ndarray) -> np.ndarray:
     """Combinations of the flat loadings that the prior makes standard normal.
 
-    They are each factor's sum, which a turn towards the market would change, and each pair's turn away from `w`.
+    They are each factor's sum by the signs of the `market` loadings, which a turn towards the market would change,
+    and each pair's turn away from `w`.
     """
     unit = np.eye(len(w))
-    rows = [np.outer(row, np.ones(w.shape[1])) for row in unit]
+    rows = [np.outer(row, np.copysign(1, market)) for row in unit]
     rows += [
         np.outer(unit[j], w[k]) - np.outer(unit[k], w[j])
         for j, k in itertools.combinations(range(len(w)), 2)

@@ -72,6 +72,15 @@ class GasFactor(Copula):
             return "hmc"
         return super().method(inference, series)
 
+    def memory(self, days: int, names: Sequence[str], inference: Inference) -> float:
+        """Extra factors add their loadings' draws, and a few copies of their information matrix."""
+        from jaxcop.copulas.gas.extra import MOST_LOADINGS
+
+        count = self.extra_factors * len(names)
+        draws = 8 * inference.chains * (inference.draws or 1000) * count
+        matrices = 5 * (count + len(names)) ** 2 * (0 < count <= MOST_LOADINGS)
+        return super().memory(days, names, inference) + 8.0 * (draws + matrices)
+
     def check(self, names: Sequence[str]) -> None:
         """Refuse settings that do not fit these series, before anything is compiled."""
         from jaxcop.copulas.gas.structure import Structure

@@ -199,8 +199,9 @@ def static_sectors(scores: np.ndarray, group: np.ndarray, count: int) -> tuple[n
     if count:
         found = bifactor.with_extra(matrix, found, group, count)
     left = np.sqrt(1 - (found[:, shared] ** 2).sum(1))
-    # Turn the shared factors so that the first is the market, and the rest's `w` sum to 0.
-    found[:, shared] @= np.linalg.qr((1 / left @ found[:, shared])[:, None], "complete")[0]
+    # Turn the shared factors so that the first is the market, and the rest's `w` meet `extra.anchors`.
+    signs = np.copysign(1, np.linalg.svd(found[:, shared], full_matrices=False)[0][:, 0])
+    found[:, shared] @= np.linalg.qr((signs / left @ found[:, shared])[:, None], "complete")[0]
     found *= np.copysign(1, found.sum(0))
     own, w = found[:, 1 : 2 + group.max()].sum(1) / left, found[:, shared[1:]].T / left
     return found[:, 0], *bifactor.market_factor(found, scores), own, extra.upright(w)

@@ -128,4 +128,9 @@ class Structure:
     def parameters(self) -> dict[str, Bounded]:
         """Every parameter's prior, limits and fixed values."""
         defaults = _PRIORS | {"nu": _NU_PRIORS.get(self.spec.family)}
-        return bounded_parameters(self.spec, self.axes, defaults, self.limits)
+        found = bounded_parameters(self.spec, self.axes, defaults, self.limits)
+        if "w" in found and (found["w"].low * found["w"].high >= 0).any():
+            raise InputError(
+                "copula.priors.w must allow both signs, since each factor's w sum to about 0."
+            )
+        return found

@@ -10,7 +10,7 @@ from scipy import special, stats
 import jaxcop as jc
 from jaxcop import tables
 from jaxcop.copulas import GasFactor, StaticFactor
-from jaxcop.copulas.gas import extra
+from jaxcop.copulas.gas import extra, start
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop_kernels import gas, gas_extra, gas_extra_predictive, gas_likelihood
@@ -47,12 +47,12 @@ def test_the_gain_against_scipy(gaps, x64):
     assert gain == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("series", "shock"), [(8, 0.0), (120, -4.0)])
-def test_the_predictive_density_against_brute_force(series, shock, x64):
+@pytest.mark.parametrize(("series", "shock", "u"), [(8, 0, 1), (120, -4, 1), (120, -2, 16)])
+def test_the_predictive_density_against_brute_force(series, shock, u, x64):
     """Two groups' skew-t: the mixing variables by a dense grid, and every normal in closed form."""
     rng, nu, gamma = np.random.default_rng(0), np.array([5.0, 9.0]), np.array([-0.3, 0.1])
     f, h, w, group = loadings(rng, series)
-    x, seen = 0.8 * rng.normal(size=series) + 0.6 * shock + w[0], np.arange(series) != 3
+    x, seen = 0.8 * rng.normal(size=series) + 0.6 * shock + u * w[0], np.arange(series) != 3
     normal = stats.multivariate_normal(cov=correlation_matrix(f, h, w, group)[np.ix_(seen, seen)])
 
     def day(key, shape):
@@ -110,6 +110,14 @@ def test_the_information_against_finite_differences():
     np.testing.assert_allclose(extra.information(h, w, group), expected, atol=1e-7)
 
 
+def test_the_start_finds_the_market_when_half_the_series_are_turned_over():
+    rng, signs, group = np.random.default_rng(0), np.repeat([1, -1], 20), np.arange(40) % 4
+    matrix = correlation_matrix(np.full(40, 1.5), np.ones(40), 0.6 * extra.typical(2, 40), group)
+    scores = signs * rng.multivariate_normal(np.zeros(40), matrix, 4000)
+    market = start.static_sectors(scores, group, 2)[0]
+    np.testing.assert_allclose(market * signs * np.sign(market[0]), np.tanh(0.75), atol=0.06)
+
+
 def test_hmc_passes_gewekes_test(x64):
     days, priors = 4, {"f_c": "Uniform(-2, 2)", "h_c": "Uniform(-2, 2)", "w": "Normal(0, 0.8)"}
     spec = StaticFactor(
@@ -119,7 +127,10 @@ def test_hmc_passes_gewekes_test(x64):
         extra_factors=2,
         priors=priors,
     )
-    structure, anchors = Structure(spec, list("ABCDEFGH")), extra.anchors(extra.typical(2, 8)) / 20
+    structure, anchors = (
+        Structure(spec, list("ABCDEFGH")),
+        extra.anchors(extra.typical(2, 8), np.ones(8)) / 20,
+    )
     group, target = jnp.array(structure.group), Posterior()
     panel = gas_likelihood.prepare(jnp.zeros((days, 8)), group, 3, None)
     data = Data(panel, None, structure.parameters(), structure.owner, structure.home)
@@ -212,6 +223,7 @@ def test_recovery_paths_and_updates(quick_fit, tmp_path):
         ({"sector_factors": False}, "needs copula.sector_factors=true"),
         ({"sector_dynamic": True}, "sector_dynamic=false"),
         ({"extra_factors": 7}, "24 series allow 6"),
+        ({"priors": {"w": "Uniform(0, 1)"}}, "both signs"),
         ({"fixed": {"w": 0}}, "rotation"),
     ],
 )
