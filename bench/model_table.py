@@ -27,7 +27,9 @@ def models(sectors: dict[str, str], factors: list[str]) -> dict[str, Any]:
         "mixture": copulas.Mixture(groups=sectors),
         "gas": copulas.GasFactor(groups=sectors),
         "gas-sectors": copulas.GasFactor(groups=sectors, sector_factors=True),
-        "gas-extra": copulas.GasFactor(groups=sectors, sector_factors=True, extra_factors=5),
+        "gas-extra": copulas.GasFactor(
+            groups=sectors, sector_factors=True, extra_factors=5, priors={"b": "Beta(200, 2)"}
+        ),
         "static-extra": copulas.StaticFactor(groups=sectors, sector_factors=True, extra_factors=5),
         "gas-moving-sectors": copulas.GasFactor(
             groups=sectors, sector_factors=True, sector_dynamic=True
