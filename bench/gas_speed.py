@@ -1,6 +1,6 @@
 """Effective draws a second on the paper's design, beside the authors' C++; and its recovery.
 
-    python -m bench.gas_speed skew-t [PEER.csv]
+    python -m bench.gas_speed skew-t hmc [PEER.csv]
 
 The measure is the median bulk ESS of the slowest parameter family, over wall seconds from before
 JAX is imported, so start-up, compilation and warm-up all count. PEER.csv holds another program's
@@ -57,13 +57,13 @@ def recovery(design: Design, draws: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(rows, ["covered", "mean sd", "Table 1", "first sd", "last sd"]).T
 
 
-def main(family: str, peer: str | None = None) -> None:
-    """Fit with default settings, and compare."""
+def main(family: str, method: str, peer: str | None = None) -> None:
+    """Fit by `hmc` or `nuts`, with default settings otherwise, and compare."""
     design, began = simulate(family), time.perf_counter()
     import jaxcop as jc
 
     copula = jc.copulas.GasFactor(family=family, groups=design.groups)
-    fit = jc.Model(None, copula).fit(design.uniforms, progress=False)
+    fit = jc.Model(None, copula).fit(design.uniforms, method=method, progress=False)
     seconds = time.perf_counter() - began
     draws = {name: fit.posterior[f"copula.{name}"].to_numpy() for name in design.truth}
     ours = speed(draws, seconds, "jaxcop")

@@ -148,7 +148,7 @@ def conditional_smc(
         state, total = weigh(*carry, today[1])
         return (model.advance(today[0].astype(dtype), state, today[1][2]), total), None
 
-    def forward(first: Array, block: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+    def forward(first: Array, block: Any) -> tuple[Array, Any]:
         stream, *block = block
         shocks = noise.normal(key, stream, noise_shape, np.float32)
         shocks = materialised(shocks).reshape(every, *shape)
@@ -158,14 +158,14 @@ def conditional_smc(
         uniforms = noise.uniform(key, stream, shape[1:], dtype)
         parents = pick(last, normalise(log_weights)[0], uniforms)
         following = model.advance(shocks[-1].astype(dtype), parents, on(-1, block[2]))
-        return following, (first, last, log_weights)
+        return following, (first if every > 1 else None, last, log_weights)
 
     def backward(later: tuple[Array, Array], block: Any) -> tuple[tuple[Array, Array], Any]:
         stream, uniforms, path, first, last, log_weights, day = block
         link = model.log_transition(last, later[0][:, None], day)
         weights, top = normalise(log_weights + jnp.where(stream < blocks, link, 0))
         index = _choose(weights, uniforms)
-        state = jnp.where(index == 0, path, _take(first, index)[:, 0])
+        state = jnp.where(index == 0, path, _take(last if first is None else first, index)[:, 0])
         return (state, later[1] | ~jnp.isfinite(top)), (index[0].astype(np.uint32), state)
 
     def again(state: Array, today: Any) -> tuple[Array, Array]:
