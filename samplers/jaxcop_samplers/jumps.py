@@ -1,7 +1,7 @@
 """An exact move between two modes of one coordinate, which NUTS alone would seldom cross.
 
 The coordinate is dragged at constant speed from one mode to the other, while all the rest follow
-Hamiltonian dynamics for about one period, and so adjust on the way. A plain Metropolis jump fails
+Hamiltonian dynamics for about two periods, and so adjust on the way. A plain Metropolis jump fails
 where thousands of latent variables have settled around the current mode. The map is reversible and
 keeps volume, so accepting on the change in energy leaves the target invariant (it is the
 nonequilibrium candidate move of Nilmeier, Crooks, Minh and Chodera, 2011).
@@ -17,17 +17,20 @@ from jax import Array
 
 from jaxcop_samplers.integrator import Launch
 
-_MOST_STEPS = 40
+# On 150 stocks, a drag of two periods is taken over three times as often as a drag of one.
+_DURATION, _MOST_STEPS = 4 * np.pi, 64
 _DISTANCE_JITTER = 0.05
-# A jump costs about as much as a draw, so only a share of iterations try one.
-_WARMUP_SHARE, _MOST_OFTEN, _LEAST_ODDS, _MOST_ODDS = 0.25, 0.7, 0.06, 0.3
+# A jump costs as much as a few draws, so only a share of iterations try one.
+_WARMUP_SHARE, _MOST_OFTEN, _LEAST_ODDS, _MOST_ODDS = 0.15, 0.45, 0.1, 0.3
+# Trajectories cross by themselves between sides that are closer than this many times their two sds.
+_APART = 2.5
 
 
 class Jumps(NamedTuple):
     """The coordinates that may have two modes, with what warm-up has learnt about each.
 
-    The `chance` of trying a jump, the tallies of tries and of their acceptance, and the `visits`
-    and `sums` that give the mean position, are by (coordinate, side of `split`).
+    The `chance` of trying a jump, the tallies of tries and of their acceptance, and the `visits`,
+    `sums` and `squares` that give the position's moments, are by (coordinate, side of `split`).
     """
 
     index_: Any
@@ -38,6 +41,7 @@ class Jumps(NamedTuple):
     gained: Any
     visits: Any
     sums: Any
+    squares: Any
 
 
 def candidates(index: np.ndarray, low: np.ndarray, high: np.ndarray, chains: int) -> Jumps:
@@ -48,7 +52,7 @@ def candidates(index: np.ndarray, low: np.ndarray, high: np.ndarray, chains: int
         (low + high) / 2,
         high - low,
         sides + _WARMUP_SHARE / len(index),
-        *[sides] * 4,
+        *[sides] * 5,
     )
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), one)
 
@@ -57,20 +61,23 @@ def pooled(jumps: Jumps, final: bool) -> Jumps:
     """Aim at the modes that the chains have found, and choose how often to try.
 
     Warm-up tries most where jumps succeed. Afterwards a chain tries often to leave the less likely
-    mode and seldom to enter it, and never where no chain has changed sides.
+    mode and seldom to enter it, and never where no chain has changed sides or the sides are one mode.
     """
-    tried, gained, visits, sums = (part.sum(0) for part in jumps[4:])
+    tried, gained, visits, sums, squares = (part.sum(0) for part in jumps[4:])
     means = sums / np.maximum(visits, 1)
-    distance = np.where(visits.min(1) >= 10, means[:, 1] - means[:, 0], jumps.distance[0])
+    sds = np.sqrt(np.maximum(squares / np.maximum(visits, 1) - means**2, 0))
+    known = visits.min(1) >= 10
+    distance = np.where(known, means[:, 1] - means[:, 0], jumps.distance[0])
+    apart = ~known | (distance > _APART * sds.sum(1))
     if final:
         # The mode that jumps leave more easily is the less likely, in about that ratio.
-        ease, both = (gained + 0.02) / (tried + 1), visits.min(1, keepdims=True) > 0
+        ease = (gained + 0.02) / (tried + 1)
         odds = np.clip(ease / ease[:, ::-1], _LEAST_ODDS, _MOST_ODDS)
-        need = both * np.sqrt(odds.min(1, keepdims=True))  # the chances must never sum past 1
-        most = np.minimum(_MOST_OFTEN, need / max(need.sum(), 1e-9))
-        chance = most * np.where(ease > ease[:, ::-1], 1, odds)
+        need = apart * (visits.min(1) > 0) * np.sqrt(odds.min(1))
+        most = _MOST_OFTEN * need / max(need.sum(), 1e-9)
+        chance = most[:, None] * np.where(ease > ease[:, ::-1], 1, odds)
     else:
-        rate = (gained.sum(1) + 0.2) / (tried.sum(1) + 1)
+        rate = apart * (gained.sum(1) + 0.2) / (tried.sum(1) + 1)
         chance = np.tile(_WARMUP_SHARE * rate / max(rate.sum(), 0.2), (2, 1)).T
     new = {"distance": distance, "chance": chance}
     return jumps._replace(
@@ -103,7 +110,7 @@ def aim(
     # The same rule must lead back, so a jump has to cross the split.
     trying = picked.any() & ((values[chosen] + shift > jumps.split[chosen]) != above[chosen])
 
-    steps = jnp.clip(jnp.round(2 * jnp.pi / step_size), 1, _MOST_STEPS)
+    steps = jnp.clip(jnp.round(_DURATION / step_size), 1, _MOST_STEPS)
     free = (jnp.arange(len(position)) != index).astype(dtype)
     momentum = (
         jax.random.normal(for_momentum, position.shape, dtype)
@@ -118,6 +125,7 @@ def aim(
             gained=jumps.gained + picked[:, None] * side * chance,
             visits=jumps.visits + side,
             sums=jumps.sums + side * values[:, None],
+            squares=jumps.squares + side * values[:, None] ** 2,
         )
 
     log_odds = jnp.log(returning[chosen] / leaving[chosen])

@@ -97,6 +97,19 @@ def test_jumps_give_each_mode_its_weight(kind):
     assert chains.draws["x"][minor][:, 1:].mean() == pytest.approx(0.5, abs=0.02)
 
 
+def test_no_jumps_are_spent_on_the_two_flanks_of_one_mode():
+    rng = np.random.default_rng(0)
+    values = np.stack([rng.normal(size=500), rng.normal(rng.choice([-2, 2], 500), 0.25)])
+    side = np.stack([values < 0, values > 0], -1)
+    visits, sums, squares = ((side * values[..., None] ** k).sum(1)[None] for k in range(3))
+    seen = jumps.candidates(np.arange(2), np.full(2, -2.0), np.full(2, 2.0), 1)._replace(
+        visits=visits, sums=sums, squares=squares
+    )
+    for final in (False, True):
+        chance = jumps.pooled(seen, final).chance[0]
+        assert (chance[0] == 0).all() and (chance[1] > 0).all()
+
+
 @dataclass(frozen=True)
 class WrongInFloat32(Plain):
     def log_density(self, position, data):

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxcop.job import Job
     from jaxcop.schema import Inference
 
-_FEWEST_FOR_HMC = 40
+_FEWEST_FOR_HMC = 20
 _SHAPES = {"gaussian": (), "t": ("nu",), "skew-t": ("nu", "gamma")}
 
 

@@ -15,7 +15,7 @@ from jaxcop.estimates import Estimates
 from jaxcop.job import Job, stream
 from jaxcop_kernels.compilation import jit
 
-_WARMUP, _DRAWS = 400, 5600
+_WARMUP, _DRAWS = 400, 3600
 _prepare = jit(sweep.prepare, static_argnums=0)
 
 
