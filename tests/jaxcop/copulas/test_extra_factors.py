@@ -13,6 +13,7 @@ from jaxcop.copulas import GasFactor, StaticFactor
 from jaxcop.copulas.gas import extra, start
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.structure import Structure
+from jaxcop.schema import Inference
 from jaxcop_kernels import gas, gas_extra, gas_extra_predictive, gas_likelihood
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gas_recursion import Recursion
@@ -188,6 +189,13 @@ def test_simulations_and_stress_tests_have_the_models_correlations():
         given = np.asarray(fit.simulate_given(key, 0, 5, np.full(40_000, -2.0)))
     np.testing.assert_allclose(np.cov(free.T), expected, atol=0.03)
     np.testing.assert_allclose(given.mean(0), -2 * expected[5], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("asked", "series", "method"), [(None, 19, "nuts"), (None, 20, "hmc"), ("nuts", 150, "nuts")]
+)
+def test_many_series_take_hmc_unless_told_otherwise(asked, series, method):
+    assert MODEL.copula.method(Inference(method=asked), series) == method
 
 
 @pytest.mark.long

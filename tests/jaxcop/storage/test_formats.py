@@ -11,7 +11,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 
 FIRST = ROOT / "tests/fixtures/format_1"
 KINDS = ROOT / "tests/fixtures/format_1_kinds"
-FITS = ("dcc", "joint", "graphical", "max", "sectors", "stochastic")
+FITS = ("dcc", "joint", "graphical", "max", "sectors", "extra", "stochastic")
 
 
 @pytest.mark.parametrize("path", [FIRST, *(KINDS / name for name in FITS)], ids=lambda at: at.name)
