@@ -14,7 +14,10 @@ from tests import geweke
 
 @pytest.mark.usefixtures("x64")
 def test_geweke():
-    """Three series of 4, 4 and 3 days, with an intercept and a covariate."""
+    """Three series of 4, 4 and 3 days, with an intercept and a covariate.
+
+    The mixing variables stick while the variance is tiny, so a shorter chain underrates its own error.
+    """
     sampler, seen = sweep.Sweep("skew-t", True, 4, 2), np.arange(4)[:, None] < np.array([4, 4, 3])
     regressors = np.stack([np.ones((4, 3)), np.random.default_rng(0).normal(size=(4, 3))]) / 3
     widths = {"centred": [0.4, 0.3, 0.3, 0.4], "stretch": [0.5], "nu": [0.6]}
@@ -67,7 +70,7 @@ def test_geweke():
             special.gammainc(half, half / np.exp(d["w"])),
         ]
 
-    geweke.check(step, first, 60_000, to_uniforms)
+    geweke.check(step, first, 240_000, to_uniforms)
 
 
 MODEL = jc.Model(
