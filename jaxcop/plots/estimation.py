@@ -39,6 +39,7 @@ def parameters(fit: Fit, section: str = "copula") -> Figure:
         one.hlines(at, part["lower"], part["upper"], style.MAIN, alpha=0.6 if named else 0.25)
         one.plot(part["estimate"], at, "o", color=style.MAIN, markersize=4 if named else 1.5)
         one.set_yticks(at if named else [], style.texts(part["label"]) if named else [])
+        one.locator_params("x", nbins=4)
         style.title(one, name + ("" if named else f" ({len(part):,}, sorted)"))
     return figure
 

@@ -104,8 +104,12 @@ class Problem:
         }
         report = estimates.from_optimum("margins", rows)
         if not self._form.exponential:
-            positive = (name for name in rows if name.startswith(("omega", "alpha", "beta")))
-            report = estimates.within(report, dict.fromkeys(positive, (0, np.inf)))
+            limits = {
+                name: (0, 1 if name.startswith("beta") else np.inf)
+                for name in rows
+                if name.startswith(("omega", "alpha", "beta"))
+            }
+            report = estimates.within(report, limits)
         return *self._fitted(vector[None]), report
 
     def from_draws(
