@@ -16,7 +16,7 @@ from tests import geweke
 def test_geweke():
     """Three series of 4, 4 and 3 days, with an intercept and a covariate.
 
-    The mixing variables stick while the variance is tiny, so a shorter chain underrates its own error.
+    The chain is long because a short one can underrate its own error in the mixing variables.
     """
     sampler, seen = sweep.Sweep("skew-t", True, 4, 2), np.arange(4)[:, None] < np.array([4, 4, 3])
     regressors = np.stack([np.ones((4, 3)), np.random.default_rng(0).normal(size=(4, 3))]) / 3
