@@ -15,6 +15,7 @@ from jax import Array
 from jaxcop import progress
 from jaxcop.errors import warn
 from jaxcop.schema import Inference
+from jaxcop_kernels import backend
 from jaxcop_samplers import runner
 
 if TYPE_CHECKING:
@@ -77,6 +78,9 @@ class Job:
     ) -> runner.Chains:
         """Run the chains in the chosen precision, from their checkpoint if there is one."""
         dtype = np.dtype(self.inference.precision)
+        if dtype == np.float64 and not backend.has_float64():
+            dtype = np.dtype(np.float32)
+            self.note(f"A TPU has no true float64, so the {stage} sampler runs in float32.")
 
         def cast(leaf: Any) -> np.ndarray:
             leaf = np.asarray(leaf)
@@ -89,7 +93,7 @@ class Job:
         total = plan.warmup + plan.draws
         title = f"Sampling the {stage}"
         with (
-            jax.enable_x64(dtype == np.float64),
+            backend.sampling(dtype == np.float64),
             progress.track(title, total, self.show_progress) as show,
         ):
 

@@ -9,6 +9,7 @@ from scipy import linalg
 from jaxcop.copulas import bifactor
 from jaxcop.copulas.base import CopulaFit
 from jaxcop.errors import listed
+from jaxcop.risk.simulator import Simulator
 
 _SERIES, _DRAWS, _PATHS, _BATCHES = (10, 400), 50, 100, 200
 # How far a portfolio's variance must exceed the most that chance would give.
@@ -23,16 +24,10 @@ def check(key: jax.Array, fit: CopulaFit[Any], scores: np.ndarray) -> list[str]:
     ]
     if remedy is None or len(chosen) < _SERIES[0]:
         return []
-    start, keys = (
-        fit.rewind(_DRAWS),
-        np.asarray(jax.random.key_data(jax.random.split(key, _BATCHES))),
-    )
-    simulated = np.concatenate(
-        [
-            np.asarray(start.simulate(own, i % start.draws, _PATHS, 1))[0, :, chosen].T
-            for i, own in enumerate(keys)
-        ]
-    )
+    start = fit.rewind(_DRAWS)
+    keys = np.asarray(jax.random.key_data(jax.random.split(key, _BATCHES)))
+    batches = Simulator(None, start, ()).scores(keys, np.arange(_BATCHES) % start.draws, _PATHS, 1)
+    simulated = np.concatenate([batch[0][:, chosen] for batch in batches])
     model, days = bifactor.correlation(simulated), (~np.isnan(scores[:, chosen])).sum(0).min()
     ratios, weights = linalg.eigh(
         bifactor.correlation(scores[:, chosen]), model + 1e-6 * np.eye(len(chosen))

@@ -229,6 +229,15 @@ class CopulaFit(Fitted[C]):
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
         """Future normal scores (days, paths, series) under one posterior draw."""
 
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+        """`simulate` for each key and draw, stacked. Accelerators call this, so make it one program."""
+        each = zip(keys, draws, strict=True)
+        return np.stack([self.simulate(key, draw, paths, days) for key, draw in each])
+
+    def path_bytes(self, days: int) -> int:
+        """Roughly what one simulated path takes on the device, with its margins."""
+        return 100 * days * len(self.names)
+
     @abstractmethod
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The path of the copula's correlation parameter."""

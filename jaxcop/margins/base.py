@@ -99,3 +99,7 @@ class MarginFit(Fitted[M]):
     @abstractmethod
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:
         """The future log returns that (days, paths, series) normal scores give under one draw."""
+
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: Any) -> Any:
+        """`simulate` for each key, draw and row of scores, stacked. Accelerators call this, so make it one program."""
+        return np.stack([self.simulate(*one) for one in zip(keys, draws, scores, strict=True)])

@@ -48,12 +48,8 @@ def correlation_map(fit: Fit) -> Figure:
         simulator = Simulator(None, fit._copula, fit.model.flip)
         draws = simulator.spread(_SCENARIOS)
         keys = key_pairs(seeded(0, "map"), len(draws))
-        return np.concatenate(
-            [
-                simulator.run(key, draw, -(-_SCENARIOS // len(draws)), 1)[:, 0]
-                for key, draw in zip(keys, draws, strict=True)
-            ]
-        )
+        runs = simulator.runs(keys, draws, -(-_SCENARIOS // len(draws)), 1)
+        return np.concatenate([run[:, 0] for run in runs])
 
     groups, (figure, (axes,)) = fit._select.groups, style.panels(height=7)
     order, ends = (

@@ -14,7 +14,6 @@ from jaxcop.precision import float64
 from jaxcop.risk.measures import var_and_cvar
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
-from jaxcop_samplers.threads import first_then_all
 
 Kind = Literal["simple", "log"]
 _MEASURES = ("var", "cvar", "sd")
@@ -67,12 +66,9 @@ class Scenarios:
         chosen = simulator.spread(draws)
         keys = key_pairs(seeded(seed, "forecast"), len(chosen))
         self.paths = np.empty((draws, horizon, len(self.assets)))
-
-        def fill(slot: int) -> None:
-            rows, each = self.paths[slot :: len(chosen)], -(-draws // len(chosen))
-            rows[:] = simulator.run(keys[slot], chosen[slot], each, horizon)[: len(rows)]
-
-        first_then_all(fill, range(len(chosen)))
+        for slot, run in enumerate(simulator.runs(keys, chosen, -(-draws // len(chosen)), horizon)):
+            rows = self.paths[slot :: len(chosen)]
+            rows[:] = run[: len(rows)]
 
     def __repr__(self) -> str:
         return (
@@ -100,17 +96,10 @@ class Scenarios:
         """(draw, path, asset) log returns. All draws get the same shocks, so only parameters differ."""
         paths = min(len(self.paths), max(_INTERVAL_PATHS, round(_INTERVAL_TAIL / level)))
         if self._common is None or self._common.shape[1] != paths:
-            key, draws = (
-                key_pairs(seeded(self._seed, "intervals"))[0],
-                self._simulator.spread(_INTERVAL_DRAWS),
-            )
-            runs = first_then_all(
-                lambda draw: (
-                    self._simulator.run(key, draw, paths, self.horizon).sum(1).astype(np.float32)
-                ),
-                draws,
-            )
-            self._common = np.stack(runs)
+            draws = self._simulator.spread(_INTERVAL_DRAWS)
+            keys = np.repeat(key_pairs(seeded(self._seed, "intervals")), len(draws), 0)
+            runs = self._simulator.runs(keys, draws, paths, self.horizon)
+            self._common = np.stack([run.sum(1).astype(np.float32) for run in runs])
         return self._common
 
     def contributions(

@@ -96,6 +96,9 @@ class Stressed(Simulator):
             key, draw * self._copula.draws // self.draws, self._column, sign * given
         )[None]
 
+    def _scores_of_draws(self, keys: Any, draws: np.ndarray, paths: int, days: int) -> Any:
+        return np.stack([self._scores(*one, paths, days) for one in zip(keys, draws, strict=True)])
+
 
 def table(
     free: Scenarios, under: Callable[..., Scenarios], weights: Any, level: float

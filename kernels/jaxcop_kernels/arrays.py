@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcop_kernels import backend
+
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -19,9 +21,9 @@ def floats(*values: ArrayLike) -> list[Array]:
 def materialised(x: Array) -> Array:
     """The same finite values, worked out once.
 
-    XLA repeats cheap-looking work in every loop that uses it, but keeps the result of a division.
+    On a CPU, XLA repeats cheap-looking work in every loop that uses it, but keeps the result of a division.
     """
-    return x / (1 + 0 * lax.stop_gradient(x))
+    return x if backend.accelerated() else x / (1 + 0 * lax.stop_gradient(x))
 
 
 @jax.custom_jvp
@@ -30,9 +32,13 @@ def log(x: Array) -> Array:
 
     XLA calls the C library for each float64 log on a CPU. This form vectorises, and is several
     times faster: x = m 2^e with m near 1, and log m = 2 atanh((m - 1) / (m + 1)) as a series.
+    Accelerators have a quick log of their own, and a TPU cannot read a float64's bits.
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)
+    valid = (x > 0) & (x < jnp.inf)
+    if backend.accelerated():
+        return jnp.where(valid, jnp.log(x), jnp.nan)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
@@ -40,7 +46,7 @@ def log(x: Array) -> Array:
     series = jnp.full_like(s, 2 / 19)
     for k in range(17, 0, -2):
         series = series * (s * s) + 2 / k
-    return jnp.where((x > 0) & (x < jnp.inf), s * series + exponent * math.log(2), jnp.nan)
+    return jnp.where(valid, s * series + exponent * math.log(2), jnp.nan)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxcop_kernels import cells, gas_extra, gas_recursion, gas_sectors
+from jaxcop_kernels import backend, cells, gas_extra, gas_recursion, gas_sectors
 from jaxcop_kernels.gas import Parameters, standardise
 from jaxcop_kernels.tabulated import Table
 
@@ -57,7 +57,7 @@ def prepare(
     seen, scores = (~jnp.isnan(scores)).astype(scores.dtype), jnp.nan_to_num(scores)
     member = jax.nn.one_hot(group, groups, dtype=scores.dtype)
     placed = cells.locate(scores, seen, group, member, table.range.terms[0]) if table else None
-    count = min(-(-seen.size // _BLOCK_CELLS), len(seen)) if jax.default_backend() == "cpu" else 1
+    count = 1 if backend.accelerated() else min(-(-seen.size // _BLOCK_CELLS), len(seen))
     days = _Days(seen, None, placed.piece, placed.offset) if placed else _Days(seen, scores)
     blocks = jax.tree.map(lambda values: _cut(values, count), days)
     sums = seen @ member, (scores**2).sum(0) @ member
@@ -185,7 +185,7 @@ def _value_and_gradient(
             y = x * days.inverse_root[:, group] - (gamma / days.inverse_root)[:, group]
         state, path = recursion.run(state, days.scores if y is None else y, days.factor, days.seen)
         e = gas_sectors.residual(path, days.scores if y is None else y, days.factor[:, None])
-        if shocks is not None:
+        if shocks is not None and count > 1:
             own = gas_sectors.gain(second, own, e, days.shocks, days.seen, member)[1]
         return (state, own), ((path, y, states[1]), None if parameters.w is None else e)
 

@@ -13,9 +13,9 @@ score 0.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcop_kernels import linear
+from jaxcop_kernels import linear, nonlinear
 from jaxcop_kernels.arrays import log
 
 STATE_LIMIT = 7.0
@@ -62,9 +62,7 @@ class Recursion(NamedTuple):
 
     def run(self, start: Array, y: Array, factor: Array, seen: Array) -> tuple[Array, Array]:
         """The state after the last day, and the (days, series) states."""
-        return lax.scan(
-            lambda state, day: (self.step(state, *day), state), start, (y, factor, seen)
-        )
+        return nonlinear.recur(_step, self, start, (y, factor, seen))
 
     def adjoint(
         self,
@@ -105,6 +103,10 @@ class Recursion(NamedTuple):
         return Adjoint(
             first, coefficients, in_y, in_factor.sum(1) if factor.ndim == 1 else in_factor
         )
+
+
+def _step(recursion: Recursion, state: Array, day: tuple[Array, Array, Array]) -> Array:
+    return recursion.step(state, *day)
 
 
 class Adjoint(NamedTuple):

@@ -10,10 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-
-def in_parallel() -> bool:
-    """Whether the backend prefers the tree."""
-    return jax.default_backend() != "cpu"
+from jaxcop_kernels import backend
 
 
 def sequential(
@@ -50,7 +47,7 @@ def solve(
     coefficient: Array, drive: Array, start: Array, reverse: bool = False
 ) -> tuple[Array, Array]:
     """The backend's form, from the last day back if `reverse`. `recur` has the cheaper derivative."""
-    return (parallel if in_parallel() and len(drive) else sequential)(
+    return (parallel if backend.accelerated() and len(drive) else sequential)(
         coefficient, drive, start, reverse
     )
 

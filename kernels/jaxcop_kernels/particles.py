@@ -1,93 +1,20 @@
 """A particle filter and conditional SMC, for many independent state-space models at once.
 
-States are (components, particles, systems) arrays: systems, usually series, are the contiguous axis.
-Proposals are the model's own transitions.
+States are (components, particles, systems) arrays. Proposals are the model's own transitions.
 """
 
-import itertools
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop_kernels import noise
+from jaxcop_kernels import backend, noise, stretches
 from jaxcop_kernels.arrays import materialised
+from jaxcop_kernels.resampling import Model, choose, normalise, pick, take
 from jaxcop_kernels.sharding import by_series, is_split
-
-# Up to this many particles, comparing with every cumulative weight beats a search.
-_FEW = 24
-_ROWS = 128
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-class Model(Protocol):
-    """A state-space model. `day` is one row of the data; `shocks` are standard normal."""
-
-    def initial(self, shocks: Array) -> Array:
-        """The first day's states."""
-
-    def advance(self, shocks: Array, state: Array, day: Any) -> Array:
-        """The states of the day after `day`."""
-
-    def log_transition(self, state: Array, following: Array, day: Any) -> Array:
-        """The (particles, systems) log density of `following`, up to terms free of `state`."""
-
-    def log_weight(self, state: Array, day: Any) -> Array:
-        """The (particles, systems) log density of the day's observation."""
-
-
-def _cumulative(weights: Array) -> Array:
-    """Running sums over particles, as triangular products: `cumsum` is slow on CPUs."""
-    count = len(weights)
-    if count <= _ROWS:
-        return jnp.matmul(np.tri(count, dtype=weights.dtype), weights, precision="highest")
-    blocks = jnp.pad(weights, ((0, -count % _ROWS), (0, 0))).reshape(-1, _ROWS, weights.shape[1])
-    within = jax.vmap(_cumulative)(blocks)
-    before = _cumulative(within[:, -1]) - within[:, -1]
-    return (within + before[:, None]).reshape(-1, weights.shape[1])[:count]
-
-
-def normalise(log_weights: Array) -> tuple[Array, Array]:
-    """Weights scaled to a maximum of 1, and the log of that scale: -inf where all are 0 or NaN."""
-    log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
-    top = log_weights.max(0)
-    return jnp.where(top > -jnp.inf, jnp.exp(log_weights - top), 1), top
-
-
-def _choose(weights: Array, uniforms: Array) -> Array:
-    """For each of the (draws, systems) uniforms, the number of the particle at that quantile of the weights."""
-    count, systems = weights.shape
-    if count <= _FEW:
-        *before, total = itertools.accumulate(weights)
-        passed = ((uniforms * total > part).astype(weights.dtype) for part in before)
-        return materialised(sum(passed, 0 * uniforms)).astype(jnp.int32)
-    totals, column = _cumulative(weights), jnp.arange(systems, dtype=jnp.int32)
-
-    def halve(index: Array, step: Array) -> tuple[Array, None]:
-        probe = jnp.minimum(index + step, count - 1)
-        below = totals.ravel().at[(probe - 1) * systems + column].get(**_UNCHECKED)
-        return jnp.where(below < uniforms * totals[-1], probe, index), None
-
-    steps = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1]
-    return lax.scan(halve, jnp.zeros(uniforms.shape, jnp.int32), jnp.asarray(steps))[0]
-
-
-def _take(values: Array, index: Array) -> Array:
-    count, systems = values.shape[-2:]
-    places = index * systems + jnp.arange(systems, dtype=jnp.int32)
-    rows = [row.at[places].get(**_UNCHECKED) for row in values.reshape(-1, count * systems)]
-    return jnp.stack(rows).reshape(*values.shape[:-2], *index.shape)
-
-
-def pick(values: Array, weights: Array, uniforms: Array) -> Array:
-    """For each of the (draws, systems) uniforms, the particle at that quantile of the weights.
-
-    `values` has particles and systems as its last two axes; the result has draws in their place.
-    """
-    return _take(values, _choose(weights, uniforms))
 
 
 def filter_day(key: Array, model: Model, state: Array, day: Any) -> tuple[Array, Array, Array]:
@@ -116,8 +43,18 @@ def conditional_smc(
 
     This is Andrieu, Doucet and Holenstein's (2010) kernel with Whiteley's backward sampling.
     Particle 0 follows `reference`. Resampling only `every` few days treats those days as one step,
-    which saves work and keeps more distinct particles where one day says little. Only such a step's
-    first and last days are stored: the chosen particle's other days are drawn again from the same noise.
+    which saves work and keeps more distinct particles where one day says little.
+    """
+    form = stretches.conditional_smc if backend.accelerated() else _whole_path
+    return form(key, model, reference, days, particles, every)
+
+
+def _whole_path(
+    key: Array, model: Model, reference: Array, days: Any, particles: int, every: int
+) -> tuple[Array, Array]:
+    """One pass from the first day to the last, and one back.
+
+    Only a step's first and last days are stored: the chosen particle's other days are drawn again from the same noise.
     """
     length, components, systems = reference.shape
     shape, dtype, blocks = (components, particles, systems), reference.dtype, -(-length // every)
@@ -164,8 +101,8 @@ def conditional_smc(
         stream, uniforms, path, first, last, log_weights, day = block
         link = model.log_transition(last, later[0][:, None], day)
         weights, top = normalise(log_weights + jnp.where(stream < blocks, link, 0))
-        index = _choose(weights, uniforms)
-        state = jnp.where(index == 0, path, _take(last if first is None else first, index)[:, 0])
+        index = choose(weights, uniforms)
+        state = jnp.where(index == 0, path, take(last if first is None else first, index)[:, 0])
         return (state, later[1] | ~jnp.isfinite(top)), (index[0].astype(np.uint32), state)
 
     def again(state: Array, today: Any) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxcop_kernels import heavy, particles, tabulated
+from jaxcop_kernels import heavy, particles, resampling, tabulated
 from jaxcop_kernels.gig import Gig
 from jaxcop_kernels.loadings import Design, Dynamics, StateSpace, factor_posterior, scale
 from jaxcop_kernels.mixing_posterior import MixingPosterior
@@ -134,7 +134,7 @@ def filter_day(
         factor, y = posterior.sample(shocks), near.standardise(w)
         if not design.integrates_factor:
             log_ratio += (shocks @ shocks - factor @ factor) / 2 - posterior.log_root_precision()
-        weights, top = particles.normalise(
+        weights, top = resampling.normalise(
             design.log_weight(cloud, design.days(y, factor, seen, steady))
         )
         return log_ratio + (top + jnp.log(weights.mean(0))).sum(), y, factor

@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 import scipy.linalg  # noqa: F401  (JAX factorises with SciPy's BLAS, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
+
+from jaxcop_kernels.backend import Settings
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -54,11 +55,11 @@ serial_blas = _SerialBlas()
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`function` of each item, in order, under the caller's precision. Do not nest calls."""
-    wide = jax.enable_x64.value
+    """`function` of each item, in order, under the caller's precision and device. Do not nest calls."""
+    settings = Settings.current()
 
     def call(item: T) -> R:
-        with jax.enable_x64(wide):  # the setting belongs to a thread
+        with settings.applied():
             return function(item)
 
     with serial_blas:
@@ -80,10 +81,10 @@ def in_blocks(
 @contextmanager
 def alongside(compile_something: Callable[[], object]) -> Iterator[None]:
     """Compile in another thread during the block. Errors there are dropped: the real call will raise them again."""
-    wide = jax.enable_x64.value
+    settings = Settings.current()
 
     def call() -> None:
-        with jax.enable_x64(wide):
+        with settings.applied():
             compile_something()
 
     with ThreadPoolExecutor(1) as helper:
@@ -95,3 +96,9 @@ def first_then_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`thread_map`, with the first item on its own, so that what it needs is compiled once and not once a thread."""
     every = list(items)
     return [*map(function, every[:1]), *thread_map(function, every[1:])]
+
+
+def in_lots(function: Callable[[int], R], count: int, lot: int) -> Iterator[R]:
+    """`first_then_all` of 0 to `count` - 1, with at most `lot` results in memory."""
+    for first in range(0, count, lot):
+        yield from (thread_map if first else first_then_all)(function, range(count)[first:][:lot])

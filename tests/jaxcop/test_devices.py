@@ -12,7 +12,6 @@ import pytest
 
 import jaxcop as jc
 from jaxcop import copulas
-from jaxcop_kernels import linear
 from jaxcop_samplers import runner
 from tests.conftest import ROOT
 
@@ -76,7 +75,7 @@ def check_lowering(function, *arguments):
 @pytest.mark.parametrize("name", MODELS)
 def test_each_samplers_step_lowers_for_gpus_and_tpus_in_float32(name, monkeypatch, quick_fit):
     def lower(sampler, chains, data, key, plan, *_):
-        monkeypatch.setattr(linear, "in_parallel", lambda: True)
+        monkeypatch.setenv("JAXCOP_KERNELS", "accelerator")
         keys, span = np.zeros((2, 2), np.uint32), np.zeros(3, np.int32)
         check_lowering(
             jax.vmap(runner.Chunk(sampler, plan.chunk), (0, 0, None, None)),

@@ -20,7 +20,6 @@ from jaxcop.estimates import Estimates
 from jaxcop.job import Job
 from jaxcop_kernels import gas_likelihood
 from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.gas_recursion import STATE_LIMIT
 from jaxcop_samplers import hmc, jumps, nuts, runner
 
 # Warm-up and draws a chain, by the fewest cells. A small panel has a less normal posterior and
@@ -160,45 +159,25 @@ def _criteria(
     data: Data, draws: dict[str, np.ndarray], kept: dict[str, np.ndarray], latent: Any, days: int
 ) -> np.ndarray:
     """Appendix C: the latent variables vary over the kept draws, with parameters at their mean."""
-    means, data = {name: value.mean((0, 1)) for name, value in draws.items()}, jax.device_put(data)
-    at_mean, at_draw = [], []
-    for draw, (factor, log_mixing) in enumerate(
-        zip(latent["factor"], latent["log_mixing"], strict=True)
-    ):
-        paths = (
-            factor.astype(float),
-            log_mixing.astype(float),
-            latent["shocks"][draw].astype(float) if "shocks" in latent else None,
-        )
-        at_mean.append(np.sum(start.log_likelihood(data, means, *paths)))
-        at_draw.append(
-            np.sum(
-                start.log_likelihood(
-                    data, {name: value[draw] for name, value in kept.items()}, *paths
-                )
-            )
-        )
-    value, count = (
-        np.mean(at_mean),
-        sum(len(parameter.free) for parameter in data.parameters.values()),
-    )
+    means = {name: draws[name].mean((0, 1)) + 0 * value for name, value in kept.items()}
+    paths = latent["factor"], latent["log_mixing"], latent.get("shocks")
+    at_mean = start.log_likelihoods(data, means, *paths).sum(1).mean()
+    at_draws = start.log_likelihoods(data, kept, *paths).sum(1).mean()
+    count = sum(len(parameter.free) for parameter in data.parameters.values())
     return np.array(
-        [*information_criteria(value, count, days).values(), 2 * value - 4 * np.mean(at_draw)]
+        [*information_criteria(at_mean, count, days).values(), 2 * at_mean - 4 * at_draws]
     )
 
 
 def _finish(fit: GasFit, job: Job) -> GasFit:
     """Replay each draw to tomorrow's state, and say if the state's limit was ever reached."""
-    last, hits = [], np.zeros(len(fit.names))
-    for states in fit.replay(np.arange(len(fit.names))):
-        last.append(states[-1].copy())
-        hits += (np.abs(states) >= STATE_LIMIT).reshape(-1, len(hits)).any(0)
-    if (often := hits > fit.draws / 2).any():
+    last, limited = fit.ends()
+    if (often := limited.mean(0) > 0.5).any():
         job.warn(
             f"The loading of {listed(np.array(fit.names)[often])} reached its limit of 0.998 in size "
             "on some day. Look for a near-duplicate series or an error in the data."
         )
-    return fit.with_arrays(state=np.stack(last))
+    return fit.with_arrays(state=last)
 
 
 def _doubts(

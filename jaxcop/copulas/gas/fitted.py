@@ -1,6 +1,6 @@
 """A fitted GAS copula: filtering, simulation and paths, over the posterior draws that were kept."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -17,20 +17,20 @@ from jaxcop.copulas.gas.spec import GasFactor
 from jaxcop.copulas.gas.structure import SECTOR_NAMES, Structure, expand
 from jaxcop_kernels import gas, gas_predictive, tabulated
 from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.gas_recursion import Recursion
+from jaxcop_kernels.gas_recursion import STATE_LIMIT, Recursion
 from jaxcop_kernels.gig import Gig
 from jaxcop_kernels.stochastic import Tails
-from jaxcop_samplers.threads import first_then_all, thread_map
+from jaxcop_samplers.draws import at_once, each, lanes, rows
 
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
 # Series are replayed in multiples of this many, so that most groups share one compilation.
-_SERIES_AT_ONCE, _DRAWS_AT_ONCE = 16, 8
+_SERIES_AT_ONCE = 16
 _MARKET, _LATENT = gas.Parameters._fields[:5], ("factor", "log_mixing", "sector")
 
 
 @jit
 def _curves(table: tabulated.Table, nu: Array, gamma: Array) -> tabulated.Curve:
-    return jax.lax.map(lambda shape: tabulated.curve(table, *shape), (nu, gamma))
+    return lanes(partial(tabulated.curve, table), nu, gamma)
 
 
 @jit
@@ -51,8 +51,19 @@ def _filter_day(
 
 
 _simulate = jit(gas.simulate, static_argnames=("paths", "days", "symmetric"))
-_states = jit(gas.states)
 _law = jit(Gig.inverse_gamma)
+
+
+def _states(
+    model: tuple[gas.Parameters, tabulated.Curve | None], latent: Any, scores: Array, group: Array
+) -> Array:
+    factor, log_mixing, sector = jax.tree.map(lambda path: path.astype(scores.dtype), latent)
+    return gas.states(*model, factor, log_mixing, scores, group, sector)
+
+
+def _ends(model: Any, latent: Any, scores: Array, group: Array) -> tuple[Array, Array]:
+    states = _states(model, latent, scores, group)
+    return states[-1], (jnp.abs(states) >= STATE_LIMIT).reshape(-1, len(group)).any(0)
 
 
 class GasFit(FactorFit[GasFactor]):
@@ -101,7 +112,7 @@ class GasFit(FactorFit[GasFactor]):
         )
 
     def _draw(self, draw: int) -> tuple[gas.Parameters, tabulated.Curve | None]:
-        return jax.tree.map(lambda leaf: leaf[draw], self._model)
+        return rows(self._model, draw)
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
@@ -151,37 +162,31 @@ class GasFit(FactorFit[GasFactor]):
             symmetric=self.spec.family == "t",
         )
 
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+        """`simulate` for many draws, as one program."""
+        own = keys, *rows(self._model, draws), self.arrays["state"][draws]
+        sizes = {"paths": paths, "days": days, "symmetric": self.spec.family == "t"}
+        return at_once(gas.simulate, own, self.arrays["group"], **sizes)
+
+    def _replayed(self, function: Callable[..., Any], series: np.ndarray) -> Iterator[Any]:
+        parameters, curves = self._model
+        f_c, sectors = rows((parameters.f_c, parameters.sectors), np.s_[:, series])
+        model = parameters._replace(f_c=f_c, sectors=sectors), curves
+        latent = tuple(self.arrays.get(name) for name in _LATENT)
+        scores = self.arrays["scores"][:, series]
+        group = self.arrays["group"][series]
+        return each(function, (model, latent), scores, group, bytes_each=16 * scores.nbytes)
+
     def replay(self, series: np.ndarray) -> Iterator[np.ndarray]:
         """Each draw's (days + 1, ..., series) states, the last row being tomorrow's."""
-        padded = np.resize(
-            series, min(-(-len(series) // _SERIES_AT_ONCE) * _SERIES_AT_ONCE, len(self.names))
-        )
-        scores, group = jnp.asarray(self.arrays["scores"][:, padded]), self.arrays["group"][padded]
+        width = min(-(-len(series) // _SERIES_AT_ONCE) * _SERIES_AT_ONCE, len(self.names))
+        found = self._replayed(_states, np.resize(series, width))
+        return (states[..., : len(series)] for states in found)
 
-        def one(draw: int) -> np.ndarray:
-            parameters, curve = self._draw(draw)
-            factor, log_mixing, sector = (
-                self.arrays[name][draw].astype(float) if name in self.arrays else None
-                for name in _LATENT
-            )
-            f_c, sectors = jax.tree.map(
-                lambda leaf: leaf[padded], (parameters.f_c, parameters.sectors)
-            )
-            found = _states(
-                parameters._replace(f_c=f_c, sectors=sectors),
-                curve,
-                factor,
-                log_mixing,
-                scores,
-                group,
-                sector,
-            )
-            return np.asarray(found)[..., : len(series)]
-
-        for first in range(0, self.draws, _DRAWS_AT_ONCE):
-            yield from (thread_map if first else first_then_all)(
-                one, range(self.draws)[first : first + _DRAWS_AT_ONCE]
-            )
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each draw's state for tomorrow, and (draws, series) whether a state was at its limit on any day."""
+        last, limited = zip(*self._replayed(_ends, np.arange(len(self.names))), strict=True)
+        return np.stack(last), np.stack(limited)
 
     def _loadings(self, states: np.ndarray, draw: int, series: np.ndarray) -> np.ndarray:
         """The correlations with the market factor, each series' own group's and any extra ones, along a new first axis."""

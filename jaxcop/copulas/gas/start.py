@@ -22,6 +22,7 @@ from jaxcop.copulas.gas import extra
 from jaxcop.copulas.gas.posterior import Data
 from jaxcop_kernels import gas_likelihood, gas_predictive
 from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_samplers import draws
 
 _LARGEST_LOADING = 0.97
 _STEPS = 60
@@ -59,19 +60,26 @@ def static_gaussian(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     return sign * loading, sign * mean, variance
 
 
-@tuned_jit
-def log_likelihood(
-    data: Data,
-    values: dict[str, Array],
-    factor: Array,
-    log_mixing: Array,
-    shocks: Array | None,
+def _log_likelihood(
+    values: dict[str, Array], factor: Array, log_mixing: Array, shocks: Array | None, data: Data
 ) -> Array:
-    """Each group's log density, given z and zeta. `shocks` give one draw's estimate of its factor's integral."""
     found = gas_likelihood.by_group(
         data.expand(values), factor, log_mixing, data.panel, data.table, shocks
     )
     return found + (0 if shocks is None else (shocks**2).sum(0) / 2)
+
+
+def log_likelihoods(
+    data: Data,
+    values: Values,
+    factor: np.ndarray,
+    log_mixing: np.ndarray,
+    shocks: np.ndarray | None,
+) -> np.ndarray:
+    """The (rows, groups) log densities, given rows of values, z and zeta. `shocks` give one draw's estimate of a factor's integral."""
+    own = jax.tree.map(lambda rows: rows.astype(float), (values, factor, log_mixing, shocks))
+    size = 16 * data.panel.scores.nbytes
+    return np.stack(list(draws.each(_log_likelihood, own, data, bytes_each=size)))
 
 
 def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ...]]:
@@ -160,25 +168,24 @@ def _shapes(data: Data, loadings: Values, previous: Mapping[str, np.ndarray]) ->
 
 def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
     """The best (a, b) of each group on a grid, given one draw of the latent variables; and any two modes."""
-    a, b, on_device = data.parameters["a"], data.parameters["b"], jax.device_put(data)
+    a, b = data.parameters["a"], data.parameters["b"]
     mean = static.value["log_mixing"]
     log_mixing = mean + static.sd.get("log_mixing", 0) * rng.standard_normal(mean.shape)
     others = {
         name: static.value[name]
         for name in data.parameters.keys() - {"a", "b", "a_sector", "b_sector", "w"}
     }
-    tried, heights = [], []
-    for persistence, variability in itertools.product(_PERSISTENCE_GRID, _VARIABILITY_GRID):
-        trial = {"b": b.inside(np.array(persistence))}
-        trial["a"] = a.inside(variability * np.sqrt(1 - trial["b"] ** 2))
-        height = log_likelihood(on_device, others | trial, static.value["factor"], log_mixing, None)
-        # The grid is about even in logit b and in variability, so a point stands for this much area.
-        heights.append(np.nan_to_num(height, nan=-np.inf) + 1.5 * np.log(1.001 - trial["b"]))
-        tried.append(trial)
-    best = {
-        name: np.choose(np.argmax(heights, 0), [trial[name] for trial in tried])
-        for name in ("a", "b")
-    }
+    points = np.array(list(itertools.product(_PERSISTENCE_GRID, _VARIABILITY_GRID)))
+    tried = {"b": b.inside(points[:, :1])}
+    tried["a"] = a.inside(points[:, 1:] * np.sqrt(1 - tried["b"] ** 2))
+    others, *latent = jax.tree.map(
+        lambda same: np.broadcast_to(same, (len(points), *same.shape)),
+        (others, static.value["factor"], log_mixing),
+    )
+    heights = log_likelihoods(data, others | tried, latent[0], latent[1], None)
+    # The grid is about even in logit b and in variability, so a point stands for this much area.
+    heights = np.nan_to_num(heights, nan=-np.inf) + 1.5 * np.log(1.001 - tried["b"])
+    best = {name: np.choose(np.argmax(heights, 0), tried[name]) for name in ("a", "b")}
     grid = np.array(_PERSISTENCE_GRID)
     profile = np.reshape(heights, (len(grid), len(_VARIABILITY_GRID), -1)).max(1)
     profile = profile - profile.max(0)

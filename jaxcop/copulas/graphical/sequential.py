@@ -16,7 +16,7 @@ from jax import Array
 from scipy import special
 
 from jaxcop.copulas.graphical.parameters import Limits, as_pairs
-from jaxcop_kernels import pairs
+from jaxcop_kernels import backend, pairs
 from jaxcop_kernels.compilation import tuned_jit
 from jaxcop_samplers import quasi_newton
 from jaxcop_samplers.threads import alongside, in_blocks
@@ -55,7 +55,7 @@ def _at_draws(window: int, angles: Array, *rest: Any) -> tuple[Array]:
 
 
 def _block_size() -> int:
-    return _CPU_BLOCK if jax.default_backend() == "cpu" else _DEVICE_BLOCK
+    return _DEVICE_BLOCK if backend.accelerated() else _CPU_BLOCK
 
 
 def _angles(limits: Limits, values: np.ndarray, margin: float = 0.0) -> np.ndarray:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from scipy import special
 
 from jaxcop.copulas.maximum.structure import Ends, Members, Shape, Structure
-from jaxcop_kernels import circle, max_pairs
+from jaxcop_kernels import backend, circle, max_pairs
 from jaxcop_kernels.arrays import materialised
 from jaxcop_kernels.compilation import quick_jit, tuned_jit
 from jaxcop_kernels.max_pairs import Form
@@ -22,7 +22,7 @@ from jaxcop_samplers.threads import alongside, thread_map
 # Offsets are dealt into parts of about this many cells, which run side by side.
 _CELLS_A_PART, _MOST_A_PART = 100_000, 64
 _FLATTEST = 0.1
-_CELLS_AT_ONCE = {"cpu": 50_000}
+_CELLS_AT_ONCE = {"cpu": 50_000, "accelerator": 20_000_000}
 
 
 def depths(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +109,7 @@ def _gradients(
     one = partial(_gradient, shape, ends, members, offsets)
     return (
         lax.map(lambda panel: one(*panel), panels)
-        if jax.default_backend() == "cpu"
+        if not backend.accelerated()
         else jax.vmap(one)(*panels)
     )
 
@@ -151,9 +151,7 @@ class Likelihood:
         self.parts = circle.dealt(
             self.offsets, int(np.clip(_CELLS_A_PART // cells, 5, _MOST_A_PART))
         )
-        self._batch = int(
-            np.clip(_CELLS_AT_ONCE.get(jax.default_backend(), 20_000_000) // cells, 1, len(scores))
-        )
+        self._batch = int(np.clip(_CELLS_AT_ONCE[backend.form()] // cells, 1, len(scores)))
 
     def __call__(
         self, positions: np.ndarray, which: np.ndarray, parts: int | None = None

@@ -1,7 +1,7 @@
 """A fitted stochastic copula: filtering, simulation and paths, over the posterior draws that were kept."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -18,17 +18,18 @@ from jaxcop.copulas.stochastic.spec import SHAPES, Stochastic
 from jaxcop.copulas.stochastic.structure import Form, Structure
 from jaxcop_kernels import stochastic
 from jaxcop_kernels.compilation import jit, tuned_jit
-from jaxcop_kernels.loadings import FIRST_VARIANCE, Blocks
-from jaxcop_samplers.threads import thread_map
+from jaxcop_kernels.loadings import FIRST_VARIANCE, Blocks, Design
+from jaxcop_samplers.draws import at_once, each, lanes, rows
 
 CRITERIA = ("log_likelihood", "mc_error", "parameters", "log_score", "aic", "bic")
 # Particles in each system's cloud. A block's state is sharply observed, so it needs more.
 _CLOUD, _BLOCK_CLOUD = 24, 256
 _RUNS, _COPIES = 4, 6
+# What working out one quantile curve takes on the device.
+_CURVE_BYTES = 2**20
 
 
-@partial(jit, static_argnums=0)
-def _expand(form: Form, table: Any, values: dict[str, Array]) -> stochastic.Parameters:
+def _expand(values: dict[str, Array], table: Any, form: Form) -> stochastic.Parameters:
     return form.expand(table, values)
 
 
@@ -42,19 +43,17 @@ def _day(
             key, form.design, parameters, cloud, *today, jnp.array(form.group)
         )
 
-    return jax.lax.map(
-        lambda draw: one(*draw), (jax.random.split(key, len(clouds)), parameters, clouds)
-    )
+    return lanes(one, jax.random.split(key, len(clouds)), parameters, clouds)
 
 
 _filter_day = tuned_jit(_day, static_argnums=0)
 
 
-@partial(tuned_jit, static_argnums=0)
 def _log_likelihood(
-    form: Form, key: Array, parameters: Any, clouds: Array, days: tuple[Array, Array]
+    number: Array, clouds: Array, key: Array, parameters: Any, days: tuple[Array, Array], form: Form
 ) -> Array:
     """One run of the nested filter, whose outer particles are copies of one parameter value."""
+    key = jax.random.fold_in(key, number)
 
     def step(clouds: Array, today: Any) -> tuple[Array, Array]:
         for_day, for_parents = jax.random.split(today[0])
@@ -69,7 +68,11 @@ def _log_likelihood(
     ).sum()
 
 
-_simulate = jit(stochastic.simulate, static_argnames=("design", "paths", "days"))
+def _paths(key: Array, *model: Any, design: Design, paths: int, days: int) -> Array:
+    return stochastic.simulate(key, design, *model, paths=paths, days=days)
+
+
+_simulate = jit(_paths, static_argnames=("design", "paths", "days"))
 _next_loadings = jit(stochastic.next_loadings, static_argnames=("design", "paths"))
 
 
@@ -121,14 +124,10 @@ class StochasticFit(FactorFit[Stochastic]):
 
     @cached_property
     def _model(self) -> stochastic.Parameters:
-        table = jax.device_put(families.table(self.spec.family))
-        each = [
-            jax.device_get(
-                _expand(self._form, table, {name: v[draw] for name, v in self._values.items()})
-            )
-            for draw in range(self.draws)
-        ]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        table = families.table(self.spec.family)
+        size = _CURVE_BYTES * len(self._form.home)
+        found = each(_expand, (self._values,), table, bytes_each=size, form=self._form)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
     def _columns(self) -> np.ndarray:
         """Each series' column in the stored loadings."""
@@ -186,14 +185,10 @@ class StochasticFit(FactorFit[Stochastic]):
         """Add the criteria at the posterior mean, from independent runs of the nested filter."""
         values = {name: np.tile(mean, (_COPIES, 1)) for name, mean in means.items()}
         model, days = self._restarted(values, 0)._model, (scores, self.arrays["covariates"])
-
-        def run(number: int) -> float:
-            start = cloud(self._form, values, None, np.random.default_rng(number))
-            return float(
-                _log_likelihood(self._form, jax.random.fold_in(key, number), model, start, days)
-            )
-
-        runs = thread_map(run, range(_RUNS))
+        starts = [cloud(self._form, values, None, np.random.default_rng(n)) for n in range(_RUNS)]
+        own = np.arange(_RUNS, dtype=np.uint32), np.stack(starts)
+        size = 100 * starts[0].nbytes
+        runs = list(each(_log_likelihood, own, key, model, days, bytes_each=size, form=self._form))
         value, error = np.mean(runs), np.std(runs, ddof=1) / np.sqrt(_RUNS)
         found = information_criteria(float(value), count, size := days_seen(scores))
         return self.with_arrays(
@@ -206,13 +201,19 @@ class StochasticFit(FactorFit[Stochastic]):
 
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
         """Future normal scores under one posterior draw, with the covariates held at their last values."""
-        parameters = jax.tree.map(lambda leaf: leaf[draw], self._model)
+        parameters = rows(self._model, draw)
         now = self.arrays["cloud"][draw], self.arrays["covariates"][-1], self.arrays["group"]
-        return _simulate(key, self._form.design, parameters, *now, paths=paths, days=days)
+        return _simulate(key, parameters, *now, design=self._form.design, paths=paths, days=days)
+
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+        """`simulate` for many draws, as one program."""
+        own = keys, rows(self._model, draws), self.arrays["cloud"][draws]
+        shared = self.arrays["covariates"][-1], self.arrays["group"]
+        return at_once(_paths, own, *shared, design=self._form.design, paths=paths, days=days)
 
     def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Any, stochastic.Tails | None]:
         """Each path's loadings come from the cloud."""
-        parameters = jax.tree.map(lambda leaf: leaf[draw], self._model)
+        parameters = rows(self._model, draw)
         now = self.arrays["cloud"][draw], self.arrays["covariates"][-1]
         return _next_loadings(
             key, self._form.design, parameters, *now, paths=paths

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.margins.garch.form import Form
+from jaxcop_kernels import backend
 from jaxcop_kernels.compilation import quick_jit, tuned_jit
 from jaxcop_samplers import quasi_newton
 from jaxcop_samplers.threads import in_blocks
@@ -46,9 +47,7 @@ class Likelihood:
     def __init__(self, form: Form, packed: np.ndarray, seen: np.ndarray) -> None:
         self._form, self._packed, self._count = form, np.ascontiguousarray(packed.T), seen.sum(0)
         self._problems = len(_STARTS) * len(self._count)
-        self._block = min(
-            self._problems, _CPU_BLOCK if jax.default_backend() == "cpu" else self._problems
-        )
+        self._block = min(self._problems, self._problems if backend.accelerated() else _CPU_BLOCK)
         self._compiled = False
 
     def _at(

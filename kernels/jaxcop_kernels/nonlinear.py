@@ -1,0 +1,121 @@
+"""The recursion y' = step(y, day) of many independent scalars, a day at a time or parallel in time.
+
+The parallel form is Newton's method on all the days at once (Lim, Zhu, Selfridge and Kasim, 2024):
+a pass is one elementwise step and one linear recursion. It stops when every day obeys the recursion
+to within rounding, which is all that a scan achieves. If a few passes do not get there, the scan
+runs after all. Passes always start from a flat path, so the result depends on the arguments alone.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxcop_kernels import backend, linear
+
+Step = Callable[[Any, Array, Any], Array]
+"""From the parameters, a state and one row of the days, to the next state. It is elementwise in the state."""
+
+MOST_PASSES = 12
+_ROUNDINGS = 8
+
+
+def sequential(step: Step, parameters: Any, start: Array, days: Any) -> tuple[Array, Array]:
+    """`recur` by a scan."""
+    return lax.scan(lambda state, day: (step(parameters, state, day), state), start, days)
+
+
+def _every_day(step: Step, parameters: Any, path: Array, days: Any) -> Array:
+    return jax.vmap(step, (None, 0, 0))(parameters, path, days)
+
+
+def _with_slope(step: Step, parameters: Any, path: Array, days: Any) -> tuple[Array, Array]:
+    """Each day's next state, and its derivative in the day's own."""
+    return jax.jvp(
+        lambda path: _every_day(step, parameters, path, days), (path,), (jnp.ones_like(path),)
+    )
+
+
+class _Guess(NamedTuple):
+    """The (days + 1, ...) `states`, how far each step is from reaching the next, and its slope."""
+
+    states: Array
+    miss: Array
+    slope: Array
+    settled: Array
+    passes: Array
+
+
+def newton(step: Step, parameters: Any, start: Array, days: Any) -> tuple[Array, Array, Array]:
+    """The (days + 1, ...) states, whether they obey the recursion, and how many passes that took."""
+
+    def judged(states: Array, passes: Array) -> _Guess:
+        moved, slope = _with_slope(step, parameters, states[:-1], days)
+        miss = moved - states[1:]
+        size = 1 + jnp.abs(moved) + jnp.abs(slope * states[:-1])
+        obeys = jnp.abs(miss) <= _ROUNDINGS * jnp.finfo(miss.dtype).eps * size
+        # After a first step of NaN, as on a trajectory that has diverged, a scan gives NaN too.
+        lost = jnp.isnan(moved[0]) & jnp.isnan(states[1:])
+        return _Guess(states, miss, slope, (obeys | lost).all(), passes)
+
+    def improve(guess: _Guess) -> _Guess:
+        last, change = linear.parallel(guess.slope, guess.miss, jnp.zeros_like(start))
+        return judged(guess.states + jnp.concatenate([change, last[None]]), guess.passes + 1)
+
+    def unfinished(guess: _Guess) -> Array:
+        return ~guess.settled & (guess.passes < MOST_PASSES)
+
+    flat = jnp.broadcast_to(start, (len(jax.tree.leaves(days)[0]) + 1, *start.shape))
+    found = lax.while_loop(unfinished, improve, judged(flat, jnp.zeros((), jnp.int32)))
+    return found.states, found.settled, found.passes
+
+
+@custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    """The flag, or under `vmap` whether any lane has it. A loop on that is shared, and selects nothing."""
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _in_any_lane_batched(lanes: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flag.any()), False
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def parallel(step: Step, parameters: Any, start: Array, days: Any) -> tuple[Array, Array]:
+    """`recur` by Newton's method, or by a loop over the days where that does not settle."""
+    states, settled, _ = newton(step, parameters, start, days)
+
+    def one_day(day: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        today = jax.tree.map(lambda leaf: jnp.asarray(leaf)[day], days)
+        state = step(parameters, carry[0], today)
+        return state, lax.dynamic_update_index_in_dim(carry[1], state, day + 1, 0)
+
+    length = jnp.where(_in_any_lane(~settled), len(states) - 1, 0)
+    scanned = lax.fori_loop(0, length, one_day, (start, states))[1]
+    states = jnp.where(settled, states, scanned)
+    return states[-1], states[:-1]
+
+
+@parallel.defjvp
+def _parallel_jvp(step: Step, primals: Any, tangents: Any) -> Any:
+    """Along the path that was found, the derivative is a linear recursion."""
+    parameters, _, days = primals
+    last, path = parallel(step, *primals)
+    slope = _with_slope(step, parameters, path, days)[1]
+    drive = jax.jvp(
+        lambda parameters, days: _every_day(step, parameters, path, days),
+        (parameters, days),
+        (tangents[0], tangents[2]),
+    )[1]
+    return (last, path), linear.parallel(slope, drive, tangents[1])
+
+
+def recur(step: Step, parameters: Any, start: Array, days: Any) -> tuple[Array, Array]:
+    """The state after the last day, and that before each. `days` is a tree of arrays with days first."""
+    in_parallel = backend.accelerated() and len(jax.tree.leaves(days)[0]) > 1
+    return (parallel if in_parallel else sequential)(step, parameters, jnp.asarray(start), days)

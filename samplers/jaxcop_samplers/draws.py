@@ -1,0 +1,68 @@
+"""One compiled function of many posterior draws: a draw a thread on a CPU, and all at once on an accelerator."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+
+from jaxcop_kernels import backend
+from jaxcop_kernels.compilation import jit, tuned_jit
+from jaxcop_samplers import capacity
+from jaxcop_samplers.threads import cores, in_lots
+
+Static = tuple[tuple[str, Any], ...]
+# A CPU's results are handed over this many at a time, so that long paths are never all in memory.
+_IN_HAND = 8
+
+
+def _one(function: Callable[..., Any], static: Static, own: Any, shared: Any) -> Any:
+    return function(*own, *shared, **dict(static))
+
+
+def _all(function: Callable[..., Any], static: Static, own: Any, shared: Any) -> Any:
+    return jax.vmap(partial(_one, function, static), (0, None))(own, shared)
+
+
+_one_draw = tuned_jit(_one, static_argnums=(0, 1))
+_all_draws = jit(_all, static_argnums=(0, 1))
+
+
+def rows(tree: Any, index: Any) -> Any:
+    """The same rows of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def at_once(function: Callable[..., Any], own: Any, *shared: Any, **static: Any) -> Any:
+    """`function(*own, *shared, **static)` as one program. The leaves of `own`, and of the result, have draws first.
+
+    Compilations are looked up by `function`, so it should be defined once, and not for each call.
+    """
+    return _all_draws(function, tuple(static.items()), own, shared)
+
+
+def each(
+    function: Callable[..., Any], own: Any, *shared: Any, bytes_each: float, **static: Any
+) -> Iterator[Any]:
+    """What `at_once` gives, as NumPy arrays a draw at a time. A draw needs about `bytes_each` on the device."""
+    count = len(jax.tree.leaves(own)[0])
+    shared = jax.device_put(shared)
+
+    def batch(index: Any) -> Any:
+        return at_once(function, rows(own, index), *shared, **static)
+
+    def one(draw: int) -> Any:
+        return jax.device_get(_one_draw(function, tuple(static.items()), rows(own, draw), shared))
+
+    if backend.accelerated():
+        for found in capacity.in_batches(batch, count, bytes_each):
+            yield from (rows(found, draw) for draw in range(len(jax.tree.leaves(found)[0])))
+    else:
+        yield from in_lots(one, count, max(_IN_HAND, cores()))
+
+
+def lanes(function: Callable[..., Any], *own: Any) -> Any:
+    """Inside a compiled function: `function` of each row, in a loop on a CPU and side by side on an accelerator."""
+    if backend.accelerated():
+        return jax.vmap(function)(*own)
+    return jax.lax.map(lambda row: function(*row), own)
