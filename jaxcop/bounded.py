@@ -37,7 +37,8 @@ class Bounded:
     def _spread(self, free: Array) -> Array:
         if len(self.free) == len(self.low):
             return free
-        return jnp.zeros(len(self.low), free.dtype).at[np.array(self.free, int)].set(free)
+        zeros = jnp.zeros(len(self.low), free.dtype)
+        return zeros.at[np.array(self.free, int)].set(free, unique_indices=True)
 
     def constrain(self, free: Array) -> tuple[Array, Array]:
         """All the entries, and the log prior density of each one's y (0 where fixed)."""

@@ -55,6 +55,16 @@ def x64():
         yield
 
 
+@pytest.fixture(params=["cpu", "accelerator"])
+def form(request, monkeypatch):
+    """Each form of the kernels in turn. Particle Gibbs gets stretches short enough to cut a path of a few days."""
+    from jaxcop_kernels import backend, stretches
+
+    monkeypatch.setattr(stretches, "STEPS", 2)
+    with backend.using(request.param):
+        yield request.param
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = ROOT.parent / "shared" / "data"

@@ -1,6 +1,7 @@
 """Small array helpers that the kernels share."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,35 @@ def materialised(x: Array) -> Array:
     On a CPU, XLA repeats cheap-looking work in every loop that uses it, but keeps the result of a division.
     """
     return x if backend.accelerated() else x / (1 + 0 * lax.stop_gradient(x))
+
+
+def _matches(index: ArrayLike, count: int) -> Array:
+    return jnp.asarray(index)[..., None] == jnp.arange(count)
+
+
+@jax.custom_jvp
+def _gather(values: Array, index: Array) -> Array:
+    return values[..., index]
+
+
+@_gather.defjvp
+def _gather_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    values, index = primals
+    chosen = _matches(index.ravel(), values.shape[-1])
+    slope = jnp.where(chosen, tangents[0][..., None, :], 0).sum(-1)
+    return _gather(values, index), slope.reshape(*values.shape[:-1], *index.shape)
+
+
+def gather(values: Any, index: Any) -> Any:
+    """`values[..., index]`. On a GPU its gradient would be atomic adds, whose order varies, so there it is a masked sum."""
+    if isinstance(values, jax.Array) and backend.accelerated():
+        return _gather(values, jnp.asarray(index) % values.shape[-1])
+    return values[..., index]
+
+
+def segment_sum(values: Array, index: ArrayLike, count: int) -> Array:
+    """The sum of the values that have each index, with no atomic adds."""
+    return jnp.where(_matches(index, count), values[:, None], 0).sum(0)
 
 
 @jax.custom_jvp

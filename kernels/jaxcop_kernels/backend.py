@@ -48,6 +48,11 @@ def accelerated() -> bool:
     return form() == "accelerator"
 
 
+def unrolled(steps: int) -> int:
+    """A scan's `unroll`. Steps that are written out share launches, but on a CPU only compile for longer."""
+    return steps if accelerated() else 1
+
+
 def using(name: str | None) -> AbstractContextManager[None]:
     """Hold this thread to one form, whatever the device and the environment say."""
     return _FORM(name)

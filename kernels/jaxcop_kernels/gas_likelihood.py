@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcop_kernels import backend, cells, gas_extra, gas_recursion, gas_sectors
+from jaxcop_kernels.arrays import gather
 from jaxcop_kernels.gas import Parameters, standardise
 from jaxcop_kernels.tabulated import Table
 
@@ -71,6 +72,21 @@ def transform(parameters: Parameters, panel: Panel, table: Table | None) -> tupl
     pieces = cells.pieces(table, panel.cells.moments, parameters.nu, parameters.gamma)
     x = cells.interpolate(pieces.cubics, panel.cells.piece, panel.cells.offset)
     return x, pieces.log_jacobian + panel.squares / 2
+
+
+def sloped_transform(parameters: Parameters, panel: Panel, table: Table) -> tuple[Array, Array]:
+    """`transform` for first derivatives, which `cells.partials` give with no scatter."""
+    still: Parameters = lax.stop_gradient(parameters)
+    placed: Any = panel.cells
+    x, value = transform(still, panel, table)
+    changes = parameters.nu - still.nu, parameters.gamma - still.gamma
+    partials = cells.partials(table, placed.moments, still.nu, still.gamma)
+    for change, part in zip(changes, partials, strict=False):
+        x += gather(change, panel.group) * cells.interpolate(
+            part.cubics, placed.piece, placed.offset
+        )
+        value += change * part.log_jacobian
+    return x, value
 
 
 def _market(

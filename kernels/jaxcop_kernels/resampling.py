@@ -70,7 +70,7 @@ def choose(weights: Array, uniforms: Array) -> Array:
 
     steps = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1]
     first = jnp.zeros(uniforms.shape, jnp.int32)
-    return lax.scan(halve, first, jnp.asarray(steps), unroll=backend.accelerated())[0]
+    return lax.scan(halve, first, jnp.asarray(steps), unroll=backend.unrolled(len(steps)))[0]
 
 
 def take(values: Array, index: Array) -> Array:

@@ -73,7 +73,7 @@ def _stretch(model: Model, days: _Days, uniforms: Array, end: Array) -> tuple[Ar
     states, log_weights = lax.scan(forward, cut, (days, uniforms[:, :-1]))[1]
     last_days = _row((days.data, days.linked), np.s_[:, -1])
     steps = states[:, 0], states[:, -1], log_weights, *last_days, uniforms[:, -1:]
-    index, top = lax.scan(backward, end, steps, reverse=True)[1]
+    index, top = lax.scan(backward, end, steps, reverse=True, unroll=4)[1]
     return jax.vmap(take)(states, index)[..., 0, :], ~jnp.isfinite(top).all(0)
 
 

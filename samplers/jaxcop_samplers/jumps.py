@@ -112,11 +112,8 @@ def aim(
 
     steps = jnp.clip(jnp.round(_DURATION / step_size), 1, _MOST_STEPS)
     free = (jnp.arange(len(position)) != index).astype(dtype)
-    momentum = (
-        jax.random.normal(for_momentum, position.shape, dtype)
-        .at[index]
-        .set(shift / scale[index] / (steps * step_size))
-    )
+    drag = shift / scale[index] / (steps * step_size)
+    momentum = jnp.where(free, jax.random.normal(for_momentum, position.shape, dtype), drag)
     side = jax.nn.one_hot(above.astype(jnp.int32), 2, dtype=dtype)
 
     def tally(chance: Array) -> Jumps:

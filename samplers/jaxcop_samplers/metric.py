@@ -28,7 +28,8 @@ class Metric(NamedTuple):
     def apply(self, white: Array) -> Array:
         """A whitened vector in the target's coordinates."""
         blocks = (self.factor * _blocks(white, self.members)[:, None, :]).sum(-1)
-        return (self.scale * white).at[self.members].set(blocks, mode="drop")
+        places = _distinct(self.members, len(white))
+        return (self.scale * white).at[places].set(blocks, mode="drop", unique_indices=True)
 
 
 class Moments(NamedTuple):
@@ -52,8 +53,15 @@ class Moments(NamedTuple):
         )
 
 
+def _distinct(index: Array, size: int) -> Array:
+    """The same members, with padding that never repeats. A GPU then needs no atomic adds."""
+    beyond = size + jnp.arange(index.size, dtype=index.dtype).reshape(index.shape)
+    return jnp.where(index < size, index, beyond)
+
+
 def _blocks(vector: Array, index: Array) -> Array:
-    return jnp.take(vector, index, axis=-1, mode="fill", fill_value=0)
+    places = _distinct(index, vector.shape[-1])
+    return jnp.take(vector, places, axis=-1, mode="fill", fill_value=0, unique_indices=True)
 
 
 def diagonal(scale: np.ndarray, index: np.ndarray) -> Metric:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop_kernels import heavy, noise
+from jaxcop_kernels import backend, heavy, noise
 from jaxcop_kernels.arrays import log
+from jaxcop_samplers.draws import lanes
 
 _TARGET_ACCEPTANCE = 0.44  # the optimum in one dimension (Roberts and Rosenthal 2009)
 
@@ -29,7 +30,7 @@ def random_walk(
     """
     for_move, for_choice = jax.random.split(key)
     proposal = value + jnp.exp(log_step) * jax.random.normal(for_move, value.shape, value.dtype)
-    before, after = jax.lax.map(log_density, jnp.stack([value, proposal]))
+    before, after = lanes(log_density, jnp.stack([value, proposal]))
     invalid = jnp.isnan(after - before)
     chance = jnp.where(invalid, 0, jnp.exp(jnp.minimum(after - before, 0)))
     moved = jnp.where(accept(for_choice, after - before), proposal, value)
@@ -49,6 +50,13 @@ def new_walk(sd: np.ndarray) -> Walk:
     return Walk(factor, np.zeros(sd.shape[:-2], np.int32))
 
 
+def _noise(key: Array, walk: Walk) -> tuple[Array, Array]:
+    """One move's normal shocks, and the log ratios above which it is accepted."""
+    for_move, for_choice = jax.random.split(key)
+    shocks = jax.random.normal(for_move, walk.factor.shape[:-1], walk.factor.dtype)
+    return shocks, log(noise.uniform(for_choice, 0, shocks.shape[:-1], shocks.dtype))
+
+
 def walk_step(
     key: Array,
     walk: Walk,
@@ -61,8 +69,17 @@ def walk_step(
     `gain` maps (problems, size) steps to their log acceptance ratios, and anything else worth
     keeping. Returns the steps, which were accepted, that extra, and the proposals adapted at `rate`.
     """
-    for_move, for_choice = jax.random.split(key)
-    shocks = jax.random.normal(for_move, walk.factor.shape[:-1], walk.factor.dtype)
+    return _walk_step(*_noise(key, walk), walk, gain, rate, acceptance)
+
+
+def _walk_step(
+    shocks: Array,
+    threshold: Array,
+    walk: Walk,
+    gain: Callable[[Array], tuple[Array, Any]],
+    rate: Array,
+    acceptance: float | None = None,
+) -> tuple[Array, Array, Any, Walk]:
     step, size = (walk.factor * shocks[:, None]).sum(-1), shocks.shape[-1]
     log_ratio, extra = gain(step)
     chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
@@ -80,7 +97,7 @@ def walk_step(
         + (amount / (shocks**2).sum(-1))[:, None, None] * step[:, :, None] * shocks[:, None]
     )
     invalid = walk.invalid + jnp.isnan(log_ratio).sum(dtype=walk.invalid.dtype)
-    return step, accept(for_choice, log_ratio), extra, Walk(factor, invalid)
+    return step, threshold < log_ratio, extra, Walk(factor, invalid)
 
 
 def walk(
@@ -94,7 +111,7 @@ def walk(
     """Several adaptive moves of (problems, size) values, each problem with its own log density."""
 
     def move(
-        carry: tuple[Array, Array, Walk], key: Array
+        carry: tuple[Array, Array, Walk], drawn: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array, Walk], None]:
         value, height, walk = carry
 
@@ -102,16 +119,16 @@ def walk(
             new = log_density(value + step)
             return new - height, new
 
-        step, taken, new, walk = walk_step(key, walk, gain, rate)
+        step, taken, new, walk = _walk_step(*drawn, walk, gain, rate)
         return (
             jnp.where(taken[:, None], value + step, value),
             jnp.where(taken, new, height),
             walk,
         ), None
 
-    return jax.lax.scan(move, (value, log_density(value), walk), jax.random.split(key, moves))[0][
-        ::2
-    ]
+    drawn = jax.vmap(lambda key: _noise(key, walk))(jax.random.split(key, moves))
+    first = value, log_density(value), walk
+    return jax.lax.scan(move, first, drawn, unroll=backend.unrolled(4))[0][::2]
 
 
 def independence(

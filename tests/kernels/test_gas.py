@@ -41,7 +41,7 @@ def curve_of(table, parameters):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_density_and_states_follow_the_paper(family):
+def test_density_and_states_follow_the_paper(family, form):
     parameters, factor, log_mixing, scores, table = problem(family)
     f_c, a, b, nu, gamma = map(np.asarray, parameters[:5])
     each, states = twins.gas(
@@ -65,7 +65,7 @@ def test_density_and_states_follow_the_paper(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_written_gradient_equals_autodiff_across_blocks_and_at_the_limit(family):
+def test_written_gradient_equals_autodiff_across_blocks_and_at_the_limit(family, form):
     group = np.arange(61) % 3
     parameters, factor, log_mixing, scores, table = problem(family, 401, group)
     scores[200, -2], factor = -6, factor.at[200].set(4.0)

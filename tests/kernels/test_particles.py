@@ -50,15 +50,15 @@ def worst_z(model, count, every, systems=20_000):
 
 
 @pytest.mark.parametrize(("count", "every"), [(3, 1), (8, 4), (40, 1)])
-def test_conditional_smc_leaves_the_kalman_smoother_invariant(count, every):
+def test_conditional_smc_leaves_the_kalman_smoother_invariant(count, every, form):
     assert worst_z(Linear(), count, every) < 4
 
 
-def test_a_wrong_backward_weight_does_not():
+def test_a_wrong_backward_weight_does_not(form):
     assert worst_z(WrongBackwards(), 3, 1) > 10
 
 
-def test_a_system_whose_weights_all_vanish_keeps_its_path_and_is_counted():
+def test_a_system_whose_weights_all_vanish_keeps_its_path_and_is_counted(form):
     y = np.tile(Y[:, None], 3)
     y[4, 1], y[7, 2] = np.inf, np.nan
     reference = jnp.ones((DAYS, 1, 3))
@@ -68,7 +68,7 @@ def test_a_system_whose_weights_all_vanish_keeps_its_path_and_is_counted():
 
 
 @pytest.mark.parametrize("count", [16, 300])
-def test_the_filter_s_likelihood_is_unbiased(count):
+def test_the_filter_s_likelihood_is_unbiased(count, form):
     start = Linear().initial(jax.random.normal(jax.random.key(1), (1, count, 300_000 // count)))
     log_densities = jax.jit(lambda key: particles.particle_filter(key, Linear(), start, Y)[1])(
         jax.random.key(2)

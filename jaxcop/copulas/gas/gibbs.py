@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxcop.copulas.gas.posterior import Data, latent_paths
 from jaxcop.copulas.gas.structure import expand
 from jaxcop_kernels import gas, gas_likelihood, gas_predictive, gas_recursion, mixing
+from jaxcop_kernels.arrays import segment_sum
 from jaxcop_samplers import metropolis
 from jaxcop_samplers.runner import AdaptsAlone, Record
 
@@ -89,7 +90,7 @@ def move_parameters(key: Array, state: State, data: Data, rate: Array) -> tuple[
                 each = gas_recursion.log_density(
                     _loading_states(trial, data, y), y, state.factor, panel.seen
                 )
-                value = jax.ops.segment_sum(
+                value = segment_sum(
                     each, data.owner if name == "f_c" else panel.group, len(parameter.low)
                 )
             return (value + parameter.constrain(free)[1])[np.array(parameter.free)]

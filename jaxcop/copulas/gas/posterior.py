@@ -10,6 +10,7 @@ from jax import Array
 from jaxcop.bounded import Bounded
 from jaxcop.copulas.gas.structure import Sectors, expand
 from jaxcop_kernels import gas, gas_likelihood, mixing
+from jaxcop_kernels.arrays import gather
 from jaxcop_kernels.tabulated import Table
 
 # A day's Fisher information about f is (1 + rho^2) / 4; this is it at a typical loading.
@@ -82,7 +83,7 @@ def stretch(name: str, values: dict[str, Any], data: Data) -> Any:
     applies = parameter.spread > _LOOSE_PRIOR.get(name, 0)
     if name == "f_c" and "a" in values:
         memory = (values["a"] ** 2 + 1e-5) ** 0.5 / (1.002 - values["b"])
-        amount = (1 + _INFORMATION * memory)[data.home]
+        amount = gather(1 + _INFORMATION * memory, data.home)
     elif name in ("a", "a_sector", "gamma"):
         amount = (
             values["nu"] ** 0.5 if name == "gamma" else (1.001 - values["b" + name[1:]] ** 2) ** 0.5
@@ -90,7 +91,8 @@ def stretch(name: str, values: dict[str, Any], data: Data) -> Any:
         applies &= parameter.low == -parameter.high
     else:
         return 1.0
-    return (1 + applies * (amount - 1))[parameter.is_free]
+    amount = 1 + applies * (amount - 1)
+    return amount if parameter.is_free.all() else gather(amount, np.array(parameter.free, int))
 
 
 def _shocks(position: Array, data: Data) -> Array | None:

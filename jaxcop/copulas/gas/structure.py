@@ -12,6 +12,7 @@ from jaxcop.data.groups import assign_groups
 from jaxcop.errors import InputError
 from jaxcop.estimates import Axis
 from jaxcop_kernels import gas
+from jaxcop_kernels.arrays import gather
 from jaxcop_kernels.gas_recursion import STATE_LIMIT, Recursion
 
 # Section 3.1 of the paper. Its Gamma(2, 2.5) is shape and scale.
@@ -39,8 +40,8 @@ def expand(
     values: Mapping[str, Any], owner: Any, groups: int, sectors: Sectors | None = None
 ) -> gas.Parameters:
     """The kernel's parameters from the model's: absent ones are 0, and f_c goes to each series."""
-    f_c = values["f_c"][..., owner]
-    zero = 0 * values["f_c"][..., np.zeros(groups, int)]
+    f_c = gather(values["f_c"], owner)
+    zero = 0 * values["f_c"][..., :1].repeat(groups, -1)
     found = gas.Parameters(f_c, *(values.get(name, zero) for name in ("a", "b", "nu", "gamma")))
     if sectors is None:
         return found
@@ -48,7 +49,9 @@ def expand(
         found = found._replace(w=values["w"].reshape(*f_c.shape[:-1], -1, f_c.shape[-1]))
     entries = zip(SECTOR_NAMES, (sectors.owner, sectors.group, sectors.group), strict=True)
     return found._replace(
-        sectors=Recursion(*(values.get(name, f_c * 0)[..., at] * (at >= 0) for name, at in entries))
+        sectors=Recursion(
+            *(gather(values.get(name, f_c * 0), at) * (at >= 0) for name, at in entries)
+        )
     )
 
 

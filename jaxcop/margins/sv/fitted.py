@@ -1,7 +1,7 @@
 """Fitted stochastic-volatility margins: the particle filter at the posterior mean, and simulation."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -14,8 +14,10 @@ from jaxcop.errors import InputError
 from jaxcop.margins.base import Filtered, MarginFit
 from jaxcop.margins.sv import predictive
 from jaxcop.margins.sv.spec import StochasticVolatility
-from jaxcop_kernels import mixing, sv
+from jaxcop_kernels import backend, mixing, sv
 from jaxcop_kernels.compilation import tuned_jit
+from jaxcop_samplers import capacity
+from jaxcop_samplers.draws import at_once, rows
 from jaxcop_samplers.threads import thread_map
 
 # Series are filtered this many at a time, which keeps their particles in the cache and the cores busy.
@@ -33,13 +35,52 @@ def stale_days(returns: np.ndarray, after_zero: np.ndarray) -> tuple[np.ndarray,
     return stale, after_zero
 
 
-@tuned_jit
-def _filter_day(
-    key: Array, place: Array, volatility: sv.Volatility, tails: Any, h: Array, residual: Array
+def _day(
+    first: Array,
+    model: tuple[sv.Volatility, Any],
+    h: Array,
+    residual: Array,
+    key: Array,
+    day: Array,
 ) -> tuple[Array, Array]:
-    key = jax.random.fold_in(jax.random.fold_in(key, place[0]), place[1])
-    following, *found = sv.filter_day(key, volatility, tails, h, jnp.nan_to_num(residual))
+    """One day of the block of series that starts at column `first`."""
+    key = jax.random.fold_in(jax.random.fold_in(key, day), first)
+    following, *found = sv.filter_day(key, *model, h, jnp.nan_to_num(residual))
     return jnp.where(jnp.isnan(residual), h, following), jnp.stack(found)
+
+
+_filter_day = tuned_jit(_day)
+
+
+def _filtered(
+    key: Array, day: int, model: Any, cloud: np.ndarray, residuals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last cloud, and (score, log density, mean of exp h) by (days, series). An accelerator takes all blocks at once."""
+    series = cloud.shape[1]
+    firsts = np.arange(0, series, _BLOCK)
+    columns = (firsts[:, None] + np.arange(min(_BLOCK, series))) % series
+
+    def run(step: Any, blocks: Any, days: int = len(residuals)) -> tuple[np.ndarray, np.ndarray]:
+        own = jax.device_put((firsts[blocks], rows(model, columns[blocks])))
+        h = np.moveaxis(cloud[:, columns[blocks]], 0, -2)
+        found = []
+        for offset in range(days):
+            h, output = step(*own, h, residuals[offset, columns[blocks]], key, day + offset)
+            found.append(output)
+        return np.asarray(h), np.stack(jax.device_get(found), -2)
+
+    def all_blocks(*arguments: Any) -> Any:
+        return at_once(_day, arguments[:4], *arguments[4:])
+
+    if backend.accelerated():
+        size = 30 * _BLOCK * cloud[:, 0].nbytes
+        batches = capacity.in_batches(partial(run, all_blocks), len(firsts), size)
+        done = [block for batch in batches for block in zip(*batch, strict=True)]
+    else:
+        run(_filter_day, 0, 1)  # compile once, not once a thread
+        done = thread_map(partial(run, _filter_day), range(len(firsts)))
+    last, output = (np.concatenate(part, -1)[..., :series] for part in zip(*done, strict=True))
+    return last, output
 
 
 class SvFit(MarginFit[StochasticVolatility]):
@@ -92,28 +133,9 @@ class SvFit(MarginFit[StochasticVolatility]):
             mean = self._mean(lags, regressors)
             lags = np.where(np.isnan(today), lags, np.concatenate([today[None], lags])[: len(lags)])
             today -= mean
-        nu, gamma, series = self.arrays["nu"], self.arrays["gamma"], len(self.names)
-
-        def block(first: int, days: int = len(returns)) -> tuple[np.ndarray, np.ndarray]:
-            columns = np.arange(first, first + min(_BLOCK, series)) % series
-            tails = None if self.spec.dist == "normal" else (nu, gamma)
-            model, h, found = (
-                jax.device_put(jax.tree.map(lambda leaf: leaf[columns], (self._volatility, tails))),
-                self.arrays["cloud"][:, columns],
-                [],
-            )
-            for offset in range(days):
-                h, output = _filter_day(
-                    key, np.array([day + offset, first]), *model, h, residuals[offset, columns]
-                )
-                found.append(np.asarray(output))
-            return np.asarray(h), np.stack(found, 1)
-
-        block(0, 1)  # compile once, not once a thread
-        cloud, output = (
-            np.concatenate(part, -1)[..., :series]
-            for part in zip(*thread_map(block, range(0, series, _BLOCK)), strict=True)
-        )
+        nu, gamma = self.arrays["nu"], self.arrays["gamma"]
+        model = self._volatility, None if self.spec.dist == "normal" else (nu, gamma)
+        cloud, output = _filtered(key, day, model, self.arrays["cloud"], residuals)
         if (lost := ~((output[2] > 0) & (output[2] < np.inf))).any():
             row, column = np.argwhere(lost)[0]
             raise InputError(

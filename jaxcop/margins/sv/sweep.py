@@ -140,7 +140,7 @@ class Sweep(AdaptsAlone):
 
         def stretched(change: Array) -> tuple[Array, Array]:
             """sigma changes and the path's deviations with it, so that the standardised steps do not."""
-            return free.at[:, 2].add(change[:, 0]), jnp.where(
+            return free + change * (jnp.arange(4) == 2), jnp.where(
                 data.seen, free[:, 0] + (h - free[:, 0]) * jnp.exp(change[:, 0]), h
             )
 

@@ -40,6 +40,7 @@ LAWS = {
     ],
     ids=["everything", "constant", "blocks"],
 )
+@pytest.mark.usefixtures("form")
 def test_the_full_sweep(spec):
     structure, rng = Structure(spec, NAMES), np.random.default_rng(0)
     form, table, parameters = (

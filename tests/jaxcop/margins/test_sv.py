@@ -13,7 +13,7 @@ from tests import geweke
 
 
 @pytest.mark.usefixtures("x64")
-def test_geweke():
+def test_geweke(form):
     """Three series of 4, 4 and 3 days, with an intercept and a covariate.
 
     The chain is long because a short one can underrate its own error in the mixing variables.
