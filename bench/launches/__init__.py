@@ -1,0 +1,1 @@
+"""What jaxcop would launch on an A100, counted with no GPU."""
