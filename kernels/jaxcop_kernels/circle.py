@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
 def offsets(series: int, most: int) -> np.ndarray:
@@ -16,6 +18,18 @@ def offsets(series: int, most: int) -> np.ndarray:
 def shares(offsets: Any, series: int) -> Any:
     """How much each offset counts. 0 is padding, and half way round meets every pair twice."""
     return (offsets > 0) / (1 + (2 * offsets == series))
+
+
+def turned(values: Array, offsets: Array) -> Array:
+    """The (..., offsets, series) values of each series' partners.
+
+    Each offset reads a copy of its own, so the gradient is a sum and has no atomic adds.
+    """
+    series = values.shape[-1]
+    copies = jnp.broadcast_to(values[..., None, :], (*values.shape[:-1], len(offsets), series))
+    partners = (jnp.arange(series) + offsets[:, None]) % series
+    at = copies.at[..., jnp.arange(len(offsets))[:, None], partners]
+    return at.get(unique_indices=True, mode="promise_in_bounds")
 
 
 def pairs(offsets: np.ndarray, series: int) -> int:

@@ -8,15 +8,17 @@ keeps them out of the density.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxcop_kernels import linear, mixing
-from jaxcop_kernels.arrays import log
+from jaxcop_kernels import backend, linear, mixing
+from jaxcop_kernels.arrays import gather, log
 from jaxcop_kernels.small import Gaussian
 
 FEW = 4
@@ -31,6 +33,25 @@ class Recursion(NamedTuple):
     weight: Array
     persistence: Array
     negative: Array | None
+
+    def of_entries(self, pick: Callable[[Array], Array]) -> "Recursion":
+        """The recursion of the entries that `pick` takes from a matrix."""
+        return self._replace(target=pick(self.target), intercept=pick(self.intercept))
+
+
+def take(matrix: Array, rows: Any, columns: Any) -> Array:
+    """Entries that are all different. Saying so keeps atomic adds out of the gradient."""
+    return jnp.asarray(matrix).at[rows, columns].get(unique_indices=True)
+
+
+def diagonal(matrix: Array) -> Array:
+    """`take` of the diagonal."""
+    return take(matrix, *np.diag_indices(len(matrix)))
+
+
+def bytes_a_day(series: int) -> int:
+    """Roughly what each day's matrices take while all the days are filtered at once. A gradient doubles it."""
+    return 48 * series**2
 
 
 def lags(x: Array, window: int) -> list[Array]:
@@ -78,6 +99,25 @@ def step(recursion: Recursion, q: Array, today: tuple[Array, Array, Array]) -> A
     return recursion.intercept + filling * recursion.target + fresh + recursion.persistence * q
 
 
+def _matrices(recursion: Recursion, start: Array, days: tuple[Array, ...]) -> Array:
+    """Each day's Q, from `start` on and all at once; `days` is their `news`."""
+    drive = jax.vmap(lambda *today: step(recursion, jnp.zeros_like(start), today))(*days)
+    return linear.recur(recursion.persistence, drive, start)[1]
+
+
+def _along(
+    function: Callable[..., Any], recursion: Recursion, start: Array, days: Any, *more: Array
+) -> Any:
+    """`function` of each day's Q and its rows of `more`. A CPU keeps one matrix at a time, in its cache."""
+    if backend.accelerated():
+        return jax.vmap(function)(_matrices(recursion, start, days), *more)
+
+    def one(q: Array, today: Any) -> tuple[Array, Any]:
+        return step(recursion, q, today[0]), function(q, *today[1])
+
+    return lax.scan(one, start, (days, more))[1]
+
+
 def radial(log_det: Array, square: Array, count: Array, nu: Array | None) -> Array:
     """The log density of a unit-variance normal or t, less log(2 pi) / 2 a dimension and its gamma functions."""
     return (
@@ -123,36 +163,32 @@ def _dense_log_density(
     seen: Array,
     nu: Array | None,
 ) -> Array:
-    """Each day's log density from Q = `start` on, a day at a time; `days` is the `news` of the same days."""
+    """Each day's log density from Q = `start` on; `days` is the `news` of the same days."""
 
-    def one(q: Array, today: Any) -> tuple[Array, tuple[Array, Array]]:
-        *fresh, x, seen = today
-        variance = jnp.diag(q)
+    def one(q: Array, x: Array, seen: Array) -> tuple[Array, Array]:
+        variance = diagonal(q)
         # An unseen series gets a row of the identity, which integrates it out.
         log_det, square = _quadratic(
             q * seen * seen[:, None] + jnp.diag(1 - seen), seen * x * jnp.sqrt(variance)
         )
-        return step(recursion, q, tuple(fresh)), (log_det - seen @ jnp.log(variance), square)
+        return log_det - seen @ jnp.log(variance), square
 
-    count = seen.sum(1)
-    return (
-        radial(*lax.scan(one, start, (*days, x, seen))[1], count, nu)
-        + radial_constants(x.shape[1], nu, x.dtype)[count.astype(int)]
-    )
+    log_det, square = _along(one, recursion, start, days, x, seen)
+    return radial(log_det, square, seen.sum(1), nu) + _constants(seen, nu, x.dtype)
+
+
+def _constants(seen: Array, nu: Array | None, dtype: Any) -> Array:
+    return gather(radial_constants(seen.shape[1], nu, dtype), seen.sum(1).astype(int))
 
 
 def entries(
-    recursion: Recursion,
-    at: tuple[Any, Any],
-    sides: tuple[Array, Array],
-    weights: Array,
-    filling: Array,
+    recursion: Recursion, sides: tuple[Array, Array], weights: Array, filling: Array
 ) -> Array:
-    """The (days, entries) path of Q[at], from the (days, vectors, entries) news of its rows and columns."""
-    target, (left, right) = recursion.target[at], sides
+    """The (days, entries) path of a recursion `of_entries`, from the (days, vectors, entries) news of their rows and columns."""
+    left, right = sides
     fresh = sum(weights[:, k, None] * left[:, k] * right[:, k] for k in range(weights.shape[1]))
-    drive = recursion.intercept[at] + filling[:, None] * target + fresh
-    return linear.recur(recursion.persistence, drive, target)[1]
+    drive = recursion.intercept + filling[:, None] * recursion.target + fresh
+    return linear.recur(recursion.persistence, drive, recursion.target)[1]
 
 
 def _small_log_density(
@@ -161,9 +197,16 @@ def _small_log_density(
     """Each day's term of `radial`, with the days side by side."""
     size, (vectors, weights, filling) = x.shape[1], news(recursion, x, window)
 
+    # On an accelerator one recursion serves every entry.
+    days = vectors, weights, filling
+    every = _matrices(recursion, recursion.target, days) if backend.accelerated() else None
+
     def path(i: int, j: int) -> Array:
+        if every is not None:
+            return every[:, i, j]
         sides = vectors[:, :, i, None], vectors[:, :, j, None]
-        return entries(recursion, (i, j), sides, weights, filling)[:, 0]
+        own = recursion.of_entries(lambda matrix: matrix[i, j])
+        return entries(own, sides, weights, filling)[:, 0]
 
     root = [seen[:, i] if window else jnp.sqrt(1 / path(i, i)) * seen[:, i] for i in range(size)]
     matrix = [
@@ -188,8 +231,7 @@ def log_density(
         return _dense_log_density(
             recursion, recursion.target, news(recursion, x, window), x, seen, nu
         )
-    terms = _small_log_density(recursion, window, x, seen, nu)
-    return terms + radial_constants(x.shape[1], nu, x.dtype)[seen.sum(1).astype(int)]
+    return _small_log_density(recursion, window, x, seen, nu) + _constants(seen, nu, x.dtype)
 
 
 def span_log_density(
@@ -218,14 +260,20 @@ def next_day(
     return _dense_log_density(recursion, q, today, recent[-1:], seen[None], nu), following
 
 
-def mean_correlation(recursion: Recursion, window: int, x: Array, weights: Array) -> Array:
-    """Each day's sum of R times `weights`, elementwise."""
+def mean_correlation(
+    recursion: Recursion, window: int, x: Array, weights: Array, first: Array, days: int
+) -> Array:
+    """The sum of R times `weights`, elementwise, on each of `days` days from `first` on."""
 
-    def one(q: Array, today: Any) -> tuple[Array, Array]:
+    def one(q: Array) -> Array:
         root = jnp.sqrt(1 / jnp.diag(q))
-        return step(recursion, q, today), root @ (q * weights) @ root
+        return root @ (q * weights) @ root
 
-    return lax.scan(one, recursion.target, news(recursion, x, window))[1]
+    fresh = news(recursion, x, window)
+    if days == len(x):
+        return _along(one, recursion, recursion.target, fresh)
+    part = tuple(lax.dynamic_slice_in_dim(v, first, days) for v in fresh)
+    return _along(one, recursion, state_after(recursion, fresh, first), part)
 
 
 def state_after(recursion: Recursion, days: tuple[Array, ...], count: Array) -> Array:

@@ -1,27 +1,65 @@
 """The pairwise composite likelihood of a dynamic-correlation recursion."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop_kernels import circle
-from jaxcop_kernels.arrays import log
-from jaxcop_kernels.dcc import Recursion, entries, news, radial, radial_constants
+from jaxcop_kernels import backend, circle
+from jaxcop_kernels.arrays import gather, log
+from jaxcop_kernels.dcc import Recursion, diagonal, entries, news, radial, radial_constants, take
+
+
+def bytes_an_offset(days: int, series: int, window: int) -> int:
+    """Roughly what one offset adds to a gradient that takes them all at once."""
+    return 8 * days * series * (16 + 3 * max(window, 2))
+
+
+def _terms(
+    pick: Callable[[Array], Array], shared: tuple[Any, ...], count: Array, one: Any, other: Any
+) -> Array:
+    """The (days, pairs) terms of the entries that `pick` takes. A side is its news, its 1 / sqrt(Q), and x."""
+    recursion, weights, filling, nu = shared
+    x = one[2]
+    y = other[2]
+    moment = entries(recursion.of_entries(pick), (one[0], other[0]), weights, filling)
+    rho = moment * one[1] * other[1]
+    rest = 1 - rho**2
+    return radial(log(rest), y**2 + (x - rho * y) ** 2 * (1 / rest), count, nu)
 
 
 def _pairs_at(
     offset: Array, shared: tuple[Any, ...], fixed: tuple[Array, ...], one: Any, other: Any
 ) -> Array:
-    """Each day's sum over one offset's pairs. A side is its news, its 1 / sqrt(Q), and x."""
-    (recursion, weights, filling, nu), (seen, other_seen) = shared, fixed
-    own, x, y = jnp.arange(seen.shape[1]), one[2], other[2]
+    """Each day's sum over one offset's pairs."""
+    seen, other_seen = fixed
+    own = jnp.arange(seen.shape[1])
     at = own, (own + offset) % len(own)
-    rho = entries(recursion, at, (one[0], other[0]), weights, filling) * one[1] * other[1]
-    rest = 1 - rho**2
-    terms = radial(log(rest), y**2 + (x - rho * y) ** 2 * (1 / rest), seen + other_seen, nu)
+    terms = _terms(lambda matrix: matrix[at], shared, seen + other_seen, one, other)
     return terms @ jnp.ones_like(seen[0])
+
+
+def _all_at_once(
+    shared: tuple[Any, ...], side: Any, seen: Array, offsets: Array
+) -> tuple[Array, Array]:
+    """What `_pair_sums` gives, with every offset's pairs side by side."""
+    own = jnp.arange(seen.shape[1])
+    share = jnp.repeat(circle.shares(offsets, len(own)).astype(seen.dtype), len(own))
+    offsets = jnp.maximum(offsets, 1)  # padding would pair a series with itself
+
+    def pick(matrix: Array) -> Array:
+        by_offset = take(matrix, own[:, None], (own[:, None] + own) % len(own))
+        return gather(by_offset, offsets).T.ravel()
+
+    def partners(part: Array) -> Array:
+        return circle.turned(part, offsets).reshape(*part.shape[:-1], -1)
+
+    own_seen, one = jax.tree.map(lambda part: jnp.tile(part, len(offsets)), (seen, side))
+    other_seen, other = jax.tree.map(partners, (seen, side))
+    terms = _terms(pick, shared, own_seen + other_seen, one, other)
+    return (terms * share).sum(1), (own_seen * other_seen * share).sum(1)
 
 
 def _round_the_circle(
@@ -70,16 +108,16 @@ def log_density(
 ) -> Array:
     """Each day's sum of the log densities of pairs: each series with the one `offsets` further round a circle.
 
-    An offset's partners are a slice, so nothing is gathered, and memory does not grow with the pairs.
-    Differentiate only the sum over the days: its derivative is spread evenly over them.
+    On a CPU the offsets take turns, so nothing is gathered, and memory does not grow with the pairs.
+    Differentiate only the sum over the days: there its derivative is spread evenly over them.
     """
     (vectors, weights, filling), own = news(recursion, x, window), jnp.arange(x.shape[1])
     root = seen
     if not window:
-        root *= jnp.sqrt(1 / entries(recursion, (own, own), (vectors, vectors), weights, filling))
-    terms, both = _pair_sums(
-        (recursion, weights, filling, nu), (vectors, root, x * seen), seen, offsets
-    )
+        variance = entries(recursion.of_entries(diagonal), (vectors, vectors), weights, filling)
+        root *= jnp.sqrt(1 / variance)
+    sums = _all_at_once if backend.accelerated() else _pair_sums
+    terms, both = sums((recursion, weights, filling, nu), (vectors, root, x * seen), seen, offsets)
     constants = radial_constants(2, nu, x.dtype)
     alone = 2 * (circle.shares(offsets, len(own)).sum().astype(x.dtype) * seen.sum(1) - both)
     return terms + alone * constants[1] + both * constants[2]

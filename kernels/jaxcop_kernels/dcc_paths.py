@@ -17,6 +17,11 @@ def _latest_news(recursion: dcc.Recursion, recent: Array, window: int) -> tuple[
     return vectors[-1], weights[-1]
 
 
+def path_bytes(series: int, vectors: int, days: int) -> int:
+    """Roughly what one path carries from day to day: a matrix, or each earlier day's `vectors` of news."""
+    return 32 * series * (vectors + (series if days > _SHORT else days * vectors))
+
+
 def simulate(
     key: Array,
     recursion: dcc.Recursion,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxcop_kernels import linear
+from jaxcop_kernels import backend, lagged
 
 _MEAN_ABSOLUTE_NORMAL = 0.7978845608028654
 
@@ -43,14 +43,6 @@ def _weighted(weights: Array, lags: Array) -> Array | float:
 
 def _push(lags: Array, newest: Array) -> Array:
     return jnp.concatenate([newest[None], lags[:-1]]) if len(lags) else lags
-
-
-def _lagged(values: Array, before: Array) -> Array:
-    """(lag, day, series): `values` one day back, two days back and so on, filled from `before`."""
-    count, days = len(before), len(values)
-    full = jnp.concatenate([before[::-1], values])
-    lags = [full[count - k - 1 : count - k - 1 + days] for k in range(count)]
-    return jnp.stack(lags) if count else jnp.zeros((0, *values.shape), values.dtype)
 
 
 def _news(shock: Array, level: Array, exponential: bool) -> tuple[Array, Array]:
@@ -90,7 +82,7 @@ def start(
     """
     count = seen.sum(0).astype(packed.dtype)
     before = jnp.broadcast_to(jnp.where(seen, packed, 0).sum(0) / count, parameters.phi.shape)
-    mean = parameters.mu + _weighted(parameters.phi, _lagged(packed, before))
+    mean = parameters.mu + _weighted(parameters.phi, lagged.lags(packed, before))
     shocks = jnp.where(seen, packed - mean, 0)
     variance = (shocks**2).sum(0) / count
     news, level = (0 * variance, jnp.log(variance)) if exponential else (variance, variance)
@@ -103,11 +95,42 @@ def start(
     return state, shocks
 
 
+def _drive(parameters: Parameters, state: State, size: Array, asymmetry: Array) -> Array:
+    return (
+        parameters.omega
+        + _weighted(parameters.alpha, lagged.lags(size, state.size))
+        + _weighted(parameters.leverage, lagged.lags(asymmetry, state.asymmetry))
+    )
+
+
+def _log_variance(beta: Array, levels: Array, day: tuple[Array, Array]) -> Array:
+    drive, impacts = day
+    return drive + _weighted(impacts, jnp.exp(-levels / 2)) + _weighted(beta, levels)
+
+
+def _levels(parameters: Parameters, state: State, shocks: Array, exponential: bool) -> Array:
+    """Each day's h (or log h) from `state` on, parallel in time."""
+    if not exponential:
+        drive = _drive(parameters, state, *_news(shocks, shocks, False))
+        return lagged.recur_linear(parameters.beta, drive, state.level)
+    # The drive has the news of shocks of 0. A shock adds its impact over its own day's sigma.
+    nothing = jnp.zeros_like(shocks)
+    drive = _drive(parameters, state, *_news(nothing, nothing, True))
+    past = lagged.lags(shocks, jnp.zeros_like(state.size)).swapaxes(0, 1)
+    impacts = parameters.alpha * jnp.abs(past) + parameters.leverage * past
+    more = max(len(state.size) - len(state.level), 0)
+    before = jnp.pad(state.level, ((0, more), (0, 0)), "edge" if len(state.level) else "constant")
+    return lagged.recur(_log_variance, parameters.beta, before, (drive, impacts))
+
+
 def fitted(
     parameters: Parameters, packed: Array, seen: Array, exponential: bool
 ) -> tuple[Array, Array]:
     """The shocks and variances of a packed sample (see `start`): the likelihood's fast path."""
     state, shocks = start(parameters, packed, seen, exponential)
+    if backend.accelerated() or (len(parameters.beta) <= 1 and not exponential):
+        levels = _levels(parameters, state, shocks, exponential)
+        return shocks, jnp.exp(levels) if exponential else levels
     if exponential:
 
         def step(state: State, shock: Array) -> tuple[State, Array]:
@@ -116,23 +139,35 @@ def fitted(
 
         return shocks, jnp.exp(lax.scan(step, state, shocks)[1])
 
-    size, asymmetry = _news(shocks, shocks, False)
-    drive = (
-        parameters.omega
-        + _weighted(parameters.alpha, _lagged(size, state.size))
-        + _weighted(parameters.leverage, _lagged(asymmetry, state.asymmetry))
-    )
-
-    if len(parameters.beta) == 1:
-        return shocks, linear.recur(parameters.beta[0], drive, state.level[0])[1] * parameters.beta[
-            0
-        ] + drive
-
     def accumulate(lags: Array, today: Array) -> tuple[Array, Array]:
         level = today + _weighted(parameters.beta, lags)
         return _push(lags, level), level
 
+    drive = _drive(parameters, state, *_news(shocks, shocks, False))
     return shocks, lax.scan(accumulate, state.level, drive)[1]
+
+
+def _filter_packed(
+    parameters: Parameters, state: State, returns: Array, seen: Array, exponential: bool
+) -> tuple[State, tuple[Array, Array]]:
+    """`run_filter` parallel in time. Gaps are closed up, and a day takes the next observation's prediction."""
+    days, series = returns.shape
+    count = seen.sum(0)
+    row = jnp.cumsum(seen, 0) - seen
+    place = jnp.where(seen, row, count + jnp.arange(days)[:, None] - row)
+    empty = jnp.zeros((days + 1, series), returns.dtype)
+    packed = empty.at[place, jnp.arange(series)].set(returns, unique_indices=True)
+    mean = parameters.mu + _weighted(parameters.phi, lagged.lags(packed, state.returns))
+    mean = jnp.broadcast_to(mean, packed.shape)
+    shocks = jnp.where(jnp.arange(days + 1)[:, None] < count, packed - mean, 0)
+    levels = _levels(parameters, state, shocks, exponential)
+
+    def latest(values: Array, before: Array) -> Array:
+        return jnp.take_along_axis(lagged.lags(values, before), count[None, None], 1)[:, 0]
+
+    after = State(*map(latest, (packed, *_news(shocks, levels, exponential), levels), state))
+    sigma = _sigma(jnp.take_along_axis(levels, row, 0), exponential)
+    return after, (jnp.take_along_axis(mean, row, 0), sigma)
 
 
 def run_filter(
@@ -143,6 +178,8 @@ def run_filter(
     exponential: bool,
 ) -> tuple[State, tuple[Array, Array]]:
     """The state after `returns`, and each day's mean and sigma. A day not seen moves nothing."""
+    if backend.accelerated() and len(returns) > 1:
+        return _filter_packed(parameters, state, returns, seen, exponential)
 
     def step(state: State, day: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         mean, level = _predict(parameters, state)

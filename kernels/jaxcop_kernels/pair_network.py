@@ -3,8 +3,11 @@
 A graph is data, so one compiled function serves them all. Conditional scores live in slots: the first
 ones are the factors' own, and then edge e writes F(left | right) to the next. Edges' parameters and
 states are (edges, 1), and the stocks' (levels, stocks), with any window axis after the first.
+
+A CPU takes the edges one at a time. An accelerator takes them in rounds, of all whose arguments are ready.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop_kernels import pairs
+from jaxcop_kernels import backend, pairs
 from jaxcop_kernels.pairs import Pairs, State
 from jaxcop_kernels.tabulated import SCORE_LIMIT
 
@@ -27,6 +30,10 @@ class Wiring(NamedTuple):
     residual: Any
     """The slot of each factor given its parents, in topological order."""
     count: Any
+    rounds: Any = None
+    """Rows of edges that can be filtered together, padded with different numbers beyond any edge's."""
+    backward_rounds: Any = None
+    """The same for simulating."""
 
 
 class Filtered(NamedTuple):
@@ -43,12 +50,56 @@ def start(values: Pairs, window: int) -> State:
     return jax.vmap(lambda one: pairs.start(one, window))(values)
 
 
+class _Order(NamedTuple):
+    """Each step's edge, or row of edges; how many steps there are; and how many edges."""
+
+    edges: Array
+    steps: Array
+    count: Array
+
+    @classmethod
+    def of(cls, wiring: Wiring, backward: bool = False) -> "_Order":
+        rounds = wiring.backward_rounds if backward else wiring.rounds
+        if rounds is not None and backend.accelerated():
+            return cls(jnp.asarray(rounds), (rounds[:, 0] < wiring.count).sum(), wiring.count)
+        edges = wiring.backward if backward else jnp.arange(len(wiring.left))
+        return cls(jnp.asarray(edges), wiring.count, wiring.count)
+
+    def each(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of one edge, for all those of a step."""
+        return function if self.edges.ndim == 1 else jax.vmap(function)
+
+    def total(self, edge: Array, values: Array) -> Array:
+        """The sum of a step's (days, 1) values, without the padding's."""
+        if not edge.ndim:
+            return values
+        return jnp.where((edge < self.count)[:, None, None], values, 0).sum(0)
+
+    def place(self, edge: Array, slot: Array, slots: int) -> Array:
+        """Where a step's edges write: the padding's places lie beyond the `slots`."""
+        return jnp.where(edge < self.count, slot, slots + edge) if edge.ndim else slot
+
+
 def _pick(tree: Any, edge: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[edge], tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[edge].get(mode="clip"), tree)
 
 
 def _put(tree: Any, edge: Array, new: Any) -> Any:
-    return jax.tree.map(lambda leaf, one: leaf.at[edge].set(one), tree, new)
+    return jax.tree.map(
+        lambda leaf, one: leaf.at[edge].set(one, unique_indices=True, mode="drop"), tree, new
+    )
+
+
+def _add(slots: Array, at: Array, values: Array) -> Array:
+    """A round's edges can share a slot, where a scatter would need atomic adds."""
+    if not at.ndim:
+        return slots.at[at].add(values)
+    chosen = jnp.arange(len(slots))[:, None] == at
+    return slots + jnp.where(chosen[..., None, None], values, 0).sum(1)
+
+
+def _reads(wiring: Wiring, edge: Array) -> tuple[Array, Array]:
+    return _pick((wiring.left, wiring.right), edge)
 
 
 def _slots(wiring: Wiring, scores: Array) -> Array:
@@ -59,18 +110,20 @@ def filter_factors(
     wiring: Wiring, values: Pairs, state: State, scores: Array, days: Array | None = None
 ) -> Filtered:
     """Filter (days, factors) scores. The residuals are (factors, days, 1), in topological order."""
+    order = _Order.of(wiring)
 
-    def one(edge: Array, at: Filtered) -> Filtered:
-        sides = at.residual[wiring.left[edge]], at.residual[wiring.right[edge]]
-        found = pairs.run(_pick(values, edge), _pick(state, edge), *sides, days)
-        slots = at.residual.at[scores.shape[1] + edge].set(found.given)
+    def one(step: Array, at: Filtered) -> Filtered:
+        edge = order.edges[step]
+        sides = (at.residual[slot] for slot in _reads(wiring, edge))
+        found = order.each(partial(pairs.run, days=days))(*_pick((values, state), edge), *sides)
+        slots = _put(at.residual, scores.shape[1] + edge, found.given)
         paths = _put((at.rho, at.state), edge, (found.rho, found.state))
-        return Filtered(at.log_density + found.log_density, slots, *paths)
+        return Filtered(at.log_density + order.total(edge, found.log_density), slots, *paths)
 
     slots = _slots(wiring, scores)
     empty = jnp.zeros_like(slots)
     found = lax.fori_loop(
-        0, wiring.count, one, Filtered(empty[0], slots, empty[scores.shape[1] :], state)
+        0, order.steps, one, Filtered(empty[0], slots, empty[scores.shape[1] :], state)
     )
     return found._replace(residual=found.residual[wiring.residual])
 
@@ -81,15 +134,17 @@ def _edge(window: int, values: Pairs, left: Array, right: Array) -> tuple[Array,
 
 
 def _forward(window: int, wiring: Wiring, values: Pairs, scores: Array) -> tuple[Array, Any]:
-    def one(edge: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    order = _Order.of(wiring)
+
+    def one(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total, slots = carry
-        terms, given = _edge(
-            window, _pick(values, edge), slots[wiring.left[edge]], slots[wiring.right[edge]]
-        )
-        return total + terms, slots.at[scores.shape[1] + edge].set(given)
+        edge = order.edges[step]
+        sides = (slots[slot] for slot in _reads(wiring, edge))
+        terms, given = order.each(partial(_edge, window))(_pick(values, edge), *sides)
+        return total + order.total(edge, terms), _put(slots, scores.shape[1] + edge, given)
 
     slots = _slots(wiring, scores)
-    total, slots = lax.fori_loop(0, wiring.count, one, (jnp.zeros_like(slots[0]), slots))
+    total, slots = lax.fori_loop(0, order.steps, one, (jnp.zeros_like(slots[0]), slots))
     return total.sum(), (wiring, values, slots)
 
 
@@ -97,18 +152,22 @@ def _backward(window: int, saved: Any, weight: Array) -> tuple[None, Pairs, None
     """Each edge is evaluated again from its slots: stacking its intermediates costs far more."""
     wiring, values, slots = saved
     factors = len(slots) - len(wiring.left)
+    order = _Order.of(wiring)
 
     def one(step: Array, carry: tuple[Pairs, Array]) -> tuple[Pairs, Array]:
-        edge, (gradient, slopes) = wiring.count - 1 - step, carry
-        left, right = wiring.left[edge], wiring.right[edge]
-        pull = jax.vjp(partial(_edge, window), _pick(values, edge), slots[left], slots[right])[1]
-        own, *sides = lax.optimization_barrier(
-            pull((jnp.full_like(slots[0], weight), slopes[factors + edge]))
-        )
-        return _put(gradient, edge, own), slopes.at[left].add(sides[0]).at[right].add(sides[1])
+        gradient, slopes = carry
+        edge = order.edges[order.steps - 1 - step]
+        reads = _reads(wiring, edge)
+        run = order.each(partial(_edge, window))
+        pull = jax.vjp(run, _pick(values, edge), *(slots[slot] for slot in reads))[1]
+        in_given = _pick(slopes, factors + edge)
+        own, *sides = lax.optimization_barrier(pull((jnp.full_like(in_given, weight), in_given)))
+        for slot, side in zip(reads, sides, strict=True):
+            slopes = _add(slopes, order.place(edge, slot, len(slots)), side)
+        return _put(gradient, edge, own), slopes
 
     nothing = jax.tree.map(jnp.zeros_like, (values, slots))
-    return None, lax.fori_loop(0, wiring.count, one, nothing)[0], None
+    return None, lax.fori_loop(0, order.steps, one, nothing)[0], None
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -134,32 +193,36 @@ def filter_stocks(
     return Filtered(*ends, *paths)
 
 
-def _from_residuals(wiring: Wiring, residuals: Array, invert: Any, state: Any) -> tuple[Array, Any]:
-    """The factors' slots from their residuals; `invert(edge, state, given, right)` undoes one edge."""
+def _from_residuals(
+    wiring: Wiring, residuals: Array, invert: Any, values: Any, state: Any
+) -> tuple[Array, Any]:
+    """The factors' slots from their residuals; `invert(values, state, given, right)` undoes one edge."""
     factors = len(residuals)
+    order = _Order.of(wiring, backward=True)
 
     def one(step: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        (slots, state), edge = carry, wiring.backward[step]
-        left, state = invert(edge, state, slots[factors + edge], slots[wiring.right[edge]])
-        return slots.at[wiring.left[edge]].set(left), state
+        slots, state = carry
+        edge = order.edges[step]
+        left, right = _reads(wiring, edge)
+        sides = _pick(slots, factors + edge), slots[right]
+        found, after = order.each(invert)(*_pick((values, state), edge), *sides)
+        return _put(slots, order.place(edge, left, len(slots)), found), _put(state, edge, after)
 
     slots = jnp.zeros((factors + len(wiring.left), *residuals.shape[1:]), residuals.dtype)
-    slots, state = lax.fori_loop(
-        0, wiring.count, one, (slots.at[wiring.residual].set(residuals), state)
-    )
+    first = _put(slots, wiring.residual, residuals), state
+    slots, state = lax.fori_loop(0, order.steps, one, first)
     return slots[:factors], state
 
 
 def factors_from(wiring: Wiring, values: Pairs, state: State, shocks: Array) -> Array:
     """One day of the (paths, factors) scores alone."""
-    spread = for_paths(state, len(shocks))
 
-    def undo_edge(edge: Array, _: None, given: Array, right: Array) -> tuple[Array, None]:
-        return pairs.invert(_pick(values, edge), _pick(spread, edge), given, right)[0], None
+    def undo_edge(own: Any, _: None, given: Array, right: Array) -> tuple[Array, None]:
+        return pairs.invert(*own, given, right)[0], None
 
-    return _from_residuals(
-        wiring, jnp.clip(shocks, -SCORE_LIMIT, SCORE_LIMIT).T[..., None], undo_edge, None
-    )[0][..., 0].T
+    residuals = jnp.clip(shocks, -SCORE_LIMIT, SCORE_LIMIT).T[..., None]
+    fixed = values, for_paths(state, len(shocks))
+    return _from_residuals(wiring, residuals, undo_edge, fixed, None)[0][..., 0].T
 
 
 def step(
@@ -169,14 +232,10 @@ def step(
     factors, shocks = len(wiring.residual), jnp.clip(shocks, -SCORE_LIMIT, SCORE_LIMIT)
     residuals = shocks[:, :factors].T[..., None]
 
-    def undo_edge(edge: Array, state: State, given: Array, right: Array) -> tuple[Array, State]:
-        left, after = pairs.invert(_pick(values[0], edge), _pick(state, edge), given, right)
-        return left, _put(state, edge, after)
-
     def undo_level(given: Array, level: Any) -> tuple[Array, State]:
         return pairs.invert(level[0], level[1], given, level[2])
 
-    own, first = _from_residuals(wiring, residuals, undo_edge, states[0])
+    own, first = _from_residuals(wiring, residuals, pairs.invert, values[0], states[0])
     stocks, second = lax.scan(
         undo_level, shocks[:, factors:], (values[1], states[1], residuals), reverse=True
     )
@@ -196,13 +255,13 @@ def loadings(wiring: Wiring, edge_rho: Array, stock_rho: Array) -> Array:
     """
     factors, days = stock_rho.shape[:2]
 
-    def undo_edge(edge: Array, _: None, given: Array, right: Array) -> tuple[Array, None]:
-        return edge_rho[edge] * right + jnp.sqrt(1 - edge_rho[edge] ** 2) * given, None
+    def undo_edge(rho: Array, _: None, given: Array, right: Array) -> tuple[Array, None]:
+        return rho * right + jnp.sqrt(1 - rho**2) * given, None
 
     unit = jnp.broadcast_to(
         jnp.eye(factors, dtype=stock_rho.dtype)[:, None], (factors, days, factors)
     )
-    own = _from_residuals(wiring, unit, undo_edge, None)[0]
+    own = _from_residuals(wiring, unit, undo_edge, edge_rho, None)[0]
     stocks = lax.scan(
         lambda left, rho: (left * jnp.sqrt(1 - rho**2), left * rho),
         jnp.ones_like(stock_rho[0]),

@@ -14,6 +14,9 @@ from jaxcop_kernels import dcc, linear, student_scores, student_t
 from jaxcop_kernels.arrays import log
 from jaxcop_kernels.tabulated import SCORE_LIMIT
 
+BYTES_A_CELL = 160
+"""Roughly what `run` takes for one day of one pair."""
+
 
 class Pairs(NamedTuple):
     """`rho` is the long-run correlation. `nu` is None for Gaussian pairs."""

@@ -1,6 +1,6 @@
 """A fitted dynamic-correlation copula: log scores, simulation and paths, over its parameter draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -16,9 +16,11 @@ from jaxcop.copulas.base import CopulaFit, days_seen, information_criteria
 from jaxcop.copulas.dcc import sample
 from jaxcop.copulas.dcc.spec import Dcc
 from jaxcop.copulas.dcc.structure import Form
-from jaxcop_kernels import dcc, dcc_paths
+from jaxcop_kernels import backend, dcc, dcc_paths
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.stochastic import Tails
+from jaxcop_samplers import capacity
+from jaxcop_samplers.draws import at_once, rows
 from jaxcop_samplers.threads import first_then_all
 
 # The history is padded to a multiple of this many days, so that an update seldom needs a new compilation.
@@ -76,13 +78,30 @@ def _simulate(form: Form, key: Array, tomorrow: Any, values: Any, paths: int, da
     )
 
 
-@partial(jit, static_argnums=0)
-def _correlation(form: Form, values: Any, history: Any, series: Array, weights: Array) -> Array:
+def _paths(key: Array, tomorrow: Any, values: Any, form: Form, paths: int, days: int) -> Array:
+    return _simulate(form, key, tomorrow, values, paths, days)
+
+
+@partial(jit, static_argnums=(0, 6))
+def _correlation(
+    form: Form, values: Any, history: Any, series: Array, weights: Array, first: Array, days: int
+) -> Array:
     _, x, recursion = _set_up(form, values, history)
-    some = recursion._replace(
-        target=recursion.target[series][:, series], intercept=recursion.intercept[series][:, series]
-    )
-    return dcc.mean_correlation(some, form.window, x[:, series], weights)
+    some = recursion.of_entries(lambda matrix: matrix[series][:, series])
+    return dcc.mean_correlation(some, form.window, x[:, series], weights, first, days)
+
+
+def _under_draw(
+    values: Any,
+    filled: Array | None,
+    history: Any,
+    *more: Any,
+    call: Callable[..., Any],
+    form: Form,
+    sizes: tuple[int, ...],
+) -> Any:
+    own = history if filled is None else history | {"filled": filled}
+    return call(form, values, own, *more, *sizes)
 
 
 @jit
@@ -91,7 +110,7 @@ def _tails(table: Any, nu: Array, group: Array) -> Tails:
 
 
 class DccFit(CopulaFit[Dcc]):
-    """Draws of the parameters, and the scores so far. Matrices are worked out from these when needed, a draw at a time."""
+    """Draws of the parameters, and the scores so far. Matrices are worked out from these when needed."""
 
     def __init__(self, spec: Dcc, names: Sequence[str], arrays: Arrays) -> None:
         super().__init__(spec, names, arrays)
@@ -122,25 +141,55 @@ class DccFit(CopulaFit[Dcc]):
         }
         return jax.device_put(padded | {"trained": at["trained"], "shrinkage": at["shrinkage"]})
 
-    def _values(self, draw: int) -> dict[str, np.ndarray]:
+    def _values(self, draw: int | np.ndarray) -> dict[str, np.ndarray]:
         return {name: self.arrays[name][draw] for name in self._names}
 
+    def _own_filled(self, draw: int | np.ndarray) -> np.ndarray | None:
+        """The history under one draw or several, where the margins were sampled too."""
+        if "own_scores" not in self.arrays:
+            return None
+        shared = np.asarray(self._history["filled"])
+        own = self.arrays["own_scores"][draw, : len(self.arrays["filled"])]
+        days = own.shape[-2]
+        filled = np.broadcast_to(shared, (*own.shape[:-2], *shared.shape)).copy()
+        filled[..., :days, :] = np.where(np.isnan(self.arrays["scores"][:days]), shared[:days], own)
+        return filled
+
     def _draw(self, draw: int) -> tuple[Form, dict[str, np.ndarray], dict[str, Any]]:
-        history = self._history
-        if "own_scores" in self.arrays:
-            filled, own = (
-                np.array(history["filled"]),
-                self.arrays["own_scores"][draw][: len(self.arrays["filled"])],
-            )
-            filled[: len(own)] = np.where(
-                np.isnan(self.arrays["scores"][: len(own)]), filled[: len(own)], own
-            )
-            history = history | {"filled": filled}
-        return (
-            Form.of(self.spec),
-            self._values(draw),
-            history,
-        )
+        filled = self._own_filled(draw)
+        history = self._history if filled is None else self._history | {"filled": filled}
+        return Form.of(self.spec), self._values(draw), history
+
+    def _at_once(
+        self, call: Callable[..., Any], *more: Any, sizes: tuple[int, ...] = (), extra: int = 0
+    ) -> Any:
+        """`call` under every draw, stacked, with as many at once as the device holds. Each takes `extra` bytes."""
+        form = Form.of(self.spec)
+        static: dict[str, Any] = {"call": call, "form": form, "sizes": sizes}
+
+        def batch(draws: np.ndarray) -> Any:
+            own = self._values(draws), self._own_filled(draws)
+            if not jax.tree.leaves(own):  # nothing was estimated, so no array has an axis of draws
+                return rows(_under_draw(*own, self._history, *more, **static), None)
+            return at_once(_under_draw, own, self._history, *more, **static)
+
+        size = self._history["filled"].nbytes * (6 + 2 * form.window)
+        size += dcc.bytes_a_day(len(self.names)) + extra
+        found = capacity.in_batches(batch, self.draws, size)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+    def _by_span(
+        self, call: Callable[..., Any], first: int, days: int, series: int, *more: Any
+    ) -> np.ndarray:
+        """The (draws, days) values of `call` from `first` on, in as few spans as the device's memory allows."""
+        size = dcc.bytes_a_day(series)
+        span = -(-days // -(-days // capacity.width(size)))
+        found = []
+        for start in range(first, first + days, span):
+            at = min(start, len(self._history["filled"]) - span)
+            values = self._at_once(call, *more, at, sizes=(span,), extra=span * size)
+            found.append(values[:, start - at :])
+        return np.concatenate(found, 1)[:, :days]
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
@@ -152,7 +201,7 @@ class DccFit(CopulaFit[Dcc]):
         ):  # otherwise the fit was rewound, and has these days already
             new = {"scores": scores, "filled": sample.filled(scores, self.arrays["precision"], day)}
             fit = self.with_arrays(
-                **{name: np.concatenate([self.arrays[name], rows]) for name, rows in new.items()}
+                **{name: np.concatenate([self.arrays[name], part]) for name, part in new.items()}
             )
         form, days = Form.of(self.spec), max(len(scores), 32)  # short updates share a compilation
 
@@ -165,7 +214,12 @@ class DccFit(CopulaFit[Dcc]):
             fit._states[draw] = state[0], *following
             return np.asarray(value)
 
-        each = first_then_all(score, range(fit.draws))
+        if backend.accelerated():
+            each: Any = fit._by_span(
+                _log_scores, day, days if len(scores) > 1 else 1, len(self.names)
+            )
+        else:
+            each = first_then_all(score, range(fit.draws))
         return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
 
     def rewind(self, draws: int) -> Self:
@@ -178,7 +232,13 @@ class DccFit(CopulaFit[Dcc]):
             }
         )
 
+    @cached_property
+    def _all_states(self) -> Any:
+        return self._at_once(_tomorrow, len(self.arrays["filled"]))
+
     def _state(self, draw: int) -> Any:
+        if backend.accelerated():
+            return rows(self._all_states, draw)
         if draw not in self._states:
             self._states[draw] = _tomorrow(*self._draw(draw), len(self.arrays["filled"]))
         return self._states[draw]
@@ -188,6 +248,16 @@ class DccFit(CopulaFit[Dcc]):
         return _simulate(
             Form.of(self.spec), key, self._state(draw), self._values(draw), paths, days
         )
+
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+        """`simulate` for many draws, as one program."""
+        own = keys, rows(self._all_states, draws), self._values(draws)
+        return at_once(_paths, own, form=Form.of(self.spec), paths=paths, days=days)
+
+    def path_bytes(self, days: int) -> int:
+        """A path also carries its own matrix, or the news that makes it."""
+        vectors = max(Form.of(self.spec).window, 2)
+        return super().path_bytes(days) + dcc_paths.path_bytes(len(self.names), vectors, days)
 
     def simulate_given(
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
@@ -209,10 +279,12 @@ class DccFit(CopulaFit[Dcc]):
         weights = np.outer(np.isin(series, left), np.isin(series, right)) * (
             1 - np.eye(len(series))
         )
-        paths = [
-            _correlation(*self._draw(draw), series, weights / weights.sum())
-            for draw in range(self.draws)
-        ]
+        more = series, weights / weights.sum()
+        days = len(self._history["filled"])
+        if backend.accelerated():
+            paths: Any = self._by_span(_correlation, 0, days, len(series), *more)
+        else:
+            paths = [_correlation(*self._draw(draw), *more, 0, days) for draw in range(self.draws)]
         return np.stack(paths)[:, : len(self.arrays["filled"])]
 
     def _pair(self) -> pair_measures.Pair:

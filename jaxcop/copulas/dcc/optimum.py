@@ -14,13 +14,14 @@ from jaxcop.copulas.dcc.posterior import Data, Posterior
 from jaxcop.copulas.dcc.problem import Problem
 from jaxcop.errors import InputError
 from jaxcop.job import Job
-from jaxcop_kernels import circle
+from jaxcop_kernels import backend, circle, dcc, dcc_pairs
 from jaxcop_kernels.compilation import tuned_jit
-from jaxcop_samplers import quasi_newton
+from jaxcop_samplers import capacity, quasi_newton
 from jaxcop_samplers.threads import thread_map
 
 STEP = 1e-5
-# Large likelihoods are dealt into parts, which run side by side. A little of two finds a starting point.
+# On a CPU, large likelihoods are dealt into parts, which run side by side. A little of two finds a starting point.
+# An accelerator has as few parts as its memory allows, and they take turns.
 _OFFSETS_A_PART, _ROUGH_OFFSETS, _SPANS, _FEWEST_SPLIT = 13, 2, 8, 30
 Evaluation = dict[str, np.ndarray]
 
@@ -48,13 +49,17 @@ def _parts(problem: Problem) -> tuple[Posterior, list[Data]]:
     """The target, and the data of parts whose likelihoods add up: sets of pairs, or spans of days."""
     target, data, offsets = problem.target, jax.device_put(problem.data), problem.data.offsets
     days, series = data.scores.shape
+    if backend.accelerated():
+        most = capacity.width(dcc_pairs.bytes_an_offset(days, series, target.form.window))
+        spans = -(-days // capacity.width(2 * dcc.bytes_a_day(series)))
+    else:
+        most = _OFFSETS_A_PART
+        spans = 1 if series < _FEWEST_SPLIT else _SPANS
     if offsets is not None:
-        return target, [
-            data._replace(offsets=part) for part in circle.dealt(offsets, _OFFSETS_A_PART)
-        ]
-    if series < _FEWEST_SPLIT:
+        return target, [data._replace(offsets=part) for part in circle.dealt(offsets, most)]
+    if spans == 1:
         return target, [data]
-    span = -(-days // _SPANS)
+    span = -(-days // spans)
     return replace(target, span=span), [
         data._replace(first=np.array(first)) for first in range(0, days, span)
     ]
@@ -80,7 +85,8 @@ def compile_for(problem: Problem) -> None:
 def _summed(target: Posterior, parts: list[Data], positions: np.ndarray) -> list[Evaluation]:
     """The evaluation at each position, added over the parts."""
     tasks = [(position, part) for position in positions for part in parts]
-    found = thread_map(lambda task: jax.device_get(_evaluate(target, *task)), tasks)
+    run: Any = map if backend.accelerated() else thread_map
+    found = list(run(lambda task: jax.device_get(_evaluate(target, *task)), tasks))
     groups = [found[first : first + len(parts)] for first in range(0, len(found), len(parts))]
     return [
         group[0] | {name: sum(one[name] for one in group) for name in group[0].keys() - {"x"}}
@@ -124,7 +130,7 @@ def maximise(problem: Problem, job: Job) -> tuple[np.ndarray, np.ndarray, float]
     _evaluate(target, position, parts[0])  # compile once, not once a thread
     if len(position):
         curvature = None
-        if len(parts) > 2:
+        if len(parts) > 2 and not backend.accelerated():
             some = partial(objective, *_sample_of(parts))
             rough = quasi_newton.minimise(some, position[None], 1e-2, 20)
             position, curvature = rough.position[0], rough.inverse_hessian

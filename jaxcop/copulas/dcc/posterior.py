@@ -33,13 +33,15 @@ def _correlations(free: Array, series: int) -> tuple[Array, Array]:
     """Pairs' correlations from atanh of a vine's partial ones, and the log density that makes the matrix uniform."""
     rows, columns = np.triu_indices(series, 1)
     partial = _LARGEST_PARTIAL * jnp.tanh(free)
-    upper = jnp.eye(series, dtype=free.dtype).at[rows, columns].set(partial)
-    left = jnp.zeros_like(upper).at[rows, columns].set(jnp.log1p(-(partial**2)))
+    upper = jnp.eye(series, dtype=free.dtype).at[rows, columns].set(partial, unique_indices=True)
+    left = (
+        jnp.zeros_like(upper).at[rows, columns].set(jnp.log1p(-(partial**2)), unique_indices=True)
+    )
     root = upper * jnp.exp((np.tri(series, k=-1, dtype=free.dtype) @ left) / 2)
     log_density = (
         (series - 2 - rows) / 2 * jnp.log1p(-(partial**2)) - 2 * jnp.logaddexp(free, -free)
     ).sum()
-    return (root.T @ root)[rows, columns], log_density.astype(free.dtype)
+    return dcc.take(root.T @ root, rows, columns), log_density.astype(free.dtype)
 
 
 @dataclass(frozen=True)

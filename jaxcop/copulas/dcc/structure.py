@@ -57,11 +57,14 @@ def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Bounded]:
 
 def matrix(rho: Any, series: int) -> Any:
     """The correlation matrix with these entries above its diagonal."""
-    index = np.zeros((series, series), int)
-    index[np.triu_indices(series, 1)] = 1 + np.arange(len(rho))
-    return (np if isinstance(rho, np.ndarray) else jnp).concatenate([np.ones(1, rho.dtype), rho])[
-        index + index.T
-    ]
+    at = np.triu_indices(series, 1)
+    unit = np.eye(series, dtype=rho.dtype)
+    upper: Any = np.zeros_like(unit)
+    if isinstance(rho, np.ndarray):
+        upper[at] = rho
+    else:
+        upper = jnp.asarray(upper).at[at].set(rho, unique_indices=True)
+    return upper + upper.T + unit
 
 
 def implied_targets(rho: Any, series: int) -> tuple[Array, Array]:
@@ -141,7 +144,7 @@ class Form:
             for part, more in zip((x, jnp.minimum(x, 0)), nudge, strict=True)
         ]
         target, negative = (_shrunk(moment, shrinkage) for moment in moments)
-        root = jnp.sqrt(jnp.diag(target))
+        root = jnp.sqrt(dcc.diagonal(target))
         return target / (root * root[:, None]) if self.window else target, negative
 
     def recursion(self, values: dict[str, Any], target: Array, negative: Array) -> dcc.Recursion:
@@ -161,7 +164,7 @@ class Form:
 
 def _shrunk(moment: Array, shrinkage: Array) -> Array:
     """Moved towards the matrix with the same diagonal and equal correlations."""
-    root, size = jnp.sqrt(jnp.diag(moment)), len(moment)
+    root, size = jnp.sqrt(dcc.diagonal(moment)), len(moment)
     scale = root * root[:, None]
     mean = ((moment / scale).sum() - size) / (size * (size - 1))
     return moment + shrinkage * (jnp.where(np.eye(size, dtype=bool), 1, mean) * scale - moment)

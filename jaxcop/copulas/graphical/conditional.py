@@ -17,6 +17,7 @@ from jaxcop_kernels import heavy, noise, pair_network
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.pair_network import Wiring
 from jaxcop_kernels.pairs import Pairs
+from jaxcop_samplers.draws import lanes
 
 _STEPS = 40
 # A t copula also puts mass on large shocks of either sign, so a share of the proposals is wide.
@@ -58,7 +59,7 @@ def simulate(
         scores = pair_network.factors_from(wiring, both[0], first[0], shocks)
         earlier = jnp.where(rank < place, scores, jnp.nan)
         panels = jnp.stack([earlier, jnp.where(rank == place, given[:, None], earlier)])
-        found = lax.map(
+        found = lanes(
             lambda panel: pair_network.filter_factors(wiring, both[0], first[0], panel), panels
         )
         last = pair_network.filter_stocks(stock, first[1], found.residual[0], given[:, None])

@@ -117,7 +117,25 @@ class Layout:
             np.pad(np.array(part, np.int32), (0, self.capacity - count)) for part in columns
         )
         residual = np.array([last.get(node, node) for node in self.order], np.int32)
-        return Wiring(left, right, steps, residual, np.int32(count))
+        own = range(len(self.graph), len(self.graph) + count)
+        forwards = [(i, (left[i], right[i]), own[i]) for i in range(count)]
+        backwards = [(i, (own[i], right[i]), left[i]) for i in backward]
+        rounds = self._rounds(forwards), self._rounds(backwards)
+        return Wiring(left, right, steps, residual, np.int32(count), *rounds)
+
+    def _rounds(self, steps: Sequence[tuple[int, Sequence[int], int]]) -> np.ndarray:
+        """Each edge in the first round after those that write what it reads. A step is an edge, those slots, and its own.
+
+        A factor's edges wait for each other, so a round has at most one of each.
+        """
+        width = max(len(self.graph) - 1, 1)
+        table = np.tile(self.capacity + np.arange(width, dtype=np.int32), (self.capacity, 1))
+        ready: dict[int, int] = {}
+        for edge, reads, writes in steps:
+            row = max(ready.get(slot, 0) for slot in reads)
+            table[row, np.count_nonzero(table[row] < self.capacity)] = edge
+            ready[writes] = row + 1
+        return table
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(..., pairs, parameter) values as the padded edges' (..., capacity, 1, parameter) and the stocks' (..., levels, stocks, parameter)."""

@@ -1,6 +1,6 @@
 """A fitted graphical copula: filtering, simulation and paths, over its draws of graphs and parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -20,14 +20,16 @@ from jaxcop.copulas.graphical.parameters import LIMITS, as_pairs
 from jaxcop.copulas.graphical.spec import Graphical
 from jaxcop.errors import InputError
 from jaxcop.job import stream
-from jaxcop_kernels import noise, pair_network, pairs
+from jaxcop_kernels import backend, noise, pair_network, pairs
 from jaxcop_kernels.compilation import jit, tuned_jit
 from jaxcop_kernels.pair_network import Wiring
 from jaxcop_kernels.pairs import State
-from jaxcop_samplers import dags
+from jaxcop_samplers import capacity, dags
+from jaxcop_samplers.draws import at_once, each, lanes
 from jaxcop_samplers.threads import first_then_all
 
-# Days are filtered in blocks of one length, and paths are found for this many stocks at a time.
+# A CPU filters days in blocks of one length, and finds paths for this many stocks at a time.
+# An accelerator takes them all, padded to a multiple.
 _BLOCK, _STOCKS_AT_ONCE = 128, 16
 _PARTS = ("edges", "stocks")
 # The equivalent t copula of a set of pairs is fitted to this many scenarios of this many of them.
@@ -60,12 +62,26 @@ def _first_states(window: int, values: Both) -> Both:
     return start(values[0]), start(values[1])
 
 
+def _filter_draw(
+    wiring: Wiring, values: Both, states: Both, scores: Array, days: Array, paths: bool
+) -> Any:
+    """The states and the log densities, or with `paths` the loadings."""
+    states, (terms, _, loadings) = _filter(paths, wiring, values, states, scores, days)
+    return loadings if paths else (states, terms)
+
+
+def _padded(scores: np.ndarray) -> np.ndarray:
+    more = 0 if len(scores) == 1 else -len(scores) % _BLOCK
+    return np.pad(scores, ((0, more), (0, 0)), constant_values=np.nan)
+
+
 def _run(
     wiring: Wiring, values: Both, states: Both, scores: np.ndarray, paths: bool = False
 ) -> Any:
     """`_filter` over any number of days. `scores` has the factors first."""
-    size, blocks = 1 if len(scores) == 1 else _BLOCK, []
-    padded = np.pad(scores, ((0, -len(scores) % size), (0, 0)), constant_values=np.nan)
+    padded = _padded(scores)
+    size = len(padded) if backend.accelerated() else min(len(padded), _BLOCK)
+    blocks = []
     for first in range(0, len(scores), size):
         days = np.int32(min(size, len(scores) - first))
         states, found = jax.device_get(
@@ -109,9 +125,15 @@ def _simulate(
     return lax.scan(one, pair_network.for_paths(states, paths), jnp.arange(days))[1]
 
 
+def _paths(
+    key: Array, wiring: Wiring, values: Both, states: Both, columns: Array, paths: int, days: int
+) -> Array:
+    return _simulate(key, wiring, values, states, paths, days)[..., columns]
+
+
 @jit
 def _profile(nu: Array, rho: Array, left: Array, right: Array) -> Array:
-    return lax.map(lambda one: pairs.log_density(one, rho, left, right).sum(), nu)
+    return lanes(lambda one: pairs.log_density(one, rho, left, right).sum(), nu)
 
 
 class GraphicalFit(CopulaFit[Graphical]):
@@ -136,12 +158,26 @@ class GraphicalFit(CopulaFit[Graphical]):
     def _columns(self) -> np.ndarray:
         return np.r_[self._layouts[0].factors, self._layouts[0].stocks]
 
-    def _draw(self, draw: int) -> tuple[Wiring, Both, Both]:
+    def _draw(self, draw: int | np.ndarray) -> tuple[Wiring, Both, Both]:
+        """One draw, or several stacked."""
         at = self.arrays
         first, second = (
             State(*(at[f"{part}_{name}"][draw] for name in State._fields)) for part in _PARTS
         )
-        return self._layouts[draw].wiring, (at["edges"][draw], at["stocks"][draw]), (first, second)
+        if isinstance(draw, np.ndarray):
+            wirings = (self._layouts[one].wiring for one in draw)
+            wiring = jax.tree.map(lambda *parts: np.stack(parts), *wirings)
+        else:
+            wiring = self._layouts[draw].wiring
+        return wiring, (at["edges"][draw], at["stocks"][draw]), (first, second)
+
+    def _filter_draws(self, own: Any, scores: np.ndarray, paths: bool) -> Iterator[Any]:
+        """`_filter_draw` of stacked draws, with as many at once as the device holds."""
+        padded = _padded(scores)
+        factors = len(self.spec.factors)
+        size = padded.size * (pairs.BYTES_A_CELL + 32 * factors * paths)
+        size += 16 * len(padded) * factors**2 * (1 + factors * paths)
+        return each(_filter_draw, own, padded, np.int32(len(scores)), bytes_each=size, paths=paths)
 
     def _with_states(self, states: Both, scores: np.ndarray) -> Self:
         named = {
@@ -168,8 +204,12 @@ class GraphicalFit(CopulaFit[Graphical]):
             states, found = _run(*self._draw(draw), ordered)
             return states, found[0]
 
-        each = first_then_all(one, range(self.draws))
-        states, terms = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        if backend.accelerated():
+            found = list(self._filter_draws(self._draw(np.arange(self.draws)), ordered, False))
+        else:
+            found = first_then_all(one, range(self.draws))
+        states, terms = jax.tree.map(lambda *parts: np.stack(parts), *found)
+        terms = terms[:, : len(scores)]
         history = np.concatenate([self.arrays["scores"], scores])
         return self._with_states(states, history), logsumexp(terms, 0) - np.log(self.draws)
 
@@ -191,6 +231,16 @@ class GraphicalFit(CopulaFit[Graphical]):
         return np.asarray(_simulate(key, *self._draw(draw), paths, days))[
             ..., np.argsort(self._columns)
         ]
+
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+        """`simulate` for many draws, as one program."""
+        own = keys, *self._draw(np.asarray(draws))
+        return at_once(_paths, own, np.argsort(self._columns), paths=paths, days=days)
+
+    def path_bytes(self, days: int) -> int:
+        """A path also carries every pair's correlation and window."""
+        count = len(self.spec.factors) * len(self.names)
+        return super().path_bytes(days) + 48 * count * self.spec.window
 
     def market(self) -> int:
         """The first of `copula.factors`."""
@@ -220,20 +270,38 @@ class GraphicalFit(CopulaFit[Graphical]):
             )[1][2]
         return found[:, series]
 
-    def _by_draw(self, path: Any) -> np.ndarray:
-        return np.stack(first_then_all(path, range(self.draws)))
+    def _all_loadings(self, series: np.ndarray) -> Iterator[np.ndarray]:
+        """Each draw's `_loadings`, from one program."""
+        layout = self._layouts[0]
+        chosen = np.flatnonzero(np.isin(layout.stocks, series))
+        size = max(-(-len(chosen) // _STOCKS_AT_ONCE), 1) * _STOCKS_AT_ONCE
+        some = np.resize(chosen, min(size, len(layout.stocks)))
+        columns = np.r_[layout.factors, layout.stocks[some]]
+        wiring, (edges, stocks), _ = self._draw(np.arange(self.draws))
+        values = edges, stocks[:, :, some]
+        scores = self.arrays["scores"][:, columns]
+        own = wiring, values, _first_states(self.spec.window, values)
+        at = (series[:, None] == columns).argmax(1)
+        return (found[: len(scores), at] for found in self._filter_draws(own, scores, True))
+
+    def _by_draw(self, series: np.ndarray, path: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """`path` of each draw's loadings of these series."""
+        if backend.accelerated():
+            return np.stack([path(found) for found in self._all_loadings(series)])
+        return np.stack(
+            first_then_all(lambda draw: path(self._loadings(draw, series)), range(self.draws))
+        )
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean ordinary correlation that the partial ones imply."""
         series = np.union1d(left, right)
         first, second = np.isin(series, left), np.isin(series, right)
 
-        def path(draw: int) -> np.ndarray:
-            found = self._loadings(draw, series)
+        def path(found: np.ndarray) -> np.ndarray:
             total = (found[:, first].sum(1) * found[:, second].sum(1)).sum(1)
             return total - (found[:, first & second] ** 2).sum((1, 2))
 
-        return self._by_draw(path) / (len(left) * len(right) - (first & second).sum())
+        return self._by_draw(series, path) / (len(left) * len(right) - (first & second).sum())
 
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one of the observed factors."""
@@ -242,11 +310,10 @@ class GraphicalFit(CopulaFit[Graphical]):
                 f"This copula has {len(self.spec.factors)} factor(s), not {factor + 1}."
             )
 
-        def path(draw: int) -> np.ndarray:
-            found = self._loadings(draw, np.r_[series, self._columns[factor]])
+        def path(found: np.ndarray) -> np.ndarray:
             return (found[:, :-1] * found[:, -1:]).sum(-1)
 
-        return self._by_draw(path)
+        return self._by_draw(np.r_[series, self._columns[factor]], path)
 
     def _direct_nu(self, one: int, other: int) -> Iterator[float]:
         """The nu of each draw in which the two series have an unconditional pair copula."""
@@ -266,6 +333,13 @@ class GraphicalFit(CopulaFit[Graphical]):
             jax.random.split(stream(0, "equivalent t"), self.draws),
             -(-_SCENARIOS // self.draws),
         )
+
+        def batch(draws: np.ndarray) -> Any:
+            return self.simulate_draws(keys[draws], draws, paths, 1)
+
+        if backend.accelerated():
+            found = capacity.in_batches(batch, self.draws, paths * self.path_bytes(1))
+            return np.concatenate(list(found)).reshape(-1, len(self.names))
         return np.concatenate(
             [self.simulate(key, draw, paths, 1)[0] for draw, key in enumerate(keys)]
         )

@@ -1,7 +1,8 @@
 """Maximum likelihood for many pair copulas at once, each with its own arguments.
 
-Arguments are (pairs, days) scores. Pairs run in blocks of one size, so one compilation serves any
-number of them. A parameter lies a share sin^2 of the way between its ends, which reaches a boundary
+Arguments are (pairs, days) scores. On a CPU pairs run in blocks of one size, so one compilation serves
+any number of them; an accelerator takes them all, padded to one of a few sizes.
+A parameter lies a share sin^2 of the way between its ends, which reaches a boundary
 (such as a = 0) at a finite point.
 """
 
@@ -18,13 +19,16 @@ from scipy import special
 from jaxcop.copulas.graphical.parameters import Limits, as_pairs
 from jaxcop_kernels import backend, pairs
 from jaxcop_kernels.compilation import tuned_jit
-from jaxcop_samplers import quasi_newton
+from jaxcop_samplers import capacity, quasi_newton
+from jaxcop_samplers.draws import lanes
 from jaxcop_samplers.threads import alongside, in_blocks
 
 STARTS = ((0.015, 0.96), (0.04, 0.6))
 """(a, b). The likelihood can peak at both slow and fast decay."""
 DRAWS = 64
-_CPU_BLOCK, _DEVICE_BLOCK = 8, 256
+_CPU_BLOCK = 8
+# On an accelerator the pairs are padded to this, times a power of 4.
+_FEWEST = 16
 _TOLERANCE, _CALLS, _WIDEST = 1e-4, 150, 0.6
 
 
@@ -48,14 +52,8 @@ def _with_output(window: int, angles: Array, *rest: Any) -> tuple[Array, Array]:
 @partial(tuned_jit, static_argnums=0)
 def _at_draws(window: int, angles: Array, *rest: Any) -> tuple[Array]:
     """Minus the (pairs, draws) log-likelihoods, in one call: a call a draw would cost more than its work."""
-    found = jax.lax.map(
-        lambda at: _run(window, at, *rest).log_density.sum(0), angles.swapaxes(0, 1)
-    )
+    found = lanes(lambda at: _run(window, at, *rest).log_density.sum(0), angles.swapaxes(0, 1))
     return (-found.T,)
-
-
-def _block_size() -> int:
-    return _DEVICE_BLOCK if backend.accelerated() else _CPU_BLOCK
 
 
 def _angles(limits: Limits, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
@@ -84,7 +82,23 @@ class Batch:
             sides = self._left[chosen], self._right[chosen]
             return function(self._window, angles[rows], self._limits.take(chosen), *sides)
 
-        return in_blocks(block, len(which), _block_size())
+        def wrapped(first: int, rows: np.ndarray) -> Any:
+            return block((first + rows) % len(which))
+
+        if not backend.accelerated():
+            return in_blocks(block, len(which), _CPU_BLOCK)
+        size = _FEWEST
+        while size < len(self._left):
+            size *= 4
+        cells = self._left.shape[1] * (DRAWS if angles.ndim == 3 else 1)
+        found = [
+            part
+            for first in range(0, len(which), size)
+            for part in capacity.in_batches(
+                partial(wrapped, first), size, cells * pairs.BYTES_A_CELL
+            )
+        ]
+        return [np.concatenate(part)[: len(which)] for part in zip(*found, strict=True)]
 
     def _values(self, angles: np.ndarray) -> np.ndarray:
         return self._limits.values(np, np.sin(angles) ** 2)
@@ -127,7 +141,10 @@ class Batch:
 
 def compile_for(window: int, size: int, days: int, draws: bool = True) -> None:
     """Compile the likelihood of pairs with `size` parameters, each function once and side by side."""
-    angles, side = np.full((_block_size(), size), 0.5), np.zeros((_block_size(), days))
+    if backend.accelerated():  # its programs' sizes depend on the pairs
+        return
+    angles = np.full((_CPU_BLOCK, size), 0.5)
+    side = np.zeros((_CPU_BLOCK, days))
     rest = Limits(angles, angles), side, side
 
     def values_alone() -> None:

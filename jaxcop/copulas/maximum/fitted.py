@@ -4,6 +4,7 @@ The model is for losses. Scores are flipped on the way in and on the way out, so
 the returns' lower one.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -18,11 +19,13 @@ from jaxcop.copulas.base import CopulaFit
 from jaxcop.copulas.maximum import likelihood
 from jaxcop.copulas.maximum.spec import Max
 from jaxcop.copulas.maximum.structure import Members, Shape, Structure, Values
-from jaxcop_kernels import circle, max_pairs, max_sampling
+from jaxcop_kernels import backend, circle, max_pairs, max_sampling
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.max_pairs import Form
 from jaxcop_kernels.tabulated import SCORE_LIMIT
+from jaxcop_samplers.draws import at_once, each
 
+# New days are padded to a multiple of this, and a CPU scores so many a call.
 _DAYS_AT_ONCE = 64
 # A measure over many pairs is the mean of this many of them. Integrals use an even grid of scores.
 _PAIRS, _GRID = 32, np.linspace(-5, 5, 61)
@@ -55,6 +58,12 @@ def sample(shape: Shape, rows: int, key: Array, values: Values, members: Members
     )
 
 
+def _paths(
+    key: Array, values: Values, members: Members, shape: Shape, paths: int, days: int
+) -> Array:
+    return sample(shape, days * paths, key, values, members).reshape(days, paths, -1)
+
+
 @partial(jit, static_argnums=0)
 def _on_grid(form: Form, c: Array, nu: Array, strengths: Any, depth: Array) -> max_pairs.Terms:
     """The (pairs, depth, depth) terms."""
@@ -62,7 +71,11 @@ def _on_grid(form: Form, c: Array, nu: Array, strengths: Any, depth: Array) -> m
     return max_pairs.terms(form, c, nu, tuple(s[:, None, None] for s in strengths), one, other)
 
 
-_limits = jit(max_pairs.tail_limits, static_argnums=0)
+def _terms(c: Array, nu: Array, strengths: Any, depth: Array | None, form: Form) -> Any:
+    """`_on_grid`, or with no grid the limits of the tails."""
+    if depth is None:
+        return max_pairs.tail_limits(form, c, nu, strengths)
+    return _on_grid(form, c, nu, strengths, depth)
 
 
 class MaxFit(CopulaFit[Max]):
@@ -74,7 +87,7 @@ class MaxFit(CopulaFit[Max]):
     def _structure(self) -> Structure:
         return Structure(self.spec, self.names)
 
-    def _draw(self, draw: int) -> Values:
+    def _draw(self, draw: int | np.ndarray) -> Values:
         return {name: self.arrays[name][draw] for name in self._structure.ends}
 
     @property
@@ -93,18 +106,21 @@ class MaxFit(CopulaFit[Max]):
             ((0, -len(scores) % _DAYS_AT_ONCE), (0, 0)),
             constant_values=np.nan,
         )
-        total, pairs = np.zeros((2, len(padded) // _DAYS_AT_ONCE, _DAYS_AT_ONCE))
+        days = len(padded) if backend.accelerated() else _DAYS_AT_ONCE
+        total, pairs = np.zeros((2, len(padded) // days, days))
         for row, (depth, seen) in enumerate(
             zip(*likelihood.depths(padded.reshape(*total.shape, -1)), strict=True)
         ):
             side = likelihood.side(
                 form, *model.shape.of_pairs(np, values, model.members, 0, 0)[:2], depth, seen
             )
-            for offset in circle.offsets(len(own), self.spec.pairs):
-                partners, share = (own + offset) % len(own), circle.shares(offset, len(own))
+            for lot in likelihood.lots(circle.offsets(len(own), self.spec.pairs), depth.size):
+                partners = likelihood.partners_at(lot, len(own))
+                share = circle.shares(lot, len(own))
                 numbers = model.shape.of_pairs(np, values, model.around, own, partners)
-                total[row] += share * likelihood.block(form, *numbers, side, side, partners).sum(0)
-                pairs[row] += share * (seen * seen[partners]).sum(0)
+                found = likelihood.block(form, *numbers, side, side, partners)
+                total[row] += np.dot(share, found.sum(-2))
+                pairs[row] += np.dot(share, (seen * seen[partners]).sum(-2))
         fit = self.with_arrays(days=np.array(day + len(scores)))
         fit.__dict__["_structure"] = model
         return fit, (total / np.maximum(pairs, 1)).ravel()[: len(scores)]
@@ -120,33 +136,38 @@ class MaxFit(CopulaFit[Max]):
             sample(model.shape, days * paths, key, self._draw(draw), model.members)
         ).reshape(days, paths, -1)
 
-    def _path(self, left: np.ndarray, right: np.ndarray, measure: Any) -> np.ndarray:
-        """The constant (..., draws, days) path of the pairs' mean `measure(form, c, nu, strengths)`."""
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+        """`simulate` for many draws, as one program."""
+        model = self._structure
+        own = keys, self._draw(draws)
+        return at_once(_paths, own, model.members, shape=model.shape, paths=paths, days=days)
+
+    def _path(
+        self,
+        left: np.ndarray,
+        right: np.ndarray,
+        depth: np.ndarray | None,
+        measure: Callable[[Any], np.ndarray],
+    ) -> np.ndarray:
+        """The constant (..., draws, days) path of the pairs' mean `measure` of their `_terms`."""
         model, (first, second) = self._structure, np.nonzero(left[:, None] != right)
         chosen = np.random.default_rng(0).permutation(len(first))[:_PAIRS]
         some = left[first[np.resize(chosen, _PAIRS)]], right[second[np.resize(chosen, _PAIRS)]]
-        each = [
-            np.asarray(
-                measure(
-                    model.shape.form,
-                    *model.shape.of_pairs(np, self._draw(draw), model.members, *some),
-                )
-            )
+        numbers = (
+            model.shape.of_pairs(np, self._draw(draw), model.members, *some)
             for draw in range(self.draws)
-        ]
-        return np.repeat(
-            np.stack(each, -1)[..., : len(chosen), :].mean(-2)[..., None], self.arrays["days"], -1
         )
+        own = jax.tree.map(lambda *parts: np.stack(parts), *numbers)
+        size = 100 * _PAIRS * len(_GRID) ** 2
+        terms = each(_terms, own, depth, bytes_each=size, form=model.shape.form)
+        found = np.stack([measure(one) for one in terms], -1)
+        return np.repeat(found[..., : len(chosen), :].mean(-2)[..., None], self.arrays["days"], -1)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The correlation of the normal scores, by Hoeffding's identity."""
         u, area = special.ndtr(_GRID), (_GRID[1] - _GRID[0]) ** 2
         return self._path(
-            left,
-            right,
-            lambda *at: (
-                area * (np.asarray(_on_grid(*at, -np.log(u)).cdf) - np.outer(u, u)).sum((1, 2))
-            ),
+            left, right, -np.log(u), lambda found: area * (found.cdf - np.outer(u, u)).sum((1, 2))
         )
 
     def kendall_tau(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -154,22 +175,21 @@ class MaxFit(CopulaFit[Max]):
         u = special.ndtr(_GRID)
         weights = (_GRID[1] - _GRID[0]) * np.exp(-(_GRID**2) / 2) / np.sqrt(2 * np.pi) / u
 
-        def tau(*at: Any) -> np.ndarray:
-            found = jax.device_get(_on_grid(*at, -np.log(u)))
-            return 1 - 4 * (found.left * found.right) @ weights @ weights
+        def tau(found: max_pairs.Terms) -> np.ndarray:
+            return 1 - 4 * np.asarray(found.left * found.right) @ weights @ weights
 
-        return self._path(left, right, tau)
+        return self._path(left, right, -np.log(u), tau)
 
     def tail_dependence(self, left: np.ndarray, right: np.ndarray, quantile: float) -> np.ndarray:
         """The returns' lower and upper paths, in closed form."""
+        if quantile == 0:
+            return self._path(left, right, None, lambda limits: np.array(limits)[::-1])
 
-        def tails(*at: Any) -> np.ndarray:
-            if quantile == 0:
-                return np.array(_limits(*at))[::-1]
-            cdf = np.asarray(_on_grid(*at, -np.log([1 - quantile, quantile])).cdf)
+        def tails(found: max_pairs.Terms) -> np.ndarray:
+            cdf = found.cdf
             return np.stack([2 * quantile - 1 + cdf[:, 0, 0], cdf[:, 1, 1]]) / quantile
 
-        return self._path(left, right, tails)
+        return self._path(left, right, -np.log([1 - quantile, quantile]), tails)
 
     def criteria(self) -> dict[str, float]:
         """The criteria of Varin and Vidoni (2005) and of Gao and Song (2010), a pair; and any test of fit."""

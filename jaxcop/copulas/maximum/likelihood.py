@@ -1,7 +1,10 @@
-"""The pairwise composite likelihood. A block of pairs is one step round the circle of the series,
-so memory is that of the panel whatever the number of pairs.
+"""The pairwise composite likelihood. A block of pairs is one step round the circle of the series.
+
+On a CPU blocks take turns, so memory is that of the panel whatever the number of pairs. An accelerator
+takes as many at once as it holds.
 """
 
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -16,13 +19,33 @@ from jaxcop_kernels import backend, circle, max_pairs
 from jaxcop_kernels.arrays import materialised
 from jaxcop_kernels.compilation import quick_jit, tuned_jit
 from jaxcop_kernels.max_pairs import Form
-from jaxcop_samplers import lbfgs
+from jaxcop_samplers import capacity, lbfgs
+from jaxcop_samplers.draws import lanes
 from jaxcop_samplers.threads import alongside, thread_map
 
 # Offsets are dealt into parts of about this many cells, which run side by side.
 _CELLS_A_PART, _MOST_A_PART = 100_000, 64
 _FLATTEST = 0.1
-_CELLS_AT_ONCE = {"cpu": 50_000, "accelerator": 20_000_000}
+_CPU_CELLS_AT_ONCE = 50_000
+# Roughly what an accelerator takes for one day of one pair.
+_BYTES_A_CELL = 320
+
+
+def lots(offsets: np.ndarray, cells: int) -> list[Any]:
+    """What each call takes of a panel with so many cells: one offset on a CPU, and an array of them on an accelerator."""
+    if not backend.accelerated():
+        return list(offsets)
+    return circle.dealt(offsets, capacity.width(cells * _BYTES_A_CELL))
+
+
+def partners_at(offsets: Any, series: int) -> np.ndarray:
+    """The (..., series) partners of one of the `lots`. Padding, which counts for nothing, gets the neighbours."""
+    return (np.arange(series) + np.maximum(offsets, 1)[..., None]) % series
+
+
+def calls(function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterable[Any]:
+    """`function` of each task: side by side on a CPU, and in turn on an accelerator, which one of them may fill."""
+    return map(function, tasks) if backend.accelerated() else thread_map(function, tasks)
 
 
 def depths(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +56,7 @@ def depths(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _cells(form: Form, c: Array, nu: Array, strengths: Any, one: Any, other: Any) -> Array:
     """Each side is its views, depths and mask."""
-    found = max_pairs.terms(form, c, nu, tuple(s[:, None] for s in strengths), one[0], other[0])
+    found = max_pairs.terms(form, c, nu, tuple(s[..., None] for s in strengths), one[0], other[0])
     return one[2] * other[2] * max_pairs.log_density(found, one[1] + other[1])
 
 
@@ -58,7 +81,7 @@ def _gradient(
 ) -> tuple[Array, Array]:
     """A pair depends on few numbers, so each gets a forward pass, and nothing of a block is kept but its sums."""
     series, own = len(depth), jnp.arange(len(depth))
-    partners = (own + offsets[:, None]) % series
+    partners = (own + jnp.maximum(offsets, 1)[:, None]) % series
     numbers, pull = jax.vjp(
         lambda at: shape.of_pairs(
             jnp, shape.values(jnp, ends, jnp.sin(at) ** 2), members, own, partners
@@ -75,7 +98,7 @@ def _gradient(
 
     views, turns = views_at(*numbers[:2]), [_slope(views_at, numbers[:2], i) for i in shared]
 
-    def add(block: Array, sums: Array) -> Array:
+    def sums_of(block: Array) -> Array:
         def cells(views: Any, *strengths: Array) -> Array:
             one = views[2], depth, seen
             other = jax.tree.map(lambda rows: materialised(rows[partners[block]]), one)
@@ -91,12 +114,16 @@ def _gradient(
             *(_slope(partial(cells, views), strengths, i) for i in range(len(strengths))),
         ]
         share = circle.shares(offsets[block], series).astype(depth.dtype)
-        return sums.at[:, block].set(
-            share * jnp.stack([part @ days for part in lax.optimization_barrier(found)])
-        )
+        return share * jnp.stack([part @ days for part in lax.optimization_barrier(found)])
 
-    nothing = jnp.zeros((1 + len(shared) + len(numbers[2]), *partners.shape), depth.dtype)
-    value, *slopes = lax.fori_loop(0, (offsets > 0).sum(), add, nothing)
+    def add(block: Array, sums: Array) -> Array:
+        return sums.at[:, block].set(sums_of(block))
+
+    if backend.accelerated():
+        value, *slopes = jax.vmap(sums_of, out_axes=1)(jnp.arange(len(offsets)))
+    else:
+        nothing = jnp.zeros((1 + len(shared) + len(numbers[2]), *partners.shape), depth.dtype)
+        value, *slopes = lax.fori_loop(0, (offsets > 0).sum(), add, nothing)
     in_shared = [slopes[shared.index(i)].sum() if i in shared else 0 * numbers[i] for i in range(2)]
     return value.sum(), pull((*in_shared, tuple(slopes[len(shared) :])))[0]
 
@@ -106,12 +133,7 @@ def _gradients(
     shape: Shape, ends: Any, members: Members, offsets: Array, *panels: Array
 ) -> tuple[Array, Array]:
     """On a CPU the panels take turns within the one program: a batch axis keeps its loops from vectorising."""
-    one = partial(_gradient, shape, ends, members, offsets)
-    return (
-        lax.map(lambda panel: one(*panel), panels)
-        if not backend.accelerated()
-        else jax.vmap(one)(*panels)
-    )
+    return lanes(partial(_gradient, shape, ends, members, offsets), *panels)
 
 
 _views = quick_jit(max_pairs.sides, static_argnums=0)
@@ -132,7 +154,7 @@ def side(form: Form, c: Any, nu: Any, depth: np.ndarray, seen: np.ndarray) -> An
 def block(
     form: Form, c: Any, nu: Any, strengths: Any, one: Any, other: Any, partners: np.ndarray
 ) -> np.ndarray:
-    """The (series, days) log densities of each series in `one` with its partner in `other`."""
+    """The (..., series, days) log densities of each series in `one` with its `partners` in `other`."""
     return np.asarray(
         _block(form, np.float64(c), np.float64(nu), tuple(strengths), one, other, partners)
     )
@@ -151,13 +173,20 @@ class Likelihood:
         self.parts = circle.dealt(
             self.offsets, int(np.clip(_CELLS_A_PART // cells, 5, _MOST_A_PART))
         )
-        self._batch = int(np.clip(_CELLS_AT_ONCE[backend.form()] // cells, 1, len(scores)))
+        self._cells = cells
+        most = _CPU_CELLS_AT_ONCE // cells
+        if backend.accelerated():
+            most = capacity.width(cells * len(self.offsets) * _BYTES_A_CELL)
+        self._batch = int(np.clip(most, 1, len(scores)))
 
     def __call__(
         self, positions: np.ndarray, which: np.ndarray, parts: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Minus the likelihood and its gradient, over all the pairs or the first `parts`."""
         model, used = self._structure, self.parts[:parts]
+        if backend.accelerated():
+            offsets = np.concatenate(used)
+            used = lots(offsets[offsets > 0], self._cells)
 
         def one(task: tuple[int, np.ndarray]) -> np.ndarray:
             rows = np.arange(task[0], task[0] + self._batch) % len(which)
@@ -167,9 +196,8 @@ class Likelihood:
             )
             return np.column_stack(jax.device_get(found))
 
-        found = thread_map(
-            one, [(first, part) for first in range(0, len(which), self._batch) for part in used]
-        )
+        tasks = [(first, part) for first in range(0, len(which), self._batch) for part in used]
+        found = list(calls(one, tasks))
         total = (
             np.reshape(found, (-1, len(used), *found[0].shape))
             .sum(1)
@@ -180,6 +208,8 @@ class Likelihood:
 
     def compile(self) -> None:
         """Compile once, and not once a thread. What the optimiser and the sandwich need compiles meanwhile."""
+        if backend.accelerated():  # its calls take turns, and their shapes depend on the offsets
+            return
         form, (depth, seen) = self._structure.shape.form, (part[0] for part in self._panels)
 
         def the_rest() -> None:

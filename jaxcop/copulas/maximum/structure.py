@@ -15,6 +15,7 @@ from jaxcop.copulas.maximum.spec import Max
 from jaxcop.data.groups import assign_groups
 from jaxcop.errors import InputError
 from jaxcop.estimates import Axis
+from jaxcop_kernels.arrays import gather
 from jaxcop_kernels.max_pairs import Form
 
 BETWEEN = "between groups"
@@ -73,9 +74,11 @@ class Shape:
         """Every parameter's entries, from the shares of the free ones."""
         found, shares = {}, xp.concatenate([shares, xp.zeros(1)])
         for name, own in ends.items():
-            low, high = self.ends(xp, name, own, shares[own.at[:1]].sum())
+            low, high = self.ends(xp, name, own, gather(shares, own.at[:1]).sum())
             found[name] = xp.where(
-                own.at < 0, own.low, self.scale(name)[1](low + shares[own.at] * (high - low))
+                own.at < 0,
+                own.low,
+                self.scale(name)[1](low + gather(shares, own.at) * (high - low)),
             )
         return found
 
@@ -83,16 +86,16 @@ class Shape:
         """For each component, each series' two loadings; or `alpha` between groups, and within each series' group."""
         found = []
         if "beta" in values:
-            beta = values["beta"][members.beta]
+            beta = gather(values["beta"], members.beta)
             gamma = (
-                xp.concatenate([xp.zeros(1), values["gamma"]])[members.own]
+                gather(xp.concatenate([xp.zeros(1), values["gamma"]]), members.own)
                 if self.blocks
                 else 0 * beta
             )
             size = xp.sqrt(1 + beta**2 + gamma**2) if self.blocks else 1
             found.append((beta / size, gamma / size))
         if "alpha" in values:
-            found.append((values["alpha"][0], values["alpha"][members.own]))
+            found.append((values["alpha"][0], gather(values["alpha"], members.own)))
         return found
 
     def of_pairs(
@@ -103,9 +106,10 @@ class Shape:
         for common, own in self.loadings(xp, values, members):
             factor = xp.ndim(common) > 0
             strengths.append(
-                common[left] * common[right] + same * own[left] * own[right]
+                gather(common, left) * gather(common, right)
+                + same * gather(own, left) * gather(own, right)
                 if factor
-                else xp.where(same, own[left], common)
+                else xp.where(same, gather(own, left), common)
             )
         c, nu = (values[name][0] if name in values else xp.ones(()) for name in ("c", "nu"))
         return c, nu, tuple(strengths)

@@ -5,6 +5,7 @@ parameters by the chain rule, cost the same however many parameters the model ha
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from jaxcop.copulas.maximum import likelihood
 from jaxcop.copulas.maximum.structure import Structure
 from jaxcop.job import Job
 from jaxcop_kernels import circle
-from jaxcop_samplers.threads import thread_map
 
 _STEP = 1e-4
 # Steps in nu are taken in this over nu, since a large nu hardly moves the density.
@@ -62,7 +62,9 @@ class _Differences:
         c, nu, strengths = self._structure.shape.of_pairs(
             np, values, self._structure.around, self._own, partners
         )
-        return np.stack(np.broadcast_arrays(c, _NU_UNIT / nu, *strengths))
+        return np.stack(np.broadcast_arrays(c, _NU_UNIT / nu, *strengths)).reshape(
+            -1, partners.size
+        )
 
     def _at(
         self,
@@ -79,11 +81,14 @@ class _Differences:
             if (c, nu, panel) not in self._sides:
                 self._sides[c, nu, panel] = likelihood.side(form, c, nu, *self._panels[panel])
         one, other = (self._sides[c, nu, panel] for panel in shifted)
-        return likelihood.block(form, c, nu, numbers[2:], one, other, partners)
+        strengths = numbers[2:].reshape(-1, *partners.shape)
+        found = likelihood.block(form, c, nu, strengths, one, other, partners)
+        return found.reshape(partners.size, -1)
 
-    def __call__(self, offset: int) -> tuple[np.ndarray, ...]:
-        """The (series, k, position) Jacobian, and the slopes: by day, second ones summed, and in each side's score."""
-        partners, used = (self._own + offset) % len(self._own), self._used
+    def __call__(self, lot: Any) -> list[tuple[np.ndarray, ...]]:
+        """For each offset, the (series, k, position) Jacobian, and the slopes: by day, second ones summed, and in each side's score."""
+        partners = likelihood.partners_at(lot, len(self._own))
+        used = self._used
         numbers = self._numbers(self._values, partners)
         up, down = (
             np.stack([self._numbers(values, partners)[used] for values in end])
@@ -96,14 +101,23 @@ class _Differences:
                 [self._at(numbers, partners, (k,), shifted) - base for k in used], 1
             )
 
-        (base, first), second = slopes((0, 0)), np.empty((len(partners), len(used), len(used)))
+        (base, first), second = slopes((0, 0)), np.empty((partners.size, len(used), len(used)))
         for i, j in itertools.combinations_with_replacement(range(len(used)), 2):
             change = (
                 self._at(numbers, partners, (used[i], used[j])) - base - first[:, i] - first[:, j]
             )
             second[:, i, j] = second[:, j, i] = change.sum(1) / _STEP**2
         crossed = ((slopes(shifted)[1] - first) / _STEP**2 for shifted in ((1, 0), (0, 1)))
-        return (up - down).T / (2 * _STEP), first / _STEP, second, *crossed
+        found = (up - down).T / (2 * _STEP), first / _STEP, second, *crossed
+        return list(zip(*(np.split(part, np.size(lot)) for part in found), strict=True))
+
+    def of(self, offsets: np.ndarray) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
+        """Each offset with its derivatives, of which only a few lots are in memory. The first compiles alone."""
+        lots = likelihood.lots(offsets, self._panels[0][0].size)
+        for start, end in itertools.pairwise([0, *range(1, len(lots), 4), len(lots)]):
+            some = lots[start:end]
+            for lot, found in zip(some, likelihood.calls(self, some), strict=True):
+                yield from zip(np.ravel(lot), found, strict=True)
 
 
 def estimate(
@@ -120,15 +134,12 @@ def estimate(
         np.zeros((size, size)),
         np.zeros((series, size, days)),
     )
-    for some in np.split(offsets, range(1, len(offsets), 4)):
-        for offset, (jacobian, first, second, left, right) in zip(
-            some, thread_map(differences, some), strict=True
-        ):
-            weighted = jacobian * circle.shares(offset, series) / circle.pairs(offsets, series)
-            by_day += np.tensordot(first, weighted, ((0, 1), (0, 1)))
-            hessian += np.tensordot(second @ jacobian, weighted, ((0, 1), (0, 1)))
-            in_scores += weighted.swapaxes(1, 2) @ left
-            in_scores += np.roll(weighted, offset, 0).swapaxes(1, 2) @ np.roll(right, offset, 0)
+    for offset, (jacobian, first, second, left, right) in differences.of(offsets):
+        weighted = jacobian * circle.shares(offset, series) / circle.pairs(offsets, series)
+        by_day += np.tensordot(first, weighted, ((0, 1), (0, 1)))
+        hessian += np.tensordot(second @ jacobian, weighted, ((0, 1), (0, 1)))
+        in_scores += weighted.swapaxes(1, 2) @ left
+        in_scores += np.roll(weighted, offset, 0).swapaxes(1, 2) @ np.roll(right, offset, 0)
     by_day, in_scores = by_day - by_day.mean(0), in_scores[np.argsort(structure.order)]
     if job.first_stage is not None:
         by_day += job.first_stage(in_scores.transpose(1, 2, 0))

@@ -18,13 +18,14 @@ from jaxcop.margins.garch.spec import Garch
 from jaxcop.sandwich import rank_influence
 from jaxcop_kernels import garch
 from jaxcop_kernels.compilation import quick_jit
+from jaxcop_samplers.draws import lanes
 
 
 @partial(quick_jit, static_argnums=0)
 def _first_states(
     form: Form, vectors: jax.Array, packed: jax.Array, seen: jax.Array
 ) -> garch.State:
-    return jax.lax.map(
+    return lanes(
         lambda v: garch.start(form.split(v)[0], packed, seen, form.exponential)[0], vectors
     )
 

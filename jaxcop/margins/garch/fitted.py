@@ -11,13 +11,22 @@ from jax import Array
 from jaxcop.component import Arrays
 from jaxcop.margins.base import Filtered, MarginFit
 from jaxcop.margins.garch.form import Form
-from jaxcop.margins.garch.laws import Empirical, Parametric
+from jaxcop.margins.garch.laws import Empirical, Parametric, on_device
 from jaxcop.margins.garch.spec import Garch
-from jaxcop_kernels import garch
+from jaxcop_kernels import backend, garch, innovations
 from jaxcop_kernels.compilation import jit, quick_jit
+from jaxcop_samplers import capacity
+from jaxcop_samplers.draws import at_once
 
-# Days are filtered in blocks of one length, so that no new length needs a new compilation.
+# Days are padded to a multiple of this. A CPU filters so many a call, and so compiles for one length.
 _BLOCK = 64
+# Roughly what a filter that is parallel in time takes for one day of one series, and for each entry of its lags' matrix.
+_BYTES_A_CELL = 100
+_BYTES_AN_ENTRY = 30
+
+
+def _blocks(padded: np.ndarray) -> list[np.ndarray]:
+    return [padded] if backend.accelerated() else np.split(padded, len(padded) // _BLOCK)
 
 
 def state_arrays(state: garch.State) -> Arrays:
@@ -39,6 +48,12 @@ def _filter(
     residuals = jnp.where(seen, (returns - mean[0]) / sigma[0], 0)
     log_density = form.log_density(residuals, form.split(vectors[0])[1])
     return states, jnp.stack([sigma[0], residuals, log_density])
+
+
+def _last_state(vector: Array, state: garch.State, returns: Array, form: Form) -> garch.State:
+    seen = ~jnp.isnan(returns)
+    parameters = form.split(vector)[0]
+    return garch.run_filter(parameters, state, jnp.nan_to_num(returns), seen, form.exponential)[0]
 
 
 @partial(jit, static_argnums=0)
@@ -67,8 +82,14 @@ def _next_day(form: Form, vectors: Array, states: garch.State) -> Array:
 
 
 @partial(jit, static_argnums=0)
-def _simulate(form: Form, vector: Array, state: garch.State, innovations: Array) -> Array:
-    return garch.simulate(form.split(vector)[0], state, innovations, form.exponential)
+def _simulate(form: Form, vector: Array, state: garch.State, shocks: Array) -> Array:
+    return garch.simulate(form.split(vector)[0], state, shocks, form.exponential)
+
+
+def _returns(vector: Array, state: garch.State, scores: Array, table: Any, form: Form) -> Array:
+    parameters, shape = form.split(vector)
+    shocks = innovations.from_score(table, shape, scores)
+    return garch.simulate(parameters, state, shocks, form.exponential)
 
 
 class GarchFit(MarginFit[Garch]):
@@ -104,12 +125,30 @@ class GarchFit(MarginFit[Garch]):
             self._laws[index] = law
         return self._laws[index]
 
-    def _state(self, index: int | slice) -> garch.State:
+    def _state(self, index: int | slice | np.ndarray) -> garch.State:
         lags: list[Any] = [self.arrays[f"lagged_{name}"][index] for name in garch.State._fields]
         return garch.State(*lags)
 
+    def _run_at_once(self, returns: np.ndarray) -> tuple[Self, np.ndarray]:
+        """All the days in one call, and as many of the draws as the device holds."""
+        form = self._form
+        vectors = self.arrays["vectors"]
+
+        def batch(draws: np.ndarray) -> garch.State:
+            return at_once(
+                _last_state, (vectors[1 + draws], self._state(1 + draws)), returns, form=form
+            )
+
+        first, output = jax.device_get(_filter(form, vectors[:1], self._state(slice(1)), returns))
+        size = returns.size * (_BYTES_A_CELL + _BYTES_AN_ENTRY * max(form.p, form.q) ** 2)
+        rest = capacity.in_batches(batch, len(vectors) - 1, size)
+        states = jax.tree.map(lambda *parts: np.concatenate(parts), first, *rest)
+        return self.with_arrays(**state_arrays(states)), output
+
     def _run(self, returns: np.ndarray) -> tuple[Self, np.ndarray]:
         padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
+        if backend.accelerated():
+            return self._run_at_once(padded)
         states, blocks = self._state(slice(None)), []
         for block in np.split(padded, len(padded) // _BLOCK):
             states, output = _filter(self._form, self.arrays["vectors"], states, block)
@@ -119,9 +158,7 @@ class GarchFit(MarginFit[Garch]):
     def _describe(self, output: np.ndarray, returns: np.ndarray) -> Filtered:
         sigma, residuals, log_density = output
         law = self._law(0)
-        scores = np.concatenate(
-            [law.to_score(block) for block in np.split(residuals, len(residuals) // _BLOCK)]
-        )
+        scores = np.concatenate([law.to_score(block) for block in _blocks(residuals)])
         if isinstance(law, Empirical):
             log_density = law.log_density(residuals)
         parts = scores, sigma, residuals, log_density - np.log(sigma)
@@ -171,5 +208,15 @@ class GarchFit(MarginFit[Garch]):
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:
         """The future log returns that (days, paths, series) normal scores give under one draw."""
         index = min(draw + 1, len(self.arrays["vectors"]) - 1)
-        innovations = self._law(index).from_score(scores)
-        return _simulate(self._form, self.arrays["vectors"][index], self._state(index), innovations)
+        shocks = self._law(index).from_score(scores)
+        return _simulate(self._form, self.arrays["vectors"][index], self._state(index), shocks)
+
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: Any) -> Any:
+        """`simulate` for many draws, as one program."""
+        sets = np.minimum(np.asarray(draws) + 1, len(self.arrays["vectors"]) - 1)
+        if (
+            "residuals" in self.arrays
+        ):  # the form is then the normal's, whose scores are its innovations
+            scores = self._law(0).from_score(scores)
+        own = self.arrays["vectors"][sets], self._state(sets), scores
+        return at_once(_returns, own, on_device(self._form.dist), form=self._form)

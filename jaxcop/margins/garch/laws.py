@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxcop import tables
-from jaxcop_kernels import tabulated
+from jaxcop_kernels import backend, tabulated
 from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.innovations import from_score, to_score
 from jaxcop_kernels.tabulated import SCORE_LIMIT
@@ -24,8 +24,13 @@ def table(dist: str) -> tabulated.Table | None:
 
 
 @cache
-def _on_device(dist: str, wide: bool) -> tabulated.Table | None:
+def _placed(dist: str, wide: bool, platform: str) -> tabulated.Table | None:
     return jax.device_put(table(dist))
+
+
+def on_device(dist: str) -> tabulated.Table | None:
+    """`table`, copied to the device once."""
+    return _placed(dist, jax.enable_x64.value, backend.platform())
 
 
 class Parametric:
@@ -35,7 +40,7 @@ class Parametric:
     _to_score = staticmethod(jit(to_score))
 
     def __init__(self, dist: str, shape: np.ndarray) -> None:
-        self._law = _on_device(dist, jax.enable_x64.value), shape
+        self._law = on_device(dist), shape
 
     def to_score(self, innovations: Any) -> np.ndarray:
         """Normal scores, clipped to the score limit."""

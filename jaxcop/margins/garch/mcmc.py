@@ -15,7 +15,6 @@ from jax import Array
 from scipy.special import logit
 
 from jaxcop.job import Job
-from jaxcop.margins.base import packed_rows
 from jaxcop.margins.garch import laws
 from jaxcop.margins.garch.form import Form
 from jaxcop_kernels import innovations
@@ -25,7 +24,10 @@ _WARMUP, _DRAWS = 200, 300
 
 
 class JointData(NamedTuple):
-    """Packed returns and their mask, each day's row among them, and the innovations' table."""
+    """Packed returns and their mask, each day's row among them, and the innovations' table.
+
+    A missing day has a row of the padding, so no two days share one and the gradient adds nothing up.
+    """
 
     packed: Any
     seen: Any
@@ -35,7 +37,8 @@ class JointData(NamedTuple):
 
 def joint_data(form: Form, returns: np.ndarray, packed: np.ndarray, seen: np.ndarray) -> JointData:
     """The data of a joint posterior."""
-    return JointData(packed, seen, packed_rows(returns), laws.table(form.dist))
+    rows = np.argsort(np.argsort(np.isnan(returns), axis=0, kind="stable"), axis=0)
+    return JointData(packed, seen, rows, laws.table(form.dist))
 
 
 @dataclass(frozen=True)
@@ -84,9 +87,8 @@ class Posterior:
             form.standardised(vector, data.packed, data.seen),
             form.split(vector)[1],
         )
-        scores = jnp.take_along_axis(
-            innovations.to_score(data.table, shape, standard), data.rows, 0
-        )
+        packed = innovations.to_score(data.table, shape, standard)
+        scores = packed.at[data.rows, np.arange(packed.shape[1])].get(unique_indices=True)
         return terms.sum() + jax.vmap(self._log_prior)(positions).sum(), scores
 
 

@@ -55,10 +55,10 @@ class Likelihood:
     ) -> list[np.ndarray]:
         def block(rows: np.ndarray) -> tuple[np.ndarray, ...]:
             chosen = series[rows]
-            value, gradient, terms = jax.device_get(
-                _evaluate(self._form, vectors[rows], self._packed[chosen], self._count[chosen])
+            value, gradient, terms = _evaluate(
+                self._form, vectors[rows], self._packed[chosen], self._count[chosen]
             )
-            return terms.T if by_day else value, gradient
+            return np.asarray(terms).T if by_day else np.asarray(value), np.asarray(gradient)
 
         if not self._compiled:
             self._compiled = bool(block(np.zeros(self._block, int)))  # once, not once a thread

@@ -1,0 +1,301 @@
+"""The accelerator's forms of the GARCH margins and of the dcc, graphical and max copulas equal the CPU's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcop import copulas, margins
+from jaxcop.copulas.dcc import optimum
+from jaxcop.copulas.graphical import construction, parameters, sequential
+from jaxcop.copulas.maximum import likelihood, uncertainty
+from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.job import Job
+from jaxcop.margins.base import pack, unpack
+from jaxcop.margins.garch import mcmc
+from jaxcop.margins.garch.estimate import _first_states
+from jaxcop.margins.garch.fitted import GarchFit, state_arrays
+from jaxcop.margins.garch.form import Form
+from jaxcop.schema import Inference
+from jaxcop_kernels import backend, lagged, pair_network
+from jaxcop_kernels.compilation import jit
+from jaxcop_samplers import capacity, dags
+
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
+long = pytest.mark.long
+NAMES = list("ABCDEF")
+GROUPS = dict(zip(NAMES, "xxxyyy", strict=True))
+KEYS = np.arange(6, dtype=np.uint32).reshape(3, 2)
+DRAWS = np.array([2, 0, 1])
+# `noise` makes its normals in float32, whose last bit can differ between two programs.
+FLOAT32_SHOCKS = 1e-5
+
+
+def panel(days=70, series=6):
+    """Correlated scores with a late listing, holidays, an early end and an empty day."""
+    rng = np.random.default_rng(0)
+    scores = 0.6 * rng.normal(size=(days, 1)) + 0.8 * rng.normal(size=(days, series))
+    scores[:9, 1] = np.nan
+    scores[[20, 21, 40], 0] = np.nan
+    scores[-4:, 2] = np.nan
+    scores[30] = np.nan
+    return scores
+
+
+def assert_same(one, other, tolerance=1e-9):
+    for left, right in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
+        assert np.shape(left) == np.shape(right)
+        assert not np.size(left) or np.isfinite(left).any()
+        np.testing.assert_allclose(left, right, rtol=tolerance, atol=tolerance)
+
+
+def assert_forms_agree(work, tolerance=1e-9):
+    with backend.using("cpu"):
+        expected = jax.device_get(work())
+    with backend.using("accelerator"):
+        assert_same(work(), expected, tolerance)
+
+
+def simulated(fit, days=3):
+    """Some draws' paths, by the method that forecasts use in the form in force."""
+    if backend.accelerated():
+        return fit.simulate_draws(KEYS, DRAWS, 4, days)
+    return np.stack([fit.simulate(*one, 4, days) for one in zip(KEYS, DRAWS, strict=True)])
+
+
+@pytest.fixture(params=["roomy", pytest.param("cramped", marks=long)])
+def device(request, monkeypatch):
+    """A cramped device holds so little that days, pairs and draws go in pieces."""
+    if request.param == "cramped":
+        monkeypatch.setattr(capacity, "free_bytes", lambda: 100_000)
+
+
+def garch_vectors(form, sets):
+    free = form.start(0.95, 0.08)[:, None]
+    shifts = 0.03 * np.random.default_rng(1).normal(size=(sets, len(free), 3))
+    return np.stack([form.constrain(free + shift, closed=True) for shift in shifts])
+
+
+GARCH_FORMS = [
+    Form("gjr", 2, 2, 3, "normal"),
+    Form("egarch", 1, 1, 1, "normal"),
+    Form("egarch", 0, 3, 2, "normal"),
+    pytest.param(Form("egarch", 0, 1, 0, "normal"), marks=long),
+    pytest.param(Form("egarch", 0, 1, 2, "t"), marks=long),
+    pytest.param(Form("garch", 0, 2, 0, "t"), marks=long),
+    pytest.param(Form("garch", 1, 1, 1, "skew-t"), marks=long),
+]
+
+
+@pytest.mark.parametrize("form", GARCH_FORMS, ids=str)
+def test_garch_likelihoods_and_their_gradients(form):
+    packed = pack(panel(45, 3))
+    vector = garch_vectors(form, 1)[0]
+    found = jit(jax.value_and_grad(lambda at: form.log_likelihood(at, *packed).sum()))
+    assert_forms_agree(lambda: found(vector))
+
+
+@pytest.mark.parametrize("form", GARCH_FORMS, ids=str)
+def test_garch_filters_and_forecasts(form, device):
+    returns = panel(series=3)
+    kind = {"garch": margins.Garch, "gjr": margins.Gjr, "egarch": margins.Egarch}[form.model]
+    spec = kind(ar=form.ar, p=form.p, q=form.q, dist=form.dist)
+    vectors = garch_vectors(form, 4)
+    scores = np.random.default_rng(2).normal(size=(3, 2, 4, 3))
+
+    def work():
+        first = state_arrays(_first_states(form, vectors, *pack(returns)))
+        fit, trained = GarchFit(spec, NAMES[:3], first | {"vectors": vectors}).train(returns[:67])
+        fit, later = fit.advance(KEYS[0], returns[67:], 67, None)  # one series has none of these
+        if backend.accelerated():
+            paths = fit.simulate_draws(KEYS, DRAWS, scores)
+        else:
+            paths = np.stack([fit.simulate(*one) for one in zip(KEYS, DRAWS, scores, strict=True)])
+        return fit.arrays, tuple(trained), tuple(later), paths
+
+    assert_forms_agree(work)
+
+
+def test_a_recursion_that_newtons_method_cannot_settle_is_still_exact():
+    def step(rate, lags, day):
+        return rate * jnp.sin(lags[0]) + 0.1 * lags[1] + day
+
+    days = np.random.default_rng(0).normal(size=(40, 1))
+    rates = np.array([0.3, 2.5])
+    found = jit(jax.vmap(lambda rate: lagged.recur(step, rate, jnp.ones((2, 1)), days)))(rates)
+    path = [np.ones(2), np.ones(2)]
+    for day in days:
+        path.append(rates * np.sin(path[-1]) + 0.1 * path[-2] + day)
+    assert_same(found[..., 0].T, np.array(path[2:]))
+
+
+def test_a_joint_posterior_finds_each_days_score_among_the_packed_ones():
+    returns = panel(series=3)
+    packed, seen = pack(returns)
+    rows = mcmc.joint_data(Form("garch", 0, 1, 1, "t"), returns, packed, seen).rows
+    found = np.where(np.isnan(returns), np.nan, np.take_along_axis(packed, rows, 0))
+    np.testing.assert_array_equal(found, unpack(packed, returns))
+    assert (np.sort(rows, 0).T == np.arange(len(rows))).all()
+
+
+def dcc_problem(series=6, **settings):
+    scores = panel(series=series)
+    return copulas.Dcc(**settings).problem(scores, NAMES[:series], Job(Inference(method="mle")))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"series": 3, "family": "gaussian", "window": 3},
+        {"dynamics": "adcc", "family": "gaussian"},
+        {"likelihood": "composite", "dynamics": "dcc"},
+        pytest.param({"series": 4, "dynamics": "adcc"}, marks=long),
+        pytest.param({"window": 3}, marks=long),
+        pytest.param({"likelihood": "composite", "window": 3}, marks=long),
+        pytest.param({"likelihood": "composite", "dynamics": "adcc", "series": 5}, marks=long),
+    ],
+    ids=str,
+)
+def test_dcc_likelihoods_and_their_gradients(settings, device):
+    problem = dcc_problem(**settings)
+    position = problem.start()[0][None]
+    assert_forms_agree(lambda: optimum._summed(*optimum._parts(problem), position))
+
+
+@pytest.mark.parametrize(
+    ("settings", "joint"),
+    [
+        ({"family": "gaussian", "window": 3}, True),
+        pytest.param({"dynamics": "adcc"}, False, marks=long),
+    ],
+    ids=str,
+)
+def test_dcc_scores_paths_and_forecasts(settings, joint, device):
+    problem = dcc_problem(**settings)
+    values = {"a": 0.05, "b": 0.85, "g": 0.02, "nu": 7.0}
+    kept = {name: values[name] * np.array([[0.9], [1], [1.05]]) for name in problem.data.parameters}
+    own = problem.data.scores * np.array([0.9, 1, 1.1])[:, None, None] if joint else None
+    new = panel()[18:23]
+
+    def work():
+        fit, several = problem.fitted(kept, own).advance(KEYS[0], new, 70, None)
+        fit, one = fit.advance(KEYS[0], new[2:3], 75, None)
+        return several, one, fit.correlation(np.arange(3), np.arange(2, 5)), simulated(fit)
+
+    assert_forms_agree(work)
+
+
+def test_a_dcc_fit_with_nothing_estimated_scores_days():
+    problem = dcc_problem(family="gaussian", dynamics="constant")
+    assert_forms_agree(lambda: problem.fitted({}).advance(KEYS[0], panel()[:5], 70, None)[1])
+
+
+EDGES = [("A", "B"), ("A", "C"), ("B", "C"), ("A", "D"), ("B", "D")]
+
+
+def test_a_complete_graph_takes_a_round_for_each_factor_but_one():
+    names = [f"F{i}" for i in range(8)]
+    graph = dags.from_adjacency(np.arange(8)[:, None] < np.arange(8))
+    wiring = construction.Layout(names, names, graph).wiring
+    for table in (wiring.rounds, wiring.backward_rounds):
+        assert sorted(table[table < 28]) == list(range(28))
+        assert (table[:, 0] < 28).sum() == 7
+
+
+@pytest.mark.parametrize("size", [3, pytest.param(4, marks=long)])
+def test_the_graphs_likelihood_and_its_gradient(size):
+    graph = construction.given_graph(NAMES[:4], EDGES)
+    wiring = construction.Layout(NAMES, NAMES[:4], graph).wiring
+    low = [0.01, 0.5, -0.6, 4]
+    values = np.random.default_rng(0).uniform(low, [0.1, 0.85, 0.6, 9], (6, 1, 4))[..., :size]
+
+    @jit
+    @jax.value_and_grad
+    def found(values, wiring):
+        return pair_network.log_likelihood(3, wiring, parameters.as_pairs(values), panel()[:, :4])
+
+    assert_forms_agree(lambda: found(values, wiring))
+
+
+def test_pair_copulas_estimates_and_draws(device):
+    scores = panel().T
+    limits = parameters.limits(copulas.Graphical(family="gaussian"), NAMES[1:])[0]
+    batch = sequential.Batch(2, limits, scores[1:], scores[0])
+    angles = np.random.default_rng(0).uniform(0.3, 1.2, (20, sequential.DRAWS, 3))
+    which = np.arange(20)
+    assert_forms_agree(
+        lambda: [
+            batch._at(sequential._with_gradient, angles[:, 0], which),
+            batch._at(sequential._with_output, angles[:5, 0], which[:5]),
+            batch._at(sequential._at_draws, angles[:5], which[:5]),
+        ]
+    )
+
+
+def graphical_fit(family):
+    """Three draws, of which the last has another graph."""
+    fits = [
+        copulas.Graphical(family=family, factors=NAMES[:4], graph=edges).example(NAMES, given)[0]
+        for edges, given in ((EDGES, {}), (EDGES, {"b": 0.5}), ([("C", "A"), ("C", "D")], {}))
+    ]
+    arrays = {name: np.concatenate([fit.arrays[name] for fit in fits]) for name in fits[0].arrays}
+    return fits[0].spec.restore(NAMES, arrays | {"graph_of": np.arange(3)})
+
+
+@pytest.mark.parametrize("family", ["gaussian", pytest.param("t", marks=long)])
+def test_graphical_scores_paths_and_forecasts(family, device):
+    start = graphical_fit(family)
+
+    def work():
+        fit, terms = start.filtered(panel(140))
+        paths = fit.correlation(np.array([1, 5]), np.arange(3)), fit.loadings(np.array([5, 0]), 1)
+        return fit.arrays, terms, paths
+
+    assert_forms_agree(work)
+    assert_forms_agree(lambda: simulated(start.filtered(panel(140))[0]), FLOAT32_SHOCKS)
+
+
+@long
+def test_graphical_scenarios_given_a_series():
+    start = graphical_fit("t")
+
+    def work():
+        fit = start.filtered(panel())[0]
+        given = [fit.simulate_given(KEYS[0], 0, column, np.linspace(-2, 1, 9)) for column in (2, 5)]
+        return given, fit._scenarios, fit._pair(np.array([4]), np.array([5]))[1]
+
+    assert_forms_agree(work, FLOAT32_SHOCKS)
+
+
+MAX_FAMILIES = ["gaussian-gumbel", pytest.param("t-clayton", marks=long)]
+
+
+@pytest.mark.parametrize("family", MAX_FAMILIES)
+def test_the_max_copulas_likelihood_gradient_and_sandwich(family, device):
+    structure = Structure(copulas.Max(family=family, groups=GROUPS), NAMES)
+    positions = np.random.default_rng(0).uniform(0.5, 0.85, (2, structure.size))
+    panels = np.stack([panel(), -panel()])
+
+    def sandwich():
+        job = Job(Inference())
+        return uncertainty.estimate(
+            structure, positions[0], panel(), np.arange(1, 4), job
+        ).curvature
+
+    assert_forms_agree(lambda: likelihood.Likelihood(structure, panels)(positions, np.arange(2)))
+    assert_forms_agree(sandwich, 1e-4)  # second differences divide rounding by 1e-8
+
+
+@pytest.mark.parametrize("family", MAX_FAMILIES)
+def test_the_max_copulas_scores_measures_and_forecasts(family, device):
+    spec = copulas.Max(family=family, groups=GROUPS)
+    structure = Structure(spec, NAMES)
+    positions = np.random.default_rng(0).uniform(0.5, 0.85, (3, structure.size))
+    arrays = structure.stacked(positions) | {"position": positions[0], "days": np.array(0)}
+
+    def work():
+        fit, terms = spec.restore(NAMES, arrays).advance(KEYS[0], panel(), 0, None)
+        return terms, fit.tail_dependence(np.arange(2), np.arange(4), 0.05)
+
+    assert_forms_agree(work)
+    assert_forms_agree(lambda: simulated(spec.restore(NAMES, arrays)), FLOAT32_SHOCKS)
