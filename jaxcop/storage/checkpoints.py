@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxcop.errors import InputError
 from jaxcop.storage import arrays, folder, run
+from jaxcop_samplers.runner import Mismatch
 
 # Checkpoints are this many seconds apart, or further if writing would take over 2% of the time.
 _LEAST_INTERVAL, _MOST_OVERHEAD = 2.0, 0.02
@@ -51,6 +52,7 @@ class Checkpoints:
         self._run, self._folder = run_folder, run_folder / "checkpoint"
         self._identity = json.loads(json.dumps(identity))
         self._due, self._stopping = 0.0, False
+        self._last_read = self._folder
 
     def _unreadable(self, name: str) -> InputError:
         return InputError(
@@ -112,6 +114,11 @@ class Checkpoints:
         before = {number: signal.signal(number, request_stop) for number in numbers}
         try:
             yield
+        except Mismatch as error:
+            raise InputError(
+                f"The checkpoint {self._last_read} does not fit this sampler: {error}. Resume with the "
+                "versions of jaxcop and BlackJAX that wrote it, or start again with --overwrite."
+            ) from None
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
@@ -122,6 +129,7 @@ class Checkpoints:
         if self._stopping:
             raise Stopped(self._run)
         path = self._folder / f"{stage}.npz"
+        self._last_read = path
         try:
             return arrays.from_bytes(path.read_bytes()) if path.exists() else None
         except arrays.DAMAGE:

@@ -79,6 +79,34 @@ class Plan:
         return (np.arange(1, count + 1) * self.draws) // count - 1
 
 
+class Mismatch(ValueError):
+    """A stored state is not one that this sampler can go on from."""
+
+
+def _by_name(state: Any) -> Arrays:
+    leaves = jax.tree.leaves_with_path(state)
+    return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+
+
+def _matching(flat: Arrays, wanted: Arrays) -> list[np.ndarray]:
+    """The stored leaves, in the order of those wanted."""
+    stored = {name: leaf for name, leaf in flat.items() if name.startswith("state")}
+    if "state/0" in stored:  # the first release numbered them
+        numbers = [f"state/{i}" for i in range(len(wanted))]
+        if stored.keys() != set(numbers):
+            raise Mismatch(f"it has {len(stored)} arrays of state, and {len(wanted)} are needed")
+        stored = {name: stored[number] for name, number in zip(wanted, numbers, strict=True)}
+    if missing := sorted(wanted.keys() - stored.keys()):
+        raise Mismatch(f"it lacks {', '.join(missing)}")
+    if unknown := sorted(stored.keys() - wanted.keys()):
+        raise Mismatch(f"the sampler has no {', '.join(unknown)}")
+    for name, leaf in wanted.items():
+        was, now = (f"{one.dtype} of shape {one.shape}" for one in (stored[name], leaf))
+        if was != now:
+            raise Mismatch(f"{name} is {was}, and {now} is needed")
+    return [stored[name] for name in wanted]
+
+
 @dataclass
 class Chains:
     """A run so far. Arrays have chains first, then draws; rows not yet reached are zero."""
@@ -91,16 +119,16 @@ class Chains:
 
     def flatten(self) -> Arrays:
         """Everything needed to resume, as named arrays."""
-        flat = {f"state/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(self.state))}
+        flat = _by_name(self.state)
         for part in ("draws", "stats", "latent"):
             flat |= {f"{part}/{name}": value for name, value in getattr(self, part).items()}
         return flat | {"iteration": np.asarray(self.iteration)}
 
     @classmethod
     def unflatten(cls, flat: Arrays, like: Any) -> "Chains":
-        """The inverse of `flatten`; `like` is any state of the same sampler."""
+        """The inverse of `flatten`; `like` is any state of the same sampler. Raises `Mismatch`."""
         tree: Any = jax.tree.structure(like)
-        state = tree.unflatten([flat[f"state/{i}"] for i in range(tree.num_leaves)])
+        state = tree.unflatten(_matching(flat, _by_name(like)))
         parts = [
             {key.removeprefix(part): value for key, value in flat.items() if key.startswith(part)}
             for part in ("draws/", "stats/", "latent/")
@@ -181,7 +209,9 @@ def run(
     """
     count = len(jax.tree.leaves(chains.state)[0])
     keys = [jax.random.fold_in(key, chain) for chain in range(count)]
-    vectorise, meeting = placement.batched() if vectorise is None else vectorise, batching.current()
+    vectorise = placement.batched() if vectorise is None else vectorise
+    meeting = batching.current()
+    plain_keys = np.stack([np.asarray(jax.random.key_data(one)) for one in keys])
     data = data if meeting else jax.device_put(data)
     breaks = sampler.breaks(plan.warmup)
 
@@ -196,7 +226,7 @@ def run(
         if vectorise:
             work = (
                 Chunk(sampler, plan.chunk),
-                np.asarray(jax.random.key_data(jnp.stack(keys))),
+                plain_keys,
                 chains.state,
                 data,
                 span,
