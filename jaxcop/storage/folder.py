@@ -8,14 +8,14 @@ point leaves either the old set or the new one, and the next writer finishes the
 import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import filelock
-
 from jaxcop.errors import InputError
+from jaxcop.storage import lock
 
-_LOCK, _STAGING, _COMMIT = ".lock", ".staging", ".commit"
+_STAGING = ".staging"
+_COMMIT = ".commit"
 
 
 def _sync(folder: Path) -> None:
@@ -47,6 +47,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 def write_file(path: Path, content: bytes) -> None:
     """Replace one file atomically."""
+    lock.confirm(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with _naming(path):
@@ -67,6 +68,7 @@ def _finish(folder: Path) -> None:
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     """Replace several files of a locked folder as one change."""
+    lock.confirm(folder)
     try:
         with _naming(folder):
             (folder / _STAGING).mkdir()
@@ -95,20 +97,13 @@ def visible(folder: Path) -> list[str]:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Create the folder if need be, and be its only writer. A dead process holds no lock."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / _LOCK)
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"Another process is writing {folder}. Wait for it, or choose another folder."
-        ) from None
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(
-            f"Cannot use {folder} as a folder to write in: {error.strerror}."
-        ) from None
-    try:
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(lock.held(folder))
+        except (FileExistsError, NotADirectoryError, PermissionError) as error:
+            raise InputError(
+                f"Cannot use {folder} as a folder to write in: {error.strerror}."
+            ) from None
         _finish(folder)
         yield
-    finally:
-        lock.release()
