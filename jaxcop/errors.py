@@ -5,6 +5,7 @@ import operator
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -16,21 +17,27 @@ class JaxcopWarning(UserWarning):
     """Something that may make a result untrustworthy, or that was assumed."""
 
 
+_HELD = ContextVar[list[str] | None]("held warnings", default=None)
+
+
 def warn(message: str) -> None:
-    """Issue a `JaxcopWarning`."""
-    warnings.warn(message, JaxcopWarning, stacklevel=3)
+    """Issue a `JaxcopWarning`, unless this thread is collecting them."""
+    held = _HELD.get()
+    if held is None:
+        warnings.warn(message, JaxcopWarning, stacklevel=3)
+    elif message not in held:
+        held.append(message)
 
 
 @contextmanager
 def collected() -> Iterator[list[str]]:
-    """Hold back warnings. On leaving, the list has each distinct one of jaxcop's."""
+    """Hold back jaxcop's warnings from this thread alone. The list gets each distinct one."""
     messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxcopWarning)
+    token = _HELD.set(messages)
+    try:
         yield messages
-    messages += dict.fromkeys(
-        str(one.message) for one in caught if issubclass(one.category, JaxcopWarning)
-    )
+    finally:
+        _HELD.reset(token)
 
 
 def describe(error: Exception) -> str:

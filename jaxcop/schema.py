@@ -125,6 +125,8 @@ class Backtesting(Section):
     draws: int = Field(10_000, ge=2)
     portfolio: str | dict[str, float] = "equal"
     step_out: int = Field(0, ge=0)
+    batch: int | None = Field(None, ge=1)
+    """The most windows that run side by side on an accelerator."""
 
     @field_validator("start", mode="before")
     @classmethod
@@ -166,7 +168,7 @@ class Replications(Section):
     section = "study"
 
     replications: int = Field(100, ge=1, le=1_000_000)
-    memory: float = Field(4.0, gt=0)
-    """The gigabytes that replications which run side by side may take."""
+    memory: float | None = Field(None, gt=0)
+    """The host's gigabytes that a batch may take: 4, or on a device with its own memory what is free."""
     batch: int | None = Field(None, ge=1)
-    """The most replications that run side by side."""
+    """The most replications in a batch: 16, or on a device with its own memory as many as it holds."""

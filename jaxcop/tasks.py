@@ -1,64 +1,57 @@
-"""Independent tasks whose results are kept as they finish, run here or on a Dask cluster.
+"""Independent tasks whose results are kept as they finish, run in batches here or on a Dask cluster.
 
-A task has a name that starts with "from ", and gives plain values. Only this process writes them, one file a name, so a task that a
+A result has a name that starts with "from ", and holds plain values. Only this process writes them, one file a name, so a task that a
 cluster runs twice is counted once, and a run that is killed repeats only what was unfinished.
 """
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property
+from importlib import import_module, util
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from jaxcop import progress
 from jaxcop.errors import InputError
 from jaxcop.storage import folder
+from jaxcop.width import Demand
 
+T = TypeVar("T")
+R = TypeVar("R")
 Result = dict[str, Any]
-_SECONDS_TO_CONNECT = 15
 
 
-def _connect(scheduler: Any, stack: ExitStack) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
+def _connect(scheduler: Any, stack: ExitStack, store: Path | None) -> Any:
+    if util.find_spec("distributed") is None:
         raise InputError(
             "A scheduler needs Dask, which the cluster extra installs: pip install 'dask[distributed]'."
-        ) from None
-    if isinstance(scheduler, Client):
-        return scheduler
-    try:
-        return stack.enter_context(
-            Client(str(scheduler), timeout=_SECONDS_TO_CONNECT, set_as_default=False)
         )
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach the scheduler {scheduler}: {error}.") from None
+    advice = (
+        f"Any finished work is kept in {store.parent}: go on with --resume (resume=True in Python)."
+        if store
+        else "Give out= to keep finished work for another try."
+    )
+    return import_module("jaxcop.cluster").Cluster(scheduler, stack, advice)
 
 
 class Runner:
-    """Runs `total` tasks in all. `scheduler` is a Dask address or client, or None to run them in turn."""
+    """Runs `total` items in all. `scheduler` is a Dask address or client, or None to run them here."""
 
     def __init__(
         self, title: str, total: int, store: Path | None, scheduler: Any, show: bool
     ) -> None:
-        self._store, self._stack, self._done = store, ExitStack(), 0
-        self._client = None if scheduler is None else _connect(scheduler, self._stack)
-        self.total, self._title, self._shown = total, title, show
+        self._title = title
+        self._total = total
+        self._store = store
+        self._shown = show
+        self._done = 0
+        self._stack = ExitStack()
+        self._cluster = None if scheduler is None else _connect(scheduler, self._stack, store)
 
     @cached_property
     def _show(self) -> progress.Update:
-        return self._stack.enter_context(progress.track(self._title, self.total, self._shown))
-
-    @property
-    def workers(self) -> int:
-        """How many tasks can run at once, as far as is known now."""
-        return max(len(self._client.nthreads()), 1) if self._client else 1
-
-    def earlier(self) -> list[Result]:
-        """Every result that is kept already."""
-        names = sorted(path.stem for path in self._store.glob("from *.json")) if self._store else []
-        return [result for name in names if (result := self._stored(name)) is not None]
+        return self._stack.enter_context(progress.track(self._title, self._total, self._shown))
 
     def __enter__(self) -> Self:
         return self
@@ -72,50 +65,55 @@ class Runner:
         except (FileNotFoundError, ValueError):
             return None
 
-    def _on_cluster(
-        self, function: Callable[..., Result], shared: Any, jobs: Mapping[str, tuple[Any, ...]]
-    ) -> Iterator[tuple[str, Result]]:
-        """`shared` is itself a task, so that the cluster can make it again if its worker dies."""
-        import pickle
+    def earlier(self) -> list[Result]:
+        """Every result that is kept already."""
+        names = sorted(path.stem for path in self._store.glob("from *.json")) if self._store else []
+        return [result for name in names if (result := self._stored(name)) is not None]
 
-        from distributed import KilledWorker, as_completed
+    def skip(self, count: int) -> None:
+        """Count items that an earlier run finished."""
+        self._done += count
 
-        client: Any = self._client
-        common = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
-        futures = {
-            client.submit(_call, function, common, pickle.dumps(job), pure=False): name
-            for name, job in jobs.items()
-        }
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                yield futures[future], future.result()
-            except KilledWorker:
-                raise InputError(
-                    f"The task {futures[future]!r} killed every worker that ran it. Give them more memory, and resume."
-                ) from None
+    def keep(self, name: str, result: Result, count: int = 1) -> None:
+        """Store the result of `count` items. A failure is not stored, so that resuming tries it again."""
+        if self._store and "error" not in result:
+            folder.write_file(self._store / f"{name}.json", json.dumps(result).encode())
+        self._done += count
+        self._show(self._done, name)
+
+    def batches(
+        self,
+        function: Callable[[Any, list[T]], R],
+        shared: Any,
+        items: Sequence[T],
+        demand: Demand,
+        name: Callable[[T], str],
+    ) -> Iterator[tuple[list[T], R]]:
+        """Batches of the items that are as wide as memory allows, each with `function(shared, batch)`."""
+        if not items:
+            return
+        if self._cluster:
+            yield from self._cluster.batches(function, shared, items, demand, name)
+            return
+        width = demand.width()
+        for start in range(0, len(items), width):
+            batch = list(items[start : start + width])
+            yield batch, function(shared, batch)
 
     def map(
-        self, function: Callable[..., Result], shared: Any, jobs: Mapping[str, tuple[Any, ...]]
+        self,
+        function: Callable[[Any, list[T]], list[Result]],
+        shared: Any,
+        jobs: Sequence[T],
+        demand: Demand,
+        name: Callable[[T], str],
     ) -> list[Result]:
-        """`function(shared, *job)` for each job that has no result yet; all the results, in order."""
-        found = {name: result for name in jobs if (result := self._stored(name)) is not None}
-        waiting = {name: job for name, job in jobs.items() if name not in found}
-        self._done += len(found)
-        fresh = (
-            self._on_cluster(function, shared, waiting)
-            if self._client
-            else ((name, function(shared, *job)) for name, job in waiting.items())
-        )
-        for name, result in fresh:
-            found[name], self._done = result, self._done + 1
-            if self._store and "error" not in result:  # so that resuming tries it again
-                folder.write_file(self._store / f"{name}.json", json.dumps(result).encode())
-            self._show(self._done, name)
-        return [found[name] for name in jobs]
-
-
-def _call(function: Callable[..., Result], shared: Any, job: bytes) -> Result:
-    """Jobs travel as bytes, or Dask would read their tuples and dicts as tasks."""
-    import pickle
-
-    return function(shared, *pickle.loads(job))
+        """Every job's result, in order. `function` gives those of a batch that has none stored yet."""
+        found = {key: result for key in map(name, jobs) if (result := self._stored(key))}
+        self.skip(len(found))
+        waiting = [job for job in jobs if name(job) not in found]
+        for batch, results in self.batches(function, shared, waiting, demand, name):
+            for job, result in zip(batch, results, strict=True):
+                found[name(job)] = result
+                self.keep(name(job), result)
+        return [found[name(job)] for job in jobs]

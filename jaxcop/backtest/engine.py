@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcop import tasks
+from jaxcop import tasks, width
 from jaxcop.backtest import windows
 from jaxcop.backtest.result import COLUMNS, Backtest
-from jaxcop.backtest.windows import Plan
+from jaxcop.backtest.windows import Plan, Task
 from jaxcop.data import checks
 from jaxcop.data.covariates import as_table
 from jaxcop.data.groups import assign_groups, read_weights
@@ -111,6 +111,13 @@ def _first_fit(
     return fit, [f"The first fit: {message}" for message in dict.fromkeys([*said, *fit.warnings])]
 
 
+def _demand(plan: Plan) -> width.Demand:
+    names = list(plan.data.columns)
+    inference = plan.model._check(names, plan.inference)
+    each = width.bytes_each(plan.model.copula, plan.longest, names, inference)
+    return width.Demand(*each, None, plan.settings.batch, only_accelerated=True)
+
+
 def _assemble(plan: Plan, done: list[dict[str, Any]], info: dict[str, Any]) -> Backtest:
     dates, pieces = plan.data.index, plan.pieces()
     spans = [
@@ -163,7 +170,10 @@ def run(
     """Each finished piece is kept in `out`, so a run that is killed can go on."""
     plan = _plan(model, frame, covariates, *sections)
     wanted = identity(model, plan.inference, frame, model._covariates(frame, plan.covariates))
-    wanted["settings"] |= {"backtest": plan.settings.to_dict(), "portfolio": plan.limits.to_dict()}
+    wanted["settings"] |= {
+        "backtest": plan.settings.model_dump(mode="json", exclude={"batch"}),  # free to change
+        "portfolio": plan.limits.to_dict(),
+    }
     with results.workplace(out, "backtest", wanted, resume, overwrite) as work:
         if work.finished:
             return results.load(work.path)
@@ -172,6 +182,7 @@ def run(
         chained = bool(plan.limits.turnover_cost) and str(plan.settings.portfolio).startswith(
             "min-"
         )
+        demand = _demand(plan)
         with tasks.Runner("Backtesting", len(pieces), work.folder, scheduler, progress) as runner:
             first, doubts = _first_fit(
                 plan, progress, Destination(work.path / "fit", resume, True) if work.path else None
@@ -180,10 +191,8 @@ def run(
             info = wanted | environment() | {"warnings": doubts, "seconds": seconds}
             for some in [[piece] for piece in pieces] if chained else [pieces]:
                 held = done[-1].get("held") if done else None
-                jobs = {
-                    f"from {piece.first}": (plan.up_to(piece.end), piece, held) for piece in some
-                }
-                done += runner.map(windows.run_piece, first, jobs)
+                jobs = [Task(plan.up_to(piece.end), piece, held) for piece in some]
+                done += runner.map(windows.run_pieces, first, jobs, demand, Task.name)
         result = _assemble(plan, done, info)
         if result.warnings:
             warn(

@@ -5,7 +5,7 @@ A piece is given no row beyond its last target, and uses each only after the for
 
 import itertools
 import time
-import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -22,6 +22,7 @@ from jaxcop.fitting import Destination, fit_model
 from jaxcop.model import Model
 from jaxcop.risk.scenarios import Scenarios
 from jaxcop.schema import Backtesting, Inference, Portfolio
+from jaxcop_samplers import batching
 
 # The first fit is saved, so its forecasts are cut into pieces of about this many days.
 _DAYS_A_PIECE = 40
@@ -141,11 +142,13 @@ class Plan:
         )
         if due or held is None or list(held.index) != scenarios.assets:
             held, due = pd.Series(self._weights(scenarios, held), scenarios.assets), True
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The weights sum to")  # cash makes up the rest
+        with collected() as doubts:
             risk = scenarios.risk(
                 held.to_numpy(), spec.levels, kind=self.limits.kind, intervals=False
             )
+        for message in doubts:
+            if not message.startswith("The weights sum to"):  # cash makes up the rest
+                warn(message)
         return held, due, risk[["level", "var", "cvar", "sd"]].to_dict("records")
 
     def _outcome(self, fit: Fit, first: int, held: pd.Series) -> dict[str, Any]:
@@ -166,17 +169,21 @@ class Plan:
             "scored": int(np.count_nonzero(~np.isnan(margins))),
         }
 
-    def forecasts(self, fit: Fit, piece: Piece, held: pd.Series | None) -> dict[str, Any]:
-        """A piece's `forecasts`, the `weights` bought, the targets that were `refused`, and what is `held` at its end."""
-        spec, data, origin, latest = (
-            self.settings,
-            self.data[fit.returns.columns],
-            fit,
-            _LATEST.get(fit),
-        )
-        row, fit = latest if latest and latest[0] <= piece.first else (piece.trained, fit)
+    def caught_up(self, origin: Fit, piece: Piece) -> Fit:
+        """A piece's fit, once it has seen the days before the first target."""
+        latest = _LATEST.get(origin)
+        row, fit = latest if latest and latest[0] <= piece.first else (piece.trained, origin)
         if piece.first > row:
-            fit = fit.update(data.iloc[row : piece.first], covariates=self.covariates)
+            days = self.data[origin.returns.columns].iloc[row : piece.first]
+            fit = fit.update(days, covariates=self.covariates)
+            _LATEST[origin] = piece.first, fit
+        return fit
+
+    def forecasts(self, origin: Fit, piece: Piece, held: pd.Series | None) -> dict[str, Any]:
+        """A piece's `forecasts`, the `weights` bought, the targets that were `refused`, and what is `held` at its end."""
+        spec = self.settings
+        data = self.data[origin.returns.columns]
+        fit = self.caught_up(origin, piece)
         found: dict[str, Any] = {"forecasts": [], "weights": [], "refused": []}
         for first in range(piece.first, piece.end, spec.horizon):
             due, future = (
@@ -200,20 +207,60 @@ class Plan:
         return found | {"held": None if held is None else held.to_dict()}
 
 
-def run_piece(
-    first: Fit | str, plan: Plan, piece: Piece, held: dict[str, float] | None
-) -> dict[str, Any]:
-    """A piece's results as plain values. `first` is the first window's fit, which the others start from, or its error."""
-    began, anchor = time.perf_counter(), first if isinstance(first, Fit) else None
+class Task(NamedTuple):
+    """A piece, the plan up to its last row, and the weights that it starts with."""
+
+    plan: Plan
+    piece: Piece
+    held: dict[str, float] | None
+
+    def name(self) -> str:
+        """What its result is stored as."""
+        return f"from {self.piece.first}"
+
+
+def _run(first: Fit | str, task: Task, ready: Fit | None) -> dict[str, Any]:
+    """A piece's results as plain values. `ready` is its fit, if that is already up to date."""
+    plan, piece, held = task
+    began = time.perf_counter()
     with collected() as doubts:
         try:
-            fit = first if piece.trained == plan.start else plan.fit(piece.trained, anchor)
+            if ready is not None:
+                fit: Fit | str = ready
+                piece = piece._replace(trained=piece.first)
+            elif piece.trained == plan.start:
+                fit = first
+            else:
+                fit = plan.fit(piece.trained, first if isinstance(first, Fit) else None)
             if isinstance(fit, str):
                 raise InputError(fit)
             fitted = time.perf_counter()
             found = plan.forecasts(fit, piece, None if held is None else pd.Series(held))
             found["seconds"] = {"fits": fitted - began, "forecasts": time.perf_counter() - fitted}
         except Exception as error:  # one window must not end the run
+            if batching.out_of_memory(error):
+                raise
             found = {"error": describe(error), "held": held}
     day = checks.day_text(plan.data.index[piece.first])
     return found | {"warnings": [f"From {day}: {message}" for message in doubts]}
+
+
+def _ready(first: Fit | str, task: Task) -> Fit | None:
+    """The first fit brought up to a piece that uses it. If that fails, the piece will try again and say why."""
+    if isinstance(first, Fit) and task.piece.trained == task.plan.start:
+        with collected(), suppress(Exception):  # the pieces before it warn of those days
+            return task.plan.caught_up(first, task.piece)
+    return None
+
+
+def run_pieces(first: Fit | str, tasks: list[Task]) -> list[dict[str, Any]]:
+    """Some pieces side by side. `first` is the first window's fit, which the others start from, or its error."""
+    began = time.perf_counter()
+    # In order, so that each day is filtered once and nothing depends on which thread is ahead.
+    ready = [_ready(first, task) if len(tasks) > 1 else None for task in tasks]
+    found = batching.together(lambda at: _run(first, tasks[at], ready[at]), range(len(tasks)))
+    timings = [one["seconds"] for one in found if "seconds" in one]
+    overlap = sum(sum(one.values()) for one in timings) / (time.perf_counter() - began)
+    for one in timings:  # so that they add up to the batch's time
+        one |= {stage: seconds / max(overlap, 1) for stage, seconds in one.items()}
+    return found

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import NoReturn
 
+from jaxcop import allocation
 from jaxcop.errors import InputError, JaxcopWarning
 
 
@@ -28,6 +29,8 @@ def _fail(code: int, message: str) -> NoReturn:
 
 def main() -> None:
     """Exit with 0 on success, 2 for bad input or settings, and 1 for the rest."""
+    allocation.share_the_card()
+
     from jaxcop.cli.commands import app
 
     _use_compilation_cache()
@@ -40,4 +43,4 @@ def main() -> None:
     except InputError as error:
         _fail(2, f"Error: {error}")
     except (OSError, MemoryError) as error:
-        _fail(1, f"Error: {error or 'out of memory'}")
+        _fail(1, f"Error: {str(error) or 'out of memory'}")

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcop import tasks
-from jaxcop.errors import InputError, JaxcopWarning, describe, warn
+from jaxcop import tasks, width
+from jaxcop.errors import InputError, collected, describe, warn
 from jaxcop.fit import Fit
 from jaxcop.fitting import fit_model
 from jaxcop.model import Model
@@ -22,9 +21,6 @@ from jaxcop.schema import Inference, Replications, Simulation
 from jaxcop.storage import results
 from jaxcop.study.result import COLUMNS, Study
 from jaxcop_samplers import batching
-
-# A batch is one task, so it is kept small enough for a kill to lose little.
-_MOST_A_BATCH, _SHARED_BYTES = 16, 2**30
 
 
 @dataclass(frozen=True)
@@ -59,11 +55,14 @@ def _replicate(design: Design, number: int) -> dict[str, Any]:
         int, np.random.SeedSequence([design.inference.seed, number]).generate_state(2)
     )
     try:
-        returns, truth = design.model.simulate(
-            design.size.days, design.names, design.size.parameters, for_data
-        )
-        fit = fit_model(design.model, returns, design.inference.replace(seed=for_fit), False)
+        with collected():  # the fit keeps its own warnings
+            returns, truth = design.model.simulate(
+                design.size.days, design.names, design.size.parameters, for_data
+            )
+            fit = fit_model(design.model, returns, design.inference.replace(seed=for_fit), False)
     except Exception as error:  # one replication must not end the study
+        if batching.out_of_memory(error):
+            raise
         return {"replication": number, "error": describe(error)}
     rows = truth.merge(fit.summary().query("not fixed"))
     rows = rows.assign(replication=number, rank=_ranks(fit, rows))
@@ -73,9 +72,7 @@ def _replicate(design: Design, number: int) -> dict[str, Any]:
 def run_batch(design: Design, numbers: list[int]) -> dict[str, Any]:
     """Some replications side by side. Each keeps its own warnings."""
     began = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxcopWarning)
-        found = batching.together(partial(_replicate, design), numbers)
+    found = batching.together(partial(_replicate, design), numbers)
     return {"replications": found, "seconds": time.perf_counter() - began, "where": environment()}
 
 
@@ -119,14 +116,16 @@ def run(
     model, size = design.model, design.size
     inference = model._check(design.names, design.inference)
     model.simulate(1, design.names, size.parameters)  # refuses bad true values before any work
-    each = max(model.copula.memory(size.days, design.names, inference) - _SHARED_BYTES, 1)
-    batch = int(np.clip(count.memory * 2**30 // each, 1, count.batch or _MOST_A_BATCH))
+    each = width.bytes_each(model.copula, size.days, design.names, inference)
+    demand = width.Demand(*each, count.memory, count.batch)
     sections = {"simulate": size.to_dict(), "study": {"replications": count.replications}}
     record = {"data_fingerprint": None, "settings": settings_of(model, design.inference) | sections}
     with results.workplace(out, "study", record, resume, overwrite) as work:
         if work.finished:
             return results.load(work.path)
-        with tasks.Runner("Replicating", 0, work.folder, scheduler, progress) as runner:
+        with tasks.Runner(
+            "Replicating", count.replications, work.folder, scheduler, progress
+        ) as runner:
             earlier = runner.earlier()
             done = {
                 one["replication"]
@@ -135,13 +134,12 @@ def run(
                 if "rows" in one
             }
             left = [number for number in range(1, count.replications + 1) if number not in done]
-            batch = min(batch, len(left) // runner.workers) or 1
-            jobs = {
-                f"from {left[i]}, after {len(earlier)}": (left[i : i + batch],)
-                for i in range(0, len(left), batch)
-            }
-            runner.total = len(jobs)
-            result = _assemble(earlier + runner.map(run_batch, design, jobs), record)
+            runner.skip(len(done))
+            fresh = []
+            for numbers, found in runner.batches(run_batch, design, left, demand, "from {}".format):
+                runner.keep(f"from {numbers[0]}, after {len(earlier)}", found, len(numbers))
+                fresh.append(found)
+        result = _assemble(earlier + fresh, record)
         if result.warnings:
             warn(
                 f"The study has {len(result.warnings)} warning(s). The first: {result.warnings[0]}"

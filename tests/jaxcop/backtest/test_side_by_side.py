@@ -1,0 +1,200 @@
+"""Replications and windows in batches as wide as a made-up device's memory."""
+
+import json
+import threading
+from types import SimpleNamespace
+
+import jax
+import pandas as pd
+import pytest
+
+import jaxcop as jc
+from jaxcop import errors, host, width
+from jaxcop.backtest import windows
+from jaxcop.study import engine
+from jaxcop_kernels import backend
+from jaxcop_samplers import placement
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
+    pytest.mark.usefixtures("unoptimised"),
+]
+GB = 2**30
+MARGINS = jc.margins.Garch(ar=0, dist="normal")
+MODEL = jc.Model(MARGINS, jc.copulas.Dcc(family="gaussian", dynamics="dcc", targeting=True))
+ROLLING = {
+    "inference": {"method": "mle", "kept": 2},
+    "progress": False,
+    "start": 240,
+    "refit_every": 45,
+    "horizon": 5,
+    "draws": 200,
+    "portfolio": {"A": 0.5, "C": 0.3},
+}
+
+
+@pytest.fixture
+def free(monkeypatch):
+    """Say how many gigabytes the device and the host have free."""
+
+    def give(on_device, on_host=1000):
+        stats = {"bytes_limit": int((on_device + 1) * GB), "bytes_in_use": GB}
+        device = SimpleNamespace(memory_stats=lambda: stats)
+        monkeypatch.setattr(backend, "devices", lambda: [device])
+        monkeypatch.setattr(host, "free_memory", lambda: on_host * GB)
+
+    return give
+
+
+@pytest.mark.parametrize(
+    ("memories", "memory", "batch", "expected"),
+    [
+        (None, None, None, 16),
+        (None, None, 99, 32),
+        (None, 1, None, 8),
+        (None, 0.01, None, 1),
+        ((40,), None, None, 256),
+        ((2,), None, None, 16),
+        ((0,), None, None, 1),
+        ((40, 10), None, None, 32),
+        ((40, 0), None, None, 1),
+        ((40,), None, 5, 5),
+        ((2,), None, 99, 16),
+        ((40, 1), 4, None, 32),
+        ((2,), 30, None, 16),
+        ((2, 1), 30, 99, 99),
+    ],
+)
+def test_what_is_not_set_follows_the_free_memory(free, memories, memory, batch, expected):
+    if memories:
+        free(*memories)
+    assert width.Demand(GB / 8, GB / 16, memory, batch).width() == expected
+
+
+def test_a_study_is_as_wide_as_the_device_holds(free, monkeypatch):
+    def first_batch(design, numbers):
+        raise KeyboardInterrupt(len(numbers))
+
+    def asked(**settings):
+        with pytest.raises(KeyboardInterrupt) as stopped:
+            jc.Model().study(5000, 1000, 100, progress=False, **{"memory": None} | settings)
+        return stopped.value.args[0]
+
+    monkeypatch.setattr(engine, "run_batch", first_batch)
+    monkeypatch.setattr(jc.Model, "simulate", lambda *_: None)
+    assert asked() == 16
+    free(8)
+    narrow = asked()
+    free(32)
+    assert asked() == 4 * narrow > 64
+    assert asked(batch=3) == 3
+
+
+def test_each_thread_collects_its_own_warnings():
+    both = threading.Barrier(2)
+    found = {}
+
+    def say(word):
+        with errors.collected() as found[word]:
+            both.wait()
+            errors.warn(word)
+            errors.warn(word)
+            both.wait()
+
+    other = threading.Thread(target=say, args=["theirs"])
+    other.start()
+    say("ours")
+    other.join()
+    assert found == {"ours": ["ours"], "theirs": ["theirs"]}
+    with pytest.warns(jc.JaxcopWarning, match="afterwards"):
+        errors.warn("afterwards")
+
+
+@pytest.fixture(scope="module")
+def returns():
+    return MODEL.simulate(340, list("ABC"), {"copula.a": 0.06, "copula.b": 0.9}, seed=4).returns
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The first rows of each batch's pieces."""
+    found = []
+    run_pieces = windows.run_pieces
+
+    def noted(first, tasks):
+        found.append([task.piece.first for task in tasks])
+        return run_pieces(first, tasks)
+
+    monkeypatch.setattr(windows, "run_pieces", noted)
+    return found
+
+
+def test_windows_side_by_side_are_those_one_by_one_and_resume(
+    returns, batches, tmp_path, monkeypatch
+):
+    forecasts = windows.Plan.forecasts
+    stop = []
+
+    def doubtful(plan, fit, piece, held):
+        errors.warn(f"row {piece.first}")
+        if piece.first in stop:
+            raise MemoryError("No room.")
+        return forecasts(plan, fit, piece, held)
+
+    monkeypatch.setattr(windows.Plan, "forecasts", doubtful)
+    with backend.using("accelerator"):
+        alone = MODEL.backtest(returns, batch=1, **ROLLING)
+        batches.clear()
+        wide = MODEL.backtest(returns, **ROLLING)
+        assert batches == [[240, 280, 285, 330]]
+        stop.append(330)
+        with pytest.raises(MemoryError, match="one fit alone.*No room"):
+            MODEL.backtest(returns, batch=2, out=tmp_path, **ROLLING)
+        stop.clear()
+        batches.clear()
+        stored = json.loads((tmp_path / "unfinished/job.json").read_text())
+        assert "batch" not in stored["settings"]["backtest"]  # as in the first release
+        resumed = MODEL.backtest(returns, out=tmp_path, resume=True, **ROLLING)
+        assert batches == [[285, 330]]
+    assert sum(": row " in message for message in alone.warnings) == 4
+    assert not any("weights sum" in message for message in alone.warnings)
+    for found in (wide, resumed):
+        pd.testing.assert_frame_equal(found.forecasts, alone.forecasts, rtol=1e-9, atol=0)
+        pd.testing.assert_frame_equal(found.weights, alone.weights)
+        assert found.warnings == alone.warnings
+
+
+def test_on_a_plain_cpu_windows_go_one_by_one():
+    demand = width.Demand(1, 1, None, 8, only_accelerated=True)
+    with backend.using("cpu"):
+        assert demand.width() == 1
+    with backend.using("accelerator"):
+        assert demand.width() == 8
+
+
+@pytest.mark.long
+def test_sampled_windows_and_replications_are_one_program_that_is_halved_to_fit(
+    returns, monkeypatch
+):
+    model = jc.Model(MARGINS, jc.copulas.StaticFactor(family="gaussian"))
+    short = {"inference": {"chains": 2, "warmup": 2, "draws": 4, "kept": 2}, "progress": False}
+    settings = ROLLING | short | {"start": 315, "refit_every": 5}
+    replications = placement.replications
+    widths = []
+
+    def small(chunk, fits, span):
+        widths.append(len(fits))
+        if len(fits) > 2:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return replications(chunk, fits, span)
+
+    monkeypatch.setattr(placement, "replications", small)
+    with backend.using("accelerator"):
+        for run, table in (
+            (lambda **more: model.backtest(returns, **settings, **more), "forecasts"),
+            (lambda **more: model.study(4, 315, 3, **short, **more), "estimates"),
+        ):
+            widths.clear()
+            wide, alone = run(), run(batch=1)
+            assert widths == [4, 2, 2, 2, 2] and wide.failures.empty
+            pd.testing.assert_frame_equal(getattr(wide, table), getattr(alone, table), rtol=1e-6)
