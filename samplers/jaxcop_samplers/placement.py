@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxcop_kernels import sharding
+from jaxcop_kernels import backend, sharding
 from jaxcop_kernels.compilation import jit
 
 Chunk = Callable[..., Any]
@@ -22,7 +22,7 @@ Chunk = Callable[..., Any]
 
 def batched() -> bool:
     """Whether chains run as one program. On a single CPU device each has a thread instead."""
-    return jax.default_backend() != "cpu" or jax.local_device_count() > 1
+    return backend.accelerated() or len(backend.devices()) > 1
 
 
 def _over_chains(chunk: Chunk, **options: Any) -> Chunk:
@@ -49,8 +49,8 @@ def _by_series(chunk: Chunk, mesh: Mesh, keys: Any, state: Any, data: Any, span:
 
 def _spread(chunk: Chunk, replications: bool, lanes: Sequence[Any], shared: Sequence[Any]) -> Any:
     count = len(lanes[0])
-    each = -(-count // jax.local_device_count())
-    devices = np.array(jax.local_devices()[: -(-count // each)])
+    each = -(-count // len(backend.devices()))
+    devices = np.array(backend.devices()[: -(-count // each)])
     rows = np.minimum(np.arange(each * len(devices)), count - 1)
     padded = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tuple(lanes))
     found = jax.device_get(
@@ -63,7 +63,7 @@ def chains(
     chunk: Chunk, keys: np.ndarray, state: Any, data: Any, span: np.ndarray, split_series: bool
 ) -> Any:
     """One fit's chains. With `split_series`, the devices that chains leave over share each chain's series."""
-    devices = np.array(jax.local_devices())
+    devices = np.array(backend.devices())
     rows = math.gcd(len(keys), len(devices))
     if split_series and rows < len(devices):
         return jax.device_get(
