@@ -4,7 +4,13 @@ INSTALL := $(BIN)/python -m pip install --quiet
 # constraints.txt pins the versions that CI tests, which are those for Python 3.11.
 PINS = $(shell $(BIN)/python -c "import sys; print('-c constraints.txt' * (sys.version_info < (3, 12)))")
 
-.PHONY: demo test test-all lint bench
+OLDEST := .venv-oldest
+# These use every dependency. `make test-oldest TESTS=tests` runs them all.
+TESTS ?= tests/jaxcop/cli/test_commands.py tests/jaxcop/cli/test_decisions.py \
+	tests/jaxcop/data tests/jaxcop/portfolio tests/jaxcop/storage tests/jaxcop/test_cluster.py \
+	tests/jaxcop/cli/test_batch.py::test_one_writer_at_a_time_and_a_bar_on_a_terminal
+
+.PHONY: demo test test-all test-oldest lint bench bench-launches
 
 demo: .venv/demo-installed
 	$(BIN)/jaxcop demo --real
@@ -14,6 +20,17 @@ test: lint
 
 test-all: lint
 	$(BIN)/pytest -n 2 --dist loadfile --all
+
+test-oldest: $(OLDEST)/installed
+	JAX_COMPILATION_CACHE_DIR=$(abspath $(OLDEST))/jax_cache $(OLDEST)/bin/pytest $(TESTS)
+
+bench-launches: .venv-cuda/installed
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m bench.launches launches.md
+
+.venv-cuda/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet -c constraints.txt -e ".[cuda12]"
+	@touch $@
 
 bench: .venv/dev-installed
 	$(BIN)/python -m bench.suite benchmarks.md
@@ -35,3 +52,9 @@ $(BIN)/python:
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) $(PINS) -e ".[dev]"
 	@touch $@ .venv/demo-installed
+
+$(OLDEST)/installed: pyproject.toml tests/oldest.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python tests/oldest.py > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/python -m pip install --quiet --only-binary :all: -c $(OLDEST)/bounds.txt -e ".[dev]"
+	@touch $@

@@ -20,18 +20,18 @@ EXACT = (lax.Precision.HIGHEST,) * 2
 
 
 @contextmanager
-def lowering_products(rule):
-    """`rule(plain, context, *operands, **parameters)` lowers every product on the CPU."""
+def lowering(primitive, rule):
+    """`rule(plain, context, *operands, **parameters)` lowers every use of a primitive on the CPU."""
     rules = mlir._platform_specific_lowerings["cpu"]
-    plain = rules[lax.dot_general_p]
-    mlir.register_lowering(
-        lax.dot_general_p, lambda *a, **k: rule(plain.rule, *a, **k), platform="cpu"
-    )
+    own = {primitive: rules[primitive]} if primitive in rules else {}
+    plain = own.get(primitive) or mlir._lowerings[primitive]
+    mlir.register_lowering(primitive, lambda *a, **k: rule(plain.rule, *a, **k), platform="cpu")
     jax.clear_caches()
     try:
         yield
     finally:
-        rules[lax.dot_general_p] = plain
+        del rules[primitive]
+        rules.update(own)
         jax.clear_caches()
 
 
@@ -50,7 +50,7 @@ def rounded(kind, faulty=False):
             return plain(context, *operands, **parameters)
         return mlir.lower_fun(coarse, multiple_results=False)(context, *operands, **parameters)
 
-    return lowering_products(rule)
+    return lowering(lax.dot_general_p, rule)
 
 
 if __name__ == "__main__":

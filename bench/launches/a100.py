@@ -116,7 +116,9 @@ class Build(NamedTuple):
 
 def _default_products(text: str) -> int:
     """cuBLAS chooses TF32 as it runs, so its calls are judged by what they ask for."""
-    calls = [line for line in text.splitlines() if "__cublas" in line and "= (f32[" in line]
+    calls = [
+        line for line in text.splitlines() if re.search(r"= \(f32\[.*__cublas\$(gemm|lt)", line)
+    ]
     return sum('"operand_precision":["HIGHEST","HIGHEST"]' not in line for line in calls)
 
 

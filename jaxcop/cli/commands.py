@@ -306,3 +306,16 @@ def study(
         progress=not quiet,
         scheduler=scheduler,
     )
+
+
+@app.command()
+def doctor(
+    out: Annotated[Path, Option(help="The file of findings to write.")] = Path(
+        "jaxcop-doctor.json"
+    ),
+) -> None:
+    """Check that this device gives the right numbers, and time it beside the CPU. It exits 1 if not."""
+    from jaxcop.doctor import examination
+
+    if not examination.run(out):
+        raise typer.Exit(1)

@@ -63,6 +63,12 @@ def has_float64() -> bool:
     return jax.default_backend() != "tpu"
 
 
+def samples_accelerated() -> bool:
+    """Whether a sampler would take the accelerator's forms, even if this stage has left the device for the host."""
+    with sampling(False):
+        return accelerated()
+
+
 def host() -> jax.Device:
     """The CPU, whatever else is present."""
     try:

@@ -34,17 +34,18 @@ def gain(
     """
     (c, s), count = gas_sectors.hyperbolic(h), member.shape[1]
     scale, own, shared = c * widening(w), member.T * s, c * w
+    unit = jnp.eye(len(w), dtype=w.dtype)
     pattern = seen if gaps else jnp.ones_like(seen[:1])
     precision = 1 + pattern @ (own**2).T
     cross = jnp.einsum("pn,gn,kn->pgk", pattern, own, shared)
-    rest = jnp.einsum("pn,kn,ln->pkl", pattern, shared, shared) + jnp.eye(len(w), dtype=w.dtype)
+    rest = jnp.einsum("pn,kn,ln->pkl", pattern, shared, shared) + unit
     lower = jnp.linalg.cholesky(rest - cross.mT @ (cross / precision[..., None]))
-    whiten = solve_triangular(lower, 0 * lower + jnp.eye(len(w), dtype=w.dtype), lower=True)
+    whiten = solve_triangular(lower, 0 * lower + unit, lower=True)
 
     linear = (seen * e) @ (jnp.concatenate([own, shared]) * scale).T
     mean = linear[:, :count] / precision
     left = linear[:, count:] - (mean[..., None] * cross).sum(1)
     explained = (mean * linear[:, :count]).sum() + ((whiten * left[:, None]).sum(-1) ** 2).sum()
-    volume = log(precision).sum(1) / 2 + log(jnp.diagonal(lower, axis1=1, axis2=2)).sum(1)
+    volume = log(precision).sum(1) / 2 + log((lower * unit).sum(2)).sum(1)
     by_series = seen.sum(0) * log(scale) - (scale**2 - 1) * (seen * e**2).sum(0) / 2
     return by_series.sum() + explained / 2 - (volume * (1 if gaps else seen[:, 0])).sum()

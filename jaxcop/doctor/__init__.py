@@ -1,0 +1,1 @@
+"""`jaxcop doctor`: whether this device gives the right numbers, and how fast."""

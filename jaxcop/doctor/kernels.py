@@ -1,0 +1,164 @@
+"""Small problems for the kernels, and their answers in float64 on a CPU.
+
+`references.npz` holds those answers and the noise that the problems are made from.
+`python -m jaxcop.doctor.kernels` writes it again.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop import copulas, margins, tables
+from jaxcop.copulas.base import Copula
+from jaxcop.data.checks import default_names
+from jaxcop_kernels import backend, gas, gas_likelihood, particles, sv, tabulated
+from jaxcop_kernels.compilation import jit
+from jaxcop_kernels.gas_recursion import Recursion
+from jaxcop_kernels.gig import Gig
+
+_FILE = Path(__file__).with_name("references.npz")
+_DAYS, _SERIES, _GROUPS = 150, 24, 3
+_FEW = default_names(4)
+
+
+def _scores(noise: np.ndarray) -> np.ndarray:
+    """(days, series) scores with one factor, which is the noise's last column, and a few gaps."""
+    scores = 0.6 * noise[:, -1:] + 0.8 * noise[:, :_SERIES]
+    scores[:20, 1] = np.nan
+    return scores
+
+
+def _products(noise: np.ndarray) -> Any:
+    return jit(lambda noise: noise @ noise[:_SERIES].T)(noise)
+
+
+@jit
+def _gas_slopes(
+    parameters: gas.Parameters, factor: Array, log_mixing: Array, scores: Array, table: Any
+) -> Any:
+    panel = gas_likelihood.prepare(scores, jnp.arange(_SERIES) % _GROUPS, _GROUPS, table)
+    both = jax.value_and_grad(gas_likelihood.total, (0, 1, 2))
+    value, (slopes, in_factor, in_mixing) = both(parameters, factor, log_mixing, panel, table)
+    # In float32 the slopes in nu and gamma are rough by design.
+    return value / len(scores), slopes.f_c, slopes.w, in_factor, in_mixing
+
+
+def _gas(noise: np.ndarray) -> Any:
+    still = np.zeros(_SERIES)
+    parameters = gas.Parameters(
+        *(np.linspace(*ends) for ends in ((0.8, 2, _SERIES), (0.03, 0.1, 3), (0.98, 0.9, 3))),
+        nu=np.array([6.0, 9, 20]),
+        gamma=np.array([-0.4, 0.1, -0.2]),
+        sectors=Recursion(still + 0.5, still, still),
+        w=0.2 * noise[:2, :_SERIES],
+    )
+    log_mixing = 0.3 * noise[:, -1 - _GROUPS : -1]
+    return _gas_slopes(parameters, noise[:, -1], log_mixing, _scores(noise), tables.table("skew-t"))
+
+
+def _unstable(noise: np.ndarray) -> Any:
+    """Newton's method does not settle here. The path is chaotic, so each step's miss is returned."""
+
+    def misses(recursion: Recursion, *days: Array) -> Array:
+        path = recursion.run(recursion.f_c, *days)[1]
+        return path[1:] - jax.vmap(recursion.step)(path, *days)[:-1]
+
+    recursion = Recursion(*(np.full(_SERIES, value) for value in (2.5, 0.49, 0.99)))
+    y = noise[:, :_SERIES]
+    return jit(misses)(recursion, y, noise[:, -1], np.ones_like(y)) / 100
+
+
+def _smoother(noise: np.ndarray) -> Any:
+    model = sv.Volatility(*(np.full(4, value) for value in (0.0, 0.95, 0.2, -0.4)))
+    seen = np.ones((_DAYS, 4), bool)
+    sweep = jit(particles.conditional_smc, static_argnums=(4, 5))
+    return sweep(
+        jax.random.key(0), model, 0.1 * noise[:, None, 4:8], (noise[:, :4], seen, seen), 8, 4
+    )[0]
+
+
+def _hyperbolic(_: np.ndarray) -> Any:
+    """A batch this large comes out wrong where XLA's library fusions are on."""
+
+    def log_slope(order: Array, concentration: Array, gamma: Array) -> Array:
+        return tabulated.solved_curve(Gig.general(order, concentration), gamma).log_slope[:8]
+
+    return jit(log_slope)(*np.linspace([-8, 0.5, -2], [3, 50, 2], 48).T)
+
+
+def _garch(noise: np.ndarray) -> Any:
+    fit = margins.Garch().example(_FEW, {})[0]
+    returns = 0.01 * _scores(noise)[:, : len(_FEW)]
+    filtered = fit.advance(jax.random.key(0), returns, 0, np.zeros((_DAYS, 0, len(_FEW))))[1]
+    return np.nan_to_num(filtered.scores), np.nan_to_num(filtered.log_density)
+
+
+def _copula(spec: Copula, noise: np.ndarray) -> Any:
+    """An example has no training sample. Only a `dcc` copula needs anything of one, for gaps that these scores lack."""
+    fit = spec.example(_FEW, {})[0].with_arrays(precision=np.eye(len(_FEW)))
+    return fit.advance(jax.random.key(0), _scores(noise)[:, -len(_FEW) :], 0, None)[1]
+
+
+class Problem(NamedTuple):
+    """`solve` takes the noise. Kernels of samplers are checked in float32, where a fault shows most."""
+
+    solve: Callable[[np.ndarray], Any]
+    precisions: tuple[str, ...] = ("float64",)
+    random: bool = False
+    """Each form then has an answer of its own, and rounding may turn a few choices of particle."""
+
+
+_BOTH = "float64", "float32"
+PROBLEMS = {
+    "matrix products": Problem(_products, _BOTH),
+    "GAS density and gradient": Problem(_gas, _BOTH),
+    "unstable GAS recursion": Problem(_unstable, ("float32",)),
+    "conditional SMC": Problem(_smoother, ("float32",), random=True),
+    "hyperbolic quantiles": Problem(_hyperbolic),
+    "GARCH filter": Problem(_garch),
+    "DCC density": Problem(partial(_copula, copulas.Dcc())),
+    "graphical density": Problem(
+        partial(_copula, copulas.Graphical(factors=_FEW[:2], graph=[" -> ".join(_FEW[:2])]))
+    ),
+    "max-copula density": Problem(partial(_copula, copulas.Max())),
+}
+LIMITS = {"float64": 1e-7, "float32": 1e-4}
+"""The largest error allowed, relative to 1 plus the answer's size."""
+
+
+def _in(precision: str) -> AbstractContextManager[None]:
+    return backend.in_float64() if precision == "float64" else backend.sampling(False)
+
+
+def _answer(name: str, noise: np.ndarray) -> tuple[str, np.ndarray]:
+    problem = PROBLEMS[name]
+    found = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(problem.solve(noise))])
+    return f"{name}, {backend.form()}" if problem.random else name, found
+
+
+def error(name: str, precision: str) -> float:
+    """How far the device's answer to a problem is from the stored one."""
+    with np.load(_FILE) as stored, _in(precision):
+        key, found = _answer(name, stored["noise"])
+        errors = np.abs(found - stored[key]) / (1 + np.abs(stored[key]))
+    return float(np.quantile(errors, 0.7 if PROBLEMS[name].random else 1))
+
+
+def _rebuild() -> None:
+    stored: dict[str, Any] = {"noise": np.random.default_rng(0).normal(size=(_DAYS, _SERIES + 4))}
+    for name, problem in PROBLEMS.items():
+        for form in backend.FORMS if problem.random else ["cpu"]:
+            with jax.default_device(backend.host()), jax.enable_x64(True), backend.using(form):
+                stored.update([_answer(name, stored["noise"])])
+    np.savez_compressed(_FILE, allow_pickle=False, **stored)
+
+
+if __name__ == "__main__":
+    _rebuild()
