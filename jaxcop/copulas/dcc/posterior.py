@@ -44,6 +44,12 @@ def _correlations(free: Array, series: int) -> tuple[Array, Array]:
     return dcc.take(root.T @ root, rows, columns), log_density.astype(free.dtype)
 
 
+def _largest_eigenvalue(matrix: Array) -> Array:
+    """As its vector's quadratic form, since the gradient of `eigvalsh` has atomic adds."""
+    vector = jnp.linalg.eigh(lax.stop_gradient(matrix))[1][:, -1]
+    return vector @ matrix @ vector
+
+
 @dataclass(frozen=True)
 class Posterior:
     """The target for NUTS. The position holds b, a, g and nu (those that are free), and then rho."""
@@ -64,7 +70,7 @@ class Posterior:
             if "g" in found:
                 target, negative = structure.implied_targets(values["rho"], series)
                 whiten = jnp.linalg.inv(jnp.linalg.cholesky(target))
-                shares["g"] = jnp.linalg.eigvalsh(whiten @ negative @ whiten.T)[-1]
+                shares["g"] = _largest_eigenvalue(whiten @ negative @ whiten.T)
         room = structure.room(found, shares["g"])
         for name in (name for name in START if name in found):
             parameter = found[name]
