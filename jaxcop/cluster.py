@@ -1,5 +1,6 @@
 """Handing batches to a Dask cluster whose workers come and go, and whose scheduler may be lost."""
 
+import logging
 import math
 import os
 import pickle
@@ -38,6 +39,17 @@ def _patience() -> float:
     raise InputError(f"{WAIT_VARIABLE} is {given!r}. Set it to a number of seconds, or to inf.")
 
 
+def _close(client: Client) -> None:
+    """Quietly: a client that is still trying to reach its scheduler would log a traceback."""
+    log = logging.getLogger("distributed.client")
+    level = log.level
+    log.setLevel(logging.CRITICAL + 1)
+    try:
+        client.close()
+    finally:
+        log.setLevel(level)
+
+
 class Cluster:
     """A connection to a scheduler, given by its address or a client. `advice` ends each error."""
 
@@ -51,11 +63,12 @@ class Cluster:
         self._client: Any = scheduler
         if not isinstance(scheduler, Client):
             try:
-                self._client = stack.enter_context(
-                    Client(str(scheduler), timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+                self._client = Client(
+                    str(scheduler), timeout=_SECONDS_TO_CONNECT, set_as_default=False
                 )
             except (OSError, ValueError) as error:
                 raise InputError(f"Cannot reach the scheduler {scheduler}: {error}.") from None
+            stack.callback(_close, self._client)
         if self._client.scheduler is None:
             raise InputError("The Dask client that was given as the scheduler is closed.")
         self._address = self._client.scheduler.address

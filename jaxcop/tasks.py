@@ -92,6 +92,7 @@ class Runner:
         """Batches of the items that are as wide as memory allows, each with `function(shared, batch)`."""
         if not items:
             return
+        self._show(self._done, f"starting {name(items[0])}")  # one batch may be the whole run
         if self._cluster:
             yield from self._cluster.batches(function, shared, items, demand, name)
             return

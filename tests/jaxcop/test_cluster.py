@@ -1,10 +1,12 @@
 """Dask clusters on 127.0.0.1 that are empty, grow, or lose their scheduler."""
 
+import logging
 import os
 import re
 import subprocess
 import sys
 from dataclasses import dataclass
+from logging.handlers import BufferingHandler
 
 import dask
 import pytest
@@ -130,6 +132,9 @@ def test_a_tasks_own_error_is_not_blamed_on_the_scheduler(cluster):
 
 
 def test_a_lost_scheduler_is_named_and_finished_work_is_kept(cluster, tmp_path, monkeypatch):
+    logged = BufferingHandler(99)
+    logged.setLevel(logging.ERROR)
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [logged])
     monkeypatch.setattr("jaxcop.cluster._SECONDS_TO_CONNECT", 3)
     cluster.scale(1)
     name = "from {}".format
@@ -143,7 +148,7 @@ def test_a_lost_scheduler_is_named_and_finished_work_is_kept(cluster, tmp_path, 
         monkeypatch.setattr(runner, "keep", keep_and_lose)
         with pytest.raises(jc.InputError, match="scheduler tcp://127.0.0.1.* was lost.*--resume"):
             runner.map(squares, 1, range(50), ONE_BY_ONE, name)
-    assert len(list(tmp_path.iterdir())) == 1
+    assert len(list(tmp_path.iterdir())) == 1 and not logged.buffer
     with tasks.Runner("", 50, tmp_path, None, False) as runner:
         found = runner.map(lambda _, jobs: [{"again": True}], 1, range(50), ONE_BY_ONE, name)
     assert found.count({"again": True}) == 49

@@ -53,6 +53,6 @@ def test_a_study_whose_fits_do_not_fit_alone_ends_with_one_line(jaxcop, monkeypa
 
     monkeypatch.setattr(engine, "fit_model", exhausted)
     monkeypatch.setattr(engine.Model, "simulate", lambda *_: (None, None))
-    code, _, err = jaxcop("study", "--out", "study", "--set=study.replications=4")
+    code, _, err = jaxcop("study", "--out", "study", "--quiet", "--set=study.replications=4")
     assert (code, err.count("\n")) == (1, 1)
     assert "one fit alone" in err and "The device ran out of memory." in err
