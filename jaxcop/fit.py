@@ -408,7 +408,7 @@ class Fit:
             key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days
         )
         return pd.DataFrame(
-            path[0], checks.following(self._history.data.index, days), simulator.assets
+            path[0], checks.following(self._history.data.index, days), simulator.assets, copy=True
         )
 
     def report(self, path: str | os.PathLike[str] | None = None, *, weights: Any = None) -> str:

@@ -100,7 +100,7 @@ class Model:
         """Forecast a portfolio's risk through the past, each time from the days before.
 
         Other keywords are the `backtest` settings: `start`, `window`, `refit_every`, `horizon`,
-        `rebalance_every`, `levels`, `draws`, `portfolio` and `step_out`. `limits` holds `portfolio`
+        `rebalance_every`, `levels`, `draws`, `portfolio`, `step_out` and `batch`. `limits` holds `portfolio`
         settings, and `inference` those of each fit. With `out`, finished windows are kept there for
         `resume`. `scheduler` is a Dask address or client.
         """
@@ -127,7 +127,7 @@ class Model:
         series: int | Sequence[str] = 20,
         parameters: Mapping[str, Any] | None = None,
         *,
-        memory: float = 4.0,
+        memory: float | None = None,
         batch: int | None = None,
         inference: Mapping[str, Any] | None = None,
         progress: bool = True,
@@ -138,8 +138,9 @@ class Model:
     ) -> Study:
         """Simulate panels as `simulate` does, and fit each with the `inference` settings.
 
-        At most `batch` replications run side by side, within `memory` gigabytes. `out`, `resume` and
-        `scheduler` are as for `backtest`.
+        At most `batch` replications run side by side, within `memory` gigabytes of the host's. Unset,
+        they are 16 and 4 on a CPU, and follow the free memory on a device that has its own. `out`,
+        `resume` and `scheduler` are as for `backtest`.
         """
         from jaxcop.study import engine
 

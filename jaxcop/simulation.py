@@ -36,6 +36,6 @@ def simulate_model(model: Model, names: Sequence[str], size: Simulation, seed: i
         key_pairs(seeded(seed, "simulate"))[0], 0, 1, size.days
     )
     dates = np.busday_offset(np.datetime64("2000-01-03"), np.arange(size.days))
-    frame = pd.DataFrame(path[0], pd.DatetimeIndex(dates, name="date"), list(names))
+    frame = pd.DataFrame(path[0], pd.DatetimeIndex(dates, name="date"), list(names), copy=True)
     frame.attrs["kind"] = "uniforms" if margins is None else "log-returns"
     return Simulated(frame, truth)

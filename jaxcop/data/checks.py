@@ -57,7 +57,10 @@ def _ordered_index(index: pd.Index) -> pd.Index:
 def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
     """Days by series as floats, oldest first, with text names. With `one_day`, a vector is a row."""
     if isinstance(data, pd.Series):
+        label = data.name
         data = data.to_frame().T if one_day else data.to_frame()
+        if one_day and isinstance(label, pd.Timestamp):  # pandas 2 would change the date's unit
+            data.index = data.index.as_unit(label.unit)
     elif not isinstance(data, pd.DataFrame):
         values = np.atleast_2d(data) if one_day and np.ndim(data) == 1 else np.asarray(data)
         if values.ndim != 2:
