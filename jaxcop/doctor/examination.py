@@ -154,7 +154,8 @@ def run(out: Path) -> bool:
     """Whether all is well. The file is written after each check, so that it outlives a crash."""
     began = time.perf_counter()
     _check_free(out)
-    record = {"kind": _KIND, "passed": None} | machine() | {"checks": [], "milliseconds": {}}
+    record: dict[str, Any] = {"kind": _KIND, "passed": None, **machine()}
+    record |= {"checks": [], "milliseconds": {}}
     print(f"Device: {record['devices']} x {record['device']} ({record['platform']})")
     print(f"Kernels: {record['kernels']}; JAX {jax.__version__}; {record['cores']} host cores")
     for name in record["unknown_xla_options"]:

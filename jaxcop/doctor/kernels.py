@@ -35,6 +35,10 @@ def _scores(noise: np.ndarray) -> np.ndarray:
     return scores
 
 
+def _constants(series: int, *values: float) -> Any:
+    return np.outer(values, np.ones(series))
+
+
 def _products(noise: np.ndarray) -> Any:
     return jit(lambda noise: noise @ noise[:_SERIES].T)(noise)
 
@@ -51,14 +55,11 @@ def _gas_slopes(
 
 
 def _gas(noise: np.ndarray) -> Any:
-    still = np.zeros(_SERIES)
-    parameters = gas.Parameters(
-        *(np.linspace(*ends) for ends in ((0.8, 2, _SERIES), (0.03, 0.1, 3), (0.98, 0.9, 3))),
-        nu=np.array([6.0, 9, 20]),
-        gamma=np.array([-0.4, 0.1, -0.2]),
-        sectors=Recursion(still + 0.5, still, still),
-        w=0.2 * noise[:2, :_SERIES],
-    )
+    f_c: Any = np.linspace(0.8, 2, _SERIES)
+    by_group: Any = np.array([[0.03, 0.065, 0.1], [0.98, 0.94, 0.9], [6, 9, 20], [-0.4, 0.1, -0.2]])
+    w: Any = 0.2 * noise[:2, :_SERIES]
+    sectors = Recursion(*_constants(_SERIES, 0.5, 0, 0))
+    parameters = gas.Parameters(f_c, *by_group)._replace(sectors=sectors, w=w)
     log_mixing = 0.3 * noise[:, -1 - _GROUPS : -1]
     return _gas_slopes(parameters, noise[:, -1], log_mixing, _scores(noise), tables.table("skew-t"))
 
@@ -70,13 +71,13 @@ def _unstable(noise: np.ndarray) -> Any:
         path = recursion.run(recursion.f_c, *days)[1]
         return path[1:] - jax.vmap(recursion.step)(path, *days)[:-1]
 
-    recursion = Recursion(*(np.full(_SERIES, value) for value in (2.5, 0.49, 0.99)))
+    recursion = Recursion(*_constants(_SERIES, 2.5, 0.49, 0.99))
     y = noise[:, :_SERIES]
     return jit(misses)(recursion, y, noise[:, -1], np.ones_like(y)) / 100
 
 
 def _smoother(noise: np.ndarray) -> Any:
-    model = sv.Volatility(*(np.full(4, value) for value in (0.0, 0.95, 0.2, -0.4)))
+    model = sv.Volatility(*_constants(4, 0.0, 0.95, 0.2, -0.4))
     seen = np.ones((_DAYS, 4), bool)
     sweep = jit(particles.conditional_smc, static_argnums=(4, 5))
     return sweep(

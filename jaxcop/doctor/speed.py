@@ -52,8 +52,9 @@ def _gradients(point: Any, panel: gas_likelihood.Panel, table: Any) -> Array:
 def gradient() -> float:
     """Milliseconds for the skew-t copula's gradient, in float32 as the default sampler takes it."""
     factor, scores = _panel()
-    by_group = (np.full(_GROUPS, value) for value in (0.05, 0.98, 10.0, -0.2))
-    point = gas.Parameters(np.full(_SERIES, 1.4), *by_group), factor, np.zeros((_DAYS, _GROUPS))
+    f_c: Any = np.full(_SERIES, 1.4)
+    by_group: Any = np.outer([0.05, 0.98, 10.0, -0.2], np.ones(_GROUPS))
+    point = gas.Parameters(f_c, *by_group), factor, np.zeros((_DAYS, _GROUPS))
     chains = jax.tree.map(lambda leaf: np.stack([leaf] * _CHAINS), point)
     with jax.enable_x64(False):
         table = jax.device_put(tables.table("skew-t"))

@@ -25,7 +25,7 @@ class BackendError(ValueError):
 def platform() -> str:
     """Where a computation that starts now would run: `cpu`, `gpu` or `tpu`."""
     device = jax.default_device.value
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
 
 
 def devices() -> list[jax.Device]:

@@ -88,7 +88,8 @@ def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ..
     for name in point.keys() - {"factor"}:
         values[name], priors[name] = data.parameters[name].constrain(point[name])
     parameters = data.expand(values)
-    x, each = gas_likelihood.sloped_transform(parameters, panel, data.table)
+    table: Any = data.table
+    x, each = gas_likelihood.sloped_transform(parameters, panel, table)
     total = gas_predictive.sums(
         x, parameters.f_c, panel.seen, panel.member, parameters.sectors and parameters.sectors.f_c
     )

@@ -69,7 +69,8 @@ def _log_likelihood(
 
 
 def _paths(key: Array, *model: Any, design: Design, paths: int, days: int) -> Array:
-    return stochastic.simulate(key, design, *model, paths=paths, days=days)
+    parameters, cloud, covariates, group = model
+    return stochastic.simulate(key, design, parameters, cloud, covariates, group, paths, days)
 
 
 _simulate = jit(_paths, static_argnames=("design", "paths", "days"))
