@@ -51,11 +51,11 @@ def start(values: Pairs, window: int) -> State:
 
 
 class _Order(NamedTuple):
-    """Each step's edge, or row of edges; how many steps there are; and how many edges."""
+    """Each step's edge, or row of edges; how many steps there are; and how many edges are not padding."""
 
     edges: Array
     steps: Array
-    count: Array
+    real: Array
 
     @classmethod
     def of(cls, wiring: Wiring, backward: bool = False) -> "_Order":
@@ -73,15 +73,18 @@ class _Order(NamedTuple):
         """The sum of a step's (days, 1) values, without the padding's."""
         if not edge.ndim:
             return values
-        return jnp.where((edge < self.count)[:, None, None], values, 0).sum(0)
+        return jnp.where((edge < self.real)[:, None, None], values, 0).sum(0)
 
     def place(self, edge: Array, slot: Array, slots: int) -> Array:
         """Where a step's edges write: the padding's places lie beyond the `slots`."""
-        return jnp.where(edge < self.count, slot, slots + edge) if edge.ndim else slot
+        return jnp.where(edge < self.real, slot, slots + edge) if edge.ndim else slot
 
 
 def _pick(tree: Any, edge: Array) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[edge].get(mode="clip"), tree)
+    """Padding reads the last row."""
+    if not edge.ndim:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[edge], tree)
+    return jax.tree.map(lambda leaf: jnp.take(leaf, edge, 0, mode="clip"), tree)
 
 
 def _put(tree: Any, edge: Array, new: Any) -> Any:
@@ -218,7 +221,7 @@ def factors_from(wiring: Wiring, values: Pairs, state: State, shocks: Array) -> 
     """One day of the (paths, factors) scores alone."""
 
     def undo_edge(own: Any, _: None, given: Array, right: Array) -> tuple[Array, None]:
-        return pairs.invert(*own, given, right)[0], None
+        return pairs.invert(own[0], own[1], given, right)[0], None
 
     residuals = jnp.clip(shocks, -SCORE_LIMIT, SCORE_LIMIT).T[..., None]
     fixed = values, for_paths(state, len(shocks))

@@ -78,7 +78,7 @@ def garch_vectors(form, sets):
 
 GARCH_FORMS = [
     Form("gjr", 2, 2, 3, "normal"),
-    Form("egarch", 1, 1, 1, "normal"),
+    pytest.param(Form("egarch", 1, 1, 1, "normal"), marks=long),
     Form("egarch", 0, 3, 2, "normal"),
     pytest.param(Form("egarch", 0, 1, 0, "normal"), marks=long),
     pytest.param(Form("egarch", 0, 1, 2, "t"), marks=long),
@@ -87,7 +87,7 @@ GARCH_FORMS = [
 ]
 
 
-@pytest.mark.parametrize("form", GARCH_FORMS, ids=str)
+@pytest.mark.parametrize("form", [*GARCH_FORMS, Form("egarch", 0, 1, 1, "normal")], ids=str)
 def test_garch_likelihoods_and_their_gradients(form):
     packed = pack(panel(45, 3))
     vector = garch_vectors(form, 1)[0]
@@ -135,7 +135,7 @@ def test_a_joint_posterior_finds_each_days_score_among_the_packed_ones():
     rows = mcmc.joint_data(Form("garch", 0, 1, 1, "t"), returns, packed, seen).rows
     found = np.where(np.isnan(returns), np.nan, np.take_along_axis(packed, rows, 0))
     np.testing.assert_array_equal(found, unpack(packed, returns))
-    assert (np.sort(rows, 0).T == np.arange(len(rows))).all()
+    assert (np.arange(len(rows)) == np.sort(rows, 0).T).all()
 
 
 def dcc_problem(series=6, **settings):

@@ -168,7 +168,7 @@ class DccFit(CopulaFit[Dcc]):
         static: dict[str, Any] = {"call": call, "form": form, "sizes": sizes}
 
         def batch(draws: np.ndarray) -> Any:
-            own = self._values(draws), self._own_filled(draws)
+            own: Any = self._values(draws), self._own_filled(draws)
             if not jax.tree.leaves(own):  # nothing was estimated, so no array has an axis of draws
                 return rows(_under_draw(*own, self._history, *more, **static), None)
             return at_once(_under_draw, own, self._history, *more, **static)

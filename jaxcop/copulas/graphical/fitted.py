@@ -335,7 +335,8 @@ class GraphicalFit(CopulaFit[Graphical]):
         )
 
         def batch(draws: np.ndarray) -> Any:
-            return self.simulate_draws(keys[draws], draws, paths, 1)
+            own: Any = keys[draws]
+            return self.simulate_draws(own, draws, paths, 1)
 
         if backend.accelerated():
             found = capacity.in_batches(batch, self.draws, paths * self.path_bytes(1))
