@@ -17,6 +17,8 @@ Step = Callable[[Any, Array, Any], Array]
 """From the parameters, the lags and one row of the days, to that day's value. It is elementwise in each lag."""
 
 _ROUNDINGS = 8
+# Where a scan has to run, this many of its days share a trip round the loop, and so its launches.
+_DAYS_A_TRIP = 8
 
 
 def lags(values: Array, before: Array) -> Array:
@@ -112,7 +114,7 @@ def _newton(step: Step, parameters: Any, before: Array, days: Any) -> Array:
         return jnp.concatenate([value[None], past[:-1]]), value
 
     def by_scan(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return jnp.ones((), bool), *lax.scan(one_day, found[1], days)
+        return jnp.ones((), bool), *lax.scan(one_day, found[1], days, unroll=_DAYS_A_TRIP)
 
     flat = jnp.broadcast_to(before[0], (len(jax.tree.leaves(days)[0]), *before.shape[1:]))
     settled, _, path, *_ = lax.while_loop(
