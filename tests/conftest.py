@@ -61,6 +61,7 @@ def form(request, monkeypatch):
     from jaxcop_kernels import backend, stretches
 
     monkeypatch.setattr(stretches, "STEPS", 2)
+    monkeypatch.setattr(stretches, "LEAST_DAYS", 2)
     with backend.using(request.param):
         yield request.param
 

@@ -63,10 +63,10 @@ def has_float64() -> bool:
     return jax.default_backend() != "tpu"
 
 
-def samples_accelerated() -> bool:
-    """Whether a sampler would take the accelerator's forms, even if this stage has left the device for the host."""
+def sampler_form() -> str:
+    """The form that a sampler would take, even if this stage has left the device for the host."""
     with sampling(False):
-        return accelerated()
+        return form()
 
 
 def host() -> jax.Device:

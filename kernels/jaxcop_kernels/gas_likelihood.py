@@ -58,7 +58,7 @@ def prepare(
     seen, scores = (~jnp.isnan(scores)).astype(scores.dtype), jnp.nan_to_num(scores)
     member = jax.nn.one_hot(group, groups, dtype=scores.dtype)
     placed = cells.locate(scores, seen, group, member, table.range.terms[0]) if table else None
-    count = 1 if backend.samples_accelerated() else min(-(-seen.size // _BLOCK_CELLS), len(seen))
+    count = 1 if backend.accelerated() else min(-(-seen.size // _BLOCK_CELLS), len(seen))
     days = _Days(seen, None, placed.piece, placed.offset) if placed else _Days(seen, scores)
     blocks = jax.tree.map(lambda values: _cut(values, count), days)
     sums = seen @ member, (scores**2).sum(0) @ member

@@ -16,10 +16,6 @@ from jaxcop_kernels import linear, nonlinear
 Step = Callable[[Any, Array, Any], Array]
 """From the parameters, the lags and one row of the days, to that day's value. It is elementwise in each lag."""
 
-_ROUNDINGS = 8
-# Where a scan has to run, this many of its days share a trip round the loop, and so its launches.
-_DAYS_A_TRIP = 8
-
 
 def lags(values: Array, before: Array) -> Array:
     """(lag, day, ...): `values` one day back, two days back and so on, filled from `before`."""
@@ -101,7 +97,7 @@ def _newton(step: Step, parameters: Any, before: Array, days: Any) -> Array:
         past = lags(path, before)
         moved, slopes = _with_slopes(step, parameters, past, days)
         size = 1 + jnp.abs(moved) + jnp.abs(slopes * past).sum(0)
-        obeys = jnp.abs(moved - path) <= _ROUNDINGS * jnp.finfo(path.dtype).eps * size
+        obeys = nonlinear.within_rounding(moved - path, size)
         lost = jnp.isnan(moved[0]) & jnp.isnan(path)
         return (obeys | lost).all(), passes, path, moved - path, slopes
 
@@ -114,7 +110,7 @@ def _newton(step: Step, parameters: Any, before: Array, days: Any) -> Array:
         return jnp.concatenate([value[None], past[:-1]]), value
 
     def by_scan(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return jnp.ones((), bool), *lax.scan(one_day, found[1], days, unroll=_DAYS_A_TRIP)
+        return jnp.ones((), bool), *lax.scan(one_day, found[1], days, unroll=nonlinear.DAYS_A_TRIP)
 
     flat = jnp.broadcast_to(before[0], (len(jax.tree.leaves(days)[0]), *before.shape[1:]))
     settled, _, path, *_ = lax.while_loop(

@@ -22,6 +22,8 @@ Step = Callable[[Any, Array, Any], Array]
 
 MOST_PASSES = 12
 _ROUNDINGS = 8
+DAYS_A_TRIP = 8
+"""Where the loop over the days has to run, it writes out this many, which then share launches."""
 
 
 def sequential(step: Step, parameters: Any, start: Array, days: Any) -> tuple[Array, Array]:
@@ -38,6 +40,11 @@ def _with_slope(step: Step, parameters: Any, path: Array, days: Any) -> tuple[Ar
     return jax.jvp(
         lambda path: _every_day(step, parameters, path, days), (path,), (jnp.ones_like(path),)
     )
+
+
+def within_rounding(miss: Array, size: Array) -> Array:
+    """Whether a step's miss is no more than rounding makes of terms this large. After an overflow it is not."""
+    return (jnp.abs(miss) <= _ROUNDINGS * jnp.finfo(miss.dtype).eps * size) & (size < jnp.inf)
 
 
 class _Guess(NamedTuple):
@@ -57,7 +64,7 @@ def newton(step: Step, parameters: Any, start: Array, days: Any) -> tuple[Array,
         moved, slope = _with_slope(step, parameters, states[:-1], days)
         miss = moved - states[1:]
         size = 1 + jnp.abs(moved) + jnp.abs(slope * states[:-1])
-        obeys = jnp.abs(miss) <= _ROUNDINGS * jnp.finfo(miss.dtype).eps * size
+        obeys = within_rounding(miss, size)
         # After a first step of NaN, as on a trajectory that has diverged, a scan gives NaN too.
         lost = jnp.isnan(moved[0]) & jnp.isnan(states[1:])
         return _Guess(states, miss, slope, (obeys | lost).all(), passes)
@@ -90,14 +97,21 @@ def parallel(step: Step, parameters: Any, start: Array, days: Any) -> tuple[Arra
     """`recur` by Newton's method, or by a loop over the days where that does not settle."""
     states, settled, _ = newton(step, parameters, start, days)
 
-    def one_day(day: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        today = jax.tree.map(lambda leaf: jnp.asarray(leaf)[day], days)
-        state = step(parameters, carry[0], today)
-        return state, lax.dynamic_update_index_in_dim(carry[1], state, day + 1, 0)
+    length = len(states) - 1
+    trips = -(-length // DAYS_A_TRIP)
 
-    length = jnp.where(_in_any_lane(~settled), len(states) - 1, 0)
-    scanned = lax.fori_loop(0, length, one_day, (start, states))[1]
-    states = jnp.where(settled, states, scanned)
+    def some_days(trip: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index = jnp.minimum(trip * DAYS_A_TRIP + jnp.arange(DAYS_A_TRIP), length - 1)
+        these = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], days)
+        state, after = lax.scan(
+            lambda state, day: (step(parameters, state, day),) * 2, carry[0], these, unroll=True
+        )
+        return state, lax.dynamic_update_index_in_dim(carry[1], after, trip, 0)
+
+    empty = jnp.zeros((trips, DAYS_A_TRIP, *start.shape), states.dtype)
+    needed = jnp.where(_in_any_lane(~settled), trips, 0)
+    scanned = lax.fori_loop(0, needed, some_days, (start, empty))[1].reshape(-1, *start.shape)
+    states = jnp.where(settled, states, jnp.concatenate([start[None], scanned[:length]]))
     return states[-1], states[:-1]
 
 

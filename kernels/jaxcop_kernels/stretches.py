@@ -19,6 +19,8 @@ from jaxcop_kernels.sharding import by_series
 
 STEPS = 16
 """A stretch resamples this many times. Launches grow with it, and so does how far a sweep moves the path."""
+LEAST_DAYS = 64
+"""It resamples more often than that if it would otherwise be shorter than this."""
 # The days of a step are written out, up to this many, so that they fuse into one launch.
 _MOST_UNROLLED = 16
 
@@ -83,11 +85,14 @@ def conditional_smc(
     """`particles.conditional_smc`, with as many launches for a long path as for a short one."""
     length, components, systems = reference.shape
     every = min(every, length)
-    span = STEPS * every
+    # One system that every series observes soon forgets a cut, and so needs no long stretch.
+    steps = max(STEPS, -(-LEAST_DAYS // every)) if systems > 1 else STEPS
+    steps = min(steps, -(-length // every) + 1)
+    span = steps * every
     count = -(-(length + span - 1) // span)
     # The fill before the first day. It does not depend on the path, so any choice of it is valid.
     before = (span * noise.uniform(key, 2, (), np.float32)).astype(jnp.int32).clip(max=span - 1)
-    day = jnp.arange(count * span, dtype=jnp.int32).reshape(count, STEPS, every) - before
+    day = jnp.arange(count * span, dtype=jnp.int32).reshape(count, steps, every) - before
     nearest = day.clip(0, length - 1)
     shocks = noise.normal(key, 0, (*day.shape, components, particles, systems), np.float32)
     stretches = _Days(
@@ -97,7 +102,7 @@ def conditional_smc(
         (day >= 0) & (day < length),
         (day >= 0) & (day < length - 1),
     )
-    uniforms = noise.uniform(key, 1, (count, STEPS, particles + 1, systems), reference.dtype)
+    uniforms = noise.uniform(key, 1, (count, steps, particles + 1, systems), reference.dtype)
     ends = reference[(day[:, 0, 0] + span).clip(max=length - 1)]
     drawn, failed = jax.vmap(lambda *own: _stretch(model, *own))(stretches, uniforms, ends)
     path = lax.dynamic_slice_in_dim(drawn.reshape(-1, components, systems), before, length)

@@ -24,6 +24,8 @@ from jaxcop_kernels.gig import Gig
 
 SCORE_LIMIT = 6.0
 """Scores are clipped to this size in both tails, which is u = 1e-9 and 1 - 1e-9."""
+CURVE_BYTES = 2**20
+"""Roughly the most memory that working out one curve takes."""
 
 # At nu = 4 the quantile at 1e-9 bends where gamma is about this size, so nodes crowd there.
 _GAMMA_SCALE = 0.003

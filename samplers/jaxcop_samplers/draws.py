@@ -1,10 +1,11 @@
 """One compiled function of many posterior draws: a draw a thread on a CPU, and all at once on an accelerator."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxcop_kernels import backend
 from jaxcop_kernels.compilation import jit, tuned_jit
@@ -31,6 +32,11 @@ _all_draws = jit(_all, static_argnums=(0, 1))
 def rows(tree: Any, index: Any) -> Any:
     """The same rows of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stacked(trees: Iterable[Any]) -> Any:
+    """One tree whose leaves have the trees' as rows."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def at_once(function: Callable[..., Any], own: Any, *shared: Any, **static: Any) -> Any:

@@ -16,6 +16,7 @@ from jaxcop_kernels.backend import Settings
 
 T = TypeVar("T")
 R = TypeVar("R")
+_worker = threading.local()
 
 
 def cores() -> int:
@@ -55,10 +56,13 @@ serial_blas = _SerialBlas()
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`function` of each item, in order, under the caller's precision and device. Do not nest calls."""
+    """`function` of each item, in order, under the caller's precision and device. A nested call has no threads."""
+    if getattr(_worker, "busy", False):  # waiting for the pool from inside it could wait for ever
+        return [function(item) for item in items]
     settings = Settings.current()
 
     def call(item: T) -> R:
+        _worker.busy = True
         with settings.applied():
             return function(item)
 

@@ -9,16 +9,13 @@ from jax import lax
 
 import jaxcop as jc
 from jaxcop import copulas, margins
-from jaxcop_kernels import backend, compilation
+from jaxcop_kernels import backend, compilation, gas_likelihood
 from jaxcop_kernels.arrays import log
 from jaxcop_kernels.compilation import jit
-from jaxcop_samplers import capacity
+from jaxcop_samplers import capacity, runner
 from tests import rounding
 
-pytestmark = [
-    pytest.mark.usefixtures("unoptimised"),
-    pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
 NAMES, GROUPS = list("ABCDEF"), list("xxxyyy")
 SHORT = {"chains": 2, "warmup": 3, "draws": 4, "kept": 4, "progress": False}
 GARCH = margins.Garch(ar=0)
@@ -47,6 +44,14 @@ MODELS = {
     "graphical": (GARCH, copulas.Graphical(factors=["A", "B", "C"]), {}),
     "max": (GARCH, copulas.Max(groups=GROUPS), {}),
 }
+
+
+@pytest.fixture(autouse=True)
+def quick_to_compile():
+    """These tests are of what is compiled, and not of the compiler."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @contextmanager
@@ -125,10 +130,17 @@ def test_on_a_tpu_only_the_sampler_leaves_the_host_and_it_is_in_float32(monkeypa
         programs[jax.enable_x64.value, backend.platform(), backend.form()] = True
         return plain()
 
+    def sample(sampler, chains, data, *rest):
+        assert len(data.panel.blocks.seen) == 1
+        return run(sampler, chains, data, *rest)
+
+    run = runner.run
+    monkeypatch.setattr(runner, "run", sample)
+    monkeypatch.setattr(gas_likelihood, "_BLOCK_CELLS", 100)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     monkeypatch.setattr(compilation, "exact_products", noting)
     model = jc.Model(GARCH, copulas.GasFactor(family="gaussian"))
-    fit = model.fit(model.simulate(150, NAMES)[0], **SHORT)
+    fit = model.fit(model.simulate(151, NAMES)[0], **SHORT)
     assert np.isfinite(fit.forecast(draws=400).risk(levels=0.1)["cvar"]).all()
     assert programs.keys() == {(True, "cpu", "cpu"), (False, "tpu", "accelerator")}
     assert "runs in float32" in " ".join(fit.info["notes"])

@@ -93,6 +93,14 @@ def test_a_lane_too_unstable_for_newton_is_exact_and_leaves_the_others_alone(dty
     np.testing.assert_allclose(path[1, 1:], stepped[:-1], atol=1000 * np.finfo(dtype).eps)
 
 
+def test_an_overflow_is_not_taken_for_a_path_that_has_settled():
+    def work():
+        drive = jnp.array([0, 0, np.inf, 0, 0])[:, None]
+        return nonlinear.recur(lambda _, state, day: state / 2 + day, None, np.zeros(1), drive)
+
+    assert np.isinf(assert_forms_agree(work)[0])
+
+
 @pytest.mark.parametrize("kind", ["one factor", "sectors", "moving sectors", "extra factors"])
 def test_the_gas_density_and_gradient(kind):
     group = np.arange(45) % 3

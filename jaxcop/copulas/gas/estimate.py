@@ -18,7 +18,7 @@ from jaxcop.copulas.gas.structure import Structure
 from jaxcop.errors import listed
 from jaxcop.estimates import Estimates
 from jaxcop.job import Job
-from jaxcop_kernels import gas_likelihood
+from jaxcop_kernels import backend, gas_likelihood
 from jaxcop_kernels.compilation import jit
 from jaxcop_samplers import hmc, jumps, nuts, runner
 
@@ -222,7 +222,8 @@ def estimate(
         parameters["f_c"], np.bincount(structure.owner, loading)
     )
     gaps = not spec.extra_factors or bool((np.isnan(scores).any(1) > np.isnan(scores).all(1)).any())
-    panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table, gaps))
+    with backend.using(backend.sampler_form()):  # it cuts the days into the blocks of that form
+        panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table, gaps))
     static = {"f_c": start.state_of(sign * loading, structure.owner), "factor": sign * factor}
     if structure.sectors:
         own = start.state_of(second[0], structure.sectors.owner)

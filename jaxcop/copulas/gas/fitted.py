@@ -20,7 +20,7 @@ from jaxcop_kernels.compilation import jit
 from jaxcop_kernels.gas_recursion import STATE_LIMIT, Recursion
 from jaxcop_kernels.gig import Gig
 from jaxcop_kernels.stochastic import Tails
-from jaxcop_samplers.draws import at_once, each, lanes, rows
+from jaxcop_samplers.draws import at_once, each, rows, stacked
 
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
 # Series are replayed in multiples of this many, so that most groups share one compilation.
@@ -28,9 +28,8 @@ _SERIES_AT_ONCE = 16
 _MARKET, _LATENT = gas.Parameters._fields[:5], ("factor", "log_mixing", "sector")
 
 
-@jit
-def _curves(table: tabulated.Table, nu: Array, gamma: Array) -> tabulated.Curve:
-    return lanes(partial(tabulated.curve, table), nu, gamma)
+def _curve(nu: Array, gamma: Array, table: tabulated.Table) -> tabulated.Curve:
+    return tabulated.curve(table, nu, gamma)
 
 
 @jit
@@ -107,9 +106,9 @@ class GasFit(FactorFit[GasFactor]):
             )
         if family == "gaussian":
             return parameters, None
-        return parameters, jax.device_get(
-            _curves(tables.table(family), parameters.nu, parameters.gamma)
-        )
+        shapes = parameters.nu, parameters.gamma
+        size = tabulated.CURVE_BYTES * parameters.nu.shape[1]
+        return parameters, stacked(each(_curve, shapes, tables.table(family), bytes_each=size))
 
     def _draw(self, draw: int) -> tuple[gas.Parameters, tabulated.Curve | None]:
         return rows(self._model, draw)

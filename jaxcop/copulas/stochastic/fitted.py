@@ -19,14 +19,13 @@ from jaxcop.copulas.stochastic.structure import Form, Structure
 from jaxcop_kernels import stochastic
 from jaxcop_kernels.compilation import jit, tuned_jit
 from jaxcop_kernels.loadings import FIRST_VARIANCE, Blocks, Design
-from jaxcop_samplers.draws import at_once, each, lanes, rows
+from jaxcop_kernels.tabulated import CURVE_BYTES
+from jaxcop_samplers.draws import at_once, each, lanes, rows, stacked
 
 CRITERIA = ("log_likelihood", "mc_error", "parameters", "log_score", "aic", "bic")
 # Particles in each system's cloud. A block's state is sharply observed, so it needs more.
 _CLOUD, _BLOCK_CLOUD = 24, 256
 _RUNS, _COPIES = 4, 6
-# What working out one quantile curve takes on the device.
-_CURVE_BYTES = 2**20
 
 
 def _expand(values: dict[str, Array], table: Any, form: Form) -> stochastic.Parameters:
@@ -126,9 +125,8 @@ class StochasticFit(FactorFit[Stochastic]):
     @cached_property
     def _model(self) -> stochastic.Parameters:
         table = families.table(self.spec.family)
-        size = _CURVE_BYTES * len(self._form.home)
-        found = each(_expand, (self._values,), table, bytes_each=size, form=self._form)
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+        size = CURVE_BYTES * len(self._form.home)
+        return stacked(each(_expand, (self._values,), table, bytes_each=size, form=self._form))
 
     def _columns(self) -> np.ndarray:
         """Each series' column in the stored loadings."""
