@@ -129,7 +129,7 @@ def build(lowered: Any) -> Build:
         program = lowered.compile(_OPTIONS | dump)
         ptx = "".join(path.read_text() for path in Path(folder).glob("*.ptx"))
     text = program.as_text()
-    if " fusion(" in text and ".entry" not in ptx:
+    if re.search(r" (add|multiply)\(", text) and ".entry" not in ptx:
         raise RuntimeError("XLA wrote no PTX, so its instructions cannot be counted.")
     use = program.memory_analysis()
     memory = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes

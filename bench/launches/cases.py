@@ -1,7 +1,9 @@
 """The work whose launches are counted: 100 series, 1,000 days and 4 chains, unless a title says otherwise."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -11,13 +13,18 @@ import pandas as pd
 
 import jaxcop as jc
 from bench import panels, paper_design
-from bench.launches.recorder import Program, recording
+from bench.launches.recorder import Program, recording, so_far
 from jaxcop import copulas, margins
+from jaxcop.copulas.base import Copula
+from jaxcop.job import Job
+from jaxcop.margins.base import Margin
+from jaxcop.schema import Inference
 from jaxcop_kernels.compilation import jit
 from jaxcop_samplers import runner
 
 DAYS = 1000
 _NEW_DAYS = 10
+_DRAWS_RUN = 60
 _GROUPS = [str(group) for group in np.arange(100) % 10]
 _SHORT = {"warmup": 2, "draws": 2, "progress": False}
 
@@ -70,42 +77,78 @@ def _afterwards(fit: jc.Fit, later: pd.DataFrame) -> Iterator[Row]:
 
 
 def whole_gas() -> Iterator[Row]:
-    """The paper's design, with every default."""
+    """The paper's design with every default. Only the first draws are run, and the rest are taken to cost the same."""
     design = paper_design.simulate("skew-t")
     model = jc.Model(None, copulas.GasFactor(family="skew-t", groups=design.groups))
-    with recording() as programs:
+    run = runner.run
+    skipped = []
+
+    def shortened(sampler: Any, chains: Any, data: Any, key: Any, plan: Any, _: Any) -> Any:
+        marks = {}
+        short = replace(plan, draws=_DRAWS_RUN)
+        run(sampler, chains, data, key, short, lambda at: marks.update({at.iteration: so_far()}))
+        sampling = marks[plan.warmup + _DRAWS_RUN] - marks[plan.warmup]
+        skipped.append(sampling * (plan.draws / _DRAWS_RUN - 1))
+        rows = np.arange(plan.draws) % _DRAWS_RUN
+        chains.draws, chains.stats = jax.tree.map(
+            lambda part: part[:, rows], (chains.draws, chains.stats)
+        )
+        # The latent paths that were kept go with these draws.
+        for value in chains.draws.values():
+            value[:, plan.thinned(len(value))] = value[:, short.thinned(len(value))]
+        return chains
+
+    with recording() as programs, mock.patch.object(runner, "run", shortened):
         model.fit(design.uniforms, progress=False)
-    yield _total("a whole fit", programs)
+    yield Row("a whole fit", so_far() + sum(skipped), programs)
 
 
-def _iterations(programs: list[Program]) -> Iterator[Row]:
+def _fit_rows(programs: list[Program]) -> Iterator[Row]:
+    """An iteration of each sampler, and all else."""
+    rest = []
     for program in programs:
-        for loop in program.loops.find("body runner.py"):
-            yield Row("an iteration", loop.launches / loop.trips, [program])
+        loops = list(program.loops.find("body runner.py"))
+        yield from (Row("an iteration", loop.launches / loop.trips, [program]) for loop in loops)
+        rest += [] if loops else [program]
+    yield _total("a whole fit" if rest == programs else "the rest of a fit", rest)
 
 
-def stages(model: jc.Model, days: int = DAYS, **inference: Any) -> Iterator[Row]:
+def stages(model: jc.Model, series: int = 100) -> Iterator[Row]:
     """A model's fit with chains of a few iterations, and what is done with a fit."""
-    returns = panels.returns(100, days + _NEW_DAYS)
+    returns = panels.returns(series, DAYS + _NEW_DAYS)
     with recording() as programs:
-        fit = model.fit(returns[:days], **_SHORT | inference)
-    iterations = list(_iterations(programs))
-    sampling = [row.programs[0] for row in iterations]
-    yield from iterations
-    yield _total("the rest of a fit", [one for one in programs if one not in sampling])
-    yield from _afterwards(fit, returns[days:])
+        fit = model.fit(returns[:DAYS], **_SHORT)
+    yield from _fit_rows(programs)
+    yield from _afterwards(fit, returns[DAYS:])
 
 
-_GARCH = margins.Garch()
-_STATIC = copulas.StaticFactor(family="gaussian")
+def margins_alone(spec: Margin) -> Iterator[Row]:
+    """Their fit, with no copula."""
+    returns = panels.returns(100, DAYS)
+    job = Job(Inference(warmup=2, draws=2))
+    with recording() as programs, jax.enable_x64(True):
+        spec.fit(returns.to_numpy(), list(returns), job, np.zeros((DAYS, 0, 100)))
+    yield from _fit_rows(programs)
+
+
+def _with_garch(copula: Copula, series: int = 100) -> Callable[[], Iterator[Row]]:
+    return partial(stages, jc.Model(margins.Garch(), copula), series)
+
+
+_FACTORS = ["S0", "S1", "S2", "S3"]
 CASES: dict[str, Callable[[], Iterator[Row]]] = {
     "GAS, skew-t": gradient,
     "GAS, 10,000 days": partial(gradient, days=10_000),
     "GAS, sector and extra factors": partial(gradient, sector_factors=True, extra_factors=3),
     "GAS, moving sector loadings": partial(gradient, sector_factors=True, sector_dynamic=True),
     "GAS, the paper's design": whole_gas,
-    "Stochastic loadings, t": partial(
-        stages, jc.Model(_GARCH, copulas.StochasticFactor(family="t", groups=_GROUPS))
+    "GARCH margins": partial(margins_alone, margins.Garch()),
+    "EGARCH margins": partial(margins_alone, margins.Egarch()),
+    "SV margins": partial(margins_alone, margins.StochasticVolatility(filter_particles=256)),
+    "Stochastic loadings": _with_garch(copulas.StochasticFactor(groups=_GROUPS)),
+    "Dynamic correlation": _with_garch(copulas.Dcc()),
+    "Graphical, 4 factors": _with_garch(
+        copulas.Graphical(factors=_FACTORS, graph=list(pairwise(_FACTORS)))
     ),
-    "SV margins": partial(stages, jc.Model(margins.StochasticVolatility(), _STATIC)),
+    "Max-copula, 20 series": _with_garch(copulas.Max(groups=_GROUPS[:20], starts=1), 20),
 }

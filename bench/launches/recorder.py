@@ -31,6 +31,8 @@ from jaxcop_samplers import capacity
 
 FREE_BYTES = 16 * 2**30
 """Batches are sized as for a device with this much free, since the host has to hold them too."""
+# The accelerator's kernels are slow on a CPU, and these options halve their time.
+_FAST = {option.name: option.value for option in compilation._FAST}
 _UNTRACED = get_opaque_trace_state()
 _PLAIN_WHILE = mlir._lowerings[lax.while_p].rule
 # The bodies of scans, whose length is known; of the CPU's random numbers; and of the counter itself.
@@ -40,7 +42,7 @@ _TURN = threading.RLock()
 _running: list["Program"] = []
 
 
-@dataclass
+@dataclass(eq=False)
 class Program:
     """One function at one set of shapes."""
 
@@ -119,9 +121,10 @@ def _for_a100(value: Any, static: bool) -> Any:
 
 def _recording_jit(programs: dict[Any, Program]) -> Callable[..., Any]:
     def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-        on_cpu = jax.jit(function, **options)
         if function.__module__ == compilation.__name__:  # its test of an option
-            return on_cpu
+            return jax.jit(function, **options)
+        asked = options["compiler_options"]
+        on_cpu = jax.jit(function, **options | {"compiler_options": asked and asked | _FAST})
         on_gpu = jax.jit(function, **options | {"compiler_options": None})
         static = {*np.ravel(options.get("static_argnums", [])).tolist()}
         static |= {*np.ravel(options.get("static_argnames", [])).tolist()}
@@ -159,6 +162,11 @@ def install() -> None:
     compilation.jax = SimpleNamespace(**vars(jax) | {"jit": _recording_jit(_PROGRAMS)})
     mlir.register_lowering(lax.while_p, _counted, platform="cpu")
     mlir.register_lowering(lax.while_p, _tagged, platform="cuda")
+
+
+def so_far() -> float:
+    """The launches since the recording began."""
+    return sum(one.calls * one.loops.launches for one in _PROGRAMS.values() if one.calls)
 
 
 @contextmanager
