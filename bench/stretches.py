@@ -2,7 +2,7 @@
 
     python -m bench.stretches
 
-Each model is fitted to 30 series and 1,000 days of its own simulation, with 2 chains of 2,000 sweeps in each form.
+Each model is fitted to 20 series and 1,000 days of its own simulation, with 2 chains of 2,000 sweeps in each form.
 A figure is the median bulk ESS of one parameter over the series.
 """
 
@@ -36,7 +36,7 @@ def sizes(model: jc.Model, data: pd.DataFrame, form: str) -> pd.Series:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jc.JaxcopWarning)
     for name, model in MODELS.items():
-        data = model.simulate(1000, 30)[0]
+        data = model.simulate(1000, 20)[0]
         table = pd.DataFrame({form: sizes(model, data, form) for form in backend.FORMS})
         table["ratio"] = table["accelerator"] / table["cpu"]
         print(name, table.round(2), sep="\n", flush=True)

@@ -127,7 +127,7 @@ def test_on_a_tpu_only_the_sampler_leaves_the_host_and_it_is_in_float32(monkeypa
     programs, plain = {}, compilation.exact_products
 
     def noting():
-        programs[jax.enable_x64.value, backend.platform(), backend.form()] = True
+        programs[jax.enable_x64.value, backend.platform()] = backend.form()
         return plain()
 
     def sample(sampler, chains, data, *rest):
@@ -142,7 +142,7 @@ def test_on_a_tpu_only_the_sampler_leaves_the_host_and_it_is_in_float32(monkeypa
     model = jc.Model(GARCH, copulas.GasFactor(family="gaussian"))
     fit = model.fit(model.simulate(151, NAMES)[0], **SHORT)
     assert np.isfinite(fit.forecast(draws=400).risk(levels=0.1)["cvar"]).all()
-    assert programs.keys() == {(True, "cpu", "cpu"), (False, "tpu", "accelerator")}
+    assert programs == {(True, "cpu"): "cpu", (False, "tpu"): "accelerator"}
     assert "runs in float32" in " ".join(fit.info["notes"])
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from jaxcop import cli
 from jaxcop.doctor import examination, kernels
+from jaxcop_kernels import backend
 from tests.rounding import rounded
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -36,7 +37,15 @@ def only(monkeypatch):
     return keep
 
 
-@pytest.mark.parametrize("form", [pytest.param("cpu", marks=pytest.mark.long), "accelerator"])
+@pytest.mark.parametrize("name", ["matrix products", "unstable GAS recursion", "conditional SMC"])
+@pytest.mark.parametrize("kind", backend.FORMS)
+def test_small_problems_have_their_stored_answers(name, kind):
+    with backend.using(kind):
+        assert kernels.error(name, "float32") < kernels.LIMITS["float32"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("form", backend.FORMS)
 def test_a_sound_device_passes(doctor, tmp_path, monkeypatch, form):
     monkeypatch.setenv("JAXCOP_KERNELS", form)
     if form == "accelerator":  # the timings are of full-sized problems

@@ -41,7 +41,7 @@ def curve_of(table, parameters):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_density_and_states_follow_the_paper(family, form):
+def test_density_and_states_follow_the_paper(family):
     parameters, factor, log_mixing, scores, table = problem(family)
     f_c, a, b, nu, gamma = map(np.asarray, parameters[:5])
     each, states = twins.gas(

@@ -40,6 +40,9 @@ LAWS = {
     ],
     ids=["everything", "constant", "blocks"],
 )
+@pytest.mark.parametrize(
+    "form", ["cpu", pytest.param("accelerator", marks=pytest.mark.long)], indirect=True
+)
 @pytest.mark.usefixtures("form")
 def test_the_full_sweep(spec):
     structure, rng = Structure(spec, NAMES), np.random.default_rng(0)

@@ -13,6 +13,9 @@ from tests import geweke
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    "form", ["cpu", pytest.param("accelerator", marks=pytest.mark.long)], indirect=True
+)
 def test_geweke(form):
     """Three series of 4, 4 and 3 days, with an intercept and a covariate.
 
