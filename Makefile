@@ -7,8 +7,8 @@ PINS = $(shell $(BIN)/python -c "import sys; print('-c constraints.txt' * (sys.v
 OLDEST := .venv-oldest
 # These use every dependency. `make test-oldest TESTS=tests` runs them all.
 TESTS ?= tests/jaxcop/cli/test_commands.py tests/jaxcop/cli/test_decisions.py \
-	tests/jaxcop/data tests/jaxcop/portfolio tests/jaxcop/storage tests/jaxcop/test_cluster.py \
-	tests/jaxcop/copulas/test_max.py::test_the_score_is_composite_and_survives_saving \
+	tests/jaxcop/data tests/jaxcop/portfolio tests/jaxcop/storage tests/jaxcop/runs \
+	tests/jaxcop/copulas/maximum/test_max.py::test_the_score_is_composite_and_survives_saving \
 	tests/jaxcop/cli/test_batch.py::test_one_writer_at_a_time_and_a_bar_on_a_terminal
 
 .PHONY: demo test test-all test-oldest lint bench bench-launches

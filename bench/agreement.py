@@ -2,7 +2,8 @@
 
     python -m bench.agreement REFERENCE_RUN OTHER_RUN...
 
-z is the difference in a posterior mean over its standard error, so it should be about standard normal.
+z is the difference in a posterior mean over its standard error, so it should be about standard
+normal.
 """
 
 import sys

@@ -13,6 +13,7 @@ from scipy import special
 
 import jaxcop as jc
 from bench import graphical_speed, panels, paper_design, stochastic_design
+from jaxcop.margins.registry import MARGINS
 
 
 class Case(NamedTuple):
@@ -26,7 +27,7 @@ class Case(NamedTuple):
 
 
 def _slowest(draws: dict[str, np.ndarray]) -> float:
-    from jaxcop.diagnostics import convergence
+    from jaxcop.inference.diagnostics import convergence
 
     return min(float(np.median(convergence(values)[0])) for values in draws.values())
 
@@ -40,11 +41,13 @@ def _fit(model: Callable[[], jc.Model], data: Any, **inference: Any) -> float | 
 def _margins(returns: pd.DataFrame) -> None:
     import jax
 
-    from jaxcop.job import Job
-    from jaxcop.schema import Inference
+    from jaxcop.core.schema import Inference
+    from jaxcop.inference.job import Job
 
     with jax.enable_x64(True):
-        jc.margins.Garch().fit(returns.to_numpy(), list(returns), Job(Inference()), np.zeros(0))
+        MARGINS.estimator(jc.margins.Garch()).fit(
+            returns.to_numpy(), list(returns), Job(Inference()), np.zeros(0)
+        )
 
 
 def _arch(returns: pd.DataFrame) -> None:

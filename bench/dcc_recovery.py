@@ -9,14 +9,15 @@ from pathlib import Path
 import pandas as pd
 
 import jaxcop as jc
-from jaxcop import settings
+from jaxcop.runs import config
 
 
 def main(panels: str = "10", days: str = "1000", prior: str = "Uniform(0, 1)") -> None:
     """Print how many 95% intervals hold the truth, and the mean estimates."""
-    design = settings.gather(Path("configs/dcc_simulation.toml")).simulate
+    design = config.gather(Path("configs/dcc_simulation.toml")).simulate
     margins = jc.margins.Garch(ar=0, method="mcmc", nu_prior="half-cauchy")
-    model, found = jc.Model(margins, jc.copulas.Dcc(priors={"b": prior})), []
+    model = jc.Model(margins, jc.copulas.Dcc(priors={"b": prior}))
+    found = []
     for seed in range(int(panels)):
         returns, truth = model.simulate(int(days), design.series, design.parameters, seed)
         for steps in (1, 2):

@@ -11,20 +11,24 @@ import jax
 import numpy as np
 
 import jaxcop as jc
-from jaxcop_kernels import gas_extra_predictive
+from jaxcop_kernels.copulas.gas import extra_predictive
 
 
 def main(prices: str, run: str) -> None:
-    """Each of the 252 days after the fit is scored from the same state both ways, with 20 posterior draws."""
-    fit, returns = jc.load(run), jc.read_panel(prices, quiet=True)
+    """Each of the 252 days after the fit is scored from the same state both ways, with 20 posterior
+    draws.
+    """
+    fit = jc.load(run)
+    returns = jc.read_panel(prices, quiet=True)
     days = len(fit.returns)
-    scores, copula = fit.update(returns)._history.filtered.scores[days : days + 252], fit._copula
+    scores = fit.update(returns).history.filtered.scores[days : days + 252]
+    copula = fit.copula
     thin = {
         name: value[:: copula.draws // 20]
-        for name, value in copula.arrays.items()
+        for name, value in copula.to_arrays().items()
         if len(value) == copula.draws
     }
-    states = [copula.with_arrays(**thin)]
+    states = [copula.replace(**thin)]
     found: list[list[float]] = [[], []]
     with jax.enable_x64(True):
         for day, today in enumerate(scores):
@@ -32,8 +36,8 @@ def main(prices: str, run: str) -> None:
             states.append(after)
             found[0].append(score[0])
         jax.clear_caches()
-        finer = partial(gas_extra_predictive.integrate, pairs=16)
-        with mock.patch.object(gas_extra_predictive, "integrate", finer):
+        finer = partial(extra_predictive.integrate, pairs=16)
+        with mock.patch.object(extra_predictive, "integrate", finer):
             for day, today in enumerate(scores):
                 found[1].append(
                     states[day].advance(jax.random.key(1), today[None], day, None)[1][0]

@@ -13,9 +13,11 @@ from scipy import special
 
 from bench.paper_design import simulate
 from bench.timing import seconds
-from jaxcop import tables
-from jaxcop_kernels import cells, gas, gas_likelihood
-from jaxcop_kernels.compilation import tuned_jit
+from jaxcop.inference import tables
+from jaxcop_kernels.copulas.gas import likelihood
+from jaxcop_kernels.copulas.gas import model as gas
+from jaxcop_kernels.distributions import piecewise
+from jaxcop_kernels.numerics.compilation import tuned_jit
 
 Array = np.ndarray
 compiled = numba.njit(fastmath=True, error_model="numpy")
@@ -26,14 +28,21 @@ def gaussian(
     y: Array, z: Array, f_c: Array, a: Array, b: Array, work: Array
 ) -> tuple[float, Array, Array]:
     """The value, the gradient in (f_c, a, b) by series and in z; that in y is left in work[2]."""
-    (days, series), state, grown, in_y = y.shape, work[0], work[1], work[2]
-    f, product, value = f_c.copy(), np.ones(series), 0.0
+    days, series = y.shape
+    state = work[0]
+    grown = work[1]
+    in_y = work[2]
+    f = f_c.copy()
+    product = np.ones(series)
+    value = 0.0
     for t in range(days):
         for i in range(series):
             grown[t, i] = np.exp(f[i])
         for i in range(series):
-            e, state[t, i] = grown[t, i], f[i]
-            wide, narrow = (y[t, i] - z[t]) ** 2 * e / 8, (y[t, i] + z[t]) ** 2 / (8 * e)
+            e = grown[t, i]
+            state[t, i] = f[i]
+            wide = (y[t, i] - z[t]) ** 2 * e / 8
+            narrow = (y[t, i] + z[t]) ** 2 / (8 * e)
             value -= f[i] / 2 + wide + narrow + (y[t, i] ** 2 - z[t] ** 2) / 4
             product[i] *= (e + 1) / 2
             f[i] = (
@@ -42,15 +51,22 @@ def gaussian(
         if t % 32 == 31 or t == days - 1:
             value += np.log(product).sum()
             product[:] = 1
-    later, in_z = np.zeros(series), np.zeros(days)
-    in_f_c, in_a, in_b = np.zeros(series), np.zeros(series), np.zeros(series)
+    later = np.zeros(series)
+    in_z = np.zeros(days)
+    in_f_c = np.zeros(series)
+    in_a = np.zeros(series)
+    in_b = np.zeros(series)
     for t in range(days - 1, -1, -1):
         total = 0.0
         for i in range(series):
             e = grown[t, i]
-            apart, together, rho = (y[t, i] - z[t]) * e, (y[t, i] + z[t]) / e, (e - 1) / (e + 1)
-            wide, narrow = apart * (y[t, i] - z[t]) / 8, together * (y[t, i] + z[t]) / 8
-            score, pull = rho / 2 - wide + narrow, a[i] * later[i]
+            apart = (y[t, i] - z[t]) * e
+            together = (y[t, i] + z[t]) / e
+            rho = (e - 1) / (e + 1)
+            wide = apart * (y[t, i] - z[t]) / 8
+            narrow = together * (y[t, i] + z[t]) / 8
+            score = rho / 2 - wide + narrow
+            pull = a[i] * later[i]
             in_y[t, i] = -((apart + together) / 4 + y[t, i] / 2 + pull * (apart - together) / 4)
             total += (apart - together) / 4 + z[t] / 2 + pull * (apart + together) / 4
             in_f_c[i] += (1 - b[i]) * later[i]
@@ -73,18 +89,26 @@ def skewed(
     work: Array,
 ) -> tuple[float, Array, Array, Array, Array]:
     """As `gaussian`, and the gradient in (nu, gamma) and log zeta, all less the Jacobian's part."""
-    (days, series), root, y = piece.shape, np.exp(w / 2), work[3]
+    days, series = piece.shape
+    root = np.exp(w / 2)
+    y = work[3]
     inverse = 1 / root
     for t in range(days):
         for i in range(series):
-            p, u, g = piece[t, i], offset[t, i], group[i]
+            p = piece[t, i]
+            u = offset[t, i]
+            g = group[i]
             x = cubics[p, 0] + u * (cubics[p, 1] + u * (cubics[p, 2] + u * cubics[p, 3]))
             y[t, i] = x * inverse[t, g] - gamma[g] * root[t, g]
     value, in_series, in_z = gaussian(y, *rest, work)
-    in_shape, in_w = np.zeros((2, len(gamma))), np.zeros_like(w)
+    in_shape = np.zeros((2, len(gamma)))
+    in_w = np.zeros_like(w)
     for t in range(days):
         for i in range(series):
-            p, u, g, pull = piece[t, i], offset[t, i], group[i], work[2, t, i]
+            p = piece[t, i]
+            u = offset[t, i]
+            g = group[i]
+            pull = work[2, t, i]
             by_nu = cubics[p, 4] + u * (cubics[p, 5] + u * (cubics[p, 6] + u * cubics[p, 7]))
             by_gamma = cubics[p, 8] + u * (cubics[p, 9] + u * (cubics[p, 10] + u * cubics[p, 11]))
             in_shape[0, g] += pull * inverse[t, g] * by_nu
@@ -95,41 +119,43 @@ def skewed(
 
 def compare(family: str) -> None:
     """Time both on the paper's design, after checking that they agree."""
-    design, rng = simulate(family), np.random.default_rng(0)
-    scores, truth = special.ndtri(design.uniforms.to_numpy()), design.truth
+    design = simulate(family)
+    rng = np.random.default_rng(0)
+    scores = special.ndtri(design.uniforms.to_numpy())
+    truth = design.truth
     group = np.unique(list(design.groups.values()), return_inverse=True)[1]
-    z, w = scores.mean(1) * 2, 0.1 * rng.standard_normal((len(scores), 10))
+    z = scores.mean(1) * 2
+    w = 0.1 * rng.standard_normal((len(scores), 10))
     parameters = gas.Parameters(
         *(truth.get(name, np.zeros(10)) for name in gas.Parameters._fields[:5])
     )
     table = None if family == "gaussian" else tables.table(family)
-    panel = gas_likelihood.prepare(jax.numpy.asarray(scores), group, 10, table)
+    panel = likelihood.prepare(jax.numpy.asarray(scores), group, 10, table)
     arguments = jax.device_put((parameters, z, w, panel, table))
-    gradient = tuned_jit(jax.value_and_grad(gas_likelihood.total, (0, 1, 2)))
+    gradient = tuned_jit(jax.value_and_grad(likelihood.total, (0, 1, 2)))
 
-    rest, work = (
-        (z, truth["f_c"], truth["a"][group], truth["b"][group]),
-        np.empty((4, *scores.shape)),
-    )
-    baseline, inputs = gaussian, (np.ascontiguousarray(scores), *rest, work)
+    rest = z, truth["f_c"], truth["a"][group], truth["b"][group]
+    work = np.empty((4, *scores.shape))
+    baseline = gaussian
+    inputs = np.ascontiguousarray(scores), *rest, work
     if table is not None:
         shape = table, panel.cells.moments, parameters.nu, parameters.gamma
         cubics = np.vstack(
-            [part.cubics for part in (cells.pieces(*shape), *cells.partials(*shape))]
+            [part.cubics for part in (piecewise.pieces(*shape), *piecewise.partials(*shape))]
         )
         placed = np.array(panel.cells.piece), np.array(panel.cells.offset)
-        baseline, inputs = (
-            skewed,
-            (np.ascontiguousarray(cubics.T), *placed, group, w, truth["gamma"], rest, work),
-        )
-    found, expected = gradient(*arguments)[1], baseline(*inputs)
+        baseline = skewed
+        inputs = np.ascontiguousarray(cubics.T), *placed, group, w, truth["gamma"], rest, work
+    found = gradient(*arguments)[1]
+    expected = baseline(*inputs)
     np.testing.assert_allclose(found[0].f_c, expected[1][0], rtol=1e-7)
     np.testing.assert_allclose(found[1], expected[2], rtol=1e-7)
 
     ours = seconds(lambda: jax.block_until_ready(gradient(*arguments)), 500)
     theirs = seconds(lambda: baseline(*inputs), 500)
     print(
-        f"{family}: jaxcop {1e3 * ours:.2f} ms, Numba {1e3 * theirs:.2f} ms, ratio {ours / theirs:.2f}"
+        f"{family}: jaxcop {1e3 * ours:.2f} ms, Numba {1e3 * theirs:.2f} ms, ratio "
+        f"{ours / theirs:.2f}"
     )
 
 

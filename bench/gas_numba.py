@@ -1,7 +1,7 @@
 """The Gibbs sampler of Nguyen, Ausin and Galeano (section 3.3) for the skew-t family, in Numba.
 
-Groups run in parallel, as in the paper. Quantiles come from a grid and cubic interpolation, and every
-parameter and mixing variable has a random walk that adapts during the first half.
+Groups run in parallel, as in the paper. Quantiles come from a grid and cubic interpolation, and
+every parameter and mixing variable has a random walk that adapts during the first half.
 """
 
 import math
@@ -16,12 +16,16 @@ compiled = numba.njit(fastmath=True, error_model="numpy")
 
 @compiled
 def quantiles(logits: Array, nu: float, gamma: float) -> tuple[Array, float]:
-    """The skew-t quantiles of uniforms given as logits, and minus the sum of their log densities."""
+    """The skew-t quantiles of uniforms given as logits, and minus the sum of their log
+    densities.
+    """
     w = np.sqrt(2 / nu) * 2.5 * np.sinh(np.linspace(-1.7, 2.6, 64))
     weight = np.exp(-nu / 2 * (w + np.expm1(-w))) * np.sqrt(12.5 / nu + w**2)
-    weight, root = weight / weight.sum(), np.exp(w / 2)
+    weight = weight / weight.sum()
+    root = np.exp(w / 2)
     grid = gamma + np.sinh(np.linspace(-4.5, 4.5, 81))
-    at, log_density = np.empty(81), np.empty(81)
+    at = np.empty(81)
+    log_density = np.empty(81)
     for k in range(81):
         below = above = density = 1e-300
         for j in range(64):
@@ -30,11 +34,13 @@ def quantiles(logits: Array, nu: float, gamma: float) -> tuple[Array, float]:
             below += tail if z < 0 else weight[j] - tail
             above += weight[j] - tail if z < 0 else tail
             density += weight[j] * math.exp(-z * z / 2) / root[j]
-        at[k], log_density[k] = math.log(below / above), math.log(density)
+        at[k] = math.log(below / above)
+        log_density[k] = math.log(density)
     slope = np.exp(-np.logaddexp(0, at) - np.logaddexp(0, -at) - log_density) * math.sqrt(
         2 * math.pi
     )
-    x, total = np.empty_like(logits), 0.0
+    x = np.empty_like(logits)
+    total = 0.0
     for cell in range(logits.size):
         k = min(max(np.searchsorted(at, logits.flat[cell]) - 1, 1), 78)
         width = at[k + 1] - at[k]
@@ -57,13 +63,19 @@ def quantiles(logits: Array, nu: float, gamma: float) -> tuple[Array, float]:
 @compiled
 def recursion(x: Array, z: Array, w: Array, f_c: Array, shared: Array, path: Array) -> Array:
     """Each series' log density given the latent variables; the states are left in `path`."""
-    a, b, gamma = shared[0], shared[1], shared[3]
-    f, value = f_c.copy(), np.zeros(len(f_c))
+    a = shared[0]
+    b = shared[1]
+    gamma = shared[3]
+    f = f_c.copy()
+    value = np.zeros(len(f_c))
     for t in range(len(z)):
         root = math.exp(w[t] / 2)
         for i in range(len(f)):
-            y, grown, path[t, i] = x[t, i] / root - gamma * root, math.exp(f[i]), f[i]
-            wide, narrow = (y - z[t]) ** 2 * grown / 8, (y + z[t]) ** 2 / (8 * grown)
+            y = x[t, i] / root - gamma * root
+            grown = math.exp(f[i])
+            path[t, i] = f[i]
+            wide = (y - z[t]) ** 2 * grown / 8
+            narrow = (y + z[t]) ** 2 / (8 * grown)
             value[i] += math.log(grown + 1) - f[i] / 2 - wide - narrow - (y * y - z[t] ** 2) / 4
             score = (grown - 1) / (grown + 1) / 2 - wide + narrow
             f[i] = min(max((1 - b) * f_c[i] + b * f[i] + a * score, -7.0), 7.0)
@@ -94,21 +106,25 @@ def move_group(
     steps: Array,
     rate: float,
 ) -> None:
-    """One sweep of a group's unknowns, in place. The last of `steps` holds the margins' present term."""
-    now, trial, count = recursion(x, z, w, f_c, shared, path), np.empty_like(path), len(f_c)
+    """One sweep of a group's unknowns, in place.
+
+    The last of `steps` holds the margins' present term.
+    """
+    now = recursion(x, z, w, f_c, shared, path)
+    trial = np.empty_like(path)
+    count = len(f_c)
     moved = f_c + steps[4] * np.random.standard_normal(count)
     new = recursion(x, z, w, moved, shared, trial)
     taken = (np.log(np.random.random(count)) < new - now) & (np.abs(moved) < 5)
-    f_c[:], now, steps[4] = (
-        np.where(taken, moved, f_c),
-        np.where(taken, new, now),
-        steps[4] * math.exp(rate * (taken.mean() - 0.44)),
-    )
+    f_c[:] = np.where(taken, moved, f_c)
+    now = np.where(taken, new, now)
+    steps[4] = steps[4] * math.exp(rate * (taken.mean() - 0.44))
     height = now.sum() + log_prior(shared, w) + steps[5]
     for k in range(4):
         proposal = shared.copy()
         proposal[k] += steps[k] * np.random.standard_normal()
-        accepted, prior = False, log_prior(proposal, w)
+        accepted = False
+        prior = log_prior(proposal, w)
         if prior > -1e299:
             fresh, margins = (
                 quantiles(logits, proposal[2], proposal[3]) if k >= 2 else (x, steps[5])
@@ -116,14 +132,15 @@ def move_group(
             total = recursion(fresh, z, w, f_c, proposal, trial).sum() + prior + margins
             accepted = math.log(np.random.random()) < total - height
             if accepted:
-                shared[:], x[:], steps[5], height = proposal, fresh, margins, total
+                shared[:] = proposal
+                x[:] = fresh
+                steps[5] = margins
+                height = total
         steps[k] *= math.exp(rate * (accepted - 0.44))
     recursion(x, z, w, f_c, shared, path)
     for t in range(len(z)):
-        ends, gain = (
-            (w[t], w[t] + 2.4 * math.sqrt(2 / (shared[2] + count)) * np.random.standard_normal()),
-            0.0,
-        )
+        ends = w[t], w[t] + 2.4 * math.sqrt(2 / (shared[2] + count)) * np.random.standard_normal()
+        gain = 0.0
         roots = math.exp(ends[0] / 2), math.exp(ends[1] / 2)
         for i in range(count):
             grown = math.exp(path[t, i] / 2)
@@ -149,7 +166,8 @@ def sweep(
     rate: float,
 ) -> None:
     """Every group's unknowns, and then the factor."""
-    linear, precision = np.zeros(w.shape), np.zeros(w.shape)
+    linear = np.zeros(w.shape)
+    precision = np.zeros(w.shape)
     for number in numba.prange(len(w)):
         g = np.int64(number)
         move_group(logits[g], x[g], path[g], z, w[g], f_c[g], shared[g], steps[g], rate)
@@ -165,25 +183,19 @@ def sweep(
 
 def sample(uniforms: Array, group: Array, iterations: int) -> dict[str, Array]:
     """The second half's (1, draws, entries) values by parameter."""
-    members, scores = (
-        [np.flatnonzero(group == g) for g in range(group.max() + 1)],
-        special.ndtri(uniforms),
-    )
+    members = [np.flatnonzero(group == g) for g in range(group.max() + 1)]
+    scores = special.ndtri(uniforms)
     z = scores.mean(1) / scores.mean(1).std()
     logits = numba.typed.List(
         np.ascontiguousarray(special.logit(uniforms[:, some])) for some in members
     )
     f_c = numba.typed.List(2 * np.arctanh(0.95 * z @ scores[:, some] / len(z)) for some in members)
-    shared, first = (
-        np.tile([0.03, 0.95, 12.0, 0.0], (len(members), 1)),
-        [quantiles(part, 12.0, 0.0) for part in logits],
-    )
+    shared = np.tile([0.03, 0.95, 12.0, 0.0], (len(members), 1))
+    first = [quantiles(part, 12.0, 0.0) for part in logits]
     x, path = (numba.typed.List(part.copy() for part, _ in first) for _ in range(2))
-    steps, w, draws = (
-        np.array([[0.01, 0.01, 0.5, 0.02, 0.1, margins] for _, margins in first]),
-        np.zeros((len(members), len(z))),
-        [],
-    )
+    steps = np.array([[0.01, 0.01, 0.5, 0.02, 0.1, margins] for _, margins in first])
+    w = np.zeros((len(members), len(z)))
+    draws = []
     for iteration in range(iterations):
         sweep(
             logits,

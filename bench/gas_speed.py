@@ -28,21 +28,25 @@ TABLE_1 = {
 
 def speed(draws: dict[str, np.ndarray], seconds: float, who: str) -> float:
     """Print and return the measure, from (chain, draw, entry) draws by family."""
-    from jaxcop.diagnostics import convergence
+    from jaxcop.inference.diagnostics import convergence
 
     sizes = {name: float(np.median(convergence(values)[0])) for name, values in draws.items()}
     slowest = min(sizes, key=sizes.__getitem__)
     rate = sizes[slowest] / seconds
     print(
-        f"{who}: {seconds:.1f} s; slowest is {slowest}, ESS {sizes[slowest]:.0f}; {rate:.3g} a second"
+        f"{who}: {seconds:.1f} s; slowest is {slowest}, ESS {sizes[slowest]:.0f}; {rate:.3g} a "
+        "second"
     )
     return rate
 
 
 def recovery(design: Design, draws: dict[str, np.ndarray]) -> pd.DataFrame:
-    """By family: how many 95% intervals hold the truth, and the mean posterior sd beside Table 1's."""
+    """By family: how many 95% intervals hold the truth, and the mean posterior sd beside Table
+    1's.
+    """
     truth = design.truth | {"rho_c": np.tanh(design.truth["f_c"] / 2)}
-    draws, rows = draws | {"rho_c": np.tanh(draws["f_c"] / 2)}, {}
+    draws = draws | {"rho_c": np.tanh(draws["f_c"] / 2)}
+    rows = {}
     for name in (name for name in TABLE_1 if name in draws):
         lower, upper = np.quantile(draws[name], [0.025, 0.975], axis=(0, 1))
         inside = (lower <= truth[name]) & (truth[name] <= upper)
@@ -59,7 +63,8 @@ def recovery(design: Design, draws: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def main(family: str, method: str, peer: str | None = None) -> None:
     """Fit by `hmc` or `nuts`, with default settings otherwise, and compare."""
-    design, began = simulate(family), time.perf_counter()
+    design = simulate(family)
+    began = time.perf_counter()
     import jaxcop as jc
 
     copula = jc.copulas.GasFactor(family=family, groups=design.groups)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxcop as jc
-from jaxcop import settings
+from jaxcop.runs import config
 
 
 def area_under_roc(score: pd.Series, truth: pd.Series) -> float:
@@ -22,23 +22,23 @@ def area_under_roc(score: pd.Series, truth: pd.Series) -> float:
 
 
 def main(panels: str = "20", method: str = "mle") -> None:
-    """Print the areas under the ROC curve against the true equivalence class, and the estimates' medians."""
-    design = settings.gather(Path("configs/graphical_simulation.toml"))
-    known, areas, rows = jc.Model(design.margins, design.copula), [], []
-    unknown, factors = (
-        jc.Model(design.margins, design.copula.replace(graph=None)),
-        design.copula.observed_factors,
-    )
+    """Print the areas under the ROC curve against the true equivalence class, and the estimates'
+    medians.
+    """
+    design = config.gather(Path("configs/graphical_simulation.toml"))
+    known = jc.Model(design.margins, design.copula)
+    areas = []
+    rows = []
+    unknown = jc.Model(design.margins, design.copula.replace(graph=None))
+    factors = design.copula.observed_factors
     for seed in range(int(panels)):
         returns, truth = known.simulate(
             design.simulate.days, len(factors), design.simulate.parameters, seed
         )
         fit = known.fit(returns, method=method, progress=False)
         rows.append(fit.summary().merge(truth).query("parameter.str.startswith('copula')"))
-        true, learnt = (
-            fit.network().edges,
-            unknown.fit(returns, method="mle", kept=1, progress=False).network().edges,
-        )
+        true = fit.network().edges
+        learnt = unknown.fit(returns, method="mle", kept=1, progress=False).network().edges
         found = {
             name: area_under_roc(learnt[name], true["in_class"])
             for name in ("frequency", "probability", "class_probability")

@@ -1,10 +1,12 @@
-"""The 920 dynamic stock copulas of 92 stocks and 10 factors, beside `pyvinecopulib`'s 920 static t pairs.
+"""The 920 dynamic stock copulas of 92 stocks and 10 factors, beside `pyvinecopulib`'s 920 static t
+pairs.
 
     python -m bench.graphical_speed STOCKS.csv FACTORS.csv
 
-Both programs fit the same ten levels on as many threads, and give estimates and h-functions. jaxcop has a fresh
-process, so its time includes compilation. The peer is timed on a tenth of the stocks. A whole fit is timed too: it adds
-the factors' pairs, standard errors, the filtering of its draws and the residual check, none of which the peer does.
+Both programs fit the same ten levels on as many threads, and give estimates and h-functions. jaxcop
+has a fresh process, so its time includes compilation. The peer is timed on a tenth of the stocks. A
+whole fit is timed too: it adds the factors' pairs, standard errors, the filtering of its draws and
+the residual check, none of which the peer does.
 """
 
 import os
@@ -19,7 +21,9 @@ from scipy import special
 import jaxcop as jc
 from bench.measure import measure
 
-STOCKS, FACTORS, TIMED = 92, 10, 10
+STOCKS = 92
+FACTORS = 10
+TIMED = 10
 
 
 def _copula(uniforms: pd.DataFrame) -> "jc.copulas.Graphical":
@@ -51,14 +55,16 @@ def ours(uniforms: pd.DataFrame) -> None:
     """The same levels for all the stocks, with dynamics."""
     import jax
 
-    from jaxcop.copulas.graphical import parameters, sequential
+    from jaxcop.copulas.graphical import mle, structure
 
-    copula, scores = _copula(uniforms), special.ndtri(uniforms.to_numpy().T)
-    given, limits = scores[:STOCKS], parameters.limits(copula, list(uniforms)[:STOCKS])[0]
+    copula = _copula(uniforms)
+    scores = special.ndtri(uniforms.to_numpy().T)
+    given = scores[:STOCKS]
+    limits = structure.limits(copula, list(uniforms)[:STOCKS])[0]
     with jax.enable_x64(True):
-        sequential.compile_for(copula.window, 4, len(uniforms), draws=False)
+        mle.compile_for(copula.window, 4, len(uniforms), draws=False)
         for factor in scores[-FACTORS:]:
-            given = sequential.Batch(copula.window, limits, given, factor).maximise().given
+            given = mle.Batch(copula.window, limits, given, factor).maximise().given
 
 
 def _whole(uniforms: pd.DataFrame) -> None:
@@ -79,7 +85,8 @@ def main(stocks: str, factors: str) -> None:
         found = measure(work, uniforms)
         took = found.compile + found.run
         print(
-            f"{name}: {took:.1f} s ({found.compile:.1f} s compiling), {theirs / took:.1f} times as fast"
+            f"{name}: {took:.1f} s ({found.compile:.1f} s compiling), {theirs / took:.1f} times "
+            "as fast"
         )
 
 

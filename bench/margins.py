@@ -16,8 +16,8 @@ from scipy import signal, stats
 
 import jaxcop as jc
 from bench.timing import seconds
-from jaxcop.job import Job
-from jaxcop.schema import Inference
+from jaxcop.core.schema import Inference
+from jaxcop.inference.job import Job
 
 
 def log_likelihood(
@@ -34,7 +34,8 @@ def log_likelihood(
 def main(path: str) -> None:
     """Time both, and compare their optima."""
     returns = 100 * jc.read_panel(path).dropna(axis=1)  # arch's optimiser needs percent
-    values, found = returns.to_numpy(), {}
+    values = returns.to_numpy()
+    found = {}
 
     def ours() -> None:
         report = jc.margins.Garch().fit(
@@ -51,14 +52,18 @@ def main(path: str) -> None:
 
     began = time.perf_counter()
     ours()
-    first, fast, slow = time.perf_counter() - began, seconds(ours, 5), seconds(theirs, 2)
+    first = time.perf_counter() - began
+    fast = seconds(ours, 5)
+    slow = seconds(theirs, 2)
     print(
-        f"{values.shape[1]} series: jaxcop {fast:.2f} s ({first:.1f} s with compilation), arch {slow:.2f} s, ratio {slow / fast:.1f}"
+        f"{values.shape[1]} series: jaxcop {fast:.2f} s ({first:.1f} s with compilation), arch "
+        f"{slow:.2f} s, ratio {slow / fast:.1f}"
     )
     rows = zip(values.T, found["jaxcop"], found["arch"], strict=True)
     gain = np.array([log_likelihood(x, *a) - log_likelihood(x, *b) for x, a, b in rows])
     print(
-        f"log-likelihood above arch's: least {gain.min():.2g}, median {np.median(gain):.2g}, most {gain.max():.2g}"
+        f"log-likelihood above arch's: least {gain.min():.2g}, median {np.median(gain):.2g}, most "
+        f"{gain.max():.2g}"
     )
 
 

@@ -11,7 +11,9 @@ from scipy import optimize, special
 
 def normal_cdf(h: np.ndarray, k: np.ndarray, rho: np.ndarray) -> np.ndarray:
     """The bivariate normal CDF, by Owen's T."""
-    root, h, k = np.sqrt(1 - rho**2), h + 1e-14, k + 1e-14
+    root = np.sqrt(1 - rho**2)
+    h = h + 1e-14
+    k = k + 1e-14
     owen = special.owens_t(h, (k - rho * h) / (h * root)) + special.owens_t(
         k, (h - rho * k) / (k * root)
     )
@@ -19,13 +21,22 @@ def normal_cdf(h: np.ndarray, k: np.ndarray, rho: np.ndarray) -> np.ndarray:
 
 
 def log_densities(u: np.ndarray, c: float, rho: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """The (days, pairs) log densities of the losses' uniforms, with pairs as in `numpy.triu_indices`."""
+    """The (days, pairs) log densities of the losses' uniforms, with pairs as in
+    `numpy.triu_indices`.
+    """
     i, j = np.triu_indices(u.shape[1], 1)
-    p, depth, root = u**c, -np.log(u), np.sqrt(1 - rho**2)
+    p = u**c
+    depth = -np.log(u)
+    root = np.sqrt(1 - rho**2)
     z = special.ndtri(p)
-    h, k, x, y = z[:, i], z[:, j], depth[:, i], depth[:, j]
+    h = z[:, i]
+    k = z[:, j]
+    x = depth[:, i]
+    y = depth[:, j]
     w = (x**alpha + y**alpha) ** (1 / alpha)
-    in_x, in_y, d = (x / w) ** (alpha - 1), (y / w) ** (alpha - 1), 1 - c
+    in_x = (x / w) ** (alpha - 1)
+    in_y = (y / w) ** (alpha - 1)
+    d = 1 - c
     gaussian = np.exp(k**2 / 2 - (k - rho * h) ** 2 / (2 * root**2)) / root * p[:, i] * p[:, j]
     crossed = (
         p[:, i] * special.ndtr((k - rho * h) / root) * in_y
@@ -38,8 +49,11 @@ def log_densities(u: np.ndarray, c: float, rho: np.ndarray, alpha: np.ndarray) -
 def fit_blocks(
     u: np.ndarray, group: np.ndarray, starts: Sequence[float]
 ) -> tuple[np.ndarray, float]:
-    """The best c, alphas, betas and gammas from these starting values of c, and the likelihood a pair there."""
-    count, (i, j) = group.max() + 1, (group[side] for side in np.triu_indices(len(group), 1))
+    """The best c, alphas, betas and gammas from these starting values of c, and the likelihood a
+    pair there.
+    """
+    count = group.max() + 1
+    i, j = (group[side] for side in np.triu_indices(len(group), 1))
 
     def objective(theta: np.ndarray) -> float:
         more, beta, gamma = theta[2:].reshape(3, count)

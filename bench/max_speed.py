@@ -31,10 +31,12 @@ def main(days: str = "1000") -> None:
     peer = time.perf_counter() - began
     for name, fit in (("With compilation", first), ("Once compiled", second)):
         print(
-            f"{name}: {(took := fit.info['seconds']['total']):.2f} s; SciPy {peer:.1f} s, {peer / took:.1f} times as long"
+            f"{name}: {(took := fit.info['seconds']['total']):.2f} s; SciPy {peer:.1f} s, "
+            f"{peer / took:.1f} times as long"
         )
     print(
-        f"Largest difference in an estimate: {np.abs(theirs - first.summary()['estimate']).max():.4f}"
+        "Largest difference in an estimate: "
+        f"{np.abs(theirs - first.summary()['estimate']).max():.4f}"
     )
     print(f"Likelihood a pair: {first.criteria().iloc[0]:.4f}, and SciPy's {value:.4f}")
 

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 
 class Measured(NamedTuple):
-    """Seconds during which JAX or Numba was compiling, the other seconds, megabytes, and what the work returned."""
+    """Seconds during which JAX or Numba was compiling, the other seconds, megabytes, and what the
+    work returned.
+    """
 
     compile: float
     run: float
@@ -49,12 +51,16 @@ def _peak_megabytes() -> float:
 
 def _child(work: Callable[[Any], Any], data: Any, uses_jax: bool) -> Measured:
     warnings.simplefilter("ignore")
-    spans, began = list[tuple[float, float]](), time.perf_counter()
+    spans = list[tuple[float, float]]()
+    began = time.perf_counter()
     with _watch_compilers(spans, uses_jax):
         value = work(data)
-    elapsed, compiling, reached = time.perf_counter() - began, 0.0, 0.0
+    elapsed = time.perf_counter() - began
+    compiling = 0.0
+    reached = 0.0
     for start, end in sorted(spans):  # compilations nest and overlap
-        compiling, reached = compiling + max(end - max(start, reached), 0), max(reached, end)
+        compiling = compiling + max(end - max(start, reached), 0)
+        reached = max(reached, end)
     return Measured(compiling, elapsed - compiling, _peak_megabytes(), value)
 
 

@@ -11,13 +11,14 @@ import pandas as pd
 
 import jaxcop as jc
 from jaxcop.copulas import Equicorrelation, StochasticFactor
-from jaxcop.copulas.base import Copula
+from jaxcop.copulas.settings import Copula
 
 
 def main(path: str, draws: str = "400") -> None:
     """Fit each with two chains, and print the criteria, best first."""
     run = jc.load(path)
-    flip, groups = run.model.flip, run.model.copula.groups
+    flip = run.model.flip
+    groups = run.model.copula.groups
     blocks = {name: "spreads" if name in flip else "shares" for name in run.returns}
     copulas: dict[str, Copula] = {
         f"{name}, {'moving' if dynamic else 'constant'} loadings": StochasticFactor(

@@ -44,10 +44,8 @@ def models(sectors: dict[str, str], factors: list[str]) -> dict[str, Any]:
 
 def row(result: jc.Backtest) -> dict[str, float]:
     """A backtest's line of the table."""
-    days, tests = (
-        result.forecasts.drop_duplicates("target"),
-        result.tests().set_index(["test", "level"]),
-    )
+    days = result.forecasts.drop_duplicates("target")
+    tests = result.tests().set_index(["test", "level"])
     return {
         "log_score": days["copula_log_score"].mean(),
         "composite": days.get("composite_log_score", pd.Series(np.nan)).mean(),
@@ -62,16 +60,15 @@ def row(result: jc.Backtest) -> dict[str, float]:
 
 def main(prices: str, sectors: str, factors: str, folder: str, *chosen: str) -> None:
     """Run the backtests, and print the table."""
-    stocks, both, rows = (
-        jc.read_panel(prices, quiet=True),
-        jc.read_panel(prices, factors, quiet=True),
-        {},
-    )
+    stocks = jc.read_panel(prices, quiet=True)
+    both = jc.read_panel(prices, factors, quiet=True)
+    rows = {}
     for name, copula in models(
         jc.read_groups(sectors), list(both.columns.difference(stocks.columns))
     ).items():
         if name in (chosen or [name]):
-            returns, out = both if copula.observed_factors else stocks, Path(folder) / name
+            returns = both if copula.observed_factors else stocks
+            out = Path(folder) / name
             rows[name] = row(
                 jc.Model(copula=copula).backtest(
                     returns,

@@ -2,8 +2,9 @@
 
     python -m bench.optimiser_bias PRICES.csv RUN...
 
-Each day's portfolio comes from that day's forecast. A ratio is the root mean square of its value over its forecast sd.
-The portfolio of normal scores tests the copula alone. Those of returns test the margins too.
+Each day's portfolio comes from that day's forecast. A ratio is the root mean square of its value
+over its forecast sd. The portfolio of normal scores tests the copula alone. Those of returns test
+the margins too.
 """
 
 import sys
@@ -16,7 +17,8 @@ import jaxcop as jc
 
 def surprises(fit: jc.Fit, after: jc.Fit, seed: int) -> list[float]:
     """The three portfolios' outcomes on the day that `after` adds, each over its forecast sd."""
-    scenarios, today = fit.forecast(seed=seed), np.expm1(after.returns.iloc[-1])
+    scenarios = fit.forecast(seed=seed)
+    today = np.expm1(after.returns.iloc[-1])
     ranks = stats.rankdata(scenarios.paths[:, 0].T, "ordinal", axis=1)
     scores = special.ndtri((ranks - 0.5) / len(scenarios.paths))
     weights = np.linalg.solve(np.cov(scores), np.ones(len(scores)))
@@ -31,14 +33,17 @@ def main(prices: str, *runs: str) -> None:
     """Print each run's ratios."""
     returns = jc.read_panel(prices, quiet=True)
     for run in runs:
-        fit, found = jc.load(run), []
+        fit = jc.load(run)
+        found = []
         for day in np.flatnonzero(returns.index > fit.returns.index[-1])[:252]:
-            fit, before = fit.update(returns.iloc[[day]]), fit
+            before = fit
+            fit = fit.update(returns.iloc[[day]])
             found.append(surprises(before, fit, int(day)))
         scores, long_only, long_short = np.sqrt(np.mean(np.square(found), 0))
         print(
-            f"{run}: normal scores {scores:.2f}; returns, long only {long_only:.2f} and long-short {long_short:.2f}; "
-            f"log score {fit.log_score()['copula'].iloc[-len(found) :].mean():.2f}",
+            f"{run}: normal scores {scores:.2f}; returns, long only {long_only:.2f} and "
+            f"long-short {long_short:.2f}; log score "
+            f"{fit.log_score()['copula'].iloc[-len(found) :].mean():.2f}",
             flush=True,
         )
 

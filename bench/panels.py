@@ -1,11 +1,16 @@
-"""A panel like that of daily stock returns, in NumPy alone, for benchmarks that need no market data."""
+"""A panel like that of daily stock returns, in NumPy alone, for benchmarks that need no market
+data.
+"""
 
 import numpy as np
 import pandas as pd
 
 
 def returns(series: int, days: int, sectors: int = 10) -> pd.DataFrame:
-    """GARCH-t returns with a market factor whose strength drifts, and sector factors. Series i is in sector i mod `sectors`."""
+    """GARCH-t returns with a market factor whose strength drifts, and sector factors.
+
+    Series i is in sector i mod `sectors`.
+    """
     rng = np.random.default_rng(0)
     market = (0.6 + 0.15 * np.sin(np.arange(days) / 60))[:, None] * rng.uniform(0.7, 1.1, series)
     shocks = (

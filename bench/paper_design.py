@@ -40,14 +40,17 @@ def simulate(
         np.r_[np.repeat(np.arange(groups), 2), rng.integers(groups, size=series - 2 * groups)]
     )
     group = rng.permutation(group)
-    a, b = np.full(groups, 0.05), np.full(groups, 0.98)
+    a = np.full(groups, 0.05)
+    b = np.full(groups, 0.98)
     nu = np.linspace(6.0, 24.0, groups)
     gamma = np.linspace(-0.5, 0.4, groups) * (family == "skew-t")
     f_c = 2 * np.arctanh(np.linspace(0.1, 0.9, series))
 
-    f, x = f_c.copy(), np.empty((days, series))
+    f = f_c.copy()
+    x = np.empty((days, series))
     for day in range(days):
-        rho, z = np.tanh(f / 2), rng.standard_normal()
+        rho = np.tanh(f / 2)
+        z = rng.standard_normal()
         x[day] = now = rho * z + np.sqrt(1 - rho**2) * rng.standard_normal(series)
         quadratic = (now**2 + z**2 - 2 * rho * now * z) / (2 * (1 - rho**2))
         score = now * z / 2 + rho / 2 - rho * quadratic

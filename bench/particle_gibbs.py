@@ -1,6 +1,6 @@
 """Particle Gibbs on 200 series and 1,299 days.
 
-    python -m bench.particle_gibbs sweep      # one conditional SMC sweep, beside the `particles` package
+    python -m bench.particle_gibbs sweep      # one sweep, beside the `particles` package
     python -m bench.particle_gibbs tune       # effective draws of sigma2 a second, by setting
     python -m bench.particle_gibbs baseline   # the same for the paper's scheme in Numba
 
@@ -17,13 +17,14 @@ import jaxcop as jc
 from bench import particle_gibbs_numba
 from bench.stochastic_design import Design, simulate
 from bench.timing import seconds
-from jaxcop.copulas.stochastic import start, sweep
+from jaxcop.copulas.stochastic import gibbs, posterior, start
 from jaxcop.copulas.stochastic.structure import Structure
-from jaxcop.diagnostics import convergence
-from jaxcop_kernels import loadings, particles
-from jaxcop_kernels.compilation import tuned_jit
-from jaxcop_samplers import runner
-from jaxcop_samplers.threads import cores
+from jaxcop.inference.diagnostics import convergence
+from jaxcop_kernels.copulas.stochastic import loadings
+from jaxcop_kernels.numerics.compilation import tuned_jit
+from jaxcop_kernels.smc import particles
+from jaxcop_samplers.chains import runner
+from jaxcop_samplers.chains.threads import cores
 
 # (particles, days between resampling steps, non-centred moves); the first is the default.
 SETTINGS = ((8, 8, 3), (8, 1, 3), (4, 8, 3), (16, 16, 3), (8, 24, 3), (8, 8, 0))
@@ -33,7 +34,9 @@ def _their_sweep(design: Design, count: int, series: int) -> None:
     import particles as peer
     from particles import distributions, mcmc, state_space_models
 
-    mu, phi, sd = design.mu[series], design.phi[series], design.sigma2[series] ** 0.5
+    mu = design.mu[series]
+    phi = design.phi[series]
+    sd = design.sigma2[series] ** 0.5
 
     class Loading(state_space_models.StateSpaceModel):
         def PX0(self) -> object:
@@ -53,12 +56,13 @@ def _their_sweep(design: Design, count: int, series: int) -> None:
 
 
 def compare_sweeps(design: Design) -> None:
-    """Both resample every day. Run it on one core; `particles` is timed on 10 series and scaled up."""
+    """Both resample every day.
+
+    Run it on one core; `particles` is timed on 10 series and scaled up.
+    """
     series = design.scores.shape[1]
-    structure, dynamics = (
-        loadings.Separate((0,), series),
-        loadings.Dynamics(*(part[None] for part in design[3:])),
-    )
+    structure = loadings.Separate((0,), series)
+    dynamics = loadings.Dynamics(*(part[None] for part in design[3:]))
     days = structure.days(
         design.scores, design.factor[None], np.ones_like(design.scores), np.zeros((0, 1, 1))
     )
@@ -68,10 +72,8 @@ def compare_sweeps(design: Design) -> None:
             key, loadings.StateSpace(structure, dynamics), path, days, count
         )[0]
 
-    compiled, arguments = (
-        tuned_jit(ours, static_argnums=3),
-        jax.device_put((jax.random.key(0), design.states[:, None], days)),
-    )
+    compiled = tuned_jit(ours, static_argnums=3)
+    arguments = jax.device_put((jax.random.key(0), design.states[:, None], days))
     for count in (8, 100):
         fast = seconds(lambda count=count: compiled(*arguments, count).block_until_ready(), 5)
         slow = (
@@ -80,7 +82,8 @@ def compare_sweeps(design: Design) -> None:
             / 10
         )
         print(
-            f"{count} particles: jaxcop {fast:.3f} s, particles {slow:.1f} s, ratio {slow / fast:.0f}"
+            f"{count} particles: jaxcop {fast:.3f} s, particles {slow:.1f} s, ratio "
+            f"{slow / fast:.0f}"
         )
 
 
@@ -89,7 +92,8 @@ def _report(name: str, draws: np.ndarray, elapsed: float, design: Design) -> Non
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
     covered = ((lower < design.sigma2) & (design.sigma2 < upper)).mean()
     print(
-        f"{name}: {draws[..., 0].size} sweeps in {elapsed:.1f} s, ESS {size:.1f}, {size / elapsed:.3g} a second; 90% intervals cover {covered:.0%}",
+        f"{name}: {draws[..., 0].size} sweeps in {elapsed:.1f} s, ESS {size:.1f}, "
+        f"{size / elapsed:.3g} a second; 90% intervals cover {covered:.0%}",
         flush=True,
     )
 
@@ -98,7 +102,7 @@ def tune(design: Design, settings: tuple[tuple[int, int, int], ...]) -> None:
     """One chain a core for each setting."""
     names = list(map(str, range(design.scores.shape[1])))
     structure = Structure(jc.copulas.StochasticFactor(family="gaussian"), names)
-    data = sweep.prepare(
+    data = posterior.prepare(
         structure.form,
         jax.numpy.asarray(design.scores),
         design.scores[:, :0, None] + design.scores[:, None],
@@ -106,13 +110,11 @@ def tune(design: Design, settings: tuple[tuple[int, int, int], ...]) -> None:
         structure.parameters(),
     )
     for setting in settings:
-        sampler, plan, times = (
-            sweep.Sweep(structure.form, *setting),
-            runner.Plan(100, 600, kept=2),
-            {},
-        )
+        sampler = gibbs.Sweep(structure.form, *setting)
+        plan = runner.Plan(100, 600, kept=2)
+        times = {}
         first = runner.begin(
-            start.first_states(sampler, data, design.scores, cores(), np.random.default_rng(0), {})
+            start.first_states(sampler, data, design.scores, cores(), np.random.default_rng(0))
         )
         chains = runner.run(
             sampler,

@@ -1,4 +1,6 @@
-"""Creal and Tsay's sampler as they describe it, in Numba: 100 particles, centred updates, all cores."""
+"""Creal and Tsay's sampler as they describe it, in Numba: 100 particles, centred updates, all
+cores.
+"""
 
 import numba
 import numpy as np
@@ -11,7 +13,8 @@ compiled = numba.njit(fastmath=True, error_model="numpy")
 
 @compiled
 def _choose(weights: Array, rng: np.random.Generator) -> int:
-    target, index = rng.random() * weights.sum(), 0
+    target = rng.random() * weights.sum()
+    index = 0
     while index < len(weights) - 1 and (target := target - weights[index]) > 0:
         index += 1
     return index
@@ -27,9 +30,17 @@ def _path(
     count: int,
     rng: np.random.Generator,
 ) -> None:
-    """Conditional SMC with backward sampling, in place. Resampling is multinomial, in linear time."""
-    (mu, phi, sd), days = (theta[0], theta[1], np.sqrt(theta[2])), len(y)
-    states, weights, gaps = np.empty((days, count)), np.empty((days, count)), np.empty(count)
+    """Conditional SMC with backward sampling, in place.
+
+    Resampling is multinomial, in linear time.
+    """
+    mu = theta[0]
+    phi = theta[1]
+    sd = np.sqrt(theta[2])
+    days = len(y)
+    states = np.empty((days, count))
+    weights = np.empty((days, count))
+    gaps = np.empty(count)
     for t in range(days):
         states[t, 0] = path[t]
         if t == 0:
@@ -38,12 +49,10 @@ def _path(
         else:
             for m in range(count):
                 gaps[m] = rng.standard_exponential()
-            unit, target, parent, reached = (
-                weights[t - 1].sum() / gaps.sum(),
-                0.0,
-                0,
-                weights[t - 1, 0],
-            )
+            unit = weights[t - 1].sum() / gaps.sum()
+            target = 0.0
+            parent = 0
+            reached = weights[t - 1, 0]
             for m in range(1, count):
                 target += unit * gaps[m]
                 while reached < target and parent < count - 1:
@@ -65,13 +74,16 @@ def _path(
 @compiled
 def _parameters(path: Array, theta: Array, rng: np.random.Generator) -> None:
     """The conjugate draws of mu, phi and sigma2, in place."""
-    before, after, steps = path[:-1], path[1:], len(path) - 1
+    before = path[:-1]
+    after = path[1:]
+    steps = len(path) - 1
     precision = 1 / 2 + (steps * (1 - theta[1]) ** 2 + 0.01) / theta[2]
     linear = (
         0.4 / 2 + ((1 - theta[1]) * (after - theta[1] * before).sum() + 0.01 * path[0]) / theta[2]
     )
     theta[0] = linear / precision + rng.standard_normal() / np.sqrt(precision)
-    before, after = before - theta[0], after - theta[0]
+    before = before - theta[0]
+    after = after - theta[0]
     precision = 1000 + (before**2).sum() / theta[2]
     phi = (985 + (before * after).sum() / theta[2]) / precision + rng.standard_normal() / np.sqrt(
         precision
@@ -92,10 +104,12 @@ def _series(
 
 def sample(design: Design, sweeps: int) -> Array:
     """(sweeps, series) draws of sigma2, from a chain that starts at the truth."""
-    from jaxcop_samplers.threads import cores, thread_map
+    from jaxcop_samplers.chains.threads import cores, thread_map
 
-    y, paths = design.scores.T.copy(), design.states.T.copy()
-    thetas, draws = np.c_[design.mu, design.phi, design.sigma2], []
+    y = design.scores.T.copy()
+    paths = design.states.T.copy()
+    thetas = np.c_[design.mu, design.phi, design.sigma2]
+    draws = []
     rng, *streams = np.random.default_rng(1).spawn(cores() + 1)
     shares = list(zip(np.array_split(np.arange(len(y)), cores()), streams, strict=True))
     for _ in range(sweeps):

@@ -34,12 +34,14 @@ def main(run: str | None = None) -> None:
     from skfolio.optimization import MeanRisk
 
     returns = scenarios(run)
-    ours, began = seconds(lambda: jc.portfolio.min_cvar(returns), 3), time.perf_counter()
+    ours = seconds(lambda: jc.portfolio.min_cvar(returns), 3)
+    began = time.perf_counter()
     peer = MeanRisk(risk_measure=RiskMeasure.CVAR, cvar_beta=0.95).fit(returns)
     theirs = time.perf_counter() - began
     print(f"jaxcop {ours:.2f} s, skfolio {theirs:.1f} s: {theirs / ours:.0f} times as long")
     print(
-        f"CVaR {jc.portfolio.min_cvar(returns).attrs['cvar']:.8f}, and skfolio's {peer.predict(returns).cvar:.8f}"
+        f"CVaR {jc.portfolio.min_cvar(returns).attrs['cvar']:.8f}, and skfolio's "
+        f"{peer.predict(returns).cvar:.8f}"
     )
 
 

@@ -2,7 +2,8 @@
 
     python -m bench.precision PRICES.csv [MODEL...] [SEED...]
 
-A gap is the difference of two posterior means over its Monte Carlo error, so about 1 is what chance gives.
+A gap is the difference of two posterior means over its Monte Carlo error, so about 1 is what chance
+gives.
 """
 
 import itertools
@@ -18,11 +19,9 @@ from jaxcop import copulas, margins
 def main(path: str, *chosen: str) -> None:
     """Print the gaps' root mean square and largest size, and the ratio of the posterior sds."""
     warnings.simplefilter("ignore", jc.JaxcopWarning)
-    returns, groups, plain = (
-        jc.read_panel(path, quiet=True).iloc[:750, 2:14],
-        np.arange(12) // 4,
-        margins.Garch(ar=0),
-    )
+    returns = jc.read_panel(path, quiet=True).iloc[:750, 2:14]
+    groups = np.arange(12) // 4
+    plain = margins.Garch(ar=0)
     first, second, third = returns.columns[:3]
     fixed = copulas.Dcc(dynamics="constant", targeting=True, family="gaussian")
     models = {
@@ -59,7 +58,8 @@ def main(path: str, *chosen: str) -> None:
         "garch": (margins.Garch(ar=0, method="mcmc"), fixed, 6, {}),
         "sv": (margins.StochasticVolatility(filter_particles=256), fixed, 6, {"draws": 3000}),
     }
-    seeds, wanted = [int(word) for word in chosen if word.isdigit()], set(chosen) & set(models)
+    seeds = [int(word) for word in chosen if word.isdigit()]
+    wanted = set(chosen) & set(models)
     for (name, (margin, copula, series, settings)), base in itertools.product(
         models.items(), seeds or [0]
     ):
@@ -84,7 +84,8 @@ def main(path: str, *chosen: str) -> None:
             )
             ratio = (narrow["sd"] / wide["sd"]).median()
             print(
-                f"{name}: {len(gaps)} parameters; gaps {np.sqrt((gaps**2).mean()):.2f}, at most {gaps.abs().max():.1f}; sds {ratio:.2f}",
+                f"{name}: {len(gaps)} parameters; gaps {np.sqrt((gaps**2).mean()):.2f}, at most "
+                f"{gaps.abs().max():.1f}; sds {ratio:.2f}",
                 flush=True,
             )
 

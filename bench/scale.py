@@ -2,7 +2,8 @@
 
     python -m bench.scale [MODEL...]
 
-Samplers run two chains of 10 iterations and keep 10 draws, so their times show how the cost grows, not a whole fit's.
+Samplers run two chains of 10 iterations and keep 10 draws, so their times show how the cost grows,
+not a whole fit's.
 """
 
 import sys
@@ -46,7 +47,8 @@ def main(*names: str) -> None:
         for series, days in SIZES:
             found = measure(partial(work, name), panels.returns(series, days))
             print(
-                f"{name}, {series} x {days}: {found.run:.1f} s and {found.compile:.1f} s compiling, {found.memory:.0f} MB; {found.value}",
+                f"{name}, {series} x {days}: {found.run:.1f} s and {found.compile:.1f} s "
+                f"compiling, {found.memory:.0f} MB; {found.value}",
                 flush=True,
             )
 

@@ -1,9 +1,10 @@
-"""Effective draws a sweep of particle Gibbs: the accelerator's stretches beside the CPU's whole path.
+"""Effective draws a sweep of particle Gibbs: the accelerator's stretches beside the CPU's whole
+path.
 
     python -m bench.stretches
 
-Each model is fitted to 20 series and 1,000 days of its own simulation, with 2 chains of 2,000 sweeps in each form.
-A figure is the median bulk ESS of one parameter over the series.
+Each model is fitted to 20 series and 1,000 days of its own simulation, with 2 chains of 2,000
+sweeps in each form. A figure is the median bulk ESS of one parameter over the series.
 """
 
 import warnings
@@ -11,7 +12,7 @@ import warnings
 import pandas as pd
 
 import jaxcop as jc
-from jaxcop_kernels import backend
+from jaxcop_kernels.numerics import backend
 
 MODELS = {
     "stochastic loadings, t": jc.Model(None, jc.copulas.StochasticFactor()),

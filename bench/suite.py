@@ -14,16 +14,20 @@ from bench.cases import CASES, Case
 from bench.measure import measure
 
 _METHOD = """
-Each row is a fresh process with no compilation cache. Memory is the host's peak. A speed-up counts compilation and
-imports, and for samplers is in effective draws a second. A baseline marked (*) is timed on part of the work and scaled up.
+Each row is a fresh process with no compilation cache. Memory is the host's peak. A speed-up counts
+compilation and imports, and for samplers is in effective draws a second. A baseline marked (*) is
+timed on part of the work and scaled up.
 """
 
 
 def hardware(_: None) -> str:
-    """The machine and the versions. It runs in a process of its own, which then lets go of any accelerator."""
+    """The machine and the versions.
+
+    It runs in a process of its own, which then lets go of any accelerator.
+    """
     import jax
 
-    from jaxcop_samplers.threads import cores
+    from jaxcop_samplers.chains.threads import cores
 
     described = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     processor = (
@@ -32,7 +36,10 @@ def hardware(_: None) -> str:
         else platform.processor()
     )
     devices = f"{jax.local_device_count()} x {jax.devices()[0].device_kind}"
-    return f"{cores()} cores of {processor}; JAX {jax.__version__} on {devices}; Python {platform.python_version()}."
+    return (
+        f"{cores()} cores of {processor}; JAX {jax.__version__} on {devices}; Python "
+        f"{platform.python_version()}."
+    )
 
 
 def _prepare(case: Case) -> object:
@@ -42,7 +49,8 @@ def _prepare(case: Case) -> object:
 def rows(name: str, case: Case) -> list[str]:
     """A benchmark's two lines."""
     data = measure(_prepare, case).value
-    ours, theirs = measure(case.ours, data), measure(case.theirs, data, uses_jax=False)
+    ours = measure(case.ours, data)
+    theirs = measure(case.theirs, data, uses_jax=False)
     theirs = theirs._replace(run=theirs.run / case.share)
     ratio = (
         (theirs.compile + theirs.run)
@@ -54,7 +62,10 @@ def rows(name: str, case: Case) -> list[str]:
         ("", case.peer + " (*)" * (case.share < 1), theirs, ""),
     )
     return [
-        f"| {title} | {program} | {found.compile:.1f} | {found.run:.1f} | {found.memory:,.0f} | {f'{found.value:.0f}' if found.value else ''} | {gain} |"
+        (
+            f"| {title} | {program} | {found.compile:.1f} | {found.run:.1f} | {found.memory:,.0f} "
+            f"| {f'{found.value:.0f}' if found.value else ''} | {gain} |"
+        )
         for title, program, found, gain in lines
     ]
 

@@ -6,20 +6,20 @@ Names load on first use, so that importing jaxcop does not import JAX.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxcop.core.version import VERSION
+
 if TYPE_CHECKING:
-    from jaxcop import copulas, margins, plots, portfolio
+    from jaxcop import copulas, extend, functional, margins, plots, portfolio
+    from jaxcop.api.model import Fit, Model
+    from jaxcop.api.opening import load
+    from jaxcop.api.results import Backtest, Study
     from jaxcop.backtest.comparison import compare
-    from jaxcop.backtest.result import Backtest
+    from jaxcop.core.errors import InputError, JaxcopWarning
     from jaxcop.data.groups import read_groups
     from jaxcop.data.panel import read_panel
-    from jaxcop.errors import InputError, JaxcopWarning
-    from jaxcop.fit import Fit
-    from jaxcop.model import Model
     from jaxcop.risk.scenarios import Scenarios
-    from jaxcop.storage.run import load
-    from jaxcop.study.result import Study
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Backtest",
     "Fit",
@@ -30,6 +30,8 @@ __all__ = [
     "Study",
     "compare",
     "copulas",
+    "extend",
+    "functional",
     "load",
     "margins",
     "plots",
@@ -39,15 +41,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Backtest": "backtest.result",
+    "Backtest": "api.results",
     "compare": "backtest.comparison",
-    "Fit": "fit",
-    "InputError": "errors",
-    "JaxcopWarning": "errors",
-    "Model": "model",
+    "Fit": "api.model",
+    "InputError": "core.errors",
+    "JaxcopWarning": "core.errors",
+    "Model": "api.model",
     "Scenarios": "risk.scenarios",
-    "Study": "study.result",
-    "load": "storage.run",
+    "Study": "api.results",
+    "load": "api.opening",
     "read_groups": "data.groups",
     "read_panel": "data.panel",
 }

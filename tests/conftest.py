@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
+
+from tests import shapes
 
 ROOT = Path(__file__).parents[1]
 # Workers and the commands that tests start share compiled programs.
@@ -14,7 +17,8 @@ os.environ["XDG_CACHE_HOME"] = str(ROOT / ".jax_cache" / os.environ.get("PYTEST_
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
-# Most of the tests' time is XLA's optimiser, so `make test` turns it down. `--all` compiles as users' runs do.
+# Most of the tests' time is XLA's optimiser, so `make test` turns it down. `--all` compiles as
+# users' runs do.
 _LESS_OPTIMISATION = "--xla_backend_optimization_level=1"
 if metadata.version("jaxlib").startswith("0.10."):  # later ones abort on this flag
     _LESS_OPTIMISATION += " --xla_cpu_use_fusion_emitters=false"
@@ -25,6 +29,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    install_import_hook("jaxcop_kernels", f"{shapes.__name__}.checked")
     if not config.getoption("--all"):
         os.environ.setdefault("XLA_FLAGS", _LESS_OPTIMISATION)
 
@@ -57,8 +62,12 @@ def x64():
 
 @pytest.fixture(params=["cpu", "accelerator"])
 def form(request, monkeypatch):
-    """Each form of the kernels in turn. Particle Gibbs gets stretches short enough to cut a path of a few days."""
-    from jaxcop_kernels import backend, stretches
+    """Each form of the kernels in turn.
+
+    Particle Gibbs gets stretches short enough to cut a path of a few days.
+    """
+    from jaxcop_kernels.numerics import backend
+    from jaxcop_kernels.smc import stretches
 
     monkeypatch.setattr(stretches, "STEPS", 2)
     monkeypatch.setattr(stretches, "LEAST_DAYS", 2)

@@ -1,4 +1,7 @@
-"""Short runs of three kinds, printed as JSON. `test_devices` runs this with several device counts."""
+"""Short runs of three kinds, printed as JSON.
+
+`test_devices` runs this with several device counts.
+"""
 
 import json
 

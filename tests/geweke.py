@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc import hmc
 
-from jaxcop.diagnostics import convergence
-from jaxcop_samplers import nuts
+from jaxcop.inference.diagnostics import convergence
+from jaxcop_samplers.mcmc import nuts
 
 
 def worst_z(uniforms):
@@ -20,7 +20,9 @@ def worst_z(uniforms):
 
 
 def check(step, state, length, to_uniforms):
-    """`step(key, state, wrong)` gives the next state and its draws; `to_uniforms` applies the prior's CDFs."""
+    """`step(key, state, wrong)` gives the next state and its draws; `to_uniforms` applies the
+    prior's CDFs.
+    """
 
     @jax.jit
     def chunk(state, number, wrong):
@@ -28,20 +30,24 @@ def check(step, state, length, to_uniforms):
         return jax.lax.scan(lambda state, key: step(key, state, wrong), state, keys)
 
     def run(chunks, wrong):
-        at, parts = state, []
+        at = state
+        parts = []
         for number in range(chunks):
             at, draws = chunk(at, number, wrong)
             parts.append(draws)
         return worst_z(to_uniforms(jax.tree.map(lambda *v: np.concatenate(v, dtype=float), *parts)))
 
-    right, wrong = run(length // 1000, 0.0), run(length // 3000, 1.0)
+    right = run(length // 1000, 0.0)
+    wrong = run(length // 3000, 1.0)
     assert right < 4 < wrong, (right, wrong)
 
 
 def check_nuts(
     target, fresh, position, scale, length, to_uniforms, step_size=0.4, kind=nuts.Nuts, **settings
 ):
-    """`fresh(key, position, wrong)` gives new data, and the position that then stands for the same unknowns."""
+    """`fresh(key, position, wrong)` gives new data, and the position that then stands for the same
+    unknowns.
+    """
     first = nuts.initial(position[None], scale, np.array([[len(scale)]]), step_size)
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), first)
     sampler = kind(target, **{"max_depth": 3} | settings)

@@ -1,4 +1,6 @@
-"""Print pip constraints that hold each direct dependency to its lower bound, for `make test-oldest`."""
+"""Print pip constraints that hold each direct dependency to its lower bound, for `make
+test-oldest`.
+"""
 
 import re
 import tomllib

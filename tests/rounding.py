@@ -1,4 +1,5 @@
-"""Making the CPU round float32 products as an accelerator does by default: `tf32` on an A100, `bf16` on a TPU.
+"""Making the CPU round float32 products as an accelerator does by default: `tf32` on an A100,
+`bf16` on a TPU.
 
     python -m tests.rounding tf32 fit prices.csv --out run
 
@@ -21,7 +22,9 @@ EXACT = (lax.Precision.HIGHEST,) * 2
 
 @contextmanager
 def lowering(primitive, rule):
-    """`rule(plain, context, *operands, **parameters)` lowers every use of a primitive on the CPU."""
+    """`rule(plain, context, *operands, **parameters)` lowers every use of a primitive on the
+    CPU.
+    """
     rules = mlir._platform_specific_lowerings["cpu"]
     own = {primitive: rules[primitive]} if primitive in rules else {}
     plain = own.get(primitive) or mlir._lowerings[primitive]

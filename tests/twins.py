@@ -2,7 +2,7 @@
 
 import mpmath as mp
 import numpy as np
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, optimize, signal, special, stats
 
 
 def mp_skew_t_density(x, nu, gamma):
@@ -33,7 +33,8 @@ def skew_t_log_density(x, nu, gamma):
     t = stats.t.logpdf(x, nu)
     if gamma == 0:
         return t
-    order, r = (nu + 1) / 2, abs(gamma) * np.sqrt(nu + x**2)
+    order = (nu + 1) / 2
+    r = abs(gamma) * np.sqrt(nu + x**2)
     bessel = np.log(special.kve(order, r)) - r + order * np.log(r / 2) + np.log(2)
     return t + bessel - special.gammaln(order) + gamma * x
 
@@ -52,14 +53,21 @@ def skew_t_quantile(u, nu, gamma):
 
 
 def gas(scores, group, f_c, a, b, nu, gamma, z, zeta):
-    """Equations (8), (9) and (11): each series' log density, and the states. nu=None is Gaussian."""
-    f, total, path = np.array(f_c, float), np.zeros(len(group)), []
+    """Equations (8), (9) and (11): each series' log density, and the states.
+
+    nu=None is Gaussian.
+    """
+    f = np.array(f_c, float)
+    total = np.zeros(len(group))
+    path = []
     for t, day in enumerate(scores):
         path.append(f.copy())
         for i, g in enumerate(group):
-            rho, score = np.tanh(f[i] / 2), 0.0
+            rho = np.tanh(f[i] / 2)
+            score = 0.0
             if not np.isnan(day[i]):
-                y, margin = day[i], stats.norm.logpdf(day[i])
+                y = day[i]
+                margin = stats.norm.logpdf(day[i])
                 if nu is not None:
                     x = skew_t_quantile(special.ndtr(day[i]), nu[g], gamma[g])
                     y = (x - gamma[g] * zeta[t, g]) / np.sqrt(zeta[t, g])
@@ -73,14 +81,16 @@ def gas(scores, group, f_c, a, b, nu, gamma, z, zeta):
 
 def garch(returns, mu, phi, omega, alpha, leverage, beta, exponential=False):
     """Shocks and variances of one series with no gaps."""
-    lagged, shocks = [returns.mean()] * len(phi), []
+    lagged = [returns.mean()] * len(phi)
+    shocks = []
     for value in returns:
         shocks.append(value - mu - np.dot(phi, lagged))
         lagged = [value, *lagged][: len(phi)]
     start = np.mean(np.square(shocks))
     size = [0 if exponential else start] * len(alpha)
     sign = [0 if exponential else start / 2] * len(leverage)
-    levels, variances = [np.log(start) if exponential else start] * len(beta), []
+    levels = [np.log(start) if exponential else start] * len(beta)
+    variances = []
     for shock in shocks:
         level = omega + np.dot(alpha, size) + np.dot(leverage, sign) + np.dot(beta, levels)
         variances.append(np.exp(level) if exponential else level)
@@ -88,6 +98,35 @@ def garch(returns, mu, phi, omega, alpha, leverage, beta, exponential=False):
         news = (
             (abs(z) - np.sqrt(2 / np.pi), z) if exponential else (shock**2, shock**2 * (shock < 0))
         )
-        size, sign = [news[0], *size][: len(alpha)], [news[1], *sign][: len(leverage)]
+        size = [news[0], *size][: len(alpha)]
+        sign = [news[1], *sign][: len(leverage)]
         levels = [level, *levels][: len(beta)]
     return np.array(shocks), np.array(variances)
+
+
+def t_pair(x, y, rho, nu):
+    """The t copula's log density at quantiles x and y, and the CDF of x given y."""
+    scale = np.sqrt((1 - rho**2) * (nu + y**2) / (nu + 1))
+    given = stats.t.logpdf(x, nu + 1, rho * y, scale)
+    return given - stats.t.logpdf(x, nu), special.stdtr(nu + 1, (x - rho * y) / scale)
+
+
+def graphical(uniforms, pairs):
+    """Chan, Chu and So's (pairs, days) log densities, with a window of 2 days and no gaps.
+
+    `pairs` maps labels such as "S,B|A" to a, b, rho and nu, each after those that it needs.
+    """
+    known = {name: [(set(), np.asarray(uniforms[name]))] for name in uniforms}
+    terms = []
+    for label, (a, b, long_run, nu) in pairs.items():
+        left, right, *given = label.replace("|", ",").split(",")
+        x, y = (
+            special.stdtrit(nu, [u for on, u in known[name] if on <= set(given)][-1])
+            for name in (left, right)
+        )
+        xy, xx, yy = (part[1:] + part[:-1] for part in (x * y, x * x, y * y))
+        news = np.r_[0, 0, xy[:-1] / np.sqrt(xx * yy)[:-1] - long_run]
+        term, u = t_pair(x, y, long_run + signal.lfilter([a], [1, -b], news), nu)
+        known[left].append(({right, *given}, u))
+        terms.append(term)
+    return np.array(terms)

@@ -1,9 +1,10 @@
-"""Launches, device memory, and TF32 and atomic instructions of each model's A100 build, as a Markdown table.
+"""Launches, device memory, and TF32 and atomic instructions of each model's A100 build, as a
+Markdown table.
 
     JAX_PLATFORMS=cpu python -m bench.launches OUT.md [--loops] [WORD...]
 
-Words choose the cases whose names hold them, and `--loops` also prints each program's tree of loops.
-It exits 1 if any build rounds a product or has an atomic instruction.
+Words choose the cases whose names hold them, and `--loops` also prints each program's tree of
+loops. It exits 1 if any build rounds a product or has an atomic instruction.
 """
 
 import argparse

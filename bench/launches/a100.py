@@ -1,7 +1,7 @@
 """Compiling for an A100 with no GPU or driver, and reading what the build would launch.
 
-It needs `jax[cuda12]`, with JAX_PLATFORMS=cpu. XLA drives every loop from the host, so a loop's body
-counts once for each trip. Both branches of a conditional count.
+It needs `jax[cuda12]`, with JAX_PLATFORMS=cpu. XLA drives every loop from the host, so a loop's
+body counts once for each trip. Both branches of a conditional count.
 """
 
 import functools
@@ -17,7 +17,8 @@ from jax.experimental import topologies
 
 _TARGET = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
-  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
+shared_memory_per_core: 167936
   core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
   memory_bandwidth: 2039000000000 l2_cache_size: 41943040 device_memory_size: 85000000000
@@ -25,7 +26,8 @@ _TARGET = """gpu_device_info {
   cuda_compute_capability { major: 8 }
 } platform_name: "CUDA" device_description_str: "A100 80GB" """
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
-# jaxcop asks for deterministic operations, but the counts should not rest on that, so here it does not.
+# jaxcop asks for deterministic operations, but the counts should not rest on that, so here it does
+# not.
 # Optimising the machine code would change no count, and takes most of the time.
 _OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 
@@ -66,13 +68,17 @@ class Loop(NamedTuple):
 
     def lines(self, depth: int = 0) -> Iterator[str]:
         """The tree, as indented text."""
-        yield f"{'  ' * depth}{self.launches:,.0f} = {self.trips:.3g} x {dict(self.own)} {self.label}"
+        yield (
+            f"{'  ' * depth}{self.launches:,.0f} = {self.trips:.3g} x {dict(self.own)} {self.label}"
+        )
         for loop in self.inner:
             yield from loop.lines(depth + 1)
 
 
 class Build(NamedTuple):
-    """A compiled program: its HLO, its bytes on the device, and its counts of two kinds of instruction."""
+    """A compiled program: its HLO, its bytes on the device, and its counts of two kinds of
+    instruction.
+    """
 
     text: str
     memory: int
@@ -80,7 +86,10 @@ class Build(NamedTuple):
     atomic: int
 
     def loops(self, trips: Mapping[str, float]) -> Loop:
-        """`trips` has the mean for each loop of unknown length, by its tag. One that was never reached has none."""
+        """`trips` has the mean for each loop of unknown length, by its tag.
+
+        One that was never reached has none.
+        """
         bodies = dict(re.findall(r"^(?:ENTRY )?%?(\S+) \(.*\{\n((?:  .*\n)+)", self.text, re.M))
 
         def walk(name: str, label: str, count: float) -> Loop:

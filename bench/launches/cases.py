@@ -1,4 +1,6 @@
-"""The work whose launches are counted: 100 series, 1,000 days and 4 chains, unless a title says otherwise."""
+"""The work whose launches are counted: 100 series, 1,000 days and 4 chains, unless a title says
+otherwise.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -15,12 +17,13 @@ import jaxcop as jc
 from bench import panels, paper_design
 from bench.launches.recorder import Program, recording, so_far
 from jaxcop import copulas, margins
-from jaxcop.copulas.base import Copula
-from jaxcop.job import Job
-from jaxcop.margins.base import Margin
-from jaxcop.schema import Inference
-from jaxcop_kernels.compilation import jit
-from jaxcop_samplers import runner
+from jaxcop.copulas.settings import Copula
+from jaxcop.core.schema import Inference
+from jaxcop.inference.job import Job
+from jaxcop.margins.registry import MARGINS
+from jaxcop.margins.settings import Margin
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains import runner
 
 DAYS = 1000
 _NEW_DAYS = 10
@@ -50,7 +53,9 @@ def _stop(*arguments: Any) -> None:
 
 
 def gradient(days: int = DAYS, **settings: Any) -> Iterator[Row]:
-    """The log posterior and its gradient, in float32 as the default sampler's forces are, at the chains' starts."""
+    """The log posterior and its gradient, in float32 as the default sampler's forces are, at the
+    chains' starts.
+    """
     design = paper_design.simulate("gaussian", days=days)
     model = jc.Model(None, copulas.GasFactor(family="skew-t", groups=design.groups, **settings))
     try:
@@ -77,7 +82,10 @@ def _afterwards(fit: jc.Fit, later: pd.DataFrame) -> Iterator[Row]:
 
 
 def whole_gas() -> Iterator[Row]:
-    """The paper's design with every default. Only the first draws are run, and the rest are taken to cost the same."""
+    """The paper's design with every default.
+
+    Only the first draws are run, and the rest are taken to cost the same.
+    """
     design = paper_design.simulate("skew-t")
     model = jc.Model(None, copulas.GasFactor(family="skew-t", groups=design.groups))
     run = runner.run
@@ -127,7 +135,9 @@ def margins_alone(spec: Margin) -> Iterator[Row]:
     returns = panels.returns(100, DAYS)
     job = Job(Inference(warmup=2, draws=2))
     with recording() as programs, jax.enable_x64(True):
-        spec.fit(returns.to_numpy(), list(returns), job, np.zeros((DAYS, 0, 100)))
+        MARGINS.estimator(spec).fit(
+            returns.to_numpy(), list(returns), job, np.zeros((DAYS, 0, 100))
+        )
     yield from _fit_rows(programs)
 
 

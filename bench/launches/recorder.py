@@ -1,7 +1,9 @@
-"""Running real work on the CPU with the accelerator's kernels, and noting each compiled program that it calls.
+"""Running real work on the CPU with the accelerator's kernels, and noting each compiled program
+that it calls.
 
-A loop whose length depends on the data is counted as it runs, and has the same tag in the A100's build.
-Single operations outside compiled functions are not seen. This uses JAX's private registry of lowerings.
+A loop whose length depends on the data is counted as it runs, and has the same tag in the A100's
+build. Single operations outside compiled functions are not seen. This uses JAX's private registry
+of lowerings.
 """
 
 import os
@@ -26,8 +28,8 @@ from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun
 from jax.sharding import Mesh
 
 from bench.launches import a100
-from jaxcop_kernels import compilation
-from jaxcop_samplers import capacity
+from jaxcop_kernels.numerics import compilation
+from jaxcop_samplers.chains import capacity
 
 FREE_BYTES = 16 * 2**30
 """Batches are sized as for a device with this much free, since the host has to hold them too."""
@@ -35,7 +37,8 @@ FREE_BYTES = 16 * 2**30
 _FAST = {option.name: option.value for option in compilation._FAST}
 _UNTRACED = get_opaque_trace_state()
 _PLAIN_WHILE = mlir._lowerings[lax.while_p].rule
-# The bodies of scans, whose length is known; of the CPU's random numbers; and of the counter itself.
+# The bodies of scans, whose length is known; of the CPU's random numbers; and of the counter
+# itself.
 _UNCOUNTED = r"body_fun at .*loops.py|rolled_loop_step|counting at"
 # One program runs at a time, so that a loop's trips go to the program that it is in.
 _TURN = threading.RLock()
@@ -171,7 +174,10 @@ def so_far() -> float:
 
 @contextmanager
 def recording() -> Iterator[list[Program]]:
-    """On leaving, the list has the programs that the block called. The next recording starts their counts afresh."""
+    """On leaving, the list has the programs that the block called.
+
+    The next recording starts their counts afresh.
+    """
     for program in _PROGRAMS.values():
         program.calls = 0
         program.trips.clear()

@@ -1,1 +1,3 @@
-"""Backtests: forecasts made through the past, their tests, and the wealth that they would have earned."""
+"""Backtests: forecasts made through the past, their tests, and the wealth that they would have
+earned.
+"""

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.backtest import statistics
-from jaxcop.backtest.result import Backtest
+from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data.checks import day_text
-from jaxcop.errors import InputError, listed, warn
-from jaxcop.fit import Fit
-from jaxcop.storage.run import load
+from jaxcop.model import updating
+from jaxcop.model.fitted import FittedModel
+from jaxcop.risk import forecast_tests
+from jaxcop.runs.backtests import BacktestResult
+from jaxcop.runs.folders import load
 
 Measure = tuple[str, dict[str, pd.Series], int]
 """A name, each run's values by day, and 1 if more is better or else -1."""
@@ -23,7 +24,8 @@ def _require_same(tables: Mapping[str, pd.DataFrame]) -> None:
     for name, table in others:
         if set(table.columns) != set(model.columns):
             raise InputError(
-                f"{first} and {name} are of different series: {listed(sorted(set(table.columns) ^ set(model.columns)))}."
+                f"{first} and {name} are of different series: "
+                f"{listed(sorted(set(table.columns) ^ set(model.columns)))}."
             )
         days = model.index.intersection(table.index)
         if not (
@@ -33,17 +35,21 @@ def _require_same(tables: Mapping[str, pd.DataFrame]) -> None:
         ).all():
             row, column = np.argwhere(~same)[0]
             raise InputError(
-                f"{first} and {name} are of different data: see {model.columns[column]} on {day_text(days[row])}."
+                f"{first} and {name} are of different data: see {model.columns[column]} on "
+                f"{day_text(days[row])}."
             )
 
 
 def _scores(scores: Mapping[str, pd.DataFrame], where: str) -> Iterator[Measure]:
-    """A log score is a sum over series, so only days on which every run `scored` as many can be compared."""
+    """A log score is a sum over series, so only days on which every run `scored` as many can be
+    compared.
+    """
     counts = pd.concat([table["scored"] for table in scores.values()], axis=1, join="inner")
     alike = counts.index[counts.nunique(axis=1) == 1]
     if len(alike) < len(counts):
         warn(
-            f"On {len(counts) - len(alike)} of {len(counts)} days the runs score different series, so their log scores leave those days out."
+            f"On {len(counts) - len(alike)} of {len(counts)} days the runs score different "
+            "series, so their log scores leave those days out."
         )
     for column, title in (
         ("total", "log score"),
@@ -56,26 +62,27 @@ def _scores(scores: Mapping[str, pd.DataFrame], where: str) -> Iterator[Measure]
         )
 
 
-def _of_fits(fits: Mapping[str, Fit]) -> Iterator[Measure]:
+def _of_fits(fits: Mapping[str, FittedModel]) -> Iterator[Measure]:
     _require_same({name: fit.returns for name, fit in fits.items()})
-    unseen = min(len(fit._history.copula_scores) for fit in fits.values())
+    unseen = min(len(fit.history.copula_scores) for fit in fits.values())
     scores = {
-        name: fit.log_score().assign(scored=fit.uniforms.count(axis=1))
+        name: updating.log_score(fit).assign(scored=fit.uniforms.count(axis=1))
         for name, fit in fits.items()
     }
     if unseen:
         scores = {
-            name: table.iloc[-len(fits[name]._history.copula_scores) :]
+            name: table.iloc[-len(fits[name].history.copula_scores) :]
             for name, table in scores.items()
         }
     yield from _scores(scores, "out of sample" if unseen else "in sample")
 
 
-def _of_backtests(runs: Mapping[str, Backtest]) -> Iterator[Measure]:
-    _require_same({name: run._returns for name, run in runs.items()})
+def _of_backtests(runs: Mapping[str, BacktestResult]) -> Iterator[Measure]:
+    _require_same({name: run.returns for name, run in runs.items()})
     if len({run.info["settings"]["backtest"]["horizon"] for run in runs.values()}) > 1:
         raise InputError("These backtests have different horizons.")
-    rows, scores = {name: run.forecasts.set_index("target") for name, run in runs.items()}, {}
+    rows = {name: run.forecasts.set_index("target") for name, run in runs.items()}
+    scores = {}
     for name, table in rows.items():
         days = table[~table.index.duplicated()]
         composite = "composite_log_score" in days
@@ -95,8 +102,8 @@ def _of_backtests(runs: Mapping[str, Backtest]) -> Iterator[Measure]:
             warn("These backtests hold different portfolios, so their VaR losses are not compared.")
             return
         for title, loss in (
-            ("quantile loss", statistics.quantile_loss),
-            ("joint loss", statistics.joint_loss),
+            ("quantile loss", forecast_tests.quantile_loss),
+            ("joint loss", forecast_tests.joint_loss),
         ):
             yield f"{title} at {level:g}", {name: loss(table) for name, table in at.items()}, -1
 
@@ -104,23 +111,27 @@ def _of_backtests(runs: Mapping[str, Backtest]) -> Iterator[Measure]:
 def compare(runs: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
     """Rank fits, or backtests, of the same data: a list or a dict by name, of objects or folders.
 
-    Each `measure` has a row for each `run`, with its `mean` over the `days` that all share, its `rank`, and
-    Diebold and Mariano's test against the best. Fits are scored on the days that `update` added if all have
-    some. Composite scores are ranked only among themselves.
+    Each `measure` has a row for each `run`, with its `mean` over the `days` that all share, its
+    `rank`, and Diebold and Mariano's test against the best. Fits are scored on the days that
+    `update` added if all have some. Composite scores are ranked only among themselves.
     """
     if not isinstance(runs, Mapping):
         runs = {
             str(run) if isinstance(run, str | os.PathLike) else f"run {i + 1}": run
             for i, run in enumerate(runs)
         }
-    opened = {
+    opened: dict[str, Any] = {
         name: load(run) if isinstance(run, str | os.PathLike) else run for name, run in runs.items()
     }
-    kinds = {type(run) for run in opened.values()}
-    if len(opened) < 2 or kinds not in ({Fit}, {Backtest}):
+    kinds = [
+        kind
+        for kind in (FittedModel, BacktestResult)
+        if all(isinstance(run, kind) for run in opened.values())
+    ]
+    if len(opened) < 2 or not kinds:
         raise InputError("A comparison needs two or more fits, or two or more backtests.")
     rows = []
-    for measure, values, sign in (_of_fits if kinds == {Fit} else _of_backtests)(opened):
+    for measure, values, sign in (_of_fits if FittedModel in kinds else _of_backtests)(opened):
         if not values:
             continue
         days = pd.concat(values, axis=1, join="inner").dropna()
@@ -128,7 +139,7 @@ def compare(runs: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
             raise InputError(f"These runs share no day to compare their {measure} on.")
         order = (-sign * days.mean()).sort_values(kind="stable").index
         for rank, name in enumerate(order, 1):
-            test = statistics.diebold_mariano((days[name] - days[order[0]]).to_numpy())
+            test = forecast_tests.diebold_mariano((days[name] - days[order[0]]).to_numpy())
             rows.append(
                 (measure, name, rank, days[name].mean(), len(days), test.statistic, test.p_value)
             )

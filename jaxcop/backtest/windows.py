@@ -1,4 +1,5 @@
-"""The pieces of a backtest, each of which can run anywhere: a fit, and the forecasts until the next.
+"""The pieces of a backtest, each of which can run anywhere: a fit, and the forecasts until the
+next.
 
 A piece is given no row beyond its last target, and uses each only after the forecast of it is made.
 """
@@ -13,21 +14,22 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from jaxcop import portfolio
-from jaxcop.backtest import wealth
+from jaxcop.backtest import holdings
+from jaxcop.core.errors import InputError, collected, describe, listed, warn
+from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.data import checks
-from jaxcop.errors import InputError, collected, describe, listed, warn
-from jaxcop.fit import Fit
-from jaxcop.fitting import Destination, fit_model
-from jaxcop.model import Model
-from jaxcop.risk.scenarios import Scenarios
-from jaxcop.schema import Backtesting, Inference, Portfolio
-from jaxcop_samplers import batching
+from jaxcop.fitting.pipeline import Destination, fit_model
+from jaxcop.model import forecasting, halts, updating
+from jaxcop.model.fitted import FittedModel
+from jaxcop.model.forecasting import holds_factors
+from jaxcop.model.specification import Specification
+from jaxcop.portfolio import wealth
+from jaxcop_samplers.chains import batching
 
 # The first fit is saved, so its forecasts are cut into pieces of about this many days.
 _DAYS_A_PIECE = 40
 # Where this process last took a fit, so that its next piece need not filter those days again.
-_LATEST = WeakKeyDictionary[Fit, tuple[int, Fit]]()
+_LATEST = WeakKeyDictionary[FittedModel, tuple[int, FittedModel]]()
 
 
 class Piece(NamedTuple):
@@ -40,9 +42,12 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """All that a piece needs. `start` is the row of the first target, and `longest` the most rows in any fit."""
+    """All that a piece needs.
 
-    model: Model
+    `start` is the row of the first target, and `longest` the most rows in any fit.
+    """
+
+    model: Specification
     data: pd.DataFrame
     covariates: pd.DataFrame | None
     settings: Backtesting
@@ -53,7 +58,8 @@ class Plan:
 
     def pieces(self) -> list[Piece]:
         """Every piece, in order."""
-        step, every = self.settings.horizon, self.settings.rebalance_every or self.settings.horizon
+        step = self.settings.horizon
+        every = self.settings.rebalance_every or self.settings.horizon
         end = len(self.data) - (len(self.data) - self.start) % step
         fits = list(range(self.start, end, self.settings.refit_every or end))
         cuts = [
@@ -73,11 +79,16 @@ class Plan:
     def fit(
         self,
         trained: int,
-        previous: Fit | None,
+        previous: FittedModel | None,
         progress: bool = False,
         destination: Destination | None = None,
-    ) -> Fit:
-        """Fit the window before a row. Empty rows in front give all windows one shape, and so one compilation."""
+    ) -> FittedModel:
+        """Fit the window before a row.
+
+        Empty rows in front give all windows one shape, and so one compilation. It takes automatic
+        groups from the `previous` fit, and nothing else: a start at earlier estimates can end at
+        another optimum than a plain fit does.
+        """
         frame = self.data.iloc[max(trained - (self.settings.window or trained), 0) : trained]
         enough = (frame.count() >= self.model.margins.fewest_days) & (frame.max() > frame.min())  # type: ignore[union-attr]
         copula = self.model.copula
@@ -90,7 +101,7 @@ class Plan:
         if (
             copula.groups == "auto"
             and previous is not None
-            and set(frame.columns[enough]) <= set(previous._copula.names)
+            and set(frame.columns[enough]) <= set(previous.copula.names)
         ):
             copula = previous.model.copula
         step = pd.Timedelta(days=1) if isinstance(frame.index, pd.DatetimeIndex) else 1
@@ -102,46 +113,28 @@ class Plan:
         model = replace(
             self.model, copula=copula, flip=[name for name in self.model.flip if name in frame]
         )
-        return fit_model(
-            model, frame, self.inference, progress, destination, None, self.covariates, previous
-        )
-
-    def _weights(self, scenarios: Scenarios, held: pd.Series | None) -> np.ndarray:
-        """Weights and limits may name series that are not listed yet, or no longer. Those are passed over."""
-        choice, limits, assets = self.settings.portfolio, self.limits.model_dump(), scenarios.assets
-        if isinstance(choice, dict):
-            given = pd.Series(choice)
-            if absent := [name for name in given.index[given != 0] if name not in assets]:
-                warn(
-                    f"The weights hold {listed(absent)}, which have no forecast, so that part is in cash."
-                )
-            return given.reindex(assets, fill_value=0).to_numpy()
-        if choice == "equal":
-            return np.full(len(assets), 1 / len(assets))
-        present = {*assets, *(scenarios._groups or {}).values()}
-        limits |= {
-            key: {k: v for k, v in named.items() if k in present}
-            for key, named in limits.items()
-            if isinstance(named, dict)
-        }
-        previous = None if held is None else held.reindex(assets, fill_value=0)
-        return getattr(portfolio, choice.replace("-", "_"))(
-            scenarios, previous=previous, **limits
-        ).to_numpy()
+        return fit_model(model, frame, self.inference, progress, destination, None, self.covariates)
 
     def _forecast(
-        self, fit: Fit, first: int, held: pd.Series | None, due: bool
-    ) -> tuple[pd.Series, bool, list[dict[str, Any]]]:
-        """The weights for the target from row `first`, whether they are newly bought, and their risk."""
-        spec, seed = (
-            self.settings,
-            np.random.SeedSequence([self.inference.seed, first]).generate_state(1)[0],
+        self, fit: FittedModel, first: int, held: pd.Series | None, due: bool
+    ) -> tuple[pd.Series, holdings.Purchase | None, list[dict[str, Any]]]:
+        """The weights for the target from row `first`, their purchase if they are new, and their
+        risk.
+        """
+        spec = self.settings
+        seed = np.random.SeedSequence([self.inference.seed, first]).generate_state(1)[0]
+        scenarios = forecasting.forecast(
+            fit,
+            spec.horizon,
+            spec.draws,
+            int(seed),
+            include_factors=holds_factors(fit, spec.portfolio),
         )
-        scenarios = fit.forecast(
-            spec.horizon, spec.draws, int(seed), include_factors=fit._holds_factors(spec.portfolio)
-        )
+        bought = None
         if due or held is None or list(held.index) != scenarios.assets:
-            held, due = pd.Series(self._weights(scenarios, held), scenarios.assets), True
+            unpriced = halts.unpriced(fit.history)
+            bought = holdings.buy(spec.portfolio, self.limits, scenarios, held, unpriced)
+            held = bought.weights
         with collected() as doubts:
             risk = scenarios.risk(
                 held.to_numpy(), spec.levels, kind=self.limits.kind, intervals=False
@@ -149,55 +142,59 @@ class Plan:
         for message in doubts:
             if not message.startswith("The weights sum to"):  # cash makes up the rest
                 warn(message)
-        return held, due, risk[["level", "var", "cvar", "sd"]].to_dict("records")
+        return held, bought, risk[["level", "var", "cvar", "sd"]].to_dict("records")
 
-    def _outcome(self, fit: Fit, first: int, held: pd.Series) -> dict[str, Any]:
+    def _outcome(self, fit: FittedModel, first: int, held: pd.Series) -> dict[str, Any]:
         """What happened over the target's days, which `fit` has now seen."""
-        days, history = self.settings.horizon, fit._history
-        logs, margins = (
-            history.data[held.index].iloc[-days:].sum(),
-            history.filtered.log_density[-days:],
-        )
+        days = self.settings.horizon
+        history = fit.history
+        logs = history.data[held.index].iloc[-days:].sum()
+        margins = history.filtered.log_density[-days:]
         return {
             "origin": first - 1,
             "target": first + days - 1,
             "realized": float(held @ (logs if self.limits.kind == "log" else np.expm1(logs))),
             "composite_log_score"
-            if fit._copula.composite
+            if fit.copula.composite
             else "copula_log_score": history.copula_scores[-days:].sum(),
             "margins_log_score": np.nansum(margins),
             "scored": int(np.count_nonzero(~np.isnan(margins))),
         }
 
-    def caught_up(self, origin: Fit, piece: Piece) -> Fit:
+    def caught_up(self, origin: FittedModel, piece: Piece) -> FittedModel:
         """A piece's fit, once it has seen the days before the first target."""
         latest = _LATEST.get(origin)
         row, fit = latest if latest and latest[0] <= piece.first else (piece.trained, origin)
         if piece.first > row:
             days = self.data[origin.returns.columns].iloc[row : piece.first]
-            fit = fit.update(days, covariates=self.covariates)
+            fit = updating.update(fit, days, covariates=self.covariates)
             _LATEST[origin] = piece.first, fit
         return fit
 
-    def forecasts(self, origin: Fit, piece: Piece, held: pd.Series | None) -> dict[str, Any]:
-        """A piece's `forecasts`, the `weights` bought, the targets that were `refused`, and what is `held` at its end."""
+    def forecasts(
+        self, origin: FittedModel, piece: Piece, held: pd.Series | None
+    ) -> dict[str, Any]:
+        """A piece's `forecasts`, the `weights` bought, the targets that were `refused`, and what is
+        `held` at its end.
+        """
         spec = self.settings
         data = self.data[origin.returns.columns]
         fit = self.caught_up(origin, piece)
         found: dict[str, Any] = {"forecasts": [], "weights": [], "refused": []}
         for first in range(piece.first, piece.end, spec.horizon):
-            due, future = (
-                first == piece.first or (first - self.start) % (spec.rebalance_every or 1) == 0,
-                data.iloc[first : first + spec.horizon],
-            )
+            due = first == piece.first or (first - self.start) % (spec.rebalance_every or 1) == 0
+            future = data.iloc[first : first + spec.horizon]
             try:
                 held, bought, risks = self._forecast(fit, first, held, due)
             except InputError as error:  # such as a target mean that is out of reach on this day
                 found["refused"].append((first, first + spec.horizon, str(error)))
-                bought, risks = False, []
-            fit = fit.update(future, covariates=self.covariates)
+                bought = None
+                risks = []
+            fit = updating.update(fit, future, covariates=self.covariates)
+            if bought is not None:
+                plain = bought._asdict() | {"weights": bought.weights.to_dict()}
+                found["weights"].append({"origin": first - 1} | plain)
             if held is not None:
-                found["weights"] += [{"origin": first - 1, "weights": held.to_dict()}] * bought
                 found["forecasts"] += [risk | self._outcome(fit, first, held) for risk in risks]
                 gains = np.expm1(
                     self.data[held.index].iloc[first : first + spec.horizon].sum().to_numpy()
@@ -219,19 +216,19 @@ class Task(NamedTuple):
         return f"from {self.piece.first}"
 
 
-def _run(first: Fit | str, task: Task, ready: Fit | None) -> dict[str, Any]:
+def _run(first: FittedModel | str, task: Task, ready: FittedModel | None) -> dict[str, Any]:
     """A piece's results as plain values. `ready` is its fit, if that is already up to date."""
     plan, piece, held = task
     began = time.perf_counter()
     with collected() as doubts:
         try:
             if ready is not None:
-                fit: Fit | str = ready
+                fit: FittedModel | str = ready
                 piece = piece._replace(trained=piece.first)
             elif piece.trained == plan.start:
                 fit = first
             else:
-                fit = plan.fit(piece.trained, first if isinstance(first, Fit) else None)
+                fit = plan.fit(piece.trained, first if isinstance(first, FittedModel) else None)
             if isinstance(fit, str):
                 raise InputError(fit)
             fitted = time.perf_counter()
@@ -245,16 +242,22 @@ def _run(first: Fit | str, task: Task, ready: Fit | None) -> dict[str, Any]:
     return found | {"warnings": [f"From {day}: {message}" for message in doubts]}
 
 
-def _ready(first: Fit | str, task: Task) -> Fit | None:
-    """The first fit brought up to a piece that uses it. If that fails, the piece will try again and say why."""
-    if isinstance(first, Fit) and task.piece.trained == task.plan.start:
+def _ready(first: FittedModel | str, task: Task) -> FittedModel | None:
+    """The first fit brought up to a piece that uses it.
+
+    If that fails, the piece will try again and say why.
+    """
+    if isinstance(first, FittedModel) and task.piece.trained == task.plan.start:
         with collected(), suppress(Exception):  # the pieces before it warn of those days
             return task.plan.caught_up(first, task.piece)
     return None
 
 
-def run_pieces(first: Fit | str, tasks: list[Task]) -> list[dict[str, Any]]:
-    """Some pieces side by side. `first` is the first window's fit, which the others start from, or its error."""
+def run_pieces(first: FittedModel | str, tasks: list[Task]) -> list[dict[str, Any]]:
+    """Some pieces side by side.
+
+    `first` is the first window's fit, which the others start from, or its error.
+    """
     began = time.perf_counter()
     # In order, so that each day is filtered once and nothing depends on which thread is ahead.
     ready = [_ready(first, task) if len(tasks) > 1 else None for task in tasks]

@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 from typing import NoReturn
 
-from jaxcop import allocation
-from jaxcop.errors import InputError, JaxcopWarning
+from jaxcop.core import allocation
+from jaxcop.core.errors import InputError, JaxcopWarning
 
 
 def _use_compilation_cache() -> None:

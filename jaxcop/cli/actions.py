@@ -4,31 +4,28 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
+import pandas as pd
 import typer
 
-from jaxcop.cli import display
-from jaxcop.data import checks, panel, quality
-from jaxcop.data.groups import assign_groups, read_groups, read_weights
+from jaxcop.api.model import Fit, Model, as_fit
+from jaxcop.cli import display, findings
+from jaxcop.cli.files import groups_of, keep_inputs, tell, write_outputs
+from jaxcop.core.errors import InputError, warn
+from jaxcop.data import checks, panel
+from jaxcop.data.groups import read_weights
 from jaxcop.data.settings import DataSettings
-from jaxcop.errors import InputError, warn
-from jaxcop.model import Model
-from jaxcop.settings import Settings
-from jaxcop.storage import folder
+from jaxcop.fitting.pipeline import Destination, fit_model
+from jaxcop.model.forecasting import holds_factors
+from jaxcop.model.updating import info_with
+from jaxcop.runs import fits, folders
+from jaxcop.runs.config import Settings
+from jaxcop.storage import folder, outputs
+from jaxcop.storage.manifest import read_manifest
+from jaxcop.storage.names import FROM_A_FIT, MANIFEST, REPORT
 from jaxcop.storage.text import csv_bytes
-
-if TYPE_CHECKING:
-    from jaxcop.fit import Fit
-
-
-def _groups(data: DataSettings, names: Sequence[str] = ()) -> dict[str, str]:
-    """The groups file, cut down to these series if any are given."""
-    groups = read_groups(str(data.groups), encoding=data.encoding)
-    if not len(names):
-        return groups
-    labels, index = assign_groups(groups, names, str(data.groups))
-    return {name: labels[group] for name, group in zip(names, index, strict=True)}
 
 
 def build_model(settings: Settings, uniforms: bool, names: Sequence[str] = ()) -> Model:
@@ -36,34 +33,27 @@ def build_model(settings: Settings, uniforms: bool, names: Sequence[str] = ()) -
     copula = settings.copula
     if settings.data.groups:
         copula = copula.replace(
-            groups="auto" if settings.data.groups == "auto" else _groups(settings.data, names)
+            groups="auto" if settings.data.groups == "auto" else groups_of(settings.data, names)
         )
     return Model(None if uniforms else settings.margins, copula, settings.data.flip)
-
-
-def _tell(reading: panel.Reading) -> None:
-    display.note(*reading.notes)
-    for message in reading.warnings:
-        warn(message)
 
 
 def read(data: Sequence[Path], settings: Settings) -> tuple[panel.Reading, Model]:
     """The panel, with the reader's notes and warnings shown, and the model for it."""
     reading = panel.read(list(data), settings.data)
-    _tell(reading)
+    tell(reading)
     return reading, build_model(
         settings, reading.returns.attrs["kind"] == "uniforms", list(reading.returns.columns)
     )
 
 
-def open_fit(path: Path) -> "Fit":
+def open_fit(path: Path) -> Fit:
     """A run to forecast from, with a reminder of any doubts about it."""
-    from jaxcop.storage import run
-
-    result = run.load_fit(path)
+    result = as_fit(fits.load_fit(path))
     if result.warnings:
         warn(
-            f"The fit had {len(result.warnings)} warning(s), listed in {path / run.MANIFEST}. The first: {result.warnings[0]}"
+            f"The fit had {len(result.warnings)} warning(s), listed in {path / MANIFEST}. The "
+            f"first: {result.warnings[0]}"
         )
     return result
 
@@ -80,34 +70,21 @@ def resumable(out: Path) -> Iterator[None]:
         raise typer.Exit(1) from None
 
 
-def write_output(path: Path, content: bytes, overwrite: bool) -> None:
-    """Write a file that the user named."""
-    if path.is_dir() or (path.exists() and not overwrite):
-        raise InputError(
-            f"{path} already exists. Choose another name, or replace it with --overwrite."
-        )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    folder.write_file(path, content)
+def fit_files(out: Path, settings: Settings) -> list[Path]:
+    """The files that a fit writes, and those of jaxcop's that it removes."""
+    learnt = "auto" in (settings.data.groups, settings.copula.groups)
+    outdated = filter(folders.inventory(out).owns, FROM_A_FIT)
+    return [out / name for name in (*folders.fit_files(learnt), *outdated)]
 
 
-def inspect(data: Sequence[Path], settings: Settings, out: Path | None, overwrite: bool) -> None:
-    """Print the reader's notes and each series' summary; warn of whatever `fit` would."""
-    reading = panel.read(list(data), settings.data)
-    returns, rows = reading.returns, quality.describe(reading.returns)
-    print("\n".join(reading.notes))
-    if settings.data.groups not in (None, "auto"):
-        rows.insert(1, "group", rows["series"].map(_groups(settings.data, list(returns.columns))))
-    uniforms = returns.attrs["kind"] == "uniforms"
-    display.table("Uniforms" if uniforms else "Decimal log returns", rows)
-    try:
-        doubts = checks.check_for_fit(returns, None if uniforms else settings.margins.fewest_days)
-    except InputError as error:
-        doubts = [*checks.near_copies(returns), f"These data cannot be fitted as they are. {error}"]
-    for message in reading.warnings + doubts:
-        warn(message)
-    if out is not None:
-        write_output(out, csv_bytes(returns, index=True), overwrite)
-        display.note(f"Wrote {out}.")
+def require_free(path: Path, name: str) -> None:
+    """Refuse, before any work, if the name of a command's result is taken in the run's folder."""
+    folders.inventory(path).require_free([name])
+
+
+def write_table(path: Path, name: str, rows: pd.DataFrame) -> None:
+    """Write a command's result in the run's folder."""
+    folders.inventory(path).write(name, csv_bytes(rows))
 
 
 def fit(
@@ -121,11 +98,11 @@ def fit(
     """Read, fit, save and summarise."""
     reading, model = read(data, settings)
 
-    from jaxcop.fitting import Destination, fit_model
-
-    destination, covariates = Destination(out, resume, overwrite), settings.data.covariates
+    keep_inputs(data, settings, fit_files(out, settings))
+    destination = Destination(out, resume, overwrite)
+    covariates = settings.data.covariates
     with resumable(out):
-        result = fit_model(
+        fitted = fit_model(
             model,
             reading.returns,
             settings.inference,
@@ -134,39 +111,45 @@ def fit(
             reading.source,
             covariates,
         )
-    display.estimates(result)
+    result = as_fit(fitted)
+    findings.estimates(result)
     if model.margins is not None:
-        display.margin_checks(result)
+        findings.margin_checks(result)
     display.saved(out, result.warnings)
+
+
+def _source(fit: Fit) -> dict[str, Any]:
+    """How a run's files were read, with its last prices moved on by any days added in Python."""
+    source = dict(fit.info["source"])
+    returns = fit.history.data
+    days = list(map(checks.day_text, returns.index))
+    if source.get("last_date") not in days[:-1]:
+        return source
+    growth = np.exp(returns.iloc[days.index(source["last_date"]) + 1 :].sum())
+    prices = source.get("last_prices", {})
+    moved = {name: price * float(growth.get(name, 1)) for name, price in prices.items()}
+    return source | {"last_date": days[-1], "last_prices": moved}
 
 
 def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
     """Read new days as the first were read, filter them, and replace the run."""
-    from jaxcop.storage import run
-
-    run.read_manifest(path)
+    read_manifest(path)
     with folder.locked(path):
-        old = run.load_fit(path)
+        old = as_fit(fits.load_fit(path))
         given = {name: getattr(settings.data, name) for name in settings.data.model_fields_set}
-        how = DataSettings(**old.info["source"].get("settings", {}) | given)
-        reading = panel.read(list(data), how, old.info["source"])
-        _tell(reading)
-        latest = {
-            key: reading.source[key] for key in reading.source.keys() & {"last_date", "last_prices"}
-        }
-        if (
-            "last_prices" not in latest
-        ):  # returns have moved the prices on, so those stored are stale
-            latest["last_prices"] = {}
+        source = _source(old)
+        reading = panel.read(list(data), DataSettings(**source.get("settings", {}) | given), source)
+        tell(reading)
+        source["last_prices"] = {}  # a file of returns moves the prices on, and gives no new ones
+        for key in reading.source.keys() & {"last_date", "last_prices", "labels"}:
+            source[key] = reading.source[key]
         new = old.update(reading.returns, covariates=settings.data.covariates)
-        run.write(
-            replace(new, info={**new.info, "source": old.info["source"] | latest}),
-            path,
-            fresh=False,
-        )
-    added, last = len(new.returns) - len(old.returns), checks.day_text(new.returns.index[-1])
-    score = new._history.copula_scores[-added:].mean()
-    kind = "composite log score a pair" if new._copula.composite else "predictive log score"
+        info = info_with(new, reading.warnings) | {"source": source}
+        folders.write(replace(new, info=info), path, fresh=False)
+    added = len(new.returns) - len(old.returns)
+    last = checks.day_text(new.returns.index[-1])
+    score = new.history.copula_scores[-added:].mean()
+    kind = "composite log score a pair" if new.copula.composite else "predictive log score"
     print(f"Added {added} day(s), to {last}. Their mean {kind} under the copula is {score:.3f}.")
 
 
@@ -180,20 +163,25 @@ def forecast(
     log_returns: bool,
 ) -> None:
     """Simulate, measure the risk, and write `risk.csv`."""
-    result, held = open_fit(path), read_weights(weights) if weights else None
-    scenarios = result.forecast(horizon, draws, seed, include_factors=result._holds_factors(held))
+    result = open_fit(path)
+    held = read_weights(weights) if weights else None
+    require_free(path, "risk.csv")
+    scenarios = result.forecast(horizon, draws, seed, include_factors=holds_factors(result, held))
     rows = scenarios.risk(held, levels, kind="log" if log_returns else "simple")
-    display.risk(
+    findings.risk(
         rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
     )
-    if result._margins is not None and result._margins.draws == 1:
+    if result.margins is not None and result.margins.draws == 1:
         display.note("The intervals leave out the uncertainty of the margins' parameters.")
-    folder.write_file(path / "risk.csv", csv_bytes(rows))
+    write_table(path, "risk.csv", rows)
 
 
 def _design(settings: Settings) -> tuple[Model, Sequence[str] | int]:
-    """The model to simulate; and its series' names if groups were made up for them, or else their number."""
-    size, model = settings.simulate, build_model(settings, settings.data.kind == "uniforms")
+    """The model to simulate; and its series' names if groups were made up for them, or else their
+    number.
+    """
+    size = settings.simulate
+    model = build_model(settings, settings.data.kind == "uniforms")
     if model.copula.groups is not None or size.groups == 1:
         return model, size.series
     names = model.copula.series_names(size.series)
@@ -203,7 +191,9 @@ def _design(settings: Settings) -> tuple[Model, Sequence[str] | int]:
 
 def study(settings: Settings, **options: Any) -> None:
     """Run or resume a simulation study, print its summary, and write its report."""
-    (model, names), size, out = _design(settings), settings.simulate, options["out"]
+    model, names = _design(settings)
+    size = settings.simulate
+    out = options["out"]
     with resumable(out):
         result = model.study(
             days=size.days,
@@ -217,22 +207,33 @@ def study(settings: Settings, **options: Any) -> None:
         "The estimates over the replications (summary.csv has each label)",
         rows if len(rows) <= 30 else result.summary(by_label=False),
     )
-    result.report(out / "report.html")
+    try:
+        outputs.require_free(out / REPORT, "report")
+    except InputError:
+        warn(
+            f"{out / REPORT} is not as jaxcop wrote it, so it was left. For the study's report, "
+            f"move or rename it, and run: jaxcop report {out}"
+        )
+    else:
+        result.report(out / REPORT)
     display.saved(out, result.warnings)
 
 
 def simulate(settings: Settings, out: Path, overwrite: bool) -> None:
     """Write a simulated panel, and beside it the groups if it was given none."""
-    (model, names), size = _design(settings), settings.simulate
+    model, names = _design(settings)
+    size = settings.simulate
+    groups = None if isinstance(names, int) else model.copula.groups
+    beside = out.parent / f"{out.stem}_groups.csv"
+    keep_inputs([], settings, [out, beside] if groups else [out])
     simulated = model.simulate(size.days, names, size.parameters, settings.inference.seed)
-    write_output(out, csv_bytes(simulated.returns, index=True), overwrite)
-    if not isinstance(names, int) and isinstance(groups := model.copula.groups, dict):
-        import pandas as pd
-
-        beside = out.with_name(f"{out.stem}_groups.csv")
-        write_output(
-            beside, csv_bytes(pd.DataFrame(groups.items(), columns=["series", "group"])), overwrite
-        )
+    files: list[tuple[Path, outputs.Kind, bytes]]
+    files = [(out, "panel", csv_bytes(simulated.returns, index=True))]
+    if isinstance(groups, dict):
+        table = pd.DataFrame(groups.items(), columns=["series", "group"])
+        files.append((beside, "groups", csv_bytes(table)))
+    write_outputs(files, overwrite)
+    if groups:
         display.note(f"Wrote the groups to {beside}.")
     display.table("The true parameters", simulated.truth)
     display.note(f"Wrote {size.days} days of {simulated.returns.attrs['kind']} to {out}.")

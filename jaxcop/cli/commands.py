@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from jaxcop import __version__
+from jaxcop.core.version import VERSION
 
 if TYPE_CHECKING:
-    from jaxcop.settings import Settings
+    from jaxcop.runs.config import Settings
 
 app = typer.Typer(
     help="Dynamic copulas for many return series: fit, forecast risk, optimise and backtest.",
@@ -19,7 +19,13 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Data = Annotated[list[Path], Argument(help="Files of prices or returns, joined on the date.")]
+Data = Annotated[
+    list[Path],
+    Argument(
+        help="Prices or returns, joined on the date: text, Excel, Parquet, Feather or Stata files, "
+        "or folders or zip archives of them."
+    ),
+]
 Run = Annotated[Path, Argument(help="A run folder that `fit` wrote.")]
 Config = Annotated[Path | None, Option(help="A TOML file of settings.")]
 Set = Annotated[
@@ -32,7 +38,7 @@ Groups = Annotated[
     Path | None, Option(help="A file of series names and groups, or auto (data.groups).")
 ]
 Seed = Annotated[int | None, Option(help="The random seed. Default: 0.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what jaxcop wrote there before.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 Resume = Annotated[bool, Option("--resume", help="Go on from where the same command stopped.")]
 Horizon = Annotated[int, Option(help="Days ahead.")]
@@ -53,7 +59,7 @@ _FLAGS = {
 
 def _settings(config: Path | None, assignments: list[str] | None, **flags: Any) -> "Settings":
     """The file first, then `--set`, then the flags."""
-    from jaxcop.settings import gather, parse_assignment
+    from jaxcop.runs.config import gather, parse_assignment
 
     given = [(_FLAGS[name], str(value)) for name, value in flags.items() if value is not None]
     return gather(config, [*map(parse_assignment, assignments or []), *given])
@@ -61,7 +67,7 @@ def _settings(config: Path | None, assignments: list[str] | None, **flags: Any) 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"jaxcop {__version__}")
+        print(f"jaxcop {VERSION}")
         raise typer.Exit
 
 
@@ -81,11 +87,14 @@ def demo(
     config: Config = None,
     set_: Set = None,
     seed: Seed = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Fit a small panel and forecast its risk: simulated, or with --real, real stocks."""
     from jaxcop.cli import demo
 
-    demo.run(real, _settings(config, ["copula.family=skew-t", *(set_ or [])], seed=seed), out)
+    settings = _settings(config, ["copula.family=skew-t", *(set_ or [])], seed=seed)
+    demo.run(real, settings, out, resume, overwrite)
 
 
 @app.command()
@@ -121,9 +130,9 @@ def inspect(
     overwrite: Overwrite = False,
 ) -> None:
     """Show how files are read, and what looks wrong in them, without fitting."""
-    from jaxcop.cli import actions
+    from jaxcop.cli import files
 
-    actions.inspect(data, _settings(config, set_, groups=groups), out, overwrite)
+    files.inspect(data, _settings(config, set_, groups=groups), out, overwrite)
 
 
 @app.command()
@@ -174,7 +183,9 @@ def optimize(
     config: Config = None,
     set_: Set = None,
 ) -> None:
-    """Find the portfolio with the least risk (see the `portfolio` settings), and write weights.csv."""
+    """Find the portfolio with the least risk (see the `portfolio` settings), and write
+    weights.csv.
+    """
     limits = _settings(config, set_, level=level).portfolio
     from jaxcop.cli import decisions
 
@@ -294,7 +305,9 @@ def study(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Simulate and refit many panels (see the `simulate` and `study` settings): bias, RMSE and coverage."""
+    """Simulate and refit many panels (see the `simulate` and `study` settings): bias, RMSE and
+    coverage.
+    """
     settings = _settings(config, set_, copula=copula, family=family, groups=groups, seed=seed)
     from jaxcop.cli import actions
 
@@ -314,7 +327,10 @@ def doctor(
         "jaxcop-doctor.json"
     ),
 ) -> None:
-    """Check that this device gives the right numbers, and time it beside the CPU. It exits 1 if not."""
+    """Check that this device gives the right numbers, and time it beside the CPU.
+
+    It exits 1 if not.
+    """
     from jaxcop.doctor import examination
 
     if not examination.run(out):

@@ -1,4 +1,6 @@
-"""What the commands that lead to a decision do: portfolios, stress tests, backtests, comparisons and reports."""
+"""What the commands that lead to a decision do: portfolios, stress tests, backtests, comparisons
+and reports.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,13 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcop.cli import actions, display
+from jaxcop.api.model import Fit
+from jaxcop.api.opening import load
+from jaxcop.backtest import comparison, engine
+from jaxcop.cli import actions, display, files, findings
+from jaxcop.core.errors import InputError
+from jaxcop.core.schema import Portfolio
+from jaxcop.data import checks
 from jaxcop.data.groups import read_weights
-from jaxcop.errors import InputError
-from jaxcop.schema import Portfolio
-from jaxcop.settings import Settings
-from jaxcop.storage import folder
-from jaxcop.storage.text import csv_bytes
+from jaxcop.portfolio import doubts, weight_intervals
+from jaxcop.runs.config import Settings
+from jaxcop.storage.names import REPORT, WEIGHTS, WRITTEN
 
 _MOST_SHOWN = 15
 
@@ -26,73 +32,76 @@ def optimize(
     intervals: bool,
 ) -> None:
     """Print the weights held and their risk, and write `weights.csv`."""
-    from jaxcop.portfolio import weight_intervals
-    from jaxcop.portfolio.problem import Problem
+    from jaxcop.portfolio.problem import Problem  # the solvers are slow to load
 
-    scenarios = actions.open_fit(path).forecast(*forecast)
+    fit = actions.open_fit(path)
+    actions.require_free(path, WEIGHTS)
+    scenarios = fit.forecast(*forecast)
     given: dict[str, Any] = limits.model_dump() | {"previous": previous}
-    weights = Problem.of(scenarios, objective, **given).result()
+    with doubts.gathered():
+        weights = Problem.of(scenarios, objective, **given).result()
+        bands = weight_intervals(scenarios, objective, **given) if intervals else None
     rows = scenarios.contributions(weights, limits.level, kind=limits.kind).rename(
         columns={"cvar": "cvar_part", "share": "cvar_share"}
     )
-    if intervals:
-        rows = rows.join(weight_intervals(scenarios, objective, **given)[["lower", "upper"]])
+    if bands is not None:
+        rows = rows.join(bands[["lower", "upper"]])
     held = rows[rows["weight"] != 0].sort_values("weight", ascending=False)
     display.table(
         f"The least {objective}: {len(held)} of {len(rows)} assets are held", held.reset_index()
     )
     print(", ".join(f"{name} {value:.4g}" for name, value in weights.attrs.items()))
-    display.risk(scenarios.risk(weights, limits.level, kind=limits.kind), "these weights")
-    folder.write_file(
-        path / "weights.csv", csv_bytes(rows.filter(["weight", "lower", "upper"]).reset_index())
-    )
+    findings.risk(scenarios.risk(weights, limits.level, kind=limits.kind), "these weights")
+    actions.write_table(path, WEIGHTS, rows.filter(["weight", "lower", "upper"]).reset_index())
 
 
 def stress(path: Path, given: str, weights: Path | None, **settings: Any) -> None:
     """Print the portfolio's row and those of the assets that lose most, and write `stress.csv`."""
-    rows = (
-        actions.open_fit(path)
-        .stress_test(given, weights=weights and read_weights(weights), **settings)
-        .reset_index()
-    )
+    fit = actions.open_fit(path)
+    actions.require_free(path, "stress.csv")
+    held = weights and read_weights(weights)
+    rows = fit.stress_test(given, weights=held, **settings).reset_index()
     shown = pd.concat([rows.iloc[:1], rows.iloc[1:].nlargest(_MOST_SHOWN, "mes")])
     display.table(
         f"The next day's risk with {given} under stress (stress.csv has every asset)", shown
     )
-    folder.write_file(path / "stress.csv", csv_bytes(rows))
+    actions.write_table(path, "stress.csv", rows)
 
 
 def backtest(data: Sequence[Path], settings: Settings, **options: Any) -> None:
     """Run or resume a backtest, and print its tests and performance."""
     reading, model = actions.read(data, settings)
-    with actions.resumable(options["out"]):
-        result = model.backtest(
-            reading.returns,
-            covariates=settings.data.covariates,
-            limits=settings.portfolio.model_dump(),
-            inference=settings.inference.model_dump(),
-            **options | settings.backtest.model_dump(),
+
+    out = options["out"]
+    written = [out / name for name in WRITTEN["backtest"]]
+    portfolio = settings.backtest.portfolio
+    inputs = [*data, Path(portfolio)] if isinstance(portfolio, str) else data
+    files.keep_inputs(inputs, settings, written + actions.fit_files(out / "fit", settings))
+    with actions.resumable(out):
+        result = engine.run(
+            model,
+            checks.as_frame(reading.returns),
+            settings.data.covariates,
+            (settings.backtest, settings.portfolio, settings.inference),
+            read=reading.warnings,
+            **options,
         )
     display.table("Tests of the forecasts", result.tests())
     display.table("Performance", pd.DataFrame([result.performance()]))
-    display.saved(options["out"], result.warnings)
+    display.saved(out, result.warnings)
 
 
 def compare(paths: Sequence[Path]) -> None:
     """Print a ranking for each measure."""
-    from jaxcop.backtest import comparison
-
     for measure, rows in comparison.compare(paths).groupby("measure", sort=False):
         display.table(f"By {measure}", rows.drop(columns="measure"))
 
 
 def report(path: Path, weights: Path | None) -> None:
     """Write `report.html`."""
-    from jaxcop.fit import Fit
-    from jaxcop.storage import run
-
-    result = run.load(path)
+    result = load(path)
     if weights and not isinstance(result, Fit):
         raise InputError("--weights applies only to the report of a fit.")
-    result.report(path / "report.html", **{"weights": weights} if weights else {})
-    display.note(f"Wrote {path / 'report.html'}.")
+    actions.require_free(path, REPORT)
+    result.report(path / REPORT, **{"weights": weights} if weights else {})
+    display.note(f"Wrote {path / REPORT}.")

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcop.cli import display
+from jaxcop.cli import display, findings
 from jaxcop.cli.actions import build_model
+from jaxcop.core.errors import InputError
 from jaxcop.data.panel import read_panel
-from jaxcop.errors import InputError
-from jaxcop.settings import Settings
+from jaxcop.runs.config import Settings
 
 _REAL_DAYS = 1000
 _SECTORS = {
@@ -32,12 +32,14 @@ def _real_returns() -> pd.DataFrame:
     return read_panel(load_sp500_dataset().iloc[-_REAL_DAYS - 1 :], quiet=True)
 
 
-def run(real: bool, settings: Settings, out: Path | None) -> None:
+def run(real: bool, settings: Settings, out: Path | None, resume: bool, overwrite: bool) -> None:
     """Fit, show the estimates (beside the truth, if it is known), and forecast."""
-    model, truth = build_model(settings, uniforms=False), None
+    model = build_model(settings, uniforms=False)
+    truth = None
     if real:
         groups = {name: sector for sector, names in _SECTORS.items() for name in names.split()}
-        model, returns = replace(model, copula=model.copula.replace(groups=groups)), _real_returns()
+        model = replace(model, copula=model.copula.replace(groups=groups))
+        returns = _real_returns()
         first, last = returns.index[[0, -1]].date
         print(
             f"Real data: {returns.shape[1]} US stocks from skfolio, {first} to {last}.", flush=True
@@ -50,13 +52,16 @@ def run(real: bool, settings: Settings, out: Path | None) -> None:
             size.days, list(groups), size.parameters, settings.inference.seed
         )
         print(
-            f"Simulated data, not market data: {len(groups)} series in 2 groups, {len(returns)} days.",
+            f"Simulated data, not market data: {len(groups)} series in 2 groups, {len(returns)} "
+            "days.",
             flush=True,
         )
 
-    fit = model.fit(returns, out=out, **settings.inference.model_dump())
+    fit = model.fit(
+        returns, out=out, resume=resume, overwrite=overwrite, **settings.inference.model_dump()
+    )
     if truth is None:
-        display.estimates(fit)
+        findings.estimates(fit)
     else:
         rows = truth.merge(fit.summary()).query("parameter.str.startswith('copula.')")
         display.table(
@@ -65,7 +70,7 @@ def run(real: bool, settings: Settings, out: Path | None) -> None:
         )
         covered = rows["truth"].between(rows["lower"], rows["upper"]).sum()
         print(f"{covered} of the {len(rows)} 95% intervals hold the truth.")
-    display.margin_checks(fit)
+    findings.margin_checks(fit)
     tails = fit.tail_dependence_by_group(quantile=0.005).xs("estimate", axis=1, level=1)
     display.table("Tail dependence within each group, at the 0.5% quantile", tails.reset_index())
-    display.risk(fit.forecast().risk(), "equal weights")
+    findings.risk(fit.forecast().risk(), "equal weights")

@@ -1,10 +1,10 @@
-"""Models for the dependence across series. To add one, put it in `MODELS`."""
+"""Models for the dependence across series."""
 
-from jaxcop.copulas.dcc.spec import Dcc
-from jaxcop.copulas.gas.spec import GasFactor, StaticFactor
-from jaxcop.copulas.graphical.spec import Graphical
-from jaxcop.copulas.maximum.spec import Max, Mixture
-from jaxcop.copulas.stochastic.spec import Equicorrelation, StochasticFactor
+from jaxcop.copulas.dcc.settings import Dcc
+from jaxcop.copulas.gas.settings import GasFactor, StaticFactor
+from jaxcop.copulas.graphical.settings import Graphical
+from jaxcop.copulas.maximum.settings import Max, Mixture
+from jaxcop.copulas.stochastic.settings import Equicorrelation, StochasticFactor
 
 __all__ = [
     "Dcc",
@@ -16,17 +16,3 @@ __all__ = [
     "StaticFactor",
     "StochasticFactor",
 ]
-
-MODELS = {
-    kind.model: kind
-    for kind in (
-        GasFactor,
-        StaticFactor,
-        StochasticFactor,
-        Equicorrelation,
-        Dcc,
-        Graphical,
-        Max,
-        Mixture,
-    )
-}

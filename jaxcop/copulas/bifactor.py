@@ -7,16 +7,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcop.errors import InputError
+from jaxcop.core.errors import InputError
 
-_STEPS, _LAST_STEPS, _LARGEST_COMMUNALITY = 60, 400, 0.95
+_STEPS = 60
+_LAST_STEPS = 400
+_LARGEST_COMMUNALITY = 0.95
 # The last fifth of the days is held out, and groups average at least three series.
-_HELD_OUT, _LEAST_MEAN_SIZE, _MOST_GROUPS, _FEWEST_DAYS = 0.2, 3, 40, 100
+_HELD_OUT = 0.2
+_LEAST_MEAN_SIZE = 3
+_MOST_GROUPS = 40
+_FEWEST_DAYS = 100
 
 
 def correlation(scores: np.ndarray) -> np.ndarray:
     """The correlations about 0, each over the days that its pair shares."""
-    seen, x = 1.0 * ~np.isnan(scores), np.nan_to_num(scores)
+    seen = 1.0 * ~np.isnan(scores)
+    x = np.nan_to_num(scores)
     squares = (x**2).T @ seen
     return np.where(
         np.eye(x.shape[1], dtype=bool), 1, x.T @ x / np.sqrt(squares * squares.T + 1e-12)
@@ -25,7 +31,8 @@ def correlation(scores: np.ndarray) -> np.ndarray:
 
 def _leading(matrix: np.ndarray) -> np.ndarray:
     """One factor's loadings, which sum to more than 0, by principal axes."""
-    off, loading = matrix - np.diag(np.diag(matrix)), np.full(len(matrix), 0.3)
+    off = matrix - np.diag(np.diag(matrix))
+    loading = np.full(len(matrix), 0.3)
     for _ in range(30):
         image = off @ loading + (1 + loading**2) * loading
         axis = image / (np.linalg.norm(image) + 1e-300)
@@ -48,8 +55,12 @@ def _capped(loadings: np.ndarray) -> np.ndarray:
 
 
 def _improve(matrix: np.ndarray, loadings: np.ndarray, group: np.ndarray, steps: int) -> np.ndarray:
-    """EM steps. Every series loads on the market, on its group, and on any columns after the groups'."""
-    rows, extra = np.arange(len(group))[:, None], range(2 + group.max(), loadings.shape[1])
+    """EM steps.
+
+    Every series loads on the market, on its group, and on any columns after the groups'.
+    """
+    rows = np.arange(len(group))[:, None]
+    extra = range(2 + group.max(), loadings.shape[1])
     used = np.column_stack([0 * group, 1 + group, *(0 * group + column for column in extra)])
     for _ in range(steps):
         loadings = _capped(loadings)
@@ -65,8 +76,10 @@ def _improve(matrix: np.ndarray, loadings: np.ndarray, group: np.ndarray, steps:
 def fit(matrix: np.ndarray, group: np.ndarray) -> np.ndarray:
     """The (series, 1 + groups) loadings. A group of one has none of its own."""
     market = _leading(matrix)
-    loadings, own = np.zeros((len(group), 2 + group.max())), np.bincount(group)[group] > 1
-    loadings[:, 0], rest = 0.95 * market, matrix - 0.9 * np.outer(market, market)
+    loadings = np.zeros((len(group), 2 + group.max()))
+    own = np.bincount(group)[group] > 1
+    loadings[:, 0] = 0.95 * market
+    rest = matrix - 0.9 * np.outer(market, market)
     for members in (np.flatnonzero(own & (group == g)) for g in np.unique(group[own])):
         loadings[members, 1 + group[members[0]]] = _leading(rest[np.ix_(members, members)])
     return _improve(matrix, loadings, group, _STEPS)
@@ -103,7 +116,9 @@ def _log_score(loadings: np.ndarray, held_out: np.ndarray) -> float:
 
 
 def _clusters(matrix: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
-    """Ward's clustering of the correlations that one factor leaves, cut into each number of groups."""
+    """Ward's clustering of the correlations that one factor leaves, cut into each number of
+    groups.
+    """
     from scipy.cluster import hierarchy
 
     market = _leading(matrix)
@@ -116,21 +131,27 @@ def _clusters(matrix: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
 
 
 def learn_groups(scores: np.ndarray, names: Sequence[str]) -> tuple[dict[str, str], str]:
-    """Each series' group, and a sentence on how many there are. That number scores best on held-out days."""
+    """Each series' group, and a sentence on how many there are.
+
+    That number scores best on held-out days.
+    """
     scores = scores[~np.isnan(scores).all(1)]
-    counts, cut = (
-        range(2, min(len(names) // _LEAST_MEAN_SIZE, _MOST_GROUPS) + 1),
-        round(len(scores) * (1 - _HELD_OUT)),
-    )
+    counts = range(2, min(len(names) // _LEAST_MEAN_SIZE, _MOST_GROUPS) + 1)
+    cut = round(len(scores) * (1 - _HELD_OUT))
     if not counts or len(scores) < _FEWEST_DAYS:
         raise InputError(
-            f"Learning groups needs {2 * _LEAST_MEAN_SIZE} series and {_FEWEST_DAYS} days. Give the groups instead."
+            f"Learning groups needs {2 * _LEAST_MEAN_SIZE} series and {_FEWEST_DAYS} days. Give "
+            "the groups instead."
         )
-    training, held_out = correlation(scores[:cut]), correlation(scores[cut:])
+    training = correlation(scores[:cut])
+    held_out = correlation(scores[cut:])
     gains = [_log_score(fit(training, group), held_out) for group in _clusters(training, counts)]
     gain = max(gains) - _log_score(fit(training, np.arange(len(names)))[:, :1], held_out)
     group = _clusters(correlation(scores), [counts[int(np.argmax(gains))]])[0]
     return (
         {name: f"G{1 + g:02d}" for name, g in zip(names, group, strict=True)},
-        f"Learnt {1 + group.max()} groups. On the last {len(scores) - cut} days, held out, their factors add {gain:.2f} a day to a static Gaussian log score.",
+        (
+            f"Learnt {1 + group.max()} groups. On the last {len(scores) - cut} days, held out, "
+            f"their factors add {gain:.2f} a day to a static Gaussian log score."
+        ),
     )

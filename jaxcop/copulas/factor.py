@@ -2,23 +2,25 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import Int, PyTree
 
 from jaxcop.copulas import pair_measures
-from jaxcop.copulas.base import C, CopulaFit
-from jaxcop.errors import InputError
-from jaxcop_kernels import conditional
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.stochastic import Tails
+from jaxcop.copulas.fitted import C, CopulaFit
+from jaxcop.core.errors import InputError
+from jaxcop_kernels.copulas import conditional
+from jaxcop_kernels.copulas.stochastic.model import Tails
+from jaxcop_kernels.numerics.compilation import jit
 
 simulate_given = jit(conditional.simulate)
 
 
 class FactorFit(CopulaFit[C]):
-    """`arrays["group"]` says which mixing variable each series has."""
+    """`group` says which mixing variable each series has."""
+
+    group: Int[np.ndarray, " series"]
 
     @abstractmethod
     def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
@@ -29,11 +31,17 @@ class FactorFit(CopulaFit[C]):
         """The family's shapes by (draw, series)."""
 
     @abstractmethod
-    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Any, Tails | None]:
-        """One draw's correlations with every factor on the next day, as `conditional.simulate` takes them, and its tails."""
+    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[PyTree, Tails | None]:
+        """One draw's correlations with every factor on the next day, as `conditional.simulate`
+        takes them, and its tails.
+        """
 
     def sharing(self, series: np.ndarray) -> list[np.ndarray]:
-        """For each row of `loading_paths`, the one-hot (series, factors) of which series share a factor. By default all do."""
+        """For each row of `loading_paths`, the one-hot (series, factors) of which series share a
+        factor.
+
+        By default all do.
+        """
         return []
 
     def market(self) -> None:
@@ -45,10 +53,12 @@ class FactorFit(CopulaFit[C]):
         """The next day's scores, given one series' or the market factor."""
         loadings, tails = self.tomorrow(key, draw, len(scores))
         market = None if column is not None else self._market_weights(np.asarray(loadings))
-        return simulate_given(key, loadings, tails, self.arrays["group"], column, scores, market)
+        return simulate_given(key, loadings, tails, self.group, column, scores, market)
 
     def _market_weights(self, loadings: np.ndarray) -> np.ndarray:
-        """The market is the mix of factors that the average series loads on, whatever their anchors and signs."""
+        """The market is the mix of factors that the average series loads on, whatever their anchors
+        and signs.
+        """
         mean = loadings.reshape(len(loadings), -1).mean(1)
         return mean / np.linalg.norm(mean)
 
@@ -62,8 +72,10 @@ class FactorFit(CopulaFit[C]):
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the products of two distinct series' loadings."""
         series = np.union1d(left, right)
-        in_left, in_right = np.isin(series, left), np.isin(series, right)
-        both, sharing = in_left & in_right, self.sharing(series)
+        in_left = np.isin(series, left)
+        in_right = np.isin(series, right)
+        both = in_left & in_right
+        sharing = self.sharing(series)
 
         def total(rho: np.ndarray, member: np.ndarray) -> np.ndarray:
             return ((rho @ (member * in_left[:, None])) * (rho @ (member * in_right[:, None]))).sum(
@@ -77,10 +89,8 @@ class FactorFit(CopulaFit[C]):
         return np.stack(totals) / (len(left) * len(right) - both.sum())
 
     def _pair(self, left: np.ndarray, right: np.ndarray) -> pair_measures.Pair:
-        groups, family = (
-            [np.unique(self.arrays["group"][side]) for side in (left, right)],
-            self.spec.family,
-        )
+        groups = [np.unique(self.group[side]) for side in (left, right)]
+        family = self.spec.family
         if family != "gaussian" and max(map(len, groups)) > 1:
             raise InputError(
                 "Tails differ from group to group, so name one group, two groups or two series."

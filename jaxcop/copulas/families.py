@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop import tables
-from jaxcop_kernels import tabulated
-from jaxcop_kernels.gig import Gig
+from jaxcop.inference import tables
+from jaxcop_kernels.distributions import tabulated
+from jaxcop_kernels.distributions.gig import Gig
 
 Shape = Mapping[str, Array]
 """Vectors of `nu`, or of `order` and `concentration`, and perhaps of `gamma`."""

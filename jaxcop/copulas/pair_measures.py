@@ -6,7 +6,7 @@ is smooth in the correlation, so it is computed at a few correlations a draw and
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +16,24 @@ from numpy.polynomial import Chebyshev
 from scipy import special
 
 from jaxcop.copulas import families
-from jaxcop.errors import InputError
-from jaxcop_kernels import bivariate, chebyshev, tabulated
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.gig import Gig
+from jaxcop.core.errors import InputError
+from jaxcop_kernels.distributions import bivariate, tabulated
+from jaxcop_kernels.distributions.gig import Gig
+from jaxcop_kernels.distributions.tabulated import Table
+from jaxcop_kernels.numerics import chebyshev
+from jaxcop_kernels.numerics.compilation import jit
 
 _CORRELATIONS = 12
 _SOBOL_POWER = 12
 # The heavy tail is a sharp step in log zeta. These resolve it down to the quantile 1e-4.
-_SHARED_NODES, _SEPARATE_NODES = np.linspace(-2.0, 3.0, 256), np.linspace(-1.7, 2.6, 72)
+_SHARED_NODES = np.linspace(-2.0, 3.0, 256)
+_SEPARATE_NODES = np.linspace(-1.7, 2.6, 72)
 
 
 class Pair(NamedTuple):
-    """Two series' family, their (draws, 2) shapes by name, and whether they share a mixing variable."""
+    """Two series' family, their (draws, 2) shapes by name, and whether they share a mixing
+    variable.
+    """
 
     family: str
     shapes: dict[str, np.ndarray]
@@ -43,7 +48,8 @@ class Pair(NamedTuple):
 def _along(paths: np.ndarray, measure: Callable[[int, np.ndarray], Array]) -> np.ndarray:
     result = np.empty_like(paths)
     for draw, angle in enumerate(np.arcsin(np.clip(paths, -1 + 1e-9, 1 - 1e-9))):
-        low, high = angle.min() - 1e-6, angle.max() + 1e-6
+        low = angle.min() - 1e-6
+        high = angle.max() + 1e-6
         at = low + (high - low) * (chebyshev.nodes(_CORRELATIONS) + 1) / 2
         result[draw] = Chebyshev.fit(at, np.asarray(measure(draw, np.sin(at))), _CORRELATIONS - 1)(
             angle
@@ -58,7 +64,9 @@ def _kendall_tau(rho: Array, shape: families.Shape, points: Array) -> Array:
 
 
 def kendall_tau(paths: np.ndarray, pair: Pair) -> np.ndarray:
-    """Tau along (draws, days) correlation paths; by quasi-Monte Carlo, to 1e-3, unless elliptical."""
+    """Tau along (draws, days) correlation paths; by quasi-Monte Carlo, to 1e-3, unless
+    elliptical.
+    """
     if pair.family == "gaussian" or (pair.family == "t" and pair.shared):
         return 2 / np.pi * np.arcsin(paths)
     from scipy.stats import qmc
@@ -69,13 +77,14 @@ def kendall_tau(paths: np.ndarray, pair: Pair) -> np.ndarray:
 
 
 @partial(jit, static_argnums=0)
-def _joint_tail(shared: bool, table: Any, rho: Array, shape: families.Shape, score: Array) -> Array:
-    law, nodes = (
-        Gig(*(part[:, None] for part in families.law(shape))),
-        _SHARED_NODES if shared else _SEPARATE_NODES,
-    )
+def _joint_tail(
+    shared: bool, table: Table | None, rho: Array, shape: families.Shape, score: Array
+) -> Array:
+    law = Gig(*(part[:, None] for part in families.law(shape)))
+    nodes = _SHARED_NODES if shared else _SEPARATE_NODES
     w = 2.5 * law.width * np.sinh(nodes)
-    zeta, weight = jnp.exp(w), jax.nn.softmax(law.log_density(w) + np.log(np.cosh(nodes)))
+    zeta = jnp.exp(w)
+    weight = jax.nn.softmax(law.log_density(w) + np.log(np.cosh(nodes)))
     if not shared:
         zeta = jnp.stack(jnp.meshgrid(*zeta, indexing="ij")).reshape(2, -1)
     threshold = tabulated.quantile(families.curve(table, shape), score)
@@ -100,11 +109,9 @@ def tail_dependence(paths: np.ndarray, pair: Pair, quantile: float) -> np.ndarra
     """Lower and upper penultimate tail dependence, C(u, u) / u and its mirror image."""
     if quantile == 0:
         return np.stack([_limit(paths, pair)] * 2)
-    score, table, normal = (
-        special.ndtri(quantile),
-        jax.device_put(families.table(pair.family)),
-        jit(bivariate.normal_cdf),
-    )
+    score = special.ndtri(quantile)
+    table = jax.device_put(families.table(pair.family))
+    normal = jit(bivariate.normal_cdf)
 
     def measure(draw: int, rho: np.ndarray, side: int) -> Array:
         if pair.family == "gaussian":

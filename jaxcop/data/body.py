@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcop.core.errors import listed
 from jaxcop.data import dates, numbers, vocabulary
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
 from jaxcop.data.sheet import SAMPLE_COLUMNS, Sheet, blank
-from jaxcop.errors import listed
 
 _SUMMARY_WORDS = (
     "total",
@@ -29,9 +29,16 @@ _SUMMARY_WORDS = (
 
 
 def _sort_rows(sheet: Sheet, is_data: np.ndarray, log: Log) -> np.ndarray:
-    """The rows to keep. Others must be blank, text or a footer: a row of numbers is never dropped."""
-    body, column, skipped = sheet.body, sheet.date_column, []
-    keep, last, titled = is_data.copy(), np.flatnonzero(is_data)[-1], False
+    """The rows to keep.
+
+    Others must be blank, text or a footer: a row of numbers is never dropped.
+    """
+    body = sheet.body
+    column = sheet.date_column
+    skipped = []
+    keep = is_data.copy()
+    last = np.flatnonzero(is_data)[-1]
+    titled = False
     headers = [[cell.lower() for cell in row if cell] for row in sheet.above[-3:]]
     others = np.flatnonzero(~is_data)
     for at, row in zip(others, body.iloc[others].to_numpy(object), strict=True):
@@ -53,10 +60,11 @@ def _sort_rows(sheet: Sheet, is_data: np.ndarray, log: Log) -> np.ndarray:
                 body.index[at],
             )
         values = [cell for i, cell in enumerate(cells) if i != column and cell is not None]
+        # In a long table the word Total stands under the names.
+        word = when or next(filter(None, map(vocabulary.label, cells)))
+        summary = word.lower().startswith(_SUMMARY_WORDS) if when else word.lower() == "total"
         prose = when.startswith("#") or (
-            at > last
-            and (when.lower().startswith(_SUMMARY_WORDS) or len(when.split()) > 1)
-            and when[:1].isalpha()
+            at > last and (summary or len(when.split()) > 1) and word[:1].isalpha()
         )
         if any(map(numbers.is_number, values)) and not prose:
             problem = (
@@ -86,7 +94,7 @@ def data_rows(
         sample = body.iloc[:, : 4 * SAMPLE_COLUMNS].to_numpy(object)
         is_data = np.array([any(map(numbers.is_number, row)) for row in sample])
         if not is_data.any():
-            raise log.error("found no rows of numbers.")
+            raise log.no_table("found no rows of numbers.")
         return body[_sort_rows(sheet, is_data, log)], None
 
     codes, cells = pd.factorize(body[sheet.date_column], use_na_sentinel=False)
@@ -106,13 +114,14 @@ def read_numbers(
     cells: pd.DataFrame, titles: Sequence[str], sheet: Sheet, settings: DataSettings, log: Log
 ) -> tuple[np.ndarray, bool]:
     """The columns as floats with NaN where missing, and whether they carry percent signs."""
-    plain = np.array([kind.kind in "fiu" for kind in cells.dtypes])
+    plain = np.array([kind.kind in "fiu" for kind in cells.dtypes], bool)
     if plain.all():
         values = cells.to_numpy(float, na_value=np.nan)
     else:
         values = np.empty(cells.shape)
         values[:, plain] = cells.loc[:, plain].to_numpy(float, na_value=np.nan)
-    columns, signs = np.flatnonzero(~plain), set[bool]()
+    columns = np.flatnonzero(~plain)
+    signs = set[bool]()
     codes, distinct = pd.factorize(
         cells.iloc[:, columns].to_numpy(object).ravel(), use_na_sentinel=False
     )
@@ -134,7 +143,8 @@ def read_numbers(
                 "Some values have a percent sign and others have none."
                 if number
                 else (
-                    f"If it marks a missing value, add it to data.missing; the decimal mark is {mark!r} (data.decimal)."
+                    "If it marks a missing value, add it to data.missing; the decimal mark is "
+                    f"{mark!r} (data.decimal)."
                 )
             )
             raise log.error(

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop import limits
-from jaxcop.errors import InputError, listed
+from jaxcop.core import limits
+from jaxcop.core.errors import Doubt, InputError, listed, shown
+from jaxcop.data import frames
 
 SCORE_LIMIT = 6.0
 """Normal scores are clipped here, where the quantile tables end."""
@@ -44,18 +45,27 @@ def _ordered_index(index: pd.Index) -> pd.Index:
             index = pd.DatetimeIndex(pd.to_datetime(index.astype(str), format="ISO8601"))
         except (ValueError, TypeError):
             raise InputError(
-                f"Rows must be labelled by dates or whole numbers, not like {index[0]!r}. "
+                f"Rows must be labelled by dates or whole numbers, not like {shown(index[0])}. "
                 "jaxcop.read_panel reads other spellings of dates."
             ) from None
     if index.hasnans:
         raise InputError(f"Row {np.argmax(index.isna()) + 1} has no date.")
     if index.has_duplicates:
-        raise InputError(f"{day_text(index[index.duplicated()][0])} appears twice among the rows.")
+        raise InputError(
+            f"{day_text(index[index.duplicated()][0])} appears twice among the rows. "
+            "jaxcop.read_panel merges such rows, and reads long tables."
+        )
     return index.rename(None if index.name is None else str(index.name))
 
 
 def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
-    """Days by series as floats, oldest first, with text names. With `one_day`, a vector is a row."""
+    """Days by series as floats, oldest first, with text names.
+
+    With `one_day`, a vector is a row.
+    """
+    native = frames.to_pandas(data)
+    if native is not data:  # another library's column has no names along it
+        data = native.to_numpy() if one_day and native.ndim == 1 else native
     if isinstance(data, pd.Series):
         label = data.name
         data = data.to_frame().T if one_day else data.to_frame()
@@ -69,6 +79,7 @@ def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
                 "Read a file with jaxcop.read_panel."
             )
         data = pd.DataFrame(values, columns=default_names(values.shape[1]))
+    data = frames.with_date_index(data)
     if data.empty:
         raise InputError(f"The data are empty: {data.shape[0]} days of {data.shape[1]} series.")
     limits.check_size(len(data), data.shape[1], "The panel")
@@ -112,8 +123,11 @@ def near_copies(frame: pd.DataFrame) -> list[str]:
         return []
     named = listed(f"{frame.columns[i]} and {frame.columns[j]}" for i, j in pairs)
     return [
-        f"Near-duplicate series (correlation beyond {_NEAR_COPY}): {named}. Such a pair can "
-        "capture the factor for itself; leave one out with data.columns."
+        Doubt(
+            f"Near-duplicate series (correlation beyond {_NEAR_COPY}): {named}. Such a pair can "
+            "capture the factor for itself; leave one out of the data (data.columns).",
+            frame.columns[pairs.ravel()],
+        )
     ]
 
 
@@ -122,34 +136,45 @@ def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] 
 
     `fewest` is the number of observations that the margins need, or None for uniforms.
     """
-    (days, series), place = frame.shape, f" in {listed(files, 3)}" if files else ""
+    days, series = frame.shape
+    place = f" in {listed(files, 3)}" if files else ""
     if series < 2:
         raise InputError(
             f"A copula needs two series or more, and there is only {frame.columns[0]}{place}."
         )
     check_values(frame, uniforms=fewest is None)
     rank = [
-        f"With {series} series and only {days} days, the sample's correlation matrix is not of full rank."
+        (
+            f"With {series} series and only {days} days, the sample's correlation matrix is not "
+            "of full rank."
+        )
     ] * (days <= series)
-    counts, needed = frame.count(), fewest or _FEWEST_UNIFORMS
+    counts = frame.count()
+    needed = fewest or _FEWEST_UNIFORMS
     if len(short := counts[counts < needed]):
         named = listed(f"{name} ({count})" for name, count in short.items())
-        advice = f"Too few observations{place} for {named}: a series needs {needed}. Add days, or leave it out with data.columns."
+        advice = (
+            f"Too few observations{place} for {named}: a series needs {needed}. "
+            "Add days, or leave it out of the data (data.columns)."
+        )
         raise InputError(" ".join([advice, *rank]))
     if len(flat := frame.columns[frame.max() - frame.min() <= 1e-12 * frame.abs().max()]):
         raise InputError(
-            f"{listed(flat)}{place} is constant, so it cannot be fitted. Leave it out with data.columns."
+            f"{listed(flat)}{place} is constant, so it cannot be fitted. "
+            "Leave it out of the data (data.columns)."
         )
     doubts = rank + near_copies(frame)
     if fewest is not None:
         if (frame.min() > 0).all():
             raise InputError(
-                "Every value is positive, so these look like prices or uniforms, not log returns. Read prices with jaxcop.read_panel, and fit uniforms with margins=None."
+                "Every value is positive, so these look like prices or uniforms, not log "
+                "returns. Read prices with jaxcop.read_panel, and fit uniforms with margins=None."
             )
         if (typical := frame.std().median()) > 0.4:
             doubts.append(
                 f"The typical series has a standard deviation of {typical:.2g}, which looks like "
-                "percent. Risk figures need decimal returns: set data.percent=true, or divide by 100."
+                "percent. Risk figures need decimal returns: divide by 100, or read the data with "
+                "data.percent=true (percent=True in jaxcop.read_panel)."
             )
     return doubts
 
@@ -176,20 +201,3 @@ def delisted(frame: pd.DataFrame) -> list[str]:
     """The series that have ended."""
     missing = np.isnan(frame.to_numpy())
     return list(frame.columns[missing[np.flatnonzero(~missing.all(1))[-DELISTED_AFTER:]].all(0)])
-
-
-def following(index: pd.Index, count: int) -> pd.Index:
-    """Labels for the next rows: weekdays, days or months as the panel has them, or numbers."""
-    if not isinstance(index, pd.DatetimeIndex):
-        return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + count, name=index.name)
-    gap, step = (index[1:] - index[:-1]).median(), None
-    if gap.days >= 28:
-        months = round(gap.days / 30.4)
-        step = (
-            pd.offsets.MonthEnd(months) if index[-1].is_month_end else pd.DateOffset(months=months)
-        )
-    elif gap.days == 1 and (index.day_of_week < 5).all():
-        step = pd.offsets.BDay()
-    return pd.date_range(
-        index[-1] + (step or gap), periods=count, freq=step or gap, name=index.name
-    )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.data.log import Log
-from jaxcop.data.numbers import tidy
+from jaxcop.data.numbers import tidy, whole
 from jaxcop.data.settings import DataSettings
 
 # English, German, French, Spanish, Italian, Dutch and Portuguese, without accents.
@@ -42,12 +42,16 @@ _TIME = re.compile(
     r"(?:[ ,]+|t)(\d{1,2}):(\d{2})(?::(\d{2})(?:[.,]\d+)?)?\s*([ap]m)?\s*"
     r"(z|(?:utc|gmt)?\s?[-+]\d{1,2}(?::?\d{2})?|[a-z]{2,5}|[a-z]+/[a-z_]+)?$"
 )
-_ISO, _DECIMAL = re.compile(r"(\d{4})-(\d\d)-(\d\d)"), re.compile(r"-?\d+\.\d+")
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
+_DECIMAL = re.compile(r"-?\d+\.\d+")
 _TOKENS = re.compile(r"\d+|[a-z]+")
 _SHAPE = re.compile(r"[\da-z]+(?:[-/., \u5e74\u6708]+[\da-z]+){0,2}[.\u65e5\u6708]?")
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 _ORDERS = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
 _YEARS = range(1700, 2200)
+_DATENUMS = (657_438, 803_535)  # MATLAB's days of 1800 and 2200
+_DATENUM_SHIFT = 366  # from Python's ordinals
+_KOREAN = str.maketrans("\ub144\uc6d4\uc77c", "\u5e74\u6708\u65e5")
 
 
 class Stamp(NamedTuple):
@@ -59,11 +63,16 @@ class Stamp(NamedTuple):
     """Seconds east of UTC, if the cell says."""
 
 
+def full_year(year: str) -> int:
+    """A two-digit year is the latest that is not in the future."""
+    if len(year) != 2:
+        return int(year)
+    return int(year) + (2000 if 2000 + int(year) <= datetime.date.today().year + 1 else 1900)
+
+
 def _date(year: str, month: str | int, day: str | int | None) -> datetime.date | None:
-    """With no day, the month's last. A two-digit year is the latest that is not in the future."""
-    full = int(year)
-    if len(year) == 2:
-        full += 2000 if 2000 + full <= datetime.date.today().year + 1 else 1900
+    """With no day, the month's last."""
+    full = full_year(year)
     try:
         first = datetime.date(full, int(month), 1 if day is None else int(day))
     except (ValueError, OverflowError):
@@ -80,7 +89,8 @@ def _readings(text: str) -> dict[str, datetime.date | None]:
     if quarter := re.fullmatch(r"(\d{4})[- ]?([qm])(\d{1,2})", text):
         return {"": _date(quarter[1], int(quarter[3]) * (3 if quarter[2] == "q" else 1), None)}
     parts = _TOKENS.findall(text) if _SHAPE.fullmatch(text) else []
-    digits, words = [p for p in parts if p.isdigit()], [p for p in parts if not p.isdigit()]
+    digits = [p for p in parts if p.isdigit()]
+    words = [p for p in parts if not p.isdigit()]
     if words:
         if len(words) > 1 or words[0] not in _MONTHS or len(digits) not in (1, 2):
             return {}
@@ -114,7 +124,10 @@ def _from_datetime(value: datetime.datetime) -> Stamp:
 
 
 def _from_number(number: float) -> Stamp | None:
-    """An Excel serial day, or Unix time in seconds, milliseconds, microseconds or nanoseconds."""
+    """An Excel serial day, a MATLAB datenum, or Unix time in seconds down to nanoseconds."""
+    if _DATENUMS[0] <= number < _DATENUMS[1]:
+        day = datetime.datetime.fromordinal(int(number) - _DATENUM_SHIFT)
+        return _from_datetime(day + datetime.timedelta(seconds=round(86_400 * (number % 1))))
     if 10_000 <= number < 80_000:
         return _from_datetime(_EXCEL_EPOCH + datetime.timedelta(seconds=round(86_400 * number)))
     for unit in (1, 1e3, 1e6, 1e9):
@@ -135,18 +148,20 @@ def stamp(cell: Any, form: str | None = None, serial: bool = False) -> Stamp | N
         return None
     text = tidy(str(cell)).removeprefix("'")
     text = text.removesuffix(".0") if not isinstance(cell, str) else text
+    text = whole(text) if serial else text
     if form and "%" in form:
         try:
             return _from_datetime(datetime.datetime.strptime(text, form))
         except (ValueError, re.error):
             return None
-    text = "".join(
-        c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c)
-    )
-    seconds, offset = 0, None
+    text = unicodedata.normalize("NFKD", text.lower().translate(_KOREAN))
+    text = "".join(c for c in text if not unicodedata.combining(c))
+    seconds = 0
+    offset = None
     if time := _TIME.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
-        seconds, text = 3600 * hour + 60 * int(time[2]) + int(time[3] or 0), text[: time.start()]
+        seconds = 3600 * hour + 60 * int(time[2]) + int(time[3] or 0)
+        text = text[: time.start()]
         if shift := re.search(r"([-+])(\d{1,2}):?(\d{2})?$", time[5] or ""):
             offset = (3600 * int(shift[2]) + 60 * int(shift[3] or 0)) * (
                 -1 if shift[1] == "-" else 1
@@ -163,10 +178,40 @@ def stamp(cell: Any, form: str | None = None, serial: bool = False) -> Stamp | N
     )
 
 
+def counts_time(cells: Sequence[Any]) -> bool:
+    """Whether a column is plainly Unix times or datenums, even with no header to say so."""
+    texts = [whole(tidy(str(cell))) for cell in cells]
+    counts = np.array([float(text) for text in texts if text.isdecimal()])
+    if len(counts) <= len(texts) / 2 or counts.max() > 1e19:
+        return False
+    steps = np.diff(counts)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    if _DATENUMS[0] <= counts.min() and counts.max() < _DATENUMS[1]:
+        plain = all(len(tidy(str(cell)).removesuffix(".0")) != 7 for cell in cells)  # not 738.889
+        return plain and len(counts) > 2 and bool(np.abs(steps).max() <= 31)
+    seconds = (counts / unit for unit in (1, 1e3, 1e6, 1e9))
+    return any(((s >= 5e8) & (s < 5e9) & (s % 60 == 0)).all() for s in seconds)
+
+
+def _check_datenums(cells: Sequence[Any], rows: Sequence[int], form: str | None, log: Log) -> None:
+    """A datenum has six digits, and so has a date written as yymmdd."""
+    if form or not re.fullmatch(r"[678]\d{5}(\.\d+)?", whole(tidy(cells[0]))):
+        return
+    if all(len(text := whole(tidy(cell))) == 6 and stamp(text, "%y%m%d") for cell in cells):
+        raise log.error(
+            f"the date {cells[0]!r} is ambiguous. It could be a year, month and day "
+            "(data.date_format=%y%m%d) or MATLAB's count of days (data.date_format=datenum).",
+            rows[0],
+        )
+    log.note("Took the dates to be MATLAB's datenums (data.date_format)")
+
+
 def _regular(days: list[datetime.date]) -> tuple[bool, bool]:
     """Whether the dates run one way, and whether they are evenly spaced once sorted."""
     numbers = np.array([day.toordinal() for day in days])
-    steps, gaps = np.diff(numbers), np.diff(np.unique(numbers))
+    steps = np.diff(numbers)
+    gaps = np.diff(np.unique(numbers))
     return bool((steps >= 0).all() or (steps <= 0).all()), not len(
         gaps
     ) or gaps.max() <= 6 * np.median(gaps)
@@ -206,7 +251,8 @@ def _order(
         )
         raise log.error(f"the date {cells[at]!r} is ambiguous. It could be {choices}.", rows[at])
     log.note(
-        f"Took dates to be in the order {best[0]}, from their sequence and spacing (data.date_format)"
+        f"Took dates to be in the order {best[0]}, from their sequence and spacing "
+        "(data.date_format)"
     )
     log.settled["date_order"] = best[0]
     return best[0]
@@ -215,7 +261,9 @@ def _order(
 def _trading_dates(
     days: np.ndarray, stamps: Sequence[Stamp], zone: str | None, log: Log
 ) -> np.ndarray:
-    """A stamp's date is the one written, unless its hour shows that it was moved to another zone."""
+    """A stamp's date is the one written, unless its hour shows that it was moved to another
+    zone.
+    """
     seconds = np.array([found.seconds for found in stamps])
     offset = np.array([np.nan if found.offset is None else found.offset for found in stamps])
     if zone:
@@ -225,7 +273,8 @@ def _trading_dates(
         return np.where(
             np.isnan(offset), days, instants.tz_convert(zone).tz_localize(None).to_numpy("M8[D]")
         )
-    days, moved = days.copy(), 0
+    days = days.copy()
+    moved = 0
     weekday = pd.DatetimeIndex(days).day_of_week.to_numpy()
     # The neighbouring hours are the same market in summer and winter.
     for time in np.unique(seconds[seconds > 0]):
@@ -243,7 +292,8 @@ def _trading_dates(
     if moved:
         log.warn(
             f"{moved} time stamps were moved by a day, because as written their week runs into a "
-            "weekend: they seem to be in another zone than the market's. Set data.timezone to be sure."
+            "weekend: they seem to be in another zone than the market's. Set data.timezone to be "
+            "sure."
         )
     elif seconds.any():
         log.note("Dropped the time of day, keeping each date as written (data.timezone)")
@@ -258,6 +308,8 @@ def resolve(
     log: Log,
 ) -> np.ndarray:
     """The trading dates of a column's distinct cells, in file order; `rows` says where each is."""
-    order = _order(stamps, cells, rows, settings.date_format, log)
+    _check_datenums(cells, rows, settings.date_format, log)
+    given = settings.date_format if settings.date_format in _ORDERS else None
+    order = _order(stamps, cells, rows, given, log)
     days = np.array([found.days.get("") or found.days[order] for found in stamps], "M8[D]")
     return _trading_dates(days, stamps, settings.timezone, log)

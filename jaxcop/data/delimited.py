@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcop import limits
+from jaxcop.core import limits
+from jaxcop.core.errors import listed
 from jaxcop.data import dates, numbers, sheet, vocabulary
 from jaxcop.data.files import Rows, Text
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
-from jaxcop.errors import listed
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMON_MARKS = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", "."]
@@ -64,20 +64,27 @@ def _detect_separator(lines: Sequence[str], form: str | None) -> str:
 
 
 def _text_columns(
-    header: Sequence[str], sample: Rows, date_column: int | None, width: int
+    above: Sequence[Sequence[str]],
+    sample: Rows,
+    date_column: int | None,
+    width: int,
+    name: str | None,
 ) -> list[int]:
     """Columns that must not be parsed as numbers: dates, and names such as 0005 or NA."""
-    return [
+    words = {*vocabulary.NAME, *vocabulary.PERMANENT, vocabulary.ISSUE}
+    words |= {vocabulary.key(name)} if name else set()
+    text = {i for row in above[-3:] for i in range(width) if vocabulary.key(row[i]) in words}
+    text |= {int(name) - 1} if name and name.isdecimal() and not above else set()
+    text |= {
         column
         for column in sheet.edge_columns(width)
-        if column == date_column
-        or vocabulary.key(header[column]) in vocabulary.NAME
-        or not all(
+        if not all(
             numbers.is_number(row[column]) or numbers.is_missing(row[column])
             for row in sample
             if column < len(row)
         )
-    ]
+    }
+    return [column for column in range(width) if column in text or column == date_column]
 
 
 def _check_ragged(
@@ -92,7 +99,8 @@ def _check_ragged(
         rows = [body.index[i] for i in short if dates.stamp(body.iat[i, date_column])]
         if rows:
             log.warn(
-                f"row(s) {listed(rows)} have fewer cells than the others. The last cells were taken as missing."
+                f"row(s) {listed(rows)} have fewer cells than the others. The last cells were "
+                "taken as missing."
             )
 
 
@@ -106,14 +114,12 @@ class _Top(NamedTuple):
     def columns(
         self, width: int, settings: DataSettings
     ) -> tuple[list[list[str]], list[int], str | None]:
-        """The headings, the columns to keep as text, and the decimal mark if a parser can be told it."""
-        sample, above = (
-            self.rows[self.start.row :],
-            sheet.headings(self.rows[: self.start.row], width),
-        )
-        text = _text_columns(
-            above[-1] if above else [""] * width, sample, self.start.date_column, width
-        )
+        """The headings, the columns to keep as text, and the decimal mark if a parser can be told
+        it.
+        """
+        sample = self.rows[self.start.row :]
+        above = sheet.headings(self.rows[: self.start.row], width)
+        text = _text_columns(above, sample, self.start.date_column, width, settings.name)
         cells = [
             cell
             for row in sample
@@ -127,7 +133,9 @@ class _Top(NamedTuple):
 
 
 def _top(lines: list[str], settings: DataSettings, log: Log) -> tuple[str, _Top | None]:
-    """The separator and, unless the file must be split line by line, the rest of its description."""
+    """The separator and, unless the file must be split line by line, the rest of its
+    description.
+    """
     separator = declared_separator(lines, settings) or _detect_separator(
         lines, settings.date_format
     )
@@ -144,7 +152,10 @@ def _top(lines: list[str], settings: DataSettings, log: Log) -> tuple[str, _Top 
 def _read_clean(
     content: bytes, head: list[bytes], settings: DataSettings, log: Log
 ) -> sheet.Sheet | None:
-    """Parse a large file on all cores. Anything irregular gives None, for the careful path to explain."""
+    """Parse a large file on all cores.
+
+    Anything irregular gives None, for the careful path to explain.
+    """
     import pyarrow
     from pyarrow import csv as arrow
 
@@ -181,11 +192,12 @@ def from_text(file: Text, settings: DataSettings, log: Log) -> sheet.Sheet:
         return clean
     lines = file.lines
     if not any(map(str.strip, lines)):
-        raise log.error("it is empty.")
+        raise log.no_table("it is empty.")
     separator, top = _top(lines, settings, log)
     if top is None:
         return replace(sheet.from_rows(split(lines, separator), settings, log), separator=separator)
-    start, rest = top.start, lines[top.start.row :]
+    start = top.start
+    rest = lines[top.start.row :]
     counts = np.array([line.count(separator) for line in rest])
     width = max(int(counts.max()) + 1, *map(len, top.rows))
     limits.check_memory(

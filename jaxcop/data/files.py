@@ -3,23 +3,30 @@
 The contents decide which, not the file's name.
 """
 
+import bz2
 import codecs
 import gzip
 import io
 import itertools
+import lzma
 import re
+import struct
+import warnings
 import zipfile
 import zlib
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 
-from jaxcop import limits
+from jaxcop.core import limits
+from jaxcop.core.errors import listed, suggest
+from jaxcop.data import formats, vocabulary
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
-from jaxcop.errors import listed, suggest
 
 Rows = list[list[Any]]
 # The 32-bit marks come first, since one begins with a 16-bit mark.
@@ -30,7 +37,19 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_ZIP = b"PK\x03\x04"
+_EMPTY_ZIP = b"PK\x05\x06"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1"
+_FEATHER = b"ARROW1\x00\x00"
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00")
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
+_EAST_ASIAN = ("gb18030", "cp932", "cp949", "cp950")
 # Reading holds the bytes, the text, its lines and the parsed numbers at once.
 _COPIES = 8
 _LARGE = 2**22
@@ -47,8 +66,10 @@ def _check_bytes(size: int, log: Log) -> None:
     )
 
 
-def _inflate(stream: IO[bytes] | gzip.GzipFile, log: Log) -> bytes:
-    """Measure first and keep nothing, so that a small file that expands without end costs no memory."""
+def _inflate(stream: Any, log: Log) -> bytes:
+    """Measure first and keep nothing, so that a small file that expands without end costs no
+    memory.
+    """
     size = 0
     while block := stream.read(2**24):
         _check_bytes(size := size + len(block), log)
@@ -56,37 +77,94 @@ def _inflate(stream: IO[bytes] | gzip.GzipFile, log: Log) -> bytes:
     return stream.read()
 
 
-def _contents(path: Path, log: Log) -> bytes:
+def read_bytes(path: Path, log: Log) -> bytes:
+    """A file's bytes, if it is within the limits."""
     try:
         _check_bytes(path.stat().st_size, log)
-        content = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise log.error(f"cannot read it ({error.strerror}).") from None
+
+
+@contextmanager
+def _decompressing(log: Log) -> Iterator[None]:
     try:
-        if content.startswith(_GZIP):
-            content = _inflate(gzip.GzipFile(fileobj=io.BytesIO(content)), log)
-        if content.startswith(_ZIP):
-            archive = zipfile.ZipFile(io.BytesIO(content))
-            members = [member for member in archive.infolist() if not member.is_dir()]
-            _check_bytes(sum(member.file_size for member in members), log)
-            if len(members) == 1:
-                content = _inflate(archive.open(members[0]), log)
-    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
-        raise log.error(f"the compressed data are damaged or cut short ({error}).") from None
-    return content
+        yield
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
+        raise log.error(f"the compressed data are damaged or cut short ({e}).") from None
+
+
+def is_hidden(name: str) -> bool:
+    """Whether a file or folder is one that macOS, Windows or an open spreadsheet leaves behind."""
+    return name.startswith((".", "~$")) or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
+
+
+def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, log: Log) -> bytes:
+    if member.flag_bits & 1:
+        raise log.error("it is protected by a password. Unpack it first.")
+    with _decompressing(log):
+        return _inflate(archive.open(member), log)
+
+
+def members(content: bytes, log: Log) -> dict[str, Callable[[Log], bytes]] | None:
+    """A reader for each file in a zip archive. None for a workbook, or what is no archive."""
+    if not content.startswith((_ZIP, _EMPTY_ZIP)):
+        return None
+    with _decompressing(log):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    _check_bytes(sum(member.file_size for member in archive.infolist()), log)
+    if _WORKBOOK_PARTS.intersection(archive.namelist()):
+        return None
+    found = [member for member in archive.infolist() if not member.is_dir()]
+    shown = [
+        member
+        for member in found
+        if not any(is_hidden(part) for part in Path(member.filename).parts if part != "..")
+    ]
+    names = [member.filename for member in shown]
+    if len(set(names)) < len(names):
+        raise log.error(f"it holds {max(names, key=names.count)} twice. Keep one.")
+    return {member.filename: partial(_member, archive, member) for member in shown or found[:1]}
+
+
+def unpack(content: bytes, log: Log) -> bytes:
+    """The bytes inside a compressed file or an archive of one file. Others stay as they are."""
+    for magic, opened in _COMPRESSED.items():
+        if re.match(magic, content):
+            with _decompressing(log):
+                content = _inflate(opened(io.BytesIO(content)), log)
+    inside = list((members(content, log) or {}).values())
+    return inside[0](log) if len(inside) == 1 else content
 
 
 def _encoding(content: bytes) -> str:
     for mark, name in _MARKS:
         if content.startswith(mark):
             return name
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    even = content[:2000:2].count(0)
+    odd = content[1:2000:2].count(0)
     if max(even, odd) > len(content[:2000]) / 4 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
 
 
+def _east_asian(content: bytes, log: Log) -> str | None:
+    """The encoding other than UTF-8 under which the headers are Chinese, Japanese or Korean."""
+    start = content[:2000]
+    if start.isascii() or "\ufffd" not in start.decode(errors="replace")[:-1]:
+        return None
+    words = {*vocabulary.FIELDS, *vocabulary.DATE, *vocabulary.NAME}
+    for encoding in _EAST_ASIAN:
+        cells = re.split(r"[,;|\s]", start.decode(encoding, "ignore"))
+        known = words.intersection(map(vocabulary.key, cells))
+        if sum(not word.isascii() for word in known) > 1:
+            log.note(f"Took the encoding to be {encoding}, from its headers (data.encoding)")
+            return encoding
+    return None
+
+
 def _lines(content: bytes, given: str | None, log: Log) -> list[str]:
+    given = given or _east_asian(content, log)
     encoding = given or _encoding(content)
     try:
         text = content.decode(encoding)
@@ -105,21 +183,29 @@ def _lines(content: bytes, given: str | None, log: Log) -> list[str]:
             ) from None
         example = text.split("\n")[row - 1][:60].strip()
         log.warn(
-            f"it is not UTF-8, so it was read as Windows-1252. If row {row} is not {example!r}, set data.encoding."
+            f"it is not UTF-8, so it was read as Windows-1252. If row {row} is not {example!r}, "
+            "set data.encoding."
         )
     text = text.rstrip("\x00\x1a").removeprefix("\ufeff")
     if "\x00" in text:
-        raise log.error("it is not text, Excel or Parquet. If it is text, set data.encoding.")
+        raise log.error(
+            "it is not text, Excel, Parquet, Feather or Stata. If it is text, set data.encoding."
+        )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.split("\n")
 
 
 class Text:
-    """A text file. A large one in plain UTF-8 can be parsed from `content` without decoding it all."""
+    """A text file.
+
+    A large one in plain UTF-8 can be parsed from `content` without decoding it all.
+    """
 
     def __init__(self, content: bytes, encoding: str | None, log: Log) -> None:
-        self.content, self._encoding, self._log = content, encoding, log
+        self.content = content
+        self._encoding = encoding
+        self._log = log
 
     @cached_property
     def lines(self) -> list[str]:
@@ -138,25 +224,30 @@ class Text:
         return lines if plain and b"\x00" not in start else None
 
 
-def _workbook(content: bytes, wanted: str | None, log: Log) -> Rows:
+def is_workbook(content: bytes) -> bool:
+    """Whether bytes that are no archive of files begin as a workbook does."""
+    return content.startswith((_ZIP, _OLD_EXCEL))
+
+
+def sheets(content: bytes, wanted: str | None, log: Log) -> dict[str, Rows]:
+    """The rows of the wanted sheet, or else of every sheet that may hold a table."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+        found = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     except (CalamineError, OSError) as error:
         raise log.error(f"it is not a workbook that can be read ({error}).") from None
-    if wanted is not None and wanted not in sheets:
-        raise log.error(f"it has no sheet {wanted!r}. {suggest(wanted, sheets)}")
-    tables = [name for name, sheet in sheets.items() if sheet.height > 1 and sheet.width > 1]
-    if wanted is None and len(tables) > 1:
-        raise log.error(
-            f"it has tables on the sheets {listed(tables)}. Choose one with data.sheet."
-        )
-    chosen = wanted or next(iter(tables or sheets))
-    if len(sheets) > 1:
-        log.note(f"Read the sheet {chosen!r}")
-    return sheets[chosen].to_python(skip_empty_area=False) if sheets[chosen].height else []
+    if wanted is not None and wanted not in found:
+        raise log.error(f"it has no sheet {wanted!r}. {suggest(wanted, found)}")
+    tables = [name for name, sheet in found.items() if sheet.height > 1 and sheet.width > 1]
+    chosen = [wanted] if wanted else tables or list(found)[:1]
+    if len(chosen) == 1 < len(found):
+        log.note(f"Read the sheet {chosen[0]!r}")
+    return {
+        name: found[name].to_python(skip_empty_area=False) if found[name].height else []
+        for name in chosen
+    }
 
 
 def _parquet(content: bytes, log: Log) -> pd.DataFrame:
@@ -171,11 +262,54 @@ def _parquet(content: bytes, log: Log) -> pd.DataFrame:
         raise log.error(f"it is not a Parquet file that can be read ({error}).") from None
 
 
-def open_file(path: Path, settings: DataSettings, log: Log) -> Text | Rows | pd.DataFrame:
-    """A text file, the rows of a workbook's sheet, or a Parquet file's table."""
-    content = _contents(path, log)
+def _feather(content: bytes, log: Log) -> pd.DataFrame:
+    import pyarrow
+
+    try:
+        file = pyarrow.ipc.open_file(content)
+        size = 0
+        for number in range(file.num_record_batches):
+            _check_bytes(size := size + file.get_batch(number).nbytes, log)
+        return file.read_pandas()
+    except (pyarrow.ArrowException, OSError) as error:
+        raise log.error(f"it is not a Feather file that can be read ({error}).") from None
+
+
+def _stata(content: bytes, log: Log) -> pd.DataFrame:
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            frame = pd.read_stata(io.BytesIO(content))
+    except (ValueError, LookupError, OverflowError, StopIteration, struct.error) as error:
+        raise log.error(f"it is not a Stata file that can be read ({error}).") from None
+    if any(issubclass(warning.category, UnicodeWarning) for warning in caught):
+        log.warn("some of its text is not UTF-8, and was read as Latin-1. Check the names.")
+    return frame
+
+
+def decode(content: bytes, settings: DataSettings, log: Log) -> Text | pd.DataFrame:
+    """The text or the table in bytes that are neither an archive nor a workbook."""
     if content.startswith(_PARQUET):
         return _parquet(content, log)
-    if content.startswith((_ZIP, _OLD_EXCEL)):
-        return _workbook(content, settings.sheet, log)
+    if content.startswith(_FEATHER):
+        return _feather(content, log)
+    if _STATA.match(content):
+        return _stata(content, log)
+    if refusal := formats.unread(content, _encoding(content)):
+        raise log.error(refusal)
     return Text(content, settings.encoding, log)
+
+
+def open_file(path: Path, settings: DataSettings, log: Log) -> Text | Rows | pd.DataFrame:
+    """The one table in a file: as text, as the rows of a workbook's sheet, or as a DataFrame."""
+    content = unpack(read_bytes(path, log), log)
+    if (inside := members(content, log)) is not None:
+        raise log.error(f"it is an archive of {len(inside)} files. Unpack it, and give one.")
+    if not is_workbook(content):
+        return decode(content, settings, log)
+    found = sheets(content, settings.sheet, log)
+    if len(found) > 1:
+        raise log.error(
+            f"it has tables on the sheets {listed(found)}. Save the one to use as its own file."
+        )
+    return next(iter(found.values()), [])

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcop.core.errors import InputError, listed, shown, warn
 from jaxcop.data import delimited, files, numbers, vocabulary
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
-from jaxcop.errors import InputError, listed, warn
 
 Entries = list[tuple[int, str, Any]]
 """Each row's number, name and value."""
@@ -69,10 +69,8 @@ def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
     name, value = next(filled[number] for number in table if len(filled[number]) == width)[:2]
     if header:
         columns = filled[next((n for n in table if n > header), header)]
-        found_name, found_value = (
-            _titled(rows[header - 1], vocabulary.NAME),
-            _titled(rows[header - 1], titles),
-        )
+        found_name = _titled(rows[header - 1], vocabulary.NAME)
+        found_value = _titled(rows[header - 1], titles)
         if len(columns) == 2:  # a header need name only one of two columns
             found_name = (
                 next(i for i in columns if i != found_value) if found_name is None else found_name
@@ -80,12 +78,14 @@ def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
             found_value = (
                 next(i for i in columns if i != found_name) if found_value is None else found_value
             )
-        name, value = found_name, found_value
+        name = found_name
+        value = found_value
     if name is None or value is None or (not header and width > 2):
         raise log.error(
             f"it has more than two columns. Head the ones to use 'name' and '{titles[0]}'."
         )
-    # After the last full row, one word with an empty cell beside it is an entry; the rest is a footer.
+    # After the last full row, one word with an empty cell beside it is an entry; the rest is a
+    # footer.
     unfilled = [
         n
         for n, cells in filled.items()
@@ -100,7 +100,8 @@ def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
             filled[header or table[0]][-1], name, value
         ):
             raise log.error(
-                "it has more cells than the header. Put quotation marks round a value that holds the separator.",
+                "it has more cells than the header. Put quotation marks round a value that holds "
+                "the separator.",
                 number,
             )
         if (
@@ -117,7 +118,9 @@ def _by_name(entries: Entries, what: str, log: Log) -> dict[str, Any]:
     for row, name, value in entries:
         earlier, before = found.setdefault(name, (row, value))
         if earlier != row and (before != value or what == "weight"):
-            raise log.error(f"{name} already has the {what} {before!r}, in row {earlier}.", row)
+            raise log.error(
+                f"{name} already has the {what} {shown(before)}, in row {earlier}.", row
+            )
     if not found:
         raise log.error(f"it gives no name a {what}.")
     for message in log.warnings:
@@ -126,11 +129,13 @@ def _by_name(entries: Entries, what: str, log: Log) -> dict[str, Any]:
 
 
 def read_groups(path: str | os.PathLike[str], **settings: Any) -> dict[str, str]:
-    """Read a table of series names and their groups. Keywords are `encoding`, `separator` and `sheet`.
+    """Read a table of series names and their groups.
 
-    Groups that differ only in letter case are one.
+    Keywords are `encoding`, `separator` and `sheet`. Groups that differ only in letter case are
+    one.
     """
-    log, spelling = Log(str(path)), dict[str, str]()
+    log = Log(str(path))
+    spelling = dict[str, str]()
     entries = _entries(_rows(Path(path), DataSettings(**settings), log)[0], vocabulary.GROUP, log)
     labels = [(row, name, vocabulary.label(value)) for row, name, value in entries]
     given = [
@@ -143,7 +148,8 @@ def read_groups(path: str | os.PathLike[str], **settings: Any) -> dict[str, str]
 
 def read_weights(path: str | os.PathLike[str], **settings: Any) -> dict[str, float]:
     """Read a table of asset names and their weights, as decimals or percent."""
-    log, how = Log(str(path)), DataSettings(**settings)
+    log = Log(str(path))
+    how = DataSettings(**settings)
     rows, separator = _rows(Path(path), how, log)
     entries = _entries(rows, vocabulary.WEIGHT, log)
     above = (
@@ -154,11 +160,13 @@ def read_weights(path: str | os.PathLike[str], **settings: Any) -> dict[str, flo
         and re.search("[a-z]{4}", str(entries[0][2]).lower())
         and "weight" not in above.lower()
     ):
-        above, entries = f"{above} {entries[0][2]}", entries[1:]  # a header in other words
+        above = f"{above} {entries[0][2]}"
+        entries = entries[1:]  # a header in other words
     mark = how.decimal or numbers.decimal_mark(
         [value for *_, value in entries if isinstance(value, str)], separator, log
     )
-    weights, signs = [], set()
+    weights = []
+    signs = set()
     for row, name, value in entries:
         number = (
             numbers.parse(value, mark)
@@ -168,7 +176,7 @@ def read_weights(path: str | os.PathLike[str], **settings: Any) -> dict[str, flo
             else None
         )
         if number is None:
-            raise log.error(f"cannot read the weight of {name}, {value!r}, as a number.", row)
+            raise log.error(f"cannot read the weight of {name}, {shown(value)}, as a number.", row)
         signs |= {number[1]} if number[0] else set()
         if len(signs) > 1:
             raise log.error("some weights have a percent sign and others have none.", row)
@@ -198,10 +206,12 @@ def assign_groups(
     if groups is None:
         return ["all"], np.zeros(len(names), int)
     if isinstance(groups, Mapping):
+        groups = {str(name): group for name, group in groups.items()}
         keys = [name if name in groups else vocabulary.find(name, groups) for name in names]
         if absent := [name for name, key in zip(names, keys, strict=True) if key is None]:
             raise InputError(
-                f"No group is given for {listed(absent)}. Add them to {origin}, or leave them out with data.columns."
+                f"No group is given for {listed(absent)}. Add them to {origin}, "
+                "or leave them out of the data (data.columns)."
             )
         groups = [groups[str(key)] for key in keys]
     if len(groups) != len(names):

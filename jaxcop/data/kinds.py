@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcop.core.errors import listed
+from jaxcop.data import vocabulary
 from jaxcop.data.settings import DataSettings
 from jaxcop.data.table import Table
-from jaxcop.errors import listed
 
 _SAMPLE_SERIES = 40
 _FEWEST_TO_JUDGE = 20
 # Standard deviations of returns: no asset's is above the second in decimals, and few are under the
 # first in percent.
-_SURELY_DECIMAL, _SURELY_PERCENT = 0.15, 0.3
+_SURELY_DECIMAL = 0.15
+_SURELY_PERCENT = 0.3
 _WORDS = {
     "prices": "prices",
     "returns": "simple returns",
@@ -31,7 +33,10 @@ _IMPOSSIBLE: dict[str, tuple[Callable[[np.ndarray], Any], str]] = {
     ),
     "returns": (
         lambda values: values <= -1,
-        "but a simple return must be above -100%. Check data.percent and data.kind; if it marks a missing value, add it to data.missing.",
+        (
+            "but a simple return must be above -100%. Check data.percent and data.kind; if it "
+            "marks a missing value, add it to data.missing."
+        ),
     ),
     "log-returns": (lambda values: False, ""),
     "uniforms": (lambda values: (values < 0) | (values > 1), "but a uniform must lie from 0 to 1."),
@@ -49,8 +54,15 @@ def _says(table: Table, *words: str) -> bool:
     return bool(set(re.findall(r"[a-z]+|%", table.wording.lower())) & set(words))
 
 
+def _is_simple(table: Table) -> bool:
+    """Whether the field is one that CRSP or CSMAR defines as a simple return."""
+    return vocabulary.key(table.field) in vocabulary.SIMPLE_RETURN
+
+
 def _family(table: Table, sample: pd.DataFrame) -> str:
     """`prices`, `uniforms` or `returns`. A few bad values do not change the answer."""
+    if _is_simple(table) and sample.median().median() < 0.25:
+        return "returns"
     count = sample.count()
     signed = ((sample < 0).sum() > 0.15 * count) & ((sample < 0).sum() > (count >= 8))
     signed &= -sample.min() > 0.3 * sample.median()
@@ -61,8 +73,10 @@ def _family(table: Table, sample: pd.DataFrame) -> str:
         levels = ~signed & drifting & (sample.median() > 2) & (count >= _FEWEST_TO_JUDGE)
         if levels.any() and not table.percent_signs:
             raise table.log.error(
-                f"{listed(levels.index[levels], 3)} look like prices, but {listed(signed.index[signed], 3)} often "
-                "go below zero like returns. Choose series with data.columns, or set data.kind."
+                f"{listed(levels.index[levels], 3)} look like prices, but "
+                f"{listed(signed.index[signed], 3)} often go below zero like returns. Choose "
+                "those of one kind with data.columns, or put each kind in a file of its own. If "
+                "they are all of one kind, set data.kind."
             )
         return "returns"
     if count.max() < _FEWEST_TO_JUDGE or drifting.mean() >= 0.5 or sample.median().median() > 2:
@@ -85,11 +99,15 @@ def _in_percent(table: Table, sample: pd.DataFrame) -> bool:
     # Neither a few wild values nor many zeros may decide this.
     spread = np.minimum(sample.std(), sample.abs().quantile(0.9)).median()
     said = _says(table, "pct", "percent", "%")
+    if _is_simple(table) and not (said or table.percent_signs) and spread > _SURELY_DECIMAL:
+        # Small firms' monthly returns spread this widely in decimals, but never pass -1.
+        return bool(spread >= _SURELY_PERCENT and (spread > 1 or sample.min().min() < -1))
     if table.percent_signs or spread >= _SURELY_PERCENT or (said and spread > _SURELY_DECIMAL / 2):
         return True
     if said:
         table.log.warn(
-            "its wording suggests percent, but its values are as small as decimals. Check data.percent."
+            "its wording suggests percent, but its values are as small as decimals. Check "
+            "data.percent."
         )
     if spread > _SURELY_DECIMAL:
         raise table.log.error(
@@ -127,13 +145,14 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
         and kind == "returns"
         and (
             _says(table, "log", "logret", "logreturn", "logreturns")
-            or not (percent or _says(table, "simple", "pct") or table.field == "RET")
+            or not (percent or _says(table, "simple", "pct") or _is_simple(table))
         )
     ):
         kind = "log-returns"
     if kind == "prices" and percent and settings.kind == "auto":
         raise table.log.error(
-            "data.percent is set, but the values look like prices. Say what they are with data.kind."
+            "data.percent is set, but the values look like prices. Say what they are with "
+            "data.kind."
         )
     unit = (
         ""
@@ -153,7 +172,10 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
 
 
 def checked_values(table: Table, meant: Meaning, in_range: np.ndarray) -> pd.DataFrame:
-    """Prices, decimal log returns or uniforms. Impossible values are refused on the days `in_range`."""
+    """Prices, decimal log returns or uniforms.
+
+    Impossible values are refused on the days `in_range`.
+    """
     values = table.values.to_numpy() / 100 if meant.percent else table.values.to_numpy()
     bad = np.isinf(values) | _IMPOSSIBLE[meant.kind][0](values)
     if bad.any():
@@ -170,6 +192,11 @@ def checked_values(table: Table, meant: Meaning, in_range: np.ndarray) -> pd.Dat
 def log_returns(prices: pd.DataFrame) -> pd.DataFrame:
     """Each price against the series' own last one. A day with no price has no return."""
     values = prices.to_numpy()
-    ratio, gappy = values[1:] / values[:-1], np.isnan(values).any(0)
-    ratio[:, gappy] = values[1:, gappy] / prices.loc[:, gappy].ffill().to_numpy()[:-1]
-    return pd.DataFrame(np.log(ratio, out=ratio), prices.index[1:], prices.columns, copy=False)
+    gappy = np.isnan(values).any(0)
+    with np.errstate(over="ignore", divide="ignore"):
+        ratio = values[1:] / values[:-1]
+        ratio[:, gappy] = values[1:, gappy] / prices.loc[:, gappy].ffill().to_numpy()[:-1]
+        returns = np.log(ratio, out=ratio)
+    if np.isinf(returns).any():  # a ratio beyond the range of floats
+        returns = np.log(values[1:]) - np.log(prices.ffill().to_numpy()[:-1])
+    return pd.DataFrame(returns, prices.index[1:], prices.columns, copy=False)

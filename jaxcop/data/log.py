@@ -3,7 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxcop.errors import InputError
+from jaxcop.core.errors import InputError
+
+
+class NoTableError(InputError):
+    """A source holds no numbers at all, as a sheet of notes does."""
 
 
 @dataclass
@@ -30,3 +34,7 @@ class Log:
             f"{word} {at}" for word, at in (("row", row), ("column", column)) if at is not None
         ]
         return InputError(f"{', '.join(parts)}: {message}")
+
+    def no_table(self, message: str) -> NoTableError:
+        """The error for a source that holds no numbers."""
+        return NoTableError(f"{self.name}: {message}")

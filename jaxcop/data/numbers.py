@@ -3,6 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from decimal import Decimal
+
+import numpy as np
 
 from jaxcop.data.log import Log
 
@@ -45,9 +48,11 @@ MISSING = frozenset(
 SENTINELS = (-99.99, -999.0, -9999.0, -99999.0)
 """Numbers that data libraries write for a missing value. None can be a price or a return."""
 
+_REAL = (int, float, Decimal, np.integer, np.floating)
 _CURRENCY = (
-    r"(?:(?:US|HK|NZ|[ACRS])?[$\u00a2-\u00a5\u20a0-\u20bf\uffe5]|USD|EUR|GB[PXp]|JPY|CHF|CAD|AUD|NZD|CN[YH]|HKD"
-    r"|SGD|SEK|NOK|DKK|PLN|CZK|INR|KRW|BRL|MXN|ZAR|kr\.?|z\u0142|Fr\.)"
+    r"(?:(?:US|HK|NZ|NT|[ACRS])?[$\u00a2-\u00a5\u20a0-\u20bf\uffe5]"
+    r"|USD|EUR|GB[PXp]|JPY|CHF|CAD|AUD|NZD|CN[YH]|HKD"
+    r"|SGD|SEK|NOK|DKK|PLN|CZK|INR|KRW|BRL|MXN|ZAR|kr\.?|z\u0142|Fr\.|[\u5143\u5186\uc6d0])"
 )
 _NUMBER = re.compile(
     rf"(?P<open>\()?\s*(?P<before>[-+])?\s*{_CURRENCY}?\s*(?P<sign>[-+(])?"
@@ -70,6 +75,7 @@ _PLAIN = str.maketrans(
 )
 _PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _SIMPLE = re.compile(r"-?\d+\.\d+", re.ASCII)
+_WHOLE = re.compile(r"([1-9]\d{0,2}(?:[.,' ]\d{3})+|\d+)(?:[.,]00?)?", re.ASCII)
 _GROUPED = {
     mark: re.compile(
         rf"(?:\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{2,3}})*[{other}' ]\d{{3}})(?:\{mark}\d*)?"
@@ -96,13 +102,21 @@ def _match(text: str) -> re.Match[str] | None:
 
 def is_missing(text: str, more: Collection[str] = ()) -> bool:
     """Whether a cell marks a missing value."""
-    return tidy(text).lower() in MISSING or tidy(text) in more
+    text = tidy(text)
+    # Bloomberg adds the reason: #N/A Field Not Applicable.
+    return text.lower() in MISSING or text in more or text.startswith("#N/A ")
+
+
+def whole(text: str) -> str:
+    """A code or a count without what a number format adds to it: 20,230,103 and 90001.0."""
+    found = _WHOLE.fullmatch(text)
+    return re.sub(r"\D", "", found[1]) if found else text
 
 
 def is_number(cell: object) -> bool:
     """Whether a cell is a number under either decimal mark."""
     if not isinstance(cell, str):
-        return isinstance(cell, int | float) and not isinstance(cell, bool) and cell == cell
+        return isinstance(cell, _REAL) and not isinstance(cell, bool) and cell == cell
     if _SIMPLE.fullmatch(cell):
         return True
     found = _match(cell)

@@ -1,22 +1,23 @@
 """From files, DataFrames or arrays to one panel of decimal log returns."""
 
+import datetime
 import os
-import re
 import sys
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxcop import limits
-from jaxcop.data import checks, kinds, quality, table, vocabulary
+from jaxcop.core import limits
+from jaxcop.core.errors import InputError, listed, suggest, warn
+from jaxcop.core.section import explains_keywords
+from jaxcop.data import checks, frames, kinds, quality, relabel, table, vocabulary
 from jaxcop.data.log import Log
-from jaxcop.data.settings import DataSettings
-from jaxcop.errors import InputError, listed, suggest, warn
+from jaxcop.data.settings import DataSettings, Kind
+from jaxcop.data.table import Table
 
 # These say how the files of a run are written, and so carry over to the files that update it.
 _LASTING = (
@@ -29,6 +30,7 @@ _LASTING = (
     "missing",
     "duplicates",
     "value",
+    "name",
     "sheet",
 )
 
@@ -44,34 +46,36 @@ class Reading:
 
 
 def _tables(
-    sources: Sequence[Any], settings: DataSettings, settled: Mapping[str, Any]
-) -> list[table.Table]:
-    stems = [table.stem(source) for source in sources]
-    repeats, tables = Counter(stems), []
-    for number, (source, stem) in enumerate(zip(sources, stems, strict=True), 1):
-        is_path = isinstance(source, str | os.PathLike)
-        if (
-            is_path
-            and repeats[stem] > 1
-            and len({Path(s).parent for s, t in zip(sources, stems, strict=True) if t == stem}) > 1
-        ):
-            folder = Path(source).resolve().parent.name  # AAPL/prices.csv, but not 2020/AAPL.csv
-            stem = stem if re.fullmatch(r"(19|20)\d\d([-_]?\w\d)?", folder) else folder
-        name = (
-            str(source)
-            if is_path
-            else f"The {type(source).__name__}"
-            + (f" at position {number}" if len(sources) > 1 else "")
-        )
-        tables.extend(table.read_tables(source, stem, settings, Log(name, settled=dict(settled))))
+    sources: Sequence[Any], settings: DataSettings, earlier: Mapping[str, Any] | None
+) -> table.Tables:
+    tables, logs, labels = table.read_tables(sources, settings, earlier)
     undated = [found for found in tables if not isinstance(found.values.index, pd.DatetimeIndex)]
     if undated and (len(tables) > 1 or settings.start or settings.end):
         raise undated[0].log.error(
-            "it has no dates, so it cannot be joined to other files or cut by data.start and data.end."
+            "it has no dates, so it cannot be joined to other files or cut by data.start and "
+            "data.end."
         )
     for found in undated:
         found.log.note("It has no dates, so its rows were taken as oldest first")
-    return [found for found in tables if found.values.shape[1]]
+    # A table with no series may be one whose numbers were all taken for text.
+    logs += [found.log for found in tables if not (found.values.shape[1] or settings.columns)]
+    return table.Tables([found for found in tables if found.values.shape[1]], logs, labels)
+
+
+def _conflict(old: pd.Series, new: pd.Series, differ: pd.Series, origin: Log) -> str:
+    shared = (old.notna() & new.notna()).sum()
+    problem = f"{old.name} is also in {origin.name}, with another value on"
+    if shared > 2 and differ.sum() > shared / 2:
+        return (
+            f"{problem} {differ.sum()} of the {shared} dates that they share, from "
+            f"{checks.day_text(differ.idxmax())}. If they are two series, rename one. If they are "
+            "one series adjusted in two ways, leave one out (for a sheet, set data.sheet), or "
+            "join their returns instead."
+        )
+    return (
+        f"{problem} {checks.day_text(differ.idxmax())}. "
+        "Rename one, or keep one with data.duplicates=last or first."
+    )
 
 
 def _join(parts: Sequence[tuple[pd.DataFrame, Log]], rule: str) -> pd.DataFrame:
@@ -86,10 +90,7 @@ def _join(parts: Sequence[tuple[pd.DataFrame, Log]], rule: str) -> pd.DataFrame:
                 continue
             old, new = old.align(new)
             if rule == "refuse" and (differ := (old - new).abs() > 1e-9 * old.abs()).any():
-                raise log.error(
-                    f"{name} is also in {origin.name}, with another value on {checks.day_text(differ.idxmax())}. "
-                    "Rename one, or keep one with data.duplicates=last or first."
-                )
+                raise log.error(_conflict(old, new, differ, origin))
             columns[name] = (
                 new.combine_first(old) if rule == "last" else old.combine_first(new),
                 origin,
@@ -100,10 +101,8 @@ def _join(parts: Sequence[tuple[pd.DataFrame, Log]], rule: str) -> pd.DataFrame:
 
 def _after(prices: pd.DataFrame, earlier: Mapping[str, Any], log: Log) -> pd.DataFrame:
     """Put a run's last prices first, for the series whose new prices do not reach back to it."""
-    dated, last = (
-        isinstance(prices.index, pd.DatetimeIndex),
-        pd.Series(earlier["last_prices"], dtype=float),
-    )
+    dated = isinstance(prices.index, pd.DatetimeIndex)
+    last = pd.Series(earlier["last_prices"], dtype=float)
     end = pd.Timestamp(earlier["last_date"]) if dated else -1
     needed = last.reindex(prices.columns[prices[prices.index <= end].isna().all()]).dropna()
     if len(needed):
@@ -131,7 +130,7 @@ def _select(frame: pd.DataFrame, settings: DataSettings, lenient: bool) -> pd.Da
 def _unknown_columns(sources: Sequence[Any], settings: DataSettings) -> InputError:
     names = [
         name
-        for found in _tables(sources, settings.replace(columns=None), {})
+        for found in _tables(sources, settings.replace(columns=None), None).tables
         for name in found.values.columns
     ]
     absent = [name for name in settings.columns or () if vocabulary.find(name, names) is None] or [
@@ -142,13 +141,17 @@ def _unknown_columns(sources: Sequence[Any], settings: DataSettings) -> InputErr
     )
 
 
-def _merged_notes(tables: Sequence[table.Table]) -> list[str]:
+def _merged_notes(logs: Sequence[Log]) -> list[str]:
     """Each note once, with the files that it applies to."""
     files: dict[str, dict[str, None]] = {}
-    for found in tables:
-        for note in found.log.notes:
-            files.setdefault(note, {})[found.log.name] = None
+    for log in logs:
+        for note in log.notes:
+            files.setdefault(note, {})[log.name] = None
     return [f"{listed(names, 3)}: {note}." for note, names in files.items()]
+
+
+def _doubts(logs: Sequence[Log]) -> list[str]:
+    return list(dict.fromkeys(message for log in logs for message in log.warnings))
 
 
 def _in_range(index: pd.Index, start: Any, end: Any) -> np.ndarray:
@@ -158,13 +161,51 @@ def _in_range(index: pd.Index, start: Any, end: Any) -> np.ndarray:
     return inside
 
 
+def _returns(
+    tables: Sequence[Table],
+    meanings: Sequence[kinds.Meaning],
+    settings: DataSettings,
+    earlier: Mapping[str, Any] | None,
+) -> tuple[pd.DataFrame, dict[str, float] | None]:
+    """The tables joined as log returns, and the last prices, if any table holds prices."""
+    prices: list[tuple[pd.DataFrame, Log]] = []
+    others = prices.copy()
+    for found, meant in zip(tables, meanings, strict=True):
+        wanted = _in_range(found.values.index, settings.start, settings.end)
+        values = kinds.checked_values(found, meant, wanted)
+        until = values[_in_range(values.index, None, settings.end)] if settings.end else values
+        (prices if meant.kind == "prices" else others).append((until, found.log))
+    if not prices:
+        return _join(others, settings.duplicates), None
+    levels = _join(prices, settings.duplicates)
+    if earlier and "last_prices" in earlier:
+        levels = _after(levels, earlier, prices[0][1])
+    final = (levels if levels.iloc[-1:].notna().all(axis=None) else levels.ffill()).iloc[-1:]
+    last = {name: float(price) for name, price in final.stack().droplevel(0).dropna().items()}
+    return _join([(kinds.log_returns(levels), prices[0][1]), *others], settings.duplicates), last
+
+
+def _source(
+    tables: Sequence[Table], meanings: Sequence[kinds.Meaning], settings: DataSettings
+) -> dict[str, Any]:
+    """How the tables were read, so that later files can be read the same way."""
+    lasting = {name: value for name, value in settings.to_dict().items() if name in _LASTING}
+    return {
+        "files": [Path(name).name for name in dict.fromkeys(found.log.name for found in tables)],
+        "settings": lasting | (meanings[0]._asdict() if len(set(meanings)) == 1 else {}),
+        "settled": tables[0].log.settled,
+    }
+
+
 def read(
     sources: Sequence[Any], settings: DataSettings, earlier: Mapping[str, Any] | None = None
 ) -> Reading:
     """Read and join the sources. `earlier` is the `source` record of the run that they continue."""
     if not sources:
         raise InputError("Give at least one file, DataFrame or array.")
-    tables = _tables(sources, settings, (earlier or {}).get("settled", {}))
+    tables, logs, labels = _tables(sources, settings, earlier)
+    if not tables and not settings.columns:
+        raise InputError(" ".join(["There is no column of numbers.", *_doubts(logs)]))
     if not tables:
         raise _unknown_columns(sources, settings)
     meanings = [kinds.meaning(found, settings) for found in tables]
@@ -172,32 +213,7 @@ def read(
         raise InputError(
             "Some files hold uniforms and others do not, so they cannot be joined. Check data.kind."
         )
-    prices: list[tuple[pd.DataFrame, Log]] = []
-    others, last_prices = prices.copy(), {}
-    for found, meant in zip(tables, meanings, strict=True):
-        values = kinds.checked_values(
-            found, meant, _in_range(found.values.index, settings.start, settings.end)
-        )
-        until = values[_in_range(values.index, None, settings.end)] if settings.end else values
-        (prices if meant.kind == "prices" else others).append((until, found.log))
-    if prices:
-        levels = _join(prices, settings.duplicates)
-        levels = (
-            _after(levels, earlier, prices[0][1])
-            if earlier and "last_prices" in earlier
-            else levels
-        )
-        final = (
-            levels.iloc[-1:]
-            if levels.iloc[-1:].notna().all(axis=None)
-            else levels.ffill().iloc[-1:]
-        )
-        last_prices = {
-            name: float(price) for name, price in final.stack().droplevel(0).dropna().items()
-        }
-        others.insert(0, (kinds.log_returns(levels), prices[0][1]))
-
-    panel = _join(others, settings.duplicates)
+    panel, last_prices = _returns(tables, meanings, settings, earlier)
     order = list(dict.fromkeys(name for found in tables for name in found.values.columns))
     panel = _select(
         panel if order == list(panel.columns) else panel[order],
@@ -206,7 +222,8 @@ def read(
     )
     if not panel.shape[1]:
         raise _unknown_columns(sources, settings)
-    wanted, empty = _in_range(panel.index, settings.start, None), np.isnan(panel.to_numpy()).all(1)
+    wanted = _in_range(panel.index, settings.start, None)
+    empty = np.isnan(panel.to_numpy()).all(1)
     panel = panel if (wanted & ~empty).all() else panel[wanted & ~empty]
     files = list(dict.fromkeys(found.log.name for found in tables))
     if panel.empty:
@@ -219,48 +236,81 @@ def read(
     uniforms = meanings[0].kind == "uniforms"
     panel.attrs["kind"] = "uniforms" if uniforms else "log-returns"
     span = " to ".join(map(checks.day_text, panel.index[[0, -1]]))
+    logs += [found.log for found in tables]
     notes = [
-        *_merged_notes(tables),
+        *_merged_notes(logs),
         f"{panel.shape[1]} series of {len(panel)} {'uniforms' if uniforms else 'returns'}, {span}.",
     ]
     notes += [f"Left out {(wanted & empty).sum()} date(s) on which no series has a value."] * bool(
         (wanted & empty).any()
     )
-    doubts = list(dict.fromkeys(message for found in tables for message in found.log.warnings))
-    doubts += [] if uniforms else quality.splits(panel) + quality.stale(panel)
+    doubts = _doubts(logs)
+    # An update is checked by the fit, against the days that it has seen.
+    doubts += [] if uniforms or earlier is not None else quality.doubts(panel)
 
-    lasting = {name: value for name, value in settings.to_dict().items() if name in _LASTING}
-    source = {
-        "files": [Path(name).name for name in files],
-        "settings": lasting | (meanings[0]._asdict() if len(set(meanings)) == 1 else {}),
-        "settled": tables[0].log.settled,
+    source = _source(tables, meanings, settings) | {
         "last_date": checks.day_text(panel.index[-1]),
         "warnings": doubts,
     }
-    source |= (
-        {"last_prices": (earlier or {}).get("last_prices", {}) | last_prices} if prices else {}
-    )
+    if last_prices is not None:
+        source["last_prices"] = (earlier or {}).get("last_prices", {}) | last_prices
+    labels = {security: name for security, name in labels.items() if name in panel.columns}
+    if labels := (earlier or {}).get("labels", {}) | labels:
+        source["labels"] = labels
+        relabel.attach(panel, labels)
     return Reading(panel, source, notes + quality.gaps(panel), doubts)
 
 
-def read_panel(*sources: Any, quiet: bool = False, **settings: Any) -> pd.DataFrame:
+def _listed_sources(given: Any) -> list[Any] | None:
+    """The sources in a list of paths and frames. None for anything else, such as a list of rows."""
+    if not isinstance(given, list | tuple):
+        return None
+    sources = []
+    for source in map(frames.to_pandas, given):
+        if not isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
+            return None
+        sources.append(source)
+    return sources
+
+
+def _not_a_keyword(name: str) -> str:
+    if name not in ("groups", "flip", "covariates"):
+        return DataSettings.unknown(name)
+    owner = "the copula" if name == "groups" else "Model"
+    return f"{name} belongs to the model, not the reader: pass it to {owner}."
+
+
+@explains_keywords(_not_a_keyword)
+def read_panel(
+    *sources: Any,
+    quiet: bool = False,
+    kind: Kind = "auto",
+    percent: bool | None = None,
+    start: str | datetime.date | None = None,
+    end: str | datetime.date | None = None,
+    columns: str | Iterable[str | int] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_format: str | None = None,
+    timezone: str | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    duplicates: Literal["refuse", "first", "last"] = "refuse",
+    value: str | None = None,
+    name: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
     """Read prices or returns as a DataFrame of decimal log returns, dates by series.
 
-    Each source is a path, a DataFrame or an array; several are joined on the date. Keywords are
-    the `data` settings, such as `kind`, `percent`, `start` and `columns`. What was assumed goes to
-    stderr unless `quiet`, and doubts are warnings. Uniforms come back as they are.
+    Each source is a file, a folder, a frame (pandas, polars or Arrow) or an array; several are
+    joined on the date. The keywords from `kind` on are the `data` settings, where None means
+    detect it. What was assumed goes to stderr unless `quiet`, and doubts are warnings. Uniforms
+    come back as they are.
     """
-    if (
-        len(sources) == 1
-        and isinstance(sources[0], list | tuple)
-        and all(isinstance(s, str | os.PathLike | pd.DataFrame | pd.Series) for s in sources[0])
-    ):
-        sources = tuple(sources[0])
-    for name in settings.keys() & {"groups", "flip", "covariates"}:
-        raise InputError(
-            f"{name} belongs to the model, not the reader: pass it to {'the copula' if name == 'groups' else 'Model'}."
-        )
-    reading = read(sources, DataSettings(**settings))
+    settings = DataSettings(**DataSettings.among(locals()))
+    if len(sources) == 1 and (inside := _listed_sources(sources[0])) is not None:
+        sources = tuple(inside)
+    reading = read(sources, settings)
     for note in () if quiet else reading.notes:
         print(note, file=sys.stderr)
     for message in reading.warnings:

@@ -1,15 +1,16 @@
-"""What to know about a panel of log returns before fitting it: gaps, splits and stale prices."""
+"""What to know about any panel of log returns: gaps, jumps, stale prices, units."""
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.data import checks
-from jaxcop.errors import listed
+from jaxcop.core.errors import Doubt, listed
+from jaxcop.data import checks, jumps, schedule, trading, units
 
-_SPLIT_RATIOS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
-# The price also moves on the day of a split, by up to about this much.
-_SPLIT_TOLERANCE = 0.05
-_STALE_RUN, _STALE_SHARE = 5, 0.2
+_MOST_NAMED = 12
+# Stale days that are further apart than this belong to different spells.
+_SPELL = 20
+# An update may skip this many trading days as holidays, even if the fit's days have none.
+_HOLIDAYS = 2
 
 
 def _longest_runs(mask: np.ndarray) -> np.ndarray:
@@ -18,50 +19,140 @@ def _longest_runs(mask: np.ndarray) -> np.ndarray:
 
 
 def splits(returns: pd.DataFrame) -> list[str]:
-    """A warning about jumps by a round ratio, in series that otherwise move little."""
-    values, found = returns.to_numpy(), []
-    edge = np.log(_SPLIT_RATIOS[0]) - _SPLIT_TOLERANCE
-    wild = np.flatnonzero((np.fmax.reduce(values) > edge) | (np.fmin.reduce(values) < -edge))
-    for row, column in zip(*np.nonzero(np.abs(values[:, wild]) > edge), strict=True):
-        column = wild[column]
-        jump, near = values[row, column], values[max(row - 30, 0) : row + 30, column]
-        ratio = _SPLIT_RATIOS[np.argmin(np.abs(np.log(_SPLIT_RATIOS) - abs(jump)))]
-        if abs(np.log(ratio) - abs(jump)) < _SPLIT_TOLERANCE and abs(jump) > 12 * np.nanmedian(
-            np.abs(near)
-        ):
-            kind = f"{ratio:g} for 1" if jump < 0 else f"1 for {ratio:g}"
-            found.append(
-                f"{returns.columns[column]} on {checks.day_text(returns.index[row])} ({kind})"
-            )
-    return (
-        [f"Likely unadjusted splits: {listed(found)}. Use adjusted prices if they are."]
-        if found
-        else []
-    )
+    """Warnings about jumps by any ratio, in series that otherwise move little."""
+    return jumps.doubts(jumps.find(returns, trading.find(returns.to_numpy()).spans))
+
+
+def _closed_days(returns: pd.DataFrame) -> list[str]:
+    values = returns.to_numpy()
+    seen = (~np.isnan(values)).sum(1)
+    closed = ((values == 0).sum(1) == seen) & (seen > 2)
+    if not closed.any():
+        return []
+    days = listed(map(checks.day_text, returns.index[closed]), 3)
+    return [
+        f"No series moved on {closed.sum()} day(s) ({days}). If they are holidays with prices "
+        "carried forward, remove those rows."
+    ]
 
 
 def stale(returns: pd.DataFrame) -> list[str]:
     """Warnings about prices that stand still: in one series for long, or in all on some days."""
-    zero, found = returns.to_numpy() == 0, list[str]()
-    if not zero.any():
-        return found
-    seen, some = ~np.isnan(returns.to_numpy()), np.flatnonzero(zero.sum(0) >= _STALE_RUN)
-    runs, share = _longest_runs(zero[:, some]), zero[:, some].sum(0) / seen[:, some].sum(0)
-    bad = np.flatnonzero((runs >= _STALE_RUN) | (share > _STALE_SHARE))
-    if len(bad):
-        named = listed(
-            f"{returns.columns[some[i]]} ({share[i]:.0%} of days, up to {runs[i]} in a row)"
-            for i in bad[np.argsort(-runs[bad])]
+    untraded = trading.find(returns.to_numpy()).stale
+    counts = pd.Series(untraded.sum(0)).sort_values(ascending=False, kind="stable")
+    counts = counts[counts > 0]
+    if counts.empty:
+        return _closed_days(returns)
+
+    def spell(column: int) -> str:
+        first, last = map(checks.day_text, returns.index[untraded[:, column]][[0, -1]])
+        share = counts[column] / returns.iloc[:, column].count()
+        run = _longest_runs(untraded[:, [column]])[0]
+        return (
+            f"{returns.columns[column]} ({share:.0%} of days, up to {run} in a row) "
+            f"from {first} to {last}"
         )
-        found.append(
-            f"Stale prices, unchanged from the day before: {named}. They understate volatility and dependence."
-        )
-    if (closed := (zero.sum(1) == seen.sum(1)) & (seen.sum(1) > 2)).any():
-        days = listed(map(checks.day_text, returns.index[closed]), 3)
-        found.append(
-            f"No series moved on {closed.sum()} day(s) ({days}). If they are holidays with prices carried forward, remove those rows."
-        )
+
+    words = (
+        f"Stale prices: {listed(map(spell, counts.index), _MOST_NAMED)}. In a fit, these days "
+        "without a trade count as missing."
+    )
+    return [Doubt(words, returns.columns[counts.index]), *_closed_days(returns)]
+
+
+def fitted_as_zeros(returns: pd.DataFrame) -> list[str]:
+    """A warning for a saved fit that took its days without a trade as returns of 0."""
+    names = returns.columns[trading.find(returns.to_numpy()).stale.any(0)]
+    words = (
+        f"Stale prices: this run was fitted with the days without a trade in {listed(names)} as "
+        "returns of 0, so their risk may be far too low. Fit it again, to count them as missing."
+    )
+    return [Doubt(words, names)] if len(names) else []
+
+
+def _valued_days(returns: pd.DataFrame) -> pd.Index:
+    """The rows' labels, without the empty rows that a backtest puts in front."""
+    return returns.index[np.isnan(returns.to_numpy()).all(1).argmin() :]
+
+
+def _is_daily(index: pd.Index) -> bool:
+    return isinstance(index, pd.DatetimeIndex) and schedule.spacing(index) == 1
+
+
+def _left_out(days: pd.Index, like: pd.Index, most: int) -> list[str]:
+    """Each stretch of more than `most` rows that the calendar of `like` has and `days` lacks."""
+    counts = schedule.skipped(days, like)
+    unit = "trading days" if _is_daily(like) else "row(s)"
+    return [
+        f"{counts[at]} {unit} between {checks.day_text(days[at])} and "
+        f"{checks.day_text(days[at + 1])}"
+        for at in np.flatnonzero(counts > most)
+    ]
+
+
+def date_gaps(panel: pd.DataFrame) -> list[str]:
+    """A warning about stretches with no row that are longer than any holiday."""
+    days = _valued_days(panel)
+    if not isinstance(days, pd.DatetimeIndex):
+        return []
+    if found := _left_out(days, days, checks.DELISTED_AFTER - 1):
+        return [
+            f"The data leave out {listed(found, 3)}. The rows on either side count as adjacent."
+        ]
+    return []
+
+
+def doubts(returns: pd.DataFrame) -> list[str]:
+    """Every warning about a whole panel of returns. Nothing is changed."""
+    return units.mixed(returns) + stale(returns) + splits(returns) + date_gaps(returns)
+
+
+def new_gaps(old: pd.DataFrame, new: pd.DataFrame) -> list[str]:
+    """A warning for each gap before or among new rows that is longer than the old holidays."""
+    known = _valued_days(old)
+    days = known[-1:].append(new.index)
+    longest = schedule.skipped(known, known).max(initial=_HOLIDAYS if _is_daily(known) else 0)
+    return [
+        f"The update leaves out {gap}, so volatility and dependence miss what happened then. "
+        "Unless the market was shut, update the earlier fit with those days too, or fit again."
+        for gap in _left_out(days, known, min(longest, checks.DELISTED_AFTER - 1))
+    ]
+
+
+def _new_spells(returns: pd.DataFrame, untraded: np.ndarray, trained: int, first: int) -> list[str]:
+    """A warning for each spell of stale days that reaches row `first`, named by its start."""
+    found: list[str] = []
+    for column in np.flatnonzero(untraded[first:].any(0)):
+        name = returns.columns[column]
+        rows = trained + np.flatnonzero(untraded[trained:, column])
+        for spell in np.split(rows, np.flatnonzero(np.diff(rows) > _SPELL) + 1):
+            if spell[-1] >= first:
+                day = checks.day_text(returns.index[spell[0]])
+                words = f"from {day}, the days without a trade in {name} count as missing"
+                found.append(Doubt(f"Stale prices: {words}.", [name]))
     return found
+
+
+def new_doubts(
+    returns: pd.DataFrame, trades: trading.Trades, trained: int, first: int
+) -> list[str]:
+    """Every warning about the returns from row `first` on, which update a fit of `trained` rows.
+
+    Stale days and jumps are judged by the rows before them.
+    """
+    new = returns.iloc[first:]
+    changed = units.changed(returns.iloc[:first], new)
+    explained = {name for doubt in changed for name in doubt.series}
+    by_day: dict[str, list[jumps.Jump]] = {}
+    for jump in jumps.find(returns, trades.spans, first):
+        if jump.name not in explained:
+            by_day.setdefault(jump.day, []).append(jump)
+    return [
+        *changed,
+        *_new_spells(returns, trades.stale, trained, first),
+        *(doubt for some in by_day.values() for doubt in jumps.doubts(some)),
+        *_closed_days(new),
+    ]
 
 
 def gaps(panel: pd.DataFrame) -> list[str]:
@@ -72,10 +163,8 @@ def gaps(panel: pd.DataFrame) -> list[str]:
     seen = panel.notna().to_numpy()
     if seen.all():
         return notes
-    started, going = (
-        np.logical_or.accumulate(seen, 0),
-        np.logical_or.accumulate(seen[::-1], 0)[::-1],
-    )
+    started = np.logical_or.accumulate(seen, 0)
+    going = np.logical_or.accumulate(seen[::-1], 0)[::-1]
     late = started[-1] & ~started[min(checks.DELISTED_AFTER, len(seen)) - 1]
     if late.any():
         starts = (
@@ -88,8 +177,9 @@ def gaps(panel: pd.DataFrame) -> list[str]:
         notes.append(f"Delisted, and so left out of forecasts: {listed(ends)}.")
     if (holes := started & going & ~seen).any():
         notes.append(
-            f"On {holes.any(1).sum()} day(s) some series have no value ({holes.sum()} cells, the longest "
-            f"gap {_longest_runs(holes[:, holes.any(0)]).max()} days). These stay missing; nothing is filled in."
+            f"On {holes.any(1).sum()} day(s) some series have no value ({holes.sum()} cells, the "
+            f"longest gap {_longest_runs(holes[:, holes.any(0)]).max()} days). These stay "
+            "missing; nothing is filled in."
         )
     return notes
 

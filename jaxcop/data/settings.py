@@ -3,11 +3,14 @@
 import codecs
 import datetime
 import zoneinfo
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from jaxcop.schema import Section, as_names
+from jaxcop.core.section import Section, as_names
+
+Kind = Literal["auto", "prices", "returns", "log-returns", "uniforms"]
 
 
 class DataSettings(Section):
@@ -15,7 +18,7 @@ class DataSettings(Section):
 
     section = "data"
 
-    kind: Literal["auto", "prices", "returns", "log-returns", "uniforms"] = "auto"
+    kind: Kind = "auto"
     percent: bool | None = None
     start: datetime.date | None = None
     end: datetime.date | None = None
@@ -28,7 +31,7 @@ class DataSettings(Section):
     separator: str | None = Field(None, min_length=1, max_length=1)
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
-    """`dmy`, `mdy`, `ymd`, or a `strptime` format."""
+    """`dmy`, `mdy`, `ymd`, `datenum`, or a `strptime` format."""
     timezone: str | None = None
     """The zone whose calendar gives time stamps their trading date."""
     missing: list[str] = Field(default_factory=list)
@@ -37,14 +40,21 @@ class DataSettings(Section):
     """What to do when a series has different values on one date."""
     value: str | None = None
     """The column or field to read, where a file has several for each series."""
+    name: str | None = None
+    """The column that says which series each row of a long table belongs to."""
     sheet: str | None = None
+
+    def wanted(self, names: Iterable[str]) -> list[bool]:
+        """Whether `columns` may select each series, whose name can differ in letter case."""
+        folded = {name.casefold() for name in self.columns or ()}
+        return [not folded or name.casefold() in folded for name in names]
 
     @field_validator("columns", "flip", "missing", mode="before")
     @classmethod
     def _as_names(cls, given: Any) -> Any:
         return as_names(given)
 
-    @field_validator("value", "sheet", "groups", "separator", mode="before")
+    @field_validator("value", "name", "sheet", "groups", "separator", mode="before")
     @classmethod
     def _as_text(cls, given: Any) -> Any:
         return (
@@ -81,6 +91,8 @@ class DataSettings(Section):
     @field_validator("date_format")
     @classmethod
     def _known_format(cls, given: str | None) -> str | None:
-        if given is not None and "%" not in given and given not in ("dmy", "mdy", "ymd"):
-            raise ValueError(f"{given!r} is not dmy, mdy, ymd or a format such as '%d/%m/%Y'.")
+        if given is not None and "%" not in given and given not in ("dmy", "mdy", "ymd", "datenum"):
+            raise ValueError(
+                f"{given!r} is not dmy, mdy, ymd, datenum or a format such as '%d/%m/%Y'."
+            )
         return given

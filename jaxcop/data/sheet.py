@@ -16,7 +16,9 @@ from jaxcop.data.settings import DataSettings
 SAMPLE_ROWS = 150
 """Titles and headers must end within this many rows."""
 SAMPLE_COLUMNS = 12
-"""The dates and any names must be among this many first columns, or in the last."""
+"""Dates and names are looked for among this many first columns, and in the last."""
+_HEADER_ROWS = 10
+_WIDEST_DATABASE = 150
 
 
 @dataclass
@@ -29,6 +31,8 @@ class Sheet:
     date_column: int | None
     separator: str | None = None
     decimal: str | None = None
+    date_parts: Sequence[int] = ()
+    """The columns of years, months and the like, which are no series."""
 
 
 class Start(NamedTuple):
@@ -53,6 +57,7 @@ def _dated_rows(rows: Rows, column: int, form: str | None) -> list[int]:
     titled = next(
         (i for i, cell in enumerate(cells[:30]) if vocabulary.names_dates(cell)), len(cells)
     )
+    titled = -1 if column == 0 and dates.counts_time(cells) else titled
     found = [i for i, cell in enumerate(cells) if dates.stamp(cell, form, serial=i > titled)]
     # A price can look like 201503, so a column of numbers must be dates nearly throughout.
     numeric = sum(map(numbers.is_number, cells))
@@ -68,39 +73,62 @@ def _holds_data(row: Sequence[Any], skip: int | None) -> bool:
     return sum(map(numbers.is_number, cells)) > len(cells) / 2
 
 
+def _is_damaged(row: Sequence[Any], column: int) -> bool:
+    """Whether a row of numbers with no date is data. A row of codes such as 7203 is a header."""
+    cells = [vocabulary.label(cell) for cell in row[: 4 * SAMPLE_COLUMNS]]
+    fractions = any(numbers.is_number(cell) and not cell.isdecimal() for cell in cells)
+    return fractions or any(c.isdigit() for cell in row[column : column + 1] for c in str(cell))
+
+
+def _date_column(rows: Rows, form: str | None) -> tuple[int | None, list[int]]:
+    """The column with the most dates, and the rows that have one."""
+    width = max(map(len, rows), default=0)
+    if not width:
+        return None, []
+    # A database's table has other dates, and codes that look like dates.
+    columns = edge_columns(width)
+    codes = set()
+    for row in rows[:_HEADER_ROWS]:
+        for i, cell in enumerate(row[:_WIDEST_DATABASE]):
+            if not isinstance(cell, str) or not cell[-1:].isalpha():
+                continue
+            word = vocabulary.key(cell)
+            if word in vocabulary.DATABASE_DATE and (found := _dated_rows(rows, i, form)):
+                return i, found
+            if word in vocabulary.CODE + vocabulary.PERMANENT:
+                codes.add(i)
+    dated = {i: _dated_rows(rows, i, form) for i in columns if i not in codes}
+    column = max(dated, key=lambda i: len(dated[i]), default=None)
+    return column, [] if column is None else dated[column]
+
+
 def locate(rows: Rows, settings: DataSettings, log: Log) -> Start:
     """Where the data begin, from the first rows of a file."""
-    width = max(map(len, rows), default=0)
-    dated = {
-        column: _dated_rows(rows, column, settings.date_format)
-        for column in edge_columns(width)
-        if width
-    }
-    column = max(dated, key=lambda column: len(dated[column]), default=None)
+    column, dated = _date_column(rows, settings.date_format)
     numeric = [i for i, row in enumerate(rows) if _holds_data(row, None)]
     titles = [
         i
         for i, row in enumerate(rows)
-        if any(vocabulary.key(cell) in vocabulary.DATE[:5] for cell in row[:SAMPLE_COLUMNS])
+        if any(vocabulary.key(cell) in vocabulary.PLAIN_DATE for cell in row[:SAMPLE_COLUMNS])
     ]
-    if column is not None and len(dated[column]) > len(numeric) / 2:
+    if column is not None and len(dated) > len(numeric) / 2:
         # A title can hold a date too ("As of, 2020-03-31"), but then the header is still to come.
         header = next(
             (
                 i
                 for i, row in enumerate(rows)
-                if i < dated[column][-1]
+                if i < dated[-1]
                 and vocabulary.key("".join(map(str, row[column : column + 1]))) in vocabulary.DATE
             ),
             -1,
         )
-        early = [i for i in dated[column] if i < header]
-        first = next(i for i in dated[column] if i > header or len(early) > 3)
+        early = [i for i in dated if i < header]
+        first = next(i for i in dated if i > header or len(early) > 3)
         # A row of numbers just above, with a damaged date, is data and must not pass for a header.
         while (
             first - 1 > header >= 0
             and _holds_data(rows[first - 1], column)
-            and any(c.isdigit() for c in str(rows[first - 1][column : column + 1]))
+            and _is_damaged(rows[first - 1], column)
         ):
             first -= 1
         return Start(first, column)
@@ -113,12 +141,13 @@ def locate(rows: Rows, settings: DataSettings, log: Log) -> Start:
             cell.strip().removesuffix(".0").isdigit() and float(cell) < 10_000
         ):
             raise log.error(
-                f"cannot read {cell!r} as a date. Give its format with data.date_format, such as '%d/%m/%Y'.",
+                f"cannot read {cell!r} as a date. Give its format with data.date_format, such as "
+                "'%d/%m/%Y'.",
                 titles[0] + 2,
                 rows[titles[0]][at],
             )
     if not numeric:
-        raise log.error(
+        raise log.no_table(
             "found no rows of numbers. If it is text with an unusual separator, set data.separator."
         )
     # Whole numbers over fractions are names, as when pandas numbers the columns.
@@ -155,9 +184,15 @@ def dates_run_across(rows: Rows, settings: DataSettings) -> bool:
 
 
 def side_by_side(sheet: Sheet, settings: DataSettings) -> list[tuple[Sheet, str]]:
-    """The tables in a sheet where each has its own dates, as Bloomberg lays them out, with any name over them."""
-    body, first = sheet.body, sheet.date_column
+    """The tables in a sheet where each has its own dates, as Bloomberg lays them out, with any name
+    over them.
+    """
+    body = sheet.body
+    first = sheet.date_column
     if first is None or body[first].dropna().astype(str).duplicated().mean() > 0.25:
+        return [(sheet, "")]
+    words = {vocabulary.key(cell) for row in sheet.above[-3:] for cell in row[:_WIDEST_DATABASE]}
+    if words.intersection((*vocabulary.PERMANENT, "stkcd")):
         return [(sheet, "")]
     texts = [i for i, kind in enumerate(body.dtypes) if i > first and kind.kind not in "fiu"]
     tops = {
@@ -203,9 +238,11 @@ def from_rows(rows: Rows, settings: DataSettings, log: Log) -> Sheet:
 
 
 def from_frame(frame: pd.DataFrame, settings: DataSettings, log: Log) -> Sheet:
-    """A DataFrame as a table: its index becomes the first columns, and its column labels the header."""
+    """A DataFrame as a table: its index becomes the first columns, and its column labels the
+    header.
+    """
     if frame.empty:
-        raise log.error("it has no data.")
+        raise log.no_table("it has no data.")
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     counted = pd.api.types.is_integer_dtype(index) and not dates.stamp(
         index[0], serial=vocabulary.names_dates(index.name)
@@ -217,11 +254,16 @@ def from_frame(frame: pd.DataFrame, settings: DataSettings, log: Log) -> Sheet:
     levels = [list(frame.columns.get_level_values(level)) for level in range(frame.columns.nlevels)]
     above = [[""] * lead.shape[1] + labels for labels in levels]
     above[-1][: lead.shape[1]] = list(index.names)[: lead.shape[1]]
-    columns = edge_columns(body.shape[1])
+    for i, kind in enumerate(body.dtypes):
+        if isinstance(kind, pd.CategoricalDtype):
+            body[i] = body[i].astype(object)
+        elif kind.kind == "O" and not all(map(pd.api.types.is_hashable, body[i].dropna().iloc[:1])):
+            raise log.error("it holds lists or records. Leave it out.", column=above[-1][i])
+    columns = sorted({*range(min(body.shape[1], _WIDEST_DATABASE)), body.shape[1] - 1})
     sample = [
         [above[-1][column] for column in columns],
         *body.iloc[:SAMPLE_ROWS, columns].to_numpy(object).tolist(),
     ]
-    counts = [len(_dated_rows(sample, i, settings.date_format)) for i in range(len(columns))]
-    column = columns[int(np.argmax(counts))] if max(counts) > (len(sample) - 1) / 2 else None
+    at, dated = _date_column(sample, settings.date_format)
+    column = columns[at] if at is not None and len(dated) > (len(sample) - 1) / 2 else None
     return Sheet(headings(above, body.shape[1]), body, column)

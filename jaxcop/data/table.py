@@ -1,23 +1,32 @@
-"""One source read as dated values, each of which still knows its row and column."""
+"""Sources read as dated values, each of which still knows its row and column."""
 
-import os
-import re
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcop import limits
-from jaxcop.data import body, checks, delimited, files, layout, sheet, vocabulary
-from jaxcop.data.log import Log
-from jaxcop.data.settings import DataSettings
-from jaxcop.errors import InputError, listed
-
-_SUFFIXES = re.compile(
-    r"(\.(csv|tsv|tab|txt|dat|xls[xmb]?|ods|parquet|pq|gz|zip))+$", re.IGNORECASE
+from jaxcop.core import limits
+from jaxcop.core.errors import InputError, listed, suggest
+from jaxcop.data import (
+    checks,
+    date_parts,
+    delimited,
+    files,
+    layout,
+    long,
+    records,
+    securities,
+    sheet,
+    vocabulary,
 )
+from jaxcop.data.log import Log, NoTableError
+from jaxcop.data.records import Records
+from jaxcop.data.settings import DataSettings
+from jaxcop.data.sources import Part, Sources
 
 
 @dataclass
@@ -31,11 +40,14 @@ class Table:
     wording: str
     """The title, headers and file name, which may say what the values are."""
     log: Log
+    extras: Sequence[str] = ()
+    """The headers of numbers that are no series: an instrument's fields, and parts of the date."""
 
     def refuse(self, where: np.ndarray, message: str) -> InputError:
         """An error at the first cell of a mask."""
         day, series = np.argwhere(where)[0]
-        name, date = self.values.columns[series], checks.day_text(self.values.index[day])
+        name = self.values.columns[series]
+        date = checks.day_text(self.values.index[day])
         value = f"{name} is {self.values.iat[day, series]:g} on {date}"
         return self.log.error(
             f"{value}, {message}",
@@ -44,47 +56,51 @@ class Table:
         )
 
 
-def stem(source: Any) -> str:
-    """A file's name without its suffixes."""
-    return _SUFFIXES.sub("", Path(source).name) if isinstance(source, str | os.PathLike) else "S1"
+class Tables(NamedTuple):
+    """The sources' tables, what was said of any that were left out, and the securities' names."""
+
+    tables: list[Table]
+    logs: list[Log]
+    labels: dict[str, str]
 
 
-def _open(source: Any, settings: DataSettings, log: Log) -> sheet.Sheet:
-    content: Any = source
-    if isinstance(source, str | os.PathLike):
-        content = files.open_file(Path(source), settings, log)
-        if isinstance(content, files.Text):
-            return delimited.from_text(content, settings, log)
-        if isinstance(content, list):
-            return sheet.from_rows(content, settings, log)
-    elif not isinstance(source, pd.DataFrame | pd.Series):
-        if np.ndim(source) not in (1, 2):
-            raise log.error("give a path, a DataFrame, or an array of days by series.")
-        content = pd.DataFrame(np.asarray(source))
-        content.columns = checks.default_names(content.shape[1])
-    return sheet.from_frame(pd.DataFrame(content), settings, log)
+def _sheet(part: Part, settings: DataSettings) -> sheet.Sheet:
+    if isinstance(part.content, files.Text):
+        found = delimited.from_text(part.content, settings, part.log)
+    elif isinstance(part.content, list):
+        found = sheet.from_rows(part.content, settings, part.log)
+    else:
+        found = sheet.from_frame(part.content, settings, part.log)
+    return date_parts.joined(found)
 
 
 def _one_per_cell(
-    records: list[np.ndarray],
+    cells: list[np.ndarray],
     frame: pd.DataFrame,
     rule: str,
+    advice: Callable[[], str] | None,
     log: Log,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Spread (day, series, value, row) records over the cells of `frame`, settling any that fall on the same one."""
-    seen = ~np.isnan(records[2])
-    day, series, value, row = (part[seen][:: -1 if rule == "last" else 1] for part in records)
+    """Spread (day, series, value, row) records over the cells of `frame`, settling any that fall on
+    the same one.
+    """
+    seen = ~np.isnan(cells[2])
+    day, series, value, row = (part[seen][:: -1 if rule == "last" else 1] for part in cells)
     _, first, owner = np.unique(
         day * frame.shape[1] + series, return_index=True, return_inverse=True
     )
-    values, rows = np.full(frame.shape, np.nan), np.zeros(frame.shape, int)
-    values[day[first], series[first]], rows[day[first], series[first]] = value[first], row[first]
-    again, differ = first[owner] != np.arange(len(day)), value[first][owner] != value
+    values = np.full(frame.shape, np.nan)
+    rows = np.zeros(frame.shape, int)
+    values[day[first], series[first]] = value[first]
+    rows[day[first], series[first]] = row[first]
+    again = first[owner] != np.arange(len(day))
+    differ = value[first][owner] != value
     if differ.any() and rule == "refuse":
         at = np.argmax(differ)
         raise log.error(
-            f"{frame.columns[series[at]]} has a duplicate date, {checks.day_text(frame.index[day[at]])}, with another "
-            f"value than in row {row[first[owner[at]]]}. Correct it, or keep one with data.duplicates=last or first.",
+            f"{frame.columns[series[at]]} has a duplicate date, "
+            f"{checks.day_text(frame.index[day[at]])}, with another value than in row "
+            f"{row[first[owner[at]]]}. {advice() if advice else ''}",
             row[at],
         )
     if again.any():
@@ -94,15 +110,19 @@ def _one_per_cell(
             else "They repeat the same values, and were merged"
         )
         log.warn(
-            f"duplicate dates: {listed(map(checks.day_text, frame.index[np.unique(day[again])]))}. {kept}."
+            "duplicate dates: "
+            f"{listed(map(checks.day_text, frame.index[np.unique(day[again])]))}. {kept}."
         )
     return values, rows
 
 
-def _arrange(
-    values: np.ndarray, rows: np.ndarray, days: np.ndarray | None, names: Any, rule: str, log: Log
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Dates by series, oldest first. `names` goes with the columns of `values`, or with its rows."""
+def _arrange(found: Records, rule: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """Dates by series, oldest first, and the source's row of each value."""
+    values = found.values
+    rows = found.rows
+    days = found.days
+    names = found.names
+    log = found.log
     if days is None:
         return pd.DataFrame(values, columns=names, copy=False), rows[:, None]
     dates, day = np.unique(days, return_inverse=True)
@@ -117,79 +137,109 @@ def _arrange(
     limits.check_memory(
         32.0 * len(dates) * len(labels), f"Reading {log.name}", "Keep fewer series or days"
     )
-    records = np.broadcast_arrays(
+    cells = np.broadcast_arrays(
         day[:, None], series if isinstance(names, list) else series[:, None], values, rows[:, None]
     )
     frame = pd.DataFrame(np.nan, index, list(labels))
-    values, rows = _one_per_cell([part.ravel() for part in records], frame, rule, log)
+    values, rows = _one_per_cell([part.ravel() for part in cells], frame, rule, found.advice, log)
     return pd.DataFrame(values, index, frame.columns), rows
 
 
-def _long_names(cells: pd.Series, has_value: np.ndarray, log: Log) -> np.ndarray:
-    """Each row's series. Spellings that differ only in case are one, under the first."""
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    labels, spelling = (
-        [vocabulary.label(None if pd.isna(cell) else cell) for cell in distinct],
-        dict[str, str](),
+def _differ(one: Records, other: Records) -> bool:
+    """Whether two single series disagree on most of the dates that they share."""
+    assert one.days is not None and other.days is not None
+    _, here, there = np.intersect1d(one.days, other.days, return_indices=True)
+    same = np.isclose(one.values[here, 0], other.values[there, 0], equal_nan=True)
+    return bool(2 * same.sum() < len(same))
+
+
+def _name_by_file(read: Sequence[Records]) -> None:
+    """A constant such as `Equity` is no name if other files have it too, over other values."""
+    sharing = defaultdict(list)
+    for found in read:
+        title = found.shape.title if isinstance(found.shape, long.Long) else ""
+        loose = vocabulary.key(title) in vocabulary.LOOSE_NAME
+        if loose and len(names := pd.unique(found.names)) == 1:
+            sharing[names[0]].append(found)
+    for name, group in sharing.items():
+        pairs = itertools.combinations(group, 2)
+        if any(one.stem != other.stem and _differ(one, other) for one, other in pairs):
+            for found in group:
+                found.names = [found.stem]
+                found.log.note(f"Named after its file, since other files are also called {name!r}")
+
+
+def _wanted(found: Records, labels: Mapping[str, str], settings: DataSettings) -> Records:
+    """The records of the wanted series, under their final names."""
+    if isinstance(found.shape, layout.Layout):
+        return found  # its other columns were never read
+    if isinstance(found.names, list):  # a long table that is named after its file
+        kept = settings.wanted(found.names)[0]
+        return found if kept else replace(found, values=found.values[:, :0], names=[])
+    assert found.days is not None
+    codes, distinct = pd.factorize(found.names)
+    names = np.array([labels.get(name, name) for name in distinct], object)
+    wanted = np.array(settings.wanted(names)) & (names != "")
+    chosen = set(distinct[wanted])
+    securities.explain([s for s in found.spells if s.security in chosen], labels, found.log)
+    keep = wanted[codes]
+    return replace(
+        found,
+        values=found.values[keep],
+        rows=found.rows[keep],
+        days=found.days[keep],
+        names=names[codes[keep]],
     )
-    names = np.array(
-        [spelling.setdefault(label.casefold(), label) for label in labels], dtype=object
-    )[codes]
-    if (nameless := (names == "") & has_value).any():
-        raise log.error(
-            "it has a value but no series name.",
-            cells.index[np.argmax(nameless)],
-            int(str(cells.name)) + 1,
-        )
-    return names
 
 
-def read_tables(source: Any, name: str, settings: DataSettings, log: Log) -> list[Table]:
-    """Read a path, a DataFrame or an array. A series with no name of its own is called `name`."""
-    parts = sheet.side_by_side(_open(source, settings, log), settings)
-    if len(parts) > 1:
-        log.note(f"It has {len(parts)} tables side by side, each with its own dates")
-    return [_read(part, title or name, settings, log) for part, title in parts]
+def _table(found: Records, rule: str) -> Table:
+    values, rows = _arrange(found, rule)
+    field = found.shape.field
+    titles: Sequence[str] = ()
+    if isinstance(found.shape, layout.Layout):
+        field = field if len(found.shape.names) == 1 else ""
+        titles = found.shape.extras
+    return Table(values, rows, field, found.percent_signs, found.wording, found.log, titles)
 
 
-def _read(found: sheet.Sheet, name: str, settings: DataSettings, log: Log) -> Table:
-    cells, days = body.data_rows(found, settings, log)
-    shape = layout.interpret(found, cells, days, name, settings, log)
-    wanted = settings.columns and {name.casefold() for name in settings.columns}
-    names: Any = [name for name in shape.names if not wanted or name.casefold() in wanted]
-    if shape.name_column is None:
-        if len(set(names)) < len(names):
-            raise log.error(
-                f"two columns are called {pd.Index(names)[pd.Index(names).duplicated()][0]!r}. Rename or remove one."
-            )
-        limits.check_size(0, len(names), log.name)
-        chosen = set(names)
-        columns = [
-            column
-            for column, name in zip(shape.columns, shape.names, strict=True)
-            if name in chosen
-        ]
-        titles = [shape.field] if shape.field and len(shape.names) == 1 else names
-        values, percent = body.read_numbers(cells[columns], titles, found, settings, log)
-    else:
-        values, percent = body.read_numbers(
-            cells[shape.columns], [shape.field], found, settings, log
+def _check_name(read: Sequence[Records], name: str) -> None:
+    titles = [title for found in read for title in found.header if title]
+    if titles and vocabulary.key(name) not in map(vocabulary.key, titles):
+        raise InputError(f"data.name names {name!r}, which the data lack. {suggest(name, titles)}")
+
+
+def read_tables(
+    given: Sequence[Any], settings: DataSettings, earlier: Mapping[str, Any] | None = None
+) -> Tables:
+    """Read paths, frames and arrays. `earlier` is the `source` record of the run they continue."""
+    earlier = earlier or {}
+    sources = Sources(given, settings, earlier.get("settled", {}))
+    read: list[Records] = []
+    skipped: list[Log] = []
+    for part in sources:
+        try:
+            found = _sheet(part, settings)
+        except NoTableError:
+            if not part.bundled:
+                raise
+            found = None
+        if found is None or (part.bundled and found.date_column is None):
+            part.log.warn("it has no table of dates and numbers, and was left out.")
+            skipped.append(part.log)
+            continue
+        parts = sheet.side_by_side(found, settings)
+        if len(parts) > 1:
+            part.log.note(f"It has {len(parts)} tables side by side, each with its own dates")
+        read += [records.read(own, title or part.stem, settings, part.log) for own, title in parts]
+    if not read:
+        raise InputError(
+            f"There is no table of dates and numbers in {listed(log.name for log in skipped)}. "
+            "A table without dates must be given alone, or chosen with data.sheet."
         )
-        names = _long_names(cells[shape.name_column], ~np.isnan(values[:, 0]), log)
-        keep = (names != "") & (
-            pd.Series(names).str.casefold().isin(wanted).to_numpy() if wanted else True
-        )
-        values, names, cells, days = (
-            values[keep],
-            names[keep],
-            cells[keep],
-            None if days is None else days[keep],
-        )
-    frame, rows = _arrange(values, cells.index.to_numpy(), days, names, settings.duplicates, log)
-    field = shape.field if shape.name_column is not None or len(shape.names) == 1 else ""
-    # A header is wording only if it speaks of returns: PCT and LOG are also tickers.
-    headers = [
-        cell for row in found.above[-1:] for cell in row[:3] if re.search("ret|[(%]", cell.lower())
-    ]
-    wording = " ".join([name, *(cell for row in found.above[:-1] for cell in row[:1]), *headers])
-    return Table(frame, rows, field, percent, wording, log)
+    if settings.name is not None and not earlier:
+        _check_name(read, settings.name)
+    if settings.name is None and settings.duplicates == "refuse":
+        _name_by_file(read)
+    labels = securities.labels([spell for found in read for spell in found.spells], earlier)
+    tables = [_table(_wanted(found, labels, settings), settings.duplicates) for found in read]
+    return Tables(tables, sources.bundles + skipped, labels)

@@ -7,34 +7,7 @@ from collections.abc import Iterable
 from jaxcop.data.numbers import tidy
 from jaxcop.storage.text import from_text
 
-
-def _words(text: str) -> tuple[str, ...]:
-    return tuple(text.split())
-
-
-DATE = _words(
-    "date dates datetime time timestamp day month period datum fecha data tradedate tradingdate observationdate caldt datadate"
-)
-COUNTER = ("", *_words("unnamed0 obs index row t n no x"))
-NAME = _words(
-    "ticker tickers symbol tic ric name series asset security stock instrument variable permno isin code id company"
-)
-GROUP = _words("group groups sector gicssector industry cluster category class block")
-WEIGHT = _words("weight weights w allocation holding share")
-
-ADJUSTED = _words(
-    "adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice totalreturnindex totreturnindexgrossdvds"
-)
-CLOSE = _words(
-    "close closelast closeprice closingprice last lastprice pxlast price prc settle nav schlusskurs schluss cloture dernier cierre ultimo"
-)
-VALUE = _words("value values return returns ret logreturn logreturns")
-OTHER_FIELDS = _words(
-    "open high low volume vol change changepct dividends dividend stocksplits splitcoefficient dividendamount capitalgains "
-    "adjopen adjhigh adjlow adjvolume divcash splitfactor openint openinterest vwap turnover trades currency "
-    "erster eroffnung hoch tief volumen apertura maximo minimo var ouverture haut bas pxopen pxhigh pxlow pxvolume"
-)
-FIELDS = ADJUSTED + CLOSE + VALUE + OTHER_FIELDS
+_NOT_IN_KEY = re.compile(r"^\d\. |\([元円股手株]\)|[\W_]")
 
 
 def label(cell: object) -> str:
@@ -46,8 +19,90 @@ def label(cell: object) -> str:
 
 def key(cell: object) -> str:
     """A header with only its letters and digits, in lower case and with no accents or numbering."""
-    plain = unicodedata.normalize("NFKD", label(cell).lower())
-    return re.sub(r"^\d\. |[\W_]", "", plain)
+    return _NOT_IN_KEY.sub("", unicodedata.normalize("NFKD", label(cell).lower()))
+
+
+def _words(*lines: str) -> tuple[str, ...]:
+    return tuple(key(word) for line in lines for word in line.split())
+
+
+DATABASE_DATE = _words("dlycaldt mthcaldt caldt datadate trddt trdmnt")
+"""The trading date in CRSP, Compustat and CSMAR, whose tables have other dates too."""
+DATE = DATABASE_DATE + _words(
+    "date dates datetime time timestamp day month period datum fecha data datenum",
+    "tradedate tradingdate observationdate",
+    "日期 交易日期 交易日 时间 時間 日付 年月日 取引日 날짜 일자 거래일 기준일",
+)
+PLAIN_DATE = _words("date dates datetime time timestamp")
+YEAR = _words("year yr yyyy yy y jahr annee ano anno 年 年份 년 연도")
+MONTH = _words("month mon mo mth mm m monat mois mes mese 月 月份 월")
+DAY = _words("day dd d dy tag jour dia giorno 日 일")
+QUARTER = _words("quarter qtr q")
+YEAR_AND_MONTH = _words("yyyymm yearmonth")
+OTHER_DATE_PARTS = _words("week weekday dayofweek dow hour minute second")
+COUNTER = ("", *_words("unnamed0 obs index row t n no x"))
+
+TICKER = _words("ticker tickers symbol tic ric")
+CODE = _words(
+    "stkcd tscode 证券代码 股票代码 證券代號 股票代號 代码 銘柄コード コード 종목코드 단축코드"
+)
+"""Headers of an exchange's codes, which are names although they are digits."""
+LOOSE_NAME = _words("name series asset security stock instrument variable")
+"""Headers of names, or of a class such as EQ or Equity."""
+NAME = TICKER + LOOSE_NAME + _words("permno isin code id company") + CODE
+NAME += _words("codneg 股票名称 证券简称 名称 銘柄名 銘柄 종목명")
+PERMANENT = _words("permno lpermno gvkey")
+"""Identifiers that a security keeps when its ticker changes."""
+ISSUE = "iid"
+"""Compustat's number of a security among those of one gvkey."""
+GROUP = _words("group groups sector gicssector industry cluster category class block")
+WEIGHT = _words("weight weights w allocation holding share")
+
+CRSP_RETURN = _words("ret dlyret mthret retx dlyretx mthretx")
+CRSP_PRICE = _words("prc dlyprc mthprc dlyclose altprc")
+TOTAL_RETURN = _words("ret dlyret mthret dretwd wretwd mretwd")
+SIMPLE_RETURN = CRSP_RETURN + _words("dretwd wretwd mretwd dretnd wretnd mretnd")
+SPLIT_FACTOR = _words("cfacpr dlycumfacpr mthcumfacpr ajexdi ajexm")
+"""What CRSP's and Compustat's prices are divided by to adjust them for splits."""
+
+# Among several of a kind, the first is read.
+ADJUSTED = _words(
+    "adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice",
+    "totalreturnindex totreturnindexgrossdvds totreturnindexnetdvds adjprcwd adjprcnd",
+    "fechamentoajustado 后复权收盘价 前复权收盘价 复权收盘价 还原收盘价 還原收盤價",
+    "調整後終値 終値調整値 修正終値 수정종가 수정주가",
+)
+CLOSE = _words(
+    "close closelast closeprice closingprice last lastprice pxlast price prc settle nav",
+    "schlusskurs schluss cloture dernier cierre ultimo fechamento fecho preco cotacao preult",
+    "dlyprc mthprc dlyclose prccd prccm clsprc wclsprc mclsprc",
+    "pxofficialclose pxsettle pxclose pxmid midprice",
+    "收盘 收盘价 收盤 收盤價 收市 收市价 收市價 最新价 終値 引値 基準価額 종가 현재가",
+)
+VALUE = _words("value values return returns ret logreturn logreturns") + SIMPLE_RETURN
+OTHER_FIELDS = SPLIT_FACTOR + _words(
+    "open high low volume vol change changepct dividends dividend stocksplits splitcoefficient",
+    "dividendamount capitalgains adjopen adjhigh adjlow adjvolume divcash splitfactor openint",
+    "openinterest vwap turnover trades currency openprice highprice lowprice prevclose preclose",
+    "bid ask mid bidprice askprice ltp amount marketcap pe peratio dividendyield shrout",
+    "pxopen pxhigh pxlow pxvolume pxbid pxask curmktcap opnprc hiprc loprc dnshrtrd dnvaltrd",
+    "erster eroffnung hoch tief volumen apertura maximo minimo var ouverture haut bas",
+    "abertura maxima minima variacao negocios",
+    "开盘 开盘价 開盤 開盤價 开市 開市 最高 最高价 最高價 最低 最低价 最低價 高 低",
+    "前收盘 前收盘价 成交量 交易量 成交额 成交金额 成交金額 成交股數 涨跌 涨跌幅 涨跌额",
+    "漲跌 漲跌幅 振幅 换手率 总市值 流通市值 市盈率",
+    "始値 高値 安値 出来高 売買高 売買代金 前日比 変化率 時価総額",
+    "시가 고가 저가 거래량 거래대금 대비 전일비 등락률 변동 시가총액 상장주식수",
+)
+PRICES = ADJUSTED + CLOSE
+FIELDS = frozenset(PRICES + VALUE + OTHER_FIELDS)
+MNEMONICS = frozenset(
+    _words(
+        "pxlast pxmid pxsettle pxclose pxofficialclose lastprice totreturnindexgrossdvds",
+        "totreturnindexnetdvds dlyprc mthprc prccd prccm clsprc",
+    )
+)
+"""Prices that only a vendor's table of one instrument's fields would name so."""
 
 
 def names_dates(cell: object) -> bool:

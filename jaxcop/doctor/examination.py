@@ -16,13 +16,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcop import copulas, provenance
+from jaxcop import copulas
+from jaxcop.api.model import Model
+from jaxcop.core.errors import InputError, JaxcopWarning
 from jaxcop.doctor import kernels, speed
-from jaxcop.errors import InputError, JaxcopWarning
-from jaxcop.model import Model
-from jaxcop_kernels import backend, compilation
-from jaxcop_samplers import capacity
-from jaxcop_samplers.threads import cores
+from jaxcop.runs import provenance
+from jaxcop.storage import folder
+from jaxcop_kernels.numerics import backend, compilation
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.chains.threads import cores
 
 _KIND = "jaxcop doctor"
 # These change what runs. Others may hold paths or secrets, and are left out of the file.
@@ -34,12 +36,16 @@ _VARIABLES = (
     "XLA_PYTHON_CLIENT_PREALLOCATE",
     "XLA_PYTHON_CLIENT_MEM_FRACTION",
 )
-_MOST_SDS, _MOST_R_HAT = 5.0, 1.5
+_MOST_SDS = 5.0
+_MOST_R_HAT = 1.5
 _TIMED = {"GAS gradient": speed.gradient, "particle sweep": speed.particle_sweep}
 
 
 class Finding(NamedTuple):
-    """A figure that must not exceed its limit. One that could not be worked out has an `error` in its place."""
+    """A figure that must not exceed its limit.
+
+    One that could not be worked out has an `error` in its place.
+    """
 
     name: str
     value: float | None
@@ -163,7 +169,7 @@ def run(out: Path) -> bool:
 
     def save() -> None:
         record["seconds"] = round(time.perf_counter() - began, 1)
-        out.write_text(json.dumps(record, indent=2) + "\n")
+        folder.write_file(out.resolve(), json.dumps(record, indent=2).encode() + b"\n")
 
     save()
     passed = True

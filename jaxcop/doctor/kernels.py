@@ -8,23 +8,35 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from jaxcop import copulas, margins, tables
-from jaxcop.copulas.base import Copula
+from jaxcop import copulas, margins
+from jaxcop.copulas.registry import COPULAS
+from jaxcop.copulas.settings import Copula
 from jaxcop.data.checks import default_names
-from jaxcop_kernels import backend, gas, gas_likelihood, particles, sv, tabulated
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.gas_recursion import Recursion
-from jaxcop_kernels.gig import Gig
+from jaxcop.inference import tables
+from jaxcop.margins.registry import MARGINS
+from jaxcop_kernels.copulas.gas import likelihood
+from jaxcop_kernels.copulas.gas import model as gas
+from jaxcop_kernels.copulas.gas.recursion import Recursion
+from jaxcop_kernels.distributions import tabulated
+from jaxcop_kernels.distributions.gig import Gig
+from jaxcop_kernels.margins import sv
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_kernels.smc import particles
 
 _FILE = Path(__file__).with_name("references.npz")
-_DAYS, _SERIES, _GROUPS = 150, 24, 3
+_DAYS = 150
+_SERIES = 24
+_GROUPS = 3
 _FEW = default_names(4)
 
 
@@ -35,37 +47,42 @@ def _scores(noise: np.ndarray) -> np.ndarray:
     return scores
 
 
-def _constants(series: int, *values: float) -> Any:
+def _constants(series: int, *values: float) -> PyTree:
     return np.outer(values, np.ones(series))
 
 
-def _products(noise: np.ndarray) -> Any:
+def _products(noise: np.ndarray) -> PyTree:
     return jit(lambda noise: noise @ noise[:_SERIES].T)(noise)
 
 
 @jit
 def _gas_slopes(
-    parameters: gas.Parameters, factor: Array, log_mixing: Array, scores: Array, table: Any
-) -> Any:
-    panel = gas_likelihood.prepare(scores, jnp.arange(_SERIES) % _GROUPS, _GROUPS, table)
-    both = jax.value_and_grad(gas_likelihood.total, (0, 1, 2))
+    parameters: gas.Parameters, factor: Array, log_mixing: Array, scores: Array, table: PyTree
+) -> PyTree:
+    panel = likelihood.prepare(scores, jnp.arange(_SERIES) % _GROUPS, _GROUPS, table)
+    both = jax.value_and_grad(likelihood.total, (0, 1, 2))
     value, (slopes, in_factor, in_mixing) = both(parameters, factor, log_mixing, panel, table)
     # In float32 the slopes in nu and gamma are rough by design.
     return value / len(scores), slopes.f_c, slopes.w, in_factor, in_mixing
 
 
-def _gas(noise: np.ndarray) -> Any:
-    f_c: Any = np.linspace(0.8, 2, _SERIES)
-    by_group: Any = np.array([[0.03, 0.065, 0.1], [0.98, 0.94, 0.9], [6, 9, 20], [-0.4, 0.1, -0.2]])
-    w: Any = 0.2 * noise[:2, :_SERIES]
+def _gas(noise: np.ndarray) -> PyTree:
+    f_c: AnyArray = np.linspace(0.8, 2, _SERIES)
+    by_group: PyTree = np.array(
+        [[0.03, 0.065, 0.1], [0.98, 0.94, 0.9], [6, 9, 20], [-0.4, 0.1, -0.2]]
+    )
+    w: PyTree = 0.2 * noise[:2, :_SERIES]
     sectors = Recursion(*_constants(_SERIES, 0.5, 0, 0))
     parameters = gas.Parameters(f_c, *by_group)._replace(sectors=sectors, w=w)
     log_mixing = 0.3 * noise[:, -1 - _GROUPS : -1]
     return _gas_slopes(parameters, noise[:, -1], log_mixing, _scores(noise), tables.table("skew-t"))
 
 
-def _unstable(noise: np.ndarray) -> Any:
-    """Newton's method does not settle here. The path is chaotic, so each step's miss is returned."""
+def _unstable(noise: np.ndarray) -> PyTree:
+    """Newton's method does not settle here.
+
+    The path is chaotic, so each step's miss is returned.
+    """
 
     def misses(recursion: Recursion, *days: Array) -> Array:
         path = recursion.run(recursion.f_c, *days)[1]
@@ -76,7 +93,7 @@ def _unstable(noise: np.ndarray) -> Any:
     return jit(misses)(recursion, y, noise[:, -1], np.ones_like(y)) / 100
 
 
-def _smoother(noise: np.ndarray) -> Any:
+def _smoother(noise: np.ndarray) -> PyTree:
     model = sv.Volatility(*_constants(4, 0.0, 0.95, 0.2, -0.4))
     seen = np.ones((_DAYS, 4), bool)
     sweep = jit(particles.conditional_smc, static_argnums=(4, 5))
@@ -85,7 +102,7 @@ def _smoother(noise: np.ndarray) -> Any:
     )[0]
 
 
-def _hyperbolic(_: np.ndarray) -> Any:
+def _hyperbolic(_: np.ndarray) -> PyTree:
     """A batch this large comes out wrong where XLA's library fusions are on."""
 
     def log_slope(order: Array, concentration: Array, gamma: Array) -> Array:
@@ -94,23 +111,29 @@ def _hyperbolic(_: np.ndarray) -> Any:
     return jit(log_slope)(*np.linspace([-8, 0.5, -2], [3, 50, 2], 48).T)
 
 
-def _garch(noise: np.ndarray) -> Any:
-    fit = margins.Garch().example(_FEW, {})[0]
+def _garch(noise: np.ndarray) -> PyTree:
+    fit = MARGINS.estimator(margins.Garch()).example(_FEW, {})[0]
     returns = 0.01 * _scores(noise)[:, : len(_FEW)]
     filtered = fit.advance(jax.random.key(0), returns, 0, np.zeros((_DAYS, 0, len(_FEW))))[1]
     return np.nan_to_num(filtered.scores), np.nan_to_num(filtered.log_density)
 
 
-def _copula(spec: Copula, noise: np.ndarray) -> Any:
-    """An example has no training sample. Only a `dcc` copula needs anything of one, for gaps that these scores lack."""
-    fit = spec.example(_FEW, {})[0].with_arrays(precision=np.eye(len(_FEW)))
+def _copula(spec: Copula, noise: np.ndarray) -> PyTree:
+    """An example has no training sample.
+
+    Only a `dcc` copula needs anything of one, for gaps that these scores lack.
+    """
+    fit = COPULAS.estimator(spec).example(_FEW, {})[0]
     return fit.advance(jax.random.key(0), _scores(noise)[:, -len(_FEW) :], 0, None)[1]
 
 
 class Problem(NamedTuple):
-    """`solve` takes the noise. Kernels of samplers are checked in float32, where a fault shows most."""
+    """`solve` takes the noise.
 
-    solve: Callable[[np.ndarray], Any]
+    Kernels of samplers are checked in float32, where a fault shows most.
+    """
+
+    solve: Callable[[np.ndarray], PyTree]
     precisions: tuple[str, ...] = ("float64",)
     random: bool = False
     """Each form then has an answer of its own, and rounding may turn a few choices of particle."""
@@ -153,7 +176,9 @@ def error(name: str, precision: str) -> float:
 
 
 def _rebuild() -> None:
-    stored: dict[str, Any] = {"noise": np.random.default_rng(0).normal(size=(_DAYS, _SERIES + 4))}
+    stored: dict[str, PyTree] = {
+        "noise": np.random.default_rng(0).normal(size=(_DAYS, _SERIES + 4))
+    }
     for name, problem in PROBLEMS.items():
         for form in backend.FORMS if problem.random else ["cpu"]:
             with jax.default_device(backend.host()), jax.enable_x64(True), backend.using(form):

@@ -1,23 +1,33 @@
-"""The time of a GAS gradient and of a particle Gibbs sweep, for 4 chains on 100 series and 1,000 days."""
+"""The time of a GAS gradient and of a particle Gibbs sweep, for 4 chains on 100 series and 1,000
+days.
+"""
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from jaxcop import copulas, tables
-from jaxcop.copulas.stochastic import start, sweep
+from jaxcop import copulas
+from jaxcop.copulas.stochastic import gibbs, posterior, start
 from jaxcop.copulas.stochastic.structure import Structure
 from jaxcop.data.checks import default_names
-from jaxcop_kernels import backend, gas, gas_likelihood
-from jaxcop_kernels.compilation import jit
-from jaxcop_samplers import draws, runner
+from jaxcop.inference import tables
+from jaxcop_kernels.copulas.gas import likelihood
+from jaxcop_kernels.copulas.gas import model as gas
+from jaxcop_kernels.distributions.tabulated import Table
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains import draws, runner
 
-_CHAINS, _SERIES, _DAYS, _GROUPS = 4, 100, 1000, 10
+_CHAINS = 4
+_SERIES = 100
+_DAYS = 1000
+_GROUPS = 10
 _REPEATS = 10
 _GROUP = np.arange(_SERIES) % _GROUPS
 
@@ -39,9 +49,9 @@ def _milliseconds(repeat: Callable[[], object]) -> float:
     return 1000 * min(seconds[1:]) / _REPEATS
 
 
-def _gradients(point: Any, panel: gas_likelihood.Panel, table: Any) -> Array:
-    def step(_: int, point: Any) -> Any:
-        slopes = jax.grad(gas_likelihood.total, (0, 1, 2))(*point, panel, table)
+def _gradients(point: PyTree, panel: likelihood.Panel, table: Table | None) -> Array:
+    def step(_: int, point: PyTree) -> PyTree:
+        slopes = jax.grad(likelihood.total, (0, 1, 2))(*point, panel, table)
         return jax.tree.map(lambda value, slope: value + 1e-9 * slope, point, slopes)
 
     return sum(
@@ -52,31 +62,33 @@ def _gradients(point: Any, panel: gas_likelihood.Panel, table: Any) -> Array:
 def gradient() -> float:
     """Milliseconds for the skew-t copula's gradient, in float32 as the default sampler takes it."""
     factor, scores = _panel()
-    f_c: Any = np.full(_SERIES, 1.4)
-    by_group: Any = np.outer([0.05, 0.98, 10.0, -0.2], np.ones(_GROUPS))
+    f_c: AnyArray = np.full(_SERIES, 1.4)
+    by_group: PyTree = np.outer([0.05, 0.98, 10.0, -0.2], np.ones(_GROUPS))
     point = gas.Parameters(f_c, *by_group), factor, np.zeros((_DAYS, _GROUPS))
     chains = jax.tree.map(lambda leaf: np.stack([leaf] * _CHAINS), point)
     with jax.enable_x64(False):
         table = jax.device_put(tables.table("skew-t"))
-        panel = jit(gas_likelihood.prepare, static_argnums=2)(scores, _GROUP, _GROUPS, table)
+        panel = jit(likelihood.prepare, static_argnums=2)(scores, _GROUP, _GROUPS, table)
         return _milliseconds(
             lambda: list(draws.each(_gradients, (chains,), panel, table, bytes_each=0))
         )
 
 
 def particle_sweep() -> float:
-    """Milliseconds for a sweep of the Gaussian copula with stochastic loadings, in float64 where the device has it."""
+    """Milliseconds for a sweep of the Gaussian copula with stochastic loadings, in float64 where
+    the device has it.
+    """
     scores = _panel()[1]
     spec = copulas.StochasticFactor(family="gaussian")
     structure = Structure(spec, default_names(_SERIES))
-    sampler = sweep.Sweep(structure.form, spec.particles, spec.resample_every, spec.noncentred)
+    sampler = gibbs.Sweep(structure.form, spec.particles, spec.resample_every, spec.noncentred)
     covariates = np.zeros((_DAYS, 0, _SERIES))
     with backend.in_float64():
-        prepare = jit(sweep.prepare, static_argnums=0)
+        prepare = jit(posterior.prepare, static_argnums=0)
         data = jax.device_get(
             prepare(structure.form, scores, covariates, None, structure.parameters())
         )
-        state = start.first_states(sampler, data, scores, _CHAINS, np.random.default_rng(0), {})
+        state = start.first_states(sampler, data, scores, _CHAINS, np.random.default_rng(0))
     plan = runner.Plan(_REPEATS, 0, chunk=_REPEATS)
     with jax.enable_x64(backend.has_float64()):
         return _milliseconds(

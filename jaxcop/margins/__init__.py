@@ -1,8 +1,6 @@
-"""Models for each series on its own. To add one, put it in `MODELS`."""
+"""Models for each series on its own."""
 
-from jaxcop.margins.garch.spec import Egarch, Garch, Gjr
-from jaxcop.margins.sv.spec import StochasticVolatility
+from jaxcop.margins.garch.settings import Egarch, Garch, Gjr
+from jaxcop.margins.sv.settings import StochasticVolatility
 
 __all__ = ["Egarch", "Garch", "Gjr", "StochasticVolatility"]
-
-MODELS = {kind.model: kind for kind in (Garch, Gjr, Egarch, StochasticVolatility)}

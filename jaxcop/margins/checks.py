@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from jaxcop.errors import InputError
+from jaxcop.core.errors import InputError
 
 _TESTS = ("ks", "ad", "ljung_box", "arch_lm")
 
 
 def anderson_darling(scores: np.ndarray) -> tuple[float, float]:
     """The statistic for standard normal scores, and Marsaglia and Marsaglia's (2004) p-value."""
-    ordered, n = np.sort(scores), len(scores)
+    ordered = np.sort(scores)
+    n = len(scores)
     logs = special.log_ndtr(ordered) + special.log_ndtr(-ordered[::-1])
     z = float(-n - (2 * np.arange(n) + 1) @ logs / n)
     if z < 2:
@@ -25,7 +26,9 @@ def anderson_darling(scores: np.ndarray) -> tuple[float, float]:
 
 def ljung_box(residuals: np.ndarray, lags: int) -> tuple[float, float]:
     """The test for autocorrelation at the first `lags` lags."""
-    centred, n, lag = residuals - residuals.mean(), len(residuals), np.arange(1, lags + 1)
+    centred = residuals - residuals.mean()
+    n = len(residuals)
+    lag = np.arange(1, lags + 1)
     correlation = np.array([centred[k:] @ centred[:-k] for k in lag]) / (centred @ centred)
     statistic = n * (n + 2) * float((correlation**2 / (n - lag)).sum())
     return statistic, float(stats.chi2.sf(statistic, lags))
@@ -35,7 +38,8 @@ def arch_lm(residuals: np.ndarray, lags: int) -> tuple[float, float]:
     """Engle's test: n R^2 of the squared residuals on their first `lags` lags."""
     windows = np.lib.stride_tricks.sliding_window_view(residuals**2, lags + 1)
     windows = windows - windows.mean(0)
-    past, now = windows[:, :-1], windows[:, -1]
+    past = windows[:, :-1]
+    now = windows[:, -1]
     statistic = len(now) * float(now @ past @ np.linalg.lstsq(past, now)[0] / (now @ now))
     return statistic, float(stats.chi2.sf(statistic, lags))
 
@@ -46,7 +50,8 @@ def check_margins(
     """Each test's statistic and p-value, by series. Missing days are skipped."""
     rows = []
     for name, score, residual in zip(names, scores.T, residuals.T, strict=True):
-        score, residual = score[~np.isnan(score)], residual[~np.isnan(score)]
+        residual = residual[~np.isnan(score)]
+        score = score[~np.isnan(score)]
         if len(score) <= 2 * lags + 1:
             raise InputError(f"{name} has {len(score)} observations, too few for {lags} lags.")
         uniform = stats.kstest(special.ndtr(score), "uniform")

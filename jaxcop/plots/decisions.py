@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from jaxcop.plots import style
-
-if TYPE_CHECKING:
-    from jaxcop.backtest.result import Backtest
-    from jaxcop.portfolio.optimal import Frontier
+from jaxcop.portfolio.optimal import Frontier
+from jaxcop.runs.backtests import BacktestResult
 
 _MOST_AREAS = 12
 
@@ -45,12 +43,11 @@ def weights(held: Any) -> Figure:
         return _bars(held["estimate"], "Weights, with their posterior intervals", held)
     if isinstance(held, pd.Series | dict):
         return _bars(pd.Series(held), "Weights")
-    table, (figure, (axes,)) = held.weights, style.panels(height=3.6)
+    table = held.weights
+    figure, (axes,) = style.panels(height=3.6)
     largest = table.abs().mean().nlargest(_MOST_AREAS).index
-    rest, colours = (
-        table.drop(columns=largest),
-        [*colormaps["tab20"](np.arange(len(largest))), "#dddddd"],
-    )
+    rest = table.drop(columns=largest)
+    colours = [*colormaps["tab20"](np.arange(len(largest))), "#dddddd"]
     for side in (table.clip(upper=0), table.clip(lower=0)):
         areas = axes.stackplot(
             table.index,
@@ -76,7 +73,8 @@ def weights(held: Any) -> Figure:
 
 def frontier(points: Frontier) -> Figure:
     """An efficient frontier, with its posterior band if it has one."""
-    table, (figure, (axes,)) = points.table, style.panels()
+    table = points.table
+    figure, (axes,) = style.panels()
     risk = table.columns[1]
     if "lower" in table:
         axes.fill_betweenx(
@@ -95,7 +93,7 @@ def stress(table: pd.DataFrame) -> Figure:
     return _bars(table["mes"].iloc[1:], "Mean loss under stress")
 
 
-def var(backtest: Backtest) -> Figure:
+def var(backtest: BacktestResult) -> Figure:
     """The realised returns, with minus the VaR and CVaR and the violations, at each level."""
     levels = list(backtest.forecasts.groupby("level"))
     figure, axes = style.panels(len(levels), 1, 2.6, sharex=True)
@@ -116,7 +114,8 @@ def var(backtest: Backtest) -> Figure:
         style.percent(one.yaxis)
         style.title(
             one,
-            f"At {100 * level:g}%: {hits.sum()} violations, where {level * len(rows):.1f} are expected",
+            f"At {100 * level:g}%: {hits.sum()} violations, where {level * len(rows):.1f} are "
+            "expected",
         )
     figure.legend(
         *axes[0].get_legend_handles_labels(),
@@ -128,12 +127,12 @@ def var(backtest: Backtest) -> Figure:
     return figure
 
 
-def wealth(backtest: Backtest) -> Figure:
-    """Wealth from 1 and its drawdown; with a `step_out` setting, also the wealth without that rule."""
-    days, (figure, (top, bottom)) = (
-        backtest.wealth(),
-        style.panels(2, 1, 2.2, sharex=True, height_ratios=(2, 1)),
-    )
+def wealth(backtest: BacktestResult) -> Figure:
+    """Wealth from 1 and its drawdown; with a `step_out` setting, also the wealth without that
+    rule.
+    """
+    days = backtest.wealth()
+    figure, (top, bottom) = style.panels(2, 1, 2.2, sharex=True, height_ratios=(2, 1))
     top.plot(days["wealth"], color=style.MAIN, linewidth=1, label="stepping out")
     if backtest.info["settings"]["backtest"]["step_out"]:
         top.plot(

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
 
+from jaxcop.core.precision import float64
+from jaxcop.model import dependence, summaries
+from jaxcop.model.fitted import FittedModel, selector
 from jaxcop.plots import style
+from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 
-if TYPE_CHECKING:
-    from jaxcop.fit import Fit
-
-_MOST_PANELS, _SCENARIOS = 12, 20_000
+_MOST_PANELS = 12
+_SCENARIOS = 20_000
 
 
-def _groups(fit: Fit) -> list[str]:
+def _groups(fit: FittedModel) -> list[str]:
     """The largest groups that have pairs, if there are groups."""
-    groups = fit._select.groups
+    groups = selector(fit).groups
     largest = sorted(
         (label for label in groups if len(groups[label]) > 1 < len(groups)),
         key=lambda label: -len(groups[label]),
@@ -26,38 +26,39 @@ def _groups(fit: Fit) -> list[str]:
     return sorted(largest[: _MOST_PANELS - 1])
 
 
-def correlation(fit: Fit, first: str | None = None, second: str | None = None) -> Figure:
-    """The path of a correlation with its 95% band. By default, that of all pairs and of each large group's."""
+def correlation(fit: FittedModel, first: str | None = None, second: str | None = None) -> Figure:
+    """The path of a correlation with its 95% band.
+
+    By default, that of all pairs and of each large group's.
+    """
     sides = [(first, second)] + [
         (label, None) for label in _groups(fit) if first is None and second is None
     ]
     figure, axes = style.panels(len(sides), 3, 3.2 if len(sides) == 1 else 2, sharey=True)
     for one, pair in zip(axes, sides, strict=True):
-        style.path(one, fit.correlation(*pair))
+        style.path(one, dependence.correlation(fit, *pair))
         style.title(one, " and ".join(style.texts(filter(None, pair))) or "All pairs")
     return figure
 
 
-def correlation_map(fit: Fit) -> Figure:
+def correlation_map(fit: FittedModel) -> Figure:
     """The next day's correlations of the normal scores, with the series sorted by group."""
-    from jaxcop.precision import float64
-    from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 
     @float64
     def scores() -> np.ndarray:
-        simulator = Simulator(None, fit._copula, fit.model.flip)
+        simulator = Simulator(None, fit.copula, fit.model.flip)
         draws = simulator.spread(_SCENARIOS)
         keys = key_pairs(seeded(0, "map"), len(draws))
         runs = simulator.runs(keys, draws, -(-_SCENARIOS // len(draws)), 1)
         return np.concatenate([run[:, 0] for run in runs])
 
-    groups, (figure, (axes,)) = fit._select.groups, style.panels(height=7)
-    order, ends = (
-        np.concatenate(list(groups.values())),
-        np.cumsum([len(members) for members in groups.values()]),
-    )
+    groups = selector(fit).groups
+    figure, (axes,) = style.panels(height=7)
+    order = np.concatenate(list(groups.values()))
+    ends = np.cumsum([len(members) for members in groups.values()])
     matrix = np.corrcoef(special.ndtri(scores()[:, order]).T) + np.diag(np.full(len(order), np.nan))
-    top, negative = np.nanmax(np.abs(matrix)), np.nanmin(matrix) < -0.05
+    top = np.nanmax(np.abs(matrix))
+    negative = np.nanmin(matrix) < -0.05
     image = axes.imshow(
         matrix,
         "RdBu" if negative else "Blues",
@@ -69,7 +70,8 @@ def correlation_map(fit: Fit) -> Figure:
     for end in ends[:-1] - 0.5:
         axes.axhline(end, color="white", linewidth=0.8)
         axes.axvline(end, color="white", linewidth=0.8)
-    at, names = np.arange(len(order)), style.texts(np.array(fit._copula.names)[order])
+    at = np.arange(len(order))
+    names = style.texts(np.array(fit.copula.names)[order])
     if len(order) > style.MOST_LABELS:
         at, names = (
             ((ends + np.r_[0, ends[:-1]] - 1) / 2, style.texts(groups))
@@ -83,15 +85,22 @@ def correlation_map(fit: Fit) -> Figure:
 
 
 def tail_dependence(
-    fit: Fit, first: str | None = None, second: str | None = None, *, quantile: float = 0.005
+    fit: FittedModel,
+    first: str | None = None,
+    second: str | None = None,
+    *,
+    quantile: float = 0.005,
 ) -> Figure:
-    """P(one is in its tail | the other is). By default each group's mean over time, or without groups the path."""
+    """P(one is in its tail | the other is).
+
+    By default each group's mean over time, or without groups the path.
+    """
     figure, (axes,) = style.panels(height=3.6)
     by_group = first is None and second is None and bool(_groups(fit))
     table = (
-        fit.tail_dependence_by_group(quantile=quantile)
+        dependence.tail_dependence_by_group(fit, quantile=quantile)
         if by_group
-        else fit.tail_dependence(first, second, quantile=quantile)
+        else dependence.tail_dependence(fit, first, second, quantile=quantile)
     )
     for tail, colour, shift in (
         ("lower_tail", style.SECOND, -0.12),
@@ -111,9 +120,12 @@ def tail_dependence(
     return figure
 
 
-def quantile_dependence(fit: Fit, first: str | None = None, second: str | None = None) -> Figure:
+def quantile_dependence(
+    fit: FittedModel, first: str | None = None, second: str | None = None
+) -> Figure:
     """The model's quantile dependence beside the sample's, with its bootstrap band."""
-    table, (figure, (axes,)) = fit.quantile_dependence(first, second), style.panels()
+    table = dependence.quantile_dependence(fit, first, second)
+    figure, (axes,) = style.panels()
     for tail in ("lower", "upper"):
         part = table.loc[tail]
         at = part.index if tail == "lower" else 1 - part.index
@@ -130,9 +142,10 @@ def quantile_dependence(fit: Fit, first: str | None = None, second: str | None =
     return figure
 
 
-def network(fit: Fit) -> Figure:
+def network(fit: FittedModel) -> Figure:
     """The factors' best graph in topological order, and every edge's probability."""
-    found, (figure, (graph, grid)) = fit.network(), style.panels(2, 2, 4.8)
+    found = summaries.network(fit)
+    figure, (graph, grid) = style.panels(2, 2, 4.8)
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(found.order)) / len(found.order)
     place = dict(zip(found.order, np.c_[np.cos(angles), np.sin(angles)], strict=True))
     for edge in found.edges[found.edges["best"]].itertuples():

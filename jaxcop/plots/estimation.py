@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxcop.errors import InputError
+from jaxcop.core.errors import InputError
+from jaxcop.model import summaries
+from jaxcop.model import volatility as margin_paths
+from jaxcop.model.fitted import FittedModel
 from jaxcop.plots import style
+from jaxcop.runs.studies import StudyResult
 
-if TYPE_CHECKING:
-    from jaxcop.fit import Fit
-    from jaxcop.study.result import Study
-
-_MOST_TRACES, _BINS = 6, 10
+_MOST_TRACES = 6
+_BINS = 10
 _TESTS = {
     "ks": "Kolmogorov-Smirnov",
     "ad": "Anderson-Darling",
@@ -24,9 +23,12 @@ _TESTS = {
 }
 
 
-def parameters(fit: Fit, section: str = "copula") -> Figure:
-    """The `copula`'s or the `margins`' estimates with 95% intervals. Many are shown in order of size, without names."""
-    rows = fit.summary()
+def parameters(fit: FittedModel, section: str = "copula") -> Figure:
+    """The `copula`'s or the `margins`' estimates with 95% intervals.
+
+    Many are shown in order of size, without names.
+    """
+    rows = fit.estimates
     groups = list(
         rows[rows["parameter"].str.startswith(f"{section}.")].groupby("parameter", sort=False)
     )
@@ -35,7 +37,8 @@ def parameters(fit: Fit, section: str = "copula") -> Figure:
     figure, axes = style.panels(len(groups), 3, 2.8)
     for one, (name, part) in zip(axes, groups, strict=True):
         named = len(part) <= style.MOST_LABELS // 2
-        part, at = part.iloc[::-1] if named else part.sort_values("estimate"), np.arange(len(part))
+        at = np.arange(len(part))
+        part = part.iloc[::-1] if named else part.sort_values("estimate")
         one.hlines(at, part["lower"], part["upper"], style.MAIN, alpha=0.6 if named else 0.25)
         one.plot(part["estimate"], at, "o", color=style.MAIN, markersize=4 if named else 1.5)
         one.set_yticks(at if named else [], style.texts(part["label"]) if named else [])
@@ -44,9 +47,10 @@ def parameters(fit: Fit, section: str = "copula") -> Figure:
     return figure
 
 
-def traces(fit: Fit) -> Figure:
+def traces(fit: FittedModel) -> Figure:
     """The chains of the copula's parameters with the highest R-hat, at most two of a kind."""
-    draws, rows = fit.posterior, fit.summary()
+    draws = summaries.posterior(fit)
+    rows = fit.estimates
     rows = rows[rows["parameter"].isin(draws) & ~rows["fixed"]]
     rows = rows[
         [
@@ -69,9 +73,14 @@ def traces(fit: Fit) -> Figure:
     return figure
 
 
-def margin_checks(fit: Fit) -> Figure:
-    """Each test's p-values over the series, sorted. Those of right margins lie near or above the diagonal."""
-    checks = fit.margin_checks(lags=min(10, (int(fit.uniforms.count().min()) - 2) // 2))
+def margin_checks(fit: FittedModel) -> Figure:
+    """Each test's p-values over the series, sorted.
+
+    Those of right margins lie near or above the diagonal.
+    """
+    checks = margin_paths.margin_checks(
+        fit, lags=min(10, (int(fit.uniforms.count().min()) - 2) // 2)
+    )
     figure, axes = style.panels(len(_TESTS), len(_TESTS), 2.6, sharey=True)
     for one, (key, name) in zip(axes, _TESTS.items(), strict=True):
         values = np.sort(checks[f"{key}_p"])
@@ -88,9 +97,12 @@ def margin_checks(fit: Fit) -> Figure:
     return figure
 
 
-def volatility(fit: Fit, name: str | None = None) -> Figure:
-    """One series' volatility, with its posterior band if the margins were sampled; or all the series' median and 90% range."""
-    paths, (figure, (axes,)) = fit.volatility(), style.panels()
+def volatility(fit: FittedModel, name: str | None = None) -> Figure:
+    """One series' volatility, with its posterior band if the margins were sampled; or all the
+    series' median and 90% range.
+    """
+    paths = margin_paths.volatility(fit)
+    figure, (axes,) = style.panels()
     if name is None:
         style.path(
             axes,
@@ -98,10 +110,10 @@ def volatility(fit: Fit, name: str | None = None) -> Figure:
                 ["estimate", "lower", "upper"], axis=1
             ),
         )
-    elif name in paths and fit._margins is not None and fit._margins.draws == 1:
+    elif name in paths and fit.margins is not None and fit.margins.draws == 1:
         style.path(axes, pd.DataFrame(dict.fromkeys(("estimate", "lower", "upper"), paths[name])))
     else:
-        style.path(axes, fit.volatility_band(name))
+        style.path(axes, margin_paths.volatility_band(fit, name))
     style.percent(axes.yaxis)
     style.title(
         axes,
@@ -112,7 +124,7 @@ def volatility(fit: Fit, name: str | None = None) -> Figure:
     return figure
 
 
-def recovery(study: Study) -> Figure:
+def recovery(study: StudyResult) -> Figure:
     """The median and the middle 90% of a study's estimates, against the truth."""
     groups = list(study.estimates.groupby("parameter", sort=False))
     figure, axes = style.panels(len(groups), 4, 2.4)
@@ -129,8 +141,11 @@ def recovery(study: Study) -> Figure:
     return figure
 
 
-def calibration(study: Study) -> Figure:
-    """Histograms of the truth's rank in each fit's distribution. They are flat when the uncertainty is right."""
+def calibration(study: StudyResult) -> Figure:
+    """Histograms of the truth's rank in each fit's distribution.
+
+    They are flat when the uncertainty is right.
+    """
     groups = list(study.estimates.groupby("parameter", sort=False))
     figure, axes = style.panels(len(groups), 4, 2.0)
     for one, (name, part) in zip(axes, groups, strict=True):

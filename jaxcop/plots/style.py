@@ -8,7 +8,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-MAIN, SECOND, QUIET = "#1f5fa8", "#c8501e", "#8a8f98"
+MAIN = "#1f5fa8"
+SECOND = "#c8501e"
+QUIET = "#8a8f98"
 MOST_LABELS = 30
 _LONGEST_LABEL = 28
 

@@ -1,16 +1,19 @@
 """A portfolio's limits as linear constraints, and a plain-word account of any that conflict."""
 
 from collections.abc import Mapping, Sequence
+from decimal import ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
 
+from jaxcop.core.errors import InputError, suggest
+from jaxcop.core.schema import Portfolio
 from jaxcop.data.groups import assign_groups
-from jaxcop.errors import InputError, suggest
-from jaxcop.schema import Portfolio
 
 WIDEST = 10.0
-"""A long-short weight with no limit of its own stays within this, so that every problem has a solution."""
+"""A long-short weight with no limit of its own stays within this, so that every problem has a
+solution.
+"""
 
 
 def _by_name(
@@ -23,8 +26,14 @@ def _by_name(
     return np.array([given.get(name, default) for name in names], float)
 
 
+def _rounded_down(value: float) -> float:
+    """To four digits, so that a target copied from a message is in reach."""
+    return float(Context(4, ROUND_FLOOR).create_decimal_from_float(value + 1e-13))
+
+
 class Limits:
-    """`rows @ x >= ends`, where x is the weights and then the sizes that a penalty or a cost charges for.
+    """`rows @ x >= ends`, where x is the weights and then the sizes that a penalty or a cost
+    charges for.
 
     `charge @ x` is added to the risk. The first row is an equality: the weights sum to 1.
     """
@@ -39,7 +48,9 @@ class Limits:
         penalty: float = 0.0,
         absent: Sequence[str] = (),
     ) -> None:
-        self.spec, self.assets, count = spec, list(assets), len(assets)
+        self.spec = spec
+        self.assets = list(assets)
+        count = len(assets)
         self.low = _by_name(
             "min_weight", spec.min_weight, assets, 0 if spec.long_only else -WIDEST, absent
         )
@@ -52,7 +63,8 @@ class Limits:
         self.charge = np.concatenate(
             [np.zeros(count), *(np.full(count, price) for _, price in centres)]
         )
-        self._centres, unit = centres, np.eye(count, len(self.charge))
+        self._centres = centres
+        unit = np.eye(count, len(self.charge))
         cost = self.charge * (np.arange(len(self.charge)) >= count * (1 + (penalty > 0)))
         self.mean = means @ unit - cost
         """The mean return net of trading costs, as a row."""
@@ -60,30 +72,32 @@ class Limits:
         for number, (centre, _) in enumerate(centres, 1):
             size = np.eye(count, len(self.charge), number * count)
             parts += [(size - unit, -centre), (size + unit, centre)]
-        self.rows, self.ends = (
-            np.concatenate([rows for rows, _ in parts]),
-            np.concatenate([ends for _, ends in parts]),
-        )
+        self.rows = np.concatenate([rows for rows, _ in parts])
+        self.ends = np.concatenate([ends for _, ends in parts])
         if spec.min_group is not None or spec.max_group is not None:
             self._add_groups(groups, unit)
         if spec.target_mean is not None:
             if (most := self.highest_mean()) < spec.target_mean - 1e-12:
                 raise InputError(
-                    f"portfolio.target_mean = {spec.target_mean:g} is out of reach: within the limits on weights, the highest mean is {most:.4g}."
+                    f"portfolio.target_mean = {spec.target_mean:g} is out of reach: within the "
+                    f"limits on weights, the highest mean is {_rounded_down(most):g}."
                 )
             self._add(self.mean[None], [spec.target_mean])
 
     def _add(self, rows: np.ndarray, ends: Any) -> None:
-        self.rows, self.ends = np.concatenate([self.rows, rows]), np.r_[self.ends, ends]
+        self.rows = np.concatenate([self.rows, rows])
+        self.ends = np.r_[self.ends, ends]
 
     def _check_bounds(self) -> None:
         if self.spec.long_only and self.low.min() < 0:
             raise InputError(
-                "A negative portfolio.min_weight conflicts with portfolio.long_only. Set that to false."
+                "A negative portfolio.min_weight conflicts with portfolio.long_only. Set that to "
+                "false."
             )
         if (crossed := self.low > self.high).any():
             raise InputError(
-                f"portfolio.min_weight is above portfolio.max_weight for {self.assets[crossed.argmax()]}."
+                "portfolio.min_weight is above portfolio.max_weight for "
+                f"{self.assets[crossed.argmax()]}."
             )
         for key, total, wrong in (
             ("max", self.high.sum(), self.high.sum() < 1 - 1e-9),
@@ -91,19 +105,19 @@ class Limits:
         ):
             if wrong:
                 raise InputError(
-                    f"portfolio.{key}_weight sums to {total:g} over the {len(self.low)} assets, which conflicts with being fully invested."
+                    f"portfolio.{key}_weight sums to {total:g} over the {len(self.low)} assets, "
+                    "which conflicts with being fully invested."
                 )
 
     def _add_groups(self, groups: Any, unit: np.ndarray) -> None:
         if groups is None:
             raise InputError(
-                "portfolio.min_group and portfolio.max_group need groups (data.groups, or groups= in Python)."
+                "portfolio.min_group and portfolio.max_group need groups (fit with data.groups, "
+                "or give groups= in Python)."
             )
         labels, group = assign_groups(groups, self.assets)
-        member, others = (
-            1.0 * (np.arange(len(labels))[:, None] == group),
-            list(groups.values()) if isinstance(groups, Mapping) else [],
-        )
+        member = 1.0 * (np.arange(len(labels))[:, None] == group)
+        others = list(groups.values()) if isinstance(groups, Mapping) else []
         low = np.maximum(
             _by_name("min_group", self.spec.min_group, labels, -np.inf, others), member @ self.low
         )
@@ -113,11 +127,13 @@ class Limits:
         if (crossed := low > high + 1e-9).any():
             at = int(crossed.argmax())
             raise InputError(
-                f"The group {labels[at]} must hold at least {low[at]:g} (portfolio.min_group, min_weight) but at most {high[at]:g} (portfolio.max_group, max_weight)."
+                f"The group {labels[at]} must hold at least {low[at]:g} (portfolio.min_group, "
+                f"min_weight) but at most {high[at]:g} (portfolio.max_group, max_weight)."
             )
         if not low.sum() - 1e-9 <= 1 <= high.sum() + 1e-9:
             raise InputError(
-                f"portfolio.min_group and max_group, with the limits on weights, allow a total from {low.sum():g} to {high.sum():g}, which conflicts with being fully invested."
+                "portfolio.min_group and max_group, with the limits on weights, allow a total "
+                f"from {low.sum():g} to {high.sum():g}, which conflicts with being fully invested."
             )
         self._add(np.concatenate([member @ unit, -member @ unit]), np.r_[low, -high])
 
@@ -134,7 +150,28 @@ class Limits:
             self.ends[:1],
             bounds=(None, None),
         )
+        if not found.success:
+            raise InputError(
+                f"The highest mean within the limits was not found: {found.message} "
+                "Look for extreme returns, or loosen the limits."
+            )
         return float(-found.fun * scale)
+
+    def missed_by(self, weights: np.ndarray) -> float:
+        """The most that some weights break any limit by, as a weight."""
+        gaps = self.ends - self.rows @ self.extended(weights)
+        gaps[0] = abs(gaps[0])
+        return float((gaps / np.abs(self.rows).max(1).clip(1e-300)).max())
+
+    def stopped(self, weights: np.ndarray) -> np.ndarray:
+        """Which weights are at the widest size, for want of a limit of their own."""
+
+        def unset(limit: Any) -> np.ndarray:
+            named = limit if isinstance(limit, Mapping) else self.assets * (limit is not None)
+            return ~np.isin(self.assets, list(named))
+
+        low = unset(self.spec.min_weight) & (weights < 1e-6 - WIDEST)
+        return low | (unset(self.spec.max_weight) & (weights > WIDEST - 1e-6))
 
     def extended(self, weights: np.ndarray) -> np.ndarray:
         """The x of some weights."""

@@ -1,67 +1,148 @@
 """Optimal portfolios and efficient frontiers.
 
-Every function takes `scenarios`, a forecast or a table of returns by scenario and asset, and these keywords:
+Every function takes `scenarios`, a forecast or a table of returns by scenario and asset, and these
+keywords:
 
-- the `portfolio` settings: `long_only`, `min_weight`, `max_weight`, `min_group`, `max_group`, `target_mean`,
+- the `portfolio` settings: `long_only`, `min_weight`, `max_weight`, `min_group`, `max_group`,
+  `target_mean`,
   `turnover_cost`, `penalty` and `kind`;
 - `groups`, by default the fit's, and `previous`, the weights that turnover is counted from.
+
+A forecast's means are the model's own, and a table's are its sample means. A result that came with
+warnings keeps them in `attrs["warnings"]`.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.errors import InputError, warn, whole_number
-from jaxcop.paths import band
+from jaxcop.core.errors import InputError, warn, whole_number
+from jaxcop.core.schema import Portfolio
+from jaxcop.core.section import explains_keywords
+from jaxcop.portfolio import doubts
+from jaxcop.risk.bands import band
+from jaxcop.risk.scenarios import Kind, Scenarios, under_draws
 
 if TYPE_CHECKING:
     from jaxcop.portfolio.problem import Problem
 
 
+_explained = explains_keywords(Portfolio.unknown)
+
+
 class Frontier(NamedTuple):
-    """A row for each point. `table` has the `mean`, the objective, and with intervals `lower` and `upper`."""
+    """A row for each point.
+
+    `table` has the `mean`, the objective, and with intervals `lower` and `upper`.
+    """
 
     table: pd.DataFrame
     weights: pd.DataFrame
 
 
-def _problem(scenarios: Any, objective: str, **limits: Any) -> Problem:
-    from jaxcop.portfolio.problem import Problem
+def _problem(scenarios: Any, objective: str, arguments: Mapping[str, Any]) -> Problem:
+    """The problem that a public function's `arguments` describe."""
+    from jaxcop.portfolio.problem import Problem  # the solvers are slow to load
 
-    return Problem.of(scenarios, objective, **limits)
+    settings = Portfolio.among(arguments)
+    return Problem.of(scenarios, objective, arguments["groups"], arguments["previous"], **settings)
 
 
-def min_variance(scenarios: Any, **limits: Any) -> pd.Series:
+def _optimum(scenarios: Any, objective: str, arguments: Mapping[str, Any]) -> pd.Series:
+    with doubts.gathered() as said:
+        weights = _problem(scenarios, objective, arguments).result()
+    doubts.keep(said, weights)
+    return weights
+
+
+@_explained
+def min_variance(
+    scenarios: Any,
+    *,
+    level: float = 0.05,
+    long_only: bool = True,
+    min_weight: Any = None,
+    max_weight: Any = None,
+    min_group: Any = None,
+    max_group: Any = None,
+    target_mean: float | None = None,
+    turnover_cost: float = 0.0,
+    penalty: float | Literal["bic"] = 0.0,
+    kind: Kind = "simple",
+    groups: Any = None,
+    previous: Any = None,
+) -> pd.Series:
     """The weights with the least variance. Their `attrs` hold the `variance` and the `mean`."""
-    return _problem(scenarios, "variance", **limits).result()
+    return _optimum(scenarios, "variance", locals())
 
 
-def min_cvar(scenarios: Any, level: float = 0.05, **limits: Any) -> pd.Series:
+@_explained
+def min_cvar(
+    scenarios: Any,
+    level: float = 0.05,
+    *,
+    long_only: bool = True,
+    min_weight: Any = None,
+    max_weight: Any = None,
+    min_group: Any = None,
+    max_group: Any = None,
+    target_mean: float | None = None,
+    turnover_cost: float = 0.0,
+    penalty: float | Literal["bic"] = 0.0,
+    kind: Kind = "simple",
+    groups: Any = None,
+    previous: Any = None,
+) -> pd.Series:
     """The weights with the least CVaR. Their `attrs` hold the `cvar`, the `mean` and the `penalty`.
 
-    With `long_only=False`, `penalty` is the LASSO's price on the sum of the weights' sizes, or `"bic"` to choose it.
+    With `long_only=False`, `penalty` is the LASSO's price on the sum of the weights' sizes, or
+    `"bic"` to choose it.
     """
-    return _problem(scenarios, "cvar", level=level, **limits).result()
+    return _optimum(scenarios, "cvar", locals())
 
 
-def min_var(scenarios: Any, level: float = 0.05, **limits: Any) -> pd.Series:
-    """The weights with the least VaR that a local search finds. Their `attrs` hold the `var` and the `mean`."""
-    return _problem(scenarios, "var", level=level, **limits).result()
+@_explained
+def min_var(
+    scenarios: Any,
+    level: float = 0.05,
+    *,
+    long_only: bool = True,
+    min_weight: Any = None,
+    max_weight: Any = None,
+    min_group: Any = None,
+    max_group: Any = None,
+    target_mean: float | None = None,
+    turnover_cost: float = 0.0,
+    penalty: float | Literal["bic"] = 0.0,
+    kind: Kind = "simple",
+    groups: Any = None,
+    previous: Any = None,
+) -> pd.Series:
+    """The weights with the least VaR that a local search finds.
+
+    Their `attrs` hold the `var` and the `mean`.
+    """
+    return _optimum(scenarios, "var", locals())
 
 
 def _by_draw(scenarios: Any, problem: Problem) -> list[Problem]:
-    """The problem under each of some posterior draws. The draws share their shocks, whose own error in the means is taken out."""
-    from jaxcop.risk.scenarios import Scenarios, as_kind
+    """The problem under each of some posterior draws.
 
+    The draws share their shocks, whose own error in the means is taken out.
+    """
     if not isinstance(scenarios, Scenarios):
         raise InputError("Posterior intervals need the Scenarios of a forecast, not a table.")
-    draws = as_kind(scenarios._by_draw(problem.spec.level).astype(float), problem.spec.kind)
+    draws, means = under_draws(scenarios, problem.spec.level, problem.spec.kind)
     draws += problem.returns.mean(0) - draws.mean((0, 1))
-    return [replace(problem, returns=returns, covariance=None) for returns in draws]
+    return [
+        replace(problem, returns=returns, means=mean, covariance=None)
+        for returns, mean in zip(draws, means, strict=True)
+    ]
 
 
 def _within_reach(problem: Problem, mean: float | None) -> Problem:
@@ -77,20 +158,41 @@ def _about(
     return band(estimate + draws - draws.mean(0), index, coverage).assign(estimate=estimate)
 
 
+@_explained
 def weight_intervals(
-    scenarios: Any, objective: str = "cvar", *, coverage: float = 0.95, **limits: Any
+    scenarios: Any,
+    objective: str = "cvar",
+    *,
+    coverage: float = 0.95,
+    level: float = 0.05,
+    long_only: bool = True,
+    min_weight: Any = None,
+    max_weight: Any = None,
+    min_group: Any = None,
+    max_group: Any = None,
+    target_mean: float | None = None,
+    turnover_cost: float = 0.0,
+    penalty: float | Literal["bic"] = 0.0,
+    kind: Kind = "simple",
+    groups: Any = None,
+    previous: Any = None,
 ) -> pd.DataFrame:
-    """The optimal weights' `estimate`, with the `lower` and `upper` ends of their spread over posterior draws."""
-    problem = _problem(scenarios, objective, **limits).settled()
-    weights, bounds = problem.result(), problem.limits()
-    draws = [
-        _within_reach(one, problem.spec.target_mean).solve() for one in _by_draw(scenarios, problem)
-    ]
-    return _about(weights.to_numpy(), np.array(draws), weights.index, coverage).clip(
-        bounds.low, bounds.high, axis=0
-    )
+    """The optimal weights' `estimate`, with the `lower` and `upper` ends of their spread over
+    posterior draws.
+    """
+    with doubts.gathered() as said:
+        problem = _problem(scenarios, objective, locals()).settled()
+        weights = problem.result()
+        target = problem.spec.target_mean
+        draws = [_within_reach(one, target).solve() for one in _by_draw(scenarios, problem)]
+    bounds = problem.limits()
+    table = _about(weights.to_numpy(), np.array(draws), weights.index, coverage)
+    table = table.clip(bounds.low, bounds.high, axis=0)
+    doubts.keep(said, table)
+    return table
 
 
+@_explained
 def frontier(
     scenarios: Any,
     objective: str = "cvar",
@@ -98,27 +200,48 @@ def frontier(
     *,
     intervals: bool = False,
     coverage: float = 0.95,
-    **limits: Any,
+    level: float = 0.05,
+    long_only: bool = True,
+    min_weight: Any = None,
+    max_weight: Any = None,
+    min_group: Any = None,
+    max_group: Any = None,
+    target_mean: float | None = None,
+    turnover_cost: float = 0.0,
+    penalty: float | Literal["bic"] = 0.0,
+    kind: Kind = "simple",
+    groups: Any = None,
+    previous: Any = None,
 ) -> Frontier:
-    """The least `variance`, `var` or `cvar` at evenly spaced means, from that of the safest portfolio up.
+    """The least `variance`, `var` or `cvar` at evenly spaced means, from that of the safest
+    portfolio up.
 
-    The last point has the `target_mean`; by default the highest in reach, or for long-short weights the best asset's.
+    The last point has the `target_mean`; by default the highest in reach, or for long-short weights
+    the best asset's.
     """
-    asked = _problem(scenarios, objective, **limits)
+    with doubts.gathered() as said:
+        asked = _problem(scenarios, objective, locals())
+        found = _frontier(scenarios, asked, whole_number("points", points), intervals, coverage)
+    doubts.keep(said, *found)
+    return found
+
+
+def _frontier(
+    scenarios: Any, asked: Problem, points: int, intervals: bool, coverage: float
+) -> Frontier:
+    objective = asked.objective
     problem = asked.changed(target_mean=None).settled()
-    lowest, highest = problem.result().attrs["mean"], asked.limits().highest_mean()
+    lowest = problem.result().attrs["mean"]
+    highest = asked.limits().highest_mean()
     if asked.spec.target_mean is not None or not asked.spec.long_only:
-        highest = min(
-            highest,
-            asked.returns.mean(0).max()
-            if asked.spec.target_mean is None
-            else asked.spec.target_mean,
-        )
+        target = asked.spec.target_mean
+        highest = min(highest, asked.means.max() if target is None else target)
     if highest < lowest - 1e-12:
         warn(
-            f"The safest portfolio already has the mean {lowest:.4g}, so the frontier is that one point."
+            f"The safest portfolio already has the mean {lowest:.4g}, so the frontier is that one "
+            "point."
         )
-    means = np.linspace(lowest, max(lowest, highest), whole_number("points", points))
+    means = np.linspace(lowest, max(lowest, highest), points)
     found = [_within_reach(problem, mean).result() for mean in means]
     table = pd.DataFrame([weights.attrs for weights in found])[["mean", objective]].rename_axis(
         "point"

@@ -2,56 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.data.groups import read_groups
-from jaxcop.errors import InputError, listed, suggest, warn
-from jaxcop.portfolio import solvers
+from jaxcop.core.errors import InputError, listed, shown, suggest, warn
+from jaxcop.core.schema import Portfolio
+from jaxcop.portfolio import doubts, given, solvers
 from jaxcop.portfolio.limits import WIDEST, Limits
 from jaxcop.risk.measures import var_and_cvar
 from jaxcop.risk.scenarios import Scenarios
-from jaxcop.risk.weights import as_weights
-from jaxcop.schema import Portfolio
+from jaxcop.risk.weights import as_holdings
 
 OBJECTIVES = ("cvar", "variance", "var")
 # Penalties to choose among, in standard deviations of a typical asset.
 _PENALTIES = np.r_[0, np.geomspace(0.003, 1, 9)]
 _HELD = 1e-7
-
-
-def _table(scenarios: Any) -> pd.DataFrame:
-    try:
-        table = pd.DataFrame(scenarios).astype(float).rename(columns=str)
-    except (TypeError, ValueError):
-        raise InputError(
-            "The scenarios must be a forecast, or a table of returns with a column for each asset."
-        ) from None
-    if table.empty:
-        raise InputError("There are no scenarios.")
-    if not (finite := np.isfinite(table.to_numpy())).all():
-        row, column = np.argwhere(~finite)[0]
-        raise InputError(
-            f"Scenario {row + 1} of {table.columns[column]} is {table.iat[row, column]}, not a return."
-        )
-    return table
+# A solution that misses a limit by more than this, as a weight, is inexact.
+_MISSED = 1e-5
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`covariance` is the scenarios' own unless the forecast knows better."""
+    """`means` and `covariance` are the scenarios' own unless the forecast knows better.
+
+    `absent` series cannot be held, and `sold` is the amount of them in the previous weights.
+    """
 
     objective: str
     spec: Portfolio
     assets: list[str]
     returns: np.ndarray
+    means: np.ndarray
     covariance: np.ndarray | None
-    groups: Any
+    groups: Mapping[str, str] | None
     previous: np.ndarray | None
-    absent: tuple[str, ...] = ()
+    sold: float
+    absent: tuple[str, ...]
+    flagged: Mapping[str, Sequence[str]]
 
     @classmethod
     def of(
@@ -63,35 +54,57 @@ class Problem:
         **settings: Any,
     ) -> Problem:
         """Check what a user gave."""
-        spec, forecast = Portfolio(**settings), isinstance(scenarios, Scenarios)
+        forecast = isinstance(scenarios, Scenarios)
+        table = None if forecast else given.as_table(scenarios)
+        assets = scenarios.assets if table is None else list(table.columns)
+        spec = given.as_limits(settings, assets)
         if objective not in OBJECTIVES:
-            raise InputError(f"{objective!r} is not an objective. {suggest(objective, OBJECTIVES)}")
+            hint = suggest(objective, OBJECTIVES)
+            raise InputError(f"{shown(objective)} is not an objective. {hint}")
         if spec.penalty and (objective != "cvar" or spec.long_only):
             raise InputError(
-                "portfolio.penalty needs the cvar objective and portfolio.long_only=false: long-only weights' sizes always sum to 1."
+                "portfolio.penalty needs the cvar objective and portfolio.long_only=false: "
+                "long-only weights' sizes always sum to 1."
             )
-        table = scenarios.returns(spec.kind) if forecast else _table(scenarios)
-        assets, absent = list(table.columns), scenarios._simulator.left_out if forecast else {}
-        if objective != "variance" and spec.level * len(table) < len(assets) - 1:
+        returns = (scenarios.returns(spec.kind) if table is None else table).to_numpy()
+        if objective != "variance" and spec.level * len(returns) < len(assets) - 1:
             warn(
-                f"Only {spec.level * len(table):.0f} scenarios lie in the tail, for {len(assets)} assets, so the weights are mostly noise. Raise draws."
+                f"Only {spec.level * len(returns):.0f} scenarios lie in the tail, for "
+                f"{len(assets)} assets, so the weights are mostly noise. "
+                + ("Raise draws." if forecast else "Give more rows, or raise portfolio.level.")
             )
-        groups = scenarios._groups if forecast and groups is None else groups
-        groups = (
-            groups
-            if groups is None or isinstance(groups, dict | list)
-            else dict(groups)
-            if isinstance(groups, pd.Series)
-            else read_groups(groups)
-        )
-        covariance = (
-            scenarios.covariance(spec.kind).to_numpy()
-            if forecast and objective == "variance"
-            else None
-        )
-        held = None if previous is None else as_weights(previous, assets, absent, invested=False)
+        absent = tuple(scenarios.left_out) if forecast else ()
+        held, sold = (None, 0.0) if previous is None else as_holdings(previous, assets, absent)
+        exact = forecast and objective == "variance"
         return cls(
-            objective, spec, assets, table.to_numpy(), covariance, groups, held, tuple(absent)
+            objective,
+            spec,
+            assets,
+            returns,
+            scenarios.mean(spec.kind).to_numpy() if forecast else returns.mean(0),
+            scenarios.covariance(spec.kind).to_numpy() if exact else None,
+            scenarios.groups if forecast and groups is None else given.as_groups(groups, assets),
+            held,
+            sold,
+            absent,
+            scenarios.flagged if table is None else given.flat_columns(table),
+        )
+
+    def without(self, names: Sequence[str]) -> Problem:
+        """The problem when some assets cannot be bought. What is held of them is sold."""
+        if not names:
+            return self
+        kept = ~np.isin(self.assets, names)
+        held = self.previous
+        return replace(
+            self,
+            assets=[name for name in self.assets if name not in names],
+            returns=self.returns[:, kept],
+            means=self.means[kept],
+            covariance=None if self.covariance is None else self.covariance[np.ix_(kept, kept)],
+            previous=None if held is None else held[kept],
+            sold=self.sold + (0.0 if held is None else np.abs(held[~kept]).sum()),
+            absent=(*self.absent, *names),
         )
 
     def changed(self, **settings: Any) -> Problem:
@@ -104,7 +117,7 @@ class Problem:
         return Limits(
             self.spec,
             self.assets,
-            self.returns.mean(0),
+            self.means - self.spec.turnover_cost * self.sold,  # the weights sum to 1
             self.groups,
             self.previous,
             penalty,
@@ -124,7 +137,9 @@ class Problem:
         )
 
     def _bic(self, weights: np.ndarray) -> float:
-        """That of the quantile regression which the problem is (Nguyen, Ausin and Galeano, section 4.3)."""
+        """That of the quantile regression which the problem is (Nguyen, Ausin and Galeano, section
+        4.3).
+        """
         count = len(self.returns)
         check_loss = (
             count * self.spec.level * (self.risk(weights) + (self.returns @ weights).mean())
@@ -145,27 +160,35 @@ class Problem:
 
     def solve(self) -> np.ndarray:
         """The optimal weights, with the solver's dust swept off."""
-        limits, level = self.limits(), self.spec.level
+        limits = self.limits()
+        level = self.spec.level
         covariance = (
             np.atleast_2d(np.cov(self.returns.T, bias=True))
             if self.covariance is None
             else self.covariance
         )
-        found = solvers.least_variance(covariance, limits)
+        # For the other objectives this is only a start, which need not be exact.
+        found, exact = solvers.least_variance(covariance, limits)
         if self.objective == "cvar":
             found = solvers.least_cvar(self.returns, level * len(self.returns), limits, found)
         elif self.objective == "var":
             found = solvers.least_var(self.returns, level, limits, found)
+        elif not exact:
+            warn(solvers.inexact("Clarabel's status is AlmostSolved"))
+        if limits.missed_by(found) > _MISSED:
+            warn(solvers.inexact(f"its weights miss a limit by more than {_MISSED:g}"))
         found = np.where(np.abs(found) < _HELD, 0, found).clip(limits.low, limits.high)
         return found / found.sum()
 
-    def result(self) -> pd.Series:
+    def weights(self) -> pd.Series:
         """The weights by asset, with their figures in `attrs`."""
         problem = self.settled()
-        found, limits = problem.solve(), problem.limits()
-        if (wild := np.abs(found) > WIDEST - 1e-6).any() and self.spec.max_weight is None:
+        found = problem.solve()
+        limits = problem.limits()
+        if (wild := limits.stopped(found)).any():
             warn(
-                f"The weights of {listed(np.array(self.assets)[wild])} stopped at {WIDEST:g} in size. Set portfolio.min_weight and max_weight."
+                f"The weights of {listed(np.array(self.assets)[wild])} stopped at {WIDEST:g} in "
+                "size. Set portfolio.min_weight and max_weight."
             )
         weights = pd.Series(found, pd.Index(self.assets, name="asset"), name="weight")
         weights.attrs = {
@@ -173,4 +196,15 @@ class Problem:
             "mean": float(limits.mean @ limits.extended(found)),
             "penalty": problem.spec.penalty,
         }
+        return weights
+
+    def result(self) -> pd.Series:
+        """`weights`, with warnings about the limits and about any series in doubt that they
+        hold.
+        """
+        for message in doubts.about_limits(self.spec):
+            warn(message)
+        weights = self.weights()
+        for message in doubts.about_holdings(weights, self.flagged).values():
+            warn(message)
         return weights

@@ -5,49 +5,67 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from jaxcop.errors import InputError
+from jaxcop.core.errors import InputError, warn
 from jaxcop.portfolio.limits import Limits
 from jaxcop.risk.measures import var_and_cvar
 
 # The search for the least VaR narrows the tail by this factor a round.
-_NARROWING, _ROUNDS = 0.4, 7
+_NARROWING = 0.4
+_ROUNDS = 7
+# The largest infeasibility of an exact solution of a linear program, and of a usable one.
+_EXACT = 1e-6
+_NEARLY = 1e-4
 
 
 def _failed(status: object) -> InputError:
     return InputError(
-        f"The solver stopped with the status {status}. Look for extreme returns, or loosen the limits."
+        f"The solver stopped with the status {status}. Look for extreme returns, or loosen the "
+        "limits."
     )
 
 
-def least_variance(covariance: np.ndarray, limits: Limits) -> np.ndarray:
-    """A quadratic program; or with a trading cost, a cone program for the standard deviation plus that cost."""
-    count, size, unit = (
-        len(covariance),
-        len(limits.charge),
-        np.sqrt(np.diag(covariance).mean()) or 1.0,
+def inexact(sign: str) -> str:
+    """The warning for a solution that falls short of the solver's tolerances."""
+    return (
+        f"The solver reached only an approximate optimum ({sign}), so the weights may be a little "
+        "off. Look for assets that barely move or that copy others, or loosen the limits."
     )
+
+
+def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, bool]:
+    """A quadratic program; or with a trading cost, a cone program for the standard deviation plus
+    that cost.
+
+    The second result is whether the solver met its full tolerances.
+    """
+    count = len(covariance)
+    size = len(limits.charge)
+    unit = np.sqrt(np.diag(covariance).mean()) or 1.0
     norms = np.abs(limits.rows).max(1).clip(1e-300)
-    rows, ends = -limits.rows / norms[:, None], -limits.ends / norms
+    rows = -limits.rows / norms[:, None]
+    ends = -limits.ends / norms
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(rows) - 1)]
-    quadratic, linear = 2 * np.triu(covariance) / unit**2, np.zeros(size)
+    quadratic = 2 * np.triu(covariance) / unit**2
+    linear = np.zeros(size)
     if size > count:
         values, axes = np.linalg.eigh(covariance / unit**2)
         cone = np.zeros((count + 1, size + 1))
         cone[0, -1], cone[1:, :count] = -1, (axes * np.sqrt(values.clip(0))).T
-        rows, ends = (
-            np.concatenate([np.pad(rows, ((0, 0), (0, 1))), cone]),
-            np.r_[ends, np.zeros(count + 1)],
-        )
-        quadratic, linear = np.zeros((size + 1, size + 1)), np.r_[limits.charge / unit, 1]
+        rows = np.concatenate([np.pad(rows, ((0, 0), (0, 1))), cone])
+        ends = np.r_[ends, np.zeros(count + 1)]
+        quadratic = np.zeros((size + 1, size + 1))
+        linear = np.r_[limits.charge / unit, 1]
         cones.append(clarabel.SecondOrderConeT(count + 1))
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-10, 1e-10
+    settings.verbose = False
+    settings.tol_gap_abs = 1e-10
+    settings.tol_gap_rel = 1e-10
     found = clarabel.DefaultSolver(
         sparse.csc_matrix(quadratic), linear, sparse.csc_matrix(rows), ends, cones, settings
     ).solve()
     if found.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
         raise _failed(found.status)
-    return np.array(found.x[:count])
+    return np.array(found.x[:count]), found.status == clarabel.SolverStatus.Solved
 
 
 def _add_columns(
@@ -59,15 +77,32 @@ def _add_columns(
     )
 
 
-def least_cvar(returns: np.ndarray, tail: float, limits: Limits, guess: np.ndarray) -> np.ndarray:
-    """Minimise the mean of the `tail` worst losses (a count, which need not be whole), plus any charges.
+def _is_exact(solver: highspy.Highs) -> bool:
+    """HiGHS calls an optimum that misses its tolerances unknown, or in older versions optimal."""
+    status = solver.getModelStatus()
+    info = solver.getInfo()
+    missed = max(info.max_primal_infeasibility, info.max_dual_infeasibility)
+    optimal = status == highspy.HighsModelStatus.kOptimal
+    nearly = status == highspy.HighsModelStatus.kUnknown and missed < _NEARLY
+    if not (optimal or (nearly and solver.getSolution().dual_valid)):
+        raise _failed(solver.modelStatusToString(status))
+    return optimal and missed <= _EXACT
 
-    This is the dual of Rockafellar and Uryasev's program: it has a row for each asset, and a column for
-    each scenario. Only the scenarios that are bad for `guess` enter at first. Any that the solution makes
-    bad are then added, until none is left, so the optimum is that of the whole program.
+
+def least_cvar(returns: np.ndarray, tail: float, limits: Limits, guess: np.ndarray) -> np.ndarray:
+    """Minimise the mean of the `tail` worst losses (a count, which need not be whole), plus any
+    charges.
+
+    This is the dual of Rockafellar and Uryasev's program: it has a row for each asset, and a column
+    for each scenario. Only the scenarios that are bad for `guess` enter at first. Any that the
+    solution makes bad are then added, until none is left, so the optimum is that of the whole
+    program.
     """
-    count, size, unit = returns.shape[1], len(limits.charge), returns[:1000].std() or 1.0
-    solver, nothing = highspy.Highs(), np.zeros(0, np.int32)
+    count = returns.shape[1]
+    size = len(limits.charge)
+    unit = returns[:1000].std() or 1.0
+    solver = highspy.Highs()
+    nothing = np.zeros(0, np.int32)
     for option, value in (
         ("output_flag", False),
         ("presolve", "off"),
@@ -76,10 +111,8 @@ def least_cvar(returns: np.ndarray, tail: float, limits: Limits, guess: np.ndarr
         solver.setOptionValue(option, value)
     ends = np.r_[limits.charge / unit, 1] * tail
     solver.addRows(size + 1, ends, ends, 0, nothing, nothing, np.zeros(0))
-    norms, low = (
-        np.abs(limits.rows).max(1).clip(1e-300),
-        np.r_[-np.inf, np.zeros(len(limits.ends) - 1)],
-    )
+    norms = np.abs(limits.rows).max(1).clip(1e-300)
+    low = np.r_[-np.inf, np.zeros(len(limits.ends) - 1)]
     _add_columns(
         solver,
         limits.ends / norms,
@@ -87,10 +120,8 @@ def least_cvar(returns: np.ndarray, tail: float, limits: Limits, guess: np.ndarr
         np.full(len(low), np.inf),
         np.pad(limits.rows / norms[:, None], ((0, 0), (0, 1))),
     )
-    used, fresh = (
-        np.zeros(len(returns), bool),
-        np.argsort(returns @ guess)[: int(1.3 * tail) + 2 * count],
-    )
+    used = np.zeros(len(returns), bool)
+    fresh = np.argsort(returns @ guess)[: int(1.3 * tail) + 2 * count]
     while len(fresh):
         columns = np.zeros((len(fresh), size + 1))
         columns[:, :count], columns[:, -1], used[fresh] = returns[fresh] / unit, 1, True
@@ -98,19 +129,21 @@ def least_cvar(returns: np.ndarray, tail: float, limits: Limits, guess: np.ndarr
             solver, np.zeros(len(fresh)), np.zeros(len(fresh)), np.ones(len(fresh)), columns
         )
         solver.run()
-        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            raise _failed(solver.getModelStatus())
+        exact = _is_exact(solver)
         duals = -np.array(solver.getSolution().row_dual)
         excess = np.where(used, 0, -(returns @ duals[:count]) / unit - duals[-1])
         fresh = np.argsort(-excess)[: min(np.count_nonzero(excess > 1e-9), int(tail) + 2 * count)]
+    if not exact:
+        warn(inexact("HiGHS did not meet its tolerances"))
     return duals[:count]
 
 
 def least_var(returns: np.ndarray, level: float, limits: Limits, guess: np.ndarray) -> np.ndarray:
     """A local search, since VaR is not convex (Larsen, Mausser and Uryasev, 2002).
 
-    Each round gives up on the worst scenarios, and minimises the CVaR of the thinner slice of the tail that
-    is left. It starts from `guess` and from two minimum-CVaR portfolios, and keeps the best that it meets.
+    Each round gives up on the worst scenarios, and minimises the CVaR of the thinner slice of the
+    tail that is left. It starts from `guess` and from two minimum-CVaR portfolios, and keeps the
+    best that it meets.
     """
     tail = level * len(returns)
     tried = [

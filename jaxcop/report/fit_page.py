@@ -8,10 +8,12 @@ from typing import Any
 import pandas as pd
 
 from jaxcop import plots, portfolio
+from jaxcop.core.errors import InputError
 from jaxcop.data.checks import day_text
 from jaxcop.data.groups import read_weights
-from jaxcop.errors import InputError
-from jaxcop.fit import Fit
+from jaxcop.model import forecasting, summaries
+from jaxcop.model.fitted import FittedModel
+from jaxcop.model.forecasting import holds_factors
 from jaxcop.report.page import Page, model_text
 from jaxcop.risk.scenarios import Scenarios
 
@@ -41,17 +43,21 @@ def _risk(page: Page, scenarios: Scenarios, weights: Any) -> None:
         (
             f"{title} at {row['level']:.0%}",
             f"{row[name]:.2%}",
-            f"{row[name + '_lower']:.2%} to {row[name + '_upper']:.2%}; simulation error {row[name + '_mcse']:.2%}",
+            (
+                f"{row[name + '_lower']:.2%} to {row[name + '_upper']:.2%}; simulation error "
+                f"{row[name + '_mcse']:.2%}"
+            ),
         )
         for row in rows.to_dict("records")
         for name, title in (("var", "VaR"), ("cvar", "CVaR"))
     )
 
 
-def _trust(page: Page, fit: Fit) -> None:
-    rows = fit.summary().dropna(subset="r_hat")
+def _trust(page: Page, fit: FittedModel) -> None:
+    rows = fit.estimates.dropna(subset="r_hat")
     health = (
-        f" The largest R-hat is {rows['r_hat'].max():.3f}, and the smallest effective sample {rows['ess_bulk'].min():.0f}."
+        f" The largest R-hat is {rows['r_hat'].max():.3f}, and the smallest effective sample "
+        f"{rows['ess_bulk'].min():.0f}."
         if len(rows)
         else ""
     )
@@ -64,16 +70,18 @@ def _trust(page: Page, fit: Fit) -> None:
         + health,
         fit.warnings,
     )
+    if fit.flagged:
+        page.text(f"Series whose data or margin is in doubt: {', '.join(fit.flagged)}.")
 
 
-def _estimates(page: Page, fit: Fit) -> None:
+def _estimates(page: Page, fit: FittedModel) -> None:
     page.section("Parameters")
     page.figure(plots.parameters(fit), "The copula's estimates and intervals")
-    page.table(pd.DataFrame([fit.criteria()]))
-    page.table(fit.summary().drop(columns="fixed").dropna(axis=1, how="all"), "Every estimate")
-    for title, rows in fit._copula.tables().items():
+    page.table(pd.DataFrame([summaries.criteria(fit)]))
+    page.table(fit.estimates.drop(columns="fixed").dropna(axis=1, how="all"), "Every estimate")
+    for title, rows in fit.copula.tables().items():
         page.table(rows, title)
-    if "posterior" in fit._groups:
+    if "posterior" in fit.datasets:
         page.section(
             "Traces", "The chains that agree least. They should overlap, and show no trend."
         )
@@ -81,23 +89,24 @@ def _estimates(page: Page, fit: Fit) -> None:
     if fit.model.margins is not None:
         page.section(
             "Margins",
-            "The p-values of right margins lie near the diagonal, or above it since the margins were fitted to these days.",
+            "The p-values of right margins lie near the diagonal, or above it since the margins "
+            "were fitted to these days.",
         )
         page.figure(plots.margin_checks(fit), "The margins' tests")
         page.figure(plots.parameters(fit, "margins"), "The margins' estimates and intervals")
-        for name in fit._copula.names if len(fit._copula.names) <= _FEW else [None]:
+        for name in fit.copula.names if len(fit.copula.names) <= _FEW else [None]:
             page.figure(plots.volatility(fit, name), "Volatility over time")
 
 
-def _dependence(page: Page, fit: Fit) -> None:
+def _dependence(page: Page, fit: FittedModel) -> None:
     page.section("Correlation", "The mean correlation of pairs, with its 95% band.")
     page.figure(plots.correlation(fit), "Correlation over time")
-    if len(fit._copula.names) > 2:
+    if len(fit.copula.names) > 2:
         page.figure(plots.correlation_map(fit), "The correlation matrix by group")
     page.section("Tails", "The chance that one series is in its tail, given that another is.")
     with _if_it_applies(page):
         page.figure(plots.tail_dependence(fit), "Tail dependence")
-        if fit._copula.composite or len(fit._copula.names) <= _FEW:
+        if fit.copula.composite or len(fit.copula.names) <= _FEW:
             page.figure(
                 plots.quantile_dependence(fit), "The model's and the sample's quantile dependence"
             )
@@ -106,14 +115,18 @@ def _dependence(page: Page, fit: Fit) -> None:
         page.figure(plots.network(fit), "The factors' graph")
 
 
-def _decisions(page: Page, fit: Fit, scenarios: Scenarios, weights: Any) -> None:
+def _decisions(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Any) -> None:
     parts = scenarios.contributions(weights).sort_values("cvar", ascending=False)
     page.section("Portfolios")
     page.table(parts.reset_index(), "Each asset's part of the CVaR at 5%")
     best = portfolio.min_cvar(scenarios)
     page.text(
-        f"The long-only portfolio with the least CVaR at 5% has {best.attrs['cvar']:.2%}, against {parts['cvar'].sum():.2%}. The frontier's means are rough: a day's mean is small beside its error."
+        f"The long-only portfolio with the least CVaR at 5% has {best.attrs['cvar']:.2%}, against "
+        f"{parts['cvar'].sum():.2%}. The frontier's means are rough: a day's mean is small beside "
+        "its error."
     )
+    for message in best.attrs.get("warnings", ()):
+        page.text(message)
     page.figure(plots.weights(best), "The weights with the least CVaR")
     page.figure(
         plots.frontier(portfolio.frontier(scenarios, intervals=len(scenarios.assets) <= _FEW)),
@@ -122,13 +135,14 @@ def _decisions(page: Page, fit: Fit, scenarios: Scenarios, weights: Any) -> None
     page.section("Stress")
     with _if_it_applies(page):
         try:
-            column = fit._copula.market()
-            given = "market" if column is None else fit._copula.names[column]
+            column = fit.copula.market()
+            given = "market" if column is None else fit.copula.names[column]
         except InputError:
             given = parts.index[0]
-        rows = fit.stress_test(given, weights=weights)
+        rows = forecasting.stress_test(fit, given, weights=weights)
         page.text(
-            f"The next day, with {'the market factor' if given == 'market' else given} at or below its 5% quantile."
+            f"The next day, with {'the market factor' if given == 'market' else given} at or "
+            "below its 5% quantile."
         )
         names = {
             "var": "VaR at 5%",
@@ -141,19 +155,18 @@ def _decisions(page: Page, fit: Fit, scenarios: Scenarios, weights: Any) -> None
         page.table(rows.reset_index(), "Every asset under stress")
 
 
-def build(fit: Fit, weights: Any) -> Page:
+def build(fit: FittedModel, weights: Any) -> Page:
     """Risk and trust first, and then the evidence."""
-    data, weights = (
-        fit._history.data,
-        read_weights(weights) if isinstance(weights, str | os.PathLike) else weights,
-    )
+    data = fit.history.data
+    weights = read_weights(weights) if isinstance(weights, str | os.PathLike) else weights
     page = Page(
         "Fit report",
-        f"{model_text(fit.info['settings'])} {data.shape[1]} series, {day_text(data.index[0])} to {day_text(data.index[-1])}.",
+        f"{model_text(fit.info['settings'])} {data.shape[1]} series, {day_text(data.index[0])} to "
+        f"{day_text(data.index[-1])}.",
     )
     scenarios = None
     with _if_it_applies(page):
-        scenarios = fit.forecast(include_factors=fit._holds_factors(weights))
+        scenarios = forecasting.forecast(fit, include_factors=holds_factors(fit, weights))
     if scenarios:
         _risk(page, scenarios, weights)
     _trust(page, fit)

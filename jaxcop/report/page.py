@@ -14,21 +14,26 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcop.data.checks import day_text
-from jaxcop.storage import folder
+from jaxcop.storage import outputs
 
 _MOST_ROWS = 30
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 1000px; margin: 0 auto; padding: 1rem 1.5rem 4rem; overflow-wrap: anywhere }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 1000px;
+  margin: 0 auto; padding: 1rem 1.5rem 4rem; overflow-wrap: anywhere }
 h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dce1 }
 nav a { margin-right: 1rem; color: #1f5fa8; white-space: nowrap } nav { margin: .6rem 0 }
 img { width: 100%; margin: .5rem 0 } summary { cursor: pointer; color: #1f5fa8 }
 .rows { overflow: auto; max-height: 48rem; margin: .5rem 0 }
-table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-th, td { padding: .2rem .6rem; text-align: left; border-bottom: 1px solid #e8eaed } .number { text-align: right; white-space: nowrap }
+table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums;
+  overflow-wrap: normal }
+th, td { padding: .2rem .6rem; text-align: left; border-bottom: 1px solid #e8eaed } .number {
+  text-align: right; white-space: nowrap }
 th { position: sticky; top: 0; background: #f4f5f7 }
-.cards { display: flex; flex-wrap: wrap; gap: .7rem } .cards div { flex: 1 1 9rem; background: #f4f5f7; padding: .6rem .9rem; border-radius: 6px }
+.cards { display: flex; flex-wrap: wrap; gap: .7rem } .cards div { flex: 1 1 9rem; background:
+  #f4f5f7; padding: .6rem .9rem; border-radius: 6px }
 .cards b { display: block; font-size: 1.5rem } small { color: #59626d }
-.good, .doubt { padding: .6rem .9rem; border-left: 4px solid #2e7d4f; background: #eef7f1; margin: 1rem 0 }
+.good, .doubt { padding: .6rem .9rem; border-left: 4px solid #2e7d4f; background: #eef7f1; margin:
+  1rem 0 }
 .doubt { border-color: #c8501e; background: #fdf2ec }
 """
 
@@ -55,12 +60,10 @@ class Page:
     """A report being put together, from the top down."""
 
     def __init__(self, title: str, subtitle: str) -> None:
-        self._title, self._subtitle, self._parts, self._sections = (
-            title,
-            subtitle,
-            list[str](),
-            list[str](),
-        )
+        self._title = title
+        self._subtitle = subtitle
+        self._parts = list[str]()
+        self._sections = list[str]()
 
     def section(self, heading: str, words: str = "") -> None:
         """Start a section."""
@@ -81,13 +84,17 @@ class Page:
         self._parts.append(f'<div class="cards">{"".join(cards)}</div>')
 
     def verdict(self, words: str, doubts: list[str]) -> None:
-        """Whether the result can be trusted. The first few doubts are shown, and the rest folded away."""
+        """Whether the result can be trusted.
+
+        The first few doubts are shown, and the rest folded away.
+        """
         more = (
             f"<details><summary>{len(doubts) - 6} more</summary>{_items(doubts[6:])}</details>"
             * (len(doubts) > 6)
         )
         self._parts.append(
-            f'<div class="{"doubt" if doubts else "good"}"><b>{escape(words)}</b>{_items(doubts[:6]) * bool(doubts)}{more}</div>'
+            f'<div class="{"doubt" if doubts else "good"}"><b>{escape(words)}</b>'
+            f"{_items(doubts[:6]) * bool(doubts)}{more}</div>"
         )
 
     def table(self, rows: pd.DataFrame, title: str = "", folded: bool = False) -> None:
@@ -119,9 +126,8 @@ class Page:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still have the name
             figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-        self._parts.append(
-            f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
-        )
+        source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+        self._parts.append(f'<img alt="{escape(description)}" src="{source}">')
 
     def record(self, info: Mapping[str, Any]) -> None:
         """The last section: how the result was made."""
@@ -149,8 +155,10 @@ class Page:
             f'<a href="#s{i}">{escape(heading)}</a>' for i, heading in enumerate(self._sections)
         )
         return (
-            '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-            """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width">'
+            '<meta http-equiv="Content-Security-Policy" '
+            """content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
             f"<title>{escape(self._title)}</title><style>{_STYLE}</style></head><body><h1>{escape(self._title)}</h1>"
             f"<small>{escape(self._subtitle)}</small><nav>{links}</nav>\n"
             + "\n".join(self._parts)
@@ -160,15 +168,16 @@ class Page:
 
 def model_text(settings: Mapping[str, Any]) -> str:
     """A model in a few words."""
-    copula, margins = settings["copula"], settings["margins"]
+    copula = settings["copula"]
+    margins = settings["margins"]
     return f"The {copula['model']} copula ({copula['family']}), " + (
         f"with {margins['model']} margins ({margins['dist']})." if margins else "on uniforms."
     )
 
 
 def deliver(page: Page, path: str | os.PathLike[str] | None) -> str:
-    """The page's text, written to `path` if there is one."""
+    """The page's text, written to `path` if there is one. Only an earlier report is replaced."""
     html = page.html()
     if path is not None:
-        folder.write_file(Path(path), html.encode())
+        outputs.write(Path(path), "report", html.encode())
     return html

@@ -2,16 +2,19 @@
 
 from jaxcop import plots
 from jaxcop.report.page import Page, model_text
-from jaxcop.study.result import Study
+from jaxcop.runs.studies import StudyResult
 
 
-def build(study: Study) -> Page:
+def build(study: StudyResult) -> Page:
     """Coverage first, and then each parameter."""
-    settings, rows = study.info["settings"], study.estimates
-    size, held = settings["simulate"], rows["truth"].between(rows["lower"], rows["upper"])
+    settings = study.info["settings"]
+    rows = study.estimates
+    size = settings["simulate"]
+    held = rows["truth"].between(rows["lower"], rows["upper"])
     page = Page(
         "Simulation study",
-        f"{model_text(settings)} {rows['replication'].nunique()} replications of {size['series']} series over {size['days']} days.",
+        f"{model_text(settings)} {rows['replication'].nunique()} replications of {size['series']} "
+        f"series over {size['days']} days.",
     )
     page.section("Coverage")
     page.cards(
@@ -19,7 +22,8 @@ def build(study: Study) -> Page:
         for part, share in held.groupby(rows["parameter"].str.split(".").str[0]).mean().items()
     )
     page.verdict(
-        f"{len(study.failures)} replications failed, and there are {len(study.warnings)} warning(s).",
+        f"{len(study.failures)} replications failed, and there are {len(study.warnings)} "
+        "warning(s).",
         study.warnings,
     )
     page.table(study.summary(by_label=False), "By parameter")
@@ -28,7 +32,8 @@ def build(study: Study) -> Page:
     page.figure(plots.recovery(study), "Estimates against the truth")
     page.section(
         "Calibration",
-        "Where the truth lies in each fit's distribution. Heavy ends mean narrow intervals, and a slope means bias.",
+        "Where the truth lies in each fit's distribution. Heavy ends mean narrow intervals, and "
+        "a slope means bias.",
     )
     page.figure(plots.calibration(study), "Histograms of ranks")
     page.record(study.info)

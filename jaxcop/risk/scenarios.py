@@ -1,39 +1,46 @@
 """Predictive scenarios, and a portfolio's risk under them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxcop import limits
-from jaxcop.data.checks import following
-from jaxcop.errors import InputError, warn
-from jaxcop.paths import check_share
-from jaxcop.precision import float64
+from jaxcop.core import limits
+from jaxcop.core.errors import InputError, warn
+from jaxcop.core.precision import float64
+from jaxcop.data.schedule import following
+from jaxcop.risk.bands import check_share
+from jaxcop.risk.means import LARGEST_LOG_GAIN, Means
 from jaxcop.risk.measures import var_and_cvar
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
 
 Kind = Literal["simple", "log"]
 _MEASURES = ("var", "cvar", "sd")
-_INTERVAL_DRAWS, _INTERVAL_PATHS, _INTERVAL_TAIL = 64, 2000, 20
+_INTERVAL_DRAWS = 64
+_INTERVAL_PATHS = 2000
+_INTERVAL_TAIL = 20
 _BATCHES = 20
-# exp of a heavy-tailed log return can overflow. A gain of e^50 is as good as any larger one.
-_LARGEST_LOG_GAIN = 50.0
+
+
+def _checked(kind: Kind) -> Kind:
+    if kind not in ("simple", "log"):
+        raise InputError(f"kind must be 'simple' or 'log', not {str(kind)!r}.")
+    return kind
 
 
 def as_kind(log_returns: np.ndarray, kind: Kind) -> np.ndarray:
     """Log returns as they are, or as simple returns."""
-    if kind not in ("simple", "log"):
-        raise InputError(f"kind must be 'simple' or 'log', not {kind!r}.")
-    if kind == "log":
+    if _checked(kind) == "log":
         return log_returns
-    if log_returns.max() > _LARGEST_LOG_GAIN:
+    if log_returns.max() > LARGEST_LOG_GAIN:
         warn(
-            f"Some simulated log returns exceed {_LARGEST_LOG_GAIN:g} and were capped there. Check the data's units."
+            f"Some simulated log returns exceed {LARGEST_LOG_GAIN:g} and were capped there. "
+            "Check the data's units."
         )
-    return np.expm1(np.minimum(log_returns, _LARGEST_LOG_GAIN))
+    return np.expm1(np.minimum(log_returns, LARGEST_LOG_GAIN))
 
 
 def _measures(losses: np.ndarray, level: float) -> np.ndarray:
@@ -45,6 +52,8 @@ class Scenarios:
 
     `paths` is (scenario, day, asset) daily log returns, `assets` the names along its last axis,
     `origin` the last day seen and `target` the day at the `horizon` (holidays are not foreseen).
+    `flagged` has the data checks' warnings by series, which an optimiser repeats for those it
+    holds.
     """
 
     def __init__(
@@ -54,11 +63,18 @@ class Scenarios:
         horizon: int,
         draws: int,
         seed: int,
-        groups: Any = None,
+        groups: Mapping[str, str] | None = None,
+        flagged: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        self.assets, self.horizon = list(simulator.assets), horizon
-        self.origin, self.target = dates[-1], following(dates, horizon)[-1]
-        self._simulator, self._seed, self._groups = simulator, seed, groups
+        self.assets = list(simulator.assets)
+        self.horizon = horizon
+        self.origin = dates[-1]
+        self.target = following(dates, horizon)[-1]
+        self.groups = groups
+        self.left_out = simulator.left_out
+        self.flagged = {name: tuple(messages) for name, messages in (flagged or {}).items()}
+        self._simulator = simulator
+        self._seed = seed
         self._common: np.ndarray | None = None
         limits.check_memory(
             8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon"
@@ -79,12 +95,25 @@ class Scenarios:
         """Each asset's return over the whole horizon, by scenario."""
         return pd.DataFrame(as_kind(self.paths.sum(1), kind), columns=self.assets)
 
+    @cached_property
+    @float64
+    def _means(self) -> Means:
+        return self._simulator.means(self.horizon)
+
+    def mean(self, kind: Kind = "simple") -> pd.Series:
+        """The model's own mean of each asset's return over the horizon, whatever the seed and
+        `draws`.
+        """
+        rows = getattr(self._means, _checked(kind))  # (draws, assets)
+        return pd.Series(rows.mean(0), pd.Index(self.assets, name="asset"), name="mean")
+
     @float64
     def covariance(self, kind: Kind = "simple") -> pd.DataFrame:
         """The covariance of the returns over the horizon.
 
-        One day ahead, GARCH-family margins know each log return's variance exactly. The scenarios then give
-        only the correlations, and are scaled to those variances (Chan, Chu and So, equation 28).
+        One day ahead, GARCH-family margins know each log return's variance exactly. The scenarios
+        then give only the correlations, and are scaled to those variances (Chan, Chu and So,
+        equation 28).
         """
         logs = self.paths.sum(1)
         exact = self._simulator.next_variance() if self.horizon == 1 and len(logs) > 1 else None
@@ -93,7 +122,10 @@ class Scenarios:
 
     @float64
     def _by_draw(self, level: float) -> np.ndarray:
-        """(draw, path, asset) log returns. All draws get the same shocks, so only parameters differ."""
+        """(draw, path, asset) log returns.
+
+        All draws get the same shocks, so only parameters differ.
+        """
         paths = min(len(self.paths), max(_INTERVAL_PATHS, round(_INTERVAL_TAIL / level)))
         if self._common is None or self._common.shape[1] != paths:
             draws = self._simulator.spread(_INTERVAL_DRAWS)
@@ -105,15 +137,18 @@ class Scenarios:
     def contributions(
         self, weights: Any = None, level: float = 0.05, *, kind: Kind = "simple"
     ) -> pd.DataFrame:
-        """Each asset's `weight`, its part of the portfolio's `cvar` (its mean loss in that tail), and that as a `share`."""
-        held = as_weights(weights, self.assets, self._simulator.left_out)
+        """Each asset's `weight`, its part of the portfolio's `cvar` (its mean loss in that tail),
+        and that as a `share`.
+        """
+        held = as_weights(weights, self.assets, self.left_out)
         losses = -as_kind(self.paths.sum(1), kind) * held
         tail = check_share("level", level, 0, 0.5 + 1e-12) * len(losses)
         parts = (
             (tail - np.arange(len(losses))).clip(0, 1) @ losses[np.argsort(-losses.sum(1))] / tail
         )
+        shares = parts / parts.sum() if parts.sum() else np.zeros_like(parts)
         return pd.DataFrame(
-            {"weight": held, "cvar": parts, "share": parts / parts.sum()},
+            {"weight": held, "cvar": parts, "share": shares},
             pd.Index(self.assets, name="asset"),
         )
 
@@ -130,12 +165,13 @@ class Scenarios:
         `weights` is a dict or Series by name, a list in order, a weights file, or None for equal
         weights. `levels` are tail probabilities, and losses are positive decimals. `kind="log"`
         gives the papers' weighted sum of log returns. `_lower` and `_upper` are 95% posterior
-        intervals, which leave out the uncertainty of maximum-likelihood margins, and `_mcse` the simulation error that more scenarios would shrink.
+        intervals, which leave out the uncertainty of maximum-likelihood margins, and `_mcse` the
+        simulation error that more scenarios would shrink.
         """
-        held = as_weights(weights, self.assets, self._simulator.left_out)
+        held = as_weights(weights, self.assets, self.left_out)
         tails = [
             check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12)
-            for level in np.ravel(levels)
+            for level in np.ravel(levels).tolist()
         ]
         losses = -as_kind(self.paths.sum(1), kind) @ held
         if tails and min(tails) * len(losses) < 10:
@@ -154,9 +190,11 @@ class Scenarios:
                 **dict(zip(_MEASURES, estimate, strict=True)),
             }
             if by_draw is not None:
-                # The shocks' own error is common to all draws, so centring on the estimate removes it.
+                # The shocks' own error is common to all draws, so centring on the estimate removes
+                # it.
                 each = _measures(by_draw, level)
-                # One order statistic would jump as scenarios change places; the mean of those near it does not.
+                # One order statistic would jump as scenarios change places; the mean of those near
+                # it does not.
                 each[0] = (
                     1.5 * var_and_cvar(by_draw, 1.5 * level)[1]
                     - var_and_cvar(by_draw, level / 2)[1] / 2
@@ -176,3 +214,15 @@ class Scenarios:
             row |= {f"{name}_mcse": error for name, error in zip(_MEASURES, errors, strict=True)}
             rows.append(row | {"origin": self.origin, "target": self.target})
         return pd.DataFrame(rows)
+
+
+def under_draws(scenarios: Scenarios, level: float, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+    """Some posterior draws' (draw, path, asset) returns from common shocks, and (draw, asset)
+    means.
+    """
+    returns = as_kind(scenarios._by_draw(level).astype(float), kind)
+    if scenarios._simulator.exact_means:
+        means = getattr(scenarios._means, kind)[scenarios._simulator.spread(_INTERVAL_DRAWS)]
+    else:
+        means = returns.mean(1)
+    return returns, means - means.mean(0) + scenarios.mean(kind).to_numpy()

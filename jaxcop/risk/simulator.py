@@ -1,25 +1,27 @@
 """Paths from a copula and margins together, through their two interfaces alone."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from scipy import special
 
-from jaxcop.component import evenly
-from jaxcop.copulas.base import CopulaFit
-from jaxcop.errors import InputError, listed, whole_number
-from jaxcop.history import signs
-from jaxcop.job import stream
-from jaxcop.margins.base import MarginFit
-from jaxcop_kernels import backend
-from jaxcop_kernels.compilation import jit
-from jaxcop_samplers import capacity
-from jaxcop_samplers.threads import cores, in_lots
+from jaxcop.copulas.fitted import CopulaFit
+from jaxcop.core.errors import InputError, listed, suggest, whole_number
+from jaxcop.inference.component import evenly
+from jaxcop.inference.job import stream
+from jaxcop.margins.fitted import MarginFit
+from jaxcop.risk.means import Means, of_margins
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.chains.threads import cores, in_lots
 
-# A CPU hands over paths in lots of about this many cells, so that they are never all in memory twice.
+# A CPU hands over paths in lots of about this many cells, so that they are never all in memory
+# twice.
 _CELLS_IN_HAND = 4_000_000
 
 
@@ -37,21 +39,29 @@ def _split(key: Array, slots: Array | None) -> Array:
 
 
 def key_pairs(key: Array, slots: int | None = None) -> np.ndarray:
-    """Keys for the copula and the margins, for each slot or else one. As plain arrays they cost no JAX call to hand out."""
+    """Keys for the copula and the margins, for each slot or else one.
+
+    As plain arrays they cost no JAX call to hand out.
+    """
     return np.asarray(_split(key, None if slots is None else np.arange(slots, dtype=np.uint32)))
 
 
 class Simulator:
     """Simulates the series that are still `assets`. `leave_out` says why others are not."""
 
+    exact_means = True
+    """Whether `means` has a row for each posterior draw, with no noise between the rows."""
+
     def __init__(
         self,
-        margins: MarginFit[Any] | None,
-        copula: CopulaFit[Any],
+        margins: MarginFit | None,
+        copula: CopulaFit,
         flip: Sequence[str],
         leave_out: Mapping[str, str] | None = None,
     ) -> None:
-        self._margins, self._copula, self._signs = margins, copula, signs(copula.names, flip)
+        self._margins = margins
+        self._copula = copula
+        self._signs = signs(copula.names, flip)
         self.left_out = dict(leave_out or {})
         self._kept = [i for i, name in enumerate(copula.names) if name not in self.left_out]
         self.assets = [copula.names[i] for i in self._kept]
@@ -62,36 +72,49 @@ class Simulator:
         found = None if self._margins is None else self._margins.next_variance()
         return None if found is None else found[self._kept]
 
+    def means(self, days: int) -> Means:
+        """The (draws, assets) mean returns over the next `days`. No seed of the user's enters."""
+        if (margins := self._margins) is None:
+            raise InputError("Uniforms have no mean return.")
+        found = np.stack(of_margins(margins, key_pairs(seeded(0, "means"))[0, 1], days))
+        own = np.arange(self.draws) * margins.draws // self.draws
+        found = found[:, own][..., self._kept]  # (kind, draws, assets)
+        self._require_finite(found, days)
+        return Means(*found)
+
     def spread(self, most: int) -> np.ndarray:
         """At most `most` posterior draws, evenly spaced."""
         return evenly(self.draws, most)
 
-    def _scores(self, key: Any, draw: int, paths: int, days: int) -> Any:
+    def _scores(self, key: PyTree, draw: int, paths: int, days: int) -> PyTree:
         return self._copula.simulate(key, draw * self._copula.draws // self.draws, paths, days)
 
-    def _scores_of_draws(self, keys: Any, draws: np.ndarray, paths: int, days: int) -> Any:
+    def _scores_of_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         own = draws * self._copula.draws // self.draws
         return self._copula.simulate_draws(keys, own, paths, days)
 
-    def _signed(self, scores: Any) -> Any:
+    def _signed(self, scores: AnyArray) -> PyTree:
         return np.asarray(scores) * self._signs if (self._signs < 0).any() else scores
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
         """(days, paths, series) values as finite (paths, days, assets) ones."""
         values = (values[..., self._kept] if self.left_out else values).swapaxes(0, 1)
+        self._require_finite(values, values.shape[1])
+        return values
+
+    def _require_finite(self, values: np.ndarray, days: int) -> None:
         if not (finite := np.isfinite(values).all((0, 1))).all():
             names = listed(np.array(self.assets)[~finite])
             raise InputError(
-                f"The volatility of {names} explodes within {values.shape[1]} days. Shorten the horizon."
+                f"The volatility of {names} explodes within {days} days. Shorten the horizon."
             )
-        return values
 
     def scores(
         self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
     ) -> Iterator[np.ndarray]:
         """The copula's own (days, paths, series) normal scores, for each key and draw."""
 
-        def batch(slots: np.ndarray) -> Any:
+        def batch(slots: np.ndarray) -> PyTree:
             return self._scores_of_draws(keys[slots], draws[slots], paths, days)
 
         def one(slot: int) -> np.ndarray:
@@ -99,25 +122,29 @@ class Simulator:
 
         return self._each(one, batch, len(draws), paths, days)
 
-    def _values(self, keys: Any, draw: int, paths: int, days: int) -> np.ndarray:
+    def _values(self, keys: AnyArray, draw: int, paths: int, days: int) -> np.ndarray:
         scores = self._signed(self._scores(keys[0], draw, paths, days))
         if (margins := self._margins) is None:
             return special.ndtr(np.asarray(scores))
         return np.asarray(margins.simulate(keys[1], draw * margins.draws // self.draws, scores))
 
-    def run(self, keys: Any, draw: int, paths: int, days: int) -> np.ndarray:
-        """(paths, days, assets) log returns under one posterior draw, or uniforms where there are no margins."""
+    def run(self, keys: AnyArray, draw: int, paths: int, days: int) -> np.ndarray:
+        """(paths, days, assets) log returns under one posterior draw, or uniforms where there are
+        no margins.
+        """
         return self._checked(self._values(keys, draw, paths, days))
 
     def runs(
         self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
     ) -> Iterator[np.ndarray]:
-        """`run` for each pair of keys and draw: in threads on a CPU, and all at once on an accelerator."""
+        """`run` for each pair of keys and draw: in threads on a CPU, and all at once on an
+        accelerator.
+        """
 
         def one(slot: int) -> np.ndarray:
             return self._values(keys[slot], draws[slot], paths, days)
 
-        def batch(slots: np.ndarray) -> Any:
+        def batch(slots: np.ndarray) -> PyTree:
             scores = self._signed(self._scores_of_draws(keys[slots, 0], draws[slots], paths, days))
             if (margins := self._margins) is None:
                 return special.ndtr(np.asarray(scores))
@@ -130,7 +157,7 @@ class Simulator:
     def _each(
         self,
         one: Callable[[int], np.ndarray],
-        batch: Callable[[np.ndarray], Any],
+        batch: Callable[[np.ndarray], PyTree],
         count: int,
         paths: int,
         days: int,
@@ -141,3 +168,13 @@ class Simulator:
             return
         lot = max(_CELLS_IN_HAND // (days * paths * len(self._signs)), 4 * cores())
         yield from in_lots(one, count, lot)
+
+
+def signs(names: Sequence[str], flip: Sequence[str]) -> np.ndarray:
+    """-1 for each flipped series, and 1 for the rest."""
+    for name in flip:
+        if name not in names:
+            raise InputError(
+                f"data.flip names {name!r}, which is not a series. {suggest(name, names)}"
+            )
+    return np.where([name in flip for name in names], -1.0, 1.0)

@@ -1,4 +1,6 @@
-"""Stress tests: the next day's scenarios, given that one series or the market is at or beyond a level."""
+"""Stress tests: the next day's scenarios, given that one series or the market is at or beyond a
+level.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,23 +10,28 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcop.copulas.base import CopulaFit
-from jaxcop.errors import InputError, suggest
-from jaxcop.margins.base import MarginFit
-from jaxcop.paths import check_share
+from jaxcop.copulas.fitted import CopulaFit
+from jaxcop.core.errors import InputError, suggest
+from jaxcop.margins.fitted import MarginFit
+from jaxcop.risk.bands import check_share
+from jaxcop.risk.means import Means, of_samples
 from jaxcop.risk.measures import var_and_cvar
 from jaxcop.risk.scenarios import Scenarios
-from jaxcop.risk.simulator import Simulator
+from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
-from jaxcop_kernels.tabulated import SCORE_LIMIT
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 
 MARKET = "market"
 _GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 1201)
+_PATHS_FOR_MEANS = 200_000
 
 
 @dataclass(frozen=True)
 class Condition:
-    """`given` is at, or `beyond`, a `quantile` or else a simple return `value`. Beyond means away from the median."""
+    """`given` is at, or `beyond`, a `quantile` or else a simple return `value`.
+
+    Beyond means away from the median.
+    """
 
     given: str
     quantile: float | None
@@ -43,21 +50,23 @@ class Condition:
 class Stressed(Simulator):
     """A simulator of one day under a condition."""
 
+    exact_means = False
+
     def __init__(
         self,
-        margins: MarginFit[Any],
-        copula: CopulaFit[Any],
+        margins: MarginFit,
+        copula: CopulaFit,
         flip: Sequence[str],
         leave_out: Mapping[str, str],
         condition: Condition,
     ) -> None:
         super().__init__(margins, copula, flip, leave_out)
-        names, self._condition = copula.names, condition
-        if condition.given not in (*names, MARKET):
-            raise InputError(
-                f"No series is called {condition.given!r}. {suggest(condition.given, [*names, MARKET])}"
-            )
-        self._column = names.index(condition.given) if condition.given in names else copula.market()
+        self._condition = condition
+        names = copula.names
+        given = str(condition.given)
+        if given not in (*names, MARKET):
+            raise InputError(f"No series is called {given!r}. {suggest(given, [*names, MARKET])}")
+        self._column = names.index(given) if given in names else copula.market()
         if self._column is None and condition.value is not None:
             raise InputError(
                 "The market factor is latent, and has no return. Give a quantile, or name a series."
@@ -66,8 +75,18 @@ class Stressed(Simulator):
     def next_variance(self) -> None:
         """The margins know only the unconditional variance."""
 
+    def means(self, days: int) -> Means:
+        """These depend on the copula, so they come from many scenarios with a seed of their own."""
+        draws = self.spread(_PATHS_FOR_MEANS)
+        # Each draw is run often enough that no run is larger than a default forecast.
+        draws = np.tile(draws, -(-10 // len(draws)))
+        keys = key_pairs(seeded(0, "means"), len(draws))
+        runs = self.runs(keys, draws, -(-_PATHS_FOR_MEANS // len(draws)), days)
+        return of_samples(run.sum(1) for run in runs)
+
     def _threshold(self, key: Any, draw: int) -> float:
-        margins, value = self._margins, self._condition.value
+        margins = self._margins
+        value = self._condition.value
         if margins is None or value is None:
             return float(special.ndtri(self._condition.quantile))
         scores: Any = np.repeat(_GRID[None, :, None], len(margins.names), -1)
@@ -76,18 +95,16 @@ class Stressed(Simulator):
         ]
         if not returns[0] < np.log1p(value) < returns[-1]:
             raise InputError(
-                f"A return of {value:g} for {self._condition.given} has a chance under 1e-9. The model reaches from "
-                f"{np.expm1(returns[0]):.3g} to {np.expm1(returns[-1]):.3g}."
+                f"A return of {value:g} for {self._condition.given} has a chance under 1e-9. The "
+                f"model reaches from {np.expm1(returns[0]):.3g} to {np.expm1(returns[-1]):.3g}."
             )
         return float(np.interp(np.log1p(value), returns, _GRID))
 
     def _scores(self, key: Any, draw: int, paths: int, days: int) -> Any:
         given = np.full(paths, self._threshold(key, draw))
         if self._condition.beyond:
-            side, shares = (
-                1 if given[0] <= 0 else -1,
-                (np.arange(paths) + np.random.default_rng(key).random(paths)) / paths,
-            )
+            side = 1 if given[0] <= 0 else -1
+            shares = (np.arange(paths) + np.random.default_rng(key).random(paths)) / paths
             given = side * special.ndtri(
                 np.random.default_rng(key).permutation(shares) * special.ndtr(side * given)
             ).clip(-SCORE_LIMIT)
@@ -103,11 +120,12 @@ class Stressed(Simulator):
 def table(
     free: Scenarios, under: Callable[..., Scenarios], weights: Any, level: float
 ) -> pd.DataFrame:
-    """The portfolio's and each asset's risk. `under(beyond, **changes)` gives the stressed scenarios."""
-    held, level = (
-        as_weights(weights, free.assets, free._simulator.left_out),
-        check_share("level", level, 0, 0.5 + 1e-12),
-    )
+    """The portfolio's and each asset's risk.
+
+    `under(beyond, **changes)` gives the stressed scenarios.
+    """
+    held = as_weights(weights, free.assets, free.left_out)
+    level = check_share("level", level, 0, 0.5 + 1e-12)
 
     def losses(scenarios: Scenarios) -> np.ndarray:
         returns = scenarios.returns().to_numpy()

@@ -12,9 +12,12 @@ DAMAGE = (ValueError, EOFError, zipfile.BadZipFile, zlib.error, OSError, NotImpl
 
 
 def to_bytes(arrays: Mapping[str, np.ndarray]) -> bytes:
-    """The file's contents."""
+    """The file's contents, as `np.savez` writes them. Before NumPy 2.2 it cannot refuse pickles."""
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
     return buffer.getvalue()
 
 

@@ -11,8 +11,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from jaxcop.errors import InputError
+from jaxcop.core.errors import InputError
 from jaxcop.storage import lock
+from jaxcop.storage.names import RUN_FILES
 
 _STAGING = ".staging"
 _COMMIT = ".commit"
@@ -35,7 +36,7 @@ def _write(path: Path, content: bytes) -> None:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     """Say which file could not be written: a full disk's error does not."""
     try:
         yield
@@ -50,11 +51,19 @@ def write_file(path: Path, content: bytes) -> None:
     lock.confirm(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        with _naming(path):
+        with naming(path):
             _write(partial, content)
             partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _require_unused(path: Path) -> None:
+    """Refuse if the user has something of their own by the name of a folder that writing needs."""
+    if not os.path.lexists(path):
+        return
+    if path.is_symlink() or not path.is_dir() or not set(os.listdir(path)) <= set(RUN_FILES):
+        raise lock.name_taken(path)
 
 
 def _finish(folder: Path) -> None:
@@ -70,7 +79,7 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     """Replace several files of a locked folder as one change."""
     lock.confirm(folder)
     try:
-        with _naming(folder):
+        with naming(folder):
             (folder / _STAGING).mkdir()
             for name, content in files.items():
                 _write(folder / _STAGING / name, content)
@@ -105,5 +114,7 @@ def locked(folder: Path) -> Iterator[None]:
             raise InputError(
                 f"Cannot use {folder} as a folder to write in: {error.strerror}."
             ) from None
+        for name in (_STAGING, _COMMIT):
+            _require_unused(folder / name)
         _finish(folder)
         yield

@@ -1,13 +1,14 @@
 """One writer a folder: by the operating system's lock, or by a lease where the disk has none.
 
-A lease is a file that its holder rewrites every few seconds. Another process takes over if the holder
-is known to be dead, or has been silent for a minute. A holder that was only asleep then finds its
-file gone, and writes nothing more.
+A lease is a file that its holder rewrites every few seconds. Another process takes over if the
+holder is known to be dead, or has been silent for a minute. A holder that was only asleep then
+finds its file gone, and writes nothing more.
 """
 
 import errno
 import json
 import os
+import re
 import socket
 import sys
 import tempfile
@@ -21,7 +22,7 @@ from typing import Any
 
 import filelock
 
-from jaxcop.errors import InputError
+from jaxcop.core.errors import InputError
 
 if sys.platform != "win32":
     import fcntl
@@ -42,6 +43,11 @@ def _busy(folder: Path, where: str = "") -> InputError:
     )
 
 
+def name_taken(path: Path) -> InputError:
+    """The refusal when something of the user's has a hidden name that writing needs."""
+    return InputError(f"{path} is not jaxcop's, which needs that name. Move or rename it.")
+
+
 def _has_flock(folder: Path) -> bool:
     if sys.platform != "win32":
         with tempfile.TemporaryFile(dir=folder, prefix=".") as probe:
@@ -53,7 +59,10 @@ def _has_flock(folder: Path) -> bool:
 
 
 def _process_table() -> str | None:
-    """What processes share if their ids mean the same. Containers can share a host's name and not this."""
+    """What processes share if their ids mean the same.
+
+    Containers can share a host's name and not this.
+    """
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {os.readlink('/proc/self/ns/pid')}"
@@ -106,7 +115,8 @@ def _outwait(lease: Path) -> None:
         age = max(time.time() - lease.stat().st_mtime, 0)
         seconds = max(_SECONDS_OF_SILENCE - age, least)
         print(
-            f"{lease.parent} was in use{where}. Waiting up to {seconds:.0f} s to see if it still is.",
+            f"{lease.parent} was in use{where}. Waiting up to {seconds:.0f} s to see if it still "
+            "is.",
             file=sys.stderr,
             flush=True,
         )
@@ -158,8 +168,16 @@ def _leased(folder: Path) -> Iterator[None]:
         resolved.unlink(missing_ok=True)
 
 
+def _require_no_contents(path: Path) -> None:
+    """Locking may empty or remove its file. In ours, 0.1.0 could leave a process id and a host."""
+    filled = path.is_file() and path.stat().st_size > 0
+    if filled and not re.fullmatch(rb"\d+\n.*\n(.*\n)?", path.read_bytes()):
+        raise name_taken(path)
+
+
 @contextmanager
 def _flocked(folder: Path) -> Iterator[None]:
+    _require_no_contents(folder / _LOCK)
     lock = filelock.FileLock(folder / _LOCK)
     try:
         lock.acquire(blocking=False)

@@ -11,35 +11,35 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcop import tasks, width
-from jaxcop.errors import InputError, collected, describe, warn
-from jaxcop.fit import Fit
-from jaxcop.fitting import fit_model
-from jaxcop.model import Model
-from jaxcop.provenance import environment, settings_of
-from jaxcop.schema import Inference, Replications, Simulation
-from jaxcop.storage import results
-from jaxcop.study.result import COLUMNS, Study
-from jaxcop_samplers import batching
+from jaxcop.core.errors import InputError, collected, describe, warn
+from jaxcop.core.schema import Inference, Replications, Simulation
+from jaxcop.fitting.pipeline import fit_model
+from jaxcop.model.fitted import FittedModel
+from jaxcop.model.simulation import simulate_model
+from jaxcop.model.specification import Specification, checked
+from jaxcop.runs import resuming, tasks, width
+from jaxcop.runs.provenance import environment, settings_of
+from jaxcop.runs.studies import COLUMNS, StudyResult
+from jaxcop_samplers.chains import batching
 
 
 @dataclass(frozen=True)
 class Design:
     """What every replication shares."""
 
-    model: Model
+    model: Specification
     names: Sequence[str]
     size: Simulation
     inference: Inference
 
 
-def _ranks(fit: Fit, rows: pd.DataFrame) -> np.ndarray:
+def _ranks(fit: FittedModel, rows: pd.DataFrame) -> np.ndarray:
     found = special.ndtr(
         ((rows["truth"] - rows["estimate"]) / rows["sd"].clip(lower=1e-300)).to_numpy()
     )
     for name, draws in (
         item
-        for key, group in fit._groups.items()
+        for key, group in fit.datasets.items()
         if key.endswith("posterior")
         for item in group.items()
     ):
@@ -56,15 +56,13 @@ def _replicate(design: Design, number: int) -> dict[str, Any]:
     )
     try:
         with collected():  # the fit keeps its own warnings
-            returns, truth = design.model.simulate(
-                design.size.days, design.names, design.size.parameters, for_data
-            )
+            returns, truth = simulate_model(design.model, design.names, design.size, for_data)
             fit = fit_model(design.model, returns, design.inference.replace(seed=for_fit), False)
     except Exception as error:  # one replication must not end the study
         if batching.out_of_memory(error):
             raise
         return {"replication": number, "error": describe(error)}
-    rows = truth.merge(fit.summary().query("not fixed"))
+    rows = truth.merge(fit.estimates.query("not fixed"))
     rows = rows.assign(replication=number, rank=_ranks(fit, rows))
     return {"replication": number, "rows": rows[COLUMNS].to_dict("list"), "warnings": fit.warnings}
 
@@ -76,7 +74,7 @@ def run_batch(design: Design, numbers: list[int]) -> dict[str, Any]:
     return {"replications": found, "seconds": time.perf_counter() - began, "where": environment()}
 
 
-def _assemble(batches: list[dict[str, Any]], info: dict[str, Any]) -> Study:
+def _assemble(batches: list[dict[str, Any]], info: dict[str, Any]) -> StudyResult:
     every = [one for batch in batches for one in batch["replications"]]
     latest = {
         one["replication"]: one for one in sorted(every, key=lambda one: "rows" in one)
@@ -91,7 +89,7 @@ def _assemble(batches: list[dict[str, Any]], info: dict[str, Any]) -> Study:
         for one in done
         for message in one.get("warnings", [])
     ]
-    return Study(
+    return StudyResult(
         pd.concat([pd.DataFrame(one["rows"]) for one in done if "rows" in one], ignore_index=True),
         pd.DataFrame(failed, columns=["replication", "error"]),
         info
@@ -111,18 +109,19 @@ def run(
     resume: bool,
     overwrite: bool,
     scheduler: Any,
-) -> Study:
+) -> StudyResult:
     """Each finished batch is kept in `out`, so a run that is killed can go on."""
-    model, size = design.model, design.size
-    inference = model._check(design.names, design.inference)
-    model.simulate(1, design.names, size.parameters)  # refuses bad true values before any work
+    model = design.model
+    size = design.size
+    inference = checked(model, design.names, design.inference)
+    simulate_model(model, design.names, size.replace(days=1), 0)  # refuses bad true values at once
     each = width.bytes_each(model.copula, size.days, design.names, inference)
     demand = width.Demand(*each, count.memory, count.batch)
     sections = {"simulate": size.to_dict(), "study": {"replications": count.replications}}
     record = {"data_fingerprint": None, "settings": settings_of(model, design.inference) | sections}
-    with results.workplace(out, "study", record, resume, overwrite) as work:
-        if work.finished:
-            return results.load(work.path)
+    with resuming.result_folder(out, "study", record, resume, overwrite) as work:
+        if isinstance(work.finished, StudyResult):
+            return work.finished
         with tasks.Runner(
             "Replicating", count.replications, work.folder, scheduler, progress
         ) as runner:

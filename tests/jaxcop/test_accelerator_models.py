@@ -1,4 +1,6 @@
-"""The accelerator's forms of the GARCH margins and of the dcc, graphical and max copulas equal the CPU's."""
+"""The accelerator's forms of the GARCH margins and of the dcc, graphical and max copulas equal the
+CPU's.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,20 +8,24 @@ import numpy as np
 import pytest
 
 from jaxcop import copulas, margins
-from jaxcop.copulas.dcc import optimum
-from jaxcop.copulas.graphical import construction, parameters, sequential
+from jaxcop.copulas.dcc import mle
+from jaxcop.copulas.graphical import construction, structure
+from jaxcop.copulas.graphical import mle as sequential
 from jaxcop.copulas.maximum import likelihood, uncertainty
 from jaxcop.copulas.maximum.structure import Structure
-from jaxcop.job import Job
-from jaxcop.margins.base import pack, unpack
-from jaxcop.margins.garch import mcmc
-from jaxcop.margins.garch.estimate import _first_states
-from jaxcop.margins.garch.fitted import GarchFit, state_arrays
-from jaxcop.margins.garch.form import Form
-from jaxcop.schema import Inference
-from jaxcop_kernels import backend, lagged, pair_network
-from jaxcop_kernels.compilation import jit
-from jaxcop_samplers import capacity, dags
+from jaxcop.core.schema import Inference
+from jaxcop.inference.job import Job
+from jaxcop.margins.garch import posterior
+from jaxcop.margins.garch.fitted import GarchFit
+from jaxcop.margins.garch.problem import _first_states
+from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.packing import pack, unpack
+from jaxcop_kernels.copulas.graphical import pair_network
+from jaxcop_kernels.numerics import backend, lagged
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.graphs import dags
+from tests.models import estimator_of, restored
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 long = pytest.mark.long
@@ -104,14 +110,14 @@ def test_garch_filters_and_forecasts(form, device):
     scores = np.random.default_rng(2).normal(size=(3, 2, 4, 3))
 
     def work():
-        first = state_arrays(_first_states(form, vectors, *pack(returns)))
-        fit, trained = GarchFit(spec, NAMES[:3], first | {"vectors": vectors}).train(returns[:67])
+        first = jax.device_get(_first_states(form, vectors, *pack(returns)))
+        fit, trained = GarchFit(spec, NAMES[:3], vectors, first).train(returns[:67])
         fit, later = fit.advance(KEYS[0], returns[67:], 67, None)  # one series has none of these
         if backend.accelerated():
             paths = fit.simulate_draws(KEYS, DRAWS, scores)
         else:
             paths = np.stack([fit.simulate(*one) for one in zip(KEYS, DRAWS, scores, strict=True)])
-        return fit.arrays, tuple(trained), tuple(later), paths
+        return fit.to_arrays(), tuple(trained), tuple(later), paths
 
     assert_forms_agree(work)
 
@@ -132,7 +138,7 @@ def test_a_recursion_that_newtons_method_cannot_settle_is_still_exact():
 def test_a_joint_posterior_finds_each_days_score_among_the_packed_ones():
     returns = panel(series=3)
     packed, seen = pack(returns)
-    rows = mcmc.joint_data(Form("garch", 0, 1, 1, "t"), returns, packed, seen).rows
+    rows = posterior.joint_data(Form("garch", 0, 1, 1, "t"), returns, packed, seen).rows
     found = np.where(np.isnan(returns), np.nan, np.take_along_axis(packed, rows, 0))
     np.testing.assert_array_equal(found, unpack(packed, returns))
     assert (np.arange(len(rows)) == np.sort(rows, 0).T).all()
@@ -140,7 +146,9 @@ def test_a_joint_posterior_finds_each_days_score_among_the_packed_ones():
 
 def dcc_problem(series=6, **settings):
     scores = panel(series=series)
-    return copulas.Dcc(**settings).problem(scores, NAMES[:series], Job(Inference(method="mle")))
+    return estimator_of(copulas.Dcc(**settings)).problem(
+        scores, NAMES[:series], Job(Inference(method="mle"))
+    )
 
 
 @pytest.mark.parametrize(
@@ -159,7 +167,7 @@ def dcc_problem(series=6, **settings):
 def test_dcc_likelihoods_and_their_gradients(settings, device):
     problem = dcc_problem(**settings)
     position = problem.start()[0][None]
-    assert_forms_agree(lambda: optimum._summed(*optimum._parts(problem), position))
+    assert_forms_agree(lambda: mle._summed(*mle._parts(problem), position))
 
 
 @pytest.mark.parametrize(
@@ -212,14 +220,14 @@ def test_the_graphs_likelihood_and_its_gradient(size):
     @jit
     @jax.value_and_grad
     def found(values, wiring):
-        return pair_network.log_likelihood(3, wiring, parameters.as_pairs(values), panel()[:, :4])
+        return pair_network.log_likelihood(3, wiring, structure.as_pairs(values), panel()[:, :4])
 
     assert_forms_agree(lambda: found(values, wiring))
 
 
 def test_pair_copulas_estimates_and_draws(device):
     scores = panel().T
-    limits = parameters.limits(copulas.Graphical(family="gaussian"), NAMES[1:])[0]
+    limits = structure.limits(copulas.Graphical(family="gaussian"), NAMES[1:])[0]
     batch = sequential.Batch(2, limits, scores[1:], scores[0])
     angles = np.random.default_rng(0).uniform(0.3, 1.2, (20, sequential.DRAWS, 3))
     which = np.arange(20)
@@ -235,11 +243,16 @@ def test_pair_copulas_estimates_and_draws(device):
 def graphical_fit(family):
     """Three draws, of which the last has another graph."""
     fits = [
-        copulas.Graphical(family=family, factors=NAMES[:4], graph=edges).example(NAMES, given)[0]
+        estimator_of(copulas.Graphical(family=family, factors=NAMES[:4], graph=edges)).example(
+            NAMES, given
+        )[0]
         for edges, given in ((EDGES, {}), (EDGES, {"b": 0.5}), ([("C", "A"), ("C", "D")], {}))
     ]
-    arrays = {name: np.concatenate([fit.arrays[name] for fit in fits]) for name in fits[0].arrays}
-    return fits[0].spec.restore(NAMES, arrays | {"graph_of": np.arange(3)})
+    arrays = {
+        name: np.concatenate([fit.to_arrays()[name] for fit in fits])
+        for name in fits[0].to_arrays()
+    }
+    return restored(fits[0].spec, NAMES, arrays | {"graph_of": np.arange(3)})
 
 
 @pytest.mark.parametrize("family", ["gaussian", pytest.param("t", marks=long)])
@@ -249,7 +262,7 @@ def test_graphical_scores_paths_and_forecasts(family, device):
     def work():
         fit, terms = start.filtered(panel(140))
         paths = fit.correlation(np.array([1, 5]), np.arange(3)), fit.loadings(np.array([5, 0]), 1)
-        return fit.arrays, terms, paths
+        return fit.to_arrays(), terms, paths
 
     assert_forms_agree(work)
     assert_forms_agree(lambda: simulated(start.filtered(panel(140))[0]), FLOAT32_SHOCKS)
@@ -277,10 +290,7 @@ def test_the_max_copulas_likelihood_gradient_and_sandwich(family, device):
     panels = np.stack([panel(), -panel()])
 
     def sandwich():
-        job = Job(Inference())
-        return uncertainty.estimate(
-            structure, positions[0], panel(), np.arange(1, 4), job
-        ).curvature
+        return uncertainty.estimate(structure, positions[0], panel(), np.arange(1, 4)).curvature
 
     assert_forms_agree(lambda: likelihood.Likelihood(structure, panels)(positions, np.arange(2)))
     assert_forms_agree(sandwich, 1e-4)  # second differences divide rounding by 1e-8
@@ -294,8 +304,8 @@ def test_the_max_copulas_scores_measures_and_forecasts(family, device):
     arrays = structure.stacked(positions) | {"position": positions[0], "days": np.array(0)}
 
     def work():
-        fit, terms = spec.restore(NAMES, arrays).advance(KEYS[0], panel(), 0, None)
+        fit, terms = restored(spec, NAMES, arrays).advance(KEYS[0], panel(), 0, None)
         return terms, fit.tail_dependence(np.arange(2), np.arange(4), 0.05)
 
     assert_forms_agree(work)
-    assert_forms_agree(lambda: simulated(spec.restore(NAMES, arrays)), FLOAT32_SHOCKS)
+    assert_forms_agree(lambda: simulated(restored(spec, NAMES, arrays)), FLOAT32_SHOCKS)

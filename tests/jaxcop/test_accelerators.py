@@ -1,4 +1,6 @@
-"""Whole jobs with the accelerator's kernels: what their programs hold, where they run, and what they give."""
+"""Whole jobs with the accelerator's kernels: what their programs hold, where they run, and what
+they give.
+"""
 
 from contextlib import contextmanager
 
@@ -9,14 +11,16 @@ from jax import lax
 
 import jaxcop as jc
 from jaxcop import copulas, margins
-from jaxcop_kernels import backend, compilation, gas_likelihood
-from jaxcop_kernels.arrays import log
-from jaxcop_kernels.compilation import jit
-from jaxcop_samplers import capacity, runner
+from jaxcop_kernels.copulas.gas import likelihood
+from jaxcop_kernels.numerics import backend, compilation
+from jaxcop_kernels.numerics.arrays import log
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains import capacity, runner
 from tests import rounding
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
-NAMES, GROUPS = list("ABCDEF"), list("xxxyyy")
+NAMES = list("ABCDEF")
+GROUPS = list("xxxyyy")
 SHORT = {"chains": 2, "warmup": 3, "draws": 4, "kept": 4, "progress": False}
 GARCH = margins.Garch(ar=0)
 MODELS = {
@@ -56,7 +60,9 @@ def quick_to_compile():
 
 @contextmanager
 def faults_in_programs():
-    """Collects each float32 product that a GPU would round, and each scatter that it would make atomic."""
+    """Collects each float32 product that a GPU would round, and each scatter that it would make
+    atomic.
+    """
     found = []
 
     def product(plain, context, *operands, **parameters):
@@ -124,7 +130,8 @@ def test_a_forecast_too_wide_for_the_device_is_the_same_in_batches(monkeypatch):
 
 def test_on_a_tpu_only_the_sampler_leaves_the_host_and_it_is_in_float32(monkeypatch):
     """The backend's name is all that is pretended."""
-    programs, plain = {}, compilation.exact_products
+    programs = {}
+    plain = compilation.exact_products
 
     def noting():
         programs[jax.enable_x64.value, backend.platform()] = backend.form()
@@ -136,7 +143,7 @@ def test_on_a_tpu_only_the_sampler_leaves_the_host_and_it_is_in_float32(monkeypa
 
     run = runner.run
     monkeypatch.setattr(runner, "run", sample)
-    monkeypatch.setattr(gas_likelihood, "_BLOCK_CELLS", 100)
+    monkeypatch.setattr(likelihood, "_BLOCK_CELLS", 100)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     monkeypatch.setattr(compilation, "exact_products", noting)
     model = jc.Model(GARCH, copulas.GasFactor(family="gaussian"))

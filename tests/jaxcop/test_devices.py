@@ -1,4 +1,6 @@
-"""What can be shown of accelerators without one: several CPU devices, and lowering for GPUs and TPUs."""
+"""What can be shown of accelerators without one: several CPU devices, and lowering for GPUs and
+TPUs.
+"""
 
 import json
 import os
@@ -12,7 +14,7 @@ import pytest
 
 import jaxcop as jc
 from jaxcop import copulas
-from jaxcop_samplers import runner
+from jaxcop_samplers.chains import runner
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -76,7 +78,8 @@ def check_lowering(function, *arguments):
 def test_each_samplers_step_lowers_for_gpus_and_tpus_in_float32(name, monkeypatch, quick_fit):
     def lower(sampler, chains, data, key, plan, *_):
         monkeypatch.setenv("JAXCOP_KERNELS", "accelerator")
-        keys, span = np.zeros((2, 2), np.uint32), np.zeros(3, np.int32)
+        keys = np.zeros((2, 2), np.uint32)
+        span = np.zeros(3, np.int32)
         check_lowering(
             jax.vmap(runner.Chunk(sampler, plan.chunk), (0, 0, None, None)),
             keys,
@@ -87,7 +90,8 @@ def test_each_samplers_step_lowers_for_gpus_and_tpus_in_float32(name, monkeypatc
         raise Reached
 
     monkeypatch.setattr(runner, "run", lower)
-    (margins, copula, inference), rng = MODELS[name], np.random.default_rng(0)
+    margins, copula, inference = MODELS[name]
+    rng = np.random.default_rng(0)
     with pytest.raises(Reached):
         quick_fit(
             jc.Model(margins, copula),

@@ -1,4 +1,6 @@
-"""The manual's Python examples run, with short chains on a small panel, and its links lead somewhere."""
+"""The manual's Python examples run, with short chains on a small panel, and its links lead
+somewhere.
+"""
 
 import re
 
@@ -7,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
+from jaxcop.core import schema
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -15,7 +18,8 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs"
 EXAMPLES = {
     name: found
     for name, path in PAGES.items()
-    if (found := re.findall(r"```python\n(.*?)```", path.read_text(), re.S))
+    if name != "extending.md"  # test_extend runs it
+    and (found := re.findall(r"```python\n(.*?)```", path.read_text(), re.S))
 }
 
 
@@ -29,12 +33,10 @@ def test_examples_run(page, fit, simulated, tmp_path, monkeypatch):
             | {"chains": 2, "warmup": 20, "draws": 80 if page == "dcc.md" else 20, "kept": 4},
         )
 
-    own_settings, returns, sectors = (
-        jc.schema.Inference.__init__,
-        simulated[0].iloc[:520],
-        fit.model.copula.groups,
-    )
-    monkeypatch.setattr(jc.schema.Inference, "__init__", short)
+    own_settings = schema.Inference.__init__
+    returns = simulated[0].iloc[:520]
+    sectors = fit.model.copula.groups
+    monkeypatch.setattr(schema.Inference, "__init__", short)
     monkeypatch.chdir(tmp_path)
     prices = np.exp(simulated[0].iloc[:521].fillna(0).cumsum().shift(fill_value=0)) * 100
     prices.to_csv("prices.csv")

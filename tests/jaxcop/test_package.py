@@ -7,7 +7,9 @@ import zipfile
 import pytest
 
 import jaxcop as jc
-from jaxcop import settings
+from jaxcop.copulas.registry import COPULAS
+from jaxcop.margins.registry import MARGINS
+from jaxcop.runs import config
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -21,8 +23,9 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     )
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     script = (
-        "import sys, jaxcop.cli, jaxcop_kernels, jaxcop_samplers; sys.modules['skfolio'] = None\n"
-        "print(jaxcop.__file__, jaxcop_kernels.__file__, jaxcop_samplers.__file__); jaxcop.cli.main()"
+        "import sys, jaxcop.cli, jaxcop_kernels, jaxcop_samplers; sys.modules['skfolio'] = "
+        "None\nprint(jaxcop.__file__, jaxcop_kernels.__file__, jaxcop_samplers.__file__); "
+        "jaxcop.cli.main()"
     )
     short = [
         "inference.chains=2",
@@ -41,7 +44,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
 
 def test_the_api_page_lists_exactly_what_is_exported():
     page = (ROOT / "docs/api.md").read_text()
-    parts = ("margins", "copulas", "portfolio", "plots")
+    parts = ("margins", "copulas", "portfolio", "plots", "functional", "extend")
     exported = {name for name in jc.__all__ if name not in parts}
     exported |= {f"{part}.{name}" for part in parts for name in getattr(jc, part).__all__}
     assert set(re.findall(r"`jaxcop\.([\w.]+)", page)) == exported
@@ -50,7 +53,8 @@ def test_the_api_page_lists_exactly_what_is_exported():
 
 
 def test_the_settings_page_lists_every_key():
-    page, found = (ROOT / "docs/settings.md").read_text(), settings.gather()
+    page = (ROOT / "docs/settings.md").read_text()
+    found = config.gather()
     sections = [
         found.data,
         found.inference,
@@ -58,8 +62,8 @@ def test_the_settings_page_lists_every_key():
         found.portfolio,
         found.backtest,
         found.study,
-        *jc.margins.MODELS.values(),
-        *jc.copulas.MODELS.values(),
+        *MARGINS.models.values(),
+        *COPULAS.models.values(),
     ]
     kinds = [section if isinstance(section, type) else type(section) for section in sections]
     assert [
@@ -71,4 +75,4 @@ def test_the_settings_page_lists_every_key():
 
 
 def test_every_config_is_valid():
-    assert [settings.gather(path) for path in (ROOT / "configs").glob("*.toml")]
+    assert [config.gather(path) for path in (ROOT / "configs").glob("*.toml")]

@@ -1,37 +1,46 @@
 """Estimate a dynamic-correlation copula from given scores, by NUTS or by maximum likelihood."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from jaxcop import estimates, sandwich
 from jaxcop.copulas.dcc import structure
+from jaxcop.copulas.dcc.example import example
 from jaxcop.copulas.dcc.fitted import DccFit
-from jaxcop.copulas.dcc.optimum import STEP, maximise
+from jaxcop.copulas.dcc.mle import STEP, compile_for, maximise
 from jaxcop.copulas.dcc.posterior import Data, Posterior
 from jaxcop.copulas.dcc.problem import Problem
-from jaxcop.estimates import Estimates
-from jaxcop.job import Job
-from jaxcop_kernels.compilation import jit
+from jaxcop.copulas.dcc.settings import Dcc
+from jaxcop.copulas.estimator import CopulaEstimator, Sample
+from jaxcop.core.schema import Inference
+from jaxcop.inference import estimates, sandwich
+from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.job import Job
+from jaxcop.inference.sandwich import FirstStage
+from jaxcop_kernels.numerics.compilation import jit
 
-_WARMUP, _DRAWS = 400, 750
+_WARMUP = 400
+_DRAWS = 750
 # The fit's draws are fewer where their matrices would otherwise hold more numbers than this.
 _MOST_ENTRIES = 2e7
+# A target's errors would be rough if they came from the few draws that a fit keeps.
+_SPREAD_DRAWS = 1000
 
 
 def _sample(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
-    from jaxcop_samplers import nuts
+    from jaxcop_samplers.mcmc import nuts
 
     centre, scale = problem.start()
     position = centre + scale * job.rng("copula").standard_normal(
         (job.inference.chains, len(centre))
     )
-    state, plan = (
-        nuts.initial(position, scale, np.arange(len(centre))[None], 0.2),
-        job.plan(_WARMUP, _DRAWS),
-    )
+    state = nuts.initial(position, scale, np.arange(len(centre))[None], 0.2)
+    plan = job.plan(_WARMUP, _DRAWS)
     chains = job.sample(
         "copula",
         nuts.Nuts(problem.target, (1 + job.inference.target_acceptance) / 2, marginal=0.7),
@@ -47,17 +56,22 @@ def _values(target: Posterior, positions: Array, data: Data) -> dict[str, Array]
     return jax.vmap(lambda position: target.unpack(position, data)[0])(positions)
 
 
-def _maximise(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
-    data, found = problem.data, problem.data.parameters
-    position, covariance, value = maximise(problem, job)
+def _maximise(
+    problem: Problem, job: Job, first_stage: FirstStage | None
+) -> tuple[DccFit, Estimates]:
+    data = problem.data
+    found = problem.data.parameters
+    position, covariance, value = maximise(problem, job, first_stage)
 
     # Forecasts and bands draw from the estimates' normal approximation.
     count = int(min(job.plan(0, 1).kept, _MOST_ENTRIES / len(problem.names) ** 2))
     away = sandwich.shifts(covariance, count, job.rng("copula"))
-    positions = position + np.concatenate(
-        [np.zeros((1, len(position))), STEP * np.eye(len(position)), away]
-    )
-    values, rows = jax.device_get(_values(problem.target, positions, data)), {}
+    steps = [np.zeros((1, len(position))), STEP * np.eye(len(position))]
+    if problem.spec.targeting:
+        steps.append(sandwich.shifts(covariance, _SPREAD_DRAWS, job.rng("target")))
+    positions = position + np.concatenate([*steps, away])
+    values = jax.device_get(_values(problem.target, positions, data))
+    rows = {}
     for name in found:
         slope = (values[name][1 : 1 + len(position)] - values[name][0]) / STEP
         rows[name] = (
@@ -71,17 +85,52 @@ def _maximise(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
         and all(rows[name][1][0] < 1e-4 for name in "ag" if name in rows)
     ):
         job.warn(
-            "copula.a is 0, so the correlations do not move and copula.b means nothing. Use copula.dynamics=constant."
+            "copula.a is 0, so the correlations do not move and copula.b means nothing. Use "
+            "copula.dynamics=constant."
         )
     report = estimates.from_optimum("copula", rows, {name: ~found[name].is_free for name in found})
     report = estimates.within(report, {name: (p.low, p.high) for name, p in found.items()})
     fit = problem.fitted({name: value[-len(away) :] for name, value in values.items()})
     fit = fit.with_criteria(value, problem.count(), composite=data.offsets is not None)
-    return fit, problem.with_targets(report, {name: value[0] for name, value in values.items()})
+    point = {name: value[0] for name, value in values.items()}
+    spread = {name: value[1 + len(position) :] for name, value in values.items()}
+    return fit, problem.with_targets(report, point, spread, job)
 
 
-def estimate(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
-    """With every parameter fixed there is nothing to sample."""
-    return (_sample if job.inference.method == "nuts" and len(problem.start()[0]) else _maximise)(
-        problem, job
-    )
+class Estimator(CopulaEstimator[Dcc]):
+    """NUTS, or maximum likelihood."""
+
+    def check(self, names: Sequence[str]) -> None:
+        """Refuse settings that do not fit these series, before anything is compiled."""
+        super().check(names)
+        structure.parameters(self.spec.settled(len(names), "mle"), names)
+
+    def memory(self, days: int, names: Sequence[str], inference: Inference) -> float:
+        """The full likelihood's gradient keeps a few matrices for each day."""
+        full = self.spec.settled(len(names), inference.method or "mle").likelihood == "full"
+        return super().memory(days, names, inference) + 8.0 * len(names) ** 2 * (
+            8 * days * full + 60 + 3 * (inference.kept or self.spec.kept)
+        )
+
+    def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
+        """Compile the likelihood, on made-up scores."""
+        if inference.method == "mle":
+            scores = np.random.default_rng(0).standard_normal((days, len(names)))
+            compile_for(self.problem(scores, names, Job(inference)))
+
+    def problem(self, scores: np.ndarray, names: Sequence[str], job: Job) -> Problem:
+        """The log density and all that goes with it, to be sampled alone or with the margins'."""
+        return Problem(self.spec, scores, names, job)
+
+    def fit(self, sample: Sample, job: Job) -> tuple[DccFit, Estimates]:
+        """With every parameter fixed there is nothing to sample."""
+        problem = self.problem(sample.scores, sample.names, job)
+        if job.inference.method == "nuts" and len(problem.start()[0]):
+            return _sample(problem, job)
+        return _maximise(problem, job, sample.first_stage)
+
+    def example(
+        self, names: Sequence[str], given: Mapping[str, Any]
+    ) -> tuple[DccFit, pd.DataFrame]:
+        """The model at typical values, and those `given`."""
+        return example(self.spec, names, given)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop import estimates
 from jaxcop.copulas.dcc import structure
 from jaxcop.copulas.dcc.fitted import DccFit
-from jaxcop.copulas.dcc.spec import Dcc
-from jaxcop.errors import InputError
+from jaxcop.copulas.dcc.settings import Dcc
+from jaxcop.core.errors import InputError
+from jaxcop.inference.truth import truth_table, typical_values
 
 _TYPICAL = {
     "a": (0.02, 0.02),
@@ -25,7 +25,7 @@ def example(
     spec: Dcc, names: Sequence[str], given: Mapping[str, Any]
 ) -> tuple[DccFit, pd.DataFrame]:
     """A fit with one draw, whose correlations start at their long-run values."""
-    values = spec.typical_values(
+    values = typical_values(
         structure.parameters(spec.replace(targeting=False), names),
         _TYPICAL,
         given,
@@ -35,12 +35,9 @@ def example(
     if sum(values[name][0] for name in "abg" if name in values) >= 1:
         raise InputError("The true copula.a, copula.b and copula.g must sum to less than 1.")
     empty = np.zeros((0, len(names)))
-    arrays = {name: value[None] for name, value in values.items()} | {
-        "scores": empty,
-        "filled": empty,
-        "trained": np.array(0),
-        "shrinkage": np.array(0.0),
-    }
-    return DccFit(spec, names, arrays), estimates.truth_table(
-        "copula", {name: (structure.axis(name, names), value) for name, value in values.items()}
+    draws = {name: value[None] for name, value in values.items()}
+    fit = DccFit(
+        spec, tuple(names), empty, empty, np.array(0), np.array(0.0), np.eye(len(names)), **draws
     )
+    labelled = {name: (structure.axis(name, names), value) for name, value in values.items()}
+    return fit, truth_table("copula", labelled)

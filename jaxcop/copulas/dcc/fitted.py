@@ -1,29 +1,37 @@
-"""A fitted dynamic-correlation copula: log scores, simulation and paths, over its parameter draws."""
+"""A fitted dynamic-correlation copula: log scores, simulation and paths, over its parameter
+draws.
+"""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
 from scipy.special import logsumexp
 
-from jaxcop.component import Arrays, evenly
 from jaxcop.copulas import factor, families, pair_measures
-from jaxcop.copulas.base import CopulaFit, days_seen, information_criteria
-from jaxcop.copulas.dcc import sample
-from jaxcop.copulas.dcc.spec import Dcc
+from jaxcop.copulas.dcc import moments
+from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.structure import Form
-from jaxcop_kernels import backend, dcc, dcc_paths
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.stochastic import Tails
-from jaxcop_samplers import capacity
-from jaxcop_samplers.draws import at_once, rows
-from jaxcop_samplers.threads import first_then_all
+from jaxcop.copulas.fitted import CopulaFit, days_seen, information_criteria
+from jaxcop.inference.component import evenly, stored_as
+from jaxcop_kernels.copulas.dcc import model as dcc
+from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
+from jaxcop_kernels.copulas.stochastic.model import Tails
+from jaxcop_kernels.distributions.tabulated import Table
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.chains.draws import at_once, rows
+from jaxcop_samplers.chains.threads import first_then_all
 
-# The history is padded to a multiple of this many days, so that an update seldom needs a new compilation.
+# The history is padded to a multiple of this many days, so that an update seldom needs a new
+# compilation.
 _BLOCK = 256
 
 
@@ -35,21 +43,22 @@ def _set_up(
     return (
         margins,
         x,
-        form.recursion(values, *form.targets(values, x, counted, history["shrinkage"])),
+        form.recursion(values, form.targets(values, x, counted, history["shrinkage"])),
     )
 
 
 @partial(jit, static_argnums=(0, 4))
-def _log_scores(form: Form, values: Any, history: Any, first: Array, days: int) -> Array:
+def _log_scores(form: Form, values: PyTree, history: PyTree, first: Array, days: int) -> Array:
     margins, x, recursion = _set_up(form, values, history)
-    seen, nu = history["seen"], values["nu"][0] if "nu" in values else None
+    seen = history["seen"]
+    nu = values["nu"][0] if "nu" in values else None
     joint = dcc.span_log_density(recursion, form.window, x, seen, nu, first, days)
     return joint + jax.lax.dynamic_slice_in_dim((seen * margins).sum(1), first, days)
 
 
 @partial(jit, static_argnums=0)
 def _tomorrow(
-    form: Form, values: Any, history: Any, days: Array
+    form: Form, values: PyTree, history: PyTree, days: Array
 ) -> tuple[dcc.Recursion, Array, Array]:
     _, x, recursion = _set_up(form, values, history)
     recent = x[jnp.maximum(days - jnp.arange(max(form.window, 1), 0, -1), 0)]
@@ -62,29 +71,42 @@ def _tomorrow(
 
 @partial(jit, static_argnums=0)
 def _one_day(
-    form: Form, values: Any, tomorrow: Any, filled: Array, seen: Array
+    form: Form, values: PyTree, tomorrow: PyTree, filled: Array, seen: Array
 ) -> tuple[Array, Array, Array]:
-    (recursion, q, recent), (x, margins) = tomorrow, form.quantiles(values, filled)
-    recent, nu = jnp.concatenate([recent[1:], x[None]]), values["nu"][0] if "nu" in values else None
+    recursion, q, recent = tomorrow
+    x, margins = form.quantiles(values, filled)
+    recent = jnp.concatenate([recent[1:], x[None]])
+    nu = values["nu"][0] if "nu" in values else None
     joint, q = dcc.next_day(recursion, form.window, q, recent, seen, nu)
     return joint + seen @ margins, q, recent
 
 
 @partial(jit, static_argnums=(0, 4, 5))
-def _simulate(form: Form, key: Array, tomorrow: Any, values: Any, paths: int, days: int) -> Array:
-    (recursion, q, recent), nu = tomorrow, values["nu"][0] if "nu" in values else None
+def _simulate(
+    form: Form, key: Array, tomorrow: PyTree, values: PyTree, paths: int, days: int
+) -> Array:
+    recursion, q, recent = tomorrow
+    nu = values["nu"][0] if "nu" in values else None
     return form.scores(
         values, dcc_paths.simulate(key, recursion, form.window, q, recent, nu, paths, days)
     )
 
 
-def _paths(key: Array, tomorrow: Any, values: Any, form: Form, paths: int, days: int) -> Array:
+def _paths(
+    key: Array, tomorrow: PyTree, values: PyTree, form: Form, paths: int, days: int
+) -> Array:
     return _simulate(form, key, tomorrow, values, paths, days)
 
 
 @partial(jit, static_argnums=(0, 6))
 def _correlation(
-    form: Form, values: Any, history: Any, series: Array, weights: Array, first: Array, days: int
+    form: Form,
+    values: PyTree,
+    history: PyTree,
+    series: Array,
+    weights: Array,
+    first: Array,
+    days: int,
 ) -> Array:
     _, x, recursion = _set_up(form, values, history)
     some = recursion.of_entries(lambda matrix: matrix[series][:, series])
@@ -92,83 +114,104 @@ def _correlation(
 
 
 def _under_draw(
-    values: Any,
+    values: PyTree,
     filled: Array | None,
-    history: Any,
-    *more: Any,
-    call: Callable[..., Any],
+    history: PyTree,
+    *more: PyTree,
+    call: Callable[..., PyTree],
     form: Form,
     sizes: tuple[int, ...],
-) -> Any:
+) -> PyTree:
     own = history if filled is None else history | {"filled": filled}
     return call(form, values, own, *more, *sizes)
 
 
 @jit
-def _tails(table: Any, nu: Array, group: Array) -> Tails:
+def _tails(table: Table | None, nu: Array, group: Array) -> Tails:
     return Tails(families.law({"nu": nu}), families.curve(table, {"nu": nu}).take(group))
 
 
 class DccFit(CopulaFit[Dcc]):
-    """Draws of the parameters, and the scores so far. Matrices are worked out from these when needed."""
+    """Draws of the parameters, and the scores so far.
 
-    def __init__(self, spec: Dcc, names: Sequence[str], arrays: Arrays) -> None:
-        super().__init__(spec, names, arrays)
-        self._states: dict[int, Any] = {}
+    Matrices are worked out from these when needed.
+    """
 
-    @property
-    def _names(self) -> list[str]:
-        return [name for name in self.spec.parameters if name in self.arrays]
+    scores: Float[np.ndarray, "days series"]
+    filled: Float[np.ndarray, "days series"]
+    """The scores with a draw in each gap, to drive the recursion."""
+    trained: Int[np.ndarray, ""]
+    """How many of the days the targets come from."""
+    shrinkage: Float[np.ndarray, ""]
+    precision: Float[np.ndarray, "series series"]
+    """That of the static Gaussian copula from which gaps are drawn."""
+    corrected: Bool[np.ndarray, ""] | None = None
+    a: Float[np.ndarray, "draws 1"] | None = None
+    b: Float[np.ndarray, "draws 1"] | None = None
+    g: Float[np.ndarray, "draws 1"] | None = None
+    nu: Float[np.ndarray, "draws 1"] | None = None
+    rho: Float[np.ndarray, "draws pairs"] | None = None
+    own_scores: Float[np.ndarray, "draws trained series"] | None = None
+    """Each draw's scores, where the margins were sampled too."""
+    criteria_values: Float[np.ndarray, " 3"] = stored_as("criteria")
+
+    @cached_property
+    def _states(self) -> dict[int, PyTree]:
+        return {}
+
+    @cached_property
+    def _form(self) -> Form:
+        """Runs of format 1 were estimated with the sample's own target, and keep it."""
+        return replace(Form.of(self.spec), corrected=bool(self.corrected))
 
     @property
     def draws(self) -> int:
         """How many parameter draws were kept."""
-        return next(
-            (
-                len(self.arrays[name])
-                for name in (*self._names, "own_scores")
-                if name in self.arrays
-            ),
-            1,
-        )
+        return max(map(len, jax.tree.leaves((self.parameter_draws(), self.own_scores))), default=1)
 
     @cached_property
-    def _history(self) -> dict[str, Any]:
-        at, padding = self.arrays, ((0, -len(self.arrays["filled"]) % _BLOCK + _BLOCK), (0, 0))
-        padded = {
-            "filled": np.pad(at["filled"], padding),
-            "seen": np.pad(~np.isnan(at["scores"]), padding).astype(float),
+    def _history(self) -> dict[str, Array]:
+        padding = (0, -len(self.filled) % _BLOCK + _BLOCK), (0, 0)
+        history = {
+            "filled": np.pad(self.filled, padding),
+            "seen": np.pad(~np.isnan(self.scores), padding).astype(float),
+            "trained": self.trained,
+            "shrinkage": self.shrinkage,
         }
-        return jax.device_put(padded | {"trained": at["trained"], "shrinkage": at["shrinkage"]})
-
-    def _values(self, draw: int | np.ndarray) -> dict[str, np.ndarray]:
-        return {name: self.arrays[name][draw] for name in self._names}
+        return jax.device_put(history)
 
     def _own_filled(self, draw: int | np.ndarray) -> np.ndarray | None:
         """The history under one draw or several, where the margins were sampled too."""
-        if "own_scores" not in self.arrays:
+        if self.own_scores is None:
             return None
         shared = np.asarray(self._history["filled"])
-        own = self.arrays["own_scores"][draw, : len(self.arrays["filled"])]
+        own = self.own_scores[draw, : len(self.filled)]
         days = own.shape[-2]
         filled = np.broadcast_to(shared, (*own.shape[:-2], *shared.shape)).copy()
-        filled[..., :days, :] = np.where(np.isnan(self.arrays["scores"][:days]), shared[:days], own)
+        filled[..., :days, :] = np.where(np.isnan(self.scores[:days]), shared[:days], own)
         return filled
 
-    def _draw(self, draw: int) -> tuple[Form, dict[str, np.ndarray], dict[str, Any]]:
+    def _draw(self, draw: int) -> tuple[Form, dict[str, np.ndarray], dict[str, PyTree]]:
         filled = self._own_filled(draw)
         history = self._history if filled is None else self._history | {"filled": filled}
-        return Form.of(self.spec), self._values(draw), history
+        return self._form, self.parameter_draws(draw), history
 
     def _at_once(
-        self, call: Callable[..., Any], *more: Any, sizes: tuple[int, ...] = (), extra: int = 0
-    ) -> Any:
-        """`call` under every draw, stacked, with as many at once as the device holds. Each takes `extra` bytes."""
-        form = Form.of(self.spec)
-        static: dict[str, Any] = {"call": call, "form": form, "sizes": sizes}
+        self,
+        call: Callable[..., PyTree],
+        *more: PyTree,
+        sizes: tuple[int, ...] = (),
+        extra: int = 0,
+    ) -> PyTree:
+        """`call` under every draw, stacked, with as many at once as the device holds.
 
-        def batch(draws: np.ndarray) -> Any:
-            own: Any = self._values(draws), self._own_filled(draws)
+        Each takes `extra` bytes.
+        """
+        form = self._form
+        static: dict[str, PyTree] = {"call": call, "form": form, "sizes": sizes}
+
+        def batch(draws: np.ndarray) -> PyTree:
+            own: PyTree = self.parameter_draws(draws), self._own_filled(draws)
             if not jax.tree.leaves(own):  # nothing was estimated, so no array has an axis of draws
                 return rows(_under_draw(*own, self._history, *more, **static), None)
             return at_once(_under_draw, own, self._history, *more, **static)
@@ -179,9 +222,11 @@ class DccFit(CopulaFit[Dcc]):
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
     def _by_span(
-        self, call: Callable[..., Any], first: int, days: int, series: int, *more: Any
+        self, call: Callable[..., PyTree], first: int, days: int, series: int, *more: PyTree
     ) -> np.ndarray:
-        """The (draws, days) values of `call` from `first` on, in as few spans as the device's memory allows."""
+        """The (draws, days) values of `call` from `first` on, in as few spans as the device's
+        memory allows.
+        """
         size = dcc.bytes_a_day(series)
         span = -(-days // -(-days // capacity.width(size)))
         found = []
@@ -194,28 +239,32 @@ class DccFit(CopulaFit[Dcc]):
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
-        """Add the days, and score them under every draw. The targets stay those of the training sample."""
+        """Add the days, and score them under every draw.
+
+        The targets stay those of the training sample.
+        """
         fit = self
-        if day == len(
-            self.arrays["scores"]
-        ):  # otherwise the fit was rewound, and has these days already
-            new = {"scores": scores, "filled": sample.filled(scores, self.arrays["precision"], day)}
-            fit = self.with_arrays(
-                **{name: np.concatenate([self.arrays[name], part]) for name, part in new.items()}
-            )
-        form, days = Form.of(self.spec), max(len(scores), 32)  # short updates share a compilation
+        if day == len(self.scores):  # otherwise the fit was rewound, and has these days already
+            filled = moments.filled(scores, self.precision, day)
+            fit = self.replace(scores=np.r_[self.scores, scores], filled=np.r_[self.filled, filled])
+        form = self._form
+        days = max(len(scores), 32)  # short updates share a compilation
 
         def score(draw: int) -> np.ndarray:
-            """A single new day goes on from the cached state, and leaves the next one. Others replay the history."""
+            """A single new day goes on from the cached state, and leaves the next one.
+
+            Others replay the history.
+            """
             if len(scores) > 1 or fit is self or day < form.window:
                 return np.asarray(_log_scores(*fit._draw(draw), day, days))
-            state, today = self._state(draw), (fit.arrays["filled"][-1], 1.0 * ~np.isnan(scores[0]))
-            value, *following = _one_day(form, self._values(draw), state, *today)
+            state = self._state(draw)
+            today = fit.filled[-1], 1.0 * ~np.isnan(scores[0])
+            value, *following = _one_day(form, self.parameter_draws(draw), state, *today)
             fit._states[draw] = state[0], *following
             return np.asarray(value)
 
         if backend.accelerated():
-            each: Any = fit._by_span(
+            each: PyTree = fit._by_span(
                 _log_scores, day, days if len(scores) > 1 else 1, len(self.names)
             )
         else:
@@ -223,52 +272,47 @@ class DccFit(CopulaFit[Dcc]):
         return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
 
     def rewind(self, draws: int) -> Self:
-        """The same estimates, thinned to at most `draws` draws. The history stays, since the targets come from it."""
+        """The same estimates, thinned to at most `draws` draws.
+
+        The history stays, since the targets come from it.
+        """
         kept = evenly(self.draws, draws)
-        return self.with_arrays(
-            **{
-                name: self.arrays[name][kept]
-                for name in self.arrays.keys() & {*self._names, "own_scores"}
-            }
-        )
+        return self.replace(**self.parameter_draws(kept), own_scores=rows(self.own_scores, kept))
 
     @cached_property
-    def _all_states(self) -> Any:
-        return self._at_once(_tomorrow, len(self.arrays["filled"]))
+    def _all_states(self) -> PyTree:
+        return self._at_once(_tomorrow, len(self.filled))
 
-    def _state(self, draw: int) -> Any:
+    def _state(self, draw: int) -> PyTree:
         if backend.accelerated():
             return rows(self._all_states, draw)
         if draw not in self._states:
-            self._states[draw] = _tomorrow(*self._draw(draw), len(self.arrays["filled"]))
+            self._states[draw] = _tomorrow(*self._draw(draw), len(self.filled))
         return self._states[draw]
 
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
         """Future normal scores (days, paths, series) under one draw."""
         return _simulate(
-            Form.of(self.spec), key, self._state(draw), self._values(draw), paths, days
+            self._form, key, self._state(draw), self.parameter_draws(draw), paths, days
         )
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         """`simulate` for many draws, as one program."""
-        own = keys, rows(self._all_states, draws), self._values(draws)
-        return at_once(_paths, own, form=Form.of(self.spec), paths=paths, days=days)
+        own = keys, rows(self._all_states, draws), self.parameter_draws(draws)
+        return at_once(_paths, own, form=self._form, paths=paths, days=days)
 
     def path_bytes(self, days: int) -> int:
         """A path also carries its own matrix, or the news that makes it."""
-        vectors = max(Form.of(self.spec).window, 2)
+        vectors = max(self._form.window, 2)
         return super().path_bytes(days) + dcc_paths.path_bytes(len(self.names), vectors, days)
 
     def simulate_given(
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
     ) -> Array:
         """The next day's scores given one series'. The Cholesky factor serves as loadings."""
-        q, one = np.asarray(self._state(draw)[1]), np.zeros(len(self.names), int)
-        tails = (
-            _tails(families.table("t"), self.arrays["nu"][draw], one)
-            if self.spec.family == "t"
-            else None
-        )
+        q = np.asarray(self._state(draw)[1])
+        one = np.zeros(len(self.names), int)
+        tails = _tails(families.table("t"), self.nu[draw], one) if self.nu is not None else None
         return factor.simulate_given(
             key, np.linalg.cholesky(q).T / np.sqrt(np.diag(q)), tails, one, column, scores
         )
@@ -282,15 +326,15 @@ class DccFit(CopulaFit[Dcc]):
         more = series, weights / weights.sum()
         days = len(self._history["filled"])
         if backend.accelerated():
-            paths: Any = self._by_span(_correlation, 0, days, len(series), *more)
+            paths: PyTree = self._by_span(_correlation, 0, days, len(series), *more)
         else:
             paths = [_correlation(*self._draw(draw), *more, 0, days) for draw in range(self.draws)]
-        return np.stack(paths)[:, : len(self.arrays["filled"])]
+        return np.stack(paths)[:, : len(self.filled)]
 
     def _pair(self) -> pair_measures.Pair:
         return pair_measures.Pair(
             self.spec.family,
-            {"nu": np.tile(self.arrays.get("nu", np.ones((self.draws, 1))), 2)},
+            {"nu": np.tile(np.ones((self.draws, 1)) if self.nu is None else self.nu, 2)},
             True,
         )
 
@@ -304,13 +348,11 @@ class DccFit(CopulaFit[Dcc]):
 
     def with_criteria(self, value: float, count: int, composite: bool) -> Self:
         """Record the log-likelihood at the point estimate."""
-        return self.with_arrays(criteria=np.array([value, count, composite]))
+        return self.replace(criteria_values=np.array([value, count, composite]))
 
     def criteria(self) -> dict[str, float]:
         """A composite likelihood is named as one, and gives no AIC or BIC."""
-        value, count, composite = self.arrays["criteria"].tolist()
+        value, count, composite = self.criteria_values.tolist()
         if composite:
             return {"composite_log_likelihood_per_pair": value, "parameters": count}
-        return information_criteria(
-            value, count, days_seen(self.arrays["scores"][: self.arrays["trained"]])
-        )
+        return information_criteria(value, count, days_seen(self.scores[: self.trained]))

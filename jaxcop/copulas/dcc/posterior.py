@@ -1,16 +1,21 @@
 """The dynamic-correlation copula's likelihood and posterior, over a flat unconstrained vector."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, PyTree
 
-from jaxcop.bounded import Bounded
-from jaxcop.copulas.dcc import structure
+from jaxcop.copulas.dcc import structure, targets
 from jaxcop.copulas.dcc.structure import Form
-from jaxcop_kernels import circle, dcc, dcc_pairs
+from jaxcop.copulas.dcc.targets import Targets
+from jaxcop.inference.parameters import Parameter
+from jaxcop_kernels.copulas import pair_offsets
+from jaxcop_kernels.copulas.dcc import composite as dcc_pairs
+from jaxcop_kernels.copulas.dcc import model as dcc
+from jaxcop_kernels.numerics.arrays import AnyArray
 
 START = {"b": 0.96, "a": 0.012, "g": 0.01, "nu": 12.0}
 # Keeps the long-run correlation matrix invertible when two series are near copies.
@@ -18,19 +23,24 @@ _LARGEST_PARTIAL = 0.9999
 
 
 class Data(NamedTuple):
-    """Filled scores and their mask, and the constants of the estimator. `offsets` is None for the full likelihood."""
+    """Filled scores and their mask, and the constants of the estimator.
 
-    scores: Any
-    seen: Any
-    parameters: dict[str, Bounded]
-    shrinkage: Any
-    asymmetry_share: Any
-    offsets: Any
-    first: Any = None
+    `offsets` is None for the full likelihood.
+    """
+
+    scores: Float[AnyArray, "days series"]
+    seen: Float[AnyArray, "days series"]
+    parameters: dict[str, Parameter]
+    shrinkage: Float[AnyArray, ""]
+    asymmetry_share: Float[AnyArray, ""]
+    offsets: Int[AnyArray, " offsets"]
+    first: Int[AnyArray, ""] = None
 
 
 def _correlations(free: Array, series: int) -> tuple[Array, Array]:
-    """Pairs' correlations from atanh of a vine's partial ones, and the log density that makes the matrix uniform."""
+    """Pairs' correlations from atanh of a vine's partial ones, and the log density that makes the
+    matrix uniform.
+    """
     rows, columns = np.triu_indices(series, 1)
     partial = _LARGEST_PARTIAL * jnp.tanh(free)
     upper = jnp.eye(series, dtype=free.dtype).at[rows, columns].set(partial, unique_indices=True)
@@ -52,7 +62,10 @@ def _largest_eigenvalue(matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The target for NUTS. The position holds b, a, g and nu (those that are free), and then rho."""
+    """The target for NUTS.
+
+    The position holds b, a, g and nu (those that are free), and then rho.
+    """
 
     form: Form
     span: int = 0
@@ -60,15 +73,19 @@ class Posterior:
 
     def unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array]:
         """The parameters, and the log prior density of the position."""
-        found, values, log_prior, at = data.parameters, {}, jnp.zeros((), position.dtype), 0
-        shares, series = {"b": 1, "a": 1, "g": data.asymmetry_share}, data.scores.shape[1]
+        found = data.parameters
+        values = {}
+        log_prior = jnp.zeros((), position.dtype)
+        at = 0
+        shares = {"b": 1, "a": 1, "g": data.asymmetry_share}
+        series = data.scores.shape[1]
         if "rho" in found:
             values["rho"] = jnp.asarray(found["rho"].fixed)
             if found["rho"].free:
                 values["rho"], uniform = _correlations(position[-len(found["rho"].free) :], series)
                 log_prior += uniform + found["rho"].log_prior(values["rho"]).sum()
             if "g" in found:
-                target, negative = structure.implied_targets(values["rho"], series)
+                target, negative = targets.implied(structure.matrix(values["rho"], series))[:2]
                 whiten = jnp.linalg.inv(jnp.linalg.cholesky(target))
                 shares["g"] = _largest_eigenvalue(whiten @ negative @ whiten.T)
         room = structure.room(found, shares["g"])
@@ -82,35 +99,46 @@ class Posterior:
                 )
             values[name], terms = parameter.constrain(position[at : at + len(parameter.free)])
             if parameter.free:
-                log_prior, at = (
-                    log_prior + (terms + jnp.log(parameter.high - parameter.low)).sum(),
-                    at + 1,
-                )
+                log_prior = log_prior + (terms + jnp.log(parameter.high - parameter.low)).sum()
+                at = at + 1
                 room = room - shares.get(name, 0) * (values[name] - parameter.low)
         return values, log_prior
 
     def by_day(
-        self, values: dict[str, Array], data: Data, nudge: Any = (0, 0)
+        self, values: dict[str, Array], data: Data, nudge: PyTree = (0, 0)
     ) -> tuple[Array, Array]:
-        """Each day's log copula density (summed over pairs, if composite), and x. `nudge` is added to the sample moments."""
-        form, nu = self.form, values["nu"][0] if "nu" in values else None
+        """Each day's log copula density (summed over pairs, if composite), and x.
+
+        `nudge` is added to the sample moments.
+        """
+        form = self.form
+        nu = values["nu"][0] if "nu" in values else None
         x, margins = form.quantiles(values, data.scores)
-        target, negative = form.targets(values, x, data.seen.max(1), data.shrinkage, nudge)
-        recursion = form.recursion(values, target, negative)
+        means = form.targets(values, x, data.seen.max(1), data.shrinkage, nudge)
+        recursion = form.recursion(values, means)
         if self.span:
-            day, start = jnp.arange(len(x)), jnp.minimum(data.first, len(x) - self.span)
+            day = jnp.arange(len(x))
+            start = jnp.minimum(data.first, len(x) - self.span)
             part = dcc.span_log_density(recursion, form.window, x, data.seen, nu, start, self.span)
-            uses: Any = (day >= data.first) & (day < data.first + self.span)
+            uses: AnyArray = (day >= data.first) & (day < data.first + self.span)
             joint = uses * lax.dynamic_update_slice(jnp.zeros(len(x), x.dtype), part, (start,))
         elif data.offsets is None:
-            joint, uses = dcc.log_density(recursion, form.window, x, data.seen, nu), 1
+            joint = dcc.log_density(recursion, form.window, x, data.seen, nu)
+            uses = 1
         else:
             joint = dcc_pairs.log_density(recursion, form.window, x, data.seen, nu, data.offsets)
-            uses = 2 * circle.shares(data.offsets, x.shape[1]).sum()
+            uses = 2 * pair_offsets.shares(data.offsets, x.shape[1]).sum()
         return joint + uses * (data.seen * margins).sum(1), x
 
+    def targets(self, values: dict[str, Array], data: Data) -> Targets:
+        """The long-run matrices under these parameters."""
+        x = self.form.quantiles(values, data.scores)[0]
+        return self.form.targets(values, x, data.seen.max(1), data.shrinkage)
+
     def log_density(self, position: Array, data: Data, scores: Array | None = None) -> Array:
-        """The log posterior density, with `scores` in place of the observed cells if they are given."""
+        """The log posterior density, with `scores` in place of the observed cells if they are
+        given.
+        """
         values, log_prior = self.unpack(position, data)
         data = (
             data

@@ -1,46 +1,54 @@
-"""A dynamic-correlation copula applied to a panel: its checks, its starting point and its reports."""
+"""A dynamic-correlation copula applied to a panel: its checks, its starting point and its
+reports.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import logit, ndtr, stdtrit
 
-from jaxcop import estimates
-from jaxcop.copulas.dcc import sample, structure
+from jaxcop.copulas.dcc import moments, structure
 from jaxcop.copulas.dcc.fitted import DccFit
 from jaxcop.copulas.dcc.posterior import START, Data, Posterior
-from jaxcop.copulas.dcc.spec import Dcc
+from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.structure import Form
-from jaxcop.errors import InputError
-from jaxcop.estimates import Estimates
-from jaxcop.job import Job
-from jaxcop_kernels import circle
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.tabulated import SCORE_LIMIT
+from jaxcop.core.errors import InputError
+from jaxcop.inference import estimates
+from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.job import Job
+from jaxcop_kernels.copulas import pair_offsets
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
+from jaxcop_kernels.numerics.compilation import jit
+
+_by_day = jit(Posterior.by_day, static_argnums=0)
+_targets = jit(Posterior.targets, static_argnums=0)
 
 
 def _partials(matrix: np.ndarray) -> np.ndarray:
     root = np.linalg.cholesky(matrix).T
-    return np.arctanh(
-        (root / np.sqrt(1 + root**2 - np.cumsum(root**2, 0)).clip(1e-9))[
-            np.triu_indices(len(root), 1)
-        ].clip(-0.99, 0.99)
-    )
+    left = np.sqrt((1 + root**2 - np.cumsum(root**2, 0)).clip(1e-18))
+    return np.arctanh((root / left)[np.triu_indices(len(root), 1)].clip(-0.99, 0.99))
 
 
 class Problem:
-    """A copula's settings applied to a panel: the target, its data, a starting point, and the way to a fit."""
+    """A copula's settings applied to a panel: the target, its data, a starting point, and the way
+    to a fit.
+    """
 
     def __init__(self, asked: Dcc, scores: np.ndarray, names: Sequence[str], job: Job) -> None:
-        (days, series), self.asked, self.names = scores.shape, asked, names
+        days, series = scores.shape
+        self.asked = asked
+        self.names = names
         self.spec = spec = asked.settled(series, job.inference.method or "nuts")
         found = structure.parameters(spec, names)
-        self.precision = sample.static_precision(scores)
-        self.scores, x = scores, sample.filled(scores, self.precision, 0)
+        self.precision = moments.static_precision(scores)
+        self.scores = scores
+        x = moments.filled(scores, self.precision, 0)
         shrinkage = (
-            (sample.shrinkage(x, ~np.isnan(scores)) if spec.shrinkage is None else spec.shrinkage)
+            (moments.shrinkage(x, ~np.isnan(scores)) if spec.shrinkage is None else spec.shrinkage)
             if spec.targeting
             else 0.0
         )
@@ -51,14 +59,17 @@ class Problem:
             and (days <= series or (spec.targeting and np.linalg.matrix_rank(x) < series))
         ):
             raise InputError(
-                f"The correlation matrix of {series} series over {days} days is not of full rank. Add days, "
-                "drop duplicate series, or use copula.targeting=true with some copula.shrinkage."
+                f"The correlation matrix of {series} series over {days} days is not of full rank. "
+                "Add days, drop duplicate series, or use copula.targeting=true with some "
+                "copula.shrinkage."
             )
-        offsets = circle.offsets(series, spec.pairs) if spec.likelihood == "composite" else None
-        self.pairs = 1 if offsets is None else circle.pairs(offsets, series)
-        share = sample.asymmetry_share(x) if "g" in found else 0.5
+        offsets = (
+            pair_offsets.offsets(series, spec.pairs) if spec.likelihood == "composite" else None
+        )
+        self.pairs = 1 if offsets is None else pair_offsets.pairs(offsets, series)
+        share = moments.asymmetry_share(x) if "g" in found else 0.5
         structure.require_room(found, share)
-        self.target, self._previous = Posterior(Form.of(spec)), job.previous.get("copula", {})
+        self.target = Posterior(Form.of(spec))
         self.data = Data(
             x,
             (~np.isnan(scores)).astype(float),
@@ -68,7 +79,8 @@ class Problem:
             offsets,
         )
         job.note(
-            f"The dcc copula uses {'maximum likelihood' if job.inference.method == 'mle' else 'NUTS'}, with "
+            "The dcc copula uses "
+            f"{'maximum likelihood' if job.inference.method == 'mle' else 'NUTS'}, with "
             + (
                 "the full likelihood"
                 if offsets is None
@@ -83,22 +95,23 @@ class Problem:
 
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """A position, and a guess at each coordinate's posterior standard deviation."""
-        found, position = self.data.parameters, []
+        found = self.data.parameters
+        position = []
         room = float(np.min(structure.room(found, self.data.asymmetry_share)))
         for name in (name for name in START if name in found and found[name].free):
             parameter = found[name]
-            low, high = (
-                parameter.low[0],
-                min(parameter.high[0], np.inf if name == "nu" else parameter.low[0] + room),
-            )
-            guess = np.median(self._previous.get(name, START[name]), keepdims=True).ravel()
+            low = parameter.low[0]
+            high = min(parameter.high[0], np.inf if name == "nu" else parameter.low[0] + room)
+            guess = np.array([START[name]])
             value = parameter.heed_prior(guess, guess / 10)[0][0]
             share = np.clip((value - low) / (high - low), 1e-4, 0.97 if name == "b" else 0.5)
             position.append(logit(share))
             room -= (name != "nu") * share * (high - low)
         scale = [0.4] * len(position)
         if "rho" in found and found["rho"].free:
-            series, low, high = len(self.names), found["rho"].low, found["rho"].high
+            series = len(self.names)
+            low = found["rho"].low
+            high = found["rho"].high
             rho = 0.99 * np.corrcoef(self.data.scores.T)[np.triu_indices(series, 1)]
             rho = rho.clip(low + (high - low) / 200, high - (high - low) / 200)
             structure.require_definite(
@@ -108,23 +121,22 @@ class Problem:
             scale += [3 / np.sqrt(len(self.scores))] * len(found["rho"].free)
         return np.array(position), np.array(scale)
 
-    def fitted(
-        self,
-        kept: dict[str, np.ndarray],
-        own_scores: np.ndarray | None = None,
-    ) -> DccFit:
-        """The fit with these draws. `own_scores` are each draw's scores, where the margins were sampled too."""
-        arrays = kept | {
-            "scores": self.scores,
-            "filled": self.data.scores,
-            "precision": self.precision,
-            "trained": np.array(len(self.scores)),
-        }
-        arrays |= {"shrinkage": self.data.shrinkage}
+    def fitted(self, kept: dict[str, np.ndarray], own_scores: np.ndarray | None = None) -> DccFit:
+        """The fit with these draws.
+
+        `own_scores` are each draw's, where the margins were sampled too.
+        """
         return DccFit(
             self.asked,
-            self.names,
-            arrays | ({} if own_scores is None else {"own_scores": own_scores}),
+            tuple(self.names),
+            scores=self.scores,
+            filled=self.data.scores,
+            trained=np.array(len(self.scores)),
+            shrinkage=self.data.shrinkage,
+            precision=self.precision,
+            corrected=np.array(self.target.form.corrected),
+            own_scores=own_scores,
+            **kept,
         )
 
     def count(self) -> int:
@@ -143,7 +155,9 @@ class Problem:
         job: Job,
         own_scores: np.ndarray | None = None,
     ) -> tuple[DccFit, Estimates]:
-        """The fit and the report of (chain, draw, entry) draws, of which each chain's `rows` are kept."""
+        """The fit and the report of (chain, draw, entry) draws, of which each chain's `rows` are
+        kept.
+        """
         found = self.data.parameters
         axes = {name: structure.axis(name, self.names) for name in found}
         draws, report = estimates.from_chains(found, axes, draws, stats, job)
@@ -152,27 +166,59 @@ class Problem:
             name: (np.median if name == "nu" else np.mean)(value, axis=(0, 1))
             for name, value in draws.items()
         }
-        fit = self.fitted(
-            {name: np.concatenate(value[:, rows]) for name, value in draws.items()},
-            own_scores,
-        )
-        value = float(jit(self.target.by_day)(point, self.data)[0].sum())
-        return fit.with_criteria(value, self.count(), composite=False), self.with_targets(
-            report, point
-        )
+        fit = self.fitted(estimates.pooled(draws, rows), own_scores)
+        value = float(_by_day(self.target, point, self.data)[0].sum())
+        report = self.with_targets(report, point, draws, job)
+        return fit.with_criteria(value, self.count(), composite=False), report
 
-    def with_targets(self, report: Estimates, point: dict[str, np.ndarray]) -> Estimates:
-        """The report with rows for a targeted `rho`, whose errors are those of a static correlation."""
+    def with_targets(
+        self,
+        report: Estimates,
+        point: dict[str, np.ndarray],
+        draws: dict[str, np.ndarray],
+        job: Job,
+    ) -> Estimates:
+        """The report with rows for a targeted `rho`.
+
+        Its error is that of the sample's moments, enlarged by the dynamics, with that of its
+        correction.
+        """
         if not self.spec.targeting:
             return report
-        x, shrinkage = self.data.scores, float(self.data.shrinkage)
+        x = self.data.scores
         seen = ~np.isnan(self.scores)
         if "nu" in point:
             grid = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 2001)
             x = np.interp(x, grid, stdtrit(point["nu"], ndtr(grid)))
-        rho, variance = sample.correlations(x, seen)
-        rho, error = rho + shrinkage * (rho.mean() - rho), np.sqrt(variance)
+        means = jax.device_get(_targets(self.target, point, self.data))
+        root = np.sqrt(np.diag(means.target))
+        pairs = np.triu_indices(len(root), 1)
+        rho, correction, lift = (
+            (part / np.outer(root, root))[pairs]
+            for part in (means.target, means.correction, means.lift)
+        )
+        if self.target.form.corrected:
+            gain = max(_gain(point, "a").item(), 1e-12)
+            error = moments.target_errors(x, seen, gain, _gain(point, "g").item())
+            spread = np.ptp(np.quantile(_gain(draws, "a"), [0.1587, 0.8413])) / 2
+            size = gain if self.target.form.window else 1 + gain
+            error = np.hypot(error, (correction - lift) * spread / size)
+            if (moved := np.abs(lift) > error).any():
+                job.warn(
+                    "No correlation matrix gives these data's correlations at the fitted "
+                    f"copula.a and copula.b, so {moved.sum()} entries of copula.rho are held at "
+                    "the edge. Try copula.dynamics=dcc, or a longer copula.window."
+                )
+            error = np.hypot(error, lift)
+        else:
+            error = np.sqrt(moments.correlations(x, seen)[1])
         rows = estimates.from_optimum(
             "copula", {"rho": (structure.axis("rho", self.names), rho, error)}
-        ).table
-        return replace(report, table=pd.concat([report.table, rows], ignore_index=True))
+        )
+        rows = estimates.within(rows, {"rho": structure.LIMITS["rho"]})
+        return replace(report, table=pd.concat([report.table, rows.table], ignore_index=True))
+
+
+def _gain(values: dict[str, np.ndarray], name: str) -> np.ndarray:
+    """a or g over 1 - a - b: how much of its news the long run adds up."""
+    return values.get(name, 0) / np.maximum(1 - values["a"] - values["b"], 1e-6)

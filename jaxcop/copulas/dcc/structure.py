@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from jaxcop.bounded import Bounded, bounded_parameters
-from jaxcop.copulas.dcc.spec import Dcc
-from jaxcop.errors import InputError
-from jaxcop.estimates import Axis
-from jaxcop_kernels import dcc, student_scores, tabulated
+from jaxcop.copulas.dcc import targets
+from jaxcop.copulas.dcc.settings import Dcc
+from jaxcop.copulas.dcc.targets import Targets
+from jaxcop.core.errors import InputError
+from jaxcop.inference.parameters import Axis, Parameter, parameters_of
+from jaxcop_kernels.copulas.dcc import model as dcc
+from jaxcop_kernels.distributions import student_scores, tabulated
+from jaxcop_kernels.numerics.arrays import AnyArray
 
 # Section 4 of Ausin and Lopes. Each is also cut off where the recursion would not be stationary.
 _PRIORS = {
@@ -41,12 +44,12 @@ def axis(name: str, names: Sequence[str]) -> Axis:
     )
 
 
-def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Bounded]:
+def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Parameter]:
     """The prior, limits and fixed values of each parameter that is not targeted."""
     axes = {
         name: axis(name, names) for name in spec.parameters if name != "rho" or not spec.targeting
     }
-    found = bounded_parameters(spec, axes, _PRIORS, LIMITS.__getitem__)
+    found = parameters_of(spec, axes, _PRIORS, LIMITS.__getitem__)
     require_room(found, 0.5)
     if "rho" in found and not found["rho"].is_free.all():
         if found["rho"].is_free.any():
@@ -55,11 +58,11 @@ def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Bounded]:
     return found
 
 
-def matrix(rho: Any, series: int) -> Any:
+def matrix(rho: AnyArray, series: int) -> PyTree:
     """The correlation matrix with these entries above its diagonal."""
     at = np.triu_indices(series, 1)
     unit = np.eye(series, dtype=rho.dtype)
-    upper: Any = np.zeros_like(unit)
+    upper: AnyArray = np.zeros_like(unit)
     if isinstance(rho, np.ndarray):
         upper[at] = rho
     else:
@@ -67,15 +70,7 @@ def matrix(rho: Any, series: int) -> Any:
     return upper + upper.T + unit
 
 
-def implied_targets(rho: Any, series: int) -> tuple[Array, Array]:
-    """The second moments of x and of its negative parts, which are alike for the normal and a unit-variance t."""
-    target = matrix(rho, series)
-    inner = target * (1 - np.eye(series, dtype=rho.dtype))  # arcsin has no slope at 1
-    both_fall = (inner * (jnp.pi / 2 + jnp.arcsin(inner)) + jnp.sqrt(1 - inner**2)) / (2 * jnp.pi)
-    return target, jnp.where(np.eye(series, dtype=bool), 0.5, both_fall)
-
-
-def room(found: dict[str, Bounded], asymmetry_share: Any) -> Any:
+def room(found: dict[str, Parameter], asymmetry_share: AnyArray) -> PyTree:
     """What is left of 1 when a, b and g are at their fixed or least values."""
     shares = {"a": 1, "b": 1, "g": asymmetry_share}
     return 1 - sum(
@@ -83,12 +78,13 @@ def room(found: dict[str, Bounded], asymmetry_share: Any) -> Any:
     )
 
 
-def require_room(found: dict[str, Bounded], asymmetry_share: float) -> None:
+def require_room(found: dict[str, Parameter], asymmetry_share: float) -> None:
     """Refuse fixed values and priors that allow no stationary recursion."""
     if np.min(room(found, asymmetry_share)) <= 1e-12:
         asymmetry = f" + {asymmetry_share:.2f} g" * ("g" in found)
         raise InputError(
-            f"copula.fixed and copula.priors must leave a + b{asymmetry} under 1, or the correlations would never revert."
+            f"copula.fixed and copula.priors must leave a + b{asymmetry} under 1, or the "
+            "correlations would never revert."
         )
 
 
@@ -106,13 +102,17 @@ class Form:
     window: int
     """0 unless the dynamics are Tse and Tsui's."""
     family: str
+    corrected: bool
+    """Whether a target from the sample allows for the dynamics."""
 
     @classmethod
     def of(cls, spec: Dcc) -> "Form":
         """The form of a copula's settings."""
-        return cls(spec.dynamics, spec.window * (spec.dynamics == "tse-tsui"), spec.family)
+        window = spec.window * (spec.dynamics == "tse-tsui")
+        corrected = spec.target == "consistent" and spec.dynamics != "constant"
+        return cls(spec.dynamics, window, spec.family, corrected)
 
-    def quantiles(self, values: dict[str, Any], scores: Array) -> tuple[Array, Array]:
+    def quantiles(self, values: dict[str, PyTree], scores: Array) -> tuple[Array, Array]:
         """Unit-variance x, and minus its log density, less log(2 pi) / 2."""
         if self.family == "gaussian":
             return scores, scores**2 / 2
@@ -121,7 +121,7 @@ class Form:
         constant = jnp.log((1 - 2 / nu) / (2 * jnp.pi)) / 2
         return x * jnp.sqrt(1 - 2 / nu), constant - student_scores.log_density(nu, z)
 
-    def scores(self, values: dict[str, Any], x: Array) -> Array:
+    def scores(self, values: dict[str, PyTree], x: Array) -> Array:
         """The inverse of `quantiles`, clipped to the score limit."""
         if self.family == "gaussian":
             return jnp.clip(x, -tabulated.SCORE_LIMIT, tabulated.SCORE_LIMIT)
@@ -130,41 +130,33 @@ class Form:
 
     def targets(
         self,
-        values: dict[str, Any],
+        values: dict[str, PyTree],
         x: Array,
         counted: Array,
         shrinkage: Array,
-        nudge: Any = (0, 0),
-    ) -> tuple[Array, Array]:
-        """The means of the news and of the asymmetry: implied by `rho`, or else those of the `counted` days."""
+        nudge: PyTree = (0, 0),
+    ) -> Targets:
+        """Those that `rho` implies, or else those of the `counted` days."""
         if "rho" in values:
-            return implied_targets(values["rho"], x.shape[1])
-        moments = [
-            (part.T * counted) @ part / counted.sum() + more
-            for part, more in zip((x, jnp.minimum(x, 0)), nudge, strict=True)
-        ]
-        target, negative = (_shrunk(moment, shrinkage) for moment in moments)
-        root = jnp.sqrt(dcc.diagonal(target))
-        return target / (root * root[:, None]) if self.window else target, negative
+            return targets.implied(matrix(values["rho"], x.shape[1]))
+        if not self.corrected:
+            return targets.sampled(x, counted, shrinkage, self.window, nudge)
+        # The asymmetry is centred on its own mean, whose noise therefore moves nothing.
+        sample = targets.sampled(x, counted, shrinkage, self.window, (nudge[0], 0))
+        recursion = self.recursion(values, sample)
+        return targets.corrected(sample, recursion, x, counted, shrinkage, self.window, nudge)
 
-    def recursion(self, values: dict[str, Any], target: Array, negative: Array) -> dcc.Recursion:
-        """The kernel's coefficients."""
+    def recursion(self, values: dict[str, PyTree], means: Targets) -> dcc.Recursion:
+        """The kernel's coefficients. Q starts near its mean, which a corrected target is not."""
+        target, negative = means[:2]
         a, b, g = (
             values[name][0] if name in values else jnp.zeros((), target.dtype) for name in "abg"
         )
         asymmetric = self.dynamics == "adcc"
         return dcc.Recursion(
-            target,
+            target - means.correction,
             (1 - a - b) * target - (g * negative if asymmetric else 0),
             a,
             b,
             g if asymmetric else None,
         )
-
-
-def _shrunk(moment: Array, shrinkage: Array) -> Array:
-    """Moved towards the matrix with the same diagonal and equal correlations."""
-    root, size = jnp.sqrt(dcc.diagonal(moment)), len(moment)
-    scale = root * root[:, None]
-    mean = ((moment / scale).sum() - size) / (size * (size - 1))
-    return moment + shrinkage * (jnp.where(np.eye(size, dtype=bool), 1, mean) * scale - moment)

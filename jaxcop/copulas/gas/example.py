@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxcop.copulas.gas import extra
 from jaxcop.copulas.gas.fitted import GasFit
-from jaxcop.copulas.gas.spec import GasFactor
+from jaxcop.copulas.gas.settings import GasFactor
 from jaxcop.copulas.gas.structure import Structure
-from jaxcop.estimates import truth_table
+from jaxcop.inference.truth import truth_table, typical_values
 
 # Values are spread evenly from the first to the second over groups or series.
 _TYPICAL = {
@@ -32,7 +32,7 @@ def example(
     structure = Structure(spec, names)
     if spec.extra_factors:
         given = {"copula.w": extra.typical(spec.extra_factors, len(names)).ravel(), **given}
-    values = spec.typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
+    values = typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
     fit = GasFit.before_data(
         structure, names, {name: value[None] for name, value in values.items()}
     )

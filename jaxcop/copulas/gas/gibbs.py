@@ -6,19 +6,23 @@ approximates the posterior that NUTS samples.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxcop.copulas.gas.posterior import Data, latent_paths
 from jaxcop.copulas.gas.structure import expand
-from jaxcop_kernels import gas, gas_likelihood, gas_predictive, gas_recursion, mixing
-from jaxcop_kernels.arrays import segment_sum
-from jaxcop_samplers import metropolis
-from jaxcop_samplers.runner import AdaptsAlone, Record
+from jaxcop_kernels.copulas.gas import likelihood, predictive
+from jaxcop_kernels.copulas.gas import model as gas
+from jaxcop_kernels.copulas.gas import recursion as gas_recursion
+from jaxcop_kernels.distributions import mixing
+from jaxcop_kernels.numerics.arrays import segment_sum
+from jaxcop_samplers.chains.runner import AdaptsAlone, Record
+from jaxcop_samplers.mcmc import metropolis
 
 _ORDER = ("f_c", "a", "b", "nu", "gamma")
 
@@ -33,10 +37,11 @@ class State(NamedTuple):
     sweeps: Array
 
 
-def initial(data: Data, points: dict[str, Any], scale: dict[str, np.ndarray]) -> State:
+def initial(data: Data, points: dict[str, PyTree], scale: dict[str, np.ndarray]) -> State:
     """The chains' first states, from unconstrained points with chains first."""
-    chains, free = len(points["factor"]), {name: points[name] for name in data.parameters}
-    log_step: Any = {name: np.log(scale[name]) + 0 * value for name, value in free.items()}
+    chains = len(points["factor"])
+    free = {name: points[name] for name in data.parameters}
+    log_step: PyTree = {name: np.log(scale[name]) + 0 * value for name, value in free.items()}
     log_mixing = points.get("log_mixing", np.zeros((chains, *data.panel.count_.shape)))
     return State(free, log_step, points["factor"], log_mixing, np.zeros(chains))  # type: ignore[arg-type]
 
@@ -52,7 +57,7 @@ def _parameters(state: State, data: Data) -> gas.Parameters:
 def _standardised(state: State, data: Data) -> tuple[Array, Array]:
     """The quantiles x, and y = (x - gamma zeta) / sqrt(zeta)."""
     parameters = _parameters(state, data)
-    x = gas_likelihood.transform(parameters, data.panel, data.table)[0]
+    x = likelihood.transform(parameters, data.panel, data.table)[0]
     return x, gas.standardise(x, parameters.gamma, state.log_mixing, data.panel.group)
 
 
@@ -64,7 +69,8 @@ def _loading_states(state: State, data: Data, y: Array) -> Array:
 def move_factor(key: Array, state: State, data: Data) -> State:
     """Step 2a: each day's z from its normal conditional."""
     y = _standardised(state, data)[1]
-    f, seen = _loading_states(state, data, y), data.panel.seen
+    f = _loading_states(state, data, y)
+    seen = data.panel.seen
     precision = 1 + (seen * (jnp.cosh(f) - 1)).sum(1) / 2
     noise = jax.random.normal(key, precision.shape, precision.dtype)
     return state._replace(
@@ -74,15 +80,18 @@ def move_factor(key: Array, state: State, data: Data) -> State:
 
 def move_parameters(key: Array, state: State, data: Data, rate: Array) -> tuple[State, Array]:
     """Steps 2b to 2f: an adaptive random walk on each parameter, all its entries at once."""
-    panel, y, invalid = data.panel, _standardised(state, data)[1], jnp.zeros((), jnp.int32)
+    panel = data.panel
+    y = _standardised(state, data)[1]
+    invalid = jnp.zeros((), jnp.int32)
     names = [name for name in _ORDER if name in data.parameters and data.parameters[name].free]
     for name, subkey in zip(names, jax.random.split(key, len(_ORDER)), strict=False):
 
         def log_density(free: Array, name: str = name, state: State = state) -> Array:
-            trial, parameter = state._replace(free=state.free | {name: free}), data.parameters[name]
+            trial = state._replace(free=state.free | {name: free})
+            parameter = data.parameters[name]
             parameters = _parameters(trial, data)
             if name in ("nu", "gamma"):
-                value = gas_likelihood.by_group(
+                value = likelihood.by_group(
                     parameters, state.factor, state.log_mixing, panel, data.table
                 )
                 value += mixing.log_density(state.log_mixing, parameters.nu).sum(0)
@@ -107,11 +116,10 @@ def move_parameters(key: Array, state: State, data: Data, rate: Array) -> tuple[
 
 def move_mixing(key: Array, state: State, data: Data) -> tuple[State, Array]:
     """Step 2g: each log zeta, proposed from a Student t fitted at its conditional mode."""
-    parameters, (x, y) = _parameters(state, data), _standardised(state, data)
-    total = gas_predictive.sums(
-        x, _loading_states(state, data, y), data.panel.seen, data.panel.member
-    )
-    density = gas_predictive.mixing_posterior(
+    parameters = _parameters(state, data)
+    x, y = _standardised(state, data)
+    total = predictive.sums(x, _loading_states(state, data, y), data.panel.seen, data.panel.member)
+    density = predictive.mixing_posterior(
         total, state.factor[:, None], parameters.nu, parameters.gamma
     )
     log_mixing, invalid = metropolis.independence(

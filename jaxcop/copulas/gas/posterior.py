@@ -1,17 +1,20 @@
 """The joint posterior of parameters and latent variables: equation (10) of the paper."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
-from jaxcop.bounded import Bounded
 from jaxcop.copulas.gas.structure import Sectors, expand
-from jaxcop_kernels import gas, gas_likelihood, mixing
-from jaxcop_kernels.arrays import gather
-from jaxcop_kernels.tabulated import Table
+from jaxcop.inference.parameters import Parameter
+from jaxcop_kernels.copulas.gas import likelihood
+from jaxcop_kernels.copulas.gas import model as gas
+from jaxcop_kernels.distributions import mixing
+from jaxcop_kernels.distributions.tabulated import Table
+from jaxcop_kernels.numerics.arrays import AnyArray, gather
 
 # A day's Fisher information about f is (1 + rho^2) / 4; this is it at a typical loading.
 _INFORMATION = 0.36
@@ -33,22 +36,22 @@ _ORDER = (
 class Data(NamedTuple):
     """Everything that the posterior depends on. The Gaussian family has no table."""
 
-    panel: gas_likelihood.Panel
+    panel: likelihood.Panel
     table: Table | None
-    parameters: dict[str, Bounded]
-    owner: Any
+    parameters: dict[str, Parameter]
+    owner: Int[AnyArray, " series"]
     """Which entry of f_c each series uses."""
-    home: Any
+    home: Int[AnyArray, " entries"]
     """The group of each entry of f_c."""
-    centre: Any = 0.0
+    centre: PyTree = 0.0
     """A guess at the unconstrained free entries of f_c."""
     sectors: Sectors | None = None
-    anchors: Any = None
+    anchors: Float[AnyArray, "combinations loadings"] = None
     """The part of the prior of `w` that settles its rotation: see `extra.anchors`."""
-    ridges: Any = None
+    ridges: PyTree = None
     """A centre for the parameters' coordinates, and `extra.ridges` about it."""
 
-    def expand(self, values: dict[str, Any]) -> gas.Parameters:
+    def expand(self, values: dict[str, PyTree]) -> gas.Parameters:
         """The kernels' parameters."""
         return expand(values, self.owner, self.panel.member.shape[1], self.sectors)
 
@@ -66,18 +69,18 @@ def slices(data: Data) -> dict[str, slice]:
     return {name: slice(*ends[i : i + 2]) for i, name in enumerate(sizes)}
 
 
-def mixing_scale(nu: Any) -> Any:
+def mixing_scale(nu: AnyArray) -> PyTree:
     """The sampler moves log zeta / mixing_scale(nu), whose prior hardly depends on nu."""
     return (2 / nu) ** 0.5
 
 
-def stretch(name: str, values: dict[str, Any], data: Data) -> Any:
+def stretch(name: str, values: dict[str, PyTree], data: Data) -> PyTree:
     """The sampler moves (unconstrained value - centre) / stretch, which straightens three ridges.
 
-    The data fix the loadings' variability, a / sqrt(1 - b^2), better than a or b; and the shift that
-    zeta gives a group, gamma / sqrt(nu), better than gamma or nu. (Those two apply where the limits
-    are symmetric, since only then is the unconstrained value nearly proportional to the parameter.)
-    And the longer the recursion remembers its scores, the less the data say about f_c.
+    The data fix the loadings' variability, a / sqrt(1 - b^2), better than a or b; and the shift
+    that zeta gives a group, gamma / sqrt(nu), better than gamma or nu. (Those two apply where the
+    limits are symmetric, since only then is the unconstrained value nearly proportional to the
+    parameter.) And the longer the recursion remembers its scores, the less the data say about f_c.
     """
     parameter = data.parameters[name]
     applies = parameter.spread > _LOOSE_PRIOR.get(name, 0)
@@ -108,14 +111,17 @@ class Posterior:
     """The target for NUTS."""
 
     def _unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array, Array, Array]:
-        where, values = slices(data), dict[str, Array]()
+        where = slices(data)
+        values = dict[str, Array]()
         factor = position[where["factor"]]
-        log_prior, free = -(factor**2).sum() / 2, position[: where["factor"].start]
+        log_prior = -(factor**2).sum() / 2
+        free = position[: where["factor"].start]
         if data.ridges is not None:
             middle, left, right = data.ridges
             free += left @ (right @ (free - middle))
         for name in sorted(data.parameters, key=_ORDER.index):
-            amount, centre = stretch(name, values, data), data.centre if name == "f_c" else 0
+            amount = stretch(name, values, data)
+            centre = data.centre if name == "f_c" else 0
             values[name], terms = data.parameters[name].constrain(
                 centre + amount * free[where[name]]
             )
@@ -132,7 +138,7 @@ class Posterior:
     def log_density(self, position: Array, data: Data) -> Array:
         """The log posterior density of a flat position, up to a constant."""
         values, factor, log_mixing, log_prior = self._unpack(position, data)
-        return log_prior + gas_likelihood.total(
+        return log_prior + likelihood.total(
             data.expand(values), factor, log_mixing, data.panel, data.table, _shocks(position, data)
         )
 
@@ -141,7 +147,7 @@ class Posterior:
         values, factor, log_mixing, _ = self._unpack(position, data)
         latent = latent_paths(factor, log_mixing)
         if (shocks := _shocks(position, data)) is not None:
-            sector = gas_likelihood.sector_factors(
+            sector = likelihood.sector_factors(
                 data.expand(values), factor, log_mixing, data.panel, data.table, shocks
             )
             latent |= {"sector": sector.astype(jnp.float32), "shocks": shocks.astype(jnp.float32)}

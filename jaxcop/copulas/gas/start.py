@@ -6,8 +6,7 @@ of the opposite sign, far too deep for a chain to leave, so both signs are tried
 """
 
 import itertools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +14,15 @@ import numpy as np
 import optax
 from jax import Array
 from jax.scipy.special import logsumexp
+from jaxtyping import PyTree
 from scipy.special import logit
 
 from jaxcop.copulas import bifactor
 from jaxcop.copulas.gas import extra
 from jaxcop.copulas.gas.posterior import Data
-from jaxcop_kernels import gas_likelihood, gas_predictive
-from jaxcop_kernels.compilation import tuned_jit
-from jaxcop_samplers import draws
+from jaxcop_kernels.copulas.gas import likelihood, predictive
+from jaxcop_kernels.numerics.compilation import tuned_jit
+from jaxcop_samplers.chains import draws
 
 _LARGEST_LOADING = 0.97
 _STEPS = 60
@@ -46,7 +46,8 @@ class Guess(NamedTuple):
 
 def static_gaussian(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Loadings that sum to more than 0, and the factor's mean and variance on each day, by EM."""
-    seen, x = ~np.isnan(scores), np.nan_to_num(scores)
+    seen = ~np.isnan(scores)
+    x = np.nan_to_num(scores)
     loading = x.T @ x[:, np.argmax(seen.sum(0))]
     for _ in range(20):
         loading = x.T @ (x @ loading)
@@ -63,7 +64,7 @@ def static_gaussian(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
 def _log_likelihood(
     values: dict[str, Array], factor: Array, log_mixing: Array, shocks: Array | None, data: Data
 ) -> Array:
-    found = gas_likelihood.by_group(
+    found = likelihood.by_group(
         data.expand(values), factor, log_mixing, data.panel, data.table, shocks
     )
     return found + (0 if shocks is None else (shocks**2).sum(0) / 2)
@@ -76,7 +77,10 @@ def log_likelihoods(
     log_mixing: np.ndarray,
     shocks: np.ndarray | None,
 ) -> np.ndarray:
-    """The (rows, groups) log densities, given rows of values, z and zeta. `shocks` give one draw's estimate of a factor's integral."""
+    """The (rows, groups) log densities, given rows of values, z and zeta.
+
+    `shocks` give one draw's estimate of a factor's integral.
+    """
     own = jax.tree.map(lambda rows: rows.astype(float), (values, factor, log_mixing, shocks))
     size = 16 * data.panel.scores.nbytes
     return np.stack(list(draws.each(_log_likelihood, own, data, bytes_each=size)))
@@ -84,16 +88,22 @@ def log_likelihoods(
 
 def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ...]]:
     """Minus the static log posterior; each group's part, the values, and log zeta's mode and sd."""
-    values, priors, panel = {}, {}, data.panel
+    values = {}
+    priors = {}
+    panel = data.panel
     for name in point.keys() - {"factor"}:
         values[name], priors[name] = data.parameters[name].constrain(point[name])
     parameters = data.expand(values)
-    table: Any = data.table
-    x, each = gas_likelihood.sloped_transform(parameters, panel, table)
-    total = gas_predictive.sums(
-        x, parameters.f_c, panel.seen, panel.member, parameters.sectors and parameters.sectors.f_c
+    table: PyTree = data.table
+    x, each = likelihood.sloped_transform(parameters, panel, table)
+    total = predictive.sums(
+        x,
+        parameters.f_c,
+        panel.seen,
+        panel.member,
+        None if parameters.sectors is None else parameters.sectors.f_c,
     )
-    density = gas_predictive.mixing_posterior(
+    density = predictive.mixing_posterior(
         total, point["factor"][:, None], parameters.nu, parameters.gamma
     )
     each += logsumexp(density.quadrature()[1], 0).sum(0) + priors["nu"] + priors.get("gamma", 0)
@@ -109,7 +119,9 @@ def _climb(
     """Adam, with steps of about `rates` that shrink to nothing."""
     adam = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS), b1=0.7, b2=0.9)
 
-    def step(carry: tuple[Any, Any, Any], _: None) -> tuple[tuple[Any, Any, Any], None]:
+    def step(
+        carry: tuple[PyTree, PyTree, PyTree], _: None
+    ) -> tuple[tuple[PyTree, PyTree, PyTree], None]:
         gradient, found = jax.grad(_static, has_aux=True)(carry[0], data)
         change, state = adam.update(jax.tree.map(jnp.nan_to_num, gradient), carry[1])
         return (
@@ -123,18 +135,17 @@ def _climb(
     return point, found
 
 
-def _shapes(data: Data, loadings: Values, previous: Mapping[str, np.ndarray]) -> Guess:
+def _shapes(data: Data, loadings: Values) -> Guess:
     """The static model's mode, at the better sign of each group's gamma."""
-    parameters, on_device = data.parameters, jax.device_put(data)
+    parameters = data.parameters
+    on_device = jax.device_put(data)
     # With groups' factors z is too vague for its mode to stand in for it, so the loadings stay put.
     step = 0.04 * (data.sectors is None)
     sizes = {"f_c": step, "h_c": step, "nu": 9.0, "gamma": 0.15, "factor": step}
 
     def climb(values: Values, moving_factor: bool) -> tuple[np.ndarray, Values, np.ndarray]:
-        point, rates = (
-            {"factor": values["factor"]},
-            {"factor": np.array(sizes["factor"] * moving_factor)},
-        )
+        point = {"factor": values["factor"]}
+        rates = {"factor": np.array(sizes["factor"] * moving_factor)}
         for name in values.keys() & parameters.keys():
             inside = parameters[name].inside(values[name])
             point[name] = parameters[name].unconstrain(inside)
@@ -147,7 +158,6 @@ def _shapes(data: Data, loadings: Values, previous: Mapping[str, np.ndarray]) ->
         )
 
     first = loadings | {"nu": np.array(15.0), "gamma": np.array(-0.3)}
-    first |= {name: previous[name].mean(0) for name in previous.keys() & {"nu", "gamma"}}
     height, values, sd = climb(first, True)
     if "gamma" not in parameters or not parameters["gamma"].free:
         return Guess(values, {"log_mixing": sd}, np.full(len(height), np.inf))
@@ -168,8 +178,11 @@ def _shapes(data: Data, loadings: Values, previous: Mapping[str, np.ndarray]) ->
 
 
 def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
-    """The best (a, b) of each group on a grid, given one draw of the latent variables; and any two modes."""
-    a, b = data.parameters["a"], data.parameters["b"]
+    """The best (a, b) of each group on a grid, given one draw of the latent variables; and any two
+    modes.
+    """
+    a = data.parameters["a"]
+    b = data.parameters["b"]
     mean = static.value["log_mixing"]
     log_mixing = mean + static.sd.get("log_mixing", 0) * rng.standard_normal(mean.shape)
     others = {
@@ -201,17 +214,22 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Valu
 
 
 def static_sectors(scores: np.ndarray, group: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """Like `static_gaussian`; then the loadings lambda on the groups' factors, and `w` on `count` extra ones."""
+    """Like `static_gaussian`; then the loadings lambda on the groups' factors, and `w` on `count`
+    extra ones.
+    """
     matrix = bifactor.correlation(scores)
-    found, shared = bifactor.fit(matrix, group), np.r_[0, 2 + group.max() + np.arange(count)]
+    found = bifactor.fit(matrix, group)
+    shared = np.r_[0, 2 + group.max() + np.arange(count)]
     if count:
         found = bifactor.with_extra(matrix, found, group, count)
     left = np.sqrt(1 - (found[:, shared] ** 2).sum(1))
-    # Turn the shared factors so that the first is the market, and the rest's `w` meet `extra.anchors`.
+    # Turn the shared factors so that the first is the market, and the rest's `w` meet
+    # `extra.anchors`.
     signs = np.copysign(1, np.linalg.svd(found[:, shared], full_matrices=False)[0][:, 0])
     found[:, shared] @= np.linalg.qr((signs / left @ found[:, shared])[:, None], "complete")[0]
     found *= np.copysign(1, found.sum(0))
-    own, w = found[:, 1 : 2 + group.max()].sum(1) / left, found[:, shared[1:]].T / left
+    own = found[:, 1 : 2 + group.max()].sum(1) / left
+    w = found[:, shared[1:]].T / left
     return found[:, 0], *bifactor.market_factor(found, scores), own, extra.upright(w)
 
 
@@ -222,36 +240,30 @@ def state_of(loading: np.ndarray, owner: np.ndarray) -> np.ndarray:
     )
 
 
-def guess(
-    data: Data,
-    static: Values,
-    variance: np.ndarray,
-    rng: np.random.Generator,
-    previous: Mapping[str, np.ndarray],
-) -> Guess:
-    """The starting point, from the `static` states and factor, and any `previous` fit's draws."""
-    parameters, owner = data.parameters, data.owner
-    count, seen = np.asarray(data.panel.count_), np.asarray(data.panel.seen).sum(0)
+def guess(data: Data, static: Values, variance: np.ndarray, rng: np.random.Generator) -> Guess:
+    """The starting point, from the `static` states and factor."""
+    parameters = data.parameters
+    owner = data.owner
+    count = np.asarray(data.panel.count_)
+    seen = np.asarray(data.panel.seen).sum(0)
     static = static | {
         name: parameters[name].inside(static[name]) for name in static.keys() - {"factor"}
     }
     # The searches below go group by group, so they leave the extra factors out.
     w = {"w": static.pop("w")} if "w" in static else {}
     found = Guess(static | {"log_mixing": 0 * count}, {}, np.full(count.shape[1], np.inf))
-    sd, cells, days = {"factor": np.sqrt(variance)}, count.sum(0), len(count)
+    sd = {"factor": np.sqrt(variance)}
+    cells = count.sum(0)
+    days = len(count)
     if data.table is not None:
-        found = _shapes(data, static, previous)
+        found = _shapes(data, static)
         nu = found.value["nu"]
         sd |= {"nu": 3 * nu / np.sqrt(days), "gamma": np.sqrt(nu / days) / 4}
-    value, memory, modes = found.value | w, np.zeros(len(static["f_c"])), None
+    value = found.value | w
+    memory = np.zeros(len(static["f_c"]))
+    modes = None
     if "a" in parameters:
-        if "persistences" in previous:  # the same jumps, too, so that nothing is compiled again
-            best, modes = (
-                {name: parameters[name].inside(np.median(previous[name], 0)) for name in "ab"},
-                previous["persistences"],
-            )
-        else:
-            best, modes = _dynamics(data, found, rng)
+        best, modes = _dynamics(data, found, rng)
         value = value | best
         sd |= {
             "a": 3 * np.sqrt((1.001 - value["b"] ** 2) / cells),
@@ -268,11 +280,10 @@ def guess(
             "a_sector": (0.02, 0.005),
             "b_sector": (0.96, 0.01),
         }.items():
-            value[name], sd[name] = (
-                parameters[name].inside(np.array(typical)),
-                spread + 0 * parameters[name].low,
-            )
-        value["shocks"], sd["shocks"] = 0 * count, 1 + 0 * count
+            value[name] = parameters[name].inside(np.array(typical))
+            sd[name] = spread + 0 * parameters[name].low
+        value["shocks"] = 0 * count
+        sd["shocks"] = 1 + 0 * count
     for name, parameter in parameters.items():
         value[name], sd[name] = parameter.heed_prior(value[name], sd[name])
     return Guess(value, sd | found.sd, found.rivals, modes)

@@ -1,19 +1,19 @@
 """Which parameters a GAS copula has on a given panel, with their labels, priors and limits."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int, PyTree
 
-from jaxcop.bounded import Bounded, bounded_parameters
 from jaxcop.copulas import families
-from jaxcop.copulas.gas.spec import GasFactor
+from jaxcop.copulas.gas.settings import GasFactor
+from jaxcop.core.errors import InputError
 from jaxcop.data.groups import assign_groups
-from jaxcop.errors import InputError
-from jaxcop.estimates import Axis
-from jaxcop_kernels import gas
-from jaxcop_kernels.arrays import gather
-from jaxcop_kernels.gas_recursion import STATE_LIMIT, Recursion
+from jaxcop.inference.parameters import Axis, Parameter, parameters_of
+from jaxcop_kernels.copulas.gas import model as gas
+from jaxcop_kernels.copulas.gas.recursion import STATE_LIMIT, Recursion
+from jaxcop_kernels.numerics.arrays import AnyArray, gather
 
 # Section 3.1 of the paper. Its Gamma(2, 2.5) is shape and scale.
 _PRIORS = {
@@ -32,12 +32,12 @@ _NU_PRIORS = {"t": "2 + Gamma(2, rate=0.4)", "skew-t": "4 + Gamma(2, rate=0.4)"}
 class Sectors(NamedTuple):
     """Which entry of `h_c`, and of `a_sector` and `b_sector`, each series uses; -1 for none."""
 
-    owner: Any
-    group: Any
+    owner: Int[AnyArray, " series"]
+    group: Int[AnyArray, " series"]
 
 
 def expand(
-    values: Mapping[str, Any], owner: Any, groups: int, sectors: Sectors | None = None
+    values: Mapping[str, PyTree], owner: AnyArray, groups: int, sectors: Sectors | None = None
 ) -> gas.Parameters:
     """The kernel's parameters from the model's: absent ones are 0, and f_c goes to each series."""
     f_c = gather(values["f_c"], owner)
@@ -79,14 +79,17 @@ class Structure:
 
     def _extra(self, names: Sequence[str]) -> Axis:
         """The labels of `w`. The market is factor 1 and the groups' are factor 2."""
-        spec, most = self.spec, len(names) // _SERIES_AN_EXTRA_FACTOR
+        spec = self.spec
+        most = len(names) // _SERIES_AN_EXTRA_FACTOR
         if not spec.sector_factors or spec.sector_dynamic:
             raise InputError(
-                "copula.extra_factors needs copula.sector_factors=true and copula.sector_dynamic=false."
+                "copula.extra_factors needs copula.sector_factors=true and "
+                "copula.sector_dynamic=false."
             )
         if spec.extra_factors > most:
             raise InputError(
-                f"copula.extra_factors needs {_SERIES_AN_EXTRA_FACTOR} series a factor, so {len(names)} series allow {most}."
+                f"copula.extra_factors needs {_SERIES_AN_EXTRA_FACTOR} series a factor, so "
+                f"{len(names)} series allow {most}."
             )
         if "w" in spec.fixed:
             raise InputError(
@@ -96,11 +99,15 @@ class Structure:
         return Axis("loading", [f"{name}: factor {k}" for k in factors for name in names])
 
     def _sectors(self, names: np.ndarray, labels: np.ndarray) -> Sectors:
-        """A group of one has no factor. In a group of two only the loadings' product is known, so they are equal."""
+        """A group of one has no factor.
+
+        In a group of two only the loadings' product is known, so they are equal.
+        """
         sizes = np.bincount(self.group)
         if len(sizes) < 2 or sizes.max() < 2:
             raise InputError(
-                "copula.sector_factors needs two groups or more, and one of them with two series. Give data.groups a file, or auto."
+                "copula.sector_factors needs two groups or more, and one of them with two "
+                "series. Give data.groups a file, or auto."
             )
         shared = (sizes == 2) | self.spec.block_equal
         first = np.where(
@@ -128,10 +135,10 @@ class Structure:
             return families.limits(self.spec.family, name)
         return (-STATE_LIMIT, STATE_LIMIT) if name in ("f_c", "h_c", "w") else (-1.0, 1.0)
 
-    def parameters(self) -> dict[str, Bounded]:
+    def parameters(self) -> dict[str, Parameter]:
         """Every parameter's prior, limits and fixed values."""
         defaults = _PRIORS | {"nu": _NU_PRIORS.get(self.spec.family)}
-        found = bounded_parameters(self.spec, self.axes, defaults, self.limits)
+        found = parameters_of(self.spec, self.axes, defaults, self.limits)
         if "w" in found and (found["w"].low * found["w"].high >= 0).any():
             raise InputError(
                 "copula.priors.w must allow both signs, since each factor's w sum to about 0."

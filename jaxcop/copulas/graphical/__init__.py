@@ -1,1 +1,3 @@
-"""The graphical copula of Chan, Chu and So: a network of observed factors, with stocks hung from it."""
+"""The graphical copula of Chan, Chu and So: a network of observed factors, with stocks hung from
+it.
+"""

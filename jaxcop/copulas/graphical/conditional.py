@@ -1,30 +1,33 @@
 """One day of a graphical copula, given one series' score.
 
-Only the factors that come before the series are affected by what is given. Their shocks are drawn by an
-independence sampler, run for every scenario at once, which proposes mostly from what Gaussian pairs
-would give. The series' own shock then follows from the h-functions, and the rest are free.
+Only the factors that come before the series are affected by what is given. Their shocks are drawn
+by an independence sampler, run for every scenario at once, which proposes mostly from what Gaussian
+pairs would give. The series' own shock then follows from the h-functions, and the rest are free.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.stats import norm, t
+from jaxtyping import PyTree
 
-from jaxcop_kernels import heavy, noise, pair_network
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.pair_network import Wiring
-from jaxcop_kernels.pairs import Pairs
-from jaxcop_samplers.draws import lanes
+from jaxcop_kernels.copulas.graphical import pair_network
+from jaxcop_kernels.copulas.graphical.pair_network import Wiring
+from jaxcop_kernels.copulas.graphical.pairs import Pairs
+from jaxcop_kernels.distributions import t_proposal
+from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains.draws import lanes
 
 _STEPS = 40
 # A t copula also puts mass on large shocks of either sign, so a share of the proposals is wide.
-_WIDE_SHARE, _WIDE_SD = 0.4, 1.5
+_WIDE_SHARE = 0.4
+_WIDE_SD = 1.5
 
 
-def _frozen(values: Pairs, state: Any) -> Pairs:
+def _frozen(values: Pairs, state: PyTree) -> Pairs:
     """Tomorrow's copula as a static one, so that scenarios can be filtered as if they were days."""
     return Pairs(0 * values.a, 0 * values.b, state.rho, values.nu)
 
@@ -34,25 +37,32 @@ def simulate(
     key: Array,
     wiring: Wiring,
     values: tuple[Pairs, Pairs],
-    states: Any,
+    states: PyTree,
     place: Array,
     rank: Array,
     given: Array,
 ) -> Array:
-    """(paths, factors + stocks) scores. The series is at `place` in the shocks' order; `rank` is each factor's place."""
-    both, paths, factors = tuple(map(_frozen, values, states)), len(given), len(rank)
+    """(paths, factors + stocks) scores.
+
+    The series is at `place` in the shocks' order; `rank` is each factor's place.
+    """
+    both = tuple(map(_frozen, values, states))
+    paths = len(given)
+    factors = len(rank)
     stock = jax.tree.map(
         lambda leaf: jnp.take(leaf, jnp.maximum(place - factors, 0)[None], 1, mode="clip"),
         both[1]
         if both[1].a.size
         else jax.tree.map(lambda leaf: jnp.tile(leaf[:1], (factors, 1)), both[0]),
     )
-    small, before = (both[0], stock), jnp.arange(factors) < place
+    small = both[0], stock
+    before = jnp.arange(factors) < place
     first = tuple(pair_network.start(part, 2) for part in small)
     loading = pair_network.loadings(wiring, both[0].rho[:, None], stock.rho[:, None])[0]
     direction = before * loading[jnp.where(place < factors, jnp.argmax(rank == place), factors)]
     size = jnp.sqrt((direction**2).sum())
-    unit, spread = direction / jnp.maximum(size, 1e-12), jnp.sqrt(1 - size**2)
+    unit = direction / jnp.maximum(size, 1e-12)
+    spread = jnp.sqrt(1 - size**2)
 
     def own_term(shocks: Array) -> tuple[Array, Array]:
         """The series' log copula density given the factors before it, and its own shock."""
@@ -71,7 +81,7 @@ def simulate(
     def move(step: Array, kept: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         free = noise.normal(key, step + 1, (paths, factors), given.dtype)
         wide = noise.uniform(key, _STEPS + step + 1, (paths,), given.dtype) < _WIDE_SHARE
-        near = size * given + spread * heavy.sample(
+        near = size * given + spread * t_proposal.sample(
             jax.random.fold_in(key, step), (paths,), given.dtype
         )
         free = free * jnp.where(wide[:, None] & before, _WIDE_SD, 1)

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcop.errors import InputError, listed, suggest
-from jaxcop_kernels.pair_network import Wiring
-from jaxcop_samplers import dags
-from jaxcop_samplers.dags import Graph
+from jaxcop.core.errors import InputError, listed, suggest
+from jaxcop_kernels.copulas.graphical.pair_network import Wiring
+from jaxcop_samplers.graphs import dags
+from jaxcop_samplers.graphs.dags import Graph
 
 
 class Edge(NamedTuple):
-    """The copula of `child` and `parent` given the child's earlier parents, and the slots of its arguments."""
+    """The copula of `child` and `parent` given the child's earlier parents, and the slots of its
+    arguments.
+    """
 
     child: int
     parent: int
@@ -29,7 +31,8 @@ def edges(graph: Graph) -> list[Edge]:
     The h-functions give a node's distribution given its first few parents. That serves for any
     set which holds those parents, if they d-separate the node from the rest of it.
     """
-    order, found = dags.order(graph), list[Edge]()
+    order = dags.order(graph)
+    found = list[Edge]()
     parents = [[node for node in order if bits >> node & 1] for bits in graph]
     slots = [[node] for node in range(len(graph))]
     for child in order:
@@ -60,7 +63,8 @@ def given_graph(factors: Sequence[str], named: Sequence[tuple[str, str]]) -> Gra
         for name in edge:
             if name not in factors:
                 raise InputError(
-                    f"The edge {text} in copula.graph names {name!r}, which is not a factor. {suggest(name, factors)}"
+                    f"The edge {text} in copula.graph names {name!r}, which is not a factor. "
+                    f"{suggest(name, factors)}"
                 )
         parent, child = map(factors.index, edge)
         if dags.ancestry(tuple(graph), 1 << parent) >> child & 1:
@@ -68,21 +72,28 @@ def given_graph(factors: Sequence[str], named: Sequence[tuple[str, str]]) -> Gra
         graph[child] |= 1 << parent
     for one in edges(tuple(graph)):
         if one.right is None:
-            name, others = factors[one.parent], listed(factors[node] for node in one.given)
+            name = factors[one.parent]
+            others = listed(factors[node] for node in one.given)
             raise InputError(
-                f"The edge {name} -> {factors[one.child]} in copula.graph needs the distribution of {name} given "
-                f"{others}, which only integration would give. Remove the edge, give {factors[one.child]} the "
-                f"parents of {name} too, or change the order of copula.factors."
+                f"The edge {name} -> {factors[one.child]} in copula.graph needs the distribution "
+                f"of {name} given {others}, which only integration would give. Remove the edge, "
+                f"give {factors[one.child]} the parents of {name} too, or change the order of "
+                "copula.factors."
             )
     return tuple(graph)
 
 
 class Layout:
-    """An admissible graph on a panel. Pairs are numbered with the edges first, and then level by level."""
+    """An admissible graph on a panel.
+
+    Pairs are numbered with the edges first, and then level by level.
+    """
 
     def __init__(self, names: Sequence[str], factors: Sequence[str], graph: Graph) -> None:
-        self.names, self.graph = list(names), graph
-        self.edges, self.order = edges(graph), dags.order(graph)
+        self.names = list(names)
+        self.graph = graph
+        self.edges = edges(graph)
+        self.order = dags.order(graph)
         self.factors = np.array([self.names.index(name) for name in factors])
         self.stocks = np.setdiff1d(np.arange(len(names)), self.factors)
         self.capacity = max(len(graph) * (len(graph) - 1) // 2, 1)
@@ -107,10 +118,8 @@ class Layout:
     @cached_property
     def wiring(self) -> Wiring:
         """The graph as the kernels take it, padded so that all graphs have one shape."""
-        count, last = (
-            len(self.edges),
-            {e.child: len(self.graph) + i for i, e in enumerate(self.edges)},
-        )
+        count = len(self.edges)
+        last = {e.child: len(self.graph) + i for i, e in enumerate(self.edges)}
         backward = sorted(range(count), key=lambda i: (self.order.index(self.edges[i].child), -i))
         columns = [e.left for e in self.edges], [e.right for e in self.edges], backward
         left, right, steps = (
@@ -124,9 +133,10 @@ class Layout:
         return Wiring(left, right, steps, residual, np.int32(count), *rounds)
 
     def _rounds(self, steps: Sequence[tuple[int, Sequence[int], int]]) -> np.ndarray:
-        """Each edge in the first round after those that write what it reads. A step is an edge, those slots, and its own.
+        """Each edge in the first round after those that write what it reads.
 
-        A factor's edges wait for each other, so a round has at most one of each.
+        A step is an edge, those slots, and its own. A factor's edges wait for each other, so a
+        round has at most one of each.
         """
         width = max(len(self.graph) - 1, 1)
         table = np.tile(self.capacity + np.arange(width, dtype=np.int32), (self.capacity, 1))
@@ -138,8 +148,12 @@ class Layout:
         return table
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(..., pairs, parameter) values as the padded edges' (..., capacity, 1, parameter) and the stocks' (..., levels, stocks, parameter)."""
-        count, lead, size = len(self.edges), values.shape[:-2], values.shape[-1]
+        """(..., pairs, parameter) values as the padded edges' (..., capacity, 1, parameter) and the
+        stocks' (..., levels, stocks, parameter).
+        """
+        count = len(self.edges)
+        lead = values.shape[:-2]
+        size = values.shape[-1]
         own = np.broadcast_to(np.array([0.0, 0, 0, 8])[:size], (*lead, self.capacity, size)).copy()
         own[..., :count, :] = values[..., :count, :]
         return own[..., None, :], values[..., count:, :].reshape(

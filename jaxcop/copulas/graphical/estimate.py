@@ -1,174 +1,26 @@
 """The stages of a graphical fit: the graph, the factors' pair copulas, and then the stocks'."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcop import diagnostics, estimates
-from jaxcop.copulas.base import days_seen
-from jaxcop.copulas.graphical import construction, fitted, parameters, posterior, search, sequential
+from jaxcop.copulas.estimator import CopulaEstimator, Sample
+from jaxcop.copulas.fitted import days_seen
+from jaxcop.copulas.graphical import construction, filtering, mle, search, structure
 from jaxcop.copulas.graphical.construction import Layout
+from jaxcop.copulas.graphical.example import example
 from jaxcop.copulas.graphical.fitted import GraphicalFit
-from jaxcop.copulas.graphical.spec import Graphical
-from jaxcop.errors import InputError, listed
-from jaxcop.estimates import Axis, Estimates
-from jaxcop.job import Job
-from jaxcop_samplers import dags
+from jaxcop.copulas.graphical.network import Search
+from jaxcop.copulas.graphical.settings import Graphical
+from jaxcop.copulas.graphical.stages import Stages
+from jaxcop.core.schema import Inference
+from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.job import Job
+from jaxcop_samplers.graphs import dags
 
-_FEWEST_DAYS, _MANY_GAPS = 20, 0.05
-
-
-@dataclass
-class _Stages:
-    """One graph's estimation. `point` and `draws` (draw, pair, parameter) fill up pair by pair."""
-
-    spec: Graphical
-    layout: Layout
-    scores: np.ndarray
-    job: Job
-    kept: int
-    suffix: str
-    sampled: list[np.ndarray] = field(default_factory=list)
-    stats: dict[str, np.ndarray] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        self.limits, self._priors = parameters.limits(self.spec, self.layout.labels)
-        self.point = self.limits.low.copy()
-        self.draws = np.zeros((self.kept, *self.point.shape))
-        self.errors = np.full_like(self.point, np.nan)
-        self._unsettled: list[str] = []
-
-    def _spread(self, rows: np.ndarray, draws: np.ndarray) -> None:
-        self.draws[:, rows] = draws[np.linspace(0, len(draws) - 1, self.kept).round().astype(int)]
-
-    def _maximise(
-        self, rows: np.ndarray, left: np.ndarray, right: np.ndarray, final: bool
-    ) -> np.ndarray:
-        """Fit some pairs, and give their h-functions. Estimates that are `final` get draws and errors."""
-        labels, seen = np.array(self.layout.labels)[rows], (~np.isnan(left + right)).sum(1)
-        if (
-            scarce := (seen < _FEWEST_DAYS) & (self.limits.low < self.limits.high)[rows].any(1)
-        ).any():
-            raise InputError(
-                f"The series of {listed(labels[scarce], 3)} share fewer than {_FEWEST_DAYS} days. Drop the short "
-                "series, or set data.start."
-            )
-        batch = sequential.Batch(self.spec.window, self.limits.take(rows), left, right)
-        found = batch.maximise()
-        self.point[rows] = found.values
-        if final:
-            draws = batch.draws(found, self.job.rng(f"pairs from {rows[0]}"))
-            self._spread(rows, draws)
-            self.errors[rows] = np.sqrt(((draws - found.values) ** 2).mean(0))
-            self._unsettled += list(labels[~found.converged])
-        return found.given
-
-    def _keep(self, rows: np.ndarray, draws: np.ndarray) -> None:
-        """Record some pairs' (chain, draw, pair, parameter) draws."""
-        draws = np.where((self.limits.low < self.limits.high)[rows], draws, self.limits.low[rows])
-        self.sampled.append(draws)
-        self.point[rows] = np.median(draws, (0, 1))
-        self._spread(rows, np.concatenate(draws))
-
-    def _factors(self) -> None:
-        layout, count, own = (
-            self.layout,
-            len(self.layout.edges),
-            self.scores[:, self.layout.factors],
-        )
-        sampling = (
-            self.job.inference.method != "mle"
-            and (self.limits.low < self.limits.high)[:count].any()
-        )
-        slots = dict(enumerate(own.T))
-        while ready := [
-            i
-            for i, e in enumerate(layout.edges)
-            if e.left in slots and e.right in slots and own.shape[1] + i not in slots
-        ]:
-            left, right = (
-                np.array([slots[slot] for slot in side[ready]]) for side in layout.wiring[:2]
-            )
-            given = self._maximise(np.array(ready), left, right, not sampling)
-            slots |= {own.shape[1] + i: row for i, row in zip(ready, given, strict=True)}
-        if sampling:
-            # Learnt graphs are padded, so that they all share one compilation.
-            size = layout.capacity if self.spec.learns else count
-            low, high, start = (
-                layout.split(part)[0][:size, 0] for part in (*self.limits, self.point)
-            )
-            wiring = layout.wiring._replace(
-                left=layout.wiring.left[:size], right=layout.wiring.right[:size]
-            )
-            data = posterior.Data(own, parameters.Limits(low, high), self._priors, wiring)
-            chains = posterior.sample(
-                f"copula{self.suffix}", self.spec.window, data, start, self.job
-            )
-            self._keep(np.arange(count), chains.draws["values"][:, :, :count])
-            self.stats = chains.stats
-
-    def _stocks(self) -> None:
-        layout, sampling = self.layout, self.spec.stocks == "mcmc"
-        rows = np.arange(len(layout.edges), len(self.point)).reshape(len(layout.order), -1)
-        residuals = fitted.residuals(self.spec.window, layout, self.point, self.scores)
-        given = own = np.ascontiguousarray(self.scores[:, layout.stocks].T)
-        for level, residual in zip(rows, residuals, strict=True):
-            given = self._maximise(level, given, residual, not sampling)
-        if sampling:
-            scores = np.concatenate(
-                [np.repeat(residuals.T[..., None], len(own), -1), own.T[:, None]], 1
-            )
-            data = posterior.Data(scores, self.limits.take(rows.T), self._priors, None)
-            chains = posterior.sample(
-                f"stocks{self.suffix}", self.spec.window, data, self.point[rows.T], self.job
-            )
-            draws = chains.draws["values"].swapaxes(2, 3)
-            self._keep(rows.ravel(), draws.reshape(*draws.shape[:2], rows.size, -1))
-            self.job.warn(*diagnostics.sampler_verdicts("stock copula", chains.stats))
-
-    def run(self) -> Estimates:
-        """Estimate every pair, and report."""
-        with self.job.timed("factor copulas"):
-            self._factors()
-        if len(self.layout.stocks):
-            with self.job.timed("stock copulas"):
-                self._stocks()
-        if self._unsettled:
-            self.job.warn(
-                f"The optimiser did not settle for {listed(self._unsettled, 3)}, so those estimates are rough."
-            )
-        return self._report()
-
-    def _report(self) -> Estimates:
-        labels, names = np.array(self.layout.labels), self.spec.parameters
-        by_mle, fixed = ~np.isnan(self.errors[:, 0]), self.limits.low == self.limits.high
-
-        def by_name(rows: np.ndarray, *parts: np.ndarray) -> dict[str, Any]:
-            axis = Axis("pair", labels[rows].tolist())
-            return {name: (axis, *(part[..., i] for part in parts)) for i, name in enumerate(names)}
-
-        report = estimates.from_optimum(
-            "copula",
-            by_name(by_mle, self.point[by_mle], self.errors[by_mle]),
-            dict(zip(names, fixed[by_mle].T, strict=True)),
-        )
-        report = estimates.within(
-            report, {name: [end[by_mle, i] for end in self.limits] for i, name in enumerate(names)}
-        )
-        table = report.table
-        if not self.sampled:
-            return report
-        draws = by_name(~by_mle, np.concatenate(self.sampled, 2))
-        report = estimates.from_draws(
-            "copula", draws, self.stats, dict(zip(names, fixed[~by_mle].T, strict=True))
-        )
-        self.job.warn(*diagnostics.verdicts(f"copula{self.suffix}", report.table, self.stats))
-        return Estimates(
-            pd.concat([report.table, table], ignore_index=True), report.draws, report.stats
-        )
+_MAny_GAPS = 0.05
 
 
 def _shares(scores: np.ndarray, draws: int) -> np.ndarray:
@@ -177,52 +29,78 @@ def _shares(scores: np.ndarray, draws: int) -> np.ndarray:
     return np.diff(np.r_[0, np.ceil(draws * ends / ends[-1] - 0.5).clip(1)]).astype(int)
 
 
-def estimate(
-    spec: Graphical, scores: np.ndarray, names: Sequence[str], job: Job
-) -> tuple[GraphicalFit, Estimates]:
-    """The fit, which averages the best graphs, and the report of the very best."""
-    own = scores[:, [list(names).index(name) for name in spec.factors]]
-    if gaps := np.count_nonzero(np.isnan(own).any(1) & ~np.isnan(scores).all(1)):
-        (job.warn if gaps > _MANY_GAPS * len(own) else job.note)(
-            f"A factor is missing on {gaps} day(s). Its pair copulas skip them, as do the stocks' with every later factor."
-        )
-    sequential.compile_for(spec.window, len(spec.parameters), len(scores))
-    if spec.learns:
-        with job.timed("graph"):
-            network = search.learn(
-                own, parameters.limits(spec, [""])[0], spec.window, spec.iterations, job
+class Estimator(CopulaEstimator[Graphical]):
+    """Learns the graph, estimates the factors' copulas, and then the stocks'."""
+
+    def memory(self, days: int, names: Sequence[str], inference: Inference) -> float:
+        """The search keeps a series for each pair that it fits, and sampled stocks keep all their
+        draws.
+        """
+        factors = len(self.spec.factors)
+        draws = inference.chains * (inference.draws or 1000)
+        sampled = 100.0 * len(names) * factors * (draws + 2 * days) * (self.spec.stocks == "mcmc")
+        search = 8.0 * days * self.spec.iterations * factors * self.spec.learns
+        return 2**30 + 400.0 * days * len(names) + sampled + search
+
+    def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
+        """Compile the pairs' likelihood."""
+        mle.compile_for(self.spec.window, len(self.spec.parameters), days)
+
+    def check(self, names: Sequence[str]) -> None:
+        """Refuse settings that do not fit these series, before anything is compiled."""
+        structure.check(self.spec, names)
+
+    def _graphs(self, sample: Sample, job: Job) -> tuple[np.ndarray, Search | None]:
+        """The given graph, or the best ones with their search."""
+        spec = self.spec
+        own = sample.scores[:, [list(sample.names).index(name) for name in spec.factors]]
+        if gaps := np.count_nonzero(np.isnan(own).any(1) & ~np.isnan(sample.scores).all(1)):
+            (job.warn if gaps > _MAny_GAPS * len(own) else job.note)(
+                f"A factor is missing on {gaps} day(s). Its pair copulas skip them, as do the "
+                "stocks' with every later factor."
             )
-    else:
-        network = {
-            "graphs": dags.adjacency(construction.given_graph(spec.factors, spec.graph or []))[None]
-        }
-    counts = _shares(
-        network.get("graph_scores", np.zeros(1))[: spec.average], job.inference.kept or spec.kept
-    )
-    stages = [
-        _Stages(
+        if not spec.learns:
+            return dags.adjacency(construction.given_graph(spec.factors, spec.graph or []))[
+                None
+            ], None
+        with job.timed("graph"):
+            return search.learn(
+                own, structure.limits(spec, [""])[0], spec.window, spec.iterations, job
+            )
+
+    def fit(self, sample: Sample, job: Job) -> tuple[GraphicalFit, Estimates]:
+        """The fit, which averages the best graphs, and the report of the very best."""
+        spec = self.spec
+        scores = sample.scores
+        self.compile_ahead(len(scores), sample.names, job.inference)
+        graphs, found = self._graphs(sample, job)
+        heights = found.graph_scores[: spec.average] if found else np.zeros(1)
+        counts = _shares(heights, job.inference.kept or spec.kept)
+        stages = []
+        for rank in np.flatnonzero(counts):
+            layout = Layout(sample.names, spec.factors, dags.from_adjacency(graphs[rank]))
+            suffix = f" of graph {rank + 1}" * bool(rank)
+            stages.append(Stages(spec, layout, scores, job, counts[rank], suffix))
+        reports = [stage.run() for stage in stages]
+
+        best = stages[0]
+        edges, stocks = zip(*(stage.layout.split(stage.draws) for stage in stages), strict=True)
+        value = filtering.log_likelihood(spec.window, best.layout, best.point, scores)
+        free = np.count_nonzero(best.limits.low < best.limits.high)
+        fit = GraphicalFit(
             spec,
-            Layout(names, spec.factors, dags.from_adjacency(network["graphs"][rank])),
-            scores,
-            job,
-            counts[rank],
-            f" of graph {rank + 1}" * bool(rank),
+            tuple(sample.names),
+            graphs,
+            graph_of=np.repeat(np.arange(len(counts)), counts),
+            edges=np.concatenate(edges),
+            stocks=np.concatenate(stocks),
+            search=found,
+            criteria_values=np.array([value, free, days_seen(scores)]),
         )
-        for rank in np.flatnonzero(counts)
-    ]
-    best, reports = stages[0], [stage.run() for stage in stages]
-    edges, stocks = (
-        np.concatenate(part)
-        for part in zip(*(s.layout.split(s.draws) for s in stages), strict=True)
-    )
-    arrays = network | {
-        "edges": edges,
-        "stocks": stocks,
-        "graph_of": np.repeat(np.arange(len(counts)), counts),
-    }
-    value = fitted.log_likelihood(spec.window, best.layout, best.point, scores)
-    days = days_seen(scores)
-    arrays["criteria"] = np.array(
-        [value, np.count_nonzero(best.limits.low < best.limits.high), days]
-    )
-    return GraphicalFit(spec, names, arrays).started().filtered(scores)[0], reports[0]
+        return fit.started().filtered(scores)[0], reports[0]
+
+    def example(
+        self, names: Sequence[str], given: Mapping[str, Any]
+    ) -> tuple[GraphicalFit, pd.DataFrame]:
+        """The model at typical values, and those `given`."""
+        return example(self.spec, names, given)

@@ -1,121 +1,59 @@
-"""A fitted graphical copula: filtering, simulation and paths, over its draws of graphs and parameters."""
+"""A fitted graphical copula: filtering, simulation and paths, over its draws of graphs and
+parameters.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
 from scipy.special import logsumexp
 
-from jaxcop.component import evenly
-from jaxcop.copulas import pair_measures
-from jaxcop.copulas.base import CopulaFit, information_criteria
+from jaxcop.copulas import fitted, pair_measures
+from jaxcop.copulas.fitted import CopulaFit, information_criteria
 from jaxcop.copulas.graphical import conditional, network
 from jaxcop.copulas.graphical.construction import Layout
-from jaxcop.copulas.graphical.parameters import LIMITS, as_pairs
-from jaxcop.copulas.graphical.spec import Graphical
-from jaxcop.errors import InputError
-from jaxcop.job import stream
-from jaxcop_kernels import backend, noise, pair_network, pairs
-from jaxcop_kernels.compilation import jit, tuned_jit
-from jaxcop_kernels.pair_network import Wiring
-from jaxcop_kernels.pairs import State
-from jaxcop_samplers import capacity, dags
-from jaxcop_samplers.draws import at_once, each, lanes
-from jaxcop_samplers.threads import first_then_all
+from jaxcop.copulas.graphical.filtering import (
+    Both,
+    filter_draw,
+    first_states,
+    padded_days,
+    run_filter,
+)
+from jaxcop.copulas.graphical.network import Search
+from jaxcop.copulas.graphical.settings import Graphical
+from jaxcop.copulas.graphical.structure import LIMITS, as_pairs
+from jaxcop.core.errors import InputError
+from jaxcop.inference.component import evenly, stored_as
+from jaxcop.inference.job import stream
+from jaxcop_kernels.copulas.graphical import pair_network, pairs
+from jaxcop_kernels.copulas.graphical.pair_network import Wiring
+from jaxcop_kernels.copulas.graphical.pairs import State
+from jaxcop_kernels.numerics import backend, noise
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.chains.draws import at_once, each, lanes, rows, stacked
+from jaxcop_samplers.chains.threads import first_then_all
+from jaxcop_samplers.graphs import dags
 
-# A CPU filters days in blocks of one length, and finds paths for this many stocks at a time.
-# An accelerator takes them all, padded to a multiple.
-_BLOCK, _STOCKS_AT_ONCE = 128, 16
-_PARTS = ("edges", "stocks")
+# A CPU finds paths for this many stocks at a time.
+_STOCKS_AT_ONCE = 16
 # The equivalent t copula of a set of pairs is fitted to this many scenarios of this many of them.
-_SCENARIOS, _PAIRS = 20_000, 20
-Both = tuple[Any, Any]
-
-
-@partial(tuned_jit, static_argnums=0)
-def _filter(
-    paths: bool, wiring: Wiring, values: Both, states: Both, scores: Array, days: Array
-) -> Any:
-    """The states after `days` days, the log densities, the factors' residuals, and with `paths` the loadings."""
-    factors = len(wiring.residual)
-    first = pair_network.filter_factors(
-        wiring, as_pairs(values[0]), states[0], scores[:, :factors], days
-    )
-    second = pair_network.filter_stocks(
-        as_pairs(values[1]), states[1], first.residual, scores[:, factors:], days
-    )
-    loadings = pair_network.loadings(wiring, first.rho, second.rho) if paths else None
-    terms = first.log_density[:, 0] + second.log_density.sum(1)
-    return (first.state, second.state), (terms, first.residual[..., 0].T, loadings)
-
-
-def _first_states(window: int, values: Both) -> Both:
-    def start(part: Any) -> State:
-        unknown: Any = np.full((*part.shape[:-2], window - 1, part.shape[-2]), np.nan)
-        return State(part[..., 2], unknown, unknown)
-
-    return start(values[0]), start(values[1])
-
-
-def _filter_draw(
-    wiring: Wiring, values: Both, states: Both, scores: Array, days: Array, paths: bool
-) -> Any:
-    """The states and the log densities, or with `paths` the loadings."""
-    states, (terms, _, loadings) = _filter(paths, wiring, values, states, scores, days)
-    return loadings if paths else (states, terms)
-
-
-def _padded(scores: np.ndarray) -> np.ndarray:
-    more = 0 if len(scores) == 1 else -len(scores) % _BLOCK
-    return np.pad(scores, ((0, more), (0, 0)), constant_values=np.nan)
-
-
-def _run(
-    wiring: Wiring, values: Both, states: Both, scores: np.ndarray, paths: bool = False
-) -> Any:
-    """`_filter` over any number of days. `scores` has the factors first."""
-    padded = _padded(scores)
-    size = len(padded) if backend.accelerated() else min(len(padded), _BLOCK)
-    blocks = []
-    for first in range(0, len(scores), size):
-        days = np.int32(min(size, len(scores) - first))
-        states, found = jax.device_get(
-            _filter(paths, wiring, values, states, padded[first : first + size], days)
-        )
-        blocks.append(found)
-    return states, jax.tree.map(lambda *parts: np.concatenate(parts)[: len(scores)], *blocks)
-
-
-def _at_point(window: int, layout: Layout, point: np.ndarray, scores: np.ndarray) -> Any:
-    values = layout.split(point)
-    return _run(
-        layout.wiring,
-        values,
-        _first_states(window, values),
-        scores[:, np.r_[layout.factors, layout.stocks]],
-    )[1]
-
-
-def residuals(window: int, layout: Layout, point: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The (factors, days) scores of each factor given its parents, in topological order."""
-    return _at_point(window, layout, point, scores)[1].T
-
-
-def log_likelihood(window: int, layout: Layout, point: np.ndarray, scores: np.ndarray) -> float:
-    """The copula's log-likelihood at (pairs, parameter) values."""
-    return float(_at_point(window, layout, point, scores)[0].sum())
+_SCENARIOS = 20_000
+_PAIRS = 20
 
 
 @partial(jit, static_argnums=(4, 5))
 def _simulate(
     key: Array, wiring: Wiring, values: Both, states: Both, paths: int, days: int
 ) -> Array:
-    shape, both = (paths, sum(values[1].shape[:2])), (as_pairs(values[0]), as_pairs(values[1]))
+    shape = paths, sum(values[1].shape[:2])
+    both = as_pairs(values[0]), as_pairs(values[1])
 
     def one(states: Both, day: Array) -> tuple[Both, Array]:
         return pair_network.step(
@@ -137,22 +75,35 @@ def _profile(nu: Array, rho: Array, left: Array, right: Array) -> Array:
 
 
 class GraphicalFit(CopulaFit[Graphical]):
-    """Each draw has a graph, the `edges`' and `stocks`' parameters, and their states at the last day."""
+    """Each draw has a graph, the `edges`' and `stocks`' parameters, and their states at the last
+    day.
+    """
+
+    graphs: Bool[np.ndarray, "graphs factors factors"]
+    """Adjacency matrices, the best first."""
+    graph_of: Int[np.ndarray, " draws"]
+    edges: Float[np.ndarray, "draws capacity 1 parameters"]
+    stocks: Float[np.ndarray, "draws factors stocks parameters"]
+    edge_states: State = stored_as("edges_", State)
+    stock_states: State = stored_as("stocks_", State)
+    scores: Float[np.ndarray, "days series"] = stored_as("scores")
+    search: Search | None = stored_as("", Search)
+    criteria_values: Float[np.ndarray, " 3"] = stored_as("criteria")
+
+    lasting = ("_layouts",)
 
     @property
     def draws(self) -> int:
         """How many draws were kept."""
-        return len(self.arrays["graph_of"])
+        return len(self.graph_of)
 
     @cached_property
     def _layouts(self) -> list[Layout]:
         used = {
-            rank: Layout(
-                self.names, self.spec.factors, dags.from_adjacency(self.arrays["graphs"][rank])
-            )
-            for rank in set(self.arrays["graph_of"])
+            rank: Layout(self.names, self.spec.factors, dags.from_adjacency(self.graphs[rank]))
+            for rank in set(self.graph_of)
         }
-        return [used[rank] for rank in self.arrays["graph_of"]]
+        return [used[rank] for rank in self.graph_of]
 
     @cached_property
     def _columns(self) -> np.ndarray:
@@ -160,57 +111,46 @@ class GraphicalFit(CopulaFit[Graphical]):
 
     def _draw(self, draw: int | np.ndarray) -> tuple[Wiring, Both, Both]:
         """One draw, or several stacked."""
-        at = self.arrays
-        first, second = (
-            State(*(at[f"{part}_{name}"][draw] for name in State._fields)) for part in _PARTS
-        )
         if isinstance(draw, np.ndarray):
-            wirings = (self._layouts[one].wiring for one in draw)
-            wiring = jax.tree.map(lambda *parts: np.stack(parts), *wirings)
+            wiring = stacked(self._layouts[one].wiring for one in draw)
         else:
             wiring = self._layouts[draw].wiring
-        return wiring, (at["edges"][draw], at["stocks"][draw]), (first, second)
+        states = rows((self.edge_states, self.stock_states), draw)
+        return wiring, (self.edges[draw], self.stocks[draw]), states
 
-    def _filter_draws(self, own: Any, scores: np.ndarray, paths: bool) -> Iterator[Any]:
-        """`_filter_draw` of stacked draws, with as many at once as the device holds."""
-        padded = _padded(scores)
+    def _filter_draws(self, own: PyTree, scores: np.ndarray, paths: bool) -> Iterator[PyTree]:
+        """`filter_draw` of stacked draws, with as many at once as the device holds."""
+        padded = padded_days(scores)
         factors = len(self.spec.factors)
         size = padded.size * (pairs.BYTES_A_CELL + 32 * factors * paths)
         size += 16 * len(padded) * factors**2 * (1 + factors * paths)
-        return each(_filter_draw, own, padded, np.int32(len(scores)), bytes_each=size, paths=paths)
+        return each(filter_draw, own, padded, np.int32(len(scores)), bytes_each=size, paths=paths)
 
     def _with_states(self, states: Both, scores: np.ndarray) -> Self:
-        named = {
-            f"{part}_{name}": value
-            for part, state in zip(_PARTS, states, strict=True)
-            for name, value in state._asdict().items()
-        }
-        fit = self.with_arrays(scores=scores, **named)
-        fit.__dict__["_layouts"] = self._layouts
-        return fit
+        return self.moved_on(edge_states=states[0], stock_states=states[1], scores=scores)
 
     def started(self) -> Self:
         """The same draws before the first day."""
-        values = self.arrays["edges"], self.arrays["stocks"]
+        values = self.edges, self.stocks
         return self._with_states(
-            _first_states(self.spec.window, values), np.zeros((0, len(self.names)))
+            first_states(self.spec.window, values), np.zeros((0, len(self.names)))
         )
 
     def filtered(self, scores: np.ndarray) -> tuple[Self, np.ndarray]:
         """The fit after these days, and their log densities averaged over the draws."""
         ordered = scores[:, self._columns]
 
-        def one(draw: int) -> Any:
-            states, found = _run(*self._draw(draw), ordered)
+        def one(draw: int) -> PyTree:
+            states, found = run_filter(*self._draw(draw), ordered)
             return states, found[0]
 
         if backend.accelerated():
             found = list(self._filter_draws(self._draw(np.arange(self.draws)), ordered, False))
         else:
             found = first_then_all(one, range(self.draws))
-        states, terms = jax.tree.map(lambda *parts: np.stack(parts), *found)
+        states, terms = stacked(found)
         terms = terms[:, : len(scores)]
-        history = np.concatenate([self.arrays["scores"], scores])
+        history = np.concatenate([self.scores, scores])
         return self._with_states(states, history), logsumexp(terms, 0) - np.log(self.draws)
 
     def advance(
@@ -222,17 +162,17 @@ class GraphicalFit(CopulaFit[Graphical]):
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
         kept = evenly(self.draws, draws)
-        return self.with_arrays(
-            **{name: self.arrays[name][kept] for name in (*_PARTS, "graph_of")}
+        return self.replace(
+            edges=self.edges[kept], stocks=self.stocks[kept], graph_of=self.graph_of[kept]
         ).started()
 
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Any:
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> PyTree:
         """Future normal scores (days, paths, series) under one draw."""
         return np.asarray(_simulate(key, *self._draw(draw), paths, days))[
             ..., np.argsort(self._columns)
         ]
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         """`simulate` for many draws, as one program."""
         own = keys, *self._draw(np.asarray(draws))
         return at_once(_paths, own, np.argsort(self._columns), paths=paths, days=days)
@@ -246,9 +186,12 @@ class GraphicalFit(CopulaFit[Graphical]):
         """The first of `copula.factors`."""
         return int(self._columns[0])
 
-    def simulate_given(self, key: Array, draw: int, column: int | None, scores: np.ndarray) -> Any:
+    def simulate_given(
+        self, key: Array, draw: int, column: int | None, scores: np.ndarray
+    ) -> PyTree:
         """The next day's scores given one series'."""
-        (wiring, values, states), rank = self._draw(draw), np.argsort(self._layouts[draw].order)
+        wiring, values, states = self._draw(draw)
+        rank = np.argsort(self._layouts[draw].order)
         place = np.r_[rank, len(rank) : len(self.names)][self._columns == column][0]
         found = conditional.simulate(
             key, wiring, tuple(map(as_pairs, values)), states, place, rank, scores
@@ -257,17 +200,20 @@ class GraphicalFit(CopulaFit[Graphical]):
 
     def _loadings(self, draw: int, series: np.ndarray) -> np.ndarray:
         """The (days, series, factors) loadings on the factors' residuals."""
-        (wiring, (edges, stocks), _), layout = self._draw(draw), self._layouts[draw]
-        chosen, factors = np.flatnonzero(np.isin(layout.stocks, series)), len(layout.factors)
+        wiring, (edges, stocks), _ = self._draw(draw)
+        layout = self._layouts[draw]
+        chosen = np.flatnonzero(np.isin(layout.stocks, series))
+        factors = len(layout.factors)
         size = min(_STOCKS_AT_ONCE, len(layout.stocks))
-        found = np.empty((len(self.arrays["scores"]), len(self.names), factors))
+        found = np.empty((len(self.scores), len(self.names), factors))
         for first in range(0, max(len(chosen), 1), _STOCKS_AT_ONCE):
             some = np.resize(chosen[first : first + size], size)
-            values, columns = (edges, stocks[:, some]), np.r_[layout.factors, layout.stocks[some]]
-            states = _first_states(self.spec.window, values)
-            found[:, columns] = _run(
-                wiring, values, states, self.arrays["scores"][:, columns], True
-            )[1][2]
+            values = edges, stocks[:, some]
+            columns = np.r_[layout.factors, layout.stocks[some]]
+            states = first_states(self.spec.window, values)
+            found[:, columns] = run_filter(wiring, values, states, self.scores[:, columns], True)[
+                1
+            ][2]
         return found[:, series]
 
     def _all_loadings(self, series: np.ndarray) -> Iterator[np.ndarray]:
@@ -279,8 +225,8 @@ class GraphicalFit(CopulaFit[Graphical]):
         columns = np.r_[layout.factors, layout.stocks[some]]
         wiring, (edges, stocks), _ = self._draw(np.arange(self.draws))
         values = edges, stocks[:, :, some]
-        scores = self.arrays["scores"][:, columns]
-        own = wiring, values, _first_states(self.spec.window, values)
+        scores = self.scores[:, columns]
+        own = wiring, values, first_states(self.spec.window, values)
         at = (series[:, None] == columns).argmax(1)
         return (found[: len(scores), at] for found in self._filter_draws(own, scores, True))
 
@@ -295,7 +241,8 @@ class GraphicalFit(CopulaFit[Graphical]):
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean ordinary correlation that the partial ones imply."""
         series = np.union1d(left, right)
-        first, second = np.isin(series, left), np.isin(series, right)
+        first = np.isin(series, left)
+        second = np.isin(series, right)
 
         def path(found: np.ndarray) -> np.ndarray:
             total = (found[:, first].sum(1) * found[:, second].sum(1)).sum(1)
@@ -322,20 +269,18 @@ class GraphicalFit(CopulaFit[Graphical]):
                 if not edge.given and {one, other} == set(
                     layout.factors[[edge.child, edge.parent]]
                 ):
-                    yield self.arrays["edges"][draw, number, 0, 3]
+                    yield self.edges[draw, number, 0, 3]
             for stock in np.flatnonzero(np.isin(layout.stocks, (one, other))):
                 if layout.factors[layout.order[0]] in (one, other):
-                    yield self.arrays["stocks"][draw, 0, stock, 3]
+                    yield self.stocks[draw, 0, stock, 3]
 
     @cached_property
     def _scenarios(self) -> np.ndarray:
-        keys, paths = (
-            jax.random.split(stream(0, "equivalent t"), self.draws),
-            -(-_SCENARIOS // self.draws),
-        )
+        keys = jax.random.split(stream(0, "equivalent t"), self.draws)
+        paths = -(-_SCENARIOS // self.draws)
 
-        def batch(draws: np.ndarray) -> Any:
-            own: Any = keys[draws]
+        def batch(draws: np.ndarray) -> PyTree:
+            own: PyTree = keys[draws]
             return self.simulate_draws(own, draws, paths, 1)
 
         if backend.accelerated():
@@ -356,11 +301,9 @@ class GraphicalFit(CopulaFit[Graphical]):
             some = np.random.default_rng(0).choice(
                 [(i, j) for i in left for j in right if i != j], _PAIRS
             )
-            x, y, grid = (
-                self._scenarios[:, some[:, 0]],
-                self._scenarios[:, some[:, 1]],
-                np.geomspace(*LIMITS["nu"], 60),
-            )
+            x = self._scenarios[:, some[:, 0]]
+            y = self._scenarios[:, some[:, 1]]
+            grid = np.geomspace(*LIMITS["nu"], 60)
             rho = (x * y).sum(0) / np.sqrt((x**2).sum(0) * (y**2).sum(0))
             nu = np.full(self.draws, grid[np.argmax(_profile(grid, rho, x, y))])
         return pair_measures.Pair(self.spec.family, {"nu": np.c_[nu, nu]}, True)
@@ -377,11 +320,11 @@ class GraphicalFit(CopulaFit[Graphical]):
 
     def criteria(self) -> dict[str, float]:
         """Those of the best graph, at its point estimate."""
-        return information_criteria(*self.arrays["criteria"].tolist())
+        return information_criteria(*self.criteria_values.tolist())
 
-    def network(self) -> network.Network:
+    def network(self) -> fitted.Network:
         """The factors' graph."""
-        return network.describe(self.spec.factors, self.arrays)
+        return network.describe(self.spec.factors, self.graphs, self.graph_of, self.search)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The likely edges."""

@@ -5,48 +5,56 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxcop.component import Arrays
-from jaxcop_samplers import dags
-
-
-class Network(NamedTuple):
-    """The result of `Fit.network`."""
-
-    edges: pd.DataFrame
-    """A row for each `parent` and `child`. `best`: the best graph has the edge. `in_class`: some graph with
-    the same independences has. `probability` and `class_probability` weigh those two over every graph scored,
-    and `frequency` is the share of the chains' draws that had the edge."""
-    graphs: pd.DataFrame
-    """The best graphs: `score`, `probability`, `weight` in forecasts, and `edges` as `Graphical` takes them."""
-    order: list[str]
-    """The best graph's topological order, in which each stock meets the factors."""
-    trace: pd.DataFrame
-    """Each chain's score by iteration. It is empty for a given graph."""
+from jaxcop.copulas.fitted import Network
+from jaxcop_samplers.graphs import dags
 
 
-def describe(factors: Sequence[str], arrays: Arrays) -> Network:
-    """The network that a fit's arrays hold."""
-    names, graphs = np.array(factors, object), arrays["graphs"]
-    best, at = dags.from_adjacency(graphs[0]), np.nonzero(~np.eye(len(names), dtype=bool))
+class Search(NamedTuple):
+    """What the search found of the best graphs, and of each edge over every graph that it
+    scored.
+    """
+
+    graph_scores: Float[np.ndarray, " graphs"]
+    graph_probabilities: Float[np.ndarray, " graphs"]
+    edge_probability: Float[np.ndarray, "factors factors"]
+    edge_class_probability: Float[np.ndarray, "factors factors"]
+    edge_frequency: Float[np.ndarray, "factors factors"]
+    score_trace: Float[np.ndarray, "chains iterations"]
+
+    @classmethod
+    def given(cls, graph: np.ndarray, in_class: np.ndarray) -> "Search":
+        """What stands in for a search where the graph was given."""
+        certain = 1.0 * graph
+        return cls(
+            np.full(1, np.nan), np.ones(1), certain, 1.0 * in_class, certain, np.zeros((0, 0))
+        )
+
+
+def describe(
+    factors: Sequence[str], graphs: np.ndarray, graph_of: np.ndarray, search: Search | None
+) -> Network:
+    """The network of a fit whose draws have these `graphs`."""
+    names = np.array(factors, object)
+    best = dags.from_adjacency(graphs[0])
     in_class = dags.equivalence_class(best)
-    columns = {
-        "best": graphs[0],
-        "in_class": in_class,
-        "probability": arrays.get("edge_probability", 1.0 * graphs[0]),
-        "class_probability": arrays.get("edge_class_probability", 1.0 * in_class),
-        "frequency": arrays.get("edge_frequency", 1.0 * graphs[0]),
-    }
-    edges = {"parent": names[at[0]], "child": names[at[1]]} | {
-        name: v[at] for name, v in columns.items()
+    search = search or Search.given(graphs[0], in_class)
+    at = np.nonzero(~np.eye(len(names), dtype=bool))
+    edges = {
+        "parent": names[at[0]],
+        "child": names[at[1]],
+        "best": graphs[0][at],
+        "in_class": in_class[at],
+        "probability": search.edge_probability[at],
+        "class_probability": search.edge_class_probability[at],
+        "frequency": search.edge_frequency[at],
     }
     ranked = {
-        "score": arrays.get("graph_scores", np.nan),
-        "probability": arrays.get("graph_probabilities", 1.0),
-        "weight": np.bincount(arrays["graph_of"], minlength=len(graphs)) / len(arrays["graph_of"]),
+        "score": search.graph_scores,
+        "probability": search.graph_probabilities,
+        "weight": np.bincount(graph_of, minlength=len(graphs)) / len(graph_of),
         "edges": [[tuple(names[pair]) for pair in np.argwhere(graph)] for graph in graphs],
     }
-    trace = pd.DataFrame(arrays.get("score_trace", np.zeros((0, 0))).T).rename_axis(
-        index="iteration", columns="chain"
-    )
+    trace = pd.DataFrame(search.score_trace.T).rename_axis(index="iteration", columns="chain")
     return Network(pd.DataFrame(edges), pd.DataFrame(ranked), list(names[dags.order(best)]), trace)

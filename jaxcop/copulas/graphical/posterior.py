@@ -1,31 +1,38 @@
 """The posteriors of the factors' pair copulas, and of each stock's given the factors'."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 from scipy.special import logit
 
-from jaxcop.copulas.graphical.parameters import Limits, as_pairs
-from jaxcop.job import Job
-from jaxcop_kernels import pair_network
-from jaxcop_kernels.pair_network import Wiring
-from jaxcop_samplers import nuts, robust_metropolis, runner
+from jaxcop.copulas.graphical.structure import Limits, as_pairs
+from jaxcop.inference.job import Job
+from jaxcop_kernels.copulas.graphical import pair_network
+from jaxcop_kernels.copulas.graphical.pair_network import Wiring
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.chains import runner
+from jaxcop_samplers.mcmc import nuts, robust_metropolis
 
 _LENGTH = {"nuts": (250, 350), "ram": (1000, 4000)}
 # Guesses at the posterior sd of each parameter's logit, and how far inside its ends it starts.
-_SCALE, _MARGIN = np.array([0.5, 0.6, 0.15, 0.3]), np.array([0.05, 0.005, 1e-4, 0.03])
+_SCALE = np.array([0.5, 0.6, 0.15, 0.3])
+_MARGIN = np.array([0.05, 0.005, 1e-4, 0.03])
 
 
 class Data(NamedTuple):
-    """(days, slots) scores and the pairs' limits. A stock has no `wiring`, and its own score comes last."""
+    """(days, slots) scores and the pairs' limits.
 
-    scores: Any
+    A stock has no `wiring`, and its own score comes last.
+    """
+
+    scores: Float[AnyArray, "days slots *stocks"]
     limits: Limits
-    priors: tuple[Any, ...]
+    priors: tuple[PyTree, ...]
     wiring: Wiring | None
 
 
@@ -37,15 +44,21 @@ def _chain(levels: int) -> Wiring:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The position is the logit of each parameter's share. A fixed parameter's is free, and has no effect."""
+    """The position is the logit of each parameter's share.
+
+    A fixed parameter's is free, and has no effect.
+    """
 
     window: int
 
     def log_density(self, position: Array, data: Data) -> Array:
         """The log posterior density."""
-        limits, y = data.limits, position.reshape(data.limits.low.shape)
-        shares, free = jax.nn.sigmoid(y), limits.low < limits.high
-        values, (low, high) = limits.values(jnp, shares), limits.ends(jnp, shares[:, 1])
+        limits = data.limits
+        y = position.reshape(data.limits.low.shape)
+        shares = jax.nn.sigmoid(y)
+        free = limits.low < limits.high
+        values = limits.values(jnp, shares)
+        low, high = limits.ends(jnp, shares[:, 1])
         terms = jnp.stack(
             [prior.log_prob(value) for prior, value in zip(data.priors, values.T, strict=True)], -1
         )
@@ -68,8 +81,13 @@ class Posterior:
 
 
 def sample(stage: str, window: int, data: Data, start: np.ndarray, job: Job) -> runner.Chains:
-    """Sample from `start`. With (stocks, pairs, parameter) values and limits, each stock is a problem of its own."""
-    method, size, batched = str(job.inference.method), start.shape[-1], start.ndim == 3
+    """Sample from `start`.
+
+    With (stocks, pairs, parameter) values and limits, each stock is a problem of its own.
+    """
+    method = str(job.inference.method)
+    size = start.shape[-1]
+    batched = start.ndim == 3
     centre = logit(data.limits.shares(start).clip(_MARGIN[:size], 1 - _MARGIN[:size]))
     scale = np.broadcast_to(_SCALE[:size], centre.shape)
     position = (
@@ -80,7 +98,8 @@ def sample(stage: str, window: int, data: Data, start: np.ndarray, job: Job) -> 
         data = data._replace(
             limits=Limits(*(np.moveaxis(end, 0, -1) for end in data.limits)), priors=priors
         )
-    target, plan = Posterior(window), job.plan(*_LENGTH[method])
+    target = Posterior(window)
+    plan = job.plan(*_LENGTH[method])
     if method == "ram":
         first = robust_metropolis.initial(
             position, scale, data.wiring.count if data.wiring else start.shape[-2]
@@ -88,10 +107,8 @@ def sample(stage: str, window: int, data: Data, start: np.ndarray, job: Job) -> 
         return job.sample(
             stage, robust_metropolis.RobustMetropolis(target, batched), first, data, plan
         )
-    flat, blocks = (
-        position.reshape(*position.shape[:-2], -1),
-        np.arange(start.shape[-2] * size).reshape(-1, size),
-    )
+    flat = position.reshape(*position.shape[:-2], -1)
+    blocks = np.arange(start.shape[-2] * size).reshape(-1, size)
     state = nuts.initial(flat, scale.reshape(flat.shape[1:]), blocks, 0.1)
     sampler = nuts.Nuts(
         target, job.inference.target_acceptance, max_depth=5, marginal=0.7, batched=batched

@@ -1,29 +1,38 @@
-"""Learning the factors' graph: structure MCMC on the BIC of sequential estimates (the paper's section 4.3)."""
+"""Learning the factors' graph: structure MCMC on the BIC of sequential estimates (the paper's
+section 4.3).
+"""
 
 import functools
 
 import numpy as np
 
-from jaxcop import progress
-from jaxcop.component import Arrays
-from jaxcop.copulas.graphical import construction, sequential
-from jaxcop.copulas.graphical.parameters import Limits
-from jaxcop.job import Job
-from jaxcop_samplers import dags, structure
-from jaxcop_samplers.dags import Graph
+from jaxcop.copulas.graphical import construction, mle
+from jaxcop.copulas.graphical.network import Search
+from jaxcop.copulas.graphical.structure import Limits
+from jaxcop.core import progress
+from jaxcop.inference.job import Job
+from jaxcop_samplers.graphs import dags, structure
+from jaxcop_samplers.graphs.dags import Graph
 
-_CHAINS, _KEPT_GRAPHS = 16, 200
-# The chains start where annealing on the static Gaussian score ends. That takes this many proposals a pair of nodes.
+_CHAINS = 16
+_KEPT_GRAPHS = 200
+# The chains start where annealing on the static Gaussian score ends. That takes this many proposals
+# a pair of nodes.
 _ROUGH_SWEEPS = 25
 # The first power of the posterior in the annealing, on that score and on the true one.
-_HOTTEST, _WARMEST = 0.05, 0.1
+_HOTTEST = 0.05
+_WARMEST = 0.1
+# Scores this close differ by the optimiser's tolerance alone.
+_TIED = 1e-3
 
 
 class Scores:
     """Graphs' BIC scores. A pair copula is known by its two arguments, and is fitted only once."""
 
     def __init__(self, scores: np.ndarray, limits: Limits, window: int) -> None:
-        self._limits, self._window, self._nodes = limits, window, scores.shape[1]
+        self._limits = limits
+        self._window = window
+        self._nodes = scores.shape[1]
         days = np.count_nonzero(~np.isnan(scores).all(1))
         self.penalty = np.count_nonzero(limits.low < limits.high) * np.log(days) / 2
         self._slots = list(scores.T.astype(np.float32))
@@ -41,11 +50,13 @@ class Scores:
     def __call__(self, graph: Graph) -> float | None:
         """The score; or None, with the pairs that could be fitted next noted for `catch_up`."""
         if graph not in self.known:
-            edges, slots = self._edges(graph), list[int | None](range(self._nodes))
+            edges = self._edges(graph)
+            slots = list[int | None](range(self._nodes))
             if any(edge.right is None for edge in edges):
                 return self.known.setdefault(graph, -np.inf)
             for edge in edges:
-                left, right = slots[edge.left], slots[edge.right or 0]
+                left = slots[edge.left]
+                right = slots[edge.right or 0]
                 slots.append(None if left is None or right is None else self._slot((left, right)))
             if None in slots:
                 return None
@@ -64,7 +75,7 @@ class Scores:
             for side in zip(*self._wanted, strict=True)
         ]
         limits = self._limits.take(np.zeros(len(self._wanted), int))
-        found = sequential.Batch(self._window, limits, *sides).maximise(sequential.STARTS[:1])
+        found = mle.Batch(self._window, limits, *sides).maximise(mle.STARTS[:1])
         self._fitted |= {pair: len(self._slots) + i for i, pair in enumerate(self._wanted)}
         self._slots.extend(found.given.astype(np.float32))
         self._gains.extend(np.nan_to_num(found.log_likelihood, nan=-np.inf) - self.penalty)
@@ -74,7 +85,8 @@ class Scores:
 def _gaussian_score(scores: np.ndarray, penalty: float) -> structure.Score:
     """The score with static Gaussian pairs, which has a closed form."""
     x = np.nan_to_num(scores)
-    moment, days = x.T @ x + 1e-6 * np.eye(x.shape[1]), np.count_nonzero(x.any(1))
+    moment = x.T @ x + 1e-6 * np.eye(x.shape[1])
+    days = np.count_nonzero(x.any(1))
 
     @functools.cache
     def log_det(bits: int) -> float:
@@ -105,9 +117,31 @@ def _starts(scores: np.ndarray, penalty: float, rng: np.random.Generator) -> lis
     ]
 
 
-def learn(scores: np.ndarray, limits: Limits, window: int, iterations: int, job: Job) -> Arrays:
-    """The best graphs with their scores, and the edges' probabilities, from the factors' (days, factors) scores."""
-    score, rng, warmup = Scores(scores, limits, window), job.rng("graph"), iterations // 2
+def ranked(known: dict[Graph, float]) -> tuple[list[Graph], np.ndarray]:
+    """The usable graphs, best first, and their scores.
+
+    Two graphs can be one model of the factors and yet hang the stocks in different orders. Tied
+    graphs share a score and come in a fixed order, so that rounding does not choose between them.
+    """
+    scores = {}
+    leader = np.inf
+    for graph in sorted(known, key=lambda graph: -known[graph]):
+        if known[graph] > -np.inf:
+            leader = leader if leader - known[graph] < _TIED else known[graph]
+            scores[graph] = leader
+    graphs = sorted(scores, key=lambda graph: (-scores[graph], graph))
+    return graphs, np.array([scores[graph] for graph in graphs])
+
+
+def learn(
+    scores: np.ndarray, limits: Limits, window: int, iterations: int, job: Job
+) -> tuple[np.ndarray, Search]:
+    """The best graphs with their scores, and the edges' probabilities, from the factors' (days,
+    factors) scores.
+    """
+    score = Scores(scores, limits, window)
+    rng = job.rng("graph")
+    warmup = iterations // 2
     with progress.track("Learning the graph", iterations, job.show_progress) as show:
 
         def catch_up(done: int, before: int = 0) -> None:
@@ -115,36 +149,22 @@ def learn(scores: np.ndarray, limits: Limits, window: int, iterations: int, job:
             show(before + done, f"{score.pairs} pairs fitted")
 
         powers = np.geomspace(_WARMEST, 1, warmup)
-        earlier = [
-            dags.from_adjacency(graph) for graph in job.previous.get("copula", {}).get("graphs", ())
-        ]
-        first = (earlier * _CHAINS)[:_CHAINS] or _starts(scores, score.penalty, rng)
+        first = _starts(scores, score.penalty, rng)
         warm = structure.anneal(score, first, rng, powers, catch_up)
-        ends, later = [trace[-1] for trace in warm], functools.partial(catch_up, before=warmup)
+        ends = [trace[-1] for trace in warm]
+        later = functools.partial(catch_up, before=warmup)
         traces = structure.sample(score, ends, rng, np.ones(iterations - warmup), later)
-    graphs = sorted(
-        (g for g in score.known if score.known[g] > -np.inf), key=lambda g: -score.known[g]
-    )
-    values = np.array([score.known[graph] for graph in graphs])
-    weights, edges = (
-        np.exp(values - values[0]),
-        np.array([dags.adjacency(graph) for graph in graphs]),
-    )
+    graphs, values = ranked(score.known)
+    weights = np.exp(values - values[0])
+    edges = np.array([dags.adjacency(graph) for graph in graphs])
     classes = np.array([dags.equivalence_class(graph) for graph in graphs])
     job.note(f"The search scored {len(graphs)} graphs from {score.pairs} pair copulas.")
-    return {
-        "graphs": edges[:_KEPT_GRAPHS],
-        "graph_scores": values[:_KEPT_GRAPHS],
-        "graph_probabilities": (weights / weights.sum())[:_KEPT_GRAPHS],
-        "edge_probability": np.average(edges, 0, weights),
-        "edge_class_probability": np.average(classes, 0, weights),
-        "edge_frequency": np.mean(
-            [dags.adjacency(graph) for trace in traces for graph in trace], 0
-        ),
-        "score_trace": np.array(
-            [
-                [score.known[graph] for graph in first + second]
-                for first, second in zip(warm, traces, strict=True)
-            ]
-        ),
-    }
+    visited = [first + second for first, second in zip(warm, traces, strict=True)]
+    return edges[:_KEPT_GRAPHS], Search(
+        graph_scores=values[:_KEPT_GRAPHS],
+        graph_probabilities=(weights / weights.sum())[:_KEPT_GRAPHS],
+        edge_probability=np.average(edges, 0, weights),
+        edge_class_probability=np.average(classes, 0, weights),
+        edge_frequency=np.mean([dags.adjacency(graph) for trace in traces for graph in trace], 0),
+        score_trace=np.array([[score.known[graph] for graph in chain] for chain in visited]),
+    )

@@ -1,23 +1,29 @@
-"""The parametric bootstrap: refitted estimates, and the Cramer-von Mises test of Genest, Remillard and Beaudoin (2009)."""
+"""The parametric bootstrap: refitted estimates, and the Cramer-von Mises test of Genest, Remillard
+and Beaudoin (2009).
+"""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from scipy import special, stats
 
-from jaxcop import progress
 from jaxcop.copulas.maximum import fitted
 from jaxcop.copulas.maximum.likelihood import Likelihood
 from jaxcop.copulas.maximum.structure import Structure
-from jaxcop.job import Job, stream
-from jaxcop_samplers.threads import thread_map
+from jaxcop.core import progress
+from jaxcop.inference.job import Job, stream
+from jaxcop_samplers.chains.threads import thread_map
 
 _CELLS_AT_ONCE = 4_000_000
 # The model's CDF is the share of this many simulated rows a day, and at most this many in all.
-_ROWS_A_DAY, _MOST_ROWS = 10, 50_000
-# With more series than this a joint CDF is nearly always 0, so the statistic is summed over triples.
-_MOST_JOINT, _TRIPLES = 5, 12
+_ROWS_A_DAY = 10
+_MOST_ROWS = 50_000
+# With more series than this a joint CDF is nearly always 0, so the statistic is summed over
+# triples.
+_MOST_JOINT = 5
+_TRIPLES = 12
 
 
 class Bootstrap(NamedTuple):
@@ -32,9 +38,11 @@ class Bootstrap(NamedTuple):
 def shares_below(points: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """For each point, the share of the `reference` rows that are at or below it in every column.
 
-    Each point has a bit for each row. In one column's order, a point's bits are the last point's and a few more.
+    Each point has a bit for each row. In one column's order, a point's bits are the last point's
+    and a few more.
     """
-    row, found = np.arange(len(reference)), None
+    row = np.arange(len(reference))
+    found = None
     for own, theirs in zip(points.T, reference.T, strict=True):
         order = np.argsort(own)
         bits = np.zeros((len(points) + 1, -(-len(row) // 64)), np.uint64)
@@ -60,7 +68,8 @@ def _statistic(scores: np.ndarray, simulated: np.ndarray, subsets: list[np.ndarr
     for columns in subsets:
         own = scores[:, columns]
         if len(own := own[~np.isnan(own).any(1)]):
-            own, theirs = -_ranked(own), -_ranked(simulated[:, columns])
+            own = -_ranked(own)
+            theirs = -_ranked(simulated[:, columns])
             total += ((shares_below(own, own) - shares_below(own, theirs)) ** 2).sum()
     return total
 
@@ -69,8 +78,10 @@ def run(
     structure: Structure, position: np.ndarray, curvature: np.ndarray, scores: np.ndarray, job: Job
 ) -> Bootstrap:
     """Simulate panels with the sample's gaps, rank them, and refit them side by side."""
-    (days, series), count = scores.shape, structure.spec.bootstrap
-    order, key = job.rng("triples").permutation(series), stream(job.inference.seed, "bootstrap")
+    days, series = scores.shape
+    count = structure.spec.bootstrap
+    order = job.rng("triples").permutation(series)
+    key = stream(job.inference.seed, "bootstrap")
     subsets = (
         [order]
         if series <= _MOST_JOINT
@@ -95,12 +106,12 @@ def run(
         objective.compile()
         return objective.climb(position, curvature, 1e-4)[::2]
 
-    # The replications are fitted to ranks, so the sample's statistic must be too, whatever the margins.
-    centre, chunk = (
-        refit(_ranked(scores)[None])[0][0],
-        int(np.clip(_CELLS_AT_ONCE // scores.size, 1, count)),
-    )
-    observed, found = test(count, centre, scores), list[Any]()
+    # The replications are fitted to ranks, so the sample's statistic must be too, whatever the
+    # margins.
+    centre = refit(_ranked(scores)[None])[0][0]
+    chunk = int(np.clip(_CELLS_AT_ONCE // scores.size, 1, count))
+    observed = test(count, centre, scores)
+    found = list[PyTree]()
     with progress.track("Bootstrapping", count, job.show_progress) as show:
         for first in range(0, count, chunk):
             numbers = range(first, first + chunk)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop import estimates
 from jaxcop.copulas.maximum.fitted import MaxFit
-from jaxcop.copulas.maximum.spec import Max
+from jaxcop.copulas.maximum.settings import Max
 from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.inference.truth import truth_table, typical_values
 
 _TYPICAL = {"c": (0.5, 0.5), "gamma": (0.8, 1.0), "nu": (6, 6)}
 _TYPICAL_ALPHA = {"gumbel": (1.5, 2.0), "clayton": (1.0, 2.0), "t": (0.4, 0.6)}
@@ -24,12 +24,10 @@ def example(
         "beta": (1.0, 1.2) if model.shape.blocks else (0.2, 0.8),
         "alpha": _TYPICAL_ALPHA.get(spec.components[-1], (0, 0)),
     }
-    values = spec.typical_values(model.bounded, ends, given, model.limits)
+    values = typical_values(model.parameters, ends, given, model.limits)
     if "alpha" in values:
         model.require_order(values["alpha"][0], values["alpha"])
-    arrays = {name: value[None] for name, value in values.items()} | {
-        "position": model.position(values, 0),
-        "days": np.array(0),
-    }
+    draws = {name: value[None] for name, value in values.items()}
+    fit = MaxFit(spec, tuple(names), model.position(values, 0), np.array(0)).replace(**draws)
     truth = {name: (model.axes[name], value) for name, value in values.items()}
-    return MaxFit(spec, names, arrays), estimates.truth_table("copula", truth)
+    return fit, truth_table("copula", truth)

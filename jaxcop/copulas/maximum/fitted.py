@@ -6,53 +6,60 @@ the returns' lower one.
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 from scipy import special
 
-from jaxcop.copulas.base import CopulaFit
+from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.copulas.maximum import likelihood
-from jaxcop.copulas.maximum.spec import Max
+from jaxcop.copulas.maximum.settings import Max
 from jaxcop.copulas.maximum.structure import Members, Shape, Structure, Values
-from jaxcop_kernels import backend, circle, max_pairs, max_sampling
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.max_pairs import Form
-from jaxcop_kernels.tabulated import SCORE_LIMIT
-from jaxcop_samplers.draws import at_once, each
+from jaxcop.inference.component import Arrays, stored_as
+from jaxcop_kernels.copulas import pair_offsets
+from jaxcop_kernels.copulas.maximum import pairs as max_pairs
+from jaxcop_kernels.copulas.maximum import simulation
+from jaxcop_kernels.copulas.maximum.pairs import Form
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains.draws import at_once, each, stacked
 
 # New days are padded to a multiple of this, and a CPU scores so many a call.
 _DAYS_AT_ONCE = 64
 # A measure over many pairs is the mean of this many of them. Integrals use an even grid of scores.
-_PAIRS, _GRID = 32, np.linspace(-5, 5, 61)
+_PAIRS = 32
+_GRID = np.linspace(-5, 5, 61)
 
 
 @partial(jit, static_argnums=(0, 1))
 def sample(shape: Shape, rows: int, key: Array, values: Values, members: Members) -> Array:
     """(rows, series) normal scores of returns."""
     c, nu, _ = shape.of_pairs(jnp, values, members, 0, 0)
-    (last, *keys), depths = jax.random.split(key, 3), []
+    last, *keys = jax.random.split(key, 3)
+    depths = []
     for family, own_key, (common, own) in zip(
         shape.form.families, keys, shape.loadings(jnp, values, members), strict=False
     ):
         if family in ("gumbel", "clayton"):
             depths.append(
-                getattr(max_sampling, family)(own_key, rows, common, values["alpha"], members.own)
+                getattr(simulation, family)(own_key, rows, common, values["alpha"], members.own)
             )
             continue
         if not common.ndim:  # a t in the second place, whose alphas are correlations
             common, own = jnp.sqrt(common) + 0 * own, jnp.sqrt(jnp.maximum(own - common, 0))
         depths.append(
-            max_sampling.elliptical(
+            simulation.elliptical(
                 own_key, rows, common, own, members.group, nu if family == "t" else None
             )
         )
     return -jnp.clip(
-        max_pairs.score_at(max_sampling.combine(last, shape.form, c, depths)),
+        max_pairs.score_at(simulation.combine(last, shape.form, c, depths)),
         -SCORE_LIMIT,
         SCORE_LIMIT,
     )
@@ -65,13 +72,13 @@ def _paths(
 
 
 @partial(jit, static_argnums=0)
-def _on_grid(form: Form, c: Array, nu: Array, strengths: Any, depth: Array) -> max_pairs.Terms:
+def _on_grid(form: Form, c: Array, nu: Array, strengths: PyTree, depth: Array) -> max_pairs.Terms:
     """The (pairs, depth, depth) terms."""
     one, other = (max_pairs.sides(form, c, nu, at) for at in (depth[:, None], depth))
     return max_pairs.terms(form, c, nu, tuple(s[:, None, None] for s in strengths), one, other)
 
 
-def _terms(c: Array, nu: Array, strengths: Any, depth: Array | None, form: Form) -> Any:
+def _terms(c: Array, nu: Array, strengths: PyTree, depth: Array | None, form: Form) -> PyTree:
     """`_on_grid`, or with no grid the limits of the tails."""
     if depth is None:
         return max_pairs.tail_limits(form, c, nu, strengths)
@@ -81,26 +88,40 @@ def _terms(c: Array, nu: Array, strengths: Any, depth: Array | None, form: Form)
 class MaxFit(CopulaFit[Max]):
     """Draws of the parameters, the estimate's `position`, and how many `days` it has seen."""
 
+    position: Float[np.ndarray, " free"]
+    days: Int[np.ndarray, ""]
+    c: Float[np.ndarray, "draws 1"] | None = None
+    alpha: Float[np.ndarray, "draws levels"] | None = None
+    beta: Float[np.ndarray, "draws units"] | None = None
+    gamma: Float[np.ndarray, "draws groups"] | None = None
+    nu: Float[np.ndarray, "draws 1"] | None = None
+    criteria_values: Float[np.ndarray, " 4"] = stored_as("criteria")
+    test: Float[np.ndarray, " 2"] | None = None
+    """After a bootstrap: the Cramer-von Mises statistic and its p-value."""
+    sandwich_errors: Arrays | None = stored_as("sandwich_", dict)
+    bootstrap_errors: Arrays | None = stored_as("bootstrap_", dict)
+
+    lasting = ("_structure",)
+
     composite = True
 
     @cached_property
     def _structure(self) -> Structure:
         return Structure(self.spec, self.names)
 
-    def _draw(self, draw: int | np.ndarray) -> Values:
-        return {name: self.arrays[name][draw] for name in self._structure.ends}
-
     @property
     def draws(self) -> int:
         """How many parameter draws were kept."""
-        return len(self.arrays[self.spec.parameters[0]])
+        return len(getattr(self, self.spec.parameters[0]))
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
         """Each day's mean log density of the pairs that it has, at the estimate."""
-        model, own = self._structure, np.arange(len(self.names))
-        values, form = model.values(self.arrays["position"]), model.shape.form
+        model = self._structure
+        own = np.arange(len(self.names))
+        values = model.values(self.position)
+        form = model.shape.form
         padded = np.pad(
             scores[:, model.order],
             ((0, -len(scores) % _DAYS_AT_ONCE), (0, 0)),
@@ -114,32 +135,31 @@ class MaxFit(CopulaFit[Max]):
             side = likelihood.side(
                 form, *model.shape.of_pairs(np, values, model.members, 0, 0)[:2], depth, seen
             )
-            for lot in likelihood.lots(circle.offsets(len(own), self.spec.pairs), depth.size):
+            for lot in likelihood.lots(pair_offsets.offsets(len(own), self.spec.pairs), depth.size):
                 partners = likelihood.partners_at(lot, len(own))
-                share = circle.shares(lot, len(own))
+                share = pair_offsets.shares(lot, len(own))
                 numbers = model.shape.of_pairs(np, values, model.around, own, partners)
                 found = likelihood.block(form, *numbers, side, side, partners)
                 total[row] += np.dot(share, found.sum(-2))
                 pairs[row] += np.dot(share, (seen * seen[partners]).sum(-2))
-        fit = self.with_arrays(days=np.array(day + len(scores)))
-        fit.__dict__["_structure"] = model
+        fit = self.moved_on(days=np.array(day + len(scores)))
         return fit, (total / np.maximum(pairs, 1)).ravel()[: len(scores)]
 
     def rewind(self, draws: int) -> Self:
         """The same fit: days do not change it."""
         return self
 
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Any:
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> PyTree:
         """Future normal scores (days, paths, series) under one draw."""
         model = self._structure
         return np.asarray(
-            sample(model.shape, days * paths, key, self._draw(draw), model.members)
+            sample(model.shape, days * paths, key, self.parameter_draws(draw), model.members)
         ).reshape(days, paths, -1)
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> Any:
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         """`simulate` for many draws, as one program."""
         model = self._structure
-        own = keys, self._draw(draws)
+        own = keys, self.parameter_draws(draws)
         return at_once(_paths, own, model.members, shape=model.shape, paths=paths, days=days)
 
     def _path(
@@ -147,25 +167,27 @@ class MaxFit(CopulaFit[Max]):
         left: np.ndarray,
         right: np.ndarray,
         depth: np.ndarray | None,
-        measure: Callable[[Any], np.ndarray],
+        measure: Callable[[PyTree], np.ndarray],
     ) -> np.ndarray:
         """The constant (..., draws, days) path of the pairs' mean `measure` of their `_terms`."""
-        model, (first, second) = self._structure, np.nonzero(left[:, None] != right)
+        model = self._structure
+        first, second = np.nonzero(left[:, None] != right)
         chosen = np.random.default_rng(0).permutation(len(first))[:_PAIRS]
         some = left[first[np.resize(chosen, _PAIRS)]], right[second[np.resize(chosen, _PAIRS)]]
         numbers = (
-            model.shape.of_pairs(np, self._draw(draw), model.members, *some)
+            model.shape.of_pairs(np, self.parameter_draws(draw), model.members, *some)
             for draw in range(self.draws)
         )
-        own = jax.tree.map(lambda *parts: np.stack(parts), *numbers)
+        own = stacked(numbers)
         size = 100 * _PAIRS * len(_GRID) ** 2
         terms = each(_terms, own, depth, bytes_each=size, form=model.shape.form)
         found = np.stack([measure(one) for one in terms], -1)
-        return np.repeat(found[..., : len(chosen), :].mean(-2)[..., None], self.arrays["days"], -1)
+        return np.repeat(found[..., : len(chosen), :].mean(-2)[..., None], self.days, -1)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The correlation of the normal scores, by Hoeffding's identity."""
-        u, area = special.ndtr(_GRID), (_GRID[1] - _GRID[0]) ** 2
+        u = special.ndtr(_GRID)
+        area = (_GRID[1] - _GRID[0]) ** 2
         return self._path(
             left, right, -np.log(u), lambda found: area * (found.cdf - np.outer(u, u)).sum((1, 2))
         )
@@ -192,8 +214,10 @@ class MaxFit(CopulaFit[Max]):
         return self._path(left, right, -np.log([1 - quantile, quantile]), tails)
 
     def criteria(self) -> dict[str, float]:
-        """The criteria of Varin and Vidoni (2005) and of Gao and Song (2010), a pair; and any test of fit."""
-        value, count, effective, days = self.arrays["criteria"].tolist()
+        """The criteria of Varin and Vidoni (2005) and of Gao and Song (2010), a pair; and any test
+        of fit.
+        """
+        value, count, effective, days = self.criteria_values.tolist()
         return {
             "composite_log_likelihood_per_pair": value,
             "parameters": count,
@@ -202,22 +226,22 @@ class MaxFit(CopulaFit[Max]):
         } | dict(
             zip(
                 ("cramer_von_mises", "cramer_von_mises_p"),
-                self.arrays.get("test", ()),
+                () if self.test is None else self.test,
                 strict=False,
             )
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Both kinds of standard error, where there was a bootstrap."""
-        if "test" not in self.arrays:
+        if not (self.sandwich_errors and self.bootstrap_errors):
             return {}
         rows = [
             (f"copula.{name}", *row)
             for name, axis in self._structure.axes.items()
             for row in zip(
                 axis.labels,
-                self.arrays[f"sandwich_{name}"],
-                self.arrays[f"bootstrap_{name}"],
+                self.sandwich_errors[name],
+                self.bootstrap_errors[name],
                 strict=True,
             )
         ]

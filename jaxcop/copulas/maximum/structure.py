@@ -1,25 +1,26 @@
 """The parameters of a max-copula: their labels and limits, and what they give each pair of series.
 
-A position has one angle for each free entry, which then lies a share sin^2 of the way between its ends
-on a scale like a correlation's. So an optimiser reaches a boundary at a finite point.
+A position has one angle for each free entry, which then lies a share sin^2 of the way between its
+ends on a scale like a correlation's. So an optimiser reaches a boundary at a finite point.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, PyTree
 
-from jaxcop.bounded import bounded_parameters
-from jaxcop.copulas.maximum.spec import Max
+from jaxcop.copulas.maximum.settings import Max
+from jaxcop.core.errors import InputError
 from jaxcop.data.groups import assign_groups
-from jaxcop.errors import InputError
-from jaxcop.estimates import Axis
-from jaxcop_kernels.arrays import gather
-from jaxcop_kernels.max_pairs import Form
+from jaxcop.inference.parameters import Axis, parameters_of
+from jaxcop_kernels.copulas.maximum.pairs import Form
+from jaxcop_kernels.numerics.arrays import AnyArray, gather
 
 BETWEEN = "between groups"
-Values = dict[str, Any]
+Values = dict[str, PyTree]
 _ALPHA = {"gumbel": (1.0, 50.0), "clayton": (0.02, 50.0), "t": (0.0, 0.999)}
 _LIMITS = {"c": (0.001, 0.999), "gamma": (0.0, 15.0), "nu": (2.05, 200.0)}
 # Maps to and from the bounded scale. `alpha`'s is Kendall's tau.
@@ -34,19 +35,23 @@ _SCALES = {
 
 
 class Ends(NamedTuple):
-    """One parameter's least and greatest values, and where in the position each entry's angle is."""
+    """One parameter's least and greatest values, and where in the position each entry's angle
+    is.
+    """
 
-    low: Any
-    high: Any
-    at: Any
+    low: Float[AnyArray, " entries"]
+    high: Float[AnyArray, " entries"]
+    at: Int[AnyArray, " entries"]
 
 
 class Members(NamedTuple):
-    """Each series' group, and its entries of `beta` and of `gamma` and `alpha`; 0 there means none of its own."""
+    """Each series' group, and its entries of `beta` and of `gamma` and `alpha`; 0 there means none
+    of its own.
+    """
 
-    group: Any
-    beta: Any
-    own: Any
+    group: Int[AnyArray, " series"]
+    beta: Int[AnyArray, " series"]
+    own: Int[AnyArray, " series"]
 
 
 @dataclass(frozen=True)
@@ -56,23 +61,27 @@ class Shape:
     form: Form
     blocks: bool
 
-    def scale(self, name: str) -> tuple[Any, Any]:
+    def scale(self, name: str) -> tuple[PyTree, PyTree]:
         """The maps of a parameter to and from its bounded scale."""
         key = self.form.families[-1] if name == "alpha" else name
         return _SAME if name == "beta" and not self.blocks else _SCALES.get(key, _SAME)
 
-    def ends(self, xp: Any, name: str, ends: Ends, first_share: Any) -> tuple[Any, Any]:
+    def ends(
+        self, xp: ModuleType, name: str, ends: Ends, first_share: AnyArray
+    ) -> tuple[PyTree, PyTree]:
         """The ends on the bounded scale. No `alpha` within a group is below that between groups."""
         low, high = (self.scale(name)[0](end) for end in ends[:2])
         if name != "alpha":
             return low, high
-        first, top = np.arange(len(low)) == 0, high.min()
+        first = np.arange(len(low)) == 0
+        top = high.min()
         between = low[0] + first_share * (top - low[0])
         return xp.where(first, low, xp.maximum(low, between)), xp.where(first, top, high)
 
-    def values(self, xp: Any, ends: dict[str, Ends], shares: Any) -> Values:
+    def values(self, xp: ModuleType, ends: dict[str, Ends], shares: AnyArray) -> Values:
         """Every parameter's entries, from the shares of the free ones."""
-        found, shares = {}, xp.concatenate([shares, xp.zeros(1)])
+        found = {}
+        shares = xp.concatenate([shares, xp.zeros(1)])
         for name, own in ends.items():
             low, high = self.ends(xp, name, own, gather(shares, own.at[:1]).sum())
             found[name] = xp.where(
@@ -82,8 +91,12 @@ class Shape:
             )
         return found
 
-    def loadings(self, xp: Any, values: Values, members: Members) -> list[tuple[Any, Any]]:
-        """For each component, each series' two loadings; or `alpha` between groups, and within each series' group."""
+    def loadings(
+        self, xp: ModuleType, values: Values, members: Members
+    ) -> list[tuple[PyTree, PyTree]]:
+        """For each component, each series' two loadings; or `alpha` between groups, and within each
+        series' group.
+        """
         found = []
         if "beta" in values:
             beta = gather(values["beta"], members.beta)
@@ -99,10 +112,11 @@ class Shape:
         return found
 
     def of_pairs(
-        self, xp: Any, values: Values, members: Members, left: Any, right: Any
-    ) -> tuple[Any, Any, tuple[Any, ...]]:
+        self, xp: ModuleType, values: Values, members: Members, left: AnyArray, right: AnyArray
+    ) -> tuple[PyTree, PyTree, tuple[PyTree, ...]]:
         """`c`, `nu`, and each component's strength for these pairs."""
-        same, strengths = members.group[left] == members.group[right], []
+        same = members.group[left] == members.group[right]
+        strengths = []
         for common, own in self.loadings(xp, values, members):
             factor = xp.ndim(common) > 0
             strengths.append(
@@ -116,13 +130,19 @@ class Shape:
 
 
 class Structure:
-    """A max-copula's settings applied to some series. A group of one has no `gamma` or `alpha` of its own."""
+    """A max-copula's settings applied to some series.
+
+    A group of one has no `gamma` or `alpha` of its own.
+    """
 
     def __init__(self, spec: Max, names: Sequence[str]) -> None:
         labels, group = assign_groups(spec.groups, names)
-        self.spec, self.names, self.groups = spec, list(names), list(labels)
+        self.spec = spec
+        self.names = list(names)
+        self.groups = list(labels)
         self.shape = Shape(Form(spec.components, spec.model == "mixture"), len(labels) > 1)
-        blocks, several = self.shape.blocks, (np.bincount(group) > 1) & self.shape.blocks
+        blocks = self.shape.blocks
+        several = (np.bincount(group) > 1) & self.shape.blocks
         self.members = Members(
             group, group if blocks else np.arange(len(names)), (np.cumsum(several) * several)[group]
         )
@@ -146,13 +166,18 @@ class Structure:
         }
         for name in {*spec.fixed, *spec.priors} - self.axes.keys():
             raise InputError(f"copula.{name} needs two groups or more.")
-        self.bounded = bounded_parameters(
+        self.parameters = parameters_of(
             spec, self.axes, dict.fromkeys(self.axes, "Uniform(-1000, 1000)"), self.limits
         )
-        if "beta" in self.axes and self.bounded["beta"].is_free.all() and "beta" not in spec.priors:
-            self.bounded["beta"] = self.bounded["beta"].positive_at(0)
-        self.ends, self.size = dict[str, Ends](), 0
-        for name, one in self.bounded.items():
+        if (
+            "beta" in self.axes
+            and self.parameters["beta"].is_free.all()
+            and "beta" not in spec.priors
+        ):
+            self.parameters["beta"] = self.parameters["beta"].positive_at(0)
+        self.ends = dict[str, Ends]()
+        self.size = 0
+        for name, one in self.parameters.items():
             at = np.where(one.is_free, self.size + np.cumsum(one.is_free) - 1, -1)
             low, high = (np.where(one.is_free, end, one.fixed) for end in (one.low, one.high))
             self.ends[name] = Ends(low, high, at)

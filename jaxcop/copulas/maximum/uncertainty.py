@@ -1,22 +1,24 @@
 """The sandwich covariance of a composite likelihood estimate (Zhao and Zhang's theorem 3).
 
-A pair's density depends on a few numbers: `c`, `nu` and the strengths. Differences in those, carried to the
-parameters by the chain rule, cost the same however many parameters the model has.
+A pair's density depends on a few numbers: `c`, `nu` and the strengths. Differences in those,
+carried to the parameters by the chain rule, cost the same however many parameters the model has.
 """
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 from scipy import special
 
-from jaxcop import sandwich
 from jaxcop.copulas.maximum import likelihood
 from jaxcop.copulas.maximum.structure import Structure
-from jaxcop.job import Job
-from jaxcop_kernels import circle
+from jaxcop.inference import sandwich
+from jaxcop.inference.sandwich import FirstStage
+from jaxcop_kernels.copulas import pair_offsets
+from jaxcop_kernels.numerics.arrays import AnyArray
 
 _STEP = 1e-4
 # Steps in nu are taken in this over nu, since a large nu hardly moves the density.
@@ -24,7 +26,9 @@ _NU_UNIT = 10.0
 
 
 class Sandwich(NamedTuple):
-    """The covariance and minus the Hessian in the shares, which unlike the angles keep their slope at a boundary."""
+    """The covariance and minus the Hessian in the shares, which unlike the angles keep their slope
+    at a boundary.
+    """
 
     covariance: np.ndarray
     curvature: np.ndarray
@@ -41,7 +45,8 @@ class _Differences:
     """The derivatives of a block's log densities in its pairs' numbers, and in their scores."""
 
     def __init__(self, structure: Structure, position: np.ndarray, scores: np.ndarray) -> None:
-        self._structure, self._own = structure, np.arange(scores.shape[1])
+        self._structure = structure
+        self._own = np.arange(scores.shape[1])
         self._values = structure.values(position)
         shares = (np.sin(position) ** 2).clip(_STEP, 1 - _STEP)
         self._ends = [
@@ -53,12 +58,12 @@ class _Differences:
         ]
         self._used = [i for i, name in enumerate(("c", "nu")) if name in structure.ends]
         self._used += range(2, 2 + len(structure.spec.components))
-        self._panels, self._sides = (
-            [likelihood.depths(scores[:, structure.order] + shift) for shift in (0, _STEP)],
-            dict[Any, Any](),
-        )
+        self._panels = [
+            likelihood.depths(scores[:, structure.order] + shift) for shift in (0, _STEP)
+        ]
+        self._sides = dict[PyTree, PyTree]()
 
-    def _numbers(self, values: Any, partners: np.ndarray) -> np.ndarray:
+    def _numbers(self, values: PyTree, partners: np.ndarray) -> np.ndarray:
         c, nu, strengths = self._structure.shape.of_pairs(
             np, values, self._structure.around, self._own, partners
         )
@@ -76,7 +81,9 @@ class _Differences:
         numbers = (
             numbers + _STEP * np.bincount(np.array(moved, int), minlength=len(numbers))[:, None]
         )
-        form, c, nu = self._structure.shape.form, numbers[0, 0], _NU_UNIT / numbers[1, 0]
+        form = self._structure.shape.form
+        c = numbers[0, 0]
+        nu = _NU_UNIT / numbers[1, 0]
         for panel in shifted:
             if (c, nu, panel) not in self._sides:
                 self._sides[c, nu, panel] = likelihood.side(form, c, nu, *self._panels[panel])
@@ -85,8 +92,10 @@ class _Differences:
         found = likelihood.block(form, c, nu, strengths, one, other, partners)
         return found.reshape(partners.size, -1)
 
-    def __call__(self, lot: Any) -> list[tuple[np.ndarray, ...]]:
-        """For each offset, the (series, k, position) Jacobian, and the slopes: by day, second ones summed, and in each side's score."""
+    def __call__(self, lot: AnyArray) -> list[tuple[np.ndarray, ...]]:
+        """For each offset, the (series, k, position) Jacobian, and the slopes: by day, second ones
+        summed, and in each side's score.
+        """
         partners = likelihood.partners_at(lot, len(self._own))
         used = self._used
         numbers = self._numbers(self._values, partners)
@@ -101,7 +110,8 @@ class _Differences:
                 [self._at(numbers, partners, (k,), shifted) - base for k in used], 1
             )
 
-        (base, first), second = slopes((0, 0)), np.empty((partners.size, len(used), len(used)))
+        base, first = slopes((0, 0))
+        second = np.empty((partners.size, len(used), len(used)))
         for i, j in itertools.combinations_with_replacement(range(len(used)), 2):
             change = (
                 self._at(numbers, partners, (used[i], used[j])) - base - first[:, i] - first[:, j]
@@ -112,7 +122,10 @@ class _Differences:
         return list(zip(*(np.split(part, np.size(lot)) for part in found), strict=True))
 
     def of(self, offsets: np.ndarray) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
-        """Each offset with its derivatives, of which only a few lots are in memory. The first compiles alone."""
+        """Each offset with its derivatives, of which only a few lots are in memory.
+
+        The first compiles alone.
+        """
         lots = likelihood.lots(offsets, self._panels[0][0].size)
         for start, end in itertools.pairwise([0, *range(1, len(lots), 4), len(lots)]):
             some = lots[start:end]
@@ -121,28 +134,33 @@ class _Differences:
 
 
 def estimate(
-    structure: Structure, position: np.ndarray, scores: np.ndarray, offsets: np.ndarray, job: Job
+    structure: Structure,
+    position: np.ndarray,
+    scores: np.ndarray,
+    offsets: np.ndarray,
+    first_stage: FirstStage | None = None,
 ) -> Sandwich:
-    """The margins' estimation is allowed for where they can say how, and so are ranks given as uniforms."""
-    (days, series), size, differences = (
-        scores.shape,
-        len(position),
-        _Differences(structure, position, scores),
-    )
-    by_day, hessian, in_scores = (
-        np.zeros((days, size)),
-        np.zeros((size, size)),
-        np.zeros((series, size, days)),
-    )
+    """The margins' estimation is allowed for where they can say how, and so are ranks given as
+    uniforms.
+    """
+    days, series = scores.shape
+    size = len(position)
+    differences = _Differences(structure, position, scores)
+    by_day = np.zeros((days, size))
+    hessian = np.zeros((size, size))
+    in_scores = np.zeros((series, size, days))
     for offset, (jacobian, first, second, left, right) in differences.of(offsets):
-        weighted = jacobian * circle.shares(offset, series) / circle.pairs(offsets, series)
+        weighted = (
+            jacobian * pair_offsets.shares(offset, series) / pair_offsets.pairs(offsets, series)
+        )
         by_day += np.tensordot(first, weighted, ((0, 1), (0, 1)))
         hessian += np.tensordot(second @ jacobian, weighted, ((0, 1), (0, 1)))
         in_scores += weighted.swapaxes(1, 2) @ left
         in_scores += np.roll(weighted, offset, 0).swapaxes(1, 2) @ np.roll(right, offset, 0)
-    by_day, in_scores = by_day - by_day.mean(0), in_scores[np.argsort(structure.order)]
-    if job.first_stage is not None:
-        by_day += job.first_stage(in_scores.transpose(1, 2, 0))
+    by_day = by_day - by_day.mean(0)
+    in_scores = in_scores[np.argsort(structure.order)]
+    if first_stage is not None:
+        by_day += first_stage(in_scores.transpose(1, 2, 0))
     elif _are_ranks(scores):
         by_day += sandwich.rank_influence(in_scores.transpose(1, 2, 0), scores)
     return Sandwich(sandwich.covariance(hessian, by_day), -hessian)

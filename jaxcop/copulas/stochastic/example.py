@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.copulas.stochastic.fitted import StochasticFit, cloud
-from jaxcop.copulas.stochastic.spec import Stochastic
+from jaxcop.copulas.stochastic import filters
+from jaxcop.copulas.stochastic.fitted import StochasticFit
+from jaxcop.copulas.stochastic.settings import Stochastic
 from jaxcop.copulas.stochastic.structure import Structure
-from jaxcop.estimates import truth_table
+from jaxcop.inference.truth import truth_table, typical_values
 
 # Values are spread evenly from the first to the second over states or groups.
 _TYPICAL = {
@@ -28,18 +29,16 @@ def example(
 ) -> tuple[StochasticFit, pd.DataFrame]:
     """A fit with one draw and no history, whose states start at their means."""
     structure = Structure(spec, names)
-    values = spec.typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
-    draws, empty = (
-        {name: value[None] for name, value in values.items()},
-        np.zeros((1, 0, len(names))),
-    )
-    start = cloud(
+    values = typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
+    draws = {name: value[None] for name, value in values.items()}
+    empty = np.zeros((1, 0, len(names)))
+    start = filters.start(
         structure.form,
         draws,
         draws["mu"].reshape(1, structure.form.components, -1),
         np.random.default_rng(0),
     )
-    fit = StochasticFit.of(structure, names, draws, cloud=start, covariates=empty)
+    fit = StochasticFit.of(structure, names, draws, filtered=start, covariates=empty)
     truth = truth_table(
         "copula", {name: (structure.axes[name], value) for name, value in values.items()}
     )

@@ -1,21 +1,22 @@
 """The chains' first states, scattered about a static principal-axis estimate."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from scipy import signal
 
-from jaxcop.copulas.stochastic import sweep
-from jaxcop.copulas.stochastic.spec import SHAPES
+from jaxcop.copulas.stochastic import gibbs, posterior
+from jaxcop.copulas.stochastic.settings import SHAPES
 from jaxcop.copulas.stochastic.structure import Form
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.loadings import Blocks, Separate
-from jaxcop_samplers.metropolis import new_walk
+from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Separate
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains.draws import stacked
+from jaxcop_samplers.mcmc.metropolis import new_walk
 
-_TYPICAL: dict[str, tuple[Any, Any]] = {
+_TYPICAL: dict[str, tuple[PyTree, PyTree]] = {
     "phi": (0.96, 0.01),
     "sigma2": (0.012, 0.002),
     "nu": (14, 3),
@@ -27,21 +28,19 @@ _LARGEST_COMMUNALITY = 0.9
 
 
 def principal_axes(scores: np.ndarray, count: int) -> np.ndarray:
-    """(factors, series) scaled loadings, by subspace iteration, which never forms the correlation matrix."""
+    """(factors, series) scaled loadings, by subspace iteration, which never forms the correlation
+    matrix.
+    """
     x = np.nan_to_num(scores)
     x = x / np.sqrt((x**2).sum(0))
-    axes, own = (
-        np.linalg.qr(np.random.default_rng(0).standard_normal((x.shape[1], count)))[0],
-        np.full(x.shape[1], 0.5),
-    )
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((x.shape[1], count)))[0]
+    own = np.full(x.shape[1], 0.5)
     for _ in range(40):
         image = x.T @ (x @ axes) - own[:, None] * axes
         sizes, turn = np.linalg.eigh(axes.T @ image)
         rho = (axes @ turn * np.sqrt(np.maximum(sizes, 1e-3)))[:, ::-1]
-        axes, own = (
-            np.linalg.qr(image + axes)[0],
-            1 - np.minimum((rho**2).sum(1), _LARGEST_COMMUNALITY),
-        )
+        axes = np.linalg.qr(image + axes)[0]
+        own = 1 - np.minimum((rho**2).sum(1), _LARGEST_COMMUNALITY)
     return (rho * np.sqrt((1 - own) / (rho**2).sum(1))[:, None]).T
 
 
@@ -54,10 +53,8 @@ def _separate(
         rho / np.sqrt(1 - (rho**2).sum(0)), (factors + len(covariates), design.series)
     )
     turn, corner = np.linalg.qr(loadings[:factors, list(design.anchors)])
-    moving, (logged, used) = (
-        np.copysign(1, np.diag(corner))[:, None] * (turn.T @ loadings[:factors]),
-        design.masks(),
-    )
+    moving = np.copysign(1, np.diag(corner))[:, None] * (turn.T @ loadings[:factors])
+    logged, used = design.masks()
     steady = (
         loadings[factors:]
         * np.copysign(1, loadings[factors:, design.anchors[:1]])
@@ -87,16 +84,19 @@ def _blocks(design: Blocks, scores: np.ndarray) -> dict[str, np.ndarray]:
 
 
 @partial(jit, static_argnums=0)
-def _complete(sampler: sweep.Sweep, state: sweep.State, data: sweep.Data) -> sweep.State:
+def _complete(
+    sampler: gibbs.Sweep, state: posterior.State, data: posterior.Data
+) -> posterior.State:
     return state._replace(
-        margins=sweep.margins(sampler.form, data, state.values),
+        margins=posterior.margins(sampler.form, data, state.values),
         mean=sampler.stored_loadings(state, data),
     )
 
 
-def _walks(form: Form, data: sweep.Data, values: dict[str, np.ndarray]) -> dict[str, Any]:
+def _walks(form: Form, data: posterior.Data, values: dict[str, np.ndarray]) -> dict[str, PyTree]:
     """Proposals at a guess of each conditional's width."""
-    (days, series), groups = data.scores.shape, max(form.group) + 1
+    days, series = data.scores.shape
+    groups = max(form.group) + 1
     states = values["mu"].reshape(form.components, -1).T.shape
     widths = (
         {"sigma2": np.full(states, 0.15)} if form.dynamic else {"mu": np.full(states, days**-0.5)}
@@ -119,34 +119,31 @@ def _walks(form: Form, data: sweep.Data, values: dict[str, np.ndarray]) -> dict[
 
 
 def first_states(
-    sampler: sweep.Sweep,
-    data: sweep.Data,
+    sampler: gibbs.Sweep,
+    data: posterior.Data,
     scores: np.ndarray,
     chains: int,
     rng: np.random.Generator,
-    previous: Mapping[str, np.ndarray],
-) -> sweep.State:
-    """The states of all the chains, stacked. `previous` may hold an earlier fit's draws to start among."""
-    form, design, days = sampler.form, sampler.form.design, len(scores)
+) -> posterior.State:
+    """The states of all the chains, stacked."""
+    form = sampler.form
+    design = sampler.form.design
+    days = len(scores)
     static = (
         _separate(design, scores, np.asarray(data.covariates))
         if isinstance(design, Separate)
         else _blocks(design, scores)
     )
     guesses = _TYPICAL | {name: (value, 0.05) for name, value in static.items()}
-    guesses |= {
-        name: (previous[name].mean(0), previous[name].std(0) + 1e-9)
-        for name in previous.keys() & data.parameters
-    }
 
-    def one() -> sweep.State:
-        values: dict[str, Any] = {}
+    def one() -> posterior.State:
+        values: dict[str, PyTree] = {}
         for name, parameter in data.parameters.items():
             centre, sd = parameter.heed_prior(*(part + 0 * parameter.low for part in guesses[name]))
             values[name] = parameter.inside(
                 centre + sd * np.clip(rng.standard_normal(len(sd)), -2, 2)
             )
-        path: Any = values["mu"][None]
+        path: AnyArray = values["mu"][None]
         if form.dynamic:  # a flat path would pin sigma2 at 0
             steps = np.sqrt(values["sigma2"]) * rng.standard_normal((days, len(values["mu"])))
             path = path + np.stack(
@@ -156,7 +153,7 @@ def first_states(
                 ],
                 1,
             )
-        rest: Any = (
+        rest: PyTree = (
             np.zeros((days, max(form.group) + 1)),
             None,
             _walks(form, data, values),
@@ -167,9 +164,9 @@ def first_states(
         return jax.device_get(
             _complete(
                 sampler,
-                sweep.State(values, path.reshape(len(path), form.components, -1), *rest),
+                posterior.State(values, path.reshape(len(path), form.components, -1), *rest),
                 data,
             )
         )
 
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *[one() for _ in range(chains)])
+    return stacked(one() for _ in range(chains))

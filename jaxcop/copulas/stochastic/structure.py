@@ -1,23 +1,26 @@
-"""Which parameters a stochastic copula has on a given panel, with their labels, priors and limits."""
+"""Which parameters a stochastic copula has on a given panel, with their labels, priors and
+limits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxcop.bounded import Bounded, bounded_parameters
 from jaxcop.copulas import families
-from jaxcop.copulas.stochastic.spec import SHAPES, Stochastic, StochasticFactor
+from jaxcop.copulas.stochastic.settings import SHAPES, Stochastic, StochasticFactor
+from jaxcop.core.errors import InputError, suggest
 from jaxcop.data.groups import assign_groups
-from jaxcop.errors import InputError, suggest
-from jaxcop.estimates import Axis
-from jaxcop_kernels import stochastic, tabulated
-from jaxcop_kernels.loadings import Blocks, Dynamics, Separate
-from jaxcop_samplers.autoregression import Conjugate
+from jaxcop.inference.parameters import Axis, Parameter, parameters_of
+from jaxcop_kernels.copulas.stochastic import model as stochastic
+from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Dynamics, Separate
+from jaxcop_kernels.distributions import tabulated
+from jaxcop_samplers.mcmc.autoregression import Conjugate
 
-# Section 4.2 of the paper, whose normal priors give variances and whose Gamma(2.5, 2) is shape and scale.
+# Section 4.2 of the paper, whose normal priors give variances and whose Gamma(2.5, 2) is shape and
+# scale.
 CONJUGATE = Conjugate(mu=(0.4, 2.0), phi=(0.985, 0.001), sigma2=(20.0, 0.25))
 _PRIORS = {
     "mu": f"Normal({CONJUGATE.mu[0]}, {CONJUGATE.mu[1] ** 0.5})",
@@ -50,7 +53,7 @@ class Form:
     owner: tuple[int, ...]
     """Each series' curve."""
 
-    def dynamics(self, values: dict[str, Any]) -> Dynamics:
+    def dynamics(self, values: dict[str, PyTree]) -> Dynamics:
         """The states' parameters. Constant loadings are a state with persistence 1 and no noise."""
         mu = values["mu"]
         parts = (
@@ -60,11 +63,11 @@ class Form:
         )
         return Dynamics(*(part.reshape(self.components, -1) for part in (mu, *parts)))
 
-    def beta(self, values: dict[str, Any]) -> Any:
+    def beta(self, values: dict[str, PyTree]) -> PyTree:
         """The (covariates, series) coefficients."""
         return values.get("beta", values["mu"][:0]).reshape(-1, len(self.group))
 
-    def curves(self, table: tabulated.Table | None, values: dict[str, Any]) -> tabulated.Curve:
+    def curves(self, table: tabulated.Table | None, values: dict[str, PyTree]) -> tabulated.Curve:
         """The distinct quantile curves."""
         home = np.array(self.home)
         return families.curve(
@@ -76,7 +79,7 @@ class Form:
         )
 
     def expand(
-        self, table: tabulated.Table | None, values: dict[str, Any]
+        self, table: tabulated.Table | None, values: dict[str, PyTree]
     ) -> stochastic.Parameters:
         """The kernels' parameters."""
         tails = None
@@ -104,7 +107,8 @@ def _anchors(spec: StochasticFactor, names: Sequence[str]) -> tuple[int, ...]:
         or len(anchors) >= len(names)
     ):
         raise InputError(
-            f"copula.latent_factors = {spec.latent_factors} needs as many distinct anchors, and more series."
+            f"copula.latent_factors = {spec.latent_factors} needs as many distinct anchors, and "
+            "more series."
         )
     return tuple(list(names).index(name) for name in anchors)
 
@@ -117,30 +121,31 @@ class Structure:
     """
 
     def __init__(self, spec: Stochastic, names: Sequence[str]) -> None:
-        self.spec, (labels, group) = spec, assign_groups(spec.groups, names)
+        self.spec = spec
+        labels, group = assign_groups(spec.groups, names)
         design: Separate | Blocks
-        covariates, dynamic, by_series = list(spec.covariate_names), True, False
+        covariates = list(spec.covariate_names)
+        dynamic = True
+        by_series = False
         if isinstance(spec, StochasticFactor):
-            design, dynamic = Separate(_anchors(spec, names), len(names)), spec.dynamic
+            design = Separate(_anchors(spec, names), len(names))
+            dynamic = spec.dynamic
             states = [_numbered(name, k) for k in range(spec.latent_factors) for name in names]
-            components, used, by_series = (
-                spec.latent_factors,
-                design.masks()[1].ravel(),
-                spec.family == "skew-t" and spec.skewness == "series",
-            )
+            components = spec.latent_factors
+            used = design.masks()[1].ravel()
+            by_series = spec.family == "skew-t" and spec.skewness == "series"
         else:
             if len(labels) > _MOST_BLOCKS:
                 raise InputError(
-                    f"The equicorrelation copula takes up to {_MOST_BLOCKS} groups as its blocks, not {len(labels)}."
+                    f"The equicorrelation copula takes up to {_MOST_BLOCKS} groups as its blocks, "
+                    f"not {len(labels)}."
                 )
             design = Blocks(tuple(group.tolist()))
             states = [_numbered(labels[b], k) for b, k in design.entries()]
-            components, used, labels, group = (
-                len(states),
-                np.ones(len(states), bool),
-                ["all"],
-                0 * group,
-            )
+            components = len(states)
+            used = np.ones(len(states), bool)
+            labels = ["all"]
+            group = 0 * group
         curves = (group, np.arange(len(names))) if by_series else (np.arange(len(labels)), group)
         self.form = Form(
             design,
@@ -159,7 +164,7 @@ class Structure:
         axes |= {"gamma": Axis("series", list(names))} if by_series else {}
         self.axes = {name: axes.get(name, Axis("group", labels)) for name in spec.parameters}
         self.used = {
-            name: used if name in Dynamics._fields else np.ones(len(axis.labels), bool)
+            name: used if name in ("mu", "phi", "sigma2") else np.ones(len(axis.labels), bool)
             for name, axis in self.axes.items()
         }
 
@@ -167,15 +172,16 @@ class Structure:
         """The values that the model can be evaluated at."""
         return _LIMITS.get(name) or families.limits(self.spec.family, name)
 
-    def parameters(self) -> dict[str, Bounded]:
+    def parameters(self) -> dict[str, Parameter]:
         """Every parameter's prior, limits and fixed values."""
-        spec, form = self.spec, self.form
+        spec = self.spec
+        form = self.form
         defaults = (
             _PRIORS
             | {"nu": _NU_PRIORS.get(spec.family)}
             | ({} if form.dynamic else {"mu": _CONSTANT_PRIOR})
         )
-        found = bounded_parameters(spec, self.axes, defaults, self.limits)
+        found = parameters_of(spec, self.axes, defaults, self.limits)
         if "beta" in found and isinstance(
             form.design, Separate
         ):  # each covariate's factor needs a sign too

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
-from jaxcop.errors import InputError
-from jaxcop.estimates import Axis, truth_table
-from jaxcop.margins.garch.fitted import GarchFit, state_arrays
-from jaxcop.margins.garch.form import GAMMA_LIMIT, NU_RANGE, Form
-from jaxcop.margins.garch.spec import Garch
-from jaxcop_kernels import garch
+from jaxcop.core.errors import InputError
+from jaxcop.inference.parameters import Axis
+from jaxcop.inference.truth import true_values, truth_table
+from jaxcop.margins.garch.fitted import GarchFit
+from jaxcop.margins.garch.settings import Garch
+from jaxcop.margins.garch.structure import GAMMA_LIMIT, NU_RANGE, Form
+from jaxcop_kernels.margins import garch
 
 _SHARED = {"mu": 5e-4, "phi1": -0.02, "nu": 7.0, "gamma": -0.1}
 _TYPICAL = {
@@ -25,9 +27,10 @@ def example(
     spec: Garch, names: Sequence[str], given: Mapping[str, Any]
 ) -> tuple[GarchFit, pd.DataFrame]:
     """Margins that start at their long-run mean and variance. Empirical innovations are normal."""
-    form, typical = Form.of(spec), _SHARED | _TYPICAL[spec.model]
-    values = spec.true_values(
-        {name: np.full(len(names), typical.get(name, 0.0)) for name in form.names}, given
+    form = Form.of(spec)
+    typical = _SHARED | _TYPICAL[spec.model]
+    values = true_values(
+        "margins", {name: np.full(len(names), typical.get(name, 0.0)) for name in form.names}, given
     )
     vector = np.stack(list(values.values()))
     at, shape = form.split(vector)
@@ -49,8 +52,8 @@ def example(
         (at.phi, at.alpha, at.leverage, at.beta),
         strict=True,
     )
-    state: list[Any] = [np.broadcast_to(value, (1, *like.shape)) for value, like in lags]
-    fit = GarchFit(spec, names, {"vectors": vector[None]} | state_arrays(garch.State(*state)))
+    state: list[PyTree] = [np.broadcast_to(value, (1, *like.shape)) for value, like in lags]
+    fit = GarchFit(spec, tuple(names), vector[None], garch.State(*state))
     return fit, truth_table(
         "margins", {name: (Axis("series", names), row) for name, row in values.items()}
     )

@@ -1,26 +1,33 @@
 """Fitted GARCH-family margins: filtering and simulation."""
 
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
-from jaxcop.component import Arrays
-from jaxcop.margins.base import Filtered, MarginFit
-from jaxcop.margins.garch.form import Form
+from jaxcop.inference.component import stored_as
+from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
 from jaxcop.margins.garch.laws import Empirical, Parametric, on_device
-from jaxcop.margins.garch.spec import Garch
-from jaxcop_kernels import backend, garch, innovations
-from jaxcop_kernels.compilation import jit, quick_jit
-from jaxcop_samplers import capacity
-from jaxcop_samplers.draws import at_once
+from jaxcop.margins.garch.settings import Garch
+from jaxcop.margins.garch.structure import Form
+from jaxcop_kernels.distributions import innovations
+from jaxcop_kernels.distributions.tabulated import Table
+from jaxcop_kernels.margins import garch
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit, quick_jit
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.chains.draws import at_once, rows
 
-# Days are padded to a multiple of this. A CPU filters so many a call, and so compiles for one length.
+# Days are padded to a multiple of this. A CPU filters so many a call, and so compiles for one
+# length.
 _BLOCK = 64
-# Roughly what a filter that is parallel in time takes for one day of one series, and for each entry of its lags' matrix.
+# Roughly what a filter that is parallel in time takes for one day of one series, and for each entry
+# of its lags' matrix.
 _BYTES_A_CELL = 100
 _BYTES_AN_ENTRY = 30
 
@@ -29,17 +36,13 @@ def _blocks(padded: np.ndarray) -> list[np.ndarray]:
     return [padded] if backend.accelerated() else np.split(padded, len(padded) // _BLOCK)
 
 
-def state_arrays(state: garch.State) -> Arrays:
-    """A state, under the names that it is saved by."""
-    return {f"lagged_{name}": np.asarray(lags) for name, lags in state._asdict().items()}
-
-
 @partial(quick_jit, static_argnums=0)
 def _filter(
     form: Form, vectors: Array, states: garch.State, returns: Array
 ) -> tuple[garch.State, Array]:
     """Every parameter set's new state; the first set's sigma, residuals and log densities."""
-    seen, returns = ~jnp.isnan(returns), jnp.nan_to_num(returns)
+    seen = ~jnp.isnan(returns)
+    returns = jnp.nan_to_num(returns)
 
     def one(vector: Array, state: garch.State) -> tuple[garch.State, tuple[Array, Array]]:
         return garch.run_filter(form.split(vector)[0], state, returns, seen, form.exponential)
@@ -86,7 +89,9 @@ def _simulate(form: Form, vector: Array, state: garch.State, shocks: Array) -> A
     return garch.simulate(form.split(vector)[0], state, shocks, form.exponential)
 
 
-def _returns(vector: Array, state: garch.State, scores: Array, table: Any, form: Form) -> Array:
+def _returns(
+    vector: Array, state: garch.State, scores: Array, table: Table | None, form: Form
+) -> Array:
     parameters, shape = form.split(vector)
     shocks = innovations.from_score(table, shape, scores)
     return garch.simulate(parameters, state, shocks, form.exponential)
@@ -99,40 +104,43 @@ class GarchFit(MarginFit[Garch]):
     its own state, so a forecast from a draw uses that draw's volatility.
     """
 
+    vectors: Float[np.ndarray, "sets parameters series"]
+    state: garch.State = stored_as("lagged_", garch.State)
+    first_state: garch.State = stored_as("first_lagged_", garch.State)
+    residuals: Float[np.ndarray, "days series"] | None = None
+    """The training sample's, where they are the innovations' distribution."""
+
+    lasting = ("_laws",)
+
     @property
     def draws(self) -> int:
         """How many parameter draws it can simulate from; 1 for a point estimate."""
-        return max(len(self.arrays["vectors"]) - 1, 1)
+        return max(len(self.vectors) - 1, 1)
 
     @cached_property
     def _form(self) -> Form:
         return Form.of(self.spec)
 
     @cached_property
-    def _laws(self) -> dict[int, Any]:
+    def _laws(self) -> dict[int, Empirical | Parametric]:
         return {}
 
     def _law(self, index: int) -> Empirical | Parametric:
-        empirical = "residuals" in self.arrays
-        index = 0 if empirical else index
-        if index not in self._laws:
-            shape = self._form.split(self.arrays["vectors"][index])[1]
-            law = (
-                Empirical(self.arrays["residuals"])
-                if empirical
-                else Parametric(self._form.dist, shape)
-            )
-            self._laws[index] = law
-        return self._laws[index]
+        index = index if self.residuals is None else 0
+        if index in self._laws:
+            return self._laws[index]
+        if self.residuals is not None:
+            return self._laws.setdefault(index, Empirical(self.residuals))
+        shape = self._form.split(self.vectors[index])[1]
+        return self._laws.setdefault(index, Parametric(self._form.dist, shape))
 
     def _state(self, index: int | slice | np.ndarray) -> garch.State:
-        lags: list[Any] = [self.arrays[f"lagged_{name}"][index] for name in garch.State._fields]
-        return garch.State(*lags)
+        return rows(self.state, index)
 
     def _run_at_once(self, returns: np.ndarray) -> tuple[Self, np.ndarray]:
         """All the days in one call, and as many of the draws as the device holds."""
         form = self._form
-        vectors = self.arrays["vectors"]
+        vectors = self.vectors
 
         def batch(draws: np.ndarray) -> garch.State:
             return at_once(
@@ -143,17 +151,18 @@ class GarchFit(MarginFit[Garch]):
         size = returns.size * (_BYTES_A_CELL + _BYTES_AN_ENTRY * max(form.p, form.q) ** 2)
         rest = capacity.in_batches(batch, len(vectors) - 1, size)
         states = jax.tree.map(lambda *parts: np.concatenate(parts), first, *rest)
-        return self.with_arrays(**state_arrays(states)), output
+        return self.moved_on(state=jax.device_get(states)), output
 
     def _run(self, returns: np.ndarray) -> tuple[Self, np.ndarray]:
         padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
         if backend.accelerated():
             return self._run_at_once(padded)
-        states, blocks = self._state(slice(None)), []
+        states = self._state(slice(None))
+        blocks = []
         for block in np.split(padded, len(padded) // _BLOCK):
-            states, output = _filter(self._form, self.arrays["vectors"], states, block)
+            states, output = _filter(self._form, self.vectors, states, block)
             blocks.append(np.asarray(output))
-        return self.with_arrays(**state_arrays(states)), np.concatenate(blocks, 1)
+        return self.moved_on(state=jax.device_get(states)), np.concatenate(blocks, 1)
 
     def _describe(self, output: np.ndarray, returns: np.ndarray) -> Filtered:
         sigma, residuals, log_density = output
@@ -170,7 +179,7 @@ class GarchFit(MarginFit[Garch]):
         """Filter the training sample, which also fixes the empirical distribution."""
         fit, output = self._run(returns)
         if self.spec.dist == "empirical":
-            fit = fit.with_arrays(
+            fit = fit.replace(
                 residuals=np.where(np.isnan(returns), np.nan, output[1, : len(returns)])
             )
         return fit, fit._describe(output, returns)
@@ -180,43 +189,51 @@ class GarchFit(MarginFit[Garch]):
     ) -> tuple[Self, Filtered]:
         """Filter new returns. Nothing here is random."""
         fit, output = self._run(returns)
-        filtered = self._describe(output, returns)
-        fit.__dict__["_laws"] = self._laws
-        return fit, filtered
+        return fit, fit._describe(output, returns)
+
+    def _next_moments(self) -> np.ndarray:
+        """The next day's mean and sigma: (2, draws, series)."""
+        sets = slice(-self.draws, None)
+        return np.asarray(_next_day(self._form, self.vectors[sets], self._state(sets)))
 
     def next_variance(self) -> np.ndarray:
         """The variance of the next return, over the parameter draws."""
-        sets = slice(-self.draws, None)
-        mean, sigma = np.asarray(
-            _next_day(self._form, self.arrays["vectors"][sets], self._state(sets))
-        )
+        mean, sigma = self._next_moments()
         return (sigma**2).mean(0) + mean.var(0)
 
+    def mean_log_return(self, days: int) -> np.ndarray | None:
+        """The autoregression's mean. Empirical innovations add theirs, known for one day only."""
+        law = self._law(0)
+        if isinstance(law, Empirical):
+            mean, sigma = self._next_moments()
+            return mean + sigma * law.mean if days == 1 else None
+        sets = slice(-self.draws, None)
+        at: PyTree = self._form.split(self.vectors[sets].swapaxes(0, 1))[0]
+        return summed_means(at.mu, at.phi, self._state(sets).returns.swapaxes(0, 1), days)
+
     def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
-        """One series' (draws, days) volatility under each posterior draw, given the whole history."""
-        if len(self.arrays["vectors"]) == 1:
+        """One series' (draws, days) volatility under each posterior draw, given the whole
+        history.
+        """
+        if len(self.vectors) == 1:
             return super().volatility_draws(returns, series)
-        lags: list[Any] = [
-            self.arrays[f"first_lagged_{name}"][1:, ..., [series]] for name in garch.State._fields
-        ]
-        first = garch.State(*lags)
+        first = rows(self.first_state, np.s_[1:, ..., [series]])
         sigma = _volatilities(
-            self._form, self.arrays["vectors"][1:, :, [series]], first, returns[:, [series]]
+            self._form, self.vectors[1:, :, [series]], first, returns[:, [series]]
         )
         return np.where(np.isnan(returns[:, series]), np.nan, sigma[..., 0])
 
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:
         """The future log returns that (days, paths, series) normal scores give under one draw."""
-        index = min(draw + 1, len(self.arrays["vectors"]) - 1)
+        index = min(draw + 1, len(self.vectors) - 1)
         shocks = self._law(index).from_score(scores)
-        return _simulate(self._form, self.arrays["vectors"][index], self._state(index), shocks)
+        return _simulate(self._form, self.vectors[index], self._state(index), shocks)
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: Any) -> Any:
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: AnyArray) -> PyTree:
         """`simulate` for many draws, as one program."""
-        sets = np.minimum(np.asarray(draws) + 1, len(self.arrays["vectors"]) - 1)
-        if (
-            "residuals" in self.arrays
-        ):  # the form is then the normal's, whose scores are its innovations
+        sets = np.minimum(np.asarray(draws) + 1, len(self.vectors) - 1)
+        if self.residuals is not None:
+            # The form is then the normal's, whose scores are its innovations.
             scores = self._law(0).from_score(scores)
-        own = self.arrays["vectors"][sets], self._state(sets), scores
+        own = self.vectors[sets], self._state(sets), scores
         return at_once(_returns, own, on_device(self._form.dist), form=self._form)

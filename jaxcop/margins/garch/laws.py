@@ -1,17 +1,19 @@
 """The innovations' distributions, as maps between unit-variance innovations and normal scores."""
 
-from functools import cache
-from typing import Any
+from functools import cache, cached_property
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from scipy import special
 
-from jaxcop import tables
-from jaxcop_kernels import backend, tabulated
-from jaxcop_kernels.compilation import jit
-from jaxcop_kernels.innovations import from_score, to_score
-from jaxcop_kernels.tabulated import SCORE_LIMIT
+from jaxcop.inference import tables
+from jaxcop_kernels.distributions import tabulated
+from jaxcop_kernels.distributions.innovations import from_score, to_score
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit
 
 # The empirical density is that of the CDF through this many knots: all of them would be noise.
 _DENSITY_KNOTS = 25
@@ -42,11 +44,11 @@ class Parametric:
     def __init__(self, dist: str, shape: np.ndarray) -> None:
         self._law = on_device(dist), shape
 
-    def to_score(self, innovations: Any) -> np.ndarray:
+    def to_score(self, innovations: AnyArray) -> np.ndarray:
         """Normal scores, clipped to the score limit."""
         return np.asarray(self._to_score(*self._law, innovations))
 
-    def from_score(self, scores: Any) -> Any:
+    def from_score(self, scores: AnyArray) -> PyTree:
         """Innovations."""
         return self._from_score(*self._law, scores)
 
@@ -70,15 +72,25 @@ class Empirical:
         high = x[-1] + (SCORE_LIMIT - score[-1]) * (x[-1] - x[-1 - k]) / (score[-1] - score[-1 - k])
         return np.r_[low, x, high], np.r_[-SCORE_LIMIT, score, SCORE_LIMIT]
 
-    def to_score(self, innovations: Any) -> np.ndarray:
+    def to_score(self, innovations: AnyArray) -> np.ndarray:
         """Normal scores, clipped to the score limit."""
         columns = zip(np.moveaxis(np.asarray(innovations), -1, 0), self.knots, strict=True)
         return np.stack([np.interp(column, x, score) for column, (x, score) in columns], -1)
 
-    def from_score(self, scores: Any) -> np.ndarray:
+    def from_score(self, scores: AnyArray) -> np.ndarray:
         """Innovations."""
         columns = zip(np.moveaxis(np.asarray(scores), -1, 0), self.knots, strict=True)
         return np.stack([np.interp(column, score, x) for column, (x, score) in columns], -1)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """Each series' mean innovation, which is near 0 but not 0."""
+        means = []
+        for x, score in self.knots:
+            # The mean excess of a standard normal over each knot's score.
+            excess = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) - score * special.ndtr(-score)
+            means.append(x[0] - (np.diff(x) / np.diff(score)) @ np.diff(excess))
+        return np.array(means)
 
     def log_density(self, innovations: np.ndarray) -> np.ndarray:
         """The log density of a smoothed version of the distribution."""

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.margins.garch.form import Form
-from jaxcop_kernels import backend
-from jaxcop_kernels.compilation import quick_jit, tuned_jit
-from jaxcop_samplers import quasi_newton
-from jaxcop_samplers.threads import in_blocks
+from jaxcop.margins.garch.structure import Form
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.compilation import quick_jit, tuned_jit
+from jaxcop_samplers.chains.threads import in_blocks
+from jaxcop_samplers.optimise import quasi_newton
 
 # The likelihood can peak at both slow and fast decay, so the search starts from each kind:
 # (persistence, the part of it that reacts to shocks).
@@ -35,7 +35,9 @@ def _constrain(form: Form, free: Array) -> tuple[Array, Array]:
 
 
 def steps(form: Form, vector: np.ndarray) -> np.ndarray:
-    """(parameter, series) steps for central differences: wide in the mean, where EGARCH's likelihood has kinks."""
+    """(parameter, series) steps for central differences: wide in the mean, where EGARCH's
+    likelihood has kinks.
+    """
     found = 1e-6 * np.maximum(np.abs(vector), 1)
     found[: 1 + form.ar] = 5e-3
     return found
@@ -45,7 +47,9 @@ class Likelihood:
     """The likelihoods of a packed panel's series. One compiled function serves every purpose."""
 
     def __init__(self, form: Form, packed: np.ndarray, seen: np.ndarray) -> None:
-        self._form, self._packed, self._count = form, np.ascontiguousarray(packed.T), seen.sum(0)
+        self._form = form
+        self._packed = np.ascontiguousarray(packed.T)
+        self._count = seen.sum(0)
         self._problems = len(_STARTS) * len(self._count)
         self._block = min(self._problems, self._problems if backend.accelerated() else _CPU_BLOCK)
         self._compiled = False
@@ -72,8 +76,8 @@ class Likelihood:
         """The (parameter, series) values at points of the closed map."""
         return self._constrained(free)[0].T
 
-    def maximise(self, warm: np.ndarray | None = None) -> quasi_newton.Solution:
-        """The best optimum of each series, in the coordinates of the closed map. `warm` replaces the first start."""
+    def maximise(self) -> quasi_newton.Solution:
+        """The best optimum of each series, in the coordinates of the closed map."""
         series = np.arange(len(self._count))
 
         def objective(free: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,15 +86,17 @@ class Likelihood:
             return -value, -np.einsum("bi,bij->bj", gradient, jacobian)
 
         starts = np.repeat([self._form.start(*start) for start in _STARTS], len(series), 0)
-        if warm is not None:  # just off any boundary, where the map has no slope
-            starts[: len(series)] = warm + 0.01
         found = quasi_newton.minimise(objective, starts)
         best = np.nan_to_num(found.value, nan=np.inf).reshape(len(_STARTS), -1).argmin(0)
         return quasi_newton.Solution(*(part[best * len(series) + series] for part in found))
 
     def influence(self, vector: np.ndarray) -> np.ndarray:
-        """Each packed day's (series, parameter, days) effect on the estimate. Its outer products sum to the sandwich."""
-        series, at = np.arange(len(self._count)), np.ascontiguousarray(vector.T)
+        """Each packed day's (series, parameter, days) effect on the estimate.
+
+        Its outer products sum to the sandwich.
+        """
+        series = np.arange(len(self._count))
+        at = np.ascontiguousarray(vector.T)
         columns = []
         for unit, step in zip(
             np.eye(len(vector)), steps(self._form, vector)[:, :, None], strict=True

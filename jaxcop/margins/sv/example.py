@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop import estimates
-from jaxcop.errors import InputError
-from jaxcop.estimates import Axis
-from jaxcop.margins.sv import sweep
-from jaxcop.margins.sv.estimate import parameter_names
+from jaxcop.core.errors import InputError
+from jaxcop.inference import truth
+from jaxcop.inference.parameters import Axis
+from jaxcop.inference.truth import true_values
+from jaxcop.margins.sv import gibbs
 from jaxcop.margins.sv.fitted import SvFit
-from jaxcop.margins.sv.spec import StochasticVolatility
+from jaxcop.margins.sv.settings import StochasticVolatility
 
 _TYPICAL = {
     "mu": 5e-4,
@@ -29,22 +29,24 @@ def example(
     spec: StochasticVolatility, names: Sequence[str], given: Mapping[str, Any]
 ) -> tuple[SvFit, pd.DataFrame]:
     """Margins whose log variances start from their stationary distribution."""
-    values = spec.true_values(
-        {name: np.full(len(names), _TYPICAL.get(name, 0.0)) for name in parameter_names(spec)},
+    values = true_values(
+        "margins",
+        {name: np.full(len(names), _TYPICAL.get(name, 0.0)) for name in spec.parameters},
         given,
     )
     inside = np.abs([values["persistence"], values.get("leverage", 0 * values["mu"])]).max() < 1
     if not (
         inside
         and values["sigma2"].min() > 0
-        and np.min(values.get("nu", np.inf)) > sweep.LEAST_NU.get(spec.dist, 0)
+        and np.min(values.get("nu", np.inf)) > gibbs.LEAST_NU.get(spec.dist, 0)
     ):
         raise InputError(
-            "The margins' true persistence and leverage must lie within 1, with sigma2 above 0 and nu above 2.5 (4 for the skew-t)."
+            "The margins' true persistence and leverage must lie within 1, with sigma2 above 0 "
+            "and nu above 2.5 (4 for the skew-t)."
         )
-    fit = SvFit.before_data(spec, names, values, np.random.default_rng(0)).with_arrays(
+    fit = SvFit.before_data(spec, names, values, np.random.default_rng(0)).replace(
         known=np.array(True)
     )
-    return fit, estimates.truth_table(
+    return fit, truth.truth_table(
         "margins", {name: (Axis("series", names), value) for name, value in values.items()}
     )

@@ -1,26 +1,32 @@
-"""Fitted stochastic-volatility margins: the particle filter at the posterior mean, and simulation."""
+"""Fitted stochastic-volatility margins: the particle filter at the posterior mean, and
+simulation.
+"""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, PyTree
 
-from jaxcop.component import Arrays
-from jaxcop.errors import InputError
-from jaxcop.margins.base import Filtered, MarginFit
+from jaxcop.core.errors import InputError
+from jaxcop.inference.component import Arrays
+from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
 from jaxcop.margins.sv import predictive
-from jaxcop.margins.sv.spec import StochasticVolatility
-from jaxcop_kernels import backend, mixing, sv
-from jaxcop_kernels.compilation import tuned_jit
-from jaxcop_samplers import capacity
-from jaxcop_samplers.draws import at_once, rows
-from jaxcop_samplers.threads import thread_map
+from jaxcop.margins.sv.settings import StochasticVolatility
+from jaxcop_kernels.distributions import mixing
+from jaxcop_kernels.margins import sv
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.compilation import tuned_jit
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.chains.draws import at_once, rows
+from jaxcop_samplers.chains.threads import thread_map
 
-# Series are filtered this many at a time, which keeps their particles in the cache and the cores busy.
+# Series are filtered this many at a time, which keeps their particles in the cache and the cores
+# busy.
 _BLOCK = 8
 
 
@@ -28,16 +34,14 @@ def stale_days(returns: np.ndarray, after_zero: np.ndarray) -> tuple[np.ndarray,
     """The zero returns that follow a zero, and which series end on one."""
     stale = np.zeros(returns.shape, bool)
     for day, today in enumerate(returns):
-        stale[day], after_zero = (
-            after_zero & (today == 0),
-            np.where(np.isnan(today), after_zero, today == 0),
-        )
+        stale[day] = after_zero & (today == 0)
+        after_zero = np.where(np.isnan(today), after_zero, today == 0)
     return stale, after_zero
 
 
 def _day(
     first: Array,
-    model: tuple[sv.Volatility, Any],
+    model: tuple[sv.Volatility, PyTree],
     h: Array,
     residual: Array,
     key: Array,
@@ -53,14 +57,19 @@ _filter_day = tuned_jit(_day)
 
 
 def _filtered(
-    key: Array, day: int, model: Any, cloud: np.ndarray, residuals: np.ndarray
+    key: Array, day: int, model: PyTree, cloud: np.ndarray, residuals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The last cloud, and (score, log density, mean of exp h) by (days, series). An accelerator takes all blocks at once."""
+    """The last cloud, and (score, log density, mean of exp h) by (days, series).
+
+    An accelerator takes all blocks at once.
+    """
     series = cloud.shape[1]
     firsts = np.arange(0, series, _BLOCK)
     columns = (firsts[:, None] + np.arange(min(_BLOCK, series))) % series
 
-    def run(step: Any, blocks: Any, days: int = len(residuals)) -> tuple[np.ndarray, np.ndarray]:
+    def run(
+        step: PyTree, blocks: PyTree, days: int = len(residuals)
+    ) -> tuple[np.ndarray, np.ndarray]:
         own = jax.device_put((firsts[blocks], rows(model, columns[blocks])))
         h = np.moveaxis(cloud[:, columns[blocks]], 0, -2)
         found = []
@@ -69,7 +78,7 @@ def _filtered(
             found.append(output)
         return np.asarray(h), np.stack(jax.device_get(found), -2)
 
-    def all_blocks(*arguments: Any) -> Any:
+    def all_blocks(*arguments: PyTree) -> PyTree:
         return at_once(_day, arguments[:4], *arguments[4:])
 
     if backend.accelerated():
@@ -84,9 +93,44 @@ def _filtered(
 
 
 class SvFit(MarginFit[StochasticVolatility]):
-    """The parameters' posterior means, the last returns, and a `cloud` of tomorrow's log variances."""
+    """The parameters' posterior means, the last returns, and a `cloud` of tomorrow's log
+    variances.
+    """
 
-    draws = 1
+    coefficients: Float[np.ndarray, "regressors series"]
+    level: Float[np.ndarray, " series"]
+    persistence: Float[np.ndarray, " series"]
+    sigma2: Float[np.ndarray, " series"]
+    leverage: Float[np.ndarray, " series"]
+    gamma: Float[np.ndarray, " series"]
+    nu: Float[np.ndarray, " series"]
+    cloud: Float[np.ndarray, "particles series"]
+    lags: Float[np.ndarray, "ar series"]
+    covariates: Float[np.ndarray, "covariates series"]
+    after_zero: Bool[np.ndarray, " series"]
+    known: Bool[np.ndarray, ""] | None = None
+    """Set where the parameters are the truth, so that paths come from the model and not its
+    filter.
+    """
+
+    @property
+    def draws(self) -> int:
+        """The posterior mean alone is kept."""
+        return 1
+
+    def to_arrays(self) -> Arrays:
+        """A run keeps each coefficient under its own name."""
+        arrays = super().to_arrays()
+        named = dict(zip(self.spec.coefficients, arrays.pop("coefficients"), strict=True))
+        return arrays | named
+
+    @classmethod
+    def from_arrays(
+        cls, spec: StochasticVolatility, names: Sequence[str], arrays: Mapping[str, np.ndarray]
+    ) -> Self:
+        """The inverse of `to_arrays`."""
+        coefficients = np.stack([arrays[name] for name in spec.coefficients])
+        return super().from_arrays(spec, names, {**arrays, "coefficients": coefficients})
 
     @classmethod
     def before_data(
@@ -106,41 +150,44 @@ class SvFit(MarginFit[StochasticVolatility]):
             "after_zero": np.zeros(len(names), bool),
         }
         absent = {"leverage": 0.0, "gamma": 0.0, "nu": np.inf}
-        return cls(
+        return cls.from_arrays(
             spec,
             names,
             {name: np.full(len(names), value) for name, value in absent.items()} | values | start,
         )
 
     @property
-    def _volatility(self) -> Any:
-        at: Any = self.arrays
-        return sv.Volatility(at["level"], at["persistence"], np.sqrt(at["sigma2"]), at["leverage"])
+    def _volatility(self) -> PyTree:
+        fields: PyTree = self.level, self.persistence, np.sqrt(self.sigma2), self.leverage
+        return sv.Volatility(*fields)
 
-    def _mean(self, lags: np.ndarray, covariates: np.ndarray) -> Any:
+    def _mean(self, lags: np.ndarray, covariates: np.ndarray) -> PyTree:
         return sum(
-            self.arrays[name] * row
-            for name, row in zip(self.spec.coefficients, [1, *lags, *covariates], strict=True)
+            weight * row
+            for weight, row in zip(self.coefficients, [1, *lags, *covariates], strict=True)
         )
 
     def advance(
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Filter new returns. A missing or stale day moves nothing, and has no uniform."""
-        stale, after_zero = stale_days(returns, self.arrays["after_zero"])
-        residuals, lags = np.where(stale, np.nan, returns), self.arrays["lags"]
+        stale, after_zero = stale_days(returns, self.after_zero)
+        residuals = np.where(stale, np.nan, returns)
+        lags = self.lags
         for today, regressors in zip(residuals, covariates, strict=True):
             mean = self._mean(lags, regressors)
             lags = np.where(np.isnan(today), lags, np.concatenate([today[None], lags])[: len(lags)])
             today -= mean
-        nu, gamma = self.arrays["nu"], self.arrays["gamma"]
+        nu = self.nu
+        gamma = self.gamma
         model = self._volatility, None if self.spec.dist == "normal" else (nu, gamma)
-        cloud, output = _filtered(key, day, model, self.arrays["cloud"], residuals)
+        cloud, output = _filtered(key, day, model, self.cloud, residuals)
         if (lost := ~((output[2] > 0) & (output[2] < np.inf))).any():
             row, column = np.argwhere(lost)[0]
             raise InputError(
-                f"The volatility filter of {self.names[column]} broke down on row {day + row + 1}, after a return far "
-                "beyond its model. Look for interpolated prices or errors there, or use margins.ar=0 or margins.leverage=false."
+                f"The volatility filter of {self.names[column]} broke down on row "
+                f"{day + row + 1}, after a return far beyond its model. Look for interpolated "
+                "prices or errors there, or use margins.ar=0 or margins.leverage=false."
             )
         mean_mixing = 1 / (1 - 2 / nu)
         variance = output[2] * mean_mixing + (
@@ -152,51 +199,63 @@ class SvFit(MarginFit[StochasticVolatility]):
             (residuals - gamma * mean_mixing) / np.sqrt(variance),
             output[1],
         )
-        fit = self.with_arrays(
-            cloud=cloud, lags=lags, covariates=covariates[-1], after_zero=after_zero
-        )
+        fit = self.replace(cloud=cloud, lags=lags, covariates=covariates[-1], after_zero=after_zero)
         return fit, Filtered(*(np.where(np.isnan(residuals), np.nan, part) for part in parts))
+
+    @property
+    def _drift(self) -> np.ndarray:
+        """The mean of the skewness term, gamma delta."""
+        return self.gamma / (1 - 2 / self.nu)
+
+    def mean_log_return(self, days: int) -> np.ndarray:
+        """The autoregression's mean and the skewness term's, with the covariates at their last
+        values.
+        """
+        lags = self.lags  # (ar, series)
+        constant = self._mean(0 * lags, self.covariates) + self._drift
+        phi = self.coefficients[1 : 1 + len(lags)]
+        return summed_means(constant, phi, lags, days)[None]
 
     @cached_property
     def _predictive(self) -> predictive.Predictive:
-        cloud = self.arrays["cloud"]
-        return predictive.tabulate(
-            cloud.std(0), self.arrays["nu"], self.arrays["gamma"] * np.exp(-cloud.mean(0) / 2)
-        )
+        cloud = self.cloud
+        return predictive.tabulate(cloud.std(0), self.nu, self.gamma * np.exp(-cloud.mean(0) / 2))
 
-    def _from_the_model(self, key: Array, scores: np.ndarray) -> Any:
+    def _from_the_model(self, key: Array, scores: np.ndarray) -> PyTree:
         """Exact paths of the model itself, for known parameters: the scores drive the errors e."""
         for_steps, for_mixing = jax.random.split(key)
-        model, h, delta = self._volatility, self.arrays["cloud"][:1], np.ones(scores.shape)
+        model = self._volatility
+        h = self.cloud[:1]
+        delta = np.ones(scores.shape)
         if self.spec.dist != "normal":
-            delta = np.asarray(
-                mixing.sample(for_mixing, jnp.asarray(self.arrays["nu"]), scores.shape)
-            )
+            delta = np.asarray(mixing.sample(for_mixing, jnp.asarray(self.nu), scores.shape))
         step_sd = np.asarray(model.step_sd)
         for error, step, today in zip(
             scores, np.asarray(jax.random.normal(for_steps, scores.shape)), delta, strict=True
         ):
-            yield self.arrays["gamma"] * today + np.sqrt(today) * np.exp(h / 2) * error
+            yield self.gamma * today + np.sqrt(today) * np.exp(h / 2) * error
             h = model.mean_after(h, error) + step_sd * step
 
-    def _from_the_filter(self, scores: np.ndarray) -> Any:
-        model, h = self._volatility, self.arrays["cloud"].mean(0)
-        # The skewness term's mean does not grow with the volatility, so it is left out of the scaling.
-        drift = self.arrays["gamma"] / (1 - 2 / self.arrays["nu"])
+    def _from_the_filter(self, scores: np.ndarray) -> PyTree:
+        model = self._volatility
+        h = self.cloud.mean(0)
+        # The skewness term's mean does not grow with the volatility, so it is left out of the
+        # scaling.
+        drift = self._drift
         tabulated_drift = drift * np.exp(-h / 2)
         for today in scores:
             residual, lesson, error = self._predictive.at(today)
             yield drift + (residual - tabulated_drift) * np.exp(h / 2)
             h = model.mean_after(h + lesson, error)
 
-    def simulate(self, key: Array, draw: int, scores: Array) -> Any:
+    def simulate(self, key: Array, draw: int, scores: Array) -> PyTree:
         """Future log returns, with the covariates held at their last values."""
-        drive, lags, returns = np.asarray(scores), list(self.arrays["lags"]), []
+        drive = np.asarray(scores)
+        lags = list(self.lags)
+        returns = []
         for residual in (
-            self._from_the_model(key, drive)
-            if "known" in self.arrays
-            else self._from_the_filter(drive)
+            self._from_the_model(key, drive) if self.known else self._from_the_filter(drive)
         ):
-            returns.append(self._mean(lags, self.arrays["covariates"]) + residual)  # type: ignore[arg-type]
+            returns.append(self._mean(lags, self.covariates) + residual)  # type: ignore[arg-type]
             lags = [returns[-1], *lags][: len(lags)]
         return np.stack(returns)

@@ -1,4 +1,6 @@
-"""Backtests and studies from end to end: look-ahead, failures, resuming, clusters, comparison and reports."""
+"""Backtests and studies from end to end: look-ahead, failures, resuming, clusters, comparison and
+reports.
+"""
 
 import html.parser
 import os
@@ -12,6 +14,9 @@ import pytest
 
 import jaxcop as jc
 from jaxcop.backtest import windows
+from jaxcop.backtest.engine import sections
+from jaxcop.core import schema
+from jaxcop.model import forecasting
 from jaxcop.study import engine
 
 pytestmark = [
@@ -63,7 +68,8 @@ def test_a_huge_loss_moves_the_next_days_var_and_not_its_own(result, returns):
 def test_changing_the_future_leaves_the_past_and_compiles_nothing(result, returns, compiled):
     other = returns.copy()
     other.iloc[284:] *= -3
-    changed, columns = MODEL.backtest(other, **ROLLING).forecasts, ["var", "cvar", "sd"]
+    changed = MODEL.backtest(other, **ROLLING).forecasts
+    columns = ["var", "cvar", "sd"]
     known = changed["origin"] < returns.index[284]
     pd.testing.assert_frame_equal(
         changed.loc[known, columns], result.forecasts.loc[known, columns], check_exact=True
@@ -77,24 +83,25 @@ def test_windows_share_one_compilation_and_padding_changes_no_estimate(returns, 
         MODEL,
         returns,
         None,
-        jc.schema.Backtesting(),
+        schema.Backtesting(),
         None,
-        jc.schema.Inference(method="mle", kept=2),
+        schema.Inference(method="mle", kept=2),
         270,
         290,
     )
     first = plan.fit(270, None)
     compiled.clear()
-    warm = plan.fit(250, first).summary()
+    refit = plan.fit(250, first).estimates
     assert compiled == []
     plain = MODEL.fit(returns.iloc[:250], progress=False, method="mle", kept=2).summary()
-    assert ((warm["estimate"] - plain["estimate"]).abs() < 0.5 * plain["sd"]).all()
+    assert ((refit["estimate"] - plain["estimate"]).abs() < 0.5 * plain["sd"]).all()
 
 
 def test_a_failed_window_is_recorded_and_a_stopped_run_resumes(
     result, returns, tmp_path, monkeypatch
 ):
-    forecasts, calls = windows.Plan.forecasts, []
+    forecasts = windows.Plan.forecasts
+    calls = []
 
     def faulty(self, fit, piece, held):
         calls.append(piece.first)
@@ -138,7 +145,8 @@ def test_optimal_portfolios_pay_for_turnover_across_windows(returns):
 
 
 def test_late_listings_delistings_and_days_out_of_reach(result, returns):
-    gappy, weights = returns.copy(), dict(zip(NAMES, [0.5, 0.3, 0.2], strict=True))
+    gappy = returns.copy()
+    weights = dict(zip(NAMES, [0.5, 0.3, 0.2], strict=True))
     gappy.iloc[275:, 2] = np.nan
     found = MODEL.backtest(gappy, **ROLLING | {"portfolio": weights})
     assert found.failures.empty and found.weights[NAMES[2]].iloc[[0, -1]].tolist() == [0.2, 0]
@@ -146,17 +154,82 @@ def test_late_listings_delistings_and_days_out_of_reach(result, returns):
     best = MODEL.backtest(
         returns,
         **ROLLING | {"portfolio": "min-variance", "draws": 100},
-        limits={"target_mean": 1e-3},
+        limits={"target_mean": 1.5e-3},
     )
     assert 0 < len(best.failures) == 30 - best.forecasts["target"].nunique() < 30
     with pytest.raises(jc.InputError, match="max_weight names 'Z'"):
         MODEL.backtest(returns, **ROLLING, limits={"max_weight": {"Z": 0.1}})
     fewer = jc.Backtest(
         result.forecasts.assign(scored=np.repeat([3, 2], 30)),
-        *(getattr(result, name) for name in ("weights", "failures", "_returns", "info")),
+        *(getattr(result, name) for name in ("weights", "failures", "returns", "info")),
     )
     with pytest.warns(jc.JaxcopWarning, match="On 15 of 30 days"):
         assert jc.compare([result, fewer])["days"].iloc[0] == 15
+
+
+@pytest.mark.parametrize(
+    ("rule", "after"), [("min-variance", np.nan), ("min-cvar", 0.0), ("equal", np.nan)]
+)
+def test_nothing_buys_a_stock_with_no_price(returns, rule, after):
+    halted = returns.copy()
+    halted.iloc[292:, 2] = after
+    found = MODEL.backtest(
+        halted, **ROLLING | {"portfolio": rule, "start": 290}, limits={"min_weight": 0.1}
+    )
+    held = found.weights[NAMES[2]]
+    first = 292 + (after == 0)  # one unchanged price is still a price
+    assert found.failures.empty and len(held) == 10
+    assert (held[: returns.index[291]] > 0.099).all() and (held[returns.index[first] :] == 0).all()
+    np.testing.assert_allclose(found.weights.sum(axis=1), 1)
+    assert sum("was not bought" in message for message in found.warnings) == 1
+
+
+def test_a_backtest_warns_once_of_a_flagged_series_and_of_a_limit_in_percent(returns, monkeypatch):
+    def flagging(self, *arguments, **keywords):
+        scenarios = forecast(self, *arguments, **keywords)
+        scenarios.flagged = {NAMES[0]: (f"It was odd by {scenarios.origin}.",)}
+        return scenarios
+
+    forecast = jc.Fit.forecast
+    monkeypatch.setattr(forecasting, "forecast", flagging)
+    settings = ROLLING | {"portfolio": "min-variance", "rebalance_every": 5}
+    said = MODEL.backtest(
+        returns, limits={"min_weight": 0.1, "max_weight": 40}, **settings
+    ).warnings
+    assert sum("It was odd" in message for message in said) == 1
+    assert sum("write 0.4" in message for message in said) == 1
+
+
+def test_a_backtest_checks_days_that_no_fit_sees_and_says_each_thing_once(returns):
+    faulty = returns.copy()
+    faulty.iloc[100:110, 0] = 0.0
+    faulty.iloc[-1, 1] = np.log(35)
+    said = MODEL.backtest(faulty, **ROLLING | {"portfolio": "min-variance", "start": 290}).warnings
+    assert said[0].startswith("Stale prices") and "=A1 on 2001-02-23" in said[1]
+    assert sum(said[1] in message for message in said) == 1
+    assert not any(message.startswith("The first fit: Stale") for message in said)
+    assert sum("The optimal portfolio holds <b>" in message for message in said) == 1
+
+
+def test_a_series_that_hardly_trades_can_be_updated_past_and_sold(returns):
+    rare = np.where(np.arange(300) % 20, 0, returns.iloc[::-1, 0])
+    wider = np.c_[rare, returns]
+    fit = MODEL.fit(wider[:290], progress=False, method="mle", kept=2).update(wider[290:])
+    np.testing.assert_array_equal(fit.returns, returns)
+    found = jc.portfolio.min_variance(fit.forecast(draws=1000), previous={"S1": 1})
+    assert list(found.index) == ["S2", "S3", "S4"]
+
+
+def test_a_backtests_weights_and_limits_take_integer_names_and_frames(returns):
+    numbered = returns.set_axis([101, 102, 103], axis=1)
+    given = {"portfolio": pd.DataFrame({"weight": {101: 0.25, 103: 0.75}}), "start": 290}
+    assert MODEL.backtest(numbered, **ROLLING | given).weights.iloc[0].tolist() == [0.25, 0, 0.75]
+    weights = {101: 0.25, 102: 0.75}
+    for form in (weights, pd.Series(weights), pd.Series(weights).to_frame(), [0.25, 0.75]):
+        settings, limits, _ = sections(
+            ["101", "102"], {"portfolio": form}, {"max_weight": form}, None
+        )
+        assert settings.portfolio == limits.max_weight == {"101": 0.25, "102": 0.75}
 
 
 def test_comparisons(result, returns):
@@ -194,14 +267,10 @@ def study():
 
 
 def test_a_studys_summary(study):
-    rows, summary = (
-        study.estimates.query("parameter == 'margins.mu' and label == '=A1'"),
-        study.summary(),
-    )
-    line, errors = (
-        summary.query("parameter == 'margins.mu' and label == '=A1'").iloc[0],
-        rows["estimate"] - rows["truth"],
-    )
+    rows = study.estimates.query("parameter == 'margins.mu' and label == '=A1'")
+    summary = study.summary()
+    line = summary.query("parameter == 'margins.mu' and label == '=A1'").iloc[0]
+    errors = rows["estimate"] - rows["truth"]
     assert (line["bias"], line["rmse"], line["replications"]) == pytest.approx(
         (errors.mean(), np.sqrt((errors**2).mean()), 12)
     )
@@ -212,7 +281,8 @@ def test_a_studys_summary(study):
 
 
 def test_a_stopped_study_resumes_in_other_batches(study, tmp_path, monkeypatch):
-    run_batch, asked = engine.run_batch, []
+    run_batch = engine.run_batch
+    asked = []
 
     def stopping(design, numbers):
         asked.append(numbers)
@@ -242,7 +312,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(study, result, ret
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        victim, done = next(iter(client.run(os.getpid).values())), []
+        victim = next(iter(client.run(os.getpid).values()))
+        done = []
 
         def kill():
             while len(list(tmp_path.glob("unfinished/from*"))) < 2 and not done:
@@ -263,7 +334,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(study, result, ret
 class Tags(html.parser.HTMLParser):
     def __init__(self, page):
         super().__init__()
-        self.tags, self.links, self.words = [], [], []
+        self.tags = []
+        self.links = []
+        self.words = []
         self.feed(page)
 
     def handle_starttag(self, tag, attributes):

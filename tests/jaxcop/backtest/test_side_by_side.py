@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop import errors, host, width
 from jaxcop.backtest import windows
+from jaxcop.core import errors, host
+from jaxcop.runs import width
 from jaxcop.study import engine
-from jaxcop_kernels import backend
-from jaxcop_samplers import placement
+from jaxcop_kernels.numerics import backend
+from jaxcop_samplers.chains import placement
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
@@ -81,7 +82,7 @@ def test_a_study_is_as_wide_as_the_device_holds(free, monkeypatch):
         return stopped.value.args[0]
 
     monkeypatch.setattr(engine, "run_batch", first_batch)
-    monkeypatch.setattr(jc.Model, "simulate", lambda *_: None)
+    monkeypatch.setattr("jaxcop.study.engine.simulate_model", lambda *_: None)
     assert asked() == 16
     free(8)
     narrow = asked()
@@ -195,6 +196,7 @@ def test_sampled_windows_and_replications_are_one_program_that_is_halved_to_fit(
             (lambda **more: model.study(4, 315, 3, **short, **more), "estimates"),
         ):
             widths.clear()
-            wide, alone = run(), run(batch=1)
+            wide = run()
+            alone = run(batch=1)
             assert widths == [4, 2, 2, 2, 2] and wide.failures.empty
             pd.testing.assert_frame_equal(getattr(wide, table), getattr(alone, table), rtol=1e-6)

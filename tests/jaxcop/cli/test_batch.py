@@ -51,7 +51,8 @@ def wait_until(process, condition):
 @pytest.mark.long
 def test_killed_and_stopped_runs_resume_to_the_same_numbers(jaxcop, spawn, tmp_path):
     assert jaxcop(*FIT, "--out", "whole")[0] == 0
-    run, command = tmp_path / "run", [*FIT, "--out", "run", "--resume"]
+    run = tmp_path / "run"
+    command = [*FIT, "--out", "run", "--resume"]
 
     def interrupt(sign, condition):
         process = spawn(*command)

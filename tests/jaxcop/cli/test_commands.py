@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop.estimates import COLUMNS
+from jaxcop.inference.estimates import COLUMNS
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -103,15 +103,14 @@ def test_bad_input_exits_with_2_and_no_traceback(jaxcop, arguments, message):
     assert (code, out) == (2, "") and message in err and "Traceback" not in err
 
 
-def test_help_does_not_import_jax():
+def test_help_imports_neither_jax_nor_numpy():
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "jaxcop", "--help"],
         capture_output=True,
         text=True,
         check=True,
     )
-    assert (
-        "forecast" in result.stdout
-        and " jax\n" not in result.stderr
-        and " typer\n" in result.stderr
-    )
+    assert "forecast" in result.stdout
+    assert " typer\n" in result.stderr
+    assert " jax\n" not in result.stderr
+    assert " numpy\n" not in result.stderr

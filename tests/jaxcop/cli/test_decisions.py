@@ -1,7 +1,10 @@
 """The commands that lead to a decision, on the quick model of the backtests' own tests."""
 
+import numpy as np
 import pandas as pd
 import pytest
+
+import jaxcop as jc
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -95,6 +98,30 @@ def test_backtest_compare_and_report(jaxcop, configured, tmp_path):
         assert code == 2 and words in errors
 
 
+@pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+def test_updates_follow_a_security_and_keep_the_readers_warnings(jaxcop, configured):
+    returns = pd.read_csv("panel.csv", index_col=0)
+    prices = 50 * np.exp(returns.cumsum())
+    table = prices.melt(var_name="TICKER", value_name="PRC", ignore_index=False).reset_index()
+    table["PERMNO"] = "9000" + table["TICKER"].str[1]
+    day = table["date"].rank(method="dense") - 1
+    table.loc[day >= 280, "TICKER"] = table["TICKER"].replace({"S1": "S2", "S2": "S9"})
+    table[day < 280].to_csv("old.csv", index=False)
+    table[day.between(279, 284)].to_csv("next.csv", index=False)
+    pd.concat([table[day >= 285], table[-1:]]).to_csv("last.csv", index=False)
+    configured("fit", "old.csv", "--out", "run")
+    fit = jc.load("run")
+    again = fit.model.fit(jc.read_panel("old.csv"), method="mle", kept=2, progress=False)
+    for one in (again, fit):
+        later = one.update(jc.read_panel("next.csv"))
+        np.testing.assert_allclose(later.returns, returns.iloc[1:285], atol=1e-12)
+    later.save("run", overwrite=True)
+    code, _, errors = jaxcop("update", "run", "last.csv")
+    np.testing.assert_allclose(jc.load("run").returns, returns.iloc[1:], atol=1e-12)
+    assert code == 0 and "last.csv" in jc.load("run").warnings[-1]
+    assert jc.load("run").warnings[-1] in errors
+
+
 def test_study(configured, tmp_path):
     assert "coverage" in configured("study", "--out", "study")
     assert list(pd.read_csv("study/estimates.csv"))[:7] == [
@@ -107,3 +134,33 @@ def test_study(configured, tmp_path):
         "upper",
     ]
     assert (tmp_path / "study/report.html").exists()
+
+
+def test_no_command_takes_a_users_file(jaxcop, configured, tmp_path):
+    configured("fit", "panel.csv", "--out", "run")
+    names = ("risk.csv", "weights.csv", "stress.csv", "report.html")
+    holdings = "asset,weight\nS1,0.5\nS2,0.5\n"
+    for command, name in zip(("forecast", "optimize", "stress", "report"), names, strict=True):
+        (tmp_path / "run" / name).write_text(holdings)
+        code, out, errors = jaxcop(command, "run")
+        assert (code, out) == (2, "") and f"{name} would be replaced" in errors
+    configured("fit", "panel.csv", "--out", "run", "--overwrite")
+    assert {(tmp_path / "run" / name).read_text() for name in names} == {holdings}
+    code, _, errors = jaxcop("fit", "run/uniforms.csv", "--out", "run", "--overwrite")
+    assert code == 2 and "uniforms.csv is an input" in errors
+
+    summary = (tmp_path / "run/summary.csv").read_bytes()
+    (tmp_path / "run/summary.csv").write_bytes(summary[:100])
+    configured("fit", "panel.csv", "--out", "run", "--resume")
+    assert (tmp_path / "run/summary.csv").read_bytes() == summary
+
+
+def test_simulate_writes_both_files_or_neither(jaxcop, configured, tmp_path):
+    (tmp_path / ".jaxcop-ledger").unlink()  # as the first release left it
+    command = ["simulate", "--out", "panel.csv", "--overwrite", "--config", "quick.toml"]
+    first = (tmp_path / "panel.csv").read_bytes()
+    (tmp_path / "panel_groups.csv").write_text("series,group\nS1,Energy\n")
+    code, _, errors = jaxcop(*command, "--seed", 1, "--set", "simulate.groups=2")
+    assert code == 2 and "panel_groups.csv would be replaced" in errors
+    assert (tmp_path / "panel.csv").read_bytes() == first
+    assert jaxcop(*command, "--seed", 1)[0] == 0 and (tmp_path / "panel.csv").read_bytes() != first

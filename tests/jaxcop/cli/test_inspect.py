@@ -70,3 +70,24 @@ def test_inspect_does_not_import_jax(prices, tmp_path):
     assert (
         " jax\n" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
     )
+
+
+def test_inspect_replaces_only_its_own_earlier_output(jaxcop, prices, tmp_path):
+    np.log(prices).diff().iloc[1:, :2].rename_axis("date").to_csv("mine.csv")
+    assert jaxcop("inspect", "prices.csv", "--out", "clean.csv")[0] == 0
+    before = {path: path.read_bytes() for path in tmp_path.glob("*.csv")}
+    for data, out, words in (
+        ("prices.csv", "prices.csv", "is an input"),
+        ("clean.csv", tmp_path / "clean.csv", "is an input"),
+        ("prices.csv", "mine.csv", "did not write it"),
+    ):
+        for flags in ([], ["--overwrite"]):
+            code, _, err = jaxcop("inspect", data, "--out", out, *flags)
+            assert code == 2 and words in err and "--overwrite" not in err
+    assert {path: path.read_bytes() for path in tmp_path.glob("*.csv")} == before
+    command = ["inspect", "prices.csv", "--out", "clean.csv", "--set", "data.end=2020-04-01"]
+    assert "--overwrite" in jaxcop(*command)[2]
+    (tmp_path / ".jaxcop-ledger").unlink()  # as the first release left it
+    assert jaxcop(*command, "--overwrite")[0] == 0
+    assert jaxcop("inspect", "mine.csv", "--out", "clean.csv", "--overwrite")[0] == 0
+    assert jc.read_panel("clean.csv").shape == (89, 2)

@@ -32,7 +32,7 @@ def test_a_command_shares_the_card_unless_told_otherwise(jaxcop, unset, monkeypa
 
 def test_importing_changes_nothing_and_neither_commands_nor_workers_start_jax_first(unset):
     script = (
-        "import os, sys, jaxcop.cli, jaxcop.worker; assert 'jax' not in sys.modules\n"
+        "import os, sys, jaxcop.cli, jaxcop.runs.worker; assert 'jax' not in sys.modules\n"
         f"jaxcop.Model(); assert {SWITCH!r} not in os.environ"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
@@ -52,7 +52,12 @@ def test_a_study_whose_fits_do_not_fit_alone_ends_with_one_line(jaxcop, monkeypa
         raise MemoryError("The device ran out of memory.")
 
     monkeypatch.setattr(engine, "fit_model", exhausted)
-    monkeypatch.setattr(engine.Model, "simulate", lambda *_: (None, None))
+    monkeypatch.setattr(engine, "simulate_model", lambda *_: (None, None))
     code, _, err = jaxcop("study", "--out", "study", "--quiet", "--set=study.replications=4")
     assert (code, err.count("\n")) == (1, 1)
     assert "one fit alone" in err and "The device ran out of memory." in err
+
+
+def test_reading_settings_and_inspecting_do_not_import_jax():
+    script = "import sys, jaxcop.cli.files, jaxcop.runs.config; assert 'jax' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)

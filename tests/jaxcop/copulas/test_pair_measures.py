@@ -19,11 +19,15 @@ pytestmark = pytest.mark.usefixtures("x64")
     ],
 )
 def test_measures_match_a_large_simulation(family, nu, gamma, shared):
-    rng, count, rho = np.random.default_rng(0), 1_000_000, 0.55
-    nu, gamma = np.array([nu], float), np.array([gamma], float)
+    rng = np.random.default_rng(0)
+    count = 1_000_000
+    rho = 0.55
+    nu = np.array([nu], float)
+    gamma = np.array([gamma], float)
     zeta = (nu / rng.chisquare(nu, (count, 2)))[:, [0, 0] if shared else [0, 1]]
     x = gamma * zeta + np.sqrt(zeta) * rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], count)
-    paths, pair = np.array([[0.2, rho, 0.8]]), Pair(family, {"nu": nu, "gamma": gamma}, shared)
+    paths = np.array([[0.2, rho, 0.8]])
+    pair = Pair(family, {"nu": nu, "gamma": gamma}, shared)
     assert kendall_tau(paths, pair)[0, 1] == pytest.approx(
         stats.kendalltau(*x.T).statistic, abs=0.003
     )

@@ -8,19 +8,13 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop import limits
+from jaxcop.core import limits
 from jaxcop.data.groups import read_weights
 
-GOOD = "date,A,B\n2020-01-02,10.5,20.5\n2020-01-03,10.6,20.4\n2020-01-06,10.7,20.3\n2020-01-07,10.8,20.2\n"
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="p.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
+GOOD = (
+    "date,A,B\n2020-01-02,10.5,20.5\n2020-01-03,10.6,20.4\n"
+    "2020-01-06,10.7,20.3\n2020-01-07,10.8,20.2\n"
+)
 
 
 @pytest.mark.parametrize(
@@ -159,11 +153,13 @@ def test_a_fit_too_large_for_the_machine_is_refused_at_once(model, simulated):
     [
         "ticker,sector\nNA,Real Estate\n0005,Banks\n=A1,Banks\n",
         "NA,Real Estate\n0005,Banks\n'=A1,Banks",
-        "Our sectors\r\n\r\nSECTOR;SYMBOL\r\n Real Estate ;NA\r\n;\r\nBanks;0005\r\nBANKS;=A1\r\n\r\nSource: us\r\n".encode(
-            "utf-16"
-        ),
+        (
+            "Our sectors\r\n\r\nSECTOR;SYMBOL\r\n Real Estate "
+            ";NA\r\n;\r\nBanks;0005\r\nBANKS;=A1\r\n\r\nSource: us\r\n"
+        ).encode("utf-16"),
         gzip.compress(
-            b'Symbol\tSecurity\tGICS Sector\nNA\t"N, A"\tReal Estate\n0005\tX\tBanks\n=A1\tY\tBanks\nZ\tZ\tN/A\n',
+            b'Symbol\tSecurity\tGICS Sector\nNA\t"N, A"\tReal Estate\n'
+            b"0005\tX\tBanks\n=A1\tY\tBanks\nZ\tZ\tN/A\n",
             mtime=0,
         ),
     ],
@@ -204,7 +200,8 @@ def test_bad_groups_and_weights(file, read, content, message):
 
 
 DAYS = ["2020-01-02", "2020-01-03", "2020-01-06", "2020-01-07"]
-A, B = [10.5, 10.6, 10.7, 10.8], [20.5, 20.4, 20.3, 20.2]
+A = [10.5, 10.6, 10.7, 10.8]
+B = [20.5, 20.4, 20.3, 20.2]
 
 
 def rows(form, order=slice(None)):
@@ -232,7 +229,10 @@ def test_other_vendors_layouts(file, content):
 
 
 def test_columns_with_their_own_dates_are_aligned(file):
-    text = "Date,A,Date,B\n2020-01-02,1.0,2020-01-02,1.0\n2020-01-03,2.0,2020-01-06,3.0\n2020-01-06,4.0,,\n"
+    text = (
+        "Date,A,Date,B\n2020-01-02,1.0,2020-01-02,1.0\n"
+        "2020-01-03,2.0,2020-01-06,3.0\n2020-01-06,4.0,,\n"
+    )
     np.testing.assert_allclose(np.exp(jc.read_panel(file(text))), [[2, np.nan], [2, 3]])
 
 

@@ -75,10 +75,8 @@ def rows_of(prices, layout, date, number, missing, case):
     cells = prices.map(lambda x: missing if np.isnan(x) else number(x)).set_axis(
         prices.index.strftime(date)
     )
-    names, days = (
-        list(prices.columns),
-        list(zip(cells.index, cells.to_numpy().tolist(), strict=True)),
-    )
+    names = list(prices.columns)
+    days = list(zip(cells.index, cells.to_numpy().tolist(), strict=True))
     if layout == "wide":
         return [[case("Date"), *names]], [[day, *row] for day, row in days]
     if layout == "long":
@@ -144,10 +142,8 @@ def test_text(
     csv.writer(text, delimiter=separator, quoting=quoting, lineterminator=ending).writerows(
         title + header + body + footer
     )
-    content, path = (
-        text.getvalue().encode(encoding),
-        tmp_path_factory.mktemp("forms") / "prices.csv",
-    )
+    content = text.getvalue().encode(encoding)
+    path = tmp_path_factory.mktemp("forms") / "prices.csv"
     path.write_bytes(gzip.compress(content) if "gzip" in extras else content)
     check([path], prices)
 

@@ -53,7 +53,8 @@ def french(skip, footer, form):
 )
 def test_exports(shared_data, name, expected, first):
     path = shared_data / "exports" / name
-    found, expected = jc.read_panel(path, quiet=True), expected(path)
+    found = jc.read_panel(path, quiet=True)
+    expected = expected(path)
     assert found.columns[0] == first and list(found.index) == list(expected.index)
     np.testing.assert_allclose(found, expected, atol=1e-14)
 
@@ -69,3 +70,36 @@ def test_real_listings_delistings_and_stale_quotes(shared_data, capsys):
     assert "Delisted, and so left out of forecasts: LEH" in capsys.readouterr().err
     assert any("Stale prices" in str(warning.message) for warning in caught)
     assert len(returns) == 1347 and returns.loc["2009":, "LEH"].isna().all()
+
+
+CASES = {
+    "bdh_bid_ask.csv": ["bdh_bid_ask"],
+    "bdh_builder2.csv": ["AAA US Equity", "BBB US Equity"],
+    "bdh_ratios.csv": ["bdh_ratios"],
+    "cn_ohlc.csv": ["cn_ohlc"],
+    "crsp_letter.csv": ["AAA", "BBB"],
+    "crsp_lower.csv": ["90001", "90002"],
+    "crsp_neg_prc.csv": ["AAA", "BBB"],
+    "crsp_renamed.csv": ["AAX", "BBB"],
+    "crsp_reused_ticker.csv": ["AAA", "BBB.90002", "BBB"],
+    "crsp_share_classes.csv": ["AAA.90001", "AAA.90002"],
+    "csmar.csv": ["009901", "009902"],
+    "datenum.csv": ["AAA", "BBB"],
+    "investing_pt.csv": ["investing_pt"],
+    "klines.csv": ["klines"],
+    "mac.zip": ["AAA", "BBB", "CCC"],
+    "many.zip": ["AAA", "BBB", "CCC"],
+    "nse_AAA.csv nse_BBB.csv": ["nse_AAA", "nse_BBB"],
+    "p.dta": ["AAA", "BBB", "CCC"],
+    "sheets.xlsx": ["AAA", "BBB"],
+    "ymd_columns.txt": ["AAA", "BBB"],
+}
+
+
+@pytest.mark.parametrize("files", CASES)
+def test_two_stocks_as_many_programs_write_them(shared_data, files):
+    found = jc.read_panel([shared_data.parent / "cases" / name for name in files.split()])
+    assert list(found.columns) == CASES[files]
+    assert list(found.index) == list(pd.bdate_range("2023-01-04", "2023-02-03"))
+    expected = np.log([51.70 / 51.38, 130.63 / 128.42])[: found.shape[1]]
+    np.testing.assert_allclose(found.iloc[0, :2], expected, atol=5e-7)  # returns have 6 decimals

@@ -7,17 +7,20 @@ from scipy import special, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 
 import jaxcop as jc
-from jaxcop.job import Job
+from jaxcop.core.schema import Inference
+from jaxcop.inference.job import Job
 from jaxcop.margins import Egarch, Garch, Gjr, checks
-from jaxcop.schema import Inference
+from jaxcop.margins.garch import posterior
+from jaxcop.margins.garch.structure import Form
 from tests import twins
+from tests.models import estimator_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 def estimate(spec, returns, **inference):
     returns = np.asarray(returns).reshape(len(returns), -1)
-    fitted, filtered, report = spec.fit(
+    fitted, filtered, report, _ = estimator_of(spec).fit(
         returns, list("ABCDEF")[: returns.shape[1]], Job(Inference(**inference)), None
     )
     table = report.table.assign(parameter=report.table["parameter"].str.removeprefix("margins."))
@@ -63,7 +66,9 @@ def test_fit_matches_a_plain_twin_recovers_the_truth_and_ignores_units(spec):
         returns["A"].to_numpy(), at["mu"], lags[0], at["omega"], *lags[1:], spec.model == "egarch"
     )
     np.testing.assert_allclose(filtered.volatility[:, 0], np.sqrt(variance), rtol=1e-9)
-    nu, gamma, z = at.get("nu", 1e12), at.get("gamma", 0), shocks / np.sqrt(variance)
+    nu = at.get("nu", 1e12)
+    gamma = at.get("gamma", 0)
+    z = shocks / np.sqrt(variance)
     mean = gamma * nu / (nu - 2)
     sd = np.sqrt(nu / (nu - 2) + 2 * mean**2 / (nu - 4))
     density = (
@@ -107,6 +112,47 @@ def test_estimates_and_robust_errors_agree_with_arch():
     np.testing.assert_allclose(table["sd"], peer.std_err, rtol=0.05)
 
 
+def test_a_large_mean_and_autoregression_agree_with_arch():
+    returns = 100 * sample(Garch(), mu=0.02, phi1=0.5)[0]
+    table = estimate(Garch(), returns)[2].loc["A"]
+    peer = arch_model(returns["A"], mean="AR", lags=1, dist="t").fit(
+        disp="off", backcast=0.75 * returns["A"].var()
+    )
+    assert (np.abs(table["estimate"].to_numpy() - peer.params) < 0.2 * peer.std_err).all()
+
+
+def test_later_days_follow_the_recursion():
+    truth = {"mu": 0.5, "phi1": 0.4, "omega": 0.2, "alpha": 0.1, "leverage": 0.2, "beta": 0.6}
+    given = {f"margins.{name}": value for name, value in truth.items()}
+    fitted = estimator_of(Gjr()).example(["A"], given)[0]
+    scores = np.array([-2.0, 1.0, -0.3, 0.8])
+    value = 0.5 / 0.6
+    variance = 1.0
+    expected = []  # the long-run mean and variance
+    for innovation in stats.t.ppf(special.ndtr(scores), 7) * np.sqrt(5 / 7):
+        shock = np.sqrt(variance) * innovation
+        value = 0.5 + 0.4 * value + shock
+        variance = 0.2 + (0.1 + 0.2 * (shock < 0)) * shock**2 + 0.6 * variance
+        expected.append(value)
+    found = fitted.simulate(jax.random.key(0), 0, scores[:, None, None])
+    np.testing.assert_allclose(found.ravel(), expected, atol=1e-7)
+
+
+def test_the_skew_ts_prior_is_the_stated_one_times_the_jacobian():
+    form = Form("gjr", 1, 1, 1, "skew-t")
+    log_prior = jax.jit(posterior.Posterior(form, "gamma")._log_prior)
+    constrain = jax.jit(lambda position: form.constrain(position, False))
+
+    def by_hand(position):
+        *_, nu, gamma = constrain(position)
+        slopes = [constrain(position + h) - constrain(position - h) for h in 1e-5 * np.eye(8)]
+        stated = stats.gamma.logpdf(nu, 2, loc=4, scale=2) + stats.norm.logpdf(gamma)
+        return stated + np.linalg.slogdet(slopes)[1]
+
+    gaps = [log_prior(at) - by_hand(at) for at in np.random.default_rng(0).normal(size=(4, 8))]
+    assert np.ptp(gaps) < 1e-6
+
+
 def test_missing_days_are_skipped_not_filled():
     returns = sample(Garch())[0].to_numpy(copy=True)
     gaps = np.r_[:100, 400, 401, 900, 1450:1500]
@@ -131,7 +177,7 @@ def test_empirical_margins_are_ranks_and_keep_the_training_distribution():
     )
     later, crash = fitted.advance(jax.random.key(0), np.array([[-0.6, 0.0]]), 1500, None)
     assert -6 <= crash.scores[0, 0] < filtered.scores.min() and np.isfinite(crash.log_density).all()
-    np.testing.assert_array_equal(later.arrays["residuals"], fitted.arrays["residuals"])
+    np.testing.assert_array_equal(later.residuals, fitted.residuals)
     simulated = fitted.simulate(jax.random.key(0), 0, np.array([[[-2.0, 1.0]]]))
     np.testing.assert_allclose(
         fitted.advance(jax.random.key(0), np.asarray(simulated[0]), 1500, None)[1].scores, [[-2, 1]]
@@ -142,18 +188,23 @@ def test_empirical_margins_are_ranks_and_keep_the_training_distribution():
 
 @pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
 def test_nuts_matches_importance_sampling_of_the_flat_prior():
-    """A wrong Jacobian of the constraints would shift these means by a large part of a standard deviation."""
+    """A wrong Jacobian of the constraints would shift these means by a large part of a standard
+    deviation.
+    """
     returns = sample(Garch(ar=0, dist="normal"), 200, omega=0.3, alpha=0.3, beta=0.4)[0].to_numpy()
     fitted, _, table = estimate(
         Garch(ar=0, dist="normal", method="mcmc"), returns, chains=2, warmup=300, draws=2000
     )
-    rng, x = np.random.default_rng(0), returns[:, 0]
-    mu, omega = rng.uniform(-0.4, 0.4, 400_000), rng.uniform(0, 2, 400_000)
+    rng = np.random.default_rng(0)
+    x = returns[:, 0]
+    mu = rng.uniform(-0.4, 0.4, 400_000)
+    omega = rng.uniform(0, 2, 400_000)
     alpha, beta, _ = rng.dirichlet(np.ones(3), 400_000).T
     square = variance = (x**2).mean() - 2 * mu * x.mean() + mu**2
     log_weight = 0
     for value in x:
-        variance, square = omega + alpha * square + beta * variance, (value - mu) ** 2
+        variance = omega + alpha * square + beta * variance
+        square = (value - mu) ** 2
         log_weight -= (np.log(variance) + square / variance) / 2
     means = np.stack([mu, omega, alpha, beta]) @ special.softmax(log_weight)
     assert (np.abs(table.loc["A", "estimate"] - means) < 0.12 * table.loc["A", "sd"]).all()

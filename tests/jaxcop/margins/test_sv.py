@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import jaxcop as jc
 from jaxcop.margins import StochasticVolatility
-from jaxcop.margins.sv import sweep
-from jaxcop_samplers.metropolis import new_walk
+from jaxcop.margins.sv import gibbs
+from jaxcop_samplers.mcmc.metropolis import new_walk
 from tests import geweke
 
 
@@ -21,11 +21,12 @@ def test_geweke(form):
 
     The chain is long because a short one can underrate its own error in the mixing variables.
     """
-    sampler, seen = sweep.Sweep("skew-t", True, 4, 2), np.arange(4)[:, None] < np.array([4, 4, 3])
+    sampler = gibbs.Sweep("skew-t", True, 4, 2)
+    seen = np.arange(4)[:, None] < np.array([4, 4, 3])
     regressors = np.stack([np.ones((4, 3)), np.random.default_rng(0).normal(size=(4, 3))]) / 3
     widths = {"centred": [0.4, 0.3, 0.3, 0.4], "stretch": [0.5], "nu": [0.6]}
     walks = {name: new_walk(np.tile(sd, (3, 1))) for name, sd in widths.items()}
-    first = sweep.State(
+    first = gibbs.State(
         np.zeros((2, 3)),
         np.zeros(3),
         np.tile([0, 1.3, -1, 0.0], (3, 1)),
@@ -37,8 +38,12 @@ def test_geweke(form):
     )
 
     def step(key, state, wrong):
-        """Given the path, an error is correlated with the step that follows it. The wrong data have it reversed."""
-        model, linked = sampler.volatility(state.free), np.r_[seen[1:], np.zeros((1, 3), bool)]
+        """Given the path, an error is correlated with the step that follows it.
+
+        The wrong data have it reversed.
+        """
+        model = sampler.volatility(state.free)
+        linked = np.r_[seen[1:], np.zeros((1, 3), bool)]
         rho = model.leverage * linked
         eta = (
             jnp.roll(state.h, -1, 0) - model.level - model.persistence * (state.h - model.level)
@@ -52,7 +57,7 @@ def test_geweke(form):
         state, record = sampler.step(
             jax.random.fold_in(key, 1),
             state,
-            sweep.Data(y * seen, regressors, seen),
+            gibbs.Data(y * seen, regressors, seen),
             jnp.array(False),
         )
         return state, record.draw | {"eta": eta[0], "first": state.h[0], "w": state.log_mixing[:3]}
@@ -105,19 +110,20 @@ def test_the_truth_is_recovered_and_the_uniforms_are_uniform(fit, simulated):
 
 def test_stale_zeros_are_missing_and_a_lone_zero_is_not(fit):
     assert fit.uniforms["C"].iloc[[300, 301, 305, 306, 400]].isna().tolist() == [
-        False,
+        True,
         True,
         True,
         False,
         False,
     ]
-    assert any("stale quote" in message and "C (5)" in message for message in fit.warnings)
+    assert any("C (1% of days, up to 6 in a row)" in message for message in fit.warnings)
 
 
 def test_updates_agree_however_they_are_batched_and_saved(fit, simulated, tmp_path):
     new = simulated[0].iloc[1000:]
     fit.update(new.iloc[:4]).save(tmp_path / "run")
-    stepwise, at_once = jc.load(tmp_path / "run").update(new.iloc[4:]), fit.update(new)
+    stepwise = jc.load(tmp_path / "run").update(new.iloc[4:])
+    at_once = fit.update(new)
     pd.testing.assert_frame_equal(stepwise.uniforms, at_once.uniforms, check_freq=False)
     np.testing.assert_array_equal(stepwise.forecast(2, 200).paths, at_once.forecast(2, 200).paths)
 
@@ -125,10 +131,20 @@ def test_updates_agree_however_they_are_batched_and_saved(fit, simulated, tmp_pa
 @pytest.mark.usefixtures("x64")
 def test_simulation_inverts_the_filter(fit):
     """Returns simulated from given scores must filter back to those scores, on later days too."""
-    scores, margins = (
-        np.array([[-2.5, 0.3, 1.8], [-1.5, 2.0, -0.4], [1.0, -2.0, 0.0]]),
-        fit._margins,
-    )
+    scores = np.array([[-2.5, 0.3, 1.8], [-1.5, 2.0, -0.4], [1.0, -2.0, 0.0]])
+    margins = fit.margins
     returns = margins.simulate(jax.random.key(0), 0, scores[:, None])[:, 0]
     filtered = margins.advance(jax.random.key(1), returns, 1000, np.zeros((3, 0, 3)))[1]
     np.testing.assert_allclose(filtered.scores, scores, atol=0.12)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_filter_closes_up_a_gap_as_the_estimator_does(fit):
+    """After a crash the volatility is high, and 60 days without a price must not let it fall."""
+    returns = np.full((62, 3), np.nan)
+    returns[0], returns[-1] = -0.15, 0.01
+    closed, apart = (
+        fit.margins.advance(jax.random.key(0), days, 1000, np.zeros((len(days), 0, 3)))[1]
+        for days in (returns[[0, -1]], returns)
+    )
+    np.testing.assert_allclose(apart.volatility[-1], closed.volatility[-1])

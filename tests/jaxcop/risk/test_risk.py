@@ -1,11 +1,13 @@
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcop as jc
 from jaxcop.risk.measures import var_and_cvar
+from jaxcop.risk.weights import as_weights
 
 
 def test_ten_equally_likely_losses():
@@ -23,7 +25,8 @@ def test_cvar_is_the_minimum_of_rockafellar_and_uryasev_s_function(losses, level
 
 
 def test_risk_is_that_of_the_compounded_portfolio(fit):
-    scenarios, weights = fit.forecast(horizon=3, draws=4000), {"A": 0.7, "=A1": 0.3}
+    scenarios = fit.forecast(horizon=3, draws=4000)
+    weights = {"A": 0.7, "=A1": 0.3}
     losses = -(np.exp(scenarios.paths).prod(1) - 1)[:, [0, 4]] @ [0.7, 0.3]
     row = scenarios.risk(weights, 0.05).iloc[0]
     assert row["cvar"] == pytest.approx(np.sort(losses)[-200:].mean())
@@ -78,3 +81,38 @@ def test_bad_requests(fit, arguments, message):
         fit.forecast(draws=2000).risk(**arguments)
     with pytest.raises(jc.InputError, match="horizon must be a whole number"):
         fit.forecast(horizon=0)
+
+
+def test_weights_in_any_frame():
+    assets = ["101", "102", "103"]
+    weights = {103: 0.7, 101: 0.3}
+    for form in (
+        weights,
+        pd.Series(weights).to_frame("w"),
+        pd.DataFrame([weights]),
+        pd.DataFrame({"w": [0.3, 0, 0.7]}),
+        pyarrow.table({"w": [0.3, 0, 0.7]}),
+        pyarrow.table({"name": [103, 101], "w": [0.7, 0.3]}),
+        pyarrow.table({"w": [0.7, 0.3], "name": ["103", "101"]}),
+        np.array([[0.3], [0], [0.7]]),
+    ):
+        assert as_weights(form, assets).tolist() == [0.3, 0, 0.7]
+    assert as_weights(pd.Series([0.3, 0.7]), ["1", "0"]).tolist() == [0.7, 0.3]
+    for form, words in (
+        (pd.DataFrame(np.eye(3)), "table of 3 columns"),
+        (pd.Series([0.5, 0.5], [101, 101]), "101 twice"),
+        ({101: np.float64("nan")}, "The weight of 101 is nan,"),
+    ):
+        with pytest.raises(jc.InputError, match=words):
+            as_weights(form, assets)
+
+
+def test_polars_weights():
+    polars = pytest.importorskip("polars")
+    for form in (polars.DataFrame({"w": [0.3, 0.7]}), polars.Series([0.3, 0.7])):
+        assert as_weights(form, ["1", "0"]).tolist() == [0.3, 0.7]
+
+
+def test_an_empty_portfolio_has_no_contributions(fit):
+    with pytest.warns(jc.JaxcopWarning, match="sum to 0"):
+        assert (fit.forecast(draws=2000).contributions({"A": 0}) == 0).all(axis=None)

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import jaxcop as jc
-from jaxcop.job import Job
-from jaxcop.schema import Inference
+from jaxcop.core.schema import Inference
+from jaxcop.inference.job import Job
+from jaxcop.runs.resuming import begin_fit
 from jaxcop.storage import arrays
-from jaxcop.storage.checkpoints import Checkpoints
-from jaxcop_samplers import jumps, nuts, runner
+from jaxcop_samplers.chains import runner
+from jaxcop_samplers.mcmc import jumps, nuts
 
 
 class State(NamedTuple):
@@ -48,8 +49,7 @@ def by_index(state):
 
 
 def resume(folder, stored, like):
-    checkpoints = Checkpoints(folder, {})
-    checkpoints.finished(False, False)
+    checkpoints = begin_fit(folder, {}, False, False)
     (folder / "checkpoint/copula.npz").write_bytes(arrays.to_bytes(stored))
     job = Job(Inference(chains=2), checkpoints=checkpoints)
     with checkpoints.active():

@@ -1,0 +1,146 @@
+"""The interface of a fitted copula.
+
+Uniforms travel as normal scores Phi^-1(u): (days, series) arrays with NaN where missing.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxcop.copulas.settings import Copula
+from jaxcop.core.errors import InputError
+from jaxcop.inference.component import Arrays, Fitted
+
+
+def days_seen(scores: np.ndarray) -> int:
+    """The sample size. A backtest puts empty rows before a short window, and they do not count."""
+    return int(np.count_nonzero(~np.isnan(scores).all(1)))
+
+
+def information_criteria(log_likelihood: float, parameters: float, days: float) -> dict[str, float]:
+    """What `criteria` gives for a full likelihood at a point estimate."""
+    return {
+        "log_likelihood": log_likelihood,
+        "parameters": parameters,
+        "aic": 2 * parameters - 2 * log_likelihood,
+        "bic": parameters * np.log(days) - 2 * log_likelihood,
+    }
+
+
+class Network(NamedTuple):
+    """The result of `Fit.network`."""
+
+    edges: pd.DataFrame
+    """A row for each `parent` and `child`.
+
+    `best`: the best graph has the edge. `in_class`: some graph with the same independences has.
+    `probability` and `class_probability` weigh those two over every graph scored, and `frequency`
+    is the share of the chains' draws that had the edge.
+    """
+    graphs: pd.DataFrame
+    """The best graphs: `score`, `probability`, `weight` in forecasts, and `edges` as `Graphical`
+    takes them.
+    """
+    order: list[str]
+    """The best graph's topological order, in which each stock meets the factors."""
+    trace: pd.DataFrame
+    """Each chain's score by iteration. It is empty for a given graph."""
+
+
+C = TypeVar("C", bound=Copula)
+
+
+class CopulaFit(Fitted[C]):
+    """A fitted copula, at the end of the days that it has seen.
+
+    Paths are (draws, days) arrays. They are between two sets of series, given as column numbers,
+    and are taken at the mean correlation of the distinct pairs with one series from each.
+    """
+
+    composite: ClassVar[bool] = False
+    """Whether `advance` gives the mean of pairs' log densities, in place of the full one."""
+
+    def parameter_draws(self, draws: int | slice | np.ndarray = slice(None)) -> Arrays:
+        """One draw, or some, of each of the model's parameters that is a field."""
+        fields = {name: getattr(self, name, None) for name in self.spec.parameters}
+        return {name: value[draws] for name, value in fields.items() if value is not None}
+
+    @abstractmethod
+    def advance(
+        self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
+    ) -> tuple[Self, np.ndarray]:
+        """Filter new days from row `day` on, and give each one's predictive log density.
+
+        After `rewind`, `covariates` is None: the fit has seen those days' already.
+        """
+
+    @abstractmethod
+    def rewind(self, draws: int) -> Self:
+        """The same estimates before the first day, thinned to at most `draws` draws."""
+
+    @abstractmethod
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
+        """Future normal scores (days, paths, series) under one posterior draw."""
+
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
+        """`simulate` for each key and draw, stacked.
+
+        Accelerators call this, so make it one program.
+        """
+        each = zip(keys, draws, strict=True)
+        return np.stack([self.simulate(key, draw, paths, days) for key, draw in each])
+
+    def path_bytes(self, days: int) -> int:
+        """Roughly what one simulated path takes on the device, with its margins."""
+        return 100 * days * len(self.names)
+
+    @abstractmethod
+    def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The path of the copula's correlation parameter."""
+
+    @abstractmethod
+    def kendall_tau(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The path of Kendall's tau."""
+
+    @abstractmethod
+    def tail_dependence(self, left: np.ndarray, right: np.ndarray, quantile: float) -> np.ndarray:
+        """The lower and upper paths, stacked, of P(one is in its tail | the other is)."""
+
+    @abstractmethod
+    def criteria(self) -> dict[str, float]:
+        """The log-likelihood, the number of parameters and the information criteria."""
+
+    def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
+        """The (draws, days, series) correlations with one factor, in a factor model."""
+        raise InputError(f"The {self.spec.model} copula has no factor loadings.")
+
+    def market(self) -> int | None:
+        """The column of the market factor, or None if that is latent."""
+        raise InputError(f"The {self.spec.model} copula has no market factor. Name a series.")
+
+    def simulate_given(
+        self, key: Array, draw: int, column: int | None, scores: np.ndarray
+    ) -> Array:
+        """The next day's (paths, series) scores, where one series' (or the latent market factor's)
+        are `scores`.
+        """
+        raise InputError(
+            f"The {self.spec.model} copula has no stress tests. The factor, dcc and graphical "
+            "copulas have."
+        )
+
+    def network(self) -> Network:
+        """The graph of the observed factors, in a model that has one."""
+        raise InputError(
+            f"The {self.spec.model} copula has no network. Use copula.model=graphical."
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Optional: tables of the model's own, by title, for the command line and the report."""
+        return {}

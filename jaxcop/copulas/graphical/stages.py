@@ -1,0 +1,174 @@
+"""Estimating the pair copulas of one graph: the factors', and then the stocks'."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PyTree
+
+from jaxcop.copulas.graphical import filtering, mle, posterior, structure
+from jaxcop.copulas.graphical.construction import Layout
+from jaxcop.copulas.graphical.settings import Graphical
+from jaxcop.core.errors import InputError, listed
+from jaxcop.inference import diagnostics, estimates
+from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.job import Job
+from jaxcop.inference.parameters import Axis
+
+_FEWEST_DAYS = 20
+
+
+@dataclass
+class Stages:
+    """One graph's estimation. `point` and `draws` (draw, pair, parameter) fill up pair by pair."""
+
+    spec: Graphical
+    layout: Layout
+    scores: np.ndarray
+    job: Job
+    kept: int
+    suffix: str
+    sampled: list[np.ndarray] = field(default_factory=list)
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.limits, self._priors = structure.limits(self.spec, self.layout.labels)
+        self.point = self.limits.low.copy()
+        self.draws = np.zeros((self.kept, *self.point.shape))
+        self.errors = np.full_like(self.point, np.nan)
+        self._unsettled: list[str] = []
+
+    def _spread(self, rows: np.ndarray, draws: np.ndarray) -> None:
+        self.draws[:, rows] = draws[np.linspace(0, len(draws) - 1, self.kept).round().astype(int)]
+
+    def _maximise(
+        self, rows: np.ndarray, left: np.ndarray, right: np.ndarray, final: bool
+    ) -> np.ndarray:
+        """Fit some pairs, and give their h-functions.
+
+        Estimates that are `final` get draws and errors.
+        """
+        labels = np.array(self.layout.labels)[rows]
+        seen = (~np.isnan(left + right)).sum(1)
+        if (
+            scarce := (seen < _FEWEST_DAYS) & (self.limits.low < self.limits.high)[rows].any(1)
+        ).any():
+            raise InputError(
+                f"The series of {listed(labels[scarce], 3)} share fewer than {_FEWEST_DAYS} days. "
+                "Drop the short series, or set data.start."
+            )
+        batch = mle.Batch(self.spec.window, self.limits.take(rows), left, right)
+        found = batch.maximise()
+        self.point[rows] = found.values
+        if final:
+            draws = batch.draws(found, self.job.rng(f"pairs from {rows[0]}"))
+            self._spread(rows, draws)
+            self.errors[rows] = np.sqrt(((draws - found.values) ** 2).mean(0))
+            self._unsettled += list(labels[~found.converged])
+        return found.given
+
+    def _keep(self, rows: np.ndarray, draws: np.ndarray) -> None:
+        """Record some pairs' (chain, draw, pair, parameter) draws."""
+        draws = np.where((self.limits.low < self.limits.high)[rows], draws, self.limits.low[rows])
+        self.sampled.append(draws)
+        self.point[rows] = np.median(draws, (0, 1))
+        self._spread(rows, np.concatenate(draws))
+
+    def _factors(self) -> None:
+        layout = self.layout
+        count = len(self.layout.edges)
+        own = self.scores[:, self.layout.factors]
+        sampling = (
+            self.job.inference.method != "mle"
+            and (self.limits.low < self.limits.high)[:count].any()
+        )
+        slots = dict(enumerate(own.T))
+        while ready := [
+            i
+            for i, e in enumerate(layout.edges)
+            if e.left in slots and e.right in slots and own.shape[1] + i not in slots
+        ]:
+            left, right = (
+                np.array([slots[slot] for slot in side[ready]]) for side in layout.wiring[:2]
+            )
+            given = self._maximise(np.array(ready), left, right, not sampling)
+            slots |= {own.shape[1] + i: row for i, row in zip(ready, given, strict=True)}
+        if sampling:
+            # Learnt graphs are padded, so that they all share one compilation.
+            size = layout.capacity if self.spec.learns else count
+            low, high, start = (
+                layout.split(part)[0][:size, 0] for part in (*self.limits, self.point)
+            )
+            wiring = layout.wiring._replace(
+                left=layout.wiring.left[:size], right=layout.wiring.right[:size]
+            )
+            data = posterior.Data(own, structure.Limits(low, high), self._priors, wiring)
+            chains = posterior.sample(
+                f"copula{self.suffix}", self.spec.window, data, start, self.job
+            )
+            self._keep(np.arange(count), chains.draws["values"][:, :, :count])
+            self.stats = chains.stats
+
+    def _stocks(self) -> None:
+        layout = self.layout
+        sampling = self.spec.stocks == "mcmc"
+        rows = np.arange(len(layout.edges), len(self.point)).reshape(len(layout.order), -1)
+        residuals = filtering.residuals(self.spec.window, layout, self.point, self.scores)
+        given = own = np.ascontiguousarray(self.scores[:, layout.stocks].T)
+        for level, residual in zip(rows, residuals, strict=True):
+            given = self._maximise(level, given, residual, not sampling)
+        if sampling:
+            scores = np.concatenate(
+                [np.repeat(residuals.T[..., None], len(own), -1), own.T[:, None]], 1
+            )
+            data = posterior.Data(scores, self.limits.take(rows.T), self._priors, None)
+            chains = posterior.sample(
+                f"stocks{self.suffix}", self.spec.window, data, self.point[rows.T], self.job
+            )
+            draws = chains.draws["values"].swapaxes(2, 3)
+            self._keep(rows.ravel(), draws.reshape(*draws.shape[:2], rows.size, -1))
+            self.job.warn(*diagnostics.sampler_verdicts("stock copula", chains.stats))
+
+    def run(self) -> Estimates:
+        """Estimate every pair, and report."""
+        with self.job.timed("factor copulas"):
+            self._factors()
+        if len(self.layout.stocks):
+            with self.job.timed("stock copulas"):
+                self._stocks()
+        if self._unsettled:
+            self.job.warn(
+                f"The optimiser did not settle for {listed(self._unsettled, 3)}, so those "
+                "estimates are rough."
+            )
+        return self._report()
+
+    def _report(self) -> Estimates:
+        labels = np.array(self.layout.labels)
+        names = self.spec.parameters
+        by_mle = ~np.isnan(self.errors[:, 0])
+        fixed = self.limits.low == self.limits.high
+
+        def by_name(rows: np.ndarray, *parts: np.ndarray) -> dict[str, PyTree]:
+            axis = Axis("pair", labels[rows].tolist())
+            return {name: (axis, *(part[..., i] for part in parts)) for i, name in enumerate(names)}
+
+        report = estimates.from_optimum(
+            "copula",
+            by_name(by_mle, self.point[by_mle], self.errors[by_mle]),
+            dict(zip(names, fixed[by_mle].T, strict=True)),
+        )
+        report = estimates.within(
+            report, {name: [end[by_mle, i] for end in self.limits] for i, name in enumerate(names)}
+        )
+        table = report.table
+        if not self.sampled:
+            return report
+        draws = by_name(~by_mle, np.concatenate(self.sampled, 2))
+        report = estimates.from_draws(
+            "copula", draws, self.stats, dict(zip(names, fixed[~by_mle].T, strict=True))
+        )
+        self.job.warn(*diagnostics.verdicts(f"copula{self.suffix}", report.table, self.stats))
+        return Estimates(
+            pd.concat([report.table, table], ignore_index=True), report.draws, report.stats
+        )

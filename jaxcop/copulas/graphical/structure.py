@@ -1,0 +1,129 @@
+"""The pair copulas' priors and limits.
+
+Values are (..., parameter) arrays of a, b, rho and any nu.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxcop.copulas.graphical import construction
+from jaxcop.copulas.graphical.settings import Graphical
+from jaxcop.core.errors import InputError, suggest
+from jaxcop.data.groups import assign_groups
+from jaxcop.inference.parameters import Axis, parameters_of
+from jaxcop_kernels.copulas.graphical.pairs import Pairs
+from jaxcop_kernels.numerics.arrays import AnyArray
+
+# The paper's equation 23, but for nu, where its flat prior has no proper posterior.
+_PRIORS = {
+    "a": "Uniform(0, 1)",
+    "b": "Uniform(0, 1)",
+    "rho": "Uniform(-1, 1)",
+    "nu": "2 + Gamma(2, rate=0.1)",
+}
+_MOST_FACTORS = 30
+_UNDER_ONE = 0.9999
+LIMITS = {
+    "a": (0.0, _UNDER_ONE),
+    "b": (0.0, _UNDER_ONE),
+    "rho": (-_UNDER_ONE, _UNDER_ONE),
+    "nu": (2.05, 200.0),
+}
+
+
+class Limits(NamedTuple):
+    """Each pair's least and greatest values, which are equal where a parameter is fixed."""
+
+    low: Float[AnyArray, "*pairs parameters"]
+    high: Float[AnyArray, "*pairs parameters"]
+
+    def take(self, rows: AnyArray) -> "Limits":
+        """The limits of some pairs."""
+        return Limits(self.low[rows], self.high[rows])
+
+    def ends(self, xp: ModuleType, b_share: AnyArray) -> tuple[PyTree, PyTree]:
+        """The ends of a, b, rho and 1 / nu.
+
+        `b` leaves room for the least `a`, which then has what `b` leaves.
+        """
+        low, high = (list(xp.moveaxis(end, -1, 0)) for end in self)
+        high[1] = xp.minimum(high[1], _UNDER_ONE - low[0])
+        high[0] = xp.minimum(high[0], _UNDER_ONE - low[1] - b_share * (high[1] - low[1]))
+        low, high = (xp.stack(xp.broadcast_arrays(*end), -1) for end in (low, high))
+        return _flip_nu(xp, low), _flip_nu(xp, high)
+
+    def values(self, xp: ModuleType, shares: AnyArray) -> PyTree:
+        """The parameters that lie these shares of the way between their ends.
+
+        `xp` is NumPy or JAX's.
+        """
+        low, high = self.ends(xp, shares[..., 1])
+        return xp.where(self.low < self.high, _flip_nu(xp, low + shares * (high - low)), self.low)
+
+    def shares(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values`, kept within 0 and 1."""
+        found = np.zeros_like(values)
+        for _ in range(2):  # the first pass finds b's share
+            low, high = self.ends(np, found[..., 1])
+            found = ((_flip_nu(np, values) - low) / np.where(high == low, 1, high - low)).clip(0, 1)
+        return found
+
+
+def _flip_nu(xp: ModuleType, values: PyTree) -> PyTree:
+    return xp.concatenate([values[..., :3], 1 / values[..., 3:]], -1)
+
+
+def as_pairs(values: PyTree) -> Pairs:
+    """Values as the kernels take them."""
+    return Pairs(*(values[..., column] for column in range(values.shape[-1])))
+
+
+def limits(spec: Graphical, labels: Sequence[str]) -> tuple[Limits, tuple[PyTree, ...]]:
+    """The limits of these pairs, and each parameter's prior."""
+    axes = dict.fromkeys(spec.parameters, Axis("pair", labels))
+    found = parameters_of(spec, axes, _PRIORS, LIMITS.__getitem__)
+    for name, one in found.items():
+        if one.prior.batch_shape:
+            raise InputError(
+                f"copula.priors.{name} must be one distribution, which every pair shares."
+            )
+    low, high = (
+        np.stack(
+            [np.where(one.is_free, getattr(one, end), one.fixed) for one in found.values()], -1
+        )
+        for end in ("low", "high")
+    )
+    if (crowded := low[:, 0] + low[:, 1] >= _UNDER_ONE).any():
+        raise InputError(
+            f"copula.fixed and copula.priors must leave a + b under {_UNDER_ONE} for "
+            f"{labels[crowded.argmax()]}, or its correlation would never revert."
+        )
+    return Limits(low, high), tuple(one.prior for one in found.values())
+
+
+def check(spec: Graphical, names: Sequence[str]) -> None:
+    """Refuse settings that do not fit these series, before anything is compiled."""
+    assign_groups(spec.groups, names)
+    if not 1 <= len(spec.factors) <= _MOST_FACTORS:
+        raise InputError(
+            f"copula.factors must name from 1 to {_MOST_FACTORS} of the series, such as market or "
+            "sector indices."
+        )
+    for name in spec.factors:
+        if name not in names:
+            raise InputError(
+                f"copula.factors names {name!r}, which is not a series. {suggest(name, names)}"
+            )
+        if spec.factors.count(name) > 1:
+            raise InputError(f"copula.factors names {name!r} twice.")
+    if spec.learns and any(not isinstance(value, float | int) for value in spec.fixed.values()):
+        raise InputError(
+            "A learnt graph's pairs are not known in advance, so copula.fixed takes one number a "
+            "parameter. Give copula.graph to fix single pairs."
+        )
+    graph = construction.given_graph(spec.factors, spec.graph or [])
+    limits(spec, construction.Layout(names, spec.factors, graph).labels)

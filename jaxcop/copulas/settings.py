@@ -1,0 +1,116 @@
+"""The settings that every copula has."""
+
+from __future__ import annotations
+
+import os
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, field_serializer, field_validator
+
+from jaxcop.core.errors import InputError, listed, suggest
+from jaxcop.core.schema import Inference
+from jaxcop.data.checks import default_names
+from jaxcop.data.groups import read_groups
+from jaxcop.inference import priors
+from jaxcop.inference.settings import Spec
+
+Fixed = float | list[float] | dict[str, float]
+
+
+class Copula(Spec):
+    """The settings of a copula.
+
+    `groups` maps series to groups: a dict, a pandas Series, a list in column order, the path of a
+    groups file, or `"auto"` to learn them. `priors` replaces priors by parameter name, each with a
+    NumPyro distribution or its text. `fixed` holds parameters at a number, a list, or a dict by
+    label for only some.
+    """
+
+    section = "copula"
+    methods: ClassVar[tuple[str, ...]]
+    """The inference methods that apply, the default first."""
+
+    kept: ClassVar[int] = 200
+    """How many draws keep their latent paths, unless `inference.kept` says."""
+
+    family: str
+    groups: dict[str, str] | list[str] | Literal["auto"] | None = None
+    priors: dict[str, Any] = Field(default_factory=dict)
+    fixed: dict[str, Fixed] = Field(default_factory=dict)
+
+    @field_validator("groups", mode="before")
+    @classmethod
+    def _groups_as_text(cls, given: Any) -> Any:
+        if isinstance(given, str | os.PathLike):
+            return given if given == "auto" else read_groups(given)
+        if isinstance(given, pd.DataFrame) and given.shape[1] in (1, 2):
+            given = (given.set_index(given.columns[0]) if given.shape[1] == 2 else given).iloc[:, 0]
+        if isinstance(given, Mapping | pd.Series):
+            return {str(name): str(group) for name, group in given.items() if not pd.isna(group)}
+        return [str(group) for group in given] if np.ndim(given) == 1 else given
+
+    @field_validator("fixed", mode="before")
+    @classmethod
+    def _plain_numbers(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        plain = {name: dict(v) if isinstance(v, pd.Series) else v for name, v in given.items()}
+        return {name: v.tolist() if hasattr(v, "tolist") else v for name, v in plain.items()}
+
+    @field_serializer("priors")
+    def _priors_as_text(self, given: dict[str, Any]) -> dict[str, str]:
+        return {name: priors.describe(prior) for name, prior in given.items()}
+
+    def model_post_init(self, context: Any, /) -> None:
+        """Refuse priors and fixed values of parameters that the model lacks."""
+        for setting in ("priors", "fixed"):
+            for name in getattr(self, setting):
+                if name not in self.parameters:
+                    raise ValueError(
+                        f"{setting}.{name} is not a parameter of this model. "
+                        + suggest(name, self.parameters)
+                    )
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the model's parameters."""
+
+    @property
+    def observed_factors(self) -> Sequence[str]:
+        """The series that are risk factors, which portfolios leave out by default."""
+        return ()
+
+    @property
+    def residual_advice(self) -> str | None:
+        """What to try if a fit leaves dependence in its residuals. None skips that check."""
+        return None
+
+    def provisional(self, names: Sequence[str]) -> Self:
+        """These settings with stand-ins for groups that are yet to be learnt."""
+        if self.groups != "auto":
+            return self
+        if any(not isinstance(value, float | int) for value in self.fixed.values()):
+            raise InputError(
+                "Learnt groups are not known in advance, so copula.fixed takes one number a "
+                "parameter."
+            )
+        return self.replace(groups=[str(i % max(2, len(names) // 8)) for i in range(len(names))])
+
+    def series_names(self, count: int) -> list[str]:
+        """The names of a simulated panel's series."""
+        return list(self.groups)[:count] if isinstance(self.groups, dict) else default_names(count)
+
+    def method(self, inference: Inference, series: int) -> str:
+        """The inference method to use."""
+        asked = inference.method
+        if asked is not None and asked not in self.methods:
+            raise InputError(
+                f"inference.method = {asked!r} does not apply to the {self.model} copula, "
+                f"which has {listed(self.methods)}."
+            )
+        return asked or self.methods[0]

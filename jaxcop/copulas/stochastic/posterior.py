@@ -1,0 +1,110 @@
+"""The data of a stochastic copula's posterior, and a chain's state with what follows from it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxcop.copulas.stochastic.structure import Form
+from jaxcop.inference.parameters import Parameter
+from jaxcop_kernels.distributions import piecewise, tabulated
+from jaxcop_kernels.distributions.tabulated import Table
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.mcmc.metropolis import Walk
+
+
+class Data(NamedTuple):
+    """Scores (0 where missing), their mask, and (covariates, days, series) covariates."""
+
+    scores: Array
+    seen: Array
+    count_: Array
+    """How many of each group's series each day has."""
+    moments: Float[AnyArray, "terms curves"]
+    """Each Chebyshev polynomial of the score, summed over each curve's cells."""
+    covariates: Array
+    table: tabulated.Table | None
+    parameters: dict[str, Parameter]
+
+
+def prepare(
+    form: Form,
+    scores: Array,
+    covariates: Array,
+    table: Table | None,
+    parameters: dict[str, Parameter],
+) -> Data:
+    """The data of (days, series) scores that have NaN where missing."""
+    seen = (~jnp.isnan(scores)).astype(scores.dtype)
+    scores = jnp.nan_to_num(scores)
+    owner = jnp.array(form.owner)
+    terms = table.range.terms[0] if table else tabulated.HYPERBOLIC_TERMS
+    placed = piecewise.locate(
+        scores, seen, owner, jax.nn.one_hot(owner, len(form.home), dtype=scores.dtype), terms
+    )
+    count = seen @ np.eye(1 + max(form.group), dtype=seen.dtype)[list(form.group)]
+    return Data(scores, seen, count, placed.moments, covariates.swapaxes(0, 1), table, parameters)
+
+
+class Margins(NamedTuple):
+    """The quantiles under the present shapes, and each curve's summed log slope."""
+
+    x: Array
+    log_jacobian: Array
+
+
+def margins(form: Form, data: Data, values: dict[str, Array]) -> Margins:
+    """The copula's margins at some shapes."""
+    if form.family == "gaussian":
+        return Margins(data.scores, data.moments[0])
+    curves = form.curves(data.table, values)
+    return Margins(
+        tabulated.quantile(curves.take(jnp.array(form.owner)), data.scores),
+        (curves.log_slope * data.moments).sum(0),
+    )
+
+
+class State(NamedTuple):
+    """One chain. `path` is (days, components, systems); for constant loadings it has one day."""
+
+    values: dict[str, Array]
+    path: Array
+    log_mixing: Array
+    margins: Margins
+    walks: dict[str, Walk]
+    sweeps: Array
+    mean: Array
+    """The running mean of the scaled loadings since warm-up, over `recorded` sweeps."""
+    recorded: Array
+
+
+def skewness(form: Form, values: dict[str, Array]) -> Array:
+    """Each series' gamma."""
+    if "gamma" not in values:
+        return jnp.zeros(len(form.owner), values["mu"].dtype)
+    return values["gamma"][np.array(form.owner)]
+
+
+def steady_loadings(form: Form, data: Data, values: dict[str, Array]) -> Array:
+    """The (covariates, days, series) unscaled loadings on the covariates' factors."""
+    return form.beta(values)[:, None] * data.covariates
+
+
+def all_loadings(form: Form, state: State, data: Data) -> Array:
+    """The (factors, days, series) unscaled loadings, the covariates' last."""
+    moving = form.design.loadings(state.path.swapaxes(0, 1))
+    moving = jnp.broadcast_to(moving, (len(moving), *data.scores.shape))
+    return jnp.concatenate([moving, steady_loadings(form, data, state.values)])
+
+
+def standardised(form: Form, state: State) -> Array:
+    """The (days, series) y = (x - gamma zeta) / sqrt(zeta)."""
+    if form.family == "gaussian":
+        return state.margins.x
+    inverse_root = jnp.exp(-state.log_mixing / 2)
+    group = np.array(form.group)
+    shift = skewness(form, state.values) * (1 / inverse_root)[:, group]
+    return state.margins.x * inverse_root[:, group] - shift

@@ -1,0 +1,99 @@
+"""The error and the warning that jaxcop raises, and helpers for their wording."""
+
+import difflib
+import operator
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Self
+
+
+class InputError(ValueError):
+    """Bad data, settings or run folder. The message names the cause and the place."""
+
+
+class JaxcopWarning(UserWarning):
+    """Something that may make a result untrustworthy, or that was assumed."""
+
+
+class Doubt(str):
+    """The words of a warning, with the series whose data or estimates it is about."""
+
+    series: tuple[str, ...]
+
+    def __new__(cls, words: str, series: Iterable[str] = ()) -> Self:
+        doubt = super().__new__(cls, words)
+        doubt.series = tuple(dict.fromkeys(map(str, series)))
+        return doubt
+
+
+def by_series(messages: Iterable[str]) -> dict[str, list[str]]:
+    """For each series, the distinct messages that are a `Doubt` about it."""
+    found: dict[str, dict[str, None]] = {}
+    for message in messages:
+        for name in message.series if isinstance(message, Doubt) else ():
+            found.setdefault(name, {})[str(message)] = None
+    return {name: list(about) for name, about in found.items()}
+
+
+_HELD = ContextVar[list[str] | None]("held warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Issue a `JaxcopWarning`, unless this thread is collecting them."""
+    held = _HELD.get()
+    if held is None:
+        warnings.warn(str(message), JaxcopWarning, stacklevel=3)
+    elif message not in held:
+        held.append(message)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Hold back jaxcop's warnings from this thread alone. The list gets each distinct one."""
+    messages: list[str] = []
+    token = _HELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD.reset(token)
+
+
+def describe(error: Exception) -> str:
+    """What a task that failed records."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def listed(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, and how many more there are."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def shown(value: object) -> str:
+    """A value as it would be typed, without the names of NumPy's types."""
+    import numpy as np  # `jaxcop --help` loads this module, and is quicker without
+
+    with np.printoptions(legacy="1.25"):
+        return repr(value)
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence offering the nearest choice, or listing the choices when none is near."""
+    lowered = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(word).lower(), lowered, n=1)
+    if near:
+        return f"Did you mean {lowered[near[0]]!r}?"
+    return f"The choices are {listed(lowered.values(), 14)}."
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, or an error if it is not a whole number of at least `least`."""
+    try:
+        if operator.index(value) >= least and not isinstance(value, bool):
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise InputError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")

@@ -1,0 +1,136 @@
+"""The sections of the settings that belong to no model."""
+
+import datetime
+import numbers
+import os
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import (
+    Field,
+    StrictInt,
+    field_validator,
+)
+
+from jaxcop.core.section import Section, as_names
+
+Method = Literal["nuts", "hmc", "gibbs", "particle-gibbs", "ram", "mle"]
+Precision = Literal["float64", "float32"]
+
+
+class Inference(Section):
+    """How the posterior is explored. A setting left as None takes the model's default."""
+
+    section = "inference"
+
+    method: Method | None = None
+    joint: bool = False
+    """Whether margins and copula are sampled as one posterior."""
+    chains: int = Field(4, ge=1, le=1024)
+    warmup: int | None = Field(None, ge=0, le=10_000_000)
+    draws: int | None = Field(None, ge=1, le=10_000_000)
+    seed: int = Field(0, ge=0, lt=2**32)
+    precision: Precision = "float64"
+    target_acceptance: float = Field(0.8, gt=0.3, lt=1)
+    kept: int | None = Field(None, ge=1, le=100_000)
+    """How many draws keep their latent paths. Bands, updates and forecasts use these."""
+
+
+class Simulation(Section):
+    """The size of a simulated panel, and true values that replace the model's typical ones."""
+
+    section = "simulate"
+
+    days: int = Field(1000, ge=1, le=100_000)
+    series: int = Field(20, ge=2, le=5000)
+    groups: int = Field(1, ge=1, le=5000)
+    parameters: dict[str, float | list[float] | dict[str, float]] = Field(default_factory=dict)
+
+
+Limit = float | dict[str, float] | None
+
+
+class Portfolio(Section):
+    """The limits of an optimal portfolio, which is always fully invested.
+
+    A limit is a number, or a dict by name.
+    """
+
+    section = "portfolio"
+
+    level: float = Field(0.05, gt=0, le=0.5)
+    long_only: bool = True
+    min_weight: Limit = None
+    max_weight: Limit = None
+    min_group: Limit = None
+    max_group: Limit = None
+    target_mean: float | None = None
+    """The least mean return over the horizon, after trading costs."""
+    turnover_cost: float = Field(0.0, ge=0, lt=1)
+    """The cost of buying or selling, as a share of the amount."""
+    penalty: Annotated[float, Field(ge=0)] | Literal["bic"] = 0.0
+    kind: Literal["simple", "log"] = "simple"
+
+
+class Backtesting(Section):
+    """When a backtest fits, forecasts and trades. All lengths are in rows."""
+
+    section = "backtest"
+    rules: ClassVar[tuple[str, ...]] = ("equal", "min-variance", "min-cvar", "min-var")
+
+    start: StrictInt | datetime.date | None = None
+    """The first target date, or the number of rows before it."""
+    window: int | None = Field(None, ge=1)
+    refit_every: int = Field(0, ge=0)
+    horizon: int = Field(1, ge=1)
+    rebalance_every: int | None = Field(None, ge=1)
+    levels: list[Annotated[float, Field(gt=0, le=0.5)]] = Field(
+        default_factory=lambda: [0.01, 0.05], min_length=1
+    )
+    draws: int = Field(10_000, ge=2)
+    portfolio: str | dict[str, float] = "equal"
+    step_out: int = Field(0, ge=0)
+    batch: int | None = Field(None, ge=1)
+    """The most windows that run side by side on an accelerator."""
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _row_or_day(cls, given: Any) -> Any:
+        return (
+            given.date()
+            if isinstance(given, datetime.datetime)
+            else int(given)
+            if isinstance(given, numbers.Integral)
+            else given
+        )
+
+    @field_validator("levels", mode="before")
+    @classmethod
+    def _distinct(cls, given: Any) -> Any:
+        return list(dict.fromkeys(as_names(given)))
+
+    @field_validator("portfolio", mode="before")
+    @classmethod
+    def _plain(cls, given: Any) -> Any:
+        return str(given) if isinstance(given, os.PathLike) else given
+
+    def model_post_init(self, context: Any, /) -> None:
+        """Refits and trades happen only where a forecast starts."""
+        for name in ("refit_every", "rebalance_every"):
+            if (getattr(self, name) or 0) % self.horizon:
+                raise ValueError(f"{name} must be a multiple of backtest.horizon.")
+
+
+class Replications(Section):
+    """The size of a simulation study."""
+
+    section = "study"
+
+    replications: int = Field(100, ge=1, le=1_000_000)
+    memory: float | None = Field(None, gt=0)
+    """The host's gigabytes that a batch may take: 4, or on a device with its own memory what is
+    free.
+    """
+    batch: int | None = Field(None, ge=1)
+    """The most replications in a batch: 16, or on a device with its own memory as many as it
+    holds.
+    """

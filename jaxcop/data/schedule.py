@@ -1,0 +1,129 @@
+"""The calendar that a panel's rows follow: trading dates, the rows to come, and rows left out."""
+
+import numpy as np
+import pandas as pd
+
+# The calendar is read from this many final rows. A backtest puts made-up days before a window.
+_RECENT = 40
+_DAY = pd.Timedelta(days=1)
+_WEEKDAYS = np.arange(7) < 5
+# A month's first or last trading day is within this many days of its edge.
+_MONTH_EDGE = 6
+
+
+def _clock(index: pd.DatetimeIndex) -> np.ndarray:
+    return (index if index.tz is None else index.tz_localize(None)).to_numpy()
+
+
+def _days(index: pd.DatetimeIndex) -> np.ndarray:
+    return _clock(index).astype("M8[D]")
+
+
+def dates(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Each stamp's date, as it is written in its own zone."""
+    return pd.DatetimeIndex(_days(index).astype("M8[us]"))
+
+
+def times(index: pd.DatetimeIndex) -> np.ndarray:
+    """Each stamp's time of day."""
+    return _clock(index) - _days(index)
+
+
+def in_zone(clock: pd.DatetimeIndex, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Wall-clock times in the zone and the unit of another index."""
+    clock = clock.as_unit(like.unit)
+    if like.tz is None:
+        return clock
+    summer = np.ones(len(clock), bool)
+    return clock.tz_localize(like.tz, ambiguous=summer, nonexistent="shift_forward")
+
+
+def is_dated(index: pd.Index) -> bool:
+    """Whether ordered rows have dates, and no two the same one."""
+    return isinstance(index, pd.DatetimeIndex) and bool(_steps(index).all())
+
+
+def _steps(index: pd.DatetimeIndex) -> np.ndarray:
+    return np.diff(_days(index)).astype(int)
+
+
+def spacing(index: pd.DatetimeIndex) -> int:
+    """The usual number of calendar days from one row to the next."""
+    steps = np.sort(_steps(index[-_RECENT:]))
+    return int(steps[(len(steps) - 1) // 2]) if len(steps) else 1
+
+
+def months_apart(index: pd.DatetimeIndex) -> int:
+    """The months from one row to the next, or 0 if rows do not go by months."""
+    days = spacing(index)
+    if days < 28:
+        return 0
+    by_weeks = days % 7 == 0 and (_steps(index[-_RECENT:]) == days).all() and len(index) > 2
+    return 0 if by_weeks else round(days / 30.4)
+
+
+def week(index: pd.DatetimeIndex) -> list[bool]:
+    """Which days from Monday to Sunday the market trades on. A rare session does not count."""
+    counts = np.bincount(index[-_RECENT:].day_of_week, minlength=7)
+    usual = counts > counts.max() / 3
+    return (usual if usual[5:].any() else _WEEKDAYS).tolist()  # as NumPy 2.0 wants a weekmask
+
+
+def _next_months(recent: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
+    step = months_apart(recent)
+    ahead = range(step, step * count + 1, step)
+    months = pd.PeriodIndex([recent[-1].to_period("M") + number for number in ahead])
+    firsts = months.to_timestamp()
+    lasts = firsts + pd.offsets.MonthEnd(0)
+    if recent.is_month_end.all():
+        return lasts
+    if recent.day.nunique() > 1:
+        weekmask = week(recent)
+        if (recent.days_in_month - recent.day < _MONTH_EDGE).all():
+            return pd.DatetimeIndex(np.busday_offset(_days(lasts), 0, "backward", weekmask))
+        if (recent.day <= _MONTH_EDGE).all():
+            return pd.DatetimeIndex(np.busday_offset(_days(firsts), 0, "forward", weekmask))
+    if recent[-1].is_month_end:
+        return lasts
+    return pd.DatetimeIndex([recent[-1] + pd.DateOffset(months=number) for number in ahead])
+
+
+def _next_dates(recent: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
+    ahead = np.arange(1, count + 1)
+    step = spacing(recent)
+    if months_apart(recent):
+        return _next_months(recent, count)
+    if step == 1:
+        return pd.DatetimeIndex(
+            np.busday_offset(_days(recent)[-1], ahead, "backward", week(recent))
+        )
+    last = recent[-1]
+    if step % 7 == 0:  # a holiday may have moved the last row off its weekday
+        usual = np.bincount(recent.day_of_week).argmax()
+        last += ((usual - last.day_of_week + 3) % 7 - 3) * _DAY
+    return pd.date_range(last + step * _DAY, periods=count, freq=step * _DAY)
+
+
+def following(index: pd.Index, count: int) -> pd.Index:
+    """Labels for the next rows: trading days, weeks or months as the panel has them, or numbers."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + count, name=index.name)
+    recent = index[-_RECENT:]
+    if not is_dated(recent):
+        step = (recent[1:] - recent[:-1]).median()
+        return pd.date_range(index[-1] + step, periods=count, freq=step, name=index.name)
+    clock = _next_dates(dates(recent), count) + times(recent)[-1]
+    return in_zone(clock, index).rename(index.name)
+
+
+def skipped(index: pd.Index, like: pd.Index) -> np.ndarray:
+    """How many rows of the calendar of `like` are absent after each row of `index`."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return np.diff(index) // np.diff(like).min(initial=np.iinfo(int).max) - 1
+    if not is_dated(like):
+        return np.zeros(len(index) - 1, int)
+    step = spacing(like)
+    if step > 1:
+        return np.round(_steps(index) / step).astype(int) - 1
+    days = _days(index)
+    return np.busday_count(days[:-1] + 1, days[1:], week(like))

@@ -1,0 +1,50 @@
+"""A check for dependence that a fitted copula has left in its residuals."""
+
+import jax
+import numpy as np
+from scipy import linalg
+
+from jaxcop.copulas import bifactor
+from jaxcop.copulas.fitted import CopulaFit
+from jaxcop.core.errors import listed
+from jaxcop.risk.simulator import Simulator
+
+_SERIES = 10, 400
+_DRAWS = 50
+_PATHS = 100
+_BATCHES = 200
+# How far a portfolio's variance must exceed the most that chance would give.
+_STRONG = 1.5
+
+
+def check(key: jax.Array, fit: CopulaFit, scores: np.ndarray) -> list[str]:
+    """A warning if some portfolio of the scores varies far more than the copula, in the long run,
+    lets it.
+    """
+    residual_advice = fit.spec.residual_advice
+    names = np.array(fit.names)
+    chosen = np.flatnonzero((~np.isnan(scores)).sum(0) >= (~np.isnan(scores)).sum(0).max() * 0.9)[
+        : _SERIES[1]
+    ]
+    if residual_advice is None or len(chosen) < _SERIES[0]:
+        return []
+    start = fit.rewind(_DRAWS)
+    keys = np.asarray(jax.random.key_data(jax.random.split(key, _BATCHES)))
+    batches = Simulator(None, start, ()).scores(keys, np.arange(_BATCHES) % start.draws, _PATHS, 1)
+    simulated = np.concatenate([batch[0][:, chosen] for batch in batches])
+    model = bifactor.correlation(simulated)
+    days = (~np.isnan(scores[:, chosen])).sum(0).min()
+    ratios, weights = linalg.eigh(
+        bifactor.correlation(scores[:, chosen]), model + 1e-6 * np.eye(len(chosen))
+    )
+    chance = ((1 + np.sqrt(len(chosen) / days)) / (1 - np.sqrt(len(chosen) / len(simulated)))) ** 2
+    if ratios[-1] < _STRONG * chance:
+        return []
+    most = names[chosen][np.argsort(-np.abs(weights[:, -1]))[:4]]
+    return [
+        (
+            "The copula leaves strong dependence in its residuals: a portfolio built mostly on "
+            f"{listed(most)} has {np.sqrt(ratios[-1]):.1f} times the standard deviation that the "
+            f"copula gives it, and an optimiser may find such portfolios. {residual_advice}"
+        )
+    ]

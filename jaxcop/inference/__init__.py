@@ -1,0 +1,1 @@
+"""What the models share: their interface, a fit's context, parameters, priors and diagnostics."""

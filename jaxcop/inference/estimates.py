@@ -1,0 +1,140 @@
+"""What an estimation reports: summary rows, posterior draws and the sampler's statistics."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.inference import diagnostics
+from jaxcop.inference.job import Job
+from jaxcop.inference.parameters import Axis, Parameter
+
+COLUMNS = [
+    "parameter",
+    "label",
+    "estimate",
+    "sd",
+    "lower",
+    "upper",
+    "ess_bulk",
+    "ess_tail",
+    "r_hat",
+]
+_NORMAL_975 = 1.959963984540054
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Summary rows, and for a sampler its (chain, draw, label) draws and (chain, draw)
+    statistics.
+    """
+
+    table: pd.DataFrame
+    draws: Mapping[str, tuple[Axis, np.ndarray]] = field(default_factory=dict)
+    stats: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+def _rows(
+    name: str, axis: Axis, fixed: np.ndarray | bool, *columns: np.ndarray | float
+) -> pd.DataFrame:
+    return pd.DataFrame(
+        dict(zip(COLUMNS, (name, list(axis.labels), *columns), strict=True))
+    ).assign(fixed=fixed)
+
+
+def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """A model may have no parameter to estimate."""
+    if not tables:
+        return _rows("", Axis("", [""]), False, *np.zeros(7)).iloc[:0]
+    return pd.concat(tables, ignore_index=True)
+
+
+def from_draws(
+    section: str,
+    draws: Mapping[str, tuple[Axis, np.ndarray]],
+    stats: Mapping[str, np.ndarray],
+    fixed: Mapping[str, np.ndarray] | None = None,
+) -> Estimates:
+    """Posterior means, central 95% intervals and convergence diagnostics."""
+    named = {f"{section}.{name}": (axis, np.asarray(v, float)) for name, (axis, v) in draws.items()}
+    tables = []
+    for short, (name, (axis, values)) in zip(draws, named.items(), strict=True):
+        held = (fixed or {}).get(short, np.zeros(len(axis.labels), bool))
+        flat = values.reshape(-1, values.shape[-1])
+        mean = np.where(held, flat[0], flat.mean(0))
+        sd = np.where(held, 0, flat.std(0))
+        checks = np.where(held, np.nan, diagnostics.convergence(values))
+        tables.append(
+            _rows(name, axis, held, mean, sd, *np.quantile(flat, [0.025, 0.975], 0), *checks)
+        )
+    return Estimates(_joined(tables), named, stats)
+
+
+def from_chains(
+    parameters: Mapping[str, Parameter],
+    axes: Mapping[str, Axis],
+    draws: Mapping[str, np.ndarray],
+    stats: Mapping[str, np.ndarray],
+    job: Job,
+    used: Mapping[str, np.ndarray] | None = None,
+) -> tuple[dict[str, np.ndarray], Estimates]:
+    """A copula's draws with the fixed entries exact, and the report of the `used` entries.
+
+    Doubts go to `job`.
+    """
+    exact = {}
+    named = {}
+    held = {}
+    for name, parameter in parameters.items():
+        exact[name] = np.where(parameter.is_free, draws[name], parameter.fixed)
+        shown: Any = slice(None) if used is None else used[name]
+        labels = np.array(axes[name].labels, object)[shown].tolist()
+        named[name] = Axis(axes[name].name, labels), exact[name][..., shown]
+        held[name] = ~parameter.is_free[shown]
+    report = from_draws("copula", named, stats, held)
+    job.warn(*diagnostics.verdicts("copula", report.table, stats))
+    return exact, report
+
+
+def from_optimum(
+    section: str,
+    values: Mapping[str, tuple[Axis, np.ndarray, np.ndarray]],
+    fixed: Mapping[str, np.ndarray] | None = None,
+) -> Estimates:
+    """Point estimates with their standard errors, and normal 95% intervals."""
+    tables = []
+    for name, (axis, estimate, error) in values.items():
+        interval = estimate - _NORMAL_975 * error, estimate + _NORMAL_975 * error
+        tables.append(
+            _rows(
+                f"{section}.{name}",
+                axis,
+                (fixed or {}).get(name, False),
+                estimate,
+                error,
+                *interval,
+                *[np.nan] * 3,
+            )
+        )
+    return Estimates(_joined(tables))
+
+
+def within(report: Estimates, limits: Mapping[str, Sequence[Any]]) -> Estimates:
+    """The report with intervals cut off at the (low, high) limits of the parameters named, by entry
+    or for all.
+    """
+    table = report.table.copy()
+    for name, (low, high) in limits.items():
+        rows = table["parameter"].str.endswith(f".{name}")
+        table.loc[rows, "lower"] = np.maximum(table.loc[rows, "lower"], low)
+        table.loc[rows, "upper"] = np.minimum(table.loc[rows, "upper"], high)
+    return replace(report, table=table)
+
+
+def pooled(
+    draws: Mapping[str, np.ndarray], rows: np.ndarray | slice = slice(None)
+) -> dict[str, np.ndarray]:
+    """Each chain's `rows` of (chain, draw, ...) values, end to end."""
+    return {name: np.concatenate(value[:, rows]) for name, value in draws.items()}

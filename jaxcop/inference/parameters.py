@@ -1,0 +1,184 @@
+"""A vector parameter with a prior, limits, and entries that may be held fixed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from scipy.special import logit
+
+from jaxcop.core.errors import InputError, suggest
+from jaxcop.inference import priors
+from jaxcop_kernels.numerics.arrays import AnyArray
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What a parameter's entries are labelled by: `series`, `group` or `pair`."""
+
+    name: str
+    labels: Sequence[str]
+
+
+class Constraints(Protocol):
+    """Settings that may replace priors and fix values, by parameter name."""
+
+    @property
+    def priors(self) -> Mapping[str, Any]: ...
+
+    @property
+    def fixed(self) -> Mapping[str, Any]: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Parameter:
+    """Free entries are `low + (high - low) sigmoid(y)` of unconstrained numbers y.
+
+    The limits are those of the prior's support and of the model together, so a prior that reaches
+    further than the model is truncated.
+    """
+
+    prior: Any
+    low: Float[AnyArray, " entries"]
+    high: Float[AnyArray, " entries"]
+    fixed: Float[AnyArray, " entries"]
+    middle: Float[AnyArray, " entries"]
+    spread: Float[AnyArray, " entries"]
+    """With `middle`, the rough centre and sd of a user's prior; infinite for a default one."""
+    free: tuple[int, ...] = field(metadata={"static": True})
+
+    def _spread(self, free: Array) -> Array:
+        if len(self.free) == len(self.low):
+            return free
+        zeros = jnp.zeros(len(self.low), free.dtype)
+        return zeros.at[np.array(self.free, int)].set(free, unique_indices=True)
+
+    def constrain(self, free: Array) -> tuple[Array, Array]:
+        """All the entries, and the log prior density of each one's y (0 where fixed)."""
+        y = self._spread(free)
+        is_free = self.is_free
+        value = self.low + (self.high - self.low) * jax.nn.sigmoid(y)
+        log_prior = self.prior.log_prob(value) - jax.nn.softplus(y) - jax.nn.softplus(-y)
+        return jnp.where(is_free, value, self.fixed), jnp.where(is_free, log_prior, 0)
+
+    def log_prior(self, value: Array) -> Array:
+        """Each entry's log prior density: -inf beyond the limits, and at any but its value if it is
+        fixed.
+        """
+        inside = (value > self.low) & (value < self.high)
+        density = jnp.where(
+            inside,
+            self.prior.log_prob(jnp.where(inside, value, (self.low + self.high) / 2)),
+            -jnp.inf,
+        )
+        return jnp.where(self.is_free, density, jnp.where(value == self.fixed, 0, -jnp.inf))
+
+    def shifted(self, value: Array, step: Array) -> tuple[Array, Array]:
+        """`value` with its free entries' y moved by `step`, and each entry's gain in log prior
+        density.
+        """
+        y = jnp.log((value - self.low) / (self.high - value))[self.is_free]
+        moved, after = self.constrain(y + step[self.is_free])
+        return moved, after - self.constrain(y)[1]
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Which entries are estimated."""
+        return np.isin(np.arange(len(self.low)), self.free)
+
+    def inside(self, guess: np.ndarray) -> np.ndarray:
+        """`guess` moved just inside the limits, with the fixed entries put in."""
+        margin = np.minimum(
+            (self.high - self.low) / 250, np.where(self.low > 0, self.low / 20, 0.1).clip(1e-6, 0.1)
+        )
+        return np.where(
+            self.is_free, np.clip(guess, self.low + margin, self.high - margin), self.fixed
+        )
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        """The y of the free entries of `value`."""
+        return logit(((value - self.low) / (self.high - self.low))[..., self.is_free])
+
+    def slope(self, value: np.ndarray) -> np.ndarray:
+        """How fast the free entries move with their y, at `value`."""
+        return ((value - self.low) * (self.high - value) / (self.high - self.low))[self.is_free]
+
+    def heed_prior(self, guess: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A guess from the data and its sd, moved towards a prior that is the more precise."""
+        share = np.where(self.spread < 3 * sd, sd**2 / (sd**2 + self.spread**2), 0)
+        return self.inside(guess + share * (self.middle - guess)), np.minimum(sd, self.spread)
+
+    def positive_at(self, index: int) -> "Parameter":
+        """The same parameter with one entry kept above zero."""
+        low = self.low.copy()
+        low[index] = max(low[index], 0)
+        return replace(self, low=low)
+
+
+def _by_label(key: str, given: Any, labels: Sequence[str]) -> np.ndarray:
+    values = np.full(len(labels), np.nan)
+    if isinstance(given, Mapping):
+        for label, value in given.items():
+            if label not in labels:
+                raise InputError(f"{key} names {label!r}, which it lacks. {suggest(label, labels)}")
+            values[labels.index(label)] = value
+    elif given is not None:
+        if np.ndim(given) and len(given) != len(labels):
+            raise InputError(f"{key} has {len(given)} values for {len(labels)} entries.")
+        values[:] = given
+    return values
+
+
+def _checked(
+    name: str,
+    labels: Sequence[str],
+    prior: Any,
+    fixed: Any,
+    limits: tuple[float, float],
+    default: bool,
+) -> Parameter:
+    """Check one copula parameter's prior and fixed values (a number, a list or a dict by label)."""
+    values = _by_label(f"copula.fixed.{name}", fixed, labels)
+    if ((values < limits[0]) | (values > limits[1])).any():
+        raise InputError(f"copula.fixed.{name} must lie from {limits[0]:g} to {limits[1]:g}.")
+    distribution = priors.resolve(prior)
+    if distribution.batch_shape not in ((), (1,), (len(labels),)):
+        raise InputError(
+            f"copula.priors.{name} has shape {distribution.batch_shape} for {len(labels)} entries."
+        )
+    low, high = (
+        np.broadcast_to(np.clip(end, *limits), len(labels)) for end in priors.bounds(distribution)
+    )
+    if (low >= high).any():
+        raise InputError(f"copula.priors.{name} has no mass from {limits[0]:g} to {limits[1]:g}.")
+    free = tuple(np.flatnonzero(np.isnan(values)).tolist())
+    middle, spread = (0.0, np.inf) if default else priors.centre_and_spread(distribution)
+    return Parameter(
+        distribution, low, high, np.nan_to_num(values), middle + 0 * low, spread + 0 * low, free
+    )
+
+
+def parameters_of(
+    spec: Constraints,
+    axes: Mapping[str, Axis],
+    defaults: Mapping[str, Any],
+    limits: Callable[[str], tuple[float, float]],
+) -> dict[str, Parameter]:
+    """Each parameter in `axes`, with the user's prior or else its default, and any fixed values."""
+    chosen = {**defaults, **spec.priors}
+    return {
+        name: _checked(
+            name,
+            list(axis.labels),
+            chosen[name],
+            spec.fixed.get(name),
+            limits(name),
+            name not in spec.priors,
+        )
+        for name, axis in axes.items()
+    }

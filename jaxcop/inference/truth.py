@@ -1,0 +1,75 @@
+"""The true values of a simulation: typical ones, those that a user gives, and their table."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.errors import InputError, suggest
+from jaxcop.inference.component import Arrays
+from jaxcop.inference.parameters import Axis, Parameter
+
+
+def truth_table(section: str, values: Mapping[str, tuple[Axis, np.ndarray]]) -> pd.DataFrame:
+    """The parameters behind a simulation, as rows of parameter, label and truth."""
+    rows = [
+        (f"{section}.{name}", label, float(value))
+        for name, (axis, entries) in values.items()
+        for label, value in zip(axis.labels, entries, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["parameter", "label", "truth"])
+
+
+def true_values(
+    section: str, typical: Arrays, given: Mapping[str, Any], labels: Sequence[str] = ()
+) -> Arrays:
+    """Typical parameter values for a simulation, replaced by those `given` for this `section`.
+
+    Where the entries have `labels`, a dict replaces only those that it names.
+    """
+    values = dict(typical)
+    for key, value in given.items():
+        prefix, _, name = key.partition(".")
+        if prefix != section:
+            continue
+        if name not in typical:
+            known = [f"{section}.{name}" for name in typical]
+            raise InputError(f"This model has no parameter {key}. {suggest(key, known)}")
+        if isinstance(value, Mapping):
+            for label in value.keys() - set(labels):
+                raise InputError(
+                    f"{key} names {label!r}, which it lacks. "
+                    + (suggest(label, labels) if labels else "Give a list.")
+                )
+            value = [
+                value.get(label, old) for label, old in zip(labels, typical[name], strict=False)
+            ]
+        if np.ndim(value) and np.shape(value) != typical[name].shape:
+            raise InputError(f"{key} needs one value or {len(typical[name])}, not {len(value)}.")
+        values[name] = np.broadcast_to(np.asarray(value, float), typical[name].shape)
+    return values
+
+
+def typical_values(
+    parameters: Mapping[str, Parameter],
+    ends: Mapping[str, tuple[float, float]],
+    given: Mapping[str, Any],
+    limits: Callable[[str], tuple[float, float]],
+) -> Arrays:
+    """A copula's true values: those given, else those fixed, else evenly spread between `ends`."""
+    typical = {
+        name: np.where(one.is_free, np.linspace(*ends[name], len(one.low)), one.fixed)
+        for name, one in parameters.items()
+    }
+    values = true_values("copula", typical, given)
+    require_within(values, limits)
+    return values
+
+
+def require_within(values: Arrays, limits: Callable[[str], tuple[float, float]]) -> None:
+    """Refuse true values that a copula cannot take."""
+    for name, value in values.items():
+        low, high = limits(name)
+        if ((value < low) | (value > high)).any():
+            raise InputError(f"copula.{name} must lie from {low:g} to {high:g}.")

@@ -1,0 +1,33 @@
+"""The warning about margins whose estimates lie on the edge of what the model allows."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxcop.core.errors import Doubt, listed
+
+_MOST_NAMED = 12
+
+
+def described(names: Sequence[str], reached: Mapping[str, np.ndarray]) -> dict[str, str]:
+    """Each series that is on a bound, with which. `reached` has a (series,) mask for each bound."""
+    found = {
+        name: [bound for bound, mask in reached.items() if mask[column]]
+        for column, name in enumerate(names)
+    }
+    return {name: f"{name} ({', '.join(bounds)})" for name, bounds in found.items() if bounds}
+
+
+def doubts(names: Sequence[str], reached: Mapping[str, np.ndarray]) -> list[str]:
+    """One warning for all the series that are on a bound."""
+    found = described(names, reached)
+    if not found:
+        return []
+    return [
+        Doubt(
+            f"The margin's estimate is on a bound for {listed(found.values(), _MOST_NAMED)}. Its "
+            "standard errors do not hold there, and its risk may be far off. Look for wrong or "
+            "interpolated prices and for a lasting change in volatility, or fit a longer sample.",
+            found,
+        )
+    ]

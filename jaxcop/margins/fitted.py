@@ -1,0 +1,84 @@
+"""The interface of fitted margins. Panels are (days, series) arrays with NaN where missing."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxcop.core.errors import InputError
+from jaxcop.inference.component import Fitted
+from jaxcop.margins.settings import Margin
+from jaxcop_kernels.numerics.arrays import AnyArray
+
+
+class Filtered(NamedTuple):
+    """What a margin says about each day, given the days before it."""
+
+    scores: np.ndarray
+    """Normal scores: Phi^-1 of the probability integral transform."""
+    volatility: np.ndarray
+    residuals: np.ndarray
+    """Standardised to unit variance."""
+    log_density: np.ndarray
+
+
+def summed_means(constant: np.ndarray, phi: AnyArray, lags: AnyArray, days: int) -> np.ndarray:
+    """The mean of an autoregression's next `days` values together.
+
+    `phi` and `lags` are newest first.
+    """
+    recent = list(lags)
+    total = np.zeros_like(constant)
+    for _ in range(days):
+        mean = constant + sum(weight * lag for weight, lag in zip(phi, recent, strict=True))
+        recent = [mean, *recent][: len(recent)]
+        total = total + mean
+    return total
+
+
+M = TypeVar("M", bound=Margin)
+
+
+class MarginFit(Fitted[M]):
+    """Fitted margins, at the end of the days that they have seen."""
+
+    @abstractmethod
+    def advance(
+        self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
+    ) -> tuple[Self, Filtered]:
+        """Filter new returns, the first of which is row `day` of the whole history."""
+
+    def next_variance(self) -> np.ndarray | None:
+        """Optional: the exact predictive variance of each series' next return."""
+        return None
+
+    def mean_log_return(self, days: int) -> np.ndarray | None:
+        """Optional: the exact (draws, series) mean of the log return over the next `days`.
+
+        Without it, the mean is integrated through `simulate`.
+        """
+        return None
+
+    def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
+        """One series' (draws, days) volatility under each posterior draw, given the whole
+        history.
+        """
+        raise InputError(
+            "Volatility bands need GARCH-family margins with margins.method=mcmc or "
+            "inference.joint."
+        )
+
+    @abstractmethod
+    def simulate(self, key: Array, draw: int, scores: Array) -> Array:
+        """The future log returns that (days, paths, series) normal scores give under one draw."""
+
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: AnyArray) -> PyTree:
+        """`simulate` for each key, draw and row of scores, stacked.
+
+        Accelerators call this, so make it one program.
+        """
+        return np.stack([self.simulate(*one) for one in zip(keys, draws, scores, strict=True)])

@@ -1,0 +1,270 @@
+"""One sweep of particle Gibbs for every series' stochastic-volatility model.
+
+Series have variance 1 here. The priors are: coefficients and gamma ~ Normal(0, 1); level ~
+Normal(0, sd 3); (persistence + 1) / 2 ~ Beta(20, 1.5); sigma ~ half-normal(0.5), up to 2; leverage
+uniform; and nu = its least value + Gamma(shape 2, rate 0.2).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop_kernels.distributions.gig import Gig
+from jaxcop_kernels.distributions.mixing_posterior import MixingPosterior
+from jaxcop_kernels.margins.sv import Volatility
+from jaxcop_kernels.numerics.arrays import log
+from jaxcop_samplers import particle_gibbs
+from jaxcop_samplers.chains.runner import AdaptsAlone, Record
+from jaxcop_samplers.mcmc import metropolis
+from jaxcop_samplers.mcmc.metropolis import Walk
+
+LEAST_NU = {"t": 2.5, "skew-t": 4.0}
+# Exact zeros make the likelihood grow without end in sigma, so its prior must stop somewhere.
+MOST_SIGMA = 2.0
+_CENTRED_MOVES = 24
+_NON_CENTRED_MOVES = 3
+_NEWTON_STEPS = 2
+
+
+class Data(NamedTuple):
+    """Each series' observations from the first row on, and its (regressors, days, series)
+    regressors.
+    """
+
+    y: Array
+    regressors: Array
+    seen: Array
+
+    @property
+    def linked(self) -> Array:
+        """The days that have a next day."""
+        return jnp.concatenate([self.seen[1:], jnp.zeros_like(self.seen[:1])])
+
+
+class State(NamedTuple):
+    """One chain. `free` is (series, 4): level, atanh persistence, log sigma, atanh leverage."""
+
+    coefficients: Array
+    gamma: Array
+    free: Array
+    log_nu: Array
+    h: Array
+    log_mixing: Array
+    walks: dict[str, Walk]
+    sweeps: Array
+
+
+def _log_prior(free: Array) -> Array:
+    """The log prior density of `State.free`."""
+    level = free[:, 0]
+    persistence = jnp.tanh(free[:, 1])
+    sigma = jnp.exp(free[:, 2])
+    leverage = jnp.tanh(free[:, 3])
+    value = (
+        -(level**2) / 18
+        + 20 * jnp.log1p(persistence)
+        + 1.5 * jnp.log1p(-persistence)
+        + free[:, 2]
+        - 2 * sigma**2
+        + jnp.log1p(-(leverage**2))
+    )
+    return jnp.where(sigma < MOST_SIGMA, value, -jnp.inf)
+
+
+@dataclass(frozen=True)
+class Sweep(AdaptsAlone):
+    """The log variances, their parameters, the mixing variables with nu, and the regression."""
+
+    dist: str
+    leverage: bool
+    particles: int
+    resample_every: int
+    splits_series = True
+
+    def volatility(self, free: Array) -> Volatility:
+        """The parameters that `free` stands for."""
+        return Volatility(
+            free[:, 0],
+            jnp.tanh(free[:, 1]),
+            jnp.exp(free[:, 2]),
+            jnp.tanh(free[:, 3]) * self.leverage,
+        )
+
+    def _steps(self, free: Array, h: Array, data: Data) -> tuple[Array, Array]:
+        """The mean and the reciprocal sd of each day's error, given the step that follows it."""
+        model = self.volatility(free)
+        step = (jnp.roll(h, -1, 0) - model.mean_after(h, 0 * h)) / model.sigma
+        return jnp.where(data.linked, model.leverage * step, 0), jnp.where(
+            data.linked, (1 - model.leverage**2) ** -0.5, 1
+        )
+
+    def _move_parameters(
+        self, key: Array, state: State, data: Data, shock: Array, rate: Array
+    ) -> State:
+        for_centred, for_stretch = jax.random.split(key)
+        h = state.h
+        origin = state.h[0]
+        linked = data.linked.astype(shock.dtype)
+        columns = [
+            linked,
+            linked * (h - origin),
+            linked * shock * jnp.exp(-h / 2),
+            linked * (jnp.roll(h, -1, 0) - origin),
+        ]
+        gram = [[(a * b).sum(0) for b in columns[: i + 1]] for i, a in enumerate(columns)]
+
+        def centred(free: Array) -> Array:
+            model = self.volatility(free)
+            weights = (
+                (1 - model.persistence) * (model.level - origin),
+                model.persistence,
+                model.leverage * model.sigma,
+                -1,
+            )
+            squares = sum(
+                (2 - (i == j)) * weights[i] * weights[j] * gram[i][j]
+                for i in range(4)
+                for j in range(i + 1)
+            )
+            first = (1 - model.persistence**2) / model.sigma**2
+            steps = -squares / (2 * model.step_sd**2) - gram[0][0] * jnp.log(model.step_sd)
+            return (
+                _log_prior(free)
+                + steps
+                + (jnp.log(first) - first * (origin - model.level) ** 2) / 2
+            )
+
+        free, walk = metropolis.walk(
+            for_centred, state.free, state.walks["centred"], centred, rate, _CENTRED_MOVES
+        )
+        mean, precision = self._steps(free, h, data)
+
+        def stretched(change: Array) -> tuple[Array, Array]:
+            """sigma changes and the path's deviations with it, so that the standardised steps do
+            not.
+            """
+            return free + change * (jnp.arange(4) == 2), jnp.where(
+                data.seen, free[:, 0] + (h - free[:, 0]) * jnp.exp(change[:, 0]), h
+            )
+
+        def non_centred(change: Array) -> Array:
+            free, h = stretched(change)
+            return (
+                _log_prior(free)
+                - jnp.where(
+                    data.seen, h + (precision * (shock * jnp.exp(-h / 2) - mean)) ** 2, 0
+                ).sum(0)
+                / 2
+            )
+
+        change, stretch = metropolis.walk(
+            for_stretch,
+            0 * free[:, :1],
+            state.walks["stretch"],
+            non_centred,
+            rate,
+            _NON_CENTRED_MOVES,
+        )
+        free, h = stretched(change)
+        return state._replace(
+            free=free, h=h, walks=state.walks | {"centred": walk, "stretch": stretch}
+        )
+
+    def _move_tails(
+        self, key: Array, state: State, data: Data, a: Array, b: Array, m: Array, rate: Array
+    ) -> tuple[State, Array]:
+        """nu, with each log delta keeping its place within its conditional; then each log delta
+        afresh.
+        """
+        for_nu, for_mixing = jax.random.split(key)
+
+        def posterior(log_nu: Array) -> MixingPosterior:
+            law = Gig.inverse_gamma(LEAST_NU[self.dist] + jnp.exp(log_nu))
+            return MixingPosterior.of(law, 1.0, a * a, a * m, b * b, b * m, 0 * log_nu)
+
+        def height(log_nu: Array, w: Array, sd: Array) -> Array:
+            return (
+                2 * log_nu
+                - 0.2 * jnp.exp(log_nu)
+                + jnp.where(data.seen, posterior(log_nu).log_density(w) + log(sd), 0).sum(0)
+            )
+
+        old = state.log_nu, state.log_mixing, *posterior(state.log_nu).mode(_NEWTON_STEPS)
+
+        def gain(step: Array) -> tuple[Array, tuple[Array, ...]]:
+            log_nu = state.log_nu + step[:, 0]
+            mode, sd = posterior(log_nu).mode(_NEWTON_STEPS)
+            w = mode + (old[1] - old[2]) * sd / old[3]
+            return height(log_nu, w, sd) - height(old[0], old[1], old[3]), (log_nu, w, mode, sd)
+
+        _, taken, new, walk = metropolis.walk_step(for_nu, state.walks["nu"], gain, rate)
+        log_nu, w, mode, sd = (jnp.where(taken, *pair) for pair in zip(new, old, strict=True))
+        w, invalid = metropolis.independence(for_mixing, w, mode, sd, posterior(log_nu).log_density)
+        return state._replace(
+            log_nu=log_nu, log_mixing=jnp.where(data.seen, w, 0), walks=state.walks | {"nu": walk}
+        ), invalid
+
+    def _regress(self, key: Array, state: State, data: Data, weight: Array, m: Array) -> State:
+        """The coefficients and gamma from their joint normal conditional."""
+        mixing = jnp.exp(state.log_mixing)
+        skewed = self.dist == "skew-t"
+        weight = data.seen * weight * jnp.sqrt(1 / mixing)
+        rows = [weight * row for row in (*data.regressors, *[mixing] * skewed)]
+        target = weight * data.y - m
+        precision = jnp.stack(
+            [
+                jnp.stack(
+                    [(rows[max(i, j)] * rows[min(i, j)]).sum(0) for j in range(len(rows))], -1
+                )
+                for i in range(len(rows))
+            ],
+            -1,
+        )
+        lower = jnp.linalg.cholesky(precision + jnp.eye(len(rows), dtype=m.dtype))
+        linear = jnp.stack([(row * target).sum(0) for row in rows], -1)[..., None]
+        draw = jax.scipy.linalg.cho_solve(
+            (lower, True), linear + lower @ jax.random.normal(key, linear.shape, m.dtype)
+        )[..., 0].T
+        return state._replace(coefficients=draw[: len(data.regressors)], gamma=draw[-1] * skewed)
+
+    def step(self, key: Array, state: State, data: Data, warming: Array) -> tuple[State, Record]:
+        """One sweep of one chain. Proposals adapt during warm-up only."""
+        keys = jax.random.split(key, 4)
+        rate = jnp.where(warming, (state.sweeps + 4) ** -0.6, 0)
+        state = state._replace(walks=metropolis.recounted(state.walks))
+        residual = jnp.where(
+            data.seen, data.y - (state.coefficients[:, None] * data.regressors).sum(0), 0
+        )
+        inverse_root = jnp.exp(-state.log_mixing / 2)
+        shock = residual * inverse_root - state.gamma / inverse_root
+        days = shock, data.seen, data.linked
+        drawn, info = particle_gibbs.build_kernel(self.particles, self.resample_every)(
+            keys[0], particle_gibbs.init(state.h[:, None]), self.volatility(state.free), days
+        )
+        state = state._replace(h=drawn.position[:, 0])
+        state = self._move_parameters(keys[1], state, data, shock, rate / 4)
+        mean, precision = self._steps(state.free, state.h, data)
+        weight = precision * jnp.exp(-state.h / 2)
+        invalid = info.failed.sum(dtype=jnp.int32)
+        if self.dist != "normal":
+            state, more = self._move_tails(
+                keys[2],
+                state,
+                data,
+                weight * residual,
+                weight * state.gamma,
+                precision * mean,
+                rate,
+            )
+            invalid += more
+        state = self._regress(keys[3], state, data, weight, precision * mean)
+        draw = self.volatility(state.free).by_name() | {
+            "coefficients": state.coefficients,
+            "gamma": state.gamma,
+        }
+        draw["nu"] = LEAST_NU.get(self.dist, 0) + jnp.exp(state.log_nu)
+        stats = {"invalid": invalid + sum(walk.invalid for walk in state.walks.values())}
+        return state._replace(sweeps=state.sweeps + 1), Record(draw, stats, {})

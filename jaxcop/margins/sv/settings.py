@@ -1,0 +1,51 @@
+"""The settings of the stochastic-volatility margin."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import Field
+
+from jaxcop.inference.settings import Names
+from jaxcop.margins.settings import Margin
+
+
+class StochasticVolatility(Margin):
+    """A mean with `ar` lags and any `covariates`, and a latent AR(1) log variance, by particle
+    Gibbs.
+
+    With `leverage`, today's error is correlated with the step to tomorrow's log variance. Uniforms
+    come from a filter with `filter_particles` particles, at the posterior mean.
+    """
+
+    model = "sv"
+
+    ar: int = Field(1, ge=0, le=20)
+    dist: Literal["t", "normal", "skew-t"] = "t"
+    method: Literal["mcmc"] = "mcmc"
+    leverage: bool = True
+    covariates: Names = Field(default_factory=list, max_length=20)
+    particles: int = Field(8, ge=2, le=4096)
+    resample_every: int = Field(4, ge=1, le=1000)
+    filter_particles: int = Field(4096, ge=32, le=1_000_000)
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The names of the mean's parameters."""
+        return [
+            "mu",
+            *(f"phi{lag + 1}" for lag in range(self.ar)),
+            *(f"beta_{name}" for name in self.covariates),
+        ]
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the model's parameters."""
+        tails = {"normal": [], "t": ["nu"], "skew-t": ["nu", "gamma"]}[self.dist]
+        leverage = ["leverage"] * self.leverage
+        return [*self.coefficients, "level", "persistence", "sigma2", *leverage, *tails]
+
+    @property
+    def fewest_days(self) -> int:
+        """Ten observations for each coefficient."""
+        return 10 * (3 + len(self.coefficients))

@@ -1,0 +1,1 @@
+"""A specification, a fitted model as plain data, and what can be worked out from each."""

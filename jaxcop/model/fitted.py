@@ -1,0 +1,84 @@
+"""A fitted model as plain data. The modules beside this one work things out from it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from jaxcop.copulas.fitted import CopulaFit
+from jaxcop.core.errors import InputError
+from jaxcop.margins.fitted import MarginFit
+from jaxcop.model.history import History
+from jaxcop.model.specification import Specification
+from jaxcop.risk.bands import Selector
+
+Name = str | int
+"""A series or a group. Names are kept as text, so 101 stands for "101"."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """A model's estimates, and the days that it has seen. It never changes."""
+
+    model: Specification
+    margins: MarginFit | None
+    copula: CopulaFit
+    history: History
+    estimates: pd.DataFrame
+    """A row for each parameter and label."""
+    datasets: Mapping[str, xr.Dataset]
+    """The draws and the samplers' statistics, as ArviZ's groups."""
+    info: Mapping[str, Any]
+    """The settings, versions, timings and warnings, as in `run.json`."""
+
+    def __repr__(self) -> str:
+        days, series = self.history.data.shape
+        return (
+            f"<Fit: {self.model.copula.model} copula, {series} series, {days} days, "
+            f"{len(self.warnings)} warnings>"
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason found to doubt the fit."""
+        return list(self.info["warnings"])
+
+    @property
+    def flagged(self) -> dict[str, tuple[str, ...]]:
+        """The warnings about each series' data, or about its margin's being on a bound."""
+        return {name: tuple(about) for name, about in self.info.get("flagged", {}).items()}
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """The data as they were given, with any days that `update` added."""
+        return self.history.data.copy()
+
+    @property
+    def uniforms(self) -> pd.DataFrame:
+        """The probability integral transforms, before any flip."""
+        return self.history.frame(special.ndtr(self.history.filtered.scores))
+
+
+AnyFit = TypeVar("AnyFit", bound=FittedModel)
+
+
+def untraded(fit: FittedModel) -> list[str]:
+    """The series that were left out of the fit for want of trades."""
+    return [name for name in fit.flagged if name not in fit.history.data]
+
+
+def need_margins(fit: FittedModel, what: str) -> MarginFit:
+    """The margins, or an error that says `what` a fit without them lacks."""
+    if fit.margins is None:
+        raise InputError(f"This fit is of uniforms and has no margins, so it has no {what}.")
+    return fit.margins
+
+
+def selector(fit: FittedModel) -> Selector:
+    """What finds the columns of a series or a group by its name."""
+    return Selector(fit.copula.names, fit.model.copula.groups)

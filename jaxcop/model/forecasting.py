@@ -1,0 +1,142 @@
+"""A fitted model's scenarios of the future, free or under stress."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.errors import InputError, listed, warn, whole_number
+from jaxcop.core.precision import float64
+from jaxcop.data import checks, schedule
+from jaxcop.model.fitted import FittedModel, Name, need_margins, selector, untraded
+from jaxcop.model.halts import with_unpriced
+from jaxcop.risk import stress as stress_tests
+from jaxcop.risk.scenarios import Scenarios
+from jaxcop.risk.simulator import Simulator, key_pairs, seeded
+from jaxcop.risk.stress import Condition, Stressed
+
+
+def _group_of(fit: FittedModel) -> dict[str, str] | None:
+    members = selector(fit).groups.items() if fit.model.copula.groups else ()
+    return {fit.copula.names[i]: label for label, columns in members for i in columns} or None
+
+
+def holds_factors(fit: FittedModel, weights: Any) -> bool:
+    """Whether the weights name an observed factor, which a forecast must then include."""
+    names = weights.keys() if isinstance(weights, Mapping | pd.Series) else ()
+    return any(str(name) in fit.model.copula.observed_factors for name in names)
+
+
+def _simulator(fit: FittedModel, factors: bool = True) -> Simulator:
+    gone = fit.history.ended()
+    if gone:
+        warn(
+            f"{listed(gone)} had no value or no trade in the last {checks.DELISTED_AFTER} rows, "
+            "and so left the forecast."
+        )
+    reasons = dict.fromkeys(gone, "is delisted or halted, and has no forecast")
+    if not factors:
+        why = "is a factor, not an asset. Forecast with include_factors=True to hold it"
+        reasons = dict.fromkeys(fit.model.copula.observed_factors, why) | reasons
+    if len(reasons) == len(fit.copula.names):
+        raise InputError(
+            "Every series is a factor or delisted, so there is no asset. Use include_factors=True."
+        )
+    reasons |= dict.fromkeys(untraded(fit), "has too few days with a trade to be fitted")
+    return Simulator(fit.margins, fit.copula, fit.model.flip, reasons)
+
+
+def _scenarios(
+    fit: FittedModel, simulator: Simulator, horizon: int, draws: int, seed: int
+) -> Scenarios:
+    flagged = with_unpriced(fit.flagged, fit.history)
+    dates = fit.history.data.index
+    return Scenarios(simulator, dates, horizon, draws, seed, _group_of(fit), flagged)
+
+
+@float64
+def forecast(
+    fit: FittedModel,
+    horizon: int = 1,
+    draws: int = 20_000,
+    seed: int = 0,
+    *,
+    include_factors: bool = False,
+) -> Scenarios:
+    """Scenarios of the next `horizon` days from the posterior predictive distribution.
+
+    Observed factors are not assets, and are left out unless `include_factors` says otherwise.
+    """
+    need_margins(fit, "returns to forecast. Use simulate for future uniforms")
+    size = whole_number("horizon", horizon), whole_number("draws", draws)
+    return _scenarios(fit, _simulator(fit, include_factors), *size, seed)
+
+
+@float64
+def stress(
+    fit: FittedModel,
+    given: Name = "market",
+    *,
+    quantile: float | None = None,
+    value: float | None = None,
+    beyond: bool = True,
+    draws: int = 20_000,
+    seed: int = 0,
+    include_factors: bool = False,
+) -> Scenarios:
+    """The next day's scenarios, given that a series or the `"market"` factor is beyond (or else at)
+    a `quantile` of its forecast, or a simple return `value`.
+    """
+    margins = need_margins(fit, "returns to stress")
+    left_out = _simulator(fit, include_factors).left_out
+    simulator = Stressed(
+        margins,
+        fit.copula,
+        fit.model.flip,
+        left_out,
+        Condition(str(given), quantile, value, beyond),
+    )
+    return _scenarios(fit, simulator, 1, whole_number("draws", draws), seed)
+
+
+def stress_test(
+    fit: FittedModel,
+    given: Name = "market",
+    *,
+    quantile: float | None = None,
+    value: float | None = None,
+    weights: Any = None,
+    level: float = 0.05,
+    draws: int = 20_000,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The next day's risk under stress, for the portfolio and each asset.
+
+    The `quantile` is 0.05 unless given. `var` is unconditional. `conditional_var`,
+    `conditional_cvar` and `mes` (the mean loss) are given that the series is beyond the level.
+    `covar` is the VaR given that it is at it, and `delta_covar` its rise from the median.
+    """
+    shared: dict[str, Any] = {
+        "draws": draws,
+        "seed": seed,
+        "include_factors": holds_factors(fit, weights),
+    }
+    quantile = 0.05 if quantile is None and value is None else quantile
+    under = partial(stress, fit, given, quantile=quantile, value=value, **shared)
+    return stress_tests.table(forecast(fit, **shared), under, weights, level)
+
+
+@float64
+def simulate(fit: FittedModel, days: int, seed: int = 0) -> pd.DataFrame:
+    """One future path of log returns (or uniforms), under a posterior draw that the seed picks."""
+    simulator = _simulator(
+        fit,
+    )
+    days = whole_number("days", days)
+    key = key_pairs(seeded(seed, "simulate"))[0]
+    path = simulator.run(key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days)
+    return pd.DataFrame(
+        path[0], schedule.following(fit.history.data.index, days), simulator.assets, copy=True
+    )

@@ -1,0 +1,33 @@
+"""The series that cannot be bought at a forecast's origin."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxcop.data.checks import day_text
+from jaxcop.model.history import History
+
+
+def unpriced(history: History) -> list[str]:
+    """The series with no price on the last day on which any had one.
+
+    A price is missing if the margins took it so, or if it is unchanged for the second time running.
+    """
+    returns = history.data.to_numpy()  # (days, series)
+    before = history.data.ffill().shift().to_numpy()
+    missing = np.isnan(history.filtered.scores) | ((returns == 0) & (before == 0))
+    open_days = np.flatnonzero(~missing.all(1))
+    return list(history.data.columns[missing[open_days[-1]]])
+
+
+def with_unpriced(
+    flagged: Mapping[str, tuple[str, ...]], history: History
+) -> dict[str, tuple[str, ...]]:
+    """The data checks' warnings by series, and one more for each series with no price at the
+    origin.
+    """
+    day = day_text(history.data.index[-1])
+    return dict(flagged) | {
+        name: (*flagged.get(name, ()), f"{name} has no price at the origin ({day}).")
+        for name in unpriced(history)
+    }

@@ -1,0 +1,73 @@
+"""The days that a fit has seen, and the checks on days that are to follow them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxcop.core.errors import InputError, listed, warn
+from jaxcop.data import checks, overlap, trading
+from jaxcop.margins.fitted import Filtered
+
+
+def uniform_days(uniforms: np.ndarray) -> Filtered:
+    """What stands in for the margins' output when the data are already uniforms."""
+    scores = np.clip(special.ndtri(uniforms), -checks.SCORE_LIMIT, checks.SCORE_LIMIT)
+    return Filtered(scores, np.full_like(scores, np.nan), scores, 0 * scores)
+
+
+def over_spans(filtered: Filtered, trades: trading.Trades) -> Filtered:
+    """The margins' output with the density of each whole return, not of one day's part."""
+    return filtered._replace(log_density=filtered.log_density - np.log(trades.spans) / 2)
+
+
+@dataclass(frozen=True)
+class History:
+    """The data, the margins' view of them, and the copula's log score of each day since the fit."""
+
+    data: pd.DataFrame
+    filtered: Filtered
+    copula_scores: np.ndarray
+
+    @property
+    def trained(self) -> int:
+        """How many of the days were fitted. Updates added the rest."""
+        return len(self.data) - len(self.copula_scores)
+
+    def ended(self) -> list[str]:
+        """The series that are delisted, or whose price has stood still for as long."""
+        return checks.delisted(self.data.mask(self.data.to_numpy() == 0))
+
+    def frame(self, values: np.ndarray) -> pd.DataFrame:
+        """A (days, series) array with its dates and names."""
+        return pd.DataFrame(values, self.data.index, self.data.columns, copy=True)
+
+    def extended(self, data: pd.DataFrame, filtered: Filtered, scores: np.ndarray) -> "History":
+        """The history with new days after it."""
+        longer = Filtered(
+            *(np.concatenate(pair) for pair in zip(self.filtered, filtered, strict=True))
+        )
+        return History(pd.concat([self.data, data]), longer, np.r_[self.copula_scores, scores])
+
+    def new_days(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
+        """The rows of `frame` that follow the history, with its columns in its order."""
+        return overlap.unseen(self.data, self._same_columns(frame, named))
+
+    def _same_columns(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
+        names = self.data.columns
+        if not named:
+            if frame.shape[1] != len(names):
+                raise InputError(
+                    f"The new data have {frame.shape[1]} columns, and the fit has {len(names)}."
+                )
+            return frame.set_axis(names, axis=1)
+        absent = names.difference(frame.columns)
+        extra = frame.columns.difference(names)
+        if len(absent) == len(names):
+            raise InputError(f"The new data have none of the fit's series ({listed(names)}).")
+        if len(absent):
+            warn(f"The new data lack {listed(absent)}, which are taken as missing on these days.")
+        if len(extra):
+            warn(f"The fit has no {listed(extra)}, which are left out. Fit again to add series.")
+        return frame.reindex(columns=names)

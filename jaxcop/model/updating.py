@@ -1,0 +1,101 @@
+"""Filtering new days through a fitted model, and scoring days under it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.errors import by_series, collected, warn
+from jaxcop.core.precision import float64
+from jaxcop.data import checks, frames, quality, relabel, trading
+from jaxcop.model.fitted import AnyFit, FittedModel, untraded
+from jaxcop.model.history import over_spans, uniform_days
+from jaxcop.model.specification import covariate_values
+from jaxcop.risk.simulator import seeded, signs
+
+_IN_SAMPLE_DRAWS = 16
+
+
+def _screened(fit: FittedModel, new_returns: Any) -> tuple[pd.DataFrame, trading.Trades, list[str]]:
+    """The days that are new, which of them had trades, and the doubts about them."""
+    old = fit.history.data
+    given = frames.to_pandas(new_returns)
+    named = isinstance(given, pd.DataFrame) or isinstance(new_returns, pd.Series)
+    frame = checks.as_frame(new_returns, one_day=True)
+    frame = relabel.as_known(frame, fit.info["source"].get("labels", {}))
+    wider = bool(untraded(fit)) and set(frame) == {*old, *untraded(fit)}  # as first given
+    with collected() as doubts:
+        frame = fit.history.new_days(frame, named or wider)
+    checks.check_values(frame, uniforms=fit.margins is None)
+    doubts += quality.new_gaps(old, frame)
+    if fit.margins is None:
+        return frame, trading.every_day(frame.shape), doubts
+    whole = pd.concat([old, frame])
+    trades = trading.find(whole.to_numpy(), fit.history.trained, len(old))
+    doubts += quality.new_doubts(whole, trades, fit.history.trained, len(old))
+    return frame, trades.since(len(old)), doubts
+
+
+def info_with(fit: FittedModel, doubts: Sequence[str]) -> dict[str, Any]:
+    """The record of the run, with those of these warnings that it lacks."""
+    flagged = {name: list(about) for name, about in fit.flagged.items()}
+    for name, about in by_series(doubts).items():
+        flagged[name] = list(dict.fromkeys([*flagged.get(name, ()), *about]))
+    warnings = list(dict.fromkeys([*fit.warnings, *map(str, doubts)]))
+    return {**fit.info, "warnings": warnings, "flagged": flagged}
+
+
+@float64
+def update(fit: AnyFit, new_returns: Any, *, covariates: Any = None) -> AnyFit:
+    """Check and filter the days after the fit's last. Nothing is re-estimated."""
+    frame, trades, doubts = _screened(fit, new_returns)
+    values = trades.daily(frame.to_numpy())
+    day = len(fit.history.data)
+    seed = fit.info["seed"]
+    extra = covariate_values(fit.model, frame, covariates)
+    if fit.margins is None:
+        margins = None
+        filtered = uniform_days(values)
+    else:
+        margins, filtered = fit.margins.advance(
+            seeded(seed, "margins filter"), values, day, extra["margins"]
+        )
+    doubts += checks.clipped(filtered.scores, frame)
+    for message in doubts:
+        warn(message)
+    scores = filtered.scores * signs(fit.copula.names, fit.model.flip)
+    copula, log_scores = fit.copula.advance(
+        seeded(seed, "copula filter"), scores, day, extra["copula"]
+    )
+    history = fit.history.extended(frame, over_spans(filtered, trades), log_scores)
+    info = info_with(fit, doubts)
+    return replace(fit, margins=margins, copula=copula, history=history, info=info)
+
+
+@float64
+def log_score(fit: FittedModel, new_returns: Any = None, *, covariates: Any = None) -> pd.DataFrame:
+    """Each day's one-step predictive log density: `copula`, `margins` and `total`.
+
+    With `new_returns`, those days are scored out of sample. Without, the fit's own days are:
+    the training sample by filtering it again, and later days as `update` scored them. A copula with
+    no full density gives `composite_per_pair` and `margins` instead.
+    """
+    if new_returns is not None:
+        history = update(fit, new_returns, covariates=covariates).history
+        copula = history.copula_scores[len(fit.history.copula_scores) :]
+    else:
+        history = fit.history
+        training = history.trained
+        scores = history.filtered.scores[:training] * signs(fit.copula.names, fit.model.flip)
+        key = seeded(fit.info["seed"], "copula filter")
+        copula = np.r_[
+            fit.copula.rewind(_IN_SAMPLE_DRAWS).advance(key, scores, 0, None)[1],
+            history.copula_scores,
+        ]
+    margins = np.nansum(history.filtered.log_density[-len(copula) :], 1)
+    columns = {"copula": copula, "margins": margins, "total": copula + margins}
+    if fit.copula.composite:
+        columns = {"composite_per_pair": copula, "margins": margins}
+    return pd.DataFrame(columns, history.data.index[-len(copula) :])

@@ -1,0 +1,1 @@
+"""Run folders, configs, provenance, and tasks here or on a cluster."""

@@ -1,0 +1,103 @@
+"""All the settings of a command, gathered from a TOML file and `--set` options."""
+
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxcop.copulas.registry import COPULAS
+from jaxcop.copulas.settings import Copula
+from jaxcop.core.errors import InputError, suggest
+from jaxcop.core.schema import Backtesting, Inference, Portfolio, Replications, Simulation
+from jaxcop.data.settings import DataSettings
+from jaxcop.margins.registry import MARGINS
+from jaxcop.margins.settings import Margin
+
+_SECTIONS = ("data", "margins", "copula", "inference", "simulate", "portfolio", "backtest", "study")
+Tree = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked sections."""
+
+    data: DataSettings
+    margins: Margin
+    copula: Copula
+    inference: Inference
+    simulate: Simulation
+    portfolio: Portfolio
+    backtest: Backtesting
+    study: Replications
+
+
+def _read_config(path: Path) -> Tree:
+    try:
+        tree = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    data = tree.get("data")
+    for key in ("groups", "covariates"):
+        if (
+            isinstance(data, dict)
+            and isinstance(data.get(key), str)
+            and (path.parent / data[key]).exists()
+        ):
+            data[key] = str(path.parent / data[key])
+    return tree
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """Split `section.key=value`, where the value is TOML or a bare word."""
+    key, equals, value = text.partition("=")
+    if not equals or "." not in key:
+        raise InputError(f"--set {text!r} is not of the form section.key=value.")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except ValueError:
+        return key.strip(), value.strip()
+
+
+def _assign(tree: Tree, key: str, value: Any) -> None:
+    *parents, last = key.split(".", 3)
+    for parent in parents:
+        tree = tree.setdefault(parent, {})
+        if not isinstance(tree, dict):
+            raise InputError(f"Cannot set {key}: {parent} already has a single value.")
+    tree[last] = value
+
+
+def _dotted(tree: Any) -> Any:
+    """TOML reads `copula.nu = 8` as nested tables; parameter names want it flat."""
+    if not isinstance(tree, dict):
+        return tree
+    flat: Tree = {}
+    for outer, inner in tree.items():
+        nested = isinstance(inner, dict)
+        flat |= {f"{outer}.{name}": v for name, v in inner.items()} if nested else {outer: inner}
+    return flat
+
+
+def gather(config: Path | None = None, overrides: Iterable[tuple[str, Any]] = ()) -> Settings:
+    """Read `config`, apply the dotted overrides in order, and check the result."""
+    tree = _read_config(config) if config else {}
+    for key, value in overrides:
+        _assign(tree, key, value)
+    for name, values in tree.items():
+        if name not in _SECTIONS or not isinstance(values, dict):
+            raise InputError(f"Unknown settings section {name!r}. {suggest(name, _SECTIONS)}")
+    part = {name: tree.get(name, {}) for name in _SECTIONS}
+    part["simulate"]["parameters"] = _dotted(part["simulate"].get("parameters", {}))
+    return Settings(
+        DataSettings(**part["data"]),
+        MARGINS.settings(part["margins"]),
+        COPULAS.settings(part["copula"]),
+        Inference(**part["inference"]),
+        Simulation(**part["simulate"]),
+        Portfolio(**part["portfolio"]),
+        Backtesting(**part["backtest"]),
+        Replications(**part["study"]),
+    )

@@ -1,0 +1,104 @@
+"""Run folders of every kind: whose each file is, and saving and opening them."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from jaxcop.core.errors import InputError, collected, listed
+from jaxcop.model.fitted import FittedModel
+from jaxcop.runs import fits, results
+from jaxcop.runs.results import Result
+from jaxcop.storage import folder
+from jaxcop.storage.manifest import read_manifest
+from jaxcop.storage.names import FROM_A_FIT, LEARNT_GROUPS, MANIFEST, REPORT, WRITTEN
+from jaxcop.storage.ownership import Inventory, contents, in_the_way
+
+
+def inventory(path: Path) -> Inventory:
+    """Whose each of a folder's files is, as of this moment."""
+    return Inventory(path, _derive)
+
+
+def holds_run(path: Path) -> bool:
+    """Whether there is a `run.json` that is not simply the user's own."""
+    content = contents(path / MANIFEST) or b""
+    return b'"format_version"' in content or inventory(path).owns(MANIFEST)
+
+
+def fit_files(learns_groups: bool) -> tuple[str, ...]:
+    """The names that a fit writes."""
+    return (*WRITTEN["fit"], LEARNT_GROUPS) if learns_groups else WRITTEN["fit"]
+
+
+def claim(
+    path: Path,
+    names: Iterable[str],
+    overwrite: bool,
+    unfinished: bool = False,
+    others: Iterable[Path] = (),
+) -> None:
+    """Refuse a folder that is in use without `overwrite`, and always if the user has these `names`.
+
+    `others` are more files in the way. `--overwrite` is advised only where it replaces a run and
+    nothing else.
+    """
+    present = folder.visible(path)
+    files = inventory(path)
+    taken = [*files.foreign(names), *others]
+    if taken and (overwrite or unfinished):
+        raise in_the_way(taken, "choose another folder")
+    if overwrite or not present:
+        return
+    replace = "replace it with --overwrite (overwrite=True in Python)"
+    if unfinished:
+        raise InputError(
+            f"{path} already holds an unfinished run. Go on with --resume (resume=True in Python), "
+            f"choose another folder, or {replace}."
+        )
+    if not files.owns(MANIFEST):
+        what = f"files ({listed(present, 3)})"
+        raise InputError(f"{path} already holds {what}. Choose a new or empty folder.")
+    if taken:
+        raise InputError(
+            f"{path} already holds a run, and {listed(taken)}, which jaxcop did not write as it "
+            "is. Choose another folder."
+        )
+    raise InputError(f"{path} already holds a run. Choose another folder, or {replace}.")
+
+
+def _derive(path: Path) -> dict[str, bytes]:
+    try:
+        with collected():  # these were given when the run was made
+            run = load(path)
+            return fits.csv_files(run) if isinstance(run, FittedModel) else results.csv_files(run)
+    except InputError:
+        return {}
+
+
+def write(run: FittedModel | Result, path: Path, fresh: bool = True) -> None:
+    """Write into a locked folder. A `fresh` fit outdates the forecasts of the one before."""
+    if not isinstance(run, FittedModel):
+        inventory(path).write_run(results.all_files(run), [REPORT])
+    elif fresh:
+        inventory(path).write_run(fits.all_files(run), FROM_A_FIT)
+    else:
+        inventory(path).extend_run(fits.all_files(run))
+
+
+def save(
+    run: FittedModel | Result, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a run folder.
+
+    An earlier run is replaced only with `overwrite`, and your files never.
+    """
+    is_fit = isinstance(run, FittedModel)
+    names = fit_files("groups" in run.info) if is_fit else WRITTEN[results.kind_of(run)]
+    with folder.locked(Path(path)):
+        claim(Path(path), names, overwrite)
+        write(run, Path(path))
+
+
+def load(path: str | os.PathLike[str]) -> FittedModel | Result:
+    """The fit, backtest or study in a folder."""
+    return results.load_result(path) if "kind" in read_manifest(Path(path)) else fits.load_fit(path)

@@ -1,0 +1,72 @@
+"""What a run records about where it came from."""
+
+import hashlib
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.schema import Inference
+from jaxcop.core.version import VERSION
+from jaxcop.inference.job import Job
+from jaxcop.model.specification import Specification
+
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy", "pandas")
+
+
+def fingerprint(frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]) -> str:
+    """A hash of a panel's names, dates, values and covariates."""
+    digest = hashlib.sha256(repr((list(frame.columns), list(frame.index.astype(str)))).encode())
+    digest.update(np.nan_to_num(frame.to_numpy(), nan=np.inf).astype("<f8").tobytes())
+    for values in covariates.values():
+        digest.update(values.astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def settings_of(model: Specification, inference: Inference) -> dict[str, Any]:
+    """A fit's settings, by section."""
+    return {
+        "data": {"flip": list(model.flip)},
+        "margins": None if model.margins is None else model.margins.to_dict(),
+        "copula": model.copula.to_dict(),
+        "inference": inference.to_dict(),
+    }
+
+
+def identity(
+    model: Specification,
+    inference: Inference,
+    frame: pd.DataFrame,
+    covariates: Mapping[str, np.ndarray],
+) -> dict[str, Any]:
+    """The data and settings that determine a run's numbers."""
+    return {
+        "settings": settings_of(model, inference),
+        "data_fingerprint": fingerprint(frame, covariates),
+    }
+
+
+def environment() -> dict[str, Any]:
+    """The libraries' versions and the device."""
+    versions = {"jaxcop": VERSION, "python": platform.python_version()}
+    return {
+        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+        "device": jax.devices()[0].device_kind,
+    }
+
+
+def describe_run(
+    model: Specification, job: Job, frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """The contents of `run.json`, less the format's own fields."""
+    return identity(model, job.inference, frame, covariates) | {
+        "seed": job.inference.seed,
+        **environment(),
+        "warnings": list(job.warnings),
+        "notes": list(job.notes),
+        "seconds": dict(job.seconds),
+    }

@@ -1,0 +1,136 @@
+"""Independent tasks whose results are kept as they finish, run in batches here or on a Dask
+cluster.
+
+A result has a name that starts with "from ", and holds plain values. Only this process writes them,
+one file a name, so a task that a cluster runs twice is counted once, and a run that is killed
+repeats only what was unfinished.
+"""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from importlib import import_module, util
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from jaxcop.core import progress
+from jaxcop.core.errors import InputError
+from jaxcop.runs.width import Demand
+from jaxcop.storage import folder
+from jaxcop.storage.work import PIECE
+
+T = TypeVar("T")
+R = TypeVar("R")
+Result = dict[str, Any]
+
+
+def _connect(scheduler: Any, stack: ExitStack, store: Path | None) -> Any:
+    if util.find_spec("distributed") is None:
+        raise InputError(
+            "A scheduler needs Dask, which the cluster extra installs: pip install "
+            "'dask[distributed]'."
+        )
+    advice = (
+        f"Any finished work is kept in {store.parent}: go on with --resume (resume=True in Python)."
+        if store
+        else "Give out= to keep finished work for another try."
+    )
+    return import_module("jaxcop.runs.cluster").Cluster(scheduler, stack, advice)
+
+
+class Runner:
+    """Runs `total` items in all.
+
+    `scheduler` is a Dask address or client, or None to run them here.
+    """
+
+    def __init__(
+        self, title: str, total: int, store: Path | None, scheduler: Any, show: bool
+    ) -> None:
+        self._title = title
+        self._total = total
+        self._store = store
+        self._shown = show
+        self._done = 0
+        self._stack = ExitStack()
+        self._cluster = None if scheduler is None else _connect(scheduler, self._stack, store)
+
+    @cached_property
+    def _show(self) -> progress.Update:
+        return self._stack.enter_context(progress.track(self._title, self._total, self._shown))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def _stored(self, name: str) -> Result | None:
+        try:
+            return json.loads((self._store / f"{name}.json").read_bytes()) if self._store else None
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def earlier(self) -> list[Result]:
+        """Every result that is kept already."""
+        files = self._store.glob("*.json") if self._store else ()
+        names = sorted(path.stem for path in files if PIECE.fullmatch(path.name))
+        return [result for name in names if (result := self._stored(name)) is not None]
+
+    def skip(self, count: int) -> None:
+        """Count items that an earlier run finished."""
+        self._done += count
+
+    def keep(self, name: str, result: Result, count: int = 1) -> None:
+        """Store the result of `count` items.
+
+        A failure is not stored, so that resuming tries it again.
+        """
+        if self._store and "error" not in result:
+            folder.write_file(self._store / f"{name}.json", json.dumps(result).encode())
+        self._done += count
+        self._show(self._done, name)
+
+    def batches(
+        self,
+        function: Callable[[Any, list[T]], R],
+        shared: Any,
+        items: Sequence[T],
+        demand: Demand,
+        name: Callable[[T], str],
+    ) -> Iterator[tuple[list[T], R]]:
+        """Batches of the items that are as wide as memory allows, each with `function(shared,
+        batch)`.
+        """
+        if not items:
+            return
+        self._show(self._done, f"starting {name(items[0])}")  # one batch may be the whole run
+        if self._cluster:
+            yield from self._cluster.batches(function, shared, items, demand, name)
+            return
+        width = demand.width()
+        for start in range(0, len(items), width):
+            batch = list(items[start : start + width])
+            yield batch, function(shared, batch)
+
+    def map(
+        self,
+        function: Callable[[Any, list[T]], list[Result]],
+        shared: Any,
+        jobs: Sequence[T],
+        demand: Demand,
+        name: Callable[[T], str],
+    ) -> list[Result]:
+        """Every job's result, in order.
+
+        `function` gives those of a batch that has none stored yet.
+        """
+        found = {key: result for key in map(name, jobs) if (result := self._stored(key))}
+        self.skip(len(found))
+        waiting = [job for job in jobs if name(job) not in found]
+        for batch, results in self.batches(function, shared, waiting, demand, name):
+            for job, result in zip(batch, results, strict=True):
+                found[name(job)] = result
+                self.keep(name(job), result)
+        return [found[name(job)] for job in jobs]

@@ -1,0 +1,28 @@
+"""The names of a run folder's files."""
+
+MANIFEST = "run.json"
+STATE = "state.npz"
+POSTERIOR = "posterior.nc"
+TABLES = "tables.npz"
+WEIGHTS = "weights.csv"
+REPORT = "report.html"
+LEARNT_GROUPS = "groups.csv"
+JOB = "job.json"
+
+WRITTEN = {
+    "fit": (MANIFEST, STATE, POSTERIOR, "summary.csv", "uniforms.csv"),
+    "backtest": (
+        MANIFEST,
+        TABLES,
+        "forecasts.csv",
+        "tests.csv",
+        WEIGHTS,
+        "wealth.csv",
+        "failures.csv",
+    ),
+    "study": (MANIFEST, TABLES, "estimates.csv", "summary.csv", "failures.csv"),
+}
+"""What each kind of run always writes."""
+FROM_A_FIT = ("risk.csv", WEIGHTS, "stress.csv", REPORT)
+"""What later commands write beside a fit, and a new fit outdates."""
+RUN_FILES = sorted({LEARNT_GROUPS, *FROM_A_FIT}.union(*WRITTEN.values()))

@@ -1,0 +1,1 @@
+"""The copulas' densities, filters and simulators, in a folder for each."""

@@ -1,0 +1,1 @@
+"""The dynamic-correlation copula."""

@@ -1,0 +1,1 @@
+"""The score-driven factor copula."""

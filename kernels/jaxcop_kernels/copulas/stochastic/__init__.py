@@ -1,0 +1,1 @@
+"""The factor copula with stochastic loadings."""

@@ -1,0 +1,197 @@
+"""Factor models with AR(1) states behind their loadings (Creal and Tsay 2015).
+
+With unscaled loadings L on standard normal factors z, a series is y = (L'z + noise) / s, where s =
+sqrt(1 + |L|^2) gives it unit variance. Arrays have factors or state components first, and series or
+systems last. A `Design` says how states give loadings.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree, Shaped
+
+from jaxcop_kernels.numerics.arrays import log
+from jaxcop_kernels.numerics.frozen import Frozen
+from jaxcop_kernels.numerics.unrolled_cholesky import Gaussian
+
+FIRST_VARIANCE = 100.0
+"""The first day's state has this many times the variance of a step, as in the paper."""
+
+
+def scale(loadings: Float[Array, "factors *cells"]) -> Float[Array, "*cells"]:
+    """s = sqrt(1 + |L|^2)."""
+    return jnp.sqrt(1 + sum(row**2 for row in loadings))
+
+
+def factor_posterior(
+    loadings: Float[Array, "factors ... series"],
+    scaled: Float[Array, "... series"],
+    seen: Shaped[Array, "... series"],
+) -> Gaussian:
+    """z given the series, where `scaled` is y s.
+
+    Its precision is the small matrix of the Woodbury identity.
+    """
+    precision = [
+        [(i == j) + (seen * a * b).sum(-1) for j, b in enumerate(loadings[: i + 1])]
+        for i, a in enumerate(loadings)
+    ]
+    return Gaussian.of(precision, [(seen * row * scaled).sum(-1) for row in loadings])
+
+
+class Design(Protocol):
+    """A hashable map from (components, ..., systems) states to (factors, ..., series) loadings."""
+
+    @property
+    def integrates_factor(self) -> bool:
+        """Whether `log_weight` has z integrated out, and so ignores it."""
+
+    def loadings(self, state: Array) -> Array:
+        """The unscaled loadings."""
+
+    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> PyTree:
+        """What `log_weight` needs.
+
+        `steady` holds the loadings on the covariates' factors, which come last in z.
+        """
+
+    def log_weight(self, state: Array, day: PyTree) -> Array:
+        """Each system's log density of y, less log(2 pi) / 2 a series."""
+
+
+@dataclass(frozen=True)
+class Separate:
+    """Every series has its own states, one a factor.
+
+    The k-th of the `anchors` has no loading on later factors, and its state for factor k is the log
+    of that loading. This fixes the factors' rotation and signs.
+    """
+
+    anchors: tuple[int, ...]
+    series: int
+    integrates_factor = False
+
+    def masks(self) -> tuple[np.ndarray, np.ndarray]:
+        """(factors, series): which states are logs, and which are in use."""
+        logged = np.array(self.anchors)[:, None] == np.arange(self.series)
+        return logged, np.cumsum(logged, 0) == logged
+
+    def loadings(self, state: Float[Array, "components ... systems"]) -> Array:
+        """The unscaled loadings."""
+        rows = zip(state, self.anchors, *self.masks(), strict=True)
+        return jnp.stack(
+            [
+                jnp.where(used, jnp.where(logged, jnp.exp(row[..., anchor, None]), row), 0)
+                for row, anchor, logged, used in rows
+            ]
+        )
+
+    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> PyTree:
+        """y, the mask, the moving factors, and the covariates' parts of L'z and of s^2."""
+        moving = len(self.anchors)
+        mean = sum(row * z[..., None] for row, z in zip(steady, factor[moving:], strict=True))
+        extra = (mean, sum(row**2 for row in steady)) if len(steady) else ()
+        return y, seen, [z[..., None] for z in factor[:moving]], extra
+
+    def log_weight(self, state: Float[Array, "components ... systems"], day: PyTree) -> Array:
+        """Each series' log density of y given z."""
+        y, seen, factor, extra = day
+        mean, square = extra or (0, 0)
+        loadings = self.loadings(state)
+        square = 1 + square + sum(row**2 for row in loadings)
+        residual = (
+            y * jnp.sqrt(square)
+            - mean
+            - sum(row * z for row, z in zip(loadings, factor, strict=True))
+        )
+        return seen * (log(square) - residual**2) / 2
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Equicorrelation: the series of a block share their loadings, and all states form one system.
+
+    With B blocks the loadings are a lower triangular B x B matrix with logs on its diagonal, so the
+    B (B + 1) / 2 states give every correlation within and between blocks, always positive definite.
+    """
+
+    block: tuple[int, ...]
+    integrates_factor = True
+
+    def entries(self) -> list[tuple[int, int]]:
+        """The (block, factor) of each state."""
+        return [(b, k) for b in range(max(self.block) + 1) for k in range(b + 1)]
+
+    def by_block(self, state: Float[Array, "components ... systems"]) -> Array:
+        """The (factors, ..., blocks) loadings."""
+        cell = {
+            (b, k): jnp.exp(row) if b == k else row
+            for (b, k), row in zip(self.entries(), state, strict=True)
+        }
+        blocks = range(max(self.block) + 1)
+        return jnp.stack(
+            [jnp.concatenate([cell.get((b, k), 0 * state[0]) for b in blocks], -1) for k in blocks]
+        )
+
+    def loadings(self, state: Float[Array, "components ... systems"]) -> Array:
+        """The unscaled loadings."""
+        return self.by_block(state)[..., np.array(self.block)]
+
+    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> PyTree:
+        """Each block's count, sum and sum of squares."""
+        member = np.eye(max(self.block) + 1, dtype=y.dtype)[np.array(self.block)]
+        return seen @ member, (seen * y) @ member, (seen * y**2) @ member
+
+    def log_weight(self, state: Float[Array, "components ... systems"], day: PyTree) -> Array:
+        """The log density of all the series, by the Woodbury identity on the blocks' sums."""
+        count, total, squares = day
+        loadings = self.by_block(state)
+        s = scale(loadings)
+        posterior = factor_posterior(loadings, s * total / jnp.maximum(count, 1), count)
+        return ((count * log(s) - s**2 * squares / 2).sum(-1) + posterior.log_integral())[..., None]
+
+
+class Dynamics(Frozen):
+    """Each state's mean, persistence and step variance, as (components, systems)."""
+
+    mu: Float[Array, "... systems"]
+    phi: Float[Array, "... systems"]
+    sigma2: Float[Array, "... systems"]
+
+    def mean_after(self, state: Float[Array, "components ... systems"]) -> Array:
+        """The expected next (components, particles, systems) states."""
+        return self.mu[:, None] + self.phi[:, None] * (state - self.mu[:, None])
+
+
+class StateSpace:
+    """The loadings as a model for `jaxcop_kernels.smc.particles`."""
+
+    def __init__(self, design: Design, dynamics: Dynamics) -> None:
+        self.log_weight = design.log_weight
+        self.dynamics = dynamics
+        self._sd = jnp.sqrt(dynamics.sigma2)[:, None]
+
+    def initial(self, shocks: Float[Array, "components particles systems"]) -> Array:
+        """The first day's states."""
+        return self.dynamics.mu[:, None] + FIRST_VARIANCE**0.5 * self._sd * shocks
+
+    def advance(
+        self,
+        shocks: Float[Array, "components particles systems"],
+        state: Float[Array, "components ... systems"],
+        day: PyTree,
+    ) -> Array:
+        """The next day's states."""
+        return self.dynamics.mean_after(state) + self._sd * shocks
+
+    def log_transition(
+        self,
+        state: Float[Array, "components ... systems"],
+        following: Float[Array, "components ... systems"],
+        day: PyTree,
+    ) -> Array:
+        """The log density of the next day's states, up to a constant."""
+        return -(((following - self.dynamics.mean_after(state)) / self._sd) ** 2).sum(0) / 2

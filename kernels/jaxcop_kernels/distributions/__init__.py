@@ -1,0 +1,1 @@
+"""The t, skew-t and generalized hyperbolic distributions, and their mixing variables."""

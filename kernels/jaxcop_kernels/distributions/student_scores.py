@@ -1,0 +1,103 @@
+"""Between normal scores and standard t variables, for panels whose nu keeps changing.
+
+With s^2 = nu log(1 + x^2 / nu), the ratio of s to the score is nearly 1 and very smooth, so a short
+Chebyshev series in the square and in 1 / nu holds it. The same s gives the t's log density. For
+nu >= 2 and scores up to 6 in size, both directions are good to 1e-8; a lower nu gives NaN.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+from numpy.polynomial.chebyshev import chebvander
+from scipy import special
+
+from jaxcop_kernels.distributions import student_t
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
+from jaxcop_kernels.numerics import chebyshev
+from jaxcop_kernels.numerics.arrays import log
+
+_TERMS = 18
+_NU_TERMS = 20
+# The s of the score limit is below this for every nu.
+_REACH = 6.35
+
+
+def _s_over_score(score: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    return np.sqrt(nu * np.log1p(special.stdtrit(nu, special.ndtr(-score)) ** 2 / nu)) / score
+
+
+def _score_over_s(s: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    return -special.ndtri(special.stdtr(nu, -np.sqrt(nu * np.expm1(s**2 / nu)))) / s
+
+
+@functools.cache
+def _table(exact: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    rows = chebyshev.nodes(_TERMS)
+    columns = chebyshev.nodes(_NU_TERMS)
+    values = exact(_REACH * np.sqrt((rows[:, None] + 1) / 2), 4 / (columns + 1))
+    by_row = np.linalg.solve(chebvander(rows, _TERMS - 1), values)
+    return np.linalg.solve(chebvander(columns, _NU_TERMS - 1), by_row.T).T
+
+
+def _series(table: np.ndarray, nu: Array) -> Array:
+    terms = jnp.cos(np.arange(table.shape[1], dtype=nu.dtype) * jnp.arccos(4 / nu[..., None] - 1))
+    return jnp.tensordot(table.astype(nu.dtype), terms, (1, -1), precision="highest")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _ratio(exact: PyTree, nu: Array, square: Array) -> Array:
+    return chebyshev.evaluate(_series(_table(exact), nu), square * (2 / _REACH**2) - 1)
+
+
+@_ratio.defjvp
+def _ratio_jvp(exact: PyTree, primals: PyTree, tangents: PyTree) -> PyTree:
+    """Each partial is one more series. Autodiff would sum over the panel once for every term."""
+    nu, square = primals
+    in_square, in_nu = (
+        chebyshev.evaluate(
+            _series(np.polynomial.chebyshev.chebder(_table(exact), axis=axis), nu),
+            square * (2 / _REACH**2) - 1,
+        )
+        for axis in (0, 1)
+    )
+    change = in_nu * (tangents[0] * (-4 / nu**2)) + in_square * (2 / _REACH**2) * tangents[1]
+    return _ratio(exact, nu, square), change
+
+
+def _near_zero(z: Array, terms: list[float], exact: Callable[[Array], Array]) -> Array:
+    """`exact(z) / z`, by its Taylor series where that would lose digits."""
+    small = z < (0.01 if z.dtype == jnp.float64 else 0.1)
+    safe = jnp.where(small, 1, z)
+    series = jnp.zeros_like(z)
+    for term in reversed(terms):
+        series = series * z + term
+    return jnp.where(small, series, exact(safe) * (1 / safe))
+
+
+def quantile(
+    nu: Float[Array, "*#cells"], score: Float[Array, "*#cells"]
+) -> tuple[Float[Array, "*#cells"], Float[Array, "*#cells"]]:
+    """The t quantile at Phi(score), and log(1 + x^2 / nu). `nu` broadcasts along the last axes."""
+    s = score * _ratio(_s_over_score, nu, score**2)
+    z = s**2 * (1 / nu)
+    terms = [1 / math.factorial(k) for k in range(1, 7)]
+    return s * jnp.sqrt(_near_zero(z, terms, lambda z: jnp.exp(z) - 1)), z
+
+
+def log_density(nu: Float[Array, "*#cells"], z: Float[Array, "*#cells"]) -> Float[Array, "*#cells"]:
+    """The t's log density, from the second result of `quantile`."""
+    return student_t.log_constant(nu) - (nu + 1) / 2 * z
+
+
+def to_score(nu: Float[Array, "*#cells"], x: Float[Array, "*#cells"]) -> Float[Array, "*#cells"]:
+    """Phi^-1 of the t's CDF, clipped to the score limit."""
+    terms = [(-1) ** k / (k + 1) for k in range(7)]
+    s = x * jnp.sqrt(_near_zero(x**2 * (1 / nu), terms, lambda z: log(1 + z)))
+    s = jnp.clip(s, -_REACH, _REACH)
+    return jnp.clip(s * _ratio(_score_over_s, nu, s**2), -SCORE_LIMIT, SCORE_LIMIT)

@@ -1,0 +1,1 @@
+"""Array helpers, compilation, random numbers, series and recursions. They know no model."""

@@ -1,0 +1,92 @@
+"""Small array helpers that the kernels share."""
+
+import math
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
+
+from jaxcop_kernels.numerics import backend
+
+AnyArray: TypeAlias = Any
+"""An array that is NumPy's outside compiled code and JAX's inside it."""
+
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def floats(*values: ArrayLike) -> list[Array]:
+    """Broadcast the values together, in the floating dtype that they promote to."""
+    dtype = jnp.result_type(*values, float)
+    return list(jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values)))
+
+
+def materialised(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The same finite values, worked out once.
+
+    On a CPU, XLA repeats cheap-looking work in every loop that uses it, but keeps the result of a
+    division.
+    """
+    return x if backend.accelerated() else x / (1 + 0 * lax.stop_gradient(x))
+
+
+def _matches(index: ArrayLike, count: int) -> Array:
+    return jnp.asarray(index)[..., None] == jnp.arange(count)
+
+
+@jax.custom_jvp
+def _gather(values: Array, index: Array) -> Array:
+    return values[..., index]
+
+
+@_gather.defjvp
+def _gather_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    values, index = primals
+    chosen = _matches(index.ravel(), values.shape[-1])
+    slope = jnp.where(chosen, tangents[0][..., None, :], 0).sum(-1)
+    return _gather(values, index), slope.reshape(*values.shape[:-1], *index.shape)
+
+
+def gather(values: PyTree, index: AnyArray) -> PyTree:
+    """`values[..., index]`.
+
+    On a GPU its gradient would be atomic adds, whose order varies, so there it is a masked sum.
+    """
+    if isinstance(values, jax.Array) and backend.accelerated():
+        return _gather(values, jnp.asarray(index) % values.shape[-1])
+    return values[..., index]
+
+
+def segment_sum(
+    values: Float[Array, " entries"], index: ArrayLike, count: int
+) -> Float[Array, " segments"]:
+    """The sum of the values that have each index, with no atomic adds."""
+    return jnp.where(_matches(index, count), values[:, None], 0).sum(0)
+
+
+@jax.custom_jvp
+def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The natural log of positive, finite numbers, to within rounding; NaN for any other.
+
+    XLA calls the C library for each float64 log on a CPU. This form vectorises, and is several
+    times faster: x = m 2^e with m near 1, and log m = 2 atanh((m - 1) / (m + 1)) as a series.
+    Accelerators have a quick log of their own, and a TPU cannot read a float64's bits.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    valid = (x > 0) & (x < jnp.inf)
+    if backend.accelerated():
+        return jnp.where(valid, jnp.log(x), jnp.nan)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = jnp.full_like(s, 2 / 19)
+    for k in range(17, 0, -2):
+        series = series * (s * s) + 2 / k
+    return jnp.where(valid, s * series + exponent * math.log(2), jnp.nan)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)

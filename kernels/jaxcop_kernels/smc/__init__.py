@@ -1,0 +1,1 @@
+"""Particle filters and conditional SMC, for any state-space model."""

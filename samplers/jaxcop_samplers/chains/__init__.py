@@ -1,0 +1,1 @@
+"""Running chains and posterior draws: chunks, threads, batches and devices."""

@@ -1,0 +1,65 @@
+"""How much work a device holds at once, and what to do when it holds less than was thought."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxcop_kernels.numerics import backend
+
+R = TypeVar("R")
+# Estimates are rough, and an allocator's free memory is in pieces.
+_USABLE_SHARE = 0.5
+# What a batch may take where the device shares the host's memory, as a CPU does.
+_WITHOUT_A_FIGURE = 2**29
+
+
+def free_bytes() -> int | None:
+    """The memory left on the devices in use, if they have any of their own.
+
+    The fullest one sets each one's share.
+    """
+    stats = [device.memory_stats() or {} for device in backend.devices()]
+    if not all("bytes_limit" in one for one in stats):
+        return None
+    return len(stats) * min(one["bytes_limit"] - one.get("bytes_in_use", 0) for one in stats)
+
+
+def width(bytes_each: float) -> int:
+    """How many items of this size one device holds.
+
+    It is a power of two, so that a little more or less free memory leaves the program, and its
+    rounding, the same.
+    """
+    free = free_bytes()
+    room = _WITHOUT_A_FIGURE if free is None else _USABLE_SHARE * free / len(backend.devices())
+    return 1 << max(int(room // max(bytes_each, 1)).bit_length() - 1, 0)
+
+
+def is_exhausted(error: BaseException) -> bool:
+    """Whether this is a device saying that it has run out of memory."""
+    said = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return said and "RESOURCE_EXHAUSTED" in str(error)
+
+
+def in_batches(function: Callable[[np.ndarray], R], count: int, bytes_each: float) -> Iterator[R]:
+    """`function` of rows 0 to `count` - 1, as many a call as the device holds; its results have
+    rows first.
+
+    Batches are equal, with the last row repeated to fill the last, so they share a compilation.
+    If the device runs out of memory they are halved.
+    """
+    done = 0
+    size = -(-count // -(-count // width(bytes_each))) if count else 0
+    while done < count:
+        rows = np.minimum(np.arange(done, done + size), count - 1)
+        try:
+            found = jax.device_get(function(rows))
+        except Exception as error:
+            if size == 1 or not is_exhausted(error):
+                raise
+            size = -(-size // 2)
+            continue
+        yield jax.tree.map(lambda leaf, left=count - done: leaf[:left], found)
+        done += size

@@ -1,0 +1,83 @@
+"""One compiled function of many posterior draws: a draw a thread on a CPU, and all at once on an
+accelerator.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.compilation import jit, tuned_jit
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.chains.threads import cores, in_lots
+
+Static = tuple[tuple[str, PyTree], ...]
+# A CPU's results are handed over this many at a time, so that long paths are never all in memory.
+_IN_HAND = 8
+
+
+def _one(function: Callable[..., PyTree], static: Static, own: PyTree, shared: PyTree) -> PyTree:
+    return function(*own, *shared, **dict(static))
+
+
+def _all(function: Callable[..., PyTree], static: Static, own: PyTree, shared: PyTree) -> PyTree:
+    return jax.vmap(partial(_one, function, static), (0, None))(own, shared)
+
+
+_one_draw = tuned_jit(_one, static_argnums=(0, 1))
+_all_draws = jit(_all, static_argnums=(0, 1))
+
+
+def rows(tree: PyTree, index: PyTree) -> PyTree:
+    """The same rows of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stacked(trees: Iterable[PyTree]) -> PyTree:
+    """One tree whose leaves have the trees' as rows."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def at_once(function: Callable[..., PyTree], own: PyTree, *shared: PyTree, **static: Any) -> PyTree:
+    """`function(*own, *shared, **static)` as one program.
+
+    The leaves of `own`, and of the result, have draws first. Compilations are looked up by
+    `function`, so it should be defined once, and not for each call.
+    """
+    return _all_draws(function, tuple(static.items()), own, shared)
+
+
+def each(
+    function: Callable[..., PyTree], own: PyTree, *shared: PyTree, bytes_each: float, **static: Any
+) -> Iterator[PyTree]:
+    """What `at_once` gives, as NumPy arrays a draw at a time.
+
+    A draw needs about `bytes_each` on the device.
+    """
+    count = len(jax.tree.leaves(own)[0])
+    shared = jax.device_put(shared)
+
+    def batch(index: PyTree) -> PyTree:
+        return at_once(function, rows(own, index), *shared, **static)
+
+    def one(draw: int) -> PyTree:
+        return jax.device_get(_one_draw(function, tuple(static.items()), rows(own, draw), shared))
+
+    if backend.accelerated():
+        for found in capacity.in_batches(batch, count, bytes_each):
+            yield from (rows(found, draw) for draw in range(len(jax.tree.leaves(found)[0])))
+    else:
+        yield from in_lots(one, count, max(_IN_HAND, cores()))
+
+
+def lanes(function: Callable[..., PyTree], *own: PyTree) -> PyTree:
+    """Inside a compiled function: `function` of each row, in a loop on a CPU and side by side on an
+    accelerator.
+    """
+    if backend.accelerated():
+        return jax.vmap(function)(*own)
+    return jax.lax.map(lambda row: function(*row), own)

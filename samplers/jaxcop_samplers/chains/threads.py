@@ -1,0 +1,126 @@
+"""Running compiled calls side by side on a CPU.
+
+JAX releases the interpreter lock while they run.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (JAX factorises with SciPy's BLAS, which must be loaded to be found)
+from threadpoolctl import ThreadpoolController
+
+from jaxcop_kernels.numerics.backend import Settings
+
+T = TypeVar("T")
+R = TypeVar("R")
+_worker = threading.local()
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), "jaxcop")
+
+
+class _SerialBlas:
+    """While any caller is inside, BLAS keeps to the calling thread.
+
+    Its own threads would fight ours for the cores.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+
+    @functools.cached_property
+    def _libraries(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = self._libraries.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`function` of each item, in order, under the caller's precision and device.
+
+    A nested call has no threads.
+    """
+    if getattr(_worker, "busy", False):  # waiting for the pool from inside it could wait for ever
+        return [function(item) for item in items]
+    settings = Settings.current()
+
+    def call(item: T) -> R:
+        _worker.busy = True
+        with settings.applied():
+            return function(item)
+
+    with serial_blas:
+        return list(_pool().map(call, items))
+
+
+def in_blocks(
+    function: Callable[[np.ndarray], Sequence[Any]], count: int, size: int
+) -> list[np.ndarray]:
+    """`function`'s arrays for rows 0 to `count` - 1, `size` rows a call.
+
+    The last block wraps round, so all share a compilation.
+    """
+
+    def block(start: int) -> list[np.ndarray]:
+        return [np.asarray(part) for part in function(np.arange(start, start + size) % count)]
+
+    blocks = thread_map(block, range(0, count, size))
+    return [np.concatenate(part)[:count] for part in zip(*blocks, strict=True)]
+
+
+@contextmanager
+def alongside(compile_something: Callable[[], object]) -> Iterator[None]:
+    """Compile in another thread during the block.
+
+    Errors there are dropped: the real call will raise them again.
+    """
+    settings = Settings.current()
+
+    def call() -> None:
+        with settings.applied():
+            compile_something()
+
+    with ThreadPoolExecutor(1) as helper:
+        helper.submit(call)
+        yield
+
+
+def first_then_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`thread_map`, with the first item on its own, so that what it needs is compiled once and not
+    once a thread.
+    """
+    every = list(items)
+    return [*map(function, every[:1]), *thread_map(function, every[1:])]
+
+
+def in_lots(function: Callable[[int], R], count: int, lot: int) -> Iterator[R]:
+    """`first_then_all` of 0 to `count` - 1, with at most `lot` results in memory."""
+    for first in range(0, count, lot):
+        yield from (thread_map if first else first_then_all)(function, range(count)[first:][:lot])

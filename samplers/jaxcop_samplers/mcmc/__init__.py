@@ -1,0 +1,1 @@
+"""Markov kernels for continuous parameters: Hamiltonian, Metropolis and conjugate."""

@@ -1,0 +1,157 @@
+"""An exact move between two modes of one coordinate, which NUTS alone would seldom cross.
+
+The coordinate is dragged at constant speed from one mode to the other, while all the rest follow
+Hamiltonian dynamics for about two periods, and so adjust on the way. A plain Metropolis jump fails
+where thousands of latent variables have settled around the current mode. The map is reversible and
+keeps volume, so accepting on the change in energy leaves the target invariant (it is the
+nonequilibrium candidate move of Nilmeier, Crooks, Minh and Chodera, 2011).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PyTree
+
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.mcmc.integrator import Launch
+
+# On 150 stocks, a drag of two periods is taken over three times as often as a drag of one.
+_DURATION = 4 * np.pi
+_MOST_STEPS = 64
+_DISTANCE_JITTER = 0.05
+# A jump costs as much as a few draws, so only a share of iterations try one.
+_WARMUP_SHARE = 0.15
+_MOST_OFTEN = 0.45
+_LEAST_ODDS = 0.1
+_MOST_ODDS = 0.3
+# Trajectories cross by themselves between sides that are closer than this many times their two sds.
+_APART = 2.5
+
+
+class Jumps(NamedTuple):
+    """The coordinates that may have two modes, with what warm-up has learnt about each.
+
+    The `chance` of trying a jump, the tallies of tries and of their acceptance, and the `visits`,
+    `sums` and `squares` that give the position's moments, are by (coordinate, side of `split`).
+    """
+
+    index_: Int[AnyArray, " jumps"]
+    split: Float[AnyArray, " jumps"]
+    distance: Float[AnyArray, " jumps"]
+    chance: Float[AnyArray, "jumps 2"]
+    tried: Float[AnyArray, "jumps 2"]
+    gained: Float[AnyArray, "jumps 2"]
+    visits: Float[AnyArray, "jumps 2"]
+    sums: Float[AnyArray, "jumps 2"]
+    squares: Float[AnyArray, "jumps 2"]
+
+
+def candidates(index: np.ndarray, low: np.ndarray, high: np.ndarray, chains: int) -> Jumps:
+    """Jumps between guessed modes. The coordinates must lie outside the metric's blocks."""
+    sides = np.zeros((len(index), 2))
+    one = Jumps(
+        index,
+        (low + high) / 2,
+        high - low,
+        sides + _WARMUP_SHARE / len(index),
+        *[sides] * 5,
+    )
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), one)
+
+
+def pooled(jumps: Jumps, final: bool) -> Jumps:
+    """Aim at the modes that the chains have found, and choose how often to try.
+
+    Warm-up tries most where jumps succeed. Afterwards a chain tries often to leave the less likely
+    mode and seldom to enter it, and never where no chain has changed sides or the sides are one
+    mode.
+    """
+    tried, gained, visits, sums, squares = (part.sum(0) for part in jumps[4:])
+    means = sums / np.maximum(visits, 1)
+    sds = np.sqrt(np.maximum(squares / np.maximum(visits, 1) - means**2, 0))
+    known = visits.min(1) >= 10
+    distance = np.where(known, means[:, 1] - means[:, 0], jumps.distance[0])
+    apart = ~known | (distance > _APART * sds.sum(1))
+    if final:
+        # The mode that jumps leave more easily is the less likely, in about that ratio.
+        ease = (gained + 0.02) / (tried + 1)
+        odds = np.clip(ease / ease[:, ::-1], _LEAST_ODDS, _MOST_ODDS)
+        need = apart * (visits.min(1) > 0) * np.sqrt(odds.min(1))
+        most = _MOST_OFTEN * need / max(need.sum(), 1e-9)
+        chance = most[:, None] * np.where(ease > ease[:, ::-1], 1, odds)
+    else:
+        rate = apart * (gained.sum(1) + 0.2) / (tried.sum(1) + 1)
+        chance = np.tile(_WARMUP_SHARE * rate / max(rate.sum(), 0.2), (2, 1)).T
+    new = {"distance": distance, "chance": chance}
+    return jumps._replace(
+        **{
+            name: np.broadcast_to(v.astype(tried.dtype), getattr(jumps, name).shape)
+            for name, v in new.items()
+        }
+    )
+
+
+def aim(
+    key: Array, jumps: Jumps, position: Array, scale: Array, step_size: Array
+) -> tuple[Launch, Callable[[Array], Jumps]]:
+    """A jump, of no steps if none is to be tried; and the tallies as a function of its chance of
+    acceptance.
+
+    The launch is in whitened coordinates, which `scale` takes to `position`'s.
+    """
+    for_choice, for_distance, for_momentum = jax.random.split(key, 3)
+    dtype = position.dtype
+    values = position[jumps.index_]
+    above = values > jumps.split
+    leaving, returning = jnp.where(above[:, None], jumps.chance[:, ::-1], jumps.chance).T
+    ends = jnp.cumsum(leaving)
+    chosen = jnp.searchsorted(ends, jax.random.uniform(for_choice, (), dtype), method="compare_all")
+    picked = jnp.arange(len(ends)) == chosen
+    chosen = jnp.minimum(chosen, len(ends) - 1)
+    index = jumps.index_[chosen]
+    shift = jumps.distance[chosen] * (
+        1 + _DISTANCE_JITTER * jax.random.normal(for_distance, (), dtype)
+    )
+    shift = jnp.where(above[chosen], -shift, shift)
+    # The same rule must lead back, so a jump has to cross the split.
+    trying = picked.any() & ((values[chosen] + shift > jumps.split[chosen]) != above[chosen])
+
+    steps = jnp.clip(jnp.round(_DURATION / step_size), 1, _MOST_STEPS)
+    free = (jnp.arange(len(position)) != index).astype(dtype)
+    drag = shift / scale[index] / (steps * step_size)
+    momentum = jnp.where(free, jax.random.normal(for_momentum, position.shape, dtype), drag)
+    side = jax.nn.one_hot(above.astype(jnp.int32), 2, dtype=dtype)
+
+    def tally(chance: Array) -> Jumps:
+        return jumps._replace(
+            tried=jumps.tried + picked[:, None] * side,
+            gained=jumps.gained + picked[:, None] * side * chance,
+            visits=jumps.visits + side,
+            sums=jumps.sums + side * values[:, None],
+            squares=jumps.squares + side * values[:, None] ** 2,
+        )
+
+    log_odds = jnp.log(returning[chosen] / leaving[chosen])
+    return Launch(momentum, free, trying * steps, step_size, log_odds), tally
+
+
+def resized(jumps: Jumps | None, size: int, positions: Array) -> Jumps | None:
+    """Stacked chains' jumps, cut or filled to `size` with ones that have no chance of being
+    tried.
+    """
+    if size == 0:
+        return None
+    if jumps is None:
+        none: PyTree = np.zeros((len(positions), 0), positions.dtype)
+        sides: PyTree = np.zeros((*none.shape, 2), none.dtype)
+        jumps = Jumps(none.astype(np.int32), none, none, *[sides] * 6)
+
+    def resize(leaf: np.ndarray) -> np.ndarray:
+        filling = np.zeros((len(leaf), size, *leaf.shape[2:]), leaf.dtype)
+        return np.concatenate([leaf, filling], 1)[:, :size]
+
+    return jax.tree.map(resize, jumps)

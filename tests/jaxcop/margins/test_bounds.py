@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+import jaxcop as jc
+from jaxcop.core.errors import by_series, collected
+from jaxcop.core.schema import Inference
+from jaxcop.inference.job import Job
+from jaxcop.margins import bounds
+from jaxcop.margins.sv.estimate import _bounds_reached
+from tests.models import estimator_of
+
+
+@pytest.mark.usefixtures("x64")
+def test_one_warning_names_each_series_on_a_bound(simulated):
+    returns = simulated[0].to_numpy()[:500].copy()
+    rng = np.random.default_rng(0)
+    returns[:, 0] = 0.01 * rng.standard_normal(500) * np.exp(-np.arange(500) / 60)
+    returns[:, 1] = 0.001 * rng.standard_normal(500) * np.exp(np.arange(500) / 100)
+    returns[:, 2] = 0.001 * rng.standard_cauchy(500)
+    job = Job(Inference())
+    with collected() as said:
+        estimator_of(jc.margins.Garch()).fit(returns, list("ABCDEF"), job, None)
+    (doubt,) = said
+    assert list(by_series(job.warnings)) == ["A", "B", "C"]
+    assert "A (omega near 0" in doubt and "B (alpha + beta = 1" in doubt and "nu at 2.05" in doubt
+
+
+def test_a_stochastic_volatility_posterior_against_a_bound():
+    means = {
+        "persistence": np.array([0.97, 0.9999, 0.97]),
+        "leverage": np.array([-0.5, -0.5, -0.5]),
+        "nu": np.array([8, 8, 2.52]),
+    }
+    reached = _bounds_reached(jc.margins.StochasticVolatility(), means, np.full(3, 0.2))
+    found = bounds.described("ABC", reached)
+    assert found == {"B": "B (persistence near 1)", "C": "C (nu near 2.5)"}

@@ -1,0 +1,64 @@
+"""Folders that a release wrote still open. The fixtures are never made again."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcop as jc
+from tests.conftest import ROOT
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+FIRST = ROOT / "tests/fixtures/format_1"
+KINDS = ROOT / "tests/fixtures/format_1_kinds"
+SECOND = ROOT / "tests/fixtures/format_2"
+FITS = ("dcc", "targeted", "joint", "graphical", "max", "sectors", "extra", "stochastic")
+PATHS = [FIRST, *(KINDS / name for name in FITS), SECOND / "targeted", SECOND / "stochastic"]
+
+
+@pytest.mark.parametrize("path", PATHS, ids=lambda at: f"{at.parent.name}/{at.name}")
+def test_a_fit_gives_its_stored_summary_and_risk(path):
+    fit = jc.load(path)
+    summary, risk = (pd.read_csv(path / f"{name}.csv") for name in ("summary", "risk"))
+    np.testing.assert_allclose(fit.summary()["estimate"], summary["estimate"])
+    np.testing.assert_allclose(fit.forecast().risk(intervals=False)["var"], risk["var"], rtol=0.06)
+
+
+@pytest.mark.parametrize("folder", [KINDS, SECOND], ids=lambda at: at.name)
+def test_a_dcc_keeps_the_target_that_it_was_fitted_with(folder, tmp_path):
+    stored = pd.read_csv(folder / "targeted/correlation.csv")["estimate"]
+    jc.load(folder / "targeted").save(tmp_path / "again")
+    for path in (folder / "targeted", tmp_path / "again"):
+        found = jc.load(path).correlation("S1", "S2")["estimate"]
+        np.testing.assert_allclose(found, stored, atol=1e-7)
+
+
+@pytest.mark.parametrize("path", [SECOND / "targeted", SECOND / "stochastic", KINDS / "graphical"])
+def test_the_fields_are_saved_under_the_formats_keys(path, tmp_path):
+    jc.load(path).save(tmp_path)
+    with np.load(path / "state.npz") as old, np.load(tmp_path / "state.npz") as new:
+        assert set(old) - {"margins/optimum"} == set(new)  # it was only a refit's starting point
+        for key in new:
+            np.testing.assert_array_equal(old[key], new[key], key)
+
+
+def test_a_stored_fit_takes_new_days():
+    fit = jc.load(FIRST)
+    assert len(fit.update(fit.simulate(3)).correlation()) == len(fit.returns) + 3
+
+
+def test_a_backtest_gives_its_stored_tables():
+    backtest = jc.load(KINDS / "backtest")
+    for name, table, column in (
+        ("forecasts", backtest.forecasts, "var"),
+        ("weights", backtest.weights.stack().to_frame("weight"), "weight"),
+        ("wealth", backtest.wealth(), "wealth"),
+    ):
+        np.testing.assert_allclose(
+            table[column], pd.read_csv(KINDS / f"backtest/{name}.csv")[column]
+        )
+
+
+def test_a_study_gives_its_stored_summary():
+    stored = pd.read_csv(KINDS / "study/summary.csv")
+    np.testing.assert_allclose(jc.load(KINDS / "study").summary()["rmse"], stored["rmse"])
