@@ -87,6 +87,8 @@ class Model(Specification):
         levels: float | Sequence[float] = (0.01, 0.05),
         draws: int = 10_000,
         portfolio: Any = "equal",
+        baselines: str | Sequence[str] = (),
+        baseline_window: int = 500,
         step_out: int = 0,
         batch: int | None = None,
     ) -> Backtest:
@@ -94,7 +96,8 @@ class Model(Specification):
 
         `limits` holds `portfolio` settings, and `inference` those of each fit. With `out`, finished
         windows are kept there for `resume`. `scheduler` is a Dask address or client. The keywords
-        from `start` on are the `backtest` settings.
+        from `start` on are the `backtest` settings. A list of portfolios shares the fits, and
+        `baselines` adds simpler methods for `Backtest.comparison` to set beside them.
         """
         settings = Backtesting.among(locals())
         frame = checks.as_frame(returns)

@@ -17,8 +17,9 @@ from jaxcop.core.schema import Portfolio
 from jaxcop.data import checks
 from jaxcop.data.groups import read_weights
 from jaxcop.portfolio import doubts, weight_intervals
+from jaxcop.runs.backtests import BacktestResult, comparison_parts
 from jaxcop.runs.config import Settings
-from jaxcop.storage.names import REPORT, WEIGHTS, WRITTEN
+from jaxcop.storage.names import REPORT, SIDE_BY_SIDE, WEIGHTS, WRITTEN
 
 _MOST_SHOWN = 15
 
@@ -68,14 +69,19 @@ def stress(path: Path, given: str, weights: Path | None, **settings: Any) -> Non
     actions.write_table(path, "stress.csv", rows)
 
 
+def _side_by_side(result: object) -> None:
+    if isinstance(result, BacktestResult) and result.others:
+        for title, rows in comparison_parts(result).items():
+            display.table(title, rows)
+
+
 def backtest(data: Sequence[Path], settings: Settings, **options: Any) -> None:
-    """Run or resume a backtest, and print its tests and performance."""
+    """Run or resume a backtest, and print its tests, its performance and any comparison."""
     reading, model = actions.read(data, settings)
 
     out = options["out"]
-    written = [out / name for name in WRITTEN["backtest"]]
-    portfolio = settings.backtest.portfolio
-    inputs = [*data, Path(portfolio)] if isinstance(portfolio, str) else data
+    written = [out / name for name in (*WRITTEN["backtest"], *SIDE_BY_SIDE)]
+    inputs = [*data, *map(Path, settings.backtest.weight_files())]
     files.keep_inputs(inputs, settings, written + actions.fit_files(out / "fit", settings))
     with actions.resumable(out):
         result = engine.run(
@@ -88,13 +94,16 @@ def backtest(data: Sequence[Path], settings: Settings, **options: Any) -> None:
         )
     display.table("Tests of the forecasts", result.tests())
     display.table("Performance", pd.DataFrame([result.performance()]))
+    _side_by_side(result)
     display.saved(out, result.warnings)
 
 
 def compare(paths: Sequence[Path]) -> None:
-    """Print a ranking for each measure."""
+    """Print a ranking for each measure, and for one backtest its strategies side by side."""
     for measure, rows in comparison.compare(paths).groupby("measure", sort=False):
         display.table(f"By {measure}", rows.drop(columns="measure"))
+    if len(paths) == 1:
+        _side_by_side(load(paths[0]))
 
 
 def report(path: Path, weights: Path | None) -> None:

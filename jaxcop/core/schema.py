@@ -3,7 +3,7 @@
 import datetime
 import numbers
 import os
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, get_args
 
 from pydantic import (
     Field,
@@ -11,10 +11,12 @@ from pydantic import (
     field_validator,
 )
 
+from jaxcop.core.errors import suggest
 from jaxcop.core.section import Section, as_names
 
 Method = Literal["nuts", "hmc", "gibbs", "particle-gibbs", "ram", "mle"]
 Precision = Literal["float64", "float32"]
+Baseline = Literal["equal", "sample", "shrinkage", "dcc-nl", "historical", "gjr"]
 
 
 class Inference(Section):
@@ -87,7 +89,11 @@ class Backtesting(Section):
         default_factory=lambda: [0.01, 0.05], min_length=1
     )
     draws: int = Field(10_000, ge=2)
-    portfolio: str | dict[str, float] = "equal"
+    portfolio: str | dict[str, float] | list[str | dict[str, Any]] = "equal"
+    """A rule, a file or a table of weights; or a list of portfolios, with the main one first."""
+    baselines: list[Baseline] = Field(default_factory=list)
+    baseline_window: int = Field(500, ge=20)
+    """The rows that the sample, shrinkage and historical baselines look back over."""
     step_out: int = Field(0, ge=0)
     batch: int | None = Field(None, ge=1)
     """The most windows that run side by side on an accelerator."""
@@ -111,7 +117,33 @@ class Backtesting(Section):
     @field_validator("portfolio", mode="before")
     @classmethod
     def _plain(cls, given: Any) -> Any:
+        if isinstance(given, str) and given not in cls.rules:
+            return as_names(given) if set(as_names(given)) <= set(cls.rules) else given
+        if isinstance(given, list | tuple):
+            if not given:
+                raise ValueError("the list is empty.")
+            entries = [str(one) if isinstance(one, os.PathLike) else one for one in given]
+            for number, entry in enumerate(entries, 1):
+                if not isinstance(entry, str | dict):
+                    raise ValueError(f"entry {number} is not a rule, a file or a table.")
+            return entries
         return str(given) if isinstance(given, os.PathLike) else given
+
+    @field_validator("baselines", mode="before")
+    @classmethod
+    def _known(cls, given: Any) -> Any:
+        names = as_names(() if given is None else given)
+        known = get_args(Baseline)
+        for name in names:
+            if name not in (*known, "all"):
+                raise ValueError(f"{name!r} is not a baseline. {suggest(name, [*known, 'all'])}")
+        return [name for name in known if name in names or "all" in names]
+
+    def weight_files(self) -> list[str]:
+        """The files that `portfolio` names."""
+        entries = self.portfolio if isinstance(self.portfolio, list) else [self.portfolio]
+        given = [one.get("portfolio") if isinstance(one, dict) else one for one in entries]
+        return [one for one in given if isinstance(one, str) and one not in self.rules]
 
     def model_post_init(self, context: Any, /) -> None:
         """Refits and trades happen only where a forecast starts."""

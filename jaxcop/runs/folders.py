@@ -10,7 +10,7 @@ from jaxcop.runs import fits, results
 from jaxcop.runs.results import Result
 from jaxcop.storage import folder
 from jaxcop.storage.manifest import read_manifest
-from jaxcop.storage.names import FROM_A_FIT, LEARNT_GROUPS, MANIFEST, REPORT, WRITTEN
+from jaxcop.storage.names import FROM_A_FIT, LEARNT_GROUPS, MANIFEST, REPORT, SIDE_BY_SIDE, WRITTEN
 from jaxcop.storage.ownership import Inventory, contents, in_the_way
 
 
@@ -28,6 +28,11 @@ def holds_run(path: Path) -> bool:
 def fit_files(learns_groups: bool) -> tuple[str, ...]:
     """The names that a fit writes."""
     return (*WRITTEN["fit"], LEARNT_GROUPS) if learns_groups else WRITTEN["fit"]
+
+
+def result_files(kind: str, strategies: int) -> tuple[str, ...]:
+    """The names that a study, or a backtest with so many strategies, writes."""
+    return (*WRITTEN[kind], *SIDE_BY_SIDE) if strategies > 1 else WRITTEN[kind]
 
 
 def claim(
@@ -78,7 +83,7 @@ def _derive(path: Path) -> dict[str, bytes]:
 def write(run: FittedModel | Result, path: Path, fresh: bool = True) -> None:
     """Write into a locked folder. A `fresh` fit outdates the forecasts of the one before."""
     if not isinstance(run, FittedModel):
-        inventory(path).write_run(results.all_files(run), [REPORT])
+        inventory(path).write_run(results.all_files(run), [REPORT, *SIDE_BY_SIDE])
     elif fresh:
         inventory(path).write_run(fits.all_files(run), FROM_A_FIT)
     else:
@@ -92,8 +97,10 @@ def save(
 
     An earlier run is replaced only with `overwrite`, and your files never.
     """
-    is_fit = isinstance(run, FittedModel)
-    names = fit_files("groups" in run.info) if is_fit else WRITTEN[results.kind_of(run)]
+    if isinstance(run, FittedModel):
+        names = fit_files("groups" in run.info)
+    else:
+        names = result_files(results.kind_of(run), len(run.info.get("strategies", ())))
     with folder.locked(Path(path)):
         claim(Path(path), names, overwrite)
         write(run, Path(path))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxcop.runs import backtests, studies
 from jaxcop.runs.backtests import BacktestResult
+from jaxcop.runs.strategies import Record
 from jaxcop.runs.studies import StudyResult
 from jaxcop.storage import arrays
 from jaxcop.storage.manifest import (
@@ -73,15 +74,38 @@ def csv_files(result: Result) -> dict[str, bytes]:
     return {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
 
 
+def _tables(result: Result) -> dict[str, pd.DataFrame]:
+    """Every table, by the key that it is stored under. Further strategies' keys are numbered."""
+    found = {
+        _STORED_AS.get(field.name, field.name): getattr(result, field.name)
+        for field in dataclasses.fields(result)
+        if field.name not in ("info", "others")
+    }
+    others = result.others.values() if isinstance(result, BacktestResult) else ()
+    for number, record in enumerate(others, 1):
+        found |= {f"{name} {number}": table for name, table in record._asdict().items()}
+    return found
+
+
+def _fields(tables: dict[str, pd.DataFrame], info: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of `_tables`."""
+    left = dict(tables)
+    others = {
+        strategy["name"]: Record(*(left.pop(f"{name} {number}") for name in Record._fields))
+        for number, strategy in enumerate(info.get("strategies", [])[1:], 1)
+    }
+    names = {key: name for name, key in _STORED_AS.items()}
+    found: dict[str, Any] = {names.get(key, key): table for key, table in left.items()}
+    return found | {"info": info} | ({"others": others} if others else {})
+
+
 def all_files(result: Result) -> dict[str, bytes]:
     """Every file of the result's folder."""
     packed: dict[str, np.ndarray] = {}
     layouts = {}
-    for field in dataclasses.fields(result):
-        if field.name != "info":
-            key = _STORED_AS.get(field.name, field.name)
-            columns, layouts[key] = _pack(key, getattr(result, field.name))
-            packed |= columns
+    for key, table in _tables(result).items():
+        columns, layouts[key] = _pack(key, table)
+        packed |= columns
     files = {TABLES: arrays.to_bytes(packed)}
     fields = {"kind": kind_of(result), **result.info, "tables": layouts}
     return csv_files(result) | files | {MANIFEST: manifest_bytes(fields, files)}
@@ -90,14 +114,13 @@ def all_files(result: Result) -> dict[str, bytes]:
 def load_result(path: str | os.PathLike[str]) -> Result:
     """The backtest or study in a folder."""
     manifest, files = read_whole(Path(path), (TABLES,))
-    names = {key: name for name, key in _STORED_AS.items()}
     try:
         stored = arrays.from_bytes(files[TABLES])
         tables = {
-            names.get(key, key): _unpack(arrays.section(stored, key), layout)
+            key: _unpack(arrays.section(stored, key), layout)
             for key, layout in manifest["tables"].items()
         }
         info = {key: value for key, value in manifest.items() if key not in _OWN_FIELDS}
-        return _KINDS[manifest["kind"]](**tables, info=info)
+        return _KINDS[manifest["kind"]](**_fields(tables, info))
     except (KeyError, TypeError, *arrays.DAMAGE) as error:
         raise damaged(Path(path), f"its contents do not fit together ({error})") from None

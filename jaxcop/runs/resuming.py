@@ -14,12 +14,19 @@ from jaxcop.runs.results import Result
 from jaxcop.storage import folder
 from jaxcop.storage.checkpoints import AFRESH, Checkpoints
 from jaxcop.storage.manifest import read_manifest
-from jaxcop.storage.names import JOB, WRITTEN
+from jaxcop.storage.names import JOB
 from jaxcop.storage.work import Work
 
 _FIRST_FIT = "fit"
 # The value of each later setting that does what jaxcop did without it.
-_AS_BEFORE = {("copula", "target"): "sample"}
+_AS_BEFORE: dict[tuple[str, str], Any] = {
+    ("copula", "target"): "sample",
+    ("backtest", "baselines"): [],
+}
+# Later settings that ask for more results, which a run that finished without them lacks.
+_ASK_FOR_MORE = {("backtest", "baselines")}
+# Later settings that do nothing unless one of those is given.
+_IDLE_BEFORE = {("backtest", "baseline_window")}
 
 
 def _difference(old: Any, new: Any, key: str = "") -> str | None:
@@ -31,18 +38,29 @@ def _difference(old: Any, new: Any, key: str = "") -> str | None:
     return None if old == new else f"{key[1:]} was {old!r}, and is now {new!r}"
 
 
+def _implied(name: str, section: Mapping[str, Any], finished: bool) -> dict[str, Any]:
+    """The values that a stored section is taken to have where it has none."""
+    found = {}
+    for key, wanted in section.items():
+        if (name, key) in _IDLE_BEFORE or (finished and (name, key) not in _ASK_FOR_MORE):
+            found[key] = wanted
+        elif (name, key) in _AS_BEFORE:
+            found[key] = _AS_BEFORE[name, key]
+    return found
+
+
 def _with_later_settings(stored: Any, wanted: Mapping[str, Any], finished: bool) -> Any:
     """Stored settings, with those that were added to jaxcop after they were written.
 
-    A finished run keeps its numbers whatever these are. Unfinished work must go on as it began.
+    A finished run keeps its numbers, unless these ask for more. Unfinished work must go on as it
+    began.
     """
     if not isinstance(stored, dict):
         return stored
     filled = dict(stored)
     for name, section in wanted.items():
         if isinstance(section, dict) and isinstance(stored.get(name), dict):
-            implied = {key: _AS_BEFORE[name, key] for key in section if (name, key) in _AS_BEFORE}
-            filled[name] = (section if finished else implied) | stored[name]
+            filled[name] = _implied(name, section, finished) | stored[name]
     return filled
 
 
@@ -149,6 +167,7 @@ def result_folder(
     identity: dict[str, Any],
     resume: bool,
     overwrite: bool,
+    strategies: int = 1,
 ) -> Iterator[ResultFolder]:
     """Lock a folder, and settle whether what it holds is kept, gone on with, or refused."""
     if out is None:
@@ -171,7 +190,8 @@ def result_folder(
         others = work.foreign()
         if kind == "backtest":
             others += _in_the_first_fits_way(path / _FIRST_FIT, wanted)
-        folders.claim(path, WRITTEN[kind], overwrite or going_on, begun, others)
+        names = folders.result_files(kind, strategies)
+        folders.claim(path, names, overwrite or going_on, begun, others)
         if going_on:
             require_same_job(path, work)
         else:

@@ -25,4 +25,12 @@ WRITTEN = {
 """What each kind of run always writes."""
 FROM_A_FIT = ("risk.csv", WEIGHTS, "stress.csv", REPORT)
 """What later commands write beside a fit, and a new fit outdates."""
-RUN_FILES = sorted({LEARNT_GROUPS, *FROM_A_FIT}.union(*WRITTEN.values()))
+SIDE_BY_SIDE = (
+    "comparison.csv",
+    "strategy_forecasts.csv",
+    "strategy_weights.csv",
+    "strategy_wealth.csv",
+    "strategy_failures.csv",
+)
+"""What a backtest also writes if it has several strategies."""
+RUN_FILES = sorted({LEARNT_GROUPS, *FROM_A_FIT, *SIDE_BY_SIDE}.union(*WRITTEN.values()))

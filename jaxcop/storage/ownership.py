@@ -21,6 +21,7 @@ from jaxcop.storage.names import (
     MANIFEST,
     REPORT,
     RUN_FILES,
+    SIDE_BY_SIDE,
     STATE,
     TABLES,
     WEIGHTS,
@@ -29,7 +30,7 @@ from jaxcop.storage.names import (
 
 _RUN = "run"
 # Another release may work these out differently, so only their form tells whose they are.
-_WORKED_OUT = ("tests.csv", "wealth.csv")
+_WORKED_OUT = ("tests.csv", "wealth.csv", "comparison.csv", "strategy_wealth.csv")
 
 
 def in_the_way(paths: Sequence[Path], other: str = "") -> InputError:
@@ -92,7 +93,8 @@ class Inventory:
         kind = manifest.get("kind", "fit")
         later = FROM_A_FIT if kind == "fit" else ()
         learnt = [LEARNT_GROUPS] if "groups" in manifest else []
-        if name not in (*WRITTEN.get(kind, ()), *later, *learnt):
+        compared = SIDE_BY_SIDE if len(manifest.get("strategies", ())) > 1 else ()
+        if name not in (*WRITTEN.get(kind, ()), *later, *learnt, *compared):
             return False
         if self._cut_short(name, content):
             return True

@@ -28,6 +28,11 @@ _HEADERS = {
     "wealth.csv": r"date,return,wealth,drawdown,turnover",
     "estimates.csv": r"replication,parameter,label,truth,estimate,lower,upper,sd,rank,r_hat",
     "failures.csv": r"(first,last|replication),error",
+    "comparison.csv": r"strategy,against,forecasts,volatility,.*,note",
+    "strategy_forecasts.csv": r"strategy,origin,target,level,var,cvar,sd,realized.*",
+    "strategy_weights.csv": r"strategy,origin,asset,weight",
+    "strategy_wealth.csv": r"strategy,date,return,wealth,drawdown,turnover",
+    "strategy_failures.csv": r"strategy,first,last,error",
 }
 _PAGE = b'<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport"'
 _PAGE_TITLE = re.compile(

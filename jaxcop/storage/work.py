@@ -17,8 +17,8 @@ from jaxcop.storage import folder, signatures
 from jaxcop.storage.names import JOB
 from jaxcop.storage.ownership import contents
 
-PIECE = re.compile(r"from \d+(, after \d+)?\.json")
-"""The name of a backtest's or a study's finished piece."""
+PIECE = re.compile(r"from \d+(, after \d+|, [a-z-]+ [0-9a-f]{12})?\.json")
+"""The name of a study's, a backtest's or a baseline's finished piece."""
 _STAGE = re.compile(r"(margins|joint model|(copula|stocks)( of graph \d+)?)\.npz")
 _PARTIAL = re.compile(r"\..+\.(npz|json)\.\d+\.partial")
 _JOB_STARTS = (b'{"settings": {"data": {"flip"', b'{"data_fingerprint": null, "settings"')
@@ -42,7 +42,7 @@ def _is_piece(name: str, content: bytes) -> bool:
         return False
     found = signatures.as_json(content)
     if isinstance(found, dict):
-        return "forecasts" in found or "replications" in found
+        return bool(found.keys() & {"strategies", "forecasts", "replications"})
     return signatures.begins(content, b'{"')
 
 

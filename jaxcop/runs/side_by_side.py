@@ -1,0 +1,127 @@
+"""A backtest's strategies in one table, each tested against the model's portfolio."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.portfolio import wealth
+from jaxcop.risk import forecast_tests, performance_tests
+from jaxcop.risk.forecast_tests import Result
+from jaxcop.risk.measures import var_and_cvar
+from jaxcop.runs.strategies import Strategy
+
+_YEARLY = {
+    "volatility": "annual_volatility",
+    "turnover": "annual_turnover",
+    "annual_return": "annual_return",
+    "sharpe_ratio": "sharpe_ratio",
+}
+_OF_RETURNS = {
+    "variance": performance_tests.variance_difference,
+    "sharpe": performance_tests.sharpe_difference,
+}
+_BY_LEVEL = ("realized_cvar", "violation_rate", "fz0", "fz0_statistic", "fz0_p_value")
+
+
+class Outcome(NamedTuple):
+    """A strategy's `forecasts`, and its wealth by day."""
+
+    forecasts: pd.DataFrame
+    days: pd.DataFrame
+
+
+def _columns(levels: Sequence[float]) -> list[str]:
+    tests = [f"{name}_{part}" for name in _OF_RETURNS for part in ("statistic", "p_value")]
+    by_level = [f"{name}_{level:g}" for level in levels for name in _BY_LEVEL]
+    return ["strategy", "against", "forecasts", *_YEARLY, "sd_ratio", *tests, *by_level, "note"]
+
+
+def _losses(forecasts: pd.DataFrame, level: float) -> pd.Series:
+    return forecast_tests.joint_loss(forecasts[forecasts["level"] == level].set_index("target"))
+
+
+def _figures(outcome: Outcome) -> dict[str, Any]:
+    yearly = wealth.performance(outcome.days)
+    targets = outcome.forecasts.drop_duplicates("target")
+    forecast = np.sqrt((targets["sd"] ** 2).mean())
+    found = {column: yearly[name] for column, name in _YEARLY.items()}
+    found["forecasts"] = len(targets)
+    found["sd_ratio"] = targets["realized"].std() / forecast if forecast else np.nan
+    for level, rows in outcome.forecasts.groupby("level"):
+        losses = -rows["realized"].to_numpy()
+        found[f"realized_cvar_{level:g}"] = float(var_and_cvar(losses, level)[1])
+        found[f"violation_rate_{level:g}"] = (losses > rows["var"]).mean()
+        found[f"fz0_{level:g}"] = forecast_tests.joint_loss(rows).mean(skipna=False)
+    return found
+
+
+def _loss_test(own: pd.Series, other: pd.Series) -> Result:
+    shared = own.index.intersection(other.index)
+    gaps = (own[shared] - other[shared]).to_numpy()
+    if not len(gaps) or np.isnan(gaps).any():
+        return Result(note="no FZ0 test: a CVaR is not positive, or no day is shared")
+    return forecast_tests.diebold_mariano(gaps)
+
+
+def _tests(strategy: Strategy, own: Outcome, other: Outcome) -> dict[str, Result]:
+    """Each by the pattern of its columns' names."""
+    if strategy.follows:
+        return {
+            f"fz0_{{}}_{level:g}": _loss_test(
+                _losses(own.forecasts, level), _losses(other.forecasts, level)
+            )
+            for level in own.forecasts["level"].unique()
+        }
+    shared = own.days.index.intersection(other.days.index)
+    returns = [one.days.loc[shared, "return"].to_numpy() for one in (own, other)]
+    return {f"{name}_{{}}": test(*returns) for name, test in _OF_RETURNS.items()}
+
+
+def _doubts(figures: Mapping[str, Any], most: int) -> list[str]:
+    missed = most - figures["forecasts"]
+    undefined = [name for name, value in figures.items() if np.isnan(value)]
+    return [
+        *[f"{missed} fewer forecasts than another strategy"] * bool(missed),
+        *[f"undefined: {', '.join(undefined)}"] * bool(undefined),
+    ]
+
+
+def _row(strategy: Strategy, outcomes: Mapping[str, Outcome], most: int) -> dict[str, Any]:
+    row: dict[str, Any] = {"strategy": strategy.name, "against": strategy.against or ""}
+    if strategy.name not in outcomes:
+        return row | {"forecasts": 0, "note": "failed on every day"}
+    figures = _figures(outcomes[strategy.name])
+    notes = _doubts(figures, most)
+    if strategy.against in outcomes:
+        tests = _tests(strategy, outcomes[strategy.name], outcomes[strategy.against])
+        for pattern, found in tests.items():
+            row[pattern.format("statistic")] = found.statistic
+            row[pattern.format("p_value")] = found.p_value
+            notes.append(found.note)
+    return row | figures | {"note": "; ".join(dict.fromkeys(filter(None, notes)))}
+
+
+def table(strategies: Sequence[Strategy], outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
+    """A row for each strategy. One that has no outcome failed throughout."""
+    most = max(outcome.forecasts["target"].nunique() for outcome in outcomes.values())
+    levels = sorted(outcomes[strategies[0].name].forecasts["level"].unique())
+    rows = [_row(strategy, outcomes, most) for strategy in strategies]
+    return pd.DataFrame(rows).reindex(columns=_columns(levels))
+
+
+def parts(strategies: Sequence[Strategy], whole: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The table in parts that are narrow enough to read, by title."""
+    chosen = whole[[not strategy.follows for strategy in strategies]]
+    tests = ["against", "variance_p_value", "sharpe_p_value"]
+    found = {"Portfolios, after costs": chosen[["strategy", *_YEARLY, *tests]]}
+    shown = ("realized_cvar", "violation_rate", "fz0", "fz0_p_value")
+    for column in whole.filter(like="violation_rate_"):
+        level = column.removeprefix("violation_rate_")
+        names = {f"{name}_{level}": name for name in shown}
+        rows = whole[["strategy", "sd_ratio", *names]].rename(columns=names)
+        found[f"Risk forecasts at {100 * float(level):g}%"] = rows
+    if (noted := whole["note"] != "").any():
+        found["Notes"] = whole.loc[noted, ["strategy", "note"]]
+    return found
