@@ -1,18 +1,20 @@
-"""Ranking fits or backtests of the same data."""
+"""Ranking fits or backtests of the same data, or the strategies of one backtest."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcop.backtest import ranking
+from jaxcop.backtest.ranking import Row
 from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data.checks import day_text
 from jaxcop.model import updating
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk import forecast_tests
-from jaxcop.runs.backtests import BacktestResult
+from jaxcop.runs.backtests import BacktestResult, described, separately
 from jaxcop.runs.folders import load
 
 Measure = tuple[str, dict[str, pd.Series], int]
@@ -84,6 +86,8 @@ def _of_backtests(runs: Mapping[str, BacktestResult]) -> Iterator[Measure]:
     rows = {name: run.forecasts.set_index("target") for name, run in runs.items()}
     scores = {}
     for name, table in rows.items():
+        if "scored" not in table:  # a baseline has no density
+            continue
         days = table[~table.index.duplicated()]
         composite = "composite_log_score" in days
         score = (
@@ -94,7 +98,13 @@ def _of_backtests(runs: Mapping[str, BacktestResult]) -> Iterator[Measure]:
         scores[name] = score.to_frame("composite_per_pair" if composite else "total").assign(
             scored=days["scored"]
         )
-    yield from _scores(scores, "out of sample")
+    if scores:
+        yield from _scores(scores, "out of sample")
+    yield from _losses(runs)
+
+
+def _losses(runs: Mapping[str, BacktestResult], of: str = "") -> Iterator[Measure]:
+    rows = {name: run.forecasts.set_index("target") for name, run in runs.items()}
     for level in sorted(set.intersection(*(set(table["level"]) for table in rows.values()))):
         at = {name: table[table["level"] == level] for name, table in rows.items()}
         realized = pd.concat([table["realized"] for table in at.values()], axis=1, join="inner")
@@ -105,16 +115,58 @@ def _of_backtests(runs: Mapping[str, BacktestResult]) -> Iterator[Measure]:
             ("quantile loss", forecast_tests.quantile_loss),
             ("joint loss", forecast_tests.joint_loss),
         ):
-            yield f"{title} at {level:g}", {name: loss(table) for name, table in at.items()}, -1
+            losses = {name: loss(table) for name, table in at.items()}
+            yield f"{title} at {level:g}{of}", losses, -1
 
 
-def compare(runs: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
+def _by_loss(measures: Iterable[Measure]) -> Iterator[Row]:
+    for measure, values, sign in measures:
+        if values:
+            yield from ranking.by_mean(measure, values, sign)
+
+
+def _of_strategies(backtest: BacktestResult) -> Iterator[Row]:
+    """The portfolios by their results, and then the forecasts of each by their losses."""
+    each = separately(backtest)
+    strategies = [one for one in described(backtest) if one.name in each]
+    chosen = {one.name: each[one.name] for one in strategies if not one.follows}
+    yield from ranking.by_results(chosen)
+    for name, run in chosen.items():
+        rivals = {
+            one.name: each[one.name] for one in strategies if one.follows and one.against == name
+        }
+        if rivals:
+            yield from _by_loss(_losses({name: run} | rivals, f", {name}"))
+
+
+def _rows(runs: Mapping[str, Any]) -> list[Row]:
+    fits = all(isinstance(run, FittedModel) for run in runs.values())
+    backtests = all(isinstance(run, BacktestResult) for run in runs.values())
+    if len(runs) > 1 and fits:
+        return list(_by_loss(_of_fits(runs)))
+    if len(runs) > 1 and backtests:
+        return [*_by_loss(_of_backtests(runs)), *ranking.by_results(runs)]
+    if runs and backtests and (only := next(iter(runs.values()))).others:
+        return list(_of_strategies(only))
+    raise InputError(
+        "A comparison needs two or more fits, or two or more backtests, or one backtest with "
+        "several portfolios or baselines."
+    )
+
+
+def compare(
+    runs: Mapping[str, Any] | Sequence[Any] | BacktestResult | os.PathLike[str],
+) -> pd.DataFrame:
     """Rank fits, or backtests, of the same data: a list or a dict by name, of objects or folders.
 
     Each `measure` has a row for each `run`, with its `mean` over the `days` that all share, its
     `rank`, and Diebold and Mariano's test against the best. Fits are scored on the days that
-    `update` added if all have some. Composite scores are ranked only among themselves.
+    `update` added if all have some. Composite scores are ranked only among themselves. Backtests
+    that earn different returns are also ranked by those, with Ledoit and Wolf's tests for the
+    volatility and the Sharpe ratio. One backtest alone has its strategies ranked.
     """
+    if isinstance(runs, str | os.PathLike | BacktestResult | FittedModel):
+        runs = [runs]
     if not isinstance(runs, Mapping):
         runs = {
             str(run) if isinstance(run, str | os.PathLike) else f"run {i + 1}": run
@@ -123,26 +175,4 @@ def compare(runs: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
     opened: dict[str, Any] = {
         name: load(run) if isinstance(run, str | os.PathLike) else run for name, run in runs.items()
     }
-    kinds = [
-        kind
-        for kind in (FittedModel, BacktestResult)
-        if all(isinstance(run, kind) for run in opened.values())
-    ]
-    if len(opened) < 2 or not kinds:
-        raise InputError("A comparison needs two or more fits, or two or more backtests.")
-    rows = []
-    for measure, values, sign in (_of_fits if FittedModel in kinds else _of_backtests)(opened):
-        if not values:
-            continue
-        days = pd.concat(values, axis=1, join="inner").dropna()
-        if days.empty:
-            raise InputError(f"These runs share no day to compare their {measure} on.")
-        order = (-sign * days.mean()).sort_values(kind="stable").index
-        for rank, name in enumerate(order, 1):
-            test = forecast_tests.diebold_mariano((days[name] - days[order[0]]).to_numpy())
-            rows.append(
-                (measure, name, rank, days[name].mean(), len(days), test.statistic, test.p_value)
-            )
-    return pd.DataFrame(
-        rows, columns=["measure", "run", "rank", "mean", "days", "dm_statistic", "dm_p_value"]
-    )
+    return pd.DataFrame(_rows(opened), columns=list(Row._fields))

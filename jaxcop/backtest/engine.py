@@ -1,30 +1,34 @@
-"""Running a backtest: checks, the first fit, and then its pieces, here or on a cluster."""
+"""Running a backtest: the first fit, its pieces and any baselines, here or on a cluster."""
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jaxcop.backtest import windows
-from jaxcop.backtest.windows import Plan, Task
-from jaxcop.core.errors import InputError, collected, describe, listed, suggest, warn
+from jaxcop.backtest import assembly, lineup, windows
+from jaxcop.backtest.assembly import Done
+from jaxcop.backtest.baselines import spells
+from jaxcop.backtest.baselines.spells import Spell
+from jaxcop.backtest.book import Held
+from jaxcop.backtest.plan import Piece, Plan
+from jaxcop.backtest.windows import Task
+from jaxcop.core.errors import InputError, collected, describe, warn
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.data import checks, quality
 from jaxcop.data.covariates import as_table
-from jaxcop.data.groups import assign_groups, read_weights
+from jaxcop.data.groups import assign_groups
 from jaxcop.fitting.pipeline import Destination
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.specification import Specification, checked, covariate_values
-from jaxcop.portfolio.doubts import about_limits
 from jaxcop.portfolio.given import as_limits
-from jaxcop.risk.weights import as_weights, numbers_by_name
 from jaxcop.runs import resuming, tasks, width
-from jaxcop.runs.backtests import COLUMNS, BacktestResult
+from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.provenance import environment, identity
 
+# Baselines run on the host, one at a time.
+_ONE_BY_ONE = width.Demand(on_host=1.0, on_device=1.0, memory=None, batch=1, only_accelerated=True)
 _DEFAULT_DAYS = 250
 
 
@@ -35,7 +39,7 @@ def sections(
     inference: Mapping[str, Any] | None,
 ) -> tuple[Backtesting, Portfolio, Inference]:
     """A backtest's settings. Weights and limits of the series `names` may be in any form."""
-    portfolio = numbers_by_name(settings.get("portfolio", "equal"), names, "backtest.portfolio")
+    portfolio = lineup.plain(settings.get("portfolio", "equal"), names)
     return (
         Backtesting(**{**settings, "portfolio": portfolio}),
         as_limits(limits or {}, names),
@@ -76,40 +80,22 @@ def _plan(
     if model.margins is None:
         raise InputError("A backtest needs returns and margins, not uniforms.")
     checks.check_values(frame, uniforms=False)
-    checked(model, list(frame.columns), inference)
-    if isinstance(settings.portfolio, str) and settings.portfolio not in Backtesting.rules:
-        if not Path(settings.portfolio).is_file():
-            raise InputError(
-                f"backtest.portfolio = {settings.portfolio!r} is not "
-                f"{', '.join(Backtesting.rules)} or a file of weights."
-            )
-        settings = settings.replace(portfolio=read_weights(settings.portfolio))
-    if isinstance(settings.portfolio, dict):
-        weights = as_weights(settings.portfolio, list(frame.columns))
-        settings = settings.replace(
-            portfolio={
-                name: weight for name, weight in zip(frame.columns, weights, strict=True) if weight
-            }
-        )
-    groups = (
-        []
-        if model.copula.groups in (None, "auto")
-        else assign_groups(model.copula.groups, list(frame.columns))[0]
-    )
-    for key, named in limits.model_dump().items():
-        known = groups if key.endswith("group") else list(frame.columns)
-        for name in named.keys() - set(known) if isinstance(named, dict) else ():
-            raise InputError(
-                f"portfolio.{key} names {name!r}, which it lacks. {suggest(name, known)}"
-            )
+    names = list(frame.columns)
+    checked(model, names, inference)
+    given = model.copula.groups
+    groups = [] if given in (None, "auto") else assign_groups(given, names)[0]
+    chosen = lineup.portfolios(settings, limits, names, groups)
+    portfolios, rivals = lineup.with_baselines(chosen, settings.baselines, limits)
     plan = Plan(
         model,
         frame,
         as_table(covariates),
-        settings,
+        settings.replace(portfolio=lineup.as_setting(settings, chosen, limits)),
         limits,
         inference,
         _first_target(frame.index, settings),
+        portfolios=portfolios,
+        rivals=rivals,
     )
     last = plan.pieces()[-1].trained
     return replace(plan, longest=min(settings.window or last, last))
@@ -147,63 +133,72 @@ def _demand(plan: Plan) -> width.Demand:
     return width.Demand(*each, None, plan.settings.batch, only_accelerated=True)
 
 
-def _about_purchases(plan: Plan, bought: list[dict[str, Any]]) -> list[str]:
-    """The warnings about the limits and about each series, once in the whole backtest."""
-    flagged: dict[str, str] = {}
-    passed: dict[str, str] = {}
-    for row in bought:
-        day = checks.day_text(plan.data.index[row["origin"]])
-        for name, message in row.get("flagged", {}).items():
-            flagged.setdefault(name, f"First on {day}: {message}")
-        for name in row.get("passed", []):
-            passed.setdefault(name, f"{name} (first on {day})")
-    unbought = (
-        "A series with no price on an origin day was not bought, and any holding was sold at its "
-        f"last price: {listed(passed.values())}."
-    )
-    return [*about_limits(plan.limits), *flagged.values(), *[unbought] * bool(passed)]
+def _in_turns(pieces: list[Piece], chained: Sequence[str]) -> list[list[Piece]]:
+    """With a trading cost an optimal portfolio depends on the one before, so pieces take turns."""
+    return [[piece] for piece in pieces] if chained else [pieces]
 
 
-def _assemble(plan: Plan, done: list[dict[str, Any]], info: dict[str, Any]) -> BacktestResult:
-    dates = plan.data.index
-    pieces = plan.pieces()
-    spans = [
-        one.get("refused", [(piece.first, piece.end, one.get("error"))])
-        for piece, one in zip(pieces, done, strict=True)
-    ]
-    failed = [(dates[first], dates[end - 1], error) for some in spans for first, end, error in some]
-    if not any(one.get("forecasts") for one in done):
-        raise InputError(f"Every window failed. The first: {failed[0][2]}")
-    rows = pd.DataFrame([row for one in done for row in one.get("forecasts", [])])
-    rows = rows.assign(origin=dates[rows["origin"]], target=dates[rows["target"]])
-    bought = [row for one in done for row in one.get("weights", [])]
-    weights = pd.DataFrame(
-        [row["weights"] for row in bought], dates[[row["origin"] for row in bought]]
-    ).fillna(0)
-    doubts = info["warnings"] + _about_purchases(plan, bought)
-    later = (message for one in done for message in one["warnings"])  # each as "From DAY: ..."
-    doubts += [message for message in later if message.partition(": ")[2] not in info["warnings"]]
-    if failed:
-        doubts.insert(
-            0,
-            f"{len(failed)} window(s) or day(s) failed and have no forecasts. The first, from "
-            f"{checks.day_text(failed[0][0])}: {failed[0][2]}",
-        )
-    seconds = {
-        stage: round(
-            info["seconds"].get(stage, 0)
-            + sum(one.get("seconds", {}).get(stage, 0) for one in done),
-            3,
-        )
-        for stage in ("fits", "forecasts")
+def _carried(plan: Plan, done: Done, chained: Sequence[str]) -> Held:
+    """What the chained strategies hold after the pieces so far."""
+    records = assembly.records(plan, done[-1][1]) if done else {}
+    return {name: records[name]["held"] for name in chained if name in records}
+
+
+def _model_pieces(plan: Plan, first: FittedModel | str, runner: tasks.Runner) -> Done:
+    chained = [one.name for one in plan.portfolios if one.chained]
+    demand = _demand(plan)
+    done: list[tuple[Piece, dict[str, Any]]] = []
+    for some in _in_turns(plan.pieces(), chained):
+        held = _carried(plan, done, chained)
+        jobs = [Task(plan.up_to(piece.end), piece, held) for piece in some]
+        results = runner.map(windows.run_pieces, first, jobs, demand, Task.name)
+        done += zip(some, results, strict=True)
+    return done
+
+
+def _days_of(modelled: Done, spell: Piece) -> list[dict[str, Any]]:
+    results = (result for piece, result in modelled if piece.trained == spell.trained)
+    return [day for result in results for day in result.get("days", [])]
+
+
+def _baseline_pieces(plan: Plan, baseline: str, modelled: Done, runner: tasks.Runner) -> Done:
+    chained = [one.name for one in plan.rivals if one.baseline == baseline and one.chained]
+    done: list[tuple[Piece, dict[str, Any]]] = []
+    for some in _in_turns(spells.between_fits(plan), chained):
+        held = _carried(plan, done, chained)
+        jobs = [
+            Spell(plan.up_to(piece.end), baseline, piece, _days_of(modelled, piece), held)
+            for piece in some
+        ]
+        results = runner.map(spells.run_spells, None, jobs, _ONE_BY_ONE, Spell.name)
+        done += zip(some, results, strict=True)
+    return done
+
+
+def _result(
+    plan: Plan,
+    work: resuming.ResultFolder,
+    wanted: dict[str, Any],
+    read: Sequence[str],
+    options: tuple[Any, bool, bool],
+) -> BacktestResult:
+    scheduler, progress, resume = options
+    baselines = list(dict.fromkeys(str(one.baseline) for one in plan.rivals))
+    total = len(plan.pieces()) + len(baselines) * len(spells.between_fits(plan))
+    destination = Destination(work.path / "fit", resume, True) if work.path else None
+    with tasks.Runner("Backtesting", total, work.folder, scheduler, progress) as runner:
+        first, doubts = _first_fit(plan, progress, destination)
+        done: dict[str | None, Done] = {None: _model_pieces(plan, first, runner)}
+        assembly.require_forecasts(plan, done[None])
+        for baseline in baselines:
+            done[baseline] = _baseline_pieces(plan, baseline, done[None], runner)
+    opening = {
+        "warnings": _opening_doubts(plan.data, read, doubts),
+        "seconds": {
+            "fits": first.info["seconds"]["total"] if isinstance(first, FittedModel) else 0
+        },
     }
-    return BacktestResult(
-        rows.reindex(columns=[*COLUMNS, *rows.columns.difference(COLUMNS)]),
-        weights.rename_axis(index="origin", columns="asset"),
-        pd.DataFrame(failed, columns=["first", "last", "error"]),
-        plan.data.iloc[plan.start - 1 : pieces[-1].end],
-        info | {"warnings": doubts, "seconds": seconds},
-    )
+    return assembly.assemble(plan, done, wanted | environment() | opening)
 
 
 def run(
@@ -228,31 +223,11 @@ def run(
         "backtest": plan.settings.model_dump(mode="json", exclude={"batch"}),  # free to change
         "portfolio": plan.limits.to_dict(),
     }
-    with resuming.result_folder(out, "backtest", wanted, resume, overwrite) as work:
+    count = len(plan.portfolios) + len(plan.rivals)
+    with resuming.result_folder(out, "backtest", wanted, resume, overwrite, count) as work:
         if isinstance(work.finished, BacktestResult):
             return work.finished
-        pieces = plan.pieces()
-        done = list[dict[str, Any]]()
-        # With a trading cost, an optimal portfolio depends on the one before, so the pieces take
-        # turns.
-        chained = bool(plan.limits.turnover_cost) and str(plan.settings.portfolio).startswith(
-            "min-"
-        )
-        demand = _demand(plan)
-        with tasks.Runner("Backtesting", len(pieces), work.folder, scheduler, progress) as runner:
-            first, doubts = _first_fit(
-                plan, progress, Destination(work.path / "fit", resume, True) if work.path else None
-            )
-            doubts = _opening_doubts(frame, read, doubts)
-            seconds = {
-                "fits": first.info["seconds"]["total"] if isinstance(first, FittedModel) else 0
-            }
-            info = wanted | environment() | {"warnings": doubts, "seconds": seconds}
-            for some in [[piece] for piece in pieces] if chained else [pieces]:
-                held = done[-1].get("held") if done else None
-                jobs = [Task(plan.up_to(piece.end), piece, held) for piece in some]
-                done += runner.map(windows.run_pieces, first, jobs, demand, Task.name)
-        result = _assemble(plan, done, info)
+        result = _result(plan, work, wanted, read, (scheduler, progress, resume))
         if result.warnings:
             warn(
                 f"The backtest has {len(result.warnings)} warning(s). The first: "

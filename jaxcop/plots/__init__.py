@@ -16,9 +16,11 @@ from jaxcop.plots.estimation import (
     traces,
     volatility,
 )
+from jaxcop.plots.strategies import compared_wealth, rolling_volatility
 
 __all__ = [
     "calibration",
+    "compared_wealth",
     "correlation",
     "correlation_map",
     "frontier",
@@ -27,6 +29,7 @@ __all__ = [
     "parameters",
     "quantile_dependence",
     "recovery",
+    "rolling_volatility",
     "stress",
     "tail_dependence",
     "traces",

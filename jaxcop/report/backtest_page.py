@@ -1,11 +1,36 @@
 """The report of a backtest."""
 
+import pandas as pd
+
 from jaxcop import plots
 from jaxcop.data.checks import day_text
 from jaxcop.report.page import Page, model_text
-from jaxcop.runs.backtests import BacktestResult
+from jaxcop.runs.backtests import BacktestResult, comparison_parts, described
 
 _REJECTED = 0.05
+_PERCENT = ("volatility", "turnover", "annual_return", "realized_cvar", "violation_rate")
+
+
+def _for_reading(rows: pd.DataFrame) -> pd.DataFrame:
+    shares = [name for name in _PERCENT if name in rows]
+    shown = rows.assign(**{name: 100 * rows[name] for name in shares}).round(3)
+    shown = shown.rename(columns={name: f"{name} (%)" for name in shares})
+    return shown.rename(columns=lambda name: name.replace("_", " ").replace("p value", "p-value"))
+
+
+def _side_by_side(page: Page, backtest: BacktestResult) -> None:
+    page.section(
+        "Side by side",
+        "Volatility, turnover and return are yearly. A small p-value says that a strategy differs "
+        "from the one that it is set against. The sd ratio is realised over forecast, and should "
+        "be near 1. A lower FZ0 loss is better, among forecasts of the same portfolio.",
+    )
+    (title, portfolios), *others = comparison_parts(backtest).items()
+    page.table(_for_reading(portfolios), title)
+    page.figure(plots.compared_wealth(backtest), "Each portfolio's wealth after costs")
+    page.figure(plots.rolling_volatility(backtest), "Each portfolio's rolling volatility")
+    for title, rows in others:
+        page.table(_for_reading(rows), title)
 
 
 def build(backtest: BacktestResult) -> Page:
@@ -13,7 +38,7 @@ def build(backtest: BacktestResult) -> Page:
     settings = backtest.info["settings"]
     tests = backtest.tests()
     targets = backtest.forecasts["target"]
-    held = settings["backtest"]["portfolio"]
+    main = described(backtest)[0]
     page = Page(
         "Backtest report",
         f"{model_text(settings)} {targets.nunique()} forecasts, {day_text(targets.min())} to "
@@ -21,8 +46,7 @@ def build(backtest: BacktestResult) -> Page:
     )
     page.section(
         "Risk",
-        f"The VaR of the {held if isinstance(held, str) else 'given'} portfolio, "
-        f"{settings['backtest']['horizon']} day(s) ahead.",
+        f"The VaR of the {main.name} portfolio, {settings['backtest']['horizon']} day(s) ahead.",
     )
     by_level = tests.pivot(index="level", columns="test", values=["statistic", "p_value"])
     page.cards(
@@ -49,12 +73,15 @@ def build(backtest: BacktestResult) -> Page:
         "warning(s)."
     )
     page.verdict(counts, rejected + backtest.warnings)
-    page.section("Forecasts")
+    if backtest.others:
+        _side_by_side(page, backtest)
+    whose = f"Those of {main.name}." * bool(backtest.others)
+    page.section("Forecasts", whose)
     page.figure(plots.var(backtest), "VaR against the realised returns")
     page.table(tests, "Tests and losses")
     if len(backtest.failures):
         page.table(backtest.failures, "Failed windows")
-    page.section("Portfolio")
+    page.section("Portfolio", f"The results of {main.name}." * bool(backtest.others))
     page.cards(
         (
             name.replace("_", " ").capitalize(),
@@ -64,7 +91,7 @@ def build(backtest: BacktestResult) -> Page:
         for name, value in backtest.performance().items()
     )
     page.figure(plots.wealth(backtest), "Wealth and drawdown")
-    if held != "equal":
+    if main.rule != "equal":
         page.figure(plots.weights(backtest), "Weights over time")
     page.record(backtest.info)
     return page

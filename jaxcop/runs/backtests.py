@@ -89,9 +89,8 @@ class BacktestResult:
         memory = whole_number(
             "step_out", settings["backtest"]["step_out"] if step_out is None else step_out, 0
         )
-        cvar = rows[rows["level"] == rows["level"].min()].set_index("origin")["cvar"][
-            self.weights.index
-        ]
+        lowest = rows[rows["level"] == rows["level"].min()].set_index("origin")
+        cvar = lowest["cvar"].reindex(self.weights.index)
         bought = self.weights.mul(wealth.invested(cvar, memory), axis=0)
         return wealth.path(self.returns, bought, described(self)[0].limits.turnover_cost)
 

@@ -13,8 +13,9 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop.backtest import windows
+from jaxcop.backtest import daily
 from jaxcop.backtest.engine import sections
+from jaxcop.backtest.plan import Plan
 from jaxcop.core import schema
 from jaxcop.model import forecasting
 from jaxcop.study import engine
@@ -79,7 +80,7 @@ def test_changing_the_future_leaves_the_past_and_compiles_nothing(result, return
 
 
 def test_windows_share_one_compilation_and_padding_changes_no_estimate(returns, compiled):
-    plan = windows.Plan(
+    plan = Plan(
         MODEL,
         returns,
         None,
@@ -100,7 +101,7 @@ def test_windows_share_one_compilation_and_padding_changes_no_estimate(returns, 
 def test_a_failed_window_is_recorded_and_a_stopped_run_resumes(
     result, returns, tmp_path, monkeypatch
 ):
-    forecasts = windows.Plan.forecasts
+    forecasts = daily.forecasts
     calls = []
 
     def faulty(self, fit, piece, held):
@@ -109,7 +110,7 @@ def test_a_failed_window_is_recorded_and_a_stopped_run_resumes(
             raise trouble
         return forecasts(self, fit, piece, held)
 
-    monkeypatch.setattr(windows.Plan, "forecasts", faulty)
+    monkeypatch.setattr(daily, "forecasts", faulty)
     trouble = FloatingPointError("overflow")
     failed = MODEL.backtest(returns, **ROLLING)
     assert failed.failures.iloc[0].tolist() == [
@@ -124,7 +125,7 @@ def test_a_failed_window_is_recorded_and_a_stopped_run_resumes(
         MODEL.backtest(returns, out=tmp_path, resume=True, **ROLLING | {"draws": 500})
     calls.clear()
     monkeypatch.setattr(
-        windows.Plan,
+        daily,
         "forecasts",
         lambda self, *at: calls.append(at[1].first) or forecasts(self, *at),
     )

@@ -5,7 +5,7 @@ import pytest
 
 import jaxcop as jc
 from jaxcop import copulas, margins
-from jaxcop.backtest.windows import Plan
+from jaxcop.backtest.plan import Plan
 from jaxcop.core.schema import Backtesting, Inference
 
 pytestmark = [

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop.backtest import windows
+from jaxcop.backtest import daily, windows
 from jaxcop.core import errors, host
 from jaxcop.runs import width
 from jaxcop.study import engine
@@ -133,7 +133,7 @@ def batches(monkeypatch):
 def test_windows_side_by_side_are_those_one_by_one_and_resume(
     returns, batches, tmp_path, monkeypatch
 ):
-    forecasts = windows.Plan.forecasts
+    forecasts = daily.forecasts
     stop = []
 
     def doubtful(plan, fit, piece, held):
@@ -142,7 +142,7 @@ def test_windows_side_by_side_are_those_one_by_one_and_resume(
             raise MemoryError("No room.")
         return forecasts(plan, fit, piece, held)
 
-    monkeypatch.setattr(windows.Plan, "forecasts", doubtful)
+    monkeypatch.setattr(daily, "forecasts", doubtful)
     with backend.using("accelerator"):
         alone = MODEL.backtest(returns, batch=1, **ROLLING)
         batches.clear()

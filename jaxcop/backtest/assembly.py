@@ -1,0 +1,137 @@
+"""From the results of a backtest's pieces to its tables and warnings."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxcop.backtest.plan import Piece, Plan
+from jaxcop.core.errors import InputError, listed
+from jaxcop.data.checks import day_text
+from jaxcop.portfolio.doubts import about_limits
+from jaxcop.runs.backtests import COLUMNS, BacktestResult
+from jaxcop.runs.strategies import Record, Strategy
+
+Done = Sequence[tuple[Piece, dict[str, Any]]]
+"""Pieces in order, each with its result."""
+
+
+class Rows(NamedTuple):
+    """One strategy's rows from all the pieces, with row numbers for dates."""
+
+    forecasts: list[dict[str, Any]]
+    bought: list[dict[str, Any]]
+    failed: list[tuple[int, int, str]]
+
+
+def records(plan: Plan, result: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """A piece's records by strategy. A piece that 0.1.0 stored is itself its one record."""
+    return result.get("strategies", {plan.portfolios[0].name: result})
+
+
+def _rows(plan: Plan, name: str, done: Done) -> Rows:
+    found = Rows([], [], [])
+    for piece, result in done:
+        if "error" in result:
+            found.failed.append((piece.first, piece.end, result["error"]))
+        else:
+            record = records(plan, result)[name]
+            found.forecasts.extend(record["forecasts"])
+            found.bought.extend(record["weights"])
+            found.failed.extend(record["refused"])
+    return found
+
+
+def _forecasts(dates: pd.Index, rows: Rows) -> pd.DataFrame:
+    if not rows.forecasts:
+        return pd.DataFrame(columns=COLUMNS, dtype=float)
+    table = pd.DataFrame(rows.forecasts)
+    table = table.assign(origin=dates[table["origin"]], target=dates[table["target"]])
+    return table.reindex(columns=[*COLUMNS, *table.columns.difference(COLUMNS)])
+
+
+def _record(plan: Plan, strategy: Strategy, rows: dict[str, Rows]) -> Record:
+    dates = plan.data.index
+    own = rows[strategy.name]
+    bought = rows[str(strategy.against)].bought if strategy.follows else own.bought
+    weights = pd.DataFrame(
+        [row["weights"] for row in bought], dates[[row["origin"] for row in bought]]
+    )
+    failed = [(dates[first], dates[end - 1], error) for first, end, error in own.failed]
+    return Record(
+        _forecasts(dates, own),
+        weights.fillna(0).rename_axis(index="origin", columns="asset"),
+        pd.DataFrame(failed, columns=["first", "last", "error"]),
+    )
+
+
+def _about_failures(plan: Plan, rows: dict[str, Rows]) -> Iterator[str]:
+    """A strategy that failed just where the main portfolio did needs no warning of its own."""
+    main = plan.portfolios[0].name
+    for name, (_, _, failed) in rows.items():
+        if failed and (name == main or failed != rows[main].failed):
+            first, _, error = failed[0]
+            yield (
+                f"{len(failed)} window(s) or day(s){f' of {name!r}' * (name != main)} failed and "
+                f"have no forecasts. The first, from {day_text(plan.data.index[first])}: {error}"
+            )
+
+
+def _about_purchases(plan: Plan, rows: dict[str, Rows]) -> list[str]:
+    """The warnings about the limits and about each series, once in the whole backtest."""
+    flagged: dict[str, str] = {}
+    passed: dict[str, str] = {}
+    bought = [row for one in plan.portfolios for row in rows[one.name].bought]
+    for row in sorted(bought, key=lambda row: row["origin"]):
+        day = day_text(plan.data.index[row["origin"]])
+        for name, message in row.get("flagged", {}).items():
+            flagged.setdefault(name, f"First on {day}: {message}")
+        for name in row.get("passed", []):
+            passed.setdefault(name, f"{name} (first on {day})")
+    unbought = (
+        "A series with no price on an origin day was not bought, and any holding was sold at its "
+        f"last price: {listed(passed.values())}."
+    )
+    limits = dict.fromkeys(said for one in plan.portfolios for said in about_limits(one.limits))
+    return [*limits, *flagged.values(), *[unbought] * bool(passed)]
+
+
+def _warnings(plan: Plan, rows: dict[str, Rows], done: Done, opening: list[str]) -> list[str]:
+    later = (message for _, result in done for message in result["warnings"])  # as "From DAY: ..."
+    return [
+        *_about_failures(plan, rows),
+        *opening,
+        *_about_purchases(plan, rows),
+        *(message for message in later if message.partition(": ")[2] not in opening),
+    ]
+
+
+def _seconds(done: Done, first: dict[str, float]) -> dict[str, float]:
+    totals = {"fits": 0.0, "forecasts": 0.0} | first
+    for _, result in done:
+        for stage, seconds in result.get("seconds", {}).items():
+            totals[stage] = totals.get(stage, 0) + seconds
+    return {stage: round(seconds, 3) for stage, seconds in totals.items()}
+
+
+def require_forecasts(plan: Plan, done: Done) -> None:
+    """Refuse a backtest whose main portfolio has no forecast at all."""
+    main = _rows(plan, plan.portfolios[0].name, done)
+    if not main.forecasts:
+        raise InputError(f"Every window failed. The first: {main.failed[0][2]}")
+
+
+def assemble(plan: Plan, done: dict[str | None, Done], info: dict[str, Any]) -> BacktestResult:
+    """`done` has the pieces of each baseline by its name, and the model's under None."""
+    strategies = (*plan.portfolios, *plan.rivals)
+    rows = {one.name: _rows(plan, one.name, done[one.baseline]) for one in strategies}
+    tables = {one.name: _record(plan, one, rows) for one in strategies}
+    every = [finished for some in done.values() for finished in some]
+    info = info | {
+        "warnings": _warnings(plan, rows, every, info["warnings"]),
+        "seconds": _seconds(every, info["seconds"]),
+        "strategies": [one.to_dict() for one in strategies],
+    }
+    main = tables.pop(strategies[0].name)
+    returns = plan.data.iloc[plan.start - 1 : plan.pieces()[-1].end]
+    return BacktestResult(main.forecasts, main.weights, main.failures, returns, info, tables)

@@ -1,0 +1,272 @@
+"""Each baseline as an `Outlook` that is moved from one origin to the next."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxcop.backtest.baselines import gjr, shrinkage
+from jaxcop.backtest.baselines.dcc_nl import DccNl
+from jaxcop.backtest.baselines.past import FEWEST_DAYS, Past, estimable, filled
+from jaxcop.backtest.outlook import Holding, Market, Risk, risk_of
+from jaxcop.backtest.plan import Plan
+from jaxcop.core.errors import InputError, listed, warn
+from jaxcop.risk.scenarios import Kind
+from jaxcop.runs.strategies import Strategy
+
+if TYPE_CHECKING:
+    from jaxcop.portfolio.problem import Problem
+
+
+class Moments(NamedTuple):
+    """A forecast of the returns over the horizon, for the series that it has enough days of."""
+
+    assets: list[str]
+    means: np.ndarray  # (assets,)
+    covariance: np.ndarray  # (assets, assets)
+
+
+def _as_kind(logs: np.ndarray, kind: Kind) -> np.ndarray:
+    return logs if kind == "log" else np.expm1(logs)
+
+
+def _estimable(names: list[str], logs: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The series with enough days, and their (days, series) returns."""
+    kept = estimable(logs)
+    if not kept.any():
+        raise InputError("No series has enough days that move. Raise backtest.baseline_window.")
+    return [name for name, keep in zip(names, kept, strict=True) if keep], logs[:, kept]
+
+
+class Forecaster(ABC):
+    """A baseline between two of the model's fits, of which the first ends before `trained`."""
+
+    _market: Market
+
+    def __init__(self, plan: Plan, trained: int) -> None:
+        self._plan = plan
+        self._window = plan.window(trained)
+        self._past = Past(plan.data, trained)
+        self._horizon = plan.settings.horizon
+        self._levels = plan.settings.levels
+
+    def move_to(self, market: Market) -> None:
+        """Forecast from this origin, which is later than the last."""
+        self._market = market
+
+    def _recent(self, names: list[str]) -> np.ndarray:
+        """The (days, names) log returns of the baseline window."""
+        end = self._market.origin + 1
+        return self._past.between(end - self._plan.settings.baseline_window, end, names)
+
+    def problem(self, strategy: Strategy) -> Problem:
+        """The strategy's objective on this baseline's forecasts."""
+        raise InputError(f"The {strategy.baseline} baseline chooses no portfolio.")
+
+    def _problem(self, strategy: Strategy, moments: Moments, returns: np.ndarray) -> Problem:
+        from jaxcop.portfolio.problem import Problem  # the solvers load on first use
+
+        market = self._market
+        known = set(moments.assets)
+        thin = [name for name in market.assets(strategy.rule) if name not in known]
+        if thin:
+            warn(f"It has too few returns of {listed(thin)} to buy them.")
+        return Problem(
+            objective=str(strategy.rule).removeprefix("min-"),
+            spec=strategy.limits,
+            assets=moments.assets,
+            returns=returns,
+            means=moments.means,
+            covariance=moments.covariance,
+            groups=market.groups,
+            previous=None,
+            sold=0.0,
+            absent=(*market.left_out, *thin),
+            flagged={},
+        )
+
+    @abstractmethod
+    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+        """The risk of what the strategy holds, at each level."""
+
+
+class Normal(Forecaster):
+    """A forecast of the covariance. Its VaR and CVaR are a normal's, with mean 0."""
+
+    def move_to(self, market: Market) -> None:
+        """Forecast from this origin, which is later than the last."""
+        super().move_to(market)
+        self._today: dict[Kind, Moments] = {}
+
+    @abstractmethod
+    def _estimate(self, assets: list[str], kind: Kind) -> Moments:
+        """Today's forecast for these assets."""
+
+    def _moments(self, strategy: Strategy) -> Moments:
+        kind = strategy.limits.kind
+        if kind not in self._today:
+            self._today[kind] = self._estimate(self._market.assets(strategy.rule), kind)
+        return self._today[kind]
+
+    def problem(self, strategy: Strategy) -> Problem:
+        """The least variance, which needs no scenario but the mean."""
+        moments = self._moments(strategy)
+        return self._problem(strategy, moments, moments.means[None])
+
+    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+        """The risk of what the strategy holds, at each level."""
+        assets, _, covariance = self._moments(strategy)
+        if unknown := held.outside(assets):
+            raise InputError(f"There are too few returns of {listed(unknown)}, which are held.")
+        weights = held.over(assets)
+        sd = float(np.sqrt(max(weights @ covariance @ weights, 0)))
+        levels = np.array(self._levels)
+        quantiles = -special.ndtri(levels)
+        tails = np.exp(-(quantiles**2) / 2) / np.sqrt(2 * np.pi) / levels
+        rows = np.c_[levels, sd * quantiles, sd * tails].tolist()
+        return [Risk(level, var, cvar, sd) for level, var, cvar in rows]
+
+
+class Shrinkage(Normal):
+    """The shrunk covariance of the baseline window, times the horizon."""
+
+    _covariance = staticmethod(shrinkage.shrunk_covariance)
+
+    def _estimate(self, assets: list[str], kind: Kind) -> Moments:
+        known, logs = _estimable(assets, self._recent(assets))
+        returns = _as_kind(filled(logs), kind)
+        covariance = self._covariance(returns)
+        return Moments(known, self._horizon * returns.mean(0), self._horizon * covariance)
+
+
+class Sample(Shrinkage):
+    """The same with no shrinkage."""
+
+    _covariance = staticmethod(shrinkage.sample_covariance)
+
+    def problem(self, strategy: Strategy) -> Problem:
+        """The least variance, if the sample can tell it."""
+        problem = super().problem(strategy)
+        if not strategy.limits.long_only and len(self._recent([])) <= len(problem.assets):
+            raise InputError(
+                f"With no more days than its {len(problem.assets)} series, the sample covariance "
+                "makes some long-short portfolios look riskless. Raise backtest.baseline_window."
+            )
+        return problem
+
+
+class Dynamic(Normal):
+    """DCC-NL, fitted to the model's window."""
+
+    def __init__(self, plan: Plan, trained: int) -> None:
+        super().__init__(plan, trained)
+        factors = plan.model.copula.observed_factors
+        names = [name for name in self._past.names if name not in factors]
+        logs = self._past.between(self._window.start, trained, names)
+        self._names, self._logs = _estimable(names, logs)
+        self._filters: dict[Kind, tuple[int, DccNl]] = {}
+
+    def _filter(self, kind: Kind) -> DccNl:
+        """The model, once it has seen the origin."""
+        if kind not in self._filters:
+            self._filters[kind] = self._window.stop, DccNl(_as_kind(self._logs, kind))
+        row, model = self._filters[kind]
+        end = self._market.origin + 1
+        for day in _as_kind(self._past.between(row, end, self._names), kind):
+            model.advance(day)
+        self._filters[kind] = end, model
+        return model
+
+    def _estimate(self, assets: list[str], kind: Kind) -> Moments:
+        model = self._filter(kind)
+        columns = {name: column for column, name in enumerate(self._names)}
+        known = [name for name in assets if name in columns]
+        kept = [columns[name] for name in known]
+        covariance = model.covariance(self._horizon)[np.ix_(kept, kept)]
+        return Moments(known, self._horizon * model.means[kept], covariance)
+
+
+class Historical(Forecaster):
+    """Each stretch of the baseline window that is as long as the horizon is a scenario."""
+
+    def _scenarios(self, logs: np.ndarray, kind: Kind) -> np.ndarray:
+        """(scenarios, series) returns from (days, series) ones."""
+        if len(logs) <= self._horizon:
+            raise InputError(
+                f"{len(logs)} days are too few for scenarios of {self._horizon}. Raise "
+                "backtest.baseline_window."
+            )
+        stretches = np.lib.stride_tricks.sliding_window_view(filled(logs), self._horizon, axis=0)
+        return _as_kind(stretches.sum(-1), kind)
+
+    def problem(self, strategy: Strategy) -> Problem:
+        """The strategy's objective on those scenarios."""
+        assets = self._market.assets(strategy.rule)
+        known, logs = _estimable(assets, self._recent(assets))
+        returns = self._scenarios(logs, strategy.limits.kind)
+        moments = Moments(known, returns.mean(0), shrinkage.sample_covariance(returns))
+        return self._problem(strategy, moments, returns)
+
+    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+        """The risk of what the strategy holds, at each level."""
+        returns = self._scenarios(self._recent(held.assets), strategy.limits.kind)
+        return risk_of(-(returns @ held.weights), self._levels)
+
+
+class Univariate(Forecaster):
+    """A GJR model of the returns that today's weights would have had.
+
+    It is fitted once, to those returns standardised over the model's window. Each later day's
+    weights give the level and the scale anew, since an optimiser's portfolio changes.
+    """
+
+    def __init__(self, plan: Plan, trained: int) -> None:
+        super().__init__(plan, trained)
+        self._fitted_days = len(self._past.between(self._window.start, trained, []))
+        self._models: dict[str, gjr.Gjr] = {}
+
+    def _returns(self, held: Holding, kind: Kind) -> np.ndarray:
+        """(days,) from the start of the model's window to the origin."""
+        logs = self._past.between(self._window.start, self._market.origin + 1, held.assets)
+        return _as_kind(filled(logs), kind) @ held.weights
+
+    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+        """The risk of what the strategy holds, at each level."""
+        returns = self._returns(held, strategy.limits.kind)
+        fitted = returns[: self._fitted_days]
+        if len(fitted) < FEWEST_DAYS or not np.ptp(fitted):
+            raise InputError("The portfolio has too few days that move for a GJR model.")
+        centre = fitted.mean()
+        scale = fitted.std()
+        standard = (returns - centre) / scale
+        if strategy.name not in self._models:
+            self._models[strategy.name] = gjr.fit(standard[: len(fitted)])
+        model = self._models[strategy.name]
+        variance = model.variances(standard)[-1]
+        if self._horizon == 1:
+            return self._exact(model.shocks, centre + scale * model.mean, scale * variance**0.5)
+        seed = self._plan.seed(self._market.origin + 1)
+        days = centre + scale * model.paths(
+            variance, self._horizon, self._plan.settings.draws, seed
+        )
+        whole = days.sum(1) if strategy.limits.kind == "log" else (1 + days).prod(1) - 1
+        return risk_of(-whole, self._levels)
+
+    def _exact(self, shocks: gjr.SkewedT, mean: float, sd: float) -> list[Risk]:
+        levels = np.array(self._levels)
+        losses = -(mean + sd * np.c_[shocks.quantile(levels), shocks.tail_mean(levels)])
+        return [
+            Risk(level, var, cvar, float(sd)) for level, var, cvar in np.c_[levels, losses].tolist()
+        ]
+
+
+FORECASTERS: dict[str, type[Forecaster]] = {
+    "sample": Sample,
+    "shrinkage": Shrinkage,
+    "dcc-nl": Dynamic,
+    "historical": Historical,
+    "gjr": Univariate,
+}

@@ -1,0 +1,137 @@
+"""The model's days between two fits. All portfolios share each day's filter and scenarios."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from jaxcop.backtest.book import Book, Held
+from jaxcop.backtest.outlook import Holding, Market, Risk, risk_of
+from jaxcop.backtest.plan import Piece, Plan
+from jaxcop.core.errors import InputError, warn
+from jaxcop.model import forecasting, halts, updating
+from jaxcop.model.fitted import FittedModel
+from jaxcop.risk.scenarios import Scenarios, as_kind
+from jaxcop.runs.strategies import Strategy
+
+if TYPE_CHECKING:
+    from jaxcop.portfolio.problem import Problem
+
+# Where this process last took a fit, so that its next piece need not filter those days again.
+_LATEST = WeakKeyDictionary[FittedModel, tuple[int, FittedModel]]()
+_FEWEST_IN_A_TAIL = 10
+
+
+class _ModelOutlook:
+    """A day's scenarios, and what one portfolio has worked out from them for the next."""
+
+    def __init__(self, scenarios: Scenarios, levels: Sequence[float]) -> None:
+        self._scenarios = scenarios
+        self._levels = levels
+        self._problems: dict[tuple[Any, ...], Problem] = {}
+        self._returns: dict[str, np.ndarray] = {}  # (scenarios, assets), by kind
+
+    def problem(self, strategy: Strategy) -> Problem:
+        from jaxcop.portfolio.problem import Problem  # the solvers load on first use
+
+        limits = strategy.limits
+        objective = str(strategy.rule).removeprefix("min-")
+        key = objective, limits.kind, limits.level, limits.penalty and limits.model_dump_json()
+        if key not in self._problems:
+            self._problems[key] = Problem.of(self._scenarios, objective, **limits.model_dump())
+            self._returns.setdefault(limits.kind, self._problems[key].returns)
+        return self._problems[key]
+
+    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+        kind = strategy.limits.kind
+        if kind not in self._returns:
+            self._returns[kind] = as_kind(self._scenarios.paths.sum(1), kind)
+        losses = -(self._returns[kind] @ held.over(self._scenarios.assets))
+        if (level := min(self._levels)) * len(losses) < _FEWEST_IN_A_TAIL:
+            warn(f"{len(losses)} scenarios are too few for the level {level:g}. Raise draws.")
+        return risk_of(losses, self._levels)
+
+
+def caught_up(plan: Plan, origin: FittedModel, piece: Piece) -> FittedModel:
+    """A piece's fit, once it has seen the days before the first target."""
+    latest = _LATEST.get(origin)
+    row, fit = latest if latest and latest[0] <= piece.first else (piece.trained, origin)
+    if piece.first > row:
+        days = plan.data[origin.returns.columns].iloc[row : piece.first]
+        fit = updating.update(fit, days, covariates=plan.covariates)
+        _LATEST[origin] = piece.first, fit
+    return fit
+
+
+def _at_origin(
+    plan: Plan, fit: FittedModel, piece: Piece, first: int
+) -> tuple[Market, _ModelOutlook]:
+    """The market and the forecast for the target from row `first`."""
+    spec = plan.settings
+    with_factors = any(forecasting.holds_factors(fit, one.rule) for one in plan.portfolios)
+    scenarios = forecasting.forecast(
+        fit, spec.horizon, spec.draws, plan.seed(first), include_factors=with_factors
+    )
+    market = Market(
+        first - 1,
+        first == piece.first or (first - plan.start) % (spec.rebalance_every or 1) == 0,
+        scenarios.assets,
+        [name for name in fit.model.copula.observed_factors if name in scenarios.assets],
+        list(scenarios.left_out),
+        halts.unpriced(fit.history),
+        scenarios.groups,
+    )
+    return market, _ModelOutlook(scenarios, spec.levels)
+
+
+def _scores(fit: FittedModel, days: int) -> dict[str, float]:
+    """The log scores of the last days that a fit has seen."""
+    margins = fit.history.filtered.log_density[-days:]
+    copula = "composite_log_score" if fit.copula.composite else "copula_log_score"
+    return {
+        copula: fit.history.copula_scores[-days:].sum(),
+        "margins_log_score": np.nansum(margins),
+        "scored": int(np.count_nonzero(~np.isnan(margins))),
+    }
+
+
+def _for_baselines(plan: Plan, market: Market, books: Sequence[Book]) -> dict[str, Any]:
+    """The market, and the weights whose risk a baseline is to forecast too."""
+    followed = {rival.against for rival in plan.rivals if rival.follows}
+    held = {
+        book.strategy.name: book.held.to_dict()
+        for book in books
+        if book.strategy.name in followed and book.risks and book.held is not None
+    }
+    return {"market": market._asdict(), "held": held}
+
+
+def forecasts(plan: Plan, origin: FittedModel, piece: Piece, held: Held) -> dict[str, Any]:
+    """The record of each of the `strategies` over a piece, and the `days` that baselines need."""
+    horizon = plan.settings.horizon
+    data = plan.data[origin.returns.columns]
+    fit = caught_up(plan, origin, piece)
+    # Optimisers go first, since they work out the returns that every portfolio's risk needs.
+    ordered = sorted(plan.portfolios, key=lambda one: not one.optimised)
+    books = [Book(plan, one, held.get(one.name)) for one in ordered]
+    days = []
+    for first in range(piece.first, piece.end, horizon):
+        try:
+            market, outlook = _at_origin(plan, fit, piece, first)
+        except InputError as error:
+            for book in books:
+                book.refuse(first, str(error))
+        else:
+            for book in books:
+                book.forecast(market, outlook)
+            if plan.rivals:
+                days.append(_for_baselines(plan, market, books))
+        fit = updating.update(fit, data.iloc[first : first + horizon], covariates=plan.covariates)
+        scores = _scores(fit, horizon)
+        for book in books:
+            book.settle(first, scores)
+    _LATEST[origin] = piece.end, fit
+    return {"strategies": {book.strategy.name: book.record() for book in books}, "days": days}

@@ -1,0 +1,160 @@
+"""From the settings to the strategies that a backtest follows."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxcop.core.errors import InputError, listed, shown, suggest
+from jaxcop.core.schema import Backtesting, Portfolio
+from jaxcop.data.groups import read_weights
+from jaxcop.portfolio.given import as_limits
+from jaxcop.risk.weights import as_weights, numbers_by_name
+from jaxcop.runs.strategies import Rule, Strategy, default_name
+
+_KEY = "backtest.portfolio"
+_COVARIANCES = ("sample", "shrinkage", "dcc-nl")
+_OF_RISK = ("historical", "gjr")
+
+
+def _is_table(entry: Any) -> bool:
+    """Whether an entry describes a portfolio, and is not just its weights."""
+    return isinstance(entry, Mapping) and (
+        "portfolio" in entry or isinstance(entry.get("name"), str)
+    )
+
+
+def _plain_entry(entry: Any, names: Sequence[str], what: str) -> Any:
+    if not _is_table(entry):
+        return numbers_by_name(entry, names, what)
+    if "portfolio" not in entry:
+        raise InputError(f"{what} has no portfolio. Give it a rule, a file or a table of weights.")
+    rule = numbers_by_name(entry["portfolio"], names, what)
+    return {**entry, "portfolio": str(rule) if isinstance(rule, os.PathLike) else rule}
+
+
+def _is_entry(value: Any) -> bool:
+    """Whether an item of a list is a portfolio, and not a weight."""
+    if isinstance(value, str):
+        return not value.lstrip("+-").replace(".", "", 1).isdigit()
+    return isinstance(value, os.PathLike | Mapping | list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def plain(given: Any, names: Sequence[str]) -> Any:
+    """`backtest.portfolio` with any weights as dicts by name, in whatever form they came."""
+    if _is_table(given) and _is_entry(given.get("portfolio", "")):
+        given = [given]
+    if not (isinstance(given, list | tuple) and any(map(_is_entry, given))):
+        return numbers_by_name(given, names, _KEY)
+    return [
+        _plain_entry(entry, names, f"Entry {number} of {_KEY}")
+        for number, entry in enumerate(given, 1)
+    ]
+
+
+def _rule(given: Any, names: Sequence[str]) -> Rule:
+    """A rule's name as it is, or else the weights that are not 0."""
+    if isinstance(given, str) and given in Backtesting.rules:
+        return given
+    if isinstance(given, str) and Path(given).is_file():
+        given = read_weights(given)
+    if not isinstance(given, dict):
+        raise InputError(
+            f"{_KEY} = {shown(given)} is not {', '.join(Backtesting.rules)} or a file of weights."
+        )
+    weights = as_weights(given, list(names)).tolist()
+    return {name: weight for name, weight in zip(names, weights, strict=True) if weight}
+
+
+def _check_names(limits: Portfolio, names: Sequence[str], groups: Sequence[str]) -> None:
+    for key, named in limits:
+        known = groups if key.endswith("group") else names
+        for name in named.keys() - set(known) if isinstance(named, dict) else ():
+            raise InputError(
+                f"portfolio.{key} names {name!r}, which it lacks. {suggest(name, known)}"
+            )
+
+
+def _listed(entry: Any, shared: Portfolio, names: Sequence[str]) -> Strategy:
+    own = dict(entry) if _is_table(entry) else {"portfolio": entry}
+    given = own.pop("portfolio")
+    rule = _rule(given, names)
+    from_file = isinstance(given, str) and isinstance(rule, dict)
+    name = own.pop("name", Path(given).stem if from_file else default_name(rule))
+    if not isinstance(name, str) or not name.strip():
+        raise InputError(f"A portfolio's name must be some text, not {shown(name)}.")
+    kept = {key: getattr(shared, key) for key in shared.model_fields_set}
+    return Strategy(name, rule, as_limits(kept | own, names))
+
+
+def portfolios(
+    settings: Backtesting, shared: Portfolio, names: Sequence[str], groups: Sequence[str]
+) -> list[Strategy]:
+    """The portfolios that the user asked for, with any files read."""
+    _check_names(shared, names, groups)
+    given = plain(settings.portfolio, names)
+    if not isinstance(given, list):
+        rule = _rule(given, names)
+        return [Strategy(default_name(rule), rule, shared)]
+    found = []
+    for number, entry in enumerate(given, 1):
+        try:
+            found.append(_listed(entry, shared, names))
+            _check_names(found[-1].limits, names, groups)
+        except InputError as error:
+            raise InputError(f"In entry {number} of {_KEY}: {error}") from None
+    return found
+
+
+def as_setting(settings: Backtesting, chosen: Sequence[Strategy], shared: Portfolio) -> Any:
+    """`backtest.portfolio` as a run records it: with the weights in place of their files."""
+    if not isinstance(settings.portfolio, list):
+        return chosen[0].rule
+    common = shared.to_dict()
+    return [
+        {"name": one.name, "portfolio": one.rule}
+        | {key: value for key, value in one.limits.to_dict().items() if value != common[key]}
+        for one in chosen
+    ]
+
+
+def _least_variance(baseline: str, name: str, limits: Portfolio, against: str) -> Strategy:
+    """A penalty and a level belong to the CVaR alone."""
+    return Strategy(
+        name, "min-variance", limits.replace(penalty=0.0, level=0.05), baseline, against
+    )
+
+
+def _rivals(baseline: str, held: Sequence[Strategy], shared: Portfolio) -> Iterator[Strategy]:
+    optimised = [one for one in held if one.optimised]
+    if baseline in _COVARIANCES and not optimised:
+        yield _least_variance(baseline, baseline, shared, held[0].name)
+    for one in optimised:
+        name = f"{baseline} for {one.name}"
+        if baseline in _COVARIANCES:
+            yield _least_variance(baseline, name, one.limits, one.name)
+        elif baseline == "historical" and one.rule == "min-cvar":
+            yield Strategy(name, one.rule, one.limits, baseline, one.name)
+    for one in held if baseline in _OF_RISK else ():
+        yield Strategy(f"{baseline} on {one.name}", one.rule, one.limits, baseline, one.name, True)
+
+
+def with_baselines(
+    chosen: Sequence[Strategy], baselines: Sequence[str], shared: Portfolio
+) -> tuple[tuple[Strategy, ...], tuple[Strategy, ...]]:
+    """The strategies that use the model's forecasts, and those that use a baseline's.
+
+    Equal weights need no forecast to be chosen, so they join the first.
+    """
+    main, *others = chosen
+    if "equal" in baselines and all(one.rule != "equal" for one in chosen):
+        others.append(Strategy("equal", "equal", shared))
+    held = (main, *(Strategy(one.name, one.rule, one.limits, against=main.name) for one in others))
+    rivals = tuple(rival for baseline in baselines for rival in _rivals(baseline, held, shared))
+    names = [one.name for one in (*held, *rivals)]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(
+            f"Two strategies are called {listed(map(repr, repeated))}. Give each entry of {_KEY} "
+            'a name of its own, as in {name = "mine", portfolio = "equal"}.'
+        )
+    return held, rivals

@@ -1,0 +1,82 @@
+"""Ranking runs by one measure, with a test of each against the best."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.errors import InputError
+from jaxcop.portfolio import wealth
+from jaxcop.risk import forecast_tests, performance_tests
+from jaxcop.risk.forecast_tests import Result
+from jaxcop.runs.backtests import BacktestResult
+
+Test = Callable[[np.ndarray, np.ndarray], Result]
+
+
+class Row(NamedTuple):
+    """A run's place by one measure."""
+
+    measure: str
+    run: str
+    rank: int
+    mean: float
+    days: int
+    dm_statistic: float
+    dm_p_value: float
+
+
+def _mean_difference(first: np.ndarray, second: np.ndarray) -> Result:
+    return forecast_tests.diebold_mariano(first - second)
+
+
+# Each measure's figure in `wealth.performance`, its daily column, 1 if more is better, its test.
+_RESULTS: dict[str, tuple[str, str, int, Test]] = {
+    "volatility": ("annual_volatility", "return", -1, performance_tests.variance_difference),
+    "turnover": ("annual_turnover", "turnover", -1, _mean_difference),
+    "return after costs": ("annual_return", "growth", 1, _mean_difference),
+    "Sharpe ratio after costs": ("sharpe_ratio", "return", 1, performance_tests.sharpe_difference),
+}
+
+
+def _shared(measure: str, values: Mapping[str, pd.Series]) -> pd.DataFrame:
+    days = pd.concat(values, axis=1, join="inner").dropna()
+    if days.empty:
+        raise InputError(f"These runs share no day to compare their {measure} on.")
+    return days
+
+
+def _ranked(
+    measure: str, figures: pd.Series, days: pd.DataFrame, sign: int, test: Test
+) -> Iterator[Row]:
+    order = (-sign * figures).sort_values(kind="stable").index
+    for rank, name in enumerate(order, 1):
+        found = test(days[name].to_numpy(), days[order[0]].to_numpy())
+        yield Row(measure, name, rank, figures[name], len(days), found.statistic, found.p_value)
+
+
+def by_mean(measure: str, values: Mapping[str, pd.Series], sign: int) -> Iterator[Row]:
+    """By the mean of each run's daily values. `sign` is 1 if more is better, and otherwise -1."""
+    days = _shared(measure, values)
+    return _ranked(measure, days.mean(), days, sign, _mean_difference)
+
+
+def _over(path: pd.DataFrame, days: pd.Index) -> pd.DataFrame:
+    """A path of wealth on some of its days, with its log `growth`, in which ruin is finite."""
+    rows = path.loc[days]
+    gross = 1 + rows["return"]
+    return rows.assign(wealth=gross.cumprod(), growth=np.log(gross.clip(lower=1e-12)))
+
+
+def by_results(runs: Mapping[str, BacktestResult]) -> Iterator[Row]:
+    """By yearly figures over the days that all share, unless all earned the same returns."""
+    paths = {name: run.wealth() for name, run in runs.items()}
+    returns = _shared("results", {name: path["return"] for name, path in paths.items()})
+    if np.allclose(returns, returns.iloc[:, :1], rtol=0, atol=1e-12):
+        return
+    paths = {name: _over(path, returns.index) for name, path in paths.items()}
+    yearly = pd.DataFrame({name: wealth.performance(path) for name, path in paths.items()})
+    for measure, (figure, column, sign, test) in _RESULTS.items():
+        days = pd.DataFrame({name: path[column] for name, path in paths.items()})
+        yield from _ranked(measure, yearly.loc[figure], days, sign, test)

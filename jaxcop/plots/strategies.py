@@ -1,0 +1,91 @@
+"""Plots of a backtest's portfolios side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxcop.core.errors import whole_number
+from jaxcop.plots import style
+from jaxcop.portfolio import wealth
+from jaxcop.runs.backtests import BacktestResult, described, separately
+from jaxcop.runs.strategies import Strategy
+
+_USUAL_DAYS = 60
+_OF_BASELINES = {
+    "sample": "#b8962e",
+    "shrinkage": style.SECOND,
+    "dcc-nl": "#2e7d4f",
+    "historical": "#8e5ba8",
+}
+_DASHES = ("--", ":", "-.")
+
+
+def _panels(strategies: list[Strategy]) -> dict[str, list[Strategy]]:
+    """The main portfolio, and each other that has rivals, with those that are set against it."""
+    leaders = {strategies[0].name, *(one.against for one in strategies if one.baseline)}
+    return {
+        leader.name: [
+            leader,
+            *(one for one in strategies if one.against == leader.name and one.name not in leaders),
+        ]
+        for leader in strategies
+        if leader.name in leaders
+    }
+
+
+def _draw(axes: Any, group: list[Strategy], lines: Mapping[str, pd.Series]) -> None:
+    drawn = []
+    for number, one in enumerate(group):
+        looks: dict[str, Any] = {"color": style.MAIN, "linewidth": 1.6, "zorder": 3}
+        if number and one.baseline:
+            looks = {"color": _OF_BASELINES[one.baseline], "linewidth": 0.9}
+        elif number:
+            dashes = _DASHES[(number - 1) % len(_DASHES)]
+            looks = {"color": style.QUIET, "linewidth": 1, "linestyle": dashes}
+        drawn += axes.plot(lines[one.name], **looks)
+    names = style.texts(one.baseline or one.name for one in group)
+    axes.legend(drawn, names, frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+    style.dated(axes, lines[group[0].name].index)
+
+
+def _figure(backtest: BacktestResult, lines: Mapping[str, pd.Series], words: str) -> Figure:
+    groups = _panels([one for one in described(backtest) if one.name in lines])
+    figure, panels = style.panels(len(groups), 1, 2.8, sharex=True)
+    for axes, (name, group) in zip(panels, groups.items(), strict=True):
+        _draw(axes, group, lines)
+        style.title(axes, words + f": {style.text(name)}" * (len(groups) > 1))
+    return figure
+
+
+def _paths(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
+    """The wealth of each strategy that has weights of its own."""
+    each = separately(backtest)
+    return {name: one.wealth() for name, one in each.items() if not described(one)[0].follows} or {
+        name: one.wealth() for name, one in each.items()
+    }
+
+
+def compared_wealth(backtest: BacktestResult) -> Figure:
+    """Each portfolio's wealth from 1, after costs. One that has baselines gets its own panel."""
+    lines = {name: path["wealth"] for name, path in _paths(backtest).items()}
+    return _figure(backtest, lines, "Wealth, after trading costs")
+
+
+def rolling_volatility(backtest: BacktestResult, days: int | None = None) -> Figure:
+    """Each portfolio's yearly volatility over its last `days` rows: by default 60, or a third of a
+    shorter backtest.
+    """
+    usual = int(np.clip(len(backtest.returns) // 3, 2, _USUAL_DAYS))
+    rows = usual if days is None else whole_number("days", days, 2)
+    a_year = wealth.rows_a_year(backtest.returns.index)
+    lines = {
+        name: path["return"].rolling(rows).std() * np.sqrt(a_year)
+        for name, path in _paths(backtest).items()
+    }
+    figure = _figure(backtest, lines, f"Yearly volatility over the last {rows} rows")
+    for axes in figure.axes:
+        style.percent(axes.yaxis)
+    return figure
