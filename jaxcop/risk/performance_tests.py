@@ -5,36 +5,21 @@ for dependence over time (Ledoit and Wolf, 2008 and 2011).
 """
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 
 from jaxcop.risk.forecast_tests import Result
 
 _FEWEST_DAYS = 10
-_MOMENTS = 4
-# Andrews and Monahan's bound on a prewhitening coefficient.
-_MOST_PERSISTENT = 0.97
 
 
-def _autoregression(values: np.ndarray) -> float:
-    slope = values[1:] @ values[:-1] / (values[:-1] @ values[:-1] or 1.0)
-    return float(np.clip(slope, -_MOST_PERSISTENT, _MOST_PERSISTENT))
+def _cosines(values: np.ndarray) -> np.ndarray:
+    """The weights of the slowest cosines in (days,) values.
 
-
-def long_run_variance(values: np.ndarray) -> float:
-    """The count times the variance of the mean of (days,) values.
-
-    It is Andrews and Monahan's (1992) prewhitened estimate, with the quadratic spectral kernel.
+    Their mean square is the long-run variance of Lazarus, Lewis, Stock and Watson (2018). A kernel
+    with Andrews' bandwidth misses the long memory of squared returns, and rejects more often.
     """
-    centred = values - values.mean()
-    slope = _autoregression(centred)
-    white = centred[1:] - slope * centred[:-1]
-    count = len(white)
-    left = _autoregression(white)
-    bandwidth = 1.3221 * (4 * left**2 / (1 - left) ** 4 * count) ** 0.2
-    angles = 1.2 * np.pi * np.arange(1, count) / max(bandwidth, 1e-6)
-    kernel = 3 * (np.sin(angles) / angles - np.cos(angles)) / angles**2
-    products = np.correlate(white, white, "full")[count - 1 :]  # (lags,)
-    return float((products[0] + 2 * kernel @ products[1:]) / count / (1 - slope) ** 2)
+    count = int(0.4 * len(values) ** (2 / 3))
+    return fft.dct(values, norm="ortho")[1 : count + 1]
 
 
 def _uninformative(first: np.ndarray, second: np.ndarray) -> str:
@@ -49,11 +34,12 @@ def _uninformative(first: np.ndarray, second: np.ndarray) -> str:
 
 def _tested(difference: float, influence: np.ndarray) -> Result:
     """`influence` is each day's first-order effect on the difference."""
-    variance = long_run_variance(influence) / (len(influence) - _MOMENTS)
+    cosines = _cosines(influence)
+    variance = np.mean(cosines**2) / len(influence)
     if not variance > 1e-24:
         return Result(note="uninformative: one return is a multiple of the other")
     statistic = difference / np.sqrt(variance)
-    return Result(float(statistic), float(2 * special.ndtr(-abs(statistic))))
+    return Result(float(statistic), float(2 * special.stdtr(len(cosines), -abs(statistic))))
 
 
 def _standardised(returns: np.ndarray) -> np.ndarray:

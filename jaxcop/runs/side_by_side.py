@@ -94,7 +94,7 @@ def _row(strategy: Strategy, outcomes: Mapping[str, Outcome], most: int) -> dict
         return row | {"forecasts": 0, "note": "failed on every day"}
     figures = _figures(outcomes[strategy.name])
     notes = _doubts(figures, most)
-    if strategy.against in outcomes:
+    if strategy.against and strategy.against in outcomes:
         tests = _tests(strategy, outcomes[strategy.name], outcomes[strategy.against])
         for pattern, found in tests.items():
             row[pattern.format("statistic")] = found.statistic
