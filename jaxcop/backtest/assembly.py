@@ -65,15 +65,21 @@ def _record(plan: Plan, strategy: Strategy, rows: dict[str, Rows]) -> Record:
     )
 
 
+def _own_failures(strategy: Strategy, rows: dict[str, Rows]) -> list[tuple[int, int, str]]:
+    """Those on days when the portfolio that it is set against did not fail too."""
+    theirs = rows[strategy.against].failed if strategy.against else []
+    shared = {row for first, end, _ in theirs for row in range(first, end)}
+    return [one for one in rows[strategy.name].failed if not shared.issuperset(range(*one[:2]))]
+
+
 def _about_failures(plan: Plan, rows: dict[str, Rows]) -> Iterator[str]:
-    """A strategy that failed just where the main portfolio did needs no warning of its own."""
-    main = plan.portfolios[0].name
-    for name, (_, _, failed) in rows.items():
-        if failed and (name == main or failed != rows[main].failed):
+    for strategy in (*plan.portfolios, *plan.rivals):
+        if failed := _own_failures(strategy, rows):
             first, _, error = failed[0]
+            whose = f" of {strategy.name!r}" if strategy.against else ""
             yield (
-                f"{len(failed)} window(s) or day(s){f' of {name!r}' * (name != main)} failed and "
-                f"have no forecasts. The first, from {day_text(plan.data.index[first])}: {error}"
+                f"{len(failed)} window(s) or day(s){whose} failed and have no forecasts. The "
+                f"first, from {day_text(plan.data.index[first])}: {error}"
             )
 
 

@@ -13,9 +13,12 @@ from skfolio import RiskMeasure
 from skfolio.optimization import MeanRisk
 
 import jaxcop as jc
-from jaxcop.backtest import daily
+from jaxcop.backtest import daily, lineup
 from jaxcop.backtest.baselines import dcc_nl, gjr, shrinkage, spells
+from jaxcop.backtest.outlook import Market
+from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.cli import decisions
+from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.model import forecasting
 from jaxcop.risk import forecast_tests, performance_tests
 from jaxcop.runs import config
@@ -273,6 +276,45 @@ def test_a_failing_baseline_is_reported_and_costs_nothing_else(
     assert "failed on every day" in found.report()
     with pytest.raises(jc.InputError, match="failed on every day. LinAlgError: singular"):
         found["dcc-nl for min-cvar"]
+
+
+def test_days_that_the_model_misses_are_said_once_and_compared_on_the_rest(returns, monkeypatch):
+    def failing(fit, *at, **how):
+        if len(fit.returns) in (293, 294):
+            raise jc.InputError("Not today.")
+        return forecast(fit, *at, **how)
+
+    forecast = forecasting.forecast
+    monkeypatch.setattr(forecasting, "forecast", failing)
+    found = MODEL.backtest(
+        returns, **EVERYTHING | {"start": 290, "baselines": "sample, historical"}
+    )
+    assert sum("failed and have no" in message for message in found.warnings) == 1
+    assert (found.comparison()["forecasts"] == 8).all()
+    assert all(len(found[name].wealth()) == 10 for name in found)
+
+
+def test_only_given_weights_hold_an_observed_factor(returns):
+    model = jc.Model(MODEL.margins, jc.copulas.Graphical(factors=NAMES[:1]))
+    settings = ROLLING | {"start": 296, "portfolio": ["min-variance", {NAMES[0]: 1.0}]}
+    found = model.backtest(returns, baselines=["equal", "dcc-nl", "historical"], **settings)
+    for name in found:
+        assert (NAMES[0] in found[name].weights) == name.endswith("given")
+        np.testing.assert_allclose(found[name].weights.sum(axis=1), np.ones(4))
+
+
+def test_with_more_series_than_days_only_the_sample_refuses():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (42, 30))).rename(columns=str)
+    settings = Backtesting(baseline_window=25)
+    limits = Portfolio(long_only=False)
+    chosen = lineup.portfolios(settings, limits, list(wide), [])
+    held, rivals = lineup.with_baselines(chosen, ["sample", "shrinkage"], limits)
+    plan = Plan(MODEL, wide, None, settings, limits, Inference(), 41, 41, held, rivals)
+    day = {"market": Market(40, True, list(wide), [], [], [], None)._asdict()}
+    jobs = [spells.Spell(plan, one.name, Piece(41, 41, 42), [day], {}) for one in rivals]
+    sample, shrunk = (one["strategies"] for one in spells.run_spells(None, jobs))
+    assert "no more days than its 30 series" in sample["sample"]["refused"][0][2]
+    assert shrunk["shrinkage"]["forecasts"][0]["sd"] == pytest.approx(0.01 / 30**0.5, rel=0.25)
 
 
 def test_a_stopped_run_resumes_from_its_finished_baselines(result, returns, tmp_path, monkeypatch):
