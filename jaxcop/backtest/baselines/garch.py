@@ -1,16 +1,14 @@
 """One series' GARCH(1,1), by Gaussian maximum likelihood."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, signal
 
 MOST_PERSISTENT = 0.9999
-# Log omega, the persistence, and the last shock's share of it. A likelihood often has one peak with
-# a short memory, and another with a long one.
-_STARTS = [
-    (np.log(1 - kept), kept, share) for kept, share in ((0.5, 0.2), (0.9, 0.1), (0.99, 0.02))
-]
+# Typical persistences, and shares of them that are the last shock's.
+_STARTS = tuple(itertools.product((0.6, 0.9, 0.98), (0.03, 0.1, 0.25)))
 
 
 class Garch(NamedTuple):
@@ -61,14 +59,21 @@ def _cost(free: np.ndarray, squares: np.ndarray, first: float) -> tuple[float, n
 
 
 def fit(shocks: np.ndarray) -> Garch:
-    """The stationary model of (days,) shocks with mean 0 that is likeliest."""
+    """The stationary model of (days,) shocks with mean 0, climbing from the likeliest typical one.
+
+    A distant peak is sometimes higher, but such peaks made DCC-NL's portfolios riskier.
+    """
     unit = np.mean(shocks**2)
     given = shocks**2 / unit, first_variance(shocks) / unit
-    bounds = [(-14, 2), (0, MOST_PERSISTENT), (0, 1)]
-    options = {"ftol": 1e-11}
-    ends = [
-        optimize.minimize(_cost, start, given, "L-BFGS-B", jac=True, bounds=bounds, options=options)
-        for start in _STARTS
-    ]
-    model = _model(min(ends, key=lambda end: end.fun).x)
+    starts = [np.array([np.log(1 - kept), kept, share]) for kept, share in _STARTS]
+    found = optimize.minimize(
+        _cost,
+        min(starts, key=lambda free: _cost(free, *given)[0]),
+        given,
+        method="L-BFGS-B",
+        jac=True,
+        bounds=[(-14, 2), (0, MOST_PERSISTENT), (0, 1)],
+        options={"ftol": 1e-11},
+    )
+    model = _model(found.x)
     return model._replace(omega=model.omega * unit)
