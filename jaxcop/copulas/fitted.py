@@ -6,6 +6,7 @@ Uniforms travel as normal scores Phi^-1(u): (days, series) arrays with NaN where
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -83,6 +84,24 @@ class CopulaFit(Fitted[C]):
     @abstractmethod
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
+
+    def before_each(
+        self, key: Array, scores: np.ndarray, days: Sequence[int], draws: int
+    ) -> Iterator[Self]:
+        """The fit as it stood before each of some rising rows of `scores`, which it has seen.
+
+        It keeps at most `draws` draws. A fit that remembers days through `rewind` overrides this.
+        """
+        fit = self.rewind(draws)
+        for first, end in zip([0, *days], days, strict=False):
+            fit = fit.advance(key, scores[first:end], first, None)[0]
+            yield fit
+
+    def next_correlation(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Optional, for an elliptical copula with one draw: the next day's correlation matrix, and
+        its variables at these normal scores, scaled to unit variance.
+        """
+        return None
 
     @abstractmethod
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:

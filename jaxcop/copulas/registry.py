@@ -37,3 +37,5 @@ for (_folder, _fit), _kinds in _BUILT_IN.items():
     for _kind in _kinds:
         _package = f"jaxcop.copulas.{_folder}"
         COPULAS.add(_kind, f"{_package}.estimate:Estimator", f"{_package}.fitted:{_fit}")
+_package = "jaxcop.copulas.dcc.shrunk"
+COPULAS.add(Dcc, f"{_package}.estimate:Estimator", f"{_package}.fitted:ShrunkFit", "shrunk")

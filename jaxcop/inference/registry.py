@@ -29,9 +29,15 @@ class Registry(Generic[S, E, F]):
     def __init__(self, section: str) -> None:
         self.section = section
         self.models: dict[str, type[S]] = {}
-        self._classes: dict[str, _Classes] = {}
+        self._classes: dict[tuple[str, str | None], _Classes] = {}
 
-    def add(self, settings: type[S], estimator: type[E] | str, fitted: type[F] | str) -> None:
+    def add(
+        self,
+        settings: type[S],
+        estimator: type[E] | str,
+        fitted: type[F] | str,
+        variant: str | None = None,
+    ) -> None:
         """Add a model. A class that is given as `"module:Name"` is imported when first needed."""
         name = settings.model
         taken = self.models.get(name, settings)
@@ -41,7 +47,7 @@ class Registry(Generic[S, E, F]):
                 f"Give {settings.__name__}.model another name."
             )
         self.models[name] = settings
-        self._classes[name] = _Classes(estimator, fitted)
+        self._classes[name, variant] = _Classes(estimator, fitted)
 
     def _require(self, name: object) -> str:
         if not isinstance(name, str) or name not in self.models:
@@ -59,9 +65,9 @@ class Registry(Generic[S, E, F]):
 
     def estimator(self, spec: S) -> E:
         """What estimates the model with these settings."""
-        return _loaded(self._classes[self._require(spec.model)].estimator)(spec)
+        return _loaded(self._classes[self._require(spec.model), spec.variant].estimator)(spec)
 
     def restore(self, spec: S, names: Sequence[str], arrays: Mapping[str, np.ndarray]) -> F:
         """The fit that was saved as `arrays`."""
-        fitted = _loaded(self._classes[self._require(spec.model)].fitted)
+        fitted = _loaded(self._classes[self._require(spec.model), spec.variant].fitted)
         return fitted.from_arrays(spec, names, arrays)

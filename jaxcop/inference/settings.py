@@ -16,6 +16,11 @@ class Spec(Section):
     model: ClassVar[str]
 
     @property
+    def variant(self) -> str | None:
+        """Which of the model's estimators and fits serves these settings, if not its usual one."""
+        return None
+
+    @property
     def allows_joint(self) -> bool:
         """Whether its estimator has a `problem` that a joint fit can sample."""
         return False

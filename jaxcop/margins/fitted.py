@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -51,6 +52,27 @@ class MarginFit(Fitted[M]):
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Filter new returns, the first of which is row `day` of the whole history."""
+
+    def rewind(self, draws: int) -> Self:
+        """Optional: the same estimates before the first day, thinned to at most `draws` draws."""
+        raise InputError(
+            f"The {self.spec.model} margins cannot go back to their first day, which a replay "
+            "needs. Give them a rewind method, or set portfolio.replay=0."
+        )
+
+    def before_each(
+        self, key: Array, returns: np.ndarray, days: Sequence[int], draws: int
+    ) -> Iterator[Self]:
+        """The fit as it stood before each of some rising rows of `returns`, which it has seen."""
+        fit = self.rewind(draws)
+        for first, end in zip([0, *days], days, strict=False):
+            covariates = self.covariates_seen(first, end)
+            fit = fit.advance(key, returns[first:end], first, covariates)[0]
+            yield fit
+
+    def covariates_seen(self, first: int, end: int) -> np.ndarray:
+        """The (days, covariates, series) values of some past rows, for margins that take any."""
+        return np.zeros((end - first, 0, len(self.names)))
 
     def next_variance(self) -> np.ndarray | None:
         """Optional: the exact predictive variance of each series' next return."""

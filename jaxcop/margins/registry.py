@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from jaxcop.inference.registry import Registry
 from jaxcop.margins.garch.settings import Egarch, Garch, Gjr
+from jaxcop.margins.pooled.settings import Pooled
 from jaxcop.margins.settings import Margin
 from jaxcop.margins.sv.settings import StochasticVolatility
 
@@ -19,6 +20,7 @@ _BUILT_IN: dict[tuple[str, str], tuple[type[Margin], ...]] = {
         Egarch,
     ),
     ("sv", "SvFit"): (StochasticVolatility,),
+    ("pooled", "PooledFit"): (Pooled,),
 }
 
 MARGINS: "Registry[Margin, MarginEstimator, MarginFit]" = Registry(Margin.section)

@@ -2,7 +2,7 @@
 draws.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -278,6 +278,20 @@ class DccFit(CopulaFit[Dcc]):
         """
         kept = evenly(self.draws, draws)
         return self.replace(**self.parameter_draws(kept), own_scores=rows(self.own_scores, kept))
+
+    def before_each(
+        self, key: Array, scores: np.ndarray, days: Sequence[int], draws: int
+    ) -> Iterator[Self]:
+        """A target comes from the days before the first of them, so it has seen none of them."""
+        fit = self.rewind(draws).replace(
+            scores=self.scores[: days[0]],
+            filled=self.filled[: days[0]],
+            trained=np.minimum(self.trained, days[0]),
+        )
+        for day in days:
+            if day > len(fit.scores):
+                fit = fit.advance(key, scores[len(fit.scores) : day], len(fit.scores), None)[0]
+            yield fit
 
     @cached_property
     def _all_states(self) -> PyTree:

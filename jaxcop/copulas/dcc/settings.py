@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -14,7 +14,15 @@ from jaxcop.core.schema import Inference
 _MOST_SAMPLED = 4
 # With more series, the full likelihood is slow and biases `a` towards 0 (Pakel and others, 2021).
 _MOST_FULL = 30
-_DYNAMICS = {"tse-tsui": ("a", "b"), "dcc": ("a", "b"), "adcc": ("a", "b", "g"), "constant": ()}
+_DYNAMICS = {
+    "tse-tsui": ("a", "b"),
+    "dcc": ("a", "b"),
+    "adcc": ("a", "b", "g"),
+    "constant": (),
+    "shrunk": ("a", "b", "g"),
+}
+_ONLY_SHRUNK = ("half_life", "decoupling")
+_NEVER_SHRUNK = ("window", "targeting", "target", "shrinkage", "likelihood", "pairs", "priors")
 
 
 class Dcc(Copula):
@@ -25,13 +33,17 @@ class Dcc(Copula):
     last `window` days. With `targeting`, `rho` comes from the sample's correlations, shrunk towards
     equal ones and corrected for the dynamics; `target="sample"` leaves that correction out.
     Settings left as None are chosen by the number of series.
+
+    The `shrunk` dynamics have no `rho`. Their matrix is the correlation of past days, weighted with
+    a `half_life` and shrunk each day. `a`, `b` and `g` move a quicker common level on top, and
+    `decoupling` is how far a series' own burst of volatility loosens it from the others.
     """
 
     model = "dcc"
     methods = ("nuts", "mle")
 
     family: Literal["t", "gaussian"] = "t"
-    dynamics: Literal["tse-tsui", "dcc", "adcc", "constant"] = "tse-tsui"
+    dynamics: Literal["tse-tsui", "dcc", "adcc", "constant", "shrunk"] = "tse-tsui"
     window: int = Field(5, ge=2, le=250)
     targeting: bool | None = None
     target: Literal["consistent", "sample"] = "consistent"
@@ -39,19 +51,43 @@ class Dcc(Copula):
     likelihood: Literal["full", "composite"] | None = None
     pairs: int = Field(5000, ge=1)
     """The most pairs in the composite likelihood."""
+    half_life: float = Field(250.0, ge=10, le=2500)
+    decoupling: float = Field(0.5, ge=0, le=2)
+
+    def model_post_init(self, context: Any, /) -> None:
+        """Refuse settings that these dynamics would ignore."""
+        super().model_post_init(context)
+        shrunk = self.dynamics == "shrunk"
+        for name in _NEVER_SHRUNK if shrunk else _ONLY_SHRUNK:
+            default = type(self).model_fields[name].get_default(call_default_factory=True)
+            if getattr(self, name) != default:
+                raise ValueError(f"{name} does not apply to copula.dynamics = {self.dynamics!r}.")
+
+    @property
+    def variant(self) -> str | None:
+        """The shrunk dynamics have an estimator and a fit of their own."""
+        return "shrunk" if self.dynamics == "shrunk" else None
 
     @property
     def allows_joint(self) -> bool:
         """Its density is differentiable in the uniforms."""
-        return True
+        return self.dynamics != "shrunk"
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the model's parameters."""
-        return (*_DYNAMICS[self.dynamics], *["nu"] * (self.family == "t"), "rho")
+        shape = ["nu"] * (self.family == "t")
+        return (*_DYNAMICS[self.dynamics], *shape, *["rho"] * (self.dynamics != "shrunk"))
 
     def method(self, inference: Inference, series: int) -> str:
         """NUTS for a few series, and otherwise maximum likelihood."""
+        if self.dynamics == "shrunk":
+            if inference.joint or inference.method not in (None, "mle"):
+                raise InputError(
+                    "copula.dynamics=shrunk is fitted in two stages by maximum likelihood. Leave "
+                    "out inference.method and inference.joint."
+                )
+            return "mle"
         small = inference.joint or (series <= _MOST_SAMPLED and self.likelihood != "composite")
         method = super().method(inference, series) if inference.method or small else "mle"
         if method == "nuts" and self.likelihood == "composite":

@@ -2,7 +2,7 @@
 kept.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -151,6 +151,13 @@ class StochasticFit(FactorFit[Stochastic]):
         """The same estimates before the first day, thinned to at most `draws` draws."""
         kept = evenly(self.draws, draws)
         return self._restarted(self.parameter_draws(kept))
+
+    def before_each(
+        self, key: Array, scores: np.ndarray, days: Sequence[int], draws: int
+    ) -> Iterator[Self]:
+        """Each forgets the later covariates, since a forecast takes the last that it has."""
+        for day, fit in zip(days, super().before_each(key, scores, days, draws), strict=True):
+            yield fit.moved_on(covariates=self.covariates[:day])
 
     def with_criteria(self, key: Array, means: Arrays, scores: np.ndarray, count: int) -> Self:
         """Add the criteria at the posterior mean, from independent runs of the nested filter."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxcop.inference.component import stored_as
+from jaxcop.inference.component import evenly, stored_as
 from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
 from jaxcop.margins.garch.laws import Empirical, Parametric, on_device
 from jaxcop.margins.garch.settings import Garch
@@ -190,6 +190,12 @@ class GarchFit(MarginFit[Garch]):
         """Filter new returns. Nothing here is random."""
         fit, output = self._run(returns)
         return fit, fit._describe(output, returns)
+
+    def rewind(self, draws: int) -> Self:
+        """The same estimates before the first day, thinned to at most `draws` draws."""
+        sets = np.r_[0, 1 + evenly(len(self.vectors) - 1, draws)]
+        first = rows(self.first_state, sets)
+        return self.replace(vectors=self.vectors[sets], state=first, first_state=first)
 
     def _next_moments(self) -> np.ndarray:
         """The next day's mean and sigma: (2, draws, series)."""

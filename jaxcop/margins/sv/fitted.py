@@ -112,6 +112,7 @@ class SvFit(MarginFit[StochasticVolatility]):
     """Set where the parameters are the truth, so that paths come from the model and not its
     filter.
     """
+    past_covariates: Float[np.ndarray, "days covariates series"] | None = None
 
     @property
     def draws(self) -> int:
@@ -200,7 +201,27 @@ class SvFit(MarginFit[StochasticVolatility]):
             output[1],
         )
         fit = self.replace(cloud=cloud, lags=lags, covariates=covariates[-1], after_zero=after_zero)
+        if self.spec.covariates and (day == 0 or self.past_covariates is not None):
+            earlier = self.covariates_seen(0, day) if day else covariates[:0]
+            fit = fit.replace(past_covariates=np.concatenate([earlier, covariates]))
         return fit, Filtered(*(np.where(np.isnan(residuals), np.nan, part) for part in parts))
+
+    def rewind(self, draws: int) -> Self:
+        """The same estimates before the first day."""
+        arrays = self.to_arrays()
+        values = {name: arrays[name] for name in self.spec.parameters}
+        return self.before_data(self.spec, self.names, values, np.random.default_rng(0))
+
+    def covariates_seen(self, first: int, end: int) -> np.ndarray:
+        """The covariates of some past rows. Runs of format 1 kept only the last."""
+        if not self.spec.covariates:
+            return super().covariates_seen(first, end)
+        if self.past_covariates is None:
+            raise InputError(
+                "This run did not keep its margins' past covariates, which a replay needs. Fit it "
+                "again, or set portfolio.replay=0."
+            )
+        return self.past_covariates[first:end]
 
     @property
     def _drift(self) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The dcc copula with `dynamics="shrunk"`: a slow matrix that is shrunk each day."""

@@ -1,0 +1,1 @@
+"""Margins that share a volatility factor and their dynamics."""

@@ -1,0 +1,158 @@
+"""Penalised maximum likelihood for pooled margins, as if the series were independent given their
+volatilities.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+from scipy import optimize
+
+from jaxcop.inference import sandwich
+from jaxcop.margins.pooled import structure
+from jaxcop.margins.pooled.settings import Pooled
+from jaxcop.margins.pooled.structure import LIMITS, SHARED, TYPICAL
+from jaxcop_kernels.distributions import innovations
+from jaxcop_kernels.margins import pooled
+from jaxcop_kernels.numerics.compilation import quick_jit
+
+TAIL_SPREAD = 0.4
+"""The prior sd of each series' log(nu - 2) about their mean."""
+# Weak normal priors about the typical values, which decide only where a small panel says little.
+_SHARED_SPREADS = np.array([0.1, 0.2, 0.05, 0.05, 0.1])
+# About the shared parameters' standard errors in 100,000 cells, so that the search is well scaled.
+_SHARED_STEPS = np.array([0.004, 0.004, 0.0015, 0.0015, 0.003])
+_MEAN_TAIL_SPREAD = 2.0
+_STEP = 1e-3
+_MOST_ITERATIONS = 300
+# Days are padded to a multiple of this, so that panels of about one length share a compilation.
+_BLOCK = 256
+
+
+class Point(NamedTuple):
+    """The `shared` parameters, and each series' mean in units of its sd, and its log(nu - 2)."""
+
+    shared: PyTree
+    mean: PyTree
+    tail: PyTree
+
+
+class Optimum(NamedTuple):
+    """The estimate, its standard errors, and whether the search settled."""
+
+    point: Point
+    errors: Point
+    settled: bool
+
+
+class _Data(NamedTuple):
+    returns: PyTree  # (days, series)
+    seen: PyTree  # (days, series)
+    sd: PyTree  # (series,)
+    start: pooled.State
+
+
+def _log_prior(spec: Pooled, point: Point) -> Array:
+    centre = point.tail.mean()
+    distances = (
+        (point.shared - np.array([TYPICAL[name] for name in SHARED])) / _SHARED_SPREADS,
+        point.mean / spec.mean_prior,
+        (point.tail - centre) / TAIL_SPREAD,
+        (centre - np.log(TYPICAL["nu"] - 2)) / _MEAN_TAIL_SPREAD,
+    )
+    return -sum(jnp.sum(distance**2) for distance in distances) / jnp.array(2.0)
+
+
+@partial(quick_jit, static_argnums=0)
+def _evaluate(spec: Pooled, point: Point, data: _Data) -> tuple[tuple[Array, Array], Point]:
+    """Minus the penalised log-likelihood, each cell's log density, and the former's gradient."""
+
+    def cost(point: Point) -> tuple[Array, Array]:
+        nu = 2 + jnp.exp(point.tail)
+        at = structure.parameters(spec, point.shared, point.mean * data.sd, nu)
+        log_variance, z = pooled.run_filter(at, data.start, data.returns, data.seen)[1]
+        cells = data.seen * (innovations.t(z, nu) - log_variance / 2)
+        return -cells.sum() - _log_prior(spec, point), cells
+
+    return jax.value_and_grad(cost, has_aux=True)(point)
+
+
+class Likelihood:
+    """That of (days, series) returns, whose log variances start at `levels`."""
+
+    def __init__(self, spec: Pooled, returns: np.ndarray, levels: np.ndarray) -> None:
+        padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
+        seen = ~np.isnan(padded)
+        counts = seen.sum(0)
+        self.sd = np.nanstd(returns, 0)
+        self._spec = spec.replace(damping=0.0)
+        self._data = jax.device_put(
+            _Data(np.nan_to_num(padded), seen, self.sd, structure.first_state(levels))
+        )
+        self._steps = Point(
+            _SHARED_STEPS * np.sqrt(1e5 / counts.sum()),
+            (counts + spec.mean_prior**-2) ** -0.5,
+            (counts / 100 + TAIL_SPREAD**-2) ** -0.5,
+        )
+
+    def _point(self, vector: np.ndarray) -> Point:
+        return Point(*np.split(vector, [len(SHARED), len(SHARED) + len(self.sd)]))
+
+    def _at(self, point: Point) -> tuple[float, np.ndarray, Point]:
+        (cost, cells), gradient = jax.device_get(_evaluate(self._spec, point, self._data))
+        return float(cost), cells, gradient
+
+    def _bounds(self, side: int) -> np.ndarray:
+        shared = [LIMITS[name][side] for name in SHARED]
+        mean = np.full(len(self.sd), (-np.inf, np.inf)[side])
+        return np.r_[shared, mean, np.full(len(self.sd), np.log(LIMITS["nu"][side] - 2))]
+
+    def maximise(self) -> Optimum:
+        """Search from the typical values, by L-BFGS-B."""
+        steps = np.concatenate(self._steps)
+        tails = np.full(len(self.sd), np.log(TYPICAL["nu"] - 2))
+        start = np.r_[[TYPICAL[name] for name in SHARED], 0 * tails, tails]
+        first = self._at(self._point(start))[0]
+
+        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            cost, _, gradient = self._at(self._point(scaled * steps))
+            slope = np.concatenate(gradient) * steps
+            if not (np.isfinite(cost) and np.isfinite(slope).all()):  # the recursion blew up
+                return abs(first), np.zeros_like(slope)
+            return cost - first, slope
+
+        found = optimize.minimize(
+            objective,
+            start / steps,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(self._bounds(0) / steps, self._bounds(1) / steps),
+            options={"maxiter": _MOST_ITERATIONS, "ftol": 1e-9, "gtol": 5e-3},
+        )
+        point = self._point(found.x * steps)
+        return Optimum(point, self._errors(point), bool(found.success))
+
+    def _errors(self, point: Point) -> Point:
+        """For the shared parameters a sandwich over days, which allows for the series' dependence.
+
+        For a series' own, the curvature of its likelihood and its prior.
+        """
+        _, cells, gradient = self._at(point)
+        by_day = []
+        hessian = []
+        for step, unit in zip(_STEP * self._steps.shared, np.eye(len(SHARED)), strict=True):
+            _, moved, slope = self._at(point._replace(shared=point.shared + step * unit))
+            by_day.append((moved - cells).sum(1) / step)
+            hessian.append((slope.shared - gradient.shared) / step)
+        # A prior counts as one more observation of its parameter.
+        evidence = np.r_[np.transpose(by_day), np.diag(1 / _SHARED_SPREADS)]
+        covariance = sandwich.covariance(np.array(hessian), evidence)
+        own = []
+        for name, spread in (("mean", self._spec.mean_prior), ("tail", TAIL_SPREAD)):
+            moved = self._at(point._replace(**{name: getattr(point, name) + _STEP}))[1]
+            own.append(((((moved - cells) / _STEP) ** 2).sum(0) + spread**-2) ** -0.5)
+        return Point(np.sqrt(np.diag(covariance)), *own)

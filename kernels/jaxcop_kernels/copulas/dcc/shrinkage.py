@@ -1,0 +1,103 @@
+"""An exponentially weighted correlation matrix, with its eigenvalues shrunk.
+
+Each eigenvalue is replaced by an estimate of the true variance along its eigenvector, as in Ledoit
+and Wolf (2022). Their formula is for days of equal weight. With t(z) = mean(l / (z - l)) over the
+sample's eigenvalues l, and tau(z) = trace(truth (z - sample)^-1) / series, the weights w give
+
+    series t = sum over days of w series tau / (1 - w series tau).
+
+For exponential weights the sum is an integral that can be solved for tau, and the variance along
+the eigenvector at z is then z Im(tau) / Im(t). It tends to theirs as the half-life grows.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+# The days that the prior counts for: in a series' loading, and in the identity's share of the whole.
+_LOADING_PRIOR = 10.0
+_IDENTITY_PRIOR = 1.0
+_TINY = 1e-12
+
+
+def unit_diagonal(matrix: Float[Array, "series series"]) -> Float[Array, "series series"]:
+    """The correlations of a covariance matrix."""
+    scale = lax.rsqrt(jnp.diag(matrix))
+    return matrix * jnp.outer(scale, scale)
+
+
+def _rising(values: Array) -> Array:
+    """The nearest sequence that never falls, by the max-min formula of isotonic regression."""
+    sums = jnp.concatenate([jnp.zeros(1, values.dtype), jnp.cumsum(values)])
+    first = jnp.arange(len(values))[:, None]
+    last = jnp.arange(len(values))
+    means = (sums[last + 1] - sums[first]) / jnp.maximum(last + 1 - first, 1)
+    least = lax.cummin(jnp.where(last >= first, means, jnp.inf), 1, reverse=True)
+    return jnp.where(last >= first, least, -jnp.inf).max(0)
+
+
+def eigenvalues(
+    sample: Float[Array, " series"], days: Float[Array, ""], rate: Float[Array, ""]
+) -> Float[Array, " series"]:
+    """The shrunk values of the rising `sample` eigenvalues of `days` with weights exp(-rate age)."""
+    series = len(sample)
+    rank = jnp.arange(series)
+    empty = jnp.maximum(series - days, 0)  # so many directions had no day
+    positive = rank >= empty
+    sample = jnp.maximum(sample, _TINY)
+    lost = -jnp.expm1(-rate * days)  # the share of its weight that the oldest day has lost
+    ratio = series * rate * (2 - lost) / (2 * lost)  # series over the effective days
+    bandwidth = (jnp.minimum(ratio, 1 / ratio) ** 2 / series) ** 0.35
+    smoothed = sample[:, None] / (sample[:, None] * (1 - 1j * bandwidth) - sample)
+    t = (positive * (smoothed - 1)).sum(1) / series
+    # With y = exp(-rate series t), tau is a multiple of (1 - y) / (1 - (1 - lost) y).
+    exponent = rate * series * t
+    slope = jnp.sin(exponent.imag) / exponent.imag * jnp.exp(-exponent.real)
+    found = sample * lost**2 * slope / jnp.abs(jnp.expm1(-exponent - rate * days)) ** 2
+    inverse = (positive / sample).sum()
+    null = lost**2 / ((1 - lost) * rate**2 * jnp.maximum(empty, 1) * inverse)
+    found = jnp.where(positive, found, null)
+    # With about as many days as series, the least eigenvalues are too near 0 to say anything.
+    square = jnp.abs(days - series) < max(series / 10, 5)
+    trusted = jnp.minimum(empty + max(series // 10, 2), series - 1).astype(int)
+    found = _rising(jnp.where(square & (rank < trusted), found[trusted], jnp.maximum(found, 0)))
+    return found * sample.sum() / found.sum()
+
+
+def second_moments(
+    news: Float[Array, "days series"], weights: Float[Array, " days"]
+) -> Float[Array, "series series"]:
+    """The weighted sum of the days' outer products, expected over the cells that are NaN.
+
+    A missing cell is its series' loading times the mean of that day's others, plus noise of its
+    own. So the sum stays positive definite, and a late listing is not taken as uncorrelated.
+    """
+    seen = ~jnp.isnan(news)
+    x = jnp.where(seen, news, 0)
+    others = (x.sum(1, keepdims=True) - x) / jnp.maximum(seen.sum(1, keepdims=True) - seen, 1)
+
+    def mean(cells: Array) -> Array:
+        totals = weights @ (seen * cells)
+        counts = weights @ seen.astype(x.dtype)
+        overall = totals.sum() / (counts.sum() + _TINY)
+        return (totals + _LOADING_PRIOR * overall) / (counts + _LOADING_PRIOR)
+
+    loading = mean(x * others) / (mean(others**2) + _TINY)
+    own = mean((x - loading * others) ** 2)
+    filled = jnp.where(seen, x, loading * others) * jnp.sqrt(weights)[:, None]
+    return filled.T @ filled + jnp.diag(own * (weights @ (~seen).astype(x.dtype)))
+
+
+def correlation(
+    news: Float[Array, "days series"], half_life: Float[Array, ""]
+) -> Float[Array, "series series"]:
+    """The shrunk correlation of `news`, whose last row is the latest. Empty rows do not count."""
+    identity = jnp.eye(news.shape[1], dtype=news.dtype)
+    rate = jnp.log(2) / half_life
+    counted = ~jnp.isnan(news).all(1)
+    days = counted.sum().astype(news.dtype)
+    weights = counted * jnp.exp(-rate * (days - jnp.cumsum(counted)))
+    sample, axes = jnp.linalg.eigh(unit_diagonal(second_moments(news, weights) + _TINY * identity))
+    sizes = eigenvalues(sample, jnp.maximum(days, 1), rate)
+    share = _IDENTITY_PRIOR / (_IDENTITY_PRIOR + days)
+    return unit_diagonal((axes * ((1 - share) * sizes + share)) @ axes.T)
