@@ -4,10 +4,11 @@ import datetime
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from jaxcop.api.results import Backtest, Study
 from jaxcop.backtest import engine as backtests
+from jaxcop.core import presets
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Backtesting, Inference, Method, Precision, Replications
 from jaxcop.core.section import explains_keywords
@@ -18,7 +19,7 @@ from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.simulation import Simulated, panel_size, simulate_model
 from jaxcop.model.specification import Specification, suited_to
-from jaxcop.runs import folders
+from jaxcop.runs import config, folders
 from jaxcop.study import engine as studies
 
 
@@ -28,6 +29,15 @@ class Model(Specification):
     With `margins=None` the data are uniforms, and only the copula is fitted. The series in `flip`
     enter the copula as 1 - u, and are turned back in forecasts.
     """
+
+    @classmethod
+    def preset(cls, name: str) -> Self:
+        """A recommended model, which brings its own `portfolio` and `backtest` settings.
+
+        `"portfolio"` is for many assets: pooled margins, the shrunk dcc, and a replay of 250 days.
+        """
+        found = config.gather(preset=str(name))
+        return cls(found.margins, found.copula, preset_name=name)
 
     @explains_keywords(Inference.unknown)
     def fit(
@@ -86,7 +96,7 @@ class Model(Specification):
         rebalance_every: int | None = None,
         levels: float | Sequence[float] = (0.01, 0.05),
         draws: int = 10_000,
-        portfolio: Any = "equal",
+        portfolio: Any = None,
         baselines: str | Sequence[str] = (),
         baseline_window: int = 500,
         step_out: int = 0,
@@ -97,9 +107,14 @@ class Model(Specification):
         `limits` holds `portfolio` settings, and `inference` those of each fit. With `out`, finished
         windows are kept there for `resume`. `scheduler` is a Dask address or client. The keywords
         from `start` on are the `backtest` settings. A list of portfolios shares the fits, and
-        `baselines` adds simpler methods for `Backtest.comparison` to set beside them.
+        `baselines` adds simpler methods for `Backtest.comparison` to set beside them. The
+        `portfolio` is `"equal"` unless it or a preset says otherwise.
         """
         settings = Backtesting.among(locals())
+        if portfolio is None:
+            usual = presets.section(self.preset_name, "backtest")
+            settings["portfolio"] = usual.get("portfolio", "equal")
+        limits = presets.section(self.preset_name, "portfolio") | dict(limits or {})
         frame = checks.as_frame(returns)
         sections = backtests.sections(list(frame.columns), settings, limits, inference)
         model = suited_to(self, frame)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxcop.backtest import replaying
 from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.core.errors import InputError, listed
 from jaxcop.data.checks import day_text
@@ -42,15 +43,22 @@ def _rows(plan: Plan, name: str, done: Done) -> Rows:
     return found
 
 
-def _forecasts(dates: pd.Index, rows: Rows) -> pd.DataFrame:
+def _forecasts(
+    dates: pd.Index, strategy: Strategy, rows: Rows, before: dict[str, Any]
+) -> pd.DataFrame:
     if not rows.forecasts:
         return pd.DataFrame(columns=COLUMNS, dtype=float)
     table = pd.DataFrame(rows.forecasts)
+    if strategy.baseline is None and strategy.limits.replay:
+        earlier = before["strategies"].get(strategy.name, {}).get("forecasts", [])
+        table = replaying.corrected(table, earlier, strategy.limits.replay)
     table = table.assign(origin=dates[table["origin"]], target=dates[table["target"]])
     return table.reindex(columns=[*COLUMNS, *table.columns.difference(COLUMNS)])
 
 
-def _record(plan: Plan, strategy: Strategy, rows: dict[str, Rows]) -> Record:
+def _record(
+    plan: Plan, strategy: Strategy, rows: dict[str, Rows], before: dict[str, Any]
+) -> Record:
     dates = plan.data.index
     own = rows[strategy.name]
     bought = rows[str(strategy.against)].bought if strategy.follows else own.bought
@@ -59,7 +67,7 @@ def _record(plan: Plan, strategy: Strategy, rows: dict[str, Rows]) -> Record:
     )
     failed = [(dates[first], dates[end - 1], error) for first, end, error in own.failed]
     return Record(
-        _forecasts(dates, own),
+        _forecasts(dates, strategy, own, before),
         weights.fillna(0).rename_axis(index="origin", columns="asset"),
         pd.DataFrame(failed, columns=["first", "last", "error"]),
     )
@@ -112,6 +120,13 @@ def _warnings(plan: Plan, rows: dict[str, Rows], done: Done, opening: list[str])
     ]
 
 
+def _about_the_replay(before: dict[str, Any]) -> list[str]:
+    """A warning if days before the first target were to be replayed, and could not be."""
+    refused = [one[2] for record in before["strategies"].values() for one in record["refused"]]
+    causes = [before["error"]] if "error" in before else refused[:1]
+    return [f"Days before the first target are missing from the replay: {one}" for one in causes]
+
+
 def _seconds(done: Done, first: dict[str, float]) -> dict[str, float]:
     totals = {"fits": 0.0, "forecasts": 0.0} | first
     for _, result in done:
@@ -127,14 +142,18 @@ def require_forecasts(plan: Plan, done: Done) -> None:
         raise InputError(f"Every window failed. The first: {main.failed[0][2]}")
 
 
-def assemble(plan: Plan, done: dict[str | None, Done], info: dict[str, Any]) -> BacktestResult:
-    """`done` has the pieces of each baseline by its name, and the model's under None."""
+def assemble(
+    plan: Plan, done: dict[str | None, Done], before: dict[str, Any], info: dict[str, Any]
+) -> BacktestResult:
+    """`done` has the pieces of each baseline by its name, and the model's under None. `before` is
+    the replay of the days before them.
+    """
     strategies = (*plan.portfolios, *plan.rivals)
     rows = {one.name: _rows(plan, one.name, done[one.baseline]) for one in strategies}
-    tables = {one.name: _record(plan, one, rows) for one in strategies}
+    tables = {one.name: _record(plan, one, rows, before) for one in strategies}
     every = [finished for some in done.values() for finished in some]
     info = info | {
-        "warnings": _warnings(plan, rows, every, info["warnings"]),
+        "warnings": _warnings(plan, rows, every, info["warnings"]) + _about_the_replay(before),
         "seconds": _seconds(every, info["seconds"]),
         "strategies": [one.to_dict() for one in strategies],
     }

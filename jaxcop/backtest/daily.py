@@ -25,7 +25,7 @@ _LATEST = WeakKeyDictionary[FittedModel, tuple[int, FittedModel]]()
 _FEWEST_IN_A_TAIL = 10
 
 
-class _ModelOutlook:
+class ModelOutlook:
     """A day's scenarios, and what one portfolio has worked out from them for the next."""
 
     def __init__(self, scenarios: Scenarios, levels: Sequence[float]) -> None:
@@ -35,6 +35,7 @@ class _ModelOutlook:
         self._returns: dict[str, np.ndarray] = {}  # (scenarios, assets), by kind
 
     def problem(self, strategy: Strategy) -> Problem:
+        """The strategy's objective on these scenarios."""
         from jaxcop.portfolio.problem import Problem  # the solvers load on first use
 
         limits = strategy.limits
@@ -42,10 +43,12 @@ class _ModelOutlook:
         key = objective, limits.kind, limits.level, limits.penalty and limits.model_dump_json()
         if key not in self._problems:
             self._problems[key] = Problem.of(self._scenarios, objective, **limits.model_dump())
-            self._returns.setdefault(limits.kind, self._problems[key].returns)
+            if len(returns := self._problems[key].returns):
+                self._returns.setdefault(limits.kind, returns)
         return self._problems[key]
 
     def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+        """The risk of what the strategy holds, at each level."""
         kind = strategy.limits.kind
         if kind not in self._returns:
             self._returns[kind] = as_kind(self._scenarios.paths.sum(1), kind)
@@ -53,6 +56,16 @@ class _ModelOutlook:
         if (level := min(self._levels)) * len(losses) < _FEWEST_IN_A_TAIL:
             warn(f"{len(losses)} scenarios are too few for the level {level:g}. Raise draws.")
         return risk_of(losses, self._levels)
+
+
+class SdOutlook(ModelOutlook):
+    """An outlook for a replay, which needs the sd alone, and so perhaps no scenario."""
+
+    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+        """The sd of what the strategy holds, with no level."""
+        weights = held.over(self._scenarios.assets)
+        variance = weights @ self._scenarios.covariance(strategy.limits.kind).to_numpy() @ weights
+        return [Risk(0.0, 0.0, 0.0, float(np.sqrt(max(variance, 0))))]
 
 
 def caught_up(plan: Plan, origin: FittedModel, piece: Piece) -> FittedModel:
@@ -66,25 +79,36 @@ def caught_up(plan: Plan, origin: FittedModel, piece: Piece) -> FittedModel:
     return fit
 
 
-def _at_origin(
-    plan: Plan, fit: FittedModel, piece: Piece, first: int
-) -> tuple[Market, _ModelOutlook]:
-    """The market and the forecast for the target from row `first`."""
-    spec = plan.settings
-    with_factors = any(forecasting.holds_factors(fit, one.rule) for one in plan.portfolios)
-    scenarios = forecasting.forecast(
-        fit, spec.horizon, spec.draws, plan.seed(first), include_factors=with_factors
-    )
-    market = Market(
+def with_factors(plan: Plan, fit: FittedModel) -> bool:
+    """Whether some portfolio holds an observed factor."""
+    return any(forecasting.holds_factors(fit, one.rule) for one in plan.portfolios)
+
+
+def market_of(
+    plan: Plan, fit: FittedModel, scenarios: Scenarios, first: int, opening: bool
+) -> Market:
+    """What can be traded for the target from row `first`. An `opening` day always rebalances."""
+    return Market(
         first - 1,
-        first == piece.first or (first - plan.start) % (spec.rebalance_every or 1) == 0,
+        opening or (first - plan.start) % (plan.settings.rebalance_every or 1) == 0,
         scenarios.assets,
         [name for name in fit.model.copula.observed_factors if name in scenarios.assets],
         list(scenarios.left_out),
         halts.unpriced(fit.history),
         scenarios.groups,
     )
-    return market, _ModelOutlook(scenarios, spec.levels)
+
+
+def _at_origin(
+    plan: Plan, fit: FittedModel, piece: Piece, first: int
+) -> tuple[Market, ModelOutlook]:
+    """The market and the forecast for the target from row `first`."""
+    spec = plan.settings
+    scenarios = forecasting.forecast(
+        fit, spec.horizon, spec.draws, plan.seed(first), include_factors=with_factors(plan, fit)
+    )
+    found = market_of(plan, fit, scenarios, first, first == piece.first)
+    return found, ModelOutlook(scenarios, spec.levels)
 
 
 def _scores(fit: FittedModel, days: int) -> dict[str, float]:

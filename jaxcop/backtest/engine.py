@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcop.backtest import assembly, lineup, windows
+from jaxcop.backtest import assembly, lineup, replaying, windows
 from jaxcop.backtest.assembly import Done
 from jaxcop.backtest.baselines import spells
 from jaxcop.backtest.baselines.spells import Spell
@@ -175,6 +175,13 @@ def _baseline_pieces(plan: Plan, baseline: str, modelled: Done, runner: tasks.Ru
     return done
 
 
+def _replayed(plan: Plan, first: FittedModel | str, runner: tasks.Runner) -> dict[str, Any]:
+    """The days before the first target, if any portfolio has a replay."""
+    jobs = [plan.up_to(plan.start)] * plan.replays
+    found = runner.map(replaying.run_before, first, jobs, _ONE_BY_ONE, replaying.stored_name)
+    return found[0] if found else {"strategies": {}}
+
+
 def _result(
     plan: Plan,
     work: resuming.ResultFolder,
@@ -184,21 +191,23 @@ def _result(
 ) -> BacktestResult:
     scheduler, progress, resume = options
     baselines = list(dict.fromkeys(str(one.baseline) for one in plan.rivals))
-    total = len(plan.pieces()) + len(baselines) * len(spells.between_fits(plan))
+    total = plan.replays + len(plan.pieces()) + len(baselines) * len(spells.between_fits(plan))
     destination = Destination(work.path / "fit", resume, True) if work.path else None
     with tasks.Runner("Backtesting", total, work.folder, scheduler, progress) as runner:
         first, doubts = _first_fit(plan, progress, destination)
         done: dict[str | None, Done] = {None: _model_pieces(plan, first, runner)}
         assembly.require_forecasts(plan, done[None])
+        before = _replayed(plan, first, runner)
         for baseline in baselines:
             done[baseline] = _baseline_pieces(plan, baseline, done[None], runner)
     opening = {
         "warnings": _opening_doubts(plan.data, read, doubts),
         "seconds": {
-            "fits": first.info["seconds"]["total"] if isinstance(first, FittedModel) else 0
+            "fits": first.info["seconds"]["total"] if isinstance(first, FittedModel) else 0,
+            **before.get("seconds", {}),
         },
     }
-    return assembly.assemble(plan, done, wanted | environment() | opening)
+    return assembly.assemble(plan, done, before, wanted | environment() | opening)
 
 
 def run(

@@ -119,9 +119,9 @@ def as_setting(settings: Backtesting, chosen: Sequence[Strategy], shared: Portfo
 
 
 def _least_variance(baseline: str, name: str, limits: Portfolio, against: str) -> Strategy:
-    """A penalty and a level belong to the CVaR alone."""
+    """A penalty and a level belong to the CVaR alone, and the replay to the model."""
     return Strategy(
-        name, "min-variance", limits.replace(penalty=0.0, level=0.05), baseline, against
+        name, "min-variance", limits.replace(penalty=0.0, level=0.05, replay=0), baseline, against
     )
 
 
@@ -134,9 +134,10 @@ def _rivals(baseline: str, held: Sequence[Strategy], shared: Portfolio) -> Itera
         if baseline in _COVARIANCES:
             yield _least_variance(baseline, name, one.limits, one.name)
         elif baseline == "historical" and one.rule == "min-cvar":
-            yield Strategy(name, one.rule, one.limits, baseline, one.name)
+            yield Strategy(name, one.rule, one.limits.replace(replay=0), baseline, one.name)
     for one in held if baseline in _OF_RISK else ():
-        yield Strategy(f"{baseline} on {one.name}", one.rule, one.limits, baseline, one.name, True)
+        limits = one.limits.replace(replay=0)
+        yield Strategy(f"{baseline} on {one.name}", one.rule, limits, baseline, one.name, True)
 
 
 def with_baselines(

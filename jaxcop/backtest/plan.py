@@ -45,6 +45,11 @@ class Plan:
     portfolios: tuple[Strategy, ...] = ()
     rivals: tuple[Strategy, ...] = ()
 
+    @property
+    def replays(self) -> bool:
+        """Whether the risk of some portfolio is to be corrected."""
+        return any(one.limits.replay for one in self.portfolios)
+
     def pieces(self) -> list[Piece]:
         """Every piece, in order."""
         step = self.settings.horizon

@@ -20,11 +20,13 @@ from jaxcop.data.settings import DataSettings
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model.forecasting import holds_factors
 from jaxcop.model.updating import info_with
+from jaxcop.risk.replay import IN_HINDSIGHT
+from jaxcop.risk.scenarios import Kind
 from jaxcop.runs import fits, folders
 from jaxcop.runs.config import Settings
 from jaxcop.storage import folder, outputs
 from jaxcop.storage.manifest import read_manifest
-from jaxcop.storage.names import FROM_A_FIT, MANIFEST, REPORT
+from jaxcop.storage.names import FROM_A_FIT, MANIFEST, REPORT, WEIGHTS
 from jaxcop.storage.text import csv_bytes
 
 
@@ -35,7 +37,8 @@ def build_model(settings: Settings, uniforms: bool, names: Sequence[str] = ()) -
         copula = copula.replace(
             groups="auto" if settings.data.groups == "auto" else groups_of(settings.data, names)
         )
-    return Model(None if uniforms else settings.margins, copula, settings.data.flip)
+    margins = None if uniforms else settings.margins
+    return Model(margins, copula, settings.data.flip, preset_name=settings.preset)
 
 
 def read(data: Sequence[Path], settings: Settings) -> tuple[panel.Reading, Model]:
@@ -153,21 +156,26 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
     print(f"Added {added} day(s), to {last}. Their mean {kind} under the copula is {score:.3f}.")
 
 
+def _is_the_runs_optimum(path: Path, weights: Path) -> bool:
+    return weights.resolve() == (path / WEIGHTS).resolve() and folders.inventory(path).owns(WEIGHTS)
+
+
 def forecast(
     path: Path,
-    horizon: int,
-    draws: int,
+    size: tuple[int, int, int],
     levels: Sequence[float],
     weights: Path | None,
-    seed: int,
-    log_returns: bool,
+    kind: Kind,
+    replay: int,
 ) -> None:
-    """Simulate, measure the risk, and write `risk.csv`."""
+    """Simulate, measure the risk, and write `risk.csv`. `size` is the horizon, draws and seed."""
     result = open_fit(path)
     held = read_weights(weights) if weights else None
     require_free(path, "risk.csv")
-    scenarios = result.forecast(horizon, draws, seed, include_factors=holds_factors(result, held))
-    rows = scenarios.risk(held, levels, kind="log" if log_returns else "simple")
+    scenarios = result.forecast(*size, include_factors=holds_factors(result, held))
+    if replay and weights and _is_the_runs_optimum(path, weights):
+        warn(IN_HINDSIGHT)
+    rows = scenarios.risk(held, levels, kind=kind, replay=replay)
     findings.risk(
         rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
     )

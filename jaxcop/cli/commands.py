@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from jaxcop.core import presets
 from jaxcop.core.version import VERSION
 
 if TYPE_CHECKING:
@@ -32,6 +33,10 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="SECTION.KEY=VALUE", help="Any setting; repeat as needed."),
 ]
+Preset = Annotated[
+    str | None,
+    Option(help="portfolio: the recommended settings for many assets. A run remembers its own."),
+]
 CopulaName = Annotated[str | None, Option(help="The copula model (copula.model). Default: gas.")]
 Family = Annotated[str | None, Option(help="Such as t, gaussian or skew-t (copula.family).")]
 Groups = Annotated[
@@ -57,12 +62,22 @@ _FLAGS = {
 }
 
 
-def _settings(config: Path | None, assignments: list[str] | None, **flags: Any) -> "Settings":
-    """The file first, then `--set`, then the flags."""
+def _settings(
+    config: Path | None, assignments: list[str] | None, preset: str | None = None, **flags: Any
+) -> "Settings":
+    """The preset first, then the file, then `--set`, then the flags."""
     from jaxcop.runs.config import gather, parse_assignment
 
     given = [(_FLAGS[name], str(value)) for name, value in flags.items() if value is not None]
-    return gather(config, [*map(parse_assignment, assignments or []), *given])
+    return gather(config, [*map(parse_assignment, assignments or []), *given], preset)
+
+
+def _preset_of(run: Path, given: str | None) -> str | None:
+    """The preset that was given, or else the run's own."""
+    from jaxcop.storage.manifest import read_manifest
+
+    settings = read_manifest(run).get("settings")
+    return given or (settings.get("preset") if isinstance(settings, dict) else None)
 
 
 def _show_version(asked: bool) -> None:
@@ -101,6 +116,7 @@ def demo(
 def fit(
     data: Data,
     out: Annotated[Path, Option(help="The run folder to write.")],
+    preset: Preset = None,
     copula: CopulaName = None,
     family: Family = None,
     groups: Groups = None,
@@ -112,7 +128,9 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Fit margins and a copula, and save the run."""
-    settings = _settings(config, set_, copula=copula, family=family, groups=groups, seed=seed)
+    settings = _settings(
+        config, set_, preset, copula=copula, family=family, groups=groups, seed=seed
+    )
     from jaxcop.cli import actions
 
     actions.fit(data, settings, out, resume, overwrite, not quiet)
@@ -157,17 +175,25 @@ def forecast(
     log_returns: Annotated[
         bool, Option("--log-returns", help="Use the weighted sum of log returns.")
     ] = False,
+    preset: Preset = None,
+    config: Config = None,
+    set_: Set = None,
 ) -> None:
     """Forecast a portfolio's VaR, CVaR and standard deviation, and write risk.csv."""
+    limits = _settings(config, set_, _preset_of(run, preset)).portfolio
     from jaxcop.cli import actions
 
-    actions.forecast(run, horizon, draws, level or [0.01, 0.05], weights, seed or 0, log_returns)
+    kind = "log" if log_returns else limits.kind
+    size = horizon, draws, seed or 0
+    actions.forecast(run, size, level or [0.01, 0.05], weights, kind, limits.replay)
 
 
 @app.command()
 def optimize(
     run: Run,
-    objective: Annotated[str, Option(help="cvar, variance or var.")] = "cvar",
+    objective: Annotated[
+        str | None, Option(help="cvar, variance or var. Default: cvar, or the preset's.")
+    ] = None,
     level: Annotated[
         float | None, Option(help="The tail probability (portfolio.level). Default: 0.05.")
     ] = None,
@@ -180,15 +206,19 @@ def optimize(
         bool, Option("--intervals", help="Add posterior intervals for the weights.")
     ] = False,
     seed: Seed = None,
+    preset: Preset = None,
     config: Config = None,
     set_: Set = None,
 ) -> None:
     """Find the portfolio with the least risk (see the `portfolio` settings), and write
     weights.csv.
     """
-    limits = _settings(config, set_, level=level).portfolio
+    preset = _preset_of(run, preset)
+    limits = _settings(config, set_, preset, level=level).portfolio
     from jaxcop.cli import decisions
 
+    usual = presets.section(preset, "backtest").get("portfolio", "min-cvar")
+    objective = objective or usual.removeprefix("min-")
     decisions.optimize(run, objective, (horizon, draws, seed or 0), limits, previous, intervals)
 
 
@@ -226,6 +256,7 @@ def stress(
 def backtest(
     data: Data,
     out: Annotated[Path, Option(help="The backtest folder to write.")],
+    preset: Preset = None,
     copula: CopulaName = None,
     family: Family = None,
     groups: Groups = None,
@@ -238,7 +269,9 @@ def backtest(
     quiet: Quiet = False,
 ) -> None:
     """Forecast risk through the past (see the `backtest` settings), and test the forecasts."""
-    settings = _settings(config, set_, copula=copula, family=family, groups=groups, seed=seed)
+    settings = _settings(
+        config, set_, preset, copula=copula, family=family, groups=groups, seed=seed
+    )
     from jaxcop.cli import decisions
 
     decisions.backtest(
@@ -254,7 +287,10 @@ def backtest(
 
 @app.command()
 def compare(
-    runs: Annotated[list[Path], Argument(help="Two or more runs, or backtests, of the same data.")],
+    runs: Annotated[
+        list[Path],
+        Argument(help="Runs or backtests of the same data, or one backtest with baselines."),
+    ],
 ) -> None:
     """Rank fits or backtests, with Diebold-Mariano tests against the best."""
     from jaxcop.cli import decisions

@@ -33,14 +33,15 @@ def optimize(
     intervals: bool,
 ) -> None:
     """Print the weights held and their risk, and write `weights.csv`."""
-    from jaxcop.portfolio.problem import Problem  # the solvers are slow to load
+    from jaxcop.portfolio import replaying  # the solvers are slow to load
+    from jaxcop.portfolio.problem import Problem
 
     fit = actions.open_fit(path)
     actions.require_free(path, WEIGHTS)
     scenarios = fit.forecast(*forecast)
     given: dict[str, Any] = limits.model_dump() | {"previous": previous}
     with doubts.gathered():
-        weights = Problem.of(scenarios, objective, **given).result()
+        weights = replaying.optimum(scenarios, Problem.of(scenarios, objective, **given))
         bands = weight_intervals(scenarios, objective, **given) if intervals else None
     rows = scenarios.contributions(weights, limits.level, kind=limits.kind).rename(
         columns={"cvar": "cvar_part", "share": "cvar_share"}
@@ -52,7 +53,8 @@ def optimize(
         f"The least {objective}: {len(held)} of {len(rows)} assets are held", held.reset_index()
     )
     print(", ".join(f"{name} {value:.4g}" for name, value in weights.attrs.items()))
-    findings.risk(scenarios.risk(weights, limits.level, kind=limits.kind), "these weights")
+    risk = scenarios.risk(weights, limits.level, kind=limits.kind, replay=limits.replay)
+    findings.risk(risk, "these weights")
     actions.write_table(path, WEIGHTS, rows.filter(["weight", "lower", "upper"]).reset_index())
 
 

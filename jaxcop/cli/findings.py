@@ -74,4 +74,11 @@ def risk(rows: pd.DataFrame, portfolio: str) -> None:
         f"Risk of {portfolio} from {day_text(first['origin'])} to {day_text(first['target'])} "
         "(losses are positive decimals)"
     )
-    table(title, rows.drop(columns=["origin", "target", "sd_mcse"]))
+    replay = ["level", "raw_var", "raw_cvar", "raw_sd", "risk_ratio", "replayed"]
+    table(title, rows.drop(columns=["origin", "target", "sd_mcse", *replay[1:]], errors="ignore"))
+    if "risk_ratio" in rows:
+        table(
+            f"Those figures are the model's own times {first['risk_ratio']:.2f}, the ratio of "
+            f"realised to forecast risk in a replay of {first['replayed']} forecasts. Its own",
+            rows[replay[:4]],
+        )

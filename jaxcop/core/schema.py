@@ -71,6 +71,8 @@ class Portfolio(Section):
     """The cost of buying or selling, as a share of the amount."""
     penalty: Annotated[float, Field(ge=0)] | Literal["bic"] = 0.0
     kind: Literal["simple", "log"] = "simple"
+    replay: int = Field(0, ge=0)
+    """The past days over which forecast risk is checked, and by which it is corrected."""
 
 
 class Backtesting(Section):

@@ -1,18 +1,21 @@
 """A fitted model's scenarios of the future, free or under stress."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcop.core import presets
 from jaxcop.core.errors import InputError, listed, warn, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.data import checks, schedule
+from jaxcop.model import past
 from jaxcop.model.fitted import FittedModel, Name, need_margins, selector, untraded
-from jaxcop.model.halts import with_unpriced
+from jaxcop.model.halts import unpriced, with_unpriced
 from jaxcop.risk import stress as stress_tests
+from jaxcop.risk.replay import Day, Past
 from jaxcop.risk.scenarios import Scenarios
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.stress import Condition, Stressed
@@ -29,7 +32,7 @@ def holds_factors(fit: FittedModel, weights: Any) -> bool:
     return any(str(name) in fit.model.copula.observed_factors for name in names)
 
 
-def _simulator(fit: FittedModel, factors: bool = True) -> Simulator:
+def _simulator(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Simulator:
     gone = fit.history.ended()
     if gone:
         warn(
@@ -37,6 +40,7 @@ def _simulator(fit: FittedModel, factors: bool = True) -> Simulator:
             "and so left the forecast."
         )
     reasons = dict.fromkeys(gone, "is delisted or halted, and has no forecast")
+    reasons |= dict.fromkeys(young, "has too few days so far")
     if not factors:
         why = "is a factor, not an asset. Forecast with include_factors=True to hold it"
         reasons = dict.fromkeys(fit.model.copula.observed_factors, why) | reasons
@@ -49,11 +53,35 @@ def _simulator(fit: FittedModel, factors: bool = True) -> Simulator:
 
 
 def _scenarios(
-    fit: FittedModel, simulator: Simulator, horizon: int, draws: int, seed: int
+    fit: FittedModel, simulator: Simulator, size: tuple[int, int, int], earlier: Past | None = None
 ) -> Scenarios:
+    """`size` is the horizon, the draws and the seed. The paths are simulated here."""
     flagged = with_unpriced(fit.flagged, fit.history)
     dates = fit.history.data.index
-    return Scenarios(simulator, dates, horizon, draws, seed, _group_of(fit), flagged)
+    days = presets.section(fit.model.preset_name, "portfolio").get("replay", 0) if earlier else 0
+    scenarios = Scenarios(simulator, dates, *size, _group_of(fit), flagged, earlier, days)
+    scenarios.paths  # noqa: B018  (so that the call that asks for them gets their errors)
+    return scenarios
+
+
+def as_of(then: FittedModel, horizon: int, draws: int, seed: int, factors: bool) -> Scenarios:
+    """The forecast of a fit as it stood on a past day. Its paths are simulated only if needed."""
+    simulator = _simulator(then, factors, past.too_young(then))
+    return Scenarios(simulator, then.history.data.index, horizon, draws, seed, _group_of(then))
+
+
+def _past_days(
+    fit: FittedModel, horizon: int, seed: int, factors: bool, days: int, draws: int
+) -> Iterator[Day]:
+    data = fit.history.data
+    rows = past.origins(fit, days, horizon)
+    for row, then in zip(rows, past.before_each(fit, rows), strict=True):
+        own_seed = int(np.random.SeedSequence([seed, row]).generate_state(1)[0])
+        scenarios = as_of(then, horizon, draws, own_seed, factors)
+        columns = data.columns.get_indexer(scenarios.assets)
+        logs = np.nansum(data.to_numpy()[row : row + horizon, columns], axis=0)
+        halted = [name for name in unpriced(then.history) if name not in scenarios.left_out]
+        yield Day(scenarios, halted, data.index[row + horizon - 1], logs)
 
 
 @float64
@@ -71,7 +99,8 @@ def forecast(
     """
     need_margins(fit, "returns to forecast. Use simulate for future uniforms")
     size = whole_number("horizon", horizon), whole_number("draws", draws)
-    return _scenarios(fit, _simulator(fit, include_factors), *size, seed)
+    earlier = partial(_past_days, fit, size[0], seed, include_factors)
+    return _scenarios(fit, _simulator(fit, include_factors), (*size, seed), earlier)
 
 
 @float64
@@ -98,7 +127,7 @@ def stress(
         left_out,
         Condition(str(given), quantile, value, beyond),
     )
-    return _scenarios(fit, simulator, 1, whole_number("draws", draws), seed)
+    return _scenarios(fit, simulator, (1, whole_number("draws", draws), seed))
 
 
 def stress_test(
@@ -131,9 +160,7 @@ def stress_test(
 @float64
 def simulate(fit: FittedModel, days: int, seed: int = 0) -> pd.DataFrame:
     """One future path of log returns (or uniforms), under a posterior draw that the seed picks."""
-    simulator = _simulator(
-        fit,
-    )
+    simulator = _simulator(fit)
     days = whole_number("days", days)
     key = key_pairs(seeded(seed, "simulate"))[0]
     path = simulator.run(key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days)

@@ -14,10 +14,14 @@ def unpriced(history: History) -> list[str]:
     A price is missing if the margins took it so, or if it is unchanged for the second time running.
     """
     returns = history.data.to_numpy()  # (days, series)
-    before = history.data.ffill().shift().to_numpy()
-    missing = np.isnan(history.filtered.scores) | ((returns == 0) & (before == 0))
-    open_days = np.flatnonzero(~missing.all(1))
-    return list(history.data.columns[missing[open_days[-1]]])
+    for day in reversed(range(len(returns))):
+        missing = np.isnan(history.filtered.scores[day])
+        for column in np.flatnonzero(returns[day] == 0):
+            earlier = returns[:day, column]
+            missing[column] |= 0 in earlier[~np.isnan(earlier)][-1:]
+        if not missing.all():
+            break
+    return list(history.data.columns[missing])
 
 
 def with_unpriced(

@@ -37,7 +37,16 @@ class History:
 
     def ended(self) -> list[str]:
         """The series that are delisted, or whose price has stood still for as long."""
-        return checks.delisted(self.data.mask(self.data.to_numpy() == 0))
+        values = self.data.to_numpy()
+        moved = np.abs(values) > 0
+        recent = np.flatnonzero(moved.any(1))[-checks.DELISTED_AFTER :]
+        return list(self.data.columns[~moved[recent].any(0)])
+
+    def until(self, row: int) -> "History":
+        """The history before a row."""
+        filtered = Filtered(*(part[:row] for part in self.filtered))
+        scores = self.copula_scores[: max(row - self.trained, 0)]
+        return History(self.data.iloc[:row], filtered, scores)
 
     def frame(self, values: np.ndarray) -> pd.DataFrame:
         """A (days, series) array with its dates and names."""

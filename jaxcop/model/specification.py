@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcop.copulas import GasFactor
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.copulas.settings import Copula
+from jaxcop.core import presets
 from jaxcop.core.errors import InputError, shown
 from jaxcop.core.schema import Inference
 from jaxcop.core.section import as_names
@@ -36,8 +37,11 @@ class Specification:
     margins: Margin | None = field(default_factory=Garch)
     copula: Copula = field(default_factory=GasFactor)
     flip: Sequence[str] = ()
+    preset_name: str | None = field(default=None, kw_only=True)
+    """The preset whose `portfolio` and `backtest` settings apply where a call gives none."""
 
     def __post_init__(self) -> None:
+        presets.settings(self.preset_name)
         if not isinstance(self.margins, Margin | None):
             raise InputError(
                 f"margins must be like jaxcop.margins.Garch(), not {shown(self.margins)}."

@@ -4,18 +4,22 @@ Every function takes `scenarios`, a forecast or a table of returns by scenario a
 keywords:
 
 - the `portfolio` settings: `long_only`, `min_weight`, `max_weight`, `min_group`, `max_group`,
-  `target_mean`,
-  `turnover_cost`, `penalty` and `kind`;
+  `target_mean`, `turnover_cost`, `penalty`, `kind` and `replay`;
 - `groups`, by default the fit's, and `previous`, the weights that turnover is counted from.
 
 A forecast's means are the model's own, and a table's are its sample means. A result that came with
 warnings keeps them in `attrs["warnings"]`.
+
+`replay` is by default the forecast's own: 0 outside a preset. With some days, the risk in `attrs`
+is corrected by the `risk_ratio` that the same optimiser had over them. The model's own is kept as
+`raw_variance`, `raw_cvar` or `raw_var`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -26,6 +30,7 @@ from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import explains_keywords
 from jaxcop.portfolio import doubts
 from jaxcop.risk.bands import band
+from jaxcop.risk.replay import correction_of
 from jaxcop.risk.scenarios import Kind, Scenarios, under_draws
 
 if TYPE_CHECKING:
@@ -50,12 +55,16 @@ def _problem(scenarios: Any, objective: str, arguments: Mapping[str, Any]) -> Pr
     from jaxcop.portfolio.problem import Problem  # the solvers are slow to load
 
     settings = Portfolio.among(arguments)
+    if settings["replay"] is None:
+        settings["replay"] = scenarios.replay if isinstance(scenarios, Scenarios) else 0
     return Problem.of(scenarios, objective, arguments["groups"], arguments["previous"], **settings)
 
 
 def _optimum(scenarios: Any, objective: str, arguments: Mapping[str, Any]) -> pd.Series:
+    from jaxcop.portfolio import replaying  # the solvers are slow to load
+
     with doubts.gathered() as said:
-        weights = _problem(scenarios, objective, arguments).result()
+        weights = replaying.optimum(scenarios, _problem(scenarios, objective, arguments))
     doubts.keep(said, weights)
     return weights
 
@@ -74,6 +83,7 @@ def min_variance(
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
+    replay: int | None = None,
     groups: Any = None,
     previous: Any = None,
 ) -> pd.Series:
@@ -95,6 +105,7 @@ def min_cvar(
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
+    replay: int | None = None,
     groups: Any = None,
     previous: Any = None,
 ) -> pd.Series:
@@ -120,6 +131,7 @@ def min_var(
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
+    replay: int | None = None,
     groups: Any = None,
     previous: Any = None,
 ) -> pd.Series:
@@ -138,7 +150,7 @@ def _by_draw(scenarios: Any, problem: Problem) -> list[Problem]:
     if not isinstance(scenarios, Scenarios):
         raise InputError("Posterior intervals need the Scenarios of a forecast, not a table.")
     draws, means = under_draws(scenarios, problem.spec.level, problem.spec.kind)
-    draws += problem.returns.mean(0) - draws.mean((0, 1))
+    draws += scenarios.returns(problem.spec.kind).to_numpy().mean(0) - draws.mean((0, 1))
     return [
         replace(problem, returns=returns, means=mean, covariance=None)
         for returns, mean in zip(draws, means, strict=True)
@@ -174,11 +186,12 @@ def weight_intervals(
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
+    replay: int | None = None,
     groups: Any = None,
     previous: Any = None,
 ) -> pd.DataFrame:
     """The optimal weights' `estimate`, with the `lower` and `upper` ends of their spread over
-    posterior draws.
+    posterior draws. Weights are not risk, so `replay` changes nothing here.
     """
     with doubts.gathered() as said:
         problem = _problem(scenarios, objective, locals()).settled()
@@ -210,6 +223,7 @@ def frontier(
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
+    replay: int | None = None,
     groups: Any = None,
     previous: Any = None,
 ) -> Frontier:
@@ -224,6 +238,22 @@ def frontier(
         found = _frontier(scenarios, asked, whole_number("points", points), intervals, coverage)
     doubts.keep(said, *found)
     return found
+
+
+def _replayed_frontier(
+    scenarios: Scenarios, problem: Problem, table: pd.DataFrame, means: np.ndarray
+) -> pd.DataFrame:
+    """Each point's risk times the ratio of its own replay, with the model's own beside it."""
+    from jaxcop.portfolio import replaying  # the solvers are slow to load
+
+    changes = [partial(_within_reach, mean=mean) for mean in (None, *means[1:])]
+    replays = replaying.tables(scenarios, problem, changes)
+    ratios = np.array([correction_of(one).risk_ratio for one in replays])
+    risks = table.drop(columns="mean").mul(
+        ratios ** (1 + (problem.objective == "variance")), axis=0
+    )
+    raw = {f"raw_{problem.objective}": table[problem.objective]}
+    return table.assign(**risks, **raw, risk_ratio=ratios)
 
 
 def _frontier(
@@ -256,6 +286,8 @@ def _frontier(
                 ["lower", "upper"]
             ]
         )
+    if problem.spec.replay:
+        table = _replayed_frontier(scenarios, problem, table, means)
     return Frontier(
         table, pd.DataFrame([weights.to_numpy() for weights in found], table.index, found[0].index)
     )

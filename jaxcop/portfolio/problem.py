@@ -27,7 +27,8 @@ _MISSED = 1e-5
 
 @dataclass(frozen=True)
 class Problem:
-    """`means` and `covariance` are the scenarios' own unless the forecast knows better.
+    """`means` and `covariance` are the scenarios' own unless the forecast knows better. The least
+    variance of a forecast needs no `returns`, and has none.
 
     `absent` series cannot be held, and `sold` is the amount of them in the previous weights.
     """
@@ -66,7 +67,11 @@ class Problem:
                 "portfolio.penalty needs the cvar objective and portfolio.long_only=false: "
                 "long-only weights' sizes always sum to 1."
             )
-        returns = (scenarios.returns(spec.kind) if table is None else table).to_numpy()
+        exact = forecast and objective == "variance"
+        if exact:
+            returns = np.zeros((0, len(assets)))
+        else:
+            returns = (scenarios.returns(spec.kind) if table is None else table).to_numpy()
         if objective != "variance" and spec.level * len(returns) < len(assets) - 1:
             warn(
                 f"Only {spec.level * len(returns):.0f} scenarios lie in the tail, for "
@@ -75,7 +80,6 @@ class Problem:
             )
         absent = tuple(scenarios.left_out) if forecast else ()
         held, sold = (None, 0.0) if previous is None else as_holdings(previous, assets, absent)
-        exact = forecast and objective == "variance"
         return cls(
             objective,
             spec,

@@ -3,7 +3,7 @@
 import clarabel
 import highspy
 import numpy as np
-from scipy import sparse
+from scipy import linalg, optimize, sparse
 
 from jaxcop.core.errors import InputError, warn
 from jaxcop.portfolio.limits import Limits
@@ -15,6 +15,8 @@ _ROUNDS = 7
 # The largest infeasibility of an exact solution of a linear program, and of a usable one.
 _EXACT = 1e-6
 _NEARLY = 1e-4
+# With a smaller pivot than this, in typical sds, some asset is nearly riskless or a copy of others.
+_LEAST_PIVOT = 1e-3
 
 
 def _failed(status: object) -> InputError:
@@ -32,6 +34,26 @@ def inexact(sign: str) -> str:
     )
 
 
+def _with_few_limits(covariance: np.ndarray, limits: Limits) -> np.ndarray | None:
+    """The least variance with no limit but the weights' sum, and their signs if they are long only.
+
+    Where that meets the other limits too it is the optimum, at a tenth of a general solver's time.
+    """
+    try:
+        root = np.linalg.cholesky(covariance / (np.diag(covariance).mean() or 1.0))
+        if np.diag(root).min() < _LEAST_PIVOT:
+            return None
+        ones = linalg.solve_triangular(root, np.ones(len(root)), lower=True)
+        if limits.spec.long_only:
+            weights = optimize.nnls(root.T, ones)[0]
+        else:
+            weights = linalg.solve_triangular(root.T, ones)
+    except (np.linalg.LinAlgError, RuntimeError):  # a singular matrix, or too many steps
+        return None
+    weights /= weights.sum()
+    return weights if limits.missed_by(weights) < 1e-12 else None
+
+
 def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, bool]:
     """A quadratic program; or with a trading cost, a cone program for the standard deviation plus
     that cost.
@@ -40,6 +62,8 @@ def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, 
     """
     count = len(covariance)
     size = len(limits.charge)
+    if size == count and (simple := _with_few_limits(covariance, limits)) is not None:
+        return simple, True
     unit = np.sqrt(np.diag(covariance).mean()) or 1.0
     norms = np.abs(limits.rows).max(1).clip(1e-300)
     rows = -limits.rows / norms[:, None]

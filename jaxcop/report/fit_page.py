@@ -39,6 +39,16 @@ def _risk(page: Page, scenarios: Scenarios, weights: Any) -> None:
         "Risk",
         f"The loss on {held}, from {day_text(scenarios.origin)} to {day_text(scenarios.target)}.",
     )
+    if "risk_ratio" in rows:
+        own = "; ".join(
+            f"VaR {row.raw_var:.2%} and CVaR {row.raw_cvar:.2%} at {row.level:.0%}"
+            for row in rows.itertuples()
+        )
+        page.text(
+            f"In a replay of {rows['replayed'].iloc[0]} forecasts, this portfolio had "
+            f"{rows['risk_ratio'].iloc[0]:.2f} times its forecast risk. The figures below are "
+            f"corrected by that. The model's own are {own}."
+        )
     page.cards(
         (
             f"{title} at {row['level']:.0%}",
@@ -119,7 +129,9 @@ def _decisions(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Any)
     parts = scenarios.contributions(weights).sort_values("cvar", ascending=False)
     page.section("Portfolios")
     page.table(parts.reset_index(), "Each asset's part of the CVaR at 5%")
-    best = portfolio.min_cvar(scenarios)
+    best = portfolio.min_cvar(scenarios, replay=0)
+    if scenarios.replay:
+        page.text("From here on the figures are the model's own, which no replay has corrected.")
     page.text(
         f"The long-only portfolio with the least CVaR at 5% has {best.attrs['cvar']:.2%}, against "
         f"{parts['cvar'].sum():.2%}. The frontier's means are rough: a day's mean is small beside "
@@ -128,10 +140,8 @@ def _decisions(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Any)
     for message in best.attrs.get("warnings", ()):
         page.text(message)
     page.figure(plots.weights(best), "The weights with the least CVaR")
-    page.figure(
-        plots.frontier(portfolio.frontier(scenarios, intervals=len(scenarios.assets) <= _FEW)),
-        "The efficient frontier",
-    )
+    points = portfolio.frontier(scenarios, intervals=len(scenarios.assets) <= _FEW, replay=0)
+    page.figure(plots.frontier(points), "The efficient frontier")
     page.section("Stress")
     with _if_it_applies(page):
         try:

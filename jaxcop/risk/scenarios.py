@@ -1,6 +1,6 @@
 """Predictive scenarios, and a portfolio's risk under them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal
 
@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import limits
-from jaxcop.core.errors import InputError, warn
+from jaxcop.core.errors import InputError, warn, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.data.schedule import following
+from jaxcop.risk import correction
+from jaxcop.risk import replay as replays
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.means import LARGEST_LOG_GAIN, Means
 from jaxcop.risk.measures import var_and_cvar
@@ -18,11 +20,13 @@ from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
 
 Kind = Literal["simple", "log"]
-_MEASURES = ("var", "cvar", "sd")
+_MEASURES = correction.MEASURES
 _INTERVAL_DRAWS = 64
 _INTERVAL_PATHS = 2000
 _INTERVAL_TAIL = 20
 _BATCHES = 20
+# Given weights cannot lean on the scenarios' noise, so their replay needs few.
+_REPLAY_PATHS = 4000
 
 
 def _checked(kind: Kind) -> Kind:
@@ -53,7 +57,7 @@ class Scenarios:
     `paths` is (scenario, day, asset) daily log returns, `assets` the names along its last axis,
     `origin` the last day seen and `target` the day at the `horizon` (holidays are not foreseen).
     `flagged` has the data checks' warnings by series, which an optimiser repeats for those it
-    holds.
+    holds. `replay` is the number of past days that risk is checked over, unless a call says.
     """
 
     def __init__(
@@ -65,6 +69,8 @@ class Scenarios:
         seed: int,
         groups: Mapping[str, str] | None = None,
         flagged: Mapping[str, Sequence[str]] | None = None,
+        past: replays.Past | None = None,
+        replay: int = 0,
     ) -> None:
         self.assets = list(simulator.assets)
         self.horizon = horizon
@@ -73,23 +79,33 @@ class Scenarios:
         self.groups = groups
         self.left_out = simulator.left_out
         self.flagged = {name: tuple(messages) for name, messages in (flagged or {}).items()}
+        self.replay = replay
+        self._past = past
+        self._draws = draws
         self._simulator = simulator
         self._seed = seed
         self._common: np.ndarray | None = None
+
+    @cached_property
+    @float64
+    def paths(self) -> np.ndarray:
+        """(scenario, day, asset) daily log returns. A replay that needs none simulates none."""
+        simulator = self._simulator
+        draws = self._draws
+        horizon = self.horizon
         limits.check_memory(
             8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon"
         )
         chosen = simulator.spread(draws)
-        keys = key_pairs(seeded(seed, "forecast"), len(chosen))
-        self.paths = np.empty((draws, horizon, len(self.assets)))
+        keys = key_pairs(seeded(self._seed, "forecast"), len(chosen))
+        paths = np.empty((draws, horizon, len(self.assets)))
         for slot, run in enumerate(simulator.runs(keys, chosen, -(-draws // len(chosen)), horizon)):
-            rows = self.paths[slot :: len(chosen)]
+            rows = paths[slot :: len(chosen)]
             rows[:] = run[: len(rows)]
+        return paths
 
     def __repr__(self) -> str:
-        return (
-            f"<Scenarios: {len(self.paths)} of {len(self.assets)} assets, horizon {self.horizon}>"
-        )
+        return f"<Scenarios: {self._draws} of {len(self.assets)} assets, horizon {self.horizon}>"
 
     def returns(self, kind: Kind = "simple") -> pd.DataFrame:
         """Each asset's return over the whole horizon, by scenario."""
@@ -107,18 +123,30 @@ class Scenarios:
         rows = getattr(self._means, _checked(kind))  # (draws, assets)
         return pd.Series(rows.mean(0), pd.Index(self.assets, name="asset"), name="mean")
 
+    @cached_property
+    def _covariances(self) -> dict[Kind, np.ndarray]:
+        return {}
+
     @float64
+    def _covariance(self, kind: Kind) -> np.ndarray:
+        stated = self._simulator.next_covariance() if self.horizon == 1 else None
+        if stated is not None:
+            return stated
+        logs = self.paths.sum(1)
+        exact = self._simulator.next_variance() if self.horizon == 1 and len(logs) > 1 else None
+        scaled = as_kind(logs, kind) * (1 if exact is None else np.sqrt(exact / logs.var(0)))
+        return np.atleast_2d(np.cov(scaled.T, bias=True))
+
     def covariance(self, kind: Kind = "simple") -> pd.DataFrame:
         """The covariance of the returns over the horizon.
 
         One day ahead, GARCH-family margins know each log return's variance exactly. The scenarios
         then give only the correlations, and are scaled to those variances (Chan, Chu and So,
-        equation 28).
+        equation 28). The shrunk dcc states its correlations too, so that no noise is left.
         """
-        logs = self.paths.sum(1)
-        exact = self._simulator.next_variance() if self.horizon == 1 and len(logs) > 1 else None
-        scaled = as_kind(logs, kind) * (1 if exact is None else np.sqrt(exact / logs.var(0)))
-        return pd.DataFrame(np.atleast_2d(np.cov(scaled.T, bias=True)), self.assets, self.assets)
+        if _checked(kind) not in self._covariances:
+            self._covariances[kind] = self._covariance(kind)
+        return pd.DataFrame(self._covariances[kind], self.assets, self.assets, copy=True)
 
     @float64
     def _by_draw(self, level: float) -> np.ndarray:
@@ -159,6 +187,7 @@ class Scenarios:
         *,
         kind: Kind = "simple",
         intervals: bool = True,
+        replay: int | None = None,
     ) -> pd.DataFrame:
         """VaR, CVaR and standard deviation of a portfolio bought today and held to the horizon.
 
@@ -167,8 +196,29 @@ class Scenarios:
         gives the papers' weighted sum of log returns. `_lower` and `_upper` are 95% posterior
         intervals, which leave out the uncertainty of maximum-likelihood margins, and `_mcse` the
         simulation error that more scenarios would shrink.
+
+        With `replay` days, the figures are multiplied by the `risk_ratio` of realised to forecast
+        risk that these weights had over them, and the model's own are `raw_var`, `raw_cvar` and
+        `raw_sd`. An optimum that was replayed brings its optimiser's ratio, unless `replay` is 0.
         """
         held = as_weights(weights, self.assets, self.left_out)
+        days = self.replay if replay is None else whole_number("replay", replay, 0)
+        rows = self._model_risk(held, levels, kind, intervals)
+        figures = getattr(weights, "attrs", {})
+        if replay != 0 and "risk_ratio" in figures:
+            found = correction.Correction(*(figures[key] for key in correction.Correction._fields))
+        elif days:
+            if "penalty" in figures:
+                warn(replays.IN_HINDSIGHT)
+            named = None if weights is None else pd.Series(held, self.assets)
+            found = replays.correction_of(replayed(self, named, days, kind))
+        else:
+            return rows
+        return correction.with_its_error(rows, found)
+
+    def _model_risk(
+        self, held: np.ndarray, levels: float | Sequence[float], kind: Kind, intervals: bool
+    ) -> pd.DataFrame:
         tails = [
             check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12)
             for level in np.ravel(levels).tolist()
@@ -214,6 +264,24 @@ class Scenarios:
             row |= {f"{name}_mcse": error for name, error in zip(_MEASURES, errors, strict=True)}
             rows.append(row | {"origin": self.origin, "target": self.target})
         return pd.DataFrame(rows)
+
+
+def past_of(scenarios: object, days: int, draws: int | None = None) -> Iterator[replays.Day]:
+    """The forecasts of the last `days`, with as many scenarios as these or at most `draws`."""
+    if not isinstance(scenarios, Scenarios) or scenarios._past is None:
+        raise InputError(
+            "A replay needs the Scenarios of Fit.forecast: a table or a stress test has no past. "
+            "Set replay=0."
+        )
+    return scenarios._past(days, min(scenarios._draws, draws or scenarios._draws))
+
+
+def replayed(
+    scenarios: Scenarios, weights: pd.Series | None, days: int, kind: Kind
+) -> pd.DataFrame:
+    """The forecast sd and the return of weights by name, or equal ones, over the last `days`."""
+    past = past_of(scenarios, days, _REPLAY_PATHS)
+    return replays.follow(past, [replays.holding(weights)], _checked(kind), days)[0]
 
 
 def under_draws(scenarios: Scenarios, level: float, kind: Kind) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Paths from a copula and margins together, through their two interfaces alone."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from jaxcop.core.errors import InputError, listed, suggest, whole_number
 from jaxcop.inference.component import evenly
 from jaxcop.inference.job import stream
 from jaxcop.margins.fitted import MarginFit
-from jaxcop.risk.means import Means, of_margins
+from jaxcop.risk.means import NODES, Means, correlation_with, of_margins
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
@@ -46,6 +47,11 @@ def key_pairs(key: Array, slots: int | None = None) -> np.ndarray:
     return np.asarray(_split(key, None if slots is None else np.arange(slots, dtype=np.uint32)))
 
 
+@cache
+def _fixed_key() -> np.ndarray:
+    return key_pairs(seeded(0, "means"))[0, 1]
+
+
 class Simulator:
     """Simulates the series that are still `assets`. `leave_out` says why others are not."""
 
@@ -72,11 +78,27 @@ class Simulator:
         found = None if self._margins is None else self._margins.next_variance()
         return None if found is None else found[self._kept]
 
+    def next_covariance(self) -> np.ndarray | None:
+        """That of the assets' next log returns, where the copula and the margins state enough.
+
+        Each return is taken as a multiple of its copula variable, plus a rest of its own.
+        """
+        margins = self._margins
+        stated = self._copula.next_correlation(NODES) if self.draws == 1 else None
+        if stated is None or margins is None or (variance := self.next_variance()) is None:
+            return None
+        matrix, variables = stated
+        shares = self._signs * correlation_with(margins, _fixed_key(), variables)
+        slopes = shares[self._kept] * np.sqrt(variance)
+        covariance = matrix[np.ix_(self._kept, self._kept)] * np.outer(slopes, slopes)
+        np.fill_diagonal(covariance, variance)
+        return covariance
+
     def means(self, days: int) -> Means:
         """The (draws, assets) mean returns over the next `days`. No seed of the user's enters."""
         if (margins := self._margins) is None:
             raise InputError("Uniforms have no mean return.")
-        found = np.stack(of_margins(margins, key_pairs(seeded(0, "means"))[0, 1], days))
+        found = np.stack(of_margins(margins, _fixed_key(), days))
         own = np.arange(self.draws) * margins.draws // self.draws
         found = found[:, own][..., self._kept]  # (kind, draws, assets)
         self._require_finite(found, days)

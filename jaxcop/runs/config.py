@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.copulas.settings import Copula
+from jaxcop.core import presets
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.core.schema import Backtesting, Inference, Portfolio, Replications, Simulation
 from jaxcop.data.settings import DataSettings
@@ -30,6 +31,7 @@ class Settings:
     portfolio: Portfolio
     backtest: Backtesting
     study: Replications
+    preset: str | None = None
 
 
 def _read_config(path: Path) -> Tree:
@@ -81,11 +83,36 @@ def _dotted(tree: Any) -> Any:
     return flat
 
 
-def gather(config: Path | None = None, overrides: Iterable[tuple[str, Any]] = ()) -> Settings:
-    """Read `config`, apply the dotted overrides in order, and check the result."""
+def _merged(base: Any, top: Any) -> Any:
+    """`top` on `base`, table by table. An empty table clears a setting."""
+    if not (isinstance(base, dict) and isinstance(top, dict) and top):
+        return top
+    return base | {key: _merged(base.get(key), value) for key, value in top.items()}
+
+
+def _on_preset(name: str, tree: Tree) -> Tree:
+    """The user's settings on a preset's, less those that belong to a model they have replaced."""
+    for part, base in presets.settings(name).items():
+        own = tree.get(part, {})
+        if not isinstance(own, dict):
+            continue
+        if own.get("model", base.get("model")) != base.get("model"):
+            continue
+        if own.get("family", "t") != "t" or own.get("dynamics", "shrunk") != "shrunk":
+            base.pop("fixed", None)
+        tree[part] = _merged(base, own or base)
+    return tree
+
+
+def gather(
+    config: Path | None = None, overrides: Iterable[tuple[str, Any]] = (), preset: str | None = None
+) -> Settings:
+    """Read `config`, apply the dotted overrides in order, fill in the preset's, and check all."""
     tree = _read_config(config) if config else {}
     for key, value in overrides:
         _assign(tree, key, value)
+    if preset is not None:
+        tree = _on_preset(preset, tree)
     for name, values in tree.items():
         if name not in _SECTIONS or not isinstance(values, dict):
             raise InputError(f"Unknown settings section {name!r}. {suggest(name, _SECTIONS)}")
@@ -100,4 +127,5 @@ def gather(config: Path | None = None, overrides: Iterable[tuple[str, Any]] = ()
         Portfolio(**part["portfolio"]),
         Backtesting(**part["backtest"]),
         Replications(**part["study"]),
+        preset,
     )

@@ -60,6 +60,7 @@ def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> FittedModel:
         margin,
         COPULAS.settings(settings["copula"] | learnt),
         settings["data"]["flip"],
+        preset_name=settings.get("preset"),
     )
     index = pd.Index(state["history/index"], name=manifest["index"]["name"])
     if zone := manifest["index"]["time_zone"]:

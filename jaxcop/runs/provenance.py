@@ -29,7 +29,8 @@ def fingerprint(frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]) -> st
 
 def settings_of(model: Specification, inference: Inference) -> dict[str, Any]:
     """A fit's settings, by section."""
-    return {
+    preset = {"preset": model.preset_name} if model.preset_name else {}
+    return preset | {
         "data": {"flip": list(model.flip)},
         "margins": None if model.margins is None else model.margins.to_dict(),
         "copula": model.copula.to_dict(),

@@ -22,11 +22,12 @@ _FIRST_FIT = "fit"
 _AS_BEFORE: dict[tuple[str, str], Any] = {
     ("copula", "target"): "sample",
     ("backtest", "baselines"): [],
+    ("portfolio", "replay"): 0,
 }
 # Later settings that ask for more results, which a run that finished without them lacks.
-_ASK_FOR_MORE = {("backtest", "baselines")}
-# Later settings that do nothing unless one of those is given.
-_IDLE_BEFORE = {("backtest", "baseline_window")}
+_ASK_FOR_MORE = {("backtest", "baselines"), ("portfolio", "replay")}
+# Later settings that do nothing unless one of those, or a later model, is given.
+_IDLE_BEFORE = {("backtest", "baseline_window"), ("copula", "half_life"), ("copula", "decoupling")}
 
 
 def _difference(old: Any, new: Any, key: str = "") -> str | None:

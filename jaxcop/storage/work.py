@@ -17,7 +17,7 @@ from jaxcop.storage import folder, signatures
 from jaxcop.storage.names import JOB
 from jaxcop.storage.ownership import contents
 
-PIECE = re.compile(r"from \d+(, after \d+|, [a-z-]+ [0-9a-f]{12})?\.json")
+PIECE = re.compile(r"from \d+(, after \d+|, replay|, [a-z-]+ [0-9a-f]{12})?\.json")
 """The name of a study's, a backtest's or a baseline's finished piece."""
 _STAGE = re.compile(r"(margins|joint model|(copula|stocks)( of graph \d+)?)\.npz")
 _PARTIAL = re.compile(r"\..+\.(npz|json)\.\d+\.partial")

@@ -2,7 +2,7 @@
 kept.
 """
 
-from collections.abc import Iterator, Sequence, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 

@@ -32,5 +32,7 @@ def example(
     structure.require_definite(rho, len(names), "copula.rho")
     fit = ShrunkFit.before_data(spec, names, {name: value[0] for name, value in values.items()})
     sums: PyTree = np.array([shrunk.first_sums(len(names), rho.mean(), spec.half_life / np.log(2))])
-    fit = fit.replace(states=fit.states._replace(sums=sums), known=structure.matrix(rho, len(names)))
+    fit = fit.replace(
+        states=fit.states._replace(sums=sums), known=structure.matrix(rho, len(names))
+    )
     return fit, truth_table("copula", {name: (SINGLE, value) for name, value in values.items()})

@@ -189,7 +189,9 @@ class ShrunkFit(CopulaFit[Dcc]):
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' correlations, with one slow matrix for each span."""
         columns = np.arange(len(self.names))
-        pairs = np.outer(np.isin(columns, left), np.isin(columns, right)) * (1 - np.eye(len(columns)))
+        pairs = np.outer(np.isin(columns, left), np.isin(columns, right)) * (
+            1 - np.eye(len(columns))
+        )
         length = spans.length(len(columns))
         quick = self._quick(slice(None))
 

@@ -4,6 +4,7 @@ The slow matrices do not depend on them. So one pass tabulates each day's log de
 and `nu`, and the search reads those tables alone.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -42,16 +43,18 @@ class Optimum(NamedTuple):
 
 
 @quick_jit
-def _span_tables(slow: Array, bursts: Array, scores: Array, level: Array, nu: Array | None) -> Array:
+def _span_tables(
+    slow: Array, bursts: Array, scores: Array, level: Array, nu: Array | None
+) -> Array:
     # On a CPU, batched triangular solves from two threads wait for each other's workers for ever.
-    return lanes(lambda *day: shrunk.log_density(slow, *day, level, nu), bursts, scores)
+    return lanes(partial(shrunk.log_density, slow, level=level, nu=nu), bursts, scores)
 
 
 def _tables(fit: ShrunkFit, nu: np.ndarray | None) -> np.ndarray:
     """Each day's Chebyshev coefficients: (days, terms in the level, terms in log nu)."""
     days, series = fit.scores.shape
     length = spans.length(series)
-    bursts = fit.spec.decoupling * fit.states.bursts
+    bursts = fit.spec.decoupling * np.asarray(fit.states.bursts)
     levels = shrunk.LEVEL_LIMIT * chebyshev.nodes(_LEVEL_NODES)
 
     def own(first: int) -> tuple[np.ndarray, np.ndarray]:

@@ -43,9 +43,9 @@ def window(news: np.ndarray, day: int, half_life: float) -> np.ndarray:
 
 
 def _from_window(
-    news: PyTree, own: PyTree, half_life: PyTree, shared: PyTree, function: Callable[..., PyTree]
+    news: PyTree, own: PyTree, half_life: PyTree, shared: PyTree, call: Callable[..., PyTree]
 ) -> PyTree:
-    return function(shrinkage.correlation(news, half_life), *own, *shared)
+    return call(shrinkage.correlation(news, half_life), *own, *shared)
 
 
 def each(
@@ -69,7 +69,7 @@ def each(
         days = [firsts[index] for index in chosen]
         parts = tuple(map(np.stack, zip(*map(own, days), strict=True)))
         windows = np.stack([earlier(day) for day in days])
-        return at_once(_from_window, (windows, parts), half_life, shared, function=function)
+        return at_once(_from_window, (windows, parts), half_life, shared, call=function)
 
     if not backend.accelerated():
         return np.stack(first_then_all(one, firsts))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-# The days that the prior counts for: in a series' loading, and in the identity's share of the whole.
+# The days that the prior counts for: in a series' loading, and in the identity's share of all.
 _LOADING_PRIOR = 10.0
 _IDENTITY_PRIOR = 1.0
 _TINY = 1e-12
@@ -39,7 +39,7 @@ def _rising(values: Array) -> Array:
 def eigenvalues(
     sample: Float[Array, " series"], days: Float[Array, ""], rate: Float[Array, ""]
 ) -> Float[Array, " series"]:
-    """The shrunk values of the rising `sample` eigenvalues of `days` with weights exp(-rate age)."""
+    """Shrink the rising `sample` eigenvalues of `days` that have the weights exp(-rate age)."""
     series = len(sample)
     rank = jnp.arange(series)
     empty = jnp.maximum(series - days, 0)  # so many directions had no day

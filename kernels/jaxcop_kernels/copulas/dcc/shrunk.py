@@ -60,7 +60,7 @@ class _Day(NamedTuple):
     news: Array  # (*rows, series)
     mean: Array  # (*rows,)
     variance: Array  # (*rows,)
-    count: Array  # (*rows,)
+    present: Array  # (*rows,)
     moments: Array  # (*rows, 3)
     surprises: Array  # (*rows, series)
 
@@ -96,7 +96,7 @@ def _read(scores: Array) -> _Day:
 def _shock(day: _Day, sums: Array) -> Array:
     """The day's mean over its spread across series, each in units of its usual size."""
     usual = sums[..., 1:] / sums[..., :1]
-    freedom = day.count - 1
+    freedom = day.present - 1
     spread = (_SPREAD_PRIOR + freedom * day.variance / usual[..., 1]) / (_SPREAD_PRIOR + freedom)
     return jnp.where(freedom > 0, day.mean * lax.rsqrt(usual[..., 0] * spread), jnp.nan)
 
@@ -123,8 +123,8 @@ def run_filter(
     A day with no score changes nothing.
     """
     day = _read(scores)
-    decay = jnp.where(day.count > 1, at.decay, 1)[:, None]
-    persistence = jnp.where(day.count > 0, _BURST_PERSISTENCE, 1)[:, None]
+    decay = jnp.where(day.present > 1, at.decay, 1)[:, None]
+    persistence = jnp.where(day.present > 0, _BURST_PERSISTENCE, 1)[:, None]
     sums = linear.recur(decay, day.moments, state.sums)
     bursts = linear.recur(persistence, _BURST_REACTION * day.surprises, state.bursts)
     shocks = _shock(day, sums[1])

@@ -1,0 +1,73 @@
+"""A backtest's replay. Each forecast is corrected by those before it, and the first ones by the
+same portfolios on the last days of the first fit.
+"""
+
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.backtest import daily
+from jaxcop.backtest.book import Book, failure
+from jaxcop.backtest.plan import Plan
+from jaxcop.core.errors import InputError, collected
+from jaxcop.core.precision import float64
+from jaxcop.model import forecasting, past
+from jaxcop.model.fitted import FittedModel
+from jaxcop.risk import correction
+
+
+@float64
+def _records(plan: Plan, fit: FittedModel) -> dict[str, dict[str, Any]]:
+    spec = plan.settings
+    books = [Book(plan, one, None) for one in plan.portfolios if one.limits.replay]
+    rows = past.origins(fit, max(book.strategy.limits.replay for book in books), spec.horizon)
+    for row, then in zip(rows, past.before_each(fit, rows), strict=True):
+        first = plan.start - (rows.stop - row)
+        size = spec.horizon, spec.draws, plan.seed(first)
+        try:
+            scenarios = forecasting.as_of(then, *size, daily.with_factors(plan, fit))
+            market = daily.market_of(plan, then, scenarios, first, row == rows.start)
+            outlook = daily.SdOutlook(scenarios, spec.levels)
+            for book in books:
+                book.forecast(market, outlook)
+        except InputError as error:
+            for book in books:
+                book.refuse(first, str(error))
+        for book in books:
+            book.settle(first, {})
+    return {book.strategy.name: book.record() | {"weights": []} for book in books}
+
+
+def _run(first: FittedModel | str, plan: Plan) -> dict[str, Any]:
+    began = time.perf_counter()
+    with collected():  # those days are no part of the backtest
+        try:
+            if isinstance(first, str):
+                raise InputError(first)
+            found: dict[str, Any] = {"strategies": _records(plan, first)}
+        except Exception as error:  # the backtest's own days can still correct its later ones
+            found = failure(error, {})
+    return found | {"seconds": {"replay": time.perf_counter() - began}}
+
+
+def run_before(first: FittedModel | str, plans: list[Plan]) -> list[dict[str, Any]]:
+    """The forecast sds and the returns of the days before the first target, as plain values."""
+    return [_run(first, plan) for plan in plans]
+
+
+def stored_name(plan: Plan) -> str:
+    """What that result is stored as."""
+    return f"from {plan.start}, replay"
+
+
+def corrected(rows: pd.DataFrame, before: list[dict[str, Any]], days: int) -> pd.DataFrame:
+    """Forecast rows, with row numbers for dates, corrected by those made in the `days` before."""
+    known = pd.concat([pd.DataFrame(before), rows]) if before else rows
+    known = known.drop_duplicates("origin")  # a row a level, all with one sd and one return
+    standard = correction.standardised(known["realized"].to_numpy(), known["sd"].to_numpy())
+    firsts = known["origin"].searchsorted(rows["origin"] - days)
+    ends = known["target"].searchsorted(rows["origin"], side="right")
+    ratios = [correction.of(standard[a:b]).risk_ratio for a, b in zip(firsts, ends, strict=True)]
+    return correction.applied(rows, np.array(ratios))

@@ -1,0 +1,27 @@
+"""Named sets of settings, as a settings file would hold them."""
+
+from copy import deepcopy
+from typing import Any
+
+from jaxcop.core.errors import InputError, shown, suggest
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "portfolio": {
+        "margins": {"model": "pooled", "damping": 0.4},
+        "copula": {"model": "dcc", "dynamics": "shrunk", "fixed": {"nu": 7.0}},
+        "portfolio": {"replay": 250},
+        "backtest": {"portfolio": "min-variance"},
+    }
+}
+
+
+def settings(name: str | None) -> dict[str, Any]:
+    """A preset's settings by section. With no name there are none."""
+    if name is not None and not (isinstance(name, str) and name in _PRESETS):
+        raise InputError(f"There is no preset {shown(name)}. {suggest(name, _PRESETS)}")
+    return deepcopy(_PRESETS[name]) if name else {}
+
+
+def section(name: str | None, part: str) -> dict[str, Any]:
+    """One section of a preset's settings."""
+    return settings(name).get(part, {})

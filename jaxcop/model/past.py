@@ -1,0 +1,48 @@
+"""A fitted model as it stood on past days: its estimates, with the filter that it then had."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcop.data import trading
+from jaxcop.model.fitted import FittedModel, need_margins
+from jaxcop.risk.simulator import seeded, signs
+
+_DRAWS = 16
+
+
+def origins(fit: FittedModel, days: int, step: int) -> range:
+    """The first rows of the targets of `step` days that fill the last `days`, or as many of those
+    as follow the fewest days that a margin needs.
+    """
+    begun = int(np.argmax(~np.isnan(fit.history.filtered.scores).all(1)))
+    end = len(fit.history.data)
+    room = min(days, end - begun - need_margins(fit, "replay").spec.fewest_days)
+    return range(end - room // step * step, end, step)
+
+
+def before_each(fit: FittedModel, rows: range) -> Iterator[FittedModel]:
+    """The fit before each row, with fewer posterior draws."""
+    if not rows:
+        return
+    history = fit.history
+    seed = fit.info["seed"]
+    values = history.data.to_numpy()
+    daily = trading.find(values, history.trained).daily(values)
+    scores = history.filtered.scores * signs(fit.copula.names, fit.model.flip)
+    margins = need_margins(fit, "replay")
+    parts = zip(
+        margins.before_each(seeded(seed, "margins filter"), daily, rows, _DRAWS),
+        fit.copula.before_each(seeded(seed, "copula filter"), scores, rows, _DRAWS),
+        strict=True,
+    )
+    for row, (margins, copula) in zip(rows, parts, strict=True):
+        yield replace(fit, margins=margins, copula=copula, history=history.until(row))
+
+
+def too_young(fit: FittedModel) -> list[str]:
+    """The series that a fit to the days so far would have had to leave out."""
+    counts = (~np.isnan(fit.history.filtered.scores)).sum(0)
+    fewest = need_margins(fit, "replay").spec.fewest_days
+    return [name for name, count in zip(fit.copula.names, counts, strict=True) if count < fewest]
