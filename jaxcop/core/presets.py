@@ -8,7 +8,11 @@ from jaxcop.core.errors import InputError, shown, suggest
 _PRESETS: dict[str, dict[str, Any]] = {
     "portfolio": {
         "margins": {"model": "pooled", "damping": 0.4},
-        "copula": {"model": "dcc", "dynamics": "shrunk", "fixed": {"nu": 7.0}},
+        "copula": {
+            "model": "dcc",
+            "dynamics": "shrunk",
+            "fixed": {"a": 0.04, "b": 0.95, "g": 0.06, "nu": 7.0},
+        },
         "portfolio": {"replay": 250},
         "backtest": {"portfolio": "min-variance"},
     }
