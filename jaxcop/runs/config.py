@@ -98,8 +98,10 @@ def _on_preset(name: str, tree: Tree) -> Tree:
             continue
         if own.get("model", base.get("model")) != base.get("model"):
             continue
-        if own.get("family", "t") != "t" or own.get("dynamics", "shrunk") != "shrunk":
+        if own.get("dynamics", base.get("dynamics")) != base.get("dynamics"):
             base.pop("fixed", None)
+        if own.get("family") == "gaussian":
+            base.get("fixed", {}).pop("nu", None)
         tree[part] = _merged(base, own or base)
     return tree
 

@@ -19,7 +19,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxcop_kernels.copulas.dcc.shrinkage import unit_diagonal
-from jaxcop_kernels.distributions import innovations, mixing, student_scores
+from jaxcop_kernels.distributions import mixing, student_scores
 from jaxcop_kernels.numerics import linear, noise, nonlinear
 
 LEVEL_LIMIT = 2.5
@@ -73,7 +73,8 @@ def first_sums(series: int, rho: float = 0.3, days: float = _FIRST_DAYS) -> list
 def _read(scores: Array) -> _Day:
     seen = ~jnp.isnan(scores)
     count = seen.sum(-1)
-    x = innovations.from_score(None, jnp.full((1, 1), _NEWS_NU), jnp.where(seen, scores, 0))
+    nu = jnp.asarray(_NEWS_NU, scores.dtype)
+    x = student_scores.quantile(nu, jnp.where(seen, scores, 0))[0] * jnp.sqrt(1 - 2 / nu)
 
     def across(values: Array) -> Array:
         return (seen * values).sum(-1) / jnp.maximum(count, 1)

@@ -1,0 +1,59 @@
+import pandas as pd
+import pytest
+
+import jaxcop as jc
+from jaxcop.runs.config import gather
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+PRESET = jc.Model.preset("portfolio")
+
+
+def test_from_prices_to_weights_risk_and_a_backtest(jaxcop, tmp_path):
+    PRESET.simulate(330, 8, seed=1).returns.to_csv("returns.csv")
+    reading = "returns.csv", "--set", "data.kind=log-returns", "--preset", "portfolio", "--quiet"
+    assert jaxcop("fit", *reading, "--out", "run")[0] == 0
+    fit = jc.load("run")
+    assert fit.model == PRESET
+
+    code, out, _ = jaxcop("forecast", "run")
+    risk = pd.read_csv("run/risk.csv")
+    assert code == 0 and "raw_var" in out and (risk["replayed"] == 250).all()
+    assert list(risk["var"]) == pytest.approx(list(fit.forecast().risk()["var"]))
+    assert jaxcop("forecast", "run", "--set", "portfolio.replay=0")[0] == 0
+    assert list(pd.read_csv("run/risk.csv")["var"]) == pytest.approx(list(risk["raw_var"]))
+
+    code, out, _ = jaxcop("optimize", "run", "--preset", "portfolio")
+    best = jc.portfolio.min_variance(fit.forecast())
+    assert code == 0 and f"times {best.attrs['risk_ratio']:.2f}," in " ".join(out.split())
+    assert list(pd.read_csv("run/weights.csv")["weight"]) == pytest.approx(list(best))
+    assert "flatters" in jaxcop("forecast", "run", "--weights", "run/weights.csv")[2]
+    assert "times its forecast risk" in fit.report()
+
+    assert jaxcop("backtest", *reading, "--set", "backtest.start=320", "--out", "past")[0] == 0
+    assert jc.load("past").strategies == ["min-variance"]
+    assert "raw_sd" in pd.read_csv("past/forecasts.csv")
+
+
+def test_a_file_and_assignments_go_on_top(tmp_path):
+    (tmp_path / "own.toml").write_text("[copula]\nhalf_life = 100\nfixed = { nu = 9 }\n")
+    found = gather(tmp_path / "own.toml", [("portfolio.long_only", False)], "portfolio")
+    assert found.copula == PRESET.copula.replace(
+        half_life=100, fixed=PRESET.copula.fixed | {"nu": 9}
+    )
+    assert (found.portfolio.replay, found.portfolio.long_only) == (250, False)
+    assert gather(None, [("copula.fixed", {})], "portfolio").copula.fixed == {}
+    gaussian = gather(None, [("copula.family", "gaussian")], "portfolio").copula
+    assert set(gaussian.fixed) == {"a", "b", "g"}
+
+
+def test_another_model_takes_none_of_the_presets_settings():
+    found = gather(None, [("margins.model", "gjr"), ("copula.dynamics", "dcc")], "portfolio")
+    assert (found.margins, found.copula) == (jc.margins.Gjr(), jc.copulas.Dcc(dynamics="dcc"))
+
+
+def test_the_released_defaults_are_as_they_were():
+    found = gather()
+    assert (found.margins.model, found.copula.model) == ("garch", "gas")
+    assert (found.portfolio.replay, found.backtest.portfolio) == (0, "equal")
+    with pytest.raises(jc.InputError, match="no preset 'portfolios'. Did you mean 'portfolio'"):
+        jc.Model.preset("portfolios")

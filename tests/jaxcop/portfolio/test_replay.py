@@ -1,0 +1,188 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcop as jc
+from jaxcop import copulas, margins
+from jaxcop.model import forecasting, past
+from jaxcop.risk import correction
+
+pytestmark = [
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
+]
+NAMES = list("ABCDEFGH")
+PRESET = jc.Model.preset("portfolio")
+NORMAL = margins.Garch(ar=0, dist="normal")
+
+
+def by_hand(standard):
+    weights = 0.5 ** (np.arange(len(standard))[::-1] / 60)
+    return np.sqrt((10 + weights @ np.square(standard)) / (10 + weights.sum()))
+
+
+@pytest.fixture(scope="module")
+def returns():
+    """With a late listing, a holiday and a delisting in the last hundred days."""
+    found = PRESET.simulate(340, NAMES, seed=1).returns
+    found.iloc[:230, 1] = found.iloc[310, 2] = found.iloc[290:, 3] = np.nan
+    return found
+
+
+@pytest.fixture(scope="module")
+def earlier(returns):
+    return PRESET.fit(returns[:280], progress=False)
+
+
+@pytest.fixture(scope="module")
+def later(earlier, returns):
+    return earlier.update(returns[280:])
+
+
+@given(st.lists(st.floats(-50, 50) | st.just(np.nan), max_size=300))
+def test_the_ratio_lies_between_its_prior_and_its_data(values):
+    seen = [value for value in values if not np.isnan(value)]
+    found = correction.of(np.array(values))
+    sizes = np.abs([1, *seen])
+    assert sizes.min() - 1e-9 <= found.risk_ratio <= sizes.max() + 1e-9
+    assert (found.risk_ratio, found.replayed) == (pytest.approx(by_hand(seen)), len(seen))
+
+
+def test_the_ratios_error_is_its_spread():
+    samples = 1.5 * np.random.default_rng(0).normal(size=(500, 250))
+    ratios, errors, _ = np.array([correction.of(sample) for sample in samples]).T
+    assert errors.mean() == pytest.approx(np.log(ratios).std(), rel=0.12)
+
+
+@pytest.mark.parametrize("cost", [0, 0.002])
+def test_a_replay_is_what_a_user_would_have_done_each_day(cost, earlier, later, returns):
+    limits = {"long_only": False, "max_weight": 0.4, "turnover_cost": cost}
+    fit = earlier
+    held = None
+    standard = []
+    for day in range(280, 340):
+        scenarios = fit.forecast(draws=10)
+        gone = fit.returns.iloc[-1].isna()
+        closed = dict.fromkeys(gone.index[gone], 0)
+        own = limits | {"min_weight": closed, "max_weight": dict.fromkeys(NAMES, 0.4) | closed}
+        weights = jc.portfolio.min_variance(scenarios, replay=0, previous=held, **own)
+        gains = np.expm1(returns.iloc[day][weights.index].fillna(0))
+        standard.append(weights @ gains / np.sqrt(weights.attrs["variance"]))
+        held = weights * (1 + gains) / (1 + weights @ gains)
+        fit = fit.update(returns[day : day + 1])
+    scenarios = later.forecast()
+    found = jc.portfolio.min_variance(scenarios, replay=60, previous=held, **limits)
+    ratio = by_hand(standard)
+    assert found.attrs["replayed"] == 60
+    assert found.attrs["risk_ratio"] == pytest.approx(ratio, rel=1e-4)
+    assert found.attrs["variance"] == pytest.approx(ratio**2 * found.attrs["raw_variance"], 1e-3)
+    risk = scenarios.risk(found)
+    raw = scenarios.risk(found, replay=0)
+    for name in ("var", "cvar", "sd"):
+        np.testing.assert_allclose(risk[f"raw_{name}"], raw[name])
+        np.testing.assert_allclose(risk[name], ratio * raw[name], rtol=1e-4)
+        assert (risk[f"{name}_upper"] > 1.1 * risk[name]).all()
+    assert "risk_ratio" not in raw
+
+
+def test_it_finds_the_risk_that_a_model_misses():
+    """A constant correlation of 0 for series that have 0.5 understates the sd of their mean."""
+    truth = jc.Model(NORMAL, copulas.Dcc(family="gaussian", dynamics="constant"))
+    returns = truth.simulate(600, 5, {"copula.rho": 0.5}, seed=2).returns
+    wrong = copulas.Dcc(family="gaussian", dynamics="constant", fixed={"rho": 0})
+    risk = jc.Model(NORMAL, wrong).fit(returns, progress=False).forecast().risk(replay=300)
+    assert risk["risk_ratio"][0] == pytest.approx(np.sqrt(1 + 4 * 0.5), rel=0.15)
+
+
+def long(*values):
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
+@pytest.mark.parametrize(
+    ("margin", "copula"),
+    [
+        (NORMAL, copulas.Dcc(family="gaussian", dynamics="dcc", targeting=False)),
+        long(margins.Gjr(method="mcmc"), copulas.GasFactor(family="gaussian")),
+        long(margins.Garch(dist="empirical"), copulas.Max(starts=1)),
+        long(NORMAL, copulas.Graphical(factors=["A"], family="gaussian")),
+        long(NORMAL, copulas.StochasticFactor(family="gaussian", covariates=["x"])),
+        long(margins.StochasticVolatility(covariates=["x"]), copulas.Equicorrelation()),
+    ],
+    ids=lambda value: value.model,
+)
+def test_any_models_past_forecast_is_the_one_that_it_made(margin, copula, quick_fit):
+    """Later days are a crash, which would show in a forecast that had seen them."""
+    returns = PRESET.simulate(300, NAMES[:4], seed=3).returns
+    returns.iloc[280:] = 3 * returns.iloc[280:, [0]].to_numpy() + returns.iloc[280:]
+    x = pd.DataFrame({"x": np.random.default_rng(0).normal(size=300)}, returns.index)
+    x.iloc[280:] = 8
+    given = {"covariates": x} if margin.covariate_names or copula.covariate_names else {}
+    before = quick_fit(jc.Model(margin, copula), returns[:280], kept=16, **given)
+    after = before.update(returns[280:], **given)
+    with jax.enable_x64(True):
+        then = next(past.before_each(after, range(280, 300)))
+        found = forecasting.as_of(then, 1, 40_000, 0, False).returns()
+    expected = before.forecast(draws=40_000).returns()
+    np.testing.assert_allclose(found.std(), expected.std(), rtol=0.08)
+    np.testing.assert_allclose(found.corr(), expected.corr(), atol=0.06)
+    best = jc.portfolio.min_cvar(after.forecast(2, 2000), replay=24)
+    assert best.attrs["replayed"] == 12 and best.attrs["cvar"] > best.attrs["raw_cvar"]
+
+
+def test_a_target_has_not_seen_the_replayed_days():
+    returns = PRESET.simulate(400, 5, {"copula.rho": 0.0}, seed=4).returns
+    returns.iloc[200:] += 2 * returns.iloc[200:, [0]].to_numpy()
+    model = jc.Model(NORMAL, copulas.Dcc(family="gaussian", dynamics="constant"))
+    risk = model.fit(returns, progress=False).forecast(draws=2000).risk(replay=200)
+    assert risk["risk_ratio"][0] > 1.7
+
+
+def test_a_frontier_replays_each_point(later):
+    table = jc.portfolio.frontier(later.forecast(), "variance", 3, replay=40).table
+    safest = jc.portfolio.min_variance(later.forecast(), replay=40)
+    assert table["variance"][0] == pytest.approx(safest.attrs["variance"], rel=1e-4)
+    assert table["risk_ratio"].nunique() == 3
+    np.testing.assert_allclose(table["variance"], table["raw_variance"] * table["risk_ratio"] ** 2)
+
+
+def test_a_backtest_corrects_each_day_by_the_days_before_it(earlier, returns, tmp_path):
+    settings = {"start": 280, "draws": 4000, "limits": {"replay": 30}, "progress": False}
+    found = PRESET.backtest(returns, out=tmp_path, baselines="historical", **settings)
+    rows = pd.read_csv(tmp_path / "forecasts.csv").query("level == 0.05")
+    standard = (rows["realized"] / rows["raw_sd"]).to_numpy()
+    first = jc.portfolio.min_variance(earlier.forecast(), replay=30).attrs["risk_ratio"]
+    expected = [first, *(by_hand(standard[day - 30 : day]) for day in range(30, 60))]
+    np.testing.assert_allclose(rows["risk_ratio"].iloc[np.r_[0, 30:60]], expected, rtol=1e-6)
+    np.testing.assert_allclose(rows["cvar"], rows["raw_cvar"] * rows["risk_ratio"])
+    assert "risk_ratio" not in found["historical on min-variance"].forecasts
+
+    changed = returns.copy()
+    changed.iloc[300:] *= -3
+    other = PRESET.backtest(changed, **settings).forecasts
+    columns = ["var", "cvar", "sd", "risk_ratio"]
+    known = other["origin"] < returns.index[300]
+    pd.testing.assert_frame_equal(other[known][columns], found.forecasts[known][columns])
+    assert other["risk_ratio"].iloc[-1] != found.forecasts["risk_ratio"].iloc[-1]
+    with pytest.raises(jc.InputError, match="portfolio.replay was 30, and is now 0"):
+        settings["limits"] = {"replay": 0}
+        PRESET.backtest(returns, out=tmp_path, resume=True, baselines="historical", **settings)
+
+
+def test_what_cannot_be_replayed_is_said(later):
+    scenarios = later.forecast()
+    with pytest.raises(jc.InputError, match="a table or a stress test has no past"):
+        jc.portfolio.min_variance(scenarios.returns(), replay=10)
+    with pytest.raises(jc.InputError, match="a table or a stress test has no past"):
+        later.stress("A", quantile=0.05).risk(replay=10)
+    with pytest.raises(jc.InputError, match="Nothing could be replayed in the last 4 days"):
+        later.forecast(5).risk(replay=4)
+    with pytest.raises(jc.InputError, match="replay must be a whole number of at least 0"):
+        scenarios.risk(replay=-1)
+    with pytest.warns(jc.JaxcopWarning, match="only 5 forecasts"):
+        scenarios.risk(replay=5)
+    with pytest.warns(jc.JaxcopWarning, match="optimised on the days that they are replayed"):
+        scenarios.risk(jc.portfolio.min_variance(scenarios, replay=0), replay=30)
+    assert scenarios.risk(replay=10_000)["replayed"][0] == 300

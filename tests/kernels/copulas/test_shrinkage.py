@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxcop.backtest.baselines.shrinkage import quadratic_inverse
+from jaxcop_kernels.copulas.dcc import shrinkage
+from jaxcop_kernels.numerics.compilation import jit
+
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
+SERIES = 100
+correlation = jit(shrinkage.correlation)
+eigenvalues = jit(shrinkage.eigenvalues)
+
+
+def truth(series=SERIES):
+    """A market and five sectors."""
+    loadings = np.linspace(0.3, 0.7, series)
+    sectors = np.arange(series) % 5
+    matrix = np.outer(loadings, loadings) + 0.2 * (sectors[:, None] == sectors)
+    return matrix + np.diag(1 - np.diag(matrix))
+
+
+def drawn(days, seed=0, series=SERIES):
+    return np.random.default_rng(seed).multivariate_normal(np.zeros(series), truth(series), days)
+
+
+@pytest.mark.parametrize("days", [40, 300])
+def test_with_equal_weights_it_is_ledoit_and_wolfs(days):
+    """Their formula, which the baselines have, need not rise, so it is compared on average."""
+    x = drawn(days)
+    sample = x.T @ x / days
+    theirs = np.linalg.eigvalsh(quadratic_inverse(sample, days))
+    ours = eigenvalues(np.linalg.eigvalsh(sample), np.array(1.0 * days), np.array(1e-9))
+    assert np.abs(np.log(ours / theirs)).mean() < 0.03
+    assert ours[-1] == pytest.approx(theirs[-1], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("days", "half_life"), [(30, 250), (99, 250), (100, 250), (101, 250), (400, 250), (400, 25)]
+)
+def test_its_least_variance_is_near_the_best_that_its_eigenvectors_allow(days, half_life):
+    """The oracle puts the true variance along each eigenvector."""
+    true = truth()
+    weights = 0.5 ** (np.arange(days)[::-1] / half_life)
+
+    def variance(matrix):
+        held = np.linalg.solve(matrix, np.ones(SERIES))
+        return held @ true @ held / held.sum() ** 2
+
+    excess = []
+    for seed in range(6):
+        x = drawn(days, seed)
+        sample = (x.T * weights) @ x / weights.sum()
+        sizes, axes = np.linalg.eigh(sample)
+        oracle = np.einsum("ik,ij,jk->k", axes, true, axes)
+        found = np.asarray(eigenvalues(sizes, np.array(1.0 * days), np.log(2) / half_life))
+        excess.append(variance((axes * found) @ axes.T) / variance((axes * oracle) @ axes.T))
+        assert np.median(np.abs(np.log(found / oracle))) < 0.2
+    assert np.mean(excess) < 1.08
+
+
+def test_a_late_listing_keeps_its_correlations():
+    x = drawn(1000, series=30)
+    x[:850, -1] = np.nan
+    found = correlation(x, np.array(250.0))[-1, :-1].mean()
+    assert found == pytest.approx(truth(30)[-1, :-1].mean(), abs=0.05)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(0, 40), st.floats(0, 0.9), st.booleans())
+def test_any_panel_gives_a_correlation_matrix(seed, days, missing, copied):
+    rng = np.random.default_rng(seed)
+    x = drawn(40, seed, 12)
+    x[:, 0] = x[:, int(copied)]
+    x[rng.random(x.shape) < missing] = np.nan
+    x[days:] = np.nan
+    found = np.asarray(correlation(x, np.array(20.0)))
+    np.testing.assert_allclose(np.diag(found), 1)
+    assert np.linalg.eigvalsh(found)[0] > 0.005
+    moved = np.roll(x, 40 - days, 0)  # empty rows have no age
+    np.testing.assert_allclose(correlation(moved, np.array(20.0)), found, atol=1e-6)
