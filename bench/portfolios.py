@@ -70,7 +70,7 @@ def yearly_figures(run: jc.Backtest) -> dict[str, float]:
         for prefix in ("", "raw_"):
             squares = (days["realized"] / days[f"{prefix}sd"]) ** 2
             found[f"{prefix}ratio {name}"] = np.sqrt(squares.mean())
-    turnover = rows["annual_turnover"]
+    turnover = rows["turnover"]
     return found | {
         f"turnover {name}": turnover[name]
         for name in ("long-short", "shrinkage for long-short", "dcc-nl for long-short")

@@ -170,9 +170,11 @@ def model_text(settings: Mapping[str, Any]) -> str:
     """A model in a few words."""
     copula = settings["copula"]
     margins = settings["margins"]
-    return f"The {copula['model']} copula ({copula['family']}), " + (
-        f"with {margins['model']} margins ({margins['dist']})." if margins else "on uniforms."
-    )
+    opening = f"The {copula['model']} copula ({copula['family']})"
+    if not margins:
+        return f"{opening}, on uniforms."
+    law = f" ({margins['dist']})" if "dist" in margins else ""
+    return f"{opening}, with {margins['model']} margins{law}."
 
 
 def deliver(page: Page, path: str | os.PathLike[str] | None) -> str:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
 
 from jaxcop.backtest.baselines.shrinkage import quadratic_inverse
 from jaxcop_kernels.copulas.dcc import shrinkage
@@ -27,13 +28,13 @@ def drawn(days, seed=0, series=SERIES):
 
 @pytest.mark.parametrize("days", [40, 300])
 def test_with_equal_weights_it_is_ledoit_and_wolfs(days):
-    """Their formula, which the baselines have, need not rise, so it is compared on average."""
+    """Theirs is the baselines' formula, made to rise by SciPy."""
     x = drawn(days)
     sample = x.T @ x / days
-    theirs = np.linalg.eigvalsh(quadratic_inverse(sample, days))
-    ours = eigenvalues(np.linalg.eigvalsh(sample), np.array(1.0 * days), np.array(1e-9))
-    assert np.abs(np.log(ours / theirs)).mean() < 0.03
-    assert ours[-1] == pytest.approx(theirs[-1], rel=1e-3)
+    sizes, axes = np.linalg.eigh(sample)
+    theirs = np.diag(axes.T @ quadratic_inverse(sample, days) @ axes)
+    ours = eigenvalues(sizes, np.array(1.0 * days), np.array(1e-9))
+    np.testing.assert_allclose(ours, optimize.isotonic_regression(theirs).x, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -61,9 +62,9 @@ def test_its_least_variance_is_near_the_best_that_its_eigenvectors_allow(days, h
 
 
 def test_a_late_listing_keeps_its_correlations():
-    x = drawn(1000, series=30)
-    x[:850, -1] = np.nan
-    found = correlation(x, np.array(250.0))[-1, :-1].mean()
+    panels = np.stack([drawn(1000, seed, 30) for seed in range(20)])
+    panels[:, :850, -1] = np.nan
+    found = np.mean([correlation(x, np.array(250.0))[-1, :-1].mean() for x in panels])
     assert found == pytest.approx(truth(30)[-1, :-1].mean(), abs=0.05)
 
 

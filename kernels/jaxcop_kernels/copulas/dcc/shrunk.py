@@ -32,6 +32,7 @@ _BURST_REACTION = 0.03
 # The series that the usual spread counts for in a day's own, which a few series measure badly.
 _SPREAD_PRIOR = 8.0
 _FIRST_DAYS = 5.0
+_TYPICAL_RHO = 0.3
 
 
 class Dynamics(NamedTuple):
@@ -65,9 +66,15 @@ class _Day(NamedTuple):
     surprises: Array  # (*rows, series)
 
 
-def first_sums(series: int, rho: float = 0.3, days: float = _FIRST_DAYS) -> list[float]:
+def first_sums(series: int, rho: float = _TYPICAL_RHO, days: float = _FIRST_DAYS) -> list[float]:
     """The sums that `days` with equal correlations would leave."""
     return [days, days * (rho + (1 - rho) / series), days * (1 - rho)]
+
+
+def _spread(ratio: Array, count: Array) -> Array:
+    """A day's variance across `count` series over the usual one, shrunk towards 1."""
+    freedom = jnp.maximum(count - 1, 0)
+    return (_SPREAD_PRIOR + freedom * ratio) / (_SPREAD_PRIOR + freedom)
 
 
 def _read(scores: Array) -> _Day:
@@ -81,7 +88,8 @@ def _read(scores: Array) -> _Day:
 
     mean = across(x)
     variance = across((x - mean[..., None]) ** 2) * count / jnp.maximum(count - 1, 1)
-    weight = 2 / (1 + across(x**2))  # so that a wild day does not drown the others
+    # A wild day must not drown the others. Judging it by its mean too would lower the correlations.
+    weight = 2 / (1 + _spread(variance / (1 - _TYPICAL_RHO), count))
     moments = jnp.stack([jnp.ones_like(mean), weight * mean**2, weight * variance], -1)
     size = (_NEWS_NU + 1) * x**2 / (_NEWS_NU - 2 + x**2)
     return _Day(
@@ -97,9 +105,8 @@ def _read(scores: Array) -> _Day:
 def _shock(day: _Day, sums: Array) -> Array:
     """The day's mean over its spread across series, each in units of its usual size."""
     usual = sums[..., 1:] / sums[..., :1]
-    freedom = day.present - 1
-    spread = (_SPREAD_PRIOR + freedom * day.variance / usual[..., 1]) / (_SPREAD_PRIOR + freedom)
-    return jnp.where(freedom > 0, day.mean * lax.rsqrt(usual[..., 0] * spread), jnp.nan)
+    spread = _spread(day.variance / usual[..., 1], day.present)
+    return jnp.where(day.present > 1, day.mean * lax.rsqrt(usual[..., 0] * spread), jnp.nan)
 
 
 def _next_level(at: PyTree, level: Array, shock: Array) -> Array:

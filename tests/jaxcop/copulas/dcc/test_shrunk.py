@@ -31,7 +31,7 @@ def panel(days=70):
     scores[-6:] -= 1
     scores[-8:, 0] *= 2
     scores[:9, 1] = scores[[20, 21, 40], 0] = scores[30] = scores[35, 1:] = np.nan
-    return scores
+    return scores.clip(-6, 6)
 
 
 def matrix_of(fit):
@@ -55,7 +55,7 @@ def test_the_quick_parts_follow_their_equations():
             z = x.mean() / np.sqrt(sums[1] / sums[0] * spread * np.exp(level))
             w = 11 / (8 + z**2)
             level = 0.9 * level + 0.1 * (w * z**2 - 1) - 0.1 * w * z
-            weight = 2 / (1 + (x**2).mean())
+            weight = 2 / (1 + (8 + (len(x) - 1) * x.var(ddof=1) / 0.7) / (7 + len(x)))
             sums = 0.5 ** (1 / 20) * sums + [1, weight * x.mean() ** 2, weight * x.var(ddof=1)]
     fit = start().filter(scores)[0]
     slow = fit.slow()
@@ -95,7 +95,7 @@ def test_each_days_score_is_scipys_density_under_the_matrix_before_it(family, ke
 @pytest.mark.parametrize("days", [1, 2])
 def test_simulated_days_have_the_stated_matrix_and_tails(days):
     fit = start().filter(panel())[0]
-    scores = fit.simulate(KEY, 0, 200_001, days)[0]
+    scores = fit.simulate(KEY, 0, 800_001, days)[0]
     x = stats.t.ppf(special.ndtr(scores), 6)
     np.testing.assert_allclose(np.corrcoef(x.T), matrix_of(fit), atol=0.012)
     distances = np.einsum("pi,ij,pj->p", x, np.linalg.inv(matrix_of(fit)), x) / 6
@@ -119,6 +119,15 @@ def test_a_fit_recovers_the_dynamics_and_its_likelihood_is_the_filters(tmp_path)
     fit.save(tmp_path)
     exact = jc.load(tmp_path).log_score()["copula"].sum()
     assert fit.criteria()["log_likelihood"] == pytest.approx(exact, abs=0.5)
+
+
+@pytest.mark.parametrize("series", [2, 12])
+def test_a_constant_correlation_is_found(series):
+    """Weighing days by their whole size, and not by their spread, gives 0.25 and 0.33."""
+    constant = jc.Model(None, copulas.Dcc(dynamics="constant"))
+    uniforms = constant.simulate(2500, series, {"copula.rho": 0.4}, seed=1).returns
+    fit = jc.Model(None, shrunk(fixed={"a": 0, "g": 0, "nu": 6})).fit(uniforms, progress=False)
+    assert fit.correlation()["estimate"][500:].mean() == pytest.approx(0.4, abs=0.04)
 
 
 def test_more_series_than_days():
