@@ -52,7 +52,8 @@ def optimize(
     display.table(
         f"The least {objective}: {len(held)} of {len(rows)} assets are held", held.reset_index()
     )
-    print(", ".join(f"{name} {value:.4g}" for name, value in weights.attrs.items()))
+    figures = {name: value for name, value in weights.attrs.items() if name != "replay_of"}
+    print(", ".join(f"{name} {value:.4g}" for name, value in figures.items()))
     risk = scenarios.risk(weights, limits.level, kind=limits.kind, replay=limits.replay)
     findings.risk(risk, "these weights")
     actions.write_table(path, WEIGHTS, rows.filter(["weight", "lower", "upper"]).reset_index())

@@ -54,6 +54,14 @@ class Network(NamedTuple):
     """Each chain's score by iteration. It is empty for a given graph."""
 
 
+class Elliptical(NamedTuple):
+    """A copula of correlated normals that share one mixing variable, as a quadrature rule."""
+
+    correlation: np.ndarray  # (series, series)
+    scores: np.ndarray  # (mixings, normals): the score that a normal gives under each mixing value
+    weights: np.ndarray  # (mixings,)
+
+
 C = TypeVar("C", bound=Copula)
 
 
@@ -97,10 +105,8 @@ class CopulaFit(Fitted[C]):
             fit = fit.advance(key, scores[first:end], first, None)[0]
             yield fit
 
-    def next_correlation(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Optional, for an elliptical copula with one draw: the next day's correlation matrix, and
-        its variables at these normal scores, scaled to unit variance.
-        """
+    def next_day_law(self, normals: np.ndarray) -> Elliptical | None:
+        """Optional, for an elliptical copula with one draw: the next day's, at these normals."""
         return None
 
     @abstractmethod

@@ -77,7 +77,10 @@ def _past_days(
     rows = past.origins(fit, days, horizon)
     for row, then in zip(rows, past.before_each(fit, rows), strict=True):
         own_seed = int(np.random.SeedSequence([seed, row]).generate_state(1)[0])
-        scenarios = as_of(then, horizon, draws, own_seed, factors)
+        try:
+            scenarios = as_of(then, horizon, draws, own_seed, factors)
+        except InputError:  # no asset was old enough yet
+            continue
         columns = data.columns.get_indexer(scenarios.assets)
         logs = np.nansum(data.to_numpy()[row : row + horizon, columns], axis=0)
         halted = [name for name in unpriced(then.history) if name not in scenarios.left_out]

@@ -16,9 +16,10 @@ def origins(fit: FittedModel, days: int, step: int) -> range:
     """The first rows of the targets of `step` days that fill the last `days`, or as many of those
     as follow the fewest days that a margin needs.
     """
-    begun = int(np.argmax(~np.isnan(fit.history.filtered.scores).all(1)))
-    end = len(fit.history.data)
-    room = min(days, end - begun - need_margins(fit, "replay").spec.fewest_days)
+    counts = np.cumsum(~np.isnan(fit.history.filtered.scores), 0).max(1)  # (days,)
+    end = len(counts)
+    begun = 1 + int(np.searchsorted(counts, need_margins(fit, "replay").spec.fewest_days))
+    room = max(min(days, end - begun), 0)
     return range(end - room // step * step, end, step)
 
 

@@ -8,11 +8,16 @@ import pandas as pd
 
 from jaxcop.portfolio.problem import Problem
 from jaxcop.risk import replay
-from jaxcop.risk.correction import Correction
 from jaxcop.risk.replay import Day, Rule
 from jaxcop.risk.scenarios import Scenarios, past_of
 
 Change = Callable[[Problem], Problem]
+
+
+def _without_a_group(today: Problem, assets: Sequence[str]) -> list[str]:
+    """Those that have left since, and that today's limits on groups could therefore not cover."""
+    limited = today.spec.min_group is not None or today.spec.max_group is not None
+    return [name for name in assets if limited and name not in (today.groups or {})]
 
 
 def _optimiser(today: Problem, change: Change) -> Rule:
@@ -29,9 +34,10 @@ def _optimiser(today: Problem, change: Change) -> Rule:
             sold = float(held.drop(assets, errors="ignore").abs().sum())
             kept = held.reindex(assets, fill_value=0.0).to_numpy()
             problem = replace(problem, previous=kept, sold=sold)
-        problem = change(problem.without(day.unpriced))
+        closed = [*day.unpriced, *_without_a_group(today, assets)]
+        problem = change(problem.without(closed))
         weights = np.zeros(len(assets))
-        weights[~np.isin(assets, day.unpriced)] = problem.settled().solve()
+        weights[~np.isin(assets, closed)] = problem.settled().solve()
         return weights
 
     return rule
@@ -46,18 +52,15 @@ def tables(
     return replay.follow(past_of(scenarios, days), rules, today.spec.kind, days)
 
 
-def corrected(weights: pd.Series, objective: str, correction: Correction) -> pd.Series:
-    """The weights, with the corrected risk in `attrs` and the model's own beside it."""
-    raw = weights.attrs[objective]
-    risk = raw * correction.risk_ratio ** (2 if objective == "variance" else 1)
-    weights.attrs |= {objective: risk, f"raw_{objective}": raw, **correction._asdict()}
-    return weights
-
-
 def optimum(scenarios: Scenarios, problem: Problem) -> pd.Series:
-    """The problem's result, corrected if its settings ask for a replay."""
+    """The problem's result. After a replay, `attrs` has the corrected risk and the model's own."""
     weights = problem.result()
     if not problem.spec.replay:
         return weights
     correction = replay.correction_of(tables(scenarios, problem)[0])
-    return corrected(weights, problem.objective, correction)
+    objective = problem.objective
+    raw = weights.attrs[objective]
+    risk = raw * correction.risk_ratio ** (2 if objective == "variance" else 1)
+    weights.attrs |= {objective: risk, f"raw_{objective}": raw, **correction._asdict()}
+    weights.attrs["replay_of"] = replay.signature(weights.to_numpy(), scenarios.origin)
+    return weights

@@ -133,7 +133,10 @@ class Page:
         """The last section: how the result was made."""
         self.section("The run", " ".join(info.get("notes", [])))
         parts = {
-            **info["settings"],
+            **{
+                part: {"name": values} if isinstance(values, str) else values
+                for part, values in info["settings"].items()
+            },
             "seconds": info["seconds"],
             "versions": info["versions"] | {"device": info["device"]},
         }

@@ -23,8 +23,8 @@ class Correction(NamedTuple):
 
 
 def standardised(realized: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The returns over their forecast sd. A portfolio that is all cash says nothing: NaN."""
-    return np.divide(realized, sd, out=np.full(len(sd), np.nan), where=sd > 0)
+    """The returns over their forecast sd; NaN where nothing was held, or no price moved."""
+    return np.divide(realized, sd, out=np.full(len(sd), np.nan), where=(sd > 0) & (realized != 0))
 
 
 def of(standard: np.ndarray) -> Correction:

@@ -25,8 +25,8 @@ LARGEST_LOG_GAIN = 50.0
 _LEAST_BEND = 1.0
 _BEND_IN_SDS = 6.0
 # One day is integrated by the trapezoidal rule over these scores.
-NODES = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 97)
-_NODE_WEIGHTS = special.softmax(-(NODES**2) / 2)
+_NODES = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 97)
+_NODE_WEIGHTS = special.softmax(-(_NODES**2) / 2)
 # Several days are integrated over blocks of fixed paths, each block under one posterior draw.
 _BLOCKS = 64
 _PATHS_A_BLOCK = 128
@@ -67,18 +67,10 @@ def _next_day(margins: MarginFit, key: Any) -> Means:
     logs = []
     convexities = []
     for draw in range(margins.draws):
-        returns = _returns(margins, key, draw, NODES[None])[0]  # (nodes, series)
+        returns = _returns(margins, key, draw, _NODES[None])[0]  # (nodes, series)
         logs.append(_NODE_WEIGHTS @ returns if stated is None else stated[draw])
         convexities.append(_convexity(returns - logs[-1], _NODE_WEIGHTS))
     return _means(np.array(logs), np.array(convexities))
-
-
-def correlation_with(margins: MarginFit, key: Any, variables: np.ndarray) -> np.ndarray:
-    """Each next return's correlation with a variable that has these values at `NODES`."""
-    returns = _returns(margins, key, 0, NODES[None])[0]  # (nodes, series)
-    returns = returns - _NODE_WEIGHTS @ returns
-    spreads = (_NODE_WEIGHTS @ returns**2) * (_NODE_WEIGHTS @ variables**2)
-    return (_NODE_WEIGHTS * variables) @ returns / np.sqrt(spreads)
 
 
 @lru_cache(4)

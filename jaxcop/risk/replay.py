@@ -1,5 +1,6 @@
 """Following portfolios through past days, each with the forecast that the filter then gave."""
 
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxcop.risk.correction import Correction
 _FEW = 20
 IN_HINDSIGHT = (
     "These weights were optimised on the days that they are replayed over, which flatters them. "
-    "Give portfolio.replay to the optimiser, which then replays its own choices."
+    "For the optimiser's own ratio, give it portfolio.replay and leave its result as it is."
 )
 
 
@@ -35,6 +36,11 @@ Rule = Callable[[Day, pd.Series | None], np.ndarray]
 """From a day and the weights held by then, to the (assets,) weights to hold."""
 
 
+def signature(weights: np.ndarray, origin: Any) -> str:
+    """What tells an optimum from weights made of it, which pandas gives the same `attrs`."""
+    return f"{day_text(origin)} {zlib.crc32(weights[weights != 0].tobytes()):08x}"
+
+
 def holding(weights: pd.Series | None) -> Rule:
     """Given weights, or equal ones. What could not be bought on a day was held in cash."""
 
@@ -49,15 +55,12 @@ def holding(weights: pd.Series | None) -> Rule:
 
 
 def _table(rows: list[tuple[Any, ...]], refused: list[str], days: int) -> pd.DataFrame:
-    if not rows:
-        why = refused[0] if refused else "The fit has too few days, or the horizon is longer."
-        raise InputError(f"Nothing could be replayed in the last {days} days. {why}")
     if refused:
         warn(f"The replay left out {len(refused)} day(s). The first: {refused[0]}")
     if len(rows) < _FEW:
         warn(
-            f"The replay has only {len(rows)} forecasts, so it corrects little. Raise "
-            "portfolio.replay, or fit more days."
+            f"The replay of {days} days has only {len(rows)} forecasts, so it corrects little or "
+            "nothing. Raise portfolio.replay, fit more days, or shorten the horizon."
         )
     return pd.DataFrame(rows, columns=["origin", "target", "sd", "realized"])
 
@@ -90,5 +93,5 @@ def follow(days: Iterator[Day], rules: Sequence[Rule], kind: str, asked: int) ->
 
 def correction_of(table: pd.DataFrame) -> Correction:
     """What one of those tables says of the next forecast."""
-    realized, sd = table[["realized", "sd"]].to_numpy().T
+    realized, sd = table[["realized", "sd"]].to_numpy(float).T
     return correction.of(correction.standardised(realized, sd))

@@ -205,7 +205,8 @@ class Scenarios:
         days = self.replay if replay is None else whole_number("replay", replay, 0)
         rows = self._model_risk(held, levels, kind, intervals)
         figures = getattr(weights, "attrs", {})
-        if replay != 0 and "risk_ratio" in figures:
+        own = figures.get("replay_of") == replays.signature(held, self.origin)
+        if own and replay != 0 and self._past is not None:
             found = correction.Correction(*(figures[key] for key in correction.Correction._fields))
         elif days:
             if "penalty" in figures:

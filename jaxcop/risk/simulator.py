@@ -14,7 +14,8 @@ from jaxcop.core.errors import InputError, listed, suggest, whole_number
 from jaxcop.inference.component import evenly
 from jaxcop.inference.job import stream
 from jaxcop.margins.fitted import MarginFit
-from jaxcop.risk.means import NODES, Means, correlation_with, of_margins
+from jaxcop.risk import covariance
+from jaxcop.risk.means import Means, of_margins
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
@@ -79,20 +80,13 @@ class Simulator:
         return None if found is None else found[self._kept]
 
     def next_covariance(self) -> np.ndarray | None:
-        """That of the assets' next log returns, where the copula and the margins state enough.
-
-        Each return is taken as a multiple of its copula variable, plus a rest of its own.
-        """
+        """That of the assets' next log returns, where the copula and the margins state enough."""
         margins = self._margins
-        stated = self._copula.next_correlation(NODES) if self.draws == 1 else None
-        if stated is None or margins is None or (variance := self.next_variance()) is None:
+        law = self._copula.next_day_law(covariance.NORMALS) if self.draws == 1 else None
+        if law is None or margins is None or (variance := self.next_variance()) is None:
             return None
-        matrix, variables = stated
-        shares = self._signs * correlation_with(margins, _fixed_key(), variables)
-        slopes = shares[self._kept] * np.sqrt(variance)
-        covariance = matrix[np.ix_(self._kept, self._kept)] * np.outer(slopes, slopes)
-        np.fill_diagonal(covariance, variance)
-        return covariance
+        matrix = covariance.correlation(margins, _fixed_key(), law, self._signs)
+        return matrix[np.ix_(self._kept, self._kept)] * np.sqrt(np.outer(variance, variance))
 
     def means(self, days: int) -> Means:
         """The (draws, assets) mean returns over the next `days`. No seed of the user's enters."""

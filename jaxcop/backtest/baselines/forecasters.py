@@ -138,6 +138,11 @@ class Shrinkage(Normal):
     def _estimate(self, assets: list[str], kind: Kind) -> Moments:
         known, logs = _estimable(assets, self._recent(assets))
         returns = _as_kind(filled(logs), kind)
+        if abs(len(returns) - len(known)) < len(known) / 20:
+            warn(
+                "It is unreliable with about as many days as series. Change "
+                "backtest.baseline_window."
+            )
         covariance = self._covariance(returns)
         return Moments(known, self._horizon * returns.mean(0), self._horizon * covariance)
 

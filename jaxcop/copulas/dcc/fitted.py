@@ -33,6 +33,7 @@ from jaxcop_samplers.chains.threads import first_then_all
 # The history is padded to a multiple of this many days, so that an update seldom needs a new
 # compilation.
 _BLOCK = 256
+_TARGET_AGE = 10
 
 
 def _set_up(
@@ -282,7 +283,7 @@ class DccFit(CopulaFit[Dcc]):
     def before_each(
         self, key: Array, scores: np.ndarray, days: Sequence[int], draws: int
     ) -> Iterator[Self]:
-        """A target comes from the days before the first of them, so it has seen none of them."""
+        """A target is taken afresh every so often, from the earlier days alone."""
         fit = self.rewind(draws).replace(
             scores=self.scores[: days[0]],
             filled=self.filled[: days[0]],
@@ -291,6 +292,8 @@ class DccFit(CopulaFit[Dcc]):
         for day in days:
             if day > len(fit.scores):
                 fit = fit.advance(key, scores[len(fit.scores) : day], len(fit.scores), None)[0]
+            if min(self.trained, day) >= fit.trained + _TARGET_AGE:
+                fit = fit.replace(trained=np.minimum(self.trained, day))
             yield fit
 
     @cached_property

@@ -132,12 +132,17 @@ def test_any_models_past_forecast_is_the_one_that_it_made(margin, copula, quick_
     assert best.attrs["replayed"] == 12 and best.attrs["cvar"] > best.attrs["raw_cvar"]
 
 
-def test_a_target_has_not_seen_the_replayed_days():
+def test_a_target_grows_with_the_replayed_days_and_sees_no_later_one():
     returns = PRESET.simulate(400, 5, {"copula.rho": 0.0}, seed=4).returns
-    returns.iloc[200:] += 2 * returns.iloc[200:, [0]].to_numpy()
+    returns.iloc[200:] = returns.iloc[200:] / 3 + returns.iloc[200:, [0]].to_numpy()
     model = jc.Model(NORMAL, copulas.Dcc(family="gaussian", dynamics="constant"))
-    risk = model.fit(returns, progress=False).forecast(draws=2000).risk(replay=200)
-    assert risk["risk_ratio"][0] > 1.7
+    fit = model.fit(returns, progress=False)
+    with jax.enable_x64(True):
+        found = [
+            forecasting.as_of(then, 1, 20_000, 0, False).returns().corr().iloc[1, 2]
+            for then in past.before_each(fit, range(200, 400, 90))
+        ]
+    assert abs(found[0]) < 0.1 and found[0] + 0.15 < found[1] < found[2] - 0.05
 
 
 def test_a_frontier_replays_each_point(later):
@@ -171,14 +176,41 @@ def test_a_backtest_corrects_each_day_by_the_days_before_it(earlier, returns, tm
         PRESET.backtest(returns, out=tmp_path, resume=True, baselines="historical", **settings)
 
 
+def test_empty_rows_are_no_calm_days(returns):
+    weekdays, all_days = (
+        PRESET.fit(data, progress=False).forecast().risk(replay=1000)
+        for data in (returns, returns.asfreq("D"))
+    )
+    assert all_days["risk_ratio"][0] == pytest.approx(weekdays["risk_ratio"][0], rel=1e-3)
+
+
+def test_an_optimum_that_was_edited_loses_its_ratio(later):
+    scenarios = later.forecast()
+    best = jc.portfolio.min_variance(scenarios, replay=40)
+    edited = best.copy()
+    edited[:] = 1.0 * (edited.index == "A")
+    with pytest.warns(jc.JaxcopWarning, match="flatters"):
+        found = scenarios.risk(edited, replay=40)
+    assert found.equals(scenarios.risk({"A": 1}, replay=40))
+    assert "risk_ratio" not in later.stress("A", quantile=0.05).risk(best)
+    assert later.forecast(seed=3).risk(best)["risk_ratio"][0] == best.attrs["risk_ratio"]
+
+
+def test_groups_need_not_cover_series_that_have_left(later):
+    scenarios = later.forecast()
+    groups = [str(number % 2) for number in range(len(scenarios.assets))]
+    best = jc.portfolio.min_variance(scenarios, max_group=0.6, groups=groups, replay=80)
+    assert best.attrs["replayed"] == 80
+
+
 def test_what_cannot_be_replayed_is_said(later):
     scenarios = later.forecast()
     with pytest.raises(jc.InputError, match="a table or a stress test has no past"):
         jc.portfolio.min_variance(scenarios.returns(), replay=10)
     with pytest.raises(jc.InputError, match="a table or a stress test has no past"):
         later.stress("A", quantile=0.05).risk(replay=10)
-    with pytest.raises(jc.InputError, match="Nothing could be replayed in the last 4 days"):
-        later.forecast(5).risk(replay=4)
+    with pytest.warns(jc.JaxcopWarning, match="only 0 forecasts"):
+        assert later.forecast(5).risk(replay=4)["risk_ratio"][0] == 1
     with pytest.raises(jc.InputError, match="replay must be a whole number of at least 0"):
         scenarios.risk(replay=-1)
     with pytest.warns(jc.JaxcopWarning, match="only 5 forecasts"):

@@ -68,6 +68,22 @@ def test_a_late_listing_keeps_its_correlations():
     assert found == pytest.approx(truth(30)[-1, :-1].mean(), abs=0.05)
 
 
+def test_a_late_twin_keeps_the_root_of_its_share_of_the_days():
+    x = drawn(1500, series=30)
+    x[:, 0] = 0.95 * x[:, 1] + np.sqrt(1 - 0.95**2) * np.random.default_rng(1).normal(size=1500)
+    whole = correlation(x.copy(), np.array(250.0))[0, 1]
+    x[:1250, 0] = np.nan  # half the weight
+    assert correlation(x, np.array(250.0))[0, 1] / whole == pytest.approx(0.5**0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(("series", "half_life", "days"), [(400, 10, 60), (500, 250, 40)])
+def test_the_market_survives_far_fewer_days_than_series(series, half_life, days):
+    x = drawn(days, series=series)
+    weights = 0.5 ** (np.arange(days)[::-1] / half_life)
+    sample = shrinkage.unit_diagonal((x.T * weights) @ x).mean()
+    assert 0.7 * sample < correlation(x, np.array(1.0 * half_life)).mean() < sample
+
+
 @given(st.integers(0, 2**32 - 1), st.integers(0, 40), st.floats(0, 0.9), st.booleans())
 def test_any_panel_gives_a_correlation_matrix(seed, days, missing, copied):
     rng = np.random.default_rng(seed)

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
+from numpy.polynomial.hermite_e import hermegauss
+from scipy import special
 
 from jaxcop.copulas import factor, families, pair_measures
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk import spans
-from jaxcop.copulas.fitted import CopulaFit, information_criteria
+from jaxcop.copulas.fitted import CopulaFit, Elliptical, information_criteria
 from jaxcop.inference.component import stored_as
 from jaxcop_kernels.copulas.dcc import shrunk
 from jaxcop_kernels.copulas.stochastic.model import Tails
-from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT, Table
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit, quick_jit
@@ -26,9 +27,9 @@ from jaxcop_samplers.chains.threads import serial_blas
 
 # A CPU filters so many days a call, so that any number of them needs one compilation.
 _BLOCK = 32
+_MIXINGS = 12
 
 _filter = quick_jit(shrunk.run_filter)
-_quantiles = quick_jit(innovations.from_score)
 
 
 @quick_jit
@@ -163,10 +164,16 @@ class ShrunkFit(CopulaFit[Dcc]):
         """Every day's state is kept, so nothing is filtered again."""
         return map(self._until, days)
 
-    def next_correlation(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The next day's matrix, and the unit-variance t (or normal) quantiles at `scores`."""
-        shape = np.zeros((0, 1)) if self.nu is None else self.nu[None]
-        return self._tomorrow, np.asarray(_quantiles(None, shape, scores[:, None]))[:, 0]
+    def next_day_law(self, normals: np.ndarray) -> Elliptical:
+        """The next day's matrix, and a rule for integrating over the t's mixing variable."""
+        if self.nu is None:
+            return Elliptical(
+                self._tomorrow, normals[None].clip(-SCORE_LIMIT, SCORE_LIMIT), np.ones(1)
+            )
+        nodes, weights = hermegauss(_MIXINGS)
+        x = normals * np.sqrt(self.nu / special.chdtri(self.nu, special.ndtr(nodes)))[:, None]
+        depth = np.maximum(special.ndtri(special.stdtr(self.nu, -np.abs(x))), -SCORE_LIMIT)
+        return Elliptical(self._tomorrow, -np.sign(x) * depth, weights / weights.sum())
 
     def simulate(self, key: Array, draw: int, paths: int, days: int) -> PyTree:
         """Future normal scores (days, paths, series), with the slow matrix held."""

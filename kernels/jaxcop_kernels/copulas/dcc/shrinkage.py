@@ -17,6 +17,7 @@ from jaxtyping import Float
 # The days that the prior counts for: in a series' loading, and in the identity's share of all.
 _LOADING_PRIOR = 10.0
 _IDENTITY_PRIOR = 1.0
+_LEAST_WIDTH = 4.0  # over the effective days
 _TINY = 1e-12
 
 
@@ -48,6 +49,8 @@ def eigenvalues(
     lost = -jnp.expm1(-rate * days)  # the share of its weight that the oldest day has lost
     ratio = series * rate * (2 - lost) / (2 * lost)  # series over the effective days
     bandwidth = (jnp.minimum(ratio, 1 / ratio) ** 2 / series) ** 0.35
+    # With far fewer days than series, a narrower kernel would shrink a lone eigenvalue to nothing.
+    bandwidth = jnp.maximum(bandwidth, _LEAST_WIDTH * ratio / series)
     smoothed = sample[:, None] / (sample[:, None] * (1 - 1j * bandwidth) - sample)
     t = (positive * (smoothed - 1)).sum(1) / series
     # With y = exp(-rate series t), tau is a multiple of (1 - y) / (1 - (1 - lost) y).
@@ -69,23 +72,26 @@ def second_moments(
 ) -> Float[Array, "series series"]:
     """The weighted sum of the days' outer products, expected over the cells that are NaN.
 
-    A missing cell is its series' loading times the mean of that day's others, plus noise of its
-    own. So the sum stays positive definite, and a late listing is not taken as uncorrelated.
+    A missing cell is its series' loading times the mean of that day's others. The series' residuals
+    on its other days are scaled up to make good its variance, and where those days are few, noise
+    of its own does that. So the sum stays positive definite, with the same error in every entry.
     """
     seen = ~jnp.isnan(news)
     x = jnp.where(seen, news, 0)
     others = (x.sum(1, keepdims=True) - x) / jnp.maximum(seen.sum(1, keepdims=True) - seen, 1)
 
+    counts = weights @ seen.astype(x.dtype)
+
     def mean(cells: Array) -> Array:
         totals = weights @ (seen * cells)
-        counts = weights @ seen.astype(x.dtype)
         overall = totals.sum() / (counts.sum() + _TINY)
         return (totals + _LOADING_PRIOR * overall) / (counts + _LOADING_PRIOR)
 
     loading = mean(x * others) / (mean(others**2) + _TINY)
-    own = mean((x - loading * others) ** 2)
-    filled = jnp.where(seen, x, loading * others) * jnp.sqrt(weights)[:, None]
-    return filled.T @ filled + jnp.diag(own * (weights @ (~seen).astype(x.dtype)))
+    residuals = seen * (x - loading * others)
+    lacking = jnp.maximum(weights.sum() - counts, 0) / (counts + _LOADING_PRIOR)
+    filled = (loading * others + residuals * jnp.sqrt(1 + lacking)) * jnp.sqrt(weights)[:, None]
+    return filled.T @ filled + jnp.diag(mean(residuals**2) * lacking * _LOADING_PRIOR)
 
 
 def correlation(

@@ -35,7 +35,7 @@ def panel(days=70):
 
 
 def matrix_of(fit):
-    return fit.next_correlation(np.zeros(1))[0]
+    return fit.next_day_law(np.zeros(1)).correlation
 
 
 def test_the_quick_parts_follow_their_equations():
@@ -135,7 +135,8 @@ def test_more_series_than_days():
     returns = model.simulate(300, 120, {"copula.rho": 0.3}, seed=3).returns
     fit = model.fit(returns[:80], progress=False)
     assert fit.summary().set_index("parameter")["fixed"]["copula.b"]
-    assert fit.correlation()["estimate"].iloc[-1] == pytest.approx(0.3, abs=0.08)
+    sample = special.ndtri(fit.uniforms).corr().to_numpy()[np.triu_indices(120, 1)].mean()
+    assert fit.correlation()["estimate"].iloc[-1] == pytest.approx(sample, rel=0.15)
     weights = jc.portfolio.min_variance(fit.forecast(draws=100), long_only=False)
     assert (returns[80:] @ weights).std() < returns[80:].mean(axis=1).std()
     assert fit.log_score(returns[80:100])["copula"].mean() > 5
@@ -155,6 +156,21 @@ def test_the_stated_covariance_is_that_of_the_scenarios():
     assert fit.forecast(draws=10, seed=5).covariance("log").equals(stated)
     stressed = fit.stress("A", quantile=0.01, draws=2000).returns().mean()
     assert stressed["C"] < 0 < stressed["B"]
+
+
+def test_a_hedge_of_twins_has_the_sd_of_its_scenarios():
+    """Their tails differ from the copula's, and what that adds to one it adds to the other."""
+    truth = jc.Model(margins.Pooled(), shrunk())
+    returns = truth.simulate(400, NAMES, {"margins.nu": 40}, seed=4).returns
+    returns["B"] = returns["A"] + 0.1 * returns["B"]
+    scenarios = (
+        jc.Model(margins.Pooled(), shrunk(fixed=VALUES))
+        .fit(returns, progress=False)
+        .forecast(draws=400_000)
+    )
+    hedge = np.array([1, -1, 0, 0, 0, 0])
+    stated = np.sqrt(hedge @ scenarios.covariance("log") @ hedge)
+    assert stated == pytest.approx((scenarios.returns("log") @ hedge).std(), rel=0.02)
 
 
 def test_rows_past_either_end_are_empty():
