@@ -88,7 +88,9 @@ def least_cvar(returns: pd.DataFrame, year: int, out: Path) -> pd.DataFrame:
         for origin in run.weights.index:
             past = np.expm1(returns.loc[:origin, run.weights.columns].iloc[-HISTORICAL_DAYS:])
             past = past.dropna(axis=1)
-            rival = MeanRisk(risk_measure=RiskMeasure.CVAR, cvar_beta=0.95).fit(past)
+            rival = MeanRisk(risk_measure=RiskMeasure.CVAR, cvar_beta=0.95).fit(
+                100 * past
+            )  # better scaled
             bought[origin] = pd.Series(rival.weights_, past.columns)
         pd.DataFrame(bought).T.fillna(0).to_csv(kept)
     theirs = wealth.path(run.returns, pd.read_csv(kept, index_col=0, parse_dates=True), 0)

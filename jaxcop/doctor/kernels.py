@@ -183,7 +183,7 @@ def _rebuild() -> None:
         for form in backend.FORMS if problem.random else ["cpu"]:
             with jax.default_device(backend.host()), jax.enable_x64(True), backend.using(form):
                 stored.update([_answer(name, stored["noise"])])
-    np.savez_compressed(_FILE, allow_pickle=False, **stored)
+    np.savez_compressed(_FILE, **stored)
 
 
 if __name__ == "__main__":

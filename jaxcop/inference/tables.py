@@ -6,6 +6,7 @@ waits for it. `python -m jaxcop.inference.tables` writes it again.
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -44,8 +45,10 @@ def constant(family: str) -> tabulated.Table:
 
 @float64
 def _rebuild() -> None:
-    built = {name: np.asarray(tabulated.build(covers)) for name, covers in RANGES.items()}
-    np.savez(_FILE, allow_pickle=False, **built)
+    built: dict[str, Any] = {
+        name: np.asarray(tabulated.build(covers)) for name, covers in RANGES.items()
+    }
+    np.savez(_FILE, **built)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,9 @@ import numpy as np
 from scipy import optimize, signal
 
 MOST_PERSISTENT = 0.9999
+# The least long-run variance, as a share of the sample's. After a volatile start, the likeliest
+# variance can otherwise decay to 0, and that series then takes over the portfolio.
+_LEAST_LEVEL = 0.25
 # Typical persistences, and shares of them that are the last shock's.
 _STARTS = tuple(itertools.product((0.6, 0.9, 0.98), (0.03, 0.1, 0.25)))
 
@@ -37,8 +40,9 @@ def variances(model: Garch, shocks: np.ndarray) -> np.ndarray:
 
 
 def _model(free: np.ndarray) -> Garch:
-    log_omega, persistence, share = free
-    return Garch(np.exp(log_omega), persistence * share, persistence * (1 - share))
+    log_level, persistence, share = free
+    omega = np.exp(log_level) * (1 - persistence)
+    return Garch(omega, persistence * share, persistence * (1 - share))
 
 
 def _cost(free: np.ndarray, squares: np.ndarray, first: float) -> tuple[float, np.ndarray]:
@@ -52,7 +56,7 @@ def _cost(free: np.ndarray, squares: np.ndarray, first: float) -> tuple[float, n
     _, persistence, share = free
     gradient = [
         omega * by_news.sum(),
-        share * by_alpha + (1 - share) * by_beta,
+        share * by_alpha + (1 - share) * by_beta - omega * by_news.sum() / (1 - persistence),
         persistence * (by_alpha - by_beta),
     ]
     return float(np.mean(np.log(path) + squares / path)), np.array(gradient)
@@ -65,14 +69,14 @@ def fit(shocks: np.ndarray) -> Garch:
     """
     unit = np.mean(shocks**2)
     given = shocks**2 / unit, first_variance(shocks) / unit
-    starts = [np.array([np.log(1 - kept), kept, share]) for kept, share in _STARTS]
+    starts = [np.array([0, kept, share]) for kept, share in _STARTS]
     found = optimize.minimize(
         _cost,
         min(starts, key=lambda free: _cost(free, *given)[0]),
         given,
         method="L-BFGS-B",
         jac=True,
-        bounds=[(-14, 2), (0, MOST_PERSISTENT), (0, 1)],
+        bounds=[(np.log(_LEAST_LEVEL), 10), (0, MOST_PERSISTENT), (0, 1)],
         options={"ftol": 1e-11},
     )
     model = _model(found.x)

@@ -2,6 +2,7 @@
 accelerator.
 """
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -18,6 +19,8 @@ from jaxcop_samplers.chains.threads import cores, in_lots
 Static = tuple[tuple[str, PyTree], ...]
 # A CPU's results are handed over this many at a time, so that long paths are never all in memory.
 _IN_HAND = 8
+# On a CPU a batched factorisation waits for XLA's other workers, and for ever if they are in one.
+_ONE_BATCH = threading.RLock()
 
 
 def _one(function: Callable[..., PyTree], static: Static, own: PyTree, shared: PyTree) -> PyTree:
@@ -48,7 +51,10 @@ def at_once(function: Callable[..., PyTree], own: PyTree, *shared: PyTree, **sta
     The leaves of `own`, and of the result, have draws first. Compilations are looked up by
     `function`, so it should be defined once, and not for each call.
     """
-    return _all_draws(function, tuple(static.items()), own, shared)
+    if backend.platform() != "cpu":
+        return _all_draws(function, tuple(static.items()), own, shared)
+    with _ONE_BATCH:
+        return jax.block_until_ready(_all_draws(function, tuple(static.items()), own, shared))
 
 
 def each(

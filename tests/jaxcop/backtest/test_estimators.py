@@ -159,3 +159,10 @@ def test_a_late_listing_is_filled_with_its_variance_and_its_correlations():
     whole = past.filled(gappy)
     np.testing.assert_array_equal(whole[3000:], returns[3000:])
     np.testing.assert_allclose(np.cov(whole.T)[0], np.cov(returns.T)[0], rtol=0.12)
+
+
+def test_a_garch_variance_does_not_decay_to_nothing():
+    """The likeliest model of a short, calming sample has no long-run variance at all."""
+    shocks = np.random.default_rng(0).choice([-1, 1], 80) * 0.985 ** np.arange(80)
+    omega, alpha, beta = garch.fit(shocks)
+    assert omega / (1 - alpha - beta) > 0.249 * shocks.var()

@@ -7,6 +7,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.distributions import mixing
+from jaxcop_kernels.numerics import backend
 
 _SHORT = 64
 
@@ -17,6 +18,16 @@ def _latest_news(recursion: dcc.Recursion, recent: Array, window: int) -> tuple[
     """
     vectors, weights, _ = dcc.news(recursion, recent, window)
     return vectors[-1], weights[-1]
+
+
+def _roots(matrices: Array) -> Array:
+    """The Cholesky factors of (paths, series, series) matrices.
+
+    On a CPU, a batch waits for XLA's other workers, and for ever if they are in batches too.
+    """
+    if backend.accelerated():
+        return jnp.linalg.cholesky(matrices)
+    return lax.map(jnp.linalg.cholesky, matrices)
 
 
 def path_bytes(series: int, vectors: int, days: int) -> int:
@@ -57,9 +68,7 @@ def simulate(
     def direct(carry: tuple[Array, Array], today: PyTree) -> tuple[tuple[Array, Array], Array]:
         q, recent = carry
         _, keys, radius = today
-        normal = (jnp.linalg.cholesky(q) @ jax.random.normal(keys[0], (paths, series, 1), dtype))[
-            ..., 0
-        ]
+        normal = (_roots(q) @ jax.random.normal(keys[0], (paths, series, 1), dtype))[..., 0]
         recent = jnp.concatenate(
             [recent[1:], (radius * normal / jnp.sqrt(jnp.einsum("pii->pi", q)))[None]]
         )

@@ -1,5 +1,7 @@
 """A DCC fit's later days, and the limits of its asymmetry, beside plain NumPy versions."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import integrate, stats
 from jaxcop.copulas import Dcc
 from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
+from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit
 from tests.models import estimator_of
 
@@ -90,3 +93,12 @@ def test_tse_tsui_scenarios_go_on_from_the_last_window():
             assert ours[day - 40].prod(1).mean() == pytest.approx(rho.mean(), abs=0.015)
             z = rng.normal(size=(2, paths))
             x.append(np.stack([z[0], rho * z[0] + np.sqrt(1 - rho**2) * z[1]]))
+
+
+def test_a_cpu_factorises_a_long_forecasts_matrices_one_at_a_time():
+    """Two threads that each factorise a batch can wait for each other for ever."""
+    fit = estimator_of(Dcc(dynamics="dcc")).example(list("ABC"), {})[0]
+    with backend.using("cpu"):
+        fit.simulate(jax.random.key(0), 0, 2, 1)
+        program = str(jax.make_jaxpr(lambda key: fit.simulate(key, 0, 7, 70))(jax.random.key(0)))
+    assert set(re.findall(r"f64\[([\d,]*)\] = cholesky", program)) == {"3,3"}
