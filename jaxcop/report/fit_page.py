@@ -109,7 +109,8 @@ def _estimates(page: Page, fit: FittedModel) -> None:
 
 
 def _dependence(page: Page, fit: FittedModel) -> None:
-    page.section("Correlation", "The mean correlation of pairs, with its 95% band.")
+    band = ", with its 95% band" * (fit.copula.draws > 1)
+    page.section("Correlation", f"The mean correlation of pairs{band}.")
     page.figure(plots.correlation(fit), "Correlation over time")
     if len(fit.copula.names) > 2:
         page.figure(plots.correlation_map(fit), "The correlation matrix by group")

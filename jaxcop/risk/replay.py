@@ -12,6 +12,7 @@ from jaxcop.core.precision import float64
 from jaxcop.data.checks import day_text
 from jaxcop.risk import correction
 from jaxcop.risk.correction import Correction
+from jaxcop_samplers.chains.threads import serial_blas
 
 _FEW = 20
 IN_HINDSIGHT = (
@@ -71,7 +72,7 @@ def follow(days: Iterator[Day], rules: Sequence[Rule], kind: str, asked: int) ->
     rows: list[list[tuple[Any, ...]]] = [[] for _ in rules]
     refused: list[list[str]] = [[] for _ in rules]
     held: list[pd.Series | None] = [None for _ in rules]
-    with collected():  # those days' warnings are not today's
+    with serial_blas, collected():  # those days' warnings are not today's
         for day in days:
             origin = day.scenarios.origin
             covariance = day.scenarios.covariance(kind).to_numpy()

@@ -14,6 +14,7 @@ KINDS = ROOT / "tests/fixtures/format_1_kinds"
 SECOND = ROOT / "tests/fixtures/format_2"
 FITS = ("dcc", "targeted", "joint", "graphical", "max", "sectors", "extra", "stochastic")
 PATHS = [FIRST, *(KINDS / name for name in FITS), SECOND / "targeted", SECOND / "stochastic"]
+PATHS += [SECOND / "preset"]
 
 
 @pytest.mark.parametrize("path", PATHS, ids=lambda at: f"{at.parent.name}/{at.name}")
