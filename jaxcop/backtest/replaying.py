@@ -16,6 +16,7 @@ from jaxcop.core.precision import float64
 from jaxcop.model import forecasting, past
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk import correction
+from jaxcop_samplers.chains.threads import serial_blas
 
 
 @float64
@@ -42,7 +43,7 @@ def _records(plan: Plan, fit: FittedModel) -> dict[str, dict[str, Any]]:
 
 def _run(first: FittedModel | str, plan: Plan) -> dict[str, Any]:
     began = time.perf_counter()
-    with collected():  # those days are no part of the backtest
+    with serial_blas, collected():  # those days are no part of the backtest
         try:
             if isinstance(first, str):
                 raise InputError(first)

@@ -15,6 +15,7 @@ from jaxcop.core.errors import InputError, collected
 from jaxcop.data import checks
 from jaxcop.model.fitted import FittedModel
 from jaxcop_samplers.chains import batching
+from jaxcop_samplers.chains.threads import serial_blas
 
 
 class Task(NamedTuple):
@@ -45,7 +46,8 @@ def _run(first: FittedModel | str, task: Task, ready: FittedModel | None) -> dic
             if isinstance(fit, str):
                 raise InputError(fit)
             fitted = time.perf_counter()
-            found = daily.forecasts(plan, fit, piece, held)
+            with serial_blas:  # whose idle threads would spin on the cores that XLA needs
+                found = daily.forecasts(plan, fit, piece, held)
             found["seconds"] = {"fits": fitted - began, "forecasts": time.perf_counter() - fitted}
         except Exception as error:  # one window must not end the run
             if batching.out_of_memory(error):
