@@ -19,7 +19,10 @@ def test_every_setting_is_a_keyword_with_its_default(function):
     parameters = inspect.signature(function).parameters
     defaults = section.among({name: one.default for name, one in parameters.items()})
     assert section.model_fields.keys() - defaults.keys() <= {"groups", "flip", "covariates"}
-    assert section(**defaults).to_dict() == section().to_dict()
+    # For these two, None is the preset's value, and without a preset the section's own.
+    own = {key: value for key, value in defaults.items() if key not in ("replay", "portfolio")}
+    assert all(defaults[key] is None for key in defaults.keys() - own.keys())
+    assert section(**own).to_dict() == section().to_dict()
     assert all(one.kind != one.VAR_KEYWORD for one in parameters.values())
     misspelt = next(iter(defaults)) + "x"
     with pytest.raises(

@@ -242,7 +242,8 @@ def test_an_almost_solved_optimum_warns(monkeypatch):
         settings.max_iter = steps
         return settings
 
-    exact = portfolio.min_variance(table())
+    cap = 0.9 * portfolio.min_variance(table()).max()  # a limit that binds needs Clarabel
+    exact = portfolio.min_variance(table(), max_weight=cap)
     usual = clarabel.DefaultSettings
     monkeypatch.setattr(clarabel, "DefaultSettings", hurried)
     steps = 0
@@ -251,7 +252,7 @@ def test_an_almost_solved_optimum_warns(monkeypatch):
         while found is None and steps < 30:  # the fewest steps that give any answer
             steps += 1
             with suppress(jc.InputError):
-                found = portfolio.min_variance(table())
+                found = portfolio.min_variance(table(), max_weight=cap)
     np.testing.assert_allclose(found, exact, atol=1e-3)
     assert "AlmostSolved" in found.attrs["warnings"][0]
     assert "warnings" not in portfolio.min_cvar(table()).attrs
