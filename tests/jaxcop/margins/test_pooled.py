@@ -139,7 +139,8 @@ def test_a_fit_recovers_the_truth_and_damping_scales_only_a(panel):
 def test_any_copula_forecasts_and_replays_with_them(copula, panel, quick_fit):
     returns = panel[0].iloc[600:900, :6]
     fit = quick_fit(jc.Model(margins.Pooled(), copula), returns, warmup=30, draws=30, kept=8)
-    assert (fit.forecast(10, 4000).returns("log").std() > 2 * fit.volatility().iloc[-1]).all()
+    ten_days = fit.forecast(10, 4000, include_factors=True).returns("log")
+    assert (ten_days.std() > 2 * fit.volatility().iloc[-1]).all()
     assert 0.75 < fit.forecast(draws=2000).risk(replay=60)["risk_ratio"][0] < 1.3
 
 

@@ -16,6 +16,8 @@ pytestmark = [
 ]
 NAMES = list("ABCDEFGH")
 PRESET = jc.Model.preset("portfolio")
+# The GAS filter draws its latent factor, and with a large `a` sixteen draws of it are too noisy.
+STEADY = {"a": 0.04, "b": 0.95}
 NORMAL = margins.Garch(ar=0, dist="normal")
 
 
@@ -105,7 +107,7 @@ def long(*values):
     ("margin", "copula"),
     [
         (NORMAL, copulas.Dcc(family="gaussian", dynamics="dcc", targeting=False)),
-        long(margins.Gjr(method="mcmc"), copulas.GasFactor(family="gaussian")),
+        long(margins.Gjr(method="mcmc"), copulas.GasFactor(family="gaussian", fixed=STEADY)),
         long(margins.Garch(dist="empirical"), copulas.Max(starts=1)),
         long(NORMAL, copulas.Graphical(factors=["A"], family="gaussian")),
         long(NORMAL, copulas.StochasticFactor(family="gaussian", covariates=["x"])),
