@@ -9,7 +9,7 @@ from jaxcop.backtest import holdings
 from jaxcop.backtest.outlook import Holding, Market, Outlook, Risk
 from jaxcop.backtest.plan import Plan
 from jaxcop.core.errors import InputError, describe
-from jaxcop.portfolio import wealth
+from jaxcop.risk.weights import drifted
 from jaxcop.runs.strategies import Strategy
 
 Held = Mapping[str, Mapping[str, float] | None]
@@ -77,7 +77,7 @@ class Book:
         }
         self._rows["forecasts"] += [risk._asdict() | outcome for risk in self.risks]
         self.risks = []
-        self.held = Holding(assets, wealth.drifted(weights, gains))
+        self.held = Holding(assets, drifted(weights, gains))
 
     def record(self) -> dict[str, Any]:
         """The `forecasts`, the `weights` bought, the targets that were `refused`, and what is

@@ -4,7 +4,6 @@ import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import listed, warn
@@ -12,6 +11,7 @@ from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.specification import Specification
+from jaxcop.risk.simulator import seed_of_row
 from jaxcop.runs.strategies import Strategy
 
 # The first fit is saved, so its forecasts are cut into pieces of about this many days.
@@ -76,7 +76,7 @@ class Plan:
 
     def seed(self, first: int) -> int:
         """That of the scenarios for the target from a row."""
-        return int(np.random.SeedSequence([self.inference.seed, first]).generate_state(1)[0])
+        return seed_of_row(self.inference.seed, first)
 
     def fit(
         self,

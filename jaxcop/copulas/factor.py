@@ -7,14 +7,29 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, PyTree
 
-from jaxcop.copulas import pair_measures
+from jaxcop.copulas import families, pair_measures
 from jaxcop.copulas.fitted import C, CopulaFit
 from jaxcop.core.errors import InputError
 from jaxcop_kernels.copulas import conditional
 from jaxcop_kernels.copulas.stochastic.model import Tails
+from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.compilation import jit
 
 simulate_given = jit(conditional.simulate)
+
+
+@jit
+def _tails(table: Table | None, nu: Array, group: Array) -> Tails:
+    return Tails(families.law({"nu": nu}), families.curve(table, {"nu": nu}).take(group))
+
+
+def elliptical_given(
+    key: Array, loadings: np.ndarray, nu: np.ndarray | None, column: int | None, scores: np.ndarray
+) -> Array:
+    """`simulate_given` for a t or Gaussian copula whose series share one `nu`."""
+    one = np.zeros(len(loadings), int)
+    tails = None if nu is None else _tails(families.table("t"), nu, one)
+    return simulate_given(key, loadings, tails, one, column, scores)
 
 
 class FactorFit(CopulaFit[C]):

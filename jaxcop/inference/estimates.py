@@ -22,7 +22,7 @@ COLUMNS = [
     "ess_tail",
     "r_hat",
 ]
-_NORMAL_975 = 1.959963984540054
+NORMAL_975 = 1.959963984540054
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def from_optimum(
     """Point estimates with their standard errors, and normal 95% intervals."""
     tables = []
     for name, (axis, estimate, error) in values.items():
-        interval = estimate - _NORMAL_975 * error, estimate + _NORMAL_975 * error
+        interval = estimate - NORMAL_975 * error, estimate + NORMAL_975 * error
         tables.append(
             _rows(
                 f"{section}.{name}",

@@ -24,6 +24,10 @@ class Axis:
     labels: Sequence[str]
 
 
+SINGLE = Axis("single", [""])
+"""The axis of a parameter that is one number."""
+
+
 class Constraints(Protocol):
     """Settings that may replace priors and fix values, by parameter name."""
 

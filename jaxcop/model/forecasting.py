@@ -17,7 +17,7 @@ from jaxcop.model.halts import unpriced, with_unpriced
 from jaxcop.risk import stress as stress_tests
 from jaxcop.risk.replay import Day, Past
 from jaxcop.risk.scenarios import Scenarios
-from jaxcop.risk.simulator import Simulator, key_pairs, seeded
+from jaxcop.risk.simulator import Simulator, key_pairs, seed_of_row, seeded
 from jaxcop.risk.stress import Condition, Stressed
 
 
@@ -76,9 +76,8 @@ def _past_days(
     data = fit.history.data
     rows = past.origins(fit, days, horizon)
     for row, then in zip(rows, past.before_each(fit, rows), strict=True):
-        own_seed = int(np.random.SeedSequence([seed, row]).generate_state(1)[0])
         try:
-            scenarios = as_of(then, horizon, draws, own_seed, factors)
+            scenarios = as_of(then, horizon, draws, seed_of_row(seed, row), factors)
         except InputError:  # no asset was old enough yet
             continue
         columns = data.columns.get_indexer(scenarios.assets)

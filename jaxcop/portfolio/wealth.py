@@ -3,18 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from jaxcop.risk.weights import drifted
+
 _TRADING_DAYS = 252.0
 # With more rows than this, the calendar itself tells how many make a year.
 _FEW_ROWS = 20
-
-
-def drifted(weights: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """The weights after the assets' simple returns `gains`.
-
-    A portfolio that has lost everything holds nothing.
-    """
-    growth = 1 + weights @ gains
-    return weights * (1 + gains) / growth if growth > 0 else 0 * weights
 
 
 def invested(cvar: pd.Series, memory: int) -> pd.Series:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcop.inference.estimates import NORMAL_975
+
 HALF_LIFE = 60.0
 """In forecasts."""
 PRIOR = 10.0
 """The ratio 1 counts for so many forecasts."""
 MEASURES = ("var", "cvar", "sd")
 _DECAY = 0.5 ** (1 / HALF_LIFE)
-_NORMAL_975 = 1.959963984540054
 
 
 class Correction(NamedTuple):
@@ -50,6 +51,6 @@ def with_its_error(rows: pd.DataFrame, correction: Correction) -> pd.DataFrame:
     for name in MEASURES:
         for end, side in ((f"{name}_lower", -1), (f"{name}_upper", 1)):
             if end in rows:
-                own = rows[name] * np.expm1(side * _NORMAL_975 * correction.risk_ratio_error)
+                own = rows[name] * np.expm1(side * NORMAL_975 * correction.risk_ratio_error)
                 rows[end] = rows[name] + side * np.hypot(rows[end] - rows[name], own)
     return rows.assign(replayed=correction.replayed)

@@ -12,6 +12,7 @@ from jaxcop.core.precision import float64
 from jaxcop.data.checks import day_text
 from jaxcop.risk import correction
 from jaxcop.risk.correction import Correction
+from jaxcop.risk.weights import drifted
 from jaxcop_samplers.chains.threads import serial_blas
 
 _FEW = 20
@@ -86,9 +87,7 @@ def follow(days: Iterator[Day], rules: Sequence[Rule], kind: str, asked: int) ->
                 sd = np.sqrt(max(weights @ covariance @ weights, 0))
                 realized = weights @ (day.log_returns if kind == "log" else gains)
                 rows[number].append((origin, day.target, sd, realized))
-                growth = 1 + weights @ gains
-                drifted = weights * (1 + gains) / growth if growth > 0 else 0 * weights
-                held[number] = pd.Series(drifted, day.scenarios.assets)
+                held[number] = pd.Series(drifted(weights, gains), day.scenarios.assets)
     return [_table(*one, asked) for one in zip(rows, refused, strict=True)]
 
 

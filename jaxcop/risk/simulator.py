@@ -34,6 +34,11 @@ def seeded(seed: int, purpose: str) -> Array:
     return stream(seed, purpose)
 
 
+def seed_of_row(seed: int, row: int) -> int:
+    """The seed of the scenarios whose target starts on a row."""
+    return int(np.random.SeedSequence([seed, row]).generate_state(1)[0])
+
+
 @jit
 def _split(key: Array, slots: Array | None) -> Array:
     keys = key[None] if slots is None else jax.vmap(jax.random.fold_in, (None, 0))(key, slots)

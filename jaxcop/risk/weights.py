@@ -133,3 +133,12 @@ def as_holdings(
     """
     values, others = np.split(_in_order(weights, assets, left_out), [len(assets)])
     return values, float(np.abs(others).sum())
+
+
+def drifted(weights: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """The weights after the assets' simple returns `gains`.
+
+    A portfolio that has lost everything holds nothing.
+    """
+    growth = 1 + weights @ gains
+    return weights * (1 + gains) / growth if growth > 0 else 0 * weights

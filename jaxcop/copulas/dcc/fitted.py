@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 from scipy.special import logsumexp
 
-from jaxcop.copulas import factor, families, pair_measures
+from jaxcop.copulas import factor, pair_measures
 from jaxcop.copulas.dcc import moments
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.structure import Form
@@ -22,8 +22,6 @@ from jaxcop.copulas.fitted import CopulaFit, days_seen, information_criteria
 from jaxcop.inference.component import evenly, stored_as
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
-from jaxcop_kernels.copulas.stochastic.model import Tails
-from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers.chains import capacity
@@ -125,11 +123,6 @@ def _under_draw(
 ) -> PyTree:
     own = history if filled is None else history | {"filled": filled}
     return call(form, values, own, *more, *sizes)
-
-
-@jit
-def _tails(table: Table | None, nu: Array, group: Array) -> Tails:
-    return Tails(families.law({"nu": nu}), families.curve(table, {"nu": nu}).take(group))
 
 
 class DccFit(CopulaFit[Dcc]):
@@ -328,11 +321,8 @@ class DccFit(CopulaFit[Dcc]):
     ) -> Array:
         """The next day's scores given one series'. The Cholesky factor serves as loadings."""
         q = np.asarray(self._state(draw)[1])
-        one = np.zeros(len(self.names), int)
-        tails = _tails(families.table("t"), self.nu[draw], one) if self.nu is not None else None
-        return factor.simulate_given(
-            key, np.linalg.cholesky(q).T / np.sqrt(np.diag(q)), tails, one, column, scores
-        )
+        loadings = np.linalg.cholesky(q).T / np.sqrt(np.diag(q))
+        return factor.elliptical_given(key, loadings, rows(self.nu, draw), column, scores)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' entries of R."""

@@ -12,7 +12,7 @@ from jaxcop.copulas.dcc import targets
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.targets import Targets
 from jaxcop.core.errors import InputError
-from jaxcop.inference.parameters import Axis, Parameter, parameters_of
+from jaxcop.inference.parameters import SINGLE, Axis, Parameter, parameters_of
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.distributions import student_scores, tabulated
 from jaxcop_kernels.numerics.arrays import AnyArray
@@ -38,7 +38,7 @@ LIMITS = {
 def axis(name: str, names: Sequence[str]) -> Axis:
     """`rho` is by pair, in the order of `numpy.triu_indices`; the rest are single numbers."""
     if name != "rho":
-        return Axis("single", [""])
+        return SINGLE
     return Axis(
         "pair", [f"{first},{second}" for i, first in enumerate(names) for second in names[i + 1 :]]
     )

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int, PyTree
 from jaxcop.copulas.maximum.settings import Max
 from jaxcop.core.errors import InputError
 from jaxcop.data.groups import assign_groups
-from jaxcop.inference.parameters import Axis, parameters_of
+from jaxcop.inference.parameters import SINGLE, Axis, parameters_of
 from jaxcop_kernels.copulas.maximum.pairs import Form
 from jaxcop_kernels.numerics.arrays import AnyArray, gather
 
@@ -160,9 +160,7 @@ class Structure:
             "gamma": Axis("within", larger),
         }
         self.axes = {
-            name: axes.get(name, Axis("single", [""]))
-            for name in spec.parameters
-            if blocks or name != "gamma"
+            name: axes.get(name, SINGLE) for name in spec.parameters if blocks or name != "gamma"
         }
         for name in {*spec.fixed, *spec.priors} - self.axes.keys():
             raise InputError(f"copula.{name} needs two groups or more.")

@@ -9,14 +9,14 @@ import pandas as pd
 from jaxcop.inference import estimates
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
-from jaxcop.inference.parameters import Axis
+from jaxcop.inference.parameters import SINGLE, Axis
 from jaxcop.margins import bounds
 from jaxcop.margins.estimator import MarginEstimator, MarginStage
 from jaxcop.margins.pooled import mle, structure
 from jaxcop.margins.pooled.example import example
 from jaxcop.margins.pooled.fitted import PooledFit
 from jaxcop.margins.pooled.settings import Pooled
-from jaxcop.margins.pooled.structure import LIMITS, SHARED, SINGLE
+from jaxcop.margins.pooled.structure import LIMITS, SHARED
 
 
 def _report(fit: PooledFit, shared_errors: np.ndarray, errors: mle.Point) -> Estimates:

@@ -8,12 +8,12 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxcop.core.errors import InputError
-from jaxcop.inference.parameters import Axis
+from jaxcop.inference.parameters import SINGLE, Axis
 from jaxcop.inference.truth import true_values, truth_table
 from jaxcop.margins.pooled import structure
 from jaxcop.margins.pooled.fitted import PooledFit
 from jaxcop.margins.pooled.settings import Pooled
-from jaxcop.margins.pooled.structure import LIMITS, SHARED, SINGLE, TYPICAL
+from jaxcop.margins.pooled.structure import LIMITS, SHARED, TYPICAL
 
 _DAILY_SD = 0.01, 0.02
 

@@ -3,12 +3,10 @@
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcop.inference.parameters import Axis
 from jaxcop.margins.pooled.settings import Pooled
 from jaxcop_kernels.margins import pooled
 
 SHARED = ("a_common", "leverage", "b_common", "a", "b")
-SINGLE = Axis("single", [""])
 LIMITS = {
     "a_common": (0.0, 0.6),
     "leverage": (-0.6, 0.6),

@@ -10,13 +10,14 @@ from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk import mle, spans
 from jaxcop.copulas.dcc.shrunk.example import example
 from jaxcop.copulas.dcc.shrunk.fitted import ShrunkFit
-from jaxcop.copulas.dcc.shrunk.structure import LIMITS, SINGLE, TYPICAL, fixed_values
+from jaxcop.copulas.dcc.shrunk.structure import LIMITS, TYPICAL, fixed_values
 from jaxcop.copulas.estimator import CopulaEstimator, Sample
 from jaxcop.copulas.fitted import days_seen
 from jaxcop.core.schema import Inference
 from jaxcop.inference import estimates
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
+from jaxcop.inference.parameters import SINGLE
 from jaxcop_samplers.chains.threads import cores
 
 

@@ -10,7 +10,8 @@ from jaxtyping import PyTree
 from jaxcop.copulas.dcc import structure
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk.fitted import ShrunkFit
-from jaxcop.copulas.dcc.shrunk.structure import LIMITS, SINGLE, TYPICAL, fixed_values
+from jaxcop.copulas.dcc.shrunk.structure import LIMITS, TYPICAL, fixed_values
+from jaxcop.inference.parameters import SINGLE
 from jaxcop.inference.truth import require_within, true_values, truth_table
 from jaxcop_kernels.copulas.dcc import shrunk
 

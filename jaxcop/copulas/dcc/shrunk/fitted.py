@@ -12,14 +12,13 @@ from jaxtyping import Float, PyTree
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
-from jaxcop.copulas import factor, families, pair_measures
+from jaxcop.copulas import factor, pair_measures
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk import spans
 from jaxcop.copulas.fitted import CopulaFit, Elliptical, information_criteria
 from jaxcop.inference.component import stored_as
 from jaxcop_kernels.copulas.dcc import shrunk
-from jaxcop_kernels.copulas.stochastic.model import Tails
-from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT, Table
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit, quick_jit
 from jaxcop_samplers.chains.draws import rows
@@ -60,11 +59,6 @@ def _simulate(
 ) -> Array:
     scores = shrunk.simulate(key, at, slow, state, nu, paths, days)
     return jnp.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
-
-
-@jit
-def _tails(table: Table | None, nu: Array, group: Array) -> Tails:
-    return Tails(families.law({"nu": nu}), families.curve(table, {"nu": nu}).take(group))
 
 
 class ShrunkFit(CopulaFit[Dcc]):
@@ -188,10 +182,8 @@ class ShrunkFit(CopulaFit[Dcc]):
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
     ) -> Array:
         """The next day's scores given one series'. The Cholesky factor serves as loadings."""
-        one = np.zeros(len(self.names), int)
-        tails = None if self.nu is None else _tails(families.table("t"), self.nu, one)
         loadings = np.linalg.cholesky(self._tomorrow).T
-        return factor.simulate_given(key, loadings, tails, one, column, scores)
+        return factor.elliptical_given(key, loadings, self.nu, column, scores)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' correlations, with one slow matrix for each span."""

@@ -4,9 +4,7 @@ import numpy as np
 
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.core.errors import InputError
-from jaxcop.inference.parameters import Axis
 
-SINGLE = Axis("single", [""])
 LIMITS = {"a": (0.0, 0.3), "b": (0.0, 0.995), "g": (-0.3, 0.3), "nu": (3.0, 200.0)}
 TYPICAL = {"a": 0.04, "b": 0.95, "g": 0.06, "nu": 10.0}
 
