@@ -4,22 +4,10 @@ import io
 import os
 import sys
 import warnings
-from pathlib import Path
 from typing import NoReturn
 
 from jaxcop.core import allocation
 from jaxcop.core.errors import InputError, JaxcopWarning
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between commands, unless the user has said otherwise to JAX."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxcop"
-    try:
-        cache.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError:
-        return
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
 def _fail(code: int, message: str) -> NoReturn:
@@ -33,7 +21,8 @@ def main() -> None:
 
     from jaxcop.cli.commands import app
 
-    _use_compilation_cache()
+    # This matters only if the user has given JAX a cache of its own.
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.simplefilter("always", JaxcopWarning)

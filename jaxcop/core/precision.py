@@ -18,10 +18,12 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        from jaxcop.core import cache
         from jaxcop_kernels.numerics import backend
         from jaxcop_samplers.chains import capacity
 
         try:
+            cache.switch_on()
             with backend.in_float64():
                 return function(*args, **kwargs)
         except backend.BackendError as error:

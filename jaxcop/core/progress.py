@@ -2,11 +2,16 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Protocol
 
-Update = Callable[[int, str], None]
-"""Takes the number of steps done, and a short remark."""
+
+class Update(Protocol):
+    """Takes the number of steps done, a short remark, and the total if that has changed."""
+
+    def __call__(self, done: int, remark: str, total: int | None = None, /) -> None: ...
+
 
 _SECONDS_BETWEEN_LINES = 15.0
 
@@ -23,7 +28,9 @@ def _bar(title: str, total: int) -> Iterator[Update]:
     )
     with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
         task = bar.add_task(title, total=total, remark="compiling")
-        yield lambda done, remark: bar.update(task, completed=done, remark=remark)
+        yield lambda done, remark, total=None: bar.update(
+            task, completed=done, total=total, remark=remark
+        )
 
 
 @contextmanager
@@ -31,8 +38,9 @@ def _lines(title: str, total: int) -> Iterator[Update]:
     began = time.monotonic()
     last = -float("inf")
 
-    def update(done: int, remark: str) -> None:
-        nonlocal last
+    def update(done: int, remark: str, changed: int | None = None) -> None:
+        nonlocal last, total
+        total = changed or total
         now = time.monotonic()
         if done == total or now - last >= _SECONDS_BETWEEN_LINES:
             last = now
@@ -46,7 +54,7 @@ def _lines(title: str, total: int) -> Iterator[Update]:
 def track(title: str, total: int, show: bool) -> Iterator[Update]:
     """Show the progress of `total` steps."""
     if not show:
-        yield lambda done, remark: None
+        yield lambda done, remark, total=None: None
         return
     with (_bar if sys.stderr.isatty() else _lines)(title, total) as update:
         yield update

@@ -14,7 +14,7 @@ from pydantic import (
 from jaxcop.core.errors import suggest
 from jaxcop.core.section import Section, as_names
 
-Method = Literal["nuts", "hmc", "gibbs", "particle-gibbs", "ram", "mle"]
+Method = Literal["nuts", "hmc", "gibbs", "particle-gibbs", "ram", "mle", "variational"]
 Precision = Literal["float64", "float32"]
 Baseline = Literal["equal", "sample", "shrinkage", "dcc-nl", "historical", "gjr"]
 

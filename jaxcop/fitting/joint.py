@@ -97,7 +97,7 @@ def fit_jointly(model: Specification, frame: pd.DataFrame, job: Job) -> Estimate
         plan,
     )
 
-    rows = plan.thinned(job.inference.chains)
+    rows = chains.kept
     margins, filtered, margin_report = first.from_draws(chains.draws["margins"], {}, rows, job)
     second = copula.problem(filtered.scores * flips, names, Job(job.inference))
     fitted, report = second.from_draws(

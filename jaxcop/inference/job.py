@@ -5,7 +5,7 @@ import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
@@ -15,16 +15,21 @@ from jaxtyping import PyTree
 from jaxcop.core import progress
 from jaxcop.core.errors import warn
 from jaxcop.core.schema import Inference
+from jaxcop.inference import stopping
 from jaxcop.storage.checkpoints import Checkpoints
 from jaxcop_kernels.numerics import backend
-from jaxcop_samplers.chains import runner
+from jaxcop_kernels.numerics.compilation import quick_jit
+from jaxcop_samplers.chains import placement, runner
+
+
+@quick_jit
+def _stream(seed: Array, purpose: Array) -> Array:
+    return jax.random.fold_in(jax.random.key(seed), purpose)
 
 
 def stream(seed: int, purpose: str) -> Array:
     """The random key of one use of a seed. Different purposes get independent keys."""
-    return jax.random.fold_in(
-        jax.random.key(np.uint32(seed)), np.uint32(zlib.crc32(purpose.encode()))
-    )
+    return _stream(np.uint32(seed), np.uint32(zlib.crc32(purpose.encode())))
 
 
 @dataclass
@@ -61,42 +66,89 @@ class Job:
         yield
         self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - began, 3)
 
-    def plan(self, warmup: int, draws: int, chunk: int = 20, kept: int = 200) -> runner.Plan:
-        """The run's length: the user's where given, and otherwise the model's default."""
+    def plan(
+        self, warmup: int, draws: int, chunk: int = 20, kept: int = 200, fewest: int | None = None
+    ) -> runner.Plan:
+        """The run's length: the user's where given.
+
+        Otherwise `draws` is the model's usual length, and the chains are first checked after
+        `fewest`, or half as many.
+        """
         given = self.inference
         warmup = warmup if given.warmup is None else given.warmup
-        return runner.Plan(warmup, given.draws or draws, given.kept or kept, chunk)
+        if given.draws:
+            return runner.Plan(warmup, given.draws, given.kept or kept, chunk)
+        # Each kept path needs a draw of its own.
+        least = max(fewest or -(-draws // 2), -(-(given.kept or kept) // given.chains))
+        first, *later = stopping.lengths(min(least, draws), draws)
+        return runner.Plan(warmup, first, given.kept or kept, chunk, tuple(later), draws)
+
+    def _dtype(self, precision: str | None) -> np.dtype:
+        wanted = np.dtype(precision or self.inference.precision)
+        return wanted if backend.has_float64() else np.dtype(np.float32)
+
+    def compile_for(
+        self, sampler: runner.Sampler, state: PyTree, data: PyTree, plan: runner.Plan
+    ) -> None:
+        """Compile what `sample` will run on a CPU, given arrays of the same shapes."""
+        dtype = self._dtype(None)
+        if not placement.batched():
+            with backend.sampling(dtype == np.float64):
+                runner.compile_for(sampler, *_cast((state, data), dtype), plan)
 
     def sample(
-        self, stage: str, sampler: runner.Sampler, state: PyTree, data: PyTree, plan: runner.Plan
+        self,
+        stage: str,
+        sampler: runner.Sampler,
+        state: PyTree,
+        data: PyTree,
+        plan: runner.Plan,
+        *,
+        precision: str | None = None,
+        title: str | None = None,
     ) -> runner.Chains:
-        """Run the chains in the chosen precision, from their checkpoint if there is one."""
-        dtype = np.dtype(self.inference.precision)
-        if dtype == np.float64 and not backend.has_float64():
-            dtype = np.dtype(np.float32)
+        """Run the chains until the plan lets them stop, from their checkpoint if there is one."""
+        dtype = self._dtype(precision)
+        if dtype != (precision or self.inference.precision):
             self.note(f"A TPU has no true float64, so the {stage} sampler runs in float32.")
-
-        def cast(leaf: PyTree) -> np.ndarray:
-            leaf = np.asarray(leaf)
-            narrow = {"f": dtype, "i": np.int32}
-            return leaf.astype(narrow.get(leaf.dtype.kind, leaf.dtype))
-
-        state, data = jax.tree.map(cast, (state, data))
+        state, data = _cast((state, data), dtype)
         saved = self.checkpoints.read(stage) if self.checkpoints else None
         chains = runner.Chains.unflatten(saved, state) if saved else runner.begin(state)
-        total = plan.warmup + plan.draws
-        title = f"Sampling the {stage}"
+        title = title or f"Sampling the {stage}"
+        reason = ""
         with (
             backend.sampling(dtype == np.float64),
-            progress.track(title, total, self.show_progress) as show,
+            progress.track(title, plan.warmup + plan.draws, self.show_progress) as show,
         ):
 
             def after_chunk(chains: runner.Chains) -> None:
+                total = plan.warmup + chains.length
                 if self.checkpoints:
                     self.checkpoints.offer(stage, chains.flatten, last=chains.iteration == total)
-                divergences = np.sum(chains.stats.get("diverging", 0))
-                warming = chains.iteration <= plan.warmup
-                show(chains.iteration, "warm-up" if warming else f"{divergences} divergences")
+                show(chains.iteration, _remark(chains, plan) + reason, total)
 
             key = stream(self.inference.seed, stage)
-            return runner.run(sampler, chains, data, key, plan, after_chunk)
+            while True:
+                chains = runner.run(sampler, chains, data, key, plan, after_chunk)
+                longer = [draws for draws in plan.later if draws > chains.length]
+                doubt = longer and stopping.doubt(chains.draws, chains.length < plan.usual)
+                if not doubt:
+                    return chains
+                reason = f"; going on, up to {longer[-1]} draws, as {doubt}"
+                chains = chains.lengthened(replace(plan, draws=longer[0]))
+
+
+def _cast(tree: PyTree, dtype: np.dtype) -> PyTree:
+    def cast(leaf: PyTree) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype({"f": dtype, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype))
+
+    return jax.tree.map(cast, tree)
+
+
+def _remark(chains: runner.Chains, plan: runner.Plan) -> str:
+    if chains.iteration <= plan.warmup:
+        return "warm-up"
+    if "diverging" in chains.stats:
+        return f"{chains.stats['diverging'].sum()} divergences"
+    return "drawing" if chains.draws else "settling"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.inference import priors
@@ -36,6 +36,25 @@ class Constraints(Protocol):
 
     @property
     def fixed(self) -> Mapping[str, Any]: ...
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Written:
+    """A prior as its text. A program takes it as a constant, which is the same in every process;
+    a NumPyro distribution's arrays come in an order that is not.
+    """
+
+    text: str
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """That of the distribution."""
+        return priors.parse(self.text).batch_shape
+
+    def log_prob(self, value: Array) -> Array:
+        """The log density, for values inside the support."""
+        return priors.parse(self.text, checked=False).log_prob(value).astype(value.dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -108,6 +127,12 @@ class Parameter:
         """The y of the free entries of `value`."""
         return logit(((value - self.low) / (self.high - self.low))[..., self.is_free])
 
+    def value_at(self, y: np.ndarray) -> np.ndarray:
+        """The inverse of `unconstrain`, for one vector, with nothing compiled."""
+        value = np.array(self.fixed, float)
+        value[self.is_free] = self.low[self.is_free] + (self.high - self.low)[self.is_free] * expit(y)
+        return value
+
     def slope(self, value: np.ndarray) -> np.ndarray:
         """How fast the free entries move with their y, at `value`."""
         return ((value - self.low) * (self.high - value) / (self.high - self.low))[self.is_free]
@@ -162,8 +187,9 @@ def _checked(
         raise InputError(f"copula.priors.{name} has no mass from {limits[0]:g} to {limits[1]:g}.")
     free = tuple(np.flatnonzero(np.isnan(values)).tolist())
     middle, spread = (0.0, np.inf) if default else priors.centre_and_spread(distribution)
+    held = Written(prior) if isinstance(prior, str) else distribution
     return Parameter(
-        distribution, low, high, np.nan_to_num(values), middle + 0 * low, spread + 0 * low, free
+        held, low, high, np.nan_to_num(values), middle + 0 * low, spread + 0 * low, free
     )
 
 

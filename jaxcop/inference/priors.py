@@ -15,7 +15,7 @@ from jaxcop.core.errors import InputError, suggest
 _UNSTORED = "not stored: "
 
 
-def parse(text: str) -> Any:
+def parse(text: str, checked: bool = True) -> Any:
     """The distribution that `text` describes."""
     import numpyro.distributions as dist
 
@@ -38,7 +38,7 @@ def parse(text: str) -> Any:
             return np.asarray(ast.literal_eval(node), float)
 
         named = {str(keyword.arg): number(keyword.value) for keyword in call.keywords}
-        base = kind(*map(number, call.args), **named, validate_args=True)
+        base = kind(*map(number, call.args), **named, validate_args=checked)
     except (SyntaxError, ValueError, TypeError) as error:
         raise InputError(
             f"Cannot read the prior {text!r} ({error}). Write it like '4 + Gamma(2, rate=0.4)'."
@@ -46,7 +46,7 @@ def parse(text: str) -> Any:
     if shift is None:
         return base
     return dist.TransformedDistribution(
-        base, dist.transforms.AffineTransform(shift, 1.0, domain=base.support)
+        base, dist.transforms.AffineTransform(shift, 1.0, domain=base.support), validate_args=None if checked else False
     )
 
 

@@ -48,7 +48,7 @@ def _sample(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
         problem.data,
         plan,
     )
-    return problem.from_draws(chains.draws, chains.stats, plan.thinned(job.inference.chains), job)
+    return problem.from_draws(chains.draws, chains.stats, chains.kept, job)
 
 
 @partial(jit, static_argnums=0)

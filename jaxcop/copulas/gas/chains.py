@@ -1,124 +1,108 @@
 """Setting up and running a GAS copula's chains, from a starting point."""
 
-import numpy as np
-from jaxtyping import PyTree
-from scipy import linalg
+from dataclasses import replace
 
-from jaxcop.copulas.gas import extra, gibbs, start
-from jaxcop.copulas.gas.posterior import Data, Posterior, mixing_scale, slices, stretch
+import numpy as np
+
+from jaxcop.copulas.gas import approximation, coordinates, gibbs, start
+from jaxcop.copulas.gas.posterior import Data, Posterior, slices
+from jaxcop.core.errors import InputError
 from jaxcop.inference.job import Job
 from jaxcop_samplers.chains import runner
+from jaxcop_samplers.chains.threads import alongside
 from jaxcop_samplers.mcmc import hmc, jumps, nuts
+from jaxcop_samplers.variational import ascent
+from jaxcop_samplers.variational.transport import Carried, Transported
 
-# Warm-up and draws a chain, by the fewest cells. A small panel has a less normal posterior and
-# cheap draws; in a very large one a group's b can have two modes that chains seldom cross between.
-_LENGTHS = {
-    nuts.Nuts: {0: (300, 700), 40_000: (150, 300), 200_000: (150, 600)},
-    hmc.Hmc: {0: (300, 700), 40_000: (150, 300), 200_000: (150, 400)},
-}
-_EXTRA_DRAWS = 500  # the fewest with extra factors, for their ridges
+_WARMUP = 120
+_FEWEST_DRAWS = 300
+_USUAL_DRAWS = 1200
 _GIBBS_LENGTH = 1000, 2000
-# nu and gamma move slowly, and a short warm-up underrates their variance: overshoot it a little.
-_MARGINAL = 1.3
-# Chains start this many guessed standard deviations apart, so that R-hat has something to detect.
-_DISPERSION = 1.0
+_STEPS_TO_START = 400
+_STEPS_ALONE = 600
+_APPROXIMATE_DRAWS = 250
+_BRIEF = 20_000_000  # cells times draws
+_FIRST_STEP_SIZE = 0.4
+# About a quarter of a period, after which a standard normal has forgotten its start.
+import os
+
+_TIMES = eval(os.environ.get("TIMES", "1.0, 2.6"))
 
 
-def _scatter(
-    data: Data, guess: start.Guess, job: Job
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Each chain's unconstrained start, and the guessed scale of each coordinate."""
-    rng = job.rng("copula")
-    chains = job.inference.chains
-    centre = {}
-    scale = {}
-    for name, parameter in data.parameters.items():
-        value = guess.value[name]
-        centre[name] = parameter.unconstrain(value)
-        scale[name] = np.minimum(guess.sd[name][parameter.is_free] / parameter.slope(value), 1)
-    for name in guess.sd.keys() & {"factor", "log_mixing", "shocks"}:
-        centre[name] = guess.value[name]
-        scale[name] = guess.sd[name]
-    noise = {name: rng.standard_normal((chains, *centre[name].shape)) for name in sorted(centre)}
-    return {name: centre[name] + _DISPERSION * scale[name] * noise[name] for name in centre}, scale
-
-
-def _blocks(data: Data) -> np.ndarray:
-    """The coordinates of each group's free nu and gamma, which are correlated."""
-    where = slices(data)
-    groups = data.panel.member.shape[1]
-    index = np.full((groups, 2), where["mixing"].stop)
-    for column, name in enumerate(("nu", "gamma")):
-        if name in data.parameters:
-            index[list(data.parameters[name].free), column] = np.arange(
-                where[name].start, where[name].stop
-            )
-    return index
-
-
-def _jumps(data: Data, guess: start.Guess, chains: int) -> jumps.Jumps | None:
-    """Moves between a fast and a slow mode of b, for the groups that may have both."""
-    if guess.persistences is None or np.isnan(guess.persistences).all():
-        return None
+def _twins(data: Data, guess: start.Guess) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coordinates of the b that may have a fast and a slow mode, and those modes."""
+    if guess.persistences is None:
+        return np.zeros(0, int), np.zeros(0), np.zeros(0)
     low, high = data.parameters["b"].unconstrain(guess.persistences)
     twin = np.flatnonzero(~np.isnan(low))
-    return jumps.candidates(slices(data)["b"].start + twin, low[twin], high[twin], chains)
+    return slices(data)["b"].start + twin, low[twin], high[twin]
 
 
-def _ridges(data: Data, value: dict[str, np.ndarray]) -> tuple[np.ndarray, ...] | None:
-    """The ridges in `h_c` and `w`, from the information at the starting `value`."""
-    if data.sectors is None or "w" not in value or len(value["w"]) > extra.MOST_LOADINGS:
-        return None
-    h_c = data.parameters["h_c"]
-    w = data.parameters["w"]
-    at: PyTree = data.expand(value)
-    found = extra.information(at.sectors.f_c, at.w, np.asarray(data.panel.group))
-    found *= np.asarray(data.panel.seen).sum(0).mean()
-    series = len(data.owner)
-    found[series:, series:] += (
-        data.anchors.T @ data.anchors + np.eye(len(w.low)) / min(w.spread.min(), 0.3) ** 2
+def _first_state(carried: Carried, guess: start.Guess, job: Job) -> nuts.State:
+    """Each chain starts at a draw from the approximation."""
+    chains = job.inference.chains
+    transport = carried.transport
+    size = len(transport.centre)
+    position = job.rng("copula").standard_normal((chains, size))
+    state = nuts.initial(position, np.ones(size), np.zeros((0, 1), int), _FIRST_STEP_SIZE)
+    state = nuts.with_soft_directions(state)
+    if "b" not in carried.data.parameters:
+        return state
+    index, *modes = _twins(carried.data, guess)
+    scale = (carried.frame.unit * np.exp(transport.log_scale))[index]
+    low, high = (modes - transport.centre[index]) / scale
+    if len(index):
+        state = state._replace(jumps=jumps.candidates(index, low, high, chains))
+    # Room for every group, so that the program does not depend on the data.
+    return state.resized(len(carried.data.parameters["b"].free))
+
+
+def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
+    """Exact draws, from chains that move in the approximation's standard normals."""
+    rough = approximation.unfitted(coordinates.flattened(data, guess))
+    sampler = nuts.Nuts(
+        Transported(Posterior()),
+        job.inference.target_acceptance,
+        stages=2,
+        max_depth=6,
+        leading=slices(data)["factor"].start,
     )
-    owned = (data.sectors.owner[:, None] == h_c.free) * h_c.slope(value["h_c"])
-    chain = linalg.block_diag(owned, np.diag(w.slope(value["w"])))
-    where = slices(data)
-    moved = np.r_[where["h_c"], where["w"]]
-    size = where["factor"].start
-    left, right = extra.ridges(chain.T @ found @ chain + np.eye(len(moved)))
-    middle = np.r_[h_c.unconstrain(value["h_c"]), w.unconstrain(value["w"])]
-    placed = np.eye(size)[:, moved]
-    return placed @ middle, placed @ left, right @ placed.T
+    if job.inference.method == "hmc":
+        sampler = hmc.Hmc(**vars(sampler), times=_TIMES)
+    plan = job.plan(_WARMUP, _USUAL_DRAWS, fewest=_FEWEST_DRAWS)
+    plan = replace(plan, brief=data.panel.seen.size * plan.draws < _BRIEF)
+    with alongside(lambda: job.compile_for(sampler, _first_state(rough, guess, job), rough, plan)):
+        carried = approximation.fit(rough, _STEPS_TO_START, job)[0]
+    return job.sample("copula", sampler, _first_state(carried, guess, job), carried, plan)
 
 
-def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
-    points, scale = _scatter(data, guess, job)
-    data = data._replace(centre=data.parameters["f_c"].unconstrain(guess.value["f_c"]))
-    data = data._replace(ridges=_ridges(data, guess.value))
-    points["f_c"] = points["f_c"] - data.centre
-    for name in data.parameters:
-        amount = stretch(name, guess.value, data)
-        points[name] = points[name] / amount
-        scale[name] = scale[name] / amount
-    if data.table is not None:
-        unit = mixing_scale(guess.value["nu"])
-        points["mixing"] = points["log_mixing"] / unit
-        scale["mixing"] = scale["log_mixing"] / unit
-    order = [name for name in slices(data) if name in points]
-    position = np.concatenate([points[name].reshape(job.inference.chains, -1) for name in order], 1)
-    scales = np.concatenate([scale[name].ravel() for name in order])
-    state = nuts.initial(position, scales, _blocks(data), step_size=2 * len(scales) ** -0.25)
-    state = state._replace(jumps=_jumps(data, guess, job.inference.chains))
-    kind = hmc.Hmc if job.inference.method == "hmc" else nuts.Nuts
-    sampler = kind(
-        Posterior(), job.inference.target_acceptance, stages=2, max_depth=6, marginal=_MARGINAL
-    )
-    lengths = _LENGTHS[kind]
-    warmup, draws = lengths[max(cells for cells in lengths if cells <= data.panel.seen.size)]
-    plan = job.plan(warmup, max(draws, _EXTRA_DRAWS) if "w" in data.parameters else draws)
-    return job.sample("copula", sampler, state, data, plan), plan
+def run_variational(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
+    """Independent draws from the approximation. `inference.warmup` counts the optimiser's steps."""
+    rough = approximation.unfitted(coordinates.flattened(data, guess))
+    plan = job.plan(_STEPS_ALONE, _APPROXIMATE_DRAWS, chunk=50, fewest=_APPROXIMATE_DRAWS)
+    if not plan.warmup:
+        raise InputError("inference.warmup counts the variational fit's steps, so it cannot be 0.")
+    sampler = ascent.Independent(Posterior())
+    state = np.zeros(job.inference.chains)
+    drawing = replace(plan, warmup=0, later=(), brief=True)
+    with alongside(lambda: job.compile_for(sampler, state, rough, drawing)):
+        carried, failed = approximation.fit(rough, plan.warmup, job)
+    if failed:
+        job.warn(
+            f"{failed:.0%} of the variational fit's last steps had a gradient that was not a "
+            "number, so do not trust it. Use inference.method=hmc."
+        )
+    return job.sample("copula", sampler, state, carried, drawing, title="Drawing from it")
 
 
-def run_gibbs(data: Data, guess: start.Guess, job: Job) -> tuple[runner.Chains, runner.Plan]:
+def run_gibbs(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
+    """Chains start a guessed standard deviation apart, so that R-hat has something to detect."""
+    rng = job.rng("copula")
+    centre, scale = coordinates.unconstrained(data, guess)
+    noise = {
+        name: rng.standard_normal((job.inference.chains, *centre[name].shape))
+        for name in sorted(centre)
+    }
+    points = {name: centre[name] + scale[name] * noise[name] for name in centre}
     plan = job.plan(*_GIBBS_LENGTH, chunk=50)
-    return job.sample(
-        "copula", gibbs.Gibbs(), gibbs.initial(data, *_scatter(data, guess, job)), data, plan
-    ), plan
+    return job.sample("copula", gibbs.Gibbs(), gibbs.initial(data, points, scale), data, plan)

@@ -11,13 +11,14 @@ from jaxtyping import PyTree
 from jaxcop.copulas import families
 from jaxcop.copulas.estimator import CopulaEstimator, Sample
 from jaxcop.copulas.fitted import days_seen, information_criteria
-from jaxcop.copulas.gas import extra, start
-from jaxcop.copulas.gas.chains import run_gibbs, run_hamiltonian
+from jaxcop.copulas.gas import chains as samplers
+from jaxcop.copulas.gas import extra, first_release, start
 from jaxcop.copulas.gas.example import example
 from jaxcop.copulas.gas.fitted import GasFit
 from jaxcop.copulas.gas.posterior import Data
 from jaxcop.copulas.gas.settings import GasFactor
 from jaxcop.copulas.gas.structure import Structure
+from jaxcop.core import sizes
 from jaxcop.core.errors import listed
 from jaxcop.core.schema import Inference
 from jaxcop.inference import estimates
@@ -26,11 +27,11 @@ from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Parameter
 from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_kernels.numerics.compilation import quick_jit
 
 # A mode of gamma within this much log posterior of the best one may matter.
 _CLOSE_RIVAL = 3.0
-_prepare = jit(likelihood.prepare, static_argnums=(2, 4))
+_prepare = quick_jit(likelihood.prepare, static_argnums=(2, 4))
 
 
 def _identify_sign(
@@ -115,9 +116,11 @@ def _doubts(
     return sorted(found)
 
 
-def _first_guess(structure: Structure, scores: np.ndarray, job: Job) -> tuple[Data, start.Guess]:
+def _first_guess(
+    structure: Structure, scores: np.ndarray, days: int, job: Job
+) -> tuple[Data, start.Guess]:
     """The posterior's data, with the factors' signs settled by a static fit, and a starting
-    point.
+    point. Rows past `days` are padding.
     """
     spec = structure.spec
     sectors = structure.sectors
@@ -138,6 +141,7 @@ def _first_guess(structure: Structure, scores: np.ndarray, job: Job) -> tuple[Da
         own = start.state_of(second[0], sectors.owner)
         parameters["h_c"], static["h_c"] = _identify_sectors(parameters["h_c"], own, sectors)
     data = Data(panel, table, parameters, structure.owner, structure.home, sectors=sectors)
+    data = data._replace(real=1.0 * (np.arange(len(scores)) < days)[:, None])
     if spec.extra_factors:
         data = data._replace(anchors=extra.anchors(second[1], loading))
         static["w"] = second[1].ravel()
@@ -163,21 +167,33 @@ class Estimator(CopulaEstimator[GasFactor]):
     def fit(self, sample: Sample, job: Job) -> tuple[GasFit, Estimates]:
         """Start from a cheap estimate, sample, and check the chains."""
         structure = Structure(self.spec, sample.names)
-        data, guess = _first_guess(structure, sample.scores, job)
-        run = run_gibbs if job.inference.method == "gibbs" else run_hamiltonian
+        days = len(sample.scores)
+        method = job.inference.method
+        earlier = first_release.checkpoint(job)
+        scores = (
+            sample.scores if earlier or method == "gibbs" else sizes.padded(sample.scores, np.nan)
+        )
+        data, guess = _first_guess(structure, scores, days, job)
         with job.timed("copula_sampling"):
-            chains, plan = run(data, guess, job)
+            if method == "gibbs":
+                chains = samplers.run_gibbs(data, guess, job)
+            elif earlier:
+                chains = first_release.resume(data, guess, job, earlier)
+            elif method == "variational":
+                chains = samplers.run_variational(data, guess, job)
+            else:
+                chains = samplers.run_hamiltonian(data, guess, job)
         draws, report = estimates.from_chains(
             data.parameters, structure.axes, chains.draws, chains.stats, job
         )
         job.warn(*_doubts(structure, guess, draws, data))
-        kept = estimates.pooled(draws, plan.thinned(job.inference.chains))
+        kept = estimates.pooled(draws, chains.kept)
         latent = estimates.pooled(chains.latent)
         fit = GasFit.before_data(structure, sample.names, kept).replace(
             scores=sample.scores,
-            factor=latent["factor"],
-            log_mixing=latent["log_mixing"],
-            sector=latent.get("sector"),
+            factor=latent["factor"][:, :days],
+            log_mixing=latent["log_mixing"][:, :days],
+            sector=latent["sector"][:, :days] if "sector" in latent else None,
             criteria_values=_criteria(data, draws, kept, latent, days_seen(sample.scores)),
         )
         return _finish(fit, job), report

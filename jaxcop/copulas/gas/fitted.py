@@ -14,6 +14,7 @@ from jaxtyping import Float, PyTree
 from jaxcop.copulas.factor import FactorFit
 from jaxcop.copulas.gas.settings import GasFactor
 from jaxcop.copulas.gas.structure import SECTOR_NAMES, Structure, expand
+from jaxcop.core import sizes
 from jaxcop.inference import tables
 from jaxcop.inference.component import Arrays, evenly, stored_as
 from jaxcop_kernels.copulas.gas import model as gas
@@ -69,9 +70,11 @@ def _states(
     return gas.states(*model, factor, log_mixing, scores, group, sector)
 
 
-def _ends(model: PyTree, latent: PyTree, scores: Array, group: Array) -> tuple[Array, Array]:
+def _ends(
+    model: PyTree, latent: PyTree, scores: Array, group: Array, days: Array
+) -> tuple[Array, Array]:
     states = _states(model, latent, scores, group)
-    return states[-1], (jnp.abs(states) >= STATE_LIMIT).reshape(-1, len(group)).any(0)
+    return states[days], (jnp.abs(states) >= STATE_LIMIT).reshape(-1, len(group)).any(0)
 
 
 class GasFit(FactorFit[GasFactor]):
@@ -192,29 +195,34 @@ class GasFit(FactorFit[GasFactor]):
     def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         """`simulate` for many draws, as one program."""
         own = keys, *rows(self._model, draws), self.state[draws]
-        sizes = {"paths": paths, "days": days, "symmetric": self.spec.family == "t"}
-        return at_once(gas.simulate, own, self.group, **sizes)
+        static = {"paths": paths, "days": days, "symmetric": self.spec.family == "t"}
+        return at_once(gas.simulate, own, self.group, **static)
 
-    def _replayed(self, function: Callable[..., PyTree], series: np.ndarray) -> Iterator[PyTree]:
+    def _replayed(
+        self, function: Callable[..., PyTree], series: np.ndarray, *more: PyTree
+    ) -> Iterator[PyTree]:
         parameters, curves = self._model
         f_c, sectors = rows((parameters.f_c, parameters.sectors), np.s_[:, series])
         model = parameters._replace(f_c=f_c, sectors=sectors), curves
-        latent = self.factor, self.log_mixing, self.sector
-        scores = self.scores[:, series]
+        latent = jax.tree.map(
+            partial(sizes.padded, axis=1), (self.factor, self.log_mixing, self.sector)
+        )
+        scores = sizes.padded(self.scores[:, series], np.nan)
         group = self.group[series]
-        return each(function, (model, latent), scores, group, bytes_each=16 * scores.nbytes)
+        return each(function, (model, latent), scores, group, *more, bytes_each=16 * scores.nbytes)
 
     def replay(self, series: np.ndarray) -> Iterator[np.ndarray]:
         """Each draw's (days + 1, ..., series) states, the last row being tomorrow's."""
         width = min(-(-len(series) // _SERIES_AT_ONCE) * _SERIES_AT_ONCE, len(self.names))
         found = self._replayed(_states, np.resize(series, width))
-        return (states[..., : len(series)] for states in found)
+        return (states[: len(self.scores) + 1, ..., : len(series)] for states in found)
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's state for tomorrow, and (draws, series) whether a state was at its limit on
         any day.
         """
-        last, limited = zip(*self._replayed(_ends, np.arange(len(self.names))), strict=True)
+        found = self._replayed(_ends, np.arange(len(self.names)), len(self.scores))
+        last, limited = zip(*found, strict=True)
         return np.stack(last), np.stack(limited)
 
     def _loadings(self, states: np.ndarray, draw: int, series: np.ndarray) -> np.ndarray:

@@ -50,6 +50,10 @@ class Data(NamedTuple):
     """The part of the prior of `w` that settles its rotation: see `extra.anchors`."""
     ridges: PyTree = None
     """A centre for the parameters' coordinates, and `extra.ridges` about it."""
+    forgetting: PyTree = 0.001
+    """By group, what the score's own feedback adds to 1 - b^2: see `stretch`."""
+    real: Float[AnyArray, "days 1"] = None
+    """1 on the panel's own days, and 0 on those that pad it to a common size."""
 
     def expand(self, values: dict[str, PyTree]) -> gas.Parameters:
         """The kernels' parameters."""
@@ -77,10 +81,11 @@ def mixing_scale(nu: AnyArray) -> PyTree:
 def stretch(name: str, values: dict[str, PyTree], data: Data) -> PyTree:
     """The sampler moves (unconstrained value - centre) / stretch, which straightens three ridges.
 
-    The data fix the loadings' variability, a / sqrt(1 - b^2), better than a or b; and the shift
-    that zeta gives a group, gamma / sqrt(nu), better than gamma or nu. (Those two apply where the
-    limits are symmetric, since only then is the unconstrained value nearly proportional to the
-    parameter.) And the longer the recursion remembers its scores, the less the data say about f_c.
+    The data fix the loadings' variability, a / sqrt(1 - b^2 + forgetting), better than a or b; and
+    the shift that zeta gives a group, gamma / sqrt(nu), better than gamma or nu. (Those two apply
+    where the limits are symmetric, since only then is the unconstrained value nearly proportional
+    to the parameter.) And the longer the recursion remembers its scores, the less the data say
+    about f_c.
     """
     parameter = data.parameters[name]
     applies = parameter.spread > _LOOSE_PRIOR.get(name, 0)
@@ -88,9 +93,12 @@ def stretch(name: str, values: dict[str, PyTree], data: Data) -> PyTree:
         memory = (values["a"] ** 2 + 1e-5) ** 0.5 / (1.002 - values["b"])
         amount = gather(1 + _INFORMATION * memory, data.home)
     elif name in ("a", "a_sector", "gamma"):
-        amount = (
-            values["nu"] ** 0.5 if name == "gamma" else (1.001 - values["b" + name[1:]] ** 2) ** 0.5
-        )
+        if name == "gamma":
+            amount = values["nu"] ** 0.5
+        elif name == "a":
+            amount = (1 + data.forgetting - values["b"] ** 2) ** 0.5
+        else:
+            amount = (1.001 - values["b_sector"] ** 2) ** 0.5
         applies &= parameter.low == -parameter.high
     else:
         return 1.0
@@ -131,8 +139,12 @@ class Posterior:
         log_mixing = jnp.zeros_like(data.panel.count_)
         if data.table is not None:
             scale = mixing_scale(values["nu"])
-            log_mixing = scale * position[where["mixing"]].reshape(log_mixing.shape)
-            log_prior += (mixing.log_density(log_mixing, values["nu"]) + jnp.log(scale)).sum()
+            unit = position[where["mixing"]].reshape(log_mixing.shape)
+            log_mixing = scale * unit
+            terms = mixing.log_density(log_mixing, values["nu"]) + jnp.log(scale)
+            if data.real is not None:  # padding has standard normals, which say nothing of nu
+                terms = jnp.where(data.real > 0, terms, -(unit**2) / 2)
+            log_prior += terms.sum()
         return values, factor, log_mixing, log_prior
 
     def log_density(self, position: Array, data: Data) -> Array:

@@ -10,7 +10,6 @@ from jaxcop.copulas.settings import Copula
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
 
-_FEWEST_FOR_HMC = 20
 _SHAPES = {"gaussian": (), "t": ("nu",), "skew-t": ("nu", "gamma")}
 
 
@@ -28,7 +27,7 @@ class GasFactor(Copula):
     """
 
     model = "gas"
-    methods = ("nuts", "hmc", "gibbs")
+    methods = ("hmc", "nuts", "gibbs", "variational")
     dynamic: ClassVar[bool] = True
 
     family: Literal["t", "gaussian", "skew-t"] = "t"
@@ -60,11 +59,11 @@ class GasFactor(Copula):
         )
 
     def method(self, inference: Inference, series: int) -> str:
-        """Many series take HMC by default. The paper's Gibbs scheme has one factor."""
+        """The paper's Gibbs scheme has one factor."""
         if self.sector_factors and inference.method == "gibbs":
-            raise InputError("copula.sector_factors needs inference.method=nuts or hmc.")
-        if inference.method is None and series >= _FEWEST_FOR_HMC:
-            return "hmc"
+            raise InputError(
+                "copula.sector_factors needs inference.method=nuts, hmc or variational."
+            )
         return super().method(inference, series)
 
 

@@ -26,8 +26,12 @@ from jaxcop_samplers.chains import draws
 
 _LARGEST_LOADING = 0.97
 _STEPS = 60
+_PLAIN_NU = 8.0
 _PERSISTENCE_GRID = (0.3, 0.5, 0.68, 0.8, 0.88, 0.94, 0.97, 0.985, 0.993)
-_VARIABILITY_GRID = (0.1, 0.16, 0.23, 0.32, 0.45)  # a / sqrt(1 - b^2)
+_VARIABILITY_GRID = (0.1, 0.16, 0.25, 0.4, 0.6)  # a / sqrt(1 - b^2 + 2 FEEDBACK a)
+# A state that is too high draws low scores, so a recursion forgets faster than its b says. Over 16
+# groups of US stocks, this share of a best follows the posterior's ridge in a and b.
+FEEDBACK = 0.2
 # A second mode of b is looked for if the grid shows one within this much log density of the best.
 _RIVAL_DEPTH = 12.0
 Values = dict[str, np.ndarray]
@@ -159,7 +163,7 @@ def _shapes(data: Data, loadings: Values) -> Guess:
 
     first = loadings | {"nu": np.array(15.0), "gamma": np.array(-0.3)}
     height, values, sd = climb(first, True)
-    if "gamma" not in parameters or not parameters["gamma"].free:
+    if not parameters["gamma"].free:
         return Guess(values, {"log_mixing": sd}, np.full(len(height), np.inf))
     other_height, other, _ = climb(values | {"gamma": -values["gamma"]}, False)
     better = other_height > height
@@ -177,6 +181,24 @@ def _shapes(data: Data, loadings: Values) -> Guess:
     return Guess(values, {"log_mixing": sd}, rivals)
 
 
+def _plain_shapes(data: Data, static: Values) -> Guess:
+    """With no gamma there is one mode, and a rough start will do: it needs nothing compiled."""
+    panel = data.panel
+    nu = data.parameters["nu"].inside(np.array(_PLAIN_NU))
+    loading = np.tanh(static["f_c"][data.owner] / 2)
+    residuals = panel.seen * (panel.scores - np.outer(static["factor"], loading))
+    count = nu + panel.count_
+    log_mixing = np.log((nu + (residuals**2 / (1 - loading**2)) @ panel.member) / count)
+    values = static | {"nu": nu, "log_mixing": log_mixing}
+    return Guess(values, {"log_mixing": np.sqrt(2 / count)}, np.full(len(nu), np.inf))
+
+
+def reaction(variability: np.ndarray, b: np.ndarray | float) -> np.ndarray:
+    """The a that gives loadings this variability."""
+    feedback = FEEDBACK * variability**2
+    return feedback + np.sqrt(feedback**2 + variability**2 * (1 - b**2))
+
+
 def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
     """The best (a, b) of each group on a grid, given one draw of the latent variables; and any two
     modes.
@@ -191,7 +213,7 @@ def _dynamics(data: Data, static: Guess, rng: np.random.Generator) -> tuple[Valu
     }
     points = np.array(list(itertools.product(_PERSISTENCE_GRID, _VARIABILITY_GRID)))
     tried = {"b": b.inside(points[:, :1])}
-    tried["a"] = a.inside(points[:, 1:] * np.sqrt(1 - tried["b"] ** 2))
+    tried["a"] = a.inside(reaction(points[:, 1:], tried["b"]))
     others, *latent = jax.tree.map(
         lambda same: np.broadcast_to(same, (len(points), *same.shape)),
         (others, static.value["factor"], log_mixing),
@@ -256,7 +278,7 @@ def guess(data: Data, static: Values, variance: np.ndarray, rng: np.random.Gener
     cells = count.sum(0)
     days = len(count)
     if data.table is not None:
-        found = _shapes(data, static)
+        found = (_shapes if "gamma" in parameters else _plain_shapes)(data, static)
         nu = found.value["nu"]
         sd |= {"nu": 3 * nu / np.sqrt(days), "gamma": np.sqrt(nu / days) / 4}
     value = found.value | w

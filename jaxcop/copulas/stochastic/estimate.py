@@ -74,7 +74,7 @@ class Estimator(CopulaEstimator[Stochastic]):
         draws, report = estimates.from_chains(
             parameters, structure.axes, chains.draws, chains.stats, job, structure.used
         )
-        kept = estimates.pooled(draws, plan.thinned(count))
+        kept = estimates.pooled(draws, chains.kept)
         latent = estimates.pooled(chains.latent)
         shift = chains.state.mean.mean(0) - latent["loadings"].mean(0, dtype=float)
         fit = StochasticFit.of(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.core import sizes
 from jaxcop.margins.garch.structure import Form
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import quick_jit, tuned_jit
@@ -48,7 +49,8 @@ class Likelihood:
 
     def __init__(self, form: Form, packed: np.ndarray, seen: np.ndarray) -> None:
         self._form = form
-        self._packed = np.ascontiguousarray(packed.T)
+        self._days = len(packed)
+        self._packed = np.ascontiguousarray(sizes.padded(packed).T)
         self._count = seen.sum(0)
         self._problems = len(_STARTS) * len(self._count)
         self._block = min(self._problems, self._problems if backend.accelerated() else _CPU_BLOCK)
@@ -62,7 +64,9 @@ class Likelihood:
             value, gradient, terms = _evaluate(
                 self._form, vectors[rows], self._packed[chosen], self._count[chosen]
             )
-            return np.asarray(terms).T if by_day else np.asarray(value), np.asarray(gradient)
+            return np.asarray(terms)[: self._days].T if by_day else np.asarray(value), np.asarray(
+                gradient
+            )
 
         if not self._compiled:
             self._compiled = bool(block(np.zeros(self._block, int)))  # once, not once a thread

@@ -119,4 +119,5 @@ def sample(
     state = nuts.initial(centre + spread * noise / 4, spread, np.arange(centre.shape[1])[None], 0.2)
     acceptance = (1 + job.inference.target_acceptance) / 2  # ridges in (omega, beta) need care
     sampler = nuts.Nuts(target, acceptance, max_depth=5, marginal=0.5, batched=True)
-    return job.sample("margins", sampler, state, data, plan), plan.thinned(job.inference.chains)
+    chains = job.sample("margins", sampler, state, data, plan)
+    return chains, chains.kept

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxcop.core import sizes
 from jaxcop.core.errors import Doubt, InputError, listed
 from jaxcop.inference import diagnostics, estimates
 from jaxcop.inference.estimates import Estimates
@@ -91,7 +92,9 @@ class Problem:
         return posterior.start(self._form, self._optimum.position, self.packed[1])
 
     def _fitted(self, vectors: np.ndarray) -> tuple[GarchFit, Filtered]:
-        first = jax.device_get(_first_states(self._form, vectors, *pack(self._returns)))
+        first = jax.device_get(
+            _first_states(self._form, vectors, *map(sizes.padded, pack(self._returns)))
+        )
         return GarchFit(self._spec, tuple(self._names), vectors, first, first).train(self._returns)
 
     def scores(self) -> np.ndarray:

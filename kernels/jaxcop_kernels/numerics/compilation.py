@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics import backend, recall
 
 
 class Option(NamedTuple):
@@ -40,8 +40,28 @@ _FAST = (
 )
 # XLA's older code generator compiles in half the time. Its loops are as fast, unless they are long
 # formulas.
-_QUICK = (Option("cpu", "xla_cpu_use_fusion_emitters", False),)
+_QUICK = (
+    Option("cpu", "xla_cpu_use_fusion_emitters", False),
+    # These save another third.
+    Option("cpu", "xla_backend_optimization_level", 2),
+    Option("cpu", "xla_llvm_disable_expensive_passes", True),
+)
 _UNTRACED = get_opaque_trace_state()
+_memory: recall.Memory | None = None
+
+
+def remember_in(memory: recall.Memory | None) -> None:
+    """From now on, keep compiled programs there."""
+    global _memory
+    _memory = memory
+
+
+def may_recall() -> bool:
+    """False if the user has set up JAX's own cache or turned it off, or is debugging."""
+    config: Any = jax.config
+    if config.jax_compilation_cache_dir or not config.jax_enable_compilation_cache:
+        return False
+    return not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
 
 
 @functools.cache
@@ -84,11 +104,15 @@ def _jit(
         }
         return jax.jit(function, compiler_options=known or None, **options)
 
+    recalled = recall.Recalled(function, compiled, options, wanted)
+
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        program = compiled(backend.platform() if get_opaque_trace_state() == _UNTRACED else None)
+        outermost = get_opaque_trace_state() == _UNTRACED
         with exact_products(), backend.using(backend.form()):
-            return program(*args, **kwargs)
+            if outermost and _memory and may_recall():
+                return recalled(_memory, args, kwargs)
+            return compiled(backend.platform() if outermost else None)(*args, **kwargs)
 
     return call
 

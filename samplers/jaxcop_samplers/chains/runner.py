@@ -5,7 +5,7 @@ iterations. The numbers therefore do not depend on where a run was stopped and r
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxcop_kernels.numerics.compilation import tuned_jit
+from jaxcop_kernels.numerics.compilation import quick_jit, tuned_jit
 from jaxcop_samplers.chains import batching, placement
 from jaxcop_samplers.chains.threads import thread_map
 
@@ -77,6 +77,12 @@ class Plan:
     kept: int = 200
     """How many draws, over all chains, keep their latent paths."""
     chunk: int = 20
+    later: tuple[int, ...] = ()
+    """Greater numbers of draws that the run may go on to."""
+    usual: int = 0
+    """Past this many draws it should go on only if its chains are far apart."""
+    brief: bool = False
+    """Whether compiling in full would take longer than it saves."""
 
     def thinned(self, chains: int) -> np.ndarray:
         """The draws of each chain that keep their latent paths, evenly spread up to the last."""
@@ -121,24 +127,47 @@ class Chains:
     draws: Arrays
     stats: Arrays
     latent: Arrays
+    kept: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    """The draws of each chain that `latent` belongs to. The last ends the run; `run` sets them."""
+
+    @property
+    def length(self) -> int:
+        """How many draws a chain will have."""
+        return int(self.kept[-1]) + 1
+
+    def lengthened(self, plan: Plan) -> "Chains":
+        """A finished run with room for the plan's draws. Its kept paths stay evenly spread."""
+        wanted = plan.thinned(len(jax.tree.leaves(self.state)[0]))
+        count = min(int((wanted < self.length).sum()), len(self.kept))
+        slots = (np.arange(1, count + 1) * len(self.kept)) // max(count, 1) - 1
+        kept = np.r_[self.kept[slots], wanted[wanted >= self.length]]
+
+        def filled(values: np.ndarray, size: int) -> np.ndarray:
+            room = np.zeros((len(values), size - values.shape[1], *values.shape[2:]), values.dtype)
+            return np.concatenate([values, room], 1)
+
+        draws, stats = jax.tree.map(partial(filled, size=plan.draws), (self.draws, self.stats))
+        latent = {name: filled(paths[:, slots], len(kept)) for name, paths in self.latent.items()}
+        return Chains(self.iteration, self.state, draws, stats, latent, kept)
 
     def flatten(self) -> Arrays:
         """Everything needed to resume, as named arrays."""
         flat = _by_name(self.state)
         for part in ("draws", "stats", "latent"):
             flat |= {f"{part}/{name}": value for name, value in getattr(self, part).items()}
-        return flat | {"iteration": np.asarray(self.iteration)}
+        return flat | {"iteration": np.asarray(self.iteration), "kept": self.kept}
 
     @classmethod
     def unflatten(cls, flat: Arrays, like: PyTree) -> "Chains":
         """The inverse of `flatten`; `like` is any state of the same sampler. Raises `Mismatch`."""
+        kept = flat.get("kept", np.zeros(0, int))
         tree: PyTree = jax.tree.structure(like)
         state = tree.unflatten(_matching(flat, _by_name(like)))
         parts = [
             {key.removeprefix(part): value for key, value in flat.items() if key.startswith(part)}
             for part in ("draws/", "stats/", "latent/")
         ]
-        return cls(int(flat["iteration"]), state, *parts)
+        return cls(int(flat["iteration"]), state, parts[0], parts[1], parts[2], kept)
 
 
 def _chunk(
@@ -161,9 +190,6 @@ def _chunk(
     return lax.fori_loop(first, end, body, (state, empty))
 
 
-_one_chain = tuned_jit(_chunk, static_argnums=(0, 1))
-
-
 @dataclass(frozen=True)
 class Chunk:
     """`_chunk` for one sampler and size, as a value that compilations can be looked up by."""
@@ -178,8 +204,24 @@ class Chunk:
         return _chunk(self.sampler, self.size, jax.random.wrap_key_data(key), state, data, span)
 
 
-def _spans(plan: Plan, breaks: Sequence[int], start: int) -> Iterator[tuple[int, int]]:
-    for end in sorted({*breaks, plan.warmup, plan.warmup + plan.draws}):
+_one_chain = {False: tuned_jit(Chunk.__call__, static_argnums=0), True: quick_jit(Chunk.__call__, static_argnums=0)}
+
+
+@quick_jit
+def _chain_keys(key: Array, chains: Array) -> Array:
+    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, chains))
+
+
+def compile_for(sampler: Sampler, state: PyTree, data: PyTree, plan: Plan) -> None:
+    """Compile the program that a CPU's chains will run, for arrays of these shapes."""
+    one = jax.tree.map(lambda leaf: np.asarray(leaf[0]), state)
+    nothing = np.zeros(2, np.uint32), one, jax.device_put(data), np.zeros(3, np.int32)
+    _one_chain[plan.brief](Chunk(sampler, plan.chunk), *nothing)
+
+
+def _spans(plan: Plan, breaks: Sequence[int], chains: Chains) -> Iterator[tuple[int, int]]:
+    start = chains.iteration
+    for end in sorted({*breaks, plan.warmup, plan.warmup + chains.length}):
         while start < end:
             yield start, min(start + plan.chunk, end)
             start = min(start + plan.chunk, end)
@@ -189,9 +231,9 @@ def _store(chains: Chains, record: Record, plan: Plan, first: int, end: int) -> 
     count = len(jax.tree.leaves(record)[0])
     rows = np.arange(first, end) - plan.warmup
     for kept, values, wanted in (
-        (chains.draws, record.draw, np.arange(plan.draws)),
-        (chains.stats, record.stats, np.arange(plan.draws)),
-        (chains.latent, record.latent, plan.thinned(count)),
+        (chains.draws, record.draw, np.arange(chains.length)),
+        (chains.stats, record.stats, np.arange(chains.length)),
+        (chains.latent, record.latent, chains.kept),
     ):
         slots = np.flatnonzero(np.isin(wanted, rows))
         for name, value in values.items():
@@ -209,32 +251,37 @@ def run(
     after_chunk: Callable[[Chains], None] = lambda _: None,
     vectorise: bool | None = None,
 ) -> Chains:
-    """Run `chains` to the end of the plan, calling `after_chunk` for progress and checkpoints.
+    """Run `chains` to their `length`, calling `after_chunk` for progress and checkpoints.
 
     On a CPU each chain runs in a thread of its own, so that none waits for another's longer
     trajectory. On an accelerator or several devices (or with `vectorise`) they are one batched
     program.
     """
     count = len(jax.tree.leaves(chains.state)[0])
-    keys = [jax.random.fold_in(key, chain) for chain in range(count)]
+    if not len(chains.kept):
+        # A run of the first release did not store them, and always had the usual length.
+        draws = plan.usual if chains.iteration and plan.usual else plan.draws
+        chains.kept = replace(plan, draws=draws).thinned(count)
+    keys = np.asarray(_chain_keys(key, np.arange(count, dtype=np.uint32)))
     vectorise = placement.batched() if vectorise is None else vectorise
     batcher = batching.current()
-    plain_keys = np.stack([np.asarray(jax.random.key_data(one)) for one in keys])
     data = data if batcher else jax.device_put(data)
     breaks = sampler.breaks(plan.warmup)
 
     def advance(chain: int, span: np.ndarray) -> tuple[PyTree, Record]:
         state = jax.tree.map(lambda leaf: np.asarray(leaf[chain]), chains.state)
-        return jax.device_get(_one_chain(sampler, plan.chunk, keys[chain], state, data, span))
+        return jax.device_get(
+            _one_chain[plan.brief](Chunk(sampler, plan.chunk), keys[chain], state, data, span)
+        )
 
     if not vectorise:
-        advance(0, np.zeros(3, np.int32))  # compile once, not once a thread
-    for first, end in _spans(plan, breaks, chains.iteration):
+        compile_for(sampler, chains.state, data, plan)  # once, not once a thread
+    for first, end in _spans(plan, breaks, chains):
         span = np.array([first, end, plan.warmup], np.int32)
         if vectorise:
             work = (
                 Chunk(sampler, plan.chunk),
-                plain_keys,
+                keys,
                 chains.state,
                 data,
                 span,

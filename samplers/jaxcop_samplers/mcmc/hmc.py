@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxcop_kernels.numerics import noise
 from jaxcop_samplers.mcmc import jumps
 from jaxcop_samplers.mcmc.integrator import Launch, travel
 from jaxcop_samplers.mcmc.nuts import Moved, Nuts, State
@@ -57,13 +58,14 @@ class Hmc(Nuts):
 
         They share a loop, so that the model compiles once.
         """
-        for_time, for_momentum, for_jump, for_legs = jax.random.split(key, 4)
+        for_plain, for_jump, *for_legs = jax.random.split(key, 4)
         origin = state.origin
         guide = self._guide(state, data)
-        time = jax.random.uniform(for_time, (), origin.dtype, *self.times)
+        shortest, longest = self.times
+        time = shortest + (longest - shortest) * noise.uniform(for_plain, 1, (), origin.dtype)
         # A new state gets its density and gradient from one step of no length.
         plain = Launch(
-            jax.random.normal(for_momentum, origin.shape, origin.dtype),
+            noise.normal(for_plain, 0, origin.shape, origin.dtype),
             jnp.ones_like(origin),
             jnp.clip(jnp.round(state.ready * time / step_size), 1, 2**self.max_depth),
             state.ready * step_size,
@@ -80,7 +82,7 @@ class Hmc(Nuts):
                 where = state.place(white.position), state.metric.scale
                 jump, tally = jumps.aim(for_jump, state.jumps, *where, step_size)
                 launch = jax.tree.map(lambda *both: jnp.where(number == 0, *both), plain, jump)
-            key = jax.random.fold_in(for_legs, number)
+            key = lax.select(number == 0, *for_legs)
             white, log_ratio, chance = travel(key, white, launch, guide, self.stages, exact)
             return white, (launch.steps, log_ratio, chance, tally and tally(chance))
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
+from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.mcmc.integrator import Launch
 
@@ -73,9 +74,9 @@ def pooled(jumps: Jumps, final: bool) -> Jumps:
     tried, gained, visits, sums, squares = (part.sum(0) for part in jumps[4:])
     means = sums / np.maximum(visits, 1)
     sds = np.sqrt(np.maximum(squares / np.maximum(visits, 1) - means**2, 0))
-    known = visits.min(1) >= 10
+    known = (visits.min(1) >= 10) & (jumps.distance[0] != 0)
     distance = np.where(known, means[:, 1] - means[:, 0], jumps.distance[0])
-    apart = ~known | (distance > _APART * sds.sum(1))
+    apart = (distance > 0) & (~known | (distance > _APART * sds.sum(1)))  # fillers have none
     if final:
         # The mode that jumps leave more easily is the less likely, in about that ratio.
         ease = (gained + 0.02) / (tried + 1)
@@ -95,6 +96,11 @@ def pooled(jumps: Jumps, final: bool) -> Jumps:
     )
 
 
+def pruned(jumps: Jumps) -> Jumps:
+    """Pooled jumps, with those that have no chance of being tried given up for good."""
+    return jumps._replace(distance=jumps.distance * jumps.chance.any(-1))
+
+
 def aim(
     key: Array, jumps: Jumps, position: Array, scale: Array, step_size: Array
 ) -> tuple[Launch, Callable[[Array], Jumps]]:
@@ -103,19 +109,18 @@ def aim(
 
     The launch is in whitened coordinates, which `scale` takes to `position`'s.
     """
-    for_choice, for_distance, for_momentum = jax.random.split(key, 3)
     dtype = position.dtype
     values = position[jumps.index_]
     above = values > jumps.split
     leaving, returning = jnp.where(above[:, None], jumps.chance[:, ::-1], jumps.chance).T
     ends = jnp.cumsum(leaving)
-    chosen = jnp.searchsorted(ends, jax.random.uniform(for_choice, (), dtype), method="compare_all")
+    chosen = jnp.searchsorted(ends, noise.uniform(key, 1, (), dtype), method="compare_all")
     picked = jnp.arange(len(ends)) == chosen
     chosen = jnp.minimum(chosen, len(ends) - 1)
     index = jumps.index_[chosen]
-    shift = jumps.distance[chosen] * (
-        1 + _DISTANCE_JITTER * jax.random.normal(for_distance, (), dtype)
-    )
+    normals = noise.normal(key, 0, position.shape, dtype)
+    # The dragged coordinate needs no momentum, so its normal varies the distance.
+    shift = jumps.distance[chosen] * (1 + _DISTANCE_JITTER * normals[index])
     shift = jnp.where(above[chosen], -shift, shift)
     # The same rule must lead back, so a jump has to cross the split.
     trying = picked.any() & ((values[chosen] + shift > jumps.split[chosen]) != above[chosen])
@@ -123,7 +128,7 @@ def aim(
     steps = jnp.clip(jnp.round(_DURATION / step_size), 1, _MOST_STEPS)
     free = (jnp.arange(len(position)) != index).astype(dtype)
     drag = shift / scale[index] / (steps * step_size)
-    momentum = jnp.where(free, jax.random.normal(for_momentum, position.shape, dtype), drag)
+    momentum = jnp.where(free, normals, drag)
     side = jax.nn.one_hot(above.astype(jnp.int32), 2, dtype=dtype)
 
     def tally(chance: Array) -> Jumps:

@@ -12,6 +12,10 @@ import numpy as np
 from jax import Array
 
 _PRIOR_DRAWS = 3.0
+_DRAWS_A_DIRECTION = 8
+_LEAST_WIDTH = 1.5
+_OVERSHOOT = 1.2
+_STIFFEST = 2.2
 
 
 class Metric(NamedTuple):
@@ -24,9 +28,15 @@ class Metric(NamedTuple):
     scale: Array
     members: Array
     factor: Array
+    soft: Array | None = None
+    """(directions, size) orthogonal rows. Each widens its direction by its squared length."""
 
     def apply(self, white: Array) -> Array:
         """A whitened vector in the target's coordinates."""
+        if self.soft is not None:
+            white += (self.soft * (self.soft * white).sum(1, keepdims=True)).sum(0)
+        if not self.members.size:
+            return self.scale * white
         blocks = (self.factor * _blocks(white, self.members)[:, None, :]).sum(-1)
         places = _distinct(self.members, len(white))
         return (self.scale * white).at[places].set(blocks, mode="drop", unique_indices=True)
@@ -85,6 +95,46 @@ def no_moments(metric: Metric) -> Moments:
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * values[..., None, :] ** exponent) @ vectors.swapaxes(-1, -2)
+
+
+def leading_scales(old: Metric, moments: Moments, count: int) -> Metric:
+    """For a target that is nearly standard normal: new scales for the first `count` coordinates.
+
+    Each gets a little more than its marginal standard deviation, unless that would make it much
+    stiffer than the rest.
+    """
+    squares = np.nan_to_num(np.asarray(moments.squares[..., :count], float), posinf=0).sum(0)
+    draws = np.maximum(np.asarray(moments.count_) - 1, 0).sum()
+    position, gradient = np.sqrt((squares + _PRIOR_DRAWS) / (draws + _PRIOR_DRAWS))
+    scale = np.array(old.scale)
+    scale[:, :count] *= (
+        np.minimum(_OVERSHOOT * np.maximum(position * gradient, 1), _STIFFEST) / gradient
+    )
+    return old._replace(scale=scale)  # type: ignore[arg-type]
+
+
+def soft_directions(old: Metric, recent: np.ndarray, held: np.ndarray) -> Metric:
+    """For the same kind of target: widen the few directions in which it is far wider than that.
+
+    `recent` is (draws, 2, size) whitened positions and gradients. Their sum is 0 wherever the
+    target is standard normal, so a few dozen draws show where it is not. The coordinates in `held`
+    are left out.
+    """
+    soft = np.zeros_like(old.soft)
+    position, gradient = np.nan_to_num(recent.astype(float), posinf=0, neginf=0).swapaxes(0, 1)
+    if len(position) > _DRAWS_A_DIRECTION * soft.shape[1]:
+        misfit = position + gradient
+        misfit[:, held] = 0
+        misfit -= misfit.mean(0)
+        squares, mixtures = np.linalg.eigh(misfit @ misfit.T)
+        tried = slice(-2 * soft.shape[1], None)
+        directions = mixtures[:, tried].T @ misfit / np.sqrt(np.maximum(squares[tried, None], 1e-12))
+        spread, slope = ((part @ directions.T).std(0) for part in (position, gradient))
+        widths = np.minimum(spread, _STIFFEST / np.maximum(slope, 1e-6))
+        widest = np.argsort(-widths)[: soft.shape[1]]
+        growth = np.where(widths > _LEAST_WIDTH, widths - 1, 0)
+        soft[:] = (np.sqrt(growth)[:, None] * directions)[widest]
+    return old._replace(soft=soft)  # type: ignore[arg-type]
 
 
 def estimate(old: Metric, moments: Moments, marginal: float) -> Metric:

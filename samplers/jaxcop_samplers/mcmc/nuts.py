@@ -22,6 +22,9 @@ from jaxcop_samplers.mcmc.metric import Metric, Moments
 
 # The metric is re-estimated after these shares of the warm-up; the rest tunes the step size.
 _WINDOWS = (0.1, 0.25, 0.5, 0.85)
+_FEW_WINDOWS = (0.15, 0.45, 0.8)
+_SOFT_DIRECTIONS = 3
+_RECENT_DRAWS = 24
 _SHORTEST_WINDOW = 5
 
 
@@ -49,6 +52,8 @@ class State(NamedTuple):
     moments: Moments
     tuning: DualAveragingAdaptationState
     jumps: Jumps | None = None
+    recent: Array | None = None
+    """(draws, 2, size): the warm-up's latest whitened positions and gradients, in a ring."""
 
     def place(self, white: Array) -> Array:
         """Whitened coordinates in the target's."""
@@ -88,6 +93,14 @@ def initial(position: np.ndarray, scale: np.ndarray, blocks: np.ndarray, step_si
     return _restart(position, metric, np.full(position.shape[:-1], step_size, position.dtype))
 
 
+def with_soft_directions(state: State) -> State:
+    """First states with room for a metric of low rank, which `Nuts.leading` then fits."""
+    chains, size = state.position.shape
+    soft: PyTree = np.zeros((chains, _SOFT_DIRECTIONS, size))
+    recent: PyTree = np.zeros((chains, _RECENT_DRAWS, 2, size))
+    return state._replace(metric=state.metric._replace(soft=soft), recent=recent)
+
+
 @dataclass(frozen=True)
 class Nuts:
     """NUTS on one target or, with `batched`, on many independent ones along the last data axis.
@@ -101,6 +114,8 @@ class Nuts:
     marginal: float = 1.0
     stages: int = 1
     batched: bool = False
+    leading: int | None = None
+    """If the target is nearly standard normal: how many first coordinates may need other scales."""
 
     def step(self, key: Array, state: State, data: PyTree, warming: Array) -> tuple[State, Record]:
         """One transition of one chain."""
@@ -161,13 +176,17 @@ class Nuts:
         stats |= {"step_size": step_size, "lp": moved.logdensity}
         draw, latent = self.target.describe(position, data)
         ready = moved.logdensity > -1e30
-        state = State(state.origin, position, moved, ready, state.metric, moments, tuning, tallies)
+        recent = state.recent
+        if recent is not None:  # every other draw stays, and all that follow the warm-up share a row
+            row = (moments.count_ // 2 % len(recent)).astype(jnp.int32)
+            recent = recent.at[row].set(jnp.stack([moved.position, moved.logdensity_grad]))
+        state = State(state.origin, position, moved, ready, state.metric, moments, tuning, tallies, recent)
         return state, Record(draw, stats, latent)
 
     def breaks(self, warmup: int) -> list[int]:
         """The ends of the metric's windows, and of the warm-up."""
         ends = [0]
-        for share in _WINDOWS:
+        for share in _WINDOWS if self.leading is None else _FEW_WINDOWS:
             end = round(share * warmup)
             if min(end - ends[-1], warmup - end) >= _SHORTEST_WINDOW:
                 ends.append(end)
@@ -180,5 +199,15 @@ class Nuts:
         aimed = state.jumps and jumps.pooled(state.jumps, final=iteration == warmup)
         if iteration == warmup:
             return state._replace(tuning=_tuning(step_size), jumps=aimed)
-        metric = metrics.estimate(state.metric, state.moments, self.marginal)
-        return _restart(state.position, metric, step_size)._replace(jumps=aimed)
+        recent: PyTree = state.recent
+        if self.leading is None:
+            metric = metrics.estimate(state.metric, state.moments, self.marginal)
+        elif recent is None or iteration < self.breaks(warmup)[-2]:
+            metric = metrics.leading_scales(state.metric, state.moments, self.leading)
+        else:
+            # A jump must move its coordinate alone, so those that are not needed make way.
+            aimed = aimed and jumps.pruned(aimed)
+            held = aimed.index_[0, aimed.distance[0] != 0] if aimed else []
+            drawn = recent[:, 1 : int(state.moments.count_.min()) // 2 + 1]
+            metric = metrics.soft_directions(state.metric, drawn.reshape(-1, *drawn.shape[2:]), np.array(held, int))
+        return _restart(state.position, metric, step_size)._replace(jumps=aimed, recent=recent)

@@ -1,0 +1,1 @@
+"""A normal approximation of a posterior with daily latent variables, and its use as coordinates."""
