@@ -14,7 +14,7 @@ from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.core.errors import InputError, warn
 from jaxcop.model import forecasting, halts, updating
 from jaxcop.model.fitted import FittedModel
-from jaxcop.risk.scenarios import Scenarios, as_kind
+from jaxcop.risk.scenarios import Scenarios, as_kind, over_the_horizon
 from jaxcop.runs.strategies import Strategy
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class ModelOutlook:
         """The risk of what the strategy holds, at each level."""
         kind = strategy.limits.kind
         if kind not in self._returns:
-            self._returns[kind] = as_kind(self._scenarios.paths.sum(1), kind)
+            self._returns[kind] = as_kind(over_the_horizon(self._scenarios.paths), kind)
         losses = -(self._returns[kind] @ held.over(self._scenarios.assets))
         if (level := min(self._levels)) * len(losses) < _FEWEST_IN_A_TAIL:
             warn(f"{len(losses)} scenarios are too few for the level {level:g}. Raise draws.")

@@ -74,6 +74,8 @@ class CopulaFit(Fitted[C]):
 
     composite: ClassVar[bool] = False
     """Whether `advance` gives the mean of pairs' log densities, in place of the full one."""
+    batches_on_cpu: ClassVar[bool] = False
+    """Whether a CPU too should call `simulate_draws`, from several threads."""
 
     def parameter_draws(self, draws: int | slice | np.ndarray = slice(None)) -> Arrays:
         """One draw, or some, of each of the model's parameters that is a field."""

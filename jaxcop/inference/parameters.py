@@ -130,7 +130,9 @@ class Parameter:
     def value_at(self, y: np.ndarray) -> np.ndarray:
         """The inverse of `unconstrain`, for one vector, with nothing compiled."""
         value = np.array(self.fixed, float)
-        value[self.is_free] = self.low[self.is_free] + (self.high - self.low)[self.is_free] * expit(y)
+        value[self.is_free] = self.low[self.is_free] + (self.high - self.low)[self.is_free] * expit(
+            y
+        )
         return value
 
     def slope(self, value: np.ndarray) -> np.ndarray:

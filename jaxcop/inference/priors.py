@@ -46,7 +46,9 @@ def parse(text: str, checked: bool = True) -> Any:
     if shift is None:
         return base
     return dist.TransformedDistribution(
-        base, dist.transforms.AffineTransform(shift, 1.0, domain=base.support), validate_args=None if checked else False
+        base,
+        dist.transforms.AffineTransform(shift, 1.0, domain=base.support),
+        validate_args=None if checked else False,
     )
 
 

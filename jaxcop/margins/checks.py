@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jaxcop.core.errors import InputError
 
@@ -31,7 +32,7 @@ def ljung_box(residuals: np.ndarray, lags: int) -> tuple[float, float]:
     lag = np.arange(1, lags + 1)
     correlation = np.array([centred[k:] @ centred[:-k] for k in lag]) / (centred @ centred)
     statistic = n * (n + 2) * float((correlation**2 / (n - lag)).sum())
-    return statistic, float(stats.chi2.sf(statistic, lags))
+    return statistic, float(scipy.stats.chi2.sf(statistic, lags))
 
 
 def arch_lm(residuals: np.ndarray, lags: int) -> tuple[float, float]:
@@ -41,7 +42,7 @@ def arch_lm(residuals: np.ndarray, lags: int) -> tuple[float, float]:
     past = windows[:, :-1]
     now = windows[:, -1]
     statistic = len(now) * float(now @ past @ np.linalg.lstsq(past, now)[0] / (now @ now))
-    return statistic, float(stats.chi2.sf(statistic, lags))
+    return statistic, float(scipy.stats.chi2.sf(statistic, lags))
 
 
 def check_margins(
@@ -54,7 +55,7 @@ def check_margins(
         score = score[~np.isnan(score)]
         if len(score) <= 2 * lags + 1:
             raise InputError(f"{name} has {len(score)} observations, too few for {lags} lags.")
-        uniform = stats.kstest(special.ndtr(score), "uniform")
+        uniform = scipy.stats.kstest(special.ndtr(score), "uniform")
         serial = *ljung_box(residual, lags), *arch_lm(residual, lags)
         rows.append([uniform.statistic, uniform.pvalue, *anderson_darling(score), *serial])
     columns = [f"{test}{suffix}" for test in _TESTS for suffix in ("", "_p")]

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
-import xarray as xr
 from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit
@@ -16,6 +15,9 @@ from jaxcop.margins.fitted import MarginFit
 from jaxcop.model.history import History
 from jaxcop.model.specification import Specification
 from jaxcop.risk.bands import Selector
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Name = str | int
 """A series or a group. Names are kept as text, so 101 stands for "101"."""

@@ -1,12 +1,18 @@
 """What a fitted model says of its parameters, its sampler and its fit to the data."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import pandas as pd
-import xarray as xr
 
 from jaxcop.copulas.fitted import Network
 from jaxcop.core.errors import InputError
 from jaxcop.inference import diagnostics
 from jaxcop.model.fitted import FittedModel
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def _sampled(fit: FittedModel, group: str) -> xr.Dataset:

@@ -5,7 +5,8 @@ for dependence over time (Ledoit and Wolf, 2008 and 2011).
 """
 
 import numpy as np
-from scipy import fft, special
+import scipy
+from scipy import special
 
 from jaxcop.risk.forecast_tests import Result
 
@@ -19,7 +20,7 @@ def _cosines(values: np.ndarray) -> np.ndarray:
     with Andrews' bandwidth misses the long memory of squared returns, and rejects more often.
     """
     count = int(0.4 * len(values) ** (2 / 3))
-    return fft.dct(values, norm="ortho")[1 : count + 1]
+    return scipy.fft.dct(values, norm="ortho")[1 : count + 1]
 
 
 def _uninformative(first: np.ndarray, second: np.ndarray) -> str:

@@ -18,6 +18,7 @@ from jaxcop.risk.means import LARGEST_LOG_GAIN, Means
 from jaxcop.risk.measures import var_and_cvar
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
+from jaxcop_samplers.chains.threads import cores, thread_map
 
 Kind = Literal["simple", "log"]
 _MEASURES = correction.MEASURES
@@ -25,6 +26,9 @@ _INTERVAL_DRAWS = 64
 _INTERVAL_PATHS = 2000
 _INTERVAL_TAIL = 20
 _BATCHES = 20
+_MANY_CELLS = 200_000
+# From this many days on, a call is long enough that more calls cost less than another compilation.
+_LONG_HORIZON = 10
 # Given weights cannot lean on the scenarios' noise, so their replay needs few.
 _REPLAY_PATHS = 4000
 
@@ -44,7 +48,18 @@ def as_kind(log_returns: np.ndarray, kind: Kind) -> np.ndarray:
             f"Some simulated log returns exceed {LARGEST_LOG_GAIN:g} and were capped there. "
             "Check the data's units."
         )
-    return np.expm1(np.minimum(log_returns, LARGEST_LOG_GAIN))
+        log_returns = np.minimum(log_returns, LARGEST_LOG_GAIN)
+    if log_returns.size < _MANY_CELLS:
+        return np.expm1(log_returns)
+    simple = np.empty_like(log_returns)
+    parts = zip(*(np.array_split(one, cores()) for one in (log_returns, simple)), strict=True)
+    thread_map(lambda part: np.expm1(part[0], out=part[1]), parts)
+    return simple
+
+
+def over_the_horizon(paths: np.ndarray) -> np.ndarray:
+    """The (scenario, asset) sums of daily log returns. One day's are a view, not a copy."""
+    return paths[:, 0] if paths.shape[1] == 1 else paths.sum(1)
 
 
 def _measures(losses: np.ndarray, level: float) -> np.ndarray:
@@ -157,9 +172,17 @@ class Scenarios:
         paths = min(len(self.paths), max(_INTERVAL_PATHS, round(_INTERVAL_TAIL / level)))
         if self._common is None or self._common.shape[1] != paths:
             draws = self._simulator.spread(_INTERVAL_DRAWS)
-            keys = np.repeat(key_pairs(seeded(self._seed, "intervals")), len(draws), 0)
-            runs = self._simulator.runs(keys, draws, paths, self.horizon)
-            self._common = np.stack([run.sum(1).astype(np.float32) for run in runs])
+            size = -(-self._draws // len(self._simulator.spread(self._draws)))  # as in `paths`
+            parts = -(-paths // size) if self.horizon >= _LONG_HORIZON and size < paths else None
+            keys = key_pairs(seeded(self._seed, "intervals"), parts)
+            runs = self._simulator.runs(
+                np.tile(keys, (len(draws), 1, 1)),
+                draws.repeat(len(keys)),
+                size if parts else paths,
+                self.horizon,
+            )
+            sums = np.stack([run.sum(1).astype(np.float32) for run in runs])
+            self._common = sums.reshape(len(draws), -1, len(self.assets))[:, :paths]
         return self._common
 
     def contributions(
@@ -224,7 +247,7 @@ class Scenarios:
             check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12)
             for level in np.ravel(levels).tolist()
         ]
-        losses = -as_kind(self.paths.sum(1), kind) @ held
+        losses = -(as_kind(over_the_horizon(self.paths), kind) @ held)
         if tails and min(tails) * len(losses) < 10:
             warn(f"{len(losses)} scenarios are too few for the level {min(tails):g}. Raise draws.")
         by_draw = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
+from itertools import chain, islice
 
 import jax
 import numpy as np
@@ -18,13 +19,15 @@ from jaxcop.risk import covariance
 from jaxcop.risk.means import Means, of_margins
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.chains.draws import equal_batches
 from jaxcop_samplers.chains.threads import cores, in_lots
 
 # A CPU hands over paths in lots of about this many cells, so that they are never all in memory
 # twice.
 _CELLS_IN_HAND = 4_000_000
+_CELLS_A_CALL = 100_000
 
 
 def seeded(seed: int, purpose: str) -> Array:
@@ -39,7 +42,7 @@ def seed_of_row(seed: int, row: int) -> int:
     return int(np.random.SeedSequence([seed, row]).generate_state(1)[0])
 
 
-@jit
+@quick_jit
 def _split(key: Array, slots: Array | None) -> Array:
     keys = key[None] if slots is None else jax.vmap(jax.random.fold_in, (None, 0))(key, slots)
     return jax.random.key_data(jax.vmap(jax.random.split)(keys))
@@ -124,8 +127,8 @@ class Simulator:
         return values
 
     def _require_finite(self, values: np.ndarray, days: int) -> None:
-        if not (finite := np.isfinite(values).all((0, 1))).all():
-            names = listed(np.array(self.assets)[~finite])
+        if not (finite := np.isfinite(values)).all():
+            names = listed(np.array(self.assets)[~finite.all((0, 1))])
             raise InputError(
                 f"The volatility of {names} explodes within {days} days. Shorten the horizon."
             )
@@ -187,8 +190,16 @@ class Simulator:
             for found in capacity.in_batches(batch, count, paths * self._copula.path_bytes(days)):
                 yield from found
             return
-        lot = max(_CELLS_IN_HAND // (days * paths * len(self._signs)), 4 * cores())
-        yield from in_lots(one, count, lot)
+        cells = days * paths * len(self._signs)
+        # A call for each draw would cost more than its few paths.
+        size = _CELLS_A_CALL // cells if self._copula.batches_on_cpu else 1
+        if size <= 1:
+            yield from in_lots(one, count, max(_CELLS_IN_HAND // cells, 4 * cores()))
+            return
+        slots = equal_batches(count, size)
+        lot = max(_CELLS_IN_HAND // _CELLS_A_CALL, 4 * cores())
+        batches = in_lots(lambda at: np.asarray(batch(slots[at])), len(slots), lot)
+        yield from islice(chain.from_iterable(batches), count)
 
 
 def signs(names: Sequence[str], flip: Sequence[str]) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A fit as the files of a run folder, and back."""
 
-import io
 import os
 from pathlib import Path
 from typing import Any
@@ -79,7 +78,7 @@ def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> FittedModel:
             data, Filtered(**arrays.section(state, "filtered")), state["history/copula_scores"]
         ),
         pd.DataFrame(arrays.section(state, "summary")),
-        datasets.read(io.BytesIO(files[POSTERIOR])),
+        datasets.Stored(files[POSTERIOR]),
         info,
     )
 
@@ -111,7 +110,7 @@ def all_files(fit: FittedModel) -> dict[str, bytes]:
     """Every file of the fit's folder."""
     data = fit.history.data
     zone = getattr(data.index, "tz", None)
-    files = {STATE: arrays.to_bytes(_state(fit)), POSTERIOR: datasets.to_bytes(dict(fit.datasets))}
+    files = {STATE: arrays.to_bytes(_state(fit)), POSTERIOR: datasets.to_bytes(fit.datasets)}
     labels = {
         "series": list(data.columns),
         "index": {"name": data.index.name, "time_zone": zone and zone_name(zone)},

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from jaxcop.backtest.baselines import garch, past, shrinkage
 
@@ -39,7 +39,7 @@ def dynamics(residuals: np.ndarray, target: np.ndarray) -> tuple[float, float]:
     if len(target) < 2:
         return 0.0, 0.0
     given = residuals**2, residuals[:, 1:] * residuals[:, :-1], np.diag(target, 1)
-    found = optimize.minimize(
+    found = scipy.optimize.minimize(
         _composite_cost,
         min(map(np.array, _STARTS), key=lambda free: _composite_cost(free, *given)),
         given,

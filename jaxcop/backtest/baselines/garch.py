@@ -4,7 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, signal
+import scipy
 
 MOST_PERSISTENT = 0.9999
 # The least long-run variance, as a share of the sample's. After a volatile start, the likeliest
@@ -31,7 +31,7 @@ def first_variance(shocks: np.ndarray) -> float:
 def recursion(first: float | np.ndarray, news: np.ndarray, beta: float) -> np.ndarray:
     """x[0] = first and x[t + 1] = news[t] + beta * x[t]: one more row than (days, ...) news."""
     opening = np.broadcast_to(first, (1, *news.shape[1:]))
-    return signal.lfilter([1.0], [1.0, -beta], np.concatenate([opening, news]), axis=0)
+    return scipy.signal.lfilter([1.0], [1.0, -beta], np.concatenate([opening, news]), axis=0)
 
 
 def variances(model: Garch, shocks: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ def fit(shocks: np.ndarray) -> Garch:
     unit = np.mean(shocks**2)
     given = shocks**2 / unit, first_variance(shocks) / unit
     starts = [np.array([0, kept, share]) for kept, share in _STARTS]
-    found = optimize.minimize(
+    found = scipy.optimize.minimize(
         _cost,
         min(starts, key=lambda free: _cost(free, *given)[0]),
         given,

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from jaxcop.backtest.baselines import garch
 
@@ -131,7 +132,9 @@ def fit(returns: np.ndarray) -> Gjr:
         return -_model(free).log_likelihood(returns) / len(returns)
 
     ends = [
-        optimize.minimize(cost, start, method="L-BFGS-B", bounds=_BOUNDS, options={"ftol": 1e-11})
+        scipy.optimize.minimize(
+            cost, start, method="L-BFGS-B", bounds=_BOUNDS, options={"ftol": 1e-11}
+        )
         for start in _STARTS
     ]
     return _model(min(ends, key=lambda end: end.fun).x)

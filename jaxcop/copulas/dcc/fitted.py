@@ -23,7 +23,7 @@ from jaxcop.inference.component import evenly, stored_as
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
 from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_kernels.numerics.compilation import jit, quick_jit, tuned_jit
 from jaxcop_samplers.chains import capacity
 from jaxcop_samplers.chains.draws import at_once, rows
 from jaxcop_samplers.chains.threads import first_then_all
@@ -55,7 +55,7 @@ def _log_scores(form: Form, values: PyTree, history: PyTree, first: Array, days:
     return joint + jax.lax.dynamic_slice_in_dim((seen * margins).sum(1), first, days)
 
 
-@partial(jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _tomorrow(
     form: Form, values: PyTree, history: PyTree, days: Array
 ) -> tuple[dcc.Recursion, Array, Array]:
@@ -80,7 +80,7 @@ def _one_day(
     return joint + seen @ margins, q, recent
 
 
-@partial(jit, static_argnums=(0, 4, 5))
+@partial(tuned_jit, static_argnums=(0, 4, 5))
 def _simulate(
     form: Form, key: Array, tomorrow: PyTree, values: PyTree, paths: int, days: int
 ) -> Array:

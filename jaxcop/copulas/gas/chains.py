@@ -16,7 +16,8 @@ from jaxcop_samplers.variational.transport import Carried, Transported
 
 _WARMUP = 120
 _FEWEST_DRAWS = 300
-_USUAL_DRAWS = 1200
+# By the fewest cells. A small panel has cheap draws, and a less normal posterior that needs more.
+_USUAL_DRAWS = {0: 2400, 40_000: 1200, 200_000: 700}
 _GIBBS_LENGTH = 1000, 2000
 _STEPS_TO_START = 400
 _STEPS_ALONE = 600
@@ -24,9 +25,7 @@ _APPROXIMATE_DRAWS = 250
 _BRIEF = 20_000_000  # cells times draws
 _FIRST_STEP_SIZE = 0.4
 # About a quarter of a period, after which a standard normal has forgotten its start.
-import os
-
-_TIMES = eval(os.environ.get("TIMES", "1.0, 2.6"))
+_TIMES = 1.0, 2.6
 
 
 def _twins(data: Data, guess: start.Guess) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -69,8 +68,10 @@ def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     )
     if job.inference.method == "hmc":
         sampler = hmc.Hmc(**vars(sampler), times=_TIMES)
-    plan = job.plan(_WARMUP, _USUAL_DRAWS, fewest=_FEWEST_DRAWS)
-    plan = replace(plan, brief=data.panel.seen.size * plan.draws < _BRIEF)
+    cells = data.panel.seen.size
+    usual = _USUAL_DRAWS[max(fewest for fewest in _USUAL_DRAWS if fewest <= cells)]
+    plan = job.plan(_WARMUP, usual, fewest=_FEWEST_DRAWS)
+    plan = replace(plan, brief=cells * plan.draws < _BRIEF)
     with alongside(lambda: job.compile_for(sampler, _first_state(rough, guess, job), rough, plan)):
         carried = approximation.fit(rough, _STEPS_TO_START, job)[0]
     return job.sample("copula", sampler, _first_state(carried, guess, job), carried, plan)

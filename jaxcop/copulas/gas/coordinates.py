@@ -63,7 +63,8 @@ def flattened(data: Data, guess: start.Guess) -> Start:
     """The guess as a position of `Posterior`."""
     centre, scale = unconstrained(data, guess)
     data = data._replace(
-        centre=centre["f_c"], ridges=_ridges(data, guess.value), 
+        centre=centre["f_c"],
+        ridges=_ridges(data, guess.value),
     )
     data = data._replace(forgetting=np.full(data.panel.member.shape[1], data.forgetting))
     centre["f_c"] = 0 * centre["f_c"]

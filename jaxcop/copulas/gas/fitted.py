@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 from jaxtyping import Float, PyTree
+from scipy import special
 
 from jaxcop.copulas.factor import FactorFit
 from jaxcop.copulas.gas.settings import GasFactor
@@ -23,12 +23,15 @@ from jaxcop_kernels.copulas.gas.recursion import STATE_LIMIT, Recursion
 from jaxcop_kernels.copulas.stochastic.model import Tails
 from jaxcop_kernels.distributions import tabulated
 from jaxcop_kernels.distributions.gig import Gig
-from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains.draws import at_once, each, rows, stacked
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.compilation import jit, quick_jit
+from jaxcop_samplers.chains.draws import at_once, each, in_a_batch, in_batches, rows, stacked
 
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
 # Series are replayed in multiples of this many, so that most groups share one compilation.
 _SERIES_AT_ONCE = 16
+_FEW_SERIES = 40
+_DRAWS_AT_ONCE = 25  # whose quadrature grids fit a CPU's cache
 _MARKET = gas.Parameters._fields[:5]
 _LATENT = "factor", "log_mixing", "sector"
 
@@ -37,26 +40,12 @@ def _curve(nu: Array, gamma: Array, table: tabulated.Table) -> tabulated.Curve:
     return tabulated.curve(table, nu, gamma)
 
 
-@jit
-def _filter_day(
-    key: Array,
-    day: Array,
-    parameters: gas.Parameters,
-    curves: tabulated.Curve | None,
-    states: Array,
-    scores: Array,
-    group: Array,
-) -> tuple[Array, PyTree, Array]:
-    """Every draw's next state and latent variables, and the day's log density averaged over
-    draws.
-    """
-    keys = jax.random.split(jax.random.fold_in(key, day), len(states))
-    day_of = partial(predictive.filter_day, scores=scores, group=group)
-    moved, latent, log_density = jax.vmap(day_of)(keys, parameters, curves, states)
-    return moved, latent, logsumexp(log_density) - jnp.log(len(states))
+@quick_jit
+def _day_keys(key: Array, day: Array, like: Array) -> Array:
+    return jax.random.key_data(jax.random.split(jax.random.fold_in(key, day), len(like)))
 
 
-_simulate = jit(gas.simulate, static_argnames=("paths", "days", "symmetric"))
+_simulate = quick_jit(gas.simulate, static_argnames=("paths", "days", "symmetric"))
 _law = jit(Gig.inverse_gamma)
 
 
@@ -100,6 +89,7 @@ class GasFit(FactorFit[GasFactor]):
     criteria_values: Float[np.ndarray, " criteria"] = stored_as("criteria")
 
     lasting = ("_model",)
+    batches_on_cpu = True
 
     @classmethod
     def before_data(cls, structure: Structure, names: Sequence[str], values: Arrays) -> Self:
@@ -132,6 +122,10 @@ class GasFit(FactorFit[GasFactor]):
         """How many posterior draws were kept."""
         return len(self.state)
 
+    @property
+    def _brief(self) -> bool:
+        return len(self.names) <= _FEW_SERIES
+
     def _present(self, names: Sequence[str]) -> Arrays:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
@@ -150,6 +144,15 @@ class GasFit(FactorFit[GasFactor]):
     def _draw(self, draw: int) -> tuple[gas.Parameters, tabulated.Curve | None]:
         return rows(self._model, draw)
 
+    def _filter_day(self, keys: np.ndarray, state: np.ndarray, scores: np.ndarray) -> PyTree:
+        """Every draw's next state, latent variables and log density."""
+        own = keys, *self._model, state
+        if backend.accelerated() or self.w is not None:  # extra factors need a factorisation
+            return jax.device_get(at_once(predictive.filter_day, own, scores, self.group))
+        return in_batches(
+            predictive.filter_day, own, scores, self.group, size=_DRAWS_AT_ONCE, brief=self._brief
+        )
+
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
@@ -157,12 +160,13 @@ class GasFit(FactorFit[GasFactor]):
         loadings.
         """
         state = self.state
-        model = jax.device_put(self._model)
         steps = []
         for offset, today in enumerate(scores):
-            state, *step = _filter_day(key, day + offset, *model, state, today, self.group)
-            steps.append(jax.device_get(step))
-        latent, log_density = stacked(steps)
+            keys = np.asarray(_day_keys(key, day + offset, np.empty(self.draws, bool)))
+            state, *step = self._filter_day(keys, state, today)
+            steps.append(step)
+        latent, by_draw = stacked(steps)
+        log_density = special.logsumexp(by_draw, 1) - np.log(self.draws)
         longer = {
             name: np.concatenate([path, latent[name].swapaxes(0, 1)], 1, dtype=np.float32)
             for name, path in self._present(_LATENT).items()
@@ -196,7 +200,7 @@ class GasFit(FactorFit[GasFactor]):
         """`simulate` for many draws, as one program."""
         own = keys, *rows(self._model, draws), self.state[draws]
         static = {"paths": paths, "days": days, "symmetric": self.spec.family == "t"}
-        return at_once(gas.simulate, own, self.group, **static)
+        return in_a_batch(gas.simulate, own, self.group, brief=self._brief, **static)
 
     def _replayed(
         self, function: Callable[..., PyTree], series: np.ndarray, *more: PyTree

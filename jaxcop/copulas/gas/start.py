@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.scipy.special import logsumexp
 from jaxtyping import PyTree
 from scipy.special import logit
 
@@ -21,7 +20,7 @@ from jaxcop.copulas import bifactor
 from jaxcop.copulas.gas import extra
 from jaxcop.copulas.gas.posterior import Data
 from jaxcop_kernels.copulas.gas import likelihood, predictive
-from jaxcop_kernels.numerics.compilation import tuned_jit
+from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers.chains import draws
 
 _LARGEST_LOADING = 0.97
@@ -107,16 +106,18 @@ def _static(point: dict[str, Array], data: Data) -> tuple[Array, tuple[Array, ..
         panel.member,
         None if parameters.sectors is None else parameters.sectors.f_c,
     )
+    shape = panel.count_.shape
     density = predictive.mixing_posterior(
         total, point["factor"][:, None], parameters.nu, parameters.gamma
-    )
-    each += logsumexp(density.quadrature()[1], 0).sum(0) + priors["nu"] + priors.get("gamma", 0)
+    ).flattened()
+    each += density.log_integral().reshape(shape).sum(0) + priors["nu"] + priors.get("gamma", 0)
     each += total.log_scale.sum(0)
     loss = (point["factor"] ** 2).sum() / 2 - each.sum() - priors["f_c"].sum()
-    return loss, (each, values, *jax.lax.stop_gradient(density).mode())  # type: ignore[return-value]
+    mode, sd = jax.lax.stop_gradient(density).mode()
+    return loss, (each, values, mode.reshape(shape), sd.reshape(shape))  # type: ignore[return-value]
 
 
-@tuned_jit
+@quick_jit
 def _climb(
     point: dict[str, Array], rates: dict[str, Array], data: Data
 ) -> tuple[dict[str, Array], tuple[Array, ...]]:

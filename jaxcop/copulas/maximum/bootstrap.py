@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import PyTree
-from scipy import special, stats
+from scipy import special
 
 from jaxcop.copulas.maximum import fitted
 from jaxcop.copulas.maximum.likelihood import Likelihood
@@ -58,7 +59,7 @@ def shares_below(points: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 def _ranked(scores: np.ndarray) -> np.ndarray:
     return special.ndtri(
-        stats.rankdata(scores, axis=0, nan_policy="omit") / (1 + (~np.isnan(scores)).sum(0))
+        scipy.stats.rankdata(scores, axis=0, nan_policy="omit") / (1 + (~np.isnan(scores)).sum(0))
     )
 
 

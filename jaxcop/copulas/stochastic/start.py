@@ -4,8 +4,8 @@ from functools import partial
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import PyTree
-from scipy import signal
 
 from jaxcop.copulas.stochastic import gibbs, posterior
 from jaxcop.copulas.stochastic.settings import SHAPES
@@ -148,7 +148,7 @@ def first_states(
             steps = np.sqrt(values["sigma2"]) * rng.standard_normal((days, len(values["mu"])))
             path = path + np.stack(
                 [
-                    signal.lfilter([1], [1, -min(phi, 0.95)], step)
+                    scipy.signal.lfilter([1], [1, -min(phi, 0.95)], step)
                     for phi, step in zip(values["phi"], steps.T, strict=True)
                 ],
                 1,

@@ -21,7 +21,7 @@ from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit, quick_jit
 from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import at_once, rows
+from jaxcop_samplers.chains.draws import at_once, in_a_batch, rows
 
 # Days are padded to a multiple of this. A CPU filters so many a call, and so compiles for one
 # length.
@@ -84,7 +84,7 @@ def _next_day(form: Form, vectors: Array, states: garch.State) -> Array:
     return jax.vmap(one, out_axes=1)(vectors, states)
 
 
-@partial(jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _simulate(form: Form, vector: Array, state: garch.State, shocks: Array) -> Array:
     return garch.simulate(form.split(vector)[0], state, shocks, form.exponential)
 
@@ -95,6 +95,16 @@ def _returns(
     parameters, shape = form.split(vector)
     shocks = innovations.from_score(table, shape, scores)
     return garch.simulate(parameters, state, shocks, form.exponential)
+
+
+@partial(quick_jit, static_argnums=4)
+def _returns_of_one(
+    vector: Array, state: garch.State, scores: Array, table: Table | None, form: Form
+) -> Array:
+    """(draws, days, paths, series) scores under one set of parameters, as one set of paths."""
+    draws, days, paths, series = scores.shape
+    found = _returns(vector, state, scores.swapaxes(0, 1).reshape(days, -1, series), table, form)
+    return found.reshape(days, draws, paths, series).swapaxes(0, 1)
 
 
 class GarchFit(MarginFit[Garch]):
@@ -241,5 +251,8 @@ class GarchFit(MarginFit[Garch]):
         if self.residuals is not None:
             # The form is then the normal's, whose scores are its innovations.
             scores = self._law(0).from_score(scores)
+        table = on_device(self._form.dist)
+        if len(self.vectors) == 1:
+            return _returns_of_one(self.vectors[0], self._state(0), scores, table, self._form)
         own = self.vectors[sets], self._state(sets), scores
-        return at_once(_returns, own, on_device(self._form.dist), form=self._form)
+        return in_a_batch(_returns, own, table, form=self._form)

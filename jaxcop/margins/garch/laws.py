@@ -13,7 +13,7 @@ from jaxcop_kernels.distributions.innovations import from_score, to_score
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_kernels.numerics.compilation import quick_jit
 
 # The empirical density is that of the CDF through this many knots: all of them would be noise.
 _DENSITY_KNOTS = 25
@@ -38,8 +38,8 @@ def on_device(dist: str) -> tabulated.Table | None:
 class Parametric:
     """Normal, t or skew-t innovations, with one shape a series."""
 
-    _from_score = staticmethod(jit(from_score))
-    _to_score = staticmethod(jit(to_score))
+    _from_score = staticmethod(quick_jit(from_score))
+    _to_score = staticmethod(quick_jit(to_score))
 
     def __init__(self, dist: str, shape: np.ndarray) -> None:
         self._law = on_device(dist), shape

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcop.core import sizes
 from jaxcop.margins.garch.structure import Form
 from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import quick_jit, tuned_jit
+from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers.chains.threads import in_blocks
 from jaxcop_samplers.optimise import quasi_newton
 
@@ -21,7 +21,7 @@ _STARTS = ((0.99, 0.03), (0.7, 0.15))
 _CPU_BLOCK = 32
 
 
-@partial(tuned_jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _evaluate(form: Form, vector: Array, packed: Array, count: Array) -> tuple[Array, Array, Array]:
     """Each series' log-likelihood and gradient, and each day's term; series come first."""
     seen = jnp.arange(packed.shape[1])[:, None] < count

@@ -10,7 +10,8 @@ tomorrow's shape at that scale.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jaxcop_kernels.distributions.mixing_posterior import sinh_grid
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
@@ -45,7 +46,7 @@ def _one_series(sd: float, nu: float, gamma: float) -> np.ndarray:
         mixing = np.exp(np.sqrt(2 / nu) * _MIXING[0])
         weight = (
             weight
-            * np.exp(stats.invgamma.logpdf(mixing, nu / 2, scale=nu / 2) + _MIXING[1])
+            * np.exp(scipy.stats.invgamma.logpdf(mixing, nu / 2, scale=nu / 2) + _MIXING[1])
             * mixing
         )
     scale = np.sqrt(mixing) * np.exp(h / 2)

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.arrays import log
+
 _SHIFT = 8
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
@@ -42,16 +45,16 @@ def sample(
     Whole arrays are redrawn until every cell is accepted, which on a CPU is many times faster
     than `jax.random.gamma`. With one key, nearly every draw moves smoothly with nu.
     """
-    d = jnp.broadcast_to(nu / 2 - 1 / 3, shape)
+    d = jnp.broadcast_to(nu / 2 - 1 / 3, shape).ravel()  # flat, so that every loop vectorises
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, value, done = carry
         key, for_normal, for_uniform = jax.random.split(key, 3)
-        x = jax.random.normal(for_normal, shape, d.dtype)
+        x = noise.jax_normal(for_normal, d.shape, d.dtype)
         v = (1 + x / jnp.sqrt(9 * d)) ** 3
-        bound = x**2 / 2 + d * (1 - v + jnp.log(jnp.abs(v)))
-        accept = (v > 0) & (jnp.log(jax.random.uniform(for_uniform, shape, d.dtype)) < bound)
+        bound = x**2 / 2 + d * (1 - v + log(jnp.abs(v)))
+        accept = (v > 0) & (log(noise.jax_uniform(for_uniform, d.shape, d.dtype)) < bound)
         return key, jnp.where(done, value, d * v), done | accept
 
     start = key, jnp.full_like(d, jnp.nan), ~(d > 0)
-    return nu / 2 / lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1]
+    return nu / 2 / lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1].reshape(shape)

@@ -2,6 +2,7 @@
 m.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -57,6 +58,10 @@ class MixingPosterior(NamedTuple):
         constant = law.constant + (law.chi + law.psi) / 2 + rest
         return cls(constant, count / 2 - law.order, (aa + law.chi) / 2, am, (bb + law.psi) / 2, bm)
 
+    def flattened(self) -> "MixingPosterior":
+        """The same along one long axis, which a CPU's vectors can fill."""
+        return MixingPosterior(*(part.ravel() for part in jnp.broadcast_arrays(*self)))
+
     def log_density(self, w: Float[Array, "..."]) -> Float[Array, "..."]:
         """The value at w."""
         root = jnp.exp(w / 2)
@@ -101,6 +106,12 @@ class MixingPosterior(NamedTuple):
         )
         at = w + sd * nodes
         return at, self.log_density(at) + log_weights + jnp.log(sd)
+
+    def log_integral(self) -> Float[Array, "..."]:
+        """The log of the sum of `quadrature`'s terms. A few of them are enough to scale the rest."""
+        terms = self.quadrature()[1]
+        peak = lax.stop_gradient(reduce(jnp.maximum, terms[::5]))
+        return peak + log(jnp.exp(terms - peak).sum(0))
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         """A node of `quadrature`, drawn by its term."""

@@ -14,6 +14,7 @@ from jaxcop_kernels.numerics import backend
 AnyArray: TypeAlias = Any
 """An array that is NumPy's outside compiled code and JAX's inside it."""
 
+_FEW_GROUPS = 32
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -57,6 +58,18 @@ def gather(values: PyTree, index: AnyArray) -> PyTree:
     if isinstance(values, jax.Array) and backend.accelerated():
         return _gather(values, jnp.asarray(index) % values.shape[-1])
     return values[..., index]
+
+
+def spread(values: Float[Array, "*rows groups"], group: AnyArray) -> Float[Array, "*rows series"]:
+    """`values[..., group]` of finite values. On a CPU a gather would keep its users from
+    vectorising, and a product with few groups does not.
+    """
+    groups = values.shape[-1]
+    if groups == 1:
+        return jnp.broadcast_to(values, (*values.shape[:-1], len(group)))
+    if backend.accelerated() or groups > _FEW_GROUPS:
+        return values[..., group]
+    return jnp.matmul(values, _matches(group, groups).T.astype(values.dtype), precision="highest")
 
 
 def segment_sum(

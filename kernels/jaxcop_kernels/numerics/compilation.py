@@ -64,6 +64,11 @@ def may_recall() -> bool:
     return not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
 
 
+def shares_compilations() -> bool:
+    """Whether threads that need the same program wait for one of them to make it."""
+    return _memory is not None and may_recall()
+
+
 @functools.cache
 def _is_known(option: Option) -> bool:
     try:

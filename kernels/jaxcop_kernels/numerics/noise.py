@@ -102,3 +102,27 @@ def uniform(
     """Uniforms strictly between 0 and 1."""
     odd = lax.bitcast_convert_type(words(key, stream, cells(shape))[1] >> 8 | 1, np.int32)
     return odd.astype(dtype) * 2**-24
+
+
+def _as_jax_draws(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """The leading bits of what `jax.random` makes its float64 draws from, between -1 and 1.
+
+    They are flat, since a short last axis would keep the rounds from vectorising.
+    """
+    return _centred(
+        words(key, cells((math.prod(shape),)), jnp.zeros((), np.uint32))[0] ^ np.uint32(2**31)
+    )
+
+
+def jax_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """The float64 draws of `jax.random.normal`, to 24 bits and several times as fast."""
+    return (
+        materialised(normal_quantile(materialised(_as_jax_draws(key, shape))))
+        .reshape(shape)
+        .astype(dtype)
+    )
+
+
+def jax_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """The same for `jax.random.uniform`. None is 0."""
+    return (materialised(_as_jax_draws(key, shape)).reshape(shape).astype(dtype) + 1) / 2

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import jit, tuned_jit
+from jaxcop_kernels.numerics.compilation import jit, quick_jit, tuned_jit
 from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.threads import cores, in_lots
+from jaxcop_samplers.chains.threads import cores, first_then_all, in_lots
 
 Static = tuple[tuple[str, PyTree], ...]
 # A CPU's results are handed over this many at a time, so that long paths are never all in memory.
@@ -31,7 +31,11 @@ def _all(function: Callable[..., PyTree], static: Static, own: PyTree, shared: P
     return jax.vmap(partial(_one, function, static), (0, None))(own, shared)
 
 
-_one_draw = tuned_jit(_one, static_argnums=(0, 1))
+_one_draw = quick_jit(_one, static_argnums=(0, 1))
+_some_draws = {
+    False: tuned_jit(_all, static_argnums=(0, 1)),
+    True: quick_jit(_all, static_argnums=(0, 1)),
+}
 _all_draws = jit(_all, static_argnums=(0, 1))
 
 
@@ -55,6 +59,38 @@ def at_once(function: Callable[..., PyTree], own: PyTree, *shared: PyTree, **sta
         return _all_draws(function, tuple(static.items()), own, shared)
     with _ONE_BATCH:
         return jax.block_until_ready(_all_draws(function, tuple(static.items()), own, shared))
+
+
+def in_a_batch(
+    function: Callable[..., PyTree],
+    own: PyTree,
+    *shared: PyTree,
+    brief: bool = False,
+    **static: Any,
+) -> PyTree:
+    """`at_once` for a function that factorises no matrix, so that a CPU's threads may each run a
+    batch. `brief` work would spend longer compiling in full than it would save.
+    """
+    return _some_draws[brief](function, tuple(static.items()), own, shared)
+
+
+def in_batches(
+    function: Callable[..., PyTree], own: PyTree, *shared: PyTree, size: int, brief: bool
+) -> PyTree:
+    """`in_a_batch` of `size` draws a call, over a CPU's threads, as NumPy arrays."""
+    count = len(jax.tree.leaves(own)[0])
+
+    def batch(draws: np.ndarray) -> PyTree:
+        return jax.device_get(in_a_batch(function, rows(own, draws), *shared, brief=brief))
+
+    found = first_then_all(batch, equal_batches(count, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+
+def equal_batches(count: int, most: int) -> np.ndarray:
+    """The numbers to `count` - 1 in rows of at most `most`. The last is repeated to fill its row."""
+    batches = -(-count // max(most, 1))
+    return np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
 
 
 def each(

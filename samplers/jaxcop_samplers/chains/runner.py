@@ -204,7 +204,10 @@ class Chunk:
         return _chunk(self.sampler, self.size, jax.random.wrap_key_data(key), state, data, span)
 
 
-_one_chain = {False: tuned_jit(Chunk.__call__, static_argnums=0), True: quick_jit(Chunk.__call__, static_argnums=0)}
+_one_chain = {
+    False: tuned_jit(Chunk.__call__, static_argnums=0),
+    True: quick_jit(Chunk.__call__, static_argnums=0),
+}
 
 
 @quick_jit

@@ -128,7 +128,9 @@ def soft_directions(old: Metric, recent: np.ndarray, held: np.ndarray) -> Metric
         misfit -= misfit.mean(0)
         squares, mixtures = np.linalg.eigh(misfit @ misfit.T)
         tried = slice(-2 * soft.shape[1], None)
-        directions = mixtures[:, tried].T @ misfit / np.sqrt(np.maximum(squares[tried, None], 1e-12))
+        directions = (
+            mixtures[:, tried].T @ misfit / np.sqrt(np.maximum(squares[tried, None], 1e-12))
+        )
         spread, slope = ((part @ directions.T).std(0) for part in (position, gradient))
         widths = np.minimum(spread, _STIFFEST / np.maximum(slope, 1e-6))
         widest = np.argsort(-widths)[: soft.shape[1]]

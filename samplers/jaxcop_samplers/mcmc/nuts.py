@@ -177,10 +177,14 @@ class Nuts:
         draw, latent = self.target.describe(position, data)
         ready = moved.logdensity > -1e30
         recent = state.recent
-        if recent is not None:  # every other draw stays, and all that follow the warm-up share a row
+        if (
+            recent is not None
+        ):  # every other draw stays, and all that follow the warm-up share a row
             row = (moments.count_ // 2 % len(recent)).astype(jnp.int32)
             recent = recent.at[row].set(jnp.stack([moved.position, moved.logdensity_grad]))
-        state = State(state.origin, position, moved, ready, state.metric, moments, tuning, tallies, recent)
+        state = State(
+            state.origin, position, moved, ready, state.metric, moments, tuning, tallies, recent
+        )
         return state, Record(draw, stats, latent)
 
     def breaks(self, warmup: int) -> list[int]:
@@ -209,5 +213,7 @@ class Nuts:
             aimed = aimed and jumps.pruned(aimed)
             held = aimed.index_[0, aimed.distance[0] != 0] if aimed else []
             drawn = recent[:, 1 : int(state.moments.count_.min()) // 2 + 1]
-            metric = metrics.soft_directions(state.metric, drawn.reshape(-1, *drawn.shape[2:]), np.array(held, int))
+            metric = metrics.soft_directions(
+                state.metric, drawn.reshape(-1, *drawn.shape[2:]), np.array(held, int)
+            )
         return _restart(state.position, metric, step_size)._replace(jumps=aimed, recent=recent)

@@ -20,6 +20,8 @@ from jaxcop_kernels.numerics.arrays import AnyArray, gather
 # The gradient works through the days in blocks of about this many cells, whose temporary arrays
 # then stay in a CPU's level 2 cache. An accelerator takes all the days as one block.
 _BLOCK_CELLS = 12_000
+# A CPU's vector holds this many series. Any left over would be taken one at a time.
+_LANES = 8
 
 
 class _Days(NamedTuple):
@@ -41,6 +43,11 @@ def _cut(values: Array, blocks: int) -> Array:
     """Add a leading axis of blocks, padding the last with zeros."""
     padding = [(0, -len(values) % blocks)] + [(0, 0)] * (values.ndim - 1)
     return jnp.pad(values, padding).reshape(blocks, -1, *values.shape[1:])
+
+
+def _widened(values: Array, width: int) -> Array:
+    """With zeros after the last axis's series."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, width - values.shape[-1])])
 
 
 class Panel(NamedTuple):
@@ -77,7 +84,8 @@ def prepare(
     placed = piecewise.locate(scores, seen, group, member, table.range.terms[0]) if table else None
     count = 1 if backend.accelerated() else min(-(-seen.size // _BLOCK_CELLS), len(seen))
     days = _Days(seen, None, placed.piece, placed.offset) if placed else _Days(seen, scores)
-    blocks = jax.tree.map(lambda values: _cut(values, count), days)
+    width = len(group) + (0 if backend.accelerated() else -len(group) % _LANES)
+    blocks = jax.tree.map(lambda values: _cut(_widened(values, width), count), days)
     sums = seen @ member, (scores**2).sum(0) @ member
     return Panel(scores, seen, group, member, *sums, placed, blocks, None if gaps else ())
 
@@ -187,11 +195,12 @@ def _sectors_slopes(
 
 def _extra_slopes(parameters: PyTree, e: Array, panel: Panel) -> PyTree:
     """The gain from all the constant loadings, and its derivatives in h, w and the blocks of e."""
-    seen = panel.blocks.seen.reshape(-1, e.shape[-1])
+    series = len(panel.group)
+    seen = panel.blocks.seen[..., :series].reshape(-1, series)
 
     def gain(h: Array, w: Array, e: Array) -> Array:
         gaps = panel.complete is None
-        return gas_extra.gain(h, w, e.reshape(seen.shape), seen, panel.member, gaps)
+        return gas_extra.gain(h, w, e[..., :series].reshape(seen.shape), seen, panel.member, gaps)
 
     return jax.value_and_grad(gain, (0, 1, 2))(parameters.sectors.f_c, parameters.w, e)
 
@@ -205,6 +214,7 @@ class _Block(NamedTuple):
     group: Array
     member: Array
     gamma: Array
+    """By series."""
     pieces: PyTree
     partials: list[piecewise.Pieces]
     carries_sectors: bool
@@ -218,10 +228,8 @@ class _Block(NamedTuple):
         state, own = states
         if days.scores is None:
             x = piecewise.interpolate(self.pieces.cubics, days.piece, days.offset)
-            y = (
-                x * days.inverse_root[:, self.group]
-                - (self.gamma / days.inverse_root)[:, self.group]
-            )
+            inverse_root = days.inverse_root[:, self.group]
+            y = x * inverse_root - self.gamma / inverse_root
         state, path = self.recursion.run(
             state, days.scores if y is None else y, days.factor, days.seen
         )
@@ -255,14 +263,15 @@ class _Block(NamedTuple):
         ]
         by_day = [found.factor]
         if self.partials:
-            in_x = found.y * days.inverse_root[:, self.group]
+            inverse_root = days.inverse_root[:, self.group]
+            in_x = found.y * inverse_root
             by_series += [
                 (in_x * piecewise.interpolate(part.cubics, days.piece, days.offset)).sum(0)
                 for part in self.partials
             ]
-            shift = found.y * (1 / days.inverse_root)[:, self.group]
+            shift = found.y / inverse_root
             by_series.append(shift.sum(0))
-            by_day.append((found.y * y / 2 + self.gamma[self.group] * shift) @ self.member)
+            by_day.append((found.y * y / 2 + self.gamma * shift) @ self.member)
         return (found.start, in_own), (by_series, by_day, sectors)
 
 
@@ -275,12 +284,14 @@ def _value_and_gradient(
     shocks: Array | None = None,
 ) -> tuple[Array, tuple[PyTree, ...]]:
     # Extra factors' gain is taken over all days at once, and includes the groups' factors'.
-    second: PyTree = parameters.sectors if parameters.w is None else None
-    group = panel.group
-    member = panel.member
+    series = len(panel.group)
+    wide = partial(jax.tree.map, partial(_widened, width=panel.blocks.seen.shape[-1]))
+    second: PyTree = wide(parameters.sectors) if parameters.w is None else None
+    group = wide(panel.group)
+    member = wide(panel.member.T).T
     gamma = parameters.gamma
     placed = panel.cells
-    recursion = parameters.recursion(group)
+    recursion = wide(parameters.recursion(panel.group))
     value = panel.squares.sum() / 2
     count = len(panel.blocks.seen)
     pieces = None
@@ -297,9 +308,17 @@ def _value_and_gradient(
 
     carries = shocks is not None and count > 1
     block = _Block(
-        recursion, second, group, member, gamma, pieces, partials, carries, parameters.w is not None
+        recursion,
+        second,
+        group,
+        member,
+        gamma[group],
+        pieces,
+        partials,
+        carries,
+        parameters.w is not None,
     )
-    first = parameters.f_c, second and second.f_c
+    first = recursion.f_c, second and second.f_c
     paths, e = lax.scan(block.forward, first, blocks)[1]
     in_second = in_shocks = in_w = in_e = None
     if e is not None:
@@ -324,10 +343,11 @@ def _value_and_gradient(
         value = value + sectors[0].sum()
         in_second = jax.tree.map(lambda part: part.sum(0), sectors[1])
         in_second = in_second.replace(f_c=in_second.f_c + in_own)
+        in_second = jax.tree.map(lambda part: part[:series], in_second)
         in_shocks = (
             None if shocks is None else sectors[2].reshape(-1, shocks.shape[1])[: len(shocks)]
         )
-    slopes = Parameters(start + f_c, a, b, in_shapes[0], in_shapes[1], in_second, in_w)
+    slopes = Parameters((start + f_c)[:series], a, b, in_shapes[0], in_shapes[1], in_second, in_w)
     return value + density.sum(), (slopes, in_factor, in_mixing, None, None, in_shocks)
 
 

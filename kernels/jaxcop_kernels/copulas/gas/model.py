@@ -17,6 +17,7 @@ from jaxcop_kernels.copulas.gas.recursion import Recursion
 from jaxcop_kernels.distributions import mixing, student_scores, tabulated
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT, Curve
 from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.arrays import log, materialised, spread
 
 
 class Parameters(NamedTuple):
@@ -115,7 +116,7 @@ def observe(
 
     `symmetric` promises that gamma is 0.
     """
-    rest = jax.random.normal(key, (*factor.shape, len(group)), state.dtype)
+    rest = noise.jax_normal(key, (*factor.shape, len(group)), state.dtype)
     if parameters.sectors is not None:
         sector = (
             noise.normal(jax.random.fold_in(key, 1), 0, log_mixing.shape, state.dtype)
@@ -130,9 +131,9 @@ def observe(
     y = _load(parameters.recursion(group), state, factor[..., None], rest)
     if curve is None:
         return jnp.clip(y, -SCORE_LIMIT, SCORE_LIMIT)
-    root = jnp.exp(log_mixing / 2)[..., group]
+    root = spread(jnp.exp(log_mixing / 2), group)
     if symmetric:
-        return student_scores.to_score(parameters.nu[group], root * y)
+        return student_scores.to_score(parameters.nu[group], materialised(root * y))
     return tabulated.to_score(curve, root * (parameters.gamma[group] * root + y), group)
 
 
@@ -148,7 +149,7 @@ def simulate(
 ) -> Float[Array, "days paths series"]:
     """Simulate normal scores from `state` on."""
     for_factor, for_mixing, for_noise = jax.random.split(key, 3)
-    factor = jax.random.normal(for_factor, (days, paths), state.dtype)
+    factor = noise.jax_normal(for_factor, (days, paths), state.dtype)
     shape = days, paths, len(parameters.nu)
     zeta = (
         jnp.ones(shape, state.dtype)
@@ -156,5 +157,5 @@ def simulate(
         else mixing.sample(for_mixing, parameters.nu, shape)
     )
     return observe(
-        for_noise, parameters, curve, state, group, factor, jnp.log(zeta), symmetric=symmetric
+        for_noise, parameters, curve, state, group, factor, log(zeta), symmetric=symmetric
     )

@@ -19,6 +19,7 @@ from jaxcop_kernels.copulas.gas import sectors as gas_sectors
 from jaxcop_kernels.distributions import tabulated
 from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.distributions.mixing_posterior import MixingPosterior, sinh_grid
+from jaxcop_kernels.numerics.arrays import log
 
 _FACTOR_GRID = sinh_grid(-2.0, 2.0, 25)
 
@@ -51,10 +52,7 @@ def sums(
     pairs = (c * x, c * x), (c * x, c), (c, c), (c * x, s), (c, s), (s, s)
     if sector_state is None:
         return Sums(
-            *(
-                part @ member
-                for part in (seen, *(seen * u * v for u, v in pairs), seen * jnp.log(c))
-            )
+            *(part @ member for part in (seen, *(seen * u * v for u, v in pairs), seen * log(c)))
         )
     wide, own = gas_sectors.hyperbolic(sector_state)
     precision = 1 + (seen * own**2) @ member
@@ -116,17 +114,24 @@ def integrate(
 
     nodes, log_weights = (jnp.asarray(part, x.dtype) for part in _FACTOR_GRID)
 
-    def refine(
-        guess: tuple[Array, Array], _: None
-    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def given(at: Array) -> MixingPosterior:
+        return mixing_posterior(total, at[:, None], *shape).flattened()
+
+    def with_prior(at: Array, integrals: Array) -> Array:
+        return integrals.reshape(len(at), -1).sum(1) - (at**2 + jnp.log(2 * jnp.pi)) / 2
+
+    def refine(_: int, guess: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Laplace's approximation is enough to place the grid."""
         at = guess[0] + guess[1] * nodes
-        terms = mixing_posterior(total, at[:, None], *shape).quadrature()[1]
-        values = logsumexp(terms, 0).sum(-1) - (at**2 + jnp.log(2 * jnp.pi)) / 2
-        return _parabola(at, values), (at, values + log_weights + jnp.log(guess[1]))
+        density = given(at)
+        mode, sd = density.mode()
+        return _parabola(at, with_prior(at, density.log_density(mode) + log(sd)))
 
     typical = jnp.sqrt((total.ccxx / jnp.maximum(total.cc, 1)).clip(1))
     start = ((total.csx - shape[1] * total.cs) / typical).sum() / precision
-    at, terms = (rows[-1] for rows in lax.scan(refine, (start, jnp.ones_like(start)), length=3)[1])
+    centre, width = lax.fori_loop(0, 2, refine, (start, jnp.ones_like(start)))
+    at = centre + width * nodes
+    terms = with_prior(at, given(at).log_integral()) + log_weights + jnp.log(width)
     factor = at[jax.random.categorical(for_factor, terms)]
     log_mixing = mixing_posterior(total, factor, *shape).sample(for_mixing)
     return log_scale + logsumexp(terms), factor, log_mixing
