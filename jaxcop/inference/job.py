@@ -83,6 +83,10 @@ class Job:
         first, *later = stopping.lengths(min(least, draws), draws)
         return runner.Plan(warmup, first, given.kept or kept, chunk, tuple(later), draws)
 
+    def stored(self, stage: str) -> dict[str, np.ndarray] | None:
+        """A stage's last checkpoint, if it has one."""
+        return self.checkpoints.read(stage) if self.checkpoints else None
+
     def _dtype(self, precision: str | None) -> np.dtype:
         wanted = np.dtype(precision or self.inference.precision)
         return wanted if backend.has_float64() else np.dtype(np.float32)
@@ -112,7 +116,7 @@ class Job:
         if dtype != (precision or self.inference.precision):
             self.note(f"A TPU has no true float64, so the {stage} sampler runs in float32.")
         state, data = _cast((state, data), dtype)
-        saved = self.checkpoints.read(stage) if self.checkpoints else None
+        saved = self.stored(stage)
         chains = runner.Chains.unflatten(saved, state) if saved else runner.begin(state)
         title = title or f"Sampling the {stage}"
         reason = ""

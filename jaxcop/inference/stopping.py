@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcop.inference import diagnostics
 
-LIMIT = 4
+LIMIT = 3
 """No run is longer than this many times its model's usual length."""
 _GROWTH = 1.4
 # What Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) ask of four chains.

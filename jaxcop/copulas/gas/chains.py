@@ -14,10 +14,12 @@ from jaxcop_samplers.mcmc import hmc, jumps, nuts
 from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Carried, Transported
 
-_WARMUP = 120
+_WARMUP = 140
+_SECTOR_WARMUP = 300  # with moving sector loadings, which have many jumps to try
+_SECTOR_MODES = np.array([[0.6], [0.985]])
 _FEWEST_DRAWS = 300
 # By the fewest cells. A small panel has cheap draws, and a less normal posterior that needs more.
-_USUAL_DRAWS = {0: 2400, 40_000: 1200, 200_000: 700}
+_USUAL_DRAWS = {0: 1100, 200_000: 700}
 _GIBBS_LENGTH = 1000, 2000
 _STEPS_TO_START = 400
 _STEPS_ALONE = 600
@@ -28,13 +30,24 @@ _FIRST_STEP_SIZE = 0.4
 _TIMES = 1.0, 2.6
 
 
-def _twins(data: Data, guess: start.Guess) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The coordinates of the b that may have a fast and a slow mode, and those modes."""
-    if guess.persistences is None:
-        return np.zeros(0, int), np.zeros(0), np.zeros(0)
-    low, high = data.parameters["b"].unconstrain(guess.persistences)
-    twin = np.flatnonzero(~np.isnan(low))
-    return slices(data)["b"].start + twin, low[twin], high[twin]
+def _unfitted(data: Data, guess: start.Guess) -> Carried:
+    centred = ["f_c", "h_c"] if "a_sector" in data.parameters else ["f_c"]
+    return approximation.unfitted(coordinates.flattened(data, guess, centred))
+
+
+def _twins(data: Data, guess: start.Guess) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates of every free b and b_sector, and their (2, coordinates) fast and slow modes.
+
+    The modes are NaN where there seems to be only one. No grid looks at a b_sector.
+    """
+    index = [np.zeros(0, int)]
+    modes = [np.zeros((2, 0))]
+    for name, guessed in (("b", guess.persistences), ("b_sector", _SECTOR_MODES)):
+        if name in data.parameters:
+            index.append(np.r_[slices(data)[name]])
+            with np.errstate(invalid="ignore"):  # NaN outside the prior's range
+                modes.append(data.parameters[name].unconstrain(guessed))
+    return np.concatenate(index), np.concatenate(modes, 1)
 
 
 def _first_state(carried: Carried, guess: start.Guess, job: Job) -> nuts.State:
@@ -45,20 +58,17 @@ def _first_state(carried: Carried, guess: start.Guess, job: Job) -> nuts.State:
     position = job.rng("copula").standard_normal((chains, size))
     state = nuts.initial(position, np.ones(size), np.zeros((0, 1), int), _FIRST_STEP_SIZE)
     state = nuts.with_soft_directions(state)
-    if "b" not in carried.data.parameters:
-        return state
-    index, *modes = _twins(carried.data, guess)
+    index, modes = _twins(carried.data, guess)
     scale = (carried.frame.unit * np.exp(transport.log_scale))[index]
     low, high = (modes - transport.centre[index]) / scale
-    if len(index):
-        state = state._replace(jumps=jumps.candidates(index, low, high, chains))
-    # Room for every group, so that the program does not depend on the data.
-    return state.resized(len(carried.data.parameters["b"].free))
+    if (twin := np.isfinite(modes).all(0)).any():
+        state = state._replace(jumps=jumps.candidates(index[twin], low[twin], high[twin], chains))
+    return state.resized(len(index))  # room for all, so that the program is the same for any data
 
 
 def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     """Exact draws, from chains that move in the approximation's standard normals."""
-    rough = approximation.unfitted(coordinates.flattened(data, guess))
+    rough = _unfitted(data, guess)
     sampler = nuts.Nuts(
         Transported(Posterior()),
         job.inference.target_acceptance,
@@ -70,7 +80,9 @@ def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
         sampler = hmc.Hmc(**vars(sampler), times=_TIMES)
     cells = data.panel.seen.size
     usual = _USUAL_DRAWS[max(fewest for fewest in _USUAL_DRAWS if fewest <= cells)]
-    plan = job.plan(_WARMUP, usual, fewest=_FEWEST_DRAWS)
+    plan = job.plan(
+        _SECTOR_WARMUP if "b_sector" in data.parameters else _WARMUP, usual, fewest=_FEWEST_DRAWS
+    )
     plan = replace(plan, brief=cells * plan.draws < _BRIEF)
     with alongside(lambda: job.compile_for(sampler, _first_state(rough, guess, job), rough, plan)):
         carried = approximation.fit(rough, _STEPS_TO_START, job)[0]
@@ -79,7 +91,7 @@ def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
 
 def run_variational(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     """Independent draws from the approximation. `inference.warmup` counts the optimiser's steps."""
-    rough = approximation.unfitted(coordinates.flattened(data, guess))
+    rough = _unfitted(data, guess)
     plan = job.plan(_STEPS_ALONE, _APPROXIMATE_DRAWS, chunk=50, fewest=_APPROXIMATE_DRAWS)
     if not plan.warmup:
         raise InputError("inference.warmup counts the variational fit's steps, so it cannot be 0.")

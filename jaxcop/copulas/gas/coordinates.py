@@ -1,5 +1,6 @@
 """The flat coordinates in which a GAS copula's posterior is approximated and sampled."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,14 @@ from jaxtyping import Float, PyTree
 from scipy import linalg
 
 from jaxcop.copulas.gas import extra, start
-from jaxcop.copulas.gas.posterior import Data, mixing_scale, slices, stretch
+from jaxcop.copulas.gas.posterior import (
+    LEAST_FORGETTING,
+    LEVELS,
+    Data,
+    mixing_scale,
+    slices,
+    stretch,
+)
 
 Arrays = dict[str, np.ndarray]
 _LONG_MEMORY = 0.98  # the b from which the feedback matters
@@ -59,15 +67,19 @@ def _ridges(data: Data, value: dict[str, np.ndarray]) -> tuple[np.ndarray, ...] 
     return placed @ middle, placed @ left, right @ placed.T
 
 
-def flattened(data: Data, guess: start.Guess) -> Start:
-    """The guess as a position of `Posterior`."""
+def flattened(data: Data, guess: start.Guess, centred: Sequence[str]) -> Start:
+    """The guess as a position of `Posterior`, in which the `centred` long-run states are 0."""
     centre, scale = unconstrained(data, guess)
+    names = data.parameters.keys()
+    forgetting = {
+        level.a: LEAST_FORGETTING + 0 * guess.value[level.a] for level in LEVELS if level.a in names
+    }
     data = data._replace(
-        centre=centre["f_c"],
+        centres={name: centre[name] for name in centred},
         ridges=_ridges(data, guess.value),
+        forgetting=forgetting,
     )
-    data = data._replace(forgetting=np.full(data.panel.member.shape[1], data.forgetting))
-    centre["f_c"] = 0 * centre["f_c"]
+    centre |= {name: 0 * centre[name] for name in centred}
     for name in data.parameters:
         amount = stretch(name, guess.value, data)
         centre[name] = centre[name] / amount
@@ -87,24 +99,29 @@ def recentred(data: Data, position: np.ndarray) -> tuple[Data, np.ndarray]:
 
     About a poor centre, a change in b would throw f_c aside, and so hold b still.
     """
-    if "a" not in data.parameters:
-        return data, position
     where = slices(data)
-    values = dict[str, np.ndarray]()
-    for name in ("b", "a", "f_c"):
-        free = stretch(name, values, data) * position[where[name]]
-        values[name] = data.parameters[name].value_at(free + (data.centre if name == "f_c" else 0))
-    size = np.abs(values["a"])
-    variability = size / np.sqrt(1.001 - values["b"] ** 2 + 2 * start.FEEDBACK * size)
-    slow = start.reaction(variability, np.maximum(values["b"], _LONG_MEMORY))
-    moved = data._replace(
-        centre=data.centre + stretch("f_c", values, data) * position[where["f_c"]],
-        forgetting=0.001 + start.FEEDBACK * slow,
-    )
     position = position.copy()
-    position[where["f_c"]] = 0
-    position[where["a"]] *= stretch("a", values, data) / stretch("a", values, moved)
-    return moved, position
+    for long_run, a, b in (level for level in LEVELS if level.a in data.parameters):
+        values = dict[str, np.ndarray]()
+        for name in (b, a):
+            free = stretch(name, values, data) * position[where[name]]
+            values[name] = data.parameters[name].value_at(free)
+        size = np.abs(values[a])
+        variability = size / np.sqrt(
+            1 + LEAST_FORGETTING - values[b] ** 2 + 2 * start.FEEDBACK * size
+        )
+        slow = start.reaction(variability, np.maximum(values[b], _LONG_MEMORY))
+        centre = (
+            data.centres[long_run] + stretch(long_run, values, data) * position[where[long_run]]
+        )
+        before = stretch(a, values, data)
+        data = data._replace(
+            centres=data.centres | {long_run: centre},
+            forgetting=data.forgetting | {a: LEAST_FORGETTING + start.FEEDBACK * slow},
+        )
+        position[where[long_run]] = 0
+        position[where[a]] *= before / stretch(a, values, data)
+    return data, position
 
 
 def groups_of(data: Data, name: str) -> np.ndarray:

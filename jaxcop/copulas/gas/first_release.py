@@ -20,18 +20,17 @@ _EXTRA_DRAWS = 500
 
 def checkpoint(job: Job) -> Stored | None:
     """The copula's checkpoint, if its chains were begun by that release."""
-    if job.checkpoints is None or job.inference.method == "gibbs":
-        return None
-    stored = job.checkpoints.read("copula") or {}
-    began_there = "state/0" in stored or (
-        "state.metric.members" in stored and stored["state.metric.members"].size > 0
+    stored = job.stored("copula")
+    return (
+        None
+        if not stored or "state.recent" in stored or job.inference.method not in ("hmc", "nuts")
+        else stored
     )
-    return stored if began_there else None
 
 
 def resume(data: Data, guess: start.Guess, job: Job, stored: Stored) -> runner.Chains:
     """Finish the run in its own coordinates. Only the shapes of the state made here are used."""
-    first = coordinates.flattened(data._replace(real=None), guess)
+    first = coordinates.flattened(data._replace(real=None), guess, ["f_c"])
     blocks = np.full((data.panel.member.shape[1], 2), slices(data)["mixing"].stop)
     positions = np.tile(first.position, (job.inference.chains, 1))
     state = nuts.initial(positions, first.scale, blocks, 1.0)

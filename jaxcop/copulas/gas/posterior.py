@@ -19,7 +19,8 @@ from jaxcop_kernels.numerics.arrays import AnyArray, gather
 # A day's Fisher information about f is (1 + rho^2) / 4; this is it at a typical loading.
 _INFORMATION = 0.36
 # A prior with less spread than this outweighs the data, and leaves no ridge to straighten.
-_LOOSE_PRIOR = {"a": 0.02, "a_sector": 0.02, "gamma": 0.1, "f_c": 0.1}
+_LOOSE_PRIOR = {"a": 0.02, "a_sector": 0.02, "gamma": 0.1, "f_c": 0.1, "h_c": 0.1}
+LEAST_FORGETTING = 0.001
 _ORDER = (
     "b",
     "nu",
@@ -43,21 +44,40 @@ class Data(NamedTuple):
     """Which entry of f_c each series uses."""
     home: Int[AnyArray, " entries"]
     """The group of each entry of f_c."""
-    centre: PyTree = 0.0
-    """A guess at the unconstrained free entries of f_c."""
+    centres: dict[str, PyTree] = {"f_c": 0.0}  # noqa: RUF012
+    """A guess at the unconstrained free entries of f_c, and perhaps of h_c."""
     sectors: Sectors | None = None
     anchors: Float[AnyArray, "combinations loadings"] = None
     """The part of the prior of `w` that settles its rotation: see `extra.anchors`."""
     ridges: PyTree = None
     """A centre for the parameters' coordinates, and `extra.ridges` about it."""
-    forgetting: PyTree = 0.001
-    """By group, what the score's own feedback adds to 1 - b^2: see `stretch`."""
+    forgetting: dict[str, PyTree] = {}  # noqa: RUF012
+    """For `a` and `a_sector`, what the score's own feedback adds to 1 - b^2: see `stretch`."""
     real: Float[AnyArray, "days 1"] = None
     """1 on the panel's own days, and 0 on those that pad it to a common size."""
 
     def expand(self, values: dict[str, PyTree]) -> gas.Parameters:
         """The kernels' parameters."""
         return expand(values, self.owner, self.panel.member.shape[1], self.sectors)
+
+
+class Level(NamedTuple):
+    """The names of one recursion's parameters."""
+
+    long_run: str
+    a: str
+    b: str
+
+    def homes(self, data: Data) -> AnyArray:
+        """Which entry of `a` and `b` goes with each entry of the long-run state."""
+        if self.long_run == "f_c":
+            return data.home
+        sectors: PyTree = data.sectors
+        entries = np.arange(len(data.parameters["h_c"].low))[:, None]
+        return ((sectors.owner == entries) * sectors.group).max(1)
+
+
+LEVELS = Level("f_c", "a", "b"), Level("h_c", "a_sector", "b_sector")
 
 
 def slices(data: Data) -> dict[str, slice]:
@@ -89,16 +109,15 @@ def stretch(name: str, values: dict[str, PyTree], data: Data) -> PyTree:
     """
     parameter = data.parameters[name]
     applies = parameter.spread > _LOOSE_PRIOR.get(name, 0)
-    if name == "f_c" and "a" in values:
-        memory = (values["a"] ** 2 + 1e-5) ** 0.5 / (1.002 - values["b"])
-        amount = gather(1 + _INFORMATION * memory, data.home)
-    elif name in ("a", "a_sector", "gamma"):
-        if name == "gamma":
-            amount = values["nu"] ** 0.5
-        elif name == "a":
-            amount = (1 + data.forgetting - values["b"] ** 2) ** 0.5
-        else:
-            amount = (1.001 - values["b_sector"] ** 2) ** 0.5
+    level = next((level for level in LEVELS if name in (level.long_run, level.a)), None)
+    if level and name == level.long_run and level.a in values and name in data.centres:
+        memory = (values[level.a] ** 2 + 1e-5) ** 0.5 / (1.002 - values[level.b])
+        amount = gather(1 + _INFORMATION * memory, level.homes(data))
+    elif level and name == level.a:
+        amount = (1 + data.forgetting.get(name, LEAST_FORGETTING) - values[level.b] ** 2) ** 0.5
+        applies &= parameter.low == -parameter.high
+    elif name == "gamma":
+        amount = values["nu"] ** 0.5
         applies &= parameter.low == -parameter.high
     else:
         return 1.0
@@ -129,7 +148,7 @@ class Posterior:
             free += left @ (right @ (free - middle))
         for name in sorted(data.parameters, key=_ORDER.index):
             amount = stretch(name, values, data)
-            centre = data.centre if name == "f_c" else 0
+            centre = data.centres.get(name, 0)
             values[name], terms = data.parameters[name].constrain(
                 centre + amount * free[where[name]]
             )

@@ -23,7 +23,8 @@ from jaxcop_samplers.chains.draws import stacked
 from jaxcop_samplers.mcmc.metropolis import new_walk
 
 _WARMUP = 1000
-_DRAWS = 4000
+_DRAWS = 2500
+_FIRST_RELEASE_DRAWS = 4000
 
 
 def _first_states(data: gibbs.Data, chains: int, rng: np.random.Generator) -> gibbs.State:
@@ -35,6 +36,7 @@ def _first_states(data: gibbs.Data, chains: int, rng: np.random.Generator) -> gi
         )
     )
     widths = {"centred": np.array([4, 4, 0.7, 1]), "stretch": np.array([1.5]), "nu": np.array([8])}
+    widths["carried"] = np.array([8, 6, 4, 3])
 
     def one() -> gibbs.State:
         free = np.array([-0.5, 2, -1.5, 0]) + 0.25 * rng.standard_normal((series, 4))
@@ -49,6 +51,7 @@ def _first_states(data: gibbs.Data, chains: int, rng: np.random.Generator) -> gi
             0 * h,
             walks,
             np.zeros(()),
+            smooth,
         )
         return gibbs.State(*parts)
 
@@ -106,7 +109,12 @@ class Estimator(MarginEstimator[StochasticVolatility]):
             self.spec.dist, self.spec.leverage, self.spec.particles, self.spec.resample_every
         )
         first = _first_states(data, job.inference.chains, job.rng("margins"))
-        chains = job.sample("margins", sampler, first, data, job.plan(_WARMUP, _DRAWS, chunk=100))
+        draws = _DRAWS
+        if (stored := job.stored("margins")) and "state.typical" not in stored:
+            walks = {name: walk for name, walk in first.walks.items() if name != "carried"}
+            first = first._replace(typical=None, walks=walks)
+            draws = _FIRST_RELEASE_DRAWS
+        chains = job.sample("margins", sampler, first, data, job.plan(_WARMUP, draws, chunk=100))
 
         found = {name: value.astype(float) for name, value in chains.draws.items()}
         units = np.concatenate([scale[None], np.ones((self.spec.ar, len(names))), scale / sizes])

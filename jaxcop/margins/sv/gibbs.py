@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop.margins.sv import carrying
 from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.distributions.mixing_posterior import MixingPosterior
 from jaxcop_kernels.margins.sv import Volatility
@@ -26,6 +27,7 @@ LEAST_NU = {"t": 2.5, "skew-t": 4.0}
 MOST_SIGMA = 2.0
 _CENTRED_MOVES = 24
 _NON_CENTRED_MOVES = 3
+_CARRIED_MOVES = 6
 _NEWTON_STEPS = 2
 
 
@@ -55,6 +57,8 @@ class State(NamedTuple):
     log_mixing: Array
     walks: dict[str, Walk]
     sweeps: Array
+    typical: Array | None = None
+    """The warm-up's mean path, for `carrying`. Chains that the first release began have none."""
 
 
 def _log_prior(free: Array) -> Array:
@@ -173,6 +177,34 @@ class Sweep(AdaptsAlone):
             free=free, h=h, walks=state.walks | {"centred": walk, "stretch": stretch}
         )
 
+    def _move_with_path(self, key: Array, state: State, days: carrying.Days, rate: Array) -> State:
+        """All four parameters, with the path carried along."""
+        for_days, for_walk = jax.random.split(key)
+        model = self.volatility(state.free)
+        normals = days.approximation(model).normals(
+            days.jostled(for_days, model, state.h) - days.typical
+        )
+
+        def carried(free: Array) -> tuple[Array, Array]:
+            near = days.approximation(self.volatility(free))
+            h = jnp.where(days.seen, days.typical + near.distance(normals), state.h)
+            return h, days.seen.sum(0) * jnp.log(near.sd)
+
+        def log_density(free: Array) -> Array:
+            h, log_jacobian = carried(free)
+            height = days.log_density(self.volatility(free), h) + log_jacobian
+            prior = _log_prior(free)
+            return jnp.where(prior > -jnp.inf, prior + height, -jnp.inf)
+
+        free, walk = metropolis.walk(
+            for_walk, state.free, state.walks["carried"], log_density, rate, _CARRIED_MOVES
+        )
+        h = carried(free)[0]
+        typical = days.typical + rate * (h - days.typical)
+        return state._replace(
+            free=free, h=h, typical=typical, walks=state.walks | {"carried": walk}
+        )
+
     def _move_tails(
         self, key: Array, state: State, data: Data, a: Array, b: Array, m: Array, rate: Array
     ) -> tuple[State, Array]:
@@ -246,6 +278,9 @@ class Sweep(AdaptsAlone):
         )
         state = state._replace(h=drawn.position[:, 0])
         state = self._move_parameters(keys[1], state, data, shock, rate / 4)
+        if state.typical is not None:
+            known = carrying.Days(*days, state.typical)
+            state = self._move_with_path(jax.random.fold_in(keys[1], 2), state, known, rate / 2)
         mean, precision = self._steps(state.free, state.h, data)
         weight = precision * jnp.exp(-state.h / 2)
         invalid = info.failed.sum(dtype=jnp.int32)

@@ -24,7 +24,7 @@ from jaxcop_samplers.mcmc.metric import Metric, Moments
 _WINDOWS = (0.1, 0.25, 0.5, 0.85)
 _FEW_WINDOWS = (0.15, 0.45, 0.8)
 _SOFT_DIRECTIONS = 3
-_RECENT_DRAWS = 24
+_RECENT_DRAWS = 40
 _SHORTEST_WINDOW = 5
 
 

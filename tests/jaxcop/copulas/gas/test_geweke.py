@@ -32,7 +32,7 @@ def setting(kind):
     structure = Structure(spec, list("ABCD"))
     table = jax.device_put(tables.table("skew-t"))
     panel = likelihood.prepare(jnp.zeros((DAYS, 4)), jnp.array(GROUP), 2, table)
-    return Data(panel, table, structure.parameters(), structure.owner, structure.home, 0.3)
+    return Data(panel, table, structure.parameters(), structure.owner, structure.home, {"f_c": 0.3})
 
 
 def new_data(key, data, values, factor, log_mixing, wrong):
