@@ -43,20 +43,32 @@ def check(step, state, length, to_uniforms):
 
 
 def check_nuts(
-    target, fresh, position, scale, length, to_uniforms, step_size=0.4, kind=nuts.Nuts, **settings
+    target,
+    fresh,
+    position,
+    scale,
+    length,
+    to_uniforms,
+    step_size=0.4,
+    kind=nuts.Nuts,
+    soft=None,
+    **settings,
 ):
     """`fresh(key, position, wrong)` gives new data, and the position that then stands for the same
     unknowns.
     """
     first = nuts.initial(position[None], scale, np.array([[len(scale)]]), step_size)
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), first)
+    first = first._replace(metric=first.metric._replace(soft=soft))
     sampler = kind(target, **{"max_depth": 3} | settings)
 
     def step(key, position, wrong):
         for_data, for_step = jax.random.split(key)
         data, position = fresh(for_data, position, wrong)
-        value, gradient = jax.value_and_grad(target.log_density)(position, data)
-        white = hmc.HMCState(0 * position, value, gradient * scale)
+        value, gradient = jax.value_and_grad(
+            lambda white: target.log_density(position + first.metric.apply(white), data)
+        )(0 * position)
+        white = hmc.HMCState(0 * position, value, gradient)
         state = first._replace(origin=position, white=white, ready=jnp.array(True))
         state, record = sampler.step(for_step, state, data, jnp.array(False))
         return state.position, record.draw | record.latent

@@ -48,6 +48,7 @@ def optimize(
     )
     if bands is not None:
         rows = rows.join(bands[["lower", "upper"]])
+        rows = rows.assign(approximate=True) if fit.approximate else rows
     held = rows[rows["weight"] != 0].sort_values("weight", ascending=False)
     display.table(
         f"The least {objective}: {len(held)} of {len(rows)} assets are held", held.reset_index()
@@ -56,7 +57,9 @@ def optimize(
     print(", ".join(f"{name} {value:.4g}" for name, value in figures.items()))
     risk = scenarios.risk(weights, limits.level, kind=limits.kind, replay=limits.replay)
     findings.risk(risk, "these weights")
-    actions.write_table(path, WEIGHTS, rows.filter(["weight", "lower", "upper"]).reset_index())
+    actions.write_table(
+        path, WEIGHTS, rows.filter(["weight", "lower", "upper", "approximate"]).reset_index()
+    )
 
 
 def stress(path: Path, given: str, weights: Path | None, **settings: Any) -> None:

@@ -69,7 +69,8 @@ def run(real: bool, settings: Settings, out: Path | None, resume: bool, overwrit
             rows[[*truth.columns, "estimate", "lower", "upper", "r_hat"]],
         )
         covered = rows["truth"].between(rows["lower"], rows["upper"]).sum()
-        print(f"{covered} of the {len(rows)} 95% intervals hold the truth.")
+        kind = "approximate 95%" if fit.approximate else "95%"
+        print(f"{covered} of the {len(rows)} {kind} intervals hold the truth.")
     findings.margin_checks(fit)
     tails = fit.tail_dependence_by_group(quantile=0.005).xs("estimate", axis=1, level=1)
     display.table("Tail dependence within each group, at the 0.5% quantile", tails.reset_index())

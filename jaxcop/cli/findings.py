@@ -11,7 +11,7 @@ _MOST_LABELS = 15
 
 def estimates(fit: Fit) -> None:
     """The copula's parameters in full, and the spread of those that have many labels."""
-    rows = fit.summary().drop(columns="ess_tail")
+    rows = fit.summary().drop(columns=["ess_tail", "approximate"], errors="ignore")
     sampled = rows[rows["r_hat"].notna()]
     many = rows["parameter"].str.startswith("margins.") | (
         rows.groupby("parameter")["label"].transform("size") > _MOST_LABELS
@@ -31,7 +31,7 @@ def estimates(fit: Fit) -> None:
         few = few.drop(columns=["ess_bulk", "r_hat"])
     if len(few):
         table(
-            "Copula: estimates with 95% intervals",
+            f"Copula: estimates with {'approximate ' * fit.approximate}95% intervals",
             few if few["fixed"].ne("").any() else few.drop(columns="fixed"),
         )
     for title, own in fit.copula.tables().items():

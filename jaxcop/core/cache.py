@@ -1,4 +1,4 @@
-"""Switching on the cache of compiled programs, unless the user has given JAX one or forbidden it."""
+"""Switching on the cache of compiled programs, unless the user has made a choice for JAX."""
 
 import functools
 import hashlib
@@ -47,7 +47,7 @@ def _origin() -> str:
 @functools.cache
 def switch_on() -> None:
     """Once in a process. No setting of JAX's changes, so the user's own programs are not kept."""
-    limit = jax.config.jax_compilation_cache_max_size
+    limit = jax.config.values["jax_compilation_cache_max_size"]
     if store := compilation.may_recall() and programs.usual(programs.LIMIT if limit < 0 else limit):
         packages = frozenset(("builtins", "functools", *_OWN, *_LIBRARIES))
         compilation.remember_in(recall.Memory(store, _origin(), packages))

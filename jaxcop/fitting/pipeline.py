@@ -54,6 +54,10 @@ def _estimate(
         else:
             margins, filtered, copula, reports = fit_in_stages(model, daily, job, extra)
     table = pd.concat([report.table for report in reports.values()], ignore_index=True)
+    groups = datasets.datasets(reports)
+    if job.inference.method == "variational":
+        table["approximate"] = table["parameter"].str.startswith("copula.")
+        groups["posterior"].attrs["approximate"] = "The copula's draws are variational."
     history = History(frame, over_spans(filtered, trades), np.zeros(0))
     info = describe_run(model, job, frame, extra) | {
         "source": {k: v for k, v in source.items() if k != "warnings"},
@@ -63,7 +67,7 @@ def _estimate(
     if model.copula.groups == "auto":
         model = replace(model, copula=copula.spec)
         info = info | {"groups": copula.spec.groups}
-    return FittedModel(model, margins, copula, history, table, datasets.datasets(reports), info)
+    return FittedModel(model, margins, copula, history, table, groups, info)
 
 
 def _without_untraded(
@@ -116,6 +120,9 @@ def fit_model(
     model, frame, left_out = _without_untraded(model, frame)
     doubts += left_out + (quality.date_gaps(frame) if fewest is None else quality.doubts(frame))
     extra = covariate_values(model, frame, covariates)
+    going_on = destination and destination.resume and "hmc" in model.copula.methods
+    if destination and going_on and inference.method is None:
+        inference = inference.replace(method=resuming.earlier_default(Path(destination.path)))
     inference = checked(model, list(frame.columns), inference)
     names = list(frame.columns)
     estimator = COPULAS.estimator(model.copula.provisional(names))

@@ -56,8 +56,9 @@ def from_draws(
     draws: Mapping[str, tuple[Axis, np.ndarray]],
     stats: Mapping[str, np.ndarray],
     fixed: Mapping[str, np.ndarray] | None = None,
+    chained: bool = True,
 ) -> Estimates:
-    """Posterior means, central 95% intervals and convergence diagnostics."""
+    """Posterior means, central 95% intervals and, for `chained` draws, convergence diagnostics."""
     named = {f"{section}.{name}": (axis, np.asarray(v, float)) for name, (axis, v) in draws.items()}
     tables = []
     for short, (name, (axis, values)) in zip(draws, named.items(), strict=True):
@@ -65,7 +66,9 @@ def from_draws(
         flat = values.reshape(-1, values.shape[-1])
         mean = np.where(held, flat[0], flat.mean(0))
         sd = np.where(held, 0, flat.std(0))
-        checks = np.where(held, np.nan, diagnostics.convergence(values))
+        checks = (
+            np.where(held, np.nan, diagnostics.convergence(values)) if chained else [np.nan] * 3
+        )
         tables.append(
             _rows(name, axis, held, mean, sd, *np.quantile(flat, [0.025, 0.975], 0), *checks)
         )
@@ -93,8 +96,10 @@ def from_chains(
         labels = np.array(axes[name].labels, object)[shown].tolist()
         named[name] = Axis(axes[name].name, labels), exact[name][..., shown]
         held[name] = ~parameter.is_free[shown]
-    report = from_draws("copula", named, stats, held)
-    job.warn(*diagnostics.verdicts("copula", report.table, stats))
+    chained = job.inference.method != "variational"
+    report = from_draws("copula", named, stats, held, chained)
+    if chained:
+        job.warn(*diagnostics.verdicts("copula", report.table, stats))
     return exact, report
 
 

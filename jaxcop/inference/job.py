@@ -98,7 +98,7 @@ class Job:
         dtype = self._dtype(None)
         if not placement.batched():
             with backend.sampling(dtype == np.float64):
-                runner.compile_for(sampler, *_cast((state, data), dtype), plan)
+                runner.compile_for(sampler, _cast(state, dtype), _cast(data, dtype), plan)
 
     def sample(
         self,

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxcop.core.errors import InputError, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.model.fitted import FittedModel, Name, selector
-from jaxcop.risk.bands import band, check_share, sample_quantile_dependence
+from jaxcop.risk.bands import band, check_share, labelled, sample_quantile_dependence
 from jaxcop.risk.simulator import signs
 
 _SERIES_AT_ONCE = 16
@@ -40,7 +40,8 @@ def loadings(
         ):
             parts[fit.copula.names[column]] = band(draws, fit.history.data.index, coverage)
     table = pd.concat(parts, axis=1).swaplevel(axis=1)
-    return table[[(part, name) for part in table.columns.unique(0) for name in parts]]
+    columns = [(part, name) for part in table.columns.unique(0) for name in parts]
+    return labelled(table[columns], fit.approximate)
 
 
 @float64
@@ -53,7 +54,7 @@ def correlation(
 ) -> pd.DataFrame:
     """The path of the copula's correlation."""
     draws = fit.copula.correlation(*_sides(fit, first, second))
-    return band(draws, fit.history.data.index, coverage)
+    return labelled(band(draws, fit.history.data.index, coverage), fit.approximate)
 
 
 @float64
@@ -66,7 +67,7 @@ def kendall_tau(
 ) -> pd.DataFrame:
     """The path of Kendall's tau."""
     draws = fit.copula.kendall_tau(*_sides(fit, first, second))
-    return band(draws, fit.history.data.index, coverage)
+    return labelled(band(draws, fit.history.data.index, coverage), fit.approximate)
 
 
 def _tails(
@@ -92,7 +93,8 @@ def tail_dependence(
     """
     tails = _tails(fit, _sides(fit, first, second), quantile)
     index = fit.history.data.index
-    return pd.concat({tail: band(draws, index, coverage) for tail, draws in tails.items()}, axis=1)
+    bands = {tail: band(draws, index, coverage) for tail, draws in tails.items()}
+    return labelled(pd.concat(bands, axis=1), fit.approximate)
 
 
 @float64
@@ -106,7 +108,8 @@ def tail_dependence_by_group(
     tails = [_tails(fit, (members, members), quantile) for members in groups.values()]
     means = {tail: np.stack([one[tail].mean(1) for one in tails], 1) for tail in tails[0]}
     index = pd.Index(list(groups), name="group")
-    return pd.concat({tail: band(draws, index, coverage) for tail, draws in means.items()}, axis=1)
+    bands = {tail: band(draws, index, coverage) for tail, draws in means.items()}
+    return labelled(pd.concat(bands, axis=1), fit.approximate)
 
 
 @float64

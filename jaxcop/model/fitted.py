@@ -42,8 +42,13 @@ class FittedModel:
         days, series = self.history.data.shape
         return (
             f"<Fit: {self.model.copula.model} copula, {series} series, {days} days, "
-            f"{len(self.warnings)} warnings>"
+            f"{len(self.warnings)} warnings{', approximate intervals' * self.approximate}>"
         )
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the copula's draws, and so its intervals, are a variational approximation's."""
+        return self.info["settings"]["inference"]["method"] == "variational"
 
     @property
     def warnings(self) -> list[str]:

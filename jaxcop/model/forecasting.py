@@ -59,7 +59,9 @@ def _scenarios(
     flagged = with_unpriced(fit.flagged, fit.history)
     dates = fit.history.data.index
     days = presets.section(fit.model.preset_name, "portfolio").get("replay", 0) if earlier else 0
-    scenarios = Scenarios(simulator, dates, *size, _group_of(fit), flagged, earlier, days)
+    scenarios = Scenarios(
+        simulator, dates, *size, _group_of(fit), flagged, earlier, days, fit.approximate
+    )
     scenarios.paths  # noqa: B018  (so that the call that asks for them gets their errors)
     return scenarios
 

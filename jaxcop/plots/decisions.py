@@ -40,7 +40,8 @@ def _bars(values: pd.Series, words: str, ends: pd.DataFrame | None = None) -> Fi
 def weights(held: Any) -> Figure:
     """A portfolio's weights, the table of `weight_intervals`, or a backtest's weights over time."""
     if isinstance(held, pd.DataFrame):
-        return _bars(held["estimate"], "Weights, with their posterior intervals", held)
+        figure = _bars(held["estimate"], "Weights, with their posterior intervals", held)
+        return style.captioned(figure, "approximate" in held.attrs)
     if isinstance(held, pd.Series | dict):
         return _bars(pd.Series(held), "Weights")
     table = held.weights
@@ -85,7 +86,7 @@ def frontier(points: Frontier) -> Figure:
     for axis in (axes.xaxis, axes.yaxis)[risk == "variance" :]:
         style.percent(axis)
     style.title(axes, "The efficient frontier")
-    return figure
+    return style.captioned(figure, "approximate" in table.attrs)
 
 
 def stress(table: pd.DataFrame) -> Figure:

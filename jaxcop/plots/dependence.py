@@ -38,7 +38,7 @@ def correlation(fit: FittedModel, first: str | None = None, second: str | None =
     for one, pair in zip(axes, sides, strict=True):
         style.path(one, dependence.correlation(fit, *pair))
         style.title(one, " and ".join(style.texts(filter(None, pair))) or "All pairs")
-    return figure
+    return style.captioned(figure, fit.approximate)
 
 
 def correlation_map(fit: FittedModel) -> Figure:
@@ -117,7 +117,7 @@ def tail_dependence(
     style.title(
         axes, f"Tail dependence at the {quantile:.1%} quantile" + " within each group" * by_group
     )
-    return figure
+    return style.captioned(figure, fit.approximate)
 
 
 def quantile_dependence(

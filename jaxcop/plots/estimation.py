@@ -44,7 +44,7 @@ def parameters(fit: FittedModel, section: str = "copula") -> Figure:
         one.set_yticks(at if named else [], style.texts(part["label"]) if named else [])
         one.locator_params("x", nbins=4)
         style.title(one, name + ("" if named else f" ({len(part):,}, sorted)"))
-    return figure
+    return style.captioned(figure, fit.approximate and section == "copula")
 
 
 def traces(fit: FittedModel) -> Figure:

@@ -44,6 +44,15 @@ def panels(
     return figure, axes[:count]
 
 
+def captioned(figure: Figure, approximate: bool) -> Figure:
+    """The figure, which says if its intervals are a variational fit's."""
+    if approximate:
+        figure.supxlabel(
+            "Intervals are approximate: the fit is variational.", fontsize=8, color=SECOND
+        )
+    return figure
+
+
 def title(axes: Any, words: str) -> None:
     """A small title at the left."""
     axes.set_title(words, loc="left", fontsize=10)

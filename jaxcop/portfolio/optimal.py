@@ -29,7 +29,7 @@ from jaxcop.core.errors import InputError, warn, whole_number
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import explains_keywords
 from jaxcop.portfolio import doubts
-from jaxcop.risk.bands import band
+from jaxcop.risk.bands import band, labelled
 from jaxcop.risk.replay import correction_of
 from jaxcop.risk.scenarios import Kind, Scenarios, under_draws
 
@@ -200,7 +200,7 @@ def weight_intervals(
         draws = [_within_reach(one, target).solve() for one in _by_draw(scenarios, problem)]
     bounds = problem.limits()
     table = _about(weights.to_numpy(), np.array(draws), weights.index, coverage)
-    table = table.clip(bounds.low, bounds.high, axis=0)
+    table = labelled(table.clip(bounds.low, bounds.high, axis=0), scenarios.approximate)
     doubts.keep(said, table)
     return table
 
@@ -289,5 +289,6 @@ def _frontier(
     if problem.spec.replay:
         table = _replayed_frontier(scenarios, problem, table, means)
     return Frontier(
-        table, pd.DataFrame([weights.to_numpy() for weights in found], table.index, found[0].index)
+        labelled(table, intervals and scenarios.approximate),
+        pd.DataFrame([weights.to_numpy() for weights in found], table.index, found[0].index),
     )

@@ -54,8 +54,8 @@ def _risk(page: Page, scenarios: Scenarios, weights: Any) -> None:
             f"{title} at {row['level']:.0%}",
             f"{row[name]:.2%}",
             (
-                f"{row[name + '_lower']:.2%} to {row[name + '_upper']:.2%}; simulation error "
-                f"{row[name + '_mcse']:.2%}"
+                f"{'approximately ' * scenarios.approximate}{row[name + '_lower']:.2%} to "
+                f"{row[name + '_upper']:.2%}; simulation error {row[name + '_mcse']:.2%}"
             ),
         )
         for row in rows.to_dict("records")
@@ -91,7 +91,7 @@ def _estimates(page: Page, fit: FittedModel) -> None:
     page.table(fit.estimates.drop(columns="fixed").dropna(axis=1, how="all"), "Every estimate")
     for title, rows in fit.copula.tables().items():
         page.table(rows, title)
-    if "posterior" in fit.datasets:
+    if not fit.approximate and "posterior" in fit.datasets:
         page.section(
             "Traces", "The chains that agree least. They should overlap, and show no trend."
         )

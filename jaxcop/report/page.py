@@ -174,10 +174,15 @@ def model_text(settings: Mapping[str, Any]) -> str:
     copula = settings["copula"]
     margins = settings["margins"]
     opening = f"The {copula['model']} copula ({copula['family']})"
+    variational = settings["inference"]["method"] == "variational"
+    caveat = (
+        " It is fitted by a variational method, so every interval and band is approximate."
+        * variational
+    )
     if not margins:
-        return f"{opening}, on uniforms."
+        return f"{opening}, on uniforms.{caveat}"
     law = f" ({margins['dist']})" if "dist" in margins else ""
-    return f"{opening}, with {margins['model']} margins{law}."
+    return f"{opening}, with {margins['model']} margins{law}.{caveat}"
 
 
 def deliver(page: Page, path: str | os.PathLike[str] | None) -> str:

@@ -54,6 +54,14 @@ def band(draws: np.ndarray, index: pd.Index, coverage: float) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(BAND, columns, strict=True)), index)
 
 
+def labelled(table: pd.DataFrame, approximate: bool) -> pd.DataFrame:
+    """A table with intervals. If they are a variational fit's, its heading and `attrs` say so."""
+    if approximate:
+        table.columns.names = ["approximate", *table.columns.names[1:]]
+        table.attrs["approximate"] = True
+    return table
+
+
 def sample_quantile_dependence(
     scores: np.ndarray,
     left: np.ndarray,

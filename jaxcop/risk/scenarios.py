@@ -73,6 +73,7 @@ class Scenarios:
     `origin` the last day seen and `target` the day at the `horizon` (holidays are not foreseen).
     `flagged` has the data checks' warnings by series, which an optimiser repeats for those it
     holds. `replay` is the number of past days that risk is checked over, unless a call says.
+    `approximate` says that intervals come from a variational fit.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class Scenarios:
         flagged: Mapping[str, Sequence[str]] | None = None,
         past: replays.Past | None = None,
         replay: int = 0,
+        approximate: bool = False,
     ) -> None:
         self.assets = list(simulator.assets)
         self.horizon = horizon
@@ -95,6 +97,7 @@ class Scenarios:
         self.left_out = simulator.left_out
         self.flagged = {name: tuple(messages) for name, messages in (flagged or {}).items()}
         self.replay = replay
+        self.approximate = approximate
         self._past = past
         self._draws = draws
         self._simulator = simulator
@@ -287,7 +290,8 @@ class Scenarios:
             errors = spread / np.sqrt(len(batches) - 1) if len(batches) > 1 else np.full(3, np.inf)
             row |= {f"{name}_mcse": error for name, error in zip(_MEASURES, errors, strict=True)}
             rows.append(row | {"origin": self.origin, "target": self.target})
-        return pd.DataFrame(rows)
+        table = pd.DataFrame(rows)
+        return table.assign(approximate=True) if intervals and self.approximate else table
 
 
 def past_of(scenarios: object, days: int, draws: int | None = None) -> Iterator[replays.Day]:

@@ -97,7 +97,7 @@ def load_fit(path: str | os.PathLike[str]) -> FittedModel:
 def csv_files(fit: FittedModel) -> dict[str, bytes]:
     """The files to read, which all follow from the fit's arrays."""
     files = {
-        "summary.csv": csv_bytes(fit.estimates[COLUMNS]),
+        "summary.csv": csv_bytes(fit.estimates.filter([*COLUMNS, "approximate"])),
         "uniforms.csv": csv_bytes(fit.uniforms, index=True),
     }
     if "groups" in fit.info:

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from jaxcop.runs.results import Result
 from jaxcop.storage import folder
 from jaxcop.storage.checkpoints import AFRESH, Checkpoints
 from jaxcop.storage.manifest import read_manifest
-from jaxcop.storage.names import JOB
+from jaxcop.storage.names import JOB, MANIFEST
 from jaxcop.storage.work import Work
 
 _FIRST_FIT = "fit"
@@ -89,6 +89,20 @@ def require_same_job(path: Path, work: Work) -> None:
             f"{AFRESH}."
         )
     require_same(path, stored, work.identity, finished=False)
+
+
+def earlier_default(path: Path) -> str | None:
+    """`nuts`, if the run in a folder is a GAS copula's by that method.
+
+    The first release chose it for few series, and a command that leaves the method out must still
+    go on with such a run.
+    """
+    for file in (Work.of_fit(path, {}).path / JOB, path / MANIFEST):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            settings = json.loads(file.read_bytes())["settings"]
+            chosen = settings["copula"]["model"], settings["inference"]["method"]
+            return "nuts" if chosen in (("gas", "nuts"), ("static", "nuts")) else None
+    return None
 
 
 def _files_of(identity: Mapping[str, Any]) -> tuple[str, ...]:

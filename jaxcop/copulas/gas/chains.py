@@ -43,7 +43,7 @@ def _twins(data: Data, guess: start.Guess) -> tuple[np.ndarray, np.ndarray]:
     index = [np.zeros(0, int)]
     modes = [np.zeros((2, 0))]
     for name, guessed in (("b", guess.persistences), ("b_sector", _SECTOR_MODES)):
-        if name in data.parameters:
+        if name in data.parameters and guessed is not None:
             index.append(np.r_[slices(data)[name]])
             with np.errstate(invalid="ignore"):  # NaN outside the prior's range
                 modes.append(data.parameters[name].unconstrain(guessed))
@@ -100,6 +100,9 @@ def run_variational(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     drawing = replace(plan, warmup=0, later=(), brief=True)
     with alongside(lambda: job.compile_for(sampler, state, rough, drawing)):
         carried, failed = approximation.fit(rough, plan.warmup, job)
+    job.note(
+        "This fit is variational: its intervals and bands are approximate, and tend to be narrow."
+    )
     if failed:
         job.warn(
             f"{failed:.0%} of the variational fit's last steps had a gradient that was not a "

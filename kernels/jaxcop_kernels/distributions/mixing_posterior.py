@@ -108,7 +108,7 @@ class MixingPosterior(NamedTuple):
         return at, self.log_density(at) + log_weights + jnp.log(sd)
 
     def log_integral(self) -> Float[Array, "..."]:
-        """The log of the sum of `quadrature`'s terms. A few of them are enough to scale the rest."""
+        """The log of the sum of `quadrature`'s terms. A few of them set the scale."""
         terms = self.quadrature()[1]
         peak = lax.stop_gradient(reduce(jnp.maximum, terms[::5]))
         return peak + log(jnp.exp(terms - peak).sum(0))

@@ -63,6 +63,7 @@ class ChunkBatcher:
         self._lock = threading.Lock()
         self._waiting: dict[PyTree, list[_Request]] = defaultdict(list)
         self._widest: dict[placement.Chunk, int] = {}
+        self._used: dict[placement.Chunk, int] = {}
 
     def _in_parts(
         self, chunk: placement.Chunk, fits: list[tuple[PyTree, PyTree, PyTree]], span: np.ndarray
@@ -71,7 +72,11 @@ class ChunkBatcher:
 
         If the device runs out of memory the batch is halved, for later chunks too.
         """
-        size = min(self._widest.get(chunk, len(fits)), len(fits))
+        # Fits leave as their chains agree. The rest fill a width already compiled, if it is near.
+        used = self._used.get(chunk, 0)
+        size = used if len(fits) <= used < 4 * len(fits) else len(fits)
+        self._used[chunk] = size
+        size = min(self._widest.get(chunk, size), size)
         while fits:
             part = fits[:size]
             try:  # the last part is filled, to share the others' compilation

@@ -88,7 +88,7 @@ def in_batches(
 
 
 def equal_batches(count: int, most: int) -> np.ndarray:
-    """The numbers to `count` - 1 in rows of at most `most`. The last is repeated to fill its row."""
+    """The numbers to `count` - 1 in rows of at most `most`. The last one fills its row."""
     batches = -(-count // max(most, 1))
     return np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
 

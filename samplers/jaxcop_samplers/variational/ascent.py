@@ -16,6 +16,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.chains.runner import AdaptsAlone, Record
 from jaxcop_samplers.mcmc.nuts import Target
 from jaxcop_samplers.variational.transport import Carried, Frame, Transport, Transported
@@ -38,11 +39,11 @@ _RATES = Transport(
 
 
 class Problem(NamedTuple):
-    """The target's data, the map's frame, and the number of steps over which the rates fall to 0."""
+    """The target's data, the map's frame, and the steps over which the rates fall to 0."""
 
     data: PyTree
     frame: Frame
-    steps: Array
+    steps: AnyArray
 
 
 class State(NamedTuple):

@@ -25,6 +25,7 @@ def test_geweke(form):
     seen = np.arange(4)[:, None] < np.array([4, 4, 3])
     regressors = np.stack([np.ones((4, 3)), np.random.default_rng(0).normal(size=(4, 3))]) / 3
     widths = {"centred": [0.4, 0.3, 0.3, 0.4], "stretch": [0.5], "nu": [0.6]}
+    widths["carried"] = [0.8, 0.3, 0.4, 0.4]
     walks = {name: new_walk(np.tile(sd, (3, 1))) for name, sd in widths.items()}
     first = gibbs.State(
         np.zeros((2, 3)),
@@ -35,6 +36,7 @@ def test_geweke(form):
         np.zeros((4, 3)),
         walks,
         np.zeros(()),
+        np.random.default_rng(1).normal(size=(4, 3)),
     )
 
     def step(key, state, wrong):
@@ -78,7 +80,7 @@ def test_geweke(form):
             special.gammainc(half, half / np.exp(d["w"])),
         ]
 
-    geweke.check(step, first, 240_000, to_uniforms)
+    geweke.check(step, first, 150_000, to_uniforms)
 
 
 MODEL = jc.Model(

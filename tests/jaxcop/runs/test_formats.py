@@ -1,5 +1,7 @@
 """Folders that a release wrote still open. The fixtures are never made again."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,3 +65,19 @@ def test_a_backtest_gives_its_stored_tables():
 def test_a_study_gives_its_stored_summary():
     stored = pd.read_csv(KINDS / "study/summary.csv")
     np.testing.assert_allclose(jc.load(KINDS / "study").summary()["rmse"], stored["rmse"])
+
+
+def test_an_unfinished_fit_of_the_first_release_goes_on(tmp_path):
+    """It was stopped 20 draws into the copula's chains, whose method it had chosen itself."""
+    shutil.copytree(KINDS / "unfinished", tmp_path / "run")
+    with np.load(tmp_path / "run/checkpoint/copula.npz") as stored:
+        begun = stored["draws/b"][:, :20]
+    model = jc.Model(jc.margins.StochasticVolatility(filter_particles=64), jc.copulas.GasFactor())
+    returns = pd.read_csv(KINDS / "unfinished/returns.csv", float_precision="round_trip")
+    with pytest.warns(jc.JaxcopWarning):
+        fit = model.fit(returns, chains=2, warmup=40, draws=60, out=tmp_path / "run", resume=True)
+    draws = fit.posterior["copula.b"].to_numpy()
+    np.testing.assert_array_equal(draws[:, :20], begun)
+    assert (np.ptp(draws[:, 20:], axis=1) > 0).all() and fit.sample_stats["acceptance_rate"][
+        :, 20:
+    ].mean() > 0.5

@@ -117,3 +117,13 @@ def test_noise_has_the_right_distributions():
         )
         > 0.001
     )
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_quick_draws_are_jaxs_own():
+    key = jax.random.key(3)
+    for ours, theirs in (
+        (noise.jax_normal, jax.random.normal),
+        (noise.jax_uniform, jax.random.uniform),
+    ):
+        np.testing.assert_allclose(ours(key, (300, 7), float), theirs(key, (300, 7)), atol=1e-4)

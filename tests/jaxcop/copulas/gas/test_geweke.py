@@ -5,13 +5,16 @@ import pytest
 from scipy import special, stats
 
 import jaxcop as jc
-from jaxcop.copulas.gas import gibbs
+from jaxcop.copulas.gas import approximation, gibbs
+from jaxcop.copulas.gas.coordinates import Start
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop.inference import tables
 from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.distributions import tabulated
+from jaxcop_samplers.mcmc.hmc import Hmc
+from jaxcop_samplers.variational.transport import Transport, Transported
 from tests import geweke
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -42,7 +45,9 @@ def new_data(key, data, values, factor, log_mixing, wrong):
     scores = gas.observe(
         key, parameters, curve, parameters.f_c, GROUP, factor[:, None], log_mixing[:, None]
     )
-    panel = likelihood.prepare(scores[:, 0].at[-1, 0].set(jnp.nan), jnp.array(GROUP), 2, data.table)
+    scores = scores[:, 0].at[-1, 0].set(jnp.nan)
+    scores = scores if data.real is None else jnp.where(data.real > 0, scores, jnp.nan)
+    panel = likelihood.prepare(scores, jnp.array(GROUP), 2, data.table)
     return data._replace(
         panel=panel._replace(
             cells=panel.cells._replace(moments=panel.cells.moments * (1 - wrong / 2))
@@ -75,6 +80,48 @@ def test_nuts():
 
     geweke.check_nuts(
         target, fresh, position, scale, 9000, to_uniforms, 0.35, stages=2, max_depth=2
+    )
+
+
+def test_hmc_in_any_approximations_normals_with_padding_and_a_soft_direction():
+    """The last day is padding: it has no data, and its latent variables are left out."""
+    data = setting(jc.copulas.GasFactor)._replace(
+        real=1.0 * (np.arange(DAYS) < DAYS - 1)[:, None], forgetting={"a": np.array([0.02, 0.05])}
+    )
+    where = slices(data)
+    size = where["mixing"].stop
+    centre = np.zeros(size)
+    unit = np.full(size, 0.7)
+    centre[where["nu"]] = -7.6
+    unit[where["gamma"]] = 0.01
+    plain = approximation.unfitted(Start(data, centre, unit))
+    rng = np.random.default_rng(0)
+    sizes = Transport(0, 0.1, 0.1, 0.1, 0.02, 0.1, 0.02, 0.2, 0.3)
+    bent = jax.tree.map(lambda at, by: at + by * rng.normal(size=at.shape), plain.transport, sizes)
+    carried = plain._replace(transport=bent)
+    target = Transported(Posterior())
+
+    def fresh(key, position, wrong):
+        values, latent = target.describe(position, carried)
+        paths = (latent[name].astype(float) for name in ("factor", "log_mixing"))
+        return carried._replace(data=new_data(key, data, values, *paths, wrong)), position
+
+    def real_days(draws):
+        return to_uniforms(draws | {name: draws[name][:, :-1] for name in ("factor", "log_mixing")})
+
+    soft = rng.normal(size=(1, size)) / np.sqrt(2 * size)
+    geweke.check_nuts(
+        target,
+        fresh,
+        0 * centre,
+        np.ones(size),
+        9000,
+        real_days,
+        0.3,
+        Hmc,
+        soft,
+        stages=2,
+        times=(0.6, 1.6),
     )
 
 

@@ -131,6 +131,8 @@ def test_nuts_passes_gewekes_test(dynamic, x64):
         structure.parameters(),
         structure.owner,
         structure.home,
+        {"f_c": 0.0, "h_c": 0.2},
+        forgetting={"a_sector": 0.03},
         sectors=structure.sectors,
     )
     where = slices(data)

@@ -1,0 +1,115 @@
+"""Compiled programs outlive their process, and a stale or broken one is never run."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxcop.core import programs, sizes
+from jaxcop_kernels.distributions import student_scores
+from jaxcop_kernels.numerics import compilation, recall
+
+SCALE = 2.0
+
+
+def outside(x):
+    return {"scaled": SCALE * x}
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    store = programs.Programs(tmp_path)
+    packages = frozenset(["builtins", "jax", "jaxlib", "jaxcop_kernels", "numpy"])
+    monkeypatch.setattr(compilation, "_memory", recall.Memory(store, "origin", packages))
+    monkeypatch.setattr(compilation, "may_recall", lambda: True)
+    return store
+
+
+def test_an_outside_function_is_known_by_its_text(store, monkeypatch):
+    assert compilation.jit(lambda x: outside(x))(np.float32(3))["scaled"] == 6
+    assert compilation.jit(lambda x: outside(x))(np.float32(4))["scaled"] == 8
+    assert len(list(store.path.iterdir())) == 1
+    monkeypatch.setitem(globals(), "SCALE", 5.0)
+    assert compilation.jit(lambda x: outside(x))(np.float32(3))["scaled"] == 15
+
+
+def test_each_shape_precision_and_static_value_has_its_own_program(store):
+    power = compilation.jit(lambda x, by: x**by, static_argnames="by")
+    assert power(np.full(2, 2.0), 3).tolist() == [8, 8]
+    assert power(np.full(1, 2.0), by=2).tolist() == [4]
+    with jax.enable_x64(True):
+        assert power(np.full(1, 2.0), by=2).dtype == np.float64
+    assert len(list(store.path.iterdir())) == 3
+
+
+def test_an_entry_that_was_cut_short_is_replaced(store):
+    def score():
+        return compilation.jit(student_scores.to_score)(np.float32([5]), np.float32([2.015048]))
+
+    score()
+    (entry,) = store.path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:100])
+    np.testing.assert_allclose(score(), 1.644854, rtol=1e-5)
+    assert store.get(entry.stem) is not None
+
+
+def test_the_least_recently_used_entries_make_room(tmp_path):
+    store = programs.Programs(tmp_path, limit=3200)
+    (tmp_path / "notes.txt").write_bytes(bytes(5000))
+    for age, name in enumerate("abc"):
+        store.put(name, bytes(1000))
+        os.utime(tmp_path / f"{name}.program", (age, age))
+    store.get("a")
+    store.put("d", bytes(1000))
+    assert sorted(one.stem for one in tmp_path.iterdir()) == ["a", "c", "d", "notes"]
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert programs.usual().path == tmp_path / "jaxcop"
+    (tmp_path / "jaxcop").chmod(0o777)
+    assert programs.usual() is None
+
+
+@pytest.mark.parametrize("count", [1, 32, 1000, 1025, 1510, 99_999])
+def test_padding_is_slight(count):
+    assert 0 <= sizes.rounded_up(count) - count <= max(31, count / 16)
+    assert sizes.rounded_up(sizes.rounded_up(count)) == sizes.rounded_up(count)
+
+
+FIT = """
+import sys, warnings, jax, numpy as np, jaxcop as jc
+warnings.simplefilter("ignore")
+made = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **more: "backend_compile" in event and made.append(more["fun_name"])
+)
+rng = np.random.default_rng(0)
+returns = 0.01 * (rng.normal(size=(201, 3)) + rng.normal(size=(201, 1)))[: int(sys.argv[1])]
+model = jc.Model(jc.margins.Garch(dist="normal"), jc.copulas.GasFactor(family="gaussian"))
+fit = model.fit(returns, chains=2, warmup=20, draws=20, progress=False)
+print(jax.config.jax_compilation_cache_dir)
+print(sorted(set(made)))
+print(fit.summary()["estimate"].tolist())
+"""
+
+
+def test_a_new_process_compiles_nothing_for_the_same_data_or_the_next_days(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+
+    def run(days):
+        command = [sys.executable, "-c", FIT, str(days)]
+        return subprocess.check_output(command, env=environment, text=True).splitlines()
+
+    first, again, later = run(200), run(200), run(201)
+    assert first[0] == "None" and "jit(__call__)" in first[1]
+    assert again[1] == later[1] == "[]"
+    assert again[2] == first[2] != later[2]
+
+
+def test_a_users_own_cache_is_left_to_jax():
+    assert jax.config.jax_compilation_cache_dir and not compilation.may_recall()
