@@ -13,6 +13,7 @@ from jaxcop.data.groups import assign_groups
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
 from jaxcop.inference.sandwich import FirstStage
+from jaxcop.inference.stopping import ROUGHLY_MOST
 
 
 class Sample(NamedTuple):
@@ -54,7 +55,7 @@ class CopulaEstimator(ABC, Generic[C]):
         series = len(names)
         groups = len(assign_groups(self.spec.groups, names)[0])
         panel = days * series * (50 + 4 * inference.chains)
-        draws = 8 * inference.chains * (inference.draws or 1000) * (series + 4 * groups)
+        draws = 8 * inference.chains * (inference.draws or ROUGHLY_MOST) * (series + 4 * groups)
         copies = 2 * (inference.kept or self.spec.kept) + 70 * inference.chains
         return 2**30 + 8.0 * (panel + draws + days * (1 + groups) * copies)
 

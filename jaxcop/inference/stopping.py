@@ -10,6 +10,8 @@ from jaxcop.inference import diagnostics
 
 LIMIT = 3
 """No run is longer than this many times its model's usual length."""
+ROUGHLY_MOST = 3000
+"""The draws a chain to allow memory for."""
 _GROWTH = 1.4
 # What Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) ask of four chains.
 _STRICT_R_HAT = 1.01

@@ -21,7 +21,7 @@ from jaxcop.copulas.gas.structure import Structure
 from jaxcop.core import sizes
 from jaxcop.core.errors import listed
 from jaxcop.core.schema import Inference
-from jaxcop.inference import estimates
+from jaxcop.inference import estimates, stopping
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Parameter
@@ -117,7 +117,7 @@ def _doubts(
 
 
 def _first_guess(
-    structure: Structure, scores: np.ndarray, days: int, job: Job
+    structure: Structure, scores: np.ndarray, days: int, job: Job, climb: bool
 ) -> tuple[Data, start.Guess]:
     """The posterior's data, with the factors' signs settled by a static fit, and a starting
     point. Rows past `days` are padding.
@@ -145,7 +145,7 @@ def _first_guess(
     if spec.extra_factors:
         data = data._replace(anchors=extra.anchors(second[1], loading))
         static["w"] = second[1].ravel()
-    return data, start.guess(data, static, variance, job.rng("start"))
+    return data, start.guess(data, static, variance, job.rng("start"), climb)
 
 
 class Estimator(CopulaEstimator[GasFactor]):
@@ -160,7 +160,7 @@ class Estimator(CopulaEstimator[GasFactor]):
     def memory(self, days: int, names: Sequence[str], inference: Inference) -> float:
         """Extra factors add their loadings' draws, and a few copies of their information matrix."""
         count = self.spec.extra_factors * len(names)
-        draws = 8 * inference.chains * (inference.draws or 1000) * count
+        draws = 8 * inference.chains * (inference.draws or stopping.ROUGHLY_MOST) * count
         matrices = 5 * (count + len(names)) ** 2 * (0 < count <= extra.MOST_LOADINGS)
         return super().memory(days, names, inference) + 8.0 * (draws + matrices)
 
@@ -170,10 +170,9 @@ class Estimator(CopulaEstimator[GasFactor]):
         days = len(sample.scores)
         method = job.inference.method
         earlier = first_release.checkpoint(job)
-        scores = (
-            sample.scores if earlier or method == "gibbs" else sizes.padded(sample.scores, np.nan)
-        )
-        data, guess = _first_guess(structure, scores, days, job)
+        plain = bool(earlier) or method == "gibbs"  # with no approximation, the start must be good
+        scores = sample.scores if plain else sizes.padded(sample.scores, np.nan)
+        data, guess = _first_guess(structure, scores, days, job, climb=plain)
         with job.timed("copula_sampling"):
             if method == "gibbs":
                 chains = samplers.run_gibbs(data, guess, job)

@@ -164,7 +164,7 @@ def _shapes(data: Data, loadings: Values) -> Guess:
 
     first = loadings | {"nu": np.array(15.0), "gamma": np.array(-0.3)}
     height, values, sd = climb(first, True)
-    if not parameters["gamma"].free:
+    if "gamma" not in parameters or not parameters["gamma"].free:
         return Guess(values, {"log_mixing": sd}, np.full(len(height), np.inf))
     other_height, other, _ = climb(values | {"gamma": -values["gamma"]}, False)
     better = other_height > height
@@ -263,8 +263,13 @@ def state_of(loading: np.ndarray, owner: np.ndarray) -> np.ndarray:
     )
 
 
-def guess(data: Data, static: Values, variance: np.ndarray, rng: np.random.Generator) -> Guess:
-    """The starting point, from the `static` states and factor."""
+def guess(
+    data: Data, static: Values, variance: np.ndarray, rng: np.random.Generator, climb: bool = False
+) -> Guess:
+    """The starting point, from the `static` states and factor.
+
+    The skew-t always climbs to the static model's mode, and the t only if asked.
+    """
     parameters = data.parameters
     owner = data.owner
     count = np.asarray(data.panel.count_)
@@ -279,7 +284,7 @@ def guess(data: Data, static: Values, variance: np.ndarray, rng: np.random.Gener
     cells = count.sum(0)
     days = len(count)
     if data.table is not None:
-        found = (_shapes if "gamma" in parameters else _plain_shapes)(data, static)
+        found = (_shapes if climb or "gamma" in parameters else _plain_shapes)(data, static)
         nu = found.value["nu"]
         sd |= {"nu": 3 * nu / np.sqrt(days), "gamma": np.sqrt(nu / days) / 4}
     value = found.value | w

@@ -18,6 +18,7 @@ from jaxcop.copulas.graphical.stages import Stages
 from jaxcop.core.schema import Inference
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
+from jaxcop.inference.stopping import ROUGHLY_MOST
 from jaxcop_samplers.graphs import dags
 
 _MAny_GAPS = 0.05
@@ -37,7 +38,7 @@ class Estimator(CopulaEstimator[Graphical]):
         draws.
         """
         factors = len(self.spec.factors)
-        draws = inference.chains * (inference.draws or 1000)
+        draws = inference.chains * (inference.draws or ROUGHLY_MOST)
         sampled = 100.0 * len(names) * factors * (draws + 2 * days) * (self.spec.stocks == "mcmc")
         search = 8.0 * days * self.spec.iterations * factors * self.spec.learns
         return 2**30 + 400.0 * days * len(names) + sampled + search

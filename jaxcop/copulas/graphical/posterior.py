@@ -1,6 +1,6 @@
 """The posteriors of the factors' pair copulas, and of each stock's given the factors'."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -80,8 +80,10 @@ class Posterior:
         }, {}
 
 
-def sample(stage: str, window: int, data: Data, start: np.ndarray, job: Job) -> runner.Chains:
-    """Sample from `start`.
+def sample(
+    stage: str, window: int, data: Data, start: np.ndarray, job: Job, draws: int | None = None
+) -> runner.Chains:
+    """Sample from `start`, for just so many `draws` if they are given.
 
     With (stocks, pairs, parameter) values and limits, each stock is a problem of its own.
     """
@@ -100,6 +102,8 @@ def sample(stage: str, window: int, data: Data, start: np.ndarray, job: Job) -> 
         )
     target = Posterior(window)
     plan = job.plan(*_LENGTH[method])
+    if draws:
+        plan = replace(plan, draws=draws, later=())
     if method == "ram":
         first = robust_metropolis.initial(
             position, scale, data.wiring.count if data.wiring else start.shape[-2]

@@ -122,8 +122,10 @@ class Stages:
                 [np.repeat(residuals.T[..., None], len(own), -1), own.T[:, None]], 1
             )
             data = posterior.Data(scores, self.limits.take(rows.T), self._priors, None)
+            # Both stages' draws go in one posterior.
+            length = self.sampled[0].shape[1] if self.sampled else None
             chains = posterior.sample(
-                f"stocks{self.suffix}", self.spec.window, data, self.point[rows.T], self.job
+                f"stocks{self.suffix}", self.spec.window, data, self.point[rows.T], self.job, length
             )
             draws = chains.draws["values"].swapaxes(2, 3)
             self._keep(rows.ravel(), draws.reshape(*draws.shape[:2], rows.size, -1))

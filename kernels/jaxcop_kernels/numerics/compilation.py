@@ -103,11 +103,11 @@ def _jit(
     wanted: Sequence[Option], function: Callable[..., Any], **options: Any
 ) -> Callable[..., Any]:
     @functools.cache
-    def compiled(platform: str | None) -> Any:
+    def compiled(platform: str | None, **more: bool) -> Any:
         known = {
             one.name: one.value for one in wanted if one.platform == platform and _is_known(one)
         }
-        return jax.jit(function, compiler_options=known or None, **options)
+        return jax.jit(function, compiler_options=known or None, **options | more)
 
     recalled = recall.Recalled(function, compiled, options, wanted)
 

@@ -6,10 +6,12 @@ the function, and its arguments' shapes. A function or a static argument from an
 change unseen, so such a program is lowered, and named by its text.
 """
 
+import functools
 import hashlib
 import inspect
 import io
 import pickle
+import sys
 import threading
 import types
 import zlib
@@ -47,6 +49,8 @@ class Memory(NamedTuple):
     store: Store
     origin: str
     packages: frozenset[str]
+    unchanged: Callable[[], bool] = lambda: True
+    """Whether that code is still as it was when this process imported it."""
 
 
 class _Describer(pickle.Pickler):
@@ -64,6 +68,10 @@ class _Describer(pickle.Pickler):
             raise pickle.PicklingError(obj.__qualname__)
         if isinstance(obj, type):
             return NotImplemented
+        # A transformed function, such as vmap's, takes the name of the one that it wraps.
+        named = functools.reduce(getattr, obj.__qualname__.split("."), sys.modules[obj.__module__])
+        if obj is not named and obj is not getattr(named, "__wrapped__", None):
+            raise pickle.PicklingError(obj.__qualname__)
         return str, (f"{obj.__module__}:{obj.__qualname__}",)
 
 
@@ -89,7 +97,7 @@ class Recalled:
     def __init__(
         self,
         function: Callable[..., Any],
-        jitted: Callable[[str], Any],
+        jitted: Callable[..., Any],
         options: dict[str, Any],
         flags: object,
     ) -> None:
@@ -134,7 +142,8 @@ class Recalled:
     def _find(self, memory: Memory, key: Any, args: PyTree, kwargs: PyTree) -> Any:
         lowered = None
         if (description := self._description(memory, key)) is None:
-            lowered = self._jitted(backend.platform()).lower(*args, **kwargs)
+            # With every argument kept, the text says which of them the program reads.
+            lowered = self._jitted(backend.platform(), keep_unused=True).lower(*args, **kwargs)
             description = lowered.as_text().encode()
             if b"callback" in description:  # it points into this process
                 return lowered.compile()
@@ -150,8 +159,9 @@ class Recalled:
             with suppress(Exception):  # whatever is wrong with it, compiling mends
                 return _loaded(content, lowered.in_tree if lowered else key[1], lowered)
         compiled = (lowered or self._jitted(backend.platform()).lower(*args, **kwargs)).compile()
-        with suppress(Exception):  # a backend need not be able to save its programs
-            memory.store.put(name, _saved(compiled, with_tree=lowered is None))
+        if lowered or memory.unchanged():
+            with suppress(Exception):  # a backend need not be able to save its programs
+                memory.store.put(name, _saved(compiled, with_tree=lowered is None))
         return compiled
 
 
@@ -161,7 +171,14 @@ def _saved(compiled: Any, with_tree: bool) -> bytes:
     return zlib.compress(pickle.dumps((program, devices, results if with_tree else None)), 1)
 
 
+@functools.cache
+def _bind_lapack(platform: str) -> None:
+    """JAX finds LAPACK's routines when it lowers a call. Until then a loaded program would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
 def _loaded(content: bytes, arguments: PyTree, lowered: Any) -> Any:
+    _bind_lapack(backend.platform())
     program, numbers, results = pickle.loads(zlib.decompress(content))
     known = {device.id: device for device in backend.devices()}
     devices = [known[number] for number in numbers]

@@ -19,6 +19,14 @@ def outside(x):
     return {"scaled": SCALE * x}
 
 
+def in_a_new_process(cache, code, **variables):
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment |= variables | {"XDG_CACHE_HOME": str(cache)}
+    return subprocess.check_output(
+        [sys.executable, "-c", code], env=environment, text=True
+    ).splitlines()
+
+
 @pytest.fixture
 def store(tmp_path, monkeypatch):
     store = programs.Programs(tmp_path)
@@ -34,6 +42,32 @@ def test_an_outside_function_is_known_by_its_text(store, monkeypatch):
     assert len(list(store.path.iterdir())) == 1
     monkeypatch.setitem(globals(), "SCALE", 5.0)
     assert compilation.jit(lambda x: outside(x))(np.float32(3))["scaled"] == 15
+
+
+def test_programs_that_read_different_arguments_are_kept_apart(store):
+    assert compilation.jit(lambda x, y: 2 * x)(np.float32(1), np.float32(5)) == 2
+    assert compilation.jit(lambda x, y: 2 * y)(np.float32(1), np.float32(5)) == 10
+
+
+def test_a_transformed_function_is_not_taken_for_the_one_that_it_wraps(store):
+    at = np.float32(5), np.float32(2)
+    plain = compilation.jit(student_scores.to_score)(*at)
+    assert compilation.jit(jax.grad(student_scores.to_score))(*at) < plain / 10
+
+
+def test_a_numpyro_prior_is_never_known_by_its_shapes_alone(tmp_path):
+    """Under these hash seeds NumPyro gives a distribution's two arrays in either order."""
+    code = """
+import numpy as np, numpyro.distributions as dist
+from jaxcop.core import cache
+from jaxcop.inference.parameters import Parameter
+from jaxcop_kernels.numerics.compilation import jit
+cache.switch_on()
+prior = Parameter(dist.Gamma(2.0, 0.4), *np.array([[0.0], [9], [0], [0], [0]]), (0,))
+print(jit(Parameter.log_prior)(prior, np.ones(1))[0])
+"""
+    found = [in_a_new_process(tmp_path, code, PYTHONHASHSEED=seed)[0] for seed in "12"]
+    np.testing.assert_allclose([float(one) for one in found], np.log(0.16) - 0.4, rtol=1e-5)
 
 
 def test_each_shape_precision_and_static_value_has_its_own_program(store):
@@ -81,14 +115,14 @@ def test_padding_is_slight(count):
 
 
 FIT = """
-import sys, warnings, jax, numpy as np, jaxcop as jc
+import os, warnings, jax, numpy as np, jaxcop as jc
 warnings.simplefilter("ignore")
 made = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **more: "backend_compile" in event and made.append(more["fun_name"])
 )
 rng = np.random.default_rng(0)
-returns = 0.01 * (rng.normal(size=(201, 3)) + rng.normal(size=(201, 1)))[: int(sys.argv[1])]
+returns = 0.01 * (rng.normal(size=(201, 3)) + rng.normal(size=(201, 1)))[: int(os.environ["DAYS"])]
 model = jc.Model(jc.margins.Garch(dist="normal"), jc.copulas.GasFactor(family="gaussian"))
 fit = model.fit(returns, chains=2, warmup=20, draws=20, progress=False)
 print(jax.config.jax_compilation_cache_dir)
@@ -98,14 +132,7 @@ print(fit.summary()["estimate"].tolist())
 
 
 def test_a_new_process_compiles_nothing_for_the_same_data_or_the_next_days(tmp_path):
-    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment["XDG_CACHE_HOME"] = str(tmp_path)
-
-    def run(days):
-        command = [sys.executable, "-c", FIT, str(days)]
-        return subprocess.check_output(command, env=environment, text=True).splitlines()
-
-    first, again, later = run(200), run(200), run(201)
+    first, again, later = (in_a_new_process(tmp_path, FIT, DAYS=n) for n in ("200", "200", "201"))
     assert first[0] == "None" and "jit(__call__)" in first[1]
     assert again[1] == later[1] == "[]"
     assert again[2] == first[2] != later[2]

@@ -15,6 +15,8 @@ from jaxcop.runs.resuming import begin_fit
 from jaxcop.storage.checkpoints import Checkpoints
 from jaxcop_samplers.chains import runner
 
+RUN = {"settings": {}, "data_fingerprint": "none"}
+
 
 @dataclass(frozen=True)
 class Autoregression(runner.AdaptsAlone):
@@ -63,6 +65,6 @@ def test_a_resumed_run_has_the_same_numbers(tmp_path, monkeypatch, stop):
     settings = Inference(kept=40)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoints, "offer", interrupted)
-        sample(0.96, Job(settings, checkpoints=begin_fit(tmp_path, {}, False, False)))
-    resumed = sample(0.96, Job(settings, checkpoints=begin_fit(tmp_path, {}, True, False)))
+        sample(0.96, Job(settings, checkpoints=begin_fit(tmp_path, RUN, False, False)))
+    resumed = sample(0.96, Job(settings, checkpoints=begin_fit(tmp_path, RUN, True, False)))
     jax.tree.map(np.testing.assert_array_equal, resumed.flatten(), sample(0.96).flatten())

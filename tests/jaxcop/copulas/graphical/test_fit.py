@@ -71,6 +71,9 @@ def test_sampled_stocks_agree_with_their_sequential_estimates(method, learnt, qu
         draws=draws,
         kept=2,
     )
+    if method == "ram":  # left to themselves, the two stages still end with as many draws
+        free = quick_fit(sampled.model, uniforms, method=method, warmup=draws, draws=None, kept=2)
+        assert free.posterior.sizes["draw"] == free.sample_stats.sizes["draw"] > draws
     optimum = quick_fit(jc.Model(None, copula), uniforms, method="mle", kept=2)
     rows = (
         sampled.summary().merge(optimum.summary(), on=["parameter", "label"]).query("not fixed_x")
