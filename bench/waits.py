@@ -62,10 +62,12 @@ class Job(NamedTuple):
 
 
 _FIT_20 = "jaxcop fit twenty.csv --out run"
+# Enough to fill the cache, and to keep the usual 200 draws.
+_SHORT = " --set inference.warmup=50 --set inference.draws=50"
 JOBS = {
     "Fit 20 x 1,000, empty cache": Job((), _FIT_20, samples=True),
     "The next day's fit, in Python": Job(
-        (_FIT_20,),
+        (_FIT_20 + _SHORT,),
         "jc.Model().fit(jc.read_panel('twenty_next.csv'), out='run', overwrite=True)",
         samples=True,
     ),
@@ -75,13 +77,14 @@ JOBS = {
     ),
     "252 daily forecasts of 150 stocks": Job((), _BACKTEST, times_itself=True),
     "A 63-day DCC forecast and its risk": Job(
-        ("jaxcop fit four.csv --copula dcc --out run",), _LONG_FORECAST, times_itself=True
+        ("jaxcop fit four.csv --copula dcc --out run" + _SHORT,), _LONG_FORECAST, times_itself=True
     ),
     "Update and forecast, in Python": Job(
-        (_FIT_20, _DAILY.format("day.csv")), _DAILY.format("day.csv")
+        (_FIT_20 + _SHORT, _DAILY.format("day.csv")), _DAILY.format("day.csv")
     ),
     "Report, in Python": Job(
-        (_FIT_20, "jc.load('run').report('first.html')"), "jc.load('run').report('second.html')"
+        (_FIT_20 + _SHORT, "jc.load('run').report('first.html')"),
+        "jc.load('run').report('second.html')",
     ),
 }
 

@@ -63,6 +63,6 @@ def switch_on() -> None:
     """Once in a process. No setting of JAX's changes, so the user's own programs are not kept."""
     limit = jax.config.values["jax_compilation_cache_max_size"]
     if store := compilation.may_recall() and programs.usual(programs.LIMIT if limit < 0 else limit):
-        # A NumPyro distribution orders its arrays differently in each process, and does not say how.
+        # A NumPyro distribution orders its arrays differently in each process, unseen.
         packages = frozenset(("builtins", "functools", *_OWN, *_LIBRARIES)) - {"numpyro"}
         compilation.remember_in(recall.Memory(store, _origin(), packages, _unchanged))

@@ -21,10 +21,10 @@ from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
-from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_kernels.numerics.compilation import jit, quick_jit
 
 _by_day = jit(Posterior.by_day, static_argnums=0)
-_targets = jit(Posterior.targets, static_argnums=0)
+_targets = quick_jit(Posterior.targets, static_argnums=0)
 
 
 def _partials(matrix: np.ndarray) -> np.ndarray:

@@ -173,7 +173,7 @@ def _saved(compiled: Any, with_tree: bool) -> bytes:
 
 @functools.cache
 def _bind_lapack(platform: str) -> None:
-    """JAX finds LAPACK's routines when it lowers a call. Until then a loaded program would crash."""
+    """JAX finds LAPACK's routines when it lowers a call. Before that, a loaded one would crash."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 

@@ -30,7 +30,7 @@ _MOST_OFTEN = 0.45
 _LEAST_ODDS = 0.1
 _MOST_ODDS = 0.3
 # Trajectories cross by themselves between sides that are closer than this many times their two sds.
-_APART = 1.8
+_APART = 2.5
 
 
 class Jumps(NamedTuple):

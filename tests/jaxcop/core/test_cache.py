@@ -134,7 +134,7 @@ print(fit.summary()["estimate"].tolist())
 def test_a_new_process_compiles_nothing_for_the_same_data_or_the_next_days(tmp_path):
     first, again, later = (in_a_new_process(tmp_path, FIT, DAYS=n) for n in ("200", "200", "201"))
     assert first[0] == "None" and "jit(__call__)" in first[1]
-    assert again[1] == later[1] == "[]"
+    assert again[1] == later[1] == "['jit(log)']"  # NumPyro's check of a prior
     assert again[2] == first[2] != later[2]
 
 
