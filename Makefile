@@ -34,6 +34,7 @@ bench-launches: .venv-cuda/installed
 	@touch $@
 
 bench: .venv/dev-installed
+	$(BIN)/python -m bench.waits waits.md $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m bench.suite benchmarks.md
 
 lint: .venv/dev-installed

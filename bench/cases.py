@@ -17,13 +17,21 @@ from jaxcop.margins.registry import MARGINS
 
 
 class Case(NamedTuple):
-    """`share` is the part of the work that the baseline is timed on."""
+    """`share` is the part of the work that the baseline is timed on. A case that `samples` is run
+    with several seeds, which both sides take as a keyword.
+    """
 
     data: Callable[[], Any]
     ours: Callable[[Any], Any]
     peer: str
     theirs: Callable[[Any], Any]
     share: float = 1.0
+    samples: bool = False
+
+
+# The baselines' lengths aim at well over 100 effective draws.
+_GIBBS_ITERATIONS = 16_000
+_PARTICLE_SWEEPS = 4_000
 
 
 def _slowest(draws: dict[str, np.ndarray]) -> float:
@@ -57,31 +65,33 @@ def _arch(returns: pd.DataFrame) -> None:
         arch_model(100 * returns[name], mean="AR", lags=1, dist="t").fit(disp="off").std_err  # noqa: B018
 
 
-def _gas(design: paper_design.Design) -> float | None:
+def _gas(design: paper_design.Design, seed: int) -> float | None:
     return _fit(
         lambda: jc.Model(None, jc.copulas.GasFactor(family="skew-t", groups=design.groups)),
         design.uniforms,
+        seed=seed,
     )
 
 
-def _gas_numba(design: paper_design.Design) -> float:
+def _gas_numba(design: paper_design.Design, seed: int) -> float:
+    """Numba's threads seed themselves, so each run is another whatever the `seed`."""
     from bench import gas_numba
 
     group = np.unique(list(design.groups.values()), return_inverse=True)[1]
-    return _slowest(gas_numba.sample(design.uniforms.to_numpy(), group, 4000))
+    return _slowest(gas_numba.sample(design.uniforms.to_numpy(), group, _GIBBS_ITERATIONS))
 
 
-def _stochastic(design: stochastic_design.Design) -> float:
+def _stochastic(design: stochastic_design.Design, seed: int) -> float:
     fit = jc.Model(None, jc.copulas.StochasticFactor(family="gaussian")).fit(
-        special.ndtr(design.scores), progress=False, chains=2, warmup=200, draws=1000
+        special.ndtr(design.scores), progress=False, chains=2, warmup=200, draws=1000, seed=seed
     )
     return _slowest({"sigma2": fit.posterior["copula.sigma2"].to_numpy()})
 
 
-def _stochastic_numba(design: stochastic_design.Design) -> float:
+def _stochastic_numba(design: stochastic_design.Design, seed: int) -> float:
     from bench import particle_gibbs_numba
 
-    return _slowest({"sigma2": particle_gibbs_numba.sample(design, 200)[None]})
+    return _slowest({"sigma2": particle_gibbs_numba.sample(design, _PARTICLE_SWEEPS, seed)[None]})
 
 
 def _dcc(returns: pd.DataFrame) -> None:
@@ -138,10 +148,18 @@ CASES = {
         partial(panels.returns, 150, 1500), _margins, "arch", _arch
     ),
     "GAS skew-t, 100 x 1,000": Case(
-        partial(paper_design.simulate, "skew-t"), _gas, "The paper's Gibbs in Numba", _gas_numba
+        partial(paper_design.simulate, "skew-t"),
+        _gas,
+        "The paper's Gibbs in Numba",
+        _gas_numba,
+        samples=True,
     ),
     "Stochastic Gaussian, 200 x 1,299": Case(
-        stochastic_design.simulate, _stochastic, "The paper's sampler in Numba", _stochastic_numba
+        stochastic_design.simulate,
+        _stochastic,
+        "The paper's sampler in Numba",
+        _stochastic_numba,
+        samples=True,
     ),
     "DCC-t, composite, 100 x 1,500": Case(
         partial(panels.returns, 100, 1500), _dcc, "multiarch", _multiarch

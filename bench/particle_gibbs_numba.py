@@ -102,7 +102,7 @@ def _series(
         _parameters(paths[i], thetas[i], rng)
 
 
-def sample(design: Design, sweeps: int) -> Array:
+def sample(design: Design, sweeps: int, seed: int = 1) -> Array:
     """(sweeps, series) draws of sigma2, from a chain that starts at the truth."""
     from jaxcop_samplers.chains.threads import cores, thread_map
 
@@ -110,7 +110,7 @@ def sample(design: Design, sweeps: int) -> Array:
     paths = design.states.T.copy()
     thetas = np.c_[design.mu, design.phi, design.sigma2]
     draws = []
-    rng, *streams = np.random.default_rng(1).spawn(cores() + 1)
+    rng, *streams = np.random.default_rng(seed).spawn(cores() + 1)
     shares = list(zip(np.array_split(np.arange(len(y)), cores()), streams, strict=True))
     for _ in range(sweeps):
         loadings = np.r_[np.exp(paths[:1]), paths[1:]]

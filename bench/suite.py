@@ -8,15 +8,18 @@ Words choose the benchmarks whose names hold them.
 import platform
 import re
 import sys
+from functools import partial
 from pathlib import Path
 
 from bench.cases import CASES, Case
-from bench.measure import measure
+from bench.measure import Measured, measure
 
+_SEEDS = 3
+_FEWEST_EFFECTIVE = 100
 _METHOD = """
 Each row is a fresh process with no compilation cache. Memory is the host's peak. A speed-up counts
-compilation and imports, and for samplers is in effective draws a second. A baseline marked (*) is
-timed on part of the work and scaled up.
+compilation and imports, and for samplers is in effective draws a second, with its range over three
+seeds. A baseline marked (*) is timed on part of the work and scaled up.
 """
 
 
@@ -46,20 +49,26 @@ def _prepare(case: Case) -> object:
     return case.data()
 
 
-def rows(name: str, case: Case) -> list[str]:
-    """A benchmark's two lines."""
-    data = measure(_prepare, case).value
-    ours = measure(case.ours, data)
-    theirs = measure(case.theirs, data, uses_jax=False)
+def _pair(case: Case, data: object, **seed: int) -> tuple[float, Measured, Measured]:
+    """The speed-up, and both sides."""
+    ours = measure(partial(case.ours, **seed), data)
+    theirs = measure(partial(case.theirs, **seed), data, uses_jax=False)
     theirs = theirs._replace(run=theirs.run / case.share)
-    ratio = (
-        (theirs.compile + theirs.run)
-        / (ours.compile + ours.run)
-        * (ours.value / theirs.value if ours.value else 1)
-    )
+    ratio = (theirs.compile + theirs.run) / (ours.compile + ours.run)
+    return ratio * (ours.value / theirs.value if ours.value else 1), ours, theirs
+
+
+def rows(name: str, case: Case) -> list[str]:
+    """A benchmark's two lines. A sampler's are those of the seed with the middle speed-up."""
+    data = measure(_prepare, case).value
+    seeds = [{"seed": seed} for seed in range(_SEEDS)] if case.samples else [{}]
+    runs = sorted(_pair(case, data, **seed) for seed in seeds)
+    ratio, ours, theirs = runs[len(runs) // 2]
+    spread = f" ({runs[0][0]:.1f} to {runs[-1][0]:.1f})" * case.samples
+    rough = case.samples and min(run[2].value for run in runs) < _FEWEST_EFFECTIVE
     lines = (
-        (name, "jaxcop", ours, f"{ratio:.1f}"),
-        ("", case.peer + " (*)" * (case.share < 1), theirs, ""),
+        (name, "jaxcop", ours, f"{ratio:.1f}{spread}"),
+        ("", case.peer + " (*)" * (case.share < 1), theirs, "too few draws" * rough),
     )
     return [
         (

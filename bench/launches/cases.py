@@ -3,7 +3,6 @@ otherwise.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -24,10 +23,13 @@ from jaxcop.margins.registry import MARGINS
 from jaxcop.margins.settings import Margin
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers.chains import runner
+from jaxcop_samplers.mcmc.nuts import Nuts
 
 DAYS = 1000
 _NEW_DAYS = 10
 _DRAWS_RUN = 60
+_DRAWS_COUNTED = 300
+_RUN = runner.run
 _GROUPS = [str(group) for group in np.arange(100) % 10]
 _SHORT = {"warmup": 2, "draws": 2, "progress": False}
 
@@ -48,8 +50,10 @@ class _Sampling(Exception):
     """Carries the sampler's arguments out of a fit."""
 
 
-def _stop(*arguments: Any) -> None:
-    raise _Sampling(*arguments)
+def _stop(sampler: Any, *arguments: Any) -> Any:
+    if isinstance(sampler, Nuts):
+        raise _Sampling(sampler, *arguments)
+    return _RUN(sampler, *arguments)
 
 
 def gradient(days: int = DAYS, **settings: Any) -> Iterator[Row]:
@@ -82,33 +86,24 @@ def _afterwards(fit: jc.Fit, later: pd.DataFrame) -> Iterator[Row]:
 
 
 def whole_gas() -> Iterator[Row]:
-    """The paper's design with every default.
+    """The paper's design with every default, up to the chains' first check.
 
     Only the first draws are run, and the rest are taken to cost the same.
     """
     design = paper_design.simulate("skew-t")
     model = jc.Model(None, copulas.GasFactor(family="skew-t", groups=design.groups))
-    run = runner.run
-    skipped = []
+    marks = {}
 
-    def shortened(sampler: Any, chains: Any, data: Any, key: Any, plan: Any, _: Any) -> Any:
-        marks = {}
-        short = replace(plan, draws=_DRAWS_RUN)
-        run(sampler, chains, data, key, short, lambda at: marks.update({at.iteration: so_far()}))
-        sampling = marks[plan.warmup + _DRAWS_RUN] - marks[plan.warmup]
-        skipped.append(sampling * (plan.draws / _DRAWS_RUN - 1))
-        rows = np.arange(plan.draws) % _DRAWS_RUN
-        chains.draws, chains.stats = jax.tree.map(
-            lambda part: part[:, rows], (chains.draws, chains.stats)
-        )
-        # The latent paths that were kept go with these draws.
-        for value in chains.draws.values():
-            value[:, plan.thinned(len(value))] = value[:, short.thinned(len(value))]
-        return chains
+    def marked(sampler: Any, chains: Any, data: Any, key: Any, plan: Any, _: Any) -> Any:
+        def mark(at: Any) -> None:
+            marks[isinstance(sampler, Nuts), at.iteration - plan.warmup] = so_far()
 
-    with recording() as programs, mock.patch.object(runner, "run", shortened):
-        model.fit(design.uniforms, progress=False)
-    yield Row("a whole fit", so_far() + sum(skipped), programs)
+        return _RUN(sampler, chains, data, key, plan, mark)
+
+    with recording() as programs, mock.patch.object(runner, "run", marked):
+        model.fit(design.uniforms, draws=_DRAWS_RUN, progress=False)
+    skipped = (marks[True, _DRAWS_RUN] - marks[True, 0]) * (_DRAWS_COUNTED / _DRAWS_RUN - 1)
+    yield Row("a whole fit", so_far() + skipped, programs)
 
 
 def _fit_rows(programs: list[Program]) -> Iterator[Row]:

@@ -138,7 +138,7 @@ def test_on_a_tpu_only_the_sampler_leaves_the_host_and_it_is_in_float32(monkeypa
         return plain()
 
     def sample(sampler, chains, data, *rest):
-        assert len(data.panel.blocks.seen) == 1
+        assert len(data.data.panel.blocks.seen) == 1
         return run(sampler, chains, data, *rest)
 
     run = runner.run

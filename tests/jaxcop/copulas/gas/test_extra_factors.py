@@ -207,9 +207,9 @@ def test_simulations_and_stress_tests_have_the_models_correlations():
 
 
 @pytest.mark.parametrize(
-    ("asked", "series", "method"), [(None, 19, "nuts"), (None, 20, "hmc"), ("nuts", 150, "nuts")]
+    ("asked", "series", "method"), [(None, 3, "hmc"), (None, 20, "hmc"), ("nuts", 150, "nuts")]
 )
-def test_many_series_take_hmc_unless_told_otherwise(asked, series, method):
+def test_any_panel_takes_hmc_unless_told_otherwise(asked, series, method):
     assert MODEL.copula.method(Inference(method=asked), series) == method
 
 
