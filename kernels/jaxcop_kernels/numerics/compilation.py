@@ -103,7 +103,7 @@ def _jit(
     wanted: Sequence[Option], function: Callable[..., Any], **options: Any
 ) -> Callable[..., Any]:
     @functools.cache
-    def compiled(platform: str | None, **more: bool) -> Any:
+    def compiled(platform: str | None, **more: Any) -> Any:
         known = {
             one.name: one.value for one in wanted if one.platform == platform and _is_known(one)
         }

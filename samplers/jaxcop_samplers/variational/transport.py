@@ -93,7 +93,8 @@ class Transport(NamedTuple):
         """The drivers as rows, their Cholesky factor, and the log of its determinant."""
         rows = frame.drivers.reshape(len(self.among), frame.drivers.shape[-1])
         used = (rows**2).sum(1) > 0.5
-        logs = used * jnp.diag(self.among)
+        # The gradient of jnp.diag is a scatter, which a GPU would make atomic.
+        logs = used * (self.among * jnp.eye(len(rows), dtype=rows.dtype)).sum(1)
         below = jnp.tril(self.among, -1) * used * used[:, None]
         return rows, jnp.exp(logs)[:, None] * (below + jnp.eye(len(rows))), logs.sum()
 
