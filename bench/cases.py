@@ -31,7 +31,9 @@ class Case(NamedTuple):
 
 # The baselines' lengths aim at well over 100 effective draws.
 _GIBBS_ITERATIONS = 16_000
-_PARTICLE_SWEEPS = 4_000
+_PARTICLE_SWEEPS = 7_000
+# All 200 would take over an hour and a half a seed.
+_PARTICLE_SERIES = 6
 
 
 def _slowest(draws: dict[str, np.ndarray]) -> float:
@@ -91,7 +93,8 @@ def _stochastic(design: stochastic_design.Design, seed: int) -> float:
 def _stochastic_numba(design: stochastic_design.Design, seed: int) -> float:
     from bench import particle_gibbs_numba
 
-    return _slowest({"sigma2": particle_gibbs_numba.sample(design, _PARTICLE_SWEEPS, seed)[None]})
+    draws = particle_gibbs_numba.sample(design, _PARTICLE_SWEEPS, seed, _PARTICLE_SERIES)
+    return _slowest({"sigma2": draws[None]})
 
 
 def _dcc(returns: pd.DataFrame) -> None:
@@ -159,6 +162,7 @@ CASES = {
         _stochastic,
         "The paper's sampler in Numba",
         _stochastic_numba,
+        _PARTICLE_SERIES / 200,
         samples=True,
     ),
     "DCC-t, composite, 100 x 1,500": Case(

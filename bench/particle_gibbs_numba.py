@@ -102,23 +102,30 @@ def _series(
         _parameters(paths[i], thetas[i], rng)
 
 
-def sample(design: Design, sweeps: int, seed: int = 1) -> Array:
-    """(sweeps, series) draws of sigma2, from a chain that starts at the truth."""
+def _evidence(y: Array, loadings: Array) -> Array:
+    """What some series add to each day's precision of the factor, and to its linear term."""
+    return np.stack([(loadings**2).sum(0), (loadings * y * np.sqrt(1 + loadings**2)).sum(0)])
+
+
+def sample(design: Design, sweeps: int, seed: int = 1, series: int | None = None) -> Array:
+    """(sweeps, series) draws of sigma2, from a chain that starts at the truth.
+
+    With `series`, only so many are sampled. The rest keep their true paths, and inform the factor.
+    """
     from jaxcop_samplers.chains.threads import cores, thread_map
 
-    y = design.scores.T.copy()
-    paths = design.states.T.copy()
-    thetas = np.c_[design.mu, design.phi, design.sigma2]
+    count = series or len(design.mu)
+    held = _evidence(design.scores.T[count:], design.states.T[count:])
+    y = design.scores.T[:count].copy()
+    paths = design.states.T[:count].copy()
+    thetas = np.c_[design.mu, design.phi, design.sigma2][:count]
     draws = []
     rng, *streams = np.random.default_rng(seed).spawn(cores() + 1)
     shares = list(zip(np.array_split(np.arange(len(y)), cores()), streams, strict=True))
     for _ in range(sweeps):
         loadings = np.r_[np.exp(paths[:1]), paths[1:]]
-        precision = 1 + (loadings**2).sum(0)
-        z = (
-            (loadings * y * np.sqrt(1 + loadings**2)).sum(0)
-            + np.sqrt(precision) * rng.standard_normal(len(precision))
-        ) / precision
+        squares, linear = held + _evidence(y, loadings)
+        z = (linear + np.sqrt(1 + squares) * rng.standard_normal(len(linear))) / (1 + squares)
         thread_map(lambda share, z=z: _series(y, z, paths, thetas, *share), shares)
         draws.append(thetas[:, 2].copy())
     return np.array(draws)

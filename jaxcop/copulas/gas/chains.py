@@ -1,6 +1,7 @@
 """Setting up and running a GAS copula's chains, from a starting point."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +15,27 @@ from jaxcop_samplers.mcmc import hmc, jumps, nuts
 from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Carried, Transported
 
-_WARMUP = 140
+
+
+class _Pace(NamedTuple):
+    warmup: int
+    times: tuple[float, float]
+    """Of a trajectory. After a quarter of a period, a standard normal has forgotten its start."""
+
+
+# By the fewest cells. A small panel has cheap draws, and a less normal posterior, whose few slow
+# directions take longer to find and to cross.
+_PACES = {0: _Pace(240, (1.3, 3.4)), 50_000: _Pace(140, (1.0, 2.6))}
 _SECTOR_WARMUP = 300  # with moving sector loadings, which have many jumps to try
 _SECTOR_MODES = np.array([[0.6], [0.985]])
 _FEWEST_DRAWS = 300
-# By the fewest cells. A small panel has cheap draws, and a less normal posterior that needs more.
-_USUAL_DRAWS = {0: 1100, 200_000: 700}
+_USUAL_DRAWS = 700
 _GIBBS_LENGTH = 1000, 2000
 _STEPS_TO_START = 400
 _STEPS_ALONE = 600
 _APPROXIMATE_DRAWS = 250
 _BRIEF = 20_000_000  # cells times draws
 _FIRST_STEP_SIZE = 0.4
-# About a quarter of a period, after which a standard normal has forgotten its start.
-_TIMES = 1.0, 2.6
 
 
 def _unfitted(data: Data, guess: start.Guess) -> Carried:
@@ -76,13 +84,12 @@ def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
         max_depth=6,
         leading=slices(data)["factor"].start,
     )
-    if job.inference.method == "hmc":
-        sampler = hmc.Hmc(**vars(sampler), times=_TIMES)
     cells = data.panel.seen.size
-    usual = _USUAL_DRAWS[max(fewest for fewest in _USUAL_DRAWS if fewest <= cells)]
-    plan = job.plan(
-        _SECTOR_WARMUP if "b_sector" in data.parameters else _WARMUP, usual, fewest=_FEWEST_DRAWS
-    )
+    pace = _PACES[max(fewest for fewest in _PACES if fewest <= cells)]
+    if job.inference.method == "hmc":
+        sampler = hmc.Hmc(**vars(sampler), times=pace.times)
+    warmup = _SECTOR_WARMUP if "b_sector" in data.parameters else pace.warmup
+    plan = job.plan(warmup, _USUAL_DRAWS, fewest=_FEWEST_DRAWS)
     plan = replace(plan, brief=cells * plan.draws < _BRIEF)
     with alongside(lambda: job.compile_for(sampler, _first_state(rough, guess, job), rough, plan)):
         carried = approximation.fit(rough, _STEPS_TO_START, job)[0]

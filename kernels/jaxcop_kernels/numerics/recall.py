@@ -152,7 +152,8 @@ class Recalled:
             backend.platform(),
             key[2],
             self._options,
-            sorted(jax.config.values.items()),
+            # The command line sets one of JAX's own cache's settings, which change no program.
+            sorted(item for item in jax.config.values.items() if "cache" not in item[0]),
         )
         name = hashlib.sha256(repr(context).encode() + description).hexdigest()
         if content := memory.store.get(name):
