@@ -10,7 +10,7 @@ from jaxcop.api.results import Backtest, Study
 from jaxcop.backtest import engine as backtests
 from jaxcop.core import presets
 from jaxcop.core.errors import InputError
-from jaxcop.core.schema import Backtesting, Inference, Method, Precision, Replications
+from jaxcop.core.schema import Backtesting, Every, Inference, Method, Precision, Replications
 from jaxcop.core.section import explains_keywords
 from jaxcop.data import checks, relabel
 from jaxcop.fitting.pipeline import Destination, fit_model
@@ -58,6 +58,7 @@ class Model(Specification):
         precision: Precision = "float64",
         target_acceptance: float = 0.8,
         kept: int | None = None,
+        log_likelihood: bool = False,
     ) -> "Fit":
         """Fit the margins and then the copula to a frame or an array of decimal log returns.
 
@@ -91,9 +92,9 @@ class Model(Specification):
         scheduler: Any = None,
         start: int | str | datetime.date | None = None,
         window: int | None = None,
-        refit_every: int = 0,
+        refit_every: Every = 0,
         horizon: int = 1,
-        rebalance_every: int | None = None,
+        rebalance_every: Every | None = None,
         levels: float | Sequence[float] = (0.01, 0.05),
         draws: int = 10_000,
         portfolio: Any = None,
@@ -130,6 +131,7 @@ class Model(Specification):
         *,
         memory: float | None = None,
         batch: int | None = None,
+        learn_graph: bool = False,
         inference: Mapping[str, Any] | None = None,
         progress: bool = True,
         out: str | os.PathLike[str] | None = None,
@@ -141,12 +143,12 @@ class Model(Specification):
 
         At most `batch` replications run side by side, within `memory` gigabytes of the host's.
         Unset, they are 16 and 4 on a CPU, and follow the free memory on a device that has its own.
-        `out`, `resume` and `scheduler` are as for `backtest`.
+        `out`, `resume` and `scheduler` are as for `backtest`. With `learn_graph`, a graphical
+        copula's graph serves the simulation alone, and each fit learns its own.
         """
-        design = studies.Design(
-            self, *panel_size(self, days, series, parameters), Inference(**inference or {})
-        )
-        count = Replications(replications=replications, memory=memory, batch=batch)
+        count = Replications(**Replications.among(locals()))
+        size = panel_size(self, days, series, parameters)
+        design = studies.Design(self, *size, Inference(**inference or {}), count.learn_graph)
         result = studies.run(design, count, progress, out, resume, overwrite, scheduler)
         return Study(**vars(result))
 
@@ -170,25 +172,30 @@ class Fit(FittedModel):
     """The result of `Model.fit` or `load`. It never changes: `update` returns a new one.
 
     Paths are DataFrames by date with `estimate` (the posterior mean), `lower` and `upper`. Their
-    `first` and `second` name series or groups: a pair, one group's own pairs, or with neither
-    every pair. Over several pairs a measure is taken at their mean correlation.
+    `first` and `second` name series, groups or lists of them: a pair, one group's own pairs, or
+    with neither every pair. Over several pairs a measure is taken at their mean correlation. With
+    `next_day`, a path has one more row: the forecast for the day after the last.
     """
 
     model: Model
 
     posterior = property(summaries.posterior)
     sample_stats = property(summaries.sample_stats)
+    log_likelihood = property(summaries.log_likelihood)
     summary = summaries.summary
+    summary_by_group = summaries.summary_by_group
     geweke = summaries.geweke
     criteria = summaries.criteria
     network = summaries.network
 
     volatility = margin_paths.volatility
     volatility_band = margin_paths.volatility_band
+    news_impact = margin_paths.news_impact
     margin_checks = margin_paths.margin_checks
 
     loadings = dependence.loadings
     correlation = dependence.correlation
+    correlation_quantiles = dependence.correlation_quantiles
     kendall_tau = dependence.kendall_tau
     tail_dependence = dependence.tail_dependence
     tail_dependence_by_group = dependence.tail_dependence_by_group

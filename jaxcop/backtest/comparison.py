@@ -11,7 +11,7 @@ from jaxcop.backtest import ranking
 from jaxcop.backtest.ranking import Row
 from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data.checks import day_text
-from jaxcop.model import updating
+from jaxcop.model import summaries, updating
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk import forecast_tests
 from jaxcop.runs.backtests import BacktestResult, described, separately
@@ -139,6 +139,16 @@ def _of_strategies(backtest: BacktestResult) -> Iterator[Row]:
             yield from _by_loss(_losses({name: run} | rivals, f", {name}"))
 
 
+def _criteria(fit: FittedModel) -> dict[str, Any]:
+    found = fit.copula.criteria()
+    composite = any(name.startswith("composite") for name in found)
+    return {
+        **{name: found.get("composite_" * composite + name, np.nan) for name in ("aic", "bic")},
+        "dic": summaries.deviance_criterion(fit),
+        "likelihood": "composite" if composite else fit.copula.likelihood,
+    }
+
+
 def _rows(runs: Mapping[str, Any]) -> list[Row]:
     fits = all(isinstance(run, FittedModel) for run in runs.values())
     backtests = all(isinstance(run, BacktestResult) for run in runs.values())
@@ -160,7 +170,10 @@ def compare(
     """Rank fits, or backtests, of the same data: a list or a dict by name, of objects or folders.
 
     Each `measure` has a row for each `run`, with its `mean` over the `days` that all share, its
-    `rank`, and Diebold and Mariano's test against the best. Fits are scored on the days that
+    `rank`, Diebold and Mariano's test against the best, and its p-value in the model confidence
+    set. Fits also have their copula's AIC, BIC and DIC, and the kind of `likelihood` behind those.
+
+    Fits are scored on the days that
     `update` added if all have some. Composite scores are ranked only among themselves. Backtests
     that earn different returns are also ranked by those, with Ledoit and Wolf's tests for the
     volatility and the Sharpe ratio. One backtest alone has its strategies ranked.
@@ -175,4 +188,7 @@ def compare(
     opened: dict[str, Any] = {
         name: load(run) if isinstance(run, str | os.PathLike) else run for name, run in runs.items()
     }
-    return pd.DataFrame(_rows(opened), columns=list(Row._fields))
+    table = pd.DataFrame(_rows(opened), columns=list(Row._fields))
+    if not all(isinstance(run, FittedModel) for run in opened.values()):
+        return table
+    return table.join(pd.DataFrame(map(_criteria, opened.values()), list(opened)), on="run")

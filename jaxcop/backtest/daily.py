@@ -90,7 +90,7 @@ def market_of(
     """What can be traded for the target from row `first`. An `opening` day always rebalances."""
     return Market(
         first - 1,
-        opening or (first - plan.start) % (plan.settings.rebalance_every or 1) == 0,
+        opening or plan.is_due(plan.settings.rebalance_every or 1, first),
         scenarios.assets,
         [name for name in fit.model.copula.observed_factors if name in scenarios.assets],
         list(scenarios.left_out),

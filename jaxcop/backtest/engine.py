@@ -26,6 +26,7 @@ from jaxcop.portfolio.given import as_limits
 from jaxcop.runs import resuming, tasks, width
 from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.provenance import environment, identity
+from jaxcop.storage.names import SIDE_BY_SIDE
 
 # Baselines run on the host, one at a time.
 _ONE_BY_ONE = width.Demand(on_host=1.0, on_device=1.0, memory=None, batch=1, only_accelerated=True)
@@ -97,6 +98,7 @@ def _plan(
         portfolios=portfolios,
         rivals=rivals,
     )
+    plan.is_due(settings.rebalance_every or 1, plan.start)  # refuses a calendar without dates
     last = plan.pieces()[-1].trained
     return replace(plan, longest=min(settings.window or last, last))
 
@@ -232,8 +234,8 @@ def run(
         "backtest": plan.settings.model_dump(mode="json", exclude={"batch"}),  # free to change
         "portfolio": plan.limits.to_dict(),
     }
-    count = len(plan.portfolios) + len(plan.rivals)
-    with resuming.result_folder(out, "backtest", wanted, resume, overwrite, count) as work:
+    more = SIDE_BY_SIDE * (len(plan.portfolios) + len(plan.rivals) > 1)
+    with resuming.result_folder(out, "backtest", wanted, resume, overwrite, more) as work:
         if isinstance(work.finished, BacktestResult):
             return work.finished
         result = _result(plan, work, wanted, read, (scheduler, progress, resume))

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxcop.core.errors import listed, warn
-from jaxcop.core.schema import Backtesting, Inference, Portfolio
+from jaxcop.core.schema import Backtesting, Every, Inference, Portfolio
+from jaxcop.data import schedule
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model.fitted import FittedModel
-from jaxcop.model.specification import Specification
+from jaxcop.model.specification import Specification, restricted
 from jaxcop.risk.simulator import seed_of_row
 from jaxcop.runs.strategies import Strategy
 
@@ -50,17 +51,28 @@ class Plan:
         """Whether the risk of some portfolio is to be corrected."""
         return any(one.limits.replay for one in self.portfolios)
 
+    def is_due(self, every: Every, first: int) -> bool:
+        """Whether what happens `every` so many rows, or in each new week or month, does for the
+        target from a row.
+        """
+        if isinstance(every, int):
+            return (first - self.start) % every == 0
+        rows = [max(first - self.settings.horizon, 0), first]
+        before, now = schedule.periods(self.data.index[rows], every)
+        return first == self.start or before != now
+
     def pieces(self) -> list[Piece]:
         """Every piece, in order."""
         step = self.settings.horizon
-        every = self.settings.rebalance_every or self.settings.horizon
+        every = self.settings.rebalance_every or step
         end = len(self.data) - (len(self.data) - self.start) % step
-        fits = list(range(self.start, end, self.settings.refit_every or end))
-        cuts = [
-            *range(self.start, [*fits, end][1], -(-_DAYS_A_PIECE // every) * every),
-            *fits[1:],
-            end,
-        ]
+        firsts = range(self.start, end, step)
+        fits = [first for first in firsts if self.is_due(self.settings.refit_every or end, first)]
+        cuts = [self.start]
+        for first in range(self.start, [*fits, end][1], step):
+            if first >= cuts[-1] + _DAYS_A_PIECE and self.is_due(every, first):
+                cuts.append(first)
+        cuts += [*fits[1:], end]
         return [
             Piece(first if first in fits else self.start, first, last)
             for first, last in itertools.pairwise(cuts)
@@ -93,26 +105,21 @@ class Plan:
         """
         frame = self.data.iloc[self.window(trained)]
         enough = (frame.count() >= self.model.margins.fewest_days) & (frame.max() > frame.min())  # type: ignore[union-attr]
-        copula = self.model.copula
+        model = restricted(self.model, list(frame), list(frame.columns[enough]))
         if not enough.all():
             warn(
                 f"Left out until they have enough days that move: {listed(frame.columns[~enough])}."
             )
-        if isinstance(copula.groups, list):
-            copula = copula.replace(groups=dict(zip(frame.columns, copula.groups, strict=True)))
         if (
-            copula.groups == "auto"
+            model.copula.groups == "auto"
             and previous is not None
             and set(frame.columns[enough]) <= set(previous.copula.names)
         ):
-            copula = previous.model.copula
+            model = replace(model, copula=previous.model.copula)
         step = pd.Timedelta(days=1) if isinstance(frame.index, pd.DatetimeIndex) else 1
         before = pd.Index(
             [frame.index[0] - step * k for k in range(self.longest - len(frame), 0, -1)],
             frame.index.dtype,
         )
         frame = frame.loc[:, enough].reindex(before.append(frame.index))
-        model = replace(
-            self.model, copula=copula, flip=[name for name in self.model.flip if name in frame]
-        )
         return fit_model(model, frame, self.inference, progress, destination, None, self.covariates)

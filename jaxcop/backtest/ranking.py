@@ -13,6 +13,8 @@ from jaxcop.risk.forecast_tests import Result
 from jaxcop.runs.backtests import BacktestResult
 
 Test = Callable[[np.ndarray, np.ndarray], Result]
+_FEWEST_DAYS = 10
+_RESAMPLES = 2000
 
 
 class Row(NamedTuple):
@@ -25,6 +27,7 @@ class Row(NamedTuple):
     days: int
     dm_statistic: float
     dm_p_value: float
+    mcs_p_value: float
 
 
 def _mean_difference(first: np.ndarray, second: np.ndarray) -> Result:
@@ -47,13 +50,42 @@ def _shared(measure: str, values: Mapping[str, pd.Series]) -> pd.DataFrame:
     return days
 
 
+def confidence_set(losses: pd.DataFrame) -> dict[str, float]:
+    """Each run's p-value in Hansen, Lunde and Nason's (2011) model confidence set.
+
+    Runs whose losses differ by a constant cannot be studentised: the worse is out, and equal ones
+    share a p-value.
+    """
+    from arch.bootstrap import MCS  # slow to load
+
+    if len(losses) < _FEWEST_DAYS:
+        return {}
+    order = losses.mean().sort_values(kind="stable").index
+    tiny = 1e-10 * np.abs(losses.to_numpy()).max()
+    twin = {
+        name: next(other for other in order if np.ptp(losses[name] - losses[other]) <= tiny)
+        for name in order
+    }
+    distinct = list(dict.fromkeys(twin.values()))
+    found = np.ones(1)
+    if len(distinct) > 1:
+        test = MCS(losses[distinct].to_numpy(), size=0.1, reps=_RESAMPLES, seed=0)
+        test.compute()
+        found = test.pvalues["Pvalue"].sort_index().to_numpy()
+    return {
+        name: found[distinct.index(like)] * ((losses[name] - losses[like]).mean() <= tiny)
+        for name, like in twin.items()
+    }
+
+
 def _ranked(
     measure: str, figures: pd.Series, days: pd.DataFrame, sign: int, test: Test
 ) -> Iterator[Row]:
     order = (-sign * figures).sort_values(kind="stable").index
+    kept = confidence_set(-sign * days) if test is _mean_difference else {}
     for rank, name in enumerate(order, 1):
         found = test(days[name].to_numpy(), days[order[0]].to_numpy())
-        yield Row(measure, name, rank, figures[name], len(days), found.statistic, found.p_value)
+        yield Row(measure, name, rank, figures[name], len(days), *found[:2], kept.get(name, np.nan))
 
 
 def by_mean(measure: str, values: Mapping[str, pd.Series], sign: int) -> Iterator[Row]:
@@ -64,9 +96,8 @@ def by_mean(measure: str, values: Mapping[str, pd.Series], sign: int) -> Iterato
 
 def _over(path: pd.DataFrame, days: pd.Index) -> pd.DataFrame:
     """A path of wealth on some of its days, with its log `growth`, in which ruin is finite."""
-    rows = path.loc[days]
-    gross = 1 + rows["return"]
-    return rows.assign(wealth=gross.cumprod(), growth=np.log(gross.clip(lower=1e-12)))
+    rows = wealth.over(path, days)
+    return rows.assign(growth=np.log((1 + rows["return"]).clip(lower=1e-12)))
 
 
 def by_results(runs: Mapping[str, BacktestResult]) -> Iterator[Row]:

@@ -215,6 +215,8 @@ def study(settings: Settings, **options: Any) -> None:
         "The estimates over the replications (summary.csv has each label)",
         rows if len(rows) <= 30 else result.summary(by_label=False),
     )
+    if result.graphs is not None:
+        display.table("The learnt graphs (graphs.csv has each edge)", result.graph_summary())
     try:
         outputs.require_free(out / REPORT, "report")
     except InputError:

@@ -99,6 +99,7 @@ def backtest(data: Sequence[Path], settings: Settings, **options: Any) -> None:
             **options,
         )
     display.table("Tests of the forecasts", result.tests())
+    display.table("Forecast and realised risk", result.summary().loc[:, "level":"violations"])
     display.table("Performance", pd.DataFrame([result.performance()]))
     _side_by_side(result)
     display.saved(out, result.warnings)

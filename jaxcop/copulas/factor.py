@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Int, PyTree
 
 from jaxcop.copulas import families, pair_measures
-from jaxcop.copulas.fitted import C, CopulaFit
+from jaxcop.copulas.fitted import C, CopulaFit, mean_products
 from jaxcop.core.errors import InputError
 from jaxcop_kernels.copulas import conditional
 from jaxcop_kernels.copulas.stochastic.model import Tails
@@ -102,6 +102,17 @@ class FactorFit(CopulaFit[C]):
             for rows in self.loading_paths(series)
         ]
         return np.stack(totals) / (len(left) * len(right) - both.sum())
+
+    def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
+        """Each series has a loading on every factor, which is 0 for other groups' own."""
+        sharing = self.sharing(series)
+
+        def wide(rows: np.ndarray) -> np.ndarray:
+            members = sharing or [np.ones((len(series), 1))] * len(rows)
+            parts = zip(rows, members, strict=False)
+            return np.concatenate([row[..., None] * member for row, member in parts], -1)
+
+        return mean_products(map(wide, self.loading_paths(series)))
 
     def _pair(self, left: np.ndarray, right: np.ndarray) -> pair_measures.Pair:
         groups = [np.unique(self.group[side]) for side in (left, right)]

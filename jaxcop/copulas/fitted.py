@@ -6,7 +6,8 @@ Uniforms travel as normal scores Phi^-1(u): (days, series) arrays with NaN where
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -32,6 +33,25 @@ def information_criteria(log_likelihood: float, parameters: float, days: float) 
         "aic": 2 * parameters - 2 * log_likelihood,
         "bic": parameters * np.log(days) - 2 * log_likelihood,
     }
+
+
+def as_matrices(pairs: np.ndarray, size: int) -> np.ndarray:
+    """(days, size, size) symmetric matrices from the (days, pairs) entries above their diagonal."""
+    found = np.zeros((len(pairs), size, size))
+    found[:, *np.triu_indices(size, 1)] = pairs
+    return found + found.swapaxes(1, 2)
+
+
+def mean_products(loadings: Iterable[np.ndarray]) -> np.ndarray:
+    """The mean over draws of each day's (series, factors) loadings times their transpose."""
+    draws = iter(loadings)
+    total: PyTree = 0
+    count = 0
+    while some := list(islice(draws, 25)):
+        wide = np.concatenate(some, -1, dtype=np.float32)
+        total += wide @ wide.swapaxes(1, 2)
+        count += len(some)
+    return total / count
 
 
 class Network(NamedTuple):
@@ -74,6 +94,10 @@ class CopulaFit(Fitted[C]):
 
     composite: ClassVar[bool] = False
     """Whether `advance` gives the mean of pairs' log densities, in place of the full one."""
+    likelihood: ClassVar[str] = "full"
+    """What `criteria` are of, in a few words. Only criteria of one kind can be compared."""
+    simulated: ClassVar[bool] = False
+    """Whether `daily_log_likelihood` is estimated by a random filter."""
     batches_on_cpu: ClassVar[bool] = False
     """Whether a CPU too should call `simulate_draws`, from several threads."""
 
@@ -107,6 +131,17 @@ class CopulaFit(Fitted[C]):
             fit = fit.advance(key, scores[first:end], first, None)[0]
             yield fit
 
+    def a_day_on(self, key: Array, day: int) -> Self:
+        """The fit after row `day`, on which nothing is seen. Its paths then end with forecasts."""
+        empty = np.full((1, len(self.names)), np.nan)
+        return self.advance(key, empty, day, np.zeros((1, 0, len(self.names))))[0]
+
+    def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """Optional: each draw's (draws, days) log density of each training day, given the days
+        before it and with that day's latent variables integrated out.
+        """
+        raise InputError(f"The {self.spec.model} copula has no log-likelihood by draw and day.")
+
     def next_day_law(self, normals: np.ndarray) -> Elliptical | None:
         """Optional, for an elliptical copula with one draw: the next day's, at these normals."""
         return None
@@ -130,6 +165,12 @@ class CopulaFit(Fitted[C]):
     @abstractmethod
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The path of the copula's correlation parameter."""
+
+    def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
+        """The (days, series, series) posterior mean correlations. The diagonal is not used."""
+        pairs = np.transpose(np.triu_indices(len(series), 1))
+        paths = [self.correlation(*series[pair, None]).mean(0) for pair in pairs]
+        return as_matrices(np.stack(paths, 1), len(series))
 
     @abstractmethod
     def kendall_tau(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:

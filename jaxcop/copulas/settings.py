@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import os
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, field_serializer, field_validator
+from pydantic import field_validator
 
-from jaxcop.core.errors import InputError, listed, suggest
+from jaxcop.core.errors import InputError, listed
 from jaxcop.core.schema import Inference
 from jaxcop.data.checks import default_names
 from jaxcop.data.groups import read_groups
-from jaxcop.inference import priors
-from jaxcop.inference.settings import Spec
-
-Fixed = float | list[float] | dict[str, float]
+from jaxcop.inference.settings import Constrained
 
 
-class Copula(Spec):
+class Copula(Constrained):
     """The settings of a copula.
 
     `groups` maps series to groups: a dict, a pandas Series, a list in column order, the path of a
@@ -39,12 +35,11 @@ class Copula(Spec):
 
     family: str
     groups: dict[str, str] | list[str] | Literal["auto"] | None = None
-    priors: dict[str, Any] = Field(default_factory=dict)
-    fixed: dict[str, Fixed] = Field(default_factory=dict)
 
     @field_validator("groups", mode="before")
     @classmethod
-    def _groups_as_text(cls, given: Any) -> Any:
+    def as_groups(cls, given: Any) -> Any:
+        """Groups in any of their forms, as a dict or a list of text."""
         if isinstance(given, str | os.PathLike):
             return given if given == "auto" else read_groups(given)
         if isinstance(given, pd.DataFrame) and given.shape[1] in (1, 2):
@@ -52,33 +47,6 @@ class Copula(Spec):
         if isinstance(given, Mapping | pd.Series):
             return {str(name): str(group) for name, group in given.items() if not pd.isna(group)}
         return [str(group) for group in given] if np.ndim(given) == 1 else given
-
-    @field_validator("fixed", mode="before")
-    @classmethod
-    def _plain_numbers(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping):
-            return given
-        plain = {name: dict(v) if isinstance(v, pd.Series) else v for name, v in given.items()}
-        return {name: v.tolist() if hasattr(v, "tolist") else v for name, v in plain.items()}
-
-    @field_serializer("priors")
-    def _priors_as_text(self, given: dict[str, Any]) -> dict[str, str]:
-        return {name: priors.describe(prior) for name, prior in given.items()}
-
-    def model_post_init(self, context: Any, /) -> None:
-        """Refuse priors and fixed values of parameters that the model lacks."""
-        for setting in ("priors", "fixed"):
-            for name in getattr(self, setting):
-                if name not in self.parameters:
-                    raise ValueError(
-                        f"{setting}.{name} is not a parameter of this model. "
-                        + suggest(name, self.parameters)
-                    )
-
-    @property
-    @abstractmethod
-    def parameters(self) -> tuple[str, ...]:
-        """The names of the model's parameters."""
 
     @property
     def observed_factors(self) -> Sequence[str]:
@@ -89,6 +57,15 @@ class Copula(Spec):
     def residual_advice(self) -> str | None:
         """What to try if a fit leaves dependence in its residuals. None skips that check."""
         return None
+
+    @property
+    def learns(self) -> bool:
+        """Whether a fit searches for a graph."""
+        return False
+
+    def unlearnt(self) -> Self:
+        """These settings without the graph that they give, so that a fit learns it."""
+        raise InputError(f"study.learn_graph needs a graph, and the {self.model} copula has none.")
 
     def provisional(self, names: Sequence[str]) -> Self:
         """These settings with stand-ins for groups that are yet to be learnt."""

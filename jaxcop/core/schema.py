@@ -16,6 +16,8 @@ from jaxcop.core.section import Section, as_names
 
 Method = Literal["nuts", "hmc", "gibbs", "particle-gibbs", "ram", "mle", "variational"]
 Precision = Literal["float64", "float32"]
+Calendar = Literal["week", "month", "quarter", "year"]
+Every = int | Calendar
 Baseline = Literal["equal", "sample", "shrinkage", "dcc-nl", "historical", "gjr"]
 
 
@@ -35,6 +37,8 @@ class Inference(Section):
     target_acceptance: float = Field(0.8, gt=0.3, lt=1)
     kept: int | None = Field(None, ge=1, le=100_000)
     """How many draws keep their latent paths. Bands, updates and forecasts use these."""
+    log_likelihood: bool = False
+    """Whether those draws' log-likelihoods are stored by day, for ArviZ."""
 
 
 class Simulation(Section):
@@ -76,7 +80,7 @@ class Portfolio(Section):
 
 
 class Backtesting(Section):
-    """When a backtest fits, forecasts and trades. All lengths are in rows."""
+    """When a backtest fits, forecasts and trades. Lengths are in rows, or name a period."""
 
     section = "backtest"
     rules: ClassVar[tuple[str, ...]] = ("equal", "min-variance", "min-cvar", "min-var")
@@ -84,9 +88,9 @@ class Backtesting(Section):
     start: StrictInt | datetime.date | None = None
     """The first target date, or the number of rows before it."""
     window: int | None = Field(None, ge=1)
-    refit_every: int = Field(0, ge=0)
+    refit_every: Annotated[int, Field(ge=0)] | Calendar = 0
     horizon: int = Field(1, ge=1)
-    rebalance_every: int | None = Field(None, ge=1)
+    rebalance_every: Annotated[int, Field(ge=1)] | Calendar | None = None
     levels: list[Annotated[float, Field(gt=0, le=0.5)]] = Field(
         default_factory=lambda: [0.01, 0.05], min_length=1
     )
@@ -150,7 +154,7 @@ class Backtesting(Section):
     def model_post_init(self, context: Any, /) -> None:
         """Refits and trades happen only where a forecast starts."""
         for name in ("refit_every", "rebalance_every"):
-            if (getattr(self, name) or 0) % self.horizon:
+            if isinstance(every := getattr(self, name), int) and every % self.horizon:
                 raise ValueError(f"{name} must be a multiple of backtest.horizon.")
 
 
@@ -164,6 +168,8 @@ class Replications(Section):
     """The host's gigabytes that a batch may take: 4, or on a device with its own memory what is
     free.
     """
+    learn_graph: bool = False
+    """Whether the fits learn the graph, which the simulation is given."""
     batch: int | None = Field(None, ge=1)
     """The most replications in a batch: 16, or on a device with its own memory as many as it
     holds.

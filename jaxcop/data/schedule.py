@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jaxcop.core.errors import InputError
+
 # The calendar is read from this many final rows. A backtest puts made-up days before a window.
 _RECENT = 40
 _DAY = pd.Timedelta(days=1)
@@ -127,3 +129,10 @@ def skipped(index: pd.Index, like: pd.Index) -> np.ndarray:
         return np.round(_steps(index) / step).astype(int) - 1
     days = _days(index)
     return np.busday_count(days[:-1] + 1, days[1:], week(like))
+
+
+def periods(index: pd.Index, length: str) -> pd.PeriodIndex:
+    """The calendar `week`, `month`, `quarter` or `year` of each row. Weeks start on Monday."""
+    if not isinstance(index, pd.DatetimeIndex):
+        raise InputError(f"Going by {length} needs dates, and these rows have none.")
+    return index.tz_localize(None).to_period(length[0].upper())

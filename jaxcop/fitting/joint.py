@@ -53,9 +53,9 @@ class Joint:
         """Both parts' parameters, and this draw's scores."""
         own, rest = self._split(position)
         scores = self.margins.log_density_and_scores(own, data[0])[1] * data[2]
-        return self.copula.describe(rest, data[1])[0] | {"margins": self.margins.vectors(own)}, {
-            "scores": scores.astype(jnp.float32)
-        }
+        return self.copula.describe(rest, data[1])[0] | {
+            "margins": self.margins.vectors(own, data[0])
+        }, {"scores": scores.astype(jnp.float32)}
 
 
 def fit_jointly(model: Specification, frame: pd.DataFrame, job: Job) -> Estimated:

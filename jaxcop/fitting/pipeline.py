@@ -15,12 +15,13 @@ from jaxcop.core.errors import Doubt, InputError, by_series, listed
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import Inference
 from jaxcop.data import checks, quality, trading
+from jaxcop.fitting import pointwise
 from jaxcop.fitting.stages import fit_in_stages
 from jaxcop.inference import datasets
 from jaxcop.inference.job import Job
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.history import History, over_spans
-from jaxcop.model.specification import Specification, checked, covariate_values
+from jaxcop.model.specification import Specification, checked, covariate_values, restricted
 from jaxcop.runs import fits, folders, resuming
 from jaxcop.runs.provenance import describe_run, identity
 from jaxcop.storage import folder
@@ -50,14 +51,19 @@ def _estimate(
         if job.inference.joint:
             from jaxcop.fitting.joint import fit_jointly  # BlackJAX is slow to load
 
-            margins, filtered, copula, reports = fit_jointly(model, daily, job)
+            fitted = fit_jointly(model, daily, job)
         else:
-            margins, filtered, copula, reports = fit_in_stages(model, daily, job, extra)
+            fitted = fit_in_stages(model, daily, job, extra)
+    margins, filtered, copula, reports = fitted
     table = pd.concat([report.table for report in reports.values()], ignore_index=True)
     groups = datasets.datasets(reports)
     if job.inference.method == "variational":
         table["approximate"] = table["parameter"].str.startswith("copula.")
         groups["posterior"].attrs["approximate"] = "The copula's draws are variational."
+    if job.inference.log_likelihood:
+        with job.timed("log-likelihood"):
+            if (terms := pointwise.by_day(model, fitted, daily, job)) is not None:
+                groups["log_likelihood"] = terms
     history = History(frame, over_spans(filtered, trades), np.zeros(0))
     info = describe_run(model, job, frame, extra) | {
         "source": {k: v for k, v in source.items() if k != "warnings"},
@@ -87,12 +93,9 @@ def _without_untraded(
     )
     if len(counts) - len(thin) < 2 or thin.index.isin(model.copula.observed_factors).any():
         raise InputError(f"{cause} Add days, or use other series.")
-    copula = model.copula
-    if isinstance(copula.groups, list) and len(copula.groups) == len(counts):
-        copula = copula.replace(groups=dict(zip(frame.columns, copula.groups, strict=True)))
-    flip = [name for name in model.flip if name not in thin.index]
+    kept = frame.drop(columns=thin.index)
     doubt = Doubt(f"{cause} Such series are left out of the fit and its forecasts.", thin.index)
-    return replace(model, copula=copula, flip=flip), frame.drop(columns=thin.index), [doubt]
+    return restricted(model, list(frame), list(kept)), kept, [doubt]
 
 
 def _report(job: Job, doubts: list[str], source: Mapping[str, Any]) -> None:
@@ -120,9 +123,9 @@ def fit_model(
     model, frame, left_out = _without_untraded(model, frame)
     doubts += left_out + (quality.date_gaps(frame) if fewest is None else quality.doubts(frame))
     extra = covariate_values(model, frame, covariates)
-    going_on = destination and destination.resume and "hmc" in model.copula.methods
-    if destination and going_on and inference.method is None:
-        inference = inference.replace(method=resuming.earlier_default(Path(destination.path)))
+    if destination and destination.resume:
+        copula, inference = resuming.as_begun(Path(destination.path), model.copula, inference)
+        model = replace(model, copula=copula)
     inference = checked(model, list(frame.columns), inference)
     names = list(frame.columns)
     estimator = COPULAS.estimator(model.copula.provisional(names))

@@ -19,7 +19,7 @@ from jaxcop.margins.estimator import MarginStage
 from jaxcop.margins.fitted import Filtered, MarginFit
 from jaxcop.margins.registry import MARGINS
 from jaxcop.model.history import uniform_days
-from jaxcop.model.specification import Specification
+from jaxcop.model.specification import Specification, margins_of
 from jaxcop.risk.simulator import signs
 from jaxcop_samplers.chains.threads import alongside
 
@@ -37,12 +37,12 @@ def _margins(
     model: Specification, frame: pd.DataFrame, job: Job, covariates: np.ndarray
 ) -> MarginStage | None:
     """The first stage, during which the copula compiles."""
-    if model.margins is None:
-        return None
     names = list(frame.columns)
+    if (margins := margins_of(model, names)) is None:
+        return None
     ahead = COPULAS.estimator(model.copula.provisional(names)).compile_ahead
     with job.timed("margins"), alongside(lambda: ahead(len(frame), names, job.inference)):
-        return MARGINS.estimator(model.margins).fit(frame.to_numpy(), names, job, covariates)
+        return MARGINS.estimator(margins).fit(frame.to_numpy(), names, job, covariates)
 
 
 def _flipped(first_stage: FirstStage | None, flips: np.ndarray) -> FirstStage | None:

@@ -37,6 +37,21 @@ def convergence(draws: np.ndarray) -> np.ndarray:
     return result
 
 
+def shortest_interval(draws: np.ndarray, coverage: float) -> np.ndarray:
+    """The ends of the highest-density interval of a posterior with one mode."""
+    from arviz_stats.base import array_stats
+
+    return array_stats.hdi(draws.ravel(), coverage)
+
+
+def inefficiency(draws: np.ndarray) -> float:
+    """1 + 2 times the sum of the autocorrelations of (chain, draw) values."""
+    from arviz_stats.base import array_stats
+
+    with np.errstate(all="ignore"):
+        return float(draws.size / array_stats.ess(draws, method="mean"))
+
+
 def geweke(draws: np.ndarray) -> np.ndarray:
     """Geweke's (1992) z by (chain, entry), with each mean's error from its ESS.
 

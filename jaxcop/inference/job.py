@@ -42,6 +42,10 @@ class Job:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
+    kept: dict[str, np.ndarray] = field(default_factory=dict)
+    """The draws of each chain that each stage kept."""
+    scope: str = ""
+    """Added to the names of stages and of random streams, where several models share those."""
 
     def note(self, message: str) -> None:
         """Say which choice was made, and keep the words with the fit."""
@@ -51,7 +55,9 @@ class Job:
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A NumPy generator for work outside compiled code."""
-        return np.random.default_rng([self.inference.seed, zlib.crc32(purpose.encode())])
+        return np.random.default_rng(
+            [self.inference.seed, zlib.crc32((purpose + self.scope).encode())]
+        )
 
     def warn(self, *messages: str) -> None:
         """Warn now, and keep the words with the fit."""
@@ -85,7 +91,7 @@ class Job:
 
     def stored(self, stage: str) -> dict[str, np.ndarray] | None:
         """A stage's last checkpoint, if it has one."""
-        return self.checkpoints.read(stage) if self.checkpoints else None
+        return self.checkpoints.read(stage + self.scope) if self.checkpoints else None
 
     def _dtype(self, precision: str | None) -> np.dtype:
         wanted = np.dtype(precision or self.inference.precision)
@@ -117,6 +123,7 @@ class Job:
             self.note(f"A TPU has no true float64, so the {stage} sampler runs in float32.")
         state, data = _cast((state, data), dtype)
         saved = self.stored(stage)
+        stage += self.scope
         chains = runner.Chains.unflatten(saved, state) if saved else runner.begin(state)
         title = title or f"Sampling the {stage}"
         reason = ""
@@ -137,6 +144,7 @@ class Job:
                 longer = [draws for draws in plan.later if draws > chains.length]
                 doubt = longer and stopping.doubt(chains.draws, chains.length < plan.usual)
                 if not doubt:
+                    self.kept[stage] = chains.kept
                     return chains
                 reason = f"; going on, up to {longer[-1]} draws, as {doubt}"
                 chains = chains.lengthened(replace(plan, draws=longer[0]))

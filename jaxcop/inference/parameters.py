@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ from jax import Array
 from jaxtyping import Float
 from scipy.special import expit, logit
 
-from jaxcop.core.errors import InputError, suggest
+from jaxcop.core.errors import InputError
 from jaxcop.inference import priors
+from jaxcop.inference.settings import by_label
 from jaxcop_kernels.numerics.arrays import AnyArray
 
 
@@ -30,6 +31,8 @@ SINGLE = Axis("single", [""])
 
 class Constraints(Protocol):
     """Settings that may replace priors and fix values, by parameter name."""
+
+    section: ClassVar[str]
 
     @property
     def priors(self) -> Mapping[str, Any]: ...
@@ -52,9 +55,21 @@ class Written:
         """That of the distribution."""
         return priors.parse(self.text).batch_shape
 
+    def support(self, value: Array) -> Array:
+        """Whether values are inside it."""
+        low, high = priors.bounds(priors.parse(self.text, checked=False))
+        return (value > low) & (value < high)
+
     def log_prob(self, value: Array) -> Array:
         """The log density, for values inside the support."""
         return priors.parse(self.text, checked=False).log_prob(value).astype(value.dtype)
+
+
+def for_each(prior: Any, count: int) -> Any:
+    """One prior as a compiled program takes it, with `count` targets on its arrays' last axis."""
+    if isinstance(prior, str):
+        return Written(prior)
+    return jax.tree.map(lambda leaf: np.full(count, leaf, float), prior)
 
 
 @jax.tree_util.register_dataclass
@@ -151,21 +166,8 @@ class Parameter:
         return replace(self, low=low)
 
 
-def _by_label(key: str, given: Any, labels: Sequence[str]) -> np.ndarray:
-    values = np.full(len(labels), np.nan)
-    if isinstance(given, Mapping):
-        for label, value in given.items():
-            if label not in labels:
-                raise InputError(f"{key} names {label!r}, which it lacks. {suggest(label, labels)}")
-            values[labels.index(label)] = value
-    elif given is not None:
-        if np.ndim(given) and len(given) != len(labels):
-            raise InputError(f"{key} has {len(given)} values for {len(labels)} entries.")
-        values[:] = given
-    return values
-
-
 def _checked(
+    section: str,
     name: str,
     labels: Sequence[str],
     prior: Any,
@@ -173,20 +175,23 @@ def _checked(
     limits: tuple[float, float],
     default: bool,
 ) -> Parameter:
-    """Check one copula parameter's prior and fixed values (a number, a list or a dict by label)."""
-    values = _by_label(f"copula.fixed.{name}", fixed, labels)
+    """Check one parameter's prior and fixed values (a number, a list or a dict by label)."""
+    values = by_label(f"{section}.fixed.{name}", fixed, labels)
     if ((values < limits[0]) | (values > limits[1])).any():
-        raise InputError(f"copula.fixed.{name} must lie from {limits[0]:g} to {limits[1]:g}.")
+        raise InputError(f"{section}.fixed.{name} must lie from {limits[0]:g} to {limits[1]:g}.")
     distribution = priors.resolve(prior)
     if distribution.batch_shape not in ((), (1,), (len(labels),)):
         raise InputError(
-            f"copula.priors.{name} has shape {distribution.batch_shape} for {len(labels)} entries."
+            f"{section}.priors.{name} has shape {distribution.batch_shape} "
+            f"for {len(labels)} entries."
         )
     low, high = (
         np.broadcast_to(np.clip(end, *limits), len(labels)) for end in priors.bounds(distribution)
     )
     if (low >= high).any():
-        raise InputError(f"copula.priors.{name} has no mass from {limits[0]:g} to {limits[1]:g}.")
+        raise InputError(
+            f"{section}.priors.{name} has no mass from {limits[0]:g} to {limits[1]:g}."
+        )
     free = tuple(np.flatnonzero(np.isnan(values)).tolist())
     middle, spread = (0.0, np.inf) if default else priors.centre_and_spread(distribution)
     held = Written(prior) if isinstance(prior, str) else distribution
@@ -205,6 +210,7 @@ def parameters_of(
     chosen = {**defaults, **spec.priors}
     return {
         name: _checked(
+            spec.section,
             name,
             list(axis.labels),
             chosen[name],

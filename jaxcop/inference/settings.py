@@ -1,13 +1,34 @@
 """What the settings of margins and copulas have in common. This does not import JAX."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BeforeValidator
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator, Field, field_serializer, field_validator
 
+from jaxcop.core.errors import InputError, suggest
 from jaxcop.core.section import Section, as_names
+from jaxcop.inference import priors
 
 Names = Annotated[list[str], BeforeValidator(as_names)]
+Fixed = float | list[float] | dict[str, float]
+
+
+def by_label(key: str, given: Any, labels: Sequence[str]) -> np.ndarray:
+    """A number, a list or a dict by label, as an array with NaN where it says nothing."""
+    values = np.full(len(labels), np.nan)
+    if isinstance(given, Mapping):
+        for label, value in given.items():
+            if label not in labels:
+                raise InputError(f"{key} names {label!r}, which it lacks. {suggest(label, labels)}")
+            values[labels.index(label)] = value
+    elif given is not None:
+        if np.ndim(given) and len(given) != len(labels):
+            raise InputError(f"{key} has {len(given)} values for {len(labels)} entries.")
+        values[:] = given
+    return values
 
 
 class Spec(Section):
@@ -33,3 +54,37 @@ class Spec(Section):
     def to_dict(self) -> dict[str, Any]:
         """The settings as plain JSON values, with the model's name."""
         return {"model": self.model} | super().to_dict()
+
+
+class Constrained(Spec):
+    """Settings that may replace priors and fix values, by parameter name."""
+
+    priors: dict[str, Any] = Field(default_factory=dict)
+    fixed: dict[str, Fixed] = Field(default_factory=dict)
+
+    @field_validator("fixed", mode="before")
+    @classmethod
+    def _plain_numbers(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        plain = {name: dict(v) if isinstance(v, pd.Series) else v for name, v in given.items()}
+        return {name: v.tolist() if hasattr(v, "tolist") else v for name, v in plain.items()}
+
+    @field_serializer("priors")
+    def _priors_as_text(self, given: dict[str, Any]) -> dict[str, str]:
+        return {name: priors.describe(prior) for name, prior in given.items()}
+
+    def model_post_init(self, context: Any, /) -> None:
+        """Refuse priors and fixed values of parameters that the model lacks."""
+        for setting in ("priors", "fixed"):
+            for name in getattr(self, setting):
+                if name not in self.parameters:
+                    raise ValueError(
+                        f"{setting}.{name} is not a parameter of this model. "
+                        + suggest(name, self.parameters)
+                    )
+
+    @property
+    @abstractmethod
+    def parameters(self) -> Sequence[str]:
+        """The names of the model's parameters."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -27,15 +27,18 @@ class Filtered(NamedTuple):
     log_density: np.ndarray
 
 
-def summed_means(constant: np.ndarray, phi: AnyArray, lags: AnyArray, days: int) -> np.ndarray:
+def summed_means(
+    constant: np.ndarray, phi: AnyArray, lags: AnyArray, days: int, known: Sequence[AnyArray] = ()
+) -> np.ndarray:
     """The mean of an autoregression's next `days` values together.
 
-    `phi` and `lags` are newest first.
+    `phi` and `lags` are newest first. `known` is what past shocks add to the first few days.
     """
     recent = list(lags)
     total = np.zeros_like(constant)
-    for _ in range(days):
+    for day in range(days):
         mean = constant + sum(weight * lag for weight, lag in zip(phi, recent, strict=True))
+        mean = mean + sum(known[day : day + 1])
         recent = [mean, *recent][: len(recent)]
         total = total + mean
     return total
@@ -91,8 +94,28 @@ class MarginFit(Fitted[M]):
         """
         raise InputError(
             "Volatility bands need GARCH-family margins with margins.method=mcmc or "
-            "inference.joint."
+            "inference.joint. Stochastic volatility has one with smoothed=True."
         )
+
+    def smoothed_volatility(
+        self, key: Array, returns: np.ndarray, series: int, draws: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
+        """One series' (draws, days + 1) volatility given all the days, and then the next day's.
+
+        `draws` has posterior draws of that series' parameters, by name.
+        """
+        raise InputError(
+            f"The {self.spec.model} margin's volatility follows from the earlier days alone, so "
+            "there is nothing to smooth. Leave out smoothed=True."
+        )
+
+    def news_impact(self, innovations: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Optional: the next day's (draws, innovations, series) volatility after each shock."""
+        raise InputError(f"News-impact curves need GARCH-family margins, not {self.spec.model}.")
+
+    def daily_log_likelihood(self, returns: np.ndarray) -> np.ndarray:
+        """Where `spec.allows_joint`: the (draws, days) log density of the whole history."""
+        raise NotImplementedError
 
     @abstractmethod
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:

@@ -1,98 +1,149 @@
 """The paths of a fitted model's loadings, correlations and tail dependence."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, whole_number
+from jaxcop.copulas.fitted import CopulaFit
+from jaxcop.core import limits
+from jaxcop.core.errors import InputError, shown, whole_number
 from jaxcop.core.precision import float64
-from jaxcop.model.fitted import FittedModel, Name, selector
-from jaxcop.risk.bands import band, check_share, labelled, sample_quantile_dependence
-from jaxcop.risk.simulator import signs
+from jaxcop.model.fitted import FittedModel, days, selector
+from jaxcop.risk.bands import Side, band, by_band, check_share, labelled, sample_quantile_dependence
+from jaxcop.risk.simulator import seeded, signs
 
 _SERIES_AT_ONCE = 16
 
 
-def _text(name: Name | None) -> str | None:
-    return None if name is None else str(name)
-
-
-def _sides(
-    fit: FittedModel, first: Name | None, second: Name | None
-) -> tuple[np.ndarray, np.ndarray]:
-    return selector(fit).two(_text(first), _text(second))
+def _paths_of(fit: FittedModel, next_day: bool) -> tuple[CopulaFit, pd.Index]:
+    """The copula whose paths to take, and their days."""
+    index = days(fit, next_day)
+    if not next_day:
+        return fit.copula, index
+    return fit.copula.a_day_on(seeded(fit.info["seed"], "copula filter"), len(index) - 1), index
 
 
 @float64
 def loadings(
-    fit: FittedModel, name: Name | None = None, *, factor: int = 1, coverage: float = 0.95
+    fit: FittedModel,
+    name: Side = None,
+    *,
+    factor: int = 1,
+    coverage: float = 0.95,
+    next_day: bool = False,
 ) -> pd.DataFrame:
     """The paths of a series', a group's or all loadings on a factor; columns are (band, series)."""
-    chosen = selector(fit).one(_text(name))
+    chosen = selector(fit).one(name)
+    copula, index = _paths_of(fit, next_day)
     parts = {}
     for start in range(0, len(chosen), _SERIES_AT_ONCE):
         series = chosen[start : start + _SERIES_AT_ONCE]
         for column, draws in zip(
             series,
-            np.moveaxis(fit.copula.loadings(series, whole_number("factor", factor) - 1), -1, 0),
+            np.moveaxis(copula.loadings(series, whole_number("factor", factor) - 1), -1, 0),
             strict=True,
         ):
-            parts[fit.copula.names[column]] = band(draws, fit.history.data.index, coverage)
-    table = pd.concat(parts, axis=1).swaplevel(axis=1)
-    columns = [(part, name) for part in table.columns.unique(0) for name in parts]
-    return labelled(table[columns], fit.approximate)
+            parts[copula.names[column]] = band(draws, index, coverage)
+    return labelled(by_band(parts), fit.approximate)
 
 
 @float64
 def correlation(
     fit: FittedModel,
-    first: Name | None = None,
-    second: Name | None = None,
+    first: Side = None,
+    second: Side = None,
     *,
     coverage: float = 0.95,
+    next_day: bool = False,
 ) -> pd.DataFrame:
     """The path of the copula's correlation."""
-    draws = fit.copula.correlation(*_sides(fit, first, second))
-    return labelled(band(draws, fit.history.data.index, coverage), fit.approximate)
+    sides = selector(fit).two(first, second)
+    copula, index = _paths_of(fit, next_day)
+    return labelled(band(copula.correlation(*sides), index, coverage), fit.approximate)
+
+
+def _distinct_pairs(fit: FittedModel, sides: Iterable[tuple[Side, Side]]) -> np.ndarray:
+    """The (2, pairs) columns of the pairs that lie between the two sides of any entry."""
+    chosen = np.zeros((len(fit.copula.names),) * 2, bool)
+    find = selector(fit)
+    for entry in sides:
+        if isinstance(entry, str) or len(entry) != 2:
+            raise InputError(f"Each of the pairs must be two names, not {shown(entry)}.")
+        chosen[np.ix_(*find.two(*entry))] = True
+    if not chosen.any():
+        raise InputError("pairs must hold at least one pair.")
+    return np.array(np.nonzero(np.triu(chosen | chosen.T, 1)))
+
+
+@float64
+def correlation_quantiles(
+    fit: FittedModel,
+    first: Side = None,
+    second: Side = None,
+    *,
+    pairs: Iterable[tuple[Side, Side]] | None = None,
+    quantiles: Sequence[float] = (0, 0.2, 0.5, 0.8, 1),
+    next_day: bool = False,
+) -> pd.DataFrame:
+    """How pairs differ: each day's quantiles, across pairs, of their posterior mean correlations.
+
+    The pairs are those between `first` and `second`, or else the listed `pairs`.
+    """
+    if pairs is not None and (first is not None or second is not None):
+        raise InputError("Give either first and second, or pairs.")
+    shares = [check_share("A quantile", q, -1e-12, 1 + 1e-12) for q in np.ravel(quantiles).tolist()]
+    columns = _distinct_pairs(fit, [(first, second)] if pairs is None else pairs)
+    series = np.unique(columns)
+    copula, index = _paths_of(fit, next_day)
+    limits.check_memory(
+        16 * len(index) * len(series) ** 2, "Every pair's path", "Name a group or fewer series"
+    )
+    paths = copula.correlation_matrices(series)[:, *np.searchsorted(series, columns)]
+    found = np.quantile(paths, shares, axis=1).T
+    return pd.DataFrame(found, index, pd.Index(shares, name="quantile"), float)
 
 
 @float64
 def kendall_tau(
     fit: FittedModel,
-    first: Name | None = None,
-    second: Name | None = None,
+    first: Side = None,
+    second: Side = None,
     *,
     coverage: float = 0.95,
+    next_day: bool = False,
 ) -> pd.DataFrame:
     """The path of Kendall's tau."""
-    draws = fit.copula.kendall_tau(*_sides(fit, first, second))
-    return labelled(band(draws, fit.history.data.index, coverage), fit.approximate)
+    sides = selector(fit).two(first, second)
+    copula, index = _paths_of(fit, next_day)
+    return labelled(band(copula.kendall_tau(*sides), index, coverage), fit.approximate)
 
 
 def _tails(
-    fit: FittedModel, sides: tuple[np.ndarray, np.ndarray], quantile: float
+    copula: CopulaFit, sides: tuple[np.ndarray, np.ndarray], quantile: float
 ) -> dict[str, np.ndarray]:
     share = 0.0 if quantile == 0 else check_share("quantile", quantile, 0.99e-4, 0.5)
-    paths = fit.copula.tail_dependence(*sides, share)
+    paths = copula.tail_dependence(*sides, share)
     return dict(zip(("lower_tail", "upper_tail"), paths, strict=True))
 
 
 @float64
 def tail_dependence(
     fit: FittedModel,
-    first: Name | None = None,
-    second: Name | None = None,
+    first: Side = None,
+    second: Side = None,
     *,
     quantile: float = 0.005,
     coverage: float = 0.95,
+    next_day: bool = False,
 ) -> pd.DataFrame:
     """The paths of P(one is in its tail | the other is); columns are (tail, band).
 
     `quantile=0` is the limit.
     """
-    tails = _tails(fit, _sides(fit, first, second), quantile)
-    index = fit.history.data.index
+    sides = selector(fit).two(first, second)
+    copula, index = _paths_of(fit, next_day)
+    tails = _tails(copula, sides, quantile)
     bands = {tail: band(draws, index, coverage) for tail, draws in tails.items()}
     return labelled(pd.concat(bands, axis=1), fit.approximate)
 
@@ -105,7 +156,7 @@ def tail_dependence_by_group(
     groups = {label: members for label, members in selector(fit).groups.items() if len(members) > 1}
     if not groups:
         raise InputError("No group has two series. Use tail_dependence on a pair.")
-    tails = [_tails(fit, (members, members), quantile) for members in groups.values()]
+    tails = [_tails(fit.copula, (members, members), quantile) for members in groups.values()]
     means = {tail: np.stack([one[tail].mean(1) for one in tails], 1) for tail in tails[0]}
     index = pd.Index(list(groups), name="group")
     bands = {tail: band(draws, index, coverage) for tail, draws in means.items()}
@@ -115,8 +166,8 @@ def tail_dependence_by_group(
 @float64
 def quantile_dependence(
     fit: FittedModel,
-    first: Name | None = None,
-    second: Name | None = None,
+    first: Side = None,
+    second: Side = None,
     *,
     quantiles: Sequence[float] = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4),
     coverage: float = 0.95,
@@ -124,7 +175,7 @@ def quantile_dependence(
     """P(one is in its tail | the other is), by tail and quantile: the `model`'s mean over time, and
     the `sample`'s with a bootstrap band.
     """
-    sides = _sides(fit, first, second)
+    sides = selector(fit).two(first, second)
     shares = [check_share("A quantile", q, 0.99e-4, 0.5) for q in quantiles]
     scores = fit.history.filtered.scores * signs(fit.copula.names, fit.model.flip)
     rows = sample_quantile_dependence(scores, *sides, shares, coverage)

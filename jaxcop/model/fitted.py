@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.core.errors import InputError
+from jaxcop.data import schedule
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.model.history import History
 from jaxcop.model.specification import Specification
@@ -84,6 +86,25 @@ def need_margins(fit: FittedModel, what: str) -> MarginFit:
     if fit.margins is None:
         raise InputError(f"This fit is of uniforms and has no margins, so it has no {what}.")
     return fit.margins
+
+
+def days(fit: FittedModel, next_day: bool) -> pd.Index:
+    """The labels of the days seen, and with `next_day` of the one after them."""
+    index = fit.history.data.index
+    return index.append(schedule.following(index, 1)) if next_day else index
+
+
+def draws_by_label(fit: FittedModel) -> dict[tuple[str, str], np.ndarray]:
+    """The (chain, draw) values of each sampled parameter and label."""
+    return {
+        (str(name), str(label)): column
+        for group, draws in fit.datasets.items()
+        if group.endswith("posterior")
+        for name, values in draws.items()
+        for label, column in zip(
+            values[values.dims[-1]].values, np.moveaxis(values.values, -1, 0), strict=True
+        )
+    }
 
 
 def selector(fit: FittedModel) -> Selector:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.core.errors import InputError
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import Simulation
 from jaxcop.margins.registry import MARGINS
-from jaxcop.model.specification import Specification
+from jaxcop.model.specification import Specification, margins_of
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 
 
@@ -33,8 +34,8 @@ def simulate_model(
             raise InputError(f"The true parameter {name!r} must start with {' or '.join(sections)}")
     copula, truth = COPULAS.estimator(model.copula).example(names, size.parameters)
     margins = None
-    if model.margins is not None:
-        margins, more = MARGINS.estimator(model.margins).example(names, size.parameters)
+    if (spec := margins_of(model, names)) is not None:
+        margins, more = MARGINS.estimator(spec).example(names, size.parameters)
         truth = pd.concat([more, truth], ignore_index=True)
     path = Simulator(margins, copula, model.flip).run(
         key_pairs(seeded(seed, "simulate"))[0], 0, 1, size.days
@@ -43,6 +44,12 @@ def simulate_model(
     frame = pd.DataFrame(path[0], pd.DatetimeIndex(dates, name="date"), list(names), copy=True)
     frame.attrs["kind"] = "uniforms" if margins is None else "log-returns"
     return Simulated(frame, truth)
+
+
+@float64
+def true_copula(model: Specification, names: Sequence[str], size: Simulation) -> CopulaFit:
+    """The copula that `simulate_model` draws from."""
+    return COPULAS.estimator(model.copula).example(names, size.parameters)[0]
 
 
 def panel_size(

@@ -18,6 +18,7 @@ from jaxcop.core.schema import Inference
 from jaxcop.core.section import as_names
 from jaxcop.data import schedule
 from jaxcop.data.covariates import as_table, select
+from jaxcop.data.groups import assign_groups
 from jaxcop.margins import Garch
 from jaxcop.margins.settings import Margin
 from jaxcop.risk.simulator import signs
@@ -60,6 +61,28 @@ def suited_to(model: Specification, frame: pd.DataFrame) -> Specification:
     return replace(model, margins=None) if frame.attrs.get("kind") == "uniforms" else model
 
 
+def margins_of(model: Specification, names: Sequence[str]) -> Margin | None:
+    """The model's margins, told the series' groups in the copula."""
+    if model.margins is None or model.copula.groups in (None, "auto"):
+        return model.margins
+    labels, group = assign_groups(model.copula.groups, names)
+    return model.margins.grouped({name: labels[g] for name, g in zip(names, group, strict=True)})
+
+
+def restricted(model: Specification, names: Sequence[str], kept: Sequence[str]) -> Specification:
+    """The model of the series `names`, for a fit that has only those `kept`."""
+    copula = model.copula
+    margins = margins_of(model, names) if len(kept) < len(names) else None
+    if isinstance(copula.groups, list):
+        copula = copula.replace(groups=dict(zip(names, copula.groups, strict=True)))
+    return replace(
+        model,
+        margins=margins.restricted(names, kept) if margins else model.margins,
+        copula=copula,
+        flip=[name for name in model.flip if name in kept or name not in names],
+    )
+
+
 def checked(model: Specification, names: Sequence[str], inference: Inference) -> Inference:
     """Refuse settings that do not fit these series or each other, and settle the method."""
     signs(names, model.flip)
@@ -71,7 +94,13 @@ def checked(model: Specification, names: Sequence[str], inference: Inference) ->
         model.margins and model.margins.allows_joint and model.copula.allows_joint
     ):
         raise InputError(
-            "inference.joint needs the dcc copula, and GARCH-family margins that are not empirical."
+            "inference.joint needs the dcc copula, and GARCH-family margins that are neither "
+            "empirical nor evt."
+        )
+    if inference.log_likelihood and inference.method == "mle":
+        raise InputError(
+            "inference.log_likelihood needs posterior draws, and this copula is fitted by maximum "
+            "likelihood. Use log_score, or an inference.method that samples."
         )
     return inference
 

@@ -1,35 +1,106 @@
 """What a fitted model says of each series on its own."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import InputError, suggest, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.data import trading
-from jaxcop.model.fitted import FittedModel, Name, need_margins
-from jaxcop.risk.bands import band
+from jaxcop.inference.component import evenly
+from jaxcop.model.fitted import FittedModel, Name, days, draws_by_label, need_margins, selector
+from jaxcop.risk.bands import Side, band, by_band
+from jaxcop.risk.simulator import seeded
+
+_SMOOTHED_DRAWS = 200
 
 
-def volatility(fit: FittedModel) -> pd.DataFrame:
-    """Each series' standard deviation for each day, given the days before."""
-    need_margins(fit, "volatility")
-    return fit.history.frame(fit.history.filtered.volatility)
+def _any_return(fit: FittedModel) -> np.ndarray:
+    """A (1, series) day to filter. A day's volatility does not depend on its own return."""
+    return np.nanstd(fit.history.data.to_numpy(), 0)[None]
 
 
 @float64
-def volatility_band(fit: FittedModel, name: Name, *, coverage: float = 0.95) -> pd.DataFrame:
-    """The path of one series' standard deviation, where the margins were sampled."""
+def volatility(fit: FittedModel, *, next_day: bool = False) -> pd.DataFrame:
+    """Each series' standard deviation for each day, given the days before."""
+    margins = need_margins(fit, "volatility")
+    found = fit.history.filtered.volatility
+    if next_day:
+        key = seeded(fit.info["seed"], "margins filter")
+        covariates = np.zeros((1, len(margins.spec.covariate_names), len(margins.names)))
+        filtered = margins.advance(key, _any_return(fit), len(found), covariates)[1]
+        found = np.concatenate([found, filtered.volatility])
+    return pd.DataFrame(found, days(fit, next_day), fit.history.data.columns, copy=True)
+
+
+def _margin_draws(fit: FittedModel, name: str) -> dict[str, np.ndarray]:
+    """Some draws of each of a series' parameters. One that was not sampled keeps its value."""
+    sampled = draws_by_label(fit)
+    rows = fit.estimates
+    own = rows[rows["parameter"].str.startswith("margins.") & (rows["label"] == name)]
+    found = {}
+    for parameter, estimate in zip(own["parameter"], own["estimate"], strict=True):
+        values = np.ravel(sampled.get((parameter, name), estimate))
+        chosen = np.resize(values[evenly(len(values), _SMOOTHED_DRAWS)], _SMOOTHED_DRAWS)
+        found[parameter.removeprefix("margins.")] = chosen
+    return found
+
+
+@float64
+def volatility_band(
+    fit: FittedModel,
+    name: Name,
+    *,
+    coverage: float = 0.95,
+    smoothed: bool = False,
+    next_day: bool = False,
+) -> pd.DataFrame:
+    """The path of one series' standard deviation, where the margins were sampled.
+
+    A stochastic volatility has a band if it is `smoothed`: each day's given all the days.
+    """
     margins = need_margins(fit, "volatility")
     data = fit.history.data
     name = str(name)
     if name not in data:
         raise InputError(f"No series is called {name!r}. {suggest(name, data.columns)}")
+    column = list(data.columns).index(name)
     values = data.to_numpy()
     daily = trading.find(values, fit.history.trained).daily(values)
-    return band(
-        margins.volatility_draws(daily, list(data.columns).index(name)),
-        data.index,
-        coverage,
-    )
+    if smoothed:
+        key = seeded(fit.info["seed"], "smoothing")
+        draws = margins.smoothed_volatility(key, daily, column, _margin_draws(fit, name))
+    else:
+        draws = margins.volatility_draws(np.concatenate([daily, _any_return(fit)]), column)
+    index = days(fit, next_day)
+    return band(draws[:, : len(index)], index, coverage)
+
+
+@float64
+def news_impact(
+    fit: FittedModel,
+    name: Side = None,
+    *,
+    shocks: Sequence[float] | None = None,
+    coverage: float = 0.95,
+) -> pd.DataFrame:
+    """The next day's volatility after each shock, on a day with the sample's variance.
+
+    `shocks` are in standard deviations, by default from -5 to 5. Columns are (band, series); the
+    band has a width only where the margins were sampled.
+    """
+    margins = need_margins(fit, "news-impact curve")
+    sizes = np.linspace(-5, 5, 101) if shocks is None else np.ravel(shocks).astype(float)
+    if not (len(sizes) and np.isfinite(sizes).all()):
+        raise InputError("shocks must be one or more finite numbers of standard deviations.")
+    series = selector(fit).one(name)
+    curves = np.moveaxis(margins.news_impact(sizes, series), -1, 0)  # (series, draws, shocks)
+    index = pd.Index(sizes, name="shock")
+    bands = {
+        margins.names[i]: band(one, index, coverage) for i, one in zip(series, curves, strict=True)
+    }
+    return by_band(bands)
 
 
 def margin_checks(fit: FittedModel, lags: int = 10) -> pd.DataFrame:

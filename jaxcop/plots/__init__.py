@@ -1,6 +1,6 @@
 """Every plot of the reports, as a function that returns a matplotlib figure."""
 
-from jaxcop.plots.decisions import frontier, stress, var, wealth, weights
+from jaxcop.plots.decisions import frontier, risk_by_weight, stress, var, wealth, weights
 from jaxcop.plots.dependence import (
     correlation,
     correlation_map,
@@ -9,16 +9,19 @@ from jaxcop.plots.dependence import (
     tail_dependence,
 )
 from jaxcop.plots.estimation import (
+    by_level,
     calibration,
     margin_checks,
     parameters,
     recovery,
     traces,
-    volatility,
 )
+from jaxcop.plots.margins import news_impact, volatility
+from jaxcop.plots.overlays import paths
 from jaxcop.plots.strategies import compared_wealth, rolling_volatility
 
 __all__ = [
+    "by_level",
     "calibration",
     "compared_wealth",
     "correlation",
@@ -26,9 +29,12 @@ __all__ = [
     "frontier",
     "margin_checks",
     "network",
+    "news_impact",
     "parameters",
+    "paths",
     "quantile_dependence",
     "recovery",
+    "risk_by_weight",
     "rolling_volatility",
     "stress",
     "tail_dependence",

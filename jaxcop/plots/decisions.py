@@ -9,11 +9,13 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from jaxcop.plots import style
-from jaxcop.portfolio.optimal import Frontier
+from jaxcop.core.errors import InputError
+from jaxcop.plots import overlays, style
+from jaxcop.risk.bands import BAND
 from jaxcop.runs.backtests import BacktestResult
 
 _MOST_AREAS = 12
+_MEASURES = {"cvar": "CVaR", "var": "VaR", "sd": "Standard deviation"}
 
 
 def _bars(values: pd.Series, words: str, ends: pd.DataFrame | None = None) -> Figure:
@@ -72,21 +74,51 @@ def weights(held: Any) -> Figure:
     return figure
 
 
-def frontier(points: Frontier) -> Figure:
-    """An efficient frontier, with its posterior band if it has one."""
-    table = points.table
+def frontier(points: Any) -> Figure:
+    """An efficient frontier, or a dict or list of them, each with any posterior band."""
+    named = overlays.several(points)
+    tables = {name: one.table for name, one in (named or {"": points}).items()}
+    risk, *others = {table.columns[1] for table in tables.values()}
+    if others:
+        raise InputError(f"One plot cannot hold frontiers of {risk} and of {others[0]}.")
     figure, (axes,) = style.panels()
-    risk = table.columns[1]
-    if "lower" in table:
-        axes.fill_betweenx(
-            table["mean"], table["lower"], table["upper"], color=style.MAIN, alpha=0.25, linewidth=0
-        )
-    axes.plot(table[risk], table["mean"], "o-", color=style.MAIN, markersize=3)
-    axes.set(xlabel={"cvar": "CVaR", "var": "VaR"}.get(risk, risk), ylabel="mean return")
+    lines = []
+    for table, colour in overlays.coloured(tables):
+        if "lower" in table:
+            axes.fill_betweenx(
+                table["mean"], table["lower"], table["upper"], color=colour, alpha=0.25, linewidth=0
+            )
+        lines += axes.plot(table[risk], table["mean"], "o-", color=colour, markersize=3)
+    if named:
+        overlays.legend(axes, lines, named)
+    axes.set(xlabel=_MEASURES.get(risk, risk), ylabel="mean return")
     for axis in (axes.xaxis, axes.yaxis)[risk == "variance" :]:
         style.percent(axis)
     style.title(axes, "The efficient frontier")
-    return style.captioned(figure, "approximate" in table.attrs)
+    return style.captioned(figure, any("approximate" in one.attrs for one in tables.values()))
+
+
+def risk_by_weight(table: Any) -> Figure:
+    """The table of `Scenarios.risk_by_weight`, or a dict or list of them: each measure at each
+    level, with any posterior band.
+    """
+    named = overlays.several(table)
+    tables = named or {"": table}
+    first = next(iter(tables.values()))
+    levels = first["level"].unique()
+    panels = [(name, level) for level in levels for name in ("var", "cvar")] + [("sd", levels[0])]
+    figure, axes = style.panels(len(panels), 3, 2.6)
+    for one, (measure, level) in zip(axes, panels, strict=True):
+        curves = {}
+        for name, rows in tables.items():
+            own = rows[rows["level"] == level].set_index("weight")
+            ends = (own.get(f"{measure}_{end}", own[measure]) for end in ("lower", "upper"))
+            curves[name] = pd.concat([own[measure], *ends], axis=1, keys=BAND)
+        overlays.draw(one, curves, bool(named) and one is axes[-1])
+        style.percent(one.yaxis)
+        style.title(one, _MEASURES[measure] + f" at {100 * level:g}%" * (measure != "sd"))
+        one.set_xlabel(f"weight of {style.text(first.attrs.get('asset', 'the asset'))}", fontsize=8)
+    return style.captioned(figure, any("approximate" in rows for rows in tables.values()))
 
 
 def stress(table: pd.DataFrame) -> Figure:
@@ -94,8 +126,28 @@ def stress(table: pd.DataFrame) -> Figure:
     return _bars(table["mes"].iloc[1:], "Mean loss under stress")
 
 
-def var(backtest: BacktestResult) -> Figure:
-    """The realised returns, with minus the VaR and CVaR and the violations, at each level."""
+def _several_vars(runs: dict[str, BacktestResult]) -> Figure:
+    tables = {name: run.forecasts.set_index("target") for name, run in runs.items()}
+    levels = sorted(set.intersection(*(set(table["level"]) for table in tables.values())))
+    if not levels:
+        raise InputError("These backtests share no level.")
+    figure, axes = style.panels(len(levels), 1, 2.6, sharex=True)
+    for one, level in zip(axes, levels, strict=True):
+        rows = {name: table[table["level"] == level] for name, table in tables.items()}
+        one.plot(next(iter(rows.values()))["realized"], ".", color=style.QUIET, markersize=2)
+        overlays.draw(one, {name: -own["var"] for name, own in rows.items()})
+        style.percent(one.yaxis)
+        style.title(one, f"Minus the VaR at {100 * level:g}%, and the first one's returns")
+    return figure
+
+
+def var(backtest: Any) -> Figure:
+    """The realised returns, with minus the VaR and CVaR and the violations, at each level.
+
+    A dict or list of backtests has each one's VaR.
+    """
+    if runs := overlays.several(backtest):
+        return _several_vars(runs)
     levels = list(backtest.forecasts.groupby("level"))
     figure, axes = style.panels(len(levels), 1, 2.6, sharex=True)
     for one, (level, rows) in zip(axes, levels, strict=True):
@@ -128,10 +180,14 @@ def var(backtest: BacktestResult) -> Figure:
     return figure
 
 
-def wealth(backtest: BacktestResult) -> Figure:
+def wealth(backtest: Any) -> Figure:
     """Wealth from 1 and its drawdown; with a `step_out` setting, also the wealth without that
-    rule.
+    rule. A dict or list of backtests has each one's wealth.
     """
+    if runs := overlays.several(backtest):
+        return overlays.of_each(
+            runs, lambda one: one.wealth()["wealth"], "Wealth, after trading costs"
+        )
     days = backtest.wealth()
     figure, (top, bottom) = style.panels(2, 1, 2.2, sharex=True, height_ratios=(2, 1))
     top.plot(days["wealth"], color=style.MAIN, linewidth=1, label="stepping out")

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
@@ -9,7 +12,8 @@ from scipy import special
 from jaxcop.core.precision import float64
 from jaxcop.model import dependence, summaries
 from jaxcop.model.fitted import FittedModel, selector
-from jaxcop.plots import style
+from jaxcop.plots import overlays, style
+from jaxcop.risk.bands import Side
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 
 _MOST_PANELS = 12
@@ -26,18 +30,29 @@ def _groups(fit: FittedModel) -> list[str]:
     return sorted(largest[: _MOST_PANELS - 1])
 
 
-def correlation(fit: FittedModel, first: str | None = None, second: str | None = None) -> Figure:
-    """The path of a correlation with its 95% band.
+def _between(first: Side, second: Side) -> str:
+    sides = (side for side in (first, second) if side is not None)
+    names = (side if np.ndim(side) == 0 else ", ".join(map(str, np.ravel(side))) for side in sides)  # type: ignore[arg-type]
+    return " and ".join(style.texts(names)) or "All pairs"
 
-    By default, that of all pairs and of each large group's.
+
+def correlation(
+    fit: Any, first: Side = None, second: Side = None, *, next_day: bool = False
+) -> Figure:
+    """The path of a correlation with its 95% band, for a fit or for a dict or list of them.
+
+    For one fit it is by default that of all pairs and of each large group's.
     """
+    path = partial(dependence.correlation, next_day=next_day)
+    if fits := overlays.several(fit):
+        return overlays.of_each(fits, lambda one: path(one, first, second), _between(first, second))
     sides = [(first, second)] + [
         (label, None) for label in _groups(fit) if first is None and second is None
     ]
     figure, axes = style.panels(len(sides), 3, 3.2 if len(sides) == 1 else 2, sharey=True)
     for one, pair in zip(axes, sides, strict=True):
-        style.path(one, dependence.correlation(fit, *pair))
-        style.title(one, " and ".join(style.texts(filter(None, pair))) or "All pairs")
+        style.path(one, path(fit, *pair))
+        style.title(one, _between(*pair))
     return style.captioned(figure, fit.approximate)
 
 
@@ -85,16 +100,21 @@ def correlation_map(fit: FittedModel) -> Figure:
 
 
 def tail_dependence(
-    fit: FittedModel,
-    first: str | None = None,
-    second: str | None = None,
+    fit: Any,
+    first: Side = None,
+    second: Side = None,
     *,
     quantile: float = 0.005,
 ) -> Figure:
     """P(one is in its tail | the other is).
 
-    By default each group's mean over time, or without groups the path.
+    By default each group's mean over time, or without groups the path. A dict or list of fits
+    has their lower tails' paths.
     """
+    if fits := overlays.several(fit):
+        tails = partial(dependence.tail_dependence, first=first, second=second, quantile=quantile)
+        words = f"Lower tail dependence at the {quantile:.1%} quantile"
+        return overlays.of_each(fits, lambda one: tails(one)["lower_tail"], words)
     figure, (axes,) = style.panels(height=3.6)
     by_group = first is None and second is None and bool(_groups(fit))
     table = (
@@ -120,11 +140,15 @@ def tail_dependence(
     return style.captioned(figure, fit.approximate)
 
 
-def quantile_dependence(
-    fit: FittedModel, first: str | None = None, second: str | None = None
-) -> Figure:
-    """The model's quantile dependence beside the sample's, with its bootstrap band."""
-    table = dependence.quantile_dependence(fit, first, second)
+def quantile_dependence(fit: Any, first: Side = None, second: Side = None) -> Figure:
+    """The quantile dependence of a fit, or of a dict or list of them, beside the sample's with its
+    bootstrap band. That sample is the first fit's.
+    """
+    fits = overlays.several(fit) or {"model": fit}
+    tables = {
+        name: dependence.quantile_dependence(one, first, second) for name, one in fits.items()
+    }
+    table = next(iter(tables.values()))
     figure, (axes,) = style.panels()
     for tail in ("lower", "upper"):
         part = table.loc[tail]
@@ -132,11 +156,10 @@ def quantile_dependence(
         axes.fill_between(
             at, part["lower"], part["upper"], color=style.QUIET, alpha=0.3, linewidth=0
         )
-        lines = (
-            *axes.plot(at, part["sample"], "o", color="black", markersize=3),
-            *axes.plot(at, part["model"], color=style.MAIN),
-        )
-    axes.legend(lines, ["sample", "model"], frameon=False, fontsize=9)
+        lines = axes.plot(at, part["sample"], "o", color="black", markersize=3)
+        for own, colour in overlays.coloured(tables):
+            lines += axes.plot(at, own.loc[tail, "model"], color=colour)
+    axes.legend(lines, ["sample", *style.texts(fits)], frameon=False, fontsize=9)
     axes.set_xlabel("quantile of the returns", fontsize=9)
     style.title(axes, "Quantile dependence")
     return figure

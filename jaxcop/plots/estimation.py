@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxcop.core.errors import InputError
+from jaxcop.core.errors import InputError, suggest
 from jaxcop.model import summaries
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
-from jaxcop.plots import style
+from jaxcop.plots import overlays, style
 from jaxcop.runs.studies import StudyResult
 
 _MOST_TRACES = 6
@@ -97,33 +97,6 @@ def margin_checks(fit: FittedModel) -> Figure:
     return figure
 
 
-def volatility(fit: FittedModel, name: str | None = None) -> Figure:
-    """One series' volatility, with its posterior band if the margins were sampled; or all the
-    series' median and 90% range.
-    """
-    paths = margin_paths.volatility(fit)
-    figure, (axes,) = style.panels()
-    if name is None:
-        style.path(
-            axes,
-            paths.quantile([0.5, 0.05, 0.95], axis=1).T.set_axis(
-                ["estimate", "lower", "upper"], axis=1
-            ),
-        )
-    elif name in paths and fit.margins is not None and fit.margins.draws == 1:
-        style.path(axes, pd.DataFrame(dict.fromkeys(("estimate", "lower", "upper"), paths[name])))
-    else:
-        style.path(axes, margin_paths.volatility_band(fit, name))
-    style.percent(axes.yaxis)
-    style.title(
-        axes,
-        "Volatility: the median series, and the middle 90% of them"
-        if name is None
-        else f"Volatility of {style.text(name)}",
-    )
-    return figure
-
-
 def recovery(study: StudyResult) -> Figure:
     """The median and the middle 90% of a study's estimates, against the truth."""
     groups = list(study.estimates.groupby("parameter", sort=False))
@@ -152,4 +125,50 @@ def calibration(study: StudyResult) -> Figure:
         one.hist(part["rank"], np.linspace(0, 1, _BINS + 1), color=style.MAIN, alpha=0.8)
         one.axhline(len(part) / _BINS, color=style.SECOND, linewidth=0.8)
         style.title(one, name)
+    return figure
+
+
+def _levels(rows: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
+    """The rows of the stocks' pairs, each with the `level` at which it meets its factor."""
+    label = rows["label"]
+    ours = label.str.startswith(tuple(f"{name}," for name in factors))
+    given = "," + label.str.partition("|")[2] + ","
+    level = 1 + sum(given.str.contains(f",{name},", regex=False) for name in factors)
+    return rows.assign(level=level)[rows["parameter"].str.startswith("copula.") & ~ours]
+
+
+def by_level(run: FittedModel | StudyResult, parameter: str = "a") -> Figure:
+    """One parameter of a graphical copula's stock pairs, with a panel for each level.
+
+    A fit has it against each pair's `rho`. A study has its estimates' mean, median and middle 90%,
+    in the order of the truth.
+    """
+    factors = run.info["settings"]["copula"].get("factors", [])
+    rows = _levels(run.estimates, factors)
+    if not factors or rows.empty:
+        raise InputError("Levels need a graphical copula with stocks besides its factors.")
+    names = rows["parameter"].str.removeprefix("copula.")
+    if parameter not in set(names):
+        raise InputError(f"The pairs have no {parameter!r}. {suggest(parameter, set(names))}")
+    levels = list(rows[names == parameter].groupby("level"))
+    figure, axes = style.panels(len(levels), 5, 2.2, sharey=True)
+    rho = rows[names == "rho"].set_index("label")["estimate"]
+    for one, (level, part) in zip(axes, levels, strict=True):
+        style.title(one, f"{parameter}, level {level}")
+        if isinstance(run, FittedModel):
+            one.plot(rho[part["label"]], part["estimate"], ".", color=style.MAIN, markersize=3)
+            one.set_xlabel("rho", fontsize=8)
+            continue
+        each = part.groupby(["truth", "label"])["estimate"]
+        at = np.arange(each.ngroups)
+        low, high = each.quantile(0.05), each.quantile(0.95)
+        one.fill_between(at, low, high, color=style.QUIET, alpha=0.3, linewidth=0)
+        lines = {
+            "mean": each.mean(),
+            "median": each.median(),
+            "truth": low.index.get_level_values(0),
+        }
+        overlays.draw(
+            one, {name: pd.Series(np.asarray(v)) for name, v in lines.items()}, one is axes[-1]
+        )
     return figure

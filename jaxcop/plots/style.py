@@ -11,6 +11,7 @@ from matplotlib.ticker import PercentFormatter
 MAIN = "#1f5fa8"
 SECOND = "#c8501e"
 QUIET = "#8a8f98"
+COLOURS = MAIN, SECOND, "#2e7d4f", "#8e5ba8", "#b8962e", "#2a9db5", "#c2407a", "#59626d", "black"
 MOST_LABELS = 30
 _LONGEST_LABEL = 28
 

@@ -165,9 +165,16 @@ def _within_reach(problem: Problem, mean: float | None) -> Problem:
 
 
 def _about(
-    estimate: np.ndarray, draws: np.ndarray, index: pd.Index, coverage: float
+    estimate: np.ndarray,
+    draws: np.ndarray,
+    index: pd.Index,
+    coverage: float,
+    positive: bool = False,
 ) -> pd.DataFrame:
-    return band(estimate + draws - draws.mean(0), index, coverage).assign(estimate=estimate)
+    """The draws' spread about their median, which a few extreme optima do not move."""
+    middle = np.median(draws, 0)
+    placed = estimate * draws / middle if positive else estimate + draws - middle
+    return band(placed, index, coverage).assign(estimate=estimate)
 
 
 @_explained
@@ -281,11 +288,10 @@ def _frontier(
             [one.risk(_within_reach(one, mean).solve()) for mean in means]
             for one in _by_draw(scenarios, problem)
         ]
-        table = table.join(
-            _about(table[objective].to_numpy(), np.array(draws), table.index, coverage)[
-                ["lower", "upper"]
-            ]
-        )
+        risks = table[objective].to_numpy()
+        positive = bool(min(risks.min(), np.min(draws)) > 0)
+        ends = _about(risks, np.array(draws), table.index, coverage, positive)
+        table = table.join(ends[["lower", "upper"]])
     if problem.spec.replay:
         table = _replayed_frontier(scenarios, problem, table, means)
     return Frontier(

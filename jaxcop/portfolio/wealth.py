@@ -17,6 +17,11 @@ def invested(cvar: pd.Series, memory: int) -> pd.Series:
     return ~(cvar > cvar.rolling(memory).mean().shift()) if memory else pd.Series(True, cvar.index)
 
 
+def _compounded(days: pd.DataFrame) -> pd.DataFrame:
+    wealth = (1 + days["return"]).cumprod()
+    return days.assign(wealth=wealth, drawdown=1 - wealth / wealth.cummax().clip(lower=1))
+
+
 def path(returns: pd.DataFrame, weights: pd.DataFrame, cost: float) -> pd.DataFrame:
     """Each day's `return` after costs, `wealth`, `drawdown` and `turnover`.
 
@@ -32,9 +37,9 @@ def path(returns: pd.DataFrame, weights: pd.DataFrame, cost: float) -> pd.DataFr
         traded = 0.0 if held is None else np.abs(new - held).sum()
         rows.append((max((1 - cost * traded) * (1 + new @ gains[day + 1]), 0) - 1, traded))
         held = drifted(np.asarray(new), gains[day + 1])
-    found = pd.DataFrame(rows, returns.index[min(targets) + 1 :], ["return", "turnover"])
-    wealth = (1 + found["return"]).cumprod()
-    found = found.assign(wealth=wealth, drawdown=1 - wealth / wealth.cummax().clip(lower=1))
+    found = _compounded(
+        pd.DataFrame(rows, returns.index[min(targets) + 1 :], ["return", "turnover"])
+    )
     if len(found) == 1:  # a lone row shows no spacing
         found.attrs["rows_a_year"] = rows_a_year(returns.index)
     return found[["return", "wealth", "drawdown", "turnover"]]
@@ -61,10 +66,29 @@ def rows_a_year(dates: pd.Index) -> float:
     return days * int(dates.normalize().value_counts().max())
 
 
-def performance(days: pd.DataFrame) -> pd.Series:
-    """Yearly figures, at `rows_a_year`. The risk-free rate is 0."""
+def over(days: pd.DataFrame, some: pd.Index) -> pd.DataFrame:
+    """A `path` on some of its days, with wealth that starts from 1 again."""
+    return _compounded(days.loc[some])
+
+
+def stepping_out(days: pd.DataFrame, held: pd.Series) -> pd.Series:
+    """How the `path` that is always invested did after the rebalancings that are not `held`."""
+    spell = held.index.searchsorted(days.index) - 1
+    gains = (1 + days["return"]).groupby(spell).prod() - 1
+    inside = held.to_numpy()[gains.index]
+    figures = {
+        "rebalancings": len(gains),
+        "invested": inside.sum(),
+        "mean_return_in": gains[inside].mean(),
+        "mean_return_out": gains[~inside].mean(),
+    }
+    return pd.Series(figures)
+
+
+def performance(days: pd.DataFrame, a_year: float | None = None) -> pd.Series:
+    """Yearly figures, by default at `rows_a_year`. The risk-free rate is 0."""
     gain = days["return"]
-    a_year = days.attrs.get("rows_a_year") or rows_a_year(days.index)
+    a_year = a_year or days.attrs.get("rows_a_year") or rows_a_year(days.index)
     volatility = gain.std(ddof=min(1, len(gain) - 1)) * np.sqrt(a_year)
     figures = {
         "total_return": days["wealth"].iloc[-1] - 1,

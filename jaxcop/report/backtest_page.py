@@ -78,7 +78,10 @@ def build(backtest: BacktestResult) -> Page:
     whose = f"Those of {main.name}." * bool(backtest.others)
     page.section("Forecasts", whose)
     page.figure(plots.var(backtest), "VaR against the realised returns")
+    page.table(backtest.summary().loc[:, "level":"violations"], "Forecast and realised risk")
     page.table(tests, "Tests and losses")
+    if isinstance(backtest.returns.index, pd.DatetimeIndex) and targets.dt.year.nunique() > 1:
+        page.table(backtest.summary("year"), "By year")
     if len(backtest.failures):
         page.table(backtest.failures, "Failed windows")
     page.section("Portfolio", f"The results of {main.name}." * bool(backtest.others))

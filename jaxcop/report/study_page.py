@@ -36,5 +36,10 @@ def build(study: StudyResult) -> Page:
         "a slope means bias.",
     )
     page.figure(plots.calibration(study), "Histograms of ranks")
+    if study.graphs is not None:
+        page.section(
+            "Graphs", "How well each threshold on an edge's frequency finds the true edges."
+        )
+        page.table(study.graph_summary())
     page.record(study.info)
     return page

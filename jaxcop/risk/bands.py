@@ -1,6 +1,6 @@
 """Turning names into sets of series, and posterior draws of a path into a band."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from jaxcop.data.groups import assign_groups
 
 BAND = ["estimate", "lower", "upper"]
 _RESAMPLES = 1000
+Side = str | int | Iterable[str | int] | None
+"""A series or a group, a list of them, or None for all. 101 stands for "101"."""
 
 
 class Selector:
@@ -22,13 +24,19 @@ class Selector:
         self._sets = self.groups | {name: np.array([i]) for i, name in enumerate(names)}
         self._all = np.arange(len(names))
 
-    def one(self, name: str | None) -> np.ndarray:
-        """A series, a group, or with None every series."""
-        if name is not None and name not in self._sets:
+    def one(self, name: Side) -> np.ndarray:
+        """A series, a group, a list of those, or with None every series."""
+        if name is None:
+            return self._all
+        if not isinstance(name, str) and isinstance(name, Iterable):
+            if not (sets := [self.one(one) for one in name]):
+                raise InputError("A list of series must name at least one.")
+            return np.unique(np.concatenate(sets))
+        if (name := str(name)) not in self._sets:
             raise InputError(f"No series or group is called {name!r}. {suggest(name, self._sets)}")
-        return self._all if name is None else self._sets[name]
+        return self._sets[name]
 
-    def two(self, first: str | None, second: str | None) -> tuple[np.ndarray, np.ndarray]:
+    def two(self, first: Side, second: Side) -> tuple[np.ndarray, np.ndarray]:
         """Two sides with a distinct pair between them.
 
         One group goes with itself, one series with all.
@@ -52,6 +60,12 @@ def band(draws: np.ndarray, index: pd.Index, coverage: float) -> pd.DataFrame:
     tail = (1 - check_share("coverage", coverage)) / 2
     columns = draws.mean(0), *np.quantile(draws, [tail, 1 - tail], axis=0)
     return pd.DataFrame(dict(zip(BAND, columns, strict=True)), index)
+
+
+def by_band(bands: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Several series' bands as one table, whose columns are (band, series)."""
+    table = pd.concat(bands, axis=1).swaplevel(axis=1)
+    return table[[(part, name) for part in BAND for name in bands]]
 
 
 def labelled(table: pd.DataFrame, approximate: bool) -> pd.DataFrame:

@@ -243,6 +243,35 @@ class Scenarios:
             return rows
         return correction.with_its_error(rows, found)
 
+    def risk_by_weight(
+        self,
+        asset: str | int,
+        weights: Sequence[float] | None = None,
+        levels: float | Sequence[float] = (0.01, 0.05),
+        *,
+        rest: Any = None,
+        kind: Kind = "simple",
+        intervals: bool = True,
+    ) -> pd.DataFrame:
+        """The model's own `risk` at each `weight` of one asset, by default from 0 to 1.
+
+        The other assets share what is left: equally, or in the proportions of the portfolio `rest`.
+        """
+        own = as_weights({str(asset): 1}, self.assets, self.left_out)
+        others = as_weights(rest, self.assets, self.left_out) * (1 - own)
+        if abs(others.sum()) < 1e-9:
+            raise InputError(f"The rest of the portfolio must hold something besides {asset}.")
+        grid = np.linspace(0, 1, 21) if weights is None else np.ravel(weights).astype(float)
+        if not (len(grid) and np.isfinite(grid).all()):
+            raise InputError("weights must be one or more finite numbers.")
+        tables = [
+            self._model_risk(one * own + (1 - one) * others / others.sum(), levels, kind, intervals)
+            for one in grid
+        ]
+        table = pd.concat(tables, keys=grid, names=["weight"]).reset_index("weight")
+        table.attrs["asset"] = str(asset)
+        return table.reset_index(drop=True)
+
     def _model_risk(
         self, held: np.ndarray, levels: float | Sequence[float], kind: Kind, intervals: bool
     ) -> pd.DataFrame:

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import pandas as pd
 
-from jaxcop.core.errors import InputError, shown, suggest, whole_number
+from jaxcop.core.errors import InputError, listed, shown, suggest, whole_number
 from jaxcop.core.schema import Portfolio
 from jaxcop.portfolio import wealth
 from jaxcop.risk import forecast_tests
-from jaxcop.runs import side_by_side
+from jaxcop.runs import periods, side_by_side
 from jaxcop.runs.strategies import Record, Strategy, default_name
 
 COLUMNS = ["origin", "target", "level", "var", "cvar", "sd", "realized", "copula_log_score"]
@@ -72,26 +72,50 @@ class BacktestResult:
             f"{len(self.failures)} failed windows, {len(self.warnings)} warnings>"
         )
 
-    def tests(self) -> pd.DataFrame:
+    def tests(self, rebalancing_only: bool = False) -> pd.DataFrame:
         """Violations, tests and losses: `level`, `test`, `statistic`, `p_value`, and a `note` where
         those are missing.
-        """
-        return forecast_tests.table(self.forecasts)
 
-    def wealth(self, step_out: int | None = None) -> pd.DataFrame:
+        `rebalancing_only` keeps the forecasts that were made as the portfolio was bought, which
+        are those of Chan, Chu and So's cost function.
+        """
+        rows = self.forecasts
+        bought = rows["origin"].isin(self.weights.index)
+        return forecast_tests.table(rows[bought] if rebalancing_only else rows)
+
+    def summary(self, by: periods.By = None, step_out: int | None = None) -> pd.DataFrame:
+        """By period and level: the mean forecast VaR, CVaR and sd, their realised values, and the
+        figures of `performance`.
+
+        `by` is `"year"`, `"quarter"`, `"month"` or `"week"`; or the days on which new periods
+        start; or a dict of each period's name and its first and last day. `step_out` is as for
+        `wealth`.
+        """
+        return periods.table(self.forecasts, self.wealth(step_out), by)
+
+    def _invested(self, step_out: int | None, level: float | None) -> pd.Series:
+        rows = self.forecasts
+        usual = self.info["settings"]["backtest"]["step_out"]
+        memory = whole_number("step_out", usual if step_out is None else step_out, 0)
+        own = rows[rows["level"] == (rows["level"].min() if level is None else level)]
+        if own.empty:
+            known = listed(rows["level"].unique())
+            raise InputError(f"The backtest has no level {shown(level)}. It has {known}.")
+        return wealth.invested(own.set_index("origin")["cvar"].reindex(self.weights.index), memory)
+
+    def stepping_out(self, step_out: int | None = None, level: float | None = None) -> pd.Series:
+        """How many `rebalancings` stayed `invested` under that rule, and the portfolio's mean
+        return until the next one: when it was held, and when it was not (NaN if never).
+        """
+        return wealth.stepping_out(self.wealth(0), self._invested(step_out, level))
+
+    def wealth(self, step_out: int | None = None, level: float | None = None) -> pd.DataFrame:
         """Each day's `return` after costs, `wealth`, `drawdown` and `turnover`.
 
-        With `step_out`, a rebalancing goes to cash if its CVaR forecast at the lowest level is
-        above the mean of so many before it. The default is the `backtest.step_out` setting.
+        With `step_out`, a rebalancing goes to cash if its CVaR forecast is above the mean of so
+        many before it. The defaults are the `backtest.step_out` setting and the lowest `level`.
         """
-        settings = self.info["settings"]
-        rows = self.forecasts
-        memory = whole_number(
-            "step_out", settings["backtest"]["step_out"] if step_out is None else step_out, 0
-        )
-        lowest = rows[rows["level"] == rows["level"].min()].set_index("origin")
-        cvar = lowest["cvar"].reindex(self.weights.index)
-        bought = self.weights.mul(wealth.invested(cvar, memory), axis=0)
+        bought = self.weights.mul(self._invested(step_out, level), axis=0)
         return wealth.path(self.returns, bought, described(self)[0].limits.turnover_cost)
 
     def performance(self, step_out: int | None = None) -> pd.Series:

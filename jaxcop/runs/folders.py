@@ -8,9 +8,18 @@ from jaxcop.core.errors import InputError, collected, listed
 from jaxcop.model.fitted import FittedModel
 from jaxcop.runs import fits, results
 from jaxcop.runs.results import Result
+from jaxcop.runs.studies import StudyResult
 from jaxcop.storage import folder
 from jaxcop.storage.manifest import read_manifest
-from jaxcop.storage.names import FROM_A_FIT, LEARNT_GROUPS, MANIFEST, REPORT, SIDE_BY_SIDE, WRITTEN
+from jaxcop.storage.names import (
+    FROM_A_FIT,
+    GRAPHS,
+    LEARNT_GROUPS,
+    MANIFEST,
+    REPORT,
+    SIDE_BY_SIDE,
+    WRITTEN,
+)
 from jaxcop.storage.ownership import Inventory, contents, in_the_way
 
 
@@ -30,9 +39,11 @@ def fit_files(learns_groups: bool) -> tuple[str, ...]:
     return (*WRITTEN["fit"], LEARNT_GROUPS) if learns_groups else WRITTEN["fit"]
 
 
-def result_files(kind: str, strategies: int) -> tuple[str, ...]:
-    """The names that a study, or a backtest with so many strategies, writes."""
-    return (*WRITTEN[kind], *SIDE_BY_SIDE) if strategies > 1 else WRITTEN[kind]
+def _result_files(run: Result) -> tuple[str, ...]:
+    """The names that a backtest or a study writes."""
+    if isinstance(run, StudyResult):
+        return (*WRITTEN["study"], *[GRAPHS] * (run.graphs is not None))
+    return (*WRITTEN["backtest"], *SIDE_BY_SIDE * bool(run.others))
 
 
 def claim(
@@ -83,7 +94,7 @@ def _derive(path: Path) -> dict[str, bytes]:
 def write(run: FittedModel | Result, path: Path, fresh: bool = True) -> None:
     """Write into a locked folder. A `fresh` fit outdates the forecasts of the one before."""
     if not isinstance(run, FittedModel):
-        inventory(path).write_run(results.all_files(run), [REPORT, *SIDE_BY_SIDE])
+        inventory(path).write_run(results.all_files(run), [REPORT, GRAPHS, *SIDE_BY_SIDE])
     elif fresh:
         inventory(path).write_run(fits.all_files(run), FROM_A_FIT)
     else:
@@ -97,10 +108,7 @@ def save(
 
     An earlier run is replaced only with `overwrite`, and your files never.
     """
-    if isinstance(run, FittedModel):
-        names = fit_files("groups" in run.info)
-    else:
-        names = result_files(results.kind_of(run), len(run.info.get("strategies", ())))
+    names = fit_files("groups" in run.info) if isinstance(run, FittedModel) else _result_files(run)
     with folder.locked(Path(path)):
         claim(Path(path), names, overwrite)
         write(run, Path(path))

@@ -79,7 +79,7 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
     found = {
         _STORED_AS.get(field.name, field.name): getattr(result, field.name)
         for field in dataclasses.fields(result)
-        if field.name not in ("info", "others")
+        if field.name not in ("info", "others") and getattr(result, field.name) is not None
     }
     others = result.others.values() if isinstance(result, BacktestResult) else ()
     for number, record in enumerate(others, 1):

@@ -3,31 +3,44 @@
 import dataclasses
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from jaxcop.copulas.settings import Copula
 from jaxcop.core.errors import InputError
+from jaxcop.core.schema import Inference
 from jaxcop.runs import folders, results
 from jaxcop.runs.results import Result
 from jaxcop.storage import folder
 from jaxcop.storage.checkpoints import AFRESH, Checkpoints
 from jaxcop.storage.manifest import read_manifest
-from jaxcop.storage.names import JOB, MANIFEST
+from jaxcop.storage.names import JOB, MANIFEST, WRITTEN
 from jaxcop.storage.work import Work
 
 _FIRST_FIT = "fit"
 # The value of each later setting that does what jaxcop did without it.
 _AS_BEFORE: dict[tuple[str, str], Any] = {
     ("copula", "target"): "sample",
+    ("copula", "graphs"): "exact",
+    ("margins", "ma"): 0,
+    ("margins", "fixed"): {},
+    ("margins", "priors"): {},
+    ("inference", "log_likelihood"): False,
+    ("study", "learn_graph"): None,
     ("backtest", "baselines"): [],
     ("portfolio", "replay"): 0,
 }
-# Later settings that ask for more results, which a run that finished without them lacks.
-_ASK_FOR_MORE = {("backtest", "baselines"), ("portfolio", "replay")}
+# Later settings that ask for more or other results, which a run that finished without them lacks.
+_ASK_FOR_MORE = _AS_BEFORE.keys() - {("copula", "target"), ("copula", "graphs")}
 # Later settings that do nothing unless one of those, or a later model, is given.
-_IDLE_BEFORE = {("backtest", "baseline_window"), ("copula", "half_life"), ("copula", "decoupling")}
+_IDLE_BEFORE = {
+    ("backtest", "baseline_window"),
+    ("copula", "half_life"),
+    ("copula", "decoupling"),
+    ("margins", "tail_share"),
+}
 
 
 def _difference(old: Any, new: Any, key: str = "") -> str | None:
@@ -91,18 +104,22 @@ def require_same_job(path: Path, work: Work) -> None:
     require_same(path, stored, work.identity, finished=False)
 
 
-def earlier_default(path: Path) -> str | None:
-    """`nuts`, if the run in a folder is a GAS copula's by that method.
+def as_begun(path: Path, copula: Copula, inference: Inference) -> tuple[Copula, Inference]:
+    """Settings to go on with the fit in a folder, where it had defaults that have since moved.
 
-    The first release chose it for few series, and a command that leaves the method out must still
-    go on with such a run.
+    The first release chose `nuts` for a GAS copula of few series, and searched exact graphs alone.
+    A command that leaves those settings out must still go on with such a run.
     """
     for file in (Work.of_fit(path, {}).path / JOB, path / MANIFEST):
         with suppress(OSError, ValueError, KeyError, TypeError):
-            settings = json.loads(file.read_bytes())["settings"]
-            chosen = settings["copula"]["model"], settings["inference"]["method"]
-            return "nuts" if chosen in (("gas", "nuts"), ("static", "nuts")) else None
-    return None
+            stored = json.loads(file.read_bytes())["settings"]
+            by_nuts = stored["inference"]["method"] == "nuts"
+            if by_nuts and "hmc" in copula.methods and inference.method is None:
+                inference = inference.replace(method="nuts")
+            if "graphs" in type(copula).model_fields.keys() - copula.model_fields_set:
+                copula = copula.replace(graphs=stored["copula"].get("graphs", "exact"))
+            break
+    return copula, inference
 
 
 def _files_of(identity: Mapping[str, Any]) -> tuple[str, ...]:
@@ -182,9 +199,12 @@ def result_folder(
     identity: dict[str, Any],
     resume: bool,
     overwrite: bool,
-    strategies: int = 1,
+    more: Sequence[str] = (),
 ) -> Iterator[ResultFolder]:
-    """Lock a folder, and settle whether what it holds is kept, gone on with, or refused."""
+    """Lock a folder, and settle whether what it holds is kept, gone on with, or refused.
+
+    `more` names the files that it will write besides those of every run of its kind.
+    """
     if out is None:
         if resume:
             raise InputError(f"resume=True needs out=, the folder that holds the {kind}.")
@@ -205,7 +225,7 @@ def result_folder(
         others = work.foreign()
         if kind == "backtest":
             others += _in_the_first_fits_way(path / _FIRST_FIT, wanted)
-        names = folders.result_files(kind, strategies)
+        names = *WRITTEN[kind], *more
         folders.claim(path, names, overwrite or going_on, begun, others)
         if going_on:
             require_same_job(path, work)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from jaxcop.core.errors import InputError, shown, suggest
 
 COLUMNS = [
     "replication",
@@ -21,6 +23,35 @@ COLUMNS = [
     "rank",
     "r_hat",
 ]
+_WEIGHTS = ["frequency", "probability", "class_probability"]
+EDGE_COLUMNS = [
+    "replication",
+    "parent",
+    "child",
+    "truth",
+    "truth_in_class",
+    "best",
+    "in_class",
+    *_WEIGHTS,
+]
+
+
+def _detection(weight: np.ndarray, truth: np.ndarray, threshold: float) -> dict[str, float]:
+    """One replication's measures. A rate of no cases is NaN."""
+
+    def rate(cases: np.ndarray) -> float:
+        return cases.mean() if cases.size else np.nan
+
+    found = weight > threshold
+    return {
+        "threshold": threshold,
+        "accuracy": rate(found == truth),
+        "false_discovery_rate": rate(~truth[found]),
+        "false_omission_rate": rate(truth[~found]),
+        "sensitivity": rate(found[truth]),
+        "specificity": rate(~found[~truth]),
+        "auroc": (1 + rate(np.sign(weight[truth][:, None] - weight[~truth]))) / 2,
+    }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +67,8 @@ class StudyResult:
     """Each `replication` that failed, and its `error`."""
     info: Mapping[str, Any]
     """The settings, versions, timings and warnings."""
+    graphs: pd.DataFrame | None = None
+    """Where graphs were learnt: each replication's `network().edges`, beside the `truth`."""
 
     @property
     def warnings(self) -> list[str]:
@@ -82,7 +115,31 @@ class StudyResult:
             .reset_index()
         )
 
+    def graph_summary(
+        self, thresholds: Sequence[float] = (0.01, 0.1, 0.5, 0.9, 0.99), of: str = "frequency"
+    ) -> pd.DataFrame:
+        """How well the edges were found, as means over the replications (Chan, Chu and So).
+
+        An edge counts as found if its `frequency`, or the column `of`, is above a threshold, and as
+        true if the true graph's equivalence class has it. The last column is the share of the
+        replications whose best graph is in that class.
+        """
+        if self.graphs is None:
+            raise InputError(
+                "This study learnt no graph. Use the graphical copula, with learn_graph."
+            )
+        if of not in _WEIGHTS:
+            raise InputError(f"of = {shown(of)} is not a weight of edges. {suggest(of, _WEIGHTS)}")
+        rows = [
+            _detection(one[of].to_numpy(), one["truth_in_class"].to_numpy(), threshold)
+            | {"right_class": one["in_class"].equals(one["truth_in_class"])}
+            for _, one in self.graphs.groupby("replication")
+            for threshold in np.ravel(thresholds)
+        ]
+        return pd.DataFrame(rows).groupby("threshold").mean().reset_index()
+
 
 def tables(study: StudyResult) -> dict[str, pd.DataFrame]:
     """What its CSV files hold, by name."""
-    return {"estimates": study.estimates, "summary": study.summary(), "failures": study.failures}
+    found = {"estimates": study.estimates, "summary": study.summary(), "failures": study.failures}
+    return found if study.graphs is None else found | {"graphs": study.graphs}

@@ -7,6 +7,7 @@ TABLES = "tables.npz"
 WEIGHTS = "weights.csv"
 REPORT = "report.html"
 LEARNT_GROUPS = "groups.csv"
+GRAPHS = "graphs.csv"
 JOB = "job.json"
 
 WRITTEN = {
@@ -33,4 +34,4 @@ SIDE_BY_SIDE = (
     "strategy_failures.csv",
 )
 """What a backtest also writes if it has several strategies."""
-RUN_FILES = sorted({LEARNT_GROUPS, *FROM_A_FIT, *SIDE_BY_SIDE}.union(*WRITTEN.values()))
+RUN_FILES = sorted({LEARNT_GROUPS, GRAPHS, *FROM_A_FIT, *SIDE_BY_SIDE}.union(*WRITTEN.values()))

@@ -27,6 +27,7 @@ _HEADERS = {
     "weights.csv": r"origin,asset,weight",
     "wealth.csv": r"date,return,wealth,drawdown,turnover",
     "estimates.csv": r"replication,parameter,label,truth,estimate,lower,upper,sd,rank,r_hat",
+    "graphs.csv": r"replication,parent,child,truth,truth_in_class,best,in_class,.*",
     "failures.csv": r"(first,last|replication),error",
     "comparison.csv": r"strategy,against,forecasts,volatility,.*,note",
     "strategy_forecasts.csv": r"strategy,origin,target,level,var,cvar,sd,realized.*",

@@ -20,7 +20,7 @@ from jaxcop.storage.ownership import contents
 PIECE = re.compile(r"from \d+(, after \d+|, replay|, [a-z-]+ [0-9a-f]{12})?\.json")
 """The name of a study's, a backtest's or a baseline's finished piece."""
 _STAGE = re.compile(
-    r"(margins|joint model|(first )?approximation|(copula|stocks)( of graph \d+)?)\.npz"
+    r"(margins( \d+)?|joint model|(first )?approximation|(copula|stocks)( of graph \d+)?)\.npz"
 )
 _PARTIAL = re.compile(r"\..+\.(npz|json)\.\d+\.partial")
 _JOB_STARTS = (b'{"settings": {"data": {"flip"', b'{"data_fingerprint": null, "settings"')

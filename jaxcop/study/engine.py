@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,11 +15,12 @@ from jaxcop.core.errors import InputError, collected, describe, warn
 from jaxcop.core.schema import Inference, Replications, Simulation
 from jaxcop.fitting.pipeline import fit_model
 from jaxcop.model.fitted import FittedModel
-from jaxcop.model.simulation import simulate_model
+from jaxcop.model.simulation import simulate_model, true_copula
 from jaxcop.model.specification import Specification, checked
 from jaxcop.runs import resuming, tasks, width
 from jaxcop.runs.provenance import environment, settings_of
-from jaxcop.runs.studies import COLUMNS, StudyResult
+from jaxcop.runs.studies import COLUMNS, EDGE_COLUMNS, StudyResult
+from jaxcop.storage.names import GRAPHS
 from jaxcop_samplers.chains import batching
 
 
@@ -31,6 +32,13 @@ class Design:
     names: Sequence[str]
     size: Simulation
     inference: Inference
+    learn_graph: bool = False
+
+    @property
+    def fitted(self) -> Specification:
+        """The model that each replication fits."""
+        copula = self.model.copula
+        return replace(self.model, copula=copula.unlearnt() if self.learn_graph else copula)
 
 
 def _ranks(fit: FittedModel, rows: pd.DataFrame) -> np.ndarray:
@@ -49,6 +57,14 @@ def _ranks(fit: FittedModel, rows: pd.DataFrame) -> np.ndarray:
     return found
 
 
+def _edges(design: Design, fit: FittedModel, number: int) -> dict[str, list[Any]]:
+    """The learnt graph's edges beside the true one's."""
+    true = true_copula(design.model, design.names, design.size).network().edges
+    rows = fit.copula.network().edges
+    rows = rows.assign(replication=number, truth=true["best"], truth_in_class=true["in_class"])
+    return rows[EDGE_COLUMNS].to_dict("list")
+
+
 def _replicate(design: Design, number: int) -> dict[str, Any]:
     """Both seeds come from the study's and the replication's number alone."""
     for_data, for_fit = map(
@@ -57,14 +73,15 @@ def _replicate(design: Design, number: int) -> dict[str, Any]:
     try:
         with collected():  # the fit keeps its own warnings
             returns, truth = simulate_model(design.model, design.names, design.size, for_data)
-            fit = fit_model(design.model, returns, design.inference.replace(seed=for_fit), False)
+            fit = fit_model(design.fitted, returns, design.inference.replace(seed=for_fit), False)
     except Exception as error:  # one replication must not end the study
         if batching.out_of_memory(error):
             raise
         return {"replication": number, "error": describe(error)}
     rows = truth.merge(fit.estimates.query("not fixed"))
     rows = rows.assign(replication=number, rank=_ranks(fit, rows))
-    return {"replication": number, "rows": rows[COLUMNS].to_dict("list"), "warnings": fit.warnings}
+    found = {"replication": number, "rows": rows[COLUMNS].to_dict("list"), "warnings": fit.warnings}
+    return found | ({"edges": _edges(design, fit, number)} if fit.model.copula.learns else {})
 
 
 def run_batch(design: Design, numbers: list[int]) -> dict[str, Any]:
@@ -89,6 +106,7 @@ def _assemble(batches: list[dict[str, Any]], info: dict[str, Any]) -> StudyResul
         for one in done
         for message in one.get("warnings", [])
     ]
+    edges = [pd.DataFrame(one["edges"]) for one in done if "edges" in one]
     return StudyResult(
         pd.concat([pd.DataFrame(one["rows"]) for one in done if "rows" in one], ignore_index=True),
         pd.DataFrame(failed, columns=["replication", "error"]),
@@ -98,6 +116,7 @@ def _assemble(batches: list[dict[str, Any]], info: dict[str, Any]) -> StudyResul
             "warnings": doubts,
             "seconds": {"replications": round(sum(batch["seconds"] for batch in batches), 3)},
         },
+        pd.concat(edges, ignore_index=True) if edges else None,
     )
 
 
@@ -113,13 +132,19 @@ def run(
     """Each finished batch is kept in `out`, so a run that is killed can go on."""
     model = design.model
     size = design.size
-    inference = checked(model, design.names, design.inference)
+    checked(model, design.names, design.inference)
+    fitted = design.fitted
+    inference = checked(fitted, design.names, design.inference)
     simulate_model(model, design.names, size.replace(days=1), 0)  # refuses bad true values at once
-    each = width.bytes_each(model.copula, size.days, design.names, inference)
+    each = width.bytes_each(fitted.copula, size.days, design.names, inference)
     demand = width.Demand(*each, count.memory, count.batch)
-    sections = {"simulate": size.to_dict(), "study": {"replications": count.replications}}
+    study = {"replications": count.replications} | (
+        {"learn_graph": True} if design.learn_graph else {}
+    )
+    sections = {"simulate": size.to_dict(), "study": study}
     record = {"data_fingerprint": None, "settings": settings_of(model, design.inference) | sections}
-    with resuming.result_folder(out, "study", record, resume, overwrite) as work:
+    more = [GRAPHS] * fitted.copula.learns
+    with resuming.result_folder(out, "study", record, resume, overwrite, more) as work:
         if isinstance(work.finished, StudyResult):
             return work.finished
         with tasks.Runner(

@@ -32,6 +32,7 @@ from jaxcop_samplers.chains.threads import first_then_all
 # compilation.
 _BLOCK = 256
 _TARGET_AGE = 10
+_MATRIX_DRAWS = 50
 
 
 def _set_up(
@@ -110,6 +111,13 @@ def _correlation(
     _, x, recursion = _set_up(form, values, history)
     some = recursion.of_entries(lambda matrix: matrix[series][:, series])
     return dcc.mean_correlation(some, form.window, x[:, series], weights, first, days)
+
+
+@partial(jit, static_argnums=0)
+def _correlations(form: Form, values: PyTree, history: PyTree, series: Array) -> Array:
+    _, x, recursion = _set_up(form, values, history)
+    some = recursion.of_entries(lambda matrix: matrix[series][:, series])
+    return dcc.correlations(some, form.window, x[:, series]).astype(jnp.float32)
 
 
 def _under_draw(
@@ -265,6 +273,15 @@ class DccFit(CopulaFit[Dcc]):
             each = first_then_all(score, range(fit.draws))
         return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
 
+    def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """In a joint fit, each draw has the scores of its own margins."""
+        days = len(scores)
+        if backend.accelerated():
+            return self._by_span(_log_scores, 0, days, len(self.names))
+        return np.stack(
+            first_then_all(lambda draw: _log_scores(*self._draw(draw), 0, days), range(self.draws))
+        )
+
     def rewind(self, draws: int) -> Self:
         """The same estimates, thinned to at most `draws` draws.
 
@@ -337,6 +354,12 @@ class DccFit(CopulaFit[Dcc]):
         else:
             paths = [_correlation(*self._draw(draw), *more, 0, days) for draw in range(self.draws)]
         return np.stack(paths)[:, : len(self.filled)]
+
+    def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
+        """The mean of R over some of the draws."""
+        draws = evenly(self.draws, _MATRIX_DRAWS)
+        total = sum(np.asarray(_correlations(*self._draw(draw), series)) for draw in draws)
+        return np.asarray(total)[: len(self.filled)] / len(draws)
 
     def _pair(self) -> pair_measures.Pair:
         return pair_measures.Pair(

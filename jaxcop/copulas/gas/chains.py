@@ -16,7 +16,6 @@ from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Carried, Transported
 
 
-
 class _Pace(NamedTuple):
     warmup: int
     times: tuple[float, float]

@@ -90,6 +90,8 @@ class GasFit(FactorFit[GasFactor]):
 
     lasting = ("_model",)
     batches_on_cpu = True
+    likelihood = "given the latent variables"
+    simulated = True
 
     @classmethod
     def before_data(cls, structure: Structure, names: Sequence[str], values: Arrays) -> Self:
@@ -173,6 +175,16 @@ class GasFit(FactorFit[GasFactor]):
         }
         history = np.concatenate([self.scores, scores])
         return self.moved_on(state=np.asarray(state), scores=history, **longer), log_density
+
+    def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """All draws share their random numbers, so that they differ by their parameters alone."""
+        state = np.asarray(self._model[0].first_state())
+        found = []
+        for day, today in enumerate(scores):
+            keys = np.asarray(_day_keys(key, day, np.empty(self.draws, bool)))
+            state, _, by_draw = self._filter_day(keys[[0] * self.draws], state, today)
+            found.append(by_draw)
+        return np.stack(found, 1)
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""

@@ -4,12 +4,21 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
-from jaxcop.core.errors import InputError, listed, suggest
+from jaxcop.core.errors import InputError, suggest
+from jaxcop_kernels.copulas.graphical import bridges
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
+from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers.graphs import dags
 from jaxcop_samplers.graphs.dags import Graph
+
+
+@quick_jit
+def _completed(wiring: Wiring, values: Array) -> Array:
+    return jax.vmap(bridges.completed, (None, 0))(wiring, values)
 
 
 class Edge(NamedTuple):
@@ -21,37 +30,76 @@ class Edge(NamedTuple):
     parent: int
     given: tuple[int, ...]
     left: int
-    right: int | None
-    """None if the parent's conditional distribution would need integration."""
+    right: int
 
 
-def edges(graph: Graph) -> list[Edge]:
-    """The pair copulas of an acyclic graph, in an order in which they can be computed.
+class Construction(NamedTuple):
+    """The steps that filter a graph. Each writes the slot after the nodes' and the earlier steps'.
 
-    The h-functions give a node's distribution given its first few parents. That serves for any
-    set which holds those parents, if they d-separate the node from the rest of it.
+    A bridge is a step with no density of its own. It conditions its `child` on one more node, where
+    no edge does that: see the kernels' `bridges`.
     """
+
+    edges: list[Edge]
+    bridges: list[Edge]
+    serves: list[int]
+    """The first edge that needs each bridge."""
+
+    @property
+    def steps(self) -> list[Edge]:
+        """The edges, and then the bridges."""
+        return self.edges + self.bridges
+
+    @property
+    def forward(self) -> list[int]:
+        """An order in which the steps can be filtered."""
+        count = len(self.edges)
+        needed = [*range(count), *self.serves]
+        return sorted(range(len(needed)), key=lambda step: (needed[step], step < count))
+
+
+def _exact_slot(graph: Graph, own: list[int], slots: list[int], given: list[int]) -> int | None:
+    """That of a node's distribution given some nodes, if h-functions give it.
+
+    They give it for its first few parents, which are `own`. That serves for any set which holds
+    those parents, if they d-separate the node from the rest of it.
+    """
+    known = next((k for k, node in enumerate(own) if node not in given), len(own))
+    first = dags.mask(own[:known])
+    rest = dags.mask(given) & ~first
+    exact = known == len(own) or not rest or dags.separated(graph, 1 << slots[0], rest, first)
+    return slots[known] if exact else None
+
+
+def construct(graph: Graph) -> Construction:
+    """The pair copulas of an acyclic graph, and the bridges that they need."""
     order = dags.order(graph)
-    found = list[Edge]()
+    found = Construction([], [], [])
     parents = [[node for node in order if bits >> node & 1] for bits in graph]
     slots = [[node] for node in range(len(graph))]
+    first_bridge = len(graph) + sum(map(len, parents))
+
+    def conditional(node: int, given: list[int], rights: list[int]) -> int:
+        """The slot of a node given others, whose `rights` are each given those before it."""
+        if (slot := _exact_slot(graph, parents[node], slots[node], given)) is not None:
+            return slot
+        *earlier, last = given
+        slot = conditional(node, earlier, rights[:-1])
+        if dags.separated(graph, 1 << node, 1 << last, dags.mask(earlier)):
+            return slot
+        bridge = Edge(node, last, tuple(earlier), slot, rights[-1])
+        if bridge not in found.bridges:
+            found.bridges.append(bridge)
+            found.serves.append(len(found.edges))
+        return first_bridge + found.bridges.index(bridge)
+
     for child in order:
-        given = 0
+        rights = list[int]()
         for place, parent in enumerate(parents[child]):
-            own = parents[parent]
-            known = next((k for k, node in enumerate(own) if not given >> node & 1), len(own))
-            first = dags.mask(own[:known])
-            exact = (
-                known == len(own)
-                or given == first
-                or dags.separated(graph, 1 << parent, given & ~first, first)
-            )
-            right = slots[parent][known] if exact else None
-            found.append(
-                Edge(child, parent, tuple(parents[child][:place]), slots[child][-1], right)
-            )
-            slots[child].append(len(graph) + len(found) - 1)
-            given |= 1 << parent
+            given = parents[child][:place]
+            rights.append(conditional(parent, given, rights))
+            found.edges.append(Edge(child, parent, tuple(given), slots[child][-1], rights[-1]))
+            slots[child].append(len(graph) + len(found.edges) - 1)
     return found
 
 
@@ -70,34 +118,33 @@ def given_graph(factors: Sequence[str], named: Sequence[tuple[str, str]]) -> Gra
         if dags.ancestry(tuple(graph), 1 << parent) >> child & 1:
             raise InputError(f"The edge {text} in copula.graph closes a cycle.")
         graph[child] |= 1 << parent
-    for one in edges(tuple(graph)):
-        if one.right is None:
-            name = factors[one.parent]
-            others = listed(factors[node] for node in one.given)
-            raise InputError(
-                f"The edge {name} -> {factors[one.child]} in copula.graph needs the distribution "
-                f"of {name} given {others}, which only integration would give. Remove the edge, "
-                f"give {factors[one.child]} the parents of {name} too, or change the order of "
-                "copula.factors."
-            )
     return tuple(graph)
 
 
-class Layout:
-    """An admissible graph on a panel.
+def most_edges(factors: int) -> int:
+    """Those of a complete graph, and at least one."""
+    return max(factors * (factors - 1) // 2, 1)
 
-    Pairs are numbered with the edges first, and then level by level.
+
+class Layout:
+    """A graph on a panel.
+
+    Pairs are numbered with the edges first, and then level by level. There is room for at least
+    `spare` bridges, so that several graphs can have one shape.
     """
 
-    def __init__(self, names: Sequence[str], factors: Sequence[str], graph: Graph) -> None:
+    def __init__(
+        self, names: Sequence[str], factors: Sequence[str], graph: Graph, spare: int = 0
+    ) -> None:
         self.names = list(names)
         self.graph = graph
-        self.edges = edges(graph)
+        self.construction = construct(graph)
+        self.edges = self.construction.edges
+        self.spare = max(spare, len(self.construction.bridges))
         self.order = dags.order(graph)
         self.factors = np.array([self.names.index(name) for name in factors])
         self.stocks = np.setdiff1d(np.arange(len(names)), self.factors)
-        self.capacity = max(len(graph) * (len(graph) - 1) // 2, 1)
-        """The most edges that any graph of these factors has."""
+        self.capacity = most_edges(len(graph)) + self.spare
 
     @cached_property
     def labels(self) -> list[str]:
@@ -116,33 +163,57 @@ class Layout:
         ]
 
     @cached_property
+    def bearing(self) -> np.ndarray:
+        """(steps, steps): whether an edge lies among the ancestors of a bridge's nodes."""
+        found = np.zeros((self.capacity, self.capacity), bool)
+        for row, one in enumerate(self.construction.bridges, len(self.edges)):
+            above = dags.ancestry(self.graph, dags.mask([one.child, one.parent, *one.given]))
+            found[row, : len(self.edges)] = [above >> edge.child & 1 for edge in self.edges]
+        return found
+
+    @cached_property
     def wiring(self) -> Wiring:
         """The graph as the kernels take it, padded so that all graphs have one shape."""
-        count = len(self.edges)
-        last = {e.child: len(self.graph) + i for i, e in enumerate(self.edges)}
-        backward = sorted(range(count), key=lambda i: (self.order.index(self.edges[i].child), -i))
-        columns = [e.left for e in self.edges], [e.right for e in self.edges], backward
-        left, right, steps = (
-            np.pad(np.array(part, np.int32), (0, self.capacity - count)) for part in columns
+        steps = self.construction.steps
+        paired = len(self.edges)
+        own = range(len(self.graph), len(self.graph) + len(steps))
+        last = {edge.child: own[i] for i, edge in enumerate(self.edges)}
+        needed = [*range(paired), *self.construction.serves]
+
+        def turn(step: int) -> tuple[int, bool, int]:
+            """A factor's bridges come first, and then its edges from the last."""
+            place = self.order.index(steps[needed[step]].child)
+            return place, step < paired, -step if step < paired else step
+
+        forward = self.construction.forward
+        backward = sorted(range(len(steps)), key=turn)
+        columns = [one.left for one in steps], [one.right for one in steps], backward, forward
+        left, right, *orders = (
+            np.pad(np.array(part, np.int32), (0, self.capacity - len(steps))) for part in columns
         )
         residual = np.array([last.get(node, node) for node in self.order], np.int32)
-        own = range(len(self.graph), len(self.graph) + count)
-        forwards = [(i, (left[i], right[i]), own[i]) for i in range(count)]
-        backwards = [(i, (own[i], right[i]), left[i]) for i in backward]
-        rounds = self._rounds(forwards), self._rounds(backwards)
-        return Wiring(left, right, steps, residual, np.int32(count), *rounds)
+        forwards = {i: (i, (left[i], right[i]), own[i]) for i in forward}
+        backwards = [
+            (i, (own[i], right[i]), left[i]) if i < paired else forwards[i] for i in backward
+        ]
+        rounds = self._rounds(list(forwards.values())), self._rounds(backwards)
+        plain = Wiring(left, right, orders[0], residual, np.int32(len(steps)), *rounds)
+        bridged = {"forward": orders[1], "paired": np.int32(paired), "bearing": self.bearing}
+        return plain._replace(**bridged) if self.spare else plain
 
     def _rounds(self, steps: Sequence[tuple[int, Sequence[int], int]]) -> np.ndarray:
         """Each edge in the first round after those that write what it reads.
 
         A step is an edge, those slots, and its own. A factor's edges wait for each other, so a
-        round has at most one of each.
+        round has room for one of each.
         """
         width = max(len(self.graph) - 1, 1)
         table = np.tile(self.capacity + np.arange(width, dtype=np.int32), (self.capacity, 1))
         ready: dict[int, int] = {}
         for edge, reads, writes in steps:
             row = max(ready.get(slot, 0) for slot in reads)
+            while table[row, -1] < self.capacity:  # bridges have filled it
+                row += 1
             table[row, np.count_nonzero(table[row] < self.capacity)] = edge
             ready[writes] = row + 1
         return table
@@ -159,3 +230,11 @@ class Layout:
         return own[..., None, :], values[..., count:, :].reshape(
             *lead, len(self.graph), len(self.stocks), size
         )
+
+    def values(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`split`, with the bridges' values after the edges'."""
+        edges, stocks = self.split(values)
+        if not self.spare:
+            return edges, stocks
+        flat = edges.reshape(-1, self.capacity, edges.shape[-1])
+        return np.asarray(_completed(self.wiring, flat)).reshape(edges.shape), stocks

@@ -65,9 +65,7 @@ class Estimator(CopulaEstimator[Graphical]):
                 None
             ], None
         with job.timed("graph"):
-            return search.learn(
-                own, structure.limits(spec, [""])[0], spec.window, spec.iterations, job
-            )
+            return search.learn(own, spec, job)
 
     def fit(self, sample: Sample, job: Job) -> tuple[GraphicalFit, Estimates]:
         """The fit, which averages the best graphs, and the report of the very best."""
@@ -77,15 +75,22 @@ class Estimator(CopulaEstimator[Graphical]):
         graphs, found = self._graphs(sample, job)
         heights = found.graph_scores[: spec.average] if found else np.zeros(1)
         counts = _shares(heights, job.inference.kept or spec.kept)
+        used = {rank: dags.from_adjacency(graphs[rank]) for rank in np.flatnonzero(counts)}
+        spare = max(len(construction.construct(graph).bridges) for graph in used.values())
+        if spare:
+            job.note(
+                f"The graph needs conditional distributions that only integration would give. "
+                f"{spare} implied pair copula(s) stand in for them."
+            )
         stages = []
-        for rank in np.flatnonzero(counts):
-            layout = Layout(sample.names, spec.factors, dags.from_adjacency(graphs[rank]))
+        for rank, graph in used.items():
+            layout = Layout(sample.names, spec.factors, graph, spare)
             suffix = f" of graph {rank + 1}" * bool(rank)
             stages.append(Stages(spec, layout, scores, job, counts[rank], suffix))
         reports = [stage.run() for stage in stages]
 
         best = stages[0]
-        edges, stocks = zip(*(stage.layout.split(stage.draws) for stage in stages), strict=True)
+        edges, stocks = zip(*(stage.layout.values(stage.draws) for stage in stages), strict=True)
         value = filtering.log_likelihood(spec.window, best.layout, best.point, scores)
         free = np.count_nonzero(best.limits.low < best.limits.high)
         fit = GraphicalFit(

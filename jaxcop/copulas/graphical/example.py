@@ -46,7 +46,7 @@ def example(
             f"The true copula.a and copula.b of {labels[explosive.argmax()]} must sum to less "
             "than 1."
         )
-    edges, stocks = layout.split(np.stack(list(values.values()), -1)[None])
+    edges, stocks = layout.values(np.stack(list(values.values()), -1)[None])
     graphs = dags.adjacency(layout.graph)[None]
     fit = GraphicalFit(spec, tuple(names), graphs, np.zeros(1, int), edges, stocks)
     truth = {name: (parameters.Axis("pair", labels), value) for name, value in values.items()}

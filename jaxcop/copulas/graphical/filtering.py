@@ -81,7 +81,7 @@ def run_filter(
 
 
 def _at_point(window: int, layout: Layout, point: np.ndarray, scores: np.ndarray) -> PyTree:
-    values = layout.split(point)
+    values = layout.values(point)
     return run_filter(
         layout.wiring,
         values,

@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float, Int, PyTree
 from scipy.special import logsumexp
 
 from jaxcop.copulas import fitted, pair_measures
-from jaxcop.copulas.fitted import CopulaFit, information_criteria
+from jaxcop.copulas.fitted import CopulaFit, information_criteria, mean_products
 from jaxcop.copulas.graphical import conditional, network
-from jaxcop.copulas.graphical.construction import Layout
+from jaxcop.copulas.graphical.construction import Layout, most_edges
 from jaxcop.copulas.graphical.filtering import (
     Both,
     filter_draw,
@@ -99,8 +99,10 @@ class GraphicalFit(CopulaFit[Graphical]):
 
     @cached_property
     def _layouts(self) -> list[Layout]:
+        factors = self.spec.factors
+        spare = self.edges.shape[1] - most_edges(len(factors))
         used = {
-            rank: Layout(self.names, self.spec.factors, dags.from_adjacency(self.graphs[rank]))
+            rank: Layout(self.names, factors, dags.from_adjacency(self.graphs[rank]), spare)
             for rank in set(self.graph_of)
         }
         return [used[rank] for rank in self.graph_of]
@@ -136,8 +138,8 @@ class GraphicalFit(CopulaFit[Graphical]):
             first_states(self.spec.window, values), np.zeros((0, len(self.names)))
         )
 
-    def filtered(self, scores: np.ndarray) -> tuple[Self, np.ndarray]:
-        """The fit after these days, and their log densities averaged over the draws."""
+    def _by_day(self, scores: np.ndarray) -> tuple[Both, np.ndarray]:
+        """The states after these days, and each draw's log densities."""
         ordered = scores[:, self._columns]
 
         def one(draw: int) -> PyTree:
@@ -149,7 +151,15 @@ class GraphicalFit(CopulaFit[Graphical]):
         else:
             found = first_then_all(one, range(self.draws))
         states, terms = stacked(found)
-        terms = terms[:, : len(scores)]
+        return states, terms[:, : len(scores)]
+
+    def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """Stocks that were not sampled have draws from their estimates' approximation."""
+        return self.started()._by_day(scores)[1]
+
+    def filtered(self, scores: np.ndarray) -> tuple[Self, np.ndarray]:
+        """The fit after these days, and their log densities averaged over the draws."""
+        states, terms = self._by_day(scores)
         history = np.concatenate([self.scores, scores])
         return self._with_states(states, history), logsumexp(terms, 0) - np.log(self.draws)
 
@@ -249,6 +259,10 @@ class GraphicalFit(CopulaFit[Graphical]):
             return total - (found[:, first & second] ** 2).sum((1, 2))
 
         return self._by_draw(series, path) / (len(left) * len(right) - (first & second).sum())
+
+    def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
+        """The ordinary correlations that the partial ones imply, over some of the draws."""
+        return mean_products(self._loadings(draw, series) for draw in evenly(self.draws, 25))
 
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one of the observed factors."""

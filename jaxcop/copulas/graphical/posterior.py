@@ -12,7 +12,7 @@ from scipy.special import logit
 
 from jaxcop.copulas.graphical.structure import Limits, as_pairs
 from jaxcop.inference.job import Job
-from jaxcop_kernels.copulas.graphical import pair_network
+from jaxcop_kernels.copulas.graphical import bridges, pair_network
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.chains import runner
@@ -67,6 +67,7 @@ class Posterior:
         )
         log_prior = jnp.where(free, terms, 0) - jax.nn.softplus(y) - jax.nn.softplus(-y)
         wiring = data.wiring or _chain(len(y))
+        values = bridges.completed(wiring, values)
         return log_prior.sum() + pair_network.log_likelihood(
             self.window, wiring, as_pairs(values[:, None]), data.scores
         )
@@ -105,9 +106,10 @@ def sample(
     if draws:
         plan = replace(plan, draws=draws, later=())
     if method == "ram":
-        first = robust_metropolis.initial(
-            position, scale, data.wiring.count if data.wiring else start.shape[-2]
-        )
+        count = start.shape[-2]
+        if wiring := data.wiring:
+            count = wiring.count if wiring.paired is None else wiring.paired
+        first = robust_metropolis.initial(position, scale, count)
         return job.sample(
             stage, robust_metropolis.RobustMetropolis(target, batched), first, data, plan
         )

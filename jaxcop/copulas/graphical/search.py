@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxcop.copulas.graphical import construction, mle
 from jaxcop.copulas.graphical.network import Search
+from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.copulas.graphical.structure import Limits
+from jaxcop.copulas.graphical.structure import limits as limits_of
 from jaxcop.core import progress
 from jaxcop.inference.job import Job
 from jaxcop_samplers.graphs import dags, structure
@@ -27,9 +29,15 @@ _TIED = 1e-3
 
 
 class Scores:
-    """Graphs' BIC scores. A pair copula is known by its two arguments, and is fitted only once."""
+    """Graphs' BIC scores. A pair copula is known by its two arguments, and is fitted only once.
 
-    def __init__(self, scores: np.ndarray, limits: Limits, window: int) -> None:
+    A bridge is fitted like any pair here, and adds nothing to the score.
+    """
+
+    def __init__(
+        self, scores: np.ndarray, limits: Limits, window: int, exact: bool = False
+    ) -> None:
+        self._exact = exact
         self._limits = limits
         self._window = window
         self._nodes = scores.shape[1]
@@ -39,7 +47,7 @@ class Scores:
         self._gains = [0.0] * self._nodes
         self._fitted: dict[tuple[int, int], int] = {}
         self._wanted: dict[tuple[int, int], None] = {}
-        self._edges = functools.lru_cache(4 * _CHAINS)(construction.edges)
+        self._construct = functools.lru_cache(4 * _CHAINS)(construction.construct)
         self.known: dict[Graph, float] = {}
 
     @property
@@ -50,17 +58,20 @@ class Scores:
     def __call__(self, graph: Graph) -> float | None:
         """The score; or None, with the pairs that could be fitted next noted for `catch_up`."""
         if graph not in self.known:
-            edges = self._edges(graph)
-            slots = list[int | None](range(self._nodes))
-            if any(edge.right is None for edge in edges):
+            built = self._construct(graph)
+            if self._exact and built.bridges:
                 return self.known.setdefault(graph, -np.inf)
-            for edge in edges:
-                left = slots[edge.left]
-                right = slots[edge.right or 0]
-                slots.append(None if left is None or right is None else self._slot((left, right)))
+            steps = built.steps
+            slots: list[int | None] = [*range(self._nodes), *[None] * len(steps)]
+            for step in built.forward:
+                left = slots[steps[step].left]
+                right = slots[steps[step].right]
+                if left is not None and right is not None:
+                    slots[self._nodes + step] = self._slot((left, right))
             if None in slots:
                 return None
-            self.known[graph] = sum(self._gains[slot or 0] for slot in slots)
+            paired = slots[: self._nodes + len(built.edges)]
+            self.known[graph] = sum(self._gains[slot or 0] for slot in paired)
         return self.known[graph]
 
     def _slot(self, pair: tuple[int, int]) -> int | None:
@@ -82,7 +93,7 @@ class Scores:
         self._wanted.clear()
 
 
-def _gaussian_score(scores: np.ndarray, penalty: float) -> structure.Score:
+def _gaussian_score(scores: np.ndarray, penalty: float, exact: bool) -> structure.Score:
     """The score with static Gaussian pairs, which has a closed form."""
     x = np.nan_to_num(scores)
     moment = x.T @ x + 1e-6 * np.eye(x.shape[1])
@@ -94,7 +105,7 @@ def _gaussian_score(scores: np.ndarray, penalty: float) -> structure.Score:
 
     @functools.cache
     def score(graph: Graph) -> float:
-        if any(edge.right is None for edge in construction.edges(graph)):
+        if exact and construction.construct(graph).bridges:
             return -np.inf
         return sum(
             days / 2 * (log_det(parents) - log_det(parents | 1 << node))
@@ -105,7 +116,9 @@ def _gaussian_score(scores: np.ndarray, penalty: float) -> structure.Score:
     return score
 
 
-def _starts(scores: np.ndarray, penalty: float, rng: np.random.Generator) -> list[Graph]:
+def _starts(
+    scores: np.ndarray, penalty: float, exact: bool, rng: np.random.Generator
+) -> list[Graph]:
     """Annealed from both ends: from no edges, and from all edges in a random order."""
     nodes = scores.shape[1]
     ranks = [rng.permutation(nodes) * (chain % 2) for chain in range(_CHAINS)]
@@ -113,7 +126,7 @@ def _starts(scores: np.ndarray, penalty: float, rng: np.random.Generator) -> lis
     powers = np.geomspace(_HOTTEST, 1, _ROUGH_SWEEPS * min(nodes, 12) ** 2)
     return [
         trace[-1]
-        for trace in structure.anneal(_gaussian_score(scores, penalty), first, rng, powers)
+        for trace in structure.anneal(_gaussian_score(scores, penalty, exact), first, rng, powers)
     ]
 
 
@@ -133,13 +146,13 @@ def ranked(known: dict[Graph, float]) -> tuple[list[Graph], np.ndarray]:
     return graphs, np.array([scores[graph] for graph in graphs])
 
 
-def learn(
-    scores: np.ndarray, limits: Limits, window: int, iterations: int, job: Job
-) -> tuple[np.ndarray, Search]:
+def learn(scores: np.ndarray, spec: Graphical, job: Job) -> tuple[np.ndarray, Search]:
     """The best graphs with their scores, and the edges' probabilities, from the factors' (days,
     factors) scores.
     """
-    score = Scores(scores, limits, window)
+    exact = spec.graphs == "exact"
+    iterations = spec.iterations
+    score = Scores(scores, limits_of(spec, [""])[0], spec.window, exact)
     rng = job.rng("graph")
     warmup = iterations // 2
     with progress.track("Learning the graph", iterations, job.show_progress) as show:
@@ -149,7 +162,7 @@ def learn(
             show(before + done, f"{score.pairs} pairs fitted")
 
         powers = np.geomspace(_WARMEST, 1, warmup)
-        first = _starts(scores, score.penalty, rng)
+        first = _starts(scores, score.penalty, exact, rng)
         warm = structure.anneal(score, first, rng, powers, catch_up)
         ends = [trace[-1] for trace in warm]
         later = functools.partial(catch_up, before=warmup)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -34,6 +34,8 @@ class Graphical(Copula):
     graph: list[tuple[str, str]] | None = None
     window: int = Field(2, ge=2, le=50)
     iterations: int = Field(2000, ge=2, le=1_000_000)
+    graphs: Literal["all", "exact"] = "all"
+    """Those that the search may visit. `exact` ones need no implied pair copula."""
     average: int = Field(1, ge=1, le=100)
     stocks: Literal["sequential", "mcmc"] = "sequential"
 
@@ -63,6 +65,10 @@ class Graphical(Copula):
     def learns(self) -> bool:
         """Whether there is a graph to search for."""
         return self.graph is None and len(self.factors) > 1
+
+    def unlearnt(self) -> Self:
+        """These settings without their graph."""
+        return self.replace(graph=None)
 
     @property
     def residual_advice(self) -> str:

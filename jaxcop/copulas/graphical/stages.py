@@ -11,6 +11,7 @@ from jaxcop.copulas.graphical.construction import Layout
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.core.errors import InputError, listed
 from jaxcop.inference import diagnostics, estimates
+from jaxcop.inference.component import evenly
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Axis
@@ -72,7 +73,36 @@ class Stages:
         draws = np.where((self.limits.low < self.limits.high)[rows], draws, self.limits.low[rows])
         self.sampled.append(draws)
         self.point[rows] = np.median(draws, (0, 1))
+        chains, length = draws.shape[:2]
+        if self.kept % chains == 0:  # the same draws of each chain, so that they can be named
+            chosen = self.job.kept[f"copula{self.suffix}"] = evenly(length, self.kept // chains)
+            draws = draws[:, chosen]
         self._spread(rows, np.concatenate(draws))
+
+    def _in_turn(self, own: np.ndarray, final: bool) -> None:
+        """Estimate each edge as soon as its arguments are known, and cross each bridge as soon as
+        the edges that it follows from are.
+        """
+        layout = self.layout
+        steps = layout.construction.steps
+        factors = own.shape[1]
+        slots = dict(enumerate(own.T))
+
+        def is_ready(step: int) -> bool:
+            needs = *steps[step][3:], *(factors + np.flatnonzero(layout.bearing[step]))
+            return factors + step not in slots and all(slot in slots for slot in needs)
+
+        while len(ready := np.flatnonzero([is_ready(step) for step in range(len(steps))])):
+            bridges = ready[ready >= len(layout.edges)]
+            some = bridges if len(bridges) else ready
+            sides = [np.array([slots[slot] for slot in side[some]]) for side in layout.wiring[:2]]
+            if len(bridges):
+                values = layout.values(self.point)[0][some, 0]
+                held = structure.Limits(values, values)
+                given = mle.Batch(self.spec.window, held, *sides).maximise(mle.STARTS[:1]).given
+            else:
+                given = self._maximise(some, sides[0], sides[1], final)
+            slots |= {factors + step: row for step, row in zip(some, given, strict=True)}
 
     def _factors(self) -> None:
         layout = self.layout
@@ -82,20 +112,10 @@ class Stages:
             self.job.inference.method != "mle"
             and (self.limits.low < self.limits.high)[:count].any()
         )
-        slots = dict(enumerate(own.T))
-        while ready := [
-            i
-            for i, e in enumerate(layout.edges)
-            if e.left in slots and e.right in slots and own.shape[1] + i not in slots
-        ]:
-            left, right = (
-                np.array([slots[slot] for slot in side[ready]]) for side in layout.wiring[:2]
-            )
-            given = self._maximise(np.array(ready), left, right, not sampling)
-            slots |= {own.shape[1] + i: row for i, row in zip(ready, given, strict=True)}
+        self._in_turn(own, not sampling)
         if sampling:
             # Learnt graphs are padded, so that they all share one compilation.
-            size = layout.capacity if self.spec.learns else count
+            size = layout.capacity if self.spec.learns else len(layout.construction.steps)
             low, high, start = (
                 layout.split(part)[0][:size, 0] for part in (*self.limits, self.point)
             )

@@ -4,7 +4,7 @@ The model is for losses. Scores are flipped on the way in and on the way out, so
 the returns' lower one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 from typing import Self
 
@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 from scipy import special
 
-from jaxcop.copulas.fitted import CopulaFit
+from jaxcop.copulas.fitted import CopulaFit, as_matrices
 from jaxcop.copulas.maximum import likelihood
 from jaxcop.copulas.maximum.settings import Max
 from jaxcop.copulas.maximum.structure import Members, Shape, Structure, Values
@@ -83,6 +83,12 @@ def _terms(c: Array, nu: Array, strengths: PyTree, depth: Array | None, form: Fo
     if depth is None:
         return max_pairs.tail_limits(form, c, nu, strengths)
     return _on_grid(form, c, nu, strengths, depth)
+
+
+def _score_correlation(found: max_pairs.Terms) -> np.ndarray:
+    """By Hoeffding's identity, from each pair's CDF on the grid."""
+    u = special.ndtr(_GRID)
+    return (_GRID[1] - _GRID[0]) ** 2 * np.asarray(found.cdf - np.outer(u, u)).sum((1, 2))
 
 
 class MaxFit(CopulaFit[Max]):
@@ -162,6 +168,13 @@ class MaxFit(CopulaFit[Max]):
         own = keys, self.parameter_draws(draws)
         return at_once(_paths, own, model.members, shape=model.shape, paths=paths, days=days)
 
+    def _terms_of(self, cases: Iterable[PyTree], depth: np.ndarray | None) -> Iterator[PyTree]:
+        """The `_terms` of each case: the parameters, and the two series of `_PAIRS` pairs."""
+        model = self._structure
+        own = stacked(model.shape.of_pairs(np, at, model.members, *some) for at, *some in cases)
+        size = 100 * _PAIRS * len(_GRID) ** 2
+        return each(_terms, own, depth, bytes_each=size, form=model.shape.form)
+
     def _path(
         self,
         left: np.ndarray,
@@ -170,27 +183,26 @@ class MaxFit(CopulaFit[Max]):
         measure: Callable[[PyTree], np.ndarray],
     ) -> np.ndarray:
         """The constant (..., draws, days) path of the pairs' mean `measure` of their `_terms`."""
-        model = self._structure
         first, second = np.nonzero(left[:, None] != right)
         chosen = np.random.default_rng(0).permutation(len(first))[:_PAIRS]
         some = left[first[np.resize(chosen, _PAIRS)]], right[second[np.resize(chosen, _PAIRS)]]
-        numbers = (
-            model.shape.of_pairs(np, self.parameter_draws(draw), model.members, *some)
-            for draw in range(self.draws)
-        )
-        own = stacked(numbers)
-        size = 100 * _PAIRS * len(_GRID) ** 2
-        terms = each(_terms, own, depth, bytes_each=size, form=model.shape.form)
-        found = np.stack([measure(one) for one in terms], -1)
+        cases = ((self.parameter_draws(draw), *some) for draw in range(self.draws))
+        found = np.stack([measure(one) for one in self._terms_of(cases, depth)], -1)
         return np.repeat(found[..., : len(chosen), :].mean(-2)[..., None], self.days, -1)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The correlation of the normal scores, by Hoeffding's identity."""
-        u = special.ndtr(_GRID)
-        area = (_GRID[1] - _GRID[0]) ** 2
-        return self._path(
-            left, right, -np.log(u), lambda found: area * (found.cdf - np.outer(u, u)).sum((1, 2))
-        )
+        """The correlation of the normal scores."""
+        return self._path(left, right, -special.log_ndtr(_GRID), _score_correlation)
+
+    def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
+        """Those at the estimate, which are the same on every day."""
+        pairs = series[np.array(np.triu_indices(len(series), 1))]
+        shape = -(-pairs.shape[1] // _PAIRS), _PAIRS
+        at = self._structure.values(self.position)
+        cases = ((at, *some) for some in zip(*(np.resize(s, shape) for s in pairs), strict=True))
+        terms = self._terms_of(cases, -special.log_ndtr(_GRID))
+        found = np.concatenate([_score_correlation(one) for one in terms])[: pairs.shape[1]]
+        return np.repeat(as_matrices(found[None], len(series)), self.days, 0)
 
     def kendall_tau(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """1 - 4 times the integral of the product of the CDF's two slopes."""

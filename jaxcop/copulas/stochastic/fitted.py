@@ -3,7 +3,7 @@ kept.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -35,16 +35,22 @@ def _expand(values: dict[str, Array], table: Table | None, form: Form) -> stocha
 
 
 def _day(
-    form: Form, key: Array, parameters: PyTree, filtered: Filtered, today: tuple[Array, Array]
+    form: Form, keys: Array, parameters: PyTree, filtered: Filtered, today: tuple[Array, Array]
 ) -> tuple[Filtered, Array, Array]:
     def one(key: Array, parameters: PyTree, own: Filtered) -> tuple[Filtered, Array, Array]:
         group = jnp.array(form.group)
         return stochastic.filter_day(key, form.design, parameters, own, *today, group)
 
-    return lanes(one, jax.random.split(key, len(filtered[0])), parameters, filtered)
+    return lanes(one, keys, parameters, filtered)
 
 
-_filter_day = tuned_jit(_day, static_argnums=0)
+@partial(tuned_jit, static_argnums=0)
+def _filter_day(
+    form: Form, key: Array, shared: Array, *rest: PyTree
+) -> tuple[Filtered, Array, Array]:
+    """Each draw has its own random numbers, unless they are `shared`."""
+    draws = len(rest[1][0])
+    return _day(form, jax.random.split(key, draws)[jnp.arange(draws) * (1 - shared)], *rest)
 
 
 def _paths(key: Array, *model: PyTree, design: Design, paths: int, days: int) -> Array:
@@ -79,6 +85,7 @@ class StochasticFit(FactorFit[Stochastic]):
     criteria_values: Float[np.ndarray, " criteria"] = stored_as("criteria")
 
     lasting = ("_form", "_model")
+    simulated = True
 
     @classmethod
     def of(cls, structure: Structure, names: Sequence[str], values: Arrays, **rest: Any) -> Self:
@@ -132,7 +139,7 @@ class StochasticFit(FactorFit[Stochastic]):
         log_densities = []
         for row, today in enumerate(scores, day):
             filtered, scaled, log_weights = _filter_day(
-                self._form, jax.random.fold_in(key, row), model, filtered, (today, known[row])
+                self._form, jax.random.fold_in(key, row), 0, model, filtered, (today, known[row])
             )
             loadings.append(np.asarray(scaled)[..., columns].astype(self.paths.dtype))
             log_densities.append(float(logsumexp(log_weights)))
@@ -141,6 +148,22 @@ class StochasticFit(FactorFit[Stochastic]):
             paths = np.concatenate([paths, np.stack(loadings, 2)], 2)
         fit = self.moved_on(filtered=jax.device_get(filtered), paths=paths, covariates=known)
         return fit, np.array(log_densities) - np.log(self.draws)
+
+    def a_day_on(self, key: Array, day: int) -> Self:
+        """The covariates keep their last values."""
+        empty = np.full((1, len(self.names)), np.nan)
+        return self.advance(key, empty, day, self.covariates[-1:])[0]
+
+    def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """All draws share their random numbers, so that they differ by their parameters alone."""
+        filtered = self.rewind(self.draws).filtered
+        model = jax.device_put(self._model)
+        found = []
+        for row, today in enumerate(zip(scores, self.covariates, strict=False)):
+            own = jax.random.fold_in(key, row)
+            filtered, _, by_draw = _filter_day(self._form, own, 1, model, filtered, today)
+            found.append(np.asarray(by_draw))
+        return np.stack(found, 1)
 
     def _restarted(self, values: Arrays) -> Self:
         start = filters.start(self._form, values, None, np.random.default_rng(0))

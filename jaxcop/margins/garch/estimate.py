@@ -28,9 +28,10 @@ class Estimator(MarginEstimator[Garch]):
     ) -> MarginStage:
         """Maximise each series' likelihood, and for `mcmc` go on to sample from there."""
         problem = self.problem(returns, names, job)
-        if self.spec.method == "mle":
+        if self.spec.method == "mle" or problem.fixed.all():
             return MarginStage(*problem.from_optimum(job), partial(problem.first_stage, job))
-        chains, rows = posterior.sample(problem.target, problem.start(), problem.packed, job)
+        data = *problem.packed, *problem.told
+        chains, rows = posterior.sample(problem.target, problem.start(), data, job)
         found = problem.from_draws(chains.draws["vector"], chains.stats, rows, job)
         return MarginStage(*found, partial(problem.first_stage, job))
 

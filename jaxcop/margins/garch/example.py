@@ -28,10 +28,7 @@ def example(
 ) -> tuple[GarchFit, pd.DataFrame]:
     """Margins that start at their long-run mean and variance. Empirical innovations are normal."""
     form = Form.of(spec)
-    typical = _SHARED | _TYPICAL[spec.model]
-    values = true_values(
-        "margins", {name: np.full(len(names), typical.get(name, 0.0)) for name in form.names}, given
-    )
+    values = true_values("margins", spec.typical(names, _SHARED | _TYPICAL[spec.model]), given)
     vector = np.stack(list(values.values()))
     at, shape = form.split(vector)
     reaction = 0 if form.exponential else at.alpha.sum(0) + at.leverage.sum(0) / 2
@@ -53,6 +50,7 @@ def example(
         strict=True,
     )
     state: list[PyTree] = [np.broadcast_to(value, (1, *like.shape)) for value, like in lags]
+    state[0] = np.pad(state[0], ((0, 0), (0, form.ma), (0, 0)))
     fit = GarchFit(spec, tuple(names), vector[None], garch.State(*state))
     return fit, truth_table(
         "margins", {name: (Axis("series", names), row) for name, row in values.items()}

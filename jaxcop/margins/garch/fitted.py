@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 from jaxcop.inference.component import evenly, stored_as
 from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
 from jaxcop.margins.garch.laws import Empirical, Parametric, on_device
+from jaxcop.margins.garch.pareto import ParetoTails
 from jaxcop.margins.garch.settings import Garch
 from jaxcop.margins.garch.structure import Form
 from jaxcop_kernels.distributions import innovations
@@ -85,6 +86,17 @@ def _next_day(form: Form, vectors: Array, states: garch.State) -> Array:
 
 
 @partial(quick_jit, static_argnums=0)
+def _news_impact(form: Form, vectors: Array, states: garch.State, innovations: Array) -> Array:
+    def one(vector: Array, state: garch.State) -> Array:
+        curve = partial(
+            garch.news_impact, form.split(vector)[0], state, exponential=form.exponential
+        )
+        return jax.vmap(curve)(innovations)
+
+    return jax.vmap(one)(vectors, states)
+
+
+@partial(quick_jit, static_argnums=0)
 def _simulate(form: Form, vector: Array, state: garch.State, shocks: Array) -> Array:
     return garch.simulate(form.split(vector)[0], state, shocks, form.exponential)
 
@@ -140,7 +152,13 @@ class GarchFit(MarginFit[Garch]):
         if index in self._laws:
             return self._laws[index]
         if self.residuals is not None:
-            return self._laws.setdefault(index, Empirical(self.residuals))
+            evt = self.spec.dist == "evt"
+            law = (
+                ParetoTails(self.residuals, self.spec.tail_share, self.names)
+                if evt
+                else Empirical(self.residuals)
+            )
+            return self._laws.setdefault(index, law)
         shape = self._form.split(self.vectors[index])[1]
         return self._laws.setdefault(index, Parametric(self._form.dist, shape))
 
@@ -188,7 +206,7 @@ class GarchFit(MarginFit[Garch]):
     def train(self, returns: np.ndarray) -> tuple[Self, Filtered]:
         """Filter the training sample, which also fixes the empirical distribution."""
         fit, output = self._run(returns)
-        if self.spec.dist == "empirical":
+        if self.spec.ranked:
             fit = fit.replace(
                 residuals=np.where(np.isnan(returns), np.nan, output[1, : len(returns)])
             )
@@ -218,14 +236,41 @@ class GarchFit(MarginFit[Garch]):
         return (sigma**2).mean(0) + mean.var(0)
 
     def mean_log_return(self, days: int) -> np.ndarray | None:
-        """The autoregression's mean. Empirical innovations add theirs, known for one day only."""
+        """The ARMA's mean. Empirical innovations add theirs, known for one day only."""
         law = self._law(0)
         if isinstance(law, Empirical):
             mean, sigma = self._next_moments()
             return mean + sigma * law.mean if days == 1 else None
         sets = slice(-self.draws, None)
         at: PyTree = self._form.split(self.vectors[sets].swapaxes(0, 1))[0]
-        return summed_means(at.mu, at.phi, self._state(sets).returns.swapaxes(0, 1), days)
+        lags, shocks = np.split(self._state(sets).returns.swapaxes(0, 1), [self.spec.ar])
+        known = [
+            (at.theta[day:] * shocks[: len(shocks) - day]).sum(0) for day in range(len(shocks))
+        ]
+        return summed_means(at.mu, at.phi, lags, days, known)
+
+    def tail_estimates(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each series' parameters of any Pareto tails, with their standard errors."""
+        law = self._law(0) if self.spec.dist == "evt" else None
+        return law.estimates() if isinstance(law, ParetoTails) else {}
+
+    def news_impact(self, innovations: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Every lag starts at the training sample's variance."""
+        sets = slice(-self.draws, None)
+        first = rows(self.first_state, sets)
+        found = _news_impact(self._form, self.vectors[sets], first, innovations)
+        return np.asarray(found)[..., series]
+
+    def daily_log_likelihood(self, returns: np.ndarray) -> np.ndarray:
+        """Each draw filters the days afresh."""
+
+        def one(index: int) -> np.ndarray:
+            first = rows(self.first_state, np.s_[[index]])
+            own = self.replace(vectors=self.vectors[[index]], state=first)
+            sigma, _, log_density = own._run(returns)[1][:, : len(returns)]
+            return np.where(np.isnan(returns), 0, log_density - np.log(sigma)).sum(1)
+
+        return np.stack([one(index) for index in range(len(self.vectors))[-self.draws :]])
 
     def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
         """One series' (draws, days) volatility under each posterior draw, given the whole

@@ -92,11 +92,15 @@ class Empirical:
             means.append(x[0] - (np.diff(x) / np.diff(score)) @ np.diff(excess))
         return np.array(means)
 
+    def _coarse(self, score: np.ndarray) -> np.ndarray:
+        """The scores of the density's knots."""
+        return np.r_[score[0], np.linspace(score[1], score[-2], _DENSITY_KNOTS), score[-1]]
+
     def log_density(self, innovations: np.ndarray) -> np.ndarray:
         """The log density of a smoothed version of the distribution."""
         result = []
         for column, (x, score) in zip(innovations.T, self.knots, strict=True):
-            coarse = np.r_[score[0], np.linspace(score[1], score[-2], _DENSITY_KNOTS), score[-1]]
+            coarse = self._coarse(score)
             at = np.interp(coarse, score, x)
             piece = np.clip(np.searchsorted(at, column) - 1, 0, len(at) - 2)
             slope = (np.diff(coarse) / np.diff(at))[piece]

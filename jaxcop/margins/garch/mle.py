@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core import sizes
+from jaxcop.margins.garch import limits as limited
+from jaxcop.margins.garch.limits import Limits
 from jaxcop.margins.garch.structure import Form
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import quick_jit
@@ -30,9 +32,12 @@ def _evaluate(form: Form, vector: Array, packed: Array, count: Array) -> tuple[A
 
 
 @partial(quick_jit, static_argnums=0)
-def _constrain(form: Form, free: Array) -> tuple[Array, Array]:
-    constrain = partial(form.constrain, closed=True)
-    return jax.vmap(constrain)(free), jax.vmap(jax.jacfwd(constrain))(free)
+def _constrain(form: Form, free: Array, limits: Limits | None) -> tuple[Array, Array]:
+    def constrain(free: Array, own: Limits | None) -> Array:
+        return limited.constrain(form, own, free, closed=True)
+
+    jacobian = jax.vmap(jax.jacfwd(constrain), (0, -1))(free, limits)
+    return jax.vmap(constrain, (0, -1))(free, limits), jacobian
 
 
 def steps(form: Form, vector: np.ndarray) -> np.ndarray:
@@ -40,15 +45,18 @@ def steps(form: Form, vector: np.ndarray) -> np.ndarray:
     likelihood has kinks.
     """
     found = 1e-6 * np.maximum(np.abs(vector), 1)
-    found[: 1 + form.ar] = 5e-3
+    found[: 1 + form.ar + form.ma] = 5e-3
     return found
 
 
 class Likelihood:
     """The likelihoods of a packed panel's series. One compiled function serves every purpose."""
 
-    def __init__(self, form: Form, packed: np.ndarray, seen: np.ndarray) -> None:
+    def __init__(
+        self, form: Form, packed: np.ndarray, seen: np.ndarray, limits: Limits | None = None
+    ) -> None:
         self._form = form
+        self._limits = limits
         self._days = len(packed)
         self._packed = np.ascontiguousarray(sizes.padded(packed).T)
         self._count = seen.sum(0)
@@ -72,25 +80,33 @@ class Likelihood:
             self._compiled = bool(block(np.zeros(self._block, int)))  # once, not once a thread
         return in_blocks(block, len(series), self._block)
 
-    def _constrained(self, free: np.ndarray) -> list[np.ndarray]:
+    def _constrained(self, free: np.ndarray, series: np.ndarray) -> list[np.ndarray]:
         padded = np.resize(free, (self._problems, free.shape[1]))
-        return [part[: len(free)] for part in jax.device_get(_constrain(self._form, padded))]
+        own = self._limits and self._limits.take(np.resize(series, self._problems))
+        return [part[: len(free)] for part in jax.device_get(_constrain(self._form, padded, own))]
+
+    def _starts(self) -> np.ndarray:
+        form = self._form
+        plain = np.array([form.start(*start) for start in _STARTS])
+        if self._limits is None:
+            return np.repeat(plain, len(self._count), 0)
+        vectors = np.asarray(_constrain(form, plain, None)[0])
+        return np.concatenate([limited.start(form, self._limits, one) for one in vectors])
 
     def parameters(self, free: np.ndarray) -> np.ndarray:
         """The (parameter, series) values at points of the closed map."""
-        return self._constrained(free)[0].T
+        return self._constrained(free, np.arange(len(free)))[0].T
 
     def maximise(self) -> quasi_newton.Solution:
         """The best optimum of each series, in the coordinates of the closed map."""
         series = np.arange(len(self._count))
 
         def objective(free: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            vectors, jacobian = self._constrained(free)
+            vectors, jacobian = self._constrained(free, problems % len(series))
             value, gradient = self._at(vectors, problems % len(series))
             return -value, -np.einsum("bi,bij->bj", gradient, jacobian)
 
-        starts = np.repeat([self._form.start(*start) for start in _STARTS], len(series), 0)
-        found = quasi_newton.minimise(objective, starts)
+        found = quasi_newton.minimise(objective, self._starts())
         best = np.nan_to_num(found.value, nan=np.inf).reshape(len(_STARTS), -1).argmin(0)
         return quasi_newton.Solution(*(part[best * len(series) + series] for part in found))
 
@@ -108,6 +124,11 @@ class Likelihood:
             up, down = (self._at(at + side * step * unit, series, by_day=True) for side in (1, -1))
             columns.append([(high - low) / (2 * step) for high, low in zip(up, down, strict=True)])
         scores, hessian = (np.nan_to_num(np.stack(part, 1)) for part in zip(*columns, strict=True))
+        if self._limits:
+            moves = limited.directions(self._form, self._limits)
+            held = np.eye(len(vector)) * self._limits.fixed.T[:, None]
+            scores = moves.swapaxes(1, 2) @ scores
+            hessian = moves.swapaxes(1, 2) @ hessian @ moves - held
         size = np.sqrt(np.abs(np.einsum("sii->si", hessian))) + 1e-150
         scaling = size[:, :, None] * size[:, None, :]
         inverse = (

@@ -1,10 +1,12 @@
 """A GARCH-family margin applied to a panel: its optimum, its checks and its reports."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from jaxcop.core import sizes
@@ -12,11 +14,11 @@ from jaxcop.core.errors import Doubt, InputError, listed
 from jaxcop.inference import diagnostics, estimates
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
-from jaxcop.inference.parameters import Axis
+from jaxcop.inference.parameters import Axis, for_each
 from jaxcop.inference.sandwich import rank_influence
 from jaxcop.margins import bounds
 from jaxcop.margins.fitted import Filtered
-from jaxcop.margins.garch import mle, posterior
+from jaxcop.margins.garch import limits, mle, posterior
 from jaxcop.margins.garch.fitted import GarchFit
 from jaxcop.margins.garch.settings import Garch
 from jaxcop.margins.garch.structure import GAMMA_LIMIT, NU_RANGE, Form
@@ -63,9 +65,18 @@ class Problem:
         self._returns = returns
         self._names = names
         self._form = Form.of(spec)
-        self._units = centre, scale = np.nanmean(returns, 0), np.nanstd(returns, 0)
+        if spec.priors and spec.method == "mle" and not job.inference.joint:
+            raise InputError("margins.priors needs margins.method=mcmc, or inference.joint.")
+        scale = np.nanstd(returns, 0)
+        self._limits = limits.of(spec, names, scale)
+        centre = 0 * scale if self._limits else np.nanmean(returns, 0)
+        self._units = centre, scale
+        shape = len(self._form.names), len(names)
+        self.fixed = self._limits.fixed if self._limits else np.zeros(shape, bool)
+        chosen = {name: for_each(prior, len(names)) for name, prior in spec.priors.items()}
+        self.told = [posterior.Told(self._limits, chosen)] if self._limits else []
         self.packed = pack((returns - centre) / scale)
-        self._likelihood = mle.Likelihood(self._form, *self.packed)
+        self._likelihood = mle.Likelihood(self._form, *self.packed, self._limits)
         self._optimum = self._likelihood.maximise()
         if not (finite := np.isfinite(self._optimum.value)).all():
             raise InputError(
@@ -79,7 +90,7 @@ class Problem:
     @property
     def data(self) -> posterior.JointData:
         """What `target.log_density_and_scores` needs."""
-        return posterior.joint_data(self._form, self._returns, *self.packed)
+        return posterior.joint_data(self._form, self._returns, *self.packed, *self.told)
 
     @cached_property
     def _influence(self) -> np.ndarray:
@@ -89,7 +100,32 @@ class Problem:
         """(series, size) positions for a sampler, and a guess at their posterior standard
         deviations.
         """
+        if self._limits:
+            return posterior.limited_start(self._optimum.position, self.packed[1], self._limits)
         return posterior.start(self._form, self._optimum.position, self.packed[1])
+
+    def _in_units(self, standard: np.ndarray) -> np.ndarray:
+        """(parameter, ..., series) values in the returns' units, with the fixed ones exact."""
+        found = self._form.in_units(standard, *self._units)
+        if self._limits:
+            between = tuple(range(1, standard.ndim - 1))
+            fixed, held = (np.expand_dims(one, between) for one in (self.fixed, self._limits.low))
+            return np.where(fixed, held, found)
+        return found
+
+    def _estimated(self, *kinds: str) -> np.ndarray:
+        """The series in which some parameter of these kinds is not fixed."""
+        rows = [name.startswith(kinds) for name in self._form.names]
+        return np.asarray(~self.fixed[rows].all(0))
+
+    def _report(self, report: Estimates, fit: GarchFit) -> Estimates:
+        """The report with the rows of any Pareto tails."""
+        axis = Axis("series", self._names)
+        rows = {name: (axis, *both) for name, both in fit.tail_estimates().items()}
+        if not rows:
+            return report
+        tails = estimates.from_optimum("margins", rows).table
+        return replace(report, table=pd.concat([report.table, tails], ignore_index=True))
 
     def _fitted(self, vectors: np.ndarray) -> tuple[GarchFit, Filtered]:
         first = jax.device_get(
@@ -99,30 +135,37 @@ class Problem:
 
     def scores(self) -> np.ndarray:
         """The normal scores at the estimate."""
-        return self._fitted(self._form.in_units(self._standard, *self._units)[None])[1].scores
+        return self._fitted(self._in_units(self._standard)[None])[1].scores
 
     def _harmful_bounds(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         """The series on each bound where a margin degenerates. `vector` is (parameter, series)."""
         found, shape = self._form.split(vector)
-        reached: dict[str, PyTree] = {"a unit root in the mean": _has_unit_root(found.phi)}
+        free = self._estimated
+        reached: dict[str, PyTree] = {
+            "a unit root in the mean": _has_unit_root(found.phi) & free("phi")
+        }
+        if found.theta is not None:
+            reached["a unit root in theta"] = _has_unit_root(-found.theta) & free("theta")
         if self._form.exponential:
-            reached["a unit root in beta"] = _has_unit_root(found.beta)
+            reached["a unit root in beta"] = _has_unit_root(found.beta) & free("beta")
         else:
             persistence = found.alpha.sum(0) + found.leverage.sum(0) / 2 + found.beta.sum(0)
             terms = "alpha + leverage / 2 + beta" if len(found.leverage) else "alpha + beta"
-            reached["omega near 0"] = found.omega < _NEAR_OMEGA * self._units[1] ** 2
-            reached[f"{terms} = 1"] = persistence > 1 - _NEAR
+            reached["omega near 0"] = (found.omega < _NEAR_OMEGA * self._units[1] ** 2) & free(
+                "omega"
+            )
+            reached[f"{terms} = 1"] = (persistence > 1 - _NEAR) & free("alpha", "leverage", "beta")
         if len(shape):
             least = NU_RANGE[self._form.dist][0]
-            reached[f"nu at {least:g}"] = shape[0] < least * (1 + _NEAR_SHAPE)
+            reached[f"nu at {least:g}"] = (shape[0] < least * (1 + _NEAR_SHAPE)) & free("nu")
         if len(shape) > 1:
             skewed = np.abs(shape[1]) > GAMMA_LIMIT * (1 - _NEAR_SHAPE)
-            reached[f"gamma at {GAMMA_LIMIT:g} in size"] = skewed
+            reached[f"gamma at {GAMMA_LIMIT:g} in size"] = skewed & free("gamma")
         return reached
 
     def _simpler_cases(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         """The series on each bound at which a margin is only a simpler one."""
-        named = dict(zip(self._form.names, vector, strict=True))
+        named = dict(zip(self._form.names, np.where(self.fixed, np.nan, vector), strict=True))
         reached = {
             f"{name} = 0": values < _NEAR
             for name, values in named.items()
@@ -150,7 +193,7 @@ class Problem:
     def from_optimum(self, job: Job) -> tuple[GarchFit, Filtered, Estimates]:
         """The estimate with robust standard errors."""
         vector, *shifted = (
-            self._form.in_units(self._standard + unit[:, None], *self._units)
+            self._in_units(self._standard + unit[:, None])
             for unit in np.eye(len(self._standard) + 1)[:, 1:]
         )
         self._judge(vector, self._optimum.converged, job)
@@ -167,15 +210,16 @@ class Problem:
             name: (Axis("series", self._names), vector[i], errors[i])
             for i, name in enumerate(self._form.names)
         }
-        report = estimates.from_optimum("margins", rows)
+        report = estimates.from_optimum("margins", rows, dict(zip(rows, self.fixed, strict=True)))
         if not self._form.exponential:
-            limits = {
+            ends = {
                 name: (0, 1 if name.startswith("beta") else np.inf)
                 for name in rows
                 if name.startswith(("omega", "alpha", "beta"))
             }
-            report = estimates.within(report, limits)
-        return *self._fitted(vector[None]), report
+            report = estimates.within(report, ends)
+        fit, filtered = self._fitted(vector[None])
+        return fit, filtered, self._report(report, fit)
 
     def from_draws(
         self, vectors: np.ndarray, stats: dict[str, np.ndarray], rows: np.ndarray, job: Job
@@ -183,12 +227,14 @@ class Problem:
         """The fit and the report of (chain, draw, series, parameter) draws, of which each chain's
         `rows` are kept.
         """
-        draws = self._form.in_units(np.moveaxis(vectors, -1, 0).astype(float), *self._units)
+        draws = self._in_units(np.moveaxis(vectors, -1, 0).astype(float))
         named = {
             name: (Axis("series", self._names), values)
             for name, values in zip(self._form.names, draws, strict=True)
         }
-        report = estimates.from_draws("margins", named, stats)
+        report = estimates.from_draws(
+            "margins", named, stats, dict(zip(named, self.fixed, strict=True))
+        )
         job.warn(
             *diagnostics.verdicts(
                 "margins", report.table, {"diverging": stats.get("diverging", np.zeros(1, bool))}
@@ -199,11 +245,12 @@ class Problem:
         if "nu" in named:  # through 1 / nu, since the mean of nu is that of its far tail
             point[self._form.names.index("nu")] = 1 / (1 / named["nu"][1]).mean((0, 1))
         self._judge(point, np.ones(len(self._names), bool), job)
-        return *self._fitted(np.concatenate([point[None], kept])), report
+        fit, filtered = self._fitted(np.concatenate([point[None], kept]))
+        return fit, filtered, self._report(report, fit)
 
     def _nudged(self, change: np.ndarray) -> tuple[Filtered, np.ndarray]:
         """The filter a step from the estimates, and which series' volatilities stay usable."""
-        vector = self._form.in_units(self._standard + change, *self._units)
+        vector = self._in_units(self._standard + change)
         with np.errstate(all="ignore"):
             found = self._fitted(vector[None])[1]
         usable = np.isfinite(found.volatility) & (found.volatility > 0)
@@ -216,7 +263,7 @@ class Problem:
         influence = self._influence
         found = np.zeros(slopes.shape[:2][::-1])
         steps = mle.steps(self._form, self._standard)
-        empirical = self._spec.dist == "empirical"
+        empirical = self._spec.ranked
         unstable = np.zeros(len(self._names), bool)
         for parameter, step in enumerate(steps):
             change = np.eye(len(steps))[:, parameter, None] * step

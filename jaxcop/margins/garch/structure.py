@@ -5,6 +5,7 @@ Vectors have parameters along the first axis, and series (if any) along the last
 
 import itertools
 from dataclasses import dataclass
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxcop.margins.garch.settings import Garch
+from jaxcop.margins.garch.settings import Garch, parameter_names
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics.arrays import AnyArray, log
@@ -20,15 +21,11 @@ from jaxcop_kernels.numerics.arrays import AnyArray, log
 # The t needs nu > 2 for a variance, and the skew-t nu > 4. Past 500 both are as good as normal.
 NU_RANGE = {"t": (2.05, 500.0), "skew-t": (4.05, 500.0)}
 GAMMA_LIMIT = 5.0
-_UNDER_ONE = 1 - 1e-8
-_LEAST_OMEGA = 1e-10
+UNDER_ONE = 1 - 1e-8
+LEAST_OMEGA = 1e-10
 
 
-def _numbered(name: str, count: int) -> list[str]:
-    return [name if lag == 0 else f"{name}{lag + 1}" for lag in range(count)]
-
-
-def _stationary(partial: list[Array]) -> list[Array]:
+def stationary(partial: list[PyTree]) -> list[PyTree]:
     """Autoregressive coefficients from partial autocorrelations (Durbin and Levinson)."""
     phi: list[Array] = []
     for newest in partial:
@@ -45,11 +42,13 @@ class Form:
     p: int
     q: int
     dist: str
+    ma: int = 0
 
     @classmethod
     def of(cls, spec: Garch) -> "Form":
         """The form of a margin's settings. Empirical innovations are estimated as normal."""
-        return cls(spec.model, spec.ar, spec.p, spec.q, spec.dist.replace("empirical", "normal"))
+        dist = "normal" if spec.ranked else spec.dist
+        return cls(spec.model, spec.ar, spec.p, spec.q, dist, spec.ma)
 
     @property
     def exponential(self) -> bool:
@@ -59,20 +58,13 @@ class Form:
     @property
     def _sizes(self) -> list[int]:
         leverage = 0 if self.model == "garch" else self.p
-        return [1, self.ar, 1, self.p, leverage, self.q, ["normal", "t", "skew-t"].index(self.dist)]
+        shapes = ["normal", "t", "skew-t"].index(self.dist)
+        return [1, self.ar + self.ma, 1, self.p, leverage, self.q, shapes]
 
     @property
     def names(self) -> list[str]:
         """The parameters, in the vector's order."""
-        return [
-            "mu",
-            *(f"phi{lag + 1}" for lag in range(self.ar)),
-            "omega",
-            *_numbered("alpha", self.p),
-            *_numbered("leverage", self._sizes[4]),
-            *_numbered("beta", self.q),
-            *["nu", "gamma"][: self._sizes[6]],
-        ]
+        return parameter_names(self.model, self.ar, self.ma, self.p, self.q, self.dist)
 
     def _parts(self, vector: AnyArray) -> list[PyTree]:
         ends = np.cumsum([0, *self._sizes])
@@ -81,7 +73,9 @@ class Form:
     def split(self, vector: AnyArray) -> tuple[garch.Parameters, PyTree]:
         """The recursion's parameters, and the innovations' shapes."""
         mu, phi, omega, alpha, leverage, beta, shape = self._parts(vector)
-        return garch.Parameters(mu[0], phi, omega[0], alpha, leverage, beta), shape
+        theta = phi[self.ar :] if self.ma else None
+        found = garch.Parameters(mu[0], phi[: self.ar], omega[0], alpha, leverage, beta, theta)
+        return found, shape
 
     def constrain(self, free: Array, closed: bool) -> Array:
         """Stationary parameters from unconstrained numbers.
@@ -94,14 +88,15 @@ class Form:
             return jnp.sin(y) ** 2 if closed else jax.nn.sigmoid(y)
 
         mu, phi, omega, alpha, leverage, beta, shape = (list(part) for part in self._parts(free))
-        phi = _stationary([_UNDER_ONE * (2 * unit(y) - 1) for y in phi])
+        partial = [UNDER_ONE * (2 * unit(y) - 1) for y in phi]
+        phi = stationary(partial[: self.ar]) + [-one for one in stationary(partial[self.ar :])]
         if self.exponential:
-            beta = _stationary([_UNDER_ONE * (2 * unit(y) - 1) for y in beta])
+            beta = stationary([UNDER_ONE * (2 * unit(y) - 1) for y in beta])
         else:
-            omega = [_LEAST_OMEGA + (omega[0] ** 2 if closed else jnp.exp(omega[0]))]
+            omega = [LEAST_OMEGA + (omega[0] ** 2 if closed else jnp.exp(omega[0]))]
             # Persistence is a stick, broken in turn among the variances and the shocks.
             first, *cuts = (unit(y) for y in beta + alpha + leverage)
-            rest = _UNDER_ONE * first
+            rest = UNDER_ONE * first
             shares = list[Array]()
             for cut in cuts:
                 shares = [*shares, rest * cut]
@@ -142,19 +137,21 @@ class Form:
             omega = np.sqrt(1 - rests[0])
             dynamics = [rests[0], *(shares / rests)[:-1]]
         shape = {"normal": [], "t": [0.33], "skew-t": [0.67, 0.5]}[self.dist]
-        values = np.array([0.0, *[0.5] * self.ar, omega, *dynamics, *shape])
+        values = np.array([0.0, *[0.5] * (self.ar + self.ma), omega, *dynamics, *shape])
         share = self.constrained_entries()[0]
         values[share] = np.arcsin(np.sqrt(values[share]))
         return values
 
-    def in_units(self, vector: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def in_units(
+        self, vector: AnyArray, centre: PyTree, scale: AnyArray, xp: ModuleType = np
+    ) -> PyTree:
         """The parameters for `centre + scale x` from those for x. The map is affine."""
         mu, phi, omega, alpha, leverage, beta, shape = self._parts(vector)
-        mu = scale * mu + centre * (1 - phi.sum(0))
+        mu = scale * mu + centre * (1 - phi[: self.ar].sum(0))
         omega = (
-            omega + (1 - beta.sum(0)) * 2 * np.log(scale) if self.exponential else omega * scale**2
+            omega + (1 - beta.sum(0)) * 2 * xp.log(scale) if self.exponential else omega * scale**2
         )
-        return np.concatenate([mu, phi, omega, alpha, leverage, beta, shape])
+        return xp.concatenate([mu, phi, omega, alpha, leverage, beta, shape])
 
     def log_density(self, standard: Array, shape: Array) -> Array:
         """The log density of (days, series) innovations."""

@@ -12,8 +12,8 @@ from jaxcop.inference.parameters import SINGLE, Axis
 from jaxcop.inference.truth import true_values, truth_table
 from jaxcop.margins.pooled import structure
 from jaxcop.margins.pooled.fitted import PooledFit
-from jaxcop.margins.pooled.settings import Pooled
-from jaxcop.margins.pooled.structure import LIMITS, SHARED, TYPICAL
+from jaxcop.margins.pooled.settings import SHARED, Pooled
+from jaxcop.margins.pooled.structure import LIMITS, TYPICAL
 
 _DAILY_SD = 0.01, 0.02
 
@@ -24,6 +24,8 @@ def example(
     """Margins whose daily sds start from 1% to 2%, with a long past behind their levels."""
     typical = {name: np.array([TYPICAL[name]]) for name in SHARED}
     typical |= {"mu": np.zeros(len(names)), "nu": np.full(len(names), TYPICAL["nu"])}
+    for name, one in structure.constraints(spec, names).items():
+        typical[name] = np.where(one.is_free, typical[name], one.fixed)
     values = true_values("margins", typical, given)
     for name, (low, high) in LIMITS.items():
         if values[name].min() < low or values[name].max() > high:

@@ -41,7 +41,7 @@ class PooledFit(MarginFit[Pooled]):
     """The point estimate, and tomorrow's state."""
 
     shared: Float[np.ndarray, " 5"]
-    """In the order of `structure.SHARED`."""
+    """In the order of `SHARED`."""
     mu: Float[np.ndarray, " series"]
     nu: Float[np.ndarray, " series"]
     first_levels: Float[np.ndarray, " series"]
@@ -54,7 +54,7 @@ class PooledFit(MarginFit[Pooled]):
 
     @property
     def _parameters(self) -> pooled.Parameters:
-        return structure.parameters(self.spec, self.shared, self.mu, self.nu)
+        return structure.parameters(self.spec.half_life, self.shared, self.mu, self.nu)
 
     def filter(self, returns: np.ndarray, day: int = 0) -> tuple[Self, Filtered]:
         """Filter the returns from row `day` of the whole history on."""

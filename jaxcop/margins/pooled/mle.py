@@ -13,9 +13,10 @@ from jaxtyping import PyTree
 from scipy import optimize
 
 from jaxcop.inference import sandwich
+from jaxcop.inference.parameters import Parameter
 from jaxcop.margins.pooled import structure
-from jaxcop.margins.pooled.settings import Pooled
-from jaxcop.margins.pooled.structure import LIMITS, SHARED, TYPICAL
+from jaxcop.margins.pooled.settings import SHARED, Pooled
+from jaxcop.margins.pooled.structure import LIMITS, TYPICAL
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.margins import pooled
 from jaxcop_kernels.numerics.compilation import quick_jit
@@ -54,29 +55,42 @@ class _Data(NamedTuple):
     seen: PyTree  # (days, series)
     sd: PyTree  # (series,)
     start: pooled.State
+    priors: dict[str, Parameter]
+    """The user's."""
 
 
-def _log_prior(spec: Pooled, point: Point) -> Array:
+class _Shape(NamedTuple):
+    """The settings that compiled code depends on."""
+
+    half_life: float
+    mean_prior: float
+
+
+def _log_prior(spec: _Shape, point: Point, data: _Data) -> Array:
     centre = point.tail.mean()
-    distances = (
-        (point.shared - np.array([TYPICAL[name] for name in SHARED])) / _SHARED_SPREADS,
-        point.mean / spec.mean_prior,
-        (point.tail - centre) / TAIL_SPREAD,
-        (centre - np.log(TYPICAL["nu"] - 2)) / _MEAN_TAIL_SPREAD,
-    )
-    return -sum(jnp.sum(distance**2) for distance in distances) / jnp.array(2.0)
+    typical = np.array([TYPICAL[name] for name in SHARED])
+    overall = (centre - np.log(TYPICAL["nu"] - 2)) / _MEAN_TAIL_SPREAD
+    squares = dict(zip(SHARED, ((point.shared - typical) / _SHARED_SPREADS) ** 2, strict=True))
+    squares["mu"] = ((point.mean / spec.mean_prior) ** 2).sum()
+    squares["nu"] = (((point.tail - centre) / TAIL_SPREAD) ** 2).sum() + overall**2
+    values = dict(zip(SHARED, point.shared, strict=True))
+    values |= {"mu": point.mean * data.sd, "nu": 2 + jnp.exp(point.tail)}
+    for name, one in data.priors.items():
+        inside = jnp.where(one.is_free, values[name], (one.low + one.high) / 2)
+        squares[name] = -2 * (one.is_free * one.prior.log_prob(inside)).sum()
+    return -jnp.stack(list(squares.values())).sum() / 2
 
 
 @partial(quick_jit, static_argnums=0)
-def _evaluate(spec: Pooled, point: Point, data: _Data) -> tuple[tuple[Array, Array], Point]:
+def _evaluate(spec: _Shape, point: Point, data: _Data) -> tuple[tuple[Array, Array], Point]:
     """Minus the penalised log-likelihood, each cell's log density, and the former's gradient."""
 
     def cost(point: Point) -> tuple[Array, Array]:
         nu = 2 + jnp.exp(point.tail)
-        at = structure.parameters(spec, point.shared, point.mean * data.sd, nu)
+        at = structure.parameters(spec.half_life, point.shared, point.mean * data.sd, nu)
         log_variance, z = pooled.run_filter(at, data.start, data.returns, data.seen)[1]
         cells = data.seen * (innovations.t(z, nu) - log_variance / 2)
-        return -cells.sum() - _log_prior(spec, point), cells
+        return -cells.sum() - _log_prior(spec, point, data), cells
 
     return jax.value_and_grad(cost, has_aux=True)(point)
 
@@ -84,14 +98,18 @@ def _evaluate(spec: Pooled, point: Point, data: _Data) -> tuple[tuple[Array, Arr
 class Likelihood:
     """That of (days, series) returns, whose log variances start at `levels`."""
 
-    def __init__(self, spec: Pooled, returns: np.ndarray, levels: np.ndarray) -> None:
+    def __init__(
+        self, spec: Pooled, returns: np.ndarray, levels: np.ndarray, given: dict[str, Parameter]
+    ) -> None:
         padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
         seen = ~np.isnan(padded)
         counts = seen.sum(0)
         self.sd = np.nanstd(returns, 0)
-        self._spec = spec.replace(damping=0.0)
+        self._spec = _Shape(spec.half_life, spec.mean_prior)
+        self._given = given
+        priors = {name: given[name] for name in spec.priors}
         self._data = jax.device_put(
-            _Data(np.nan_to_num(padded), seen, self.sd, structure.first_state(levels))
+            _Data(np.nan_to_num(padded), seen, self.sd, structure.first_state(levels), priors)
         )
         self._steps = Point(
             _SHARED_STEPS * np.sqrt(1e5 / counts.sum()),
@@ -107,15 +125,22 @@ class Likelihood:
         return float(cost), cells, gradient
 
     def _bounds(self, side: int) -> np.ndarray:
-        shared = [LIMITS[name][side] for name in SHARED]
-        mean = np.full(len(self.sd), (-np.inf, np.inf)[side])
-        return np.r_[shared, mean, np.full(len(self.sd), np.log(LIMITS["nu"][side] - 2))]
+        ends = {name: np.array([both[side]]) for name, both in LIMITS.items()}
+        ends["mu"] = np.array([(-np.inf, np.inf)[side]])
+        for name, one in self._given.items():
+            inside = one.low + (one.high - one.low) * (1e-9, 1 - 1e-9)[side]
+            ends[name] = np.where(one.is_free, inside, one.fixed)
+        tail = np.broadcast_to(np.log(ends["nu"] - 2), self.sd.shape)
+        return np.concatenate([*(ends[name] for name in SHARED), ends["mu"] / self.sd, tail])
 
     def maximise(self) -> Optimum:
         """Search from the typical values, by L-BFGS-B."""
         steps = np.concatenate(self._steps)
         tails = np.full(len(self.sd), np.log(TYPICAL["nu"] - 2))
         start = np.r_[[TYPICAL[name] for name in SHARED], 0 * tails, tails]
+        low, high = self._bounds(0), self._bounds(1)
+        with np.errstate(invalid="ignore"):  # a mean with no limits has no middle
+            start = np.where((start > low) & (start < high), start, (low + high) / 2)
         first = self._at(self._point(start))[0]
 
         def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
@@ -130,13 +155,13 @@ class Likelihood:
             start / steps,
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(self._bounds(0) / steps, self._bounds(1) / steps),
+            bounds=optimize.Bounds(low / steps, high / steps),
             options={"maxiter": _MOST_ITERATIONS, "ftol": 1e-9, "gtol": 5e-3},
         )
         point = self._point(found.x * steps)
-        return Optimum(point, self._errors(point), bool(found.success))
+        return Optimum(point, self._errors(point, self._point(low < high)), bool(found.success))
 
-    def _errors(self, point: Point) -> Point:
+    def _errors(self, point: Point, free: Point) -> Point:
         """For the shared parameters a sandwich over days, which allows for the series' dependence.
 
         For a series' own, the curvature of its likelihood and its prior.
@@ -150,9 +175,11 @@ class Likelihood:
             hessian.append((slope.shared - gradient.shared) / step)
         # A prior counts as one more observation of its parameter.
         evidence = np.r_[np.transpose(by_day), np.diag(1 / _SHARED_SPREADS)]
-        covariance = sandwich.covariance(np.array(hessian), evidence)
+        curvature = np.array(hessian) * np.outer(free.shared, free.shared)
+        covariance = sandwich.covariance(curvature, evidence * free.shared)
         own = []
         for name, spread in (("mean", self._spec.mean_prior), ("tail", TAIL_SPREAD)):
             moved = self._at(point._replace(**{name: getattr(point, name) + _STEP}))[1]
-            own.append(((((moved - cells) / _STEP) ** 2).sum(0) + spread**-2) ** -0.5)
-        return Point(np.sqrt(np.diag(covariance)), *own)
+            information = (((moved - cells) / _STEP) ** 2).sum(0) + spread**-2
+            own.append(getattr(free, name) * information**-0.5)
+        return Point(free.shared * np.sqrt(np.diag(covariance)), *own)

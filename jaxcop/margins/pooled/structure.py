@@ -1,12 +1,14 @@
 """The parameters of pooled margins, their limits, and the state before the first day."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcop.margins.pooled.settings import Pooled
+from jaxcop.inference.parameters import SINGLE, Axis, Parameter, parameters_of
+from jaxcop.margins.pooled.settings import SHARED, Pooled
 from jaxcop_kernels.margins import pooled
 
-SHARED = ("a_common", "leverage", "b_common", "a", "b")
 LIMITS = {
     "a_common": (0.0, 0.6),
     "leverage": (-0.6, 0.6),
@@ -20,10 +22,19 @@ TYPICAL = {"a_common": 0.12, "leverage": 0.13, "b_common": 0.96, "a": 0.035, "b"
 _LEAST_START = 0.01
 
 
-def parameters(spec: Pooled, shared: PyTree, mu: PyTree, nu: PyTree) -> pooled.Parameters:
+def constraints(spec: Pooled, names: Sequence[str]) -> dict[str, Parameter]:
+    """The checked limits, priors and fixed values of the parameters that the user names."""
+    spec.require_shared_priors()
+    series = Axis("series", names)
+    axes = {name: SINGLE if name in SHARED else series for name in {**spec.fixed, **spec.priors}}
+    anywhere = dict.fromkeys(axes, "Normal(0, 1)")
+    return parameters_of(spec, axes, anywhere, lambda name: LIMITS.get(name, (-1.0, 1.0)))
+
+
+def parameters(half_life: float, shared: PyTree, mu: PyTree, nu: PyTree) -> pooled.Parameters:
     """The kernel's parameters. `shared` is in the order of `SHARED`."""
     a_common, leverage, b_common, a, b = shared
-    decay: PyTree = 0.5 ** (1 / spec.half_life)
+    decay: PyTree = 0.5 ** (1 / half_life)
     return pooled.Parameters(a_common, leverage, b_common, a, b, mu, nu, decay)
 
 

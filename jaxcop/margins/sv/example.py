@@ -29,11 +29,7 @@ def example(
     spec: StochasticVolatility, names: Sequence[str], given: Mapping[str, Any]
 ) -> tuple[SvFit, pd.DataFrame]:
     """Margins whose log variances start from their stationary distribution."""
-    values = true_values(
-        "margins",
-        {name: np.full(len(names), _TYPICAL.get(name, 0.0)) for name in spec.parameters},
-        given,
-    )
+    values = true_values("margins", spec.typical(names, _TYPICAL), given)
     inside = np.abs([values["persistence"], values.get("leverage", 0 * values["mu"])]).max() < 1
     if not (
         inside

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, PyTree
 from jaxcop.core.errors import InputError
 from jaxcop.inference.component import Arrays
 from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
-from jaxcop.margins.sv import predictive
+from jaxcop.margins.sv import predictive, smoothing
 from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop_kernels.distributions import mixing
 from jaxcop_kernels.margins import sv
@@ -37,6 +37,12 @@ def stale_days(returns: np.ndarray, after_zero: np.ndarray) -> tuple[np.ndarray,
         stale[day] = after_zero & (today == 0)
         after_zero = np.where(np.isnan(today), after_zero, today == 0)
     return stale, after_zero
+
+
+def _variance(scale: np.ndarray, nu: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """That of a return whose exp(h) is `scale`, with the mixing variable integrated out."""
+    mean_mixing = 1 / (1 - 2 / nu)
+    return scale * mean_mixing + 2 * (gamma * mean_mixing) ** 2 / np.where(gamma, nu - 4, 1)
 
 
 def _day(
@@ -190,14 +196,11 @@ class SvFit(MarginFit[StochasticVolatility]):
                 f"{day + row + 1}, after a return far beyond its model. Look for interpolated "
                 "prices or errors there, or use margins.ar=0 or margins.leverage=false."
             )
-        mean_mixing = 1 / (1 - 2 / nu)
-        variance = output[2] * mean_mixing + (
-            2 * (gamma * mean_mixing) ** 2 / (nu - 4) if self.spec.dist == "skew-t" else 0
-        )
+        variance = _variance(output[2], nu, gamma)
         parts = (
             output[0],
             np.sqrt(variance),
-            (residuals - gamma * mean_mixing) / np.sqrt(variance),
+            (residuals - self._drift) / np.sqrt(variance),
             output[1],
         )
         fit = self.replace(cloud=cloud, lags=lags, covariates=covariates[-1], after_zero=after_zero)
@@ -212,14 +215,26 @@ class SvFit(MarginFit[StochasticVolatility]):
         values = {name: arrays[name] for name in self.spec.parameters}
         return self.before_data(self.spec, self.names, values, np.random.default_rng(0))
 
+    def smoothed_volatility(
+        self, key: Array, returns: np.ndarray, series: int, draws: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
+        """The next day's has the filter's uncertainty, at the posterior mean."""
+        stale = stale_days(returns, np.zeros(len(self.names), bool))[0]
+        fresh = np.where(stale, np.nan, returns)[:, series]
+        covariates = self.covariates_seen(0, len(returns))[..., series]
+        h = smoothing.log_variances(key, self.spec, fresh, covariates, draws)
+        h = np.vstack([h, np.resize(self.cloud[:, series], h.shape[1])])
+        nu, gamma = (draws.get(name, getattr(self, name)[series]) for name in ("nu", "gamma"))
+        return np.sqrt(_variance(np.exp(h), nu, gamma)).T
+
     def covariates_seen(self, first: int, end: int) -> np.ndarray:
         """The covariates of some past rows. Runs of format 1 kept only the last."""
         if not self.spec.covariates:
             return super().covariates_seen(first, end)
         if self.past_covariates is None:
             raise InputError(
-                "This run did not keep its margins' past covariates, which a replay needs. Fit it "
-                "again, or set portfolio.replay=0."
+                "This run did not keep its margins' past covariates, which a replay or a smoothed "
+                "volatility needs. Fit it again, or set portfolio.replay=0."
             )
         return self.past_covariates[first:end]
 

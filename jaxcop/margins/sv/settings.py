@@ -7,15 +7,16 @@ from typing import Literal
 from pydantic import Field
 
 from jaxcop.inference.settings import Names
-from jaxcop.margins.settings import Margin
+from jaxcop.margins.settings import Parametric
 
 
-class StochasticVolatility(Margin):
+class StochasticVolatility(Parametric):
     """A mean with `ar` lags and any `covariates`, and a latent AR(1) log variance, by particle
     Gibbs.
 
     With `leverage`, today's error is correlated with the step to tomorrow's log variance. Uniforms
-    come from a filter with `filter_particles` particles, at the posterior mean.
+    come from a filter with `filter_particles` particles, at the posterior mean. `fixed` holds
+    parameters, as in `{"mu": 0}`, and `priors` replaces their priors.
     """
 
     model = "sv"

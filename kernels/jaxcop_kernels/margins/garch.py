@@ -1,4 +1,4 @@
-"""AR means with GARCH, GJR or EGARCH variances, for many series at once.
+"""ARMA means with GARCH, GJR or EGARCH variances, for many series at once.
 
 Series run along the last axis and lags along the first, newest first. With shock a and z = a /
 sigma,
@@ -7,6 +7,7 @@ sigma,
     EGARCH:      log h_t = omega + sum alpha (|z| - sqrt(2 / pi)) + leverage z  + sum beta log h
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ _MEAN_ABSOLUTE_NORMAL = 0.7978845608028654
 
 
 class Parameters(Frozen):
-    """`leverage` has as many lags as `alpha`, or none."""
+    """`leverage` has as many lags as `alpha`, or none. `theta` weighs the mean's lagged shocks."""
 
     mu: Float[Array, "*series"]
     phi: Float[Array, "ar *series"]
@@ -28,12 +29,14 @@ class Parameters(Frozen):
     alpha: Float[Array, "p *series"]
     leverage: Float[Array, "o *series"]
     beta: Float[Array, "q *series"]
+    theta: Float[Array, "ma *series"] | None = None
 
 
 class State(NamedTuple):
     """Lagged returns, the sizes and asymmetries of lagged shocks, and lagged h (or log h)."""
 
-    returns: Float[Array, "ar series"]
+    returns: Float[Array, "ar_and_ma series"]
+    """The `ar` lagged returns, and then the `ma` lagged shocks."""
     size: Float[Array, "p series"]
     asymmetry: Float[Array, "o series"]
     level: Float[Array, "q series"]
@@ -61,12 +64,42 @@ def _predict(parameters: Parameters, state: State) -> tuple[Array, Array]:
         + _weighted(parameters.leverage, state.asymmetry)
         + _weighted(parameters.beta, state.level)
     )
-    return parameters.mu + _weighted(parameters.phi, state.returns), level
+    mean = parameters.mu + _weighted(parameters.phi, state.returns)
+    if parameters.theta is not None:
+        mean += _weighted(parameters.theta, state.returns[len(parameters.phi) :])
+    return mean, level
 
 
-def _advance(state: State, value: Array, shock: Array, level: Array, exponential: bool) -> State:
-    newest = (value, *_news(shock, level, exponential), level)
-    return State(*map(_push, state, newest))
+def _moved(
+    parameters: Parameters, state: State, move: Callable[[Array, Array], Array], *newest: Array
+) -> State:
+    """`move` of each kind of lag and its `newest`: the return, the shock, its news, the level."""
+    value, shock, *rest = newest
+    ar = len(parameters.phi)
+    returns = move(state.returns[:ar], value)
+    if parameters.theta is not None:
+        returns = jnp.concatenate([returns, move(state.returns[ar:], shock)])
+    return State(returns, *map(move, state[1:], rest))
+
+
+def _advance(
+    parameters: Parameters,
+    state: State,
+    value: Array,
+    shock: Array,
+    level: Array,
+    exponential: bool,
+) -> State:
+    return _moved(parameters, state, _push, value, shock, *_news(shock, level, exponential), level)
+
+
+def _shocks(parameters: Parameters, before: Array, packed: Array) -> Array:
+    """Those of consecutive returns, from the lags in `State.returns`."""
+    ar = len(parameters.phi)
+    left = packed - (parameters.mu + _weighted(parameters.phi, lagged.lags(packed, before[:ar])))
+    if parameters.theta is None:
+        return left
+    return lagged.recur_linear(-parameters.theta, left, before[ar:])
 
 
 def _sigma(level: Array, exponential: bool) -> Array:
@@ -83,12 +116,14 @@ def start(
 
     `packed` holds each series' observations from the first row on, with `seen` true over them.
     Earlier returns are set to the sample mean, and earlier squared shocks and variances to the mean
-    squared shock: the convention of Fiorentini, Calzolari and Panattoni's (1996) benchmark.
+    squared shock: the convention of Fiorentini, Calzolari and Panattoni's (1996) benchmark. The
+    mean's earlier shocks are 0.
     """
     count = seen.sum(0).astype(packed.dtype)
     before = jnp.broadcast_to(jnp.where(seen, packed, 0).sum(0) / count, parameters.phi.shape)
-    mean = parameters.mu + _weighted(parameters.phi, lagged.lags(packed, before))
-    shocks = jnp.where(seen, packed - mean, 0)
+    if parameters.theta is not None:
+        before = jnp.concatenate([before, jnp.zeros_like(parameters.theta)])
+    shocks = jnp.where(seen, _shocks(parameters, before, packed), 0)
     variance = (shocks**2).sum(0) / count
     news, level = (0 * variance, jnp.log(variance)) if exponential else (variance, variance)
     state = State(
@@ -143,7 +178,7 @@ def fitted(
 
         def step(state: State, shock: Array) -> tuple[State, Array]:
             level = _predict(parameters, state)[1]
-            return _advance(state, shock, shock, level, True), level
+            return _advance(parameters, state, shock, shock, level, True), level
 
         return shocks, jnp.exp(lax.scan(step, state, shocks)[1])
 
@@ -168,15 +203,15 @@ def _filter_packed(
     place = jnp.where(seen, row, count + jnp.arange(days)[:, None] - row)
     empty = jnp.zeros((days + 1, series), returns.dtype)
     packed = empty.at[place, jnp.arange(series)].set(returns, unique_indices=True)
-    mean = parameters.mu + _weighted(parameters.phi, lagged.lags(packed, state.returns))
-    mean = jnp.broadcast_to(mean, packed.shape)
+    mean = packed - _shocks(parameters, state.returns, packed)
     shocks = jnp.where(jnp.arange(days + 1)[:, None] < count, packed - mean, 0)
     levels = _levels(parameters, state, shocks, exponential)
 
-    def latest(values: Array, before: Array) -> Array:
+    def latest(before: Array, values: Array) -> Array:
         return jnp.take_along_axis(lagged.lags(values, before), count[None, None], 1)[:, 0]
 
-    after = State(*map(latest, (packed, *_news(shocks, levels, exponential), levels), state))
+    news = _news(shocks, levels, exponential)
+    after = _moved(parameters, state, latest, packed, shocks, *news, levels)
     sigma = _sigma(jnp.take_along_axis(levels, row, 0), exponential)
     return after, (jnp.take_along_axis(mean, row, 0), sigma)
 
@@ -194,7 +229,7 @@ def run_filter(
 
     def step(state: State, day: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         mean, level = _predict(parameters, state)
-        moved = _advance(state, day[0], day[0] - mean, level, exponential)
+        moved = _advance(parameters, state, day[0], day[0] - mean, level, exponential)
         kept = State(*(jnp.where(day[1], new, old) for new, old in zip(moved, state, strict=True)))
         return kept, (mean, _sigma(level, exponential))
 
@@ -212,8 +247,21 @@ def simulate(
     def step(state: State, innovation: Array) -> tuple[State, Array]:
         mean, level = _predict(parameters, state)
         shock = _sigma(level, exponential) * innovation
-        return _advance(state, mean + shock, shock, level, exponential), mean + shock
+        return _advance(parameters, state, mean + shock, shock, level, exponential), mean + shock
 
     paths = innovations.shape[1:]
     spread = State(*(jnp.broadcast_to(lags[:, None], (len(lags), *paths)) for lags in state))
     return lax.scan(step, spread, innovations)[1]
+
+
+def news_impact(
+    parameters: Parameters, state: State, innovation: Float[Array, ""], exponential: bool
+) -> Float[Array, " series"]:
+    """Tomorrow's sigma after a shock of so many sigmas, on a day whose lags are `state`.
+
+    Today's variance is taken to be the last one's.
+    """
+    level = state.level[0] if len(state.level) else _predict(parameters, state)[1]
+    shock = _sigma(level, exponential) * innovation
+    after = _advance(parameters, state, shock, shock, level, exponential)
+    return _sigma(_predict(parameters, after)[1], exponential)

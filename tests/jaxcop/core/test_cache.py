@@ -70,6 +70,15 @@ print(jit(Parameter.log_prior)(prior, np.ones(1))[0])
     np.testing.assert_allclose([float(one) for one in found], np.log(0.16) - 0.4, rtol=1e-5)
 
 
+def test_the_command_line_s_setting_of_jax_s_own_cache_changes_no_program_s_name(store):
+    name = "jax_persistent_cache_min_compile_time_secs"
+    usual = jax.config.values[name]
+    for seconds in (usual + 1, usual):
+        jax.config.update(name, seconds)
+        compilation.jit(student_scores.to_score)(np.float32([5]), np.float32([2]))
+    assert len(list(store.path.iterdir())) == 1
+
+
 def test_each_shape_precision_and_static_value_has_its_own_program(store):
     power = compilation.jit(lambda x, by: x**by, static_argnames="by")
     assert power(np.full(2, 2.0), 3).tolist() == [8, 8]

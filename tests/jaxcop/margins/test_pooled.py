@@ -8,7 +8,7 @@ import jaxcop as jc
 from jaxcop import copulas, margins
 from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
-from jaxcop.margins.pooled.structure import SHARED
+from jaxcop.margins.pooled.settings import SHARED
 from jaxcop_kernels.numerics import backend
 from tests.models import estimator_of, restored
 

@@ -272,3 +272,16 @@ def test_previous_weights_may_hold_a_delisted_stock_which_is_sold(fit, simulated
     found = portfolio.min_cvar(scenarios, previous={"A": 0.6, "C": 0.4}, turnover_cost=0.1)
     assert "C" not in found and found["A"] >= 0.6 - 1e-9
     assert found.attrs["mean"] == pytest.approx(found @ scenarios.mean() - 0.1 * 0.8)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+def test_a_few_extreme_optima_do_not_move_a_frontier_s_band():
+    """A draw whose means are nearly equal reaches a high one only by great leverage."""
+    margins = jc.margins.Garch(ar=0, dist="normal", method="mcmc")
+    model = jc.Model(margins, jc.copulas.Dcc(family="gaussian", dynamics="constant"))
+    short = {"chains": 2, "warmup": 40, "draws": 40, "kept": 64, "progress": False}
+    two = model.fit(model.simulate(200, 2).returns, method="mle", **short).forecast(draws=2000)
+    found = portfolio.frontier(two, "variance", 3, intervals=True, long_only=False).table
+    assert (found["lower"] > 0).all()
+    assert found["variance"].between(found["lower"] - 1e-12, found["upper"] + 1e-12).all()

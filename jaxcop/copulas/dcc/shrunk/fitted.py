@@ -1,6 +1,6 @@
 """A fitted dcc copula with shrunk dynamics: filtering, log scores, simulation and paths."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Self
 
@@ -46,6 +46,12 @@ def _matrix(slow: Array, level: Array, bursts: Array) -> Array:
 @quick_jit
 def _mean_correlation(slow: Array, level: Array, bursts: Array, pairs: Array) -> Array:
     return shrunk.mean_correlation(slow, shrunk.bent(level), bursts, pairs)
+
+
+@quick_jit
+def _matrices(slow: Array, level: Array, bursts: Array, series: Array) -> Array:
+    found = jax.vmap(shrunk.matrix, (None, 0, 0))(slow, shrunk.bent(level), bursts)
+    return found[:, series][..., series].astype(jnp.float32)
 
 
 @partial(jit, static_argnums=3)
@@ -191,16 +197,23 @@ class ShrunkFit(CopulaFit[Dcc]):
         pairs = np.outer(np.isin(columns, left), np.isin(columns, right)) * (
             1 - np.eye(len(columns))
         )
-        length = spans.length(len(columns))
+        return self._by_span(_mean_correlation, pairs / pairs.sum())[None]
+
+    def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
+        """With one slow matrix for each span."""
+        return self._by_span(_matrices, series)
+
+    def _by_span(self, function: Callable[..., Array], shared: np.ndarray) -> np.ndarray:
+        """A function of each span's slow matrix and its days' quick states, by day."""
+        length = spans.length(len(self.names))
         quick = self._quick(slice(None))
 
         def own(first: int) -> tuple[np.ndarray, ...]:
             return tuple(spans.rows(part, first, length, 0) for part in quick)
 
         firsts = range(0, len(self.news), length)
-        shares = pairs / pairs.sum()
-        found = spans.each(_mean_correlation, self.news, self.spec.half_life, firsts, own, shares)
-        return found.reshape(1, -1)[:, : len(self.news)]
+        found = spans.each(function, self.news, self.spec.half_life, firsts, own, shared)
+        return np.concatenate(found)[: len(self.news)]
 
     def _pair(self) -> pair_measures.Pair:
         nu = np.ones(1) if self.nu is None else self.nu

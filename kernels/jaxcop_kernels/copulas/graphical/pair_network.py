@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcop_kernels.copulas.graphical import pairs
 from jaxcop_kernels.copulas.graphical.pairs import Pairs, State
@@ -44,6 +44,12 @@ class Wiring(NamedTuple):
     """
     backward_rounds: Int[AnyArray, "rounds width"] = None
     """The same for simulating."""
+    forward: Int[AnyArray, " edges"] = None
+    """The order of filtering, where there are `bridges`. Those count as edges here."""
+    paired: Int[AnyArray, ""] = None
+    """The edges from this one on are bridges, which have no density and are never inverted."""
+    bearing: Bool[AnyArray, "edges edges"] = None
+    """The edges that each bridge's parameters follow from."""
 
 
 class Filtered(NamedTuple):
@@ -63,28 +69,38 @@ def start(values: Pairs, window: int) -> State:
 
 
 class _Order(NamedTuple):
-    """Each step's edge, or row of edges; how many steps there are; and how many edges are not
-    padding.
+    """Each step's edge, or row of edges; how many steps there are; how many edges are not padding;
+    and how many are not bridges either, if there are any.
     """
 
     edges: Array
     steps: Array
     real: Array
+    paired: Array | None
 
     @classmethod
     def of(cls, wiring: Wiring, backward: bool = False) -> "_Order":
         rounds = wiring.backward_rounds if backward else wiring.rounds
         if rounds is not None and backend.accelerated():
-            return cls(jnp.asarray(rounds), (rounds[:, 0] < wiring.count).sum(), wiring.count)
-        edges = wiring.backward if backward else jnp.arange(len(wiring.left))
-        return cls(jnp.asarray(edges), wiring.count, wiring.count)
+            steps = (rounds[:, 0] < wiring.count).sum()
+            return cls(jnp.asarray(rounds), steps, wiring.count, wiring.paired)
+        edges = wiring.backward if backward else wiring.forward
+        edges = jnp.arange(len(wiring.left)) if edges is None else jnp.asarray(edges)
+        return cls(edges, wiring.count, wiring.count, wiring.paired)
+
+    def counted(self, edge: Array, values: Array) -> Array:
+        """A step's (days, 1) values, with 0 for any bridge's."""
+        if self.paired is None:
+            return values
+        return jnp.where((edge < self.paired)[..., None, None], values, 0)
 
     def each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """A function of one edge, for all those of a step."""
         return function if self.edges.ndim == 1 else jax.vmap(function)
 
     def total(self, edge: Array, values: Array) -> Array:
-        """The sum of a step's (days, 1) values, without the padding's."""
+        """The sum of a step's (days, 1) values, without the padding's and the bridges'."""
+        values = self.counted(edge, values)
         if not edge.ndim:
             return values
         return jnp.where((edge < self.real)[:, None, None], values, 0).sum(0)
@@ -182,7 +198,8 @@ def _backward(window: int, saved: PyTree, weight: Array) -> tuple[None, Pairs, N
         run = order.each(partial(_edge, window))
         pull = jax.vjp(run, _pick(values, edge), *(slots[slot] for slot in reads))[1]
         in_given = _pick(slopes, factors + edge)
-        own, *sides = lax.optimization_barrier(pull((jnp.full_like(in_given, weight), in_given)))
+        in_terms = order.counted(edge, jnp.full_like(in_given, weight))
+        own, *sides = lax.optimization_barrier(pull((in_terms, in_given)))
         for slot, side in zip(reads, sides, strict=True):
             slopes = _add(slopes, order.place(edge, slot, len(slots)), side)
         return _put(gradient, edge, own), slopes
@@ -224,7 +241,7 @@ def _from_residuals(
     wiring: Wiring, residuals: Array, invert: PyTree, values: PyTree, state: PyTree
 ) -> tuple[Array, PyTree]:
     """The factors' slots from their residuals; `invert(values, state, given, right)` undoes one
-    edge.
+    edge. Where there are bridges, it is also told whether to take a bridge's step instead.
     """
     factors = len(residuals)
     order = _Order.of(wiring, backward=True)
@@ -233,9 +250,13 @@ def _from_residuals(
         slots, state = carry
         edge = order.edges[step]
         left, right = _reads(wiring, edge)
-        sides = _pick(slots, factors + edge), slots[right]
-        found, after = order.each(invert)(*_pick((values, state), edge), *sides)
-        return _put(slots, order.place(edge, left, len(slots)), found), _put(state, edge, after)
+        source, target = factors + edge, left
+        bridge = () if wiring.paired is None else (edge >= wiring.paired,)
+        if bridge:
+            source, target = jnp.where(*bridge, target, source), jnp.where(*bridge, source, target)
+        sides = _pick(slots, source), slots[right]
+        found, after = order.each(invert)(*_pick((values, state), edge), *sides, *bridge)
+        return _put(slots, order.place(edge, target, len(slots)), found), _put(state, edge, after)
 
     slots = jnp.zeros((factors + len(wiring.left), *residuals.shape[1:]), residuals.dtype)
     first = _put(slots, wiring.residual, residuals), state
@@ -248,8 +269,8 @@ def factors_from(
 ) -> Float[Array, "paths factors"]:
     """One day of the (paths, factors) scores alone."""
 
-    def undo_edge(own: PyTree, _: None, given: Array, right: Array) -> tuple[Array, None]:
-        return pairs.invert(own[0], own[1], given, right)[0], None
+    def undo_edge(own: PyTree, _: None, *sides: Array) -> tuple[Array, None]:
+        return pairs.invert(own[0], own[1], *sides)[0], None
 
     residuals = jnp.clip(shocks, -SCORE_LIMIT, SCORE_LIMIT).T[..., None]
     fixed = values, for_paths(state, len(shocks))
@@ -297,8 +318,14 @@ def loadings(
     """
     factors, days = stock_rho.shape[:2]
 
-    def undo_edge(rho: Array, _: None, given: Array, right: Array) -> tuple[Array, None]:
-        return rho * right + jnp.sqrt(1 - rho**2) * given, None
+    def undo_edge(
+        rho: Array, _: None, given: Array, right: Array, bridge: Array | None = None
+    ) -> tuple[Array, None]:
+        found = rho * right + jnp.sqrt(1 - rho**2) * given
+        if bridge is None:
+            return found, None
+        rest = given - (given * right).sum(-1, keepdims=True) * right
+        return jnp.where(bridge, rest * lax.rsqrt((rest**2).sum(-1, keepdims=True)), found), None
 
     unit = jnp.broadcast_to(
         jnp.eye(factors, dtype=stock_rho.dtype)[:, None], (factors, days, factors)

@@ -137,19 +137,30 @@ def run(
 
 
 def invert(
-    pairs: Pairs, state: State, given: Float[Array, "... pairs"], right: Float[Array, "... #pairs"]
+    pairs: Pairs,
+    state: State,
+    given: Float[Array, "... pairs"],
+    right: Float[Array, "... #pairs"],
+    forward: Array | None = None,
 ) -> tuple[Array, State]:
     """One day's inverse h-function: the left argument whose F(left | right) has the score `given`,
-    and the next state.
+    and the next state. Where `forward` is true, it is the h-function of the left argument `given`.
     """
     nu = pairs.nu
     rho = state.rho
     y = _quantile(nu, right)[0]
-    standard = _quantile(None if nu is None else nu + 1, given)[0]
-    x = rho * y + standard * jnp.sqrt(_spread(nu, rho, y))
+    ahead = 0 if forward is None else forward.astype(rho.dtype)
+    standard = _quantile(None if nu is None else nu + (1 - ahead), given)[0]
+    root = jnp.sqrt(_spread(nu, rho, y))
+    found = x = rho * y + standard * root
+    if forward is not None:
+        x = jnp.where(forward, standard, x)
+        found = jnp.where(forward, (x - rho * y) / root, x)
     left, right = (
         jnp.concatenate([before, jnp.broadcast_to(now, x.shape)[None]])
         for before, now in ((state.left, x), (state.right, y))
     )
     following = _drive(pairs, left, right, len(left))[0] + pairs.b * rho
-    return _to_score(nu, x), State(following, left[1:], right[1:])
+    return _to_score(None if nu is None else nu + ahead, found), State(
+        following, left[1:], right[1:]
+    )

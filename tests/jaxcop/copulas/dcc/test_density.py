@@ -158,7 +158,7 @@ def test_the_joint_density_and_its_gradient():
 
     @jit
     def parameters(position):
-        margins = first.target.vectors(position[: own.size].reshape(own.shape))
+        margins = first.target.vectors(position[: own.size].reshape(own.shape), first.data)
         values = second.target.unpack(position[own.size :], second.data)[0]
         return jnp.concatenate(
             [margins.ravel(), *(values[name] for name in ("a", "b", "nu", "rho"))]

@@ -127,15 +127,11 @@ def test_a_complete_graph_with_a_stock_is_pyvinecopulibs_c_vine():
 
 
 @given(st.integers(0, 10**6))
-def test_gaussian_pairs_on_any_admissible_graph_give_the_normal_copula(seed):
+def test_gaussian_pairs_on_any_graph_give_the_normal_copula(seed):
     rng = np.random.default_rng(seed)
     names = list("SABCDET")
     rank = rng.permutation(5)
     matrix = (rank[:, None] < rank) & (rng.random((5, 5)) < 0.55)
-    while bad := [
-        edge for edge in construction.edges(dags.from_adjacency(matrix)) if edge.right is None
-    ]:
-        matrix[bad[0].parent, bad[0].child] = False
     spec = Graphical(
         family="gaussian",
         factors=names[1:6],

@@ -237,15 +237,6 @@ def test_factors_are_not_assets(learnt):
     ("settings", "words"),
     [
         ({"graph": "1 -> 2, 2 -> 3, 3 -> 1"}, "3 -> 1 in copula.graph closes a cycle"),
-        (
-            {"graph": "2 -> 4, 3 -> 4, 1 -> 5, 3 -> 5, 4 -> 5"},
-            "4 -> 5 in copula.graph needs the distribution of 4 given 1, 3",
-        ),
-        # The paper's own test lets this one through: 2 and 3 share no edge, but both depend on 1.
-        (
-            {"graph": "1 -> 2, 1 -> 3, 2 -> 4, 3 -> 4"},
-            "3 -> 4 in copula.graph needs the distribution of 3 given 2",
-        ),
         ({"graph": ["1 -> 6"]}, "'6', which is not a factor"),
         ({"graph": ["1 > 2"]}, "not an edge"),
         ({"factors": []}, "copula.factors must name"),

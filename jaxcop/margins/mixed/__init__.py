@@ -1,0 +1,1 @@
+"""Margins that differ by series or group."""

@@ -1,0 +1,106 @@
+"""The settings of margins that differ by series or group."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from jaxcop.core.errors import InputError, shown, suggest
+from jaxcop.margins.registry import MARGINS
+from jaxcop.margins.settings import Margin
+
+
+def _as_margin(given: Any) -> Margin:
+    margin = MARGINS.settings(given) if isinstance(given, Mapping) else given
+    if not isinstance(margin, Margin) or isinstance(margin, Mixed):
+        raise ValueError(f"a part must be like jaxcop.margins.Garch(), not {shown(given)}.")
+    return margin
+
+
+class Mixed(Margin):
+    """The margin `by` each key for the series that it names, and the `default` for the rest.
+
+    A key is a series, a group, or a pattern such as `"*_CDS"`. A series' own name comes first, and
+    then the first key that fits. `groups` maps series to groups, and is the copula's unless given.
+    """
+
+    model = "mixed"
+
+    default: Margin = Field(default_factory=lambda: MARGINS.settings({}))
+    by: dict[str, Margin] = Field(default_factory=dict)
+    groups: dict[str, str] | None = None
+
+    @field_validator("default", mode="before")
+    @classmethod
+    def _one(cls, given: Any) -> Margin:
+        return _as_margin(given)
+
+    @field_validator("by", mode="before")
+    @classmethod
+    def _each(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        return {key: _as_margin(margin) for key, margin in given.items()}
+
+    @property
+    def parts(self) -> list[Margin]:
+        """The default, and then each key's."""
+        return [self.default, *self.by.values()]
+
+    @property
+    def fewest_days(self) -> int:
+        """The most that any part needs."""
+        return max(part.fewest_days for part in self.parts)
+
+    @property
+    def covariate_names(self) -> Sequence[str]:
+        """Those of all the parts."""
+        return list(dict.fromkeys(name for part in self.parts for name in part.covariate_names))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Each part is written with its model's name."""
+        by = {key: part.to_dict() for key, part in self.by.items()}
+        return super().to_dict() | {"default": self.default.to_dict(), "by": by}
+
+    def grouped(self, groups: Mapping[str, str]) -> Self:
+        """The copula's groups serve unless these settings have their own."""
+        return self if self.groups else self.replace(groups=groups)
+
+    def _fits(self, key: str, name: str) -> bool:
+        return key in (name, (self.groups or {}).get(name)) or fnmatchcase(name, key)
+
+    def assigned(self, names: Sequence[str]) -> np.ndarray:
+        """Each series' place among the `parts`."""
+        keys = list(self.by)
+        for key in keys:
+            if not any(self._fits(key, name) for name in names):
+                known = [*names, *(self.groups or {}).values()]
+                raise InputError(
+                    f"margins.by names {key!r}, which fits no series or group. "
+                    + suggest(key, known)
+                )
+
+        def place(name: str) -> int:
+            fitting = [name] * (name in keys) + [key for key in keys if self._fits(key, name)]
+            return 1 + keys.index(fitting[0]) if fitting else 0
+
+        return np.array([place(name) for name in names])
+
+    def restricted(self, names: Sequence[str], kept: Sequence[str]) -> Self:
+        """Keys of the other series alone are dropped."""
+        place = self.assigned(names)
+        default, *others = (
+            part.restricted(np.array(names)[place == number].tolist(), kept)
+            for number, part in enumerate(self.parts)
+        )
+        by = zip(self.by, others, strict=True)
+        used = {key: part for key, part in by if any(self._fits(key, name) for name in kept)}
+        return self.replace(default=default, by=used)
+
+
+# The registry cannot add this model itself, since the model reads its parts through the registry.
+MARGINS.add(Mixed, f"{__package__}.estimate:Estimator", f"{__package__}.fitted:MixedFit")

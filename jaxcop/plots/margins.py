@@ -1,0 +1,71 @@
+"""Plots of each series' own volatility."""
+
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxcop.core.errors import InputError
+from jaxcop.model import volatility as margin_paths
+from jaxcop.model.fitted import FittedModel
+from jaxcop.plots import overlays, style
+from jaxcop.risk.bands import BAND, Side
+
+_MOST_CURVES = 8
+
+
+def _across(paths: pd.DataFrame) -> pd.DataFrame:
+    """The median series, and the middle 90% of them."""
+    return paths.quantile([0.5, 0.05, 0.95], axis=1).T.set_axis(BAND, axis=1)
+
+
+def _volatility(fit: FittedModel, name: str | None, smoothed: bool, next_day: bool) -> pd.DataFrame:
+    if name is None and smoothed:
+        raise InputError("A smoothed volatility is that of one series. Name it.")
+    paths = margin_paths.volatility(fit, next_day=next_day)
+    if name is None:
+        return _across(paths)
+    try:
+        return margin_paths.volatility_band(fit, name, smoothed=smoothed, next_day=next_day)
+    except InputError:
+        if smoothed or str(name) not in paths:
+            raise
+        return pd.DataFrame(dict.fromkeys(BAND, paths[str(name)]))  # it has no draws
+
+
+def volatility(
+    fit: Any, name: str | None = None, *, smoothed: bool = False, next_day: bool = False
+) -> Figure:
+    """One series' volatility, with its posterior band if it has one; or all the series' median and
+    90% range. `fit` may be a dict or a list of fits.
+    """
+    words = "Volatility: the median series, and the middle 90% of them"
+    if name is not None:
+        words = f"{'Smoothed volatility' if smoothed else 'Volatility'} of {style.text(name)}"
+    if fits := overlays.several(fit):
+        return overlays.of_each(
+            fits, lambda one: _volatility(one, name, smoothed, next_day), words, percent=True
+        )
+    figure, (axes,) = style.panels()
+    style.path(axes, _volatility(fit, name, smoothed, next_day))
+    style.percent(axes.yaxis)
+    style.title(axes, words)
+    return figure
+
+
+def news_impact(fit: Any, name: Side = None) -> Figure:
+    """The next day's volatility after each shock: each series' curve, or of many their median and
+    90% range. A dict or a list of fits has one curve each.
+    """
+    fits = overlays.several(fit)
+    curves = {}
+    for label, one in (fits or {"": fit}).items():
+        table = margin_paths.news_impact(one, name)
+        series = table["estimate"].columns
+        if len(series) > (1 if fits else _MOST_CURVES):
+            curves[label or "the median series"] = _across(table["estimate"])
+        else:
+            curves |= {label or own: table.xs(own, axis=1, level=1) for own in series}
+    figure = overlays.paths(curves, "News impact: the next day's volatility", percent=True)
+    figure.axes[0].set_xlabel("today's shock, in standard deviations", fontsize=9)
+    return figure
