@@ -1,0 +1,1 @@
+"""Each paper's tables and figures, from public names alone: python -m bench.papers.NAME."""
