@@ -103,6 +103,7 @@ def figures(shop: Workshop, fits: dict[str, jc.Fit], firms: list[str]) -> None:
     page.figure(jc.plots.paths(fit.correlation(), "Between all series"))
     own = fit.correlation_quantiles(pairs=zip(firms, spreads, strict=True))
     page.figure(jc.plots.paths(own, "Between a firm's share and its spread: quantiles over firms"))
+    page.differs("Spreads enter with their sign reversed, so that a fall is bad in every series.")
     page.item("Figure 2", "Smoothed volatilities, and Kendall's tau of a share and its spread.")
     for firm in _FIRMS[: shop.choose(4, 1)]:
         pair = firm, f"{firm}_CDS"

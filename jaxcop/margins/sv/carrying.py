@@ -75,6 +75,8 @@ class Days(NamedTuple):
         carried = model.persistence - model.leverage * model.sigma * error / 2
         slope = jnp.where(self.seen, variance * (error**2 - 1) / 2, 0)
         slope += carried * surprise - _earlier(surprise)
+        pull = (1 - model.persistence**2) * (model.level - self.typical[0]) / model.sigma**2
+        slope += (jnp.arange(len(slope)) == 0)[:, None] * variance * pull
         memory = share * model.persistence
         later = linear.solve(memory, share * slope, jnp.zeros_like(memory), reverse=True)[1]
         return Approximation(memory, share * slope + memory * later, jnp.sqrt(share * variance))

@@ -65,7 +65,7 @@ def test_zero_mean_margins_agree_with_arch_on_real_returns(kind, estimate, share
         100 * jc.read_panel(shared_data / "c_ge_pfe_1995_2012.csv", quiet=True)["PFE"].dropna()
     )
     table = estimate(kind(ar=0, fixed={"mu": 0}), returns)[2].loc["A"].drop("mu")
-    peer = arch_model(returns, "Zero", vol=kind.model, o=int(kind is Egarch), dist="t").fit(
+    peer = arch_model(returns, mean="Zero", vol=kind.model, o=int(kind is Egarch), dist="t").fit(
         disp="off"
     )
     assert (np.abs(table["estimate"] - peer.params.to_numpy()) < 0.2 * table["sd"]).all()
