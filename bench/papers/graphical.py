@@ -246,6 +246,10 @@ def main() -> None:
         "L. S. H. Chan, A. M. Y. Chu and M. K. P. So.",
     )
     inference = shop.choose({}, {"method": "mle", "kept": 8})
+    shop.page.text(
+        "The warnings of dependence left in the residuals hold the correlations at their long-run "
+        "values. On these designs, whose correlations swing far, even the true model gets them."
+    )
     learning(shop, "S1", "1")
     learning(shop, "S2", "2")
     first = recovery(shop, "S1", "Table 3", inference)

@@ -114,7 +114,7 @@ def risk_by_weight(table: Any) -> Figure:
             own = rows[rows["level"] == level].set_index("weight")
             ends = (own.get(f"{measure}_{end}", own[measure]) for end in ("lower", "upper"))
             curves[name] = pd.concat([own[measure], *ends], axis=1, keys=BAND)
-        overlays.draw(one, curves, bool(named) and one is axes[-1])
+        overlays.draw(one, curves, bool(named) and one is axes[2])
         style.percent(one.yaxis)
         style.title(one, _MEASURES[measure] + f" at {100 * level:g}%" * (measure != "sd"))
         one.set_xlabel(f"weight of {style.text(first.attrs.get('asset', 'the asset'))}", fontsize=8)

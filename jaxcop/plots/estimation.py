@@ -169,6 +169,6 @@ def by_level(run: FittedModel | StudyResult, parameter: str = "a") -> Figure:
             "truth": low.index.get_level_values(0),
         }
         overlays.draw(
-            one, {name: pd.Series(np.asarray(v)) for name, v in lines.items()}, one is axes[-1]
+            one, {name: pd.Series(np.asarray(v)) for name, v in lines.items()}, one is axes[:5][-1]
         )
     return figure
