@@ -52,8 +52,9 @@ def shapes(shop: Workshop) -> None:
             at = ", ".join(map(str, closer)) or "no value"
             page.text(f"{family}: the max-copula is the closer at {closer.name} = {at}.")
     page.figure(figure)
-    page.text(
-        "In the paper it is the closer at every c, and for rho under 0.6. It prints no values."
+    page.differs(
+        "The paper finds it the closer at every c, and for rho under 0.6, with either second "
+        "component. It prints no values, so the gaps cannot be compared."
     )
 
 
@@ -103,7 +104,8 @@ def three_stocks(shop: Workshop, returns: pd.DataFrame) -> None:
     page.differs(
         "The test needs the model's CDF, which is simulated. jaxcop takes ten ranked draws for "
         "each day. The paper does not say what it takes. The table repeats the test with fewer, "
-        "unranked draws, as in the two-level bootstrap that the paper cites."
+        "unranked draws, as in the two-level bootstrap that the paper cites. Their noise hides a "
+        "misfit, and is enough to raise p to the paper's."
     )
     for name in shop.choose(("max", "gaussian"), ("max",)):
         model = jc.Model(None, four_copulas(starts=1)[name])
