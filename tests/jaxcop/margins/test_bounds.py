@@ -31,6 +31,9 @@ def test_a_stochastic_volatility_posterior_against_a_bound():
         "leverage": np.array([-0.5, -0.5, -0.5]),
         "nu": np.array([8, 8, 2.52]),
     }
-    reached = _bounds_reached(jc.margins.StochasticVolatility(), means, np.full(3, 0.2))
+    draws = {
+        name: mean[None, None] for name, mean in (means | {"sigma2": np.full(3, 0.04)}).items()
+    }
+    reached = _bounds_reached(jc.margins.StochasticVolatility(), draws)
     found = bounds.described("ABC", reached)
     assert found == {"B": "B (persistence near 1)", "C": "C (nu near 2.5)"}

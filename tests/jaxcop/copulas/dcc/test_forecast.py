@@ -97,8 +97,8 @@ def test_tse_tsui_scenarios_go_on_from_the_last_window():
 
 def test_a_cpu_factorises_a_long_forecasts_matrices_one_at_a_time():
     """Two threads that each factorise a batch can wait for each other for ever."""
-    fit = estimator_of(Dcc(dynamics="dcc")).example(list("ABC"), {})[0]
+    fit = estimator_of(Dcc(dynamics="dcc")).example(list("ABCDEFGHI"), {})[0]
     with backend.using("cpu"):
         fit.simulate(jax.random.key(0), 0, 2, 1)
         program = str(jax.make_jaxpr(lambda key: fit.simulate(key, 0, 7, 70))(jax.random.key(0)))
-    assert set(re.findall(r"f64\[([\d,]*)\] = cholesky", program)) == {"3,3"}
+    assert set(re.findall(r"f64\[([\d,]*)\] = cholesky", program)) == {"9,9"}

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from jaxcop.copulas import GasFactor
 from jaxcop_kernels.copulas.gas import model as gas
+from jaxcop_kernels.numerics.noise import jax_normal
 from tests import twins
 from tests.models import estimator_of, restored
 
@@ -63,4 +64,4 @@ def test_a_paths_later_loadings_follow_its_own_scores():
     y = np.asarray(gas.observe(key, parameters, None, *given))[:, 0]
     rho = np.tanh(twins.gas(y, [0, 0, 0], F_C, [0.3], [0.8], None, None, z, None)[1][:-1] / 2)
     noise = (y - rho * z[:, None]) / np.sqrt(1 - rho**2)
-    np.testing.assert_allclose(noise, jax.random.normal(key, (4, 1, 3))[:, 0], atol=1e-10)
+    np.testing.assert_allclose(noise, jax_normal(key, (4, 1, 3), float)[:, 0], atol=1e-10)
