@@ -133,7 +133,7 @@ class Chains:
     @property
     def length(self) -> int:
         """How many draws a chain will have."""
-        return int(self.kept[-1]) + 1
+        return int(self.kept.max(initial=-1)) + 1
 
     def lengthened(self, plan: Plan) -> "Chains":
         """A finished run with room for the plan's draws. Its kept paths stay evenly spread."""
