@@ -198,5 +198,7 @@ def test_sampled_windows_and_replications_are_one_program_that_is_halved_to_fit(
             widths.clear()
             wide = run()
             alone = run(batch=1)
-            assert widths == [4, 2, 2, 2, 2] and wide.failures.empty
+            # The variational start and the chains each try all four once.
+            assert widths[0] == 4 and widths.count(4) == 2 and set(widths) == {4, 2}
+            assert wide.failures.empty
             pd.testing.assert_frame_equal(getattr(wide, table), getattr(alone, table), rtol=1e-6)
