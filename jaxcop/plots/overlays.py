@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxcop.core.errors import InputError
 from jaxcop.plots import style
+from jaxcop.risk.bands import BAND
 
 # With more paths than this, bands would hide each other.
 _MOST_BANDS = 3
@@ -58,7 +59,7 @@ def paths(named: Any, title: str = "", *, percent: bool = False) -> Figure:
         named = dict(named.items())
     each = several(named) or {getattr(named, "name", None) or "estimate": named}
     for name, one in each.items():
-        if not isinstance(one, pd.Series) and not {"estimate", "lower", "upper"} <= set(one):
+        if not isinstance(one, pd.Series) and not set(BAND) <= set(one):
             raise InputError(
                 f"The path {name!r} must be a Series, or have estimate, lower and upper."
             )

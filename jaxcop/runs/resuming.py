@@ -117,7 +117,8 @@ def as_begun(path: Path, copula: Copula, inference: Inference) -> tuple[Copula, 
             if by_nuts and "hmc" in copula.methods and inference.method is None:
                 inference = inference.replace(method="nuts")
             if "graphs" in type(copula).model_fields.keys() - copula.model_fields_set:
-                copula = copula.replace(graphs=stored["copula"].get("graphs", "exact"))
+                graphs = stored["copula"].get("graphs", _AS_BEFORE["copula", "graphs"])
+                copula = copula.replace(graphs=graphs)
             break
     return copula, inference
 

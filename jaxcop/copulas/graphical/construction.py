@@ -51,10 +51,15 @@ class Construction(NamedTuple):
         return self.edges + self.bridges
 
     @property
+    def needed_by(self) -> list[int]:
+        """The first edge that needs each step. An edge's is itself."""
+        return [*range(len(self.edges)), *self.serves]
+
+    @property
     def forward(self) -> list[int]:
         """An order in which the steps can be filtered."""
         count = len(self.edges)
-        needed = [*range(count), *self.serves]
+        needed = self.needed_by
         return sorted(range(len(needed)), key=lambda step: (needed[step], step < count))
 
 
@@ -178,7 +183,7 @@ class Layout:
         paired = len(self.edges)
         own = range(len(self.graph), len(self.graph) + len(steps))
         last = {edge.child: own[i] for i, edge in enumerate(self.edges)}
-        needed = [*range(paired), *self.construction.serves]
+        needed = self.construction.needed_by
 
         def turn(step: int) -> tuple[int, bool, int]:
             """A factor's bridges come first, and then its edges from the last."""
