@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics import backend, noise
 from jaxcop_samplers.chains import batching, placement, runner
 from jaxcop_samplers.mcmc import hmc, jumps, nuts
 
@@ -132,7 +132,12 @@ class ExactForces(hmc.Hmc):
 
 
 @pytest.mark.parametrize("kind", [ExactForces, pytest.param(nuts.Nuts, marks=pytest.mark.long)])
-def test_fits_with_different_numbers_of_jumps_share_a_batch_and_keep_their_draws(kind, device):
+def test_fits_with_different_numbers_of_jumps_share_a_batch_and_keep_their_draws(
+    kind, device, monkeypatch
+):
+    # The fused normals are float32, and so round differently in a batch too.
+    monkeypatch.setattr(noise, "normal", lambda key, _, *form: jax.random.normal(key, *form))
+
     def fit(count):
         state = nuts.initial(np.full((2, 3), 3.0), np.ones(3), np.zeros((0, 2), int), 0.5)
         if count:
@@ -152,4 +157,4 @@ def test_fits_with_different_numbers_of_jumps_share_a_batch_and_keep_their_draws
         alone = fit(count).flatten()
         assert found.keys() == alone.keys()
         for name in alone:
-            np.testing.assert_allclose(found[name], alone[name], atol=1e-7, err_msg=name)
+            np.testing.assert_allclose(found[name], alone[name], atol=1e-9, err_msg=name)
