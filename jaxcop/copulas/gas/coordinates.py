@@ -12,6 +12,7 @@ from jaxcop.copulas.gas.posterior import (
     LEAST_FORGETTING,
     LEVELS,
     Data,
+    bent,
     mixing_scale,
     slices,
     stretch,
@@ -80,6 +81,9 @@ def flattened(data: Data, guess: start.Guess, centred: Sequence[str]) -> Start:
         forgetting=forgetting,
     )
     centre |= {name: 0 * centre[name] for name in centred}
+    for name in forgetting:
+        centre[name] = np.arcsinh(centre[name])
+        scale[name] = scale[name] / np.cosh(centre[name])
     for name in data.parameters:
         amount = stretch(name, guess.value, data)
         centre[name] = centre[name] / amount
@@ -105,7 +109,7 @@ def recentred(data: Data, position: np.ndarray) -> tuple[Data, np.ndarray]:
         values = dict[str, np.ndarray]()
         for name in (b, a):
             free = stretch(name, values, data) * position[where[name]]
-            values[name] = data.parameters[name].value_at(free)
+            values[name] = data.parameters[name].value_at(bent(name, free, data)[0])
         size = np.abs(values[a])
         variability = size / np.sqrt(
             1 + LEAST_FORGETTING - values[b] ** 2 + 2 * start.FEEDBACK * size

@@ -44,4 +44,5 @@ def resume(data: Data, guess: start.Guess, job: Job, stored: Stored) -> runner.C
     lengths = _LENGTHS[kind]
     warmup, draws = lengths[max(cells for cells in lengths if cells <= data.panel.seen.size)]
     draws = max(draws, _EXTRA_DRAWS) if "w" in data.parameters else draws
-    return job.sample("copula", sampler, state, first.data, job.plan(warmup, draws))
+    unbent = first.data._replace(forgetting={})
+    return job.sample("copula", sampler, state, unbent, job.plan(warmup, draws))

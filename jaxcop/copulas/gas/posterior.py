@@ -52,7 +52,9 @@ class Data(NamedTuple):
     ridges: PyTree = None
     """A centre for the parameters' coordinates, and `extra.ridges` about it."""
     forgetting: dict[str, PyTree] = {}  # noqa: RUF012
-    """For `a` and `a_sector`, what the score's own feedback adds to 1 - b^2: see `stretch`."""
+    """For `a` and `a_sector`, what the score's own feedback adds to 1 - b^2: see `stretch`. A
+    parameter that is named here is also `bent`.
+    """
     real: Float[AnyArray, "days 1"] = None
     """1 on the panel's own days, and 0 on those that pad it to a common size."""
 
@@ -125,6 +127,20 @@ def stretch(name: str, values: dict[str, PyTree], data: Data) -> PyTree:
     return amount if parameter.is_free.all() else gather(amount, np.array(parameter.free, int))
 
 
+def bent(name: str, free: PyTree, data: Data) -> tuple[PyTree, PyTree]:
+    """The unconstrained value that a stretched coordinate stands for, and the log of the slope.
+
+    A sinh all but undoes the sigmoid, so `a` is nearly linear in its coordinate right up to a soft
+    wall at its limit. The sampler shifts the latent variables in proportion to the coordinate.
+    Under the sigmoid alone it would go on shifting them after `a` had stopped, and a chain would
+    take hundreds of draws to come back.
+    """
+    if name not in data.forgetting:
+        return free, 0 * free
+    xp = np if isinstance(free, np.ndarray) else jnp
+    return xp.sinh(free), xp.log(xp.cosh(free))
+
+
 def _shocks(position: Array, data: Data) -> Array | None:
     return (
         position[slices(data)["shocks"]].reshape(data.panel.count_.shape)
@@ -149,10 +165,9 @@ class Posterior:
         for name in sorted(data.parameters, key=_ORDER.index):
             amount = stretch(name, values, data)
             centre = data.centres.get(name, 0)
-            values[name], terms = data.parameters[name].constrain(
-                centre + amount * free[where[name]]
-            )
-            log_prior += terms.sum() + jnp.log(amount).sum()
+            y, log_slope = bent(name, centre + amount * free[where[name]], data)
+            values[name], terms = data.parameters[name].constrain(y)
+            log_prior += terms.sum() + log_slope.sum() + jnp.log(amount).sum()
         if data.anchors is not None:
             log_prior -= ((data.anchors @ values["w"]) ** 2).sum() / 2
         log_mixing = jnp.zeros_like(data.panel.count_)
