@@ -18,17 +18,17 @@ from jaxcop_samplers.variational.transport import Carried, Transported
 
 class _Pace(NamedTuple):
     warmup: int
+    usual_draws: int
     times: tuple[float, float]
     """Of a trajectory. After a quarter of a period, a standard normal has forgotten its start."""
 
 
 # By the fewest cells. A small panel has cheap draws, and a less normal posterior, whose few slow
 # directions take longer to find and to cross.
-_PACES = {0: _Pace(240, (1.3, 3.4)), 50_000: _Pace(140, (1.0, 2.6))}
-_SECTOR_WARMUP = 300  # with moving sector loadings, which have many jumps to try
+_PACES = {0: _Pace(240, 2000, (1.3, 3.4)), 50_000: _Pace(140, 700, (1.0, 2.6))}
+_SECTOR_LENGTH = 300, 700  # with moving sector loadings, which have many jumps to try
 _SECTOR_MODES = np.array([[0.6], [0.985]])
 _FEWEST_DRAWS = 300
-_USUAL_DRAWS = 700
 _GIBBS_LENGTH = 1000, 2000
 _STEPS_TO_START = 400
 _STEPS_ALONE = 600
@@ -87,8 +87,8 @@ def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     pace = _PACES[max(fewest for fewest in _PACES if fewest <= cells)]
     if job.inference.method == "hmc":
         sampler = hmc.Hmc(**vars(sampler), times=pace.times)
-    warmup = _SECTOR_WARMUP if "b_sector" in data.parameters else pace.warmup
-    plan = job.plan(warmup, _USUAL_DRAWS, fewest=_FEWEST_DRAWS)
+    length = _SECTOR_LENGTH if "b_sector" in data.parameters else (pace.warmup, pace.usual_draws)
+    plan = job.plan(*length, fewest=_FEWEST_DRAWS)
     plan = replace(plan, brief=cells * plan.draws < _BRIEF)
     with alongside(lambda: job.compile_for(sampler, _first_state(rough, guess, job), rough, plan)):
         carried = approximation.fit(rough, _STEPS_TO_START, job)[0]

@@ -13,14 +13,10 @@ from jaxcop.inference.job import Job, stream
 from jaxcop.inference.parameters import Axis, Parameter
 from jaxcop.margins import bounds
 from jaxcop.margins.estimator import MarginEstimator, MarginStage
-from jaxcop.margins.sv import gibbs, start
+from jaxcop.margins.sv import chains, gibbs, start
 from jaxcop.margins.sv.example import example
 from jaxcop.margins.sv.fitted import SvFit, stale_days
 from jaxcop.margins.sv.settings import StochasticVolatility
-
-_WARMUP = 1000
-_DRAWS = 2500
-_FIRST_RELEASE_DRAWS = 4000
 
 
 def _sample(
@@ -30,14 +26,9 @@ def _sample(
     sampler = gibbs.Sweep(spec.dist, spec.leverage, spec.particles, spec.resample_every)
     first = start.first_states(at.data, job.inference.chains, job.rng("margins"))
     data, first = start.constrained(spec, given, at, first)
-    draws = _DRAWS
-    if (stored := job.stored("margins")) and "state.typical" not in stored:
-        walks = {name: walk for name, walk in first.walks.items() if name != "carried"}
-        first = first._replace(typical=None, walks=walks)
-        draws = _FIRST_RELEASE_DRAWS
-    chains = job.sample("margins", sampler, first, data, job.plan(_WARMUP, draws, chunk=100))
+    sampled = chains.run(sampler, first, data, job)
 
-    found = {name: value.astype(float) for name, value in chains.draws.items()}
+    found = {name: value.astype(float) for name, value in sampled.draws.items()}
     coefficients = found["coefficients"] * at.units[: len(spec.coefficients)]
     found |= dict(zip(spec.coefficients, np.moveaxis(coefficients, 2, 0), strict=True))
     found |= {
@@ -46,7 +37,7 @@ def _sample(
         "gamma": found["gamma"] * at.scale,
     }
     exact = {name: np.where(one.is_free, found[name], one.fixed) for name, one in given.items()}
-    return found | exact, chains.stats
+    return found | exact, sampled.stats
 
 
 def _bounds_reached(spec: StochasticVolatility, draws: Arrays) -> Arrays:

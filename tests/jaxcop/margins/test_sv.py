@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +8,12 @@ import pytest
 from scipy import special, stats
 
 import jaxcop as jc
+from jaxcop.core.schema import Inference
+from jaxcop.inference.diagnostics import convergence
+from jaxcop.inference.job import Job
 from jaxcop.margins import StochasticVolatility
-from jaxcop.margins.sv import gibbs
+from jaxcop.margins.sv import chains, gibbs, start
+from jaxcop_samplers.chains import runner
 from jaxcop_samplers.mcmc.metropolis import new_walk
 from tests import geweke
 
@@ -150,3 +156,34 @@ def test_the_filter_closes_up_a_gap_as_the_estimator_does(fit):
         for days in (returns[[0, -1]], returns)
     )
     np.testing.assert_allclose(apart.volatility[-1], closed.volatility[-1])
+
+
+@dataclass(frozen=True)
+class Drift(runner.AdaptsAlone):
+    """Each series' level is an autoregression whose memory is its first observation."""
+
+    def step(self, key, state, data, warming):
+        memory = data.y[0]
+        level = memory * state.free[:, 0] + jnp.sqrt(1 - memory**2) * jax.random.normal(
+            key, memory.shape
+        )
+        draw = {"level": level + data.y[1]}
+        record = runner.Record(draw, {"invalid": jnp.ones((), jnp.int32)}, {})
+        return state._replace(free=state.free.at[:, 0].set(level)), record
+
+
+@pytest.mark.usefixtures("x64")
+def test_only_the_slow_series_go_on_and_each_keeps_its_own_draws():
+    memory_and_mean = np.array([[0.0, 0.996, 0.3, 0.98], [10, 20, 30, 40]])
+    data = gibbs.Data(memory_and_mean, np.ones((1, 2, 4)), np.ones((2, 4), bool))
+    first = start.first_states(data, 4, np.random.default_rng(0))
+
+    found = chains.run(Drift(), first, data, Job(Inference()))
+    brief = chains.run(Drift(), first, data, Job(Inference(draws=1500)))
+
+    levels = found.draws["level"]
+    np.testing.assert_allclose(levels.mean((0, 1)), [10, 20, 30, 40], atol=0.3)
+    assert (levels == brief.draws["level"]).all((0, 1)).tolist() == [True, False, True, False]
+    ess_before, ess = (convergence(one.draws["level"])[0] for one in (brief, found))
+    assert (ess_before[[1, 3]] < 100).all() and (ess > 100).all()
+    assert (found.stats["invalid"] == 1 + 3 + 10).all()
