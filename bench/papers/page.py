@@ -118,5 +118,6 @@ class Page:
     def doubts(self, name: str, warnings: list[str]) -> None:
         """A run's warnings, folded away."""
         lines = "".join(f"<li>{escape(line)}</li>" for line in warnings)
-        summary = f"<summary>{escape(name)}: {len(warnings)} warning(s)</summary>"
+        count = f"{len(warnings)} warning{'s' * (len(warnings) != 1)}"
+        summary = f"<summary>{escape(name)}: {count}</summary>"
         self._add(f"<details>{summary}<ul>{lines}</ul></details>" * bool(warnings))

@@ -19,6 +19,7 @@ from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.simulation import Simulated, panel_size, simulate_model
 from jaxcop.model.specification import Specification, suited_to
+from jaxcop.report import notebook
 from jaxcop.runs import config, folders
 from jaxcop.study import engine as studies
 
@@ -210,6 +211,7 @@ class Fit(FittedModel):
     simulate = forecasting.simulate
 
     save = folders.save
+    _repr_html_ = notebook.of_fit
 
     def report(self, path: str | os.PathLike[str] | None = None, *, weights: Any = None) -> str:
         """One self-contained HTML page, also written to `path` if that is given.

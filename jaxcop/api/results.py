@@ -2,6 +2,7 @@
 
 import os
 
+from jaxcop.report import notebook
 from jaxcop.runs import folders
 from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.studies import StudyResult
@@ -11,6 +12,7 @@ class Backtest(BacktestResult):
     """The result of `Model.backtest`, or of `load` on its folder."""
 
     save = folders.save
+    _repr_html_ = notebook.of_backtest
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """One self-contained HTML page, also written to `path` if that is given."""
@@ -23,6 +25,7 @@ class Study(StudyResult):
     """The result of `Model.study`, or of `load` on its folder."""
 
     save = folders.save
+    _repr_html_ = notebook.of_study
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """One self-contained HTML page, also written to `path` if that is given."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxcop.backtest import replaying
 from jaxcop.backtest.plan import Piece, Plan
-from jaxcop.core.errors import InputError, listed
+from jaxcop.core.errors import InputError, counted, listed, plural
 from jaxcop.data.checks import day_text
 from jaxcop.portfolio.doubts import about_limits
 from jaxcop.runs.backtests import COLUMNS, BacktestResult
@@ -86,8 +86,9 @@ def _about_failures(plan: Plan, rows: dict[str, Rows]) -> Iterator[str]:
             first, _, error = failed[0]
             whose = f" of {strategy.name!r}" if strategy.against else ""
             yield (
-                f"{len(failed)} window(s) or day(s){whose} failed and have no forecasts. The "
-                f"first, from {day_text(plan.data.index[first])}: {error}"
+                f"{counted(len(failed), 'window')} or {plural('day', len(failed))}{whose} failed, "
+                f"with no forecasts. The first, from "
+                f"{day_text(plan.data.index[first])}: {error}"
             )
 
 

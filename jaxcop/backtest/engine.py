@@ -14,7 +14,7 @@ from jaxcop.backtest.baselines.spells import Spell
 from jaxcop.backtest.book import Held
 from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.backtest.windows import Task
-from jaxcop.core.errors import InputError, collected, describe, warn
+from jaxcop.core.errors import InputError, collected, counted, describe, warn
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.data import checks, quality
 from jaxcop.data.covariates import as_table
@@ -241,7 +241,7 @@ def run(
         result = _result(plan, work, wanted, read, (scheduler, progress, resume))
         if result.warnings:
             warn(
-                f"The backtest has {len(result.warnings)} warning(s). The first: "
+                f"The backtest has {counted(len(result.warnings), 'warning')}. The first: "
                 f"{result.warnings[0]}"
             )
         work.finish(result)

@@ -13,7 +13,7 @@ import typer
 from jaxcop.api.model import Fit, Model, as_fit
 from jaxcop.cli import display, findings
 from jaxcop.cli.files import groups_of, keep_inputs, tell, write_outputs
-from jaxcop.core.errors import InputError, warn
+from jaxcop.core.errors import InputError, counted, warn
 from jaxcop.data import checks, panel
 from jaxcop.data.groups import read_weights
 from jaxcop.data.settings import DataSettings
@@ -55,8 +55,8 @@ def open_fit(path: Path) -> Fit:
     result = as_fit(fits.load_fit(path))
     if result.warnings:
         warn(
-            f"The fit had {len(result.warnings)} warning(s), listed in {path / MANIFEST}. The "
-            f"first: {result.warnings[0]}"
+            f"The fit had {counted(len(result.warnings), 'warning')}, listed in "
+            f"{path / MANIFEST}. The first: {result.warnings[0]}"
         )
     return result
 
@@ -153,7 +153,10 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
     last = checks.day_text(new.returns.index[-1])
     score = new.history.copula_scores[-added:].mean()
     kind = "composite log score a pair" if new.copula.composite else "predictive log score"
-    print(f"Added {added} day(s), to {last}. Their mean {kind} under the copula is {score:.3f}.")
+    print(
+        f"Added {counted(added, 'day')}, to {last}. The mean {kind} under the copula is "
+        f"{score:.3f}."
+    )
 
 
 def _is_the_runs_optimum(path: Path, weights: Path) -> bool:

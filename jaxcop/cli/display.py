@@ -4,6 +4,8 @@ import sys
 
 import pandas as pd
 
+from jaxcop.core.errors import counted
+
 
 def note(*lines: str) -> None:
     """Say something that is not a result."""
@@ -15,7 +17,11 @@ def saved(out: object, warnings: list[str]) -> None:
     """Say where a result is."""
     note(
         f"Saved {out}"
-        + (f", with {len(warnings)} warning(s), which run.json repeats." if warnings else ".")
+        + (
+            f", with {counted(len(warnings), 'warning')}, which run.json repeats."
+            if warnings
+            else "."
+        )
     )
 
 

@@ -72,6 +72,16 @@ def listed(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(words[:most]) + more
 
 
+def plural(noun: str, count: int) -> str:
+    """The noun as it is written after this count."""
+    return noun if count == 1 else f"{noun}s"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 warning" or "1,200 days"."""
+    return f"{count:,} {plural(noun, count)}"
+
+
 def shown(value: object) -> str:
     """A value as it would be typed, without the names of NumPy's types."""
     import numpy as np  # `jaxcop --help` loads this module, and is quicker without

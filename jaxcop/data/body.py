@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import listed
+from jaxcop.core.errors import listed, plural
 from jaxcop.data import dates, numbers, vocabulary
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
@@ -81,7 +81,7 @@ def _sort_rows(sheet: Sheet, is_data: np.ndarray, log: Log) -> np.ndarray:
         skipped.append(body.index[at])
         titled = True
     if skipped:
-        log.note(f"Skipped text in row(s) {listed(skipped)}")
+        log.note(f"Skipped text in {plural('row', len(skipped))} {listed(skipped)}")
     return keep
 
 

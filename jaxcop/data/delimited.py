@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import limits
-from jaxcop.core.errors import listed
+from jaxcop.core.errors import listed, plural
 from jaxcop.data import dates, numbers, sheet, vocabulary
 from jaxcop.data.files import Rows, Text
 from jaxcop.data.log import Log
@@ -99,8 +99,8 @@ def _check_ragged(
         rows = [body.index[i] for i in short if dates.stamp(body.iat[i, date_column])]
         if rows:
             log.warn(
-                f"row(s) {listed(rows)} have fewer cells than the others. The last cells were "
-                "taken as missing."
+                f"there are fewer cells in {plural('row', len(rows))} {listed(rows)} than in the "
+                "others. The last cells were taken as missing."
             )
 
 

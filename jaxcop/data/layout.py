@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import listed
+from jaxcop.core.errors import listed, plural
 from jaxcop.data import checks, fields, long, numbers, vocabulary
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
@@ -160,7 +160,7 @@ def _other_columns(
     spent = {sheet.date_column, *parts, *empty}
     calendar = [header[i] for i in parts if header[i] and i != sheet.date_column]
     if calendar:
-        log.note(f"Took column(s) {listed(calendar)} as parts of the date")
+        log.note(f"Took {plural('column', len(calendar))} {listed(calendar)} as parts of the date")
     columns = [i for i in range(width) if i not in spent]
     if (
         len(columns) > 1
@@ -261,8 +261,8 @@ def interpret(
 
     if text:
         log.warn(
-            f"column(s) {listed(header[i] or i + 1 for i in text)} hold only text, and were left "
-            "out."
+            f"left out {plural('column', len(text))} {listed(header[i] or i + 1 for i in text)}, "
+            "with only text."
         )
         columns = valued
     return _by_header(body, header, columns, calendar, stem, log)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, listed, warn
+from jaxcop.core.errors import InputError, counted, listed, warn
 from jaxcop.data import schedule
 from jaxcop.data.checks import day_text
 
@@ -117,9 +117,9 @@ def _check_past(old: pd.DataFrame, again: pd.DataFrame) -> None:
     late = (again.index > old.index[0]) & ~again.index.isin(old.index) & again.notna().any(axis=1)
     if late.any():
         warn(
-            f"The new data have {late.sum()} earlier day(s) that the fit lacks "
-            f"({listed(map(day_text, again.index[late]), 3)}), which are left out. Fit again to "
-            "use them."
+            f"The new data have {counted(late.sum(), 'earlier day')} that the fit lacks "
+            f"({listed(map(day_text, again.index[late]), 3)}), and so leaves out. Fit again to "
+            "use all the days."
         )
 
 

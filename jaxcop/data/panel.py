@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import limits
-from jaxcop.core.errors import InputError, listed, suggest, warn
+from jaxcop.core.errors import InputError, counted, listed, suggest, warn
 from jaxcop.core.section import explains_keywords
 from jaxcop.data import checks, frames, kinds, quality, relabel, table, vocabulary
 from jaxcop.data.log import Log
@@ -241,9 +241,8 @@ def read(
         *_merged_notes(logs),
         f"{panel.shape[1]} series of {len(panel)} {'uniforms' if uniforms else 'returns'}, {span}.",
     ]
-    notes += [f"Left out {(wanted & empty).sum()} date(s) on which no series has a value."] * bool(
-        (wanted & empty).any()
-    )
+    if blank := (wanted & empty).sum():
+        notes.append(f"Left out {counted(blank, 'date')} on which no series has a value.")
     doubts = _doubts(logs)
     # An update is checked by the fit, against the days that it has seen.
     doubts += [] if uniforms or earlier is not None else quality.doubts(panel)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import Doubt, listed
+from jaxcop.core.errors import Doubt, counted, listed
 from jaxcop.data import checks, jumps, schedule, trading, units
 
 _MOST_NAMED = 12
@@ -31,8 +31,8 @@ def _closed_days(returns: pd.DataFrame) -> list[str]:
         return []
     days = listed(map(checks.day_text, returns.index[closed]), 3)
     return [
-        f"No series moved on {closed.sum()} day(s) ({days}). If they are holidays with prices "
-        "carried forward, remove those rows."
+        f"No series moved on {counted(closed.sum(), 'day')} ({days}). If those are holidays "
+        "with prices carried forward, remove those rows."
     ]
 
 
@@ -82,9 +82,9 @@ def _is_daily(index: pd.Index) -> bool:
 def _left_out(days: pd.Index, like: pd.Index, most: int) -> list[str]:
     """Each stretch of more than `most` rows that the calendar of `like` has and `days` lacks."""
     counts = schedule.skipped(days, like)
-    unit = "trading days" if _is_daily(like) else "row(s)"
+    unit = "trading day" if _is_daily(like) else "row"
     return [
-        f"{counts[at]} {unit} between {checks.day_text(days[at])} and "
+        f"{counted(counts[at], unit)} between {checks.day_text(days[at])} and "
         f"{checks.day_text(days[at + 1])}"
         for at in np.flatnonzero(counts > most)
     ]
@@ -177,8 +177,9 @@ def gaps(panel: pd.DataFrame) -> list[str]:
         notes.append(f"Delisted, and so left out of forecasts: {listed(ends)}.")
     if (holes := started & going & ~seen).any():
         notes.append(
-            f"On {holes.any(1).sum()} day(s) some series have no value ({holes.sum()} cells, the "
-            f"longest gap {_longest_runs(holes[:, holes.any(0)]).max()} days). These stay "
+            f"On {counted(holes.any(1).sum(), 'day')} some series have no value "
+            f"({counted(holes.sum(), 'cell')}, the longest gap "
+            f"{counted(_longest_runs(holes[:, holes.any(0)]).max(), 'day')}). These stay "
             "missing; nothing is filled in."
         )
     return notes

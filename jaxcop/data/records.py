@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import limits
-from jaxcop.core.errors import listed
+from jaxcop.core.errors import listed, plural
 from jaxcop.data import body, layout, long, securities, sheet, vocabulary
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
@@ -83,7 +83,10 @@ def _long_values(
     factor = body.read_numbers(cells[[shape.split_factor]], [title], found, settings, log)[0]
     if (unknown := ~(factor > 0) & ~np.isnan(values)).any():
         rows = listed(cells.index[unknown[:, 0]])
-        log.warn(f"row(s) {rows} have no split factor, so their prices were taken as missing.")
+        log.warn(
+            f"there is no split factor in {plural('row', unknown[:, 0].sum())} {rows}, so those "
+            "prices were taken as missing."
+        )
     return values / np.where(factor > 0, factor, np.nan), percent
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import listed
+from jaxcop.core.errors import counted, listed, plural
 from jaxcop.data import numbers, vocabulary
 from jaxcop.data.log import Log
 
@@ -140,9 +140,11 @@ def decoded(values: np.ndarray, field: str, log: Log) -> np.ndarray:
     else:
         missing = values == 0
         if (midpoints := values < 0).any():
-            log.note(f"Took {midpoints.sum()} negative price(s) as CRSP's bid-ask midpoints")
+            log.note(
+                f"Took {counted(midpoints.sum(), 'negative price')} as CRSP's bid-ask midpoints"
+            )
         values = np.abs(values)
     if missing.any():
-        codes = listed(f"{code:g}" for code in np.unique(values[missing]))
-        log.note(f"Took CRSP's code(s) {codes} as missing")
+        codes = [f"{code:g}" for code in np.unique(values[missing])]
+        log.note(f"Took CRSP's {plural('code', len(codes))} {listed(codes)} as missing")
     return np.where(missing, np.nan, values)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import listed
+from jaxcop.core.errors import listed, plural
 from jaxcop.data import checks, fields, files, frames, vocabulary
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
@@ -125,7 +125,7 @@ class Sources:
             inner[:] = [name for name in inner if not files.is_hidden(name)]
             own = [name for name in own if not files.is_hidden(name)]
             if inner and any(_SUFFIXES.search(n) and not _PAPERWORK.fullmatch(n) for n in own):
-                log.warn(f"the folder(s) {listed(sorted(inner))} in it were left out.")
+                log.warn(f"left out its {plural('folder', len(inner))} {listed(sorted(inner))}.")
                 inner.clear()
             names += [str(Path(folder, name).relative_to(path)) for name in own]
         return [
@@ -179,7 +179,8 @@ class Sources:
             return
         book = self._bundle(file.path)
         kept = self._one_field(list(sheets), book)
-        book.note(f"Read the sheet(s) {listed(s for s in sheets if s in kept)} (data.sheet)")
+        read = [title for title in sheets if title in kept]
+        book.note(f"Read the {plural('sheet', len(read))} {listed(read)} (data.sheet)")
         by_period = all(map(_PERIOD.fullmatch, sheets))
         plain = [title for title in sheets if _DEFAULT_SHEET.fullmatch(title)]
         for title, rows in sheets.items():

@@ -1,5 +1,6 @@
 """What the settings of margins and copulas have in common. This does not import JAX."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar
@@ -35,6 +36,13 @@ class Spec(Section):
     """The settings of a margin or a copula. `model` is its name in settings files."""
 
     model: ClassVar[str]
+    meanings: ClassVar[Mapping[str, str]] = {}
+    """A few plain words for each parameter, which plots and reports show beside its name."""
+
+    def meaning(self, parameter: str) -> str:
+        """Those words. A later lag, such as `alpha2`, has those of the first."""
+        stem = re.sub(r"(?<=beta)_.*|\d+$", "", parameter)
+        return self.meanings.get(parameter) or self.meanings.get(stem, "")
 
     @property
     def variant(self) -> str | None:

@@ -61,6 +61,12 @@ def suited_to(model: Specification, frame: pd.DataFrame) -> Specification:
     return replace(model, margins=None) if frame.attrs.get("kind") == "uniforms" else model
 
 
+def meaning(model: Specification, parameter: str) -> str:
+    """A few plain words for a parameter such as `copula.a`, if its model has any."""
+    section, _, name = parameter.partition(".")
+    return getattr(model, section).meaning(name)
+
+
 def margins_of(model: Specification, names: Sequence[str]) -> Margin | None:
     """The model's margins, told the series' groups in the copula."""
     if model.margins is None or model.copula.groups in (None, "auto"):

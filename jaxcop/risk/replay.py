@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, collected, warn
+from jaxcop.core.errors import InputError, collected, counted, warn
 from jaxcop.core.precision import float64
 from jaxcop.data.checks import day_text
 from jaxcop.risk import correction
@@ -58,7 +58,7 @@ def holding(weights: pd.Series | None) -> Rule:
 
 def _table(rows: list[tuple[Any, ...]], refused: list[str], days: int) -> pd.DataFrame:
     if refused:
-        warn(f"The replay left out {len(refused)} day(s). The first: {refused[0]}")
+        warn(f"The replay left out {counted(len(refused), 'day')}. The first: {refused[0]}")
     if len(rows) < _FEW:
         warn(
             f"The replay of {days} days has only {len(rows)} forecasts, so it corrects little or "

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import limits
-from jaxcop.core.errors import InputError, warn, whole_number
+from jaxcop.core.errors import InputError, collected, counted, warn, whole_number
 from jaxcop.core.precision import float64
+from jaxcop.data import markup
+from jaxcop.data.checks import day_text
 from jaxcop.data.schedule import following
 from jaxcop.risk import correction
 from jaxcop.risk import replay as replays
@@ -124,6 +126,18 @@ class Scenarios:
 
     def __repr__(self) -> str:
         return f"<Scenarios: {self._draws} of {len(self.assets)} assets, horizon {self.horizon}>"
+
+    def _repr_html_(self) -> str:
+        with collected() as doubts:
+            risk = self.risk(intervals=False, replay=0).set_index("level")
+        rows = risk[["var", "cvar", "sd"]].set_axis(["VaR", "CVaR", "sd"], axis=1).reset_index()
+        words = (
+            f"{counted(self._draws, 'future')} of {counted(len(self.assets), 'asset')}, from "
+            f"{day_text(self.origin)} to {day_text(self.target)}. This is the model's own risk of "
+            f"equal weights{', which risk() corrects by a replay' * bool(self.replay)}."
+        )
+        doubts += dict.fromkeys(line for about in self.flagged.values() for line in about)
+        return markup.summary("Scenarios", words, rows.map(markup.percent), doubts)
 
     def returns(self, kind: Kind = "simple") -> pd.DataFrame:
         """Each asset's return over the whole horizon, by scenario."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcop.core.errors import InputError, collected, describe, warn
+from jaxcop.core.errors import InputError, collected, counted, describe, warn
 from jaxcop.core.schema import Inference, Replications, Simulation
 from jaxcop.fitting.pipeline import fit_model
 from jaxcop.model.fitted import FittedModel
@@ -166,7 +166,8 @@ def run(
         result = _assemble(earlier + fresh, record)
         if result.warnings:
             warn(
-                f"The study has {len(result.warnings)} warning(s). The first: {result.warnings[0]}"
+                f"The study has {counted(len(result.warnings), 'warning')}. The first: "
+                f"{result.warnings[0]}"
             )
         work.finish(result)
         return result

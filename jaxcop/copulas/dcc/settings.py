@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -40,6 +41,13 @@ class Dcc(Copula):
     """
 
     model = "dcc"
+    meanings: ClassVar[Mapping[str, str]] = {
+        "a": "reaction of correlations to news",
+        "b": "persistence of correlations",
+        "g": "extra reaction to joint losses",
+        "nu": "degrees of freedom (few: fat tails)",
+        "rho": "long-run correlation",
+    }
     methods = ("nuts", "mle")
 
     family: Literal["t", "gaussian"] = "t"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import ClassVar, Literal
 
 from pydantic import Field
@@ -27,6 +28,17 @@ class GasFactor(Copula):
     """
 
     model = "gas"
+    meanings: ClassVar[Mapping[str, str]] = {
+        "a": "reaction of the loadings to news",
+        "b": "persistence of the loadings",
+        "nu": "degrees of freedom (few: fat tails)",
+        "gamma": "skewness (negative: joint falls)",
+        "f_c": "long-run pull of the market factor",
+        "h_c": "long-run pull of the group's factor",
+        "a_sector": "reaction of the group loadings",
+        "b_sector": "persistence of the group loadings",
+        "w": "loading on an extra factor",
+    }
     methods = ("hmc", "nuts", "gibbs", "variational")
     dynamic: ClassVar[bool] = True
 

@@ -15,6 +15,7 @@ from jaxcop.copulas.graphical.fitted import GraphicalFit
 from jaxcop.copulas.graphical.network import Search
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.copulas.graphical.stages import Stages
+from jaxcop.core.errors import counted
 from jaxcop.core.schema import Inference
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
@@ -57,8 +58,8 @@ class Estimator(CopulaEstimator[Graphical]):
         own = sample.scores[:, [list(sample.names).index(name) for name in spec.factors]]
         if gaps := np.count_nonzero(np.isnan(own).any(1) & ~np.isnan(sample.scores).all(1)):
             (job.warn if gaps > _MAny_GAPS * len(own) else job.note)(
-                f"A factor is missing on {gaps} day(s). Its pair copulas skip them, as do the "
-                "stocks' with every later factor."
+                f"A factor is missing on {counted(gaps, 'day')}. Its pair copulas skip those "
+                "days, as do the stocks' with every later factor."
             )
         if not spec.learns:
             return dags.adjacency(construction.given_graph(spec.factors, spec.graph or []))[
@@ -80,7 +81,7 @@ class Estimator(CopulaEstimator[Graphical]):
         if spare:
             job.note(
                 f"The graph needs conditional distributions that only integration would give. "
-                f"{spare} implied pair copula(s) stand in for them."
+                f"They come from {counted(spare, 'implied pair copula')}."
             )
         stages = []
         for rank, graph in used.items():

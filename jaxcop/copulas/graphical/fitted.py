@@ -28,7 +28,7 @@ from jaxcop.copulas.graphical.filtering import (
 from jaxcop.copulas.graphical.network import Search
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.copulas.graphical.structure import LIMITS, as_pairs
-from jaxcop.core.errors import InputError
+from jaxcop.core.errors import InputError, counted
 from jaxcop.inference.component import evenly, stored_as
 from jaxcop.inference.job import stream
 from jaxcop_kernels.copulas.graphical import pair_network, pairs
@@ -268,7 +268,7 @@ class GraphicalFit(CopulaFit[Graphical]):
         """The (draws, days, series) correlations with one of the observed factors."""
         if factor >= len(self.spec.factors):
             raise InputError(
-                f"This copula has {len(self.spec.factors)} factor(s), not {factor + 1}."
+                f"This copula has {counted(len(self.spec.factors), 'factor')}, not {factor + 1}."
             )
 
         def path(found: np.ndarray) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -26,6 +26,12 @@ class Graphical(Copula):
     """
 
     model = "graphical"
+    meanings: ClassVar[Mapping[str, str]] = {
+        "a": "reaction of the pair to news",
+        "b": "persistence of the pair's correlation",
+        "rho": "long-run correlation of the pair",
+        "nu": "degrees of freedom (few: fat tails)",
+    }
     methods = ("nuts", "ram", "mle")
     kept = 100
 

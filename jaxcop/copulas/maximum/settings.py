@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import ClassVar, Literal
 
 from pydantic import Field
 
@@ -22,6 +23,13 @@ class Max(Copula):
     """
 
     model = "max"
+    meanings: ClassVar[Mapping[str, str]] = {
+        "c": "weight of the first component",
+        "alpha": "strength of a component's dependence",
+        "beta": "loading on the common factor",
+        "gamma": "loading on the group's factor",
+        "nu": "degrees of freedom (few: fat tails)",
+    }
     methods = ("mle",)
     kept = 100
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import ClassVar, Literal
 
 from pydantic import Field
 
@@ -25,6 +26,16 @@ class Stochastic(Copula):
 
     methods = ("particle-gibbs",)
     kept = 100
+    meanings: ClassVar[Mapping[str, str]] = {
+        "mu": "long-run level of the loading",
+        "phi": "persistence of the loading",
+        "sigma2": "variance of the loading's daily step",
+        "beta": "loading for each unit of a covariate",
+        "nu": "degrees of freedom (few: fat tails)",
+        "gamma": "skewness (negative: joint falls)",
+        "order": "shape of the tails",
+        "concentration": "thinness of the tails",
+    }
 
     family: Literal["t", "gaussian", "skew-t", "gh"] = "t"
     particles: int = Field(8, ge=2, le=4096)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -39,6 +40,23 @@ class Garch(Parametric):
     """
 
     model = "garch"
+    meanings: ClassVar[Mapping[str, str]] = {
+        "mu": "intercept of the daily mean",
+        "phi": "weight of a past return in the mean",
+        "theta": "weight of a past shock in the mean",
+        "omega": "intercept of the variance",
+        "alpha": "reaction of the variance to a shock",
+        "leverage": "how falls and rises differ in effect",
+        "beta": "persistence of the variance",
+        "nu": "degrees of freedom (few: fat tails)",
+        "gamma": "skewness (negative: large falls)",
+        "lower_threshold": "where the loss tail starts",
+        "lower_shape": "heaviness of the loss tail",
+        "lower_scale": "width of the loss tail",
+        "upper_threshold": "where the gain tail starts",
+        "upper_shape": "heaviness of the gain tail",
+        "upper_scale": "width of the gain tail",
+    }
 
     ar: int = Field(1, ge=0, le=20)
     ma: int = Field(0, ge=0, le=10)

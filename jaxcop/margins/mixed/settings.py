@@ -61,6 +61,12 @@ class Mixed(Margin):
         """Those of all the parts."""
         return list(dict.fromkeys(name for part in self.parts for name in part.covariate_names))
 
+    def meaning(self, parameter: str) -> str:
+        """What the parts that have this parameter say of it."""
+        having = (one for one in self.parts if parameter in getattr(one, "parameters", ()))
+        said = [one.meaning(parameter) for one in list(having) or self.parts]
+        return ", or ".join(dict.fromkeys(filter(None, said)))
+
     def to_dict(self) -> dict[str, Any]:
         """Each part is written with its model's name."""
         by = {key: part.to_dict() for key, part in self.by.items()}

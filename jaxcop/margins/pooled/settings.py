@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 from pydantic import Field
 
 from jaxcop.margins.settings import Parametric
@@ -20,6 +23,15 @@ class Pooled(Parametric):
     """
 
     model = "pooled"
+    meanings: ClassVar[Mapping[str, str]] = {
+        "a_common": "reaction of the shared volatility",
+        "leverage": "extra reaction to a falling market",
+        "b_common": "persistence of the shared volatility",
+        "a": "reaction to a series' own shock",
+        "b": "persistence of its own volatility",
+        "mu": "mean daily return",
+        "nu": "degrees of freedom (few: fat tails)",
+    }
 
     half_life: float = Field(250.0, ge=10, le=100_000)
     mean_prior: float = Field(0.01, gt=0, le=10)

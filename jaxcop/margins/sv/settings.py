@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import ClassVar, Literal
 
 from pydantic import Field
 
@@ -20,6 +21,17 @@ class StochasticVolatility(Parametric):
     """
 
     model = "sv"
+    meanings: ClassVar[Mapping[str, str]] = {
+        "mu": "intercept of the daily mean",
+        "phi": "weight of a past return in the mean",
+        "beta": "weight of a covariate in the mean",
+        "level": "long-run log variance",
+        "persistence": "persistence of the log variance",
+        "sigma2": "variance of its daily step",
+        "leverage": "correlation of returns and volatility",
+        "nu": "degrees of freedom (few: fat tails)",
+        "gamma": "skewness (negative: large falls)",
+    }
 
     ar: int = Field(1, ge=0, le=20)
     dist: Literal["t", "normal", "skew-t"] = "t"

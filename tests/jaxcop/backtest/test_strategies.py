@@ -289,7 +289,7 @@ def test_days_that_the_model_misses_are_said_once_and_compared_on_the_rest(retur
     found = MODEL.backtest(
         returns, **EVERYTHING | {"start": 290, "baselines": "sample, historical"}
     )
-    assert sum("failed and have no" in message for message in found.warnings) == 1
+    assert sum("failed, with no forecasts" in message for message in found.warnings) == 1
     assert (found.comparison()["forecasts"] == 8).all()
     assert all(len(found[name].wealth()) == 10 for name in found)
 

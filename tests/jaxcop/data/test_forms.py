@@ -241,7 +241,7 @@ def test_two_markets_are_aligned_by_trading_date(utc, tmp_path, capsys):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.JaxcopWarning)
         jc.read_panel(tmp_path / "TOKYO.csv", tmp_path / "NY.csv")
-    assert "On 3 day(s) some series have no value" in capsys.readouterr().err
+    assert "On 3 days some series have no value" in capsys.readouterr().err
 
 
 def test_a_range_and_a_subset():

@@ -1,0 +1,63 @@
+"""Tables and lists as HTML, for reports and notebooks. Every name and message is escaped."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.errors import counted
+from jaxcop.data.checks import day_text
+
+_MOST_WARNINGS = 3
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, pd.Timestamp):
+        return day_text(value)
+    if not isinstance(value, float | np.floating):
+        return escape(str(value))
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if abs(float(value)) >= 1000 else f"{value:.4g}"
+
+
+def percent(share: float, digits: int = 2) -> str:
+    """A decimal as a percentage, or nothing for NaN."""
+    return "" if np.isnan(share) else f"{share:.{digits}%}"
+
+
+def _is_number(column: pd.Series) -> bool:
+    percentages = column.astype(str).str.fullmatch(r"([-+]?[\d.,]+%)?")
+    return pd.api.types.is_numeric_dtype(column) or bool(percentages.all())
+
+
+def table(rows: pd.DataFrame) -> str:
+    """The columns without the index. Cells of numbers have the class `number`."""
+    kinds = [' class="number"' * _is_number(column) for _, column in rows.items()]
+
+    def line(tag: str, values: Iterable[Any]) -> str:
+        cells = (f"<{tag}{k}>{_cell(v)}</{tag}>" for k, v in zip(kinds, values, strict=True))
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(line("td", values) for values in rows.itertuples(index=False, name=None))
+    return f"<table><thead>{line('th', rows.columns)}</thead><tbody>{body}</tbody></table>"
+
+
+def items(messages: Iterable[str]) -> str:
+    """A list, or nothing if there are no messages."""
+    lines = "".join(f"<li>{escape(message)}</li>" for message in messages)
+    return f"<ul>{lines}</ul>" if lines else ""
+
+
+def summary(title: str, words: str, rows: pd.DataFrame, warnings: Sequence[str]) -> str:
+    """What a notebook shows for a result. The classes keep it from reading $ as mathematics."""
+    doubts = ""
+    if warnings:
+        first = f", of which the first {_MOST_WARNINGS}" * (len(warnings) > _MOST_WARNINGS)
+        doubts = f"<p><b>{counted(len(warnings), 'warning')}{first}:</b></p>"
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}.</b> {escape(words)}</p>'
+        f"{table(rows)}{doubts}{items(warnings[:_MOST_WARNINGS])}</div>"
+    )
