@@ -42,7 +42,25 @@ __all__ = [
 
 
 def register(settings: type[Copula | Margin], estimator: type[Any], fitted: type[Any]) -> None:
-    """Make a model known by the name `settings.model`, in this process."""
+    """Make a copula or a margin known by the name `settings.model`, in this process.
+
+    A saved run holds the model's name and numbers, and no code. So register the model before you
+    load such a run, and on each worker of a cluster.
+
+    Parameters
+    ----------
+    settings : type
+        A subclass of `Copula` or of `Margin`.
+    estimator : type
+        A subclass of `CopulaEstimator` or of `MarginEstimator`, to match.
+    fitted : type
+        A subclass of `CopulaFit` or of `MarginFit`, to match.
+
+    Raises
+    ------
+    InputError
+        If a class has the wrong base, or another model already has the name.
+    """
     bases: tuple[type, ...] = Margin, MarginEstimator, MarginFit
     if issubclass(settings, Copula):
         bases = Copula, CopulaEstimator, CopulaFit

@@ -17,7 +17,23 @@ from jaxcop.inference.stopping import ROUGHLY_MOST
 
 
 class Sample(NamedTuple):
-    """What the margins hand to a copula."""
+    """What the margins hand to a copula's estimator.
+
+    Parameters
+    ----------
+    scores : numpy.ndarray, shape (days, series)
+        The uniforms as normal scores, which are their standard normal quantiles, with NaN where
+        missing. A backtest puts empty rows before a short window, so give no weight to a day with
+        no value.
+    names : sequence of str
+        The series' names, in column order.
+    covariates : numpy.ndarray, shape (days, covariates, series)
+        The covariates' values. The array is empty if the copula names none.
+    first_stage : callable, optional
+        What a copula's standard errors need to allow for the margins' estimation. It takes the (k,
+        days, series) slopes of k estimating equations in the scores, and gives each day's (days, k)
+        effect on them through the margins' estimates.
+    """
 
     scores: np.ndarray
     """(days, series) normal scores, with NaN where missing."""
@@ -28,7 +44,16 @@ class Sample(NamedTuple):
 
 
 class CopulaEstimator(ABC, Generic[C]):
-    """Checks, estimates and simulates the copula that has the settings `spec`."""
+    """The base class of what checks, estimates and simulates a copula.
+
+    A subclass defines `fit`, which estimates the copula, and `example`, which gives it at known
+    parameters for a simulation. The other methods are optional.
+
+    Parameters
+    ----------
+    spec : Copula
+        The copula's settings, which are kept as `self.spec`.
+    """
 
     def __init__(self, spec: C) -> None:
         self.spec = spec

@@ -86,7 +86,24 @@ C = TypeVar("C", bound=Copula)
 
 
 class CopulaFit(Fitted[C]):
-    """A fitted copula, at the end of the days that it has seen.
+    """The base class of a fitted copula, at the end of the days that it has seen.
+
+    It is a frozen Equinox module. A subclass adds its estimates and its state as fields of NumPy
+    arrays, which follow `spec` and `names` as arguments, and a run saves every field that is not
+    None. It must define `draws`, `advance`, `rewind`, `simulate`, `correlation`, `kendall_tau`,
+    `tail_dependence` and `criteria`.
+
+    Parameters
+    ----------
+    spec : Copula
+        The copula's settings.
+    names : sequence of str
+        The series' names, in column order.
+
+    Notes
+    -----
+    Uniforms travel as normal scores, which are their standard normal quantiles, in (days, series)
+    arrays with NaN where missing.
 
     Paths are (draws, days) arrays. They are between two sets of series, given as column numbers,
     and are taken at the mean correlation of the distinct pairs with one series from each.

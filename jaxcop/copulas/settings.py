@@ -18,12 +18,25 @@ from jaxcop.inference.settings import Constrained
 
 
 class Copula(Constrained):
-    """The settings of a copula.
+    """The base class of a copula's settings.
 
-    `groups` maps series to groups: a dict, a pandas Series, a list in column order, the path of a
-    groups file, or `"auto"` to learn them. `priors` replaces priors by parameter name, each with a
-    NumPyro distribution or its text. `fixed` holds parameters at a number, a list, or a dict by
-    label for only some.
+    A subclass sets the class attributes `model`, its name in settings files, and `methods`, the
+    inference methods that apply with the default first. It also defines the property `parameters`,
+    the names of its parameters. Any field that it adds becomes a keyword, and is saved with a run.
+
+    Parameters
+    ----------
+    family : str
+        The copula's family. A subclass narrows the choices and gives a default.
+    groups : dict, pandas.Series, list, path or "auto", optional
+        Each series' group: a mapping by name, a list in column order, the path of a groups file, or
+        `"auto"` to learn the groups from the data.
+    priors : dict, optional
+        Priors that replace the defaults, by parameter name. Each is a NumPyro distribution or its
+        text, such as `"Beta(40, 2)"`, and is cut off at the parameter's limits.
+    fixed : dict, optional
+        Parameters to hold, by name. Each value is a number, a list, or a dict by label for only
+        some entries.
     """
 
     section = "copula"

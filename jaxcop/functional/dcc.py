@@ -25,11 +25,35 @@ _MOST_ASYMMETRY = 1e-3
 
 
 class DccCopula(eqx.Module):
-    """A Gaussian copula, or with `nu` (above 2) a t, whose correlations revert to `rho`.
+    """A Gaussian or t copula with DCC (dynamic conditional correlation).
 
-    `rho` is a correlation matrix, or one number for two series. News counts by `a` and the past by
-    `b`. The `adcc` adds `g` for joint losses, and for `tse-tsui` the news is the correlation of
-    the last `window` days. A missing value is integrated out of its day, and is 0 in the news.
+    `jaxcop.copulas.Dcc` has the equations. A missing value is integrated out of its day, and is 0
+    in the news.
+
+    Parameters
+    ----------
+    rho : float or array_like, shape (series, series)
+        The long-run correlation matrix, or one correlation for two series.
+    a, b : float
+        The weights of the news and of the past matrix. Their sum should be under 1.
+    nu : float, optional
+        The degrees of freedom of a t copula, above 2. By default the copula is Gaussian.
+    dynamics : {"dcc", "adcc", "tse-tsui"}, default "dcc"
+        Engle's recursion, its asymmetric form, or Tse and Tsui's.
+    g : float, optional
+        The extra reaction to joint losses. `"adcc"` needs it, and the others refuse it.
+    window : int, default 5
+        The number of days whose correlation is the news in `"tse-tsui"`, from 2.
+
+    Examples
+    --------
+    A joint fall raises the next day's correlation:
+
+    >>> from jaxcop import functional as jf
+    >>> copula = jf.DccCopula(rho=0.5, a=0.05, b=0.9)
+    >>> u = np.array([[0.02, 0.02], [0.5, 0.5]])
+    >>> print(np.asarray(copula.correlations(u))[:, 0, 1].round(2))
+    [0.5  0.59]
     """
 
     rho: Float[Array, "series series"] = parameter()
@@ -68,7 +92,18 @@ class DccCopula(eqx.Module):
 
     @jit
     def log_prob(self, u: Uniforms) -> Float[Array, ""]:
-        """The log density of all the days."""
+        """Compute the copula's log density of all the days.
+
+        Parameters
+        ----------
+        u : array_like, shape (days, series)
+            Uniforms, with NaN where missing.
+
+        Returns
+        -------
+        jax.Array, shape ()
+            The sum over the days, or `-inf` if a uniform lies outside 0 to 1.
+        """
         values, recursion = self._parts(arguments.dtype_of(self, u))
         scores = arguments.as_scores(u, len(recursion.first), recursion.first.dtype)
         seen = (~jnp.isnan(scores)).astype(scores.dtype)
@@ -79,7 +114,18 @@ class DccCopula(eqx.Module):
 
     @jit
     def correlations(self, u: Uniforms) -> Float[Array, "days series series"]:
-        """Each day's correlation matrix, given the days before it."""
+        """Compute each day's correlation matrix, given the days before it.
+
+        Parameters
+        ----------
+        u : array_like, shape (days, series)
+            Uniforms, with NaN where missing.
+
+        Returns
+        -------
+        jax.Array, shape (days, series, series)
+            The matrices, of which the first is `rho`.
+        """
         values, recursion = self._parts(arguments.dtype_of(self, u))
         scores = arguments.as_scores(u, len(recursion.first), recursion.first.dtype)
         x = self._form.quantiles(values, jnp.nan_to_num(scores))[0]
@@ -87,7 +133,20 @@ class DccCopula(eqx.Module):
 
     @partial(jit, static_argnames="days")
     def sample(self, key: Array, days: int) -> Float[Array, "days series"]:
-        """A path of uniforms, from correlations that start at `rho`."""
+        """Draw a path of uniforms, from correlations that start at `rho`.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A JAX random key.
+        days : int
+            The number of days. It must be static under `jit`.
+
+        Returns
+        -------
+        jax.Array, shape (days, series)
+            The uniforms.
+        """
         dtype = arguments.dtype_of(self)
         values, recursion = self._parts(dtype)
         window = self._form.window

@@ -19,10 +19,41 @@ def sample_mixing(key: Array, nu: Array, shape: tuple[int, ...]) -> Array:
 
 
 class SkewT(Distribution):
-    """The generalized hyperbolic skew Student t: gamma zeta + sqrt(zeta) times a standard normal.
+    r"""The generalised hyperbolic skew Student t, as a NumPyro distribution.
 
-    zeta is inverse gamma (nu / 2, nu / 2). The density, the CDF, its inverse and the draws are all
-    differentiable in `nu` and `gamma`, for `nu` from 1 to 10,000 and `gamma` up to 20 in size.
+    The density, the distribution function, its inverse and the draws are all differentiable in `nu`
+    and `gamma`.
+
+    Parameters
+    ----------
+    nu : array_like
+        The degrees of freedom, from 1 to 10,000.
+    gamma : array_like
+        The skewness, up to 20 in size. A negative value makes the left tail the heavier.
+    validate_args : bool, optional
+        Whether NumPyro checks the parameters and values. The default is NumPyro's own setting.
+
+    Notes
+    -----
+    With a standard normal :math:`Z` and an independent inverse gamma :math:`(\nu / 2, \nu / 2)`
+    variable :math:`\zeta`, this is the distribution of
+
+    .. math::
+
+        X = \gamma \zeta + \sqrt{\zeta} \, Z
+
+    It is not standardised: for :math:`\nu > 2` its mean is :math:`\gamma \nu / (\nu - 2)`.
+
+    References
+    ----------
+    Aas, K. and Haff, I. H. (2006). The generalized hyperbolic skew Student's t-distribution.
+    *Journal of Financial Econometrics*.
+
+    Examples
+    --------
+    >>> from jaxcop import functional as jf
+    >>> round(float(jf.SkewT(nu=6.0, gamma=-0.5).mean), 2)
+    -0.75
     """
 
     arg_constraints: ClassVar = {"nu": constraints.positive, "gamma": constraints.real}
@@ -38,7 +69,20 @@ class SkewT(Distribution):
         super().__init__(shape, validate_args=validate_args)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws."""
+        """Draw from the distribution.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A JAX random key.
+        sample_shape : tuple of int, default ()
+            The shape of the independent draws for each set of parameters.
+
+        Returns
+        -------
+        jax.Array
+            The draws, with `sample_shape` followed by the parameters' broadcast shape.
+        """
         nu, gamma = floats(self.nu, self.gamma)
         for_mixing, for_normal = jax.random.split(key)
         zeta = sample_mixing(for_mixing, nu, (*sample_shape, *self.batch_shape))
@@ -46,15 +90,48 @@ class SkewT(Distribution):
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log density."""
+        """Compute the log density.
+
+        Parameters
+        ----------
+        value : array_like
+            The points, which are broadcast against the parameters.
+
+        Returns
+        -------
+        jax.Array
+            The log density at each point.
+        """
         return skew_t.log_density(value, self.nu, self.gamma)
 
     def cdf(self, value: ArrayLike) -> Array:
-        """P(X <= value)."""
+        """Compute the cumulative distribution function.
+
+        Parameters
+        ----------
+        value : array_like
+            The points, which are broadcast against the parameters.
+
+        Returns
+        -------
+        jax.Array
+            The probability of a draw at or below each point.
+        """
         return skew_t.cdf(value, self.nu, self.gamma)
 
     def icdf(self, q: ArrayLike) -> Array:
-        """The inverse of `cdf`."""
+        """Compute quantiles, the inverse of `cdf`.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities from 0 to 1, which are broadcast against the parameters.
+
+        Returns
+        -------
+        jax.Array
+            The quantile of each probability.
+        """
         return skew_t.quantile(q, self.nu, self.gamma)
 
     @property
@@ -73,12 +150,40 @@ class SkewT(Distribution):
 
 
 class StudentT(SkewT):
-    """The standard Student t. Its CDF and the inverse are differentiable in `nu`."""
+    """The standard Student t, as a NumPyro distribution.
+
+    Its distribution function and the inverse are differentiable in `nu`. Its scale is 1, so its
+    variance is `nu / (nu - 2)`.
+
+    Parameters
+    ----------
+    nu : array_like
+        The degrees of freedom, from 1 to 10,000.
+    validate_args : bool, optional
+        Whether NumPyro checks the parameters and values. The default is NumPyro's own setting.
+
+    Examples
+    --------
+    >>> from jaxcop import functional as jf
+    >>> round(float(jf.StudentT(nu=5.0).log_prob(0.0)), 3)
+    -0.969
+    """
 
     def __init__(self, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
         super().__init__(nu, 0.0, validate_args=validate_args)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log density."""
+        """Compute the log density.
+
+        Parameters
+        ----------
+        value : array_like
+            The points, which are broadcast against the parameters.
+
+        Returns
+        -------
+        jax.Array
+            The log density at each point.
+        """
         return student_t.log_density(value, self.nu)

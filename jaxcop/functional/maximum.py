@@ -24,12 +24,45 @@ _FAMILIES = ("gaussian-gumbel", "gaussian-clayton", "gaussian-t", "t-gumbel", "t
 
 
 class MaxCopula(eqx.Module):
-    """Each loss 1 - u is the larger of two components', of which the first has the weight `c`.
+    """The max-copula, or the mixture of the same two components.
 
-    The first has factor loadings `beta`, by series, and the second the parameter `alpha`. With
-    `groups`, `beta` and the group loadings `gamma` are by group, and `alpha` holds the value
-    between groups and then that within each. A t component needs `nu`. Days are independent.
-    Both methods give NaN unless 0 < `c` < 1, and no `alpha` is below that between groups.
+    Each loss `1 - u` is the larger of two components' losses, and days are independent.
+    `jaxcop.copulas.Max` has the equations. Both methods give NaN if `c`, `alpha` or `beta` is
+    outside the limits below.
+
+    Parameters
+    ----------
+    c : float
+        The first component's weight, strictly between 0 and 1.
+    alpha : float or array_like, shape (1 + groups,)
+        The second component's parameter: at least 1 for the Gumbel, above 0 for the Clayton, and
+        from 0 to below 1 for the t. With `groups` it holds the value between groups and then that
+        within each, none of which may be below the first.
+    beta : array_like, shape (series,) or (groups,)
+        The first component's factor loadings. They are by series and under 1 in size or, with
+        `groups`, by group and unbounded.
+    gamma : float or array_like, shape (groups,), optional
+        The loadings on the groups' own factors. Give it if and only if you give `groups`.
+    nu : float, optional
+        The degrees of freedom. Give it if and only if a component is a t.
+    groups : sequence of int, optional
+        Each series' group, numbered from 0.
+    family : str, default "gaussian-gumbel"
+        The two components. The others are `"gaussian-clayton"`, `"gaussian-t"`, `"t-gumbel"` and
+        `"t-clayton"`.
+    mixture : bool, default False
+        Whether all the series follow the first component with the probability `c`, and otherwise
+        the second, in place of the maximum.
+
+    Examples
+    --------
+    A joint fall is more likely than a joint rise of the same size:
+
+    >>> from jaxcop import functional as jf
+    >>> copula = jf.MaxCopula(c=0.5, alpha=2.0, beta=[0.6, 0.6])
+    >>> fall = np.array([[0.01, 0.01]])
+    >>> bool(copula.log_prob(fall) > copula.log_prob(1 - fall))
+    True
     """
 
     c: Array = parameter()
@@ -83,7 +116,21 @@ class MaxCopula(eqx.Module):
 
     @jit
     def log_prob(self, u: Uniforms) -> Float[Array, ""]:
-        """The sum of every pair's log density: that of two series, and for more a composite one."""
+        """Compute the sum of every pair's log density.
+
+        For two series that is the copula's log density, and for more it is a composite one. A
+        pair's missing days are skipped.
+
+        Parameters
+        ----------
+        u : array_like, shape (days, series)
+            Uniforms, with NaN where missing.
+
+        Returns
+        -------
+        jax.Array, shape ()
+            The sum over the days, or `-inf` if a uniform lies outside 0 to 1.
+        """
         dtype = arguments.dtype_of(self, u)
         shape, values, members = self._parts(dtype)
         scores = arguments.as_scores(u, len(members.group), dtype)
@@ -101,7 +148,20 @@ class MaxCopula(eqx.Module):
 
     @partial(jit, static_argnames="days")
     def sample(self, key: Array, days: int) -> Float[Array, "days series"]:
-        """Uniforms."""
+        """Draw independent days of uniforms.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A JAX random key.
+        days : int
+            The number of days. It must be static under `jit`.
+
+        Returns
+        -------
+        jax.Array, shape (days, series)
+            The uniforms of the returns, so that a small one is a large loss.
+        """
         dtype = arguments.dtype_of(self)
         shape, values, members = self._parts(dtype)
         valid = self._is_copula(values)

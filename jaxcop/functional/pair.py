@@ -17,10 +17,33 @@ from jaxcop_kernels.numerics.compilation import jit
 
 
 class PairCopula(eqx.Module):
-    """A Gaussian copula of two series, or with `nu` (from 2) a t, by Tse and Tsui's recursion.
+    """A Gaussian or t copula of two series, whose correlation follows Tse and Tsui's recursion.
 
-    Its correlation reverts to `rho`, persists by `b`, and reacts by `a` to the correlation of the
-    last `window` days. A day that lacks either value adds nothing.
+    `jaxcop.copulas.Graphical` is built from such pairs, and has the equation. A day that lacks
+    either value adds nothing to the density.
+
+    Parameters
+    ----------
+    rho : float
+        The long-run correlation, which is also the first day's.
+    a, b : float, default 0
+        The reaction to the correlation of the last `window` days, and the persistence. The defaults
+        give a static copula.
+    nu : float, optional
+        The degrees of freedom of a t copula, from 2. By default the copula is Gaussian.
+    window : int, default 2
+        The number of days whose correlation is the news, from 2.
+
+    Examples
+    --------
+    The log density of one day, and its slope in the correlation:
+
+    >>> import jax
+    >>> from jaxcop import functional as jf
+    >>> u = np.array([[0.5, 0.5]])
+    >>> value, slope = jax.value_and_grad(lambda rho: jf.PairCopula(rho).log_prob(u))(0.6)
+    >>> print(f"{value:.2f} {slope:.2f}")
+    0.22 0.94
     """
 
     rho: Array = parameter()
@@ -45,22 +68,69 @@ class PairCopula(eqx.Module):
 
     @jit
     def log_prob(self, u: Uniforms) -> Float[Array, ""]:
-        """The log density of all the days."""
+        """Compute the copula's log density of all the days.
+
+        Parameters
+        ----------
+        u : array_like, shape (days, 2)
+            Uniforms, with NaN where missing.
+
+        Returns
+        -------
+        jax.Array, shape ()
+            The sum over the days, or `-inf` if a uniform lies outside 0 to 1.
+        """
         return arguments.within_support(u, self._run(u).log_density.sum())
 
     @jit
     def correlations(self, u: Uniforms) -> Float[Array, " days"]:
-        """Each day's correlation, given the days before it."""
+        """Compute each day's correlation, given the days before it.
+
+        Parameters
+        ----------
+        u : array_like, shape (days, 2)
+            Uniforms, with NaN where missing.
+
+        Returns
+        -------
+        jax.Array, shape (days,)
+            The correlations, of which the first is `rho`.
+        """
         return self._run(u).rho[:, 0]
 
     @jit
     def conditional_cdf(self, u: Uniforms) -> Float[Array, " days"]:
-        """The h-function: each day's CDF of the first series, given the second."""
+        """Compute the h-function: the first series' distribution function, given the second.
+
+        Parameters
+        ----------
+        u : array_like, shape (days, 2)
+            Uniforms, with NaN where missing.
+
+        Returns
+        -------
+        jax.Array, shape (days,)
+            Each day's conditional probability of a first uniform at or below the one seen. It is
+            NaN where either value is missing.
+        """
         return ndtr(self._run(u).given[:, 0])
 
     @partial(jit, static_argnames="days")
     def sample(self, key: Array, days: int) -> Float[Array, "days 2"]:
-        """A path of uniforms, from a correlation that starts at `rho`."""
+        """Draw a path of uniforms, from a correlation that starts at `rho`.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A JAX random key.
+        days : int
+            The number of days. It must be static under `jit`.
+
+        Returns
+        -------
+        jax.Array, shape (days, 2)
+            The uniforms.
+        """
         values = self._values(arguments.dtype_of(self))
         given, right = jax.random.normal(key, (2, days, 1), values.rho.dtype)
         left = lax.scan(

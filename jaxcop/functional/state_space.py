@@ -20,14 +20,38 @@ from jaxcop_samplers.particle_gibbs import ParticleGibbsInfo, ParticleGibbsState
 
 
 class StateSpaceModel(eqx.Module):
-    """Four functions of one particle, whose state has this `shape`.
+    """A state-space model, given as four functions of one particle.
 
-    `shocks` are standard normals of the same shape, and `day` is one row of the data.
+    In those functions, `shocks` are standard normals of the state's shape, and `day` is one row of
+    the data. `particle_filter`, `particle_gibbs` and `conditional_smc` take such a model.
 
-    - `initial(shocks)` gives the first day's state.
-    - `transition(shocks, state, day)` gives the next day's.
-    - `log_transition(state, following, day)` is its log density, up to terms free of `state`.
-    - `log_observation(state, day)` is the log density of the day's data: 0 for a gap.
+    Parameters
+    ----------
+    initial : callable
+        `initial(shocks)` gives the first day's state.
+    transition : callable
+        `transition(shocks, state, day)` gives the next day's state.
+    log_transition : callable
+        `log_transition(state, following, day)` is the log density of that next state, up to terms
+        that are free of `state`.
+    log_observation : callable
+        `log_observation(state, day)` is the log density of the day's data. It should be 0 for a
+        gap.
+    shape : tuple of int, default ()
+        The shape of one particle's state.
+
+    Examples
+    --------
+    A random walk that is seen through standard normal noise:
+
+    >>> import jax
+    >>> from jaxcop import functional as jf
+    >>> walk = jf.StateSpaceModel(
+    ...     initial=lambda shocks: shocks,
+    ...     transition=lambda shocks, state, day: state + shocks,
+    ...     log_transition=lambda state, following, day: -((following - state) ** 2) / 2,
+    ...     log_observation=lambda state, day: jax.scipy.stats.norm.logpdf(day, state),
+    ... )
     """
 
     initial: Callable[[Array], Array] = eqx.field(static=True)
@@ -84,7 +108,43 @@ def _length(data: PyTree) -> int:
 def particle_filter(
     key: Array, model: StateSpaceModel, data: PyTree, particles: int = 1024
 ) -> FilterResult:
-    """The bootstrap filter, with systematic resampling. `data` is arrays with days first."""
+    """Run the bootstrap particle filter, with systematic resampling.
+
+    Parameters
+    ----------
+    key : jax.Array
+        A JAX random key.
+    model : StateSpaceModel
+        The model of the hidden state and the data.
+    data : array or pytree of arrays
+        The observations, with days along the first axis of every array.
+    particles : int, default 1024
+        The number of particles.
+
+    Returns
+    -------
+    FilterResult
+        A named tuple of four arrays.
+
+        - `log_likelihood` is a number whose exponential is an unbiased estimate of the likelihood.
+        - `log_densities`, of shape (days,), holds each day's term of it.
+        - `means` holds each day's mean state, given that day and those before.
+        - `particles` holds equally likely states of the day after the last.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from jaxcop import functional as jf
+    >>> walk = jf.StateSpaceModel(
+    ...     initial=lambda shocks: shocks,
+    ...     transition=lambda shocks, state, day: state + shocks,
+    ...     log_transition=lambda state, following, day: -((following - state) ** 2) / 2,
+    ...     log_observation=lambda state, day: jax.scipy.stats.norm.logpdf(day, state),
+    ... )
+    >>> result = jf.particle_filter(jax.random.key(0), walk, np.array([0.2, 1.5, 2.7]))
+    >>> round(float(result.means[-1]))
+    2
+    """
     system = _OneSystem(model)
     size = math.prod(model.shape), whole_number("particles", particles), 1
     keys = jax.random.split(key, 1 + _length(data))
@@ -110,10 +170,49 @@ class SamplingAlgorithm(NamedTuple):
 def particle_gibbs(
     model: StateSpaceModel, data: PyTree, particles: int = 16, resample_every: int = 1
 ) -> SamplingAlgorithm:
-    """Particle Gibbs with backward sampling for the hidden path, as a BlackJAX algorithm.
+    """Build particle Gibbs with backward sampling for the hidden path, as a BlackJAX algorithm.
 
-    A state's `position` is the (days, *shape) path. An info has `update_rate`, the share of days
-    that moved, and `failed`, which says that every weight was 0 and the path was kept.
+    Its draws follow the path's posterior, given the model. To draw the model's parameters too,
+    build the model inside your own step, and alternate.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+        The model of the hidden state and the data.
+    data : array or pytree of arrays
+        The observations, with days along the first axis of every array.
+    particles : int, default 16
+        The number of particles, from 2. With more, a step moves more of the path.
+    resample_every : int, default 1
+        The days between resampling steps.
+
+    Returns
+    -------
+    SamplingAlgorithm
+        A pair of functions. `init(path)` gives a state, and `step(key, state)` gives the next state
+        and an info. A state's `position` is the path, with days first and then the model's `shape`.
+        An info has `update_rate`, the share of days that moved, and `failed`, which says that every
+        weight was 0 and the path was kept.
+
+    References
+    ----------
+    Andrieu, C., Doucet, A. and Holenstein, R. (2010). Particle Markov chain Monte Carlo methods.
+    *Journal of the Royal Statistical Society B*.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from jaxcop import functional as jf
+    >>> walk = jf.StateSpaceModel(
+    ...     initial=lambda shocks: shocks,
+    ...     transition=lambda shocks, state, day: state + shocks,
+    ...     log_transition=lambda state, following, day: -((following - state) ** 2) / 2,
+    ...     log_observation=lambda state, day: jax.scipy.stats.norm.logpdf(day, state),
+    ... )
+    >>> gibbs = jf.particle_gibbs(walk, np.array([0.2, 1.5, 2.7]))
+    >>> state, info = jax.jit(gibbs.step)(jax.random.key(0), gibbs.init(np.zeros(3)))
+    >>> state.position.shape, bool(info.failed)
+    ((3,), False)
     """
     kernel = sampler.build_kernel(
         whole_number("particles", particles, 2), whole_number("resample_every", resample_every)
@@ -142,9 +241,44 @@ def conditional_smc(
     particles: int = 16,
     resample_every: int = 1,
 ) -> Float[Array, "days *shape"]:
-    """A new hidden path, by one step of `particle_gibbs` from `path`.
+    """Draw a new hidden path by conditional SMC (sequential Monte Carlo).
 
-    It is NaN if on some day every particle's weight was 0 or NaN.
+    This is one step of `particle_gibbs` from `path`, for use inside a sampler of your own.
+
+    Parameters
+    ----------
+    key : jax.Array
+        A JAX random key.
+    model : StateSpaceModel
+        The model of the hidden state and the data.
+    path : array_like
+        The present path, with days first and then the model's `shape`.
+    data : array or pytree of arrays
+        The observations, with days along the first axis of every array.
+    particles : int, default 16
+        The number of particles, from 2. With more, a step moves more of the path.
+    resample_every : int, default 1
+        The days between resampling steps.
+
+    Returns
+    -------
+    jax.Array
+        The new path, in the same shape. It is NaN if on some day every particle's weight was 0 or
+        NaN.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from jaxcop import functional as jf
+    >>> walk = jf.StateSpaceModel(
+    ...     initial=lambda shocks: shocks,
+    ...     transition=lambda shocks, state, day: state + shocks,
+    ...     log_transition=lambda state, following, day: -((following - state) ** 2) / 2,
+    ...     log_observation=lambda state, day: jax.scipy.stats.norm.logpdf(day, state),
+    ... )
+    >>> draw = jax.jit(lambda key, path, data: jf.conditional_smc(key, walk, path, data))
+    >>> draw(jax.random.key(0), np.zeros(3), np.array([0.2, 1.5, 2.7])).shape
+    (3,)
     """
     algorithm = particle_gibbs(model, data, particles, resample_every)
     state, info = algorithm.step(key, algorithm.init(path))

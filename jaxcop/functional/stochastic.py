@@ -30,11 +30,34 @@ States = Float[ArrayLike, "days series"]
 
 
 class StochasticCopula(eqx.Module):
-    """One factor z, with loadings L / sqrt(1 + L^2), where each series' L is an AR(1) state.
+    """A one-factor copula whose loadings follow latent first-order autoregressions.
 
-    The states have mean `mu`, persistence `phi` and step variance `sigma2`, by series. The first
-    series' state is log L, which fixes the factor's sign. `nu`, `gamma` and `groups` are as in
-    `GasCopula`.
+    A series' correlation with the factor `z` is `L / sqrt(1 + L^2)`, where `L` is its state. The
+    first series' state is `log L`, which fixes the factor's sign. `jaxcop.copulas.StochasticFactor`
+    has the equations.
+
+    Parameters
+    ----------
+    mu : array_like, shape (series,)
+        The states' means.
+    phi, sigma2 : float or array_like, shape (series,)
+        The states' persistence, and the variance of their daily steps.
+    nu : float or array_like, shape (groups,), optional
+        The degrees of freedom of a t copula, from 2 to 10,000, or from 4 with `gamma`. By default
+        the copula is Gaussian.
+    gamma : float or array_like, shape (groups,), optional
+        The skewness, which makes the copula a skew-t. It needs `nu`.
+    groups : sequence of int, optional
+        Each series' group, numbered from 0. By default all the series form one.
+
+    Examples
+    --------
+    >>> from jaxcop import functional as jf
+    >>> copula = jf.StochasticCopula(mu=[0.0, 1.0], phi=0.98, sigma2=0.01)
+    >>> states = np.array([[0.0, 1.0], [0.0, 2.0]])
+    >>> print(np.asarray(copula.loadings(states)).round(2))
+    [[0.71 0.71]
+     [0.71 0.89]]
     """
 
     mu: Float[Array, " series"] = parameter()
@@ -67,13 +90,37 @@ class StochasticCopula(eqx.Module):
 
     @jit
     def loadings(self, states: States) -> Float[Array, "days series"]:
-        """Each day's correlations with the factor."""
+        """Compute each day's correlations with the factor.
+
+        Parameters
+        ----------
+        states : array_like, shape (days, series)
+            Each series' state `L`, or `log L` for the first series.
+
+        Returns
+        -------
+        jax.Array, shape (days, series)
+            The correlations `L / sqrt(1 + L^2)`.
+        """
         unscaled = self._design.loadings(self._path(states)[None])
         return (unscaled / scale(unscaled))[0]
 
     @jit
     def log_prior(self, states: States) -> Float[Array, ""]:
-        """The log density of the states. On the first day they have 100 times a step's variance."""
+        """Compute the log density of the states under their autoregressions.
+
+        On the first day they have the mean `mu`, and 100 times a step's variance.
+
+        Parameters
+        ----------
+        states : array_like, shape (days, series)
+            Each series' state `L`, or `log L` for the first series.
+
+        Returns
+        -------
+        jax.Array, shape ()
+            The sum over the days and the series.
+        """
         path = self._path(states)
         dynamics = self._dynamics(path.dtype)
         first = norm.logpdf(path[0], dynamics.mu, jnp.sqrt(FIRST_VARIANCE * dynamics.sigma2))
@@ -86,7 +133,27 @@ class StochasticCopula(eqx.Module):
     def log_prob(
         self, u: Uniforms, states: States, z: ArrayLike, zeta: ArrayLike | None = None
     ) -> Float[Array, ""]:
-        """The log density of `u` given the states, the factor and the mixing variables."""
+        """Compute the log density of `u`, given the states, the factor and the mixing variables.
+
+        The densities of those three are left out. `log_prior` gives that of the states.
+
+        Parameters
+        ----------
+        u : array_like, shape (days, series)
+            Uniforms, with NaN where missing.
+        states : array_like, shape (days, series)
+            Each series' state `L`, or `log L` for the first series.
+        z : array_like, shape (days,)
+            The factor, which is standard normal in the model.
+        zeta : array_like, shape (days, groups), optional
+            The positive mixing variables, which a copula with `nu` needs. With one group the shape
+            may be (days,).
+
+        Returns
+        -------
+        jax.Array, shape ()
+            The sum over the days, or `-inf` if a uniform lies outside 0 to 1.
+        """
         dtype = arguments.dtype_of(self, u, states, z, zeta)
         parameters, shapes = self._parts(dtype)
         scores = arguments.as_scores(u, self.mu.size, dtype)
@@ -106,7 +173,25 @@ class StochasticCopula(eqx.Module):
 
     @partial(jit, static_argnames="particles")
     def log_likelihood(self, key: Array, u: Uniforms, particles: int = 16) -> Float[Array, ""]:
-        """The filter's random estimate of the log density of `u` alone. It is not for `grad`."""
+        """Estimate the log density of `u` alone, with every latent variable integrated out.
+
+        The estimate comes from a particle filter, so it is random. It is not for `grad`.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A JAX random key.
+        u : array_like, shape (days, series)
+            Uniforms, with NaN where missing.
+        particles : int, default 16
+            The number of histories of the factor and the mixing variables that the filter samples.
+            It must be static under `jit`.
+
+        Returns
+        -------
+        jax.Array, shape ()
+            The sum over the days, or `-inf` if a uniform lies outside 0 to 1.
+        """
         dtype = arguments.dtype_of(self, u)
         parameters, shapes = self._parts(dtype)
         scores = arguments.as_scores(u, self.mu.size, dtype)
@@ -119,7 +204,26 @@ class StochasticCopula(eqx.Module):
 
     @partial(jit, static_argnames="days")
     def sample(self, key: Array, days: int) -> tuple[Array, Array, Array, Array]:
-        """A path: the (days, series) u and states, the (days,) z, and the (days, groups) zeta."""
+        """Draw a path of uniforms, with the latent variables behind it.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A JAX random key.
+        days : int
+            The number of days. It must be static under `jit`.
+
+        Returns
+        -------
+        u : jax.Array, shape (days, series)
+            The uniforms.
+        states : jax.Array, shape (days, series)
+            The loadings' states.
+        z : jax.Array, shape (days,)
+            The factor.
+        zeta : jax.Array, shape (days, groups)
+            The mixing variables, which are 1 without `nu`.
+        """
         dtype = arguments.dtype_of(self)
         parameters, shapes = self._parts(dtype)
         model = StateSpace(self._design, parameters.dynamics)

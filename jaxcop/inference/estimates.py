@@ -27,8 +27,20 @@ NORMAL_975 = 1.959963984540054
 
 @dataclass(frozen=True)
 class Estimates:
-    """Summary rows, and for a sampler its (chain, draw, label) draws and (chain, draw)
-    statistics.
+    """What an estimation reports: the rows of the summary and, for a sampler, its draws.
+
+    `from_optimum` and `from_draws` build one.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A row for each entry of each parameter, with the columns `parameter`, `label`, `estimate`,
+        `sd`, `lower`, `upper`, `ess_bulk`, `ess_tail`, `r_hat` and `fixed`.
+    draws : mapping of str to (Axis, numpy.ndarray), optional
+        Each parameter's labels and (chain, draw, label) draws, by its full name, such as
+        `"copula.nu"`.
+    stats : mapping of str to numpy.ndarray, optional
+        The sampler's (chain, draw) statistics, by name.
     """
 
     table: pd.DataFrame
@@ -58,7 +70,28 @@ def from_draws(
     fixed: Mapping[str, np.ndarray] | None = None,
     chained: bool = True,
 ) -> Estimates:
-    """Posterior means, central 95% intervals and, for `chained` draws, convergence diagnostics."""
+    """Summarise posterior draws by their means, central 95% intervals and diagnostics.
+
+    Parameters
+    ----------
+    section : {"copula", "margins"}
+        The part of the model, which prefixes each parameter's name, as in `"copula.rho"`.
+    draws : mapping of str to (Axis, numpy.ndarray)
+        Each parameter's labels and (chain, draw, label) draws, by name.
+    stats : mapping of str to numpy.ndarray
+        The sampler's (chain, draw) statistics, such as `diverging`. It may be empty.
+    fixed : mapping of str to numpy.ndarray, optional
+        For any parameter, a boolean for each label that says whether the entry was held. By default
+        none was. A held entry has the `sd` 0 and no diagnostics.
+    chained : bool, default True
+        Whether the draws come from Markov chains. Only then are effective sample sizes and R-hat
+        computed.
+
+    Returns
+    -------
+    Estimates
+        The rows of the summary, with the draws and the statistics.
+    """
     named = {f"{section}.{name}": (axis, np.asarray(v, float)) for name, (axis, v) in draws.items()}
     tables = []
     for short, (name, (axis, values)) in zip(draws, named.items(), strict=True):
@@ -108,7 +141,31 @@ def from_optimum(
     values: Mapping[str, tuple[Axis, np.ndarray, np.ndarray]],
     fixed: Mapping[str, np.ndarray] | None = None,
 ) -> Estimates:
-    """Point estimates with their standard errors, and normal 95% intervals."""
+    """Summarise point estimates by their standard errors and normal 95% intervals.
+
+    Parameters
+    ----------
+    section : {"copula", "margins"}
+        The part of the model, which prefixes each parameter's name, as in `"copula.rho"`.
+    values : mapping of str to (Axis, numpy.ndarray, numpy.ndarray)
+        Each parameter's labels, estimates and standard errors, by name.
+    fixed : mapping of str to numpy.ndarray, optional
+        For any parameter, a boolean for each label that says whether the entry was held. By default
+        none was.
+
+    Returns
+    -------
+    Estimates
+        The rows of the summary, with NaN for the convergence diagnostics, and no draws.
+
+    Examples
+    --------
+    >>> rho = jc.extend.Axis("single", [""]), np.array([0.5]), np.array([0.05])
+    >>> table = jc.extend.from_optimum("copula", {"rho": rho}).table
+    >>> table[["parameter", "estimate", "lower", "upper"]].round(2)
+        parameter  estimate  lower  upper
+    0  copula.rho       0.5    0.4    0.6
+    """
     tables = []
     for name, (axis, estimate, error) in values.items():
         interval = estimate - NORMAL_975 * error, estimate + NORMAL_975 * error

@@ -34,7 +34,29 @@ def stream(seed: int, purpose: str) -> Array:
 
 @dataclass
 class Job:
-    """One fit in progress."""
+    """One fit in progress, with its settings, its random streams, the chain runner and a log.
+
+    jaxcop hands one to an estimator's `fit`, which can then draw random numbers by `rng`, run
+    chains by `plan` and `sample`, and leave words with the fit by `note` and `warn`.
+
+    Parameters
+    ----------
+    inference : Inference
+        The `inference` settings, such as `method`, `chains`, `draws` and `seed`.
+    show_progress : bool, default False
+        Whether progress and notes are printed.
+    checkpoints : Checkpoints, optional
+        Where chains are saved as they run, and resumed from. By default they are not saved.
+    warnings, notes : list of str, optional
+        What `warn` and `note` have recorded. Both start empty.
+    seconds : dict of str to float, optional
+        The wall time of each stage, which `timed` adds to.
+    kept : dict of str to numpy.ndarray, optional
+        The draws of each chain that each stage kept.
+    scope : str, default ""
+        Text that is added to the names of stages and of random streams, where several models share
+        those.
+    """
 
     inference: Inference
     show_progress: bool = False

@@ -19,7 +19,15 @@ from jaxcop_kernels.numerics.arrays import AnyArray
 
 @dataclass(frozen=True)
 class Axis:
-    """What a parameter's entries are labelled by: `series`, `group` or `pair`."""
+    """The labels of a parameter's entries.
+
+    Parameters
+    ----------
+    name : str
+        What the entries are labelled by, such as `"series"`, `"group"` or `"pair"`.
+    labels : sequence of str
+        A label for each entry. A parameter that is one number has `Axis("single", [""])`.
+    """
 
     name: str
     labels: Sequence[str]

@@ -12,7 +12,20 @@ from jaxcop.inference.parameters import Axis, Parameter
 
 
 def truth_table(section: str, values: Mapping[str, tuple[Axis, np.ndarray]]) -> pd.DataFrame:
-    """The parameters behind a simulation, as rows of parameter, label and truth."""
+    """Tabulate the parameters behind a simulation.
+
+    Parameters
+    ----------
+    section : {"copula", "margins"}
+        The part of the model, which prefixes each parameter's name, as in `"copula.rho"`.
+    values : mapping of str to (Axis, numpy.ndarray)
+        Each parameter's labels and true values, by name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each entry, with the columns `parameter`, `label` and `truth`.
+    """
     rows = [
         (f"{section}.{name}", label, float(value))
         for name, (axis, entries) in values.items()
@@ -24,9 +37,35 @@ def truth_table(section: str, values: Mapping[str, tuple[Axis, np.ndarray]]) -> 
 def true_values(
     section: str, typical: Arrays, given: Mapping[str, Any], labels: Sequence[str] = ()
 ) -> Arrays:
-    """Typical parameter values for a simulation, replaced by those `given` for this `section`.
+    """Replace a simulation's typical parameter values by those that a user gives.
 
-    Where the entries have `labels`, a dict replaces only those that it names.
+    Parameters
+    ----------
+    section : {"copula", "margins"}
+        The part of the model. Keys of `given` with any other prefix are ignored.
+    typical : dict of str to numpy.ndarray
+        Each parameter's typical values, by its name without the prefix.
+    given : mapping
+        The user's values by full name, such as `"copula.rho"`. Each is a number, a list with a
+        value for each entry, or a dict that replaces only the `labels` that it names.
+    labels : sequence of str, optional
+        The entries' labels, which a dict in `given` needs.
+
+    Returns
+    -------
+    dict of str to numpy.ndarray
+        The values to simulate from, with the keys and shapes of `typical`.
+
+    Raises
+    ------
+    InputError
+        If `given` names an unknown parameter or label, or has the wrong number of values.
+
+    Examples
+    --------
+    >>> typical = {"nu": np.array([8.0, 8.0])}
+    >>> jc.extend.true_values("margins", typical, {"margins.nu": {"B": 5}}, ["A", "B"])
+    {'nu': array([8., 5.])}
     """
     values = dict(typical)
     for key, value in given.items():

@@ -14,7 +14,21 @@ from jaxcop.margins.fitted import Filtered, M, MarginFit
 
 
 class MarginStage(NamedTuple):
-    """The fitted margins, their view of the sample, and their report."""
+    """What a margin's estimator gives: the fit, its view of the sample, and its report.
+
+    Parameters
+    ----------
+    fit : MarginFit
+        The margins at the end of the sample.
+    filtered : Filtered
+        What they say about each day of the sample.
+    estimates : Estimates
+        The rows of the summary, and any posterior draws.
+    first_stage : callable, optional
+        What a copula's standard errors need to allow for the margins' estimation. It takes the (k,
+        days, series) slopes of k estimating equations in the scores, and gives each day's (days, k)
+        effect on them through the margins' estimates.
+    """
 
     fit: MarginFit
     filtered: Filtered
@@ -23,7 +37,16 @@ class MarginStage(NamedTuple):
 
 
 class MarginEstimator(ABC, Generic[M]):
-    """Estimates and simulates the margins that have the settings `spec`."""
+    """The base class of what estimates and simulates the margins.
+
+    A subclass defines `fit`, which estimates every series and filters the sample, and `example`,
+    which gives the margins at known parameters for a simulation.
+
+    Parameters
+    ----------
+    spec : Margin
+        The margins' settings, which are kept as `self.spec`.
+    """
 
     def __init__(self, spec: M) -> None:
         self.spec = spec

@@ -17,7 +17,20 @@ from jaxcop_kernels.numerics.arrays import AnyArray
 
 
 class Filtered(NamedTuple):
-    """What a margin says about each day, given the days before it."""
+    """What a margin says about each day, given the days before it.
+
+    Parameters
+    ----------
+    scores : numpy.ndarray, shape (days, series)
+        The normal scores: the standard normal quantile of each return's predictive distribution
+        function, with NaN where missing.
+    volatility : numpy.ndarray, shape (days, series)
+        The predictive standard deviation of each return.
+    residuals : numpy.ndarray, shape (days, series)
+        The shocks, standardised to unit variance.
+    log_density : numpy.ndarray, shape (days, series)
+        The predictive log density of each return.
+    """
 
     scores: np.ndarray
     """Normal scores: Phi^-1 of the probability integral transform."""
@@ -48,7 +61,19 @@ M = TypeVar("M", bound=Margin)
 
 
 class MarginFit(Fitted[M]):
-    """Fitted margins, at the end of the days that they have seen."""
+    """The base class of fitted margins, at the end of the days that they have seen.
+
+    It is a frozen Equinox module. A subclass adds its estimates and its state as fields of NumPy
+    arrays, which follow `spec` and `names` as arguments, and a run saves every field that is not
+    None. It must define `draws`, `advance` and `simulate`. A portfolio's replay needs `rewind` too.
+
+    Parameters
+    ----------
+    spec : Margin
+        The margins' settings.
+    names : sequence of str
+        The series' names, in column order.
+    """
 
     @abstractmethod
     def advance(

@@ -14,7 +14,12 @@ from jaxcop.inference.settings import Constrained, Spec, by_label
 
 
 class Margin(Spec):
-    """The settings of a margin."""
+    """The base class of a margin's settings.
+
+    It has no settings of its own. A subclass sets the class attribute `model`, its name in settings
+    files, and defines the property `fewest_days`. Any field that it adds becomes a keyword, and is
+    saved with a run.
+    """
 
     section = "margins"
 

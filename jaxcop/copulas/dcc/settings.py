@@ -27,17 +27,131 @@ _NEVER_SHRUNK = ("window", "targeting", "target", "shrinkage", "likelihood", "pa
 
 
 class Dcc(Copula):
-    """A t or Gaussian copula whose whole correlation matrix moves.
+    r"""A t or Gaussian copula with DCC (dynamic conditional correlation).
 
-    It reverts to the long-run correlations `rho`, reacts to news by `a` (and to joint losses by `g`
-    as well, in the `adcc`), and persists by `b`. For `tse-tsui` the news is the correlation of the
-    last `window` days. With `targeting`, `rho` comes from the sample's correlations, shrunk towards
-    equal ones and corrected for the dynamics; `target="sample"` leaves that correction out.
-    Settings left as None are chosen by the number of series.
+    The whole correlation matrix moves. It reacts to news by `a`, persists by `b`, and reverts to
+    the long-run correlations `rho`. The `"shrunk"` dynamics, for portfolios of many assets, have no
+    `rho`.
 
-    The `shrunk` dynamics have no `rho`. Their matrix is the correlation of past days, weighted with
-    a `half_life` and shrunk each day. `a`, `b` and `g` move a quicker common level on top, and
-    `decoupling` is how far a series' own burst of volatility loosens it from the others.
+    Parameters
+    ----------
+    family : {"t", "gaussian"}, default "t"
+        The t adds joint extremes by the degrees of freedom `nu`.
+    dynamics : {"tse-tsui", "dcc", "adcc", "constant", "shrunk"}, default "tse-tsui"
+        The recursion of the matrix, as in the Notes. The asymmetric `"adcc"` has an extra reaction
+        `g` to joint losses.
+    window : int, default 5
+        The number of days whose correlation is the news in `"tse-tsui"`, from 2 to 250.
+    targeting : bool, optional
+        Whether `rho` comes from the sample's correlations, shrunk towards equal ones, and not from
+        the likelihood. By default it does with more than 4 series, unless `rho` is fixed or has a
+        prior.
+    target : {"consistent", "sample"}, default "consistent"
+        With targeting, `"consistent"` corrects the sample's correlations for the bias that the
+        dynamics give them, and `"sample"` leaves that correction out.
+    shrinkage : float, optional
+        The weight of equal correlations in the target, from 0 to 1. By default it is the entries'
+        sampling variance over their spread.
+    likelihood : {"full", "composite"}, optional
+        The likelihood of all the series together, or the sum of pairs' log-likelihoods, which gives
+        no posterior. The default is `"composite"` for maximum likelihood with more than 30 series,
+        and otherwise `"full"`.
+    pairs : int, default 5000
+        The most pairs in the composite likelihood.
+    half_life : float, default 250
+        For `"shrunk"` only: the half-life of past days' weights, from 10 to 2,500 days.
+    decoupling : float, default 0.5
+        For `"shrunk"` only: how far a series' own burst of volatility loosens it from the others,
+        from 0 to 2.
+    groups : dict, pandas.Series, list, path or "auto", optional
+        Each series' group: a mapping by name, a list in column order, the path of a groups file, or
+        `"auto"` to learn the groups from the data. They do not enter this copula's density, and
+        only name sets of series, as for a portfolio's group limits.
+    priors : dict, optional
+        Priors that replace the defaults, by parameter name. Each is a NumPyro distribution or its
+        text, such as `"Beta(40, 2)"`, and is cut off at the parameter's limits. Maximum likelihood
+        keeps to a prior's limits and ignores its shape.
+    fixed : dict, optional
+        Parameters to hold, by name. Each value is a number, a list, or a dict by label for only
+        some entries. `rho` is labelled `"FIRST,SECOND"`, and is fixed for every pair or none.
+
+    Notes
+    -----
+    Let :math:`x_t` be the day's uniforms as quantiles of a unit-variance t with `nu` degrees of
+    freedom, or of a normal. The copula's correlation matrix is :math:`Q_t` scaled to a unit
+    diagonal. :math:`Q_t` starts at the long-run matrix :math:`\bar{R}`, or with targeting at the
+    sample's moments, and follows
+
+    .. math::
+
+        \text{tse-tsui:} \quad Q_{t+1} = (1 - a - b) \bar{R} + a \Psi_t + b Q_t
+
+        \text{dcc:} \quad Q_{t+1} = (1 - a - b) \bar{R} + a x_t x_t^\top + b Q_t
+
+        \text{adcc:} \quad Q_{t+1} = (1 - a - b) \bar{R} + a x_t x_t^\top + b Q_t
+            + g \left( n_t n_t^\top - \mathrm{E}[n_t n_t^\top] \right)
+
+        \text{constant:} \quad Q_{t+1} = \bar{R}
+
+    :math:`\bar{R}` is `rho`, and :math:`a`, :math:`b` and :math:`g` are `a`, `b` and `g`.
+    :math:`\Psi_t` is the correlation about 0 of the last `window` days' :math:`x`, and
+    :math:`n_t = \min(x_t, 0)`. `Model.fit` uses `method="nuts"` (the No-U-Turn sampler) for up to 4
+    series and `"mle"` (maximum likelihood) for more, unless it is told otherwise.
+
+    The `"shrunk"` dynamics start from a slow matrix :math:`S_t`: the correlation of past days,
+    weighted with the `half_life`, whose eigenvalues are shrunk each day by Ledoit and Wolf's
+    method. In these recursions, though not in the density, :math:`x_t` is always the quantile of a
+    unit-variance t with 6 degrees of freedom. With :math:`F_t` the part of :math:`S_t` that the
+    series' sum explains,
+
+    .. math::
+
+        Q_t = e^{2.5 \tanh(\ell_t / 2.5)} F_t + G_t (S_t - F_t) G_t,
+            \qquad G_t = \operatorname{diag}(e^{d \, k_{it} / 2})
+
+        \ell_{t+1} = b \ell_t + a (w_t z_t^2 - 1) - g w_t z_t, \qquad w_t = \frac{11}{8 + z_t^2}
+
+        k_{i,t+1} = 0.97 k_{it} + 0.03 (s_{it} - \bar{s}_t),
+            \qquad s_{it} = \frac{7 x_{it}^2}{4 + x_{it}^2}
+
+    So `a`, `b` and `g` move a quicker common level :math:`\ell_t`. Its shock :math:`z_t` is the
+    day's mean of :math:`x_t` over its spread across series, in units of what the level led one to
+    expect. The burst :math:`k_{it}` rises while series :math:`i` has larger shocks than the others,
+    :math:`\bar{s}_t` is the mean across series, and :math:`d` is `decoupling`. These dynamics are
+    fitted by maximum likelihood, and refuse `window`, `targeting`, `target`, `shrinkage`,
+    `likelihood`, `pairs` and `priors`.
+
+    References
+    ----------
+    Ausín, M. C. and Lopes, H. F. (2010). Time-varying joint distribution through copulas.
+    *Computational Statistics and Data Analysis*.
+
+    Tse, Y. K. and Tsui, A. K. C. (2002). A multivariate generalized autoregressive conditional
+    heteroscedasticity model with time-varying correlations. *Journal of Business and Economic
+    Statistics*.
+
+    Engle, R. (2002). Dynamic conditional correlation: a simple class of multivariate generalized
+    autoregressive conditional heteroskedasticity models. *Journal of Business and Economic
+    Statistics*.
+
+    Aielli, G. P. (2013). Dynamic conditional correlation: on properties and estimation. *Journal of
+    Business and Economic Statistics*.
+
+    The `"shrunk"` dynamics are jaxcop's own, and build on:
+
+    Ledoit, O. and Wolf, M. (2022). Quadratic shrinkage for large covariance matrices. *Bernoulli*.
+
+    Examples
+    --------
+    >>> adcc = jc.Model(jc.margins.Gjr(), jc.copulas.Dcc(dynamics="adcc"))
+    >>> adcc.copula.parameters
+    ('a', 'b', 'g', 'nu', 'rho')
+
+    Normal margins with a Gaussian copula give Engle's original model:
+
+    >>> engle = jc.Model(
+    ...     jc.margins.Garch(dist="normal"), jc.copulas.Dcc(family="gaussian", dynamics="dcc")
+    ... )
     """
 
     model = "dcc"

@@ -16,13 +16,90 @@ from jaxcop.inference.settings import Names
 
 
 class Graphical(Copula):
-    """Dynamic pair copulas on a directed acyclic graph of the observed `factors`.
+    r"""Dynamic pair copulas on a directed acyclic graph of observed factors.
 
-    The other series are stocks, independent of each other given the factors. `graph` lists edges as
-    (parent, child) or `"parent -> child"`. Without it the graph is learnt, in `iterations`
-    proposals a chain, and forecasts average the `average` best. `stocks="mcmc"` samples the stocks'
-    copulas too. Each pair's correlation reverts to `rho`, persists by `b`, and reacts by `a` to the
-    correlation of the last `window` days.
+    Some of the series are factors, such as indices. The others are stocks, which are independent of
+    each other given the factors. Forecasts and portfolios leave the factors out by default.
+
+    Parameters
+    ----------
+    factors : list of str
+        The series that are factors. Their order breaks ties in the graph's order.
+    graph : list of str or list of tuple, optional
+        The edges among the factors, each as `(parent, child)` or `"parent -> child"`. By default
+        the graph is learnt, by Markov chains that add, remove and reverse edges.
+    family : {"t", "gaussian"}, default "t"
+        The family of every pair copula. A t pair has its own degrees of freedom `nu`.
+    window : int, default 2
+        The number of days whose correlation is a pair's news, from 2 to 50.
+    iterations : int, default 2000
+        The proposals that each chain makes in the search for a graph, from 2 to 1,000,000.
+    graphs : {"all", "exact"}, default "all"
+        The graphs that the search may visit. Some graphs need a conditional distribution that has
+        no closed form, which jaxcop approximates by an implied pair copula. `"exact"` leaves those
+        out, and is quicker.
+    average : int, default 1
+        How many of the best graphs forecasts average, in proportion to their posterior
+        probabilities. It lies from 1 to 100.
+    stocks : {"sequential", "mcmc"}, default "sequential"
+        Whether the stocks' pair copulas are estimated one factor at a time, or sampled as the
+        factors' are.
+    groups : dict, pandas.Series, list, path or "auto", optional
+        Each series' group: a mapping by name, a list in column order, the path of a groups file, or
+        `"auto"` to learn the groups from the data. They do not enter this copula's density, and
+        only name sets of series, as for a portfolio's group limits.
+    priors : dict, optional
+        Priors that replace the defaults, by parameter name. Each is a NumPyro distribution or its
+        text, such as `"Beta(40, 2)"`, and is cut off at the parameter's limits. All the pairs share
+        a prior.
+    fixed : dict, optional
+        Parameters to hold, by name. Each value is a number, a list, or a dict by label for only
+        some entries. The pair of X and Y given Z is labelled `"X,Y|Z"`.
+
+    Notes
+    -----
+    Each series :math:`i` has parents :math:`p_1, \dots, p_{m_i}`, in the graph's order. A factor's
+    parents are those in the graph, and a stock's are all the factors. The copula's density on day
+    :math:`t` has a pair copula :math:`c` for each series and parent, given the earlier parents
+    :math:`D = \{p_1, \dots, p_{k-1}\}`:
+
+    .. math::
+
+        c_t(u_t) = \prod_i \prod_{k=1}^{m_i} c_{i, p_k \mid D}
+            \left( F(u_{it} \mid u_{Dt}), \, F(u_{p_k t} \mid u_{Dt}); \, r_t \right)
+
+    Here :math:`u_t` holds the uniforms and :math:`F` is a conditional distribution function. Each
+    pair has its own correlation :math:`r_t`, which starts at :math:`\rho` and follows
+
+    .. math::
+
+        r_{t+1} = (1 - a - b) \rho + a \xi_t + b r_t
+
+    The news :math:`\xi_t` is the correlation about 0 of the pair's quantiles over the last `window`
+    days. :math:`\rho` is the long-run correlation `rho`, :math:`a` is the reaction `a` and
+    :math:`b` is the persistence `b`, all by pair.
+
+    `Model.fit` takes the methods `"nuts"` (the No-U-Turn sampler, the default), `"ram"` (the
+    paper's robust adaptive Metropolis) and `"mle"` (sequential maximum likelihood). `Fit.network`
+    gives the graph.
+
+    References
+    ----------
+    Chan, L. S. H., Chu, A. M. Y. and So, M. K. P. Graphical copula GARCH modeling with dynamic
+    conditional dependence.
+
+    Tse, Y. K. and Tsui, A. K. C. (2002). A multivariate generalized autoregressive conditional
+    heteroscedasticity model with time-varying correlations. *Journal of Business and Economic
+    Statistics*.
+
+    Examples
+    --------
+    >>> copula = jc.copulas.Graphical(factors=["A", "B"], graph=["A -> B"])
+    >>> graphical = jc.Model(jc.margins.Garch(), copula)
+    >>> graphical.copula.graph
+    [('A', 'B')]
+    >>> graphical.copula.parameters
+    ('a', 'b', 'rho', 'nu')
     """
 
     model = "graphical"

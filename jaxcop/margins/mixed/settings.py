@@ -22,10 +22,34 @@ def _as_margin(given: Any) -> Margin:
 
 
 class Mixed(Margin):
-    """The margin `by` each key for the series that it names, and the `default` for the rest.
+    """Margins that differ by series or by group.
 
-    A key is a series, a group, or a pattern such as `"*_CDS"`. A series' own name comes first, and
-    then the first key that fits. `groups` maps series to groups, and is the copula's unless given.
+    Parameters
+    ----------
+    default : margin or dict, default Garch()
+        The margin of every series that no key of `by` fits. A dict holds a margin's settings, as in
+        `{"model": "gjr"}`.
+    by : dict, optional
+        A margin for each key. A key is a series, a group, or a pattern such as `"*_CDS"`, and must
+        fit some series. A series' own name comes first, and then the first key that fits.
+    groups : dict, optional
+        Each series' group, by name. The default is the copula's groups. Learnt groups cannot serve,
+        since they follow from the margins.
+
+    Notes
+    -----
+    Each part is fitted as it would be alone, and its own class gives its equations and sources.
+    Every series needs as many days as the most demanding part. A part cannot itself be `Mixed`, and
+    a joint fit cannot take mixed margins.
+
+    Examples
+    --------
+    >>> margins = jc.margins.Mixed(
+    ...     default=jc.margins.Gjr(), by={"*_CDS": jc.margins.StochasticVolatility(ar=0)}
+    ... )
+    >>> mixed = jc.Model(margins, jc.copulas.Dcc())
+    >>> [part.model for part in mixed.margins.parts]
+    ['gjr', 'sv']
     """
 
     model = "mixed"

@@ -12,12 +12,70 @@ from jaxcop.margins.settings import Parametric
 
 
 class StochasticVolatility(Parametric):
-    """A mean with `ar` lags and any `covariates`, and a latent AR(1) log variance, by particle
-    Gibbs.
+    r"""A margin whose log variance is a latent first-order autoregression.
 
-    With `leverage`, today's error is correlated with the step to tomorrow's log variance. Uniforms
-    come from a filter with `filter_particles` particles, at the posterior mean. `fixed` holds
-    parameters, as in `{"mu": 0}`, and `priors` replaces their priors.
+    Volatility has shocks of its own, so past returns do not determine it. The model is sampled by
+    particle Gibbs, and the uniforms come from a particle filter at the posterior mean.
+
+    Parameters
+    ----------
+    ar : int, default 1
+        The number of past returns in the mean, from 0 to 20.
+    dist : {"t", "normal", "skew-t"}, default "t"
+        The errors' distribution, given the log variance.
+    method : {"mcmc"}, default "mcmc"
+        Markov chain Monte Carlo, which is the only method for this margin.
+    leverage : bool, default True
+        Whether today's error is correlated with the step to tomorrow's log variance.
+    covariates : list of str, optional
+        The names of up to 20 observed covariates in the mean. `Model.fit` takes their values.
+    particles : int, default 8
+        The sampler's particles for each series, from 2 to 4,096.
+    resample_every : int, default 4
+        The days between the sampler's resampling steps, from 1 to 1,000.
+    filter_particles : int, default 4096
+        The particles of the filter that gives the uniforms, from 32 to 1,000,000. The uniforms'
+        Monte Carlo error falls with the square root of this number.
+    priors : dict, optional
+        Priors that replace the defaults, by parameter name. Each is a NumPyro distribution or its
+        text, which all the series share.
+    fixed : dict, optional
+        Parameters to hold, by name, as in `{"mu": 0}`. Each value is a number, a list by series, or
+        a dict that names only some series. Values are in the units of the returns.
+
+    Notes
+    -----
+    With the log return :math:`r_t`, the covariates :math:`x_{jt}` and the log variance :math:`h_t`:
+
+    .. math::
+
+        r_t = \mu + \sum_{k=1}^{\mathrm{ar}} \phi_k r_{t-k} + \sum_j \beta_j x_{jt}
+            + \gamma \delta_t + \sqrt{\delta_t} \, e^{h_t / 2} \varepsilon_t
+
+        h_{t+1} = m + \psi (h_t - m) + \sigma \eta_t,
+            \qquad \operatorname{corr}(\varepsilon_t, \eta_t) = \ell
+
+    :math:`\varepsilon_t` and :math:`\eta_t` are standard normal. The mixing variable
+    :math:`\delta_t`, which fattens the tails, is inverse gamma :math:`(\nu / 2, \nu / 2)` for the t
+    and the skew-t, and 1 for the normal. Only the skew-t has :math:`\gamma`.
+
+    :math:`\mu` is `mu`, :math:`\phi_k` is `phi1`, `phi2` and so on, and :math:`\beta_j` is
+    `beta_NAME` for the covariate of that name. :math:`m` is `level`, :math:`\psi` is `persistence`,
+    :math:`\sigma^2` is `sigma2`, :math:`\ell` is `leverage`, :math:`\nu` is `nu` and :math:`\gamma`
+    is `gamma`.
+
+    Missing days are skipped, and a zero return that follows another counts as missing.
+
+    References
+    ----------
+    Creal, D. D. and Tsay, R. S. (2015). High dimensional dynamic stochastic copula models. *Journal
+    of Econometrics*.
+
+    Examples
+    --------
+    >>> sv = jc.Model(jc.margins.StochasticVolatility(ar=0), jc.copulas.StochasticFactor())
+    >>> sv.margins.parameters
+    ['mu', 'level', 'persistence', 'sigma2', 'leverage', 'nu']
     """
 
     model = "sv"
