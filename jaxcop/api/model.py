@@ -25,17 +25,52 @@ from jaxcop.study import engine as studies
 
 
 class Model(Specification):
-    """Any margin with any copula.
+    """A model of a panel of returns: any margin with any copula.
 
-    With `margins=None` the data are uniforms, and only the copula is fitted. The series in `flip`
-    enter the copula as 1 - u, and are turned back in forecasts.
+    The margins describe each series on its own, and turn its returns into uniforms. The copula
+    describes how those uniforms move together.
+
+    Parameters
+    ----------
+    margins : margin or None, default `jaxcop.margins.Garch()`
+        One of `jaxcop.margins`. With None the data are uniforms, and only the copula is fitted.
+    copula : copula, default `jaxcop.copulas.GasFactor()`
+        One of `jaxcop.copulas`.
+    flip : str or sequence of str, default ()
+        The series whose uniform `u` enters the copula as `1 - u`, such as one that moves against
+        the rest. Paths of dependence are of the flipped series, and forecasts turn them back.
+    preset_name : str, optional
+        The preset whose `portfolio` and `backtest` settings apply where a call gives none.
+        `Model.preset` sets it.
+
+    Examples
+    --------
+    >>> skewed = jc.Model(jc.margins.Gjr(dist="skew-t"), jc.copulas.GasFactor(family="skew-t"))
+    >>> skewed.margins.model, skewed.copula.model
+    ('gjr', 'gas')
     """
 
     @classmethod
     def preset(cls, name: str) -> Self:
         """A recommended model, which brings its own `portfolio` and `backtest` settings.
 
-        `"portfolio"` is for many assets: pooled margins, the shrunk dcc, and a replay of 250 days.
+        Parameters
+        ----------
+        name : {"portfolio"}
+            The preset. `"portfolio"` is for many assets. It has pooled margins and the `Dcc` copula
+            with shrunk dynamics. Its risk figures are corrected by a replay of the last 250 days
+            (see `Scenarios.risk`), and its backtests hold the portfolio of least variance.
+
+        Returns
+        -------
+        Model
+            The model, with its `preset_name` set.
+
+        Examples
+        --------
+        >>> recommended = jc.Model.preset("portfolio")
+        >>> recommended.margins.model, recommended.copula.dynamics
+        ('pooled', 'shrunk')
         """
         found = config.gather(preset=str(name))
         return cls(found.margins, found.copula, preset_name=name)
@@ -61,12 +96,67 @@ class Model(Specification):
         kept: int | None = None,
         log_likelihood: bool = False,
     ) -> "Fit":
-        """Fit the margins and then the copula to a frame or an array of decimal log returns.
+        """Fit the margins, and then the copula, to a panel of returns.
 
-        `covariates` is a DataFrame or a file by date, for a margin or copula that names some. With
-        `out`, sampling is checkpointed in that folder and the fit is saved there; `resume` goes on
-        from the last checkpoint. The keywords from `method` on are the `inference` settings, where
-        None means the model's default.
+        The keywords from `method` on are the `inference` settings, where None means the model's
+        default.
+
+        Parameters
+        ----------
+        returns : DataFrame or array
+            Decimal log returns, days by series, with NaN where one is missing; or uniforms, for a
+            model without margins. A frame may be from pandas, polars or Arrow.
+        covariates : DataFrame or path, optional
+            A table by date, for a margin or a copula that names covariates. A row must hold only
+            what was known before its day.
+        progress : bool, default True
+            Whether to show progress on stderr.
+        out : str or path-like, optional
+            A folder in which sampling is checkpointed and the fit is saved.
+        resume : bool, default False
+            Whether to go on from the last checkpoint in `out`.
+        overwrite : bool, default False
+            Whether to replace an earlier run in `out`.
+        method : str, optional
+            How the copula is estimated, among the methods that it has. The samplers are `"nuts"`
+            (No-U-Turn), `"hmc"` (Hamiltonian Monte Carlo), `"gibbs"`, `"particle-gibbs"` and
+            `"ram"` (robust adaptive Metropolis). `"mle"` is maximum likelihood, and `"variational"`
+            is a fast approximation to the posterior.
+        joint : bool, default False
+            Whether to sample the margins and the copula as one posterior. It needs GARCH-family
+            margins and the `Dcc` copula.
+        chains : int, default 4
+            The number of Markov chains.
+        warmup, draws : int, optional
+            Each chain's iterations of tuning, and of sampling. With no `draws`, the chains stop
+            when they agree.
+        seed : int, default 0
+            The seed of the fit's random numbers.
+        precision : {"float64", "float32"}, default "float64"
+            The precision of the samplers. Everything else stays in float64.
+        target_acceptance : float, default 0.8
+            The acceptance rate that `"nuts"` and `"hmc"` are tuned to. Raise it if they diverge.
+        kept : int, optional
+            The number of draws that keep their latent paths. Bands, updates and forecasts use
+            these.
+        log_likelihood : bool, default False
+            Whether to store those draws' log-likelihood of each day, as `Fit.log_likelihood`.
+
+        Returns
+        -------
+        Fit
+            The fitted model. Its `warnings` hold every reason found to doubt it.
+
+        Raises
+        ------
+        InputError
+            If the data fail their checks, or the settings do not suit the data or each other.
+
+        Examples
+        --------
+        >>> fit = model.fit(returns.iloc[:500], method="mle", progress=False)
+        >>> fit
+        <Fit: dcc copula, 4 series, 500 days, ... warnings>
         """
         inference = Inference(**Inference.among(locals()))
         if resume and out is None:
@@ -106,11 +196,86 @@ class Model(Specification):
     ) -> Backtest:
         """Forecast a portfolio's risk through the past, each time from the days before.
 
-        `limits` holds `portfolio` settings, and `inference` those of each fit. With `out`, finished
-        windows are kept there for `resume`. `scheduler` is a Dask address or client. The keywords
-        from `start` on are the `backtest` settings. A list of portfolios shares the fits, and
-        `baselines` adds simpler methods for `Backtest.comparison` to set beside them. The
-        `portfolio` is `"equal"` unless it or a preset says otherwise.
+        A forecast is made at the close of its origin day, for the return up to its target day.
+        Between fits, new days are filtered. The keywords from `start` on are the `backtest`
+        settings.
+
+        Parameters
+        ----------
+        returns : DataFrame or array
+            Decimal log returns, days by series.
+        covariates : DataFrame or path, optional
+            A table by date, as for `fit`.
+        limits : dict, optional
+            The `portfolio` settings, such as `{"max_weight": 0.1, "turnover_cost": 0.001}`. They
+            are described in `jaxcop.portfolio.min_cvar`.
+        inference : dict, optional
+            The `inference` settings of each fit, such as `{"method": "mle"}`. They are described in
+            `fit`.
+        progress : bool, default True
+            Whether to show progress on stderr.
+        out : str or path-like, optional
+            A folder in which finished windows are kept and the backtest is saved.
+        resume : bool, default False
+            Whether to go on from the finished windows in `out`. Failed ones are tried again.
+        overwrite : bool, default False
+            Whether to replace an earlier run in `out`.
+        scheduler : str or distributed.Client, optional
+            The address or the client of a Dask cluster on which to run the windows.
+        start : int, str or datetime.date, optional
+            The first target date, or the number of rows before it. By default the forecasts start
+            after one `window`, or else cover the last 250 rows but at most half of the data.
+        window : int, optional
+            The number of rows in each fit. By default a fit takes all earlier rows.
+        refit_every : int or {"week", "month", "quarter", "year"}, default 0
+            The rows between fits, as a multiple of `horizon`, or a calendar period. With 0 the
+            model is fitted once.
+        horizon : int, default 1
+            The number of rows in each forecast. Forecasts do not overlap.
+        rebalance_every : int or {"week", "month", "quarter", "year"}, optional
+            The time between trades, in the form of `refit_every`. The default is the horizon. The
+            portfolio is also bought at each refit, and drifts between trades.
+        levels : float or sequence of float, default (0.01, 0.05)
+            The tail probabilities of the value at risk (VaR) and the expected shortfall (CVaR).
+        draws : int, default 10000
+            The number of scenarios in each forecast.
+        portfolio : str, dict, path or list, optional
+            A rule (`"equal"`, `"min-variance"`, `"min-cvar"` or `"min-var"`), or fixed weights in a
+            file or by name. The default is `"equal"`, unless a preset says otherwise. A list of
+            portfolios shares the fits, and its first is the main one. An entry may have its own
+            name and limits, as in
+            `{"name": "long-short", "portfolio": "min-variance", "long_only": False}`.
+        baselines : str or sequence of str, default ()
+            Simpler methods for `Backtest.comparison` to set beside the model, or `"all"`. `"equal"`
+            is equal weights. `"sample"`, `"shrinkage"` and `"dcc-nl"` minimise the variance under a
+            sample, a shrunk and a dynamic shrunk covariance. `"historical"` takes past returns as
+            scenarios, and `"gjr"` fits one GJR-GARCH to the portfolio's returns.
+        baseline_window : int, default 500
+            The rows that the `"sample"`, `"shrinkage"` and `"historical"` baselines look back over.
+        step_out : int, default 0
+            A rebalancing goes to cash if its CVaR forecast is above the mean of so many before it.
+            With 0 it never does.
+        batch : int, optional
+            The most windows that run side by side on an accelerator. The default follows its free
+            memory.
+
+        Returns
+        -------
+        Backtest
+            The forecasts, the weights and their tests. A window that fails is recorded in
+            `failures`, and the run goes on.
+
+        Examples
+        --------
+        >>> backtest = model.backtest(
+        ...     returns.iloc[:505], start=500, inference={"method": "mle"}, progress=False
+        ... )
+        >>> backtest.forecasts.groupby("level").size().to_dict()
+        {0.01: 5, 0.05: 5}
+        >>> list(backtest.tests().columns)
+        ['level', 'test', 'statistic', 'p_value', 'note']
+        >>> list(backtest.wealth().columns)
+        ['return', 'wealth', 'drawdown', 'turnover']
         """
         settings = Backtesting.among(locals())
         if portfolio is None:
@@ -140,12 +305,52 @@ class Model(Specification):
         overwrite: bool = False,
         scheduler: Any = None,
     ) -> Study:
-        """Simulate panels as `simulate` does, and fit each with the `inference` settings.
+        """Simulate panels at known parameters and fit each, to see how well those are recovered.
 
-        At most `batch` replications run side by side, within `memory` gigabytes of the host's.
-        Unset, they are 16 and 4 on a CPU, and follow the free memory on a device that has its own.
-        `out`, `resume` and `scheduler` are as for `backtest`. With `learn_graph`, a graphical
-        copula's graph serves the simulation alone, and each fit learns its own.
+        The panels are simulated as `simulate` does.
+
+        Parameters
+        ----------
+        replications : int, default 100
+            The number of panels.
+        days : int, default 1000
+            The number of days in a panel.
+        series : int or sequence of str, default 20
+            The number of series, or their names.
+        parameters : dict, optional
+            True values that replace the model's typical ones, as in
+            `{"copula.nu": 8, "margins.alpha": 0.1}`.
+        memory : float, optional
+            The most gigabytes of the host's memory that a batch may take. The default is 4 on a
+            CPU, and follows the free memory on a device that has its own.
+        batch : int, optional
+            The most replications that run side by side. The default is 16 on a CPU, and follows the
+            free memory on a device that has its own.
+        learn_graph : bool, default False
+            Whether a graphical copula's graph serves the simulation alone, so that each fit learns
+            its own.
+        inference : dict, optional
+            The `inference` settings of each fit, which are described in `fit`. Their `seed` seeds
+            the panels too.
+        progress : bool, default True
+            Whether to show progress on stderr.
+        out, resume, overwrite, scheduler : optional
+            The run's folder, whether to go on with it or replace it, and a Dask cluster, as for
+            `backtest`.
+
+        Returns
+        -------
+        Study
+            The estimates beside the truth. A replication that fails is recorded in `failures`, and
+            the rest go on.
+
+        Examples
+        --------
+        >>> study = model.study(2, days=500, series=4, inference={"method": "mle"}, progress=False)
+        >>> study
+        <Study: 2 replications, 0 failed>
+        >>> list(study.summary().columns[:8])
+        ['parameter', 'label', 'truth', 'mean', 'median', 'bias', 'spread', 'rmse']
         """
         count = Replications(**Replications.among(locals()))
         size = panel_size(self, days, series, parameters)
@@ -162,20 +367,73 @@ class Model(Specification):
     ) -> Simulated:
         """Simulate a panel at known parameters, and return it with them.
 
-        `series` is a count or the names. `parameters` replaces typical values, as in
-        `{"copula.nu": 8, "margins.alpha": 0.1}`.
+        Parameters
+        ----------
+        days : int, default 1000
+            The number of days in a panel.
+        series : int or sequence of str, default 20
+            The number of series, or their names.
+        parameters : dict, optional
+            True values that replace the model's typical ones, as in
+            `{"copula.nu": 8, "margins.alpha": 0.1}`.
+        seed : int, default 0
+            The seed of the random numbers.
+
+        Returns
+        -------
+        returns : DataFrame
+            Decimal log returns (uniforms, for a model without margins), days by series, dated by
+            weekdays from 2000.
+        truth : DataFrame
+            The values behind them, in the columns `parameter`, `label` and `truth`.
+
+        Raises
+        ------
+        InputError
+            If the model has covariates or learns its groups. Fit it, and use `Fit.simulate`.
+
+        Examples
+        --------
+        >>> panel, truth = model.simulate(days=520, series=4, parameters={"copula.nu": 5}, seed=2)
+        >>> panel.shape
+        (520, 4)
+        >>> truth.query("parameter == 'copula.nu'")["truth"].tolist()
+        [5.0]
         """
         return simulate_model(self, *panel_size(self, days, series, parameters), seed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FittedModel):
-    """The result of `Model.fit` or `load`. It never changes: `update` returns a new one.
+    """A fitted model, from `Model.fit` or `jaxcop.load`.
 
-    Paths are DataFrames by date with `estimate` (the posterior mean), `lower` and `upper`. Their
-    `first` and `second` name series, groups or lists of them: a pair, one group's own pairs, or
-    with neither every pair. Over several pairs a measure is taken at their mean correlation. With
-    `next_day`, a path has one more row: the forecast for the day after the last.
+    It never changes: `update` returns a new one.
+
+    A path is a DataFrame by date with a band of three columns: `estimate` (the posterior mean), and
+    the `lower` and `upper` ends of a central interval. The `first` and `second` of a path of
+    dependence name series, groups or lists of them: a pair, one group's own pairs, or with neither
+    every pair. Over several pairs a measure is taken at their mean correlation. With `next_day`, a
+    path has one more row: the forecast for the day after the last.
+
+    Attributes
+    ----------
+    model : Model
+        The model that was fitted.
+    returns : DataFrame
+        The data, with any days that `update` added.
+    uniforms : DataFrame
+        The data as the margins turned them into uniforms.
+    warnings : list of str
+        Every reason found to doubt the fit.
+    flagged : dict of str to tuple of str
+        The warnings about each series' data, or about its margin's being on a bound.
+    approximate : bool
+        Whether the fit is variational, so that its intervals are approximate.
+    posterior, sample_stats, log_likelihood : xarray.Dataset
+        The draws, the sampler's statistics and any log-likelihood by day, as ArviZ takes them. A
+        fit by maximum likelihood has none.
+    info : dict
+        The settings, versions, timings and warnings, as in `run.json`.
     """
 
     model: Model
@@ -214,9 +472,28 @@ class Fit(FittedModel):
     _repr_html_ = notebook.of_fit
 
     def report(self, path: str | os.PathLike[str] | None = None, *, weights: Any = None) -> str:
-        """One self-contained HTML page, also written to `path` if that is given.
+        """Describe the fit on one self-contained HTML page.
 
-        `weights` are equal by default.
+        The page opens with a portfolio's risk and any reason to doubt it, and has the plots that
+        apply to the model.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to write the page to as well. Only an earlier report is replaced.
+        weights : dict, Series, list or path, optional
+            The portfolio, in any form that `Scenarios.risk` takes. The default is equal weights.
+
+        Returns
+        -------
+        str
+            The text of the page, which needs no other file.
+
+        Examples
+        --------
+        >>> page = fit.report("report.html", weights={"A": 0.6, "B": 0.4})
+        >>> "</html>" in page
+        True
         """
         from jaxcop.report import fit_page, page  # Matplotlib is slow to load
 

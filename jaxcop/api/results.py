@@ -9,26 +9,88 @@ from jaxcop.runs.studies import StudyResult
 
 
 class Backtest(BacktestResult):
-    """The result of `Model.backtest`, or of `load` on its folder."""
+    """A finished backtest, from `Model.backtest` or `jaxcop.load`.
+
+    The tables, tests and wealth are those of the main portfolio. `backtest[name]` is the `Backtest`
+    of any one of the `strategies`.
+
+    Attributes
+    ----------
+    forecasts : DataFrame
+        A row for each `target` day and tail probability `level`, with the `origin` day on which it
+        was forecast. `var` (the value at risk) and `cvar` (the expected shortfall) are positive
+        losses, `sd` is the forecast standard deviation, and `realized` is the portfolio's return.
+        The model's forecasts also have their log scores.
+    weights : DataFrame
+        The weights bought at each rebalancing, dates by assets.
+    failures : DataFrame
+        The `first` and `last` target of each window that failed, and its `error`.
+    returns : DataFrame
+        The log returns from the first origin to the last target.
+    strategies : list of str
+        The names of the model's portfolios and of the baselines, with the main one first.
+    warnings : list of str
+        Every reason found to doubt a part of the backtest.
+    info : dict
+        The settings, versions, timings and warnings.
+    """
 
     save = folders.save
     _repr_html_ = notebook.of_backtest
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """One self-contained HTML page, also written to `path` if that is given."""
+        """Describe the backtest on one self-contained HTML page.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to write the page to as well. Only an earlier report is replaced.
+
+        Returns
+        -------
+        str
+            The text of the page, which needs no other file.
+        """
         from jaxcop.report import backtest_page, page  # Matplotlib is slow to load
 
         return page.deliver(backtest_page.build(self), path)
 
 
 class Study(StudyResult):
-    """The result of `Model.study`, or of `load` on its folder."""
+    """A finished simulation study, from `Model.study` or `jaxcop.load`.
+
+    Attributes
+    ----------
+    estimates : DataFrame
+        A row for each `replication` and free `parameter` and `label`, with its `truth`, `estimate`,
+        `sd`, 95% interval (`lower` and `upper`) and `r_hat`. `rank` is the share of the posterior
+        draws below the truth, or its normal approximation.
+    graphs : DataFrame or None
+        Where graphs were learnt, each replication's `Fit.network` edges beside the `truth`.
+    failures : DataFrame
+        Each `replication` that failed, and its `error`.
+    warnings : list of str
+        Every reason found to doubt a part of the study.
+    info : dict
+        The settings, versions, timings and warnings.
+    """
 
     save = folders.save
     _repr_html_ = notebook.of_study
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """One self-contained HTML page, also written to `path` if that is given."""
+        """Describe the study on one self-contained HTML page.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to write the page to as well. Only an earlier report is replaced.
+
+        Returns
+        -------
+        str
+            The text of the page, which needs no other file.
+        """
         from jaxcop.report import page, study_page  # Matplotlib is slow to load
 
         return page.deliver(study_page.build(self), path)

@@ -167,16 +167,52 @@ def _rows(runs: Mapping[str, Any]) -> list[Row]:
 def compare(
     runs: Mapping[str, Any] | Sequence[Any] | BacktestResult | os.PathLike[str],
 ) -> pd.DataFrame:
-    """Rank fits, or backtests, of the same data: a list or a dict by name, of objects or folders.
+    """Rank fits, or backtests, of the same data.
 
-    Each `measure` has a row for each `run`, with its `mean` over the `days` that all share, its
-    `rank`, Diebold and Mariano's test against the best, and its p-value in the model confidence
-    set. Fits also have their copula's AIC, BIC and DIC, and the kind of `likelihood` behind those.
+    Fits are ranked by their log score, which is the log of the predictive density at each day's
+    returns. They are scored on the days that `Fit.update` added if all have some, and otherwise in
+    sample, which flatters larger models. Composite scores, which average over pairs of series, are
+    ranked only among themselves.
 
-    Fits are scored on the days that
-    `update` added if all have some. Composite scores are ranked only among themselves. Backtests
-    that earn different returns are also ranked by those, with Ledoit and Wolf's tests for the
-    volatility and the Sharpe ratio. One backtest alone has its strategies ranked.
+    Backtests are ranked by their log score out of sample and, if they hold the same portfolio, by
+    the losses of their risk forecasts. Those that earn different returns are also ranked by
+    volatility, turnover, return and Sharpe ratio. One backtest alone has its strategies ranked.
+
+    Parameters
+    ----------
+    runs : list, dict, Backtest or path
+        Two or more fits, or two or more backtests, as objects or folders, in a list or in a dict by
+        name. Or else one backtest that has several portfolios or baselines.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `measure` and `run`, with its `rank` (1 is the best) and its `mean` over the
+        `days` that all share. For a measure of results, `mean` is the yearly figure.
+
+        `dm_statistic` and `dm_p_value` are Diebold and Mariano's test that the run does as well as
+        the best; for the volatility and the Sharpe ratio they are Ledoit and Wolf's tests.
+        `mcs_p_value` is the run's p-value in the model confidence set: the runs above 0.1 make up a
+        set that holds the best with 90% confidence.
+
+        Fits also have their copula's Akaike, Bayesian and deviance information criteria, `aic`,
+        `bic` and `dic`, and the kind of `likelihood` behind them. Compare those only between fits
+        with the same margins and the same kind of likelihood.
+
+    Raises
+    ------
+    InputError
+        If there are too few runs, or they differ in kind, in data or in horizon.
+
+    Examples
+    --------
+    >>> constant = jc.Model(model.margins, jc.copulas.Dcc(dynamics="constant"))
+    >>> rival = constant.fit(returns.iloc[:500], method="mle", progress=False)
+    >>> table = jc.compare({"dcc": fit, "constant": rival})
+    >>> table[["measure", "run", "rank", "days"]]
+                    measure       run  rank  days
+    0  log score, in sample       dcc     1   500
+    1  log score, in sample  constant     2   500
     """
     if isinstance(runs, str | os.PathLike | BacktestResult | FittedModel):
         runs = [runs]

@@ -10,11 +10,27 @@ from typing import Any, Self
 
 
 class InputError(ValueError):
-    """Bad data, settings or run folder. The message names the cause and the place."""
+    """The error for bad data, settings or run folders.
+
+    It is a `ValueError`, and its message names the cause and the place.
+
+    Examples
+    --------
+    >>> try:
+    ...     fit.correlation("A", "Z")
+    ... except jc.InputError as error:
+    ...     print(error)
+    No series or group is called 'Z'. ...
+    """
 
 
 class JaxcopWarning(UserWarning):
-    """Something that may make a result untrustworthy, or that was assumed."""
+    """The warning that a result may be untrustworthy, or that something was assumed.
+
+    It is a `UserWarning`, and the category of all of jaxcop's warnings, so one filter of the
+    `warnings` module can silence them or turn them into errors. A fit, a backtest and a study also
+    keep theirs in `warnings`.
+    """
 
 
 class Doubt(str):

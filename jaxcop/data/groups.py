@@ -131,8 +131,33 @@ def _by_name(entries: Entries, what: str, log: Log) -> dict[str, Any]:
 def read_groups(path: str | os.PathLike[str], **settings: Any) -> dict[str, str]:
     """Read a table of series names and their groups.
 
-    Keywords are `encoding`, `separator` and `sheet`. Groups that differ only in letter case are
-    one.
+    Groups that differ only in letter case are one, and a series with no group is left out.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file of two columns, with or without a header, in any format that `read_panel` takes. With
+        more columns, head the ones to use `name` (or `ticker`, `symbol` or `asset`) and `group` (or
+        `sector`).
+    **settings
+        `encoding`, `separator` and `sheet`, as for `read_panel`.
+
+    Returns
+    -------
+    dict of str to str
+        Each series' group, as a copula's `groups` takes it.
+
+    Raises
+    ------
+    InputError
+        If the two columns cannot be found, or a series is given two groups.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"ticker": ["A", "B", "C"], "sector": ["Banks", "Banks", "Energy"]})
+    >>> table.to_csv("sectors.csv", index=False)
+    >>> jc.read_groups("sectors.csv")
+    {'A': 'Banks', 'B': 'Banks', 'C': 'Energy'}
     """
     log = Log(str(path))
     spelling = dict[str, str]()

@@ -299,12 +299,73 @@ def read_panel(
     name: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read prices or returns as a DataFrame of decimal log returns, dates by series.
+    """Read prices or returns as a DataFrame of decimal log returns.
 
-    Each source is a file, a folder, a frame (pandas, polars or Arrow) or an array; several are
-    joined on the date. The keywords from `kind` on are the `data` settings, where None means
-    detect it. What was assumed goes to stderr unless `quiet`, and doubts are warnings. Uniforms
-    come back as they are.
+    The keywords from `kind` on are the `data` settings. How a file is written is detected wherever
+    they do not say. What was assumed goes to stderr, and doubts about the data are warnings.
+
+    Parameters
+    ----------
+    *sources : path, DataFrame or array
+        Files (text, Excel, Parquet, Feather or Stata), folders, zip archives, frames (pandas,
+        polars or Arrow) or arrays. Several are joined on the date.
+    quiet : bool, default False
+        Whether to leave out the notes on stderr. Warnings are still given.
+    kind : {"auto", "prices", "returns", "log-returns", "uniforms"}, default "auto"
+        What the values are. `"returns"` means simple returns, and `"uniforms"` means values between
+        0 and 1 that are ready for a copula.
+    percent : bool, optional
+        Whether the returns are in percent.
+    start, end : str or datetime.date, optional
+        The first and the last date of the returns to keep. The default is all dates.
+    columns : str or list of str, optional
+        The series to keep. The default is all of them.
+    encoding : str, optional
+        A text file's encoding, such as `"cp1252"`.
+    separator : str, optional
+        The character between a text file's cells, or `"tab"` or `"space"`.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    date_format : str, optional
+        `"dmy"`, `"mdy"`, `"ymd"`, `"datenum"` (MATLAB's day numbers) or a `strptime` format.
+    timezone : str, optional
+        The zone, such as `"America/New_York"`, to which time stamps that carry a zone are converted
+        before their date is taken.
+    missing : str, float or list of them, default ()
+        Marks of a missing value, besides the usual ones such as an empty cell and `NA`.
+    duplicates : {"refuse", "first", "last"}, default "refuse"
+        What to do when a series has different values on one date: raise an error, or keep the first
+        or the last.
+    value : str, optional
+        The field to read where a file has several for each series. The default is the adjusted
+        close, or else the close.
+    name : str, optional
+        The column that says which series each row of a long table belongs to.
+    sheet : str, optional
+        The one sheet of a workbook to read. The default is every sheet that has a table.
+
+    Returns
+    -------
+    DataFrame
+        Decimal log returns, with a row for each date, oldest first, and a column for each series.
+        Nothing is filled in, so a day with no price is NaN. Uniforms come back as they are, and
+        `attrs["kind"]` is `"log-returns"` or `"uniforms"`.
+
+    Raises
+    ------
+    InputError
+        If a source cannot be read, or is ambiguous. The message names the place, or the setting
+        that would settle it.
+
+    Examples
+    --------
+    >>> prices = 100 * np.exp(returns.cumsum())
+    >>> prices.to_csv("prices.csv")
+    >>> panel = jc.read_panel("prices.csv", columns=["A", "B"], quiet=True)
+    >>> panel.shape
+    (519, 2)
+    >>> np.allclose(panel, returns[["A", "B"]].iloc[1:])
+    True
     """
     settings = DataSettings(**DataSettings.among(locals()))
     if len(sources) == 1 and (inside := _listed_sources(sources[0])) is not None:

@@ -33,7 +33,30 @@ def loadings(
     coverage: float = 0.95,
     next_day: bool = False,
 ) -> pd.DataFrame:
-    """The paths of a series', a group's or all loadings on a factor; columns are (band, series)."""
+    """The paths of the series' loadings, which are their correlations with a factor.
+
+    Parameters
+    ----------
+    name : str, int or list of them, optional
+        The series or groups. The default is every series.
+    factor : int, default 1
+        The factor's number, counted from 1.
+    coverage : float, default 0.95
+        The probability that the band holds.
+    next_day : bool, default False
+        Whether to add one more row: the forecast for the day after the last.
+
+    Returns
+    -------
+    DataFrame
+        A row for each date. The columns are (band, series), where the band is `estimate`, `lower`
+        and `upper`.
+
+    Raises
+    ------
+    InputError
+        If the copula has no such factor.
+    """
     chosen = selector(fit).one(name)
     copula, index = _paths_of(fit, next_day)
     parts = {}
@@ -57,7 +80,34 @@ def correlation(
     coverage: float = 0.95,
     next_day: bool = False,
 ) -> pd.DataFrame:
-    """The path of the copula's correlation."""
+    """The path of the copula's correlation, averaged over the chosen pairs.
+
+    Parameters
+    ----------
+    first, second : str, int or list of them, optional
+        The series or groups on the two sides of the pairs. A group or a list alone means its own
+        pairs, a series alone means it with every other, and neither means every pair.
+    coverage : float, default 0.95
+        The probability that the band holds.
+    next_day : bool, default False
+        Whether to add one more row: the forecast for the day after the last.
+
+    Returns
+    -------
+    DataFrame
+        `estimate` (the posterior mean), `lower` and `upper` by date.
+
+    Examples
+    --------
+    >>> path = fit.correlation("A", "B")
+    >>> path.shape, list(path.columns)
+    ((500, 3), ['estimate', 'lower', 'upper'])
+
+    The mean over every pair, with the forecast for the next day as its last row:
+
+    >>> fit.correlation(next_day=True).shape
+    (501, 3)
+    """
     sides = selector(fit).two(first, second)
     copula, index = _paths_of(fit, next_day)
     return labelled(band(copula.correlation(*sides), index, coverage), fit.approximate)
@@ -88,7 +138,22 @@ def correlation_quantiles(
 ) -> pd.DataFrame:
     """How pairs differ: each day's quantiles, across pairs, of their posterior mean correlations.
 
-    The pairs are those between `first` and `second`, or else the listed `pairs`.
+    Parameters
+    ----------
+    first, second : str, int or list of them, optional
+        The series or groups on the two sides of the pairs. A group or a list alone means its own
+        pairs, a series alone means it with every other, and neither means every pair.
+    pairs : iterable of tuple, optional
+        The pairs as a list of `(first, second)`, in place of those two arguments.
+    quantiles : sequence of float, default (0, 0.2, 0.5, 0.8, 1)
+        The quantiles, where 0 is the least correlated pair and 1 is the most.
+    next_day : bool, default False
+        Whether to add one more row: the forecast for the day after the last.
+
+    Returns
+    -------
+    DataFrame
+        A row for each date and a column for each quantile.
     """
     if pairs is not None and (first is not None or second is not None):
         raise InputError("Give either first and second, or pairs.")
@@ -113,7 +178,26 @@ def kendall_tau(
     coverage: float = 0.95,
     next_day: bool = False,
 ) -> pd.DataFrame:
-    """The path of Kendall's tau."""
+    """The path of Kendall's tau, the rank correlation that the copula implies.
+
+    Over several pairs it is taken at their mean correlation. A factor copula that is not Gaussian
+    needs one group or series on each side.
+
+    Parameters
+    ----------
+    first, second : str, int or list of them, optional
+        The series or groups on the two sides of the pairs. A group or a list alone means its own
+        pairs, a series alone means it with every other, and neither means every pair.
+    coverage : float, default 0.95
+        The probability that the band holds.
+    next_day : bool, default False
+        Whether to add one more row: the forecast for the day after the last.
+
+    Returns
+    -------
+    DataFrame
+        `estimate`, `lower` and `upper` by date.
+    """
     sides = selector(fit).two(first, second)
     copula, index = _paths_of(fit, next_day)
     return labelled(band(copula.kendall_tau(*sides), index, coverage), fit.approximate)
@@ -137,9 +221,29 @@ def tail_dependence(
     coverage: float = 0.95,
     next_day: bool = False,
 ) -> pd.DataFrame:
-    """The paths of P(one is in its tail | the other is); columns are (tail, band).
+    """The paths of the probability that one series is in its tail, given that the other is.
 
-    `quantile=0` is the limit.
+    Over several pairs it is taken at their mean correlation. A factor copula that is not Gaussian
+    needs one group or series on each side.
+
+    Parameters
+    ----------
+    first, second : str, int or list of them, optional
+        The series or groups on the two sides of the pairs. A group or a list alone means its own
+        pairs, a series alone means it with every other, and neither means every pair.
+    quantile : float, default 0.005
+        The probability of each tail, from 0.0001 to below 0.5. With 0 the result is the limit as
+        the tail shrinks, which skewed families do not give.
+    coverage : float, default 0.95
+        The probability that the band holds.
+    next_day : bool, default False
+        Whether to add one more row: the forecast for the day after the last.
+
+    Returns
+    -------
+    DataFrame
+        A row for each date. The columns are (tail, band), where the tail is `lower_tail` or
+        `upper_tail`, and the band is `estimate`, `lower` and `upper`.
     """
     sides = selector(fit).two(first, second)
     copula, index = _paths_of(fit, next_day)
@@ -152,7 +256,25 @@ def tail_dependence(
 def tail_dependence_by_group(
     fit: FittedModel, *, quantile: float = 0.005, coverage: float = 0.95
 ) -> pd.DataFrame:
-    """Tail dependence within each group of two series or more, averaged over time."""
+    """The `tail_dependence` within each group of two series or more, averaged over time.
+
+    Parameters
+    ----------
+    quantile : float, default 0.005
+        The probability of each tail, as for `tail_dependence`.
+    coverage : float, default 0.95
+        The probability that the band holds.
+
+    Returns
+    -------
+    DataFrame
+        A row for each group, with the (tail, band) columns of `tail_dependence`.
+
+    Raises
+    ------
+    InputError
+        If no group has two series.
+    """
     groups = {label: members for label, members in selector(fit).groups.items() if len(members) > 1}
     if not groups:
         raise InputError("No group has two series. Use tail_dependence on a pair.")
@@ -172,8 +294,26 @@ def quantile_dependence(
     quantiles: Sequence[float] = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4),
     coverage: float = 0.95,
 ) -> pd.DataFrame:
-    """P(one is in its tail | the other is), by tail and quantile: the `model`'s mean over time, and
-    the `sample`'s with a bootstrap band.
+    """The model's dependence in the tails beside the sample's, as a check of the copula.
+
+    The measure is the probability that one series is in its tail, given that the other is.
+
+    Parameters
+    ----------
+    first, second : str, int or list of them, optional
+        The series or groups on the two sides of the pairs. A group or a list alone means its own
+        pairs, a series alone means it with every other, and neither means every pair.
+    quantiles : sequence of float, default (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4)
+        The probabilities of the tails, from 0.0001 to below 0.5.
+    coverage : float, default 0.95
+        The probability that the band holds.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `tail` (`"lower"` or `"upper"`) and `quantile`. `model` is the model's mean
+        over time, and `sample` is the figure from the ranks of the uniforms, with a bootstrap band
+        from `lower` to `upper`.
     """
     sides = selector(fit).two(first, second)
     shares = [check_share("A quantile", q, 0.99e-4, 0.5) for q in quantiles]

@@ -49,27 +49,60 @@ class FittedModel:
 
     @property
     def approximate(self) -> bool:
-        """Whether the copula's draws, and so its intervals, are a variational approximation's."""
+        """Whether the copula's draws, and so its intervals, are a variational approximation's.
+
+        Returns
+        -------
+        bool
+            True for a fit with `method="variational"`.
+        """
         return self.info["settings"]["inference"]["method"] == "variational"
 
     @property
     def warnings(self) -> list[str]:
-        """Every reason found to doubt the fit."""
+        """Every reason found to doubt the fit.
+
+        Returns
+        -------
+        list of str
+            The warnings of the fit and of any updates.
+        """
         return list(self.info["warnings"])
 
     @property
     def flagged(self) -> dict[str, tuple[str, ...]]:
-        """The warnings about each series' data, or about its margin's being on a bound."""
+        """The warnings about each series' data, or about its margin's being on a bound.
+
+        Returns
+        -------
+        dict of str to tuple of str
+            The warnings by series, for the series that have any.
+        """
         return {name: tuple(about) for name, about in self.info.get("flagged", {}).items()}
 
     @property
     def returns(self) -> pd.DataFrame:
-        """The data as they were given, with any days that `update` added."""
+        """The data as they were given, with any days that `update` added.
+
+        Returns
+        -------
+        DataFrame
+            A copy of the data, days by series.
+        """
         return self.history.data.copy()
 
     @property
     def uniforms(self) -> pd.DataFrame:
-        """The probability integral transforms, before any flip."""
+        """The probability integral transforms of the data, before any flip.
+
+        Each is the probability that the series' margin gave, from the days before, to a return
+        below the one that came.
+
+        Returns
+        -------
+        DataFrame
+            Values between 0 and 1, days by series, with NaN where a return is missing.
+        """
         return self.history.frame(special.ndtr(self.history.filtered.scores))
 
 

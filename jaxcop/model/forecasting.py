@@ -97,9 +97,40 @@ def forecast(
     *,
     include_factors: bool = False,
 ) -> Scenarios:
-    """Scenarios of the next `horizon` days from the posterior predictive distribution.
+    """Simulate scenarios of the next days from the posterior predictive distribution.
 
-    Observed factors are not assets, and are left out unless `include_factors` says otherwise.
+    The scenarios are spread evenly over the kept posterior draws, and volatilities and correlations
+    move along each one. A series with no value or no move in the last 10 rows counts as delisted,
+    and is left out with a warning.
+
+    Parameters
+    ----------
+    horizon : int, default 1
+        The number of days ahead.
+    draws : int, default 20000
+        The number of scenarios.
+    seed : int, default 0
+        The seed of the random numbers.
+    include_factors : bool, default False
+        Whether to include the copula's observed factors, which are otherwise not assets.
+
+    Returns
+    -------
+    Scenarios
+        Equally likely futures, whose `paths` have the shape (draws, horizon, assets).
+
+    Raises
+    ------
+    InputError
+        If the fit has no margins. `simulate` gives future uniforms.
+
+    Examples
+    --------
+    >>> scenarios = fit.forecast(horizon=1, draws=20_000)
+    >>> scenarios.paths.shape
+    (20000, 1, 4)
+    >>> scenarios.assets
+    ['A', 'B', 'C', 'D']
     """
     need_margins(fit, "returns to forecast. Use simulate for future uniforms")
     size = whole_number("horizon", horizon), whole_number("draws", draws)
@@ -119,8 +150,41 @@ def stress(
     seed: int = 0,
     include_factors: bool = False,
 ) -> Scenarios:
-    """The next day's scenarios, given that a series or the `"market"` factor is beyond (or else at)
-    a `quantile` of its forecast, or a simple return `value`.
+    """Simulate the next day's scenarios, given that one series or the market is under stress.
+
+    Parameters
+    ----------
+    given : str or int, default "market"
+        The series under stress, or the market factor. A factor copula's market is latent, so it
+        takes only a `quantile`. The graphical copula's is its first factor, and `Dcc` has none.
+    quantile, value : float, optional
+        The threshold of the stress: a quantile of the series' own forecast, such as 0.01, or else a
+        simple return, such as -0.05. Give exactly one.
+    beyond : bool, default True
+        Whether the series is beyond the threshold, which means further from its median, or else
+        exactly at it.
+    draws : int, default 20000
+        The number of scenarios.
+    seed : int, default 0
+        The seed of the random numbers.
+    include_factors : bool, default False
+        Whether to include the copula's observed factors, which are otherwise not assets.
+
+    Returns
+    -------
+    Scenarios
+        Scenarios of one day. They serve wherever a forecast's do, but cannot be replayed.
+
+    Raises
+    ------
+    InputError
+        If the fit has no margins, or its copula has no stress tests, as with a max-copula.
+
+    Examples
+    --------
+    >>> crash = fit.stress("A", value=-0.03)
+    >>> bool(crash.returns()["A"].max() < -0.029)
+    True
     """
     margins = need_margins(fit, "returns to stress")
     left_out = _simulator(fit, include_factors).left_out
@@ -145,11 +209,42 @@ def stress_test(
     draws: int = 20_000,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """The next day's risk under stress, for the portfolio and each asset.
+    """The next day's risk under stress, for a portfolio and for each asset.
 
-    The `quantile` is 0.05 unless given. `var` is unconditional. `conditional_var`,
-    `conditional_cvar` and `mes` (the mean loss) are given that the series is beyond the level.
-    `covar` is the VaR given that it is at it, and `delta_covar` its rise from the median.
+    Parameters
+    ----------
+    given : str or int, default "market"
+        The series under stress, or the market factor. A factor copula's market is latent, so it
+        takes only a `quantile`. The graphical copula's is its first factor, and `Dcc` has none.
+    quantile, value : float, optional
+        The threshold of the stress: a quantile of the series' own forecast, or else a simple
+        return, such as -0.05. With neither, it is the quantile 0.05.
+    weights : dict, Series, list or path, optional
+        The portfolio, in any form that `Scenarios.risk` takes. The default is equal weights.
+    level : float, default 0.05
+        The tail probability of the value at risk (VaR) and the expected shortfall (CVaR).
+    draws : int, default 20000
+        The number of scenarios behind each figure.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        A row for the `"(portfolio)"` and one for each asset, with losses as positive decimals.
+        `var` is the VaR with no stress. `conditional_var`, `conditional_cvar` and `mes` (the mean
+        loss, or marginal expected shortfall) are given that the series is beyond the threshold.
+        `covar` is the VaR given that the series is at the threshold, and `delta_covar` is its rise
+        from when the series is at its median.
+
+    Examples
+    --------
+    >>> table = fit.stress_test("A", quantile=0.01)
+    >>> list(table.columns)
+    ['var', 'conditional_var', 'conditional_cvar', 'covar', 'delta_covar', 'mes']
+    >>> portfolio = table.loc["(portfolio)"]
+    >>> bool(portfolio["conditional_var"] > portfolio["var"])
+    True
     """
     shared: dict[str, Any] = {
         "draws": draws,
@@ -163,7 +258,20 @@ def stress_test(
 
 @float64
 def simulate(fit: FittedModel, days: int, seed: int = 0) -> pd.DataFrame:
-    """One future path of log returns (or uniforms), under a posterior draw that the seed picks."""
+    """Simulate one future path, under one posterior draw.
+
+    Parameters
+    ----------
+    days : int
+        The number of days after the fit's last.
+    seed : int, default 0
+        The seed, which picks the posterior draw as well as the shocks.
+
+    Returns
+    -------
+    DataFrame
+        Decimal log returns (uniforms, for a fit without margins), days by series.
+    """
     simulator = _simulator(fit)
     days = whole_number("days", days)
     key = key_pairs(seeded(seed, "simulate"))[0]

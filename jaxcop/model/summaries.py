@@ -29,17 +29,51 @@ def _sampled(fit: FittedModel, group: str) -> xr.Dataset:
 
 
 def posterior(fit: FittedModel) -> xr.Dataset:
-    """The draws by chain, draw and label, as ArviZ takes them."""
+    """The posterior draws, as ArviZ takes them.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each sampled parameter, by chain, draw and label.
+
+    Raises
+    ------
+    InputError
+        If the fit is by maximum likelihood.
+    """
     return _sampled(fit, "posterior")
 
 
 def sample_stats(fit: FittedModel) -> xr.Dataset:
-    """The sampler's statistics for each draw, such as `diverging`."""
+    """The sampler's statistics for each draw, such as `diverging`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each statistic, by chain and draw.
+
+    Raises
+    ------
+    InputError
+        If the fit is by maximum likelihood.
+    """
     return _sampled(fit, "sample_stats")
 
 
 def log_likelihood(fit: FittedModel) -> xr.Dataset:
-    """The kept draws' log density of each day given those before it, as ArviZ takes it."""
+    """The kept draws' log density of each day given those before it, as ArviZ takes it.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variable `copula`, by chain, draw and day. In a joint fit it is `returns`, which holds
+        the margins too.
+
+    Raises
+    ------
+    InputError
+        If the model was not fitted with `log_likelihood=True`.
+    """
     if "log_likelihood" not in fit.datasets:
         raise InputError(
             "This fit stored no log-likelihood by day. Fit it with inference.log_likelihood=true "
@@ -51,10 +85,36 @@ def log_likelihood(fit: FittedModel) -> xr.Dataset:
 def summary(
     fit: FittedModel, interval: Literal["central", "hpd"] = "central", *, inefficiency: bool = False
 ) -> pd.DataFrame:
-    """One row a parameter and label: estimate, sd, 95% interval, diagnostics, and if it is fixed.
+    """The estimates of the parameters, with their intervals and diagnostics.
 
-    `interval="hpd"` gives sampled parameters their shortest interval. `inefficiency` adds the
-    inefficiency factor: the draws that are worth one independent draw.
+    Parameters
+    ----------
+    interval : {"central", "hpd"}, default "central"
+        The kind of 95% interval. `"hpd"` (highest posterior density) gives sampled parameters their
+        shortest interval.
+    inefficiency : bool, default False
+        Whether to add the column `inefficiency`: the number of draws that are worth one independent
+        draw.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `parameter` and `label`, such as its series or group. `estimate` and `sd` are
+        the posterior mean and standard deviation, or else the point estimate and its standard
+        error. `lower` and `upper` are the interval's ends, and `fixed` says whether the value was
+        held fixed.
+
+        Sampled parameters have the effective sample sizes `ess_bulk` and `ess_tail`, and `r_hat`,
+        which is near 1 when the chains agree.
+
+    Examples
+    --------
+    >>> table = fit.summary()
+    >>> list(table.columns[:6])
+    ['parameter', 'label', 'estimate', 'sd', 'lower', 'upper']
+    >>> estimates = table.set_index("parameter")["estimate"]
+    >>> bool(estimates["copula.a"] + estimates["copula.b"] < 1)
+    True
     """
     if interval not in ("central", "hpd"):
         raise InputError(f"interval must be 'central' or 'hpd', not {shown(interval)}.")
@@ -77,11 +137,27 @@ def summary(
 def summary_by_group(
     fit: FittedModel, groups: Any = None, interval: Literal["central", "hpd"] = "central"
 ) -> pd.DataFrame:
-    """The `summary` over each group's series: how many `entries`, their estimates' `mean`, `min`
-    and `max`, and their mean `sd`, interval `width` and `inefficiency`.
+    """The `summary` of the parameters, condensed over each group's series.
 
-    `groups` takes any form that a copula's does, and is the copula's by default. Parameters that
-    belong to no series or group, such as a pair's, go under "all".
+    Parameters
+    ----------
+    groups : dict, Series, list or path, optional
+        Each series' group, in any form that a copula takes. The default is the copula's groups.
+    interval : {"central", "hpd"}, default "central"
+        The kind of 95% interval, as for `summary`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `parameter` and `group`: the number of `entries`, their estimates' `mean`,
+        `min` and `max`, and their mean `sd`, interval `width` and `inefficiency`. Parameters that
+        belong to no series or group, such as a pair's, go under `"all"`.
+
+    Examples
+    --------
+    >>> table = fit.summary_by_group({"A": "Banks", "B": "Banks", "C": "Oil", "D": "Oil"})
+    >>> table.query("parameter == 'margins.alpha'")["group"].tolist()
+    ['Banks', 'Oil']
     """
     names = fit.copula.names
     own = selector(fit).groups
@@ -105,8 +181,20 @@ def summary_by_group(
 
 
 def geweke(fit: FittedModel) -> pd.DataFrame:
-    """Geweke's z for each chain: its first 10% against its last 50%. It is standard normal once
-    converged.
+    """Geweke's test that each chain has converged.
+
+    It sets the mean of the chain's first 10% against that of its last 50%.
+
+    Returns
+    -------
+    DataFrame
+        The z statistics, with a row for each parameter and label and a column for each chain. They
+        are standard normal once the chains have converged.
+
+    Raises
+    ------
+    InputError
+        If the fit is by maximum likelihood.
     """
     _sampled(fit, "posterior")
     rows = {
@@ -116,15 +204,45 @@ def geweke(fit: FittedModel) -> pd.DataFrame:
 
 
 def network(fit: FittedModel) -> Network:
-    """The graphical copula's `edges` with their probabilities, best `graphs`, `order` and search
-    `trace`.
+    """The graph that links the graphical copula's observed factors.
+
+    Returns
+    -------
+    edges : DataFrame
+        A row for each `parent` and `child`. `best` says whether the best graph has the edge, and
+        `in_class` whether some graph with the same independences has. `probability` and
+        `class_probability` weigh those two over every graph scored, and `frequency` is the share of
+        the search's draws that had the edge.
+    graphs : DataFrame
+        The best graphs, with their `score`, `probability`, `weight` in forecasts and `edges`.
+    order : list of str
+        The factors in the best graph's order, with parents before their children.
+    trace : DataFrame
+        Each chain's score by iteration of the search. It is empty for a graph that was given.
+
+    Raises
+    ------
+    InputError
+        If the copula is not `Graphical`.
     """
     return fit.copula.network()
 
 
 def criteria(fit: FittedModel) -> pd.Series:
-    """The copula's log-likelihood, parameter count and information criteria, as its page defines
-    them.
+    """The copula's log-likelihood, number of parameters and information criteria.
+
+    Returns
+    -------
+    Series
+        The figures that the copula has, as its page of the documentation defines them. A full
+        likelihood at a point estimate gives `log_likelihood`, `parameters`, and the Akaike and
+        Bayesian criteria `aic` and `bic`, of which less is better. The names of a likelihood over
+        pairs of series start with `composite`.
+
+    Examples
+    --------
+    >>> list(fit.criteria().index)
+    ['log_likelihood', 'parameters', 'aic', 'bic']
     """
     return pd.Series(fit.copula.criteria())
 

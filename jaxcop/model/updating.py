@@ -49,7 +49,30 @@ def info_with(fit: FittedModel, doubts: Sequence[str]) -> dict[str, Any]:
 
 @float64
 def update(fit: AnyFit, new_returns: Any, *, covariates: Any = None) -> AnyFit:
-    """Check and filter the days after the fit's last. Nothing is re-estimated."""
+    """Check and filter the days after the fit's last.
+
+    Volatilities and correlations move on through the new days, but nothing is re-estimated.
+
+    Parameters
+    ----------
+    new_returns : DataFrame, Series or array
+        Decimal log returns of the fit's series (uniforms, for a fit without margins). A Series or a
+        vector is one day. Dates that the fit has already seen are skipped, and a series that is
+        absent is taken as missing, with a warning.
+    covariates : DataFrame or path, optional
+        The covariates of the new days, by date, if the margins or the copula name any.
+
+    Returns
+    -------
+    Fit
+        A new fit that has seen these days too, and keeps any warnings about them.
+
+    Examples
+    --------
+    >>> later = fit.update(returns.iloc[500:])
+    >>> len(fit.returns), len(later.returns)
+    (500, 520)
+    """
     frame, trades, doubts = _screened(fit, new_returns)
     values = trades.daily(frame.to_numpy())
     day = len(fit.history.data)
@@ -76,11 +99,28 @@ def update(fit: AnyFit, new_returns: Any, *, covariates: Any = None) -> AnyFit:
 
 @float64
 def log_score(fit: FittedModel, new_returns: Any = None, *, covariates: Any = None) -> pd.DataFrame:
-    """Each day's one-step predictive log density: `copula`, `margins` and `total`.
+    """Each day's log score: the log of its predictive density, given the days before.
 
-    With `new_returns`, those days are scored out of sample. Without, the fit's own days are:
-    the training sample by filtering it again, and later days as `update` scored them. A copula with
-    no full density gives `composite_per_pair` and `margins` instead.
+    Parameters
+    ----------
+    new_returns : DataFrame, Series or array, optional
+        Days after the fit's last, which are scored out of sample. By default the fit's own days are
+        scored: the training sample by filtering it again, and later days as `update` scored them.
+    covariates : DataFrame or path, optional
+        The covariates of the new days, by date, if the margins or the copula name any.
+
+    Returns
+    -------
+    DataFrame
+        The scores of the `copula` and the `margins`, and their `total`, by date. More is better. A
+        copula with no full density gives `composite_per_pair`, the mean score of pairs of series,
+        and `margins` instead.
+
+    Examples
+    --------
+    >>> scores = fit.log_score(returns.iloc[500:])
+    >>> scores.shape, list(scores.columns)
+    ((20, 3), ['copula', 'margins', 'total'])
     """
     if new_returns is not None:
         history = update(fit, new_returns, covariates=covariates).history

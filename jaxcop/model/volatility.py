@@ -23,7 +23,28 @@ def _any_return(fit: FittedModel) -> np.ndarray:
 
 @float64
 def volatility(fit: FittedModel, *, next_day: bool = False) -> pd.DataFrame:
-    """Each series' standard deviation for each day, given the days before."""
+    """Each series' standard deviation for each day, given the days before.
+
+    Parameters
+    ----------
+    next_day : bool, default False
+        Whether to add one more row: the forecast for the day after the last.
+
+    Returns
+    -------
+    DataFrame
+        The standard deviations of one day's log return, as decimals, days by series.
+
+    Raises
+    ------
+    InputError
+        If the fit has no margins.
+
+    Examples
+    --------
+    >>> fit.volatility().shape
+    (500, 4)
+    """
     margins = need_margins(fit, "volatility")
     found = fit.history.filtered.volatility
     if next_day:
@@ -56,9 +77,31 @@ def volatility_band(
     smoothed: bool = False,
     next_day: bool = False,
 ) -> pd.DataFrame:
-    """The path of one series' standard deviation, where the margins were sampled.
+    """The path of one series' standard deviation, with a posterior band.
 
-    A stochastic volatility has a band if it is `smoothed`: each day's given all the days.
+    It needs margins that were sampled. A stochastic volatility has a band only if it is `smoothed`.
+
+    Parameters
+    ----------
+    name : str or int
+        The series.
+    coverage : float, default 0.95
+        The probability that the band holds.
+    smoothed : bool, default False
+        Whether to take each day's stochastic volatility given all the days, and not only those
+        before it.
+    next_day : bool, default False
+        Whether to add one more row: the forecast for the day after the last.
+
+    Returns
+    -------
+    DataFrame
+        `estimate`, `lower` and `upper` by date.
+
+    Raises
+    ------
+    InputError
+        If the series is unknown, or its margin has no such band.
     """
     margins = need_margins(fit, "volatility")
     data = fit.history.data
@@ -87,8 +130,20 @@ def news_impact(
 ) -> pd.DataFrame:
     """The next day's volatility after each shock, on a day with the sample's variance.
 
-    `shocks` are in standard deviations, by default from -5 to 5. Columns are (band, series); the
-    band has a width only where the margins were sampled.
+    Parameters
+    ----------
+    name : str, int or list of them, optional
+        The series or groups. The default is every series.
+    shocks : sequence of float, optional
+        The shocks, in standard deviations. The default is 101 values from -5 to 5.
+    coverage : float, default 0.95
+        The probability that the band holds.
+
+    Returns
+    -------
+    DataFrame
+        A row for each shock. The columns are (band, series), where the band is `estimate`, `lower`
+        and `upper`. It has a width only where the margins were sampled.
     """
     margins = need_margins(fit, "news-impact curve")
     sizes = np.linspace(-5, 5, 101) if shocks is None else np.ravel(shocks).astype(float)
@@ -104,7 +159,28 @@ def news_impact(
 
 
 def margin_checks(fit: FittedModel, lags: int = 10) -> pd.DataFrame:
-    """Kolmogorov-Smirnov, Anderson-Darling, Ljung-Box and ARCH-LM tests, by series."""
+    """Test how well each series' margin fits.
+
+    The Kolmogorov-Smirnov and Anderson-Darling tests ask whether the series' uniforms are uniform.
+    The Ljung-Box test looks for autocorrelation in its standardised residuals, and Engle's ARCH-LM
+    test for clusters of volatility that are left in them.
+
+    Parameters
+    ----------
+    lags : int, default 10
+        The number of lags in the last two tests.
+
+    Returns
+    -------
+    DataFrame
+        A row for each series, with the statistics `ks`, `ad`, `ljung_box` and `arch_lm`, and their
+        p-values `ks_p` and so on. A small p-value speaks against the margin.
+
+    Examples
+    --------
+    >>> list(fit.margin_checks().columns)
+    ['ks', 'ks_p', 'ad', 'ad_p', 'ljung_box', 'ljung_box_p', 'arch_lm', 'arch_lm_p']
+    """
     from jaxcop.margins.checks import check_margins  # SciPy's statistics are slow to load
 
     seen = fit.history.filtered

@@ -69,13 +69,31 @@ def _measures(losses: np.ndarray, level: float) -> np.ndarray:
 
 
 class Scenarios:
-    """Equally likely futures, from `Fit.forecast`.
+    """Equally likely futures of the assets' returns, from `Fit.forecast` or `Fit.stress`.
 
-    `paths` is (scenario, day, asset) daily log returns, `assets` the names along its last axis,
-    `origin` the last day seen and `target` the day at the `horizon` (holidays are not foreseen).
-    `flagged` has the data checks' warnings by series, which an optimiser repeats for those it
-    holds. `replay` is the number of past days that risk is checked over, unless a call says.
-    `approximate` says that intervals come from a variational fit.
+    They give a portfolio's risk, and the functions of `jaxcop.portfolio` optimise over them.
+
+    Attributes
+    ----------
+    paths : numpy.ndarray
+        Daily log returns, by scenario, day and asset.
+    assets : list of str
+        The names along the last axis of `paths`.
+    horizon : int
+        The number of days in each scenario.
+    origin, target : Timestamp or int
+        The last day seen, and the day at the horizon. Holidays are not foreseen.
+    groups : dict of str to str, or None
+        Each series' group, if the copula has groups.
+    left_out : dict of str to str
+        The reason for each series that is not an asset, such as its being delisted.
+    flagged : dict of str to tuple of str
+        The data checks' warnings by series, which an optimiser repeats for those that it holds.
+    replay : int
+        The number of past days that risk is checked over, unless a call says. It is 0 outside a
+        preset.
+    approximate : bool
+        Whether intervals come from a variational fit.
     """
 
     def __init__(
@@ -109,7 +127,15 @@ class Scenarios:
     @cached_property
     @float64
     def paths(self) -> np.ndarray:
-        """(scenario, day, asset) daily log returns. A replay that needs none simulates none."""
+        """The daily log returns of every scenario.
+
+        They are simulated on first use, so a replay that needs none simulates none.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array of the shape (scenarios, horizon, assets).
+        """
         simulator = self._simulator
         draws = self._draws
         horizon = self.horizon
@@ -140,7 +166,23 @@ class Scenarios:
         return markup.summary("Scenarios", words, rows.map(markup.percent), doubts)
 
     def returns(self, kind: Kind = "simple") -> pd.DataFrame:
-        """Each asset's return over the whole horizon, by scenario."""
+        """Each asset's return over the whole horizon, in each scenario.
+
+        Parameters
+        ----------
+        kind : {"simple", "log"}, default "simple"
+            Whether the returns are simple returns or log returns.
+
+        Returns
+        -------
+        DataFrame
+            Decimal returns, scenarios by assets.
+
+        Examples
+        --------
+        >>> scenarios.returns().shape
+        (20000, 4)
+        """
         return pd.DataFrame(as_kind(self.paths.sum(1), kind), columns=self.assets)
 
     @cached_property
@@ -149,8 +191,19 @@ class Scenarios:
         return self._simulator.means(self.horizon)
 
     def mean(self, kind: Kind = "simple") -> pd.Series:
-        """The model's own mean of each asset's return over the horizon, whatever the seed and
-        `draws`.
+        """The model's own mean of each asset's return over the horizon.
+
+        Unlike the scenarios' sample mean, it does not depend on the forecast's `seed` or `draws`.
+
+        Parameters
+        ----------
+        kind : {"simple", "log"}, default "simple"
+            Whether the returns are simple returns or log returns.
+
+        Returns
+        -------
+        Series
+            The mean returns as decimals, by asset.
         """
         rows = getattr(self._means, _checked(kind))  # (draws, assets)
         return pd.Series(rows.mean(0), pd.Index(self.assets, name="asset"), name="mean")
@@ -170,11 +223,22 @@ class Scenarios:
         return np.atleast_2d(np.cov(scaled.T, bias=True))
 
     def covariance(self, kind: Kind = "simple") -> pd.DataFrame:
-        """The covariance of the returns over the horizon.
+        """The covariance matrix of the returns over the horizon.
 
-        One day ahead, GARCH-family margins know each log return's variance exactly. The scenarios
-        then give only the correlations, and are scaled to those variances (Chan, Chu and So,
-        equation 28). The shrunk dcc states its correlations too, so that no noise is left.
+        One day ahead, GARCH-family and pooled margins know each log return's variance exactly. The
+        scenarios then give only the correlations, and are scaled to those variances (Chan, Chu and
+        So, equation 28). The `Dcc` copula with shrunk dynamics states its correlations too, so that
+        no noise is left. That matrix is the log returns', and serves for either `kind`.
+
+        Parameters
+        ----------
+        kind : {"simple", "log"}, default "simple"
+            Whether the returns are simple returns or log returns.
+
+        Returns
+        -------
+        DataFrame
+            The covariances, assets by assets. A replay does not correct them.
         """
         if _checked(kind) not in self._covariances:
             self._covariances[kind] = self._covariance(kind)
@@ -205,8 +269,30 @@ class Scenarios:
     def contributions(
         self, weights: Any = None, level: float = 0.05, *, kind: Kind = "simple"
     ) -> pd.DataFrame:
-        """Each asset's `weight`, its part of the portfolio's `cvar` (its mean loss in that tail),
-        and that as a `share`.
+        """Split a portfolio's expected shortfall (CVaR) among its assets.
+
+        Parameters
+        ----------
+        weights : dict, Series, list or path, optional
+            The portfolio, in any form that `Scenarios.risk` takes. The default is equal weights.
+        level : float, default 0.05
+            The tail probability.
+        kind : {"simple", "log"}, default "simple"
+            Whether the portfolio's return is the weighted sum of the assets' simple returns or, as
+            in the papers, of their log returns.
+
+        Returns
+        -------
+        DataFrame
+            A row for each asset: its `weight`, its part of the portfolio's `cvar` (the holding's
+            mean loss in the portfolio's tail), and that as a `share`. The parts sum to the model's
+            own CVaR, before any replay.
+
+        Examples
+        --------
+        >>> parts = scenarios.contributions({"A": 0.6, "B": 0.4})
+        >>> list(parts.columns), round(float(parts["share"].sum()), 6)
+        (['weight', 'cvar', 'share'], 1.0)
         """
         held = as_weights(weights, self.assets, self.left_out)
         losses = -as_kind(self.paths.sum(1), kind) * held
@@ -229,17 +315,55 @@ class Scenarios:
         intervals: bool = True,
         replay: int | None = None,
     ) -> pd.DataFrame:
-        """VaR, CVaR and standard deviation of a portfolio bought today and held to the horizon.
+        """The risk of a portfolio that is bought today and held to the horizon.
 
-        `weights` is a dict or Series by name, a list in order, a weights file, or None for equal
-        weights. `levels` are tail probabilities, and losses are positive decimals. `kind="log"`
-        gives the papers' weighted sum of log returns. `_lower` and `_upper` are 95% posterior
-        intervals, which leave out the uncertainty of maximum-likelihood margins, and `_mcse` the
-        simulation error that more scenarios would shrink.
+        The value at risk (VaR) is the smallest loss that is exceeded with at most a given
+        probability. The expected shortfall (CVaR) is the mean loss in that worst share of the
+        scenarios. Losses are positive decimals.
 
-        With `replay` days, the figures are multiplied by the `risk_ratio` of realised to forecast
-        risk that these weights had over them, and the model's own are `raw_var`, `raw_cvar` and
-        `raw_sd`. An optimum that was replayed brings its optimiser's ratio, unless `replay` is 0.
+        Parameters
+        ----------
+        weights : dict, Series, list or path, optional
+            The weights by name, in the assets' order, or in a file. The default is equal weights.
+            Assets that are not named get 0, and weights that do not sum to 1 are used as they are,
+            with a warning.
+        levels : float or sequence of float, default (0.01, 0.05)
+            The tail probabilities, each at most 0.5.
+        kind : {"simple", "log"}, default "simple"
+            Whether the portfolio's return is the weighted sum of the assets' simple returns or, as
+            in the papers, of their log returns.
+        intervals : bool, default True
+            Whether to work out 95% posterior intervals. They leave out the uncertainty of
+            maximum-likelihood and stochastic-volatility margins.
+        replay : int, optional
+            The number of past days over which to forecast these weights' risk again. The figures
+            are then multiplied by the ratio of realised to forecast risk over those days. The
+            default is the `replay` attribute. An optimum that was replayed brings its optimiser's
+            ratio, unless this is 0.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `level`, with `var`, `cvar` and the standard deviation `sd`, and the
+            forecast's `horizon`, `origin` and `target`. `var_lower`, `var_upper` and so on are the
+            intervals. `var_mcse` and so on are the standard errors of the simulation, which more
+            scenarios would shrink.
+
+            A replay adds its `risk_ratio`, the number of forecasts `replayed`, and the model's own
+            figures as `raw_var`, `raw_cvar` and `raw_sd`.
+
+        Raises
+        ------
+        InputError
+            If the weights hold a series that is unknown or in `left_out`.
+
+        Examples
+        --------
+        >>> risk = scenarios.risk({"A": 0.6, "B": 0.4}, intervals=False).set_index("level")
+        >>> list(risk.columns)
+        ['horizon', 'var', 'cvar', 'sd', 'var_mcse', 'cvar_mcse', 'sd_mcse', 'origin', 'target']
+        >>> bool(risk.loc[0.01, "cvar"] > risk.loc[0.01, "var"] > risk.loc[0.05, "var"])
+        True
         """
         held = as_weights(weights, self.assets, self.left_out)
         days = self.replay if replay is None else whole_number("replay", replay, 0)
@@ -267,9 +391,35 @@ class Scenarios:
         kind: Kind = "simple",
         intervals: bool = True,
     ) -> pd.DataFrame:
-        """The model's own `risk` at each `weight` of one asset, by default from 0 to 1.
+        """The model's own `risk` at each weight of one asset, with no replay.
 
-        The other assets share what is left: equally, or in the proportions of the portfolio `rest`.
+        Parameters
+        ----------
+        asset : str or int
+            The asset whose weight varies.
+        weights : sequence of float, optional
+            Its weights. The default is 0 to 1 in steps of 0.05.
+        levels : float or sequence of float, default (0.01, 0.05)
+            The tail probabilities.
+        rest : dict, Series, list or path, optional
+            A portfolio in whose proportions the other assets share what is left. By default they
+            share it equally.
+        kind : {"simple", "log"}, default "simple"
+            Whether the portfolio's return is the weighted sum of the assets' simple returns or, as
+            in the papers, of their log returns.
+        intervals : bool, default True
+            Whether to work out 95% posterior intervals, as for `risk`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `weight` and `level`, with the columns of `risk`.
+
+        Examples
+        --------
+        >>> table = scenarios.risk_by_weight("A", [0, 0.5, 1], levels=0.05, intervals=False)
+        >>> table["weight"].tolist()
+        [0.0, 0.5, 1.0]
         """
         own = as_weights({str(asset): 1}, self.assets, self.left_out)
         others = as_weights(rest, self.assets, self.left_out) * (1 - own)

@@ -73,23 +73,55 @@ class BacktestResult:
         )
 
     def tests(self, rebalancing_only: bool = False) -> pd.DataFrame:
-        """Violations, tests and losses: `level`, `test`, `statistic`, `p_value`, and a `note` where
-        those are missing.
+        """Test the forecasts of the value at risk (VaR) and the expected shortfall (CVaR).
 
-        `rebalancing_only` keeps the forecasts that were made as the portfolio was bought, which
-        are those of Chan, Chu and So's cost function.
+        A violation is a loss above the VaR. `kupiec` tests the violations' rate, `independence`
+        that they do not cluster, and `conditional_coverage` both. `dynamic_quantile` tests that
+        neither the last four days' violations nor the VaR predict the next, and
+        `expected_shortfall` that losses beyond the VaR are no worse than the CVaR.
+
+        Other rows give the number of `forecasts` and `violations`, and the `violation_rate`.
+        `quantile_loss` scores the VaR and `joint_loss` the VaR and CVaR together, and less is
+        better. `cvar_exceedances` counts the losses beyond the CVaR, and `cvar_cost` is their mean
+        excess.
+
+        Parameters
+        ----------
+        rebalancing_only : bool, default False
+            Whether to keep only the forecasts that were made as the portfolio was bought. Their
+            `cvar_cost` is Chan, Chu and So's cost function.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `level` and `test`, with its `statistic`, its `p_value` if it is a test,
+            and a `note` where those are missing.
         """
         rows = self.forecasts
         bought = rows["origin"].isin(self.weights.index)
         return forecast_tests.table(rows[bought] if rebalancing_only else rows)
 
     def summary(self, by: periods.By = None, step_out: int | None = None) -> pd.DataFrame:
-        """By period and level: the mean forecast VaR, CVaR and sd, their realised values, and the
-        figures of `performance`.
+        """The forecast risk, the realised risk and the portfolio's results, by period.
 
-        `by` is `"year"`, `"quarter"`, `"month"` or `"week"`; or the days on which new periods
-        start; or a dict of each period's name and its first and last day. `step_out` is as for
-        `wealth`.
+        A forecast belongs to the period of its target, and each period's wealth starts from 1.
+
+        Parameters
+        ----------
+        by : str, list or dict, optional
+            `"year"`, `"quarter"`, `"month"` or `"week"`; or the days on which new periods start; or
+            each period's first and last day by name, as in
+            `{"crisis": ("2008-09-15", "2009-03-09")}`. By default the whole backtest is one period.
+        step_out : int, optional
+            The number of earlier rebalancings in the rule for going to cash, as for `wealth`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `period` and `level`. It has the number of `forecasts` and `violations`;
+            the mean forecast value at risk, expected shortfall and standard deviation as
+            `mean_var`, `mean_cvar` and `mean_sd`; the `realized_var`, `realized_cvar` and
+            `realized_sd`; and the figures of `performance`.
         """
         return periods.table(self.forecasts, self.wealth(step_out), by)
 
@@ -104,27 +136,99 @@ class BacktestResult:
         return wealth.invested(own.set_index("origin")["cvar"].reindex(self.weights.index), memory)
 
     def stepping_out(self, step_out: int | None = None, level: float | None = None) -> pd.Series:
-        """How many `rebalancings` stayed `invested` under that rule, and the portfolio's mean
-        return until the next one: when it was held, and when it was not (NaN if never).
+        """What the rule for going to cash avoided, or missed.
+
+        Parameters
+        ----------
+        step_out : int, optional
+            The number of earlier rebalancings in the rule for going to cash, as for `wealth`.
+        level : float, optional
+            The tail probability of the forecasts that the rule follows. The default is the lowest.
+
+        Returns
+        -------
+        Series
+            The number of `rebalancings`, and how many of them stayed `invested`. `mean_return_in`
+            and `mean_return_out` are the portfolio's mean return until the next rebalancing, when
+            it was held and when it was not (NaN if never).
         """
         return wealth.stepping_out(self.wealth(0), self._invested(step_out, level))
 
     def wealth(self, step_out: int | None = None, level: float | None = None) -> pd.DataFrame:
-        """Each day's `return` after costs, `wealth`, `drawdown` and `turnover`.
+        """The portfolio's wealth by day, after trading costs.
 
-        With `step_out`, a rebalancing goes to cash if its CVaR forecast is above the mean of so
-        many before it. The defaults are the `backtest.step_out` setting and the lowest `level`.
+        The first purchase is free. Cash earns nothing, and a missing return counts as 0.
+
+        Parameters
+        ----------
+        step_out : int, optional
+            A rebalancing goes to cash if its forecast of the expected shortfall (CVaR) is above the
+            mean of so many before it. With 0 it never does. The default is the backtest's own
+            `step_out` setting.
+        level : float, optional
+            The tail probability of that CVaR. The default is the backtest's lowest.
+
+        Returns
+        -------
+        DataFrame
+            Each day's simple `return` after costs, the `wealth` from a start of 1, the `drawdown`
+            as a share of the peak so far, and the `turnover`: the sum of the sizes of the changes
+            in weight.
         """
         bought = self.weights.mul(self._invested(step_out, level), axis=0)
         return wealth.path(self.returns, bought, described(self)[0].limits.turnover_cost)
 
     def performance(self, step_out: int | None = None) -> pd.Series:
-        """Total and yearly return, volatility, Sharpe ratio, largest drawdown and turnover."""
+        """The portfolio's results over the whole backtest, after trading costs.
+
+        The rows in a year are counted from the dates, and the risk-free rate is 0.
+
+        Parameters
+        ----------
+        step_out : int, optional
+            The number of earlier rebalancings in the rule for going to cash, as for `wealth`.
+
+        Returns
+        -------
+        Series
+            `total_return`, `annual_return`, `annual_volatility`, `sharpe_ratio`, `max_drawdown` and
+            `annual_turnover`.
+        """
         return wealth.performance(self.wealth(step_out))
 
     def comparison(self) -> pd.DataFrame:
-        """A row for each strategy: its results after costs, how true its risk forecasts were, and
-        tests of its differences from the portfolio that it is set `against`.
+        """Set the backtest's portfolios and baselines side by side, and test their differences.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `strategy`, with the portfolio that it is tested `against` and its number
+            of `forecasts`. `volatility`, `turnover`, `annual_return` and `sharpe_ratio` are yearly
+            figures after costs. `sd_ratio` is the realised over the forecast standard deviation, so
+            above 1 the strategy was riskier than forecast.
+
+            `variance_statistic` and `sharpe_statistic` test for equal variances and equal Sharpe
+            ratios, and are positive if this strategy's was the higher. Their p-values are
+            `variance_p_value` and `sharpe_p_value`.
+
+            Each level `L` has the realised expected shortfall `realized_cvar_L`, the share of
+            losses beyond the value at risk `violation_rate_L`, and `fz0_L`, the mean joint loss of
+            the forecasts of those two risks. A baseline that only forecasts a portfolio's risk is
+            tested on that loss instead, in `fz0_statistic_L` (positive if the model did better) and
+            `fz0_p_value_L`. A `note` says why a figure is missing.
+
+        Examples
+        --------
+        >>> backtest = model.backtest(
+        ...     returns.iloc[:505],
+        ...     start=500,
+        ...     baselines="historical",
+        ...     inference={"method": "mle"},
+        ...     progress=False,
+        ... )
+        >>> table = backtest.comparison()
+        >>> table["strategy"].tolist()
+        ['equal', 'historical on equal']
         """
         outcomes = {
             name: side_by_side.Outcome(one.forecasts, one.wealth())

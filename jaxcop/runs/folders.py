@@ -104,9 +104,19 @@ def write(run: FittedModel | Result, path: Path, fresh: bool = True) -> None:
 def save(
     run: FittedModel | Result, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
-    """Write a run folder.
+    """Write the run to a folder, which `jaxcop.load` and the command line can open.
 
-    An earlier run is replaced only with `overwrite`, and your files never.
+    Parameters
+    ----------
+    path : str or path-like
+        The folder. It must be new or empty, unless `overwrite` is set.
+    overwrite : bool, default False
+        Whether to replace an earlier run in the folder. Your own files are never replaced.
+
+    Raises
+    ------
+    InputError
+        If the folder is in use and `overwrite` is not set, or a file of yours is in the way.
     """
     names = fit_files("groups" in run.info) if isinstance(run, FittedModel) else _result_files(run)
     with folder.locked(Path(path)):

@@ -82,8 +82,22 @@ class StudyResult:
         )
 
     def summary(self, by_label: bool = True) -> pd.DataFrame:
-        """The estimates' mean, median, `bias`, `spread` and `rmse`, their mean `sd`, and the 95%
-        intervals' `coverage`.
+        """How well each parameter was recovered, over the replications.
+
+        Parameters
+        ----------
+        by_label : bool, default True
+            Whether each of a parameter's labels, such as its series, has a row of its own.
+            Otherwise they are pooled.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `parameter` and `label`, with the `truth` and the estimates' `mean`,
+            `median`, `bias`, `spread` (standard deviation) and `rmse` (root mean square error).
+            `sd` is the mean of the fits' own standard deviations, and `coverage` is the share of
+            their 95% intervals that held the truth. `mean_rank` is the mean share of the draws
+            below the truth, and `replications` counts the fits.
         """
         rows = self.estimates
         rows = rows.assign(
@@ -118,11 +132,30 @@ class StudyResult:
     def graph_summary(
         self, thresholds: Sequence[float] = (0.01, 0.1, 0.5, 0.9, 0.99), of: str = "frequency"
     ) -> pd.DataFrame:
-        """How well the edges were found, as means over the replications (Chan, Chu and So).
+        """How well the true graph's edges were found, as in Chan, Chu and So's study.
 
-        An edge counts as found if its `frequency`, or the column `of`, is above a threshold, and as
-        true if the true graph's equivalence class has it. The last column is the share of the
-        replications whose best graph is in that class.
+        An edge counts as found if its weight is above a threshold. It counts as true if the true
+        graph's equivalence class has it, which means some graph with the same independences.
+
+        Parameters
+        ----------
+        thresholds : sequence of float, default (0.01, 0.1, 0.5, 0.9, 0.99)
+            The thresholds.
+        of : {"frequency", "probability", "class_probability"}, default "frequency"
+            The column of `graphs` that is an edge's weight. `Fit.network` describes them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `threshold`, with the means over the replications of the `accuracy`,
+            `false_discovery_rate`, `false_omission_rate`, `sensitivity`, `specificity` and `auroc`
+            (the area under the receiver operating characteristic curve). `right_class` is the share
+            of the replications whose best graph is in the true graph's class.
+
+        Raises
+        ------
+        InputError
+            If the study learnt no graph.
         """
         if self.graphs is None:
             raise InputError(
