@@ -11,15 +11,19 @@ TESTS ?= tests/jaxcop/cli/test_commands.py tests/jaxcop/cli/test_decisions.py \
 	tests/jaxcop/copulas/maximum/test_max.py::test_the_score_is_composite_and_survives_saving \
 	tests/jaxcop/cli/test_batch.py::test_one_writer_at_a_time_and_a_bar_on_a_terminal
 
-.PHONY: demo test test-all test-oldest lint bench bench-launches
+.PHONY: demo docs test test-all test-oldest lint bench bench-launches
 
 demo: .venv/demo-installed
-	$(BIN)/jaxcop demo --real
+	$(BIN)/jaxcop tour
 
-test: lint
+docs: .venv/dev-installed
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+	@echo "Open site/index.html"
+
+test: lint docs
 	$(BIN)/pytest -n 2 --dist loadfile
 
-test-all: lint
+test-all: lint docs
 	$(BIN)/pytest -n 2 --dist loadfile --all
 
 test-oldest: $(OLDEST)/installed

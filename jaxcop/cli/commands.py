@@ -96,6 +96,16 @@ def _root(
 
 
 @app.command()
+def tour(
+    out: Annotated[Path, Option(help="The folder for the prices and reports.")] = Path("tour"),
+) -> None:
+    """Take 20 real stocks from prices to risk, a portfolio, a backtest and their reports."""
+    from jaxcop.cli import tour
+
+    tour.run(out)
+
+
+@app.command()
 def demo(
     real: Annotated[bool, Option("--real", help="Use the 20 stocks that ship in skfolio.")] = False,
     out: Annotated[Path | None, Option(help="Also save the run in this folder.")] = None,

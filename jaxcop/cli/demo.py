@@ -21,15 +21,16 @@ _SECTORS = {
 }
 
 
-def _real_returns() -> pd.DataFrame:
+def real_prices(asker: str) -> pd.DataFrame:
+    """The last years of the 20 US stocks that ship in skfolio."""
     try:
         from skfolio.datasets import load_sp500_dataset
     except ImportError:
         raise InputError(
-            "--real uses the prices that ship in skfolio: pip install skfolio. "
-            "Without --real the demo needs nothing more."
+            f"{asker} uses the prices that ship in skfolio: pip install skfolio. "
+            "A plain `jaxcop demo` needs nothing more."
         ) from None
-    return read_panel(load_sp500_dataset().iloc[-_REAL_DAYS - 1 :], quiet=True)
+    return load_sp500_dataset().iloc[-_REAL_DAYS - 1 :]
 
 
 def run(real: bool, settings: Settings, out: Path | None, resume: bool, overwrite: bool) -> None:
@@ -39,7 +40,7 @@ def run(real: bool, settings: Settings, out: Path | None, resume: bool, overwrit
     if real:
         groups = {name: sector for sector, names in _SECTORS.items() for name in names.split()}
         model = replace(model, copula=model.copula.replace(groups=groups))
-        returns = _real_returns()
+        returns = read_panel(real_prices("--real"), quiet=True)
         first, last = returns.index[[0, -1]].date
         print(
             f"Real data: {returns.shape[1]} US stocks from skfolio, {first} to {last}.", flush=True

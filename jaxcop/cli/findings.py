@@ -5,6 +5,7 @@ import pandas as pd
 from jaxcop.api.model import Fit
 from jaxcop.cli.display import table
 from jaxcop.data.checks import day_text
+from jaxcop.model.volatility import usual_checks
 
 _MOST_LABELS = 15
 
@@ -54,7 +55,7 @@ def estimates(fit: Fit) -> None:
 
 def margin_checks(fit: Fit, level: float = 0.01) -> None:
     """How many series fail each check of their margin."""
-    checks = fit.margin_checks(lags=min(10, (int(fit.returns.count().min()) - 2) // 2))
+    checks = usual_checks(fit)
     names = {
         "ks": "Kolmogorov-Smirnov",
         "ad": "Anderson-Darling",

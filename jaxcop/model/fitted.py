@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit
-from jaxcop.core.errors import InputError
+from jaxcop.core.errors import InputError, counted
 from jaxcop.data import schedule
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.model.history import History
@@ -44,7 +44,8 @@ class FittedModel:
         days, series = self.history.data.shape
         return (
             f"<Fit: {self.model.copula.model} copula, {series} series, {days} days, "
-            f"{len(self.warnings)} warnings{', approximate intervals' * self.approximate}>"
+            f"{counted(len(self.warnings), 'warning')}"
+            f"{', approximate intervals' * self.approximate}>"
         )
 
     @property

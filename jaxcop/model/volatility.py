@@ -185,3 +185,8 @@ def margin_checks(fit: FittedModel, lags: int = 10) -> pd.DataFrame:
 
     seen = fit.history.filtered
     return check_margins(seen.scores, seen.residuals, fit.copula.names, whole_number("lags", lags))
+
+
+def usual_checks(fit: FittedModel) -> pd.DataFrame:
+    """`margin_checks` with ten lags, or as many as the shortest series allows."""
+    return margin_checks(fit, min(10, (int(fit.uniforms.count().min()) - 2) // 2))

@@ -12,10 +12,10 @@ from jaxcop.plots.estimation import (
     by_level,
     calibration,
     margin_checks,
-    parameters,
     recovery,
     traces,
 )
+from jaxcop.plots.forest import parameters
 from jaxcop.plots.margins import news_impact, volatility
 from jaxcop.plots.overlays import paths
 from jaxcop.plots.strategies import compared_wealth, rolling_volatility

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from jaxcop.core.errors import InputError
+from jaxcop.core.errors import InputError, counted
 from jaxcop.plots import overlays, style
 from jaxcop.risk.bands import BAND
 from jaxcop.runs.backtests import BacktestResult
@@ -18,9 +18,14 @@ _MOST_AREAS = 12
 _MEASURES = {"cvar": "CVaR", "var": "VaR", "sd": "Standard deviation"}
 
 
+def _largest(values: pd.Series) -> pd.Series:
+    held = values[values != 0]
+    return held[held.abs().nlargest(style.MOST_LABELS).index].sort_values(ascending=False)
+
+
 def _bars(values: pd.Series, words: str, ends: pd.DataFrame | None = None) -> Figure:
     held = values[values != 0]
-    shown = held[held.abs().nlargest(style.MOST_LABELS).index].sort_values(ascending=False)
+    shown = _largest(values)
     figure, (axes,) = style.panels()
     axes.bar(range(len(shown)), shown, color=np.where(shown > 0, style.MAIN, style.SECOND))
     if ends is not None:
@@ -31,7 +36,9 @@ def _bars(values: pd.Series, words: str, ends: pd.DataFrame | None = None) -> Fi
             "black",
             linewidth=1,
         )
-    axes.set_xticks(range(len(shown)), style.texts(shown.index), rotation=60, ha="right")
+    axes.set_xticks(
+        range(len(shown)), style.texts(shown.index), rotation=60, ha="right", rotation_mode="anchor"
+    )
     style.percent(axes.yaxis)
     style.title(
         axes, words + f": the {len(shown)} largest of {len(held)}" * (len(shown) < len(held))
@@ -39,8 +46,34 @@ def _bars(values: pd.Series, words: str, ends: pd.DataFrame | None = None) -> Fi
     return figure
 
 
+def shares_of_risk(parts: pd.DataFrame) -> Figure:
+    """The largest rows of `Scenarios.contributions`: shares of the CVaR, beside the weights."""
+    figure = _bars(parts["share"], "Shares of the CVaR at 5%")
+    (axes,) = figure.axes
+    shown = parts["weight"][_largest(parts["share"]).index]
+    axes.plot(shown.to_numpy(), "o", color="black", markersize=4, label="weight")
+    axes.legend(frameon=False, fontsize=9)
+    return figure
+
+
 def weights(held: Any) -> Figure:
-    """A portfolio's weights, the table of `weight_intervals`, or a backtest's weights over time."""
+    """Plot a portfolio's weights, or a backtest's weights over time.
+
+    Bars show the 30 largest holdings, and a backtest names its 12 largest.
+
+    Parameters
+    ----------
+    held : Series, dict, DataFrame or Backtest
+        Weights by asset, the table of `portfolio.weight_intervals`, or a backtest.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> jc.plots.weights(jc.portfolio.min_variance(scenarios)).savefig("weights.png")
+    """
     if isinstance(held, pd.DataFrame):
         figure = _bars(held["estimate"], "Weights, with their posterior intervals", held)
         return style.captioned(figure, "approximate" in held.attrs)
@@ -59,7 +92,7 @@ def weights(held: Any) -> Figure:
             colors=colours,
             step="post",
         )
-    names = [*style.texts(largest), *[f"{rest.shape[1]} others"] * bool(rest.shape[1])]
+    names = [*style.texts(largest), *[counted(rest.shape[1], "other")] * bool(rest.shape[1])]
     axes.legend(
         areas[: len(names)],
         names,
@@ -75,7 +108,17 @@ def weights(held: Any) -> Figure:
 
 
 def frontier(points: Any) -> Figure:
-    """An efficient frontier, or a dict or list of them, each with any posterior band."""
+    """Plot an efficient frontier, with its posterior band if it has one.
+
+    Parameters
+    ----------
+    points : Frontier, or dict or list of Frontier
+        What `portfolio.frontier` returns. Several are overlaid, and must share a measure of risk.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     named = overlays.several(points)
     tables = {name: one.table for name, one in (named or {"": points}).items()}
     risk, *others = {table.columns[1] for table in tables.values()}
@@ -99,8 +142,16 @@ def frontier(points: Any) -> Figure:
 
 
 def risk_by_weight(table: Any) -> Figure:
-    """The table of `Scenarios.risk_by_weight`, or a dict or list of them: each measure at each
-    level, with any posterior band.
+    """Plot each measure of risk against one asset's weight, with any posterior band.
+
+    Parameters
+    ----------
+    table : DataFrame, or dict or list of DataFrame
+        What `Scenarios.risk_by_weight` returns. Several are overlaid.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     named = overlays.several(table)
     tables = named or {"": table}
@@ -122,7 +173,17 @@ def risk_by_weight(table: Any) -> Figure:
 
 
 def stress(table: pd.DataFrame) -> Figure:
-    """The assets' marginal expected shortfalls, from `Fit.stress_test`."""
+    """Plot the assets' mean losses under stress, which are their marginal expected shortfalls.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What `Fit.stress_test` returns.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     return _bars(table["mes"].iloc[1:], "Mean loss under stress")
 
 
@@ -142,9 +203,19 @@ def _several_vars(runs: dict[str, BacktestResult]) -> Figure:
 
 
 def var(backtest: Any) -> Figure:
-    """The realised returns, with minus the VaR and CVaR and the violations, at each level.
+    """Plot the realised returns against the forecast VaR and CVaR, at each level.
 
-    A dict or list of backtests has each one's VaR.
+    The forecasts are drawn as negative returns, and violations are marked. Several backtests show
+    each one's VaR, with the first one's returns.
+
+    Parameters
+    ----------
+    backtest : Backtest, or dict or list of Backtest
+        The backtest to plot. Several are overlaid, with a dict's keys as their names.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     if runs := overlays.several(backtest):
         return _several_vars(runs)
@@ -167,8 +238,8 @@ def var(backtest: Any) -> Figure:
         style.percent(one.yaxis)
         style.title(
             one,
-            f"At {100 * level:g}%: {hits.sum()} violations, where {level * len(rows):.1f} are "
-            "expected",
+            f"At {100 * level:g}%: {counted(hits.sum(), 'violation')}, where "
+            f"{level * len(rows):.1f} are expected",
         )
     figure.legend(
         *axes[0].get_legend_handles_labels(),
@@ -181,8 +252,19 @@ def var(backtest: Any) -> Figure:
 
 
 def wealth(backtest: Any) -> Figure:
-    """Wealth from 1 and its drawdown; with a `step_out` setting, also the wealth without that
-    rule. A dict or list of backtests has each one's wealth.
+    """Plot a backtest's wealth from 1 after costs, and its drawdown.
+
+    With a `step_out` setting, the wealth without that rule is drawn too. Several backtests show
+    their wealth alone.
+
+    Parameters
+    ----------
+    backtest : Backtest, or dict or list of Backtest
+        The backtest to plot. Several are overlaid, with a dict's keys as their names.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     if runs := overlays.several(backtest):
         return overlays.of_each(

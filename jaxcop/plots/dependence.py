@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
+from scipy.cluster import hierarchy
 
 from jaxcop.core.precision import float64
 from jaxcop.model import dependence, summaries
@@ -18,6 +19,9 @@ from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 
 _MOST_PANELS = 12
 _SCENARIOS = 20_000
+_MOST_ORDERED = 500  # the best order of a tree's leaves takes cubic time
+_MOST_NAMES = 75
+_MOST_FIGURES = 8
 
 
 def _groups(fit: FittedModel) -> list[str]:
@@ -39,9 +43,26 @@ def _between(first: Side, second: Side) -> str:
 def correlation(
     fit: Any, first: Side = None, second: Side = None, *, next_day: bool = False
 ) -> Figure:
-    """The path of a correlation with its 95% band, for a fit or for a dict or list of them.
+    """Plot the path of a correlation, with its 95% band.
 
-    For one fit it is by default that of all pairs and of each large group's.
+    For one fit and no sides, there is a panel for all pairs and one for each large group.
+
+    Parameters
+    ----------
+    fit : Fit, or dict or list of Fit
+        The fit to plot. Several are overlaid, with a dict's keys as their names.
+    first, second : str or list of str, optional
+        Series or groups, as for `Fit.correlation`. With neither, every pair counts.
+    next_day : bool, default False
+        Whether the path ends with the forecast for the day after the last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> jc.plots.correlation(fit, "A", "B").savefig("correlation.png")
     """
     path = partial(dependence.correlation, next_day=next_day)
     if fits := overlays.several(fit):
@@ -56,8 +77,42 @@ def correlation(
     return style.captioned(figure, fit.approximate)
 
 
+def _leaves(matrix: np.ndarray) -> np.ndarray:
+    """The rows of a correlation matrix in the order of their tree, so that like ones adjoin."""
+    if len(matrix) < 3:
+        return np.arange(len(matrix))
+    distances = (1 - np.nan_to_num(matrix[np.triu_indices(len(matrix), 1)])).clip(0)
+    tree = hierarchy.linkage(distances, "average", optimal_ordering=len(matrix) <= _MOST_ORDERED)
+    return hierarchy.leaves_list(tree)
+
+
+def _clustered(matrix: np.ndarray, groups: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The groups in the order of their tree, and the series within each in that of their own."""
+    labels = list(groups)
+    means = [[matrix[np.ix_(a, b)].mean() for b in groups.values()] for a in groups.values()]
+    ordered = (labels[i] for i in _leaves(np.array(means)))
+    return {
+        label: groups[label][_leaves(matrix[np.ix_(groups[label], groups[label])])]
+        for label in ordered
+    }
+
+
 def correlation_map(fit: FittedModel) -> Figure:
-    """The next day's correlations of the normal scores, with the series sorted by group."""
+    """Plot the next day's correlation matrix, with like series next to each other.
+
+    These are the correlations of the normal scores, which are the returns mapped to standard
+    normals. The order comes from average-linkage clustering. A copula's groups stay together, and
+    name the rows when there are over 30 series.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to plot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
 
     @float64
     def scores() -> np.ndarray:
@@ -67,11 +122,12 @@ def correlation_map(fit: FittedModel) -> Figure:
         runs = simulator.runs(keys, draws, -(-_SCENARIOS // len(draws)), 1)
         return np.concatenate([run[:, 0] for run in runs])
 
-    groups = selector(fit).groups
-    figure, (axes,) = style.panels(height=7)
+    whole = np.corrcoef(special.ndtri(scores()).T)
+    groups = _clustered(whole, selector(fit).groups)
+    figure, (axes,) = style.panels(height=float(np.clip(2.5 + len(whole) / 5, 3.5, 9)))
     order = np.concatenate(list(groups.values()))
     ends = np.cumsum([len(members) for members in groups.values()])
-    matrix = np.corrcoef(special.ndtri(scores()[:, order]).T) + np.diag(np.full(len(order), np.nan))
+    matrix = whole[np.ix_(order, order)] + np.diag(np.full(len(order), np.nan))
     top = np.nanmax(np.abs(matrix))
     negative = np.nanmin(matrix) < -0.05
     image = axes.imshow(
@@ -87,15 +143,21 @@ def correlation_map(fit: FittedModel) -> Figure:
         axes.axvline(end, color="white", linewidth=0.8)
     at = np.arange(len(order))
     names = style.texts(np.array(fit.copula.names)[order])
-    if len(order) > style.MOST_LABELS:
-        at, names = (
-            ((ends + np.r_[0, ends[:-1]] - 1) / 2, style.texts(groups))
-            if len(groups) > 1
-            else (at[:0], [])
-        )
-    axes.set_xticks(at, names, rotation=45, ha="right")
-    axes.set_yticks(at, names)
-    style.title(axes, "The next day's correlation of the normal scores")
+    if len(order) > style.MOST_LABELS and len(groups) > 1:
+        at = (ends + np.r_[0, ends[:-1]] - 1) / 2
+        names = style.texts(groups)
+    # Of many names, the rows have one half and the columns the other.
+    step = -(-len(names) // _MOST_NAMES)
+    size = 8 if len(names) <= style.MOST_LABELS else 6
+    across = slice(step // 2, None, step)
+    axes.set_xticks(at[across], names[across], rotation=90, fontsize=size)
+    axes.set_yticks(at[::step], names[::step], fontsize=size)
+    if len(order) <= _MOST_FIGURES:
+        for row, column in np.argwhere(np.isfinite(matrix)):
+            value = matrix[row, column]
+            ink = "white" if abs(value) > 0.6 * top else "black"
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, fontsize=8)
+    style.title(axes, "The next day's correlations, ordered by cluster")
     return figure
 
 
@@ -106,33 +168,47 @@ def tail_dependence(
     *,
     quantile: float = 0.005,
 ) -> Figure:
-    """P(one is in its tail | the other is).
+    """Plot the chance that one series is in its tail, given that another is.
 
-    By default each group's mean over time, or without groups the path. A dict or list of fits
-    has their lower tails' paths.
+    With no sides, a fit that has several groups shows each group's mean over time. Otherwise the
+    plot is of paths: both tails' for one fit, and the lower tail's for several.
+
+    Parameters
+    ----------
+    fit : Fit, or dict or list of Fit
+        The fit to plot. Several are overlaid, with a dict's keys as their names.
+    first, second : str or list of str, optional
+        Series or groups, as for `Fit.correlation`. With neither, every pair counts.
+    quantile : float, default 0.005
+        Where the tail starts. 0 gives the limit, where the family has one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     if fits := overlays.several(fit):
-        tails = partial(dependence.tail_dependence, first=first, second=second, quantile=quantile)
+        paths = partial(dependence.tail_dependence, first=first, second=second, quantile=quantile)
         words = f"Lower tail dependence at the {quantile:.1%} quantile"
-        return overlays.of_each(fits, lambda one: tails(one)["lower_tail"], words)
+        return overlays.of_each(fits, lambda one: paths(one)["lower_tail"], words)
     figure, (axes,) = style.panels(height=3.6)
-    by_group = first is None and second is None and bool(_groups(fit))
+    by_group = first is None and second is None and len(_groups(fit)) > 1
     table = (
         dependence.tail_dependence_by_group(fit, quantile=quantile)
         if by_group
         else dependence.tail_dependence(fit, first, second, quantile=quantile)
     )
-    for tail, colour, shift in (
-        ("lower_tail", style.SECOND, -0.12),
-        ("upper_tail", style.MAIN, 0.12),
-    ):
+    tails = [("lower_tail", style.SECOND, -0.12), ("upper_tail", style.MAIN, 0.12)]
+    symmetric = not by_group and np.allclose(table["lower_tail"], table["upper_tail"])
+    for tail, colour, shift in tails[symmetric:]:
         if by_group:
             at = np.arange(len(table)) + shift
             axes.vlines(at, table[tail, "lower"], table[tail, "upper"], colour)
             axes.plot(at, table[tail, "estimate"], "o", color=colour, label=tail.replace("_", " "))
             axes.set_xticks(at - shift, style.texts(table.index), rotation=30, ha="right")
         else:
-            style.path(axes, table[tail], colour, tail.replace("_", " "))
+            style.path(
+                axes, table[tail], colour, "either tail" if symmetric else tail.replace("_", " ")
+            )
     axes.legend(frameon=False, fontsize=9)
     style.title(
         axes, f"Tail dependence at the {quantile:.1%} quantile" + " within each group" * by_group
@@ -141,8 +217,21 @@ def tail_dependence(
 
 
 def quantile_dependence(fit: Any, first: Side = None, second: Side = None) -> Figure:
-    """The quantile dependence of a fit, or of a dict or list of them, beside the sample's with its
-    bootstrap band. That sample is the first fit's.
+    """Plot the model's dependence at each quantile beside the sample's.
+
+    The sample is the first fit's, and has a bootstrap band. A model whose line leaves the band
+    misses the shape of the tails.
+
+    Parameters
+    ----------
+    fit : Fit, or dict or list of Fit
+        The fit to plot. Several are overlaid, with a dict's keys as their names.
+    first, second : str or list of str, optional
+        Series or groups, as for `Fit.correlation`. With neither, every pair counts.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     fits = overlays.several(fit) or {"model": fit}
     tables = {
@@ -166,7 +255,19 @@ def quantile_dependence(fit: Any, first: Side = None, second: Side = None) -> Fi
 
 
 def network(fit: FittedModel) -> Figure:
-    """The factors' best graph in topological order, and every edge's probability."""
+    """Plot the factors' best graph, and the probability of every edge.
+
+    The factors stand clockwise, with each parent before its children.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of the graphical copula.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     found = summaries.network(fit)
     figure, (graph, grid) = style.panels(2, 2, 4.8)
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(found.order)) / len(found.order)

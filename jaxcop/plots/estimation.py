@@ -23,32 +23,21 @@ _TESTS = {
 }
 
 
-def parameters(fit: FittedModel, section: str = "copula") -> Figure:
-    """The `copula`'s or the `margins`' estimates with 95% intervals.
-
-    Many are shown in order of size, without names.
-    """
-    rows = fit.estimates
-    groups = list(
-        rows[rows["parameter"].str.startswith(f"{section}.")].groupby("parameter", sort=False)
-    )
-    if not groups:
-        raise InputError(f"This fit has no {section!r} parameters.")
-    figure, axes = style.panels(len(groups), 3, 2.8)
-    for one, (name, part) in zip(axes, groups, strict=True):
-        named = len(part) <= style.MOST_LABELS // 2
-        at = np.arange(len(part))
-        part = part.iloc[::-1] if named else part.sort_values("estimate")
-        one.hlines(at, part["lower"], part["upper"], style.MAIN, alpha=0.6 if named else 0.25)
-        one.plot(part["estimate"], at, "o", color=style.MAIN, markersize=4 if named else 1.5)
-        one.set_yticks(at if named else [], style.texts(part["label"]) if named else [])
-        one.locator_params("x", nbins=4)
-        style.title(one, name + ("" if named else f" ({len(part):,}, sorted)"))
-    return style.captioned(figure, fit.approximate and section == "copula")
-
-
 def traces(fit: FittedModel) -> Figure:
-    """The chains of the copula's parameters with the highest R-hat, at most two of a kind."""
+    """Plot the chains of the copula's parameters that agree least.
+
+    These are the six with the highest R-hat, and at most two of a kind. Chains that have converged
+    overlap, and show no trend.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit that was sampled.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     draws = summaries.posterior(fit)
     rows = fit.estimates
     rows = rows[rows["parameter"].isin(draws) & ~rows["fixed"]]
@@ -74,13 +63,20 @@ def traces(fit: FittedModel) -> Figure:
 
 
 def margin_checks(fit: FittedModel) -> Figure:
-    """Each test's p-values over the series, sorted.
+    """Plot the p-values of each test of the margins, sorted over the series.
 
-    Those of right margins lie near or above the diagonal.
+    The p-values of right margins lie near or above the diagonal.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to plot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
-    checks = margin_paths.margin_checks(
-        fit, lags=min(10, (int(fit.uniforms.count().min()) - 2) // 2)
-    )
+    checks = margin_paths.usual_checks(fit)
     figure, axes = style.panels(len(_TESTS), len(_TESTS), 2.6, sharey=True)
     for one, (key, name) in zip(axes, _TESTS.items(), strict=True):
         values = np.sort(checks[f"{key}_p"])
@@ -98,10 +94,30 @@ def margin_checks(fit: FittedModel) -> Figure:
 
 
 def recovery(study: StudyResult) -> Figure:
-    """The median and the middle 90% of a study's estimates, against the truth."""
+    """Plot a study's estimates against the truth.
+
+    A parameter with several true values shows the median and the middle 90% of the estimates at
+    each. A parameter with one true value shows a histogram.
+
+    Parameters
+    ----------
+    study : Study
+        The study to plot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     groups = list(study.estimates.groupby("parameter", sort=False))
     figure, axes = style.panels(len(groups), 4, 2.4)
     for one, (name, part) in zip(axes, groups, strict=True):
+        style.title(one, name)
+        if part["truth"].nunique() == 1:
+            one.hist(part["estimate"], 2 * _BINS, color=style.MAIN, alpha=0.6)
+            one.axvline(part["truth"].iloc[0], color=style.SECOND)
+            one.locator_params(nbins=4)
+            one.set_xlabel("estimate", fontsize=8)
+            continue
         low, middle, high = (
             part.groupby(["truth", "label"])["estimate"].quantile(q).droplevel("label")
             for q in (0.05, 0.5, 0.95)
@@ -110,14 +126,23 @@ def recovery(study: StudyResult) -> Figure:
         one.plot(middle.index, middle, "o", color=style.MAIN, markersize=3)
         one.plot(middle.index, middle.index, "_-", color=style.SECOND, linewidth=0.8, markersize=14)
         one.set_xlabel("truth", fontsize=8)
-        style.title(one, name)
     return figure
 
 
 def calibration(study: StudyResult) -> Figure:
-    """Histograms of the truth's rank in each fit's distribution.
+    """Plot histograms of the truth's rank in each fit's distribution.
 
-    They are flat when the uncertainty is right.
+    They are flat when the uncertainty is right. Heavy ends mean that the intervals are too narrow,
+    and a slope means bias.
+
+    Parameters
+    ----------
+    study : Study
+        The study to plot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     groups = list(study.estimates.groupby("parameter", sort=False))
     figure, axes = style.panels(len(groups), 4, 2.0)
@@ -138,10 +163,22 @@ def _levels(rows: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
 
 
 def by_level(run: FittedModel | StudyResult, parameter: str = "a") -> Figure:
-    """One parameter of a graphical copula's stock pairs, with a panel for each level.
+    """Plot one parameter of a graphical copula's stock pairs, with a panel for each level.
 
-    A fit has it against each pair's `rho`. A study has its estimates' mean, median and middle 90%,
-    in the order of the truth.
+    A stock meets the factors one at a time, and each meeting is a level. A fit shows the parameter
+    against each pair's `rho`. A study shows its estimates' mean, median and middle 90%, in the
+    order of the truth.
+
+    Parameters
+    ----------
+    run : Fit or Study
+        A run of a graphical copula that has stocks besides its factors.
+    parameter : {"a", "b", "rho", "nu"}, default "a"
+        The parameter to show.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     factors = run.info["settings"]["copula"].get("factors", [])
     rows = _levels(run.estimates, factors)

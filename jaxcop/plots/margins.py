@@ -36,8 +36,23 @@ def _volatility(fit: FittedModel, name: str | None, smoothed: bool, next_day: bo
 def volatility(
     fit: Any, name: str | None = None, *, smoothed: bool = False, next_day: bool = False
 ) -> Figure:
-    """One series' volatility, with its posterior band if it has one; or all the series' median and
-    90% range. `fit` may be a dict or a list of fits.
+    """Plot one series' volatility, or the median and the middle 90% of all the series'.
+
+    Parameters
+    ----------
+    fit : Fit, or dict or list of Fit
+        The fit to plot. Several are overlaid, with a dict's keys as their names.
+    name : str, optional
+        The series. It has a posterior band if its margin was sampled.
+    smoothed : bool, default False
+        Whether a stochastic volatility is given all the days, not only those before. This needs a
+        `name`.
+    next_day : bool, default False
+        Whether the path ends with the forecast for the day after the last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     words = "Volatility: the median series, and the middle 90% of them"
     if name is not None:
@@ -54,8 +69,21 @@ def volatility(
 
 
 def news_impact(fit: Any, name: Side = None) -> Figure:
-    """The next day's volatility after each shock: each series' curve, or of many their median and
-    90% range. A dict or a list of fits has one curve each.
+    """Plot the next day's volatility after a shock of each size.
+
+    Up to eight series have a curve each, and more show their median and middle 90%. Several fits
+    have one curve each.
+
+    Parameters
+    ----------
+    fit : Fit, or dict or list of Fit
+        The fit to plot. Several are overlaid, with a dict's keys as their names.
+    name : str or list of str, optional
+        The series or groups. The default is every series.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     fits = overlays.several(fit)
     curves = {}

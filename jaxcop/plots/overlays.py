@@ -54,7 +54,24 @@ def draw(axes: Any, named: Mapping[str, pd.DataFrame | pd.Series], key: bool = T
 
 
 def paths(named: Any, title: str = "", *, percent: bool = False) -> Figure:
-    """Any paths together: a dict by name of Series or of bands, or a table with a path a column."""
+    """Plot any paths together.
+
+    Bands are drawn if there are at most three.
+
+    Parameters
+    ----------
+    named : dict, list, Series or DataFrame
+        Paths by name, or a table with a path in each column. A path is a Series, or a band with the
+        columns `estimate`, `lower` and `upper`.
+    title : str, default ""
+        The plot's title.
+    percent : bool, default False
+        Whether decimals are shown as percentages.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     if isinstance(named, pd.DataFrame) and "estimate" not in named:
         named = dict(named.items())
     each = several(named) or {getattr(named, "name", None) or "estimate": named}
@@ -69,6 +86,16 @@ def paths(named: Any, title: str = "", *, percent: bool = False) -> Figure:
         style.percent(axes.yaxis)
     style.title(axes, title)
     return style.captioned(figure, any("approximate" in one.attrs for one in each.values()))
+
+
+def one_path(shares: pd.Series, title: str) -> Figure:
+    """A path of decimals, shown as percentages, with its last value marked."""
+    figure, (axes,) = style.panels(height=2.4)
+    draw(axes, {title: shares}, key=False)
+    axes.plot(shares.iloc[-1:], "o", color=style.SECOND, markersize=4)
+    style.percent(axes.yaxis)
+    style.title(axes, title)
+    return figure
 
 
 def of_each(

@@ -69,14 +69,36 @@ def _paths(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
 
 
 def compared_wealth(backtest: BacktestResult) -> Figure:
-    """Each portfolio's wealth from 1, after costs. One that has baselines gets its own panel."""
+    """Plot each portfolio's wealth from 1, after costs.
+
+    A portfolio that has baselines gets a panel of its own, with them.
+
+    Parameters
+    ----------
+    backtest : Backtest
+        A backtest, usually with several portfolios or with baselines.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     lines = {name: path["wealth"] for name, path in _paths(backtest).items()}
     return _figure(backtest, lines, "Wealth, after trading costs")
 
 
 def rolling_volatility(backtest: BacktestResult, days: int | None = None) -> Figure:
-    """Each portfolio's yearly volatility over its last `days` rows: by default 60, or a third of a
-    shorter backtest.
+    """Plot each portfolio's yearly volatility over a moving window.
+
+    Parameters
+    ----------
+    backtest : Backtest
+        A backtest, usually with several portfolios or with baselines.
+    days : int, optional
+        The window's rows. The default is 60, or a third of a shorter backtest.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     usual = int(np.clip(len(backtest.returns) // 3, 2, _USUAL_DAYS))
     rows = usual if days is None else whole_number("days", days, 2)

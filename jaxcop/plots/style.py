@@ -8,6 +8,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jaxcop.plots import fonts
+
 MAIN = "#1f5fa8"
 SECOND = "#c8501e"
 QUIET = "#8a8f98"
@@ -35,7 +37,7 @@ def panels(
     """A figure as wide as the report, and its axes."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(10, rows * height), layout="constrained")
+    figure = fonts.AnyScript(figsize=(10, rows * height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)

@@ -3,19 +3,31 @@
 import pandas as pd
 
 from jaxcop import plots
-from jaxcop.data.checks import day_text
-from jaxcop.report.page import Page, model_text
+from jaxcop.core.errors import counted
+from jaxcop.report import words
+from jaxcop.report.page import Page
 from jaxcop.runs.backtests import BacktestResult, comparison_parts, described
 
 _REJECTED = 0.05
 _PERCENT = ("volatility", "turnover", "annual_return", "realized_cvar", "violation_rate")
+_QUESTIONS = {
+    "kupiec": "Is the number of violations right?",
+    "independence": "Is a violation no likelier just after another?",
+    "conditional_coverage": "Do both of those hold at once?",
+    "dynamic_quantile": "Are violations unpredictable from the last few days and the VaR?",
+    "expected_shortfall": "Is the CVaR as large as the losses beyond the VaR?",
+}
+
+
+def _spaced(name: str) -> str:
+    return name.replace("_", " ").replace("p value", "p-value").replace("kupiec", "Kupiec")
 
 
 def _for_reading(rows: pd.DataFrame) -> pd.DataFrame:
     shares = [name for name in _PERCENT if name in rows]
     shown = rows.assign(**{name: 100 * rows[name] for name in shares}).round(3)
-    shown = shown.rename(columns={name: f"{name} (%)" for name in shares})
-    return shown.rename(columns=lambda name: name.replace("_", " ").replace("p value", "p-value"))
+    shown = shown.dropna(axis=1, how="all").rename(columns={name: f"{name} (%)" for name in shares})
+    return shown.rename(columns=_spaced)
 
 
 def _side_by_side(page: Page, backtest: BacktestResult) -> None:
@@ -23,7 +35,8 @@ def _side_by_side(page: Page, backtest: BacktestResult) -> None:
         "Side by side",
         "Volatility, turnover and return are yearly. A small p-value says that a strategy differs "
         "from the one that it is set against. The sd ratio is realised over forecast, and should "
-        "be near 1. A lower FZ0 loss is better, among forecasts of the same portfolio.",
+        "be near 1. The FZ0 loss scores the VaR and CVaR together, and lower is better "
+        "among forecasts of the same portfolio.",
     )
     (title, portfolios), *others = comparison_parts(backtest).items()
     page.table(_for_reading(portfolios), title)
@@ -33,61 +46,69 @@ def _side_by_side(page: Page, backtest: BacktestResult) -> None:
         page.table(_for_reading(rows), title)
 
 
-def build(backtest: BacktestResult) -> Page:
-    """Coverage and trust first, and then the forecasts and the portfolio."""
-    settings = backtest.info["settings"]
-    tests = backtest.tests()
-    targets = backtest.forecasts["target"]
-    main = described(backtest)[0]
-    page = Page(
-        "Backtest report",
-        f"{model_text(settings)} {targets.nunique()} forecasts, {day_text(targets.min())} to "
-        f"{day_text(targets.max())}.",
-    )
-    page.section(
-        "Risk",
-        f"The VaR of the {main.name} portfolio, {settings['backtest']['horizon']} day(s) ahead.",
-    )
-    by_level = tests.pivot(index="level", columns="test", values=["statistic", "p_value"])
-    page.cards(
-        (
-            f"Violations at {100 * level:g}%",
-            f"{row['statistic', 'violation_rate']:.2%}",
-            (
-                f"{row['statistic', 'violations']:.0f} in all; Kupiec's p is "
-                f"{row['p_value', 'kupiec']:.3f}"
-            ),
-        )
-        for level, row in by_level.iterrows()
-    )
+def _tests(tests: pd.DataFrame) -> pd.DataFrame:
+    """Each test's p-value at each level, beside its question."""
+    asked = tests[tests["test"].isin(_QUESTIONS)]
+    rows = asked.pivot(index="test", columns="level", values="p_value").loc[list(_QUESTIONS)]
+    rows = rows.round(3).rename(columns=lambda level: f"p at {100 * level:g}%")
+    rows.insert(0, "question", list(_QUESTIONS.values()))
+    return rows.rename(index=_spaced).reset_index()
+
+
+def _trust(page: Page, backtest: BacktestResult, tests: pd.DataFrame) -> None:
     rejected = [
-        (
-            f"The {row.test.replace('_', ' ')} test rejects the forecasts at {100 * row.level:g}% "
-            f"(p = {row.p_value:.3f})."
-        )
+        f"The {_spaced(row.test)} test rejects the forecasts at {100 * row.level:g}% "
+        f"({'p < 0.001' if row.p_value < 0.001 else f'p = {row.p_value:.3f}'})."
         for row in tests[tests["p_value"] < _REJECTED].itertuples()
     ]
     counts = (
-        f"{len(rejected)} of {tests['p_value'].count()} tests reject at 5%, "
-        f"{len(backtest.failures)} windows failed, and there are {len(backtest.warnings)} "
-        "warning(s)."
+        f"{len(rejected)} of {counted(tests['p_value'].count(), 'test')} rejected at 5%, "
+        f"{counted(len(backtest.failures), 'failed window')}, and "
+        f"{counted(len(backtest.warnings), 'warning')}."
     )
     page.verdict(counts, rejected + backtest.warnings)
+
+
+def build(backtest: BacktestResult) -> Page:
+    """Coverage and trust first, and then the forecasts and the portfolio."""
+    tests = backtest.tests()
+    targets = backtest.forecasts["target"]
+    main = described(backtest)[0]
+    horizon = counted(backtest.info["settings"]["backtest"]["horizon"], "day")
+    page = Page("Backtest report", words.of_backtest(backtest))
+    page.section(
+        "Was the risk right",
+        f"Each forecast is of the {main.name} portfolio, {horizon} ahead, and uses earlier days "
+        "alone. A violation is a loss above the value at risk (VaR). At the 1% level, one forecast "
+        "in a hundred should have one.",
+    )
+    by_level = tests.pivot(index="level", columns="test", values="statistic")
+    page.cards(
+        (
+            f"Violations at {100 * level:g}%",
+            f"{row['violation_rate']:.2%}",
+            f"{row['violations']:.0f} in all, where {level * row['forecasts']:.1f} are expected",
+        )
+        for level, row in by_level.iterrows()
+    )
+    _trust(page, backtest, tests)
+    page.figure(plots.var(backtest), "VaR against the realised returns")
     if backtest.others:
         _side_by_side(page, backtest)
     whose = f"Those of {main.name}." * bool(backtest.others)
     page.section("Forecasts", whose)
-    page.figure(plots.var(backtest), "VaR against the realised returns")
-    page.table(backtest.summary().loc[:, "level":"violations"], "Forecast and realised risk")
-    page.table(tests, "Tests and losses")
+    page.table(_tests(tests), "Tests: a small p-value means no")
+    risk = backtest.summary().loc[:, "level":"violations"]
+    page.table(risk.rename(columns=_spaced), "Forecast and realised risk")
+    page.table(tests, "Every statistic and loss", folded=True)
     if isinstance(backtest.returns.index, pd.DatetimeIndex) and targets.dt.year.nunique() > 1:
-        page.table(backtest.summary("year"), "By year")
+        page.table(backtest.summary("year").rename(columns=_spaced), "By year", folded=True)
     if len(backtest.failures):
         page.table(backtest.failures, "Failed windows")
     page.section("Portfolio", f"The results of {main.name}." * bool(backtest.others))
     page.cards(
         (
-            name.replace("_", " ").capitalize(),
+            _spaced(name).capitalize(),
             f"{value:.2f}" if name == "sharpe_ratio" else f"{value:.1%}",
             "",
         )

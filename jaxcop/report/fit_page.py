@@ -1,121 +1,32 @@
 """The report of a fit. A part that the model lacks is left out, with the reason."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
 from jaxcop import plots, portfolio
 from jaxcop.core.errors import InputError
-from jaxcop.data.checks import day_text
 from jaxcop.data.groups import read_weights
+from jaxcop.data.markup import percent
 from jaxcop.model import forecasting, summaries
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.forecasting import holds_factors
-from jaxcop.report.page import Page, model_text
+from jaxcop.report import fit_risk, words
+from jaxcop.report.page import Page
 from jaxcop.risk.scenarios import Scenarios
 
 _FEW = 4
 
 
-@contextmanager
-def _if_it_applies(page: Page) -> Iterator[None]:
-    try:
-        yield
-    except InputError as reason:
-        page.text(f"Not shown: {reason}")
-
-
-def _risk(page: Page, scenarios: Scenarios, weights: Any) -> None:
-    rows = scenarios.risk(weights)
-    held = (
-        f"equal weights in {len(scenarios.assets)} assets"
-        if weights is None
-        else "the given weights"
-    )
-    page.section(
-        "Risk",
-        f"The loss on {held}, from {day_text(scenarios.origin)} to {day_text(scenarios.target)}.",
-    )
-    if "risk_ratio" in rows:
-        own = "; ".join(
-            f"VaR {row.raw_var:.2%} and CVaR {row.raw_cvar:.2%} at {row.level:.0%}"
-            for row in rows.itertuples()
-        )
-        page.text(
-            f"In a replay of {rows['replayed'].iloc[0]} forecasts, this portfolio had "
-            f"{rows['risk_ratio'].iloc[0]:.2f} times its forecast risk. The figures below are "
-            f"corrected by that. The model's own are {own}."
-        )
-    page.cards(
-        (
-            f"{title} at {row['level']:.0%}",
-            f"{row[name]:.2%}",
-            (
-                f"{'approximately ' * scenarios.approximate}{row[name + '_lower']:.2%} to "
-                f"{row[name + '_upper']:.2%}; simulation error {row[name + '_mcse']:.2%}"
-            ),
-        )
-        for row in rows.to_dict("records")
-        for name, title in (("var", "VaR"), ("cvar", "CVaR"))
-    )
-
-
-def _trust(page: Page, fit: FittedModel) -> None:
-    rows = fit.estimates.dropna(subset="r_hat")
-    health = (
-        f" The largest R-hat is {rows['r_hat'].max():.3f}, and the smallest effective sample "
-        f"{rows['ess_bulk'].min():.0f}."
-        if len(rows)
-        else ""
-    )
-    page.verdict(
-        (
-            f"Treat this fit with care: it has {len(fit.warnings)} warning(s)."
-            if fit.warnings
-            else "The fit passed its checks."
-        )
-        + health,
-        fit.warnings,
-    )
-    if fit.flagged:
-        page.text(f"Series whose data or margin is in doubt: {', '.join(fit.flagged)}.")
-
-
-def _estimates(page: Page, fit: FittedModel) -> None:
-    page.section("Parameters")
-    page.figure(plots.parameters(fit), "The copula's estimates and intervals")
-    page.table(pd.DataFrame([summaries.criteria(fit)]))
-    page.table(fit.estimates.drop(columns="fixed").dropna(axis=1, how="all"), "Every estimate")
-    for title, rows in fit.copula.tables().items():
-        page.table(rows, title)
-    if not fit.approximate and "posterior" in fit.datasets:
-        page.section(
-            "Traces", "The chains that agree least. They should overlap, and show no trend."
-        )
-        page.figure(plots.traces(fit), "Traces of the chains")
-    if fit.model.margins is not None:
-        page.section(
-            "Margins",
-            "The p-values of right margins lie near the diagonal, or above it since the margins "
-            "were fitted to these days.",
-        )
-        page.figure(plots.margin_checks(fit), "The margins' tests")
-        page.figure(plots.parameters(fit, "margins"), "The margins' estimates and intervals")
-        for name in fit.copula.names if len(fit.copula.names) <= _FEW else [None]:
-            page.figure(plots.volatility(fit, name), "Volatility over time")
-
-
 def _dependence(page: Page, fit: FittedModel) -> None:
     band = ", with its 95% band" * (fit.copula.draws > 1)
-    page.section("Correlation", f"The mean correlation of pairs{band}.")
+    page.section("Dependence", f"The mean correlation of pairs of series over time{band}.")
     page.figure(plots.correlation(fit), "Correlation over time")
     if len(fit.copula.names) > 2:
-        page.figure(plots.correlation_map(fit), "The correlation matrix by group")
-    page.section("Tails", "The chance that one series is in its tail, given that another is.")
-    with _if_it_applies(page):
+        page.figure(plots.correlation_map(fit), "The correlation matrix, ordered by cluster")
+    page.text("Tail dependence is the chance that one series has an extreme day when another does.")
+    with page.if_it_applies():
         page.figure(plots.tail_dependence(fit), "Tail dependence")
         if fit.copula.composite or len(fit.copula.names) <= _FEW:
             page.figure(
@@ -126,64 +37,106 @@ def _dependence(page: Page, fit: FittedModel) -> None:
         page.figure(plots.network(fit), "The factors' graph")
 
 
-def _decisions(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Any) -> None:
-    parts = scenarios.contributions(weights).sort_values("cvar", ascending=False)
-    page.section("Portfolios")
-    page.table(parts.reset_index(), "Each asset's part of the CVaR at 5%")
+def _stress(page: Page, fit: FittedModel, riskiest: str, weights: Any) -> None:
+    try:
+        column = fit.copula.market()
+        given = "market" if column is None else fit.copula.names[column]
+    except InputError:
+        given = riskiest
+    rows = forecasting.stress_test(fit, given, weights=weights)
+    cause = "the market factor" if given == "market" else given
+    page.text(f"The portfolio's loss tomorrow, if {cause} has one of its worst 5% of days.")
+    names = {
+        "var": ("VaR at 5%", "with no stress"),
+        "conditional_var": ("Stressed VaR at 5%", "on any such day"),
+        "covar": ("CoVaR at 5%", "on the mildest such day"),
+        "mes": ("Mean loss", "over such days"),
+    }
+    page.cards((title, f"{rows[name].iloc[0]:.2%}", when) for name, (title, when) in names.items())
+    page.figure(plots.stress(rows), "The assets' mean losses under stress")
+    page.table(rows.map(percent).reset_index(), "Every asset under stress", folded=True)
+
+
+def _portfolios(page: Page, scenarios: Scenarios, cvar: float) -> None:
     best = portfolio.min_cvar(scenarios, replay=0)
-    if scenarios.replay:
-        page.text("From here on the figures are the model's own, which no replay has corrected.")
-    page.text(
+    page.section(
+        "Portfolios",
         f"The long-only portfolio with the least CVaR at 5% has {best.attrs['cvar']:.2%}, against "
-        f"{parts['cvar'].sum():.2%}. The frontier's means are rough: a day's mean is small beside "
-        "its error."
+        f"{cvar:.2%}. The frontier's means are rough: a day's mean is small beside its error.",
     )
     for message in best.attrs.get("warnings", ()):
         page.text(message)
     page.figure(plots.weights(best), "The weights with the least CVaR")
     points = portfolio.frontier(scenarios, intervals=len(scenarios.assets) <= _FEW, replay=0)
     page.figure(plots.frontier(points), "The efficient frontier")
-    page.section("Stress")
-    with _if_it_applies(page):
-        try:
-            column = fit.copula.market()
-            given = "market" if column is None else fit.copula.names[column]
-        except InputError:
-            given = parts.index[0]
-        rows = forecasting.stress_test(fit, given, weights=weights)
-        page.text(
-            f"The next day, with {'the market factor' if given == 'market' else given} at or "
-            "below its 5% quantile."
-        )
-        names = {
-            "var": "VaR at 5%",
-            "conditional_var": "VaR, below it",
-            "covar": "CoVaR, at it",
-            "mes": "Mean loss, below it",
-        }
-        page.cards((title, f"{rows[name].iloc[0]:.2%}", "") for name, title in names.items())
-        page.figure(plots.stress(rows), "The assets' mean losses under stress")
-        page.table(rows.reset_index(), "Every asset under stress")
+
+
+def _parameters(page: Page, fit: FittedModel, section: str) -> None:
+    rows = words.parameters(fit, section)
+    if len(rows):
+        page.table(rows)
+    if (rows["remark"] != "fixed").any():
+        page.figure(plots.parameters(fit, section), "The estimates and their intervals")
+
+
+def _copula(page: Page, fit: FittedModel) -> None:
+    page.section("The copula", "The copula is the part of the model that ties the series together.")
+    _parameters(page, fit, "copula")
+    page.table(pd.DataFrame([summaries.criteria(fit)]), "Its fit to the sample")
+    for title, rows in fit.copula.tables().items():
+        page.table(rows, title)
+
+
+def _margins(page: Page, fit: FittedModel) -> None:
+    page.section("The margins", "A margin is the model of one series on its own.")
+    _parameters(page, fit, "margins")
+    for name in fit.copula.names if len(fit.copula.names) <= _FEW else [None]:
+        page.figure(plots.volatility(fit, name), "Volatility over time")
+    page.text(
+        "Each dot is one series' p-value in a test of its margin. Those of right margins lie near "
+        "the diagonal, or above it since the margins were fitted to these days."
+    )
+    page.figure(plots.margin_checks(fit), "The margins' tests")
+
+
+def _sampler(page: Page, fit: FittedModel) -> None:
+    page.section(
+        "The sampler",
+        f"{words.chains(fit)} R-hat compares independent chains, and is near 1 when they agree. "
+        "The chains that agree least are below. They should overlap, and show no trend.",
+    )
+    page.figure(plots.traces(fit), "Traces of the chains")
 
 
 def build(fit: FittedModel, weights: Any) -> Page:
-    """Risk and trust first, and then the evidence."""
-    data = fit.history.data
+    """A risk manager's questions first, then the dependence, and the sampler last."""
     weights = read_weights(weights) if isinstance(weights, str | os.PathLike) else weights
-    page = Page(
-        "Fit report",
-        f"{model_text(fit.info['settings'])} {data.shape[1]} series, {day_text(data.index[0])} to "
-        f"{day_text(data.index[-1])}.",
-    )
+    page = Page("Fit report", words.of_fit(fit))
     scenarios = None
-    with _if_it_applies(page):
+    with page.if_it_applies():
         scenarios = forecasting.forecast(fit, include_factors=holds_factors(fit, weights))
     if scenarios:
-        _risk(page, scenarios, weights)
-    _trust(page, fit)
-    _estimates(page, fit)
+        parts = scenarios.contributions(weights).sort_values("cvar", ascending=False)
+        fit_risk.tomorrow(page, fit, scenarios, weights)
+        if parts["weight"].any():
+            fit_risk.drivers(page, scenarios, parts)
+            with page.if_it_applies():
+                fit_risk.changes(page, fit, parts["weight"])
+    fit_risk.trust(page, fit)
     _dependence(page, fit)
     if scenarios:
-        _decisions(page, fit, scenarios, weights)
+        uncorrected = "From here on the figures are the model's own, which no replay has corrected."
+        page.section("Stress", uncorrected * bool(scenarios.replay))
+        with page.if_it_applies():
+            _stress(page, fit, parts.index[0], weights)
+        if len(scenarios.assets) > 1:
+            _portfolios(page, scenarios, parts["cvar"].sum())
+    _copula(page, fit)
+    if fit.model.margins is not None:
+        _margins(page, fit)
     page.record(fit.info)
+    every = fit.estimates.drop(columns="fixed").dropna(axis=1, how="all")
+    page.table(every, "Every estimate", folded=True)
+    if not fit.approximate and "posterior" in fit.datasets:
+        _sampler(page, fit)
     return page

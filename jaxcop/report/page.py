@@ -4,56 +4,38 @@ import base64
 import io
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from html import escape
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from jaxcop.data.checks import day_text
+from jaxcop.core.errors import InputError, counted
+from jaxcop.data import markup
+from jaxcop.plots import fonts
 from jaxcop.storage import outputs
 
 _MOST_ROWS = 30
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 1000px;
-  margin: 0 auto; padding: 1rem 1.5rem 4rem; overflow-wrap: anywhere }
-h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dce1 }
-nav a { margin-right: 1rem; color: #1f5fa8; white-space: nowrap } nav { margin: .6rem 0 }
-img { width: 100%; margin: .5rem 0 } summary { cursor: pointer; color: #1f5fa8 }
-.rows { overflow: auto; max-height: 48rem; margin: .5rem 0 }
-table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums;
-  overflow-wrap: normal }
-th, td { padding: .2rem .6rem; text-align: left; border-bottom: 1px solid #e8eaed } .number {
-  text-align: right; white-space: nowrap }
-th { position: sticky; top: 0; background: #f4f5f7 }
-.cards { display: flex; flex-wrap: wrap; gap: .7rem } .cards div { flex: 1 1 9rem; background:
-  #f4f5f7; padding: .6rem .9rem; border-radius: 6px }
-.cards b { display: block; font-size: 1.5rem } small { color: #59626d }
-.good, .doubt { padding: .6rem .9rem; border-left: 4px solid #2e7d4f; background: #eef7f1; margin:
-  1rem 0 }
-.doubt { border-color: #c8501e; background: #fdf2ec }
-"""
+_MOST_DOUBTS = 6
+_STYLE = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, pd.Timestamp):
-        return day_text(value)
-    if isinstance(value, float | np.floating):
-        return (
-            ""
-            if np.isnan(value)
-            else f"{value:,.0f}"
-            if abs(float(value)) >= 1000
-            else f"{value:.4g}"
-        )
-    return escape(str(value))
-
-
-def _items(messages: Iterable[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(message)}</li>" for message in messages) + "</ul>"
+def _image(figure: Figure) -> tuple[str, bytes]:
+    """A PNG. Where this machine has no font for a name, an SVG leaves it to the reader's fonts."""
+    buffer = io.BytesIO()
+    if fonts.can_draw(figure):
+        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        return "png", buffer.getvalue()
+    with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        room: dict[str, Any] = {"bbox_inches": "tight", "pad_inches": 0.4}  # for wider letters
+        figure.savefig(buffer, format="svg", metadata={"Creator": None, "Date": None}, **room)
+    return "svg+xml", buffer.getvalue()
 
 
 class Page:
@@ -83,54 +65,40 @@ class Page:
         )
         self._parts.append(f'<div class="cards">{"".join(cards)}</div>')
 
-    def verdict(self, words: str, doubts: list[str]) -> None:
-        """Whether the result can be trusted.
-
-        The first few doubts are shown, and the rest folded away.
-        """
-        more = (
-            f"<details><summary>{len(doubts) - 6} more</summary>{_items(doubts[6:])}</details>"
-            * (len(doubts) > 6)
-        )
+    def verdict(self, words: str, doubts: list[str], doubtful: bool = False) -> None:
+        """Whether the result can be trusted. Doubts past the first few are folded away."""
+        rest = doubts[_MOST_DOUBTS:]
+        more = f"<details><summary>{len(rest)} more</summary>{markup.items(rest)}</details>"
         self._parts.append(
-            f'<div class="{"doubt" if doubts else "good"}"><b>{escape(words)}</b>'
-            f"{_items(doubts[:6]) * bool(doubts)}{more}</div>"
+            f'<div class="{"doubt" if doubts or doubtful else "good"}"><b>{escape(words)}</b>'
+            f"{markup.items(doubts[:_MOST_DOUBTS])}{more * bool(rest)}</div>"
         )
 
     def table(self, rows: pd.DataFrame, title: str = "", folded: bool = False) -> None:
         """A table. A long one is folded under its title."""
-        kinds = [' class="number"' * pd.api.types.is_numeric_dtype(kind) for kind in rows.dtypes]
-
-        def line(tag: str, values: Iterable[Any]) -> str:
-            return (
-                "<tr>"
-                + "".join(
-                    f"<{tag}{kind}>{_cell(value)}</{tag}>"
-                    for kind, value in zip(kinds, values, strict=True)
-                )
-                + "</tr>"
-            )
-
-        body = "".join(line("td", values) for values in rows.itertuples(index=False, name=None))
-        html = f'<div class="rows"><table>{line("th", rows.columns)}{body}</table></div>'
+        html = f'<div class="rows">{markup.table(rows)}</div>'
         if folded or len(rows) > _MOST_ROWS:
-            self._parts.append(
-                f"<details><summary>{escape(title)} ({len(rows):,} rows)</summary>{html}</details>"
-            )
+            heading = f"{escape(title)} ({counted(len(rows), 'row')})"
+            self._parts.append(f"<details><summary>{heading}</summary>{html}</details>")
         else:
-            self._parts.append(f"<p><b>{escape(title)}</b></p>" * bool(title) + html)
+            self._parts.append(f"<h3>{escape(title)}</h3>" * bool(title) + html)
 
     def figure(self, figure: Figure, description: str) -> None:
         """A plot, as an image inside the page."""
-        buffer = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still have the name
-            figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-        source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-        self._parts.append(f'<img alt="{escape(description)}" src="{source}">')
+        kind, content = _image(figure)
+        source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+        self._parts.append(f'<figure><img alt="{escape(description)}" src="{source}"></figure>')
+
+    @contextmanager
+    def if_it_applies(self) -> Iterator[None]:
+        """A part that the model may lack. The page then gives the reason."""
+        try:
+            yield
+        except InputError as reason:
+            self.text(f"Not shown: {reason}")
 
     def record(self, info: Mapping[str, Any]) -> None:
-        """The last section: how the result was made."""
+        """A section on how the result was made."""
         self.section("The run", " ".join(info.get("notes", [])))
         parts = {
             **{
@@ -167,22 +135,6 @@ class Page:
             + "\n".join(self._parts)
             + "\n</body></html>\n"
         )
-
-
-def model_text(settings: Mapping[str, Any]) -> str:
-    """A model in a few words."""
-    copula = settings["copula"]
-    margins = settings["margins"]
-    opening = f"The {copula['model']} copula ({copula['family']})"
-    variational = settings["inference"]["method"] == "variational"
-    caveat = (
-        " It is fitted by a variational method, so every interval and band is approximate."
-        * variational
-    )
-    if not margins:
-        return f"{opening}, on uniforms.{caveat}"
-    law = f" ({margins['dist']})" if "dist" in margins else ""
-    return f"{opening}, with {margins['model']} margins{law}.{caveat}"
 
 
 def deliver(page: Page, path: str | os.PathLike[str] | None) -> str:

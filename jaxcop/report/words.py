@@ -1,12 +1,15 @@
 """Models, runs and parameters in plain words. This loads no plotting library."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
-from jaxcop.core.errors import counted
+from jaxcop.copulas.registry import COPULAS
+from jaxcop.core.errors import InputError, counted
 from jaxcop.data.checks import day_text
+from jaxcop.margins.registry import MARGINS
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.specification import meaning
 from jaxcop.runs.backtests import BacktestResult
@@ -67,6 +70,16 @@ def chains(fit: FittedModel) -> str:
         f"The largest R-hat is {rows['r_hat'].max():.3f}, and the smallest effective sample "
         f"{rows['ess_bulk'].min():.0f}."
     )
+
+
+def meanings(settings: Mapping[str, Any], parameters: Iterable[str]) -> list[str]:
+    """Each parameter's plain words, from a run's record. An unregistered model has none."""
+    specs = {}
+    for section, registry in (("margins", MARGINS), ("copula", COPULAS)):
+        with suppress(InputError):
+            specs[section] = registry.settings(settings[section] or {})
+    parts = (name.partition(".") for name in parameters)
+    return [specs[part].meaning(name) if part in specs else "" for part, _, name in parts]
 
 
 def parameters(fit: FittedModel, section: str) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from jaxcop.core.errors import InputError, listed, shown, suggest, whole_number
+from jaxcop.core.errors import InputError, counted, listed, shown, suggest, whole_number
 from jaxcop.core.schema import Portfolio
 from jaxcop.portfolio import wealth
 from jaxcop.risk import forecast_tests
@@ -68,8 +68,9 @@ class BacktestResult:
     def __repr__(self) -> str:
         several = f"{len(self.strategies)} strategies, " * bool(self.others)
         return (
-            f"<Backtest: {several}{self.forecasts['target'].nunique()} forecasts, "
-            f"{len(self.failures)} failed windows, {len(self.warnings)} warnings>"
+            f"<Backtest: {several}{counted(self.forecasts['target'].nunique(), 'forecast')}, "
+            f"{counted(len(self.failures), 'failed window')}, "
+            f"{counted(len(self.warnings), 'warning')}>"
         )
 
     def tests(self, rebalancing_only: bool = False) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, shown, suggest
+from jaxcop.core.errors import InputError, counted, shown, suggest
 
 COLUMNS = [
     "replication",
@@ -77,7 +77,7 @@ class StudyResult:
 
     def __repr__(self) -> str:
         return (
-            f"<Study: {self.estimates['replication'].nunique()} replications, "
+            f"<Study: {counted(self.estimates['replication'].nunique(), 'replication')}, "
             f"{len(self.failures)} failed>"
         )
 

@@ -14,7 +14,8 @@ from tests.conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+FILES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = {path.relative_to(ROOT).as_posix().removeprefix("docs/"): path for path in FILES}
 EXAMPLES = {
     name: found
     for name, path in PAGES.items()
@@ -40,11 +41,15 @@ def test_examples_run(page, fit, simulated, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     prices = np.exp(simulated[0].iloc[:521].fillna(0).cumsum().shift(fill_value=0)) * 100
     prices.to_csv("prices.csv")
+    (tmp_path / "tour").mkdir()
+    prices.to_csv("tour/prices.csv")
     pd.Series(sectors, name="group").to_csv("sectors.csv", index_label="series")
     names = {"jc": jc, "fit": fit, "returns": returns, "sectors": sectors}
+    names = {} if page.startswith(("README", "tutorials")) else names  # those stand alone
+    given = len(names)
     for example in EXAMPLES[page]:
         exec(compile(example, page, "exec"), names)
-    assert len(names) > 5  # the examples made something
+    assert len(names) > given + 1  # the examples made something
 
 
 def test_links_lead_to_a_page_and_a_heading():

@@ -15,7 +15,28 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 PARTS = ("margins", "copulas", "portfolio", "plots", "functional", "extend")
 # Users are handed these, and never build one.
 RESULTS = ("Fit", "Scenarios", "Backtest", "Study")
-MAIN = ["read_panel", "Model", "Model.preset", "Model.fit", "Model.backtest", "Model.study", "Model.simulate", "Fit.summary", "Fit.correlation", "Fit.update", "Fit.forecast", "Fit.stress_test", "Fit.report", "Scenarios.risk", "Backtest.comparison", "portfolio.min_variance", "portfolio.min_cvar", "portfolio.frontier", "compare", "load"]
+MAIN = [
+    "read_panel",
+    "Model",
+    "Model.preset",
+    "Model.fit",
+    "Model.backtest",
+    "Model.study",
+    "Model.simulate",
+    "Fit.summary",
+    "Fit.correlation",
+    "Fit.update",
+    "Fit.forecast",
+    "Fit.stress_test",
+    "Fit.report",
+    "Scenarios.risk",
+    "Backtest.comparison",
+    "portfolio.min_variance",
+    "portfolio.min_cvar",
+    "portfolio.frontier",
+    "compare",
+    "load",
+]
 
 
 def public():

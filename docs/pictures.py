@@ -1,0 +1,17 @@
+"""Run the tutorials, and keep the pictures that they save: python docs/pictures.py [NAME...]"""
+
+import re
+import shutil
+import sys
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+
+TUTORIALS = Path(__file__).parent.resolve() / "tutorials"
+
+for name in sys.argv[1:] or [page.stem for page in TUTORIALS.glob("*.md")]:
+    text = (TUTORIALS / f"{name}.md").read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, TUTORIALS)

@@ -1,0 +1,133 @@
+"""What a fit's report opens with: tomorrow's risk, its drivers, what changed, and the checks."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxcop.core.errors import counted, listed
+from jaxcop.data.checks import day_text
+from jaxcop.data.markup import percent
+from jaxcop.model import dependence
+from jaxcop.model import volatility as margin_paths
+from jaxcop.model.fitted import FittedModel
+from jaxcop.plots import decisions, overlays
+from jaxcop.report import words
+from jaxcop.report.page import Page
+from jaxcop.risk.scenarios import Scenarios
+
+TRUST = "Whether to trust it"
+_LAGS = 1, 5, 21, 250
+_MONTH = 21
+_MOVERS = 5
+_REJECTED = 0.01
+
+
+def tomorrow(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Any) -> None:
+    """The VaR and CVaR, with a pointer to any warnings."""
+    rows = scenarios.risk(weights)
+    held = f"equal weights in {counted(len(scenarios.assets), 'asset')}"
+    page.section(
+        "Tomorrow's risk",
+        f"The loss on {held if weights is None else 'the given weights'}, from "
+        f"{day_text(scenarios.origin)} to {day_text(scenarios.target)}. The value at risk (VaR) at "
+        "1% is the loss that is exceeded on one day in a hundred. The conditional VaR (CVaR) is "
+        "the mean loss on those days.",
+    )
+    interval = "approximate 95% interval" if scenarios.approximate else "95% interval"
+    page.cards(
+        (
+            f"{title} at {row['level']:.0%}",
+            f"{row[name]:.2%}",
+            f"{interval} {row[name + '_lower']:.2%} to {row[name + '_upper']:.2%}; simulation "
+            f"error {row[name + '_mcse']:.2%}",
+        )
+        for row in rows.to_dict("records")
+        for name, title in (("var", "VaR"), ("cvar", "CVaR"))
+    )
+    if "risk_ratio" in rows:
+        own = "; ".join(
+            f"VaR {row.raw_var:.2%} and CVaR {row.raw_cvar:.2%} at {row.level:.0%}"
+            for row in rows.itertuples()
+        )
+        page.text(
+            f"In a replay of {counted(rows['replayed'].iloc[0], 'forecast')}, this portfolio had "
+            f"{rows['risk_ratio'].iloc[0]:.2f} times its forecast risk, and these figures are "
+            f"corrected by that. The model's own are {own}."
+        )
+    if fit.warnings:
+        page.verdict(f"Read the {counted(len(fit.warnings), 'warning')} under “{TRUST}”.", [], True)
+
+
+def drivers(page: Page, scenarios: Scenarios, parts: pd.DataFrame) -> None:
+    """The assets' and the groups' parts of the CVaR. `parts` has the largest first."""
+    top = parts[parts["weight"] != 0].head(3)
+    page.section(
+        "What drives it",
+        "An asset's share is its part of the mean loss on the worst 5% of days. The largest "
+        f"{'are those' if len(top) > 1 else 'is that'} of {listed(top.index)}, with "
+        f"{top['share'].sum():.0%} of the risk on {top['weight'].sum():.0%} of the weight.",
+    )
+    page.figure(decisions.shares_of_risk(parts), "The assets' shares of the CVaR and of the weight")
+    if scenarios.groups:
+        sums = parts.groupby(dict(scenarios.groups)).sum().sort_values("cvar", ascending=False)
+        page.table(sums.map(percent).rename_axis("group").reset_index(), "By group")
+    page.table(parts.map(percent).reset_index(), "Each asset's part of the CVaR at 5%", folded=True)
+
+
+def _then_and_now(paths: dict[str, pd.Series]) -> pd.DataFrame:
+    table = pd.DataFrame(paths)
+    rows = table.iloc[[-1 - lag for lag in (0, *_LAGS) if lag < len(table)]]
+    return rows.rename_axis("forecast for").reset_index()
+
+
+def changes(page: Page, fit: FittedModel, held: pd.Series) -> None:
+    """The holdings' volatility and the mean correlation, tomorrow and on some earlier days."""
+    held = held[held != 0].abs()
+    each = margin_paths.volatility(fit, next_day=True)[held.index]
+    level = (each * held).sum(axis=1) / (each.notna() * held).sum(axis=1)
+    together = dependence.correlation(fit, next_day=True)["estimate"]
+    page.section(
+        "What has changed",
+        "Risk rises with the assets' own volatility, and with their correlation. The holdings' "
+        f"mean daily volatility is forecast at {level.iloc[-1]:.2%}, which is above that of "
+        f"{(level.dropna() < level.iloc[-1]).mean():.0%} of the days in the sample.",
+    )
+    paths = {"mean volatility": level.map(percent), "mean correlation": together.round(3)}
+    page.table(_then_and_now(paths))
+    title = "The holdings' mean daily volatility, by their weights"
+    page.figure(overlays.one_path(level, title), title)
+    before = each.iloc[-1 - min(_MONTH, len(each) - 1)]
+    growth = (each.iloc[-1] / before - 1).dropna()
+    movers = growth[growth.abs().nlargest(_MOVERS).index].sort_values(ascending=False)
+    rows = {
+        day_text(before.name): before[movers.index].map(percent),
+        day_text(each.index[-1]): each.iloc[-1][movers.index].map(percent),
+        "change": movers.map("{:+.0%}".format),
+    }
+    page.table(
+        pd.DataFrame(rows).rename_axis("asset").reset_index(), "The largest moves in volatility"
+    )
+
+
+def _checks(fit: FittedModel) -> pd.DataFrame:
+    rows = [("Series whose data or margin is in doubt", listed(fit.flagged, 40) or "None")]
+    if fit.margins is not None:
+        tests = margin_paths.usual_checks(fit).filter(like="_p")
+        failed = tests.index[(tests < _REJECTED).any(axis=1)]
+        found = f"{len(failed)} of {len(tests)}" + f": {listed(failed)}" * bool(len(failed))
+        rows.append((f"Margins that fail any of {tests.shape[1]} tests at 1%", found))
+    if agreement := words.chains(fit):
+        rows.append(("The sampler, whose R-hat should be under 1.05", agreement))
+    return pd.DataFrame(rows, columns=["check", "result"])
+
+
+def trust(page: Page, fit: FittedModel) -> None:
+    """The warnings, and what the checks found."""
+    page.section(TRUST)
+    doubted = f"Treat this fit with care: it has {counted(len(fit.warnings), 'warning')}."
+    page.verdict(doubted if fit.warnings else "The fit gave no warning.", fit.warnings)
+    page.table(_checks(fit))
+    page.text(
+        "These checks use the days that the model was fitted to. Only a backtest shows how its "
+        "forecasts do on days that it has not seen."
+    )
