@@ -19,6 +19,8 @@ from jaxcop.copulas.settings import Copula
 from jaxcop.core.errors import InputError
 from jaxcop.inference.component import Arrays, Fitted
 
+_FEW_SERIES = 40
+
 
 def days_seen(scores: np.ndarray) -> int:
     """The sample size. A backtest puts empty rows before a short window, and they do not count."""
@@ -115,8 +117,13 @@ class CopulaFit(Fitted[C]):
     """What `criteria` are of, in a few words. Only criteria of one kind can be compared."""
     simulated: ClassVar[bool] = False
     """Whether `daily_log_likelihood` is estimated by a random filter."""
-    batches_on_cpu: ClassVar[bool] = False
-    """Whether a CPU too should call `simulate_draws`, from several threads."""
+
+    def batches_on_cpu(self, days: int) -> bool:
+        """Whether a CPU too should call `simulate_draws` for this horizon, from several threads.
+
+        For a day of a few series, a call for each draw costs many times its arithmetic.
+        """
+        return days == 1 and self.draws > 1 and len(self.names) <= _FEW_SERIES
 
     def parameter_draws(self, draws: int | slice | np.ndarray = slice(None)) -> Arrays:
         """One draw, or some, of each of the model's parameters that is a field."""

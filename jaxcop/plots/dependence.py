@@ -125,6 +125,7 @@ def correlation_map(fit: FittedModel) -> Figure:
     whole = np.corrcoef(special.ndtri(scores()).T)
     groups = _clustered(whole, selector(fit).groups)
     figure, (axes,) = style.panels(height=float(np.clip(2.5 + len(whole) / 5, 3.5, 9)))
+    figure.set_layout_engine("compressed")
     order = np.concatenate(list(groups.values()))
     ends = np.cumsum([len(members) for members in groups.values()])
     matrix = whole[np.ix_(order, order)] + np.diag(np.full(len(order), np.nan))

@@ -115,7 +115,8 @@ def recovery(study: StudyResult) -> Figure:
         if part["truth"].nunique() == 1:
             one.hist(part["estimate"], 2 * _BINS, color=style.MAIN, alpha=0.6)
             one.axvline(part["truth"].iloc[0], color=style.SECOND)
-            one.locator_params(nbins=4)
+            one.locator_params("x", nbins=4)
+            one.set_yticks([])
             one.set_xlabel("estimate", fontsize=8)
             continue
         low, middle, high = (

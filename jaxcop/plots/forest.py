@@ -15,6 +15,7 @@ from jaxcop.plots import style
 _MOST_ROWS = 21
 _ROW_HEIGHT = 0.15  # inches
 _BINS = 40
+_LINE = 42  # letters across a panel, its rows' names included
 
 
 def _rows(axes: Any, part: pd.DataFrame) -> None:
@@ -90,6 +91,7 @@ def parameters(fit: FittedModel, section: str = "copula") -> Figure:
             row = next(part.itertuples())
             _one_number(one, row, draws.get((name, row.label)))
         one.locator_params("x", nbins=4)
-        words = fill(meaning(fit.model, name), 40)
+        room = max(_LINE - max(map(len, style.texts(part["label"]))), _LINE // 2)
+        words = fill(meaning(fit.model, name), room)
         one.set_title(f"{style.text(name)}\n{words}".strip(), loc="left", fontsize=9)
     return style.captioned(figure, fit.approximate and section == "copula")

@@ -99,7 +99,8 @@ class Page:
 
     def record(self, info: Mapping[str, Any]) -> None:
         """A section on how the result was made."""
-        self.section("The run", " ".join(info.get("notes", [])))
+        made = f"It ran on {info['device']}, with jaxcop {info['versions']['jaxcop']}."
+        self.section("The run", " ".join([made, *info.get("notes", [])]))
         parts = {
             **{
                 part: {"name": values} if isinstance(values, str) else values

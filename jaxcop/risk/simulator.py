@@ -192,7 +192,7 @@ class Simulator:
             return
         cells = days * paths * len(self._signs)
         # A call for each draw would cost more than its few paths.
-        size = _CELLS_A_CALL // cells if self._copula.batches_on_cpu else 1
+        size = _CELLS_A_CALL // cells if self._copula.batches_on_cpu(days) else 1
         if size <= 1:
             yield from in_lots(one, count, max(_CELLS_IN_HAND // cells, 4 * cores()))
             return

@@ -25,7 +25,7 @@ from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit, quick_jit, tuned_jit
 from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import at_once, rows
+from jaxcop_samplers.chains.draws import at_once, rows, stacked
 from jaxcop_samplers.chains.threads import first_then_all
 
 # The history is padded to a multiple of this many days, so that an update seldom needs a new
@@ -69,9 +69,9 @@ def _tomorrow(
     )
 
 
-@partial(jit, static_argnums=0)
+@partial(jit, static_argnames="form")
 def _one_day(
-    form: Form, values: PyTree, tomorrow: PyTree, filled: Array, seen: Array
+    values: PyTree, tomorrow: PyTree, filled: Array, seen: Array, form: Form
 ) -> tuple[Array, Array, Array]:
     recursion, q, recent = tomorrow
     x, margins = form.quantiles(values, filled)
@@ -158,7 +158,8 @@ class DccFit(CopulaFit[Dcc]):
     criteria_values: Float[np.ndarray, " 3"] = stored_as("criteria")
 
     @cached_property
-    def _states(self) -> dict[int, PyTree]:
+    def _states(self) -> dict[int | None, PyTree]:
+        """Tomorrow's state under each draw, and under None all of them stacked."""
         return {}
 
     @cached_property
@@ -251,17 +252,18 @@ class DccFit(CopulaFit[Dcc]):
             fit = self.replace(scores=np.r_[self.scores, scores], filled=np.r_[self.filled, filled])
         form = self._form
         days = max(len(scores), 32)  # short updates share a compilation
+        goes_on = len(scores) == 1 and fit is not self and day >= form.window
+        today = fit.filled[-1], 1.0 * ~np.isnan(fit.scores[-1])
 
         def score(draw: int) -> np.ndarray:
             """A single new day goes on from the cached state, and leaves the next one.
 
             Others replay the history.
             """
-            if len(scores) > 1 or fit is self or day < form.window:
+            if not goes_on:
                 return np.asarray(_log_scores(*fit._draw(draw), day, days))
             state = self._state(draw)
-            today = fit.filled[-1], 1.0 * ~np.isnan(scores[0])
-            value, *following = _one_day(form, self.parameter_draws(draw), state, *today)
+            value, *following = _one_day(self.parameter_draws(draw), state, *today, form=form)
             fit._states[draw] = state[0], *following
             return np.asarray(value)
 
@@ -269,6 +271,11 @@ class DccFit(CopulaFit[Dcc]):
             each: PyTree = fit._by_span(
                 _log_scores, day, days if len(scores) > 1 else 1, len(self.names)
             )
+        elif goes_on and self.batches_on_cpu(1):
+            states = self._all_states()
+            own = self.parameter_draws(), states
+            each, *following = jax.device_get(at_once(_one_day, own, *today, form=form))
+            fit._states[None] = states[0], *following
         else:
             each = first_then_all(score, range(fit.draws))
         return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
@@ -306,13 +313,18 @@ class DccFit(CopulaFit[Dcc]):
                 fit = fit.replace(trained=np.minimum(self.trained, day))
             yield fit
 
-    @cached_property
     def _all_states(self) -> PyTree:
-        return self._at_once(_tomorrow, len(self.filled))
+        if None not in self._states:
+            self._states[None] = (
+                self._at_once(_tomorrow, len(self.filled))
+                if backend.accelerated()
+                else stacked(first_then_all(self._state, range(self.draws)))
+            )
+        return self._states[None]
 
     def _state(self, draw: int) -> PyTree:
-        if backend.accelerated():
-            return rows(self._all_states, draw)
+        if backend.accelerated() or None in self._states:
+            return rows(self._all_states(), draw)
         if draw not in self._states:
             self._states[draw] = _tomorrow(*self._draw(draw), len(self.filled))
         return self._states[draw]
@@ -325,7 +337,7 @@ class DccFit(CopulaFit[Dcc]):
 
     def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         """`simulate` for many draws, as one program."""
-        own = keys, rows(self._all_states, draws), self.parameter_draws(draws)
+        own = keys, rows(self._all_states(), draws), self.parameter_draws(draws)
         return at_once(_paths, own, form=self._form, paths=paths, days=days)
 
     def path_bytes(self, days: int) -> int:

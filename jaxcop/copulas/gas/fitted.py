@@ -89,7 +89,6 @@ class GasFit(FactorFit[GasFactor]):
     criteria_values: Float[np.ndarray, " criteria"] = stored_as("criteria")
 
     lasting = ("_model",)
-    batches_on_cpu = True
     likelihood = "given the latent variables"
     simulated = True
 
@@ -207,6 +206,10 @@ class GasFit(FactorFit[GasFactor]):
             days=days,
             symmetric=self.spec.family == "t",
         )
+
+    def batches_on_cpu(self, days: int) -> bool:
+        """Its batches factorise no matrix, so threads can run them side by side."""
+        return True
 
     def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         """`simulate` for many draws, as one program."""

@@ -208,6 +208,10 @@ class StochasticFit(FactorFit[Stochastic]):
         now = rows(self.filtered, draw), self.covariates[-1], self.group
         return _simulate(key, parameters, *now, design=self._form.design, paths=paths, days=days)
 
+    def batches_on_cpu(self, days: int) -> bool:
+        """A batch takes longer to compile than a hundred forecasts would save."""
+        return False
+
     def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         """`simulate` for many draws, as one program."""
         own = keys, rows(self._model, draws), rows(self.filtered, draws)

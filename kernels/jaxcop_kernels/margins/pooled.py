@@ -1,7 +1,7 @@
 """Score-driven margins whose log variance is level + common + own, with t innovations.
 
-With z the unit-variance innovation and w = (nu + 1) / (nu - 2 + z^2), the score of the log variance
-is s = w z^2 - 1 and that of the location is w z. Means are over the series seen that day:
+With z the unit-variance innovation and w = (nu + 1) / (nu - 2 + z^2), the log variance has
+the scaled score s = w z^2 - 1, and the location w z. Means are over the series seen that day:
 
     common' = b_common common + a_common mean(s) - leverage mean(w z)
     own'    = b own + a (s - mean(s))
