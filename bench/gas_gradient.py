@@ -151,8 +151,9 @@ def compare(family: str) -> None:
     np.testing.assert_allclose(found[0].f_c, expected[1][0], rtol=1e-7)
     np.testing.assert_allclose(found[1], expected[2], rtol=1e-7)
 
-    ours = seconds(lambda: jax.block_until_ready(gradient(*arguments)), 500)
-    theirs = seconds(lambda: baseline(*inputs), 500)
+    sides = lambda: jax.block_until_ready(gradient(*arguments)), lambda: baseline(*inputs)
+    # They take turns, so that a change in the machine's speed falls on both.
+    ours, theirs = np.median([[seconds(side, 20) for side in sides] for _ in range(40)], axis=0)
     print(
         f"{family}: jaxcop {1e3 * ours:.2f} ms, Numba {1e3 * theirs:.2f} ms, ratio "
         f"{ours / theirs:.2f}"

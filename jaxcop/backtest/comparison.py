@@ -144,7 +144,7 @@ def _criteria(fit: FittedModel) -> dict[str, Any]:
     composite = any(name.startswith("composite") for name in found)
     return {
         **{name: found.get("composite_" * composite + name, np.nan) for name in ("aic", "bic")},
-        "dic": summaries.deviance_criterion(fit),
+        "dic": summaries.deviance_criterion(fit, found),
         "likelihood": "composite" if composite else fit.copula.likelihood,
     }
 

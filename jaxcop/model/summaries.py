@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -248,10 +249,12 @@ def criteria(fit: FittedModel) -> pd.Series:
 
 
 @float64
-def deviance_criterion(fit: FittedModel) -> float:
-    """The DIC: the copula's own, or that of its sampled and exact likelihood, or else NaN."""
+def deviance_criterion(fit: FittedModel, found: Mapping[str, float]) -> float:
+    """The DIC: the copula's own, or that of its sampled and exact likelihood, or else NaN.
+
+    `found` is the copula's `criteria`.
+    """
     copula = fit.copula
-    found = copula.criteria()
     sampled = fit.estimates["r_hat"][fit.estimates["parameter"].str.startswith("copula.")]
     if "dic" in found or "aic" not in found or copula.simulated or sampled.isna().all():
         return found.get("dic", np.nan)

@@ -56,7 +56,7 @@ class Estimator(CopulaEstimator[Graphical]):
         """The given graph, or the best ones with their search."""
         spec = self.spec
         own = sample.scores[:, [list(sample.names).index(name) for name in spec.factors]]
-        if gaps := np.count_nonzero(np.isnan(own).any(1) & ~np.isnan(sample.scores).all(1)):
+        if gaps := int((np.isnan(own).any(1) & ~np.isnan(sample.scores).all(1)).sum()):
             (job.warn if gaps > _MAny_GAPS * len(own) else job.note)(
                 f"A factor is missing on {counted(gaps, 'day')}. Its pair copulas skip those "
                 "days, as do the stocks' with every later factor."

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import arviz
@@ -11,7 +12,7 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop.inference import diagnostics, estimates, parameters
-from jaxcop.report import fit_page
+from jaxcop.report import fit_risk
 from jaxcop.report.page import Page
 
 
@@ -206,8 +207,10 @@ def test_warnings_stay_through_saving_and_updating(faulty, simulated, tmp_path):
     assert later.uniforms["A"].iloc[-10:].isna().tolist() == [True] * 3 + [False] * 7
     assert set(sum(later.flagged.values(), ())) <= set(later.warnings)
     page = Page("", "")
-    fit_page._trust(page, later)
-    assert "=A1 on 2001-12-07" in page.html() and "in doubt: " in page.html()
+    fit_risk.trust(page, later)
+    assert "=A1 on 2001-12-07" in page.html() and re.search(
+        "in doubt</td><td>[^<]*=A1", page.html()
+    )
 
 
 @pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")

@@ -73,6 +73,19 @@ def test_saving_updating_and_forecasting(which, request, simulated, tmp_path):
     assert stats.kendalltau(tomorrow["A"], tomorrow["B"])[0] == pytest.approx(expected, abs=0.015)
 
 
+def test_a_day_in_one_batch_of_draws_is_the_same_as_draw_by_draw(optimum, simulated, monkeypatch):
+    def two_days():
+        fit = optimum
+        for row in len(fit.returns) + np.arange(2):
+            fit = fit.update(simulated[0].iloc[[row]])
+        return np.r_[fit.history.copula_scores, fit.forecast(1, 400).paths.ravel()]
+
+    assert optimum.copula.batches_on_cpu(1)
+    batched = two_days()
+    monkeypatch.setattr(type(optimum.copula), "batches_on_cpu", lambda *_: False)
+    np.testing.assert_allclose(two_days(), batched, rtol=1e-6, atol=1e-9)
+
+
 def test_maximum_likelihood_has_no_draws(optimum):
     for ask in (optimum.geweke, lambda: optimum.posterior, lambda: optimum.volatility_band("A")):
         with pytest.raises(jc.InputError, match="maximum likelihood|mcmc"):
