@@ -35,6 +35,14 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", _LESS_OPTIMISATION)
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker in item.iter_markers("long_when"):
+            if any(word in item.callspec.id for word in marker.args):
+                item.add_marker(pytest.mark.long)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("long") and not item.config.getoption("--all"):
         pytest.skip("a long test: make test-all")

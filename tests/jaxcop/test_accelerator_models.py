@@ -102,6 +102,7 @@ def test_garch_likelihoods_and_their_gradients(form):
 
 
 @pytest.mark.parametrize("form", GARCH_FORMS, ids=str)
+@pytest.mark.long_when("egarch")
 def test_garch_filters_and_forecasts(form, device):
     returns = panel(series=3)
     kind = {"garch": margins.Garch, "gjr": margins.Gjr, "egarch": margins.Egarch}[form.model]
@@ -164,6 +165,7 @@ def dcc_problem(series=6, **settings):
     ],
     ids=str,
 )
+@pytest.mark.long_when("adcc", "composite")
 def test_dcc_likelihoods_and_their_gradients(settings, device):
     problem = dcc_problem(**settings)
     position = problem.start()[0][None]
@@ -284,6 +286,7 @@ MAX_FAMILIES = ["gaussian-gumbel", pytest.param("t-clayton", marks=long)]
 
 
 @pytest.mark.parametrize("family", MAX_FAMILIES)
+@pytest.mark.long
 def test_the_max_copulas_likelihood_gradient_and_sandwich(family, device):
     structure = Structure(copulas.Max(family=family, groups=GROUPS), NAMES)
     positions = np.random.default_rng(0).uniform(0.5, 0.85, (2, structure.size))

@@ -100,6 +100,7 @@ def outputs(fit, later):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.long] * (name != "gas")) for name in MODELS]
 )
+@pytest.mark.long
 def test_no_program_rounds_a_product_or_adds_atomically_and_both_forms_forecast_alike(
     name, tmp_path
 ):
@@ -119,6 +120,7 @@ def test_no_program_rounds_a_product_or_adds_atomically_and_both_forms_forecast_
         np.testing.assert_allclose(ours, plain, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.long
 def test_a_forecast_too_wide_for_the_device_is_the_same_in_batches(monkeypatch):
     model = jc.Model(GARCH, copulas.GasFactor(family="gaussian"))
     fit = model.fit(model.simulate(150, NAMES)[0], **SHORT | {"kept": 8})

@@ -33,6 +33,7 @@ def run(devices):
     return json.loads(done.stdout)
 
 
+@pytest.mark.long
 def test_chains_replications_and_series_give_the_same_draws_on_several_devices():
     one = run(1)
     for devices in (4, 8):
@@ -75,6 +76,7 @@ def check_lowering(function, *arguments):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long_when("gas", "hmc", "dcc", "graphical")
 def test_each_samplers_step_lowers_for_gpus_and_tpus_in_float32(name, monkeypatch, quick_fit):
     def lower(sampler, chains, data, key, plan, *_):
         monkeypatch.setenv("JAXCOP_KERNELS", "accelerator")

@@ -15,6 +15,7 @@ from tests.conftest import ROOT
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
+@pytest.mark.long
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],

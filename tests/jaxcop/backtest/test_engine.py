@@ -300,6 +300,7 @@ def test_a_stopped_study_resumes_in_other_batches(study, tmp_path, monkeypatch):
     assert asked[2:] == [[10, 11], [12]]
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(study, result, returns, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -68,6 +68,7 @@ def test_a_refit_agrees_with_a_plain_fit(margin, copula, settings):
     assert (gap <= 0.5 * plain["sd"].fillna(0) + 1e-3).all(), (gap / plain["sd"]).nlargest(3)
 
 
+@pytest.mark.long
 def test_refits_of_the_max_copula_choose_among_its_optima(shared_data):
     """Started from the first window's estimate, these refits end at alpha = 1."""
     returns = jc.read_panel(shared_data / "c_ge_pfe_1995_2012.csv", quiet=True)

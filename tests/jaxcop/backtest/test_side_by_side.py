@@ -130,6 +130,7 @@ def batches(monkeypatch):
     return found
 
 
+@pytest.mark.long
 def test_windows_side_by_side_are_those_one_by_one_and_resume(
     returns, batches, tmp_path, monkeypatch
 ):

@@ -87,6 +87,7 @@ def test_killed_and_stopped_runs_resume_to_the_same_numbers(jaxcop, spawn, tmp_p
     assert not (run / "checkpoint").exists()
 
 
+@pytest.mark.long
 def test_one_writer_at_a_time_and_a_bar_on_a_terminal(jaxcop, spawn, tmp_path):
     ours, theirs = pty.openpty()
     process = spawn(

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
@@ -8,6 +10,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 PRESET = jc.Model.preset("portfolio")
 
 
+@pytest.mark.long
 def test_from_prices_to_weights_risk_and_a_backtest(jaxcop, tmp_path):
     PRESET.simulate(330, 8, seed=1).returns.to_csv("returns.csv")
     reading = "returns.csv", "--set", "data.kind=log-returns", "--preset", "portfolio", "--quiet"
@@ -57,3 +60,13 @@ def test_the_released_defaults_are_as_they_were():
     assert (found.portfolio.replay, found.backtest.portfolio) == (0, "equal")
     with pytest.raises(jc.InputError, match="no preset 'portfolios'. Did you mean 'portfolio'"):
         jc.Model.preset("portfolios")
+
+
+@pytest.mark.long
+def test_the_tour_warns_of_nothing_and_ends_with_its_report(jaxcop, tmp_path):
+    code, out, err = jaxcop("tour")
+    assert (code, err) == (0, "")
+    assert all(words in out for words in ("0 warnings", "CVaR", "shrinkage for min-variance"))
+    assert "The fit gave no warning" in Path(out.split()[-1]).read_text(encoding="utf-8")
+    (tmp_path / "tour/prices.csv").write_text("mine")
+    assert jaxcop("tour")[0] == 2 and (tmp_path / "tour/prices.csv").read_text() == "mine"

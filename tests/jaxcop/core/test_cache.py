@@ -140,6 +140,7 @@ print(fit.summary()["estimate"].tolist())
 """
 
 
+@pytest.mark.long
 def test_a_new_process_compiles_nothing_for_the_same_data_or_the_next_days(tmp_path):
     first, again, later = (in_a_new_process(tmp_path, FIT, DAYS=n) for n in ("200", "200", "201"))
     assert first[0] == "None" and "jit(__call__)" in first[1]

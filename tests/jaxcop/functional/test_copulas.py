@@ -35,6 +35,7 @@ COPULAS = {
 
 
 @pytest.mark.parametrize("shapes", [(), ([5, 8],), ([5, 8], [-0.4, 0.2])], ids=len)
+@pytest.mark.long_when("2")
 def test_gas_is_the_papers_recursion(shapes):
     u = U[:6].copy()
     u[2, 1] = np.nan
@@ -127,6 +128,7 @@ def test_draws_have_uniform_margins_and_a_score_of_mean_zero(name):
 
 
 @pytest.mark.parametrize("name", COPULAS)
+@pytest.mark.long_when("gas", "stochastic", "max")
 def test_float32_follows_float64_with_a_gap(name):
     make, value, _ = COPULAS[name]
     u, *latent = map(np.array, drawn(name, 30))

@@ -141,6 +141,7 @@ def test_stochastic_volatility_follows_its_priors(estimate, garch_panel):
     assert table.loc[list(fixed), "estimate"].to_dict() == fixed
 
 
+@pytest.mark.long
 def test_a_fixed_stochastic_volatility_is_filtered_and_smoothed_as_on_a_grid(estimate, garch_panel):
     returns = garch_panel[:60, :1].copy()
     returns[7] = np.nan

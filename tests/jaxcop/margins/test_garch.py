@@ -187,6 +187,7 @@ def test_empirical_margins_are_ranks_and_keep_the_training_distribution():
 
 
 @pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+@pytest.mark.long
 def test_nuts_matches_importance_sampling_of_the_flat_prior():
     """A wrong Jacobian of the constraints would shift these means by a large part of a standard
     deviation.

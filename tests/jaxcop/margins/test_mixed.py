@@ -35,6 +35,7 @@ def test_the_settings_come_from_the_command_line_too():
         Mixed(by={"x": {"arr": 1}})
 
 
+@pytest.mark.long
 def test_each_series_gets_its_own_margin_through_saving_updates_and_forecasts(tmp_path):
     own = Gjr(ar=0, dist="normal", fixed={"mu": 0})
     model = jc.Model(Mixed(default=PLAIN, by={"x": own, "*_CDS": PLAIN}), COPULA)

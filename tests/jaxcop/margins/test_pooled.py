@@ -136,6 +136,7 @@ def test_a_fit_recovers_the_truth_and_damping_scales_only_a(panel):
     ],
     ids=lambda copula: copula.model,
 )
+@pytest.mark.long_when("gas")
 def test_any_copula_forecasts_and_replays_with_them(copula, panel, quick_fit):
     returns = panel[0].iloc[600:900, :6]
     fit = quick_fit(jc.Model(margins.Pooled(), copula), returns, warmup=30, draws=30, kept=8)

@@ -22,6 +22,7 @@ from tests import geweke
 @pytest.mark.parametrize(
     "form", ["cpu", pytest.param("accelerator", marks=pytest.mark.long)], indirect=True
 )
+@pytest.mark.long
 def test_geweke(form):
     """Three series of 4, 4 and 3 days, with an intercept and a covariate.
 

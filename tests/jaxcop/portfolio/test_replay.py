@@ -90,6 +90,7 @@ def test_a_replay_is_what_a_user_would_have_done_each_day(cost, earlier, later, 
     assert "risk_ratio" not in raw
 
 
+@pytest.mark.long
 def test_it_finds_the_risk_that_a_model_misses():
     """A constant correlation of 0 for series that have 0.5 understates the sd of their mean."""
     truth = jc.Model(NORMAL, copulas.Dcc(family="gaussian", dynamics="constant"))
@@ -115,6 +116,7 @@ def long(*values):
     ],
     ids=lambda value: value.model,
 )
+@pytest.mark.long
 def test_any_models_past_forecast_is_the_one_that_it_made(margin, copula, quick_fit):
     """Later days are a crash, which would show in a forecast that had seen them."""
     returns = PRESET.simulate(300, NAMES[:4], seed=3).returns
@@ -178,6 +180,7 @@ def test_a_backtest_corrects_each_day_by_the_days_before_it(earlier, returns, tm
         PRESET.backtest(returns, out=tmp_path, resume=True, baselines="historical", **settings)
 
 
+@pytest.mark.long
 def test_empty_rows_are_no_calm_days(returns):
     weekdays, all_days = (
         PRESET.fit(data, progress=False).forecast().risk(replay=1000)

@@ -48,6 +48,7 @@ def test_gaussian_scenarios_have_the_closed_form(spec, x64):
     ],
     ids=lambda spec: spec.model,
 )
+@pytest.mark.long
 def test_heavy_tailed_scenarios_are_those_of_rejection(spec, x64):
     fit = estimator_of(spec).example(NAMES, {"copula.nu": 4.5})[0]
     free = np.asarray(fit.simulate(jax.random.key(0), 0, 400_000, 1))[0]

@@ -69,6 +69,7 @@ def test_density_and_states_follow_the_paper(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.long_when("accelerator-gaussian", "accelerator-skew")
 def test_written_gradient_equals_autodiff_across_blocks_and_at_the_limit(family, form):
     group = np.arange(61) % 3
     parameters, factor, log_mixing, scores, table = problem(family, 401, group)

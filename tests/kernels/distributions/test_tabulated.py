@@ -100,6 +100,7 @@ def test_skewed_innovations_against_scipy():
     np.testing.assert_allclose(got, np.transpose(expected) + np.log(sd), atol=1e-6)
 
 
+@pytest.mark.long
 def test_many_hyperbolic_curves_at_once_equal_a_few(x64):
     """With XLA's library fusions on, a batch this large comes out wrong."""
     order, concentration, gamma = np.linspace([-8, 0.5, -2], [3, 50, 2], 48).T

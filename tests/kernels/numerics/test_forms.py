@@ -76,6 +76,7 @@ def test_the_gas_recursion_and_its_slopes(a, b, f_c):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_a_lane_too_unstable_for_newton_is_exact_and_leaves_the_others_alone(dtype):
     days = days_of(1500, 20, dtype)
     ones = np.ones((2, 20), dtype)
@@ -106,6 +107,7 @@ def test_an_overflow_is_not_taken_for_a_path_that_has_settled():
 
 
 @pytest.mark.parametrize("kind", ["one factor", "sectors", "moving sectors", "extra factors"])
+@pytest.mark.long_when("moving", "extra")
 def test_the_gas_density_and_gradient(kind):
     group = np.arange(45) % 3
     parameters, factor, log_mixing, scores, table = problem("skew-t", 300, group)

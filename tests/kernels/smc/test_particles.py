@@ -64,6 +64,7 @@ def test_a_wrong_backward_weight_does_not(form):
     assert worst_z(WrongBackwards(), 3, 1) > 10
 
 
+@pytest.mark.long
 def test_a_system_whose_weights_all_vanish_keeps_its_path_and_is_counted(form):
     y = np.tile(Y[:, None], 3)
     y[4, 1], y[7, 2] = np.inf, np.nan

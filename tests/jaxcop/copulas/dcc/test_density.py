@@ -145,6 +145,7 @@ def test_engles_dcc_agrees_with_multiarch(dynamics, series, quick_fit):
     np.testing.assert_allclose(path, theirs.correlation(0, 1), atol=1e-6)
 
 
+@pytest.mark.long
 def test_the_joint_density_and_its_gradient():
     returns = 0.01 * panel(120, 2)
     job = Job(Inference(joint=True, method="nuts"))

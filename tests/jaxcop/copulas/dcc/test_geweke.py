@@ -82,6 +82,7 @@ def to_uniforms(draws):
     ]
 
 
+@pytest.mark.long
 def test_the_joint_posterior_passes_gewekes_test(x64, monkeypatch):
     start = garch.start
 

@@ -69,6 +69,7 @@ def test_the_quick_parts_follow_their_equations():
 
 @pytest.mark.parametrize("kernels", ["cpu", "accelerator"])
 @pytest.mark.parametrize("family", ["t", "gaussian"])
+@pytest.mark.long_when("accelerator")
 def test_each_days_score_is_scipys_density_under_the_matrix_before_it(family, kernels):
     scores = panel()
     with backend.using(kernels):
@@ -93,6 +94,7 @@ def test_each_days_score_is_scipys_density_under_the_matrix_before_it(family, ke
 
 
 @pytest.mark.parametrize("days", [1, 2])
+@pytest.mark.long_when("2")
 def test_simulated_days_have_the_stated_matrix_and_tails(days):
     fit = start().filter(panel())[0]
     scores = fit.simulate(KEY, 0, 800_001, days)[0]
@@ -130,6 +132,7 @@ def test_a_constant_correlation_is_found(series):
     assert fit.correlation()["estimate"][500:].mean() == pytest.approx(0.4, abs=0.04)
 
 
+@pytest.mark.long
 def test_more_series_than_days():
     model = jc.Model(margins.Pooled(), shrunk(fixed={"a": 0, "g": 0}))
     returns = model.simulate(300, 120, {"copula.rho": 0.3}, seed=3).returns
@@ -142,6 +145,7 @@ def test_more_series_than_days():
     assert fit.log_score(returns[80:100])["copula"].mean() > 5
 
 
+@pytest.mark.long
 def test_the_stated_covariance_is_that_of_the_scenarios():
     truth = jc.Model(margins.Pooled(), shrunk())
     returns = truth.simulate(400, NAMES, {"margins.nu": [5, 5, 8, 8, 30, 30]}, seed=4).returns

@@ -136,6 +136,7 @@ def test_the_start_finds_the_market_when_half_the_series_are_turned_over():
     np.testing.assert_allclose(market * signs * np.sign(market[0]), np.tanh(0.75), atol=0.06)
 
 
+@pytest.mark.long
 def test_hmc_passes_gewekes_test(x64):
     days = 4
     priors = {"f_c": "Uniform(-2, 2)", "h_c": "Uniform(-2, 2)", "w": "Normal(0, 0.8)"}

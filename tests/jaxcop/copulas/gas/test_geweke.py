@@ -64,6 +64,7 @@ def to_uniforms(draws):
     return [*(LAWS[name].cdf(draws[name]) for name in LAWS if name in draws), *latent]
 
 
+@pytest.mark.long
 def test_nuts():
     data = setting(jc.copulas.GasFactor)
     target = Posterior()
@@ -139,6 +140,7 @@ def values_of(state, data):
     return {name: data.parameters[name].constrain(free)[0] for name, free in state.free.items()}
 
 
+@pytest.mark.long
 def test_gibbs_is_exact_for_constant_loadings():
     data = setting(jc.copulas.StaticFactor)
 
@@ -152,6 +154,7 @@ def test_gibbs_is_exact_for_constant_loadings():
     geweke.check(step, first_gibbs_state(data), 16_000, to_uniforms)
 
 
+@pytest.mark.long
 def test_gibbs_parameter_moves_are_exact_for_moving_loadings():
     data = setting(jc.copulas.GasFactor)
 

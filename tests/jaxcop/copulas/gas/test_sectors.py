@@ -68,6 +68,7 @@ def test_the_predictive_density_against_brute_force(series, shock, x64):
 
 
 @pytest.mark.parametrize("dynamic", [False, True])
+@pytest.mark.long_when("True")
 def test_the_written_gradient_over_several_blocks(dynamic, x64):
     rng = np.random.default_rng(1)
     group = np.arange(100) % 3
@@ -109,6 +110,7 @@ def test_the_written_gradient_over_several_blocks(dynamic, x64):
 
 
 @pytest.mark.parametrize("dynamic", [False, True])
+@pytest.mark.long
 def test_nuts_passes_gewekes_test(dynamic, x64):
     days = 4
     labels = list("xxxyyz")
@@ -219,6 +221,7 @@ def test_recovery_paths_and_updates(simulated, quick_fit, tmp_path):
     pd.testing.assert_frame_equal(whole.loadings("x", factor=2), stepwise.loadings("x", factor=2))
 
 
+@pytest.mark.long
 def test_one_factor_says_what_it_leaves_and_learnt_groups_are_saved(simulated, quick_fit, tmp_path):
     fit = quick_fit(
         jc.Model(None, jc.copulas.StaticFactor(family="gaussian", groups="auto")),

@@ -9,6 +9,7 @@ def approximate(model, simulated, quick_fit):
     return quick_fit(model, simulated[0].iloc[:500], method="variational", warmup=600)
 
 
+@pytest.mark.long
 def test_it_is_near_the_sampler(approximate, fit, simulated):
     rows = fit.summary().merge(approximate.summary(), on=["parameter", "label"])
     rows = rows[rows["approximate"]]
@@ -20,6 +21,7 @@ def test_it_is_near_the_sampler(approximate, fit, simulated):
     assert abs(ours - exact) < 0.05
 
 
+@pytest.mark.long
 def test_every_interval_is_labelled_and_stays_so_when_saved(approximate, tmp_path):
     approximate.save(tmp_path / "run")
     fit = jc.load(tmp_path / "run")

@@ -47,6 +47,7 @@ def test_a_bridge_is_near_the_integral_of_equation_20():
     assert np.sqrt((gap**2).mean()) < 0.01 < np.sqrt((ignored**2).mean()) / 10
 
 
+@pytest.mark.long_when("accelerator")
 def test_filtering_undoes_simulation_and_the_gradient_is_the_density_s(form):
     fit = estimator_of(DIAMOND).example(NAMES, TRUTH)[0]
     wiring, values, states = fit._draw(0)

@@ -127,6 +127,7 @@ def test_a_complete_graph_with_a_stock_is_pyvinecopulibs_c_vine():
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.long
 def test_gaussian_pairs_on_any_graph_give_the_normal_copula(seed):
     rng = np.random.default_rng(seed)
     names = list("SABCDET")
@@ -174,6 +175,7 @@ def test_a_sampled_stock_meets_each_factor_given_the_earlier_ones():
 
 
 @pytest.mark.parametrize("method", ["nuts", "ram"])
+@pytest.mark.long_when("nuts")
 def test_both_samplers_pass_gewekes_test(method):
     spec = Graphical(
         factors=list("ABC"), priors={"nu": "Uniform(4, 12)", "rho": "Uniform(-0.7, 0.7)"}

@@ -104,6 +104,7 @@ def test_the_density_is_the_mixed_derivative_of_the_cdf(family, mixture, x64):
     [Max(), Max(family="t-clayton"), Mixture(family="gaussian-t")],
     ids=lambda spec: spec.family,
 )
+@pytest.mark.long_when("t-clayton")
 def test_simulations_have_the_closed_form_dependence(spec, x64):
     truth = {"copula.c": 0.3}  # at a half, the components' weights could be swapped unseen
     fit = (
@@ -171,6 +172,7 @@ def single(quick_fit):
     )
 
 
+@pytest.mark.long
 def test_the_likelihood_and_the_sandwich_agree_with_a_scipy_version(single, x64):
     u = 1 - single.returns.to_numpy()
     model = single.copula._structure
@@ -238,6 +240,7 @@ def test_the_empirical_copula_counts_rows_below():
     )
 
 
+@pytest.mark.long
 def test_three_stocks_give_table_3_and_a_warning_of_the_higher_maximum(shared_data):
     returns = jc.read_panel(shared_data / "c_ge_pfe_1995_2012.csv", quiet=True)
     with pytest.warns(jc.JaxcopWarning, match="copula.optimum=highest"):

@@ -64,6 +64,7 @@ def test_moving_loadings_beat_constant_ones_and_the_constant_likelihood_is_exact
     assert fit.log_score()["copula"].mean() == pytest.approx(better["log_score"], abs=0.15)
 
 
+@pytest.mark.long
 def test_updates_agree_however_they_are_batched_and_saved(fit, tmp_path):
     at_once = fit.update(UNIFORMS.iloc[500:])
     fit.update(UNIFORMS.iloc[500:501]).update(UNIFORMS.iloc[501:507]).save(tmp_path / "run")

@@ -48,6 +48,7 @@ LAWS = {
     "form", ["cpu", pytest.param("accelerator", marks=pytest.mark.long)], indirect=True
 )
 @pytest.mark.usefixtures("form")
+@pytest.mark.long_when("everything", "blocks")
 def test_the_full_sweep(spec):
     structure = Structure(spec, NAMES)
     rng = np.random.default_rng(0)
@@ -117,6 +118,7 @@ def test_the_full_sweep(spec):
     geweke.check(step, first, 15_000, to_uniforms)
 
 
+@pytest.mark.long
 def test_a_series_own_skewness_keeps_its_conditional():
     """On enough days for the margins' Jacobian to matter, which five are not."""
     spec = StochasticFactor(family="skew-t", dynamic=False)
