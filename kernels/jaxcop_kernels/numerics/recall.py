@@ -110,9 +110,12 @@ class Recalled:
             *np.ravel(options.get("static_argnums", [])).tolist(),
             *np.ravel(options.get("static_argnames", [])).tolist(),
         }
-        for pair in enumerate(inspect.signature(function).parameters) if static else ():
-            if static.intersection(pair):
-                static.update(pair)
+        # As in `jax.jit`, an argument that may be given either way is static either way.
+        for place, one in enumerate(
+            inspect.signature(function).parameters.values() if static else ()
+        ):
+            if one.kind is one.POSITIONAL_OR_KEYWORD and static & {place, one.name}:
+                static |= {place, one.name}
         self._static = static
 
     def __call__(self, memory: Memory, args: tuple[Any, ...], kwargs: dict[str, Any]) -> PyTree:
@@ -166,10 +169,23 @@ class Recalled:
         return compiled
 
 
+def _outline(tree: Any) -> PyTree:
+    """A tree of zeros with this structure, to be pickled in its place.
+
+    A structure itself may hold objects that are known by their identity, as an Equinox module's
+    does. If even the outline would come back as another structure, this raises.
+    """
+    outline = tree.unflatten([0] * tree.num_leaves)
+    if jax.tree.structure(pickle.loads(pickle.dumps(outline))) != tree:
+        raise pickle.PicklingError(str(tree))
+    return outline
+
+
 def _saved(compiled: Any, with_tree: bool) -> bytes:
     program, _, results = serialize_executable.serialize(compiled)
     devices = [device.id for device in compiled.runtime_executable().local_devices()]
-    return zlib.compress(pickle.dumps((program, devices, results if with_tree else None)), 1)
+    outline = _outline(results) if with_tree else None
+    return zlib.compress(pickle.dumps((program, devices, outline)), 1)
 
 
 @functools.cache
@@ -180,10 +196,10 @@ def _bind_lapack(platform: str) -> None:
 
 def _loaded(content: bytes, arguments: PyTree, lowered: Any) -> Any:
     _bind_lapack(backend.platform())
-    program, numbers, results = pickle.loads(zlib.decompress(content))
+    program, numbers, outline = pickle.loads(zlib.decompress(content))
     known = {device.id: device for device in backend.devices()}
     devices = [known[number] for number in numbers]
-    results = lowered.out_tree if lowered else results
+    results = lowered.out_tree if lowered else jax.tree.structure(outline)
     return serialize_executable.deserialize_and_load(
         program, arguments, results, devices[0].client, devices
     )

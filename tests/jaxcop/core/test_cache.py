@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxcop.copulas.dcc.structure import Form
+from jaxcop.copulas.dcc.targets import Targets
 from jaxcop.core import programs, sizes
 from jaxcop_kernels.distributions import student_scores
 from jaxcop_kernels.numerics import compilation, recall
@@ -53,6 +55,29 @@ def test_a_transformed_function_is_not_taken_for_the_one_that_it_wraps(store):
     at = np.float32(5), np.float32(2)
     plain = compilation.jit(student_scores.to_score)(*at)
     assert compilation.jit(jax.grad(student_scores.to_score))(*at) < plain / 10
+
+
+def test_a_static_keyword_after_starred_arguments_has_no_place(store):
+    def powers(first, *rest, power):
+        return first + sum(rest) ** power
+
+    assert compilation.jit(powers, static_argnames="power")(*np.ones((4, 1)), power=2) == 10
+
+
+def test_a_recalled_program_gives_back_a_module(store, compiled):
+    form = Form("adcc", 0, "gaussian", False)
+    given = (
+        form,
+        {"a": np.full(1, 0.25, np.float32)},
+        Targets(*np.ones((len(Targets._fields), 2, 2))),
+    )
+    packages = compilation._memory.packages | {"jaxcop"}
+    compilation._memory = compilation._memory._replace(packages=packages)
+    made = compilation.jit(Form.recursion, static_argnums=0)(*given)
+    compiled.clear()
+    recalled = compilation.jit(Form.recursion, static_argnums=0)(*given)
+    assert "jit(recursion)" not in compiled and recalled.weight == 0.25
+    assert jax.tree.structure(recalled) == jax.tree.structure(made)
 
 
 def test_a_numpyro_prior_is_never_known_by_its_shapes_alone(tmp_path):
@@ -150,3 +175,27 @@ def test_a_new_process_compiles_nothing_for_the_same_data_or_the_next_days(tmp_p
 
 def test_a_users_own_cache_is_left_to_jax():
     assert jax.config.jax_compilation_cache_dir and not compilation.may_recall()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "model",
+    [
+        "margins.Gjr(), copulas.Dcc(dynamics='dcc')",
+        "margins.Pooled(), copulas.Dcc(dynamics='shrunk')",
+        "margins.Egarch(), copulas.Graphical(factors=['A', 'B'], graph=['A -> B'])",
+        "margins.Garch(dist='evt'), copulas.Max(starts=1)",
+        "margins.StochasticVolatility(filter_particles=64), copulas.StochasticFactor()",
+    ],
+)
+def test_every_model_gives_the_same_numbers_from_recalled_programs(model, tmp_path):
+    """The rest of the suite uses JAX's cache, and so never meets jaxcop's own."""
+    code = f"""
+from jaxcop import Model, copulas, margins
+returns = Model(copula=copulas.Dcc()).simulate(202, list("ABCDE")).returns
+fit = Model({model}).fit(returns[:200], progress=False, chains=2, warmup=10, draws=10, kept=4)
+fit = fit.update(returns[200:201]).update(returns[201:])
+print(fit.forecast(1, 400).paths.sum(), fit.correlation().to_numpy().sum())
+"""
+    first, second = (in_a_new_process(tmp_path, code) for _ in range(2))
+    assert first == second and "nan" not in first[0]
