@@ -48,7 +48,8 @@ def _columns(tree: PyTree, series: np.ndarray | int) -> PyTree:
 def _slow(draws: Arrays) -> Int[np.ndarray, " some"]:
     """The series whose draws would be warned of."""
     count = draws["level"].shape[-1]
-    return np.flatnonzero([stopping.doubt(_columns(draws, i), False) or "" for i in range(count)])
+    doubts = (stopping.doubt(_columns(draws, i), strict=False) for i in range(count))
+    return np.flatnonzero([doubt is not None for doubt in doubts])
 
 
 def _go_on(sampler: gibbs.Sweep, chains: runner.Chains, data: gibbs.Data, job: Job) -> Sampled:
