@@ -300,6 +300,7 @@ def test_the_max_copulas_likelihood_gradient_and_sandwich(family, device):
 
 
 @pytest.mark.parametrize("family", MAX_FAMILIES)
+@pytest.mark.long
 def test_the_max_copulas_scores_measures_and_forecasts(family, device):
     spec = copulas.Max(family=family, groups=GROUPS)
     structure = Structure(spec, NAMES)

@@ -130,6 +130,7 @@ def test_a_forecast_too_wide_for_the_device_is_the_same_in_batches(monkeypatch):
         np.testing.assert_allclose(fit.forecast(draws=800).paths, whole, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_on_a_tpu_only_the_sampler_leaves_the_host_and_it_is_in_float32(monkeypatch):
     """The backend's name is all that is pretended."""
     programs = {}

@@ -350,6 +350,7 @@ class Tags(html.parser.HTMLParser):
 
 
 @pytest.mark.parametrize("which", ["fit", "result", "study"])
+@pytest.mark.long_when("fit")
 def test_reports_are_self_contained_and_keep_names_as_text(which, request, returns, tmp_path):
     subject = request.getfixturevalue(which)
     if which == "result":

@@ -105,6 +105,7 @@ def test_one_writer_at_a_time_and_a_bar_on_a_terminal(jaxcop, spawn, tmp_path):
     os.close(ours), os.close(theirs)
 
 
+@pytest.mark.long
 def test_failed_updates_leave_the_run_as_it_was(jaxcop, spawn, tmp_path):
     assert (
         jaxcop(*FIT, "--set=inference.draws=20", "--set=inference.warmup=20", "--out", "run")[0]

@@ -61,7 +61,7 @@ def test_what_a_folder_holds_besides_is_named(closes, file, reads_as, tmp_path):
     with pytest.warns(jc.JaxcopWarning) as caught:
         reads_as(tmp_path, BOTH)
     said = " ".join(str(warning.message) for warning in caught)
-    assert all(name in said for name in ("sectors.csv", "weights.csv", "more.mat", "run in it"))
+    assert all(name in said for name in ("sectors.csv", "weights.csv", "more.mat", "folder run"))
 
 
 def test_a_fault_in_a_member_is_placed(closes, file, tmp_path):

@@ -45,6 +45,7 @@ def curve_of(table, parameters):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.long_when("skew-t")
 def test_density_and_states_follow_the_paper(family):
     parameters, factor, log_mixing, scores, table = problem(family)
     f_c, a, b, nu, gamma = map(np.asarray, parameters[:5])

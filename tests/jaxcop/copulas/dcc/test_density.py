@@ -130,6 +130,7 @@ def test_empty_rows_do_not_count_in_the_bic(quick_fit):
 
 
 @pytest.mark.parametrize(("dynamics", "series"), [("dcc", 3), ("adcc", 5)])
+@pytest.mark.long
 def test_engles_dcc_agrees_with_multiarch(dynamics, series, quick_fit):
     fixed = {"a": 0.04, "b": 0.9} | ({"g": 0.03} if dynamics == "adcc" else {}) | {"nu": 7.0}
     peer = multiarch.DCC(panel(200, series), model=dynamics, copula="t")
@@ -203,6 +204,7 @@ def test_the_joint_density_and_its_gradient():
     assert float(gradient @ away) == pytest.approx(float(ends[0] - ends[1]) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.long
 def test_nuts_passes_gewekes_test():
     days = 6
     found = problem(panel(6, 3), "nuts", dynamics="dcc", priors={"nu": "Uniform(4, 12)"})

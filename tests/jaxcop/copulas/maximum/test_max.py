@@ -211,6 +211,7 @@ def test_the_likelihood_and_the_sandwich_agree_with_a_scipy_version(single, x64)
     )
 
 
+@pytest.mark.long
 def test_a_day_with_gaps_scores_the_pairs_that_it_has(single, x64):
     fit = single.copula
     u = single.returns.to_numpy()[:4]
