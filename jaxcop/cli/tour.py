@@ -33,12 +33,10 @@ def run(out: Path) -> None:
     """Print each step's result, and write the prices and two reports in the folder."""
     reports = out / "report.html", out / "backtest.html"
     prices = real_prices("jaxcop tour")
-    table = csv_bytes(prices, index=True)
     for path in reports:
         outputs.require_free(path, "report")
-    outputs.require_free(out / "prices.csv", "panel", table)
     out.mkdir(parents=True, exist_ok=True)
-    outputs.write(out / "prices.csv", "panel", table)
+    outputs.write(out / "prices.csv", "panel", csv_bytes(prices, index=True))
 
     returns = read_panel(out / "prices.csv", quiet=True)
     first, last = map(day_text, returns.index[[0, -1]])

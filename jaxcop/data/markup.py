@@ -23,14 +23,15 @@ def _cell(value: Any) -> str:
     return f"{value:,.0f}" if abs(float(value)) >= 1000 else f"{value:.4g}"
 
 
-def percent(share: float, digits: int = 2) -> str:
+def percent(share: float) -> str:
     """A decimal as a percentage, or nothing for NaN."""
-    return "" if np.isnan(share) else f"{share:.{digits}%}"
+    return "" if np.isnan(share) else f"{share:.2%}"
 
 
 def _is_number(column: pd.Series) -> bool:
-    percentages = column.astype(str).str.fullmatch(r"([-+]?[\d.,]+%)?")
-    return pd.api.types.is_numeric_dtype(column) or bool(percentages.all())
+    if pd.api.types.is_numeric_dtype(column):
+        return True
+    return bool(column.astype(str).str.fullmatch(r"([-+]?[\d.,]+%)?").all())  # percentages
 
 
 def table(rows: pd.DataFrame) -> str:

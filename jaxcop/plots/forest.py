@@ -20,7 +20,6 @@ _LINE = 42  # letters across a panel, its rows' names included
 
 def _rows(axes: Any, part: pd.DataFrame) -> None:
     """A named row for each entry. Of many, those in the middle share one row."""
-    middle = part.iloc[:0]
     if len(part) > _MOST_ROWS:
         ends = _MOST_ROWS // 2
         ranked = part.sort_values("estimate", ascending=False)
