@@ -1,4 +1,4 @@
-"""A move of the log variance's parameters that carries its path along.
+"""A move of the parameters that carries the log variance's path along.
 
 Returns say much about a path's slow swings and almost nothing about its daily steps. So given the
 path, sigma and the leverage are nearly known; and given the standardised steps, they are nearly
@@ -9,16 +9,16 @@ approximation only sets the acceptance rate: the move is exact.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxcop_kernels.margins.sv import Volatility
 from jaxcop_kernels.numerics import linear, noise
 from jaxcop_kernels.numerics.arrays import log
 
 _TURNS = 4
-_INFORMATION = 0.5  # a day's, about its log variance
 
 
 def _earlier(values: Array) -> Array:
@@ -26,36 +26,37 @@ def _earlier(values: Array) -> Array:
 
 
 class Days(NamedTuple):
-    """The shocks, and a `typical` path, which must not depend on the current one."""
+    """What the model observes, and a `typical` path, which must not depend on the current one."""
 
-    shock: Float[Array, "days series"]
+    observed: PyTree[Float[Array, "days series"]]
     seen: Bool[Array, "days series"]
     linked: Bool[Array, "days series"]
     typical: Float[Array, "days series"]
 
-    def _steps(self, model: Volatility, h: Array) -> tuple[Array, Array]:
-        """Each day's error, and the surprise in the step that follows it."""
-        error = self.shock * jnp.exp(-h / 2)
-        return error, jnp.where(self.linked, jnp.roll(h, -1, 0) - model.mean_after(h, error), 0)
+    def _surprise(self, model: Volatility, h: Array, error: Array) -> Array:
+        """That of the step that follows each day."""
+        return jnp.where(self.linked, jnp.roll(h, -1, 0) - model.mean_after(h, error), 0)
 
     def _terms(self, model: Volatility, h: Array) -> Array:
-        """Each day's log density of its shock and the next step; the first has its own h's too."""
-        error, surprise = self._steps(model, h)
+        """Each day's log density, with the next step's; the first has its own h's too."""
+        error, log_density = model.observe(h, self.observed)
         first = (1 - model.persistence**2) * ((h[0] - model.level) / model.sigma) ** 2
-        squares = jnp.where(self.seen, h + error**2, 0) + (surprise / model.step_sd) ** 2
-        return -(squares + (jnp.arange(len(h)) == 0)[:, None] * first) / 2
+        squares = (self._surprise(model, h, error) / model.step_sd) ** 2
+        squares += (jnp.arange(len(h)) == 0)[:, None] * first
+        return jnp.where(self.seen, log_density, 0) - squares / 2
 
     def log_density(self, model: Volatility, h: Float[Array, "days series"]) -> Array:
-        """Each series' log density of a path and the shocks, up to a constant."""
+        """Each series' log density of a path and the observations, up to a constant."""
         first = jnp.log1p(-(model.persistence**2)) / 2 - jnp.log(model.sigma)
-        return self._terms(model, h).sum(0) + first - self.linked.sum(0) * jnp.log(model.step_sd)
+        daily = self.seen.sum(0) * model.log_constant - self.linked.sum(0) * jnp.log(model.step_sd)
+        return self._terms(model, h).sum(0) + first + daily
 
     def jostled(self, key: Array, model: Volatility, h: Float[Array, "days series"]) -> Array:
         """The path after random walks of every other day's h, and then of the rest.
 
         Where sigma is large, a few particles seldom beat the path that they are conditioned on.
         """
-        sd = 2 / jnp.sqrt(2 / model.step_sd**2 + _INFORMATION)
+        sd = 2 / jnp.sqrt(2 / model.step_sd**2 + model.information)
 
         def move(turn: Array, h: Array) -> Array:
             moving = self.seen & ((jnp.arange(len(h)) + turn) % 2 == 0)[:, None]
@@ -69,11 +70,14 @@ class Days(NamedTuple):
     def approximation(self, model: Volatility) -> "Approximation":
         """One step of Fisher scoring from the typical path, with the steady state's factor."""
         variance = model.step_sd**2
-        diagonal = 1 + model.persistence**2 + _INFORMATION * variance
+        diagonal = 1 + model.persistence**2 + model.information * variance
         share = 2 / (diagonal + jnp.sqrt(diagonal**2 - 4 * model.persistence**2))
-        error, surprise = self._steps(model, self.typical)
-        carried = model.persistence - model.leverage * model.sigma * error / 2
-        slope = jnp.where(self.seen, variance * (error**2 - 1) / 2, 0)
+        (error, _), (in_error, score) = jax.jvp(
+            lambda h: model.observe(h, self.observed), [self.typical], [1 + 0 * self.typical]
+        )
+        surprise = self._surprise(model, self.typical, error)
+        carried = model.persistence + model.leverage * model.sigma * in_error
+        slope = jnp.where(self.seen, variance * score, 0)
         slope += carried * surprise - _earlier(surprise)
         pull = (1 - model.persistence**2) * (model.level - self.typical[0]) / model.sigma**2
         slope += (jnp.arange(len(slope)) == 0)[:, None] * variance * pull

@@ -11,11 +11,11 @@ from jaxcop.inference import stopping
 from jaxcop.inference.component import Arrays
 from jaxcop.inference.job import Job
 from jaxcop.margins.sv import gibbs
+from jaxcop.margins.sv.state import Data, State
 from jaxcop_samplers.chains import runner
 
-_WARMUP = 1000
-_DRAWS = 1500
-_FIRST_RELEASE_DRAWS = 4000
+_LENGTH = 600, 800
+_FIRST_RELEASE_LENGTH = 1000, 4000
 _CHUNK = 100
 # Each later round runs this many times as long as the first, and is thinned to the same length.
 _MULTIPLES = 3, 10
@@ -31,7 +31,7 @@ class Sampled(NamedTuple):
     stats: Arrays
 
 
-def _state_of(state: gibbs.State, series: Int[np.ndarray, " some"]) -> gibbs.State:
+def _state_of(state: State, series: Int[np.ndarray, " some"]) -> State:
     """Stacked chains, cut down to some of their series."""
     last = "coefficients", "gamma", "log_nu", "h", "log_mixing", "typical"
     walks = {
@@ -52,7 +52,7 @@ def _slow(draws: Arrays) -> Int[np.ndarray, " some"]:
     return np.flatnonzero([doubt is not None for doubt in doubts])
 
 
-def _go_on(sampler: gibbs.Sweep, chains: runner.Chains, data: gibbs.Data, job: Job) -> Sampled:
+def _go_on(sampler: gibbs.Sweep, chains: runner.Chains, data: Data, job: Job) -> Sampled:
     """Replace the slow series' draws by those of longer runs."""
     draws = dict(chains.draws)
     invalid = chains.stats["invalid"]
@@ -80,15 +80,15 @@ def _go_on(sampler: gibbs.Sweep, chains: runner.Chains, data: gibbs.Data, job: J
     return Sampled(draws, {"invalid": invalid})
 
 
-def run(sampler: gibbs.Sweep, first: gibbs.State, data: gibbs.Data, job: Job) -> Sampled:
+def run(sampler: gibbs.Sweep, first: State, data: Data, job: Job) -> Sampled:
     """The length is the user's, if they gave one. A run of the first release keeps its own."""
-    draws = _DRAWS
+    warmup, draws = _LENGTH
     earlier = (stored := job.stored("margins")) and "state.typical" not in stored
     if earlier:
         walks = {name: first.walks[name] for name in ("centred", "stretch", "nu")}
         first = first._replace(typical=None, walks=walks)
-        draws = _FIRST_RELEASE_DRAWS
-    plan = replace(job.plan(_WARMUP, draws, chunk=_CHUNK, fewest=draws), later=())
+        warmup, draws = _FIRST_RELEASE_LENGTH
+    plan = replace(job.plan(warmup, draws, chunk=_CHUNK, fewest=draws), later=())
     chains = job.sample("margins", sampler, first, data, plan)
     if earlier or job.inference.draws:
         return Sampled(chains.draws, chains.stats)

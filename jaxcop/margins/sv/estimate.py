@@ -16,6 +16,7 @@ from jaxcop.margins.estimator import MarginEstimator, MarginStage
 from jaxcop.margins.sv import chains, gibbs, start
 from jaxcop.margins.sv.example import example
 from jaxcop.margins.sv.fitted import SvFit, stale_days
+from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA
 from jaxcop.margins.sv.settings import StochasticVolatility
 
 
@@ -24,7 +25,7 @@ def _sample(
 ) -> tuple[Arrays, Arrays]:
     """The (chain, draw, series) draws in the returns' units, and the sampler's statistics."""
     sampler = gibbs.Sweep(spec.dist, spec.leverage, spec.particles, spec.resample_every)
-    first = start.first_states(at.data, job.inference.chains, job.rng("margins"))
+    first = start.first_states(at.data, spec.dist, job.inference.chains, job.rng("margins"))
     data, first = start.constrained(spec, given, at, first)
     sampled = chains.run(sampler, first, data, job)
 
@@ -45,13 +46,13 @@ def _bounds_reached(spec: StochasticVolatility, draws: Arrays) -> Arrays:
     means = {name: values.mean((0, 1)) for name, values in draws.items()}
     sigma = np.sqrt(draws["sigma2"]).mean((0, 1))
     reached = {
-        "sigma2 at its limit": sigma > 0.9 * gibbs.MOST_SIGMA,
+        "sigma2 at its limit": sigma > 0.9 * MOST_SIGMA,
         "persistence near 1": means["persistence"] > 0.9995,
     }
     if spec.leverage:
         reached["leverage near 1 in size"] = np.abs(means["leverage"]) > 0.98
     if "nu" in means:
-        least = gibbs.LEAST_NU[spec.dist]
+        least = LEAST_NU[spec.dist]
         reached[f"nu near {least:g}"] = means["nu"] < least + 0.1
     return reached
 

@@ -10,8 +10,8 @@ from jaxcop.core.errors import InputError
 from jaxcop.inference import truth
 from jaxcop.inference.parameters import Axis
 from jaxcop.inference.truth import true_values
-from jaxcop.margins.sv import gibbs
 from jaxcop.margins.sv.fitted import SvFit
+from jaxcop.margins.sv.priors import LEAST_NU
 from jaxcop.margins.sv.settings import StochasticVolatility
 
 _TYPICAL = {
@@ -34,7 +34,7 @@ def example(
     if not (
         inside
         and values["sigma2"].min() > 0
-        and np.min(values.get("nu", np.inf)) > gibbs.LEAST_NU.get(spec.dist, 0)
+        and np.min(values.get("nu", np.inf)) > LEAST_NU.get(spec.dist, 0)
     ):
         raise InputError(
             "The margins' true persistence and leverage must lie within 1, with sigma2 above 0 "

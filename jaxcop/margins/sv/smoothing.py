@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxcop.margins.packing import unpack
 from jaxcop.margins.sv import gibbs, start
 from jaxcop.margins.sv.settings import StochasticVolatility
+from jaxcop.margins.sv.state import Data, State
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers.chains.draws import rows
 
@@ -21,8 +22,8 @@ _SWEEPS = 80
 
 
 @partial(jit, static_argnums=0)
-def _paths(sampler: gibbs.Sweep, key: Array, state: gibbs.State, data: gibbs.Data) -> Array:
-    def sweep(number: Array, state: gibbs.State) -> gibbs.State:
+def _paths(sampler: gibbs.Sweep, key: Array, state: State, data: Data) -> Array:
+    def sweep(number: Array, state: State) -> State:
         return sampler.step(jax.random.fold_in(key, number), state, data, number < 0)[0]
 
     return lax.fori_loop(0, _SWEEPS, sweep, state).h
@@ -41,7 +42,7 @@ def log_variances(
     at = start.scaled(spec, panel, np.repeat(covariates[..., None], count, -1))
     spec = spec.replace(fixed=dict(draws), priors={})
     given = start.constraints(spec, [str(draw) for draw in range(count)])
-    first = start.first_states(at.data, 1, np.random.default_rng(0))
+    first = start.first_states(at.data, spec.dist, 1, np.random.default_rng(0))
     data, first = start.constrained(spec, given, at, first)
     sampler = gibbs.Sweep(spec.dist, spec.leverage, spec.particles, spec.resample_every)
     h = _paths(sampler, key, rows(first._replace(typical=None), 0), data)

@@ -10,12 +10,20 @@ from scipy import ndimage
 from jaxcop.inference import priors
 from jaxcop.inference.parameters import Axis, Parameter, for_each, parameters_of
 from jaxcop.margins.packing import pack
-from jaxcop.margins.sv import gibbs
+from jaxcop.margins.sv import towing
+from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA, Told
 from jaxcop.margins.sv.settings import StochasticVolatility
+from jaxcop.margins.sv.state import DYNAMICS, Data, State
 from jaxcop_samplers.chains.draws import stacked
 from jaxcop_samplers.mcmc.metropolis import Walk, new_walk
 
-_DYNAMICS = "level", "persistence", "sigma2", "leverage"
+# The walks' first steps, times the root of the number of days.
+_WIDTHS = {
+    "centred": (4, 4, 0.7, 1),
+    "stretch": (1.5,),
+    "nu": (8,),
+    "carried": (8, 6, 4, 3, 8, 1, 0.5),
+}
 _FAR = 1e6
 _UNDER_ONE = 1 - 1e-6
 
@@ -23,7 +31,7 @@ _UNDER_ONE = 1 - 1e-6
 class Scaled(NamedTuple):
     """Series and covariates at unit size, and what takes the regression back to their units."""
 
-    data: gibbs.Data
+    data: Data
     scale: Float[np.ndarray, " series"]
     units: Float[np.ndarray, "slopes series"]
     """Of the mean's coefficients, and then of any gamma."""
@@ -46,7 +54,7 @@ def scaled(spec: StochasticVolatility, returns: np.ndarray, covariates: np.ndarr
     ]
     parts: PyTree = y, np.stack([np.ones_like(y), *lags, *others]), seen
     units = np.vstack([scale, np.ones((spec.ar, len(scale))), scale / sizes, scale])
-    return Scaled(gibbs.Data(*parts), scale, units[: len(slopes(spec))])
+    return Scaled(Data(*parts), scale, units[: len(slopes(spec))])
 
 
 def constraints(spec: StochasticVolatility, names: Sequence[str]) -> dict[str, Parameter]:
@@ -54,16 +62,16 @@ def constraints(spec: StochasticVolatility, names: Sequence[str]) -> dict[str, P
     spec.require_shared_priors()
     limits = {
         "persistence": (-_UNDER_ONE, _UNDER_ONE),
-        "sigma2": (1e-12, _UNDER_ONE * gibbs.MOST_SIGMA**2),
+        "sigma2": (1e-12, _UNDER_ONE * MOST_SIGMA**2),
         "leverage": (-_UNDER_ONE, _UNDER_ONE),
-        "nu": (gibbs.LEAST_NU.get(spec.dist, 0) + 1e-6, _FAR),
+        "nu": (LEAST_NU.get(spec.dist, 0) + 1e-6, _FAR),
     }
     axes = dict.fromkeys({**spec.fixed, **spec.priors}, Axis("series", names))
     anywhere = dict.fromkeys(axes, "Normal(0, 1)")
     return parameters_of(spec, axes, anywhere, lambda name: limits.get(name, (-_FAR, _FAR)))
 
 
-def _told(spec: StochasticVolatility, given: dict[str, Parameter], at: Scaled) -> gibbs.Told:
+def _told(spec: StochasticVolatility, given: dict[str, Parameter], at: Scaled) -> Told:
     centre = np.zeros(at.units.shape)
     sd = np.ones(at.units.shape)
     for row, name in enumerate(slopes(spec)):
@@ -73,7 +81,7 @@ def _told(spec: StochasticVolatility, given: dict[str, Parameter], at: Scaled) -
     chosen = {name: for_each(prior, len(at.scale)) for name, prior in spec.priors.items()}
     by_row = {row: chosen.pop(name) for row, name in enumerate(slopes(spec)) if name in chosen}
     free = {name: given[name].is_free for name in chosen}
-    return gibbs.Told(chosen, 2 * np.log(at.scale), by_row, at.units, centre, sd, free)
+    return Told(chosen, 2 * np.log(at.scale), by_row, at.units, centre, sd, free)
 
 
 def _first_values(spec: StochasticVolatility, name: str, one: Parameter) -> np.ndarray:
@@ -85,8 +93,8 @@ def _first_values(spec: StochasticVolatility, name: str, one: Parameter) -> np.n
 
 
 def constrained(
-    spec: StochasticVolatility, given: dict[str, Parameter], at: Scaled, first: gibbs.State
-) -> tuple[gibbs.Data, gibbs.State]:
+    spec: StochasticVolatility, given: dict[str, Parameter], at: Scaled, first: State
+) -> tuple[Data, State]:
     """The data with what the user told, and chains that start inside it and keep to it."""
     if not given:
         return at.data, first
@@ -95,7 +103,7 @@ def constrained(
         "persistence": np.arctanh,
         "sigma2": lambda sigma2: np.log(sigma2) / 2,
         "leverage": np.arctanh,
-        "nu": lambda nu: np.log(nu - gibbs.LEAST_NU[spec.dist]),
+        "nu": lambda nu: np.log(nu - LEAST_NU[spec.dist]),
     }
 
     def placed(name: str, usual: PyTree, unit: PyTree = 1) -> PyTree:
@@ -109,10 +117,11 @@ def constrained(
         return np.stack([given[name].is_free if name in given else every for name in names], -1)
 
     rows = zip(spec.coefficients, first.coefficients.swapaxes(0, 1), at.units, strict=False)
-    free = zip(_DYNAMICS, np.moveaxis(np.asarray(first.free), -1, 0), strict=True)
-    steps = {"stretch": moving("sigma2"), "nu": moving("nu")}
+    free = zip(DYNAMICS, np.moveaxis(np.asarray(first.free), -1, 0), strict=True)
+    steps = {"stretch": moving("sigma2"), "nu": moving("nu"), "centred": moving(*DYNAMICS)}
+    steps["carried"] = moving(*towing.parameters(spec.dist))
     walks = {
-        name: Walk(walk.factor * steps.get(name, moving(*_DYNAMICS))[..., None], walk.invalid)
+        name: Walk(walk.factor * steps[name][..., None], walk.invalid)
         for name, walk in first.walks.items()
     }
     state = first._replace(
@@ -125,7 +134,7 @@ def constrained(
     return at.data._replace(told=_told(spec, given, at)), state
 
 
-def first_states(data: gibbs.Data, chains: int, rng: np.random.Generator) -> gibbs.State:
+def first_states(data: Data, dist: str, chains: int, rng: np.random.Generator) -> State:
     """Chains that start apart, about each series' local variance."""
     days, series = data.y.shape
     count = np.asarray(data.seen).sum(0)[:, None]
@@ -134,13 +143,15 @@ def first_states(data: gibbs.Data, chains: int, rng: np.random.Generator) -> gib
             0.01
         )
     )
-    widths = {"centred": np.array([4, 4, 0.7, 1]), "stretch": np.array([1.5]), "nu": np.array([8])}
-    widths["carried"] = np.array([8, 6, 4, 3])
+    widths = _WIDTHS | {"carried": _WIDTHS["carried"][: len(towing.parameters(dist))]}
+    walks = {name: new_walk(np.array(width) / np.sqrt(count)) for name, width in widths.items()}
+    if dist == "skew-t":  # mu makes up for a step in gamma, so that the mean stays
+        factor = walks["carried"].factor
+        factor[:, -1, -2] = -factor[:, -2, -2]
 
-    def one() -> gibbs.State:
+    def one() -> State:
         free = np.array([-0.5, 2, -1.5, 0]) + 0.25 * rng.standard_normal((series, 4))
         h = smooth + np.exp(free[:, 2]) * rng.standard_normal((days, series)) / 2
-        walks = {name: new_walk(width / np.sqrt(count)) for name, width in widths.items()}
         parts: PyTree = (
             np.zeros((len(data.regressors), series)),
             np.zeros(series),
@@ -152,6 +163,6 @@ def first_states(data: gibbs.Data, chains: int, rng: np.random.Generator) -> gib
             np.zeros(()),
             smooth,
         )
-        return gibbs.State(*parts)
+        return State(*parts)
 
     return stacked(one() for _ in range(chains))

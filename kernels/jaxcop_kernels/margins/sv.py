@@ -24,8 +24,9 @@ from jaxcop_kernels.smc import particles
 class Volatility(Frozen):
     """The log variance h as a model for conditional SMC, given delta.
 
-    A day is (shock, seen, linked): (y - mean - gamma delta) / sqrt(delta); whether there is one;
-    and whether the series has a next day. States past a series' end are standard normal fillers.
+    A day is (observed, seen, linked): the shock (y - mean - gamma delta) / sqrt(delta); whether
+    there is one; and whether the series has a next day. States past a series' end are standard
+    normal fillers.
     """
 
     level: Float[Array, "... series"]
@@ -46,22 +47,89 @@ class Volatility(Frozen):
         """The standard deviation of tomorrow's h about that mean."""
         return self.sigma * jnp.sqrt(1 - self.leverage**2)
 
+    def observe(self, h: Array, observed: PyTree) -> tuple[Array, Array]:
+        """A day's e, and the log density of what was observed, less `log_constant`."""
+        error = observed * jnp.exp(-h / 2)
+        return error, -(h + error**2) / 2
+
+    @property
+    def log_constant(self) -> Array | float:
+        """The part of a day's log density that depends on the parameters alone."""
+        return 0.0
+
+    @property
+    def information(self) -> Array | float:
+        """Roughly a day's Fisher information about its h."""
+        return 0.5
+
     def advance(self, shocks: Array, state: Array, day: PyTree) -> Array:
         """The next day's states."""
-        return jnp.where(
-            day[2],
-            self.mean_after(state, day[0] * jnp.exp(-state / 2)) + self.step_sd * shocks,
-            shocks,
-        )
+        mean = self.mean_after(state, self.observe(state, day[0])[0])
+        return jnp.where(day[2], mean + self.step_sd * shocks, shocks)
 
     def log_transition(self, state: Array, following: Array, day: PyTree) -> Array:
         """The log density of the next day's states, up to a constant."""
-        step = (following - self.mean_after(state, day[0] * jnp.exp(-state / 2))) / self.step_sd
+        step = (following - self.mean_after(state, self.observe(state, day[0])[0])) / self.step_sd
         return jnp.where(day[2], -(step[0] ** 2) / 2, 0)
 
     def log_weight(self, state: Array, day: PyTree) -> Array:
-        """The log density of the day's shock, up to a constant."""
-        return jnp.where(day[1], -(state[0] + (day[0] * jnp.exp(-state[0] / 2)) ** 2) / 2, 0)
+        """The log density of the day's observation, up to a constant."""
+        return jnp.where(day[1], self.observe(state, day[0])[1][0], 0)
+
+
+class HeavyTailed(Volatility):
+    """The same model, in which delta follows h and the parameters.
+
+    An outlier may be due to a high h or to a high delta, so neither can move far while the other is
+    held. What is held here is the `place` of log delta in a normal approximation of its posterior
+    given h. A day observes (y - mean, place). The places say almost nothing about h or the
+    parameters, which thus move much as if delta were integrated out. The t has no `gamma`.
+    """
+
+    nu: Float[Array, "... series"]
+    gamma: Float[Array, "... series"] | None
+
+    def _log_mixing_law(self, h: Array, residual: Array) -> tuple[Array, Array]:
+        """The centre and the precision of log delta, from its posterior without leverage."""
+        half = self.nu / 2
+        inverse_variance = jnp.exp(-h / 2) ** 2
+        chi = self.nu + residual**2 * inverse_variance
+        precision = half
+        if self.gamma is not None:
+            precision = jnp.sqrt(half**2 + chi * self.gamma**2 * inverse_variance)
+        return log(chi / (half + precision)), precision
+
+    def place(self, h: Array, residual: Array, log_mixing: Array) -> Array:
+        """That of each log delta."""
+        centre, precision = self._log_mixing_law(h, residual)
+        return (log_mixing - centre) * jnp.sqrt(precision)
+
+    def log_mixing(self, h: Array, observed: tuple[Array, Array]) -> Array:
+        """The inverse of `place`."""
+        centre, precision = self._log_mixing_law(h, observed[0])
+        return centre + observed[1] * jnp.sqrt(1 / precision)
+
+    def observe(self, h: Array, observed: PyTree) -> tuple[Array, Array]:
+        """A day's e, and the joint log density of y and the place, less `log_constant`."""
+        log_mixing = self.log_mixing(h, observed)
+        inverse_root = jnp.exp(-log_mixing / 2)
+        shock = observed[0] * inverse_root
+        log_density = -log_mixing / 2 - self.nu / 2 * (log_mixing + inverse_root**2 - 1)
+        if self.gamma is not None:
+            shock -= self.gamma / inverse_root
+            log_density -= log(2 / self.nu * self._log_mixing_law(h, observed[0])[1]) / 2
+        error, normal = super().observe(h, shock)
+        return error, log_density + normal
+
+    @property
+    def log_constant(self) -> Array:
+        """The part of a day's log density that depends on the parameters alone."""
+        return mixing.log_normaliser(self.nu) - jnp.log(self.nu / 2) / 2
+
+    @property
+    def information(self) -> Array:
+        """The t's Fisher information about its h."""
+        return self.nu / (2 * (self.nu + 3))
 
 
 class _Observed(NamedTuple):

@@ -13,6 +13,7 @@ from jaxcop.inference.diagnostics import convergence
 from jaxcop.inference.job import Job
 from jaxcop.margins import StochasticVolatility
 from jaxcop.margins.sv import chains, gibbs, start
+from jaxcop.margins.sv.state import Data, State
 from jaxcop_samplers.chains import runner
 from jaxcop_samplers.mcmc.metropolis import new_walk
 from tests import geweke
@@ -32,9 +33,9 @@ def test_geweke(form):
     seen = np.arange(4)[:, None] < np.array([4, 4, 3])
     regressors = np.stack([np.ones((4, 3)), np.random.default_rng(0).normal(size=(4, 3))]) / 3
     widths = {"centred": [0.4, 0.3, 0.3, 0.4], "stretch": [0.5], "nu": [0.6]}
-    widths["carried"] = [0.8, 0.3, 0.4, 0.4]
+    widths["carried"] = [0.8, 0.3, 0.4, 0.4, 0.5, 0.5, 0.5]
     walks = {name: new_walk(np.tile(sd, (3, 1))) for name, sd in widths.items()}
-    first = gibbs.State(
+    first = State(
         np.zeros((2, 3)),
         np.zeros(3),
         np.tile([0, 1.3, -1, 0.0], (3, 1)),
@@ -66,7 +67,7 @@ def test_geweke(form):
         state, record = sampler.step(
             jax.random.fold_in(key, 1),
             state,
-            gibbs.Data(y * seen, regressors, seen),
+            Data(y * seen, regressors, seen),
             jnp.array(False),
         )
         return state, record.draw | {"eta": eta[0], "first": state.h[0], "w": state.log_mixing[:3]}
@@ -175,12 +176,12 @@ class Drift(runner.AdaptsAlone):
 
 @pytest.mark.usefixtures("x64")
 def test_only_the_slow_series_go_on_and_each_keeps_its_own_draws():
-    memory_and_mean = np.array([[0.0, 0.996, 0.3, 0.98], [10, 20, 30, 40]])
-    data = gibbs.Data(memory_and_mean, np.ones((1, 2, 4)), np.ones((2, 4), bool))
-    first = start.first_states(data, 4, np.random.default_rng(0))
+    memory_and_mean = np.array([[0.0, 0.985, 0.3, 0.97], [10, 20, 30, 40]])
+    data = Data(memory_and_mean, np.ones((1, 2, 4)), np.ones((2, 4), bool))
+    first = start.first_states(data, "t", 4, np.random.default_rng(0))
 
     found = chains.run(Drift(), first, data, Job(Inference()))
-    brief = chains.run(Drift(), first, data, Job(Inference(draws=1500)))
+    brief = chains.run(Drift(), first, data, Job(Inference(draws=800)))
 
     levels = found.draws["level"]
     np.testing.assert_allclose(levels.mean((0, 1)), [10, 20, 30, 40], atol=0.3)
