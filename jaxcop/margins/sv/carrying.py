@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxcop_kernels.margins.sv import Volatility
 from jaxcop_kernels.numerics import linear, noise
-from jaxcop_kernels.numerics.arrays import log
+from jaxcop_kernels.numerics.arrays import log, materialised
 
 _TURNS = 4
 
@@ -61,8 +61,9 @@ class Days(NamedTuple):
         def move(turn: Array, h: Array) -> Array:
             moving = self.seen & ((jnp.arange(len(h)) + turn) % 2 == 0)[:, None]
             tried = h + moving * sd * noise.normal(key, turn, (h.size,), h.dtype).reshape(h.shape)
-            gain = self._terms(model, tried) - self._terms(model, h)
-            bar = log(noise.uniform(key, turn, (h.size,), h.dtype)).reshape(h.shape)
+            tried = materialised(tried)
+            gain = materialised(self._terms(model, tried) - self._terms(model, h))
+            bar = materialised(log(noise.uniform(key, turn, (h.size,), h.dtype))).reshape(h.shape)
             return jnp.where(bar < gain + _earlier(gain), tried, h)
 
         return lax.fori_loop(0, _TURNS, move, h)

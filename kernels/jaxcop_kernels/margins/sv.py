@@ -16,7 +16,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxcop_kernels.distributions import mixing
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import noise
-from jaxcop_kernels.numerics.arrays import log
+from jaxcop_kernels.numerics.arrays import log, materialised
 from jaxcop_kernels.numerics.frozen import Frozen
 from jaxcop_kernels.smc import particles
 
@@ -107,7 +107,7 @@ class HeavyTailed(Volatility):
     def log_mixing(self, h: Array, observed: tuple[Array, Array]) -> Array:
         """The inverse of `place`."""
         centre, precision = self._log_mixing_law(h, observed[0])
-        return centre + observed[1] * jnp.sqrt(1 / precision)
+        return materialised(centre + observed[1] * jnp.sqrt(1 / precision))
 
     def observe(self, h: Array, observed: PyTree) -> tuple[Array, Array]:
         """A day's e, and the joint log density of y and the place, less `log_constant`."""
@@ -119,7 +119,7 @@ class HeavyTailed(Volatility):
             shock -= self.gamma / inverse_root
             log_density -= log(2 / self.nu * self._log_mixing_law(h, observed[0])[1]) / 2
         error, normal = super().observe(h, shock)
-        return error, log_density + normal
+        return materialised(error), materialised(log_density + normal)
 
     @property
     def log_constant(self) -> Array:

@@ -123,6 +123,26 @@ def test_the_nested_filter_averages_over_every_combination_of_particles():
     )
 
 
+@pytest.mark.parametrize("gamma", [None, -0.7])
+def test_a_day_s_density_with_the_mixing_variable_s_place_integrated_out(gamma):
+    """It is the mixture's density of y, for a calm day, an outlier, and a tiny variance."""
+    nu = 6.0
+    h = np.array([0.3, -1.0, -6.0])
+    y = np.array([0.4, -9.0, -0.8])
+    model = sv.HeavyTailed(*np.ones((4, 1)), np.array([nu]), gamma and np.array([gamma]))
+    places = np.linspace(-12, 28, 2001)[:, None]
+    w = np.linspace(-6, 16, 22001)[:, None]
+
+    log_density = model.observe(h, (y, places))[1] + model.log_constant
+    back = model.place(h, y, model.log_mixing(h, (y, places)))
+
+    joint = stats.norm.pdf(y, (gamma or 0) * np.exp(w), np.exp((h + w) / 2))
+    joint *= stats.invgamma.pdf(np.exp(w), nu / 2, scale=nu / 2) * np.exp(w)
+    found = np.exp(log_density).sum(0) * 0.02 / np.sqrt(2 * np.pi)
+    np.testing.assert_allclose(found, joint.sum(0) * 0.001, rtol=1e-6)
+    np.testing.assert_allclose(back, places + 0 * h, atol=1e-9)
+
+
 def test_the_volatility_filter_against_a_grid():
     """One day: the uniform, the density, and the mean of tomorrow's log variance with leverage."""
     model = sv.Volatility(*map(np.array, ([-0.2], [0.9], [0.3], [-0.6])))
