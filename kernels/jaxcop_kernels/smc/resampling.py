@@ -19,6 +19,8 @@ from jaxcop_kernels.numerics.arrays import materialised
 # Up to this many particles, comparing with every cumulative weight beats a search.
 _FEW = 24
 _ROWS = 128
+# From this many systems on, a row is long enough to be a step of a CPU's loop.
+_WIDE = 32
 _UNCHECKED: dict[str, PyTree] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -39,8 +41,10 @@ class Model(Protocol):
 
 
 def _cumulative(weights: Array) -> Array:
-    """Running sums over particles, as triangular products: `cumsum` is slow on CPUs."""
-    count = len(weights)
+    """Running sums over particles, by rows or as triangular products: `cumsum` is slow on CPUs."""
+    count, systems = weights.shape
+    if systems >= _WIDE and not backend.accelerated():
+        return lax.scan(lambda total, row: (total + row,) * 2, 0 * weights[0], weights)[1]
     if count <= _ROWS:
         return jnp.matmul(np.tri(count, dtype=weights.dtype), weights, precision="highest")
     blocks = jnp.pad(weights, ((0, -count % _ROWS), (0, 0))).reshape(-1, _ROWS, weights.shape[1])

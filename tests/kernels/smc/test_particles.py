@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from jaxcop_kernels.numerics import noise
-from jaxcop_kernels.smc import particles
+from jaxcop_kernels.smc import particles, resampling
 
 pytestmark = pytest.mark.usefixtures("x64")
 DAYS = 11
@@ -85,6 +85,15 @@ def test_the_filter_s_likelihood_is_unbiased(count, form):
         - stats.multivariate_normal(cov=PRIOR + ERROR**2 * np.eye(DAYS)).logpdf(Y)
     )
     assert abs(ratio.mean() - 1) < 4 * ratio.std() / len(ratio) ** 0.5 < 0.05
+
+
+@pytest.mark.parametrize(("count", "systems"), [(8, 3), (100, 3), (100, 40), (300, 3)])
+def test_particles_are_chosen_as_by_a_search_of_the_running_sums(count, systems, x64):
+    rng = np.random.default_rng(0)
+    weights = rng.exponential(size=(count, systems)) * (rng.random((count, systems)) < 0.8)
+    uniforms = rng.random((50, systems))
+    expected = (weights.cumsum(0) < (uniforms * weights.sum(0))[:, None]).sum(1)
+    np.testing.assert_array_equal(jax.jit(resampling.choose)(weights, uniforms), expected)
 
 
 def test_noise_is_jax_s_generator():
