@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcop.copulas.gas import approximation, coordinates, gibbs, start
+from jaxcop.copulas.gas import approximation, coordinates, dragging, gibbs, start
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.core.errors import InputError
 from jaxcop.inference.job import Job
@@ -42,14 +42,21 @@ def _unfitted(data: Data, guess: start.Guess) -> Carried:
     return approximation.unfitted(coordinates.flattened(data, guess, centred))
 
 
-def _twins(data: Data, guess: start.Guess) -> tuple[np.ndarray, np.ndarray]:
+def _drags(data: Data, job: Job) -> bool:
+    """Whether the free `b_sector` move all at once, and so need no jumps of their own."""
+    sector = data.parameters.get("b_sector")
+    return job.inference.method == "hmc" and bool(sector and sector.free)
+
+
+def _twins(data: Data, guess: start.Guess, job: Job) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates of every free b and b_sector, and their (2, coordinates) fast and slow modes.
 
     The modes are NaN where there seems to be only one. No grid looks at a b_sector.
     """
     index = [np.zeros(0, int)]
     modes = [np.zeros((2, 0))]
-    for name, guessed in (("b", guess.persistences), ("b_sector", _SECTOR_MODES)):
+    sector_modes = None if _drags(data, job) else _SECTOR_MODES
+    for name, guessed in (("b", guess.persistences), ("b_sector", sector_modes)):
         if name in data.parameters and guessed is not None:
             index.append(np.r_[slices(data)[name]])
             with np.errstate(invalid="ignore"):  # NaN outside the prior's range
@@ -65,7 +72,7 @@ def _first_state(carried: Carried, guess: start.Guess, job: Job) -> nuts.State:
     position = job.rng("copula").standard_normal((chains, size))
     state = nuts.initial(position, np.ones(size), np.zeros((0, 1), int), _FIRST_STEP_SIZE)
     state = nuts.with_soft_directions(state)
-    index, modes = _twins(carried.data, guess)
+    index, modes = _twins(carried.data, guess, job)
     scale = (carried.frame.unit * np.exp(transport.log_scale))[index]
     low, high = (modes - transport.centre[index]) / scale
     if (twin := np.isfinite(modes).all(0)).any():
@@ -86,7 +93,8 @@ def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     cells = data.panel.seen.size
     pace = _PACES[max(fewest for fewest in _PACES if fewest <= cells)]
     if job.inference.method == "hmc":
-        sampler = hmc.Hmc(**vars(sampler), times=pace.times)
+        aside = dragging.Drag() if _drags(data, job) else None
+        sampler = hmc.Hmc(**vars(sampler), times=pace.times, aside=aside)
     length = _SECTOR_LENGTH if "b_sector" in data.parameters else (pace.warmup, pace.usual_draws)
     plan = job.plan(*length, fewest=_FEWEST_DRAWS)
     plan = replace(plan, brief=cells * plan.draws < _BRIEF)

@@ -141,6 +141,19 @@ def bent(name: str, free: PyTree, data: Data) -> tuple[PyTree, PyTree]:
     return xp.sinh(free), xp.log(xp.cosh(free))
 
 
+def constrained(
+    name: str, free: Array, values: dict[str, Array], data: Data
+) -> tuple[Array, Array]:
+    """A parameter's value, and the log prior density of each of its `free` coordinates."""
+    parameter = data.parameters[name]
+    amount = stretch(name, values, data)
+    y, log_slope = bent(name, data.centres.get(name, 0) + amount * free, data)
+    value, terms = parameter.constrain(y)
+    if not parameter.is_free.all():
+        terms = gather(terms, np.array(parameter.free, int))
+    return value, terms + log_slope + jnp.log(amount)
+
+
 def _shocks(position: Array, data: Data) -> Array | None:
     return (
         position[slices(data)["shocks"]].reshape(data.panel.count_.shape)
@@ -153,7 +166,8 @@ def _shocks(position: Array, data: Data) -> Array | None:
 class Posterior:
     """The target for NUTS."""
 
-    def _unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array, Array, Array]:
+    def unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array, Array, Array]:
+        """The parameters, z and log zeta, and the log prior density of their coordinates."""
         where = slices(data)
         values = dict[str, Array]()
         factor = position[where["factor"]]
@@ -163,11 +177,8 @@ class Posterior:
             middle, left, right = data.ridges
             free += left @ (right @ (free - middle))
         for name in sorted(data.parameters, key=_ORDER.index):
-            amount = stretch(name, values, data)
-            centre = data.centres.get(name, 0)
-            y, log_slope = bent(name, centre + amount * free[where[name]], data)
-            values[name], terms = data.parameters[name].constrain(y)
-            log_prior += terms.sum() + log_slope.sum() + jnp.log(amount).sum()
+            values[name], terms = constrained(name, free[where[name]], values, data)
+            log_prior += terms.sum()
         if data.anchors is not None:
             log_prior -= ((data.anchors @ values["w"]) ** 2).sum() / 2
         log_mixing = jnp.zeros_like(data.panel.count_)
@@ -183,14 +194,14 @@ class Posterior:
 
     def log_density(self, position: Array, data: Data) -> Array:
         """The log posterior density of a flat position, up to a constant."""
-        values, factor, log_mixing, log_prior = self._unpack(position, data)
+        values, factor, log_mixing, log_prior = self.unpack(position, data)
         return log_prior + likelihood.total(
             data.expand(values), factor, log_mixing, data.panel, data.table, _shocks(position, data)
         )
 
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
         """The parameters, and the paths of z, log zeta and any groups' factors that are sampled."""
-        values, factor, log_mixing, _ = self._unpack(position, data)
+        values, factor, log_mixing, _ = self.unpack(position, data)
         latent = latent_paths(factor, log_mixing)
         if (shocks := _shocks(position, data)) is not None:
             sector = likelihood.sector_factors(

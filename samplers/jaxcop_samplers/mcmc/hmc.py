@@ -10,6 +10,8 @@ target in full precision.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -29,29 +31,53 @@ def _single(leaf: PyTree) -> Array:
     return leaf.astype({"f": jnp.float32, "i": jnp.int32}.get(leaf.dtype.kind, leaf.dtype))
 
 
+def rough(log_density: Callable[[Array, PyTree], Array], data: PyTree) -> Callable[[Array], Array]:
+    """A function of positions that has the float32 gradient of `log_density`, and the value 0."""
+    narrow = jax.tree.map(_single, data)
+
+    @jax.custom_jvp
+    def guide(position: Array) -> Array:
+        return jnp.zeros((), position.dtype)
+
+    @guide.defjvp
+    def slope(at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+        position = _single(at[0])
+        with jax.enable_x64(False):
+            gradient = jax.grad(log_density)(position, narrow)
+        return guide(*at), gradient.astype(at[0].dtype) @ change[0]
+
+    return guide
+
+
+class Aside(Protocol):
+    """A hashable, exact move of the target's own, which comes before a `share` of trajectories."""
+
+    @property
+    def share(self) -> float: ...
+
+    def __call__(self, key: Array, position: Array, data: PyTree) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Hmc(Nuts):
     """It warms up as NUTS does, and takes at most 2^`max_depth` steps."""
 
     times: tuple[float, float] = (1.5, 5.5)
     """The range of a trajectory's duration, in which a standard normal's period is 2 pi."""
+    aside: Aside | None = None
 
-    def _guide(self, state: State, data: PyTree) -> Callable[[Array], Array]:
-        """A function of whitened positions that has the float32 gradient."""
-        narrow = jax.tree.map(_single, data)
+    def _set_aside(self, key: Array, state: State, data: PyTree) -> tuple[Array, Launch]:
+        """The whitened position after any `aside`, and a step of no length that evaluates it."""
+        aside: PyTree = self.aside
+        white = state.white.position
+        due = noise.uniform(key, 4, (), white.dtype) < aside.share
 
-        @jax.custom_jvp
-        def guide(position: Array) -> Array:
-            return jnp.zeros((), position.dtype)
+        def moved(white: Array) -> Array:
+            return state.metric.undo(aside(key, state.place(white), data) - state.origin)
 
-        @guide.defjvp
-        def slope(at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
-            position = _single(at[0])
-            with jax.enable_x64(False):
-                gradient = jax.grad(self.target.log_density)(position, narrow)
-            return guide(*at), gradient.astype(at[0].dtype) @ change[0]
-
-        return lambda white: guide(state.place(white))
+        zero = jnp.zeros((), white.dtype)
+        evaluation = Launch(0 * white, jnp.ones_like(white), zero + due, zero, zero + jnp.inf)
+        return lax.cond(due, moved, lambda same: same, white), evaluation
 
     def _move(self, key: Array, state: State, data: PyTree, step_size: Array) -> Moved:
         """A trajectory, and then perhaps a jump.
@@ -60,7 +86,7 @@ class Hmc(Nuts):
         """
         for_plain, for_jump, *for_legs = jax.random.split(key, 4)
         origin = state.origin
-        guide = self._guide(state, data)
+        forces = rough(self.target.log_density, data)
         shortest, longest = self.times
         time = shortest + (longest - shortest) * noise.uniform(for_plain, 1, (), origin.dtype)
         # A new state gets its density and gradient from one step of no length.
@@ -72,8 +98,17 @@ class Hmc(Nuts):
             jnp.zeros_like(time),
         )
 
+        def guide(white: Array) -> Array:
+            return forces(state.place(white))
+
         def exact(white: Array) -> Array:
             return self.target.log_density(state.place(white), data)
+
+        start = state.white
+        evaluation = None
+        if self.aside:
+            position, evaluation = self._set_aside(jax.random.fold_in(for_plain, 1), state, data)
+            start = start._replace(position=position)
 
         def leg(white: PyTree, number: Array) -> tuple[PyTree, PyTree]:
             launch = plain
@@ -81,17 +116,21 @@ class Hmc(Nuts):
             if state.jumps is not None:
                 where = state.place(white.position), state.metric.scale
                 jump, tally = jumps.aim(for_jump, state.jumps, *where, step_size)
-                launch = jax.tree.map(lambda *both: jnp.where(number == 0, *both), plain, jump)
+                launch = jax.tree.map(partial(jnp.where, number == 0), plain, jump)
+            if evaluation:
+                launch = jax.tree.map(partial(jnp.where, number < 0), evaluation, launch)
             key = lax.select(number == 0, *for_legs)
+            before = white.logdensity
             white, log_ratio, chance = travel(key, white, launch, guide, self.stages, exact)
-            return white, (launch.steps, log_ratio, chance, tally and tally(chance))
+            return white, (launch.steps, before, log_ratio, chance, tally and tally(chance))
 
-        legs = jnp.arange(1 + (state.jumps is not None))
-        white, (steps, log_ratio, chance, tallies) = lax.scan(leg, state.white, legs)
+        main = int(self.aside is not None)
+        legs = jnp.arange(-main, 1 + (state.jumps is not None))
+        white, (steps, height, log_ratio, chance, tallies) = lax.scan(leg, start, legs)
         stats = {
-            "diverging": ~(log_ratio[0] > -_DIVERGENCE),
+            "diverging": ~(log_ratio[main] > -_DIVERGENCE),
             "n_steps": self.stages * steps.sum().astype(jnp.int32),
-            "acceptance_rate": chance[0],
-            "energy": (plain.momentum**2).sum() / 2 - state.white.logdensity,
+            "acceptance_rate": chance[main],
+            "energy": (plain.momentum**2).sum() / 2 - height[main],
         }
         return white, jax.tree.map(lambda leaf: leaf[-1], tallies), stats

@@ -41,6 +41,14 @@ class Metric(NamedTuple):
         places = _distinct(self.members, len(white))
         return (self.scale * white).at[places].set(blocks, mode="drop", unique_indices=True)
 
+    def undo(self, vector: Array) -> Array:
+        """The inverse of `apply`, for a metric with no blocks."""
+        white = vector / self.scale
+        if self.soft is None:
+            return white
+        along = (self.soft * white).sum(1) / (1 + (self.soft**2).sum(1))
+        return white - (self.soft * along[:, None]).sum(0)
+
 
 class Moments(NamedTuple):
     """Welford's running moments of whitened positions (row 0) and gradients (row 1)."""

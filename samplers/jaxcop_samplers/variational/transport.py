@@ -127,8 +127,8 @@ class Transport(NamedTuple):
         """The position that standard normals stand for."""
         return self.centre + self.deviation(white, frame)[0]
 
-    def log_density(self, deviation: Array, frame: Frame) -> Array:
-        """The log density of a deviation, less terms that are the same for all."""
+    def _undone(self, deviation: Array, frame: Frame) -> tuple[tuple[Array, Array, Array], Array]:
+        """A deviation's normals, in parts, and the varying part of the log determinant."""
         whole = deviation / frame.unit * jnp.exp(-self.log_scale)
         parameters, factor, local = self._parts(whole, frame)
         rows, lower, _ = self._lower(frame)
@@ -139,9 +139,18 @@ class Transport(NamedTuple):
         factor = (factor - shared.shift) * jnp.exp(-shared.log_scale)
         along = rows @ parameters
         parameters += (jax.scipy.linalg.solve_triangular(lower, along, lower=True) - along) @ rows
-        squares = (parameters**2).sum() + (factor**2).sum() + (local**2).sum()
         widening = len(factor) * (shared.log_scale + own.log_scale.sum())
-        return -squares / 2 - widening - log(_bent(local, lean)[1]).sum()
+        return (parameters, factor, local), widening + log(_bent(local, lean)[1]).sum()
+
+    def normals(self, deviation: Array, frame: Frame) -> Array:
+        """The inverse of `deviation`."""
+        parameters, factor, local = self._undone(deviation, frame)[0]
+        return jnp.concatenate([parameters, factor, local.swapaxes(1, 2).ravel()])
+
+    def log_density(self, deviation: Array, frame: Frame) -> Array:
+        """The log density of a deviation, less terms that are the same for all."""
+        parts, log_volume = self._undone(deviation, frame)
+        return -sum((part**2).sum() for part in parts) / 2 - log_volume
 
 
 class Carried(NamedTuple):

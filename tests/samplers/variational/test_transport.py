@@ -26,6 +26,11 @@ def both_ways(transport, white):
     return -(white**2).sum() / 2 - log_volume, transport.log_density(deviation, FRAME), by_change
 
 
+@jax.jit
+def there_and_back(transport, white):
+    return transport.normals(transport.deviation(white, FRAME)[0], FRAME)
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 10_000))
 def test_the_volume_and_the_density_follow_the_change_of_variables(seed):
@@ -36,6 +41,19 @@ def test_the_volume_and_the_density_follow_the_change_of_variables(seed):
         found = np.array([both_ways(transport, 2 * rng.normal(size=SIZE)) for _ in range(2)])
     np.testing.assert_allclose(*np.diff(found, axis=0)[0, [0, 2]], atol=1e-8)
     np.testing.assert_allclose(*np.diff(found, axis=0)[0, [1, 2]], atol=1e-8)
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 10_000))
+def test_a_position_leads_back_to_its_normals_through_the_map_and_a_metric(seed):
+    rng = np.random.default_rng(seed)
+    plain = Transport.at(np.zeros(SIZE), FRAME, DAYS)
+    transport = jax.tree.map(lambda leaf: 0.4 * rng.normal(size=leaf.shape), plain)
+    soft = np.linalg.qr(rng.normal(size=(SIZE, 2)))[0].T * [[2.0], [0.5]]
+    wide = metric.diagonal(rng.uniform(0.5, 2, SIZE), np.zeros((0, 1), int))._replace(soft=soft)
+    white = rng.normal(size=SIZE)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(wide.undo(there_and_back(transport, wide.apply(white))), white)
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,8 @@ class Panel(NamedTuple):
 
     It is no array, so compiled code can branch on it.
     """
+    pivot: Float[AnyArray, " series"] = None
+    """The states that the groups' shocks are standardised by, if not their long-run ones."""
 
 
 def prepare(
@@ -118,7 +120,7 @@ def sloped_transform(
     return x, value
 
 
-def _market(
+def market(
     parameters: Parameters, factor: Array, log_mixing: Array, panel: Panel, table: Table | None
 ) -> tuple[Array, Array]:
     """Each group's one-factor log density, and the residuals."""
@@ -144,7 +146,7 @@ def by_group(
     For `shocks` see `gas_sectors`. Extra factors belong to no group, so with them only the sum has
     a meaning.
     """
-    value, e = _market(parameters, factor, log_mixing, panel, table)
+    value, e = market(parameters, factor, log_mixing, panel, table)
     second = parameters.sectors
     if second is None:
         return value
@@ -152,7 +154,8 @@ def by_group(
         gaps = panel.complete is None
         gain = gas_extra.gain(second.f_c, parameters.w, e, panel.seen, panel.member, gaps)
         return value + gain / len(value)
-    return value + gas_sectors.gain(second, second.f_c, e, shocks, panel.seen, panel.member)[0]
+    given = e, shocks, panel.seen, panel.member, panel.pivot
+    return value + gas_sectors.gain(second, second.f_c, *given)[0]
 
 
 def sector_factors(
@@ -164,8 +167,9 @@ def sector_factors(
     shocks: Float[Array, "days groups"],
 ) -> Float[Array, "days groups"]:
     """The groups' factors that `shocks` stand for."""
-    e = _market(parameters, factor, log_mixing, panel, table)[1]
-    return gas_sectors.factors(parameters.sectors.f_c, e, shocks, panel.seen, panel.member)[0]
+    e = market(parameters, factor, log_mixing, panel, table)[1]
+    pivot = parameters.sectors.f_c if panel.pivot is None else panel.pivot
+    return gas_sectors.factors(pivot, e, shocks, panel.seen, panel.member)[0]
 
 
 @jax.custom_vjp
@@ -182,12 +186,12 @@ def total(
 
 
 def _sectors_slopes(
-    second: PyTree, start: Array, after: Array, e: Array, days: _Days, member: Array
+    second: PyTree, start: Array, after: Array, e: Array, days: _Days, member: Array, pivot: PyTree
 ) -> PyTree:
     """A block's gain from the groups' factors, and its derivatives: in their own arguments, and in
     e.
     """
-    gain = partial(gas_sectors.gain, seen=days.seen, member=member)
+    gain = partial(gas_sectors.gain, seen=days.seen, member=member, pivot=pivot)
     (value, _), pull = jax.vjp(gain, second, start, e, days.shocks)
     in_second, in_start, in_e, in_shocks = pull((jnp.ones_like(value), after))
     return (value, in_second, in_shocks), in_start, in_e
@@ -211,6 +215,7 @@ class _Block(NamedTuple):
     recursion: gas_recursion.Recursion
     second: PyTree
     """The groups' factors' recursion, unless their gain is taken with the extra factors'."""
+    pivot: PyTree
     group: Array
     member: Array
     gamma: Array
@@ -235,7 +240,8 @@ class _Block(NamedTuple):
         )
         e = gas_sectors.residual(path, days.scores if y is None else y, days.factor[:, None])
         if self.carries_sectors:
-            own = gas_sectors.gain(self.second, own, e, days.shocks, days.seen, self.member)[1]
+            given = e, days.shocks, days.seen, self.member, self.pivot
+            own = gas_sectors.gain(self.second, own, *given)[1]
         return (state, own), ((path, y, states[1]), e if self.keeps_residuals else None)
 
     def backward(
@@ -251,7 +257,7 @@ class _Block(NamedTuple):
         if self.second is not None:
             e = y * c - z * s
             sectors, in_own, in_e = _sectors_slopes(
-                self.second, own, after[1], e, days, self.member
+                self.second, own, after[1], e, days, self.member, self.pivot
             )
         direct = 0.0 if in_e is None else in_e * (y * s - z * c) / 2
         found = self.recursion.adjoint(after[0], path, y, days.factor, days.seen, direct=direct)
@@ -310,6 +316,7 @@ def _value_and_gradient(
     block = _Block(
         recursion,
         second,
+        wide(panel.pivot),
         group,
         member,
         gamma[group],

@@ -3,8 +3,10 @@ group's.
 
 The market's residual e = y cosh(f / 2) - z sinh(f / 2) is in turn lambda s + sqrt(1 - lambda^2)
 noise, with lambda = tanh(h / 2). Constant loadings let s be integrated out. Moving ones follow
-`gas_recursion`, and s is then its normal posterior under the long-run loadings at a standard
-`shock`, which a sampler moves more easily.
+`gas_recursion`, and s is then its normal posterior under constant loadings at a standard `shock`,
+which a sampler moves more easily. Those loadings are the long-run ones, unless a `pivot` is given.
+A recursion with a long memory says little about its long-run state, which could not move freely if
+every day's s moved with it.
 """
 
 import jax
@@ -83,6 +85,7 @@ def gain(
     shocks: Float[Array, "*days groups"] | None,
     seen: Float[Array, "*days series"],
     member: Float[Array, "series groups"],
+    pivot: Float[Array, " series"] | None = None,
 ) -> tuple[Float[Array, " groups"], Float[Array, " series"]]:
     """What each group adds to the one-factor log density over these days, and the state after them.
 
@@ -95,6 +98,6 @@ def gain(
         mean, precision = posterior(recursion.f_c, e, seen, member)
         own = seen.sum(0) * log(c) - s**2 * squares / 2
         return own @ member + (mean**2 * precision - log(precision)).sum(0) / 2, start
-    sector, precision = factors(recursion.f_c, e, shocks, seen, member)
+    sector, precision = factors(recursion.f_c if pivot is None else pivot, e, shocks, seen, member)
     own, last = _moving(recursion, start, e, sector @ member.T, seen)
     return (own + squares / 2) @ member - (sector**2 + log(precision)).sum(0) / 2, last

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import jaxcop as jc
 from jaxcop.copulas import GasFactor, bifactor
+from jaxcop.copulas.gas import dragging
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop.inference import tables
@@ -19,6 +20,8 @@ from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.copulas.gas.recursion import Recursion
 from jaxcop_kernels.distributions import tabulated
 from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.mcmc import hmc
+from jaxcop_samplers.variational.transport import Carried, Frame, Transport, Transported
 from tests import geweke
 
 
@@ -88,6 +91,7 @@ def test_the_written_gradient_over_several_blocks(dynamic, x64):
     )
     point = parameters, rng.normal(size=301), 0.2 * rng.normal(size=(301, 3)), shocks
     panel = jit(likelihood.prepare, static_argnums=2)(scores, group, 3, table)
+    panel = panel._replace(pivot=rng.uniform(0, 1, 100) if dynamic else None)
     value, gradient = jit(
         jax.value_and_grad(lambda at: likelihood.total(*at[:3], panel, table, at[3]))
     )(point)
@@ -109,9 +113,32 @@ def test_the_written_gradient_over_several_blocks(dynamic, x64):
         )
 
 
-@pytest.mark.parametrize("dynamic", [False, True])
+def dragged(data, new_data, size, to_uniforms):
+    """The test of a drag before each short trajectory, through a map and a metric of low rank."""
+    rng = np.random.default_rng(0)
+    drivers = np.zeros((1, 3, slices(data)["factor"].start))
+    drivers[0, [0, 1], np.r_[slices(data)["a_sector"]]] = 1
+    frame = Frame(np.full(size, 0.8), drivers)
+    plain = Transport.at(np.zeros(size), frame, len(data.panel.seen))
+    transport = jax.tree.map(lambda leaf: jnp.array(0.1 * rng.normal(size=leaf.shape)), plain)
+
+    def fresh(key, white, wrong):
+        data, position = new_data(key, transport.place(white, frame), wrong)
+        white = transport.normals(position - transport.centre, frame)
+        return Carried(data, frame, transport), white
+
+    settings = {"kind": hmc.Hmc, "aside": dragging.Drag(1.0), "max_depth": 1, "stages": 2}
+    soft = jnp.array(0.12 * rng.normal(size=(1, size)))
+    start = np.zeros(size), np.ones(size)
+    geweke.check_nuts(
+        Transported(Posterior()), fresh, *start, 24_000, to_uniforms, soft=soft, **settings
+    )
+
+
+@pytest.mark.parametrize("case", ["constant", "moving", "dragged"])
 @pytest.mark.long
-def test_nuts_passes_gewekes_test(dynamic, x64):
+def test_the_samplers_pass_gewekes_test(case, x64):
+    dynamic = case != "constant"
     days = 4
     labels = list("xxxyyz")
     priors = {"f_c": "Uniform(-2, 2)", "h_c": "Uniform(-2, 2)"}
@@ -140,6 +167,8 @@ def test_nuts_passes_gewekes_test(dynamic, x64):
     where = slices(data)
     scale = np.full(where["mixing"].stop, 0.8)
 
+    pivot = jnp.array([0.5, -1, 0.2, 1, 1, 0]) if case == "dragged" else None
+
     def new_data(key, position, wrong):
         keys = jax.random.split(key)
         values = target.describe(position, data)[0]
@@ -156,9 +185,8 @@ def test_nuts_passes_gewekes_test(dynamic, x64):
             0 * sector,
             sector * (1 + wrong),
         )[:, 0]
-        fresh = data._replace(
-            panel=likelihood.prepare(scores.at[-1, 0].set(jnp.nan), group, 3, None)
-        )
+        panel = likelihood.prepare(scores.at[-1, 0].set(jnp.nan), group, 3, None)
+        fresh = data._replace(panel=panel._replace(pivot=pivot))
         if dynamic:  # the shocks that stand for these factors
             at = [
                 likelihood.sector_factors(
@@ -186,7 +214,10 @@ def test_nuts_passes_gewekes_test(dynamic, x64):
             *(special.ndtr(draws[name]) for name in ("factor", "sector") if name in draws),
         ]
 
-    geweke.check_nuts(target, new_data, 0 * scale, scale, 12_000, to_uniforms)
+    if case == "dragged":
+        dragged(data, new_data, len(scale), to_uniforms)
+    else:
+        geweke.check_nuts(target, new_data, 0 * scale, scale, 12_000, to_uniforms)
 
 
 GROUPS = dict(zip("ABCDEFGHIJKL", "xxxxxyyyyzzw", strict=True))
