@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from jaxcop.backtest.book import Book, Held
 from jaxcop.backtest.outlook import Holding, Market, Risk, risk_of
 from jaxcop.backtest.plan import Piece, Plan
-from jaxcop.core.errors import InputError, warn
+from jaxcop.core.errors import InputError, collected, warn
 from jaxcop.model import forecasting, halts, updating
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk.scenarios import Scenarios, as_kind, over_the_horizon
 from jaxcop.runs.strategies import Strategy
+from jaxcop_samplers.chains.threads import alongside
 
 if TYPE_CHECKING:
     from jaxcop.portfolio.problem import Problem
@@ -133,6 +136,11 @@ def _for_baselines(plan: Plan, market: Market, books: Sequence[Book]) -> dict[st
     return {"market": market._asdict(), "held": held}
 
 
+def _updated(plan: Plan, fit: FittedModel, days: pd.DataFrame) -> tuple[FittedModel, list[str]]:
+    with collected() as doubts:
+        return updating.update(fit, days, covariates=plan.covariates), doubts
+
+
 def forecasts(plan: Plan, origin: FittedModel, piece: Piece, held: Held) -> dict[str, Any]:
     """The record of each of the `strategies` over a piece, and the `days` that baselines need."""
     horizon = plan.settings.horizon
@@ -143,17 +151,21 @@ def forecasts(plan: Plan, origin: FittedModel, piece: Piece, held: Held) -> dict
     books = [Book(plan, one, held.get(one.name)) for one in ordered]
     days = []
     for first in range(piece.first, piece.end, horizon):
-        try:
-            market, outlook = _at_origin(plan, fit, piece, first)
-        except InputError as error:
-            for book in books:
-                book.refuse(first, str(error))
-        else:
-            for book in books:
-                book.forecast(market, outlook)
-            if plan.rivals:
-                days.append(_for_baselines(plan, market, books))
-        fit = updating.update(fit, data.iloc[first : first + horizon], covariates=plan.covariates)
+        # The filter moves on meanwhile. It makes a new fit, so the forecast cannot see its days.
+        with alongside(partial(_updated, plan, fit, data.iloc[first : first + horizon])) as later:
+            try:
+                market, outlook = _at_origin(plan, fit, piece, first)
+            except InputError as error:
+                for book in books:
+                    book.refuse(first, str(error))
+            else:
+                for book in books:
+                    book.forecast(market, outlook)
+                if plan.rivals:
+                    days.append(_for_baselines(plan, market, books))
+        fit, doubts = later.result()
+        for message in doubts:
+            warn(message)
         scores = _scores(fit, horizon)
         for book in books:
             book.settle(first, scores)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 from numpy.polynomial.chebyshev import chebvander
 from scipy import special
 
@@ -95,9 +95,23 @@ def log_density(nu: Float[Array, "*#cells"], z: Float[Array, "*#cells"]) -> Floa
     return student_t.log_constant(nu) - (nu + 1) / 2 * z
 
 
-def to_score(nu: Float[Array, "*#cells"], x: Float[Array, "*#cells"]) -> Float[Array, "*#cells"]:
-    """Phi^-1 of the t's CDF, clipped to the score limit."""
+def _signed_s(nu: Array, x: Array) -> Array:
     terms = [(-1) ** k / (k + 1) for k in range(7)]
     s = x * jnp.sqrt(_near_zero(x**2 * (1 / nu), terms, lambda z: log(1 + z)))
-    s = jnp.clip(s, -_REACH, _REACH)
+    return jnp.clip(s, -_REACH, _REACH)
+
+
+def to_score_by_group(
+    nu: Float[Array, " groups"], x: Float[Array, "*rows series"], group: Int[Array, " series"]
+) -> Float[Array, "*rows series"]:
+    """`to_score` of `nu[group]`, with each group's series worked out once."""
+    s = _signed_s(nu[group], x)
+    series = _series(_table(_score_over_s), nu)
+    ratio = chebyshev.evaluate(series, s**2 * (2 / _REACH**2) - 1, group)
+    return jnp.clip(s * ratio, -SCORE_LIMIT, SCORE_LIMIT)
+
+
+def to_score(nu: Float[Array, "*#cells"], x: Float[Array, "*#cells"]) -> Float[Array, "*#cells"]:
+    """Phi^-1 of the t's CDF, clipped to the score limit."""
+    s = _signed_s(nu, x)
     return jnp.clip(s * _ratio(_score_over_s, nu, s**2), -SCORE_LIMIT, SCORE_LIMIT)

@@ -185,16 +185,22 @@ def curve(table: Table, nu: Float[Array, " shapes"], gamma: Float[Array, " shape
     return Curve(level, log_slope, gamma)
 
 
-def quantile(curve: Curve, score: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The quantile at u = Phi(score), for |score| <= 6. Shapes broadcast along the last axis."""
+def quantile(
+    curve: Curve, score: Float[Array, "..."], index: Array | None = None
+) -> Float[Array, "..."]:
+    """The quantile at u = Phi(score), for |score| <= 6.
+
+    Shapes broadcast along the last axis. With `index`, column j has shape index[j].
+    """
     position = score / SCORE_LIMIT
-    growth = jnp.exp(chebyshev.evaluate(curve.growth, position))
-    return curve.centre + chebyshev.evaluate(curve.level, position) * growth
+    growth = jnp.exp(chebyshev.evaluate(curve.growth, position, index))
+    centre = curve.centre if index is None else curve.centre[index]
+    return centre + chebyshev.evaluate(curve.level, position, index) * growth
 
 
-def log_slope(curve: Curve, score: Float[Array, "..."]) -> Array:
+def log_slope(curve: Curve, score: Float[Array, "..."], index: Array | None = None) -> Array:
     """log dx/dg. The log density at the quantile is log phi(score) minus this."""
-    return chebyshev.evaluate(curve.log_slope, score / SCORE_LIMIT)
+    return chebyshev.evaluate(curve.log_slope, score / SCORE_LIMIT, index)
 
 
 def to_score(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 _STRIDE = 6
 
@@ -50,18 +50,22 @@ def _to_products(count: int) -> np.ndarray:
 
 
 def evaluate(
-    coefficients: Float[Array, "terms ..."], x: Float[Array, "..."]
+    coefficients: Float[Array, "terms ..."],
+    x: Float[Array, "..."],
+    index: Int[Array, " columns"] | None = None,
 ) -> Float[Array, "..."]:
-    """The series at x, as one elementwise expression.
+    """The series at x, as one elementwise expression. With `index`, column j has series index[j].
 
     Clenshaw's recurrence makes each term wait for the last. A long series is therefore rewritten as
     a short one in T_6(x), whose coefficients are independent sums of T_0(x) to T_5(x).
     """
     count = len(coefficients)
     if count <= _STRIDE:
-        return _clenshaw(coefficients, x)
+        return _clenshaw(coefficients if index is None else coefficients[..., index], x)
     change = _to_products(count).astype(coefficients.dtype)
     regrouped = jnp.tensordot(change, coefficients, 1, precision="highest")
+    if index is not None:
+        regrouped = regrouped[..., index]
     low = [x, 2 * x * x - 1]
     while len(low) < _STRIDE:
         low.append(2 * x * low[-1] - low[-2])

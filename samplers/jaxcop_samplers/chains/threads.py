@@ -7,7 +7,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -97,20 +97,19 @@ def in_blocks(
 
 
 @contextmanager
-def alongside(compile_something: Callable[[], object]) -> Iterator[None]:
-    """Compile in another thread during the block.
+def alongside(work: Callable[[], R]) -> Iterator[Future[R]]:
+    """Do `work` in another thread during the block, under the caller's precision and device.
 
-    Errors there are dropped: the real call will raise them again.
+    An error there is raised only if its result is asked for.
     """
     settings = Settings.current()
 
-    def call() -> None:
+    def call() -> R:
         with settings.applied():
-            compile_something()
+            return work()
 
     with ThreadPoolExecutor(1) as helper:
-        helper.submit(call)
-        yield
+        yield helper.submit(call)
 
 
 def first_then_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

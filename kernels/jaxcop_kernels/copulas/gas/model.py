@@ -133,7 +133,7 @@ def observe(
         return jnp.clip(y, -SCORE_LIMIT, SCORE_LIMIT)
     root = spread(jnp.exp(log_mixing / 2), group)
     if symmetric:
-        return student_scores.to_score(parameters.nu[group], materialised(root * y))
+        return student_scores.to_score_by_group(parameters.nu, materialised(root * y), group)
     return tabulated.to_score(curve, root * (parameters.gamma[group] * root + y), group)
 
 

@@ -153,10 +153,9 @@ def filter_day(
     margins = scores**2 / 2
     shape = None
     if curve is not None:
-        curve = curve.take(group)
         shape = parameters.nu, parameters.gamma
-        x = tabulated.quantile(curve, scores)
-        margins = margins + tabulated.log_slope(curve, scores)
+        x = tabulated.quantile(curve, scores, group)
+        margins = margins + tabulated.log_slope(curve, scores, group)
     second = parameters.sectors
     state, own = (state, None) if second is None else state
     given = key, x, state, seen, member, shape
