@@ -1,5 +1,6 @@
 """The command line. JAX is imported only by the commands that compute."""
 
+import gc
 import io
 import os
 import sys
@@ -8,6 +9,9 @@ from typing import NoReturn
 
 from jaxcop.core import allocation
 from jaxcop.core.errors import InputError, JaxcopWarning
+
+# Imports and tracing make millions of lasting objects. Python's usual 700 costs a second or two.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def _fail(code: int, message: str) -> NoReturn:
@@ -18,6 +22,7 @@ def _fail(code: int, message: str) -> NoReturn:
 def main() -> None:
     """Exit with 0 on success, 2 for bad input or settings, and 1 for the rest."""
     allocation.share_the_card()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
     from jaxcop.cli.commands import app
 

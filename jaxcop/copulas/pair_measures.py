@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import Chebyshev
+from numpy.polynomial.chebyshev import chebval, chebvander
 from scipy import special
 
 from jaxcop.copulas import families
@@ -22,6 +22,7 @@ from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics import chebyshev
 from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers.chains.threads import first_then_all
 
 _CORRELATIONS = 12
 _SOBOL_POWER = 12
@@ -46,15 +47,14 @@ class Pair(NamedTuple):
 
 
 def _along(paths: np.ndarray, measure: Callable[[int, np.ndarray], Array]) -> np.ndarray:
-    result = np.empty_like(paths)
-    for draw, angle in enumerate(np.arcsin(np.clip(paths, -1 + 1e-9, 1 - 1e-9))):
-        low = angle.min() - 1e-6
-        high = angle.max() + 1e-6
-        at = low + (high - low) * (chebyshev.nodes(_CORRELATIONS) + 1) / 2
-        result[draw] = Chebyshev.fit(at, np.asarray(measure(draw, np.sin(at))), _CORRELATIONS - 1)(
-            angle
-        )
-    return result
+    angles = np.arcsin(np.clip(paths, -1 + 1e-9, 1 - 1e-9))
+    low = angles.min(1, keepdims=True) - 1e-6
+    width = angles.max(1, keepdims=True) + 1e-6 - low
+    nodes = chebyshev.nodes(_CORRELATIONS)
+    at = np.sin(low + width * (nodes + 1) / 2)
+    values = first_then_all(lambda draw: np.asarray(measure(draw, at[draw])), range(len(at)))
+    series = np.linalg.solve(chebvander(nodes, _CORRELATIONS - 1), np.transpose(values))
+    return chebval(2 * (angles - low) / width - 1, series[..., None], tensor=False)
 
 
 @jit
@@ -118,4 +118,8 @@ def tail_dependence(paths: np.ndarray, pair: Pair, quantile: float) -> np.ndarra
             return normal(score, score, rho)
         return _joint_tail(pair.shared, table, rho, pair.shape(draw, side), score)
 
-    return np.stack([_along(paths, partial(measure, side=side)) for side in (1, -1)]) / quantile
+    lower = _along(paths, partial(measure, side=1))
+    skewed = np.any(pair.shapes.get("gamma", 0))
+    return (
+        np.stack([lower, _along(paths, partial(measure, side=-1)) if skewed else lower]) / quantile
+    )

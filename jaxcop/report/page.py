@@ -13,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxcop.core.errors import InputError, counted
@@ -20,6 +21,7 @@ from jaxcop.data import markup
 from jaxcop.plots import fonts
 from jaxcop.storage import outputs
 
+_DPI = 130
 _MOST_ROWS = 30
 _MOST_DOUBTS = 6
 _STYLE = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
@@ -29,7 +31,8 @@ def _image(figure: Figure) -> tuple[str, bytes]:
     """A PNG. Where this machine has no font for a name, an SVG leaves it to the reader's fonts."""
     buffer = io.BytesIO()
     if fonts.can_draw(figure):
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        figure.set_dpi(_DPI)  # `savefig` would draw it twice
+        FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
         return "png", buffer.getvalue()
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
         warnings.filterwarnings("ignore", "Glyph .* missing")

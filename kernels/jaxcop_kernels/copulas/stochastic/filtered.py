@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.stats import qmc
 
 from jaxcop_kernels.copulas.stochastic.loadings import StateSpace
 from jaxcop_kernels.numerics.arrays import AnyArray
@@ -123,7 +123,7 @@ def _rule(components: int) -> tuple[np.ndarray, np.ndarray]:
         axis, weights = hermegauss(_HERMITE[components])
         index = np.array(list(itertools.product(range(len(axis)), repeat=components))).T
         return axis[index], (weights / weights.sum())[index].prod(0)
-    half = qmc.MultivariateNormalQMC(np.zeros(components), seed=0).random(_SOBOL).T
+    half = scipy.stats.qmc.MultivariateNormalQMC(np.zeros(components), seed=0).random(_SOBOL).T
     points = np.concatenate([half, -half], 1)
     white = np.linalg.solve(np.linalg.cholesky(np.cov(points, bias=True)), points)
     return white, np.full(2 * _SOBOL, 0.5 / _SOBOL)
