@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxcop.copulas.gas import approximation, coordinates, dragging, gibbs, start
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
@@ -26,7 +27,7 @@ class _Pace(NamedTuple):
 # By the fewest cells. A small panel has cheap draws, and a less normal posterior, whose few slow
 # directions take longer to find and to cross.
 _PACES = {0: _Pace(240, 2000, (1.3, 3.4)), 50_000: _Pace(140, 700, (1.0, 2.6))}
-_SECTOR_LENGTH = 300, 700  # with moving sector loadings, which have many jumps to try
+_SECTOR_LENGTH = 300, 700  # with moving sector loadings, whose modes take longer to find
 _SECTOR_MODES = np.array([[0.6], [0.985]])
 _FEWEST_DRAWS = 300
 _GIBBS_LENGTH = 1000, 2000
@@ -38,7 +39,11 @@ _FIRST_STEP_SIZE = 0.4
 
 
 def _unfitted(data: Data, guess: start.Guess) -> Carried:
-    centred = ["f_c", "h_c"] if "a_sector" in data.parameters else ["f_c"]
+    centred = ["f_c"]
+    if "a_sector" in data.parameters:
+        centred.append("h_c")
+        second: PyTree = data.expand(guess.value).sectors
+        data = data._replace(panel=data.panel._replace(pivot=np.asarray(second.f_c)))
     return approximation.unfitted(coordinates.flattened(data, guess, centred))
 
 

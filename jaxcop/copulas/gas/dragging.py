@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from jaxcop.copulas.gas.posterior import LEVELS, Data, Posterior, constrained, slices
+from jaxcop.inference.parameters import Parameter
 from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.copulas.gas import sectors as gas_sectors
 from jaxcop_kernels.numerics import noise
@@ -32,11 +33,13 @@ _STEP_SIZE = 4 * np.pi / _STEPS  # two periods in all
 _STAGES = 2
 # Given the factors, a parameter has a smaller sd than the approximation says.
 _CAUTION = 0.6
-# In logit b: the point between the short and the long memories, and the sizes of the two moves.
-_SPLIT = 2.3
+_SPLIT = 0.91  # the b between the short and the long memories
+# The sizes of the two kinds of move, in logits.
 _LEAPS = 2.5, 5.0
 _STRIDE = 1.0
 _LEAP_SHARE = 0.6
+# A trajectory that takes a coordinate this far has broken down.
+_WILD = 100.0
 
 
 class _Given(NamedTuple):
@@ -82,7 +85,8 @@ def _by_group(terms: dict[str, Array], data: Data) -> Float[Array, " groups"]:
 def _log_densities(moving: Array, given: _Given) -> Float[Array, " groups"]:
     data = given.data
     panel = data.panel
-    parts = _parts(moving, data)
+    sound = jnp.abs(moving) < _WILD  # the kernel's products would spread a NaN to every group
+    parts = _parts(jnp.where(sound, moving, 0), data)
     values = dict(given.values)
     terms = {}
     for name in _PARAMETERS:
@@ -92,17 +96,20 @@ def _log_densities(moving: Array, given: _Given) -> Float[Array, " groups"]:
     terms["shocks"] = gas_sectors.gain(
         second, second.f_c, given.residuals, shocks, panel.seen, panel.member, panel.pivot
     )[0]
-    return _by_group(terms, data)
+    broken = _by_group(_parts(~sound, data), data) > 0
+    return jnp.where(broken, -jnp.inf, _by_group(terms, data))
 
 
-def _shifts(key: Array, logit: Float[Array, " sectors"]) -> Float[Array, " sectors"]:
+def _shifts(key: Array, logit: Float[Array, " sectors"], b: Parameter) -> Float[Array, " sectors"]:
     """A leap across the split, or else a stride either way. Each is as likely as its reverse."""
     kind, size = noise.uniform(key, 0, (2, len(logit)), logit.dtype)
-    above = logit > _SPLIT
+    share = ((_SPLIT - b.low) / (b.high - b.low))[b.is_free]
+    split = jnp.log(share / (1 - share))  # NaN if the prior has only one side
+    above = logit > split
     leap = (1 - 2 * above) * (_LEAPS[0] + (_LEAPS[1] - _LEAPS[0]) * size)
-    leap *= (logit + leap > _SPLIT) != above
+    leap *= (logit + leap > split) != above
     stride = _STRIDE * noise.normal(key, 1, logit.shape, logit.dtype)
-    return jnp.where(kind < _LEAP_SHARE, leap, stride)
+    return jnp.where((kind < _LEAP_SHARE) & jnp.isfinite(split), leap, stride)
 
 
 def drag(key: Array, position: Array, scale: Array, data: Data) -> Array:
@@ -121,8 +128,9 @@ def drag(key: Array, position: Array, scale: Array, data: Data) -> Array:
     unit *= np.where(np.arange(len(start)) < len(start) - sizes["shocks"], _CAUTION, 1).astype(
         unit.dtype
     )
-    forced = (np.arange(len(start)) >= dragged).astype(start.dtype)
-    speed = _shifts(key, start[:dragged]) / unit[:dragged] / (_STEPS * _STEP_SIZE)
+    forced = (jnp.arange(len(start)) >= dragged).astype(start.dtype)
+    shifts = _shifts(key, start[:dragged], data.parameters["b_sector"])
+    speed = shifts / unit[:dragged] / (_STEPS * _STEP_SIZE)
     momentum = jnp.concatenate([speed, noise.normal(key, 2, start[dragged:].shape, start.dtype)])
 
     forces = hmc.rough(lambda moving, given: _log_densities(moving, given).sum(), given)

@@ -142,9 +142,6 @@ def _first_guess(
         parameters["h_c"], static["h_c"] = _identify_sectors(parameters["h_c"], own, sectors)
     data = Data(panel, table, parameters, structure.owner, structure.home, sectors=sectors)
     data = data._replace(real=1.0 * (np.arange(len(scores)) < days)[:, None])
-    if spec.sector_dynamic and not climb:  # the first release's chains have no pivot
-        pivot = np.asarray(data.expand(static).sectors.f_c)
-        data = data._replace(panel=panel._replace(pivot=pivot))
     if spec.extra_factors:
         data = data._replace(anchors=extra.anchors(second[1], loading))
         static["w"] = second[1].ravel()

@@ -204,7 +204,7 @@ class Posterior:
         values, factor, log_mixing, _ = self.unpack(position, data)
         latent = latent_paths(factor, log_mixing)
         if (shocks := _shocks(position, data)) is not None:
-            sector = likelihood.sector_factors(
+            sector, shocks = likelihood.sector_factors(
                 data.expand(values), factor, log_mixing, data.panel, data.table, shocks
             )
             latent |= {"sector": sector.astype(jnp.float32), "shocks": shocks.astype(jnp.float32)}

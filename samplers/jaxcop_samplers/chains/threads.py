@@ -78,7 +78,7 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             return function(item)
 
     with serial_blas:
-        return list(_pool().map(call, items))
+        return list((getattr(_worker, "pool", None) or _pool()).map(call, items))
 
 
 def in_blocks(
@@ -100,12 +100,13 @@ def in_blocks(
 def alongside(work: Callable[[], R]) -> Iterator[Future[R]]:
     """Do `work` in another thread during the block, under the caller's precision and device.
 
-    An error there is raised only if its result is asked for.
+    An error there is raised only if its result is asked for. It has a pool of its own, since the
+    block's tasks may fill the usual one and wait for a lock that `work` holds.
     """
     settings = Settings.current()
 
     def call() -> R:
-        with settings.applied():
+        with ThreadPoolExecutor(cores()) as _worker.pool, settings.applied():
             return work()
 
     with ThreadPoolExecutor(1) as helper:

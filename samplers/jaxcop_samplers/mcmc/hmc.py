@@ -122,6 +122,10 @@ class Hmc(Nuts):
             key = lax.select(number == 0, *for_legs)
             before = white.logdensity
             white, log_ratio, chance = travel(key, white, launch, guide, self.stages, exact)
+            if evaluation:  # if that failed, the aside is undone
+                white = jax.tree.map(
+                    partial(jnp.where, (number < 0) & (chance == 0)), state.white, white
+                )
             return white, (launch.steps, before, log_ratio, chance, tally and tally(chance))
 
         main = int(self.aside is not None)

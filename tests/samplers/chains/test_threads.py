@@ -1,5 +1,7 @@
 """Thread pools, and BLAS inside them."""
 
+import threading
+
 import threadpoolctl
 
 from jaxcop_samplers.chains import threads
@@ -24,3 +26,22 @@ def test_nested_thread_maps_do_not_wait_for_each_other():
 
     count = 2 * threads.cores()
     assert threads.thread_map(row, range(count)) == [[0, i, 2 * i] for i in range(count)]
+
+
+def test_work_alongside_goes_on_while_the_usual_pool_waits_for_it():
+    waiting = threading.Barrier(threads.cores() + 1)
+    done = threading.Event()
+
+    def work():
+        waiting.wait(10)
+        found = threads.thread_map(abs, [-1, -2])
+        done.set()
+        return found
+
+    def wait(_):
+        waiting.wait(10)
+        return done.wait(10)
+
+    with threads.alongside(work) as later:
+        assert all(threads.thread_map(wait, range(threads.cores())))
+    assert later.result() == [1, 2]

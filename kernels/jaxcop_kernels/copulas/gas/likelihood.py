@@ -165,11 +165,14 @@ def sector_factors(
     panel: Panel,
     table: Table | None,
     shocks: Float[Array, "days groups"],
-) -> Float[Array, "days groups"]:
-    """The groups' factors that `shocks` stand for."""
+) -> tuple[Float[Array, "days groups"], Float[Array, "days groups"]]:
+    """The groups' factors that `shocks` stand for, and their shocks if there were no pivot."""
     e = market(parameters, factor, log_mixing, panel, table)[1]
-    pivot = parameters.sectors.f_c if panel.pivot is None else panel.pivot
-    return gas_sectors.factors(pivot, e, shocks, panel.seen, panel.member)[0]
+    long_run = parameters.sectors.f_c
+    pivot = long_run if panel.pivot is None else panel.pivot
+    found = gas_sectors.factors(pivot, e, shocks, panel.seen, panel.member)[0]
+    mean, precision = gas_sectors.posterior(long_run, e, panel.seen, panel.member)
+    return found, (found - mean) * jnp.sqrt(precision)
 
 
 @jax.custom_vjp

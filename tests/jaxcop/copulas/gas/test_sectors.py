@@ -196,7 +196,7 @@ def test_the_samplers_pass_gewekes_test(case, x64):
                     fresh.panel,
                     None,
                     shock + 0 * sector[:, 0],
-                )
+                )[0]
                 for shock in (0, 1)
             ]
             position = position.at[where["shocks"]].set(
@@ -218,6 +218,53 @@ def test_the_samplers_pass_gewekes_test(case, x64):
         dragged(data, new_data, len(scale), to_uniforms)
     else:
         geweke.check_nuts(target, new_data, 0 * scale, scale, 12_000, to_uniforms)
+
+
+@pytest.fixture
+def moving(x64):
+    """A position of two groups with moving loadings, and its data with a poor pivot."""
+    rng = np.random.default_rng(0)
+    spec = GasFactor(
+        family="gaussian", groups=list("xxxyyy"), sector_factors=True, sector_dynamic=True
+    )
+    structure = Structure(spec, list("ABCDEF"))
+    panel = likelihood.prepare(rng.normal(size=(20, 6)), structure.group, 2, None)
+    data = Data(
+        panel._replace(pivot=np.full(6, 2.0)),
+        None,
+        structure.parameters(),
+        structure.owner,
+        structure.home,
+        sectors=structure.sectors,
+    )
+    return 0.1 * rng.normal(size=slices(data)["mixing"].stop), data
+
+
+@pytest.mark.long
+def test_the_kept_shocks_are_free_of_the_pivot_as_the_criteria_need(moving):
+    position, data = moving
+    plain = data._replace(panel=data.panel._replace(pivot=None))
+    describe = jit(Posterior().describe)
+
+    latent = describe(position, data)[1]
+    position[slices(data)["shocks"]] = np.ravel(latent["shocks"])
+
+    np.testing.assert_allclose(describe(position, plain)[1]["sector"], latent["sector"], atol=1e-6)
+
+
+@pytest.mark.long
+def test_a_drag_that_breaks_down_in_one_group_leaves_the_other_free(moving):
+    position, data = moving
+    where = slices(data)
+    scale = np.full(len(position), 0.5)
+    scale[where["shocks"]][::2] = 1e4
+    drag = jit(dragging.drag)
+
+    moved = np.array([drag(jax.random.key(seed), position, scale, data) for seed in range(10)])
+
+    assert np.isfinite(moved).all()
+    changed = moved[:, where["b_sector"]] != position[where["b_sector"]]
+    assert changed.any(0).tolist() == [False, True]
 
 
 GROUPS = dict(zip("ABCDEFGHIJKL", "xxxxxyyyyzzw", strict=True))
