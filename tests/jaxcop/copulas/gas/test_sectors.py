@@ -256,15 +256,20 @@ def test_the_kept_shocks_are_free_of_the_pivot_as_the_criteria_need(moving):
 def test_a_drag_that_breaks_down_in_one_group_leaves_the_other_free(moving):
     position, data = moving
     where = slices(data)
-    scale = np.full(len(position), 0.5)
-    scale[where["shocks"]][::2] = 1e4
+    scale = np.full(len(position), 0.2)
+    wild = scale.copy()
+    wild[where["shocks"]][::2] = 1e4
     drag = jit(dragging.drag)
 
-    moved = np.array([drag(jax.random.key(seed), position, scale, data) for seed in range(10)])
+    sound, broken = (
+        np.array([drag(jax.random.key(seed), position, sds, data) for seed in range(10)])
+        for sds in (scale, wild)
+    )
 
-    assert np.isfinite(moved).all()
-    changed = moved[:, where["b_sector"]] != position[where["b_sector"]]
-    assert changed.any(0).tolist() == [False, True]
+    b = where["b_sector"]
+    assert np.isfinite(broken).all() and (sound[:, b] != position[b]).any(0).all()
+    assert (broken[:, b][:, 0] == position[b][0]).all()
+    np.testing.assert_allclose(broken[:, b][:, 1], sound[:, b][:, 1], atol=1e-5)
 
 
 GROUPS = dict(zip("ABCDEFGHIJKL", "xxxxxyyyyzzw", strict=True))
