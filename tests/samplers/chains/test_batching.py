@@ -124,18 +124,12 @@ class TwoModes:
         return {"x": position}, {}
 
 
-class ExactForces(hmc.Hmc):
-    """Float32 forces round differently in a batch."""
-
-    def _guide(self, state, data):
-        return lambda white: self.target.log_density(state.place(white), data)
-
-
-@pytest.mark.parametrize("kind", [ExactForces, pytest.param(nuts.Nuts, marks=pytest.mark.long)])
+@pytest.mark.parametrize("kind", [hmc.Hmc, pytest.param(nuts.Nuts, marks=pytest.mark.long)])
 def test_fits_with_different_numbers_of_jumps_share_a_batch_and_keep_their_draws(
     kind, device, monkeypatch
 ):
-    # The fused normals are float32, and so round differently in a batch too.
+    # The forces and the fused normals are float32, and so round differently in a batch.
+    monkeypatch.setattr(hmc, "rough", lambda log_density, data: lambda at: log_density(at, data))
     monkeypatch.setattr(noise, "normal", lambda key, _, *form: jax.random.normal(key, *form))
 
     def fit(count):

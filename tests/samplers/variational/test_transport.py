@@ -53,7 +53,8 @@ def test_a_position_leads_back_to_its_normals_through_the_map_and_a_metric(seed)
     wide = metric.diagonal(rng.uniform(0.5, 2, SIZE), np.zeros((0, 1), int))._replace(soft=soft)
     white = rng.normal(size=SIZE)
     with jax.enable_x64(True):
-        np.testing.assert_allclose(wide.undo(there_and_back(transport, wide.apply(white))), white)
+        position = wide.apply(jnp.array(white))
+        np.testing.assert_allclose(wide.undo(there_and_back(transport, position)), white)
 
 
 @dataclass(frozen=True)
