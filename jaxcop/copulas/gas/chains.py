@@ -54,7 +54,7 @@ def _drags(data: Data, job: Job) -> bool:
 
 
 def _twins(data: Data, guess: start.Guess, job: Job) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinates of every free b and b_sector, and their (2, coordinates) fast and slow modes.
+    """The coordinates of the b and b_sector that jump, and their (2, count) fast and slow modes.
 
     The modes are NaN where there seems to be only one. No grid looks at a b_sector.
     """

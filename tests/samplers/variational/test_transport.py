@@ -18,6 +18,11 @@ SIZE = 4 + DAYS + 2 * DAYS
 FRAME = Frame(np.full(SIZE, 0.5), np.array([[[0.5**0.5, 0.5**0.5, 0, 0], [0, 0, 1, 0]]]))
 
 
+def random_transport(rng):
+    plain = Transport.at(np.zeros(SIZE), FRAME, DAYS)
+    return jax.tree.map(lambda leaf: 0.4 * rng.normal(size=leaf.shape), plain)
+
+
 @jax.jit
 def both_ways(transport, white):
     deviation, log_volume = transport.deviation(white, FRAME)
@@ -35,8 +40,7 @@ def there_and_back(transport, white):
 @given(st.integers(0, 10_000))
 def test_the_volume_and_the_density_follow_the_change_of_variables(seed):
     rng = np.random.default_rng(seed)
-    plain = Transport.at(np.zeros(SIZE), FRAME, DAYS)
-    transport = jax.tree.map(lambda leaf: 0.4 * rng.normal(size=leaf.shape), plain)
+    transport = random_transport(rng)
     with jax.enable_x64(True):
         found = np.array([both_ways(transport, 2 * rng.normal(size=SIZE)) for _ in range(2)])
     np.testing.assert_allclose(*np.diff(found, axis=0)[0, [0, 2]], atol=1e-8)
@@ -47,8 +51,7 @@ def test_the_volume_and_the_density_follow_the_change_of_variables(seed):
 @given(st.integers(0, 10_000))
 def test_a_position_leads_back_to_its_normals_through_the_map_and_a_metric(seed):
     rng = np.random.default_rng(seed)
-    plain = Transport.at(np.zeros(SIZE), FRAME, DAYS)
-    transport = jax.tree.map(lambda leaf: 0.4 * rng.normal(size=leaf.shape), plain)
+    transport = random_transport(rng)
     soft = np.linalg.qr(rng.normal(size=(SIZE, 2)))[0].T * [[2.0], [0.5]]
     wide = metric.diagonal(rng.uniform(0.5, 2, SIZE), np.zeros((0, 1), int))._replace(soft=soft)
     white = rng.normal(size=SIZE)
