@@ -15,8 +15,9 @@ import pandas as pd
 import jaxcop as jc
 from jaxcop import copulas
 
-# The rest run two chains, which is ample for a predictive mean and halves the wait.
-FOUR_CHAINS = ("gas", "gas-sectors", "gas-extra", "static-extra")
+# A predictive mean needs far fewer draws than a parameter's interval does.
+INFERENCE = {"chains": 2, "draws": 200, "kept": 40}
+SCENARIOS = 5000
 
 
 def models(sectors: dict[str, str], factors: list[str]) -> dict[str, Any]:
@@ -75,7 +76,8 @@ def main(prices: str, sectors: str, factors: str, folder: str, *chosen: str) -> 
                     start="2015-01-01",
                     out=out,
                     resume=True,
-                    inference={"chains": 4 if name in FOUR_CHAINS else 2},
+                    draws=SCENARIOS,
+                    inference=INFERENCE,
                 )
             )
             print(name, rows[name], flush=True)
