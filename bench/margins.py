@@ -18,6 +18,7 @@ import jaxcop as jc
 from bench.timing import seconds
 from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
+from jaxcop.margins.registry import MARGINS
 
 
 def log_likelihood(
@@ -38,9 +39,8 @@ def main(path: str) -> None:
     found = {}
 
     def ours() -> None:
-        report = jc.margins.Garch().fit(
-            values, list(returns), Job(Inference()), values[:, :0, None]
-        )[2]
+        estimator = MARGINS.estimator(jc.margins.Garch())
+        report = estimator.fit(values, list(returns), Job(Inference()), values[:, :0, None])[2]
         found["jaxcop"] = report.table["estimate"].to_numpy().reshape(6, -1).T
 
     def theirs() -> None:
