@@ -30,8 +30,9 @@ class Dcc(Copula):
     r"""A t or Gaussian copula with DCC (dynamic conditional correlation).
 
     The whole correlation matrix moves. It reacts to news by `a`, persists by `b`, and reverts to
-    the long-run correlations `rho`. The `"shrunk"` dynamics, for portfolios of many assets, have no
-    `rho`.
+    the long-run correlations `rho`. The news of `"tse-tsui"` is on average nearer 0 than the
+    correlation, so there the path's mean is nearer 0 than `rho`. The `"shrunk"` dynamics, for
+    portfolios of many assets, have no `rho`.
 
     Parameters
     ----------

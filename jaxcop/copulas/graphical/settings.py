@@ -76,8 +76,9 @@ class Graphical(Copula):
         r_{t+1} = (1 - a - b) \rho + a \xi_t + b r_t
 
     The news :math:`\xi_t` is the correlation about 0 of the pair's quantiles over the last `window`
-    days. :math:`\rho` is the long-run correlation `rho`, :math:`a` is the reaction `a` and
-    :math:`b` is the persistence `b`, all by pair.
+    days. :math:`\rho` is the level `rho`, :math:`a` is the reaction `a` and :math:`b` is the
+    persistence `b`, all by pair. The news is on average nearer 0 than :math:`r_t`, so the path's
+    mean is nearer 0 than `rho`.
 
     `Model.fit` takes the methods `"nuts"` (the No-U-Turn sampler, the default), `"ram"` (the
     paper's robust adaptive Metropolis) and `"mle"` (sequential maximum likelihood). `Fit.network`

@@ -30,8 +30,8 @@ class Max(Copula):
         The number of points from which the composite likelihood is maximised, from 1 to 100.
     optimum : {"dependent", "highest"}, default "dependent"
         The likelihood often has another peak, where the second component is independence.
-        `"dependent"` takes the highest peak at which that component has a Kendall's tau above 0.05,
-        if there is one. `"highest"` takes the highest of all.
+        `"dependent"` takes the highest peak at which that component has a Kendall's tau above 0.05
+        (for `"gaussian-t"`, a correlation), if there is one. `"highest"` takes the highest of all.
     pairs : int, default 6000
         The most pairs of series in the composite likelihood.
     bootstrap : int, default 0
@@ -69,8 +69,9 @@ class Max(Copula):
     `nu`.
 
     Pass returns as usual. They are flipped to losses, so the Gumbel's tail is the returns' lower
-    tail and the Clayton's is their upper one. The copula is static, and is fitted by maximising a
-    composite likelihood, the sum of pairs' log-likelihoods.
+    tail and the Clayton's is their upper one. Joint gains have tail dependence in the limit only if
+    both components do. The copula is static, and is fitted by maximising a composite likelihood,
+    the sum of pairs' log-likelihoods.
 
     References
     ----------
@@ -152,8 +153,8 @@ class Mixture(Max):
         The number of points from which the composite likelihood is maximised, from 1 to 100.
     optimum : {"dependent", "highest"}, default "dependent"
         The likelihood often has another peak, where the second component is independence.
-        `"dependent"` takes the highest peak at which that component has a Kendall's tau above 0.05,
-        if there is one. `"highest"` takes the highest of all.
+        `"dependent"` takes the highest peak at which that component has a Kendall's tau above 0.05
+        (for `"gaussian-t"`, a correlation), if there is one. `"highest"` takes the highest of all.
     pairs : int, default 6000
         The most pairs of series in the composite likelihood.
     bootstrap : int, default 0

@@ -224,8 +224,9 @@ class Gjr(Garch):
     `leverage`, and :math:`\beta_1` is the persistence `beta`. Later lags are `alpha2`, `leverage2`,
     `beta2` and so on.
 
-    A positive `leverage` makes a fall raise the variance more than a rise does. Estimates are
-    stationary, which with one lag means :math:`\alpha_1 + \ell_1 / 2 + \beta_1 < 1`.
+    A positive `leverage` makes a fall raise the variance more than a rise does. With one lag,
+    estimates keep :math:`\alpha_1 + \ell_1 / 2 + \beta_1 < 1`, which gives a finite long-run
+    variance if the innovations are symmetric.
 
     References
     ----------

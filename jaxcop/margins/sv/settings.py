@@ -45,7 +45,8 @@ class StochasticVolatility(Parametric):
 
     Notes
     -----
-    With the log return :math:`r_t`, the covariates :math:`x_{jt}` and the log variance :math:`h_t`:
+    With the log return :math:`r_t`, the covariates :math:`x_{jt}` and the log of the squared scale
+    :math:`h_t`, which is the log variance if the errors are normal:
 
     .. math::
 
