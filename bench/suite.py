@@ -18,8 +18,9 @@ _SEEDS = 3
 _FEWEST_EFFECTIVE = 100
 _METHOD = """
 Each row is a fresh process with no compilation cache. Memory is the host's peak. A speed-up counts
-compilation and imports, and for samplers is in effective draws a second, with its range over three
-seeds. A baseline marked (*) is timed on part of the work and scaled up.
+compilation, but not the first import of jaxcop and JAX. For a sampler it is in effective draws a
+second, with its range over three seeds. A baseline marked (*) is timed on part of the work and
+scaled up.
 """
 
 
