@@ -33,8 +33,13 @@ from jaxcop_samplers.chains import capacity
 
 FREE_BYTES = 16 * 2**30
 """Batches are sized as for a device with this much free, since the host has to hold them too."""
-# The accelerator's kernels are slow on a CPU, and these options halve their time.
-_FAST = {option.name: option.value for option in compilation._FAST}
+# The accelerator's kernels are slow on a CPU, and these options save time. With AVX-512, though,
+# compiling the graphical copula's batched chains takes over 20 GB.
+_FAST = {
+    option.name: option.value
+    for option in compilation._FAST
+    if option.name != "xla_cpu_prefer_vector_width"
+}
 _UNTRACED = get_opaque_trace_state()
 _PLAIN_WHILE = mlir._lowerings[lax.while_p].rule
 # The bodies of scans, whose length is known; of the CPU's random numbers; and of the counter
