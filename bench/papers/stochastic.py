@@ -12,6 +12,10 @@ import jaxcop as jc
 from bench.papers.page import number, with_error
 from bench.papers.workshop import Workshop, config
 
+VOLATILITY = jc.margins.Mixed(
+    default=jc.margins.StochasticVolatility(ar=3, dist="skew-t"),
+    by={"*_CDS": jc.margins.StochasticVolatility(ar=0)},
+)
 _BEST = "grouped t, moving"
 _BLOCKS = "t, two blocks"
 _FIRMS = ["JPM", "GS", "AIG", "MET"]
@@ -129,12 +133,8 @@ def main() -> None:
     returns = returns[firms + spreads].iloc[shop.choose(0, -400) :]
     kinds = dict.fromkeys(firms, "shares") | dict.fromkeys(spreads, "spreads")
     copulas = eight_models(config("stochastic_shares_cds")["copula"]["groups"], kinds)
-    volatility = jc.margins.Mixed(
-        default=jc.margins.StochasticVolatility(ar=3, dist="skew-t"),
-        by={"*_CDS": jc.margins.StochasticVolatility(ar=0)},
-    )
     chains = shop.choose({}, {"chains": 2, "warmup": 150, "draws": 200, "kept": 20})
-    best = shop.fit(_BEST, jc.Model(volatility, copulas.pop(_BEST), spreads), returns, **chains)
+    best = shop.fit(_BEST, jc.Model(VOLATILITY, copulas.pop(_BEST), spreads), returns, **chains)
     margins(shop, best, kinds)
     fits = {_BEST: best} | {
         name: shop.fit(name, jc.Model(None, copula, spreads), best.uniforms, **chains)

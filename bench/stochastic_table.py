@@ -1,0 +1,36 @@
+"""Creal and Tsay's eight copulas on the whole panel of shares and spreads, with short chains.
+
+    python -m bench.stochastic_table SHARES_AND_SPREADS.csv
+
+The margins are the paper's kind, and are fitted once. `bench.papers.stochastic` runs long chains.
+"""
+
+import sys
+import warnings
+
+import jaxcop as jc
+from bench.papers.stochastic import VOLATILITY, eight_models
+from bench.papers.workshop import config
+
+CHAINS = {"chains": 2, "warmup": 200, "draws": 300, "kept": 20, "progress": False}
+
+
+def main(path: str) -> None:
+    """Print each copula's criteria, and the largest R-hat of its parameters."""
+    warnings.simplefilter("ignore", jc.JaxcopWarning)
+    returns = jc.read_panel(path, kind="prices", quiet=True)
+    spreads = [name for name in returns if name.endswith("_CDS")]
+    kinds = {name: "spreads" if name in spreads else "shares" for name in returns}
+    margins = VOLATILITY
+    for name, copula in eight_models(
+        config("stochastic_shares_cds")["copula"]["groups"], kinds
+    ).items():
+        fit = jc.Model(margins, copula, spreads).fit(returns, **CHAINS)
+        margins = None
+        returns = fit.uniforms
+        r_hat = fit.summary().query("parameter.str.startswith('copula')")["r_hat"].max()
+        print(name, fit.criteria().round(1).to_dict(), f"R-hat {r_hat:.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
