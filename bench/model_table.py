@@ -31,6 +31,7 @@ def models(sectors: dict[str, str], factors: list[str]) -> dict[str, Any]:
         "gas-extra": copulas.GasFactor(
             groups=sectors, sector_factors=True, extra_factors=5, priors={"b": "Beta(200, 2)"}
         ),
+        "gas-extra-flat": copulas.GasFactor(groups=sectors, sector_factors=True, extra_factors=5),
         "static-extra": copulas.StaticFactor(groups=sectors, sector_factors=True, extra_factors=5),
         "gas-moving-sectors": copulas.GasFactor(
             groups=sectors, sector_factors=True, sector_dynamic=True

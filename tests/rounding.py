@@ -57,5 +57,7 @@ def rounded(kind, faulty=False):
 
 
 if __name__ == "__main__":
+    # A kept program is found without being lowered, so it would escape the rounding.
+    jax.config.update("jax_enable_compilation_cache", False)
     with rounded(sys.argv.pop(1)):
         cli.main()
