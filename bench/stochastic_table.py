@@ -9,8 +9,7 @@ import sys
 import warnings
 
 import jaxcop as jc
-from bench.papers.stochastic import VOLATILITY, eight_models
-from bench.papers.workshop import config
+from bench.papers.stochastic import VOLATILITY, copula_r_hat, eight_models, kinds_of
 
 CHAINS = {"chains": 2, "warmup": 200, "draws": 300, "kept": 20, "progress": False}
 
@@ -19,17 +18,14 @@ def main(path: str) -> None:
     """Print each copula's criteria, and the largest R-hat of its parameters."""
     warnings.simplefilter("ignore", jc.JaxcopWarning)
     returns = jc.read_panel(path, kind="prices", quiet=True)
-    spreads = [name for name in returns if name.endswith("_CDS")]
-    kinds = {name: "spreads" if name in spreads else "shares" for name in returns}
+    kinds = kinds_of(returns)
+    spreads = [name for name, kind in kinds.items() if kind == "spreads"]
     margins = VOLATILITY
-    for name, copula in eight_models(
-        config("stochastic_shares_cds")["copula"]["groups"], kinds
-    ).items():
+    for name, copula in eight_models(kinds).items():
         fit = jc.Model(margins, copula, spreads).fit(returns, **CHAINS)
         margins = None
         returns = fit.uniforms
-        r_hat = fit.summary().query("parameter.str.startswith('copula')")["r_hat"].max()
-        print(name, fit.criteria().round(1).to_dict(), f"R-hat {r_hat:.2f}", flush=True)
+        print(name, fit.criteria().round(1).to_dict(), f"R-hat {copula_r_hat(fit):.2f}", flush=True)
 
 
 if __name__ == "__main__":

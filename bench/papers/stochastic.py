@@ -22,8 +22,19 @@ _FIRMS = ["JPM", "GS", "AIG", "MET"]
 _MARGINS = "nu", "leverage", "gamma", "level", "persistence", "sigma2"
 
 
-def eight_models(groups: dict[str, str], kinds: dict[str, str]) -> dict[str, Any]:
+def kinds_of(returns: pd.DataFrame) -> dict[str, str]:
+    """Whether each series is among the `shares` or the `spreads`."""
+    return {name: "spreads" if name.endswith("_CDS") else "shares" for name in returns}
+
+
+def copula_r_hat(fit: jc.Fit) -> float:
+    """The largest R-hat of the copula's parameters."""
+    return float(fit.summary().query("parameter.str.startswith('copula')")["r_hat"].max())
+
+
+def eight_models(kinds: dict[str, str]) -> dict[str, Any]:
     """The copulas of Table 2."""
+    groups = config("stochastic_shares_cds")["copula"]["groups"]
     families = {"gaussian": ("gaussian", None), "t": ("t", None), "grouped t": ("t", groups)}
     factors = {
         f"{name}, {'moving' if moving else 'constant'}": jc.copulas.StochasticFactor(
@@ -71,10 +82,7 @@ def ranking(shop: Workshop, fits: dict[str, jc.Fit]) -> None:
         rank=found["bic"].rank(),
         nu={name: ", ".join(map(number, own["estimate"])) for name, own in nus.items()},
         log_likelihood=with_error(found["log_likelihood"], found["mc_error"]),
-        r_hat={
-            name: fit.summary().query("parameter.str.startswith('copula')")["r_hat"].max()
-            for name, fit in fits.items()
-        },
+        r_hat={name: copula_r_hat(fit) for name, fit in fits.items()},
     )
     theirs = shop.paper["2"]
     page.side_by_side(ours.loc[theirs.index], theirs.assign(rank=theirs["bic"].rank()))
@@ -131,8 +139,8 @@ def main() -> None:
     firms = shop.choose([name for name in returns if "_CDS" not in name], _FIRMS)
     spreads = [f"{firm}_CDS" for firm in firms]
     returns = returns[firms + spreads].iloc[shop.choose(0, -400) :]
-    kinds = dict.fromkeys(firms, "shares") | dict.fromkeys(spreads, "spreads")
-    copulas = eight_models(config("stochastic_shares_cds")["copula"]["groups"], kinds)
+    kinds = kinds_of(returns)
+    copulas = eight_models(kinds)
     chains = shop.choose({}, {"chains": 2, "warmup": 150, "draws": 200, "kept": 20})
     best = shop.fit(_BEST, jc.Model(VOLATILITY, copulas.pop(_BEST), spreads), returns, **chains)
     margins(shop, best, kinds)
