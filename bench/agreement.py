@@ -14,14 +14,20 @@ import pandas as pd
 import jaxcop as jc
 
 
-def compare(reference: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-    """By parameter, from two summaries of the same model."""
+def gaps(reference: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """The sampled rows of two summaries of the same model, with their `z` and `sd_ratio`."""
     rows = reference.merge(other, on=["parameter", "label"], suffixes=("", "_other"))
     rows = rows.dropna(subset=["ess_bulk", "ess_bulk_other"])
     variance = rows["sd"] ** 2 / rows["ess_bulk"] + rows["sd_other"] ** 2 / rows["ess_bulk_other"]
     rows["z"] = (rows["estimate_other"] - rows["estimate"]) / np.sqrt(variance)
     rows["sd_ratio"] = rows["sd_other"] / rows["sd"]
-    return rows.groupby("parameter").agg(
+    return rows
+
+
+def compare(reference: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Those gaps by parameter."""
+    by_parameter = gaps(reference, other).groupby("parameter")
+    return by_parameter.agg(
         count=("z", "size"),
         rms_z=("z", lambda z: np.sqrt(np.mean(z**2))),
         largest_z=("z", lambda z: z.abs().max()),

@@ -34,6 +34,8 @@ _GIBBS_ITERATIONS = 16_000
 _PARTICLE_SWEEPS = 7_000
 # All 200 would take over an hour and a half a seed.
 _PARTICLE_SERIES = 6
+STOCHASTIC_CHAINS = {"chains": 2, "warmup": 200, "draws": 1000}
+_BLOCKS = np.repeat(np.arange(4), 5)
 
 
 def _slowest(draws: dict[str, np.ndarray]) -> float:
@@ -42,8 +44,8 @@ def _slowest(draws: dict[str, np.ndarray]) -> float:
     return min(float(np.median(convergence(values)[0])) for values in draws.values())
 
 
-def _fit(model: Callable[[], jc.Model], data: Any, **inference: Any) -> float | None:
-    fit = model().fit(data, progress=False, **inference)
+def _fit(model: jc.Model, data: Any, **inference: Any) -> float | None:
+    fit = model.fit(data, progress=False, **inference)
     rows = fit.summary().dropna(subset="ess_bulk")
     return rows.groupby("parameter")["ess_bulk"].median().min() if len(rows) else None
 
@@ -67,41 +69,52 @@ def _arch(returns: pd.DataFrame) -> None:
         arch_model(100 * returns[name], mean="AR", lags=1, dist="t").fit(disp="off").std_err  # noqa: B018
 
 
+def gas_model(design: paper_design.Design) -> jc.Model:
+    """The paper's model of that panel."""
+    return jc.Model(None, jc.copulas.GasFactor(family="skew-t", groups=design.groups))
+
+
 def _gas(design: paper_design.Design, seed: int) -> float | None:
-    return _fit(
-        lambda: jc.Model(None, jc.copulas.GasFactor(family="skew-t", groups=design.groups)),
-        design.uniforms,
-        seed=seed,
-    )
+    return _fit(gas_model(design), design.uniforms, seed=seed)
 
 
-def _gas_numba(design: paper_design.Design, seed: int) -> float:
+def _gas_numba(
+    design: paper_design.Design, seed: int, iterations: int = _GIBBS_ITERATIONS
+) -> float:
     """Numba's threads seed themselves, so each run is another whatever the `seed`."""
     from bench import gas_numba
 
     group = np.unique(list(design.groups.values()), return_inverse=True)[1]
-    return _slowest(gas_numba.sample(design.uniforms.to_numpy(), group, _GIBBS_ITERATIONS))
+    return _slowest(gas_numba.sample(design.uniforms.to_numpy(), group, iterations))
+
+
+def stochastic_model() -> jc.Model:
+    """The model that the baseline samples too."""
+    return jc.Model(None, jc.copulas.StochasticFactor(family="gaussian"))
 
 
 def _stochastic(design: stochastic_design.Design, seed: int) -> float:
-    fit = jc.Model(None, jc.copulas.StochasticFactor(family="gaussian")).fit(
-        special.ndtr(design.scores), progress=False, chains=2, warmup=200, draws=1000, seed=seed
-    )
+    uniforms = special.ndtr(design.scores)
+    fit = stochastic_model().fit(uniforms, progress=False, seed=seed, **STOCHASTIC_CHAINS)
     return _slowest({"sigma2": fit.posterior["copula.sigma2"].to_numpy()})
 
 
-def _stochastic_numba(design: stochastic_design.Design, seed: int) -> float:
+def _stochastic_numba(
+    design: stochastic_design.Design, seed: int, sweeps: int = _PARTICLE_SWEEPS
+) -> float:
     from bench import particle_gibbs_numba
 
-    draws = particle_gibbs_numba.sample(design, _PARTICLE_SWEEPS, seed, _PARTICLE_SERIES)
+    draws = particle_gibbs_numba.sample(design, sweeps, seed, _PARTICLE_SERIES)
     return _slowest({"sigma2": draws[None]})
 
 
+def dcc_model() -> jc.Model:
+    """The model that `multiarch` fits."""
+    return jc.Model(jc.margins.Garch(ar=0), jc.copulas.Dcc(dynamics="dcc", shrinkage=0))
+
+
 def _dcc(returns: pd.DataFrame) -> None:
-    _fit(
-        lambda: jc.Model(jc.margins.Garch(ar=0), jc.copulas.Dcc(dynamics="dcc", shrinkage=0)),
-        returns,
-    )
+    _fit(dcc_model(), returns)
 
 
 def _multiarch(returns: pd.DataFrame) -> None:
@@ -110,29 +123,31 @@ def _multiarch(returns: pd.DataFrame) -> None:
     multiarch.DCC(returns, dist="t", copula="t", estimator="composite").fit(se="naive")
 
 
-def _ranks(series: int, days: int) -> pd.DataFrame:
+def ranks(series: int, days: int) -> pd.DataFrame:
+    """Uniforms with the dependence of stock returns."""
     return panels.returns(series, days).rank() / (days + 1)
 
 
+def max_model() -> jc.Model:
+    """Four blocks of five series."""
+    return jc.Model(None, jc.copulas.Max(groups=_BLOCKS))
+
+
 def _max(ranks: pd.DataFrame) -> None:
-    _fit(lambda: jc.Model(None, jc.copulas.Max(groups=np.repeat(np.arange(4), 5))), ranks)
+    _fit(max_model(), ranks)
 
 
-def _max_data() -> pd.DataFrame:
+def max_data(days: int = 1000) -> pd.DataFrame:
+    """The ranks of a panel from Zhao and Zhang's block design."""
     from bench.max_speed import TRUTH
 
-    return (
-        jc.Model(None, jc.copulas.Max(groups=np.repeat(np.arange(4), 5)))
-        .simulate(1000, 20, TRUTH)
-        .returns.rank()
-        / 1001
-    )
+    return max_model().simulate(days, len(_BLOCKS), TRUTH).returns.rank() / (days + 1)
 
 
 def _max_scipy(ranks: pd.DataFrame) -> None:
     from bench import max_scipy
 
-    max_scipy.fit_blocks(1 - ranks.to_numpy(), np.repeat(np.arange(4), 5), [0.5])
+    max_scipy.fit_blocks(1 - ranks.to_numpy(), _BLOCKS, [0.5])
 
 
 def _min_cvar(returns: pd.DataFrame) -> None:
@@ -169,13 +184,13 @@ CASES = {
         partial(panels.returns, 100, 1500), _dcc, "multiarch", _multiarch
     ),
     "Graphical, 920 pairs x 1,500": Case(
-        partial(_ranks, 102, 1500),
+        partial(ranks, 102, 1500),
         graphical_speed.ours,
         "pyvinecopulib, static pairs",
         graphical_speed.peer,
         graphical_speed.TIMED / graphical_speed.STOCKS,
     ),
-    "Block max-copula, 20 x 1,000": Case(_max_data, _max, "SciPy", _max_scipy, 1 / 3),
+    "Block max-copula, 20 x 1,000": Case(max_data, _max, "SciPy", _max_scipy, 1 / 3),
     "Minimum CVaR, 20,000 x 150": Case(
         partial(panels.returns, 150, 20_000), _min_cvar, "skfolio", _skfolio
     ),

@@ -26,7 +26,7 @@ FACTORS = 10
 TIMED = 10
 
 
-def _copula(uniforms: pd.DataFrame) -> "jc.copulas.Graphical":
+def copula(uniforms: pd.DataFrame) -> "jc.copulas.Graphical":
     first, *rest = uniforms.columns[-FACTORS:]
     return jc.copulas.Graphical(factors=[first, *rest], graph=[(first, name) for name in rest])
 
@@ -57,25 +57,25 @@ def ours(uniforms: pd.DataFrame) -> None:
 
     from jaxcop.copulas.graphical import mle, structure
 
-    copula = _copula(uniforms)
+    spec = copula(uniforms)
     scores = special.ndtri(uniforms.to_numpy().T)
     given = scores[:STOCKS]
-    limits = structure.limits(copula, list(uniforms)[:STOCKS])[0]
+    limits = structure.limits(spec, list(uniforms)[:STOCKS])[0]
     with jax.enable_x64(True):
-        mle.compile_for(copula.window, 4, len(uniforms), draws=False)
+        mle.compile_for(spec.window, 4, len(uniforms), draws=False)
         for factor in scores[-FACTORS:]:
-            given = mle.Batch(copula.window, limits, given, factor).maximise().given
+            given = mle.Batch(spec.window, limits, given, factor).maximise().given
 
 
 def _whole(uniforms: pd.DataFrame) -> None:
-    jc.Model(None, _copula(uniforms)).fit(uniforms, method="mle", progress=False)
+    jc.Model(None, copula(uniforms)).fit(uniforms, method="mle", progress=False)
 
 
 def main(stocks: str, factors: str) -> None:
     """Print the times."""
     returns = jc.read_panel(stocks, factors, quiet=True).dropna()
     returns = returns.iloc[:, np.r_[:STOCKS, -FACTORS:0]]
-    model = jc.Model(jc.margins.Garch(ar=0), _copula(returns))
+    model = jc.Model(jc.margins.Garch(ar=0), copula(returns))
     uniforms = model.fit(returns, method="mle", progress=False).uniforms
     began = time.perf_counter()
     peer(uniforms)

@@ -125,9 +125,9 @@ def _step(step: str, tree: Path, folder: Path) -> str:
     """Run one step with the code of `tree`, and return its last line of output."""
     command = ["-m", *step.split()] if step.startswith("jaxcop ") else ["-c", _PRELUDE + step]
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment["PYTHONPATH"] = os.pathsep.join(
-        str(tree / part) for part in ("", "kernels", "samplers")
-    )
+    ours = [str(tree / part) for part in ("", "kernels", "samplers")]
+    inherited = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
+    environment["PYTHONPATH"] = os.pathsep.join([*ours, *map(os.path.abspath, inherited)])
     environment["XDG_CACHE_HOME"] = str(folder / "cache")
     done = subprocess.run(
         [sys.executable, *command], cwd=folder, env=environment, capture_output=True, text=True

@@ -10,6 +10,8 @@ from jaxtyping import install_import_hook
 from tests import shapes
 
 ROOT = Path(__file__).parents[1]
+# On a GPU, the workers and the commands that tests start share one card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Workers and the commands that tests start share compiled programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

@@ -1,1 +1,1 @@
-"""What jaxcop would launch on an A100, counted with no GPU."""
+"""What jaxcop would launch on an H100, counted with no GPU."""

@@ -1,4 +1,4 @@
-"""Launches, device memory, and TF32 and atomic instructions of each model's A100 build, as a
+"""Launches, device memory, and TF32 and atomic instructions of each model's H100 build, as a
 Markdown table.
 
     JAX_PLATFORMS=cpu python -m bench.launches OUT.md [--loops] [WORD...]

@@ -1,7 +1,7 @@
 """Running real work on the CPU with the accelerator's kernels, and noting each compiled program
 that it calls.
 
-A loop whose length depends on the data is counted as it runs, and has the same tag in the A100's
+A loop whose length depends on the data is counted as it runs, and has the same tag in the H100's
 build. Single operations outside compiled functions are not seen. This uses JAX's private registry
 of lowerings.
 """
@@ -27,7 +27,7 @@ from jax._src.lib.mlir import ir
 from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun
 from jax.sharding import Mesh
 
-from bench.launches import a100
+from bench.launches import h100
 from jaxcop_kernels.numerics import compilation
 from jaxcop_samplers.chains import capacity
 
@@ -60,12 +60,12 @@ class Program:
     trips: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
 
     @cached_property
-    def build(self) -> a100.Build:
-        """The A100's."""
-        return a100.build(self.lowered)
+    def build(self) -> h100.Build:
+        """The H100's."""
+        return h100.build(self.lowered)
 
     @property
-    def loops(self) -> a100.Loop:
+    def loops(self) -> h100.Loop:
         """The launches of a mean call."""
         return self.build.loops({tag: float(np.mean(each)) for tag, each in self.trips.items()})
 
@@ -121,10 +121,10 @@ def _counted(context: Any, *operands: Any, **parameters: Any) -> Any:
     return mlir.lower_fun(loop)(context, *operands)
 
 
-def _for_a100(value: Any, static: bool) -> Any:
+def _for_h100(value: Any, static: bool) -> Any:
     if isinstance(value, Mesh):
-        return Mesh(np.full(value.devices.shape, a100.device()), value.axis_names)
-    return value if static else jax.tree.map(a100.on_device, value)
+        return Mesh(np.full(value.devices.shape, h100.device()), value.axis_names)
+    return value if static else jax.tree.map(h100.on_device, value)
 
 
 def _recording_jit(programs: dict[Any, Program]) -> Callable[..., Any]:
@@ -141,8 +141,8 @@ def _recording_jit(programs: dict[Any, Program]) -> Callable[..., Any]:
         def call(*args: Any, **kwargs: Any) -> Any:
             if get_opaque_trace_state() != _UNTRACED:
                 return on_cpu(*args, **kwargs)
-            shapes = [_for_a100(value, i in static) for i, value in enumerate(args)]
-            named = {name: _for_a100(value, name in static) for name, value in kwargs.items()}
+            shapes = [_for_h100(value, i in static) for i, value in enumerate(args)]
+            named = {name: _for_h100(value, name in static) for name, value in kwargs.items()}
             leaves, tree = jax.tree.flatten((shapes, named))
             key = function, tree, jax.enable_x64.value, *leaves
             with _TURN:

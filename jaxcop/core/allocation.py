@@ -3,7 +3,8 @@
 import os
 
 _SWITCH = "XLA_PYTHON_CLIENT_PREALLOCATE"
-_FRACTIONS = ("XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
+VARIABLES = (_SWITCH, "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")
+"""Those by which a user chooses. JAX has deprecated the last for the second, and reads both."""
 
 
 def share_the_card() -> None:
@@ -11,5 +12,5 @@ def share_the_card() -> None:
 
     JAX reads this when it first touches a device, so later calls change nothing.
     """
-    if not any(os.environ.get(name) for name in (_SWITCH, *_FRACTIONS)):
+    if not any(os.environ.get(name) for name in VARIABLES):
         os.environ[_SWITCH] = "false"

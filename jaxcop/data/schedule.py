@@ -128,7 +128,7 @@ def skipped(index: pd.Index, like: pd.Index) -> np.ndarray:
     if step > 1:
         return np.round(_steps(index) / step).astype(int) - 1
     days = _days(index)
-    return np.busday_count(days[:-1] + 1, days[1:], week(like))
+    return np.busday_count(days[:-1] + np.timedelta64(1, "D"), days[1:], week(like))
 
 
 def periods(index: pd.Index, length: str) -> pd.PeriodIndex:

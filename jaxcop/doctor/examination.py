@@ -18,6 +18,7 @@ import pandas as pd
 
 from jaxcop import copulas
 from jaxcop.api.model import Model
+from jaxcop.core import allocation
 from jaxcop.core.errors import InputError, JaxcopWarning
 from jaxcop.doctor import kernels, speed
 from jaxcop.runs import provenance
@@ -33,8 +34,7 @@ _VARIABLES = (
     "JAX_PLATFORMS",
     "JAX_DEFAULT_MATMUL_PRECISION",
     "NVIDIA_TF32_OVERRIDE",
-    "XLA_PYTHON_CLIENT_PREALLOCATE",
-    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    *allocation.VARIABLES,
 )
 _MOST_SDS = 5.0
 _MOST_R_HAT = 1.5

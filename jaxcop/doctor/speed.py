@@ -24,73 +24,93 @@ from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers.chains import draws, runner
 
+REPEATS = 10
 _CHAINS = 4
 _SERIES = 100
 _DAYS = 1000
 _GROUPS = 10
-_REPEATS = 10
-_GROUP = np.arange(_SERIES) % _GROUPS
 
 
-def _panel() -> tuple[np.ndarray, np.ndarray]:
+def _panel(series: int, days: int) -> tuple[np.ndarray, np.ndarray]:
     """The factor, and (days, series) scores."""
     rng = np.random.default_rng(0)
-    factor = rng.normal(size=_DAYS)
-    return factor, 0.6 * factor[:, None] + 0.8 * rng.normal(size=(_DAYS, _SERIES))
+    factor = rng.normal(size=days)
+    return factor, 0.6 * factor[:, None] + 0.8 * rng.normal(size=(days, series))
 
 
-def _milliseconds(repeat: Callable[[], object]) -> float:
-    """The quicker of two timed calls, for each repeat. A call before them compiles."""
+def milliseconds(repeat: Callable[[], object]) -> float:
+    """The quicker of two timed calls, for each of the `REPEATS` in one.
+
+    A call before them compiles.
+    """
     seconds = []
     for _ in range(3):
         began = time.perf_counter()
         repeat()
         seconds.append(time.perf_counter() - began)
-    return 1000 * min(seconds[1:]) / _REPEATS
+    return 1000 * min(seconds[1:]) / REPEATS
 
 
-def _gradients(point: PyTree, panel: likelihood.Panel, table: Table | None) -> Array:
-    def step(_: int, point: PyTree) -> PyTree:
-        slopes = jax.grad(likelihood.total, (0, 1, 2))(*point, panel, table)
-        return jax.tree.map(lambda value, slope: value + 1e-9 * slope, point, slopes)
+def gradient_start(
+    series: int = _SERIES, days: int = _DAYS
+) -> tuple[PyTree, likelihood.Panel, Table]:
+    """The chains' points, each a little different, and the skew-t copula's data, in float32."""
+    factor, scores = _panel(series, days)
+    f_c: AnyArray = np.full(series, 1.4)
+    by_group: PyTree = np.outer([0.05, 0.98, 10.0, -0.2], np.ones(_GROUPS))
+    point = gas.Parameters(f_c, *by_group), factor, np.zeros((days, _GROUPS))
+    scales = 1 - 0.01 * np.arange(_CHAINS)
+    chains = jax.tree.map(lambda leaf: np.multiply.outer(scales, leaf).astype(np.float32), point)
+    with jax.enable_x64(False):
+        table = jax.device_put(tables.table("skew-t"))
+        prepare = jit(likelihood.prepare, static_argnums=2)
+        panel = prepare(scores, np.arange(series) % _GROUPS, _GROUPS, table)
+    return chains, *jax.device_get((panel, table))
 
-    return sum(
-        map(jnp.sum, jax.tree.leaves(lax.fori_loop(0, _REPEATS, step, point))), jnp.zeros(())
-    )
+
+def gradients(point: PyTree, panel: likelihood.Panel, table: Table) -> Array:
+    """`REPEATS` gradients, each of which waits for the last; and the last one's slopes in the
+    loadings, the factor and the mixing variables.
+    """
+
+    def step(_: int, carry: PyTree) -> PyTree:
+        slopes = jax.grad(likelihood.total, (0, 1, 2))(*carry[0], panel, table)
+        return jax.tree.map(lambda value, slope: value + 1e-9 * slope, carry[0], slopes), slopes
+
+    parameters, factor, mixing = lax.fori_loop(0, REPEATS, step, (point, point))[1]
+    return jnp.concatenate([parameters.f_c, factor, mixing.ravel()])
 
 
 def gradient() -> float:
     """Milliseconds for the skew-t copula's gradient, in float32 as the default sampler takes it."""
-    factor, scores = _panel()
-    f_c: AnyArray = np.full(_SERIES, 1.4)
-    by_group: PyTree = np.outer([0.05, 0.98, 10.0, -0.2], np.ones(_GROUPS))
-    point = gas.Parameters(f_c, *by_group), factor, np.zeros((_DAYS, _GROUPS))
-    chains = jax.tree.map(lambda leaf: np.stack([leaf] * _CHAINS), point)
+    chains, *data = gradient_start()
     with jax.enable_x64(False):
-        table = jax.device_put(tables.table("skew-t"))
-        panel = jit(likelihood.prepare, static_argnums=2)(scores, _GROUP, _GROUPS, table)
-        return _milliseconds(
-            lambda: list(draws.each(_gradients, (chains,), panel, table, bytes_each=0))
-        )
+        return milliseconds(lambda: list(draws.each(gradients, (chains,), *data, bytes_each=0)))
 
 
-def particle_sweep() -> float:
-    """Milliseconds for a sweep of the Gaussian copula with stochastic loadings, in float64 where
-    the device has it.
-    """
-    scores = _panel()[1]
+def sweep_start(
+    series: int = _SERIES, days: int = _DAYS
+) -> tuple[gibbs.Sweep, posterior.State, posterior.Data]:
+    """The sampler of the Gaussian copula with stochastic loadings, its chains and its data."""
+    scores = _panel(series, days)[1]
     spec = copulas.StochasticFactor(family="gaussian")
-    structure = Structure(spec, default_names(_SERIES))
+    structure = Structure(spec, default_names(series))
     sampler = gibbs.Sweep(structure.form, spec.particles, spec.resample_every, spec.noncentred)
-    covariates = np.zeros((_DAYS, 0, _SERIES))
+    covariates = np.zeros((days, 0, series))
     with backend.in_float64():
         prepare = jit(posterior.prepare, static_argnums=0)
         data = jax.device_get(
             prepare(structure.form, scores, covariates, None, structure.parameters())
         )
         state = start.first_states(sampler, data, scores, _CHAINS, np.random.default_rng(0))
-    plan = runner.Plan(_REPEATS, 0, chunk=_REPEATS)
+    return sampler, jax.device_get(state), data
+
+
+def particle_sweep() -> float:
+    """Milliseconds for one of its sweeps, in float64 where the device has it."""
+    sampler, state, data = sweep_start()
+    plan = runner.Plan(REPEATS, 0, chunk=REPEATS)
     with jax.enable_x64(backend.has_float64()):
-        return _milliseconds(
+        return milliseconds(
             lambda: runner.run(sampler, runner.begin(state), data, jax.random.key(0), plan)
         )

@@ -11,6 +11,7 @@ A series' level is the weighted mean of its past days' evidence, log variance + 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -87,7 +88,9 @@ def run_filter(
         return following(at, state, z, seen), (log_variance, z)
 
     shocks = jnp.where(seen, returns - at.mu, 0)
-    return lax.scan(day, state, (shocks, seen), unroll=backend.unrolled(_DAYS_A_TRIP))
+    # A gradient then stores the states alone. Each array that it stores is a kernel to compile.
+    recomputed = jax.checkpoint(day, prevent_cse=False)
+    return lax.scan(recomputed, state, (shocks, seen), unroll=backend.unrolled(_DAYS_A_TRIP))
 
 
 def simulate(

@@ -27,6 +27,8 @@ GUARDS = (
     Option("cpu", "xla_cpu_experimental_ynn_fusion_type", "", "wrong sums"),
     # Otherwise each process times several ways to multiply matrices, and they round differently.
     Option("gpu", "xla_gpu_deterministic_ops", True, "results that differ from run to run"),
+    # With no timing to choose its tiles, a product by Triton does not compile. cuBLAS needs none.
+    Option("gpu", "xla_gpu_enable_triton_gemm", False),
 )
 _FAST = (
     # Use AVX-512 where there is one.
@@ -38,14 +40,15 @@ _FAST = (
     Option("cpu", "xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     Option("cpu", "xla_cpu_multi_thread_eigen", False),
 )
-# XLA's older code generator compiles in half the time. Its loops are as fast, unless they are long
-# formulas.
-_QUICK = (
-    Option("cpu", "xla_cpu_use_fusion_emitters", False),
-    # These save another third.
+_QUICK: tuple[Option, ...] = (
+    # These save a third of the time to compile.
     Option("cpu", "xla_backend_optimization_level", 2),
     Option("cpu", "xla_llvm_disable_expensive_passes", True),
 )
+if jax.__version_info__ < (0, 11):
+    # XLA's older code generator, which later versions lack, compiles in half the time. Its loops
+    # are as fast, unless they are long formulas.
+    _QUICK += (Option("cpu", "xla_cpu_use_fusion_emitters", False),)
 _UNTRACED = get_opaque_trace_state()
 _memory: recall.Memory | None = None
 

@@ -66,11 +66,11 @@ def conditional_smc(
     Particle 0 follows `reference`. Resampling only `every` few days treats those days as one step,
     which saves work and keeps more distinct particles where one day says little.
     """
-    form = stretches.conditional_smc if backend.accelerated() else _whole_path
+    form = stretches.conditional_smc if backend.accelerated() else whole_path
     return form(key, model, reference, days, particles, every)
 
 
-def _whole_path(
+def whole_path(
     key: Array, model: Model, reference: Array, days: PyTree, particles: int, every: int
 ) -> tuple[Array, Array]:
     """One pass from the first day to the last, and one back.

@@ -18,6 +18,7 @@ from jaxcop.inference import estimates
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import SINGLE
+from jaxcop_kernels.numerics import backend
 from jaxcop_samplers.chains.threads import cores
 
 
@@ -35,9 +36,13 @@ class Estimator(CopulaEstimator[Dcc]):
         return 2**30 + 8.0 * len(names) * (40 * days + matrices * len(names))
 
     def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
-        """Compile the filter and the slow matrix."""
-        fit = ShrunkFit.before_data(self.spec, names, TYPICAL)
-        fit.filter(np.zeros((1, len(names))))[0].slow()
+        """Compile the filter, the slow matrix and the likelihood.
+
+        An accelerator's programs take all the days at once, so one day would compile others.
+        """
+        if not backend.accelerated():
+            fit = ShrunkFit.before_data(self.spec, names, TYPICAL)
+            mle.compile_for(fit.filter(np.zeros((1, len(names))))[0], days)
 
     def fit(self, sample: Sample, job: Job) -> tuple[ShrunkFit, Estimates]:
         """Filter at typical values for all that needs no parameter, and again at the optimum."""

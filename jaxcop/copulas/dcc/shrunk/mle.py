@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import PyTree
 from scipy import optimize
 
+from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk import spans
 from jaxcop.copulas.dcc.shrunk.fitted import ShrunkFit
 from jaxcop.copulas.dcc.shrunk.structure import LIMITS, TYPICAL, fixed_values
@@ -88,15 +89,33 @@ def _searched(values: dict[str, float]) -> np.ndarray:
     return np.array([values["a"], values["b"], values["g"], np.log(values["nu"])])
 
 
+def _free(spec: Dcc) -> np.ndarray:
+    """Which of a, b, g and nu are estimated."""
+    fixed = fixed_values(spec)
+    return np.array([name in spec.parameters and name not in fixed for name in LIMITS])
+
+
+def _nu_nodes(spec: Dcc) -> np.ndarray | None:
+    """The degrees of freedom at which the days are tabulated. The Gaussian family has none."""
+    if _free(spec)[3]:
+        return np.exp(_LOG_NU.mean() + np.ptp(_LOG_NU) / 2 * chebyshev.nodes(_NU_NODES))
+    fixed = fixed_values(spec)
+    return np.array([fixed["nu"]]) if "nu" in fixed else None
+
+
+def compile_for(fit: ShrunkFit, days: int) -> None:
+    """Compile what `maximise` runs on so many days, given a fit that has filtered any one."""
+    tables = np.repeat(_tables(fit, _nu_nodes(fit.spec)), days, 0)
+    _evaluate(_searched(TYPICAL), *jax.device_put((tables, np.zeros(days), np.zeros(days))))
+
+
 def maximise(fit: ShrunkFit, shocks: np.ndarray) -> Optimum:
     """The optimum for the days that `fit` has filtered, whose shocks to the level are given."""
     fixed = fixed_values(fit.spec)
-    free = np.array([name in fit.spec.parameters and name not in fixed for name in LIMITS])
-    nodes = np.exp(_LOG_NU.mean() + np.ptp(_LOG_NU) / 2 * chebyshev.nodes(_NU_NODES))
-    nu = nodes if free[3] else np.array([fixed["nu"]]) if "nu" in fixed else None
+    free = _free(fit.spec)
     seen = np.cumsum(~np.isnan(fit.scores).all(1))
     counted = 1.0 * (seen > min(_BURN_IN, seen[-1] // 2))
-    data = jax.device_put((_tables(fit, nu), shocks, counted))
+    data = jax.device_put((_tables(fit, _nu_nodes(fit.spec)), shocks, counted))
     start = _searched(TYPICAL | fixed)
 
     def at(scaled: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
-"""Compiling for an A100 with no GPU or driver, and reading what the build would launch.
+"""Compiling for an H100 with no GPU or driver, and reading what the build would launch.
 
-It needs `jax[cuda12]`, with JAX_PLATFORMS=cpu. XLA drives every loop from the host, so a loop's
-body counts once for each trip. Both branches of a conditional count.
+It needs JAX's CUDA 13 plugin and compiler, with JAX_PLATFORMS=cpu. XLA drives every loop from the
+host, so a loop's body counts once for each trip. Both branches of a conditional count.
 """
 
 import functools
@@ -15,27 +15,30 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
+from jaxcop_kernels.numerics import compilation
+
 _TARGET = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
-  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
-shared_memory_per_core: 167936
-  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472 core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
-  memory_bandwidth: 2039000000000 l2_cache_size: 41943040 device_memory_size: 85000000000
+  memory_bandwidth: 3352320000000 l2_cache_size: 52428800 device_memory_size: 84942979072
   registers_per_core_limit: 65536 registers_per_block_limit: 65536
-  cuda_compute_capability { major: 8 }
-} platform_name: "CUDA" device_description_str: "A100 80GB" """
+  cuda_compute_capability { major: 9 feature_extension: ACCELERATED_FEATURES }
+  driver_version: "13.0.0" runtime_version: "13.0.0" compile_time_toolkit_version: "13.0.0"
+} platform_name: "CUDA" device_description_str: "H100 80GB" """
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
-# jaxcop asks for deterministic operations, but the counts should not rest on that, so here it does
-# not.
-# Optimising the machine code would change no count, and takes most of the time.
-_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+_OPTIONS = {
+    **{one.name: one.value for one in compilation.GUARDS if one.platform == "gpu"},
+    # Optimising the machine code would change no count, and takes most of the time.
+    "xla_gpu_disable_gpuasm_optimizations": True,
+}
 
 
 @functools.cache
 def device() -> Any:
     """The card. Without `cuda` named, JAX would start the TPU's library."""
-    found = topologies.get_topology_desc("a100", "cuda", target_config=_TARGET, topology="1x1x1")
+    found = topologies.get_topology_desc("h100", "cuda", target_config=_TARGET, topology="1x1x1")
     return found.devices[0]
 
 
