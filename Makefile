@@ -11,7 +11,11 @@ TESTS ?= tests/jaxcop/cli/test_commands.py tests/jaxcop/cli/test_decisions.py \
 	tests/jaxcop/copulas/maximum/test_max.py::test_the_score_is_composite_and_survives_saving \
 	tests/jaxcop/cli/test_batch.py::test_one_writer_at_a_time_and_a_bar_on_a_terminal
 
-.PHONY: demo docs test test-all test-oldest lint bench bench-launches
+NEWER ?= python3.12
+NEWEST := .venv-newest
+CUDA := .venv-cuda
+
+.PHONY: demo docs test test-all test-oldest test-newest lint bench bench-launches
 
 demo: .venv/demo-installed
 	$(BIN)/jaxcop tour
@@ -29,12 +33,23 @@ test-all: lint docs
 test-oldest: $(OLDEST)/installed
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(OLDEST))/jax_cache $(OLDEST)/bin/pytest $(TESTS)
 
-bench-launches: .venv-cuda/installed
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m bench.launches launches.md
+test-newest: $(NEWEST)/installed
+	JAX_COMPILATION_CACHE_DIR=$(abspath $(NEWEST))/jax_cache $(NEWEST)/bin/pytest -n 2 --all \
+		tests/test_end_to_end.py tests/bench/test_lane_scan.py
 
-.venv-cuda/installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv-cuda
-	.venv-cuda/bin/python -m pip install --quiet -c constraints.txt -e ".[cuda12]"
+$(NEWEST)/installed: pyproject.toml
+	$(NEWER) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet -e . hypothesis openpyxl pytest pytest-xdist
+	@touch $@
+
+bench-launches: $(CUDA)/installed
+	JAX_PLATFORMS=cpu CUDA_ROOT=$$(echo $(abspath $(CUDA))/lib/*/site-packages/nvidia/cu13) \
+		$(CUDA)/bin/python -m bench.launches launches.md
+
+$(CUDA)/installed: pyproject.toml
+	$(NEWER) -m venv --clear $(CUDA)
+	$(CUDA)/bin/python -m pip install --quiet -e . jax==0.11.2 jax-cuda13-plugin==0.11.2 \
+		$(foreach part,cuda-nvcc cuda-runtime nvjitlink nvvm,"nvidia-$(part)==13.0.*")
 	@touch $@
 
 bench: .venv/dev-installed

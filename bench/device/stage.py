@@ -19,9 +19,7 @@ def main(order: str, path: str) -> None:
     warnings.simplefilter("ignore", JaxcopWarning)  # of simulated data, and of short chains
     with open(path, "a", buffering=1) as file:
         try:
-            for figures in pkgutil.resolve_name(f"bench.device.{asked['work']}")(
-                *asked["arguments"]
-            ):
+            for figures in pkgutil.resolve_name(asked["work"])(*asked["arguments"]):
                 print(json.dumps(figures), file=file)
         except Exception as error:
             print(json.dumps({"error": describe(error)[:2000]}), file=file)

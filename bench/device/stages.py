@@ -31,7 +31,7 @@ _SLOW_BASELINES = "stochastic", "gas"
 
 
 class Stage(NamedTuple):
-    """`work` names a generator in this package, which yields figures as it has them.
+    """`work` names a generator, which yields figures as it has them.
 
     It takes `arguments` and then whether the run is quick.
     """
@@ -45,34 +45,36 @@ class Stage(NamedTuple):
     """The stage whose compilation cache it starts with. Otherwise that is empty."""
 
 
-MACHINE = Stage("machine", "checks:machine", (), 60)
+MACHINE = Stage("machine", "bench.device.checks:machine", (), 60)
 
 
 def _on_the_card() -> Iterator[Stage]:
-    yield Stage("doctor", "checks:doctor", (), 180)
+    yield Stage("doctor", "bench.device.checks:doctor", (), 180)
     for name in MODELS:
         cold = f"{name}/empty-cache"
-        yield Stage(cold, "models:from_empty_cache", (name,), 180)
-        yield Stage(f"{name}/full-cache", "models:from_full_cache", (name,), 180, after=cold)
+        yield Stage(cold, "bench.device.models:from_empty_cache", (name,), 180)
+        yield Stage(
+            f"{name}/full-cache", "bench.device.models:from_full_cache", (name,), 180, after=cold
+        )
     for work, candidates in CANDIDATES.items():
         for name in candidates:
-            yield Stage(f"{work}/{name}", f"candidates:{work}", (name,), 120)
+            yield Stage(f"{work}/{name}", f"bench.device.candidates:{work}", (name,), 120)
     for name in BATCHES:
-        yield Stage(f"{name}/card", "batches:run", (name, "card"), 480)
+        yield Stage(f"{name}/card", "bench.device.batches:run", (name, "card"), 480)
 
 
 def _on_the_host() -> Iterator[Stage]:
     def baselines(names: Sequence[str], seconds: float) -> Iterator[Stage]:
         for name in names:
-            yield Stage(f"{name}/baseline", "models:baseline", (name,), seconds)
+            yield Stage(f"{name}/baseline", "bench.device.models:baseline", (name,), seconds)
 
     for name in MODELS:
-        yield Stage(f"{name}/cpu", "models:on_the_cpu", (name,), 300)
+        yield Stage(f"{name}/cpu", "bench.device.models:on_the_cpu", (name,), 300)
     yield from baselines(_QUICK_BASELINES, 120)
     for work in CANDIDATES:
-        yield Stage(f"{work}/cpu", f"candidates:{work}", ("cpu",), 120)
+        yield Stage(f"{work}/cpu", f"bench.device.candidates:{work}", ("cpu",), 120)
     for name in BATCHES:
-        yield Stage(f"{name}/cpu", "batches:run", (name, "cpu"), 480)
+        yield Stage(f"{name}/cpu", "bench.device.batches:run", (name, "cpu"), 480)
     yield from baselines(_SLOW_BASELINES, 480)
 
 

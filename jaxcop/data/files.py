@@ -235,7 +235,9 @@ def sheets(content: bytes, wanted: str | None, log: Log) -> dict[str, Rows]:
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        found = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+        found = {
+            name: book.get_sheet_by_name(name, load_merged_cells=False) for name in book.sheet_names
+        }
     except (CalamineError, OSError) as error:
         raise log.error(f"it is not a workbook that can be read ({error}).") from None
     if wanted is not None and wanted not in found:

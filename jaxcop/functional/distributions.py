@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
+from numpyro import distributions as dist  # not by its dotted name: see `inference.priors`
 
 from jaxcop_kernels.distributions import skew_t, student_t
 from jaxcop_kernels.numerics.arrays import floats
@@ -18,7 +17,7 @@ def sample_mixing(key: Array, nu: Array, shape: tuple[int, ...]) -> Array:
     return nu / 2 / jax.random.gamma(key, nu / 2, shape, nu.dtype)
 
 
-class SkewT(Distribution):
+class SkewT(dist.Distribution):
     r"""The generalised hyperbolic skew Student t, as a NumPyro distribution.
 
     The density, the distribution function, its inverse and the draws are all differentiable in `nu`
@@ -56,8 +55,8 @@ class SkewT(Distribution):
     -0.75
     """
 
-    arg_constraints: ClassVar = {"nu": constraints.positive, "gamma": constraints.real}
-    support = constraints.real
+    arg_constraints: ClassVar = {"nu": dist.constraints.positive, "gamma": dist.constraints.real}
+    support = dist.constraints.real
     reparametrized_params: ClassVar = ["nu", "gamma"]
 
     def __init__(
@@ -88,7 +87,7 @@ class SkewT(Distribution):
         zeta = sample_mixing(for_mixing, nu, (*sample_shape, *self.batch_shape))
         return gamma * zeta + jnp.sqrt(zeta) * jax.random.normal(for_normal, zeta.shape, nu.dtype)
 
-    @validate_sample
+    @dist.util.validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         """Compute the log density.
 
@@ -172,7 +171,7 @@ class StudentT(SkewT):
     def __init__(self, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
         super().__init__(nu, 0.0, validate_args=validate_args)
 
-    @validate_sample
+    @dist.util.validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         """Compute the log density.
 

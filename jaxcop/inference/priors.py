@@ -2,6 +2,9 @@
 
 The text is a NumPyro constructor with numbers for arguments, and an optional shift:
 `"Normal(0, 0.5)"`, `"4 + Gamma(2, rate=0.4)"`. It is parsed, never evaluated.
+
+Import NumPyro's modules from `numpyro`. ArviZ may have loaded it lazily, and an import by dotted
+name then runs the module twice, which breaks `numpyro.factor`.
 """
 
 import ast
@@ -17,7 +20,7 @@ _UNSTORED = "not stored: "
 
 def parse(text: str, checked: bool = True) -> Any:
     """The distribution that `text` describes."""
-    import numpyro.distributions as dist
+    from numpyro import distributions as dist
 
     if text.startswith(_UNSTORED):
         raise InputError(f"This prior was {text}. Pass the NumPyro distribution again to refit.")
@@ -54,7 +57,7 @@ def parse(text: str, checked: bool = True) -> Any:
 
 def resolve(prior: Any) -> Any:
     """A prior given as text or as a distribution, as a distribution over one real number."""
-    import numpyro.distributions as dist
+    from numpyro import distributions as dist
 
     found = parse(prior) if isinstance(prior, str) else prior
     if not isinstance(found, dist.Distribution) or found.event_shape or found.is_discrete:
@@ -65,7 +68,7 @@ def resolve(prior: Any) -> Any:
 def describe(prior: Any) -> str:
     """The text form of a prior, or a note of its kind and values where it has none."""
     import jax
-    import numpyro.distributions as dist
+    from numpyro import distributions as dist
 
     if isinstance(prior, str):
         return prior

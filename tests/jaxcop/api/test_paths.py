@@ -85,7 +85,9 @@ def test_the_log_likelihood_by_day_is_the_static_copula_s_own_density(tmp_path):
     x = special.ndtri(uniforms.to_numpy())
     normal = stats.multivariate_normal(cov=np.outer(rho, rho) + np.diag(1 - rho**2))
     np.testing.assert_allclose(terms, normal.logpdf(x) - stats.norm.logpdf(x).sum(1), atol=1e-6)
-    assert 2 < arviz.loo(stored).p_loo < 6  # there are four parameters
+    loo = arviz.loo(stored)
+    effective = loo.p_loo if arviz.__version__.startswith("0.") else loo.p
+    assert 2 < effective < 6  # there are four parameters
 
 
 @pytest.mark.long

@@ -1,7 +1,7 @@
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import distributions as dist
 from scipy import special, stats
 
 import jaxcop as jc
