@@ -98,6 +98,15 @@ class MarginFit(Fitted[M]):
             fit = fit.advance(key, returns[first:end], first, covariates)[0]
             yield fit
 
+    def with_uncertainty(self, key: Array, returns: np.ndarray, trained: int, draws: int) -> Self:
+        """Optional: margins whose draws span the uncertainty of their parameters and their state.
+
+        Intervals of risk come from them. `returns` are all the days that the margins have seen, of
+        which the first `trained` were fitted, and about `draws` draws are wanted. By default these
+        margins' own draws serve.
+        """
+        return self
+
     def covariates_seen(self, first: int, end: int) -> np.ndarray:
         """The (days, covariates, series) values of some past rows, for margins that take any."""
         return np.zeros((end - first, 0, len(self.names)))

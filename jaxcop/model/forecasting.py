@@ -1,6 +1,6 @@
 """A fitted model's scenarios of the future, free or under stress."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import presets
-from jaxcop.core.errors import InputError, listed, warn, whole_number
+from jaxcop.core.errors import InputError, whole_number
 from jaxcop.core.precision import float64
-from jaxcop.data import checks, schedule
-from jaxcop.model import past
-from jaxcop.model.fitted import FittedModel, Name, need_margins, selector, untraded
+from jaxcop.data import schedule
+from jaxcop.model import past, simulators
+from jaxcop.model.fitted import FittedModel, Name, need_margins, selector
 from jaxcop.model.halts import unpriced, with_unpriced
 from jaxcop.risk import stress as stress_tests
 from jaxcop.risk.replay import Day, Past
@@ -32,26 +32,6 @@ def holds_factors(fit: FittedModel, weights: Any) -> bool:
     return any(str(name) in fit.model.copula.observed_factors for name in names)
 
 
-def _simulator(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Simulator:
-    gone = fit.history.ended()
-    if gone:
-        warn(
-            f"{listed(gone)} had no value or no trade in the last {checks.DELISTED_AFTER} rows, "
-            "and so left the forecast."
-        )
-    reasons = dict.fromkeys(gone, "is delisted or halted, and has no forecast")
-    reasons |= dict.fromkeys(young, "has too few days so far")
-    if not factors:
-        why = "is a factor, not an asset. Forecast with include_factors=True to hold it"
-        reasons = dict.fromkeys(fit.model.copula.observed_factors, why) | reasons
-    if len(reasons) == len(fit.copula.names):
-        raise InputError(
-            "Every series is a factor or delisted, so there is no asset. Use include_factors=True."
-        )
-    reasons |= dict.fromkeys(untraded(fit), "has too few days with a trade to be fitted")
-    return Simulator(fit.margins, fit.copula, fit.model.flip, reasons)
-
-
 def _scenarios(
     fit: FittedModel, simulator: Simulator, size: tuple[int, int, int], earlier: Past | None = None
 ) -> Scenarios:
@@ -60,7 +40,15 @@ def _scenarios(
     dates = fit.history.data.index
     days = presets.section(fit.model.preset_name, "portfolio").get("replay", 0) if earlier else 0
     scenarios = Scenarios(
-        simulator, dates, *size, _group_of(fit), flagged, earlier, days, fit.approximate
+        simulator,
+        dates,
+        *size,
+        _group_of(fit),
+        flagged,
+        earlier,
+        days,
+        fit.approximate,
+        partial(simulators.with_uncertain_margins, fit, simulator),
     )
     scenarios.paths  # noqa: B018  (so that the call that asks for them gets their errors)
     return scenarios
@@ -68,7 +56,7 @@ def _scenarios(
 
 def as_of(then: FittedModel, horizon: int, draws: int, seed: int, factors: bool) -> Scenarios:
     """The forecast of a fit as it stood on a past day. Its paths are simulated only if needed."""
-    simulator = _simulator(then, factors, past.too_young(then))
+    simulator = simulators.of(then, factors, past.too_young(then))
     return Scenarios(simulator, then.history.data.index, horizon, draws, seed, _group_of(then))
 
 
@@ -135,7 +123,7 @@ def forecast(
     need_margins(fit, "returns to forecast. Use simulate for future uniforms")
     size = whole_number("horizon", horizon), whole_number("draws", draws)
     earlier = partial(_past_days, fit, size[0], seed, include_factors)
-    return _scenarios(fit, _simulator(fit, include_factors), (*size, seed), earlier)
+    return _scenarios(fit, simulators.of(fit, include_factors), (*size, seed), earlier)
 
 
 @float64
@@ -187,7 +175,7 @@ def stress(
     True
     """
     margins = need_margins(fit, "returns to stress")
-    left_out = _simulator(fit, include_factors).left_out
+    left_out = simulators.of(fit, include_factors).left_out
     simulator = Stressed(
         margins,
         fit.copula,
@@ -272,7 +260,7 @@ def simulate(fit: FittedModel, days: int, seed: int = 0) -> pd.DataFrame:
     DataFrame
         Decimal log returns (uniforms, for a fit without margins), days by series.
     """
-    simulator = _simulator(fit)
+    simulator = simulators.of(fit)
     days = whole_number("days", days)
     key = key_pairs(seeded(seed, "simulate"))[0]
     path = simulator.run(key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days)

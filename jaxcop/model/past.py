@@ -23,14 +23,19 @@ def origins(fit: FittedModel, days: int, step: int) -> range:
     return range(end - room // step * step, end, step)
 
 
+def margins_input(fit: FittedModel) -> np.ndarray:
+    """The (days, series) one-day returns that the margins have filtered."""
+    values = fit.history.data.to_numpy()
+    return trading.find(values, fit.history.trained).daily(values)
+
+
 def before_each(fit: FittedModel, rows: range) -> Iterator[FittedModel]:
     """The fit before each row, with fewer posterior draws."""
     if not rows:
         return
     history = fit.history
     seed = fit.info["seed"]
-    values = history.data.to_numpy()
-    daily = trading.find(values, history.trained).daily(values)
+    daily = margins_input(fit)
     scores = history.filtered.scores * signs(fit.copula.names, fit.model.flip)
     margins = need_margins(fit, "replay")
     parts = zip(

@@ -1,6 +1,6 @@
 """Predictive scenarios, and a portfolio's risk under them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal
 
@@ -108,6 +108,7 @@ class Scenarios:
         past: replays.Past | None = None,
         replay: int = 0,
         approximate: bool = False,
+        uncertain: Callable[[int], Simulator] | None = None,
     ) -> None:
         self.assets = list(simulator.assets)
         self.horizon = horizon
@@ -119,6 +120,7 @@ class Scenarios:
         self.replay = replay
         self.approximate = approximate
         self._past = past
+        self._uncertain = uncertain
         self._draws = draws
         self._simulator = simulator
         self._seed = seed
@@ -244,6 +246,11 @@ class Scenarios:
             self._covariances[kind] = self._covariance(kind)
         return pd.DataFrame(self._covariances[kind], self.assets, self.assets, copy=True)
 
+    @cached_property
+    @float64
+    def _for_intervals(self) -> Simulator:
+        return self._uncertain(_INTERVAL_DRAWS) if self._uncertain else self._simulator
+
     @float64
     def _by_draw(self, level: float) -> np.ndarray:
         """(draw, path, asset) log returns.
@@ -252,11 +259,11 @@ class Scenarios:
         """
         paths = min(len(self.paths), max(_INTERVAL_PATHS, round(_INTERVAL_TAIL / level)))
         if self._common is None or self._common.shape[1] != paths:
-            draws = self._simulator.spread(_INTERVAL_DRAWS)
+            draws = self._for_intervals.spread(_INTERVAL_DRAWS)
             size = -(-self._draws // len(self._simulator.spread(self._draws)))  # as in `paths`
             parts = -(-paths // size) if self.horizon >= _LONG_HORIZON and size < paths else None
             keys = key_pairs(seeded(self._seed, "intervals"), parts)
-            runs = self._simulator.runs(
+            runs = self._for_intervals.runs(
                 np.tile(keys, (len(draws), 1, 1)),
                 draws.repeat(len(keys)),
                 size if parts else paths,
@@ -510,8 +517,9 @@ def under_draws(scenarios: Scenarios, level: float, kind: Kind) -> tuple[np.ndar
     means.
     """
     returns = as_kind(scenarios._by_draw(level).astype(float), kind)
-    if scenarios._simulator.exact_means:
-        means = getattr(scenarios._means, kind)[scenarios._simulator.spread(_INTERVAL_DRAWS)]
+    if (simulator := scenarios._for_intervals).exact_means:
+        every = getattr(float64(simulator.means)(scenarios.horizon), kind)
+        means = every[simulator.spread(_INTERVAL_DRAWS)]
     else:
         means = returns.mean(1)
     return returns, means - means.mean(0) + scenarios.mean(kind).to_numpy()

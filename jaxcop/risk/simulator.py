@@ -1,8 +1,10 @@
 """Paths from a copula and margins together, through their two interfaces alone."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import chain, islice
+from typing import Self
 
 import jax
 import numpy as np
@@ -81,6 +83,13 @@ class Simulator:
         self._kept = [i for i, name in enumerate(copula.names) if name not in self.left_out]
         self.assets = [copula.names[i] for i in self._kept]
         self.draws = max(copula.draws, margins.draws if margins else 1)
+
+    def with_margins(self, margins: MarginFit) -> Self:
+        """The same simulator with other margins."""
+        other = copy.copy(self)
+        other._margins = margins
+        other.draws = max(self._copula.draws, margins.draws)
+        return other
 
     def next_variance(self) -> np.ndarray | None:
         """The variance of each asset's next log return, where the margins know it exactly."""

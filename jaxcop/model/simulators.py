@@ -1,0 +1,39 @@
+"""What simulates a fitted model's future: at its estimates, and over their uncertainty."""
+
+from collections.abc import Sequence
+
+from jaxcop.core.errors import InputError, listed, warn
+from jaxcop.data import checks
+from jaxcop.model import past
+from jaxcop.model.fitted import FittedModel, need_margins, untraded
+from jaxcop.risk.simulator import Simulator, seeded
+
+
+def of(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Simulator:
+    """The simulator of the series that are assets: not delisted, `young`, or unwanted factors."""
+    gone = fit.history.ended()
+    if gone:
+        warn(
+            f"{listed(gone)} had no value or no trade in the last {checks.DELISTED_AFTER} rows, "
+            "and so left the forecast."
+        )
+    reasons = dict.fromkeys(gone, "is delisted or halted, and has no forecast")
+    reasons |= dict.fromkeys(young, "has too few days so far")
+    if not factors:
+        why = "is a factor, not an asset. Forecast with include_factors=True to hold it"
+        reasons = dict.fromkeys(fit.model.copula.observed_factors, why) | reasons
+    if len(reasons) == len(fit.copula.names):
+        raise InputError(
+            "Every series is a factor or delisted, so there is no asset. Use include_factors=True."
+        )
+    reasons |= dict.fromkeys(untraded(fit), "has too few days with a trade to be fitted")
+    return Simulator(fit.margins, fit.copula, fit.model.flip, reasons)
+
+
+def with_uncertain_margins(fit: FittedModel, simulator: Simulator, draws: int) -> Simulator:
+    """The simulator whose draws give intervals: its margins' parameters and states vary too."""
+    key = seeded(fit.info["seed"], "margins uncertainty")
+    margins = need_margins(fit, "intervals of risk")
+    return simulator.with_margins(
+        margins.with_uncertainty(key, past.margins_input(fit), fit.history.trained, draws)
+    )
