@@ -98,7 +98,9 @@ class MarginFit(Fitted[M]):
             fit = fit.advance(key, returns[first:end], first, covariates)[0]
             yield fit
 
-    def with_uncertainty(self, key: Array, returns: np.ndarray, trained: int, draws: int) -> Self:
+    def with_uncertainty(
+        self, key: Array, returns: np.ndarray, trained: int, draws: int
+    ) -> MarginFit:
         """Optional: margins whose draws span the uncertainty of their parameters and their state.
 
         Intervals of risk come from them. `returns` are all the days that the margins have seen, of

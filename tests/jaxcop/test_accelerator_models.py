@@ -15,6 +15,7 @@ from jaxcop.copulas.maximum import likelihood, uncertainty
 from jaxcop.copulas.maximum.structure import Structure
 from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
+from jaxcop.margins import breaks
 from jaxcop.margins.garch import posterior
 from jaxcop.margins.garch.fitted import GarchFit
 from jaxcop.margins.garch.problem import _first_states
@@ -112,7 +113,7 @@ def test_garch_filters_and_forecasts(form, device):
 
     def work():
         first = jax.device_get(_first_states(form, vectors, *pack(returns)))
-        fit, trained = GarchFit(spec, NAMES[:3], vectors, first).train(returns[:67])
+        fit, trained = GarchFit(spec, NAMES[:3], vectors, first).train(breaks.scaled(returns[:67]))
         fit, later = fit.advance(KEYS[0], returns[67:], 67, None)  # one series has none of these
         if backend.accelerated():
             paths = fit.simulate_draws(KEYS, DRAWS, scores)

@@ -10,8 +10,10 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxcop.inference.component import evenly, stored_as
+from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
-from jaxcop.margins.garch.laws import Empirical, Parametric, on_device
+from jaxcop.margins.garch import bootstrap
+from jaxcop.margins.garch.laws import Empirical, Parametric, Tabulated, on_device
 from jaxcop.margins.garch.pareto import ParetoTails
 from jaxcop.margins.garch.settings import Garch
 from jaxcop.margins.garch.structure import Form
@@ -31,6 +33,8 @@ _BLOCK = 64
 # of its lags' matrix.
 _BYTES_A_CELL = 100
 _BYTES_AN_ENTRY = 30
+# Posterior draws are paired across series by the next day's return at this score, its 1% quantile.
+_PAIRING_SCORE = -2.33
 
 
 def _blocks(padded: np.ndarray) -> list[np.ndarray]:
@@ -131,6 +135,9 @@ class GarchFit(MarginFit[Garch]):
     first_state: garch.State = stored_as("first_lagged_", garch.State)
     residuals: Float[np.ndarray, "days series"] | None = None
     """The training sample's, where they are the innovations' distribution."""
+    quantiles: Float[np.ndarray, "grid series"] | None = None
+    """A bootstrap draw of that distribution, which then stands for it."""
+    regimes: breaks.Regimes | None = stored_as("regime_", breaks.Regimes)
 
     lasting = ("_laws",)
 
@@ -151,6 +158,8 @@ class GarchFit(MarginFit[Garch]):
         index = index if self.residuals is None else 0
         if index in self._laws:
             return self._laws[index]
+        if self.quantiles is not None:
+            return self._laws.setdefault(index, Tabulated(self.quantiles))
         if self.residuals is not None:
             evt = self.spec.dist == "evt"
             law = (
@@ -203,32 +212,90 @@ class GarchFit(MarginFit[Garch]):
             *(np.where(np.isnan(returns), np.nan, part[: len(returns)]) for part in parts)
         )
 
-    def train(self, returns: np.ndarray) -> tuple[Self, Filtered]:
+    def _follow(self, days: breaks.Scaled) -> tuple[Self, Filtered]:
+        def some(fit: Self, returns: np.ndarray, row: int) -> tuple[Self, Filtered]:
+            fit, output = fit._run(returns)
+            return fit, fit._describe(output, returns)
+
+        fit, filtered = breaks.filtered(some, self, days)
+        return fit.moved_on(regimes=days.regimes), filtered
+
+    def train(self, days: breaks.Scaled) -> tuple[Self, Filtered]:
         """Filter the training sample, which also fixes the empirical distribution."""
-        fit, output = self._run(returns)
-        if self.spec.ranked:
-            fit = fit.replace(
-                residuals=np.where(np.isnan(returns), np.nan, output[1, : len(returns)])
-            )
-        return fit, fit._describe(output, returns)
+        if not self.spec.ranked:
+            return self._follow(days)
+        calm = days.calm
+        residuals = np.where(np.isnan(calm), np.nan, self._run(calm)[1][1, : len(calm)])
+        return self.replace(residuals=residuals)._follow(days)
 
     def advance(
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Filter new returns. Nothing here is random."""
-        fit, output = self._run(returns)
-        return fit, fit._describe(output, returns)
+        regimes = self.regimes or breaks.Regimes.at(self.next_variance())
+        return self._follow(breaks.scaled(returns, regimes))
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
         sets = np.r_[0, 1 + evenly(len(self.vectors) - 1, draws)]
         first = rows(self.first_state, sets)
-        return self.replace(vectors=self.vectors[sets], state=first, first_state=first)
+        regimes = breaks.Regimes.before_data(len(self.names))
+        return self.replace(
+            vectors=self.vectors[sets], state=first, first_state=first, regimes=regimes
+        )
 
-    def _next_moments(self) -> np.ndarray:
-        """The next day's mean and sigma: (2, draws, series)."""
+    def with_uncertainty(
+        self, key: Array, returns: np.ndarray, trained: int, draws: int
+    ) -> MarginFit:
+        """Bootstrap draws, each with its own variance and any empirical distribution.
+
+        Posterior draws that were sampled for each series alone keep their values, and are paired
+        across series as the bootstrap's are. A joint fit's need nothing.
+        """
+        sampled = len(self.vectors) > 1 and not self.spec.ranked
+        if sampled and self.spec.method == "mle":
+            return self
+        returns = breaks.scaled(returns).calm
+        weights = uncertainty.day_weights(key, draws, trained)
+        vectors = bootstrap.draws(
+            self.spec, self.names, self.vectors[0], returns[:trained], weights
+        )
+        start = self.rewind(0).replace(regimes=self.regimes)
+        law = self._law(0)
+        if isinstance(law, Empirical) and self.residuals is not None:
+            quantiles = law.reweighted(self.residuals, weights)
+        members = []
+        for draw, vector in enumerate(vectors):
+            member, output = start.replace(vectors=vector[None])._run(returns)
+            if self.residuals is not None:
+                # The draw's own residuals make up for its errors of location and scale.
+                own = np.where(np.isnan(self.residuals), np.nan, output[1, :trained])
+                stretch = np.nanstd(own, 0) / np.nanstd(self.residuals, 0)
+                shift = np.nanmean(own - stretch * self.residuals, 0)
+                member = member.replace(quantiles=shift + stretch * quantiles[draw])
+            members.append(member)
+        ensemble = uncertainty.Ensemble.of(members)
+        return self._paired_like(key, ensemble) if sampled else ensemble
+
+    def _paired_like(self, key: Array, other: MarginFit) -> Self:
+        """Each series' posterior draws, in the order of risk that the `other` margins' have."""
+        score: PyTree = np.full((1, 1, len(self.names)), _PAIRING_SCORE)
+        chosen = np.arange(other.draws) * self.draws // other.draws
+        own = np.array([self.simulate(key, draw, score)[0, 0] for draw in chosen.tolist()])
+        wanted = np.array([other.simulate(key, draw, score)[0, 0] for draw in range(other.draws)])
+        paired = chosen[np.take_along_axis(own.argsort(0), wanted.argsort(0).argsort(0), 0)]
+        sets = np.pad(1 + paired, ((1, 0), (0, 0)))[:, None]
+        vectors, state, first = jax.tree.map(
+            lambda leaf: np.take_along_axis(leaf, sets, 0),
+            (self.vectors, self.state, self.first_state),
+        )
+        return self.replace(vectors=vectors, state=state, first_state=first)
+
+    def _next_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The next day's (draws, series) mean and sigma."""
         sets = slice(-self.draws, None)
-        return np.asarray(_next_day(self._form, self.vectors[sets], self._state(sets)))
+        mean, sigma = np.asarray(_next_day(self._form, self.vectors[sets], self._state(sets)))
+        return breaks.scaled_up(self.regimes, mean), sigma * breaks.scale_of(self.regimes)
 
     def next_variance(self) -> np.ndarray:
         """The variance of the next return, over the parameter draws."""
@@ -247,7 +314,7 @@ class GarchFit(MarginFit[Garch]):
         known = [
             (at.theta[day:] * shocks[: len(shocks) - day]).sum(0) for day in range(len(shocks))
         ]
-        return summed_means(at.mu, at.phi, lags, days, known)
+        return breaks.scaled_up(self.regimes, summed_means(at.mu, at.phi, lags, days, known), days)
 
     def tail_estimates(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each series' parameters of any Pareto tails, with their standard errors."""
@@ -259,16 +326,16 @@ class GarchFit(MarginFit[Garch]):
         sets = slice(-self.draws, None)
         first = rows(self.first_state, sets)
         found = _news_impact(self._form, self.vectors[sets], first, innovations)
-        return np.asarray(found)[..., series]
+        return (np.asarray(found) * breaks.scale_of(self.regimes))[..., series]
 
     def daily_log_likelihood(self, returns: np.ndarray) -> np.ndarray:
         """Each draw filters the days afresh."""
+        days = breaks.scaled(returns)
 
         def one(index: int) -> np.ndarray:
             first = rows(self.first_state, np.s_[[index]])
             own = self.replace(vectors=self.vectors[[index]], state=first)
-            sigma, _, log_density = own._run(returns)[1][:, : len(returns)]
-            return np.where(np.isnan(returns), 0, log_density - np.log(sigma)).sum(1)
+            return np.nansum(own._follow(days)[1].log_density, 1)
 
         return np.stack([one(index) for index in range(len(self.vectors))[-self.draws :]])
 
@@ -279,16 +346,16 @@ class GarchFit(MarginFit[Garch]):
         if len(self.vectors) == 1:
             return super().volatility_draws(returns, series)
         first = rows(self.first_state, np.s_[1:, ..., [series]])
-        sigma = _volatilities(
-            self._form, self.vectors[1:, :, [series]], first, returns[:, [series]]
-        )
-        return np.where(np.isnan(returns[:, series]), np.nan, sigma[..., 0])
+        days = breaks.scaled(returns[:, [series]])
+        sigma = _volatilities(self._form, self.vectors[1:, :, [series]], first, days.calm)
+        return np.where(np.isnan(returns[:, series]), np.nan, sigma[..., 0] * days.scale[:, 0])
 
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:
         """The future log returns that (days, paths, series) normal scores give under one draw."""
         index = min(draw + 1, len(self.vectors) - 1)
         shocks = self._law(index).from_score(scores)
-        return _simulate(self._form, self.vectors[index], self._state(index), shocks)
+        returns = _simulate(self._form, self.vectors[index], self._state(index), shocks)
+        return breaks.scaled_up(self.regimes, returns)
 
     def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: AnyArray) -> PyTree:
         """`simulate` for many draws, as one program."""
@@ -298,6 +365,8 @@ class GarchFit(MarginFit[Garch]):
             scores = self._law(0).from_score(scores)
         table = on_device(self._form.dist)
         if len(self.vectors) == 1:
-            return _returns_of_one(self.vectors[0], self._state(0), scores, table, self._form)
-        own = self.vectors[sets], self._state(sets), scores
-        return in_a_batch(_returns, own, table, form=self._form)
+            returns = _returns_of_one(self.vectors[0], self._state(0), scores, table, self._form)
+        else:
+            own = self.vectors[sets], self._state(sets), scores
+            returns = in_a_batch(_returns, own, table, form=self._form)
+        return breaks.scaled_up(self.regimes, returns)

@@ -18,6 +18,7 @@ from jaxcop_kernels.numerics.compilation import quick_jit
 # The empirical density is that of the CDF through this many knots: all of them would be noise.
 _DENSITY_KNOTS = 25
 _TAIL_SHARE = 0.02
+_GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 121)
 
 
 def table(dist: str) -> tabulated.Table | None:
@@ -92,6 +93,29 @@ class Empirical:
             means.append(x[0] - (np.diff(x) / np.diff(score)) @ np.diff(excess))
         return np.array(means)
 
+    def reweighted(self, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The (draws, grid, series) quantiles if the residuals' days had each row of weights.
+
+        The weights are the gaps between the sorted residuals' uniforms, as in the Bayesian
+        bootstrap. Beyond the extreme residuals, scores shift as far as theirs did.
+        """
+        quantiles = np.empty((len(weights), len(_GRID), len(self.knots)))
+        for series, (column, (x, score)) in enumerate(zip(residuals.T, self.knots, strict=True)):
+            count = np.count_nonzero(~np.isnan(column))
+            gaps = weights[:, np.argsort(column)[:count]]
+            # The median's weight also fills the gap at the centre, so that both tails are alike.
+            gaps = np.insert(gaps, count // 2, gaps[:, count // 2], 1)
+            uniforms = np.cumsum(gaps, 1)[:, :-1] / gaps.sum(1, keepdims=True)
+            ranks = np.searchsorted(
+                special.ndtri(np.arange(1, count) / (count + 1)), _GRID[1:] - 1e-9
+            )
+            ranks = np.unique(np.r_[0, ranks])
+            usual = special.ndtri((ranks + 1) / (count + 1))
+            for draw, moved in enumerate(special.ndtri(uniforms[:, ranks])):
+                shifted = _GRID + np.interp(_GRID, moved, usual - moved)
+                quantiles[draw, :, series] = np.interp(shifted, score, x)
+        return quantiles
+
     def _coarse(self, score: np.ndarray) -> np.ndarray:
         """The scores of the density's knots."""
         return np.r_[score[0], np.linspace(score[1], score[-2], _DENSITY_KNOTS), score[-1]]
@@ -109,3 +133,10 @@ class Empirical:
                 - (coarse[piece] + slope * (column - at[piece])) ** 2 / 2
             )
         return np.stack(result, -1)
+
+
+class Tabulated(Empirical):
+    """One draw of `Empirical.reweighted`: (grid, series) quantiles."""
+
+    def __init__(self, quantiles: np.ndarray) -> None:
+        self.knots = [(column, _GRID) for column in quantiles.T]

@@ -110,10 +110,14 @@ class Likelihood:
         best = np.nan_to_num(found.value, nan=np.inf).reshape(len(_STARTS), -1).argmin(0)
         return quasi_newton.Solution(*(part[best * len(series) + series] for part in found))
 
-    def influence(self, vector: np.ndarray) -> np.ndarray:
-        """Each packed day's (series, parameter, days) effect on the estimate.
+    def values(self, vectors: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each of some series at its own row of `vectors`."""
+        return self._at(np.ascontiguousarray(vectors), series)[0]
 
-        Its outer products sum to the sandwich.
+    def derivatives(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The packed days' (series, parameter, days) scores, and each series' Hessian.
+
+        Both are along the moves that keep any fixed values.
         """
         series = np.arange(len(self._count))
         at = np.ascontiguousarray(vector.T)
@@ -129,6 +133,14 @@ class Likelihood:
             held = np.eye(len(vector)) * self._limits.fixed.T[:, None]
             scores = moves.swapaxes(1, 2) @ scores
             hessian = moves.swapaxes(1, 2) @ hessian @ moves - held
+        return scores, hessian
+
+    def influence(self, vector: np.ndarray) -> np.ndarray:
+        """Each packed day's (series, parameter, days) effect on the estimate.
+
+        Its outer products sum to the sandwich.
+        """
+        scores, hessian = self.derivatives(vector)
         size = np.sqrt(np.abs(np.einsum("sii->si", hessian))) + 1e-150
         scaling = size[:, :, None] * size[:, None, :]
         inverse = (

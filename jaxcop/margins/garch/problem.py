@@ -16,7 +16,7 @@ from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Axis, for_each
 from jaxcop.inference.sandwich import rank_influence
-from jaxcop.margins import bounds
+from jaxcop.margins import bounds, breaks
 from jaxcop.margins.fitted import Filtered
 from jaxcop.margins.garch import limits, mle, posterior
 from jaxcop.margins.garch.fitted import GarchFit
@@ -62,7 +62,9 @@ class Problem:
 
     def __init__(self, spec: Garch, returns: np.ndarray, names: Sequence[str], job: Job) -> None:
         self._spec = spec
-        self._returns = returns
+        self._days = breaks.scaled(returns)
+        self._days.note(names, job)
+        self._returns = returns = self._days.calm
         self._names = names
         self._form = Form.of(spec)
         if spec.priors and spec.method == "mle" and not job.inference.joint:
@@ -131,7 +133,7 @@ class Problem:
         first = jax.device_get(
             _first_states(self._form, vectors, *map(sizes.padded, pack(self._returns)))
         )
-        return GarchFit(self._spec, tuple(self._names), vectors, first, first).train(self._returns)
+        return GarchFit(self._spec, tuple(self._names), vectors, first, first).train(self._days)
 
     def scores(self) -> np.ndarray:
         """The normal scores at the estimate."""

@@ -116,6 +116,14 @@ class MixedFit(MarginFit[Mixed]):
         ]
         return (self.replace(parts=parts) for parts in zip(*each, strict=True))
 
+    def with_uncertainty(self, key: Array, returns: np.ndarray, trained: int, draws: int) -> Self:
+        """The parts get one key, and so the same weights of the days."""
+        parts = tuple(
+            part.with_uncertainty(key, returns[:, columns], trained, draws)
+            for _, columns, part in self._each()
+        )
+        return self.replace(parts=parts)
+
     def next_variance(self) -> np.ndarray | None:
         """The exact predictive variances, if every part knows its own."""
         found: PyTree = [part.next_variance() for part in self.parts]

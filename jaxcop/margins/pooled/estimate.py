@@ -11,7 +11,7 @@ from jaxcop.inference.component import Arrays
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import SINGLE, Axis
-from jaxcop.margins import bounds
+from jaxcop.margins import bounds, breaks
 from jaxcop.margins.estimator import MarginEstimator, MarginStage
 from jaxcop.margins.pooled import mle, structure
 from jaxcop.margins.pooled.example import example
@@ -39,10 +39,13 @@ class Estimator(MarginEstimator[Pooled]):
         self, returns: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
     ) -> MarginStage:
         """Maximise it, damp the series' own reaction, and filter the sample."""
-        levels = structure.starting_levels(returns, self.spec.fewest_days)
+        days = breaks.scaled(returns)
+        days.note(names, job)
+        shocks = days.calm - structure.evident_means(days.calm, self.spec.mean_prior)
+        levels = structure.starting_levels(shocks, self.spec.fewest_days)
         given = structure.constraints(self.spec, names)
         held = {name: ~one.is_free for name, one in given.items()}
-        likelihood = mle.Likelihood(self.spec, returns, levels, given)
+        likelihood = mle.Likelihood(self.spec, days.calm, levels, given)
         point, errors, settled = likelihood.maximise()
         if not settled:
             job.warn(
@@ -55,7 +58,7 @@ class Estimator(MarginEstimator[Pooled]):
         job.warn(*bounds.doubts(names, {"nu at its least": least & ~held.get("nu", np.False_)}))
         values = point.shared * kept, point.mean * likelihood.sd, nu
         start = PooledFit(self.spec, tuple(names), *values, levels, structure.first_state(levels))
-        fit, filtered = start.filter(returns)
+        fit, filtered = start.follow(days)
         errors = errors._replace(mean=errors.mean * likelihood.sd)
         return MarginStage(fit, filtered, _report(fit, errors.shared * kept, errors, held))
 

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcop.core import sizes
 from jaxcop.core.errors import InputError
 from jaxcop.inference.component import stored_as
+from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import Filtered, MarginFit
-from jaxcop.margins.pooled import structure
+from jaxcop.margins.pooled import bootstrap, structure
 from jaxcop.margins.pooled.settings import Pooled
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.margins import pooled
@@ -32,6 +34,11 @@ def _filter(
     return state, jnp.stack([scores, jnp.exp(log_variance / 2), z, log_density])
 
 
+@quick_jit
+def _last_state(at: pooled.Parameters, state: pooled.State, returns: Array) -> pooled.State:
+    return pooled.run_filter(at, state, returns, ~jnp.isnan(returns))[0]
+
+
 @jit
 def _simulate(at: pooled.Parameters, state: pooled.State, scores: Array) -> Array:
     return pooled.simulate(at, state, innovations.from_score(None, at.nu[None], scores))
@@ -46,6 +53,7 @@ class PooledFit(MarginFit[Pooled]):
     nu: Float[np.ndarray, " series"]
     first_levels: Float[np.ndarray, " series"]
     state: pooled.State = stored_as("state_", pooled.State)
+    regimes: breaks.Regimes | None = stored_as("regime_", breaks.Regimes)
 
     @property
     def draws(self) -> int:
@@ -58,6 +66,17 @@ class PooledFit(MarginFit[Pooled]):
 
     def filter(self, returns: np.ndarray, day: int = 0) -> tuple[Self, Filtered]:
         """Filter the returns from row `day` of the whole history on."""
+        regimes = self.regimes or breaks.Regimes.at(self.next_variance())
+        return self.follow(breaks.scaled(returns, regimes), day)
+
+    def follow(self, days: breaks.Scaled, day: int = 0) -> tuple[Self, Filtered]:
+        """`filter` for returns whose breaks are known."""
+        fit, filtered = breaks.filtered(
+            lambda fit, returns, row: fit._recur(returns, day + row), self, days
+        )
+        return fit.replace(regimes=days.regimes), filtered
+
+    def _recur(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
         padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
         state = self.state
         blocks = []
@@ -82,16 +101,43 @@ class PooledFit(MarginFit[Pooled]):
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day."""
-        return self.replace(state=structure.first_state(self.first_levels))
+        regimes = breaks.Regimes.before_data(len(self.names))
+        return self.replace(state=structure.first_state(self.first_levels), regimes=regimes)
+
+    def with_uncertainty(
+        self, key: Array, returns: np.ndarray, trained: int, draws: int
+    ) -> MarginFit:
+        """Bootstrap draws, each with its own volatilities."""
+        returns = breaks.scaled(returns).calm
+        weights = uncertainty.day_weights(key, draws, len(returns))
+        values = bootstrap.draws(
+            self.spec,
+            self.names,
+            (self.shared, self.mu, self.nu),
+            self.first_levels,
+            returns[:trained],
+            weights[:, :trained],
+            uncertainty.own_noise(key, self.names),
+        )
+        start = self.rewind(1)
+        residuals = start._recur(returns, 0)[1].residuals
+        errors = bootstrap.level_errors(self.spec.half_life, self.nu, residuals, weights)
+        padded = jax.device_put(sizes.padded(returns, np.nan))
+        members = []
+        for shared, mu, nu, error in zip(*values, errors, strict=True):
+            member = self.replace(shared=shared, mu=mu, nu=nu)
+            state = jax.device_get(_last_state(member._parameters, start.state, padded))
+            members.append(member.replace(state=state._replace(level=state.level + error)))
+        return uncertainty.Ensemble.of(members)
 
     def next_variance(self) -> np.ndarray:
         """The variance of each series' next return."""
-        return np.exp(self.state.log_variance())
+        return np.exp(self.state.log_variance()) * breaks.scale_of(self.regimes) ** 2
 
     def mean_log_return(self, days: int) -> np.ndarray:
         """The mean is constant."""
-        return days * self.mu[None]
+        return breaks.scaled_up(self.regimes, days * self.mu[None], days)
 
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:
         """The future log returns that (days, paths, series) normal scores give."""
-        return _simulate(self._parameters, self.state, scores)
+        return breaks.scaled_up(self.regimes, _simulate(self._parameters, self.state, scores))

@@ -26,7 +26,8 @@ class Pooled(Parametric):
     mean_prior : float, default 0.01
         The prior standard deviation of a series' mean `mu`, as a share of its daily standard
         deviation, up to 10. The default shrinks means hard, so raise it before you give a portfolio
-        a `target_mean`.
+        a `target_mean`. A mean that the data state beyond doubt, such as a bill fund's, is not
+        shrunk.
     damping : float, default 0
         The share, from 0 to 1, that is taken off the estimate of `a`, a series' reaction to its own
         shocks. It costs a little likelihood, and steadies optimal weights.

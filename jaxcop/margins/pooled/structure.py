@@ -20,6 +20,10 @@ LIMITS = {
 TYPICAL = {"a_common": 0.12, "leverage": 0.13, "b_common": 0.96, "a": 0.035, "b": 0.97, "nu": 7.0}
 # A start is at least this share of the series' whole variance, in case its first days barely move.
 _LEAST_START = 0.01
+WIDE_MEAN_PRIOR = 10.0
+"""The prior sd, in daily sds, of a mean that the data state beyond doubt, as a bill fund's."""
+# The Bayes factor that the wide prior needs. In 1,000 days that is a t statistic of 5.7.
+_BEYOND_DOUBT = 1e4
 
 
 def constraints(spec: Pooled, names: Sequence[str]) -> dict[str, Parameter]:
@@ -36,6 +40,17 @@ def parameters(half_life: float, shared: PyTree, mu: PyTree, nu: PyTree) -> pool
     a_common, leverage, b_common, a, b = shared
     decay: PyTree = 0.5 ** (1 / half_life)
     return pooled.Parameters(a_common, leverage, b_common, a, b, mu, nu, decay)
+
+
+def evident_means(returns: np.ndarray, mean_prior: float) -> np.ndarray:
+    """Each series' sample mean if it refutes the prior sd of `mean_prior` daily sds, or else 0."""
+    mean = np.nanmean(returns, 0)
+    noise = 1 / (~np.isnan(returns)).sum(0)
+    narrow, wide = (
+        (mean / np.nanstd(returns, 0)) ** 2 / (noise + spread**2) + np.log(noise + spread**2)
+        for spread in (mean_prior, WIDE_MEAN_PRIOR)
+    )
+    return np.where((narrow - wide) / 2 > np.log(_BEYOND_DOUBT), mean, 0)
 
 
 def starting_levels(returns: np.ndarray, days: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxcop.inference import diagnostics, estimates
 from jaxcop.inference.component import Arrays
 from jaxcop.inference.job import Job, stream
 from jaxcop.inference.parameters import Axis, Parameter
-from jaxcop.margins import bounds
+from jaxcop.margins import bounds, breaks
 from jaxcop.margins.estimator import MarginEstimator, MarginStage
 from jaxcop.margins.sv import chains, gibbs, start
 from jaxcop.margins.sv.example import example
@@ -66,7 +66,9 @@ class Estimator(MarginEstimator[StochasticVolatility]):
         """Series and covariates are estimated at unit size, so no result depends on their units."""
         spec = self.spec
         stale = stale_days(returns, np.zeros(len(names), bool))[0]
-        fresh = np.where(stale, np.nan, returns)
+        days = breaks.scaled(returns)
+        days.note(names, job)
+        fresh = np.where(stale, np.nan, days.calm)
         if stale.any():
             worst = (
                 f"{names[i]} ({stale[:, i].sum()})"

@@ -40,9 +40,7 @@ def example(
             "The margins' true persistence and leverage must lie within 1, with sigma2 above 0 "
             "and nu above 2.5 (4 for the skew-t)."
         )
-    fit = SvFit.before_data(spec, names, values, np.random.default_rng(0)).replace(
-        known=np.array(True)
-    )
+    fit = SvFit.before_data(spec, names, values, np.random.default_rng(0))
     return fit, truth.truth_table(
         "margins", {name: (Axis("series", names), value) for name, value in values.items()}
     )

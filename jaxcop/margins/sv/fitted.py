@@ -2,9 +2,9 @@
 simulation.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,18 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jaxcop.core.errors import InputError
-from jaxcop.inference.component import Arrays
+from jaxcop.inference.component import Arrays, stored_as
+from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
-from jaxcop.margins.sv import predictive, smoothing
+from jaxcop.margins.sv import bootstrap, predictive, smoothing
 from jaxcop.margins.sv.settings import StochasticVolatility
-from jaxcop_kernels.distributions import mixing
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.margins import sv
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import tuned_jit
 from jaxcop_samplers.chains import capacity
 from jaxcop_samplers.chains.draws import at_once, rows
-from jaxcop_samplers.chains.threads import thread_map
+from jaxcop_samplers.chains.threads import first_then_all, thread_map
 
 # Series are filtered this many at a time, which keeps their particles in the cache and the cores
 # busy.
@@ -37,6 +38,20 @@ def stale_days(returns: np.ndarray, after_zero: np.ndarray) -> tuple[np.ndarray,
         stale[day] = after_zero & (today == 0)
         after_zero = np.where(np.isnan(today), after_zero, today == 0)
     return stale, after_zero
+
+
+def _lagged(returns: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (ar, days, series) observations before each day, and those after the last."""
+    before = np.empty((len(lags), *returns.shape))
+    for day, today in enumerate(returns):
+        before[:, day] = lags
+        lags = np.where(np.isnan(today), lags, np.concatenate([today[None], lags])[: len(lags)])
+    return before, lags
+
+
+def _fresh(returns: np.ndarray) -> np.ndarray:
+    """A whole history, with its stale days missing."""
+    return np.where(stale_days(returns, np.zeros(returns.shape[1], bool))[0], np.nan, returns)
 
 
 def _variance(scale: np.ndarray, nu: np.ndarray, gamma: np.ndarray) -> np.ndarray:
@@ -98,6 +113,19 @@ def _filtered(
     return last, output
 
 
+@tuned_jit
+def _inverted(
+    key: Array, model: tuple[sv.Volatility, PyTree], cloud: Array, scores: Array
+) -> Array:
+    """The (days, series) residuals to which the particle filter gives these scores."""
+
+    def day(h: Array, today: tuple[Array, Array]) -> tuple[Array, Array]:
+        residual = sv.residual_at(today[0], model[1], h, today[1])
+        return sv.filter_day(today[0], *model, h, residual)[0], residual
+
+    return jax.lax.scan(day, cloud, (jax.random.split(key, len(scores)), scores))[1]
+
+
 class SvFit(MarginFit[StochasticVolatility]):
     """The parameters' posterior means, the last returns, and a `cloud` of tomorrow's log
     variances.
@@ -114,11 +142,10 @@ class SvFit(MarginFit[StochasticVolatility]):
     lags: Float[np.ndarray, "ar series"]
     covariates: Float[np.ndarray, "covariates series"]
     after_zero: Bool[np.ndarray, " series"]
-    known: Bool[np.ndarray, ""] | None = None
-    """Set where the parameters are the truth, so that paths come from the model and not its
-    filter.
-    """
     past_covariates: Float[np.ndarray, "days covariates series"] | None = None
+    regimes: breaks.Regimes | None = stored_as("regime_", breaks.Regimes)
+
+    grids: ClassVar[predictive.Grids] = predictive.FINE
 
     @property
     def draws(self) -> int:
@@ -161,12 +188,21 @@ class SvFit(MarginFit[StochasticVolatility]):
             spec,
             names,
             {name: np.full(len(names), value) for name, value in absent.items()} | values | start,
-        )
+        ).replace(regimes=breaks.Regimes.before_data(len(names)))
 
     @property
     def _volatility(self) -> PyTree:
         fields: PyTree = self.level, self.persistence, np.sqrt(self.sigma2), self.leverage
         return sv.Volatility(*fields)
+
+    @property
+    def _model(self) -> tuple[sv.Volatility, PyTree]:
+        return self._volatility, None if self.spec.dist == "normal" else (self.nu, self.gamma)
+
+    @property
+    def _values(self) -> Arrays:
+        arrays = self.to_arrays()
+        return {name: arrays[name] for name in self.spec.parameters}
 
     def _mean(self, lags: np.ndarray, covariates: np.ndarray) -> PyTree:
         return sum(
@@ -178,17 +214,25 @@ class SvFit(MarginFit[StochasticVolatility]):
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Filter new returns. A missing or stale day moves nothing, and has no uniform."""
+
+        def some(fit: Self, values: np.ndarray, row: int) -> tuple[Self, Filtered]:
+            return fit._advance(key, values, day + row, covariates[row : row + len(values)])
+
+        regimes = self.regimes or breaks.Regimes.at(
+            _variance(np.exp(self.cloud).mean(0), self.nu, self.gamma)
+        )
+        days = breaks.scaled(returns, regimes)
+        fit, filtered = breaks.filtered(some, self, days)
+        return fit.replace(regimes=days.regimes), filtered
+
+    def _advance(
+        self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
+    ) -> tuple[Self, Filtered]:
         stale, after_zero = stale_days(returns, self.after_zero)
-        residuals = np.where(stale, np.nan, returns)
-        lags = self.lags
-        for today, regressors in zip(residuals, covariates, strict=True):
-            mean = self._mean(lags, regressors)
-            lags = np.where(np.isnan(today), lags, np.concatenate([today[None], lags])[: len(lags)])
-            today -= mean
-        nu = self.nu
-        gamma = self.gamma
-        model = self._volatility, None if self.spec.dist == "normal" else (nu, gamma)
-        cloud, output = _filtered(key, day, model, self.cloud, residuals)
+        fresh = np.where(stale, np.nan, returns)
+        before, lags = _lagged(fresh, self.lags)
+        residuals = fresh - self._mean(before, covariates.swapaxes(0, 1))
+        cloud, output = _filtered(key, day, self._model, self.cloud, residuals)
         if (lost := ~((output[2] > 0) & (output[2] < np.inf))).any():
             row, column = np.argwhere(lost)[0]
             raise InputError(
@@ -196,7 +240,7 @@ class SvFit(MarginFit[StochasticVolatility]):
                 f"{day + row + 1}, after a return far beyond its model. Look for interpolated "
                 "prices or errors there, or use margins.ar=0 or margins.leverage=false."
             )
-        variance = _variance(output[2], nu, gamma)
+        variance = _variance(output[2], self.nu, self.gamma)
         parts = (
             output[0],
             np.sqrt(variance),
@@ -211,21 +255,41 @@ class SvFit(MarginFit[StochasticVolatility]):
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day."""
+        return self.before_data(self.spec, self.names, self._values, np.random.default_rng(0))
+
+    def with_uncertainty(
+        self, key: Array, returns: np.ndarray, trained: int, draws: int
+    ) -> MarginFit:
+        """Bootstrap draws, each with its own predictive distribution of the log variance."""
+        fresh = _fresh(breaks.scaled(returns).calm)
+        covariates = self.covariates_seen(0, len(fresh)).swapaxes(0, 1)
+        lags = _lagged(fresh, 0 * self.lags)[0]
+        regressors = np.concatenate([np.ones((1, *fresh.shape)), lags, covariates])
+        weights = uncertainty.day_weights(key, draws, trained)
+        rng = uncertainty.own_noise(key, self.names)
         arrays = self.to_arrays()
-        values = {name: arrays[name] for name in self.spec.parameters}
-        return self.before_data(self.spec, self.names, values, np.random.default_rng(0))
+        mean, sd = self.cloud.mean(0), self.cloud.std(0)
+        members = []
+        for values, shift, stretch in bootstrap.draws(
+            self.spec, self.names, self._values, fresh, regressors, weights, rng
+        ):
+            cloud = mean + shift + np.outer([-1, 1], stretch * sd)
+            own = arrays | values | {"cloud": cloud}
+            members.append(_Draw.from_arrays(self.spec, self.names, own))
+        return uncertainty.Ensemble.of(members)
 
     def smoothed_volatility(
         self, key: Array, returns: np.ndarray, series: int, draws: Mapping[str, np.ndarray]
     ) -> np.ndarray:
         """The next day's has the filter's uncertainty, at the posterior mean."""
-        stale = stale_days(returns, np.zeros(len(self.names), bool))[0]
-        fresh = np.where(stale, np.nan, returns)[:, series]
+        days = breaks.scaled(returns)
+        fresh = _fresh(days.calm)[:, series]
         covariates = self.covariates_seen(0, len(returns))[..., series]
         h = smoothing.log_variances(key, self.spec, fresh, covariates, draws)
         h = np.vstack([h, np.resize(self.cloud[:, series], h.shape[1])])
         nu, gamma = (draws.get(name, getattr(self, name)[series]) for name in ("nu", "gamma"))
-        return np.sqrt(_variance(np.exp(h), nu, gamma)).T
+        scale = np.r_[days.scale[:, series], days.regimes.scale[series]]
+        return np.sqrt(_variance(np.exp(h), nu, gamma)).T * scale
 
     def covariates_seen(self, first: int, end: int) -> np.ndarray:
         """The covariates of some past rows. Runs of format 1 kept only the last."""
@@ -250,29 +314,28 @@ class SvFit(MarginFit[StochasticVolatility]):
         lags = self.lags  # (ar, series)
         constant = self._mean(0 * lags, self.covariates) + self._drift
         phi = self.coefficients[1 : 1 + len(lags)]
-        return summed_means(constant, phi, lags, days)[None]
+        return breaks.scaled_up(self.regimes, summed_means(constant, phi, lags, days), days)[None]
 
     @cached_property
     def _predictive(self) -> predictive.Predictive:
         cloud = self.cloud
-        return predictive.tabulate(cloud.std(0), self.nu, self.gamma * np.exp(-cloud.mean(0) / 2))
+        skew = self.gamma * np.exp(-cloud.mean(0) / 2)
+        return predictive.tabulate(cloud.std(0), self.nu, skew, self.grids)
 
-    def _from_the_model(self, key: Array, scores: np.ndarray) -> PyTree:
-        """Exact paths of the model itself, for known parameters: the scores drive the errors e."""
-        for_steps, for_mixing = jax.random.split(key)
-        model = self._volatility
-        h = self.cloud[:1]
-        delta = np.ones(scores.shape)
-        if self.spec.dist != "normal":
-            delta = np.asarray(mixing.sample(for_mixing, jnp.asarray(self.nu), scores.shape))
-        step_sd = np.asarray(model.step_sd)
-        for error, step, today in zip(
-            scores, np.asarray(jax.random.normal(for_steps, scores.shape)), delta, strict=True
-        ):
-            yield self.gamma * today + np.sqrt(today) * np.exp(h / 2) * error
-            h = model.mean_after(h, error) + step_sd * step
+    def _through_the_filter(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """One path's (days, series) residuals, each from the filter's own predictive law."""
 
-    def _from_the_filter(self, scores: np.ndarray) -> PyTree:
+        def block(first: int) -> np.ndarray:
+            columns = (first + np.arange(min(_BLOCK, len(self.names)))) % len(self.names)
+            own = rows(self._model, columns), self.cloud[:, columns], bounded[:, columns]
+            return np.asarray(_inverted(jax.random.fold_in(key, first), *own))
+
+        bounded = scores.clip(-SCORE_LIMIT, SCORE_LIMIT)
+        blocks = first_then_all(block, range(0, len(self.names), _BLOCK))
+        return np.concatenate(blocks, 1)[:, : len(self.names)]
+
+    def _from_the_table(self, scores: np.ndarray) -> Iterator[np.ndarray]:
+        """Each day's (paths, series) residuals, from tomorrow's predictive law at a new scale."""
         model = self._volatility
         h = self.cloud.mean(0)
         # The skewness term's mean does not grow with the volatility, so it is left out of the
@@ -285,13 +348,23 @@ class SvFit(MarginFit[StochasticVolatility]):
             h = model.mean_after(h + lesson, error)
 
     def simulate(self, key: Array, draw: int, scores: Array) -> PyTree:
-        """Future log returns, with the covariates held at their last values."""
+        """Future log returns, with the covariates held at their last values.
+
+        A single path that is long enough to be fitted goes through the particle filter itself.
+        """
         drive = np.asarray(scores)
+        residuals: Iterable[np.ndarray] = self._from_the_table(drive)
+        if drive.shape[1] == 1 and len(drive) >= self.spec.fewest_days:
+            residuals = self._through_the_filter(key, drive[:, 0])[:, None]
         lags = list(self.lags)
         returns = []
-        for residual in (
-            self._from_the_model(key, drive) if self.known else self._from_the_filter(drive)
-        ):
+        for residual in residuals:
             returns.append(self._mean(lags, self.covariates) + residual)  # type: ignore[arg-type]
             lags = [returns[-1], *lags][: len(lags)]
-        return np.stack(returns)
+        return breaks.scaled_up(self.regimes, np.stack(returns))
+
+
+class _Draw(SvFit):
+    """One bootstrap draw. Its cloud is two points, which hold a mean and an sd."""
+
+    grids: ClassVar[predictive.Grids] = predictive.COARSE

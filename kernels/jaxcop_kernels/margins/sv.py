@@ -9,9 +9,10 @@ Series run along the last axis.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxcop_kernels.distributions import mixing
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
@@ -19,6 +20,12 @@ from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import log, materialised
 from jaxcop_kernels.numerics.frozen import Frozen
 from jaxcop_kernels.smc import particles
+
+# Gauss-Hermite rules of the Gaussian filter: for h, and for the place of log delta.
+_STATES = np.polynomial.hermite_e.hermegauss(5)
+_PLACES = np.polynomial.hermite_e.hermegauss(3)
+_SCORE_TOLERANCE = 1e-4
+_MOST_NEWTON_STEPS = 30
 
 
 class Volatility(Frozen):
@@ -148,6 +155,28 @@ class _Observed(NamedTuple):
         return self.volatility.mean_after(*state) + self.volatility.step_sd * shocks[0]
 
 
+def _proposed_mixing(
+    key: PRNGKeyArray, tails: tuple[Array, Array] | None, h: Array
+) -> tuple[Array, Array]:
+    """Each particle's log delta, and the log of its importance weight.
+
+    It is proposed from a logistic, whose tails reach the values that a crash calls for.
+    """
+    if tails is None:
+        return jnp.zeros_like(h), jnp.zeros_like(h)
+    nu = tails[0]
+    u = noise.uniform(key, 2, h.shape, h.dtype)
+    spread = 0.8 * jnp.sqrt(2 / nu)
+    log_mixing = spread * log(u / (1 - u))
+    precision = jnp.exp(-log_mixing)
+    log_prior = (
+        mixing.log_normaliser(nu)
+        - nu / 2 * (log_mixing + precision - 1)
+        + log(spread / (u * (1 - u)))
+    )
+    return log_mixing, log_prior
+
+
 def filter_day(
     key: PRNGKeyArray,
     volatility: Volatility,
@@ -164,24 +193,10 @@ def filter_day(
     log density, and E[exp h].
 
     `tails` is (nu, gamma), or None for normal errors.
-
-    log delta is proposed from a logistic, whose tails reach the values that a crash calls for.
     """
     count = len(h)
-    log_mixing = jnp.zeros_like(h)
-    log_prior = jnp.zeros_like(h)
-    gamma = 0.0 * residual
-    if tails is not None:
-        nu, gamma = tails
-        u = noise.uniform(key, 2, h.shape, h.dtype)
-        spread = 0.8 * jnp.sqrt(2 / nu)
-        log_mixing = spread * log(u / (1 - u))
-        precision = jnp.exp(-log_mixing)
-        log_prior = (
-            mixing.log_normaliser(nu)
-            - nu / 2 * (log_mixing + precision - 1)
-            + log(spread / (u * (1 - u)))
-        )
+    log_mixing, log_prior = _proposed_mixing(key, tails, h)
+    gamma = 0.0 * residual if tails is None else tails[1]
     prior = jnp.exp(log_prior)
     error = (residual - gamma * jnp.exp(log_mixing)) * jnp.exp(-(h + log_mixing) / 2)
     # Summing the smaller tail keeps the uniform accurate at both ends.
@@ -197,3 +212,72 @@ def filter_day(
         log_density - jnp.log(prior.sum(0) / count),
         jnp.exp(h).mean(0),
     )
+
+
+def residual_at(
+    key: PRNGKeyArray,
+    tails: tuple[Array, Array] | None,
+    h: Float[Array, "particles series"],
+    score: Float[Array, " series"],
+) -> Float[Array, " series"]:
+    """The y - mean to which `filter_day`, with the same key, gives this normal score.
+
+    Newton's method runs in the asinh of the residual, in which the score is nearly linear.
+    """
+    log_mixing, log_prior = _proposed_mixing(key, tails, h)
+    prior = jnp.exp(log_prior) / jnp.exp(log_prior).sum(0)
+    gamma = 0.0 * score if tails is None else tails[1]
+    centres = gamma * jnp.exp(log_mixing)
+    inverse_sds = jnp.exp(-(h + log_mixing) / 2)
+    unit = jnp.exp(h.mean(0) / 2)
+    side = jnp.where(score < 0, 1, -1).astype(h.dtype)
+
+    def unsolved(state: tuple[Array, Array, Array]) -> Array:
+        return (jnp.abs(state[1]) > _SCORE_TOLERANCE).any() & (state[2] < _MOST_NEWTON_STEPS)
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        place, _, steps = state
+        error = (gamma + unit * jnp.sinh(place) - centres) * inverse_sds
+        tail = side * ndtri((prior * ndtr(side * error)).sum(0))
+        reached = jnp.clip(tail, -SCORE_LIMIT - 1, SCORE_LIMIT + 1)
+        density = (prior * inverse_sds * jnp.exp((reached**2 - error**2) / 2)).sum(0)
+        step = (score - reached) / (density * unit * jnp.cosh(place))
+        return place + jnp.clip(step, -0.5, 0.5), score - reached, steps + 1
+
+    first = jnp.arcsinh(score), jnp.full_like(score, jnp.inf), jnp.array(0)
+    return gamma + unit * jnp.sinh(lax.while_loop(unsolved, newton, first)[0])
+
+
+def gaussian_filter(
+    model: Volatility,
+    residuals: Float[Array, "days series"],
+    seen: Bool[Array, "days series"],
+) -> tuple[Float[Array, " series"], Float[Array, " series"], Float[Array, "days series"]]:
+    """The mean and sd of tomorrow's h, and each day's log density up to a constant.
+
+    Each day's h is taken as normal given the days before (an assumed-density filter), from its
+    stationary law on. Unlike a particle filter's, the results are smooth in the parameters.
+    """
+    heavy = isinstance(model, HeavyTailed)
+    points, sizes = _PLACES if heavy else (np.zeros(1), np.ones(1))
+    rule = _STATES[0][:, None], points, np.log(np.outer(_STATES[1], sizes)) + points**2 / 2
+    nodes, places, log_weights = (
+        jnp.asarray(one.reshape(-1, 1), residuals.dtype) for one in np.broadcast_arrays(*rule)
+    )
+
+    def day(state: tuple[Array, Array], today: tuple[Array, Array]) -> tuple[PyTree, Array]:
+        h = state[0] + state[1] * nodes
+        error, log_density = model.observe(h, (today[0], places) if heavy else today[0])
+        log_density += log_weights
+        top = log_density.max(0)
+        posterior = jnp.exp(log_density - top)
+        total = posterior.sum(0)
+        after = model.mean_after(h, error)
+        mean = (posterior * after).sum(0) / total
+        sd = jnp.sqrt((posterior * (after - mean) ** 2).sum(0) / total + model.step_sd**2)
+        moved = jnp.where(today[1], mean, state[0]), jnp.where(today[1], sd, state[1])
+        return moved, top + jnp.log(total) + model.log_constant
+
+    first = model.level, model.initial(jnp.ones_like(model.level)) - model.level
+    (mean, sd), log_densities = lax.scan(day, first, (residuals, seen))
+    return mean, sd, log_densities

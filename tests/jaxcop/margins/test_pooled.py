@@ -148,3 +148,14 @@ def test_any_copula_forecasts_and_replays_with_them(copula, panel, quick_fit):
 def test_true_values_outside_the_model_are_refused():
     with pytest.raises(jc.InputError, match="margins.b_common must lie from 0 to 0.999"):
         jc.Model(margins.Pooled()).simulate(10, 3, {"margins.b_common": 1.2})
+
+
+def test_a_mean_beyond_doubt_is_kept_and_a_stocks_is_shrunk(estimate):
+    """A bill fund earns 0.02% a day with an sd of 0.01%. The stocks' means have a t of 4."""
+    noise = np.random.default_rng(8).normal(size=(1000, 4))
+    noise -= noise.mean(0)
+    returns = np.c_[0.01 * (noise[:, :3] + 4 / np.sqrt(1000)), 2e-4 + 1e-4 * noise[:, 3]]
+    fit, filtered, _ = estimate(margins.Pooled(), returns)
+    np.testing.assert_allclose(fit.mean_log_return(21)[0, 3], 0.0042, rtol=0.02)
+    np.testing.assert_allclose(filtered.volatility[[0, -1], 3], 1e-4, rtol=0.25)
+    assert (fit.mu[:3] < 0.15 * returns.mean(0)[:3]).all()

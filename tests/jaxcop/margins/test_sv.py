@@ -17,6 +17,7 @@ from jaxcop.margins.sv.state import Data, State
 from jaxcop_samplers.chains import runner
 from jaxcop_samplers.mcmc.metropolis import new_walk
 from tests import geweke
+from tests.models import estimator_of
 
 
 @pytest.mark.usefixtures("x64")
@@ -146,6 +147,26 @@ def test_simulation_inverts_the_filter(fit):
     returns = margins.simulate(jax.random.key(0), 0, scores[:, None])[:, 0]
     filtered = margins.advance(jax.random.key(1), returns, 1000, np.zeros((3, 0, 3)))[1]
     np.testing.assert_allclose(filtered.scores, scores, atol=0.12)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("dist", ["normal", "skew-t"])
+def test_a_simulated_panel_comes_from_the_model_that_is_fitted(dist):
+    """The filter gives the copula's scores back, and each series has the model's own law."""
+    days = 4000
+    spec = StochasticVolatility(ar=0, dist=dist, filter_particles=512)
+    true = estimator_of(spec).example(list("AB"), {"margins.persistence": 0.9})[0]
+    rng = np.random.default_rng(0)
+    scores = rng.multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], days)
+    returns = true.simulate(jax.random.key(0), 0, scores[:, None])[:, 0]
+    filtered = true.advance(jax.random.key(1), returns, 0, np.zeros((days, 0, 2)))[1]
+    assert np.sqrt(np.mean((filtered.scores - scores) ** 2)) < 0.06
+    assert abs(np.corrcoef(filtered.scores.T)[0, 1] - 0.9) < 0.015
+
+    h = rng.normal(-8.8, 0.2 / np.sqrt(1 - 0.9**2), 200_000)
+    delta = 1 / rng.gamma(5, 1 / 5, len(h)) if dist == "skew-t" else 1
+    plain = 5e-4 + true.gamma[0] * delta + np.sqrt(delta * np.exp(h)) * rng.normal(size=len(h))
+    assert stats.ks_2samp(returns[:, 0], plain).pvalue > 0.01
 
 
 @pytest.mark.usefixtures("x64")

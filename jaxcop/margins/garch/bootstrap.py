@@ -1,0 +1,162 @@
+"""Draws of GARCH-family parameters by the multiplier bootstrap (see `margins.uncertainty`).
+
+A draw is one Newton step on the reweighted likelihood. A step that leaves the model's limits is
+projected back in the likelihood's own metric, which gives the law of an estimate on a bound
+(Andrews, 1999). Steps are in 1 / nu, where the likelihood is nearer to a quadratic.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxcop.margins import uncertainty
+from jaxcop.margins.garch import limits, mle
+from jaxcop.margins.garch.settings import Garch
+from jaxcop.margins.garch.structure import GAMMA_LIMIT, LEAST_OMEGA, NU_RANGE, UNDER_ONE, Form
+from jaxcop.margins.packing import pack, unpack
+from jaxcop_kernels.margins import garch
+
+# Curvature is added as if from normal priors with these sds. It matters only where the data say
+# nothing, as of beta when alpha is 0.
+_WIDEST = 0.3
+_WIDEST_GAMMA = 1.5
+_SWEEPS = 60
+# A step is halved while the log-likelihood falls by more than this plus twice what its curvature
+# foretells, as it does where a filter is no longer stable.
+_SPARE_FALL = 8.0
+_MOST_HALVINGS = 12
+
+
+def _box(form: Form) -> tuple[np.ndarray, np.ndarray]:
+    """Each parameter's own limits, with 1 / nu for nu."""
+    ends = dict.fromkeys(form.names, (-np.inf, np.inf))
+    for kind, lags in (("phi1", form.ar), ("theta1", form.ma), ("beta", form.q)):
+        if lags == 1:
+            ends[kind] = -UNDER_ONE, UNDER_ONE
+    if not form.exponential:
+        ends |= {name: (0, np.inf) for name in ends if name.startswith(("alpha", "beta"))}
+        ends["omega"] = LEAST_OMEGA, np.inf
+    if "nu" in ends:
+        ends["nu"] = 1 / NU_RANGE[form.dist][1], 1 / NU_RANGE[form.dist][0]
+    if "gamma" in ends:
+        ends["gamma"] = -GAMMA_LIMIT, GAMMA_LIMIT
+    low, high = np.transpose(list(ends.values()))
+    return low, high
+
+
+def _memory(at: garch.Parameters) -> PyTree:
+    """The mean share of an error in an EGARCH's log variance that the next day keeps."""
+    return at.beta.sum(0) - at.alpha.sum(0) / np.sqrt(2 * np.pi)
+
+
+def _stable(form: Form, standard: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """The estimates, with a constant variance in place of an EGARCH whose errors grow.
+
+    That is found in a series with no clustering, and no neighbour of it has a usable filter.
+    """
+    if not form.exponential:
+        return standard
+    rows = np.array([name.startswith(("omega", "alpha", "leverage")) for name in form.names])
+    return np.where(rows[:, None] & ~fixed & (_memory(form.split(standard)[0]) > 1), 0, standard)
+
+
+def _constraints(form: Form) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and floors of the limits `rows @ vector >= floors`."""
+    unit = np.eye(len(form.names))
+    low, high = _box(form)
+    pairs: list[PyTree] = [*zip(unit, low, strict=True), *zip(-unit, -high, strict=True)]
+    at = form.split(unit)[0]
+    if form.exponential:
+        pairs.append((-_memory(at), -UNDER_ONE))
+    else:
+        pairs.append((-(at.alpha.sum(0) + at.leverage.sum(0) / 2 + at.beta.sum(0)), -UNDER_ONE))
+        pairs += [(alpha + fall, 0) for alpha, fall in zip(at.alpha, at.leverage, strict=False)]
+    rows, floors = zip(*(pair for pair in pairs if np.isfinite(pair[1])), strict=True)
+    return np.array(rows), np.array(floors)
+
+
+def _projected(
+    steps: Float[np.ndarray, "draws series parameters"],
+    covariance: Float[np.ndarray, "series parameters parameters"],
+    rows: Float[np.ndarray, "limits parameters"],
+    slack: Float[np.ndarray, "series limits"],
+) -> np.ndarray:
+    """The nearest steps with `rows @ step >= -slack`, by Hildreth's method."""
+    outside = np.nonzero((steps @ rows.T < -slack).any(-1))
+    moved, slack = steps[outside], slack[outside[1]]
+    directions = (rows @ covariance)[outside[1]]  # (cases, limits, parameters)
+    reach = (directions * rows).sum(-1)
+    reach[reach <= 0] = np.inf  # a limit on fixed values alone
+    pushes = np.zeros_like(slack)
+    for _ in range(_SWEEPS):
+        for limit, row in enumerate(rows):
+            more = np.maximum(-(moved @ row + slack[:, limit]) / reach[:, limit], -pushes[:, limit])
+            pushes[:, limit] += more
+            moved += more[:, None] * directions[:, limit]
+    steps = steps.copy()
+    steps[outside] = moved
+    return steps
+
+
+def _curvature(form: Form, hessian: np.ndarray) -> np.ndarray:
+    """Minus the Hessian made positive definite, which it need not be on a bound."""
+    widest = np.array([_WIDEST_GAMMA if name == "gamma" else _WIDEST for name in form.names])
+    size = np.sqrt(np.abs(np.einsum("sii->si", hessian)) + widest**-2)
+    scaling = size[:, :, None] * size[:, None]
+    values, axes = np.linalg.eigh((hessian + hessian.swapaxes(1, 2)) / (2 * scaling))
+    return (axes * np.abs(values)[:, None]) @ axes.swapaxes(1, 2) * scaling + np.diag(widest**-2)
+
+
+def draws(
+    spec: Garch,
+    names: Sequence[str],
+    vector: Float[np.ndarray, "parameters series"],
+    returns: Float[np.ndarray, "days series"],
+    weights: Float[np.ndarray, "draws days"],
+) -> Float[np.ndarray, "draws parameters series"]:
+    """The parameters under each row of weights, about the estimate `vector` from `returns`."""
+    form = Form.of(spec)
+    scale = np.nanstd(returns, 0)
+    given = limits.of(spec, names, scale)
+    fixed = given.fixed if given else np.zeros(vector.shape, bool)
+    if fixed.all():
+        return np.tile(vector, (len(weights), 1, 1))
+    centre = 0 * scale if given else np.nanmean(returns, 0)
+    likelihood = mle.Likelihood(form, *pack((returns - centre) / scale), given)
+    standard = _stable(form, form.in_units(vector, -centre / scale, 1 / scale), fixed)
+    scores, hessian = likelihood.derivatives(standard)
+
+    is_nu = np.array(form.names) == "nu"
+
+    def inverted(values: np.ndarray) -> np.ndarray:
+        return np.where(is_nu, 1 / np.where(is_nu, values, 1), values)
+
+    slope = np.where(is_nu, -(standard.T**2), 1)  # (series, parameters)
+    bend = np.where(is_nu, 2 * standard.T**3 * scores.sum(-1), 0)
+    hessian = hessian * slope[:, :, None] * slope[:, None] + bend[..., None] * np.eye(len(vector))
+    by_day = np.stack([unpack(one.T, returns) for one in scores.swapaxes(0, 1)], -1) * slope
+    curvature = _curvature(form, hessian)
+    moves = limits.directions(form, given) if given else np.eye(len(vector))[None]
+    covariance = moves @ np.linalg.inv(curvature) @ moves.swapaxes(1, 2)
+    steps = np.einsum("sij,dsj->dsi", covariance, uncertainty.reweighted(weights, by_day))
+    point = inverted(standard.T)
+    rows, floors = _constraints(form)
+    steps = _projected(steps, covariance, rows, np.maximum(point @ rows.T - floors, 0))
+    low, high = _box(form)
+    steps = np.clip(steps, np.minimum(low - point, 0), np.maximum(high - point, 0))
+
+    series = np.arange(len(names))
+    best = likelihood.values(standard.T, series)
+    draw, column = np.indices(steps.shape[:2]).reshape(2, -1)
+    for _ in range(_MOST_HALVINGS):
+        tried = steps[draw, column]
+        fall = best[column] - likelihood.values(inverted(point[column] + tried), column)
+        allowed = _SPARE_FALL + np.einsum("ci,cij,cj->c", tried, curvature[column], tried)
+        draw, column = (index[~(fall <= allowed)] for index in (draw, column))
+        if not len(draw):
+            break
+        steps[draw, column] /= 2
+    steps[draw, column] = 0
+    drawn = form.in_units(inverted(point + steps).transpose(2, 0, 1), centre, scale)
+    return np.where(fixed, vector, drawn.swapaxes(0, 1))
