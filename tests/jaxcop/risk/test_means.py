@@ -104,9 +104,9 @@ def test_a_forecasts_mean_is_the_autoregressions_whatever_the_seed(fit):
         best = portfolio.min_cvar(scenarios, target_mean=target)
         assert best @ expected == pytest.approx(target, abs=1e-6)
     assert one.mean().equals(other.mean())
-    # These margins are one estimate, so every posterior draw has the same best asset.
+    # 500 days cannot tell which asset has the highest mean.
     bands = portfolio.weight_intervals(one, "variance", target_mean=one.mean().max())
-    assert (bands["upper"] - bands["lower"]).max() < 1e-3
+    assert (bands["upper"] - bands["lower"]).max() > 0.5
 
 
 def test_several_days_means_do_not_depend_on_the_seed(fit):

@@ -33,13 +33,9 @@ def test_risk_is_that_of_the_compounded_portfolio(fit):
     assert (row["horizon"], row["sd"]) == (3, pytest.approx(losses.std()))
     assert row["target"] == fit.returns.index[-1] + pd.offsets.BDay(3)
     for name in ("var", "cvar", "sd"):
-        assert (
-            0.85 * row[name]
-            < row[f"{name}_lower"]
-            < row[name]
-            < row[f"{name}_upper"]
-            < 1.15 * row[name]
-        )
+        # 500 days leave today's volatilities uncertain by some 15% either way.
+        assert 0.6 < row[f"{name}_lower"] / row[name] < 0.93
+        assert 1.07 < row[f"{name}_upper"] / row[name] < 1.5
     logs = scenarios.risk(weights, 0.05, kind="log", intervals=False)
     assert logs["sd"].item() == pytest.approx(
         (scenarios.paths.sum(1)[:, [0, 4]] @ [0.7, 0.3]).std()
