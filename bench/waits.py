@@ -61,17 +61,20 @@ class Job(NamedTuple):
     times_itself: bool = False
 
 
-_FIT_20 = "jaxcop fit twenty.csv --out run"
+_FIT_20 = "jaxcop fit twenty.csv --copula gas --out run"
 # Enough to fill the cache, and to keep the usual 200 draws.
 _SHORT = " --set inference.warmup=50 --set inference.draws=50"
 JOBS = {
     "Fit 20 x 1,000, empty cache": Job((), _FIT_20, samples=True),
     "The next day's fit, in Python": Job(
         (_FIT_20 + _SHORT,),
-        "jc.Model().fit(jc.read_panel('twenty_next.csv'), out='run', overwrite=True)",
+        "jc.Model(copula=jc.copulas.GasFactor())"
+        ".fit(jc.read_panel('twenty_next.csv'), out='run', overwrite=True)",
         samples=True,
     ),
-    "Fit 12 stocks, empty cache": Job((), "jaxcop fit twelve.csv --out run", samples=True),
+    "Fit 12 stocks, empty cache": Job(
+        (), "jaxcop fit twelve.csv --copula gas --out run", samples=True
+    ),
     "Fit 150 stocks, skew-t, empty cache": Job(
         (), "jaxcop fit large.csv --groups sectors.csv --family skew-t --out run", samples=True
     ),

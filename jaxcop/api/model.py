@@ -18,7 +18,7 @@ from jaxcop.model import dependence, forecasting, summaries, updating
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.simulation import Simulated, panel_size, simulate_model
-from jaxcop.model.specification import Specification, suited_to
+from jaxcop.model.specification import Specification, pointing_to_gas, suited_to
 from jaxcop.report import notebook
 from jaxcop.runs import config, folders
 from jaxcop.study import engine as studies
@@ -32,15 +32,16 @@ class Model(Specification):
 
     Parameters
     ----------
-    margins : margin or None, default `jaxcop.margins.Garch()`
-        One of `jaxcop.margins`. With None the data are uniforms, and only the copula is fitted.
-    copula : copula, default `jaxcop.copulas.GasFactor()`
-        One of `jaxcop.copulas`.
+    margins : margin or None, optional
+        One of `jaxcop.margins`. With None the data are uniforms, and only the copula is fitted. The
+        default is `Garch()` if a copula is named, and otherwise the preset's pooled margins.
+    copula : copula, optional
+        One of `jaxcop.copulas`. The default is the preset's: `Dcc` with shrunk dynamics.
     flip : str or sequence of str, default ()
         The series whose uniform `u` enters the copula as `1 - u`, such as one that moves against
         the rest. Paths of dependence are of the flipped series, and forecasts turn them back.
     preset_name : str, optional
-        The preset whose `portfolio` and `backtest` settings apply where a call gives none.
+        The preset whose `backtest` settings apply where a call gives none.
         `Model.preset` sets it.
 
     Examples
@@ -52,14 +53,14 @@ class Model(Specification):
 
     @classmethod
     def preset(cls, name: str) -> Self:
-        """A recommended model, which brings its own `portfolio` and `backtest` settings.
+        """A recommended model, which brings its own `backtest` settings.
 
         Parameters
         ----------
         name : {"portfolio"}
             The preset. `"portfolio"` is for many assets. It has pooled margins and the `Dcc` copula
-            with shrunk dynamics. Its risk figures are corrected by a replay of the last 250 days
-            (see `Scenarios.risk`), and its backtests hold the portfolio of least variance.
+            with shrunk dynamics, as `Model()` does. Its backtests hold the portfolio of least
+            variance.
 
         Returns
         -------
@@ -281,7 +282,6 @@ class Model(Specification):
         if portfolio is None:
             usual = presets.section(self.preset_name, "backtest")
             settings["portfolio"] = usual.get("portfolio", "equal")
-        limits = presets.section(self.preset_name, "portfolio") | dict(limits or {})
         frame = checks.as_frame(returns)
         sections = backtests.sections(list(frame.columns), settings, limits, inference)
         model = suited_to(self, frame)
@@ -400,7 +400,9 @@ class Model(Specification):
         >>> truth.query("parameter == 'copula.nu'")["truth"].tolist()
         [5.0]
         """
-        return simulate_model(self, *panel_size(self, days, series, parameters), seed)
+        size = panel_size(self, days, series, parameters)
+        with pointing_to_gas(self):
+            return simulate_model(self, *size, seed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,6 +9,7 @@ from jaxcop.backtest import replaying
 from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.core.errors import InputError, counted, listed, plural
 from jaxcop.data.checks import day_text
+from jaxcop.model import rejection
 from jaxcop.portfolio.doubts import about_limits
 from jaxcop.runs.backtests import COLUMNS, BacktestResult
 from jaxcop.runs.strategies import Record, Strategy
@@ -23,6 +24,7 @@ class Rows(NamedTuple):
     forecasts: list[dict[str, Any]]
     bought: list[dict[str, Any]]
     failed: list[tuple[int, int, str]]
+    ruined: list[int]
 
 
 def records(plan: Plan, result: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -31,7 +33,7 @@ def records(plan: Plan, result: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _rows(plan: Plan, name: str, done: Done) -> Rows:
-    found = Rows([], [], [])
+    found = Rows([], [], [], [])
     for piece, result in done:
         if "error" in result:
             found.failed.append((piece.first, piece.end, result["error"]))
@@ -40,6 +42,7 @@ def _rows(plan: Plan, name: str, done: Done) -> Rows:
             found.forecasts.extend(record["forecasts"])
             found.bought.extend(record["weights"])
             found.failed.extend(record["refused"])
+            found.ruined.extend(record.get("ruined", ()))
     return found
 
 
@@ -92,6 +95,16 @@ def _about_failures(plan: Plan, rows: dict[str, Rows]) -> Iterator[str]:
             )
 
 
+def _about_ruin(plan: Plan, rows: dict[str, Rows]) -> Iterator[str]:
+    for name, own in rows.items():
+        if own.ruined:
+            yield (
+                f"The portfolio {name!r} lost all its wealth on "
+                f"{day_text(plan.data.index[own.ruined[0]])}. It then held nothing until it was "
+                "next bought, and those days have no forecasts."
+            )
+
+
 def _about_purchases(plan: Plan, rows: dict[str, Rows]) -> list[str]:
     """The warnings about the limits and about each series, once in the whole backtest."""
     flagged: dict[str, str] = {}
@@ -114,6 +127,7 @@ def _about_purchases(plan: Plan, rows: dict[str, Rows]) -> list[str]:
 def _warnings(plan: Plan, rows: dict[str, Rows], done: Done, opening: list[str]) -> list[str]:
     later = (message for _, result in done for message in result["warnings"])  # as "From DAY: ..."
     return [
+        *_about_ruin(plan, rows),
         *_about_failures(plan, rows),
         *opening,
         *_about_purchases(plan, rows),
@@ -154,7 +168,9 @@ def assemble(
     tables = {one.name: _record(plan, one, rows, before) for one in strategies}
     every = [finished for some in done.values() for finished in some]
     info = info | {
-        "warnings": _warnings(plan, rows, every, info["warnings"]) + _about_the_replay(before),
+        "warnings": rejection.first(
+            _warnings(plan, rows, every, info["warnings"]) + _about_the_replay(before)
+        ),
         "seconds": _seconds(every, info["seconds"]),
         "strategies": [one.to_dict() for one in strategies],
     }

@@ -33,7 +33,9 @@ class Book:
         self._horizon = plan.settings.horizon
         self._values = plan.data.to_numpy()  # (days, series)
         self._columns = {name: column for column, name in enumerate(plan.data.columns)}
-        self._rows: dict[str, list[Any]] = {"forecasts": [], "weights": [], "refused": []}
+        self._rows: dict[str, list[Any]] = {
+            part: [] for part in ("forecasts", "weights", "refused", "ruined")
+        }
 
     def _trades(self, market: Market) -> bool:
         if self.strategy.follows:
@@ -48,7 +50,10 @@ class Book:
             if self._trades(market):
                 bought = holdings.buy(self.strategy, market, outlook, self.held)
             held = self.held if bought is None else bought.held
-            self.risks = [] if held is None else outlook.risk(self.strategy, held)
+            at_risk = held is not None and held.weights.any()
+            risks = outlook.risk(self.strategy, held) if held and at_risk else []
+            # A forecast of no risk cannot fail, so it must not count as one that held.
+            self.risks = [risk for risk in risks if risk.sd > 0]
         except InputError as error:  # such as a target mean that is out of reach on this day
             self.refuse(market.origin + 1, str(error))
             return
@@ -75,12 +80,14 @@ class Book:
             "realized": float(weights @ (logs if self.strategy.limits.kind == "log" else gains)),
             **scores,
         }
-        self._rows["forecasts"] += [risk._asdict() | outcome for risk in self.risks]
+        self._rows["forecasts"] += [risk.row() | outcome for risk in self.risks]
         self.risks = []
         self.held = Holding(assets, drifted(weights, gains))
+        if weights.any() and not self.held.weights.any():
+            self._rows["ruined"].append(outcome["target"])
 
     def record(self) -> dict[str, Any]:
-        """The `forecasts`, the `weights` bought, the targets that were `refused`, and what is
-        `held` now, as plain values.
+        """The `forecasts`, the `weights` bought, the targets that were `refused` or on which
+        the portfolio was `ruined`, and what is `held` now, as plain values.
         """
         return self._rows | {"held": None if self.held is None else self.held.to_dict()}

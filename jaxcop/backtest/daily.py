@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
@@ -16,7 +16,10 @@ from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.core.errors import InputError, collected, warn
 from jaxcop.model import forecasting, halts, updating
 from jaxcop.model.fitted import FittedModel
-from jaxcop.risk.scenarios import Scenarios, as_kind, over_the_horizon
+from jaxcop.model.specification import lacks_skew
+from jaxcop.risk.correction import Tail
+from jaxcop.risk.scenarios import Scenarios, losses_of
+from jaxcop.risk.univariate.portfolio import MOST_DAYS, PortfolioGjr, for_correction, returns_of
 from jaxcop.runs.strategies import Strategy
 from jaxcop_samplers.chains.threads import alongside
 
@@ -28,14 +31,42 @@ _LATEST = WeakKeyDictionary[FittedModel, tuple[int, FittedModel]]()
 _FEWEST_IN_A_TAIL = 10
 
 
+class OwnTails:
+    """Each portfolio's model of its own returns, which is fitted on a piece's first day."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._models: dict[str, tuple[int, PortfolioGjr | None]] = {}
+
+    def __call__(self, fit: FittedModel, strategy: Strategy, held: Holding) -> list[Tail]:
+        """What it says of each level, at the fit's last day."""
+        spec = self._plan.settings
+        none = [Tail()] * len(spec.levels)
+        if not lacks_skew(fit.model):
+            return none
+        logs = forecasting.own_returns(fit, held.assets)
+        first, model = self._models.get(strategy.name, (max(len(logs) - MOST_DAYS, 0), None))
+        returns = returns_of(logs[first:], held.weights, strategy.limits.kind)
+        model = model or for_correction(returns)
+        self._models[strategy.name] = first, model
+        return (
+            model.tails(returns, spec.levels, spec.horizon, strategy.optimised) if model else none
+        )
+
+
 class ModelOutlook:
     """A day's scenarios, and what one portfolio has worked out from them for the next."""
 
-    def __init__(self, scenarios: Scenarios, levels: Sequence[float]) -> None:
+    def __init__(
+        self,
+        scenarios: Scenarios,
+        levels: Sequence[float],
+        tails: Callable[[Strategy, Holding], list[Tail]],
+    ) -> None:
         self._scenarios = scenarios
         self._levels = levels
+        self._tails = tails
         self._problems: dict[tuple[Any, ...], Problem] = {}
-        self._returns: dict[str, np.ndarray] = {}  # (scenarios, assets), by kind
 
     def problem(self, strategy: Strategy) -> Problem:
         """The strategy's objective on these scenarios."""
@@ -46,29 +77,23 @@ class ModelOutlook:
         key = objective, limits.kind, limits.level, limits.penalty and limits.model_dump_json()
         if key not in self._problems:
             self._problems[key] = Problem.of(self._scenarios, objective, **limits.model_dump())
-            if len(returns := self._problems[key].returns):
-                self._returns.setdefault(limits.kind, returns)
         return self._problems[key]
 
     def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
         """The risk of what the strategy holds, at each level."""
         kind = strategy.limits.kind
-        if kind not in self._returns:
-            self._returns[kind] = as_kind(over_the_horizon(self._scenarios.paths), kind)
-        losses = -(self._returns[kind] @ held.over(self._scenarios.assets))
+        weights = held.over(self._scenarios.assets)
+        losses, bounded = losses_of(self._scenarios, weights, kind)
         if (level := min(self._levels)) * len(losses) < _FEWEST_IN_A_TAIL:
             warn(f"{len(losses)} scenarios are too few for the level {level:g}. Raise draws.")
-        return risk_of(losses, self._levels)
-
-
-class SdOutlook(ModelOutlook):
-    """An outlook for a replay, which needs the sd alone, and so perhaps no scenario."""
-
-    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
-        """The sd of what the strategy holds, with no level."""
-        weights = held.over(self._scenarios.assets)
-        variance = weights @ self._scenarios.covariance(strategy.limits.kind).to_numpy() @ weights
-        return [Risk(0.0, 0.0, 0.0, float(np.sqrt(max(variance, 0))))]
+        risks = risk_of(losses, self._levels, bounded)
+        if not strategy.limits.replay:
+            return risks
+        mean = -float(bounded.mean())
+        return [
+            risk._replace(to_correct={"mean": mean, **tail._asdict()})
+            for risk, tail in zip(risks, self._tails(strategy, held), strict=True)
+        ]
 
 
 def caught_up(plan: Plan, origin: FittedModel, piece: Piece) -> FittedModel:
@@ -103,15 +128,14 @@ def market_of(
 
 
 def _at_origin(
-    plan: Plan, fit: FittedModel, piece: Piece, first: int
+    plan: Plan, fit: FittedModel, piece: Piece, first: int, tails: OwnTails
 ) -> tuple[Market, ModelOutlook]:
     """The market and the forecast for the target from row `first`."""
     spec = plan.settings
-    scenarios = forecasting.forecast(
-        fit, spec.horizon, spec.draws, plan.seed(first), include_factors=with_factors(plan, fit)
-    )
+    size = spec.horizon, spec.draws, plan.seed(first)
+    scenarios = forecasting.scenarios_of(fit, size, with_factors(plan, fit))
     found = market_of(plan, fit, scenarios, first, first == piece.first)
-    return found, ModelOutlook(scenarios, spec.levels)
+    return found, ModelOutlook(scenarios, spec.levels, partial(tails, fit))
 
 
 def _scores(fit: FittedModel, days: int) -> dict[str, float]:
@@ -146,15 +170,14 @@ def forecasts(plan: Plan, origin: FittedModel, piece: Piece, held: Held) -> dict
     horizon = plan.settings.horizon
     data = plan.data[origin.returns.columns]
     fit = caught_up(plan, origin, piece)
-    # Optimisers go first, since they work out the returns that every portfolio's risk needs.
-    ordered = sorted(plan.portfolios, key=lambda one: not one.optimised)
-    books = [Book(plan, one, held.get(one.name)) for one in ordered]
+    books = [Book(plan, one, held.get(one.name)) for one in plan.portfolios]
+    tails = OwnTails(plan)
     days = []
     for first in range(piece.first, piece.end, horizon):
         # The filter moves on meanwhile. It makes a new fit, so the forecast cannot see its days.
         with alongside(partial(_updated, plan, fit, data.iloc[first : first + horizon])) as later:
             try:
-                market, outlook = _at_origin(plan, fit, piece, first)
+                market, outlook = _at_origin(plan, fit, piece, first, tails)
             except InputError as error:
                 for book in books:
                     book.refuse(first, str(error))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxcop.risk.measures import var_and_cvar
+from jaxcop.risk.measures import measures
 from jaxcop.runs.strategies import Rule, Strategy
 
 if TYPE_CHECKING:
@@ -70,16 +71,20 @@ class Risk(NamedTuple):
     var: float
     cvar: float
     sd: float
+    to_correct: Mapping[str, float] = MappingProxyType({})
+    """The columns that `correction.applied` needs, where there is a replay."""
+
+    def row(self) -> dict[str, float]:
+        """All the figures by name."""
+        return dict(zip(self._fields[:-1], self[:-1], strict=True), **self.to_correct)
 
 
-def risk_of(losses: np.ndarray, levels: Sequence[float]) -> list[Risk]:
-    """That of equally likely (scenarios,) losses, at each level."""
-    sd = float(losses.std())
-    tails = [var_and_cvar(losses, level) for level in levels]
-    return [
-        Risk(level, float(var), float(cvar), sd)
-        for level, (var, cvar) in zip(levels, tails, strict=True)
-    ]
+def risk_of(
+    losses: np.ndarray, levels: Sequence[float], bounded: np.ndarray | None = None
+) -> list[Risk]:
+    """That of equally likely (scenarios,) losses, at each level. For `bounded`, see `measures`."""
+    means = losses if bounded is None else bounded
+    return [Risk(level, *measures(losses, means, level).tolist()) for level in levels]
 
 
 class Outlook(Protocol):

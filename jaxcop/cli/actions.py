@@ -15,18 +15,18 @@ from jaxcop.cli import display, findings
 from jaxcop.cli.files import groups_of, keep_inputs, tell, write_outputs
 from jaxcop.core.errors import InputError, counted, warn
 from jaxcop.data import checks, panel
-from jaxcop.data.groups import read_weights
 from jaxcop.data.settings import DataSettings
 from jaxcop.fitting.pipeline import Destination, fit_model
+from jaxcop.model import rejection
 from jaxcop.model.forecasting import holds_factors
 from jaxcop.model.updating import info_with
-from jaxcop.risk.replay import IN_HINDSIGHT
+from jaxcop.risk import optimum
 from jaxcop.risk.scenarios import Kind
 from jaxcop.runs import fits, folders
 from jaxcop.runs.config import Settings
 from jaxcop.storage import folder, outputs
 from jaxcop.storage.manifest import read_manifest
-from jaxcop.storage.names import FROM_A_FIT, MANIFEST, REPORT, WEIGHTS
+from jaxcop.storage.names import FROM_A_FIT, MANIFEST, REPORT
 from jaxcop.storage.text import csv_bytes
 
 
@@ -53,7 +53,7 @@ def read(data: Sequence[Path], settings: Settings) -> tuple[panel.Reading, Model
 def open_fit(path: Path) -> Fit:
     """A run to forecast from, with a reminder of any doubts about it."""
     result = as_fit(fits.load_fit(path))
-    if result.warnings:
+    if result.warnings and not rejection.among(result.warnings):  # a forecast gives that one first
         warn(
             f"The fit had {counted(len(result.warnings), 'warning')}, listed in "
             f"{path / MANIFEST}. The first: {result.warnings[0]}"
@@ -159,31 +159,23 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
     )
 
 
-def _is_the_runs_optimum(path: Path, weights: Path) -> bool:
-    return weights.resolve() == (path / WEIGHTS).resolve() and folders.inventory(path).owns(WEIGHTS)
-
-
 def forecast(
     path: Path,
     size: tuple[int, int, int],
     levels: Sequence[float],
     weights: Path | None,
     kind: Kind,
-    replay: int,
+    replay: int | None,
 ) -> None:
     """Simulate, measure the risk, and write `risk.csv`. `size` is the horizon, draws and seed."""
     result = open_fit(path)
-    held = read_weights(weights) if weights else None
+    held = optimum.read(weights)
     require_free(path, "risk.csv")
     scenarios = result.forecast(*size, include_factors=holds_factors(result, held))
-    if replay and weights and _is_the_runs_optimum(path, weights):
-        warn(IN_HINDSIGHT)
     rows = scenarios.risk(held, levels, kind=kind, replay=replay)
     findings.risk(
         rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
     )
-    if result.margins is not None and result.margins.draws == 1:
-        display.note("The intervals leave out the uncertainty of the margins' parameters.")
     write_table(path, "risk.csv", rows)
 
 

@@ -10,6 +10,7 @@ from jaxcop.core import presets
 from jaxcop.core.version import VERSION
 
 if TYPE_CHECKING:
+    from jaxcop.core.schema import Portfolio
     from jaxcop.runs.config import Settings
 
 app = typer.Typer(
@@ -37,7 +38,13 @@ Preset = Annotated[
     str | None,
     Option(help="portfolio: the recommended settings for many assets. A run remembers its own."),
 ]
-CopulaName = Annotated[str | None, Option(help="The copula model (copula.model). Default: gas.")]
+CopulaName = Annotated[
+    str | None,
+    Option(
+        help="The copula model (copula.model). Default: the preset's, or gas if any copula setting "
+        "is given."
+    ),
+]
 Family = Annotated[str | None, Option(help="Such as t, gaussian or skew-t (copula.family).")]
 Groups = Annotated[
     Path | None, Option(help="A file of series names and groups, or auto (data.groups).")
@@ -78,6 +85,11 @@ def _preset_of(run: Path, given: str | None) -> str | None:
 
     settings = read_manifest(run).get("settings")
     return given or (settings.get("preset") if isinstance(settings, dict) else None)
+
+
+def _replay(limits: "Portfolio") -> int | None:
+    """The days that were asked for, or None for the forecast's own."""
+    return limits.replay if "replay" in limits.model_fields_set else None
 
 
 def _show_version(asked: bool) -> None:
@@ -195,7 +207,7 @@ def forecast(
 
     kind = "log" if log_returns else limits.kind
     size = horizon, draws, seed or 0
-    actions.forecast(run, size, level or [0.01, 0.05], weights, kind, limits.replay)
+    actions.forecast(run, size, level or [0.01, 0.05], weights, kind, _replay(limits))
 
 
 @app.command()
@@ -246,8 +258,11 @@ def stress(
     weights: Weights = None,
     draws: Draws = 20_000,
     seed: Seed = None,
+    config: Config = None,
+    set_: Set = None,
 ) -> None:
     """Conditional VaR, CoVaR and marginal expected shortfall under stress; write stress.csv."""
+    replay = _replay(_settings(config, set_).portfolio)
     from jaxcop.cli import decisions
 
     decisions.stress(
@@ -259,6 +274,7 @@ def stress(
         level=level,
         draws=draws,
         seed=seed or 0,
+        replay=replay,
     )
 
 

@@ -15,8 +15,8 @@ from jaxcop.cli import actions, display, files, findings
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Portfolio
 from jaxcop.data import checks
-from jaxcop.data.groups import read_weights
 from jaxcop.portfolio import doubts, weight_intervals
+from jaxcop.risk import optimum
 from jaxcop.runs.backtests import BacktestResult, comparison_parts
 from jaxcop.runs.config import Settings
 from jaxcop.storage.names import REPORT, SIDE_BY_SIDE, WEIGHTS, WRITTEN
@@ -39,13 +39,15 @@ def optimize(
     fit = actions.open_fit(path)
     actions.require_free(path, WEIGHTS)
     scenarios = fit.forecast(*forecast)
+    if "replay" not in limits.model_fields_set:
+        limits = limits.replace(replay=scenarios.replay)
     given: dict[str, Any] = limits.model_dump() | {"previous": previous}
     with doubts.gathered():
         weights = replaying.optimum(scenarios, Problem.of(scenarios, objective, **given))
         bands = weight_intervals(scenarios, objective, **given) if intervals else None
-    rows = scenarios.contributions(weights, limits.level, kind=limits.kind).rename(
-        columns={"cvar": "cvar_part", "share": "cvar_share"}
-    )
+    rows = scenarios.contributions(
+        weights, limits.level, kind=limits.kind, replay=limits.replay
+    ).rename(columns={"cvar": "cvar_part", "share": "cvar_share"})
     if bands is not None:
         rows = rows.join(bands[["lower", "upper"]])
         rows = rows.assign(approximate=True) if fit.approximate else rows
@@ -57,17 +59,16 @@ def optimize(
     print(", ".join(f"{name} {value:.4g}" for name, value in figures.items()))
     risk = scenarios.risk(weights, limits.level, kind=limits.kind, replay=limits.replay)
     findings.risk(risk, "these weights")
-    actions.write_table(
-        path, WEIGHTS, rows.filter(["weight", "lower", "upper", "approximate"]).reset_index()
-    )
+    record = {name: weights.attrs[name] for name in optimum.COLUMNS if name in weights.attrs}
+    written = rows.filter(["weight", "lower", "upper", "approximate"]).assign(**record)
+    actions.write_table(path, WEIGHTS, written.reset_index())
 
 
 def stress(path: Path, given: str, weights: Path | None, **settings: Any) -> None:
     """Print the portfolio's row and those of the assets that lose most, and write `stress.csv`."""
     fit = actions.open_fit(path)
     actions.require_free(path, "stress.csv")
-    held = weights and read_weights(weights)
-    rows = fit.stress_test(given, weights=held, **settings).reset_index()
+    rows = fit.stress_test(given, weights=weights, **settings).reset_index()
     shown = pd.concat([rows.iloc[:1], rows.iloc[1:].nlargest(_MOST_SHOWN, "mes")])
     display.table(
         f"The next day's risk with {given} under stress (stress.csv has every asset)", shown

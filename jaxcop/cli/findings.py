@@ -79,7 +79,7 @@ def risk(rows: pd.DataFrame, portfolio: str) -> None:
     table(title, rows.drop(columns=["origin", "target", "sd_mcse", *replay[1:]], errors="ignore"))
     if "risk_ratio" in rows:
         table(
-            f"Those figures are the model's own times {first['risk_ratio']:.2f}, the ratio of "
-            f"realised to forecast risk in a replay of {first['replayed']} forecasts. Its own",
+            f"A replay of {first['replayed']} forecasts has corrected those figures, with a ratio "
+            f"of realised to forecast risk of {first['risk_ratio']:.2f}. The model's own",
             rows[replay[:4]],
         )

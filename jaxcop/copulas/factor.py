@@ -26,10 +26,14 @@ def _tails(table: Table | None, nu: Array, group: Array) -> Tails:
 def elliptical_given(
     key: Array, loadings: np.ndarray, nu: np.ndarray | None, column: int | None, scores: np.ndarray
 ) -> Array:
-    """`simulate_given` for a t or Gaussian copula whose series share one `nu`."""
+    """`simulate_given` for a t or Gaussian copula whose series share one `nu`.
+
+    Its market, for no `column`, is the sum of the series' variables.
+    """
     one = np.zeros(len(loadings), int)
     tails = None if nu is None else _tails(families.table("t"), nu, one)
-    return simulate_given(key, loadings, tails, one, column, scores)
+    market = loadings.sum(1) / np.linalg.norm(loadings.sum(1)) if column is None else None
+    return simulate_given(key, loadings, tails, one, column, scores, market)
 
 
 class FactorFit(CopulaFit[C]):

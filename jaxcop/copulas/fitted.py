@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from jaxcop.copulas.settings import Copula
 from jaxcop.core.errors import InputError
+from jaxcop.core.presets import HOW_TO_GET_GAS
 from jaxcop.inference.component import Arrays, Fitted
 
 _FEW_SERIES = 40
@@ -210,7 +211,7 @@ class CopulaFit(Fitted[C]):
 
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one factor, in a factor model."""
-        raise InputError(f"The {self.spec.model} copula has no factor loadings.")
+        raise InputError(f"The {self.spec.model} copula has no factor loadings. {HOW_TO_GET_GAS}")
 
     def market(self) -> int | None:
         """The column of the market factor, or None if that is latent."""

@@ -5,6 +5,11 @@ from typing import Any
 
 from jaxcop.core.errors import InputError, shown, suggest
 
+DEFAULT = "portfolio"
+"""The preset whose margins and copula a fit gets if it names no copula."""
+HOW_TO_GET_GAS = (
+    "For the GAS factor copula, name it: Model(copula=jaxcop.copulas.GasFactor()), or --copula gas."
+)
 _PRESETS: dict[str, dict[str, Any]] = {
     "portfolio": {
         "margins": {"model": "pooled", "damping": 0.4},
@@ -13,7 +18,6 @@ _PRESETS: dict[str, dict[str, Any]] = {
             "dynamics": "shrunk",
             "fixed": {"a": 0.04, "b": 0.95, "g": 0.06, "nu": 7.0},
         },
-        "portfolio": {"replay": 250},
         "backtest": {"portfolio": "min-variance"},
     }
 }

@@ -19,6 +19,7 @@ Precision = Literal["float64", "float32"]
 Calendar = Literal["week", "month", "quarter", "year"]
 Every = int | Calendar
 Baseline = Literal["equal", "sample", "shrinkage", "dcc-nl", "historical", "gjr"]
+REPLAY_DAYS = 250
 
 
 class Inference(Section):
@@ -75,7 +76,7 @@ class Portfolio(Section):
     """The cost of buying or selling, as a share of the amount."""
     penalty: Annotated[float, Field(ge=0)] | Literal["bic"] = 0.0
     kind: Literal["simple", "log"] = "simple"
-    replay: int = Field(0, ge=0)
+    replay: int = Field(REPLAY_DAYS, ge=0)
     """The past days over which forecast risk is checked, and by which it is corrected."""
 
 

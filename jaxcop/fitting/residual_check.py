@@ -7,6 +7,7 @@ from scipy import linalg
 from jaxcop.copulas import bifactor
 from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.core.errors import listed
+from jaxcop.model import rejection
 from jaxcop.risk.simulator import Simulator
 
 _SERIES = 10, 400
@@ -43,8 +44,9 @@ def check(key: jax.Array, fit: CopulaFit, scores: np.ndarray) -> list[str]:
     most = names[chosen][np.argsort(-np.abs(weights[:, -1]))[:4]]
     return [
         (
-            "The copula leaves strong dependence in its residuals: a portfolio built mostly on "
-            f"{listed(most)} has {np.sqrt(ratios[-1]):.1f} times the standard deviation that the "
-            f"copula gives it, and an optimiser may find such portfolios. {residual_advice}"
+            "This copula does not fit these series, so do not trust its correlations or its stress "
+            f"tests. It {rejection.FINDING}: a portfolio built mostly on {listed(most)} has "
+            f"{np.sqrt(ratios[-1]):.1f} times the standard deviation that the copula gives it. "
+            f"{residual_advice} Or name no copula, for one that holds any correlations."
         )
     ]

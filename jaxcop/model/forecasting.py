@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.core import presets
-from jaxcop.core.errors import InputError, whole_number
+from jaxcop.core.errors import InputError, warn, whole_number
 from jaxcop.core.precision import float64
+from jaxcop.core.schema import REPLAY_DAYS
 from jaxcop.data import schedule
-from jaxcop.model import past, simulators
+from jaxcop.margins.fitted import MarginFit
+from jaxcop.model import past, rejection, simulators
 from jaxcop.model.fitted import FittedModel, Name, need_margins, selector
 from jaxcop.model.halts import unpriced, with_unpriced
+from jaxcop.model.specification import lacks_skew
+from jaxcop.risk import optimum
 from jaxcop.risk import stress as stress_tests
-from jaxcop.risk.replay import Day, Past
-from jaxcop.risk.scenarios import Scenarios
+from jaxcop.risk.replay import Day, Replay, paths_for
+from jaxcop.risk.scenarios import Kind, Scenarios, own_covariance, size_of
 from jaxcop.risk.simulator import Simulator, key_pairs, seed_of_row, seeded
 from jaxcop.risk.stress import Condition, Stressed
 
@@ -32,26 +35,45 @@ def holds_factors(fit: FittedModel, weights: Any) -> bool:
     return any(str(name) in fit.model.copula.observed_factors for name in names)
 
 
+def own_returns(fit: FittedModel, assets: list[str]) -> np.ndarray:
+    """The (days, assets) one-day log returns of the days on which any of them had one."""
+    values = past.margins_input(fit)[:, fit.history.data.columns.get_indexer(assets)]
+    return values[~np.isnan(values).all(1)]
+
+
+def _replay(fit: FittedModel, draws: int, seed: int, factors: bool) -> Replay:
+    paths = paths_for(len(fit.copula.names), draws)
+    returns = partial(own_returns, fit) if lacks_skew(fit.model) else None
+    return Replay(partial(_past_days, fit, paths, seed, factors), returns)
+
+
 def _scenarios(
-    fit: FittedModel, simulator: Simulator, size: tuple[int, int, int], earlier: Past | None = None
+    fit: FittedModel, simulator: Simulator, size: tuple[int, int, int], factors: bool
 ) -> Scenarios:
     """`size` is the horizon, the draws and the seed. The paths are simulated here."""
-    flagged = with_unpriced(fit.flagged, fit.history)
-    dates = fit.history.data.index
-    days = presets.section(fit.model.preset_name, "portfolio").get("replay", 0) if earlier else 0
+    margins = type(fit.margins)
+    goes_back = any(
+        getattr(margins, name) is not getattr(MarginFit, name) for name in ("rewind", "before_each")
+    )
     scenarios = Scenarios(
         simulator,
-        dates,
+        fit.history.data.index,
         *size,
         _group_of(fit),
-        flagged,
-        earlier,
-        days,
+        with_unpriced(fit.flagged, fit.history),
+        _replay(fit, *size[1:], factors),
+        REPLAY_DAYS if goes_back else 0,
         fit.approximate,
         partial(simulators.with_uncertain_margins, fit, simulator),
     )
     scenarios.paths  # noqa: B018  (so that the call that asks for them gets their errors)
     return scenarios
+
+
+@float64
+def scenarios_of(fit: FittedModel, size: tuple[int, int, int], factors: bool) -> Scenarios:
+    """`forecast` of a checked horizon, draws and seed, with no word of the fit's own doubts."""
+    return _scenarios(fit, simulators.of(fit, factors), size, factors)
 
 
 def as_of(then: FittedModel, horizon: int, draws: int, seed: int, factors: bool) -> Scenarios:
@@ -61,19 +83,31 @@ def as_of(then: FittedModel, horizon: int, draws: int, seed: int, factors: bool)
 
 
 def _past_days(
-    fit: FittedModel, horizon: int, seed: int, factors: bool, days: int, draws: int
+    fit: FittedModel, draws: int, seed: int, factors: bool, days: int, kind: Kind
 ) -> Iterator[Day]:
     data = fit.history.data
-    rows = past.origins(fit, days, horizon)
+    rows = past.origins(fit, days, 1)
     for row, then in zip(rows, past.before_each(fit, rows), strict=True):
         try:
-            scenarios = as_of(then, horizon, draws, seed_of_row(seed, row), factors)
+            scenarios = as_of(then, 1, draws, seed_of_row(seed, row), factors)
+            moments = scenarios.mean(kind).to_numpy(), own_covariance(scenarios, kind)
         except InputError:  # no asset was old enough yet
             continue
-        columns = data.columns.get_indexer(scenarios.assets)
-        logs = np.nansum(data.to_numpy()[row : row + horizon, columns], axis=0)
-        halted = [name for name in unpriced(then.history) if name not in scenarios.left_out]
-        yield Day(scenarios, halted, data.index[row + horizon - 1], logs)
+        logs = np.nan_to_num(data.to_numpy()[row, data.columns.get_indexer(scenarios.assets)])
+        yield Day(
+            scenarios.assets,
+            tuple(scenarios.left_out),
+            [name for name in unpriced(then.history) if name not in scenarios.left_out],
+            scenarios.groups,
+            *moments,
+            logs if kind == "log" else np.expm1(logs),
+            np.expm1(logs),
+        )
+
+
+def _warn_if_rejected(fit: FittedModel) -> None:
+    for message in rejection.among(fit.warnings):
+        warn(message)
 
 
 @float64
@@ -121,9 +155,9 @@ def forecast(
     ['A', 'B', 'C', 'D']
     """
     need_margins(fit, "returns to forecast. Use simulate for future uniforms")
-    size = whole_number("horizon", horizon), whole_number("draws", draws)
-    earlier = partial(_past_days, fit, size[0], seed, include_factors)
-    return _scenarios(fit, simulators.of(fit, include_factors), (*size, seed), earlier)
+    size = whole_number("horizon", horizon), whole_number("draws", draws), seed
+    _warn_if_rejected(fit)
+    return scenarios_of(fit, size, include_factors)
 
 
 @float64
@@ -144,7 +178,8 @@ def stress(
     ----------
     given : str or int, default "market"
         The series under stress, or the market factor. A factor copula's market is latent, so it
-        takes only a `quantile`. The graphical copula's is its first factor, and `Dcc` has none.
+        takes only a `quantile`. So is the preset's, which is the sum of the series' normal
+        variables. The graphical copula's is its first factor, and other `Dcc` models have none.
     quantile, value : float, optional
         The threshold of the stress: a quantile of the series' own forecast, such as 0.01, or else a
         simple return, such as -0.05. Give exactly one.
@@ -161,7 +196,8 @@ def stress(
     Returns
     -------
     Scenarios
-        Scenarios of one day. They serve wherever a forecast's do, but cannot be replayed.
+        Scenarios of one day. They serve wherever a forecast's do, and their risk is corrected by
+        the portfolio's replay in the same way.
 
     Raises
     ------
@@ -175,6 +211,7 @@ def stress(
     True
     """
     margins = need_margins(fit, "returns to stress")
+    _warn_if_rejected(fit)
     left_out = simulators.of(fit, include_factors).left_out
     simulator = Stressed(
         margins,
@@ -183,7 +220,7 @@ def stress(
         left_out,
         Condition(str(given), quantile, value, beyond),
     )
-    return _scenarios(fit, simulator, (1, whole_number("draws", draws), seed))
+    return _scenarios(fit, simulator, (1, whole_number("draws", draws), seed), include_factors)
 
 
 def stress_test(
@@ -196,6 +233,7 @@ def stress_test(
     level: float = 0.05,
     draws: int = 20_000,
     seed: int = 0,
+    replay: int | None = None,
 ) -> pd.DataFrame:
     """The next day's risk under stress, for a portfolio and for each asset.
 
@@ -203,7 +241,8 @@ def stress_test(
     ----------
     given : str or int, default "market"
         The series under stress, or the market factor. A factor copula's market is latent, so it
-        takes only a `quantile`. The graphical copula's is its first factor, and `Dcc` has none.
+        takes only a `quantile`. So is the preset's, which is the sum of the series' normal
+        variables. The graphical copula's is its first factor, and other `Dcc` models have none.
     quantile, value : float, optional
         The threshold of the stress: a quantile of the series' own forecast, or else a simple
         return, such as -0.05. With neither, it is the quantile 0.05.
@@ -215,6 +254,9 @@ def stress_test(
         The number of scenarios behind each figure.
     seed : int, default 0
         The seed of the random numbers.
+    replay : int, optional
+        The past days by which each row is corrected, as for `Scenarios.risk`. With 0 the figures
+        are the model's own.
 
     Returns
     -------
@@ -234,14 +276,32 @@ def stress_test(
     >>> bool(portfolio["conditional_var"] > portfolio["var"])
     True
     """
-    shared: dict[str, Any] = {
-        "draws": draws,
-        "seed": seed,
-        "include_factors": holds_factors(fit, weights),
-    }
-    quantile = 0.05 if quantile is None and value is None else quantile
-    under = partial(stress, fit, given, quantile=quantile, value=value, **shared)
-    return stress_tests.table(forecast(fit, **shared), under, weights, level)
+    weights = optimum.read(weights)
+    factors = holds_factors(fit, weights)
+    free = forecast(fit, draws=draws, seed=seed, include_factors=factors)
+    condition = Condition(
+        str(given), 0.05 if quantile is None and value is None else quantile, value, True
+    )
+    return stress_table(fit, free, condition, weights, level, replay)
+
+
+def stress_table(
+    fit: FittedModel,
+    free: Scenarios,
+    condition: Condition,
+    weights: Any,
+    level: float = 0.05,
+    replay: int | None = None,
+) -> pd.DataFrame:
+    """`stress_test`, given the one-day forecast with no stress."""
+    margins = need_margins(fit, "returns to stress")
+
+    @float64
+    def under(condition: Condition) -> Scenarios:
+        simulator = Stressed(margins, fit.copula, fit.model.flip, free.left_out, condition)
+        return _scenarios(fit, simulator, size_of(free), holds_factors(fit, weights))
+
+    return stress_tests.table(free, under, condition, weights, level, replay)
 
 
 @float64

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.copulas import GasFactor
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.copulas.settings import Copula
 from jaxcop.core import presets
@@ -19,7 +19,7 @@ from jaxcop.core.section import as_names
 from jaxcop.data import schedule
 from jaxcop.data.covariates import as_table, select
 from jaxcop.data.groups import assign_groups
-from jaxcop.margins import Garch
+from jaxcop.margins.registry import MARGINS
 from jaxcop.margins.settings import Margin
 from jaxcop.risk.simulator import signs
 
@@ -29,20 +29,39 @@ def _stamped_apart(first: pd.Index, second: pd.Index) -> bool:
     return schedule.is_dated(first) and schedule.is_dated(second) and not second.isin(first).any()
 
 
+class _Unnamed:
+    """Stands for a part of the model that the user has not named."""
+
+    def __repr__(self) -> str:
+        return "default"
+
+
+_UNNAMED: Any = _Unnamed()
+
+
+def _default_copula() -> Copula:
+    return COPULAS.settings(presets.section(presets.DEFAULT, "copula"))
+
+
 @dataclass(frozen=True)
 class Specification:
     """Margins, or None for data that are uniforms; a copula; and the series that enter it as 1 -
     u.
     """
 
-    margins: Margin | None = field(default_factory=Garch)
-    copula: Copula = field(default_factory=GasFactor)
+    margins: Margin | None = _UNNAMED
+    copula: Copula = _UNNAMED
     flip: Sequence[str] = ()
     preset_name: str | None = field(default=None, kw_only=True)
-    """The preset whose `portfolio` and `backtest` settings apply where a call gives none."""
+    """The preset whose `backtest` settings apply where a call gives none."""
 
     def __post_init__(self) -> None:
         presets.settings(self.preset_name)
+        if self.margins is _UNNAMED:
+            usual = presets.section(presets.DEFAULT if self.copula is _UNNAMED else None, "margins")
+            object.__setattr__(self, "margins", MARGINS.settings(usual))
+        if self.copula is _UNNAMED:
+            object.__setattr__(self, "copula", _default_copula())
         if not isinstance(self.margins, Margin | None):
             raise InputError(
                 f"margins must be like jaxcop.margins.Garch(), not {shown(self.margins)}."
@@ -54,6 +73,23 @@ class Specification:
         object.__setattr__(
             self, "flip", (self.flip,) if isinstance(self.flip, str) else tuple(as_names(self.flip))
         )
+
+
+def lacks_skew(model: Specification) -> bool:
+    """Whether the copula is of the preset's kind, whose risk borrows a portfolio's own skew."""
+    usual = _default_copula()
+    return (model.copula.model, model.copula.variant) == (usual.model, usual.variant)
+
+
+@contextmanager
+def pointing_to_gas(model: Specification) -> Iterator[None]:
+    """If the default copula refuses what is asked in here, say how to get the GAS copula."""
+    try:
+        yield
+    except InputError as error:
+        if model.copula.replace(groups=None) != _default_copula():
+            raise
+        raise InputError(f"{error} {presets.HOW_TO_GET_GAS}") from None
 
 
 def suited_to(model: Specification, frame: pd.DataFrame) -> Specification:
@@ -93,7 +129,8 @@ def checked(model: Specification, names: Sequence[str], inference: Inference) ->
     """Refuse settings that do not fit these series or each other, and settle the method."""
     signs(names, model.flip)
     COPULAS.estimator(model.copula.provisional(names)).check(names)
-    inference = inference.replace(method=model.copula.method(inference, len(names)))
+    with pointing_to_gas(model):
+        inference = inference.replace(method=model.copula.method(inference, len(names)))
     if inference.joint and model.copula.groups == "auto":
         raise InputError("inference.joint cannot learn groups, and the dcc copula needs none.")
     if inference.joint and not (

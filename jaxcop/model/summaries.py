@@ -13,6 +13,7 @@ from jaxcop.core.errors import InputError, shown
 from jaxcop.core.precision import float64
 from jaxcop.inference import diagnostics
 from jaxcop.model.fitted import FittedModel, draws_by_label, selector
+from jaxcop.model.specification import pointing_to_gas
 from jaxcop.risk.bands import Selector
 from jaxcop.risk.simulator import seeded, signs
 
@@ -22,10 +23,11 @@ if TYPE_CHECKING:
 
 def _sampled(fit: FittedModel, group: str) -> xr.Dataset:
     if group not in fit.datasets:
-        raise InputError(
-            "This fit is by maximum likelihood, so it has no draws. See summary(), or fit with "
-            "method='nuts'."
-        )
+        with pointing_to_gas(fit.model):
+            raise InputError(
+                "This fit is by maximum likelihood, so it has no draws. See summary(), or fit with "
+                "a method that samples."
+            )
     return fit.datasets[group]
 
 

@@ -10,16 +10,15 @@ keywords:
 A forecast's means are the model's own, and a table's are its sample means. A result that came with
 warnings keeps them in `attrs["warnings"]`.
 
-`replay` is by default the forecast's own: 0 outside a preset. With some days, the risk in `attrs`
-is corrected by the `risk_ratio` that the same optimiser had over them. The model's own is kept as
-`raw_variance`, `raw_cvar` or `raw_var`.
+`replay` is by default the forecast's own, and 0 for a table. With some days, the risk in `attrs` is
+corrected by the `risk_ratio` that an optimiser with these limits had over them. The model's own is
+kept as `raw_variance`, `raw_cvar` or `raw_var`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -30,8 +29,7 @@ from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import explains_keywords
 from jaxcop.portfolio import doubts
 from jaxcop.risk.bands import band, labelled
-from jaxcop.risk.replay import correction_of
-from jaxcop.risk.scenarios import Kind, Scenarios, under_draws
+from jaxcop.risk.scenarios import Kind, Scenarios, bounded_returns, under_draws
 
 if TYPE_CHECKING:
     from jaxcop.portfolio.problem import Problem
@@ -95,7 +93,7 @@ def min_variance(
 ) -> pd.Series:
     """The fully invested portfolio with the least variance.
 
-    A forecast's variance is that of `Scenarios.covariance`.
+    A forecast's variance is that of `Scenarios.covariance`, before its correction.
 
     Parameters
     ----------
@@ -123,9 +121,9 @@ def min_variance(
         Whether a forecast's simple returns or its log returns are weighted. A table is used as it
         is.
     replay : int, optional
-        The number of past days on which to run the same optimiser. The reported risk is then
-        corrected by the ratio of realised to forecast risk over those days. The default is the
-        forecast's own `replay`, which is 0 outside a preset.
+        The number of past days on which to find the least variance under these limits. The
+        reported risk is corrected by the ratio of realised to forecast risk over those days. The
+        default is the forecast's own `replay`, and 0 gives the model's own figures.
     groups : dict, Series, list or path, optional
         Each asset's group, for `min_group` and `max_group`. The default is the fit's groups.
     previous : dict, Series, list or path, optional
@@ -205,9 +203,9 @@ def min_cvar(
         Whether a forecast's simple returns or its log returns are weighted. A table is used as it
         is.
     replay : int, optional
-        The number of past days on which to run the same optimiser. The reported risk is then
-        corrected by the ratio of realised to forecast risk over those days. The default is the
-        forecast's own `replay`, which is 0 outside a preset.
+        The number of past days on which to find the least variance under these limits. The
+        reported risk is corrected by the ratio of realised to forecast risk over those days. The
+        default is the forecast's own `replay`, and 0 gives the model's own figures.
     groups : dict, Series, list or path, optional
         Each asset's group, for `min_group` and `max_group`. The default is the fit's groups.
     previous : dict, Series, list or path, optional
@@ -309,18 +307,11 @@ def _by_draw(scenarios: Any, problem: Problem) -> list[Problem]:
     if not isinstance(scenarios, Scenarios):
         raise InputError("Posterior intervals need the Scenarios of a forecast, not a table.")
     draws, means = under_draws(scenarios, problem.spec.level, problem.spec.kind)
-    draws += scenarios.returns(problem.spec.kind).to_numpy().mean(0) - draws.mean((0, 1))
+    draws += bounded_returns(scenarios, problem.spec.kind).mean(0) - draws.mean((0, 1))
     return [
         replace(problem, returns=returns, means=mean, covariance=None)
         for returns, mean in zip(draws, means, strict=True)
     ]
-
-
-def _within_reach(problem: Problem, mean: float | None) -> Problem:
-    free = problem.changed(target_mean=None)
-    return (
-        free if mean is None else free.changed(target_mean=min(mean, free.limits().highest_mean()))
-    )
 
 
 def _about(
@@ -397,7 +388,7 @@ def weight_intervals(
         problem = _problem(scenarios, objective, locals()).settled()
         weights = problem.result()
         target = problem.spec.target_mean
-        draws = [_within_reach(one, target).solve() for one in _by_draw(scenarios, problem)]
+        draws = [one.within_reach(target).solve() for one in _by_draw(scenarios, problem)]
     bounds = problem.limits()
     table = _about(weights.to_numpy(), np.array(draws), weights.index, coverage)
     table = labelled(table.clip(bounds.low, bounds.high, axis=0), scenarios.approximate)
@@ -459,7 +450,7 @@ def frontier(
         The LASSO penalty of `min_cvar`. It needs the `"cvar"` objective and `long_only=False`.
     kind, replay : optional
         The kind of returns, and the past days by which the risk is corrected, as for `min_cvar`.
-        Each point has a replay of its own.
+        The first, middle and last points are replayed, and the others' ratios lie between theirs.
 
     Returns
     -------
@@ -474,29 +465,13 @@ def frontier(
     --------
     >>> table, weights = jc.portfolio.frontier(scenarios, "variance", points=5)
     >>> list(table.columns), weights.shape
-    (['mean', 'variance'], (5, 4))
+    (['mean', 'variance', 'raw_variance', 'risk_ratio'], (5, 4))
     """
     with doubts.gathered() as said:
         asked = _problem(scenarios, objective, locals())
         found = _frontier(scenarios, asked, whole_number("points", points), intervals, coverage)
     doubts.keep(said, *found)
     return found
-
-
-def _replayed_frontier(
-    scenarios: Scenarios, problem: Problem, table: pd.DataFrame, means: np.ndarray
-) -> pd.DataFrame:
-    """Each point's risk times the ratio of its own replay, with the model's own beside it."""
-    from jaxcop.portfolio import replaying  # the solvers are slow to load
-
-    changes = [partial(_within_reach, mean=mean) for mean in (None, *means[1:])]
-    replays = replaying.tables(scenarios, problem, changes)
-    ratios = np.array([correction_of(one).risk_ratio for one in replays])
-    risks = table.drop(columns="mean").mul(
-        ratios ** (1 + (problem.objective == "variance")), axis=0
-    )
-    raw = {f"raw_{problem.objective}": table[problem.objective]}
-    return table.assign(**risks, **raw, risk_ratio=ratios)
 
 
 def _frontier(
@@ -515,13 +490,13 @@ def _frontier(
             "point."
         )
     means = np.linspace(lowest, max(lowest, highest), points)
-    found = [_within_reach(problem, mean).result() for mean in means]
+    found = [problem.within_reach(mean).result() for mean in means]
     table = pd.DataFrame([weights.attrs for weights in found])[["mean", objective]].rename_axis(
         "point"
     )
     if intervals:
         draws = [
-            [one.risk(_within_reach(one, mean).solve()) for mean in means]
+            [one.risk(one.within_reach(mean).solve()) for mean in means]
             for one in _by_draw(scenarios, problem)
         ]
         risks = table[objective].to_numpy()
@@ -529,7 +504,9 @@ def _frontier(
         ends = _about(risks, np.array(draws), table.index, coverage, positive)
         table = table.join(ends[["lower", "upper"]])
     if problem.spec.replay:
-        table = _replayed_frontier(scenarios, problem, table, means)
+        from jaxcop.portfolio import replaying  # the solvers are slow to load
+
+        table = replaying.frontier(scenarios, problem, table, found)
     return Frontier(
         labelled(table, intervals and scenarios.approximate),
         pd.DataFrame([weights.to_numpy() for weights in found], table.index, found[0].index),

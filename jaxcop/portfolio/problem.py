@@ -14,7 +14,7 @@ from jaxcop.core.schema import Portfolio
 from jaxcop.portfolio import doubts, given, solvers
 from jaxcop.portfolio.limits import WIDEST, Limits
 from jaxcop.risk.measures import var_and_cvar
-from jaxcop.risk.scenarios import Scenarios
+from jaxcop.risk.scenarios import Scenarios, bounded_returns, own_covariance
 from jaxcop.risk.weights import as_holdings
 
 OBJECTIVES = ("cvar", "variance", "var")
@@ -71,7 +71,7 @@ class Problem:
         if exact:
             returns = np.zeros((0, len(assets)))
         else:
-            returns = (scenarios.returns(spec.kind) if table is None else table).to_numpy()
+            returns = bounded_returns(scenarios, spec.kind) if table is None else table.to_numpy()
         if objective != "variance" and spec.level * len(returns) < len(assets) - 1:
             warn(
                 f"Only {spec.level * len(returns):.0f} scenarios lie in the tail, for "
@@ -86,7 +86,7 @@ class Problem:
             assets,
             returns,
             scenarios.mean(spec.kind).to_numpy() if forecast else returns.mean(0),
-            scenarios.covariance(spec.kind).to_numpy() if exact else None,
+            own_covariance(scenarios, spec.kind) if exact else None,
             scenarios.groups if forecast and groups is None else given.as_groups(groups, assets),
             held,
             sold,
@@ -114,6 +114,13 @@ class Problem:
     def changed(self, **settings: Any) -> Problem:
         """The same problem with other settings."""
         return replace(self, spec=self.spec.replace(**settings))
+
+    def within_reach(self, mean: float | None) -> Problem:
+        """The problem with this target mean, or the highest that its limits allow."""
+        free = self.changed(target_mean=None)
+        if mean is None:
+            return free
+        return free.changed(target_mean=min(mean, free.limits().highest_mean()))
 
     def limits(self) -> Limits:
         """The constraints."""

@@ -1,20 +1,20 @@
 """The report of a fit. A part that the model lacks is left out, with the reason."""
 
-import os
 from typing import Any
 
 import pandas as pd
 
 from jaxcop import plots, portfolio
 from jaxcop.core.errors import InputError
-from jaxcop.data.groups import read_weights
 from jaxcop.data.markup import percent
-from jaxcop.model import forecasting, summaries
+from jaxcop.model import forecasting, rejection, summaries
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.forecasting import holds_factors
 from jaxcop.report import fit_risk, words
 from jaxcop.report.page import Page
+from jaxcop.risk import optimum
 from jaxcop.risk.scenarios import Scenarios
+from jaxcop.risk.stress import Condition
 
 _FEW = 4
 
@@ -37,13 +37,13 @@ def _dependence(page: Page, fit: FittedModel) -> None:
         page.figure(plots.network(fit), "The factors' graph")
 
 
-def _stress(page: Page, fit: FittedModel, riskiest: str, weights: Any) -> None:
+def _stress(page: Page, fit: FittedModel, free: Scenarios, riskiest: str, weights: Any) -> None:
     try:
         column = fit.copula.market()
         given = "market" if column is None else fit.copula.names[column]
     except InputError:
         given = riskiest
-    rows = forecasting.stress_test(fit, given, weights=weights)
+    rows = forecasting.stress_table(fit, free, Condition(given, 0.05, None, True), weights)
     cause = "the market factor" if given == "market" else given
     page.text(f"The portfolio's loss tomorrow, if {cause} has one of its worst 5% of days.")
     names = {
@@ -58,7 +58,7 @@ def _stress(page: Page, fit: FittedModel, riskiest: str, weights: Any) -> None:
 
 
 def _portfolios(page: Page, scenarios: Scenarios, cvar: float) -> None:
-    best = portfolio.min_cvar(scenarios, replay=0)
+    best = portfolio.min_cvar(scenarios)
     page.section(
         "Portfolios",
         f"The long-only portfolio with the least CVaR at 5% has {best.attrs['cvar']:.2%}, against "
@@ -67,7 +67,7 @@ def _portfolios(page: Page, scenarios: Scenarios, cvar: float) -> None:
     for message in best.attrs.get("warnings", ()):
         page.text(message)
     page.figure(plots.weights(best), "The weights with the least CVaR")
-    points = portfolio.frontier(scenarios, intervals=len(scenarios.assets) <= _FEW, replay=0)
+    points = portfolio.frontier(scenarios, intervals=len(scenarios.assets) <= _FEW)
     page.figure(plots.frontier(points), "The efficient frontier")
 
 
@@ -110,7 +110,7 @@ def _sampler(page: Page, fit: FittedModel) -> None:
 
 def build(fit: FittedModel, weights: Any) -> Page:
     """A risk manager's questions first, then the dependence, and the sampler last."""
-    weights = read_weights(weights) if isinstance(weights, str | os.PathLike) else weights
+    weights = optimum.read(weights)
     page = Page("Fit report", words.of_fit(fit))
     scenarios = None
     with page.if_it_applies():
@@ -125,10 +125,9 @@ def build(fit: FittedModel, weights: Any) -> Page:
     fit_risk.trust(page, fit)
     _dependence(page, fit)
     if scenarios:
-        uncorrected = "From here on the figures are the model's own, which no replay has corrected."
-        page.section("Stress", uncorrected * bool(scenarios.replay))
+        page.section("Stress", *rejection.among(fit.warnings)[:1])
         with page.if_it_applies():
-            _stress(page, fit, parts.index[0], weights)
+            _stress(page, fit, scenarios, parts.index[0], weights)
         if len(scenarios.assets) > 1:
             _portfolios(page, scenarios, parts["cvar"].sum())
     _copula(page, fit)

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxcop.core.errors import counted, listed
 from jaxcop.data.checks import day_text
 from jaxcop.data.markup import percent
-from jaxcop.model import dependence
+from jaxcop.model import dependence, rejection
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
 from jaxcop.plots import decisions, overlays
@@ -33,6 +33,8 @@ def tomorrow(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Any) -
         "1% is the loss that is exceeded on one day in a hundred. The conditional VaR (CVaR) is "
         "the mean loss on those days.",
     )
+    for message in rejection.among(fit.warnings):
+        page.verdict(message, [], True)
     interval = "approximate 95% interval" if scenarios.approximate else "95% interval"
     page.cards(
         (
@@ -50,9 +52,9 @@ def tomorrow(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Any) -
             for row in rows.itertuples()
         )
         page.text(
-            f"In a replay of {counted(rows['replayed'].iloc[0], 'forecast')}, this portfolio had "
-            f"{rows['risk_ratio'].iloc[0]:.2f} times its forecast risk, and these figures are "
-            f"corrected by that. The model's own are {own}."
+            f"A replay of {counted(rows['replayed'].iloc[0], 'forecast')} has corrected the "
+            f"figures on this page. It gives this portfolio {rows['risk_ratio'].iloc[0]:.2f} times "
+            f"its forecast risk. The model's own figures are {own}."
         )
     if fit.warnings:
         page.verdict(f"Read the {counted(len(fit.warnings), 'warning')} under “{TRUST}”.", [], True)

@@ -1,97 +1,133 @@
-"""Following portfolios through past days, each with the forecast that the filter then gave."""
+"""Following portfolios through past days, each with the one-day forecast that the filter gave."""
 
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, collected, counted, warn
+from jaxcop.core.errors import InputError, collected
 from jaxcop.core.precision import float64
-from jaxcop.data.checks import day_text
 from jaxcop.risk import correction
-from jaxcop.risk.correction import Correction
+from jaxcop.risk.correction import Correction, Tail
 from jaxcop.risk.weights import drifted
 from jaxcop_samplers.chains.threads import serial_blas
 
-_FEW = 20
-IN_HINDSIGHT = (
-    "These weights were optimised on the days that they are replayed over, which flatters them. "
-    "For the optimiser's own ratio, give it portfolio.replay and leave its result as it is."
-)
+# Past forecasts are kept for the next portfolio, if their covariances take no more than this.
+_MOST_KEPT_BYTES = 2**28
+
+
+def paths_for(assets: int, draws: int) -> int:
+    """The scenarios of a replayed day, where today has `draws`.
+
+    An optimiser leans on their noise, which adds about assets / scenarios to its ratio.
+    """
+    return min(draws, max(2000, 60 * assets))
 
 
 class Day(NamedTuple):
-    """A past forecast, the assets that had no price at its origin, and what then happened."""
+    """A past forecast of one kind of return, and what then happened."""
 
-    scenarios: Any
-    """Its `Scenarios`, which themselves have a replay and so cannot be named here."""
+    assets: list[str]
+    absent: tuple[str, ...]
+    """The series that were no assets then."""
     unpriced: list[str]
-    target: Any
-    log_returns: np.ndarray  # (assets,)
+    groups: Mapping[str, str] | None
+    means: np.ndarray  # (assets,)
+    covariance: np.ndarray  # (assets, assets)
+    realized: np.ndarray  # (assets,)
+    gains: np.ndarray  # (assets,) simple returns
 
 
-Past = Callable[[int, int], Iterator[Day]]
-"""From a number of days and of scenarios, to the forecasts over those days, oldest first."""
 Rule = Callable[[Day, pd.Series | None], np.ndarray]
 """From a day and the weights held by then, to the (assets,) weights to hold."""
-
-
-def signature(weights: np.ndarray, origin: Any) -> str:
-    """What tells an optimum from weights made of it, which pandas gives the same `attrs`."""
-    return f"{day_text(origin)} {zlib.crc32(weights[weights != 0].tobytes()):08x}"
 
 
 def holding(weights: pd.Series | None) -> Rule:
     """Given weights, or equal ones. What could not be bought on a day was held in cash."""
 
     def rule(day: Day, _: pd.Series | None) -> np.ndarray:
-        assets = day.scenarios.assets
-        priced = ~np.isin(assets, day.unpriced)
+        priced = ~np.isin(day.assets, day.unpriced)
         if weights is None:
             return priced / max(priced.sum(), 1)
-        return priced * weights.reindex(assets, fill_value=0.0).to_numpy()
+        return priced * weights.reindex(day.assets, fill_value=0.0).to_numpy()
 
     return rule
 
 
-def _table(rows: list[tuple[Any, ...]], refused: list[str], days: int) -> pd.DataFrame:
-    if refused:
-        warn(f"The replay left out {counted(len(refused), 'day')}. The first: {refused[0]}")
-    if len(rows) < _FEW:
-        warn(
-            f"The replay of {days} days has only {len(rows)} forecasts, so it corrects little or "
-            "nothing. Raise portfolio.replay, fit more days, or shorten the horizon."
+class Replay:
+    """A fit's past.
+
+    `forecasts` gives those of the last so many days, of a kind, oldest first. `returns` gives some
+    assets' (days, assets) log returns, where the model's tails need a portfolio's own.
+    """
+
+    def __init__(
+        self,
+        forecasts: Callable[[int, Any], Iterator[Day]],
+        returns: Callable[[list[str]], np.ndarray] | None,
+    ) -> None:
+        self._forecasts = forecasts
+        self._returns = returns
+        self._kept: dict[tuple[int, str], list[Day]] = {}
+
+    def _days(self, days: int, kind: str) -> Iterator[Day]:
+        if (days, kind) in self._kept:
+            yield from self._kept[days, kind]
+            return
+        kept, size = [], 0
+        for day in self._forecasts(days, kind):
+            size += day.covariance.nbytes
+            if size <= _MOST_KEPT_BYTES:
+                kept.append(day)
+            yield day
+        if size <= _MOST_KEPT_BYTES:
+            self._kept = {(days, kind): kept}
+
+    @float64
+    def of_rules(self, rules: Sequence[Rule], days: int, kind: str) -> list[Correction]:
+        """What each rule's last `days` say of its next forecast."""
+        rows: list[list[tuple[Any, ...]]] = [[] for _ in rules]
+        held: list[pd.Series | None] = [None for _ in rules]
+        with serial_blas, collected():  # those days' warnings are not today's
+            for day in self._days(days, kind):
+                for number, rule in enumerate(rules):
+                    try:
+                        weights = rule(day, held[number])
+                    except InputError:  # that day's assets could not meet the limits
+                        continue
+                    sd = np.sqrt(max(weights @ day.covariance @ weights, 0))
+                    rows[number].append((weights @ day.realized, weights @ day.means, sd))
+                    held[number] = pd.Series(drifted(weights, day.gains), day.assets)
+        return [_of_record(*np.reshape(own, (-1, 3)).T) for own in rows]
+
+    @float64
+    def of_assets(self, assets: Sequence[str], days: int, kind: str) -> np.ndarray:
+        """The (assets,) ratios of holding each one alone."""
+        records: dict[str, list[tuple[Any, ...]]] = {name: [] for name in assets}
+        with serial_blas, collected():
+            for day in self._days(days, kind):
+                each = zip(day.realized, day.means, np.sqrt(day.covariance.diagonal()), strict=True)
+                for name, row in zip(day.assets, each, strict=True):
+                    if name in records and name not in day.unpriced:
+                        records[name].append(row)
+        return np.array(
+            [_of_record(*np.reshape(own, (-1, 3)).T).risk_ratio for own in records.values()]
         )
-    return pd.DataFrame(rows, columns=["origin", "target", "sd", "realized"])
+
+    def tails(
+        self, held: pd.Series, levels: Sequence[float], kind: str, horizon: int, optimised: bool
+    ) -> list[Tail]:
+        """What the past returns of these weights say of each level."""
+        if self._returns is None:
+            return [Tail()] * len(levels)
+        from jaxcop.risk.univariate import portfolio  # SciPy's optimisers are slow to load
+
+        logs = self._returns(list(held.index))[-portfolio.MOST_DAYS :]
+        returns = portfolio.returns_of(logs, held.to_numpy(), kind)
+        model = portfolio.for_correction(returns)
+        return model.tails(returns, levels, horizon, optimised) if model else [Tail()] * len(levels)
 
 
-@float64
-def follow(days: Iterator[Day], rules: Sequence[Rule], kind: str, asked: int) -> list[pd.DataFrame]:
-    """For each rule, its `sd` as forecast and its `realized` return, by `origin` and `target`."""
-    rows: list[list[tuple[Any, ...]]] = [[] for _ in rules]
-    refused: list[list[str]] = [[] for _ in rules]
-    held: list[pd.Series | None] = [None for _ in rules]
-    with serial_blas, collected():  # those days' warnings are not today's
-        for day in days:
-            origin = day.scenarios.origin
-            covariance = day.scenarios.covariance(kind).to_numpy()
-            gains = np.expm1(day.log_returns)
-            for number, rule in enumerate(rules):
-                try:
-                    weights = rule(day, held[number])
-                except InputError as error:  # such as a target mean that was out of reach
-                    refused[number].append(f"On {day_text(origin)}: {error}")
-                    continue
-                sd = np.sqrt(max(weights @ covariance @ weights, 0))
-                realized = weights @ (day.log_returns if kind == "log" else gains)
-                rows[number].append((origin, day.target, sd, realized))
-                held[number] = pd.Series(drifted(weights, gains), day.scenarios.assets)
-    return [_table(*one, asked) for one in zip(rows, refused, strict=True)]
-
-
-def correction_of(table: pd.DataFrame) -> Correction:
-    """What one of those tables says of the next forecast."""
-    realized, sd = table[["realized", "sd"]].to_numpy(float).T
-    return correction.of(correction.standardised(realized, sd))
+def _of_record(realized: np.ndarray, means: np.ndarray, sds: np.ndarray) -> Correction:
+    return correction.of(correction.standardised(realized - means, sds, realized != 0))

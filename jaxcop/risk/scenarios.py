@@ -13,11 +13,12 @@ from jaxcop.core.precision import float64
 from jaxcop.data import markup
 from jaxcop.data.checks import day_text
 from jaxcop.data.schedule import following
-from jaxcop.risk import correction
-from jaxcop.risk import replay as replays
+from jaxcop.risk import correction, optimum
 from jaxcop.risk.bands import check_share
+from jaxcop.risk.correction import Correction, Tail
 from jaxcop.risk.means import LARGEST_LOG_GAIN, Means
-from jaxcop.risk.measures import var_and_cvar
+from jaxcop.risk.measures import bounds, measures, var_and_cvar
+from jaxcop.risk.replay import Replay, holding
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
 from jaxcop_samplers.chains.threads import cores, thread_map
@@ -31,8 +32,6 @@ _BATCHES = 20
 _MANY_CELLS = 200_000
 # From this many days on, a call is long enough that more calls cost less than another compilation.
 _LONG_HORIZON = 10
-# Given weights cannot lean on the scenarios' noise, so their replay needs few.
-_REPLAY_PATHS = 4000
 
 
 def _checked(kind: Kind) -> Kind:
@@ -64,10 +63,6 @@ def over_the_horizon(paths: np.ndarray) -> np.ndarray:
     return paths[:, 0] if paths.shape[1] == 1 else paths.sum(1)
 
 
-def _measures(losses: np.ndarray, level: float) -> np.ndarray:
-    return np.stack([*var_and_cvar(losses, level), losses.std(-1)])
-
-
 class Scenarios:
     """Equally likely futures of the assets' returns, from `Fit.forecast` or `Fit.stress`.
 
@@ -90,8 +85,8 @@ class Scenarios:
     flagged : dict of str to tuple of str
         The data checks' warnings by series, which an optimiser repeats for those that it holds.
     replay : int
-        The number of past days that risk is checked over, unless a call says. It is 0 outside a
-        preset.
+        The number of past days that risk is checked over, unless a call says. It is 250, or 0
+        for margins that cannot go back to their first day.
     approximate : bool
         Whether intervals come from a variational fit.
     """
@@ -105,7 +100,7 @@ class Scenarios:
         seed: int,
         groups: Mapping[str, str] | None = None,
         flagged: Mapping[str, Sequence[str]] | None = None,
-        past: replays.Past | None = None,
+        past: Replay | None = None,
         replay: int = 0,
         approximate: bool = False,
         uncertain: Callable[[int], Simulator] | None = None,
@@ -214,17 +209,40 @@ class Scenarios:
     def _covariances(self) -> dict[Kind, np.ndarray]:
         return {}
 
+    @cached_property
+    def _tables(self) -> dict[Kind, tuple[np.ndarray, np.ndarray]]:
+        return {}
+
+    def _returns(self, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+        """The (scenarios, assets) returns, and the same within their `bounds`."""
+        if _checked(kind) not in self._tables:
+            logs = over_the_horizon(self.paths)
+            whole = as_kind(logs, kind)
+            ends = bounds(logs, kind)
+            self._tables[kind] = whole, whole if ends is None else as_kind(logs.clip(*ends), kind)
+        return self._tables[kind]
+
+    def _losses(self, held: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+        """A portfolio's (scenarios,) losses from each of `_returns`."""
+        whole, bounded = self._returns(kind)
+        losses = -(whole @ held)
+        return losses, losses if bounded is whole else -(bounded @ held)
+
     @float64
     def _covariance(self, kind: Kind) -> np.ndarray:
         stated = self._simulator.next_covariance() if self.horizon == 1 else None
         if stated is not None:
             return stated
-        logs = self.paths.sum(1)
-        exact = self._simulator.next_variance() if self.horizon == 1 and len(logs) > 1 else None
-        scaled = as_kind(logs, kind) * (1 if exact is None else np.sqrt(exact / logs.var(0)))
+        scaled = self._returns(kind)[1]
+        exact = self._simulator.next_variance() if self.horizon == 1 and len(scaled) > 1 else None
+        if exact is not None:
+            found = self.paths[:, 0].var(0)
+            scaled = scaled * np.sqrt(np.divide(exact, found, out=0 * exact, where=found > 0))
         return np.atleast_2d(np.cov(scaled.T, bias=True))
 
-    def covariance(self, kind: Kind = "simple") -> pd.DataFrame:
+    def covariance(
+        self, kind: Kind = "simple", *, weights: Any = None, replay: int | None = None
+    ) -> pd.DataFrame:
         """The covariance matrix of the returns over the horizon.
 
         One day ahead, GARCH-family and pooled margins know each log return's variance exactly. The
@@ -236,15 +254,20 @@ class Scenarios:
         ----------
         kind : {"simple", "log"}, default "simple"
             Whether the returns are simple returns or log returns.
+        weights : dict, Series, list or path, optional
+            The portfolio whose `risk` the matrix agrees with: it is multiplied by the square of
+            that portfolio's `risk_ratio`. The default is equal weights.
+        replay : int, optional
+            The past days behind that ratio, as for `risk`. With 0 the matrix is the model's own.
 
         Returns
         -------
         DataFrame
-            The covariances, assets by assets. A replay does not correct them.
+            The covariances, assets by assets.
         """
-        if _checked(kind) not in self._covariances:
-            self._covariances[kind] = self._covariance(kind)
-        return pd.DataFrame(self._covariances[kind], self.assets, self.assets, copy=True)
+        found = self._correction(optimum.read(weights), kind, replay)
+        ratio = 1.0 if found is None else found[0].risk_ratio
+        return pd.DataFrame(ratio**2 * own_covariance(self, kind), self.assets, self.assets)
 
     @cached_property
     @float64
@@ -273,8 +296,18 @@ class Scenarios:
             self._common = sums.reshape(len(draws), -1, len(self.assets))[:, :paths]
         return self._common
 
+    def _bounded_by_draw(self, level: float, kind: Kind) -> Iterator[np.ndarray]:
+        """Each of those draws' (path, asset) returns, within the `bounds` of the scenarios."""
+        ends = bounds(over_the_horizon(self.paths), kind)
+        return (as_kind(run.clip(*ends) if ends else run, kind) for run in self._by_draw(level))
+
     def contributions(
-        self, weights: Any = None, level: float = 0.05, *, kind: Kind = "simple"
+        self,
+        weights: Any = None,
+        level: float = 0.05,
+        *,
+        kind: Kind = "simple",
+        replay: int | None = None,
     ) -> pd.DataFrame:
         """Split a portfolio's expected shortfall (CVaR) among its assets.
 
@@ -287,13 +320,15 @@ class Scenarios:
         kind : {"simple", "log"}, default "simple"
             Whether the portfolio's return is the weighted sum of the assets' simple returns or, as
             in the papers, of their log returns.
+        replay : int, optional
+            The past days by which the CVaR is corrected, as for `risk`.
 
         Returns
         -------
         DataFrame
             A row for each asset: its `weight`, its part of the portfolio's `cvar` (the holding's
-            mean loss in the portfolio's tail), and that as a `share`. The parts sum to the model's
-            own CVaR, before any replay.
+            mean loss in the portfolio's tail), and that as a `share`. The parts sum to the CVaR
+            that `risk` gives, and the shares are the model's own.
 
         Examples
         --------
@@ -301,13 +336,17 @@ class Scenarios:
         >>> list(parts.columns), round(float(parts["share"].sum()), 6)
         (['weight', 'cvar', 'share'], 1.0)
         """
+        weights = optimum.read(weights)
         held = as_weights(weights, self.assets, self.left_out)
-        losses = -as_kind(self.paths.sum(1), kind) * held
+        losses = -self._returns(kind)[1] * held
         tail = check_share("level", level, 0, 0.5 + 1e-12) * len(losses)
         parts = (
             (tail - np.arange(len(losses))).clip(0, 1) @ losses[np.argsort(-losses.sum(1))] / tail
         )
         shares = parts / parts.sum() if parts.sum() else np.zeros_like(parts)
+        with collected():  # the weights have been checked
+            whole = self.risk(weights, level, kind=kind, intervals=False, replay=replay)["cvar"][0]
+        parts = shares * whole if parts.sum() else parts
         return pd.DataFrame(
             {"weight": held, "cvar": parts, "share": shares},
             pd.Index(self.assets, name="asset"),
@@ -340,13 +379,13 @@ class Scenarios:
             Whether the portfolio's return is the weighted sum of the assets' simple returns or, as
             in the papers, of their log returns.
         intervals : bool, default True
-            Whether to work out 95% posterior intervals. They leave out the uncertainty of
-            maximum-likelihood and stochastic-volatility margins.
+            Whether to work out 95% intervals, for the uncertainty of the parameters and of today's
+            volatilities and correlations.
         replay : int, optional
             The number of past days over which to forecast these weights' risk again. The figures
-            are then multiplied by the ratio of realised to forecast risk over those days. The
-            default is the `replay` attribute. An optimum that was replayed brings its optimiser's
-            ratio, unless this is 0.
+            are then corrected by the ratio of realised to forecast risk over those days, and under
+            the preset by the skew of the portfolio's past returns. The default is the `replay`
+            attribute, and 0 gives the model's own figures. An optimum brings its optimiser's ratio.
 
         Returns
         -------
@@ -367,26 +406,36 @@ class Scenarios:
         Examples
         --------
         >>> risk = scenarios.risk({"A": 0.6, "B": 0.4}, intervals=False).set_index("level")
-        >>> list(risk.columns)
-        ['horizon', 'var', 'cvar', 'sd', 'var_mcse', 'cvar_mcse', 'sd_mcse', 'origin', 'target']
+        >>> list(risk.columns[:7])
+        ['horizon', 'var', 'cvar', 'sd', 'var_mcse', 'cvar_mcse', 'sd_mcse']
         >>> bool(risk.loc[0.01, "cvar"] > risk.loc[0.01, "var"] > risk.loc[0.05, "var"])
         True
         """
+        weights = optimum.read(weights)
         held = as_weights(weights, self.assets, self.left_out)
-        days = self.replay if replay is None else whole_number("replay", replay, 0)
         rows = self._model_risk(held, levels, kind, intervals)
-        figures = getattr(weights, "attrs", {})
-        own = figures.get("replay_of") == replays.signature(held, self.origin)
-        if own and replay != 0 and self._past is not None:
-            found = correction.Correction(*(figures[key] for key in correction.Correction._fields))
-        elif days:
-            if "penalty" in figures:
-                warn(replays.IN_HINDSIGHT)
-            named = None if weights is None else pd.Series(held, self.assets)
-            found = replays.correction_of(replayed(self, named, days, kind))
-        else:
-            return rows
-        return correction.with_its_error(rows, found)
+        found = self._correction(weights, kind, replay)
+        return rows if found is None else corrected(self, rows, held, kind, *found)
+
+    def _correction(
+        self, weights: Any, kind: Kind, replay: int | None
+    ) -> tuple[Correction, bool] | None:
+        """That of the weights as the user gave them, and whether they are an optimum."""
+        days = self.replay if replay is None else whole_number("replay", replay, 0)
+        with collected():  # whoever needs the weights themselves warns of them
+            held = as_weights(weights, self.assets, self.left_out)
+        record = None if replay == 0 else optimum.record_of(weights, held, self.origin)
+        if record and (record.current or not days):
+            return record.correction, True
+        if not days:
+            return None
+        named = None if weights is None else pd.Series(held, self.assets)
+        found = past_of(self).of_rules([holding(named)], days, _checked(kind))[0]
+        if record:  # an earlier day's optimum, which its own days still flatter
+            return max(found, record.correction), True
+        if optimum.was_optimised(weights):
+            warn(optimum.IN_HINDSIGHT)
+        return found, optimum.was_optimised(weights)
 
     def risk_by_weight(
         self,
@@ -397,8 +446,9 @@ class Scenarios:
         rest: Any = None,
         kind: Kind = "simple",
         intervals: bool = True,
+        replay: int | None = None,
     ) -> pd.DataFrame:
-        """The model's own `risk` at each weight of one asset, with no replay.
+        """The `risk` at each weight of one asset.
 
         Parameters
         ----------
@@ -415,7 +465,9 @@ class Scenarios:
             Whether the portfolio's return is the weighted sum of the assets' simple returns or, as
             in the papers, of their log returns.
         intervals : bool, default True
-            Whether to work out 95% posterior intervals, as for `risk`.
+            Whether to work out 95% intervals, as for `risk`.
+        replay : int, optional
+            The past days by which each portfolio's figures are corrected, as for `risk`.
 
         Returns
         -------
@@ -435,9 +487,9 @@ class Scenarios:
         grid = np.linspace(0, 1, 21) if weights is None else np.ravel(weights).astype(float)
         if not (len(grid) and np.isfinite(grid).all()):
             raise InputError("weights must be one or more finite numbers.")
+        mixes = (one * own + (1 - one) * others / others.sum() for one in grid)
         tables = [
-            self._model_risk(one * own + (1 - one) * others / others.sum(), levels, kind, intervals)
-            for one in grid
+            self.risk(mix, levels, kind=kind, intervals=intervals, replay=replay) for mix in mixes
         ]
         table = pd.concat(tables, keys=grid, names=["weight"]).reset_index("weight")
         table.attrs["asset"] = str(asset)
@@ -450,17 +502,17 @@ class Scenarios:
             check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12)
             for level in np.ravel(levels).tolist()
         ]
-        losses = -(as_kind(over_the_horizon(self.paths), kind) @ held)
+        losses, bounded = self._losses(held, kind)
         if tails and min(tails) * len(losses) < 10:
             warn(f"{len(losses)} scenarios are too few for the level {min(tails):g}. Raise draws.")
         by_draw = (
-            np.stack([-as_kind(run, kind) @ held for run in self._by_draw(min(tails, default=1))])
+            np.stack([-run @ held for run in self._bounded_by_draw(min(tails, default=1), kind)])
             if intervals
             else None
         )
         rows = []
         for level in tails:
-            estimate = _measures(losses, level)
+            estimate = measures(losses, bounded, level)
             row = {
                 "horizon": self.horizon,
                 "level": level,
@@ -469,7 +521,7 @@ class Scenarios:
             if by_draw is not None:
                 # The shocks' own error is common to all draws, so centring on the estimate removes
                 # it.
-                each = _measures(by_draw, level)
+                each = measures(by_draw, by_draw, level)
                 # One order statistic would jump as scenarios change places; the mean of those near
                 # it does not.
                 each[0] = (
@@ -484,9 +536,9 @@ class Scenarios:
                 for name, (lower, upper) in zip(_MEASURES, ends.T, strict=True):
                     row |= {f"{name}_lower": lower, f"{name}_upper": upper}
             batches = np.array_split(
-                losses, min(int(np.clip(level * len(losses) / 10, 5, _BATCHES)), len(losses))
+                bounded, min(int(np.clip(level * len(losses) / 10, 5, _BATCHES)), len(losses))
             )
-            spread = np.std([_measures(batch, level) for batch in batches], axis=0)
+            spread = np.std([measures(batch, batch, level) for batch in batches], axis=0)
             errors = spread / np.sqrt(len(batches) - 1) if len(batches) > 1 else np.full(3, np.inf)
             row |= {f"{name}_mcse": error for name, error in zip(_MEASURES, errors, strict=True)}
             rows.append(row | {"origin": self.origin, "target": self.target})
@@ -494,29 +546,74 @@ class Scenarios:
         return table.assign(approximate=True) if intervals and self.approximate else table
 
 
-def past_of(scenarios: object, days: int, draws: int | None = None) -> Iterator[replays.Day]:
-    """The forecasts of the last `days`, with as many scenarios as these or at most `draws`."""
+def size_of(scenarios: Scenarios) -> tuple[int, int, int]:
+    """The horizon, the draws and the seed."""
+    return scenarios.horizon, scenarios._draws, scenarios._seed
+
+
+def own_covariance(scenarios: Scenarios, kind: Kind) -> np.ndarray:
+    """The model's own (assets, assets) matrix, which callers must not change."""
+    if _checked(kind) not in scenarios._covariances:
+        scenarios._covariances[kind] = scenarios._covariance(kind)
+    return scenarios._covariances[kind]
+
+
+def bounded_returns(scenarios: Scenarios, kind: Kind) -> np.ndarray:
+    """The (scenarios, assets) returns as they count in a mean, which callers must not change."""
+    return scenarios._returns(kind)[1]
+
+
+def losses_of(scenarios: Scenarios, held: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+    """A portfolio's (scenarios,) losses, and the same from bounded returns."""
+    return scenarios._losses(held, kind)
+
+
+def past_of(scenarios: object) -> Replay:
+    """The replay of a forecast or a stress test."""
     if not isinstance(scenarios, Scenarios) or scenarios._past is None:
         raise InputError(
-            "A replay needs the Scenarios of Fit.forecast: a table or a stress test has no past. "
-            "Set replay=0."
+            "A replay needs the Scenarios of a fit: a table has no past. Set replay=0."
         )
-    return scenarios._past(days, min(scenarios._draws, draws or scenarios._draws))
+    return scenarios._past
 
 
-def replayed(
-    scenarios: Scenarios, weights: pd.Series | None, days: int, kind: Kind
+def corrected(
+    scenarios: Scenarios,
+    rows: pd.DataFrame,
+    held: np.ndarray,
+    kind: Kind,
+    found: Correction,
+    optimised: bool,
 ) -> pd.DataFrame:
-    """The forecast sd and the return of weights by name, or equal ones, over the last `days`."""
-    past = past_of(scenarios, days, _REPLAY_PATHS)
-    return replays.follow(past, [replays.holding(weights)], _checked(kind), days)[0]
+    """The model's `rows` of risk, after a replay has `found` this of the weights."""
+    named = pd.Series(held, scenarios.assets)
+    if scenarios._simulator.exact_means:
+        mean = -scenarios._losses(held, kind)[1].mean()
+        tails = past_of(scenarios).tails(named, rows["level"], kind, scenarios.horizon, optimised)
+    else:  # under stress the mean is a part of the risk, and the past says nothing of the shape
+        mean, tails = 0.0, [Tail()] * len(rows)
+    rows = rows.assign(mean=mean).join(pd.DataFrame(tails, columns=Tail._fields))
+    rows = correction.with_its_error(rows, found)
+    if kind == "simple" and held.min() >= 0:  # it cannot lose more than it holds
+        losses = rows.filter(regex="^c?var(_lower|_upper)?$")
+        rows = rows.assign(**losses.clip(upper=held.sum()))
+    return rows
+
+
+def corrected_risk(
+    scenarios: Scenarios, held: np.ndarray, level: float, kind: Kind, found: Correction
+) -> pd.Series:
+    """An optimum's `var`, `cvar` and `sd` at one level, given its optimiser's correction."""
+    with collected():  # the optimiser has warned if the scenarios are few
+        rows = scenarios._model_risk(held, level, kind, intervals=False)
+    return corrected(scenarios, rows, held, kind, found, optimised=True).iloc[0]
 
 
 def under_draws(scenarios: Scenarios, level: float, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
     """Some posterior draws' (draw, path, asset) returns from common shocks, and (draw, asset)
     means.
     """
-    returns = as_kind(scenarios._by_draw(level).astype(float), kind)
+    returns = np.stack(list(scenarios._bounded_by_draw(level, kind))).astype(float)
     if (simulator := scenarios._for_intervals).exact_means:
         every = getattr(float64(simulator.means)(scenarios.horizon), kind)
         means = every[simulator.spread(_INTERVAL_DRAWS)]

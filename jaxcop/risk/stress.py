@@ -3,7 +3,7 @@ level.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit
-from jaxcop.core.errors import InputError, suggest
+from jaxcop.core.errors import InputError, collected, suggest
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.means import Means, of_samples
 from jaxcop.risk.measures import var_and_cvar
-from jaxcop.risk.scenarios import Scenarios
+from jaxcop.risk.scenarios import Scenarios, bounded_returns, past_of
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
@@ -117,24 +117,42 @@ class Stressed(Simulator):
         return np.stack([self._scores(*one, paths, days) for one in zip(keys, draws, strict=True)])
 
 
-def table(
-    free: Scenarios, under: Callable[..., Scenarios], weights: Any, level: float
-) -> pd.DataFrame:
-    """The portfolio's and each asset's risk.
+def _ratios(
+    free: Scenarios, condition: Condition, weights: Any, level: float, replay: int | None
+) -> tuple[float, np.ndarray]:
+    """The portfolio's corrected VaR with no stress, and the ratios of it and of each asset."""
+    risk = free.risk(weights, level, intervals=False, replay=replay).iloc[0]
+    days = free.replay if replay is None else replay
+    each = (
+        past_of(free).of_assets(free.assets, days, "simple") if days else np.ones(len(free.assets))
+    )
+    if condition.value is not None:  # that series' return is given
+        each[np.isin(free.assets, condition.given)] = 1
+    return risk["var"], np.r_[risk.get("risk_ratio", 1.0), each]
 
-    `under(beyond, **changes)` gives the stressed scenarios.
-    """
-    held = as_weights(weights, free.assets, free.left_out)
+
+def table(
+    free: Scenarios,
+    under: Callable[[Condition], Scenarios],
+    condition: Condition,
+    weights: Any,
+    level: float,
+    replay: int | None,
+) -> pd.DataFrame:
+    """The portfolio's and each asset's risk, each times the ratio of its own replay."""
     level = check_share("level", level, 0, 0.5 + 1e-12)
+    with collected():  # `_ratios` warns of the weights
+        held = as_weights(weights, free.assets, free.left_out)
 
     def losses(scenarios: Scenarios) -> np.ndarray:
-        returns = scenarios.returns().to_numpy()
+        returns = bounded_returns(scenarios, "simple")
         return -np.column_stack([returns @ held, returns]).T
 
-    beyond = losses(under(beyond=True))
+    beyond = losses(under(condition))
+    exactly = replace(condition, beyond=False)
     at, calm = (
-        var_and_cvar(losses(under(beyond=False, **changes)), level)[0]
-        for changes in ({}, {"quantile": 0.5, "value": None})
+        var_and_cvar(losses(under(one)), level)[0]
+        for one in (exactly, replace(exactly, quantile=0.5, value=None))
     )
     columns = {
         "var": var_and_cvar(losses(free), level)[0],
@@ -145,4 +163,9 @@ def table(
         "delta_covar": at - calm,
         "mes": beyond.mean(1),
     }
-    return pd.DataFrame(columns, pd.Index(["(portfolio)", *free.assets], name="asset"))
+    rows = pd.DataFrame(columns, pd.Index(["(portfolio)", *free.assets], name="asset"))
+    headline, ratios = _ratios(free, condition, weights, level, replay)
+    rows = rows.mul(ratios, axis=0)
+    rows.iloc[1:] = rows.iloc[1:].clip(upper=1)  # an asset cannot lose more than it is worth
+    rows.iloc[0, 0] = headline
+    return rows

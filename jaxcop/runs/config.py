@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from jaxcop.margins.settings import Margin
 
 _SECTIONS = ("data", "margins", "copula", "inference", "simulate", "portfolio", "backtest", "study")
 Tree = dict[str, Any]
+_DEEPEST = 20
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,24 @@ class Settings:
     preset: str | None = None
 
 
+def _too_deep(tree: Any, room: int = _DEEPEST) -> bool:
+    parts = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ()
+    return any(room == 0 or _too_deep(part, room - 1) for part in parts)
+
+
+def _parsed(text: str, source: object) -> Tree:
+    with suppress(RecursionError):
+        if not _too_deep(tree := tomllib.loads(text)):
+            return tree
+    raise InputError(f"{source} nests its values far too deeply to be settings.")
+
+
 def _read_config(path: Path) -> Tree:
     try:
-        tree = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        tree = _parsed(path.read_text(encoding="utf-8-sig"), path)
     except OSError as error:
         raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from None
-    except ValueError as error:
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     data = tree.get("data")
     for key in ("groups", "covariates"):
@@ -58,8 +72,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     if not equals or "." not in key:
         raise InputError(f"--set {text!r} is not of the form section.key=value.")
     try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except ValueError:
+        return key.strip(), _parsed(f"value = {value}", f"--set {key}")["value"]
+    except tomllib.TOMLDecodeError:
         return key.strip(), value.strip()
 
 
@@ -106,6 +120,22 @@ def _on_preset(name: str, tree: Tree) -> Tree:
     return tree
 
 
+def _on_default(tree: Tree) -> Tree:
+    """Settings with none of a copula's get the default preset's copula, and its margins too.
+
+    Margins' settings that name no model mean GARCH, unless only the preset's margins have them.
+    """
+    if tree.get("copula"):
+        return tree
+    usual = presets.settings(presets.DEFAULT)
+    own = tree.get("margins", {})
+    if isinstance(own, dict) and "model" not in own:
+        garch, preset = type(MARGINS.settings({})), type(MARGINS.settings(usual["margins"]))
+        if not own or own.keys() & (preset.model_fields.keys() - garch.model_fields.keys()):
+            tree["margins"] = usual["margins"] | own
+    return {"copula": usual["copula"]} | {name: part for name, part in tree.items() if part != {}}
+
+
 def gather(
     config: Path | None = None, overrides: Iterable[tuple[str, Any]] = (), preset: str | None = None
 ) -> Settings:
@@ -113,8 +143,7 @@ def gather(
     tree = _read_config(config) if config else {}
     for key, value in overrides:
         _assign(tree, key, value)
-    if preset is not None:
-        tree = _on_preset(preset, tree)
+    tree = _on_default(tree) if preset is None else _on_preset(preset, tree)
     for name, values in tree.items():
         if name not in _SECTIONS or not isinstance(values, dict):
             raise InputError(f"Unknown settings section {name!r}. {suggest(name, _SECTIONS)}")

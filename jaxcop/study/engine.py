@@ -16,7 +16,7 @@ from jaxcop.core.schema import Inference, Replications, Simulation
 from jaxcop.fitting.pipeline import fit_model
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.simulation import simulate_model, true_copula
-from jaxcop.model.specification import Specification, checked
+from jaxcop.model.specification import Specification, checked, pointing_to_gas
 from jaxcop.runs import resuming, tasks, width
 from jaxcop.runs.provenance import environment, settings_of
 from jaxcop.runs.studies import COLUMNS, EDGE_COLUMNS, StudyResult
@@ -135,7 +135,8 @@ def run(
     checked(model, design.names, design.inference)
     fitted = design.fitted
     inference = checked(fitted, design.names, design.inference)
-    simulate_model(model, design.names, size.replace(days=1), 0)  # refuses bad true values at once
+    with pointing_to_gas(model):  # bad true values are refused at once
+        simulate_model(model, design.names, size.replace(days=1), 0)
     each = width.bytes_each(fitted.copula, size.days, design.names, inference)
     demand = width.Demand(*each, count.memory, count.batch)
     study = {"replications": count.replications} | (

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import scipy
 
-from jaxcop.backtest.baselines import garch, past, shrinkage
+from jaxcop.backtest.baselines import shrinkage
+from jaxcop.risk.univariate import garch, past
 
 # Typical persistences, and shares of them that are the last day's.
 _STARTS = tuple(itertools.product((0.8, 0.95, 0.99), (0.005, 0.03)))

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcop.backtest.baselines import gjr, shrinkage
+from jaxcop.backtest.baselines import shrinkage
 from jaxcop.backtest.baselines.dcc_nl import DccNl
-from jaxcop.backtest.baselines.past import FEWEST_DAYS, Past, estimable, filled
 from jaxcop.backtest.outlook import Holding, Market, Risk, risk_of
 from jaxcop.backtest.plan import Plan
 from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.risk.scenarios import Kind
+from jaxcop.risk.univariate import gjr
+from jaxcop.risk.univariate.past import FEWEST_DAYS, Past, estimable, filled
+from jaxcop.risk.univariate.portfolio import PortfolioGjr, returns_of
 from jaxcop.runs.strategies import Strategy
 
 if TYPE_CHECKING:
@@ -222,21 +224,17 @@ class Historical(Forecaster):
 
 
 class Univariate(Forecaster):
-    """A GJR model of the returns that today's weights would have had.
-
-    It is fitted once, to those returns standardised over the model's window. Each later day's
-    weights give the level and the scale anew, since an optimiser's portfolio changes.
-    """
+    """A GJR model of the returns that today's weights would have had over the model's window."""
 
     def __init__(self, plan: Plan, trained: int) -> None:
         super().__init__(plan, trained)
         self._fitted_days = len(self._past.between(self._window.start, trained, []))
-        self._models: dict[str, gjr.Gjr] = {}
+        self._models: dict[str, PortfolioGjr] = {}
 
     def _returns(self, held: Holding, kind: Kind) -> np.ndarray:
         """(days,) from the start of the model's window to the origin."""
         logs = self._past.between(self._window.start, self._market.origin + 1, held.assets)
-        return _as_kind(filled(logs), kind) @ held.weights
+        return returns_of(logs, held.weights, kind)
 
     def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
         """The risk of what the strategy holds, at each level."""
@@ -244,13 +242,10 @@ class Univariate(Forecaster):
         fitted = returns[: self._fitted_days]
         if len(fitted) < FEWEST_DAYS or not np.ptp(fitted):
             raise InputError("The portfolio has too few days that move for a GJR model.")
-        centre = fitted.mean()
-        scale = fitted.std()
-        standard = (returns - centre) / scale
         if strategy.name not in self._models:
-            self._models[strategy.name] = gjr.fit(standard[: len(fitted)])
-        model = self._models[strategy.name]
-        variance = model.variances(standard)[-1]
+            self._models[strategy.name] = PortfolioGjr.fit(fitted)
+        model = self._models[strategy.name].model
+        centre, scale, variance = self._models[strategy.name].next_day(returns)
         if self._horizon == 1:
             return self._exact(model.shocks, centre + scale * model.mean, scale * variance**0.5)
         seed = self._plan.seed(self._market.origin + 1)

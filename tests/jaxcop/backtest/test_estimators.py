@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from jaxcop.backtest.baselines import garch, gjr, past, shrinkage
+from jaxcop.backtest.baselines import shrinkage
 from jaxcop.backtest.baselines.dcc_nl import DccNl
+from jaxcop.risk.univariate import garch, gjr, past
 
 
 def plain_qis(returns):

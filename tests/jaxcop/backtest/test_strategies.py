@@ -14,13 +14,14 @@ from skfolio.optimization import MeanRisk
 
 import jaxcop as jc
 from jaxcop.backtest import daily, lineup
-from jaxcop.backtest.baselines import dcc_nl, gjr, shrinkage, spells
+from jaxcop.backtest.baselines import dcc_nl, shrinkage, spells
 from jaxcop.backtest.outlook import Market
 from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.cli import decisions
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.model import forecasting
 from jaxcop.risk import forecast_tests, performance_tests
+from jaxcop.risk.univariate import gjr
 from jaxcop.runs import config
 from jaxcop.storage.names import SIDE_BY_SIDE
 

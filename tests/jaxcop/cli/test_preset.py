@@ -27,9 +27,11 @@ def test_from_prices_to_weights_risk_and_a_backtest(jaxcop, tmp_path):
 
     code, out, _ = jaxcop("optimize", "run", "--preset", "portfolio")
     best = jc.portfolio.min_variance(fit.forecast())
-    assert code == 0 and f"times {best.attrs['risk_ratio']:.2f}," in " ".join(out.split())
+    assert code == 0 and f"risk of {best.attrs['risk_ratio']:.2f}." in " ".join(out.split())
     assert list(pd.read_csv("run/weights.csv")["weight"]) == pytest.approx(list(best))
-    assert "flatters" in jaxcop("forecast", "run", "--weights", "run/weights.csv")[2]
+    assert "flatters" not in jaxcop("forecast", "run", "--weights", "run/weights.csv")[2]
+    expected = fit.forecast().risk(best)["cvar"]
+    assert list(pd.read_csv("run/risk.csv")["cvar"]) == pytest.approx(list(expected))
     assert "times its forecast risk" in fit.report()
 
     assert jaxcop("backtest", *reading, "--set", "backtest.start=320", "--out", "past")[0] == 0
@@ -54,10 +56,52 @@ def test_another_model_takes_none_of_the_presets_settings():
     assert (found.margins, found.copula) == (jc.margins.Gjr(), jc.copulas.Dcc(dynamics="dcc"))
 
 
-def test_the_released_defaults_are_as_they_were():
-    found = gather()
-    assert (found.margins.model, found.copula.model) == ("garch", "gas")
-    assert (found.portfolio.replay, found.backtest.portfolio) == (0, "equal")
+@pytest.mark.parametrize(
+    ("given", "margins", "copula"),
+    [
+        ({}, PRESET.margins, PRESET.copula),
+        ({"inference.seed": 1, "data.flip": "A"}, PRESET.margins, PRESET.copula),
+        ({"margins.model": "gjr"}, jc.margins.Gjr(), PRESET.copula),
+        ({"margins.ar": 0}, jc.margins.Garch(ar=0), PRESET.copula),
+        ({"margins.half_life": 99}, PRESET.margins.replace(half_life=99), PRESET.copula),
+        ({"copula.family": "t"}, jc.margins.Garch(), jc.copulas.GasFactor(family="t")),
+        ({"copula.model": "dcc"}, jc.margins.Garch(), jc.copulas.Dcc()),
+    ],
+)
+def test_settings_that_name_no_copula_get_the_presets(given, margins, copula):
+    found = gather(None, given.items())
+    assert (found.margins, found.copula) == (margins, copula)
+    assert (found.portfolio.replay, found.backtest.portfolio) == (250, "equal")
+
+
+def test_so_does_a_model_and_it_says_how_to_get_gas():
+    gas = jc.copulas.GasFactor()
+    assert jc.Model() == jc.Model(PRESET.margins, PRESET.copula)
+    assert jc.Model(jc.margins.Gjr()).copula == jc.Model(None).copula == PRESET.copula
+    assert jc.Model(copula=gas).margins == jc.margins.Garch()
+    returns = jc.Model().simulate(120, 3).returns
+    fit = jc.Model().fit(returns, progress=False)
+    for call in (
+        fit.loadings,
+        lambda: fit.posterior,
+        lambda: jc.Model().fit(returns, method="variational"),
+        lambda: jc.Model().simulate(10, 3, {"copula.f_c": 1}),
+        lambda: jc.Model().study(2, 100, 3, {"copula.f_c": 1}),
+    ):
+        with pytest.raises(jc.InputError, match="--copula gas"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "text", ["a = " + "[" * 3000 + "]" * 3000, "a." * 3000 + "a = 1"], ids=["lists", "tables"]
+)
+def test_settings_that_nest_without_end_are_refused(text, tmp_path):
+    (tmp_path / "deep.toml").write_text(text)
+    with pytest.raises(jc.InputError, match="deep.toml nests its values far too deeply"):
+        gather(tmp_path / "deep.toml")
+
+
+def test_an_unknown_preset_is_refused():
     with pytest.raises(jc.InputError, match="no preset 'portfolios'. Did you mean 'portfolio'"):
         jc.Model.preset("portfolios")
 

@@ -1,9 +1,9 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import jaxcop as jc
 from jaxcop import copulas, margins
@@ -11,7 +11,7 @@ from jaxcop.model import forecasting, past
 from jaxcop.risk import correction
 
 pytestmark = [
-    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.usefixtures("unoptimised", "unshrunk"),
     pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
 ]
 NAMES = list("ABCDEFGH")
@@ -21,9 +21,15 @@ STEADY = {"a": 0.04, "b": 0.95}
 NORMAL = margins.Garch(ar=0, dist="normal")
 
 
+@pytest.fixture
+def unshrunk(monkeypatch):
+    """These panels are the model's own, so a shrunk ratio would be 1 and show nothing."""
+    monkeypatch.setattr(correction, "THRESHOLDS", (0, 0))
+
+
 def by_hand(standard):
     weights = 0.5 ** (np.arange(len(standard))[::-1] / 60)
-    return np.sqrt((10 + weights @ np.square(standard)) / (10 + weights.sum()))
+    return np.sqrt((3 + weights @ np.square(standard)) / (3 + weights.sum()))
 
 
 @pytest.fixture(scope="module")
@@ -44,21 +50,6 @@ def later(earlier, returns):
     return earlier.update(returns[280:])
 
 
-@given(st.lists(st.floats(-50, 50) | st.just(np.nan), max_size=300))
-def test_the_ratio_lies_between_its_prior_and_its_data(values):
-    seen = [value for value in values if not np.isnan(value)]
-    found = correction.of(np.array(values))
-    sizes = np.abs([1, *seen])
-    assert sizes.min() - 1e-9 <= found.risk_ratio <= sizes.max() + 1e-9
-    assert (found.risk_ratio, found.replayed) == (pytest.approx(by_hand(seen)), len(seen))
-
-
-def test_the_ratios_error_is_its_spread():
-    samples = 1.5 * np.random.default_rng(0).normal(size=(500, 250))
-    ratios, errors, _ = np.array([correction.of(sample) for sample in samples]).T
-    assert errors.mean() == pytest.approx(np.log(ratios).std(), rel=0.12)
-
-
 @pytest.mark.parametrize("cost", [0, 0.002])
 def test_a_replay_is_what_a_user_would_have_done_each_day(cost, earlier, later, returns):
     limits = {"long_only": False, "max_weight": 0.4, "turnover_cost": cost}
@@ -72,7 +63,8 @@ def test_a_replay_is_what_a_user_would_have_done_each_day(cost, earlier, later, 
         own = limits | {"min_weight": closed, "max_weight": dict.fromkeys(NAMES, 0.4) | closed}
         weights = jc.portfolio.min_variance(scenarios, replay=0, previous=held, **own)
         gains = np.expm1(returns.iloc[day][weights.index].fillna(0))
-        standard.append(weights @ gains / np.sqrt(weights.attrs["variance"]))
+        shock = weights @ (gains - scenarios.mean())
+        standard.append(shock / np.sqrt(weights.attrs["variance"]))
         held = weights * (1 + gains) / (1 + weights @ gains)
         fit = fit.update(returns[day : day + 1])
     scenarios = later.forecast()
@@ -85,8 +77,8 @@ def test_a_replay_is_what_a_user_would_have_done_each_day(cost, earlier, later, 
     raw = scenarios.risk(found, replay=0)
     for name in ("var", "cvar", "sd"):
         np.testing.assert_allclose(risk[f"raw_{name}"], raw[name])
-        np.testing.assert_allclose(risk[name], ratio * raw[name], rtol=1e-4)
         assert (risk[f"{name}_upper"] > 1.1 * risk[name]).all()
+    np.testing.assert_allclose(risk["sd"], ratio * raw["sd"], rtol=1e-4)
     assert "risk_ratio" not in raw
 
 
@@ -133,7 +125,7 @@ def test_any_models_past_forecast_is_the_one_that_it_made(margin, copula, quick_
     np.testing.assert_allclose(found.std(), expected.std(), rtol=0.08)
     np.testing.assert_allclose(found.corr(), expected.corr(), atol=0.06)
     best = jc.portfolio.min_cvar(after.forecast(2, 2000), replay=24)
-    assert best.attrs["replayed"] == 12 and best.attrs["cvar"] > best.attrs["raw_cvar"]
+    assert best.attrs["replayed"] == 24 and best.attrs["cvar"] > best.attrs["raw_cvar"]
 
 
 def test_a_target_grows_with_the_replayed_days_and_sees_no_later_one():
@@ -149,7 +141,7 @@ def test_a_target_grows_with_the_replayed_days_and_sees_no_later_one():
     assert abs(found[0]) < 0.1 and found[0] + 0.15 < found[1] < found[2] - 0.05
 
 
-def test_a_frontier_replays_each_point(later):
+def test_a_frontier_is_replayed_along_its_length(later):
     table = jc.portfolio.frontier(later.forecast(), "variance", 3, replay=40).table
     safest = jc.portfolio.min_variance(later.forecast(), replay=40)
     assert table["variance"][0] == pytest.approx(safest.attrs["variance"], rel=1e-4)
@@ -158,14 +150,16 @@ def test_a_frontier_replays_each_point(later):
 
 
 def test_a_backtest_corrects_each_day_by_the_days_before_it(earlier, returns, tmp_path):
+    """The forecast means are a hundredth of the sds at most."""
     settings = {"start": 280, "draws": 4000, "limits": {"replay": 30}, "progress": False}
     found = PRESET.backtest(returns, out=tmp_path, baselines="historical", **settings)
     rows = pd.read_csv(tmp_path / "forecasts.csv").query("level == 0.05")
     standard = (rows["realized"] / rows["raw_sd"]).to_numpy()
     first = jc.portfolio.min_variance(earlier.forecast(), replay=30).attrs["risk_ratio"]
-    expected = [first, *(by_hand(standard[day - 30 : day]) for day in range(30, 60))]
-    np.testing.assert_allclose(rows["risk_ratio"].iloc[np.r_[0, 30:60]], expected, rtol=1e-6)
-    np.testing.assert_allclose(rows["cvar"], rows["raw_cvar"] * rows["risk_ratio"])
+    assert rows["risk_ratio"].iloc[0] == pytest.approx(first, rel=1e-6)
+    expected = [by_hand(standard[day - 30 : day]) for day in range(30, 60)]
+    np.testing.assert_allclose(rows["risk_ratio"].iloc[30:], expected, rtol=0.01)
+    np.testing.assert_allclose(rows["sd"], rows["raw_sd"] * rows["risk_ratio"])
     assert "risk_ratio" not in found["historical on min-variance"].forecasts
 
     changed = returns.copy()
@@ -196,8 +190,8 @@ def test_an_optimum_that_was_edited_loses_its_ratio(later):
     edited[:] = 1.0 * (edited.index == "A")
     with pytest.warns(jc.JaxcopWarning, match="flatters"):
         found = scenarios.risk(edited, replay=40)
-    assert found.equals(scenarios.risk({"A": 1}, replay=40))
-    assert "risk_ratio" not in later.stress("A", quantile=0.05).risk(best)
+    assert found["risk_ratio"].equals(scenarios.risk({"A": 1}, replay=40)["risk_ratio"])
+    assert later.stress("A", quantile=0.05).risk(best)["risk_ratio"][0] == best.attrs["risk_ratio"]
     assert later.forecast(seed=3).risk(best)["risk_ratio"][0] == best.attrs["risk_ratio"]
 
 
@@ -210,16 +204,27 @@ def test_groups_need_not_cover_series_that_have_left(later):
 
 def test_what_cannot_be_replayed_is_said(later):
     scenarios = later.forecast()
-    with pytest.raises(jc.InputError, match="a table or a stress test has no past"):
+    with pytest.raises(jc.InputError, match="a table has no past"):
         jc.portfolio.min_variance(scenarios.returns(), replay=10)
-    with pytest.raises(jc.InputError, match="a table or a stress test has no past"):
-        later.stress("A", quantile=0.05).risk(replay=10)
-    with pytest.warns(jc.JaxcopWarning, match="only 0 forecasts"):
-        assert later.forecast(5).risk(replay=4)["risk_ratio"][0] == 1
     with pytest.raises(jc.InputError, match="replay must be a whole number of at least 0"):
         scenarios.risk(replay=-1)
-    with pytest.warns(jc.JaxcopWarning, match="only 5 forecasts"):
-        scenarios.risk(replay=5)
     with pytest.warns(jc.JaxcopWarning, match="optimised on the days that they are replayed"):
         scenarios.risk(jc.portfolio.min_variance(scenarios, replay=0), replay=30)
-    assert scenarios.risk(replay=10_000)["replayed"][0] == 300
+
+
+def test_a_long_horizon_and_a_short_panel_use_the_one_day_forecasts_that_there_are(earlier):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        day, month = (
+            earlier.forecast(horizon, 2000).risk(intervals=False, replay=10_000).iloc[0]
+            for horizon in (1, 21)
+        )
+    assert day["replayed"] == month["replayed"] == 240
+    assert day["risk_ratio"] == month["risk_ratio"] != 1
+
+
+def test_a_day_on_which_only_a_new_listing_trades_is_skipped():
+    returns = PRESET.simulate(200, NAMES[:4], seed=5).returns
+    returns.iloc[:130, 3] = returns.iloc[140, :3] = np.nan
+    scenarios = PRESET.fit(returns, progress=False).forecast()
+    assert jc.portfolio.min_variance(scenarios, replay=100).attrs["replayed"] == 98

@@ -27,7 +27,8 @@ def test_a_fit_gives_its_stored_summary_and_risk(path):
     fit = jc.load(path)
     summary, risk = (pd.read_csv(path / f"{name}.csv") for name in ("summary", "risk"))
     np.testing.assert_allclose(fit.summary()["estimate"], summary["estimate"])
-    np.testing.assert_allclose(fit.forecast().risk(intervals=False)["var"], risk["var"], rtol=0.06)
+    own = fit.forecast().risk(intervals=False, replay=20)["raw_var"]
+    np.testing.assert_allclose(own, risk.get("raw_var", risk["var"]), rtol=0.06)
 
 
 @pytest.mark.parametrize("folder", [KINDS, SECOND], ids=lambda at: at.name)

@@ -184,6 +184,9 @@ class ShrunkFit(CopulaFit[Dcc]):
             state = rows(self.states, -1)
             return np.asarray(_simulate(key, self._dynamics, self.slow(), state, nu, paths, days))
 
+    def market(self) -> None:
+        """It is latent: the sum of the series' variables, which the level moves."""
+
     def simulate_given(
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
     ) -> Array:

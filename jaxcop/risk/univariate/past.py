@@ -1,4 +1,4 @@
-"""The returns that a baseline learns from, and what stands in for those that are missing."""
+"""The returns that a simple model learns from, and what stands in for those that are missing."""
 
 import numpy as np
 import pandas as pd

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from scipy import special
 
-from jaxcop.backtest.baselines import garch
+from jaxcop.risk.univariate import garch
 
 # The mean, log omega, the persistence, the last shock's share of it, a fall's share of that,
 # 1 / nu, and the skew.

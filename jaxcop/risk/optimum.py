@@ -1,0 +1,74 @@
+"""The record by which optimal weights bring their optimiser's replay, in `attrs` or in a file.
+
+An optimum looks too safe on the days that it was chosen on, so replaying it as fixed weights would
+flatter it.
+"""
+
+import os
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.data.checks import day_text
+from jaxcop.data.groups import read_weights
+from jaxcop.risk.correction import Correction
+
+_SIGNATURE = "replay_of"
+COLUMNS = (*Correction._fields, _SIGNATURE)
+IN_HINDSIGHT = (
+    "These weights were optimised on the days that they are replayed over, which flatters them. "
+    "For the optimiser's own ratio, leave its replay on and its result as it is."
+)
+
+
+class Record(NamedTuple):
+    """An optimiser's correction, and whether its forecast had the same origin as today's."""
+
+    correction: Correction
+    current: bool
+
+
+def _checksum(weights: np.ndarray) -> str:
+    """Single precision survives any round trip through text."""
+    return f"{zlib.crc32(weights[weights != 0].astype(np.float32).tobytes()):08x}"
+
+
+def attrs(weights: np.ndarray, origin: Any, correction: Correction) -> dict[str, Any]:
+    """The record. Its signature tells an optimum from weights made of it, which pandas gives the
+    same `attrs`.
+    """
+    return correction._asdict() | {_SIGNATURE: f"{day_text(origin)} {_checksum(weights)}"}
+
+
+def record_of(given: Any, weights: np.ndarray, origin: Any) -> Record | None:
+    """The record that came with the `given` weights, if they are still its optimum."""
+    figures = getattr(given, "attrs", {})
+    day, _, checksum = str(figures.get(_SIGNATURE)).rpartition(" ")
+    if checksum != _checksum(weights):
+        return None
+    correction = Correction(*(figures[key] for key in Correction._fields))
+    return Record(correction, day == day_text(origin))
+
+
+def was_optimised(given: Any) -> bool:
+    """Whether the weights are an optimiser's, or were made of those."""
+    return "penalty" in getattr(given, "attrs", {})
+
+
+def read(given: Any) -> Any:
+    """A file's weights as a Series, with any record that `jaxcop optimize` wrote beside them.
+
+    Weights in any other form are returned as they are.
+    """
+    if not isinstance(given, str | os.PathLike):
+        return given
+    weights = pd.Series(read_weights(given))
+    with Path(given).open("rb") as file:
+        recorded = file.readline().rstrip().endswith(",".join(COLUMNS).encode())
+    if recorded:
+        first = pd.read_csv(given, usecols=COLUMNS, nrows=1).to_dict("records")[0]
+        weights.attrs = first | {"penalty": None}
+    return weights
