@@ -40,6 +40,8 @@ class Inference(Section):
     """How many draws keep their latent paths. Bands, updates and forecasts use these."""
     log_likelihood: bool = False
     """Whether those draws' log-likelihoods are stored by day, for ArviZ."""
+    synchronize: bool = True
+    """Whether series that are priced at other hours or on fewer days are brought into step."""
 
 
 class Simulation(Section):

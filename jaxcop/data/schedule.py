@@ -11,6 +11,9 @@ _DAY = pd.Timedelta(days=1)
 _WEEKDAYS = np.arange(7) < 5
 # A month's first or last trading day is within this many days of its edge.
 _MONTH_EDGE = 6
+# A series has a week of its own if it has so many moves, on so many days of the week.
+_FEWEST_MOVES = 30
+_SHORTEST_WEEK = 4
 
 
 def _clock(index: pd.DatetimeIndex) -> np.ndarray:
@@ -69,6 +72,33 @@ def week(index: pd.DatetimeIndex) -> list[bool]:
     counts = np.bincount(index[-_RECENT:].day_of_week, minlength=7)
     usual = counts > counts.max() / 3
     return (usual if usual[5:].any() else _WEEKDAYS).tolist()  # as NumPy 2.0 wants a weekmask
+
+
+def weeks(index: pd.Index, returns: np.ndarray) -> np.ndarray:
+    """(7, series): the days from Monday to Sunday on which each series' value moves.
+
+    Those are the days on which it has (days, series) `returns`. One that is priced on few days,
+    such as Fridays, moves unseen on the days of the shortest week among the others too. Where the
+    rows are not days, or a day has no rows, every series counts as moving.
+    """
+    every = np.ones((7, returns.shape[1]), bool)
+    if not (isinstance(index, pd.DatetimeIndex) and is_dated(index) and spacing(index) == 1):
+        return every
+    rows = np.arange(7)[:, None] == index.day_of_week.to_numpy()
+    counts = rows @ (np.abs(returns) > 0).astype(float)
+    usual = counts > counts.max(0) / 10
+    regular = (usual.sum(0) >= _SHORTEST_WEEK) & (counts.sum(0) >= _FEWEST_MOVES)
+    if not regular.any():
+        return every
+    shortest = usual[:, np.where(regular, usual.sum(0), 8).argmin(), None]
+    return np.where(regular, usual, usual | shortest) | ~rows.any(1, keepdims=True)
+
+
+def on_rows(own_weeks: np.ndarray, index: pd.Index) -> np.ndarray:
+    """(rows, series): whether each row is a day of each series' week, as `weeks` gives those."""
+    if own_weeks.all():
+        return np.ones((len(index), own_weeks.shape[1]), bool)
+    return own_weeks[index.day_of_week]
 
 
 def _next_months(recent: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:

@@ -1,11 +1,14 @@
-"""Days without a trade, which reach a panel as returns of exactly 0.
+"""Days without a trade, which reach a panel as returns of exactly 0 or as blanks.
 
-A likelihood rewards such days without limit, so the margins are given them as missing.
+A likelihood rewards such zeros without limit, so the margins are given them as missing.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+
+from jaxcop.data import schedule
 
 SHORTEST_HALT = 5
 """So many zeros running are a halt. Fewer may be holidays, or an unchanged close."""
@@ -41,18 +44,25 @@ def _trailing_counts(marks: np.ndarray, days: int) -> np.ndarray:
     return counts
 
 
+def _crowded(marks: np.ndarray, trained: int) -> np.ndarray:
+    """The days in stretches with many marks. The first `trained` are judged together, the rest by
+    their past.
+    """
+    crowded = np.zeros(len(marks), bool)
+    for days, least in _STRETCHES:
+        ends = _trailing_counts(marks, days) >= least
+        crowded |= ends
+        crowded[:trained] |= _trailing_counts(ends[:trained][::-1], days)[::-1] > 0
+    return crowded
+
+
 def _stale(zero: np.ndarray, trained: int) -> np.ndarray:
-    """One series' stale days. The first `trained` are judged together, the rest by their past."""
+    """One series' stale days."""
     unlisted = min(int(np.argmin(np.r_[zero, False])), trained)
     unlisted *= unlisted >= SHORTEST_HALT
     counted = zero.copy()
     counted[:unlisted] = False  # a first price that was filled back says nothing of later trading
-    thin = np.arange(len(zero)) < unlisted
-    for days, zeros in _STRETCHES:
-        ends = _trailing_counts(counted, days) >= zeros
-        thin |= ends
-        thin[:trained] |= _trailing_counts(ends[:trained][::-1], days)[::-1] > 0
-    return zero & thin
+    return zero & ((np.arange(len(zero)) < unlisted) | _crowded(counted, trained))
 
 
 def _makes_up(sizes: np.ndarray, spans: np.ndarray) -> bool:
@@ -93,3 +103,37 @@ def find(returns: np.ndarray, trained: int | None = None, first: int = 0) -> Tra
             found.stale[rows, column] = stale
             found.spans[rows, column] = _spans(returns[rows, column], stale, known)
     return found
+
+
+def _blank_spans(
+    returns: np.ndarray, due: np.ndarray, spans: np.ndarray, trained: int
+) -> np.ndarray:
+    """One series' `spans`, with the blank days before each return added where those are frequent.
+
+    `due` marks its trading days. A holiday or a single halt is not frequent, by the rule for zeros.
+    """
+    rows = np.flatnonzero(~np.isnan(returns))
+    blanks = np.diff(np.cumsum(due & np.isnan(returns))[rows])
+    blanks = np.r_[blanks[:1], blanks]  # the first return's are taken to be like the second's
+    known = int(np.searchsorted(rows, trained))
+    longer = spans.copy()
+    longer[rows] += np.where(_crowded(blanks > 0, known), blanks, 0)
+    moves = rows[:known][returns[rows[:known]] != 0]
+    sizes = np.abs(returns[moves]) / np.sqrt(spans[moves])
+    return longer if _makes_up(sizes, longer[moves] / spans[moves]) else spans
+
+
+def with_blanks(trades: Trades, frame: pd.DataFrame, trained: int) -> Trades:
+    """The trades of a panel whose returns may cover blank days too, as a weekly price's do."""
+    returns = frame.to_numpy()
+    seen = ~np.isnan(returns)
+    gappy = np.flatnonzero((seen[1:] & ~seen[:-1]).sum(0) >= SHORTEST_HALT)
+    if not len(gappy):
+        return trades
+    weeks = schedule.weeks(frame.index[:trained], returns[:trained])
+    due = seen.any(1, keepdims=True) & schedule.on_rows(weeks, frame.index)
+    spans = trades.spans.copy()
+    for column in gappy:
+        own = returns[:, column], due[:, column], spans[:, column]
+        spans[:, column] = _blank_spans(*own, trained)
+    return Trades(trades.stale, spans)

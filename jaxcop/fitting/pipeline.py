@@ -14,13 +14,13 @@ from jaxcop.core import limits
 from jaxcop.core.errors import Doubt, InputError, by_series, listed
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import Inference
-from jaxcop.data import checks, quality, trading
+from jaxcop.data import checks, quality, timing, trading
 from jaxcop.fitting import pointwise
 from jaxcop.fitting.stages import fit_in_stages
 from jaxcop.inference import datasets
 from jaxcop.inference.job import Job
 from jaxcop.model.fitted import FittedModel
-from jaxcop.model.history import History, over_spans
+from jaxcop.model.history import History, over_spans, shocks
 from jaxcop.model.specification import Specification, checked, covariate_values, restricted
 from jaxcop.runs import fits, folders, resuming
 from jaxcop.runs.provenance import describe_run, identity
@@ -36,6 +36,21 @@ class Destination:
     overwrite: bool = False
 
 
+def _timed(
+    model: Specification, frame: pd.DataFrame, job: Job
+) -> tuple[trading.Trades, timing.Timing | None]:
+    """Which days each return covers, and how the series answer each other across days."""
+    if model.margins is None:
+        return trading.every_day(frame.shape), None
+    trades = trading.with_blanks(trading.find(frame.to_numpy()), frame, len(frame))
+    if not job.inference.synchronize:
+        return trades, timing.simultaneous(frame.shape[1])
+    learnt, notes = timing.learn(frame, trades)
+    for note in notes:
+        job.note(note)
+    return trades, learnt
+
+
 @float64
 def _estimate(
     model: Specification,
@@ -44,10 +59,9 @@ def _estimate(
     source: Mapping[str, Any],
     extra: Mapping[str, np.ndarray],
 ) -> FittedModel:
-    values = frame.to_numpy()
-    trades = trading.every_day(values.shape) if model.margins is None else trading.find(values)
-    daily = pd.DataFrame(trades.daily(values), frame.index, frame.columns)
     with job.timed("total"):
+        trades, learnt = _timed(model, frame, job)
+        daily = pd.DataFrame(shocks(frame, trades, learnt), frame.index, frame.columns)
         if job.inference.joint:
             from jaxcop.fitting.joint import fit_jointly  # BlackJAX is slow to load
 
@@ -64,7 +78,7 @@ def _estimate(
         with job.timed("log-likelihood"):
             if (terms := pointwise.by_day(model, fitted, daily, job)) is not None:
                 groups["log_likelihood"] = terms
-    history = History(frame, over_spans(filtered, trades), np.zeros(0))
+    history = History(frame, over_spans(filtered, trades), np.zeros(0), learnt)
     info = describe_run(model, job, frame, extra) | {
         "source": {k: v for k, v in source.items() if k != "warnings"},
         "warnings": list(dict.fromkeys(map(str, job.warnings))),

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxcop.data import schedule
 from jaxcop.data.checks import day_text
 from jaxcop.model.history import History
 
@@ -12,16 +13,25 @@ def unpriced(history: History) -> list[str]:
     """The series with no price on the last day on which any had one.
 
     A price is missing if the margins took it so, or if it is unchanged for the second time running.
+    A series that never trades on that day of the week is judged by its own last trading day.
     """
     returns = history.data.to_numpy()  # (days, series)
+    trading = schedule.on_rows(history.weeks(), history.data.index)
+    unjudged = np.ones(returns.shape[1], bool)
+    lacking = unjudged.copy()
     for day in reversed(range(len(returns))):
         missing = np.isnan(history.filtered.scores[day])
         for column in np.flatnonzero(returns[day] == 0):
             earlier = returns[:day, column]
             missing[column] |= 0 in earlier[~np.isnan(earlier)][-1:]
-        if not missing.all():
+        if missing.all():
+            continue
+        due = unjudged & trading[day]
+        lacking[due] = missing[due]
+        unjudged = unjudged & ~due
+        if not unjudged.any():
             break
-    return list(history.data.columns[missing])
+    return list(history.data.columns[lacking])
 
 
 def with_unpriced(

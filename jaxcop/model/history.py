@@ -7,14 +7,23 @@ import pandas as pd
 from scipy import special
 
 from jaxcop.core.errors import InputError, listed, warn
-from jaxcop.data import checks, overlap, trading
+from jaxcop.data import checks, overlap, schedule, trading
+from jaxcop.data.timing import Timing
 from jaxcop.margins.fitted import Filtered
+
+_ROWS_FOR_WEEKS = 150
 
 
 def uniform_days(uniforms: np.ndarray) -> Filtered:
     """What stands in for the margins' output when the data are already uniforms."""
     scores = np.clip(special.ndtri(uniforms), -checks.SCORE_LIMIT, checks.SCORE_LIMIT)
     return Filtered(scores, np.full_like(scores, np.nan), scores, 0 * scores)
+
+
+def shocks(data: pd.DataFrame, trades: trading.Trades, timing: Timing | None) -> np.ndarray:
+    """The (days, series) one-day returns that margins filter, less any answer to the day before."""
+    values = data.to_numpy()
+    return trades.daily(values) if timing is None else timing.shocks(values, trades)
 
 
 def over_spans(filtered: Filtered, trades: trading.Trades) -> Filtered:
@@ -29,6 +38,8 @@ class History:
     data: pd.DataFrame
     filtered: Filtered
     copula_scores: np.ndarray
+    timing: Timing | None = None
+    """None for uniforms, and for a run that was saved without it."""
 
     @property
     def trained(self) -> int:
@@ -36,28 +47,59 @@ class History:
         return len(self.data) - len(self.copula_scores)
 
     def ended(self) -> list[str]:
-        """The series that are delisted, or whose price has stood still for as long."""
+        """The series that are delisted, or whose price has stood still for as long.
+
+        Only its own trading days count. One that is seldom priced must also have missed two prices.
+        """
         values = self.data.to_numpy()
         moved = np.abs(values) > 0
-        recent = np.flatnonzero(moved.any(1))[-checks.DELISTED_AFTER :]
-        return list(self.data.columns[~moved[recent].any(0)])
+        busy = moved.any(1)
+        ended = ~moved[np.flatnonzero(busy)[-checks.DELISTED_AFTER :]].any(0)
+        if not ended.any():
+            return []
+        due = busy[:, None] & schedule.on_rows(self.weeks(), self.data.index)
+        for column in np.flatnonzero(ended):
+            counts = np.cumsum(due[:, column])
+            moves = counts[moved[:, column]][-checks.DELISTED_AFTER :]
+            if len(moves) == checks.DELISTED_AFTER:
+                longest = max(checks.DELISTED_AFTER, 2 * np.median(np.diff(moves)))
+                ended[column] = counts[-1] - moves[-1] >= longest
+        return list(self.data.columns[ended])
+
+    def trades(self, data: pd.DataFrame, first: int = 0) -> trading.Trades:
+        """Those of its own data, or of those and later days. Rows from `first` on are wanted."""
+        if self.timing is not None and self.timing.looks_back:
+            first = 0
+        trades = trading.find(data.to_numpy(), self.trained, first)
+        return trades if self.timing is None else trading.with_blanks(trades, data, self.trained)
+
+    def weeks(self) -> np.ndarray:
+        """(7, series): the days from Monday to Sunday on which each series has moved of late."""
+        recent = self.data.iloc[-_ROWS_FOR_WEEKS:]
+        return schedule.weeks(recent.index, recent.to_numpy())
 
     def until(self, row: int) -> "History":
         """The history before a row."""
         filtered = Filtered(*(part[:row] for part in self.filtered))
         scores = self.copula_scores[: max(row - self.trained, 0)]
-        return History(self.data.iloc[:row], filtered, scores)
+        return History(
+            self.data.iloc[:row], filtered, scores, self.timing and self.timing.until(row)
+        )
 
     def frame(self, values: np.ndarray) -> pd.DataFrame:
         """A (days, series) array with its dates and names."""
         return pd.DataFrame(values, self.data.index, self.data.columns, copy=True)
 
-    def extended(self, data: pd.DataFrame, filtered: Filtered, scores: np.ndarray) -> "History":
-        """The history with new days after it."""
+    def extended(
+        self, data: pd.DataFrame, filtered: Filtered, scores: np.ndarray, timing: Timing | None
+    ) -> "History":
+        """The history with new days after it, and the `timing` that has seen them."""
         longer = Filtered(
             *(np.concatenate(pair) for pair in zip(self.filtered, filtered, strict=True))
         )
-        return History(pd.concat([self.data, data]), longer, np.r_[self.copula_scores, scores])
+        return History(
+            pd.concat([self.data, data]), longer, np.r_[self.copula_scores, scores], timing
+        )
 
     def new_days(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
         """The rows of `frame` that follow the history, with its columns in its order."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcop.data import trading
 from jaxcop.model.fitted import FittedModel, need_margins
+from jaxcop.model.history import shocks
 from jaxcop.risk.simulator import seeded, signs
 
 _DRAWS = 16
@@ -25,8 +25,8 @@ def origins(fit: FittedModel, days: int, step: int) -> range:
 
 def margins_input(fit: FittedModel) -> np.ndarray:
     """The (days, series) one-day returns that the margins have filtered."""
-    values = fit.history.data.to_numpy()
-    return trading.find(values, fit.history.trained).daily(values)
+    history = fit.history
+    return shocks(history.data, history.trades(history.data), history.timing)
 
 
 def before_each(fit: FittedModel, rows: range) -> Iterator[FittedModel]:

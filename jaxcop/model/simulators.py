@@ -6,7 +6,17 @@ from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data import checks
 from jaxcop.model import past
 from jaxcop.model.fitted import FittedModel, need_margins, untraded
+from jaxcop.risk.calendar import Calendar
 from jaxcop.risk.simulator import Simulator, seeded
+
+
+def _calendar(fit: FittedModel, gone: Sequence[str]) -> Calendar:
+    history = fit.history
+    live = ~history.data.columns.isin(gone)
+    calendar = Calendar.plain(len(live))._replace(seen=history.data.index, weeks=history.weeks())
+    if (timing := history.timing) is None or timing.pending is None:
+        return calendar
+    return calendar._replace(lagged=timing.lagged, pending=timing.pending[-1], live=live)
 
 
 def of(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Simulator:
@@ -27,7 +37,8 @@ def of(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Sim
             "Every series is a factor or delisted, so there is no asset. Use include_factors=True."
         )
     reasons |= dict.fromkeys(untraded(fit), "has too few days with a trade to be fitted")
-    return Simulator(fit.margins, fit.copula, fit.model.flip, reasons)
+    simulator = Simulator(fit.margins, fit.copula, fit.model.flip, reasons)
+    return simulator if fit.margins is None else simulator.with_calendar(_calendar(fit, gone))
 
 
 def with_uncertain_margins(fit: FittedModel, simulator: Simulator, draws: int) -> Simulator:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,26 @@ import pandas as pd
 from jaxcop.core.errors import by_series, collected, warn
 from jaxcop.core.precision import float64
 from jaxcop.data import checks, frames, quality, relabel, trading
+from jaxcop.data.timing import Timing
 from jaxcop.model.fitted import AnyFit, FittedModel, untraded
-from jaxcop.model.history import over_spans, uniform_days
+from jaxcop.model.history import over_spans, shocks, uniform_days
 from jaxcop.model.specification import covariate_values
 from jaxcop.risk.simulator import seeded, signs
 
 _IN_SAMPLE_DRAWS = 16
 
 
-def _screened(fit: FittedModel, new_returns: Any) -> tuple[pd.DataFrame, trading.Trades, list[str]]:
-    """The days that are new, which of them had trades, and the doubts about them."""
+class _NewDays(NamedTuple):
+    """New returns, their trades, what the margins take of them, and the timing after them."""
+
+    frame: pd.DataFrame
+    trades: trading.Trades
+    shocks: np.ndarray
+    timing: Timing | None
+
+
+def _screened(fit: FittedModel, new_returns: Any) -> tuple[_NewDays, list[str]]:
+    """The days that are new, and the doubts about them."""
     old = fit.history.data
     given = frames.to_pandas(new_returns)
     named = isinstance(given, pd.DataFrame) or isinstance(new_returns, pd.Series)
@@ -31,11 +41,13 @@ def _screened(fit: FittedModel, new_returns: Any) -> tuple[pd.DataFrame, trading
     checks.check_values(frame, uniforms=fit.margins is None)
     doubts += quality.new_gaps(old, frame)
     if fit.margins is None:
-        return frame, trading.every_day(frame.shape), doubts
+        return _NewDays(frame, trading.every_day(frame.shape), frame.to_numpy(), None), doubts
     whole = pd.concat([old, frame])
-    trades = trading.find(whole.to_numpy(), fit.history.trained, len(old))
+    trades = fit.history.trades(whole, len(old))
     doubts += quality.new_doubts(whole, trades, fit.history.trained, len(old))
-    return frame, trades.since(len(old)), doubts
+    timing = fit.history.timing and fit.history.timing.through(whole.to_numpy(), trades)
+    values = shocks(whole, trades, timing)[len(old) :]
+    return _NewDays(frame, trades.since(len(old)), values, timing), doubts
 
 
 def info_with(fit: FittedModel, doubts: Sequence[str]) -> dict[str, Any]:
@@ -73,8 +85,7 @@ def update(fit: AnyFit, new_returns: Any, *, covariates: Any = None) -> AnyFit:
     >>> len(fit.returns), len(later.returns)
     (500, 520)
     """
-    frame, trades, doubts = _screened(fit, new_returns)
-    values = trades.daily(frame.to_numpy())
+    (frame, trades, values, timing), doubts = _screened(fit, new_returns)
     day = len(fit.history.data)
     seed = fit.info["seed"]
     extra = covariate_values(fit.model, frame, covariates)
@@ -92,7 +103,7 @@ def update(fit: AnyFit, new_returns: Any, *, covariates: Any = None) -> AnyFit:
     copula, log_scores = fit.copula.advance(
         seeded(seed, "copula filter"), scores, day, extra["copula"]
     )
-    history = fit.history.extended(frame, over_spans(filtered, trades), log_scores)
+    history = fit.history.extended(frame, over_spans(filtered, trades), log_scores, timing)
     info = info_with(fit, doubts)
     return replace(fit, margins=margins, copula=copula, history=history, info=info)
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from jaxcop.margins.fitted import MarginFit
+from jaxcop.risk.calendar import Calendar, by_week
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 
 LARGEST_LOG_GAIN = 50.0
@@ -108,6 +109,52 @@ def of_margins(margins: MarginFit, key: Any, days: int) -> Means:
     with np.errstate(all="ignore"):
         first = _next_day(margins, key)
         return first if days == 1 else _several_days(margins, key, days, first)
+
+
+def on_own_days(margins: MarginFit, key: Any, trading: np.ndarray) -> Means:
+    """The means over a horizon whose (days, series) `trading` says when each series moves."""
+    means = np.zeros((2, margins.draws, trading.shape[1]))
+    for days, columns in by_week(trading):
+        means[..., columns] = np.stack(of_margins(margins, key, len(days)))[..., columns]
+    return Means(*means)
+
+
+def _by_day(margins: MarginFit, whole: np.ndarray, trading: np.ndarray) -> np.ndarray:
+    """Each day's (days, draws, series) part of the `whole` mean log return.
+
+    The parts are equal where the margins do not state them.
+    """
+    counts = np.cumsum(trading, 0)
+    totals = whole * (counts / np.maximum(counts[-1], 1))[:, None]
+    for count in range(1, counts.max()):
+        if (stated := margins.mean_log_return(count)) is None:
+            break
+        days, columns = np.nonzero((counts == count) & (counts < counts[-1]))
+        totals[days, :, columns] = stated.T[columns]
+    return np.diff(totals, axis=0, prepend=0)
+
+
+def with_answers(
+    own: Means,
+    margins: MarginFit,
+    calendar: Calendar,
+    trading: np.ndarray,
+    shocks: np.ndarray | None,
+) -> Means:
+    """The margins' `own` means, once series answer the day before.
+
+    The answers are linear, so the mean log return stays exact. Over several days they add variance,
+    by an amount that depends on the copula. Fixed (days, paths, series) `shocks` show by what
+    factor that changes the convexity.
+    """
+    log = calendar.with_answers(_by_day(margins, own.log, trading), trading).sum(0)
+    with np.errstate(all="ignore"):
+        convexity = (own.simple - np.expm1(own.log)) * np.exp(-own.log)
+        if shocks is not None:
+            totals = shocks.sum(0), calendar.with_answers(shocks, trading).sum(0)
+            before, after = (_convexity(total - total.mean(0)) for total in totals)
+            convexity *= np.where(trading.any(0), after / before, 1)
+        return _means(log, convexity)
 
 
 def of_samples(samples: Iterable[np.ndarray]) -> Means:

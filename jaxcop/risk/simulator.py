@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import chain, islice
 from typing import Self
 
@@ -18,7 +18,8 @@ from jaxcop.inference.component import evenly
 from jaxcop.inference.job import stream
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.risk import covariance
-from jaxcop.risk.means import Means, of_margins
+from jaxcop.risk.calendar import Calendar, on_trading_days
+from jaxcop.risk.means import Means, on_own_days, with_answers
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import quick_jit
@@ -30,6 +31,7 @@ from jaxcop_samplers.chains.threads import cores, in_lots
 # twice.
 _CELLS_IN_HAND = 4_000_000
 _CELLS_A_CALL = 100_000
+_PATHS_FOR_CONVEXITY = 2000
 
 
 def seeded(seed: int, purpose: str) -> Array:
@@ -59,8 +61,8 @@ def key_pairs(key: Array, slots: int | None = None) -> np.ndarray:
 
 
 @cache
-def _fixed_key() -> np.ndarray:
-    return key_pairs(seeded(0, "means"))[0, 1]
+def _fixed_keys() -> np.ndarray:
+    return key_pairs(seeded(0, "means"))[0]
 
 
 class Simulator:
@@ -83,6 +85,17 @@ class Simulator:
         self._kept = [i for i, name in enumerate(copula.names) if name not in self.left_out]
         self.assets = [copula.names[i] for i in self._kept]
         self.draws = max(copula.draws, margins.draws if margins else 1)
+        self.calendar = Calendar.plain(len(copula.names))
+
+    def with_calendar(self, calendar: Calendar) -> Self:
+        """The same simulator, with the series' trading days and their answers to the day before."""
+        other = copy.copy(self)
+        other.calendar = calendar
+        return other
+
+    def trading(self, days: int) -> np.ndarray:
+        """(days, assets): whether each asset moves on each of the next rows."""
+        return self.calendar.trading(days)[:, self._kept]
 
     def with_margins(self, margins: MarginFit) -> Self:
         """The same simulator with other margins."""
@@ -92,24 +105,34 @@ class Simulator:
         return other
 
     def next_variance(self) -> np.ndarray | None:
-        """The variance of each asset's next log return, where the margins know it exactly."""
+        """The variance of each asset's next log return, where the margins know it exactly and
+        every asset trades.
+        """
         found = None if self._margins is None else self._margins.next_variance()
-        return None if found is None else found[self._kept]
+        return None if found is None or not self.trading(1).all() else found[self._kept]
 
     def next_covariance(self) -> np.ndarray | None:
         """That of the assets' next log returns, where the copula and the margins state enough."""
         margins = self._margins
         law = self._copula.next_day_law(covariance.NORMALS) if self.draws == 1 else None
-        if law is None or margins is None or (variance := self.next_variance()) is None:
+        if law is None or margins is None or (variance := margins.next_variance()) is None:
             return None
-        matrix = covariance.correlation(margins, _fixed_key(), law, self._signs)
+        variance = np.where(self.trading(1)[0], variance[self._kept], 0)
+        matrix = covariance.correlation(margins, _fixed_keys()[1], law, self._signs)
         return matrix[np.ix_(self._kept, self._kept)] * np.sqrt(np.outer(variance, variance))
 
     def means(self, days: int) -> Means:
         """The (draws, assets) mean returns over the next `days`. No seed of the user's enters."""
         if (margins := self._margins) is None:
             raise InputError("Uniforms have no mean return.")
-        found = np.stack(of_margins(margins, _fixed_key(), days))
+        trading = self.calendar.trading(days)
+        means = on_own_days(margins, _fixed_keys()[1], trading)
+        if self.calendar.lags:
+            shocks = None
+            if days > 1:
+                shocks = self._shocks(_fixed_keys(), 0, _PATHS_FOR_CONVEXITY, trading)
+            means = with_answers(means, margins, self.calendar, trading, shocks)
+        found = np.stack(means)
         own = np.arange(self.draws) * margins.draws // self.draws
         found = found[:, own][..., self._kept]  # (kind, draws, assets)
         self._require_finite(found, days)
@@ -155,17 +178,21 @@ class Simulator:
 
         return self._each(one, batch, len(draws), paths, days)
 
-    def _values(self, keys: AnyArray, draw: int, paths: int, days: int) -> np.ndarray:
-        scores = self._signed(self._scores(keys[0], draw, paths, days))
+    def _shocks(self, keys: AnyArray, draw: int, paths: int, trading: np.ndarray) -> np.ndarray:
+        """The margins' (days, paths, series) returns, before any answer to the day before."""
+        scores = self._signed(self._scores(keys[0], draw, paths, len(trading)))
         if (margins := self._margins) is None:
             return special.ndtr(np.asarray(scores))
-        return np.asarray(margins.simulate(keys[1], draw * margins.draws // self.draws, scores))
+        simulate = partial(margins.simulate, keys[1], draw * margins.draws // self.draws)
+        return np.asarray(on_trading_days(simulate, scores, trading))
 
     def run(self, keys: AnyArray, draw: int, paths: int, days: int) -> np.ndarray:
         """(paths, days, assets) log returns under one posterior draw, or uniforms where there are
         no margins.
         """
-        return self._checked(self._values(keys, draw, paths, days))
+        trading = self.calendar.trading(days)
+        shocks = self._shocks(keys, draw, paths, trading)
+        return self._checked(self.calendar.with_answers(shocks, trading))
 
     def runs(
         self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
@@ -173,19 +200,22 @@ class Simulator:
         """`run` for each pair of keys and draw: in threads on a CPU, and all at once on an
         accelerator.
         """
+        trading = self.calendar.trading(days)
 
         def one(slot: int) -> np.ndarray:
-            return self._values(keys[slot], draws[slot], paths, days)
+            return self._shocks(keys[slot], draws[slot], paths, trading)
 
         def batch(slots: np.ndarray) -> PyTree:
             scores = self._signed(self._scores_of_draws(keys[slots, 0], draws[slots], paths, days))
             if (margins := self._margins) is None:
                 return special.ndtr(np.asarray(scores))
             own = draws[slots] * margins.draws // self.draws
-            return margins.simulate_draws(keys[slots, 1], own, scores)
+            return on_trading_days(
+                partial(margins.simulate_draws, keys[slots, 1], own), scores, trading
+            )
 
         found = self._each(one, batch, len(draws), paths, days)
-        return map(self._checked, found)
+        return (self._checked(self.calendar.with_answers(shocks, trading)) for shocks in found)
 
     def _each(
         self,

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.core.errors import InputError, by_series
 from jaxcop.data import quality
+from jaxcop.data.timing import Timing
 from jaxcop.inference import datasets
 from jaxcop.inference.estimates import COLUMNS
 from jaxcop.margins.fitted import Filtered
@@ -37,6 +38,7 @@ def _state(fit: FittedModel) -> dict[str, np.ndarray]:
         "margins": fit.margins.to_arrays() if fit.margins else {},
         "copula": fit.copula.to_arrays(),
         "filtered": history.filtered._asdict(),
+        "timing": history.timing.to_arrays() if history.timing else {},
         "summary": table,
         "history": {
             "index": (index.tz_convert(None) if zoned else index).to_numpy(),
@@ -70,12 +72,16 @@ def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> FittedModel:
         raise KeyError(missing.pop())
     if margin and "flagged" not in info and (stale := quality.fitted_as_zeros(data)):
         info |= {"warnings": [*info["warnings"], *map(str, stale)], "flagged": by_series(stale)}
+    timing = arrays.section(state, "timing")
     return FittedModel(
         model,
         MARGINS.restore(margin, names, arrays.section(state, "margins")) if margin else None,
         COPULAS.restore(model.copula, names, arrays.section(state, "copula")),
         History(
-            data, Filtered(**arrays.section(state, "filtered")), state["history/copula_scores"]
+            data,
+            Filtered(**arrays.section(state, "filtered")),
+            state["history/copula_scores"],
+            Timing.from_arrays(timing) if timing else None,
         ),
         pd.DataFrame(arrays.section(state, "summary")),
         datasets.Stored(files[POSTERIOR]),

@@ -39,6 +39,7 @@ _IDLE_BEFORE = {
     ("backtest", "baseline_window"),
     ("copula", "half_life"),
     ("copula", "decoupling"),
+    ("inference", "synchronize"),
     ("margins", "tail_share"),
 }
 
@@ -116,6 +117,8 @@ def as_begun(path: Path, copula: Copula, inference: Inference) -> tuple[Copula, 
             by_nuts = stored["inference"]["method"] == "nuts"
             if by_nuts and "hmc" in copula.methods and inference.method is None:
                 inference = inference.replace(method="nuts")
+            if "synchronize" not in stored["inference"]:
+                inference = inference.replace(synchronize=False)
             if "graphs" in type(copula).model_fields.keys() - copula.model_fields_set:
                 graphs = stored["copula"].get("graphs", _AS_BEFORE["copula", "graphs"])
                 copula = copula.replace(graphs=graphs)

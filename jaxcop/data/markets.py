@@ -1,0 +1,125 @@
+"""Markets found from a panel's correlations, and sparse regressions on their moves.
+
+A market is a cluster of series, at any level from one series to all. Its move is the mean of those
+of its members that have a price, each in units of its own standard deviation.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+_MOST_MARKETS = 255
+_MOST_TERMS = 4
+# A local variance is the mean square of so many rows on each side, and at least this share of the
+# whole sample's.
+_HALF_WINDOW = 30
+_LEAST_VARIANCE = 1e-4
+
+
+def mean_moves(
+    weights: Float[np.ndarray, "markets series"],
+    values: Float[np.ndarray, "*rows series"],
+    seen: Bool[np.ndarray, "... series"],
+) -> Float[np.ndarray, "*rows markets"]:
+    """Each market's mean of its members' weighted values, and 0 where none is `seen`."""
+    counts = seen.astype(float) @ (weights != 0).T
+    return np.where(seen, values, 0) @ weights.T / np.maximum(counts, 1)
+
+
+class Response(NamedTuple):
+    """The part of each series' return that some markets' moves explain."""
+
+    means: Float[np.ndarray, " series"]
+    """The sample's mean return of a day, from which moves are measured."""
+    weights: Float[np.ndarray, "markets series"]
+    """A member's sign over its standard deviation, and 0 for other series."""
+    slopes: Float[np.ndarray, "series markets"]
+
+    @classmethod
+    def none(cls, series: int) -> "Response":
+        """That of series that answer nothing."""
+        return cls(np.zeros(series), np.zeros((0, series)), np.zeros((series, 0)))
+
+    def moves(
+        self, returns: Float[np.ndarray, "*rows series"], seen: Bool[np.ndarray, "... series"]
+    ) -> Float[np.ndarray, "*rows markets"]:
+        """The markets' moves on days with these returns."""
+        return mean_moves(self.weights, returns - self.means, seen)
+
+    def to(
+        self, returns: Float[np.ndarray, "*rows series"], seen: Bool[np.ndarray, "... series"]
+    ) -> Float[np.ndarray, "*rows series"]:
+        """Each series' answer to a day with these returns."""
+        return self.moves(returns, seen) @ self.slopes.T
+
+    def pruned(self) -> "Response":
+        """The same without the markets that no series answers."""
+        used = self.slopes.any(0)
+        return Response(self.means, self.weights[used], self.slopes[:, used])
+
+
+def local_sd(returns: Float[np.ndarray, "days series"]) -> Float[np.ndarray, "days series"]:
+    """The standard deviation around each day. Returns are NaN where missing."""
+    squares = (returns - np.nanmean(returns, 0)) ** 2
+    rows = np.arange(len(returns))
+    first = np.maximum(rows - _HALF_WINDOW, 0)
+    end = np.minimum(rows + _HALF_WINDOW + 1, len(rows))
+
+    def windowed(values: np.ndarray) -> np.ndarray:
+        totals = np.pad(np.cumsum(values, 0), ((1, 0), (0, 0)))
+        return totals[end] - totals[first]
+
+    variance = windowed(np.nan_to_num(squares)) / np.maximum(windowed(~np.isnan(squares)), 1)
+    return np.sqrt(np.maximum(variance, _LEAST_VARIANCE * np.nanmean(squares, 0)))
+
+
+def standardised(returns: Float[np.ndarray, "days series"]) -> Float[np.ndarray, "days series"]:
+    """Returns in units of their local standard deviation, so that no crisis rules a sample."""
+    return (returns - np.nanmean(returns, 0)) / local_sd(returns)
+
+
+def clusters(standard: Float[np.ndarray, "days series"]) -> Float[np.ndarray, "markets series"]:
+    """The upper nodes of Ward's tree of the series, as signs that make members move together."""
+    from scipy.cluster.hierarchy import linkage  # slow to load
+
+    series = standard.shape[1]
+    if series == 1:
+        return np.ones((1, 1))
+    filled = np.nan_to_num(standard)
+    filled /= np.linalg.norm(filled, axis=0)
+    correlation = filled.T @ filled
+    distances = np.sqrt((1 - np.abs(correlation[np.triu_indices(series, 1)])).clip(0))
+    merges = linkage(distances, "ward")[:, :2].astype(int)
+    nodes = list(np.eye(series, dtype=np.int8))
+    for left, right in merges:
+        one, other = np.flatnonzero(nodes[left]), np.flatnonzero(nodes[right])
+        together = nodes[left][one] @ correlation[np.ix_(one, other)] @ nodes[right][other]
+        nodes.append(nodes[left] + nodes[right] if together >= 0 else nodes[left] - nodes[right])
+    upper = [*merges[-(_MOST_MARKETS // 2) :].ravel(), len(nodes) - 1]
+    return np.array([nodes[node] for node in upper], float)
+
+
+def forward_selection(
+    regressors: Float[np.ndarray, "days markets"],
+    target: Float[np.ndarray, " days"],
+    least_t: float,
+    first: Sequence[int] = (),
+) -> Int[np.ndarray, " terms"]:
+    """A few columns: those given `first`, and then each best one while its t ratio is enough."""
+    chosen = list(first)
+    sizes = np.einsum("dm,dm->m", regressors, regressors)
+    while len(chosen) < _MOST_TERMS:
+        basis = np.linalg.qr(regressors[:, chosen])[0]
+        residual = target - basis @ (basis.T @ target)
+        fresh = sizes - ((basis.T @ regressors) ** 2).sum(0)
+        gains = np.divide(
+            (residual @ regressors) ** 2, fresh, np.zeros(len(sizes)), where=fresh > 1e-6 * sizes
+        )
+        best = int(gains.argmax())
+        spare = len(target) - len(chosen) - 2
+        if gains[best] * spare <= least_t**2 * (residual @ residual - gains[best]):
+            break
+        chosen.append(best)
+    return np.array(chosen, int)
