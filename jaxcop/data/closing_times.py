@@ -158,9 +158,9 @@ def estimate(
     signs = markets.clusters(standard)
     if not (followers := _followers(standard, signs)):
         return Response.none(daily.shape[1])
-    means = np.nanmean(daily, 0)
-    response = Response(means, signs / np.nanstd(daily, 0), np.zeros(signs.T.shape))
-    own = np.stack([daily - means, spans, markets.local_sd(daily)]).T  # (series, days, 3)
+    response = Response.to_be_fitted(daily, signs)
+    centred = daily - response.means
+    own = np.stack([centred, spans, markets.local_sd(centred)]).T  # (series, days, 3)
     totals = _totals(response, daily)
     for series, leader in followers.items():
         regressors, target = _regression(totals, *own[series].T)

@@ -36,11 +36,13 @@ def estimate(
 ) -> Response:
     """The slopes of the `seldom` priced series on the same days' moves of markets of the others."""
     seen = ~np.isnan(daily)
-    means = np.nansum(daily * np.sqrt(spans), 0) / spans.sum(0, where=seen)
-    signs = markets.clusters(markets.standardised(daily[:, ~seldom]))
-    weights = np.zeros((len(signs), len(seldom)))
-    weights[:, ~seldom] = signs / np.nanstd(daily[:, ~seldom], 0)
-    response = Response(means, weights, np.zeros(weights.T.shape))
+    others = markets.clusters(markets.standardised(daily[:, ~seldom]))
+    signs = np.zeros((len(others), len(seldom)))
+    signs[:, ~seldom] = others
+    response = Response.to_be_fitted(daily, signs)
+    per_day = np.nansum(daily * np.sqrt(spans), 0) / spans.sum(0, where=seen)
+    means = np.where(seldom, per_day, response.means)
+    response = response._replace(means=means)
     moves = response.moves(daily, seen)
     # About the largest t ratio that so many markets would reach by chance.
     least_t = 1 + np.sqrt(2 * np.log(len(signs)))

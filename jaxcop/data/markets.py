@@ -1,7 +1,7 @@
 """Markets found from a panel's correlations, and sparse regressions on their moves.
 
 A market is a cluster of series, at any level from one series to all. Its move is the mean of those
-of its members that have a price, each in units of its own standard deviation.
+of its members that have a price, each in units of its usual standard deviation.
 """
 
 from collections.abc import Sequence
@@ -16,16 +16,20 @@ _MOST_TERMS = 4
 # whole sample's.
 _HALF_WINDOW = 30
 _LEAST_VARIANCE = 1e-4
+# A member's move counts for at most so many of its usual sds, so that one firm's collapse, or a
+# wrong price, is not passed on to other series as news of the market.
+_LARGEST_MOVE = 10.0
+_MADS_IN_AN_SD = 1.4826
 
 
 def mean_moves(
-    weights: Float[np.ndarray, "markets series"],
+    signs: Float[np.ndarray, "markets series"],
     values: Float[np.ndarray, "*rows series"],
     seen: Bool[np.ndarray, "... series"],
 ) -> Float[np.ndarray, "*rows markets"]:
-    """Each market's mean of its members' weighted values, and 0 where none is `seen`."""
-    counts = seen.astype(float) @ (weights != 0).T
-    return np.where(seen, values, 0) @ weights.T / np.maximum(counts, 1)
+    """Each market's mean of its members' signed values, and 0 where none is `seen`."""
+    counts = seen.astype(float) @ np.abs(signs).T
+    return np.where(seen, values, 0) @ signs.T / np.maximum(counts, 1)
 
 
 class Response(NamedTuple):
@@ -34,7 +38,7 @@ class Response(NamedTuple):
     means: Float[np.ndarray, " series"]
     """The sample's mean return of a day, from which moves are measured."""
     weights: Float[np.ndarray, "markets series"]
-    """A member's sign over its standard deviation, and 0 for other series."""
+    """A member's sign over its usual standard deviation, and 0 for other series."""
     slopes: Float[np.ndarray, "series markets"]
 
     @classmethod
@@ -42,11 +46,22 @@ class Response(NamedTuple):
         """That of series that answer nothing."""
         return cls(np.zeros(series), np.zeros((0, series)), np.zeros((series, 0)))
 
+    @classmethod
+    def to_be_fitted(
+        cls, returns: Float[np.ndarray, "days series"], signs: Float[np.ndarray, "markets series"]
+    ) -> "Response":
+        """Slopes of 0, on the markets whose members have these signs."""
+        means = _bounded_means(returns)
+        sds = np.nanmedian(np.where(np.isnan(returns), np.nan, local_sd(returns - means)), 0)
+        return cls(means, signs / sds, np.zeros(signs.T.shape))
+
     def moves(
         self, returns: Float[np.ndarray, "*rows series"], seen: Bool[np.ndarray, "... series"]
     ) -> Float[np.ndarray, "*rows markets"]:
         """The markets' moves on days with these returns."""
-        return mean_moves(self.weights, returns - self.means, seen)
+        precision = np.abs(self.weights).max(0, initial=0)
+        standard = ((returns - self.means) * precision).clip(-_LARGEST_MOVE, _LARGEST_MOVE)
+        return mean_moves(np.sign(self.weights), standard, seen)
 
     def to(
         self, returns: Float[np.ndarray, "*rows series"], seen: Bool[np.ndarray, "... series"]
@@ -60,10 +75,16 @@ class Response(NamedTuple):
         return Response(self.means, self.weights[used], self.slopes[:, used])
 
 
-def local_sd(returns: Float[np.ndarray, "days series"]) -> Float[np.ndarray, "days series"]:
-    """The standard deviation around each day. Returns are NaN where missing."""
-    squares = (returns - np.nanmean(returns, 0)) ** 2
-    rows = np.arange(len(returns))
+def _bounded_means(returns: Float[np.ndarray, "days series"]) -> Float[np.ndarray, " series"]:
+    medians = np.nanmedian(returns, 0)
+    reach = _LARGEST_MOVE * _MADS_IN_AN_SD * np.nanmedian(np.abs(returns - medians), 0)
+    return np.nanmean(returns.clip(medians - reach, medians + reach), 0)
+
+
+def local_sd(centred: Float[np.ndarray, "days series"]) -> Float[np.ndarray, "days series"]:
+    """The standard deviation around each day, of returns less their mean; NaN is missing."""
+    squares = centred**2
+    rows = np.arange(len(centred))
     first = np.maximum(rows - _HALF_WINDOW, 0)
     end = np.minimum(rows + _HALF_WINDOW + 1, len(rows))
 
@@ -77,7 +98,8 @@ def local_sd(returns: Float[np.ndarray, "days series"]) -> Float[np.ndarray, "da
 
 def standardised(returns: Float[np.ndarray, "days series"]) -> Float[np.ndarray, "days series"]:
     """Returns in units of their local standard deviation, so that no crisis rules a sample."""
-    return (returns - np.nanmean(returns, 0)) / local_sd(returns)
+    centred = returns - _bounded_means(returns)
+    return centred / local_sd(centred)
 
 
 def clusters(standard: Float[np.ndarray, "days series"]) -> Float[np.ndarray, "markets series"]:

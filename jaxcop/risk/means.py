@@ -143,9 +143,9 @@ def with_answers(
 ) -> Means:
     """The margins' `own` means, once series answer the day before.
 
-    The answers are linear, so the mean log return stays exact. Over several days they add variance,
-    by an amount that depends on the copula. Fixed (days, paths, series) `shocks` show by what
-    factor that changes the convexity.
+    The answers are linear in all but extreme moves, so their mean is that of the mean shocks. Over
+    several days they add variance, by an amount that depends on the copula. Fixed (days, paths,
+    series) `shocks` show by what factor that changes the convexity.
     """
     log = calendar.with_answers(_by_day(margins, own.log, trading), trading).sum(0)
     with np.errstate(all="ignore"):

@@ -87,6 +87,14 @@ def test_no_window_of_one_market_has_a_lead(shared_data, name):
         np.testing.assert_array_equal(learnt(frame)[1], trading.find(values).daily(values))
 
 
+def test_a_wrong_price_in_a_leader_is_not_passed_on():
+    frame = three_markets(1000, size=5)
+    right = learnt(frame)[1]
+    frame.iloc[500, 12] += np.log(100)
+    change = (learnt(frame)[1] - right)[:, :10]
+    assert np.abs(change).max() < 0.04 and change.std() < 0.002
+
+
 def test_an_answer_waits_through_a_holiday_but_not_for_a_listing():
     response = Response(np.zeros(3), np.array([[1.0, 0, 0]]), np.array([[0], [0.5], [0.5]]))
     nan = np.nan
