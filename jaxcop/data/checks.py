@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import limits
-from jaxcop.core.errors import Doubt, InputError, listed, shown
-from jaxcop.data import frames
+from jaxcop.core.errors import Doubt, InputError, listed, shown, warn
+from jaxcop.data import frames, levels, periods, units
 
 SCORE_LIMIT = 6.0
 """Normal scores are clipped here, where the quantile tables end."""
@@ -59,6 +59,15 @@ def _ordered_index(index: pd.Index) -> pd.Index:
 
 
 def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
+    """Returns or uniforms as `as_numbers` gives them, and with one row for each week or month.
+
+    With `one_day`, they continue a fit, whose own rows will say what the period is.
+    """
+    frame = as_numbers(data, one_day)
+    return frame if one_day else periods.one_row_each(frame, warn)
+
+
+def as_numbers(data: Any, one_day: bool = False) -> pd.DataFrame:
     """Days by series as floats, oldest first, with text names.
 
     With `one_day`, a vector is a row.
@@ -103,12 +112,14 @@ def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
 
 
 def check_values(frame: pd.DataFrame, uniforms: bool) -> None:
-    """Refuse infinities, and uniforms outside [0, 1]."""
+    """Refuse infinities, uniforms outside [0, 1], and returns that are levels or percent."""
     values = frame.to_numpy()
     if np.isinf(values).any():
         raise InputError(f"{_cell(frame, np.isinf(values))}. Mark a missing value as NaN.")
     if uniforms and (outside := (values < 0) | (values > 1)).any():
         raise InputError(f"{_cell(frame, outside)}, but a uniform must lie from 0 to 1.")
+    if not uniforms:
+        units.check(frame)
 
 
 def near_copies(frame: pd.DataFrame) -> list[str]:
@@ -142,6 +153,11 @@ def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] 
         raise InputError(
             f"A copula needs two series or more, and there is only {frame.columns[0]}{place}."
         )
+    if fewest is not None and days >= fewest and (frame.min() > 0).all():
+        raise InputError(
+            "Every value is positive, so these look like prices or uniforms, not log "
+            "returns. Read prices with jaxcop.read_panel, and fit uniforms with margins=None."
+        )
     check_values(frame, uniforms=fewest is None)
     rank = [
         (
@@ -163,20 +179,12 @@ def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] 
             f"{listed(flat)}{place} is constant, so it cannot be fitted. "
             "Leave it out of the data (data.columns)."
         )
-    doubts = rank + near_copies(frame)
-    if fewest is not None:
-        if (frame.min() > 0).all():
-            raise InputError(
-                "Every value is positive, so these look like prices or uniforms, not log "
-                "returns. Read prices with jaxcop.read_panel, and fit uniforms with margins=None."
-            )
-        if (typical := frame.std().median()) > 0.4:
-            doubts.append(
-                f"The typical series has a standard deviation of {typical:.2g}, which looks like "
-                "percent. Risk figures need decimal returns: divide by 100, or read the data with "
-                "data.percent=true (percent=True in jaxcop.read_panel)."
-            )
-    return doubts
+    if fewest is not None and (straight := levels.interpolated(frame)):
+        raise InputError(
+            f"The prices of {listed(straight)}{place} move in straight lines, as interpolated ones "
+            "do, which hides their risk. Blank the prices that were filled in."
+        )
+    return rank + near_copies(frame)
 
 
 def clipped(scores: np.ndarray, frame: pd.DataFrame) -> list[str]:

@@ -18,7 +18,7 @@ from jaxcop.data.settings import DataSettings
 def as_table(given: Any) -> pd.DataFrame | None:
     """A DataFrame, or a file's values as they stand."""
     if not isinstance(given, str | os.PathLike):
-        return None if given is None else checks.as_frame(given)
+        return None if given is None else checks.as_numbers(given)
     tables, logs, _ = table.read_tables([given], DataSettings())
     for message in dict.fromkeys(m for log in logs + [t.log for t in tables] for m in log.warnings):
         warn(message)

@@ -21,6 +21,8 @@ _CANDLE_FIELDS = ("open", "high", "low", "close")
 # Their places: on most exchanges, on Coinbase and on KuCoin.
 _CANDLE_ORDERS = ((0, 1, 2, 3), (2, 1, 0, 3), (0, 2, 3, 1))
 _FEWEST_CANDLES = 5
+# Vendors' errors, and settlement prices, put some opens and closes outside the day's range.
+_MOST_OUTSIDE = 0.1
 
 
 def are_fields(titles: Sequence[str]) -> bool:
@@ -104,6 +106,14 @@ def flattened(titles: Sequence[str]) -> tuple[list[str], list[str]] | None:
     return None
 
 
+def are_times(values: np.ndarray) -> bool:
+    """Whether numbers could be times of day, such as 0, 1600 or 173000."""
+    values = values[np.isfinite(values)]
+    return bool(
+        ((values % 1 == 0) & (values >= 0) & (values <= 240_000) & (values % 100 < 60)).all()
+    )
+
+
 def candle_titles(values: np.ndarray, opened: np.ndarray) -> list[str] | None:
     """The first four columns' fields, if columns with no header are an exchange's candles (klines).
 
@@ -118,15 +128,20 @@ def candle_titles(values: np.ndarray, opened: np.ndarray) -> list[str] | None:
     timed = values.shape[1] > 5 and bool(
         ((values[:, 5] > opened) & (values[:, 5] < 1.01 * opened)).all()
     )
+    volume = values.shape[1] > 4 and bool(
+        (values[:, 4] % 1 == 0).all() and (values[:, :4] % 1).any()
+    )
     for order in _CANDLE_ORDERS:
         first, high, low, last = values[:, list(order)].T
-        if (low > np.minimum(first, last)).any() or (high < np.maximum(first, last)).any():
+        outside = (low > np.minimum(first, last)) | (high < np.maximum(first, last))
+        if outside.mean() > _MOST_OUTSIDE:
             continue
         # Four assets may also keep their order, but not within a few days' moves of each other.
-        if timed or (
-            len(values) >= _FEWEST_CANDLES
-            and (low > 0).all()
-            and np.median(high - low) < min(8 * np.abs(np.diff(last)).mean(), np.median(low) / 4)
-        ):
+        spread = np.median(high - low)
+        if len(values) >= _FEWEST_CANDLES:
+            near = spread < 8 * np.abs(np.diff(last)).mean()
+        else:
+            near = volume
+        if timed or (near and (last > 0).all() and spread < np.median(low) / 4):
             return [_CANDLE_FIELDS[order.index(i)] for i in range(4)]
     return None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import listed
-from jaxcop.data import vocabulary
+from jaxcop.data import levels, vocabulary
 from jaxcop.data.settings import DataSettings
 from jaxcop.data.table import Table
 
@@ -70,10 +70,10 @@ def _family(table: Table, sample: pd.DataFrame) -> str:
         sample.nunique() < 3
     )
     if signed.any() or table.percent_signs:
-        levels = ~signed & drifting & (sample.median() > 2) & (count >= _FEWEST_TO_JUDGE)
-        if levels.any() and not table.percent_signs:
+        prices = ~signed & drifting & (sample.median() > 2) & (count >= _FEWEST_TO_JUDGE)
+        if prices.any() and not table.percent_signs:
             raise table.log.error(
-                f"{listed(levels.index[levels], 3)} look like prices, but "
+                f"{listed(prices.index[prices], 3)} look like prices, but "
                 f"{listed(signed.index[signed], 3)} often go below zero like returns. Choose "
                 "those of one kind with data.columns, or put each kind in a file of its own. If "
                 "they are all of one kind, set data.kind."
@@ -117,6 +117,17 @@ def _in_percent(table: Table, sample: pd.DataFrame) -> bool:
     return False
 
 
+def _check_no_levels(table: Table, percent: bool) -> None:
+    if names := levels.find(table.values / 100 if percent else table.values):
+        raise table.log.error(
+            "some of its values go below zero, so they are not all prices, but "
+            f"{listed(names, 3)} have an autocorrelation near 1, so they are levels and not "
+            "returns. Choose the prices with data.columns. A yield or a spread that crosses zero "
+            "has no return: give its changes in decimals, in a file of their own. If these are "
+            "returns, set data.kind."
+        )
+
+
 def meaning(table: Table, settings: DataSettings) -> Meaning:
     """What the settings say the values are or, where they are silent, what the values look like."""
     values = table.values
@@ -133,6 +144,9 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
             if sample.empty
             else _family(table, sample)
         )
+        guessed_returns = settings.kind == "auto" and kind == "returns"
+        if guessed_returns:  # a level's spread says nothing of the unit of returns
+            sample = sample.loc[:, ~levels.persistent(sample)]
         percent = settings.percent
         if percent is None:
             percent = (
@@ -140,15 +154,11 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
                 if kind.endswith("returns")
                 else kind == "uniforms" and table.percent_signs
             )
-    if (
-        settings.kind == "auto"
-        and kind == "returns"
-        and (
-            _says(table, "log", "logret", "logreturn", "logreturns")
-            or not (percent or _says(table, "simple", "pct") or _is_simple(table))
-        )
-    ):
-        kind = "log-returns"
+    if guessed_returns:
+        _check_no_levels(table, percent)
+        simple = percent or _says(table, "simple", "pct") or _is_simple(table)
+        if not simple or _says(table, "log", "logret", "logreturn", "logreturns"):
+            kind = "log-returns"
     if kind == "prices" and percent and settings.kind == "auto":
         raise table.log.error(
             "data.percent is set, but the values look like prices. Say what they are with "
@@ -169,6 +179,14 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
         + (f" ({', '.join(open_)})" if open_ else "")
     )
     return Meaning(kind, percent and kind != "prices")
+
+
+def is_certain(table: Table, meant: Meaning, stated: bool) -> bool:
+    """Whether the log returns of a table are surely that, however large or steady they are.
+
+    `stated` is whether the user has said both its kind and its unit.
+    """
+    return stated or meant.kind == "prices" or (_is_simple(table) and not meant.percent)
 
 
 def checked_values(table: Table, meant: Meaning, in_range: np.ndarray) -> pd.DataFrame:

@@ -28,6 +28,8 @@ class Layout:
     """The header of the values, where that is not the series' name."""
     extras: Sequence[str] = ()
     """The headers of numbers that are no series: an instrument's fields, and parts of the date."""
+    offered: Sequence[str] = ()
+    """All the fields that its series have."""
 
 
 def _filled(row: Sequence[str], columns: Sequence[int]) -> list[str]:
@@ -131,13 +133,20 @@ def _candles(
     log: Log,
 ) -> Layout | None:
     """The layout of columns with no header, if they are one instrument's candles."""
-    cells = body.iloc[:SAMPLE_ROWS][[sheet.date_column, *columns[:6]]].to_numpy(object)
+    cells = (
+        body.iloc[:SAMPLE_ROWS].reindex(columns=[sheet.date_column, *columns[:7]]).to_numpy(object)
+    )
     texts = [cell for cell in cells.ravel() if isinstance(cell, str)]
     mark = settings.decimal or sheet.decimal or numbers.proven_mark(texts) or "."
     values = np.array([[_number(cell, mark) for cell in row] for row in cells])
-    titles = fields.candle_titles(values[:, 1:], values[:, 0])
+    first = 2 if fields.are_times(values[:, 1]) else 1
+    titles = fields.candle_titles(values[:, first:], values[:, 0])
+    if titles is None and first == 2:  # prices in whole numbers may look like times
+        first = 1
+        titles = fields.candle_titles(values[:, first:], values[:, 0])
     if titles is None:
         return None
+    columns = columns[first - 1 :]
     log.note(f"Took its rows as candles, with the values {listed(titles)} first")
     field = fields.choose(titles, settings, log)
     return Layout([columns[titles.index(field)]], [_INTERVAL_AND_PERIOD.sub("", stem)], field)
@@ -231,7 +240,7 @@ def interpret(
         names = [stack[1][i] for i in chosen]
         if lacking := [name for name in dict.fromkeys(stack[1]) if name not in set(names)]:
             log.warn(f"{listed(lacking)} have no {field!r}, and were left out (data.value).")
-        return Layout([columns[i] for i in chosen], names, field)
+        return Layout([columns[i] for i in chosen], names, field, offered=stack[0])
 
     titles = [header[i] for i in columns]
     numeric = [header[i] for i in valued]
@@ -249,12 +258,11 @@ def interpret(
                 "Head each with the name of its series, and remove the other fields."
             )
         stem = _INTERVAL_AND_PERIOD.sub("", stem) if "opentime" in map(key, header) else stem
-        return Layout(
-            [columns[titles.index(field)]], [stem], field, [*filter(None, numeric), *calendar]
-        )
+        extras = [*filter(None, numeric), *calendar]
+        return Layout([columns[titles.index(field)]], [stem], field, extras, numeric)
 
     numbered = titles == [str(i) for i in columns] or titles == checks.default_names(width)[1:]
-    if days is not None and (numbered or not any(titles)):
+    if len(valued) >= 4 and (not any(titles) or (numbered and days is not None)):
         candles = _candles(sheet, body, valued, stem, settings, log)
         if candles:
             return candles

@@ -15,6 +15,7 @@ from jaxcop.data.sheet import SAMPLE_COLUMNS, edge_columns
 from jaxcop.data.vocabulary import key
 
 _SEGMENT = re.compile(r"[A-Z][A-Z\d]")
+_CLOCK = re.compile(r"\d?\d:\d\d")
 _MOST_FIELDS = 100
 
 
@@ -30,6 +31,8 @@ class Long(NamedTuple):
     split_factor: int | None
     rows: np.ndarray | None
     """Where each field has rows of its own, those of the field to read."""
+    offered: Sequence[str]
+    """All the fields that it has."""
 
 
 def _repeated(days: np.ndarray) -> bool:
@@ -63,6 +66,7 @@ def _name_column(
         if i not in segments or (repeated and "EQ" not in set(body[i]))
     ]
     untitled = [i for i in text if repeated and i not in segments and body[i].nunique() > 1]
+    untitled = [i for i in untitled if not _CLOCK.match(vocabulary.label(body[i].iloc[0]))]
     candidates = titled + untitled
     if repeated and len(candidates) > 1 and keys[candidates[0]] not in vocabulary.TICKER:
         return next((i for i in candidates if _tells_apart(days, body[i])), candidates[0])
@@ -86,14 +90,15 @@ def _asked(header: Sequence[str], days: np.ndarray, settings: DataSettings, log:
 
 def _field_rows(
     body: pd.DataFrame, text: list[int], settings: DataSettings, log: Log
-) -> tuple[str, np.ndarray] | None:
-    """The field to read and its rows, if a column says which field each row holds."""
+) -> tuple[str, np.ndarray, list[str]] | None:
+    """The field to read, its rows and all fields, if a column says which field each row holds."""
     for i in text:
         cells = body[i].dropna().unique()
         titles = [vocabulary.label(cell) for cell in cells[: _MOST_FIELDS + 1]]
         if 1 < len(titles) <= _MOST_FIELDS and fields.are_fields(titles):
             field = fields.choose(titles, settings, log)
-            return field, (body[i] == cells[titles.index(field)]).to_numpy(bool, na_value=False)
+            rows = (body[i] == cells[titles.index(field)]).to_numpy(bool, na_value=False)
+            return field, rows, titles
     return None
 
 
@@ -165,6 +170,7 @@ def find(
         identifier,
         factors[0] if adjust else None,
         by_row[1] if by_row else None,
+        by_row[2] if by_row else titles,
     )
 
 

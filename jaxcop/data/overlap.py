@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import InputError, counted, listed, warn
-from jaxcop.data import schedule
+from jaxcop.data import periods, schedule, units
 from jaxcop.data.checks import day_text
 
 # Vendors round adjusted prices afresh after each dividend, which moves old returns a little.
@@ -97,10 +97,11 @@ def _dated(old: pd.DataFrame, new: pd.DataFrame) -> pd.DatetimeIndex:
         )
     known = schedule.dates(old.index)
     clock = days + schedule.times(old.index[-1:])[0]
-    if schedule.months_apart(old.index):  # the 26th and the 28th may both close a February
-        periods = known.to_period("M"), days.to_period("M")
-        known, days = periods if all(one.is_unique for one in periods) else (known, days)
     rows = known.get_indexer(days)
+    period = periods.PERIODS["month"] if schedule.months_apart(old.index) else None
+    if period := periods.period_of([old]) or period:  # the 26th or the 28th may close a February
+        spans = period.of(known), period.of(days)
+        rows = spans[0].get_indexer(spans[1]) if all(one.is_unique for one in spans) else rows
     stamps = schedule.in_zone(clock, old.index)
     return stamps if (rows < 0).all() else stamps.where(rows < 0, old.index[rows])
 
@@ -133,10 +134,13 @@ def unseen(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
             else "The new rows have dates, but the fit's rows have none."
         )
     by_value = not dated and new.index[0] == 0
-    new = new.set_axis(_dated(old, new) if dated else _numbered(old, new))
-    known = new.index <= old.index[-1]
+    new = periods.continuing(old, new, warn)
+    if len(new):
+        new = new.set_axis(_dated(old, new) if dated else _numbered(old, new))
+    known = new.index <= old.index[-1] if len(new) else np.zeros(0, bool)
     if known.any() and not by_value:
         _check_past(old, new[known])
     if known.all():
         raise InputError(f"There is no new day: the fit already runs to {day_text(old.index[-1])}.")
+    units.check_new(old, new[~known])
     return new[~known].rename_axis(old.index.name)

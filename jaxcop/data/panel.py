@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,18 @@ import pandas as pd
 from jaxcop.core import limits
 from jaxcop.core.errors import InputError, counted, listed, suggest, warn
 from jaxcop.core.section import explains_keywords
-from jaxcop.data import checks, frames, kinds, quality, relabel, table, vocabulary
+from jaxcop.data import (
+    checks,
+    frames,
+    kinds,
+    periods,
+    previous,
+    quality,
+    relabel,
+    table,
+    units,
+    vocabulary,
+)
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings, Kind
 from jaxcop.data.table import Table
@@ -104,7 +115,10 @@ def _after(prices: pd.DataFrame, earlier: Mapping[str, Any], log: Log) -> pd.Dat
     dated = isinstance(prices.index, pd.DatetimeIndex)
     last = pd.Series(earlier["last_prices"], dtype=float)
     end = pd.Timestamp(earlier["last_date"]) if dated else -1
-    needed = last.reindex(prices.columns[prices[prices.index <= end].isna().all()]).dropna()
+    seen = prices.index <= end
+    if dated and (period := periods.PERIODS.get(earlier.get("period", ""))):
+        seen = period.of(prices.index) <= period.of(pd.DatetimeIndex([end]))[0]
+    needed = last.reindex(prices.columns[prices[seen].isna().all()]).dropna()
     if len(needed):
         log.note(
             f"The first new returns of {listed(needed.index, 3)} are against the run's last prices"
@@ -161,28 +175,87 @@ def _in_range(index: pd.Index, start: Any, end: Any) -> np.ndarray:
     return inside
 
 
+class _Joined(NamedTuple):
+    """Log returns; the last prices, if any table holds prices; and any period of the rows."""
+
+    returns: pd.DataFrame
+    last_prices: dict[str, float] | None
+    period: periods.Period | None
+    notes: list[str]
+
+
+def _from_prices(
+    prices: Sequence[tuple[pd.DataFrame, Log]],
+    before: Sequence[tuple[pd.DataFrame, Log]],
+    rule: str,
+    earlier: Mapping[str, Any],
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """The log returns and the last prices. `before` holds any adjusted previous closes."""
+    levels = _join(prices, rule)
+    if "last_prices" in earlier:
+        levels = _after(levels, earlier, prices[0][1])
+    final = (levels if levels.iloc[-1:].notna().all(axis=None) else levels.ffill()).iloc[-1:]
+    last = {name: float(price) for name, price in final.stack().droplevel(0).dropna().items()}
+    returns = kinds.log_returns(levels)
+    for closes, log in before:
+        returns = previous.applied(returns, levels, closes, log)
+    return returns, last
+
+
 def _returns(
     tables: Sequence[Table],
     meanings: Sequence[kinds.Meaning],
     settings: DataSettings,
-    earlier: Mapping[str, Any] | None,
-) -> tuple[pd.DataFrame, dict[str, float] | None]:
-    """The tables joined as log returns, and the last prices, if any table holds prices."""
-    prices: list[tuple[pd.DataFrame, Log]] = []
-    others = prices.copy()
+    earlier: Mapping[str, Any],
+) -> _Joined:
+    """The tables joined as log returns."""
+    values = []
     for found, meant in zip(tables, meanings, strict=True):
         wanted = _in_range(found.values.index, settings.start, settings.end)
-        values = kinds.checked_values(found, meant, wanted)
-        until = values[_in_range(values.index, None, settings.end)] if settings.end else values
+        values.append(kinds.checked_values(found, meant, wanted))
+    notes: list[str] = []
+    moves: dict[str, float] = {}
+    period = periods.period_of(values)
+    if earlier and all(isinstance(frame.index, pd.DatetimeIndex) for frame in values):
+        period = period or periods.PERIODS.get(earlier.get("period", ""))
+    if period:
+        last_date = pd.Timestamp(earlier["last_date"]) if "period" in earlier else None
+        whole = periods.without_live_rows(values, period, notes.append, last_date)
+        values, moves = periods.aligned(whole, period, notes.append)
+
+    prices: list[tuple[pd.DataFrame, Log]] = []
+    others = prices.copy()
+    before = prices.copy()
+    for found, meant, frame in zip(tables, meanings, values, strict=True):
+        until = frame[_in_range(frame.index, None, settings.end)] if settings.end else frame
         (prices if meant.kind == "prices" else others).append((until, found.log))
-    if not prices:
-        return _join(others, settings.duplicates), None
-    levels = _join(prices, settings.duplicates)
-    if earlier and "last_prices" in earlier:
-        levels = _after(levels, earlier, prices[0][1])
-    final = (levels if levels.iloc[-1:].notna().all(axis=None) else levels.ffill()).iloc[-1:]
-    last = {name: float(price) for name, price in final.stack().droplevel(0).dropna().items()}
-    return _join([(kinds.log_returns(levels), prices[0][1]), *others], settings.duplicates), last
+        if meant.kind == "prices" and (closes := found.previous_closes) is not None:
+            before.append((periods.dated_like(closes, frame, period), found.log))
+    last = None
+    if prices:
+        returns, last = _from_prices(prices, before, settings.duplicates, earlier)
+        others.insert(0, (returns, prices[0][1]))
+    returns = _join(others, settings.duplicates)
+    if period:
+        periods.check_same_days(returns, moves, period)
+    return _Joined(returns, last, period, notes)
+
+
+def _without_absent(panel: pd.DataFrame, settings: DataSettings) -> tuple[pd.DataFrame, list[str]]:
+    """The panel without the series that `data.start` and `data.end` leave empty, and a note."""
+    cuts = {"from data.start": settings.start, "up to data.end": settings.end}
+    span = " ".join(words for words, day in cuts.items() if day)
+    if not span or not len(absent := panel.columns[panel.isna().all()]):
+        return panel, []
+    return panel.drop(columns=absent), [f"Left out {listed(absent)}, with no return {span}."]
+
+
+def _certain(tables: Sequence[Table], meanings: Sequence[kinds.Meaning], stated: bool) -> set[str]:
+    """The series whose every table is surely read in the right unit."""
+    names: dict[bool, set[str]] = {True: set(), False: set()}
+    for found, meant in zip(tables, meanings, strict=True):
+        names[kinds.is_certain(found, meant, stated)].update(found.values.columns)
+    return names[True] - names[False]
 
 
 def _source(
@@ -213,7 +286,7 @@ def read(
         raise InputError(
             "Some files hold uniforms and others do not, so they cannot be joined. Check data.kind."
         )
-    panel, last_prices = _returns(tables, meanings, settings, earlier)
+    panel, last_prices, period, changes = _returns(tables, meanings, settings, earlier or {})
     order = list(dict.fromkeys(name for found in tables for name in found.values.columns))
     panel = _select(
         panel if order == list(panel.columns) else panel[order],
@@ -228,17 +301,26 @@ def read(
     files = list(dict.fromkeys(found.log.name for found in tables))
     if panel.empty:
         cut = " from data.start to data.end" if settings.start or settings.end else ""
-        raise InputError(
-            f"There are no returns in {listed(files, 3)}{cut}. A return needs two prices."
-        )
+        cause = " ".join(changes) or "A return needs two prices."
+        raise InputError(f"There are no returns in {listed(files, 3)}{cut}. {cause}")
+    if earlier is None:
+        panel, absent = _without_absent(panel, settings)
+        changes += absent
     limits.check_size(len(panel), panel.shape[1], listed(files, 3))
 
     uniforms = meanings[0].kind == "uniforms"
     panel.attrs["kind"] = "uniforms" if uniforms else "log-returns"
+    if period:
+        periods.mark_whole(panel)
+    if not uniforms:
+        # An update's settings may be those that were only assumed of the first files.
+        stated = earlier is None and settings.kind != "auto" and settings.percent is not None
+        units.mark_certain(panel, panel.columns.intersection(_certain(tables, meanings, stated)))
     span = " to ".join(map(checks.day_text, panel.index[[0, -1]]))
     logs += [found.log for found in tables]
     notes = [
         *_merged_notes(logs),
+        *changes,
         f"{panel.shape[1]} series of {len(panel)} {'uniforms' if uniforms else 'returns'}, {span}.",
     ]
     if blank := (wanted & empty).sum():
@@ -251,6 +333,8 @@ def read(
         "last_date": checks.day_text(panel.index[-1]),
         "warnings": doubts,
     }
+    if period:
+        source["period"] = period.name
     if last_prices is not None:
         source["last_prices"] = (earlier or {}).get("last_prices", {}) | last_prices
     labels = {security: name for security, name in labels.items() if name in panel.columns}

@@ -18,6 +18,7 @@ from jaxcop.data import (
     files,
     layout,
     long,
+    previous,
     records,
     securities,
     sheet,
@@ -42,6 +43,8 @@ class Table:
     log: Log
     extras: Sequence[str] = ()
     """The headers of numbers that are no series: an instrument's fields, and parts of the date."""
+    previous_closes: pd.DataFrame | None = None
+    """Those that the quotes give, where they are not the closes of the rows before."""
 
     def refuse(self, where: np.ndarray, message: str) -> InputError:
         """An error at the first cell of a mask."""
@@ -192,6 +195,28 @@ def _wanted(found: Records, labels: Mapping[str, str], settings: DataSettings) -
     )
 
 
+def _previous_records(found: Records, own: sheet.Sheet, settings: DataSettings) -> Records | None:
+    """The records of the field that gives the previous close, if the close was read by default."""
+    title = previous.title(found.shape.field, found.shape.offered)
+    adjusted = isinstance(found.shape, long.Long) and found.shape.split_factor is not None
+    if title is None or adjusted or settings.value is not None or found.days is None:
+        return None
+    log = Log(found.log.name, settled=dict(found.log.settled))
+    try:
+        return records.read(own, found.stem, settings.replace(value=title), log)
+    except InputError:
+        found.log.note(f"Did not adjust the closes by {title!r}, which is not all numbers")
+        return None
+
+
+def _previous_closes(
+    close: Table, given: Records, labels: Mapping[str, str], settings: DataSettings
+) -> pd.DataFrame | None:
+    rule = "last" if settings.duplicates == "last" else "first"
+    values = _arrange(_wanted(given, labels, settings), rule)[0].reindex_like(close.values)
+    return previous.closes(close.values, values, given.shape.field, close.log)
+
+
 def _table(found: Records, rule: str) -> Table:
     values, rows = _arrange(found, rule)
     field = found.shape.field
@@ -215,6 +240,7 @@ def read_tables(
     earlier = earlier or {}
     sources = Sources(given, settings, earlier.get("settled", {}))
     read: list[Records] = []
+    before: list[Records | None] = []
     skipped: list[Log] = []
     for part in sources:
         try:
@@ -230,7 +256,9 @@ def read_tables(
         parts = sheet.side_by_side(found, settings)
         if len(parts) > 1:
             part.log.note(f"It has {len(parts)} tables side by side, each with its own dates")
-        read += [records.read(own, title or part.stem, settings, part.log) for own, title in parts]
+        for own, title in parts:
+            read.append(records.read(own, title or part.stem, settings, part.log))
+            before.append(_previous_records(read[-1], own, settings))
     if not read:
         raise InputError(
             f"There is no table of dates and numbers in {listed(log.name for log in skipped)}. "
@@ -242,4 +270,9 @@ def read_tables(
         _name_by_file(read)
     labels = securities.labels([spell for found in read for spell in found.spells], earlier)
     tables = [_table(_wanted(found, labels, settings), settings.duplicates) for found in read]
+    for close, closes, quoted in zip(tables, read, before, strict=True):
+        if quoted is not None and not close.values.empty:
+            if isinstance(quoted.shape, long.Long) and isinstance(closes.names, list):
+                quoted.names = closes.names  # it was named after its file
+            close.previous_closes = _previous_closes(close, quoted, labels, settings)
     return Tables(tables, sources.bundles + skipped, labels)

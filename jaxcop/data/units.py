@@ -1,9 +1,13 @@
-"""Returns that seem to be in another unit than their neighbours, or than their own past."""
+"""Values that are not decimal returns, or are in another unit than their neighbours or past."""
+
+import json
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import Doubt, listed
+from jaxcop.core.errors import Doubt, InputError, listed
+from jaxcop.data import levels
 
 _FEWEST_MOVES = 5
 _NORMAL_90 = 1.645  # the 90% quantile of a standard normal's size
@@ -13,9 +17,97 @@ _WIDE_GAP = 30
 _NARROW_GAP = 8
 _TOO_LARGE = 0.25
 _TOO_SMALL = 0.0006
+_STEADY = 0.5
 # Volatility has risen tenfold in a crash, but not by this much.
 _CHANGE = 25
 _RECENT = 250
+_NORMAL_50 = 0.6745  # the median of a standard normal's size
+# Returns are in percent if their median move is too large, and is also this volatility a year.
+# Failing banks' shares stay below it over this many days, and so do coins' monthly returns.
+_TOO_VOLATILE = 3.0
+_FEWEST_TO_REFUSE = 30
+_MONTHLY_COIN = _TOO_VOLATILE / np.sqrt(12)
+_WORST_CRASH = 0.45  # beyond a whole market's log return on its worst day
+_CERTAIN = "largest_returns"
+_IF_CERTAIN = (
+    "If they truly are decimal log returns, say so with data.kind=log-returns and "
+    'data.percent=false, or pass them through jaxcop.read_panel(kind="log-returns", percent=False).'
+)
+_TO_DECIMALS = (
+    "Divide log returns by 100, or read simple ones with data.percent=true (percent=True in "
+    "jaxcop.read_panel), in a file of their own if the other series are in decimals."
+)
+
+
+def mark_certain(returns: pd.DataFrame, names: Sequence[str]) -> None:
+    """Record the series that are surely decimal log returns.
+
+    Each one's largest size goes with it, since `attrs` also survive a multiplication by 100.
+    """
+    largest = np.fmax(returns.max(), -returns.min())[list(names)].dropna()
+    returns.attrs[_CERTAIN] = json.dumps(largest.to_dict())
+
+
+def _uncertain(returns: pd.DataFrame) -> pd.DataFrame:
+    largest = pd.Series(json.loads(returns.attrs.get(_CERTAIN, "{}")), dtype=float)
+    return returns.loc[:, ~(returns.abs().max() <= largest.reindex(returns.columns))]
+
+
+def _median_sizes(returns: pd.DataFrame) -> pd.Series:
+    """Each series' standard deviation, as its median move implies it."""
+    return returns.abs().where(returns != 0).median() / _NORMAL_50
+
+
+def check(returns: pd.DataFrame) -> None:
+    """Refuse series that are levels or percent."""
+    if len(returns) < _FEWEST_TO_REFUSE:
+        return
+    returns = _uncertain(returns)
+    if names := levels.find(returns):
+        raise InputError(
+            f"The values of {listed(names)} have an autocorrelation near 1, so they are levels "
+            "(prices, rates or yields) and not log returns. Read prices with jaxcop.read_panel, "
+            f"give a yield's changes in decimals, and subtract 1 from gross returns. {_IF_CERTAIN}"
+        )
+    sizes = _median_sizes(returns)[(returns.abs() > 0).sum() >= _FEWEST_TO_REFUSE]
+    names = [
+        name
+        for name, size in sizes[sizes > _TOO_LARGE].items()
+        if size * np.sqrt(levels.rows_a_year(returns[name].dropna().index)) > _TOO_VOLATILE
+    ]
+    if not isinstance(returns.index, pd.DatetimeIndex) and sizes.median() < _MONTHLY_COIN / 2:
+        names = [name for name in names if sizes[name] > _MONTHLY_COIN]  # the rows may be months
+    if names:
+        raise InputError(
+            f"The returns of {listed(names)} have a standard deviation near "
+            f"{sizes[names].median():.2g}, so they are in percent and not in decimals. "
+            f"{_TO_DECIMALS} {_IF_CERTAIN}"
+        )
+
+
+def check_new(old: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Refuse new rows that are too large both for decimal returns and for the series' past.
+
+    One series may crash, so it takes several days of it, or a third of the series.
+    """
+    if not (np.abs(new.to_numpy()) > _NORMAL_50 * _TOO_LARGE).any():
+        return
+    moving = (new.abs() > 0).any().sum()
+    new = _uncertain(new)
+    sizes = _median_sizes(new)
+    sizes = sizes[sizes > _TOO_LARGE]
+    ratios = sizes / _sizes(old[sizes.index].iloc[-_RECENT:]).reindex(sizes.index)
+    ratios = ratios[ratios > _CHANGE]
+    crashes = sizes[ratios.index][lambda size: _NORMAL_50 * size > _WORST_CRASH]
+    what_if = crashes.nunique() == 1  # the same shock to every series is no market's quote
+    if what_if or len(crashes) <= max(moving / 3, 1):
+        ratios = ratios[(new[ratios.index].abs() > 0).sum() >= _FEWEST_MOVES]
+    if len(ratios):
+        raise InputError(
+            f"The new values of {listed(ratios.index)} are about {ratios.median():.3g} times the "
+            "size of the fit's returns, so they are percent or prices. Give decimal log returns, "
+            f"as jaxcop.read_panel does. {_IF_CERTAIN}"
+        )
 
 
 def _sizes(returns: pd.DataFrame) -> pd.Series:
@@ -29,7 +121,8 @@ def _sizes(returns: pd.DataFrame) -> pd.Series:
 
 def mixed(returns: pd.DataFrame) -> list[str]:
     """A warning about the smaller of two sets of series, if their sizes are far apart."""
-    sizes = _sizes(returns).sort_values()
+    # A bill fund's steady returns are rightly far smaller than the rest.
+    sizes = _sizes(returns.loc[:, levels.autocorrelations(returns) < _STEADY]).sort_values()
     if len(sizes) < 2:
         return []
     gaps = sizes.to_numpy()[1:] / sizes.to_numpy()[:-1]
@@ -42,9 +135,7 @@ def mixed(returns: pd.DataFrame) -> list[str]:
     few_are_large = len(large) < len(small) or (len(large) == len(small) and not too_small)
     odd, rest = (large, small) if few_are_large else (small, large)
     named = listed(odd.index)
-    if few_are_large and (returns[odd.index].min() > 0).all():
-        advice = f"If the values of {named} are prices, turn them into log returns."
-    elif few_are_large and too_large:
+    if few_are_large and too_large:
         advice = f"If they are in percent, divide the returns of {named} by 100."
     elif too_large:
         advice = "If the others are in percent, divide theirs by 100."

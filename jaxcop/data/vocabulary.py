@@ -80,19 +80,29 @@ CLOSE = _words(
     "收盘 收盘价 收盤 收盤價 收市 收市价 收市價 最新价 終値 引値 基準価額 종가 현재가",
 )
 VALUE = _words("value values return returns ret logreturn logreturns") + SIMPLE_RETURN
-OTHER_FIELDS = SPLIT_FACTOR + _words(
-    "open high low volume vol change changepct dividends dividend stocksplits splitcoefficient",
+PREVIOUS_CLOSE = _words(
+    "preclose prevclose previousclose priorclose prevcloseprice precloseprice prvsclsgpric",
+    "pxyestclose pxclose1d schlussvortag vortag clotureveille cierreanterior fechamentoanterior",
+    "前收盘 前收盘价 前收盤 前收盤價 昨收 昨收盘 昨收价 前日終値 전일종가",
+)
+CHANGE = _words(
+    "pctchg pctchange changepct changepercent change var variacao",
+    "涨跌幅 漲跌幅 涨跌额 涨跌 漲跌 変化率 前日比 등락률 변동 대비 전일비",
+)
+"""The change since the previous close, in money or as a share of it."""
+OTHER_FIELDS = SPLIT_FACTOR + PREVIOUS_CLOSE + CHANGE
+OTHER_FIELDS += _words(
+    "open high low volume vol dividends dividend stocksplits splitcoefficient",
     "dividendamount capitalgains adjopen adjhigh adjlow adjvolume divcash splitfactor openint",
-    "openinterest vwap turnover trades currency openprice highprice lowprice prevclose preclose",
+    "openinterest vwap turnover trades currency openprice highprice lowprice",
     "bid ask mid bidprice askprice ltp amount marketcap pe peratio dividendyield shrout",
     "pxopen pxhigh pxlow pxvolume pxbid pxask curmktcap opnprc hiprc loprc dnshrtrd dnvaltrd",
-    "erster eroffnung hoch tief volumen apertura maximo minimo var ouverture haut bas",
-    "abertura maxima minima variacao negocios",
+    "erster eroffnung hoch tief volumen apertura maximo minimo ouverture haut bas",
+    "abertura maxima minima negocios",
     "开盘 开盘价 開盤 開盤價 开市 開市 最高 最高价 最高價 最低 最低价 最低價 高 低",
-    "前收盘 前收盘价 成交量 交易量 成交额 成交金额 成交金額 成交股數 涨跌 涨跌幅 涨跌额",
-    "漲跌 漲跌幅 振幅 换手率 总市值 流通市值 市盈率",
-    "始値 高値 安値 出来高 売買高 売買代金 前日比 変化率 時価総額",
-    "시가 고가 저가 거래량 거래대금 대비 전일비 등락률 변동 시가총액 상장주식수",
+    "成交量 交易量 成交额 成交金额 成交金額 成交股數 振幅 换手率 总市值 流通市值 市盈率",
+    "始値 高値 安値 出来高 売買高 売買代金 時価総額",
+    "시가 고가 저가 거래량 거래대금 시가총액 상장주식수",
 )
 PRICES = ADJUSTED + CLOSE
 FIELDS = frozenset(PRICES + VALUE + OTHER_FIELDS)
