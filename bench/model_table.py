@@ -79,6 +79,7 @@ def main(prices: str, sectors: str, factors: str, folder: str, *chosen: str) -> 
                     resume=True,
                     draws=SCENARIOS,
                     inference=INFERENCE,
+                    limits={"replay": 0},
                 )
             )
             print(name, rows[name], flush=True)

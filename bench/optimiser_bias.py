@@ -24,7 +24,7 @@ def surprises(fit: jc.Fit, after: jc.Fit, seed: int) -> list[float]:
     weights = np.linalg.solve(np.cov(scores), np.ones(len(scores)))
     found = [weights @ special.ndtri(after.uniforms.iloc[-1]) / np.sqrt(weights.sum())]
     for long_only in (True, False):
-        held = jc.portfolio.min_variance(scenarios, long_only=long_only)
+        held = jc.portfolio.min_variance(scenarios, long_only=long_only, replay=0)
         found.append(held @ today[held.index] / np.sqrt(held.attrs["variance"]))
     return found
 

@@ -93,7 +93,8 @@ class Workshop:
     def backtest(
         self, name: str, model: jc.Model, returns: pd.DataFrame, **settings: Any
     ) -> jc.Backtest:
-        """`Model.backtest`."""
+        """`Model.backtest` of the model's own forecasts, as the papers make them."""
+        settings["limits"] = settings.get("limits", {}) | {"replay": 0}
         return self._noted(name, model.backtest(returns, **self._kept(name), **settings))
 
     def first_fit(self, backtest: str) -> jc.Fit:

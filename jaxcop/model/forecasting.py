@@ -11,7 +11,6 @@ from jaxcop.core.errors import InputError, warn, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import REPLAY_DAYS
 from jaxcop.data import schedule
-from jaxcop.margins.fitted import MarginFit
 from jaxcop.model import past, rejection, simulators
 from jaxcop.model.fitted import FittedModel, Name, need_margins, selector
 from jaxcop.model.halts import unpriced, with_unpriced
@@ -47,14 +46,22 @@ def _replay(fit: FittedModel, draws: int, seed: int, factors: bool) -> Replay:
     return Replay(partial(_past_days, fit, paths, seed, factors), returns)
 
 
+@float64
+def _usual_replay(fit: FittedModel) -> int:
+    """The days to replay by default: none, with a warning, if the margins cannot go back."""
+    margins = need_margins(fit, "replay")
+    try:
+        next(margins.before_each(seeded(0, "replay"), past.margins_input(fit), [1], 1))
+    except InputError as error:
+        warn(f"No replay has corrected these figures. {error}")
+        return 0
+    return REPLAY_DAYS
+
+
 def _scenarios(
     fit: FittedModel, simulator: Simulator, size: tuple[int, int, int], factors: bool
 ) -> Scenarios:
     """`size` is the horizon, the draws and the seed. The paths are simulated here."""
-    margins = type(fit.margins)
-    goes_back = any(
-        getattr(margins, name) is not getattr(MarginFit, name) for name in ("rewind", "before_each")
-    )
     scenarios = Scenarios(
         simulator,
         fit.history.data.index,
@@ -62,7 +69,7 @@ def _scenarios(
         _group_of(fit),
         with_unpriced(fit.flagged, fit.history),
         _replay(fit, *size[1:], factors),
-        REPLAY_DAYS if goes_back else 0,
+        partial(_usual_replay, fit),
         fit.approximate,
         partial(simulators.with_uncertain_margins, fit, simulator),
     )

@@ -84,9 +84,6 @@ class Scenarios:
         The reason for each series that is not an asset, such as its being delisted.
     flagged : dict of str to tuple of str
         The data checks' warnings by series, which an optimiser repeats for those that it holds.
-    replay : int
-        The number of past days that risk is checked over, unless a call says. It is 250, or 0
-        for margins that cannot go back to their first day.
     approximate : bool
         Whether intervals come from a variational fit.
     """
@@ -101,7 +98,7 @@ class Scenarios:
         groups: Mapping[str, str] | None = None,
         flagged: Mapping[str, Sequence[str]] | None = None,
         past: Replay | None = None,
-        replay: int = 0,
+        replay: Callable[[], int] = int,
         approximate: bool = False,
         uncertain: Callable[[int], Simulator] | None = None,
     ) -> None:
@@ -112,7 +109,7 @@ class Scenarios:
         self.groups = groups
         self.left_out = simulator.left_out
         self.flagged = {name: tuple(messages) for name, messages in (flagged or {}).items()}
-        self.replay = replay
+        self._replay = replay
         self.approximate = approximate
         self._past = past
         self._uncertain = uncertain
@@ -120,6 +117,17 @@ class Scenarios:
         self._simulator = simulator
         self._seed = seed
         self._common: np.ndarray | None = None
+
+    @cached_property
+    def replay(self) -> int:
+        """The number of past days that risk is corrected by, unless a call says.
+
+        Returns
+        -------
+        int
+            250, or 0 for margins that cannot go back to their first day. It may be set.
+        """
+        return self._replay()
 
     @cached_property
     @float64
@@ -157,7 +165,7 @@ class Scenarios:
         words = (
             f"{counted(self._draws, 'future')} of {counted(len(self.assets), 'asset')}, from "
             f"{day_text(self.origin)} to {day_text(self.target)}. This is the model's own risk of "
-            f"equal weights{', which risk() corrects by a replay' * bool(self.replay)}."
+            "equal weights, which risk() corrects by a replay."
         )
         doubts += dict.fromkeys(line for about in self.flagged.values() for line in about)
         return markup.summary("Scenarios", words, rows.map(markup.percent), doubts)
