@@ -14,7 +14,7 @@ from jaxcop.api.model import Fit, Model, as_fit
 from jaxcop.cli import display, findings
 from jaxcop.cli.files import groups_of, keep_inputs, tell, write_outputs
 from jaxcop.core.errors import InputError, counted, warn
-from jaxcop.data import checks, panel
+from jaxcop.data import checks, panel, periods
 from jaxcop.data.settings import DataSettings
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model import rejection
@@ -125,6 +125,8 @@ def _source(fit: Fit) -> dict[str, Any]:
     """How a run's files were read, with its last prices moved on by any days added in Python."""
     source = dict(fit.info["source"])
     returns = fit.history.data
+    if period := periods.period_of([returns]):  # a fit made in Python has not recorded it
+        source["period"] = period.name
     days = list(map(checks.day_text, returns.index))
     if source.get("last_date") not in days[:-1]:
         return source
