@@ -83,8 +83,9 @@ class Workshop:
         return {"out": self._runs / name, "resume": True, "progress": not self.quick}
 
     def fit(self, name: str, model: jc.Model, returns: pd.DataFrame, **inference: Any) -> jc.Fit:
-        """`Model.fit`."""
-        return self._noted(name, model.fit(returns, **self._kept(name), **inference))
+        """`Model.fit`, with no lags between series, as in the papers."""
+        fit = model.fit(returns, synchronize=False, **self._kept(name), **inference)
+        return self._noted(name, fit)
 
     def study(self, name: str, model: jc.Model, *design: Any, **settings: Any) -> jc.Study:
         """`Model.study`."""

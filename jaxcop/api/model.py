@@ -96,6 +96,7 @@ class Model(Specification):
         target_acceptance: float = 0.8,
         kept: int | None = None,
         log_likelihood: bool = False,
+        synchronize: bool = True,
     ) -> "Fit":
         """Fit the margins, and then the copula, to a panel of returns.
 
@@ -142,6 +143,9 @@ class Model(Specification):
             these.
         log_likelihood : bool, default False
             Whether to store those draws' log-likelihood of each day, as `Fit.log_likelihood`.
+        synchronize : bool, default True
+            Whether to allow for markets that close hours apart, and for series that are seldom
+            priced, where the data show them.
 
         Returns
         -------

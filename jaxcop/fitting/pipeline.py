@@ -19,6 +19,7 @@ from jaxcop.fitting import pointwise
 from jaxcop.fitting.stages import fit_in_stages
 from jaxcop.inference import datasets
 from jaxcop.inference.job import Job
+from jaxcop.model import rejection
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.history import History, over_spans, shocks
 from jaxcop.model.specification import Specification, checked, covariate_values, restricted
@@ -81,7 +82,7 @@ def _estimate(
     history = History(frame, over_spans(filtered, trades), np.zeros(0), learnt)
     info = describe_run(model, job, frame, extra) | {
         "source": {k: v for k, v in source.items() if k != "warnings"},
-        "warnings": list(dict.fromkeys(map(str, job.warnings))),
+        "warnings": rejection.first(dict.fromkeys(map(str, job.warnings))),
         "flagged": by_series(job.warnings),
     }
     if model.copula.groups == "auto":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, warn, whole_number
+from jaxcop.core.errors import InputError, collected, warn, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import REPLAY_DAYS
 from jaxcop.data import schedule
@@ -219,14 +219,14 @@ def stress(
     """
     margins = need_margins(fit, "returns to stress")
     _warn_if_rejected(fit)
-    left_out = simulators.of(fit, include_factors).left_out
+    free = simulators.of(fit, include_factors)
     simulator = Stressed(
         margins,
         fit.copula,
         fit.model.flip,
-        left_out,
+        free.left_out,
         Condition(str(given), quantile, value, beyond),
-    )
+    ).with_calendar(free.calendar.all_open())
     return _scenarios(fit, simulator, (1, whole_number("draws", draws), seed), include_factors)
 
 
@@ -292,6 +292,7 @@ def stress_test(
     return stress_table(fit, free, condition, weights, level, replay)
 
 
+@float64
 def stress_table(
     fit: FittedModel,
     free: Scenarios,
@@ -302,11 +303,17 @@ def stress_table(
 ) -> pd.DataFrame:
     """`stress_test`, given the one-day forecast with no stress."""
     margins = need_margins(fit, "returns to stress")
+    factors = holds_factors(fit, weights)
+    with collected():  # `free` has warned of any series that has ended
+        plain = simulators.of(fit, factors)
+    calendar = plain.calendar.all_open()  # each series' next trading day
+    size = size_of(free)
+    if not free.days.all(axis=None):
+        free = _scenarios(fit, plain.with_calendar(calendar), size, factors)
 
-    @float64
     def under(condition: Condition) -> Scenarios:
-        simulator = Stressed(margins, fit.copula, fit.model.flip, free.left_out, condition)
-        return _scenarios(fit, simulator, size_of(free), holds_factors(fit, weights))
+        simulator = Stressed(margins, fit.copula, fit.model.flip, plain.left_out, condition)
+        return _scenarios(fit, simulator.with_calendar(calendar), size, factors)
 
     return stress_tests.table(free, under, condition, weights, level, replay)
 
@@ -325,12 +332,12 @@ def simulate(fit: FittedModel, days: int, seed: int = 0) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        Decimal log returns (uniforms, for a fit without margins), days by series.
+        Decimal log returns (uniforms, for a fit without margins), days by series. A series is NaN
+        on the days of the week on which it does not trade.
     """
     simulator = simulators.of(fit)
     days = whole_number("days", days)
     key = key_pairs(seeded(seed, "simulate"))[0]
     path = simulator.run(key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days)
-    return pd.DataFrame(
-        path[0], schedule.following(fit.history.data.index, days), simulator.assets, copy=True
-    )
+    values = np.where(simulator.trading(days), path[0], np.nan)
+    return pd.DataFrame(values, schedule.following(fit.history.data.index, days), simulator.assets)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxcop.core.errors import InputError, suggest, whole_number
 from jaxcop.core.precision import float64
-from jaxcop.data import trading
 from jaxcop.inference.component import evenly
+from jaxcop.model import past
 from jaxcop.model.fitted import FittedModel, Name, days, draws_by_label, need_margins, selector
 from jaxcop.risk.bands import Side, band, by_band
 from jaxcop.risk.simulator import seeded
@@ -109,8 +109,7 @@ def volatility_band(
     if name not in data:
         raise InputError(f"No series is called {name!r}. {suggest(name, data.columns)}")
     column = list(data.columns).index(name)
-    values = data.to_numpy()
-    daily = trading.find(values, fit.history.trained).daily(values)
+    daily = past.margins_input(fit)
     if smoothed:
         key = seeded(fit.info["seed"], "smoothing")
         draws = margins.smoothed_volatility(key, daily, column, _margin_draws(fit, name))

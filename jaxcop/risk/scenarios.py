@@ -78,6 +78,8 @@ class Scenarios:
         The number of days in each scenario.
     origin, target : Timestamp or int
         The last day seen, and the day at the horizon. Holidays are not foreseen.
+    days : DataFrame
+        Whether each asset moves on each of the horizon's days, dates by assets.
     groups : dict of str to str, or None
         Each series' group, if the copula has groups.
     left_out : dict of str to str
@@ -105,7 +107,8 @@ class Scenarios:
         self.assets = list(simulator.assets)
         self.horizon = horizon
         self.origin = dates[-1]
-        self.target = following(dates, horizon)[-1]
+        self.days = pd.DataFrame(simulator.trading(horizon), following(dates, horizon), self.assets)
+        self.target = self.days.index[-1]
         self.groups = groups
         self.left_out = simulator.left_out
         self.flagged = {name: tuple(messages) for name, messages in (flagged or {}).items()}

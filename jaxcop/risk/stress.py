@@ -93,6 +93,7 @@ class Stressed(Simulator):
         returns = np.asarray(margins.simulate(key, draw * margins.draws // self.draws, scores))[
             0, :, self._column
         ]
+        returns = returns + self.calendar.pending[self._column]
         if not returns[0] < np.log1p(value) < returns[-1]:
             raise InputError(
                 f"A return of {value:g} for {self._condition.given} has a chance under 1e-9. The "

@@ -191,8 +191,8 @@ def test_a_backtest_warns_once_of_a_flagged_series_and_of_a_limit_in_percent(ret
         scenarios.flagged = {NAMES[0]: (f"It was odd by {scenarios.origin}.",)}
         return scenarios
 
-    forecast = jc.Fit.forecast
-    monkeypatch.setattr(forecasting, "forecast", flagging)
+    forecast = forecasting.scenarios_of
+    monkeypatch.setattr(forecasting, "scenarios_of", flagging)
     settings = ROLLING | {"portfolio": "min-variance", "rebalance_every": 5}
     said = MODEL.backtest(
         returns, limits={"min_weight": 0.1, "max_weight": 40}, **settings

@@ -5,9 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop.core.schema import Inference
 from jaxcop.data.kinds import log_returns
-from jaxcop.fitting.pipeline import fit_model
 from jaxcop.model import forecasting, halts, past, simulators
 from jaxcop.risk.calendar import on_trading_days
 from jaxcop.risk.simulator import key_pairs, seeded
@@ -75,6 +73,20 @@ def test_ten_days_have_the_risk_of_markets_that_move_together(apart_fit):
     assert returns.mean(axis=1).std() == pytest.approx(0.01 * np.sqrt(9.28 + 0.625), rel=0.1)
 
 
+def test_a_stress_starts_from_what_the_early_market_has_yet_to_answer(apart_fit):
+    returns = apart_fit.stress("C", value=-0.04, beyond=False).returns()
+    np.testing.assert_allclose(returns["C"], -0.04, atol=1e-5)
+    assert returns["D"].mean() < -0.028
+    assert apart_fit.stress_test("A", replay=0).loc["C", "mes"] == pytest.approx(0.026, abs=0.004)
+
+
+def test_the_replay_skips_a_day_on_which_only_a_new_listing_trades():
+    returns = one_market(WEEKDAYS)
+    returns.iloc[:-100, 3] = returns.iloc[-95, :3] = np.nan
+    weights = jc.portfolio.min_variance(fitted(returns, POOLED).forecast(), replay=100)
+    assert weights.attrs["replayed"] == 98  # that day is neither a target nor an origin
+
+
 def test_several_days_means_are_those_of_many_scenarios(apart):
     fit = fitted(4 * apart + [0.01, 0.01, 0, 0])
     scenarios = fit.forecast(5, 200_000)
@@ -85,7 +97,7 @@ def test_several_days_means_are_those_of_many_scenarios(apart):
 
 
 def test_the_setting_leaves_the_returns_as_they_are(apart, apart_fit):
-    plain = fit_model(MODEL, apart, Inference(method="mle", synchronize=False), False)
+    plain = MODEL.fit(apart, method="mle", synchronize=False, progress=False)
     np.testing.assert_array_equal(past.margins_input(plain), apart)
     gain = (apart_fit.history.filtered.log_density - plain.history.filtered.log_density).mean(0)
     np.testing.assert_allclose(gain, [0, 0, *[np.log(1.25 / 0.361) / 2] * 2], atol=0.06)
@@ -141,7 +153,7 @@ def test_stocks_stand_still_at_the_weekend(weekends, model):
     assert week.target == pd.Timestamp("2023-07-07")
     moves = (week.paths != 0).any(0)
     assert moves[:, 0].tolist() == [False] * 2 + [True] * 5 and moves[:, 3].all()
-    np.testing.assert_array_equal(simulators.of(fit).trading(7), moves)
+    np.testing.assert_array_equal(week.days, moves)
     five_days = fitted(weekends.dropna(), model).forecast(5).returns("log").std()
     np.testing.assert_allclose(week.returns("log").std()[:3], five_days[:3], rtol=0.03)
     np.testing.assert_allclose(week.mean("log"), week.returns("log").mean(), atol=6e-4)
