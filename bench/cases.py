@@ -109,8 +109,9 @@ def _stochastic_numba(
 
 
 def dcc_model() -> jc.Model:
-    """The model that `multiarch` fits."""
-    return jc.Model(jc.margins.Garch(ar=0), jc.copulas.Dcc(dynamics="dcc", shrinkage=0))
+    """The model that `multiarch` fits, by the same plain maximum of the likelihood."""
+    copula = jc.copulas.Dcc(dynamics="dcc", shrinkage=0, regularised=False)
+    return jc.Model(jc.margins.Garch(ar=0), copula)
 
 
 def _dcc(returns: pd.DataFrame) -> None:

@@ -20,7 +20,9 @@ def main(program: str, path: str, estimator: Any) -> None:
     returns = jc.read_panel(path, quiet=True).iloc[:, :100]
     began = time.perf_counter()
     if program == "jaxcop":
-        copula = jc.copulas.Dcc(dynamics="dcc", likelihood=estimator, shrinkage=0, target="sample")
+        copula = jc.copulas.Dcc(
+            dynamics="dcc", likelihood=estimator, shrinkage=0, target="sample", regularised=False
+        )
         fit = jc.Model(jc.margins.Garch(ar=0), copula).fit(returns, progress=False)
         found = (
             fit.summary()

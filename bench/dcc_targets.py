@@ -18,7 +18,7 @@ def main() -> None:
         model = jc.Model(None, jc.copulas.Dcc(dynamics=dynamics))
         panels = [model.simulate(20_000, 5, truth, seed=seed).returns for seed in range(3)]
         for target in ({"target": "sample"}, {"target": "consistent"}, {"targeting": False}):
-            model = jc.Model(None, jc.copulas.Dcc(dynamics=dynamics, **target))
+            model = jc.Model(None, jc.copulas.Dcc(dynamics=dynamics, regularised=False, **target))
             table = pd.concat(model.fit(one, progress=False, kept=4).summary() for one in panels)
             rho = table[table["parameter"] == "copula.rho"]
             held = ((rho["estimate"] - 0.5).abs() < 1.96 * rho["sd"]).sum()

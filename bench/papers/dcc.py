@@ -14,7 +14,7 @@ from bench.papers.page import panels
 from bench.papers.workshop import Workshop, config, held_at, true_values
 
 MARGINS = jc.margins.Garch(ar=0, method="mcmc", nu_prior="half-cauchy")
-MODEL = jc.Model(MARGINS, jc.copulas.Dcc())
+MODEL = jc.Model(MARGINS, jc.copulas.Dcc(regularised=False))
 _COPULA = {"copula.nu": "eta", "copula.a": "a", "copula.b": "b", "copula.rho": "c"}
 _OBJECTIVES = "var", "cvar", "variance"
 _LEVELS = 0.05, 0.01
@@ -175,7 +175,7 @@ def recovery(shop: Workshop, chains: dict[str, int]) -> None:
     )
     rows = {}
     for days, prior in ((1000, "Uniform(0, 1)"), (1000, "Beta(30, 2)"), (6000, "Uniform(0, 1)")):
-        model = replace(MODEL, copula=jc.copulas.Dcc(priors={"b": prior}))
+        model = replace(MODEL, copula=MODEL.copula.replace(priors={"b": prior}))
         for steps in (1, 2):
             design = 10, days, 2, true_values(config("dcc_simulation"))
             inference = chains | {"joint": steps == 1, "chains": 2, "warmup": 250, "draws": 300}
@@ -233,7 +233,7 @@ def indices(shop: Workshop, chains: dict[str, int]) -> None:
     frontiers(shop, scenarios, [(objective, 0.05) for objective in _OBJECTIVES])
     page.item("Table 7", "The DAX's optimal weight, with its 95% interval.")
     page.side_by_side(optimal_weights(scenarios["moving"]), shop.paper["7"])
-    still = replace(MODEL, copula=jc.copulas.Dcc(dynamics="constant"))
+    still = replace(MODEL, copula=MODEL.copula.replace(dynamics="constant"))
     constant = shop.fit("constant", still, returns, joint=not shop.quick, **chains)
     scenarios["constant"] = constant.forecast()
     page.item("Figure 10", "A moving copula beside a constant one.")

@@ -215,7 +215,7 @@ def application(shop: Workshop, inference: dict[str, Any]) -> None:
     copulas = {
         "best": copula,
         "averaged": copula.replace(average=3),
-        "dcc": jc.copulas.Dcc(dynamics="dcc"),
+        "dcc": jc.copulas.Dcc(dynamics="dcc", regularised=False),
     }
     runs = {
         name: shop.backtest(

@@ -1,6 +1,7 @@
 """Estimate a dynamic-correlation copula from given scores, by NUTS or by maximum likelihood."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.estimator import CopulaEstimator, Sample
 from jaxcop.core.schema import Inference
 from jaxcop.inference import estimates, sandwich
-from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.estimates import NORMAL_975, Estimates
 from jaxcop.inference.job import Job
 from jaxcop.inference.sandwich import FirstStage
 from jaxcop_kernels.numerics.compilation import jit
@@ -28,8 +29,11 @@ _WARMUP = 400
 _DRAWS = 750
 # The fit's draws are fewer where their matrices would otherwise hold more numbers than this.
 _MOST_ENTRIES = 2e7
-# A target's errors would be rough if they came from the few draws that a fit keeps.
-_SPREAD_DRAWS = 1000
+# Intervals and a target's errors would be rough if they came from the few draws that a fit keeps.
+_SPREAD_DRAWS = 2000
+# The widest sd of a coordinate. A prior keeps the estimate off the edges, where that means nothing.
+_WIDEST = 2.0
+_PLAIN_WIDEST = 1.0
 
 
 def _sample(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
@@ -56,6 +60,28 @@ def _values(target: Posterior, positions: Array, data: Data) -> dict[str, Array]
     return jax.vmap(lambda position: target.unpack(position, data)[0])(positions)
 
 
+def _with_skewed_intervals(report: Estimates, draws: dict[str, np.ndarray]) -> Estimates:
+    """The report with the quantiles of each parameter's (draw, entry) draws as its intervals.
+
+    No draw can reach constant correlations or a Gaussian copula. So towards those, intervals are
+    normal ones in a, g and 1 / nu.
+    """
+    table = report.table.copy()
+    for name, values in draws.items():
+        rows = (table["parameter"] == f"copula.{name}") & ~table["fixed"]
+        if not rows.any():
+            continue
+        lower, upper = np.quantile(values, [0.025, 0.975], 0)
+        estimate, reach = table.loc[rows, "estimate"], NORMAL_975 * table.loc[rows, "sd"]
+        if name in ("a", "g"):
+            lower = estimate - reach
+        elif name == "nu":
+            upper = estimate / (1 - reach / estimate).clip(lower=0)
+        table.loc[rows, "lower"] = lower
+        table.loc[rows, "upper"] = upper
+    return replace(report, table=table)
+
+
 def _maximise(
     problem: Problem, job: Job, first_stage: FirstStage | None
 ) -> tuple[DccFit, Estimates]:
@@ -65,10 +91,12 @@ def _maximise(
 
     # Forecasts and bands draw from the estimates' normal approximation.
     count = int(min(job.plan(0, 1).kept, _MOST_ENTRIES / len(problem.names) ** 2))
-    away = sandwich.shifts(covariance, count, job.rng("copula"))
+    regularised = problem.spec.regularised
+    widest = _WIDEST if regularised else _PLAIN_WIDEST
+    away = sandwich.shifts(covariance, count, job.rng("copula"), widest)
     steps = [np.zeros((1, len(position))), STEP * np.eye(len(position))]
-    if problem.spec.targeting:
-        steps.append(sandwich.shifts(covariance, _SPREAD_DRAWS, job.rng("target")))
+    if problem.spec.targeting or regularised:
+        steps.append(sandwich.shifts(covariance, _SPREAD_DRAWS, job.rng("target"), widest))
     positions = position + np.concatenate([*steps, away])
     values = jax.device_get(_values(problem.target, positions, data))
     rows = {}
@@ -89,11 +117,13 @@ def _maximise(
             "copula.dynamics=constant."
         )
     report = estimates.from_optimum("copula", rows, {name: ~found[name].is_free for name in found})
+    spread = {name: value[1 + len(position) :] for name, value in values.items()}
+    if regularised and found:
+        report = _with_skewed_intervals(report, spread)
     report = estimates.within(report, {name: (p.low, p.high) for name, p in found.items()})
     fit = problem.fitted({name: value[-len(away) :] for name, value in values.items()})
     fit = fit.with_criteria(value, problem.count(), composite=data.offsets is not None)
     point = {name: value[0] for name, value in values.items()}
-    spread = {name: value[1 + len(position) :] for name, value in values.items()}
     return fit, problem.with_targets(report, point, spread, job)
 
 

@@ -16,9 +16,10 @@ from scipy.special import logsumexp
 
 from jaxcop.copulas import factor, pair_measures
 from jaxcop.copulas.dcc import moments
-from jaxcop.copulas.dcc.settings import Dcc
+from jaxcop.copulas.dcc.settings import MOST_FULL, Dcc
 from jaxcop.copulas.dcc.structure import Form
 from jaxcop.copulas.fitted import CopulaFit, days_seen, information_criteria
+from jaxcop.core.precision import float64
 from jaxcop.inference.component import evenly, stored_as
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
@@ -392,9 +393,18 @@ class DccFit(CopulaFit[Dcc]):
         """Record the log-likelihood at the point estimate."""
         return self.replace(criteria_values=np.array([value, count, composite]))
 
+    @float64
     def criteria(self) -> dict[str, float]:
-        """A composite likelihood is named as one, and gives no AIC or BIC."""
+        """A composite likelihood is named as one, and gives no AIC or BIC.
+
+        Where it was only the default and the full one is quick, that is taken at the median draw.
+        """
         value, count, composite = self.criteria_values.tolist()
-        if composite:
+        if composite and self.spec.likelihood is None and len(self.names) <= MOST_FULL:
+            point = {name: np.median(draws, 0) for name, draws in self.parameter_draws().items()}
+            value = float(
+                np.sum(_log_scores(self._form, point, self._history, 0, int(self.trained)))
+            )
+        elif composite:
             return {"composite_log_likelihood_per_pair": value, "parameters": count}
         return information_criteria(value, count, days_seen(self.scores[: self.trained]))

@@ -84,6 +84,21 @@ def shrinkage(x: np.ndarray, seen: np.ndarray) -> float:
     return float(min(variance.sum() / (((rho - rho.mean()) ** 2).sum() + 1e-12), 1))
 
 
+def effective_pairs(x: np.ndarray, pairs: int) -> float:
+    """How many independent pairs would say as much about the dynamics as `pairs` of these series.
+
+    Two pairs' sample correlations are themselves correlated, by the formulas of Pearson and Filon
+    (1898), here with every correlation at the root mean square one. A pair's score is today's
+    surprise times past ones, so two pairs' scores have the square of that correlation.
+    """
+    series = x.shape[1]
+    rho = np.sqrt(np.mean(np.corrcoef(x.T)[np.triu_indices(series, 1)] ** 2))
+    overlapping = 4 * pairs / series - 2
+    disjoint = pairs - 1 - overlapping
+    shared = overlapping * (rho + 1.5 * rho**2) ** 2 + disjoint * (2 * rho**2) ** 2
+    return float(pairs / (1 + shared / (1 + rho) ** 4))
+
+
 def asymmetry_share(x: np.ndarray) -> float:
     """How much of the persistence a unit of g uses up while the intercept stays positive
     definite.

@@ -78,9 +78,10 @@ class Problem:
             np.array(share),
             offsets,
         )
+        maximum = "penalised maximum likelihood" if spec.regularised else "maximum likelihood"
         job.note(
             "The dcc copula uses "
-            f"{'maximum likelihood' if job.inference.method == 'mle' else 'NUTS'}, with "
+            f"{maximum if job.inference.method == 'mle' else 'NUTS'}, with "
             + (
                 "the full likelihood"
                 if offsets is None

@@ -13,8 +13,8 @@ from jaxcop.core.schema import Inference
 
 # With more series, every long-run correlation is too many parameters for NUTS to be quick.
 _MOST_SAMPLED = 4
-# With more series, the full likelihood is slow and biases `a` towards 0 (Pakel and others, 2021).
-_MOST_FULL = 30
+# With more series, the full likelihood is slow.
+MOST_FULL = 30
 _DYNAMICS = {
     "tse-tsui": ("a", "b"),
     "dcc": ("a", "b"),
@@ -23,7 +23,16 @@ _DYNAMICS = {
     "shrunk": ("a", "b", "g"),
 }
 _ONLY_SHRUNK = ("half_life", "decoupling")
-_NEVER_SHRUNK = ("window", "targeting", "target", "shrinkage", "likelihood", "pairs", "priors")
+_NEVER_SHRUNK = (
+    "window",
+    "targeting",
+    "target",
+    "shrinkage",
+    "likelihood",
+    "pairs",
+    "regularised",
+    "priors",
+)
 
 
 class Dcc(Copula):
@@ -55,10 +64,14 @@ class Dcc(Copula):
         sampling variance over their spread.
     likelihood : {"full", "composite"}, optional
         The likelihood of all the series together, or the sum of pairs' log-likelihoods, which gives
-        no posterior. The default is `"composite"` for maximum likelihood with more than 30 series,
-        and otherwise `"full"`.
+        no posterior. Maximum likelihood takes `"composite"` by default with more than 4 series, or
+        more than 30 if `targeting` or `regularised` is off. Otherwise the default is `"full"`.
     pairs : int, default 5000
         The most pairs in the composite likelihood.
+    regularised : bool, default True
+        Whether `b` has a prior that suits daily data, and maximum likelihood heeds the priors and
+        removes the bias that a noisy target gives it. `False` gives Ausín and Lopes's flat prior,
+        and the plain maximum of the likelihood.
     half_life : float, default 250
         For `"shrunk"` only: the half-life of past days' weights, from 10 to 2,500 days.
     decoupling : float, default 0.5
@@ -70,8 +83,7 @@ class Dcc(Copula):
         only name sets of series, as for a portfolio's group limits.
     priors : dict, optional
         Priors that replace the defaults, by parameter name. Each is a NumPyro distribution or its
-        text, such as `"Beta(40, 2)"`, and is cut off at the parameter's limits. Maximum likelihood
-        keeps to a prior's limits and ignores its shape.
+        text, such as `"Beta(40, 2)"`, and is cut off at the parameter's limits.
     fixed : dict, optional
         Parameters to hold, by name. Each value is a number, a list, or a dict by label for only
         some entries. `rho` is labelled `"FIRST,SECOND"`, and is fixed for every pair or none.
@@ -120,7 +132,7 @@ class Dcc(Copula):
     expect. The burst :math:`k_{it}` rises while series :math:`i` has larger shocks than the others,
     :math:`\bar{s}_t` is the mean across series, and :math:`d` is `decoupling`. These dynamics are
     fitted by maximum likelihood, and refuse `window`, `targeting`, `target`, `shrinkage`,
-    `likelihood`, `pairs` and `priors`.
+    `likelihood`, `pairs`, `regularised` and `priors`.
 
     References
     ----------
@@ -174,6 +186,7 @@ class Dcc(Copula):
     likelihood: Literal["full", "composite"] | None = None
     pairs: int = Field(5000, ge=1)
     """The most pairs in the composite likelihood."""
+    regularised: bool = True
     half_life: float = Field(250.0, ge=10, le=2500)
     decoupling: float = Field(0.5, ge=0, le=2)
 
@@ -237,7 +250,9 @@ class Dcc(Copula):
                 "With copula.targeting, rho is the sample's: it can have no prior and cannot be "
                 "fixed."
             )
-        large = series > _MOST_FULL and method == "mle"
+        # The noise in a target biases the full likelihood (Pakel and others, 2021).
+        most = _MOST_SAMPLED if targeting and self.regularised else MOST_FULL
+        large = series > most and method == "mle"
         return self.replace(
             targeting=targeting, likelihood=self.likelihood or ("composite" if large else "full")
         )

@@ -25,6 +25,8 @@ _PRIORS = {
     "nu": "HalfCauchy(1)",
     "rho": "Uniform(-1, 1)",
 }
+# Daily correlations react little and persist. Heavy tails let data that say otherwise overrule.
+_DAILY_PRIORS = {"a": "HalfCauchy(0.02)", "b": "Cauchy(0.98, 0.025)"}
 # x is scaled to unit variance, which needs nu above 2.
 LIMITS = {
     "a": (0.0, 1.0),
@@ -49,7 +51,8 @@ def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Parameter]:
     axes = {
         name: axis(name, names) for name in spec.parameters if name != "rho" or not spec.targeting
     }
-    found = parameters_of(spec, axes, _PRIORS, LIMITS.__getitem__)
+    defaults = _PRIORS | _DAILY_PRIORS if spec.regularised else _PRIORS
+    found = parameters_of(spec, axes, defaults, LIMITS.__getitem__)
     require_room(found, 0.5)
     if "rho" in found and not found["rho"].is_free.all():
         if found["rho"].is_free.any():

@@ -151,7 +151,9 @@ def test_the_joint_density_and_its_gradient():
     returns = 0.01 * panel(120, 2)
     job = Job(Inference(joint=True, method="nuts"))
     first = estimator_of(jc.margins.Garch(ar=0)).problem(returns, ["A", "B"], job)
-    second = estimator_of(jc.copulas.Dcc()).problem(first.scores(), ["A", "B"], job)
+    second = estimator_of(jc.copulas.Dcc(regularised=False)).problem(
+        first.scores(), ["A", "B"], job
+    )
     own = first.start()[0]
     rest = second.start()[0]
     target = Joint(first.target, second.target, own.shape)
@@ -207,7 +209,8 @@ def test_the_joint_density_and_its_gradient():
 @pytest.mark.long
 def test_nuts_passes_gewekes_test():
     days = 6
-    found = problem(panel(6, 3), "nuts", dynamics="dcc", priors={"nu": "Uniform(4, 12)"})
+    settings = {"dynamics": "dcc", "priors": {"nu": "Uniform(4, 12)"}, "regularised": False}
+    found = problem(panel(6, 3), "nuts", **settings)
     target = found.target
     data = found.data
     form = found.target.form

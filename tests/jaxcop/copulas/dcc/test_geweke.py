@@ -96,9 +96,8 @@ def test_the_joint_posterior_passes_gewekes_test(x64, monkeypatch):
     form = Form("garch", 0, 1, 1, "t")
     some = np.random.default_rng(0).normal(size=(DAYS, 2))
     margins = posterior.joint_data(form, some, some, np.ones(some.shape, bool))
-    copula = estimator_of(jc.copulas.Dcc(window=2, priors={"nu": "Uniform(4, 12)"})).problem(
-        some, ["A", "B"], Job(Inference(method="nuts"))
-    )
+    spec = jc.copulas.Dcc(window=2, priors={"nu": "Uniform(4, 12)"}, regularised=False)
+    copula = estimator_of(spec).problem(some, ["A", "B"], Job(Inference(method="nuts")))
     target = Proper(Joint(posterior.Posterior(form, "gamma"), copula.target, (2, 5)))
 
     def fresh(key, position, wrong):
