@@ -18,6 +18,8 @@ from jaxtyping import PyTree
 from scipy import special
 
 from jaxcop.copulas.graphical.structure import Limits, as_pairs
+from jaxcop.inference import sandwich
+from jaxcop.inference.estimates import NORMAL_975
 from jaxcop_kernels.copulas.graphical import pairs
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import tuned_jit
@@ -35,6 +37,8 @@ _FEWEST = 16
 _TOLERANCE = 1e-4
 _CALLS = 150
 _WIDEST = 0.6
+_STEP = 1e-6
+_SPREAD_DRAWS = 1000
 
 
 def _run(window: int, angles: Array, limits: Limits, left: Array, right: Array) -> pairs.Run:
@@ -49,9 +53,19 @@ def _with_gradient(window: int, angles: Array, *rest: PyTree) -> tuple[Array, Ar
 
 
 @partial(tuned_jit, static_argnums=0)
-def _with_output(window: int, angles: Array, *rest: PyTree) -> tuple[Array, Array]:
+def _with_output(window: int, angles: Array, *rest: PyTree) -> tuple[Array, Array, Array]:
     found = _run(window, angles, *rest)
-    return -found.log_density.sum(0), found.given.T
+    return -found.log_density.sum(0), found.given.T, (1 / (1 - found.rho**2)).mean(0)
+
+
+@partial(tuned_jit, static_argnums=0)
+def _slopes(window: int, angles: Array, limits: Limits, left: Array, right: Array) -> tuple[Array]:
+    """The log-likelihood's (pairs, days, 2) slopes in both arguments."""
+
+    def total(left: Array, right: Array) -> Array:
+        return _run(window, angles, limits, left, right).log_density.sum()
+
+    return (jnp.stack(jax.grad(total, (0, 1))(left, right), -1),)
 
 
 @partial(tuned_jit, static_argnums=0)
@@ -76,6 +90,10 @@ class Optimum(NamedTuple):
     log_likelihood: np.ndarray
     given: np.ndarray
     converged: np.ndarray
+    gain: np.ndarray
+    """The mean of 1 / (1 - r^2), by which the h-function magnifies an error in its argument."""
+    rival: np.ndarray
+    """Another start's optimum where the data cannot reject it, and otherwise `values`."""
 
 
 class Batch:
@@ -125,24 +143,44 @@ class Batch:
         guesses = [np.stack(np.broadcast_arrays(*start, rho, 10.0)[:size], -1) for start in starts]
         first = _angles(self._limits, np.stack(guesses), 1e-4).reshape(-1, size)
         found = quasi_newton.minimise(partial(self._at, _with_gradient), first, _TOLERANCE, _CALLS)
-        best = (
-            np.nan_to_num(found.value, nan=np.inf).reshape(len(starts), -1).argmin(0) * len(x)
-            + self._all
-        )
-        value, given = self._at(_with_output, found.position[best], self._all)
-        return Optimum(self._values(found.position[best]), -value, given, found.converged[best])
+        depths = np.nan_to_num(found.value, nan=np.inf).reshape(len(starts), -1)
+        best, worst = (row * len(x) + self._all for row in (depths.argmin(0), depths.argmax(0)))
+        rival = np.where(depths.max(0) < depths.min(0) + NORMAL_975**2 / 2, worst, best)
+        value, given, gain = self._at(_with_output, found.position[best], self._all)
+        values, others = (self._values(found.position[rows]) for rows in (best, rival))
+        return Optimum(values, -value, given, found.converged[best], gain, others)
 
-    def draws(self, optimum: Optimum, rng: np.random.Generator) -> np.ndarray:
-        """(DRAWS, pairs, parameter) values from each estimate's normal approximation.
+    def inverse_curvature(self, optimum: Optimum) -> np.ndarray:
+        """The (pairs, parameter, parameter) covariance of the angles, at known arguments."""
+        centre = _angles(self._limits, optimum.values)
+        objective = partial(self._at, _with_gradient)
+        return quasi_newton.inverse_curvature(
+            objective, centre, self._all, objective(centre, self._all)[1]
+        )
+
+    def spread(self, optimum: Optimum, inverse: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Many (draw, pairs, parameter) values from each estimate's normal approximation.
+
+        Earlier stages estimated the arguments' distributions. That error is counted as if they were
+        ranks (Genest, Ghoudi and Rivest, 1995).
+        """
+        centre = _angles(self._limits, optimum.values)
+        steps = _STEP * np.eye(centre.shape[1] + 1, centre.shape[1], -1)
+        at, *beside = (self._at(_slopes, centre + step, self._all)[0] for step in steps)
+        slopes = (np.stack(beside, 1) - at[:, None]) / _STEP
+        away = []
+        for own, slope, *sides in zip(inverse, slopes, self._left, self._right, strict=True):
+            by_day = sandwich.rank_influence(slope, np.stack(sides, -1)) @ own
+            away.append(sandwich.shifts(own + by_day.T @ by_day, _SPREAD_DRAWS, rng, _WIDEST))
+        return self._values(centre + np.stack(away, 1))
+
+    def draws(self, optimum: Optimum, inverse: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(DRAWS, pairs, parameter) values to forecast with, from the normal approximations.
 
         Ridges in (a, b) bend, so a draw whose likelihood is lower than the approximation says is
         pulled in until the two agree.
         """
         centre = _angles(self._limits, optimum.values)
-        objective = partial(self._at, _with_gradient)
-        inverse = quasi_newton.inverse_curvature(
-            objective, centre, self._all, objective(centre, self._all)[1]
-        )
         variances, axes = np.linalg.eigh(inverse)
         grid = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
         shocks = rng.permuted(np.broadcast_to(grid[:, None, None], (DRAWS, *centre.shape)), axis=0)
@@ -170,3 +208,5 @@ def compile_for(window: int, size: int, days: int, draws: bool = True) -> None:
 
     with alongside(values_alone):
         _with_gradient(window, angles, *rest)
+        if draws:
+            _slopes(window, angles, *rest)

@@ -1,12 +1,13 @@
 """Estimating the pair copulas of one graph: the factors', and then the stocks'."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxcop.copulas.graphical import filtering, mle, posterior, structure
+from jaxcop.copulas.graphical import filtering, intervals, mle, posterior, structure
 from jaxcop.copulas.graphical.construction import Layout
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.core.errors import InputError, listed
@@ -17,6 +18,13 @@ from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Axis
 
 _FEWEST_DAYS = 20
+
+
+class Arguments(NamedTuple):
+    """Some pairs' (pairs, days) scores on one side, and the variance of their errors."""
+
+    scores: np.ndarray
+    noise: np.ndarray
 
 
 @dataclass
@@ -36,37 +44,48 @@ class Stages:
         self.limits, self._priors = structure.limits(self.spec, self.layout.labels)
         self.point = self.limits.low.copy()
         self.draws = np.zeros((self.kept, *self.point.shape))
-        self.errors = np.full_like(self.point, np.nan)
+        self.errors, self.lower, self.upper = np.full((3, *self.point.shape), np.nan)
+        # By slot: the factors', and then each step's.
+        self._noise = np.r_[
+            intervals.margin_noise(self.scores[:, self.layout.factors]),
+            np.zeros(len(self.layout.construction.steps)),
+        ]
         self._unsettled: list[str] = []
 
     def _spread(self, rows: np.ndarray, draws: np.ndarray) -> None:
         self.draws[:, rows] = draws[np.linspace(0, len(draws) - 1, self.kept).round().astype(int)]
 
     def _maximise(
-        self, rows: np.ndarray, left: np.ndarray, right: np.ndarray, final: bool
-    ) -> np.ndarray:
+        self, rows: np.ndarray, left: Arguments, right: Arguments, final: bool
+    ) -> Arguments:
         """Fit some pairs, and give their h-functions.
 
         Estimates that are `final` get draws and errors.
         """
         labels = np.array(self.layout.labels)[rows]
-        seen = (~np.isnan(left + right)).sum(1)
-        if (
-            scarce := (seen < _FEWEST_DAYS) & (self.limits.low < self.limits.high)[rows].any(1)
-        ).any():
+        seen = (~np.isnan(left.scores + right.scores)).sum(1)
+        free = (self.limits.low < self.limits.high)[rows].sum(1)
+        if (scarce := (seen < _FEWEST_DAYS) & (free > 0)).any():
             raise InputError(
                 f"The series of {listed(labels[scarce], 3)} share fewer than {_FEWEST_DAYS} days. "
                 "Drop the short series, or set data.start."
             )
-        batch = mle.Batch(self.spec.window, self.limits.take(rows), left, right)
+        batch = mle.Batch(self.spec.window, self.limits.take(rows), left.scores, right.scores)
         found = batch.maximise()
         self.point[rows] = found.values
         if final:
-            draws = batch.draws(found, self.job.rng(f"pairs from {rows[0]}"))
-            self._spread(rows, draws)
-            self.errors[rows] = np.sqrt(((draws - found.values) ** 2).mean(0))
+            rng = self.job.rng(f"pairs from {rows[0]}")
+            inverse = batch.inverse_curvature(found)
+            self._spread(rows, batch.draws(found, inverse, rng))
+            self.errors[rows], self.lower[rows], self.upper[rows] = intervals.around(
+                found.values,
+                batch.spread(found, inverse, rng),
+                found.rival,
+                left.noise + right.noise,
+            )
             self._unsettled += list(labels[~found.converged])
-        return found.given
+        own = free / np.maximum(seen, 1)
+        return Arguments(found.given, intervals.passed_on(left.noise, right.noise, found.gain, own))
 
     def _keep(self, rows: np.ndarray, draws: np.ndarray) -> None:
         """Record some pairs' (chain, draw, pair, parameter) draws."""
@@ -95,13 +114,20 @@ class Stages:
         while len(ready := np.flatnonzero([is_ready(step) for step in range(len(steps))])):
             bridges = ready[ready >= len(layout.edges)]
             some = bridges if len(bridges) else ready
-            sides = [np.array([slots[slot] for slot in side[some]]) for side in layout.wiring[:2]]
+            left, right = (
+                Arguments(np.array([slots[slot] for slot in side[some]]), self._noise[side[some]])
+                for side in layout.wiring[:2]
+            )
             if len(bridges):
                 values = layout.values(self.point)[0][some, 0]
                 held = structure.Limits(values, values)
-                given = mle.Batch(self.spec.window, held, *sides).maximise(mle.STARTS[:1]).given
+                batch = mle.Batch(self.spec.window, held, left.scores, right.scores)
+                found = batch.maximise(mle.STARTS[:1])
+                given = found.given
+                noise = intervals.passed_on(left.noise, right.noise, found.gain)
             else:
-                given = self._maximise(some, sides[0], sides[1], final)
+                given, noise = self._maximise(some, left, right, final)
+            self._noise[factors + some] = noise
             slots |= {factors + step: row for step, row in zip(some, given, strict=True)}
 
     def _factors(self) -> None:
@@ -134,9 +160,11 @@ class Stages:
         sampling = self.spec.stocks == "mcmc"
         rows = np.arange(len(layout.edges), len(self.point)).reshape(len(layout.order), -1)
         residuals = filtering.residuals(self.spec.window, layout, self.point, self.scores)
-        given = own = np.ascontiguousarray(self.scores[:, layout.stocks].T)
-        for level, residual in zip(rows, residuals, strict=True):
-            given = self._maximise(level, given, residual, not sampling)
+        own = np.ascontiguousarray(self.scores[:, layout.stocks].T)
+        given = Arguments(own, intervals.margin_noise(own.T))
+        noises = self._noise[np.asarray(layout.wiring.residual)]
+        for level, residual, noise in zip(rows, residuals, noises, strict=True):
+            given = self._maximise(level, given, Arguments(residual, noise), not sampling)
         if sampling:
             scores = np.concatenate(
                 [np.repeat(residuals.T[..., None], len(own), -1), own.T[:, None]], 1
@@ -180,6 +208,8 @@ class Stages:
             by_name(by_mle, self.point[by_mle], self.errors[by_mle]),
             dict(zip(names, fixed[by_mle].T, strict=True)),
         )
+        lower, upper = (end[by_mle].T.ravel() for end in (self.lower, self.upper))
+        report = replace(report, table=report.table.assign(lower=lower, upper=upper))
         report = estimates.within(
             report, {name: [end[by_mle, i] for end in self.limits] for i, name in enumerate(names)}
         )
