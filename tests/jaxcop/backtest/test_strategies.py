@@ -97,9 +97,9 @@ def test_each_portfolio_is_what_it_would_be_alone_and_all_share_the_scenarios(
         pd.testing.assert_frame_equal(result[name].wealth(), single.wealth())
     pd.testing.assert_frame_equal(result.wealth(), result[FREE].wealth())
     calls = []
-    forecast = forecasting.forecast
+    forecast = forecasting.scenarios_of
     monkeypatch.setattr(
-        forecasting, "forecast", lambda *at, **how: calls.append(at) or forecast(*at, **how)
+        forecasting, "scenarios_of", lambda *at, **how: calls.append(at) or forecast(*at, **how)
     )
     MODEL.backtest(returns, **ROLLING | {"portfolio": "[equal, min-variance]", "start": 290})
     assert len(calls) == 10
@@ -285,8 +285,8 @@ def test_days_that_the_model_misses_are_said_once_and_compared_on_the_rest(retur
             raise jc.InputError("Not today.")
         return forecast(fit, *at, **how)
 
-    forecast = forecasting.forecast
-    monkeypatch.setattr(forecasting, "forecast", failing)
+    forecast = forecasting.scenarios_of
+    monkeypatch.setattr(forecasting, "scenarios_of", failing)
     found = MODEL.backtest(
         returns, **EVERYTHING | {"start": 290, "baselines": "sample, historical"}
     )

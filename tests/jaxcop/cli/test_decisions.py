@@ -50,7 +50,8 @@ def test_optimize_and_stress(jaxcop, configured):
         "optimize", "run", "--draws", 1000, "--set", "portfolio.max_weight=0.35", "--intervals"
     )
     weights = pd.read_csv("run/weights.csv")
-    assert list(weights) == ["asset", "weight", "lower", "upper"]
+    assert list(weights)[:4] == ["asset", "weight", "lower", "upper"]
+    assert list(weights)[4:] == ["risk_ratio", "risk_ratio_error", "replayed", "replay_of"]
     assert (weights["weight"].sum(), weights["weight"].max()) == pytest.approx((1, 0.35))
     code, _, errors = jaxcop(
         "optimize", "run", "--draws", 1000, "--set", "portfolio.max_weight=0.1"

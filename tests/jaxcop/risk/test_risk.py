@@ -44,7 +44,8 @@ def test_risk_is_that_of_the_compounded_portfolio(fit):
 
 def test_the_stated_simulation_error_is_the_spread_across_seeds(fit):
     rows = pd.concat(
-        fit.forecast(draws=4000, seed=seed).risk(levels=0.05, intervals=False) for seed in range(30)
+        fit.forecast(draws=4000, seed=seed).risk(levels=0.05, intervals=False, replay=0)
+        for seed in range(30)
     )
     assert rows["var"].std() == pytest.approx(rows["var_mcse"].mean(), rel=0.35)
 
