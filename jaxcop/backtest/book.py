@@ -9,6 +9,7 @@ from jaxcop.backtest import holdings
 from jaxcop.backtest.outlook import Holding, Market, Outlook, Risk
 from jaxcop.backtest.plan import Plan
 from jaxcop.core.errors import InputError, describe
+from jaxcop.risk.correction import is_evidence
 from jaxcop.risk.weights import drifted
 from jaxcop.runs.strategies import Strategy
 
@@ -72,7 +73,8 @@ class Book:
             return
         assets, weights = self.held
         columns = [self._columns[name] for name in assets]
-        logs = np.nansum(self._values[first : first + self._horizon, columns], axis=0)  # (assets,)
+        days = self._values[first : first + self._horizon, columns]
+        logs = np.nansum(days, axis=0)  # (assets,)
         gains = np.expm1(logs)
         outcome = {
             "origin": first - 1,
@@ -80,6 +82,8 @@ class Book:
             "realized": float(weights @ (logs if self.strategy.limits.kind == "log" else gains)),
             **scores,
         }
+        if self.strategy.limits.replay:
+            outcome["evidence"] = is_evidence(weights, np.isnan(days).all(0))
         self._rows["forecasts"] += [risk.row() | outcome for risk in self.risks]
         self.risks = []
         self.held = Holding(assets, drifted(weights, gains))

@@ -36,7 +36,7 @@ class OwnTails:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._models: dict[str, tuple[int, PortfolioGjr | None]] = {}
+        self._models: dict[tuple[str, int], PortfolioGjr | None] = {}
 
     def __call__(self, fit: FittedModel, strategy: Strategy, held: Holding) -> list[Tail]:
         """What it says of each level, at the fit's last day."""
@@ -44,14 +44,13 @@ class OwnTails:
         none = [Tail()] * len(spec.levels)
         if not lacks_skew(fit.model):
             return none
-        logs = forecasting.own_returns(fit, held.assets)
-        first, model = self._models.get(strategy.name, (max(len(logs) - MOST_DAYS, 0), None))
-        returns = returns_of(logs[first:], held.weights, strategy.limits.kind)
-        model = model or for_correction(returns)
-        self._models[strategy.name] = first, model
-        return (
-            model.tails(returns, spec.levels, spec.horizon, strategy.optimised) if model else none
-        )
+        logs = forecasting.own_returns(fit, held.assets)[-MOST_DAYS:]
+        returns = returns_of(logs, held.weights, strategy.limits.kind)
+        key = strategy.name, int(logs.any(0).sum())  # a weekend's few markets have their own
+        model = self._models[key] = self._models.get(key) or for_correction(returns)
+        if model is None:
+            return none
+        return model.tails(returns, spec.levels, spec.horizon, strategy.optimised)
 
 
 class ModelOutlook:

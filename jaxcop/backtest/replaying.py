@@ -109,8 +109,9 @@ def corrected(rows: pd.DataFrame, before: list[dict[str, Any]], days: int) -> pd
     known = pd.concat([pd.DataFrame(before), rows]) if before else rows
     known = known.drop_duplicates("origin")  # a row a level, all with one sd and one return
     realized, mean, sd = known[["realized", "mean", "sd"]].to_numpy().T
-    standard = correction.standardised(realized - mean, sd, realized != 0)
+    moved = known["evidence"].to_numpy() & (realized != 0)
+    standard = correction.standardised(realized - mean, sd, moved)
     firsts = known["origin"].searchsorted(rows["origin"] - days)
     ends = known["target"].searchsorted(rows["origin"], side="right")
     ratios = [correction.of(standard[a:b]).risk_ratio for a, b in zip(firsts, ends, strict=True)]
-    return correction.applied(rows, np.array(ratios))
+    return correction.applied(rows.drop(columns="evidence"), np.array(ratios))

@@ -1,5 +1,7 @@
 """A fitted model's scenarios of the future, free or under stress."""
 
+import json
+import zlib
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -11,6 +13,7 @@ from jaxcop.core.errors import InputError, collected, warn, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import REPLAY_DAYS
 from jaxcop.data import schedule
+from jaxcop.data.checks import day_text
 from jaxcop.model import past, rejection, simulators
 from jaxcop.model.fitted import FittedModel, Name, need_margins, selector
 from jaxcop.model.halts import unpriced, with_unpriced
@@ -35,15 +38,26 @@ def holds_factors(fit: FittedModel, weights: Any) -> bool:
 
 
 def own_returns(fit: FittedModel, assets: list[str]) -> np.ndarray:
-    """The (days, assets) one-day log returns of the days on which any of them had one."""
-    values = past.margins_input(fit)[:, fit.history.data.columns.get_indexer(assets)]
+    """The (days, assets) one-day log returns of the past days on which the same assets traded as
+    will on the next. Those that will not trade have 0.
+    """
+    index = fit.history.data.index
+    columns = fit.history.data.columns.get_indexer(assets)
+    values = past.margins_input(fit)[:, columns]
+    if not (weeks := fit.history.weeks()[:, columns]).all():
+        next_day = schedule.on_rows(weeks, schedule.following(index, 1))
+        values = np.where(next_day, values, 0)[(schedule.on_rows(weeks, index) == next_day).all(1)]
     return values[~np.isnan(values).all(1)]
 
 
 def _replay(fit: FittedModel, draws: int, seed: int, factors: bool) -> Replay:
     paths = paths_for(len(fit.copula.names), draws)
     returns = partial(own_returns, fit) if lacks_skew(fit.model) else None
-    return Replay(partial(_past_days, fit, paths, seed, factors), returns)
+    fitted = json.dumps(
+        [fit.info.get(key) for key in ("settings", "data_fingerprint")], sort_keys=True
+    )
+    label = f"{day_text(fit.history.data.index[-1])} {zlib.crc32(fitted.encode()):08x}"
+    return Replay(label, partial(_past_days, fit, paths, seed, factors), returns)
 
 
 @float64
@@ -100,7 +114,8 @@ def _past_days(
             moments = scenarios.mean(kind).to_numpy(), own_covariance(scenarios, kind)
         except InputError:  # no asset was old enough yet
             continue
-        logs = np.nan_to_num(data.to_numpy()[row, data.columns.get_indexer(scenarios.assets)])
+        logs = data.to_numpy()[row, data.columns.get_indexer(scenarios.assets)]
+        missing, logs = np.isnan(logs), np.nan_to_num(logs)
         yield Day(
             scenarios.assets,
             tuple(scenarios.left_out),
@@ -109,6 +124,7 @@ def _past_days(
             *moments,
             logs if kind == "log" else np.expm1(logs),
             np.expm1(logs),
+            missing,
         )
 
 

@@ -106,7 +106,7 @@ def optimum(scenarios: Scenarios, problem: Problem) -> pd.Series:
     weights.attrs |= {
         objective: _risk(scenarios, problem, weights, found),
         f"raw_{objective}": weights.attrs[objective],
-        **records.attrs(weights.to_numpy(), scenarios.origin, found),
+        **records.attrs(weights.to_numpy(), past_of(scenarios).label, found),
     }
     return weights
 

@@ -23,6 +23,7 @@ MEASURES = ("var", "cvar", "sd")
 _DECAY = 0.5 ** (1 / HALF_LIFE)
 # Of a standardised daily return. A calm stretch shows less, and would overstate its own evidence.
 _LEAST_KURTOSIS = 4.0
+_MOST_MISSING = 0.25
 
 
 class Correction(NamedTuple):
@@ -46,6 +47,11 @@ class Tail(NamedTuple):
     own_sd: float = 0.0
     own_var: float = 0.0
     own_cvar: float = 0.0
+
+
+def is_evidence(weights: np.ndarray, missing: np.ndarray) -> bool:
+    """Whether enough of a portfolio had a return. Missing ones count as 0, and so look calm."""
+    return bool(np.abs(weights) @ missing <= _MOST_MISSING * np.abs(weights).sum())
 
 
 def standardised(shocks: np.ndarray, sd: np.ndarray, moved: np.ndarray) -> np.ndarray:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcop.data.checks import day_text
 from jaxcop.data.groups import read_weights
 from jaxcop.risk.correction import Correction
 
@@ -25,7 +24,7 @@ IN_HINDSIGHT = (
 
 
 class Record(NamedTuple):
-    """An optimiser's correction, and whether its forecast had the same origin as today's."""
+    """An optimiser's correction, and whether it is of the same fit and origin as today's."""
 
     correction: Correction
     current: bool
@@ -36,21 +35,21 @@ def _checksum(weights: np.ndarray) -> str:
     return f"{zlib.crc32(weights[weights != 0].astype(np.float32).tobytes()):08x}"
 
 
-def attrs(weights: np.ndarray, origin: Any, correction: Correction) -> dict[str, Any]:
-    """The record. Its signature tells an optimum from weights made of it, which pandas gives the
-    same `attrs`.
+def attrs(weights: np.ndarray, label: str, correction: Correction) -> dict[str, Any]:
+    """The record, for the replay with this `label`. Its signature tells an optimum from weights
+    made of it, which pandas gives the same `attrs`.
     """
-    return correction._asdict() | {_SIGNATURE: f"{day_text(origin)} {_checksum(weights)}"}
+    return correction._asdict() | {_SIGNATURE: f"{label} {_checksum(weights)}"}
 
 
-def record_of(given: Any, weights: np.ndarray, origin: Any) -> Record | None:
+def record_of(given: Any, weights: np.ndarray, label: str) -> Record | None:
     """The record that came with the `given` weights, if they are still its optimum."""
     figures = getattr(given, "attrs", {})
-    day, _, checksum = str(figures.get(_SIGNATURE)).rpartition(" ")
+    own, _, checksum = str(figures.get(_SIGNATURE)).rpartition(" ")
     if checksum != _checksum(weights):
         return None
     correction = Correction(*(figures[key] for key in Correction._fields))
-    return Record(correction, day == day_text(origin))
+    return Record(correction, own == label)
 
 
 def was_optimised(given: Any) -> bool:

@@ -37,6 +37,7 @@ class Day(NamedTuple):
     covariance: np.ndarray  # (assets, assets)
     realized: np.ndarray  # (assets,)
     gains: np.ndarray  # (assets,) simple returns
+    missing: np.ndarray  # (assets,)
 
 
 Rule = Callable[[Day, pd.Series | None], np.ndarray]
@@ -56,7 +57,7 @@ def holding(weights: pd.Series | None) -> Rule:
 
 
 class Replay:
-    """A fit's past.
+    """The past of the fit and the origin that `label` tells from others.
 
     `forecasts` gives those of the last so many days, of a kind, oldest first. `returns` gives some
     assets' (days, assets) log returns, where the model's tails need a portfolio's own.
@@ -64,9 +65,11 @@ class Replay:
 
     def __init__(
         self,
+        label: str,
         forecasts: Callable[[int, Any], Iterator[Day]],
         returns: Callable[[list[str]], np.ndarray] | None,
     ) -> None:
+        self.label = label
         self._forecasts = forecasts
         self._returns = returns
         self._kept: dict[tuple[int, str], list[Day]] = {}
@@ -97,7 +100,8 @@ class Replay:
                     except InputError:  # that day's assets could not meet the limits
                         continue
                     sd = np.sqrt(max(weights @ day.covariance @ weights, 0))
-                    rows[number].append((weights @ day.realized, weights @ day.means, sd))
+                    if correction.is_evidence(weights, day.missing):
+                        rows[number].append((weights @ day.realized, weights @ day.means, sd))
                     held[number] = pd.Series(drifted(weights, day.gains), day.assets)
         return [_of_record(*np.reshape(own, (-1, 3)).T) for own in rows]
 

@@ -435,14 +435,16 @@ class Scenarios:
         days = self.replay if replay is None else whole_number("replay", replay, 0)
         with collected():  # whoever needs the weights themselves warns of them
             held = as_weights(weights, self.assets, self.left_out)
-        record = None if replay == 0 else optimum.record_of(weights, held, self.origin)
+        if replay == 0:
+            return None
+        record = optimum.record_of(weights, held, past_of(self).label)
         if record and (record.current or not days):
             return record.correction, True
         if not days:
             return None
         named = None if weights is None else pd.Series(held, self.assets)
         found = past_of(self).of_rules([holding(named)], days, _checked(kind))[0]
-        if record:  # an earlier day's optimum, which its own days still flatter
+        if record:  # another day's or fit's optimum, which its own days still flatter
             return max(found, record.correction), True
         if optimum.was_optimised(weights):
             warn(optimum.IN_HINDSIGHT)
@@ -598,11 +600,11 @@ def corrected(
 ) -> pd.DataFrame:
     """The model's `rows` of risk, after a replay has `found` this of the weights."""
     named = pd.Series(held, scenarios.assets)
-    if scenarios._simulator.exact_means:
+    if (given := scenarios._simulator.given_returns()) is None:
         mean = -scenarios._losses(held, kind)[1].mean()
         tails = past_of(scenarios).tails(named, rows["level"], kind, scenarios.horizon, optimised)
-    else:  # under stress the mean is a part of the risk, and the past says nothing of the shape
-        mean, tails = 0.0, [Tail()] * len(rows)
+    else:  # under stress all but the given return is in doubt, and the past has no such shape
+        mean, tails = as_kind(given, kind) @ held, [Tail()] * len(rows)
     rows = rows.assign(mean=mean).join(pd.DataFrame(tails, columns=Tail._fields))
     rows = correction.with_its_error(rows, found)
     if kind == "simple" and held.min() >= 0:  # it cannot lose more than it holds

@@ -104,6 +104,10 @@ class Simulator:
         other.draws = max(self._copula.draws, margins.draws)
         return other
 
+    def given_returns(self) -> np.ndarray | None:
+        """Under stress, the (assets,) log returns that are given, and 0 for the rest."""
+        return None
+
     def next_variance(self) -> np.ndarray | None:
         """The variance of each asset's next log return, where the margins know it exactly and
         every asset trades.

@@ -46,6 +46,10 @@ class Condition:
         if self.value is not None:
             check_share("The return (a decimal, such as -0.05)", self.value, -1, np.inf)
 
+    def returns(self, assets: Sequence[str]) -> np.ndarray:
+        """The (assets,) simple returns that it gives, and 0 for the rest."""
+        return np.where(np.isin(assets, self.given), self.value or 0.0, 0.0)
+
 
 class Stressed(Simulator):
     """A simulator of one day under a condition."""
@@ -74,6 +78,13 @@ class Stressed(Simulator):
 
     def next_variance(self) -> None:
         """The margins know only the unconditional variance."""
+
+    def next_covariance(self) -> None:
+        """Nor does the copula state the conditional correlations."""
+
+    def given_returns(self) -> np.ndarray:
+        """The (assets,) log returns that are given, and 0 for the rest."""
+        return np.log1p(self._condition.returns(self.assets))
 
     def means(self, days: int) -> Means:
         """These depend on the copula, so they come from many scenarios with a seed of their own."""
@@ -119,7 +130,7 @@ class Stressed(Simulator):
 
 
 def _ratios(
-    free: Scenarios, condition: Condition, weights: Any, level: float, replay: int | None
+    free: Scenarios, weights: Any, level: float, replay: int | None
 ) -> tuple[float, np.ndarray]:
     """The portfolio's corrected VaR with no stress, and the ratios of it and of each asset."""
     risk = free.risk(weights, level, intervals=False, replay=replay).iloc[0]
@@ -127,8 +138,6 @@ def _ratios(
     each = (
         past_of(free).of_assets(free.assets, days, "simple") if days else np.ones(len(free.assets))
     )
-    if condition.value is not None:  # that series' return is given
-        each[np.isin(free.assets, condition.given)] = 1
     return risk["var"], np.r_[risk.get("risk_ratio", 1.0), each]
 
 
@@ -165,8 +174,10 @@ def table(
         "mes": beyond.mean(1),
     }
     rows = pd.DataFrame(columns, pd.Index(["(portfolio)", *free.assets], name="asset"))
-    headline, ratios = _ratios(free, condition, weights, level, replay)
-    rows = rows.mul(ratios, axis=0)
+    headline, ratios = _ratios(free, weights, level, replay)
+    given = condition.returns(free.assets)
+    certain = np.outer(-np.r_[held @ given, given], rows.columns != "var")  # no ratio applies to it
+    rows = (rows - certain).mul(ratios, axis=0) + certain
     rows.iloc[1:] = rows.iloc[1:].clip(upper=1)  # an asset cannot lose more than it is worth
     rows.iloc[0, 0] = headline
     return rows

@@ -93,7 +93,8 @@ def test_contributions_the_covariance_and_stress_tests_agree_with_the_headline(w
     table, own = (wrong.stress_test("A", value=-0.02, replay=days) for days in (None, 0))
     headline = scenarios.risk(levels=0.05, intervals=False).iloc[0]
     assert table["var"].iloc[0] == headline["var"] and own["var"].iloc[0] == headline["raw_var"]
-    assert table["mes"].iloc[0] == pytest.approx(headline["risk_ratio"] * own["mes"].iloc[0])
+    excess = own["mes"].iloc[0] - 0.02 / 4
+    assert table["mes"].iloc[0] == pytest.approx(0.02 / 4 + headline["risk_ratio"] * excess)
     assert table.loc["A", "covar"] == pytest.approx(0.02, rel=1e-3)
     stressed = wrong.stress("A", value=-0.02).risk(levels=0.05, intervals=False)
     assert stressed["var"][0] == pytest.approx(table["conditional_var"].iloc[0])
@@ -111,6 +112,35 @@ def test_an_optimum_keeps_its_ratio_in_a_file_and_on_a_later_day(wrong, scenario
         warnings.simplefilter("error")
         for forecast in scenarios, later:
             assert forecast.risk(tmp_path / "weights.csv", intervals=False)["risk_ratio"][0] == 3
+
+
+def test_another_fit_replays_an_optimum_itself(panel, scenarios):
+    best = jc.portfolio.min_variance(jc.Model().fit(panel, progress=False).forecast())
+    assert best.attrs["risk_ratio"] < 1.2
+    assert scenarios.risk(best, intervals=False)["risk_ratio"][0] > 1.4
+
+
+def test_a_stressed_covariance_knows_what_is_given(panel):
+    stressed = jc.Model().fit(panel, progress=False).stress("A", value=-0.02, beyond=False)
+    sds = np.sqrt(np.diag(stressed.covariance(replay=0)))
+    assert sds[0] < 1e-5 and sds[1] == pytest.approx(stressed.returns()["B"].std(), rel=0.01)
+
+
+def test_a_coins_weekends_add_nothing_to_the_risk_of_stocks(panel):
+    days = pd.date_range(end="2023-06-28", periods=len(panel))  # a Wednesday
+    mixed = panel.set_axis(days).assign(D=lambda frame: 5 * frame["D"])
+    mixed.loc[days.day_of_week > 4, ["A", "B", "C"]] = np.nan
+    stocks = dict.fromkeys("ABC", 1 / 3)
+    risk = jc.Model().fit(mixed, progress=False).forecast().risk(stocks, 0.05, intervals=False)
+    assert risk["var"][0] == pytest.approx(risk["risk_ratio"][0] * risk["raw_var"][0], rel=0.08)
+
+
+def test_days_without_a_price_are_no_calm_days(panel):
+    returns = panel.copy()
+    priced = returns.index.day_of_week.isin([1, 4])
+    returns["D"] = returns["D"].cumsum()[priced].diff()
+    scenarios = jc.Model().fit(returns, progress=False).forecast()
+    assert scenarios.risk({"A": 0.1, "D": 0.9}, intervals=False)["risk_ratio"][0] == 1
 
 
 def test_a_steady_gain_is_no_risk(panel):
