@@ -46,10 +46,10 @@ CHAINS: dict[str, dict[str, int]] = {
 
 
 @float64
-def true_risk(spec: Any, returns: pd.DataFrame) -> np.ndarray:
+def true_risk(spec: Any, returns: pd.DataFrame, seed: int) -> np.ndarray:
     """The VaR and the CVaR of the model at its true parameters, after these returns."""
     names = list(returns)
-    key = jax.random.key(0)
+    key = jax.random.key(seed)
     start = MARGINS.estimator(spec).example(names, {})[0]
     now = start.advance(key, returns.to_numpy(), 0, np.zeros((len(returns), 0, len(names))))[0]
     copula = COPULAS.estimator(COPULA).example(names, {})[0]
@@ -66,7 +66,7 @@ def one_panel(kind: str, seed: int, days: int, series: int, replay: bool) -> dic
     fit = jc.Model(spec, COPULA).fit(returns, method="mle", progress=False, **CHAINS.get(kind, {}))
     scenarios = fit.forecast(seed=seed)
     risk = scenarios.risk(levels=LEVEL, replay=0).iloc[0]
-    truths = dict(zip(("var", "cvar"), true_risk(source, returns), strict=True))
+    truths = dict(zip(("var", "cvar"), true_risk(source, returns, seed), strict=True))
     row = {}
     for name, truth in truths.items():
         lower, upper = risk[f"{name}_lower"], risk[f"{name}_upper"]
