@@ -18,7 +18,8 @@ from jaxcop_kernels.numerics.compilation import quick_jit
 # The empirical density is that of the CDF through this many knots: all of them would be noise.
 _DENSITY_KNOTS = 25
 _TAIL_SHARE = 0.02
-_GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 121)
+GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 121)
+"""The normal scores at which a draw of an empirical distribution is tabulated."""
 
 
 def table(dist: str) -> tabulated.Table | None:
@@ -97,23 +98,27 @@ class Empirical:
         """The (draws, grid, series) quantiles if the residuals' days had each row of weights.
 
         The weights are the gaps between the sorted residuals' uniforms, as in the Bayesian
-        bootstrap. Beyond the extreme residuals, scores shift as far as theirs did.
+        bootstrap. Beyond the extreme residuals, the slope of the outer 2% is found again.
         """
-        quantiles = np.empty((len(weights), len(_GRID), len(self.knots)))
+        quantiles = np.empty((len(weights), len(GRID), len(self.knots)))
         for series, (column, (x, score)) in enumerate(zip(residuals.T, self.knots, strict=True)):
             count = np.count_nonzero(~np.isnan(column))
             gaps = weights[:, np.argsort(column)[:count]]
             # The median's weight also fills the gap at the centre, so that both tails are alike.
             gaps = np.insert(gaps, count // 2, gaps[:, count // 2], 1)
             uniforms = np.cumsum(gaps, 1)[:, :-1] / gaps.sum(1, keepdims=True)
-            ranks = np.searchsorted(
-                special.ndtri(np.arange(1, count) / (count + 1)), _GRID[1:] - 1e-9
-            )
-            ranks = np.unique(np.r_[0, ranks])
-            usual = special.ndtri((ranks + 1) / (count + 1))
+            usual = special.ndtri(np.arange(1, count + 1) / (count + 1))
+            outer = max(2, round(_TAIL_SHARE * count))
+            near_grid = np.searchsorted(usual[:-1], GRID)
+            ranks = np.unique(np.r_[near_grid, outer, count - 1 - outer])
+            low, high = np.searchsorted(ranks, [outer, count - 1 - outer])
+            usual = usual[ranks]
             for draw, moved in enumerate(special.ndtri(uniforms[:, ranks])):
-                shifted = _GRID + np.interp(_GRID, moved, usual - moved)
-                quantiles[draw, :, series] = np.interp(shifted, score, x)
+                below = np.minimum(GRID - moved[0], 0) / (moved[low] - moved[0])
+                above = np.maximum(GRID - moved[-1], 0) / (moved[-1] - moved[high])
+                places = np.interp(GRID, moved, usual)
+                places += below * (usual[low] - usual[0]) + above * (usual[-1] - usual[high])
+                quantiles[draw, :, series] = np.interp(places, score, x)
         return quantiles
 
     def _coarse(self, score: np.ndarray) -> np.ndarray:
@@ -139,4 +144,4 @@ class Tabulated(Empirical):
     """One draw of `Empirical.reweighted`: (grid, series) quantiles."""
 
     def __init__(self, quantiles: np.ndarray) -> None:
-        self.knots = [(column, _GRID) for column in quantiles.T]
+        self.knots = [(column, GRID) for column in quantiles.T]

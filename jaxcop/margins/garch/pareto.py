@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import PyTree
 from scipy import special
 
 from jaxcop.core.errors import InputError
-from jaxcop.margins.garch.laws import Empirical
+from jaxcop.margins import uncertainty
+from jaxcop.margins.garch.laws import GRID, Empirical
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 
 SHAPES = -0.5, 0.9
 """Below these the likelihood is not regular, and above them the mean is about to fail."""
 _KNOTS = 600
 _FEWEST = 5
+_NEAR_END = 0.99
 
 
 class Tail(NamedTuple):
@@ -56,8 +59,8 @@ class Tail(NamedTuple):
         return cls(threshold, shape, scale, len(excess) / (len(residuals) + 1), len(excess), unit)
 
     @property
-    def _bend(self) -> float:
-        return self.largest if self.shape < 0 else np.inf
+    def _bend(self) -> np.ndarray:
+        return np.where(self.shape < 0, self.largest, np.inf)
 
     def _hazard(self, excess: np.ndarray | float) -> np.ndarray:
         """Minus the log of the chance of a larger excess, up to the bend."""
@@ -73,11 +76,40 @@ class Tail(NamedTuple):
     def knots(self) -> tuple[np.ndarray, np.ndarray]:
         """Values from the threshold outwards, and their normal scores."""
         scores = np.linspace(-special.ndtri(self.share), SCORE_LIMIT, _KNOTS)
+        return self.quantiles(scores), scores
+
+    def quantiles(self, scores: np.ndarray) -> np.ndarray:
+        """The values at normal scores beyond the threshold's."""
         hazard = np.log(self.share) - special.log_ndtr(-scores)
         within = np.minimum(hazard, self._hazard(self._bend))
         excess = self.scale * np.expm1(self.shape * within) / self.shape
         excess += (hazard - within) * (self.scale + self.shape * excess)
-        return self.threshold + excess, scores
+        return self.threshold + excess
+
+    def reweighted(self, residuals: np.ndarray, weights: np.ndarray) -> "Tail":
+        """The (draws, 1) estimates under each row of the days' weights, by one scoring step.
+
+        A few excesses tell little of their scores' variance, so the steps are given Smith's.
+        """
+        beyond = residuals > self.threshold
+        excess = (residuals[beyond] - self.threshold) / self.scale
+        hazard = np.log1p(self.shape * excess) / self.shape
+        to_scale = (excess - 1) / (1 + self.shape * excess)
+        to_shape = (hazard - 1 - to_scale) / self.shape
+        scores = np.c_[to_shape, to_scale]
+        sizes, axes = np.linalg.eigh(np.cov(scores.T, bias=True))
+        spreads, own_axes = np.linalg.eigh(
+            (1 + self.shape) * np.array([[1 + self.shape, -1], [-1, 2]])
+        )
+        steps = scores @ (axes / np.sqrt(sizes) @ axes.T) @ (own_axes * spreads**0.5 @ own_axes.T)
+        moves = uncertainty.reweighted(weights[:, beyond], steps) / self.exceedances
+        shape, log_scale = moves.T[..., None]
+        share = weights[:, beyond].mean(1) / weights[:, ~np.isnan(residuals)].mean(1)
+        # The tail may be thinner than the estimate, but it must still reach the largest excess.
+        scale = self.scale * np.exp(log_scale)
+        least = np.maximum(SHAPES[0], -_NEAR_END * scale / self.largest)
+        drawn: PyTree = np.clip(self.shape + shape, least, SHAPES[1]), scale
+        return self._replace(shape=drawn[0], scale=drawn[1], share=self.share * share[:, None])
 
     def estimates(self) -> dict[str, tuple[float, float]]:
         """Each parameter with its standard error (Smith, 1987), given the residuals."""
@@ -114,6 +146,17 @@ class ParetoTails(Empirical):
         parts = zip(tails[0].knots(), knots, tails[1].knots(), strict=True)
         x, score = (np.r_[-lower[::-1], own[inside], upper] for lower, own, upper in parts)
         return x, score
+
+    def reweighted(self, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each draw has its own Pareto tails."""
+        quantiles = super().reweighted(residuals, weights)
+        each = zip(np.moveaxis(quantiles, -1, 0), residuals.T, self.tails, strict=True)
+        for own, column, tails in each:
+            for side, tail in zip((-1, 1), tails, strict=True):
+                drawn = tail.reweighted(side * column, weights)
+                beyond = special.ndtr(-side * GRID) < drawn.share
+                np.copyto(own, side * drawn.quantiles(side * GRID), where=beyond)
+        return np.sort(quantiles, 1)  # the parts need not meet exactly at a threshold
 
     def _coarse(self, score: np.ndarray) -> np.ndarray:
         """Between the thresholds."""

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from jaxcop import margins
-from jaxcop.margins.garch.laws import Empirical
+from jaxcop.margins.garch.laws import GRID, Empirical
+from jaxcop.margins.garch.pareto import ParetoTails, Tail
 from jaxcop.margins.uncertainty import day_weights
 from tests.models import estimator_of
 
@@ -41,7 +42,7 @@ def test_a_normal_quantile_has_its_textbook_error_and_correlation(estimate):
 def test_reweighted_quantiles_have_the_error_of_a_sample_quantile():
     residuals = np.random.default_rng(1).normal(size=(2000, 40))
     drawn = Empirical(residuals).reweighted(residuals, day_weights(KEY, 100, 2000))
-    scores = np.linspace(-6, 6, drawn.shape[1])
+    scores = GRID
     inner = np.abs(scores) < 2.4
     expected = np.sqrt(stats.norm.cdf(scores) * stats.norm.sf(scores) / 2000)
     expected /= stats.norm.pdf(scores)
@@ -128,3 +129,20 @@ def test_stochastic_volatility_draws_have_the_quantiles_of_their_own_particle_fi
     )
     errors = np.log(quantiles(fit, returns, 8) / exact)
     assert (errors.std(0) < 0.4 * np.log(-exact).std(0)).all()
+
+
+def test_a_pareto_tails_draws_have_smiths_standard_errors():
+    residuals = stats.genpareto.rvs(0.2, size=20_000, random_state=5)
+    tail = Tail.of(residuals, 0.1)
+    drawn = tail.reweighted(residuals, day_weights(KEY, 300, len(residuals)))
+    for name in ("shape", "scale"):
+        np.testing.assert_allclose(getattr(drawn, name).std(), tail.estimates()[name][1], rtol=0.15)
+    np.testing.assert_allclose(drawn.share.std(), np.sqrt(0.1 * 0.9 / 20_000), rtol=0.15)
+
+
+def test_pareto_quantiles_rise_even_where_a_tail_has_an_end():
+    residuals = np.random.default_rng(6).uniform(-1, 1, (300, 3))
+    law = ParetoTails(residuals, 0.1, "ABC")
+    drawn = law.reweighted(residuals, day_weights(KEY, 64, 300))
+    assert (np.diff(drawn, axis=1) >= 0).all()
+    np.testing.assert_allclose(drawn[:, np.abs(GRID + 2.3).argmin()], -0.98, atol=0.12)
