@@ -26,8 +26,8 @@ def doubts(names: Sequence[str], reached: Mapping[str, np.ndarray]) -> list[str]
     return [
         Doubt(
             f"The margin's estimate is on a bound for {listed(found.values(), _MOST_NAMED)}. Its "
-            "standard errors do not hold there, and its risk may be far off. Look for wrong or "
-            "interpolated prices and for a lasting change in volatility, or fit a longer sample.",
+            "parameters' standard errors do not hold there. Look for wrong or interpolated prices "
+            "and for a lasting change in volatility, or fit a longer sample.",
             found,
         )
     ]

@@ -19,10 +19,12 @@ def test_one_warning_names_each_series_on_a_bound(simulated):
     returns[:, 2] = 0.001 * rng.standard_cauchy(500)
     job = Job(Inference())
     with collected() as said:
-        estimator_of(jc.margins.Garch()).fit(returns, list("ABCDEF"), job, None)
+        stage = estimator_of(jc.margins.Garch()).fit(returns, list("ABCDEF"), job, None)
     (doubt,) = said
     assert list(by_series(job.warnings)) == ["A", "B", "C"]
     assert "A (omega near 0" in doubt and "B (alpha + beta = 1" in doubt and "nu at 2.05" in doubt
+    beyond_var = (np.abs(stage.filtered.scores[:, :3]) > 1.645).mean(0) / 2
+    assert (np.abs(beyond_var - 0.05) < 0.03).all(), beyond_var
 
 
 def test_a_stochastic_volatility_posterior_against_a_bound():

@@ -145,4 +145,5 @@ def test_pareto_quantiles_rise_even_where_a_tail_has_an_end():
     law = ParetoTails(residuals, 0.1, "ABC")
     drawn = law.reweighted(residuals, day_weights(KEY, 64, 300))
     assert (np.diff(drawn, axis=1) >= 0).all()
-    np.testing.assert_allclose(drawn[:, np.abs(GRID + 2.3).argmin()], -0.98, atol=0.12)
+    lowest = drawn[:, np.abs(GRID + 2.3).argmin()]
+    assert (np.abs(np.median(lowest, 0) + 0.98) < 0.05).all() and (lowest.std(0) < 0.06).all()
