@@ -102,7 +102,7 @@ class Empirical:
         """
         quantiles = np.empty((len(weights), len(GRID), len(self.knots)))
         for series, (column, (x, score)) in enumerate(zip(residuals.T, self.knots, strict=True)):
-            count = np.count_nonzero(~np.isnan(column))
+            count = int(np.count_nonzero(~np.isnan(column)))
             gaps = weights[:, np.argsort(column)[:count]]
             # The median's weight also fills the gap at the centre, so that both tails are alike.
             gaps = np.insert(gaps, count // 2, gaps[:, count // 2], 1)
@@ -111,7 +111,7 @@ class Empirical:
             outer = max(2, round(_TAIL_SHARE * count))
             near_grid = np.searchsorted(usual[:-1], GRID)
             ranks = np.unique(np.r_[near_grid, outer, count - 1 - outer])
-            low, high = np.searchsorted(ranks, [outer, count - 1 - outer])
+            low, high = np.searchsorted(ranks, np.array([outer, count - 1 - outer])).tolist()
             usual = usual[ranks]
             for draw, moved in enumerate(special.ndtri(uniforms[:, ranks])):
                 below = np.minimum(GRID - moved[0], 0) / (moved[low] - moved[0])
