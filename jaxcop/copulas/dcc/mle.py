@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jaxcop.copulas.dcc import moments
 from jaxcop.copulas.dcc.posterior import Data, Posterior
 from jaxcop.copulas.dcc.problem import Problem
+from jaxcop.copulas.dcc.settings import MOST_FULL
 from jaxcop.core.errors import InputError
 from jaxcop.inference.job import Job
 from jaxcop.inference.sandwich import FirstStage
@@ -159,6 +160,13 @@ def _score_bias(
     return scale * (_summed(target, halves, position[None])[0]["position"] - score)
 
 
+def _removes_bias(problem: Problem) -> bool:
+    """The full likelihood of many series is too far out for the jackknife's one Newton step."""
+    spec = problem.spec
+    reachable = spec.likelihood == "composite" or len(problem.names) <= MOST_FULL
+    return bool(spec.regularised and spec.targeting and spec.target == "consistent" and reachable)
+
+
 def _weight(problem: Problem) -> float:
     """What puts the log-likelihood on the scale of a log prior. Pairs repeat each other's news."""
     if problem.data.offsets is None or not problem.spec.regularised:
@@ -232,7 +240,7 @@ def maximise(
         variance += axes * sizes.clip(0) @ axes.T
     inverse = np.linalg.pinv((curvature + curvature.T) / 2, hermitian=True)
     covariance = inverse @ variance @ inverse
-    if problem.spec.regularised and problem.spec.targeting:
+    if _removes_bias(problem):
         bias = weight * inverse @ _score_bias(target, parts, position, best["position"])
         position = position - bias
         covariance += np.diag((_BIAS_ERROR * bias) ** 2)
