@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 
+from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data import checks
+from jaxcop.margins import uncertainty
 from jaxcop.model import past
 from jaxcop.model.fitted import FittedModel, need_margins, untraded
 from jaxcop.risk.calendar import Calendar
-from jaxcop.risk.simulator import Simulator, seeded
+from jaxcop.risk.correlation_draws import CorrelationDraws
+from jaxcop.risk.simulator import Simulator, seeded, signs
 
 
 def _calendar(fit: FittedModel, gone: Sequence[str]) -> Calendar:
@@ -45,6 +48,15 @@ def with_uncertain_margins(fit: FittedModel, simulator: Simulator, draws: int) -
     """The simulator whose draws give intervals: its margins' parameters and states vary too."""
     key = seeded(fit.info["seed"], "margins uncertainty")
     margins = need_margins(fit, "intervals of risk")
-    return simulator.with_margins(
-        margins.with_uncertainty(key, past.margins_input(fit), fit.history.trained, draws)
+    trained = fit.history.trained
+    simulator = simulator.with_margins(
+        margins.with_uncertainty(key, past.margins_input(fit), trained, draws)
     )
+    names, spec = fit.copula.names, fit.model.copula
+    if isinstance(spec, Dcc) and (
+        spec.dynamics == "shrunk" or spec.settled(len(names), "mle").targeting
+    ):
+        scores = fit.history.filtered.scores[:trained] * signs(names, fit.model.flip)
+        weights = uncertainty.day_weights(key, draws, trained)
+        return simulator.with_correlations(CorrelationDraws(scores, weights))
+    return simulator

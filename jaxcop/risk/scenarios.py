@@ -13,6 +13,7 @@ from jaxcop.core.precision import float64
 from jaxcop.data import markup
 from jaxcop.data.checks import day_text
 from jaxcop.data.schedule import following
+from jaxcop.inference.estimates import NORMAL_975
 from jaxcop.risk import correction, optimum
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.correction import Correction, Tail
@@ -531,6 +532,11 @@ class Scenarios:
                 "level": level,
                 **dict(zip(_MEASURES, estimate, strict=True)),
             }
+            batches = np.array_split(
+                bounded, min(int(np.clip(level * len(losses) / 10, 5, _BATCHES)), len(losses))
+            )
+            spread = np.std([measures(batch, batch, level) for batch in batches], axis=0)
+            errors = spread / np.sqrt(len(batches) - 1) if len(batches) > 1 else np.full(3, np.inf)
             if by_draw is not None:
                 # The shocks' own error is common to all draws, so centring on the estimate removes
                 # it.
@@ -541,18 +547,11 @@ class Scenarios:
                     1.5 * var_and_cvar(by_draw, 1.5 * level)[1]
                     - var_and_cvar(by_draw, level / 2)[1] / 2
                 )
-                ends = (
-                    estimate
-                    + np.quantile(each, [0.025, 0.975], axis=1, method="weibull")
-                    - each.mean(1)
-                )
+                gaps = np.quantile(each, [0.025, 0.975], axis=1, method="weibull") - each.mean(1)
+                # The estimate has the scenarios' error too.
+                ends = estimate + np.c_[[-1, 1]] * np.hypot(gaps, NORMAL_975 * errors)
                 for name, (lower, upper) in zip(_MEASURES, ends.T, strict=True):
                     row |= {f"{name}_lower": lower, f"{name}_upper": upper}
-            batches = np.array_split(
-                bounded, min(int(np.clip(level * len(losses) / 10, 5, _BATCHES)), len(losses))
-            )
-            spread = np.std([measures(batch, batch, level) for batch in batches], axis=0)
-            errors = spread / np.sqrt(len(batches) - 1) if len(batches) > 1 else np.full(3, np.inf)
             row |= {f"{name}_mcse": error for name, error in zip(_MEASURES, errors, strict=True)}
             rows.append(row | {"origin": self.origin, "target": self.target})
         table = pd.DataFrame(rows)

@@ -19,6 +19,7 @@ from jaxcop.inference.job import stream
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.risk import covariance
 from jaxcop.risk.calendar import Calendar, on_trading_days
+from jaxcop.risk.correlation_draws import CorrelationDraws
 from jaxcop.risk.means import Means, on_own_days, with_answers
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
@@ -70,6 +71,7 @@ class Simulator:
 
     exact_means = True
     """Whether `means` has a row for each posterior draw, with no noise between the rows."""
+    _correlations: CorrelationDraws | None = None
 
     def __init__(
         self,
@@ -142,16 +144,32 @@ class Simulator:
         self._require_finite(found, days)
         return Means(*found)
 
+    def with_correlations(self, correlations: CorrelationDraws) -> Self:
+        """The same simulator, with draws of the error in the copula's long-run correlations."""
+        other = copy.copy(self)
+        other._correlations = correlations
+        other.draws = max(self.draws, correlations.draws)
+        return other
+
     def spread(self, most: int) -> np.ndarray:
         """At most `most` posterior draws, evenly spaced."""
         return evenly(self.draws, most)
 
     def _scores(self, key: PyTree, draw: int, paths: int, days: int) -> PyTree:
-        return self._copula.simulate(key, draw * self._copula.draws // self.draws, paths, days)
+        scores = self._copula.simulate(key, draw * self._copula.draws // self.draws, paths, days)
+        return self._recorrelated(draw, scores)
+
+    def _recorrelated(self, draw: int, scores: AnyArray) -> PyTree:
+        if (correlations := self._correlations) is None:
+            return scores
+        return correlations.applied(draw * correlations.draws // self.draws, scores)
 
     def _scores_of_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> PyTree:
         own = draws * self._copula.draws // self.draws
-        return self._copula.simulate_draws(keys, own, paths, days)
+        scores = self._copula.simulate_draws(keys, own, paths, days)
+        if self._correlations is None:
+            return scores
+        return np.stack([self._recorrelated(*one) for one in zip(draws, scores, strict=True)])
 
     def _signed(self, scores: AnyArray) -> PyTree:
         return np.asarray(scores) * self._signs if (self._signs < 0).any() else scores
