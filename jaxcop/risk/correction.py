@@ -24,6 +24,9 @@ _DECAY = 0.5 ** (1 / HALF_LIFE)
 # Of a standardised daily return. A calm stretch shows less, and would overstate its own evidence.
 _LEAST_KURTOSIS = 4.0
 _MOST_MISSING = 0.25
+# One day says no more of the next than this many sds do. The end of a peg can be 3,000, and the
+# margins follow it by themselves.
+_MOST_SDS = 10.0
 
 
 class Correction(NamedTuple):
@@ -69,7 +72,7 @@ def of(standard: np.ndarray) -> Correction:
     or by 0 if that is negative. So a right model is mostly left alone, and a clear fault is
     corrected almost in full.
     """
-    squares = standard[~np.isnan(standard)] ** 2
+    squares = standard[~np.isnan(standard)].clip(-_MOST_SDS, _MOST_SDS) ** 2
     weights = _DECAY ** np.arange(len(squares))[::-1]
     total = PRIOR + weights.sum()
     mean = (PRIOR + weights @ squares) / total

@@ -88,6 +88,8 @@ def test_the_least_variance_portfolio_leaves_the_currency():
         assert jc.portfolio.min_variance(scenarios, replay=0)["C"] < 0.3
         risk = scenarios.risk({"C": 1}, 0.01, replay=0).iloc[0]
         assert 0.02 < risk["var_lower"] < risk["var"] < risk["var_upper"] < 0.2
+        replayed = scenarios.risk({"C": 1}, 0.01, intervals=False, replay=60).iloc[0]
+        assert 0.7 < replayed["var"] / risk["var"] < 1.5
 
 
 def test_a_rise_with_no_jump_is_followed_and_a_lone_jump_is_forgotten():
