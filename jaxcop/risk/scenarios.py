@@ -547,7 +547,7 @@ class Scenarios:
                     1.5 * var_and_cvar(by_draw, 1.5 * level)[1]
                     - var_and_cvar(by_draw, level / 2)[1] / 2
                 )
-                gaps = np.quantile(each, [0.025, 0.975], axis=1, method="weibull") - each.mean(1)
+                gaps = np.quantile(each, [0.025, 0.975], 1, method="weibull") - np.median(each, 1)
                 # The estimate has the scenarios' error too.
                 ends = estimate + np.c_[[-1, 1]] * np.hypot(gaps, NORMAL_975 * errors)
                 for name, (lower, upper) in zip(_MEASURES, ends.T, strict=True):
