@@ -128,6 +128,10 @@ def scaled(returns: Float[np.ndarray, "days series"], regimes: Regimes | None = 
         if age.any() or new.any():
             going = seen & (age > 0) & ~new
             usual = seen & ~going & ~new
+            # A next move of about the break's size, as when a wrong price is undone, is part of it.
+            again = going & (age == 1) & (_JUMP_SHARE * shock**2 > jump / 4)
+            jump[again] = _JUMP_DECAY * jump[again] + _JUMP_SHARE * shock[again] ** 2
+            going &= ~again
             weight = np.maximum(1 / age[going], _RECENT_WEIGHT)
             recent[going] += weight * (shock[going] ** 2 - recent[going])
             jump[going] *= _JUMP_DECAY

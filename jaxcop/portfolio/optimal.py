@@ -391,7 +391,8 @@ def weight_intervals(
         draws = [one.within_reach(target).solve() for one in _by_draw(scenarios, problem)]
     bounds = problem.limits()
     table = _about(weights.to_numpy(), np.array(draws), weights.index, coverage)
-    table = labelled(table.clip(bounds.low, bounds.high, axis=0), scenarios.approximate)
+    highest = np.minimum(bounds.high, 1 - (bounds.low.sum() - bounds.low))
+    table = labelled(table.clip(bounds.low, highest, axis=0), scenarios.approximate)
     doubts.keep(said, table)
     return table
 

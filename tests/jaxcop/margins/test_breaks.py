@@ -88,6 +88,7 @@ def test_the_least_variance_portfolio_leaves_the_currency():
         assert jc.portfolio.min_variance(scenarios, replay=0)["C"] < 0.3
         risk = scenarios.risk({"C": 1}, 0.01, replay=0).iloc[0]
         assert 0.02 < risk["var_lower"] < risk["var"] < risk["var_upper"] < 0.2
+        assert 0.02 < scenarios.risk({"C": 1}, 0.01, intervals=False)["var"][0] < 0.25
         replayed = scenarios.risk({"C": 1}, 0.01, intervals=False, replay=60).iloc[0]
         assert 0.7 < replayed["var"] / risk["var"] < 1.5
 
@@ -97,6 +98,13 @@ def test_a_rise_with_no_jump_is_followed_and_a_lone_jump_is_forgotten():
     assert (rise[: FALL + 1] == 1).all() and (rise[FALL + 10 :] > 15).all()
     np.testing.assert_allclose(rise[FALL + 40 :], 30, rtol=0.25)
     assert (breaks.scaled(pegged(after=5e-5)).scale[FALL + 25 :, 2] < 1.3).all()
+
+
+def test_one_wrong_price_is_forgotten_within_weeks():
+    returns = pegged()[:, :1]
+    returns[FALL : FALL + 2, 0] = 0.5, -0.5
+    scale = breaks.scaled(returns).scale[:, 0]
+    assert scale[FALL + 2] > 10 and (scale[FALL + 20 :] < 1.3).all()
 
 
 def test_a_crawling_pegs_drift_is_not_scaled(estimate):

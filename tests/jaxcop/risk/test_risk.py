@@ -52,7 +52,8 @@ def test_the_stated_simulation_error_is_the_spread_across_seeds(fit):
 
 @pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
 def test_no_long_only_loss_exceeds_everything(fit, simulated):
-    scenarios = fit.update(150 * simulated[0].iloc[500:]).forecast(horizon=12, draws=2000)
+    wild = jc.read_panel(150 * simulated[0].iloc[500:], kind="log-returns", percent=False)
+    scenarios = fit.update(wild).forecast(horizon=12, draws=2000)
     assert 0.9 < scenarios.risk(levels=0.01, intervals=False)["cvar"].item() <= 1
 
 
