@@ -57,9 +57,12 @@ def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> FittedModel:
     state = arrays.from_bytes(files[STATE])
     margin = settings["margins"] and MARGINS.settings(settings["margins"])
     learnt = {"groups": manifest["groups"]} if "groups" in manifest else {}
+    copula = settings["copula"]
+    if copula["model"] == "dcc" and copula["dynamics"] != "shrunk":
+        copula = {"regularised": False} | copula  # as it was fitted, if it does not say
     model = Specification(
         margin,
-        COPULAS.settings(settings["copula"] | learnt),
+        COPULAS.settings(copula | learnt),
         settings["data"]["flip"],
         preset_name=settings.get("preset"),
     )

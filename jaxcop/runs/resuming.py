@@ -24,6 +24,7 @@ _FIRST_FIT = "fit"
 _AS_BEFORE: dict[tuple[str, str], Any] = {
     ("copula", "target"): "sample",
     ("copula", "graphs"): "exact",
+    ("copula", "regularised"): False,
     ("margins", "ma"): 0,
     ("margins", "fixed"): {},
     ("margins", "priors"): {},
@@ -33,7 +34,7 @@ _AS_BEFORE: dict[tuple[str, str], Any] = {
     ("portfolio", "replay"): 0,
 }
 # Later settings that ask for more or other results, which a run that finished without them lacks.
-_ASK_FOR_MORE = _AS_BEFORE.keys() - {("copula", "target"), ("copula", "graphs")}
+_ASK_FOR_MORE = {key for key in _AS_BEFORE if key[0] != "copula"}
 # Later settings that do nothing unless one of those, or a later model, is given.
 _IDLE_BEFORE = {
     ("backtest", "baseline_window"),
@@ -57,7 +58,8 @@ def _implied(name: str, section: Mapping[str, Any], finished: bool) -> dict[str,
     """The values that a stored section is taken to have where it has none."""
     found = {}
     for key, wanted in section.items():
-        if (name, key) in _IDLE_BEFORE or (finished and (name, key) not in _ASK_FOR_MORE):
+        idle = key == "regularised" and section.get("dynamics") == "shrunk"
+        if idle or (name, key) in _IDLE_BEFORE or (finished and (name, key) not in _ASK_FOR_MORE):
             found[key] = wanted
         elif (name, key) in _AS_BEFORE:
             found[key] = _AS_BEFORE[name, key]
@@ -122,6 +124,9 @@ def as_begun(path: Path, copula: Copula, inference: Inference) -> tuple[Copula, 
             if "graphs" in type(copula).model_fields.keys() - copula.model_fields_set:
                 graphs = stored["copula"].get("graphs", _AS_BEFORE["copula", "graphs"])
                 copula = copula.replace(graphs=graphs)
+            unset = "regularised" in type(copula).model_fields.keys() - copula.model_fields_set
+            if unset and copula.variant is None and "regularised" not in stored["copula"]:
+                copula = copula.replace(regularised=False)
             break
     return copula, inference
 
