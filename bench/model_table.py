@@ -23,7 +23,7 @@ SCENARIOS = 5000
 def models(sectors: dict[str, str], factors: list[str]) -> dict[str, Any]:
     """The copulas by name. All have AR(1)-GARCH-t margins."""
     return {
-        "dcc": copulas.Dcc(dynamics="dcc"),
+        "dcc": copulas.Dcc(dynamics="dcc", regularised=False),
         "max": copulas.Max(groups=sectors),
         "mixture": copulas.Mixture(groups=sectors),
         "gas": copulas.GasFactor(groups=sectors),

@@ -45,7 +45,12 @@ def main(path: str, *chosen: str) -> None:
         ),
         "stochastic": (plain, copulas.StochasticFactor(), 12, {"draws": 3000}),
         "equicorrelation": (plain, copulas.Equicorrelation(), 12, {"draws": 2000}),
-        "dcc, joint": (plain, copulas.Dcc(), 2, {"joint": True, "warmup": 250, "draws": 1000}),
+        "dcc, joint": (
+            plain,
+            copulas.Dcc(regularised=False),
+            2,
+            {"joint": True, "warmup": 250, "draws": 1000},
+        ),
         "graphical": (
             plain,
             copulas.Graphical(

@@ -27,7 +27,7 @@ def copula(name: str, series: list[str]) -> Any:
         "gas": jc.copulas.GasFactor(groups=groups),
         "sectors": jc.copulas.GasFactor(groups=groups, sector_factors=True),
         "stochastic": jc.copulas.StochasticFactor(groups=groups),
-        "dcc": jc.copulas.Dcc(),
+        "dcc": jc.copulas.Dcc(regularised=False),
         "graphical": jc.copulas.Graphical(factors=series[:10], graph=[]),
         "max": jc.copulas.Max(groups=groups),
     }[name]

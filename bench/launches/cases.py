@@ -151,7 +151,7 @@ CASES: dict[str, Callable[[], Iterator[Row]]] = {
     "EGARCH margins": partial(margins_alone, margins.Egarch()),
     "SV margins": partial(margins_alone, margins.StochasticVolatility(filter_particles=256)),
     "Stochastic loadings": _with_garch(copulas.StochasticFactor(groups=_GROUPS)),
-    "Dynamic correlation": _with_garch(copulas.Dcc()),
+    "Dynamic correlation": _with_garch(copulas.Dcc(regularised=False)),
     "Graphical, 4 factors": _with_garch(
         copulas.Graphical(factors=_FACTORS, graph=list(pairwise(_FACTORS)))
     ),

@@ -77,7 +77,7 @@ def optimal_weights(scenarios: jc.Scenarios) -> pd.DataFrame:
 def risk_curves(named: dict[str, jc.Scenarios], levels: tuple[float, ...]) -> object:
     """Risk against the first series' weight."""
     tables = {
-        name: one.risk_by_weight(one.assets[0], _WEIGHTS, levels, kind="log")
+        name: one.risk_by_weight(one.assets[0], _WEIGHTS, levels, kind="log", replay=0)
         for name, one in named.items()
     }
     return jc.plots.risk_by_weight(tables)
@@ -90,7 +90,7 @@ def frontiers(
     for objective, level in cases:
         size = {"points": shop.choose(10, 4), "intervals": True, "level": level}
         found = {
-            name: jc.portfolio.frontier(one, objective, **size, **_LONG_SHORT)
+            name: jc.portfolio.frontier(one, objective, replay=0, **size, **_LONG_SHORT)
             for name, one in named.items()
         }
         shop.page.text(f"The least {objective}" + f" at {level:.0%}" * (objective != "variance"))
