@@ -5,6 +5,7 @@ import numpy as np
 from scipy import integrate, optimize, signal, special, stats
 
 
+@mp.workdps(150)  # at a large order, mpmath's Bessel function loses many digits by cancellation
 def mp_skew_t_density(x, nu, gamma):
     x, nu, gamma = map(mp.mpf, (x, nu, gamma))
     order = (nu + 1) / 2

@@ -42,7 +42,12 @@ def test_inspect_says_what_it_assumed_and_writes_clean_returns(jaxcop, prices):
             ["--groups", "groups.csv"],
             "No group is given for <b>, copy. Add them to groups.csv",
         ),
-        (lambda p: p, ["--set", "inference.method=mle"], "does not apply to the gas copula"),
+        (
+            lambda p: p,
+            ["--copula", "gas", "--set", "inference.method=mle"],
+            "does not apply to the gas copula",
+        ),
+        (lambda p: p, ["--set", "inference.method=hmc"], "or --copula gas"),
         (lambda p: p, ["--set", "data.flip=Q"], "data.flip names 'Q'"),
         (lambda p: p, ["--set", "data.columns=NA,cpy"], "Did you mean 'copy'?"),
         (lambda p: p, ["--set", "copula.fixed.nu=1"], "copula.fixed.nu must lie"),

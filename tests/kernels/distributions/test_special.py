@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -78,6 +78,7 @@ def test_bessel_against_mpmath(order, log_x):
 
 
 @given(st.floats(-9, 9), st.floats(0, 2.7), st.floats(-20, 20))
+@example(0.0, 2.5, 6.0)
 def test_skew_t_density_against_mpmath(asinh_x, log_nu, gamma):
     point = float(np.sinh(asinh_x)), 10**log_nu, gamma
     expected = float(mp.log(twins.mp_skew_t_density(*point)))
