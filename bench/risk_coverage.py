@@ -4,7 +4,8 @@
 
 Each panel comes from the model that is fitted, with a constant t copula. The risk is that of equal
 weights at 1%, one day ahead. Its truth is the true model's, given the same returns. Empirical and
-Pareto innovations are fitted to GARCH-t panels. `--replay` adds the error of the corrected VaR.
+Pareto innovations are fitted to GARCH-t panels, and the whole preset to pooled ones. `--replay` adds
+the error of the corrected VaR.
 """
 
 import argparse
@@ -28,6 +29,7 @@ TRUE_PATHS = 200_000
 COPULA = jc.copulas.Dcc(dynamics="constant")
 KINDS: dict[str, Any] = {
     "garch": margins.Garch(),
+    "preset": jc.Model().margins,
     "gjr": margins.Gjr(),
     "egarch": margins.Egarch(),
     "skew-t": margins.Garch(dist="skew-t"),
@@ -43,6 +45,7 @@ CHAINS: dict[str, dict[str, int]] = {
     "mcmc": {"chains": 1, "warmup": 120, "draws": 128},
     "sv": {"chains": 1, "warmup": 200, "draws": 300},
 }
+SOURCES = {"empirical": "garch", "evt": "garch", "preset": "pooled"}
 
 
 @float64
@@ -60,10 +63,11 @@ def true_risk(spec: Any, returns: pd.DataFrame, seed: int) -> np.ndarray:
 def one_panel(kind: str, seed: int, days: int, series: int, replay: bool) -> dict[str, float]:
     """Whether each interval holds the truth, its half-width, and the estimates' relative errors."""
     spec = KINDS[kind]
-    source = KINDS["garch"] if kind in ("empirical", "evt") else spec
+    source = KINDS[SOURCES.get(kind, kind)]
+    copula = jc.Model().copula if kind == "preset" else COPULA
     names = [f"S{number + 1}" for number in range(series)]
     returns = jc.Model(source, COPULA).simulate(days, names, seed=seed).returns
-    fit = jc.Model(spec, COPULA).fit(returns, method="mle", progress=False, **CHAINS.get(kind, {}))
+    fit = jc.Model(spec, copula).fit(returns, method="mle", progress=False, **CHAINS.get(kind, {}))
     scenarios = fit.forecast(seed=seed)
     risk = scenarios.risk(levels=LEVEL, replay=0).iloc[0]
     truths = dict(zip(("var", "cvar"), true_risk(source, returns, seed), strict=True))
@@ -84,6 +88,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(KINDS), help=", ".join(KINDS))
     parser.add_argument("--panels", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=1000, help="the first panel's")
     parser.add_argument("--series", type=int, default=6)
     parser.add_argument("--days", type=int, default=1000)
     parser.add_argument("--replay", action="store_true")
@@ -92,7 +97,7 @@ def main() -> None:
     for kind in given.kinds:
         rows = pd.DataFrame(
             one_panel(kind, seed, given.days, given.series, given.replay)
-            for seed in range(given.panels)
+            for seed in range(given.seed, given.seed + given.panels)
         )
         mean, rmse = rows.mean(), (rows**2).mean() ** 0.5
         parts = [

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxcop.core import limits
 from jaxcop.core.errors import InputError, collected, counted, warn, whole_number
@@ -118,6 +119,7 @@ class Scenarios:
         self._past = past
         self._uncertain = uncertain
         self._draws = draws
+        self._days_seen = len(dates)
         self._simulator = simulator
         self._seed = seed
         self._common: np.ndarray | None = None
@@ -548,6 +550,8 @@ class Scenarios:
                     - var_and_cvar(by_draw, level / 2)[1] / 2
                 )
                 gaps = np.quantile(each, [0.025, 0.975], 1, method="weibull") - np.median(each, 1)
+                # The draws' spread is itself estimated, mostly from the days in the tail.
+                gaps *= special.stdtrit(max(level * self._days_seen, 5), 0.975) / NORMAL_975
                 # The estimate has the scenarios' error too.
                 ends = estimate + np.c_[[-1, 1]] * np.hypot(gaps, NORMAL_975 * errors)
                 for name, (lower, upper) in zip(_MEASURES, ends.T, strict=True):
