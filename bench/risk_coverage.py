@@ -4,8 +4,8 @@
 
 Each panel comes from the model that is fitted, with a constant t copula. The risk is that of equal
 weights at 1%, one day ahead. Its truth is the true model's, given the same returns. Empirical and
-Pareto innovations are fitted to GARCH-t panels, and the whole preset to pooled ones. `--replay` adds
-the error of the corrected VaR.
+Pareto innovations are fitted to GARCH-t panels, and the whole preset to pooled ones. `--replay`
+adds the error of the corrected VaR.
 """
 
 import argparse
