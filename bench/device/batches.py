@@ -21,7 +21,7 @@ _QUICK_CHAINS = {"chains": 2, "warmup": 20, "draws": 20, "kept": 4}
 
 
 def _groups(series: int, count: int) -> list[str]:
-    return [f"G{group:02d}" for group in np.arange(series) % count]
+    return [f"G{group:02d}" for group in np.arange(series) * count // series]
 
 
 def _study(on_card: bool, quick: bool) -> Figures:
