@@ -13,10 +13,12 @@ from scipy import special
 
 import jaxcop as jc
 
+# Checkpoints are two seconds apart, so on a quick machine too the warm-up must last longer.
+LENGTH = 30_000
 SETTINGS = [
     "inference.chains=2",
-    "inference.warmup=3000",
-    "inference.draws=3000",
+    f"inference.warmup={LENGTH}",
+    f"inference.draws={LENGTH}",
     "inference.kept=4",
     "copula.family=gaussian",
 ]
@@ -63,7 +65,7 @@ def test_killed_and_stopped_runs_resume_to_the_same_numbers(jaxcop, spawn, tmp_p
     interrupt(signal.SIGKILL, (run / "checkpoint/job.json").exists)
     assert iteration(run) == 0
     interrupt(signal.SIGKILL, lambda: iteration(run) > 0)
-    assert 0 < iteration(run) < 3000
+    assert 0 < iteration(run) < LENGTH
     for sign in (signal.SIGTERM, signal.SIGINT):
         before = iteration(run)
         err, code = interrupt(sign, lambda before=before: iteration(run) > before)
@@ -77,7 +79,7 @@ def test_killed_and_stopped_runs_resume_to_the_same_numbers(jaxcop, spawn, tmp_p
     assert code == 2 and "the data are not those" in err
 
     process = spawn(*command)
-    wait_until(process, lambda: iteration(run) > 3000 or not (run / "checkpoint").exists())
+    wait_until(process, lambda: iteration(run) > LENGTH or not (run / "checkpoint").exists())
     process.kill()
     process.communicate()
     for _ in range(2):  # resuming a finished run changes nothing

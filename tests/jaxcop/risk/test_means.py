@@ -121,7 +121,7 @@ def test_several_days_means_do_not_depend_on_the_seed(fit):
 def test_the_daxs_mean_and_frontier_are_the_same_for_any_seed(shared_data):
     returns = jc.read_panel(shared_data / "dax_djia_1998_2004.csv", quiet=True)
     model = jc.Model(jc.margins.Garch(ar=0), jc.copulas.Dcc())
-    fit = model.fit(returns, method="mle", kept=4, progress=False)
+    fit = model.fit(returns, method="mle", kept=4, synchronize=False, progress=False)
     for seed in (0, 5, 7):
         scenarios = fit.forecast(seed=seed)
         assert scenarios.mean("log")["DAX"] == pytest.approx(2.10e-4, abs=1e-6)
