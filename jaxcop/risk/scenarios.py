@@ -358,6 +358,8 @@ class Scenarios:
             (tail - np.arange(len(losses))).clip(0, 1) @ losses[np.argsort(-losses.sum(1))] / tail
         )
         shares = parts / parts.sum() if parts.sum() else np.zeros_like(parts)
+        if replay is None:
+            _ = self.replay  # it warns only once if there can be none, and that must be heard
         with collected():  # the weights have been checked
             whole = self.risk(weights, level, kind=kind, intervals=False, replay=replay)["cvar"][0]
         parts = shares * whole if parts.sum() else parts

@@ -218,3 +218,12 @@ def test_a_rejected_copula_says_so_with_its_forecast_and_its_stress_test():
         with pytest.warns(jc.JaxcopWarning) as said:
             call()
         assert str(said[0].message) == fit.warnings[0]
+
+
+def test_contributions_say_so_when_no_replay_corrects_them(wrong, monkeypatch):
+    def refuse(*_):
+        raise jc.InputError("These margins cannot go back.")
+
+    monkeypatch.setattr(type(wrong.margins), "before_each", refuse)
+    with pytest.warns(jc.JaxcopWarning, match="No replay has corrected"):
+        wrong.forecast(draws=2000).contributions()
