@@ -60,16 +60,6 @@ def stale(returns: pd.DataFrame) -> list[str]:
     return [Doubt(words, returns.columns[counts.index]), *_closed_days(returns)]
 
 
-def fitted_as_zeros(returns: pd.DataFrame) -> list[str]:
-    """A warning for a saved fit that took its days without a trade as returns of 0."""
-    names = returns.columns[trading.find(returns.to_numpy()).stale.any(0)]
-    words = (
-        f"Stale prices: this run was fitted with the days without a trade in {listed(names)} as "
-        "returns of 0, so their risk may be far too low. Fit it again, to count them as missing."
-    )
-    return [Doubt(words, names)] if len(names) else []
-
-
 def _valued_days(returns: pd.DataFrame) -> pd.Index:
     """The rows' labels, without the empty rows that a backtest puts in front."""
     return returns.index[np.isnan(returns.to_numpy()).all(1).argmin() :]

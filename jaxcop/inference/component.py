@@ -3,43 +3,42 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, get_args
 
 import equinox as eqx
 import numpy as np
 
 from jaxcop.inference.settings import Spec
+from jaxcop.storage.arrays import section
 
 Arrays = dict[str, np.ndarray]
 S = TypeVar("S", bound=Spec)
 
 
-def stored_as(key: str, *kinds: type) -> Any:
-    """An optional field that a run keeps under another name.
+def pending() -> Any:
+    """A field that is None until a later step of the fit fills it in."""
+    return eqx.field(default=None)
 
-    A field that is a dict, or one of these `kinds` of named tuple, has an array for each part,
-    whose name starts with `key`.
+
+def _read(name: str, annotation: object, arrays: Mapping[str, np.ndarray]) -> object:
+    """A field's value, or None if the arrays lack it.
+
+    Parts make the first named tuple in the field's `annotation` that has their names, or a dict.
     """
-    return eqx.field(default=None, metadata={"key": key, "kinds": kinds})
-
-
-def _read(key: str, kinds: Sequence[Any], arrays: Mapping[str, np.ndarray]) -> object:
-    """A field's value, or None if the arrays lack it."""
-    if not kinds:
-        return arrays.get(key)
-    parts = {name.removeprefix(key): part for name, part in arrays.items() if name.startswith(key)}
-    for kind in kinds:
-        if kind is dict:
-            return parts or None
-        if parts.keys() >= set(kind._fields):
-            return kind(*(parts[name] for name in kind._fields))
-    return None
+    if name in arrays:
+        return arrays[name]
+    parts = section(arrays, name)
+    for kind in (annotation, *get_args(annotation)):
+        if isinstance(kind, type) and parts and parts.keys() == set(getattr(kind, "_fields", ())):
+            return kind(**parts)
+    return parts or None
 
 
 class Fitted(eqx.Module, Generic[S]):
     """A fitted margin or copula: its settings, its series, and fields of NumPy arrays.
 
-    A run saves every field that is not None.
+    A run saves every field that is not None, under the field's name. So a field that is renamed
+    needs an entry in `jaxcop.runs.migrations`.
     """
 
     spec: S = eqx.field(static=True)
@@ -64,31 +63,28 @@ class Fitted(eqx.Module, Generic[S]):
         return later
 
     def to_arrays(self) -> Arrays:
-        """The fields, under the names that a run keeps them by."""
+        """The fields by name. A dict or a named tuple gives an array `field/part` for each part."""
         arrays: Arrays = {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            key = field.metadata.get("key", field.name)
             if value is None or field.metadata.get("static"):
                 continue
-            if field.metadata.get("kinds"):
-                parts = value if isinstance(value, dict) else value._asdict()
-                arrays |= {key + name: np.asarray(part) for name, part in parts.items()}
+            parts = value._asdict() if hasattr(value, "_fields") else value
+            if isinstance(parts, dict):
+                arrays |= {f"{field.name}/{name}": np.asarray(part) for name, part in parts.items()}
             else:
-                arrays[key] = np.asarray(value)
+                arrays[field.name] = np.asarray(value)
         return arrays
 
     @classmethod
     def from_arrays(cls, spec: S, names: Sequence[str], arrays: Mapping[str, np.ndarray]) -> Self:
         """The inverse of `to_arrays`."""
-        found = {
-            field.name: _read(
-                field.metadata.get("key", field.name), field.metadata.get("kinds", ()), arrays
-            )
+        values = {
+            field.name: _read(field.name, field.type, arrays)
             for field in dataclasses.fields(cls)
             if not field.metadata.get("static")
         }
-        present = {name: value for name, value in found.items() if value is not None}
+        present = {name: value for name, value in values.items() if value is not None}
         return cls(spec, tuple(names), **present)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.copulas.registry import COPULAS
-from jaxcop.core.errors import InputError, by_series
-from jaxcop.data import quality
+from jaxcop.core.errors import InputError
 from jaxcop.data.timing import Timing
 from jaxcop.inference import datasets
 from jaxcop.inference.estimates import COLUMNS
@@ -18,6 +17,7 @@ from jaxcop.margins.registry import MARGINS
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.history import History
 from jaxcop.model.specification import Specification
+from jaxcop.runs import migrations
 from jaxcop.storage import arrays
 from jaxcop.storage.manifest import damaged, manifest_bytes, read_manifest, read_whole, zone_name
 from jaxcop.storage.names import LEARNT_GROUPS, MANIFEST, POSTERIOR, STATE
@@ -52,17 +52,14 @@ def _state(fit: FittedModel) -> dict[str, np.ndarray]:
 
 
 def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> FittedModel:
+    manifest, state = migrations.upgraded(manifest, arrays.from_bytes(files[STATE]))
     settings = manifest["settings"]
     names = manifest["series"]
-    state = arrays.from_bytes(files[STATE])
     margin = settings["margins"] and MARGINS.settings(settings["margins"])
     learnt = {"groups": manifest["groups"]} if "groups" in manifest else {}
-    copula = settings["copula"]
-    if copula["model"] == "dcc" and copula["dynamics"] != "shrunk":
-        copula = {"regularised": False} | copula  # as it was fitted, if it does not say
     model = Specification(
         margin,
-        COPULAS.settings(copula | learnt),
+        COPULAS.settings(settings["copula"] | learnt),
         settings["data"]["flip"],
         preset_name=settings.get("preset"),
     )
@@ -73,8 +70,6 @@ def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> FittedModel:
     info = {key: value for key, value in manifest.items() if key not in _OWN_FIELDS}
     if missing := {"seed", "warnings", "source"} - info.keys():
         raise KeyError(missing.pop())
-    if margin and "flagged" not in info and (stale := quality.fitted_as_zeros(data)):
-        info |= {"warnings": [*info["warnings"], *map(str, stale)], "flagged": by_series(stale)}
     timing = arrays.section(state, "timing")
     return FittedModel(
         model,

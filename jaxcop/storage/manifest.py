@@ -14,7 +14,10 @@ from jaxcop.core.errors import InputError
 from jaxcop.storage import folder
 from jaxcop.storage.names import JOB, MANIFEST
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+Manifest = dict[str, Any]
+"""The JSON object of a `run.json` or a `job.json`."""
 
 
 def zone_name(zone: Any) -> str:

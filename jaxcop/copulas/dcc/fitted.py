@@ -3,7 +3,6 @@ draws.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 from scipy.special import logsumexp
 
 from jaxcop.copulas import factor, pair_measures
@@ -20,7 +19,7 @@ from jaxcop.copulas.dcc.settings import MOST_FULL, Dcc
 from jaxcop.copulas.dcc.structure import Form
 from jaxcop.copulas.fitted import CopulaFit, days_seen, information_criteria
 from jaxcop.core.precision import float64
-from jaxcop.inference.component import evenly, stored_as
+from jaxcop.inference.component import evenly, pending
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
 from jaxcop_kernels.numerics import backend
@@ -148,7 +147,6 @@ class DccFit(CopulaFit[Dcc]):
     shrinkage: Float[np.ndarray, ""]
     precision: Float[np.ndarray, "series series"]
     """That of the static Gaussian copula from which gaps are drawn."""
-    corrected: Bool[np.ndarray, ""] | None = None
     a: Float[np.ndarray, "draws 1"] | None = None
     b: Float[np.ndarray, "draws 1"] | None = None
     g: Float[np.ndarray, "draws 1"] | None = None
@@ -156,7 +154,7 @@ class DccFit(CopulaFit[Dcc]):
     rho: Float[np.ndarray, "draws pairs"] | None = None
     own_scores: Float[np.ndarray, "draws trained series"] | None = None
     """Each draw's scores, where the margins were sampled too."""
-    criteria_values: Float[np.ndarray, " 3"] = stored_as("criteria")
+    criteria_values: Float[np.ndarray, " 3"] = pending()
 
     @cached_property
     def _states(self) -> dict[int | None, PyTree]:
@@ -165,8 +163,7 @@ class DccFit(CopulaFit[Dcc]):
 
     @cached_property
     def _form(self) -> Form:
-        """Runs of format 1 were estimated with the sample's own target, and keep it."""
-        return replace(Form.of(self.spec), corrected=bool(self.corrected))
+        return Form.of(self.spec)
 
     @property
     def draws(self) -> int:

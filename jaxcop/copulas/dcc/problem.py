@@ -135,7 +135,6 @@ class Problem:
             trained=np.array(len(self.scores)),
             shrinkage=self.data.shrinkage,
             precision=self.precision,
-            corrected=np.array(self.target.form.corrected),
             own_scores=own_scores,
             **kept,
         )

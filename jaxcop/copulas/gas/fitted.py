@@ -16,7 +16,7 @@ from jaxcop.copulas.gas.settings import GasFactor
 from jaxcop.copulas.gas.structure import SECTOR_NAMES, Structure, expand
 from jaxcop.core import sizes
 from jaxcop.inference import tables
-from jaxcop.inference.component import Arrays, evenly, stored_as
+from jaxcop.inference.component import Arrays, evenly, pending
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.copulas.gas import predictive
 from jaxcop_kernels.copulas.gas.recursion import STATE_LIMIT, Recursion
@@ -86,7 +86,7 @@ class GasFit(FactorFit[GasFactor]):
     b_sector: Float[np.ndarray, "draws series"] | None = None
     w: Float[np.ndarray, "draws factors series"] | None = None
     sector: Float[np.ndarray, "draws days groups"] | None = None
-    criteria_values: Float[np.ndarray, " criteria"] = stored_as("criteria")
+    criteria_values: Float[np.ndarray, " criteria"] = pending()
 
     lasting = ("_model",)
     likelihood = "given the latent variables"

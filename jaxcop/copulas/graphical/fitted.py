@@ -29,7 +29,7 @@ from jaxcop.copulas.graphical.network import Search
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.copulas.graphical.structure import LIMITS, as_pairs
 from jaxcop.core.errors import InputError, counted
-from jaxcop.inference.component import evenly, stored_as
+from jaxcop.inference.component import evenly, pending
 from jaxcop.inference.job import stream
 from jaxcop_kernels.copulas.graphical import pair_network, pairs
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
@@ -84,11 +84,11 @@ class GraphicalFit(CopulaFit[Graphical]):
     graph_of: Int[np.ndarray, " draws"]
     edges: Float[np.ndarray, "draws capacity 1 parameters"]
     stocks: Float[np.ndarray, "draws factors stocks parameters"]
-    edge_states: State = stored_as("edges_", State)
-    stock_states: State = stored_as("stocks_", State)
-    scores: Float[np.ndarray, "days series"] = stored_as("scores")
-    search: Search | None = stored_as("", Search)
-    criteria_values: Float[np.ndarray, " 3"] = stored_as("criteria")
+    edge_states: State = pending()
+    stock_states: State = pending()
+    scores: Float[np.ndarray, "days series"] = pending()
+    search: Search | None = None
+    criteria_values: Float[np.ndarray, " 3"] = pending()
 
     lasting = ("_layouts",)
 

@@ -20,7 +20,7 @@ from jaxcop.copulas.fitted import CopulaFit, as_matrices
 from jaxcop.copulas.maximum import likelihood
 from jaxcop.copulas.maximum.settings import Max
 from jaxcop.copulas.maximum.structure import Members, Shape, Structure, Values
-from jaxcop.inference.component import Arrays, stored_as
+from jaxcop.inference.component import Arrays, pending
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.copulas.maximum import pairs as max_pairs
 from jaxcop_kernels.copulas.maximum import simulation
@@ -101,11 +101,11 @@ class MaxFit(CopulaFit[Max]):
     beta: Float[np.ndarray, "draws units"] | None = None
     gamma: Float[np.ndarray, "draws groups"] | None = None
     nu: Float[np.ndarray, "draws 1"] | None = None
-    criteria_values: Float[np.ndarray, " 4"] = stored_as("criteria")
+    criteria_values: Float[np.ndarray, " 4"] = pending()
     test: Float[np.ndarray, " 2"] | None = None
     """After a bootstrap: the Cramer-von Mises statistic and its p-value."""
-    sandwich_errors: Arrays | None = stored_as("sandwich_", dict)
-    bootstrap_errors: Arrays | None = stored_as("bootstrap_", dict)
+    sandwich_errors: Arrays | None = None
+    bootstrap_errors: Arrays | None = None
 
     lasting = ("_structure",)
 

@@ -45,20 +45,6 @@ def start(
     return Cloud(mean[:, :, None] + sd[:, :, None] * rng.standard_normal(shape))
 
 
-def migrated(form: Form, filtered: Filtered) -> Filtered:
-    """A run of format 1 has particles for every model.
-
-    Those that have moments take the particles'.
-    """
-    if isinstance(filtered, Moments) or not _has_moments(form):
-        return filtered
-    cloud = np.asarray(filtered.cloud)  # (draws, components, particles, series)
-    away = cloud - cloud.mean(2, keepdims=True)
-    covariance = np.einsum("dips,djps->dsij", away, away) / (cloud.shape[2] - 1)
-    root: PyTree = np.moveaxis(np.linalg.cholesky(covariance), 1, -1)
-    return Moments(cloud.mean(2), root, 0 * cloud.mean(2))
-
-
 def _run(
     number: Array, copies: PyTree, key: Array, parameters: PyTree, days: PyTree, form: Form
 ) -> Array:

@@ -2,7 +2,7 @@
 kept.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -19,9 +19,9 @@ from jaxcop.copulas.fitted import days_seen, information_criteria
 from jaxcop.copulas.stochastic import filters
 from jaxcop.copulas.stochastic.settings import SHAPES, Stochastic
 from jaxcop.copulas.stochastic.structure import Form, Structure
-from jaxcop.inference.component import Arrays, evenly, stored_as
+from jaxcop.inference.component import Arrays, evenly, pending
 from jaxcop_kernels.copulas.stochastic import model as stochastic
-from jaxcop_kernels.copulas.stochastic.filtered import Cloud, Filtered, Moments
+from jaxcop_kernels.copulas.stochastic.filtered import Filtered
 from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Design
 from jaxcop_kernels.distributions.tabulated import CURVE_BYTES, Table
 from jaxcop_kernels.numerics.compilation import jit, tuned_jit
@@ -78,11 +78,11 @@ class StochasticFit(FactorFit[Stochastic]):
     gamma: Float[np.ndarray, "draws curves"] | None = None
     order: Float[np.ndarray, "draws groups"] | None = None
     concentration: Float[np.ndarray, "draws groups"] | None = None
-    filtered: Filtered = stored_as("", Cloud, Moments)
-    paths: Float[np.ndarray, "draws factors #days columns"] = stored_as("loadings")
-    shift: Float[np.ndarray, "factors trained columns"] = stored_as("shift")
+    filtered: Filtered = pending()
+    paths: Float[np.ndarray, "draws factors #days columns"] = pending()
+    shift: Float[np.ndarray, "factors trained columns"] = pending()
     """What the kept paths' mean lacks of the mean over every sweep."""
-    criteria_values: Float[np.ndarray, " criteria"] = stored_as("criteria")
+    criteria_values: Float[np.ndarray, " criteria"] = pending()
 
     lasting = ("_form", "_model")
     simulated = True
@@ -93,14 +93,6 @@ class StochasticFit(FactorFit[Stochastic]):
         group = np.array(structure.form.group)
         fields: PyTree = values | rest
         return cls(structure.spec, tuple(names), group, **fields)
-
-    @classmethod
-    def from_arrays(
-        cls, spec: Stochastic, names: Sequence[str], arrays: Mapping[str, np.ndarray]
-    ) -> Self:
-        """A fit of an earlier format gets today's kind of filter."""
-        fit = super().from_arrays(spec, names, arrays)
-        return fit.moved_on(filtered=filters.migrated(fit._form, fit.filtered))
 
     @property
     def draws(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxcop.inference.component import evenly, stored_as
+from jaxcop.inference.component import evenly, pending
 from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
 from jaxcop.margins.garch import bootstrap
@@ -131,13 +131,13 @@ class GarchFit(MarginFit[Garch]):
     """
 
     vectors: Float[np.ndarray, "sets parameters series"]
-    state: garch.State = stored_as("lagged_", garch.State)
-    first_state: garch.State = stored_as("first_lagged_", garch.State)
+    state: garch.State = pending()
+    first_state: garch.State = pending()
     residuals: Float[np.ndarray, "days series"] | None = None
     """The training sample's, where they are the innovations' distribution."""
     quantiles: Float[np.ndarray, "grid series"] | None = None
     """A bootstrap draw of that distribution, which then stands for it."""
-    regimes: breaks.Regimes | None = stored_as("regime_", breaks.Regimes)
+    regimes: breaks.Regimes | None = None
 
     lasting = ("_laws",)
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcop.core import sizes
 from jaxcop.core.errors import InputError
-from jaxcop.inference.component import stored_as
+from jaxcop.inference.component import pending
 from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import Filtered, MarginFit
 from jaxcop.margins.pooled import bootstrap, structure
@@ -52,8 +52,8 @@ class PooledFit(MarginFit[Pooled]):
     mu: Float[np.ndarray, " series"]
     nu: Float[np.ndarray, " series"]
     first_levels: Float[np.ndarray, " series"]
-    state: pooled.State = stored_as("state_", pooled.State)
-    regimes: breaks.Regimes | None = stored_as("regime_", breaks.Regimes)
+    state: pooled.State = pending()
+    regimes: breaks.Regimes | None = None
 
     @property
     def draws(self) -> int:

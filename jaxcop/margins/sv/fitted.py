@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jaxcop.core.errors import InputError
-from jaxcop.inference.component import Arrays, stored_as
+from jaxcop.inference.component import Arrays
 from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
 from jaxcop.margins.sv import bootstrap, predictive, smoothing
@@ -143,7 +143,7 @@ class SvFit(MarginFit[StochasticVolatility]):
     covariates: Float[np.ndarray, "covariates series"]
     after_zero: Bool[np.ndarray, " series"]
     past_covariates: Float[np.ndarray, "days covariates series"] | None = None
-    regimes: breaks.Regimes | None = stored_as("regime_", breaks.Regimes)
+    regimes: breaks.Regimes | None = None
 
     grids: ClassVar[predictive.Grids] = predictive.FINE
 

@@ -40,13 +40,18 @@ def test_a_dcc_keeps_the_target_that_it_was_fitted_with(folder, tmp_path):
         np.testing.assert_allclose(found, stored, atol=1e-7)
 
 
-@pytest.mark.parametrize("path", [SECOND / "targeted", SECOND / "stochastic", KINDS / "graphical"])
-def test_the_fields_are_saved_under_the_formats_keys(path, tmp_path):
-    jc.load(path).save(tmp_path)
-    with np.load(path / "state.npz") as old, np.load(tmp_path / "state.npz") as new:
-        assert set(old) - {"margins/optimum"} == set(new)  # it was only a refit's starting point
-        for key in new:
-            np.testing.assert_array_equal(old[key], new[key], key)
+@pytest.mark.parametrize("path", PATHS, ids=lambda at: f"{at.parent.name}/{at.name}")
+def test_no_array_is_lost_on_the_way_to_todays_format(path, tmp_path):
+    jc.load(path).save(tmp_path / "once")
+    jc.load(tmp_path / "once").save(tmp_path / "twice")
+    old, once, twice = (
+        {key: array.tobytes() for key, array in np.load(run / "state.npz").items()}
+        for run in (path, tmp_path / "once", tmp_path / "twice")
+    )
+    assert once == twice
+    # A refit's starting point, two copies of what else is kept, and particles that become moments.
+    unused = {"margins/optimum", "copula/corrected", "copula/persistences", "copula/cloud"}
+    assert [key for key in old.keys() - unused if old[key] not in once.values()] == []
 
 
 def test_a_stored_fit_takes_new_days():

@@ -16,7 +16,7 @@ from jaxcop.copulas import factor, pair_measures
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk import spans
 from jaxcop.copulas.fitted import CopulaFit, Elliptical, information_criteria
-from jaxcop.inference.component import stored_as
+from jaxcop.inference.component import pending
 from jaxcop_kernels.copulas.dcc import shrunk
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import backend
@@ -75,12 +75,12 @@ class ShrunkFit(CopulaFit[Dcc]):
     g: Float[np.ndarray, " 1"]
     scores: Float[np.ndarray, "days series"]
     news: Float[np.ndarray, "days series"]
-    states: shrunk.State = stored_as("states_", shrunk.State)
+    states: shrunk.State = pending()
     """The state before each day, and after the last."""
     nu: Float[np.ndarray, " 1"] | None = None
     known: Float[np.ndarray, "series series"] | None = None
     """The slow matrix of a simulation, where that is given."""
-    criteria_values: Float[np.ndarray, " 3"] = stored_as("criteria")
+    criteria_values: Float[np.ndarray, " 3"] = pending()
 
     @classmethod
     def before_data(cls, spec: Dcc, names: Sequence[str], values: Mapping[str, float]) -> Self:
