@@ -24,9 +24,10 @@ from jaxcop.risk import optimum
 from jaxcop.risk.scenarios import Kind
 from jaxcop.runs import fits, folders
 from jaxcop.runs.config import Settings
-from jaxcop.storage import folder, outputs
+from jaxcop.storage import folder, ledger, outputs
 from jaxcop.storage.manifest import read_manifest
 from jaxcop.storage.names import FROM_A_FIT, MANIFEST, REPORT
+from jaxcop.storage.ownership import Inventory
 from jaxcop.storage.text import csv_bytes
 
 
@@ -76,18 +77,18 @@ def resumable(out: Path) -> Iterator[None]:
 def fit_files(out: Path, settings: Settings) -> list[Path]:
     """The files that a fit writes, and those of jaxcop's that it removes."""
     learnt = "auto" in (settings.data.groups, settings.copula.groups)
-    outdated = filter(folders.inventory(out).owns, FROM_A_FIT)
+    outdated = filter(Inventory(out).owns, FROM_A_FIT)
     return [out / name for name in (*folders.fit_files(learnt), *outdated)]
 
 
 def require_free(path: Path, name: str) -> None:
     """Refuse, before any work, if the name of a command's result is taken in the run's folder."""
-    folders.inventory(path).require_free([name])
+    Inventory(path).require_free([name])
 
 
 def write_table(path: Path, name: str, rows: pd.DataFrame) -> None:
     """Write a command's result in the run's folder."""
-    folders.inventory(path).write(name, csv_bytes(rows))
+    Inventory(path).write(name, csv_bytes(rows))
 
 
 def fit(
@@ -234,7 +235,7 @@ def simulate(settings: Settings, out: Path, overwrite: bool) -> None:
     beside = out.parent / f"{out.stem}_groups.csv"
     keep_inputs([], settings, [out, beside] if groups else [out])
     simulated = model.simulate(size.days, names, size.parameters, settings.inference.seed)
-    files: list[tuple[Path, outputs.Kind, bytes]]
+    files: list[tuple[Path, ledger.Kind, bytes]]
     files = [(out, "panel", csv_bytes(simulated.returns, index=True))]
     if isinstance(groups, dict):
         table = pd.DataFrame(groups.items(), columns=["series", "group"])

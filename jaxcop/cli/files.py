@@ -9,7 +9,7 @@ from jaxcop.data import checks, panel, quality
 from jaxcop.data.groups import assign_groups, read_groups
 from jaxcop.data.settings import DataSettings
 from jaxcop.runs.config import Settings
-from jaxcop.storage import outputs
+from jaxcop.storage import ledger, outputs
 from jaxcop.storage.text import csv_bytes
 
 
@@ -41,7 +41,7 @@ def keep_inputs(data: Sequence[Path], settings: Settings, written: Iterable[Path
             )
 
 
-def write_outputs(files: Sequence[tuple[Path, outputs.Kind, bytes]], overwrite: bool) -> None:
+def write_outputs(files: Sequence[tuple[Path, ledger.Kind, bytes]], overwrite: bool) -> None:
     """Write files that the user named, or none of them."""
     for path, kind, content in files:
         outputs.require_free(path, kind, content, overwrite)

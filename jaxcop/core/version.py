@@ -2,6 +2,6 @@
 
 import time
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 IMPORTED = time.time()
 """When this process began to load the package."""

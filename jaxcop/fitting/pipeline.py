@@ -138,9 +138,6 @@ def fit_model(
     model, frame, left_out = _without_untraded(model, frame)
     doubts += left_out + (quality.date_gaps(frame) if fewest is None else quality.doubts(frame))
     extra = covariate_values(model, frame, covariates)
-    if destination and destination.resume:
-        copula, inference = resuming.as_begun(Path(destination.path), model.copula, inference)
-        model = replace(model, copula=copula)
     inference = checked(model, list(frame.columns), inference)
     names = list(frame.columns)
     estimator = COPULAS.estimator(model.copula.provisional(names))

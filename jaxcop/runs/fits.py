@@ -119,4 +119,5 @@ def all_files(fit: FittedModel) -> dict[str, bytes]:
         "series": list(data.columns),
         "index": {"name": data.index.name, "time_zone": zone and zone_name(zone)},
     }
-    return files | csv_files(fit) | {MANIFEST: manifest_bytes({**fit.info, **labels}, files)}
+    files |= csv_files(fit)
+    return files | {MANIFEST: manifest_bytes({**fit.info, **labels}, files)}

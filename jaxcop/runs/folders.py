@@ -23,15 +23,10 @@ from jaxcop.storage.names import (
 from jaxcop.storage.ownership import Inventory, contents, in_the_way
 
 
-def inventory(path: Path) -> Inventory:
-    """Whose each of a folder's files is, as of this moment."""
-    return Inventory(path, _derive)
-
-
 def holds_run(path: Path) -> bool:
     """Whether there is a `run.json` that is not simply the user's own."""
     content = contents(path / MANIFEST) or b""
-    return b'"format_version"' in content or inventory(path).owns(MANIFEST)
+    return b'"format_version"' in content or Inventory(path).owns(MANIFEST)
 
 
 def fit_files(learns_groups: bool) -> tuple[str, ...]:
@@ -59,7 +54,7 @@ def claim(
     nothing else.
     """
     present = folder.visible(path)
-    files = inventory(path)
+    files = Inventory(path)
     taken = [*files.foreign(names), *others]
     if taken and (overwrite or unfinished):
         raise in_the_way(taken, "choose another folder")
@@ -76,29 +71,28 @@ def claim(
         raise InputError(f"{path} already holds {what}. Choose a new or empty folder.")
     if taken:
         raise InputError(
-            f"{path} already holds a run, and {listed(taken)}, which jaxcop did not write as it "
-            "is. Choose another folder."
+            f"{path} already holds a run, and {listed(taken)}, of which jaxcop has no record "
+            "as it is. Choose another folder."
         )
     raise InputError(f"{path} already holds a run. Choose another folder, or {replace}.")
 
 
-def _derive(path: Path) -> dict[str, bytes]:
-    try:
-        with collected():  # these were given when the run was made
-            run = load(path)
-            return fits.csv_files(run) if isinstance(run, FittedModel) else results.csv_files(run)
-    except InputError:
-        return {}
+def restore(path: Path) -> None:
+    """Write again each CSV file of a locked folder's run that is missing or cut short."""
+    with collected():  # these were given when the run was made
+        run = load(path)
+        tables = fits.csv_files(run) if isinstance(run, FittedModel) else results.csv_files(run)
+    Inventory(path).restore(tables)
 
 
 def write(run: FittedModel | Result, path: Path, fresh: bool = True) -> None:
     """Write into a locked folder. A `fresh` fit outdates the forecasts of the one before."""
     if not isinstance(run, FittedModel):
-        inventory(path).write_run(results.all_files(run), [REPORT, GRAPHS, *SIDE_BY_SIDE])
+        Inventory(path).write_run(results.all_files(run), [REPORT, GRAPHS, *SIDE_BY_SIDE])
     elif fresh:
-        inventory(path).write_run(fits.all_files(run), FROM_A_FIT)
+        Inventory(path).write_run(fits.all_files(run), FROM_A_FIT)
     else:
-        inventory(path).extend_run(fits.all_files(run))
+        Inventory(path).extend_run(fits.all_files(run))
 
 
 def save(

@@ -1,4 +1,4 @@
-"""Fits that were saved in an earlier format, converted in memory to today's.
+"""Runs that were saved in an earlier format, converted in memory to today's.
 
 | Format | Written by | Differs from the next in |
 |---|---|---|
@@ -49,6 +49,14 @@ _RENAMED = {
     "mixture": _MAX,
     "stochastic": _STOCHASTIC,
     "equicorrelation": _STOCHASTIC,
+}
+# Later settings that ask for more or other results, with the value that a run without them had.
+_LATER_SETTINGS: Manifest = {
+    "margins": {"ma": 0, "fixed": {}, "priors": {}},
+    "inference": {"log_likelihood": False},
+    "study": {"learn_graph": None},
+    "backtest": {"baselines": []},
+    "portfolio": {"replay": 0},
 }
 
 
@@ -118,3 +126,19 @@ def upgraded(manifest: Manifest, state: Arrays) -> tuple[Manifest, Arrays]:
     if settings["margins"] and "flagged" not in manifest:
         manifest = manifest | _stale_prices(manifest, state["history/data"])
     return manifest | {"settings": settings | {"copula": copula}}, state
+
+
+def settings_of(manifest: Manifest, wanted: Manifest) -> object:
+    """The settings in a manifest, with those of `wanted` that jaxcop has gained since.
+
+    A finished run keeps its numbers under a later setting, unless that asks for results it lacks.
+    """
+    stored = manifest.get("settings")
+    if "format_version" not in manifest or not isinstance(stored, dict):
+        return stored
+    filled = dict(stored)
+    for name, section in wanted.items():
+        if isinstance(section, dict) and isinstance(stored.get(name), dict):
+            earlier = _LATER_SETTINGS.get(name, {})
+            filled[name] = {key: earlier.get(key, section[key]) for key in section} | stored[name]
+    return filled

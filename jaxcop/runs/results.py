@@ -106,9 +106,9 @@ def all_files(result: Result) -> dict[str, bytes]:
     for key, table in _tables(result).items():
         columns, layouts[key] = _pack(key, table)
         packed |= columns
-    files = {TABLES: arrays.to_bytes(packed)}
+    files = {TABLES: arrays.to_bytes(packed)} | csv_files(result)
     fields = {"kind": kind_of(result), **result.info, "tables": layouts}
-    return csv_files(result) | files | {MANIFEST: manifest_bytes(fields, files)}
+    return files | {MANIFEST: manifest_bytes(fields, files)}
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -1,9 +1,9 @@
 """Independent tasks whose results are kept as they finish, run in batches here or on a Dask
 cluster.
 
-A result has a name that starts with "from ", and holds plain values. Only this process writes them,
-one file a name, so a task that a cluster runs twice is counted once, and a run that is killed
-repeats only what was unfinished.
+A result has a name, and holds plain values. Only this process writes them, one file a name, so a
+task that a cluster runs twice is counted once, and a run that is killed repeats only what was
+unfinished.
 """
 
 import json
@@ -17,8 +17,7 @@ from typing import Any, Self, TypeVar
 from jaxcop.core import progress
 from jaxcop.core.errors import InputError
 from jaxcop.runs.width import Demand
-from jaxcop.storage import folder
-from jaxcop.storage.work import PIECE
+from jaxcop.storage.work import Work
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -50,7 +49,7 @@ class Runner:
     ) -> None:
         self._title = title
         self._total = total
-        self._store = store
+        self._work = Work(store) if store else None
         self._shown = show
         self._done = 0
         self._stack = ExitStack()
@@ -67,16 +66,13 @@ class Runner:
         self._stack.close()
 
     def _stored(self, name: str) -> Result | None:
-        try:
-            return json.loads((self._store / f"{name}.json").read_bytes()) if self._store else None
-        except (FileNotFoundError, ValueError):
-            return None
+        content = self._work and self._work.read(f"{name}.json")
+        return json.loads(content) if content else None
 
     def earlier(self) -> list[Result]:
         """Every result that is kept already."""
-        files = self._store.glob("*.json") if self._store else ()
-        names = sorted(path.stem for path in files if PIECE.fullmatch(path.name))
-        return [result for name in names if (result := self._stored(name)) is not None]
+        names = self._work.names() if self._work else ()
+        return [result for name in names if (result := self._stored(Path(name).stem))]
 
     def skip(self, count: int) -> None:
         """Count items that an earlier run finished."""
@@ -87,8 +83,8 @@ class Runner:
 
         A failure is not stored, so that resuming tries it again.
         """
-        if self._store and "error" not in result:
-            folder.write_file(self._store / f"{name}.json", json.dumps(result).encode())
+        if self._work and "error" not in result:
+            self._work.write(f"{name}.json", json.dumps(result).encode())
         self._done += count
         self._show(self._done, name)
 

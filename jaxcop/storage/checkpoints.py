@@ -1,6 +1,5 @@
 """Checkpoints of a fit in progress, kept in the run's `checkpoint` folder until it is saved."""
 
-import os
 import signal
 import threading
 import time
@@ -10,15 +9,13 @@ from contextlib import contextmanager
 import numpy as np
 
 from jaxcop.core.errors import InputError
-from jaxcop.storage import arrays, folder
-from jaxcop.storage.ownership import in_the_way
-from jaxcop.storage.work import Work, stamp
+from jaxcop.storage import arrays
+from jaxcop.storage.work import AFRESH, Work
 from jaxcop_samplers.chains.runner import Mismatch
 
 # Checkpoints are this many seconds apart, or further if writing would take over 2% of the time.
 _LEAST_INTERVAL = 2.0
 _MOST_OVERHEAD = 0.02
-AFRESH = "start again with --overwrite in place of --resume (overwrite=True in Python)"
 
 
 class Stopped(KeyboardInterrupt):
@@ -55,7 +52,7 @@ class Checkpoints:
         except Mismatch as error:
             raise InputError(
                 f"The checkpoint {self._last_read} does not fit this sampler: {error}. Resume "
-                f"with the versions of jaxcop and BlackJAX that wrote it, or {AFRESH}."
+                f"with the version of BlackJAX that wrote it, or {AFRESH}."
             ) from None
         finally:
             for number, handler in before.items():
@@ -66,28 +63,16 @@ class Checkpoints:
         """A stage's last checkpoint, if it has one."""
         if self._stopping:
             raise Stopped(self._run)
-        path = self._work.path / f"{stage}.npz"
-        self._last_read = path
-        try:
-            stored = arrays.from_bytes(path.read_bytes())
-        except FileNotFoundError:
-            return None
-        except arrays.DAMAGE:
-            raise InputError(
-                f"The checkpoint {path} is damaged. Delete it and resume, to repeat that stage."
-            ) from None
-        stored.pop(stamp(stage), None)
-        return stored
+        self._last_read = self._work.path / f"{stage}.npz"
+        content = self._work.read(self._last_read.name)
+        return None if content is None else arrays.from_bytes(content)
 
     def offer(self, stage: str, contents: Callable[[], dict[str, np.ndarray]], last: bool) -> None:
         """Write a checkpoint if one is due, and stop if a signal asked for that."""
         began = time.monotonic()
         stopping = self._stopping
         if last or stopping or began >= self._due:
-            path = self._work.path / f"{stage}.npz"
-            if os.path.lexists(path) and not self._work.owns(path.name):
-                raise in_the_way([path])
-            folder.write_file(path, arrays.to_bytes({stamp(stage): np.zeros(0)} | contents()))
+            self._work.write(f"{stage}.npz", arrays.to_bytes(contents()))
             self._due = began + max(_LEAST_INTERVAL, (time.monotonic() - began) / _MOST_OVERHEAD)
         if stopping:
             raise Stopped(self._run)

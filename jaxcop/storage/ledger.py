@@ -11,7 +11,7 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 from jaxcop.storage import lock
 
@@ -20,22 +20,22 @@ _APPEND = os.O_WRONLY | os.O_CREAT | os.O_APPEND
 _SAFELY = getattr(os, "O_SYNC", 0) | getattr(os, "O_NOFOLLOW", 0)
 
 
+Kind = Literal["run", "panel", "groups", "report"]
+"""Whether a file is part of a run, or which sort of output the user gave a name."""
+
+
 class Entry(NamedTuple):
-    """One version of a file. `kind` is `run`, or the sort of output that the user gave a name."""
+    """One version of a file."""
 
     name: str
-    kind: str
+    kind: Kind
     size: int
     sha256: str
 
     @classmethod
-    def of(cls, name: str, kind: str, content: bytes) -> Self:
+    def of(cls, name: str, kind: Kind, content: bytes) -> Self:
         """The entry for these contents."""
         return cls(name, kind, len(content), hashlib.sha256(content).hexdigest())
-
-    def matches(self, content: bytes) -> bool:
-        """Whether a file is this very version."""
-        return len(content) == self.size and self == self.of(self.name, self.kind, content)
 
 
 def read(folder: Path) -> set[Entry]:

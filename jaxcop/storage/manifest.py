@@ -5,6 +5,8 @@ import json
 import re
 import time
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ import pandas as pd
 
 from jaxcop.core.errors import InputError
 from jaxcop.storage import folder
-from jaxcop.storage.names import JOB, MANIFEST
+from jaxcop.storage.names import CHECKPOINTS, JOB, MANIFEST, TASKS
 
 FORMAT_VERSION = 3
 
@@ -20,7 +22,7 @@ Manifest = dict[str, Any]
 """The JSON object of a `run.json` or a `job.json`."""
 
 
-def zone_name(zone: Any) -> str:
+def zone_name(zone: tzinfo) -> str:
     """A time zone as text that pandas reads back. One that has no such name is stored as UTC."""
     name = re.sub(r"^tzfile\('(.*zoneinfo/)?(.*)'\)$", r"\2", str(zone))
     try:
@@ -38,12 +40,12 @@ def damaged(path: Path, why: str) -> InputError:
     )
 
 
-def read_manifest(path: Path) -> dict[str, Any]:
+def read_manifest(path: Path) -> Manifest:
     """`run.json`, if it is of a format that this release knows."""
     try:
         manifest = json.loads(folder.read_file(path, MANIFEST))
     except OSError as error:
-        if any((path / work / JOB).is_file() for work in ("checkpoint", "unfinished")):
+        if any((path / work / JOB).is_file() for work in (CHECKPOINTS, TASKS)):
             raise InputError(
                 f"The run {path} is not finished. Repeat its command with --resume."
             ) from None
@@ -63,7 +65,15 @@ def read_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
-def read_whole(path: Path, names: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, bytes]]:
+def recorded_checksums(content: bytes) -> dict[str, str]:
+    """The checksums by file name in the contents of a `run.json`; none if it is not a run's."""
+    with suppress(ValueError, KeyError, TypeError):
+        manifest = json.loads(content)
+        return dict(manifest["checksums"]) if "format_version" in manifest else {}
+    return {}
+
+
+def read_whole(path: Path, names: tuple[str, ...]) -> tuple[Manifest, dict[str, bytes]]:
     """The manifest and the files that it vouches for. A writer may replace them as we read."""
     while True:
         manifest = read_manifest(path)
@@ -87,7 +97,7 @@ def read_whole(path: Path, names: tuple[str, ...]) -> tuple[dict[str, Any], dict
             raise damaged(path, f"{wrong[0]} does not match its checksum in {MANIFEST}")
 
 
-def manifest_bytes(fields: Mapping[str, Any], files: Mapping[str, bytes]) -> bytes:
+def manifest_bytes(fields: Manifest, files: Mapping[str, bytes]) -> bytes:
     """The contents of a `run.json` that has these fields, and vouches for these files."""
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     whole = {"format_version": FORMAT_VERSION, **fields, "checksums": checksums}

@@ -9,6 +9,8 @@ REPORT = "report.html"
 LEARNT_GROUPS = "groups.csv"
 GRAPHS = "graphs.csv"
 JOB = "job.json"
+CHECKPOINTS = "checkpoint"
+TASKS = "unfinished"
 
 WRITTEN = {
     "fit": (MANIFEST, STATE, POSTERIOR, "summary.csv", "uniforms.csv"),

@@ -1,116 +1,109 @@
-"""The subfolders that hold work in progress, in which the user may keep files too.
+"""A run's subfolder of work in progress: a fit's checkpoints, or the finished tasks of a whole.
 
-Their files are rewritten often and soon removed, so they are known by name and contents, and are
-in no ledger.
+It has a ledger of its own, since the user may keep files there too. Its `job.json` says which
+data, settings and version of jaxcop the work belongs to.
 """
 
+import itertools
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from jaxcop.storage import folder, signatures
+from jaxcop.core.errors import InputError, warn
+from jaxcop.core.version import VERSION
+from jaxcop.storage import ledger
+from jaxcop.storage.manifest import Manifest
 from jaxcop.storage.names import JOB
-from jaxcop.storage.ownership import contents
+from jaxcop.storage.ownership import Inventory, contents
 
-PIECE = re.compile(r"from \d+(, after \d+|, replay|, [a-z-]+ [0-9a-f]{12})?\.json")
-"""The name of a study's, a backtest's or a baseline's finished piece."""
-_STAGE = re.compile(
-    r"(margins( \d+)?|joint model|(first )?approximation|(copula|stocks)( of graph \d+)?)\.npz"
-)
+AFRESH = "start again with --overwrite in place of --resume (overwrite=True in Python)"
 _PARTIAL = re.compile(r"\..+\.(npz|json)\.\d+\.partial")
-_JOB_STARTS = (b'{"settings": {"data": {"flip"', b'{"data_fingerprint": null, "settings"')
 
 
-def stamp(stage: str) -> str:
-    """The name of a checkpoint's first array, which says that it is one, and of which stage."""
-    return f"jaxcop checkpoint/{stage}"
-
-
-def _is_checkpoint(name: str, content: bytes) -> bool:
-    first = signatures.first_member(content)
-    if first == f"{stamp(name.removesuffix('.npz'))}.npy":
-        return True
-    unstamped = first.startswith("state") and b"iteration.npy" in content  # as 0.1.0 wrote them
-    return bool(_STAGE.fullmatch(name)) and (unstamped or signatures.is_torn(name, content))
-
-
-def _is_piece(name: str, content: bytes) -> bool:
-    if not PIECE.fullmatch(name):
-        return False
-    found = signatures.as_json(content)
-    if isinstance(found, dict):
-        return bool(found.keys() & {"strategies", "forecasts", "replications"})
-    return signatures.begins(content, b'{"')
-
-
-@dataclass(frozen=True)
 class Work:
-    """A subfolder of a locked run: `job.json`, which says whose work it is, and the work's
-    files.
-    """
+    """The work in a subfolder of a locked run."""
 
-    path: Path
-    identity: Mapping[str, Any]
-    _needed: re.Pattern[str]
-    _recognise: Callable[[str, bytes], bool]
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._files = Inventory(path)
 
-    @classmethod
-    def of_fit(cls, run: Path, identity: Mapping[str, Any]) -> "Work":
-        """A fit's checkpoints."""
-        return cls(run / "checkpoint", identity, _STAGE, _is_checkpoint)
+    def job(self) -> Manifest | None:
+        """The contents of `job.json`, if this version of jaxcop began work here."""
+        stored = self.read(JOB) if self._files.owns(JOB) else None
+        return json.loads(stored) if stored and not self._other_version() else None
 
-    @classmethod
-    def of_tasks(cls, run: Path, identity: Mapping[str, Any]) -> "Work":
-        """A backtest's or a study's finished pieces."""
-        return cls(run / "unfinished", identity, PIECE, _is_piece)
-
-    def owns(self, name: str) -> bool:
-        """Whether a file is there and is jaxcop's, whole or cut short."""
-        if not name.endswith((".npz", ".json")) or (content := contents(self.path / name)) is None:
-            return False
-        if name != JOB:
-            return self._recognise(name, content)
-        found = signatures.as_json(content)
-        if isinstance(found, dict):
-            return found == self.identity or {"settings", "data_fingerprint"} <= found.keys()
-        return any(signatures.begins(content, start) for start in _JOB_STARTS)
-
-    def _names(self) -> list[str]:
-        return sorted(os.listdir(self.path)) if self.path.is_dir() else []
+    def names(self) -> list[str]:
+        """The files of the work itself that were written here, and are still there."""
+        return [name for name in self._files.listed() if name != JOB and self._has(name)]
 
     def foreign(self) -> list[Path]:
-        """What is not jaxcop's, and has a name that the work may need."""
+        """What is not jaxcop's, and has a name that the work is known to need."""
         if os.path.lexists(self.path) and not self.path.is_dir():
             return [self.path]
-        needed = [name for name in self._names() if name == JOB or self._needed.fullmatch(name)]
-        return [self.path / name for name in needed if not self.owns(name)]
+        return [] if self._other_version() else self._files.foreign([JOB, *self.names()])
 
-    def job(self) -> dict[str, Any] | None:
-        """The identity of the work that is here, or None if that was cut short."""
-        return signatures.as_json((self.path / JOB).read_bytes())
+    def read(self, name: str) -> bytes | None:
+        """A file of the work, if it has been written."""
+        if not self._has(name):
+            return None
+        if not self._files.owns(name):
+            raise InputError(
+                f"{self.path / name} is damaged, or is not jaxcop's. Move or delete it and "
+                "resume, to do that part of the work again."
+            )
+        return (self.path / name).read_bytes()
 
-    def tidy(self) -> None:
-        """Clear away what a process leaves if it is killed before it has said whose work this
-        is.
-        """
-        for name in filter(_PARTIAL.fullmatch, self._names()):
-            (self.path / name).unlink()
-        with suppress(OSError):  # it holds something, or is not there
-            self.path.rmdir()
+    def write(self, name: str, content: bytes) -> None:
+        """Write or replace a file of the work."""
+        self._files.write(name, content)
 
-    def remove(self) -> None:
-        """The job goes last: alone it is a valid start, but work without it is not."""
-        for name in sorted(filter(self.owns, self._names()), key=lambda name: name == JOB):
-            (self.path / name).unlink()
-        self.tidy()
-
-    def begin(self) -> None:
-        """Start afresh."""
+    def begin(self, identity: Manifest) -> None:
+        """Start afresh. Another version's work is moved aside whole."""
+        if version := self._other_version():
+            names = (f"{self.path.name}.old{number}" for number in itertools.count(1))
+            aside = next(n for n in map(self.path.with_name, names) if not os.path.lexists(n))
+            self.path.rename(aside)
+            warn(f"The unfinished work of jaxcop {version} was moved to {aside}.")
         self.remove()
         self.path.mkdir(exist_ok=True)
-        folder.write_file(self.path / JOB, json.dumps(self.identity).encode())
+        self._files = Inventory(self.path)
+        self.write(JOB, json.dumps({"version": VERSION, **identity}).encode())
+
+    def require_this_version(self) -> None:
+        """Refuse work that another version of jaxcop left unfinished."""
+        if version := self._other_version():
+            raise InputError(
+                f"{self.path.parent} holds unfinished work of jaxcop {version}, and this is "
+                f"{VERSION}. Finish it with that version, or {AFRESH}."
+            )
+
+    def remove(self) -> None:
+        """Delete the work, and the subfolder if it holds nothing of the user's."""
+        if not self.path.is_dir():
+            return
+        self._files = Inventory(self.path)
+        # The job goes last: alone it is a valid start, but work without it is not.
+        ours = [name for name in (*self.names(), JOB) if self._files.owns(name)]
+        for name in (*filter(_PARTIAL.fullmatch, os.listdir(self.path)), *ours, ledger.NAME):
+            (self.path / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            self.path.rmdir()
+
+    def tidy(self) -> None:
+        """Clear away what a process leaves if it is killed before it has written `job.json`."""
+        if not self._has(JOB) and not self.names():
+            self.remove()
+
+    def _has(self, name: str) -> bool:
+        return os.path.lexists(self.path / name)
+
+    def _other_version(self) -> str | None:
+        """The version that began the work, if that is not this one."""
+        with suppress(ValueError):
+            job = json.loads(contents(self.path / JOB) or b"")
+            if isinstance(job, dict) and {"settings", "data_fingerprint"} <= job.keys():
+                version = job.get("version", "0.2.0 or earlier")
+                return None if version == VERSION else str(version)
+        return None

@@ -1,6 +1,5 @@
 """Backtests with several portfolios and with baselines, from end to end."""
 
-import json
 import shutil
 
 import numpy as np
@@ -336,32 +335,6 @@ def test_a_stopped_run_resumes_from_its_finished_baselines(result, returns, tmp_
     assert_same(MODEL.backtest(returns, out=tmp_path, resume=True, **EVERYTHING), result)
     assert [one.baseline for one in ran if one.piece.first == 270] == ["gjr"]
     assert not (tmp_path / "unfinished").exists()
-
-
-def test_a_run_from_before_baselines_resumes_but_cannot_gain_them(returns, tmp_path, monkeypatch):
-    def as_before(path):
-        stored = json.loads(path.read_text())
-        for key in ("baselines", "baseline_window"):
-            del stored["settings"]["backtest"][key]
-        stored.pop("strategies", None)
-        path.write_text(json.dumps(stored, indent=2))
-
-    def first_only(plan, fit, piece, held):
-        if piece.first > 270:
-            raise KeyboardInterrupt
-        return forecasts(plan, fit, piece, held)["strategies"]["min-variance"]
-
-    settings = ROLLING | {"portfolio": "min-variance", "limits": LIMITS}
-    forecasts = daily.forecasts
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(daily, "forecasts", first_only)
-        MODEL.backtest(returns, out=tmp_path, **settings)
-    whole = MODEL.backtest(returns, **settings)
-    for name in ("unfinished/job.json", "run.json"):
-        as_before(tmp_path / name)
-        with pytest.raises(jc.InputError, match=r"backtest.baselines was \[\]"):
-            MODEL.backtest(returns, out=tmp_path, resume=True, baselines="gjr", **settings)
-        assert_same(MODEL.backtest(returns, out=tmp_path, resume=True, **settings), whole)
 
 
 def test_a_cluster_gives_the_same_results(result, returns):

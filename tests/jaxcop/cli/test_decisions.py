@@ -157,7 +157,6 @@ def test_no_command_takes_a_users_file(jaxcop, configured, tmp_path):
 
 
 def test_simulate_writes_both_files_or_neither(jaxcop, configured, tmp_path):
-    (tmp_path / ".jaxcop-ledger").unlink()  # as the first release left it
     command = ["simulate", "--out", "panel.csv", "--overwrite", "--config", "quick.toml"]
     first = (tmp_path / "panel.csv").read_bytes()
     (tmp_path / "panel_groups.csv").write_text("series,group\nS1,Energy\n")

@@ -92,7 +92,6 @@ def test_inspect_replaces_only_its_own_earlier_output(jaxcop, prices, tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.glob("*.csv")} == before
     command = ["inspect", "prices.csv", "--out", "clean.csv", "--set", "data.end=2020-04-01"]
     assert "--overwrite" in jaxcop(*command)[2]
-    (tmp_path / ".jaxcop-ledger").unlink()  # as the first release left it
     assert jaxcop(*command, "--overwrite")[0] == 0
     assert jaxcop("inspect", "mine.csv", "--out", "clean.csv", "--overwrite")[0] == 0
     assert jc.read_panel("clean.csv").shape == (89, 2)

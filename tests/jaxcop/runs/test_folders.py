@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop.runs import folders
 from jaxcop.storage import folder
+from jaxcop.storage.ownership import Inventory
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_a_run_comes_back_whole(fit, run):
 def test_nothing_is_overwritten_unless_asked(fit, run, tmp_path):
     with pytest.raises(jc.InputError, match="already holds a run"):
         fit.save(run)
-    folders.inventory(run).write("risk.csv", b"of the old fit")
+    Inventory(run).write("risk.csv", b"of the old fit")
     for name in ("notes.txt", "weights.csv"):
         (run / name).write_text("mine")
     fit.save(run, overwrite=True)

@@ -1,15 +1,14 @@
 """Folders that a release wrote still open. The fixtures are never made again."""
 
+import json
 import shutil
+from hashlib import sha256
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains import runner
-from jaxcop_samplers.mcmc import nuts
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -76,25 +75,14 @@ def test_a_study_gives_its_stored_summary():
     np.testing.assert_allclose(jc.load(KINDS / "study").summary()["rmse"], stored["rmse"])
 
 
-def test_an_unfinished_fit_of_the_first_release_goes_on(tmp_path, monkeypatch):
-    """It was stopped 20 draws into the copula's chains, whose method it had chosen itself."""
-    shutil.copytree(KINDS / "unfinished", tmp_path / "run")
-    with np.load(tmp_path / "run/checkpoint/copula.npz") as stored:
-        begun = stored["draws/b"][:, :20]
-    model = jc.Model(jc.margins.StochasticVolatility(filter_particles=64), jc.copulas.GasFactor())
-    returns = pd.read_csv(KINDS / "unfinished/returns.csv")
-    run = runner.run
-
-    def checked(sampler, chains, data, *rest):
-        """The stored positions have the density that was stored with them."""
-        if isinstance(sampler, nuts.Nuts):
-            height = jit(sampler.target.log_density)(chains.state.position[0], data)
-            np.testing.assert_allclose(height, chains.state.white.logdensity[0], atol=0.01)
-        return run(sampler, chains, data, *rest)
-
-    monkeypatch.setattr(runner, "run", checked)
-    with pytest.warns(jc.JaxcopWarning):
-        fit = model.fit(returns, chains=2, warmup=40, draws=60, out=tmp_path / "run", resume=True)
-    draws = fit.posterior["copula.b"].to_numpy()
-    np.testing.assert_array_equal(draws[:, :20], begun)
-    assert "reached_max_treedepth" in fit.sample_stats and draws.shape[1] == 60
+def test_a_released_fit_of_stale_prices_says_so(tmp_path):
+    run = shutil.copytree(KINDS / "dcc", tmp_path / "run")
+    assert not jc.load(run).flagged
+    state = dict(np.load(run / "state.npz"))
+    state["history/data"][50:70, 1] = 0.0
+    np.savez(run / "state.npz", **state)
+    manifest = json.loads((run / "run.json").read_bytes())
+    manifest["checksums"]["state.npz"] = sha256((run / "state.npz").read_bytes()).hexdigest()
+    (run / "run.json").write_text(json.dumps(manifest))
+    fit = jc.load(run)
+    assert fit.flagged == {"S2": (fit.warnings[-1],)} and "Fit it again" in fit.warnings[-1]

@@ -1,10 +1,10 @@
 """Only jaxcop's files are replaced or removed, and its own are written again. Nothing is fitted."""
 
 import errno
+import functools
 import json
 import os
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +15,7 @@ from jaxcop.runs import folders, resuming, tasks
 from jaxcop.runs.resuming import begin_fit, require_same
 from jaxcop.storage import arrays, folder, ledger, outputs
 from jaxcop.storage.names import WRITTEN
+from jaxcop.storage.ownership import Inventory
 from tests.conftest import ROOT
 
 RELEASED = ROOT / "tests/fixtures/format_1_kinds"
@@ -28,9 +29,10 @@ def files(path):
     return {str(file.relative_to(path)): file.read_bytes() for file in found}
 
 
+@functools.cache
 def identity(path):
-    manifest = json.loads((path / "run.json").read_bytes())
-    return {key: manifest[key] for key in ("settings", "data_fingerprint")}
+    info = jc.load(path).info
+    return {key: info[key] for key in ("settings", "data_fingerprint")}
 
 
 def start(path, kind, resume=False, overwrite=False):
@@ -48,13 +50,12 @@ def stored():
     return {kind: jc.load(RELEASED / name) for kind, name in FOLDERS.items()}
 
 
-@pytest.fixture(params=["with a ledger", "as released"])
+@pytest.fixture(params=["with a ledger", "copied without hidden files"])
 def saved(request, stored, tmp_path):
     def save(kind):
-        if request.param == "as released":
-            shutil.copytree(RELEASED / FOLDERS[kind], tmp_path / "run")
-        else:
-            stored[kind].save(tmp_path / "run")
+        stored[kind].save(tmp_path / "run")
+        if request.param != "with a ledger":
+            (tmp_path / "run" / ledger.NAME).unlink()
         return tmp_path / "run"
 
     return save
@@ -84,10 +85,8 @@ def test_a_folder_with_no_run_loses_nothing(stored, tmp_path):
     [
         *EVERY_FILE,
         ("fit", "checkpoint"),
-        ("fit", "checkpoint/copula.npz"),
         ("fit", "checkpoint/job.json"),
         ("backtest", "fit/summary.csv"),
-        ("backtest", "unfinished/from 270.json"),
         ("study", "unfinished/job.json"),
         ("study", ".staging/draft.txt"),
         ("study", ".commit"),
@@ -146,19 +145,6 @@ def test_an_update_carries_a_note_in_the_manifest_over(stored, tmp_path):
 
 
 @pytest.mark.parametrize("kind", FOLDERS)
-def test_a_run_with_a_file_cut_short_can_be_overwritten(stored, saved, kind):
-    run = saved(kind)
-    for name in WRITTEN[kind]:
-        whole = (run / name).read_bytes()
-        os.truncate(run / name, len(whole) // 2)
-        assert not folders.inventory(run).foreign(WRITTEN[kind])
-        (run / name).write_bytes(whole)
-    os.truncate(run / "run.json", 99)
-    stored[kind].save(run, overwrite=True)
-    assert jc.load(run).info == stored[kind].info
-
-
-@pytest.mark.parametrize("kind", FOLDERS)
 @pytest.mark.parametrize("share", [None, 0, 0.01, 0.6])
 def test_resuming_a_finished_run_writes_its_tables_again(stored, saved, tmp_path, kind, share):
     run = saved(kind)
@@ -181,29 +167,42 @@ def test_resuming_a_whole_run_changes_nothing(saved, kind):
 
 
 @pytest.mark.parametrize("kind", FOLDERS)
-def test_a_later_setting_stops_only_unfinished_work_from_resuming(tmp_path, kind):
-    stored = identity(RELEASED / FOLDERS[kind])
+def test_a_finished_run_outlasts_a_later_setting_that_asks_for_nothing_more(tmp_path, kind):
+    stored = json.loads((RELEASED / FOLDERS[kind] / "run.json").read_bytes())
 
-    def wanted(**changes):
-        copula = stored["settings"]["copula"] | changes
-        return stored | {"settings": stored["settings"] | {"copula": copula}}
+    def wanted(section, **changes):
+        settings = stored["settings"]
+        return stored | {"settings": settings | {section: settings[section] | changes}}
 
-    require_same(tmp_path, stored, wanted(target="consistent"))
-    require_same(tmp_path, stored, wanted(target="sample"), finished=False)
-    with pytest.raises(jc.InputError, match="copula.target was 'sample', and is now"):
-        require_same(tmp_path, stored, wanted(target="consistent"), finished=False)
+    require_same(tmp_path, stored, wanted("copula", target="consistent"))
+    with pytest.raises(jc.InputError, match="inference.log_likelihood was False, and is now"):
+        require_same(tmp_path, stored, wanted("inference", log_likelihood=True))
+    if kind == "backtest":
+        with pytest.raises(jc.InputError, match=r"backtest.baselines was \[\]"):
+            require_same(tmp_path, stored, wanted("backtest", baselines=["gjr"]))
     with pytest.raises(jc.InputError, match="copula.fixed.a was None"):
-        require_same(tmp_path, stored, wanted(fixed={"a": 0.1}))
+        require_same(tmp_path, stored, wanted("copula", fixed={"a": 0.1}))
 
 
-def test_a_released_fit_of_stale_prices_says_so(stored, tmp_path):
-    fit = stored["fit"]
-    halted = fit.returns
-    halted.iloc[50:70, 1] = 0.0
-    replace(fit, history=replace(fit.history, data=halted)).save(tmp_path)
-    found = jc.load(tmp_path)
-    assert not fit.flagged and found.flagged == {"S2": (found.warnings[-1],)}
-    assert "Fit it again" in found.warnings[-1]
+@pytest.mark.parametrize("version", [{}, {"version": "9.1.0"}])
+@pytest.mark.parametrize("kind", FOLDERS)
+def test_unfinished_work_of_another_version_is_left_untouched(tmp_path, kind, version):
+    """Up to 0.2.0, `job.json` had just the settings and the data's fingerprint."""
+    work = tmp_path / ("checkpoint" if kind == "fit" else "unfinished")
+    work.mkdir()
+    (work / "job.json").write_text(json.dumps(identity(RELEASED / FOLDERS[kind]) | version))
+    (work / "copula.npz").write_bytes(arrays.to_bytes({"iteration": np.array(4)}))
+    (work / "from 1.json").write_text('{"replications": []}')
+    before = files(work)
+    words = f"work of jaxcop {version.get('version', '0.2.0')}.*Finish it with that.*start again"
+    for resume, overwrite in (True, False), (False, False), (True, True):
+        with pytest.raises(jc.InputError, match=words):
+            start(tmp_path, kind, resume, overwrite)
+        assert files(work) == before
+    with pytest.warns(jc.JaxcopWarning, match=f"was moved to .*{work.name}.old1"):
+        assert not start(tmp_path, kind, overwrite=True)
+    assert files(work.with_suffix(".old1")) == before and list(files(work)) == ["job.json"]
+    assert not start(tmp_path, kind, resume=True)
 
 
 @pytest.mark.parametrize(
@@ -211,29 +210,36 @@ def test_a_released_fit_of_stale_prices_says_so(stored, tmp_path):
     [
         b"asset,weight\nS1,0.5\nS2,0.3\nS3,0.2\n",
         b"asset,weight\nS1,0.3333333333333333\nS2,0.3333333333333333\nS3,0.3333333333333333\n",
-        OPTIMUM.replace(b"asset", b"name"),
-        b"",
+        OPTIMUM.replace(b"S3,0.0", b"S3,0.1"),
     ],
 )
 def test_holdings_inside_a_run_are_kept(stored, saved, holdings):
     run = saved("fit")
     (run / "weights.csv").write_bytes(holdings)
     with pytest.raises(jc.InputError, match="weights.csv would be replaced"):
-        folders.inventory(run).write("weights.csv", OPTIMUM)
+        Inventory(run).write("weights.csv", OPTIMUM)
     stored["fit"].save(run, overwrite=True)
-    assert (run / "weights.csv").read_bytes() == holdings and not (run / "risk.csv").exists()
+    assert (run / "weights.csv").read_bytes() == holdings
 
 
-def test_a_released_runs_results_are_still_its_own_after_an_update(stored, tmp_path):
+def test_the_first_releases_tables_have_no_checksums_and_so_are_the_users(stored, tmp_path):
     run = shutil.copytree(RELEASED / "dcc", tmp_path / "run")
+    before = files(run)
+    with pytest.raises(jc.InputError, match="summary.csv, .*uniforms.csv would be replaced"):
+        stored["fit"].save(run, overwrite=True)
+    assert files(run) == before
+    for name in ("summary.csv", "uniforms.csv"):
+        (run / name).unlink()
+    stored["fit"].save(run, overwrite=True)
+    assert (run / "risk.csv").read_bytes() == before["risk.csv"]
+
+
+def test_a_file_that_jaxcop_once_wrote_and_then_replaced_is_the_users(saved):
+    run = saved("fit")
+    for content in (OPTIMUM, b"newer"):
+        Inventory(run).write("weights.csv", content)
     (run / "weights.csv").write_bytes(OPTIMUM)
-    with pytest.warns(jc.JaxcopWarning, match="A copy is kept"):
-        folders.write(stored["fit"], run, fresh=False)
-    for name in ("risk.csv", "weights.csv"):
-        folders.inventory(run).write(name, b"newer")
-    assert (run / "weights.kept1.csv").read_bytes() == OPTIMUM
-    (run / "weights.csv").write_bytes(OPTIMUM)  # the user's doing, though jaxcop once wrote it
-    assert not folders.inventory(run).owns("weights.csv")
+    assert not Inventory(run).owns("weights.csv")
 
 
 def test_a_file_that_appears_during_the_fit_costs_neither(stored, tmp_path):
@@ -261,20 +267,31 @@ def test_after_a_failure_at_any_step_the_files_are_still_known(stored, saved, mo
     assert sorted(files(run)) == sorted(WRITTEN["fit"])
 
 
-def test_checkpoints_as_released_or_cut_short_are_cleared_and_a_copy_is_not(tmp_path):
+def test_only_checkpoints_that_are_on_record_are_read_replaced_or_cleared(tmp_path):
     checkpoints = begin_fit(tmp_path, identity(RELEASED / "dcc"), False, False)
     work = tmp_path / "checkpoint"
-    checkpoints.offer("copula", lambda: {"state": np.ones(200)}, last=True)
-    shutil.copy(work / "copula.npz", work / "backup.npz")
+    for stage in ("margins", "copula", "copula"):
+        checkpoints.offer(stage, lambda: {"state": np.ones(200)}, last=True)
+    shutil.copy(work / "copula.npz", work / "stocks.npz")
     os.truncate(work / "copula.npz", 300)
-    (work / "margins.npz").write_bytes(arrays.to_bytes({"state/0": np.ones(2), "iteration": 4}))
-    with pytest.raises(jc.InputError, match="copula.npz is damaged. Delete it and resume"):
-        checkpoints.read("copula")
-    os.truncate(work / "job.json", 50)
-    with pytest.raises(jc.InputError, match="job.json is damaged.*--overwrite in place of"):
+    for stage in ("copula", "stocks"):
+        with pytest.raises(jc.InputError, match=f"{stage}.npz is damaged, or is not jaxcop's"):
+            checkpoints.read(stage)
+    with pytest.raises(jc.InputError, match="stocks.npz would be replaced"):
+        checkpoints.offer("stocks", lambda: {"state": np.ones(2)}, last=True)
+    with pytest.raises(jc.InputError, match="copula.npz would be replaced"):
         start(tmp_path, "fit", resume=True)
+    (work / "copula.npz").unlink()
+    assert not start(tmp_path, "fit", resume=True) and (work / "margins.npz").exists()
     start(tmp_path, "fit", overwrite=True)
-    assert folder.visible(work) == ["backup.npz", "job.json"]
+    assert folder.visible(work) == ["job.json", "stocks.npz"]
+
+
+def test_a_start_that_was_killed_before_its_job_was_written_is_not_in_the_way(tmp_path):
+    start(tmp_path, "fit")
+    (tmp_path / "checkpoint/job.json").rename(tmp_path / "checkpoint/.job.json.77.partial")
+    assert not start(tmp_path, "fit", resume=True)
+    assert sorted(os.listdir(tmp_path / "checkpoint")) == [ledger.NAME, "job.json"]
 
 
 def test_a_users_files_among_the_unfinished_are_neither_read_nor_removed(stored, tmp_path):
@@ -303,18 +320,17 @@ def test_a_report_replaces_only_a_report(stored, tmp_path):
     path = tmp_path / "report.html"
     page = deliver(Page("Simulation study", ""), path).encode()
     newer = page.replace(b"</h1>", b"!</h1>")
-    (tmp_path / "released.html").write_bytes(page)
+    (tmp_path / "copy.html").write_bytes(page)
     (tmp_path / "empty.html").touch()
-    os.truncate(path, 700)
-    for name in ("report.html", "released.html", "empty.html"):
+    for name in ("report.html", "empty.html"):
         outputs.write(tmp_path / name, "report", newer)
         assert (tmp_path / name).read_bytes() == newer
     path.write_bytes(newer.replace(b"</h1>", b", read by Ann</h1>"))
     (tmp_path / "mine.html").write_text("<!doctype html><p>mine</p>")
-    (tmp_path / "link.html").symlink_to("released.html")
+    (tmp_path / "link.html").symlink_to("empty.html")
     before = files(tmp_path)
-    for name in ("report.html", "mine.html", "link.html", "tables.npz"):
+    for name in ("report.html", "mine.html", "copy.html", "link.html", "tables.npz"):
         with pytest.raises(jc.InputError, match="hoose another name"):
-            outputs.write(tmp_path / name, "report", page)
+            outputs.write(tmp_path / name, "report", newer)
     stored["study"].save(tmp_path, overwrite=True)
     assert files(tmp_path) == before

@@ -10,7 +10,6 @@ import jaxcop as jc
 from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
 from jaxcop.runs.resuming import begin_fit
-from jaxcop.storage import arrays
 from jaxcop_samplers.chains import runner
 from jaxcop_samplers.mcmc import jumps, nuts
 
@@ -50,7 +49,7 @@ def by_index(state):
 
 def resume(folder, stored, like):
     checkpoints = begin_fit(folder, {}, False, False)
-    (folder / "checkpoint/copula.npz").write_bytes(arrays.to_bytes(stored))
+    checkpoints.offer("copula", lambda: stored, last=True)
     job = Job(Inference(chains=2), checkpoints=checkpoints)
     with checkpoints.active():
         return job.sample("copula", Still(), like, (), runner.Plan(2, 2)).state

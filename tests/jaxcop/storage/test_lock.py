@@ -2,8 +2,7 @@
 
 import errno
 import fcntl
-import json
-import os
+import signal
 import subprocess
 import sys
 
@@ -12,6 +11,21 @@ import pytest
 import jaxcop as jc
 from jaxcop.storage import folder, lock
 
+SILENCE = 1.5
+HOLDER = f"""
+import sys
+from pathlib import Path
+from jaxcop.storage import folder, lock
+lock._has_flock = lambda _: False
+lock._SECONDS_OF_SILENCE = {SILENCE}
+path = Path(sys.argv[1])
+with folder.locked(path):
+    print("holding", flush=True)
+    input()
+    folder.write_file(path / "result", b"the holder's")
+"""
+FLOCK = fcntl.flock
+
 
 @pytest.fixture(autouse=True)
 def no_flock(monkeypatch):
@@ -19,90 +33,50 @@ def no_flock(monkeypatch):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
-    monkeypatch.setattr(lock, "_SECONDS_A_BEAT", 0.02)
-    monkeypatch.setenv("SLURM_JOB_ID", "7")
-    monkeypatch.delenv("SLURM_RESTART_COUNT", raising=False)
+    monkeypatch.setattr(lock, "_SECONDS_OF_SILENCE", SILENCE)
 
 
-def leave_lease(path, **changes):
-    """What a process on another host leaves when it is killed."""
-    holder = lock._identity() | {"host": "node9", "table": "elsewhere", "beat": 3} | changes
-    (path / ".lease-old").write_text(json.dumps(holder))
-    return path / ".lease-old"
+@pytest.fixture
+def holder(tmp_path):
+    """Another process, which holds the lease and writes when it is sent a line."""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", HOLDER, tmp_path], text=True, **pipes) as process:
+        assert process.stdout.readline() == "holding\n"
+        yield process
+        process.kill()
 
 
 def take_over(path):
     with folder.locked(path):
         folder.write_file(path / "result", b"new")
-    assert not list(path.glob(".lease*")) and (path / "result").read_bytes() == b"new"
+    assert not list(path.glob("*lease*")) and (path / "result").read_bytes() == b"new"
 
 
-def test_a_requeued_job_takes_over_at_once(tmp_path, monkeypatch, capsys):
-    leave_lease(tmp_path)
-    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+def test_a_dead_process_of_this_host_holds_nothing(tmp_path, holder, capsys):
+    holder.kill()
+    holder.wait()
     take_over(tmp_path)
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
-def test_a_dead_process_of_this_host_holds_nothing(tmp_path, capsys):
-    with subprocess.Popen(["true"]) as ended:
-        pass
-    leave_lease(tmp_path, table=lock._process_table(), pid=ended.pid)
-    take_over(tmp_path)
-    assert capsys.readouterr().err == ""
-
-
-@pytest.mark.parametrize("job", [" 7", " 8", None])
-def test_any_other_holder_must_be_silent_for_a_while(tmp_path, monkeypatch, capsys, job):
-    leave_lease(tmp_path, job=job, restarts=1)
-    monkeypatch.setenv("SLURM_RESTART_COUNT", "1" if job == " 7" else "2")
-    monkeypatch.setattr(lock, "_SECONDS_OF_SILENCE", 0.1)
-    take_over(tmp_path)
-    assert "was in use on node9. Waiting" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("content", ["", "[1]", '{"job": " 7"}'])
-def test_an_old_lease_that_was_cut_short_is_taken_over(tmp_path, content):
-    (tmp_path / ".lease-old").write_text(content)
-    os.utime(tmp_path / ".lease-old", (0, 0))
-    take_over(tmp_path)
-
-
-def test_the_first_releases_marker_is_not_in_the_way(tmp_path):
-    (tmp_path / ".lock").write_text("4242\nnode9\n")
-    take_over(tmp_path)
-
-
-def test_a_live_holder_is_refused_even_within_one_job(tmp_path):
-    with folder.locked(tmp_path):
-        with pytest.raises(jc.InputError, match="Another process on .* is writing"):
-            take_over(tmp_path)
-        folder.write_file(tmp_path / "result", b"the holder's")
-    take_over(tmp_path)
-
-
-def test_of_two_that_come_at_once_the_one_that_sees_the_other_gives_way(tmp_path, monkeypatch):
-    write = lock._write
-
-    def overtaken(*arguments):
-        leave_lease(tmp_path)
-        write(*arguments)
-
-    monkeypatch.setattr(lock, "_write", overtaken)
+@pytest.mark.parametrize("flock_here", [False, True])
+def test_a_live_holder_is_waited_for_and_then_refused(
+    tmp_path, holder, monkeypatch, capsys, flock_here
+):
+    if flock_here:
+        monkeypatch.setattr(fcntl, "flock", FLOCK)
     with pytest.raises(jc.InputError, match="Another process is writing"):
         take_over(tmp_path)
-    assert [path.name for path in tmp_path.glob(".lease*")] == [".lease-old"]
+    assert "was in use. Waiting" in capsys.readouterr().err
+    holder.communicate("\n")
+    assert (tmp_path / "result").read_bytes() == b"the holder's"
+    take_over(tmp_path)
 
 
-def test_a_holder_that_was_taken_for_dead_writes_nothing_more(tmp_path):
+def test_a_silent_holder_loses_the_folder_and_writes_nothing_more(tmp_path, holder):
+    holder.send_signal(signal.SIGSTOP)
     with folder.locked(tmp_path):
-        (tmp_path / "unfinished").mkdir()
-        next(tmp_path.glob(".lease*")).unlink()
-        with pytest.raises(OSError, match="took the folder over"):
-            folder.write_file(tmp_path / "unfinished/piece", b"")
-        with pytest.raises(OSError, match="took the folder over"):
-            folder.write_files(tmp_path, {"run.json": b""})
-    assert folder.visible(tmp_path) == ["unfinished"] and not folder.visible(
-        tmp_path / "unfinished"
-    )
+        holder.send_signal(signal.SIGCONT)
+        assert "took the folder over" in holder.communicate("\n")[1]
+        assert folder.visible(tmp_path) == []
+        folder.write_file(tmp_path / "result", b"new")
