@@ -146,6 +146,8 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
         source = _source(old)
         reading = panel.read(list(data), DataSettings(**source.get("settings", {}) | given), source)
         tell(reading)
+        if settings.data.encoding:
+            source["settings"] = source.get("settings", {}) | {"encoding": settings.data.encoding}
         source["last_prices"] = {}  # a file of returns moves the prices on, and gives no new ones
         for key in reading.source.keys() & {"last_date", "last_prices", "labels"}:
             source[key] = reading.source[key]

@@ -24,19 +24,11 @@ import pandas as pd
 
 from jaxcop.core import limits
 from jaxcop.core.errors import listed, suggest
-from jaxcop.data import formats, vocabulary
+from jaxcop.data import formats
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
 
 Rows = list[list[Any]]
-# The 32-bit marks come first, since one begins with a 16-bit mark.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _ZIP = b"PK\x03\x04"
 _EMPTY_ZIP = b"PK\x05\x06"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -49,7 +41,6 @@ _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     rb"\xfd7zXZ\x00": lzma.open,
 }
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
-_EAST_ASIAN = ("gb18030", "cp932", "cp949", "cp950")
 # Reading holds the bytes, the text, its lines and the parsed numbers at once.
 _COPIES = 8
 _LARGE = 2**22
@@ -137,55 +128,17 @@ def unpack(content: bytes, log: Log) -> bytes:
     return inside[0](log) if len(inside) == 1 else content
 
 
-def _encoding(content: bytes) -> str:
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    even = content[:2000:2].count(0)
-    odd = content[1:2000:2].count(0)
-    if max(even, odd) > len(content[:2000]) / 4 and min(even, odd) < max(even, odd) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
-
-
-def _east_asian(content: bytes, log: Log) -> str | None:
-    """The encoding other than UTF-8 under which the headers are Chinese, Japanese or Korean."""
-    start = content[:2000]
-    if start.isascii() or "\ufffd" not in start.decode(errors="replace")[:-1]:
-        return None
-    words = {*vocabulary.FIELDS, *vocabulary.DATE, *vocabulary.NAME}
-    for encoding in _EAST_ASIAN:
-        cells = re.split(r"[,;|\s]", start.decode(encoding, "ignore"))
-        known = words.intersection(map(vocabulary.key, cells))
-        if sum(not word.isascii() for word in known) > 1:
-            log.note(f"Took the encoding to be {encoding}, from its headers (data.encoding)")
-            return encoding
-    return None
-
-
-def _lines(content: bytes, given: str | None, log: Log) -> list[str]:
-    given = given or _east_asian(content, log)
-    encoding = given or _encoding(content)
+def _lines(content: bytes, encoding: str, log: Log) -> list[str]:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        row = content.count(b"\n", 0, error.start) + 1
-        try:
-            text = content.decode(
-                encoding, "surrogateescape" if not given and encoding == "utf-8" else "strict"
-            )
-            text = re.sub(
-                "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252"), text
-            )
-        except UnicodeDecodeError:
-            raise log.error(
-                f"it is not {encoding} text. Name its encoding with data.encoding.", row
-            ) from None
-        example = text.split("\n")[row - 1][:60].strip()
-        log.warn(
-            f"it is not UTF-8, so it was read as Windows-1252. If row {row} is not {example!r}, "
-            "set data.encoding."
-        )
+        marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        examples = "utf-16" if marked else "cp1252, cp1251, gbk or shift_jis"
+        raise log.error(
+            f"it is not {encoding} text. Save it as UTF-8 or, for a panel or its groups, name its "
+            f"encoding with data.encoding, such as {examples}.",
+            content.count(b"\n", 0, error.start) + 1,
+        ) from None
     text = text.rstrip("\x00\x1a").removeprefix("\ufeff")
     if "\x00" in text:
         raise log.error(
@@ -202,7 +155,7 @@ class Text:
     A large one in plain UTF-8 can be parsed from `content` without decoding it all.
     """
 
-    def __init__(self, content: bytes, encoding: str | None, log: Log) -> None:
+    def __init__(self, content: bytes, encoding: str, log: Log) -> None:
         self.content = content
         self._encoding = encoding
         self._log = log
@@ -214,7 +167,7 @@ class Text:
 
     def head(self, count: int) -> list[bytes] | None:
         """The first lines with their endings, if the file is large and begins as plain UTF-8."""
-        if len(self.content) < _LARGE or self._encoding not in (None, "utf-8"):
+        if len(self.content) < _LARGE or self._encoding != "utf-8":
             return None
         lines = list(itertools.islice(io.BytesIO(self.content), count))
         start = b"".join(lines)
@@ -297,9 +250,10 @@ def decode(content: bytes, settings: DataSettings, log: Log) -> Text | pd.DataFr
         return _feather(content, log)
     if _STATA.match(content):
         return _stata(content, log)
-    if refusal := formats.unread(content, _encoding(content)):
+    encoding = settings.encoding or "utf-8"
+    if refusal := formats.unread(content, encoding):
         raise log.error(refusal)
-    return Text(content, settings.encoding, log)
+    return Text(content, encoding, log)
 
 
 def open_file(path: Path, settings: DataSettings, log: Log) -> Text | Rows | pd.DataFrame:

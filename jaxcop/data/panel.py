@@ -405,7 +405,7 @@ def read_panel(
     columns : str or list of str, optional
         The series to keep. The default is all of them.
     encoding : str, optional
-        A text file's encoding, such as `"cp1252"`.
+        A text file's encoding, such as `"cp1252"`. The default is UTF-8, with or without a mark.
     separator : str, optional
         The character between a text file's cells, or `"tab"` or `"space"`.
     decimal : {".", ","}, optional

@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
+from tests.conftest import ROOT
 
 
 @pytest.fixture
@@ -95,3 +97,19 @@ def test_inspect_replaces_only_its_own_earlier_output(jaxcop, prices, tmp_path):
     assert jaxcop(*command, "--overwrite")[0] == 0
     assert jaxcop("inspect", "mine.csv", "--out", "clean.csv", "--overwrite")[0] == 0
     assert jc.read_panel("clean.csv").shape == (89, 2)
+
+
+def test_an_update_keeps_the_encoding_that_it_was_given(jaxcop, tmp_path):
+    """Earlier releases guessed an encoding, and their runs do not record it."""
+    run = shutil.copytree(ROOT / "tests/fixtures/format_2/preset", tmp_path / "run")
+    returns = jc.load(run).returns
+    days = pd.bdate_range(returns.index[-1], periods=7, name="jour coté")[1:]
+    later = returns.iloc[:6].set_axis(days)
+    later[:3].to_csv("first.csv", encoding="cp1252")
+    later[3:].to_csv("second.csv", encoding="cp1252")
+    kind = "--set", "data.kind=log-returns"
+    code, _, err = jaxcop("update", "run", "first.csv", *kind)
+    assert code == 2 and "first.csv, row 1" in err and "data.encoding" in err
+    assert jaxcop("update", "run", "first.csv", *kind, "--set", "data.encoding=cp1252")[0] == 0
+    assert jaxcop("update", "run", "second.csv", *kind)[0] == 0
+    np.testing.assert_allclose(jc.load(run).returns[-6:], later)

@@ -98,6 +98,14 @@ def test_refusals_name_the_place_and_the_cure(file, content, message, cure):
         assert jc.read_panel(file(content), **cure).notna().any().all()
 
 
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16", "utf-16-le", "utf-32"])
+def test_no_encoding_is_guessed(file, encoding):
+    path = file("date,Газпром\n2020-01-02,1.5\n2020-01-03,1.6\n".encode(encoding))
+    with pytest.raises(jc.InputError, match="p.csv.*data.encoding"):
+        jc.read_panel(path)
+    assert list(jc.read_panel(path, encoding=encoding)) == ["Газпром"]
+
+
 def test_days_up_to_12_are_settled_by_order_and_spacing(file):
     months = pd.date_range("2018-01-01", periods=30, freq="MS")
     for form in ("%d/%m/%Y", "%m/%d/%Y"):
@@ -156,7 +164,7 @@ def test_a_fit_too_large_for_the_machine_is_refused_at_once(model, simulated):
         (
             "Our sectors\r\n\r\nSECTOR;SYMBOL\r\n Real Estate "
             ";NA\r\n;\r\nBanks;0005\r\nBANKS;=A1\r\n\r\nSource: us\r\n"
-        ).encode("utf-16"),
+        ).encode("utf-8-sig"),
         gzip.compress(
             b'Symbol\tSecurity\tGICS Sector\nNA\t"N, A"\tReal Estate\n'
             b"0005\tX\tBanks\n=A1\tY\tBanks\nZ\tZ\tN/A\n",

@@ -45,10 +45,11 @@ def test_one_instrument(closes, file, reads_as, header):
     ("header", "encoding"),
     [("日期,开盘,*收盘", "gbk"), ("日付,始値,*終値", "shift_jis"), ("날짜,시가,*종가", "euc_kr")],
 )
-def test_headers_show_an_east_asian_encoding(closes, file, reads_as, header, encoding):
+def test_east_asian_headers(closes, file, reads_as, header, encoding):
     table = bars(closes["AAA"], header)
     form = "%Y년 %m월 %d일" if encoding == "euc_kr" else "%Y年%m月%d日"
-    reads_as(file(table.to_csv(index=False, date_format=form).encode(encoding)), ["p"])
+    path = file(table.to_csv(index=False, date_format=form).encode(encoding))
+    reads_as(path, ["p"], encoding=encoding)
 
 
 def test_tickers_that_are_also_fields_stay_series(closes, file):

@@ -145,7 +145,7 @@ def test_text(
     content = text.getvalue().encode(encoding)
     path = tmp_path_factory.mktemp("forms") / "prices.csv"
     path.write_bytes(gzip.compress(content) if "gzip" in extras else content)
-    check([path], prices)
+    check([path], prices, **{} if encoding.startswith("utf-8") else {"encoding": encoding})
 
 
 PRICES = prices_of(["NA", "OPEN", "0005.HK", "7203"], 0)

@@ -113,7 +113,7 @@ UNREAD = {
     "a NumPy file": written(np.save, np.ones(3)),
     "a Python pickle": pickle.dumps([1.5]),
     "is JSON": b'[\n{"date": "2023-01-03", "A": 1.5},\n{"date": "2023-01-04", "A": 1.6}\n]\n',
-    "JSON": '{"A": {"1672704000000": 1.5}}'.encode("utf-16"),
+    "JSON": '{"A": {"1672704000000": 1.5}}'.encode("utf-8-sig"),
     "HTML": b"<!DOCTYPE html>\n<html><body>Too many requests</body></html>\n",
     "XML": b'<?xml version="1.0"?>\n<Workbook></Workbook>',
 }
