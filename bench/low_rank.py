@@ -23,7 +23,7 @@ from jaxcop.core.schema import Inference
 from jaxcop.inference.diagnostics import convergence
 from jaxcop.inference.job import Job
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.chains.threads import first_then_all
+from jaxcop_samplers.execution.threads import first_then_all
 
 CHAINS = 2
 WARMUP = 300

@@ -24,7 +24,7 @@ from jaxcop_kernels.copulas.stochastic import loadings
 from jaxcop_kernels.numerics.compilation import tuned_jit
 from jaxcop_kernels.smc import particles
 from jaxcop_samplers.chains import runner
-from jaxcop_samplers.chains.threads import cores
+from jaxcop_samplers.execution.threads import cores
 
 # (particles, days between resampling steps, non-centred moves); the first is the default.
 SETTINGS = ((8, 8, 3), (8, 1, 3), (4, 8, 3), (16, 16, 3), (8, 24, 3), (8, 8, 0))

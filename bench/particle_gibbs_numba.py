@@ -112,7 +112,7 @@ def sample(design: Design, sweeps: int, seed: int = 1, series: int | None = None
 
     With `series`, only so many are sampled. The rest keep their true paths, and inform the factor.
     """
-    from jaxcop_samplers.chains.threads import cores, thread_map
+    from jaxcop_samplers.execution.threads import cores, thread_map
 
     count = series or len(design.mu)
     held = _evidence(design.scores.T[count:], design.states.T[count:])

@@ -31,7 +31,7 @@ def hardware(_: None) -> str:
     """
     import jax
 
-    from jaxcop_samplers.chains.threads import cores
+    from jaxcop_samplers.execution.threads import cores
 
     described = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     processor = (

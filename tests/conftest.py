@@ -57,6 +57,9 @@ def room_for_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         import jax
 
+        from jaxcop_kernels.numerics import compilation
+
+        compilation.forget()
         jax.clear_caches()
         gc.collect()
 

@@ -7,7 +7,7 @@ import numpy as np
 from blackjax.mcmc import hmc
 
 from jaxcop.inference.diagnostics import convergence
-from jaxcop_samplers.mcmc import nuts
+from jaxcop_samplers.mcmc import hamiltonian, nuts
 
 
 def worst_z(uniforms):
@@ -57,7 +57,7 @@ def check_nuts(
     """`fresh(key, position, wrong)` gives new data, and the position that then stands for the same
     unknowns.
     """
-    first = nuts.initial(position[None], scale, np.array([[len(scale)]]), step_size)
+    first = hamiltonian.initial(position[None], scale, np.array([[len(scale)]]), step_size)
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), first)
     first = first._replace(metric=first.metric._replace(soft=soft))
     sampler = kind(target, **{"max_depth": 3} | settings)

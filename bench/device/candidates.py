@@ -22,7 +22,7 @@ from jaxcop.core.errors import describe
 from jaxcop.doctor import speed
 from jaxcop_kernels.numerics import backend, compilation, linear, nonlinear
 from jaxcop_kernels.smc import particles, stretches
-from jaxcop_samplers.chains import draws
+from jaxcop_samplers.execution import draws
 
 _WIDTHS = 4, 128, 1024
 _QUICK_WIDTHS = (2,)

@@ -29,7 +29,7 @@ from jax.sharding import Mesh
 
 from bench.launches import h100
 from jaxcop_kernels.numerics import compilation
-from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.execution import capacity
 
 FREE_BYTES = 16 * 2**30
 """Batches are sized as for a device with this much free, since the host has to hold them too."""

@@ -21,7 +21,7 @@ from jaxcop.risk.correction import Tail
 from jaxcop.risk.scenarios import Scenarios, losses_of
 from jaxcop.risk.univariate.portfolio import MOST_DAYS, PortfolioGjr, for_correction, returns_of
 from jaxcop.runs.strategies import Strategy
-from jaxcop_samplers.chains.threads import alongside
+from jaxcop_samplers.execution.threads import alongside
 
 if TYPE_CHECKING:
     from jaxcop.portfolio.problem import Problem

@@ -23,7 +23,7 @@ from jaxcop.risk import correction
 from jaxcop.risk.replay import paths_for
 from jaxcop.risk.scenarios import Scenarios, own_covariance
 from jaxcop.runs.strategies import Strategy
-from jaxcop_samplers.chains.threads import serial_blas
+from jaxcop_samplers.execution.threads import serial_blas
 
 if TYPE_CHECKING:
     from jaxcop.portfolio.problem import Problem

@@ -14,8 +14,8 @@ from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.core.errors import InputError, collected
 from jaxcop.data import checks
 from jaxcop.model.fitted import FittedModel
-from jaxcop_samplers.chains import batching
-from jaxcop_samplers.chains.threads import serial_blas
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.threads import serial_blas
 
 
 class Task(NamedTuple):
@@ -50,7 +50,7 @@ def _run(first: FittedModel | str, task: Task, ready: FittedModel | None) -> dic
                 found = daily.forecasts(plan, fit, piece, held)
             found["seconds"] = {"fits": fitted - began, "forecasts": time.perf_counter() - fitted}
         except Exception as error:  # one window must not end the run
-            if batching.out_of_memory(error):
+            if capacity.out_of_memory(error):
                 raise
             found = failure(error, held)
     day = checks.day_text(plan.data.index[piece.first])
@@ -76,7 +76,7 @@ def run_pieces(first: FittedModel | str, tasks: list[Task]) -> list[dict[str, An
     began = time.perf_counter()
     # In order, so that each day is filtered once and nothing depends on which thread is ahead.
     ready = [_ready(first, task) if len(tasks) > 1 else None for task in tasks]
-    found = batching.together(lambda at: _run(first, tasks[at], ready[at]), range(len(tasks)))
+    found = [_run(first, *pair) for pair in zip(tasks, ready, strict=True)]
     timings = [one["seconds"] for one in found if "seconds" in one]
     overlap = sum(sum(one.values()) for one in timings) / (time.perf_counter() - began)
     for one in timings:  # so that they add up to the batch's time

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxcop.core.schema import Inference
 from jaxcop.data.groups import assign_groups
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
+from jaxcop.inference.pure import PureFit, Request, fit_all, only
 from jaxcop.inference.sandwich import FirstStage
 from jaxcop.inference.stopping import ROUGHLY_MOST
 
@@ -43,6 +44,10 @@ class Sample(NamedTuple):
     first_stage: FirstStage | None = None
 
 
+R = TypeVar("R")
+PureCopula = PureFit[Sample, R, tuple[CopulaFit, Estimates]]
+
+
 class CopulaEstimator(ABC, Generic[C]):
     """The base class of what checks, estimates and simulates a copula.
 
@@ -58,9 +63,16 @@ class CopulaEstimator(ABC, Generic[C]):
     def __init__(self, spec: C) -> None:
         self.spec = spec
 
-    @abstractmethod
     def fit(self, sample: Sample, job: Job) -> tuple[CopulaFit[C], Estimates]:
         """Estimate the copula."""
+        model = self.pure(sample.names, job.inference)
+        if model is None:
+            raise NotImplementedError(f"{type(self).__name__} must define fit.")
+        return only(fit_all(model, [Request(sample, sample.scores, sample.covariates, job)]))
+
+    def pure(self, names: Sequence[str], inference: Inference) -> "PureCopula[Any] | None":
+        """Optional: the fit as pure functions, in place of `fit`. Many panels then go at once."""
+        return None
 
     @abstractmethod
     def example(

@@ -22,7 +22,7 @@ from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics import chebyshev
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains.threads import first_then_all
+from jaxcop_samplers.execution.threads import first_then_all
 
 _CORRELATIONS = 12
 _SOBOL_POWER = 12

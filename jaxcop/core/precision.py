@@ -41,7 +41,7 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
             )
         from jaxcop.core import cache
         from jaxcop_kernels.numerics import backend
-        from jaxcop_samplers.chains import capacity
+        from jaxcop_samplers.execution import capacity
 
         try:
             cache.switch_on()

@@ -24,8 +24,8 @@ from jaxcop.doctor import kernels, speed
 from jaxcop.runs import provenance
 from jaxcop.storage import folder
 from jaxcop_kernels.numerics import backend, compilation
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.threads import cores
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.threads import cores
 
 _KIND = "jaxcop doctor"
 # These change what runs. Others may hold paths or secrets, and are left out of the file.

@@ -14,15 +14,18 @@ from jaxtyping import PyTree
 from jaxcop import copulas
 from jaxcop.copulas.stochastic import gibbs, posterior, start
 from jaxcop.copulas.stochastic.structure import Structure
+from jaxcop.core.schema import Inference
 from jaxcop.data.checks import default_names
 from jaxcop.inference import tables
+from jaxcop.inference.job import Job
 from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains import draws, runner
+from jaxcop_samplers import execution
+from jaxcop_samplers.chains import runner
 
 REPEATS = 10
 _CHAINS = 4
@@ -85,7 +88,7 @@ def gradient() -> float:
     """Milliseconds for the skew-t copula's gradient, in float32 as the default sampler takes it."""
     chains, *data = gradient_start()
     with jax.enable_x64(False):
-        return milliseconds(lambda: list(draws.each(gradients, (chains,), *data, bytes_each=0)))
+        return milliseconds(lambda: execution.mapped(gradients, (chains,), *data))
 
 
 def sweep_start(
@@ -110,7 +113,4 @@ def particle_sweep() -> float:
     """Milliseconds for one of its sweeps, in float64 where the device has it."""
     sampler, state, data = sweep_start()
     plan = runner.Plan(REPEATS, 0, chunk=REPEATS)
-    with jax.enable_x64(backend.has_float64()):
-        return milliseconds(
-            lambda: runner.run(sampler, runner.begin(state), data, jax.random.key(0), plan)
-        )
+    return milliseconds(lambda: Job(Inference()).sample("copula", sampler, state, data, plan))

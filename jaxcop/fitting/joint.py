@@ -21,7 +21,7 @@ from jaxcop.inference.job import Job
 from jaxcop.margins.registry import MARGINS
 from jaxcop.model.specification import Specification
 from jaxcop.risk.simulator import signs
-from jaxcop_samplers.mcmc import nuts
+from jaxcop_samplers.mcmc import hamiltonian, nuts
 
 _WARMUP = 400
 _DRAWS = 600
@@ -82,7 +82,7 @@ def fit_jointly(model: Specification, frame: pd.DataFrame, job: Job) -> Estimate
     position = (
         centre + scale * job.rng("joint").standard_normal((job.inference.chains, len(centre))) / 2
     )
-    sampler = nuts.Nuts(
+    sampler = nuts.Nuts[Any](
         Joint(first.target, second.target, own.shape),
         (1 + job.inference.target_acceptance) / 2,
         max_depth=7,
@@ -92,7 +92,7 @@ def fit_jointly(model: Specification, frame: pd.DataFrame, job: Job) -> Estimate
     chains = job.sample(
         "joint model",
         sampler,
-        nuts.initial(position, scale, blocks, 0.1),
+        hamiltonian.initial(position, scale, blocks, 0.1),
         (first.data, second.data, flips),
         plan,
     )

@@ -32,7 +32,7 @@ def by_day(
     import xarray as xr
 
     chains = job.inference.chains
-    kept = job.kept.get("joint model", job.kept.get("copula"))
+    kept = fitted.reports["copula"].kept
     if kept is None or chains * len(kept) != fitted.copula.draws:
         job.warn(
             "No log-likelihood by day was stored. It needs a copula whose parameters are sampled, "

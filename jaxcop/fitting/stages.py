@@ -21,7 +21,7 @@ from jaxcop.margins.registry import MARGINS
 from jaxcop.model.history import uniform_days
 from jaxcop.model.specification import Specification, margins_of
 from jaxcop.risk.simulator import signs
-from jaxcop_samplers.chains.threads import alongside
+from jaxcop_samplers.execution.threads import alongside
 
 
 class Estimated(NamedTuple):

@@ -1,40 +1,50 @@
 """Convergence diagnostics, and plain-word warnings for a run that cannot be trusted."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcop.core.errors import InputError, listed
+from jaxcop.inference import mixing
 
 R_HAT_LIMIT = 1.05
 ESS_FLOOR = 100
 _FEWEST_DRAWS = 8
+_CELLS_AT_ONCE = 2**20
+Draws = Float[np.ndarray, "chains draws entries"]
 
 
-def convergence(draws: np.ndarray) -> np.ndarray:
-    """Bulk ESS, tail ESS and rank-normalised split R-hat of (chain, draw, entry) draws.
+def _checked(
+    draws: Draws, figures: Callable[[Draws], list[np.ndarray]], stuck: list[float]
+) -> np.ndarray:
+    """`figures` of the entries that every chain moved, and the `stuck` values for the rest."""
+    result = np.full((len(stuck), draws.shape[2]), np.nan)
+    if draws.shape[1] >= _FEWEST_DRAWS:
+        still = (np.ptp(draws, axis=1) == 0).any(0)
+        result[:, still] = np.array(stuck)[:, None]
+        moving = np.flatnonzero(~still)
+        at_once = max(_CELLS_AT_ONCE // (draws.shape[0] * draws.shape[1]), 1)
+        for first in range(0, len(moving), at_once):
+            some = moving[first : first + at_once]
+            with np.errstate(all="ignore"):
+                result[:, some] = figures(np.moveaxis(draws, -1, 0)[some])
+    return result
+
+
+def bulk_convergence(draws: Draws) -> Float[np.ndarray, "2 entries"]:
+    """The bulk ESS and the R-hat of `convergence`."""
+    return _checked(draws, mixing.bulk_and_r_hat, [1, np.inf])
+
+
+def convergence(draws: Draws) -> Float[np.ndarray, "3 entries"]:
+    """Bulk ESS, tail ESS and rank-normalised split R-hat.
 
     An entry that some chain never moved gets an ESS of at most 1 a chain, and an infinite R-hat.
     """
-    from arviz_stats.base import array_stats
-
-    chains, length, entries = draws.shape
-    result = np.full((3, entries), np.nan)
-    if length < _FEWEST_DRAWS:
-        return result
-    stuck = (np.ptp(draws, axis=1) == 0).any(0)
-    result[:, stuck] = np.array([[1.0], [1.0], [np.inf]])
-    if not stuck.all():
-        moving = np.moveaxis(draws[..., ~stuck], -1, 0)
-        halves = (
-            moving[..., : length // 2 * 2].reshape(len(moving), 2, -1) if chains == 1 else moving
-        )
-        with np.errstate(all="ignore"):
-            result[0, ~stuck] = array_stats.ess(moving, method="bulk")
-            result[1, ~stuck] = array_stats.ess(moving, method="tail", prob=(0.05, 0.95))
-            result[2, ~stuck] = array_stats.rhat(halves)
-    return result
+    bulk, r_hat = bulk_convergence(draws)
+    return np.stack([bulk, *_checked(draws, lambda some: [mixing.tail_size(some)], [1]), r_hat])
 
 
 def shortest_interval(draws: np.ndarray, coverage: float) -> np.ndarray:
@@ -78,62 +88,60 @@ def geweke(draws: np.ndarray) -> np.ndarray:
         )
 
 
-def _names(rows: pd.DataFrame) -> str:
-    pairs = zip(rows["parameter"], rows["label"], strict=True)
+def _names(table: pd.DataFrame, rows: np.ndarray, worst_first: np.ndarray) -> str:
+    order = np.flatnonzero(rows)[np.argsort(worst_first[rows], kind="stable")]
+    pairs = zip(table["parameter"].to_numpy()[order], table["label"].to_numpy()[order], strict=True)
     return listed(f"{name}[{label}]" if label else name for name, label in pairs)
 
 
 def verdicts(stage: str, table: pd.DataFrame, stats: Mapping[str, np.ndarray]) -> list[str]:
     """What is wrong with a sampled stage, and what to do about it."""
-    free = table[~table["fixed"]]
-    found = []
-    if len(free) and free["ess_bulk"].isna().all():
-        found.append(
+    fixed, bulk, r_hat = (table[name].to_numpy() for name in ("fixed", "ess_bulk", "r_hat"))
+    free = ~fixed
+    faults = []
+    if free.any() and np.isnan(bulk[free]).all():
+        faults.append(
             f"The {stage} run has too few draws to check, so do not trust it. Raise "
             "inference.draws."
         )
-    stuck = free[np.isinf(free["r_hat"])]
-    if len(stuck):
-        found.append(
-            f"A chain never moved for {_names(stuck)}, so this run cannot be trusted. "
-            "Raise inference.warmup, and check the priors and the data."
+    if (stuck := free & np.isinf(r_hat)).any():
+        faults.append(
+            f"A chain never moved for {_names(table, stuck, r_hat)}, so this run cannot be "
+            "trusted. Raise inference.warmup, and check the priors and the data."
         )
-    apart = free[np.isfinite(free["r_hat"]) & (free["r_hat"] > R_HAT_LIMIT)]
-    if len(apart):
-        found.append(
-            f"The chains disagree on {_names(apart.sort_values('r_hat', ascending=False))} (R-hat "
-            f"up to {apart['r_hat'].max():.2f}; it should be under {R_HAT_LIMIT}), so these "
+    if (apart := free & np.isfinite(r_hat) & (r_hat > R_HAT_LIMIT)).any():
+        faults.append(
+            f"The chains disagree on {_names(table, apart, -r_hat)} (R-hat up to "
+            f"{r_hat[apart].max():.2f}; it should be under {R_HAT_LIMIT}), so these "
             "estimates cannot be trusted. Raise inference.warmup and inference.draws. If that "
             "does not help, the posterior has several modes: fix the parameter, or give it a "
             "tighter prior."
         )
-    thin = free[(free["ess_bulk"] < ESS_FLOOR) & (free["r_hat"] <= R_HAT_LIMIT)]
-    if len(thin):
-        found.append(
-            f"The effective sample size is under {ESS_FLOOR} for "
-            f"{_names(thin.sort_values('ess_bulk'))}, so their intervals are rough. Raise "
-            "inference.draws."
+    if (thin := free & (bulk < ESS_FLOOR) & (r_hat <= R_HAT_LIMIT)).any():
+        faults.append(
+            f"The effective sample size is under {ESS_FLOOR} for {_names(table, thin, bulk)}, so "
+            "their intervals are rough. Raise inference.draws."
         )
-    return found + sampler_verdicts(stage, stats)
+    return faults + sampler_verdicts(stage, stats)
 
 
 def sampler_verdicts(stage: str, stats: Mapping[str, np.ndarray]) -> list[str]:
     """What the sampler's own statistics say is wrong."""
-    found = []
+    faults = []
     if (diverging := np.asarray(stats.get("diverging", False))).any():
-        found.append(
+        faults.append(
             f"{diverging.sum()} of {diverging.size} {stage} draws ended in a divergence (a step "
             "the sampler could not follow, or a density that was not a number). A few are "
             "harmless; more than 1% can bias the estimates. Raise inference.target_acceptance, "
             "say to 0.95."
         )
     if (capped := np.asarray(stats.get("reached_max_treedepth", False))).mean() > 0.1:
-        found.append(
+        faults.append(
             f"{capped.mean():.0%} of the {stage} trajectories were cut short at the longest length "
             "allowed, so the chains move slowly. Raise inference.warmup."
         )
     if invalid := int(np.sum(stats.get("invalid", 0))):
-        found.append(
+        faults.append(
             f"{invalid} {stage} proposals had a density that was not a number, and were rejected."
         )
-    return found
+    return faults

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcop.inference import diagnostics
 from jaxcop.inference.job import Job
@@ -41,26 +42,33 @@ class Estimates:
         `"copula.nu"`.
     stats : mapping of str to numpy.ndarray, optional
         The sampler's (chain, draw) statistics, by name.
+    kept : numpy.ndarray, optional
+        The draws of each chain that the fit holds, if its draws are the chains' end to end.
     """
 
     table: pd.DataFrame
     draws: Mapping[str, tuple[Axis, np.ndarray]] = field(default_factory=dict)
     stats: Mapping[str, np.ndarray] = field(default_factory=dict)
+    kept: np.ndarray | None = None
 
 
-def _rows(
-    name: str, axis: Axis, fixed: np.ndarray | bool, *columns: np.ndarray | float
+def _table(
+    labels: Mapping[str, Sequence[str]], fixed: np.ndarray, *columns: np.ndarray
 ) -> pd.DataFrame:
+    """A row for each label of each parameter. A model may have none to estimate."""
+    parameter = np.repeat(np.array(list(labels), object), [len(one) for one in labels.values()])
+    label = np.array([entry for one in labels.values() for entry in one], object)
     return pd.DataFrame(
-        dict(zip(COLUMNS, (name, list(axis.labels), *columns), strict=True))
-    ).assign(fixed=fixed)
+        dict(zip([*COLUMNS, "fixed"], (parameter, label, *columns, fixed), strict=True)), copy=False
+    )
 
 
-def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """A model may have no parameter to estimate."""
-    if not tables:
-        return _rows("", Axis("", [""]), False, *np.zeros(7)).iloc[:0]
-    return pd.concat(tables, ignore_index=True)
+def _joined(
+    axes: Mapping[str, Axis], values: Mapping[str, ArrayLike], absent: float | bool
+) -> np.ndarray:
+    """Each parameter's entries, end to end."""
+    parts = [np.full(len(axis.labels), values.get(name, absent)) for name, axis in axes.items()]
+    return np.concatenate([np.zeros(0, type(absent)), *parts])
 
 
 def from_draws(
@@ -93,19 +101,21 @@ def from_draws(
         The rows of the summary, with the draws and the statistics.
     """
     named = {f"{section}.{name}": (axis, np.asarray(v, float)) for name, (axis, v) in draws.items()}
-    tables = []
-    for short, (name, (axis, values)) in zip(draws, named.items(), strict=True):
-        held = (fixed or {}).get(short, np.zeros(len(axis.labels), bool))
-        flat = values.reshape(-1, values.shape[-1])
-        mean = np.where(held, flat[0], flat.mean(0))
-        sd = np.where(held, 0, flat.std(0))
-        checks = (
-            np.where(held, np.nan, diagnostics.convergence(values)) if chained else [np.nan] * 3
-        )
-        tables.append(
-            _rows(name, axis, held, mean, sd, *np.quantile(flat, [0.025, 0.975], 0), *checks)
-        )
-    return Estimates(_joined(tables), named, stats)
+    held = _joined({name: axis for name, (axis, _) in draws.items()}, fixed or {}, False)
+    every = np.concatenate([values for _, values in named.values()] or [np.zeros((1, 1, 0))], -1)
+    flat = np.concatenate(every)
+    checks = np.full((3, len(held)), np.nan)
+    if chained:
+        checks[:, ~held] = diagnostics.convergence(every[..., ~held])
+    table = _table(
+        {name: axis.labels for name, (axis, _) in named.items()},
+        held,
+        np.where(held, flat[0], flat.mean(0)),
+        np.where(held, 0, flat.std(0)),
+        *np.quantile(flat, [0.025, 0.975], 0),
+        *checks,
+    )
+    return Estimates(table, named, stats)
 
 
 def from_chains(
@@ -115,6 +125,7 @@ def from_chains(
     stats: Mapping[str, np.ndarray],
     job: Job,
     used: Mapping[str, np.ndarray] | None = None,
+    kept: np.ndarray | None = None,
 ) -> tuple[dict[str, np.ndarray], Estimates]:
     """A copula's draws with the fixed entries exact, and the report of the `used` entries.
 
@@ -125,7 +136,7 @@ def from_chains(
     held = {}
     for name, parameter in parameters.items():
         exact[name] = np.where(parameter.is_free, draws[name], parameter.fixed)
-        shown: Any = slice(None) if used is None else used[name]
+        shown = slice(None) if used is None else used[name]
         labels = np.array(axes[name].labels, object)[shown].tolist()
         named[name] = Axis(axes[name].name, labels), exact[name][..., shown]
         held[name] = ~parameter.is_free[shown]
@@ -133,13 +144,14 @@ def from_chains(
     report = from_draws("copula", named, stats, held, chained)
     if chained:
         job.warn(*diagnostics.verdicts("copula", report.table, stats))
-    return exact, report
+    return exact, replace(report, kept=kept)
 
 
 def from_optimum(
     section: str,
     values: Mapping[str, tuple[Axis, np.ndarray, np.ndarray]],
     fixed: Mapping[str, np.ndarray] | None = None,
+    intervals: Mapping[str, tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Estimates:
     """Summarise point estimates by their standard errors and normal 95% intervals.
 
@@ -152,6 +164,8 @@ def from_optimum(
     fixed : mapping of str to numpy.ndarray, optional
         For any parameter, a boolean for each label that says whether the entry was held. By default
         none was.
+    intervals : mapping of str to (numpy.ndarray, numpy.ndarray), optional
+        For any parameter, the lower and upper ends of intervals to give in place of normal ones.
 
     Returns
     -------
@@ -166,21 +180,19 @@ def from_optimum(
         parameter  estimate  lower  upper
     0  copula.rho       0.5    0.4    0.6
     """
-    tables = []
-    for name, (axis, estimate, error) in values.items():
-        interval = estimate - NORMAL_975 * error, estimate + NORMAL_975 * error
-        tables.append(
-            _rows(
-                f"{section}.{name}",
-                axis,
-                (fixed or {}).get(name, False),
-                estimate,
-                error,
-                *interval,
-                *[np.nan] * 3,
-            )
-        )
-    return Estimates(_joined(tables))
+    axes = {name: axis for name, (axis, *_) in values.items()}
+    ends = {
+        name: (estimate - NORMAL_975 * error, estimate + NORMAL_975 * error)
+        for name, (_, estimate, error) in values.items()
+    } | dict(intervals or {})
+    figures = {name: (*values[name][1:], *ends[name]) for name in values}
+    columns = [
+        _joined(axes, {name: own[column] for name, own in figures.items()}, np.nan)
+        for column in range(4)
+    ]
+    labels = {f"{section}.{name}": axis.labels for name, axis in axes.items()}
+    held = _joined(axes, fixed or {}, False)
+    return Estimates(_table(labels, held, *columns, *np.full((3, len(held)), np.nan)))
 
 
 def within(report: Estimates, limits: Mapping[str, Sequence[Any]]) -> Estimates:

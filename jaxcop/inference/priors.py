@@ -9,13 +9,22 @@ name then runs the module twice, which breaks `numpyro.factor`.
 
 import ast
 import inspect
-from typing import Any
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcop.core.errors import InputError, suggest
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 _UNSTORED = "not stored: "
+
+
+@lru_cache(256)
+def _checked(text: str) -> "Distribution":
+    return parse(text)
 
 
 def parse(text: str, checked: bool = True) -> Any:
@@ -59,7 +68,7 @@ def resolve(prior: Any) -> Any:
     """A prior given as text or as a distribution, as a distribution over one real number."""
     from numpyro import distributions as dist
 
-    found = parse(prior) if isinstance(prior, str) else prior
+    found = _checked(prior) if isinstance(prior, str) else prior
     if not isinstance(found, dist.Distribution) or found.event_shape or found.is_discrete:
         raise InputError(f"A prior must be a continuous, univariate distribution, not {prior!r}.")
     return found

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from jaxcop.core.schema import Inference
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
+from jaxcop.inference.pure import PureFit, Request, fit_all, only
 from jaxcop.inference.sandwich import FirstStage
 from jaxcop.margins.fitted import Filtered, M, MarginFit
 
@@ -36,6 +39,17 @@ class MarginStage(NamedTuple):
     first_stage: FirstStage | None = None
 
 
+class Returns(NamedTuple):
+    """What margins are fitted to."""
+
+    values: Float[np.ndarray, "days series"]
+    covariates: Float[np.ndarray, "days covariates series"]
+
+
+R = TypeVar("R")
+PureMargins = PureFit[Returns, R, MarginStage]
+
+
 class MarginEstimator(ABC, Generic[M]):
     """The base class of what estimates and simulates the margins.
 
@@ -51,7 +65,6 @@ class MarginEstimator(ABC, Generic[M]):
     def __init__(self, spec: M) -> None:
         self.spec = spec
 
-    @abstractmethod
     def fit(
         self, returns: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
     ) -> MarginStage:
@@ -59,6 +72,16 @@ class MarginEstimator(ABC, Generic[M]):
 
         `covariates` is (days, covariates, series).
         """
+        model = self.pure(names, job.inference)
+        if model is None:
+            raise NotImplementedError(f"{type(self).__name__} must define fit.")
+        return only(
+            fit_all(model, [Request(Returns(returns, covariates), returns, covariates, job)])
+        )
+
+    def pure(self, names: Sequence[str], inference: Inference) -> "PureMargins[Any] | None":
+        """Optional: the fit as pure functions, in place of `fit`. Many panels then go at once."""
+        return None
 
     @abstractmethod
     def example(

@@ -11,7 +11,7 @@ from jaxcop.core.precision import float64
 from jaxcop.risk import correction
 from jaxcop.risk.correction import Correction, Tail
 from jaxcop.risk.weights import drifted
-from jaxcop_samplers.chains.threads import serial_blas
+from jaxcop_samplers.execution.threads import serial_blas
 
 # Past forecasts are kept for the next portfolio, if their covariances take no more than this.
 _MOST_KEPT_BYTES = 2**28

@@ -23,7 +23,7 @@ from jaxcop.risk.measures import bounds, measures, var_and_cvar
 from jaxcop.risk.replay import Replay, holding
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.weights import as_weights
-from jaxcop_samplers.chains.threads import cores, thread_map
+from jaxcop_samplers.execution.threads import cores, thread_map
 
 Kind = Literal["simple", "log"]
 _MEASURES = correction.MEASURES

@@ -24,9 +24,9 @@ from jaxcop.risk.means import Means, on_own_days, with_answers
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import equal_batches
-from jaxcop_samplers.chains.threads import cores, in_lots
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.draws import equal_batches
+from jaxcop_samplers.execution.threads import cores, in_lots
 
 # A CPU hands over paths in lots of about this many cells, so that they are never all in memory
 # twice.

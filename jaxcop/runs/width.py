@@ -10,7 +10,7 @@ from jaxcop.core import host
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
 from jaxcop_kernels.numerics import backend
-from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.execution import capacity
 
 # The part of a fit's estimate that is the process itself.
 _SHARED_BYTES = 2**30

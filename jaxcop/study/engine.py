@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from jaxcop.runs import resuming, tasks, width
 from jaxcop.runs.provenance import environment, settings_of
 from jaxcop.runs.studies import COLUMNS, EDGE_COLUMNS, StudyResult
 from jaxcop.storage.names import GRAPHS
-from jaxcop_samplers.chains import batching
+from jaxcop_samplers.execution import capacity
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def _replicate(design: Design, number: int) -> dict[str, Any]:
             returns, truth = simulate_model(design.model, design.names, design.size, for_data)
             fit = fit_model(design.fitted, returns, design.inference.replace(seed=for_fit), False)
     except Exception as error:  # one replication must not end the study
-        if batching.out_of_memory(error):
+        if capacity.out_of_memory(error):
             raise
         return {"replication": number, "error": describe(error)}
     rows = truth.merge(fit.estimates.query("not fixed"))
@@ -87,7 +86,7 @@ def _replicate(design: Design, number: int) -> dict[str, Any]:
 def run_batch(design: Design, numbers: list[int]) -> dict[str, Any]:
     """Some replications side by side. Each keeps its own warnings."""
     began = time.perf_counter()
-    found = batching.together(partial(_replicate, design), numbers)
+    found = [_replicate(design, number) for number in numbers]
     return {"replications": found, "seconds": time.perf_counter() - began, "where": environment()}
 
 

@@ -24,7 +24,7 @@ from jaxcop.margins.packing import pack, unpack
 from jaxcop_kernels.copulas.graphical import pair_network
 from jaxcop_kernels.numerics import backend, lagged
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.execution import capacity
 from jaxcop_samplers.graphs import dags
 from tests.models import estimator_of, restored
 

@@ -37,13 +37,13 @@ _PLAIN_WIDEST = 1.0
 
 
 def _sample(problem: Problem, job: Job) -> tuple[DccFit, Estimates]:
-    from jaxcop_samplers.mcmc import nuts
+    from jaxcop_samplers.mcmc import hamiltonian, nuts
 
     centre, scale = problem.start()
     position = centre + scale * job.rng("copula").standard_normal(
         (job.inference.chains, len(centre))
     )
-    state = nuts.initial(position, scale, np.arange(len(centre))[None], 0.2)
+    state = hamiltonian.initial(position, scale, np.arange(len(centre))[None], 0.2)
     plan = job.plan(_WARMUP, _DRAWS)
     chains = job.sample(
         "copula",

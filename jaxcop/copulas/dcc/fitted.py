@@ -24,9 +24,9 @@ from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit, quick_jit, tuned_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import at_once, rows, stacked
-from jaxcop_samplers.chains.threads import first_then_all
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.draws import at_once, rows, stacked
+from jaxcop_samplers.execution.threads import first_then_all
 
 # The history is padded to a multiple of this many days, so that an update seldom needs a new
 # compilation.

@@ -21,8 +21,8 @@ from jaxcop_kernels.copulas.dcc import composite as dcc_pairs
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import tuned_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.threads import thread_map
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.threads import thread_map
 from jaxcop_samplers.optimise import quasi_newton
 
 STEP = 1e-5

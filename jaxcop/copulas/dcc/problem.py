@@ -160,7 +160,7 @@ class Problem:
         """
         found = self.data.parameters
         axes = {name: structure.axis(name, self.names) for name in found}
-        draws, report = estimates.from_chains(found, axes, draws, stats, job)
+        draws, report = estimates.from_chains(found, axes, draws, stats, job, kept=rows)
         # The median, since the mean of nu need not exist.
         point = {
             name: (np.median if name == "nu" else np.mean)(value, axis=(0, 1))

@@ -1,5 +1,6 @@
 """The variational approximation of a GAS copula's posterior."""
 
+import jax
 import numpy as np
 
 from jaxcop.copulas.gas.coordinates import Start, groups_of, recentred
@@ -44,7 +45,9 @@ def _ascend(carried: Carried, steps: int, stage: str, job: Job) -> tuple[Carried
         precision="float32",
         title=f"Fitting the {stage}",
     )
-    return carried._replace(transport=ascent.fitted(lanes.state)), lanes.stats["invalid"].mean()
+    return carried._replace(
+        transport=jax.tree.map(np.float64, ascent.fitted(lanes.state))
+    ), lanes.stats["invalid"].mean()
 
 
 def fit(rough: Carried, steps: int, job: Job) -> tuple[Carried, float]:

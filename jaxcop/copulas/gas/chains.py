@@ -11,8 +11,7 @@ from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.core.errors import InputError
 from jaxcop.inference.job import Job
 from jaxcop_samplers.chains import runner
-from jaxcop_samplers.chains.threads import alongside
-from jaxcop_samplers.mcmc import hmc, jumps, nuts
+from jaxcop_samplers.mcmc import hamiltonian, hmc, jumps, nuts
 from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Carried, Transported
 
@@ -69,26 +68,24 @@ def _twins(data: Data, guess: start.Guess, job: Job) -> tuple[np.ndarray, np.nda
     return np.concatenate(index), np.concatenate(modes, 1)
 
 
-def _first_state(carried: Carried, guess: start.Guess, job: Job) -> nuts.State:
+def _first_state(carried: Carried, guess: start.Guess, job: Job) -> hamiltonian.State:
     """Each chain starts at a draw from the approximation."""
     chains = job.inference.chains
     transport = carried.transport
     size = len(transport.centre)
     position = job.rng("copula").standard_normal((chains, size))
-    state = nuts.initial(position, np.ones(size), np.zeros((0, 1), int), _FIRST_STEP_SIZE)
-    state = nuts.with_soft_directions(state)
+    state = hamiltonian.initial(position, np.ones(size), np.zeros((0, 1), int), _FIRST_STEP_SIZE)
+    state = hamiltonian.with_soft_directions(state)
     index, modes = _twins(carried.data, guess, job)
     scale = (carried.frame.unit * np.exp(transport.log_scale))[index]
     low, high = (modes - transport.centre[index]) / scale
-    if (twin := np.isfinite(modes).all(0)).any():
-        state = state._replace(jumps=jumps.candidates(index[twin], low[twin], high[twin], chains))
-    return state.resized(len(index))  # room for all, so that the program is the same for any data
+    return state._replace(jumps=jumps.candidates(index, low, high, chains) if len(index) else None)
 
 
-def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
+def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Sampled:
     """Exact draws, from chains that move in the approximation's standard normals."""
     rough = _unfitted(data, guess)
-    sampler = nuts.Nuts(
+    sampler: hamiltonian.Hamiltonian[Carried] = nuts.Nuts(
         Transported(Posterior()),
         job.inference.target_acceptance,
         stages=2,
@@ -103,12 +100,11 @@ def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     length = _SECTOR_LENGTH if "b_sector" in data.parameters else (pace.warmup, pace.usual_draws)
     plan = job.plan(*length, fewest=_FEWEST_DRAWS)
     plan = replace(plan, brief=cells * plan.draws < _BRIEF)
-    with alongside(lambda: job.compile_for(sampler, _first_state(rough, guess, job), rough, plan)):
-        carried = approximation.fit(rough, _STEPS_TO_START, job)[0]
+    carried = approximation.fit(rough, _STEPS_TO_START, job)[0]
     return job.sample("copula", sampler, _first_state(carried, guess, job), carried, plan)
 
 
-def run_variational(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
+def run_variational(data: Data, guess: start.Guess, job: Job) -> runner.Sampled:
     """Independent draws from the approximation. `inference.warmup` counts the optimiser's steps."""
     rough = _unfitted(data, guess)
     plan = job.plan(_STEPS_ALONE, _APPROXIMATE_DRAWS, chunk=50, fewest=_APPROXIMATE_DRAWS)
@@ -117,8 +113,7 @@ def run_variational(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     sampler = ascent.Independent(Posterior())
     state = np.zeros(job.inference.chains)
     drawing = replace(plan, warmup=0, later=(), brief=True)
-    with alongside(lambda: job.compile_for(sampler, state, rough, drawing)):
-        carried, failed = approximation.fit(rough, plan.warmup, job)
+    carried, failed = approximation.fit(rough, plan.warmup, job)
     job.note(
         "This fit is variational: its intervals and bands are approximate, and tend to be narrow."
     )
@@ -130,7 +125,7 @@ def run_variational(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
     return job.sample("copula", sampler, state, carried, drawing, title="Drawing from it")
 
 
-def run_gibbs(data: Data, guess: start.Guess, job: Job) -> runner.Chains:
+def run_gibbs(data: Data, guess: start.Guess, job: Job) -> runner.Sampled:
     """Chains start a guessed standard deviation apart, so that R-hat has something to detect."""
     rng = job.rng("copula")
     centre, scale = coordinates.unconstrained(data, guess)

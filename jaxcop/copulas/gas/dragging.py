@@ -21,7 +21,7 @@ from jaxcop.inference.parameters import Parameter
 from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.copulas.gas import sectors as gas_sectors
 from jaxcop_kernels.numerics import noise
-from jaxcop_samplers.chains.draws import lanes
+from jaxcop_samplers.execution import lanes
 from jaxcop_samplers.mcmc import hmc
 from jaxcop_samplers.mcmc.integrator import splitting
 from jaxcop_samplers.mcmc.metropolis import accept

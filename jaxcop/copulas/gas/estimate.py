@@ -12,7 +12,7 @@ from jaxcop.copulas import families
 from jaxcop.copulas.estimator import CopulaEstimator, Sample
 from jaxcop.copulas.fitted import days_seen, information_criteria
 from jaxcop.copulas.gas import chains as samplers
-from jaxcop.copulas.gas import extra, first_release, start
+from jaxcop.copulas.gas import extra, start
 from jaxcop.copulas.gas.example import example
 from jaxcop.copulas.gas.fitted import GasFit
 from jaxcop.copulas.gas.posterior import Data
@@ -169,21 +169,18 @@ class Estimator(CopulaEstimator[GasFactor]):
         structure = Structure(self.spec, sample.names)
         days = len(sample.scores)
         method = job.inference.method
-        earlier = first_release.checkpoint(job)
-        plain = bool(earlier) or method == "gibbs"  # with no approximation, the start must be good
+        plain = method == "gibbs"  # with no approximation, the start must be good
         scores = sample.scores if plain else sizes.padded(sample.scores, np.nan)
         data, guess = _first_guess(structure, scores, days, job, climb=plain)
         with job.timed("copula_sampling"):
             if method == "gibbs":
                 chains = samplers.run_gibbs(data, guess, job)
-            elif earlier:
-                chains = first_release.resume(data, guess, job, earlier)
             elif method == "variational":
                 chains = samplers.run_variational(data, guess, job)
             else:
                 chains = samplers.run_hamiltonian(data, guess, job)
         draws, report = estimates.from_chains(
-            data.parameters, structure.axes, chains.draws, chains.stats, job
+            data.parameters, structure.axes, chains.draws, chains.stats, job, kept=chains.kept
         )
         job.warn(*_doubts(structure, guess, draws, data))
         kept = estimates.pooled(draws, chains.kept)

@@ -25,7 +25,7 @@ from jaxcop_kernels.distributions import tabulated
 from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit, quick_jit
-from jaxcop_samplers.chains.draws import at_once, each, in_a_batch, in_batches, rows, stacked
+from jaxcop_samplers.execution.draws import at_once, each, in_a_batch, in_batches, rows, stacked
 
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
 # Series are replayed in multiples of this many, so that most groups share one compilation.

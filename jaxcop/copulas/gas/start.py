@@ -21,7 +21,7 @@ from jaxcop.copulas.gas import extra
 from jaxcop.copulas.gas.posterior import Data
 from jaxcop_kernels.copulas.gas import likelihood, predictive
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.chains import draws
+from jaxcop_samplers.execution import draws
 
 _LARGEST_LOADING = 0.97
 _STEPS = 60

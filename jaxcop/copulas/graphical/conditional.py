@@ -19,7 +19,7 @@ from jaxcop_kernels.copulas.graphical.pairs import Pairs
 from jaxcop_kernels.distributions import t_proposal
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains.draws import lanes
+from jaxcop_samplers.execution import lanes
 
 _STEPS = 40
 # A t copula also puts mass on large shocks of either sign, so a share of the proposals is wide.

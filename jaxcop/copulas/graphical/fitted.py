@@ -36,9 +36,9 @@ from jaxcop_kernels.copulas.graphical.pair_network import Wiring
 from jaxcop_kernels.copulas.graphical.pairs import State
 from jaxcop_kernels.numerics import backend, noise
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import at_once, each, lanes, rows, stacked
-from jaxcop_samplers.chains.threads import first_then_all
+from jaxcop_samplers.execution import capacity, lanes
+from jaxcop_samplers.execution.draws import at_once, each, rows, stacked
+from jaxcop_samplers.execution.threads import first_then_all
 from jaxcop_samplers.graphs import dags
 
 # A CPU finds paths for this many stocks at a time.

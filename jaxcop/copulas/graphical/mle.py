@@ -23,9 +23,8 @@ from jaxcop.inference.estimates import NORMAL_975
 from jaxcop_kernels.copulas.graphical import pairs
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import tuned_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import lanes
-from jaxcop_samplers.chains.threads import alongside, in_blocks
+from jaxcop_samplers.execution import capacity, lanes
+from jaxcop_samplers.execution.threads import alongside, in_blocks
 from jaxcop_samplers.optimise import quasi_newton
 
 STARTS = ((0.015, 0.96), (0.04, 0.6))

@@ -16,7 +16,7 @@ from jaxcop_kernels.copulas.graphical import bridges, pair_network
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.chains import runner
-from jaxcop_samplers.mcmc import nuts, robust_metropolis
+from jaxcop_samplers.mcmc import hamiltonian, nuts, robust_metropolis
 
 _LENGTH = {"nuts": (250, 350), "ram": (1000, 4000)}
 # Guesses at the posterior sd of each parameter's logit, and how far inside its ends it starts.
@@ -83,7 +83,7 @@ class Posterior:
 
 def sample(
     stage: str, window: int, data: Data, start: np.ndarray, job: Job, draws: int | None = None
-) -> runner.Chains:
+) -> runner.Sampled:
     """Sample from `start`, for just so many `draws` if they are given.
 
     With (stocks, pairs, parameter) values and limits, each stock is a problem of its own.
@@ -115,7 +115,7 @@ def sample(
         )
     flat = position.reshape(*position.shape[:-2], -1)
     blocks = np.arange(start.shape[-2] * size).reshape(-1, size)
-    state = nuts.initial(flat, scale.reshape(flat.shape[1:]), blocks, 0.1)
+    state = hamiltonian.initial(flat, scale.reshape(flat.shape[1:]), blocks, 0.1)
     sampler = nuts.Nuts(
         target, job.inference.target_acceptance, max_depth=5, marginal=0.7, batched=batched
     )

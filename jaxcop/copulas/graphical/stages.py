@@ -51,6 +51,7 @@ class Stages:
             np.zeros(len(self.layout.construction.steps)),
         ]
         self._unsettled: list[str] = []
+        self._chosen: np.ndarray | None = None
 
     def _spread(self, rows: np.ndarray, draws: np.ndarray) -> None:
         self.draws[:, rows] = draws[np.linspace(0, len(draws) - 1, self.kept).round().astype(int)]
@@ -94,7 +95,7 @@ class Stages:
         self.point[rows] = np.median(draws, (0, 1))
         chains, length = draws.shape[:2]
         if self.kept % chains == 0:  # the same draws of each chain, so that they can be named
-            chosen = self.job.kept[f"copula{self.suffix}"] = evenly(length, self.kept // chains)
+            chosen = self._chosen = evenly(length, self.kept // chains)
             draws = draws[:, chosen]
         self._spread(rows, np.concatenate(draws))
 
@@ -222,5 +223,8 @@ class Stages:
         )
         self.job.warn(*diagnostics.verdicts(f"copula{self.suffix}", report.table, self.stats))
         return Estimates(
-            pd.concat([report.table, table], ignore_index=True), report.draws, report.stats
+            pd.concat([report.table, table], ignore_index=True),
+            report.draws,
+            report.stats,
+            self._chosen,
         )

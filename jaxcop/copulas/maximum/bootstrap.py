@@ -15,7 +15,7 @@ from jaxcop.copulas.maximum.likelihood import Likelihood
 from jaxcop.copulas.maximum.structure import Structure
 from jaxcop.core import progress
 from jaxcop.inference.job import Job, stream
-from jaxcop_samplers.chains.threads import thread_map
+from jaxcop_samplers.execution.threads import thread_map
 
 _CELLS_AT_ONCE = 4_000_000
 # The model's CDF is the share of this many simulated rows a day, and at most this many in all.

@@ -28,7 +28,7 @@ from jaxcop_kernels.copulas.maximum.pairs import Form
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains.draws import at_once, each, stacked
+from jaxcop_samplers.execution.draws import at_once, each, stacked
 
 # New days are padded to a multiple of this, and a CPU scores so many a call.
 _DAYS_AT_ONCE = 64

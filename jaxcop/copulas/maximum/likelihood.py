@@ -21,9 +21,8 @@ from jaxcop_kernels.copulas.maximum.pairs import Form
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray, materialised
 from jaxcop_kernels.numerics.compilation import quick_jit, tuned_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import lanes
-from jaxcop_samplers.chains.threads import alongside, thread_map
+from jaxcop_samplers.execution import capacity, lanes
+from jaxcop_samplers.execution.threads import alongside, thread_map
 from jaxcop_samplers.optimise import lbfgs
 
 # Offsets are dealt into parts of about this many cells, which run side by side.

@@ -72,7 +72,7 @@ class Estimator(CopulaEstimator[Stochastic]):
             chains = job.sample("copula", sampler, first, data, plan)
 
         draws, report = estimates.from_chains(
-            parameters, structure.axes, chains.draws, chains.stats, job, structure.used
+            parameters, structure.axes, chains.draws, chains.stats, job, structure.used, chains.kept
         )
         kept = estimates.pooled(draws, chains.kept)
         latent = estimates.pooled(chains.latent)

@@ -12,7 +12,7 @@ from jaxcop.inference.component import Arrays
 from jaxcop_kernels.copulas.stochastic import model as stochastic
 from jaxcop_kernels.copulas.stochastic.filtered import Cloud, Filtered, Moments
 from jaxcop_kernels.copulas.stochastic.loadings import FIRST_VARIANCE, Blocks
-from jaxcop_samplers.chains.draws import each
+from jaxcop_samplers.execution.draws import each
 
 # A block's state is sharply observed, so it has particles and not moments.
 _BLOCK_CLOUD = 256

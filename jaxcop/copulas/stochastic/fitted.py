@@ -25,7 +25,8 @@ from jaxcop_kernels.copulas.stochastic.filtered import Filtered
 from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Design
 from jaxcop_kernels.distributions.tabulated import CURVE_BYTES, Table
 from jaxcop_kernels.numerics.compilation import jit, tuned_jit
-from jaxcop_samplers.chains.draws import at_once, each, lanes, rows, stacked
+from jaxcop_samplers.execution import lanes
+from jaxcop_samplers.execution.draws import at_once, each, rows, stacked
 
 CRITERIA = ("log_likelihood", "mc_error", "parameters", "log_score", "aic", "bic")
 

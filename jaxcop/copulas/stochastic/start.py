@@ -13,7 +13,7 @@ from jaxcop.copulas.stochastic.structure import Form
 from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Separate
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains.draws import stacked
+from jaxcop_samplers.execution.draws import stacked
 from jaxcop_samplers.mcmc.metropolis import new_walk
 
 _TYPICAL: dict[str, tuple[PyTree, PyTree]] = {

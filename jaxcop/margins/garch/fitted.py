@@ -23,8 +23,8 @@ from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit, quick_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import at_once, in_a_batch, rows
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.draws import at_once, in_a_batch, rows
 
 # Days are padded to a multiple of this. A CPU filters so many a call, and so compiles for one
 # length.

@@ -13,7 +13,7 @@ from jaxcop.margins.garch.limits import Limits
 from jaxcop.margins.garch.structure import Form
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.chains.threads import in_blocks
+from jaxcop_samplers.execution.threads import in_blocks
 from jaxcop_samplers.optimise import quasi_newton
 
 # The likelihood can peak at both slow and fast decay, so the search starts from each kind:

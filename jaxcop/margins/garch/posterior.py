@@ -152,12 +152,14 @@ def sample(
     job: Job,
 ) -> tuple[PyTree, np.ndarray]:
     """Every series' chains, side by side, and the draws of each chain to keep."""
-    from jaxcop_samplers.mcmc import nuts
+    from jaxcop_samplers.mcmc import hamiltonian, nuts
 
     centre, spread = start
     plan = job.plan(_WARMUP, _DRAWS)
     noise = job.rng("margins").standard_normal((job.inference.chains, *centre.shape))
-    state = nuts.initial(centre + spread * noise / 4, spread, np.arange(centre.shape[1])[None], 0.2)
+    state = hamiltonian.initial(
+        centre + spread * noise / 4, spread, np.arange(centre.shape[1])[None], 0.2
+    )
     acceptance = (1 + job.inference.target_acceptance) / 2  # ridges in (omega, beta) need care
     sampler = nuts.Nuts(target, acceptance, max_depth=5, marginal=0.5, batched=True)
     chains = job.sample("margins", sampler, state, data, plan)

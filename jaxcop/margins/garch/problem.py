@@ -26,7 +26,7 @@ from jaxcop.margins.packing import pack, unpack
 from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.chains.draws import lanes
+from jaxcop_samplers.execution import lanes
 
 # An estimate is on a bound if it is this near: for a coefficient, for omega as a share of the
 # series' variance, and for a shape as a share of the bound.

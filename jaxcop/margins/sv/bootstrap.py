@@ -21,7 +21,7 @@ from jaxcop.margins.sv.priors import LEAST_NU
 from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop_kernels.margins import sv
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.chains.threads import thread_map
+from jaxcop_samplers.execution.threads import thread_map
 
 _STEP = 1e-4
 # The default priors' sds, roughly, in the coordinates of `_free` and for returns of unit size.

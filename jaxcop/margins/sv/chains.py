@@ -15,7 +15,6 @@ from jaxcop.margins.sv.state import Data, State
 from jaxcop_samplers.chains import runner
 
 _LENGTH = 600, 800
-_FIRST_RELEASE_LENGTH = 1000, 4000
 _CHUNK = 100
 # Each later round runs this many times as long as the first, and is thinned to the same length.
 _MULTIPLES = 3, 10
@@ -47,12 +46,11 @@ def _columns(tree: PyTree, series: np.ndarray | int) -> PyTree:
 
 def _slow(draws: Arrays) -> Int[np.ndarray, " some"]:
     """The series whose draws would be warned of."""
-    count = draws["level"].shape[-1]
-    doubts = (stopping.doubt(_columns(draws, i), strict=False) for i in range(count))
+    doubts = stopping.shortfalls({name: np.moveaxis(v, -1, 0) for name, v in draws.items()}, False)
     return np.flatnonzero([doubt is not None for doubt in doubts])
 
 
-def _go_on(sampler: gibbs.Sweep, chains: runner.Chains, data: Data, job: Job) -> Sampled:
+def _go_on(sampler: gibbs.Sweep, chains: runner.Sampled, data: Data, job: Job) -> Sampled:
     """Replace the slow series' draws by those of longer runs."""
     draws = dict(chains.draws)
     invalid = chains.stats["invalid"]
@@ -81,15 +79,10 @@ def _go_on(sampler: gibbs.Sweep, chains: runner.Chains, data: Data, job: Job) ->
 
 
 def run(sampler: gibbs.Sweep, first: State, data: Data, job: Job) -> Sampled:
-    """The length is the user's, if they gave one. A run of the first release keeps its own."""
+    """The length is the user's, if they gave one."""
     warmup, draws = _LENGTH
-    earlier = (stored := job.stored("margins")) and "state.typical" not in stored
-    if earlier:
-        walks = {name: first.walks[name] for name in ("centred", "stretch", "nu")}
-        first = first._replace(typical=None, walks=walks)
-        warmup, draws = _FIRST_RELEASE_LENGTH
     plan = replace(job.plan(warmup, draws, chunk=_CHUNK, fewest=draws), later=())
     chains = job.sample("margins", sampler, first, data, plan)
-    if earlier or job.inference.draws:
+    if job.inference.draws:
         return Sampled(chains.draws, chains.stats)
     return _go_on(sampler, chains, data, job)

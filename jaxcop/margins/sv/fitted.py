@@ -22,9 +22,9 @@ from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.margins import sv
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import tuned_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import at_once, rows
-from jaxcop_samplers.chains.threads import first_then_all, thread_map
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.draws import at_once, rows
+from jaxcop_samplers.execution.threads import first_then_all, thread_map
 
 # Series are filtered this many at a time, which keeps their particles in the cache and the cores
 # busy.

@@ -16,7 +16,7 @@ from jaxcop.margins.sv import gibbs, start
 from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop.margins.sv.state import Data, State
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains.draws import rows
+from jaxcop_samplers.execution.draws import rows
 
 _SWEEPS = 80
 

@@ -14,7 +14,7 @@ from jaxcop.margins.sv import towing
 from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA, Told
 from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop.margins.sv.state import DYNAMICS, Data, State
-from jaxcop_samplers.chains.draws import stacked
+from jaxcop_samplers.execution.draws import stacked
 from jaxcop_samplers.mcmc.metropolis import Walk, new_walk
 
 # The walks' first steps, times the root of the number of days.

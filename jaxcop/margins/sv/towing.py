@@ -14,7 +14,7 @@ from jaxcop.margins.sv import priors
 from jaxcop.margins.sv.carrying import Days
 from jaxcop.margins.sv.state import DYNAMICS, Data, Form, State
 from jaxcop_kernels.numerics import backend
-from jaxcop_samplers.chains.draws import lanes
+from jaxcop_samplers.execution import lanes
 from jaxcop_samplers.mcmc import metropolis
 
 _MOVES = {"cpu": 6, "accelerator": 2}  # each is many launches

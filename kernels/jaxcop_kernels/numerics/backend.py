@@ -111,6 +111,11 @@ class Settings(NamedTuple):
         """This thread's."""
         return cls(jax.enable_x64.value, jax.default_device.value, _FORM.value)
 
+    @classmethod
+    def settled(cls) -> "Settings":
+        """This thread's, with the form that the device or the environment implies."""
+        return cls.current()._replace(form=form())
+
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Work under them."""

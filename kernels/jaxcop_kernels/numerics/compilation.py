@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -9,7 +10,10 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcop_kernels.numerics import backend, recall
+from jaxcop_kernels.numerics import backend
+
+Function = Callable[..., Any]
+Static = int | str | Sequence[int] | Sequence[str]
 
 
 class Option(NamedTuple):
@@ -50,26 +54,7 @@ if jax.__version_info__ < (0, 11):
     # are as fast, unless they are long formulas.
     _QUICK += (Option("cpu", "xla_cpu_use_fusion_emitters", False),)
 _UNTRACED = get_opaque_trace_state()
-_memory: recall.Memory | None = None
-
-
-def remember_in(memory: recall.Memory | None) -> None:
-    """From now on, keep compiled programs there."""
-    global _memory
-    _memory = memory
-
-
-def may_recall() -> bool:
-    """False if the user has set up JAX's own cache or turned it off, or is debugging."""
-    config: Any = jax.config
-    if config.jax_compilation_cache_dir or not config.jax_enable_compilation_cache:
-        return False
-    return not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
-
-
-def shares_compilations() -> bool:
-    """Whether threads that need the same program wait for one of them to make it."""
-    return _memory is not None and may_recall()
+_forgetters = weakref.WeakSet[Callable[[], None]]()
 
 
 @functools.cache
@@ -102,42 +87,65 @@ def exact_products() -> AbstractContextManager[None]:
     return jax.default_matmul_precision("highest")
 
 
-def _jit(
-    wanted: Sequence[Option], function: Callable[..., Any], **options: Any
-) -> Callable[..., Any]:
-    @functools.cache
-    def compiled(platform: str | None, **more: Any) -> Any:
-        known = {
-            one.name: one.value for one in wanted if one.platform == platform and _is_known(one)
-        }
-        return jax.jit(function, compiler_options=known or None, **options | more)
+def _options(wanted: Sequence[Option], platform: str | None) -> dict[str, str | int] | None:
+    known = {one.name: one.value for one in wanted if one.platform == platform and _is_known(one)}
+    return known or None
 
-    recalled = recall.Recalled(function, compiled, options, wanted)
+
+def also_forget(clear: Callable[[], None]) -> None:
+    """Have `forget` clear a store of programs, for as long as something else holds `clear`."""
+    _forgetters.add(clear)
+
+
+def forget() -> None:
+    """Drop jaxcop's compiled programs from memory, and none of the user's."""
+    for clear in list(_forgetters):
+        clear()
+
+
+def _jit(wanted: Sequence[Option], function: Function, **static: Any) -> Function:
+    jitted: dict[str | None, Function] = {}
+
+    def clear() -> None:
+        jitted.clear()
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        outermost = get_opaque_trace_state() == _UNTRACED
+    def call(*args: object, **kwargs: object) -> object:
+        platform = backend.platform() if get_opaque_trace_state() == _UNTRACED else None
+        if (compiled := jitted.get(platform)) is None:
+            # JAX keys its caches by the function, so they last as long as this wrapper of it.
+            own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+            compiled = jax.jit(own, compiler_options=_options(wanted, platform), **static)
+            jitted[platform] = compiled
+            also_forget(clear)
         with exact_products(), backend.using(backend.form()):
-            if outermost and _memory and may_recall():
-                return recalled(_memory, args, kwargs)
-            return compiled(backend.platform() if outermost else None)(*args, **kwargs)
+            return compiled(*args, **kwargs)
 
     return call
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def jit(function: Function, **static: Static) -> Function:
     """`jax.jit` with exact products and the `GUARDS`.
 
     Inside another compiled function, that one's options apply.
     """
-    return _jit(GUARDS, function, **options)
+    return _jit(GUARDS, function, **static)
 
 
-def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def tuned_jit(function: Function, **static: Static) -> Function:
     """`jit` for a hot loop that has one core to itself."""
-    return _jit(GUARDS + _FAST, function, **options)
+    return _jit(GUARDS + _FAST, function, **static)
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def quick_jit(function: Function, **static: Static) -> Function:
     """`tuned_jit` for a function that would spend longer compiling than running."""
-    return _jit(GUARDS + _FAST + _QUICK, function, **options)
+    return _jit(GUARDS + _FAST + _QUICK, function, **static)
+
+
+def lowered(
+    function: Function, shapes: Sequence[jax.ShapeDtypeStruct], tuned: bool
+) -> jax.stages.Lowered:
+    """What `tuned_jit` or `quick_jit` would compile for arguments of these shapes."""
+    options = _options(GUARDS + _FAST + (() if tuned else _QUICK), backend.platform())
+    with exact_products(), backend.using(backend.form()):
+        return jax.jit(function, compiler_options=options).lower(*shapes)

@@ -1,25 +1,27 @@
-"""The chain runner: compiled chunks of any sampler, with the bookkeeping between them.
+"""What a sampler is, and its iterations as pure functions.
 
-Iteration i of chain c draws from `fold_in(fold_in(key, c), i)`, and chunks end at fixed
-iterations. The numbers therefore do not depend on where a run was stopped and resumed.
+Iteration i of chain c draws from `fold_in(fold_in(key, c), i)`. The numbers therefore do not depend
+on how a run is cut into chunks, or on where it was stopped and resumed.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Int, UInt32
 
-from jaxcop_kernels.numerics.compilation import quick_jit, tuned_jit
-from jaxcop_samplers.chains import batching, placement
-from jaxcop_samplers.chains.threads import thread_map
+from jaxcop_kernels.numerics.arrays import AnyArray
 
-Arrays = dict[str, np.ndarray]
+S = TypeVar("S")
+D = TypeVar("D")
+D_contra = TypeVar("D_contra", contravariant=True)
+RawKey = UInt32[AnyArray, "2"]
+"""A Threefry key as plain data, which NumPy can hold."""
 
 
 class Record(NamedTuple):
@@ -30,42 +32,49 @@ class Record(NamedTuple):
     latent: dict[str, Array]
 
 
-class Sampler(Protocol):
-    """A Markov kernel. It is hashable, and equal samplers share one compilation."""
+class Sampler(Protocol[S, D_contra]):
+    """A Markov kernel of pure functions. It is hashable, and equal ones share a compilation."""
 
-    def step(
-        self, key: Array, state: PyTree, data: PyTree, warming: Array
-    ) -> tuple[PyTree, Record]:
+    def step(self, key: Array, state: S, data: D_contra, warming: Array) -> tuple[S, Record]:
         """One iteration of one chain. It may adapt only while `warming` is true."""
 
-    def breaks(self, warmup: int) -> Sequence[int]:
-        """The iterations after which `retune` is called."""
+    def breaks(self, warmup: int) -> Mapping[int, str]:
+        """The iterations after which `retune` is called, and the phase that it is told."""
 
-    def retune(self, state: PyTree, iteration: int, warmup: int) -> PyTree:
-        """Pool what the chains have learnt. Leaves are NumPy arrays, with chains first."""
+    def retune(self, state: S, phase: str) -> S:
+        """Pool what the chains have learnt. The state has the chains first."""
 
 
 class AdaptsAlone:
     """The part of a `Sampler` whose chains pool nothing."""
 
-    def breaks(self, warmup: int) -> Sequence[int]:
+    def breaks(self, warmup: int) -> Mapping[int, str]:
         """There are none."""
-        return []
+        return {}
 
-    def retune(self, state: PyTree, iteration: int, warmup: int) -> PyTree:
+    def retune(self, state: S, phase: str) -> S:
         """The same state."""
         return state
 
 
 def side_by_side(
-    step: Callable[..., PyTree], key: Array, state: PyTree, data: PyTree, warming: Array
-) -> tuple[PyTree, Record]:
+    step: Callable[[Array, S, D, Array], tuple[S, Record]],
+    key: Array,
+    state: S,
+    data: D,
+    warming: Array,
+) -> tuple[S, Record]:
     """`step` for many independent targets, which run along the state's first axis and the data's
     last.
     """
     return jax.vmap(step, (0, 0, -1, None))(
-        jax.random.split(key, len(state.position)), state, data, warming
+        jax.random.split(key, chain_count(state)), state, data, warming
     )
+
+
+def chain_count(state: object) -> int:
+    """The length of a stacked state's first axis."""
+    return len(jax.tree.leaves(state)[0])
 
 
 @dataclass(frozen=True)
@@ -84,227 +93,134 @@ class Plan:
     brief: bool = False
     """Whether compiling in full would take longer than it saves."""
 
-    def thinned(self, chains: int) -> np.ndarray:
-        """The draws of each chain that keep their latent paths, evenly spread up to the last."""
+    def thinned(self, chains: int, draws: int | None = None) -> Int[np.ndarray, " kept"]:
+        """The draws of each chain that keep their latent paths, evenly spread up to the last.
+
+        A run that goes on to more `draws` keeps as many.
+        """
         count = min(self.draws, -(-self.kept // chains))
-        return (np.arange(1, count + 1) * self.draws) // count - 1
+        return (np.arange(1, count + 1) * (draws or self.draws)) // max(count, 1) - 1
+
+
+class Sampled(NamedTuple, Generic[S]):
+    """A finished run. Arrays have the chains first.
+
+    The fits of a batch stop at different lengths. So `draws` and `stats` can be handed on to the
+    report, but not to a compiled step: `thinned` and `mean` are there for that.
+    """
+
+    state: S
+    draws: dict[str, AnyArray]
+    stats: dict[str, AnyArray]
+    latent: dict[str, AnyArray]
+    """(chain, kept, ...) latent paths."""
+    kept: Int[AnyArray, " kept"]
+    """The draws of each chain that `latent` and `thinned` belong to."""
+    thinned: dict[str, AnyArray]
+    mean: dict[str, AnyArray]
+    """Of the draws, over all chains."""
 
 
 class Mismatch(ValueError):
     """A stored state is not one that this sampler can go on from."""
 
 
-def _by_name(state: PyTree) -> Arrays:
-    leaves = jax.tree.leaves_with_path(state)
-    return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+def _iteration(
+    sampler: Sampler[S, D], key: RawKey, data: D, warmup: Array, i: Array, chain: Array, state: S
+) -> tuple[S, Record]:
+    own = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), chain)
+    return sampler.step(jax.random.fold_in(own, i), state, data, i < warmup)
 
 
-def _matching(flat: Arrays, wanted: Arrays) -> list[np.ndarray]:
-    """The stored leaves, in the order of those wanted."""
-    stored = {name: leaf for name, leaf in flat.items() if name.startswith("state")}
-    if "state/0" in stored:  # the first release numbered them
-        numbers = [f"state/{i}" for i in range(len(wanted))]
-        if stored.keys() != set(numbers):
-            raise Mismatch(f"it has {len(stored)} arrays of state, and {len(wanted)} are needed")
-        stored = {name: stored[number] for name, number in zip(wanted, numbers, strict=True)}
-    if missing := sorted(wanted.keys() - stored.keys()):
-        raise Mismatch(f"it lacks {', '.join(missing)}")
-    if unknown := sorted(stored.keys() - wanted.keys()):
-        raise Mismatch(f"the sampler has no {', '.join(unknown)}")
-    for name, leaf in wanted.items():
-        was, now = (f"{one.dtype} of shape {one.shape}" for one in (stored[name], leaf))
-        if was != now:
-            raise Mismatch(f"{name} is {was}, and {now} is needed")
-    return [stored[name] for name in wanted]
+def _blank(one: Record, draws: int, kept: int) -> Record:
+    """Room for so many records like this one."""
+
+    def zeros(count: int, like: dict[str, Array]) -> dict[str, Array]:
+        return {name: jnp.zeros((count, *leaf.shape), leaf.dtype) for name, leaf in like.items()}
+
+    return Record(zeros(draws, one.draw), zeros(draws, one.stats), zeros(kept, one.latent))
 
 
-@dataclass
-class Chains:
-    """A run so far. Arrays have chains first, then draws; rows not yet reached are zero."""
+def _written(records: Record, new: Record, row: Array, slot: Array) -> Record:
+    def put(at: Array, old: dict[str, Array], one: dict[str, Array]) -> dict[str, Array]:
+        return {name: lax.dynamic_update_index_in_dim(old[name], one[name], at, 0) for name in old}
 
-    iteration: int
-    state: PyTree
-    draws: Arrays
-    stats: Arrays
-    latent: Arrays
-    kept: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
-    """The draws of each chain that `latent` belongs to. The last ends the run; `run` sets them."""
-
-    @property
-    def length(self) -> int:
-        """How many draws a chain will have."""
-        return int(self.kept.max(initial=-1)) + 1
-
-    def lengthened(self, plan: Plan) -> "Chains":
-        """A finished run with room for the plan's draws. Its kept paths stay evenly spread."""
-        wanted = plan.thinned(len(jax.tree.leaves(self.state)[0]))
-        count = min(int((wanted < self.length).sum()), len(self.kept))
-        slots = (np.arange(1, count + 1) * len(self.kept)) // max(count, 1) - 1
-        kept = np.r_[self.kept[slots], wanted[wanted >= self.length]]
-
-        def filled(values: np.ndarray, size: int) -> np.ndarray:
-            room = np.zeros((len(values), size - values.shape[1], *values.shape[2:]), values.dtype)
-            return np.concatenate([values, room], 1)
-
-        draws, stats = jax.tree.map(partial(filled, size=plan.draws), (self.draws, self.stats))
-        latent = {name: filled(paths[:, slots], len(kept)) for name, paths in self.latent.items()}
-        return Chains(self.iteration, self.state, draws, stats, latent, kept)
-
-    def flatten(self) -> Arrays:
-        """Everything needed to resume, as named arrays."""
-        flat = _by_name(self.state)
-        for part in ("draws", "stats", "latent"):
-            flat |= {f"{part}/{name}": value for name, value in getattr(self, part).items()}
-        return flat | {"iteration": np.asarray(self.iteration), "kept": self.kept}
-
-    @classmethod
-    def unflatten(cls, flat: Arrays, like: PyTree) -> "Chains":
-        """The inverse of `flatten`; `like` is any state of the same sampler. Raises `Mismatch`."""
-        kept = flat.get("kept", np.zeros(0, int))
-        tree: PyTree = jax.tree.structure(like)
-        state = tree.unflatten(_matching(flat, _by_name(like)))
-        parts = [
-            {key.removeprefix(part): value for key, value in flat.items() if key.startswith(part)}
-            for part in ("draws/", "stats/", "latent/")
-        ]
-        return cls(int(flat["iteration"]), state, parts[0], parts[1], parts[2], kept)
+    return Record(*map(put, (row, row, slot), records, new))
 
 
-def _chunk(
-    sampler: Sampler, size: int, key: Array, state: PyTree, data: PyTree, span: Array
-) -> tuple[PyTree, Record]:
-    """Run iterations span[0] to span[1] - 1, at most `size` of them; span[2] is the warm-up."""
-    first, end, warmup = span
+def chunk(
+    chain: Array,
+    state: S,
+    key: RawKey,
+    data: D,
+    span: Int[Array, "3"],
+    slots: Int[Array, " size"],
+    sampler: Sampler[S, D],
+    room: int,
+) -> tuple[S, Record]:
+    """One chain's iterations span[0] to span[1] - 1; span[2] is the length of the warm-up.
 
-    def step(i: Array, state: PyTree) -> tuple[PyTree, Record]:
-        return sampler.step(jax.random.fold_in(key, i), state, data, i < warmup)
-
-    step = jax.jit(step)  # so that finding the record's shapes does not trace the model twice
-
-    def body(i: Array, carry: tuple[PyTree, Record]) -> tuple[PyTree, Record]:
-        state, record = step(i, carry[0])
-        return state, jax.tree.map(lambda out, new: out.at[i - first].set(new), carry[1], record)
-
-    shapes = jax.eval_shape(step, first, state)[1]
-    empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(first, end, body, (state, empty))
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """`_chunk` for one sampler and size, as a value that compilations can be looked up by."""
-
-    sampler: Sampler
-    size: int
-
-    def __call__(
-        self, key: Array, state: PyTree, data: PyTree, span: Array
-    ) -> tuple[PyTree, Record]:
-        """One chain's iterations. The key is plain data."""
-        return _chunk(self.sampler, self.size, jax.random.wrap_key_data(key), state, data, span)
-
-
-_one_chain = {
-    False: tuned_jit(Chunk.__call__, static_argnums=0),
-    True: quick_jit(Chunk.__call__, static_argnums=0),
-}
-
-
-@quick_jit
-def _chain_keys(key: Array, chains: Array) -> Array:
-    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, chains))
-
-
-def compile_for(sampler: Sampler, state: PyTree, data: PyTree, plan: Plan) -> None:
-    """Compile the program that a CPU's chains will run, for arrays of these shapes."""
-    one = jax.tree.map(lambda leaf: np.asarray(leaf[0]), state)
-    nothing = np.zeros(2, np.uint32), one, jax.device_put(data), np.zeros(3, np.int32)
-    _one_chain[plan.brief](Chunk(sampler, plan.chunk), *nothing)
-
-
-def _spans(plan: Plan, breaks: Sequence[int], chains: Chains) -> Iterator[tuple[int, int]]:
-    start = chains.iteration
-    for end in sorted({*breaks, plan.warmup, plan.warmup + chains.length}):
-        while start < end:
-            yield start, min(start + plan.chunk, end)
-            start = min(start + plan.chunk, end)
-
-
-def _store(chains: Chains, record: Record, plan: Plan, first: int, end: int) -> None:
-    count = len(jax.tree.leaves(record)[0])
-    rows = np.arange(first, end) - plan.warmup
-    for kept, values, wanted in (
-        (chains.draws, record.draw, np.arange(chains.length)),
-        (chains.stats, record.stats, np.arange(chains.length)),
-        (chains.latent, record.latent, chains.kept),
-    ):
-        slots = np.flatnonzero(np.isin(wanted, rows))
-        for name, value in values.items():
-            if name not in kept:
-                kept[name] = np.zeros((count, len(wanted), *value.shape[2:]), value.dtype)
-            kept[name][:, slots] = value[:, wanted[slots] - rows[0]]
-
-
-def run(
-    sampler: Sampler,
-    chains: Chains,
-    data: PyTree,
-    key: Array,
-    plan: Plan,
-    after_chunk: Callable[[Chains], None] = lambda _: None,
-    vectorise: bool | None = None,
-) -> Chains:
-    """Run `chains` to their `length`, calling `after_chunk` for progress and checkpoints.
-
-    On a CPU each chain runs in a thread of its own, so that none waits for another's longer
-    trajectory. On an accelerator or several devices (or with `vectorise`) they are one batched
-    program.
+    Each iteration writes its latent paths to its one of `room` `slots`, over any earlier one's.
     """
-    count = len(jax.tree.leaves(chains.state)[0])
-    if not len(chains.kept):
-        # A run of the first release did not store them, and always had the usual length.
-        draws = plan.usual if chains.iteration and plan.usual else plan.draws
-        chains.kept = replace(plan, draws=draws).thinned(count)
-    keys = np.asarray(_chain_keys(key, np.arange(count, dtype=np.uint32)))
-    vectorise = placement.batched() if vectorise is None else vectorise
-    batcher = batching.current()
-    data = data if batcher else jax.device_put(data)
+    first, end, warmup = span
+    # As a compiled function, the model is not traced again to find the record's shapes.
+    step = jax.jit(partial(_iteration, sampler))
+
+    def body(i: Array, carry: tuple[S, Record]) -> tuple[S, Record]:
+        state, record = step(key, data, warmup, i, chain, carry[0])
+        return state, _written(carry[1], record, i - first, slots[i - first])
+
+    one = jax.eval_shape(step, key, data, warmup, first, chain, state)[1]
+    return lax.fori_loop(first, end, body, (state, _blank(one, len(slots), room)))
+
+
+def retuned(state: S, sampler: Sampler[S, D], phase: str) -> S:
+    """`retune`, with every array in the shape and type that it had."""
+    return jax.tree.map(
+        lambda new, old: jnp.broadcast_to(new, old.shape).astype(old.dtype),
+        sampler.retune(state, phase),
+        state,
+    )
+
+
+def whole_run(
+    sampler: Sampler[S, D],
+    key: RawKey,
+    state: S,
+    data: D,
+    plan: Plan,
+    over_chains: Callable[..., tuple[S, Record]],
+) -> Sampled[S]:
+    """All the chains' iterations in one loop, for a caller's own `jit`. It stops at `plan.draws`.
+
+    `over_chains(function, *rows)` maps a function over the first axis.
+    """
+    chains = np.arange(chain_count(state), dtype=np.uint32)
+    kept = plan.thinned(len(chains))
     breaks = sampler.breaks(plan.warmup)
+    phases = list(dict.fromkeys(breaks.values()))
+    pooling: list[Callable[[S], S]] = [lambda same: same]
+    pooling += [partial(retuned, sampler=sampler, phase=phase) for phase in phases]
+    iterations = np.arange(plan.warmup + plan.draws, dtype=np.int32)
+    due = np.zeros(len(iterations), np.int32)
+    for end, phase in breaks.items():
+        due[end - 1] = 1 + phases.index(phase)
+    rows = np.maximum(iterations - plan.warmup, 0)
 
-    def advance(chain: int, span: np.ndarray) -> tuple[PyTree, Record]:
-        state = jax.tree.map(lambda leaf: np.asarray(leaf[chain]), chains.state)
-        return jax.device_get(
-            _one_chain[plan.brief](Chunk(sampler, plan.chunk), keys[chain], state, data, span)
-        )
+    @jax.jit
+    def step(i: Array, state: S) -> tuple[S, Record]:
+        one = partial(_iteration, sampler, key, data, jnp.int32(plan.warmup), i)
+        return over_chains(one, chains, state)
 
-    if not vectorise:
-        compile_for(sampler, chains.state, data, plan)  # once, not once a thread
-    for first, end in _spans(plan, breaks, chains):
-        span = np.array([first, end, plan.warmup], np.int32)
-        if vectorise:
-            work = (
-                Chunk(sampler, plan.chunk),
-                keys,
-                chains.state,
-                data,
-                span,
-            )
-            state, record = (
-                batcher.run(*work)
-                if batcher
-                else placement.chains(*work, getattr(sampler, "splits_series", False))
-            )
-        else:
-            results = thread_map(partial(advance, span=span), range(count))
-            state, record = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-        chains.state = sampler.retune(state, end, plan.warmup) if end in breaks else state
-        chains.iteration = end
-        if first >= plan.warmup:
-            _store(chains, record, plan, first, end)
-        after_chunk(chains)
-    return chains
+    def body(carry: tuple[S, Record], at: Array) -> tuple[tuple[S, Record], None]:
+        i, phase, row, slot = at
+        state, record = step(i, carry[0])
+        return (lax.switch(phase, pooling, state), _written(carry[1], record, row, slot)), None
 
-
-def begin(state: PyTree) -> Chains:
-    """A run that has not started, from the chains' stacked first states."""
-    return Chains(0, jax.device_get(state), {}, {}, {})
+    blank = _blank(jax.eval_shape(step, iterations[0], state)[1], plan.draws, len(kept))
+    schedule = jnp.asarray(np.c_[iterations, due, rows, np.searchsorted(kept, rows)], jnp.int32)
+    state, records = lax.scan(body, (state, blank), schedule)[0]
+    draws, stats, latent = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
+    thinned = {name: values[:, kept] for name, values in draws.items()}
+    mean = {name: values.mean((0, 1)) for name, values in draws.items()}
+    return Sampled(state, draws, stats, latent, kept, thinned, mean)

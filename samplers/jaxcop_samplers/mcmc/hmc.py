@@ -20,8 +20,8 @@ from jaxtyping import PyTree
 
 from jaxcop_kernels.numerics import noise
 from jaxcop_samplers.mcmc import jumps
+from jaxcop_samplers.mcmc.hamiltonian import D, Hamiltonian, Moved, State
 from jaxcop_samplers.mcmc.integrator import Launch, travel
-from jaxcop_samplers.mcmc.nuts import Moved, Nuts, State
 
 _DIVERGENCE = 1000.0
 
@@ -59,8 +59,8 @@ class Aside(Protocol):
 
 
 @dataclass(frozen=True)
-class Hmc(Nuts):
-    """It warms up as NUTS does, and takes at most 2^`max_depth` steps."""
+class Hmc(Hamiltonian[D]):
+    """A trajectory takes at most 2^`max_depth` steps."""
 
     times: tuple[float, float] = (1.5, 5.5)
     """The range of a trajectory's duration, in which a standard normal's period is 2 pi."""

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
@@ -51,17 +51,17 @@ class Jumps(NamedTuple):
     squares: Float[AnyArray, "jumps 2"]
 
 
-def candidates(index: np.ndarray, low: np.ndarray, high: np.ndarray, chains: int) -> Jumps:
-    """Jumps between guessed modes. The coordinates must lie outside the metric's blocks."""
-    sides = np.zeros((len(index), 2))
-    one = Jumps(
-        index,
-        (low + high) / 2,
-        high - low,
-        sides + _WARMUP_SHARE / len(index),
-        *[sides] * 5,
-    )
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), one)
+def candidates(index: AnyArray, low: AnyArray, high: AnyArray, chains: int) -> Jumps:
+    """Jumps between guessed modes. The coordinates must lie outside the metric's blocks.
+
+    One whose modes are NaN is never tried, so the same program serves any data.
+    """
+    twin = jnp.isfinite(high - low)
+    sides = jnp.zeros((len(index), 2))
+    chance = jnp.where(twin[:, None], sides + _WARMUP_SHARE / jnp.maximum(twin.sum(), 1), 0)
+    split, distance = (jnp.where(twin, value, 0) for value in ((low + high) / 2, high - low))
+    one = Jumps(index, split, distance, chance, *[sides] * 5)
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (chains, *leaf.shape)), one)
 
 
 def pooled(jumps: Jumps, final: bool) -> Jumps:
@@ -72,33 +72,30 @@ def pooled(jumps: Jumps, final: bool) -> Jumps:
     mode.
     """
     tried, gained, visits, sums, squares = (part.sum(0) for part in jumps[4:])
-    means = sums / np.maximum(visits, 1)
-    sds = np.sqrt(np.maximum(squares / np.maximum(visits, 1) - means**2, 0))
+    means = sums / jnp.maximum(visits, 1)
+    sds = jnp.sqrt(jnp.maximum(squares / jnp.maximum(visits, 1) - means**2, 0))
     known = (visits.min(1) >= 10) & (jumps.distance[0] != 0)
-    distance = np.where(known, means[:, 1] - means[:, 0], jumps.distance[0])
+    distance = jnp.where(known, means[:, 1] - means[:, 0], jumps.distance[0])
     apart = (distance > 0) & (~known | (distance > _APART * sds.sum(1)))  # fillers have none
     if final:
         # The mode that jumps leave more easily is the less likely, in about that ratio.
         ease = (gained + 0.02) / (tried + 1)
-        odds = np.clip(ease / ease[:, ::-1], _LEAST_ODDS, _MOST_ODDS)
-        need = apart * (visits.min(1) > 0) * np.sqrt(odds.min(1))
-        most = _MOST_OFTEN * need / max(need.sum(), 1e-9)
-        chance = most[:, None] * np.where(ease > ease[:, ::-1], 1, odds)
+        odds = jnp.clip(ease / ease[:, ::-1], _LEAST_ODDS, _MOST_ODDS)
+        need = jnp.where(apart & (visits.min(1) > 0), jnp.sqrt(odds.min(1)), 0)
+        most = _MOST_OFTEN * need / jnp.maximum(need.sum(), 1e-9)
+        chance = most[:, None] * jnp.where(ease > ease[:, ::-1], 1, odds)
     else:
-        rate = apart * (gained.sum(1) + 0.2) / (tried.sum(1) + 1)
-        chance = np.tile(_WARMUP_SHARE * rate / max(rate.sum(), 0.2), (2, 1)).T
-    new = {"distance": distance, "chance": chance}
+        rate = jnp.where(apart, (gained.sum(1) + 0.2) / (tried.sum(1) + 1), 0)
+        chance = jnp.tile(_WARMUP_SHARE * rate / jnp.maximum(rate.sum(), 0.2), (2, 1)).T
     return jumps._replace(
-        **{
-            name: np.broadcast_to(v.astype(tried.dtype), getattr(jumps, name).shape)
-            for name, v in new.items()
-        }
+        distance=jnp.broadcast_to(distance, jumps.distance.shape),
+        chance=jnp.broadcast_to(chance, jumps.chance.shape),
     )
 
 
 def pruned(jumps: Jumps) -> Jumps:
     """Pooled jumps, with those that have no chance of being tried given up for good."""
-    return jumps._replace(distance=jumps.distance * jumps.chance.any(-1))
+    return jumps._replace(distance=jnp.where(jumps.chance.any(-1), jumps.distance, 0))
 
 
 def aim(
@@ -142,21 +139,3 @@ def aim(
 
     log_odds = jnp.log(returning[chosen] / leaving[chosen])
     return Launch(momentum, free, trying * steps, step_size, log_odds), tally
-
-
-def resized(jumps: Jumps | None, size: int, positions: Array) -> Jumps | None:
-    """Stacked chains' jumps, cut or filled to `size` with ones that have no chance of being
-    tried.
-    """
-    if size == 0:
-        return None
-    if jumps is None:
-        none: PyTree = np.zeros((len(positions), 0), positions.dtype)
-        sides: PyTree = np.zeros((*none.shape, 2), none.dtype)
-        jumps = Jumps(none.astype(np.int32), none, none, *[sides] * 6)
-
-    def resize(leaf: np.ndarray) -> np.ndarray:
-        filling = np.zeros((len(leaf), size, *leaf.shape[2:]), leaf.dtype)
-        return np.concatenate([leaf, filling], 1)[:, :size]
-
-    return jax.tree.map(resize, jumps)

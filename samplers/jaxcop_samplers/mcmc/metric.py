@@ -8,8 +8,11 @@ dozen draws, where var(x) alone needs hundreds.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.factorisations import in_turn, spectral
 
 _PRIOR_DRAWS = 3.0
 _DRAWS_A_DIRECTION = 8
@@ -83,26 +86,24 @@ def _blocks(vector: Array, index: Array) -> Array:
     return jnp.take(vector, places, axis=-1, mode="fill", fill_value=0, unique_indices=True)
 
 
-def diagonal(scale: np.ndarray, index: np.ndarray) -> Metric:
+def diagonal(scale: AnyArray, index: AnyArray) -> Metric:
     """A metric with no correlation yet inside its blocks. `scale` may have leading axes."""
-    padded = np.concatenate([scale, np.ones_like(scale[..., :1])], -1)
-    factor = padded[..., index, None] * np.eye(index.shape[1], dtype=scale.dtype)
-    everywhere = np.broadcast_to(index.astype(np.int32), factor.shape[:-1])
-    return Metric(scale, everywhere, factor)  # type: ignore[arg-type]
+    padded = jnp.concatenate([scale, jnp.ones_like(scale[..., :1])], -1)
+    factor = padded[..., index, None] * jnp.eye(index.shape[1], dtype=scale.dtype)
+    everywhere = jnp.broadcast_to(index.astype(jnp.int32), factor.shape[:-1])
+    return Metric(jnp.asarray(scale), everywhere, factor)
 
 
 def no_moments(metric: Metric) -> Moments:
     """Empty moments to go with a metric."""
     lead = metric.scale.shape[:-1]
-    dtype = metric.scale.dtype
     flat = (*lead, 2, metric.scale.shape[-1])
     shapes = lead, flat, flat, (*lead, 2, *metric.factor.shape[-3:])
-    return Moments(*(np.zeros(shape, dtype) for shape in shapes))  # type: ignore[arg-type]
+    return Moments(*(jnp.zeros(shape, metric.scale.dtype) for shape in shapes))
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * values[..., None, :] ** exponent) @ vectors.swapaxes(-1, -2)
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def leading_scales(old: Metric, moments: Moments, count: int) -> Metric:
@@ -111,40 +112,43 @@ def leading_scales(old: Metric, moments: Moments, count: int) -> Metric:
     Each gets a little more than its marginal standard deviation, unless that would make it much
     stiffer than the rest.
     """
-    squares = np.nan_to_num(np.asarray(moments.squares[..., :count], float), posinf=0).sum(0)
-    draws = np.maximum(np.asarray(moments.count_) - 1, 0).sum()
-    position, gradient = np.sqrt((squares + _PRIOR_DRAWS) / (draws + _PRIOR_DRAWS))
-    scale = np.array(old.scale)
-    scale[:, :count] *= (
-        np.minimum(_OVERSHOOT * np.maximum(position * gradient, 1), _STIFFEST) / gradient
-    )
-    return old._replace(scale=scale)  # type: ignore[arg-type]
+    squares = _finite(moments.squares[..., :count]).sum(0)
+    draws = jnp.maximum(moments.count_ - 1, 0).sum()
+    position, gradient = jnp.sqrt((squares + _PRIOR_DRAWS) / (draws + _PRIOR_DRAWS))
+    growth = jnp.minimum(_OVERSHOOT * jnp.maximum(position * gradient, 1), _STIFFEST) / gradient
+    rest = old.scale.shape[-1] - count
+    return old._replace(scale=old.scale * jnp.pad(growth, (0, rest), constant_values=1))
 
 
-def soft_directions(old: Metric, recent: np.ndarray, held: np.ndarray) -> Metric:
-    """For the same kind of target: widen the few directions in which it is far wider than that.
+def soft_directions(
+    recent: Float[Array, "draws 2 size"],
+    drawn: Bool[Array, " draws"],
+    held: Bool[Array, " size"],
+    count: int,
+) -> Float[Array, "count size"]:
+    """For the same kind of target: the few directions in which it is far wider, as `Metric.soft`.
 
-    `recent` is (draws, 2, size) whitened positions and gradients. Their sum is 0 wherever the
-    target is standard normal, so a few dozen draws show where it is not. The coordinates in `held`
-    are left out.
+    `recent` holds whitened positions and gradients, in the rows that were `drawn`. Their sum is 0
+    wherever the target is standard normal, so a few dozen draws show where it is not. The `held`
+    coordinates are left out.
     """
-    soft = np.zeros_like(old.soft)
-    position, gradient = np.nan_to_num(recent.astype(float), posinf=0, neginf=0).swapaxes(0, 1)
-    if len(position) > _DRAWS_A_DIRECTION * soft.shape[1]:
-        misfit = position + gradient
-        misfit[:, held] = 0
-        misfit -= misfit.mean(0)
-        squares, mixtures = np.linalg.eigh(misfit @ misfit.T)
-        tried = slice(-2 * soft.shape[1], None)
-        directions = (
-            mixtures[:, tried].T @ misfit / np.sqrt(np.maximum(squares[tried, None], 1e-12))
-        )
-        spread, slope = ((part @ directions.T).std(0) for part in (position, gradient))
-        widths = np.minimum(spread, _STIFFEST / np.maximum(slope, 1e-6))
-        widest = np.argsort(-widths)[: soft.shape[1]]
-        growth = np.where(widths > _LEAST_WIDTH, widths - 1, 0)
-        soft[:] = (np.sqrt(growth)[:, None] * directions)[widest]
-    return old._replace(soft=soft)  # type: ignore[arg-type]
+    draws = jnp.maximum(drawn.sum(), 1)
+    recent = jnp.where(drawn[:, None, None], _finite(recent), 0)
+    position, gradient = jnp.where(
+        drawn[:, None, None], recent - recent.sum(0) / draws, 0
+    ).swapaxes(0, 1)
+    misfit = jnp.where(held, 0, position + gradient)
+    squares, mixtures = in_turn(jnp.linalg.eigh, misfit @ misfit.T)
+    tried = slice(-2 * count, None)
+    directions = mixtures[:, tried].T @ misfit / jnp.sqrt(jnp.maximum(squares[tried, None], 1e-12))
+    spread, slope = (
+        jnp.sqrt(((part @ directions.T) ** 2).sum(0) / draws) for part in (position, gradient)
+    )
+    widths = jnp.minimum(spread, _STIFFEST / jnp.maximum(slope, 1e-6))
+    growth = jnp.where(
+        (widths > _LEAST_WIDTH) & (draws > _DRAWS_A_DIRECTION * count), widths - 1, 0
+    )
+    return (jnp.sqrt(growth)[:, None] * directions)[jnp.argsort(-widths)[:count]]
 
 
 def estimate(old: Metric, moments: Moments, marginal: float) -> Metric:
@@ -156,20 +160,20 @@ def estimate(old: Metric, moments: Moments, marginal: float) -> Metric:
     """
     size = old.factor.shape[-1]
     count, squares, products = (
-        np.nan_to_num(np.asarray(part, float), nan=0, posinf=0, neginf=0).sum(0)
-        for part in (np.maximum(moments.count_ - 1, 0), moments.squares, moments.products)
+        _finite(part).sum(0)
+        for part in (jnp.maximum(moments.count_ - 1, 0), moments.squares, moments.products)
     )
     squares = squares + _PRIOR_DRAWS
-    scale = np.asarray(old.scale[0]) * (squares[..., 0, :] / squares[..., 1, :]) ** 0.25
+    scale = old.scale * (squares[..., 0, :] / squares[..., 1, :]) ** 0.25
+
+    def power(matrix: Array, exponent: float) -> Array:
+        """Rounding may leave the least eigenvalues under 0."""
+        tiny = jnp.finfo(matrix.dtype).eps
+        return spectral(matrix, lambda v: jnp.maximum(v, tiny * v[..., -1:]) ** exponent)
 
     weight = _PRIOR_DRAWS + size
-    products = (products + weight * np.eye(size)) / (count[..., None, None, None, None] + weight)
-    draws, gradients = np.moveaxis(products, -4, 0)
-    root = _power(gradients, 0.5)
-    change = _power(gradients, -0.5) @ _power(root @ draws @ root, marginal / 2)
-    factor = np.asarray(old.factor[0]) @ change
-
-    def spread(value: np.ndarray, like: Array) -> Array:
-        return np.broadcast_to(value.astype(like.dtype), like.shape)  # type: ignore[return-value]
-
-    return Metric(spread(scale, old.scale), old.members, spread(factor, old.factor))
+    products = (products + weight * jnp.eye(size)) / (count[..., None, None, None, None] + weight)
+    draws, gradients = jnp.moveaxis(products, -4, 0)
+    root = power(gradients, 0.5)
+    change = power(gradients, -0.5) @ power(root @ draws @ root, marginal / 2)
+    return Metric(scale, old.members, old.factor @ change)

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, PyTree
 from jaxcop_kernels.distributions import t_proposal
 from jaxcop_kernels.numerics import backend, noise
 from jaxcop_kernels.numerics.arrays import AnyArray, log
-from jaxcop_samplers.chains.draws import lanes
+from jaxcop_samplers.execution import lanes
 
 _TARGET_ACCEPTANCE = 0.44  # the optimum in one dimension (Roberts and Rosenthal 2009)
 
@@ -46,7 +46,7 @@ class Walk(NamedTuple):
     invalid: Int[AnyArray, ""]
 
 
-def new_walk(sd: np.ndarray) -> Walk:
+def new_walk(sd: AnyArray) -> Walk:
     """Proposals for a guess at each (..., problems, size) standard deviation."""
     factor = 2.4 / np.sqrt(sd.shape[-1]) * sd[..., None] * np.eye(sd.shape[-1])
     return Walk(factor, np.zeros(sd.shape[:-2], np.int32))

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.chains.runner import AdaptsAlone, Record, side_by_side
 from jaxcop_samplers.mcmc import metropolis
-from jaxcop_samplers.mcmc.nuts import Target
+from jaxcop_samplers.mcmc.hamiltonian import Target
 
 _ACCEPTANCE = 0.234
 _DECAY = 2 / 3
@@ -30,10 +30,10 @@ class State(NamedTuple):
     sweeps: AnyArray
 
 
-def initial(position: np.ndarray, scale: np.ndarray, moving: int) -> State:
+def initial(position: AnyArray, scale: AnyArray, moving: int) -> State:
     """First states, from (..., blocks, size) positions and a guess at each posterior sd."""
     lead = position.shape[:-2]
-    factor = metropolis.new_walk(np.broadcast_to(scale, position.shape)).factor
+    factor = metropolis.new_walk(jnp.broadcast_to(scale, position.shape)).factor
     return State(position, factor, np.full(lead, moving, np.int32), np.zeros(lead))
 
 

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.chains.runner import AdaptsAlone, Record
-from jaxcop_samplers.mcmc.nuts import Target
+from jaxcop_samplers.mcmc.hamiltonian import Target
 from jaxcop_samplers.variational.transport import Carried, Frame, Transport, Transported
 
 LANES = 2
@@ -98,22 +98,18 @@ class Ascent:
         stats = {"lower_bound": bound, "invalid": ~valid}
         return State(optax.apply_updates(now, steps), adam, raw), Record({}, stats, {})
 
-    def breaks(self, warmup: int) -> list[int]:
+    def breaks(self, warmup: int) -> dict[int, str]:
         """Where the lanes are averaged."""
-        return list(range(STEPS_APART, warmup + 1, STEPS_APART))
+        return dict.fromkeys(range(STEPS_APART, warmup + 1, STEPS_APART), "average")
 
-    def retune(self, state: State, iteration: int, warmup: int) -> State:
+    def retune(self, state: State, phase: str) -> State:
         """Give every lane the mean map."""
-        return state._replace(
-            transport=jax.tree.map(
-                lambda leaf: np.broadcast_to(leaf.mean(0), leaf.shape), state.transport
-            )
-        )
+        return state._replace(transport=fitted(state))
 
 
 def fitted(state: State) -> Transport:
     """The lanes' mean map."""
-    return jax.tree.map(lambda leaf: leaf.mean(0, dtype=float), state.transport)
+    return jax.tree.map(lambda leaf: leaf.mean(0), state.transport)
 
 
 @dataclass(frozen=True)

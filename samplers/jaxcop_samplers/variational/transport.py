@@ -18,7 +18,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxcop_kernels.numerics.arrays import AnyArray, log
-from jaxcop_samplers.mcmc.nuts import Target
+from jaxcop_samplers.mcmc.hamiltonian import Target
 
 # A skewed normal is curved within about this many standard deviations, and straight beyond.
 _BEND = 3.0

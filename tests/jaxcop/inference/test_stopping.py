@@ -31,25 +31,29 @@ def sample(persistence, job=None, **settings):
     return job.sample("copula", Autoregression(), np.arange(4.0)[:, None], persistence, plan)
 
 
+def length(chains):
+    return chains.draws["x"].shape[1]
+
+
 def test_chains_that_agree_stop_at_the_first_check():
-    assert sample(0.0).length == 300
+    assert length(sample(0.0)) == 300
 
 
 def test_slower_chains_go_on_until_they_agree_and_keep_paths_from_the_whole_run():
     chains = sample(0.96)
-    assert 1000 <= chains.length < 3000 and convergence(chains.draws["x"])[0] >= 100
+    assert 1000 <= length(chains) < 3000 and convergence(chains.draws["x"])[0] >= 100
     np.testing.assert_array_equal(chains.latent["x"], chains.draws["x"][:, chains.kept])
-    assert len(chains.kept) == 10 and np.diff(chains.kept, prepend=-1).max() < chains.length / 4
+    assert len(chains.kept) == 10 and np.diff(chains.kept, prepend=-1).max() < length(chains) / 4
 
 
 def test_chains_that_never_agree_stop_at_the_limit_and_the_progress_says_why(capsys):
-    assert sample(0.99999, Job(Inference(), True)).length == stopping.LIMIT * 1000
+    assert length(sample(0.99999, Job(Inference(), True))) == stopping.LIMIT * 1000
     assert "going on, up to 3000 draws, as R-hat was" in capsys.readouterr().err
 
 
 def test_a_length_that_the_user_sets_is_kept():
-    assert sample(0.99999, draws=77).length == 77
-    assert sample(0.0, draws=1234).length == 1234
+    assert length(sample(0.99999, draws=77)) == 77
+    assert length(sample(0.0, draws=1234)) == 1234
 
 
 @pytest.mark.parametrize("stop", [110, 310, 410])
@@ -67,4 +71,4 @@ def test_a_resumed_run_has_the_same_numbers(tmp_path, monkeypatch, stop):
         patch.setattr(Checkpoints, "offer", interrupted)
         sample(0.96, Job(settings, checkpoints=begin_fit(tmp_path, RUN, False, False)))
     resumed = sample(0.96, Job(settings, checkpoints=begin_fit(tmp_path, RUN, True, False)))
-    jax.tree.map(np.testing.assert_array_equal, resumed.flatten(), sample(0.96).flatten())
+    jax.tree.map(np.testing.assert_array_equal, resumed, sample(0.96))

@@ -11,7 +11,7 @@ from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
 from jaxcop.runs.resuming import begin_fit
 from jaxcop_samplers.chains import runner
-from jaxcop_samplers.mcmc import jumps, nuts
+from jaxcop_samplers.mcmc import hamiltonian, jumps, nuts
 
 
 class State(NamedTuple):
@@ -86,7 +86,7 @@ def test_another_samplers_state_is_refused_and_kept(tmp_path, write, like, words
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("iteration", [10, 20])
 def test_a_checkpoint_straight_after_retuning_fits_the_first_state(dtype, iteration):
-    state = nuts.initial(np.ones((2, 4)), np.ones(4), np.array([[0, 1]]), 0.5)
+    state = hamiltonian.initial(np.ones((2, 4)), np.ones(4), np.array([[0, 1]]), 0.5)
     state = state._replace(jumps=jumps.candidates(np.array([3]), -np.ones(1), np.ones(1), 2))
     narrow = {"f": dtype, "i": np.int32, "b": bool}
     state = jax.tree.map(lambda leaf: leaf.astype(narrow[leaf.dtype.kind]), state)

@@ -7,7 +7,8 @@ import pytest
 
 from jaxcop.inference.diagnostics import convergence
 from jaxcop_samplers.chains import runner
-from jaxcop_samplers.mcmc import hmc, jumps, nuts
+from jaxcop_samplers.mcmc import hamiltonian, hmc, jumps, nuts
+from tests.chains import run
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = 7
@@ -31,20 +32,15 @@ COVARIANCE = np.outer(SD, SD) * (np.eye(4) + 0.95 * np.pad([[0, 1], [1, 0]], (0,
 PLAN = runner.Plan(warmup=200, draws=1000, kept=30)
 
 
-def sample(wall=np.inf, chains=None, kind=nuts.Nuts, **options):
-    start = nuts.initial(-0.01 * np.ones((3, 4)), np.ones(4), np.array([[0, 1]]), 0.01)
+def sample(wall=np.inf, kind=nuts.Nuts):
+    start = hamiltonian.initial(-0.01 * np.ones((3, 4)), np.ones(4), np.array([[0, 1]]), 0.01)
     data = np.linalg.inv(COVARIANCE), np.array(wall)
-    chains = runner.Chains.unflatten(chains, start) if chains else runner.begin(start)
-    return runner.run(
-        kind(Gaussian(), stages=2), chains, data, jax.random.key(KEY), PLAN, **options
-    )
+    return run(kind(Gaussian(), stages=2), start, data, PLAN, KEY)
 
 
-@pytest.mark.parametrize(
-    ("kind", "vectorise"), [(nuts.Nuts, False), (nuts.Nuts, True), (hmc.Hmc, True)]
-)
-def test_a_badly_scaled_gaussian_is_learnt_in_a_short_warm_up(kind, vectorise):
-    chains = sample(kind=kind, vectorise=vectorise)
+@pytest.mark.parametrize("kind", [nuts.Nuts, hmc.Hmc])
+def test_a_badly_scaled_gaussian_is_learnt_in_a_short_warm_up(kind, form):
+    chains = sample(kind=kind)
     draws = chains.draws["x"]
     np.testing.assert_allclose(
         np.cov(draws.reshape(-1, 4).T) / np.outer(SD, SD), COVARIANCE / np.outer(SD, SD), atol=0.12
@@ -63,14 +59,6 @@ def test_nan_proposals_are_rejected_and_counted(kind):
     assert x.mean() == pytest.approx(-np.sqrt(2 / np.pi), abs=0.12)
 
 
-def test_a_run_resumed_from_any_chunk_gives_the_same_numbers():
-    saved = []
-    whole = sample(after_chunk=lambda chains: saved.append(jax.tree.map(np.copy, chains.flatten())))
-    for checkpoint in (saved[0], saved[6], saved[30], saved[-1]):
-        for name, value in sample(chains=checkpoint).flatten().items():
-            np.testing.assert_array_equal(value, whole.flatten()[name])
-
-
 @dataclass(frozen=True)
 class TwoModes(Plain):
     """x[0] has modes 16 standard deviations apart, and 50 other coordinates follow it."""
@@ -82,16 +70,14 @@ class TwoModes(Plain):
 
 @pytest.mark.parametrize("kind", [nuts.Nuts, hmc.Hmc])
 def test_jumps_give_each_mode_its_weight(kind):
-    state = nuts.initial(
+    state = hamiltonian.initial(
         np.full((4, 51), 0.5) + 1.5 * np.eye(51)[0], np.r_[0.25, np.ones(50)], np.array([[51]]), 0.5
     )
     state = state._replace(
         jumps=jumps.candidates(np.array([0]), np.array([-1.8]), np.array([1.9]), 4)
     )
     plan = runner.Plan(warmup=400, draws=12_000, chunk=400)
-    chains = runner.run(
-        kind(TwoModes(), stages=2), runner.begin(state), (), jax.random.key(KEY), plan
-    )
+    chains = run(kind(TwoModes(), stages=2), state, (), plan, KEY)
     minor = chains.draws["x"][..., 0] > 0
     assert np.diff(minor).sum() > 800
     assert minor.mean() == pytest.approx(0.2, abs=0.03)
@@ -118,10 +104,10 @@ class WrongInFloat32(Plain):
 
 
 def test_hmc_has_the_float64_target_whatever_its_float32_forces():
-    state = nuts.initial(np.zeros((4, 1)), np.ones(1), np.array([[1]]), 0.5)
+    state = hamiltonian.initial(np.zeros((4, 1)), np.ones(1), np.array([[1]]), 0.5)
     sampler = hmc.Hmc(WrongInFloat32())
     plan = runner.Plan(0, 5000, chunk=1000)
-    chains = runner.run(sampler, runner.begin(state), (), jax.random.key(KEY), plan)
+    chains = run(sampler, state, (), plan, KEY)
     assert chains.stats["acceptance_rate"].mean() < 0.9, "the forces were not the wrong ones"
     assert chains.draws["x"].mean() == pytest.approx(0, abs=0.03)
     assert chains.draws["x"].std() == pytest.approx(1, abs=0.03)

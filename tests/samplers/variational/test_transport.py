@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxcop_samplers.chains import runner
-from jaxcop_samplers.mcmc import metric, nuts
+from jaxcop_samplers.mcmc import metric
 from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Frame, Transport
+from tests.chains import run
 
 DAYS = 6
 SIZE = 4 + DAYS + 2 * DAYS
@@ -76,11 +77,10 @@ def test_a_normal_with_this_structure_is_fitted_exactly():
     root[0, 0] = root[1, 1]
     mean = rng.normal(size=SIZE)
     steps = 4000
-    lanes = runner.run(
+    lanes = run(
         ascent.Ascent(Normal()),
-        runner.begin(ascent.initial(Transport.at(np.zeros(SIZE), FRAME, DAYS))),
+        ascent.initial(Transport.at(np.zeros(SIZE), FRAME, DAYS)),
         ascent.Problem((mean, root), FRAME, np.array(float(steps))),
-        jax.random.key(0),
         runner.Plan(steps - 50, 50, chunk=50),
     )
     fitted = ascent.fitted(lanes.state)
@@ -98,8 +98,8 @@ def test_a_wide_direction_is_found_from_fewer_draws_than_coordinates():
     white = rng.normal(size=(60, 1000))
     along = np.outer(white @ direction, direction)
     recent = np.stack([white + 4 * along, -(white - 0.8 * along)], 1)  # an sd of 5 along it
-    state = nuts.initial(np.zeros((2, 1000)), np.ones(1000), np.zeros((0, 1), int), 1.0)
-    found = metric.soft_directions(nuts.with_soft_directions(state).metric, recent, np.array([0]))
-    one = jax.tree.map(lambda leaf: leaf[1], found)
+    recent = np.concatenate([recent, np.full((9, 2, 1000), 50.0)])  # rows that were never drawn
+    soft = metric.soft_directions(recent, np.arange(69) < 60, np.arange(1000) == 0, 3)
+    one = metric.diagonal(np.ones(1000), np.zeros((0, 1), int))._replace(soft=soft)
     np.testing.assert_allclose(one.apply(jnp.array(direction)), 5 * direction, atol=0.12)
     assert not one.soft[1:].any() and not one.soft[:, 0].any()

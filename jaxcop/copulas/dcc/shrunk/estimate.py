@@ -19,7 +19,7 @@ from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import SINGLE
 from jaxcop_kernels.numerics import backend
-from jaxcop_samplers.chains.threads import cores
+from jaxcop_samplers.execution.threads import cores
 
 
 class Estimator(CopulaEstimator[Dcc]):

@@ -21,8 +21,8 @@ from jaxcop_kernels.copulas.dcc import shrunk
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit, quick_jit
-from jaxcop_samplers.chains.draws import rows
-from jaxcop_samplers.chains.threads import serial_blas
+from jaxcop_samplers.execution.draws import rows
+from jaxcop_samplers.execution.threads import serial_blas
 
 # A CPU filters so many days a call, so that any number of them needs one compilation.
 _BLOCK = 32

@@ -22,7 +22,7 @@ from jaxcop.inference import sandwich
 from jaxcop_kernels.copulas.dcc import shrunk
 from jaxcop_kernels.numerics import chebyshev
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.chains.draws import lanes
+from jaxcop_samplers.execution import lanes
 
 _LEVEL_NODES = 12
 _NU_NODES = 10

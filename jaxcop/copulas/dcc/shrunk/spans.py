@@ -9,9 +9,9 @@ from jaxtyping import PyTree
 from jaxcop_kernels.copulas.dcc import shrinkage
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.draws import at_once
-from jaxcop_samplers.chains.threads import first_then_all
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.draws import at_once
+from jaxcop_samplers.execution.threads import first_then_all
 
 _HALF_LIVES = 6
 """Days older than this would have under 2% of the weight, and are dropped."""

@@ -19,7 +19,7 @@ from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.mcmc import nuts
+from jaxcop_samplers.mcmc import hamiltonian, nuts
 from tests import geweke
 from tests.models import estimator_of
 
@@ -217,7 +217,7 @@ def test_nuts_passes_gewekes_test():
     scale = np.array([1.3, 1.3, 1.3, 0.4, 0.4, 0.4])
     first = jax.tree.map(
         lambda leaf: jnp.asarray(leaf[0]),
-        nuts.initial(np.zeros((1, 6)), scale, np.array([[6]]), 0.5),
+        hamiltonian.initial(np.zeros((1, 6)), scale, np.array([[6]]), 0.5),
     )
 
     def step(key, position, wrong):

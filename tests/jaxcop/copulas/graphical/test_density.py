@@ -17,7 +17,7 @@ from jaxcop_kernels.distributions import student_scores
 from jaxcop_kernels.numerics import linear
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers.graphs import dags
-from jaxcop_samplers.mcmc import nuts, robust_metropolis
+from jaxcop_samplers.mcmc import hamiltonian, nuts, robust_metropolis
 from tests import geweke, twins
 from tests.models import estimator_of
 
@@ -188,7 +188,7 @@ def test_both_samplers_pass_gewekes_test(method):
     scale = np.full(12, 1.2)
     first = jax.tree.map(
         lambda leaf: jnp.asarray(leaf[0]),
-        nuts.initial(np.zeros((1, 12)), scale, np.array([[12]]), 0.4),
+        hamiltonian.initial(np.zeros((1, 12)), scale, np.array([[12]]), 0.4),
     )
     walker = robust_metropolis.initial(np.zeros((3, 4)), scale.reshape(3, 4), 3)
 

@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit, quick_jit, tuned_jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.chains.threads import cores, first_then_all, in_lots
+from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution.threads import cores, first_then_all, in_lots
 
 Static = tuple[tuple[str, PyTree], ...]
 # A CPU's results are handed over this many at a time, so that long paths are never all in memory.
@@ -114,12 +114,3 @@ def each(
             yield from (rows(found, draw) for draw in range(len(jax.tree.leaves(found)[0])))
     else:
         yield from in_lots(one, count, max(_IN_HAND, cores()))
-
-
-def lanes(function: Callable[..., PyTree], *own: PyTree) -> PyTree:
-    """Inside a compiled function: `function` of each row, in a loop on a CPU and side by side on an
-    accelerator.
-    """
-    if backend.accelerated():
-        return jax.vmap(function)(*own)
-    return jax.lax.map(lambda row: function(*row), own)

@@ -4,7 +4,7 @@ import threading
 
 import threadpoolctl
 
-from jaxcop_samplers.chains import threads
+from jaxcop_samplers.execution import threads
 
 
 def test_blas_keeps_to_one_thread_inside_a_thread_map_and_is_then_restored():

@@ -1,6 +1,6 @@
 """How much work a device holds at once, and what to do when it holds less than was thought."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TypeVar
 
 import jax
@@ -13,6 +13,7 @@ R = TypeVar("R")
 _USABLE_SHARE = 0.5
 # What a batch may take where the device shares the host's memory, as a CPU does.
 _WITHOUT_A_FIGURE = 2**29
+_narrowed: dict[Hashable, int] = {}
 
 
 def free_bytes() -> int | None:
@@ -26,7 +27,12 @@ def free_bytes() -> int | None:
     return len(stats) * min(one["bytes_limit"] - one.get("bytes_in_use", 0) for one in stats)
 
 
-def width(bytes_each: float) -> int:
+def narrow(work: Hashable, most: int) -> None:
+    """Remember that a device ran out of memory with more than `most` items of this work."""
+    _narrowed[work] = most
+
+
+def width(bytes_each: float, work: Hashable = None) -> int:
     """How many items of this size one device holds.
 
     It is a power of two, so that a little more or less free memory leaves the program, and its
@@ -34,13 +40,19 @@ def width(bytes_each: float) -> int:
     """
     free = free_bytes()
     room = _WITHOUT_A_FIGURE if free is None else _USABLE_SHARE * free / len(backend.devices())
-    return 1 << max(int(room // max(bytes_each, 1)).bit_length() - 1, 0)
+    most = 1 << max(int(room // max(bytes_each, 1)).bit_length() - 1, 0)
+    return min(most, _narrowed.get(work, most))
 
 
 def is_exhausted(error: BaseException) -> bool:
     """Whether this is a device saying that it has run out of memory."""
     said = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
     return said and "RESOURCE_EXHAUSTED" in str(error)
+
+
+def out_of_memory(error: BaseException) -> bool:
+    """Whether the host or the device has run out of memory."""
+    return isinstance(error, MemoryError) or is_exhausted(error)
 
 
 def in_batches(function: Callable[[np.ndarray], R], count: int, bytes_each: float) -> Iterator[R]:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxcop_kernels.numerics import backend
-from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.execution import capacity
 
 EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes."
 

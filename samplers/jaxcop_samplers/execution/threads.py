@@ -15,7 +15,6 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (JAX factorises with SciPy's BLAS, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
 
-from jaxcop_kernels.numerics import compilation
 from jaxcop_kernels.numerics.backend import Settings
 
 T = TypeVar("T")
@@ -118,8 +117,6 @@ def first_then_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     once a thread.
     """
     every = list(items)
-    if compilation.shares_compilations():
-        return thread_map(function, every)
     return [*map(function, every[:1]), *thread_map(function, every[1:])]
 
 

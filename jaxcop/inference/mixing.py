@@ -1,0 +1,77 @@
+"""Effective sample sizes and R-hat (Vehtari, Gelman, Simpson, Carpenter and Bürkner, 2021).
+
+They give ArviZ's numbers, for all the entries at once. ArviZ loops over them in Python, which for a
+study of small fits takes longer than the sampling.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft, special
+
+Draws = Float[np.ndarray, "entries chains draws"]
+Figures = Float[np.ndarray, " entries"]
+
+
+def _halves(draws: Draws) -> Draws:
+    half = draws.shape[2] // 2
+    return np.concatenate([draws[..., :half], draws[..., -half:]], 1)
+
+
+def _normal_scores(draws: Draws) -> Draws:
+    """Each entry's ranks as normal quantiles. Ties share their mean rank."""
+    flat = draws.reshape(len(draws), -1)
+    count = flat.shape[1]
+    order = np.argsort(flat)
+    ordered = np.take_along_axis(flat, order, 1)
+    rises = ordered[:, 1:] != ordered[:, :-1]
+    places = np.arange(count)
+    first = np.maximum.accumulate(np.where(np.pad(rises, ((0, 0), (1, 0))), places, 0), 1)
+    ends = np.where(np.pad(rises, ((0, 0), (0, 1))), places, count - 1)
+    last = np.minimum.accumulate(ends[:, ::-1], 1)[:, ::-1]
+    quantiles = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+    scores = np.empty(flat.shape)
+    np.put_along_axis(scores, order, quantiles[first + last], 1)
+    return scores.reshape(draws.shape)
+
+
+def _r_hat(draws: Draws) -> Figures:
+    length = draws.shape[2]
+    between = draws.mean(2).var(1, ddof=1)
+    return np.sqrt(between / draws.var(2, ddof=1).mean(1) + 1 - 1 / length)
+
+
+def _effective_size(draws: Draws) -> Figures:
+    """By Geyer's initial monotone sequence of the autocorrelations, summed in pairs."""
+    _, chains, length = draws.shape
+    size = fft.next_fast_len(2 * length)
+    power = np.abs(fft.rfft(draws - draws.mean(2, keepdims=True), size)) ** 2
+    covariances = fft.irfft(power.mean(1), size)[:, :length] / length
+    within = covariances[:, :1] * length / (length - 1)
+    total = covariances[:, :1] + draws.mean(2).var(1, ddof=1, keepdims=True)
+    correlations = 1 - (within - covariances) / total
+    correlations[:, 0] = 1
+    most = max((length - 3) // 2, 0)
+    pairs = correlations[:, : 2 * most + 2].reshape(len(draws), -1, 2).sum(2)
+    used = np.cumprod(pairs[:, :most] > 0, 1).sum(1, keepdims=True)
+    falling = np.where(np.arange(most + 1) < used, np.minimum.accumulate(pairs, 1), 0)
+    # The next even lag counts once, which steadies the estimate for antithetic chains.
+    even = np.take_along_axis(correlations, 2 * used, 1)
+    tail = np.where((even > 0) | (np.take_along_axis(pairs, used, 1) >= 0), even, 0)
+    time = np.maximum(2 * falling.sum(1) - 1 + tail[:, 0], 1 / np.log10(chains * length))
+    return chains * length / np.where(np.ptp(draws, axis=(1, 2)) > 0, time, 1)
+
+
+def bulk_and_r_hat(draws: Draws) -> list[Figures]:
+    """The bulk ESS, and the larger of the R-hats of the ranks and of the folded ranks."""
+    scores = _normal_scores(halves := _halves(draws))
+    size = _effective_size(scores)
+    if draws.shape[1] == 1:  # its halves stand for two chains
+        scores = _normal_scores(halves := _halves(halves))
+    folded = _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
+    return [size, np.fmax(_r_hat(scores), _r_hat(folded))]
+
+
+def tail_size(draws: Draws) -> Figures:
+    """The smaller of the ESS of the 5% and the 95% quantile."""
+    ends = np.quantile(draws, [0.05, 0.95], (1, 2), keepdims=True)
+    return np.min([_effective_size(_halves(draws <= end).astype(float)) for end in ends], 0)

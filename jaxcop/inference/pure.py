@@ -1,0 +1,124 @@
+"""A model's fit as pure functions of one panel, and running it for a batch of panels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxcop.core import sizes
+from jaxcop.inference.executors import Batched, Executor
+from jaxcop.inference.job import Job
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.execution import capacity, fits
+
+G = TypeVar("G")
+R = TypeVar("R")
+T = TypeVar("T")
+
+
+class Panel(eqx.Module):
+    """One fit's data, as its steps take them."""
+
+    values: Float[AnyArray, "rows series"]
+    """Returns for a margin, and normal scores for a copula, with NaN where missing."""
+    covariates: Float[AnyArray, "rows covariates series"]
+    days: Int[AnyArray, ""]
+    """How many of the rows are the panel's own. Any later ones are padding, and have no value."""
+    gaps: bool = eqx.field(static=True, default=True)
+    """False only if it is known that each day has either all its values or none."""
+
+
+class PureFit(ABC, Generic[G, R, T]):
+    """A model's estimator, for given series and `inference` settings.
+
+    One serves a whole batch, so work that the panels share belongs in its constructor. `G` is what
+    the model is given, `R` the arrays that it estimates, and `T` the fit and its report.
+    """
+
+    pads: ClassVar[bool] = False
+    """Whether panels get empty rows up to one of a few lengths, which then share programs."""
+
+    def screen(self, given: G, job: Job) -> None:
+        """On the host: refuse data that the model cannot take, or warn of them."""
+
+    @abstractmethod
+    def estimate(self, run: Executor, panel: Panel) -> R:
+        """All the numerical work, as steps of `run`. A failure is a NaN or a flag in the result."""
+
+    @abstractmethod
+    def report(self, result: R, given: G, job: Job) -> T:
+        """On the host, from one fit's NumPy arrays: labels, warnings and errors.
+
+        It is called for each fit of a batch, so it leaves the device alone and is brief.
+        """
+
+    def draws(self, run: Executor, result: R) -> dict[str, Float[Array, "chains draws entries"]]:
+        """Each parameter's draws, or its estimate as one draw, for `functional.estimator`."""
+        raise NotImplementedError
+
+
+class Request(NamedTuple, Generic[G]):
+    """One fit of a batch: what its model is given, the arrays in that, and its job."""
+
+    given: G
+    values: Float[np.ndarray, "days series"]
+    covariates: Float[np.ndarray, "days covariates series"]
+    job: Job
+
+
+def attempt(function: Callable[..., T], *arguments: object) -> T | Exception:
+    """The result, or the error, so that one fit does not end a batch. No memory ends them all."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        if capacity.out_of_memory(error):
+            raise
+        return error
+
+
+def only(outcomes: Sequence[T | Exception]) -> T:
+    """The result of a batch of one, or its error raised."""
+    (outcome,) = outcomes
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def _batches(pads: bool, requests: dict[int, Request[G]]) -> list[tuple[list[int], Panel]]:
+    """The requests' places in groups that share their programs, with each group's panels."""
+    groups: dict[tuple[int, bool], dict[int, Panel]] = {}
+    for place, (_, values, covariates, _) in requests.items():
+        missing = np.isnan(values)
+        gaps = bool((missing.any(1) > missing.all(1)).any())
+        days = np.array(len(values))
+        if pads:
+            values, covariates = sizes.padded(values, np.nan), sizes.padded(covariates)
+        groups.setdefault((len(values), gaps), {})[place] = Panel(values, covariates, days, gaps)
+    return [(list(group), fits.stacked(list(group.values()))) for group in groups.values()]
+
+
+def rehearse(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> None:
+    """Start compiling what `fit_all` will need for data of these shapes, and do not wait."""
+    for places, panels in _batches(model.pads, dict(enumerate(requests))):
+        run = Batched([requests[place].job for place in places], rehearsal=True)
+        model.estimate(run, fits.shapes_only(panels))
+
+
+def fit_all(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> list[T | Exception]:
+    """Each request's fit, or the error that ended it."""
+    outcomes: dict[int, T | Exception] = {}
+    for place, request in enumerate(requests):
+        if (error := attempt(model.screen, request.given, request.job)) is not None:
+            outcomes[place] = error
+    passed = {place: one for place, one in enumerate(requests) if place not in outcomes}
+    for places, panels in _batches(model.pads, passed):
+        jobs = [requests[place].job for place in places]
+        model.estimate(Batched(jobs, rehearsal=True), fits.shapes_only(panels))
+        results = fits.apart(model.estimate(Batched(jobs), panels), len(places))
+        for place, result, job in zip(places, results, jobs, strict=True):
+            outcomes[place] = attempt(model.report, result, requests[place].given, job)
+    return [outcomes[place] for place in range(len(requests))]

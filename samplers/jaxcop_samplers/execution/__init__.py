@@ -1,0 +1,9 @@
+"""Mapping pure functions over draws, days, chains and fits.
+
+This package alone knows the device, its memory, the host's threads and when to compile. A model
+writes a function of one row, and calls the names here.
+"""
+
+from jaxcop_samplers.execution.mapping import each, lanes, mapped, piece
+
+__all__ = ["each", "lanes", "mapped", "piece"]

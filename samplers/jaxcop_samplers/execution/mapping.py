@@ -1,0 +1,64 @@
+"""A pure function of one row, applied to many rows."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar
+
+import jax
+
+from jaxcop_kernels.numerics import backend
+from jaxcop_samplers.execution.tiles import Arguments, Tiled
+
+R = TypeVar("R")
+
+
+def mapped(
+    function: Callable[..., R],
+    rows: Arguments,
+    *shared: object,
+    bytes_each: float = 0,
+    cpu_rows: int = 1,
+    tuned: bool = False,
+    **static: Hashable,
+) -> R:
+    """`function(*row, *shared, **static)` of each row, as NumPy arrays with the rows first.
+
+    `rows` is a tuple of arguments whose arrays all have the rows first. An accelerator takes as
+    many rows at once as fit, at about `bytes_each`. A CPU gives each core `cpu_rows` at a time.
+    More than one are vectorised, so the function must then factorise its matrices through
+    `numerics.factorisations`. `tuned` compiles for longer, for work of many seconds.
+
+    Programs are looked up by `function` and `static`, so define the function once, in a module.
+    """
+    return Tiled(function, rows, shared, static, bytes_each, cpu_rows, tuned).one_fit()
+
+
+def each(
+    function: Callable[..., R],
+    rows: Arguments,
+    *shared: object,
+    bytes_each: float = 0,
+    cpu_rows: int = 1,
+    tuned: bool = False,
+    **static: Hashable,
+) -> Iterator[R]:
+    """What `mapped` gives, a row at a time, so that large results are never all in memory."""
+    return Tiled(function, rows, shared, static, bytes_each, cpu_rows, tuned).row_by_row()
+
+
+def lanes(function: Callable[..., R], *rows: object, cpu_rows: int = 1) -> R:
+    """`function` of each row, inside a compiled function.
+
+    An accelerator takes them side by side, and a CPU loops over `cpu_rows` at a time.
+    """
+    if backend.accelerated():
+        return jax.vmap(function)(*rows)
+    return jax.lax.map(
+        lambda row: function(*row), rows, batch_size=cpu_rows if cpu_rows > 1 else None
+    )
+
+
+def piece(count: int, on_cpu: int) -> int:
+    """How many of `count` days or pairs to take at once: all on an accelerator, and at most
+    `on_cpu` on a CPU, whose cache holds few.
+    """
+    return count if backend.accelerated() else min(count, on_cpu)
