@@ -22,6 +22,7 @@ from jaxcop.model.specification import Specification, pointing_to_gas, suited_to
 from jaxcop.report import notebook
 from jaxcop.runs import config, folders
 from jaxcop.study import engine as studies
+from jaxcop.study.replicating import Design
 
 
 class Model(Specification):
@@ -358,7 +359,7 @@ class Model(Specification):
         """
         count = Replications(**Replications.among(locals()))
         size = panel_size(self, days, series, parameters)
-        design = studies.Design(self, *size, Inference(**inference or {}), count.learn_graph)
+        design = Design(self, *size, Inference(**inference or {}), count.learn_graph)
         result = studies.run(design, count, progress, out, resume, overwrite, scheduler)
         return Study(**vars(result))
 

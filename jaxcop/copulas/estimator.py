@@ -96,11 +96,6 @@ class CopulaEstimator(ABC, Generic[C]):
         copies = 2 * (inference.kept or self.spec.kept) + 70 * inference.chains
         return 2**30 + 8.0 * (panel + draws + days * (1 + groups) * copies)
 
-    def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
-        """Optional: compile what `fit` will need, in another thread while the margins are
-        fitted.
-        """
-
     def problem(self, scores: np.ndarray, names: Sequence[str], job: Job) -> Any:
         """Where `spec.allows_joint`: the log density and all that goes with it."""
         raise NotImplementedError

@@ -142,6 +142,14 @@ def near_copies(frame: pd.DataFrame) -> list[str]:
     ]
 
 
+def check_size(days: int, series: int, fewest: int | None) -> None:
+    """Refuse to simulate panels that would be too small to fit."""
+    if series < 2:
+        raise InputError("A copula needs two series or more.")
+    if days < (needed := fewest or _FEWEST_UNIFORMS):
+        raise InputError(f"Too few observations: a series needs {needed}, and days is {days}.")
+
+
 def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] = ()) -> list[str]:
     """Refuse a panel that cannot be fitted, and return doubts about one that can.
 

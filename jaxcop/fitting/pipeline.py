@@ -1,10 +1,11 @@
 """From a panel to a fitted model: every check, the estimation, and saving if asked."""
 
 import os
-from collections.abc import Mapping
+import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,17 +16,23 @@ from jaxcop.core.errors import Doubt, InputError, by_series, listed
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import Inference
 from jaxcop.data import checks, quality, timing, trading
-from jaxcop.fitting import pointwise
-from jaxcop.fitting.stages import fit_in_stages
+from jaxcop.fitting import pointwise, residual_check
+from jaxcop.fitting.stages import Case, Estimated, fit_in_stages, in_groups
 from jaxcop.inference import datasets
 from jaxcop.inference.job import Job
+from jaxcop.inference.pure import attempt, only
 from jaxcop.model import rejection
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.history import History, over_spans, shocks
 from jaxcop.model.specification import Specification, checked, covariate_values, restricted
+from jaxcop.risk.simulator import signs
 from jaxcop.runs import fits, folders, resuming
 from jaxcop.runs.provenance import describe_run, identity
 from jaxcop.storage import folder
+from jaxcop.storage.checkpoints import Checkpoints
+from jaxcop_samplers.execution import capacity
+
+Source = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,39 @@ class Destination:
     overwrite: bool = False
 
 
-def _timed(
+class FitRequest(NamedTuple):
+    """A model and the data to fit it to."""
+
+    model: Specification
+    frame: pd.DataFrame
+    inference: Inference
+    source: Source | None = None
+    """How the data were read, so that `jaxcop update` reads later files the same way."""
+    covariates: object = None
+
+
+class _Checked(NamedTuple):
+    """A request that can be fitted, with any untraded series left out and the method settled."""
+
+    model: Specification
+    frame: pd.DataFrame
+    inference: Inference
+    source: Source
+    covariates: Mapping[str, np.ndarray]
+    warnings: list[str]
+
+
+class _Ready(NamedTuple):
+    model: Specification
+    frame: pd.DataFrame
+    source: Source
+    case: Case
+    trades: trading.Trades
+    timing: timing.Timing | None
+    began: float
+
+
+def _timing(
     model: Specification, frame: pd.DataFrame, job: Job
 ) -> tuple[trading.Trades, timing.Timing | None]:
     """Which days each return covers, and how the series answer each other across days."""
@@ -52,24 +91,32 @@ def _timed(
     return trades, learnt
 
 
-@float64
-def _estimate(
-    model: Specification,
-    frame: pd.DataFrame,
-    job: Job,
-    source: Mapping[str, Any],
-    extra: Mapping[str, np.ndarray],
-) -> FittedModel:
-    with job.timed("total"):
-        trades, learnt = _timed(model, frame, job)
-        daily = pd.DataFrame(shocks(frame, trades, learnt), frame.index, frame.columns)
-        if job.inference.joint:
-            from jaxcop.fitting.joint import fit_jointly  # BlackJAX is slow to load
+def estimate_all(model: Specification, cases: Sequence[Case]) -> list[Estimated | Exception]:
+    """Each case's estimates, or the error that ended it. The cases are as `fit_in_stages` takes.
 
-            fitted = fit_jointly(model, daily, job)
-        else:
-            fitted = fit_in_stages(model, daily, job, extra)
+    A batch that runs out of memory starts again in halves.
+    """
+    if cases[0].job.inference.joint:
+        from jaxcop.fitting.joint import fit_jointly  # BlackJAX is slow to load
+
+        return [attempt(fit_jointly, model, case.frame, case.job) for case in cases]
+    try:
+        return fit_in_stages(model, cases)
+    except Exception as error:
+        if len(cases) == 1 or not capacity.out_of_memory(error):
+            raise
+    half = len(cases) // 2
+    return estimate_all(model, cases[:half]) + estimate_all(model, cases[half:])
+
+
+def _assembled(ready: _Ready, fitted: Estimated) -> FittedModel:
+    """The estimates with their checks, tables, history and record."""
+    model, frame, source, (daily, covariates, job), trades, learnt, began = ready
     margins, filtered, copula, reports = fitted
+    if not job.inference.joint:
+        with job.timed("residual check"):
+            scores = filtered.scores * signs(copula.names, model.flip)
+            job.warn(*residual_check.check(job.inference.seed, copula, scores))
     table = pd.concat([report.table for report in reports.values()], ignore_index=True)
     groups = datasets.datasets(reports)
     if job.inference.method == "variational":
@@ -80,7 +127,8 @@ def _estimate(
             if (terms := pointwise.by_day(model, fitted, daily, job)) is not None:
                 groups["log_likelihood"] = terms
     history = History(frame, over_spans(filtered, trades), np.zeros(0), learnt)
-    info = describe_run(model, job, frame, extra) | {
+    job.seconds["total"] = round(time.perf_counter() - began, 3)
+    info = describe_run(model, job, frame, covariates) | {
         "source": {k: v for k, v in source.items() if k != "warnings"},
         "warnings": rejection.first(dict.fromkeys(map(str, job.warnings))),
         "flagged": by_series(job.warnings),
@@ -89,6 +137,16 @@ def _estimate(
         model = replace(model, copula=copula.spec)
         info = info | {"groups": copula.spec.groups}
     return FittedModel(model, margins, copula, history, table, groups, info)
+
+
+@float64
+def _fitted(batch: Sequence[_Ready]) -> list[FittedModel | Exception]:
+    """Fits of one model to the same series."""
+    outcomes = estimate_all(batch[0].model, [ready.case for ready in batch])
+    return [
+        one if isinstance(one, Exception) else attempt(_assembled, ready, one)
+        for ready, one in zip(batch, outcomes, strict=True)
+    ]
 
 
 def _without_untraded(
@@ -113,11 +171,64 @@ def _without_untraded(
     return restricted(model, list(frame), list(kept)), kept, [doubt]
 
 
-def _report(job: Job, doubts: list[str], source: Mapping[str, Any]) -> None:
-    """Keep the reader's warnings and the checks', and give those that the reader has not given."""
+def check_memory(
+    model: Specification, days: int, names: Sequence[str], inference: Inference
+) -> None:
+    """Refuse a fit that this machine has no room for."""
+    limits.check_memory(
+        COPULAS.estimator(model.copula.provisional(names)).memory(days, names, inference),
+        f"A fit of {len(names)} series over {days} days",
+        "Lower inference.draws, inference.chains or inference.kept, or use fewer series or days",
+    )
+
+
+def _checked(request: FitRequest) -> _Checked:
+    """Check everything that can be checked before anything is estimated."""
+    model, frame, inference, source, covariates = request
+    fewest = None if model.margins is None else model.margins.fewest_days
+    doubts = checks.check_for_fit(frame, fewest, (source or {}).get("files", ()))
+    model, frame, left_out = _without_untraded(model, frame)
+    doubts += left_out + (quality.date_gaps(frame) if fewest is None else quality.doubts(frame))
+    values = covariate_values(model, frame, covariates)
+    names = list(frame.columns)
+    inference = checked(model, names, inference)
+    COPULAS.estimator(model.copula.provisional(names)).check_covariates(
+        frame.to_numpy(), values["copula"]
+    )
+    check_memory(model, len(frame), names, inference)
+    return _Checked(model, frame, inference, source or {}, values, doubts)
+
+
+def _ready(
+    passed: _Checked, progress: bool = False, checkpoints: Checkpoints | None = None
+) -> _Ready:
+    """Open the fit's job, and bring each return to one day's shock."""
+    model, frame, inference, source, covariates, doubts = passed
+    began = time.perf_counter()
+    job = Job(inference, progress, checkpoints)
+    # The reader has given its own warnings already.
     said = list(source.get("warnings", []))
     job.warnings += said + [doubt for doubt in doubts if doubt in said]
     job.warn(*(doubt for doubt in doubts if doubt not in said))
+    trades, learnt = _timing(model, frame, job)
+    daily = pd.DataFrame(shocks(frame, trades, learnt), frame.index, frame.columns)
+    return _Ready(model, frame, source, Case(daily, covariates, job), trades, learnt, began)
+
+
+def fit_models(requests: Sequence[FitRequest]) -> list[FittedModel | Exception]:
+    """Each request's fit, or the error that ended it. Every fit keeps its own `warnings`.
+
+    Those of one model, series and settings, apart from the seed, run as a batch.
+    """
+    outcomes = [attempt(lambda one: _ready(_checked(one)), request) for request in requests]
+    ready = {place: one for place, one in enumerate(outcomes) if isinstance(one, _Ready)}
+    keys = [
+        (one.model, list(one.frame.columns), one.case.job.inference.replace(seed=0))
+        if isinstance(one, _Ready)
+        else one
+        for one in outcomes
+    ]
+    return in_groups(keys, lambda _, places: _fitted([ready[place] for place in places]))
 
 
 def fit_model(
@@ -126,41 +237,21 @@ def fit_model(
     inference: Inference,
     progress: bool,
     destination: Destination | None = None,
-    source: Mapping[str, Any] | None = None,
-    covariates: Any = None,
+    source: Source | None = None,
+    covariates: object = None,
 ) -> FittedModel:
-    """Check everything that can be checked, and only then estimate.
-
-    `source` says how the data were read, so that `jaxcop update` reads later files the same way.
-    """
-    fewest = None if model.margins is None else model.margins.fewest_days
-    doubts = checks.check_for_fit(frame, fewest, (source or {}).get("files", ()))
-    model, frame, left_out = _without_untraded(model, frame)
-    doubts += left_out + (quality.date_gaps(frame) if fewest is None else quality.doubts(frame))
-    extra = covariate_values(model, frame, covariates)
-    inference = checked(model, list(frame.columns), inference)
-    names = list(frame.columns)
-    estimator = COPULAS.estimator(model.copula.provisional(names))
-    estimator.check_covariates(frame.to_numpy(), extra["copula"])
-    limits.check_memory(
-        estimator.memory(len(frame), names, inference),
-        f"A fit of {len(names)} series over {len(frame)} days",
-        "Lower inference.draws, inference.chains or inference.kept, or use fewer series or days",
-    )
+    """One fit, which may show its progress and be saved. See `FitRequest`."""
+    passed = _checked(FitRequest(model, frame, inference, source, covariates))
     if destination is None:
-        job = Job(inference, progress)
-        _report(job, doubts, source or {})
-        return _estimate(model, frame, job, source or {}, extra)
+        return only(_fitted([_ready(passed, progress)]))
 
     path = Path(destination.path)
-    wanted = identity(model, inference, frame, extra)
+    wanted = identity(passed.model, passed.inference, passed.frame, passed.covariates)
     with folder.locked(path):
         checkpoints = resuming.begin_fit(path, wanted, destination.resume, destination.overwrite)
         if checkpoints is None:
             return fits.load_fit(path)
-        job = Job(inference, progress, checkpoints)
-        _report(job, doubts, source or {})
         with checkpoints.active():
-            fit = _estimate(model, frame, job, source or {}, extra)
+            fit = only(_fitted([_ready(passed, progress, checkpoints)]))
             folders.write(fit, path)
         return fit

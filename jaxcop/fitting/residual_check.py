@@ -7,6 +7,7 @@ from scipy import linalg
 from jaxcop.copulas import bifactor
 from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.core.errors import listed
+from jaxcop.inference.job import stream
 from jaxcop.model import rejection
 from jaxcop.risk.simulator import Simulator
 
@@ -18,7 +19,7 @@ _BATCHES = 200
 _STRONG = 1.5
 
 
-def check(key: jax.Array, fit: CopulaFit, scores: np.ndarray) -> list[str]:
+def check(seed: int, fit: CopulaFit, scores: np.ndarray) -> list[str]:
     """A warning if some portfolio of the scores varies far more than the copula, in the long run,
     lets it.
     """
@@ -30,7 +31,9 @@ def check(key: jax.Array, fit: CopulaFit, scores: np.ndarray) -> list[str]:
     if residual_advice is None or len(chosen) < _SERIES[0]:
         return []
     start = fit.rewind(_DRAWS)
-    keys = np.asarray(jax.random.key_data(jax.random.split(key, _BATCHES)))
+    keys = np.asarray(
+        jax.random.key_data(jax.random.split(stream(seed, "residual check"), _BATCHES))
+    )
     batches = Simulator(None, start, ()).scores(keys, np.arange(_BATCHES) % start.draws, _PATHS, 1)
     simulated = np.concatenate([batch[0][:, chosen] for batch in batches])
     model = bifactor.correlation(simulated)

@@ -1,7 +1,8 @@
-"""The margins and then the copula, each by its own estimator."""
+"""The margins and then the copula, each by its own estimator, for a batch of panels."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,18 +11,31 @@ from jaxcop.copulas import bifactor
 from jaxcop.copulas.estimator import Sample
 from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.copulas.registry import COPULAS
+from jaxcop.copulas.settings import Copula
+from jaxcop.core.errors import InputError
 from jaxcop.data import checks
-from jaxcop.fitting import residual_check
+from jaxcop.inference import pure
 from jaxcop.inference.estimates import Estimates
-from jaxcop.inference.job import Job, stream
+from jaxcop.inference.job import Job
+from jaxcop.inference.pure import Request, attempt
 from jaxcop.inference.sandwich import FirstStage
-from jaxcop.margins.estimator import MarginStage
+from jaxcop.margins.estimator import MarginStage, Returns
 from jaxcop.margins.fitted import Filtered, MarginFit
 from jaxcop.margins.registry import MARGINS
 from jaxcop.model.history import uniform_days
 from jaxcop.model.specification import Specification, margins_of
 from jaxcop.risk.simulator import signs
-from jaxcop_samplers.execution.threads import alongside
+
+K = TypeVar("K")
+T = TypeVar("T")
+
+
+class Case(NamedTuple):
+    """One panel to fit: its days' shocks, the `margins`' and the `copula`'s covariates, its job."""
+
+    frame: pd.DataFrame
+    covariates: Mapping[str, np.ndarray]
+    job: Job
 
 
 class Estimated(NamedTuple):
@@ -33,16 +47,56 @@ class Estimated(NamedTuple):
     reports: dict[str, Estimates]
 
 
+def in_groups(
+    keys: Sequence[K | Exception], function: Callable[[K, list[int]], Sequence[T | Exception]]
+) -> list[T | Exception]:
+    """`function(key, places)` for the places that have equal keys, in the keys' order.
+
+    An error in place of a key is passed on, and one that `function` raises is its whole group's.
+    """
+    outcomes: dict[int, T | Exception] = {
+        place: key for place, key in enumerate(keys) if isinstance(key, Exception)
+    }
+    for first, key in enumerate(keys):
+        if first not in outcomes and not isinstance(key, Exception):
+            places = [at for at, other in enumerate(keys) if other is key or other == key]
+            group = attempt(function, key, places)
+            failed = [group] * len(places) if isinstance(group, Exception) else group
+            outcomes |= zip(places, failed, strict=True)
+    return [outcomes[place] for place in range(len(keys))]
+
+
+def _timed(stage: str, cases: Sequence[Case]) -> ExitStack:
+    stack = ExitStack()
+    for case in cases:
+        stack.enter_context(case.job.timed(stage))
+    return stack
+
+
 def _margins(
-    model: Specification, frame: pd.DataFrame, job: Job, covariates: np.ndarray
-) -> MarginStage | None:
+    model: Specification, names: list[str], cases: Sequence[Case]
+) -> Sequence[MarginStage | Exception | None]:
     """The first stage, during which the copula compiles."""
-    names = list(frame.columns)
-    if (margins := margins_of(model, names)) is None:
-        return None
-    ahead = COPULAS.estimator(model.copula.provisional(names)).compile_ahead
-    with job.timed("margins"), alongside(lambda: ahead(len(frame), names, job.inference)):
-        return MARGINS.estimator(margins).fit(frame.to_numpy(), names, job, covariates)
+    if (spec := margins_of(model, names)) is None:
+        return [None] * len(cases)
+    estimator = MARGINS.estimator(spec)
+    inference = cases[0].job.inference
+    panels = [Returns(case.frame.to_numpy(), case.covariates["margins"]) for case in cases]
+    requests = [Request(one, *one, case.job) for one, case in zip(panels, cases, strict=True)]
+    if steps := estimator.pure(names, inference):
+        pure.rehearse(steps, requests)
+    if model.copula.groups != "auto":
+        # Scores are missing where returns are, so these have the shapes of the copula's data.
+        ahead = [
+            Request(None, one.values, case.covariates["copula"], case.job)
+            for one, case in zip(panels, cases, strict=True)
+        ]
+        with suppress(InputError):  # the margins' own complaint, if they have one, comes first
+            if copula := COPULAS.estimator(model.copula).pure(names, inference):
+                pure.rehearse(copula, ahead)
+    if steps:
+        return pure.fit_all(steps, requests)
+    return [attempt(estimator.fit, one.values, names, one.job, one.covariates) for one in requests]
 
 
 def _flipped(first_stage: FirstStage | None, flips: np.ndarray) -> FirstStage | None:
@@ -51,27 +105,57 @@ def _flipped(first_stage: FirstStage | None, flips: np.ndarray) -> FirstStage | 
     return lambda slopes: first_stage(slopes * flips)
 
 
-def fit_in_stages(
-    model: Specification, frame: pd.DataFrame, job: Job, covariates: Mapping[str, np.ndarray]
-) -> Estimated:
-    """Estimate the margins, hand their scores to the copula, and check what that leaves."""
-    names = list(frame.columns)
-    first = _margins(model, frame, job, covariates["margins"])
-    filtered = first.filtered if first else uniform_days(frame.to_numpy())
-    job.warn(*checks.clipped(filtered.scores, frame))
+def _with_groups(spec: Copula, sample: Sample, job: Job) -> Copula:
+    if spec.groups != "auto":
+        return spec
+    groups, how = bifactor.learn_groups(sample.scores, sample.names)
+    job.note(how)
+    return spec.replace(groups=groups)
+
+
+def _copulas(
+    spec: Copula, requests: list[Request[Sample]]
+) -> list[tuple[CopulaFit, Estimates] | Exception]:
+    estimator = COPULAS.estimator(spec)
+    if steps := estimator.pure(requests[0].given.names, requests[0].job.inference):
+        return pure.fit_all(steps, requests)
+    return [attempt(estimator.fit, one.given, one.job) for one in requests]
+
+
+def fit_in_stages(model: Specification, cases: Sequence[Case]) -> list[Estimated | Exception]:
+    """Estimate the margins and hand their scores to the copula.
+
+    The cases have the same series, and settings that differ only in the seed.
+    """
+    names = list(cases[0].frame.columns)
     flips = signs(names, model.flip)
-    first_stage = _flipped(first.first_stage if first else None, flips)
-    sample = Sample(filtered.scores * flips, names, covariates["copula"], first_stage)
-    spec = model.copula
-    with job.timed("copula"):
-        if spec.groups == "auto":
-            groups, how = bifactor.learn_groups(sample.scores, names)
-            job.note(how)
-            spec = spec.replace(groups=groups)
-        copula, report = COPULAS.estimator(spec).fit(sample, job)
-    with job.timed("residual check"):
-        key = stream(job.inference.seed, "residual check")
-        job.warn(*residual_check.check(key, copula, sample.scores))
-    if first is None:
-        return Estimated(None, filtered, copula, {"copula": report})
-    return Estimated(first.fit, filtered, copula, {"margins": first.estimates, "copula": report})
+    with _timed("margins", cases if model.margins else ()):
+        firsts = _margins(model, names, cases)
+    filtered: dict[int, Filtered] = {}
+    requests: dict[int, Request[Sample]] = {}
+    specs: list[Copula | Exception] = []
+    with _timed("copula", cases):
+        for place, (first, (frame, covariates, job)) in enumerate(zip(firsts, cases, strict=True)):
+            if isinstance(first, Exception):
+                specs.append(first)
+                continue
+            filtered[place] = first.filtered if first else uniform_days(frame.to_numpy())
+            job.warn(*checks.clipped(filtered[place].scores, frame))
+            first_stage = _flipped(first.first_stage if first else None, flips)
+            sample = Sample(
+                filtered[place].scores * flips, names, covariates["copula"], first_stage
+            )
+            requests[place] = Request(sample, sample.scores, sample.covariates, job)
+            specs.append(attempt(_with_groups, model.copula, sample, job))
+        seconds = in_groups(specs, lambda spec, some: _copulas(spec, [requests[i] for i in some]))
+
+    def joined(place: int, copula: CopulaFit, report: Estimates) -> Estimated:
+        if isinstance(first := firsts[place], MarginStage):
+            reports = {"margins": first.estimates, "copula": report}
+            return Estimated(first.fit, filtered[place], copula, reports)
+        return Estimated(None, filtered[place], copula, {"copula": report})
+
+    return [
+        second if isinstance(second, Exception) else joined(place, *second)
+        for place, second in enumerate(seconds)
+    ]

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcop.core.errors import warn
+from jaxcop.core.errors import InputError, warn, whole_number
 from jaxcop.core.schema import Inference
 from jaxcop.inference import stopping
 from jaxcop.inference.executors import Batched
@@ -25,14 +25,27 @@ S = TypeVar("S")
 D = TypeVar("D")
 
 
+def checked_seed(seed: int) -> int:
+    """A seed that a user gave."""
+    if whole_number("seed", seed, 0) >= 2**32:
+        raise InputError(f"seed must be under 2**32, not {seed}.")
+    return seed
+
+
+def purpose_number(purpose: str) -> np.uint32:
+    """What stands for one use of a seed."""
+    return np.uint32(zlib.crc32(purpose.encode()))
+
+
 @quick_jit
-def _stream(seed: Array, purpose: Array) -> Array:
+def purpose_key(seed: Array, purpose: Array) -> Array:
+    """`stream`, for use inside a compiled function."""
     return jax.random.fold_in(jax.random.key(seed), purpose)
 
 
 def stream(seed: int, purpose: str) -> Array:
     """The random key of one use of a seed. Different purposes get independent keys."""
-    return _stream(np.uint32(seed), np.uint32(zlib.crc32(purpose.encode())))
+    return purpose_key(np.uint32(checked_seed(seed)), purpose_number(purpose))
 
 
 @dataclass

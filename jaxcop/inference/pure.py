@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -39,7 +39,7 @@ class PureFit(ABC, Generic[G, R, T]):
     the model is given, `R` the arrays that it estimates, and `T` the fit and its report.
     """
 
-    pads: ClassVar[bool] = False
+    pads = False
     """Whether panels get empty rows up to one of a few lengths, which then share programs."""
 
     def screen(self, given: G, job: Job) -> None:

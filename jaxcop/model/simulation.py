@@ -3,17 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.core.errors import InputError
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import Simulation
+from jaxcop.inference.job import checked_seed, purpose_key, purpose_number
+from jaxcop.inference.pure import attempt, only
+from jaxcop.margins.fitted import MarginFit
 from jaxcop.margins.registry import MARGINS
 from jaxcop.model.specification import Specification, margins_of
-from jaxcop.risk.simulator import Simulator, key_pairs, seeded
+from jaxcop.risk.simulator import Simulator
+from jaxcop_samplers import execution
 
 
 class Simulated(NamedTuple):
@@ -23,33 +29,61 @@ class Simulated(NamedTuple):
     truth: pd.DataFrame
 
 
+class Truth(NamedTuple):
+    """A model at known parameters, and their `parameter, label, truth`."""
+
+    margins: MarginFit | None
+    copula: CopulaFit
+    table: pd.DataFrame
+
+
 @float64
-def simulate_model(
-    model: Specification, names: Sequence[str], size: Simulation, seed: int
-) -> Simulated:
-    """One path, dated by weekdays from 2000."""
+def true_parts(model: Specification, names: Sequence[str], size: Simulation) -> Truth:
+    """What `simulate_panels` draws from."""
     sections = ("copula.",) if model.margins is None else ("copula.", "margins.")
     for name in size.parameters:
         if not name.startswith(sections):
             raise InputError(f"The true parameter {name!r} must start with {' or '.join(sections)}")
-    copula, truth = COPULAS.estimator(model.copula).example(names, size.parameters)
-    margins = None
-    if (spec := margins_of(model, names)) is not None:
-        margins, more = MARGINS.estimator(spec).example(names, size.parameters)
-        truth = pd.concat([more, truth], ignore_index=True)
-    path = Simulator(margins, copula, model.flip).run(
-        key_pairs(seeded(seed, "simulate"))[0], 0, 1, size.days
-    )
-    dates = np.busday_offset(np.datetime64("2000-01-03"), np.arange(size.days))
-    frame = pd.DataFrame(path[0], pd.DatetimeIndex(dates, name="date"), list(names), copy=True)
-    frame.attrs["kind"] = "uniforms" if margins is None else "log-returns"
-    return Simulated(frame, truth)
+    copula, table = COPULAS.estimator(model.copula).example(names, size.parameters)
+    if (spec := margins_of(model, names)) is None:
+        return Truth(None, copula, table)
+    margins, more = MARGINS.estimator(spec).example(names, size.parameters)
+    return Truth(margins, copula, pd.concat([more, table], ignore_index=True))
+
+
+def _keys(seed: Array) -> Array:
+    """A panel's keys for the copula and for the margins."""
+    return jax.random.key_data(jax.random.split(purpose_key(seed, purpose_number("simulate"))))
 
 
 @float64
-def true_copula(model: Specification, names: Sequence[str], size: Simulation) -> CopulaFit:
-    """The copula that `simulate_model` draws from."""
-    return COPULAS.estimator(model.copula).example(names, size.parameters)[0]
+def simulate_panels(
+    model: Specification, names: Sequence[str], size: Simulation, seeds: Sequence[int]
+) -> tuple[list[pd.DataFrame | Exception], pd.DataFrame]:
+    """Each seed's path, dated by weekdays from 2000, or its error; and the true parameters."""
+    margins, copula, table = true_parts(model, names, size)
+    simulator = Simulator(margins, copula, model.flip)
+    keys = execution.mapped(_keys, (np.array(seeds, np.uint32),))
+    days = np.busday_offset(np.datetime64("2000-01-03"), np.arange(size.days))
+    dates, columns = pd.DatetimeIndex(days, name="date"), pd.Index(list(names))
+
+    def frames(keys: np.ndarray) -> list[pd.DataFrame]:
+        paths = simulator.runs(keys, np.zeros(len(keys), int), 1, size.days)
+        return [pd.DataFrame(path[0], dates, columns, copy=True) for path in paths]
+
+    if isinstance(panels := attempt(frames, keys), Exception):  # find the paths that explode
+        return [attempt(lambda one: frames(one[None])[0], one) for one in keys], table
+    return list(panels), table
+
+
+def simulate_model(
+    model: Specification, names: Sequence[str], size: Simulation, seed: int
+) -> Simulated:
+    """One path."""
+    panels, table = simulate_panels(model, names, size, [checked_seed(seed)])
+    frame = only(panels)
+    frame.attrs["kind"] = "uniforms" if model.margins is None else "log-returns"
+    return Simulated(frame, table)
 
 
 def panel_size(

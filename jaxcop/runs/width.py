@@ -16,8 +16,7 @@ from jaxcop_samplers.execution import capacity
 _SHARED_BYTES = 2**30
 # Where the device shares the host's memory, a batch is kept small enough for a kill to lose little.
 _GIGABYTES = 4.0
-_MOST_ON_A_CPU = 16
-# Each fit has a thread.
+_MOST_ON_A_CPU = 64
 _MOST_ON_A_DEVICE = 1024
 # Estimates are rough, and other workers may share the host.
 _HOST_SHARE = 0.5

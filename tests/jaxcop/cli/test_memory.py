@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from jaxcop.cli import actions
-from jaxcop.study import engine
+from jaxcop.fitting import pipeline
 
 SWITCH = "XLA_PYTHON_CLIENT_PREALLOCATE"
 FRACTIONS = ["XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"]
@@ -51,11 +51,10 @@ def test_a_study_whose_fits_do_not_fit_alone_ends_with_one_line(jaxcop, monkeypa
     def exhausted(*_, **__):
         raise MemoryError("The device ran out of memory.")
 
-    monkeypatch.setattr(engine, "fit_model", exhausted)
-    monkeypatch.setattr(engine, "simulate_model", lambda *_: (None, None))
+    monkeypatch.setattr(pipeline, "fit_in_stages", exhausted)
     code, _, err = jaxcop("study", "--out", "study", "--quiet", "--set=study.replications=4")
     assert (code, err.count("\n")) == (1, 1)
-    assert "one fit alone" in err and "The device ran out of memory." in err
+    assert "The device ran out of memory." in err
 
 
 def test_reading_settings_and_inspecting_do_not_import_jax():

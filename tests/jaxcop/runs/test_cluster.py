@@ -54,7 +54,7 @@ def sizes(scheduler, count, demand, after_each=lambda: None):
 
 def test_a_study_without_workers_says_so_and_gives_up(cluster, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("JAXCOP_WORKER_WAIT", "0.1")
-    monkeypatch.setattr("jaxcop.study.engine.simulate_model", lambda *_: None)
+    monkeypatch.setattr("jaxcop.study.engine.true_parts", lambda *_: None)
     with pytest.raises(jc.InputError, match="no workers for 0.1 s.*JAXCOP_WORKER_WAIT.*--resume"):
         jc.Model().study(3, out=tmp_path, scheduler=cluster.scheduler_address, progress=False)
     assert capsys.readouterr().err.count("has no workers. Waiting up to 0.1 s") == 1
