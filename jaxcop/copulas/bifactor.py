@@ -6,8 +6,10 @@ It starts the GAS copula's sampler, and finds groups for users who have none.
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcop.core.errors import InputError
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 _STEPS = 60
 _LAST_STEPS = 400
@@ -19,13 +21,14 @@ _MOST_GROUPS = 40
 _FEWEST_DAYS = 100
 
 
-def correlation(scores: np.ndarray) -> np.ndarray:
+def correlation(scores: Float[AnyArray, "days series"]) -> Float[AnyArray, "series series"]:
     """The correlations about 0, each over the days that its pair shares."""
-    seen = 1.0 * ~np.isnan(scores)
-    x = np.nan_to_num(scores)
+    xp = namespace(scores)
+    seen = (~xp.isnan(scores)).astype(scores.dtype)
+    x = xp.nan_to_num(scores)
     squares = (x**2).T @ seen
-    return np.where(
-        np.eye(x.shape[1], dtype=bool), 1, x.T @ x / np.sqrt(squares * squares.T + 1e-12)
+    return xp.where(
+        xp.eye(x.shape[1], dtype=bool), 1, x.T @ x / xp.sqrt(squares * squares.T + 1e-12)
     )
 
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from jaxcop.core.errors import InputError
 from jaxcop.inference import priors
 from jaxcop.inference.settings import by_label
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 
 @dataclass(frozen=True)
@@ -135,20 +135,24 @@ class Parameter:
     @property
     def is_free(self) -> np.ndarray:
         """Which entries are estimated."""
-        return np.isin(np.arange(len(self.low)), self.free)
+        is_free = np.zeros(len(self.low), bool)
+        is_free[list(self.free)] = True
+        return is_free
 
-    def inside(self, guess: np.ndarray) -> np.ndarray:
+    def inside(self, guess: AnyArray) -> AnyArray:
         """`guess` moved just inside the limits, with the fixed entries put in."""
-        margin = np.minimum(
-            (self.high - self.low) / 250, np.where(self.low > 0, self.low / 20, 0.1).clip(1e-6, 0.1)
+        xp = namespace(guess, self.low)
+        margin = xp.minimum(
+            (self.high - self.low) / 250, xp.where(self.low > 0, self.low / 20, 0.1).clip(1e-6, 0.1)
         )
-        return np.where(
-            self.is_free, np.clip(guess, self.low + margin, self.high - margin), self.fixed
+        return xp.where(
+            self.is_free, xp.clip(guess, self.low + margin, self.high - margin), self.fixed
         )
 
-    def unconstrain(self, value: np.ndarray) -> np.ndarray:
-        """The y of the free entries of `value`."""
-        return logit(((value - self.low) / (self.high - self.low))[..., self.is_free])
+    def unconstrain(self, value: AnyArray) -> AnyArray:
+        """The y of the free entries of `value`. It is NaN beyond the limits."""
+        below, above = (gap[..., self.is_free] for gap in (value - self.low, self.high - value))
+        return namespace(below).log(below / above)
 
     def value_at(self, y: np.ndarray) -> np.ndarray:
         """The inverse of `unconstrain`, for one vector, with nothing compiled."""
@@ -158,14 +162,15 @@ class Parameter:
         )
         return value
 
-    def slope(self, value: np.ndarray) -> np.ndarray:
+    def slope(self, value: AnyArray) -> AnyArray:
         """How fast the free entries move with their y, at `value`."""
         return ((value - self.low) * (self.high - value) / (self.high - self.low))[self.is_free]
 
-    def heed_prior(self, guess: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def heed_prior(self, guess: AnyArray, sd: AnyArray) -> tuple[AnyArray, AnyArray]:
         """A guess from the data and its sd, moved towards a prior that is the more precise."""
-        share = np.where(self.spread < 3 * sd, sd**2 / (sd**2 + self.spread**2), 0)
-        return self.inside(guess + share * (self.middle - guess)), np.minimum(sd, self.spread)
+        xp = namespace(guess, sd, self.spread)
+        share = xp.where(self.spread < 3 * sd, sd**2 / (sd**2 + self.spread**2), 0)
+        return self.inside(guess + share * (self.middle - guess)), xp.minimum(sd, self.spread)
 
     def positive_at(self, index: int) -> "Parameter":
         """The same parameter with one entry kept above zero."""

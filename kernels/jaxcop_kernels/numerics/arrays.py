@@ -1,13 +1,15 @@
 """Small array helpers that the kernels share."""
 
 import math
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop_kernels.numerics import backend
 
@@ -16,6 +18,11 @@ AnyArray: TypeAlias = Any
 
 _FEW_GROUPS = 32
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def namespace(*values: AnyArray) -> ModuleType:
+    """`jax.numpy` if any value is JAX's, and otherwise NumPy, which needs nothing compiled."""
+    return jnp if any(isinstance(value, Array) for value in values) else np
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -50,7 +57,7 @@ def _gather_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return _gather(values, index), slope.reshape(*values.shape[:-1], *index.shape)
 
 
-def gather(values: PyTree, index: AnyArray) -> PyTree:
+def gather(values: AnyArray, index: AnyArray) -> AnyArray:
     """`values[..., index]`.
 
     On a GPU its gradient would be atomic adds, whose order varies, so there it is a masked sum.
