@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from jaxcop.cli import display, findings
 from jaxcop.cli.files import groups_of, keep_inputs, tell, write_outputs
 from jaxcop.core.errors import InputError, counted, warn
 from jaxcop.data import checks, panel, periods
+from jaxcop.data.inputs import SourceRecord
 from jaxcop.data.settings import DataSettings
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model import rejection
@@ -52,7 +52,7 @@ def read(data: Sequence[Path], settings: Settings) -> tuple[panel.Reading, Model
 
 
 def open_fit(path: Path) -> Fit:
-    """A run to forecast from, with a reminder of any doubts about it."""
+    """A run to forecast from, with a reminder of its warnings."""
     result = as_fit(fits.load_fit(path))
     if result.warnings and not rejection.among(result.warnings):  # a forecast gives that one first
         warn(
@@ -122,9 +122,9 @@ def fit(
     display.saved(out, result.warnings)
 
 
-def _source(fit: Fit) -> dict[str, Any]:
+def _source(fit: Fit) -> SourceRecord:
     """How a run's files were read, with its last prices moved on by any days added in Python."""
-    source = dict(fit.info["source"])
+    source: SourceRecord = fit.info["source"].copy()
     returns = fit.history.data
     if period := periods.period_of([returns]):  # a fit made in Python has not recorded it
         source["period"] = period.name
@@ -149,8 +149,9 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
         if settings.data.encoding:
             source["settings"] = source.get("settings", {}) | {"encoding": settings.data.encoding}
         source["last_prices"] = {}  # a file of returns moves the prices on, and gives no new ones
-        for key in reading.source.keys() & {"last_date", "last_prices", "labels"}:
-            source[key] = reading.source[key]
+        for key in "last_date", "last_prices", "labels":
+            if key in reading.source:
+                source[key] = reading.source[key]
         new = old.update(reading.returns, covariates=settings.data.covariates)
         info = info_with(new, reading.warnings) | {"source": source}
         folders.write(replace(new, info=info), path, fresh=False)
@@ -197,18 +198,29 @@ def _design(settings: Settings) -> tuple[Model, Sequence[str] | int]:
     return replace(model, copula=model.copula.replace(groups=groups)), names
 
 
-def study(settings: Settings, **options: Any) -> None:
+def study(
+    settings: Settings,
+    out: Path,
+    resume: bool,
+    overwrite: bool,
+    progress: bool,
+    scheduler: str | None,
+) -> None:
     """Run or resume a simulation study, print its summary, and write its report."""
     model, names = _design(settings)
     size = settings.simulate
-    out = options["out"]
     with resumable(out):
         result = model.study(
             days=size.days,
             series=names,
             parameters=size.parameters,
             inference=settings.inference.model_dump(),
-            **options | settings.study.model_dump(),
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            progress=progress,
+            scheduler=scheduler,
+            **settings.study.model_dump(),
         )
     rows = result.summary()
     display.table(

@@ -1,7 +1,7 @@
 """The commands and their options. The work is in `actions`, which loads only when one runs."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -70,7 +70,10 @@ _FLAGS = {
 
 
 def _settings(
-    config: Path | None, assignments: list[str] | None, preset: str | None = None, **flags: Any
+    config: Path | None,
+    assignments: list[str] | None,
+    preset: str | None = None,
+    **flags: str | float | Path | None,
 ) -> "Settings":
     """The preset first, then the file, then `--set`, then the flags."""
     from jaxcop.runs.config import gather, parse_assignment
@@ -300,15 +303,7 @@ def backtest(
     )
     from jaxcop.cli import decisions
 
-    decisions.backtest(
-        data,
-        settings,
-        out=out,
-        resume=resume,
-        overwrite=overwrite,
-        progress=not quiet,
-        scheduler=scheduler,
-    )
+    decisions.backtest(data, settings, out, resume, overwrite, not quiet, scheduler)
 
 
 @app.command()
@@ -373,14 +368,7 @@ def study(
     settings = _settings(config, set_, copula=copula, family=family, groups=groups, seed=seed)
     from jaxcop.cli import actions
 
-    actions.study(
-        settings,
-        out=out,
-        resume=resume,
-        overwrite=overwrite,
-        progress=not quiet,
-        scheduler=scheduler,
-    )
+    actions.study(settings, out, resume, overwrite, not quiet, scheduler)
 
 
 @app.command()

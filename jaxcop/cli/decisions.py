@@ -14,6 +14,7 @@ from jaxcop.backtest import comparison, engine
 from jaxcop.cli import actions, display, files, findings
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Portfolio
+from jaxcop.core.section import Values
 from jaxcop.data import checks
 from jaxcop.portfolio import doubts, weight_intervals
 from jaxcop.risk import optimum
@@ -41,7 +42,7 @@ def optimize(
     scenarios = fit.forecast(*forecast)
     if "replay" not in limits.model_fields_set:
         limits = limits.replace(replay=scenarios.replay)
-    given: dict[str, Any] = limits.model_dump() | {"previous": previous}
+    given: Values = limits.model_dump() | {"previous": previous}
     with doubts.gathered():
         weights = replaying.optimum(scenarios, Problem.of(scenarios, objective, **given))
         bands = weight_intervals(scenarios, objective, **given) if intervals else None
@@ -82,11 +83,17 @@ def _side_by_side(result: object) -> None:
             display.table(title, rows)
 
 
-def backtest(data: Sequence[Path], settings: Settings, **options: Any) -> None:
+def backtest(
+    data: Sequence[Path],
+    settings: Settings,
+    out: Path,
+    resume: bool,
+    overwrite: bool,
+    progress: bool,
+    scheduler: str | None,
+) -> None:
     """Run or resume a backtest, and print its tests, its performance and any comparison."""
     reading, model = actions.read(data, settings)
-
-    out = options["out"]
     written = [out / name for name in (*WRITTEN["backtest"], *SIDE_BY_SIDE)]
     inputs = [*data, *map(Path, settings.backtest.weight_files())]
     files.keep_inputs(inputs, settings, written + actions.fit_files(out / "fit", settings))
@@ -97,7 +104,11 @@ def backtest(data: Sequence[Path], settings: Settings, **options: Any) -> None:
             settings.data.covariates,
             (settings.backtest, settings.portfolio, settings.inference),
             read=reading.warnings,
-            **options,
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            progress=progress,
+            scheduler=scheduler,
         )
     display.table("Tests of the forecasts", result.tests())
     display.table("Forecast and realised risk", result.summary().loc[:, "level":"violations"])

@@ -31,8 +31,9 @@ def estimates(fit: Fit) -> None:
     if few["r_hat"].isna().all():
         few = few.drop(columns=["ess_bulk", "r_hat"])
     if len(few):
+        kind = "approximate 95%" if fit.approximate else "95%"
         table(
-            f"Copula: estimates with {'approximate ' * fit.approximate}95% intervals",
+            f"Copula: estimates with {kind} intervals",
             few if few["fixed"].ne("").any() else few.drop(columns="fixed"),
         )
     for title, own in fit.copula.tables().items():

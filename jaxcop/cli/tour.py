@@ -60,14 +60,14 @@ def run(out: Path) -> None:
     backtest = model.backtest(
         returns, start=start, rebalance_every="week", baselines=_BASELINES, progress=False
     )
-    found = backtest.comparison()
+    comparison = backtest.comparison()
     figures = {
-        "strategy": found["strategy"],
-        "yearly volatility": found["volatility"].map(percent),
-        "realised / forecast risk": found["sd_ratio"].round(2),
-        "days beyond the 1% VaR": found["violation_rate_0.01"].map(percent),
+        "strategy": comparison["strategy"],
+        "yearly volatility": comparison["volatility"].map(percent),
+        "realised / forecast risk": comparison["sd_ratio"].round(2),
+        "days beyond the 1% VaR": comparison["violation_rate_0.01"].map(percent),
     }
-    display.table("The model's min-variance, and its rivals", pd.DataFrame(figures))
+    display.table("The model's min-variance, and the baselines", pd.DataFrame(figures))
 
     _step(4, "Drawing the reports")
     backtest.report(reports[1])

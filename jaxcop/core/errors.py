@@ -1,12 +1,12 @@
 """The error and the warning that jaxcop raises, and helpers for their wording."""
 
 import difflib
-import operator
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, Self
+from operator import index
+from typing import Self, SupportsIndex
 
 
 class InputError(ValueError):
@@ -46,11 +46,11 @@ class Doubt(str):
 
 def by_series(messages: Iterable[str]) -> dict[str, list[str]]:
     """For each series, the distinct messages that are a `Doubt` about it."""
-    found: dict[str, dict[str, None]] = {}
+    about_each: dict[str, dict[str, None]] = {}
     for message in messages:
         for name in message.series if isinstance(message, Doubt) else ():
-            found.setdefault(name, {})[str(message)] = None
-    return {name: list(about) for name, about in found.items()}
+            about_each.setdefault(name, {})[str(message)] = None
+    return {name: list(about) for name, about in about_each.items()}
 
 
 _HELD = ContextVar[list[str] | None]("held warnings", default=None)
@@ -115,11 +115,13 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     return f"The choices are {listed(lowered.values(), 14)}."
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     """`value` as an int, or an error if it is not a whole number of at least `least`."""
-    try:
-        if operator.index(value) >= least and not isinstance(value, bool):
-            return operator.index(value)
-    except TypeError:
-        pass
+    with suppress(TypeError):  # an array of floats also has `__index__`
+        if (
+            isinstance(value, SupportsIndex)
+            and not isinstance(value, bool)
+            and index(value) >= least
+        ):
+            return index(value)
     raise InputError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")

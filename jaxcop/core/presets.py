@@ -10,7 +10,9 @@ DEFAULT = "portfolio"
 HOW_TO_GET_GAS = (
     "For the GAS factor copula, name it: Model(copula=jaxcop.copulas.GasFactor()), or --copula gas."
 )
-_PRESETS: dict[str, dict[str, Any]] = {
+Preset = dict[str, dict[str, Any]]
+"""Settings by section."""
+_PRESETS: dict[str, Preset] = {
     "portfolio": {
         "margins": {"model": "pooled", "damping": 0.4},
         "copula": {
@@ -23,7 +25,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def settings(name: str | None) -> dict[str, Any]:
+def settings(name: str | None) -> Preset:
     """A preset's settings by section. With no name there are none."""
     if name is not None and not (isinstance(name, str) and name in _PRESETS):
         raise InputError(f"There is no preset {shown(name)}. {suggest(name, _PRESETS)}")

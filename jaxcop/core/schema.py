@@ -3,7 +3,7 @@
 import datetime
 import numbers
 import os
-from typing import Annotated, Any, ClassVar, Literal, get_args
+from typing import Annotated, ClassVar, Literal, get_args
 
 from pydantic import (
     Field,
@@ -12,7 +12,7 @@ from pydantic import (
 )
 
 from jaxcop.core.errors import suggest
-from jaxcop.core.section import Section, as_names
+from jaxcop.core.section import Section, Values, as_names
 
 Method = Literal["nuts", "hmc", "gibbs", "particle-gibbs", "ram", "mle", "variational"]
 Precision = Literal["float64", "float32"]
@@ -98,7 +98,7 @@ class Backtesting(Section):
         default_factory=lambda: [0.01, 0.05], min_length=1
     )
     draws: int = Field(10_000, ge=2)
-    portfolio: str | dict[str, float] | list[str | dict[str, Any]] = "equal"
+    portfolio: str | dict[str, float] | list[str | Values] = "equal"
     """A rule, a file or a table of weights; or a list of portfolios, with the main one first."""
     baselines: list[Baseline] = Field(default_factory=list)
     baseline_window: int = Field(500, ge=20)
@@ -109,23 +109,19 @@ class Backtesting(Section):
 
     @field_validator("start", mode="before")
     @classmethod
-    def _row_or_day(cls, given: Any) -> Any:
-        return (
-            given.date()
-            if isinstance(given, datetime.datetime)
-            else int(given)
-            if isinstance(given, numbers.Integral)
-            else given
-        )
+    def _row_or_day(cls, given: object) -> object:
+        if isinstance(given, datetime.datetime):
+            return given.date()
+        return int(given) if isinstance(given, numbers.Integral) else given
 
     @field_validator("levels", mode="before")
     @classmethod
-    def _distinct(cls, given: Any) -> Any:
+    def _distinct(cls, given: object) -> list[str]:
         return list(dict.fromkeys(as_names(given)))
 
     @field_validator("portfolio", mode="before")
     @classmethod
-    def _plain(cls, given: Any) -> Any:
+    def _plain(cls, given: object) -> object:
         if isinstance(given, str) and given not in cls.rules:
             return as_names(given) if set(as_names(given)) <= set(cls.rules) else given
         if isinstance(given, list | tuple):
@@ -140,7 +136,7 @@ class Backtesting(Section):
 
     @field_validator("baselines", mode="before")
     @classmethod
-    def _known(cls, given: Any) -> Any:
+    def _known(cls, given: object) -> list[str]:
         names = as_names(() if given is None else given)
         known = get_args(Baseline)
         for name in names:
@@ -154,7 +150,7 @@ class Backtesting(Section):
         given = [one.get("portfolio") if isinstance(one, dict) else one for one in entries]
         return [one for one in given if isinstance(one, str) and one not in self.rules]
 
-    def model_post_init(self, context: Any, /) -> None:
+    def model_post_init(self, context: object, /) -> None:
         """Refits and trades happen only where a forecast starts."""
         for name in ("refit_every", "rebalance_every"):
             if isinstance(every := getattr(self, name), int) and every % self.horizon:

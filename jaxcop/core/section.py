@@ -11,14 +11,17 @@ from pydantic import (
     ConfigDict,
     ValidationError,
 )
+from pydantic_core import ErrorDetails
 
 from jaxcop.core.errors import InputError, shown, suggest
 
+Values = dict[str, Any]
+"""Settings by name, before they are checked or as JSON."""
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def as_names(given: Any) -> Any:
+def as_names(given: object) -> Any:
     """A list of names from a list, one name, or names with commas between them."""
     if isinstance(given, str):
         return [name.strip() for name in given.strip("[]").split(",")]
@@ -27,13 +30,12 @@ def as_names(given: Any) -> Any:
     return [str(name) for name in given] if isinstance(given, Iterable) else given
 
 
-def _with_text_keys(given: Any) -> Any:
+def _with_text_keys(given: object) -> object:
     """A table, and any table within it, as a dict whose keys are text, as names are."""
     if not hasattr(given, "items"):
         return given
     named = {str(name): _with_text_keys(value) for name, value in given.items()}
-    if len(named) < len(list(given.keys())):
-        names = [str(name) for name, _ in given.items()]
+    if len(named) < len(names := [str(name) for name, _ in given.items()]):
         raise InputError(f"A setting names {max(names, key=names.count)!r} twice.")
     return named
 
@@ -65,7 +67,7 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
     section: ClassVar[str]
 
-    def __init__(self, /, **values: Any) -> None:
+    def __init__(self, /, **values: object) -> None:
         values = {
             key: _with_text_keys(value) if isinstance(value, Mapping) else value
             for key, value in values.items()
@@ -84,15 +86,15 @@ class Section(BaseModel):
         return f"Unknown setting {key}. {suggest(key, known)}"
 
     @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def among(cls, arguments: Mapping[str, Any]) -> Values:
         """Those of a function's arguments that are these settings."""
         return {name: arguments[name] for name in cls.model_fields if name in arguments}
 
     @classmethod
-    def _explain(cls, problem: Any) -> str:
+    def _explain(cls, problem: ErrorDetails) -> str:
         key = ".".join([cls.section, *map(str, problem["loc"][:1])])
         if problem["type"] == "extra_forbidden":
-            return cls.unknown(problem["loc"][0])
+            return cls.unknown(str(problem["loc"][0]))
         if problem["type"] == "value_error":
             cause = problem["ctx"]["error"]
             if isinstance(cause, InputError):
@@ -100,11 +102,11 @@ class Section(BaseModel):
             return f"{key}: {cause}" if problem["loc"] else f"{key}.{cause}"
         return f"{key} = {shown(problem['input'])}: {problem['msg'].replace('Input', 'it')}."
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some settings changed, checked like a new one."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
         return type(self)(**given | changes)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Values:
         """The settings as plain JSON values."""
         return self.model_dump(mode="json")

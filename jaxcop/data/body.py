@@ -1,7 +1,6 @@
 """Sorting a table's rows into data and the rest, and reading its dates and numbers."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,12 +97,12 @@ def data_rows(
         return body[_sort_rows(sheet, is_data, log)], None
 
     codes, cells = pd.factorize(body[sheet.date_column], use_na_sentinel=False)
-    found = [dates.stamp(cell, settings.date_format) for cell in cells]
-    if sum(map(bool, found)) <= len(found) / 2:
-        found = [dates.stamp(cell, settings.date_format, serial=True) for cell in cells]
-    keep = _sort_rows(sheet, np.array(list(map(bool, found)))[codes], log)
+    parsed = [dates.stamp(cell, settings.date_format) for cell in cells]
+    if sum(map(bool, parsed)) <= len(parsed) / 2:
+        parsed = [dates.stamp(cell, settings.date_format, serial=True) for cell in cells]
+    keep = _sort_rows(sheet, np.array(list(map(bool, parsed)))[codes], log)
     used, first, codes = np.unique(codes[keep], return_index=True, return_inverse=True)
-    stamps: list[Any] = [found[i] for i in used]
+    stamps = [stamp for i in used if (stamp := parsed[i])]
     days = dates.resolve(
         stamps, [str(cells[i]) for i in used], body.index[keep][first], settings, log
     )

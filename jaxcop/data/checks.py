@@ -1,7 +1,6 @@
 """Checks on a panel in memory, made before anything is compiled."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from jaxcop.core import limits
 from jaxcop.core.errors import Doubt, InputError, listed, shown, warn
 from jaxcop.data import frames, levels, periods, units
+from jaxcop.data.inputs import Data
 
 SCORE_LIMIT = 6.0
 """Normal scores are clipped here, where the quantile tables end."""
@@ -24,7 +24,7 @@ def default_names(count: int) -> list[str]:
     return [f"S{number:0{len(str(count))}d}" for number in range(1, count + 1)]
 
 
-def day_text(label: Any) -> str:
+def day_text(label: Hashable) -> str:
     """A row's date, or its number where there are no dates."""
     return (
         str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else f"row {label}"
@@ -58,7 +58,7 @@ def _ordered_index(index: pd.Index) -> pd.Index:
     return index.rename(None if index.name is None else str(index.name))
 
 
-def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
+def as_frame(data: Data, one_day: bool = False) -> pd.DataFrame:
     """Returns or uniforms as `as_numbers` gives them, and with one row for each week or month.
 
     With `one_day`, they continue a fit, whose own rows will say what the period is.
@@ -67,14 +67,14 @@ def as_frame(data: Any, one_day: bool = False) -> pd.DataFrame:
     return frame if one_day else periods.one_row_each(frame, warn)
 
 
-def as_numbers(data: Any, one_day: bool = False) -> pd.DataFrame:
+def as_numbers(given: Data, one_day: bool = False) -> pd.DataFrame:
     """Days by series as floats, oldest first, with text names.
 
     With `one_day`, a vector is a row.
     """
-    native = frames.to_pandas(data)
-    if native is not data:  # another library's column has no names along it
-        data = native.to_numpy() if one_day and native.ndim == 1 else native
+    data = frames.to_pandas(given)
+    if data is not given and one_day and data.ndim == 1:
+        data = data.to_numpy()  # another library's column has no names along it
     if isinstance(data, pd.Series):
         label = data.name
         data = data.to_frame().T if one_day else data.to_frame()
@@ -151,7 +151,7 @@ def check_size(days: int, series: int, fewest: int | None) -> None:
 
 
 def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] = ()) -> list[str]:
-    """Refuse a panel that cannot be fitted, and return doubts about one that can.
+    """Refuse a panel that cannot be fitted, and return warnings about one that can.
 
     `fewest` is the number of observations that the margins need, or None for uniforms.
     """
@@ -167,12 +167,12 @@ def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] 
             "returns. Read prices with jaxcop.read_panel, and fit uniforms with margins=None."
         )
     check_values(frame, uniforms=fewest is None)
-    rank = [
-        (
+    rank = []
+    if days <= series:
+        rank.append(
             f"With {series} series and only {days} days, the sample's correlation matrix is not "
             "of full rank."
         )
-    ] * (days <= series)
     counts = frame.count()
     needed = fewest or _FEWEST_UNIFORMS
     if len(short := counts[counts < needed]):

@@ -5,17 +5,17 @@ series.
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import InputError, suggest, warn
 from jaxcop.data import checks, table
+from jaxcop.data.inputs import Source
 from jaxcop.data.settings import DataSettings
 
 
-def as_table(given: Any) -> pd.DataFrame | None:
+def as_table(given: Source | None) -> pd.DataFrame | None:
     """A DataFrame, or a file's values as they stand."""
     if not isinstance(given, str | os.PathLike):
         return None if given is None else checks.as_numbers(given)
@@ -27,8 +27,10 @@ def as_table(given: Any) -> pd.DataFrame | None:
         fields = DataSettings(columns=list(tables[0].extras))
         with suppress(InputError):
             tables += table.read_tables([given], fields).tables
-    found = pd.concat([part.values for part in tables], axis=1, sort=True)
-    return found.T.groupby(level=0, sort=False).first().T if found.columns.has_duplicates else found
+    joined = pd.concat([part.values for part in tables], axis=1, sort=True)
+    return (
+        joined.T.groupby(level=0, sort=False).first().T if joined.columns.has_duplicates else joined
+    )
 
 
 def select(
@@ -45,7 +47,7 @@ def select(
             f"The model uses the covariate {wanted[0]}. Give its values with data.covariates "
             "(covariates= in Python)."
         )
-    found = []
+    each = []
     rows = covariates.reindex(panel.index)
     for name in wanted:
         columns = [own if (own := f"{name}:{series}") in rows else name for series in panel.columns]
@@ -61,5 +63,5 @@ def select(
                 f"The covariate {columns[column]} has no value on "
                 f"{checks.day_text(panel.index[day])}."
             )
-        found.append(pd.DataFrame(values).where(np.isfinite(values)).ffill().fillna(0).to_numpy())
-    return np.stack(found, 1)
+        each.append(pd.DataFrame(values).where(np.isfinite(values)).ffill().fillna(0).to_numpy())
+    return np.stack(each, 1)

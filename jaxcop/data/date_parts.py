@@ -65,9 +65,9 @@ def _written(body: pd.DataFrame, columns: Sequence[int], form: str) -> pd.Series
 
 def joined(sheet: Sheet) -> Sheet:
     """The sheet with one column of dates, and its columns of their parts marked as no series."""
-    found = _titled(sheet)
-    year, month, day, quarter, *_ = (columns[:1] for columns in found.values())
-    parts = [i for columns in found.values() for i in columns]
+    titled = _titled(sheet)
+    year, month, day, quarter, *_ = (columns[:1] for columns in titled.values())
+    parts = [i for columns in titled.values() for i in columns]
     if not sheet.above and sheet.date_column is None and sheet.body.shape[1] > 3:
         bounds = list(_RANGES.values())
         if all(_counts(sheet.body[i], *bounds[i]) for i in range(3)):

@@ -4,13 +4,13 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.data.log import Log
-from jaxcop.data.numbers import tidy, whole
+from jaxcop.data.numbers import Cell, tidy, whole
 from jaxcop.data.settings import DataSettings
 
 # English, German, French, Spanish, Italian, Dutch and Portuguese, without accents.
@@ -136,7 +136,7 @@ def _from_number(number: float) -> Stamp | None:
     return None
 
 
-def stamp(cell: Any, form: str | None = None, serial: bool = False) -> Stamp | None:
+def stamp(cell: Cell, form: str | None = None, serial: bool = False) -> Stamp | None:
     """What a cell says as a date, or None. With `serial`, a count of days or seconds is one too."""
     if isinstance(cell, datetime.date):
         if pd.isna(cell):
@@ -159,7 +159,9 @@ def stamp(cell: Any, form: str | None = None, serial: bool = False) -> Stamp | N
     seconds = 0
     offset = None
     if time := _TIME.search(text):
-        hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
+        hour = int(time[1])
+        if time[4]:
+            hour = hour % 12 + (12 if time[4] == "pm" else 0)
         seconds = 3600 * hour + 60 * int(time[2]) + int(time[3] or 0)
         text = text[: time.start()]
         if shift := re.search(r"([-+])(\d{1,2}):?(\d{2})?$", time[5] or ""):
@@ -178,7 +180,7 @@ def stamp(cell: Any, form: str | None = None, serial: bool = False) -> Stamp | N
     )
 
 
-def counts_time(cells: Sequence[Any]) -> bool:
+def counts_time(cells: Sequence[Cell]) -> bool:
     """Whether a column is plainly Unix times or datenums, even with no header to say so."""
     texts = [whole(tidy(str(cell))) for cell in cells]
     counts = np.array([float(text) for text in texts if text.isdecimal()])
@@ -194,7 +196,7 @@ def counts_time(cells: Sequence[Any]) -> bool:
     return any(((s >= 5e8) & (s < 5e9) & (s % 60 == 0)).all() for s in seconds)
 
 
-def _check_datenums(cells: Sequence[Any], rows: Sequence[int], form: str | None, log: Log) -> None:
+def _check_datenums(cells: Sequence[str], rows: Sequence[int], form: str | None, log: Log) -> None:
     """A datenum has six digits, and so has a date written as yymmdd."""
     if form or not re.fullmatch(r"[678]\d{5}(\.\d+)?", whole(tidy(cells[0]))):
         return
@@ -218,10 +220,10 @@ def _regular(days: list[datetime.date]) -> tuple[bool, bool]:
 
 
 def _order(
-    stamps: Sequence[Stamp], cells: Sequence[Any], rows: Sequence[int], given: str | None, log: Log
+    stamps: Sequence[Stamp], cells: Sequence[str], rows: Sequence[int], given: str | None, log: Log
 ) -> str:
     """The order of day, month and year that the whole column follows."""
-    open_ = [i for i, found in enumerate(stamps) if "" not in found.days]
+    open_ = [i for i, one in enumerate(stamps) if "" not in one.days]
     if not open_:
         return ""
     misses = {
@@ -264,8 +266,8 @@ def _trading_dates(
     """A stamp's date is the one written, unless its hour shows that it was moved to another
     zone.
     """
-    seconds = np.array([found.seconds for found in stamps])
-    offset = np.array([np.nan if found.offset is None else found.offset for found in stamps])
+    seconds = np.array([one.seconds for one in stamps])
+    offset = np.array([np.nan if one.offset is None else one.offset for one in stamps])
     if zone:
         instants = pd.DatetimeIndex(
             days + (seconds - np.nan_to_num(offset)).astype("m8[s]"), tz="UTC"
@@ -288,7 +290,8 @@ def _trading_dates(
             else -(5 in near and not near & {6, 0} and time < 12 * 3600)
         )
         days[seconds == time] += np.timedelta64(int(shift), "D")
-        moved += bool(shift) * (seconds == time).sum()
+        if shift:
+            moved += (seconds == time).sum()
     if moved:
         log.warn(
             f"{moved} time stamps were moved by a day, because as written their week runs into a "
@@ -302,7 +305,7 @@ def _trading_dates(
 
 def resolve(
     stamps: Sequence[Stamp],
-    cells: Sequence[Any],
+    cells: Sequence[str],
     rows: Sequence[int],
     settings: DataSettings,
     log: Log,
@@ -311,5 +314,5 @@ def resolve(
     _check_datenums(cells, rows, settings.date_format, log)
     given = settings.date_format if settings.date_format in _ORDERS else None
     order = _order(stamps, cells, rows, given, log)
-    days = np.array([found.days.get("") or found.days[order] for found in stamps], "M8[D]")
+    days = np.array([one.days.get("") or one.days[order] for one in stamps], "M8[D]")
     return _trading_dates(days, stamps, settings.timezone, log)

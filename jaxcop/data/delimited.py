@@ -13,7 +13,7 @@ import pandas as pd
 from jaxcop.core import limits
 from jaxcop.core.errors import listed, plural
 from jaxcop.data import dates, numbers, sheet, vocabulary
-from jaxcop.data.files import Rows, Text
+from jaxcop.data.files import Text
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
 
@@ -21,7 +21,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMON_MARKS = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", "."]
 
 
-def split(lines: Sequence[str], separator: str) -> Rows:
+def split(lines: Sequence[str], separator: str) -> list[list[str]]:
     """Each line's cells. A space as the separator stands for any run of spaces."""
     if separator == " ":
         lines = [line.strip() for line in lines]
@@ -65,7 +65,7 @@ def _detect_separator(lines: Sequence[str], form: str | None) -> str:
 
 def _text_columns(
     above: Sequence[Sequence[str]],
-    sample: Rows,
+    sample: list[list[str]],
     date_column: int | None,
     width: int,
     name: str | None,
@@ -108,7 +108,7 @@ class _Top(NamedTuple):
     """What the first lines of a file say about the rest."""
 
     separator: str
-    rows: Rows
+    rows: list[list[str]]
     start: sheet.Start
 
     def columns(

@@ -92,9 +92,9 @@ def flattened(titles: Sequence[str]) -> tuple[list[str], list[str]] | None:
     if are_fields(titles):
         return None
     for pattern in _FLATTENED:
-        found = [match for title in titles if (match := pattern.fullmatch(title))]
-        if len(found) == len(titles):
-            return [match["field"] for match in found], [match["name"] for match in found]
+        matches = [match for title in titles if (match := pattern.fullmatch(title))]
+        if len(matches) == len(titles):
+            return [match["field"] for match in matches], [match["name"] for match in matches]
     for field_first in (False, True):
         if not _split(titles[0], field_first):
             continue

@@ -14,11 +14,11 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import pandas as pd
 
@@ -26,16 +26,17 @@ from jaxcop.core import limits
 from jaxcop.core.errors import listed, suggest
 from jaxcop.data import formats
 from jaxcop.data.log import Log
+from jaxcop.data.numbers import Cell
 from jaxcop.data.settings import DataSettings
 
-Rows = list[list[Any]]
+Rows = Sequence[Sequence[Cell]]
 _ZIP = b"PK\x03\x04"
 _EMPTY_ZIP = b"PK\x05\x06"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _PARQUET = b"PAR1"
 _FEATHER = b"ARROW1\x00\x00"
 _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00")
-_COMPRESSED: dict[bytes, Callable[..., Any]] = {
+_COMPRESSED: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
@@ -57,7 +58,7 @@ def _check_bytes(size: int, log: Log) -> None:
     )
 
 
-def _inflate(stream: Any, log: Log) -> bytes:
+def _inflate(stream: IO[bytes] | io.BufferedIOBase, log: Log) -> bytes:
     """Measure first and keep nothing, so that a small file that expands without end costs no
     memory.
     """
@@ -106,16 +107,16 @@ def members(content: bytes, log: Log) -> dict[str, Callable[[Log], bytes]] | Non
     _check_bytes(sum(member.file_size for member in archive.infolist()), log)
     if _WORKBOOK_PARTS.intersection(archive.namelist()):
         return None
-    found = [member for member in archive.infolist() if not member.is_dir()]
+    entries = [member for member in archive.infolist() if not member.is_dir()]
     shown = [
         member
-        for member in found
+        for member in entries
         if not any(is_hidden(part) for part in Path(member.filename).parts if part != "..")
     ]
     names = [member.filename for member in shown]
     if len(set(names)) < len(names):
         raise log.error(f"it holds {max(names, key=names.count)} twice. Keep one.")
-    return {member.filename: partial(_member, archive, member) for member in shown or found[:1]}
+    return {member.filename: partial(_member, archive, member) for member in shown or entries[:1]}
 
 
 def unpack(content: bytes, log: Log) -> bytes:
@@ -188,19 +189,19 @@ def sheets(content: bytes, wanted: str | None, log: Log) -> dict[str, Rows]:
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        found = {
+        by_name = {
             name: book.get_sheet_by_name(name, load_merged_cells=False) for name in book.sheet_names
         }
     except (CalamineError, OSError) as error:
         raise log.error(f"it is not a workbook that can be read ({error}).") from None
-    if wanted is not None and wanted not in found:
-        raise log.error(f"it has no sheet {wanted!r}. {suggest(wanted, found)}")
-    tables = [name for name, sheet in found.items() if sheet.height > 1 and sheet.width > 1]
-    chosen = [wanted] if wanted else tables or list(found)[:1]
-    if len(chosen) == 1 < len(found):
+    if wanted is not None and wanted not in by_name:
+        raise log.error(f"it has no sheet {wanted!r}. {suggest(wanted, by_name)}")
+    tables = [name for name, sheet in by_name.items() if sheet.height > 1 and sheet.width > 1]
+    chosen = [wanted] if wanted else tables or list(by_name)[:1]
+    if len(chosen) == 1 < len(by_name):
         log.note(f"Read the sheet {chosen[0]!r}")
     return {
-        name: found[name].to_python(skip_empty_area=False) if found[name].height else []
+        name: by_name[name].to_python(skip_empty_area=False) if by_name[name].height else []
         for name in chosen
     }
 
@@ -263,9 +264,9 @@ def open_file(path: Path, settings: DataSettings, log: Log) -> Text | Rows | pd.
         raise log.error(f"it is an archive of {len(inside)} files. Unpack it, and give one.")
     if not is_workbook(content):
         return decode(content, settings, log)
-    found = sheets(content, settings.sheet, log)
-    if len(found) > 1:
+    tables = sheets(content, settings.sheet, log)
+    if len(tables) > 1:
         raise log.error(
-            f"it has tables on the sheets {listed(found)}. Save the one to use as its own file."
+            f"it has tables on the sheets {listed(tables)}. Save the one to use as its own file."
         )
-    return next(iter(found.values()), [])
+    return next(iter(tables.values()), [])

@@ -44,12 +44,14 @@ _SAMPLE_BYTES = 2048
 def unread(content: bytes, encoding: str) -> str | None:
     """What to say of a file in a format that is not read, or None if it is in no such format."""
     start = content[:_SAMPLE_BYTES]
-    found = [(name, advice) for magic, name, advice in _BINARY if re.match(magic, start)]
+    matches = [(name, advice) for magic, name, advice in _BINARY if re.match(magic, start)]
     head = start.decode(encoding, "ignore").lstrip("\ufeff \t\r\n").lower()
     tail = content[-_SAMPLE_BYTES:].replace(b"\x00", b"").decode("ascii", "ignore").rstrip()
-    found += [
+    matches += [
         (name, advice)
         for opening, ends, name, advice in _TEXT
         if re.match(opening, head) and tail.endswith(ends)
     ]
-    return f"it is {found[0][0]}, a format that is not read. {found[0][1]}." if found else None
+    return (
+        f"it is {matches[0][0]}, a format that is not read. {matches[0][1]}." if matches else None
+    )

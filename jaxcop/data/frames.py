@@ -1,5 +1,6 @@
 """Frames of any library, such as polars and Arrow, as pandas frames indexed by their dates."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import narwhals.stable.v1 as narwhals
@@ -8,6 +9,7 @@ import pandas as pd
 import pyarrow
 
 from jaxcop.core.errors import InputError, listed
+from jaxcop.data.inputs import Source
 
 _DATE_TYPES = ("datetime64", "datetime", "date", "period")
 _ISO_DATE = r"\d{4}-\d\d"
@@ -24,18 +26,18 @@ def _from_arrow(table: pyarrow.Table) -> pd.DataFrame:
     return table.to_pandas(date_as_object=False)
 
 
-def to_pandas(data: Any) -> Any:
+def to_pandas(data: Source) -> Any:
     """A frame or column of another library as pandas has it. Anything else is returned as it is."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return data
-    found = narwhals.from_native(data, pass_through=True, allow_series=True)
-    if isinstance(found, narwhals.LazyFrame):
-        found = found.collect()
-    if isinstance(found, narwhals.Series):
-        return found.to_pandas()
+    wrapped = narwhals.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(wrapped, narwhals.LazyFrame):
+        wrapped = wrapped.collect()
+    if isinstance(wrapped, narwhals.Series):
+        return wrapped.to_pandas()
     try:
-        if isinstance(found, narwhals.DataFrame):
-            return _from_arrow(found.to_arrow())
+        if isinstance(wrapped, narwhals.DataFrame):
+            return _from_arrow(wrapped.to_arrow())
         if hasattr(data, "__arrow_c_stream__"):
             return _from_arrow(pyarrow.table(data))
     except pyarrow.ArrowException as error:
@@ -43,7 +45,7 @@ def to_pandas(data: Any) -> Any:
     return data
 
 
-def _holds_dates(name: Any, column: pd.Series) -> bool:
+def _holds_dates(name: Hashable, column: pd.Series) -> bool:
     if not column.count():
         return False
     titled = str(name).lower().endswith(("date", "time", "timestamp"))
@@ -62,20 +64,20 @@ def with_date_index(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with its column of dates as the index, if it has one and the index is not dates."""
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
         return frame
-    found = [
+    dated = [
         at
         for at, kind in enumerate(frame.dtypes)
         if kind.kind != "f" and _holds_dates(frame.columns[at], frame.iloc[:, at])
     ]
-    if not found:
+    if not dated:
         return frame
-    if len(found) > 1:
+    if len(dated) > 1:
         raise InputError(
-            f"The columns {listed(frame.columns[found])} all hold dates. Keep one of them, or read "
+            f"The columns {listed(frame.columns[dated])} all hold dates. Keep one of them, or read "
             "series that have their own dates with jaxcop.read_panel."
         )
-    column = frame.iloc[:, found[0]]
+    column = frame.iloc[:, dated[0]]
     index = pd.Index(column.astype(str) if pd.api.types.is_integer_dtype(column) else column)
     if isinstance(index, pd.DatetimeIndex) and index.unit in ("s", "ms"):
         index = index.as_unit("us")
-    return frame.iloc[:, np.arange(frame.shape[1]) != found[0]].set_axis(index)
+    return frame.iloc[:, np.arange(frame.shape[1]) != dated[0]].set_axis(index)

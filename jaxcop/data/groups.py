@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,44 +12,45 @@ import pandas as pd
 from jaxcop.core.errors import InputError, listed, shown, warn
 from jaxcop.data import delimited, files, numbers, vocabulary
 from jaxcop.data.log import Log
+from jaxcop.data.numbers import Cell
 from jaxcop.data.settings import DataSettings
 
-Entries = list[tuple[int, str, Any]]
+V = TypeVar("V")
+Entries = list[tuple[int, str, V]]
 """Each row's number, name and value."""
 
 
 def _rows(path: Path, settings: DataSettings, log: Log) -> tuple[files.Rows, str | None]:
-    content: Any = files.open_file(path, settings, log)
+    content = files.open_file(path, settings, log)
     if isinstance(content, pd.DataFrame):
         frame = content if isinstance(content.index, pd.RangeIndex) else content.reset_index()
         return [list(frame.columns), *frame.to_numpy(object).tolist()], None
     if not isinstance(content, files.Text):
         return content, None
-    content = content.lines
     # Names hold commas and spaces more often than tabs or semicolons, so those come last.
-    lines = [line for line in content if line.strip()]
+    lines = [line for line in content.lines if line.strip()]
     counts = {mark: sum(len(row) > 1 for row in delimited.split(lines, mark)) for mark in "\t;|,"}
     usable = [
         mark for mark, count in counts.items() if count >= 0.6 * max(counts.values()) and count
     ]
-    separator = delimited.declared_separator(content, settings) or next(
+    separator = delimited.declared_separator(content.lines, settings) or next(
         iter(usable), " " if all(len(line.split()) == 2 for line in lines) else ","
     )
-    return delimited.split(content, separator), separator
+    return delimited.split(content.lines, separator), separator
 
 
-def _titled(row: Sequence[Any], words: Sequence[str]) -> int | None:
+def _titled(row: Sequence[Cell], words: Sequence[str]) -> int | None:
     keys = list(map(vocabulary.key, row))
     return next((keys.index(word) for word in words if word in keys), None)
 
 
-def _is_header(row: Sequence[Any], titles: Sequence[str], first: bool) -> bool:
+def _is_header(row: Sequence[Cell], titles: Sequence[str], first: bool) -> bool:
     """W is also a ticker and Industry a group, so one such word counts only in the first row."""
     words = sum(_titled(row, words) is not None for words in (vocabulary.NAME, titles))
-    return words >= 2 - first and not any(map(numbers.is_number, row))
+    return words >= (1 if first else 2) and not any(map(numbers.is_number, row))
 
 
-def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
+def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries[Cell]:
     """The rows under the header, from the columns that it names, or else from the only two."""
     filled = {
         number: [i for i, cell in enumerate(row) if vocabulary.label(cell)]
@@ -69,17 +70,21 @@ def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
     name, value = next(filled[number] for number in table if len(filled[number]) == width)[:2]
     if header:
         columns = filled[next((n for n in table if n > header), header)]
-        found_name = _titled(rows[header - 1], vocabulary.NAME)
-        found_value = _titled(rows[header - 1], titles)
+        name_column = _titled(rows[header - 1], vocabulary.NAME)
+        value_column = _titled(rows[header - 1], titles)
         if len(columns) == 2:  # a header need name only one of two columns
-            found_name = (
-                next(i for i in columns if i != found_value) if found_name is None else found_name
+            name_column = (
+                next(i for i in columns if i != value_column)
+                if name_column is None
+                else name_column
             )
-            found_value = (
-                next(i for i in columns if i != found_name) if found_value is None else found_value
+            value_column = (
+                next(i for i in columns if i != name_column)
+                if value_column is None
+                else value_column
             )
-        name = found_name
-        value = found_value
+        name = name_column
+        value = value_column
     if name is None or value is None or (not header and width > 2):
         raise log.error(
             f"it has more than two columns. Head the ones to use 'name' and '{titles[0]}'."
@@ -93,7 +98,7 @@ def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
         and len(rows[n - 1]) > 1
         and " " not in vocabulary.label(rows[n - 1][name])
     ]
-    found = []
+    entries = []
     for number in range(header + 1 if header else table[0], max(table + unfilled) + 1):
         row = [*rows[number - 1], *[""] * (max(name, value) + 1)]
         if number in table and filled[number][-1] > max(
@@ -109,26 +114,26 @@ def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries:
             and not str(row[0]).startswith("#")
             and (not header or rows[number - 1] != rows[header - 1])
         ):
-            found.append((number, vocabulary.label(row[name]), row[value]))
-    return found
+            entries.append((number, vocabulary.label(row[name]), row[value]))
+    return entries
 
 
-def _by_name(entries: Entries, what: str, log: Log) -> dict[str, Any]:
-    found: dict[str, tuple[int, Any]] = {}
+def _by_name(entries: Entries[V], what: str, log: Log) -> dict[str, V]:
+    first: dict[str, tuple[int, V]] = {}
     for row, name, value in entries:
-        earlier, before = found.setdefault(name, (row, value))
+        earlier, before = first.setdefault(name, (row, value))
         if earlier != row and (before != value or what == "weight"):
             raise log.error(
                 f"{name} already has the {what} {shown(before)}, in row {earlier}.", row
             )
-    if not found:
+    if not first:
         raise log.error(f"it gives no name a {what}.")
     for message in log.warnings:
         warn(message)
-    return {name: value for name, (_, value) in found.items()}
+    return {name: value for name, (_, value) in first.items()}
 
 
-def read_groups(path: str | os.PathLike[str], **settings: Any) -> dict[str, str]:
+def read_groups(path: str | os.PathLike[str], **settings: str | None) -> dict[str, str]:
     """Read a table of series names and their groups.
 
     Groups that differ only in letter case are one, and a series with no group is left out.
@@ -171,7 +176,7 @@ def read_groups(path: str | os.PathLike[str], **settings: Any) -> dict[str, str]
     return _by_name(given, "group", log)
 
 
-def read_weights(path: str | os.PathLike[str], **settings: Any) -> dict[str, float]:
+def read_weights(path: str | os.PathLike[str], **settings: str | None) -> dict[str, float]:
     """Read a table of asset names and their weights, as decimals or percent."""
     log = Log(str(path))
     how = DataSettings(**settings)
@@ -193,13 +198,10 @@ def read_weights(path: str | os.PathLike[str], **settings: Any) -> dict[str, flo
     weights = []
     signs = set()
     for row, name, value in entries:
-        number = (
-            numbers.parse(value, mark)
-            if isinstance(value, str)
-            else (float(value), False)
-            if numbers.is_number(value)
-            else None
-        )
+        if isinstance(value, str):
+            number = numbers.parse(value, mark)
+        else:
+            number = (float(str(value)), False) if numbers.is_number(value) else None
         if number is None:
             raise log.error(f"cannot read the weight of {name}, {shown(value)}, as a number.", row)
         signs |= {number[1]} if number[0] else set()

@@ -55,7 +55,7 @@ def find(returns: pd.DataFrame, spans: np.ndarray, first: int = 0) -> list[Jump]
     """
     values = returns.to_numpy()
     least = min(size for size, _ in _LIMITS)
-    found = []
+    jumps = []
     for column in np.flatnonzero((np.abs(values[first:]) > least).any(0)):
         rows = np.flatnonzero(np.abs(values[:, column]) > 0)
         sizes = np.abs(values[rows, column])
@@ -63,11 +63,11 @@ def find(returns: pd.DataFrame, spans: np.ndarray, first: int = 0) -> list[Jump]
         large = np.flatnonzero((sizes > least) & (rows >= first))
         usual = _usual_moves(daily, large, 0 if first else _AROUND)
         beyond = [(sizes[large] > size) & (daily[large] > times * usual) for size, times in _LIMITS]
-        found += [
+        jumps += [
             Jump(returns.columns[column], day_text(returns.index[row]), float(values[row, column]))
             for row in rows[large[np.any(beyond, 0)]]
         ]
-    return sorted(found, key=lambda jump: -abs(jump.size))
+    return sorted(jumps, key=lambda jump: -abs(jump.size))
 
 
 def doubts(jumps: Sequence[Jump]) -> list[str]:

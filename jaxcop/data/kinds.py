@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ _WORDS = {
     "log-returns": "log returns",
     "uniforms": "uniforms",
 }
-_IMPOSSIBLE: dict[str, tuple[Callable[[np.ndarray], Any], str]] = {
+_IMPOSSIBLE: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "prices": (
         lambda values: values <= 0,
         "but a price must be positive. If that marks a missing value, add it to data.missing; "
@@ -38,7 +38,7 @@ _IMPOSSIBLE: dict[str, tuple[Callable[[np.ndarray], Any], str]] = {
             "marks a missing value, add it to data.missing."
         ),
     ),
-    "log-returns": (lambda values: False, ""),
+    "log-returns": (lambda values: np.zeros(values.shape, bool), ""),
     "uniforms": (lambda values: (values < 0) | (values > 1), "but a uniform must lie from 0 to 1."),
 }
 
@@ -171,9 +171,9 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
         if percent
         else " in decimals"
     )
-    open_ = ["data.kind"] * (settings.kind == "auto") + ["data.percent"] * (
-        settings.percent is None and bool(unit)
-    )
+    open_ = ["data.kind"] if settings.kind == "auto" else []
+    if settings.percent is None and unit:
+        open_.append("data.percent")
     table.log.note(
         f"{'Assumed' if open_ else 'Read as'} {_WORDS[kind]}{unit}"
         + (f" ({', '.join(open_)})" if open_ else "")

@@ -120,8 +120,8 @@ def headers(sheet: Sheet, body: pd.DataFrame, dated: bool) -> list[str]:
 
 
 def _number(cell: object, mark: str) -> float:
-    found = numbers.parse(str(cell), mark if isinstance(cell, str) else ".")
-    return found[0] if found else np.nan
+    parsed = numbers.parse(str(cell), mark if isinstance(cell, str) else ".")
+    return parsed[0] if parsed else np.nan
 
 
 def _candles(
@@ -227,8 +227,10 @@ def interpret(
             "it has no column of values. If its separator is unusual, set data.separator."
         )
 
-    if days is not None and (found := long.find(body, header, columns, text, days, settings, log)):
-        return found
+    if days is not None and (
+        long_form := long.find(body, header, columns, text, days, settings, log)
+    ):
+        return long_form
 
     valued = [i for i in columns if i not in text]
     stack = _stacked(sheet, columns)

@@ -1,7 +1,6 @@
-"""What the reader assumed, and what it doubts, about one source."""
+"""What the reader assumed, and what it warns of, in one source."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from jaxcop.core.errors import InputError
 
@@ -17,7 +16,7 @@ class Log:
     name: str
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    settled: dict[str, Any] = field(default_factory=dict)
+    settled: dict[str, str] = field(default_factory=dict)
     """Conventions that this source proved, or that an earlier file of the same run did."""
 
     def note(self, message: str) -> None:
@@ -25,7 +24,7 @@ class Log:
         self.notes.append(message)
 
     def warn(self, message: str) -> None:
-        """Record a doubt."""
+        """Record a warning."""
         self.warnings.append(f"{self.name}: {message}")
 
     def error(self, message: str, row: object = None, column: object = None) -> InputError:

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import counted
 from jaxcop.data.checks import day_text
+from jaxcop.data.numbers import Cell
 
 _MOST_WARNINGS = 3
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Cell) -> str:
     if isinstance(value, pd.Timestamp):
         return day_text(value)
     if not isinstance(value, float | np.floating):
@@ -36,9 +36,9 @@ def _is_number(column: pd.Series) -> bool:
 
 def table(rows: pd.DataFrame) -> str:
     """The columns without the index. Cells of numbers have the class `number`."""
-    kinds = [' class="number"' * _is_number(column) for _, column in rows.items()]
+    kinds = [' class="number"' if _is_number(column) else "" for _, column in rows.items()]
 
-    def line(tag: str, values: Iterable[Any]) -> str:
+    def line(tag: str, values: Iterable[Cell]) -> str:
         cells = (f"<{tag}{k}>{_cell(v)}</{tag}>" for k, v in zip(kinds, values, strict=True))
         return f"<tr>{''.join(cells)}</tr>"
 
@@ -54,11 +54,11 @@ def items(messages: Iterable[str]) -> str:
 
 def summary(title: str, words: str, rows: pd.DataFrame, warnings: Sequence[str]) -> str:
     """What a notebook shows for a result. The classes keep it from reading $ as mathematics."""
-    doubts = ""
+    heading = ""
     if warnings:
-        first = f", of which the first {_MOST_WARNINGS}" * (len(warnings) > _MOST_WARNINGS)
-        doubts = f"<p><b>{counted(len(warnings), 'warning')}{first}:</b></p>"
+        first = f", of which the first {_MOST_WARNINGS}" if len(warnings) > _MOST_WARNINGS else ""
+        heading = f"<p><b>{counted(len(warnings), 'warning')}{first}:</b></p>"
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}.</b> {escape(words)}</p>'
-        f"{table(rows)}{doubts}{items(warnings[:_MOST_WARNINGS])}</div>"
+        f"{table(rows)}{heading}{items(warnings[:_MOST_WARNINGS])}</div>"
     )

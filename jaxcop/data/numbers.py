@@ -1,5 +1,6 @@
 """Numbers as people write them: separators, currency signs, percent signs and missing marks."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
@@ -8,6 +9,9 @@ from decimal import Decimal
 import numpy as np
 
 from jaxcop.data.log import Log
+
+Cell = str | float | Decimal | datetime.date | datetime.time | datetime.timedelta | None
+"""What a text file, a sheet or a DataFrame holds in one place."""
 
 MISSING = frozenset(
     {
@@ -109,8 +113,8 @@ def is_missing(text: str, more: Collection[str] = ()) -> bool:
 
 def whole(text: str) -> str:
     """A code or a count without what a number format adds to it: 20,230,103 and 90001.0."""
-    found = _WHOLE.fullmatch(text)
-    return re.sub(r"\D", "", found[1]) if found else text
+    match = _WHOLE.fullmatch(text)
+    return re.sub(r"\D", "", match[1]) if match else text
 
 
 def is_number(cell: object) -> bool:
@@ -119,28 +123,28 @@ def is_number(cell: object) -> bool:
         return isinstance(cell, _REAL) and not isinstance(cell, bool) and cell == cell
     if _SIMPLE.fullmatch(cell):
         return True
-    found = _match(cell)
-    return found is not None and any(form.fullmatch(found["digits"]) for form in _GROUPED.values())
+    match = _match(cell)
+    return match is not None and any(form.fullmatch(match["digits"]) for form in _GROUPED.values())
 
 
 def parse(text: str, mark: str) -> tuple[float, bool] | None:
     """The number and whether it has a percent sign, or None if the text is not one."""
-    found = _match(text)
-    if found is None or not _GROUPED[mark].fullmatch(found["digits"]):
+    match = _match(text)
+    if match is None or not _GROUPED[mark].fullmatch(match["digits"]):
         return None
-    signs = "".join(found[part] or "" for part in ("open", "before", "sign", "after"))
+    signs = "".join(match[part] or "" for part in ("open", "before", "sign", "after"))
     if signs not in ("", "+", "-", "()"):
         return None
-    digits = re.sub(rf"[^\d{mark}]", "", found["digits"]).replace(",", ".")
-    return float(digits + (found["power"] or "")) * (-1 if signs in ("-", "()") else 1), bool(
-        found["percent"]
+    digits = re.sub(rf"[^\d{mark}]", "", match["digits"]).replace(",", ".")
+    return float(digits + (match["power"] or "")) * (-1 if signs in ("-", "()") else 1), bool(
+        match["percent"]
     )
 
 
 def _readings(text: str) -> list[str]:
     """The decimal marks under which a cell is a number."""
-    found = _match(text)
-    return [mark for mark, form in _GROUPED.items() if found and form.fullmatch(found["digits"])]
+    match = _match(text)
+    return [mark for mark, form in _GROUPED.items() if match and form.fullmatch(match["digits"])]
 
 
 def proven_mark(cells: Iterable[str]) -> str | None:

@@ -3,10 +3,10 @@
 import datetime
 import os
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from jaxcop.data import (
     units,
     vocabulary,
 )
+from jaxcop.data.inputs import Source, SourceRecord
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings, Kind
 from jaxcop.data.table import Table
@@ -48,29 +49,29 @@ _LASTING = (
 
 @dataclass
 class Reading:
-    """A panel, what was assumed and doubted, and the `source` record that a run keeps of it."""
+    """A panel, what was assumed and warned of, and the `source` record that a run keeps of it."""
 
     returns: pd.DataFrame
-    source: dict[str, Any]
+    source: SourceRecord
     notes: list[str]
     warnings: list[str]
 
 
 def _tables(
-    sources: Sequence[Any], settings: DataSettings, earlier: Mapping[str, Any] | None
+    sources: Sequence[Source], settings: DataSettings, earlier: SourceRecord | None
 ) -> table.Tables:
     tables, logs, labels = table.read_tables(sources, settings, earlier)
-    undated = [found for found in tables if not isinstance(found.values.index, pd.DatetimeIndex)]
+    undated = [part for part in tables if not isinstance(part.values.index, pd.DatetimeIndex)]
     if undated and (len(tables) > 1 or settings.start or settings.end):
         raise undated[0].log.error(
             "it has no dates, so it cannot be joined to other files or cut by data.start and "
             "data.end."
         )
-    for found in undated:
-        found.log.note("It has no dates, so its rows were taken as oldest first")
+    for part in undated:
+        part.log.note("It has no dates, so its rows were taken as oldest first")
     # A table with no series may be one whose numbers were all taken for text.
-    logs += [found.log for found in tables if not (found.values.shape[1] or settings.columns)]
-    return table.Tables([found for found in tables if found.values.shape[1]], logs, labels)
+    logs += [part.log for part in tables if not (part.values.shape[1] or settings.columns)]
+    return table.Tables([part for part in tables if part.values.shape[1]], logs, labels)
 
 
 def _conflict(old: pd.Series, new: pd.Series, differ: pd.Series, origin: Log) -> str:
@@ -110,7 +111,7 @@ def _join(parts: Sequence[tuple[pd.DataFrame, Log]], rule: str) -> pd.DataFrame:
     return pd.concat({name: values for name, (values, _) in columns.items()}, axis=1, sort=True)
 
 
-def _after(prices: pd.DataFrame, earlier: Mapping[str, Any], log: Log) -> pd.DataFrame:
+def _after(prices: pd.DataFrame, earlier: SourceRecord, log: Log) -> pd.DataFrame:
     """Put a run's last prices first, for the series whose new prices do not reach back to it."""
     dated = isinstance(prices.index, pd.DatetimeIndex)
     last = pd.Series(earlier["last_prices"], dtype=float)
@@ -133,19 +134,19 @@ def _after(prices: pd.DataFrame, earlier: Mapping[str, Any], log: Log) -> pd.Dat
 def _select(frame: pd.DataFrame, settings: DataSettings, lenient: bool) -> pd.DataFrame:
     if settings.columns is None:
         return frame
-    found = {name: vocabulary.find(name, frame.columns) for name in settings.columns}
+    matched = {name: vocabulary.find(name, frame.columns) for name in settings.columns}
     return (
-        frame[list(dict.fromkeys(filter(None, found.values())))]
-        if lenient or all(found.values())
+        frame[list(dict.fromkeys(filter(None, matched.values())))]
+        if lenient or all(matched.values())
         else frame.iloc[:, :0]
     )
 
 
-def _unknown_columns(sources: Sequence[Any], settings: DataSettings) -> InputError:
+def _unknown_columns(sources: Sequence[Source], settings: DataSettings) -> InputError:
     names = [
         name
-        for found in _tables(sources, settings.replace(columns=None), None).tables
-        for name in found.values.columns
+        for part in _tables(sources, settings.replace(columns=None), None).tables
+        for name in part.values.columns
     ]
     absent = [name for name in settings.columns or () if vocabulary.find(name, names) is None] or [
         "(nothing)"
@@ -164,11 +165,13 @@ def _merged_notes(logs: Sequence[Log]) -> list[str]:
     return [f"{listed(names, 3)}: {note}." for note, names in files.items()]
 
 
-def _doubts(logs: Sequence[Log]) -> list[str]:
+def _warnings(logs: Sequence[Log]) -> list[str]:
     return list(dict.fromkeys(message for log in logs for message in log.warnings))
 
 
-def _in_range(index: pd.Index, start: Any, end: Any) -> np.ndarray:
+def _in_range(
+    index: pd.Index, start: datetime.date | None, end: datetime.date | None
+) -> np.ndarray:
     inside = np.ones(len(index), bool)
     inside &= index >= pd.Timestamp(start) if start else True
     inside &= index <= pd.Timestamp(end) if end else True
@@ -188,7 +191,7 @@ def _from_prices(
     prices: Sequence[tuple[pd.DataFrame, Log]],
     before: Sequence[tuple[pd.DataFrame, Log]],
     rule: str,
-    earlier: Mapping[str, Any],
+    earlier: SourceRecord,
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     """The log returns and the last prices. `before` holds any adjusted previous closes."""
     levels = _join(prices, rule)
@@ -206,13 +209,13 @@ def _returns(
     tables: Sequence[Table],
     meanings: Sequence[kinds.Meaning],
     settings: DataSettings,
-    earlier: Mapping[str, Any],
+    earlier: SourceRecord,
 ) -> _Joined:
     """The tables joined as log returns."""
     values = []
-    for found, meant in zip(tables, meanings, strict=True):
-        wanted = _in_range(found.values.index, settings.start, settings.end)
-        values.append(kinds.checked_values(found, meant, wanted))
+    for part, meant in zip(tables, meanings, strict=True):
+        wanted = _in_range(part.values.index, settings.start, settings.end)
+        values.append(kinds.checked_values(part, meant, wanted))
     notes: list[str] = []
     moves: dict[str, float] = {}
     period = periods.period_of(values)
@@ -226,11 +229,11 @@ def _returns(
     prices: list[tuple[pd.DataFrame, Log]] = []
     others = prices.copy()
     before = prices.copy()
-    for found, meant, frame in zip(tables, meanings, values, strict=True):
+    for part, meant, frame in zip(tables, meanings, values, strict=True):
         until = frame[_in_range(frame.index, None, settings.end)] if settings.end else frame
-        (prices if meant.kind == "prices" else others).append((until, found.log))
-        if meant.kind == "prices" and (closes := found.previous_closes) is not None:
-            before.append((periods.dated_like(closes, frame, period), found.log))
+        (prices if meant.kind == "prices" else others).append((until, part.log))
+        if meant.kind == "prices" and (closes := part.previous_closes) is not None:
+            before.append((periods.dated_like(closes, frame, period), part.log))
     last = None
     if prices:
         returns, last = _from_prices(prices, before, settings.duplicates, earlier)
@@ -253,41 +256,41 @@ def _without_absent(panel: pd.DataFrame, settings: DataSettings) -> tuple[pd.Dat
 def _certain(tables: Sequence[Table], meanings: Sequence[kinds.Meaning], stated: bool) -> set[str]:
     """The series whose every table is surely read in the right unit."""
     names: dict[bool, set[str]] = {True: set(), False: set()}
-    for found, meant in zip(tables, meanings, strict=True):
-        names[kinds.is_certain(found, meant, stated)].update(found.values.columns)
+    for part, meant in zip(tables, meanings, strict=True):
+        names[kinds.is_certain(part, meant, stated)].update(part.values.columns)
     return names[True] - names[False]
 
 
 def _source(
     tables: Sequence[Table], meanings: Sequence[kinds.Meaning], settings: DataSettings
-) -> dict[str, Any]:
+) -> SourceRecord:
     """How the tables were read, so that later files can be read the same way."""
     lasting = {name: value for name, value in settings.to_dict().items() if name in _LASTING}
     return {
-        "files": [Path(name).name for name in dict.fromkeys(found.log.name for found in tables)],
+        "files": [Path(name).name for name in dict.fromkeys(part.log.name for part in tables)],
         "settings": lasting | (meanings[0]._asdict() if len(set(meanings)) == 1 else {}),
         "settled": tables[0].log.settled,
     }
 
 
 def read(
-    sources: Sequence[Any], settings: DataSettings, earlier: Mapping[str, Any] | None = None
+    sources: Sequence[Source], settings: DataSettings, earlier: SourceRecord | None = None
 ) -> Reading:
     """Read and join the sources. `earlier` is the `source` record of the run that they continue."""
     if not sources:
         raise InputError("Give at least one file, DataFrame or array.")
     tables, logs, labels = _tables(sources, settings, earlier)
     if not tables and not settings.columns:
-        raise InputError(" ".join(["There is no column of numbers.", *_doubts(logs)]))
+        raise InputError(" ".join(["There is no column of numbers.", *_warnings(logs)]))
     if not tables:
         raise _unknown_columns(sources, settings)
-    meanings = [kinds.meaning(found, settings) for found in tables]
+    meanings = [kinds.meaning(part, settings) for part in tables]
     if len({meant.kind == "uniforms" for meant in meanings}) > 1:
         raise InputError(
             "Some files hold uniforms and others do not, so they cannot be joined. Check data.kind."
         )
     panel, last_prices, period, changes = _returns(tables, meanings, settings, earlier or {})
-    order = list(dict.fromkeys(name for found in tables for name in found.values.columns))
+    order = list(dict.fromkeys(name for part in tables for name in part.values.columns))
     panel = _select(
         panel if order == list(panel.columns) else panel[order],
         settings,
@@ -298,7 +301,7 @@ def read(
     wanted = _in_range(panel.index, settings.start, None)
     empty = np.isnan(panel.to_numpy()).all(1)
     panel = panel if (wanted & ~empty).all() else panel[wanted & ~empty]
-    files = list(dict.fromkeys(found.log.name for found in tables))
+    files = list(dict.fromkeys(part.log.name for part in tables))
     if panel.empty:
         cut = " from data.start to data.end" if settings.start or settings.end else ""
         cause = " ".join(changes) or "A return needs two prices."
@@ -317,7 +320,7 @@ def read(
         stated = earlier is None and settings.kind != "auto" and settings.percent is not None
         units.mark_certain(panel, panel.columns.intersection(_certain(tables, meanings, stated)))
     span = " to ".join(map(checks.day_text, panel.index[[0, -1]]))
-    logs += [found.log for found in tables]
+    logs += [part.log for part in tables]
     notes = [
         *_merged_notes(logs),
         *changes,
@@ -325,14 +328,13 @@ def read(
     ]
     if blank := (wanted & empty).sum():
         notes.append(f"Left out {counted(blank, 'date')} on which no series has a value.")
-    doubts = _doubts(logs)
+    warnings = _warnings(logs)
     # An update is checked by the fit, against the days that it has seen.
-    doubts += [] if uniforms or earlier is not None else quality.doubts(panel)
+    warnings += [] if uniforms or earlier is not None else quality.doubts(panel)
 
-    source = _source(tables, meanings, settings) | {
-        "last_date": checks.day_text(panel.index[-1]),
-        "warnings": doubts,
-    }
+    source = _source(tables, meanings, settings)
+    source["last_date"] = checks.day_text(panel.index[-1])
+    source["warnings"] = warnings
     if period:
         source["period"] = period.name
     if last_prices is not None:
@@ -341,10 +343,10 @@ def read(
     if labels := (earlier or {}).get("labels", {}) | labels:
         source["labels"] = labels
         relabel.attach(panel, labels)
-    return Reading(panel, source, notes + quality.gaps(panel), doubts)
+    return Reading(panel, source, notes + quality.gaps(panel), warnings)
 
 
-def _listed_sources(given: Any) -> list[Any] | None:
+def _listed_sources(given: Source | Sequence[Source]) -> list[Source] | None:
     """The sources in a list of paths and frames. None for anything else, such as a list of rows."""
     if not isinstance(given, list | tuple):
         return None
@@ -365,7 +367,7 @@ def _not_a_keyword(name: str) -> str:
 
 @explains_keywords(_not_a_keyword)
 def read_panel(
-    *sources: Any,
+    *sources: Source | Sequence[Source],
     quiet: bool = False,
     kind: Kind = "auto",
     percent: bool | None = None,
@@ -386,7 +388,7 @@ def read_panel(
     """Read prices or returns as a DataFrame of decimal log returns.
 
     The keywords from `kind` on are the `data` settings. How a file is written is detected wherever
-    they do not say. What was assumed goes to stderr, and doubts about the data are warnings.
+    they do not say. What was assumed goes to stderr, and what looks wrong is a warning.
 
     Parameters
     ----------
@@ -452,9 +454,8 @@ def read_panel(
     True
     """
     settings = DataSettings(**DataSettings.among(locals()))
-    if len(sources) == 1 and (inside := _listed_sources(sources[0])) is not None:
-        sources = tuple(inside)
-    reading = read(sources, settings)
+    inside = _listed_sources(sources[0]) if len(sources) == 1 else None
+    reading = read(sources if inside is None else inside, settings)
     for note in () if quiet else reading.notes:
         print(note, file=sys.stderr)
     for message in reading.warnings:

@@ -85,9 +85,9 @@ def date_gaps(panel: pd.DataFrame) -> list[str]:
     days = _valued_days(panel)
     if not isinstance(days, pd.DatetimeIndex):
         return []
-    if found := _left_out(days, days, checks.DELISTED_AFTER - 1):
+    if stretches := _left_out(days, days, checks.DELISTED_AFTER - 1):
         return [
-            f"The data leave out {listed(found, 3)}. The rows on either side count as adjacent."
+            f"The data leave out {listed(stretches, 3)}. The rows on either side count as adjacent."
         ]
     return []
 
@@ -111,7 +111,7 @@ def new_gaps(old: pd.DataFrame, new: pd.DataFrame) -> list[str]:
 
 def _new_spells(returns: pd.DataFrame, untraded: np.ndarray, trained: int, first: int) -> list[str]:
     """A warning for each spell of stale days that reaches row `first`, named by its start."""
-    found: list[str] = []
+    messages: list[str] = []
     for column in np.flatnonzero(untraded[first:].any(0)):
         name = returns.columns[column]
         rows = trained + np.flatnonzero(untraded[trained:, column])
@@ -119,8 +119,8 @@ def _new_spells(returns: pd.DataFrame, untraded: np.ndarray, trained: int, first
             if spell[-1] >= first:
                 day = checks.day_text(returns.index[spell[0]])
                 words = f"from {day}, the days without a trade in {name} count as missing"
-                found.append(Doubt(f"Stale prices: {words}.", [name]))
-    return found
+                messages.append(Doubt(f"Stale prices: {words}.", [name]))
+    return messages
 
 
 def new_doubts(

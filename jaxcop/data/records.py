@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ class Records:
     """(rows, series), or (rows, 1) from a long table."""
     rows: np.ndarray
     days: np.ndarray | None
-    names: Any
+    names: list[str] | np.ndarray
     """A list with a name for each column, or an array with one for each row."""
     shape: layout.Layout | long.Long
     header: Sequence[str]
@@ -42,7 +41,7 @@ def _field_values(
     cells: pd.DataFrame,
     titles: Sequence[str],
     field: str,
-    found: sheet.Sheet,
+    table: sheet.Sheet,
     settings: DataSettings,
     log: Log,
 ) -> tuple[np.ndarray, bool]:
@@ -50,14 +49,14 @@ def _field_values(
     word = vocabulary.key(field)
     prices = word in vocabulary.CRSP_PRICE and settings.kind in ("auto", "prices")
     if not prices and word not in vocabulary.CRSP_RETURN:
-        return body.read_numbers(cells, titles, found, settings, log)
+        return body.read_numbers(cells, titles, table, settings, log)
     settings = settings.replace(missing=[*settings.missing, *securities.LETTER_CODES])
-    values, percent = body.read_numbers(cells, titles, found, settings, log)
+    values, percent = body.read_numbers(cells, titles, table, settings, log)
     return (values if percent else securities.decoded(values, field, log)), percent
 
 
 def _wide_values(
-    cells: pd.DataFrame, shape: layout.Layout, found: sheet.Sheet, settings: DataSettings, log: Log
+    cells: pd.DataFrame, shape: layout.Layout, table: sheet.Sheet, settings: DataSettings, log: Log
 ) -> tuple[np.ndarray, bool, list[str]]:
     """The (rows, series) values of the wanted columns, any percent signs, and their names."""
     chosen = np.flatnonzero(settings.wanted(shape.names))
@@ -68,19 +67,19 @@ def _wide_values(
     limits.check_size(0, len(names), log.name)
     titles = [shape.field] if shape.field and len(shape.names) == 1 else names
     columns = cells[[shape.columns[i] for i in chosen]]
-    return *_field_values(columns, titles, shape.field, found, settings, log), names
+    return *_field_values(columns, titles, shape.field, table, settings, log), names
 
 
 def _long_values(
-    cells: pd.DataFrame, shape: long.Long, found: sheet.Sheet, settings: DataSettings, log: Log
+    cells: pd.DataFrame, shape: long.Long, table: sheet.Sheet, settings: DataSettings, log: Log
 ) -> tuple[np.ndarray, bool]:
     """The (rows, 1) values, adjusted for splits if the table says how, and any percent signs."""
     column = cells[[shape.value]]
-    values, percent = _field_values(column, [shape.field], shape.field, found, settings, log)
+    values, percent = _field_values(column, [shape.field], shape.field, table, settings, log)
     if shape.split_factor is None:
         return values, percent
     title = str(shape.split_factor + 1)
-    factor = body.read_numbers(cells[[shape.split_factor]], [title], found, settings, log)[0]
+    factor = body.read_numbers(cells[[shape.split_factor]], [title], table, settings, log)[0]
     if (unknown := ~(factor > 0) & ~np.isnan(values)).any():
         rows = listed(cells.index[unknown[:, 0]])
         log.warn(
@@ -90,29 +89,29 @@ def _long_values(
     return values / np.where(factor > 0, factor, np.nan), percent
 
 
-def _wording(found: sheet.Sheet, stem: str) -> str:
+def _wording(table: sheet.Sheet, stem: str) -> str:
     # A header is wording only if it speaks of returns: PCT and LOG are also tickers.
     headers = [
-        cell for row in found.above[-1:] for cell in row[:3] if re.search("ret|[(%]", cell.lower())
+        cell for row in table.above[-1:] for cell in row[:3] if re.search("ret|[(%]", cell.lower())
     ]
-    return " ".join([stem, *(cell for row in found.above[:-1] for cell in row[:1]), *headers])
+    return " ".join([stem, *(cell for row in table.above[:-1] for cell in row[:1]), *headers])
 
 
-def read(found: sheet.Sheet, stem: str, settings: DataSettings, log: Log) -> Records:
+def read(table: sheet.Sheet, stem: str, settings: DataSettings, log: Log) -> Records:
     """The records of one table. A series with no name of its own is called `stem`."""
-    cells, days = body.data_rows(found, settings, log)
-    header = layout.headers(found, cells, days is not None)
-    shape = layout.interpret(found, cells, header, days, stem, settings, log)
-    names: Any
+    cells, days = body.data_rows(table, settings, log)
+    header = layout.headers(table, cells, days is not None)
+    shape = layout.interpret(table, cells, header, days, stem, settings, log)
+    names: list[str] | np.ndarray
     spells: list[securities.Spell] = []
     if isinstance(shape, layout.Layout):
-        values, percent, names = _wide_values(cells, shape, found, settings, log)
+        values, percent, names = _wide_values(cells, shape, table, settings, log)
     else:
         assert days is not None
         if shape.rows is not None:
             cells = cells[shape.rows]
             days = days[shape.rows]
-        values, percent = _long_values(cells, shape, found, settings, log)
+        values, percent = _long_values(cells, shape, table, settings, log)
         if shape.identifier:
             names, spells = securities.identify(cells, days, shape.identifier)
         else:
@@ -122,10 +121,10 @@ def read(found: sheet.Sheet, stem: str, settings: DataSettings, log: Log) -> Rec
             raise log.error("it has a value but no series name.", row, shape.name + 1)
     advice = None
     if days is not None and not pd.Index(days).is_unique:
-        by_row = names if isinstance(shape, long.Long) else None
+        by_row = names if isinstance(names, np.ndarray) else None
         advice = partial(long.duplicates_advice, cells, header, days, by_row)
     rows = cells.index.to_numpy()
-    wording = _wording(found, stem)
+    wording = _wording(table, stem)
     return Records(
         values, rows, days, names, shape, header, stem, wording, percent, spells, advice, log
     )

@@ -3,13 +3,14 @@
 import string
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import counted, listed, plural
 from jaxcop.data import numbers, vocabulary
+from jaxcop.data.inputs import SourceRecord
 from jaxcop.data.log import Log
 
 LETTER_CODES = tuple(dot + letter for dot in ("", ".") for letter in string.ascii_letters)
@@ -50,10 +51,10 @@ def identifier(header: Sequence[str]) -> Identifier | None:
 
 
 def identify(
-    cells: pd.DataFrame, days: np.ndarray, found: Identifier
+    cells: pd.DataFrame, days: np.ndarray, identifier: Identifier
 ) -> tuple[np.ndarray, list[Spell]]:
     """Each row's security (empty if it has none), and the spells of all of them."""
-    columns = found.columns + ([] if found.ticker is None else [found.ticker])
+    columns = identifier.columns + ([] if identifier.ticker is None else [identifier.ticker])
     codes = []
     texts = []
     for column in columns:
@@ -64,17 +65,17 @@ def identify(
     spells = []
     for at, first, last in groups.agg(["min", "max"]).itertuples():
         words = [text[i] for text, i in zip(texts, np.atleast_1d(at), strict=True)]
-        parts = [numbers.whole(word) for word in words[: len(found.columns)]]
+        parts = [numbers.whole(word) for word in words[: len(identifier.columns)]]
         # A spreadsheet drops the zeros that a gvkey begins with.
         number = "-".join(part.lstrip("0") for part in parts)
-        security = f"{found.scheme} {number}" if parts[0] else ""
-        ticker = "" if found.ticker is None else words[-1]
+        security = f"{identifier.scheme} {number}" if parts[0] else ""
+        ticker = "" if identifier.ticker is None else words[-1]
         spells.append(Spell(security, "-".join(parts), ticker, first, last))
     securities = np.array([spell.security for spell in spells], object)
     return securities[groups.ngroup().to_numpy()], [spell for spell in spells if spell.security]
 
 
-def labels(spells: Sequence[Spell], earlier: Mapping[str, Any]) -> dict[str, str]:
+def labels(spells: Sequence[Spell], earlier: SourceRecord) -> dict[str, str]:
     """A distinct name for each security: its last ticker, or the name that an earlier run gave it.
 
     Of securities that share a ticker, one keeps it if it alone held it last. The others add their

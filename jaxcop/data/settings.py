@@ -4,7 +4,7 @@ import codecs
 import datetime
 import zoneinfo
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field, field_validator
 
@@ -51,12 +51,12 @@ class DataSettings(Section):
 
     @field_validator("columns", "flip", "missing", mode="before")
     @classmethod
-    def _as_names(cls, given: Any) -> Any:
+    def _as_names(cls, given: object) -> list[str] | None:
         return as_names(given)
 
     @field_validator("value", "name", "sheet", "groups", "separator", mode="before")
     @classmethod
-    def _as_text(cls, given: Any) -> Any:
+    def _as_text(cls, given: object) -> str | None:
         return (
             None
             if given is None
@@ -65,7 +65,7 @@ class DataSettings(Section):
 
     @field_validator("start", "end", mode="before")
     @classmethod
-    def _no_bare_number(cls, given: Any) -> Any:
+    def _no_bare_number(cls, given: object) -> object:
         if isinstance(given, int | float) or (isinstance(given, str) and given.isdigit()):
             raise ValueError(f"write a whole date such as 2015-01-31, not {given}.")
         return given

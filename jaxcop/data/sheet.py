@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcop.data import dates, numbers, vocabulary
 from jaxcop.data.files import Rows
 from jaxcop.data.log import Log
+from jaxcop.data.numbers import Cell
 from jaxcop.data.settings import DataSettings
 
 SAMPLE_ROWS = 150
@@ -47,7 +48,7 @@ def edge_columns(width: int) -> list[int]:
     return sorted({*range(min(width, SAMPLE_COLUMNS)), width - 1})
 
 
-def blank(row: Sequence[Any]) -> bool:
+def blank(row: Sequence[Cell]) -> bool:
     """Whether a row has nothing in it."""
     return not any(vocabulary.label(cell) for cell in row)
 
@@ -58,13 +59,13 @@ def _dated_rows(rows: Rows, column: int, form: str | None) -> list[int]:
         (i for i, cell in enumerate(cells[:30]) if vocabulary.names_dates(cell)), len(cells)
     )
     titled = -1 if column == 0 and dates.counts_time(cells) else titled
-    found = [i for i, cell in enumerate(cells) if dates.stamp(cell, form, serial=i > titled)]
+    dated = [i for i, cell in enumerate(cells) if dates.stamp(cell, form, serial=i > titled)]
     # A price can look like 201503, so a column of numbers must be dates nearly throughout.
     numeric = sum(map(numbers.is_number, cells))
-    return found if len(found) >= 0.8 * numeric else []
+    return dated if len(dated) >= 0.8 * numeric else []
 
 
-def _holds_data(row: Sequence[Any], skip: int | None) -> bool:
+def _holds_data(row: Sequence[Cell], skip: int | None) -> bool:
     cells = [
         cell
         for i, cell in enumerate(row[: 4 * SAMPLE_COLUMNS])
@@ -73,7 +74,7 @@ def _holds_data(row: Sequence[Any], skip: int | None) -> bool:
     return sum(map(numbers.is_number, cells)) > len(cells) / 2
 
 
-def _is_damaged(row: Sequence[Any], column: int) -> bool:
+def _is_damaged(row: Sequence[Cell], column: int) -> bool:
     """Whether a row of numbers with no date is data. A row of codes such as 7203 is a header."""
     cells = [vocabulary.label(cell) for cell in row[: 4 * SAMPLE_COLUMNS]]
     fractions = any(numbers.is_number(cell) and not cell.isdecimal() for cell in cells)
@@ -93,8 +94,8 @@ def _date_column(rows: Rows, form: str | None) -> tuple[int | None, list[int]]:
             if not isinstance(cell, str) or not cell[-1:].isalpha():
                 continue
             word = vocabulary.key(cell)
-            if word in vocabulary.DATABASE_DATE and (found := _dated_rows(rows, i, form)):
-                return i, found
+            if word in vocabulary.DATABASE_DATE and (rows_with_dates := _dated_rows(rows, i, form)):
+                return i, rows_with_dates
             if word in vocabulary.CODE + vocabulary.PERMANENT:
                 codes.add(i)
     dated = {i: _dated_rows(rows, i, form) for i in columns if i not in codes}

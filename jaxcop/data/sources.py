@@ -6,13 +6,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import listed, plural
 from jaxcop.data import checks, fields, files, frames, vocabulary
+from jaxcop.data.inputs import Source
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
 
@@ -62,8 +63,8 @@ def _stems(paths: Sequence[Path]) -> list[str]:
     ]
 
 
-def _frame(source: Any, log: Log) -> pd.DataFrame:
-    source = frames.to_pandas(source)
+def _frame(given: Source, log: Log) -> pd.DataFrame:
+    source = frames.to_pandas(given)
     if isinstance(source, pd.DataFrame | pd.Series):
         return pd.DataFrame(source)
     try:
@@ -81,7 +82,7 @@ class Sources:
     """Iterates over the tables in paths, frames and arrays, opening one file at a time."""
 
     def __init__(
-        self, given: Sequence[Any], settings: DataSettings, settled: Mapping[str, Any]
+        self, given: Sequence[Source], settings: DataSettings, settled: Mapping[str, str]
     ) -> None:
         self._given = given
         self._settings = settings
@@ -90,16 +91,16 @@ class Sources:
         """What was said of the folders, archives and workbooks so far."""
 
     def __iter__(self) -> Iterator[Part]:
-        found = {
+        on_disk = {
             number: self._files_at(Path(source))
             for number, source in enumerate(self._given, 1)
             if isinstance(source, str | os.PathLike)
         }
-        stems = iter(_stems([file.path for group in found.values() for file in group]))
+        stems = iter(_stems([file.path for group in on_disk.values() for file in group]))
         for number, source in enumerate(self._given, 1):
-            for file in found.get(number, ()):
+            for file in on_disk.get(number, ()):
                 yield from self._open(file, next(stems))
-            if number not in found:
+            if number not in on_disk:
                 place = f" at position {number}" if len(self._given) > 1 else ""
                 log = self._log(f"The {type(source).__name__}{place}")
                 yield Part(_frame(source, log), "S1", log)

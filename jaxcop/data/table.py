@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from jaxcop.data import (
     sheet,
     vocabulary,
 )
+from jaxcop.data.inputs import Source, SourceRecord
 from jaxcop.data.log import Log, NoTableError
 from jaxcop.data.records import Records
 from jaxcop.data.settings import DataSettings
@@ -69,12 +70,12 @@ class Tables(NamedTuple):
 
 def _sheet(part: Part, settings: DataSettings) -> sheet.Sheet:
     if isinstance(part.content, files.Text):
-        found = delimited.from_text(part.content, settings, part.log)
+        parsed = delimited.from_text(part.content, settings, part.log)
     elif isinstance(part.content, list):
-        found = sheet.from_rows(part.content, settings, part.log)
+        parsed = sheet.from_rows(part.content, settings, part.log)
     else:
-        found = sheet.from_frame(part.content, settings, part.log)
-    return date_parts.joined(found)
+        parsed = sheet.from_frame(part.content, settings, part.log)
+    return date_parts.joined(parsed)
 
 
 def _one_per_cell(
@@ -119,13 +120,13 @@ def _one_per_cell(
     return values, rows
 
 
-def _arrange(found: Records, rule: str) -> tuple[pd.DataFrame, np.ndarray]:
+def _arrange(entries: Records, rule: str) -> tuple[pd.DataFrame, np.ndarray]:
     """Dates by series, oldest first, and the source's row of each value."""
-    values = found.values
-    rows = found.rows
-    days = found.days
-    names = found.names
-    log = found.log
+    values = entries.values
+    rows = entries.rows
+    days = entries.days
+    names = entries.names
+    log = entries.log
     if days is None:
         return pd.DataFrame(values, columns=names, copy=False), rows[:, None]
     dates, day = np.unique(days, return_inverse=True)
@@ -144,7 +145,7 @@ def _arrange(found: Records, rule: str) -> tuple[pd.DataFrame, np.ndarray]:
         day[:, None], series if isinstance(names, list) else series[:, None], values, rows[:, None]
     )
     frame = pd.DataFrame(np.nan, index, list(labels))
-    values, rows = _one_per_cell([part.ravel() for part in cells], frame, rule, found.advice, log)
+    values, rows = _one_per_cell([part.ravel() for part in cells], frame, rule, entries.advice, log)
     return pd.DataFrame(values, index, frame.columns), rows
 
 
@@ -159,53 +160,55 @@ def _differ(one: Records, other: Records) -> bool:
 def _name_by_file(read: Sequence[Records]) -> None:
     """A constant such as `Equity` is no name if other files have it too, over other values."""
     sharing = defaultdict(list)
-    for found in read:
-        title = found.shape.title if isinstance(found.shape, long.Long) else ""
+    for entries in read:
+        title = entries.shape.title if isinstance(entries.shape, long.Long) else ""
         loose = vocabulary.key(title) in vocabulary.LOOSE_NAME
-        if loose and len(names := pd.unique(found.names)) == 1:
-            sharing[names[0]].append(found)
+        if loose and len(names := pd.unique(entries.names)) == 1:
+            sharing[names[0]].append(entries)
     for name, group in sharing.items():
         pairs = itertools.combinations(group, 2)
         if any(one.stem != other.stem and _differ(one, other) for one, other in pairs):
-            for found in group:
-                found.names = [found.stem]
-                found.log.note(f"Named after its file, since other files are also called {name!r}")
+            for entries in group:
+                entries.names = [entries.stem]
+                entries.log.note(
+                    f"Named after its file, since other files are also called {name!r}"
+                )
 
 
-def _wanted(found: Records, labels: Mapping[str, str], settings: DataSettings) -> Records:
+def _wanted(entries: Records, labels: Mapping[str, str], settings: DataSettings) -> Records:
     """The records of the wanted series, under their final names."""
-    if isinstance(found.shape, layout.Layout):
-        return found  # its other columns were never read
-    if isinstance(found.names, list):  # a long table that is named after its file
-        kept = settings.wanted(found.names)[0]
-        return found if kept else replace(found, values=found.values[:, :0], names=[])
-    assert found.days is not None
-    codes, distinct = pd.factorize(found.names)
+    if isinstance(entries.shape, layout.Layout):
+        return entries  # its other columns were never read
+    if isinstance(entries.names, list):  # a long table that is named after its file
+        kept = settings.wanted(entries.names)[0]
+        return entries if kept else replace(entries, values=entries.values[:, :0], names=[])
+    assert entries.days is not None
+    codes, distinct = pd.factorize(entries.names)
     names = np.array([labels.get(name, name) for name in distinct], object)
     wanted = np.array(settings.wanted(names)) & (names != "")
     chosen = set(distinct[wanted])
-    securities.explain([s for s in found.spells if s.security in chosen], labels, found.log)
+    securities.explain([s for s in entries.spells if s.security in chosen], labels, entries.log)
     keep = wanted[codes]
     return replace(
-        found,
-        values=found.values[keep],
-        rows=found.rows[keep],
-        days=found.days[keep],
+        entries,
+        values=entries.values[keep],
+        rows=entries.rows[keep],
+        days=entries.days[keep],
         names=names[codes[keep]],
     )
 
 
-def _previous_records(found: Records, own: sheet.Sheet, settings: DataSettings) -> Records | None:
+def _previous_records(entries: Records, own: sheet.Sheet, settings: DataSettings) -> Records | None:
     """The records of the field that gives the previous close, if the close was read by default."""
-    title = previous.title(found.shape.field, found.shape.offered)
-    adjusted = isinstance(found.shape, long.Long) and found.shape.split_factor is not None
-    if title is None or adjusted or settings.value is not None or found.days is None:
+    title = previous.title(entries.shape.field, entries.shape.offered)
+    adjusted = isinstance(entries.shape, long.Long) and entries.shape.split_factor is not None
+    if title is None or adjusted or settings.value is not None or entries.days is None:
         return None
-    log = Log(found.log.name, settled=dict(found.log.settled))
+    log = Log(entries.log.name, settled=dict(entries.log.settled))
     try:
-        return records.read(own, found.stem, settings.replace(value=title), log)
+        return records.read(own, entries.stem, settings.replace(value=title), log)
     except InputError:
-        found.log.note(f"Did not adjust the closes by {title!r}, which is not all numbers")
+        entries.log.note(f"Did not adjust the closes by {title!r}, which is not all numbers")
         return None
 
 
@@ -217,24 +220,24 @@ def _previous_closes(
     return previous.closes(close.values, values, given.shape.field, close.log)
 
 
-def _table(found: Records, rule: str) -> Table:
-    values, rows = _arrange(found, rule)
-    field = found.shape.field
+def _table(entries: Records, rule: str) -> Table:
+    values, rows = _arrange(entries, rule)
+    field = entries.shape.field
     titles: Sequence[str] = ()
-    if isinstance(found.shape, layout.Layout):
-        field = field if len(found.shape.names) == 1 else ""
-        titles = found.shape.extras
-    return Table(values, rows, field, found.percent_signs, found.wording, found.log, titles)
+    if isinstance(entries.shape, layout.Layout):
+        field = field if len(entries.shape.names) == 1 else ""
+        titles = entries.shape.extras
+    return Table(values, rows, field, entries.percent_signs, entries.wording, entries.log, titles)
 
 
 def _check_name(read: Sequence[Records], name: str) -> None:
-    titles = [title for found in read for title in found.header if title]
+    titles = [title for entries in read for title in entries.header if title]
     if titles and vocabulary.key(name) not in map(vocabulary.key, titles):
         raise InputError(f"data.name names {name!r}, which the data lack. {suggest(name, titles)}")
 
 
 def read_tables(
-    given: Sequence[Any], settings: DataSettings, earlier: Mapping[str, Any] | None = None
+    given: Sequence[Source], settings: DataSettings, earlier: SourceRecord | None = None
 ) -> Tables:
     """Read paths, frames and arrays. `earlier` is the `source` record of the run they continue."""
     earlier = earlier or {}
@@ -244,16 +247,16 @@ def read_tables(
     skipped: list[Log] = []
     for part in sources:
         try:
-            found = _sheet(part, settings)
+            one = _sheet(part, settings)
         except NoTableError:
             if not part.bundled:
                 raise
-            found = None
-        if found is None or (part.bundled and found.date_column is None):
+            one = None
+        if one is None or (part.bundled and one.date_column is None):
             part.log.warn("it has no table of dates and numbers, and was left out.")
             skipped.append(part.log)
             continue
-        parts = sheet.side_by_side(found, settings)
+        parts = sheet.side_by_side(one, settings)
         if len(parts) > 1:
             part.log.note(f"It has {len(parts)} tables side by side, each with its own dates")
         for own, title in parts:
@@ -268,8 +271,8 @@ def read_tables(
         _check_name(read, settings.name)
     if settings.name is None and settings.duplicates == "refuse":
         _name_by_file(read)
-    labels = securities.labels([spell for found in read for spell in found.spells], earlier)
-    tables = [_table(_wanted(found, labels, settings), settings.duplicates) for found in read]
+    labels = securities.labels([spell for one in read for spell in one.spells], earlier)
+    tables = [_table(_wanted(one, labels, settings), settings.duplicates) for one in read]
     for close, closes, quoted in zip(tables, read, before, strict=True):
         if quoted is not None and not close.values.empty:
             if isinstance(quoted.shape, long.Long) and isinstance(closes.names, list):

@@ -92,7 +92,7 @@ def find(returns: np.ndarray, trained: int | None = None, first: int = 0) -> Tra
     A later row is judged by the rows up to it, so it does not matter how updates are batched.
     To save time, a series that moves on every row from `first - 1` on is passed over.
     """
-    found = every_day(returns.shape)
+    trading = every_day(returns.shape)
     zero = returns == 0
     still = ~(np.abs(returns[max(first - 1, 0) :]) > 0)
     for column in np.flatnonzero((zero.sum(0) >= SHORTEST_HALT) & still.any(0)):
@@ -100,9 +100,9 @@ def find(returns: np.ndarray, trained: int | None = None, first: int = 0) -> Tra
         known = len(rows) if trained is None else int(np.searchsorted(rows, trained))
         stale = _stale(zero[rows, column], known)
         if stale.any():
-            found.stale[rows, column] = stale
-            found.spans[rows, column] = _spans(returns[rows, column], stale, known)
-    return found
+            trading.stale[rows, column] = stale
+            trading.spans[rows, column] = _spans(returns[rows, column], stale, known)
+    return trading
 
 
 def _blank_spans(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -11,6 +9,8 @@ from matplotlib.figure import Figure
 
 from jaxcop.core.errors import InputError, counted
 from jaxcop.plots import overlays, style
+from jaxcop.plots.overlays import Several
+from jaxcop.portfolio.optimal import Frontier
 from jaxcop.risk.bands import BAND
 from jaxcop.runs.backtests import BacktestResult
 
@@ -40,9 +40,9 @@ def _bars(values: pd.Series, words: str, ends: pd.DataFrame | None = None) -> Fi
         range(len(shown)), style.texts(shown.index), rotation=60, ha="right", rotation_mode="anchor"
     )
     style.percent(axes.yaxis)
-    style.title(
-        axes, words + f": the {len(shown)} largest of {len(held)}" * (len(shown) < len(held))
-    )
+    if len(shown) < len(held):
+        words += f": the {len(shown)} largest of {len(held)}"
+    style.title(axes, words)
     return figure
 
 
@@ -56,7 +56,7 @@ def shares_of_risk(parts: pd.DataFrame) -> Figure:
     return figure
 
 
-def weights(held: Any) -> Figure:
+def weights(held: pd.Series | dict[str, float] | pd.DataFrame | BacktestResult) -> Figure:
     """Plot a portfolio's weights, or a backtest's weights over time.
 
     Bars show the 30 largest holdings, and a backtest names its 12 largest.
@@ -92,22 +92,15 @@ def weights(held: Any) -> Figure:
             colors=colours,
             step="post",
         )
-    names = [*style.texts(largest), *[counted(rest.shape[1], "other")] * bool(rest.shape[1])]
-    axes.legend(
-        areas[: len(names)],
-        names,
-        frameon=False,
-        fontsize=8,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-    )
+    names = [*largest, counted(rest.shape[1], "other")] if rest.shape[1] else list(largest)
+    style.key(axes, areas[: len(names)], names)
     style.dated(axes, table.index)
     style.percent(axes.yaxis)
     style.title(axes, "Weights at each rebalancing")
     return figure
 
 
-def frontier(points: Any) -> Figure:
+def frontier(points: Several[Frontier]) -> Figure:
     """Plot an efficient frontier, with its posterior band if it has one.
 
     Parameters
@@ -119,8 +112,7 @@ def frontier(points: Any) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    named = overlays.several(points)
-    tables = {name: one.table for name, one in (named or {"": points}).items()}
+    tables = {name: one.table for name, one in overlays.by_name(points).items()}
     risk, *others = {table.columns[1] for table in tables.values()}
     if others:
         raise InputError(f"One plot cannot hold frontiers of {risk} and of {others[0]}.")
@@ -132,16 +124,17 @@ def frontier(points: Any) -> Figure:
                 table["mean"], table["lower"], table["upper"], color=colour, alpha=0.25, linewidth=0
             )
         lines += axes.plot(table[risk], table["mean"], "o-", color=colour, markersize=3)
-    if named:
-        overlays.legend(axes, lines, named)
+    if not isinstance(points, Frontier):
+        style.key(axes, lines, tables)
     axes.set(xlabel=_MEASURES.get(risk, risk), ylabel="mean return")
-    for axis in (axes.xaxis, axes.yaxis)[risk == "variance" :]:
-        style.percent(axis)
+    style.percent(axes.yaxis)
+    if risk != "variance":
+        style.percent(axes.xaxis)
     style.title(axes, "The efficient frontier")
     return style.captioned(figure, any("approximate" in one.attrs for one in tables.values()))
 
 
-def risk_by_weight(table: Any) -> Figure:
+def risk_by_weight(table: Several[pd.DataFrame]) -> Figure:
     """Plot each measure of risk against one asset's weight, with any posterior band.
 
     Parameters
@@ -153,8 +146,7 @@ def risk_by_weight(table: Any) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    named = overlays.several(table)
-    tables = named or {"": table}
+    tables: dict[str, pd.DataFrame] = overlays.by_name(table)
     first = next(iter(tables.values()))
     levels = first["level"].unique()
     panels = [(name, level) for level in levels for name in ("var", "cvar")] + [("sd", levels[0])]
@@ -165,9 +157,9 @@ def risk_by_weight(table: Any) -> Figure:
             own = rows[rows["level"] == level].set_index("weight")
             ends = (own.get(f"{measure}_{end}", own[measure]) for end in ("lower", "upper"))
             curves[name] = pd.concat([own[measure], *ends], axis=1, keys=BAND)
-        overlays.draw(one, curves, bool(named) and one is axes[2])
+        overlays.draw(one, curves, not isinstance(table, pd.DataFrame) and one is axes[2])
         style.percent(one.yaxis)
-        style.title(one, _MEASURES[measure] + f" at {100 * level:g}%" * (measure != "sd"))
+        style.title(one, _MEASURES[measure] + ("" if measure == "sd" else f" at {100 * level:g}%"))
         one.set_xlabel(f"weight of {style.text(first.attrs.get('asset', 'the asset'))}", fontsize=8)
     return style.captioned(figure, any("approximate" in rows for rows in tables.values()))
 
@@ -202,7 +194,7 @@ def _several_vars(runs: dict[str, BacktestResult]) -> Figure:
     return figure
 
 
-def var(backtest: Any) -> Figure:
+def var(backtest: Several[BacktestResult]) -> Figure:
     """Plot the realised returns against the forecast VaR and CVaR, at each level.
 
     The forecasts are drawn as negative returns, and violations are marked. Several backtests show
@@ -217,8 +209,8 @@ def var(backtest: Any) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    if runs := overlays.several(backtest):
-        return _several_vars(runs)
+    if not isinstance(backtest, BacktestResult):
+        return _several_vars(overlays.by_name(backtest))
     levels = list(backtest.forecasts.groupby("level"))
     figure, axes = style.panels(len(levels), 1, 2.6, sharex=True)
     for one, (level, rows) in zip(axes, levels, strict=True):
@@ -251,7 +243,7 @@ def var(backtest: Any) -> Figure:
     return figure
 
 
-def wealth(backtest: Any) -> Figure:
+def wealth(backtest: Several[BacktestResult]) -> Figure:
     """Plot a backtest's wealth from 1 after costs, and its drawdown.
 
     With a `step_out` setting, the wealth without that rule is drawn too. Several backtests show
@@ -266,7 +258,8 @@ def wealth(backtest: Any) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    if runs := overlays.several(backtest):
+    if not isinstance(backtest, BacktestResult):
+        runs: dict[str, BacktestResult] = overlays.by_name(backtest)
         return overlays.of_each(
             runs, lambda one: one.wealth()["wealth"], "Wealth, after trading costs"
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,6 +13,7 @@ from jaxcop.core.precision import float64
 from jaxcop.model import dependence, summaries
 from jaxcop.model.fitted import FittedModel, selector
 from jaxcop.plots import overlays, style
+from jaxcop.plots.overlays import Several
 from jaxcop.risk.bands import Side
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 
@@ -36,12 +36,12 @@ def _groups(fit: FittedModel) -> list[str]:
 
 def _between(first: Side, second: Side) -> str:
     sides = (side for side in (first, second) if side is not None)
-    names = (side if np.ndim(side) == 0 else ", ".join(map(str, np.ravel(side))) for side in sides)  # type: ignore[arg-type]
+    names = (", ".join(map(str, np.array(side, object).ravel())) for side in sides)
     return " and ".join(style.texts(names)) or "All pairs"
 
 
 def correlation(
-    fit: Any, first: Side = None, second: Side = None, *, next_day: bool = False
+    fit: Several[FittedModel], first: Side = None, second: Side = None, *, next_day: bool = False
 ) -> Figure:
     """Plot the path of a correlation, with its 95% band.
 
@@ -65,7 +65,8 @@ def correlation(
     >>> jc.plots.correlation(fit, "A", "B").savefig("correlation.png")
     """
     path = partial(dependence.correlation, next_day=next_day)
-    if fits := overlays.several(fit):
+    if not isinstance(fit, FittedModel):
+        fits: dict[str, FittedModel] = overlays.by_name(fit)
         return overlays.of_each(fits, lambda one: path(one, first, second), _between(first, second))
     sides = [(first, second)] + [
         (label, None) for label in _groups(fit) if first is None and second is None
@@ -134,7 +135,7 @@ def correlation_map(fit: FittedModel) -> Figure:
     image = axes.imshow(
         matrix,
         "RdBu" if negative else "Blues",
-        vmin=-top * negative,
+        vmin=-top if negative else 0,
         vmax=top,
         interpolation="nearest",
     )
@@ -163,7 +164,7 @@ def correlation_map(fit: FittedModel) -> Figure:
 
 
 def tail_dependence(
-    fit: Any,
+    fit: Several[FittedModel],
     first: Side = None,
     second: Side = None,
     *,
@@ -187,9 +188,10 @@ def tail_dependence(
     -------
     matplotlib.figure.Figure
     """
-    if fits := overlays.several(fit):
+    if not isinstance(fit, FittedModel):
         paths = partial(dependence.tail_dependence, first=first, second=second, quantile=quantile)
         words = f"Lower tail dependence at the {quantile:.1%} quantile"
+        fits: dict[str, FittedModel] = overlays.by_name(fit)
         return overlays.of_each(fits, lambda one: paths(one)["lower_tail"], words)
     figure, (axes,) = style.panels(height=3.6)
     by_group = first is None and second is None and len(_groups(fit)) > 1
@@ -200,7 +202,7 @@ def tail_dependence(
     )
     tails = [("lower_tail", style.SECOND, -0.12), ("upper_tail", style.MAIN, 0.12)]
     symmetric = not by_group and np.allclose(table["lower_tail"], table["upper_tail"])
-    for tail, colour, shift in tails[symmetric:]:
+    for tail, colour, shift in tails[1:] if symmetric else tails:
         if by_group:
             at = np.arange(len(table)) + shift
             axes.vlines(at, table[tail, "lower"], table[tail, "upper"], colour)
@@ -211,13 +213,14 @@ def tail_dependence(
                 axes, table[tail], colour, "either tail" if symmetric else tail.replace("_", " ")
             )
     axes.legend(frameon=False, fontsize=9)
-    style.title(
-        axes, f"Tail dependence at the {quantile:.1%} quantile" + " within each group" * by_group
-    )
+    words = f"Tail dependence at the {quantile:.1%} quantile"
+    style.title(axes, f"{words} within each group" if by_group else words)
     return style.captioned(figure, fit.approximate)
 
 
-def quantile_dependence(fit: Any, first: Side = None, second: Side = None) -> Figure:
+def quantile_dependence(
+    fit: Several[FittedModel], first: Side = None, second: Side = None
+) -> Figure:
     """Plot the model's dependence at each quantile beside the sample's.
 
     The sample is the first fit's, and has a bootstrap band. A model whose line leaves the band
@@ -234,7 +237,7 @@ def quantile_dependence(fit: Any, first: Side = None, second: Side = None) -> Fi
     -------
     matplotlib.figure.Figure
     """
-    fits = overlays.several(fit) or {"model": fit}
+    fits = overlays.by_name(fit, "model")
     tables = {
         name: dependence.quantile_dependence(one, first, second) for name, one in fits.items()
     }
@@ -269,11 +272,11 @@ def network(fit: FittedModel) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    found = summaries.network(fit)
+    learnt = summaries.network(fit)
     figure, (graph, grid) = style.panels(2, 2, 4.8)
-    angles = np.pi / 2 - 2 * np.pi * np.arange(len(found.order)) / len(found.order)
-    place = dict(zip(found.order, np.c_[np.cos(angles), np.sin(angles)], strict=True))
-    for edge in found.edges[found.edges["best"]].itertuples():
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(learnt.order)) / len(learnt.order)
+    place = dict(zip(learnt.order, np.c_[np.cos(angles), np.sin(angles)], strict=True))
+    for edge in learnt.edges[learnt.edges["best"]].itertuples():
         arrow = {
             "arrowstyle": "-|>",
             "color": style.MAIN,
@@ -282,9 +285,10 @@ def network(fit: FittedModel) -> Figure:
             "shrinkB": 16,
         }
         graph.annotate("", place[edge.child], place[edge.parent], arrowprops=arrow)
-    for name, at in place.items():
+    for name, (x, y) in place.items():
         graph.text(
-            *at,
+            x,
+            y,
             style.text(name),
             ha="center",
             va="center",
@@ -293,8 +297,8 @@ def network(fit: FittedModel) -> Figure:
         )
     graph.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect=1)
     graph.axis("off")
-    chances = found.edges.pivot(index="parent", columns="child", values="probability").reindex(
-        index=found.order, columns=found.order
+    chances = learnt.edges.pivot(index="parent", columns="child", values="probability").reindex(
+        index=learnt.order, columns=learnt.order
     )
     figure.colorbar(grid.imshow(chances.astype(float), "Blues", vmin=0, vmax=1), shrink=0.7)
     grid.set_xticks(range(len(place)), style.texts(place), rotation=90)

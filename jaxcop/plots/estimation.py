@@ -148,7 +148,7 @@ def calibration(study: StudyResult) -> Figure:
     groups = list(study.estimates.groupby("parameter", sort=False))
     figure, axes = style.panels(len(groups), 4, 2.0)
     for one, (name, part) in zip(axes, groups, strict=True):
-        one.hist(part["rank"], np.linspace(0, 1, _BINS + 1), color=style.MAIN, alpha=0.8)
+        one.hist(part["rank"], _BINS, range=(0, 1), color=style.MAIN, alpha=0.8)
         one.axhline(len(part) / _BINS, color=style.SECOND, linewidth=0.8)
         style.title(one, name)
     return figure

@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 from functools import cache
-from typing import Any
 
 from matplotlib import font_manager
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -51,7 +51,7 @@ def can_draw(figure: Figure) -> bool:
 class AnyScript(Figure):
     """A figure whose texts fall back on whichever installed fonts have their characters."""
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         """Settle the fonts first, since the layout depends on them."""
         for text in self.findobj(Text):
             if more := list(filter(None, map(_family_with, _lacking(text)))):

@@ -1,10 +1,10 @@
 """The plot of a fit's parameters."""
 
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcop.core.errors import InputError
@@ -18,7 +18,7 @@ _BINS = 40
 _LINE = 42  # letters across a panel, its rows' names included
 
 
-def _rows(axes: Any, part: pd.DataFrame) -> None:
+def _rows(axes: Axes, part: pd.DataFrame) -> None:
     """A named row for each entry. Of many, those in the middle share one row."""
     if len(part) > _MOST_ROWS:
         ends = _MOST_ROWS // 2
@@ -34,7 +34,7 @@ def _rows(axes: Any, part: pd.DataFrame) -> None:
     axes.set_ylim(len(part) - 0.4, -0.6)
 
 
-def _one_number(axes: Any, row: Any, draws: np.ndarray | None) -> None:
+def _one_number(axes: Axes, row: pd.Series, draws: np.ndarray | None) -> None:
     """Its draws, or the normal that its standard error stands for, or else its value in words."""
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
@@ -87,7 +87,7 @@ def parameters(fit: FittedModel, section: str = "copula") -> Figure:
         if len(part) > 1:
             _rows(one, part)
         else:
-            row = next(part.itertuples())
+            row = part.iloc[0]
             _one_number(one, row, draws.get((name, row.label)))
         one.locator_params("x", nbins=4)
         room = max(_LINE - max(map(len, style.texts(part["label"]))), _LINE // 2)

@@ -1,7 +1,5 @@
 """Plots of each series' own volatility."""
 
-from typing import Any
-
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -9,6 +7,7 @@ from jaxcop.core.errors import InputError
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
 from jaxcop.plots import overlays, style
+from jaxcop.plots.overlays import Several
 from jaxcop.risk.bands import BAND, Side
 
 _MOST_CURVES = 8
@@ -34,7 +33,11 @@ def _volatility(fit: FittedModel, name: str | None, smoothed: bool, next_day: bo
 
 
 def volatility(
-    fit: Any, name: str | None = None, *, smoothed: bool = False, next_day: bool = False
+    fit: Several[FittedModel],
+    name: str | None = None,
+    *,
+    smoothed: bool = False,
+    next_day: bool = False,
 ) -> Figure:
     """Plot one series' volatility, or the median and the middle 90% of all the series'.
 
@@ -57,7 +60,8 @@ def volatility(
     words = "Volatility: the median series, and the middle 90% of them"
     if name is not None:
         words = f"{'Smoothed volatility' if smoothed else 'Volatility'} of {style.text(name)}"
-    if fits := overlays.several(fit):
+    if not isinstance(fit, FittedModel):
+        fits: dict[str, FittedModel] = overlays.by_name(fit)
         return overlays.of_each(
             fits, lambda one: _volatility(one, name, smoothed, next_day), words, percent=True
         )
@@ -68,7 +72,7 @@ def volatility(
     return figure
 
 
-def news_impact(fit: Any, name: Side = None) -> Figure:
+def news_impact(fit: Several[FittedModel], name: Side = None) -> Figure:
     """Plot the next day's volatility after a shock of each size.
 
     Up to eight series have a curve each, and more show their median and middle 90%. Several fits
@@ -85,12 +89,12 @@ def news_impact(fit: Any, name: Side = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    fits = overlays.several(fit)
+    most = _MOST_CURVES if isinstance(fit, FittedModel) else 1
     curves = {}
-    for label, one in (fits or {"": fit}).items():
+    for label, one in overlays.by_name(fit).items():
         table = margin_paths.news_impact(one, name)
         series = table["estimate"].columns
-        if len(series) > (1 if fits else _MOST_CURVES):
+        if len(series) > most:
             curves[label or "the median series"] = _across(table["estimate"])
         else:
             curves |= {label or own: table.xs(own, axis=1, level=1) for own in series}

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import cycle
-from typing import Any
+from typing import TypeAlias, TypeVar, cast
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcop.core.errors import InputError
@@ -14,30 +15,32 @@ from jaxcop.risk.bands import BAND
 # With more paths than this, bands would hide each other.
 _MOST_BANDS = 3
 
+T = TypeVar("T")
+Several: TypeAlias = T | Mapping[str, T] | list[T] | tuple[T, ...]
+"""One thing to plot, or several: by name, or in a list."""
+Path: TypeAlias = pd.Series | pd.DataFrame
+"""A line, or a band with the columns `estimate`, `lower` and `upper`."""
 
-def several(runs: Any) -> dict[str, Any]:
-    """A dict or a list of runs by name; or nothing, for a single one."""
-    if not isinstance(runs, Mapping) and type(runs) not in (list, tuple):
-        return {}
-    if not runs:
-        raise InputError("There is nothing to plot: give at least one run.")
+
+def by_name(runs: Several[T], alone: str = "") -> dict[str, T]:
+    """A dict or a list of runs by name. A single run is called `alone`."""
     if isinstance(runs, Mapping):
-        return {str(name): run for name, run in runs.items()}
-    return {f"run {number}": run for number, run in enumerate(runs, 1)}
+        named = {str(name): run for name, run in runs.items()}
+    elif isinstance(runs, list | tuple) and not hasattr(runs, "_fields"):
+        named = {f"run {number}": run for number, run in enumerate(runs, 1)}
+    else:
+        return {alone: cast(T, runs)}
+    if not named:
+        raise InputError("There is nothing to plot: give at least one run.")
+    return named
 
 
-def coloured(runs: Mapping[str, Any]) -> Iterator[tuple[Any, str]]:
+def coloured(runs: Mapping[str, T]) -> Iterator[tuple[T, str]]:
     """Each run with its colour."""
     return zip(runs.values(), cycle(style.COLOURS))
 
 
-def legend(axes: Any, lines: list[Any], runs: Mapping[str, Any]) -> None:
-    """The runs' names, beside the axes."""
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-    axes.legend(lines, style.texts(runs), frameon=False, fontsize=8, **place)
-
-
-def draw(axes: Any, named: Mapping[str, pd.DataFrame | pd.Series], key: bool = True) -> None:
+def draw(axes: Axes, named: Mapping[str, Path], key: bool = True) -> None:
     """Lines, each with its band if it has one and there are few."""
     lines = []
     bands = sum(isinstance(one, pd.DataFrame) for one in named.values()) <= _MOST_BANDS
@@ -50,10 +53,10 @@ def draw(axes: Any, named: Mapping[str, pd.DataFrame | pd.Series], key: bool = T
         lines += axes.plot(line, color=colour, linewidth=1)
     style.dated(axes, line.index)
     if key:
-        legend(axes, lines, named)
+        style.key(axes, lines, named)
 
 
-def paths(named: Any, title: str = "", *, percent: bool = False) -> Figure:
+def paths(named: Several[Path], title: str = "", *, percent: bool = False) -> Figure:
     """Plot any paths together.
 
     Bands are drawn if there are at most three.
@@ -74,7 +77,7 @@ def paths(named: Any, title: str = "", *, percent: bool = False) -> Figure:
     """
     if isinstance(named, pd.DataFrame) and "estimate" not in named:
         named = dict(named.items())
-    each = several(named) or {getattr(named, "name", None) or "estimate": named}
+    each: dict[str, Path] = by_name(named, getattr(named, "name", None) or "estimate")
     for name, one in each.items():
         if not isinstance(one, pd.Series) and not set(BAND) <= set(one):
             raise InputError(
@@ -99,7 +102,7 @@ def one_path(shares: pd.Series, title: str) -> Figure:
 
 
 def of_each(
-    runs: Mapping[str, Any], path: Callable[[Any], Any], title: str, percent: bool = False
+    runs: Mapping[str, T], path: Callable[[T], Path], title: str, percent: bool = False
 ) -> Figure:
     """One path of each run."""
     return paths({name: path(run) for name, run in runs.items()}, title, percent=percent)

@@ -1,10 +1,10 @@
 """Plots of a backtest's portfolios side by side."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcop.core.errors import whole_number
@@ -24,7 +24,7 @@ _DASHES = ("--", ":", "-.")
 
 
 def _panels(strategies: list[Strategy]) -> dict[str, list[Strategy]]:
-    """The main portfolio, and each other that has rivals, with those that are set against it."""
+    """The main portfolio, and each other that has baselines, with those that are set against it."""
     leaders = {strategies[0].name, *(one.against for one in strategies if one.baseline)}
     return {
         leader.name: [
@@ -36,18 +36,18 @@ def _panels(strategies: list[Strategy]) -> dict[str, list[Strategy]]:
     }
 
 
-def _draw(axes: Any, group: list[Strategy], lines: Mapping[str, pd.Series]) -> None:
+def _draw(axes: Axes, group: list[Strategy], lines: Mapping[str, pd.Series]) -> None:
     drawn = []
     for number, one in enumerate(group):
-        looks: dict[str, Any] = {"color": style.MAIN, "linewidth": 1.6, "zorder": 3}
-        if number and one.baseline:
-            looks = {"color": _OF_BASELINES[one.baseline], "linewidth": 0.9}
-        elif number:
+        line = lines[one.name]
+        if number == 0:
+            drawn += axes.plot(line, color=style.MAIN, linewidth=1.6, zorder=3)
+        elif one.baseline:
+            drawn += axes.plot(line, color=_OF_BASELINES[one.baseline], linewidth=0.9)
+        else:
             dashes = _DASHES[(number - 1) % len(_DASHES)]
-            looks = {"color": style.QUIET, "linewidth": 1, "linestyle": dashes}
-        drawn += axes.plot(lines[one.name], **looks)
-    names = style.texts(one.baseline or one.name for one in group)
-    axes.legend(drawn, names, frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+            drawn += axes.plot(line, color=style.QUIET, linewidth=1, linestyle=dashes)
+    style.key(axes, drawn, (one.baseline or one.name for one in group))
     style.dated(axes, lines[group[0].name].index)
 
 
@@ -56,7 +56,7 @@ def _figure(backtest: BacktestResult, lines: Mapping[str, pd.Series], words: str
     figure, panels = style.panels(len(groups), 1, 2.8, sharex=True)
     for axes, (name, group) in zip(panels, groups.items(), strict=True):
         _draw(axes, group, lines)
-        style.title(axes, words + f": {style.text(name)}" * (len(groups) > 1))
+        style.title(axes, f"{words}: {style.text(name)}" if len(groups) > 1 else words)
     return figure
 
 

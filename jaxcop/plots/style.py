@@ -1,9 +1,11 @@
 """What the plots share. They use no pyplot, so they open no window and change no global setting."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -32,13 +34,22 @@ def texts(names: Iterable[object]) -> list[str]:
 
 
 def panels(
-    count: int = 1, columns: int = 1, height: float = 3.2, **options: Any
-) -> tuple[Figure, list[Any]]:
+    count: int = 1,
+    columns: int = 1,
+    height: float = 3.2,
+    *,
+    sharex: bool = False,
+    sharey: bool = False,
+    height_ratios: Sequence[float] | None = None,
+) -> tuple[Figure, list[Axes]]:
     """A figure as wide as the report, and its axes."""
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = fonts.AnyScript(figsize=(10, rows * height), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
+    grid = figure.subplots(
+        rows, columns, sharex=sharex, sharey=sharey, squeeze=False, height_ratios=height_ratios
+    )
+    axes = list(grid.ravel())
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)
         one.tick_params(labelsize=8)
@@ -56,17 +67,24 @@ def captioned(figure: Figure, approximate: bool) -> Figure:
     return figure
 
 
-def title(axes: Any, words: str) -> None:
+def title(axes: Axes, words: str) -> None:
     """A small title at the left."""
     axes.set_title(words, loc="left", fontsize=10)
 
 
-def percent(axis: Any) -> None:
+def key(axes: Axes, drawn: Iterable[Artist], names: Iterable[object]) -> None:
+    """A legend beside the axes."""
+    axes.legend(
+        drawn, texts(names), frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1)
+    )
+
+
+def percent(axis: Axis) -> None:
     """Show decimals as percentages."""
     axis.set_major_formatter(PercentFormatter(1))
 
 
-def dated(axes: Any, index: pd.Index) -> None:
+def dated(axes: Axes, index: pd.Index) -> None:
     """Short date labels, where the rows have dates."""
     axes.margins(x=0.01)
     if isinstance(index, pd.DatetimeIndex):
@@ -74,7 +92,7 @@ def dated(axes: Any, index: pd.Index) -> None:
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
-def path(axes: Any, band: pd.DataFrame, colour: str = MAIN, label: str | None = None) -> None:
+def path(axes: Axes, band: pd.DataFrame, colour: str = MAIN, label: str | None = None) -> None:
     """An `estimate` between its `lower` and `upper`."""
     axes.fill_between(
         band.index, band["lower"], band["upper"], color=colour, alpha=0.25, linewidth=0

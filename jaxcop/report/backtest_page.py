@@ -95,8 +95,7 @@ def build(backtest: BacktestResult) -> Page:
     page.figure(plots.var(backtest), "VaR against the realised returns")
     if backtest.others:
         _side_by_side(page, backtest)
-    whose = f"Those of {main.name}." * bool(backtest.others)
-    page.section("Forecasts", whose)
+    page.section("Forecasts", f"Those of {main.name}." if backtest.others else "")
     page.table(_tests(tests), "Tests: a small p-value means no")
     risk = backtest.summary().loc[:, "level":"violations"]
     page.table(risk.rename(columns=_spaced), "Forecast and realised risk")
@@ -105,7 +104,7 @@ def build(backtest: BacktestResult) -> Page:
         page.table(backtest.summary("year").rename(columns=_spaced), "By year", folded=True)
     if len(backtest.failures):
         page.table(backtest.failures, "Failed windows")
-    page.section("Portfolio", f"The results of {main.name}." * bool(backtest.others))
+    page.section("Portfolio", f"The results of {main.name}." if backtest.others else "")
     page.cards(
         (
             _spaced(name).capitalize(),

@@ -20,7 +20,7 @@ _FEW = 4
 
 
 def _dependence(page: Page, fit: FittedModel) -> None:
-    band = ", with its 95% band" * (fit.copula.draws > 1)
+    band = ", with its 95% band" if fit.copula.draws > 1 else ""
     page.section("Dependence", f"The mean correlation of pairs of series over time{band}.")
     page.figure(plots.correlation(fit), "Correlation over time")
     if len(fit.copula.names) > 2:

@@ -116,8 +116,10 @@ def _checks(fit: FittedModel) -> pd.DataFrame:
     if fit.margins is not None:
         tests = margin_paths.usual_checks(fit).filter(like="_p")
         failed = tests.index[(tests < _REJECTED).any(axis=1)]
-        found = f"{len(failed)} of {len(tests)}" + f": {listed(failed)}" * bool(len(failed))
-        rows.append((f"Margins that fail any of {tests.shape[1]} tests at 1%", found))
+        result = f"{len(failed)} of {len(tests)}"
+        if len(failed):
+            result += f": {listed(failed)}"
+        rows.append((f"Margins that fail any of {tests.shape[1]} tests at 1%", result))
     if agreement := words.chains(fit):
         rows.append(("The sampler, whose R-hat should be under 1.05", agreement))
     return pd.DataFrame(rows, columns=["check", "result"])
@@ -126,8 +128,8 @@ def _checks(fit: FittedModel) -> pd.DataFrame:
 def trust(page: Page, fit: FittedModel) -> None:
     """The warnings, and what the checks found."""
     page.section(TRUST)
-    doubted = f"Treat this fit with care: it has {counted(len(fit.warnings), 'warning')}."
-    page.verdict(doubted if fit.warnings else "The fit gave no warning.", fit.warnings)
+    caution = f"Treat this fit with care: it has {counted(len(fit.warnings), 'warning')}."
+    page.verdict(caution if fit.warnings else "The fit gave no warning.", fit.warnings)
     page.table(_checks(fit))
     page.text(
         "These checks use the days that the model was fitted to. Only a backtest shows how its "

@@ -23,7 +23,7 @@ from jaxcop.storage import outputs
 
 _DPI = 130
 _MOST_ROWS = 30
-_MOST_DOUBTS = 6
+_MOST_WARNINGS = 6
 _STYLE = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
 
 
@@ -36,8 +36,9 @@ def _image(figure: Figure) -> tuple[str, bytes]:
         return "png", buffer.getvalue()
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        room: dict[str, Any] = {"bbox_inches": "tight", "pad_inches": 0.4}  # for wider letters
-        figure.savefig(buffer, format="svg", metadata={"Creator": None, "Date": None}, **room)
+        unsigned = {"Creator": None, "Date": None}
+        # The padding leaves room for wider letters.
+        figure.savefig(buffer, format="svg", metadata=unsigned, bbox_inches="tight", pad_inches=0.4)
     return "svg+xml", buffer.getvalue()
 
 
@@ -58,7 +59,8 @@ class Page:
 
     def text(self, words: str) -> None:
         """A paragraph."""
-        self._parts += [f"<p>{escape(words)}</p>"] * bool(words)
+        if words:
+            self._parts.append(f"<p>{escape(words)}</p>")
 
     def cards(self, figures: Iterable[tuple[str, str, str]]) -> None:
         """Headline figures: each a name, a value and a remark."""
@@ -68,14 +70,13 @@ class Page:
         )
         self._parts.append(f'<div class="cards">{"".join(cards)}</div>')
 
-    def verdict(self, words: str, doubts: list[str], doubtful: bool = False) -> None:
-        """Whether the result can be trusted. Doubts past the first few are folded away."""
-        rest = doubts[_MOST_DOUBTS:]
-        more = f"<details><summary>{len(rest)} more</summary>{markup.items(rest)}</details>"
-        self._parts.append(
-            f'<div class="{"doubt" if doubts or doubtful else "good"}"><b>{escape(words)}</b>'
-            f"{markup.items(doubts[:_MOST_DOUBTS])}{more * bool(rest)}</div>"
-        )
+    def verdict(self, words: str, messages: list[str], bad: bool = False) -> None:
+        """Whether the result can be trusted. Warnings past the first few are folded away."""
+        shown = markup.items(messages[:_MOST_WARNINGS])
+        if rest := messages[_MOST_WARNINGS:]:
+            shown += f"<details><summary>{len(rest)} more</summary>{markup.items(rest)}</details>"
+        kind = "doubt" if messages or bad else "good"
+        self._parts.append(f'<div class="{kind}"><b>{escape(words)}</b>{shown}</div>')
 
     def table(self, rows: pd.DataFrame, title: str = "", folded: bool = False) -> None:
         """A table. A long one is folded under its title."""
@@ -84,7 +85,7 @@ class Page:
             heading = f"{escape(title)} ({counted(len(rows), 'row')})"
             self._parts.append(f"<details><summary>{heading}</summary>{html}</details>")
         else:
-            self._parts.append(f"<h3>{escape(title)}</h3>" * bool(title) + html)
+            self._parts.append(f"<h3>{escape(title)}</h3>{html}" if title else html)
 
     def figure(self, figure: Figure, description: str) -> None:
         """A plot, as an image inside the page."""

@@ -1,13 +1,13 @@
 """Models, runs and parameters in plain words. This loads no plotting library."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
 
 import pandas as pd
 
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.core.errors import InputError, counted
+from jaxcop.core.section import Values
 from jaxcop.data.checks import day_text
 from jaxcop.margins.registry import MARGINS
 from jaxcop.model.fitted import FittedModel
@@ -16,16 +16,14 @@ from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.studies import StudyResult
 
 
-def model_text(settings: Mapping[str, Any]) -> str:
+def model_text(settings: Values) -> str:
     """A model in a sentence."""
     copula = settings["copula"]
     margins = settings["margins"]
     opening = f"The {copula['model']} copula ({copula['family']})"
-    variational = settings["inference"]["method"] == "variational"
-    caveat = (
-        " It is fitted by a variational method, so every interval and band is approximate."
-        * variational
-    )
+    caveat = ""
+    if settings["inference"]["method"] == "variational":
+        caveat = " It is fitted by a variational method, so every interval and band is approximate."
     if not margins:
         return f"{opening}, on uniforms.{caveat}"
     law = f" ({margins['dist']})" if "dist" in margins else ""
@@ -72,7 +70,7 @@ def chains(fit: FittedModel) -> str:
     )
 
 
-def meanings(settings: Mapping[str, Any], parameters: Iterable[str]) -> list[str]:
+def meanings(settings: Values, parameters: Iterable[str]) -> list[str]:
     """Each parameter's plain words, from a run's record. An unregistered model has none."""
     specs = {}
     for section, registry in (("margins", MARGINS), ("copula", COPULAS)):

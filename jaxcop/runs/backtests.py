@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
@@ -14,6 +14,7 @@ from jaxcop.portfolio import wealth
 from jaxcop.risk import forecast_tests
 from jaxcop.runs import periods, side_by_side
 from jaxcop.runs.strategies import Record, Strategy, default_name
+from jaxcop.storage.manifest import Manifest
 
 COLUMNS = ["origin", "target", "level", "var", "cvar", "sd", "realized", "copula_log_score"]
 
@@ -37,7 +38,7 @@ class BacktestResult:
     """The `first` and `last` target of each window that failed, and its `error`."""
     returns: pd.DataFrame
     """The log returns from the first origin to the last target."""
-    info: Mapping[str, Any]
+    info: Manifest
     """The settings, versions, timings and warnings."""
     others: Mapping[str, Record] = field(default_factory=dict)
     """The tables of each strategy after the first."""
@@ -62,11 +63,11 @@ class BacktestResult:
 
     @property
     def warnings(self) -> list[str]:
-        """Every reason found to doubt a part of it."""
+        """The warnings about any part of it."""
         return list(self.info["warnings"])
 
     def __repr__(self) -> str:
-        several = f"{len(self.strategies)} strategies, " * bool(self.others)
+        several = f"{len(self.strategies)} strategies, " if self.others else ""
         return (
             f"<Backtest: {several}{counted(self.forecasts['target'].nunique(), 'forecast')}, "
             f"{counted(len(self.failures), 'failed window')}, "
@@ -256,7 +257,7 @@ def _why(record: Record) -> str:
     return next(iter(record.failures["error"]), "The portfolio that it follows was never bought.")
 
 
-def _info_of(info: Mapping[str, Any], strategy: Strategy) -> dict[str, Any]:
+def _info_of(info: Manifest, strategy: Strategy) -> Manifest:
     """The record of the run for one strategy. Its name there keeps a resume from mistaking it for
     the whole.
     """

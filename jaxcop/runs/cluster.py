@@ -18,6 +18,7 @@ from jaxcop.core.errors import InputError
 from jaxcop.runs import worker
 from jaxcop.runs.width import Demand
 
+S = TypeVar("S")
 T = TypeVar("T")
 R = TypeVar("R")
 WAIT_VARIABLE = "JAXCOP_WORKER_WAIT"
@@ -53,15 +54,16 @@ def _close(client: Client) -> None:
 class Cluster:
     """A connection to a scheduler, given by its address or a client. `advice` ends each error."""
 
-    def __init__(self, scheduler: Any, stack: ExitStack, advice: str) -> None:
+    def __init__(self, scheduler: str | Client, stack: ExitStack, advice: str) -> None:
         self._patience = _patience()
         self._advice = advice
         self._slots = 0
         self._most_slots = 0
         self._counted = -math.inf
         self._alone_since: float | None = None
-        self._client: Any = scheduler
-        if not isinstance(scheduler, Client):
+        if isinstance(scheduler, Client):
+            self._client = scheduler
+        else:
             try:
                 self._client = Client(
                     str(scheduler), timeout=_SECONDS_TO_CONNECT, set_as_default=False
@@ -114,7 +116,7 @@ class Cluster:
                 f"Start some, or set {WAIT_VARIABLE} to wait longer. {self._advice}"
             )
 
-    def _submit(self, function: Callable[..., Any], value: Any, *shared: Future) -> Future:
+    def _submit(self, function: Callable[..., object], value: object, *shared: Future) -> Future:
         content = pickle.dumps(value)
         with self._connected():
             return self._client.submit(function, content, *shared, pure=False)
@@ -156,8 +158,8 @@ class Cluster:
 
     def batches(
         self,
-        function: Callable[[Any, list[T]], R],
-        shared: Any,
+        function: Callable[[S, list[T]], R],
+        shared: S,
         items: Sequence[T],
         demand: Demand,
         name: Callable[[T], str],

@@ -5,19 +5,18 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.copulas.settings import Copula
 from jaxcop.core import presets
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.core.schema import Backtesting, Inference, Portfolio, Replications, Simulation
+from jaxcop.core.section import Values
 from jaxcop.data.settings import DataSettings
 from jaxcop.margins.registry import MARGINS
 from jaxcop.margins.settings import Margin
 
 _SECTIONS = ("data", "margins", "copula", "inference", "simulate", "portfolio", "backtest", "study")
-Tree = dict[str, Any]
 _DEEPEST = 20
 
 
@@ -36,19 +35,19 @@ class Settings:
     preset: str | None = None
 
 
-def _too_deep(tree: Any, room: int = _DEEPEST) -> bool:
+def _too_deep(tree: object, room: int = _DEEPEST) -> bool:
     parts = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ()
     return any(room == 0 or _too_deep(part, room - 1) for part in parts)
 
 
-def _parsed(text: str, source: object) -> Tree:
+def _parsed(text: str, source: object) -> Values:
     with suppress(RecursionError):
         if not _too_deep(tree := tomllib.loads(text)):
             return tree
     raise InputError(f"{source} nests its values far too deeply to be settings.")
 
 
-def _read_config(path: Path) -> Tree:
+def _read_config(path: Path) -> Values:
     try:
         tree = _parsed(path.read_text(encoding="utf-8-sig"), path)
     except OSError as error:
@@ -66,7 +65,7 @@ def _read_config(path: Path) -> Tree:
     return tree
 
 
-def parse_assignment(text: str) -> tuple[str, Any]:
+def parse_assignment(text: str) -> tuple[str, object]:
     """Split `section.key=value`, where the value is TOML or a bare word."""
     key, equals, value = text.partition("=")
     if not equals or "." not in key:
@@ -77,7 +76,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
-def _assign(tree: Tree, key: str, value: Any) -> None:
+def _assign(tree: Values, key: str, value: object) -> None:
     *parents, last = key.split(".", 3)
     for parent in parents:
         tree = tree.setdefault(parent, {})
@@ -86,25 +85,25 @@ def _assign(tree: Tree, key: str, value: Any) -> None:
     tree[last] = value
 
 
-def _dotted(tree: Any) -> Any:
+def _dotted(tree: object) -> object:
     """TOML reads `copula.nu = 8` as nested tables; parameter names want it flat."""
     if not isinstance(tree, dict):
         return tree
-    flat: Tree = {}
+    flat: Values = {}
     for outer, inner in tree.items():
         nested = isinstance(inner, dict)
         flat |= {f"{outer}.{name}": v for name, v in inner.items()} if nested else {outer: inner}
     return flat
 
 
-def _merged(base: Any, top: Any) -> Any:
+def _merged(base: object, top: object) -> object:
     """`top` on `base`, table by table. An empty table clears a setting."""
     if not (isinstance(base, dict) and isinstance(top, dict) and top):
         return top
     return base | {key: _merged(base.get(key), value) for key, value in top.items()}
 
 
-def _on_preset(name: str, tree: Tree) -> Tree:
+def _on_preset(name: str, tree: Values) -> Values:
     """The user's settings on a preset's, less those that belong to a model they have replaced."""
     for part, base in presets.settings(name).items():
         own = tree.get(part, {})
@@ -120,7 +119,7 @@ def _on_preset(name: str, tree: Tree) -> Tree:
     return tree
 
 
-def _on_default(tree: Tree) -> Tree:
+def _on_default(tree: Values) -> Values:
     """Settings with none of a copula's get the default preset's copula, and its margins too.
 
     Margins' settings that name no model mean GARCH, unless only the preset's margins have them.
@@ -137,7 +136,9 @@ def _on_default(tree: Tree) -> Tree:
 
 
 def gather(
-    config: Path | None = None, overrides: Iterable[tuple[str, Any]] = (), preset: str | None = None
+    config: Path | None = None,
+    overrides: Iterable[tuple[str, object]] = (),
+    preset: str | None = None,
 ) -> Settings:
     """Read `config`, apply the dotted overrides in order, fill in the preset's, and check all."""
     tree = _read_config(config) if config else {}

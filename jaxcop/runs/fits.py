@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,14 @@ from jaxcop.model.history import History
 from jaxcop.model.specification import Specification
 from jaxcop.runs import migrations
 from jaxcop.storage import arrays
-from jaxcop.storage.manifest import damaged, manifest_bytes, read_manifest, read_whole, zone_name
+from jaxcop.storage.manifest import (
+    Manifest,
+    damaged,
+    manifest_bytes,
+    read_manifest,
+    read_whole,
+    zone_name,
+)
 from jaxcop.storage.names import LEARNT_GROUPS, MANIFEST, POSTERIOR, STATE
 from jaxcop.storage.text import csv_bytes
 
@@ -51,7 +57,7 @@ def _state(fit: FittedModel) -> dict[str, np.ndarray]:
     }
 
 
-def _assemble(manifest: dict[str, Any], files: dict[str, bytes]) -> FittedModel:
+def _assemble(manifest: Manifest, files: dict[str, bytes]) -> FittedModel:
     manifest, state = migrations.upgraded(manifest, arrays.from_bytes(files[STATE]))
     settings = manifest["settings"]
     names = manifest["series"]

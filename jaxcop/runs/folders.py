@@ -37,8 +37,8 @@ def fit_files(learns_groups: bool) -> tuple[str, ...]:
 def _result_files(run: Result) -> tuple[str, ...]:
     """The names that a backtest or a study writes."""
     if isinstance(run, StudyResult):
-        return (*WRITTEN["study"], *[GRAPHS] * (run.graphs is not None))
-    return (*WRITTEN["backtest"], *SIDE_BY_SIDE * bool(run.others))
+        return WRITTEN["study"] if run.graphs is None else (*WRITTEN["study"], GRAPHS)
+    return (*WRITTEN["backtest"], *SIDE_BY_SIDE) if run.others else WRITTEN["backtest"]
 
 
 def claim(

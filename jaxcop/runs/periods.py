@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ Day = str | int | datetime.date
 By = Calendar | Day | Sequence[Day] | Mapping[str, tuple[Day | None, Day | None]] | None
 
 
-def _label(day: Any, index: pd.Index) -> Any:
+def _label(day: Day, index: pd.Index) -> pd.Timestamp | int:
     """A day as the rows are labelled."""
     if not isinstance(index, pd.DatetimeIndex):
         if isinstance(day, int | np.integer):
@@ -34,7 +34,7 @@ def _label(day: Any, index: pd.Index) -> Any:
     return stamp.tz_localize(None).normalize()
 
 
-def _last_label(day: Any, index: pd.Index) -> Any:
+def _last_label(day: Day, index: pd.Index) -> pd.Timestamp | int:
     """A year or a month stands for its last day."""
     first = _label(day, index)
     if isinstance(day, datetime.date) or not isinstance(first, pd.Timestamp):
@@ -51,16 +51,16 @@ def split(index: pd.Index, by: By) -> dict[str, pd.Index]:
         return {str(period): index[each == period] for period in each.unique()}
     days = index.tz_localize(None).normalize() if isinstance(index, pd.DatetimeIndex) else index
     if isinstance(by, Mapping):
-        found = {}
+        named = {}
         for name, ends in by.items():
             if np.array(ends, object).shape != (2,):
                 raise InputError(f"The period {name!r} needs a first and a last day.")
             first = None if ends[0] is None else _label(ends[0], index)
             last = None if ends[1] is None else _last_label(ends[1], index)
-            found[str(name)] = index[days.slice_indexer(first, last)]
-        if empty := [name for name, own in found.items() if own.empty]:
+            named[str(name)] = index[days.slice_indexer(first, last)]
+        if empty := [name for name, own in named.items() if own.empty]:
             raise InputError(f"The backtest has no day in {listed(map(repr, empty))}.")
-        return found
+        return named
     breaks = [_label(day, index) for day in np.ravel(np.array(by, object))]
     if outside := [day_text(day) for day in breaks if not days[0] < day <= days[-1]]:
         raise InputError(
@@ -88,12 +88,12 @@ def _risk(rows: pd.DataFrame, level: float) -> dict[str, float]:
 def table(forecasts: pd.DataFrame, path: pd.DataFrame, by: By) -> pd.DataFrame:
     """A row for each period and level. A forecast belongs to the period of its target."""
     a_year = path.attrs.get("rows_a_year") or wealth.rows_a_year(path.index)
-    found = []
+    figures = []
     for name, days in split(path.index, by).items():
         results = wealth.performance(wealth.over(path, days), a_year)
         own = forecasts[forecasts["target"].isin(days)]
         for level in forecasts["level"].unique():
             rows = own[own["level"] == level]
             risk = _risk(rows, level) if len(rows) else {"forecasts": 0}
-            found.append({"period": name, "level": level, **risk, **results})
-    return pd.DataFrame(found)
+            figures.append({"period": name, "level": level, **risk, **results})
+    return pd.DataFrame(figures)

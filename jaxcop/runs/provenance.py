@@ -4,16 +4,17 @@ import hashlib
 import platform
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.schema import Inference
+from jaxcop.core.section import Values
 from jaxcop.core.version import VERSION
 from jaxcop.inference.job import Job
 from jaxcop.model.specification import Specification
+from jaxcop.storage.manifest import Manifest
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy", "pandas")
 
@@ -27,7 +28,7 @@ def fingerprint(frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]) -> st
     return digest.hexdigest()
 
 
-def settings_of(model: Specification, inference: Inference) -> dict[str, Any]:
+def settings_of(model: Specification, inference: Inference) -> Values:
     """A fit's settings, by section."""
     preset = {"preset": model.preset_name} if model.preset_name else {}
     return preset | {
@@ -43,7 +44,7 @@ def identity(
     inference: Inference,
     frame: pd.DataFrame,
     covariates: Mapping[str, np.ndarray],
-) -> dict[str, Any]:
+) -> Manifest:
     """The data and settings that determine a run's numbers."""
     return {
         "settings": settings_of(model, inference),
@@ -51,7 +52,7 @@ def identity(
     }
 
 
-def environment() -> dict[str, Any]:
+def environment() -> Manifest:
     """The libraries' versions and the device."""
     versions = {"jaxcop": VERSION, "python": platform.python_version()}
     return {
@@ -62,7 +63,7 @@ def environment() -> dict[str, Any]:
 
 def describe_run(
     model: Specification, job: Job, frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]
-) -> dict[str, Any]:
+) -> Manifest:
     """The contents of `run.json`, less the format's own fields."""
     return identity(model, job.inference, frame, covariates) | {
         "seed": job.inference.seed,

@@ -5,7 +5,7 @@ opens.
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from jaxcop.runs.strategies import Record
 from jaxcop.runs.studies import StudyResult
 from jaxcop.storage import arrays
 from jaxcop.storage.manifest import (
+    Manifest,
     damaged,
     manifest_bytes,
     read_whole,
@@ -25,12 +26,19 @@ from jaxcop.storage.names import MANIFEST, TABLES
 from jaxcop.storage.text import csv_bytes
 
 Result = BacktestResult | StudyResult
-_KINDS: dict[str, type[Result]] = {"backtest": BacktestResult, "study": StudyResult}
-_STORED_AS = {"returns": "_returns"}
+_RETURNS = "_returns"
 _OWN_FIELDS = ("format_version", "kind", "tables", "checksums")
 
 
-def _pack(name: str, table: pd.DataFrame) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+class _Layout(TypedDict):
+    """What a table has besides its arrays. `zones` are its index's and then its columns'."""
+
+    columns: list[str]
+    axes: list[str | None]
+    zones: list[str | None]
+
+
+def _pack(name: str, table: pd.DataFrame) -> tuple[dict[str, np.ndarray], _Layout]:
     """A table's index and columns as arrays, and what else is needed to put it together."""
     packed = {}
     zones = []
@@ -49,7 +57,7 @@ def _pack(name: str, table: pd.DataFrame) -> tuple[dict[str, np.ndarray], dict[s
     }
 
 
-def _unpack(stored: dict[str, np.ndarray], layout: dict[str, Any]) -> pd.DataFrame:
+def _unpack(stored: dict[str, np.ndarray], layout: _Layout) -> pd.DataFrame:
     index, *columns = (
         pd.DatetimeIndex(stored[str(i)], tz="UTC").tz_convert(zone) if zone else stored[str(i)]
         for i, zone in enumerate(layout["zones"])
@@ -60,7 +68,7 @@ def _unpack(stored: dict[str, np.ndarray], layout: dict[str, Any]) -> pd.DataFra
     return table.rename_axis(index=layout["axes"][0], columns=layout["axes"][1])
 
 
-def kind_of(result: object) -> str:
+def kind_of(result: Result) -> str:
     """What `run.json` calls a backtest or a study."""
     return "backtest" if isinstance(result, BacktestResult) else "study"
 
@@ -76,27 +84,26 @@ def csv_files(result: Result) -> dict[str, bytes]:
 
 def _tables(result: Result) -> dict[str, pd.DataFrame]:
     """Every table, by the key that it is stored under. Further strategies' keys are numbered."""
-    found = {
-        _STORED_AS.get(field.name, field.name): getattr(result, field.name)
+    tables = {
+        _RETURNS if field.name == "returns" else field.name: getattr(result, field.name)
         for field in dataclasses.fields(result)
         if field.name not in ("info", "others") and getattr(result, field.name) is not None
     }
     others = result.others.values() if isinstance(result, BacktestResult) else ()
     for number, record in enumerate(others, 1):
-        found |= {f"{name} {number}": table for name, table in record._asdict().items()}
-    return found
+        tables |= {f"{name} {number}": table for name, table in record._asdict().items()}
+    return tables
 
 
-def _fields(tables: dict[str, pd.DataFrame], info: dict[str, Any]) -> dict[str, Any]:
+def _result(kind: str, tables: dict[str, pd.DataFrame], info: Manifest) -> Result:
     """The inverse of `_tables`."""
-    left = dict(tables)
+    if kind == "study":
+        return StudyResult(**tables, info=info)
     others = {
-        strategy["name"]: Record(*(left.pop(f"{name} {number}") for name in Record._fields))
+        strategy["name"]: Record(*(tables.pop(f"{name} {number}") for name in Record._fields))
         for number, strategy in enumerate(info.get("strategies", [])[1:], 1)
     }
-    names = {key: name for name, key in _STORED_AS.items()}
-    found: dict[str, Any] = {names.get(key, key): table for key, table in left.items()}
-    return found | {"info": info} | ({"others": others} if others else {})
+    return BacktestResult(returns=tables.pop(_RETURNS), **tables, info=info, others=others)
 
 
 def all_files(result: Result) -> dict[str, bytes]:
@@ -121,6 +128,6 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             for key, layout in manifest["tables"].items()
         }
         info = {key: value for key, value in manifest.items() if key not in _OWN_FIELDS}
-        return _KINDS[manifest["kind"]](**_fields(tables, info))
+        return _result(manifest["kind"], tables, info)
     except (KeyError, TypeError, *arrays.DAMAGE) as error:
         raise damaged(Path(path), f"its contents do not fit together ({error})") from None

@@ -1,7 +1,7 @@
 """A backtest's strategies in one table, each tested against the model's portfolio."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,19 +42,19 @@ def _losses(forecasts: pd.DataFrame, level: float) -> pd.Series:
     return forecast_tests.joint_loss(forecasts[forecasts["level"] == level].set_index("target"))
 
 
-def _figures(outcome: Outcome) -> dict[str, Any]:
+def _figures(outcome: Outcome) -> dict[str, float]:
     yearly = wealth.performance(outcome.days)
     targets = outcome.forecasts.drop_duplicates("target")
     forecast = np.sqrt((targets["sd"] ** 2).mean())
-    found = {column: yearly[name] for column, name in _YEARLY.items()}
-    found["forecasts"] = len(targets)
-    found["sd_ratio"] = targets["realized"].std() / forecast if forecast else np.nan
+    figures = {column: yearly[name] for column, name in _YEARLY.items()}
+    figures["forecasts"] = len(targets)
+    figures["sd_ratio"] = targets["realized"].std() / forecast if forecast else np.nan
     for level, rows in outcome.forecasts.groupby("level"):
         losses = -rows["realized"].to_numpy()
-        found[f"realized_cvar_{level:g}"] = float(var_and_cvar(losses, level)[1])
-        found[f"violation_rate_{level:g}"] = (losses > rows["var"]).mean()
-        found[f"fz0_{level:g}"] = forecast_tests.joint_loss(rows).mean(skipna=False)
-    return found
+        figures[f"realized_cvar_{level:g}"] = float(var_and_cvar(losses, level)[1])
+        figures[f"violation_rate_{level:g}"] = (losses > rows["var"]).mean()
+        figures[f"fz0_{level:g}"] = forecast_tests.joint_loss(rows).mean(skipna=False)
+    return figures
 
 
 def _loss_test(own: pd.Series, other: pd.Series) -> Result:
@@ -79,27 +79,27 @@ def _tests(strategy: Strategy, own: Outcome, other: Outcome) -> dict[str, Result
     return {f"{name}_{{}}": test(*returns) for name, test in _OF_RETURNS.items()}
 
 
-def _doubts(figures: Mapping[str, Any], most: int) -> list[str]:
-    missed = most - figures["forecasts"]
-    undefined = [name for name, value in figures.items() if np.isnan(value)]
-    return [
-        *[f"{missed} fewer forecasts than another strategy"] * bool(missed),
-        *[f"undefined: {', '.join(undefined)}"] * bool(undefined),
-    ]
+def _notes(figures: Mapping[str, float], most: int) -> list[str]:
+    notes = []
+    if missed := most - figures["forecasts"]:
+        notes.append(f"{missed} fewer forecasts than another strategy")
+    if undefined := [name for name, value in figures.items() if np.isnan(value)]:
+        notes.append(f"undefined: {', '.join(undefined)}")
+    return notes
 
 
-def _row(strategy: Strategy, outcomes: Mapping[str, Outcome], most: int) -> dict[str, Any]:
-    row: dict[str, Any] = {"strategy": strategy.name, "against": strategy.against or ""}
+def _row(strategy: Strategy, outcomes: Mapping[str, Outcome], most: int) -> dict[str, str | float]:
+    row: dict[str, str | float] = {"strategy": strategy.name, "against": strategy.against or ""}
     if strategy.name not in outcomes:
         return row | {"forecasts": 0, "note": "failed on every day"}
     figures = _figures(outcomes[strategy.name])
-    notes = _doubts(figures, most)
+    notes = _notes(figures, most)
     if strategy.against and strategy.against in outcomes:
         tests = _tests(strategy, outcomes[strategy.name], outcomes[strategy.against])
-        for pattern, found in tests.items():
-            row[pattern.format("statistic")] = found.statistic
-            row[pattern.format("p_value")] = found.p_value
-            notes.append(found.note)
+        for pattern, test in tests.items():
+            row[pattern.format("statistic")] = test.statistic
+            row[pattern.format("p_value")] = test.p_value
+            notes.append(test.note)
     return row | figures | {"note": "; ".join(dict.fromkeys(filter(None, notes)))}
 
 
@@ -115,13 +115,13 @@ def parts(strategies: Sequence[Strategy], whole: pd.DataFrame) -> dict[str, pd.D
     """The table in parts that are narrow enough to read, by title."""
     chosen = whole[[not strategy.follows for strategy in strategies]]
     tests = ["against", "variance_p_value", "sharpe_p_value"]
-    found = {"Portfolios, after costs": chosen[["strategy", *_YEARLY, *tests]]}
+    by_title = {"Portfolios, after costs": chosen[["strategy", *_YEARLY, *tests]]}
     shown = ("realized_cvar", "violation_rate", "fz0", "fz0_p_value")
     for column in whole.filter(like="violation_rate_"):
         level = column.removeprefix("violation_rate_")
         names = {f"{name}_{level}": name for name in shown}
         rows = whole[["strategy", "sd_ratio", *names]].rename(columns=names)
-        found[f"Risk forecasts at {100 * float(level):g}%"] = rows
+        by_title[f"Risk forecasts at {100 * float(level):g}%"] = rows
     if (noted := whole["note"] != "").any():
-        found["Notes"] = whole.loc[noted, ["strategy", "note"]]
-    return found
+        by_title["Notes"] = whole.loc[noted, ["strategy", "note"]]
+    return by_title

@@ -1,12 +1,12 @@
 """What a backtest follows: a portfolio, and whose forecasts choose and measure it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import pandas as pd
 
 from jaxcop.core.schema import Portfolio
+from jaxcop.core.section import Values
 
 Rule = str | dict[str, float]
 """One of `Backtesting.rules`, or weights by name."""
@@ -36,14 +36,14 @@ class Strategy:
         """Whether each purchase depends on the one before, as an optimum with a cost does."""
         return self.optimised and bool(self.limits.turnover_cost)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Values:
         """As plain JSON values."""
         return vars(self) | {"limits": self.limits.to_dict()}
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+    def from_dict(cls, stored: Values) -> Self:
         """The inverse of `to_dict`."""
-        fields: dict[str, Any] = {**stored, "limits": Portfolio(**stored["limits"])}
+        fields: Values = stored | {"limits": Portfolio(**stored["limits"])}
         return cls(**fields)
 
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import InputError, counted, shown, suggest
+from jaxcop.storage.manifest import Manifest
 
 COLUMNS = [
     "replication",
@@ -42,14 +42,14 @@ def _detection(weight: np.ndarray, truth: np.ndarray, threshold: float) -> dict[
     def rate(cases: np.ndarray) -> float:
         return cases.mean() if cases.size else np.nan
 
-    found = weight > threshold
+    detected = weight > threshold
     return {
         "threshold": threshold,
-        "accuracy": rate(found == truth),
-        "false_discovery_rate": rate(~truth[found]),
-        "false_omission_rate": rate(truth[~found]),
-        "sensitivity": rate(found[truth]),
-        "specificity": rate(~found[~truth]),
+        "accuracy": rate(detected == truth),
+        "false_discovery_rate": rate(~truth[detected]),
+        "false_omission_rate": rate(truth[~detected]),
+        "sensitivity": rate(detected[truth]),
+        "specificity": rate(~detected[~truth]),
         "auroc": (1 + rate(np.sign(weight[truth][:, None] - weight[~truth]))) / 2,
     }
 
@@ -65,14 +65,14 @@ class StudyResult:
     """
     failures: pd.DataFrame
     """Each `replication` that failed, and its `error`."""
-    info: Mapping[str, Any]
+    info: Manifest
     """The settings, versions, timings and warnings."""
     graphs: pd.DataFrame | None = None
     """Where graphs were learnt: each replication's `network().edges`, beside the `truth`."""
 
     @property
     def warnings(self) -> list[str]:
-        """Every reason found to doubt a part of it."""
+        """The warnings about any part of it."""
         return list(self.info["warnings"])
 
     def __repr__(self) -> str:
@@ -124,7 +124,7 @@ class StudyResult:
             "replications": ("replication", "nunique"),
         }
         return (
-            rows.groupby(["parameter", "label"][: 1 + by_label], sort=False)
+            rows.groupby(["parameter", "label"] if by_label else ["parameter"], sort=False)
             .agg(**figures)
             .reset_index()
         )
@@ -174,5 +174,5 @@ class StudyResult:
 
 def tables(study: StudyResult) -> dict[str, pd.DataFrame]:
     """What its CSV files hold, by name."""
-    found = {"estimates": study.estimates, "summary": study.summary(), "failures": study.failures}
-    return found if study.graphs is None else found | {"graphs": study.graphs}
+    always = {"estimates": study.estimates, "summary": study.summary(), "failures": study.failures}
+    return always if study.graphs is None else always | {"graphs": study.graphs}

@@ -10,21 +10,27 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property
-from importlib import import_module, util
+from importlib import util
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from jaxcop.core import progress
 from jaxcop.core.errors import InputError
 from jaxcop.runs.width import Demand
 from jaxcop.storage.work import Work
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from jaxcop.runs.cluster import Cluster
+
+S = TypeVar("S")
 T = TypeVar("T")
 R = TypeVar("R")
 Result = dict[str, Any]
 
 
-def _connect(scheduler: Any, stack: ExitStack, store: Path | None) -> Any:
+def _connect(scheduler: "str | Client", stack: ExitStack, store: Path | None) -> "Cluster":
     if util.find_spec("distributed") is None:
         raise InputError(
             "A scheduler needs Dask, which the cluster extra installs: pip install "
@@ -35,7 +41,9 @@ def _connect(scheduler: Any, stack: ExitStack, store: Path | None) -> Any:
         if store
         else "Give out= to keep finished work for another try."
     )
-    return import_module("jaxcop.runs.cluster").Cluster(scheduler, stack, advice)
+    from jaxcop.runs.cluster import Cluster
+
+    return Cluster(scheduler, stack, advice)
 
 
 class Runner:
@@ -45,7 +53,12 @@ class Runner:
     """
 
     def __init__(
-        self, title: str, total: int, store: Path | None, scheduler: Any, show: bool
+        self,
+        title: str,
+        total: int,
+        store: Path | None,
+        scheduler: "str | Client | None",
+        show: bool,
     ) -> None:
         self._title = title
         self._total = total
@@ -90,8 +103,8 @@ class Runner:
 
     def batches(
         self,
-        function: Callable[[Any, list[T]], R],
-        shared: Any,
+        function: Callable[[S, list[T]], R],
+        shared: S,
         items: Sequence[T],
         demand: Demand,
         name: Callable[[T], str],
@@ -112,8 +125,8 @@ class Runner:
 
     def map(
         self,
-        function: Callable[[Any, list[T]], list[Result]],
-        shared: Any,
+        function: Callable[[S, list[T]], list[Result]],
+        shared: S,
         jobs: Sequence[T],
         demand: Demand,
         name: Callable[[T], str],
@@ -122,11 +135,11 @@ class Runner:
 
         `function` gives those of a batch that has none stored yet.
         """
-        found = {key: result for key in map(name, jobs) if (result := self._stored(key))}
-        self.skip(len(found))
-        waiting = [job for job in jobs if name(job) not in found]
+        by_name = {key: result for key in map(name, jobs) if (result := self._stored(key))}
+        self.skip(len(by_name))
+        waiting = [job for job in jobs if name(job) not in by_name]
         for batch, results in self.batches(function, shared, waiting, demand, name):
             for job, result in zip(batch, results, strict=True):
-                found[name(job)] = result
+                by_name[name(job)] = result
                 self.keep(name(job), result)
-        return [found[name(job)] for job in jobs]
+        return [by_name[name(job)] for job in jobs]

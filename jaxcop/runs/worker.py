@@ -16,7 +16,7 @@ def unpack(content: bytes) -> Any:
     return pickle.loads(content)
 
 
-def call(task: bytes, *shared: Any) -> Any:
+def call(task: bytes, *shared: object) -> object:
     """A function of what all tasks share, and then of its own arguments."""
     function, *arguments = unpack(task)
     return function(*shared, *arguments)

@@ -1,13 +1,13 @@
 """CSV output in which users' text stays text."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import pandas as pd
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def as_text(value: Any) -> Any:
+def as_text(value: Hashable) -> Hashable:
     """Put an apostrophe before text that a spreadsheet would run. jaxcop's readers take it off."""
     risky = isinstance(value, str) and value.lstrip("'").startswith(FORMULA_STARTS)
     return f"'{value}" if risky else value
