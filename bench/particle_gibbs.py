@@ -17,9 +17,12 @@ import jaxcop as jc
 from bench import particle_gibbs_numba
 from bench.stochastic_design import Design, simulate
 from bench.timing import seconds
-from jaxcop.copulas.stochastic import gibbs, posterior, start
-from jaxcop.copulas.stochastic.structure import Structure
+from jaxcop.copulas.stochastic.estimate import ParticleGibbs
+from jaxcop.core.schema import Inference
 from jaxcop.inference.diagnostics import convergence
+from jaxcop.inference.executors import Traced
+from jaxcop.inference.job import Job
+from jaxcop.inference.pure import Panel
 from jaxcop_kernels.copulas.stochastic import loadings
 from jaxcop_kernels.numerics.compilation import tuned_jit
 from jaxcop_kernels.smc import particles
@@ -101,30 +104,19 @@ def _report(name: str, draws: np.ndarray, elapsed: float, design: Design) -> Non
 def tune(design: Design, settings: tuple[tuple[int, int, int], ...]) -> None:
     """One chain a core for each setting."""
     names = list(map(str, range(design.scores.shape[1])))
-    structure = Structure(jc.copulas.StochasticFactor(family="gaussian"), names)
-    data = posterior.prepare(
-        structure.form,
-        jax.numpy.asarray(design.scores),
-        design.scores[:, :0, None] + design.scores[:, None],
-        None,
-        structure.parameters(),
-    )
+    days, series = design.scores.shape
+    panel = Panel(design.scores, np.zeros((days, 0, series)), np.array(days))
+    inference = Inference(chains=cores())
     for setting in settings:
-        sampler = gibbs.Sweep(structure.form, *setting)
-        plan = runner.Plan(100, 600, kept=2)
-        times = {}
-        first = runner.begin(
-            start.first_states(sampler, data, design.scores, cores(), np.random.default_rng(0))
-        )
-        chains = runner.run(
-            sampler,
-            first,
-            data,
-            jax.random.key(0),
-            plan,
-            lambda at, times=times: times.update({at.iteration: time.perf_counter()}),
-        )
-        _report(str(setting), chains.draws["sigma2"], times[700] - times[100], design)
+        given = dict(zip(("particles", "resample_every", "noncentred"), setting, strict=True))
+        steps = ParticleGibbs(jc.copulas.StochasticFactor(family="gaussian", **given), names)
+        states, data = jax.device_get(steps.begin(Traced(inference, jax.random.key(0)), panel))
+        job = Job(inference)
+        # The first run compiles the program that is timed.
+        warm = job.sample("warm-up", steps.sampler, states, data, runner.Plan(100, 100, kept=2))
+        began = time.perf_counter()
+        chains = job.sample("timed", steps.sampler, warm.state, data, runner.Plan(0, 600, kept=2))
+        _report(str(setting), chains.draws["sigma2"], time.perf_counter() - began, design)
 
 
 def baseline(design: Design, sweeps: int = 600) -> None:

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 import jaxcop as jc
-from jaxcop.copulas.stochastic.fitted import StochasticFit
+from jaxcop.copulas.stochastic import likelihood
 
-StochasticFit.with_criteria = lambda fit, *_: fit  # slow to compile, and not on trial
+likelihood.runs = lambda *_: np.zeros((2, 1))  # slow to compile, and not on trial
 SHORT = {"warmup": 2, "draws": 4, "kept": 1}
 
 static = jc.Model(None, jc.copulas.StaticFactor(family="gaussian"))

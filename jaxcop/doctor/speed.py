@@ -12,12 +12,14 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxcop import copulas
-from jaxcop.copulas.stochastic import gibbs, posterior, start
-from jaxcop.copulas.stochastic.structure import Structure
+from jaxcop.copulas.stochastic import gibbs, posterior
+from jaxcop.copulas.stochastic.estimate import ParticleGibbs
 from jaxcop.core.schema import Inference
 from jaxcop.data.checks import default_names
 from jaxcop.inference import tables
+from jaxcop.inference.executors import Traced
 from jaxcop.inference.job import Job
+from jaxcop.inference.pure import Panel
 from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.distributions.tabulated import Table
@@ -96,17 +98,12 @@ def sweep_start(
 ) -> tuple[gibbs.Sweep, posterior.State, posterior.Data]:
     """The sampler of the Gaussian copula with stochastic loadings, its chains and its data."""
     scores = _panel(series, days)[1]
-    spec = copulas.StochasticFactor(family="gaussian")
-    structure = Structure(spec, default_names(series))
-    sampler = gibbs.Sweep(structure.form, spec.particles, spec.resample_every, spec.noncentred)
-    covariates = np.zeros((days, 0, series))
+    steps = ParticleGibbs(copulas.StochasticFactor(family="gaussian"), default_names(series))
+    panel = Panel(scores, np.zeros((days, 0, series)), np.array(days))
     with backend.in_float64():
-        prepare = jit(posterior.prepare, static_argnums=0)
-        data = jax.device_get(
-            prepare(structure.form, scores, covariates, None, structure.parameters())
-        )
-        state = start.first_states(sampler, data, scores, _CHAINS, np.random.default_rng(0))
-    return sampler, jax.device_get(state), data
+        run = Traced(Inference(chains=_CHAINS), jax.random.key(0))
+        states, data = jax.device_get(steps.begin(run, panel))
+    return steps.sampler, states, data
 
 
 def particle_sweep() -> float:

@@ -4,14 +4,13 @@ It draws the hidden paths of many independent state-space models, given their pa
 it with any move of those.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from jax import Array
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
 from jaxcop_kernels.smc.particles import conditional_smc
-from jaxcop_kernels.smc.resampling import Model
+from jaxcop_kernels.smc.resampling import Day, Model
 
 
 class ParticleGibbsState(NamedTuple):
@@ -30,7 +29,15 @@ class ParticleGibbsInfo(NamedTuple):
 
 
 Transition = tuple[ParticleGibbsState, ParticleGibbsInfo]
-Kernel = Callable[[Array, ParticleGibbsState, Model, PyTree], Transition]
+
+
+class Kernel(Protocol):
+    """One sweep."""
+
+    def __call__(
+        self, key: Array, state: ParticleGibbsState, model: Model[Day], days: Day
+    ) -> Transition:
+        """`days` is the model's data, with the days first."""
 
 
 def init(position: Float[Array, "days *state"]) -> ParticleGibbsState:
@@ -39,9 +46,9 @@ def init(position: Float[Array, "days *state"]) -> ParticleGibbsState:
 
 
 def build_kernel(particles: int, resample_every: int = 1) -> Kernel:
-    """One sweep, as a function of a key, a state, a model, and its data with days first."""
+    """The sweep with so many particles, which are resampled every so many days."""
 
-    def kernel(key: Array, state: ParticleGibbsState, model: Model, days: PyTree) -> Transition:
+    def kernel(key: Array, state: ParticleGibbsState, model: Model[Day], days: Day) -> Transition:
         path, failed = conditional_smc(key, model, state.position, days, particles, resample_every)
         moved = (path != state.position).any(1).mean(0, dtype=path.dtype)
         return ParticleGibbsState(path), ParticleGibbsInfo(failed, moved)

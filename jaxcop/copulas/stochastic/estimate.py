@@ -1,29 +1,112 @@
-"""Sample a stochastic copula's posterior, and turn the chains into a fit."""
+"""The steps of a stochastic copula's fit: its start, particle Gibbs, filters and criteria."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float
 
 from jaxcop.copulas import families
-from jaxcop.copulas.estimator import CopulaEstimator, Sample
-from jaxcop.copulas.stochastic import filters, gibbs, posterior, start
+from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
+from jaxcop.copulas.fitted import days_seen
+from jaxcop.copulas.stochastic import filters, gibbs, likelihood, start
 from jaxcop.copulas.stochastic.example import example
 from jaxcop.copulas.stochastic.fitted import StochasticFit
+from jaxcop.copulas.stochastic.posterior import Data, State
 from jaxcop.copulas.stochastic.settings import Stochastic
 from jaxcop.copulas.stochastic.structure import Structure
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
 from jaxcop.inference import estimates
 from jaxcop.inference.estimates import Estimates
-from jaxcop.inference.job import Job, stream
-from jaxcop_kernels.numerics.compilation import jit
+from jaxcop.inference.executors import Executor
+from jaxcop.inference.job import Job
+from jaxcop.inference.pure import Panel
+from jaxcop_kernels.copulas.stochastic.filtered import Filtered
+from jaxcop_samplers.chains.runner import Sampled
 
 _WARMUP = 400
 _DRAWS = 3600
-_prepare = jit(posterior.prepare, static_argnums=0)
+
+
+class Result(NamedTuple):
+    """The chains, and what follows from them."""
+
+    chains: Sampled[State]
+    filtered: Filtered
+    """Each kept draw's filter, on the day after the last."""
+    log_densities: Float[Array, "runs days"]
+    """At the posterior mean, from independent runs of the nested filter."""
+
+
+class ParticleGibbs(PureCopula[Result]):
+    """Sample the posterior, and integrate the likelihood at its mean."""
+
+    def __init__(self, spec: Stochastic, names: Sequence[str]) -> None:
+        self._structure = Structure(spec, names)
+        self._parameters = self._structure.parameters()
+        self._table = families.table(spec.family)
+        self.sampler = gibbs.Sweep(
+            self._structure.model, spec.particles, spec.resample_every, spec.noncentred
+        )
+
+    def begin(self, run: Executor, panel: Panel) -> tuple[State, Data]:
+        """The chains' first states, and the sampler's data."""
+        states, data = run.call(
+            start.begin,
+            run.key("start"),
+            panel,
+            self._table,
+            self._parameters,
+            sampler=self.sampler,
+            chains=run.inference.chains,
+        )
+        return states, data._replace(table=self._table, parameters=self._parameters)
+
+    def estimate(self, run: Executor, panel: Panel) -> Result:
+        """Both later steps take the fixed entries afresh, since float32 chains round them."""
+        model = self._structure.model
+        plan = run.plan(_WARMUP, _DRAWS, kept=self._structure.spec.kept)
+        states, data = self.begin(run, panel)
+        with run.timed("copula_sampling"):
+            chains = run.sample("copula", self.sampler, states, data, plan)
+        last = chains.thinned, chains.latent["last"], self._parameters
+        filtered = run.call(filters.after_sample, run.key("cloud"), *last, model=model)
+        with run.timed("copula_criteria"):
+            runs = likelihood.runs(run, model, chains.mean, self._parameters, panel)
+        return Result(chains, filtered, runs)
+
+    def report(self, result: Result, given: Sample, job: Job) -> tuple[StochasticFit, Estimates]:
+        """The fit of the kept draws, and the summary and diagnostics of all."""
+        structure = self._structure
+        chains = result.chains
+        draws, report = estimates.from_chains(
+            self._parameters,
+            structure.axes,
+            chains.draws,
+            chains.stats,
+            job,
+            structure.used,
+            chains.kept,
+        )
+        paths = np.concatenate(chains.latent["loadings"])
+        free = int(np.count_nonzero(~report.table["fixed"].to_numpy()))
+        days = days_seen(given.scores)
+        fit = StochasticFit.of(structure, given.names, estimates.pooled(draws, chains.kept))
+        return fit.replace(
+            covariates=given.covariates,
+            filtered=result.filtered,
+            paths=paths,
+            shift=(chains.state.mean.mean(0) - paths.mean(0, dtype=float)).astype(np.float32),
+            criteria_values=likelihood.criteria(np.asarray(result.log_densities), free, days),
+        ), report
+
+    def draws(self, run: Executor, result: Result) -> dict[str, Array]:
+        """The entries that the summary shows."""
+        exact = filters.with_fixed(result.chains.draws, self._parameters)
+        return {name: exact[name][..., used] for name, used in self._structure.used.items()}
 
 
 class Estimator(CopulaEstimator[Stochastic]):
@@ -54,43 +137,9 @@ class Estimator(CopulaEstimator[Stochastic]):
                 "repeat one another, so their loadings are not identified."
             )
 
-    def fit(self, sample: Sample, job: Job) -> tuple[StochasticFit, Estimates]:
-        """Run particle Gibbs, check the chains, and integrate the likelihood at the posterior
-        mean.
-        """
-        spec = self.spec
-        structure = Structure(spec, sample.names)
-        form = structure.form
-        parameters = structure.parameters()
-        table = families.table(spec.family)
-        data = jax.device_get(_prepare(form, sample.scores, sample.covariates, table, parameters))
-        sampler = gibbs.Sweep(form, spec.particles, spec.resample_every, spec.noncentred)
-        count = job.inference.chains
-        first = start.first_states(sampler, data, sample.scores, count, job.rng("copula"))
-        plan = job.plan(_WARMUP, _DRAWS, kept=spec.kept)
-        with job.timed("copula_sampling"):
-            chains = job.sample("copula", sampler, first, data, plan)
-
-        draws, report = estimates.from_chains(
-            parameters, structure.axes, chains.draws, chains.stats, job, structure.used, chains.kept
-        )
-        kept = estimates.pooled(draws, chains.kept)
-        latent = estimates.pooled(chains.latent)
-        shift = chains.state.mean.mean(0) - latent["loadings"].mean(0, dtype=float)
-        fit = StochasticFit.of(
-            structure,
-            sample.names,
-            kept,
-            filtered=filters.start(form, kept, latent["last"], job.rng("cloud")),
-            paths=latent["loadings"],
-            shift=shift.astype(np.float32),
-            covariates=sample.covariates,
-        )
-        means = {name: value.mean((0, 1)) for name, value in draws.items()}
-        free = int((~report.table["fixed"]).sum())
-        key = stream(job.inference.seed, "criteria")
-        with job.timed("copula_criteria"):
-            return fit.with_criteria(key, means, sample.scores, free), report
+    def pure(self, names: Sequence[str], inference: Inference) -> ParticleGibbs:
+        """The fit's steps."""
+        return ParticleGibbs(self.spec, names)
 
     def example(
         self, names: Sequence[str], given: Mapping[str, Any]

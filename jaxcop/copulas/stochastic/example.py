@@ -31,14 +31,9 @@ def example(
     structure = Structure(spec, names)
     values = typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
     draws = {name: value[None] for name, value in values.items()}
-    empty = np.zeros((1, 0, len(names)))
-    start = filters.start(
-        structure.form,
-        draws,
-        draws["mu"].reshape(1, structure.form.components, -1),
-        np.random.default_rng(0),
-    )
-    fit = StochasticFit.of(structure, names, draws, filtered=start, covariates=empty)
+    means = draws["mu"].reshape(1, structure.model.components, -1)
+    start = filters.start(structure.model, draws, means, np.random.default_rng(0).standard_normal)
+    fit = StochasticFit.of(structure, names, draws).replace(filtered=start)
     truth = truth_table(
         "copula", {name: (structure.axes[name], value) for name, value in values.items()}
     )

@@ -3,64 +3,49 @@ kept.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop.copulas import families
 from jaxcop.copulas.factor import FactorFit
-from jaxcop.copulas.fitted import days_seen, information_criteria
 from jaxcop.copulas.stochastic import filters
+from jaxcop.copulas.stochastic.likelihood import CRITERIA
 from jaxcop.copulas.stochastic.settings import SHAPES, Stochastic
-from jaxcop.copulas.stochastic.structure import Form, Structure
+from jaxcop.copulas.stochastic.structure import FactorModel, Structure, Values
 from jaxcop.inference.component import Arrays, evenly, pending
 from jaxcop_kernels.copulas.stochastic import model as stochastic
 from jaxcop_kernels.copulas.stochastic.filtered import Filtered
 from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Design
 from jaxcop_kernels.distributions.tabulated import CURVE_BYTES, Table
-from jaxcop_kernels.numerics.compilation import jit, tuned_jit
-from jaxcop_samplers.execution import lanes
-from jaxcop_samplers.execution.draws import at_once, each, rows, stacked
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers import execution
+from jaxcop_samplers.execution.draws import rows
 
-CRITERIA = ("log_likelihood", "mc_error", "parameters", "log_score", "aic", "bic")
-
-
-def _expand(values: dict[str, Array], table: Table | None, form: Form) -> stochastic.Parameters:
-    return form.expand(table, values)
-
-
-def _day(
-    form: Form, keys: Array, parameters: PyTree, filtered: Filtered, today: tuple[Array, Array]
-) -> tuple[Filtered, Array, Array]:
-    def one(key: Array, parameters: PyTree, own: Filtered) -> tuple[Filtered, Array, Array]:
-        group = jnp.array(form.group)
-        return stochastic.filter_day(key, form.design, parameters, own, *today, group)
-
-    return lanes(one, keys, parameters, filtered)
-
-
-@partial(tuned_jit, static_argnums=0)
-def _filter_day(
-    form: Form, key: Array, shared: Array, *rest: PyTree
-) -> tuple[Filtered, Array, Array]:
-    """Each draw has its own random numbers, unless they are `shared`."""
-    draws = len(rest[1][0])
-    return _day(form, jax.random.split(key, draws)[jnp.arange(draws) * (1 - shared)], *rest)
-
-
-def _paths(key: Array, *model: PyTree, design: Design, paths: int, days: int) -> Array:
-    parameters, filtered, covariates, group = model
-    return stochastic.simulate(key, design, parameters, filtered, covariates, group, paths, days)
-
-
-_simulate = jit(_paths, static_argnames=("design", "paths", "days"))
+# New days are filtered this many a call, so that any number of them share a program.
+_DAYS_A_CALL = 32
 _next_loadings = jit(stochastic.next_loadings, static_argnames=("design", "paths"))
+
+
+def _expand(values: Values, table: Table | None, model: FactorModel) -> stochastic.Parameters:
+    return model.expand(table, values)
+
+
+def _paths(
+    key: Array,
+    parameters: stochastic.Parameters,
+    filtered: Filtered,
+    covariates: Array,
+    group: Array,
+    design: Design,
+    paths: int,
+    days: int,
+) -> Float[Array, "days paths series"]:
+    return stochastic.simulate(key, design, parameters, filtered, covariates, group, paths, days)
 
 
 class StochasticFit(FactorFit[Stochastic]):
@@ -85,15 +70,15 @@ class StochasticFit(FactorFit[Stochastic]):
     """What the kept paths' mean lacks of the mean over every sweep."""
     criteria_values: Float[np.ndarray, " criteria"] = pending()
 
-    lasting = ("_form", "_model")
+    lasting = ("_model", "_expanded")
     simulated = True
 
     @classmethod
-    def of(cls, structure: Structure, names: Sequence[str], values: Arrays, **rest: Any) -> Self:
-        """From draws of the parameters, and the other fields."""
-        group = np.array(structure.form.group)
-        fields: PyTree = values | rest
-        return cls(structure.spec, tuple(names), group, **fields)
+    def of(cls, structure: Structure, names: Sequence[str], draws: Arrays) -> Self:
+        """A fit of these draws of the parameters, with no days yet."""
+        group = np.array(structure.model.group)
+        none = np.zeros((1, 0, len(names)))
+        return cls(structure.spec, tuple(names), group, draws["mu"], none).replace(**draws)
 
     @property
     def draws(self) -> int:
@@ -101,21 +86,46 @@ class StochasticFit(FactorFit[Stochastic]):
         return len(self.mu)
 
     @cached_property
-    def _form(self) -> Form:
-        return Structure(self.spec, self.names).form
+    def _model(self) -> FactorModel:
+        return Structure(self.spec, self.names).model
 
     @cached_property
-    def _model(self) -> stochastic.Parameters:
+    def _expanded(self) -> stochastic.Parameters:
         table = families.table(self.spec.family)
-        size = CURVE_BYTES * len(self._form.home)
-        return stacked(
-            each(_expand, (self.parameter_draws(),), table, bytes_each=size, form=self._form)
+        size = CURVE_BYTES * len(self._model.home)
+        return execution.mapped(
+            _expand, (self.parameter_draws(),), table, bytes_each=size, model=self._model
         )
 
     def _columns(self) -> np.ndarray:
         """Each series' column in the stored loadings."""
-        design = self._form.design
+        design = self._model.design
         return np.array(design.block) if isinstance(design, Blocks) else np.arange(design.series)
+
+    def _filtered(
+        self, key: Array, streams: np.ndarray, scores: np.ndarray, covariates: np.ndarray, day: int
+    ) -> Iterator[tuple[Filtered, filters.Passed]]:
+        """For each stretch of the days from row `day` on: every draw's filter after it, and what
+        its days gave. Draws with equal `streams` share their random numbers.
+        """
+        filtered = self.filtered
+        size = 100 * sum(part[0].nbytes for part in filtered) * self._model.design.factors
+        for first in range(0, len(scores), _DAYS_A_CALL):
+            count = min(_DAYS_A_CALL, len(scores) - first)
+            padded = np.minimum(np.arange(_DAYS_A_CALL), count - 1) + first
+            days = filters.NewDays(
+                scores[padded], covariates[day + padded], np.int32(day + first), np.int32(count)
+            )
+            filtered, passed = execution.mapped(
+                filters.advance,
+                (streams, self._expanded, filtered),
+                key,
+                days,
+                bytes_each=size,
+                tuned=True,
+                model=self._model,
+            )
+            yield filtered, rows(passed, np.s_[:, :count])
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
@@ -125,22 +135,16 @@ class StochasticFit(FactorFit[Stochastic]):
         With no `covariates`, those stored for these days are used.
         """
         known = self.covariates if covariates is None else np.r_[self.covariates, covariates]
-        filtered = self.filtered
-        model = jax.device_put(self._model)
         columns = np.unique(self._columns(), return_index=True)[1]
-        loadings = []
-        log_densities = []
-        for row, today in enumerate(scores, day):
-            filtered, scaled, log_weights = _filter_day(
-                self._form, jax.random.fold_in(key, row), 0, model, filtered, (today, known[row])
-            )
-            loadings.append(np.asarray(scaled)[..., columns].astype(self.paths.dtype))
-            log_densities.append(float(logsumexp(log_weights)))
-        paths = self.paths
-        if self._form.dynamic or known.shape[1]:
-            paths = np.concatenate([paths, np.stack(loadings, 2)], 2)
-        fit = self.moved_on(filtered=jax.device_get(filtered), paths=paths, covariates=known)
-        return fit, np.array(log_densities) - np.log(self.draws)
+        filtered = self.filtered
+        paths = [self.paths]
+        log_densities = [np.zeros(0)]
+        for filtered, passed in self._filtered(key, np.arange(self.draws), scores, known, day):  # noqa: B007
+            if self._model.dynamic or known.shape[1]:
+                paths.append(passed.loadings[..., columns].swapaxes(1, 2).astype(self.paths.dtype))
+            log_densities.append(np.logaddexp.reduce(passed.log_density))
+        fit = self.moved_on(filtered=filtered, paths=np.concatenate(paths, 2), covariates=known)
+        return fit, np.concatenate(log_densities) - np.log(self.draws)
 
     def a_day_on(self, key: Array, day: int) -> Self:
         """The covariates keep their last values."""
@@ -149,24 +153,15 @@ class StochasticFit(FactorFit[Stochastic]):
 
     def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
         """All draws share their random numbers, so that they differ by their parameters alone."""
-        filtered = self.rewind(self.draws).filtered
-        model = jax.device_put(self._model)
-        found = []
-        for row, today in enumerate(zip(scores, self.covariates, strict=False)):
-            own = jax.random.fold_in(key, row)
-            filtered, _, by_draw = _filter_day(self._form, own, 1, model, filtered, today)
-            found.append(np.asarray(by_draw))
-        return np.stack(found, 1)
-
-    def _restarted(self, values: Arrays) -> Self:
-        start = filters.start(self._form, values, None, np.random.default_rng(0))
-        loadings = self.paths[: len(values["mu"]), :, :0]
-        return self.replace(**values, filtered=start, paths=loadings)
+        start = self.rewind(self.draws)
+        stretches = start._filtered(key, np.zeros(self.draws, int), scores, self.covariates, 0)
+        return np.concatenate([passed.log_density for _, passed in stretches], 1)
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
-        kept = evenly(self.draws, draws)
-        return self._restarted(self.parameter_draws(kept))
+        values = self.parameter_draws(evenly(self.draws, draws))
+        start = filters.start(self._model, values, None, np.random.default_rng(0).standard_normal)
+        return self.replace(**values, filtered=start, paths=self.paths[: len(values["mu"]), :, :0])
 
     def before_each(
         self, key: Array, scores: np.ndarray, days: Sequence[int], draws: int
@@ -174,18 +169,6 @@ class StochasticFit(FactorFit[Stochastic]):
         """Each forgets the later covariates, since a forecast takes the last that it has."""
         for day, fit in zip(days, super().before_each(key, scores, days, draws), strict=True):
             yield fit.moved_on(covariates=self.covariates[:day])
-
-    def with_criteria(self, key: Array, means: Arrays, scores: np.ndarray, count: int) -> Self:
-        """Add the criteria at the posterior mean, from independent runs of the nested filter."""
-        at_mean = self._restarted({name: mean[None] for name, mean in means.items()})
-        days = scores, self.covariates
-        value, error = filters.log_likelihood(key, self._form, means, rows(at_mean._model, 0), days)
-        found = information_criteria(value, count, size := days_seen(scores))
-        return self.replace(
-            criteria_values=np.array(
-                [value, error, count, value / size, found["aic"], found["bic"]]
-            )
-        )
 
     def criteria(self) -> dict[str, float]:
         """The likelihood with every latent variable integrated out, its Monte Carlo error, and what
@@ -197,26 +180,30 @@ class StochasticFit(FactorFit[Stochastic]):
         """Future normal scores under one posterior draw, with the covariates held at their last
         values.
         """
-        parameters = rows(self._model, draw)
-        now = rows(self.filtered, draw), self.covariates[-1], self.group
-        return _simulate(key, parameters, *now, design=self._form.design, paths=paths, days=days)
+        return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def batches_on_cpu(self, days: int) -> bool:
-        """A batch takes longer to compile than a hundred forecasts would save."""
-        return False
-
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
+    def simulate_draws(
+        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
+    ) -> np.ndarray:
         """`simulate` for many draws, as one program."""
-        own = keys, rows(self._model, draws), rows(self.filtered, draws)
-        shared = self.covariates[-1], self.group
-        return at_once(_paths, own, *shared, design=self._form.design, paths=paths, days=days)
+        scores = execution.mapped(
+            _paths,
+            (keys, *rows((self._expanded, self.filtered), draws)),
+            self.covariates[-1],
+            self.group,
+            bytes_each=paths * self.path_bytes(days),
+            design=self._model.design,
+            paths=paths,
+            days=days,
+        )
+        return np.asarray(scores)
 
-    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[PyTree, stochastic.Tails | None]:
+    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Array, stochastic.Tails | None]:
         """Each path's loadings are drawn from the filter."""
-        parameters = rows(self._model, draw)
+        parameters = rows(self._expanded, draw)
         now = rows(self.filtered, draw), self.covariates[-1]
         return _next_loadings(
-            key, self._form.design, parameters, *now, paths=paths
+            key, self._model.design, parameters, *now, paths=paths
         ), parameters.tails
 
     def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
@@ -234,7 +221,7 @@ class StochasticFit(FactorFit[Stochastic]):
 
     def shapes(self, series: np.ndarray) -> Arrays:
         """The family's shapes by (draw, series)."""
-        where = {"gamma": np.array(self._form.owner)}
+        where = {"gamma": np.array(self._model.owner)}
         return {
             name: getattr(self, name)[:, where.get(name, self.group)[series]]
             for name in SHAPES[self.spec.family]

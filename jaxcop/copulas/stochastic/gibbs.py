@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
 
 from jaxcop.copulas.stochastic.posterior import (
     Data,
@@ -15,7 +14,7 @@ from jaxcop.copulas.stochastic.posterior import (
     standardised,
     steady_loadings,
 )
-from jaxcop.copulas.stochastic.structure import CONJUGATE, Form
+from jaxcop.copulas.stochastic.structure import CONJUGATE, FactorModel
 from jaxcop.copulas.stochastic.tails import TailMoves
 from jaxcop_kernels.copulas.stochastic import loadings
 from jaxcop_samplers import particle_gibbs
@@ -28,17 +27,17 @@ _WALK_MOVES = 3
 class _Given(NamedTuple):
     """What the loadings' moves hold still: the (days, series) y, and the (factors, days) z."""
 
-    form: Form
+    model: FactorModel
     data: Data
     y: Array
     factor: Array
 
-    def days(self, values: dict[str, Array]) -> PyTree:
-        steady = steady_loadings(self.form, self.data, values)
-        return self.form.design.days(self.y, self.factor, self.data.seen, steady)
+    def days(self, values: dict[str, Array]) -> loadings.Observed:
+        steady = steady_loadings(self.model, self.data, values)
+        return self.model.design.days(self.y, self.factor, self.data.seen, steady)
 
     def log_likelihood(self, path: Array, values: dict[str, Array]) -> Array:
-        return self.form.design.log_weight(path.swapaxes(0, 1), self.days(values)).sum(0)
+        return self.model.design.log_weight(path.swapaxes(0, 1), self.days(values)).sum(0)
 
     def log_prior(self, name: str, value: Array) -> Array:
         return self.data.parameters[name].log_prior(value.ravel()).reshape(value.shape)
@@ -66,7 +65,7 @@ def _walk(key: Array, name: str, state: State, given: _Given, rate: Array) -> St
 class Sweep(AdaptsAlone):
     """The factors, then the loadings and their parameters, then the tails."""
 
-    form: Form
+    model: FactorModel
     particles: int
     resample_every: int
     noncentred: int
@@ -74,10 +73,10 @@ class Sweep(AdaptsAlone):
     @property
     def splits_series(self) -> bool:
         """Whether the series have particles of their own, which several devices can share."""
-        return self.form.dynamic and isinstance(self.form.design, loadings.Separate)
+        return self.model.dynamic and isinstance(self.model.design, loadings.Separate)
 
     def _draw_factor(self, key: Array, state: State, data: Data, y: Array) -> Array:
-        both = all_loadings(self.form, state, data)
+        both = all_loadings(self.model, state, data)
         posterior = loadings.factor_posterior(both, y * loadings.scale(both), data.seen)
         return posterior.sample(jax.random.normal(key, both.shape[:2], y.dtype))
 
@@ -85,11 +84,11 @@ class Sweep(AdaptsAlone):
         self, keys: Array, state: State, given: _Given, rate: Array
     ) -> tuple[State, Array]:
         """The states by particle Gibbs, and then their AR(1) parameters."""
-        dynamics = self.form.dynamics(state.values)
+        dynamics = self.model.dynamics(state.values)
         drawn, info = particle_gibbs.build_kernel(self.particles, self.resample_every)(
             keys[0],
             particle_gibbs.init(state.path),
-            loadings.StateSpace(self.form.design, dynamics),
+            loadings.StateSpace(self.model.design, dynamics),
             given.days(state.values),
         )
         path = drawn.position
@@ -117,11 +116,11 @@ class Sweep(AdaptsAlone):
         self, key: Array, state: State, given: _Given, rate: Array
     ) -> tuple[State, Array]:
         keys = jax.random.split(key, 4)
-        if self.form.dynamic:
+        if self.model.dynamic:
             state, failed = self._move_states(keys, state, given, rate)
         else:
             state = _walk(keys[0], "mu", state, given, rate)
-            state = state._replace(path=self.form.dynamics(state.values).mu[None])
+            state = state._replace(path=self.model.dynamics(state.values).mu[None])
             failed = jnp.zeros((), jnp.int32)
         if "beta" in state.values:
             state = _walk(keys[3], "beta", state, given, rate)
@@ -131,13 +130,13 @@ class Sweep(AdaptsAlone):
         """The scaled loadings, with one day if they are constant and one column a block if they are
         shared.
         """
-        design = self.form.design
+        design = self.model.design
         states = state.path.swapaxes(0, 1)
         if isinstance(design, loadings.Blocks):
             both = design.by_block(states)
         else:
             both = (
-                all_loadings(self.form, state, data)
+                all_loadings(self.model, state, data)
                 if len(data.covariates)
                 else design.loadings(states)
             )
@@ -146,18 +145,18 @@ class Sweep(AdaptsAlone):
     def step(self, key: Array, state: State, data: Data, warming: Array) -> tuple[State, Record]:
         """One sweep of one chain. Proposals adapt during warm-up only."""
         keys = jax.random.split(key, 4)
-        y = standardised(self.form, state)
+        y = standardised(self.model, state)
         rate = jnp.where(warming, (state.sweeps + 4) ** -0.6, 0)
         state = state._replace(walks=metropolis.recounted(state.walks))
         factor = self._draw_factor(keys[0], state, data, y)
         state, invalid = self._move_loadings(
-            keys[1], state, _Given(self.form, data, y, factor), rate
+            keys[1], state, _Given(self.model, data, y, factor), rate
         )
-        if self.form.family != "gaussian":
-            if self.form.design.integrates_factor:
+        if self.model.family != "gaussian":
+            if self.model.design.integrates_factor:
                 # The loadings moved with z integrated out, so it is stale.
                 factor = self._draw_factor(keys[2], state, data, y)
-            moves = TailMoves(self.form, state, data, factor, rate)
+            moves = TailMoves(self.model, state, data, factor, rate)
             state, more = moves.run(keys[3], state, bool(self.noncentred))
             invalid += more
         scaled = self.stored_loadings(state, data)

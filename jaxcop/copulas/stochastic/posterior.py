@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcop.copulas.stochastic.structure import Form
+from jaxcop.copulas.stochastic.structure import FactorModel
 from jaxcop.inference.parameters import Parameter
 from jaxcop_kernels.distributions import piecewise, tabulated
 from jaxcop_kernels.distributions.tabulated import Table
@@ -26,12 +26,12 @@ class Data(NamedTuple):
     moments: Float[AnyArray, "terms curves"]
     """Each Chebyshev polynomial of the score, summed over each curve's cells."""
     covariates: Array
-    table: tabulated.Table | None
+    table: Table | None
     parameters: dict[str, Parameter]
 
 
 def prepare(
-    form: Form,
+    model: FactorModel,
     scores: Array,
     covariates: Array,
     table: Table | None,
@@ -40,12 +40,12 @@ def prepare(
     """The data of (days, series) scores that have NaN where missing."""
     seen = (~jnp.isnan(scores)).astype(scores.dtype)
     scores = jnp.nan_to_num(scores)
-    owner = jnp.array(form.owner)
+    owner = jnp.array(model.owner)
     terms = table.range.terms[0] if table else tabulated.HYPERBOLIC_TERMS
     placed = piecewise.locate(
-        scores, seen, owner, jax.nn.one_hot(owner, len(form.home), dtype=scores.dtype), terms
+        scores, seen, owner, jax.nn.one_hot(owner, len(model.home), dtype=scores.dtype), terms
     )
-    count = seen @ np.eye(1 + max(form.group), dtype=seen.dtype)[list(form.group)]
+    count = seen @ np.eye(1 + max(model.group), dtype=seen.dtype)[list(model.group)]
     return Data(scores, seen, count, placed.moments, covariates.swapaxes(0, 1), table, parameters)
 
 
@@ -56,13 +56,13 @@ class Margins(NamedTuple):
     log_jacobian: Array
 
 
-def margins(form: Form, data: Data, values: dict[str, Array]) -> Margins:
+def margins(model: FactorModel, data: Data, values: dict[str, Array]) -> Margins:
     """The copula's margins at some shapes."""
-    if form.family == "gaussian":
+    if model.family == "gaussian":
         return Margins(data.scores, data.moments[0])
-    curves = form.curves(data.table, values)
+    curves = model.curves(data.table, values)
     return Margins(
-        tabulated.quantile(curves.take(jnp.array(form.owner)), data.scores),
+        tabulated.quantile(curves.take(jnp.array(model.owner)), data.scores),
         (curves.log_slope * data.moments).sum(0),
     )
 
@@ -81,30 +81,30 @@ class State(NamedTuple):
     recorded: Array
 
 
-def skewness(form: Form, values: dict[str, Array]) -> Array:
+def skewness(model: FactorModel, values: dict[str, Array]) -> Array:
     """Each series' gamma."""
     if "gamma" not in values:
-        return jnp.zeros(len(form.owner), values["mu"].dtype)
-    return values["gamma"][np.array(form.owner)]
+        return jnp.zeros(len(model.owner), values["mu"].dtype)
+    return values["gamma"][np.array(model.owner)]
 
 
-def steady_loadings(form: Form, data: Data, values: dict[str, Array]) -> Array:
+def steady_loadings(model: FactorModel, data: Data, values: dict[str, Array]) -> Array:
     """The (covariates, days, series) unscaled loadings on the covariates' factors."""
-    return form.beta(values)[:, None] * data.covariates
+    return model.beta(values)[:, None] * data.covariates
 
 
-def all_loadings(form: Form, state: State, data: Data) -> Array:
+def all_loadings(model: FactorModel, state: State, data: Data) -> Array:
     """The (factors, days, series) unscaled loadings, the covariates' last."""
-    moving = form.design.loadings(state.path.swapaxes(0, 1))
+    moving = model.design.loadings(state.path.swapaxes(0, 1))
     moving = jnp.broadcast_to(moving, (len(moving), *data.scores.shape))
-    return jnp.concatenate([moving, steady_loadings(form, data, state.values)])
+    return jnp.concatenate([moving, steady_loadings(model, data, state.values)])
 
 
-def standardised(form: Form, state: State) -> Array:
+def standardised(model: FactorModel, state: State) -> Array:
     """The (days, series) y = (x - gamma zeta) / sqrt(zeta)."""
-    if form.family == "gaussian":
+    if model.family == "gaussian":
         return state.margins.x
     inverse_root = jnp.exp(-state.log_mixing / 2)
-    group = np.array(form.group)
-    shift = skewness(form, state.values) * (1 / inverse_root)[:, group]
+    group = np.array(model.group)
+    shift = skewness(model, state.values) * (1 / inverse_root)[:, group]
     return state.margins.x * inverse_root[:, group] - shift

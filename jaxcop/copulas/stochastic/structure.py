@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax import Array
 
 from jaxcop.copulas import families
 from jaxcop.copulas.stochastic.settings import SHAPES, Stochastic, StochasticFactor
@@ -36,10 +36,12 @@ _NU_PRIORS = {"t": "2 + Gamma(2.5, rate=0.5)", "skew-t": "4 + Gamma(2.5, rate=0.
 # A loading of 30 is a correlation of 0.9994 with the factor.
 _LIMITS = {"mu": (-30.0, 30.0), "phi": (-1.0, 1.0), "sigma2": (1e-10, 25.0), "beta": (-30.0, 30.0)}
 _MOST_BLOCKS = 4
+Values = dict[str, Array]
+"""Each parameter's entries, by name."""
 
 
 @dataclass(frozen=True)
-class Form:
+class FactorModel:
     """The shape of a model, as far as compiled code depends on it."""
 
     design: Separate | Blocks
@@ -53,7 +55,7 @@ class Form:
     owner: tuple[int, ...]
     """Each series' curve."""
 
-    def dynamics(self, values: dict[str, PyTree]) -> Dynamics:
+    def dynamics(self, values: Values) -> Dynamics:
         """The states' parameters. Constant loadings are a state with persistence 1 and no noise."""
         mu = values["mu"]
         parts = (
@@ -63,11 +65,11 @@ class Form:
         )
         return Dynamics(*(part.reshape(self.components, -1) for part in (mu, *parts)))
 
-    def beta(self, values: dict[str, PyTree]) -> PyTree:
+    def beta(self, values: Values) -> Array:
         """The (covariates, series) coefficients."""
         return values.get("beta", values["mu"][:0]).reshape(-1, len(self.group))
 
-    def curves(self, table: tabulated.Table | None, values: dict[str, PyTree]) -> tabulated.Curve:
+    def curves(self, table: tabulated.Table | None, values: Values) -> tabulated.Curve:
         """The distinct quantile curves."""
         home = np.array(self.home)
         return families.curve(
@@ -78,9 +80,7 @@ class Form:
             },
         )
 
-    def expand(
-        self, table: tabulated.Table | None, values: dict[str, PyTree]
-    ) -> stochastic.Parameters:
+    def expand(self, table: tabulated.Table | None, values: Values) -> stochastic.Parameters:
         """The kernels' parameters."""
         tails = None
         if self.family != "gaussian":
@@ -147,7 +147,7 @@ class Structure:
             labels = ["all"]
             group = 0 * group
         curves = (group, np.arange(len(names))) if by_series else (np.arange(len(labels)), group)
-        self.form = Form(
+        self.model = FactorModel(
             design,
             components,
             dynamic,
@@ -175,19 +175,22 @@ class Structure:
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter's prior, limits and fixed values."""
         spec = self.spec
-        form = self.form
+        model = self.model
         defaults = (
             _PRIORS
             | {"nu": _NU_PRIORS.get(spec.family)}
-            | ({} if form.dynamic else {"mu": _CONSTANT_PRIOR})
+            | ({} if model.dynamic else {"mu": _CONSTANT_PRIOR})
         )
-        found = parameters_of(spec, self.axes, defaults, self.limits)
-        if "beta" in found and isinstance(
-            form.design, Separate
+        parameters = parameters_of(spec, self.axes, defaults, self.limits)
+        if "beta" in parameters and isinstance(
+            model.design, Separate
         ):  # each covariate's factor needs a sign too
-            first = np.arange(len(found["beta"].low)) % form.design.series == form.design.anchors[0]
-            found["beta"] = replace(
-                found["beta"],
-                low=np.where(first, np.maximum(found["beta"].low, 0), found["beta"].low),
+            first = (
+                np.arange(len(parameters["beta"].low)) % model.design.series
+                == model.design.anchors[0]
             )
-        return found
+            parameters["beta"] = replace(
+                parameters["beta"],
+                low=np.where(first, np.maximum(parameters["beta"].low, 0), parameters["beta"].low),
+            )
+        return parameters

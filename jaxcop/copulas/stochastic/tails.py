@@ -19,14 +19,13 @@ from jaxcop.copulas.stochastic.posterior import (
     skewness,
 )
 from jaxcop.copulas.stochastic.settings import SHAPES
-from jaxcop.copulas.stochastic.structure import Form
+from jaxcop.copulas.stochastic.structure import FactorModel, Values
 from jaxcop_kernels.copulas.stochastic import loadings
 from jaxcop_kernels.distributions.mixing_posterior import MixingPosterior
 from jaxcop_samplers.mcmc import metropolis
 
 _NEWTON_STEPS = 4
 T = TypeVar("T")
-Values = dict[str, Array]
 
 
 def _keep(taken: Array, new: T, old: T) -> T:
@@ -36,22 +35,24 @@ def _keep(taken: Array, new: T, old: T) -> T:
 class TailMoves:
     """The conditionals of the shapes and of log zeta. Proposals adapt at `rate`."""
 
-    def __init__(self, form: Form, state: State, data: Data, factor: Array, rate: Array) -> None:
-        both = all_loadings(form, state, data)
-        self._form = form
+    def __init__(
+        self, model: FactorModel, state: State, data: Data, factor: Array, rate: Array
+    ) -> None:
+        both = all_loadings(model, state, data)
+        self._model = model
         self._data = data
         self._rate = rate
-        self._home = np.array(form.home)
+        self._home = np.array(model.home)
         self._scale = loadings.scale(both)  # (days, series)
         self._mean = (both * factor[..., None]).sum(0)  # (days, series)
         groups = state.log_mixing.shape[1]
-        self._member = jax.nn.one_hot(np.array(form.group), groups, dtype=both.dtype)
+        self._member = jax.nn.one_hot(np.array(model.group), groups, dtype=both.dtype)
         self._curves_of_group = jax.nn.one_hot(self._home, groups, dtype=both.dtype)
 
     def _mixing(self, values: Values, at: Margins) -> MixingPosterior:
         """As `stochastic.mixing_given`, without the terms that no move here changes."""
         a = self._data.seen * self._scale * at.x
-        b = self._data.seen * self._scale * skewness(self._form, values)
+        b = self._data.seen * self._scale * skewness(self._model, values)
         sums = [part @ self._member for part in (a * a, a * self._mean)]
         skew = b * b, b * self._mean, a * b
         sums += [part @ self._member if "gamma" in values else 0 * sums[0] for part in skew]
@@ -66,12 +67,12 @@ class TailMoves:
         return moved, gains
 
     def _kept_margins(self, taken: Array, new: Margins, old: Margins) -> Margins:
-        x = _keep(taken[np.array(self._form.owner)], new.x, old.x)
+        x = _keep(taken[np.array(self._model.owner)], new.x, old.x)
         return Margins(x, _keep(taken, new.log_jacobian, old.log_jacobian))
 
     def _move_own_skewness(self, key: Array, state: State) -> State:
         """Each series' own gamma, given zeta."""
-        root = jnp.exp(state.log_mixing / 2)[:, np.array(self._form.group)]
+        root = jnp.exp(state.log_mixing / 2)[:, np.array(self._model.group)]
 
         def height(values: Values, at: Margins) -> Array:
             residual = self._scale * (at.x / root - values["gamma"] * root) - self._mean
@@ -79,7 +80,7 @@ class TailMoves:
 
         def gain(step: Array) -> tuple[Array, tuple[Array, Margins]]:
             values, prior = self._shifted(state.values, {"gamma": step[:, 0]})
-            new = margins(self._form, self._data, values)
+            new = margins(self._model, self._data, values)
             change = height(values, new) - height(state.values, state.margins)
             return change + prior["gamma"], (values["gamma"], new)
 
@@ -96,7 +97,7 @@ class TailMoves:
         self, key: Array, state: State, density: MixingPosterior, noncentred: bool
     ) -> tuple[State, MixingPosterior]:
         """A group's shapes. Non-centred, each log zeta keeps its place within its conditional."""
-        names = SHAPES[self._form.family]
+        names = SHAPES[self._model.family]
         home = self._home
         by_group = self._curves_of_group
 
@@ -106,7 +107,7 @@ class TailMoves:
                 for i, name in enumerate(names)
             }
             values, prior = self._shifted(state.values, steps)
-            new = margins(self._form, self._data, values)
+            new = margins(self._model, self._data, values)
             trial = self._mixing(values, new)
             total = (new.log_jacobian - state.margins.log_jacobian) @ by_group
             w = state.log_mixing
@@ -142,7 +143,7 @@ class TailMoves:
         if len(self._home) > state.log_mixing.shape[1]:
             state = self._move_own_skewness(keys[0], state)
         first = MixingPosterior(*jnp.broadcast_arrays(*self._mixing(state.values, state.margins)))
-        moves = 2 if self._form.family == "skew-t" else 1
+        moves = 2 if self._model.family == "skew-t" else 1
         state, density = lax.scan(
             lambda carry, key: (self._move_shapes(key, *carry, noncentred), None),
             (state, first),

@@ -4,25 +4,30 @@ States are (components, particles, systems) arrays. Proposals are the model's ow
 """
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcop_kernels.numerics import backend, noise
 from jaxcop_kernels.numerics.arrays import materialised
 from jaxcop_kernels.numerics.sharding import by_series, is_split
 from jaxcop_kernels.smc import stretches
-from jaxcop_kernels.smc.resampling import Model, choose, normalise, pick, take
+from jaxcop_kernels.smc.resampling import Day, Model, choose, normalise, pick, take
+
+T = TypeVar("T")
+_Stored = tuple[Array | None, Array, Array]
+"""A step's first states if it has several days, its last states, and their log weights."""
 
 
 def filter_day(
     key: PRNGKeyArray,
-    model: Model,
+    model: Model[Day],
     state: Float[Array, "components particles systems"],
-    day: PyTree,
+    day: Day,
 ) -> tuple[
     Float[Array, "..."], Float[Array, "components particles systems"], Float[Array, " systems"]
 ]:
@@ -37,15 +42,15 @@ def filter_day(
 
 def particle_filter(
     key: PRNGKeyArray,
-    model: Model,
+    model: Model[Day],
     state: Float[Array, "components particles systems"],
-    days: PyTree,
+    days: Day,
 ) -> tuple[Float[Array, "components particles systems"], Float[Array, "days systems"]]:
     """From the first day's particles: those after the last day, and the (days, systems) log
     densities.
     """
 
-    def step(state: Array, today: tuple[Array, PyTree]) -> tuple[Array, Array]:
+    def step(state: Array, today: tuple[Array, Day]) -> tuple[Array, Array]:
         return filter_day(today[0], model, state, today[1])[::2]
 
     return lax.scan(step, state, (jax.random.split(key, len(jax.tree.leaves(days)[0])), days))
@@ -53,9 +58,9 @@ def particle_filter(
 
 def conditional_smc(
     key: PRNGKeyArray,
-    model: Model,
+    model: Model[Day],
     reference: Float[Array, "days components systems"],
-    days: PyTree,
+    days: Day,
     particles: int,
     every: int = 1,
 ) -> tuple[Float[Array, "days components systems"], Bool[Array, " systems"]]:
@@ -71,7 +76,7 @@ def conditional_smc(
 
 
 def whole_path(
-    key: Array, model: Model, reference: Array, days: PyTree, particles: int, every: int
+    key: Array, model: Model[Day], reference: Array, days: Day, particles: int, every: int
 ) -> tuple[Array, Array]:
     """One pass from the first day to the last, and one back.
 
@@ -88,7 +93,7 @@ def whole_path(
         padding = [(0, blocks * every - length)] + [(0, 0)] * (values.ndim - 1)
         return jnp.pad(values, padding, "edge").reshape(blocks, every, *values.shape[1:])
 
-    def on(day: int | slice, values: PyTree, axis: int = 0) -> PyTree:
+    def on(day: int | slice, values: T, axis: int = 0) -> T:
         return jax.tree.map(lambda leaf: leaf[(slice(None),) * axis + (day,)], values)
 
     inside = (jnp.arange(blocks * every) < length).reshape(blocks, every)
@@ -98,17 +103,21 @@ def whole_path(
     # A CPU makes noise fastest in one long row.
     noise_shape = (every, *shape) if is_split() else (every * math.prod(shape),)
 
-    def weigh(state: Array, total: Array, today: PyTree) -> tuple[Array, Array]:
+    def weigh(state: Array, total: Array, today: tuple[Array, Array, Day]) -> tuple[Array, Array]:
         counts, path, day = today
         state = by_series(jnp.where(pinned, path[:, None], state))
         return state, total + jnp.where(counts, model.log_weight(state, day), 0)
 
-    def one_day(carry: tuple[Array, Array], today: PyTree) -> tuple[tuple[Array, Array], None]:
+    def one_day(
+        carry: tuple[Array, Array], today: tuple[Array, tuple[Array, Array, Day]]
+    ) -> tuple[tuple[Array, Array], None]:
         state, total = weigh(*carry, today[1])
         return (model.advance(today[0].astype(dtype), state, today[1][2]), total), None
 
-    def forward(first: Array, block: PyTree) -> tuple[Array, PyTree]:
-        stream, *block = block
+    def forward(
+        first: Array, step: tuple[Array, tuple[Array, Array, Day]]
+    ) -> tuple[Array, _Stored]:
+        stream, block = step
         shocks = noise.normal(key, stream, noise_shape, np.float32)
         shocks = materialised(shocks).reshape(every, *shape)
         carry = first, jnp.zeros(shape[1:], dtype)
@@ -119,25 +128,27 @@ def whole_path(
         following = model.advance(shocks[-1].astype(dtype), parents, on(-1, block[2]))
         return following, (first if every > 1 else None, last, log_weights)
 
-    def backward(later: tuple[Array, Array], block: PyTree) -> tuple[tuple[Array, Array], PyTree]:
-        stream, uniforms, path, first, last, log_weights, day = block
+    def backward(
+        later: tuple[Array, Array], step: tuple[Array, Array, Array, _Stored, Day]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        stream, uniforms, path, (first, last, log_weights), day = step
         link = model.log_transition(last, later[0][:, None], day)
         weights, top = normalise(log_weights + jnp.where(stream < blocks, link, 0))
         index = choose(weights, uniforms)
         state = jnp.where(index == 0, path, take(last if first is None else first, index)[:, 0])
         return (state, later[1] | ~jnp.isfinite(top)), (index[0].astype(np.uint32), state)
 
-    def again(state: Array, today: PyTree) -> tuple[Array, Array]:
+    def again(state: Array, today: tuple[Array, Day]) -> tuple[Array, Array]:
         cell, day = today
         shocks = noise.normal_at(key, streams[:, None, None], cell + index[:, None] * systems)
         return jax.vmap(model.advance)(shocks[:, :, None].astype(dtype), state, day), state
 
     first = model.initial(noise.normal(key, 0, shape, dtype))
-    stored = lax.scan(forward, first, (streams, inside, paths, days))[1]
+    stored = lax.scan(forward, first, (streams, (inside, paths, days)))[1]
     uniforms = noise.uniform(key, 0, (blocks, 1, systems), dtype)
     start = reference[0], jnp.zeros(systems, bool)
     (_, failed), (index, firsts) = lax.scan(
-        backward, start, (streams, uniforms, paths[:, 0], *stored, on(-1, days, 1)), reverse=True
+        backward, start, (streams, uniforms, paths[:, 0], stored, on(-1, days, 1)), reverse=True
     )
     by_day = jax.tree.map(lambda values: values.swapaxes(0, 1), days)
     drawn = lax.scan(again, firsts[:, :, None], (noise.cells((every, *shape))[:, :, 0], by_day))[1]

@@ -5,13 +5,13 @@ axis.
 """
 
 import itertools
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import materialised
@@ -21,23 +21,30 @@ _FEW = 24
 _ROWS = 128
 # From this many systems on, a row is long enough to be a step of a CPU's loop.
 _WIDE = 32
-_UNCHECKED: dict[str, PyTree] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+Day = TypeVar("Day")
+"""A tree of arrays: one day's data, or many days' along a first axis."""
+Day_contra = TypeVar("Day_contra", contravariant=True)
 
 
-class Model(Protocol):
+class Model(Protocol[Day_contra]):
     """A state-space model. `day` is one row of the data; `shocks` are standard normal."""
 
     def initial(self, shocks: Array) -> Array:
         """The first day's states."""
 
-    def advance(self, shocks: Array, state: Array, day: PyTree) -> Array:
+    def advance(self, shocks: Array, state: Array, day: Day_contra) -> Array:
         """The states of the day after `day`."""
 
-    def log_transition(self, state: Array, following: Array, day: PyTree) -> Array:
+    def log_transition(self, state: Array, following: Array, day: Day_contra) -> Array:
         """The (particles, systems) log density of `following`, up to terms free of `state`."""
 
-    def log_weight(self, state: Array, day: PyTree) -> Array:
+    def log_weight(self, state: Array, day: Day_contra) -> Array:
         """The (particles, systems) log density of the day's observation."""
+
+
+def _unchecked(values: Array, index: Array) -> Array:
+    """`values[index]`, for an index that is known to lie within them."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _cumulative(weights: Array) -> Array:
@@ -78,7 +85,7 @@ def choose(
 
     def halve(index: Array, step: Array) -> tuple[Array, None]:
         probe = jnp.minimum(index + step, count - 1)
-        below = totals.ravel().at[(probe - 1) * systems + column].get(**_UNCHECKED)
+        below = _unchecked(totals.ravel(), (probe - 1) * systems + column)
         return jnp.where(below < uniforms * totals[-1], probe, index), None
 
     steps = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1]
@@ -97,7 +104,7 @@ def take(
         return jnp.take_along_axis(values, index, -2, mode="clip")
     count, systems = values.shape[-2:]
     places = index * systems + jnp.arange(systems, dtype=jnp.int32)
-    rows = [row.at[places].get(**_UNCHECKED) for row in values.reshape(-1, count * systems)]
+    rows = [_unchecked(row, places) for row in values.reshape(-1, count * systems)]
     return jnp.stack(rows).reshape(*values.shape[:-2], *index.shape)
 
 

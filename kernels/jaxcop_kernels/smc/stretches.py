@@ -7,18 +7,18 @@ every day is redrawn. Stretches are filled out before the first day and after th
 that depend on nothing, and that nothing depends on.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.sharding import by_series
-from jaxcop_kernels.smc.resampling import Model, choose, normalise, pick, take
+from jaxcop_kernels.smc.resampling import Day, Model, choose, normalise, pick, take
 
 STEPS = 16
 """A stretch resamples this many times.
@@ -29,13 +29,14 @@ LEAST_DAYS = 64
 """It resamples more often than that if it would otherwise be shorter than this."""
 # The days of a step are written out, up to this many, so that they fuse into one launch.
 _MOST_UNROLLED = 16
+T = TypeVar("T")
 
 
-class _Days(NamedTuple):
+class _Days(NamedTuple, Generic[Day]):
     """What each day of a stretch has. Days run along the leading axes."""
 
     reference: Array
-    data: PyTree
+    data: Day
     shocks: Array
     """Those that lead to the next day."""
     real: Array
@@ -43,11 +44,13 @@ class _Days(NamedTuple):
     """Whether the next day's state depends on this one."""
 
 
-def _row(tree: PyTree, index: AnyArray) -> PyTree:
+def _row(tree: T, index: AnyArray) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def _stretch(model: Model, days: _Days, uniforms: Array, end: Array) -> tuple[Array, Array]:
+def _stretch(
+    model: Model[Day], days: _Days[Day], uniforms: Array, end: Array
+) -> tuple[Array, Array]:
     """The (steps, every, components, systems) path from one cut up to the next, whose state is
     `end`; and the systems that failed.
 
@@ -71,7 +74,9 @@ def _stretch(model: Model, days: _Days, uniforms: Array, end: Array) -> tuple[Ar
         parents = pick(states[-1], normalise(log_weights)[0], step[1])
         return advance(parents, _row(step[0], -1)), (states, log_weights)
 
-    def backward(later: Array, step: PyTree) -> tuple[Array, tuple[Array, Array]]:
+    def backward(
+        later: Array, step: tuple[Array, Array, Array, Day, Array, Array]
+    ) -> tuple[Array, tuple[Array, Array]]:
         first, last, log_weights, data, linked, uniform = step
         link = jnp.where(linked, model.log_transition(last, later[:, None], data), 0)
         weights, top = normalise(log_weights + link)
@@ -88,9 +93,9 @@ def _stretch(model: Model, days: _Days, uniforms: Array, end: Array) -> tuple[Ar
 
 def conditional_smc(
     key: PRNGKeyArray,
-    model: Model,
+    model: Model[Day],
     reference: Float[Array, "days components systems"],
-    days: PyTree,
+    days: Day,
     particles: int,
     every: int,
 ) -> tuple[Float[Array, "days components systems"], Bool[Array, " systems"]]:

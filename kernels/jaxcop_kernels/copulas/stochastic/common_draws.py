@@ -61,21 +61,21 @@ class Laplace(NamedTuple):
         directions = unit[:, :count], unit[:, count:] + 0 * self.mode
 
         def newton(search: "_Search") -> "_Search":
-            found = search.law
+            law = search.law
             slope = jax.grad(log_density, (0, 1))
-            gradient, along = jax.linearize(slope, found.factor, found.mode)
+            gradient, along = jax.linearize(slope, law.factor, law.mode)
             in_factor, in_mixing = jax.vmap(along)(*directions)
             sd = lax.rsqrt(jnp.fmax(-in_mixing[count], self.sd**-2 / 16))
             cross = in_mixing[:count] * sd
             precision = -in_factor[:count] - cross @ cross.T
-            spare = Gaussian.of(precision - unit[:count, :count] / 2, found.factor)
+            spare = Gaussian.of(precision - unit[:count, :count] / 2, law.factor)
             concave = jnp.isfinite(spare.log_root_precision())
-            exact = found._replace(precision=precision, sd=sd, cross=cross)
-            rough = self._replace(factor=found.factor, mode=found.mode)
+            exact = law._replace(precision=precision, sd=sd, cross=cross)
+            rough = self._replace(factor=law.factor, mode=law.mode)
             chosen = jax.tree.map(lambda a, b: jnp.where(concave, a, b), exact, rough)
             moved = chosen.moved(*gradient)
-            away = moved.factor - found.factor
-            across = (moved.mode - found.mode) / chosen.sd - away @ chosen.cross
+            away = moved.factor - law.factor
+            across = (moved.mode - law.mode) / chosen.sd - away @ chosen.cross
             square = away @ chosen.precision @ away + (across**2).max()
             return _Search(moved, search.steps + 1, square < _SETTLED**2)
 

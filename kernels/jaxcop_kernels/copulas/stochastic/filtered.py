@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray
 from numpy.polynomial.hermite_e import hermegauss
 
-from jaxcop_kernels.copulas.stochastic.loadings import StateSpace
+from jaxcop_kernels.copulas.stochastic.loadings import Observed, StateSpace
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.unrolled_cholesky import Gaussian
 from jaxcop_kernels.smc import particles, resampling
@@ -39,7 +39,7 @@ class Cloud(NamedTuple):
         count = self.cloud.shape[1]
         return self.cloud, np.full(count, 1 / count, self.cloud.dtype)
 
-    def after(self, key: PRNGKeyArray, model: StateSpace, day: PyTree) -> tuple["Cloud", Array]:
+    def after(self, key: PRNGKeyArray, model: StateSpace, day: Observed) -> tuple["Cloud", Array]:
         """Tomorrow's cloud, and one draw of today's state."""
         following, kept, _ = particles.filter_day(key, model, self.cloud, day)
         return Cloud(following), Cloud(kept).sample(jax.random.fold_in(key, 1), 1)
@@ -75,7 +75,7 @@ class Moments(NamedTuple):
         normal, weights = (part.astype(self.state_mean.dtype) for part in _rule(len(self[0])))
         return self._at(normal[:, :, None]), weights
 
-    def after(self, key: PRNGKeyArray, model: StateSpace, day: PyTree) -> tuple["Moments", Array]:
+    def after(self, key: PRNGKeyArray, model: StateSpace, day: Observed) -> tuple["Moments", Array]:
         """Tomorrow's moments, and one draw of today's state."""
         states, prior = self.nodes()
         weights = resampling.normalise(model.log_weight(states, day))[0] * prior[:, None]

@@ -11,7 +11,7 @@ from typing import Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree, Shaped
+from jaxtyping import Float, Shaped
 
 from jaxcop_kernels.numerics.arrays import log
 from jaxcop_kernels.numerics.frozen import Frozen
@@ -19,6 +19,8 @@ from jaxcop_kernels.numerics.unrolled_cholesky import Gaussian
 
 FIRST_VARIANCE = 100.0
 """The first day's state has this many times the variance of a step, as in the paper."""
+Observed = tuple[Array, ...]
+"""What a design's `log_weight` needs of one day, or of many along a first axis."""
 
 
 def scale(loadings: Float[Array, "factors *cells"]) -> Float[Array, "*cells"]:
@@ -49,16 +51,20 @@ class Design(Protocol):
     def integrates_factor(self) -> bool:
         """Whether `log_weight` has z integrated out, and so ignores it."""
 
+    @property
+    def factors(self) -> int:
+        """How many factors the states load on."""
+
     def loadings(self, state: Array) -> Array:
         """The unscaled loadings."""
 
-    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> PyTree:
+    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> Observed:
         """What `log_weight` needs.
 
         `steady` holds the loadings on the covariates' factors, which come last in z.
         """
 
-    def log_weight(self, state: Array, day: PyTree) -> Array:
+    def log_weight(self, state: Array, day: Observed) -> Array:
         """Each system's log density of y, less log(2 pi) / 2 a series."""
 
 
@@ -73,6 +79,11 @@ class Separate:
     anchors: tuple[int, ...]
     series: int
     integrates_factor = False
+
+    @property
+    def factors(self) -> int:
+        """One for each anchor."""
+        return len(self.anchors)
 
     def masks(self) -> tuple[np.ndarray, np.ndarray]:
         """(factors, series): which states are logs, and which are in use."""
@@ -89,19 +100,23 @@ class Separate:
             ]
         )
 
-    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> PyTree:
+    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> Observed:
         """y, the mask, the moving factors, and the covariates' parts of L'z and of s^2."""
-        moving = len(self.anchors)
-        mean = sum(row * z[..., None] for row, z in zip(steady, factor[moving:], strict=True))
-        extra = (mean, sum(row**2 for row in steady)) if len(steady) else ()
-        return y, seen, [z[..., None] for z in factor[:moving]], extra
+        day = y, seen, *(z[..., None] for z in factor[: self.factors])
+        if not len(steady):
+            return day
+        mean = sum(
+            row * z[..., None] for row, z in zip(steady, factor[self.factors :], strict=True)
+        )
+        return *day, jnp.asarray(mean), jnp.asarray(sum(row**2 for row in steady))
 
-    def log_weight(self, state: Float[Array, "components ... systems"], day: PyTree) -> Array:
+    def log_weight(self, state: Float[Array, "components ... systems"], day: Observed) -> Array:
         """Each series' log density of y given z."""
-        y, seen, factor, extra = day
-        mean, square = extra or (0, 0)
+        y, seen, *rest = day
+        factor = rest[: self.factors]
+        mean, steady = rest[self.factors :] or (0, 0)
         loadings = self.loadings(state)
-        square = 1 + square + sum(row**2 for row in loadings)
+        square = 1 + steady + sum(row**2 for row in loadings)
         residual = (
             y * jnp.sqrt(square)
             - mean
@@ -121,9 +136,14 @@ class Blocks:
     block: tuple[int, ...]
     integrates_factor = True
 
+    @property
+    def factors(self) -> int:
+        """One for each block."""
+        return max(self.block) + 1
+
     def entries(self) -> list[tuple[int, int]]:
         """The (block, factor) of each state."""
-        return [(b, k) for b in range(max(self.block) + 1) for k in range(b + 1)]
+        return [(b, k) for b in range(self.factors) for k in range(b + 1)]
 
     def by_block(self, state: Float[Array, "components ... systems"]) -> Array:
         """The (factors, ..., blocks) loadings."""
@@ -131,7 +151,7 @@ class Blocks:
             (b, k): jnp.exp(row) if b == k else row
             for (b, k), row in zip(self.entries(), state, strict=True)
         }
-        blocks = range(max(self.block) + 1)
+        blocks = range(self.factors)
         return jnp.stack(
             [jnp.concatenate([cell.get((b, k), 0 * state[0]) for b in blocks], -1) for k in blocks]
         )
@@ -140,12 +160,12 @@ class Blocks:
         """The unscaled loadings."""
         return self.by_block(state)[..., np.array(self.block)]
 
-    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> PyTree:
+    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> Observed:
         """Each block's count, sum and sum of squares."""
-        member = np.eye(max(self.block) + 1, dtype=y.dtype)[np.array(self.block)]
+        member = np.eye(self.factors, dtype=y.dtype)[np.array(self.block)]
         return seen @ member, (seen * y) @ member, (seen * y**2) @ member
 
-    def log_weight(self, state: Float[Array, "components ... systems"], day: PyTree) -> Array:
+    def log_weight(self, state: Float[Array, "components ... systems"], day: Observed) -> Array:
         """The log density of all the series, by the Woodbury identity on the blocks' sums."""
         count, total, squares = day
         loadings = self.by_block(state)
@@ -182,7 +202,7 @@ class StateSpace:
         self,
         shocks: Float[Array, "components particles systems"],
         state: Float[Array, "components ... systems"],
-        day: PyTree,
+        day: Observed | None,
     ) -> Array:
         """The next day's states."""
         return self.dynamics.mean_after(state) + self._sd * shocks
@@ -191,7 +211,7 @@ class StateSpace:
         self,
         state: Float[Array, "components ... systems"],
         following: Float[Array, "components ... systems"],
-        day: PyTree,
+        day: Observed | None,
     ) -> Array:
         """The log density of the next day's states, up to a constant."""
         return -(((following - self.dynamics.mean_after(state)) / self._sd) ** 2).sum(0) / 2

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxcop_kernels.copulas.stochastic.common_draws import Laplace
 from jaxcop_kernels.copulas.stochastic.filtered import Filtered
@@ -164,16 +164,16 @@ def _rough_laplace(
     far = c * day.x
     skew = c * tails.curve.centre
 
-    def step(_: int, found: Laplace) -> Laplace:
-        fitted = found.factor @ loadings
+    def step(_: int, law: Laplace) -> Laplace:
+        fitted = law.factor @ loadings
         mode, sd = mixing_given(tails.law, far, skew, fitted, day.seen, member).mode(4)
         root = jnp.exp(mode / 2)[group]
         slope = -day.seen * (far / root + skew * root) / 2  # of c y, in log zeta
         # No less curvature than Gauss and Newton's, which keeps the precision of z definite.
         sd = lax.rsqrt(jnp.maximum(sd**-2, slope**2 @ member))
         cross = (loadings * slope) @ member * sd
-        gradient = loadings @ (day.seen * (far / root - skew * root - fitted)) - found.factor
-        return Laplace(found.factor, precision - cross @ cross.T, mode, sd, cross).moved(
+        gradient = loadings @ (day.seen * (far / root - skew * root - fitted)) - law.factor
+        return Laplace(law.factor, precision - cross @ cross.T, mode, sd, cross).moved(
             gradient, 0 * mode
         )
 
@@ -233,11 +233,11 @@ def filter_day(
     for_proposals, for_choice, for_states = jax.random.split(key, 3)
     day = Day.of(parameters, scores, covariates)
     given = design, parameters.tails, filtered, day, group
-    found = _propose(for_proposals, _laplace(*given), *given)
-    index = jax.random.categorical(for_choice, found.log_weight)
-    chosen = jax.tree.map(lambda part: part[index], found)
+    proposals = _propose(for_proposals, _laplace(*given), *given)
+    index = jax.random.categorical(for_choice, proposals.log_weight)
+    chosen = jax.tree.map(lambda part: part[index], proposals)
     following, today = _take_in(for_states, design, parameters.dynamics, filtered, day, chosen)
-    return following, today, logsumexp(found.log_weight) - jnp.log(_PROPOSALS)
+    return following, today, logsumexp(proposals.log_weight) - jnp.log(_PROPOSALS)
 
 
 def log_densities(
@@ -255,22 +255,22 @@ def log_densities(
     """
     count = len(copies[0])
 
-    def step(copies: Filtered, today: PyTree) -> tuple[Filtered, Array]:
+    def step(copies: Filtered, today: tuple[Array, tuple[Array, Array]]) -> tuple[Filtered, Array]:
         keys = jax.random.split(today[0], 2 * count + 1)
         day = Day.of(parameters, *today[1])
         tails = parameters.tails
         law = _laplace(design, tails, copies.pooled(), day, group)
-        found = jax.vmap(lambda key, own: _propose(key, law, design, tails, own, day, group))(
+        proposals = jax.vmap(lambda key, own: _propose(key, law, design, tails, own, day, group))(
             keys[:count], copies
         )
-        found = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found)
-        weights, top = resampling.normalise(found.log_weight[:, None])
+        proposals = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), proposals)
+        weights, top = resampling.normalise(proposals.log_weight[:, None])
         offset = jax.random.uniform(keys[-1], (1, 1), top.dtype)
         index = resampling.choose(weights, (jnp.arange(count)[:, None] + offset) / count)[:, 0]
         parents = jax.tree.map(lambda part: part[index // _PROPOSALS], copies)
         following = jax.vmap(
             lambda key, own, chosen: _take_in(key, design, parameters.dynamics, own, day, chosen)[0]
-        )(keys[count:-1], parents, jax.tree.map(lambda part: part[index], found))
+        )(keys[count:-1], parents, jax.tree.map(lambda part: part[index], proposals))
         return following, top[0] + jnp.log(weights.mean())
 
     return lax.scan(step, copies, (jax.random.split(key, len(days[0])), days))[1]
@@ -304,11 +304,11 @@ def next_loadings(
     paths: int,
 ) -> Float[Array, "factors paths series"]:
     """The next day's (factors, paths, series) correlations with the factors."""
-    found = _with_covariates(
+    loadings = _with_covariates(
         design.loadings(filtered.sample(jax.random.fold_in(key, 1), paths)),
         parameters.beta * covariates,
     )
-    return found / scale(found)
+    return loadings / scale(loadings)
 
 
 def simulate(

@@ -21,7 +21,9 @@ def after_the_last_day(draws):
     truth = {"copula.mu": MU, "copula.phi": PHI, "copula.sigma2": SIGMA2}
     one = estimator_of(StochasticFactor(family="gaussian")).example(["A", "B"], truth)[0]
     values = {name: np.repeat(one.to_arrays()[name], draws, 0) for name in ("mu", "phi", "sigma2")}
-    start = filters.start(one._form, values, np.tile(LAST, (draws, 1, 1)), np.random.default_rng(0))
+    start = filters.start(
+        one._model, values, np.tile(LAST, (draws, 1, 1)), np.random.default_rng(0).standard_normal
+    )
     return one.replace(**values, filtered=start, paths=np.zeros((draws, 1, 0, 2)))
 
 

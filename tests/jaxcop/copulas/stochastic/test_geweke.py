@@ -6,9 +6,13 @@ from scipy import special, stats
 
 from jaxcop import functional as jf
 from jaxcop.copulas import Equicorrelation, StochasticFactor, families
-from jaxcop.copulas.stochastic import gibbs, posterior, start
+from jaxcop.copulas.stochastic import posterior
+from jaxcop.copulas.stochastic.estimate import ParticleGibbs
 from jaxcop.copulas.stochastic.structure import Structure
 from jaxcop.copulas.stochastic.tails import TailMoves
+from jaxcop.core.schema import Inference
+from jaxcop.inference.executors import Traced
+from jaxcop.inference.pure import Panel
 from jaxcop_kernels.copulas.stochastic import loadings
 from jaxcop_kernels.copulas.stochastic import model as stochastic
 from jaxcop_samplers.mcmc.metropolis import new_walk
@@ -52,14 +56,16 @@ LAWS = {
 def test_the_full_sweep(spec):
     structure = Structure(spec, NAMES)
     rng = np.random.default_rng(0)
-    form = structure.form
+    form = structure.model
     table = jax.device_put(families.table(spec.family))
     parameters = structure.parameters()
     covariates = rng.normal(0, 0.6, (DAYS, len(spec.covariate_names), 3))
     scores = rng.normal(size=(DAYS, 3))
-    sampler = gibbs.Sweep(form, spec.particles, spec.resample_every, spec.noncentred)
-    data = posterior.prepare(form, scores, covariates, table, parameters)
-    first = jax.tree.map(lambda leaf: leaf[0], start.first_states(sampler, data, scores, 1, rng))
+    steps = ParticleGibbs(spec, NAMES)
+    sampler = steps.sampler
+    run = Traced(Inference(chains=1), jax.random.key(0))
+    states, data = steps.begin(run, Panel(scores, covariates, np.array(DAYS)))
+    first = jax.tree.map(lambda leaf: leaf[0], states)
     widths = {
         "shape": np.array([0.5, 0.02])[: 1 + ("gamma" in parameters)],
         "gamma": 0.03,
@@ -123,7 +129,7 @@ def test_a_series_own_skewness_keeps_its_conditional():
     """On enough days for the margins' Jacobian to matter, which five are not."""
     spec = StochasticFactor(family="skew-t", dynamic=False)
     structure = Structure(spec, NAMES)
-    form = structure.form
+    form = structure.model
     mu = np.array([0.0, 0.5, 1.0])
     u, states, z, zeta = jf.StochasticCopula(mu, 0, 1e-12, 6, -0.5).sample(jax.random.key(0), 60)
     scores = special.ndtri(u)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from bench import stochastic_design, stochastic_grid, stochastic_likelihood
-from jaxcop.copulas.stochastic import filters
+from jaxcop.copulas.stochastic import likelihood
 from jaxcop_kernels.copulas.stochastic import filtered
 from jaxcop_kernels.distributions import t_proposal
 
@@ -28,7 +28,7 @@ def test_many_days_agree_with_a_grid_for_each_series(nu, series, days, x64):
 def test_noisy_runs_combine_with_little_bias_and_a_fair_error():
     """Each run's likelihood has mean 1, and its log has mean -5."""
     noise = np.random.default_rng(0).normal(-0.005, 0.1, (400, 4, 1000))
-    values, errors = np.transpose([filters.combined(runs) for runs in noise])
+    values, errors = np.transpose([likelihood.combined(runs) for runs in noise])
     assert abs(values.mean()) < 0.3 * errors.mean()
     assert errors.mean() == pytest.approx(values.std(), rel=0.2)
 
@@ -57,10 +57,8 @@ def test_the_proposals_quantile_is_the_t_laws(x64):
     np.testing.assert_allclose(t_proposal.quantile(jnp.array(u)), stats.t.ppf(u, 4), rtol=1e-6)
 
 
-def test_a_crash_day_is_scored_as_steadily_as_any(x64, monkeypatch):
+def test_a_crash_day_is_scored_as_steadily_as_any(x64):
     """The rough mode of this day's factor is 12 standard deviations from the true one."""
     design = stochastic_design.simulate(60, 600, nu=8.0)
-    runs = []
-    monkeypatch.setattr(filters, "combined", lambda found: runs.append(found) or (0.0, 0.0))
-    stochastic_likelihood.criteria(design._replace(scores=design.scores[490:523]), 8.0)
-    assert runs[0][:, -1].min() > 200 and np.ptp(runs[0][:, -1]) < 1
+    runs = stochastic_likelihood.runs(design._replace(scores=design.scores[490:523]), 8.0)
+    assert runs[:, -1].min() > 200 and np.ptp(runs[:, -1]) < 1
