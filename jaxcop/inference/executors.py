@@ -77,6 +77,13 @@ class Executor(ABC):
         """`call` for each row of the arguments in `rows`, as in `execution.mapped`."""
 
     @abstractmethod
+    def repeat(self, steps: Callable[[S], S], state: S, going: Callable[[S], Array]) -> S:
+        """Apply some `steps` to the state while the flag that `going` picks from it is true.
+
+        Each turn is a call from the host, so it suits a loop whose every turn needs all the cores.
+        """
+
+    @abstractmethod
     def sample(
         self,
         stage: str,
@@ -176,6 +183,14 @@ class Batched(Executor):
         if any(isinstance(leaf, PerFit) for leaf in jax.tree.leaves((rows, arguments))):
             return work.every_fit()
         return fits.apart(work.every_fit(), 1)[0]
+
+    def repeat(self, steps: Callable[[S], S], state: S, going: Callable[[S], Array]) -> S:
+        """A fit that has finished keeps its state while the others go on."""
+        if self._rehearsal:
+            return steps(state)
+        while (live := fits.flags(going(state))).any():
+            state = fits.either(live, steps(state), state)
+        return state
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
@@ -281,6 +296,10 @@ class Traced(Executor):
             return lanes(one, *rows, cpu_rows=cpu_rows) if rows else one()
 
         return step(rows, arguments)
+
+    def repeat(self, steps: Callable[[S], S], state: S, going: Callable[[S], Array]) -> S:
+        """The turns are one loop."""
+        return jax.lax.while_loop(going, steps, state)
 
     def sample(
         self,

@@ -87,6 +87,21 @@ def chosen(tree: T, fits: np.ndarray) -> T:
     )
 
 
+def flags(flag: object) -> np.ndarray:
+    """Each fit's value of a scalar that a step gave."""
+    return np.asarray(_own(flag)[0].values)
+
+
+def either(which: np.ndarray, yes: T, no: T) -> T:
+    """Each fit's part of `yes` or of `no`, as its flag in `which` says."""
+
+    def pick(one: PerFit, other: PerFit) -> PerFit:
+        mask = which.reshape(-1, *[1] * len(one.shape))
+        return PerFit(np.where(mask, np.asarray(one.values), np.asarray(other.values)))
+
+    return yes if which.all() else jax.tree.map(pick, yes, no)
+
+
 def apart(tree: T, fits: int) -> list[T]:
     """Each fit's own tree, of NumPy arrays."""
     leaves, structure = jax.tree.flatten(tree)

@@ -9,9 +9,10 @@ import pytest
 
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
-from jaxcop.inference.executors import Traced
+from jaxcop.inference.executors import Batched, Traced
 from jaxcop.inference.job import Job
 from jaxcop.inference.pure import Panel, PureFit, Request, fit_all, only, rehearse
+from jaxcop_samplers.execution.fits import PerFit
 from jaxcop_samplers.mcmc import hamiltonian, nuts
 from jaxcop_samplers.optimise import bfgs
 
@@ -110,3 +111,18 @@ def test_a_rehearsal_prepares_every_program_of_the_fit(form, compiled):
     compiled.clear()
     fit_all(Normal(), requests)
     assert not compiled
+
+
+def halved(state):
+    return state[0] / 2, state[0] / 2 > 1
+
+
+def test_each_fit_repeats_its_steps_for_as_long_as_it_would_alone(form):
+    def last(run, values):
+        first = run.call(halved, (values, True))
+        return run.repeat(lambda state: run.call(halved, state), first, lambda state: state[1])[0]
+
+    values = np.array([1.5, 40, 7])
+    batch = last(Batched([Job(Inference())] * 3), PerFit(values)).values
+    traced = jax.vmap(lambda one: last(Traced(Inference(), jax.random.key(0)), one))(values)
+    np.testing.assert_array_equal([batch, traced], [[0.75, 0.625, 0.875]] * 2)
