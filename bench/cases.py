@@ -58,7 +58,10 @@ def _margins(returns: pd.DataFrame) -> None:
 
     with jax.enable_x64(True):
         MARGINS.estimator(jc.margins.Garch()).fit(
-            returns.to_numpy(), list(returns), Job(Inference()), np.zeros(0)
+            returns.to_numpy(),
+            list(returns),
+            Job(Inference()),
+            np.zeros((len(returns), 0, returns.shape[1])),
         )
 
 

@@ -40,7 +40,7 @@ def main(path: str) -> None:
 
     def ours() -> None:
         estimator = MARGINS.estimator(jc.margins.Garch())
-        report = estimator.fit(values, list(returns), Job(Inference()), values[:, :0, None])[2]
+        report = estimator.fit(values, list(returns), Job(Inference()), values[:, None][:, :0])[2]
         found["jaxcop"] = report.table["estimate"].to_numpy().reshape(6, -1).T
 
     def theirs() -> None:

@@ -49,6 +49,16 @@ class Constraints(Protocol):
     def fixed(self) -> Mapping[str, Any]: ...
 
 
+class Prior(Protocol):
+    """A prior as a compiled program takes it: a NumPyro distribution, or `Written`."""
+
+    def support(self, value: Array) -> Array:
+        """Whether values are inside it."""
+
+    def log_prob(self, value: Array) -> Array:
+        """The log density, for values inside the support."""
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Written:

@@ -9,12 +9,15 @@ one is untouched.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jaxcop.core.errors import listed
 from jaxcop.inference.job import Job
 from jaxcop.margins.fitted import Filtered
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 # A break is where the squared shocks, in usual variances and discounted by _MEMORY a day, sum to
 # _BREAK squared: one shock of 40 sds, or some days of a volatility 30 times the usual.
@@ -43,13 +46,13 @@ class Regimes(NamedTuple):
     the variance is `jump + recent`.
     """
 
-    mean: Float[np.ndarray, " series"]
-    variance: Float[np.ndarray, " series"]
-    days: Float[np.ndarray, " series"]
-    evidence: Float[np.ndarray, " series"]
-    age: Float[np.ndarray, " series"]
-    jump: Float[np.ndarray, " series"]
-    recent: Float[np.ndarray, " series"]
+    mean: Float[AnyArray, " series"]
+    variance: Float[AnyArray, " series"]
+    days: Float[AnyArray, " series"]
+    evidence: Float[AnyArray, " series"]
+    age: Float[AnyArray, " series"]
+    jump: Float[AnyArray, " series"]
+    recent: Float[AnyArray, " series"]
 
     @classmethod
     def before_data(cls, series: int) -> "Regimes":
@@ -59,19 +62,22 @@ class Regimes(NamedTuple):
     @classmethod
     def at(cls, variance: np.ndarray) -> "Regimes":
         """That of margins which kept none, and whose next variance is taken as the usual."""
-        days: PyTree = np.full(len(variance), float(_FEWEST_DAYS))
+        days = np.full(len(variance), float(_FEWEST_DAYS))
         return cls.before_data(len(variance))._replace(variance=variance, days=days)
 
     @property
-    def scale(self) -> Float[np.ndarray, " series"]:
+    def scale(self) -> Float[AnyArray, " series"]:
         """How many times their usual size tomorrow's shocks are."""
-        ratio = np.ones(len(self.age))
-        return np.sqrt(np.divide(self.jump + self.recent, self.variance, ratio, where=self.age > 0))
+        xp = namespace(self.age)
+        raised = self.age > 0
+        return xp.sqrt(
+            xp.where(raised, self.jump + self.recent, 1) / xp.where(raised, self.variance, 1)
+        )
 
     @property
-    def drift(self) -> Float[np.ndarray, " series"]:
+    def drift(self) -> Float[AnyArray, " series"]:
         """What shocks are scaled about."""
-        return np.where(self.mean**2 > _DRIFT**2 * self.variance, self.mean, 0)
+        return namespace(self.mean).where(self.mean**2 > _DRIFT**2 * self.variance, self.mean, 0)
 
 
 def scale_of(regimes: Regimes | None) -> np.ndarray | float:
@@ -79,7 +85,7 @@ def scale_of(regimes: Regimes | None) -> np.ndarray | float:
     return 1.0 if regimes is None else regimes.scale
 
 
-def scaled_up(regimes: Regimes | None, returns: PyTree, days: int = 1) -> PyTree:
+def scaled_up(regimes: Regimes | None, returns: AnyArray, days: int = 1) -> AnyArray:
     """A margin's future (..., series) returns over so many `days` each, at today's size."""
     if regimes is None or not regimes.age.any():
         return returns
@@ -87,17 +93,37 @@ def scaled_up(regimes: Regimes | None, returns: PyTree, days: int = 1) -> PyTree
 
 
 class Scaled(NamedTuple):
-    """Returns divided by each day's `scale`, the days on which they `broke`, and the last state."""
+    """Returns divided by each day's `scale` about its `drift`, the days on which they `broke`, and
+    the last state.
+    """
 
-    returns: Float[np.ndarray, "days series"]
-    scale: Float[np.ndarray, "days series"]
-    broke: Bool[np.ndarray, "days series"]
+    returns: Float[AnyArray, "days series"]
+    scale: Float[AnyArray, "days series"]
+    drift: Float[AnyArray, "days series"]
+    broke: Bool[AnyArray, "days series"]
     regimes: Regimes
 
     @property
-    def calm(self) -> Float[np.ndarray, "days series"]:
+    def calm(self) -> Float[AnyArray, "days series"]:
         """What a margin is estimated from and filters: the breaks themselves are missing."""
-        return np.where(self.broke, np.nan, self.returns)
+        return namespace(self.returns).where(self.broke, np.nan, self.returns)
+
+    def restored(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A margin's (days, draws, series) forecasts of the `calm` returns, at each day's size."""
+        scale = self.scale[:, None]
+        return mean + (scale - 1) * (mean - self.drift[:, None]), sd * scale
+
+    def resized(self, filtered: Filtered) -> Filtered:
+        """A margin's view of the scaled returns, as one of the returns at their own size."""
+        return filtered._replace(
+            volatility=filtered.volatility * self.scale,
+            log_density=filtered.log_density - np.log(self.scale),
+        )
+
+    def first(self, days: int) -> "Scaled":
+        """Without the padding that follows so many days."""
+        returns, scale, drift, broke = (part[:days] for part in self[:4])
+        return Scaled(returns, scale, drift, broke, self.regimes)
 
     def note(self, names: Sequence[str], job: Job) -> None:
         """Name any series with a break, in a fit's notes."""
@@ -109,42 +135,60 @@ class Scaled(NamedTuple):
             )
 
 
-def scaled(returns: Float[np.ndarray, "days series"], regimes: Regimes | None = None) -> Scaled:
-    """Follow returns from a state, by default that before the first day."""
-    now = Regimes(*np.array(regimes or Regimes.before_data(returns.shape[1])))
-    mean, variance, count, evidence, age, jump, recent = now
-    small = np.array(returns, float)
-    scale = np.ones(returns.shape)
-    broke = np.zeros(returns.shape, bool)
-    for day, seen in enumerate(~np.isnan(returns)):
-        shock = np.where(seen, returns[day] - mean, 0)
-        known = np.where((count >= _FEWEST_DAYS) & (variance > 0), variance, np.inf)
-        usual = seen
-        if age.any():
-            scale[day] = now.scale
-            small[day] += (1 / scale[day] - 1) * (returns[day] - now.drift)
-        np.copyto(evidence, _MEMORY * evidence + (shock / scale[day]) ** 2 / known, where=seen)
-        broke[day] = new = evidence > _BREAK**2
-        if age.any() or new.any():
-            going = seen & (age > 0) & ~new
-            usual = seen & ~going & ~new
-            # A next move of about the break's size, as when a wrong price is undone, is part of it.
-            again = going & (age == 1) & (_JUMP_SHARE * shock**2 > jump / 4)
-            jump[again] = _JUMP_DECAY * jump[again] + _JUMP_SHARE * shock[again] ** 2
-            going &= ~again
-            weight = np.maximum(1 / age[going], _RECENT_WEIGHT)
-            recent[going] += weight * (shock[going] ** 2 - recent[going])
-            jump[going] *= _JUMP_DECAY
-            age[going] += 1
-            jump[new] = _JUMP_SHARE * (evidence * variance * scale[day] ** 2)[new]
-            age[new], recent[new], evidence[new] = 1, 0, 0
-            age[jump + recent <= variance] = 0
-        count += usual
-        weight = np.where(usual, np.maximum(1 / np.maximum(count, 1), _USUAL_WEIGHT), 0)
-        square = np.minimum(shock**2, _USUAL_CUT**2 * known)
-        mean += weight * np.copysign(np.sqrt(square), shock)
-        variance += weight * (square - variance)
-    return Scaled(small, scale, broke, now)
+def _during_breaks(now: Regimes, shock: AnyArray, seen: AnyArray, broke: AnyArray) -> Regimes:
+    """The state with a day's shock added to each raised variance, and with any new break."""
+    xp = namespace(shock)
+    raised = seen & (now.age > 0) & ~broke
+    # A next move of about the break's size, as when a wrong price is undone, is part of it.
+    again = raised & (now.age == 1) & (_JUMP_SHARE * shock**2 > now.jump / 4)
+    ageing = raised & ~again
+    jump = xp.where(raised, _JUMP_DECAY * now.jump, now.jump)
+    jump = xp.where(again, jump + _JUMP_SHARE * shock**2, jump)
+    jump = xp.where(broke, _JUMP_SHARE * now.evidence * now.variance * now.scale**2, jump)
+    weight = xp.where(ageing, xp.maximum(1 / xp.maximum(now.age, 1), _RECENT_WEIGHT), 0)
+    recent = xp.where(broke, 0, now.recent + weight * (shock**2 - now.recent))
+    age = xp.where(jump + recent <= now.variance, 0, xp.where(broke, 1, now.age + ageing))
+    return now._replace(
+        evidence=xp.where(broke, 0, now.evidence), age=age, jump=jump, recent=recent
+    )
+
+
+def _day(now: Regimes, returns: AnyArray) -> tuple[Regimes, tuple[AnyArray, ...]]:
+    """The state after a day's returns, and that day's scale, drift and breaks."""
+    xp = namespace(returns)
+    seen = ~xp.isnan(returns)
+    scale, drift = now.scale, now.drift
+    shock = xp.where(seen, returns - now.mean, 0)
+    known = xp.where((now.days >= _FEWEST_DAYS) & (now.variance > 0), now.variance, np.inf)
+    evidence = xp.where(seen, _MEMORY * now.evidence + (shock / scale) ** 2 / known, now.evidence)
+    broke = evidence > _BREAK**2
+    unusual = broke | (now.age > 0)
+    usual = seen & ~unusual
+    now = now._replace(evidence=evidence)
+    if xp is jnp or unusual.any():  # the host can skip this on most days
+        now = _during_breaks(now, shock, seen, broke)
+    days = now.days + usual
+    weight = xp.where(usual, xp.maximum(1 / xp.maximum(days, 1), _USUAL_WEIGHT), 0)
+    square = xp.minimum(shock**2, _USUAL_CUT**2 * known)
+    mean = now.mean + weight * xp.copysign(xp.sqrt(square), shock)
+    variance = now.variance + weight * (square - now.variance)
+    return Regimes(mean, variance, days, *now[3:]), (scale, drift, broke)
+
+
+def scaled(returns: Float[AnyArray, "days series"], regimes: Regimes | None = None) -> Scaled:
+    """Follow returns from a state, by default that before the first day.
+
+    It is NumPy for a NumPy array, and one loop inside a compiled function.
+    """
+    now = regimes or Regimes.before_data(returns.shape[1])
+    if isinstance(returns, Array):
+        now, (scale, drift, broke) = lax.scan(_day, now, returns)
+    else:
+        scale, drift = np.empty((2, *returns.shape))
+        broke = np.empty(returns.shape, bool)
+        for day, today in enumerate(returns):
+            now, (scale[day], drift[day], broke[day]) = _day(now, today)
+    return Scaled(returns + (1 / scale - 1) * (returns - drift), scale, drift, broke, now)
 
 
 def filtered(
@@ -163,7 +207,4 @@ def filtered(
             fit, done = advance(fit, calm[done:row], done)[0], row
         day = np.array(advance(fit, days.returns[row : row + 1], row)[1])
         parts[:, row] = np.where(days.broke[row], day[:, 0], parts[:, row])
-    scores, volatility, residuals, log_density = parts
-    return last, Filtered(
-        scores, volatility * days.scale, residuals, log_density - np.log(days.scale)
-    )
+    return last, days.resized(Filtered(*parts))

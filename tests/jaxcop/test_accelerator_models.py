@@ -18,10 +18,10 @@ from jaxcop.inference.job import Job
 from jaxcop.margins import breaks
 from jaxcop.margins.garch import posterior
 from jaxcop.margins.garch.fitted import GarchFit
-from jaxcop.margins.garch.problem import _first_states
 from jaxcop.margins.garch.structure import Form
 from jaxcop.margins.packing import pack, unpack
 from jaxcop_kernels.copulas.graphical import pair_network
+from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics import backend, lagged
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers.execution import capacity
@@ -111,8 +111,11 @@ def test_garch_filters_and_forecasts(form, device):
     vectors = garch_vectors(form, 4)
     scores = np.random.default_rng(2).normal(size=(3, 2, 4, 3))
 
+    def first_state(vector):
+        return garch.start(form.split(vector)[0], *pack(returns), form.exponential)[0]
+
     def work():
-        first = jax.device_get(_first_states(form, vectors, *pack(returns)))
+        first = jax.device_get(jit(jax.vmap(first_state))(vectors))
         fit, trained = GarchFit(spec, NAMES[:3], vectors, first).train(breaks.scaled(returns[:67]))
         fit, later = fit.advance(KEYS[0], returns[67:], 67, None)  # one series has none of these
         if backend.accelerated():

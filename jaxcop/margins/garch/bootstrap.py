@@ -7,15 +7,21 @@ projected back in the likelihood's own metric, which gives the law of an estimat
 
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jax import Array, lax
+from jaxtyping import Float
 
+from jaxcop.core import sizes
 from jaxcop.margins import uncertainty
-from jaxcop.margins.garch import limits, mle
+from jaxcop.margins.garch import limits, mle, sensitivity
+from jaxcop.margins.garch.series import Series
 from jaxcop.margins.garch.settings import Garch
 from jaxcop.margins.garch.structure import GAMMA_LIMIT, LEAST_OMEGA, NU_RANGE, UNDER_ONE, Form
-from jaxcop.margins.packing import pack, unpack
 from jaxcop_kernels.margins import garch
+from jaxcop_kernels.numerics.compilation import quick_jit
+from jaxcop_samplers import execution
 
 # Curvature is added as if from normal priors with these sds. It matters only where the data say
 # nothing, as of beta when alpha is 0.
@@ -26,6 +32,8 @@ _SWEEPS = 60
 # foretells, as it does where a filter is no longer stable.
 _SPARE_FALL = 8.0
 _MOST_HALVINGS = 12
+
+_series = quick_jit(Series.of, static_argnames="centred")
 
 
 def _box(form: Form) -> tuple[np.ndarray, np.ndarray]:
@@ -45,9 +53,9 @@ def _box(form: Form) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def _memory(at: garch.Parameters) -> PyTree:
+def _memory(at: garch.Parameters) -> np.ndarray:
     """The mean share of an error in an EGARCH's log variance that the next day keeps."""
-    return at.beta.sum(0) - at.alpha.sum(0) / np.sqrt(2 * np.pi)
+    return np.asarray(at.beta.sum(0) - at.alpha.sum(0) / np.sqrt(2 * np.pi))
 
 
 def _stable(form: Form, standard: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -65,7 +73,7 @@ def _constraints(form: Form) -> tuple[np.ndarray, np.ndarray]:
     """The rows and floors of the limits `rows @ vector >= floors`."""
     unit = np.eye(len(form.names))
     low, high = _box(form)
-    pairs: list[PyTree] = [*zip(unit, low, strict=True), *zip(-unit, -high, strict=True)]
+    pairs = [*zip(unit, low, strict=True), *zip(-unit, -high, strict=True)]
     at = form.split(unit)[0]
     if form.exponential:
         pairs.append((-_memory(at), -UNDER_ONE))
@@ -108,6 +116,32 @@ def _curvature(form: Form, hessian: np.ndarray) -> np.ndarray:
     return (axes * np.abs(values)[:, None]) @ axes.swapaxes(1, 2) * scaling + np.diag(widest**-2)
 
 
+def _shortened(
+    steps: Float[Array, "draws parameters"],
+    point: Float[Array, " parameters"],
+    curvature: Float[Array, "parameters parameters"],
+    series: Series,
+    form: Form,
+) -> Float[Array, "draws parameters"]:
+    """One series' steps, each halved until the likelihood falls about as `curvature` foretells."""
+
+    def log_likelihood(step: Array) -> Array:
+        return mle.log_likelihood(form, form.with_inverse_nu(point + step), series)
+
+    best = log_likelihood(0 * point)
+
+    def shortened(step: Array) -> Array:
+        def too_long(halvings: Array) -> Array:
+            tried = step * 0.5**halvings
+            allowed = _SPARE_FALL + tried @ curvature @ tried
+            return (halvings < _MOST_HALVINGS) & ~(best - log_likelihood(tried) <= allowed)
+
+        halvings = lax.while_loop(too_long, lambda count: count + 1, jnp.zeros(()))
+        return jnp.where(halvings < _MOST_HALVINGS, step * 0.5**halvings, 0)
+
+    return execution.lanes(shortened, steps)
+
+
 def draws(
     spec: Garch,
     names: Sequence[str],
@@ -117,46 +151,39 @@ def draws(
 ) -> Float[np.ndarray, "draws parameters series"]:
     """The parameters under each row of weights, about the estimate `vector` from `returns`."""
     form = Form.of(spec)
-    scale = np.nanstd(returns, 0)
-    given = limits.of(spec, names, scale)
+    given = limits.of(spec, names)
     fixed = given.fixed if given else np.zeros(vector.shape, bool)
     if fixed.all():
         return np.tile(vector, (len(weights), 1, 1))
-    centre = 0 * scale if given else np.nanmean(returns, 0)
-    likelihood = mle.Likelihood(form, *pack((returns - centre) / scale), given)
-    standard = _stable(form, form.in_units(vector, -centre / scale, 1 / scale), fixed)
-    scores, hessian = likelihood.derivatives(standard)
+    padded = sizes.padded(returns, np.nan)
+    series = jax.device_get(_series(padded, padded, centred=given is None))
+    centre, scale = series.centre, series.scale
+    given = limits.at_scale(given, scale)
+    standard = _stable(form, form.in_units(vector, -centre / scale, 1 / scale), fixed).T
+    local = sensitivity.examine(execution.mapped, spec, standard, series, given)
 
+    # Derivatives in 1 / nu follow by the chain rule.
     is_nu = np.array(form.names) == "nu"
-
-    def inverted(values: np.ndarray) -> np.ndarray:
-        return np.where(is_nu, 1 / np.where(is_nu, values, 1), values)
-
-    slope = np.where(is_nu, -(standard.T**2), 1)  # (series, parameters)
-    bend = np.where(is_nu, 2 * standard.T**3 * scores.sum(-1), 0)
-    hessian = hessian * slope[:, :, None] * slope[:, None] + bend[..., None] * np.eye(len(vector))
-    by_day = np.stack([unpack(one.T, returns) for one in scores.swapaxes(0, 1)], -1) * slope
-    curvature = _curvature(form, hessian)
+    slope = np.where(is_nu, -(standard**2), 1)  # (series, parameters)
+    bend = np.where(is_nu, 2 * standard**3 * local.gradients.sum(-1), 0)
+    hessian = local.hessian * slope[:, :, None] * slope[:, None]
+    curvature = _curvature(form, hessian + bend[..., None] * np.eye(len(vector)))
+    by_day = np.moveaxis(local.gradients, -1, 0)[: len(returns)] * slope
+    by_day[np.isnan(returns)] = np.nan
     moves = limits.directions(form, given) if given else np.eye(len(vector))[None]
     covariance = moves @ np.linalg.inv(curvature) @ moves.swapaxes(1, 2)
     steps = np.einsum("sij,dsj->dsi", covariance, uncertainty.reweighted(weights, by_day))
-    point = inverted(standard.T)
+    point = form.with_inverse_nu(standard)
     rows, floors = _constraints(form)
     steps = _projected(steps, covariance, rows, np.maximum(point @ rows.T - floors, 0))
     low, high = _box(form)
     steps = np.clip(steps, np.minimum(low - point, 0), np.maximum(high - point, 0))
-
-    series = np.arange(len(names))
-    best = likelihood.values(standard.T, series)
-    draw, column = np.indices(steps.shape[:2]).reshape(2, -1)
-    for _ in range(_MOST_HALVINGS):
-        tried = steps[draw, column]
-        fall = best[column] - likelihood.values(inverted(point[column] + tried), column)
-        allowed = _SPARE_FALL + np.einsum("ci,cij,cj->c", tried, curvature[column], tried)
-        draw, column = (index[~(fall <= allowed)] for index in (draw, column))
-        if not len(draw):
-            break
-        steps[draw, column] /= 2
-    steps[draw, column] = 0
-    drawn = form.in_units(inverted(point + steps).transpose(2, 0, 1), centre, scale)
-    return np.where(fixed, vector, drawn.swapaxes(0, 1))
+    steps = execution.mapped(
+        _shortened,
+        (steps.swapaxes(0, 1), point, curvature, series),
+        bytes_each=len(weights) * mle.bytes_each(form, len(padded)),
+        cpu_rows=mle.cpu_rows(form),
+        form=form,
+    )
+    drawn = form.with_inverse_nu(point[:, None] + steps).T  # (parameters, draws, series)
+    return limits.in_units(form, given, drawn, centre, scale).swapaxes(0, 1)

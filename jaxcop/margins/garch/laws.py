@@ -4,7 +4,6 @@ from functools import cache, cached_property
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 from scipy import special
 
 from jaxcop.inference import tables
@@ -50,7 +49,7 @@ class Parametric:
         """Normal scores, clipped to the score limit."""
         return np.asarray(self._to_score(*self._law, innovations))
 
-    def from_score(self, scores: AnyArray) -> PyTree:
+    def from_score(self, scores: AnyArray) -> AnyArray:
         """Innovations."""
         return self._from_score(*self._law, scores)
 

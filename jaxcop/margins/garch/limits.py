@@ -6,14 +6,13 @@ fixed one keeps a share that moves nothing, so every series has the same coordin
 
 import math
 from collections.abc import Callable, Sequence
-from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float
 
 from jaxcop.core.errors import InputError, listed
 from jaxcop.inference import priors
@@ -27,11 +26,12 @@ from jaxcop.margins.garch.structure import (
     Form,
     stationary,
 )
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 # What stands in for no limit, with returns of variance 1.
 _WIDE = 5.0
 _MARGIN = 1e-3
+Value: TypeAlias = Float[AnyArray, "*series"]
 
 
 class Limits(NamedTuple):
@@ -45,13 +45,32 @@ class Limits(NamedTuple):
     scale: Float[AnyArray, "*series"]
 
     @property
-    def fixed(self) -> PyTree:
+    def fixed(self) -> Bool[AnyArray, "parameters *series"]:
         """Which parameters are held."""
         return self.low == self.high
 
-    def take(self, series: np.ndarray) -> "Limits":
-        """Those of some series."""
-        return Limits(*(part[..., series] for part in self))
+
+def by_series(limits: Limits | None) -> Limits | None:
+    """The limits with the series first, to map over."""
+    return limits and Limits(limits.low.T, limits.high.T, limits.scale)
+
+
+def at_scale(limits: Limits | None, scale: AnyArray) -> Limits | None:
+    """The limits of series whose standard deviations are `scale`."""
+    return limits and limits._replace(scale=scale)
+
+
+def in_units(
+    form: Form, limits: Limits | None, standard: AnyArray, centre: AnyArray, scale: AnyArray
+) -> AnyArray:
+    """`Form.in_units` of (parameters, ..., series) values, with the fixed ones exact."""
+    natural = form.in_units(standard, centre, scale)
+    if limits is None:
+        return natural
+    xp = namespace(natural)
+    between = tuple(range(1, 1 + natural.ndim - limits.low.ndim))
+    fixed, held = (xp.expand_dims(one, between) for one in (limits.fixed, limits.low))
+    return xp.where(fixed, held, natural)
 
 
 def _kind(name: str) -> str:
@@ -65,8 +84,8 @@ def _range(form: Form, name: str) -> tuple[float, float]:
     return shapes.get(name) or (0.0 if positive else -np.inf, np.inf)
 
 
-def of(spec: Garch, names: Sequence[str], scale: np.ndarray) -> Limits | None:
-    """The checked limits, or None if the settings have no fixed value and no prior."""
+def of(spec: Garch, names: Sequence[str]) -> Limits | None:
+    """The limits at unit scale, or None if the settings have no fixed value and no prior."""
     if not (spec.fixed or spec.priors):
         return None
     spec.require_shared_priors()
@@ -83,12 +102,12 @@ def of(spec: Garch, names: Sequence[str], scale: np.ndarray) -> Limits | None:
                 raise InputError(f"margins.priors.{name} has no mass where {name} may lie.")
         ends.append([np.where(np.isnan(held), end, held) for end in (least, most)])
     low, high = np.swapaxes(ends, 0, 1)
-    limits = Limits(low, high, scale)
-    _require_room(form, limits, names)
-    return limits
+    return Limits(low, high, np.ones(len(names)))
 
 
-def _require_room(form: Form, limits: Limits, names: Sequence[str]) -> None:
+def require_room(form: Form, limits: Limits, names: Sequence[str]) -> None:
+    """Refuse limits within which no model is positive and stationary."""
+
     def middle(row: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         if (crowded := (low >= high) & ~limits.fixed[row]).any():
             raise InputError(
@@ -98,25 +117,21 @@ def _require_room(form: Form, limits: Limits, names: Sequence[str]) -> None:
             )
         return (low + high) / 2
 
-    found = form.split(_walk(np, form, limits, middle))[0]
-    if form.model == "gjr" and (found.alpha + found.leverage < 0).any():
+    inside = form.split(_walk(form, limits, middle))[0]
+    if form.model == "gjr" and (inside.alpha + inside.leverage < 0).any():
         raise InputError("margins.fixed must leave each alpha + leverage at 0 or more.")
 
 
-def _walk(
-    xp: ModuleType,
-    form: Form,
-    limits: Limits,
-    choose: Callable[[int, PyTree, PyTree], PyTree],
-) -> PyTree:
+def _walk(form: Form, limits: Limits, choose: Callable[[int, Value, Value], Value]) -> AnyArray:
     """The vector for returns of unit size. `choose` picks a row's value between two ends."""
+    xp = namespace(limits.scale)
     fixed = limits.fixed
     rows = {_kind(name): list[int]() for name in form.names}
     for row, name in enumerate(form.names):
         rows[_kind(name)].append(row)
-    values: dict[int, PyTree] = {}
+    values: dict[int, Value] = {}
 
-    def pick(row: int, least: PyTree, most: PyTree, unit: PyTree = 1, shift: PyTree = 0) -> PyTree:
+    def pick(row: int, least: Value, most: Value, unit: Value = 1, shift: Value = 0) -> Value:
         low, high = ((end[row] - shift) / unit for end in limits[:2])
         chosen = choose(row, xp.maximum(low, least), xp.minimum(high, most))
         values[row] = xp.where(fixed[row], low, chosen)
@@ -149,16 +164,15 @@ def _walk(
         pick(row, least, most, shift=shift)
     else:
         pick(rows["omega"][0], LEAST_OMEGA, _WIDE, limits.scale**2)
-        _persistence(xp, limits, rows, pick)
+        _persistence(limits, rows, pick)
     for kind in rows.keys() & {"nu", "gamma"}:
         pick(rows[kind][0], -np.inf, np.inf)
     return xp.stack([values[row] for row in sorted(values)])
 
 
-def _persistence(
-    xp: ModuleType, limits: Limits, rows: dict[str, list[int]], pick: Callable[..., PyTree]
-) -> None:
+def _persistence(limits: Limits, rows: dict[str, list[int]], pick: Callable[..., Value]) -> None:
     """Each beta, alpha and leverage takes from what is left of 1, above the others' least."""
+    xp = namespace(limits.scale)
     low, high = limits[:2]
     pairs = list(zip(rows["alpha"], rows.get("leverage", [None] * len(low)), strict=False))
     # alpha + leverage must be 0 or more, so a limit of one is a limit of the other.
@@ -192,7 +206,7 @@ def directions(form: Form, limits: Limits) -> np.ndarray:
     return moves
 
 
-def _between(form: Form, row: int, low: PyTree, high: PyTree) -> tuple[PyTree, PyTree, bool]:
+def _between(form: Form, row: int, low: Value, high: Value) -> tuple[Value, Value, bool]:
     """The ends that a share is taken between, and whether they are those of 1 / nu."""
     return (1 / high, 1 / low, True) if form.names[row] == "nu" else (low, high, False)
 
@@ -208,21 +222,21 @@ def constrain(form: Form, limits: Limits | None, free: Array, closed: bool) -> A
         value = low + shares[row] * (high - low)
         return 1 / value if inverse else value
 
-    return _walk(jnp, form, limits, choose)
+    return _walk(form, limits, choose)
 
 
-def start(form: Form, limits: Limits, vector: np.ndarray) -> np.ndarray:
-    """The (series, parameter) point of the closed map that comes nearest to a vector."""
-    shares = np.empty(limits.low.shape)
+def start(form: Form, limits: Limits, vector: Float[Array, " parameters"]) -> Array:
+    """One series' point of the closed map that comes nearest to a vector."""
+    shares = {}
 
-    def choose(row: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def choose(row: int, low: Array, high: Array) -> Array:
         low, high, inverse = _between(form, row, low, high)
         wanted = 1 / vector[row] if inverse else vector[row]
-        share = (wanted - low) / np.where(limits.fixed[row], 1, high - low)
+        share = (wanted - low) / jnp.where(limits.fixed[row], 1, high - low)
         inside = (share > 0) & (share < 1) & ~limits.fixed[row]
-        shares[row] = np.where(inside, share.clip(_MARGIN, 1 - _MARGIN), 0.5)
+        shares[row] = jnp.where(inside, share.clip(_MARGIN, 1 - _MARGIN), 0.5)
         value = low + shares[row] * (high - low)
         return 1 / value if inverse else value
 
-    _walk(np, form, limits, choose)
-    return np.arcsin(np.sqrt(shares.T))
+    _walk(form, limits, choose)
+    return jnp.arcsin(jnp.sqrt(jnp.stack([shares[row] for row in sorted(shares)])))

@@ -7,34 +7,39 @@ one, or replaces that of a shape.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, PyTree
-from scipy.special import logit
+from jaxtyping import Bool, Float, Int
 
-from jaxcop.inference.job import Job
+from jaxcop.inference.executors import Executor
+from jaxcop.inference.parameters import Prior
 from jaxcop.margins.garch import laws
 from jaxcop.margins.garch import limits as limited
 from jaxcop.margins.garch.limits import Limits
+from jaxcop.margins.garch.series import Series
 from jaxcop.margins.garch.structure import Form
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_samplers.chains.runner import RawKey, Sampled
+
+if TYPE_CHECKING:
+    from jaxcop_samplers.mcmc import hamiltonian
 
 _NU_PRIOR = {"t": (2.0, 0.4), "skew-t": (4.0, 0.5)}
 _WARMUP = 200
 _DRAWS = 300
 
 
-class Told(NamedTuple):
+class UserPriors(NamedTuple):
     """The user's limits, and priors by parameter. Every array has the series on its last axis."""
 
     limits: Limits
-    priors: dict[str, PyTree]
+    priors: dict[str, Prior]
 
 
 class JointData(NamedTuple):
@@ -48,26 +53,38 @@ class JointData(NamedTuple):
     seen: Bool[AnyArray, "days series"]
     rows: Int[AnyArray, "days series"]
     table: Table | None
-    told: Told | None = None
+    user: UserPriors | None = None
+
+
+class Data(NamedTuple):
+    """Packed returns of unit size and their mask. Every array has the series on its last axis."""
+
+    packed: Float[AnyArray, "days *series"]
+    seen: Bool[AnyArray, "days *series"]
+    user: UserPriors | None = None
 
 
 def joint_data(
-    form: Form, returns: np.ndarray, packed: np.ndarray, seen: np.ndarray, told: Told | None = None
+    form: Form,
+    returns: np.ndarray,
+    packed: np.ndarray,
+    seen: np.ndarray,
+    user: UserPriors | None = None,
 ) -> JointData:
     """The data of a joint posterior."""
     rows = np.argsort(np.argsort(np.isnan(returns), axis=0, kind="stable"), axis=0)
-    return JointData(packed, seen, rows, laws.table(form.dist), told)
+    return JointData(packed, seen, rows, laws.table(form.dist), user)
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The posterior of one series, whose data are its packed returns, their mask and any `Told`."""
+    """The posterior of one series."""
 
     form: Form
     nu_prior: str
 
-    def _vector(self, position: Array, told: Told | None = None) -> Array:
-        return limited.constrain(self.form, told and told.limits, position, closed=False)
+    def _vector(self, position: Array, user: UserPriors | None = None) -> Array:
+        return limited.constrain(self.form, user and user.limits, position, closed=False)
 
     def _usual_terms(self, shape: Array) -> dict[str, Array]:
         if not len(shape):
@@ -80,41 +97,40 @@ class Posterior:
         )
         return {"nu": tail} | ({"gamma": -(shape[1] ** 2) / 2} if len(shape) > 1 else {})
 
-    def _log_prior(self, position: Array, told: Told | None = None) -> Array:
+    def _log_prior(self, position: Array, user: UserPriors | None = None) -> Array:
         form = self.form
-        fixed = told.limits.fixed if told else np.zeros(len(position), bool)
+        fixed = user.limits.fixed if user else np.zeros(len(position), bool)
 
         def moved(position: Array) -> Array:
             """A fixed parameter's own coordinate stands in for it, with a uniform share."""
-            vector = self._vector(position, told)
-            return jnp.where(fixed, jax.nn.sigmoid(position), vector) if told else vector
+            vector = self._vector(position, user)
+            return jnp.where(fixed, jax.nn.sigmoid(position), vector) if user else vector
 
-        vector = self._vector(position, told)
+        vector = self._vector(position, user)
         terms = self._usual_terms(form.split(vector)[1])
-        if told:
-            natural = form.in_units(vector, 0, told.limits.scale, jnp)
+        if user:
+            natural = form.in_units(vector, 0, user.limits.scale)
             # A fixed value may lie outside the prior, whose slope must stay a number.
-            for name, prior in told.priors.items():
+            for name, prior in user.priors.items():
                 row = form.names.index(name)
                 value = jnp.where(fixed[row], lax.stop_gradient(natural[row]), natural[row])
                 terms[name] = prior.log_prob(value)
         own = (jnp.where(fixed[form.names.index(name)], 0, one) for name, one in terms.items())
         return jnp.linalg.slogdet(jax.jacfwd(moved)(position))[1] + sum(own)
 
-    def log_density(self, position: Array, data: PyTree) -> Array:
+    def log_density(self, position: Array, data: Data) -> Array:
         """The log density of the unconstrained parameters."""
-        packed, seen, *told = data
-        vector = self._vector(position, *told)
-        terms = self.form.log_likelihood(vector[:, None], packed[:, None], seen[:, None])
-        return self._log_prior(position, *told) + terms.sum()
+        vector = self._vector(position, data.user)
+        terms = self.form.log_likelihood(vector[:, None], data.packed[:, None], data.seen[:, None])
+        return self._log_prior(position, data.user) + terms.sum()
 
-    def describe(self, position: Array, data: PyTree) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The parameter vector."""
-        return {"vector": self._vector(position, *data[2:])}, {}
+    def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The parameter vector, with 1 / nu for nu: the mean of nu is that of its far tail."""
+        return {"vector": self.form.with_inverse_nu(self._vector(position, data.user))}, {}
 
     def vectors(self, positions: Array, data: JointData) -> Array:
         """All the series' (series, parameter) values."""
-        return self._vector(positions.T, data.told).T
+        return self._vector(positions.T, data.user).T
 
     def log_density_and_scores(self, positions: Array, data: JointData) -> tuple[Array, Array]:
         """The log density of all the series' positions, and their (days, series) normal scores."""
@@ -124,43 +140,69 @@ class Posterior:
         shape = form.split(vector)[1]
         packed = innovations.to_score(data.table, shape, standard)
         scores = packed.at[data.rows, np.arange(packed.shape[1])].get(unique_indices=True)
-        return terms.sum() + jax.vmap(self._log_prior, (0, -1))(positions, data.told).sum(), scores
+        return terms.sum() + jax.vmap(self._log_prior, (0, -1))(positions, data.user).sum(), scores
 
 
-def start(form: Form, optimum: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' maximum likelihood estimate, off any boundary, and a guess at its standard
-    deviations.
+def start(
+    optimum: Float[AnyArray, "series parameters"],
+    count: Int[AnyArray, " series"],
+    limits: Limits | None,
+    form: Form,
+) -> tuple[Float[AnyArray, "series parameters"], Float[AnyArray, "series parameters"]]:
+    """The sampler's coordinates of each series' maximum likelihood estimate, off any boundary, and
+    a guess at their standard deviations from the `count` of observations.
     """
+    xp = namespace(optimum)
+    root = xp.sqrt(count)[:, None]
+    shares = xp.clip(xp.sin(optimum) ** 2, 0.002 if limits else 0.01, 0.99)
+    logits = xp.log(shares / (1 - shares))
+    if limits:
+        # A share near a half is that of a parameter with a wide range, such as the mean.
+        spread = xp.where(xp.abs(shares - 0.5) < 0.05, 0.5, 4.0) / root
+        return logits, xp.where(limits.fixed.T, 1.8, spread)
     share, positive = form.constrained_entries()
-    centre = np.where(share, logit(np.clip(np.sin(optimum) ** 2, 0.01, 0.99)), optimum)
-    centre = np.where(positive, np.log(np.maximum(optimum**2, 0.005)), centre)
-    return centre, np.where(share | positive, 4.0, 0.5) / np.sqrt(seen.sum(0))[:, None]
+    centre = xp.where(positive, xp.log(xp.maximum(optimum**2, 0.005)), optimum)
+    return xp.where(share, logits, centre), np.where(share | positive, 4.0, 0.5) / root
 
 
-def limited_start(optimum: np.ndarray, seen: np.ndarray, limits: Limits) -> tuple[PyTree, PyTree]:
-    """`start` within limits, where every coordinate is a share of a range."""
-    shares = np.clip(np.sin(optimum) ** 2, 0.002, 0.99)
-    # A share near a half is that of a parameter with a wide range, such as the mean.
-    spread = np.where(np.abs(shares - 0.5) < 0.05, 0.5, 4.0) / np.sqrt(seen.sum(0))[:, None]
-    return logit(shares), np.where(limits.fixed.T, 1.8, spread)
+def data_of(series: Series, user: UserPriors | None) -> Data:
+    """What the posterior of all the series is given."""
+    packed, seen = series.standardised()
+    if user:
+        user = user._replace(limits=user.limits._replace(scale=series.scale))
+    return Data(packed.T, seen.T, user)
+
+
+def _first_states(
+    key: RawKey, optimum: Array, series: Series, user: UserPriors | None, form: Form, chains: int
+) -> tuple["hamiltonian.State", Data]:
+    from jaxcop_samplers.mcmc import hamiltonian
+
+    centre, spread = start(optimum, series.length, user and user.limits, form)
+    positions = centre + spread * jax.random.normal(key, (chains, *centre.shape)) / 4
+    state = hamiltonian.initial(positions, spread, np.arange(centre.shape[1])[None], 0.2)
+    return state, data_of(series, user)
 
 
 def sample(
+    run: Executor,
     target: Posterior,
-    start: tuple[np.ndarray, np.ndarray],
-    data: PyTree,
-    job: Job,
-) -> tuple[PyTree, np.ndarray]:
-    """Every series' chains, side by side, and the draws of each chain to keep."""
-    from jaxcop_samplers.mcmc import hamiltonian, nuts
+    optimum: Float[AnyArray, "series parameters"],
+    series: Series,
+    user: UserPriors | None,
+) -> "Sampled[hamiltonian.State]":
+    """Every series' chains, side by side."""
+    from jaxcop_samplers.mcmc import nuts  # BlackJAX is slow to load
 
-    centre, spread = start
-    plan = job.plan(_WARMUP, _DRAWS)
-    noise = job.rng("margins").standard_normal((job.inference.chains, *centre.shape))
-    state = hamiltonian.initial(
-        centre + spread * noise / 4, spread, np.arange(centre.shape[1])[None], 0.2
+    state, data = run.call(
+        _first_states,
+        run.key("margins"),
+        optimum,
+        series,
+        user,
+        form=target.form,
+        chains=run.inference.chains,
     )
-    acceptance = (1 + job.inference.target_acceptance) / 2  # ridges in (omega, beta) need care
+    acceptance = (1 + run.inference.target_acceptance) / 2  # ridges in (omega, beta) need care
     sampler = nuts.Nuts(target, acceptance, max_depth=5, marginal=0.5, batched=True)
-    chains = job.sample("margins", sampler, state, data, plan)
-    return chains, chains.kept
+    return run.sample("margins", sampler, state, data, run.plan(_WARMUP, _DRAWS))

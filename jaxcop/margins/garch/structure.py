@@ -5,18 +5,16 @@ Vectors have parameters along the first axis, and series (if any) along the last
 
 import itertools
 from dataclasses import dataclass
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
 from jaxcop.margins.garch.settings import Garch, parameter_names
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.margins import garch
-from jaxcop_kernels.numerics.arrays import AnyArray, log
+from jaxcop_kernels.numerics.arrays import AnyArray, log, namespace
 
 # The t needs nu > 2 for a variance, and the skew-t nu > 4. Past 500 both are as good as normal.
 NU_RANGE = {"t": (2.05, 500.0), "skew-t": (4.05, 500.0)}
@@ -25,7 +23,7 @@ UNDER_ONE = 1 - 1e-8
 LEAST_OMEGA = 1e-10
 
 
-def stationary(partial: list[PyTree]) -> list[PyTree]:
+def stationary(partial: list[Array]) -> list[Array]:
     """Autoregressive coefficients from partial autocorrelations (Durbin and Levinson)."""
     phi: list[Array] = []
     for newest in partial:
@@ -66,16 +64,22 @@ class Form:
         """The parameters, in the vector's order."""
         return parameter_names(self.model, self.ar, self.ma, self.p, self.q, self.dist)
 
-    def _parts(self, vector: AnyArray) -> list[PyTree]:
+    def with_inverse_nu(self, vectors: AnyArray) -> AnyArray:
+        """(..., parameters) values with 1 / nu for nu, or back again."""
+        xp = namespace(vectors)
+        is_nu = np.array(self.names) == "nu"
+        return xp.where(is_nu, 1 / xp.where(is_nu, vectors, 1), vectors)
+
+    def _parts(self, vector: AnyArray) -> list[AnyArray]:
         ends = np.cumsum([0, *self._sizes])
         return [vector[start:end] for start, end in itertools.pairwise(ends)]
 
-    def split(self, vector: AnyArray) -> tuple[garch.Parameters, PyTree]:
+    def split(self, vector: AnyArray) -> tuple[garch.Parameters, AnyArray]:
         """The recursion's parameters, and the innovations' shapes."""
         mu, phi, omega, alpha, leverage, beta, shape = self._parts(vector)
         theta = phi[self.ar :] if self.ma else None
-        found = garch.Parameters(mu[0], phi[: self.ar], omega[0], alpha, leverage, beta, theta)
-        return found, shape
+        recursion = garch.Parameters(mu[0], phi[: self.ar], omega[0], alpha, leverage, beta, theta)
+        return recursion, shape
 
     def constrain(self, free: Array, closed: bool) -> Array:
         """Stationary parameters from unconstrained numbers.
@@ -142,11 +146,10 @@ class Form:
         values[share] = np.arcsin(np.sqrt(values[share]))
         return values
 
-    def in_units(
-        self, vector: AnyArray, centre: PyTree, scale: AnyArray, xp: ModuleType = np
-    ) -> PyTree:
+    def in_units(self, vector: AnyArray, centre: AnyArray, scale: AnyArray) -> AnyArray:
         """The parameters for `centre + scale x` from those for x. The map is affine."""
         mu, phi, omega, alpha, leverage, beta, shape = self._parts(vector)
+        xp = namespace(vector)
         mu = scale * mu + centre * (1 - phi[: self.ar].sum(0))
         omega = (
             omega + (1 - beta.sum(0)) * 2 * xp.log(scale) if self.exponential else omega * scale**2
@@ -155,8 +158,9 @@ class Form:
 
     def log_density(self, standard: Array, shape: Array) -> Array:
         """The log density of (days, series) innovations."""
-        laws: list[PyTree] = [innovations.normal, innovations.t, innovations.skewed_t]
-        return laws[len(shape)](standard, *shape)
+        if self.dist == "skew-t":
+            return innovations.skewed_t(standard, *shape)
+        return innovations.t(standard, *shape) if self.dist == "t" else innovations.normal(standard)
 
     def standardised(self, vector: Array, packed: Array, seen: Array) -> tuple[Array, Array]:
         """The standardised shocks of a packed sample (see `garch.start`), and their terms of the

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxcop_kernels.margins import gaps
 from jaxcop_kernels.numerics import backend, lagged
 from jaxcop_kernels.numerics.frozen import Frozen
 
@@ -148,8 +149,10 @@ def _log_variance(beta: Array, levels: Array, day: tuple[Array, Array]) -> Array
     return drive + _weighted(impacts, jnp.exp(-levels / 2)) + _weighted(beta, levels)
 
 
-def _levels(parameters: Parameters, state: State, shocks: Array, exponential: bool) -> Array:
-    """Each day's h (or log h) from `state` on, parallel in time."""
+def _levels_at_once(
+    parameters: Parameters, state: State, shocks: Array, exponential: bool
+) -> Array:
+    """`_levels`, parallel in time."""
     if not exponential:
         drive = _drive(parameters, state, *_news(shocks, shocks, False))
         return lagged.recur_linear(parameters.beta, drive, state.level)
@@ -163,6 +166,26 @@ def _levels(parameters: Parameters, state: State, shocks: Array, exponential: bo
     return lagged.recur(_log_variance, parameters.beta, before, (drive, impacts))
 
 
+def _levels(parameters: Parameters, state: State, shocks: Array, exponential: bool) -> Array:
+    """Each day's h (or log h) from `state` on."""
+    if backend.accelerated() or (len(parameters.beta) <= 1 and not exponential):
+        return _levels_at_once(parameters, state, shocks, exponential)
+    if exponential:
+
+        def step(state: State, shock: Array) -> tuple[State, Array]:
+            level = _predict(parameters, state)[1]
+            return _advance(parameters, state, shock, shock, level, True), level
+
+        return lax.scan(step, state, shocks)[1]
+
+    def accumulate(lags: Array, today: Array) -> tuple[Array, Array]:
+        level = today + _weighted(parameters.beta, lags)
+        return _push(lags, level), level
+
+    drive = _drive(parameters, state, *_news(shocks, shocks, False))
+    return lax.scan(accumulate, state.level, drive)[1]
+
+
 def fitted(
     parameters: Parameters,
     packed: Float[Array, "days series"],
@@ -171,49 +194,30 @@ def fitted(
 ) -> tuple[Float[Array, "days series"], Float[Array, "days series"]]:
     """The shocks and variances of a packed sample (see `start`): the likelihood's fast path."""
     state, shocks = start(parameters, packed, seen, exponential)
-    if backend.accelerated() or (len(parameters.beta) <= 1 and not exponential):
-        levels = _levels(parameters, state, shocks, exponential)
-        return shocks, jnp.exp(levels) if exponential else levels
-    if exponential:
-
-        def step(state: State, shock: Array) -> tuple[State, Array]:
-            level = _predict(parameters, state)[1]
-            return _advance(parameters, state, shock, shock, level, True), level
-
-        return shocks, jnp.exp(lax.scan(step, state, shocks)[1])
-
-    def accumulate(lags: Array, today: Array) -> tuple[Array, Array]:
-        level = today + _weighted(parameters.beta, lags)
-        return _push(lags, level), level
-
-    drive = _drive(parameters, state, *_news(shocks, shocks, False))
-    return shocks, lax.scan(accumulate, state.level, drive)[1]
+    levels = _levels(parameters, state, shocks, exponential)
+    return shocks, jnp.exp(levels) if exponential else levels
 
 
-def _filter_packed(
-    parameters: Parameters, state: State, returns: Array, seen: Array, exponential: bool
+def filter_packed(
+    parameters: Parameters, state: State, sample: gaps.Packed, exponential: bool
 ) -> tuple[State, tuple[Array, Array]]:
-    """`run_filter` parallel in time.
+    """`run_filter` of returns whose gaps are closed up.
 
-    Gaps are closed up, and a day takes the next observation's prediction.
+    A missing day takes the next observation's prediction.
     """
-    days, series = returns.shape
-    count = seen.sum(0)
-    row = jnp.cumsum(seen, 0) - seen
-    place = jnp.where(seen, row, count + jnp.arange(days)[:, None] - row)
-    empty = jnp.zeros((days + 1, series), returns.dtype)
-    packed = empty.at[place, jnp.arange(series)].set(returns, unique_indices=True)
-    mean = packed - _shocks(parameters, state.returns, packed)
-    shocks = jnp.where(jnp.arange(days + 1)[:, None] < count, packed - mean, 0)
+    packed, count, _ = sample
+    errors = _shocks(parameters, state.returns, packed)
+    shocks = jnp.where(sample.seen, errors, 0)
     levels = _levels(parameters, state, shocks, exponential)
 
     def latest(before: Array, values: Array) -> Array:
-        return jnp.take_along_axis(lagged.lags(values, before), count[None, None], 1)[:, 0]
+        newest_first = count + jnp.arange(len(before))[::-1, None]
+        whole = jnp.concatenate([before[::-1], values])
+        return jnp.take_along_axis(whole, newest_first, 0, mode="promise_in_bounds")
 
     news = _news(shocks, levels, exponential)
     after = _moved(parameters, state, latest, packed, shocks, *news, levels)
-    sigma = _sigma(jnp.take_along_axis(levels, row, 0), exponential)
-    return after, (jnp.take_along_axis(mean, row, 0), sigma)
+    return after, (sample.by_day(packed - errors), _sigma(sample.by_day(levels), exponential))
 
 
 def run_filter(
@@ -225,7 +229,7 @@ def run_filter(
 ) -> tuple[State, tuple[Array, Array]]:
     """The state after `returns`, and each day's mean and sigma. A day not seen moves nothing."""
     if backend.accelerated() and len(returns) > 1:
-        return _filter_packed(parameters, state, returns, seen, exponential)
+        return filter_packed(parameters, state, gaps.closed(returns, seen), exponential)
 
     def step(state: State, day: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         mean, level = _predict(parameters, state)

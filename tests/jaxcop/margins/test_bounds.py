@@ -19,7 +19,9 @@ def test_one_warning_names_each_series_on_a_bound(simulated):
     returns[:, 2] = 0.001 * rng.standard_cauchy(500)
     job = Job(Inference())
     with collected() as said:
-        stage = estimator_of(jc.margins.Garch()).fit(returns, list("ABCDEF"), job, None)
+        stage = estimator_of(jc.margins.Garch()).fit(
+            returns, list("ABCDEF"), job, returns[:, None][:, :0]
+        )
     (doubt,) = said
     assert list(by_series(job.warnings)) == ["A", "B", "C"]
     assert "A (omega near 0" in doubt and "B (alpha + beta = 1" in doubt and "nu at 2.05" in doubt

@@ -86,8 +86,8 @@ def test_every_point_keeps_to_the_limits_and_is_stationary(seed):
     fixed = {name: value for name, value in some.items() if rng.random() < 0.4}
     spec = Gjr(ar=2, p=2, q=2, fixed=fixed, priors={"beta2": "Uniform(0.1, 0.3)"})
     form = Form.of(spec)
-    own = limits.of(spec, ["A"], np.ones(1))
-    vector = limits._walk(np, form, own, lambda row, low, high: rng.uniform(low, high))
+    own = limits.of(spec, ["A"])
+    vector = limits._walk(form, own, lambda row, low, high: rng.uniform(low, high))
     found = dict(zip(form.names, vector[:, 0], strict=True))
     at = form.split(vector)[0]
     assert fixed.items() <= found.items() and 0.1 <= found["beta2"] <= 0.3
@@ -210,6 +210,6 @@ def test_an_egarch_s_omega_is_limited_in_the_units_of_the_returns(estimate, garc
     assert row["sd"] == pytest.approx(np.linalg.norm(scores) / -curvature, rel=0.02)
     spec = Egarch(ar=0, method="mcmc", priors={"omega": "Uniform(-1, 1)"})
     form = Form.of(spec)
-    own = limits.of(spec, ["A"], np.array([0.01]))
-    found = form.split(limits._walk(np, form, own, lambda row, low, high: (low + 3 * high) / 4))[0]
+    own = limits.at_scale(limits.of(spec, ["A"]), np.array([0.01]))
+    found = form.split(limits._walk(form, own, lambda row, low, high: (low + 3 * high) / 4))[0]
     assert found.omega + 2 * (1 - found.beta.sum()) * np.log(0.01) == pytest.approx(0.5)

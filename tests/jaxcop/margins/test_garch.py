@@ -21,7 +21,10 @@ pytestmark = pytest.mark.usefixtures("x64")
 def estimate(spec, returns, **inference):
     returns = np.asarray(returns).reshape(len(returns), -1)
     fitted, filtered, report, _ = estimator_of(spec).fit(
-        returns, list("ABCDEF")[: returns.shape[1]], Job(Inference(**inference)), None
+        returns,
+        list("ABCDEF")[: returns.shape[1]],
+        Job(Inference(**inference)),
+        returns[:, None][:, :0],
     )
     table = report.table.assign(parameter=report.table["parameter"].str.removeprefix("margins."))
     return fitted, filtered, table.set_index(["label", "parameter"])

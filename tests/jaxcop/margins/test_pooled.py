@@ -106,7 +106,9 @@ def panel():
 
 def estimated(spec, returns):
     job = Job(Inference())
-    stage = estimator_of(spec).fit(returns.to_numpy(), list(returns), job, None)
+    stage = estimator_of(spec).fit(
+        returns.to_numpy(), list(returns), job, returns.to_numpy()[:, None][:, :0]
+    )
     assert not job.warnings
     return stage
 

@@ -1,0 +1,186 @@
+"""One series' filter at an estimate, and its derivatives in the parameters.
+
+They are central differences of the filter, which is thus compiled once and never differentiated.
+The sandwich that they give is Bollerslev and Wooldridge's.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxcop.margins.garch import laws, mle
+from jaxcop.margins.garch import limits as limited
+from jaxcop.margins.garch.limits import Limits
+from jaxcop.margins.garch.series import Series
+from jaxcop.margins.garch.settings import Garch
+from jaxcop.margins.garch.structure import Form
+from jaxcop_kernels.distributions import innovations
+from jaxcop_kernels.distributions.tabulated import Table
+from jaxcop_kernels.margins import garch
+from jaxcop_kernels.numerics.arrays import AnyArray, log
+
+# Steps are shares of a parameter's size, or of 1. Those in the mean are wide, since EGARCH's
+# likelihood has kinks there, and those of a shape since the likelihood is nearly flat in it.
+_MEAN_STEP = 5e-3
+_SHAPE_STEP = 1e-3
+# A step in the variance's parameters adds up over the days that it remembers, so it is this share
+# of 1 - beta, within a range that keeps both rounding and curvature small.
+_VARIANCE_STEP = 2e-4
+_VARIANCE_RANGE = 3e-7, 2e-5
+
+
+class Sensitivity(NamedTuple):
+    """The filter of a series, or of a stack. Derivatives are in the parameters for unit-size
+    returns, along the moves that keep any fixed values, and are 0 on days that were not fitted.
+    """
+
+    states: tuple[garch.State, garch.State]
+    """Before the first day, and after the last."""
+    by_day: Float[AnyArray, "*series 4 days"]
+    """The fields of `Filtered`."""
+    gradients: Float[AnyArray, "*series parameters days"]
+    """Of each day's log density."""
+    hessian: Float[AnyArray, "*series parameters parameters"]
+    score_slopes: Float[AnyArray, "*series parameters days"]
+    """The derivatives of each day's normal score."""
+    stable: Bool[AnyArray, "*series"]
+    """Whether the filter stays finite a step to either side in every parameter."""
+
+    def influence(self) -> Float[np.ndarray, "series parameters days"]:
+        """Each day's effect on the estimate. Its outer products sum to the sandwich."""
+        size = np.sqrt(np.abs(np.einsum("sii->si", self.hessian))) + 1e-150
+        scaling = size[:, :, None] * size[:, None, :]
+        return -np.linalg.pinv(self.hessian / scaling, hermitian=True) / scaling @ self.gradients
+
+
+def filtered(
+    vector: Float[Array, "parameters series"], series: Series, form: Form
+) -> tuple[tuple[garch.State, garch.State], tuple[Array, Array]]:
+    """The first and last states, and each day's mean and sigma, in the units of the returns."""
+    parameters = form.split(vector)[0]
+    sample = series.columns()
+    first = garch.start(parameters, sample.values, sample.seen, form.exponential)[0]
+    last, predictions = garch.filter_packed(parameters, first, sample, form.exponential)
+    return (first, last), predictions
+
+
+def _steps(form: Form, standard: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
+    at, shape = form.split(standard)
+    in_variance = jnp.clip(_VARIANCE_STEP * (1 - at.beta.sum()), *_VARIANCE_RANGE)
+    row = np.arange(len(standard))
+    shares = jnp.where(row <= form.ar + form.ma, _MEAN_STEP, in_variance)
+    shares = jnp.where(row < len(row) - len(shape), shares, _SHAPE_STEP)
+    return shares * jnp.maximum(jnp.abs(standard), 1)
+
+
+def _nudges(size: int) -> np.ndarray:
+    """Each pair of parameters up together, and down together; each up; each down; and none."""
+    unit = np.eye(size)
+    first, second = np.triu_indices(size, 1)
+    pairs = unit[first] + unit[second]
+    return np.vstack([pairs, -pairs, unit, -unit, np.zeros(size)])
+
+
+def _second_differences(values: Float[Array, " nudges"], size: int) -> Float[Array, "size size"]:
+    """A function's Hessian in units of the steps, from its values at the `_nudges`."""
+    count = size * (size - 1) // 2
+    up, down, single_up, single_down = jnp.split(
+        values[:-1] - values[-1], np.cumsum([count, count, size])
+    )
+    bends = single_up + single_down
+    pair = np.zeros((size, size), int)
+    pair[np.triu_indices(size, 1)] = np.arange(count)
+    mixed = ((up + down)[pair + pair.T] - bends - bends[:, None]) / 2
+    return jnp.where(np.eye(size, dtype=bool), bends, mixed)
+
+
+def _standardised(residuals: Array, fitted: Array) -> Array:
+    return (residuals - residuals.mean(where=fitted)) / residuals.std(where=fitted)
+
+
+def _examine(
+    standard: Float[Array, " parameters"],
+    series: Series,
+    limits: Limits | None,
+    table: Table | None,
+    form: Form,
+    ranked: bool,
+) -> Sensitivity:
+    size = len(standard)
+    steps = _steps(form, standard)
+    nudged = standard[:, None] + steps[:, None] * _nudges(size).T
+    vectors = limited.in_units(form, limits, nudged, series.centre, series.scale).T[..., None]
+    returns = series.returns[:, None]
+
+    @jax.jit  # so that it is traced once
+    def evaluate(vector: Array) -> tuple[tuple[garch.State, garch.State], Array, Array, Array]:
+        states, (mean, sigma) = filtered(vector, series, form)
+        residuals = jnp.where(jnp.isnan(returns), 0, (returns - mean) / sigma)
+        log_density = form.log_density(residuals, form.split(vector)[1]) - log(sigma)
+        states = jax.tree.map(lambda lags: lags[:, 0], states)
+        return states, sigma[:, 0], residuals[:, 0], log_density[:, 0]
+
+    # Only the last nudges keep their days. The pairs' share a row, which is then written over.
+    kept = 2 * size + 1
+    slots = np.maximum(np.arange(len(vectors)) - (len(vectors) - kept), 0)
+
+    def one_nudge(carry: tuple, nudge: tuple[Array, Array]) -> tuple[tuple, Array]:
+        states, sigma, *days = evaluate(nudge[0])
+        written = [
+            lax.dynamic_update_index_in_dim(old, new, nudge[1], 0)
+            for old, new in zip(carry[2:], days, strict=True)
+        ]
+        return (states, sigma, *written), days[1].sum(where=series.fitted)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, vectors[0])[:2])
+    rows = jnp.zeros((kept, len(returns)))
+    (states, sigma, residuals, log_density), totals = lax.scan(
+        one_nudge, (*blank, rows, rows), (vectors, slots)
+    )
+    if ranked:
+        # Ranks do not move smoothly, so residuals stand in, less any common shift or scale.
+        scores = jax.vmap(_standardised, (0, None))(residuals, series.fitted)
+    else:
+        shapes = jax.vmap(lambda vector: form.split(vector)[1])(vectors[-kept:])
+        scores = jax.vmap(innovations.to_score, (None, 0, 0))(table, shapes, residuals[..., None])
+        scores = scores[..., 0]
+    finite = jnp.isfinite(totals[-kept:])
+    stable = finite[:size] & finite[size:-1]
+
+    def slopes(values: Array) -> Array:
+        differences = (values[:size] - values[size:-1]) / (2 * steps[:, None])
+        return jnp.where(series.fitted & stable[:, None], differences, 0)
+
+    hessian = _second_differences(totals, size) / jnp.outer(steps, steps)
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    if limits:
+        hessian = jnp.where(limits.fixed | limits.fixed[:, None], -np.eye(size), hessian)
+    by_day = jnp.stack([scores[-1], sigma, residuals[-1], log_density[-1]])
+    by_day = jnp.where(jnp.isnan(series.returns), jnp.nan, by_day)
+    return Sensitivity(states, by_day, slopes(log_density), hessian, slopes(scores), stable.all())
+
+
+def examine(
+    mapped: Callable[..., Sensitivity],
+    spec: Garch,
+    standard: Float[AnyArray, "series parameters"],
+    series: Series,
+    limits: Limits | None,
+) -> Sensitivity:
+    """Each series' at its row of `standard`, by `execution.mapped` or an executor's `map`."""
+    form = Form.of(spec)
+    days = series.packed.shape[1]
+    return mapped(
+        _examine,
+        (standard, series, limited.by_series(limits)),
+        laws.table(form.dist),
+        bytes_each=mle.bytes_each(form, days) + 200 * days * len(form.names),
+        cpu_rows=mle.cpu_rows(form),
+        form=form,
+        ranked=spec.ranked,
+    )
