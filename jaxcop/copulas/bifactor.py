@@ -4,12 +4,18 @@ It starts the GAS copula's sampler, and finds groups for users who have none.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcop.core.errors import InputError
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_kernels.numerics.factorisations import in_turn
+from jaxcop_kernels.numerics.unrolled_cholesky import Gaussian
+from jaxcop_samplers import execution
 
 _STEPS = 60
 _LAST_STEPS = 400
@@ -19,6 +25,26 @@ _HELD_OUT = 0.2
 _LEAST_MEAN_SIZE = 3
 _MOST_GROUPS = 40
 _FEWEST_DAYS = 100
+Matrix = Float[Array, "series series"]
+Member = Float[Array, "series groups"]
+"""One-hot rows. A group may be empty."""
+
+
+class Loadings(NamedTuple):
+    """On the factors that all series share, the market first; and on each series' own group's."""
+
+    shared: Float[Array, "series factors"]
+    own: Float[Array, " series"]
+
+    def dense(self, member: Member) -> Float[Array, "series factors+groups"]:
+        """On the shared factors, and then on every group's."""
+        return jnp.hstack([self.shared, self.own[:, None] * member])
+
+    def capped(self) -> "Loadings":
+        """Scaled down where they would leave a series too little variance of its own."""
+        excess = ((self.shared**2).sum(1) + self.own**2) / _LARGEST_COMMUNALITY
+        scale = lax.rsqrt(jnp.maximum(excess, 1))
+        return Loadings(self.shared * scale[:, None], self.own * scale)
 
 
 def correlation(scores: Float[AnyArray, "days series"]) -> Float[AnyArray, "series series"]:
@@ -32,90 +58,98 @@ def correlation(scores: Float[AnyArray, "days series"]) -> Float[AnyArray, "seri
     )
 
 
-def _leading(matrix: np.ndarray) -> np.ndarray:
-    """One factor's loadings, which sum to more than 0, by principal axes."""
-    off = matrix - np.diag(np.diag(matrix))
-    loading = np.full(len(matrix), 0.3)
-    for _ in range(30):
+def _leading(matrix: Matrix, member: Member) -> Float[Array, " series"]:
+    """In each group, one factor's loadings that sum to more than 0, by principal axes."""
+    off = jnp.fill_diagonal(matrix * (member @ member.T), 0, inplace=False)
+
+    def in_group(terms: Array) -> Array:
+        return member @ (terms @ member)
+
+    def step(_: int, loading: Array) -> Array:
         image = off @ loading + (1 + loading**2) * loading
-        axis = image / (np.linalg.norm(image) + 1e-300)
-        loading = (axis * np.sqrt(max(axis @ off @ axis + loading**2 @ axis**2, 1e-3))).clip(
-            -0.95, 0.95
-        )
-    return loading * np.copysign(1, loading.sum())
+        axis = image / (jnp.sqrt(in_group(image**2)) + 1e-300)
+        size = in_group(axis * (off @ axis) + (loading * axis) ** 2)
+        return (axis * jnp.sqrt(jnp.maximum(size, 1e-3))).clip(-0.95, 0.95)
+
+    loading = lax.fori_loop(0, 30, step, jnp.full(len(matrix), 0.3, matrix.dtype))
+    return loading * jnp.copysign(1, in_group(loading))
 
 
-def _regression(loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _market(matrix: Matrix) -> Float[Array, " series"]:
+    return _leading(matrix, jnp.ones_like(matrix[:, :1]))
+
+
+def _regression(loadings: Float[Array, "series factors"]) -> tuple[Array, Array]:
     """The factors' mean, as a matrix on the scores, and their covariance."""
     weighted = loadings.T / (1 - (loadings**2).sum(1))
-    covariance = np.linalg.inv(np.eye(loadings.shape[1]) + weighted @ loadings)
+    covariance = in_turn(jnp.linalg.inv, jnp.eye(loadings.shape[1]) + weighted @ loadings)
     return covariance @ weighted, covariance
 
 
-def _capped(loadings: np.ndarray) -> np.ndarray:
-    excess = (loadings**2).sum(1, keepdims=True) / _LARGEST_COMMUNALITY
-    return loadings / np.sqrt(np.maximum(excess, 1))
+def _improve(matrix: Matrix, loadings: Loadings, member: Member, steps: int | Array) -> Loadings:
+    """EM steps. A group of one has no factor."""
+    count = loadings.shared.shape[1]
+    rows = jnp.arange(len(matrix))
+    used = jnp.stack([*(0 * rows + column for column in range(count)), count + member.argmax(1)])
 
-
-def _improve(matrix: np.ndarray, loadings: np.ndarray, group: np.ndarray, steps: int) -> np.ndarray:
-    """EM steps.
-
-    Every series loads on the market, on its group, and on any columns after the groups'.
-    """
-    rows = np.arange(len(group))[:, None]
-    extra = range(2 + group.max(), loadings.shape[1])
-    used = np.column_stack([0 * group, 1 + group, *(0 * group + column for column in extra)])
-    for _ in range(steps):
-        loadings = _capped(loadings)
-        slopes, covariance = _regression(loadings)
+    def step(_: int, loadings: Loadings) -> Loadings:
+        slopes, covariance = _regression(loadings.dense(member))
         cross = matrix @ slopes.T
-        moment = (covariance + slopes @ cross)[used[:, :, None], used[:, None, :]]
-        solved = np.linalg.solve(moment, cross[rows, used, None])[..., 0]
-        solved[:, 1] *= np.bincount(group)[group] > 1
-        loadings[rows, used] = solved
-    return _capped(loadings)
+        moment = (covariance + slopes @ cross)[used[:, None], used]
+        solved = Gaussian.of(moment, cross[rows, used]).sample(jnp.zeros_like(moment[0]))
+        return Loadings(
+            solved[:-1].T, jnp.where(member @ member.sum(0) > 1, solved[-1], 0)
+        ).capped()
+
+    return lax.fori_loop(0, steps, step, loadings.capped())
 
 
-def fit(matrix: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """The (series, 1 + groups) loadings. A group of one has none of its own."""
-    market = _leading(matrix)
-    loadings = np.zeros((len(group), 2 + group.max()))
-    own = np.bincount(group)[group] > 1
-    loadings[:, 0] = 0.95 * market
-    rest = matrix - 0.9 * np.outer(market, market)
-    for members in (np.flatnonzero(own & (group == g)) for g in np.unique(group[own])):
-        loadings[members, 1 + group[members[0]]] = _leading(rest[np.ix_(members, members)])
-    return _improve(matrix, loadings, group, _STEPS)
+def fit(matrix: Matrix, member: Member) -> Loadings:
+    """The loadings on the market and on the groups' factors."""
+    market = _market(matrix)
+    own = _leading(matrix - 0.9 * jnp.outer(market, market), member)
+    first = Loadings(0.95 * market[:, None], jnp.where(member @ member.sum(0) > 1, own, 0))
+    return _improve(matrix, first, member, _STEPS)
 
 
-def with_extra(
-    matrix: np.ndarray, loadings: np.ndarray, group: np.ndarray, count: int
-) -> np.ndarray:
-    """`fit`'s loadings, refitted with `count` more columns that every series loads on.
+def with_extra(matrix: Matrix, loadings: Loadings, member: Member, count: int) -> Loadings:
+    """`fit`'s loadings, refitted with `count` more shared factors.
 
-    They start from the largest eigenvectors of what is left, one at a time.
+    They start from the largest eigenvectors of what is left, one at a time. Until then a factor has
+    loadings of 0, which EM leaves as they are.
     """
-    for _ in range(count):
-        left = matrix - loadings @ loadings.T
-        values, vectors = np.linalg.eigh(left - np.diag(np.diag(left)))
-        wider = np.column_stack([loadings, vectors[:, -1] * np.sqrt(max(values[-1], 1e-3))])
-        loadings = _improve(matrix, wider, group, _STEPS)
-    return _improve(matrix, loadings, group, _LAST_STEPS)
+
+    def add(column: int, loadings: Loadings) -> Loadings:
+        dense = loadings.dense(member)
+        left = jnp.fill_diagonal(matrix - dense @ dense.T, 0, inplace=False)
+        values, vectors = in_turn(jnp.linalg.eigh, left)
+        new = vectors[:, -1] * jnp.sqrt(jnp.maximum(values[-1], 1e-3))
+        wider = loadings._replace(shared=loadings.shared.at[:, column].set(new))
+        return _improve(
+            matrix, wider, member, jnp.where(column < count, _STEPS, _STEPS + _LAST_STEPS)
+        )
+
+    padded = loadings._replace(shared=jnp.pad(loadings.shared, ((0, 0), (0, count))))
+    return lax.fori_loop(1, 1 + count, add, padded)
 
 
-def market_factor(loadings: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def market_factor(
+    loadings: Loadings, member: Member, scores: Float[Array, "days series"]
+) -> tuple[Float[Array, " days"], Float[Array, " days"]]:
     """The market factor's mean and variance on each day, roughly so where cells are missing."""
-    slopes, covariance = _regression(loadings)
-    share = (~np.isnan(scores)).mean(1)
-    return np.nan_to_num(scores) @ slopes[0] / np.maximum(share, 0.1), np.where(
-        share > 0, covariance[0, 0], 1
-    )
+    slopes, covariance = _regression(loadings.dense(member))
+    share = (~jnp.isnan(scores)).mean(1, dtype=scores.dtype)
+    mean = jnp.nan_to_num(scores) @ slopes[0] / jnp.maximum(share, 0.1)
+    return mean, jnp.where(share > 0, covariance[0, 0], 1)
 
 
-def _log_score(loadings: np.ndarray, held_out: np.ndarray) -> float:
+def _log_score(member: Member, training: Matrix, held_out: Matrix) -> Float[Array, ""]:
+    """A day's expected log copula density, under the held-out correlations."""
+    loadings = fit(training, member).dense(member)
     own, slopes, covariance = 1 - (loadings**2).sum(1), *_regression(loadings)
     trace = (1 / own).sum() - ((loadings.T / own) * (slopes @ held_out)).sum()
-    return -(np.log(own).sum() - np.linalg.slogdet(covariance)[1] + trace - len(own)) / 2
+    log_volume = in_turn(jnp.linalg.slogdet, covariance)[1]
+    return -(jnp.log(own).sum() - log_volume + trace - len(own)) / 2
 
 
 def _clusters(matrix: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
@@ -124,7 +158,7 @@ def _clusters(matrix: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
     """
     from scipy.cluster import hierarchy
 
-    market = _leading(matrix)
+    (market,) = execution.mapped(_market, (matrix[None],))
     rest = (matrix - np.outer(market, market)) / np.sqrt(np.outer(1 - market**2, 1 - market**2))
     tree = hierarchy.linkage(np.sqrt((1 - rest[np.triu_indices(len(rest), 1)]).clip(0)), "ward")
     return [
@@ -148,8 +182,13 @@ def learn_groups(scores: np.ndarray, names: Sequence[str]) -> tuple[dict[str, st
         )
     training = correlation(scores[:cut])
     held_out = correlation(scores[cut:])
-    gains = [_log_score(fit(training, group), held_out) for group in _clusters(training, counts)]
-    gain = max(gains) - _log_score(fit(training, np.arange(len(names)))[:, :1], held_out)
+    members = np.eye(counts[-1])[_clusters(training, counts)]
+    # With no member in any group, the market is the only factor.
+    members = np.concatenate([members, np.zeros_like(members[:1])])
+    *gains, plain = execution.mapped(
+        _log_score, (members,), training, held_out, bytes_each=4 * training.nbytes
+    )
+    gain = max(gains) - plain
     group = _clusters(correlation(scores), [counts[int(np.argmax(gains))]])[0]
     return (
         {name: f"G{1 + g:02d}" for name, g in zip(names, group, strict=True)},

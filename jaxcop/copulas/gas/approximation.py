@@ -1,11 +1,12 @@
 """The variational approximation of a GAS copula's posterior."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcop.copulas.gas.coordinates import Start, groups_of, recentred
-from jaxcop.copulas.gas.posterior import Posterior, slices
-from jaxcop.inference.job import Job
+from jaxcop.copulas.gas import coordinates, start
+from jaxcop.copulas.gas.posterior import Data, Posterior, slices
+from jaxcop.inference.executors import Executor
 from jaxcop_samplers.chains import runner
 from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Carried, Frame, Transport
@@ -17,7 +18,7 @@ _DRIVERS = ("a", "nu", "gamma", "f_c", "a_sector", "h_c")
 _MOST_DRIVERS = 500
 
 
-def unfitted(first: Start) -> Carried:
+def unfitted(first: coordinates.Start) -> Carried[Data]:
     """Independent normals about the start. Each driver is the sum of one kind of parameter in one
     group.
     """
@@ -27,34 +28,58 @@ def unfitted(first: Start) -> Carried:
     kinds = [name for name in _DRIVERS if name in data.parameters]
     if len(kinds) * groups > _MOST_DRIVERS:
         kinds = [name for name in kinds if name in ("nu", "gamma")]
-    drivers = np.zeros((len(kinds), groups, where["factor"].start))
-    for rows, name in zip(drivers, kinds, strict=True):
-        rows[:, where[name]] = groups_of(data, name) == np.arange(groups)[:, None]
-    frame = Frame(first.scale, drivers / np.sqrt(np.maximum(drivers.sum(-1, keepdims=True), 1)))
+    drivers = jnp.zeros((len(kinds), groups, where["factor"].start))
+    for kind, name in enumerate(kinds):
+        member = coordinates.groups_of(data, name) == jnp.arange(groups)[:, None]
+        drivers = drivers.at[kind, :, where[name]].set(member)
+    frame = Frame(first.scale, drivers / jnp.sqrt(jnp.maximum(drivers.sum(-1, keepdims=True), 1)))
     return Carried(data, frame, Transport.at(first.position, frame, days))
 
 
-def _ascend(carried: Carried, steps: int, stage: str, job: Job) -> tuple[Carried, float]:
-    last = min(ascent.STEPS_APART, steps)
-    lanes = job.sample(
-        stage,
-        ascent.Ascent(Posterior()),
-        ascent.initial(carried.transport),
-        ascent.Problem(carried.data, carried.frame, np.array(float(steps))),
-        runner.Plan(steps - last, last, chunk=ascent.STEPS_APART, brief=True),
-        precision="float32",
-        title=f"Fitting the {stage}",
-    )
-    return carried._replace(
-        transport=jax.tree.map(np.float64, ascent.fitted(lanes.state))
-    ), lanes.stats["invalid"].mean()
+def _begun(
+    data: Data, guess: start.Guess, grid: start.Grid | None
+) -> tuple[start.Guess, Data, Frame, ascent.State]:
+    guess = start.completed(data, guess, grid)
+    centred = ["f_c"]
+    if "a_sector" in data.parameters and (second := data.expand(guess.value).sectors):
+        centred.append("h_c")
+        data = data._replace(panel=data.panel._replace(pivot=second.f_c))
+    data, frame, transport = unfitted(coordinates.flattened(data, guess, centred))
+    return guess, data.own(), frame, ascent.initial(transport)
 
 
-def fit(rough: Carried, steps: int, job: Job) -> tuple[Carried, float]:
-    """The fitted map, and the share of the last steps that had no finite gradient."""
-    first = round(_FIRST_SHARE * steps)
-    if first:
-        rough = _ascend(rough, first, "first approximation", job)[0]
-        data, centre = recentred(rough.data, rough.transport.centre)
-        rough = Carried(data, rough.frame, rough.transport._replace(centre=centre))
-    return _ascend(rough, steps - first, "approximation", job)
+def fitted(lanes: ascent.State) -> Transport:
+    """The lanes' mean map, in the precision in force."""
+    return jax.tree.map(lambda leaf: leaf.astype(float), ascent.fitted(lanes))
+
+
+def _recentred(data: Data, lanes: ascent.State) -> tuple[Data, ascent.State]:
+    transport = fitted(lanes)
+    data, centre = coordinates.recentred(data, transport.centre)
+    return data.own(), ascent.initial(transport._replace(centre=centre))
+
+
+def fit(
+    run: Executor, data: Data, guess: start.Guess, grid: start.Grid | None, steps: int
+) -> tuple[start.Guess, Data, Frame, runner.Sampled[ascent.State]]:
+    """The whole guess, the data and the frame that the map is for, and the ascent's last steps."""
+    guess, own, frame, lanes = run.call(_begun, data, guess, grid)
+
+    def ascend(
+        stage: str, own: Data, lanes: ascent.State, steps: int
+    ) -> runner.Sampled[ascent.State]:
+        last = min(ascent.STEPS_APART, steps)
+        return run.sample(
+            stage,
+            ascent.Ascent(Posterior()),
+            lanes,
+            ascent.Objective(own.sharing(data), frame, np.array(float(steps))),
+            runner.Plan(steps - last, last, chunk=ascent.STEPS_APART, brief=True),
+            precision="float32",
+            title=f"Fitting the {stage}",
+        )
+
+    if first := round(_FIRST_SHARE * steps):
+        lanes = ascend("first approximation", own, lanes, first).state
+        own, lanes = run.call(_recentred, own.sharing(data), lanes)
+    return guess, own.sharing(data), frame, ascend("approximation", own, lanes, steps - first)

@@ -1,19 +1,23 @@
-"""Setting up and running a GAS copula's chains, from a starting point."""
+"""Setting up and running a GAS copula's chains, from a static guess and a grid."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from jaxcop.copulas.gas import approximation, coordinates, dragging, gibbs, start
+from jaxcop.copulas.gas import approximation, coordinates, gibbs, nonequilibrium
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
+from jaxcop.copulas.gas.start import Grid, Guess, completed
 from jaxcop.core.errors import InputError
-from jaxcop.inference.job import Job
-from jaxcop_samplers.chains import runner
+from jaxcop.inference.executors import Executor
+from jaxcop_samplers.chains.runner import RawKey, Sampled
 from jaxcop_samplers.mcmc import hamiltonian, hmc, jumps, nuts
 from jaxcop_samplers.variational import ascent
-from jaxcop_samplers.variational.transport import Carried, Transported
+from jaxcop_samplers.variational.transport import Carried, Frame, Transport, Transported
 
 
 class _Pace(NamedTuple):
@@ -37,102 +41,120 @@ _BRIEF = 20_000_000  # cells times draws
 _FIRST_STEP_SIZE = 0.4
 
 
-def _unfitted(data: Data, guess: start.Guess) -> Carried:
-    centred = ["f_c"]
-    if "a_sector" in data.parameters:
-        centred.append("h_c")
-        second: PyTree = data.expand(guess.value).sectors
-        data = data._replace(panel=data.panel._replace(pivot=np.asarray(second.f_c)))
-    return approximation.unfitted(coordinates.flattened(data, guess, centred))
+class Run(NamedTuple):
+    """The chains without their state, and for a variational fit which of its last steps failed."""
+
+    chains: Sampled[None]
+    invalid: Bool[np.ndarray, "lanes steps"] | None = None
 
 
-def _drags(data: Data, job: Job) -> bool:
-    """Whether the free `b_sector` move all at once, and so need no jumps of their own."""
-    sector = data.parameters.get("b_sector")
-    return job.inference.method == "hmc" and bool(sector and sector.free)
+def _ended(chains: Sampled[object]) -> Sampled[None]:
+    return Sampled(None, *chains[1:])
 
 
-def _twins(data: Data, guess: start.Guess, job: Job) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinates of the b and b_sector that jump, and their (2, count) fast and slow modes.
+def _twin_modes(
+    data: Data, guess: Guess, sectors_jump: bool
+) -> tuple[Int[np.ndarray, " count"], Float[Array, "2 count"]]:
+    """The coordinates of the b and b_sector that jump, and their fast and slow modes.
 
     The modes are NaN where there seems to be only one. No grid looks at a b_sector.
     """
     index = [np.zeros(0, int)]
-    modes = [np.zeros((2, 0))]
-    sector_modes = None if _drags(data, job) else _SECTOR_MODES
+    modes = [jnp.zeros((2, 0))]
+    sector_modes = _SECTOR_MODES if sectors_jump else None
     for name, guessed in (("b", guess.persistences), ("b_sector", sector_modes)):
         if name in data.parameters and guessed is not None:
             index.append(np.r_[slices(data)[name]])
-            with np.errstate(invalid="ignore"):  # NaN outside the prior's range
-                modes.append(data.parameters[name].unconstrain(guessed))
-    return np.concatenate(index), np.concatenate(modes, 1)
+            modes.append(data.parameters[name].unconstrain(guessed))
+    return np.concatenate(index), jnp.concatenate(modes, 1)
 
 
-def _first_state(carried: Carried, guess: start.Guess, job: Job) -> hamiltonian.State:
-    """Each chain starts at a draw from the approximation."""
-    chains = job.inference.chains
-    transport = carried.transport
+def _first_states(
+    key: RawKey,
+    data: Data,
+    frame: Frame,
+    lanes: ascent.State,
+    guess: Guess,
+    chains: int,
+    sectors_jump: bool,
+) -> tuple[Transport, hamiltonian.State]:
+    """The fitted map, and chains that each start at a draw from it."""
+    transport = approximation.fitted(lanes)
     size = len(transport.centre)
-    position = job.rng("copula").standard_normal((chains, size))
+    position = jax.random.normal(key, (chains, size), jnp.float32).astype(float)
     state = hamiltonian.initial(position, np.ones(size), np.zeros((0, 1), int), _FIRST_STEP_SIZE)
     state = hamiltonian.with_soft_directions(state)
-    index, modes = _twins(carried.data, guess, job)
-    scale = (carried.frame.unit * np.exp(transport.log_scale))[index]
-    low, high = (modes - transport.centre[index]) / scale
-    return state._replace(jumps=jumps.candidates(index, low, high, chains) if len(index) else None)
+    index, modes = _twin_modes(data, guess, sectors_jump)
+    if len(index):
+        scale = (frame.unit * jnp.exp(transport.log_scale))[index]
+        low, high = (modes - transport.centre[index]) / scale
+        state = state._replace(jumps=jumps.candidates(index, low, high, chains))
+    return transport, state
 
 
-def run_hamiltonian(data: Data, guess: start.Guess, job: Job) -> runner.Sampled:
+def by_hamiltonian(run: Executor, data: Data, guess: Guess, grid: Grid | None) -> Run:
     """Exact draws, from chains that move in the approximation's standard normals."""
-    rough = _unfitted(data, guess)
-    sampler: hamiltonian.Hamiltonian[Carried] = nuts.Nuts(
+    inference = run.inference
+    cells = data.panel.seen.size
+    pace = _PACES[max(fewest for fewest in _PACES if fewest <= cells)]
+    sector = data.parameters.get("b_sector")
+    # HMC moves the free b_sector all at once, so they need no jumps of their own.
+    together = inference.method == "hmc" and bool(sector and sector.free)
+    sampler: hamiltonian.Hamiltonian[Carried[Data]] = nuts.Nuts(
         Transported(Posterior()),
-        job.inference.target_acceptance,
+        inference.target_acceptance,
         stages=2,
         max_depth=6,
         leading=slices(data)["factor"].start,
     )
-    cells = data.panel.seen.size
-    pace = _PACES[max(fewest for fewest in _PACES if fewest <= cells)]
-    if job.inference.method == "hmc":
-        aside = dragging.Drag() if _drags(data, job) else None
-        sampler = hmc.Hmc(**vars(sampler), times=pace.times, aside=aside)
-    length = _SECTOR_LENGTH if "b_sector" in data.parameters else (pace.warmup, pace.usual_draws)
-    plan = job.plan(*length, fewest=_FEWEST_DRAWS)
+    if inference.method == "hmc":
+        auxiliary = nonequilibrium.SectorMove() if together else None
+        sampler = hmc.Hmc(**vars(sampler), times=pace.times, auxiliary=auxiliary)
+    length = _SECTOR_LENGTH if sector else (pace.warmup, pace.usual_draws)
+    plan = run.plan(*length, fewest=_FEWEST_DRAWS)
     plan = replace(plan, brief=cells * plan.draws < _BRIEF)
-    carried = approximation.fit(rough, _STEPS_TO_START, job)[0]
-    return job.sample("copula", sampler, _first_state(carried, guess, job), carried, plan)
+
+    guess, data, frame, lanes = approximation.fit(run, data, guess, grid, _STEPS_TO_START)
+    given = run.key("copula"), data, frame, lanes.state, guess
+    transport, state = run.call(
+        _first_states, *given, chains=inference.chains, sectors_jump=not together
+    )
+    return Run(_ended(run.sample("copula", sampler, state, Carried(data, frame, transport), plan)))
 
 
-def run_variational(data: Data, guess: start.Guess, job: Job) -> runner.Sampled:
+def by_variational(run: Executor, data: Data, guess: Guess, grid: Grid | None) -> Run:
     """Independent draws from the approximation. `inference.warmup` counts the optimiser's steps."""
-    rough = _unfitted(data, guess)
-    plan = job.plan(_STEPS_ALONE, _APPROXIMATE_DRAWS, chunk=50, fewest=_APPROXIMATE_DRAWS)
+    plan = run.plan(_STEPS_ALONE, _APPROXIMATE_DRAWS, chunk=50, fewest=_APPROXIMATE_DRAWS)
     if not plan.warmup:
         raise InputError("inference.warmup counts the variational fit's steps, so it cannot be 0.")
-    sampler = ascent.Independent(Posterior())
-    state = np.zeros(job.inference.chains)
-    drawing = replace(plan, warmup=0, later=(), brief=True)
-    carried, failed = approximation.fit(rough, plan.warmup, job)
-    job.note(
-        "This fit is variational: its intervals and bands are approximate, and tend to be narrow."
+    _, data, frame, lanes = approximation.fit(run, data, guess, grid, plan.warmup)
+    chains = run.sample(
+        "copula",
+        ascent.Independent(Posterior()),
+        np.zeros(run.inference.chains),
+        Carried(data, frame, run.call(approximation.fitted, lanes.state)),
+        replace(plan, warmup=0, later=(), brief=True),
+        title="Drawing from it",
     )
-    if failed:
-        job.warn(
-            f"{failed:.0%} of the variational fit's last steps had a gradient that was not a "
-            "number, so do not trust it. Use inference.method=hmc."
-        )
-    return job.sample("copula", sampler, state, carried, drawing, title="Drawing from it")
+    return Run(_ended(chains), lanes.stats["invalid"])
 
 
-def run_gibbs(data: Data, guess: start.Guess, job: Job) -> runner.Sampled:
+def _gibbs_states(
+    key: RawKey, data: Data, guess: Guess, grid: Grid | None, chains: int
+) -> gibbs.State:
     """Chains start a guessed standard deviation apart, so that R-hat has something to detect."""
-    rng = job.rng("copula")
-    centre, scale = coordinates.unconstrained(data, guess)
-    noise = {
-        name: rng.standard_normal((job.inference.chains, *centre[name].shape))
-        for name in sorted(centre)
+    centre, scale = coordinates.unconstrained(data, completed(data, guess, grid))
+    points = {
+        name: centre[name] + scale[name] * jax.random.normal(own, (chains, *centre[name].shape))
+        for name, own in zip(sorted(centre), jax.random.split(key, len(centre)), strict=True)
     }
-    points = {name: centre[name] + scale[name] * noise[name] for name in centre}
-    plan = job.plan(*_GIBBS_LENGTH, chunk=50)
-    return job.sample("copula", gibbs.Gibbs(), gibbs.initial(data, points, scale), data, plan)
+    return gibbs.initial(data, points, scale)
+
+
+def by_gibbs(run: Executor, data: Data, guess: Guess, grid: Grid | None) -> Run:
+    """The paper's scheme."""
+    state = run.call(
+        _gibbs_states, run.key("copula"), data, guess, grid, chains=run.inference.chains
+    )
+    plan = run.plan(*_GIBBS_LENGTH, chunk=50)
+    return Run(_ended(run.sample("copula", gibbs.Gibbs(), state, data, plan)))

@@ -1,151 +1,211 @@
 """Sample a GAS copula's posterior, and turn the chains into a fit."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas import families
-from jaxcop.copulas.estimator import CopulaEstimator, Sample
+from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
 from jaxcop.copulas.fitted import days_seen, information_criteria
-from jaxcop.copulas.gas import chains as samplers
-from jaxcop.copulas.gas import extra, start
+from jaxcop.copulas.gas import chains, extra, start
 from jaxcop.copulas.gas.example import example
 from jaxcop.copulas.gas.fitted import GasFit
-from jaxcop.copulas.gas.posterior import Data
+from jaxcop.copulas.gas.posterior import Data, Point, Values, log_likelihood
 from jaxcop.copulas.gas.settings import GasFactor
 from jaxcop.copulas.gas.structure import Structure
-from jaxcop.core import sizes
 from jaxcop.core.errors import listed
 from jaxcop.core.schema import Inference
 from jaxcop.inference import estimates, stopping
 from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Parameter
-from jaxcop_kernels.copulas.gas import likelihood
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import quick_jit
+from jaxcop.inference.pure import Panel
+from jaxcop_kernels.copulas.gas import model as gas
+from jaxcop_kernels.copulas.gas.recursion import STATE_LIMIT
+from jaxcop_kernels.distributions import tabulated
 
 # A mode of gamma within this much log posterior of the best one may matter.
-_CLOSE_RIVAL = 3.0
-_prepare = quick_jit(likelihood.prepare, static_argnums=(2, 4))
+_CLOSE_MODE = 3.0
+_SAMPLERS = {"gibbs": chains.by_gibbs, "variational": chains.by_variational}
+# A pass over the days holds about this many bytes for each cell.
+_BYTES_A_CELL = 128
 
 
-def _identify_sign(
-    f_c: Parameter, by_entry: np.ndarray, among: PyTree = True
-) -> tuple[Parameter, int]:
-    """Settle the factor's sign; also say whether the first estimate must be turned over.
+class _Ending(NamedTuple):
+    """A draw's state for tomorrow, and whether each series' state was at its limit on any day."""
 
-    The likelihood is the same at (f, z) and (-f, -z). The paper keeps the first series' f_c
-    positive, which cuts the posterior in two when that series hardly loads on the factor. Here it
-    is the strongest series' instead. Fixed values or a prior that leans one way settle the sign
-    themselves.
+    state: Float[Array, "*levels series"]
+    limited: Bool[Array, " series"]
+
+
+class _Result(NamedTuple):
+    run: chains.Run
+    parameters: dict[str, Parameter]
+    opposite: Float[Array, " groups"]
+    """See `start.Guess`."""
+    endings: _Ending
+    at_draws: Float[Array, "kept groups"]
+    at_mean: Float[Array, "kept groups"]
+    """The log-likelihoods of the kept latent variables, with the parameters at their mean."""
+
+
+def _exact(values: Values, parameters: dict[str, Parameter]) -> Values:
+    """Draws with the fixed entries free of any rounding to float32."""
+    return {
+        name: jnp.where(parameter.is_free, values[name], parameter.fixed)
+        for name, parameter in parameters.items()
+    }
+
+
+def _kept_points(
+    thinned: Values, mean: Values, latent: Values, parameters: dict[str, Parameter]
+) -> tuple[Point, Point, Array | None]:
+    """The kept draws end to end, the same with the parameters at their mean, and any sectors'
+    factors.
     """
-    leaning = np.where(np.abs(f_c.middle) > f_c.spread / 3, f_c.middle, 0)
-    told = among * np.where(f_c.is_free, leaning, f_c.fixed)
-    if told.any():
-        return f_c, 1 if told @ by_entry >= 0 else -1
-    return f_c.positive_at(int(np.argmax(np.where(f_c.is_free & among, by_entry, -np.inf)))), 1
-
-
-def _identify_sectors(
-    h_c: Parameter, guess: np.ndarray, sectors: PyTree
-) -> tuple[Parameter, np.ndarray]:
-    """Settle each group's factor's sign in the same way, and turn the first estimate to agree."""
-    home = np.zeros(len(guess), int)
-    home[sectors.owner[sectors.owner >= 0]] = sectors.group[sectors.owner >= 0]
-    for group in np.unique(home):
-        h_c, sign = _identify_sign(h_c, guess, home == group)
-        guess = np.where(home == group, sign * guess, guess)
-    return h_c, guess
-
-
-def _criteria(
-    data: Data, draws: dict[str, np.ndarray], kept: dict[str, np.ndarray], latent: PyTree, days: int
-) -> np.ndarray:
-    """Appendix C: the latent variables vary over the kept draws, with parameters at their mean."""
-    means = {name: draws[name].mean((0, 1)) + 0 * value for name, value in kept.items()}
-    paths = latent["factor"], latent["log_mixing"], latent.get("shocks")
-    at_mean = start.log_likelihoods(data, means, *paths).sum(1).mean()
-    at_draws = start.log_likelihoods(data, kept, *paths).sum(1).mean()
-    count = sum(len(parameter.free) for parameter in data.parameters.values())
-    return np.array(
-        [*information_criteria(at_mean, count, days).values(), 2 * at_mean - 4 * at_draws]
+    values, paths = jax.tree.map(
+        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]).astype(float), (thinned, latent)
     )
+    points = Point(
+        _exact(values, parameters), paths["factor"], paths["log_mixing"], paths.get("shocks")
+    )
+    means = {name: jnp.broadcast_to(mean[name], value.shape) for name, value in values.items()}
+    return points, points._replace(values=_exact(means, parameters)), paths.get("sector")
 
 
-def _finish(fit: GasFit, job: Job) -> GasFit:
-    """Replay each draw to tomorrow's state, and say if the state's limit was ever reached."""
-    last, limited = fit.ends()
-    if (often := limited.mean(0) > 0.5).any():
-        job.warn(
-            f"The loading of {listed(np.array(fit.names)[often])} reached its limit of 0.998 in "
-            "size on some day. Look for a near-duplicate series or an error in the data."
+def _ending(point: Point, sector: Array | None, scores: Panel, shared: Data) -> _Ending:
+    parameters = shared.expand(point.values)
+    curve = shared.table and tabulated.curve(shared.table, parameters.nu, parameters.gamma)
+    group = shared.panel.group
+    states = gas.states(
+        parameters, curve, point.factor, point.log_mixing, scores.values, group, sector
+    )
+    limited = (jnp.abs(states) >= STATE_LIMIT).reshape(-1, len(group)).any(0)
+    return _Ending(states[scores.days], limited)
+
+
+class PureGas(PureCopula[_Result]):
+    """Start from a cheap estimate, sample, and replay each kept draw to tomorrow's state."""
+
+    def __init__(self, spec: GasFactor, names: Sequence[str], method: str | None) -> None:
+        self._structure = Structure(spec, names)
+        self._shared = Data.before_scores(self._structure, families.table(spec.family))
+        self._sampler = _SAMPLERS.get(method or "", chains.by_hamiltonian)
+        # With no approximation, the start must be good and the panel must have no padding.
+        self._climb = method == "gibbs"
+        self.pads = not self._climb
+
+    def estimate(self, run: Executor, panel: Panel) -> _Result:
+        """The likelihood on the grid and at the kept draws is one program."""
+        shared = self._shared
+        size = _BYTES_A_CELL * panel.values.size
+        own, guess, points = run.call(
+            start.static_guess,
+            run.key("start"),
+            panel,
+            shared,
+            bytes_each=2 * size,
+            extra_factors=self._structure.spec.extra_factors,
+            climb=self._climb,
         )
-    return fit.replace(state=last)
+        data = own.sharing(shared)
 
+        def heights(points: Point) -> Array:
+            return run.map(log_likelihood, (points,), data, bytes_each=size)
 
-def _doubts(
-    structure: Structure, guess: start.Guess, draws: dict[str, np.ndarray], data: Data
-) -> list[str]:
-    """Modes that no chain visited, and draws that press against the limits of the model."""
-    found = []
-    if "gamma" in draws:
-        one_sign = (draws["gamma"] > 0).all((0, 1)) | (draws["gamma"] < 0).all((0, 1))
-        if (missed := one_sign & (guess.rivals < _CLOSE_RIVAL)).any():
-            found.append(
-                "gamma fits about as well with the opposite sign in "
-                f"{listed(np.array(structure.axes['gamma'].labels)[missed])}, and no chain went "
-                "there. It may be standing in for a factor of the group's own: do not read it as "
-                "skewness."
+        grid = points and start.Grid(points.values, heights(points))
+        with run.timed("copula_sampling"):
+            sampled = self._sampler(run, data, guess, grid)
+        *_, latent, _, thinned, mean = sampled.chains
+        kept, at_mean, sector = run.call(_kept_points, thinned, mean, latent, shared.parameters)
+        endings = run.map(_ending, (kept, sector), panel, shared, bytes_each=size)
+        criteria = heights(kept), heights(at_mean)
+        return _Result(sampled, data.parameters, guess.opposite, endings, *criteria)
+
+    def draws(self, run: Executor, result: _Result) -> Values:
+        """Those of the chains."""
+        return _exact(result.run.chains.draws, result.parameters)
+
+    def report(self, result: _Result, given: Sample, job: Job) -> tuple[GasFit, Estimates]:
+        """The criteria are Appendix C's."""
+        sampled, invalid = result.run
+        if invalid is not None:
+            _qualify_variational(invalid.mean(), job)
+        draws, report = estimates.from_chains(
+            result.parameters,
+            self._structure.axes,
+            sampled.draws,
+            sampled.stats,
+            job,
+            kept=sampled.kept,
+        )
+        job.warn(*self._warnings(result, draws))
+        if (often := result.endings.limited.mean(0) > 0.5).any():
+            job.warn(
+                f"The loading of {listed(np.array(given.names)[often])} reached its limit of 0.998 "
+                "in size on some day. Look for a near-duplicate series or an error in the data."
             )
-    for name in draws.keys() & {"gamma", "f_c"}:
-        parameter = data.parameters[name]
-        size = np.abs(draws[name]).mean((0, 1))
-        if (
-            pressed := parameter.is_free
-            & (size > 0.97 * np.maximum(-parameter.low, parameter.high))
-        ).any():
-            labels = listed(np.array(structure.axes[name].labels)[pressed])
-            found.append(
-                f"copula.{name} is pressed against the end of its prior or range for {labels}."
-            )
-    return sorted(found)
+        at_mean, at_draws = (part.sum(1).mean() for part in (result.at_mean, result.at_draws))
+        count = sum(len(parameter.free) for parameter in result.parameters.values())
+        criteria = information_criteria(at_mean, count, days_seen(given.scores))
+        paths = {
+            name: path[:, : len(given.scores)]
+            for name, path in estimates.pooled(sampled.latent).items()
+            if name != "shocks"
+        }
+        fit = GasFit.before_data(
+            self._structure, given.names, estimates.pooled(draws, sampled.kept)
+        )
+        return fit.replace(
+            scores=given.scores,
+            state=result.endings.state,
+            criteria_values=np.array([*criteria.values(), 2 * at_mean - 4 * at_draws]),
+            **paths,
+        ), report
+
+    def _warnings(self, result: _Result, draws: dict[str, np.ndarray]) -> list[str]:
+        """Modes that no chain visited, and draws that press against the limits of the model."""
+
+        def labels(name: str, chosen: np.ndarray) -> str:
+            return listed(np.array(self._structure.axes[name].labels)[chosen])
+
+        warnings = []
+        if "gamma" in draws:
+            one_sign = (draws["gamma"] > 0).all((0, 1)) | (draws["gamma"] < 0).all((0, 1))
+            if (missed := one_sign & (result.opposite < _CLOSE_MODE)).any():
+                warnings.append(
+                    "gamma fits about as well with the opposite sign in "
+                    f"{labels('gamma', missed)}, and no chain went there. It may be standing in "
+                    "for a factor of the group's own: do not read it as skewness."
+                )
+        for name in draws.keys() & {"gamma", "f_c"}:
+            parameter = result.parameters[name]
+            reach = 0.97 * np.maximum(-parameter.low, parameter.high)
+            if (pressed := parameter.is_free & (np.abs(draws[name]).mean((0, 1)) > reach)).any():
+                warnings.append(
+                    f"copula.{name} is pressed against the end of its prior or range for "
+                    f"{labels(name, pressed)}."
+                )
+        return sorted(warnings)
 
 
-def _first_guess(
-    structure: Structure, scores: np.ndarray, days: int, job: Job, climb: bool
-) -> tuple[Data, start.Guess]:
-    """The posterior's data, with the factors' signs settled by a static fit, and a starting
-    point. Rows past `days` are padding.
-    """
-    spec = structure.spec
-    sectors = structure.sectors
-    table = families.table(spec.family)
-    loading, factor, variance, *second = (
-        start.static_sectors(scores, structure.group, spec.extra_factors)
-        if sectors
-        else start.static_gaussian(scores)
+def _qualify_variational(failed: float, job: Job) -> None:
+    job.note(
+        "This fit is variational: its intervals and bands are approximate, and tend to be narrow."
     )
-    parameters = structure.parameters()
-    by_entry = np.bincount(structure.owner, loading)
-    parameters["f_c"], sign = _identify_sign(parameters["f_c"], by_entry)
-    gaps = not spec.extra_factors or bool((np.isnan(scores).any(1) > np.isnan(scores).all(1)).any())
-    with backend.using(backend.sampler_form()):  # it cuts the days into the blocks of that form
-        panel = jax.device_get(_prepare(scores, structure.group, structure.groups, table, gaps))
-    static = {"f_c": start.state_of(sign * loading, structure.owner), "factor": sign * factor}
-    if sectors:
-        own = start.state_of(second[0], sectors.owner)
-        parameters["h_c"], static["h_c"] = _identify_sectors(parameters["h_c"], own, sectors)
-    data = Data(panel, table, parameters, structure.owner, structure.home, sectors=sectors)
-    data = data._replace(real=1.0 * (np.arange(len(scores)) < days)[:, None])
-    if spec.extra_factors:
-        data = data._replace(anchors=extra.anchors(second[1], loading))
-        static["w"] = second[1].ravel()
-    return data, start.guess(data, static, variance, job.rng("start"), climb)
+    if failed:
+        job.warn(
+            f"{failed:.0%} of the variational fit's last steps had a gradient that was not a "
+            "number, so do not trust it. Use inference.method=hmc."
+        )
 
 
 class Estimator(CopulaEstimator[GasFactor]):
@@ -161,41 +221,15 @@ class Estimator(CopulaEstimator[GasFactor]):
         """Extra factors add their loadings' draws, and a few copies of their information matrix."""
         count = self.spec.extra_factors * len(names)
         draws = 8 * inference.chains * (inference.draws or stopping.ROUGHLY_MOST) * count
-        matrices = 5 * (count + len(names)) ** 2 * (0 < count <= extra.MOST_LOADINGS)
+        matrices = 5 * (count + len(names)) ** 2 if 0 < count <= extra.MOST_LOADINGS else 0
         return super().memory(days, names, inference) + 8.0 * (draws + matrices)
 
-    def fit(self, sample: Sample, job: Job) -> tuple[GasFit, Estimates]:
-        """Start from a cheap estimate, sample, and check the chains."""
-        structure = Structure(self.spec, sample.names)
-        days = len(sample.scores)
-        method = job.inference.method
-        plain = method == "gibbs"  # with no approximation, the start must be good
-        scores = sample.scores if plain else sizes.padded(sample.scores, np.nan)
-        data, guess = _first_guess(structure, scores, days, job, climb=plain)
-        with job.timed("copula_sampling"):
-            if method == "gibbs":
-                chains = samplers.run_gibbs(data, guess, job)
-            elif method == "variational":
-                chains = samplers.run_variational(data, guess, job)
-            else:
-                chains = samplers.run_hamiltonian(data, guess, job)
-        draws, report = estimates.from_chains(
-            data.parameters, structure.axes, chains.draws, chains.stats, job, kept=chains.kept
-        )
-        job.warn(*_doubts(structure, guess, draws, data))
-        kept = estimates.pooled(draws, chains.kept)
-        latent = estimates.pooled(chains.latent)
-        fit = GasFit.before_data(structure, sample.names, kept).replace(
-            scores=sample.scores,
-            factor=latent["factor"][:, :days],
-            log_mixing=latent["log_mixing"][:, :days],
-            sector=latent["sector"][:, :days] if "sector" in latent else None,
-            criteria_values=_criteria(data, draws, kept, latent, days_seen(sample.scores)),
-        )
-        return _finish(fit, job), report
+    def pure(self, names: Sequence[str], inference: Inference) -> PureGas:
+        """Every method is pure."""
+        return PureGas(self.spec, names, inference.method)
 
     def example(
-        self, names: Sequence[str], given: Mapping[str, Any]
+        self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[GasFit, pd.DataFrame]:
         """The model at typical values, and those `given`."""
         return example(self.spec, names, given)

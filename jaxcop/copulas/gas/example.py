@@ -1,9 +1,9 @@
 """The GAS copula at known parameters, to simulate from."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.gas import extra
 from jaxcop.copulas.gas.fitted import GasFit
@@ -26,7 +26,7 @@ _TYPICAL = {
 
 
 def example(
-    spec: GasFactor, names: Sequence[str], given: Mapping[str, Any]
+    spec: GasFactor, names: Sequence[str], given: Mapping[str, ArrayLike]
 ) -> tuple[GasFit, pd.DataFrame]:
     """A fit with one draw and no history. Fixed parameters keep their values."""
     structure = Structure(spec, names)

@@ -4,8 +4,13 @@ ridges.
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
+from jax import Array
+from jaxtyping import Float
+
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_kernels.numerics.factorisations import in_turn
 
 # A combination that the prior holds near 0 has this sd, about that of one loading after a thousand
 # days.
@@ -19,12 +24,14 @@ MOST_LOADINGS = 4000
 """Beyond this many, the information matrix costs more than it saves."""
 
 
-def upright(w: np.ndarray) -> np.ndarray:
+def upright(w: Float[AnyArray, "factors series"]) -> Float[AnyArray, "factors series"]:
     """The rotation of (factors, series) loadings with orthogonal rows, the strongest first, each
     skewed upwards.
     """
-    _, strength, rows = np.linalg.svd(w, full_matrices=False)
-    return rows * np.copysign(strength, (rows**3).sum(1))[:, None]
+    xp = namespace(w)
+    axes = (np.linalg.eigh(w @ w.T) if xp is np else in_turn(jnp.linalg.eigh, w @ w.T))[1]
+    rows = axes[:, ::-1].T @ w
+    return rows * xp.copysign(1, (rows**3).sum(1))[:, None]
 
 
 def typical(factors: int, series: int) -> np.ndarray:
@@ -34,37 +41,37 @@ def typical(factors: int, series: int) -> np.ndarray:
     return upright(0.5 * 0.8 ** np.arange(factors)[:, None] * np.sqrt(series) * rows)
 
 
-def anchors(w: np.ndarray, market: np.ndarray) -> np.ndarray:
+def anchors(w: Array, market: Array) -> Array:
     """Combinations of the flat loadings that the prior makes standard normal.
 
     They are each factor's sum by the signs of the `market` loadings, which a turn towards the
     market would change, and each pair's turn away from `w`.
     """
-    unit = np.eye(len(w))
-    rows = [np.outer(row, np.copysign(1, market)) for row in unit]
+    unit = jnp.eye(len(w))
+    rows = [jnp.outer(row, jnp.copysign(1, market)) for row in unit]
     rows += [
-        np.outer(unit[j], w[k]) - np.outer(unit[k], w[j])
+        jnp.outer(unit[j], w[k]) - jnp.outer(unit[k], w[j])
         for j, k in itertools.combinations(range(len(w)), 2)
     ]
-    flat = np.reshape(rows, (len(rows), -1))
-    return flat / (_HELD * np.linalg.norm(flat, axis=1, keepdims=True) + 1e-12)
+    flat = jnp.stack(rows).reshape((len(rows), -1))
+    return flat / (_HELD * jnp.linalg.norm(flat, axis=1, keepdims=True) + 1e-12)
 
 
-def information(h: np.ndarray, w: np.ndarray, group: np.ndarray) -> np.ndarray:
+def information(h: Array, w: Array, group: Array) -> Array:
     """One day's Fisher information about each series' h and then the flat w, given the market
     factor.
     """
-    q = np.sqrt(1 + (w**2).sum(0))
-    own = np.tanh(h / 2)
+    q = jnp.sqrt(1 + (w**2).sum(0))
+    own = jnp.tanh(h / 2)
     same = group[:, None] == group
     series = np.tile(np.arange(len(h)), 1 + len(w))
-    shared = (same * np.outer(own, own) + w.T @ w) / np.outer(q, q)
-    np.fill_diagonal(shared, 0)
+    shared = (jnp.where(same, jnp.outer(own, own), 0) + w.T @ w) / jnp.outer(q, q)
+    shared = jnp.fill_diagonal(shared, 0, inplace=False)
     # Column j holds the slopes of the correlations with parameter j's series.
-    in_h = same * np.outer(own / q, (1 - own**2) / (2 * q))
-    slopes = np.hstack([in_h, *(np.outer(row / q, 1 / q) - shared * row / q**2 for row in w)])
-    slopes[series, np.arange(len(series))] = 0
-    precision = np.linalg.inv(shared + np.eye(len(h)))
+    in_h = jnp.where(same, jnp.outer(own / q, (1 - own**2) / (2 * q)), 0)
+    slopes = jnp.hstack([in_h, *(jnp.outer(row / q, 1 / q) - shared * row / q**2 for row in w)])
+    slopes = jnp.where(jnp.arange(len(h))[:, None] == series, 0, slopes)
+    precision = in_turn(jnp.linalg.inv, shared + jnp.eye(len(h)))
     weighted = precision @ slopes
     return (
         precision[np.ix_(series, series)] * (slopes.T @ weighted)
@@ -72,15 +79,15 @@ def information(h: np.ndarray, w: np.ndarray, group: np.ndarray) -> np.ndarray:
     )
 
 
-def ridges(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ridges(precision: Array) -> tuple[Array, Array]:
     """`left` and `right` such that x + left right x reaches further along the longest ridges of a
     normal.
 
     An extra factor and a group's own can trade places within that group, with little change in the
     likelihood.
     """
-    scale = np.diag(precision) ** -0.5
-    longest = 0, min(_RIDGES, len(scale)) - 1
-    values, vectors = linalg.eigh(precision * np.outer(scale, scale), subset_by_index=longest)
-    amount = np.sqrt(_ORDINARY_INFORMATION / values.clip(1e-9)).clip(1, _MOST_SHORTENING)
+    scale = jnp.diag(precision) ** -0.5
+    values, vectors = in_turn(jnp.linalg.eigh, precision * jnp.outer(scale, scale))
+    values, vectors = values[:_RIDGES], vectors[:, :_RIDGES]
+    amount = jnp.sqrt(_ORDINARY_INFORMATION / values.clip(1e-9)).clip(1, _MOST_SHORTENING)
     return scale[:, None] * vectors * (amount - 1), vectors.T / scale

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
-from jaxcop.copulas.gas.posterior import Data, latent_paths
+from jaxcop.copulas.gas.posterior import Data, Values, latent_paths
 from jaxcop.copulas.gas.structure import expand
 from jaxcop_kernels.copulas.gas import likelihood, predictive
 from jaxcop_kernels.copulas.gas import model as gas
@@ -37,13 +36,13 @@ class State(NamedTuple):
     sweeps: Array
 
 
-def initial(data: Data, points: dict[str, PyTree], scale: dict[str, np.ndarray]) -> State:
+def initial(data: Data, points: Values, scale: Values) -> State:
     """The chains' first states, from unconstrained points with chains first."""
     chains = len(points["factor"])
     free = {name: points[name] for name in data.parameters}
-    log_step: PyTree = {name: np.log(scale[name]) + 0 * value for name, value in free.items()}
-    log_mixing = points.get("log_mixing", np.zeros((chains, *data.panel.count_.shape)))
-    return State(free, log_step, points["factor"], log_mixing, np.zeros(chains))  # type: ignore[arg-type]
+    log_step = {name: jnp.log(scale[name]) + 0 * value for name, value in free.items()}
+    log_mixing = points.get("log_mixing", jnp.zeros((chains, *data.panel.count_.shape)))
+    return State(free, log_step, points["factor"], log_mixing, jnp.zeros(chains))
 
 
 def _values(state: State, data: Data) -> dict[str, Array]:

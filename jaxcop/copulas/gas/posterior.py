@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
-from jaxcop.copulas.gas.structure import Sectors, expand
+from jaxcop.copulas.gas.structure import Sectors, Structure, expand
 from jaxcop.inference.parameters import Parameter
 from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.copulas.gas import model as gas
@@ -32,6 +32,7 @@ _ORDER = (
     "h_c",
     "w",
 )  # each one's stretch depends on those before it
+Values = dict[str, Array]
 
 
 class Data(NamedTuple):
@@ -44,23 +45,60 @@ class Data(NamedTuple):
     """Which entry of f_c each series uses."""
     home: Int[AnyArray, " entries"]
     """The group of each entry of f_c."""
-    centres: dict[str, PyTree] = {"f_c": 0.0}  # noqa: RUF012
+    centres: dict[str, AnyArray] = {"f_c": 0.0}  # noqa: RUF012
     """A guess at the unconstrained free entries of f_c, and perhaps of h_c."""
     sectors: Sectors | None = None
     anchors: Float[AnyArray, "combinations loadings"] = None
     """The part of the prior of `w` that settles its rotation: see `extra.anchors`."""
-    ridges: PyTree = None
+    ridges: tuple[Array, Array, Array] | None = None
     """A centre for the parameters' coordinates, and `extra.ridges` about it."""
-    forgetting: dict[str, PyTree] = {}  # noqa: RUF012
+    forgetting: Values = {}  # noqa: RUF012
     """For `a` and `a_sector`, what the score's own feedback adds to 1 - b^2: see `stretch`. A
     parameter that is named here is also `bent`.
     """
     real: Float[AnyArray, "days 1"] = None
     """1 on the panel's own days, and 0 on those that pad it to a common size."""
 
-    def expand(self, values: dict[str, PyTree]) -> gas.Parameters:
+    @classmethod
+    def before_scores(cls, structure: Structure, table: Table | None) -> "Data":
+        """What all the fits of a batch share. Its panel has only the groups."""
+        member = np.eye(structure.groups)[structure.group]
+        empty = likelihood.Panel._make([None] * len(likelihood.Panel._fields))
+        panel = empty._replace(group=structure.group, member=member)
+        owner, home, sectors = structure.owner, structure.home, structure.sectors
+        return cls(panel, table, structure.parameters(), owner, home, sectors=sectors)
+
+    def own(self) -> "Data":
+        """Without the table, which a step would return a copy of for each fit."""
+        return self._replace(table=None)
+
+    def sharing(self, other: "Data") -> "Data":
+        """A step's `own` data, with what all the fits share taken from `other`."""
+        panel = self.panel._replace(group=other.panel.group, member=other.panel.member)
+        shared = {name: getattr(other, name) for name in ("table", "owner", "home", "sectors")}
+        return self._replace(panel=panel, **shared)
+
+    def expand(self, values: Values) -> gas.Parameters:
         """The kernels' parameters."""
         return expand(values, self.owner, self.panel.member.shape[1], self.sectors)
+
+
+class Point(NamedTuple):
+    """Values of the parameters, and paths of z, log zeta and any groups' shocks."""
+
+    values: Values
+    factor: Float[Array, " days"]
+    log_mixing: Float[Array, "days groups"]
+    shocks: Float[Array, "days groups"] | None = None
+
+
+def log_likelihood(point: Point, data: Data) -> Float[Array, " groups"]:
+    """Each group's log density. `shocks` give one draw's estimate of its factor's integral."""
+    values, factor, log_mixing, shocks = point
+    terms = likelihood.by_group(
+        data.expand(values), factor, log_mixing, data.panel, data.table, shocks
+    )
+    return terms if shocks is None else terms + (shocks**2).sum(0) / 2
 
 
 class Level(NamedTuple):
@@ -72,9 +110,8 @@ class Level(NamedTuple):
 
     def homes(self, data: Data) -> AnyArray:
         """Which entry of `a` and `b` goes with each entry of the long-run state."""
-        if self.long_run == "f_c":
+        if self.long_run == "f_c" or (sectors := data.sectors) is None:
             return data.home
-        sectors: PyTree = data.sectors
         entries = np.arange(len(data.parameters["h_c"].low))[:, None]
         return ((sectors.owner == entries) * sectors.group).max(1)
 
@@ -95,12 +132,12 @@ def slices(data: Data) -> dict[str, slice]:
     return {name: slice(*ends[i : i + 2]) for i, name in enumerate(sizes)}
 
 
-def mixing_scale(nu: AnyArray) -> PyTree:
+def mixing_scale(nu: AnyArray) -> AnyArray:
     """The sampler moves log zeta / mixing_scale(nu), whose prior hardly depends on nu."""
     return (2 / nu) ** 0.5
 
 
-def stretch(name: str, values: dict[str, PyTree], data: Data) -> PyTree:
+def stretch(name: str, values: Values, data: Data) -> AnyArray:
     """The sampler moves (unconstrained value - centre) / stretch, which straightens three ridges.
 
     The data fix the loadings' variability, a / sqrt(1 - b^2 + forgetting), better than a or b; and
@@ -123,11 +160,11 @@ def stretch(name: str, values: dict[str, PyTree], data: Data) -> PyTree:
         applies &= parameter.low == -parameter.high
     else:
         return 1.0
-    amount = 1 + applies * (amount - 1)
+    amount = jnp.where(applies, amount, 1)
     return amount if parameter.is_free.all() else gather(amount, np.array(parameter.free, int))
 
 
-def bent(name: str, free: PyTree, data: Data) -> tuple[PyTree, PyTree]:
+def bent(name: str, free: Array, data: Data) -> tuple[Array, Array]:
     """The unconstrained value that a stretched coordinate stands for, and the log of the slope.
 
     A sinh all but undoes the sigmoid, so `a` is nearly linear in its coordinate right up to a soft
@@ -137,13 +174,10 @@ def bent(name: str, free: PyTree, data: Data) -> tuple[PyTree, PyTree]:
     """
     if name not in data.forgetting:
         return free, 0 * free
-    xp = np if isinstance(free, np.ndarray) else jnp
-    return xp.sinh(free), xp.log(xp.cosh(free))
+    return jnp.sinh(free), jnp.log(jnp.cosh(free))
 
 
-def constrained(
-    name: str, free: Array, values: dict[str, Array], data: Data
-) -> tuple[Array, Array]:
+def constrained(name: str, free: Array, values: Values, data: Data) -> tuple[Array, Array]:
     """A parameter's value, and the log prior density of each of its `free` coordinates."""
     parameter = data.parameters[name]
     amount = stretch(name, values, data)
@@ -164,12 +198,12 @@ def _shocks(position: Array, data: Data) -> Array | None:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The target for NUTS."""
+    """The target of the samplers and of the approximation."""
 
-    def unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array, Array, Array]:
+    def unpack(self, position: Array, data: Data) -> tuple[Values, Array, Array, Array]:
         """The parameters, z and log zeta, and the log prior density of their coordinates."""
         where = slices(data)
-        values = dict[str, Array]()
+        values = Values()
         factor = position[where["factor"]]
         log_prior = -(factor**2).sum() / 2
         free = position[: where["factor"].start]
@@ -199,7 +233,7 @@ class Posterior:
             data.expand(values), factor, log_mixing, data.panel, data.table, _shocks(position, data)
         )
 
-    def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
+    def describe(self, position: Array, data: Data) -> tuple[Values, Values]:
         """The parameters, and the paths of z, log zeta and any groups' factors that are sampled."""
         values, factor, log_mixing, _ = self.unpack(position, data)
         latent = latent_paths(factor, log_mixing)
@@ -211,6 +245,6 @@ class Posterior:
         return values, latent
 
 
-def latent_paths(factor: Array, log_mixing: Array) -> dict[str, Array]:
+def latent_paths(factor: Array, log_mixing: Array) -> Values:
     """The paths as they are stored: single precision is ample for a posterior draw."""
     return {"factor": factor.astype(jnp.float32), "log_mixing": log_mixing.astype(jnp.float32)}

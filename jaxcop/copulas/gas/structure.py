@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Int
 
 from jaxcop.copulas import families
 from jaxcop.copulas.gas.settings import GasFactor
@@ -37,18 +37,20 @@ class Sectors(NamedTuple):
 
 
 def expand(
-    values: Mapping[str, PyTree], owner: AnyArray, groups: int, sectors: Sectors | None = None
+    values: Mapping[str, AnyArray], owner: AnyArray, groups: int, sectors: Sectors | None = None
 ) -> gas.Parameters:
     """The kernel's parameters from the model's: absent ones are 0, and f_c goes to each series."""
     f_c = gather(values["f_c"], owner)
     zero = 0 * values["f_c"][..., :1].repeat(groups, -1)
-    found = gas.Parameters(f_c, *(values.get(name, zero) for name in ("a", "b", "nu", "gamma")))
+    parameters = gas.Parameters(
+        f_c, *(values.get(name, zero) for name in ("a", "b", "nu", "gamma"))
+    )
     if sectors is None:
-        return found
+        return parameters
     if "w" in values:
-        found = found._replace(w=values["w"].reshape(*f_c.shape[:-1], -1, f_c.shape[-1]))
+        parameters = parameters._replace(w=values["w"].reshape(*f_c.shape[:-1], -1, f_c.shape[-1]))
     entries = zip(SECTOR_NAMES, (sectors.owner, sectors.group, sectors.group), strict=True)
-    return found._replace(
+    return parameters._replace(
         sectors=Recursion(
             *(gather(values.get(name, f_c * 0), at) * (at >= 0) for name, at in entries)
         )
@@ -138,9 +140,9 @@ class Structure:
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter's prior, limits and fixed values."""
         defaults = _PRIORS | {"nu": _NU_PRIORS.get(self.spec.family)}
-        found = parameters_of(self.spec, self.axes, defaults, self.limits)
-        if "w" in found and (found["w"].low * found["w"].high >= 0).any():
+        parameters = parameters_of(self.spec, self.axes, defaults, self.limits)
+        if "w" in parameters and (parameters["w"].low * parameters["w"].high >= 0).any():
             raise InputError(
                 "copula.priors.w must allow both signs, since each factor's w sum to about 0."
             )
-        return found
+        return parameters

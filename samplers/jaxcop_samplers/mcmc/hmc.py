@@ -11,27 +11,28 @@ target in full precision.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from blackjax.mcmc.hmc import HMCState
 from jax import Array, lax
-from jaxtyping import PyTree
+from jax.typing import ArrayLike
 
 from jaxcop_kernels.numerics import noise
 from jaxcop_samplers.mcmc import jumps
-from jaxcop_samplers.mcmc.hamiltonian import D, Hamiltonian, Moved, State
+from jaxcop_samplers.mcmc.hamiltonian import D, D_contra, Hamiltonian, Moved, State
 from jaxcop_samplers.mcmc.integrator import Launch, travel
 
 _DIVERGENCE = 1000.0
 
 
-def _single(leaf: PyTree) -> Array:
+def _single(leaf: ArrayLike) -> Array:
     leaf = jnp.asarray(leaf)
     return leaf.astype({"f": jnp.float32, "i": jnp.int32}.get(leaf.dtype.kind, leaf.dtype))
 
 
-def rough(log_density: Callable[[Array, PyTree], Array], data: PyTree) -> Callable[[Array], Array]:
+def float32_gradient(log_density: Callable[[Array, D], Array], data: D) -> Callable[[Array], Array]:
     """A function of positions that has the float32 gradient of `log_density`, and the value 0."""
     narrow = jax.tree.map(_single, data)
 
@@ -49,13 +50,24 @@ def rough(log_density: Callable[[Array, PyTree], Array], data: PyTree) -> Callab
     return guide
 
 
-class Aside(Protocol):
+class Auxiliary(Protocol[D_contra]):
     """A hashable, exact move of the target's own, which comes before a `share` of trajectories."""
 
     @property
     def share(self) -> float: ...
 
-    def __call__(self, key: Array, position: Array, data: PyTree) -> Array: ...
+    def __call__(self, key: Array, position: Array, data: D_contra) -> Array: ...
+
+
+class _Leg(NamedTuple):
+    """What one stretch of Hamiltonian dynamics did."""
+
+    steps: Array
+    height: Array
+    """The log density at its start."""
+    log_ratio: Array
+    chance: Array
+    tallies: jumps.Jumps | None
 
 
 @dataclass(frozen=True)
@@ -64,39 +76,43 @@ class Hmc(Hamiltonian[D]):
 
     times: tuple[float, float] = (1.5, 5.5)
     """The range of a trajectory's duration, in which a standard normal's period is 2 pi."""
-    aside: Aside | None = None
+    auxiliary: Auxiliary[D] | None = None
 
-    def _set_aside(self, key: Array, state: State, data: PyTree) -> tuple[Array, Launch]:
-        """The whitened position after any `aside`, and a step of no length that evaluates it."""
-        aside: PyTree = self.aside
+    def _trajectory(self, key: Array, state: State, step_size: Array) -> Launch:
+        """A new state gets its density and gradient from one step of no length."""
+        origin = state.origin
+        shortest, longest = self.times
+        time = shortest + (longest - shortest) * noise.uniform(key, 1, (), origin.dtype)
+        steps = jnp.clip(jnp.round(time / step_size), 1, 2**self.max_depth)
+        return Launch(
+            noise.normal(key, 0, origin.shape, origin.dtype),
+            jnp.ones_like(origin),
+            jnp.where(state.ready, steps, 1),
+            jnp.where(state.ready, step_size, 0),
+            jnp.zeros_like(time),
+        )
+
+    @staticmethod
+    def _auxiliary(move: Auxiliary[D], key: Array, state: State, data: D) -> tuple[Array, Launch]:
+        """The whitened position after the move, if it is due, and a step that evaluates it."""
         white = state.white.position
-        due = noise.uniform(key, 4, (), white.dtype) < aside.share
+        due = noise.uniform(key, 4, (), white.dtype) < move.share
 
         def moved(white: Array) -> Array:
-            return state.metric.undo(aside(key, state.place(white), data) - state.origin)
+            return state.metric.undo(move(key, state.place(white), data) - state.origin)
 
         zero = jnp.zeros((), white.dtype)
         evaluation = Launch(0 * white, jnp.ones_like(white), zero + due, zero, zero + jnp.inf)
         return lax.cond(due, moved, lambda same: same, white), evaluation
 
-    def _move(self, key: Array, state: State, data: PyTree, step_size: Array) -> Moved:
-        """A trajectory, and then perhaps a jump.
+    def _move(self, key: Array, state: State, data: D, step_size: Array) -> Moved:
+        """Up to three legs: evaluating an auxiliary move (-1), the trajectory (0) and a jump (1).
 
-        They share a loop, so that the model compiles once.
+        Each is a `Launch` for the same dynamics. They share a loop, so the model compiles once.
         """
         for_plain, for_jump, *for_legs = jax.random.split(key, 4)
-        origin = state.origin
-        forces = rough(self.target.log_density, data)
-        shortest, longest = self.times
-        time = shortest + (longest - shortest) * noise.uniform(for_plain, 1, (), origin.dtype)
-        # A new state gets its density and gradient from one step of no length.
-        plain = Launch(
-            noise.normal(for_plain, 0, origin.shape, origin.dtype),
-            jnp.ones_like(origin),
-            jnp.clip(jnp.round(state.ready * time / step_size), 1, 2**self.max_depth),
-            state.ready * step_size,
-            jnp.zeros_like(time),
-        )
+        forces = float32_gradient(self.target.log_density, data)
+        plain = self._trajectory(for_plain, state, step_size)
 
         def guide(white: Array) -> Array:
             return forces(state.place(white))
@@ -106,11 +122,12 @@ class Hmc(Hamiltonian[D]):
 
         start = state.white
         evaluation = None
-        if self.aside:
-            position, evaluation = self._set_aside(jax.random.fold_in(for_plain, 1), state, data)
+        if self.auxiliary:
+            for_auxiliary = jax.random.fold_in(for_plain, 1)
+            position, evaluation = self._auxiliary(self.auxiliary, for_auxiliary, state, data)
             start = start._replace(position=position)
 
-        def leg(white: PyTree, number: Array) -> tuple[PyTree, PyTree]:
+        def leg(white: HMCState, number: Array) -> tuple[HMCState, _Leg]:
             launch = plain
             tally = None
             if state.jumps is not None:
@@ -122,19 +139,17 @@ class Hmc(Hamiltonian[D]):
             key = lax.select(number == 0, *for_legs)
             before = white.logdensity
             white, log_ratio, chance = travel(key, white, launch, guide, self.stages, exact)
-            if evaluation:  # if that failed, the aside is undone
-                white = jax.tree.map(
-                    partial(jnp.where, (number < 0) & (chance == 0)), state.white, white
-                )
-            return white, (launch.steps, before, log_ratio, chance, tally and tally(chance))
+            if evaluation:  # if that failed, the auxiliary move is undone
+                failed = (number < 0) & (chance == 0)
+                white = jax.tree.map(partial(jnp.where, failed), state.white, white)
+            return white, _Leg(launch.steps, before, log_ratio, chance, tally and tally(chance))
 
-        main = int(self.aside is not None)
-        legs = jnp.arange(-main, 1 + (state.jumps is not None))
-        white, (steps, height, log_ratio, chance, tallies) = lax.scan(leg, start, legs)
+        main = int(self.auxiliary is not None)
+        white, legs = lax.scan(leg, start, jnp.arange(-main, 1 + (state.jumps is not None)))
         stats = {
-            "diverging": ~(log_ratio[main] > -_DIVERGENCE),
-            "n_steps": self.stages * steps.sum().astype(jnp.int32),
-            "acceptance_rate": chance[main],
-            "energy": (plain.momentum**2).sum() / 2 - height[main],
+            "diverging": ~(legs.log_ratio[main] > -_DIVERGENCE),
+            "n_steps": self.stages * legs.steps.sum().astype(jnp.int32),
+            "acceptance_rate": legs.chance[main],
+            "energy": (plain.momentum**2).sum() / 2 - legs.height[main],
         }
-        return white, jax.tree.map(lambda leaf: leaf[-1], tallies), stats
+        return white, jax.tree.map(lambda leaf: leaf[-1], legs.tallies), stats

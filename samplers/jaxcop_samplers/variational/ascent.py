@@ -6,19 +6,17 @@ of the parameters' normals. And the lanes, which the runner takes for chains, ar
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
-from jaxtyping import PyTree
 
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.chains.runner import AdaptsAlone, Record
-from jaxcop_samplers.mcmc.hamiltonian import Target
+from jaxcop_samplers.mcmc.hamiltonian import D, Target
 from jaxcop_samplers.variational.transport import Carried, Frame, Transport, Transported
 
 LANES = 2
@@ -38,10 +36,10 @@ _RATES = Transport(
 )
 
 
-class Problem(NamedTuple):
+class Objective(NamedTuple, Generic[D]):
     """The target's data, the map's frame, and the steps over which the rates fall to 0."""
 
-    data: PyTree
+    data: D
     frame: Frame
     steps: AnyArray
 
@@ -56,20 +54,19 @@ class State(NamedTuple):
 
 def initial(transport: Transport) -> State:
     """The lanes' first states."""
-    zeros = jax.tree.map(np.zeros_like, transport)
-    count: PyTree = np.zeros((), np.int32)
-    key: PyTree = np.zeros(2, np.uint32)
-    one = State(transport, optax.ScaleByAdamState(count, zeros, zeros), key)
-    return jax.tree.map(lambda leaf: np.stack([leaf] * LANES), one)
+    one = State(transport, _ADAM.init(transport), jnp.zeros(2, jnp.uint32))
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (LANES, *leaf.shape)), one)
 
 
 @dataclass(frozen=True)
-class Ascent:
+class Ascent(Generic[D]):
     """A step whose gradient is not finite changes nothing, and is counted as `invalid`."""
 
-    target: Target
+    target: Target[D]
 
-    def step(self, key: Array, state: State, data: Problem, warming: Array) -> tuple[State, Record]:
+    def step(
+        self, key: Array, state: State, data: Objective[D], warming: Array
+    ) -> tuple[State, Record]:
         """One draw, and one step of Adam."""
         frame = data.frame
         now = state.transport
@@ -91,7 +88,7 @@ class Ascent:
         in_map, in_white = pull(jnp.where(valid, slope, 0))
         # The centre moves in the normals' own terms, so that latent variables follow a parameter.
         steps, adam = _ADAM.update(in_map._replace(centre=in_white), state.adam)
-        cooling = valid * (1 + jnp.cos(jnp.pi * state.adam.count / data.steps)) / 2
+        cooling = jnp.where(valid, (1 + jnp.cos(jnp.pi * state.adam.count / data.steps)) / 2, 0)
         steps = jax.tree.map(lambda rate, step: cooling * rate * step, _RATES, steps)
         steps = steps._replace(centre=now.deviation(steps.centre, frame)[0])
         bound = height + log_volume + (white**2).sum() / 2
@@ -113,12 +110,14 @@ def fitted(state: State) -> Transport:
 
 
 @dataclass(frozen=True)
-class Independent(AdaptsAlone):
+class Independent(AdaptsAlone, Generic[D]):
     """Draws from the approximation itself. The state is not used."""
 
-    target: Target
+    target: Target[D]
 
-    def step(self, key: Array, state: Array, data: Carried, warming: Array) -> tuple[Array, Record]:
+    def step(
+        self, key: Array, state: Array, data: Carried[D], warming: Array
+    ) -> tuple[Array, Record]:
         """One draw."""
         centre = data.transport.centre
         white = noise.normal(key, 0, centre.shape, centre.dtype)

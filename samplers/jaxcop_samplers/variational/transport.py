@@ -9,16 +9,15 @@ variables to follow it.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop_kernels.numerics.arrays import AnyArray, log
-from jaxcop_samplers.mcmc.hamiltonian import Target
+from jaxcop_samplers.mcmc.hamiltonian import D, Target
 
 # A skewed normal is curved within about this many standard deviations, and straight beyond.
 _BEND = 3.0
@@ -66,21 +65,21 @@ class Transport(NamedTuple):
     skew: Float[AnyArray, "layers groups 1"]
 
     @classmethod
-    def at(cls, centre: np.ndarray, frame: Frame, days: int) -> "Transport":
+    def at(cls, centre: AnyArray, frame: Frame, days: int) -> "Transport":
         """Independent normals about `centre`, each with its guessed standard deviation."""
         kinds, groups, count = frame.drivers.shape
         layers = (len(centre) - count - days) // (days * groups)
         drivers = kinds * groups
         return cls(
             centre,
-            np.zeros_like(centre),
-            np.zeros((drivers, drivers)),
-            np.zeros((drivers, days)),
-            np.zeros(drivers),
-            np.zeros((kinds, layers, groups, days)),
-            np.zeros((kinds, layers, groups, 1)),
-            np.zeros((layers, groups, days)),
-            np.zeros((layers, groups, 1)),
+            jnp.zeros_like(centre),
+            jnp.zeros((drivers, drivers)),
+            jnp.zeros((drivers, days)),
+            jnp.zeros(drivers),
+            jnp.zeros((kinds, layers, groups, days)),
+            jnp.zeros((kinds, layers, groups, 1)),
+            jnp.zeros((layers, groups, days)),
+            jnp.zeros((layers, groups, 1)),
         )
 
     def _parts(self, vector: Array, frame: Frame) -> tuple[Array, Array, Array]:
@@ -153,25 +152,27 @@ class Transport(NamedTuple):
         return -sum((part**2).sum() for part in parts) / 2 - log_volume
 
 
-class Carried(NamedTuple):
+class Carried(NamedTuple, Generic[D]):
     """A target's own data, with a fitted map."""
 
-    data: PyTree
+    data: D
     frame: Frame
     transport: Transport
 
 
 @dataclass(frozen=True)
-class Transported:
+class Transported(Generic[D]):
     """The same target in the map's standard normals. Its data are `Carried`."""
 
-    target: Target
+    target: Target[D]
 
-    def log_density(self, position: Array, data: Carried) -> Array:
+    def log_density(self, position: Array, data: Carried[D]) -> Array:
         """The target's, with the map's Jacobian."""
         deviation, log_volume = data.transport.deviation(position, data.frame)
         return self.target.log_density(data.transport.centre + deviation, data.data) + log_volume
 
-    def describe(self, position: Array, data: Carried) -> tuple[dict[str, Array], dict[str, Array]]:
+    def describe(
+        self, position: Array, data: Carried[D]
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The target's own description."""
         return self.target.describe(data.transport.place(position, data.frame), data.data)

@@ -80,7 +80,7 @@ def test_a_normal_with_this_structure_is_fitted_exactly():
     lanes = run(
         ascent.Ascent(Normal()),
         ascent.initial(Transport.at(np.zeros(SIZE), FRAME, DAYS)),
-        ascent.Problem((mean, root), FRAME, np.array(float(steps))),
+        ascent.Objective((mean, root), FRAME, np.array(float(steps))),
         runner.Plan(steps - 50, 50, chunk=50),
     )
     fitted = ascent.fitted(lanes.state)

@@ -84,9 +84,10 @@ def prepare(
     scores = jnp.nan_to_num(scores)
     member = jax.nn.one_hot(group, groups, dtype=scores.dtype)
     placed = piecewise.locate(scores, seen, group, member, table.range.terms[0]) if table else None
-    count = 1 if backend.accelerated() else min(-(-seen.size // _BLOCK_CELLS), len(seen))
+    whole = backend.accelerated() or not backend.has_float64()  # a TPU's host prepares for it
+    count = 1 if whole else min(-(-seen.size // _BLOCK_CELLS), len(seen))
     days = _Days(seen, None, placed.piece, placed.offset) if placed else _Days(seen, scores)
-    width = len(group) + (0 if backend.accelerated() else -len(group) % _LANES)
+    width = len(group) + (0 if whole else -len(group) % _LANES)
     blocks = jax.tree.map(lambda values: _cut(_widened(values, width), count), days)
     sums = seen @ member, (scores**2).sum(0) @ member
     return Panel(scores, seen, group, member, *sums, placed, blocks, None if gaps else ())

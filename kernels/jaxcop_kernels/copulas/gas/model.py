@@ -17,7 +17,7 @@ from jaxcop_kernels.copulas.gas.recursion import Recursion
 from jaxcop_kernels.distributions import mixing, student_scores, tabulated
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT, Curve
 from jaxcop_kernels.numerics import noise
-from jaxcop_kernels.numerics.arrays import log, materialised, spread
+from jaxcop_kernels.numerics.arrays import log, materialised, namespace, spread
 
 
 class Parameters(NamedTuple):
@@ -42,7 +42,11 @@ class Parameters(NamedTuple):
 
     def first_state(self) -> Array:
         """Every recursion at its long-run value."""
-        return self.f_c if self.sectors is None else jnp.stack([self.f_c, self.sectors.f_c], -2)
+        return (
+            self.f_c
+            if self.sectors is None
+            else namespace(self.f_c).stack([self.f_c, self.sectors.f_c], -2)
+        )
 
 
 def standardise(

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxcop as jc
 from jaxcop.copulas import GasFactor, StaticFactor
-from jaxcop.copulas.gas import extra, start
+from jaxcop.copulas.gas import extra, static
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop.core.schema import Inference
@@ -126,13 +126,13 @@ def test_the_information_against_finite_differences():
     np.testing.assert_allclose(extra.information(h, w, group), expected, atol=1e-7)
 
 
-def test_the_start_finds_the_market_when_half_the_series_are_turned_over():
+def test_the_start_finds_the_market_when_half_the_series_are_turned_over(x64):
     rng = np.random.default_rng(0)
     signs = np.repeat([1, -1], 20)
     group = np.arange(40) % 4
     matrix = correlation_matrix(np.full(40, 1.5), np.ones(40), 0.6 * extra.typical(2, 40), group)
     scores = signs * rng.multivariate_normal(np.zeros(40), matrix, 4000)
-    market = start.static_sectors(scores, group, 2)[0]
+    market = jit(static.with_sectors, static_argnums=2)(scores, np.eye(4)[group], 2).loading
     np.testing.assert_allclose(market * signs * np.sign(market[0]), np.tanh(0.75), atol=0.06)
 
 

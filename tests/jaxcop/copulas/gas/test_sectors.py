@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxcop as jc
 from jaxcop.copulas import GasFactor, bifactor
-from jaxcop.copulas.gas import dragging
+from jaxcop.copulas.gas import nonequilibrium
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop.inference import tables
@@ -127,7 +127,12 @@ def dragged(data, new_data, size, to_uniforms):
         white = transport.normals(position - transport.centre, frame)
         return Carried(data, frame, transport), white
 
-    settings = {"kind": hmc.Hmc, "aside": dragging.Drag(1.0), "max_depth": 1, "stages": 2}
+    settings = {
+        "kind": hmc.Hmc,
+        "auxiliary": nonequilibrium.SectorMove(1.0),
+        "max_depth": 1,
+        "stages": 2,
+    }
     soft = jnp.array(0.12 * rng.normal(size=(1, size)))
     start = np.zeros(size), np.ones(size)
     geweke.check_nuts(
@@ -259,7 +264,7 @@ def test_a_drag_that_breaks_down_in_one_group_leaves_the_other_free(moving):
     scale = np.full(len(position), 0.2)
     wild = scale.copy()
     wild[where["shocks"]][::2] = 1e4
-    drag = jit(dragging.drag)
+    drag = jit(nonequilibrium.move)
 
     sound, broken = (
         np.array([drag(jax.random.key(seed), position, sds, data) for seed in range(10)])

@@ -1,4 +1,4 @@
-"""A long move of every group's `b_sector` at once, with the group's factor in tow.
+"""A nonequilibrium candidate move (Nilmeier and others, 2011) of every group's `b_sector`.
 
 Sector loadings often fit about as well with a short memory as with a long one, and each day's
 factor settles around whichever the chain has. As in `jumps`, the persistence is dragged while the
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array, lax
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop.copulas.gas.posterior import LEVELS, Data, Posterior, constrained, slices
 from jaxcop.inference.parameters import Parameter
@@ -43,7 +43,7 @@ _WILD = 100.0
 
 
 class _Given(NamedTuple):
-    """What a drag holds still."""
+    """What the move holds still."""
 
     data: Data
     values: dict[str, Array]
@@ -62,10 +62,10 @@ def _parts(moving: Array, data: Data) -> dict[str, Array]:
 
 def _members(data: Data) -> dict[str, Array]:
     """For each moving parameter, the one-hot (free entries, groups)."""
-    sectors: PyTree = data.sectors
+    assert data.sectors is not None
     count = len(data.parameters["b_sector"].low)
     member = data.panel.member
-    by_sector = ((sectors.group == np.arange(count)[:, None]) @ member).clip(max=1)
+    by_sector = ((data.sectors.group == np.arange(count)[:, None]) @ member).clip(max=1)
     entries = {
         "b_sector": by_sector,
         "a_sector": by_sector,
@@ -91,7 +91,8 @@ def _log_densities(moving: Array, given: _Given) -> Float[Array, " groups"]:
     terms = {}
     for name in _PARAMETERS:
         values[name], terms[name] = constrained(name, parts[name], values, data)
-    second: PyTree = data.expand(values).sectors
+    second = data.expand(values).sectors
+    assert second is not None
     shocks = parts["shocks"].reshape(panel.count_.shape)
     terms["shocks"] = gas_sectors.gain(
         second, second.f_c, given.residuals, shocks, panel.seen, panel.member, panel.pivot
@@ -106,13 +107,13 @@ def _shifts(key: Array, logit: Float[Array, " sectors"], b: Parameter) -> Float[
     share = ((_SPLIT - b.low) / (b.high - b.low))[b.is_free]
     split = jnp.log(share / (1 - share))  # NaN if the prior has only one side
     above = logit > split
-    leap = (1 - 2 * above) * (_LEAPS[0] + (_LEAPS[1] - _LEAPS[0]) * size)
-    leap *= (logit + leap > split) != above
+    leap = jnp.where(above, -1, 1) * (_LEAPS[0] + (_LEAPS[1] - _LEAPS[0]) * size)
+    leap = jnp.where((logit + leap > split) != above, leap, 0)
     stride = _STRIDE * noise.normal(key, 1, logit.shape, logit.dtype)
     return jnp.where((kind < _LEAP_SHARE) & jnp.isfinite(split), leap, stride)
 
 
-def drag(key: Array, position: Array, scale: Array, data: Data) -> Array:
+def move(key: Array, position: Array, scale: Array, data: Data) -> Array:
     """One exact move of a position of `Posterior`, whose coordinates have about the sds `scale`."""
     where = slices(data)
     sizes = _sizes(data)
@@ -133,7 +134,7 @@ def drag(key: Array, position: Array, scale: Array, data: Data) -> Array:
     speed = shifts / unit[:dragged] / (_STEPS * _STEP_SIZE)
     momentum = jnp.concatenate([speed, noise.normal(key, 2, start[dragged:].shape, start.dtype)])
 
-    forces = hmc.rough(lambda moving, given: _log_densities(moving, given).sum(), given)
+    forces = hmc.float32_gradient(lambda moving, given: _log_densities(moving, given).sum(), given)
 
     def guide(white: Array) -> Array:
         return forces(start + unit * white)
@@ -159,14 +160,14 @@ def drag(key: Array, position: Array, scale: Array, data: Data) -> Array:
 
 
 @dataclass(frozen=True)
-class Drag:
-    """`drag` as an aside for chains that move in the approximation's standard normals."""
+class SectorMove:
+    """`move` as an auxiliary move of chains that move in the approximation's standard normals."""
 
     share: float = 0.5
 
-    def __call__(self, key: Array, position: Array, data: Carried) -> Array:
+    def __call__(self, key: Array, position: Array, data: Carried[Data]) -> Array:
         """The new position."""
         transport = data.transport
         scale = data.frame.unit * jnp.exp(transport.log_scale)
-        moved = drag(key, transport.place(position, data.frame), scale, data.data)
+        moved = move(key, transport.place(position, data.frame), scale, data.data)
         return transport.normals(moved - transport.centre, data.frame)
