@@ -99,9 +99,6 @@ def fit_jointly(model: Specification, frame: pd.DataFrame, job: Job) -> Estimate
 
     rows = chains.kept
     margins, filtered, margin_report = first.from_draws(chains.draws["margins"], {}, rows, job)
-    second = copula.problem(filtered.scores * flips, names, Job(job.inference))
-    fitted, report = second.from_draws(
-        chains.draws, chains.stats, rows, job, np.concatenate(chains.latent["scores"])
-    )
+    fitted, report = second.report(chains, filtered.scores * flips, job)
     job.warn(*checks.clipped(filtered.scores, frame))
     return Estimated(margins, filtered, fitted, {"margins": margin_report, "copula": report})

@@ -8,13 +8,10 @@ import numpy as np
 import pytest
 
 from jaxcop import copulas, margins
-from jaxcop.copulas.dcc import mle
 from jaxcop.copulas.graphical import construction, structure
 from jaxcop.copulas.graphical import mle as sequential
 from jaxcop.copulas.maximum import likelihood, uncertainty
 from jaxcop.copulas.maximum.structure import Structure
-from jaxcop.core.schema import Inference
-from jaxcop.inference.job import Job
 from jaxcop.margins import breaks
 from jaxcop.margins.garch import posterior
 from jaxcop.margins.garch.fitted import GarchFit
@@ -26,6 +23,7 @@ from jaxcop_kernels.numerics import backend, lagged
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers.execution import capacity
 from jaxcop_samplers.graphs import dags
+from tests.dcc import Applied
 from tests.models import estimator_of, restored
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -150,10 +148,7 @@ def test_a_joint_posterior_finds_each_days_score_among_the_packed_ones():
 
 
 def dcc_problem(series=6, **settings):
-    scores = panel(series=series)
-    return estimator_of(copulas.Dcc(**settings)).problem(
-        scores, NAMES[:series], Job(Inference(method="mle"))
-    )
+    return Applied(panel(series=series), **settings)
 
 
 @pytest.mark.parametrize(
@@ -170,10 +165,14 @@ def dcc_problem(series=6, **settings):
     ids=str,
 )
 @pytest.mark.long_when("adcc", "composite")
-def test_dcc_likelihoods_and_their_gradients(settings, device):
+def test_dcc_likelihoods_and_their_gradients(settings):
     problem = dcc_problem(**settings)
-    position = problem.start()[0][None]
-    assert_forms_agree(lambda: mle._summed(*mle._parts(problem), position))
+
+    def work():
+        slopes = problem.evaluate(problem.prepared.start, problem.steps.offsets)
+        return slopes._replace(moments=slopes.moments + slopes.moments.mT)
+
+    assert_forms_agree(work)
 
 
 @pytest.mark.parametrize(

@@ -1,247 +1,298 @@
-"""The maximum of a dynamic-correlation copula's likelihood, and its two-step covariance."""
+"""The maximum of a dynamic-correlation copula's likelihood, and the slopes that its errors need.
 
-from dataclasses import replace
-from functools import partial
+The likelihood's gradient is slow to compile, so one loop makes every call of it. The search comes
+first. Then the stages are: 0, the maximum; one small step along each coordinate; and for the
+jackknife, each half of the days and the corrected estimate.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from jaxcop.copulas.dcc import moments
-from jaxcop.copulas.dcc.posterior import Data, Posterior
-from jaxcop.copulas.dcc.problem import Problem
-from jaxcop.copulas.dcc.settings import MOST_FULL
-from jaxcop.core.errors import InputError
-from jaxcop.inference.job import Job
-from jaxcop.inference.sandwich import FirstStage
+from jaxcop.copulas.dcc.posterior import Data, Point, Posterior
+from jaxcop.copulas.dcc.structure import Form
+from jaxcop.inference.executors import Executor
 from jaxcop_kernels.copulas import pair_offsets
-from jaxcop_kernels.copulas.dcc import composite as dcc_pairs
+from jaxcop_kernels.copulas.dcc import composite
 from jaxcop_kernels.copulas.dcc import model as dcc
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import tuned_jit
-from jaxcop_samplers.execution import capacity
-from jaxcop_samplers.execution.threads import thread_map
-from jaxcop_samplers.optimise import quasi_newton
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.factorisations import spectral
+from jaxcop_samplers.optimise import bfgs
 
 STEP = 1e-5
 # The search ends within a twentieth of a standard error. With no prior it must follow flat ridges.
 _TOLERANCE = 1e-3
 _PLAIN_TOLERANCE = 1e-5
-# The jackknife's estimate of a bias is rough. In simulations its error is up to this share of it.
-_BIAS_ERROR = 0.5
-# On a CPU, large likelihoods are dealt into parts, which run side by side. A little of two finds a
-# starting point.
-# An accelerator has as few parts as its memory allows, and they take turns.
-_OFFSETS_A_PART = 13
-_ROUGH_OFFSETS = 2
+_ROUGH_TOLERANCE = 1e-2
+_STEPS = 200
+# A large likelihood is dealt into parts, which run side by side. A little of it finds the start.
 _SPANS = 8
 _FEWEST_SPLIT = 30
-Evaluation = dict[str, np.ndarray]
 
 
-@partial(tuned_jit, static_argnums=0)
-def _evaluate(target: Posterior, position: Array, data: Data) -> dict[str, PyTree]:
-    """Each day's term and x; the total's gradient in the position, the scores and the two targets;
-    and the log prior with its gradient.
-    """
+class Slopes(NamedTuple):
+    """Each day's log-likelihood, and the gradients of their total. Parts' slopes add up."""
 
-    def total(position: Array, scores: Array, nudge: Array) -> tuple[Array, PyTree]:
-        terms, x = target.by_day(
-            target.unpack(position, data)[0], data._replace(scores=scores), nudge
-        )
-        return terms.sum(), (terms, x)
+    terms: Float[AnyArray, "*stages days"]
+    position: Float[AnyArray, "*stages size"]
+    scores: Float[AnyArray, "*stages days series"]
+    moments: Float[AnyArray, "*stages 2 series series"]
 
+
+class Evaluation(NamedTuple):
+    """The likelihood at one position, and the log prior with its gradient."""
+
+    slopes: Slopes
+    point: Point
+    prior: Float[Array, ""]
+    prior_slope: Float[Array, " size"]
+
+
+class Progress(NamedTuple):
+    """The search, and which call comes next."""
+
+    search: bfgs.Search
+    searching: Bool[AnyArray, ""]
+    converged: Bool[AnyArray, ""]
+    stage: Int[AnyArray, ""]
+    """It is 0 during the search."""
+
+
+class Maximum(NamedTuple):
+    """The estimation so far, and at the end its result."""
+
+    progress: Progress
+    position: Float[AnyArray, " size"]
+    """That of the next call. At the end it is the estimate."""
+    slopes: Slopes
+    prior_slopes: Float[AnyArray, "stages size"]
+    points: Point
+    """Those at the maximum and at the estimate, stacked."""
+    unfinished: Bool[AnyArray, ""]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What is maximised, and whether the jackknife then takes out the bias of noisy targets."""
+
+    posterior: Posterior
+    regularised: bool
+    jackknife: bool
+
+    def stages(self, size: int) -> int:
+        """How many calls follow the search."""
+        return 1 + size + (3 if self.jackknife else 0)
+
+
+def evaluate(
+    part: Array | None, position: Array, stage: Array, data: Data, *, objective: Objective
+) -> Evaluation:
+    """One part's evaluation. The jackknife's stages see only a half of the cells."""
+    posterior = objective.posterior
     series = data.scores.shape[1]
-    slopes, (terms, x) = jax.grad(total, (0, 1, 2), has_aux=True)(
+    if objective.jackknife:
+        cells = lax.cumsum(data.seen.sum(1))[:, None]
+        other_half = len(position) + jnp.where(cells <= cells[-1] / 2, 2, 1)
+        data = data._replace(seen=jnp.where(stage == other_half, 0, data.seen))
+
+    def total(position: Array, scores: Array, nudge: Array) -> tuple[Array, tuple[Array, Point]]:
+        values = posterior.values(position, data)
+        terms, point = posterior.by_day(values, data._replace(scores=scores), part, nudge)
+        return terms.sum(), (terms, point)
+
+    slopes, (terms, point) = jax.grad(total, (0, 1, 2), has_aux=True)(
         position, data.scores, jnp.zeros((2, series, series))
     )
-    prior, prior_slope = jax.value_and_grad(lambda at: target.unpack(at, data)[1])(position)
-    gradients = dict(zip(("position", "scores", "targets"), slopes, strict=True))
-    return gradients | {"terms": terms, "x": x, "prior": prior, "prior_slope": prior_slope}
+    prior = jnp.zeros(()), jnp.zeros_like(position)
+    if objective.regularised:
+        prior = jax.value_and_grad(lambda at: posterior.unpack(at, data)[1])(position)
+    return Evaluation(Slopes(terms, *slopes), point, *prior)
 
 
-def _parts(problem: Problem) -> tuple[Posterior, list[Data]]:
-    """The target, and the data of parts whose likelihoods add up: sets of pairs, or spans of
-    days.
-    """
-    target = problem.target
-    data = jax.device_put(problem.data)
-    offsets = problem.data.offsets
-    days, series = data.scores.shape
-    if backend.accelerated():
-        most = capacity.width(dcc_pairs.bytes_an_offset(days, series, target.form.window))
-        spans = -(-days // capacity.width(2 * dcc.bytes_a_day(series)))
-    else:
-        most = _OFFSETS_A_PART
-        spans = 1 if series < _FEWEST_SPLIT else _SPANS
-    if offsets is not None:
-        return target, [data._replace(offsets=part) for part in pair_offsets.dealt(offsets, most)]
-    if spans == 1:
-        return target, [data]
-    span = -(-days // spans)
-    return replace(target, span=span), [
-        data._replace(first=np.array(first)) for first in range(0, days, span)
-    ]
+def added(parts: Evaluation) -> Evaluation:
+    """The evaluation of the whole, from its parts' stacked ones."""
+    first = jax.tree.map(lambda leaf: leaf[0], parts)
+    return first._replace(slopes=Slopes(*(sum(leaf[1:], leaf[0]) for leaf in parts.slopes)))
 
 
-def _sample_of(parts: list[Data]) -> tuple[list[Data], float]:
-    """Two parts, with few offsets, and their share of the likelihood."""
-    two = [parts[len(parts) // 4], parts[-2]]
-    if parts[0].offsets is None:
-        return two, 2 / len(parts)
-    kept = np.arange(len(parts[0].offsets)) % (_OFFSETS_A_PART // _ROUGH_OFFSETS) == 2
-    two = [part._replace(offsets=-np.sort(-part.offsets * kept)) for part in two]
-    used, every = (sum(np.count_nonzero(part.offsets) for part in some) for some in (two, parts))
-    return two, float(used / every)
+def curvature(slopes: Slopes, prior_slopes: AnyArray, weight: AnyArray) -> AnyArray:
+    """Minus the objective's Hessian, from the stages' gradients."""
+    gradients = weight * slopes.position + prior_slopes
+    columns = (gradients[0] - gradients[1 : 1 + gradients.shape[1]]) / STEP
+    return (columns + columns.T) / 2
 
 
-def compile_for(problem: Problem) -> None:
-    """Compile the likelihood for any problem with these settings and sizes."""
-    target, parts = _parts(problem)
-    _evaluate(target, problem.start()[0], parts[0])
-
-
-def _summed(target: Posterior, parts: list[Data], positions: np.ndarray) -> list[Evaluation]:
-    """The evaluation at each position, added over the parts."""
-    tasks = [(position, part) for position in positions for part in parts]
-    run: PyTree = map if backend.accelerated() else thread_map
-    found = list(run(lambda task: jax.device_get(_evaluate(target, *task)), tasks))
-    groups = [found[first : first + len(parts)] for first in range(0, len(found), len(parts))]
-    added = "position", "scores", "targets", "terms"
-    return [
-        group[0] | {name: sum(one[name] for one in group) for name in added} for group in groups
-    ]
-
-
-def _target_influence(slopes: np.ndarray, x: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """How each day moves the (parameter, 2, series, series) slopes' products with the sample
-    moments.
-    """
-    parts = zip((x, np.minimum(x, 0)), slopes.swapaxes(0, 1), strict=True)
-    found = np.sum([((part @ slope) * part).sum(-1).T for part, slope in parts], 0)
-    return counted[:, None] * (found - np.average(found, 0, counted)) / counted.sum()
-
-
-def _score_variance(
-    problem: Problem, best: Evaluation, slopes: Evaluation, first_stage: FirstStage | None
-) -> np.ndarray:
-    """The variance of the gradient, with the errors of the margins and the targets (Newey and
-    McFadden, 1994). `slopes` are those of an evaluation in each coordinate of the position.
-    """
-    by_day = slopes["terms"].T - slopes["terms"].mean(1)
-    if problem.spec.targeting:
-        by_day += _target_influence(slopes["targets"], best["x"], problem.data.seen.max(1))
-    if first_stage is not None:
-        by_day += first_stage(slopes["scores"] * problem.data.seen)
-    return by_day.T @ by_day
-
-
-def _score_bias(
-    target: Posterior, parts: list[Data], position: np.ndarray, score: np.ndarray
-) -> np.ndarray:
-    """What the noise in the targets adds to the gradient, `score`, on average.
+def _bias(slopes: Slopes, prior_slopes: Array, weight: Array) -> Array:
+    """One Newton step for what the noise in the targets adds to the gradient, on average.
 
     That does not depend on the number of days. So two halves of the sample, each with its own
     targets, have it twice: the split-panel jackknife of Dhaene and Jochmans (2015).
     """
-    scale = 1.0
-    if parts[0].offsets is not None and len(parts) > 2:  # one part's pairs stand for all
-        sizes = [np.count_nonzero(part.offsets) for part in parts]
-        scale = sum(sizes) / sizes[0]
-        parts = parts[:1]
-        score = _summed(target, parts, position[None])[0]["position"]
-    seen = np.asarray(parts[0].seen)
-    cells = np.cumsum(seen.sum(1))[:, None]
-    early = cells <= cells[-1] / 2
-    masks = jax.device_put([np.where(half, seen, 0.0) for half in (early, ~early)])
-    halves = [part._replace(seen=mask) for mask in masks for part in parts]
-    return scale * (_summed(target, halves, position[None])[0]["position"] - score)
+
+    def inverted(sizes: Array) -> Array:
+        return jnp.where(jnp.abs(sizes) > 1e-15 * jnp.abs(sizes).max(), 1 / sizes, 0)
+
+    gradients = slopes.position
+    inverse = spectral(curvature(slopes, prior_slopes, weight), inverted)
+    return weight * inverse @ (gradients[-3] + gradients[-2] - gradients[0])
 
 
-def _removes_bias(problem: Problem) -> bool:
-    """The full likelihood of many series is too far out for the jackknife's one Newton step."""
-    spec = problem.spec
-    reachable = spec.likelihood == "composite" or len(problem.names) <= MOST_FULL
-    return bool(spec.regularised and spec.targeting and spec.target == "consistent" and reachable)
+def _begin(
+    start: Array, guess: Array | None, data: Data, *, objective: Objective, tolerance: float
+) -> Maximum:
+    """The state before the first call. A `guess` is one at the inverse Hessian."""
+    days, series = data.scores.shape
+    size = len(start)
+    stages = objective.stages(size)
+    shapes = (days,), (size,), (days, series), (2, series, series)
+    search = bfgs.begin(start, tolerance, guess)
+    return Maximum(
+        Progress(search, jnp.array(size > 0), jnp.array(True), jnp.zeros((), int)),
+        start,
+        Slopes(*(jnp.zeros((stages, *shape)) for shape in shapes)),
+        jnp.zeros((stages, size)),
+        Point(jnp.zeros((2, days, series)), jnp.zeros((2, 3, series, series))),
+        jnp.array(True),
+    )
 
 
-def _weight(problem: Problem) -> float:
-    """What puts the log-likelihood on the scale of a log prior. Pairs repeat each other's news."""
-    if problem.data.offsets is None or not problem.spec.regularised:
-        return 1 / problem.pairs
-    return moments.effective_pairs(np.asarray(problem.data.scores), problem.pairs) / problem.pairs
+def _progressed(old: Progress, at: Evaluation, weight: Array) -> tuple[Progress, Array]:
+    """The progress after a call, and the next call's position but for any jackknife.
+
+    If the search's last call was its best, that serves as stage 0.
+    """
+    size = len(old.search.position)
+    new = old._replace(stage=old.stage + 1)
+    if not size:
+        return new, old.search.position
+    value = -weight * at.slopes.terms.sum() - at.prior
+    search = bfgs.advanced(old.search, value, -weight * at.slopes.position - at.prior_slope)
+    searching = bfgs.goes_on(search, _STEPS)
+    stage = (~searching & (search.value == value)).astype(int)
+    searched = Progress(search, searching, bfgs.solution(search).converged, stage)
+    new = jax.tree.map(lambda *two: jnp.where(old.searching, *two), searched, new)
+    beside = new.search.position + STEP * (jnp.arange(size) == new.stage - 1)
+    return new, jnp.where(new.searching, bfgs.trial(new.search), beside)
 
 
-def _search(
-    problem: Problem, target: Posterior, parts: list[Data], job: Job
-) -> tuple[np.ndarray, Evaluation]:
-    """The position of the maximum, and the evaluation there."""
-    position = problem.start()[0]
-    weight = _weight(problem)
-    latest: dict[bytes, Evaluation] = {}
+def _advance(
+    state: Maximum, at: Evaluation, weight: Array, share: Array | float, *, objective: Objective
+) -> Maximum:
+    """The state after the call that it asked for, which saw a `share` of the likelihood."""
+    last = objective.stages(len(state.position)) - 1
+    stage = state.progress.stage
 
-    def objective(
-        used: list[Data], share: float, positions: np.ndarray, _: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        latest.clear()
-        at = latest[positions.tobytes()] = _summed(target, used, positions)[0]
-        value = at["terms"].sum() * weight / share
-        gradient = at["position"] * weight / share
-        if problem.spec.regularised:
-            value += at["prior"]
-            gradient += at["prior_slope"]
-        return -value[None], -gradient[None]
+    def stored(every: Array, one: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(every, one, stage, 0)
 
-    _evaluate(target, position, parts[0])  # compile once, not once a thread
-    if len(position):
-        curvature = None
-        if len(parts) > 2 and not backend.accelerated():
-            some = partial(objective, *_sample_of(parts))
-            rough = quasi_newton.minimise(some, position[None], 1e-2, 20)
-            position = rough.position[0]
-            curvature = rough.inverse_hessian
-        tolerance = _TOLERANCE if problem.spec.regularised else _PLAIN_TOLERANCE
-        found = quasi_newton.minimise(
-            partial(objective, parts, 1.0), position[None], tolerance, 200, curvature
-        )
-        position = found.position[0]
-        if not found.converged[0]:
-            job.warn("The copula's optimiser did not settle, so its estimates cannot be trusted.")
-    return position, latest.get(position.tobytes()) or _summed(target, parts, position[None])[0]
+    def kept(both: Array, one: Array) -> Array:
+        wanted = stage == np.array([0, last if objective.jackknife else 0])
+        return jnp.where(wanted.reshape(2, *[1] * one.ndim), one, both)
+
+    slopes = jax.tree.map(stored, state.slopes, at.slopes)
+    prior_slopes = stored(state.prior_slopes, at.prior_slope)
+    points = jax.tree.map(kept, state.points, at.point)
+    progress, position = _progressed(state.progress, at, weight / share)
+    if objective.jackknife:
+        position -= jnp.where(progress.stage >= last, _bias(slopes, prior_slopes, weight), 0)
+    return Maximum(progress, position, slopes, prior_slopes, points, progress.stage <= last)
+
+
+def _in_one_loop(
+    part: Array | None,
+    start: Array,
+    data: Data,
+    weight: Array,
+    *,
+    objective: Objective,
+    tolerance: float,
+) -> Maximum:
+    def call(state: Maximum) -> Maximum:
+        at = evaluate(part, state.position, state.progress.stage, data, objective=objective)
+        return _advance(state, at, weight, 1.0, objective=objective)
+
+    first = _begin(start, None, data, objective=objective, tolerance=tolerance)
+    return lax.while_loop(lambda state: state.unfinished, call, first)
+
+
+class Parts(NamedTuple):
+    """Sets of pairs or spans of days, whose likelihoods add up."""
+
+    every: Int[np.ndarray, "parts *offsets"] | list[None]
+    span: int
+    bytes_each: float
+
+    @classmethod
+    def of(cls, days: int, series: int, offsets: np.ndarray | None) -> "Parts":
+        """Those of the composite likelihood with these offsets, or of the full one."""
+        if offsets is not None:
+            every = np.stack(pair_offsets.dealt(offsets, composite.MOST_OFFSETS))
+            return cls(every, 0, every.shape[1] * composite.bytes_an_offset(days, series))
+        if series < _FEWEST_SPLIT:
+            return cls([None], 0, 2 * days * dcc.bytes_a_day(series))
+        span = -(-days // _SPANS)
+        return cls(np.arange(0, days, span), span, 2 * span * dcc.bytes_a_day(series))
+
+    def sample(self) -> tuple[np.ndarray, float]:
+        """Two parts, with two offsets each, and their share of the likelihood."""
+        every = np.asarray(self.every)
+        two = every[[len(every) // 4, -2]]
+        if self.span:
+            return two, 2 / len(every)
+        width = two.shape[1]
+        kept = np.isin(np.arange(width), [width // 6, 2 * width // 3])
+        two = -np.sort(-np.where(kept, two, 0))
+        return two, np.count_nonzero(two) / np.count_nonzero(every)
 
 
 def maximise(
-    problem: Problem, job: Job, first_stage: FirstStage | None = None
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The estimate's position, its covariance, and the log-likelihood at the maximum (a pair, if
-    composite).
+    run: Executor,
+    form: Form,
+    offsets: np.ndarray | None,
+    start: Array,
+    data: Data,
+    weight: Array,
+    *,
+    regularised: bool,
+    jackknife: bool,
+) -> Maximum:
+    """The search from `start`, and the stages after it. `offsets` is None for the full likelihood.
+
+    A likelihood of one part is a single program. A larger one takes all the cores for each call.
     """
-    target, parts = _parts(problem)
-    position, best = _search(problem, target, parts, job)
-    if not np.isfinite(best["terms"]).all():
-        raise InputError(
-            "The copula's correlation matrix lost its full rank. Drop duplicate series, or raise "
-            "copula.shrinkage."
+    parts = Parts.of(*data.scores.shape, offsets)
+    objective = Objective(Posterior(form, parts.span), regularised, jackknife and start.size > 0)
+    tolerance = _TOLERANCE if regularised else _PLAIN_TOLERANCE
+    if len(parts.every) == 1:
+        return run.call(
+            _in_one_loop,
+            *(parts.every[0], start, data, weight),
+            bytes_each=parts.bytes_each,
+            objective=objective,
+            tolerance=tolerance,
         )
-    value = float(best["terms"].sum()) / problem.pairs
-    if not len(position):
-        return position, np.zeros((0, 0)), value
-    beside = _summed(target, parts, position + STEP * np.eye(len(position)))
-    slopes = {name: np.stack([one[name] - best[name] for one in beside]) / STEP for name in best}
-    weight = _weight(problem)
-    curvature = -weight * slopes["position"]
-    variance = weight**2 * _score_variance(problem, best, slopes, first_stage)
-    if problem.spec.regularised:
-        # The prior counts as evidence, whose variance is its curvature.
-        curvature -= slopes["prior_slope"]
-        sizes, axes = np.linalg.eigh(-slopes["prior_slope"])
-        variance += axes * sizes.clip(0) @ axes.T
-    inverse = np.linalg.pinv((curvature + curvature.T) / 2, hermitian=True)
-    covariance = inverse @ variance @ inverse
-    if _removes_bias(problem):
-        bias = weight * inverse @ _score_bias(target, parts, position, best["position"])
-        position = position - bias
-        covariance += np.diag((_BIAS_ERROR * bias) ** 2)
-    return position, covariance, value
+
+    def call(state: Maximum, used: AnyArray, share: float) -> Maximum:
+        asked = state.position, state.progress.stage, data
+        each = run.map(evaluate, (used,), *asked, bytes_each=parts.bytes_each, objective=objective)
+        at = run.call(added, each)
+        return run.call(_advance, state, at, weight, np.array(share), objective=objective)
+
+    guess = None
+    if len(parts.every) > 2 and start.size:
+        rough = run.repeat(
+            lambda state: call(state, *parts.sample()),
+            run.call(_begin, start, None, data, objective=objective, tolerance=_ROUGH_TOLERANCE),
+            lambda state: state.progress.searching,
+        ).progress.search
+        start, guess = rough.position, rough.inverse
+    return run.repeat(
+        lambda state: call(state, parts.every, 1.0),
+        run.call(_begin, start, guess, data, objective=objective, tolerance=tolerance),
+        lambda state: state.unfinished,
+    )

@@ -1,152 +1,151 @@
 """The dynamic-correlation copula's likelihood and posterior, over a flat unconstrained vector."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
-from jaxcop.copulas.dcc import structure, targets
-from jaxcop.copulas.dcc.structure import Form
-from jaxcop.copulas.dcc.targets import Targets
+from jaxcop.copulas.dcc import coordinates, moments, structure
+from jaxcop.copulas.dcc.structure import Form, Values
+from jaxcop.copulas.dcc.targets import Nudge, Targets
 from jaxcop.inference.parameters import Parameter
-from jaxcop_kernels.copulas import pair_offsets
-from jaxcop_kernels.copulas.dcc import composite as dcc_pairs
+from jaxcop.inference.pure import Panel
+from jaxcop_kernels.copulas.dcc import composite
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.numerics.arrays import AnyArray
 
-START = {"b": 0.96, "a": 0.012, "g": 0.01, "nu": 12.0}
-# Keeps the long-run correlation matrix invertible when two series are near copies.
-_LARGEST_PARTIAL = 0.9999
-
 
 class Data(NamedTuple):
-    """Filled scores and their mask, and the constants of the estimator.
-
-    `offsets` is None for the full likelihood.
-    """
+    """Filled scores and their mask, and the constants of the estimator."""
 
     scores: Float[AnyArray, "days series"]
     seen: Float[AnyArray, "days series"]
-    parameters: dict[str, Parameter]
     shrinkage: Float[AnyArray, ""]
     asymmetry_share: Float[AnyArray, ""]
-    offsets: Int[AnyArray, " offsets"]
-    first: Int[AnyArray, ""] = None
+    parameters: dict[str, Parameter]
 
 
-def _correlations(free: Array, series: int) -> tuple[Array, Array]:
-    """Pairs' correlations from atanh of a vine's partial ones, and the log density that makes the
-    matrix uniform.
-    """
-    rows, columns = np.triu_indices(series, 1)
-    partial = _LARGEST_PARTIAL * jnp.tanh(free)
-    upper = jnp.eye(series, dtype=free.dtype).at[rows, columns].set(partial, unique_indices=True)
-    left = (
-        jnp.zeros_like(upper).at[rows, columns].set(jnp.log1p(-(partial**2)), unique_indices=True)
-    )
-    root = upper * jnp.exp((np.tri(series, k=-1, dtype=free.dtype) @ left) / 2)
-    log_density = (
-        (series - 2 - rows) / 2 * jnp.log1p(-(partial**2)) - 2 * jnp.logaddexp(free, -free)
-    ).sum()
-    return dcc.take(root.T @ root, rows, columns), log_density.astype(free.dtype)
+class Prepared(NamedTuple):
+    """What is worked out from a panel before any estimation."""
+
+    data: Data
+    """Without its `parameters`, which all the fits of a batch share."""
+    precision: Float[AnyArray, "series series"]
+    """That of the static Gaussian copula from which gaps are drawn."""
+    start: Float[AnyArray, " size"]
+    weight: Float[AnyArray, ""]
+    """What puts the log-likelihood on the scale of a log prior. Pairs repeat each other's news."""
 
 
-def _largest_eigenvalue(matrix: Array) -> Array:
-    """As its vector's quadratic form, since the gradient of `eigvalsh` has atomic adds."""
-    vector = jnp.linalg.eigh(lax.stop_gradient(matrix))[1][:, -1]
-    return vector @ matrix @ vector
+def prepare(
+    panel: Panel,
+    shocks: Float[Array, "days series"],
+    parameters: dict[str, Parameter],
+    first_dynamics: Float[Array, " free"],
+    *,
+    shrinkage: float | None,
+    pairs: int,
+    regularised: bool,
+) -> Prepared:
+    """Fill the gaps and measure the sample. The full likelihood counts as one of `pairs`."""
+    seen = ~jnp.isnan(panel.values)
+    own = jnp.arange(len(seen)) < panel.days
+    precision = moments.static_precision(panel.values)
+    x = moments.filled_panel(panel.values, shocks, precision, panel.gaps)
+    share = jnp.asarray(structure.USUAL_ASYMMETRY_SHARE, x.dtype)
+    if "g" in parameters:
+        kept = own[:, None] * x
+        falls = jnp.minimum(kept, 0)
+        ridge = 1e-3 * panel.days * np.eye(x.shape[1])
+        share = moments.asymmetry_share(kept.T @ kept + ridge, falls.T @ falls)
+    sample = moments.pearson(x, own)
+    start = first_dynamics
+    if "rho" in parameters and parameters["rho"].free:
+        start = jnp.concatenate([start, coordinates.first_correlations(sample, parameters["rho"])])
+    worth = moments.effective_pairs(sample, pairs) if regularised and pairs > 1 else 1
+    towards_equal = moments.shrinkage(x, seen) if shrinkage is None else shrinkage
+    data = Data(x, seen.astype(x.dtype), jnp.asarray(towards_equal, x.dtype), share, {})
+    return Prepared(data, precision, start, jnp.asarray(worth / pairs, x.dtype))
+
+
+class Point(NamedTuple):
+    """What one set of parameters makes of the sample."""
+
+    x: Float[AnyArray, "days series"]
+    long_run: Float[AnyArray, "3 series series"]
+    """The target, its correction and its lift, over the scale that gives it a unit diagonal."""
+
+    @classmethod
+    def of(cls, x: Array, means: Targets) -> "Point":
+        """From the recursion's targets."""
+        root = jnp.sqrt(dcc.diagonal(means.target))
+        parts = jnp.stack(jnp.broadcast_arrays(means.target, means.correction, means.lift))
+        return cls(x, parts / (root * root[:, None]))
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The target for NUTS.
-
-    The position holds b, a, g and nu (those that are free), and then rho.
-    """
+    """The target for NUTS, and the likelihood of a part of the sample."""
 
     form: Form
     span: int = 0
-    """If not 0, only this many days from `Data.first` on count."""
+    """If not 0, a part is so many days. Otherwise it is some pairs."""
+
+    def values(self, position: Array, data: Data) -> dict[str, Array]:
+        """The parameters."""
+        return self.unpack(position, data)[0]
 
     def unpack(self, position: Array, data: Data) -> tuple[dict[str, Array], Array]:
         """The parameters, and the log prior density of the position."""
-        found = data.parameters
-        values = {}
-        log_prior = jnp.zeros((), position.dtype)
-        at = 0
-        shares = {"b": 1, "a": 1, "g": data.asymmetry_share}
-        series = data.scores.shape[1]
-        if "rho" in found:
-            values["rho"] = jnp.asarray(found["rho"].fixed)
-            if found["rho"].free:
-                values["rho"], uniform = _correlations(position[-len(found["rho"].free) :], series)
-                log_prior += uniform + found["rho"].log_prior(values["rho"]).sum()
-            if "g" in found:
-                target, negative = targets.implied(structure.matrix(values["rho"], series))[:2]
-                whiten = jnp.linalg.inv(jnp.linalg.cholesky(target))
-                shares["g"] = _largest_eigenvalue(whiten @ negative @ whiten.T)
-        room = structure.room(found, shares["g"])
-        for name in (name for name in START if name in found):
-            parameter = found[name]
-            if (
-                name in shares and parameter.free
-            ):  # each takes its part of what the others have left
-                parameter = replace(
-                    parameter, high=jnp.minimum(parameter.high, parameter.low + room / shares[name])
-                )
-            values[name], terms = parameter.constrain(position[at : at + len(parameter.free)])
-            if parameter.free:
-                log_prior = log_prior + (terms + jnp.log(parameter.high - parameter.low)).sum()
-                at = at + 1
-                room = room - shares.get(name, 0) * (values[name] - parameter.low)
-        return values, log_prior
+        values, uniform = coordinates.constrain(
+            position, data.parameters, data.asymmetry_share, data.scores.shape[1]
+        )
+        return values, uniform + coordinates.log_prior(values, data.parameters)
 
     def by_day(
-        self, values: dict[str, Array], data: Data, nudge: PyTree = (0, 0)
-    ) -> tuple[Array, Array]:
-        """Each day's log copula density (summed over pairs, if composite), and x.
+        self,
+        values: Values,
+        data: Data,
+        part: Int[Array, "*offsets"] | None = None,
+        nudge: Nudge = (0, 0),
+    ) -> tuple[Float[Array, " days"], Point]:
+        """Each day's log copula density.
 
-        `nudge` is added to the sample moments.
+        A `part` is the first day of a span, or the offsets of the pairs to sum over. `nudge` is
+        added to the sample moments.
         """
         form = self.form
         nu = values["nu"][0] if "nu" in values else None
         x, margins = form.quantiles(values, data.scores)
         means = form.targets(values, x, data.seen.max(1), data.shrinkage, nudge)
         recursion = form.recursion(values, means)
-        if self.span:
-            day = jnp.arange(len(x))
-            start = jnp.minimum(data.first, len(x) - self.span)
-            part = dcc.span_log_density(recursion, form.window, x, data.seen, nu, start, self.span)
-            uses: AnyArray = (day >= data.first) & (day < data.first + self.span)
-            joint = uses * lax.dynamic_update_slice(jnp.zeros(len(x), x.dtype), part, (start,))
-        elif data.offsets is None:
+        if part is None:
             joint = dcc.log_density(recursion, form.window, x, data.seen, nu)
-            uses = 1
+            uses = data.seen
+        elif self.span:
+            day = jnp.arange(len(x))
+            start = jnp.minimum(part, len(x) - self.span)
+            some = dcc.span_log_density(recursion, form.window, x, data.seen, nu, start, self.span)
+            inside = (day >= part) & (day < part + self.span)
+            joint = jnp.where(inside, lax.dynamic_update_slice(0 * x[:, 0], some, (start,)), 0)
+            uses = jnp.where(inside[:, None], data.seen, 0)
         else:
-            joint = dcc_pairs.log_density(recursion, form.window, x, data.seen, nu, data.offsets)
-            uses = 2 * pair_offsets.shares(data.offsets, x.shape[1]).sum()
-        return joint + uses * (data.seen * margins).sum(1), x
-
-    def targets(self, values: dict[str, Array], data: Data) -> Targets:
-        """The long-run matrices under these parameters."""
-        x = self.form.quantiles(values, data.scores)[0]
-        return self.form.targets(values, x, data.seen.max(1), data.shrinkage)
+            joint = composite.log_density(recursion, form.window, x, data.seen, nu, part)
+            uses = composite.partners(data.seen, part)
+        return joint + (uses * margins).sum(1), Point.of(x, means)
 
     def log_density(self, position: Array, data: Data, scores: Array | None = None) -> Array:
         """The log posterior density, with `scores` in place of the observed cells if they are
         given.
         """
         values, log_prior = self.unpack(position, data)
-        data = (
-            data
-            if scores is None
-            else data._replace(scores=jnp.where(data.seen > 0, scores, data.scores))
-        )
+        if scores is not None:
+            data = data._replace(scores=jnp.where(data.seen > 0, scores, data.scores))
         return log_prior + self.by_day(values, data)[0].sum()
 
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
         """The parameters."""
-        return self.unpack(position, data)[0], {}
+        return self.values(position, data), {}

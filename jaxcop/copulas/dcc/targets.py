@@ -16,9 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import PyTree
 
 from jaxcop_kernels.copulas.dcc import model as dcc
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+
+Nudge = Array | tuple[Array | float, Array | float]
+"""What is added to the two sample moments, so that a gradient can be taken in them."""
 
 # The target keeps this share of the sample's variance in every direction.
 _LEAST = 0.01
@@ -31,21 +34,22 @@ class Targets(NamedTuple):
 
     target: Array
     negative: Array
-    correction: PyTree = 0.0
+    correction: Array | float = 0.0
     """What was added to the sample's moments to give `target`."""
-    lift: PyTree = 0.0
+    lift: Array | float = 0.0
     """The part of that which only keeps the recursion positive definite."""
 
 
-def implied(target: Array) -> Targets:
+def implied(target: AnyArray) -> Targets:
     """The moments of x's negative parts are alike for the normal and a unit-variance t."""
-    unit = np.eye(len(target), dtype=bool)
-    inner = jnp.where(unit, 0, target)  # arcsin has no slope at 1
-    both_fall = (inner * (jnp.pi / 2 + jnp.arcsin(inner)) + jnp.sqrt(1 - inner**2)) / (2 * jnp.pi)
-    return Targets(target, jnp.where(unit, 0.5, both_fall))
+    xp = namespace(target)
+    unit = np.eye(target.shape[-1], dtype=bool)
+    inner = xp.where(unit, 0, target)  # arcsin has no slope at 1
+    both_fall = (inner * (np.pi / 2 + xp.arcsin(inner)) + xp.sqrt(1 - inner**2)) / (2 * np.pi)
+    return Targets(target, xp.where(unit, 0.5, both_fall))
 
 
-def sampled(x: Array, counted: Array, shrinkage: Array, window: int, nudge: PyTree) -> Targets:
+def sampled(x: Array, counted: Array, shrinkage: Array, window: int, nudge: Nudge) -> Targets:
     """The shrunk moments of the `counted` days of x (days, series), each with its `nudge` added."""
     target = _shrunk(_moment(x, counted) + nudge[0], shrinkage)
     negative = _shrunk(_moment(jnp.minimum(x, 0), counted) + nudge[1], shrinkage)
@@ -59,7 +63,7 @@ def corrected(
     counted: Array,
     shrinkage: Array,
     window: int,
-    nudge: PyTree,
+    nudge: Nudge,
 ) -> Targets:
     """The target under which the `sample`'s own `recursion` would have the sample's moments.
 
@@ -76,14 +80,11 @@ def corrected(
         gap = sample.target - news
         correction = recursion.weight / room * gap
     else:
-        vectors, weights, filling = dcc.news(recursion, x, 0)
-        diagonal = recursion.of_entries(dcc.diagonal)
-        variance = dcc.entries(diagonal, (vectors, vectors), weights, filling)  # (days, series)
-        mean_q = _moment(x * jnp.sqrt(variance), counted) + nudge[0]
-        news = _moment(x, counted)
-        gap = _shrunk(mean_q, shrinkage) / _scale(mean_q) - _shrunk(news, shrinkage) / _scale(news)
-        own = _shrunk(news, shrinkage) / _scale(news) * _scale(sample.target)
-        correction = own - sample.target + (1 + recursion.weight / room) * gap * _scale(own)
+        mean_q = _moment(x * jnp.sqrt(dcc.variances(recursion, x)), counted) + nudge[0]
+        both = jnp.stack([mean_q, _moment(x, counted)])
+        weights = jnp.stack([room + recursion.weight, -recursion.weight]) / room
+        rho = (weights[:, None, None] * both / _scale(both)).sum(0)
+        correction = _shrunk(rho, shrinkage) * _scale(sample.target) - sample.target
     correction = jnp.where(np.eye(x.shape[1], dtype=bool), 0, correction)
     spare = sample.target + correction
     if recursion.negative is not None:
@@ -101,26 +102,37 @@ def _definite(matrix: Array, sample: Array) -> Array:
     return raised * root * root[:, None]
 
 
-def _shortfall(matrix: Array, sample: Array) -> Array:
-    """What the eigenvalues of `matrix`, relative to `sample`, lack of the least.
-
-    The gradient of `eigh` has atomic adds and fails at equal eigenvalues, so the first derivative
-    is written out, by the formula of Daleckii and Krein.
+def _relative(matrix: Array, sample: Array) -> tuple[Array, Array, Array, Array]:
+    """The eigenvalues of `matrix` relative to `sample`, what each lacks of the least, and the maps
+    into their axes and back.
     """
-    held, unit = lax.stop_gradient((matrix, sample))
-    lower = jnp.linalg.cholesky(unit)
-    whiten = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
-    sizes, axes = jnp.linalg.eigh(whiten @ held @ whiten.T)
+    lower = lax.linalg.cholesky(sample, symmetrize_input=False)
+    whiten = solve_triangular(lower, np.eye(len(lower), dtype=lower.dtype), lower=True)
+    axes, sizes = lax.linalg.eigh(whiten @ matrix @ whiten.T, symmetrize_input=False)
     lack = _SOFTNESS * jax.nn.softplus((_LEAST - sizes) / _SOFTNESS)
+    return sizes, lack, axes.T @ whiten, lower @ axes
+
+
+@jax.custom_jvp
+def _shortfall(matrix: Array, sample: Array) -> Array:
+    """What `matrix` lacks of the least share of `sample`, in each direction."""
+    _, lack, _, back = _relative(matrix, sample)
+    return back * lack @ back.T
+
+
+@_shortfall.defjvp
+def _shortfall_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The formula of Daleckii and Krein. The gradient of `eigh` has atomic adds, and fails at equal
+    eigenvalues.
+    """
+    sizes, lack, into, back = _relative(*primals)
     apart = sizes[:, None] - sizes
     close = jnp.abs(apart) < 1e-4
     tangent = -jax.nn.sigmoid((_LEAST - sizes - apart / 2) / _SOFTNESS)
     slope = jnp.where(close, tangent, (lack[:, None] - lack) / jnp.where(close, 1, apart))
-    into = axes.T @ whiten
-    change = slope * (into @ (matrix - held) @ into.T)
-    change += (lack - sizes * slope) * (into @ (sample - unit) @ into.T)
-    back = lower @ axes
-    return back @ (jnp.diag(lack) + change) @ back.T
+    change = slope * (into @ tangents[0] @ into.T)
+    change += (lack - sizes * slope) * (into @ tangents[1] @ into.T)
+    return back * lack @ back.T, back @ change @ back.T
 
 
 def _moment(x: Array, counted: Array) -> Array:
@@ -129,7 +141,7 @@ def _moment(x: Array, counted: Array) -> Array:
 
 def _scale(moment: Array) -> Array:
     root = jnp.sqrt(dcc.diagonal(moment))
-    return root * root[:, None]
+    return root[..., None, :] * root[..., None]
 
 
 def _shrunk(moment: Array, shrinkage: Array) -> Array:

@@ -12,7 +12,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, PyTree, Shaped
@@ -46,9 +45,10 @@ def take(matrix: Float[Array, "series series"], rows: AnyArray, columns: AnyArra
     return jnp.asarray(matrix).at[rows, columns].get(unique_indices=True)
 
 
-def diagonal(matrix: Float[Array, "series series"]) -> Float[Array, " series"]:
-    """`take` of the diagonal."""
-    return take(matrix, *np.diag_indices(len(matrix)))
+def diagonal(matrix: Float[Array, "*batch series series"]) -> Float[Array, "*batch series"]:
+    """As a slice, whose gradient needs no scatter."""
+    flat = jnp.reshape(matrix, (*matrix.shape[:-2], -1))
+    return lax.slice_in_dim(flat, 0, None, matrix.shape[-1] + 1, -1)
 
 
 def bytes_a_day(series: int) -> int:
@@ -219,6 +219,15 @@ def entries(
     fresh = sum(weights[:, k, None] * left[:, k] * right[:, k] for k in range(weights.shape[1]))
     drive = recursion.intercept + filling[:, None] * recursion.first + fresh
     return linear.recur(recursion.persistence, drive, recursion.first)[1]
+
+
+def variances(recursion: Recursion, x: Float[Array, "days series"]) -> Float[Array, "days series"]:
+    """The diagonal of each day's Q, under Engle's dynamics."""
+    own = recursion.of_entries(diagonal)
+    drive = own.intercept + own.weight * x**2
+    if own.negative is not None:
+        drive += own.negative * jnp.minimum(x, 0) ** 2
+    return linear.recur(own.persistence, drive, own.first)[1]
 
 
 def _small_log_density(

@@ -11,7 +11,7 @@ from blackjax.mcmc import hmc
 from scipy import signal, special, stats
 
 import jaxcop as jc
-from jaxcop.copulas.dcc import mle, posterior
+from jaxcop.copulas.dcc import mle
 from jaxcop.core.schema import Inference
 from jaxcop.fitting.joint import Joint
 from jaxcop.inference.job import Job
@@ -21,6 +21,7 @@ from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers.mcmc import hamiltonian, nuts
 from tests import geweke
+from tests.dcc import Applied
 from tests.models import estimator_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -29,13 +30,6 @@ pytestmark = pytest.mark.usefixtures("x64")
 def panel(days, series, seed=0):
     rng = np.random.default_rng(seed)
     return 0.8 * rng.standard_normal((days, series)) + 0.6 * rng.standard_normal((days, 1))
-
-
-def problem(scores, method="mle", **settings):
-    names = list("ABCDEFG")[: scores.shape[1]]
-    return estimator_of(jc.copulas.Dcc(**settings)).problem(
-        scores, names, Job(Inference(method=method))
-    )
 
 
 def papers_log_density(u, a, b, nu, long_run, seen=None, window=5):
@@ -59,7 +53,7 @@ def test_tse_tsui_with_gaps_is_the_papers_density(series):
     scores = panel(40, series)
     long_run = 0.4 + 0.6 * np.eye(series)
     scores[:7, 1] = scores[20, 0] = np.nan
-    found = problem(scores, targeting=False)
+    found = Applied(scores, targeting=False)
     values = {"a": [0.1], "b": [0.8], "nu": [5.0], "rho": long_run[np.triu_indices(series, 1)]}
     ours = jit(found.target.by_day)({k: np.array(v) for k, v in values.items()}, found.data)[0]
     expected = papers_log_density(
@@ -71,7 +65,7 @@ def test_tse_tsui_with_gaps_is_the_papers_density(series):
 def test_the_composite_likelihood_is_the_sum_over_pairs():
     scores = panel(30, 6)
     scores[3, 2] = np.nan
-    found = problem(scores, targeting=False, likelihood="composite")
+    found = Applied(scores, targeting=False, likelihood="composite")
     values = {
         "a": np.array([0.1]),
         "b": np.array([0.8]),
@@ -89,34 +83,34 @@ def test_the_composite_likelihood_is_the_sum_over_pairs():
         )
         for pair in itertools.combinations(range(6), 2)
     )
-    np.testing.assert_allclose(jit(found.target.by_day)(values, found.data)[0], expected, atol=1e-4)
+    ours = jit(found.target.by_day)(values, found.data, found.steps.offsets)[0]
+    np.testing.assert_allclose(ours, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("dynamics", ["tse-tsui", "adcc"])
 def test_the_composite_gradient_agrees_with_differences(dynamics):
     scores = panel(30, 6)
     scores[3, 2] = np.nan
-    found = problem(scores, dynamics=dynamics, targeting=True, likelihood="composite")
-    data = found.data._replace(offsets=np.array([1, 3, 0]))
-    position = found.start()[0]
+    found = Applied(scores, dynamics=dynamics, targeting=True, likelihood="composite")
+    data = found.data
+    position = found.prepared.start
     rng = np.random.default_rng(0)
     turn = rng.normal(size=len(position))
     shift = rng.normal(size=scores.shape)
 
     def along(step):
         moved = data._replace(scores=data.scores + step * shift)
-        return mle._evaluate(found.target, position + step * turn, moved)
+        return found.evaluate(position + step * turn, np.array([1, 3, 0]), moved)
 
-    slope = (along(1e-6)["terms"] - along(-1e-6)["terms"]).sum() / 2e-6
-    written = along(0)["position"] @ turn + (along(0)["scores"] * shift).sum()
+    slope = (along(1e-6).terms - along(-1e-6).terms).sum() / 2e-6
+    written = along(0).position @ turn + (along(0).scores * shift).sum()
     np.testing.assert_allclose(written, slope, rtol=1e-6)
 
 
 def test_the_rough_search_has_some_pairs_at_any_size():
     for series in range(54, 400):
-        dealt = pair_offsets.dealt(pair_offsets.offsets(series, 10**6), mle._OFFSETS_A_PART)
-        two, share = mle._sample_of([posterior.Data(*[None] * 5, part) for part in dealt])
-        assert 0 < share < 0.2 and all(part.offsets[0] > 0 for part in two)
+        two, share = mle.Parts.of(100, series, pair_offsets.offsets(series, 10**6)).sample()
+        assert 0 < share < 0.2 and (two[:, 0] > 0).all()
 
 
 def test_empty_rows_do_not_count_in_the_bic(quick_fit):
@@ -210,10 +204,10 @@ def test_the_joint_density_and_its_gradient():
 def test_nuts_passes_gewekes_test():
     days = 6
     settings = {"dynamics": "dcc", "priors": {"nu": "Uniform(4, 12)"}, "regularised": False}
-    found = problem(panel(6, 3), "nuts", **settings)
+    found = Applied(panel(6, 3), "nuts", **settings)
     target = found.target
     data = found.data
-    form = found.target.form
+    form = found.steps.form
     scale = np.array([1.3, 1.3, 1.3, 0.4, 0.4, 0.4])
     first = jax.tree.map(
         lambda leaf: jnp.asarray(leaf[0]),

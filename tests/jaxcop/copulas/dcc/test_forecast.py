@@ -8,10 +8,9 @@ import pytest
 from scipy import integrate, stats
 
 from jaxcop.copulas import Dcc
-from jaxcop.core.schema import Inference
-from jaxcop.inference.job import Job
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit
+from tests.dcc import Applied
 from tests.models import estimator_of
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -19,8 +18,7 @@ SCORES = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1
 
 
 def problem(**settings):
-    job = Job(Inference(method="nuts"))
-    return estimator_of(Dcc(family="gaussian", **settings)).problem(SCORES, ["A", "B"], job)
+    return Applied(SCORES, "nuts", family="gaussian", **settings)
 
 
 def fitted(found, **values):

@@ -91,4 +91,4 @@ def test_effective_pairs_match_the_spread_of_a_sum_of_scores():
     surprise = left * right - 0.5 * (left**2 + right**2) / 2
     scores = surprise[1:] * surprise[:-1]
     measured = scores.var(0).mean() / scores.mean(1).var()
-    assert moments.effective_pairs(x, 45) == pytest.approx(measured, rel=0.1)
+    assert float(moments.effective_pairs(np.corrcoef(x.T), 45)) == pytest.approx(measured, rel=0.1)

@@ -9,10 +9,8 @@ from scipy import special
 import jaxcop as jc
 from jaxcop.copulas.dcc import moments, targets
 from jaxcop.copulas.dcc.structure import Form
-from jaxcop.core.schema import Inference
-from jaxcop.inference.job import Job
 from jaxcop_kernels.numerics.compilation import jit
-from tests.models import estimator_of
+from tests.dcc import Applied
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -57,9 +55,9 @@ def test_the_default_fit_of_five_series_recovers_the_long_run_correlation():
 
 
 def target_at(scores, a, b, **settings):
-    spec = jc.copulas.Dcc(family="gaussian", shrinkage=0, **settings)
-    problem = estimator_of(spec).problem(scores, list("ABCDE"), Job(Inference(method="mle")))
-    return jit(problem.target.targets)({"a": np.array([a]), "b": np.array([b])}, problem.data)
+    applied = Applied(scores, family="gaussian", shrinkage=0, **settings)
+    values = {"a": np.array([a]), "b": np.array([b])}
+    return jit(applied.steps.form.targets)(values, scores, np.ones(len(scores)), 0.0)
 
 
 def test_engles_target_is_consistent_where_the_samples_is_not(x64):
