@@ -15,13 +15,13 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Workers and the commands that tests start share compiled programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-os.environ["XDG_CACHE_HOME"] = str(ROOT / ".jax_cache" / os.environ.get("PYTEST_XDIST_WORKER", ""))
+os.environ["XDG_CACHE_HOME"] = str(ROOT / ".jax_cache")
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
 # Most of the tests' time is XLA's optimiser, so `make test` turns it down. `--all` compiles as
-# users' runs do.
+# users' runs do, and so does `test_as_a_user.py` always.
 _LESS_OPTIMISATION = "--xla_backend_optimization_level=1"
 if metadata.version("jaxlib").startswith("0.10."):  # later ones abort on this flag
     _LESS_OPTIMISATION += " --xla_cpu_use_fusion_emitters=false"

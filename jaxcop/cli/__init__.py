@@ -2,7 +2,6 @@
 
 import gc
 import io
-import os
 import sys
 import warnings
 from typing import NoReturn
@@ -26,8 +25,6 @@ def main() -> None:
 
     from jaxcop.cli.commands import app
 
-    # This matters only if the user has given JAX a cache of its own.
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.simplefilter("always", JaxcopWarning)
