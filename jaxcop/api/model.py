@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import equinox as eqx
+
 from jaxcop.api.results import Backtest, Study
 from jaxcop.backtest import engine as backtests
 from jaxcop.core import presets
@@ -477,6 +479,40 @@ class Fit(FittedModel):
 
     save = folders.save
     _repr_html_ = notebook.of_fit
+
+    def functional(self, draw: int | None = None) -> eqx.Module:
+        """Give the fit's copula as a module of `jaxcop.functional`, for your own JAX code.
+
+        The module takes the uniforms as the copula saw them, so `1 - u` for a flipped series.
+        Its recursions begin at their long-run values, and not at the fit's last day.
+
+        Parameters
+        ----------
+        draw : int, optional
+            A posterior draw, counting from 0 through each chain in turn. By default the parameters
+            are at the estimates in `summary`.
+
+        Returns
+        -------
+        GasCopula, StochasticCopula, DccCopula, MaxCopula or PairCopula
+            The module, in JAX's precision at the time.
+
+        Raises
+        ------
+        InputError
+            If no module has this copula's settings. The message names the one in the way.
+
+        Examples
+        --------
+        >>> copula = jc.copulas.Dcc(family="gaussian", dynamics="constant")
+        >>> u = fit.uniforms[["A", "B"]]
+        >>> pair = jc.Model(None, copula).fit(u, method="mle", progress=False)
+        >>> pair.functional().correlations(u.to_numpy()).shape
+        (500, 2, 2)
+        """
+        from jaxcop.functional.from_fit import module_of  # NumPyro is slow to load
+
+        return module_of(self, draw)
 
     def report(self, path: str | os.PathLike[str] | None = None, *, weights: Any = None) -> str:
         """Describe the fit on one self-contained HTML page.

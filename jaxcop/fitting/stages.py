@@ -73,6 +73,10 @@ def _timed(stage: str, cases: Sequence[Case]) -> ExitStack:
     return stack
 
 
+def _request(sample: Sample, job: Job) -> Request[Sample]:
+    return Request(sample, sample.scores, sample.covariates, job)
+
+
 def _margins(
     model: Specification, names: list[str], cases: Sequence[Case]
 ) -> Sequence[MarginStage | Exception | None]:
@@ -88,7 +92,7 @@ def _margins(
     if model.copula.groups != "auto":
         # Scores are missing where returns are, so these have the shapes of the copula's data.
         ahead = [
-            Request(None, one.values, case.covariates["copula"], case.job)
+            _request(Sample(one.values, names, case.covariates["copula"]), case.job)
             for one, case in zip(panels, cases, strict=True)
         ]
         with suppress(InputError):  # the margins' own complaint, if they have one, comes first
@@ -145,7 +149,7 @@ def fit_in_stages(model: Specification, cases: Sequence[Case]) -> list[Estimated
             sample = Sample(
                 filtered[place].scores * flips, names, covariates["copula"], first_stage
             )
-            requests[place] = Request(sample, sample.scores, sample.covariates, job)
+            requests[place] = _request(sample, job)
             specs.append(attempt(_with_groups, model.copula, sample, job))
         seconds = in_groups(specs, lambda spec, some: _copulas(spec, [requests[i] for i in some]))
 

@@ -6,6 +6,7 @@ NaN where missing.
 
 from jaxcop.functional.dcc import DccCopula
 from jaxcop.functional.distributions import SkewT, StudentT
+from jaxcop.functional.estimation import estimator
 from jaxcop.functional.gas import GasCopula
 from jaxcop.functional.maximum import MaxCopula
 from jaxcop.functional.pair import PairCopula
@@ -31,6 +32,7 @@ __all__ = [
     "StochasticCopula",
     "StudentT",
     "conditional_smc",
+    "estimator",
     "particle_filter",
     "particle_gibbs",
 ]

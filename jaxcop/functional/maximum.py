@@ -20,7 +20,7 @@ from jaxcop_kernels.copulas.maximum.simulation import depth_at
 from jaxcop_kernels.numerics.arrays import gather
 from jaxcop_kernels.numerics.compilation import jit
 
-_FAMILIES = ("gaussian-gumbel", "gaussian-clayton", "gaussian-t", "t-gumbel", "t-clayton")
+FAMILIES = ("gaussian-gumbel", "gaussian-clayton", "gaussian-t", "t-gumbel", "t-clayton")
 
 
 class MaxCopula(eqx.Module):
@@ -75,8 +75,8 @@ class MaxCopula(eqx.Module):
     mixture: bool = eqx.field(default=False, static=True)
 
     def __check_init__(self) -> None:
-        if self.family not in _FAMILIES:
-            raise InputError(f"{self.family!r} is not a family. {suggest(self.family, _FAMILIES)}")
+        if self.family not in FAMILIES:
+            raise InputError(f"{self.family!r} is not a family. {suggest(self.family, FAMILIES)}")
         if (self.nu is None) == ("t" in self.family.split("-")):
             raise InputError("nu and a family with a t go together: give both, or neither.")
         if (self.gamma is None) != (self.groups is None):

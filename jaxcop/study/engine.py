@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from operator import itemgetter
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -62,7 +62,9 @@ def run(
     inference = checked(fitted, design.names, design.inference)
     with pointing_to_gas(model):  # bad true values are refused at once
         true_parts(model, design.names, size)
-    checks.check_size(size.days, len(design.names), model.margins and model.margins.fewest_days)
+    checks.check_size(
+        size.days, len(design.names), model.margins.fewest_days if model.margins else None
+    )
     each = width.bytes_each(fitted.copula, size.days, design.names, inference)
     demand = width.Demand(*each, count.memory, count.batch)
     study = {"replications": count.replications} | (
@@ -77,13 +79,13 @@ def run(
         with tasks.Runner(
             "Replicating", count.replications, work.folder, scheduler, progress
         ) as runner:
-            earlier = runner.earlier()
+            earlier = cast(list[Batch], runner.earlier())
             done = {number for batch in earlier for number in batch["done"]}
             left = [number for number in range(1, count.replications + 1) if number not in done]
             runner.skip(len(done))
             fresh = []
             for numbers, batch in runner.batches(run_batch, design, left, demand, "from {}".format):
-                runner.keep(f"from {numbers[0]}, after {len(earlier)}", batch, len(numbers))
+                runner.keep(f"from {numbers[0]}, after {len(earlier)}", dict(batch), len(numbers))
                 fresh.append(batch)
         result = _assemble(earlier + fresh, record)
         if result.warnings:

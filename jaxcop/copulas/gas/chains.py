@@ -14,7 +14,7 @@ from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.copulas.gas.start import Grid, Guess, completed
 from jaxcop.core.errors import InputError
 from jaxcop.inference.executors import Executor
-from jaxcop_samplers.chains.runner import RawKey, Sampled
+from jaxcop_samplers.chains.runner import RawKey, S, Sampled
 from jaxcop_samplers.mcmc import hamiltonian, hmc, jumps, nuts
 from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Carried, Frame, Transport, Transported
@@ -48,7 +48,7 @@ class Run(NamedTuple):
     invalid: Bool[np.ndarray, "lanes steps"] | None = None
 
 
-def _ended(chains: Sampled[object]) -> Sampled[None]:
+def _ended(chains: Sampled[S]) -> Sampled[None]:
     return Sampled(None, *chains[1:])
 
 

@@ -83,7 +83,7 @@ def _kept_points(
 
 def _ending(point: Point, sector: Array | None, scores: Panel, shared: Data) -> _Ending:
     parameters = shared.expand(point.values)
-    curve = shared.table and tabulated.curve(shared.table, parameters.nu, parameters.gamma)
+    curve = tabulated.curve(shared.table, parameters.nu, parameters.gamma) if shared.table else None
     group = shared.panel.group
     states = gas.states(
         parameters, curve, point.factor, point.log_mixing, scores.values, group, sector
@@ -153,7 +153,9 @@ class PureGas(PureCopula[_Result]):
                 f"The loading of {listed(np.array(given.names)[often])} reached its limit of 0.998 "
                 "in size on some day. Look for a near-duplicate series or an error in the data."
             )
-        at_mean, at_draws = (part.sum(1).mean() for part in (result.at_mean, result.at_draws))
+        at_mean, at_draws = (
+            float(part.sum(1).mean()) for part in (result.at_mean, result.at_draws)
+        )
         count = sum(len(parameter.free) for parameter in result.parameters.values())
         criteria = information_criteria(at_mean, count, days_seen(given.scores))
         paths = {
@@ -174,7 +176,7 @@ class PureGas(PureCopula[_Result]):
     def _warnings(self, result: _Result, draws: dict[str, np.ndarray]) -> list[str]:
         """Modes that no chain visited, and draws that press against the limits of the model."""
 
-        def labels(name: str, chosen: np.ndarray) -> str:
+        def labels(name: str, chosen: np.ndarray | Array) -> str:
             return listed(np.array(self._structure.axes[name].labels)[chosen])
 
         warnings = []

@@ -63,8 +63,8 @@ class Data(NamedTuple):
     def before_scores(cls, structure: Structure, table: Table | None) -> "Data":
         """What all the fits of a batch share. Its panel has only the groups."""
         member = np.eye(structure.groups)[structure.group]
-        empty = likelihood.Panel._make([None] * len(likelihood.Panel._fields))
-        panel = empty._replace(group=structure.group, member=member)
+        known = {"group": structure.group, "member": member}
+        panel = likelihood.Panel._make(map(known.get, likelihood.Panel._fields))
         owner, home, sectors = structure.owner, structure.home, structure.sectors
         return cls(panel, table, structure.parameters(), owner, home, sectors=sectors)
 

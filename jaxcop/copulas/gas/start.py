@@ -6,7 +6,7 @@ of the opposite sign, far too deep for a chain to leave, so both signs are tried
 """
 
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.arrays import AnyArray, segment_sum
 from jaxcop_samplers.chains.runner import RawKey
 
+T = TypeVar("T")
 _STEPS = 60
 _PLAIN_NU = 8.0
 _PERSISTENCES = np.array([0.3, 0.5, 0.68, 0.8, 0.88, 0.94, 0.97, 0.985, 0.993])
@@ -130,7 +131,7 @@ def _tails_at_mode(data: Data, table: Table, loadings: Values) -> Guess:
         return Guess(summit.values, {"log_mixing": summit.mixing_sd}, cells[0] + jnp.inf)
     Carry = tuple[Array, _Summit, _Summit, _Summit]
 
-    def choose(condition: Array, yes: _Summit | Values, no: _Summit | Values) -> _Summit:
+    def choose(condition: Array, yes: T, no: T) -> T:
         return jax.tree.map(lambda *two: jnp.where(condition, *two), yes, no)
 
     def climb(carry: Carry) -> Carry:
@@ -277,7 +278,7 @@ def completed(data: Data, guess: Guess, grid: Grid | None) -> Guess:
     if data.sectors is not None:
         sd["h_c"] = 2.5 / jnp.sqrt(segment_sum(seen, data.sectors.owner, len(value["h_c"])) + 1)
     if "w" in value:
-        sd["w"] = jnp.resize(1.2 / jnp.sqrt(seen + 10), len(value["w"]))
+        sd["w"] = jnp.resize(1.2 / jnp.sqrt(seen + 10), value["w"].shape)
     if "a_sector" in parameters:
         for name, (typical, spread) in _SECTOR_DYNAMICS.items():
             value[name] = parameters[name].inside(jnp.array(typical))
