@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,10 @@ from jaxcop.model.fitted import FittedModel
 from jaxcop.risk import forecast_tests
 from jaxcop.runs.backtests import BacktestResult, described, separately
 from jaxcop.runs.folders import load
+from jaxcop.runs.studies import StudyResult
 
+Run = FittedModel | BacktestResult
+Folder = str | os.PathLike[str]
 Measure = tuple[str, dict[str, pd.Series], int]
 """A name, each run's values by day, and 1 if more is better or else -1."""
 
@@ -132,31 +134,32 @@ def _of_strategies(backtest: BacktestResult) -> Iterator[Row]:
     chosen = {one.name: each[one.name] for one in strategies if not one.follows}
     yield from ranking.by_results(chosen)
     for name, run in chosen.items():
-        rivals = {
+        baselines = {
             one.name: each[one.name] for one in strategies if one.follows and one.against == name
         }
-        if rivals:
-            yield from _by_loss(_losses({name: run} | rivals, f", {name}"))
+        if baselines:
+            yield from _by_loss(_losses({name: run} | baselines, f", {name}"))
 
 
-def _criteria(fit: FittedModel) -> dict[str, Any]:
-    found = fit.copula.criteria()
-    composite = any(name.startswith("composite") for name in found)
+def _criteria(fit: FittedModel) -> dict[str, float | str]:
+    criteria = fit.copula.criteria()
+    composite = any(name.startswith("composite") for name in criteria)
+    prefix = "composite_" if composite else ""
     return {
-        **{name: found.get("composite_" * composite + name, np.nan) for name in ("aic", "bic")},
-        "dic": summaries.deviance_criterion(fit, found),
+        **{name: criteria.get(prefix + name, np.nan) for name in ("aic", "bic")},
+        "dic": summaries.deviance_criterion(fit, criteria),
         "likelihood": "composite" if composite else fit.copula.likelihood,
     }
 
 
-def _rows(runs: Mapping[str, Any]) -> list[Row]:
-    fits = all(isinstance(run, FittedModel) for run in runs.values())
-    backtests = all(isinstance(run, BacktestResult) for run in runs.values())
-    if len(runs) > 1 and fits:
-        return list(_by_loss(_of_fits(runs)))
-    if len(runs) > 1 and backtests:
-        return [*_by_loss(_of_backtests(runs)), *ranking.by_results(runs)]
-    if runs and backtests and (only := next(iter(runs.values()))).others:
+def _rows(runs: Mapping[str, Run | StudyResult]) -> list[Row]:
+    fits = {name: run for name, run in runs.items() if isinstance(run, FittedModel)}
+    backtests = {name: run for name, run in runs.items() if isinstance(run, BacktestResult)}
+    if len(fits) == len(runs) > 1:
+        return list(_by_loss(_of_fits(fits)))
+    if len(backtests) == len(runs) > 1:
+        return [*_by_loss(_of_backtests(backtests)), *ranking.by_results(backtests)]
+    if len(backtests) == len(runs) == 1 and (only := next(iter(backtests.values()))).others:
         return list(_of_strategies(only))
     raise InputError(
         "A comparison needs two or more fits, or two or more backtests, or one backtest with "
@@ -165,7 +168,7 @@ def _rows(runs: Mapping[str, Any]) -> list[Row]:
 
 
 def compare(
-    runs: Mapping[str, Any] | Sequence[Any] | BacktestResult | os.PathLike[str],
+    runs: Mapping[str, Run | Folder] | Sequence[Run | Folder] | BacktestResult | Folder,
 ) -> pd.DataFrame:
     """Rank fits, or backtests, of the same data.
 
@@ -221,10 +224,9 @@ def compare(
             str(run) if isinstance(run, str | os.PathLike) else f"run {i + 1}": run
             for i, run in enumerate(runs)
         }
-    opened: dict[str, Any] = {
+    opened = {
         name: load(run) if isinstance(run, str | os.PathLike) else run for name, run in runs.items()
     }
     table = pd.DataFrame(_rows(opened), columns=list(Row._fields))
-    if not all(isinstance(run, FittedModel) for run in opened.values()):
-        return table
-    return table.join(pd.DataFrame(map(_criteria, opened.values()), list(opened)), on="run")
+    criteria = [_criteria(run) for run in opened.values() if isinstance(run, FittedModel)]
+    return table.join(pd.DataFrame(criteria, list(opened)), on="run") if criteria else table

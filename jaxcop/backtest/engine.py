@@ -7,21 +7,22 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcop.backtest import assembly, lineup, replaying, windows
+from jaxcop.backtest import assembly, replaying, strategies, windows
 from jaxcop.backtest.assembly import Done
-from jaxcop.backtest.baselines import spells
-from jaxcop.backtest.baselines.spells import Spell
-from jaxcop.backtest.book import Held
+from jaxcop.backtest.baselines import periods
+from jaxcop.backtest.baselines.periods import RefitPeriod
 from jaxcop.backtest.plan import Piece, Plan
-from jaxcop.backtest.windows import Task
+from jaxcop.backtest.records import Followed, Held, PieceRecord
+from jaxcop.backtest.windows import FirstFit, Task
 from jaxcop.core.errors import InputError, collected, counted, describe, warn
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.data import checks, quality
 from jaxcop.data.covariates import as_table
 from jaxcop.data.groups import assign_groups
-from jaxcop.fitting.pipeline import Destination
+from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.specification import Specification, checked, covariate_values
+from jaxcop.model.updating import Covariates
 from jaxcop.portfolio.given import as_limits
 from jaxcop.runs import resuming, tasks, width
 from jaxcop.runs.backtests import BacktestResult
@@ -40,7 +41,7 @@ def sections(
     inference: Mapping[str, Any] | None,
 ) -> tuple[Backtesting, Portfolio, Inference]:
     """A backtest's settings. Weights and limits of the series `names` may be in any form."""
-    portfolio = lineup.plain(settings.get("portfolio", "equal"), names)
+    portfolio = strategies.plain(settings.get("portfolio", "equal"), names)
     return (
         Backtesting(**{**settings, "portfolio": portfolio}),
         as_limits(limits or {}, names),
@@ -73,7 +74,7 @@ def _first_target(index: pd.Index, settings: Backtesting) -> int:
 def _plan(
     model: Specification,
     frame: pd.DataFrame,
-    covariates: Any,
+    covariates: Covariates,
     settings: Backtesting,
     limits: Portfolio,
     inference: Inference,
@@ -85,41 +86,41 @@ def _plan(
     checked(model, names, inference)
     given = model.copula.groups
     groups = [] if given in (None, "auto") else assign_groups(given, names)[0]
-    chosen = lineup.portfolios(settings, limits, names, groups)
-    portfolios, rivals = lineup.with_baselines(chosen, settings.baselines, limits)
+    chosen = strategies.portfolios(settings, limits, names, groups)
+    portfolios, baselines = strategies.with_baselines(chosen, settings.baselines, limits)
     plan = Plan(
         model,
         frame,
         as_table(covariates),
-        settings.replace(portfolio=lineup.as_setting(settings, chosen, limits)),
+        settings.replace(portfolio=strategies.as_setting(settings, chosen, limits)),
         limits,
         inference,
         _first_target(frame.index, settings),
         portfolios=portfolios,
-        rivals=rivals,
+        baselines=baselines,
     )
-    plan.is_due(settings.rebalance_every or 1, plan.start)  # refuses a calendar without dates
     last = plan.pieces()[-1].trained
     return replace(plan, longest=min(settings.window or last, last))
 
 
 def _first_fit(
     plan: Plan, progress: bool, destination: Destination | None
-) -> tuple[FittedModel | str, list[str]]:
+) -> tuple[FirstFit, list[str]]:
     """The fit, or why it failed; and its warnings.
 
     Trouble with its folder is no fault of the window's, and ends the run.
     """
     with collected() as said:
         try:
-            fit = plan.up_to(plan.start).fit(plan.start, None, progress, destination)
+            model, frame, inference, _, covariates = plan.request(plan.start, None)
+            fit = fit_model(model, frame, inference, progress, destination, None, covariates)
         except (OSError, MemoryError):
             raise
         except Exception as error:
             if destination and str(destination.path) in str(error):
                 raise
-            return describe(error), []
-    return fit, list(dict.fromkeys([*said, *fit.warnings]))
+            return FirstFit(InputError(describe(error))), []
+    return FirstFit(fit), list(dict.fromkeys([*said, *fit.warnings]))
 
 
 def _opening_doubts(frame: pd.DataFrame, read: Sequence[str], fitted: Sequence[str]) -> list[str]:
@@ -140,48 +141,48 @@ def _in_turns(pieces: list[Piece], chained: Sequence[str]) -> list[list[Piece]]:
     return [[piece] for piece in pieces] if chained else [pieces]
 
 
-def _carried(plan: Plan, done: Done, chained: Sequence[str]) -> Held:
+def _carried(done: Done, chained: Sequence[str]) -> Held:
     """What the chained strategies hold after the pieces so far."""
-    records = assembly.records(plan, done[-1][1]) if done else {}
-    return {name: records[name]["held"] for name in chained if name in records}
+    records = done[-1][1].strategies if done else {}
+    return {name: records[name].held for name in chained if name in records}
 
 
-def _model_pieces(plan: Plan, first: FittedModel | str, runner: tasks.Runner) -> Done:
+def _model_pieces(plan: Plan, first: FirstFit, runner: tasks.Runner) -> Done:
     chained = [one.name for one in plan.portfolios if one.chained]
     demand = _demand(plan)
-    done: list[tuple[Piece, dict[str, Any]]] = []
+    done: list[tuple[Piece, PieceRecord]] = []
     for some in _in_turns(plan.pieces(), chained):
-        held = _carried(plan, done, chained)
+        held = _carried(done, chained)
         jobs = [Task(plan.up_to(piece.end), piece, held) for piece in some]
         results = runner.map(windows.run_pieces, first, jobs, demand, Task.name)
-        done += zip(some, results, strict=True)
+        done += zip(some, map(PieceRecord.of_result, results), strict=True)
     return done
 
 
-def _days_of(modelled: Done, spell: Piece) -> list[dict[str, Any]]:
-    results = (result for piece, result in modelled if piece.trained == spell.trained)
-    return [day for result in results for day in result.get("days", [])]
+def _days_of(modelled: Done, period: Piece) -> list[Followed]:
+    records = (record for piece, record in modelled if piece.trained == period.trained)
+    return [day for record in records for day in record.days]
 
 
 def _baseline_pieces(plan: Plan, baseline: str, modelled: Done, runner: tasks.Runner) -> Done:
-    chained = [one.name for one in plan.rivals if one.baseline == baseline and one.chained]
-    done: list[tuple[Piece, dict[str, Any]]] = []
-    for some in _in_turns(spells.between_fits(plan), chained):
-        held = _carried(plan, done, chained)
+    chained = [one.name for one in plan.baselines if one.baseline == baseline and one.chained]
+    done: list[tuple[Piece, PieceRecord]] = []
+    for some in _in_turns(periods.between_fits(plan), chained):
+        held = _carried(done, chained)
         jobs = [
-            Spell(plan.up_to(piece.end), baseline, piece, _days_of(modelled, piece), held)
+            RefitPeriod(plan.up_to(piece.end), baseline, piece, _days_of(modelled, piece), held)
             for piece in some
         ]
-        results = runner.map(spells.run_spells, None, jobs, _ONE_BY_ONE, Spell.name)
-        done += zip(some, results, strict=True)
+        results = runner.map(periods.run_periods, None, jobs, _ONE_BY_ONE, RefitPeriod.name)
+        done += zip(some, map(PieceRecord.of_result, results), strict=True)
     return done
 
 
-def _replayed(plan: Plan, first: FittedModel | str, runner: tasks.Runner) -> dict[str, Any]:
+def _replayed(plan: Plan, first: FirstFit, runner: tasks.Runner) -> PieceRecord:
     """The days before the first target, if any portfolio has a replay."""
-    jobs = [plan.up_to(plan.start)] * plan.replays
-    found = runner.map(replaying.run_before, first, jobs, _ONE_BY_ONE, replaying.stored_name)
-    return found[0] if found else {"strategies": {}}
+    jobs = [plan.up_to(plan.start)] if plan.replays else []
+    results = runner.map(replaying.run_before, first, jobs, _ONE_BY_ONE, replaying.stored_name)
+    return PieceRecord.of_result(results[0]) if results else PieceRecord({})
 
 
 def _result(
@@ -192,8 +193,8 @@ def _result(
     options: tuple[Any, bool, bool],
 ) -> BacktestResult:
     scheduler, progress, resume = options
-    baselines = list(dict.fromkeys(str(one.baseline) for one in plan.rivals))
-    total = plan.replays + len(plan.pieces()) + len(baselines) * len(spells.between_fits(plan))
+    baselines = list(dict.fromkeys(str(one.baseline) for one in plan.baselines))
+    total = plan.replays + len(plan.pieces()) + len(baselines) * len(periods.between_fits(plan))
     destination = Destination(work.path / "fit", resume, True) if work.path else None
     with tasks.Runner("Backtesting", total, work.folder, scheduler, progress) as runner:
         first, doubts = _first_fit(plan, progress, destination)
@@ -205,8 +206,8 @@ def _result(
     opening = {
         "warnings": _opening_doubts(plan.data, read, doubts),
         "seconds": {
-            "fits": first.info["seconds"]["total"] if isinstance(first, FittedModel) else 0,
-            **before.get("seconds", {}),
+            "fits": first.fit.info["seconds"]["total"] if isinstance(first.fit, FittedModel) else 0,
+            **before.seconds,
         },
     }
     return assembly.assemble(plan, done, before, wanted | environment() | opening)
@@ -215,7 +216,7 @@ def _result(
 def run(
     model: Specification,
     frame: pd.DataFrame,
-    covariates: Any,
+    covariates: Covariates,
     settings: tuple[Backtesting, Portfolio, Inference],
     progress: bool,
     out: str | os.PathLike[str] | None,
@@ -234,7 +235,7 @@ def run(
         "backtest": plan.settings.model_dump(mode="json", exclude={"batch"}),  # free to change
         "portfolio": plan.limits.to_dict(),
     }
-    more = SIDE_BY_SIDE * (len(plan.portfolios) + len(plan.rivals) > 1)
+    more = SIDE_BY_SIDE * (len(plan.portfolios) + len(plan.baselines) > 1)
     with resuming.result_folder(out, "backtest", wanted, resume, overwrite, more) as work:
         if isinstance(work.finished, BacktestResult):
             return work.finished

@@ -4,12 +4,14 @@ import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import listed, warn
 from jaxcop.core.schema import Backtesting, Every, Inference, Portfolio
 from jaxcop.data import schedule
-from jaxcop.fitting.pipeline import Destination, fit_model
+from jaxcop.fitting.pipeline import FitRequest
+from jaxcop.model import forecasting, walk
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.specification import Specification, restricted
 from jaxcop.risk.simulator import seed_of_row
@@ -32,7 +34,7 @@ class Plan:
     """All that a piece needs.
 
     `start` is the row of the first target, and `longest` the most rows in any fit. `portfolios` use
-    the model's forecasts, and `rivals` a baseline's.
+    the model's forecasts, and `baselines` a baseline's.
     """
 
     model: Specification
@@ -44,33 +46,41 @@ class Plan:
     start: int
     longest: int = 0
     portfolios: tuple[Strategy, ...] = ()
-    rivals: tuple[Strategy, ...] = ()
+    baselines: tuple[Strategy, ...] = ()
 
     @property
     def replays(self) -> bool:
         """Whether the risk of some portfolio is to be corrected."""
         return any(one.limits.replay for one in self.portfolios)
 
-    def is_due(self, every: Every, first: int) -> bool:
-        """Whether what happens `every` so many rows, or in each new week or month, does for the
-        target from a row.
+    def due(self, every: Every, firsts: range) -> list[int]:
+        """Those targets' first rows at which something happens that does so `every` so many rows,
+        or in each new week or month.
         """
+        rows = np.array(firsts, int)
         if isinstance(every, int):
-            return (first - self.start) % every == 0
-        rows = [max(first - self.settings.horizon, 0), first]
-        before, now = schedule.periods(self.data.index[rows], every)
-        return first == self.start or before != now
+            return rows[(rows - self.start) % every == 0].tolist()
+        before = schedule.periods(self.data.index[np.maximum(rows - firsts.step, 0)], every)
+        changed = before != schedule.periods(self.data.index[rows], every)
+        return rows[changed | (rows == self.start)].tolist()
+
+    def rebalancings(self, first: int, end: int) -> set[int]:
+        """The origins that rebalance, among those of the targets from one row up to another.
+
+        The first always does.
+        """
+        firsts = range(first, end, self.settings.horizon)
+        return {row - 1 for row in (first, *self.due(self.settings.rebalance_every or 1, firsts))}
 
     def pieces(self) -> list[Piece]:
         """Every piece, in order."""
         step = self.settings.horizon
-        every = self.settings.rebalance_every or step
         end = len(self.data) - (len(self.data) - self.start) % step
-        firsts = range(self.start, end, step)
-        fits = [first for first in firsts if self.is_due(self.settings.refit_every or end, first)]
+        fits = self.due(self.settings.refit_every or end, range(self.start, end, step))
         cuts = [self.start]
-        for first in range(self.start, [*fits, end][1], step):
-            if first >= cuts[-1] + _DAYS_A_PIECE and self.is_due(every, first):
+        until_refit = range(self.start, [*fits, end][1], step)
+        for first in self.due(self.settings.rebalance_every or step, until_refit):
+            if first >= cuts[-1] + _DAYS_A_PIECE:
                 cuts.append(first)
         cuts += [*fits[1:], end]
         return [
@@ -90,14 +100,14 @@ class Plan:
         """That of the scenarios for the target from a row."""
         return seed_of_row(self.inference.seed, first)
 
-    def fit(
-        self,
-        trained: int,
-        previous: FittedModel | None,
-        progress: bool = False,
-        destination: Destination | None = None,
-    ) -> FittedModel:
-        """Fit the window before a row.
+    def walk_settings(self, fit: FittedModel, first: int, draws: int) -> walk.Settings:
+        """Those for a fit that has seen the days before row `first`."""
+        factors = any(forecasting.holds_factors(fit, one.rule) for one in self.portfolios)
+        offset = first - len(fit.history.data)
+        return walk.Settings(self.settings.horizon, draws, self.inference.seed, factors, offset)
+
+    def request(self, trained: int, previous: FittedModel | None) -> FitRequest:
+        """What to fit for the window before a row.
 
         Empty rows in front give all windows one shape, and so one compilation. It takes automatic
         groups from the `previous` fit, and nothing else: a start at earlier estimates can end at
@@ -122,4 +132,4 @@ class Plan:
             frame.index.dtype,
         )
         frame = frame.loc[:, enough].reindex(before.append(frame.index))
-        return fit_model(model, frame, self.inference, progress, destination, None, self.covariates)
+        return FitRequest(model, frame, self.inference, None, self.covariates)

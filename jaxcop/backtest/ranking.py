@@ -67,13 +67,15 @@ def confidence_set(losses: pd.DataFrame) -> dict[str, float]:
         for name in order
     }
     distinct = list(dict.fromkeys(twin.values()))
-    found = np.ones(1)
+    p_values = np.ones(1)
     if len(distinct) > 1:
         test = MCS(losses[distinct].to_numpy(), size=0.1, reps=_RESAMPLES, seed=0)
         test.compute()
-        found = test.pvalues["Pvalue"].sort_index().to_numpy()
+        p_values = test.pvalues["Pvalue"].sort_index().to_numpy()
     return {
-        name: found[distinct.index(like)] * ((losses[name] - losses[like]).mean() <= tiny)
+        name: p_values[distinct.index(like)]
+        if (losses[name] - losses[like]).mean() <= tiny
+        else 0.0
         for name, like in twin.items()
     }
 
@@ -84,8 +86,10 @@ def _ranked(
     order = (-sign * figures).sort_values(kind="stable").index
     kept = confidence_set(-sign * days) if test is _mean_difference else {}
     for rank, name in enumerate(order, 1):
-        found = test(days[name].to_numpy(), days[order[0]].to_numpy())
-        yield Row(measure, name, rank, figures[name], len(days), *found[:2], kept.get(name, np.nan))
+        tested = test(days[name].to_numpy(), days[order[0]].to_numpy())
+        yield Row(
+            measure, name, rank, figures[name], len(days), *tested[:2], kept.get(name, np.nan)
+        )
 
 
 def by_mean(measure: str, values: Mapping[str, pd.Series], sign: int) -> Iterator[Row]:

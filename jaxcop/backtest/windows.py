@@ -5,16 +5,19 @@ A piece is given no row beyond its last target, and uses each only after the for
 """
 
 import time
-from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from jaxcop.backtest import daily
-from jaxcop.backtest.book import Held, failure
 from jaxcop.backtest.plan import Piece, Plan
+from jaxcop.backtest.records import Held, PieceRecord
 from jaxcop.core.errors import InputError, collected
 from jaxcop.data import checks
+from jaxcop.fitting.pipeline import FitRequest, fit_models
+from jaxcop.inference.pure import attempt
+from jaxcop.model import updating
 from jaxcop.model.fitted import FittedModel
-from jaxcop_samplers.execution import capacity
+from jaxcop.runs.tasks import Result
 from jaxcop_samplers.execution.threads import serial_blas
 
 
@@ -30,55 +33,87 @@ class Task(NamedTuple):
         return f"from {self.piece.first}"
 
 
-def _run(first: FittedModel | str, task: Task, ready: FittedModel | None) -> dict[str, Any]:
-    """A piece's results as plain values. `ready` is its fit, if that is already up to date."""
+@dataclass
+class FirstFit:
+    """The first window's fit, or why it failed. Several pieces share it, each process its own."""
+
+    fit: FittedModel | InputError
+    latest: tuple[int, FittedModel] | None = None
+    """The furthest row that a piece has taken it to, and the fit before that row."""
+
+    def before(self, plan: Plan, row: int) -> FittedModel:
+        """The fit once it has seen the days before a row."""
+        if isinstance(self.fit, InputError):
+            raise self.fit
+        latest = self.latest
+        seen, fit = latest if latest and latest[0] <= row else (plan.start, self.fit)
+        if row == seen:
+            return fit
+        days = plan.data.iloc[seen:row][fit.history.data.columns]
+        with collected():  # the earlier pieces warn of those days
+            return updating.update(fit, days, covariates=plan.covariates)
+
+
+class _Refit(NamedTuple):
+    """A later window's fit or its error, its warnings, and its share of its batch's seconds."""
+
+    fit: FittedModel | Exception
+    warnings: list[str]
+    seconds: float
+
+
+def _refits(first: FirstFit, tasks: list[Task]) -> dict[int, _Refit]:
+    """Those of the tasks that have a window of their own, as one batch, by each window's end."""
+    began = time.perf_counter()
+    previous = first.fit if isinstance(first.fit, FittedModel) else None
+    outcomes: dict[int, FitRequest | Exception] = {}
+    warnings = {}
+    for plan, (trained, _, _), _ in tasks:
+        if trained != plan.start:
+            with collected() as warnings[trained]:
+                outcomes[trained] = attempt(plan.request, trained, previous)
+    requests = {end: one for end, one in outcomes.items() if isinstance(one, FitRequest)}
+    with collected():  # each fit keeps its own
+        fits = dict(zip(requests, fit_models(list(requests.values())), strict=True))
+    fits |= {end: one for end, one in outcomes.items() if isinstance(one, Exception)}
+    seconds = (time.perf_counter() - began) / max(len(fits), 1)
+    return {
+        end: _Refit(
+            fit, warnings[end] + ([] if isinstance(fit, Exception) else fit.warnings), seconds
+        )
+        for end, fit in fits.items()
+    }
+
+
+def _forecasts(first: FirstFit, task: Task, refit: _Refit | None) -> PieceRecord:
     plan, piece, held = task
+    fit = refit.fit if refit else first.before(plan, piece.first)
+    if isinstance(fit, Exception):
+        raise fit
+    with serial_blas:  # whose idle threads would spin on the cores that XLA needs
+        record, later = daily.forecasts(plan, fit, piece, held)
+    if refit is None:
+        first.latest = piece.end, later
+    return record
+
+
+def _run(first: FirstFit, task: Task, refit: _Refit | None) -> PieceRecord:
+    """A piece's record. One window that fails must not end the run."""
     began = time.perf_counter()
-    with collected() as doubts:
-        try:
-            if ready is not None:
-                fit: FittedModel | str = ready
-                piece = piece._replace(trained=piece.first)
-            elif piece.trained == plan.start:
-                fit = first
-            else:
-                fit = plan.fit(piece.trained, first if isinstance(first, FittedModel) else None)
-            if isinstance(fit, str):
-                raise InputError(fit)
-            fitted = time.perf_counter()
-            with serial_blas:  # whose idle threads would spin on the cores that XLA needs
-                found = daily.forecasts(plan, fit, piece, held)
-            found["seconds"] = {"fits": fitted - began, "forecasts": time.perf_counter() - fitted}
-        except Exception as error:  # one window must not end the run
-            if capacity.out_of_memory(error):
-                raise
-            found = failure(error, held)
-    day = checks.day_text(plan.data.index[piece.first])
-    return found | {"warnings": [f"From {day}: {message}" for message in doubts]}
+    with collected() as warnings:
+        outcome = attempt(_forecasts, first, task, refit)
+    record = PieceRecord.failed(outcome, task.held) if isinstance(outcome, Exception) else outcome
+    day = checks.day_text(task.plan.data.index[task.piece.first])
+    said = dict.fromkeys([*(refit.warnings if refit else ()), *warnings])
+    record.warnings = [f"From {day}: {message}" for message in said]
+    record.seconds = {
+        "fits": refit.seconds if refit else 0,
+        "forecasts": time.perf_counter() - began,
+    }
+    return record
 
 
-def _ready(first: FittedModel | str, task: Task) -> FittedModel | None:
-    """The first fit brought up to a piece that uses it.
-
-    If that fails, the piece will try again and say why.
-    """
-    if isinstance(first, FittedModel) and task.piece.trained == task.plan.start:
-        with collected(), suppress(Exception):  # the pieces before it warn of those days
-            return daily.caught_up(task.plan, first, task.piece)
-    return None
-
-
-def run_pieces(first: FittedModel | str, tasks: list[Task]) -> list[dict[str, Any]]:
-    """Some pieces side by side.
-
-    `first` is the first window's fit, which the others start from, or its error.
-    """
-    began = time.perf_counter()
-    # In order, so that each day is filtered once and nothing depends on which thread is ahead.
-    ready = [_ready(first, task) if len(tasks) > 1 else None for task in tasks]
-    found = [_run(first, *pair) for pair in zip(tasks, ready, strict=True)]
-    timings = [one["seconds"] for one in found if "seconds" in one]
-    overlap = sum(sum(one.values()) for one in timings) / (time.perf_counter() - began)
-    for one in timings:  # so that they add up to the batch's time
-        one |= {stage: seconds / max(overlap, 1) for stage, seconds in one.items()}
-    return found
+def run_pieces(first: FirstFit, tasks: list[Task]) -> list[Result]:
+    """Some pieces' records, as plain values. Their windows are fitted as one batch."""
+    refits = _refits(first, tasks)
+    return [_run(first, task, refits.get(task.piece.trained)).to_result() for task in tasks]

@@ -6,21 +6,32 @@ Uniforms travel as normal scores Phi^-1(u): (days, series) arrays with NaN where
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import PyTree
 
 from jaxcop.copulas.settings import Copula
 from jaxcop.core.errors import InputError
 from jaxcop.core.presets import HOW_TO_GET_GAS
 from jaxcop.inference.component import Arrays, Fitted
+from jaxcop_kernels.numerics.arrays import AnyArray
 
-_FEW_SERIES = 40
+_MOST_BYTES = 2**28
+State = np.ndarray | tuple["State", ...]
+"""Arrays, in any nest of tuples."""
+NextScores = Callable[[Array, Array, State, int], Array]
+"""A pure function from a key, a draw's number, one day's state and a count of paths, to that day's
+(paths, series) scores. It is a `jax.tree_util.Partial`, which holds its parameters.
+"""
+
+
+def days_within(bytes_a_day: int) -> int:
+    """How many days' states of this size the host may hold at once."""
+    return max(_MOST_BYTES // bytes_a_day, 1)
 
 
 def days_seen(scores: np.ndarray) -> int:
@@ -40,19 +51,19 @@ def information_criteria(log_likelihood: float, parameters: float, days: float) 
 
 def as_matrices(pairs: np.ndarray, size: int) -> np.ndarray:
     """(days, size, size) symmetric matrices from the (days, pairs) entries above their diagonal."""
-    found = np.zeros((len(pairs), size, size))
-    found[:, *np.triu_indices(size, 1)] = pairs
-    return found + found.swapaxes(1, 2)
+    upper = np.zeros((len(pairs), size, size))
+    upper[:, *np.triu_indices(size, 1)] = pairs
+    return upper + upper.swapaxes(1, 2)
 
 
 def mean_products(loadings: Iterable[np.ndarray]) -> np.ndarray:
     """The mean over draws of each day's (series, factors) loadings times their transpose."""
     draws = iter(loadings)
-    total: PyTree = 0
+    total = np.zeros((), np.float32)
     count = 0
     while some := list(islice(draws, 25)):
         wide = np.concatenate(some, -1, dtype=np.float32)
-        total += wide @ wide.swapaxes(1, 2)
+        total = total + wide @ wide.swapaxes(1, 2)
         count += len(some)
     return total / count
 
@@ -80,9 +91,22 @@ class Network(NamedTuple):
 class Elliptical(NamedTuple):
     """A copula of correlated normals that share one mixing variable, as a quadrature rule."""
 
-    correlation: np.ndarray  # (series, series)
+    correlation: np.ndarray  # (*days, series, series)
     scores: np.ndarray  # (mixings, normals): the score that a normal gives under each mixing value
     weights: np.ndarray  # (mixings,)
+
+
+class DailyCopula(NamedTuple):
+    """A copula as it stood before each of some days."""
+
+    draws: int
+    states: State
+    """With days first."""
+    scores: NextScores
+    law: Callable[[np.ndarray], Elliptical] | None = None
+    """Every day's `next_day_law`, where the fit has that."""
+    factorises: bool = False
+    """Whether `scores` factorises a matrix, so that a CPU must take the draws in turn."""
 
 
 C = TypeVar("C", bound=Copula)
@@ -119,12 +143,23 @@ class CopulaFit(Fitted[C]):
     simulated: ClassVar[bool] = False
     """Whether `daily_log_likelihood` is estimated by a random filter."""
 
-    def batches_on_cpu(self, days: int) -> bool:
-        """Whether a CPU too should call `simulate_draws` for this horizon, from several threads.
+    @property
+    def days_at_once(self) -> int:
+        """The most days for one call of `advance_by_day`.
 
-        For a day of a few series, a call for each draw costs many times its arithmetic.
+        With 0 it has no such method, and backtests and replays go a day at a time.
         """
-        return days == 1 and self.draws > 1 and len(self.names) <= _FEW_SERIES
+        return 0
+
+    @property
+    def borrows_skew(self) -> bool:
+        """Whether a replay corrects its risk by the skew of a portfolio's own returns too."""
+        return False
+
+    @property
+    def targets_sample(self) -> bool:
+        """Whether its long-run correlations are the sample's, with an error that its draws lack."""
+        return False
 
     def parameter_draws(self, draws: int | slice | np.ndarray = slice(None)) -> Arrays:
         """One draw, or some, of each of the model's parameters that is a field."""
@@ -139,6 +174,12 @@ class CopulaFit(Fitted[C]):
 
         After `rewind`, `covariates` is None: the fit has seen those days' already.
         """
+
+    def advance_by_day(
+        self, key: Array, scores: np.ndarray, day: int
+    ) -> tuple[Self, np.ndarray, DailyCopula]:
+        """Where it has `days_at_once`: `advance`, and the copula before each of the days."""
+        raise NotImplementedError
 
     @abstractmethod
     def rewind(self, draws: int) -> Self:
@@ -172,13 +213,15 @@ class CopulaFit(Fitted[C]):
         return None
 
     @abstractmethod
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> AnyArray:
         """Future normal scores (days, paths, series) under one posterior draw."""
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
+    def simulate_draws(
+        self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
+    ) -> np.ndarray:
         """`simulate` for each key and draw, stacked.
 
-        Accelerators call this, so make it one program.
+        Override it with one program for many draws, which is quicker.
         """
         each = zip(keys, draws, strict=True)
         return np.stack([self.simulate(key, draw, paths, days) for key, draw in each])

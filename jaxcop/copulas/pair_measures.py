@@ -21,11 +21,11 @@ from jaxcop_kernels.distributions import bivariate, tabulated
 from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics import chebyshev
-from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.execution.threads import first_then_all
+from jaxcop_samplers import execution
 
 _CORRELATIONS = 12
 _SOBOL_POWER = 12
+_BYTES_A_DRAW = 2**26
 # The heavy tail is a sharp step in log zeta. These resolve it down to the quantile 1e-4.
 _SHARED_NODES = np.linspace(-2.0, 3.0, 256)
 _SEPARATE_NODES = np.linspace(-1.7, 2.6, 72)
@@ -40,24 +40,29 @@ class Pair(NamedTuple):
     shapes: dict[str, np.ndarray]
     shared: bool
 
-    def shape(self, draw: int, side: int = 1) -> dict[str, np.ndarray]:
-        """One draw's shapes; with `side` -1, those of the mirror image."""
-        found = {name: values[draw] for name, values in self.shapes.items()}
-        return found | {"gamma": side * found.get("gamma", np.zeros(2))}
+    def shape(self, side: int = 1) -> dict[str, np.ndarray]:
+        """The shapes, always with `gamma`; with `side` -1, those of the mirror image."""
+        zeros = np.zeros_like(next(iter(self.shapes.values())))
+        return self.shapes | {"gamma": side * self.shapes.get("gamma", zeros)}
 
 
-def _along(paths: np.ndarray, measure: Callable[[int, np.ndarray], Array]) -> np.ndarray:
+def _along(
+    paths: np.ndarray,
+    measure: Callable[..., Array],
+    own: tuple[dict[str, np.ndarray], ...],
+    *shared: Table | np.ndarray | None,
+) -> np.ndarray:
+    """`measure(correlations, *own, *shared)` of each draw, interpolated along its path."""
     angles = np.arcsin(np.clip(paths, -1 + 1e-9, 1 - 1e-9))
     low = angles.min(1, keepdims=True) - 1e-6
     width = angles.max(1, keepdims=True) + 1e-6 - low
     nodes = chebyshev.nodes(_CORRELATIONS)
     at = np.sin(low + width * (nodes + 1) / 2)
-    values = first_then_all(lambda draw: np.asarray(measure(draw, at[draw])), range(len(at)))
+    values = execution.mapped(measure, (at, *own), *shared, bytes_each=_BYTES_A_DRAW)
     series = np.linalg.solve(chebvander(nodes, _CORRELATIONS - 1), np.transpose(values))
     return chebval(2 * (angles - low) / width - 1, series[..., None], tensor=False)
 
 
-@jit
 def _kendall_tau(rho: Array, shape: families.Shape, points: Array) -> Array:
     zeta = jnp.exp(families.law(shape).log_quantile(points)).transpose(1, 2, 0)
     return bivariate.kendall_tau(rho, shape["gamma"], *zeta)
@@ -73,12 +78,15 @@ def kendall_tau(paths: np.ndarray, pair: Pair) -> np.ndarray:
 
     points = qmc.Sobol(4, scramble=False).random_base2(_SOBOL_POWER) + 0.5 ** (_SOBOL_POWER + 1)
     points = (points[:, [0, 0, 1, 1]] if pair.shared else points).reshape(-1, 2, 2)
-    return _along(paths, lambda draw, rho: _kendall_tau(rho, pair.shape(draw), points))
+    return _along(paths, _kendall_tau, (pair.shape(),), points)
 
 
-@partial(jit, static_argnums=0)
+def _normal_tail(rho: Array, score: Array) -> Array:
+    return bivariate.normal_cdf(score, score, rho)
+
+
 def _joint_tail(
-    shared: bool, table: Table | None, rho: Array, shape: families.Shape, score: Array
+    rho: Array, shape: families.Shape, table: Table | None, score: Array, shared: bool
 ) -> Array:
     law = Gig(*(part[:, None] for part in families.law(shape)))
     nodes = _SHARED_NODES if shared else _SEPARATE_NODES
@@ -91,6 +99,10 @@ def _joint_tail(
     return bivariate.joint_lower_tail(
         rho, threshold, shape["gamma"], zeta, weight[0] if shared else jnp.outer(*weight).ravel()
     )
+
+
+_SHARED_TAIL = partial(_joint_tail, shared=True)
+_SEPARATE_TAIL = partial(_joint_tail, shared=False)
 
 
 def _limit(paths: np.ndarray, pair: Pair) -> np.ndarray:
@@ -110,16 +122,13 @@ def tail_dependence(paths: np.ndarray, pair: Pair, quantile: float) -> np.ndarra
     if quantile == 0:
         return np.stack([_limit(paths, pair)] * 2)
     score = special.ndtri(quantile)
-    table = jax.device_put(families.table(pair.family))
-    normal = jit(bivariate.normal_cdf)
+    if pair.family == "gaussian":
+        return np.stack([_along(paths, _normal_tail, (), score)] * 2) / quantile
 
-    def measure(draw: int, rho: np.ndarray, side: int) -> Array:
-        if pair.family == "gaussian":
-            return normal(score, score, rho)
-        return _joint_tail(pair.shared, table, rho, pair.shape(draw, side), score)
+    def tail(side: int) -> np.ndarray:
+        table = families.table(pair.family)
+        measure = _SHARED_TAIL if pair.shared else _SEPARATE_TAIL
+        return _along(paths, measure, (pair.shape(side),), table, score)
 
-    lower = _along(paths, partial(measure, side=1))
-    skewed = np.any(pair.shapes.get("gamma", 0))
-    return (
-        np.stack([lower, _along(paths, partial(measure, side=-1)) if skewed else lower]) / quantile
-    )
+    lower = tail(1)
+    return np.stack([lower, tail(-1) if np.any(pair.shapes.get("gamma", 0)) else lower]) / quantile

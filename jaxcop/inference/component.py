@@ -6,12 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar, get_args
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxcop.inference.settings import Spec
 from jaxcop.storage.arrays import section
 
 Arrays = dict[str, np.ndarray]
+T = TypeVar("T")
+# For a few paths, a call for each draw would cost many times its arithmetic.
+_CELLS_A_CALL = 100_000
 S = TypeVar("S", bound=Spec)
 
 
@@ -95,3 +99,18 @@ class Fitted(eqx.Module, Generic[S]):
 def evenly(draws: int, most: int) -> np.ndarray:
     """The numbers of at most `most` draws, evenly spaced."""
     return np.linspace(0, draws - 1, min(most, draws)).astype(int)
+
+
+def rows(tree: T, index: object) -> T:
+    """The same rows of every array in a tree."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def draws_at_once(cells: int) -> int:
+    """How many draws a CPU should simulate in one call, if each has so many cells."""
+    return max(_CELLS_A_CALL // cells, 1)
+
+
+def in_float32(tree: T) -> T:
+    """Inside a compiled function: the tree with its float64 arrays in single precision."""
+    return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == np.float64 else x, tree)

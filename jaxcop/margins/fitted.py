@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Float
 
 from jaxcop.core.errors import InputError
 from jaxcop.inference.component import Fitted
@@ -38,6 +38,20 @@ class Filtered(NamedTuple):
     residuals: np.ndarray
     """Standardised to unit variance."""
     log_density: np.ndarray
+
+
+Innovations = Callable[[Array | int, Array], Array]
+"""A pure function from a draw's number and (paths, series) normal scores, to innovations with mean
+0 and variance 1. It is a `jax.tree_util.Partial`, which holds its parameters.
+"""
+
+
+class DailyMargins(NamedTuple):
+    """The law of each of some days' returns, given the days before: `mean + sd * innovation`."""
+
+    mean: Float[np.ndarray, "days draws series"]
+    sd: Float[np.ndarray, "days draws series"]
+    innovations: Innovations
 
 
 def summed_means(
@@ -80,6 +94,15 @@ class MarginFit(Fitted[M]):
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Filter new returns, the first of which is row `day` of the whole history."""
+
+    @property
+    def batches_days(self) -> bool:
+        """Whether it has `by_day`. If not, backtests and replays go a day at a time."""
+        return False
+
+    def by_day(self, returns: np.ndarray) -> DailyMargins:
+        """Where `batches_days`: the law of each of the new returns that `advance` would filter."""
+        raise NotImplementedError
 
     def rewind(self, draws: int) -> Self:
         """Optional: the same estimates before the first day, thinned to at most `draws` draws."""
@@ -154,12 +177,12 @@ class MarginFit(Fitted[M]):
         raise NotImplementedError
 
     @abstractmethod
-    def simulate(self, key: Array, draw: int, scores: Array) -> Array:
+    def simulate(self, key: Array, draw: int, scores: AnyArray) -> AnyArray:
         """The future log returns that (days, paths, series) normal scores give under one draw."""
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: AnyArray) -> PyTree:
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """`simulate` for each key, draw and row of scores, stacked.
 
-        Accelerators call this, so make it one program.
+        Override it with one program for many draws, which is quicker.
         """
         return np.stack([self.simulate(*one) for one in zip(keys, draws, scores, strict=True)])

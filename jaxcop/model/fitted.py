@@ -144,3 +144,9 @@ def draws_by_label(fit: FittedModel) -> dict[tuple[str, str], np.ndarray]:
 def selector(fit: FittedModel) -> Selector:
     """What finds the columns of a series or a group by its name."""
     return Selector(fit.copula.names, fit.model.copula.groups)
+
+
+def group_of(fit: FittedModel) -> dict[str, str] | None:
+    """Each series' group, if the copula has groups."""
+    members = selector(fit).groups.items() if fit.model.copula.groups else ()
+    return {fit.copula.names[i]: label for label, columns in members for i in columns} or None

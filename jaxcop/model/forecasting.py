@@ -2,9 +2,8 @@
 
 import json
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,50 +13,43 @@ from jaxcop.core.precision import float64
 from jaxcop.core.schema import REPLAY_DAYS
 from jaxcop.data import schedule
 from jaxcop.data.checks import day_text
-from jaxcop.model import past, rejection, simulators
-from jaxcop.model.fitted import FittedModel, Name, need_margins, selector
-from jaxcop.model.halts import unpriced, with_unpriced
-from jaxcop.model.specification import lacks_skew
+from jaxcop.model import past, rejection, simulators, walk
+from jaxcop.model.fitted import FittedModel, Name, group_of, need_margins
+from jaxcop.model.halts import with_unpriced
 from jaxcop.risk import optimum
 from jaxcop.risk import stress as stress_tests
-from jaxcop.risk.replay import Day, Replay, paths_for
-from jaxcop.risk.scenarios import Kind, Scenarios, own_covariance, size_of
-from jaxcop.risk.simulator import Simulator, key_pairs, seed_of_row, seeded
+from jaxcop.risk.days import Kind, Request
+from jaxcop.risk.replay import Forecasts, Replay, paths_for
+from jaxcop.risk.scenarios import Scenarios, size_of
+from jaxcop.risk.simulator import Simulator, key_pairs, seeded
 from jaxcop.risk.stress import Condition, Stressed
+from jaxcop.risk.weights import Weights
 
 
-def _group_of(fit: FittedModel) -> dict[str, str] | None:
-    members = selector(fit).groups.items() if fit.model.copula.groups else ()
-    return {fit.copula.names[i]: label for label, columns in members for i in columns} or None
-
-
-def holds_factors(fit: FittedModel, weights: Any) -> bool:
+def holds_factors(fit: FittedModel, weights: Weights) -> bool:
     """Whether the weights name an observed factor, which a forecast must then include."""
     names = weights.keys() if isinstance(weights, Mapping | pd.Series) else ()
     return any(str(name) in fit.model.copula.observed_factors for name in names)
 
 
-def own_returns(fit: FittedModel, assets: list[str]) -> np.ndarray:
-    """The (days, assets) one-day log returns of the past days on which the same assets traded as
-    will on the next. Those that will not trade have 0.
-    """
-    index = fit.history.data.index
-    columns = fit.history.data.columns.get_indexer(assets)
-    values = past.margins_input(fit)[:, columns]
-    if not (weeks := fit.history.weeks()[:, columns]).all():
-        next_day = schedule.on_rows(weeks, schedule.following(index, 1))
-        values = np.where(next_day, values, 0)[(schedule.on_rows(weeks, index) == next_day).all(1)]
-    return values[~np.isnan(values).all(1)]
+def _own_returns(fit: FittedModel, assets: list[str]) -> np.ndarray:
+    data = fit.history.data
+    columns = data.columns.get_indexer(assets)
+    return past.own_returns(data.index, past.margins_input(fit), fit.history.weeks(), columns)
+
+
+def _past_days(fit: FittedModel, settings: walk.Settings, days: int, kind: Kind) -> Forecasts:
+    return walk.forecasts(walk.back(fit, days, settings), [Request(kind)])
 
 
 def _replay(fit: FittedModel, draws: int, seed: int, factors: bool) -> Replay:
-    paths = paths_for(len(fit.copula.names), draws)
-    returns = partial(own_returns, fit) if lacks_skew(fit.model) else None
+    settings = walk.Settings(1, paths_for(len(fit.copula.names), draws), seed, factors)
+    returns = partial(_own_returns, fit) if fit.copula.borrows_skew else None
     fitted = json.dumps(
         [fit.info.get(key) for key in ("settings", "data_fingerprint")], sort_keys=True
     )
     label = f"{day_text(fit.history.data.index[-1])} {zlib.crc32(fitted.encode()):08x}"
-    return Replay(label, partial(_past_days, fit, paths, seed, factors), returns)
+    return Replay(label, partial(_past_days, fit, settings), returns)
 
 
 @float64
@@ -80,7 +72,7 @@ def _scenarios(
         simulator,
         fit.history.data.index,
         *size,
-        _group_of(fit),
+        group_of(fit),
         with_unpriced(fit.flagged, fit.history),
         _replay(fit, *size[1:], factors),
         partial(_usual_replay, fit),
@@ -91,41 +83,11 @@ def _scenarios(
     return scenarios
 
 
-@float64
-def scenarios_of(fit: FittedModel, size: tuple[int, int, int], factors: bool) -> Scenarios:
-    """`forecast` of a checked horizon, draws and seed, with no word of the fit's own doubts."""
-    return _scenarios(fit, simulators.of(fit, factors), size, factors)
-
-
-def as_of(then: FittedModel, horizon: int, draws: int, seed: int, factors: bool) -> Scenarios:
-    """The forecast of a fit as it stood on a past day. Its paths are simulated only if needed."""
-    simulator = simulators.of(then, factors, past.too_young(then))
-    return Scenarios(simulator, then.history.data.index, horizon, draws, seed, _group_of(then))
-
-
-def _past_days(
-    fit: FittedModel, draws: int, seed: int, factors: bool, days: int, kind: Kind
-) -> Iterator[Day]:
-    data = fit.history.data
-    rows = past.origins(fit, days, 1)
-    for row, then in zip(rows, past.before_each(fit, rows), strict=True):
-        try:
-            scenarios = as_of(then, 1, draws, seed_of_row(seed, row), factors)
-            moments = scenarios.mean(kind).to_numpy(), own_covariance(scenarios, kind)
-        except InputError:  # no asset was old enough yet
-            continue
-        logs = data.to_numpy()[row, data.columns.get_indexer(scenarios.assets)]
-        missing, logs = np.isnan(logs), np.nan_to_num(logs)
-        yield Day(
-            scenarios.assets,
-            tuple(scenarios.left_out),
-            [name for name in unpriced(then.history) if name not in scenarios.left_out],
-            scenarios.groups,
-            *moments,
-            logs if kind == "log" else np.expm1(logs),
-            np.expm1(logs),
-            missing,
-        )
+def _stressed(fit: FittedModel, free: Simulator, condition: Condition) -> Stressed:
+    """The `free` simulator's assets under a condition, each on its own next trading day."""
+    margins = need_margins(fit, "returns to stress")
+    simulator = Stressed(margins, fit.copula, fit.model.flip, free.left_out, condition)
+    return simulator.with_calendar(free.calendar.all_open())
 
 
 def _warn_if_rejected(fit: FittedModel) -> None:
@@ -180,7 +142,7 @@ def forecast(
     need_margins(fit, "returns to forecast. Use simulate for future uniforms")
     size = whole_number("horizon", horizon), whole_number("draws", draws), seed
     _warn_if_rejected(fit)
-    return scenarios_of(fit, size, include_factors)
+    return _scenarios(fit, simulators.of(fit, include_factors), size, include_factors)
 
 
 @float64
@@ -233,16 +195,10 @@ def stress(
     >>> bool(crash.returns()["A"].max() < -0.029)
     True
     """
-    margins = need_margins(fit, "returns to stress")
+    need_margins(fit, "returns to stress")
     _warn_if_rejected(fit)
     free = simulators.of(fit, include_factors)
-    simulator = Stressed(
-        margins,
-        fit.copula,
-        fit.model.flip,
-        free.left_out,
-        Condition(str(given), quantile, value, beyond),
-    ).with_calendar(free.calendar.all_open())
+    simulator = _stressed(fit, free, Condition(str(given), quantile, value, beyond))
     return _scenarios(fit, simulator, (1, whole_number("draws", draws), seed), include_factors)
 
 
@@ -252,7 +208,7 @@ def stress_test(
     *,
     quantile: float | None = None,
     value: float | None = None,
-    weights: Any = None,
+    weights: Weights = None,
     level: float = 0.05,
     draws: int = 20_000,
     seed: int = 0,
@@ -313,23 +269,20 @@ def stress_table(
     fit: FittedModel,
     free: Scenarios,
     condition: Condition,
-    weights: Any,
+    weights: Weights,
     level: float = 0.05,
     replay: int | None = None,
 ) -> pd.DataFrame:
     """`stress_test`, given the one-day forecast with no stress."""
-    margins = need_margins(fit, "returns to stress")
     factors = holds_factors(fit, weights)
     with collected():  # `free` has warned of any series that has ended
         plain = simulators.of(fit, factors)
-    calendar = plain.calendar.all_open()  # each series' next trading day
     size = size_of(free)
     if not free.days.all(axis=None):
-        free = _scenarios(fit, plain.with_calendar(calendar), size, factors)
+        free = _scenarios(fit, plain.with_calendar(plain.calendar.all_open()), size, factors)
 
     def under(condition: Condition) -> Scenarios:
-        simulator = Stressed(margins, fit.copula, fit.model.flip, plain.left_out, condition)
-        return _scenarios(fit, simulator.with_calendar(calendar), size, factors)
+        return _scenarios(fit, _stressed(fit, plain, condition), size, factors)
 
     return stress_tests.table(free, under, condition, weights, level, replay)
 

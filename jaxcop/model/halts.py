@@ -9,14 +9,15 @@ from jaxcop.data.checks import day_text
 from jaxcop.model.history import History
 
 
-def unpriced(history: History) -> list[str]:
+def unpriced(history: History, weeks: np.ndarray | None = None) -> list[str]:
     """The series with no price on the last day on which any had one.
 
     A price is missing if the margins took it so, or if it is unchanged for the second time running.
     A series that never trades on that day of the week is judged by its own last trading day.
+    Give the history's `weeks` if they are at hand.
     """
     returns = history.data.to_numpy()  # (days, series)
-    trading = schedule.on_rows(history.weeks(), history.data.index)
+    trading = schedule.on_rows(history.weeks() if weeks is None else weeks, history.data.index)
     unjudged = np.ones(returns.shape[1], bool)
     lacking = unjudged.copy()
     for day in reversed(range(len(returns))):

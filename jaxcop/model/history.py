@@ -11,7 +11,7 @@ from jaxcop.data import checks, overlap, schedule, trading
 from jaxcop.data.timing import Timing
 from jaxcop.margins.fitted import Filtered
 
-_ROWS_FOR_WEEKS = 150
+ROWS_FOR_WEEKS = 150
 
 
 def uniform_days(uniforms: np.ndarray) -> Filtered:
@@ -46,10 +46,11 @@ class History:
         """How many of the days were fitted. Updates added the rest."""
         return len(self.data) - len(self.copula_scores)
 
-    def ended(self) -> list[str]:
+    def ended(self, weeks: np.ndarray | None = None) -> list[str]:
         """The series that are delisted, or whose price has stood still for as long.
 
         Only its own trading days count. One that is seldom priced must also have missed two prices.
+        Give its `weeks` if they are at hand.
         """
         values = self.data.to_numpy()
         moved = np.abs(values) > 0
@@ -57,7 +58,8 @@ class History:
         ended = ~moved[np.flatnonzero(busy)[-checks.DELISTED_AFTER :]].any(0)
         if not ended.any():
             return []
-        due = busy[:, None] & schedule.on_rows(self.weeks(), self.data.index)
+        weeks = self.weeks() if weeks is None else weeks
+        due = busy[:, None] & schedule.on_rows(weeks, self.data.index)
         for column in np.flatnonzero(ended):
             counts = np.cumsum(due[:, column])
             moves = counts[moved[:, column]][-checks.DELISTED_AFTER :]
@@ -75,7 +77,7 @@ class History:
 
     def weeks(self) -> np.ndarray:
         """(7, series): the days from Monday to Sunday on which each series has moved of late."""
-        recent = self.data.iloc[-_ROWS_FOR_WEEKS:]
+        recent = self.data.iloc[-ROWS_FOR_WEEKS:]
         return schedule.weeks(recent.index, recent.to_numpy())
 
     def until(self, row: int) -> "History":
@@ -90,16 +92,15 @@ class History:
         """A (days, series) array with its dates and names."""
         return pd.DataFrame(values, self.data.index, self.data.columns, copy=True)
 
-    def extended(
-        self, data: pd.DataFrame, filtered: Filtered, scores: np.ndarray, timing: Timing | None
-    ) -> "History":
-        """The history with new days after it, and the `timing` that has seen them."""
+    def extended(self, data: pd.DataFrame, filtered: Filtered, timing: Timing | None) -> "History":
+        """The history with new days after it, and the `timing` that has seen them.
+
+        The copula's log scores of those days are yet to be added.
+        """
         longer = Filtered(
             *(np.concatenate(pair) for pair in zip(self.filtered, filtered, strict=True))
         )
-        return History(
-            pd.concat([self.data, data]), longer, np.r_[self.copula_scores, scores], timing
-        )
+        return History(pd.concat([self.data, data]), longer, self.copula_scores, timing)
 
     def new_days(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
         """The rows of `frame` that follow the history, with its columns in its order."""

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from jaxcop.data import schedule
 from jaxcop.model.fitted import FittedModel, need_margins
 from jaxcop.model.history import shocks
 from jaxcop.risk.simulator import seeded, signs
@@ -47,8 +49,16 @@ def before_each(fit: FittedModel, rows: range) -> Iterator[FittedModel]:
         yield replace(fit, margins=margins, copula=copula, history=history.until(row))
 
 
-def too_young(fit: FittedModel) -> list[str]:
-    """The series that a fit to the days so far would have had to leave out."""
-    counts = (~np.isnan(fit.history.filtered.scores)).sum(0)
-    fewest = need_margins(fit, "replay").spec.fewest_days
-    return [name for name, count in zip(fit.copula.names, counts, strict=True) if count < fewest]
+def own_returns(
+    index: pd.Index, returns: np.ndarray, weeks: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Some `columns` of the `margins_input` up to an origin, on the days on which the same of them
+    traded as will on the next. Those that will not trade have 0. `index` may go on past the origin.
+    """
+    values = returns.take(columns, 1)
+    if not (weeks := weeks[:, columns]).all():
+        index = index[: len(values)]
+        next_day = schedule.on_rows(weeks, schedule.following(index, 1))
+        values = np.where(next_day, values, 0)[(schedule.on_rows(weeks, index) == next_day).all(1)]
+    empty = np.isnan(values).all(1)
+    return values[~empty] if empty.any() else values

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data import checks
 from jaxcop.margins import uncertainty
@@ -22,9 +21,10 @@ def _calendar(fit: FittedModel, gone: Sequence[str]) -> Calendar:
     return calendar._replace(lagged=timing.lagged, pending=timing.pending[-1], live=live)
 
 
-def of(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Simulator:
-    """The simulator of the series that are assets: not delisted, `young`, or unwanted factors."""
-    gone = fit.history.ended()
+def left_out(
+    fit: FittedModel, factors: bool, gone: Sequence[str], young: Sequence[str]
+) -> dict[str, str]:
+    """Why each series that is no asset is none: it is `gone`, `young`, or an unwanted factor."""
     if gone:
         warn(
             f"{listed(gone)} had no value or no trade in the last {checks.DELISTED_AFTER} rows, "
@@ -39,7 +39,13 @@ def of(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Sim
         raise InputError(
             "Every series is a factor or delisted, so there is no asset. Use include_factors=True."
         )
-    reasons |= dict.fromkeys(untraded(fit), "has too few days with a trade to be fitted")
+    return reasons | dict.fromkeys(untraded(fit), "has too few days with a trade to be fitted")
+
+
+def of(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Simulator:
+    """The simulator of the series that are not `left_out`."""
+    gone = fit.history.ended()
+    reasons = left_out(fit, factors, gone, young)
     simulator = Simulator(fit.margins, fit.copula, fit.model.flip, reasons)
     return simulator if fit.margins is None else simulator.with_calendar(_calendar(fit, gone))
 
@@ -52,11 +58,8 @@ def with_uncertain_margins(fit: FittedModel, simulator: Simulator, draws: int) -
     simulator = simulator.with_margins(
         margins.with_uncertainty(key, past.margins_input(fit), trained, draws)
     )
-    names, spec = fit.copula.names, fit.model.copula
-    if isinstance(spec, Dcc) and (
-        spec.dynamics == "shrunk" or spec.settled(len(names), "mle").targeting
-    ):
-        scores = fit.history.filtered.scores[:trained] * signs(names, fit.model.flip)
+    if fit.copula.targets_sample:
+        scores = fit.history.filtered.scores[:trained] * signs(fit.copula.names, fit.model.flip)
         weights = uncertainty.day_weights(key, draws, trained)
         return simulator.with_correlations(CorrelationDraws(scores, weights))
     return simulator

@@ -75,12 +75,6 @@ class Specification:
         )
 
 
-def lacks_skew(model: Specification) -> bool:
-    """Whether the copula is of the preset's kind, whose risk borrows a portfolio's own skew."""
-    usual = _default_copula()
-    return (model.copula.model, model.copula.variant) == (usual.model, usual.variant)
-
-
 @contextmanager
 def pointing_to_gas(model: Specification) -> Iterator[None]:
     """If the default copula refuses what is asked in here, say how to get the GAS copula."""

@@ -1,21 +1,26 @@
 """Filtering new days through a fitted model, and scoring days under it."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxcop.copulas.fitted import CopulaFit, DailyCopula
 from jaxcop.core.errors import by_series, collected, warn
 from jaxcop.core.precision import float64
 from jaxcop.data import checks, frames, quality, relabel, trading
 from jaxcop.data.timing import Timing
-from jaxcop.model.fitted import AnyFit, FittedModel, untraded
+from jaxcop.margins.fitted import DailyMargins
+from jaxcop.model.fitted import AnyFit, FittedModel, need_margins, untraded
 from jaxcop.model.history import over_spans, shocks, uniform_days
 from jaxcop.model.specification import covariate_values
 from jaxcop.risk.simulator import seeded, signs
 
+NewReturns: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
+Covariates: TypeAlias = pd.DataFrame | str | os.PathLike[str] | None
 _IN_SAMPLE_DRAWS = 16
 
 
@@ -28,7 +33,7 @@ class _NewDays(NamedTuple):
     timing: Timing | None
 
 
-def _screened(fit: FittedModel, new_returns: Any) -> tuple[_NewDays, list[str]]:
+def _screened(fit: FittedModel, new_returns: NewReturns) -> tuple[_NewDays, list[str]]:
     """The days that are new, and the doubts about them."""
     old = fit.history.data
     given = frames.to_pandas(new_returns)
@@ -50,17 +55,58 @@ def _screened(fit: FittedModel, new_returns: Any) -> tuple[_NewDays, list[str]]:
     return _NewDays(frame, trades.since(len(old)), values, timing), doubts
 
 
+def _flagged_with(
+    flagged: Mapping[str, Sequence[str]], doubts: Sequence[str]
+) -> dict[str, Sequence[str]]:
+    return dict(flagged) | {
+        name: list(dict.fromkeys([*flagged.get(name, ()), *about]))
+        for name, about in by_series(doubts).items()
+    }
+
+
 def info_with(fit: FittedModel, doubts: Sequence[str]) -> dict[str, Any]:
     """The record of the run, with those of these warnings that it lacks."""
-    flagged = {name: list(about) for name, about in fit.flagged.items()}
-    for name, about in by_series(doubts).items():
-        flagged[name] = list(dict.fromkeys([*flagged.get(name, ()), *about]))
+    flagged = _flagged_with(fit.info.get("flagged", {}), doubts)
     warnings = list(dict.fromkeys([*fit.warnings, *map(str, doubts)]))
     return {**fit.info, "warnings": warnings, "flagged": flagged}
 
 
+class _Update(NamedTuple):
+    """A `fit` whose margins and history have seen new days, and what its copula needs of them."""
+
+    fit: FittedModel
+    shocks: np.ndarray
+    scores: np.ndarray
+    covariates: np.ndarray
+
+    def with_copula(self, copula: CopulaFit, log_scores: np.ndarray) -> FittedModel:
+        scores = np.r_[self.fit.history.copula_scores, log_scores]
+        history = replace(self.fit.history, copula_scores=scores)
+        return replace(self.fit, copula=copula, history=history)
+
+
+def _through_margins(fit: FittedModel, new_returns: NewReturns, covariates: Covariates) -> _Update:
+    (frame, trades, values, timing), doubts = _screened(fit, new_returns)
+    extra = covariate_values(fit.model, frame, covariates)
+    if fit.margins is None:
+        margins = None
+        filtered = uniform_days(values)
+    else:
+        key = seeded(fit.info["seed"], "margins filter")
+        margins, filtered = fit.margins.advance(
+            key, values, len(fit.history.data), extra["margins"]
+        )
+    doubts += checks.clipped(filtered.scores, frame)
+    for message in doubts:
+        warn(message)
+    history = fit.history.extended(frame, over_spans(filtered, trades), timing)
+    later = replace(fit, margins=margins, history=history, info=info_with(fit, doubts))
+    scores = filtered.scores * signs(fit.copula.names, fit.model.flip)
+    return _Update(later, values, scores, extra["copula"])
+
+
 @float64
-def update(fit: AnyFit, new_returns: Any, *, covariates: Any = None) -> AnyFit:
+def update(fit: AnyFit, new_returns: NewReturns, *, covariates: Covariates = None) -> AnyFit:
     """Check and filter the days after the fit's last.
 
     Volatilities and correlations move on through the new days, but nothing is re-estimated.
@@ -85,31 +131,43 @@ def update(fit: AnyFit, new_returns: Any, *, covariates: Any = None) -> AnyFit:
     >>> len(fit.returns), len(later.returns)
     (500, 520)
     """
-    (frame, trades, values, timing), doubts = _screened(fit, new_returns)
-    day = len(fit.history.data)
-    seed = fit.info["seed"]
-    extra = covariate_values(fit.model, frame, covariates)
-    if fit.margins is None:
-        margins = None
-        filtered = uniform_days(values)
-    else:
-        margins, filtered = fit.margins.advance(
-            seeded(seed, "margins filter"), values, day, extra["margins"]
-        )
-    doubts += checks.clipped(filtered.scores, frame)
-    for message in doubts:
-        warn(message)
-    scores = filtered.scores * signs(fit.copula.names, fit.model.flip)
-    copula, log_scores = fit.copula.advance(
-        seeded(seed, "copula filter"), scores, day, extra["copula"]
-    )
-    history = fit.history.extended(frame, over_spans(filtered, trades), log_scores, timing)
-    info = info_with(fit, doubts)
-    return replace(fit, margins=margins, copula=copula, history=history, info=info)
+    new = _through_margins(fit, new_returns, covariates)
+    key = seeded(fit.info["seed"], "copula filter")
+    advanced = fit.copula.advance(key, new.scores, len(fit.history.data), new.covariates)
+    return cast(AnyFit, new.with_copula(*advanced))
+
+
+def update_by_day(
+    fit: FittedModel, returns: pd.DataFrame, covariates: pd.DataFrame | None
+) -> tuple[FittedModel, DailyMargins, DailyCopula]:
+    """`update`, with the margins and the copula as they stood before each of the new days."""
+    new = _through_margins(fit, returns, covariates)
+    key = seeded(fit.info["seed"], "copula filter")
+    copula, log_scores, states = fit.copula.advance_by_day(key, new.scores, len(fit.history.data))
+    margins = need_margins(fit, "forecasts").by_day(new.shocks)
+    return new.with_copula(copula, log_scores), margins, states
+
+
+def flagged_before(
+    fit: FittedModel, later: FittedModel, rows: range
+) -> list[Mapping[str, Sequence[str]]]:
+    """The `flagged` that `fit` would have had before each row, had it reached `later` by days."""
+    flagged: list[Mapping[str, Sequence[str]]] = [fit.flagged]
+    if len(rows) == 1 or later.flagged == flagged[0]:
+        return [flagged[0]] * len(rows)
+    history = later.history
+    trades = history.trades(history.data, rows.start)
+    for row in rows[1:]:
+        known = trading.Trades(trades.stale[:row], trades.spans[:row])
+        doubts = quality.new_doubts(history.data.iloc[:row], known, history.trained, row - 1)
+        flagged.append(_flagged_with(flagged[-1], doubts))
+    return flagged
 
 
 @float64
-def log_score(fit: FittedModel, new_returns: Any = None, *, covariates: Any = None) -> pd.DataFrame:
+def log_score(
+    fit: FittedModel, new_returns: NewReturns | None = None, *, covariates: Covariates = None
+) -> pd.DataFrame:
     """Each day's log score: the log of its predictive density, given the days before.
 
     Parameters

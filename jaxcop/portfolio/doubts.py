@@ -14,7 +14,7 @@ _LIKE_PERCENT = 5.0
 
 def about_limits(spec: Portfolio) -> list[str]:
     """A warning for each limit that seems to be in percent."""
-    found = []
+    messages = []
     for key in ("min_weight", "max_weight", "min_group", "max_group"):
         limit = getattr(spec, key)
         values = limit if isinstance(limit, dict) else {"": limit or 0.0}
@@ -26,22 +26,24 @@ def about_limits(spec: Portfolio) -> list[str]:
         if large:
             value = next(iter(large.values()))
             shown = listed(f"{size:g} for {name}" for name, size in large.items())
-            found.append(
+            messages.append(
                 f"portfolio.{key} is {shown if isinstance(limit, dict) else format(value, 'g')}. "
                 f"Limits are decimals, so {value:g} means {value:,.0%} of the portfolio: "
                 f"for {value:g}%, write {value / 100:g}."
             )
-    return found
+    return messages
 
 
-def about_holdings(weights: pd.Series, flagged: Mapping[str, Sequence[str]]) -> dict[str, str]:
+def about_holdings(
+    weights: Mapping[str, float], flagged: Mapping[str, Sequence[str]]
+) -> dict[str, str]:
     """A warning for each series that is held, long or short, though it is in doubt."""
     return {
         name: f"The optimal portfolio holds {name}, whose data or margin is in doubt. "
         f"{' '.join(flagged[name])} To leave it out, set its portfolio.min_weight and "
         "max_weight to 0."
-        for name in weights.index[weights != 0]
-        if flagged.get(name)
+        for name, weight in weights.items()
+        if weight and name in flagged and flagged[name]
     }
 
 

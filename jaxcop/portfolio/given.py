@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,16 @@ from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Portfolio
 from jaxcop.data.frames import to_pandas
 from jaxcop.data.groups import read_groups
-from jaxcop.risk.weights import by_name, numbers_by_name
+from jaxcop.risk.weights import ByName, by_name, numbers_by_name
+
+Table: TypeAlias = pd.DataFrame | np.ndarray
+"""Returns by scenario and asset."""
+Bound: TypeAlias = float | ByName[float] | None
+"""A limit on weights: one for all, or one for each."""
+Groups: TypeAlias = ByName[str] | str | os.PathLike[str] | None
 
 
-def as_table(scenarios: Any) -> pd.DataFrame:
+def as_table(scenarios: Table) -> pd.DataFrame:
     """Finite returns by scenario and asset, with text names. A column of dates is no asset."""
     try:
         table = pd.DataFrame(to_pandas(scenarios)).rename(columns=str)
@@ -63,15 +69,15 @@ def as_limits(settings: Mapping[str, Any], assets: Sequence[str]) -> Portfolio:
     return Portfolio(**plain)
 
 
-def as_groups(groups: Any, assets: Sequence[str]) -> dict[str, str] | None:
+def as_groups(groups: Groups, assets: Sequence[str]) -> dict[str, str] | None:
     """Each asset's group, from a file, a mapping, a Series, a frame or a list in order."""
     if groups is None:
         return None
     if isinstance(groups, str | os.PathLike):
         return read_groups(groups)
-    found = by_name(groups, assets, "groups")
-    if not isinstance(found, dict):
-        if np.shape(found) != (len(assets),):
-            raise InputError(f"groups has {np.size(found)} entries for {len(assets)} assets.")
-        found = dict(zip(assets, found, strict=True))
-    return {name: str(group) for name, group in found.items() if not pd.isna(group)}
+    named = by_name(groups, assets, "groups")
+    if not isinstance(named, dict):
+        if np.shape(named) != (len(assets),):
+            raise InputError(f"groups has {np.size(named)} entries for {len(assets)} assets.")
+        named = dict(zip(assets, named, strict=True))
+    return {name: str(group) for name, group in named.items() if not pd.isna(group)}

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from decimal import ROUND_FLOOR, Context
-from typing import Any
 
 import numpy as np
 
 from jaxcop.core.errors import InputError, suggest
-from jaxcop.core.schema import Portfolio
+from jaxcop.core.schema import Limit, Portfolio
 from jaxcop.data.groups import assign_groups
 
 WIDEST = 10.0
@@ -17,7 +16,7 @@ solution.
 
 
 def _by_name(
-    key: str, given: Any, names: Sequence[str], default: float, ignored: Sequence[str] = ()
+    key: str, given: Limit, names: Sequence[str], default: float, ignored: Sequence[str] = ()
 ) -> np.ndarray:
     if not isinstance(given, Mapping):
         return np.full(len(names), default if given is None else given, float)
@@ -43,7 +42,7 @@ class Limits:
         spec: Portfolio,
         assets: Sequence[str],
         means: np.ndarray,
-        groups: Any,
+        groups: Mapping[str, str] | None,
         previous: np.ndarray | None,
         penalty: float = 0.0,
         absent: Sequence[str] = (),
@@ -84,7 +83,7 @@ class Limits:
                 )
             self._add(self.mean[None], [spec.target_mean])
 
-    def _add(self, rows: np.ndarray, ends: Any) -> None:
+    def _add(self, rows: np.ndarray, ends: np.ndarray | list[float]) -> None:
         self.rows = np.concatenate([self.rows, rows])
         self.ends = np.r_[self.ends, ends]
 
@@ -109,7 +108,7 @@ class Limits:
                     "which conflicts with being fully invested."
                 )
 
-    def _add_groups(self, groups: Any, unit: np.ndarray) -> None:
+    def _add_groups(self, groups: Mapping[str, str] | None, unit: np.ndarray) -> None:
         if groups is None:
             raise InputError(
                 "portfolio.min_group and portfolio.max_group need groups (fit with data.groups, "
@@ -142,7 +141,7 @@ class Limits:
         from scipy.optimize import linprog
 
         scale = np.abs(self.mean).max() or 1.0
-        found = linprog(
+        solution = linprog(
             -self.mean / scale,
             -self.rows[1:],
             -self.ends[1:],
@@ -150,12 +149,12 @@ class Limits:
             self.ends[:1],
             bounds=(None, None),
         )
-        if not found.success:
+        if not solution.success:
             raise InputError(
-                f"The highest mean within the limits was not found: {found.message} "
+                f"The highest mean within the limits was not found: {solution.message} "
                 "Look for extreme returns, or loosen the limits."
             )
-        return float(-found.fun * scale)
+        return float(-solution.fun * scale)
 
     def missed_by(self, weights: np.ndarray) -> float:
         """The most that some weights break any limit by, as a weight."""
@@ -165,8 +164,10 @@ class Limits:
 
     def stopped(self, weights: np.ndarray) -> np.ndarray:
         """Which weights are at the widest size, for want of a limit of their own."""
+        if np.abs(weights).max() < WIDEST - 1e-6:
+            return np.zeros(len(weights), bool)
 
-        def unset(limit: Any) -> np.ndarray:
+        def unset(limit: Limit) -> np.ndarray:
             named = limit if isinstance(limit, Mapping) else self.assets * (limit is not None)
             return ~np.isin(self.assets, list(named))
 

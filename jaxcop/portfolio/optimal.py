@@ -28,8 +28,11 @@ from jaxcop.core.errors import InputError, warn, whole_number
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import explains_keywords
 from jaxcop.portfolio import doubts
+from jaxcop.portfolio.given import Bound, Groups, Table
 from jaxcop.risk.bands import band, labelled
-from jaxcop.risk.scenarios import Kind, Scenarios, bounded_returns, under_draws
+from jaxcop.risk.days import Kind
+from jaxcop.risk.scenarios import Scenarios, bounded_returns, under_draws
+from jaxcop.risk.weights import Weights
 
 if TYPE_CHECKING:
     from jaxcop.portfolio.problem import Problem
@@ -54,7 +57,7 @@ class Frontier(NamedTuple):
     weights: pd.DataFrame
 
 
-def _problem(scenarios: Any, objective: str, arguments: Mapping[str, Any]) -> Problem:
+def _problem(scenarios: Scenarios | Table, objective: str, arguments: Mapping[str, Any]) -> Problem:
     """The problem that a public function's `arguments` describe."""
     from jaxcop.portfolio.problem import Problem  # the solvers are slow to load
 
@@ -64,32 +67,50 @@ def _problem(scenarios: Any, objective: str, arguments: Mapping[str, Any]) -> Pr
     return Problem.of(scenarios, objective, arguments["groups"], arguments["previous"], **settings)
 
 
-def _optimum(scenarios: Any, objective: str, arguments: Mapping[str, Any]) -> pd.Series:
+def _with_a_past(scenarios: Scenarios | Table) -> Scenarios:
+    if not isinstance(scenarios, Scenarios):
+        raise InputError(
+            "A replay needs the Scenarios of a fit: a table has no past. Set replay=0."
+        )
+    return scenarios
+
+
+def _is_approximate(scenarios: Scenarios | Table) -> bool:
+    return isinstance(scenarios, Scenarios) and scenarios.approximate
+
+
+def _optimum(
+    scenarios: Scenarios | Table, objective: str, arguments: Mapping[str, Any]
+) -> pd.Series:
     from jaxcop.portfolio import replaying  # the solvers are slow to load
 
     with doubts.gathered() as said:
-        weights = replaying.optimum(scenarios, _problem(scenarios, objective, arguments))
+        problem = _problem(scenarios, objective, arguments)
+        if problem.spec.replay:
+            weights = replaying.optimum(_with_a_past(scenarios), problem)
+        else:
+            weights = problem.result()
     doubts.keep(said, weights)
     return weights
 
 
 @_explained
 def min_variance(
-    scenarios: Any,
+    scenarios: Scenarios | Table,
     *,
     level: float = 0.05,
     long_only: bool = True,
-    min_weight: Any = None,
-    max_weight: Any = None,
-    min_group: Any = None,
-    max_group: Any = None,
+    min_weight: Bound = None,
+    max_weight: Bound = None,
+    min_group: Bound = None,
+    max_group: Bound = None,
     target_mean: float | None = None,
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
     replay: int | None = None,
-    groups: Any = None,
-    previous: Any = None,
+    groups: Groups = None,
+    previous: Weights = None,
 ) -> pd.Series:
     """The fully invested portfolio with the least variance.
 
@@ -154,21 +175,21 @@ def min_variance(
 
 @_explained
 def min_cvar(
-    scenarios: Any,
+    scenarios: Scenarios | Table,
     level: float = 0.05,
     *,
     long_only: bool = True,
-    min_weight: Any = None,
-    max_weight: Any = None,
-    min_group: Any = None,
-    max_group: Any = None,
+    min_weight: Bound = None,
+    max_weight: Bound = None,
+    min_group: Bound = None,
+    max_group: Bound = None,
     target_mean: float | None = None,
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
     replay: int | None = None,
-    groups: Any = None,
-    previous: Any = None,
+    groups: Groups = None,
+    previous: Weights = None,
 ) -> pd.Series:
     """The fully invested portfolio with the least expected shortfall (CVaR).
 
@@ -237,21 +258,21 @@ def min_cvar(
 
 @_explained
 def min_var(
-    scenarios: Any,
+    scenarios: Scenarios | Table,
     level: float = 0.05,
     *,
     long_only: bool = True,
-    min_weight: Any = None,
-    max_weight: Any = None,
-    min_group: Any = None,
-    max_group: Any = None,
+    min_weight: Bound = None,
+    max_weight: Bound = None,
+    min_group: Bound = None,
+    max_group: Bound = None,
     target_mean: float | None = None,
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
     replay: int | None = None,
-    groups: Any = None,
-    previous: Any = None,
+    groups: Groups = None,
+    previous: Weights = None,
 ) -> pd.Series:
     """The fully invested portfolio with the least value at risk (VaR) that a local search finds.
 
@@ -299,7 +320,7 @@ def min_var(
     return _optimum(scenarios, "var", locals())
 
 
-def _by_draw(scenarios: Any, problem: Problem) -> list[Problem]:
+def _by_draw(scenarios: Scenarios | Table, problem: Problem) -> list[Problem]:
     """The problem under each of some posterior draws.
 
     The draws share their shocks, whose own error in the means is taken out.
@@ -329,23 +350,23 @@ def _about(
 
 @_explained
 def weight_intervals(
-    scenarios: Any,
+    scenarios: Scenarios | Table,
     objective: str = "cvar",
     *,
     coverage: float = 0.95,
     level: float = 0.05,
     long_only: bool = True,
-    min_weight: Any = None,
-    max_weight: Any = None,
-    min_group: Any = None,
-    max_group: Any = None,
+    min_weight: Bound = None,
+    max_weight: Bound = None,
+    min_group: Bound = None,
+    max_group: Bound = None,
     target_mean: float | None = None,
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
     replay: int | None = None,
-    groups: Any = None,
-    previous: Any = None,
+    groups: Groups = None,
+    previous: Weights = None,
 ) -> pd.DataFrame:
     """The optimal weights, with intervals for the uncertainty of the model's parameters.
 
@@ -392,14 +413,14 @@ def weight_intervals(
     bounds = problem.limits()
     table = _about(weights.to_numpy(), np.array(draws), weights.index, coverage)
     highest = np.minimum(bounds.high, 1 - (bounds.low.sum() - bounds.low))
-    table = labelled(table.clip(bounds.low, highest, axis=0), scenarios.approximate)
+    table = labelled(table.clip(bounds.low, highest, axis=0), _is_approximate(scenarios))
     doubts.keep(said, table)
     return table
 
 
 @_explained
 def frontier(
-    scenarios: Any,
+    scenarios: Scenarios | Table,
     objective: str = "cvar",
     points: int = 10,
     *,
@@ -407,17 +428,17 @@ def frontier(
     coverage: float = 0.95,
     level: float = 0.05,
     long_only: bool = True,
-    min_weight: Any = None,
-    max_weight: Any = None,
-    min_group: Any = None,
-    max_group: Any = None,
+    min_weight: Bound = None,
+    max_weight: Bound = None,
+    min_group: Bound = None,
+    max_group: Bound = None,
     target_mean: float | None = None,
     turnover_cost: float = 0.0,
     penalty: float | Literal["bic"] = 0.0,
     kind: Kind = "simple",
     replay: int | None = None,
-    groups: Any = None,
-    previous: Any = None,
+    groups: Groups = None,
+    previous: Weights = None,
 ) -> Frontier:
     """The efficient frontier: the least risk at each of some evenly spaced mean returns.
 
@@ -470,13 +491,13 @@ def frontier(
     """
     with doubts.gathered() as said:
         asked = _problem(scenarios, objective, locals())
-        found = _frontier(scenarios, asked, whole_number("points", points), intervals, coverage)
-    doubts.keep(said, *found)
-    return found
+        curve = _frontier(scenarios, asked, whole_number("points", points), intervals, coverage)
+    doubts.keep(said, *curve)
+    return curve
 
 
 def _frontier(
-    scenarios: Any, asked: Problem, points: int, intervals: bool, coverage: float
+    scenarios: Scenarios | Table, asked: Problem, points: int, intervals: bool, coverage: float
 ) -> Frontier:
     objective = asked.objective
     problem = asked.changed(target_mean=None).settled()
@@ -491,8 +512,8 @@ def _frontier(
             "point."
         )
     means = np.linspace(lowest, max(lowest, highest), points)
-    found = [problem.within_reach(mean).result() for mean in means]
-    table = pd.DataFrame([weights.attrs for weights in found])[["mean", objective]].rename_axis(
+    optima = [problem.within_reach(mean).result() for mean in means]
+    table = pd.DataFrame([weights.attrs for weights in optima])[["mean", objective]].rename_axis(
         "point"
     )
     if intervals:
@@ -507,8 +528,8 @@ def _frontier(
     if problem.spec.replay:
         from jaxcop.portfolio import replaying  # the solvers are slow to load
 
-        table = replaying.frontier(scenarios, problem, table, found)
+        table = replaying.frontier(_with_a_past(scenarios), problem, table, optima)
     return Frontier(
-        labelled(table, intervals and scenarios.approximate),
-        pd.DataFrame([weights.to_numpy() for weights in found], table.index, found[0].index),
+        labelled(table, intervals and _is_approximate(scenarios)),
+        pd.DataFrame([weights.to_numpy() for weights in optima], table.index, optima[0].index),
     )

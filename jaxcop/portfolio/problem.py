@@ -13,9 +13,10 @@ from jaxcop.core.errors import InputError, listed, shown, suggest, warn
 from jaxcop.core.schema import Portfolio
 from jaxcop.portfolio import doubts, given, solvers
 from jaxcop.portfolio.limits import WIDEST, Limits
+from jaxcop.risk.days import Request
 from jaxcop.risk.measures import var_and_cvar
-from jaxcop.risk.scenarios import Scenarios, bounded_returns, own_covariance
-from jaxcop.risk.weights import as_holdings
+from jaxcop.risk.scenarios import Scenarios, forecast_of
+from jaxcop.risk.weights import Weights, as_holdings
 
 OBJECTIVES = ("cvar", "variance", "var")
 # Penalties to choose among, in standard deviations of a typical asset.
@@ -23,6 +24,26 @@ _PENALTIES = np.r_[0, np.geomspace(0.003, 1, 9)]
 _HELD = 1e-7
 # A solution that misses a limit by more than this, as a weight, is inexact.
 _MISSED = 1e-5
+
+
+def check(objective: str, spec: Portfolio, shape: tuple[int, ...], advice: str) -> None:
+    """Refuse settings that do not suit an objective, and give `advice` if a (scenarios, assets)
+    table of this `shape` is too short for it.
+    """
+    if objective not in OBJECTIVES:
+        hint = suggest(objective, OBJECTIVES)
+        raise InputError(f"{shown(objective)} is not an objective. {hint}")
+    if spec.penalty and (objective != "cvar" or spec.long_only):
+        raise InputError(
+            "portfolio.penalty needs the cvar objective and portfolio.long_only=false: "
+            "long-only weights' sizes always sum to 1."
+        )
+    scenarios, assets = shape
+    if objective != "variance" and spec.level * scenarios < assets - 1:
+        warn(
+            f"Only {spec.level * scenarios:.0f} scenarios lie in the tail, for {assets} assets, "
+            f"so the weights are mostly noise. {advice}"
+        )
 
 
 @dataclass(frozen=True)
@@ -48,50 +69,33 @@ class Problem:
     @classmethod
     def of(
         cls,
-        scenarios: Any,
+        scenarios: Scenarios | given.Table,
         objective: str,
-        groups: Any = None,
-        previous: Any = None,
+        groups: given.Groups = None,
+        previous: Weights = None,
         **settings: Any,
     ) -> Problem:
         """Check what a user gave."""
-        forecast = isinstance(scenarios, Scenarios)
-        table = None if forecast else given.as_table(scenarios)
-        assets = scenarios.assets if table is None else list(table.columns)
-        spec = given.as_limits(settings, assets)
-        if objective not in OBJECTIVES:
-            hint = suggest(objective, OBJECTIVES)
-            raise InputError(f"{shown(objective)} is not an objective. {hint}")
-        if spec.penalty and (objective != "cvar" or spec.long_only):
-            raise InputError(
-                "portfolio.penalty needs the cvar objective and portfolio.long_only=false: "
-                "long-only weights' sizes always sum to 1."
-            )
-        exact = forecast and objective == "variance"
-        if exact:
-            returns = np.zeros((0, len(assets)))
+        if isinstance(scenarios, Scenarios):
+            assets, absent, flagged = scenarios.assets, tuple(scenarios.left_out), scenarios.flagged
+            spec = given.as_limits(settings, assets)
+            request = Request(spec.kind, scenarios=objective != "variance")
+            _, means, covariance, table = forecast_of(scenarios, request)
+            returns = np.zeros((0, len(assets))) if table is None else table
+            groups = scenarios.groups if groups is None else groups
+            advice = "Raise draws."
         else:
-            returns = bounded_returns(scenarios, spec.kind) if table is None else table.to_numpy()
-        if objective != "variance" and spec.level * len(returns) < len(assets) - 1:
-            warn(
-                f"Only {spec.level * len(returns):.0f} scenarios lie in the tail, for "
-                f"{len(assets)} assets, so the weights are mostly noise. "
-                + ("Raise draws." if forecast else "Give more rows, or raise portfolio.level.")
-            )
-        absent = tuple(scenarios.left_out) if forecast else ()
+            frame = given.as_table(scenarios)
+            assets, absent, flagged = list(frame.columns), (), given.flat_columns(frame)
+            spec = given.as_limits(settings, assets)
+            returns = frame.to_numpy()
+            means, covariance = returns.mean(0), None
+            advice = "Give more rows, or raise portfolio.level."
+        check(objective, spec, returns.shape, advice)
         held, sold = (None, 0.0) if previous is None else as_holdings(previous, assets, absent)
+        named = given.as_groups(groups, assets)
         return cls(
-            objective,
-            spec,
-            assets,
-            returns,
-            scenarios.mean(spec.kind).to_numpy() if forecast else returns.mean(0),
-            own_covariance(scenarios, spec.kind) if exact else None,
-            scenarios.groups if forecast and groups is None else given.as_groups(groups, assets),
-            held,
-            sold,
-            absent,
-            scenarios.flagged if table is None else given.flat_columns(table),
+            objective, spec, assets, returns, means, covariance, named, held, sold, absent, flagged
         )
 
     def without(self, names: Sequence[str]) -> Problem:
@@ -111,7 +115,7 @@ class Problem:
             absent=(*self.absent, *names),
         )
 
-    def changed(self, **settings: Any) -> Problem:
+    def changed(self, **settings: float | None) -> Problem:
         """The same problem with other settings."""
         return replace(self, spec=self.spec.replace(**settings))
 
@@ -169,8 +173,11 @@ class Problem:
         ]
         return min(each, key=lambda one: one._bic(one.solve()))
 
-    def solve(self) -> np.ndarray:
-        """The optimal weights, with the solver's dust swept off."""
+    def solve(self, final: bool = False) -> np.ndarray:
+        """The optimal weights, with the solver's dust swept off.
+
+        `final` ones come with a warning if any has stopped at the widest size.
+        """
         limits = self.limits()
         level = self.spec.level
         covariance = (
@@ -179,32 +186,33 @@ class Problem:
             else self.covariance
         )
         # For the other objectives this is only a start, which need not be exact.
-        found, exact = solvers.least_variance(covariance, limits)
+        weights, exact = solvers.least_variance(covariance, limits)
         if self.objective == "cvar":
-            found = solvers.least_cvar(self.returns, level * len(self.returns), limits, found)
+            weights = solvers.least_cvar(self.returns, level * len(self.returns), limits, weights)
         elif self.objective == "var":
-            found = solvers.least_var(self.returns, level, limits, found)
+            weights = solvers.least_var(self.returns, level, limits, weights)
         elif not exact:
             warn(solvers.inexact("Clarabel's status is AlmostSolved"))
-        if limits.missed_by(found) > _MISSED:
+        if limits.missed_by(weights) > _MISSED:
             warn(solvers.inexact(f"its weights miss a limit by more than {_MISSED:g}"))
-        found = np.where(np.abs(found) < _HELD, 0, found).clip(limits.low, limits.high)
-        return found / found.sum()
-
-    def weights(self) -> pd.Series:
-        """The weights by asset, with their figures in `attrs`."""
-        problem = self.settled()
-        found = problem.solve()
-        limits = problem.limits()
-        if (wild := limits.stopped(found)).any():
+        weights = np.where(np.abs(weights) < _HELD, 0, weights).clip(limits.low, limits.high)
+        weights = weights / weights.sum()
+        if final and (wild := limits.stopped(weights)).any():
             warn(
                 f"The weights of {listed(np.array(self.assets)[wild])} stopped at {WIDEST:g} in "
                 "size. Set portfolio.min_weight and max_weight."
             )
-        weights = pd.Series(found, pd.Index(self.assets, name="asset"), name="weight")
+        return weights
+
+    def weights(self) -> pd.Series:
+        """The weights by asset, with their figures in `attrs`."""
+        problem = self.settled()
+        optimum = problem.solve(final=True)
+        limits = problem.limits()
+        weights = pd.Series(optimum, pd.Index(self.assets, name="asset"), name="weight")
         weights.attrs = {
-            self.objective: problem.risk(found),
-            "mean": float(limits.mean @ limits.extended(found)),
+            self.objective: problem.risk(optimum),
+            "mean": float(limits.mean @ limits.extended(optimum)),
             "penalty": problem.spec.penalty,
         }
         return weights
@@ -216,6 +224,6 @@ class Problem:
         for message in doubts.about_limits(self.spec):
             warn(message)
         weights = self.weights()
-        for message in doubts.about_holdings(weights, self.flagged).values():
+        for message in doubts.about_holdings(weights.to_dict(), self.flagged).values():
             warn(message)
         return weights

@@ -4,94 +4,71 @@ Whatever the objective, the past days' optimiser finds the least variance. It le
 errors of the model as the least CVaR or VaR does, and takes a small part of their time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Portfolio
 from jaxcop.portfolio.problem import Problem
+from jaxcop.portfolio.rules import Optimal, for_variance
 from jaxcop.risk import optimum as records
 from jaxcop.risk.correction import Correction
-from jaxcop.risk.replay import Day, Rule
+from jaxcop.risk.days import Market
 from jaxcop.risk.scenarios import Scenarios, corrected_risk, past_of
 
 _POINTS_REPLAYED = 3
 
 
-def for_variance(spec: Portfolio, objective: str, days: int = 1) -> Portfolio:
-    """The limits under which one day's least variance mimics the objective over some `days`.
+class _Replayed(Optimal):
+    """The least variance under today's limits and groups, as near to any target as a day allows."""
 
-    Charges are added to the risk, so they shrink by a normal's CVaR over its sd.
-    """
-    tail = np.exp(-(special.ndtri(spec.level) ** 2) / 2) / np.sqrt(2 * np.pi) / spec.level
-    scale = float(np.sqrt(days) * (1 if objective == "variance" else max(tail, 1)))
-    return spec.replace(
-        turnover_cost=spec.turnover_cost / scale,
-        penalty=0.0 if spec.penalty == "bic" else spec.penalty / scale,
-    )
+    def __init__(self, limits: Portfolio, groups: Mapping[str, str] | None) -> None:
+        super().__init__("variance", limits)
+        self._groups = groups
 
+    def assets(self, market: Market) -> list[str]:
+        """Today's forecast has said whether it holds the factors."""
+        return market.series
 
-def _without_a_group(today: Problem, assets: Sequence[str]) -> list[str]:
-    """Those that have left since, and that today's limits on groups could therefore not cover."""
-    limited = today.spec.min_group is not None or today.spec.max_group is not None
-    return [name for name in assets if limited and name not in (today.groups or {})]
+    def _closed(self, market: Market) -> list[str]:
+        """Those too that have left since, which today's limits on groups could not cover."""
+        limited = self.limits.min_group is not None or self.limits.max_group is not None
+        lacking = [name for name in market.series if limited and name not in (self._groups or {})]
+        return [*market.unpriced, *lacking]
 
-
-def _optimiser(today: Problem, horizon: int, target: float | None) -> Rule:
-    """Today's limits, with a `target` mean over the horizon, on a past day's forecast.
-
-    Turnover is counted only if it is today, and then from that day's own earlier weights.
-    """
-    spec = for_variance(today.spec, today.objective, horizon)
-
-    def rule(day: Day, held: pd.Series | None) -> np.ndarray:
-        assets = day.assets
-        closed = [*day.unpriced, *_without_a_group(today, assets)]
-        if (shut := np.isin(assets, closed)).all():
-            raise InputError("No asset could be bought.")
-        problem = Problem(
-            objective="variance",
-            spec=spec,
-            assets=assets,
-            returns=np.zeros((0, len(assets))),
-            means=day.means,
-            covariance=day.covariance,
-            groups=today.groups or day.groups,
-            previous=None,
-            sold=0.0,
-            absent=day.absent,
-            flagged={},
-        )
-        if held is not None and today.previous is not None:
-            sold = float(held.drop(assets, errors="ignore").abs().sum())
-            kept = held.reindex(assets, fill_value=0.0).to_numpy()
-            problem = replace(problem, previous=kept, sold=sold)
-        problem = problem.without(closed).within_reach(target and target / horizon)
-        weights = np.zeros(len(assets))
-        weights[~shut] = problem.solve()
-        return weights
-
-    return rule
+    def _weights(self, problem: Problem) -> np.ndarray:
+        problem = replace(problem, spec=self.limits, groups=self._groups or problem.groups)
+        return problem.within_reach(self.limits.target_mean).solve()
 
 
 def _corrections(
     scenarios: Scenarios, today: Problem, targets: Sequence[float | None]
 ) -> list[Correction]:
-    past = past_of(scenarios)
-    rules = [_optimiser(today, scenarios.horizon, target) for target in targets]
-    return past.of_rules(rules, today.spec.replay, today.spec.kind)
+    """Those of today's limits, under each target mean over the horizon.
+
+    Turnover is counted only if it is today, and then from each day's own earlier weights.
+    """
+    horizon = scenarios.horizon
+    limits = for_variance(today.spec, today.objective, horizon)
+    if today.previous is None:
+        limits = limits.replace(turnover_cost=0.0)
+    rules = [
+        _Replayed(limits.replace(target_mean=target and target / horizon), today.groups)
+        for target in targets
+    ]
+    return past_of(scenarios).of_rules(rules, limits.replay, limits.kind)
 
 
-def _risk(scenarios: Scenarios, problem: Problem, weights: pd.Series, found: Correction) -> float:
+def _risk(
+    scenarios: Scenarios, problem: Problem, weights: pd.Series, replayed: Correction
+) -> float:
     """The corrected objective. A VaR or CVaR is the one that `Scenarios.risk` gives."""
     if problem.objective == "variance":
-        return weights.attrs["variance"] * found.risk_ratio**2
+        return weights.attrs["variance"] * replayed.risk_ratio**2
     spec = problem.spec
-    figures = corrected_risk(scenarios, weights.to_numpy(), spec.level, spec.kind, found)
+    figures = corrected_risk(scenarios, weights.to_numpy(), spec.level, spec.kind, replayed)
     return float(figures[problem.objective])
 
 
@@ -101,12 +78,12 @@ def optimum(scenarios: Scenarios, problem: Problem) -> pd.Series:
     weights = problem.result()
     if not problem.spec.replay:
         return weights
-    found = _corrections(scenarios, problem, [problem.spec.target_mean])[0]
+    replayed = _corrections(scenarios, problem, [problem.spec.target_mean])[0]
     objective = problem.objective
     weights.attrs |= {
-        objective: _risk(scenarios, problem, weights, found),
+        objective: _risk(scenarios, problem, weights, replayed),
         f"raw_{objective}": weights.attrs[objective],
-        **records.attrs(weights.to_numpy(), past_of(scenarios).label, found),
+        **records.attrs(weights.to_numpy(), past_of(scenarios).label, replayed),
     }
     return weights
 
@@ -116,12 +93,12 @@ def frontier(
 ) -> pd.DataFrame:
     """A frontier's table with each point's risk corrected, and the model's own beside it."""
     knots = np.unique(np.linspace(0, len(points) - 1, _POINTS_REPLAYED).round().astype(int))
-    found = _corrections(scenarios, problem, [None, *table["mean"].iloc[knots[1:]]])
-    ratios = np.interp(range(len(points)), knots, [one.risk_ratio for one in found])
+    replayed = _corrections(scenarios, problem, [None, *table["mean"].iloc[knots[1:]]])
+    ratios = np.interp(range(len(points)), knots, [one.risk_ratio for one in replayed])
     raw = table[problem.objective]
     risks = np.array(
         [
-            _risk(scenarios, problem, weights, found[0]._replace(risk_ratio=ratio))
+            _risk(scenarios, problem, weights, replayed[0]._replace(risk_ratio=ratio))
             for weights, ratio in zip(points, ratios, strict=True)
         ]
     )

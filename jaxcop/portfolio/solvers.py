@@ -84,12 +84,12 @@ def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, 
     settings.verbose = False
     settings.tol_gap_abs = 1e-10
     settings.tol_gap_rel = 1e-10
-    found = clarabel.DefaultSolver(
+    solution = clarabel.DefaultSolver(
         sparse.csc_matrix(quadratic), linear, sparse.csc_matrix(rows), ends, cones, settings
     ).solve()
-    if found.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
-        raise _failed(found.status)
-    return np.array(found.x[:count]), found.status == clarabel.SolverStatus.Solved
+    if solution.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+        raise _failed(solution.status)
+    return np.array(solution.x[:count]), solution.status == clarabel.SolverStatus.Solved
 
 
 def _add_columns(

@@ -1,7 +1,6 @@
 """Turning names into sets of series, and posterior draws of a path into a band."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,9 @@ Side = str | int | Iterable[str | int] | None
 class Selector:
     """Finds the columns that the name of a series or of a group stands for."""
 
-    def __init__(self, names: Sequence[str], groups: Any) -> None:
+    def __init__(
+        self, names: Sequence[str], groups: Mapping[str, str] | Sequence[str] | None
+    ) -> None:
         labels, group = assign_groups(groups, names)
         self.groups = {label: np.flatnonzero(group == g) for g, label in enumerate(labels)}
         self._sets = self.groups | {name: np.array([i]) for i, name in enumerate(names)}

@@ -1,7 +1,7 @@
 """The days of a horizon: which series trade on each, and what they answer a day late."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 
 from jaxcop.data import schedule
 from jaxcop.data.markets import Response
-from jaxcop_kernels.numerics.arrays import AnyArray
 
 
 class Calendar(NamedTuple):
@@ -71,16 +70,17 @@ def by_week(trading: Bool[np.ndarray, "days series"]) -> Iterator[tuple[np.ndarr
 
 
 def on_trading_days(
-    simulate: Callable[[Any], AnyArray], scores: AnyArray, trading: Bool[np.ndarray, "days series"]
-) -> AnyArray:
+    simulate: Callable[[np.ndarray], np.ndarray],
+    scores: np.ndarray,
+    trading: Bool[np.ndarray, "days series"],
+) -> np.ndarray:
     """The margins' shocks from (..., days, paths, series) scores, and 0 where a series is shut.
 
     Each series is run over its own days alone, so its volatility stands still on the others, as in
     the filter. Every run is padded to the horizon, so that one compiled program serves.
     """
     if trading.all():
-        return simulate(scores)
-    scores = np.asarray(scores)
+        return np.asarray(simulate(scores))
     shocks = np.zeros(scores.shape)
     for days, columns in by_week(trading):
         own = np.asarray(simulate(scores.take(np.resize(days, len(trading)), -3)))

@@ -12,7 +12,7 @@ changes nothing to eight digits.
 
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -20,14 +20,15 @@ from scipy import special
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.risk.calendar import Calendar, by_week
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
+from jaxcop_kernels.numerics.arrays import AnyArray
 
 LARGEST_LOG_GAIN = 50.0
 """exp of a heavy-tailed log return can overflow. A gain of e^50 is as good as any larger one."""
 _LEAST_BEND = 1.0
 _BEND_IN_SDS = 6.0
-# One day is integrated by the trapezoidal rule over these scores.
-_NODES = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 97)
-_NODE_WEIGHTS = special.softmax(-(_NODES**2) / 2)
+NODES = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 97)
+"""One day is integrated by the trapezoidal rule over these scores."""
+_NODE_WEIGHTS = special.softmax(-(NODES**2) / 2)
 # Several days are integrated over blocks of fixed paths, each block under one posterior draw.
 _BLOCKS = 64
 _PATHS_A_BLOCK = 128
@@ -55,23 +56,30 @@ def _means(log: np.ndarray, convexity: np.ndarray) -> Means:
     return Means(log, np.expm1(capped) + np.exp(capped) * convexity)
 
 
-def _returns(margins: MarginFit, key: Any, draw: int, scores: np.ndarray) -> np.ndarray:
+def _returns(margins: MarginFit, key: AnyArray, draw: int, scores: np.ndarray) -> np.ndarray:
     """The (days, paths, series) log returns when every series gets the same (days, paths)
     scores.
     """
-    each: Any = np.repeat(scores[..., None], len(margins.names), -1)
+    each = np.repeat(scores[..., None], len(margins.names), -1)
     return np.asarray(margins.simulate(key, draw, each))
 
 
-def _next_day(margins: MarginFit, key: Any) -> Means:
+def _next_day(margins: MarginFit, key: AnyArray) -> Means:
     stated = margins.mean_log_return(1)
     logs = []
     convexities = []
     for draw in range(margins.draws):
-        returns = _returns(margins, key, draw, _NODES[None])[0]  # (nodes, series)
+        returns = _returns(margins, key, draw, NODES[None])[0]  # (nodes, series)
         logs.append(_NODE_WEIGHTS @ returns if stated is None else stated[draw])
         convexities.append(_convexity(returns - logs[-1], _NODE_WEIGHTS))
     return _means(np.array(logs), np.array(convexities))
+
+
+def of_one_day(mean: np.ndarray, sd: np.ndarray, innovations: np.ndarray) -> Means:
+    """The (days, series) means of returns that are `mean` plus `sd` times a centred innovation,
+    which has these (nodes, series) values at the `NODES`.
+    """
+    return _means(mean, _convexity(sd * innovations[:, None], _NODE_WEIGHTS))
 
 
 @lru_cache(4)
@@ -87,7 +95,7 @@ def _fixed_paths(days: int) -> np.ndarray:
     return np.concatenate([scores, -scores], -1)
 
 
-def _several_days(margins: MarginFit, key: Any, days: int, first: Means) -> Means:
+def _several_days(margins: MarginFit, key: AnyArray, days: int, first: Means) -> Means:
     draws = (2 * np.arange(_BLOCKS) + 1) * margins.draws // (2 * _BLOCKS)
     openings = []
     totals = []
@@ -104,14 +112,14 @@ def _several_days(margins: MarginFit, key: Any, days: int, first: Means) -> Mean
     return _means(log, _convexity(centred) * known / _convexity(np.concatenate(openings)))
 
 
-def of_margins(margins: MarginFit, key: Any, days: int) -> Means:
+def of_margins(margins: MarginFit, key: AnyArray, days: int) -> Means:
     """The means under each of the margins' draws. A series whose volatility explodes gets NaN."""
     with np.errstate(all="ignore"):
         first = _next_day(margins, key)
         return first if days == 1 else _several_days(margins, key, days, first)
 
 
-def on_own_days(margins: MarginFit, key: Any, trading: np.ndarray) -> Means:
+def on_own_days(margins: MarginFit, key: AnyArray, trading: np.ndarray) -> Means:
     """The means over a horizon whose (days, series) `trading` says when each series moves."""
     means = np.zeros((2, margins.draws, trading.shape[1]))
     for days, columns in by_week(trading):

@@ -1,11 +1,23 @@
 """Risk measures of equally likely scenarios."""
 
+from collections.abc import Sequence
+from typing import TypeVar
+
 import numpy as np
+from jax import Array
 from scipy import special
 
-_LEAST_BOUND = 0.5
+from jaxcop.risk.days import Risk
+
+A = TypeVar("A", np.ndarray, Array)
+LEAST_BOUND = 0.5
 _BOUND_IN_SDS = 6.0
 _QUARTILE = special.ndtri(0.75)
+
+
+def beyond(level: float, count: int) -> int:
+    """How many of `count` scenarios are worse than the one at the VaR."""
+    return min(int(level * count + 1e-9), count - 1)
 
 
 def var_and_cvar(losses: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -14,9 +26,8 @@ def var_and_cvar(losses: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarr
     VaR is the smallest loss that is exceeded with probability at most `level`. CVaR is Rockafellar
     and Uryasev's: the mean of the worst `level` of the distribution, splitting the scenario at VaR.
     """
-    count = losses.shape[-1]
-    beyond = min(int(level * count + 1e-9), count - 1)
-    var = np.partition(losses, count - 1 - beyond, axis=-1)[..., count - 1 - beyond]
+    rank = losses.shape[-1] - 1 - beyond(level, losses.shape[-1])
+    var = np.partition(losses, rank, axis=-1)[..., rank]
     return var, var + np.maximum(losses - var[..., None], 0).mean(-1) / level
 
 
@@ -25,6 +36,18 @@ def measures(losses: np.ndarray, bounded: np.ndarray, level: float) -> np.ndarra
     var = var_and_cvar(losses, level)[0]
     cvar = var + np.maximum(bounded - var[..., None], 0).mean(-1) / level
     return np.stack([var, cvar, bounded.std(-1)])
+
+
+def risk_of(losses: np.ndarray, bounded: np.ndarray, levels: Sequence[float]) -> Risk:
+    """`measures` of one portfolio's (scenarios,) losses at each level, and its mean return."""
+    var, cvar, sd = np.transpose([measures(losses, bounded, level) for level in levels])
+    return Risk(var, cvar, sd[0], -bounded.mean())
+
+
+def ends(first: A, median: A, third: A, kind: str) -> tuple[A, A]:
+    """The `bounds` of log returns with these quartiles."""
+    reach = (_BOUND_IN_SDS * (third - first) / (2 * _QUARTILE)).clip(LEAST_BOUND)
+    return median - (reach if kind == "log" else np.inf), median + reach
 
 
 def bounds(logs: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray] | None:
@@ -36,11 +59,10 @@ def bounds(logs: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray] | None:
     of 0.5 and six sds, with the sd taken from its quartiles. The same limit holds below for the log
     kind. A simple return has its own at -1.
     """
-    wide = np.ptp(logs, axis=0) > _LEAST_BOUND
+    wide = np.ptp(logs, axis=0) > LEAST_BOUND
     if not wide.any():
         return None
-    ends = np.outer([-np.inf, np.inf], np.ones(len(wide)))
+    limits = np.outer([-np.inf, np.inf], np.ones(len(wide)))
     first, median, third = np.quantile(logs[:, wide], [0.25, 0.5, 0.75], axis=0)
-    reach = np.maximum(_BOUND_IN_SDS * (third - first) / (2 * _QUARTILE), _LEAST_BOUND)
-    ends[:, wide] = median - (reach if kind == "log" else np.inf), median + reach
-    return ends[0], ends[1]
+    limits[:, wide] = ends(first, median, third, kind)
+    return limits[0], limits[1]

@@ -7,13 +7,14 @@ flatter it.
 import os
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.data.groups import read_weights
 from jaxcop.risk.correction import Correction
+from jaxcop.risk.weights import Weights
 
 _SIGNATURE = "replay_of"
 COLUMNS = (*Correction._fields, _SIGNATURE)
@@ -35,14 +36,14 @@ def _checksum(weights: np.ndarray) -> str:
     return f"{zlib.crc32(weights[weights != 0].astype(np.float32).tobytes()):08x}"
 
 
-def attrs(weights: np.ndarray, label: str, correction: Correction) -> dict[str, Any]:
+def attrs(weights: np.ndarray, label: str, correction: Correction) -> dict[str, float | str]:
     """The record, for the replay with this `label`. Its signature tells an optimum from weights
     made of it, which pandas gives the same `attrs`.
     """
     return correction._asdict() | {_SIGNATURE: f"{label} {_checksum(weights)}"}
 
 
-def record_of(given: Any, weights: np.ndarray, label: str) -> Record | None:
+def record_of(given: Weights, weights: np.ndarray, label: str) -> Record | None:
     """The record that came with the `given` weights, if they are still its optimum."""
     figures = getattr(given, "attrs", {})
     own, _, checksum = str(figures.get(_SIGNATURE)).rpartition(" ")
@@ -52,12 +53,12 @@ def record_of(given: Any, weights: np.ndarray, label: str) -> Record | None:
     return Record(correction, own == label)
 
 
-def was_optimised(given: Any) -> bool:
+def was_optimised(given: Weights) -> bool:
     """Whether the weights are an optimiser's, or were made of those."""
     return "penalty" in getattr(given, "attrs", {})
 
 
-def read(given: Any) -> Any:
+def read(given: Weights) -> Weights:
     """A file's weights as a Series, with any record that `jaxcop optimize` wrote beside them.
 
     Weights in any other form are returned as they are.

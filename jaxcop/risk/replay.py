@@ -1,18 +1,20 @@
-"""Following portfolios through past days, each with the one-day forecast that the filter gave."""
+"""Following portfolios through past days, each with the forecast that the filter then gave."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxcop.core.errors import InputError, collected
+from jaxcop.core.errors import collected
 from jaxcop.core.precision import float64
 from jaxcop.risk import correction
+from jaxcop.risk.book import Book, Rule
 from jaxcop.risk.correction import Correction, Tail
-from jaxcop.risk.weights import drifted
-from jaxcop_samplers.execution.threads import serial_blas
+from jaxcop.risk.days import Day, Forecaster, Holding, Kind, Market, Request, places
+from jaxcop.risk.univariate.portfolio import TailModels
 
+Forecasts = Iterable[tuple[Day, Forecaster]]
+"""Origins in order, each of which answers a request for its covariance."""
 # Past forecasts are kept for the next portfolio, if their covariances take no more than this.
 _MOST_KEPT_BYTES = 2**28
 
@@ -25,113 +27,102 @@ def paths_for(assets: int, draws: int) -> int:
     return min(draws, max(2000, 60 * assets))
 
 
-class Day(NamedTuple):
-    """A past forecast of one kind of return, and what then happened."""
+class Track(NamedTuple):
+    """Origins, and the return after each less its forecast mean, over its forecast sd."""
 
-    assets: list[str]
-    absent: tuple[str, ...]
-    """The series that were no assets then."""
-    unpriced: list[str]
-    groups: Mapping[str, str] | None
-    means: np.ndarray  # (assets,)
-    covariance: np.ndarray  # (assets, assets)
-    realized: np.ndarray  # (assets,)
-    gains: np.ndarray  # (assets,) simple returns
-    missing: np.ndarray  # (assets,)
+    origins: list[int]
+    standardised: list[float]
 
 
-Rule = Callable[[Day, pd.Series | None], np.ndarray]
-"""From a day and the weights held by then, to the (assets,) weights to hold."""
+def follow(
+    books: Sequence[Book], days: Forecasts, due: Container[int] | None = None
+) -> list[Track]:
+    """Each book's track, over those days that are evidence of its risk.
 
-
-def holding(weights: pd.Series | None) -> Rule:
-    """Given weights, or equal ones. What could not be bought on a day was held in cash."""
-
-    def rule(day: Day, _: pd.Series | None) -> np.ndarray:
-        priced = ~np.isin(day.assets, day.unpriced)
-        if weights is None:
-            return priced / max(priced.sum(), 1)
-        return priced * weights.reindex(day.assets, fill_value=0.0).to_numpy()
-
-    return rule
+    They rebalance at the origins that are `due`, by default all.
+    """
+    tracks = [Track([], []) for _ in books]
+    for day, forecaster in days:
+        for book, track in zip(books, tracks, strict=True):
+            held = book.trade(day, forecaster, due is None or day.origin in due)
+            position = book.settle(day)
+            if held is None or position is None or not position.evidence:
+                continue
+            forecast = forecaster(Request(book.kind))
+            weights = held.over(forecast.assets)
+            if (variance := weights @ forecast.covariance @ weights) > 0:
+                shock = position.realized - weights @ forecast.means
+                track.origins.append(day.origin)
+                track.standardised.append(float(shock / np.sqrt(variance)))
+    return tracks
 
 
 class Replay:
     """The past of the fit and the origin that `label` tells from others.
 
-    `forecasts` gives those of the last so many days, of a kind, oldest first. `returns` gives some
-    assets' (days, assets) log returns, where the model's tails need a portfolio's own.
+    `forecasts` gives those of the last so many days, of a kind. `returns` gives some assets'
+    (days, assets) log returns, where the model's tails need a portfolio's own.
     """
 
     def __init__(
         self,
         label: str,
-        forecasts: Callable[[int, Any], Iterator[Day]],
+        forecasts: Callable[[int, Kind], Forecasts],
         returns: Callable[[list[str]], np.ndarray] | None,
     ) -> None:
         self.label = label
         self._forecasts = forecasts
         self._returns = returns
-        self._kept: dict[tuple[int, str], list[Day]] = {}
+        self._kept: dict[tuple[int, Kind], Forecasts] = {}
+        self._tails = TailModels()
 
-    def _days(self, days: int, kind: str) -> Iterator[Day]:
+    def _days(self, days: int, kind: Kind) -> Iterator[tuple[Day, Forecaster]]:
         if (days, kind) in self._kept:
             yield from self._kept[days, kind]
             return
+        request = Request(kind)
         kept, size = [], 0
-        for day in self._forecasts(days, kind):
-            size += day.covariance.nbytes
+        for day, forecaster in self._forecasts(days, kind):
+            answers = {request: forecaster(request)} if isinstance(day.market, Market) else {}
+            size += 8 * len(day.names) ** 2
             if size <= _MOST_KEPT_BYTES:
-                kept.append(day)
-            yield day
+                kept.append((day, answers.__getitem__))
+            yield day, answers.__getitem__
         if size <= _MOST_KEPT_BYTES:
             self._kept = {(days, kind): kept}
 
     @float64
-    def of_rules(self, rules: Sequence[Rule], days: int, kind: str) -> list[Correction]:
+    def of_rules(self, rules: Sequence[Rule], days: int, kind: Kind) -> list[Correction]:
         """What each rule's last `days` say of its next forecast."""
-        rows: list[list[tuple[Any, ...]]] = [[] for _ in rules]
-        held: list[pd.Series | None] = [None for _ in rules]
-        with serial_blas, collected():  # those days' warnings are not today's
-            for day in self._days(days, kind):
-                for number, rule in enumerate(rules):
-                    try:
-                        weights = rule(day, held[number])
-                    except InputError:  # that day's assets could not meet the limits
-                        continue
-                    sd = np.sqrt(max(weights @ day.covariance @ weights, 0))
-                    if correction.is_evidence(weights, day.missing):
-                        rows[number].append((weights @ day.realized, weights @ day.means, sd))
-                    held[number] = pd.Series(drifted(weights, day.gains), day.assets)
-        return [_of_record(*np.reshape(own, (-1, 3)).T) for own in rows]
+        with collected():  # those days' warnings are not today's
+            tracks = follow([Book(rule, kind) for rule in rules], self._days(days, kind))
+        return [correction.of(np.array(track.standardised)) for track in tracks]
 
     @float64
-    def of_assets(self, assets: Sequence[str], days: int, kind: str) -> np.ndarray:
-        """The (assets,) ratios of holding each one alone."""
-        records: dict[str, list[tuple[Any, ...]]] = {name: [] for name in assets}
-        with serial_blas, collected():
-            for day in self._days(days, kind):
-                each = zip(day.realized, day.means, np.sqrt(day.covariance.diagonal()), strict=True)
-                for name, row in zip(day.assets, each, strict=True):
-                    if name in records and name not in day.unpriced:
-                        records[name].append(row)
-        return np.array(
-            [_of_record(*np.reshape(own, (-1, 3)).T).risk_ratio for own in records.values()]
-        )
+    def of_assets(self, assets: Sequence[str], days: int) -> np.ndarray:
+        """The (assets,) ratios of holding each one alone, in simple returns."""
+        rows = []
+        with collected():
+            for day, forecaster in self._days(days, "simple"):
+                if not isinstance(day.market, Market):
+                    continue
+                forecast = forecaster(Request("simple"))
+                names, means = forecast.assets, forecast.means
+                gains = np.expm1(day.realized[0, places(tuple(names), day.names)])
+                moved = (np.abs(gains) > 0) & ~np.isin(names, day.market.unpriced)
+                own = correction.standardised(
+                    gains - means, np.diag(np.asarray(forecast.covariance)) ** 0.5, moved
+                )
+                rows.append(np.append(own, np.nan)[places(tuple(assets), tuple(names))])
+        by_asset = np.reshape(rows, (-1, len(assets))).T
+        return np.array([correction.of(own).risk_ratio for own in by_asset])
 
     def tails(
-        self, held: pd.Series, levels: Sequence[float], kind: str, horizon: int, optimised: bool
+        self, held: Holding, levels: Sequence[float], kind: Kind, horizon: int, optimised: bool
     ) -> list[Tail]:
         """What the past returns of these weights say of each level."""
         if self._returns is None:
             return [Tail()] * len(levels)
-        from jaxcop.risk.univariate import portfolio  # SciPy's optimisers are slow to load
-
-        logs = self._returns(list(held.index))[-portfolio.MOST_DAYS :]
-        returns = portfolio.returns_of(logs, held.to_numpy(), kind)
-        model = portfolio.for_correction(returns)
-        return model.tails(returns, levels, horizon, optimised) if model else [Tail()] * len(levels)
-
-
-def _of_record(realized: np.ndarray, means: np.ndarray, sds: np.ndarray) -> Correction:
-    return correction.of(correction.standardised(realized - means, sds, realized != 0))
+        logs = self._returns(held.assets)
+        name = kind, held.weights.tobytes()
+        return self._tails(name, logs, held.weights, kind, levels, horizon, optimised)

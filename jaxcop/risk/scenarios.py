@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,21 +16,21 @@ from jaxcop.data.schedule import following
 from jaxcop.inference.estimates import NORMAL_975
 from jaxcop.risk import correction, optimum
 from jaxcop.risk.bands import check_share
+from jaxcop.risk.book import Given
 from jaxcop.risk.correction import Correction, Tail
+from jaxcop.risk.days import Forecast, Holding, Kind, Request
 from jaxcop.risk.means import LARGEST_LOG_GAIN, Means
 from jaxcop.risk.measures import bounds, measures, var_and_cvar
-from jaxcop.risk.replay import Replay, holding
-from jaxcop.risk.simulator import Simulator, key_pairs, seeded
-from jaxcop.risk.weights import as_weights
-from jaxcop_samplers.execution.threads import cores, thread_map
+from jaxcop.risk.replay import Replay
+from jaxcop.risk.simulator import FORECAST, Simulator, key_pairs, seeded
+from jaxcop.risk.weights import Weights, as_weights
 
-Kind = Literal["simple", "log"]
 _MEASURES = correction.MEASURES
 _INTERVAL_DRAWS = 64
 _INTERVAL_PATHS = 2000
 _INTERVAL_TAIL = 20
 _BATCHES = 20
-_MANY_CELLS = 200_000
+_FEWEST_IN_A_TAIL = 10
 # From this many days on, a call is long enough that more calls cost less than another compilation.
 _LONG_HORIZON = 10
 
@@ -52,12 +51,13 @@ def as_kind(log_returns: np.ndarray, kind: Kind) -> np.ndarray:
             "Check the data's units."
         )
         log_returns = np.minimum(log_returns, LARGEST_LOG_GAIN)
-    if log_returns.size < _MANY_CELLS:
-        return np.expm1(log_returns)
-    simple = np.empty_like(log_returns)
-    parts = zip(*(np.array_split(one, cores()) for one in (log_returns, simple)), strict=True)
-    thread_map(lambda part: np.expm1(part[0], out=part[1]), parts)
-    return simple
+    return np.expm1(log_returns)
+
+
+def warn_if_few(scenarios: int, levels: Sequence[float]) -> None:
+    """Warn if some level's tail has too few of the scenarios."""
+    if levels and min(levels) * scenarios < _FEWEST_IN_A_TAIL:
+        warn(f"{scenarios} scenarios are too few for the level {min(levels):g}. Raise draws.")
 
 
 def over_the_horizon(paths: np.ndarray) -> np.ndarray:
@@ -123,6 +123,9 @@ class Scenarios:
         self._simulator = simulator
         self._seed = seed
         self._common: np.ndarray | None = None
+        self._bounds: dict[Kind, tuple[np.ndarray, np.ndarray] | None] = {}
+        self._tables: dict[Kind, tuple[np.ndarray, np.ndarray]] = {}
+        self._covariances: dict[Kind, np.ndarray] = {}
 
     @cached_property
     def replay(self) -> int:
@@ -154,7 +157,7 @@ class Scenarios:
             8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon"
         )
         chosen = simulator.spread(draws)
-        keys = key_pairs(seeded(self._seed, "forecast"), len(chosen))
+        keys = key_pairs(seeded(self._seed, FORECAST), len(chosen))
         paths = np.empty((draws, horizon, len(self.assets)))
         for slot, run in enumerate(simulator.runs(keys, chosen, -(-draws // len(chosen)), horizon)):
             rows = paths[slot :: len(chosen)]
@@ -219,20 +222,18 @@ class Scenarios:
         rows = getattr(self._means, _checked(kind))  # (draws, assets)
         return pd.Series(rows.mean(0), pd.Index(self.assets, name="asset"), name="mean")
 
-    @cached_property
-    def _covariances(self) -> dict[Kind, np.ndarray]:
-        return {}
-
-    @cached_property
-    def _tables(self) -> dict[Kind, tuple[np.ndarray, np.ndarray]]:
-        return {}
+    def _ends(self, kind: Kind) -> tuple[np.ndarray, np.ndarray] | None:
+        """The scenarios' `bounds`."""
+        if kind not in self._bounds:
+            self._bounds[kind] = bounds(over_the_horizon(self.paths), kind)
+        return self._bounds[kind]
 
     def _returns(self, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
         """The (scenarios, assets) returns, and the same within their `bounds`."""
         if _checked(kind) not in self._tables:
             logs = over_the_horizon(self.paths)
             whole = as_kind(logs, kind)
-            ends = bounds(logs, kind)
+            ends = self._ends(kind)
             self._tables[kind] = whole, whole if ends is None else as_kind(logs.clip(*ends), kind)
         return self._tables[kind]
 
@@ -250,12 +251,12 @@ class Scenarios:
         scaled = self._returns(kind)[1]
         exact = self._simulator.next_variance() if self.horizon == 1 and len(scaled) > 1 else None
         if exact is not None:
-            found = self.paths[:, 0].var(0)
-            scaled = scaled * np.sqrt(np.divide(exact, found, out=0 * exact, where=found > 0))
+            sample = self.paths[:, 0].var(0)
+            scaled = scaled * np.sqrt(np.divide(exact, sample, out=0 * exact, where=sample > 0))
         return np.atleast_2d(np.cov(scaled.T, bias=True))
 
     def covariance(
-        self, kind: Kind = "simple", *, weights: Any = None, replay: int | None = None
+        self, kind: Kind = "simple", *, weights: Weights = None, replay: int | None = None
     ) -> pd.DataFrame:
         """The covariance matrix of the returns over the horizon.
 
@@ -279,8 +280,8 @@ class Scenarios:
         DataFrame
             The covariances, assets by assets.
         """
-        found = self._correction(optimum.read(weights), kind, replay)
-        ratio = 1.0 if found is None else found[0].risk_ratio
+        replayed = self._correction(optimum.read(weights), kind, replay)
+        ratio = 1.0 if replayed is None else replayed[0].risk_ratio
         return pd.DataFrame(ratio**2 * own_covariance(self, kind), self.assets, self.assets)
 
     @cached_property
@@ -312,12 +313,12 @@ class Scenarios:
 
     def _bounded_by_draw(self, level: float, kind: Kind) -> Iterator[np.ndarray]:
         """Each of those draws' (path, asset) returns, within the `bounds` of the scenarios."""
-        ends = bounds(over_the_horizon(self.paths), kind)
+        ends = self._ends(kind)
         return (as_kind(run.clip(*ends) if ends else run, kind) for run in self._by_draw(level))
 
     def contributions(
         self,
-        weights: Any = None,
+        weights: Weights = None,
         level: float = 0.05,
         *,
         kind: Kind = "simple",
@@ -358,10 +359,12 @@ class Scenarios:
             (tail - np.arange(len(losses))).clip(0, 1) @ losses[np.argsort(-losses.sum(1))] / tail
         )
         shares = parts / parts.sum() if parts.sum() else np.zeros_like(parts)
-        if replay is None:
-            _ = self.replay  # it warns only once if there can be none, and that must be heard
-        with collected():  # the weights have been checked
-            whole = self.risk(weights, level, kind=kind, intervals=False, replay=replay)["cvar"][0]
+        replayed = self._correction(weights, kind, replay)
+        with collected():  # too few scenarios are `risk`'s concern
+            rows = self._model_risk(held, level, kind, intervals=False)
+        whole = (rows if replayed is None else corrected(self, rows, held, kind, *replayed))[
+            "cvar"
+        ][0]
         parts = shares * whole if parts.sum() else parts
         return pd.DataFrame(
             {"weight": held, "cvar": parts, "share": shares},
@@ -370,7 +373,7 @@ class Scenarios:
 
     def risk(
         self,
-        weights: Any = None,
+        weights: Weights = None,
         levels: float | Sequence[float] = (0.01, 0.05),
         *,
         kind: Kind = "simple",
@@ -430,11 +433,11 @@ class Scenarios:
         weights = optimum.read(weights)
         held = as_weights(weights, self.assets, self.left_out)
         rows = self._model_risk(held, levels, kind, intervals)
-        found = self._correction(weights, kind, replay)
-        return rows if found is None else corrected(self, rows, held, kind, *found)
+        replayed = self._correction(weights, kind, replay)
+        return rows if replayed is None else corrected(self, rows, held, kind, *replayed)
 
     def _correction(
-        self, weights: Any, kind: Kind, replay: int | None
+        self, weights: Weights, kind: Kind, replay: int | None
     ) -> tuple[Correction, bool] | None:
         """That of the weights as the user gave them, and whether they are an optimum."""
         days = self.replay if replay is None else whole_number("replay", replay, 0)
@@ -447,13 +450,13 @@ class Scenarios:
             return record.correction, True
         if not days:
             return None
-        named = None if weights is None else pd.Series(held, self.assets)
-        found = past_of(self).of_rules([holding(named)], days, _checked(kind))[0]
+        named = None if weights is None else Holding(self.assets, held).to_dict()
+        replayed = past_of(self).of_rules([Given(named)], days, _checked(kind))[0]
         if record:  # another day's or fit's optimum, which its own days still flatter
-            return max(found, record.correction), True
+            return max(replayed, record.correction), True
         if optimum.was_optimised(weights):
             warn(optimum.IN_HINDSIGHT)
-        return found, optimum.was_optimised(weights)
+        return replayed, optimum.was_optimised(weights)
 
     def risk_by_weight(
         self,
@@ -461,7 +464,7 @@ class Scenarios:
         weights: Sequence[float] | None = None,
         levels: float | Sequence[float] = (0.01, 0.05),
         *,
-        rest: Any = None,
+        rest: Weights = None,
         kind: Kind = "simple",
         intervals: bool = True,
         replay: int | None = None,
@@ -521,8 +524,7 @@ class Scenarios:
             for level in np.ravel(levels).tolist()
         ]
         losses, bounded = self._losses(held, kind)
-        if tails and min(tails) * len(losses) < 10:
-            warn(f"{len(losses)} scenarios are too few for the level {min(tails):g}. Raise draws.")
+        warn_if_few(len(losses), tails)
         by_draw = (
             np.stack([-run @ held for run in self._bounded_by_draw(min(tails, default=1), kind)])
             if intervals
@@ -581,17 +583,23 @@ def bounded_returns(scenarios: Scenarios, kind: Kind) -> np.ndarray:
     return scenarios._returns(kind)[1]
 
 
+def forecast_of(scenarios: Scenarios, request: Request) -> Forecast:
+    """The model's own means, with the `bounded_returns` or else the `own_covariance`."""
+    forecast = Forecast(scenarios.assets, getattr(scenarios._means, request.kind).mean(0))
+    if request.scenarios:
+        return forecast._replace(scenarios=bounded_returns(scenarios, request.kind))
+    return forecast._replace(covariance=own_covariance(scenarios, request.kind))
+
+
 def losses_of(scenarios: Scenarios, held: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
     """A portfolio's (scenarios,) losses, and the same from bounded returns."""
     return scenarios._losses(held, kind)
 
 
-def past_of(scenarios: object) -> Replay:
+def past_of(scenarios: Scenarios) -> Replay:
     """The replay of a forecast or a stress test."""
-    if not isinstance(scenarios, Scenarios) or scenarios._past is None:
-        raise InputError(
-            "A replay needs the Scenarios of a fit: a table has no past. Set replay=0."
-        )
+    if scenarios._past is None:
+        raise InputError("These scenarios are not a fit's, and so have no past. Set replay=0.")
     return scenarios._past
 
 
@@ -600,18 +608,20 @@ def corrected(
     rows: pd.DataFrame,
     held: np.ndarray,
     kind: Kind,
-    found: Correction,
+    replayed: Correction,
     optimised: bool,
 ) -> pd.DataFrame:
-    """The model's `rows` of risk, after a replay has `found` this of the weights."""
-    named = pd.Series(held, scenarios.assets)
+    """The model's `rows` of risk, after a replay of the weights."""
+    named = Holding(scenarios.assets, held)
     if (given := scenarios._simulator.given_returns()) is None:
         mean = -scenarios._losses(held, kind)[1].mean()
-        tails = past_of(scenarios).tails(named, rows["level"], kind, scenarios.horizon, optimised)
+        tails = past_of(scenarios).tails(
+            named, list(rows["level"]), kind, scenarios.horizon, optimised
+        )
     else:  # under stress all but the given return is in doubt, and the past has no such shape
         mean, tails = as_kind(given, kind) @ held, [Tail()] * len(rows)
     rows = rows.assign(mean=mean).join(pd.DataFrame(tails, columns=Tail._fields))
-    rows = correction.with_its_error(rows, found)
+    rows = correction.with_its_error(rows, replayed)
     if kind == "simple" and held.min() >= 0:  # it cannot lose more than it holds
         losses = rows.filter(regex="^c?var(_lower|_upper)?$")
         rows = rows.assign(**losses.clip(upper=held.sum()))
@@ -619,12 +629,12 @@ def corrected(
 
 
 def corrected_risk(
-    scenarios: Scenarios, held: np.ndarray, level: float, kind: Kind, found: Correction
+    scenarios: Scenarios, held: np.ndarray, level: float, kind: Kind, replayed: Correction
 ) -> pd.Series:
     """An optimum's `var`, `cvar` and `sd` at one level, given its optimiser's correction."""
     with collected():  # the optimiser has warned if the scenarios are few
         rows = scenarios._model_risk(held, level, kind, intervals=False)
-    return corrected(scenarios, rows, held, kind, found, optimised=True).iloc[0]
+    return corrected(scenarios, rows, held, kind, replayed, optimised=True).iloc[0]
 
 
 def under_draws(scenarios: Scenarios, level: float, kind: Kind) -> tuple[np.ndarray, np.ndarray]:

@@ -1,15 +1,14 @@
 """Paths from a copula and margins together, through their two interfaces alone."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
-from itertools import chain, islice
 from typing import Self
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit
@@ -21,17 +20,12 @@ from jaxcop.risk import covariance
 from jaxcop.risk.calendar import Calendar, on_trading_days
 from jaxcop.risk.correlation_draws import CorrelationDraws
 from jaxcop.risk.means import Means, on_own_days, with_answers
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.execution import capacity
-from jaxcop_samplers.execution.draws import equal_batches
-from jaxcop_samplers.execution.threads import cores, in_lots
 
-# A CPU hands over paths in lots of about this many cells, so that they are never all in memory
-# twice.
-_CELLS_IN_HAND = 4_000_000
-_CELLS_A_CALL = 100_000
+FORECAST = "forecast"
+"""The purpose for which a forecast's seed is `seeded`."""
+# Paths are handed over in lots of about this many cells, so that few are in memory twice.
+_CELLS_IN_HAND = 8_000_000
 _PATHS_FOR_CONVEXITY = 2000
 
 
@@ -59,6 +53,12 @@ def key_pairs(key: Array, slots: int | None = None) -> np.ndarray:
     As plain arrays they cost no JAX call to hand out.
     """
     return np.asarray(_split(key, None if slots is None else np.arange(slots, dtype=np.uint32)))
+
+
+def forecast_keys(seed: Array, slots: int) -> Array:
+    """Inside a compiled function: the `key_pairs` of a forecast with this seed."""
+    key = jax.random.fold_in(jax.random.key(seed), np.uint32(zlib.crc32(FORECAST.encode())))
+    return _split(key, np.arange(slots, dtype=np.uint32))
 
 
 @cache
@@ -114,8 +114,8 @@ class Simulator:
         """The variance of each asset's next log return, where the margins know it exactly and
         every asset trades.
         """
-        found = None if self._margins is None else self._margins.next_variance()
-        return None if found is None or not self.trading(1).all() else found[self._kept]
+        exact = None if self._margins is None else self._margins.next_variance()
+        return None if exact is None or not self.trading(1).all() else exact[self._kept]
 
     def next_covariance(self) -> np.ndarray | None:
         """That of the assets' next log returns, where the copula and the margins state enough."""
@@ -124,7 +124,9 @@ class Simulator:
         if law is None or margins is None or (variance := margins.next_variance()) is None:
             return None
         variance = np.where(self.trading(1)[0], variance[self._kept], 0)
-        matrix = covariance.correlation(margins, _fixed_keys()[1], law, self._signs)
+        scores = law.scores.reshape(1, -1, 1) * self._signs
+        returns = np.asarray(margins.simulate(_fixed_keys()[1], 0, scores))[0]
+        matrix = covariance.of_terms(covariance.hermite_terms(returns, law), law.correlation)
         return matrix[np.ix_(self._kept, self._kept)] * np.sqrt(np.outer(variance, variance))
 
     def means(self, days: int) -> Means:
@@ -136,13 +138,14 @@ class Simulator:
         if self.calendar.lags:
             shocks = None
             if days > 1:
-                shocks = self._shocks(_fixed_keys(), 0, _PATHS_FOR_CONVEXITY, trading)
+                shocks = self._shocks(
+                    _fixed_keys()[None], np.zeros(1, int), _PATHS_FOR_CONVEXITY, trading
+                )[0]
             means = with_answers(means, margins, self.calendar, trading, shocks)
-        found = np.stack(means)
         own = np.arange(self.draws) * margins.draws // self.draws
-        found = found[:, own][..., self._kept]  # (kind, draws, assets)
-        self._require_finite(found, days)
-        return Means(*found)
+        kept = np.stack(means)[:, own][..., self._kept]  # (kind, draws, assets)
+        self._require_finite(kept, days)
+        return Means(*kept)
 
     def with_correlations(self, correlations: CorrelationDraws) -> Self:
         """The same simulator, with draws of the error in the copula's long-run correlations."""
@@ -155,24 +158,14 @@ class Simulator:
         """At most `most` posterior draws, evenly spaced."""
         return evenly(self.draws, most)
 
-    def _scores(self, key: PyTree, draw: int, paths: int, days: int) -> PyTree:
-        scores = self._copula.simulate(key, draw * self._copula.draws // self.draws, paths, days)
-        return self._recorrelated(draw, scores)
-
-    def _recorrelated(self, draw: int, scores: AnyArray) -> PyTree:
+    def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> np.ndarray:
+        """The copula's (draws, days, paths, series) scores."""
+        own = draws * self._copula.draws // self.draws
+        scores = np.asarray(self._copula.simulate_draws(keys, own, paths, days))
         if (correlations := self._correlations) is None:
             return scores
-        return correlations.applied(draw * correlations.draws // self.draws, scores)
-
-    def _scores_of_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> PyTree:
-        own = draws * self._copula.draws // self.draws
-        scores = self._copula.simulate_draws(keys, own, paths, days)
-        if self._correlations is None:
-            return scores
-        return np.stack([self._recorrelated(*one) for one in zip(draws, scores, strict=True)])
-
-    def _signed(self, scores: AnyArray) -> PyTree:
-        return np.asarray(scores) * self._signs if (self._signs < 0).any() else scores
+        each = zip(draws * correlations.draws // self.draws, scores, strict=True)
+        return np.stack([correlations.applied(*one) for one in each])
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
         """(days, paths, series) values as finite (paths, days, assets) ones."""
@@ -187,80 +180,44 @@ class Simulator:
                 f"The volatility of {names} explodes within {days} days. Shorten the horizon."
             )
 
+    def _lots(self, count: int, paths: int, days: int) -> list[np.ndarray]:
+        """The numbers of `count` runs, in as few lots as memory allows."""
+        lots = -(-count * days * paths * len(self._signs) // _CELLS_IN_HAND)
+        return np.array_split(np.arange(count), min(lots, count))
+
     def scores(
         self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
     ) -> Iterator[np.ndarray]:
         """The copula's own (days, paths, series) normal scores, for each key and draw."""
+        for lot in self._lots(len(draws), paths, days):
+            yield from self._scores(keys[lot], draws[lot], paths, days)
 
-        def batch(slots: np.ndarray) -> PyTree:
-            return self._scores_of_draws(keys[slots], draws[slots], paths, days)
-
-        def one(slot: int) -> np.ndarray:
-            return np.asarray(self._scores(keys[slot], draws[slot], paths, days))
-
-        return self._each(one, batch, len(draws), paths, days)
-
-    def _shocks(self, keys: AnyArray, draw: int, paths: int, trading: np.ndarray) -> np.ndarray:
-        """The margins' (days, paths, series) returns, before any answer to the day before."""
-        scores = self._signed(self._scores(keys[0], draw, paths, len(trading)))
+    def _shocks(
+        self, keys: np.ndarray, draws: np.ndarray, paths: int, trading: np.ndarray
+    ) -> np.ndarray:
+        """The margins' (draws, days, paths, series) returns, before any lagged answer."""
+        scores = self._scores(keys[:, 0], draws, paths, len(trading))
+        if (self._signs < 0).any():
+            scores = scores * self._signs
         if (margins := self._margins) is None:
-            return special.ndtr(np.asarray(scores))
-        simulate = partial(margins.simulate, keys[1], draw * margins.draws // self.draws)
-        return np.asarray(on_trading_days(simulate, scores, trading))
-
-    def run(self, keys: AnyArray, draw: int, paths: int, days: int) -> np.ndarray:
-        """(paths, days, assets) log returns under one posterior draw, or uniforms where there are
-        no margins.
-        """
-        trading = self.calendar.trading(days)
-        shocks = self._shocks(keys, draw, paths, trading)
-        return self._checked(self.calendar.with_answers(shocks, trading))
+            return special.ndtr(scores)
+        simulate = partial(margins.simulate_draws, keys[:, 1], draws * margins.draws // self.draws)
+        return on_trading_days(simulate, scores, trading)
 
     def runs(
         self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
     ) -> Iterator[np.ndarray]:
-        """`run` for each pair of keys and draw: in threads on a CPU, and all at once on an
-        accelerator.
+        """The (paths, days, assets) log returns for each pair of keys and posterior draw, or
+        uniforms where there are no margins.
         """
         trading = self.calendar.trading(days)
+        for lot in self._lots(len(draws), paths, days):
+            for shocks in self._shocks(keys[lot], draws[lot], paths, trading):
+                yield self._checked(self.calendar.with_answers(shocks, trading))
 
-        def one(slot: int) -> np.ndarray:
-            return self._shocks(keys[slot], draws[slot], paths, trading)
-
-        def batch(slots: np.ndarray) -> PyTree:
-            scores = self._signed(self._scores_of_draws(keys[slots, 0], draws[slots], paths, days))
-            if (margins := self._margins) is None:
-                return special.ndtr(np.asarray(scores))
-            own = draws[slots] * margins.draws // self.draws
-            return on_trading_days(
-                partial(margins.simulate_draws, keys[slots, 1], own), scores, trading
-            )
-
-        found = self._each(one, batch, len(draws), paths, days)
-        return (self._checked(self.calendar.with_answers(shocks, trading)) for shocks in found)
-
-    def _each(
-        self,
-        one: Callable[[int], np.ndarray],
-        batch: Callable[[np.ndarray], PyTree],
-        count: int,
-        paths: int,
-        days: int,
-    ) -> Iterator[np.ndarray]:
-        if backend.accelerated():
-            for found in capacity.in_batches(batch, count, paths * self._copula.path_bytes(days)):
-                yield from found
-            return
-        cells = days * paths * len(self._signs)
-        # A call for each draw would cost more than its few paths.
-        size = _CELLS_A_CALL // cells if self._copula.batches_on_cpu(days) else 1
-        if size <= 1:
-            yield from in_lots(one, count, max(_CELLS_IN_HAND // cells, 4 * cores()))
-            return
-        slots = equal_batches(count, size)
-        lot = max(_CELLS_IN_HAND // _CELLS_A_CALL, 4 * cores())
-        batches = in_lots(lambda at: np.asarray(batch(slots[at])), len(slots), lot)
-        yield from islice(chain.from_iterable(batches), count)
+    def run(self, keys: np.ndarray, draw: int, paths: int, days: int) -> np.ndarray:
+        """One of the `runs`."""
+        return next(self.runs(keys[None], np.array([draw]), paths, days))
 
 
 def signs(names: Sequence[str], flip: Sequence[str]) -> np.ndarray:

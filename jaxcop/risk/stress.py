@@ -4,7 +4,6 @@ level.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +17,9 @@ from jaxcop.risk.means import Means, of_samples
 from jaxcop.risk.measures import var_and_cvar
 from jaxcop.risk.scenarios import Scenarios, bounded_returns, past_of
 from jaxcop.risk.simulator import Simulator, key_pairs, seeded
-from jaxcop.risk.weights import as_weights
+from jaxcop.risk.weights import Weights, as_weights
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
+from jaxcop_kernels.numerics.arrays import AnyArray
 
 MARKET = "market"
 _GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 1201)
@@ -95,12 +95,12 @@ class Stressed(Simulator):
         runs = self.runs(keys, draws, -(-_PATHS_FOR_MEANS // len(draws)), days)
         return of_samples(run.sum(1) for run in runs)
 
-    def _threshold(self, key: Any, draw: int) -> float:
+    def _threshold(self, key: AnyArray, draw: int) -> float:
         margins = self._margins
         value = self._condition.value
         if margins is None or value is None:
             return float(special.ndtri(self._condition.quantile))
-        scores: Any = np.repeat(_GRID[None, :, None], len(margins.names), -1)
+        scores = np.repeat(_GRID[None, :, None], len(margins.names), -1)
         returns = np.asarray(margins.simulate(key, draw * margins.draws // self.draws, scores))[
             0, :, self._column
         ]
@@ -112,7 +112,7 @@ class Stressed(Simulator):
             )
         return float(np.interp(np.log1p(value), returns, _GRID))
 
-    def _scores(self, key: Any, draw: int, paths: int, days: int) -> Any:
+    def _scores_given(self, key: AnyArray, draw: int, paths: int) -> np.ndarray:
         given = np.full(paths, self._threshold(key, draw))
         if self._condition.beyond:
             side = 1 if given[0] <= 0 else -1
@@ -121,23 +121,20 @@ class Stressed(Simulator):
                 np.random.default_rng(key).permutation(shares) * special.ndtr(side * given)
             ).clip(-SCORE_LIMIT)
         sign = 1 if self._column is None else self._signs[self._column]
-        return self._copula.simulate_given(
-            key, draw * self._copula.draws // self.draws, self._column, sign * given
-        )[None]
+        own = draw * self._copula.draws // self.draws
+        return np.asarray(self._copula.simulate_given(key, own, self._column, sign * given))[None]
 
-    def _scores_of_draws(self, keys: Any, draws: np.ndarray, paths: int, days: int) -> Any:
-        return np.stack([self._scores(*one, paths, days) for one in zip(keys, draws, strict=True)])
+    def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> np.ndarray:
+        return np.stack([self._scores_given(*one, paths) for one in zip(keys, draws, strict=True)])
 
 
 def _ratios(
-    free: Scenarios, weights: Any, level: float, replay: int | None
+    free: Scenarios, weights: Weights, level: float, replay: int | None
 ) -> tuple[float, np.ndarray]:
     """The portfolio's corrected VaR with no stress, and the ratios of it and of each asset."""
     risk = free.risk(weights, level, intervals=False, replay=replay).iloc[0]
     days = free.replay if replay is None else replay
-    each = (
-        past_of(free).of_assets(free.assets, days, "simple") if days else np.ones(len(free.assets))
-    )
+    each = past_of(free).of_assets(free.assets, days) if days else np.ones(len(free.assets))
     return risk["var"], np.r_[risk.get("risk_ratio", 1.0), each]
 
 
@@ -145,7 +142,7 @@ def table(
     free: Scenarios,
     under: Callable[[Condition], Scenarios],
     condition: Condition,
-    weights: Any,
+    weights: Weights,
     level: float,
     replay: int | None,
 ) -> pd.DataFrame:

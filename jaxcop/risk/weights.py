@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,14 @@ from jaxcop.core.errors import InputError, suggest, warn
 from jaxcop.data.frames import to_pandas
 from jaxcop.data.groups import read_weights
 from jaxcop.data.vocabulary import find
+
+V = TypeVar("V")
+ByName: TypeAlias = (
+    Mapping[str, V] | Mapping[int, V] | pd.Series | pd.DataFrame | Sequence[V] | np.ndarray
+)
+"""A value for each asset, by name or in the assets' order. Other libraries' frames serve too."""
+Weights: TypeAlias = ByName[float] | str | os.PathLike[str] | None
+"""A portfolio as a user gives it: perhaps in a file, and None for equal weights."""
 
 
 def _is_counted(index: pd.Index) -> bool:
@@ -39,17 +47,17 @@ def by_name(given: Any, names: Sequence[str], what: str) -> Any:
 
     Anything else is returned as it is. `what` opens any error's sentence.
     """
-    found = to_pandas(given)
-    labelled = found is given  # other libraries' frames have no index
-    if isinstance(found, pd.DataFrame):
-        found = _column(found, names, what)
-    if isinstance(found, pd.Series) and _is_counted(found.index):
-        names_are_numbers = labelled and all(str(label) in names for label in found.index)
-        found = found if names_are_numbers else found.tolist()
-    if not isinstance(found, Mapping | pd.Series):
-        return found
+    values = to_pandas(given)
+    labelled = values is given  # other libraries' frames have no index
+    if isinstance(values, pd.DataFrame):
+        values = _column(values, names, what)
+    if isinstance(values, pd.Series) and _is_counted(values.index):
+        names_are_numbers = labelled and all(str(label) in names for label in values.index)
+        values = values if names_are_numbers else values.tolist()
+    if not isinstance(values, Mapping | pd.Series):
+        return values
     named = {}
-    for name, value in found.items():
+    for name, value in values.items():
         if str(name) in named:
             raise InputError(f"{what} must not name {name} twice.")
         named[str(name)] = value
@@ -58,18 +66,18 @@ def by_name(given: Any, names: Sequence[str], what: str) -> Any:
 
 def numbers_by_name(given: Any, names: Sequence[str], what: str) -> Any:
     """`by_name` for a setting: finite floats by name, with values in order matched to `names`."""
-    found = by_name(given, names, what)
-    if isinstance(found, np.generic | np.ndarray):
-        found = found.tolist()
-    if isinstance(found, list | tuple):
-        if len(found) != len(names):
+    values = by_name(given, names, what)
+    if isinstance(values, np.generic | np.ndarray):
+        values = values.tolist()
+    if isinstance(values, list | tuple):
+        if len(values) != len(names):
             raise InputError(
-                f"{what} has {len(found)} values with no names. Give a dict or Series by name."
+                f"{what} has {len(values)} values with no names. Give a dict or Series by name."
             )
-        found = dict(zip(names, found, strict=True))
-    if not isinstance(found, dict):
-        return found
-    return {name: _number(value, f"{what} of {name}") for name, value in found.items()}
+        values = dict(zip(names, values, strict=True))
+    if not isinstance(values, dict):
+        return values
+    return {name: _number(value, f"{what} of {name}") for name, value in values.items()}
 
 
 def _number(value: Any, what: str) -> float:
@@ -112,7 +120,7 @@ def _in_order(weights: Any, assets: Sequence[str], left_out: Sequence[str]) -> n
 
 
 def as_weights(
-    weights: Any, assets: Sequence[str], left_out: Mapping[str, str] | None = None
+    weights: Weights, assets: Sequence[str], left_out: Mapping[str, str] | None = None
 ) -> np.ndarray:
     """One weight an asset: equal for None, by name (absent names get 0), or in order."""
     reasons = left_out or {}
@@ -126,7 +134,7 @@ def as_weights(
 
 
 def as_holdings(
-    weights: Any, assets: Sequence[str], left_out: Sequence[str]
+    weights: Weights, assets: Sequence[str], left_out: Sequence[str]
 ) -> tuple[np.ndarray, float]:
     """The weights now held in the assets, and the amount in series that are left out, to be
     sold.

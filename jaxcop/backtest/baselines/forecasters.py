@@ -1,34 +1,20 @@
-"""Each baseline as an `Outlook` that is moved from one origin to the next."""
-
-from __future__ import annotations
+"""Each baseline as a forecaster that is moved from one origin to the next."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxcop.backtest.baselines import shrinkage
 from jaxcop.backtest.baselines.dcc_nl import DccNl
-from jaxcop.backtest.outlook import Holding, Market, Risk, risk_of
 from jaxcop.backtest.plan import Plan
 from jaxcop.core.errors import InputError, listed, warn
-from jaxcop.risk.scenarios import Kind
+from jaxcop.risk.days import Forecast, Holding, Kind, Market, Request, Risk
+from jaxcop.risk.measures import risk_of
 from jaxcop.risk.univariate import gjr
 from jaxcop.risk.univariate.past import FEWEST_DAYS, Past, estimable, filled
 from jaxcop.risk.univariate.portfolio import PortfolioGjr, returns_of
 from jaxcop.runs.strategies import Strategy
-
-if TYPE_CHECKING:
-    from jaxcop.portfolio.problem import Problem
-
-
-class Moments(NamedTuple):
-    """A forecast of the returns over the horizon, for the series that it has enough days of."""
-
-    assets: list[str]
-    means: np.ndarray  # (assets,)
-    covariance: np.ndarray  # (assets, assets)
 
 
 def _as_kind(logs: np.ndarray, kind: Kind) -> np.ndarray:
@@ -43,9 +29,10 @@ def _estimable(names: list[str], logs: np.ndarray) -> tuple[list[str], np.ndarra
     return [name for name, keep in zip(names, kept, strict=True) if keep], logs[:, kept]
 
 
-class Forecaster(ABC):
+class Baseline(ABC):
     """A baseline between two of the model's fits, of which the first ends before `trained`."""
 
+    _origin: int
     _market: Market
 
     def __init__(self, plan: Plan, trained: int) -> None:
@@ -55,81 +42,63 @@ class Forecaster(ABC):
         self._horizon = plan.settings.horizon
         self._levels = plan.settings.levels
 
-    def move_to(self, market: Market) -> None:
+    def move_to(self, origin: int, market: Market) -> None:
         """Forecast from this origin, which is later than the last."""
-        self._market = market
+        self._origin, self._market = origin, market
 
     def _recent(self, names: list[str]) -> np.ndarray:
         """The (days, names) log returns of the baseline window."""
-        end = self._market.origin + 1
+        end = self._origin + 1
         return self._past.between(end - self._plan.settings.baseline_window, end, names)
 
-    def problem(self, strategy: Strategy) -> Problem:
-        """The strategy's objective on this baseline's forecasts."""
+    def forecast(self, strategy: Strategy, request: Request) -> Forecast:
+        """That from which a strategy chooses, for the series that it has enough days of."""
+        forecast = self._forecast(strategy)
+        if thin := [name for name in self._assets if name not in forecast.assets]:
+            warn(f"It has too few returns of {listed(thin)} to buy them.")
+        return forecast
+
+    @property
+    def _assets(self) -> list[str]:
+        return self._market.assets(with_factors=False)
+
+    def _forecast(self, strategy: Strategy) -> Forecast:
         raise InputError(f"The {strategy.baseline} baseline chooses no portfolio.")
 
-    def _problem(self, strategy: Strategy, moments: Moments, returns: np.ndarray) -> Problem:
-        from jaxcop.portfolio.problem import Problem  # the solvers load on first use
-
-        market = self._market
-        known = set(moments.assets)
-        thin = [name for name in market.assets(strategy.rule) if name not in known]
-        if thin:
-            warn(f"It has too few returns of {listed(thin)} to buy them.")
-        return Problem(
-            objective=str(strategy.rule).removeprefix("min-"),
-            spec=strategy.limits,
-            assets=moments.assets,
-            returns=returns,
-            means=moments.means,
-            covariance=moments.covariance,
-            groups=market.groups,
-            previous=None,
-            sold=0.0,
-            absent=(*market.left_out, *thin),
-            flagged={},
-        )
-
     @abstractmethod
-    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+    def risk(self, strategy: Strategy, held: Holding) -> Risk:
         """The risk of what the strategy holds, at each level."""
 
 
-class Normal(Forecaster):
+class Normal(Baseline):
     """A forecast of the covariance. Its VaR and CVaR are a normal's, with mean 0."""
 
-    def move_to(self, market: Market) -> None:
+    def move_to(self, origin: int, market: Market) -> None:
         """Forecast from this origin, which is later than the last."""
-        super().move_to(market)
-        self._today: dict[Kind, Moments] = {}
+        super().move_to(origin, market)
+        self._today: dict[Kind, Forecast] = {}
 
     @abstractmethod
-    def _estimate(self, assets: list[str], kind: Kind) -> Moments:
+    def _estimate(self, assets: list[str], kind: Kind) -> Forecast:
         """Today's forecast for these assets."""
 
-    def _moments(self, strategy: Strategy) -> Moments:
+    def _forecast(self, strategy: Strategy) -> Forecast:
         kind = strategy.limits.kind
         if kind not in self._today:
-            self._today[kind] = self._estimate(self._market.assets(strategy.rule), kind)
+            self._today[kind] = self._estimate(self._assets, kind)
         return self._today[kind]
 
-    def problem(self, strategy: Strategy) -> Problem:
-        """The least variance, which needs no scenario but the mean."""
-        moments = self._moments(strategy)
-        return self._problem(strategy, moments, moments.means[None])
-
-    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+    def risk(self, strategy: Strategy, held: Holding) -> Risk:
         """The risk of what the strategy holds, at each level."""
-        assets, _, covariance = self._moments(strategy)
+        assets, _, covariance, _ = self._forecast(strategy)
         if unknown := held.outside(assets):
             raise InputError(f"There are too few returns of {listed(unknown)}, which are held.")
         weights = held.over(assets)
-        sd = float(np.sqrt(max(weights @ covariance @ weights, 0)))
+        sd = np.sqrt(max(weights @ covariance @ weights, 0))
         levels = np.array(self._levels)
         quantiles = -special.ndtri(levels)
         tails = np.exp(-(quantiles**2) / 2) / np.sqrt(2 * np.pi) / levels
-        rows = np.c_[levels, sd * quantiles, sd * tails].tolist()
-        return [Risk(level, var, cvar, sd) for level, var, cvar in rows]
+        return Risk(sd * quantiles, sd * tails, sd, 0 * sd)
 
 
 class Shrinkage(Normal):
@@ -137,7 +106,7 @@ class Shrinkage(Normal):
 
     _covariance = staticmethod(shrinkage.shrunk_covariance)
 
-    def _estimate(self, assets: list[str], kind: Kind) -> Moments:
+    def _estimate(self, assets: list[str], kind: Kind) -> Forecast:
         known, logs = _estimable(assets, self._recent(assets))
         returns = _as_kind(filled(logs), kind)
         if abs(len(returns) - len(known)) < len(known) / 20:
@@ -146,7 +115,7 @@ class Shrinkage(Normal):
                 "backtest.baseline_window."
             )
         covariance = self._covariance(returns)
-        return Moments(known, self._horizon * returns.mean(0), self._horizon * covariance)
+        return Forecast(known, self._horizon * returns.mean(0), self._horizon * covariance)
 
 
 class Sample(Shrinkage):
@@ -154,15 +123,15 @@ class Sample(Shrinkage):
 
     _covariance = staticmethod(shrinkage.sample_covariance)
 
-    def problem(self, strategy: Strategy) -> Problem:
-        """The least variance, if the sample can tell it."""
-        problem = super().problem(strategy)
-        if not strategy.limits.long_only and len(self._recent([])) <= len(problem.assets):
+    def forecast(self, strategy: Strategy, request: Request) -> Forecast:
+        """That for the least variance, if the sample can tell it."""
+        forecast = super().forecast(strategy, request)
+        if not strategy.limits.long_only and len(self._recent([])) <= len(forecast.assets):
             raise InputError(
-                f"With no more days than its {len(problem.assets)} series, the sample covariance "
+                f"With no more days than its {len(forecast.assets)} series, the sample covariance "
                 "makes some long-short portfolios look riskless. Raise backtest.baseline_window."
             )
-        return problem
+        return forecast
 
 
 class Dynamic(Normal):
@@ -181,22 +150,22 @@ class Dynamic(Normal):
         if kind not in self._filters:
             self._filters[kind] = self._window.stop, DccNl(_as_kind(self._logs, kind))
         row, model = self._filters[kind]
-        end = self._market.origin + 1
+        end = self._origin + 1
         for day in _as_kind(self._past.between(row, end, self._names), kind):
             model.advance(day)
         self._filters[kind] = end, model
         return model
 
-    def _estimate(self, assets: list[str], kind: Kind) -> Moments:
+    def _estimate(self, assets: list[str], kind: Kind) -> Forecast:
         model = self._filter(kind)
         columns = {name: column for column, name in enumerate(self._names)}
         known = [name for name in assets if name in columns]
         kept = [columns[name] for name in known]
         covariance = model.covariance(self._horizon)[np.ix_(kept, kept)]
-        return Moments(known, self._horizon * model.means[kept], covariance)
+        return Forecast(known, self._horizon * model.means[kept], covariance)
 
 
-class Historical(Forecaster):
+class Historical(Baseline):
     """Each stretch of the baseline window that is as long as the horizon is a scenario."""
 
     def _scenarios(self, logs: np.ndarray, kind: Kind) -> np.ndarray:
@@ -209,21 +178,19 @@ class Historical(Forecaster):
         stretches = np.lib.stride_tricks.sliding_window_view(filled(logs), self._horizon, axis=0)
         return _as_kind(stretches.sum(-1), kind)
 
-    def problem(self, strategy: Strategy) -> Problem:
-        """The strategy's objective on those scenarios."""
-        assets = self._market.assets(strategy.rule)
-        known, logs = _estimable(assets, self._recent(assets))
+    def _forecast(self, strategy: Strategy) -> Forecast:
+        known, logs = _estimable(self._assets, self._recent(self._assets))
         returns = self._scenarios(logs, strategy.limits.kind)
-        moments = Moments(known, returns.mean(0), shrinkage.sample_covariance(returns))
-        return self._problem(strategy, moments, returns)
+        return Forecast(known, returns.mean(0), shrinkage.sample_covariance(returns), returns)
 
-    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+    def risk(self, strategy: Strategy, held: Holding) -> Risk:
         """The risk of what the strategy holds, at each level."""
         returns = self._scenarios(self._recent(held.assets), strategy.limits.kind)
-        return risk_of(-(returns @ held.weights), self._levels)
+        losses = -(returns @ held.weights)
+        return risk_of(losses, losses, self._levels)
 
 
-class Univariate(Forecaster):
+class Univariate(Baseline):
     """A GJR model of the returns that today's weights would have had over the model's window."""
 
     def __init__(self, plan: Plan, trained: int) -> None:
@@ -233,10 +200,10 @@ class Univariate(Forecaster):
 
     def _returns(self, held: Holding, kind: Kind) -> np.ndarray:
         """(days,) from the start of the model's window to the origin."""
-        logs = self._past.between(self._window.start, self._market.origin + 1, held.assets)
+        logs = self._past.between(self._window.start, self._origin + 1, held.assets)
         return returns_of(logs, held.weights, kind)
 
-    def risk(self, strategy: Strategy, held: Holding) -> list[Risk]:
+    def risk(self, strategy: Strategy, held: Holding) -> Risk:
         """The risk of what the strategy holds, at each level."""
         returns = self._returns(held, strategy.limits.kind)
         fitted = returns[: self._fitted_days]
@@ -248,22 +215,20 @@ class Univariate(Forecaster):
         centre, scale, variance = self._models[strategy.name].next_day(returns)
         if self._horizon == 1:
             return self._exact(model.shocks, centre + scale * model.mean, scale * variance**0.5)
-        seed = self._plan.seed(self._market.origin + 1)
+        seed = self._plan.seed(self._origin + 1)
         days = centre + scale * model.paths(
             variance, self._horizon, self._plan.settings.draws, seed
         )
         whole = days.sum(1) if strategy.limits.kind == "log" else (1 + days).prod(1) - 1
-        return risk_of(-whole, self._levels)
+        return risk_of(-whole, -whole, self._levels)
 
-    def _exact(self, shocks: gjr.SkewedT, mean: float, sd: float) -> list[Risk]:
+    def _exact(self, shocks: gjr.SkewedT, mean: float, sd: float) -> Risk:
         levels = np.array(self._levels)
-        losses = -(mean + sd * np.c_[shocks.quantile(levels), shocks.tail_mean(levels)])
-        return [
-            Risk(level, var, cvar, float(sd)) for level, var, cvar in np.c_[levels, losses].tolist()
-        ]
+        var, cvar = -(mean + sd * np.stack([shocks.quantile(levels), shocks.tail_mean(levels)]))
+        return Risk(var, cvar, np.array(sd), np.array(mean))
 
 
-FORECASTERS: dict[str, type[Forecaster]] = {
+BASELINES: dict[str, type[Baseline]] = {
     "sample": Sample,
     "shrinkage": Shrinkage,
     "dcc-nl": Dynamic,

@@ -3,134 +3,186 @@ draws.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
-from typing import Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jax import Array, lax
+from jax.tree_util import Partial
+from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
 from jaxcop.copulas import factor, pair_measures
 from jaxcop.copulas.dcc import moments
 from jaxcop.copulas.dcc.settings import MOST_FULL, Dcc
 from jaxcop.copulas.dcc.structure import Form
-from jaxcop.copulas.fitted import CopulaFit, days_seen, information_criteria
+from jaxcop.copulas.fitted import (
+    CopulaFit,
+    DailyCopula,
+    days_seen,
+    days_within,
+    information_criteria,
+)
 from jaxcop.core.precision import float64
-from jaxcop.inference.component import evenly, pending
+from jaxcop.inference.component import Arrays, evenly, pending, rows
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import jit, quick_jit, tuned_jit
-from jaxcop_samplers.execution import capacity
-from jaxcop_samplers.execution.draws import at_once, rows, stacked
-from jaxcop_samplers.execution.threads import first_then_all
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers import execution
 
 # The history is padded to a multiple of this many days, so that an update seldom needs a new
 # compilation.
 _BLOCK = 256
 _TARGET_AGE = 10
+"""A replay takes the target afresh after so many days. New days are filtered so many a call."""
 _MATRIX_DRAWS = 50
+_SPAN_BYTES = 2**30
 
 
-def _set_up(
-    form: Form, values: dict[str, Array], history: dict[str, Array]
-) -> tuple[Array, Array, dcc.Recursion]:
-    x, margins = form.quantiles(values, history["filled"])
-    counted = (jnp.arange(len(x)) < history["trained"]) * history["seen"].max(1)
-    return (
-        margins,
-        x,
-        form.recursion(values, form.targets(values, x, counted, history["shrinkage"])),
-    )
+class _History(NamedTuple):
+    """The padded days, and what the targets are made of."""
+
+    filled: Float[AnyArray, "rows series"]
+    seen: Float[AnyArray, "rows series"]
+    trained: Int[AnyArray, ""]
+    shrinkage: Float[AnyArray, ""]
 
 
-@partial(jit, static_argnums=(0, 4))
-def _log_scores(form: Form, values: PyTree, history: PyTree, first: Array, days: int) -> Array:
-    margins, x, recursion = _set_up(form, values, history)
-    seen = history["seen"]
-    nu = values["nu"][0] if "nu" in values else None
-    joint = dcc.span_log_density(recursion, form.window, x, seen, nu, first, days)
-    return joint + jax.lax.dynamic_slice_in_dim((seen * margins).sum(1), first, days)
+class _Draw(NamedTuple):
+    """A draw's number, its parameters, and its own scores where the margins were sampled too."""
+
+    number: Int[np.ndarray, "*draws"]
+    values: Arrays
+    scores: Float[np.ndarray, "*draws trained series"] | None
 
 
-@partial(quick_jit, static_argnums=0)
-def _tomorrow(
-    form: Form, values: PyTree, history: PyTree, days: Array
-) -> tuple[dcc.Recursion, Array, Array]:
-    _, x, recursion = _set_up(form, values, history)
+class _State(NamedTuple):
+    """A day's Q, and the x of the days before it that the next news is made of."""
+
+    q: Float[AnyArray, "*draws series series"]
+    recent: Float[AnyArray, "*draws window series"]
+
+
+def _nu(values: Arrays) -> AnyArray | None:
+    return values["nu"][0] if "nu" in values else None
+
+
+def _set_up(draw: _Draw, history: _History, form: Form) -> tuple[Array, Array, dcc.Recursion]:
+    """One draw's log Jacobians of the margins, its x, and its recursion."""
+    filled, seen, trained, shrinkage = history
+    if draw.scores is not None:
+        days = len(draw.scores)
+        filled = filled.at[:days].set(jnp.where(seen[:days] > 0, draw.scores, filled[:days]))
+    x, margins = form.quantiles(draw.values, filled)
+    counted = (jnp.arange(len(x)) < trained) * seen.max(1)
+    return margins, x, form.recursion(draw.values, form.targets(draw.values, x, counted, shrinkage))
+
+
+def _log_scores(draw: _Draw, history: _History, first: Array, form: Form, days: int) -> Array:
+    margins, x, recursion = _set_up(draw, history, form)
+    seen = history.seen
+    joint = dcc.span_log_density(recursion, form.window, x, seen, _nu(draw.values), first, days)
+    return joint + lax.dynamic_slice_in_dim((seen * margins).sum(1), first, days)
+
+
+_log_scores_at = jit(_log_scores, static_argnames=("form", "days"))
+
+
+def _after(draw: _Draw, history: _History, days: Array, form: Form) -> tuple[dcc.Recursion, _State]:
+    _, x, recursion = _set_up(draw, history, form)
     recent = x[jnp.maximum(days - jnp.arange(max(form.window, 1), 0, -1), 0)]
-    return (
-        recursion,
-        dcc.state_after(recursion, dcc.news(recursion, x, form.window), days),
-        recent,
-    )
+    q = dcc.state_after(recursion, dcc.news(recursion, x, form.window), days)
+    return recursion, _State(q, recent)
 
 
-@partial(jit, static_argnames="form")
-def _one_day(
-    values: PyTree, tomorrow: PyTree, filled: Array, seen: Array, form: Form
-) -> tuple[Array, Array, Array]:
-    recursion, q, recent = tomorrow
-    x, margins = form.quantiles(values, filled)
-    recent = jnp.concatenate([recent[1:], x[None]])
-    nu = values["nu"][0] if "nu" in values else None
-    joint, q = dcc.next_day(recursion, form.window, q, recent, seen, nu)
-    return joint + seen @ margins, q, recent
-
-
-@partial(tuned_jit, static_argnums=(0, 4, 5))
-def _simulate(
-    form: Form, key: Array, tomorrow: PyTree, values: PyTree, paths: int, days: int
-) -> Array:
-    recursion, q, recent = tomorrow
-    nu = values["nu"][0] if "nu" in values else None
-    return form.scores(
-        values, dcc_paths.simulate(key, recursion, form.window, q, recent, nu, paths, days)
-    )
-
-
-def _paths(
-    key: Array, tomorrow: PyTree, values: PyTree, form: Form, paths: int, days: int
-) -> Array:
-    return _simulate(form, key, tomorrow, values, paths, days)
-
-
-@partial(jit, static_argnums=(0, 6))
-def _correlation(
+def _filter(
+    draw: _Draw,
+    recursion: dcc.Recursion,
+    state: _State,
+    filled: Float[Array, "room series"],
+    seen: Float[Array, "room series"],
+    days: Array,
     form: Form,
-    values: PyTree,
-    history: PyTree,
+) -> tuple[_State, tuple[_State, Array]]:
+    """The state after the first `days` rows, and each row's state and log density.
+
+    The rest are padding, which costs no time.
+    """
+    x, margins = form.quantiles(draw.values, filled)
+
+    def step(
+        day: Array, carry: tuple[_State, tuple[_State, Array]]
+    ) -> tuple[_State, tuple[_State, Array]]:
+        state, paths = carry
+        recent = jnp.concatenate([state.recent[1:], x[day][None]])
+        joint, q = dcc.next_day(
+            recursion, form.window, state.q, recent, seen[day], _nu(draw.values)
+        )
+        today = state, joint[0] + seen[day] @ margins[day]
+        return _State(q, recent), jax.tree.map(
+            lambda path, new: path.at[day].set(new), paths, today
+        )
+
+    blank = jax.tree.map(lambda part: jnp.zeros((len(x), *part.shape)), (state, x[0, 0]))
+    return lax.fori_loop(0, days, step, (state, blank))
+
+
+def _simulate(
+    key: Array,
+    values: Arrays,
+    recursion: dcc.Recursion,
+    state: _State,
+    form: Form,
+    paths: int,
+    days: int,
+) -> AnyArray:
+    x = dcc_paths.simulate(key, recursion, form.window, *state, _nu(values), paths, days)
+    return form.scores(values, x)
+
+
+@dataclass(frozen=True)
+class _NextScores:
+    """Q can be too near singular for float32, so these scores are in float64."""
+
+    form: Form
+
+    def __call__(
+        self,
+        model: tuple[Arrays, dcc.Recursion],
+        key: Array,
+        draw: Array,
+        states: _State,
+        paths: int,
+    ) -> Array:
+        return _simulate(key, *rows((*model, states), draw), self.form, paths, 1)[0]
+
+
+def _among(
+    draw: _Draw, history: _History, series: Array, form: Form
+) -> tuple[dcc.Recursion, int, Array]:
+    """The recursion, the window and the x of some series alone."""
+    _, x, recursion = _set_up(draw, history, form)
+    return recursion.of_entries(lambda matrix: matrix[series][:, series]), form.window, x[:, series]
+
+
+def _correlation(
+    draw: _Draw,
+    history: _History,
     series: Array,
     weights: Array,
     first: Array,
+    form: Form,
     days: int,
 ) -> Array:
-    _, x, recursion = _set_up(form, values, history)
-    some = recursion.of_entries(lambda matrix: matrix[series][:, series])
-    return dcc.mean_correlation(some, form.window, x[:, series], weights, first, days)
+    return dcc.mean_correlation(*_among(draw, history, series, form), weights, first, days)
 
 
-@partial(jit, static_argnums=0)
-def _correlations(form: Form, values: PyTree, history: PyTree, series: Array) -> Array:
-    _, x, recursion = _set_up(form, values, history)
-    some = recursion.of_entries(lambda matrix: matrix[series][:, series])
-    return dcc.correlations(some, form.window, x[:, series]).astype(jnp.float32)
-
-
-def _under_draw(
-    values: PyTree,
-    filled: Array | None,
-    history: PyTree,
-    *more: PyTree,
-    call: Callable[..., PyTree],
-    form: Form,
-    sizes: tuple[int, ...],
-) -> PyTree:
-    own = history if filled is None else history | {"filled": filled}
-    return call(form, values, own, *more, *sizes)
+def _correlations(draw: _Draw, history: _History, series: Array, form: Form) -> Array:
+    return dcc.correlations(*_among(draw, history, series, form)).astype(jnp.float32)
 
 
 class DccFit(CopulaFit[Dcc]):
@@ -157,11 +209,6 @@ class DccFit(CopulaFit[Dcc]):
     criteria_values: Float[np.ndarray, " 3"] = pending()
 
     @cached_property
-    def _states(self) -> dict[int | None, PyTree]:
-        """Tomorrow's state under each draw, and under None all of them stacked."""
-        return {}
-
-    @cached_property
     def _form(self) -> Form:
         return Form.of(self.spec)
 
@@ -170,122 +217,110 @@ class DccFit(CopulaFit[Dcc]):
         """How many parameter draws were kept."""
         return max(map(len, jax.tree.leaves((self.parameter_draws(), self.own_scores))), default=1)
 
+    @property
+    def targets_sample(self) -> bool:
+        """It does under correlation targeting."""
+        return bool(self.spec.settled(len(self.names), "mle").targeting)
+
     @cached_property
-    def _history(self) -> dict[str, Array]:
+    def _history(self) -> _History:
         padding = (0, -len(self.filled) % _BLOCK + _BLOCK), (0, 0)
-        history = {
-            "filled": np.pad(self.filled, padding),
-            "seen": np.pad(~np.isnan(self.scores), padding).astype(float),
-            "trained": self.trained,
-            "shrinkage": self.shrinkage,
-        }
-        return jax.device_put(history)
+        seen = np.pad(~np.isnan(self.scores), padding).astype(float)
+        return jax.device_put(
+            _History(np.pad(self.filled, padding), seen, self.trained, self.shrinkage)
+        )
 
-    def _own_filled(self, draw: int | np.ndarray) -> np.ndarray | None:
-        """The history under one draw or several, where the margins were sampled too."""
-        if self.own_scores is None:
-            return None
-        shared = np.asarray(self._history["filled"])
-        own = self.own_scores[draw, : len(self.filled)]
-        days = own.shape[-2]
-        filled = np.broadcast_to(shared, (*own.shape[:-2], *shared.shape)).copy()
-        filled[..., :days, :] = np.where(np.isnan(self.scores[:days]), shared[:days], own)
-        return filled
+    @property
+    def _draws(self) -> _Draw:
+        own = rows(self.own_scores, np.s_[:, : len(self._history.filled)])
+        return _Draw(np.arange(self.draws), self.parameter_draws(), own)
 
-    def _draw(self, draw: int) -> tuple[Form, dict[str, np.ndarray], dict[str, PyTree]]:
-        filled = self._own_filled(draw)
-        history = self._history if filled is None else self._history | {"filled": filled}
-        return self._form, self.parameter_draws(draw), history
-
-    def _at_once(
-        self,
-        call: Callable[..., PyTree],
-        *more: PyTree,
-        sizes: tuple[int, ...] = (),
-        extra: int = 0,
-    ) -> PyTree:
-        """`call` under every draw, stacked, with as many at once as the device holds.
-
-        Each takes `extra` bytes.
-        """
-        form = self._form
-        static: dict[str, PyTree] = {"call": call, "form": form, "sizes": sizes}
-
-        def batch(draws: np.ndarray) -> PyTree:
-            own: PyTree = self.parameter_draws(draws), self._own_filled(draws)
-            if not jax.tree.leaves(own):  # nothing was estimated, so no array has an axis of draws
-                return rows(_under_draw(*own, self._history, *more, **static), None)
-            return at_once(_under_draw, own, self._history, *more, **static)
-
-        size = self._history["filled"].nbytes * (6 + 2 * form.window)
-        size += dcc.bytes_a_day(len(self.names)) + extra
-        found = capacity.in_batches(batch, self.draws, size)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+    def _bytes(self, days: int, series: int) -> int:
+        """Roughly what a draw takes to go over the history, with some days' matrices at once."""
+        panels = self._history.filled.nbytes * (6 + 2 * self._form.window)
+        return panels + dcc.bytes_a_day(len(self.names)) + days * dcc.bytes_a_day(series)
 
     def _by_span(
-        self, call: Callable[..., PyTree], first: int, days: int, series: int, *more: PyTree
+        self, function: Callable[..., Array], first: int, days: int, series: int, *more: np.ndarray
     ) -> np.ndarray:
-        """The (draws, days) values of `call` from `first` on, in as few spans as the device's
-        memory allows.
+        """The (draws, days) values of a function of some series from row `first` on, in as few
+        spans as memory allows.
         """
-        size = dcc.bytes_a_day(series)
-        span = -(-days // -(-days // capacity.width(size)))
-        found = []
+        spans = -(-days * dcc.bytes_a_day(series) // _SPAN_BYTES)
+        span = min(-(-days // spans), len(self._history.filled))
+        parts = []
         for start in range(first, first + days, span):
-            at = min(start, len(self._history["filled"]) - span)
-            values = self._at_once(call, *more, at, sizes=(span,), extra=span * size)
-            found.append(values[:, start - at :])
-        return np.concatenate(found, 1)[:, :days]
+            at = min(start, len(self._history.filled) - span)
+            values = execution.mapped(
+                function,
+                (self._draws,),
+                self._history,
+                *more,
+                at,
+                bytes_each=self._bytes(span, series),
+                form=self._form,
+                days=span,
+            )
+            parts.append(values[:, start - at :])
+        return np.concatenate(parts, 1)[:, :days]
+
+    @cached_property
+    def _tomorrow(self) -> tuple[dcc.Recursion, _State]:
+        """Every draw's recursion, and its state for the next day."""
+        shared = self._history, len(self.filled)
+        size = self._bytes(0, 0)
+        return execution.mapped(_after, (self._draws,), *shared, bytes_each=size, form=self._form)
+
+    def _with_days(self, scores: np.ndarray) -> Self:
+        filled = moments.filled(scores, self.precision, len(self.scores))
+        return self.replace(scores=np.r_[self.scores, scores], filled=np.r_[self.filled, filled])
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
-        """Add the days, and score them under every draw.
+        """Add the days, and score them under every draw. The targets stay the training sample's.
 
-        The targets stay those of the training sample.
+        A few new days go on from tomorrow's state. Others are filtered from the first day.
         """
-        fit = self
-        if day == len(self.scores):  # otherwise the fit was rewound, and has these days already
-            filled = moments.filled(scores, self.precision, day)
-            fit = self.replace(scores=np.r_[self.scores, scores], filled=np.r_[self.filled, filled])
-        form = self._form
+        new = day == len(self.scores)  # otherwise the fit was rewound, and has these days already
+        if new and len(scores) <= self.days_at_once and day >= self._form.window:
+            return self.advance_by_day(key, scores, day)[:2]
+        fit = self._with_days(scores) if new else self
         days = max(len(scores), 32)  # short updates share a compilation
-        goes_on = len(scores) == 1 and fit is not self and day >= form.window
-        today = fit.filled[-1], 1.0 * ~np.isnan(fit.scores[-1])
+        by_draw = fit._by_span(_log_scores, day, days, len(self.names))[:, : len(scores)]
+        return fit, logsumexp(by_draw, 0) - np.log(self.draws)
 
-        def score(draw: int) -> np.ndarray:
-            """A single new day goes on from the cached state, and leaves the next one.
+    @property
+    def days_at_once(self) -> int:
+        """A divisor of `_TARGET_AGE`, so that a replay's targets do not depend on it."""
+        most = days_within(16 * self.draws * len(self.names) ** 2)
+        return max(days for days in range(1, min(most, _TARGET_AGE) + 1) if not _TARGET_AGE % days)
 
-            Others replay the history.
-            """
-            if not goes_on:
-                return np.asarray(_log_scores(*fit._draw(draw), day, days))
-            state = self._state(draw)
-            value, *following = _one_day(self.parameter_draws(draw), state, *today, form=form)
-            fit._states[draw] = state[0], *following
-            return np.asarray(value)
-
-        if backend.accelerated():
-            each: PyTree = fit._by_span(
-                _log_scores, day, days if len(scores) > 1 else 1, len(self.names)
-            )
-        elif goes_on and self.batches_on_cpu(1):
-            states = self._all_states()
-            own = self.parameter_draws(), states
-            each, *following = jax.device_get(at_once(_one_day, own, *today, form=form))
-            fit._states[None] = states[0], *following
-        else:
-            each = first_then_all(score, range(fit.draws))
-        return fit, logsumexp(each, 0)[: len(scores)] - np.log(fit.draws)
+    def advance_by_day(
+        self, key: Array, scores: np.ndarray, day: int
+    ) -> tuple[Self, np.ndarray, DailyCopula]:
+        """`advance`, with every draw's Q on each day."""
+        fit = self._with_days(scores)
+        recursion, state = self._tomorrow
+        room = (0, self.days_at_once - len(scores)), (0, 0)
+        state, by_day = execution.mapped(
+            _filter,
+            (self._draws._replace(scores=None), recursion, state),
+            np.pad(fit.filled[day:], room),
+            np.pad(1.0 * ~np.isnan(scores), room),
+            len(scores),
+            bytes_each=self.days_at_once * dcc.bytes_a_day(len(self.names)),
+            form=self._form,
+        )
+        vars(fit)["_tomorrow"] = recursion, state  # nothing else has seen the new fit yet
+        states, by_draw = jax.tree.map(lambda path: path.swapaxes(0, 1)[: len(scores)], by_day)
+        simulate = Partial(_NextScores(self._form), (self.parameter_draws(), recursion))
+        copula = DailyCopula(self.draws, states, simulate, factorises=True)
+        return fit, logsumexp(by_draw, 1) - np.log(self.draws), copula
 
     def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
         """In a joint fit, each draw has the scores of its own margins."""
-        days = len(scores)
-        if backend.accelerated():
-            return self._by_span(_log_scores, 0, days, len(self.names))
-        return np.stack(
-            first_then_all(lambda draw: _log_scores(*self._draw(draw), 0, days), range(self.draws))
-        )
+        return self._by_span(_log_scores, 0, len(scores), len(self.names))
 
     def rewind(self, draws: int) -> Self:
         """The same estimates, thinned to at most `draws` draws.
@@ -311,32 +346,23 @@ class DccFit(CopulaFit[Dcc]):
                 fit = fit.replace(trained=np.minimum(self.trained, day))
             yield fit
 
-    def _all_states(self) -> PyTree:
-        if None not in self._states:
-            self._states[None] = (
-                self._at_once(_tomorrow, len(self.filled))
-                if backend.accelerated()
-                else stacked(first_then_all(self._state, range(self.draws)))
-            )
-        return self._states[None]
-
-    def _state(self, draw: int) -> PyTree:
-        if backend.accelerated() or None in self._states:
-            return rows(self._all_states(), draw)
-        if draw not in self._states:
-            self._states[draw] = _tomorrow(*self._draw(draw), len(self.filled))
-        return self._states[draw]
-
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> np.ndarray:
         """Future normal scores (days, paths, series) under one draw."""
-        return _simulate(
-            self._form, key, self._state(draw), self.parameter_draws(draw), paths, days
-        )
+        return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
+    def simulate_draws(
+        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
+    ) -> np.ndarray:
         """`simulate` for many draws, as one program."""
-        own = keys, rows(self._all_states(), draws), self.parameter_draws(draws)
-        return at_once(_paths, own, form=self._form, paths=paths, days=days)
+        return execution.mapped(
+            _simulate,
+            (keys, *rows((self.parameter_draws(), *self._tomorrow), draws)),
+            bytes_each=paths * self.path_bytes(days),
+            tuned=True,
+            form=self._form,
+            paths=paths,
+            days=days,
+        )
 
     def path_bytes(self, days: int) -> int:
         """A path also carries its own matrix, or the news that makes it."""
@@ -347,7 +373,7 @@ class DccFit(CopulaFit[Dcc]):
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
     ) -> Array:
         """The next day's scores given one series'. The Cholesky factor serves as loadings."""
-        q = np.asarray(self._state(draw)[1])
+        q = self._tomorrow[1].q[draw]
         loadings = np.linalg.cholesky(q).T / np.sqrt(np.diag(q))
         return factor.elliptical_given(key, loadings, rows(self.nu, draw), column, scores)
 
@@ -357,19 +383,22 @@ class DccFit(CopulaFit[Dcc]):
         weights = np.outer(np.isin(series, left), np.isin(series, right)) * (
             1 - np.eye(len(series))
         )
-        more = series, weights / weights.sum()
-        days = len(self._history["filled"])
-        if backend.accelerated():
-            paths: PyTree = self._by_span(_correlation, 0, days, len(series), *more)
-        else:
-            paths = [_correlation(*self._draw(draw), *more, 0, days) for draw in range(self.draws)]
-        return np.stack(paths)[:, : len(self.filled)]
+        days = len(self._history.filled)
+        paths = self._by_span(_correlation, 0, days, len(series), series, weights / weights.sum())
+        return paths[:, : len(self.filled)]
 
     def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
         """The mean of R over some of the draws."""
         draws = evenly(self.draws, _MATRIX_DRAWS)
-        total = sum(np.asarray(_correlations(*self._draw(draw), series)) for draw in draws)
-        return np.asarray(total)[: len(self.filled)] / len(draws)
+        by_draw = execution.each(
+            _correlations,
+            (rows(self._draws, draws),),
+            self._history,
+            series,
+            bytes_each=self._bytes(len(self._history.filled), len(series)),
+            form=self._form,
+        )
+        return np.asarray(sum(by_draw))[: len(self.filled)] / len(draws)
 
     def _pair(self) -> pair_measures.Pair:
         return pair_measures.Pair(
@@ -399,8 +428,10 @@ class DccFit(CopulaFit[Dcc]):
         value, count, composite = self.criteria_values.tolist()
         if composite and self.spec.likelihood is None and len(self.names) <= MOST_FULL:
             point = {name: np.median(draws, 0) for name, draws in self.parameter_draws().items()}
+            draw = _Draw(np.array(0), point, None)
+            days = int(self.trained)
             value = float(
-                np.sum(_log_scores(self._form, point, self._history, 0, int(self.trained)))
+                np.sum(_log_scores_at(draw, self._history, 0, form=self._form, days=days))
             )
         elif composite:
             return {"composite_log_likelihood_per_pair": value, "parameters": count}

@@ -1,37 +1,44 @@
 """A fitted GAS copula: filtering, simulation and paths, over the posterior draws that were kept."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, PyTree
+from jax import Array, lax
+from jax.tree_util import Partial
+from jaxtyping import Float
 from scipy import special
 
 from jaxcop.copulas.factor import FactorFit
+from jaxcop.copulas.fitted import DailyCopula, days_within
 from jaxcop.copulas.gas.settings import GasFactor
 from jaxcop.copulas.gas.structure import SECTOR_NAMES, Structure, expand
 from jaxcop.core import sizes
 from jaxcop.inference import tables
-from jaxcop.inference.component import Arrays, evenly, pending
+from jaxcop.inference.component import Arrays, draws_at_once, evenly, in_float32, pending, rows
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.copulas.gas import predictive
 from jaxcop_kernels.copulas.gas.recursion import STATE_LIMIT, Recursion
 from jaxcop_kernels.copulas.stochastic.model import Tails
 from jaxcop_kernels.distributions import tabulated
 from jaxcop_kernels.distributions.gig import Gig
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import jit, quick_jit
-from jaxcop_samplers.execution.draws import at_once, each, in_a_batch, in_batches, rows, stacked
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers import execution
 
+R = TypeVar("R")
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
 # Series are replayed in multiples of this many, so that most groups share one compilation.
 _SERIES_AT_ONCE = 16
-_FEW_SERIES = 40
-_DRAWS_AT_ONCE = 25  # whose quadrature grids fit a CPU's cache
+# A CPU filters so many days and draws a call, so that any number of them needs one compilation.
+_DAYS_AT_ONCE = 40
+_DRAWS_AT_ONCE = 8
+# Roughly what one draw's quadrature takes for each group.
+_BYTES_A_GROUP = 40_000
 _MARKET = gas.Parameters._fields[:5]
 _LATENT = "factor", "log_mixing", "sector"
 
@@ -40,27 +47,86 @@ def _curve(nu: Array, gamma: Array, table: tabulated.Table) -> tabulated.Curve:
     return tabulated.curve(table, nu, gamma)
 
 
-@quick_jit
-def _day_keys(key: Array, day: Array, like: Array) -> Array:
-    return jax.random.key_data(jax.random.split(jax.random.fold_in(key, day), len(like)))
+class _Model(NamedTuple):
+    """The parameters and quantile curves, of one draw or with draws first."""
+
+    parameters: gas.Parameters
+    curve: tabulated.Curve | None
 
 
-_simulate = quick_jit(gas.simulate, static_argnames=("paths", "days", "symmetric"))
+class _Days(NamedTuple):
+    """What the filter gives of each day: the state before it, its latent variables, and its log
+    density.
+    """
+
+    states: Float[AnyArray, "... series"]  # (*draws, days, *levels, series)
+    latent: dict[str, AnyArray]
+    log_density: Float[AnyArray, "*draws days"]
+
+
+def _filter(
+    stream: Array,
+    model: _Model,
+    state: Array,
+    key: Array,
+    scores: Float[Array, "room series"],
+    span: tuple[Array, Array],
+    group: Array,
+) -> tuple[AnyArray, _Days]:
+    """One draw's state after a `span` of the history's rows, whose scores open `scores`.
+
+    The rest are padding, which costs no time. Draws with one `stream` share their random numbers.
+    """
+    first, end = span
+
+    def filter_day(day: Array, state: Array) -> tuple[Array, _Days]:
+        own = jax.random.fold_in(jax.random.fold_in(key, first + day), stream)
+        moved, latent, log_density = predictive.filter_day(own, *model, state, scores[day], group)
+        return moved, _Days(state, latent, log_density)
+
+    def step(day: Array, carry: tuple[Array, _Days]) -> tuple[Array, _Days]:
+        state, today = filter_day(day, carry[0])
+        return state, jax.tree.map(lambda path, value: path.at[day].set(value), carry[1], today)
+
+    groups = len(model.parameters.nu)
+    latent = {"factor": (), "log_mixing": (groups,)}
+    if model.parameters.sectors is not None:
+        latent["sector"] = (groups,)
+
+    def blank(shape: tuple[int, ...]) -> Array:
+        return jnp.zeros((len(scores), *shape), state.dtype)
+
+    days = _Days(blank(state.shape), {name: blank(one) for name, one in latent.items()}, blank(()))
+    return lax.fori_loop(0, end - first, step, (state, days))
+
+
+def _simulate(
+    key: Array, model: _Model, state: Array, group: Array, paths: int, days: int, symmetric: bool
+) -> AnyArray:
+    return gas.simulate(key, *model, state, group, paths, days, symmetric)
+
+
+@dataclass(frozen=True)
+class _NextScores:
+    symmetric: bool
+
+    def __call__(
+        self, model: _Model, group: Array, key: Array, draw: Array, states: Array, paths: int
+    ) -> Array:
+        own = in_float32(rows((model, states), draw))
+        return _simulate(key, *own, group, paths, 1, self.symmetric)[0]
+
+
 _law = jit(Gig.inverse_gamma)
 
 
-def _states(
-    model: tuple[gas.Parameters, tabulated.Curve | None],
-    latent: PyTree,
-    scores: Array,
-    group: Array,
-) -> Array:
+def _states(model: _Model, latent: tuple[Array, ...], scores: Array, group: Array) -> AnyArray:
     factor, log_mixing, sector = jax.tree.map(lambda path: path.astype(scores.dtype), latent)
     return gas.states(*model, factor, log_mixing, scores, group, sector)
 
 
 def _ends(
-    model: PyTree, latent: PyTree, scores: Array, group: Array, days: Array
+    model: _Model, latent: tuple[Array, ...], scores: Array, group: Array, days: Array
 ) -> tuple[Array, Array]:
     states = _states(model, latent, scores, group)
     return states[days], (jnp.abs(states) >= STATE_LIMIT).reshape(-1, len(group)).any(0)
@@ -95,26 +161,26 @@ class GasFit(FactorFit[GasFactor]):
     @classmethod
     def before_data(cls, structure: Structure, names: Sequence[str], values: Arrays) -> Self:
         """Draws of the parameters, with every recursion at its start."""
-        found: PyTree = expand(values, structure.owner, structure.groups, structure.sectors)
-        draws = len(found.f_c)
+        parameters: AnyArray = expand(values, structure.owner, structure.groups, structure.sectors)
+        draws = len(parameters.f_c)
         no_days = np.zeros((draws, 0, structure.groups), np.float32)
         return cls(
             structure.spec,
             tuple(names),
             group=structure.group,
-            f_c=found.f_c,
-            a=found.a,
-            b=found.b,
-            nu=found.nu,
-            gamma=found.gamma,
-            state=np.asarray(found.first_state()),
+            f_c=parameters.f_c,
+            a=parameters.a,
+            b=parameters.b,
+            nu=parameters.nu,
+            gamma=parameters.gamma,
+            state=np.asarray(parameters.first_state()),
             scores=np.zeros((0, len(names))),
             factor=no_days[..., 0],
             log_mixing=no_days,
-            h_c=found.sectors and found.sectors.f_c,
-            a_sector=found.sectors and found.sectors.a,
-            b_sector=found.sectors and found.sectors.b,
-            w=found.w,
+            h_c=parameters.sectors and parameters.sectors.f_c,
+            a_sector=parameters.sectors and parameters.sectors.a,
+            b_sector=parameters.sectors and parameters.sectors.b,
+            w=parameters.w,
             sector=no_days if structure.spec.sector_dynamic else None,
         )
 
@@ -123,36 +189,62 @@ class GasFit(FactorFit[GasFactor]):
         """How many posterior draws were kept."""
         return len(self.state)
 
-    @property
-    def _brief(self) -> bool:
-        return len(self.names) <= _FEW_SERIES
-
-    def _present(self, names: Sequence[str]) -> Arrays:
+    def _present(self, names: Sequence[str]) -> dict[str, AnyArray]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     @cached_property
-    def _model(self) -> tuple[gas.Parameters, tabulated.Curve | None]:
-        """The parameters and quantile curves, with draws first."""
-        market: PyTree = self._present((*_MARKET, "w"))
-        second: PyTree = self._present(SECTOR_NAMES).values()
-        parameters = gas.Parameters(**market, sectors=Recursion(*second) if second else None)
-        if self.spec.family == "gaussian":
-            return parameters, None
-        table = tables.table(self.spec.family)
-        size = tabulated.CURVE_BYTES * self.nu.shape[1]
-        return parameters, stacked(each(_curve, (self.nu, self.gamma), table, bytes_each=size))
-
-    def _draw(self, draw: int) -> tuple[gas.Parameters, tabulated.Curve | None]:
-        return rows(self._model, draw)
-
-    def _filter_day(self, keys: np.ndarray, state: np.ndarray, scores: np.ndarray) -> PyTree:
-        """Every draw's next state, latent variables and log density."""
-        own = keys, *self._model, state
-        if backend.accelerated() or self.w is not None:  # extra factors need a factorisation
-            return jax.device_get(at_once(predictive.filter_day, own, scores, self.group))
-        return in_batches(
-            predictive.filter_day, own, scores, self.group, size=_DRAWS_AT_ONCE, brief=self._brief
+    def _model(self) -> _Model:
+        second = self._present(SECTOR_NAMES).values()
+        parameters = gas.Parameters(
+            **self._present((*_MARKET, "w")), sectors=Recursion(*second) if second else None
         )
+        if self.spec.family == "gaussian":
+            return _Model(parameters, None)
+        curves = execution.mapped(
+            _curve,
+            (self.nu, self.gamma),
+            tables.table(self.spec.family),
+            bytes_each=tabulated.CURVE_BYTES * self.nu.shape[1],
+            cpu_rows=_DRAWS_AT_ONCE,
+        )
+        return _Model(parameters, curves)
+
+    def _filtered(
+        self, key: Array, streams: np.ndarray, state: np.ndarray, scores: np.ndarray, day: int
+    ) -> Iterator[tuple[np.ndarray, _Days]]:
+        """Every draw's state after each block of days from row `day` on, and the block's days."""
+        size = execution.piece(sizes.rounded_up(len(scores)), _DAYS_AT_ONCE)
+        size = min(size, days_within(state.nbytes))
+        for first in range(0, len(scores), size):
+            block = scores[first : first + size]
+            state, days = execution.mapped(
+                _filter,
+                (streams, self._model, state),
+                key,
+                np.pad(block, ((0, size - len(block)), (0, 0))),
+                (day + first, day + first + len(block)),
+                self.group,
+                bytes_each=2 * size * state[0].nbytes + _BYTES_A_GROUP * self.nu.shape[1],
+                cpu_rows=_DRAWS_AT_ONCE if self.w is None else 1,  # extra factors factorise
+            )
+            yield state, rows(days, np.s_[:, : len(block)])
+
+    def _advanced(
+        self, key: Array, scores: np.ndarray, day: int, states: list[np.ndarray] | None = None
+    ) -> tuple[Self, np.ndarray]:
+        """`advance`, which adds each block's (draws, days, ...) states to any list of them."""
+        paths = {name: [path] for name, path in self._present(_LATENT).items()}
+        by_draw = [np.zeros((self.draws, 0))]
+        state = self.state
+        for state, days in self._filtered(key, np.arange(self.draws), self.state, scores, day):  # noqa: B007
+            by_draw.append(days.log_density)
+            for name, path in paths.items():
+                path.append(days.latent[name])
+            if states is not None:
+                states.append(days.states)
+        longer = {name: np.concatenate(path, 1, dtype=np.float32) for name, path in paths.items()}
+        fit = self.moved_on(state=state, scores=np.concatenate([self.scores, scores]), **longer)
+        return fit, special.logsumexp(np.concatenate(by_draw, 1), 0) - np.log(self.draws)
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
@@ -160,30 +252,32 @@ class GasFit(FactorFit[GasFactor]):
         """Each draw takes z and zeta from their posterior given the day, then moves its
         loadings.
         """
-        state = self.state
-        steps = []
-        for offset, today in enumerate(scores):
-            keys = np.asarray(_day_keys(key, day + offset, np.empty(self.draws, bool)))
-            state, *step = self._filter_day(keys, state, today)
-            steps.append(step)
-        latent, by_draw = stacked(steps)
-        log_density = special.logsumexp(by_draw, 1) - np.log(self.draws)
-        longer = {
-            name: np.concatenate([path, latent[name].swapaxes(0, 1)], 1, dtype=np.float32)
-            for name, path in self._present(_LATENT).items()
-        }
-        history = np.concatenate([self.scores, scores])
-        return self.moved_on(state=np.asarray(state), scores=history, **longer), log_density
+        return self._advanced(key, scores, day)
+
+    @property
+    def days_at_once(self) -> int:
+        """A day's state is every draw's loadings."""
+        return days_within(2 * self.state.nbytes)
+
+    def advance_by_day(
+        self, key: Array, scores: np.ndarray, day: int
+    ) -> tuple[Self, np.ndarray, DailyCopula]:
+        """`advance`, with every draw's state before each day."""
+        states: list[np.ndarray] = []
+        fit, log_scores = self._advanced(key, scores, day, states)
+        simulate = _NextScores(self.spec.family == "t")
+        by_day = np.concatenate([block.swapaxes(0, 1) for block in states])
+        return (
+            fit,
+            log_scores,
+            DailyCopula(self.draws, by_day, Partial(simulate, self._model, self.group)),
+        )
 
     def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
         """All draws share their random numbers, so that they differ by their parameters alone."""
-        state = np.asarray(self._model[0].first_state())
-        found = []
-        for day, today in enumerate(scores):
-            keys = np.asarray(_day_keys(key, day, np.empty(self.draws, bool)))
-            state, _, by_draw = self._filter_day(keys[[0] * self.draws], state, today)
-            found.append(by_draw)
-        return np.stack(found, 1)
+        start = np.asarray(self._model.parameters.first_state())
+        blocks = self._filtered(key, np.zeros(self.draws, int), start, scores, 0)
+        return np.concatenate([days.log_density for _, days in blocks], 1)
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
@@ -191,57 +285,54 @@ class GasFit(FactorFit[GasFactor]):
         return self.replace(
             **rows(self._present((*_MARKET, *SECTOR_NAMES, "w")), kept),
             **rows(self._present(_LATENT), np.s_[kept, :0]),
-            state=np.asarray(self._model[0].first_state())[kept],
+            state=np.asarray(self._model.parameters.first_state())[kept],
             scores=self.scores[:0],
         )
 
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> np.ndarray:
         """Future normal scores (days, paths, series) under one posterior draw."""
-        start = self.state[draw], self.group
-        return _simulate(
-            key,
-            *self._draw(draw),
-            *start,
+        return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
+
+    def simulate_draws(
+        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
+    ) -> np.ndarray:
+        """`simulate` for many draws, as one program."""
+        return execution.mapped(
+            _simulate,
+            (keys, *rows((self._model, self.state), draws)),
+            self.group,
+            bytes_each=paths * self.path_bytes(days),
+            cpu_rows=draws_at_once(days * paths * len(self.names)),
             paths=paths,
             days=days,
             symmetric=self.spec.family == "t",
         )
 
-    def batches_on_cpu(self, days: int) -> bool:
-        """Its batches factorise no matrix, so threads can run them side by side."""
-        return True
-
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
-        """`simulate` for many draws, as one program."""
-        own = keys, *rows(self._model, draws), self.state[draws]
-        static = {"paths": paths, "days": days, "symmetric": self.spec.family == "t"}
-        return in_a_batch(gas.simulate, own, self.group, brief=self._brief, **static)
-
-    def _replayed(
-        self, function: Callable[..., PyTree], series: np.ndarray, *more: PyTree
-    ) -> Iterator[PyTree]:
+    def _replayed(self, function: Callable[..., R], series: np.ndarray, *more: int) -> Iterator[R]:
         parameters, curves = self._model
         f_c, sectors = rows((parameters.f_c, parameters.sectors), np.s_[:, series])
-        model = parameters._replace(f_c=f_c, sectors=sectors), curves
+        model = _Model(parameters._replace(f_c=f_c, sectors=sectors), curves)
         latent = jax.tree.map(
             partial(sizes.padded, axis=1), (self.factor, self.log_mixing, self.sector)
         )
         scores = sizes.padded(self.scores[:, series], np.nan)
         group = self.group[series]
-        return each(function, (model, latent), scores, group, *more, bytes_each=16 * scores.nbytes)
+        return execution.each(
+            function, (model, latent), scores, group, *more, bytes_each=16 * scores.nbytes
+        )
 
     def replay(self, series: np.ndarray) -> Iterator[np.ndarray]:
         """Each draw's (days + 1, ..., series) states, the last row being tomorrow's."""
         width = min(-(-len(series) // _SERIES_AT_ONCE) * _SERIES_AT_ONCE, len(self.names))
-        found = self._replayed(_states, np.resize(series, width))
-        return (states[: len(self.scores) + 1, ..., : len(series)] for states in found)
+        by_draw = self._replayed(_states, np.resize(series, width))
+        return (states[: len(self.scores) + 1, ..., : len(series)] for states in by_draw)
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's state for tomorrow, and (draws, series) whether a state was at its limit on
         any day.
         """
-        found = self._replayed(_ends, np.arange(len(self.names)), len(self.scores))
-        last, limited = zip(*found, strict=True)
+        ends = self._replayed(_ends, np.arange(len(self.names)), len(self.scores))
+        last, limited = zip(*ends, strict=True)
         return np.stack(last), np.stack(limited)
 
     def _loadings(self, states: np.ndarray, draw: int, series: np.ndarray) -> np.ndarray:
@@ -272,14 +363,14 @@ class GasFit(FactorFit[GasFactor]):
     def _market_weights(self, loadings: np.ndarray) -> np.ndarray:
         return np.eye(len(loadings))[0] * np.copysign(1, loadings[0].sum())
 
-    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[PyTree, Tails | None]:
+    def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[np.ndarray, Tails | None]:
         """The loadings are known."""
-        parameters, curve = self._draw(draw)
+        parameters, curve = rows(self._model, draw)
         group = self.group
         series = np.arange(len(group))
         loadings = self._loadings(self.state[draw], draw, series)
-        rows = zip(loadings, self.sharing(series), strict=False)
-        return np.concatenate([row * member.T for row, member in rows]), curve and Tails(
+        by_factor = zip(loadings, self.sharing(series), strict=False)
+        return np.concatenate([row * member.T for row, member in by_factor]), curve and Tails(
             _law(parameters.nu), curve.take(group)
         )
 

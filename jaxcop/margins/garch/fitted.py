@@ -1,17 +1,19 @@
 """Fitted GARCH-family margins: filtering and simulation."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Float
 
-from jaxcop.inference.component import evenly, pending
+from jaxcop.inference.component import draws_at_once, evenly, pending, rows
 from jaxcop.margins import breaks, uncertainty
-from jaxcop.margins.fitted import Filtered, MarginFit, summed_means
+from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit, summed_means
 from jaxcop.margins.garch import bootstrap
 from jaxcop.margins.garch.laws import Empirical, Parametric, Tabulated, on_device
 from jaxcop.margins.garch.pareto import ParetoTails
@@ -20,12 +22,11 @@ from jaxcop.margins.garch.structure import Form
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.margins import garch
-from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_kernels.numerics.compilation import jit, quick_jit
-from jaxcop_samplers.execution import capacity
-from jaxcop_samplers.execution.draws import at_once, in_a_batch, rows
+from jaxcop_kernels.numerics.compilation import quick_jit
+from jaxcop_samplers import execution
 
+R = TypeVar("R")
 # Days are padded to a multiple of this. A CPU filters so many a call, and so compiles for one
 # length.
 _BLOCK = 64
@@ -33,60 +34,43 @@ _BLOCK = 64
 # of its lags' matrix.
 _BYTES_A_CELL = 100
 _BYTES_AN_ENTRY = 30
+_SETS_AT_ONCE = 8
+_BYTES_A_SCORE = 60
 # Posterior draws are paired across series by the next day's return at this score, its 1% quantile.
 _PAIRING_SCORE = -2.33
 
 
-def _blocks(padded: np.ndarray) -> list[np.ndarray]:
-    return [padded] if backend.accelerated() else np.split(padded, len(padded) // _BLOCK)
+def _blocks(returns: np.ndarray) -> list[np.ndarray]:
+    """The days in blocks of one length, with empty days after the last."""
+    padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
+    return np.split(padded, len(padded) // execution.piece(len(padded), _BLOCK))
 
 
-@partial(quick_jit, static_argnums=0)
-def _filter(
-    form: Form, vectors: Array, states: garch.State, returns: Array
-) -> tuple[garch.State, Array]:
-    """Every parameter set's new state; the first set's sigma, residuals and log densities."""
-    seen = ~jnp.isnan(returns)
-    returns = jnp.nan_to_num(returns)
-
-    def one(vector: Array, state: garch.State) -> tuple[garch.State, tuple[Array, Array]]:
-        return garch.run_filter(form.split(vector)[0], state, returns, seen, form.exponential)
-
-    states, (mean, sigma) = jax.vmap(one)(vectors, states)
-    residuals = jnp.where(seen, (returns - mean[0]) / sigma[0], 0)
-    log_density = form.log_density(residuals, form.split(vectors[0])[1])
-    return states, jnp.stack([sigma[0], residuals, log_density])
+def _predict(
+    vector: Array, state: garch.State, returns: Array, form: Form
+) -> tuple[garch.State, tuple[AnyArray, AnyArray]]:
+    """One parameter set's state after the returns, and each day's mean and sigma."""
+    parameters, seen = form.split(vector)[0], ~jnp.isnan(returns)
+    return garch.run_filter(parameters, state, jnp.nan_to_num(returns), seen, form.exponential)
 
 
 def _last_state(vector: Array, state: garch.State, returns: Array, form: Form) -> garch.State:
-    seen = ~jnp.isnan(returns)
-    parameters = form.split(vector)[0]
-    return garch.run_filter(parameters, state, jnp.nan_to_num(returns), seen, form.exponential)[0]
+    return _predict(vector, state, returns, form)[0]
 
 
-@partial(jit, static_argnums=0)
-def _volatilities(form: Form, vectors: Array, states: garch.State, returns: Array) -> Array:
-    def one(vector: Array, state: garch.State) -> Array:
-        return garch.run_filter(
-            form.split(vector)[0],
-            state,
-            jnp.nan_to_num(returns),
-            ~jnp.isnan(returns),
-            form.exponential,
-        )[1][1]
-
-    return jax.vmap(one)(vectors, states)
+@partial(quick_jit, static_argnums=3)
+def _filter(
+    vector: Array, state: garch.State, returns: Array, form: Form
+) -> tuple[garch.State, Array]:
+    """`_predict`, with the means, sigmas, residuals and their log densities stacked."""
+    state, (mean, sigma) = _predict(vector, state, returns, form)
+    residuals = jnp.where(jnp.isnan(returns), 0, (returns - mean) / sigma)
+    log_density = form.log_density(residuals, form.split(vector)[1])
+    return state, jnp.stack([mean, sigma, residuals, log_density])
 
 
-@partial(jit, static_argnums=0)
-def _next_day(form: Form, vectors: Array, states: garch.State) -> Array:
-    def one(vector: Array, state: garch.State) -> Array:
-        day = jnp.zeros_like(vector[:1])
-        return jnp.concatenate(
-            garch.run_filter(form.split(vector)[0], state, day, day > 0, form.exponential)[1]
-        )
-
-    return jax.vmap(one, out_axes=1)(vectors, states)
+def _innovations(table: Table | None, shapes: Array, draw: Array, scores: Array) -> Array:
+    return innovations.from_score(table, shapes[draw], scores)
 
 
 @partial(quick_jit, static_argnums=0)
@@ -100,27 +84,12 @@ def _news_impact(form: Form, vectors: Array, states: garch.State, innovations: A
     return jax.vmap(one)(vectors, states)
 
 
-@partial(quick_jit, static_argnums=0)
-def _simulate(form: Form, vector: Array, state: garch.State, shocks: Array) -> Array:
-    return garch.simulate(form.split(vector)[0], state, shocks, form.exponential)
-
-
 def _returns(
-    vector: Array, state: garch.State, scores: Array, table: Table | None, form: Form
+    scores: Array, vector: Array, state: garch.State, table: Table | None, form: Form
 ) -> Array:
     parameters, shape = form.split(vector)
     shocks = innovations.from_score(table, shape, scores)
     return garch.simulate(parameters, state, shocks, form.exponential)
-
-
-@partial(quick_jit, static_argnums=4)
-def _returns_of_one(
-    vector: Array, state: garch.State, scores: Array, table: Table | None, form: Form
-) -> Array:
-    """(draws, days, paths, series) scores under one set of parameters, as one set of paths."""
-    draws, days, paths, series = scores.shape
-    found = _returns(vector, state, scores.swapaxes(0, 1).reshape(days, -1, series), table, form)
-    return found.reshape(days, draws, paths, series).swapaxes(0, 1)
 
 
 class GarchFit(MarginFit[Garch]):
@@ -174,32 +143,42 @@ class GarchFit(MarginFit[Garch]):
     def _state(self, index: int | slice | np.ndarray) -> garch.State:
         return rows(self.state, index)
 
-    def _run_at_once(self, returns: np.ndarray) -> tuple[Self, np.ndarray]:
-        """All the days in one call, and as many of the draws as the device holds."""
+    def _over_sets(
+        self, function: Callable[..., R], own: tuple[np.ndarray, garch.State], returns: np.ndarray
+    ) -> R:
+        """`_predict` or `_last_state` under each of some vectors, from its own state."""
         form = self._form
-        vectors = self.vectors
-
-        def batch(draws: np.ndarray) -> garch.State:
-            return at_once(
-                _last_state, (vectors[1 + draws], self._state(1 + draws)), returns, form=form
-            )
-
-        first, output = jax.device_get(_filter(form, vectors[:1], self._state(slice(1)), returns))
         size = returns.size * (_BYTES_A_CELL + _BYTES_AN_ENTRY * max(form.p, form.q) ** 2)
-        rest = capacity.in_batches(batch, len(vectors) - 1, size)
-        states = jax.tree.map(lambda *parts: np.concatenate(parts), first, *rest)
-        return self.moved_on(state=jax.device_get(states)), output
+        return execution.mapped(
+            function, own, returns, bytes_each=size, cpu_rows=_SETS_AT_ONCE, form=form
+        )
+
+    def _at_the_estimate(self, returns: np.ndarray) -> tuple[garch.State, np.ndarray]:
+        """`_filter` of any number of days."""
+        state = self._state(0)
+        outputs = []
+        for block in _blocks(returns):
+            state, output = _filter(self.vectors[0], state, block, self._form)
+            outputs.append(output)
+        return jax.device_get(state), np.concatenate(outputs, 1)[:, : len(returns)]
 
     def _run(self, returns: np.ndarray) -> tuple[Self, np.ndarray]:
-        padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
-        if backend.accelerated():
-            return self._run_at_once(padded)
-        states = self._state(slice(None))
-        blocks = []
-        for block in np.split(padded, len(padded) // _BLOCK):
-            states, output = _filter(self._form, self.vectors, states, block)
-            blocks.append(np.asarray(output))
-        return self.moved_on(state=jax.device_get(states)), np.concatenate(blocks, 1)
+        """The fit after these returns, and the estimate's sigmas, residuals and log densities."""
+        first, output = self._at_the_estimate(returns)
+        rest = self._state(slice(1, None))
+        for block in _blocks(returns) if len(self.vectors) > 1 else ():
+            rest = self._over_sets(_last_state, (self.vectors[1:], rest), block)
+        states = jax.tree.map(lambda one, others: np.concatenate([one[None], others]), first, rest)
+        return self.moved_on(state=states), output[1:]
+
+    def _predicted(self, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each new day's (days, draws, series) mean and sigma, before any scaling for a break."""
+        if len(self.vectors) == 1:
+            mean, sigma = self._at_the_estimate(returns)[1][:2, :, None]
+            return mean, sigma
+        own = self.vectors[1:], self._state(slice(1, None))
+        mean, sigma = self._over_sets(_predict, own, returns)[1]
+        return mean.swapaxes(0, 1), sigma.swapaxes(0, 1)
 
     def _describe(self, output: np.ndarray, returns: np.ndarray) -> Filtered:
         sigma, residuals, log_density = output
@@ -232,8 +211,22 @@ class GarchFit(MarginFit[Garch]):
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Filter new returns. Nothing here is random."""
-        regimes = self.regimes or breaks.Regimes.at(self.next_variance())
-        return self._follow(breaks.scaled(returns, regimes))
+        return self._follow(self._scaled(returns))
+
+    def _scaled(self, returns: np.ndarray) -> breaks.Scaled:
+        return breaks.scaled(returns, self.regimes or breaks.Regimes.at(self.next_variance()))
+
+    @property
+    def batches_days(self) -> bool:
+        """Empirical innovations are interpolated on the host, and so go a day at a time."""
+        return self.residuals is None and self.quantiles is None
+
+    def by_day(self, returns: np.ndarray) -> DailyMargins:
+        """The law of each of some new returns, given those before it."""
+        days = self._scaled(returns)
+        shapes = self._form.split(self.vectors[-self.draws :].swapaxes(0, 1))[1].swapaxes(0, 1)
+        law = Partial(_innovations, on_device(self._form.dist), shapes)
+        return DailyMargins(*days.restored(*self._predicted(days.calm)), law)
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
@@ -279,7 +272,7 @@ class GarchFit(MarginFit[Garch]):
 
     def _paired_like(self, key: Array, other: MarginFit) -> Self:
         """Each series' posterior draws, in the order of risk that the `other` margins' have."""
-        score: PyTree = np.full((1, 1, len(self.names)), _PAIRING_SCORE)
+        score = np.full((1, 1, len(self.names)), _PAIRING_SCORE)
         chosen = np.arange(other.draws) * self.draws // other.draws
         own = np.array([self.simulate(key, draw, score)[0, 0] for draw in chosen.tolist()])
         wanted = np.array([other.simulate(key, draw, score)[0, 0] for draw in range(other.draws)])
@@ -293,8 +286,7 @@ class GarchFit(MarginFit[Garch]):
 
     def _next_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The next day's (draws, series) mean and sigma."""
-        sets = slice(-self.draws, None)
-        mean, sigma = np.asarray(_next_day(self._form, self.vectors[sets], self._state(sets)))
+        (mean,), (sigma,) = self._predicted(np.full((1, len(self.names)), np.nan))
         return breaks.scaled_up(self.regimes, mean), sigma * breaks.scale_of(self.regimes)
 
     def next_variance(self) -> np.ndarray:
@@ -309,7 +301,7 @@ class GarchFit(MarginFit[Garch]):
             mean, sigma = self._next_moments()
             return mean + sigma * law.mean if days == 1 else None
         sets = slice(-self.draws, None)
-        at: PyTree = self._form.split(self.vectors[sets].swapaxes(0, 1))[0]
+        at: AnyArray = self._form.split(self.vectors[sets].swapaxes(0, 1))[0]
         lags, shocks = np.split(self._state(sets).returns.swapaxes(0, 1), [self.spec.ar])
         known = [
             (at.theta[day:] * shocks[: len(shocks) - day]).sum(0) for day in range(len(shocks))
@@ -325,8 +317,8 @@ class GarchFit(MarginFit[Garch]):
         """Every lag starts at the training sample's variance."""
         sets = slice(-self.draws, None)
         first = rows(self.first_state, sets)
-        found = _news_impact(self._form, self.vectors[sets], first, innovations)
-        return (np.asarray(found) * breaks.scale_of(self.regimes))[..., series]
+        curves = _news_impact(self._form, self.vectors[sets], first, innovations)
+        return (np.asarray(curves) * breaks.scale_of(self.regimes))[..., series]
 
     def daily_log_likelihood(self, returns: np.ndarray) -> np.ndarray:
         """Each draw filters the days afresh."""
@@ -347,26 +339,28 @@ class GarchFit(MarginFit[Garch]):
             return super().volatility_draws(returns, series)
         first = rows(self.first_state, np.s_[1:, ..., [series]])
         days = breaks.scaled(returns[:, [series]])
-        sigma = _volatilities(self._form, self.vectors[1:, :, [series]], first, days.calm)
+        sigma = self._over_sets(_predict, (self.vectors[1:, :, [series]], first), days.calm)[1][1]
         return np.where(np.isnan(returns[:, series]), np.nan, sigma[..., 0] * days.scale[:, 0])
 
-    def simulate(self, key: Array, draw: int, scores: Array) -> Array:
+    def simulate(self, key: Array, draw: int, scores: AnyArray) -> np.ndarray:
         """The future log returns that (days, paths, series) normal scores give under one draw."""
-        index = min(draw + 1, len(self.vectors) - 1)
-        shocks = self._law(index).from_score(scores)
-        returns = _simulate(self._form, self.vectors[index], self._state(index), shocks)
-        return breaks.scaled_up(self.regimes, returns)
+        return self.simulate_draws(key, np.array([draw]), np.asarray(scores)[None])[0]
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: AnyArray) -> PyTree:
-        """`simulate` for many draws, as one program."""
-        sets = np.minimum(np.asarray(draws) + 1, len(self.vectors) - 1)
-        if self.residuals is not None:
+    def simulate_draws(self, keys: AnyArray, draws: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """`simulate` for many draws, as one program. Nothing here is random."""
+        if not self.batches_days:
             # The form is then the normal's, whose scores are its innovations.
             scores = self._law(0).from_score(scores)
-        table = on_device(self._form.dist)
-        if len(self.vectors) == 1:
-            returns = _returns_of_one(self.vectors[0], self._state(0), scores, table, self._form)
-        else:
-            own = self.vectors[sets], self._state(sets), scores
-            returns = in_a_batch(_returns, own, table, form=self._form)
+        single = len(self.vectors) == 1
+        sets = 0 if single else np.asarray(draws) + 1
+        own = self.vectors[sets], self._state(sets)
+        returns = execution.mapped(
+            _returns,
+            (scores,) if single else (scores, *own),
+            *(own if single else ()),
+            on_device(self._form.dist),
+            bytes_each=_BYTES_A_SCORE * scores[0].size,
+            cpu_rows=draws_at_once(scores[0].size),
+            form=self._form,
+        )
         return breaks.scaled_up(self.regimes, returns)

@@ -1,12 +1,12 @@
 """Fitted margins of several kinds, each for some of the series."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Int, PyTree
+from jaxtyping import Int
 
 from jaxcop.inference.component import Arrays
 from jaxcop.margins.fitted import Filtered, MarginFit
@@ -15,6 +15,8 @@ from jaxcop.margins.registry import MARGINS
 from jaxcop.margins.settings import Margin
 from jaxcop.storage import arrays as stored
 from jaxcop_kernels.numerics.arrays import AnyArray
+
+D = TypeVar("D", int, np.ndarray)
 
 
 def columns_of(place: np.ndarray) -> dict[int, np.ndarray]:
@@ -72,17 +74,17 @@ class MixedFit(MarginFit[Mixed]):
         for (number, columns), part in zip(columns_of(self.place).items(), self.parts, strict=True):
             yield number, columns, part
 
-    def _own(self, part: MarginFit, draws: Any) -> Any:
+    def _own(self, part: MarginFit, draws: D) -> D:
         return draws * part.draws // self.draws
 
     def _by_draw(self, values: Callable[[MarginFit], np.ndarray | None]) -> np.ndarray | None:
         """Each part's (draws, ..., series) values together, if every part has them."""
-        found = []
+        by_part = []
         for part in self.parts:
             if (own := values(part)) is None:
                 return None
-            found.append(own[self._own(part, np.arange(self.draws))])
-        return joined(self.place, found)
+            by_part.append(own[self._own(part, np.arange(self.draws))])
+        return joined(self.place, by_part)
 
     def _holder(self, series: int) -> tuple[MarginFit, np.ndarray, int]:
         """A series' part, that part's series, and its place among them."""
@@ -93,7 +95,7 @@ class MixedFit(MarginFit[Mixed]):
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Each part filters its own series."""
-        found = [
+        by_part = [
             part.advance(
                 jax.random.fold_in(key, number),
                 returns[:, columns],
@@ -102,7 +104,7 @@ class MixedFit(MarginFit[Mixed]):
             )
             for number, columns, part in self._each()
         ]
-        parts, filtered = zip(*found, strict=True)
+        parts, filtered = zip(*by_part, strict=True)
         whole = (joined(self.place, field) for field in zip(*filtered, strict=True))
         return self.replace(parts=parts), Filtered(*whole)
 
@@ -126,8 +128,8 @@ class MixedFit(MarginFit[Mixed]):
 
     def next_variance(self) -> np.ndarray | None:
         """The exact predictive variances, if every part knows its own."""
-        found: PyTree = [part.next_variance() for part in self.parts]
-        return None if any(one is None for one in found) else joined(self.place, found)
+        known = [own for part in self.parts if (own := part.next_variance()) is not None]
+        return joined(self.place, known) if len(known) == len(self.parts) else None
 
     def mean_log_return(self, days: int) -> np.ndarray | None:
         """The exact means, if every part knows its own."""
@@ -135,12 +137,12 @@ class MixedFit(MarginFit[Mixed]):
 
     def news_impact(self, innovations: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Those of the series' own parts."""
-        found = []
+        by_part = []
         for one in series:
             part, _, place = self._holder(one)
             own = part.news_impact(innovations, np.array([place]))
-            found.append(own[self._own(part, np.arange(self.draws))])
-        return np.concatenate(found, -1)
+            by_part.append(own[self._own(part, np.arange(self.draws))])
+        return np.concatenate(by_part, -1)
 
     def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
         """Those of the series' own part."""
@@ -154,23 +156,23 @@ class MixedFit(MarginFit[Mixed]):
         part, columns, place = self._holder(series)
         return part.smoothed_volatility(key, returns[:, columns], place, draws)
 
-    def simulate(self, key: Array, draw: int, scores: Array) -> PyTree:
+    def simulate(self, key: Array, draw: int, scores: AnyArray) -> np.ndarray:
         """Each part's returns from its own series' scores."""
-        found = [
+        by_part = [
             part.simulate(
                 jax.random.fold_in(key, number), self._own(part, draw), scores[..., columns]
             )
             for number, columns, part in self._each()
         ]
-        return joined(self.place, found)
+        return joined(self.place, by_part)
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: AnyArray) -> PyTree:
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """`simulate` for many draws, as one program for each part."""
         fold_in = jax.vmap(jax.random.fold_in, (0, None))
-        found = [
+        by_part = [
             part.simulate_draws(
                 np.asarray(fold_in(keys, number)), self._own(part, draws), scores[..., columns]
             )
             for number, columns, part in self._each()
         ]
-        return joined(self.place, found)
+        return joined(self.place, by_part)

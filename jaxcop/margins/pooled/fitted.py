@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.core import sizes
 from jaxcop.core.errors import InputError
 from jaxcop.inference.component import pending
 from jaxcop.margins import breaks, uncertainty
-from jaxcop.margins.fitted import Filtered, MarginFit
+from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit
 from jaxcop.margins.pooled import bootstrap, structure
 from jaxcop.margins.pooled.settings import Pooled
 from jaxcop_kernels.distributions import innovations
@@ -44,6 +45,10 @@ def _simulate(at: pooled.Parameters, state: pooled.State, scores: Array) -> Arra
     return pooled.simulate(at, state, innovations.from_score(None, at.nu[None], scores))
 
 
+def _innovations(nu: Array, draw: Array, scores: Array) -> Array:
+    return innovations.from_score(None, nu[None], scores)
+
+
 class PooledFit(MarginFit[Pooled]):
     """The point estimate, and tomorrow's state."""
 
@@ -66,8 +71,10 @@ class PooledFit(MarginFit[Pooled]):
 
     def filter(self, returns: np.ndarray, day: int = 0) -> tuple[Self, Filtered]:
         """Filter the returns from row `day` of the whole history on."""
-        regimes = self.regimes or breaks.Regimes.at(self.next_variance())
-        return self.follow(breaks.scaled(returns, regimes), day)
+        return self.follow(self._scaled(returns), day)
+
+    def _scaled(self, returns: np.ndarray) -> breaks.Scaled:
+        return breaks.scaled(returns, self.regimes or breaks.Regimes.at(self.next_variance()))
 
     def follow(self, days: breaks.Scaled, day: int = 0) -> tuple[Self, Filtered]:
         """`filter` for returns whose breaks are known."""
@@ -76,14 +83,18 @@ class PooledFit(MarginFit[Pooled]):
         )
         return fit.replace(regimes=days.regimes), filtered
 
-    def _recur(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
+    def _run(self, returns: np.ndarray) -> tuple[pooled.State, np.ndarray]:
+        """`_filter` of any number of days."""
         padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
         state = self.state
         blocks = []
         for block in np.split(padded, len(padded) // _BLOCK):
             state, output = _filter(self._parameters, state, block)
             blocks.append(output)
-        parts = np.concatenate(jax.device_get(blocks), 1)[:, : len(returns)]
+        return jax.device_get(state), np.concatenate(blocks, 1)[:, : len(returns)]
+
+    def _recur(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
+        state, parts = self._run(returns)
         if (lost := ~np.isfinite(parts).all(0)).any():
             row, column = np.argwhere(lost)[0]
             raise InputError(
@@ -91,13 +102,24 @@ class PooledFit(MarginFit[Pooled]):
                 "Look for wrong prices there."
             )
         filtered = Filtered(*np.where(np.isnan(returns), np.nan, parts))
-        return self.replace(state=jax.device_get(state)), filtered
+        return self.replace(state=state), filtered
 
     def advance(
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
     ) -> tuple[Self, Filtered]:
         """Filter new returns. Nothing here is random."""
         return self.filter(returns, day)
+
+    @property
+    def batches_days(self) -> bool:
+        """It always does."""
+        return True
+
+    def by_day(self, returns: np.ndarray) -> DailyMargins:
+        """The law of each of some new returns, given those before it."""
+        days = self._scaled(returns)
+        sd = self._run(days.calm)[1][1][:, None]
+        return DailyMargins(*days.restored(self.mu, sd), Partial(_innovations, self.nu))
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day."""

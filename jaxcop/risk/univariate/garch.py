@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from scipy.linalg import lapack
 
 MOST_PERSISTENT = 0.9999
 # The least long-run variance, as a share of the sample's. After a volatile start, the likeliest
@@ -29,9 +30,15 @@ def first_variance(shocks: np.ndarray) -> float:
 
 
 def recursion(first: float | np.ndarray, news: np.ndarray, beta: float) -> np.ndarray:
-    """x[0] = first and x[t + 1] = news[t] + beta * x[t]: one more row than (days, ...) news."""
-    opening = np.broadcast_to(first, (1, *news.shape[1:]))
-    return scipy.signal.lfilter([1.0], [1.0, -beta], np.concatenate([opening, news]), axis=0)
+    """x[0] = first and x[t + 1] = news[t] + beta * x[t]: one more row than (days, ...) news.
+
+    It is solved as a bidiagonal system, since `scipy.signal` takes most of a second to load.
+    """
+    sides = np.empty((len(news) + 1, *news.shape[1:]))
+    sides[0], sides[1:] = first, news
+    band = np.empty((2, len(sides)), order="F")
+    band[1] = -beta
+    return lapack.dtbtrs(band, sides, uplo="L", diag="U")[0].reshape(sides.shape)
 
 
 def variances(model: Garch, shocks: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ _BOUNDS = [
     (-0.95, 0.95),
 ]
 _STARTS = [[0, np.log(1 - kept), kept, 0.08, 0.8, 1 / 8, 0] for kept in (0.7, 0.98)]
+_STEP = 1e-6
+_STEPS = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
 
 
 class SkewedT(NamedTuple):
@@ -37,9 +39,9 @@ class SkewedT(NamedTuple):
         """The integral of x times that density, up to `end`."""
         return -(self.nu - 2 + np.square(end)) / (self.nu - 1) * np.exp(self._log_t(end))
 
-    def _moments(self) -> tuple[float, float]:
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of the two sides, before they are standardised."""
-        mean = -4 * self.skew * float(self._partial_mean(0.0))
+        mean = -4 * self.skew * self._partial_mean(0.0)
         return mean, np.sqrt(1 + 3 * self.skew**2 - mean**2)
 
     def _on_the_t(self, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +55,13 @@ class SkewedT(NamedTuple):
         mean, sd = self._moments()
         raw = mean + sd * values
         return np.log(sd) + self._log_t(raw / (1 + self.skew * np.sign(raw)))
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of `log_density` at each value."""
+        mean, sd = self._moments()
+        raw = mean + sd * values
+        sides = 1 + self.skew * np.sign(raw)
+        return -(self.nu + 1) * sd * raw / ((self.nu - 2) * sides**2 + raw**2)
 
     def quantile(self, chances: np.ndarray) -> np.ndarray:
         """At each probability."""
@@ -87,29 +96,25 @@ class Gjr(NamedTuple):
     beta: float
     shocks: SkewedT
 
-    def _news(self, shocks: np.ndarray) -> np.ndarray:
+    def news(self, shocks: np.ndarray) -> np.ndarray:
+        """What each shock adds to the next variance, with `omega`."""
         return self.omega + np.where(shocks < 0, self.fall, self.rise) * shocks**2
 
     def variances(self, returns: np.ndarray) -> np.ndarray:
         """(days + 1,) variances: that of each of (days,) returns, and of the next."""
         first = garch.first_variance(returns)
-        return garch.recursion(first, self._news(returns - self.mean), self.beta)
-
-    def log_likelihood(self, returns: np.ndarray) -> float:
-        """That of (days,) returns."""
-        sds = np.sqrt(self.variances(returns)[:-1])
-        return float(np.sum(self.shocks.log_density((returns - self.mean) / sds) - np.log(sds)))
+        return garch.recursion(first, self.news(returns - self.mean), self.beta)
 
     def paths(self, variance: float, horizon: int, draws: int, seed: int) -> np.ndarray:
         """(draws, horizon) future returns, from the next day's variance."""
         random = np.random.default_rng(seed)
         variances = np.full(draws, variance)
-        found = np.empty((draws, horizon))
+        returns = np.empty((draws, horizon))
         for day in range(horizon):
             shocks = np.sqrt(variances) * self.shocks.sample(random, draws)
-            found[:, day] = self.mean + shocks
-            variances = self._news(shocks) + self.beta * variances
-        return found
+            returns[:, day] = self.mean + shocks
+            variances = self.news(shocks) + self.beta * variances
+        return returns
 
 
 def _model(free: np.ndarray) -> Gjr:
@@ -125,15 +130,42 @@ def _model(free: np.ndarray) -> Gjr:
     )
 
 
+def _cost(free: np.ndarray, returns: np.ndarray, first: float) -> tuple[float, np.ndarray]:
+    """The mean negative log likelihood from a `first` variance, and its (7,) gradient."""
+    model = _model(free)
+    _, _, persistence, share, falling, thickness, skew = free
+    shocks = returns - model.mean
+    variances = garch.recursion(first, model.news(shocks[:-1]), model.beta)
+    standard = shocks / np.sqrt(variances)
+    # The shape's two derivatives are central differences, in the rows after the first.
+    shapes = SkewedT(1 / (thickness + _STEPS[:, :1]), skew + _STEPS[:, 1:])
+    value, *nearby = np.add.reduce(shapes.log_density(standard), 1)
+    slopes = model.shocks.slope(standard)
+    direct = -(slopes * standard + 1) / (2 * variances)
+    by_news = garch.recursion(direct[-1], direct[-2:0:-1], model.beta)[::-1]  # (days - 1,)
+    falls = np.minimum(shocks[:-1], 0)
+    rises = shocks[:-1] - falls
+    by_rise, by_fall, by_beta = by_news @ rises**2, by_news @ falls**2, by_news @ variances[:-1]
+    by_reaction = 2 * ((1 - falling) * by_rise + falling * by_fall)
+    gradient = [
+        -slopes @ variances**-0.5 - 2 * by_news @ (model.rise * rises + model.fall * falls),
+        model.omega * np.add.reduce(by_news),
+        share * by_reaction + (1 - share) * by_beta,
+        persistence * (by_reaction - by_beta),
+        2 * persistence * share * (by_fall - by_rise),
+        (nearby[0] - nearby[1]) / (2 * _STEP),
+        (nearby[2] - nearby[3]) / (2 * _STEP),
+    ]
+    value -= np.add.reduce(np.log(variances)) / 2
+    return -value / len(returns), -np.array(gradient) / len(returns)
+
+
 def fit(returns: np.ndarray) -> Gjr:
     """The likeliest model of (days,) returns that have mean 0 and variance 1."""
-
-    def cost(free: np.ndarray) -> float:
-        return -_model(free).log_likelihood(returns) / len(returns)
-
+    given = returns, garch.first_variance(returns)
     ends = [
         scipy.optimize.minimize(
-            cost, start, method="L-BFGS-B", bounds=_BOUNDS, options={"ftol": 1e-11}
+            _cost, start, given, "L-BFGS-B", jac=True, bounds=_BOUNDS, options={"ftol": 1e-11}
         )
         for start in _STARTS
     ]

@@ -1,6 +1,7 @@
 """A GJR model of the returns that some weights would have had, and what it adds to a forecast."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -56,24 +57,55 @@ class PortfolioGjr(NamedTuple):
         too calm. A sum's skew fades with the root of the horizon.
         """
         credibility = self.days / (self.days + _HALF_CREDIBLE)
-        shocks = self.model.shocks
-        chances = np.array(levels)
-
-        def losses(skew: float) -> np.ndarray:
-            law = shocks._replace(skew=skew)
-            return -np.stack([law.quantile(chances), law.tail_mean(chances)], 1)
-
-        # Near the median, a ratio of quantiles would divide by 0.
-        own, even = losses(credibility * shocks.skew), losses(0.0)
-        skews = 1 + (own - even) / np.maximum(even, 1) / np.sqrt(horizon)
+        shape = _shape(self.model.shocks, credibility, tuple(levels), horizon)
         _, scale, variance = self.next_day(returns)
         share = _OWN_SHARE * credibility if horizon == 1 and not optimised else 0.0
         sd = float(scale * np.sqrt(variance))
-        rows = np.c_[skews, np.tile([share, sd], (len(own), 1)), own]
-        return [Tail(*row) for row in rows.tolist()]
+        return [Tail._make([*skews, share, sd, *own]) for skews, own in shape]
 
 
-def for_correction(returns: np.ndarray) -> PortfolioGjr | None:
-    """The model of (days,) returns, if enough of them move."""
-    enough = np.count_nonzero(returns) >= _FEWEST_DAYS and np.ptp(returns) > 0
-    return PortfolioGjr.fit(returns) if enough else None
+@lru_cache(16)
+def _shape(
+    shocks: gjr.SkewedT, credibility: float, levels: tuple[float, ...], horizon: int
+) -> list[tuple[list[float], list[float]]]:
+    """For each level: the factors by which the skew moves a VaR and a CVaR, and both in sds."""
+    chances = np.array(levels)
+
+    def losses(skew: float) -> np.ndarray:
+        law = shocks._replace(skew=skew)
+        return -np.stack([law.quantile(chances), law.tail_mean(chances)], 1)
+
+    # Near the median, a ratio of quantiles would divide by 0.
+    own, even = losses(credibility * shocks.skew), losses(0.0)
+    skews = 1 + (own - even) / np.maximum(even, 1) / np.sqrt(horizon)
+    return list(zip(skews.tolist(), own.tolist(), strict=True))
+
+
+class TailModels:
+    """Portfolios' models of their own returns. Each is fitted when it is first asked for."""
+
+    def __init__(self) -> None:
+        self._models: dict[Hashable, PortfolioGjr] = {}
+
+    def __call__(
+        self,
+        name: Hashable,
+        logs: np.ndarray,
+        weights: np.ndarray,
+        kind: str,
+        levels: Sequence[float],
+        horizon: int,
+        optimised: bool,
+    ) -> list[Tail]:
+        """What the portfolio `name` says of each level, after these (days, assets) log returns.
+
+        It says nothing until enough of its returns move.
+        """
+        logs = logs[-MOST_DAYS:]
+        returns = returns_of(logs, weights, kind)
+        key = name, int(logs.any(0).sum())  # a weekend's few markets have their own
+        if key not in self._models:
+            if np.count_nonzero(returns) < _FEWEST_DAYS or not np.ptp(returns):
+                return [Tail()] * len(levels)
+            self._models[key] = PortfolioGjr.fit(returns)
+        return self._models[key].tails(returns, levels, horizon, optimised)

@@ -17,7 +17,8 @@ from jaxcop.backtest import daily
 from jaxcop.backtest.engine import sections
 from jaxcop.backtest.plan import Plan
 from jaxcop.core import schema
-from jaxcop.model import forecasting
+from jaxcop.fitting.pipeline import fit_models
+from jaxcop.model import updating
 from jaxcop.study import engine
 
 pytestmark = [
@@ -90,9 +91,9 @@ def test_windows_share_one_compilation_and_padding_changes_no_estimate(returns, 
         270,
         290,
     )
-    first = plan.fit(270, None)
+    first = fit_models([plan.request(270, None)])[0]
     compiled.clear()
-    refit = plan.fit(250, first).estimates
+    refit = fit_models([plan.request(250, first)])[0].estimates
     assert compiled == []
     plain = MODEL.fit(returns.iloc[:250], progress=False, method="mle", kept=2).summary()
     assert ((refit["estimate"] - plain["estimate"]).abs() < 0.5 * plain["sd"]).all()
@@ -186,13 +187,10 @@ def test_nothing_buys_a_stock_with_no_price(returns, rule, after):
 
 
 def test_a_backtest_warns_once_of_a_flagged_series_and_of_a_limit_in_percent(returns, monkeypatch):
-    def flagging(self, *arguments, **keywords):
-        scenarios = forecast(self, *arguments, **keywords)
-        scenarios.flagged = {NAMES[0]: (f"It was odd by {scenarios.origin}.",)}
-        return scenarios
+    def flagging(fit, later, rows):
+        return [{NAMES[0]: (f"It was odd by row {row}.",)} for row in rows]
 
-    forecast = forecasting.scenarios_of
-    monkeypatch.setattr(forecasting, "scenarios_of", flagging)
+    monkeypatch.setattr(updating, "flagged_before", flagging)
     settings = ROLLING | {"portfolio": "min-variance", "rebalance_every": 5}
     said = MODEL.backtest(
         returns, limits={"min_weight": 0.1, "max_weight": 40}, **settings
@@ -210,6 +208,15 @@ def test_a_backtest_checks_days_that_no_fit_sees_and_says_each_thing_once(return
     assert sum(said[1] in message for message in said) == 1
     assert not any(message.startswith("The first fit: Stale") for message in said)
     assert sum("The optimal portfolio holds <b>" in message for message in said) == 1
+
+
+def test_a_purchase_is_in_doubt_only_once_its_series_has_jumped(returns):
+    faulty = returns.copy()
+    faulty.iloc[295, 1] = np.log(0.5)
+    settings = ROLLING | {"portfolio": "min-variance", "start": 290}
+    said = MODEL.backtest(faulty, limits={"min_weight": 0.1}, **settings).warnings
+    [doubt] = [message for message in said if "The optimal portfolio holds =A1" in message]
+    assert doubt.startswith(f"First on {returns.index[295]:%Y-%m-%d}")
 
 
 def test_a_series_that_hardly_trades_can_be_updated_past_and_sold(returns):

@@ -7,6 +7,7 @@ import jaxcop as jc
 from jaxcop import copulas, margins
 from jaxcop.backtest.plan import Plan
 from jaxcop.core.schema import Backtesting, Inference
+from jaxcop.fitting.pipeline import fit_models
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
@@ -22,6 +23,10 @@ GRAPH = {"factors": ["A", "B", "C"], "family": "gaussian", "iterations": 100}
 
 def long(*values):
     return pytest.param(*values, marks=pytest.mark.long)
+
+
+def refitted(plan, end, first):
+    return fit_models([plan.request(end, first)])[0]
 
 
 def shuffled_at_first(margin):
@@ -59,7 +64,7 @@ def test_a_refit_agrees_with_a_plain_fit(margin, copula, settings):
     rolling = Backtesting(window=400)
     plan = Plan(model, returns, None, rolling, None, Inference(**settings), 400, longest=440)
 
-    refit = plan.fit(800, plan.fit(400, None)).estimates
+    refit = refitted(plan, 800, refitted(plan, 400, None)).estimates
     plain = model.fit(returns.iloc[400:], progress=False, **settings).summary()
 
     rows = ["parameter", "label"]
@@ -74,9 +79,9 @@ def test_refits_of_the_max_copula_choose_among_its_optima(shared_data):
     returns = jc.read_panel(shared_data / "c_ge_pfe_1995_2012.csv", quiet=True)
     model = jc.Model(margins.Garch(dist="empirical"), copulas.Max())
     plan = Plan(model, returns, None, Backtesting(window=1000), None, Inference(), 1000, 1000)
-    first = plan.fit(1000, None)
+    first = refitted(plan, 1000, None)
     for end in (1500, 2250, 3000):
-        refit = plan.fit(end, first).estimates["estimate"]
+        refit = refitted(plan, end, first).estimates["estimate"]
         plain = model.fit(returns.iloc[end - 1000 : end], progress=False).summary()["estimate"]
         np.testing.assert_allclose(refit, plain)
         assert refit.iloc[-4] > 1.5  # alpha

@@ -1,10 +1,8 @@
 """Replications and windows in batches as wide as a made-up device's memory."""
 
-import json
 import threading
 from types import SimpleNamespace
 
-import jax
 import pandas as pd
 import pytest
 
@@ -14,7 +12,6 @@ from jaxcop.core import errors, host
 from jaxcop.runs import width
 from jaxcop.study import engine
 from jaxcop_kernels.numerics import backend
-from jaxcop_samplers.chains import placement
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
@@ -154,8 +151,6 @@ def test_windows_side_by_side_are_those_one_by_one_and_resume(
             MODEL.backtest(returns, batch=2, out=tmp_path, **ROLLING)
         stop.clear()
         batches.clear()
-        stored = json.loads((tmp_path / "unfinished/job.json").read_text())
-        assert "batch" not in stored["settings"]["backtest"]  # as in the first release
         resumed = MODEL.backtest(returns, out=tmp_path, resume=True, **ROLLING)
         assert batches == [[285, 330]]
     assert sum(": row " in message for message in alone.warnings) == 4
@@ -175,31 +170,17 @@ def test_on_a_plain_cpu_windows_go_one_by_one():
 
 
 @pytest.mark.long
-def test_sampled_windows_and_replications_are_one_program_that_is_halved_to_fit(
-    returns, monkeypatch
-):
+def test_sampled_windows_are_one_batch_of_fits(returns, monkeypatch):
     model = jc.Model(MARGINS, jc.copulas.StaticFactor(family="gaussian"))
     short = {"inference": {"chains": 2, "warmup": 2, "draws": 4, "kept": 2}, "progress": False}
     settings = ROLLING | short | {"start": 315, "refit_every": 5}
-    replications = placement.replications
+    fit_models = windows.fit_models
     widths = []
-
-    def small(chunk, fits, span):
-        widths.append(len(fits))
-        if len(fits) > 2:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return replications(chunk, fits, span)
-
-    monkeypatch.setattr(placement, "replications", small)
+    monkeypatch.setattr(
+        windows, "fit_models", lambda all: widths.append(len(all)) or fit_models(all)
+    )
     with backend.using("accelerator"):
-        for run, table in (
-            (lambda **more: model.backtest(returns, **settings, **more), "forecasts"),
-            (lambda **more: model.study(4, 315, 3, **short, **more), "estimates"),
-        ):
-            widths.clear()
-            wide = run()
-            alone = run(batch=1)
-            # The variational start and the chains each try all four once.
-            assert widths[0] == 4 and widths.count(4) == 2 and set(widths) == {4, 2}
-            assert wide.failures.empty
-            pd.testing.assert_frame_equal(getattr(wide, table), getattr(alone, table), rtol=1e-6)
+        wide = model.backtest(returns, **settings)
+        assert widths == [4] and wide.failures.empty
+        alone = model.backtest(returns, batch=1, **settings)
+    pd.testing.assert_frame_equal(wide.forecasts, alone.forecasts, rtol=1e-6)

@@ -12,14 +12,15 @@ from skfolio import RiskMeasure
 from skfolio.optimization import MeanRisk
 
 import jaxcop as jc
-from jaxcop.backtest import daily, lineup
-from jaxcop.backtest.baselines import dcc_nl, shrinkage, spells
-from jaxcop.backtest.outlook import Market
+from jaxcop.backtest import daily, strategies
+from jaxcop.backtest.baselines import dcc_nl, periods, shrinkage
 from jaxcop.backtest.plan import Piece, Plan
+from jaxcop.backtest.records import Followed, PieceRecord
 from jaxcop.cli import decisions
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
-from jaxcop.model import forecasting
+from jaxcop.model import origins, updating
 from jaxcop.risk import forecast_tests, performance_tests
+from jaxcop.risk.days import Market
 from jaxcop.risk.univariate import gjr
 from jaxcop.runs import config
 from jaxcop.storage.names import SIDE_BY_SIDE
@@ -96,12 +97,10 @@ def test_each_portfolio_is_what_it_would_be_alone_and_all_share_the_scenarios(
         pd.testing.assert_frame_equal(result[name].wealth(), single.wealth())
     pd.testing.assert_frame_equal(result.wealth(), result[FREE].wealth())
     calls = []
-    forecast = forecasting.scenarios_of
-    monkeypatch.setattr(
-        forecasting, "scenarios_of", lambda *at, **how: calls.append(at) or forecast(*at, **how)
-    )
+    by_day = updating.update_by_day
+    monkeypatch.setattr(updating, "update_by_day", lambda *at: calls.append(at) or by_day(*at))
     MODEL.backtest(returns, **ROLLING | {"portfolio": "[equal, min-variance]", "start": 290})
-    assert len(calls) == 10
+    assert [len(days) for _, days, _ in calls] == [10]
 
 
 @pytest.mark.parametrize("baseline", ["sample", "shrinkage", "dcc-nl"])
@@ -279,13 +278,13 @@ def test_a_failing_baseline_is_reported_and_costs_nothing_else(
 
 
 def test_days_that_the_model_misses_are_said_once_and_compared_on_the_rest(returns, monkeypatch):
-    def failing(fit, *at, **how):
-        if len(fit.returns) in (293, 294):
-            raise jc.InputError("Not today.")
-        return forecast(fit, *at, **how)
+    def failing(*at):
+        calls.append(at)
+        return jc.InputError("Not today.") if len(calls) in (4, 5) else market(*at)
 
-    forecast = forecasting.scenarios_of
-    monkeypatch.setattr(forecasting, "scenarios_of", failing)
+    calls = []
+    market = origins.market
+    monkeypatch.setattr(origins, "market", failing)
     found = MODEL.backtest(
         returns, **EVERYTHING | {"start": 290, "baselines": "sample, historical"}
     )
@@ -307,14 +306,15 @@ def test_with_more_series_than_days_only_the_sample_refuses():
     wide = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (42, 30))).rename(columns=str)
     settings = Backtesting(baseline_window=25)
     limits = Portfolio(long_only=False)
-    chosen = lineup.portfolios(settings, limits, list(wide), [])
-    held, rivals = lineup.with_baselines(chosen, ["sample", "shrinkage"], limits)
-    plan = Plan(MODEL, wide, None, settings, limits, Inference(), 41, 41, held, rivals)
-    day = {"market": Market(40, True, list(wide), [], [], [], None)._asdict()}
-    jobs = [spells.Spell(plan, one.name, Piece(41, 41, 42), [day], {}) for one in rivals]
-    sample, shrunk = (one["strategies"] for one in spells.run_spells(None, jobs))
-    assert "no more days than its 30 series" in sample["sample"]["refused"][0][2]
-    assert shrunk["shrinkage"]["forecasts"][0]["sd"] == pytest.approx(0.01 / 30**0.5, rel=0.25)
+    chosen = strategies.portfolios(settings, limits, list(wide), [])
+    held, simpler = strategies.with_baselines(chosen, ["sample", "shrinkage"], limits)
+    plan = Plan(MODEL, wide, None, settings, limits, Inference(), 41, 41, held, simpler)
+    day = Followed(40, Market(list(wide), [], [], [], None), {})
+    jobs = [periods.RefitPeriod(plan, one.name, Piece(41, 41, 42), [day], {}) for one in simpler]
+    sample, shrunk = (PieceRecord.of_result(one) for one in periods.run_periods(None, jobs))
+    assert "no more days than its 30 series" in sample.strategies["sample"].refusals[0].why
+    sd = shrunk.strategies["shrinkage"].rows[0]["sd"]
+    assert sd == pytest.approx(0.01 / 30**0.5, rel=0.25)
 
 
 def test_a_stopped_run_resumes_from_its_finished_baselines(result, returns, tmp_path, monkeypatch):
@@ -330,8 +330,8 @@ def test_a_stopped_run_resumes_from_its_finished_baselines(result, returns, tmp_
         patch.setattr(daily, "forecasts", failing)
         MODEL.backtest(returns, out=tmp_path, **EVERYTHING)
     ran = []
-    run_spells = spells.run_spells
-    monkeypatch.setattr(spells, "run_spells", lambda *at: ran.extend(at[1]) or run_spells(*at))
+    run_periods = periods.run_periods
+    monkeypatch.setattr(periods, "run_periods", lambda *at: ran.extend(at[1]) or run_periods(*at))
     assert_same(MODEL.backtest(returns, out=tmp_path, resume=True, **EVERYTHING), result)
     assert [one.baseline for one in ran if one.piece.first == 270] == ["gjr"]
     assert not (tmp_path / "unfinished").exists()

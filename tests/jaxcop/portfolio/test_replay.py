@@ -7,8 +7,9 @@ import pytest
 
 import jaxcop as jc
 from jaxcop import copulas, margins
-from jaxcop.model import forecasting, past
+from jaxcop.model import walk
 from jaxcop.risk import correction
+from jaxcop.risk.days import Request
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised", "unshrunk"),
@@ -92,6 +93,13 @@ def test_it_finds_the_risk_that_a_model_misses():
     assert risk["risk_ratio"][0] == pytest.approx(np.sqrt(1 + 4 * 0.5), rel=0.15)
 
 
+def past_scenarios(fit, days, draws):
+    request = Request("simple", scenarios=True)
+    with jax.enable_x64(True):
+        spans = walk.back(fit, days, walk.Settings(1, draws, 0, False))
+        return [answer(request).scenarios for _, answer in walk.forecasts(spans, [request])]
+
+
 def long(*values):
     return pytest.param(*values, marks=pytest.mark.long)
 
@@ -118,9 +126,7 @@ def test_any_models_past_forecast_is_the_one_that_it_made(margin, copula, quick_
     given = {"covariates": x} if margin.covariate_names or copula.covariate_names else {}
     before = quick_fit(jc.Model(margin, copula), returns[:280], kept=16, **given)
     after = before.update(returns[280:], **given)
-    with jax.enable_x64(True):
-        then = next(past.before_each(after, range(280, 300)))
-        found = forecasting.as_of(then, 1, 40_000, 0, False).returns()
+    found = pd.DataFrame(past_scenarios(after, 20, 40_000)[0])
     expected = before.forecast(draws=40_000).returns()
     np.testing.assert_allclose(found.std(), expected.std(), rtol=0.08)
     np.testing.assert_allclose(found.corr(), expected.corr(), atol=0.06)
@@ -133,11 +139,7 @@ def test_a_target_grows_with_the_replayed_days_and_sees_no_later_one():
     returns.iloc[200:] = returns.iloc[200:] / 3 + returns.iloc[200:, [0]].to_numpy()
     model = jc.Model(NORMAL, copulas.Dcc(family="gaussian", dynamics="constant"))
     fit = model.fit(returns, progress=False)
-    with jax.enable_x64(True):
-        found = [
-            forecasting.as_of(then, 1, 20_000, 0, False).returns().corr().iloc[1, 2]
-            for then in past.before_each(fit, range(200, 400, 90))
-        ]
+    found = [np.corrcoef(day.T)[1, 2] for day in past_scenarios(fit, 200, 20_000)[::90]]
     assert abs(found[0]) < 0.1 and found[0] + 0.15 < found[1] < found[2] - 0.05
 
 

@@ -1,13 +1,15 @@
 """Fits and forecasts of series that are priced at different hours or on different days."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcop as jc
 from jaxcop.data.kinds import log_returns
-from jaxcop.model import forecasting, halts, past, simulators
+from jaxcop.model import halts, past, simulators, walk
 from jaxcop.risk.calendar import on_trading_days
+from jaxcop.risk.days import Request
 from jaxcop.risk.simulator import key_pairs, seeded
 
 pytestmark = [
@@ -103,6 +105,12 @@ def test_the_setting_leaves_the_returns_as_they_are(apart, apart_fit):
     np.testing.assert_allclose(gain, [0, 0, *[np.log(1.25 / 0.361) / 2] * 2], atol=0.06)
 
 
+def past_forecasts(fit, days, horizon, draws, request):
+    with jax.enable_x64(True):
+        spans = walk.back(fit, days, walk.Settings(horizon, draws, 0, False))
+        return [answer(request) for _, answer in walk.forecasts(spans, [request])]
+
+
 def test_updates_replays_and_saved_runs_agree(apart, tmp_path):
     prices = np.exp(apart.cumsum())
     prices.iloc[[500, 992, 993], 2] = prices.iloc[[600, 995], :2] = np.nan
@@ -118,12 +126,11 @@ def test_updates_replays_and_saved_runs_agree(apart, tmp_path):
     margins = at_once.margins.rewind(1)
     again = margins.advance(None, past.margins_input(at_once), 0, None)[1]
     np.testing.assert_allclose(again.scores, at_once.history.filtered.scores, atol=1e-9)
-    rows = range(len(returns) - 10, len(returns))
-    for then, fit in zip(past.before_each(at_once, rows), stepwise, strict=False):
-        replayed = forecasting.as_of(then, 2, 100, 0, False)
-        np.testing.assert_allclose(
-            replayed.mean("log"), fit.forecast(2, 100).mean("log"), atol=1e-12
-        )
+    for horizon in (1, 2):
+        replayed = past_forecasts(at_once, 10, horizon, 100, Request("log"))
+        for forecast, fit in zip(replayed, stepwise[:-1:horizon], strict=True):
+            expected = fit.forecast(horizon, 100).mean("log")
+            np.testing.assert_allclose(forecast.means, expected, atol=1e-12)
 
 
 def test_a_backtest_forecasts_the_early_market_from_the_late_one(apart):
@@ -220,11 +227,8 @@ def test_new_york_and_tokyo_move_together_over_ten_days(shared_data):
         return sums.loc[:, "JPM":"IBM"].mean(axis=1).corr(sums["NIKKEI"], method="spearman")
 
     fit = fitted(returns, POOLED)
-    rows = range(300, len(returns), 50)
-    forecasts = [
-        forecasting.as_of(then, 10, 300, row, False).returns("log")
-        for row, then in zip(rows, past.before_each(fit, rows), strict=True)
-    ]
+    replayed = past_forecasts(fit, len(returns) - 300, 10, 100, Request("log", scenarios=True))
+    forecasts = [pd.DataFrame(one.scenarios, columns=one.assets) for one in replayed]
     sample = returns[300:].fillna(0).rolling(10).sum()
     assert together(pd.concat(forecasts, ignore_index=True)) == pytest.approx(
         together(sample), abs=0.1

@@ -7,35 +7,64 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, PyTree
+from jax import Array, lax
+from jax.tree_util import Partial
+from jaxtyping import Float
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
 from jaxcop.copulas import factor, pair_measures
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk import spans
-from jaxcop.copulas.fitted import CopulaFit, Elliptical, information_criteria
-from jaxcop.inference.component import pending
-from jaxcop_kernels.copulas.dcc import shrunk
+from jaxcop.copulas.fitted import (
+    CopulaFit,
+    DailyCopula,
+    Elliptical,
+    days_within,
+    information_criteria,
+)
+from jaxcop.inference.component import in_float32, pending, rows
+from jaxcop_kernels.copulas.dcc import shrinkage, shrunk
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
-from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit, quick_jit
-from jaxcop_samplers.execution.draws import rows
-from jaxcop_samplers.execution.threads import serial_blas
+from jaxcop_samplers import execution
 
 # A CPU filters so many days a call, so that any number of them needs one compilation.
 _BLOCK = 32
 _MIXINGS = 12
+# The news that some days' windows are cut from is padded to a multiple of so many more days.
+_PADDING = 256
 
 _filter = quick_jit(shrunk.run_filter)
 
 
-@quick_jit
-def _log_density(
-    slow: Array, level: Array, bursts: Array, scores: Array, nu: Array | None
-) -> Array:
-    return shrunk.log_density(slow, bursts, scores, shrunk.bent(level)[None], nu)[0, 0]
+def _one_day(
+    first: Array,
+    level: Array,
+    bursts: Array,
+    scores: Array,
+    news: Float[Array, "rows series"],
+    half_life: Array,
+    nu: Array | None,
+    window: int,
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """A day's slow matrix, from the `window` of news at row `first`; its correlations; and the log
+    density of its scores.
+    """
+    slow = shrinkage.correlation(lax.dynamic_slice_in_dim(news, first, window), half_life)
+    log_density = shrunk.log_density(slow, bursts, scores, shrunk.bent(level)[None], nu)[0, 0]
+    return slow, shrunk.matrix(slow, shrunk.bent(level), bursts), log_density
+
+
+@partial(jit, static_argnums=3)
+def _next_day(key: Array, matrix: Array, nu: Array | None, paths: int) -> Array:
+    return jnp.clip(shrunk.next_day(key, matrix, nu, paths), -SCORE_LIMIT, SCORE_LIMIT)
+
+
+def _next_scores(nu: Array | None, key: Array, draw: Array, matrix: Array, paths: int) -> Array:
+    """Shrinkage keeps the matrix far enough from singular for float32."""
+    return _next_day(key, *in_float32((matrix, nu)), paths)
 
 
 @quick_jit
@@ -50,18 +79,19 @@ def _mean_correlation(slow: Array, level: Array, bursts: Array, pairs: Array) ->
 
 @quick_jit
 def _matrices(slow: Array, level: Array, bursts: Array, series: Array) -> Array:
-    found = jax.vmap(shrunk.matrix, (None, 0, 0))(slow, shrunk.bent(level), bursts)
-    return found[:, series][..., series].astype(jnp.float32)
-
-
-@partial(jit, static_argnums=3)
-def _next_day(key: Array, matrix: Array, nu: Array | None, paths: int) -> Array:
-    return jnp.clip(shrunk.next_day(key, matrix, nu, paths), -SCORE_LIMIT, SCORE_LIMIT)[None]
+    matrices = jax.vmap(shrunk.matrix, (None, 0, 0))(slow, shrunk.bent(level), bursts)
+    return matrices[:, series][..., series].astype(jnp.float32)
 
 
 @partial(jit, static_argnums=(5, 6))
 def _simulate(
-    key: Array, at: PyTree, slow: Array, state: PyTree, nu: Array | None, paths: int, days: int
+    key: Array,
+    at: shrunk.Dynamics,
+    slow: Array,
+    state: shrunk.State,
+    nu: Array | None,
+    paths: int,
+    days: int,
 ) -> Array:
     scores = shrunk.simulate(key, at, slow, state, nu, paths, days)
     return jnp.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
@@ -87,8 +117,8 @@ class ShrunkFit(CopulaFit[Dcc]):
         """The model before its first day."""
         empty = np.zeros((0, len(names)))
         sums = np.array([shrunk.first_sums(len(names))])
-        start: PyTree = np.zeros(1), np.zeros((1, len(names))), sums
-        given: PyTree = {name: np.array([values[name]]) for name in spec.parameters}
+        start: tuple[AnyArray, ...] = np.zeros(1), np.zeros((1, len(names))), sums
+        given = {name: np.array([values[name]]) for name in spec.parameters}
         states = shrunk.State(*start)
         return cls(spec, tuple(names), scores=empty, news=empty, states=states, **given)
 
@@ -100,10 +130,10 @@ class ShrunkFit(CopulaFit[Dcc]):
     @property
     def _dynamics(self) -> shrunk.Dynamics:
         decay = 0.5 ** (1 / self.spec.half_life)
-        values: PyTree = np.r_[self.a, self.b, self.g, self.spec.decoupling, decay]
+        values = np.r_[self.a, self.b, self.g, self.spec.decoupling, decay]
         return shrunk.Dynamics(*values)
 
-    def _quick(self, day: int | slice) -> tuple[PyTree, PyTree]:
+    def _quick(self, day: int | slice) -> tuple[AnyArray, AnyArray]:
         """The unbent level and the weighted bursts."""
         return self.states.level[day], self.spec.decoupling * self.states.bursts[day]
 
@@ -111,44 +141,79 @@ class ShrunkFit(CopulaFit[Dcc]):
         """The fit after some more days, and their shocks to the level."""
         padded = np.pad(scores, ((0, -len(scores) % _BLOCK), (0, 0)), constant_values=np.nan)
         state = rows(self.states, -1)
-        found = []
-        for block in np.split(padded, 1 if backend.accelerated() else len(padded) // _BLOCK):
-            found.append(jax.device_get(_filter(self._dynamics, state, block)))
-            state = rows(found[-1][0], -1)
-        states, news, shocks = jax.tree.map(lambda *all: np.concatenate(all)[: len(scores)], *found)
+        blocks = []
+        for block in np.split(padded, len(padded) // execution.piece(len(padded), _BLOCK)):
+            blocks.append(jax.device_get(_filter(self._dynamics, state, block)))
+            state = rows(blocks[-1][0], -1)
+        states, news, shocks = jax.tree.map(
+            lambda *all: np.concatenate(all)[: len(scores)], *blocks
+        )
         before = self.states, self.news, self.scores
         longer = jax.tree.map(lambda *two: np.concatenate(two), before, (states, news, scores))
         return self.replace(states=longer[0], news=longer[1], scores=longer[2]), shocks
 
+    def _days(self, first: int, end: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """`_one_day` of each of some rows, of which the last may be the next day's."""
+        count = end - first
+        window = len(spans.window(self.news[:0], 0, self.spec.half_life))
+        return execution.each(
+            _one_day,
+            (
+                np.arange(count),
+                *self._quick(slice(first, end)),
+                spans.rows(self.scores, first, count),
+            ),
+            spans.rows(self.news[: end - 1], first - window, window + count + -count % _PADDING),
+            self.spec.half_life,
+            self.nu,
+            bytes_each=8 * len(self.names) * (6 * window + 16 * len(self.names)),
+            window=window,
+        )
+
     @cached_property
-    def _slow(self) -> PyTree:
-        half_life = self.spec.half_life
-        with serial_blas:
-            window = spans.window(self.news, len(self.news), half_life)
-            return np.asarray(spans.slow_matrix(window, half_life))
+    def _tomorrow(self) -> tuple[np.ndarray, np.ndarray]:
+        """The next day's slow matrix and its correlations."""
+        if self.known is not None:
+            return self.known, np.asarray(_matrix(self.known, *self._quick(-1)))
+        return next(self._days(len(self.news), len(self.news) + 1))[:2]
 
     def slow(self) -> np.ndarray:
         """The next day's slow matrix."""
-        return self._slow if self.known is None else self.known
-
-    @cached_property
-    def _tomorrow(self) -> np.ndarray:
-        return np.asarray(_matrix(self.slow(), *self._quick(-1)))
+        return self._tomorrow[0]
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
         """Add the days, and score each under its own matrix. Nothing here is random."""
         fit = self.filter(scores)[0]
+        return fit, np.array([score for _, _, score in fit._days(day, len(fit.scores))])
 
-        def own(row: int) -> tuple[np.ndarray, ...]:
-            return *fit._quick(row), fit.scores[row]
+    @property
+    def days_at_once(self) -> int:
+        """A day's state is its matrix. One whose slow matrix is given goes a day at a time."""
+        return days_within(8 * len(self.names) ** 2) if self.known is None else 0
 
-        if len(scores) == 1:
-            with serial_blas:
-                return fit, np.array([_log_density(self.slow(), *own(day), self.nu)])
-        days = range(day, len(fit.scores))
-        return fit, spans.each(_log_density, fit.news, self.spec.half_life, days, own, self.nu)
+    @property
+    def borrows_skew(self) -> bool:
+        """It is symmetric, and the default for risk."""
+        return True
+
+    @property
+    def targets_sample(self) -> bool:
+        """The slow matrix is the sample's."""
+        return True
+
+    def advance_by_day(
+        self, key: Array, scores: np.ndarray, day: int
+    ) -> tuple[Self, np.ndarray, DailyCopula]:
+        """`advance`, with each day's correlations."""
+        fit = self.filter(scores)[0]
+        matrices = np.empty((len(scores), len(self.names), len(self.names)))
+        log_scores = np.empty(len(scores))
+        for row, (_, matrix, score) in enumerate(fit._days(day, len(fit.scores))):
+            matrices[row], log_scores[row] = matrix, score
+        simulate = Partial(_next_scores, rows(self.nu, 0))
+        return fit, log_scores, DailyCopula(1, matrices, simulate, partial(self._law, matrices))
 
     def _until(self, day: int) -> Self:
         states = rows(self.states, slice(day + 1))
@@ -166,23 +231,25 @@ class ShrunkFit(CopulaFit[Dcc]):
 
     def next_day_law(self, normals: np.ndarray) -> Elliptical:
         """The next day's matrix, and a rule for integrating over the t's mixing variable."""
+        return self._law(self._tomorrow[1], normals)
+
+    def _law(self, correlation: np.ndarray, normals: np.ndarray) -> Elliptical:
         if self.nu is None:
             return Elliptical(
-                self._tomorrow, normals[None].clip(-SCORE_LIMIT, SCORE_LIMIT), np.ones(1)
+                correlation, normals[None].clip(-SCORE_LIMIT, SCORE_LIMIT), np.ones(1)
             )
         nodes, weights = hermegauss(_MIXINGS)
         x = normals * np.sqrt(self.nu / special.chdtri(self.nu, special.ndtr(nodes)))[:, None]
         depth = np.maximum(special.ndtri(special.stdtr(self.nu, -np.abs(x))), -SCORE_LIMIT)
-        return Elliptical(self._tomorrow, -np.sign(x) * depth, weights / weights.sum())
+        return Elliptical(correlation, -np.sign(x) * depth, weights / weights.sum())
 
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> PyTree:
+    def simulate(self, key: Array, draw: int, paths: int, days: int) -> AnyArray:
         """Future normal scores (days, paths, series), with the slow matrix held."""
-        nu = None if self.nu is None else self.nu[0]
-        with serial_blas:
-            if days == 1:
-                return np.asarray(_next_day(key, self._tomorrow, nu, paths))
-            state = rows(self.states, -1)
-            return np.asarray(_simulate(key, self._dynamics, self.slow(), state, nu, paths, days))
+        slow, matrix = self._tomorrow
+        nu = rows(self.nu, 0)
+        if days == 1:
+            return np.asarray(_next_day(key, matrix, nu, paths))[None]
+        return _simulate(key, self._dynamics, slow, rows(self.states, -1), nu, paths, days)
 
     def market(self) -> None:
         """It is latent: the sum of the series' variables, which the level moves."""
@@ -191,7 +258,7 @@ class ShrunkFit(CopulaFit[Dcc]):
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
     ) -> Array:
         """The next day's scores given one series'. The Cholesky factor serves as loadings."""
-        loadings = np.linalg.cholesky(self._tomorrow).T
+        loadings = np.linalg.cholesky(self._tomorrow[1]).T
         return factor.elliptical_given(key, loadings, self.nu, column, scores)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -215,8 +282,8 @@ class ShrunkFit(CopulaFit[Dcc]):
             return tuple(spans.rows(part, first, length, 0) for part in quick)
 
         firsts = range(0, len(self.news), length)
-        found = spans.each(function, self.news, self.spec.half_life, firsts, own, shared)
-        return np.concatenate(found)[: len(self.news)]
+        by_span = spans.each(function, self.news, self.spec.half_life, firsts, own, shared)
+        return np.concatenate(by_span)[: len(self.news)]
 
     def _pair(self) -> pair_measures.Pair:
         nu = np.ones(1) if self.nu is None else self.nu

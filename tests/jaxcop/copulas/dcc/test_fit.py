@@ -73,17 +73,14 @@ def test_saving_updating_and_forecasting(which, request, simulated, tmp_path):
     assert stats.kendalltau(tomorrow["A"], tomorrow["B"])[0] == pytest.approx(expected, abs=0.015)
 
 
-def test_a_day_in_one_batch_of_draws_is_the_same_as_draw_by_draw(optimum, simulated, monkeypatch):
-    def two_days():
-        fit = optimum
-        for row in len(fit.returns) + np.arange(2):
-            fit = fit.update(simulated[0].iloc[[row]])
-        return np.r_[fit.history.copula_scores, fit.forecast(1, 400).paths.ravel()]
-
-    assert optimum.copula.batches_on_cpu(1)
-    batched = two_days()
-    monkeypatch.setattr(type(optimum.copula), "batches_on_cpu", lambda *_: False)
-    np.testing.assert_allclose(two_days(), batched, rtol=1e-6, atol=1e-9)
+def test_going_on_from_a_state_is_filtering_from_the_first_day(optimum, simulated):
+    new = simulated[0].iloc[len(optimum.returns) :][:12]
+    by_days = optimum.update(new[:1]).update(new[1:9]).update(new[9:])
+    at_once = optimum.update(new)
+    assert len(new) == 12 > optimum.copula.days_at_once
+    np.testing.assert_allclose(by_days.history.copula_scores, at_once.history.copula_scores)
+    paths = [fit.forecast(1, 400).paths for fit in (by_days, at_once)]
+    np.testing.assert_allclose(*paths, rtol=1e-6, atol=1e-9)
 
 
 def test_maximum_likelihood_has_no_draws(optimum):

@@ -1,6 +1,7 @@
 """A DCC fit's later days, and the limits of its asymmetry, beside plain NumPy versions."""
 
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from scipy import integrate, stats
 
 from jaxcop.copulas import Dcc
+from jaxcop.inference.component import rows
+from jaxcop_kernels.copulas.dcc import simulation
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.compilation import jit
 from tests.dcc import Applied
@@ -96,7 +99,10 @@ def test_tse_tsui_scenarios_go_on_from_the_last_window():
 def test_a_cpu_factorises_a_long_forecasts_matrices_one_at_a_time():
     """Two threads that each factorise a batch can wait for each other for ever."""
     fit = estimator_of(Dcc(dynamics="dcc")).example(list("ABCDEFGHI"), {})[0]
+    recursion, state = rows(fit._tomorrow, 0)
     with backend.using("cpu"):
-        fit.simulate(jax.random.key(0), 0, 2, 1)
-        program = str(jax.make_jaxpr(lambda key: fit.simulate(key, 0, 7, 70))(jax.random.key(0)))
+        paths = partial(simulation.simulate, nu=None, paths=7, days=70)
+        program = str(
+            jax.make_jaxpr(lambda key: paths(key, recursion, 0, *state))(jax.random.key(0))
+        )
     assert set(re.findall(r"f64\[([\d,]*)\] = cholesky", program)) == {"9,9"}

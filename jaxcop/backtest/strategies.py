@@ -96,14 +96,14 @@ def portfolios(
     if not isinstance(given, list):
         rule = _rule(given, names)
         return [Strategy(default_name(rule), rule, shared)]
-    found = []
+    chosen = []
     for number, entry in enumerate(given, 1):
         try:
-            found.append(_listed(entry, shared, names))
-            _check_names(found[-1].limits, names, groups)
+            chosen.append(_listed(entry, shared, names))
+            _check_names(chosen[-1].limits, names, groups)
         except InputError as error:
             raise InputError(f"In entry {number} of {_KEY}: {error}") from None
-    return found
+    return chosen
 
 
 def as_setting(settings: Backtesting, chosen: Sequence[Strategy], shared: Portfolio) -> Any:
@@ -125,7 +125,7 @@ def _least_variance(baseline: str, name: str, limits: Portfolio, against: str) -
     )
 
 
-def _rivals(baseline: str, held: Sequence[Strategy], shared: Portfolio) -> Iterator[Strategy]:
+def _of_baseline(baseline: str, held: Sequence[Strategy], shared: Portfolio) -> Iterator[Strategy]:
     optimised = [one for one in held if one.optimised]
     if baseline in _COVARIANCES and not optimised:
         yield _least_variance(baseline, baseline, shared, held[0].name)
@@ -151,11 +151,11 @@ def with_baselines(
     if "equal" in baselines and all(one.rule != "equal" for one in chosen):
         others.append(Strategy("equal", "equal", shared))
     held = (main, *(Strategy(one.name, one.rule, one.limits, against=main.name) for one in others))
-    rivals = tuple(rival for baseline in baselines for rival in _rivals(baseline, held, shared))
-    names = [one.name for one in (*held, *rivals)]
+    simpler = tuple(one for baseline in baselines for one in _of_baseline(baseline, held, shared))
+    names = [one.name for one in (*held, *simpler)]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(
             f"Two strategies are called {listed(map(repr, repeated))}. Give each entry of {_KEY} "
             'a name of its own, as in {name = "mine", portfolio = "equal"}.'
         )
-    return held, rivals
+    return held, simpler

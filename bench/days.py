@@ -1,0 +1,137 @@
+"""What a backtest's days cost: Python calls for each added day, and a year's time from cold.
+
+    python -m bench.days [--data FOLDER] [--only calls|times] [--against CHECKOUT]
+
+The times are of the last 250 days of us150 with a replay of 250, or with no FOLDER of a simulated
+panel of that size. With CHECKOUT, that copy of jaxcop is timed too, and the ratio given. Each
+figure is a new process with an empty compilation cache.
+"""
+
+import argparse
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parents[1]
+MODELS = ("preset", "gas")
+# The fit is not timed, so its chains are only long enough to keep the usual 200 draws.
+SHORT_CHAINS = {"chains": 2, "warmup": 40, "draws": 100}
+START = 500
+LENGTHS = 80, 240
+
+
+def backtest(name: str, returns: object, **settings: object) -> object:
+    """A backtest of the preset, or of GAS with GARCH margins."""
+    import jaxcop as jc
+
+    warnings.simplefilter("ignore")
+    model = jc.Model.preset("portfolio")
+    if name == "gas":
+        model = jc.Model(jc.margins.Garch(), jc.copulas.GasFactor())
+        settings["inference"] = SHORT_CHAINS
+    result = model.backtest(returns, limits={"replay": 250}, progress=False, **settings)
+    if not result.failures.empty:
+        raise RuntimeError(result.failures["error"][0])
+    return result
+
+
+def calls_a_day(name: str, path: str) -> float:
+    """The calls of Python and built-in functions, as cProfile counts them but in all threads, that
+    each further day of equal weights adds.
+    """
+    import pandas as pd
+
+    returns = pd.read_csv(path, index_col=0, parse_dates=True).iloc[:, :20]
+    counter = itertools.count()
+
+    def count(frame: object, event: str, argument: object) -> None:
+        if event in {"call", "c_call"}:
+            next(counter)
+
+    def calls(days: int) -> int:
+        before = next(counter)
+        backtest(name, returns[: START + days], start=START, portfolio="equal")
+        return next(counter) - before
+
+    threading.setprofile(count)
+    for days in LENGTHS:  # to compile
+        calls(days)
+    sys.setprofile(count)
+    short, long = map(calls, LENGTHS)
+    sys.setprofile(None)
+    return (long - short) / (LENGTHS[1] - LENGTHS[0])
+
+
+def seconds_a_year(name: str, path: str) -> float:
+    """The wall time of the call, apart from a GAS fit."""
+    import pandas as pd
+
+    import jaxcop as jc
+
+    returns = pd.read_csv(path, index_col=0, parse_dates=True)
+    jc.Model()  # so that the package is loaded
+    began = time.perf_counter()
+    result = backtest(name, returns, start=len(returns) - 250)
+    seconds = time.perf_counter() - began
+    return seconds - result.info["seconds"]["fits"] if name == "gas" else seconds
+
+
+def in_a_new_process(figure: str, name: str, panel: Path, checkout: Path) -> float:
+    """One of those figures, from the jaxcop in a checkout."""
+    with tempfile.TemporaryDirectory() as cache:
+        own = {
+            "PYTHONPATH": os.pathsep.join(
+                str(checkout / part) for part in ("", "kernels", "samplers")
+            ),
+            "JAX_COMPILATION_CACHE_DIR": cache,
+            "JAXCOP_KERNELS": "accelerator" if figure == "calls_a_day" else "",
+        }
+        call = f"runpy.run_path({__file__!r})[{figure!r}]({name!r}, {str(panel)!r})"
+        code = f"import runpy; print({call})"
+        printed = subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | own, cwd=cache
+        )
+    return float(printed.split()[-1])
+
+
+def main() -> None:
+    """Print a line for each figure."""
+    import jaxcop as jc
+    from bench import panels
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--only", choices=["calls", "times"])
+    parser.add_argument("--against", type=Path)
+    given = parser.parse_args()
+    if given.data:
+        returns = jc.read_panel(given.data / "us150_2010_2015.csv", quiet=True)
+    else:
+        import pandas as pd
+
+        returns = panels.returns(150, 1510).set_axis(pd.bdate_range("2010-01-04", periods=1510))
+    with tempfile.TemporaryDirectory() as folder:
+        panel = Path(folder) / "returns.csv"
+        returns.to_csv(panel)
+        for name in MODELS if given.only != "times" else ():
+            calls = in_a_new_process("calls_a_day", name, panel, HERE)
+            print(f"{name}: {calls:,.0f} calls for each added day (target: 500)", flush=True)
+        for name in MODELS if given.only != "calls" else ():
+            seconds = in_a_new_process("seconds_a_year", name, panel, HERE)
+            line = f"{name}: {seconds:.1f} s a year"
+            if given.against:
+                theirs = in_a_new_process("seconds_a_year", name, panel, given.against.resolve())
+                line += (
+                    f", against {theirs:.1f} s: {theirs / seconds:.1f} times as fast (target: 3)"
+                )
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

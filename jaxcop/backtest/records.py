@@ -1,0 +1,102 @@
+"""What each piece of a backtest gives, in records that a run can keep as plain values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple, Self
+
+from pydantic import TypeAdapter
+
+from jaxcop.core.errors import describe
+from jaxcop.risk.book import Book, Given, Position, Purchase, Refusal, Rule
+from jaxcop.risk.days import Market, Risk
+from jaxcop.risk.replay import Track
+from jaxcop.runs.strategies import Strategy
+from jaxcop.runs.tasks import Result
+
+Held = Mapping[str, dict[str, float] | None]
+"""The weights that strategies start a piece with, by their names."""
+Row = dict[str, int | float]
+"""A forecast at one level and its outcome, with row numbers for dates."""
+
+
+def rule_of(strategy: Strategy, advice: str | None = None) -> Rule:
+    """What chooses a strategy's weights. For `advice`, see `Optimal`."""
+    if strategy.optimised:
+        from jaxcop.portfolio.rules import Optimal  # the solvers load on first use
+
+        return Optimal(str(strategy.rule).removeprefix("min-"), strategy.limits, advice)
+    return Given(None if isinstance(strategy.rule, str) else strategy.rule)
+
+
+def rows_of(position: Position, horizon: int, levels: Sequence[float], risk: Risk) -> list[Row]:
+    """One position's rows. A forecast of no risk cannot fail, and so has none."""
+    outcome = {
+        "origin": position.origin,
+        "target": position.origin + horizon,
+        "sd": float(risk.sd),
+        "realized": position.realized,
+    }
+    each = zip(levels, risk.var.tolist(), risk.cvar.tolist(), strict=True)
+    rows = [outcome | {"level": level, "var": var, "cvar": cvar} for level, var, cvar in each]
+    return rows if risk.sd > 0 else []
+
+
+@dataclass
+class StrategyRecord:
+    """One strategy's part of a piece, and the weights that it `held` at the end."""
+
+    held: dict[str, float] | None = None
+    rows: list[Row] = field(default_factory=list)
+    purchases: list[Purchase] = field(default_factory=list)
+    refusals: list[Refusal] = field(default_factory=list)
+    ruined: list[int] = field(default_factory=list)
+    track: Track | None = None
+    """That of a replay."""
+
+    @classmethod
+    def of(cls, book: Book, rows: list[Row]) -> Self:
+        """A book's, with the rows of its forecasts."""
+        held = None if book.held is None else book.held.to_dict()
+        return cls(held, rows, book.purchases, book.refusals, book.ruined)
+
+
+class Followed(NamedTuple):
+    """What baselines need of one of the model's origins: its market, and the weights whose risk
+    they are to forecast too, by portfolio.
+    """
+
+    origin: int
+    market: Market
+    held: dict[str, dict[str, float]]
+
+
+@dataclass
+class PieceRecord:
+    """Each strategy's record by name. A piece that failed has an `error`, and no forecast."""
+
+    strategies: dict[str, StrategyRecord]
+    days: list[Followed] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+    error: str | None = None
+
+    @classmethod
+    def failed(cls, error: Exception, held: Held) -> Self:
+        """Its strategies keep what they held."""
+        kept = {name: StrategyRecord(weights) for name, weights in held.items()}
+        return cls(kept, error=describe(error))
+
+    def to_result(self) -> Result:
+        """As plain values."""
+        return _adapter().dump_python(self, exclude_none=True)
+
+    @staticmethod
+    def of_result(result: Result) -> "PieceRecord":
+        """The inverse of `to_result`."""
+        return _adapter().validate_python(result)
+
+
+@cache
+def _adapter() -> TypeAdapter[PieceRecord]:
+    return TypeAdapter(PieceRecord)

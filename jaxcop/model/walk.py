@@ -1,0 +1,245 @@
+"""Walking a fit through days: the forecast from each origin, made of what was known then.
+
+Backtests walk `ahead` of a fit, and replays `back` over its last days. Both give `Span`s. Where the
+margins and the copula both filter many days at once, and the horizon is a day, a span has many
+origins, and their forecasts are one map. Otherwise each origin is a span of its own.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcop.copulas.fitted import DailyCopula, days_within
+from jaxcop.core.errors import InputError
+from jaxcop.margins.fitted import DailyMargins
+from jaxcop.model import origins, past, simulators, updating
+from jaxcop.model.fitted import FittedModel, group_of, need_margins
+from jaxcop.risk import measures
+from jaxcop.risk.daily import DailySimulator, Origins
+from jaxcop.risk.days import Day, Forecast, Forecaster, Kind, Market, Request, Risk, places
+from jaxcop.risk.scenarios import Scenarios, forecast_of, losses_of
+from jaxcop.risk.simulator import seed_of_row, seeded, signs
+from jaxcop_samplers.execution.threads import serial_blas
+
+
+class Settings(NamedTuple):
+    """Each origin has `draws` scenarios of `horizon` days, with or without the observed `factors`.
+
+    Their seed follows from `seed` and the row. Rows are counted from `offset` rows before the fit's
+    first.
+    """
+
+    horizon: int
+    draws: int
+    seed: int
+    factors: bool
+    offset: int = 0
+
+    def seed_at(self, row: int) -> int:
+        """That of the scenarios whose target starts on one of the fit's rows."""
+        return seed_of_row(self.seed, row + self.offset)
+
+
+class Span(ABC):
+    """The origins before some `rows` of a `fit` that has seen their targets too."""
+
+    def __init__(
+        self, fit: FittedModel, rows: range, settings: Settings, before: FittedModel | None
+    ) -> None:
+        """`before` is the fit at the first origin, or None if the origins were fitted days."""
+        self.fit = fit
+        self.rows = rows
+        self._settings = settings
+        self._origins = origins.before_rows(fit, rows, hindsight=before is None)
+        names = fit.copula.names
+        groups = group_of(fit)
+        values = fit.history.data.to_numpy()
+        flagged: Sequence[Mapping[str, Sequence[str]]] = [{}] * len(rows)
+        if before is not None:
+            flagged = updating.flagged_before(before, fit, rows)
+        self.days = [
+            Day(
+                row - 1 + settings.offset,
+                origins.market(fit, origin, settings.factors, groups),
+                names,
+                values[row : row + settings.horizon],
+                own,
+            )
+            for row, origin, own in zip(rows, self._origins, flagged, strict=True)
+        ]
+
+    @abstractmethod
+    def forecasts(self, requests: Sequence[Request]) -> Iterator[tuple[Day, Forecaster]]:
+        """Each of `days`, with what answers these requests."""
+
+    @abstractmethod
+    def risk(
+        self,
+        weights: Float[np.ndarray, "days portfolios series"],
+        kinds: Sequence[Kind],
+        levels: Sequence[float],
+    ) -> Risk:
+        """That of each day's portfolios, each of which weighs its own kind of returns."""
+
+    @cached_property
+    def _returns(self) -> np.ndarray:
+        return past.margins_input(self.fit)
+
+    def own_returns(self, day: int, assets: list[str]) -> np.ndarray:
+        """`past.own_returns` at one of `days`."""
+        columns = places(tuple(assets), self.fit.copula.names)
+        seen = self._returns[: self.rows[day]]
+        return past.own_returns(
+            self.fit.history.data.index, seen, self._origins[day].weeks, columns
+        )
+
+    def log_scores(self) -> dict[str, np.ndarray]:
+        """The log scores of each target of a walk `ahead`, and how many returns they are of."""
+        history = self.fit.history
+        shape = len(self.rows), -1
+        margins = history.filtered.log_density[self.rows.start :].reshape(shape)
+        copula = history.copula_scores[self.rows.start - history.trained :].reshape(shape)
+        return {
+            "composite_log_score" if self.fit.copula.composite else "copula_log_score": copula.sum(
+                1
+            ),
+            "margins_log_score": np.nansum(margins, 1),
+            "scored": (~np.isnan(margins)).sum(1),
+        }
+
+
+class _OneOrigin(Span):
+    """The forecast of any fit, as it stood `then`."""
+
+    def __init__(
+        self, fit: FittedModel, then: FittedModel, settings: Settings, hindsight: bool
+    ) -> None:
+        index = then.history.data.index
+        row = len(index)
+        super().__init__(fit, range(row, row + 1), settings, None if hindsight else then)
+        self._scenarios: Scenarios | None = None
+        if isinstance(self.days[0].market, Market):
+            simulator = simulators.of(then, settings.factors, self._origins[0].young)
+            size = settings.horizon, settings.draws, settings.seed_at(row)
+            self._scenarios = Scenarios(simulator, index, *size)
+
+    def _made(self) -> Scenarios:
+        if self._scenarios is None:
+            raise InputError(str(self.days[0].market))
+        return self._scenarios
+
+    def _forecast(self, request: Request) -> Forecast:
+        return forecast_of(self._made(), request)
+
+    def _tried(self, requests: Sequence[Request]) -> Day:
+        """The day, which loses its market if it cannot answer, as when a volatility explodes."""
+        try:
+            for request in requests:
+                self._forecast(request)
+        except InputError as error:
+            self.days[0] = self.days[0]._replace(market=error)
+            self._scenarios = None
+        return self.days[0]
+
+    def forecasts(self, requests: Sequence[Request]) -> Iterator[tuple[Day, Forecaster]]:
+        yield self._tried(requests), self._forecast
+
+    def risk(self, weights: np.ndarray, kinds: Sequence[Kind], levels: Sequence[float]) -> Risk:
+        scenarios = self._made()
+        columns = places(tuple(scenarios.assets), self.fit.copula.names)
+        each = [
+            measures.risk_of(*losses_of(scenarios, held[columns], kind), levels)
+            for held, kind in zip(weights[0], kinds, strict=True)
+        ]
+        return Risk(*(np.array([part]) for part in zip(*each, strict=True)))
+
+
+class _ManyOrigins(Span):
+    """One-day forecasts from the states that one pass of each filter gave."""
+
+    def __init__(
+        self,
+        fit: FittedModel,
+        rows: range,
+        settings: Settings,
+        before: FittedModel | None,
+        states: tuple[DailyMargins, DailyCopula],
+    ) -> None:
+        super().__init__(fit, rows, settings, before)
+        names = fit.copula.names
+        known = Origins(
+            np.array([settings.seed_at(row) for row in rows], np.uint32),
+            [day.market.series if isinstance(day.market, Market) else [] for day in self.days],
+            *origins.next_days(fit.history, rows, self._origins),
+        )
+        flips = signs(names, fit.model.flip)
+        self._simulator = DailySimulator(names, flips, *states, known, settings.draws)
+
+    def forecasts(self, requests: Sequence[Request]) -> Iterator[tuple[Day, Forecaster]]:
+        answers = self._simulator.forecasts(requests) if requests else [{}] * len(self.days)
+        for day, own in zip(self.days, answers, strict=True):
+            yield day, own.__getitem__
+
+    def risk(self, weights: np.ndarray, kinds: Sequence[Kind], levels: Sequence[float]) -> Risk:
+        return self._simulator.risk(weights, kinds, levels)
+
+
+def _days_at_once(fit: FittedModel, horizon: int) -> int:
+    """The most origins in a span, or 0 if this fit must go an origin at a time."""
+    margins = need_margins(fit, "forecasts")
+    if horizon > 1 or not margins.batches_days:
+        return 0
+    return min(fit.copula.days_at_once, days_within(64 * margins.draws * len(margins.names)))
+
+
+def ahead(
+    fit: FittedModel, returns: pd.DataFrame, covariates: pd.DataFrame | None, settings: Settings
+) -> Iterator[Span]:
+    """The origins of new `returns`, a horizon apart. The first is the fit's last day."""
+    at_once = _days_at_once(fit, settings.horizon)
+    step = at_once or settings.horizon
+    for first in range(0, len(returns), step):
+        new = returns.iloc[first : first + step]
+        if at_once:
+            later, margins, copula = updating.update_by_day(fit, new, covariates)
+            rows = range(len(fit.history.data), len(later.history.data))
+            yield _ManyOrigins(later, rows, settings, fit, (margins, copula))
+        else:
+            later = updating.update(fit, new, covariates=covariates)
+            yield _OneOrigin(later, fit, settings, hindsight=False)
+        fit = later
+
+
+def back(fit: FittedModel, days: int, settings: Settings) -> Iterator[Span]:
+    """The origins, a horizon apart, whose targets fill the fit's last `days`.
+
+    Each has today's estimates, with fewer posterior draws, and the filter that it then had.
+    """
+    rows = past.origins(fit, days, settings.horizon)
+    if not (at_once := _days_at_once(fit, settings.horizon)):
+        for then in past.before_each(fit, rows):
+            yield _OneOrigin(fit, then, settings, hindsight=True)
+        return
+    returns = past.margins_input(fit)
+    scores = fit.history.filtered.scores * signs(fit.copula.names, fit.model.flip)
+    key = seeded(fit.info["seed"], "copula filter")
+    firsts = rows[::at_once]
+    for first, then in zip(firsts, past.before_each(fit, firsts), strict=True):
+        own = range(first, min(first + at_once, rows.stop))
+        margins = need_margins(then, "replay").by_day(returns[first : own.stop])
+        copula = then.copula.advance_by_day(key, scores[first : own.stop], first)[2]
+        yield _ManyOrigins(fit, own, settings, None, (margins, copula))
+
+
+def forecasts(
+    spans: Iterator[Span], requests: Sequence[Request]
+) -> Iterator[tuple[Day, Forecaster]]:
+    """`Span.forecasts` of a whole walk."""
+    with serial_blas:  # whose idle threads would spin on the cores that XLA needs
+        for span in spans:
+            yield from span.forecasts(requests)

@@ -1,0 +1,145 @@
+"""Following a portfolio from origin to origin: what its rule buys, and what it then earns.
+
+This is the part of a backtest or a replay that must go a day at a time, since weights drift.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcop.core.errors import InputError, listed, warn
+from jaxcop.risk.correction import is_evidence
+from jaxcop.risk.days import Day, Forecaster, Holding, Kind, Market, Request, places
+from jaxcop.risk.weights import drifted
+
+
+class Purchase(NamedTuple):
+    """The `weights` bought at an origin, the assets that were `passed` over for want of a price,
+    and warnings by series.
+    """
+
+    origin: int
+    weights: dict[str, float]
+    passed: list[str]
+    flagged: dict[str, str]
+
+
+class Refusal(NamedTuple):
+    """Why the rows from `first` up to `end` have no forecast."""
+
+    first: int
+    end: int
+    why: str
+
+
+class Position(NamedTuple):
+    """What was held from an origin, its return over the horizon, and whether that return is
+    evidence of its risk: enough of it had a price, and some price moved.
+    """
+
+    origin: int
+    held: Holding
+    realized: float
+    evidence: bool
+
+
+class Rule(ABC):
+    """How a portfolio is chosen."""
+
+    request: Request | None = None
+    """What it needs of each origin's forecast."""
+
+    @abstractmethod
+    def assets(self, market: Market) -> list[str]:
+        """The series that it may hold."""
+
+    @abstractmethod
+    def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
+        """A weight for each of `assets`. One with no price gets 0, so any holding of it is sold."""
+
+
+class Given(Rule):
+    """Weights by name, or equal ones. What cannot be bought of given weights is held in cash."""
+
+    def __init__(self, weights: Mapping[str, float] | None) -> None:
+        self._given = None if weights is None else Holding.of(weights)
+
+    def assets(self, market: Market) -> list[str]:
+        """The observed factors are among them only if the weights name one."""
+        named = self._given.assets if self._given and market.factors else ()
+        return market.assets(not set(named).isdisjoint(market.factors))
+
+    def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
+        """The weights may name series that are not listed yet, or no longer."""
+        assets = self.assets(market)
+        priced = [name for name in assets if name not in market.unpriced]
+        if not priced:
+            raise InputError("No asset has a price on the origin day.")
+        if self._given is None:
+            wanted = Holding(assets, np.full(len(assets), 1 / len(priced)))
+        else:
+            wanted = self._given
+            if absent := list(wanted.outside(priced)):
+                warn(
+                    f"The weights hold {listed(absent)}, which have no price or no forecast, "
+                    "so that part is in cash."
+                )
+        bought = Holding(assets, Holding(priced, wanted.over(priced)).over(assets))
+        passed = [name for name in wanted.outside(priced) if name in assets]
+        return Purchase(day.origin, bought.to_dict(), passed, {})
+
+
+class Book:
+    """One portfolio's holdings and their record. For each origin, call `trade` and then `settle`.
+
+    `kind` says whether its return is the weighted sum of simple returns or of log returns.
+    """
+
+    def __init__(self, rule: Rule, kind: Kind, held: Mapping[str, float] | None = None) -> None:
+        self.rule = rule
+        self.kind = kind
+        self.held = None if held is None else Holding.of(held)
+        self.purchases: list[Purchase] = []
+        self.refusals: list[Refusal] = []
+        self.ruined: list[int] = []
+        """The rows on which it lost all its wealth."""
+
+    def trade(self, day: Day, forecast: Forecaster, due: bool) -> Holding | None:
+        """Buy anew if that is `due` or the assets have changed, and give what is then at risk.
+
+        A day that allows no purchase, such as one whose target mean is out of reach, is refused.
+        """
+        market = day.market
+        if isinstance(market, InputError):
+            self.refuse(day, market)
+            return None
+        if due or self.held is None or self.held.assets != self.rule.assets(market):
+            try:
+                self.purchases.append(self.rule.buy(day, market, forecast, self.held))
+            except InputError as error:
+                self.refuse(day, error)
+                return None
+            self.held = Holding.of(self.purchases[-1].weights)
+        return self.held if self.held.weights.any() else None
+
+    def refuse(self, day: Day, error: InputError) -> None:
+        """Record that an origin has no forecast."""
+        first = day.origin + 1
+        self.refusals.append(Refusal(first, first + len(day.realized), str(error)))
+
+    def settle(self, day: Day) -> Position | None:
+        """What the holdings earned over the horizon, by which they then drift."""
+        if (held := self.held) is None:
+            return None
+        own = day.realized[:, places(tuple(held.assets), day.names)]
+        missing = np.isnan(own)
+        logs = np.where(missing, 0, own).sum(0)
+        gains = np.expm1(logs)
+        realized = float(held.weights @ (logs if self.kind == "log" else gains))
+        self.held = Holding(held.assets, drifted(held.weights, gains))
+        if held.weights.any() and not self.held.weights.any():
+            self.ruined.append(day.origin + len(own))
+        evidence = realized != 0 and is_evidence(held.weights, missing.all(0))
+        return Position(day.origin, held, realized, evidence)
