@@ -14,7 +14,7 @@ from jaxcop.core.errors import InputError
 from jaxcop.inference.parameters import SINGLE, Axis, Parameter, parameters_of
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.distributions import student_scores, tabulated
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, materialised
 
 Values = Mapping[str, AnyArray]
 """Each parameter's (entries,) values."""
@@ -138,7 +138,7 @@ class Form:
         nu = values["nu"][0]
         x, z = student_scores.quantile(nu, scores)
         constant = jnp.log((1 - 2 / nu) / (2 * jnp.pi)) / 2
-        return x * jnp.sqrt(1 - 2 / nu), constant - student_scores.log_density(nu, z)
+        return materialised(x * jnp.sqrt(1 - 2 / nu)), constant - student_scores.log_density(nu, z)
 
     def scores(self, values: Values, x: Array) -> Array:
         """The inverse of `quantiles`, clipped to the score limit."""

@@ -14,6 +14,7 @@ _SHIFT = 8
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
+@jax.custom_jvp
 def log_normaliser(nu: Float[Array, "..."]) -> Float[Array, "..."]:
     """h log h - h - log Gamma(h) at h = nu / 2, by Stirling's series at h + 8.
 
@@ -30,6 +31,19 @@ def log_normaliser(nu: Float[Array, "..."]) -> Float[Array, "..."]:
         + jnp.log(steps * jnp.sqrt((half + _SHIFT) / (2 * math.pi)))
         - series * inverse
     )
+
+
+@log_normaliser.defjvp
+def _log_normaliser_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The slope is (log h - digamma(h)) / 2. Autodiff would make a loop of each factor."""
+    half = primals[0] / 2
+    inverse = 1 / (half + _SHIFT)
+    series = 0 * half
+    for order, term in reversed(list(enumerate(_STIRLING))):
+        series = (series + (2 * order + 1) * term) * inverse**2
+    steps = sum(1 / (half + k) for k in range(_SHIFT))
+    slope = steps - jnp.log1p(_SHIFT / half) + inverse / 2 + series
+    return log_normaliser(*primals), slope / 2 * tangents[0]
 
 
 def log_density(log_mixing: Float[Array, "..."], nu: Float[Array, "..."]) -> Float[Array, "..."]:
