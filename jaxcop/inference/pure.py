@@ -42,6 +42,10 @@ class PureFit(ABC, Generic[G, R, T]):
     pads = False
     """Whether panels get empty rows up to one of a few lengths, which then share programs."""
 
+    def rows(self, days: int) -> int:
+        """The length that a panel of so many days is given."""
+        return sizes.rounded_up(days) if self.pads else days
+
     def screen(self, given: G, job: Job) -> None:
         """On the host: refuse data that the model cannot take, or warn of them."""
 
@@ -88,22 +92,25 @@ def only(outcomes: Sequence[T | Exception]) -> T:
     return outcome
 
 
-def _batches(pads: bool, requests: dict[int, Request[G]]) -> list[tuple[list[int], Panel]]:
+def _batches(
+    model: PureFit[G, R, T], requests: dict[int, Request[G]]
+) -> list[tuple[list[int], Panel]]:
     """The requests' places in groups that share their programs, with each group's panels."""
     groups: dict[tuple[int, bool], dict[int, Panel]] = {}
     for place, (_, values, covariates, _) in requests.items():
         missing = np.isnan(values)
         gaps = bool((missing.any(1) > missing.all(1)).any())
         days = np.array(len(values))
-        if pads:
-            values, covariates = sizes.padded(values, np.nan), sizes.padded(covariates)
+        if empty := model.rows(len(values)) - len(values):
+            values = np.concatenate([values, np.full((empty, *values.shape[1:]), np.nan)])
+            covariates = np.concatenate([covariates, np.zeros((empty, *covariates.shape[1:]))])
         groups.setdefault((len(values), gaps), {})[place] = Panel(values, covariates, days, gaps)
     return [(list(group), fits.stacked(list(group.values()))) for group in groups.values()]
 
 
 def rehearse(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> None:
     """Start compiling what `fit_all` will need for data of these shapes, and do not wait."""
-    for places, panels in _batches(model.pads, dict(enumerate(requests))):
+    for places, panels in _batches(model, dict(enumerate(requests))):
         run = Batched([requests[place].job for place in places], rehearsal=True)
         model.estimate(run, fits.shapes_only(panels))
 
@@ -115,7 +122,7 @@ def fit_all(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> list[T |
         if (error := attempt(model.screen, request.given, request.job)) is not None:
             outcomes[place] = error
     passed = {place: one for place, one in enumerate(requests) if place not in outcomes}
-    for places, panels in _batches(model.pads, passed):
+    for places, panels in _batches(model, passed):
         jobs = [requests[place].job for place in places]
         model.estimate(Batched(jobs, rehearsal=True), fits.shapes_only(panels))
         results = fits.apart(model.estimate(Batched(jobs), panels), len(places))

@@ -27,11 +27,10 @@ from jaxcop.margins.fitted import Filtered
 from jaxcop.margins.garch import degeneracy, limits, mle, posterior, sensitivity
 from jaxcop.margins.garch.fitted import GarchFit
 from jaxcop.margins.garch.laws import Empirical
-from jaxcop.margins.garch.sensitivity import Sensitivity
+from jaxcop.margins.garch.sensitivity import Sensitivity, States
 from jaxcop.margins.garch.series import Series, prepared
 from jaxcop.margins.garch.settings import Garch
 from jaxcop.margins.garch.structure import Form
-from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics.arrays import AnyArray
 
 # Roughly what following the breaks and closing the gaps take, for a day of a series.
@@ -50,7 +49,7 @@ class Draws(NamedTuple):
     """For returns of unit size."""
     by_day: Float[AnyArray, "series 4 days"]
     vectors: Float[AnyArray, "sets parameters series"]
-    states: tuple[garch.State, garch.State]
+    states: States
 
 
 class Result(NamedTuple):
@@ -75,7 +74,7 @@ def _sets(
     return standard[0], natural.swapaxes(0, 1)
 
 
-def _states(vector: Array, series: Series, form: Form) -> tuple[garch.State, garch.State]:
+def _states(vector: Array, series: Series, form: Form) -> States:
     return sensitivity.filtered(vector, series, form)[0]
 
 

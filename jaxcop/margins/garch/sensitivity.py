@@ -1,6 +1,5 @@
 """One series' filter at an estimate, and its derivatives in the parameters.
 
-They are central differences of the filter, which is thus compiled once and never differentiated.
 The sandwich that they give is Bollerslev and Wooldridge's.
 """
 
@@ -10,9 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxcop.margins import differences
 from jaxcop.margins.garch import laws, mle
 from jaxcop.margins.garch import limits as limited
 from jaxcop.margins.garch.limits import Limits
@@ -32,6 +32,8 @@ _SHAPE_STEP = 1e-3
 # of 1 - beta, within a range that keeps both rounding and curvature small.
 _VARIANCE_STEP = 2e-4
 _VARIANCE_RANGE = 3e-7, 2e-5
+States = tuple[garch.State, garch.State]
+"""Before the first day, and after the last."""
 
 
 class Sensitivity(NamedTuple):
@@ -39,8 +41,7 @@ class Sensitivity(NamedTuple):
     returns, along the moves that keep any fixed values, and are 0 on days that were not fitted.
     """
 
-    states: tuple[garch.State, garch.State]
-    """Before the first day, and after the last."""
+    states: States
     by_day: Float[AnyArray, "*series 4 days"]
     """The fields of `Filtered`."""
     gradients: Float[AnyArray, "*series parameters days"]
@@ -60,7 +61,7 @@ class Sensitivity(NamedTuple):
 
 def filtered(
     vector: Float[Array, "parameters series"], series: Series, form: Form
-) -> tuple[tuple[garch.State, garch.State], tuple[Array, Array]]:
+) -> tuple[States, tuple[Array, Array]]:
     """The first and last states, and each day's mean and sigma, in the units of the returns."""
     parameters = form.split(vector)[0]
     sample = series.columns()
@@ -78,27 +79,6 @@ def _steps(form: Form, standard: Float[Array, " parameters"]) -> Float[Array, " 
     return shares * jnp.maximum(jnp.abs(standard), 1)
 
 
-def _nudges(size: int) -> np.ndarray:
-    """Each pair of parameters up together, and down together; each up; each down; and none."""
-    unit = np.eye(size)
-    first, second = np.triu_indices(size, 1)
-    pairs = unit[first] + unit[second]
-    return np.vstack([pairs, -pairs, unit, -unit, np.zeros(size)])
-
-
-def _second_differences(values: Float[Array, " nudges"], size: int) -> Float[Array, "size size"]:
-    """A function's Hessian in units of the steps, from its values at the `_nudges`."""
-    count = size * (size - 1) // 2
-    up, down, single_up, single_down = jnp.split(
-        values[:-1] - values[-1], np.cumsum([count, count, size])
-    )
-    bends = single_up + single_down
-    pair = np.zeros((size, size), int)
-    pair[np.triu_indices(size, 1)] = np.arange(count)
-    mixed = ((up + down)[pair + pair.T] - bends - bends[:, None]) / 2
-    return jnp.where(np.eye(size, dtype=bool), bends, mixed)
-
-
 def _standardised(residuals: Array, fitted: Array) -> Array:
     return (residuals - residuals.mean(where=fitted)) / residuals.std(where=fitted)
 
@@ -113,35 +93,20 @@ def _examine(
 ) -> Sensitivity:
     size = len(standard)
     steps = _steps(form, standard)
-    nudged = standard[:, None] + steps[:, None] * _nudges(size).T
+    nudged = standard[:, None] + steps[:, None] * differences.nudges(size).T
     vectors = limited.in_units(form, limits, nudged, series.centre, series.scale).T[..., None]
     returns = series.returns[:, None]
 
-    @jax.jit  # so that it is traced once
-    def evaluate(vector: Array) -> tuple[tuple[garch.State, garch.State], Array, Array, Array]:
+    def evaluate(vector: Array) -> tuple[Array, tuple[States, Array, Array, Array]]:
         states, (mean, sigma) = filtered(vector, series, form)
         residuals = jnp.where(jnp.isnan(returns), 0, (returns - mean) / sigma)
         log_density = form.log_density(residuals, form.split(vector)[1]) - log(sigma)
-        states = jax.tree.map(lambda lags: lags[:, 0], states)
-        return states, sigma[:, 0], residuals[:, 0], log_density[:, 0]
+        own = jax.tree.map(lambda leaf: leaf[:, 0], (states, sigma, residuals, log_density))
+        return log_density[:, 0].sum(where=series.fitted), own
 
-    # Only the last nudges keep their days. The pairs' share a row, which is then written over.
     kept = 2 * size + 1
-    slots = np.maximum(np.arange(len(vectors)) - (len(vectors) - kept), 0)
-
-    def one_nudge(carry: tuple, nudge: tuple[Array, Array]) -> tuple[tuple, Array]:
-        states, sigma, *days = evaluate(nudge[0])
-        written = [
-            lax.dynamic_update_index_in_dim(old, new, nudge[1], 0)
-            for old, new in zip(carry[2:], days, strict=True)
-        ]
-        return (states, sigma, *written), days[1].sum(where=series.fitted)
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, vectors[0])[:2])
-    rows = jnp.zeros((kept, len(returns)))
-    (states, sigma, residuals, log_density), totals = lax.scan(
-        one_nudge, (*blank, rows, rows), (vectors, slots)
-    )
+    totals, (states, sigma, residuals, log_density) = differences.sweep(evaluate, vectors, kept)
+    states, sigma = jax.tree.map(lambda leaf: leaf[-1], (states, sigma))
     if ranked:
         # Ranks do not move smoothly, so residuals stand in, less any common shift or scale.
         scores = jax.vmap(_standardised, (0, None))(residuals, series.fitted)
@@ -153,10 +118,9 @@ def _examine(
     stable = finite[:size] & finite[size:-1]
 
     def slopes(values: Array) -> Array:
-        differences = (values[:size] - values[size:-1]) / (2 * steps[:, None])
-        return jnp.where(series.fitted & stable[:, None], differences, 0)
+        return jnp.where(series.fitted & stable[:, None], differences.slopes(values, steps), 0)
 
-    hessian = _second_differences(totals, size) / jnp.outer(steps, steps)
+    hessian = differences.hessian(totals, steps)
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
     if limits:
         hessian = jnp.where(limits.fixed | limits.fixed[:, None], -np.eye(size), hessian)

@@ -4,12 +4,14 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxcop.margins import uncertainty
-from jaxcop.margins.pooled import mle, structure
-from jaxcop.margins.pooled.settings import Pooled
+from jaxcop.margins.pooled import mle, sensitivity, structure
+from jaxcop.margins.pooled.settings import SHARED, Pooled
+from jaxcop_samplers import execution
 
 
 def draws(
@@ -25,25 +27,34 @@ def draws(
 
     A prior counts as one more observation of its parameter, whose error comes from `rng`.
     """
-    likelihood = mle.Likelihood(spec, returns, first_levels, structure.constraints(spec, names))
+    given = structure.constraints(spec, names)
+    padding = (0, structure.rows(len(returns)) - len(returns)), (0, 0)
+    padded = np.pad(returns, padding, constant_values=np.nan)
+    sample = mle.Sample.of(padded, padded, spec.mean_prior, spec.fewest_days)
+    sample = sample._replace(levels=first_levels)
     shared, mu, nu = estimate
-    point = mle.Point(shared, mu / likelihood.sd, np.log(nu - 2))
-    by_day, hessian = likelihood.scores(point)
-    priors = likelihood.prior_precisions(point)
+    point = mle.Point(shared, mu / sample.sd, np.log(nu - 2))
+    user = mle.user_priors(spec, given)
+    row = jax.tree.map(lambda leaf: leaf[None], point)
+    local = execution.mapped(
+        sensitivity.examine, (row,), np.ones(len(SHARED)), sample, user, half_life=spec.half_life
+    )
+    by_day = mle.Point(*(own[0, : len(returns)] for own in local.gradients))
+    priors = mle.prior_precisions(point, sample, user)
     # On a bound the likelihood may curve the wrong way.
-    sizes, axes = np.linalg.eigh((hessian + hessian.T) / 2 - priors.shared)
+    sizes, axes = np.linalg.eigh(local.curvature[0] - priors.shared)
     information = mle.Point(
         axes * np.abs(sizes) @ axes.T, *(np.diag(np.nansum(own**2, 0)) for own in by_day[1:])
     )
     drawn = []
     for value, terms, evidence, prior, low, high in zip(
-        point, by_day, information, priors, *likelihood.bounds(), strict=True
+        point, by_day, information, priors, *mle.bounds(sample, given), strict=True
     ):
         slopes = uncertainty.reweighted(weights, terms)
         slopes += rng.standard_normal(slopes.shape) @ np.linalg.cholesky(prior).T
         curvature = (evidence + prior) * np.outer(low < high, low < high)
         drawn.append(np.clip(value + slopes @ np.linalg.pinv(curvature, hermitian=True), low, high))
-    return drawn[0], drawn[1] * likelihood.sd, 2 + np.exp(drawn[2])
+    return drawn[0], drawn[1] * sample.sd, 2 + np.exp(drawn[2])
 
 
 def level_errors(

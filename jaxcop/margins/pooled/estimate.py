@@ -1,69 +1,145 @@
 """Fit pooled margins to a panel."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
+from jaxcop.core.schema import Inference
 from jaxcop.inference import estimates
-from jaxcop.inference.component import Arrays
-from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.estimates import NORMAL_975, Estimates
+from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import SINGLE, Axis
+from jaxcop.inference.pure import Panel, PureFit
 from jaxcop.margins import bounds, breaks
-from jaxcop.margins.estimator import MarginEstimator, MarginStage
-from jaxcop.margins.pooled import mle, structure
+from jaxcop.margins.estimator import MarginEstimator, MarginStage, Returns
+from jaxcop.margins.fitted import Filtered
+from jaxcop.margins.pooled import mle, sensitivity, structure
 from jaxcop.margins.pooled.example import example
 from jaxcop.margins.pooled.fitted import PooledFit
 from jaxcop.margins.pooled.settings import SHARED, Pooled
 from jaxcop.margins.pooled.structure import LIMITS
+from jaxcop_kernels.numerics.arrays import AnyArray
+
+# Roughly what the likelihood's gradient takes for a day of a series.
+_BYTES_A_CELL = 200
+_NEAR_LEAST_NU = 1e-3
 
 
-def _report(
-    fit: PooledFit, shared_errors: np.ndarray, errors: mle.Point, held: Arrays
-) -> Estimates:
-    series = Axis("series", fit.names)
-    rows = {
-        name: (SINGLE, fit.shared[[row]], shared_errors[[row]]) for row, name in enumerate(SHARED)
-    }
-    rows["mu"] = series, fit.mu, errors.mean
-    rows["nu"] = series, fit.nu, (fit.nu - 2) * errors.tail
-    return estimates.within(estimates.from_optimum("margins", rows, held), LIMITS)
+class Result(NamedTuple):
+    """What the steps give."""
+
+    days: breaks.Scaled
+    sample: mle.Sample
+    point: mle.Point
+    settled: Bool[AnyArray, ""]
+    local: sensitivity.Sensitivity
 
 
-class Estimator(MarginEstimator[Pooled]):
+def _prepared(
+    returns: Float[Array, "days series"], mean_prior: float, first_days: int
+) -> tuple[breaks.Scaled, mle.Sample]:
+    days = breaks.scaled(returns)
+    return days, mle.Sample.of(days.returns, days.calm, mean_prior, first_days)
+
+
+class PurePooled(PureFit[Returns, Result, MarginStage]):
     """One penalised likelihood for all the series."""
 
-    def fit(
-        self, returns: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
-    ) -> MarginStage:
+    def __init__(self, spec: Pooled, names: Sequence[str]) -> None:
+        self._spec = spec
+        self._names = tuple(names)
+        self._given = structure.constraints(spec, names)
+        self._held = {name: ~one.is_free for name, one in self._given.items()}
+        self._damping = np.ones(len(SHARED))
+        if "a" not in spec.fixed:
+            self._damping[SHARED.index("a")] -= spec.damping
+
+    def rows(self, days: int) -> int:
+        """Panels of about one length share their programs."""
+        return structure.rows(days)
+
+    def estimate(self, run: Executor, panel: Panel) -> Result:
         """Maximise it, damp the series' own reaction, and filter the sample."""
-        days = breaks.scaled(returns)
-        days.note(names, job)
-        shocks = days.calm - structure.evident_means(days.calm, self.spec.mean_prior)
-        levels = structure.starting_levels(shocks, self.spec.fewest_days)
-        given = structure.constraints(self.spec, names)
-        held = {name: ~one.is_free for name, one in given.items()}
-        likelihood = mle.Likelihood(self.spec, days.calm, levels, given)
-        point, errors, settled = likelihood.maximise()
+        spec = self._spec
+        size = _BYTES_A_CELL * panel.values.size
+        user = mle.user_priors(spec, self._given)
+        days, sample = run.call(
+            _prepared,
+            panel.values,
+            bytes_each=size,
+            mean_prior=spec.mean_prior,
+            first_days=spec.fewest_days,
+        )
+        point, settled = run.call(
+            mle.maximise, sample, self._given, user, bytes_each=size, half_life=spec.half_life
+        )
+        local = run.call(
+            sensitivity.examine,
+            point,
+            self._damping,
+            sample,
+            user,
+            bytes_each=size,
+            half_life=spec.half_life,
+        )
+        return Result(days, sample, point, settled, local)
+
+    def report(self, result: Result, given: Returns, job: Job) -> MarginStage:
+        """The fit, with a warning if its estimate is in doubt."""
+        _, sample, point, settled, local = result
+        days = result.days.first(len(given.values))
+        days.note(self._names, job)
+        by_day = local.by_day[:, : len(given.values)]
+        structure.require_finite(by_day, self._names)
         if not settled:
             job.warn(
                 "The search for the pooled margins' estimates did not settle. Look for wrong "
                 "prices, or for series of very different kinds."
             )
-        kept = 1 - self.spec.damping * (np.array(SHARED) == "a") * ("a" not in self.spec.fixed)
         nu = 2 + np.exp(point.tail)
-        least = nu < LIMITS["nu"][0] + 1e-6
-        job.warn(*bounds.doubts(names, {"nu at its least": least & ~held.get("nu", np.False_)}))
-        values = point.shared * kept, point.mean * likelihood.sd, nu
-        start = PooledFit(self.spec, tuple(names), *values, levels, structure.first_state(levels))
-        fit, filtered = start.follow(days)
-        errors = errors._replace(mean=errors.mean * likelihood.sd)
-        return MarginStage(fit, filtered, _report(fit, errors.shared * kept, errors, held))
+        least = (nu < LIMITS["nu"][0] + _NEAR_LEAST_NU) & ~self._held.get("nu", np.False_)
+        job.warn(*bounds.doubts(self._names, {"nu at its least": least}))
+        values = point.shared * self._damping, point.mean * sample.sd, nu
+        fit = PooledFit(self._spec, self._names, *values, sample.levels, local.state, days.regimes)
+        filtered = days.resized(Filtered(*np.where(np.isnan(given.values), np.nan, by_day)))
+        return MarginStage(fit, filtered, self._summary(fit, result))
+
+    def _summary(self, fit: PooledFit, result: Result) -> Estimates:
+        free = mle.Point(*map(np.less, *mle.bounds(result.sample, self._given)))
+        errors = result.local.errors(result.sample, free)
+        shared = zip(
+            SHARED, fit.shared[:, None], (errors.shared * self._damping)[:, None], strict=True
+        )
+        rows = {name: (SINGLE, value, error) for name, value, error in shared}
+        series = Axis("series", self._names)
+        rows["mu"] = series, fit.mu, errors.mean * result.sample.sd
+        rows["nu"] = series, fit.nu, (fit.nu - 2) * errors.tail
+        intervals = {
+            name: (
+                np.maximum(value - NORMAL_975 * error, LIMITS[name][0]),
+                np.minimum(value + NORMAL_975 * error, LIMITS[name][1]),
+            )
+            for name, (_, value, error) in rows.items()
+            if name in LIMITS
+        }
+        return estimates.from_optimum("margins", rows, self._held, intervals)
+
+
+class Estimator(MarginEstimator[Pooled]):
+    """Penalised maximum likelihood."""
+
+    def pure(self, names: Sequence[str], inference: Inference) -> PurePooled:
+        """The fit as pure functions."""
+        return PurePooled(self.spec, names)
 
     def example(
-        self, names: Sequence[str], given: Mapping[str, Any]
+        self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[PooledFit, pd.DataFrame]:
         """The model at typical values, and those `given`."""
         return example(self.spec, names, given)

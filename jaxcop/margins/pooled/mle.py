@@ -2,210 +2,173 @@
 volatilities.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
-from scipy import optimize
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float
 
-from jaxcop.inference import sandwich
 from jaxcop.inference.parameters import Parameter
 from jaxcop.margins.pooled import structure
 from jaxcop.margins.pooled.settings import SHARED, Pooled
 from jaxcop.margins.pooled.structure import LIMITS, TYPICAL, WIDE_MEAN_PRIOR
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.margins import pooled
-from jaxcop_kernels.numerics.compilation import quick_jit
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_samplers.optimise import limited_memory
 
 TAIL_SPREAD = 0.4
 """The prior sd of each series' log(nu - 2) about their mean."""
-# Weak normal priors about the typical values, which decide only where a small panel says little.
-_SHARED_SPREADS = np.array([0.1, 0.2, 0.05, 0.05, 0.1])
-# About the shared parameters' standard errors in 100,000 cells, so that the search is well scaled.
-_SHARED_STEPS = np.array([0.004, 0.004, 0.0015, 0.0015, 0.003])
+SHARED_SPREADS = np.array([0.1, 0.2, 0.05, 0.05, 0.1])
+"""Weak normal priors about the typical values, which decide only where a panel says little."""
 _MEAN_TAIL_SPREAD = 2.0
-_STEP = 1e-3
-_MOST_ITERATIONS = 300
-# Days are padded to a multiple of this, so that panels of about one length share a compilation.
-_BLOCK = 256
+_TYPICAL_SHARED = np.array([TYPICAL[name] for name in SHARED])
+# About the shared parameters' standard errors in 100,000 cells, so that the search is well scaled.
+_SHARED_ERRORS = np.array([0.004, 0.004, 0.0015, 0.0015, 0.003])
+# What stands in for no limit on a mean: so many sds either side of the first guess.
+_MEAN_REACH = 10.0
+_TOLERANCE = 1e-5
+_LONGEST_TURN = 0.3
 
 
 class Point(NamedTuple):
     """The `shared` parameters, and each series' mean in units of its sd, and its log(nu - 2)."""
 
-    shared: PyTree
-    mean: PyTree
-    tail: PyTree
+    shared: Float[AnyArray, "*rows 5"]
+    mean: Float[AnyArray, "*rows series"]
+    tail: Float[AnyArray, "*rows series"]
 
 
-class Optimum(NamedTuple):
-    """The estimate, its standard errors, and whether the search settled."""
+class Sample(NamedTuple):
+    """A panel, and what the model takes from it before the search."""
 
-    point: Point
-    errors: Point
-    settled: bool
+    returns: Float[AnyArray, "days series"]
+    """0 where missing."""
+    fitted: Bool[AnyArray, "days series"]
+    """The days in the likelihood: those with a return that is not a break."""
+    counts: Float[AnyArray, " series"]
+    sd: Float[AnyArray, " series"]
+    first_means: Float[AnyArray, " series"]
+    mean_spreads: Float[AnyArray, " series"]
+    """The prior sd of each mean. Like `first_means`, it is in units of `sd`."""
+    levels: Float[AnyArray, " series"]
+    """The log variances before the first day."""
+
+    @staticmethod
+    def of(returns: AnyArray, calm: AnyArray, mean_prior: float, first_days: int) -> "Sample":
+        """That of margins fitted to `calm`, which lacks some of the (days, series) `returns`."""
+        xp = namespace(calm)
+        fitted = ~xp.isnan(calm)
+        counts = fitted.sum(0, float)
+        mean = xp.where(fitted, calm, 0).sum(0) / counts
+        sd = xp.sqrt((xp.where(fitted, calm - mean, 0) ** 2).sum(0) / counts)
+        means = structure.evident_means(mean / sd, counts, mean_prior)
+        spreads = xp.where(means != 0, max(mean_prior, WIDE_MEAN_PRIOR), mean_prior) + 0 * sd
+        levels = structure.starting_levels(calm - means * sd, first_days)
+        known = xp.where(xp.isnan(returns), 0, returns)
+        return Sample(known, fitted, counts, sd, means, spreads, levels)
+
+    def rough_errors(self) -> Point:
+        """About the estimates' standard errors."""
+        return Point(
+            _SHARED_ERRORS * (1e5 / self.counts.sum()) ** 0.5,
+            (self.counts + self.mean_spreads**-2) ** -0.5,
+            (self.counts / 100 + TAIL_SPREAD**-2) ** -0.5,
+        )
 
 
-class _Data(NamedTuple):
-    returns: PyTree  # (days, series)
-    seen: PyTree  # (days, series)
-    sd: PyTree  # (series,)
-    mean_spreads: PyTree  # (series,)
-    start: pooled.State
-    priors: dict[str, Parameter]
-    """The user's."""
+def user_priors(spec: Pooled, given: dict[str, Parameter]) -> dict[str, Parameter]:
+    """Those of the constrained parameters that have a prior."""
+    return {name: given[name] for name in spec.priors}
 
 
-def _log_prior(point: Point, data: _Data) -> Array:
+def log_prior(point: Point, sample: Sample, user: dict[str, Parameter]) -> Array:
+    """The penalty. A user's prior replaces the usual one."""
     centre = point.tail.mean()
-    typical = np.array([TYPICAL[name] for name in SHARED])
     overall = (centre - np.log(TYPICAL["nu"] - 2)) / _MEAN_TAIL_SPREAD
-    squares = dict(zip(SHARED, ((point.shared - typical) / _SHARED_SPREADS) ** 2, strict=True))
-    squares["mu"] = ((point.mean / data.mean_spreads) ** 2).sum()
-    squares["nu"] = (((point.tail - centre) / TAIL_SPREAD) ** 2).sum() + overall**2
+    usual = np.array([name not in user for name in SHARED])
+    squares = (((point.shared - _TYPICAL_SHARED) * usual / SHARED_SPREADS) ** 2).sum()
+    if "mu" not in user:
+        squares += ((point.mean / sample.mean_spreads) ** 2).sum()
+    if "nu" not in user:
+        squares += (((point.tail - centre) / TAIL_SPREAD) ** 2).sum() + overall**2
+    total = -squares / 2
     values = dict(zip(SHARED, point.shared, strict=True))
-    values |= {"mu": point.mean * data.sd, "nu": 2 + jnp.exp(point.tail)}
-    for name, one in data.priors.items():
+    values |= {"mu": point.mean * sample.sd, "nu": 2 + jnp.exp(point.tail)}
+    for name, one in user.items():
         inside = jnp.where(one.is_free, values[name], (one.low + one.high) / 2)
-        squares[name] = -2 * (one.is_free * one.prior.log_prob(inside)).sum()
-    return -jnp.stack(list(squares.values())).sum() / 2
+        total += jnp.where(one.is_free, one.prior.log_prob(inside), 0).sum()
+    return total
 
 
-@partial(quick_jit, static_argnums=0)
-def _evaluate(half_life: float, point: Point, data: _Data) -> tuple[tuple[Array, Array], Point]:
-    """Minus the penalised log-likelihood, each cell's log density, and the former's gradient."""
-
-    def cost(point: Point) -> tuple[Array, Array]:
-        nu = 2 + jnp.exp(point.tail)
-        at = structure.parameters(half_life, point.shared, point.mean * data.sd, nu)
-        log_variance, z = pooled.run_filter(at, data.start, data.returns, data.seen)[1]
-        cells = data.seen * (innovations.t(z, nu) - log_variance / 2)
-        return -cells.sum() - _log_prior(point, data), cells
-
-    return jax.value_and_grad(cost, has_aux=True)(point)
+def prior_precisions(point: Point, sample: Sample, user: dict[str, Parameter]) -> Point:
+    """The priors' matrices of precision. A user's prior counts as a normal of its width."""
+    count = len(sample.sd)
+    widths = {name: one.spread.max() for name, one in user.items()}
+    shared = [widths.get(*pair) for pair in zip(SHARED, SHARED_SPREADS, strict=True)]
+    mean = widths["mu"] / sample.sd if "mu" in widths else sample.mean_spreads
+    tail = (np.eye(count) - 1 / count) / TAIL_SPREAD**2 + (count * _MEAN_TAIL_SPREAD) ** -2
+    if "nu" in widths:
+        tail = np.diag((np.exp(point.tail) / widths["nu"]) ** 2)
+    return Point(np.diag(np.array(shared) ** -2), np.diag(mean**-2), tail)
 
 
-class Likelihood:
-    """That of (days, series) returns, whose log variances start at `levels`."""
+def bounds(sample: Sample, given: dict[str, Parameter]) -> tuple[Point, Point]:
+    """The least and the greatest values, which are equal for a fixed parameter."""
+    xp = namespace(sample.sd)
 
-    def __init__(
-        self, spec: Pooled, returns: np.ndarray, levels: np.ndarray, given: dict[str, Parameter]
-    ) -> None:
-        padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
-        seen = ~np.isnan(padded)
-        counts = seen.sum(0)
-        self.sd = np.nanstd(returns, 0)
-        self._days = len(returns)
-        self._half_life = spec.half_life
-        evident = structure.evident_means(returns, spec.mean_prior)
-        self._first_means = evident / self.sd
-        spreads = np.where(evident, max(spec.mean_prior, WIDE_MEAN_PRIOR), spec.mean_prior)
-        self._given = given
-        priors = {name: given[name] for name in spec.priors}
-        start = structure.first_state(levels)
-        self._data = jax.device_put(
-            _Data(np.nan_to_num(padded), seen, self.sd, spreads, start, priors)
-        )
-        self._steps = Point(
-            _SHARED_STEPS * np.sqrt(1e5 / counts.sum()),
-            (counts + spreads**-2) ** -0.5,
-            (counts / 100 + TAIL_SPREAD**-2) ** -0.5,
-        )
-
-    def _point(self, vector: np.ndarray) -> Point:
-        return Point(*np.split(vector, [len(SHARED), len(SHARED) + len(self.sd)]))
-
-    def _at(self, point: Point) -> tuple[float, np.ndarray, Point]:
-        (cost, cells), gradient = jax.device_get(_evaluate(self._half_life, point, self._data))
-        return float(cost), cells, gradient
-
-    def _bounds(self, side: int) -> np.ndarray:
+    def end(side: int) -> Point:
         ends = {name: np.array([both[side]]) for name, both in LIMITS.items()}
-        ends["mu"] = np.array([(-np.inf, np.inf)[side]])
-        for name, one in self._given.items():
+        ends["mu"] = (sample.first_means + (-_MEAN_REACH, _MEAN_REACH)[side]) * sample.sd
+        for name, one in given.items():
             inside = one.low + (one.high - one.low) * (1e-9, 1 - 1e-9)[side]
-            ends[name] = np.where(one.is_free, inside, one.fixed)
-        tail = np.broadcast_to(np.log(ends["nu"] - 2), self.sd.shape)
-        return np.concatenate([*(ends[name] for name in SHARED), ends["mu"] / self.sd, tail])
+            ends[name] = xp.where(one.is_free, inside, one.fixed)
+        tail = xp.broadcast_to(xp.log(ends["nu"] - 2), sample.sd.shape)
+        return Point(xp.concatenate([ends[name] for name in SHARED]), ends["mu"] / sample.sd, tail)
 
-    def maximise(self) -> Optimum:
-        """Search from the typical values, by L-BFGS-B."""
-        steps = np.concatenate(self._steps)
-        tails = np.full(len(self.sd), np.log(TYPICAL["nu"] - 2))
-        start = np.r_[[TYPICAL[name] for name in SHARED], self._first_means, tails]
-        low, high = self._bounds(0), self._bounds(1)
-        with np.errstate(invalid="ignore"):  # a mean with no limits has no middle
-            start = np.where((start > low) & (start < high), start, (low + high) / 2)
-        first = self._at(self._point(start))[0]
+    return end(0), end(1)
 
-        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            cost, _, gradient = self._at(self._point(scaled * steps))
-            slope = np.concatenate(gradient) * steps
-            if not (np.isfinite(cost) and np.isfinite(slope).all()):  # the recursion blew up
-                return abs(first), np.zeros_like(slope)
-            return cost - first, slope
 
-        found = optimize.minimize(
-            objective,
-            start / steps,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(low / steps, high / steps),
-            options={"maxiter": _MOST_ITERATIONS, "ftol": 1e-9, "gtol": 5e-3},
-        )
-        point = self._point(found.x * steps)
-        return Optimum(point, self._errors(point, self._point(low < high)), bool(found.success))
+def filtered(
+    point: Point, sample: Sample, half_life: float
+) -> tuple[pooled.State, Float[Array, "days series"], Float[Array, "days series"]]:
+    """The last state, and each cell's log variance and log density, even where it is not fitted."""
+    mu, nu = point.mean * sample.sd, 2 + jnp.exp(point.tail)
+    at = structure.parameters(half_life, point.shared, mu, nu)
+    first = structure.first_state(sample.levels)
+    state, (log_variance, _) = pooled.run_filter(at, first, sample.returns, sample.fitted)
+    residuals = (sample.returns - mu) * jnp.exp(-log_variance / 2)
+    return state, log_variance, innovations.t(residuals, nu) - log_variance / 2
 
-    def bounds(self) -> tuple[Point, Point]:
-        """The least and the greatest values, which are equal for a fixed parameter."""
-        return self._point(self._bounds(0)), self._point(self._bounds(1))
 
-    def scores(self, point: Point) -> tuple[Point, np.ndarray]:
-        """Each day's slopes of the log-likelihood, and the shared parameters' penalised curvature.
+def maximise(
+    sample: Sample, given: dict[str, Parameter], user: dict[str, Parameter], half_life: float
+) -> tuple[Point, Bool[Array, ""]]:
+    """The estimate by L-BFGS from the typical values, and whether the search settled.
 
-        A series' own slopes are NaN on the days that it lacks.
-        """
-        _, cells, gradient = self._at(point)
-        by_day = []
-        hessian = []
-        for step, unit in zip(_STEP * self._steps.shared, np.eye(len(SHARED)), strict=True):
-            _, moved, slope = self._at(point._replace(shared=point.shared + step * unit))
-            by_day.append((moved - cells).sum(1) / step)
-            hessian.append((slope.shared - gradient.shared) / step)
-        own = []
-        for name in ("mean", "tail"):
-            moved = self._at(point._replace(**{name: getattr(point, name) + _STEP}))[1]
-            own.append(np.where(self._data.seen, (moved - cells) / _STEP, np.nan))
-        slopes = (part[: self._days] for part in (np.transpose(by_day), *own))
-        return Point(*slopes), np.array(hessian)
+    Each parameter is the sine of an angle across its range, so a bound is reached at a finite
+    point. The search moves the angles in units of about their standard errors.
+    """
+    tails = jnp.full_like(sample.sd, np.log(TYPICAL["nu"] - 2))
+    typical, as_point = ravel_pytree(Point(_TYPICAL_SHARED, sample.first_means, tails))
+    low, high, errors = map(jnp.concatenate, (*bounds(sample, given), sample.rough_errors()))
+    middle, reach = (low + high) / 2, (high - low) / 2
+    sines = jnp.where((typical > low) & (typical < high), (typical - middle) / reach, 0)
+    units = jnp.minimum(errors / (reach * jnp.sqrt(1 - sines**2)), _LONGEST_TURN)
 
-    def prior_precisions(self, point: Point) -> Point:
-        """The priors' matrices of precision. A user's prior counts as a normal of its width."""
-        count = len(self.sd)
-        users = {name: self._given[name].spread.max() for name in self._data.priors}
-        shared = [users.get(*pair) for pair in zip(SHARED, _SHARED_SPREADS, strict=True)]
-        mean = users["mu"] / self.sd if "mu" in users else np.asarray(self._data.mean_spreads)
-        tail = (np.eye(count) - 1 / count) / TAIL_SPREAD**2 + (count * _MEAN_TAIL_SPREAD) ** -2
-        if "nu" in users:
-            tail = np.diag((np.exp(point.tail) / users["nu"]) ** 2)
-        return Point(np.diag(np.array(shared) ** -2), np.diag(mean**-2), tail)
+    def point_at(position: Array) -> Point:
+        return as_point(middle + reach * jnp.sin(position * units))
 
-    def _errors(self, point: Point, free: Point) -> Point:
-        """For the shared parameters a sandwich over days, which allows for the series' dependence.
+    def cost(position: Array) -> Array:
+        point = point_at(position)
+        log_likelihood = filtered(point, sample, half_life)[2].sum(where=sample.fitted)
+        return -log_likelihood - log_prior(point, sample, user)
 
-        For a series' own, the curvature of its likelihood and its prior.
-        """
-        by_day, hessian = self.scores(point)
-        # A prior counts as one more observation of its parameter.
-        evidence = np.r_[by_day.shared, np.diag(1 / _SHARED_SPREADS)]
-        curvature = hessian * np.outer(free.shared, free.shared)
-        covariance = sandwich.covariance(curvature, evidence * free.shared)
-        own = []
-        for name, spread in (("mean", np.asarray(self._data.mean_spreads)), ("tail", TAIL_SPREAD)):
-            information = np.nansum(getattr(by_day, name) ** 2, 0) + spread**-2
-            own.append(getattr(free, name) * information**-0.5)
-        return Point(free.shared * np.sqrt(np.diag(covariance)), *own)
+    start = jnp.arcsin(sines) / units
+    best = limited_memory.minimise(
+        jax.value_and_grad(cost), start, _TOLERANCE, _LONGEST_TURN / units
+    )
+    return point_at(best.position), best.converged

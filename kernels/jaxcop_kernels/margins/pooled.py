@@ -52,16 +52,20 @@ class State(NamedTuple):
         return self.level + self.common + self.own
 
 
-def following(
-    at: Parameters, state: State, z: Float[Array, "*paths series"], seen: Bool[Array, " series"]
+def _following(
+    at: Parameters,
+    state: State,
+    z: Float[Array, "*paths series"],
+    seen: Bool[Array, " series"],
+    count: Float[Array, ""] | int,
 ) -> State:
-    """The state after a day's innovations. A day on which nothing is seen changes nothing."""
-    count = jnp.maximum(seen.sum(), 1)
-    location_score = seen * z * (at.nu + 1) / (at.nu - 2 + z**2)
+    """The state after a day's innovations, of which `count` are seen. With none, nothing moves."""
+    location_score = jnp.where(seen, z * (at.nu + 1) / (at.nu - 2 + z**2), 0)
     score = location_score * z - seen
-    mean_score = score.sum(-1, keepdims=True) / count
+    share = 1 / jnp.maximum(count, 1)
+    mean_score = score.sum(-1, keepdims=True) * share
     common = at.b_common * state.common + at.a_common * mean_score
-    common -= at.leverage * location_score.sum(-1, keepdims=True) / count
+    common -= at.leverage * location_score.sum(-1, keepdims=True) * share
     own = at.b * state.own + at.a * (score - seen * mean_score)
     earlier = jnp.where(state.weight > 0, state.weight, START_WEIGHT)
     weight = jnp.where(seen, at.decay * earlier + 1, state.weight)
@@ -70,7 +74,7 @@ def following(
     waiting = (weight == 0) * (state.common - common)
     level = state.level + seen * surprise / jnp.maximum(weight, 1) + waiting
     moved = common, own, level, weight
-    return State(*(jnp.where(seen.any(), *pair) for pair in zip(moved, state, strict=True)))
+    return State(*(jnp.where(count > 0, *pair) for pair in zip(moved, state, strict=True)))
 
 
 def run_filter(
@@ -81,16 +85,17 @@ def run_filter(
 ) -> tuple[State, tuple[Float[Array, "days series"], Float[Array, "days series"]]]:
     """The last state, and each day's log variances and innovations, which are 0 where unseen."""
 
-    def day(state: State, today: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
-        shock, seen = today
+    def day(state: State, today: tuple[Array, ...]) -> tuple[State, tuple[Array, Array]]:
+        shock, seen, count = today
         log_variance = state.log_variance()
         z = shock * jnp.exp(-log_variance / 2)
-        return following(at, state, z, seen), (log_variance, z)
+        return _following(at, state, z, seen, count), (log_variance, z)
 
     shocks = jnp.where(seen, returns - at.mu, 0)
     # A gradient then stores the states alone. Each array that it stores is a kernel to compile.
     recomputed = jax.checkpoint(day, prevent_cse=False)
-    return lax.scan(recomputed, state, (shocks, seen), unroll=backend.unrolled(_DAYS_A_TRIP))
+    days = shocks, seen, seen.sum(1, shocks.dtype)
+    return lax.scan(recomputed, state, days, unroll=backend.unrolled(_DAYS_A_TRIP))
 
 
 def simulate(
@@ -103,7 +108,7 @@ def simulate(
 
     def day(state: State, z: Array) -> tuple[State, Array]:
         returns = at.mu + jnp.exp(state.log_variance() / 2) * z
-        return following(at, state, z, jnp.ones(series, bool)), returns
+        return _following(at, state, z, jnp.ones(series, bool), series), returns
 
     common, own, level = (jnp.tile(part, (paths, 1)) for part in state[:3])
     return lax.scan(day, State(common, own, level, state.weight), innovations)[1]

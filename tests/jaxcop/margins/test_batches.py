@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from jaxcop import InputError, margins
-from jaxcop.core import sizes
 from jaxcop.core.schema import Inference
 from jaxcop.inference.executors import Traced
 from jaxcop.inference.job import Job
@@ -22,6 +21,7 @@ SETTINGS = {"chains": 2, "warmup": 4, "draws": 8, "precision": "float64"}
 SPECS = {
     "garch": margins.Garch(ar=0),
     "sampled garch": margins.Garch(ar=0, dist="normal", method="mcmc"),
+    "pooled": margins.Pooled(damping=0.5),
 }
 
 
@@ -62,12 +62,12 @@ def test_a_batch_equals_its_fits_run_singly_and_a_failure_leaves_the_rest_whole(
         assert (np.isnan(alone.filtered.scores) == np.isnan(panels[seed])).all()
 
 
-@pytest.mark.parametrize("kind", ["garch"])
+@pytest.mark.parametrize("kind", ["garch", "pooled"])
 def test_a_callers_vmap_gives_the_engines_fit_and_empty_rows_change_nothing(kind, panels):
     model = estimator_of(SPECS[kind]).pure(["A", "B"], Inference(**SETTINGS))
     panels = np.stack([panel[:180] for panel in panels])
     none = np.zeros((180, 0, 2))
-    assert sizes.rounded_up(180) > 180
+    assert model.rows(180) > 180
 
     def steps(seed, values):
         run = Traced(Inference(**SETTINGS), jax.random.key(seed))

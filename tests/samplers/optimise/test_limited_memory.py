@@ -1,0 +1,29 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+from jaxcop_samplers.optimise import limited_memory
+
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
+
+
+def test_a_batch_finds_scipys_minima_and_flags_a_start_with_no_value():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(200, 30)) / 10
+    counts = rng.poisson(2, (3, 200)).astype(float)
+    counts[1, 0] = np.nan
+
+    def cost(at, counts, xp=jnp):
+        return (xp.exp(design @ at) - counts * (design @ at)).sum()
+
+    def search(counts):
+        objective = jax.value_and_grad(lambda at: cost(at, counts))
+        return limited_memory.minimise(objective, jnp.zeros(30), 1e-10, jnp.ones(30))
+
+    ends = jax.jit(jax.vmap(search))(counts)
+    assert ends.converged.tolist() == [True, False, True] and ends.value[1] == np.inf
+    for row in (0, 2):
+        peer = optimize.minimize(cost, np.zeros(30), (counts[row], np))
+        np.testing.assert_allclose(ends.position[row], peer.x, atol=1e-4)
