@@ -58,9 +58,8 @@ def _detect_separator(lines: Sequence[str], form: str | None) -> str:
     sample = [line[:400] for line in lines[: sheet.SAMPLE_ROWS] if line.strip()][-25:]
     scores = {separator: sum(map(good, split(sample, separator))) for separator in _SEPARATORS}
     # A date or a number may hold a space or a comma, so those two must win by a margin.
-    return max(
-        _SEPARATORS, key=lambda s: scores[s] * {" ": 0.3, ",": 0.5}.get(s, 1) + 1e-6 * (s == ",")
-    )
+    weights = {" ": 0.3, ",": 0.5}
+    return max(_SEPARATORS, key=lambda mark: (scores[mark] * weights.get(mark, 1), mark == ","))
 
 
 def _text_columns(
@@ -185,6 +184,11 @@ def _read_clean(
     return sheet.Sheet(above, body, top.start.date_column, top.separator, mark)
 
 
+def _open_quotation(lines: Sequence[str]) -> int | None:
+    """The first line with an odd number of quotation marks."""
+    return next((i for i, line in enumerate(lines) if line.count('"') % 2), None)
+
+
 def from_text(file: Text, settings: DataSettings, log: Log) -> sheet.Sheet:
     """The table in a text file."""
     head = file.head(sheet.SAMPLE_ROWS)
@@ -220,16 +224,11 @@ def from_text(file: Text, settings: DataSettings, log: Log) -> sheet.Sheet:
             low_memory=False,
         )
     except pd.errors.ParserError as error:
-        odd = next((i for i, line in enumerate(rest) if line.count('"') % 2), None)
-        if odd is None:
+        if (odd := _open_quotation(rest)) is None:
             raise log.error(f"cannot split it into cells ({error}).") from None
         raise log.error("a quotation mark is not closed.", start.row + odd + 1) from None
     body.index = np.arange(len(body)) + start.row + 1
-    if (
-        len(body) < len(rest) - 1
-        and (odd := next((i for i, line in enumerate(rest) if line.count('"') % 2), None))
-        is not None
-    ):
+    if len(body) < len(rest) - 1 and (odd := _open_quotation(rest)) is not None:
         raise log.error("a quotation mark is not closed on its line.", start.row + odd + 1)
     _check_ragged(rest, counts, body, start.date_column, log)
     return sheet.Sheet(above, body, start.date_column, separator, mark)

@@ -57,17 +57,13 @@ def _own_dates(frames: Sequence[pd.DataFrame]) -> Iterator[tuple[str, pd.Datetim
                 yield name, days[seen]
 
 
-def _days_between(days: pd.DatetimeIndex) -> np.ndarray:
-    return np.diff(days.to_numpy("M8[D]")).astype(int)
-
-
 def period_of(frames: Sequence[pd.DataFrame]) -> Period | None:
     """The period of the most frequent series, or None if that is daily, irregular or undated."""
     if not all(isinstance(frame.index, pd.DatetimeIndex) for frame in frames):
         return None
     least = np.inf
     for _, days in _own_dates(frames):
-        if len(steps := _days_between(days)) >= _FEWEST_STEPS:
+        if len(steps := schedule.days_between(days)) >= _FEWEST_STEPS:
             least = min(least, float(np.median(steps)))
         if least < PERIODS["week"].usual[0]:
             return None
@@ -100,7 +96,9 @@ def without_live_rows(
                 continue
             first, second = period.of(last)
             repeated = first == second and len(days) > 1
-            if repeated or (second == latest and 0 < _days_between(last)[0] < period.shortest):
+            if repeated or (
+                second == latest and 0 < schedule.days_between(last)[0] < period.shortest
+            ):
                 partial[dates == last[1], frame.columns.get_loc(name)] = True
                 live.add(last[1])
         emptied = partial.any(1) & (partial | frame.isna().to_numpy()).all(1)
@@ -217,7 +215,9 @@ def continuing(old: pd.DataFrame, new: pd.DataFrame, say: Callable[[str], None])
     """New returns with one row for each whole period of the old ones, if those go by one."""
     if (period := period_of([old])) is None:
         return new
-    steps = [_days_between(days) for _, days in _own_dates([new]) if len(days) >= _FEWEST_STEPS]
+    steps = [
+        schedule.days_between(days) for _, days in _own_dates([new]) if len(days) >= _FEWEST_STEPS
+    ]
     if any(np.percentile(own, 75) < period.shortest / 2 for own in steps):
         raise InputError(
             f"The fit's rows go by {period.name}, but the new rows are more frequent. Give one "

@@ -45,16 +45,17 @@ def in_zone(clock: pd.DatetimeIndex, like: pd.DatetimeIndex) -> pd.DatetimeIndex
 
 def is_dated(index: pd.Index) -> bool:
     """Whether ordered rows have dates, and no two the same one."""
-    return isinstance(index, pd.DatetimeIndex) and bool(_steps(index).all())
+    return isinstance(index, pd.DatetimeIndex) and bool(days_between(index).all())
 
 
-def _steps(index: pd.DatetimeIndex) -> np.ndarray:
+def days_between(index: pd.DatetimeIndex) -> np.ndarray:
+    """The calendar days from each row to the next."""
     return np.diff(_days(index)).astype(int)
 
 
 def spacing(index: pd.DatetimeIndex) -> int:
     """The usual number of calendar days from one row to the next."""
-    steps = np.sort(_steps(index[-_RECENT:]))
+    steps = np.sort(days_between(index[-_RECENT:]))
     return int(steps[(len(steps) - 1) // 2]) if len(steps) else 1
 
 
@@ -63,7 +64,7 @@ def months_apart(index: pd.DatetimeIndex) -> int:
     days = spacing(index)
     if days < 28:
         return 0
-    by_weeks = days % 7 == 0 and (_steps(index[-_RECENT:]) == days).all() and len(index) > 2
+    by_weeks = days % 7 == 0 and (days_between(index[-_RECENT:]) == days).all() and len(index) > 2
     return 0 if by_weeks else round(days / 30.4)
 
 
@@ -156,7 +157,7 @@ def skipped(index: pd.Index, like: pd.Index) -> np.ndarray:
         return np.zeros(len(index) - 1, int)
     step = spacing(like)
     if step > 1:
-        return np.round(_steps(index) / step).astype(int) - 1
+        return np.round(days_between(index) / step).astype(int) - 1
     days = _days(index)
     return np.busday_count(days[:-1] + np.timedelta64(1, "D"), days[1:], week(like))
 

@@ -17,8 +17,7 @@ FIRST = ROOT / "tests/fixtures/format_1"
 KINDS = ROOT / "tests/fixtures/format_1_kinds"
 SECOND = ROOT / "tests/fixtures/format_2"
 FITS = ("dcc", "targeted", "joint", "graphical", "max", "sectors", "extra", "stochastic")
-PATHS = [FIRST, *(KINDS / name for name in FITS), SECOND / "targeted", SECOND / "stochastic"]
-PATHS += [SECOND / "preset"]
+PATHS = [FIRST, *(KINDS / name for name in FITS), *sorted(SECOND.iterdir())]
 
 
 @pytest.mark.parametrize("path", PATHS, ids=lambda at: f"{at.parent.name}/{at.name}")
