@@ -138,7 +138,7 @@ class Model(Specification):
         seed : int, default 0
             The seed of the fit's random numbers.
         precision : {"float64", "float32"}, default "float64"
-            The precision of the samplers. Everything else stays in float64.
+            The precision of the samplers. The other estimates and all filters stay in float64.
         target_acceptance : float, default 0.8
             The acceptance rate that `"nuts"` and `"hmc"` are tuned to. Raise it if they diverge.
         kept : int, optional

@@ -102,7 +102,7 @@ def _about_purchases(plan: Plan, records: dict[str, StrategyRecord]) -> list[str
     passed: dict[str, str] = {}
     bought = [row for one in plan.portfolios for row in records[one.name].purchases]
     for row in sorted(bought, key=lambda row: row.origin):
-        day = day_text(plan.data.index[row.origin])
+        day = day_text(plan.data.index[row.origin]) if row.flagged or row.passed else None
         for name, message in row.flagged.items():
             flagged.setdefault(name, f"First on {day}: {message}")
         for name in row.passed:

@@ -1,5 +1,6 @@
 """The model's days between two fits. All portfolios share each day's filter and scenarios."""
 
+from bisect import bisect
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxcop.backtest.records import (
     rule_of,
 )
 from jaxcop.core.errors import InputError
+from jaxcop.core.precision import float64
 from jaxcop.model import walk
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk.book import Book, Position
@@ -22,7 +24,6 @@ from jaxcop.risk.correction import Tail
 from jaxcop.risk.days import Market, Risk
 from jaxcop.risk.scenarios import warn_if_few
 from jaxcop.risk.univariate.portfolio import TailModels
-from jaxcop.runs.strategies import Strategy
 
 Positions = dict[tuple[int, int], Position]
 """What was at risk, by the number of the day in its span and that of the portfolio."""
@@ -49,37 +50,31 @@ def _risk(plan: Plan, span: walk.Span, positions: Positions) -> Risk:
     return span.risk(weights, [one.limits.kind for one in plan.portfolios], plan.settings.levels)
 
 
-def _tails(
-    plan: Plan, span: walk.Span, day: int, strategy: Strategy, held: Position, models: TailModels
-) -> list[Tail]:
-    """What the portfolio's own past says of each level, under a model of a piece's first day."""
-    spec = plan.settings
-    if not span.fit.copula.borrows_skew:
-        return [Tail()] * len(spec.levels)
-    assets, weights = held.held
-    logs = span.own_returns(day, assets)
-    kind = strategy.limits.kind
-    return models(strategy.name, logs, weights, kind, spec.levels, spec.horizon, strategy.optimised)
-
-
 def _rows(
     plan: Plan, span: walk.Span, positions: Positions, models: TailModels
 ) -> dict[tuple[int, int], list[Row]]:
     """Each position's rows, with the log scores and with what a replay needs to correct them."""
     risks = _risk(plan, span, positions)
     scores = {name: by_day.tolist() for name, by_day in span.log_scores().items()}
+    spec = plan.settings
+    stages = plan.stages()
     rows = {}
     for place, position in positions.items():
         day, strategy = place[0], plan.portfolios[place[1]]
         risk = Risk(*[part[place] for part in risks])
         shared: Row = {name: by_day[day] for name, by_day in scores.items()}
-        more = [shared] * len(plan.settings.levels)
+        more = [shared] * len(spec.levels)
         if strategy.limits.replay:
             shared |= {"mean": float(risk.mean), "evidence": int(position.evidence)}
-            tails = _tails(plan, span, day, strategy, position, models)
+            tails = [Tail()] * len(spec.levels)
+            if span.fit.copula.borrows_skew:
+                name = strategy.name, bisect(stages, position.origin + 1)
+                own = span.own_returns(day, position.held.assets), position.held.weights
+                kind = strategy.limits.kind
+                tails = models(name, *own, kind, spec.levels, spec.horizon, strategy.optimised)
             more = [shared | tail._asdict() for tail in tails]
-        own = rows_of(position, plan.settings.horizon, plan.settings.levels, risk)
-        rows[place] = [row | extra for row, extra in zip(own, more, strict=False)]
+        plain = rows_of(position, spec.horizon, spec.levels, risk)
+        rows[place] = [row | extra for row, extra in zip(plain, more, strict=False)]
     return rows
 
 
@@ -101,6 +96,7 @@ def _followed(plan: Plan, span: walk.Span, forecast: Positions) -> list[Followed
     ]
 
 
+@float64
 def forecasts(
     plan: Plan, fit: FittedModel, piece: Piece, held: Held
 ) -> tuple[PieceRecord, FittedModel]:

@@ -17,8 +17,11 @@ from jaxcop.model.specification import Specification, restricted
 from jaxcop.risk.simulator import seed_of_row
 from jaxcop.runs.strategies import Strategy
 
-# The first fit is saved, so its forecasts are cut into pieces of about this many days.
-_DAYS_A_PIECE = 40
+# The first fit's forecasts are cut into stages of about this many days. Each fits a portfolio's
+# model of its own tails anew.
+_DAYS_A_STAGE = 40
+# A stage is saved as a piece where a solver makes it slow. Otherwise a piece has this many.
+_STAGES_A_PIECE = 6
 
 
 class Piece(NamedTuple):
@@ -72,17 +75,30 @@ class Plan:
         firsts = range(first, end, self.settings.horizon)
         return {row - 1 for row in (first, *self.due(self.settings.rebalance_every or 1, firsts))}
 
+    @property
+    def _targets(self) -> range:
+        """The first row of each target."""
+        step = self.settings.horizon
+        return range(self.start, len(self.data) - (len(self.data) - self.start) % step, step)
+
+    def _fits(self) -> list[int]:
+        return self.due(self.settings.refit_every or len(self.data), self._targets)
+
+    def stages(self) -> list[int]:
+        """The first rows of the stages of the first fit's forecasts. Each one rebalances."""
+        step = self.settings.horizon
+        until_refit = range(self.start, [*self._fits(), self._targets.stop][1], step)
+        firsts = [self.start]
+        for first in self.due(self.settings.rebalance_every or step, until_refit):
+            if first >= firsts[-1] + _DAYS_A_STAGE:
+                firsts.append(first)
+        return firsts
+
     def pieces(self) -> list[Piece]:
         """Every piece, in order."""
-        step = self.settings.horizon
-        end = len(self.data) - (len(self.data) - self.start) % step
-        fits = self.due(self.settings.refit_every or end, range(self.start, end, step))
-        cuts = [self.start]
-        until_refit = range(self.start, [*fits, end][1], step)
-        for first in self.due(self.settings.rebalance_every or step, until_refit):
-            if first >= cuts[-1] + _DAYS_A_PIECE:
-                cuts.append(first)
-        cuts += [*fits[1:], end]
+        fits = self._fits()
+        solved = any(one.optimised for one in self.portfolios)
+        cuts = [*self.stages()[:: 1 if solved else _STAGES_A_PIECE], *fits[1:], self._targets.stop]
         return [
             Piece(first if first in fits else self.start, first, last)
             for first, last in itertools.pairwise(cuts)

@@ -51,7 +51,7 @@ class FirstFit:
             return fit
         days = plan.data.iloc[seen:row][fit.history.data.columns]
         with collected():  # the earlier pieces warn of those days
-            return updating.update(fit, days, covariates=plan.covariates)
+            return updating.advanced(fit, days, plan.covariates)
 
 
 class _Refit(NamedTuple):

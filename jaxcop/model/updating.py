@@ -33,7 +33,7 @@ class _NewDays(NamedTuple):
     timing: Timing | None
 
 
-def _screened(fit: FittedModel, new_returns: NewReturns) -> tuple[_NewDays, list[str]]:
+def _checked(fit: FittedModel, new_returns: NewReturns) -> tuple[pd.DataFrame, list[str]]:
     """The days that are new, and the doubts about them."""
     old = fit.history.data
     given = frames.to_pandas(new_returns)
@@ -44,7 +44,13 @@ def _screened(fit: FittedModel, new_returns: NewReturns) -> tuple[_NewDays, list
     with collected() as doubts:
         frame = fit.history.new_days(frame, named or wider)
     checks.check_values(frame, uniforms=fit.margins is None)
-    doubts += quality.new_gaps(old, frame)
+    return frame, doubts
+
+
+def _screened(fit: FittedModel, frame: pd.DataFrame) -> tuple[_NewDays, list[str]]:
+    """What the margins take of new days, and the doubts that their values raise."""
+    old = fit.history.data
+    doubts = quality.new_gaps(old, frame)
     if fit.margins is None:
         return _NewDays(frame, trading.every_day(frame.shape), frame.to_numpy(), None), doubts
     whole = pd.concat([old, frame])
@@ -85,8 +91,11 @@ class _Update(NamedTuple):
         return replace(self.fit, copula=copula, history=history)
 
 
-def _through_margins(fit: FittedModel, new_returns: NewReturns, covariates: Covariates) -> _Update:
-    (frame, trades, values, timing), doubts = _screened(fit, new_returns)
+def _through_margins(
+    fit: FittedModel, new: pd.DataFrame, covariates: Covariates, said: Sequence[str] = ()
+) -> _Update:
+    (frame, trades, values, timing), doubts = _screened(fit, new)
+    doubts = [*said, *doubts]
     extra = covariate_values(fit.model, frame, covariates)
     if fit.margins is None:
         margins = None
@@ -131,16 +140,26 @@ def update(fit: AnyFit, new_returns: NewReturns, *, covariates: Covariates = Non
     >>> len(fit.returns), len(later.returns)
     (500, 520)
     """
-    new = _through_margins(fit, new_returns, covariates)
+    frame, doubts = _checked(fit, new_returns)
+    return cast(AnyFit, advanced(fit, frame, covariates, doubts))
+
+
+@float64
+def advanced(
+    fit: FittedModel, returns: pd.DataFrame, covariates: Covariates, doubts: Sequence[str] = ()
+) -> FittedModel:
+    """`update` by days that follow the fit's, have its columns, and have been checked."""
+    new = _through_margins(fit, returns, covariates, doubts)
     key = seeded(fit.info["seed"], "copula filter")
-    advanced = fit.copula.advance(key, new.scores, len(fit.history.data), new.covariates)
-    return cast(AnyFit, new.with_copula(*advanced))
+    return new.with_copula(
+        *fit.copula.advance(key, new.scores, len(fit.history.data), new.covariates)
+    )
 
 
 def update_by_day(
     fit: FittedModel, returns: pd.DataFrame, covariates: pd.DataFrame | None
 ) -> tuple[FittedModel, DailyMargins, DailyCopula]:
-    """`update`, with the margins and the copula as they stood before each of the new days."""
+    """`advanced`, with the margins and the copula as they stood before each of the new days."""
     new = _through_margins(fit, returns, covariates)
     key = seeded(fit.info["seed"], "copula filter")
     copula, log_scores, states = fit.copula.advance_by_day(key, new.scores, len(fit.history.data))

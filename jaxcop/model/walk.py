@@ -3,6 +3,7 @@
 Backtests walk `ahead` of a fit, and replays `back` over its last days. Both give `Span`s. Where the
 margins and the copula both filter many days at once, and the horizon is a day, a span has many
 origins, and their forecasts are one map. Otherwise each origin is a span of its own.
+A walk must be taken inside a function that has `precision.float64`.
 """
 
 from abc import ABC, abstractmethod
@@ -200,7 +201,7 @@ def _days_at_once(fit: FittedModel, horizon: int) -> int:
 def ahead(
     fit: FittedModel, returns: pd.DataFrame, covariates: pd.DataFrame | None, settings: Settings
 ) -> Iterator[Span]:
-    """The origins of new `returns`, a horizon apart. The first is the fit's last day."""
+    """The origins of new, checked `returns`, a horizon apart. The first is the fit's last day."""
     at_once = _days_at_once(fit, settings.horizon)
     step = at_once or settings.horizon
     for first in range(0, len(returns), step):
@@ -210,7 +211,7 @@ def ahead(
             rows = range(len(fit.history.data), len(later.history.data))
             yield _ManyOrigins(later, rows, settings, fit, (margins, copula))
         else:
-            later = updating.update(fit, new, covariates=covariates)
+            later = updating.advanced(fit, new, covariates)
             yield _OneOrigin(later, fit, settings, hindsight=False)
         fit = later
 

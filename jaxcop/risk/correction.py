@@ -72,12 +72,12 @@ def of(standard: np.ndarray) -> Correction:
     or by 0 if that is negative. So a right model is mostly left alone, and a clear fault is
     corrected almost in full.
     """
-    squares = standard[~np.isnan(standard)].clip(-_MOST_SDS, _MOST_SDS) ** 2
+    squares = np.minimum(standard[~np.isnan(standard)] ** 2, _MOST_SDS**2)
     weights = _DECAY ** np.arange(len(squares))[::-1]
     total = PRIOR + weights.sum()
     mean = (PRIOR + weights @ squares) / total
-    observed = np.linalg.norm(weights * (squares / mean - 1))
-    error = max(observed, np.sqrt(_LEAST_KURTOSIS - 1) * np.linalg.norm(weights)) / (2 * total)
+    observed = weights**2 @ (squares / mean - 1) ** 2
+    error = np.sqrt(max(observed, (_LEAST_KURTOSIS - 1) * weights @ weights)) / (2 * total)
     log_ratio = np.log(mean) / 2
     margin = THRESHOLDS[int(log_ratio > 0)] * error
     if abs(log_ratio) <= margin:

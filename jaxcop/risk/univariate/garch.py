@@ -23,10 +23,18 @@ class Garch(NamedTuple):
     beta: float
 
 
+def moments(values: np.ndarray) -> tuple[float, float]:
+    """The mean and the variance of (days,) values, at a fraction of NumPy's overhead."""
+    mean = np.add.reduce(values) / values.size
+    return mean, (values - mean) @ (values - mean) / values.size
+
+
 def first_variance(shocks: np.ndarray) -> float:
     """A mean of the first squares of (days,) shocks, which favours the earliest."""
     weights = 0.94 ** np.arange(min(len(shocks), 75))
-    return float(max(weights @ shocks[: len(weights)] ** 2 / weights.sum(), 1e-4 * shocks.var()))
+    return float(
+        max(weights @ shocks[: len(weights)] ** 2 / weights.sum(), 1e-4 * moments(shocks)[1])
+    )
 
 
 def recursion(first: float | np.ndarray, news: np.ndarray, beta: float) -> np.ndarray:

@@ -20,6 +20,7 @@ _BOUNDS = [
     (-0.95, 0.95),
 ]
 _STARTS = [[0, np.log(1 - kept), kept, 0.08, 0.8, 1 / 8, 0] for kept in (0.7, 0.98)]
+_OPTIONS = {"ftol": 1e-11, "maxcor": 30}
 _STEP = 1e-6
 _STEPS = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
 
@@ -165,7 +166,7 @@ def fit(returns: np.ndarray) -> Gjr:
     given = returns, garch.first_variance(returns)
     ends = [
         scipy.optimize.minimize(
-            _cost, start, given, "L-BFGS-B", jac=True, bounds=_BOUNDS, options={"ftol": 1e-11}
+            _cost, start, given, "L-BFGS-B", jac=True, bounds=_BOUNDS, options=_OPTIONS
         )
         for start in _STARTS
     ]

@@ -145,15 +145,15 @@ def test_windows_side_by_side_are_those_one_by_one_and_resume(
         alone = MODEL.backtest(returns, batch=1, **ROLLING)
         batches.clear()
         wide = MODEL.backtest(returns, **ROLLING)
-        assert batches == [[240, 280, 285, 330]]
+        assert batches == [[240, 285, 330]]
         stop.append(330)
         with pytest.raises(MemoryError, match="one fit alone.*No room"):
             MODEL.backtest(returns, batch=2, out=tmp_path, **ROLLING)
         stop.clear()
         batches.clear()
         resumed = MODEL.backtest(returns, out=tmp_path, resume=True, **ROLLING)
-        assert batches == [[285, 330]]
-    assert sum(": row " in message for message in alone.warnings) == 4
+        assert batches == [[330]]
+    assert sum(": row " in message for message in alone.warnings) == 3
     assert not any("weights sum" in message for message in alone.warnings)
     for found in (wide, resumed):
         pd.testing.assert_frame_equal(found.forecasts, alone.forecasts, rtol=1e-9, atol=0)

@@ -119,6 +119,21 @@ def test_later_days_change_no_earlier_forecast(fit, returns, way):
     assert (other[9][2] != ours[9][2]).all()
 
 
+def test_a_backtest_is_a_users_own_loop(returns):
+    weights = {"A": 0.7, "C": 0.5, "E": -0.2}
+    settings = {"start": START, "draws": 1001, "portfolio": weights, "progress": False}
+    backtest = PRESET.backtest(returns[: START + 2], limits={"replay": 0}, **settings)
+    fit = PRESET.fit(returns[:START], progress=False)
+    for row, (_, ours) in enumerate(backtest.forecasts.groupby("origin"), START):
+        scenarios = fit.forecast(draws=1001, seed=seed_of_row(0, row))
+        expected = scenarios.risk(weights, intervals=False, replay=0)[["var", "cvar", "sd"]]
+        np.testing.assert_allclose(ours[["var", "cvar", "sd"]], expected, rtol=1e-4)
+        fit = fit.update(returns[row : row + 1])
+        score = fit.history.copula_scores[-1]
+        np.testing.assert_allclose(ours["copula_log_score"], score, rtol=1e-10)
+    assert len(fit.returns) == START + 2
+
+
 @pytest.mark.parametrize("kind", ["simple", "log"])
 def test_the_devices_bounds_are_the_hosts(kind):
     random = np.random.default_rng(0)
