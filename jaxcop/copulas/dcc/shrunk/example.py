@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
 
 from jaxcop.copulas.dcc import structure
 from jaxcop.copulas.dcc.settings import Dcc
@@ -14,6 +13,7 @@ from jaxcop.copulas.dcc.shrunk.structure import LIMITS, TYPICAL, fixed_values
 from jaxcop.inference.parameters import SINGLE
 from jaxcop.inference.truth import require_within, true_values, truth_table
 from jaxcop_kernels.copulas.dcc import shrunk
+from jaxcop_kernels.numerics.arrays import AnyArray
 
 _RHO = 0.3
 
@@ -32,7 +32,9 @@ def example(
     require_within(values, LIMITS.__getitem__)
     structure.require_definite(rho, len(names), "copula.rho")
     fit = ShrunkFit.before_data(spec, names, {name: value[0] for name, value in values.items()})
-    sums: PyTree = np.array([shrunk.first_sums(len(names), rho.mean(), spec.half_life / np.log(2))])
+    sums: AnyArray = np.array(
+        [shrunk.first_sums(len(names), rho.mean(), spec.half_life / np.log(2))]
+    )
     fit = fit.replace(
         states=fit.states._replace(sums=sums), known=structure.matrix(rho, len(names))
     )

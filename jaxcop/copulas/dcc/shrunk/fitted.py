@@ -23,6 +23,8 @@ from jaxcop.copulas.fitted import (
     days_within,
     information_criteria,
 )
+from jaxcop.core import sizes
+from jaxcop.core.precision import float64
 from jaxcop.inference.component import in_float32, pending, rows
 from jaxcop_kernels.copulas.dcc import shrinkage, shrunk
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
@@ -72,12 +74,19 @@ def _matrix(slow: Array, level: Array, bursts: Array) -> Array:
     return shrunk.matrix(slow, shrunk.bent(level), bursts)
 
 
-@quick_jit
 def _mean_correlation(slow: Array, level: Array, bursts: Array, pairs: Array) -> Array:
     return shrunk.mean_correlation(slow, shrunk.bent(level), bursts, pairs)
 
 
-@quick_jit
+def _log_densities(
+    slow: Array, level: Array, bursts: Array, scores: Array, nu: Array | None
+) -> Array:
+    def one(level: Array, bursts: Array, scores: Array) -> Array:
+        return shrunk.log_density(slow, bursts, scores, shrunk.bent(level)[None], nu)[0, 0]
+
+    return execution.lanes(one, level, bursts, scores)
+
+
 def _matrices(slow: Array, level: Array, bursts: Array, series: Array) -> Array:
     matrices = jax.vmap(shrunk.matrix, (None, 0, 0))(slow, shrunk.bent(level), bursts)
     return matrices[:, series][..., series].astype(jnp.float32)
@@ -111,6 +120,9 @@ class ShrunkFit(CopulaFit[Dcc]):
     known: Float[np.ndarray, "series series"] | None = None
     """The slow matrix of a simulation, where that is given."""
     criteria_values: Float[np.ndarray, " 3"] = pending()
+    """The log-likelihood, and the counts of parameters and days. With nothing to estimate the first
+    is NaN, and is worked out only if it is asked for.
+    """
 
     @classmethod
     def before_data(cls, spec: Dcc, names: Sequence[str], values: Mapping[str, float]) -> Self:
@@ -128,7 +140,8 @@ class ShrunkFit(CopulaFit[Dcc]):
         return 1
 
     @property
-    def _dynamics(self) -> shrunk.Dynamics:
+    def dynamics(self) -> shrunk.Dynamics:
+        """The filter's coefficients."""
         decay = 0.5 ** (1 / self.spec.half_life)
         values = np.r_[self.a, self.b, self.g, self.spec.decoupling, decay]
         return shrunk.Dynamics(*values)
@@ -143,7 +156,7 @@ class ShrunkFit(CopulaFit[Dcc]):
         state = rows(self.states, -1)
         blocks = []
         for block in np.split(padded, len(padded) // execution.piece(len(padded), _BLOCK)):
-            blocks.append(jax.device_get(_filter(self._dynamics, state, block)))
+            blocks.append(jax.device_get(_filter(self.dynamics, state, block)))
             state = rows(blocks[-1][0], -1)
         states, news, shocks = jax.tree.map(
             lambda *all: np.concatenate(all)[: len(scores)], *blocks
@@ -155,7 +168,7 @@ class ShrunkFit(CopulaFit[Dcc]):
     def _days(self, first: int, end: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """`_one_day` of each of some rows, of which the last may be the next day's."""
         count = end - first
-        window = len(spans.window(self.news[:0], 0, self.spec.half_life))
+        window = spans.window(self.spec.half_life)
         return execution.each(
             _one_day,
             (
@@ -249,7 +262,7 @@ class ShrunkFit(CopulaFit[Dcc]):
         nu = rows(self.nu, 0)
         if days == 1:
             return np.asarray(_next_day(key, matrix, nu, paths))[None]
-        return _simulate(key, self._dynamics, slow, rows(self.states, -1), nu, paths, days)
+        return _simulate(key, self.dynamics, slow, rows(self.states, -1), nu, paths, days)
 
     def market(self) -> None:
         """It is latent: the sum of the series' variables, which the level moves."""
@@ -273,17 +286,14 @@ class ShrunkFit(CopulaFit[Dcc]):
         """With one slow matrix for each span."""
         return self._by_span(_matrices, series)
 
-    def _by_span(self, function: Callable[..., Array], shared: np.ndarray) -> np.ndarray:
+    def _by_span(
+        self, function: Callable[..., Array], shared: np.ndarray | None, *by_day: np.ndarray
+    ) -> np.ndarray:
         """A function of each span's slow matrix and its days' quick states, by day."""
-        length = spans.length(len(self.names))
-        quick = self._quick(slice(None))
-
-        def own(first: int) -> tuple[np.ndarray, ...]:
-            return tuple(spans.rows(part, first, length, 0) for part in quick)
-
-        firsts = range(0, len(self.news), length)
-        by_span = spans.each(function, self.news, self.spec.half_life, firsts, own, shared)
-        return np.concatenate(by_span)[: len(self.news)]
+        news = sizes.padded(self.news, np.nan)
+        own = tuple(map(sizes.padded, (*self._quick(slice(-1)), *by_day)))
+        lots = spans.each(execution.mapped, function, news, self.spec.half_life, own, shared)
+        return spans.joined(lots, len(self.news))
 
     def _pair(self) -> pair_measures.Pair:
         nu = np.ones(1) if self.nu is None else self.nu
@@ -297,6 +307,16 @@ class ShrunkFit(CopulaFit[Dcc]):
         """The lower and upper paths, which are equal."""
         return pair_measures.tail_dependence(self.correlation(left, right), self._pair(), quantile)
 
+    @cached_property
+    def _log_likelihood(self) -> float:
+        """That of the days which the fit was made on."""
+        value, _, days = self.criteria_values
+        if np.isnan(value):
+            trained = np.cumsum(~np.isnan(self.scores).all(1)) <= days
+            value = self._by_span(_log_densities, self.nu, self.scores)[trained].sum()
+        return float(value)
+
+    @float64
     def criteria(self) -> dict[str, float]:
         """Every matrix is made of earlier days alone, so none counts as parameters."""
-        return information_criteria(*self.criteria_values.tolist())
+        return information_criteria(self._log_likelihood, *self.criteria_values[1:].tolist())

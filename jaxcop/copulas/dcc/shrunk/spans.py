@@ -1,25 +1,24 @@
 """Passes over many days, in spans that each have one slow matrix."""
 
+import math
 from collections.abc import Callable
-from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax import Array, lax
+from jaxtyping import Float, Int
 
 from jaxcop_kernels.copulas.dcc import shrinkage
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.execution import capacity
-from jaxcop_samplers.execution.draws import at_once
-from jaxcop_samplers.execution.threads import first_then_all
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.execution import lanes
 
 _HALF_LIVES = 6
 """Days older than this would have under 2% of the weight, and are dropped."""
 # A span has a day for each so many entries of the matrix, up to the longest.
 _ENTRIES_A_DAY = 2500
 _LONGEST = 25
-
-slow_matrix = quick_jit(shrinkage.correlation)
+# One call takes a lot of spans, with about so many days in all.
+_DAYS_A_LOT = 64
 
 
 def length(series: int) -> int:
@@ -36,42 +35,61 @@ def rows(values: np.ndarray, first: int, count: int, beyond: float = np.nan) -> 
     return np.pad(inside, (ends, *[(0, 0)] * (values.ndim - 1)), constant_values=beyond)[:count]
 
 
-def window(news: np.ndarray, day: int, half_life: float) -> np.ndarray:
-    """The news that the slow matrix of row `day` is made of."""
-    count = int(np.ceil(_HALF_LIVES * half_life))
-    return rows(news, day - count, count)
+def window(half_life: float) -> int:
+    """How many earlier days' news a slow matrix is made of."""
+    return math.ceil(_HALF_LIVES * half_life)
 
 
-def _from_window(
-    news: PyTree, own: PyTree, half_life: PyTree, shared: PyTree, call: Callable[..., PyTree]
-) -> PyTree:
-    return call(shrinkage.correlation(news, half_life), *own, *shared)
+def _lot(
+    firsts: Int[Array, " spans"],
+    news: Float[Array, "days series"],
+    half_life: Float[Array, ""],
+    by_day: tuple[Array, ...],
+    shared: tuple[Array | None, ...],
+    *,
+    of_span: Callable[..., Array],
+    window: int,
+) -> Array:
+    days = length(news.shape[1])
+    earlier = jnp.pad(news, ((window, 0), (0, 0)), constant_values=jnp.nan)
+    padded = [jnp.pad(part, [(0, days)] + [(0, 0)] * (part.ndim - 1)) for part in by_day]
+
+    def one(first: Array) -> Array:
+        slow = shrinkage.correlation(lax.dynamic_slice_in_dim(earlier, first, window), half_life)
+        own = (lax.dynamic_slice_in_dim(part, first, days) for part in padded)
+        return of_span(slow, *own, *shared)
+
+    return lanes(one, firsts)
 
 
 def each(
-    function: Callable[..., PyTree],
-    news: np.ndarray,
+    mapped: Callable[..., AnyArray],
+    function: Callable[..., Array],
+    news: Float[AnyArray, "days series"],
     half_life: float,
-    firsts: range,
-    own: Callable[[int], tuple[np.ndarray, ...]],
-    *shared: PyTree,
-) -> np.ndarray:
-    """A compiled `function(slow, *own(first), *shared)` for each span's first row, stacked.
+    by_day: tuple[AnyArray, ...],
+    *shared: AnyArray | None,
+) -> Float[AnyArray, "lots spans length ..."]:
+    """`function(slow, *by_day, *shared)` of each span's slow matrix and its rows of `by_day`.
 
-    A CPU takes the spans in threads, and an accelerator as many at once as it holds.
+    `mapped` is `execution.mapped` or an executor's `map`. Each window is cut from the news on the
+    device, so that they are never all in memory.
     """
-    earlier = partial(window, news, half_life=half_life)
+    days, series = news.shape
+    span = length(series)
+    count = _DAYS_A_LOT // span
+    firsts = span * np.arange(-(-days // (span * count)) * count).reshape(-1, count)
+    kept = min(window(half_life), days)
+    return mapped(
+        _lot,
+        (firsts,),
+        *(news, np.array(half_life), by_day, shared),
+        bytes_each=8 * count * series * (6 * kept + series * (12 + 4 * span)),
+        of_span=function,
+        window=kept,
+    )
 
-    def one(first: int) -> np.ndarray:
-        return np.asarray(function(slow_matrix(earlier(first), half_life), *own(first), *shared))
 
-    def batch(chosen: np.ndarray) -> PyTree:
-        days = [firsts[index] for index in chosen]
-        parts = tuple(map(np.stack, zip(*map(own, days), strict=True)))
-        windows = np.stack([earlier(day) for day in days])
-        return at_once(_from_window, (windows, parts), half_life, shared, call=function)
-
-    if not backend.accelerated():
-        return np.stack(first_then_all(one, firsts))
-    size = 6 * earlier(0).nbytes + 8 * news.shape[1] ** 2 * (12 + 4 * firsts.step)
-    return np.concatenate(list(capacity.in_batches(batch, len(firsts), size)))
+def joined(lots: Float[AnyArray, "lots spans length ..."], days: int) -> AnyArray:
+    """What `each` gave, by day."""
+    return lots.reshape(-1, *lots.shape[3:])[:days]

@@ -56,15 +56,15 @@ def eigenvalues(
     # With y = exp(-rate series t), tau is a multiple of (1 - y) / (1 - (1 - lost) y).
     exponent = rate * series * t
     slope = jnp.sin(exponent.imag) / exponent.imag * jnp.exp(-exponent.real)
-    found = sample * lost**2 * slope / jnp.abs(jnp.expm1(-exponent - rate * days)) ** 2
+    shrunk = sample * lost**2 * slope / jnp.abs(jnp.expm1(-exponent - rate * days)) ** 2
     inverse = (positive / sample).sum()
     null = lost**2 / ((1 - lost) * rate**2 * jnp.maximum(empty, 1) * inverse)
-    found = jnp.where(positive, found, null)
+    shrunk = jnp.where(positive, shrunk, null)
     # With about as many days as series, the least eigenvalues are too near 0 to say anything.
     square = jnp.abs(days - series) < max(series / 10, 5)
     trusted = jnp.minimum(empty + max(series // 10, 2), series - 1).astype(int)
-    found = _rising(jnp.where(square & (rank < trusted), found[trusted], jnp.maximum(found, 0)))
-    return found * sample.sum() / found.sum()
+    shrunk = _rising(jnp.where(square & (rank < trusted), shrunk[trusted], jnp.maximum(shrunk, 0)))
+    return shrunk * sample.sum() / shrunk.sum()
 
 
 def second_moments(

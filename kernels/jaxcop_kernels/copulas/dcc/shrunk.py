@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
-from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcop_kernels.copulas.dcc.shrinkage import unit_diagonal
 from jaxcop_kernels.distributions import mixing, student_scores
@@ -33,6 +33,8 @@ _BURST_REACTION = 0.03
 _SPREAD_PRIOR = 8.0
 _FIRST_DAYS = 5.0
 _TYPICAL_RHO = 0.3
+Reaction = tuple[Array, ...]
+"""The level's a, b and g."""
 
 
 class Dynamics(NamedTuple):
@@ -109,7 +111,7 @@ def _shock(day: _Day, sums: Array) -> Array:
     return jnp.where(day.present > 1, day.mean * lax.rsqrt(usual[..., 0] * spread), jnp.nan)
 
 
-def _next_level(at: PyTree, level: Array, shock: Array) -> Array:
+def _next_level(at: Reaction, level: Array, shock: Array) -> Array:
     a, b, g = at
     z = jnp.nan_to_num(shock) * jnp.exp(-level / 2)
     score = z * (_LEVEL_NU + 1) / (_LEVEL_NU - 2 + z**2)
@@ -117,9 +119,9 @@ def _next_level(at: PyTree, level: Array, shock: Array) -> Array:
 
 
 def levels(
-    at: PyTree, start: Float[Array, ""], shocks: Float[Array, " days"]
+    at: Reaction, start: Float[Array, ""], shocks: Float[Array, " days"]
 ) -> tuple[Float[Array, ""], Float[Array, " days"]]:
-    """The unbent level after the last day, and before each. `at` is a, b and g."""
+    """The unbent level after the last day, and before each."""
     return nonlinear.recur(_next_level, at, start, shocks)
 
 

@@ -30,6 +30,7 @@ CASES = {
         2,
         {"method": "nuts", "chains": 2, "warmup": 5, "draws": 10, "precision": "float64"},
     ),
+    "shrunk": (Dcc(dynamics="shrunk", half_life=10, fixed={"b": 0.9}), 3, {"method": "mle"}),
 }
 
 
@@ -61,7 +62,7 @@ def assert_same_tables(one, other, tolerance=1e-4):
 def test_a_batch_equals_its_fits_run_singly_and_a_failure_leaves_the_rest_whole(form, case):
     spec, series, settings = CASES[case]
     batch = panels(series)
-    batch[1, :, 0] = 0
+    batch[1, :, 0] = np.inf if case == "shrunk" else 0
     together = fits(spec, batch, range(3), **settings)
     assert isinstance(together[1], Exception)
     for seed in (0, 2):

@@ -1,6 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxcop as jc
 from jaxcop import copulas, margins
@@ -121,6 +122,29 @@ def test_a_fit_recovers_the_dynamics_and_its_likelihood_is_the_filters(tmp_path)
     fit.save(tmp_path)
     exact = jc.load(tmp_path).log_score()["copula"].sum()
     assert fit.criteria()["log_likelihood"] == pytest.approx(exact, abs=0.5)
+
+
+def test_the_estimate_is_scipys_maximum_of_the_filters_likelihood():
+    given = {"copula.a": 0.15, "copula.b": 0.8, "copula.g": 0.1, "copula.nu": 6}
+    uniforms = jc.Model(None, shrunk()).simulate(300, NAMES, given, seed=2).returns
+    spec = shrunk(half_life=20, fixed={"b": 0.8, "g": 0.1})
+    fit = jc.Model(None, spec).fit(uniforms, progress=False).copula
+
+    def cost(point):
+        values = {"a": point[0] / 10, "b": 0.8, "g": 0.1, "nu": np.exp(point[1])}
+        unfitted = ShrunkFit.before_data(spec, NAMES, values)
+        return -unfitted.advance(KEY, fit.scores, 0, None)[1][60:].sum()
+
+    best = optimize.minimize(cost, [1, 2], bounds=[(0, 3), (1.1, 5)], tol=1e-6)
+    np.testing.assert_allclose([10 * fit.a[0], np.log(fit.nu[0])], best.x, atol=0.01)
+
+
+def test_with_nothing_estimated_the_likelihood_is_still_that_of_the_fitted_days(tmp_path):
+    uniforms = pd.DataFrame(special.ndtr(np.delete(panel(), [30, 35], 0)), columns=NAMES)
+    fit = jc.Model(None, shrunk(half_life=10, fixed=VALUES)).fit(uniforms[:64], progress=False)
+    fit.update(uniforms[64:]).save(tmp_path)
+    exact = fit.log_score()["copula"].sum()
+    assert jc.load(tmp_path).criteria()["log_likelihood"] == pytest.approx(exact)
 
 
 @pytest.mark.parametrize("series", [2, 12])
