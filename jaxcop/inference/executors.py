@@ -31,6 +31,7 @@ from jaxcop_samplers.execution.tiles import Arguments, Tiled
 R = TypeVar("R")
 S = TypeVar("S")
 D = TypeVar("D")
+_BATCH_CHUNKS = 25
 
 
 class Executor(ABC):
@@ -149,6 +150,7 @@ class Batched(Executor):
     def __init__(self, jobs: Sequence[Log], rehearsal: bool = False) -> None:
         self.inference = jobs[0].inference
         self._jobs = jobs
+        self._distinct = {id(job): job for job in jobs}.values()  # repeats may fill the batch
         self._rehearsal = rehearsal
 
     def key(self, purpose: str) -> RawKey:
@@ -196,7 +198,7 @@ class Batched(Executor):
     def timed(self, stage: str) -> Iterator[None]:
         """Every fit is given the whole batch's time."""
         with ExitStack() as stack:
-            for job in () if self._rehearsal else self._jobs:
+            for job in () if self._rehearsal else self._distinct:
                 stack.enter_context(job.timed(stage))
             yield
 
@@ -216,12 +218,15 @@ class Batched(Executor):
         state, data = _cast((state, data), dtype)
         state = self._for_all(state)
         key = self.key(f"chains of the {stage}")
+        if len(self._jobs) > 1:  # with no progress or checkpoints, the host is seldom needed
+            longest = max(plan.warmup, plan.draws, *plan.later)
+            plan = replace(plan, chunk=min(_BATCH_CHUNKS * plan.chunk, longest))
         run = Run(sampler, plan)
         with backend.sampling(dtype == np.float64):
             if self._rehearsal:
                 return run.rehearse(state, key, data)
             if dtype != (precision or self.inference.precision):
-                for job in self._jobs:
+                for job in self._distinct:
                     job.note(f"A TPU has no true float64, so the {stage} sampler runs in float32.")
             return self._watched(run, stage, state, key, data, title or f"Sampling the {stage}")
 

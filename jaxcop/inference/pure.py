@@ -95,7 +95,10 @@ def only(outcomes: Sequence[T | Exception]) -> T:
 def _batches(
     model: PureFit[G, R, T], requests: dict[int, Request[G]]
 ) -> list[tuple[list[int], Panel]]:
-    """The requests' places in groups that share their programs, with each group's panels."""
+    """The requests' places in groups that share their programs, with each group's panels.
+
+    A place may be repeated, to fill a batch.
+    """
     groups: dict[tuple[int, bool], dict[int, Panel]] = {}
     for place, (_, values, covariates, _) in requests.items():
         missing = np.isnan(values)
@@ -105,7 +108,11 @@ def _batches(
             values = np.concatenate([values, np.full((empty, *values.shape[1:]), np.nan)])
             covariates = np.concatenate([covariates, np.zeros((empty, *covariates.shape[1:]))])
         groups.setdefault((len(values), gaps), {})[place] = Panel(values, covariates, days, gaps)
-    return [(list(group), fits.stacked(list(group.values()))) for group in groups.values()]
+    batches = []
+    for group in groups.values():
+        places = np.resize(list(group), fits.width(len(group))).tolist()
+        batches.append((places, fits.stacked([group[place] for place in places])))
+    return batches
 
 
 def rehearse(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> None:
@@ -123,9 +130,10 @@ def fit_all(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> list[T |
             outcomes[place] = error
     passed = {place: one for place, one in enumerate(requests) if place not in outcomes}
     for places, panels in _batches(model, passed):
+    for places, panels in _batches(model.pads, passed):
         jobs = [requests[place].job for place in places]
-        model.estimate(Batched(jobs, rehearsal=True), fits.shapes_only(panels))
         results = fits.apart(model.estimate(Batched(jobs), panels), len(places))
-        for place, result, job in zip(places, results, jobs, strict=True):
-            outcomes[place] = attempt(model.report, result, requests[place].given, job)
+        for place, result in dict(zip(places, results, strict=True)).items():
+            given, *_, job = requests[place]
+            outcomes[place] = attempt(model.report, result, given, job)
     return [outcomes[place] for place in range(len(requests))]

@@ -118,7 +118,7 @@ class Runner:
         if self._cluster:
             yield from self._cluster.batches(function, shared, items, demand, name)
             return
-        width = demand.width()
+        width = -(-len(items) // -(-len(items) // demand.width()))  # equal batches share programs
         for start in range(0, len(items), width):
             batch = list(items[start : start + width])
             yield batch, function(shared, batch)

@@ -15,7 +15,8 @@ from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.numerics import backend, compilation
 from jaxcop_kernels.numerics.arrays import log
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains import capacity, runner
+from jaxcop_samplers.chains import capacity
+from jaxcop_samplers.execution import sampling
 from tests import rounding
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
@@ -140,12 +141,12 @@ def test_on_a_tpu_only_the_sampler_leaves_the_host_and_it_is_in_float32(monkeypa
         programs[jax.enable_x64.value, backend.platform()] = backend.form()
         return plain()
 
-    def sample(sampler, chains, data, *rest):
+    def advance(run, chains, key, data, *rest):
         assert len(data.data.panel.blocks.seen) == 1
-        return run(sampler, chains, data, *rest)
+        return plain_advance(run, chains, key, data, *rest)
 
-    run = runner.run
-    monkeypatch.setattr(runner, "run", sample)
+    plain_advance = sampling.Run.advance
+    monkeypatch.setattr(sampling.Run, "advance", advance)
     monkeypatch.setattr(likelihood, "_BLOCK_CELLS", 100)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     monkeypatch.setattr(compilation, "exact_products", noting)

@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,7 +15,9 @@ import pytest
 
 import jaxcop as jc
 from jaxcop import copulas
+from jaxcop.inference import pure
 from jaxcop_samplers.chains import runner
+from jaxcop_samplers.execution import fits, sampling
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -78,20 +81,18 @@ def check_lowering(function, *arguments):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.long_when("gas", "hmc", "dcc", "graphical")
 def test_each_samplers_step_lowers_for_gpus_and_tpus_in_float32(name, monkeypatch, quick_fit):
-    def lower(sampler, chains, data, key, plan, *_):
+    def lower(run, chains, key, data, _):
         monkeypatch.setenv("JAXCOP_KERNELS", "accelerator")
-        keys = np.zeros((2, 2), np.uint32)
-        span = np.zeros(3, np.int32)
-        check_lowering(
-            jax.vmap(runner.Chunk(sampler, plan.chunk), (0, 0, None, None)),
-            keys,
-            chains.state,
-            data,
-            span,
-        )
+        state, key, data = fits.apart((chains.state, key, data), 1)[0]
+        chunk = partial(runner.chunk, sampler=run.sampler, room=2)
+        numbers = np.arange(runner.chain_count(state), dtype=np.uint32)
+        schedule = np.zeros(3, np.int32), np.zeros(run.plan.chunk, np.int32)
+        over_chains = jax.vmap(chunk, (0, 0, None, None, None, None))
+        check_lowering(over_chains, numbers, state, key, data, *schedule)
         raise Reached
 
-    monkeypatch.setattr(runner, "run", lower)
+    monkeypatch.setattr(sampling.Run, "advance", lower)
+    monkeypatch.setattr(pure, "rehearse", lambda *_: None)
     margins, copula, inference = MODELS[name]
     rng = np.random.default_rng(0)
     with pytest.raises(Reached):

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxcop_kernels.numerics import backend
+
 T = TypeVar("T")
 
 
@@ -51,6 +53,19 @@ class PerFit:
 
 def _own(tree: object) -> list[PerFit]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, PerFit)]
+
+
+def width(count: int, compiled: int = 0) -> int:
+    """How many fits to run, with repeats, for `count` of them.
+
+    On an accelerator each width has programs of its own. So a width that is already `compiled`
+    serves if it is near, and otherwise there are eight widths to each doubling.
+    """
+    if not backend.accelerated():
+        return count
+    if count <= compiled < 4 * count:
+        return compiled
+    return count + -count % 2 ** max(count.bit_length() - 4, 0)
 
 
 def count(tree: object) -> int:

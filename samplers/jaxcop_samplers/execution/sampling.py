@@ -146,7 +146,7 @@ class Run(Generic[S, D]):
             runner.chunk,
             (np.arange(runner.chain_count(state), dtype=np.uint32), state),
             (key, data, np.array([first, end, plan.warmup], np.int32), slots.astype(np.int32)),
-            {"sampler": self.sampler, "room": min(room, plan.chunk)},
+            {"sampler": self.sampler, "room": min(room, plan.chunk, len(kept) + 1)},
             tuned=not plan.brief,
             spread="series" if getattr(self.sampler, "splits_series", False) else "rows",
         ).every_fit(stay=True)
@@ -226,7 +226,7 @@ class Run(Generic[S, D]):
             if not going.any():
                 return _together([ended[fit] for fit in sorted(ended)])
             left = np.flatnonzero(going)[np.unique(running[going], return_index=True)[1]]
-            left = np.resize(left, Tiled.shared_width(len(left), len(running)))
+            left = np.resize(left, fits.width(len(left), len(running)))
             wanted = self.plan.thinned(runner.chain_count(chains.state), longer[0])
             chains = chains.of(left).lengthened(wanted)
             running = running[left]

@@ -102,11 +102,6 @@ class Tiled(Generic[R]):
         if not self._count:
             raise ValueError("There are no rows to map over.")
 
-    @staticmethod
-    def shared_width(count: int, compiled: int) -> int:
-        """How many fits to run, with repeats, where `count` are left of a batch of `compiled`."""
-        return compiled if backend.accelerated() and compiled < 4 * count else count
-
     @cached_property
     def _vectorised(self) -> bool:
         return backend.accelerated() or (self.spread != "fits" and len(backend.devices()) > 1)
