@@ -1,6 +1,6 @@
 """A copula's whole fit as one pure function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import jax
@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.copulas.settings import Copula
-from jaxcop.core import sizes
 from jaxcop.core.errors import InputError, shown, whole_number
 from jaxcop.core.schema import Inference
 from jaxcop.data import checks
@@ -33,7 +32,7 @@ class Estimate(Protocol):
 
 
 def _panel(
-    u: Uniforms, covariates: Covariates | None, count: int, series: int, pads: bool
+    u: Uniforms, covariates: Covariates | None, count: int, series: int, rows: Callable[[int], int]
 ) -> Panel:
     scores = as_scores(u, series, float)
     days = len(scores)
@@ -42,9 +41,9 @@ def _panel(
     given = jnp.zeros((days, 0, series)) if covariates is None else jnp.asarray(covariates, float)
     if given.shape != wanted:
         raise InputError(f"covariates has the shape {given.shape}, and needs {wanted}.")
-    rows = (0, sizes.rounded_up(days) - days if pads else 0)
-    scores = jnp.pad(scores, (rows, (0, 0)), constant_values=jnp.nan)
-    return Panel(scores, jnp.pad(given, (rows, (0, 0), (0, 0))), jnp.array(days))
+    empty = 0, rows(days) - days
+    scores = jnp.pad(scores, (empty, (0, 0)), constant_values=jnp.nan)
+    return Panel(scores, jnp.pad(given, (empty, (0, 0), (0, 0))), jnp.array(days))
 
 
 def _as_key(key: Array) -> Array:
@@ -115,7 +114,7 @@ def estimator(copula: Copula, series: int | Sequence[str], **inference: object) 
     @quick_jit
     def fit(key: Array, u: Array, covariates: Array | None) -> Draws:
         run = Traced(settings, _as_key(key))
-        panel = _panel(u, covariates, len(copula.covariate_names), len(names), steps.pads)
+        panel = _panel(u, covariates, len(copula.covariate_names), len(names), steps.rows)
         draws = steps.draws(run, steps.estimate(run, panel))
         outside = ((u < 0) | (u > 1)).any()
         return {name: jnp.where(outside, jnp.nan, values) for name, values in draws.items()}

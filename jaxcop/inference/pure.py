@@ -129,8 +129,8 @@ def fit_all(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> list[T |
         if (error := attempt(model.screen, request.given, request.job)) is not None:
             outcomes[place] = error
     passed = {place: one for place, one in enumerate(requests) if place not in outcomes}
+    rehearse(model, list(passed.values()))
     for places, panels in _batches(model, passed):
-    for places, panels in _batches(model.pads, passed):
         jobs = [requests[place].job for place in places]
         results = fits.apart(model.estimate(Batched(jobs), panels), len(places))
         for place, result in dict(zip(places, results, strict=True)).items():
