@@ -25,7 +25,7 @@ class Applied:
         self.steps = estimator_of(Dcc(**settings)).pure(list("ABCDEFG")[:series], job.inference)
         panel = Panel(scores, np.zeros((days, 0, series)), np.array(days))
         self.prepared, self.data = self.steps.prepare(Batched([job]), panel)
-        self.target = Posterior(self.steps.form)
+        self.target = Posterior(self.steps.equations)
 
     def evaluate(self, position, part, data=None):
         """The slopes of a part's log-likelihood."""

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Float
 
 from jaxcop.copulas.dcc import targets
-from jaxcop.copulas.dcc.structure import Form
+from jaxcop.copulas.dcc.structure import Equations
 from jaxcop.core.errors import InputError, suggest, whole_number
 from jaxcop.functional import arguments
 from jaxcop.functional.arguments import Uniforms, parameter, shaped
@@ -73,9 +73,11 @@ class DccCopula(eqx.Module):
             raise InputError('g and dynamics="adcc" go together: give both, or neither.')
 
     @property
-    def _form(self) -> Form:
+    def _equations(self) -> Equations:
         window = self.window * (self.dynamics == "tse-tsui")
-        return Form(self.dynamics, window, "gaussian" if self.nu is None else "t", corrected=False)
+        return Equations(
+            self.dynamics, window, "gaussian" if self.nu is None else "t", corrected=False
+        )
 
     def _parts(self, dtype: jnp.dtype) -> tuple[dict[str, Array], dcc.Recursion]:
         given = {"a": self.a, "b": self.b, "g": self.g, "nu": self.nu}
@@ -88,7 +90,7 @@ class DccCopula(eqx.Module):
         rho = shaped("rho", self.rho, (series, series), dtype)
         target = jnp.where(jnp.eye(series, dtype=bool), 1, (rho + rho.T) / 2)
         target = jnp.where(jnp.abs(rho - rho.T).max() < _MOST_ASYMMETRY, target, jnp.nan)
-        return values, self._form.recursion(values, targets.implied(target))
+        return values, self._equations.recursion(values, targets.implied(target))
 
     @jit
     def log_prob(self, u: Uniforms) -> Float[Array, ""]:
@@ -107,9 +109,9 @@ class DccCopula(eqx.Module):
         values, recursion = self._parts(arguments.dtype_of(self, u))
         scores = arguments.as_scores(u, len(recursion.first), recursion.first.dtype)
         seen = (~jnp.isnan(scores)).astype(scores.dtype)
-        x, margins = self._form.quantiles(values, jnp.nan_to_num(scores))
+        x, margins = self._equations.quantiles(values, jnp.nan_to_num(scores))
         nu = values["nu"][0] if "nu" in values else None
-        joint = dcc.log_density(recursion, self._form.window, x, seen, nu)
+        joint = dcc.log_density(recursion, self._equations.window, x, seen, nu)
         return arguments.within_support(u, joint.sum() + (seen * margins).sum())
 
     @jit
@@ -128,8 +130,8 @@ class DccCopula(eqx.Module):
         """
         values, recursion = self._parts(arguments.dtype_of(self, u))
         scores = arguments.as_scores(u, len(recursion.first), recursion.first.dtype)
-        x = self._form.quantiles(values, jnp.nan_to_num(scores))[0]
-        return dcc.correlations(recursion, self._form.window, x)
+        x = self._equations.quantiles(values, jnp.nan_to_num(scores))[0]
+        return dcc.correlations(recursion, self._equations.window, x)
 
     @partial(jit, static_argnames="days")
     def sample(self, key: Array, days: int) -> Float[Array, "days series"]:
@@ -149,7 +151,7 @@ class DccCopula(eqx.Module):
         """
         dtype = arguments.dtype_of(self)
         values, recursion = self._parts(dtype)
-        window = self._form.window
+        window = self._equations.window
         series = len(recursion.first)
         for_mixing, for_normal = jax.random.split(key)
         shocks = jax.random.normal(for_normal, (days, series), dtype)
@@ -169,4 +171,4 @@ class DccCopula(eqx.Module):
 
         first = recursion.first, jnp.zeros((max(window, 1), series), dtype)
         full = (jnp.arange(days) >= window - 1).astype(dtype)
-        return ndtr(self._form.scores(values, lax.scan(one_day, first, (shocks, full))[1]))
+        return ndtr(self._equations.scores(values, lax.scan(one_day, first, (shocks, full))[1]))

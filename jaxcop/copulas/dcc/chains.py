@@ -21,7 +21,7 @@ from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Batched, Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.pure import Panel
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_samplers.chains.runner import RawKey, Sampled
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Result(NamedTuple):
 
 def _scale(size: int, dynamics: int, days: AnyArray) -> AnyArray:
     """A guess at each coordinate's posterior sd. The first few are those of the `dynamics`."""
-    return jnp.where(np.arange(size) < dynamics, 0.4, 3 / jnp.sqrt(1.0 * days))
+    return namespace(days).where(np.arange(size) < dynamics, 0.4, 3 / days**0.5)
 
 
 def _first_states(key: RawKey, start: Array, days: Array, *, dynamics: int, chains: int) -> "State":
@@ -89,7 +89,7 @@ class Nuts(DccSteps[Result]):
             chains=run.inference.chains,
         )
         acceptance = (1 + run.inference.target_acceptance) / 2
-        sampler = nuts.Nuts(Posterior(self.form), acceptance, marginal=0.7)
+        sampler = nuts.Nuts(Posterior(self.equations), acceptance, marginal=0.7)
         chains = run.sample("copula", sampler, state, data, run.plan(_WARMUP, _DRAWS))
         return self.finish(run, prepared, chains)
 
@@ -97,7 +97,7 @@ class Nuts(DccSteps[Result]):
         """The last step."""
         data = prepared.data._replace(parameters=self.parameters)
         centre = run.call(
-            _centre, chains.mean, chains.thinned, data, posterior=Posterior(self.form)
+            _centre, chains.mean, chains.thinned, data, posterior=Posterior(self.equations)
         )
         return Result(prepared, chains, centre)
 
@@ -117,7 +117,9 @@ class Nuts(DccSteps[Result]):
         )
         if self.spec.targeting:
             seen = ~np.isnan(given.scores)
-            rho = uncertainty.targeted(self.form, centre.point, seen, centre.values, draws, job)
+            rho = uncertainty.targeted(
+                self.equations, centre.point, seen, centre.values, draws, job
+            )
             intervals = {"rho": uncertainty.correlation_interval(*rho)}
             rows = estimates.from_optimum(
                 "copula", {"rho": (self.axes["rho"], *rho)}, {}, intervals
@@ -134,7 +136,7 @@ class JointPart:
         self._steps = steps
         self._run = Batched([job])
         steps.screen(self._sample(scores), job)
-        self.target = Posterior(steps.form)
+        self.target = Posterior(steps.equations)
         self._prepared, self.data = self._prepare(scores)
         steps.require_start(self._prepared)
 
@@ -149,7 +151,7 @@ class JointPart:
         """A position, and a guess at each coordinate's posterior standard deviation."""
         start = self._prepared.start
         days = len(self.data.scores)
-        return start, np.asarray(_scale(len(start), len(self._steps.first_dynamics), days))
+        return start, _scale(len(start), len(self._steps.first_dynamics), days)
 
     def report(
         self, chains: "Sampled[State]", scores: np.ndarray, job: Job

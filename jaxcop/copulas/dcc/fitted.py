@@ -18,7 +18,7 @@ from scipy.special import logsumexp
 from jaxcop.copulas import factor, pair_measures
 from jaxcop.copulas.dcc import moments
 from jaxcop.copulas.dcc.settings import MOST_FULL, Dcc
-from jaxcop.copulas.dcc.structure import Form
+from jaxcop.copulas.dcc.structure import Equations
 from jaxcop.copulas.fitted import (
     CopulaFit,
     DailyCopula,
@@ -71,31 +71,43 @@ def _nu(values: Arrays) -> AnyArray | None:
     return values["nu"][0] if "nu" in values else None
 
 
-def _set_up(draw: _Draw, history: _History, form: Form) -> tuple[Array, Array, dcc.Recursion]:
+def _set_up(
+    draw: _Draw, history: _History, equations: Equations
+) -> tuple[Array, Array, dcc.Recursion]:
     """One draw's log Jacobians of the margins, its x, and its recursion."""
     filled, seen, trained, shrinkage = history
     if draw.scores is not None:
         days = len(draw.scores)
         filled = filled.at[:days].set(jnp.where(seen[:days] > 0, draw.scores, filled[:days]))
-    x, margins = form.quantiles(draw.values, filled)
+    x, margins = equations.quantiles(draw.values, filled)
     counted = (jnp.arange(len(x)) < trained) * seen.max(1)
-    return margins, x, form.recursion(draw.values, form.targets(draw.values, x, counted, shrinkage))
+    return (
+        margins,
+        x,
+        equations.recursion(draw.values, equations.targets(draw.values, x, counted, shrinkage)),
+    )
 
 
-def _log_scores(draw: _Draw, history: _History, first: Array, form: Form, days: int) -> Array:
-    margins, x, recursion = _set_up(draw, history, form)
+def _log_scores(
+    draw: _Draw, history: _History, first: Array, equations: Equations, days: int
+) -> Array:
+    margins, x, recursion = _set_up(draw, history, equations)
     seen = history.seen
-    joint = dcc.span_log_density(recursion, form.window, x, seen, _nu(draw.values), first, days)
+    joint = dcc.span_log_density(
+        recursion, equations.window, x, seen, _nu(draw.values), first, days
+    )
     return joint + lax.dynamic_slice_in_dim((seen * margins).sum(1), first, days)
 
 
-_log_scores_at = jit(_log_scores, static_argnames=("form", "days"))
+_log_scores_at = jit(_log_scores, static_argnames=("equations", "days"))
 
 
-def _after(draw: _Draw, history: _History, days: Array, form: Form) -> tuple[dcc.Recursion, _State]:
-    _, x, recursion = _set_up(draw, history, form)
-    recent = x[jnp.maximum(days - jnp.arange(max(form.window, 1), 0, -1), 0)]
-    q = dcc.state_after(recursion, dcc.news(recursion, x, form.window), days)
+def _after(
+    draw: _Draw, history: _History, days: Array, equations: Equations
+) -> tuple[dcc.Recursion, _State]:
+    _, x, recursion = _set_up(draw, history, equations)
+    recent = x[jnp.maximum(days - jnp.arange(max(equations.window, 1), 0, -1), 0)]
+    q = dcc.state_after(recursion, dcc.news(recursion, x, equations.window), days)
     return recursion, _State(q, recent)
 
 
@@ -106,13 +118,13 @@ def _filter(
     filled: Float[Array, "room series"],
     seen: Float[Array, "room series"],
     days: Array,
-    form: Form,
+    equations: Equations,
 ) -> tuple[_State, tuple[_State, Array]]:
     """The state after the first `days` rows, and each row's state and log density.
 
     The rest are padding, which costs no time.
     """
-    x, margins = form.quantiles(draw.values, filled)
+    x, margins = equations.quantiles(draw.values, filled)
 
     def step(
         day: Array, carry: tuple[_State, tuple[_State, Array]]
@@ -120,7 +132,7 @@ def _filter(
         state, paths = carry
         recent = jnp.concatenate([state.recent[1:], x[day][None]])
         joint, q = dcc.next_day(
-            recursion, form.window, state.q, recent, seen[day], _nu(draw.values)
+            recursion, equations.window, state.q, recent, seen[day], _nu(draw.values)
         )
         today = state, joint[0] + seen[day] @ margins[day]
         return _State(q, recent), jax.tree.map(
@@ -136,19 +148,19 @@ def _simulate(
     values: Arrays,
     recursion: dcc.Recursion,
     state: _State,
-    form: Form,
+    equations: Equations,
     paths: int,
     days: int,
 ) -> AnyArray:
-    x = dcc_paths.simulate(key, recursion, form.window, *state, _nu(values), paths, days)
-    return form.scores(values, x)
+    x = dcc_paths.simulate(key, recursion, equations.window, *state, _nu(values), paths, days)
+    return equations.scores(values, x)
 
 
 @dataclass(frozen=True)
 class _NextScores:
     """Q can be too near singular for float32, so these scores are in float64."""
 
-    form: Form
+    equations: Equations
 
     def __call__(
         self,
@@ -158,15 +170,19 @@ class _NextScores:
         states: _State,
         paths: int,
     ) -> Array:
-        return _simulate(key, *rows((*model, states), draw), self.form, paths, 1)[0]
+        return _simulate(key, *rows((*model, states), draw), self.equations, paths, 1)[0]
 
 
 def _among(
-    draw: _Draw, history: _History, series: Array, form: Form
+    draw: _Draw, history: _History, series: Array, equations: Equations
 ) -> tuple[dcc.Recursion, int, Array]:
     """The recursion, the window and the x of some series alone."""
-    _, x, recursion = _set_up(draw, history, form)
-    return recursion.of_entries(lambda matrix: matrix[series][:, series]), form.window, x[:, series]
+    _, x, recursion = _set_up(draw, history, equations)
+    return (
+        recursion.of_entries(lambda matrix: matrix[series][:, series]),
+        equations.window,
+        x[:, series],
+    )
 
 
 def _correlation(
@@ -175,14 +191,14 @@ def _correlation(
     series: Array,
     weights: Array,
     first: Array,
-    form: Form,
+    equations: Equations,
     days: int,
 ) -> Array:
-    return dcc.mean_correlation(*_among(draw, history, series, form), weights, first, days)
+    return dcc.mean_correlation(*_among(draw, history, series, equations), weights, first, days)
 
 
-def _correlations(draw: _Draw, history: _History, series: Array, form: Form) -> Array:
-    return dcc.correlations(*_among(draw, history, series, form)).astype(jnp.float32)
+def _correlations(draw: _Draw, history: _History, series: Array, equations: Equations) -> Array:
+    return dcc.correlations(*_among(draw, history, series, equations)).astype(jnp.float32)
 
 
 class DccFit(CopulaFit[Dcc]):
@@ -209,8 +225,8 @@ class DccFit(CopulaFit[Dcc]):
     criteria_values: Float[np.ndarray, " 3"] = pending()
 
     @cached_property
-    def _form(self) -> Form:
-        return Form.of(self.spec)
+    def _equations(self) -> Equations:
+        return Equations.of(self.spec)
 
     @property
     def draws(self) -> int:
@@ -237,7 +253,7 @@ class DccFit(CopulaFit[Dcc]):
 
     def _bytes(self, days: int, series: int) -> int:
         """Roughly what a draw takes to go over the history, with some days' matrices at once."""
-        panels = self._history.filled.nbytes * (6 + 2 * self._form.window)
+        panels = self._history.filled.nbytes * (6 + 2 * self._equations.window)
         return panels + dcc.bytes_a_day(len(self.names)) + days * dcc.bytes_a_day(series)
 
     def _by_span(
@@ -258,7 +274,7 @@ class DccFit(CopulaFit[Dcc]):
                 *more,
                 at,
                 bytes_each=self._bytes(span, series),
-                form=self._form,
+                equations=self._equations,
                 days=span,
             )
             parts.append(values[:, start - at :])
@@ -269,7 +285,9 @@ class DccFit(CopulaFit[Dcc]):
         """Every draw's recursion, and its state for the next day."""
         shared = self._history, len(self.filled)
         size = self._bytes(0, 0)
-        return execution.mapped(_after, (self._draws,), *shared, bytes_each=size, form=self._form)
+        return execution.mapped(
+            _after, (self._draws,), *shared, bytes_each=size, equations=self._equations
+        )
 
     def _with_days(self, scores: np.ndarray) -> Self:
         filled = moments.filled(scores, self.precision, len(self.scores))
@@ -283,7 +301,7 @@ class DccFit(CopulaFit[Dcc]):
         A few new days go on from tomorrow's state. Others are filtered from the first day.
         """
         new = day == len(self.scores)  # otherwise the fit was rewound, and has these days already
-        if new and len(scores) <= self.days_at_once and day >= self._form.window:
+        if new and len(scores) <= self.days_at_once and day >= self._equations.window:
             return self.advance_by_day(key, scores, day)[:2]
         fit = self._with_days(scores) if new else self
         days = max(len(scores), 32)  # short updates share a compilation
@@ -310,11 +328,11 @@ class DccFit(CopulaFit[Dcc]):
             np.pad(1.0 * ~np.isnan(scores), room),
             len(scores),
             bytes_each=self.days_at_once * dcc.bytes_a_day(len(self.names)),
-            form=self._form,
+            equations=self._equations,
         )
         vars(fit)["_tomorrow"] = recursion, state  # nothing else has seen the new fit yet
         states, by_draw = jax.tree.map(lambda path: path.swapaxes(0, 1)[: len(scores)], by_day)
-        simulate = Partial(_NextScores(self._form), (self.parameter_draws(), recursion))
+        simulate = Partial(_NextScores(self._equations), (self.parameter_draws(), recursion))
         copula = DailyCopula(self.draws, states, simulate, factorises=True)
         return fit, logsumexp(by_draw, 1) - np.log(self.draws), copula
 
@@ -359,14 +377,14 @@ class DccFit(CopulaFit[Dcc]):
             (keys, *rows((self.parameter_draws(), *self._tomorrow), draws)),
             bytes_each=paths * self.path_bytes(days),
             tuned=True,
-            form=self._form,
+            equations=self._equations,
             paths=paths,
             days=days,
         )
 
     def path_bytes(self, days: int) -> int:
         """A path also carries its own matrix, or the news that makes it."""
-        vectors = max(self._form.window, 2)
+        vectors = max(self._equations.window, 2)
         return super().path_bytes(days) + dcc_paths.path_bytes(len(self.names), vectors, days)
 
     def simulate_given(
@@ -396,7 +414,7 @@ class DccFit(CopulaFit[Dcc]):
             self._history,
             series,
             bytes_each=self._bytes(len(self._history.filled), len(series)),
-            form=self._form,
+            equations=self._equations,
         )
         return np.asarray(sum(by_draw))[: len(self.filled)] / len(draws)
 
@@ -431,7 +449,7 @@ class DccFit(CopulaFit[Dcc]):
             draw = _Draw(np.array(0), point, None)
             days = int(self.trained)
             value = float(
-                np.sum(_log_scores_at(draw, self._history, 0, form=self._form, days=days))
+                np.sum(_log_scores_at(draw, self._history, 0, equations=self._equations, days=days))
             )
         elif composite:
             return {"composite_log_likelihood_per_pair": value, "parameters": count}

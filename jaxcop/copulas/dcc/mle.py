@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas.dcc.posterior import Data, Point, Posterior
-from jaxcop.copulas.dcc.structure import Form
+from jaxcop.copulas.dcc.structure import Equations
 from jaxcop.inference.executors import Executor
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.copulas.dcc import composite
@@ -252,7 +252,7 @@ class Parts(NamedTuple):
 
 def maximise(
     run: Executor,
-    form: Form,
+    equations: Equations,
     offsets: np.ndarray | None,
     start: Array,
     data: Data,
@@ -265,8 +265,11 @@ def maximise(
 
     A likelihood of one part is a single program. A larger one takes all the cores for each call.
     """
-    parts = Parts.of(*data.scores.shape, offsets)
-    objective = Objective(Posterior(form, parts.span), regularised, jackknife and start.size > 0)
+    days, series = data.scores.shape
+    parts = Parts.of(days, series, offsets)
+    objective = Objective(
+        Posterior(equations, parts.span), regularised, jackknife and start.size > 0
+    )
     tolerance = _TOLERANCE if regularised else _PLAIN_TOLERANCE
     if len(parts.every) == 1:
         return run.call(

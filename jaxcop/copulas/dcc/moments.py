@@ -54,7 +54,7 @@ def filled(scores: np.ndarray, precision: np.ndarray, first_day: int) -> np.ndar
     definite.
     """
     result = scores.copy()
-    for row in np.flatnonzero(np.isnan(scores).any(1)):
+    for row in np.flatnonzero(np.isnan(scores).any(1)).tolist():
         result[row] = _filled_day(scores[row], _shock(first_day + row, len(precision)), precision)
     return np.clip(result, -SCORE_LIMIT, SCORE_LIMIT)
 

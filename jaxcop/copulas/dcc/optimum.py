@@ -62,7 +62,7 @@ class MaximumLikelihood(DccSteps[Result]):
         prepared, data = self.prepare(run, panel)
         maximum = mle.maximise(
             run,
-            *(self.form, self.offsets, prepared.start, data, prepared.weight),
+            *(self.equations, self.offsets, prepared.start, data, prepared.weight),
             regularised=self.spec.regularised,
             jackknife=self._jackknife,
         )
@@ -133,7 +133,7 @@ class MaximumLikelihood(DccSteps[Result]):
             intervals[name] = np.maximum(lower, parameter.low), np.minimum(upper, parameter.high)
         if targeting:
             point = Point(maximum.points.x[1], maximum.points.long_run[1])
-            figures = uncertainty.targeted(self.form, point, seen, estimate, spread, job)
+            figures = uncertainty.targeted(self.equations, point, seen, estimate, spread, job)
             rows["rho"] = self.axes["rho"], *figures
             intervals["rho"] = uncertainty.correlation_interval(*figures)
         fit = self.fitted(given.scores, prepared, kept, log_likelihood)

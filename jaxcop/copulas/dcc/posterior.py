@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcop.copulas.dcc import coordinates, moments, structure
-from jaxcop.copulas.dcc.structure import Form, Values
+from jaxcop.copulas.dcc.structure import Equations, Values
 from jaxcop.copulas.dcc.targets import Nudge, Targets
 from jaxcop.inference.parameters import Parameter
 from jaxcop.inference.pure import Panel
@@ -90,7 +90,7 @@ class Point(NamedTuple):
 class Posterior:
     """The target for NUTS, and the likelihood of a part of the sample."""
 
-    form: Form
+    equations: Equations
     span: int = 0
     """If not 0, a part is so many days. Otherwise it is some pairs."""
 
@@ -117,23 +117,25 @@ class Posterior:
         A `part` is the first day of a span, or the offsets of the pairs to sum over. `nudge` is
         added to the sample moments.
         """
-        form = self.form
+        equations = self.equations
         nu = values["nu"][0] if "nu" in values else None
-        x, margins = form.quantiles(values, data.scores)
-        means = form.targets(values, x, data.seen.max(1), data.shrinkage, nudge)
-        recursion = form.recursion(values, means)
+        x, margins = equations.quantiles(values, data.scores)
+        means = equations.targets(values, x, data.seen.max(1), data.shrinkage, nudge)
+        recursion = equations.recursion(values, means)
         if part is None:
-            joint = dcc.log_density(recursion, form.window, x, data.seen, nu)
+            joint = dcc.log_density(recursion, equations.window, x, data.seen, nu)
             uses = data.seen
         elif self.span:
             day = jnp.arange(len(x))
             start = jnp.minimum(part, len(x) - self.span)
-            some = dcc.span_log_density(recursion, form.window, x, data.seen, nu, start, self.span)
+            some = dcc.span_log_density(
+                recursion, equations.window, x, data.seen, nu, start, self.span
+            )
             inside = (day >= part) & (day < part + self.span)
             joint = jnp.where(inside, lax.dynamic_update_slice(0 * x[:, 0], some, (start,)), 0)
             uses = jnp.where(inside[:, None], data.seen, 0)
         else:
-            joint = composite.log_density(recursion, form.window, x, data.seen, nu, part)
+            joint = composite.log_density(recursion, equations.window, x, data.seen, nu, part)
             uses = composite.partners(data.seen, part)
         return joint + (uses * margins).sum(1), Point.of(x, means)
 

@@ -9,7 +9,7 @@ from jaxcop.copulas.dcc import coordinates, moments, posterior, structure
 from jaxcop.copulas.dcc.fitted import DccFit
 from jaxcop.copulas.dcc.posterior import Data, Prepared
 from jaxcop.copulas.dcc.settings import Dcc
-from jaxcop.copulas.dcc.structure import Form, Values
+from jaxcop.copulas.dcc.structure import Equations, Values
 from jaxcop.copulas.estimator import PureCopula, Sample
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
@@ -32,7 +32,7 @@ class DccSteps(PureCopula[R]):
         self.names = tuple(names)
         self.method = inference.method or "nuts"
         self.spec = spec = asked.settled(series, self.method)
-        self.form = Form.of(spec)
+        self.equations = Equations.of(spec)
         self.parameters = structure.parameters(spec, names)
         self.axes = {name: structure.axis(name, names) for name in spec.parameters}
         composite = spec.likelihood == "composite"

@@ -114,8 +114,8 @@ def require_definite(rho: np.ndarray, series: int, what: str) -> None:
 
 
 @dataclass(frozen=True)
-class Form:
-    """The shape of a model, as far as compiled code depends on it."""
+class Equations:
+    """Which recursion and density a copula has: all that compiled code depends on."""
 
     dynamics: str
     window: int
@@ -125,8 +125,8 @@ class Form:
     """Whether a target from the sample allows for the dynamics."""
 
     @classmethod
-    def of(cls, spec: Dcc) -> "Form":
-        """The form of a copula's settings."""
+    def of(cls, spec: Dcc) -> "Equations":
+        """Those of a copula's settings."""
         window = spec.window if spec.dynamics == "tse-tsui" else 0
         corrected = spec.target == "consistent" and spec.dynamics != "constant"
         return cls(spec.dynamics, window, spec.family, corrected)

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from jaxcop.copulas.dcc import mle, moments, structure
 from jaxcop.copulas.dcc.posterior import Point
-from jaxcop.copulas.dcc.structure import Form, Values
+from jaxcop.copulas.dcc.structure import Equations, Values
 from jaxcop.inference.estimates import NORMAL_975
 from jaxcop.inference.job import Job
 from jaxcop.inference.sandwich import FirstStage
@@ -14,12 +14,13 @@ from jaxcop.inference.sandwich import FirstStage
 _BIAS_ERROR = 0.5
 
 
-def _target_influence(slopes: np.ndarray, x: np.ndarray, counted: np.ndarray) -> np.ndarray:
+def _target_influence(slopes: np.ndarray, x: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """How each day moves the (parameter, 2, series, series) slopes' products with the sample
     moments.
     """
     both = np.stack([x, np.minimum(x, 0)])
     by_day = ((both @ slopes) * both).sum((1, 3)).T
+    counted = np.any(seen, 1)
     weights = counted / counted.sum()
     return weights[:, None] * (by_day - weights @ by_day)
 
@@ -47,7 +48,7 @@ def covariance(
     by_day = by_day - by_day.mean(0)
     if targeting:
         x = maximum.points.x[0, :days]
-        by_day += _target_influence(differenced(slopes.moments), x, seen.any(1))
+        by_day += _target_influence(differenced(slopes.moments), x, seen)
     if first_stage is not None:
         by_day += first_stage(differenced(slopes.scores[:, :days]) * seen)
     # The prior counts as evidence, whose variance is its curvature.
@@ -91,7 +92,7 @@ def _gain(values: Values, name: str) -> np.ndarray:
 
 
 def targeted(
-    form: Form,
+    equations: Equations,
     point: Point,
     seen: Bool[np.ndarray, "days series"],
     estimate: Values,
@@ -105,12 +106,12 @@ def targeted(
     """
     x = point.x[: len(seen)]
     rho, correction, lift = structure.by_pair(point.long_run)
-    if not form.corrected:
+    if not equations.corrected:
         return rho, moments.target_errors(x, seen, 0, 0)
     gain = max(_gain(estimate, "a").item(), 1e-12)
     error = moments.target_errors(x, seen, gain, _gain(estimate, "g").item())
     low, high = np.quantile(_gain(draws, "a"), [0.1587, 0.8413])
-    size = gain if form.window else 1 + gain
+    size = gain if equations.window else 1 + gain
     error = np.hypot(error, (correction - lift) * (high - low) / 2 / size)
     if (moved := np.abs(lift) > error).any():
         job.warn(

@@ -9,19 +9,24 @@ keeps them out of the density.
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Float, PyTree, Shaped
+from jax.typing import DTypeLike
+from jaxtyping import Float, Shaped
 
 from jaxcop_kernels.distributions import mixing
 from jaxcop_kernels.numerics import backend, linear
-from jaxcop_kernels.numerics.arrays import AnyArray, gather, log
+from jaxcop_kernels.numerics.arrays import gather, log
 from jaxcop_kernels.numerics.frozen import Frozen
 from jaxcop_kernels.numerics.unrolled_cholesky import Gaussian
 
+R = TypeVar("R")
+News = tuple[Array, ...]
+"""What `news` gives, for some days or one."""
 FEW = 4
 """Up to this many series, the factorisation is written out and vectorised over the days."""
 
@@ -38,11 +43,6 @@ class Recursion(Frozen):
     def of_entries(self, pick: Callable[[Array], Array]) -> "Recursion":
         """The recursion of the entries that `pick` takes from a matrix."""
         return self.replace(first=pick(self.first), intercept=pick(self.intercept))
-
-
-def take(matrix: Float[Array, "series series"], rows: AnyArray, columns: AnyArray) -> Array:
-    """Entries that are all different. Saying so keeps atomic adds out of the gradient."""
-    return jnp.asarray(matrix).at[rows, columns].get(unique_indices=True)
 
 
 def diagonal(matrix: Float[Array, "*batch series series"]) -> Float[Array, "*batch series"]:
@@ -105,7 +105,7 @@ def news(
 
 
 def step(
-    recursion: Recursion, q: Float[Array, "series series"], today: tuple[Array, Array, Array]
+    recursion: Recursion, q: Float[Array, "series series"], today: News
 ) -> Float[Array, "series series"]:
     """Tomorrow's Q, from one day of `news`."""
     vectors, weights, filling = today
@@ -115,15 +115,15 @@ def step(
     return recursion.intercept + filling * recursion.first + fresh + recursion.persistence * q
 
 
-def _matrices(recursion: Recursion, start: Array, days: tuple[Array, ...]) -> Array:
+def _matrices(recursion: Recursion, start: Array, days: News) -> Array:
     """Each day's Q, from `start` on and all at once; `days` is their `news`."""
     drive = jax.vmap(lambda *today: step(recursion, jnp.zeros_like(start), today))(*days)
     return linear.recur(recursion.persistence, drive, start)[1]
 
 
 def _along(
-    function: Callable[..., PyTree], recursion: Recursion, start: Array, days: PyTree, *more: Array
-) -> PyTree:
+    function: Callable[..., R], recursion: Recursion, start: Array, days: News, *more: Array
+) -> R:
     """`function` of each day's Q and its rows of `more`.
 
     A CPU keeps one matrix at a time, in its cache.
@@ -131,14 +131,14 @@ def _along(
     if backend.accelerated():
         return jax.vmap(function)(_matrices(recursion, start, days), *more)
 
-    def one(q: Array, today: PyTree) -> tuple[Array, PyTree]:
+    def one(q: Array, today: tuple[News, tuple[Array, ...]]) -> tuple[Array, R]:
         return step(recursion, q, today[0]), function(q, *today[1])
 
     return lax.scan(one, start, (days, more))[1]
 
 
 def radial(
-    log_det: Float[Array, "..."], square: Float[Array, "..."], count: Array, nu: Array | None
+    log_det: Float[Array, "..."], square: Float[Array, "..."], count: Array | int, nu: Array | None
 ) -> Float[Array, "..."]:
     """The log density of a unit-variance normal or t, less log(2 pi) / 2 a dimension and its gamma
     functions.
@@ -148,7 +148,7 @@ def radial(
     )
 
 
-def radial_constants(size: int, nu: Array | None, dtype: PyTree) -> Array:
+def _radial_constants(size: int, nu: Array | None, dtype: DTypeLike) -> Array:
     """What `radial` leaves out, for 0 to `size` dimensions."""
     count = jnp.arange(size + 1, dtype=dtype)
     if nu is None:
@@ -168,7 +168,9 @@ def _quadratic(matrix: Array, vector: Array) -> tuple[Array, Array]:
 
 
 @_quadratic.defjvp
-def _quadratic_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+def _quadratic_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """One inverse serves every derivative; autodiff through the factorisation costs several."""
     matrix, vector = primals
     in_matrix, in_vector = tangents
@@ -183,7 +185,7 @@ def _quadratic_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 def _dense_log_density(
     recursion: Recursion,
     start: Array,
-    days: tuple[Array, ...],
+    days: News,
     x: Array,
     seen: Array,
     nu: Array | None,
@@ -202,11 +204,11 @@ def _dense_log_density(
     return radial(log_det, square, seen.sum(1), nu) + _constants(seen, nu, x.dtype)
 
 
-def _constants(seen: Array, nu: Array | None, dtype: PyTree) -> Array:
-    return gather(radial_constants(seen.shape[1], nu, dtype), seen.sum(1).astype(int))
+def _constants(seen: Array, nu: Array | None, dtype: DTypeLike) -> Array:
+    return gather(_radial_constants(seen.shape[1], nu, dtype), seen.sum(1).astype(int))
 
 
-def entries(
+def _entries(
     recursion: Recursion,
     sides: tuple[Array, Array],
     weights: Float[Array, "days vectors"],
@@ -246,7 +248,7 @@ def _small_log_density(
             return every[:, i, j]
         sides = vectors[:, :, i, None], vectors[:, :, j, None]
         own = recursion.of_entries(lambda matrix: matrix[i, j])
-        return entries(own, sides, weights, filling)[:, 0]
+        return _entries(own, sides, weights, filling)[:, 0]
 
     root = [seen[:, i] if window else jnp.sqrt(1 / path(i, i)) * seen[:, i] for i in range(size)]
     matrix = [
@@ -342,9 +344,7 @@ def mean_correlation(
     return _along(one, recursion, state_after(recursion, fresh, first), part)
 
 
-def state_after(
-    recursion: Recursion, days: tuple[Array, ...], count: Array
-) -> Float[Array, "series series"]:
+def state_after(recursion: Recursion, days: News, count: Array) -> Float[Array, "series series"]:
     """Q after the first `count` days of `news`, as one weighted product rather than a recursion."""
     vectors, weights, filling = days
     age = count - 1 - jnp.arange(len(vectors))

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.distributions import mixing
@@ -78,7 +78,9 @@ def simulate(
     recent = jnp.broadcast_to(recent[:, None], (len(recent), paths, series))
     inputs = jnp.arange(days), jax.random.split(for_days, (days, 3)), radius
 
-    def direct(carry: tuple[Array, Array], today: PyTree) -> tuple[tuple[Array, Array], Array]:
+    def direct(
+        carry: tuple[Array, Array], today: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
         """Paths run along the last axis here, where a CPU's vectors are."""
         q, recent = carry
         _, keys, radius = today
@@ -94,7 +96,9 @@ def simulate(
         first = jnp.broadcast_to(q[..., None], (series, series, paths)), recent.swapaxes(1, 2)
         return lax.scan(direct, first, inputs)[1].swapaxes(1, 2)
 
-    def summed(carry: tuple[Array, Array], today: PyTree) -> tuple[tuple[Array, Array], Array]:
+    def summed(
+        carry: tuple[Array, Array], today: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
         past, recent = carry
         day, keys, radius = today
         common = (

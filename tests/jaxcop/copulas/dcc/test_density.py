@@ -207,7 +207,7 @@ def test_nuts_passes_gewekes_test():
     found = Applied(panel(6, 3), "nuts", **settings)
     target = found.target
     data = found.data
-    form = found.steps.form
+    form = found.steps.equations
     scale = np.array([1.3, 1.3, 1.3, 0.4, 0.4, 0.4])
     first = jax.tree.map(
         lambda leaf: jnp.asarray(leaf[0]),

@@ -8,7 +8,7 @@ from scipy import special
 
 import jaxcop as jc
 from jaxcop.copulas.dcc import moments, targets
-from jaxcop.copulas.dcc.structure import Form
+from jaxcop.copulas.dcc.structure import Equations
 from jaxcop_kernels.numerics.compilation import jit
 from tests.dcc import Applied
 
@@ -57,7 +57,7 @@ def test_the_default_fit_of_five_series_recovers_the_long_run_correlation():
 def target_at(scores, a, b, **settings):
     applied = Applied(scores, family="gaussian", shrinkage=0, **settings)
     values = {"a": np.array([a]), "b": np.array([b])}
-    return jit(applied.steps.form.targets)(values, scores, np.ones(len(scores)), 0.0)
+    return jit(applied.steps.equations.targets)(values, scores, np.ones(len(scores)), 0.0)
 
 
 def test_engles_target_is_consistent_where_the_samples_is_not(x64):
@@ -123,7 +123,7 @@ def test_the_error_of_an_asymmetric_target_is_its_spread_over_samples(x64):
         today[:, 1] = rho * today[:, 0] + np.sqrt(1 - rho**2) * today[:, 1]
         news, down = (v[:, None] * v[..., None] for v in (today, today.clip(max=0)))
         q = (1 - a - b) * long_run + a * news + g * (down - falls) + b * q
-    form = Form.of(jc.copulas.Dcc(family="gaussian", dynamics="adcc"))
+    form = Equations.of(jc.copulas.Dcc(family="gaussian", dynamics="adcc"))
     values = {"a": np.array([a]), "b": np.array([b]), "g": np.array([g])}
     target = jit(lambda one: form.targets(values, one, np.ones(3000), 0.0).target)
     found = [unit(np.asarray(target(one)))[0, 1] for one in x]
