@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-_THE_TESTS_OWN = ("JAX_", "XLA_", "XDG_", "PYTEST_", "OMP_", "OPENBLAS_", "MKL_")
+_THE_TESTS_OWN = ("JAX_", "JAXCOP_", "XLA_", "XDG_", "PYTEST_", "OMP_", "OPENBLAS_", "MKL_")
 
 
 def environment(home: Path) -> dict[str, str]:

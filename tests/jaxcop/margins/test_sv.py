@@ -24,7 +24,6 @@ from tests.models import estimator_of
 @pytest.mark.parametrize(
     "form", ["cpu", pytest.param("accelerator", marks=pytest.mark.long)], indirect=True
 )
-@pytest.mark.long
 def test_geweke(form):
     """Three series of 4, 4 and 3 days, with an intercept and a covariate.
 

@@ -200,7 +200,6 @@ def test_the_joint_density_and_its_gradient():
     assert float(gradient @ away) == pytest.approx(float(ends[0] - ends[1]) / 2e-5, rel=1e-4)
 
 
-@pytest.mark.long
 def test_nuts_passes_gewekes_test():
     days = 6
     settings = {"dynamics": "dcc", "priors": {"nu": "Uniform(4, 12)"}, "regularised": False}

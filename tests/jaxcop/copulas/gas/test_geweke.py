@@ -140,7 +140,6 @@ def values_of(state, data):
     return {name: data.parameters[name].constrain(free)[0] for name, free in state.free.items()}
 
 
-@pytest.mark.long
 def test_gibbs_is_exact_for_constant_loadings():
     data = setting(jc.copulas.StaticFactor)
 
@@ -154,7 +153,6 @@ def test_gibbs_is_exact_for_constant_loadings():
     geweke.check(step, first_gibbs_state(data), 16_000, to_uniforms)
 
 
-@pytest.mark.long
 def test_gibbs_parameter_moves_are_exact_for_moving_loadings():
     data = setting(jc.copulas.GasFactor)
 

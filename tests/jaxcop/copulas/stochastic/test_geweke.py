@@ -52,7 +52,7 @@ LAWS = {
     "form", ["cpu", pytest.param("accelerator", marks=pytest.mark.long)], indirect=True
 )
 @pytest.mark.usefixtures("form")
-@pytest.mark.long
+@pytest.mark.long_when("constant")
 def test_the_full_sweep(spec):
     structure = Structure(spec, NAMES)
     rng = np.random.default_rng(0)
