@@ -4,12 +4,14 @@ A model hands pure functions of one fit's arrays to an `Executor`, and passes th
 without looking at the values. So the same code serves both.
 """
 
+import copy
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Protocol, TypeVar
+from functools import partial
+from typing import Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +45,7 @@ class Executor(ABC):
     """
 
     inference: Inference
+    _scope = ""
 
     @abstractmethod
     def key(self, purpose: str) -> RawKey:
@@ -98,6 +101,21 @@ class Executor(ABC):
     ) -> Sampled[S]:
         """Run the chains from their stacked first `state`, in `inference.precision` by default."""
 
+    def scoped(self, scope: str) -> Self:
+        """The same fits, with random keys and checkpoints of their own for one part of a model."""
+        part = copy.copy(self)
+        part._scope += scope
+        return part
+
+    def revised(self, revise: Callable[..., R], result: R, *arguments: object) -> R:
+        """A step's `result` after `revise(sample, result, *arguments)` of each fit on the host.
+
+        It is for rare work whose shapes depend on the values, and must keep the result's own.
+        `sample(stage, sampler, state, data, plan, title)` runs more chains for that fit. Inside a
+        caller's `jit` there is no host, and the result stands.
+        """
+        return result
+
     def timed(self, stage: str) -> AbstractContextManager[None]:
         """Add the block's wall time to a stage of the fit's record."""
         return nullcontext()
@@ -152,11 +170,12 @@ class Batched(Executor):
         self._jobs = jobs
         self._distinct = {id(job): job for job in jobs}.values()  # repeats may fill the batch
         self._rehearsal = rehearsal
+        self._scope = jobs[0].scope
 
     def key(self, purpose: str) -> RawKey:
         """Each fit's comes from its own seed alone."""
         seeds = np.array([[0, job.inference.seed] for job in self._jobs], np.uint32)
-        keys = PerFit(seeds ^ _mask(purpose + self._jobs[0].scope))
+        keys = PerFit(seeds ^ _mask(purpose + self._scope))
         return fits.shapes_only(keys) if self._rehearsal else keys
 
     def _for_all(self, tree: R) -> R:
@@ -193,6 +212,28 @@ class Batched(Executor):
         while (live := fits.flags(going(state))).any():
             state = fits.either(live, steps(state), state)
         return state
+
+    def revised(self, revise: Callable[..., R], result: R, *arguments: object) -> R:
+        """The fits take turns."""
+        if self._rehearsal:
+            return result
+        each = fits.apart((result, *arguments), len(self._jobs))
+        samplers = [partial(self._sample_alone, job) for job in self._jobs]
+        return fits.stacked([revise(one, *own) for one, own in zip(samplers, each, strict=True)])
+
+    def _sample_alone(
+        self,
+        job: Log,
+        stage: str,
+        sampler: Sampler[S, D],
+        state: S,
+        data: D,
+        plan: Plan,
+        title: str,
+    ) -> Sampled[S]:
+        alone = copy.copy(self)
+        alone._jobs = [job]
+        return fits.apart(alone.sample(stage, sampler, state, data, plan, title=title), 1)[0]
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
@@ -236,7 +277,7 @@ class Batched(Executor):
         """The run, with progress, checkpoints and the stopping rule."""
         plan = run.plan
         first = self._jobs[0]
-        stage += first.scope
+        stage += self._scope
         checkpoints = first.checkpoints if len(self._jobs) == 1 else None
         saved = checkpoints.read(stage) if checkpoints else None
         reason = ""
@@ -279,7 +320,7 @@ class Traced(Executor):
 
     def key(self, purpose: str) -> RawKey:
         """For `jax.random.key(seed)`, it is the one that a `Batched` fit of that seed has."""
-        return self._key ^ _mask(purpose)
+        return self._key ^ _mask(purpose + self._scope)
 
     def map(
         self,

@@ -1,11 +1,11 @@
 """GARCH-family margins at known parameters, to simulate from."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxcop.core.errors import InputError
 from jaxcop.inference.parameters import Axis
@@ -24,7 +24,7 @@ _TYPICAL = {
 
 
 def example(
-    spec: Garch, names: Sequence[str], given: Mapping[str, Any]
+    spec: Garch, names: Sequence[str], given: Mapping[str, ArrayLike]
 ) -> tuple[GarchFit, pd.DataFrame]:
     """Margins that start at their long-run mean and variance. Empirical innovations are normal."""
     form = Form.of(spec)

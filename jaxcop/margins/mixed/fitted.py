@@ -30,12 +30,16 @@ def joined(place: np.ndarray, parts: Sequence[AnyArray]) -> np.ndarray:
     return np.concatenate([np.asarray(part) for part in parts], -1)[..., order]
 
 
+def covariate_rows(spec: Mixed, part: Margin) -> Int[np.ndarray, " own"]:
+    """The places of a part's covariates among all the parts'."""
+    return np.array([list(spec.covariate_names).index(name) for name in part.covariate_names], int)
+
+
 def own_covariates(
     spec: Mixed, part: Margin, values: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     """A part's share of the (days, covariates, series) values."""
-    rows = [list(spec.covariate_names).index(name) for name in part.covariate_names]
-    return values[:, rows][..., columns]
+    return values[:, covariate_rows(spec, part)][..., columns]
 
 
 class MixedFit(MarginFit[Mixed]):

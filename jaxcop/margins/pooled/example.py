@@ -1,11 +1,11 @@
 """Pooled margins at known parameters, to simulate from."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxcop.core.errors import InputError
 from jaxcop.inference.parameters import SINGLE, Axis
@@ -19,7 +19,7 @@ _DAILY_SD = 0.01, 0.02
 
 
 def example(
-    spec: Pooled, names: Sequence[str], given: Mapping[str, Any]
+    spec: Pooled, names: Sequence[str], given: Mapping[str, ArrayLike]
 ) -> tuple[PooledFit, pd.DataFrame]:
     """Margins whose daily sds start from 1% to 2%, with a long past behind their levels."""
     typical = {name: np.array([TYPICAL[name]]) for name in SHARED}

@@ -10,7 +10,6 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.core import sizes
-from jaxcop.core.errors import InputError
 from jaxcop.inference.component import pending
 from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit
@@ -95,12 +94,7 @@ class PooledFit(MarginFit[Pooled]):
 
     def _recur(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
         state, parts = self._run(returns)
-        if (lost := ~np.isfinite(parts).all(0)).any():
-            row, column = np.argwhere(lost)[0]
-            raise InputError(
-                f"The pooled volatility of {self.names[column]} broke down on row {day + row + 1}. "
-                "Look for wrong prices there."
-            )
+        structure.require_finite(parts, self.names, day)
         filtered = Filtered(*np.where(np.isnan(returns), np.nan, parts))
         return self.replace(state=state), filtered
 

@@ -8,28 +8,26 @@ So both come from a Gaussian filter, of which only the changes from the estimate
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxcop.core import sizes
-from jaxcop.inference.component import Arrays
+from jaxcop.inference.component import Arrays, rows
 from jaxcop.margins import uncertainty
 from jaxcop.margins.packing import pack, unpack
-from jaxcop.margins.sv import start
+from jaxcop.margins.sv import filtering, start
 from jaxcop.margins.sv.priors import LEAST_NU
 from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop_kernels.margins import sv
-from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.execution.threads import thread_map
+from jaxcop_samplers import execution
 
 _STEP = 1e-4
 # The default priors' sds, roughly, in the coordinates of `_free` and for returns of unit size.
 _SPREADS = {"level": 3.0, "persistence": 0.5, "sigma2": 2.0, "leverage": 0.9, "nu": 0.8}
 # The filter has forgotten its start after so many observations.
 _MEMORY = 512
-
-_filter = quick_jit(sv.gaussian_filter)
+_BYTES_A_CELL = 40
 
 
 class Draw(NamedTuple):
@@ -50,7 +48,7 @@ def _free(name: str, value: np.ndarray, dist: str) -> np.ndarray:
     return value
 
 
-def _moved(name: str, value: np.ndarray, step: PyTree, dist: str) -> np.ndarray:
+def _moved(name: str, value: np.ndarray, step: np.ndarray | float, dist: str) -> np.ndarray:
     """A value after a step in the coordinate of `_free`."""
     free = _free(name, value, dist) + step
     if name in ("persistence", "leverage"):
@@ -60,30 +58,34 @@ def _moved(name: str, value: np.ndarray, step: PyTree, dist: str) -> np.ndarray:
     return free
 
 
-class _Sample:
-    """Some days of each series, with their gaps closed up."""
+def _filter(
+    values: dict[str, Array],
+    returns: Float[Array, "days series"],
+    seen: Bool[Array, "days series"],
+    regressors: dict[str, Array],
+) -> tuple[Array, Array, Array]:
+    residuals = returns - sum(values[name] * one for name, one in regressors.items())
+    model = filtering.Model.of(values).volatility
+    if "nu" in values:
+        model = sv.HeavyTailed(**model.by_name(), nu=values["nu"], gamma=values.get("gamma"))
+    return sv.gaussian_filter(model, residuals, seen)
 
-    def __init__(
-        self, spec: StochasticVolatility, returns: np.ndarray, regressors: np.ndarray
-    ) -> None:
-        self._spec = spec
-        count = np.count_nonzero(~np.isnan(returns), 0).max()
-        self._returns, self._seen = (sizes.padded(part[:count]) for part in pack(returns))
-        self._regressors = [
-            sizes.padded(pack(np.where(np.isnan(returns), np.nan, one))[0][:count])
-            for one in regressors
-        ]
 
-    def filtered(self, values: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean and sd of tomorrow's log variance, and each packed day's log density."""
-        terms = zip(self._spec.coefficients, self._regressors, strict=True)
-        residuals = self._returns - sum(values[name] * one for name, one in terms)
-        leverage = values.get("leverage", 0 * values["level"])
-        fields: PyTree = values["level"], values["persistence"], values["sigma2"] ** 0.5, leverage
-        shapes: PyTree = values.get("nu"), values.get("gamma")
-        model = sv.HeavyTailed(*fields, *shapes) if "nu" in values else sv.Volatility(*fields)
-        mean, sd, log_density = jax.device_get(_filter(model, residuals, self._seen))
-        return mean, sd, log_density
+def _filtered(
+    spec: StochasticVolatility, sets: Arrays, returns: np.ndarray, regressors: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Under each of the (sets, series) values: the mean and sd of tomorrow's log variance, and each
+    packed day's log density.
+    """
+    count = np.count_nonzero(~np.isnan(returns), 0).max()
+    packed, seen = (sizes.padded(part[:count]) for part in pack(returns))
+    by_name = {
+        name: sizes.padded(pack(np.where(np.isnan(returns), np.nan, one))[0][:count])
+        for name, one in zip(spec.coefficients, regressors, strict=True)
+    }
+    size = _BYTES_A_CELL * packed.size
+    parts = execution.mapped(_filter, (sets,), packed, seen, by_name, bytes_each=size)
+    return tuple(map(np.asarray, parts))
 
 
 def _parameters(
@@ -97,26 +99,29 @@ def _parameters(
 ) -> Arrays:
     """(draws, series) values by name. A prior counts as one more observation of its parameter."""
     given = start.constraints(spec, names)
-    sample = _Sample(spec, returns, regressors)
-    base = sample.filtered(estimate)[2]
     scale = np.nanstd(returns, 0)
     sizes_of = np.sqrt(np.mean(regressors**2, 1))
     units = dict(zip(spec.coefficients, scale / np.where(sizes_of, sizes_of, 1), strict=True))
     units["gamma"] = scale
-    slopes = []
+    # The first set is the estimate, and each later one has a step in one parameter.
+    sets = {name: np.tile(value, (1 + len(estimate), 1)) for name, value in estimate.items()}
     spreads = []
-    for name, value in estimate.items():
+    in_spreads = []
+    for row, (name, value) in enumerate(estimate.items(), 1):
         step = _STEP * units.get(name, 1)
-        nudged = _moved(name, value, step, spec.dist)
+        sets[name][row] = nudged = _moved(name, value, step, spec.dist)
         spread = _SPREADS.get(name, 1) * units.get(name, np.ones(len(names)))
         if name in spec.priors:
             own = given[name].spread * step / (nudged - value)
             spread = np.where(np.isfinite(own), own, spread)
         if name in given:
             spread = np.where(given[name].is_free, spread, 0)
-        change = sample.filtered(estimate | {name: nudged})[2] - base
-        slopes.append(unpack(change, returns) * spread / step)
         spreads.append(spread)
+        in_spreads.append(spread / step)
+    base, *moved = _filtered(spec, sets, returns, regressors)[2]
+    slopes = [
+        unpack(one - base, returns) * unit for one, unit in zip(moved, in_spreads, strict=True)
+    ]
     scores = np.stack(slopes, -1)  # (days, series, parameters), in units of the priors' sds
     seen = np.nan_to_num(scores)
     curvature = np.einsum("tsi,tsj->sij", seen, seen) + np.eye(len(estimate))
@@ -146,12 +151,8 @@ def draws(
         spec, names, estimate, returns[:trained], regressors[:, :trained], weights, rng
     )
     later = np.cumsum(~np.isnan(returns)[::-1], 0)[::-1]
-    recent = _Sample(spec, np.where(later <= _MEMORY, returns, np.nan), regressors)
-    usual_mean, usual_sd, _ = recent.filtered(estimate)
-
-    def one(draw: int) -> Draw:
-        values = {name: each[draw] for name, each in drawn.items()}
-        mean, sd, _ = recent.filtered(values)
-        return Draw(values, mean - usual_mean, sd / usual_sd)
-
-    return thread_map(one, range(len(weights)))
+    sets = {name: np.vstack([value, drawn[name]]) for name, value in estimate.items()}
+    mean, sd, _ = _filtered(spec, sets, np.where(later <= _MEMORY, returns, np.nan), regressors)
+    return [
+        Draw(rows(sets, row), mean[row] - mean[0], sd[row] / sd[0]) for row in range(1, len(mean))
+    ]

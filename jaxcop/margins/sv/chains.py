@@ -1,20 +1,23 @@
 """Running the chains. Series are independent, so those that are slow to agree go on alone."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Int
 
 from jaxcop.inference import stopping
 from jaxcop.inference.component import Arrays
-from jaxcop.inference.job import Job
-from jaxcop.margins.sv import gibbs
+from jaxcop.inference.executors import Executor
 from jaxcop.margins.sv.state import Data, State
-from jaxcop_samplers.chains import runner
+from jaxcop_samplers.chains.runner import Plan, Sampled, Sampler
 
-_LENGTH = 600, 800
+T = TypeVar("T")
+_WARMUP = 600
+_DRAWS = 800
 _CHUNK = 100
 # Each later round runs this many times as long as the first, and is thinned to the same length.
 _MULTIPLES = 3, 10
@@ -23,11 +26,16 @@ _MOST_WORK = 3
 _FEWEST_SERIES = 10
 
 
-class Sampled(NamedTuple):
-    """(chain, draw, ..., series) draws, and (chain, draw) statistics."""
+class Posterior(NamedTuple):
+    """(chain, draw, ..., series) draws, their means, and (chain, draw) statistics."""
 
     draws: Arrays
+    mean: Arrays
     stats: Arrays
+
+
+def _columns(tree: T, series: Int[np.ndarray, " some"]) -> T:
+    return jax.tree.map(lambda leaf: leaf[..., series], tree)
 
 
 def _state_of(state: State, series: Int[np.ndarray, " some"]) -> State:
@@ -36,53 +44,55 @@ def _state_of(state: State, series: Int[np.ndarray, " some"]) -> State:
     walks = {
         name: walk._replace(factor=walk.factor[:, series]) for name, walk in state.walks.items()
     }
-    cut: PyTree = _columns({name: getattr(state, name) for name in last}, series)
+    cut = _columns({name: getattr(state, name) for name in last}, series)
     return state._replace(free=state.free[:, series], walks=walks, **cut)
-
-
-def _columns(tree: PyTree, series: np.ndarray | int) -> PyTree:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., series], tree)
 
 
 def _slow(draws: Arrays) -> Int[np.ndarray, " some"]:
     """The series whose draws would be warned of."""
-    doubts = stopping.shortfalls({name: np.moveaxis(v, -1, 0) for name, v in draws.items()}, False)
-    return np.flatnonzero([doubt is not None for doubt in doubts])
+    causes = stopping.shortfalls({name: np.moveaxis(v, -1, 0) for name, v in draws.items()}, False)
+    return np.flatnonzero([cause is not None for cause in causes])
 
 
-def _go_on(sampler: gibbs.Sweep, chains: runner.Sampled, data: Data, job: Job) -> Sampled:
-    """Replace the slow series' draws by those of longer runs."""
-    draws = dict(chains.draws)
-    invalid = chains.stats["invalid"]
+def _with_longer_runs(
+    sampler: Sampler[State, Data],
+    sample: Callable[..., Sampled[State]],
+    first: Posterior,
+    state: State,
+    data: Data,
+) -> Posterior:
+    """One fit's posterior, with the slow series' draws replaced by those of longer runs."""
+    draws = dict(first.draws)
+    invalid = first.stats["invalid"]
     count, length = invalid.shape
     series = np.arange(data.y.shape[1])
     budget = _MOST_WORK * max(len(series), _FEWEST_SERIES)
-    state = chains.state
     for multiple in _MULTIPLES:
         slow = _slow(_columns(draws, series))
         if not 0 < len(slow) * multiple <= budget:
             break
         series = series[slow]
-        longer = job.sample(
+        longer = sample(
             f"margins x{multiple}",
             sampler,
             _state_of(state, slow),
             _columns(data, series),
-            runner.Plan(0, multiple * length, chunk=_CHUNK),
-            title=f"Going on with {len(series)} series whose chains disagree",
+            Plan(0, multiple * length, chunk=_CHUNK),
+            f"Going on with {len(series)} series whose chains disagree",
         )
         for name, values in longer.draws.items():
             draws[name][..., series] = values[:, multiple - 1 :: multiple]
         invalid = invalid + longer.stats["invalid"].reshape(count, length, multiple).sum(-1)
         state = longer.state
-    return Sampled(draws, {"invalid": invalid})
+    mean = {name: values.mean((0, 1), dtype=float) for name, values in draws.items()}
+    return Posterior(draws, mean, {"invalid": invalid})
 
 
-def run(sampler: gibbs.Sweep, first: State, data: Data, job: Job) -> Sampled:
+def sample(run: Executor, sampler: Sampler[State, Data], first: State, data: Data) -> Posterior:
     """The length is the user's, if they gave one."""
-    warmup, draws = _LENGTH
-    plan = replace(job.plan(warmup, draws, chunk=_CHUNK, fewest=draws), later=())
-    chains = job.sample("margins", sampler, first, data, plan)
-    if job.inference.draws:
-        return Sampled(chains.draws, chains.stats)
-    return _go_on(sampler, chains, data, job)
+    plan = replace(run.plan(_WARMUP, _DRAWS, chunk=_CHUNK, fewest=_DRAWS), later=())
+    chains = run.sample("margins", sampler, first, data, plan)
+    posterior = Posterior(chains.draws, chains.mean, chains.stats)
+    if run.inference.draws:
+        return posterior
+    return run.revised(partial(_with_longer_runs, sampler), posterior, chains.state, data)

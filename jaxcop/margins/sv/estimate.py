@@ -1,44 +1,80 @@
 """Fit the stochastic-volatility margin to every series of a panel."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcop.core.errors import Doubt, InputError, listed
+from jaxcop.core.schema import Inference
 from jaxcop.inference import diagnostics, estimates
 from jaxcop.inference.component import Arrays
-from jaxcop.inference.job import Job, stream
-from jaxcop.inference.parameters import Axis, Parameter
+from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.executors import Executor
+from jaxcop.inference.job import Job
+from jaxcop.inference.parameters import Axis
+from jaxcop.inference.pure import Panel, PureFit
 from jaxcop.margins import bounds, breaks
-from jaxcop.margins.estimator import MarginEstimator, MarginStage
-from jaxcop.margins.sv import chains, gibbs, start
+from jaxcop.margins.estimator import MarginEstimator, MarginStage, Returns
+from jaxcop.margins.sv import chains, filtering, gibbs, start
 from jaxcop.margins.sv.example import example
-from jaxcop.margins.sv.fitted import SvFit, stale_days
+from jaxcop.margins.sv.fitted import SvFit
 from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA
 from jaxcop.margins.sv.settings import StochasticVolatility
+from jaxcop.margins.sv.start import Constraint, Layout, Units
+from jaxcop.margins.sv.state import Data
+from jaxcop_kernels.numerics.arrays import AnyArray
+
+# Roughly what a step before or after the chains takes, for a day of a series and each regressor.
+_BYTES_A_CELL = 100
 
 
-def _sample(
-    spec: StochasticVolatility, given: dict[str, Parameter], at: start.Scaled, job: Job
-) -> tuple[Arrays, Arrays]:
-    """The (chain, draw, series) draws in the returns' units, and the sampler's statistics."""
-    sampler = gibbs.Sweep(spec.dist, spec.leverage, spec.particles, spec.resample_every)
-    first = start.first_states(at.data, spec.dist, job.inference.chains, job.rng("margins"))
-    data, first = start.constrained(spec, given, at, first)
-    sampled = chains.run(sampler, first, data, job)
+class Result(NamedTuple):
+    """What the steps give. There is no `posterior` if every parameter is fixed."""
 
-    found = {name: value.astype(float) for name, value in sampled.draws.items()}
-    coefficients = found["coefficients"] * at.units[: len(spec.coefficients)]
-    found |= dict(zip(spec.coefficients, np.moveaxis(coefficients, 2, 0), strict=True))
-    found |= {
-        "level": found["level"] + 2 * np.log(at.scale),
-        "sigma2": found["sigma"] ** 2,
-        "gamma": found["gamma"] * at.scale,
-    }
-    exact = {name: np.where(one.is_free, found[name], one.fixed) for name, one in given.items()}
-    return found | exact, sampled.stats
+    days: breaks.Scaled
+    units: Units
+    posterior: chains.Posterior | None
+    values: dict[str, Float[AnyArray, " series"]]
+    """The posterior means, at which the sample is filtered."""
+    shocks: filtering.Shocks
+    clouds: Float[AnyArray, "blocks particles some"]
+    by_day: Float[AnyArray, "blocks 3 days some"]
+
+
+def _prepared(panel: Panel, layout: Layout) -> tuple[breaks.Scaled, Data, Units]:
+    days = breaks.scaled(panel.values)
+    fresh = jnp.where(filtering.stale_days(panel.values)[0], jnp.nan, days.calm)
+    return days, *start.scaled(fresh, panel.covariates, panel.days, layout)
+
+
+def _before_the_filter(
+    key: Array,
+    mean: dict[str, Array] | None,
+    units: Units,
+    given: dict[str, Constraint],
+    days: breaks.Scaled,
+    covariates: Array,
+    layout: Layout,
+    particles: int,
+) -> tuple[dict[str, Array], filtering.Shocks, tuple[filtering.Model, Array, Array, Array]]:
+    """The `values` and the `shocks`, and each block's arguments of `filtering.filter_block`."""
+    if mean is None:
+        values = {name: one.first for name, one in given.items()}
+    else:
+        values = start.in_units(mean, units, given, layout)
+    series = len(units.scale)
+    coefficients = jnp.stack([values[name] for name in layout.coefficients])
+    shocks = filtering.shocks(coefficients, days, covariates, jnp.zeros((layout.ar, series)))
+    cloud = filtering.stationary_cloud(values, jax.random.normal(key, (particles, series)))
+    whole = filtering.Model.of(values), cloud, shocks.residuals, shocks.informative
+    return values, shocks, filtering.in_blocks(whole)
 
 
 def _bounds_reached(spec: StochasticVolatility, draws: Arrays) -> Arrays:
@@ -57,50 +93,113 @@ def _bounds_reached(spec: StochasticVolatility, draws: Arrays) -> Arrays:
     return reached
 
 
-class Estimator(MarginEstimator[StochasticVolatility]):
-    """Particle Gibbs, for all the series side by side."""
+class PureSv(PureFit[Returns, Result, MarginStage]):
+    """Particle Gibbs for all the series side by side, and then the filter at the posterior mean.
 
-    def fit(
-        self, returns: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
-    ) -> MarginStage:
-        """Series and covariates are estimated at unit size, so no result depends on their units."""
-        spec = self.spec
-        stale = stale_days(returns, np.zeros(len(names), bool))[0]
-        days = breaks.scaled(returns)
-        days.note(names, job)
-        fresh = np.where(stale, np.nan, days.calm)
+    Series and covariates are estimated at unit size, so no result depends on their units.
+    """
+
+    def __init__(self, spec: StochasticVolatility, names: Sequence[str]) -> None:
+        self._spec = spec
+        self._names = names
+        self._layout = Layout.of(spec)
+        self._given = start.for_steps(spec, names)
+        self._held = {name: ~one.free for name, one in self._given.items()}
+
+    def screen(self, given: Returns, job: Job) -> None:
+        """Warn of stale quotes, and refuse a series that has too few others."""
+        names = np.array(self._names)
+        stale = filtering.stale_days(given.values)[0].sum(0)
         if stale.any():
-            worst = (
-                f"{names[i]} ({stale[:, i].sum()})"
-                for i in np.argsort(-stale.sum(0))[: stale.any(0).sum()]
-            )
+            worst = (f"{names[i]} ({stale[i]})" for i in np.argsort(-stale) if stale[i])
             words = "A zero return that follows a zero is taken as a stale quote, and so as missing"
-            job.warn(Doubt(f"{words}: {listed(worst)}.", np.array(names)[stale.any(0)]))
-        if (short := (~np.isnan(fresh)).sum(0) < self.spec.fewest_days).any():
+            job.warn(Doubt(f"{words}: {listed(worst)}.", names[stale > 0]))
+        if (short := (~np.isnan(given.values)).sum(0) - stale < self._spec.fewest_days).any():
             raise InputError(
-                f"Without its stale quotes, {listed(np.array(names)[short])} has under "
-                f"{self.spec.fewest_days} observations."
+                f"Without its stale quotes, {listed(names[short])} has under "
+                f"{self._spec.fewest_days} observations."
             )
-        given = start.constraints(spec, names)
-        held = {name: ~one.is_free for name, one in given.items()}
-        if all(name in held and held[name].all() for name in spec.parameters):
-            means = {name: np.asarray(given[name].fixed) for name in spec.parameters}
-            rows = {
-                name: (Axis("series", names), value, 0 * value) for name, value in means.items()
-            }
-            report = estimates.from_optimum("margins", rows, held)
-        else:
-            found, stats = _sample(spec, given, start.scaled(spec, fresh, covariates), job)
-            draws = {name: (Axis("series", names), found[name]) for name in spec.parameters}
-            report = estimates.from_draws("margins", draws, stats, held)
-            job.warn(*diagnostics.verdicts("margins", report.table, stats))
-            means = {name: found[name].mean((0, 1)) for name in spec.parameters}
-            free = {name: np.where(held.get(name, False), np.nan, found[name]) for name in means}
-            job.warn(*bounds.doubts(names, _bounds_reached(spec, free)))
-        fit = SvFit.before_data(spec, names, means, job.rng("cloud"))
-        key = stream(job.inference.seed, f"margins filter{job.scope}")
-        return MarginStage(*fit.advance(key, returns, 0, covariates), report)
 
-    def example(self, names: Sequence[str], given: Mapping[str, Any]) -> tuple[SvFit, pd.DataFrame]:
+    def estimate(self, run: Executor, panel: Panel) -> Result:
+        """Margins whose parameters are all fixed are only filtered."""
+        spec, layout, given = self._spec, self._layout, self._given
+        size = _BYTES_A_CELL * panel.values.size * (1 + len(layout.coefficients))
+        days, data, units = run.call(_prepared, panel, bytes_each=size, layout=layout)
+        posterior = None
+        if not all(name in given and self._held[name].all() for name in layout.parameters):
+            count = run.inference.chains
+            first, data = run.call(
+                start.chains,
+                run.key("margins"),
+                data,
+                units,
+                given,
+                bytes_each=count * size,
+                layout=layout,
+                count=count,
+            )
+            sampler = gibbs.Sweep(spec.dist, spec.leverage, spec.particles, spec.resample_every)
+            posterior = chains.sample(run, sampler, first, data)
+        filter_size = filtering.BYTES_A_PARTICLE * spec.filter_particles
+        firsts = filtering.firsts(len(self._names))
+        values, shocks, blocks = run.call(
+            _before_the_filter,
+            run.key("cloud"),
+            posterior and posterior.mean,
+            units,
+            given,
+            days,
+            panel.covariates,
+            bytes_each=size + len(firsts) * filter_size,
+            layout=layout,
+            particles=spec.filter_particles,
+        )
+        clouds, by_day = run.map(
+            filtering.filter_block,
+            (firsts, *blocks),
+            run.key("margins filter"),
+            np.array(0),
+            panel.days,
+            bytes_each=filter_size,
+            tuned=True,
+        )
+        return Result(days, units, posterior, values, shocks, clouds, by_day)
+
+    def report(self, result: Result, given: Returns, job: Job) -> MarginStage:
+        """The fit, with a warning of chains that disagree and of a posterior on a bound."""
+        result.days.note(self._names, job)
+        report = self._summary(result, job)
+        series = len(self._names)
+        cloud, by_day = (filtering.joined(part, series) for part in (result.clouds, result.by_day))
+        before = SvFit.before_data(self._spec, self._names, result.values, cloud)
+        fit, filtered = before.after(result.days, result.shocks, cloud, by_day, 0, given.covariates)
+        return MarginStage(fit, filtered, report)
+
+    def _summary(self, result: Result, job: Job) -> Estimates:
+        axis = Axis("series", self._names)
+        if result.posterior is None:
+            values = {name: result.values[name] for name in self._layout.parameters}
+            rows = {name: (axis, own, np.zeros_like(own)) for name, own in values.items()}
+            return estimates.from_optimum("margins", rows, self._held)
+        draws = start.in_units(result.posterior.draws, result.units, self._given, self._layout)
+        stats = result.posterior.stats
+        named = {name: (axis, own) for name, own in draws.items()}
+        report = estimates.from_draws("margins", named, stats, self._held)
+        job.warn(*diagnostics.verdicts("margins", report.table, stats))
+        free = {name: np.where(self._held.get(name, False), np.nan, draws[name]) for name in draws}
+        job.warn(*bounds.doubts(self._names, _bounds_reached(self._spec, free)))
+        return report
+
+
+class Estimator(MarginEstimator[StochasticVolatility]):
+    """Particle Gibbs."""
+
+    def pure(self, names: Sequence[str], inference: Inference) -> PureSv:
+        """The fit as pure functions."""
+        return PureSv(self.spec, names)
+
+    def example(
+        self, names: Sequence[str], given: Mapping[str, ArrayLike]
+    ) -> tuple[SvFit, pd.DataFrame]:
         """The model at typical values, and those `given`."""
         return example(self.spec, names, given)

@@ -1,10 +1,10 @@
 """Stochastic-volatility margins at known values, to simulate from."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcop.core.errors import InputError
 from jaxcop.inference import truth
@@ -26,7 +26,7 @@ _TYPICAL = {
 
 
 def example(
-    spec: StochasticVolatility, names: Sequence[str], given: Mapping[str, Any]
+    spec: StochasticVolatility, names: Sequence[str], given: Mapping[str, ArrayLike]
 ) -> tuple[SvFit, pd.DataFrame]:
     """Margins whose log variances start from their stationary distribution."""
     values = true_values("margins", spec.typical(names, _TYPICAL), given)
@@ -40,7 +40,7 @@ def example(
             "The margins' true persistence and leverage must lie within 1, with sigma2 above 0 "
             "and nu above 2.5 (4 for the skew-t)."
         )
-    fit = SvFit.before_data(spec, names, values, np.random.default_rng(0))
+    fit = SvFit.before_data(spec, names, values)
     return fit, truth.truth_table(
         "margins", {name: (Axis("series", names), value) for name, value in values.items()}
     )

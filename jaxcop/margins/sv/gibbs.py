@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.margins.sv import priors, towing
+from jaxcop.margins.sv import noncentring, priors
 from jaxcop.margins.sv.priors import LEAST_NU
-from jaxcop.margins.sv.state import Data, Form, State
+from jaxcop.margins.sv.state import Data, State, Structure
 from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.distributions.mixing_posterior import MixingPosterior
 from jaxcop_kernels.numerics.arrays import log
@@ -22,7 +22,7 @@ _NEWTON_STEPS = 2
 
 
 @dataclass(frozen=True)
-class Sweep(Form, AdaptsAlone):
+class Sweep(Structure, AdaptsAlone):
     """The log variances, their parameters, the mixing variables with nu, and the regression."""
 
     particles: int
@@ -36,6 +36,23 @@ class Sweep(Form, AdaptsAlone):
         return jnp.where(data.linked, model.leverage * step, 0), jnp.where(
             data.linked, (1 - model.leverage**2) ** -0.5, 1
         )
+
+    def _whitening(self, state: State, data: Data) -> tuple[Array, Array]:
+        """Given the path, each day's shock times the first, less the second, is standard normal."""
+        mean, precision = self._steps(state.free, state.h, data)
+        return precision * jnp.exp(-state.h / 2), precision * mean
+
+    def _move_path(self, key: Array, state: State, data: Data) -> tuple[State, Array]:
+        """The state after conditional SMC, and in how many series that failed."""
+        observed = self.observed(state, data)
+        drawn, info = particle_gibbs.build_kernel(self.particles, self.resample_every)(
+            key,
+            particle_gibbs.init(state.h[:, None]),
+            self.model(state),
+            (observed, data.seen, data.linked),
+        )
+        moved = self.with_path(state, drawn.position[:, 0], observed, data)
+        return moved, info.failed.sum(dtype=jnp.int32)
 
     def _move_parameters(self, key: Array, state: State, data: Data, rate: Array) -> State:
         for_centred, for_stretch = jax.random.split(key)
@@ -68,7 +85,7 @@ class Sweep(Form, AdaptsAlone):
             first = (1 - model.persistence**2) / model.sigma**2
             steps = -squares / (2 * model.step_sd**2) - gram[0][0] * jnp.log(model.step_sd)
             return (
-                priors.of_dynamics(free, data.told)
+                priors.of_dynamics(free, data.user)
                 + steps
                 + (jnp.log(first) - first * (origin - model.level) ** 2) / 2
             )
@@ -89,7 +106,7 @@ class Sweep(Form, AdaptsAlone):
         def non_centred(change: Array) -> Array:
             free, h = stretched(change)
             return (
-                priors.of_dynamics(free, data.told)
+                priors.of_dynamics(free, data.user)
                 - jnp.where(
                     data.seen, h + (precision * (shock * jnp.exp(-h / 2) - mean)) ** 2, 0
                 ).sum(0)
@@ -109,13 +126,15 @@ class Sweep(Form, AdaptsAlone):
             free=free, h=h, walks=state.walks | {"centred": walk, "stretch": stretch}
         )
 
-    def _move_tails(
-        self, key: Array, state: State, data: Data, a: Array, b: Array, m: Array, rate: Array
-    ) -> tuple[State, Array]:
+    def _move_tails(self, key: Array, state: State, data: Data, rate: Array) -> tuple[State, Array]:
         """nu, with each log delta keeping its place within its conditional; then each log delta
         afresh.
         """
+        if self.dist == "normal":
+            return state, jnp.zeros((), jnp.int32)
         for_nu, for_mixing = jax.random.split(key)
+        weight, m = self._whitening(state, data)
+        a, b = weight * data.residual(state.coefficients), weight * state.gamma
 
         def posterior(log_nu: Array) -> MixingPosterior:
             law = Gig.inverse_gamma(LEAST_NU[self.dist] + jnp.exp(log_nu))
@@ -123,7 +142,7 @@ class Sweep(Form, AdaptsAlone):
 
         def height(log_nu: Array, w: Array, sd: Array) -> Array:
             terms = jnp.where(data.seen, posterior(log_nu).log_density(w) + log(sd), 0)
-            return priors.of_nu(log_nu, self.dist, data.told) + terms.sum(0)
+            return priors.of_nu(log_nu, self.dist, data.user) + terms.sum(0)
 
         old = state.log_nu, state.log_mixing, *posterior(state.log_nu).mode(_NEWTON_STEPS)
 
@@ -140,16 +159,17 @@ class Sweep(Form, AdaptsAlone):
             log_nu=log_nu, log_mixing=jnp.where(data.seen, w, 0), walks=state.walks | {"nu": walk}
         ), invalid
 
-    def _regress(self, key: Array, state: State, data: Data, weight: Array, m: Array) -> State:
+    def _regress(self, key: Array, state: State, data: Data) -> State:
         """The coefficients and gamma from their joint normal conditional."""
+        weight, m = self._whitening(state, data)
         mixing = jnp.exp(state.log_mixing)
         skewed = self.dist == "skew-t"
         weight = data.seen * weight * jnp.sqrt(1 / mixing)
         rows = [weight * row for row in (*data.regressors, *[mixing] * skewed)]
         target = weight * data.y - m
-        if told := data.told:  # in terms of the slopes' standard normals
-            target -= sum(row * centre for row, centre in zip(rows, told.centre, strict=True))
-            rows = [row * sd for row, sd in zip(rows, told.sd, strict=True)]
+        if user := data.user:  # in terms of the slopes' standard normals
+            target -= sum(row * centre for row, centre in zip(rows, user.centre, strict=True))
+            rows = [row * sd for row, sd in zip(rows, user.sd, strict=True)]
         precision = jnp.stack(
             [
                 jnp.stack(
@@ -164,48 +184,33 @@ class Sweep(Form, AdaptsAlone):
         draw = jax.scipy.linalg.cho_solve(
             (lower, True), linear + lower @ jax.random.normal(key, linear.shape, m.dtype)
         )[..., 0].T
-        if told:
+        if user:
             old = self.slopes(state)
-            draw = told.centre + told.sd * draw
-            gain = told.excess(draw) - told.excess(old)
+            draw = user.centre + user.sd * draw
+            gain = user.excess(draw) - user.excess(old)
             draw = jnp.where(metropolis.accept(jax.random.fold_in(key, 1), gain), draw, old)
-        return state._replace(coefficients=draw[: len(data.regressors)], gamma=draw[-1] * skewed)
+        gamma = draw[-1] if skewed else jnp.zeros_like(draw[-1])
+        return state._replace(coefficients=draw[: len(data.regressors)], gamma=gamma)
+
+    def latent_step(self, key: Array, state: State, data: Data) -> State:
+        """The part of a sweep that moves anything if every parameter is fixed."""
+        for_path, for_tails = jax.random.split(key)
+        state = self._move_path(for_path, state, data)[0]
+        return self._move_tails(for_tails, state, data, jnp.zeros((), state.h.dtype))[0]
 
     def step(self, key: Array, state: State, data: Data, warming: Array) -> tuple[State, Record]:
         """One sweep of one chain. Proposals adapt during warm-up only."""
         keys = jax.random.split(key, 4)
         rate = jnp.where(warming, (state.sweeps + 4) ** -0.6, 0)
         state = state._replace(walks=metropolis.recounted(state.walks))
-        observed = self.observed(state, data)
-        drawn, info = particle_gibbs.build_kernel(self.particles, self.resample_every)(
-            keys[0],
-            particle_gibbs.init(state.h[:, None]),
-            self.model(state),
-            (observed, data.seen, data.linked),
-        )
-        state = self.with_path(state, drawn.position[:, 0], observed, data)
+        state, failed = self._move_path(keys[0], state, data)
         state = self._move_parameters(keys[1], state, data, rate / 4)
-        if state.typical is not None:
-            state = towing.move(jax.random.fold_in(keys[1], 2), self, state, data, rate / 2)
-        mean, precision = self._steps(state.free, state.h, data)
-        weight = precision * jnp.exp(-state.h / 2)
-        invalid = info.failed.sum(dtype=jnp.int32)
-        if self.dist != "normal":
-            state, more = self._move_tails(
-                keys[2],
-                state,
-                data,
-                weight * data.residual(state.coefficients),
-                weight * state.gamma,
-                precision * mean,
-                rate,
-            )
-            invalid += more
-        state = self._regress(keys[3], state, data, weight, precision * mean)
-        draw = self.volatility(state.free).by_name() | {
-            "coefficients": state.coefficients,
-            "gamma": state.gamma,
-        }
+        state = noncentring.move(jax.random.fold_in(keys[1], 2), self, state, data, rate / 2)
+        state, invalid = self._move_tails(keys[2], state, data, rate)
+        state = self._regress(keys[3], state, data)
+        draw = self.volatility(state.free).by_name()
+        draw["sigma2"] = draw.pop("sigma") ** 2
         draw["nu"] = LEAST_NU.get(self.dist, 0) + jnp.exp(state.log_nu)
-        stats = {"invalid": invalid + sum(walk.invalid for walk in state.walks.values())}
+        draw |= {"coefficients": state.coefficients, "gamma": state.gamma}
+        stats = {"invalid": failed + invalid + sum(walk.invalid for walk in state.walks.values())}
         return state._replace(sweeps=state.sweeps + 1), Record(draw, stats, {})

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
+from jaxcop.inference.parameters import Prior
 from jaxcop_kernels.numerics.arrays import AnyArray
 
 LEAST_NU = {"t": 2.5, "skew-t": 4.0}
@@ -18,18 +19,18 @@ LEAST_NU = {"t": 2.5, "skew-t": 4.0}
 MOST_SIGMA = 2.0
 
 
-def _within(prior: PyTree, value: Array) -> Array:
+def _within(prior: Prior, value: Array) -> Array:
     return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
 
 
-class Told(NamedTuple):
+class UserPriors(NamedTuple):
     """A user's priors and fixed values. Walks hold a parameter still by having no step in it."""
 
-    priors: dict[str, PyTree]
+    priors: dict[str, Prior]
     """Those of the level, persistence, sigma2, leverage and nu, in the units of the returns."""
     log_variance: Float[AnyArray, " series"]
     """What the returns' units add to the level."""
-    slope_priors: dict[int, PyTree]
+    slope_priors: dict[int, Prior]
     """By row of the regression, whose last is gamma."""
     units: Float[AnyArray, "slopes series"]
     centre: Float[AnyArray, "slopes series"]
@@ -55,7 +56,7 @@ class Told(NamedTuple):
         return total
 
 
-def of_dynamics(free: Float[Array, "series 4"], told: Told | None) -> Float[Array, " series"]:
+def of_dynamics(free: Float[Array, "series 4"], user: UserPriors | None) -> Float[Array, " series"]:
     """The log density of the level, atanh persistence, log sigma and atanh leverage."""
     level = free[:, 0]
     persistence = jnp.tanh(free[:, 1])
@@ -67,28 +68,32 @@ def of_dynamics(free: Float[Array, "series 4"], told: Told | None) -> Float[Arra
         "sigma2": free[:, 2] - 2 * sigma**2,
         "leverage": jnp.log1p(-(leverage**2)),
     }
-    if told:
+    if user:
         values_and_slopes: dict[str, tuple[Array, Array | float]] = {
-            "level": (level + told.log_variance, 0),
+            "level": (level + user.log_variance, 0),
             "persistence": (persistence, jnp.log1p(-(persistence**2))),
             "sigma2": (sigma**2, 2 * free[:, 2]),
             "leverage": (leverage, terms["leverage"]),
         }
         for name, (value, log_slope) in values_and_slopes.items():
-            if name in told.priors:
-                terms[name] = told.log_prior(name, value) + log_slope
+            if name in user.priors:
+                terms[name] = user.log_prior(name, value) + log_slope
     return jnp.where(sigma < MOST_SIGMA, sum(terms.values()), -jnp.inf)
 
 
-def of_nu(log_nu: Float[Array, " series"], dist: str, told: Told | None) -> Float[Array, " series"]:
+def of_nu(
+    log_nu: Float[Array, " series"], dist: str, user: UserPriors | None
+) -> Float[Array, " series"]:
     """The log density of log(nu - its least value)."""
-    if told and "nu" in told.priors:
-        return told.log_prior("nu", LEAST_NU[dist] + jnp.exp(log_nu)) + log_nu
+    if user and "nu" in user.priors:
+        return user.log_prior("nu", LEAST_NU[dist] + jnp.exp(log_nu)) + log_nu
     return 2 * log_nu - 0.2 * jnp.exp(log_nu)
 
 
-def of_slopes(slopes: Float[Array, "slopes series"], told: Told | None) -> Float[Array, " series"]:
+def of_slopes(
+    slopes: Float[Array, "slopes series"], user: UserPriors | None
+) -> Float[Array, " series"]:
     """The log density of the mean's coefficients and any gamma."""
-    if told:
-        return told.excess(slopes) - (told.standardised(slopes) ** 2).sum(0) / 2
+    if user:
+        return user.excess(slopes) - (user.standardised(slopes) ** 2).sum(0) / 2
     return -(slopes**2).sum(0) / 2

@@ -8,25 +8,40 @@ from collections.abc import Mapping
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop.inference.component import rows
 from jaxcop.margins.packing import unpack
 from jaxcop.margins.sv import gibbs, start
 from jaxcop.margins.sv.settings import StochasticVolatility
-from jaxcop.margins.sv.state import Data, State
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.execution.draws import rows
 
 _SWEEPS = 80
 
 
-@partial(jit, static_argnums=0)
-def _paths(sampler: gibbs.Sweep, key: Array, state: State, data: Data) -> Array:
-    def sweep(number: Array, state: State) -> State:
-        return sampler.step(jax.random.fold_in(key, number), state, data, number < 0)[0]
-
-    return lax.fori_loop(0, _SWEEPS, sweep, state).h
+@partial(jit, static_argnums=(0, 1))
+def _paths(
+    sampler: gibbs.Sweep,
+    layout: start.Layout,
+    key: Array,
+    returns: Array,
+    covariates: Array,
+    given: dict[str, start.Constraint],
+) -> Array:
+    for_start, for_sweeps = jax.random.split(key)
+    data, units = start.scaled(returns, covariates, len(returns), layout)
+    first, data = start.chains(for_start, data, units, given, layout, 1)
+    last = lax.fori_loop(
+        0,
+        _SWEEPS,
+        lambda sweep, state: sampler.latent_step(
+            jax.random.fold_in(for_sweeps, sweep), state, data
+        ),
+        rows(first, 0),
+    )
+    return unpack(last.h, returns) + 2 * jnp.log(units.scale)
 
 
 def log_variances(
@@ -38,12 +53,7 @@ def log_variances(
 ) -> np.ndarray:
     """(days, draws) values of h, from (days,) returns and their (days, covariates)."""
     count = len(draws["level"])
-    panel = np.repeat(returns[:, None], count, 1)
-    at = start.scaled(spec, panel, np.repeat(covariates[..., None], count, -1))
-    spec = spec.replace(fixed=dict(draws), priors={})
-    given = start.constraints(spec, [str(draw) for draw in range(count)])
-    first = start.first_states(at.data, spec.dist, 1, np.random.default_rng(0))
-    data, first = start.constrained(spec, given, at, first)
+    copies = (np.repeat(values[..., None], count, -1) for values in (returns, covariates))
+    given = {name: start.Constraint.at(np.asarray(own, float)) for name, own in draws.items()}
     sampler = gibbs.Sweep(spec.dist, spec.leverage, spec.particles, spec.resample_every)
-    h = _paths(sampler, key, rows(first._replace(typical=None), 0), data)
-    return unpack(np.asarray(h), panel) + 2 * np.log(at.scale)
+    return np.asarray(_paths(sampler, start.Layout.of(spec), key, *copies, given))

@@ -1,20 +1,24 @@
 """The sampler's data and first states, with a user's priors and fixed values."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
-from scipy import ndimage
+from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxcop.inference import priors
-from jaxcop.inference.parameters import Axis, Parameter, for_each, parameters_of
+from jaxcop.inference.parameters import Axis, Parameter, Prior, for_each, parameters_of
 from jaxcop.margins.packing import pack
-from jaxcop.margins.sv import towing
-from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA, Told
+from jaxcop.margins.sv import noncentring
+from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA, UserPriors
 from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop.margins.sv.state import DYNAMICS, Data, State
-from jaxcop_samplers.execution.draws import stacked
+from jaxcop_kernels.numerics import lagged
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_samplers.mcmc.metropolis import Walk, new_walk
 
 # The walks' first steps, times the root of the number of days.
@@ -22,39 +26,56 @@ _WIDTHS = {
     "centred": (4, 4, 0.7, 1),
     "stretch": (1.5,),
     "nu": (8,),
-    "carried": (8, 6, 4, 3, 8, 1, 0.5),
+    "partial": (8, 6, 4, 3, 8, 1, 0.5),
 }
+# A first path follows the mean square over so many days either side.
+_LOCAL_DAYS = 10
 _FAR = 1e6
 _UNDER_ONE = 1 - 1e-6
 
 
-class Scaled(NamedTuple):
-    """Series and covariates at unit size, and what takes the regression back to their units."""
+@dataclass(frozen=True)
+class Layout:
+    """A model's parameters, as far as compiled code depends on them."""
 
-    data: Data
-    scale: Float[np.ndarray, " series"]
-    units: Float[np.ndarray, "slopes series"]
-    """Of the mean's coefficients, and then of any gamma."""
+    dist: str
+    ar: int
+    coefficients: tuple[str, ...]
+    parameters: tuple[str, ...]
+
+    @classmethod
+    def of(cls, spec: StochasticVolatility) -> "Layout":
+        """That of a margin's settings."""
+        return cls(spec.dist, spec.ar, tuple(spec.coefficients), tuple(spec.parameters))
+
+    @property
+    def slopes(self) -> tuple[str, ...]:
+        """The parameters of the regression."""
+        return (*self.coefficients, "gamma") if self.dist == "skew-t" else self.coefficients
 
 
-def slopes(spec: StochasticVolatility) -> list[str]:
-    """The parameters of the regression."""
-    return [*spec.coefficients, *["gamma"] * (spec.dist == "skew-t")]
+class Units(NamedTuple):
+    """What takes the parameters for series and covariates of unit size back to their own."""
+
+    scale: Float[AnyArray, " series"]
+    slopes: Float[AnyArray, "slopes series"]
 
 
-def scaled(spec: StochasticVolatility, returns: np.ndarray, covariates: np.ndarray) -> Scaled:
-    """The data of (days, series) returns, with each series' gaps closed up."""
-    scale = np.nanstd(returns, 0)
-    sizes = np.sqrt((covariates**2).mean(0)) + 1e-300
-    y, seen = pack(returns / scale)
-    lags = [np.pad(y, ((lag + 1, 0), (0, 0)))[: len(y)] for lag in range(spec.ar)]
-    others = [
-        pack(np.where(np.isnan(returns), np.nan, x / size))[0]
-        for x, size in zip(covariates.swapaxes(0, 1), sizes, strict=True)
-    ]
-    parts: PyTree = y, np.stack([np.ones_like(y), *lags, *others]), seen
-    units = np.vstack([scale, np.ones((spec.ar, len(scale))), scale / sizes, scale])
-    return Scaled(Data(*parts), scale, units[: len(slopes(spec))])
+class Constraint(NamedTuple):
+    """What a user says of one parameter, in the units of the returns."""
+
+    free: Bool[AnyArray, " series"]
+    first: Float[AnyArray, " series"]
+    """The fixed value, or a point well inside the prior, or else NaN."""
+    middle: Float[AnyArray, " series"]
+    spread: Float[AnyArray, " series"]
+    """With `middle`, the prior's rough centre and sd; infinite if there is none."""
+    prior: Prior | None = None
+
+    @staticmethod
+    def at(values: np.ndarray) -> "Constraint":
+        """That of a parameter that is fixed for every series."""
+        return Constraint(np.zeros(len(values), bool), values, values, np.zeros_like(values))
 
 
 def constraints(spec: StochasticVolatility, names: Sequence[str]) -> dict[str, Parameter]:
@@ -71,98 +92,147 @@ def constraints(spec: StochasticVolatility, names: Sequence[str]) -> dict[str, P
     return parameters_of(spec, axes, anywhere, lambda name: limits.get(name, (-_FAR, _FAR)))
 
 
-def _told(spec: StochasticVolatility, given: dict[str, Parameter], at: Scaled) -> Told:
-    centre = np.zeros(at.units.shape)
-    sd = np.ones(at.units.shape)
-    for row, name in enumerate(slopes(spec)):
+def for_steps(spec: StochasticVolatility, names: Sequence[str]) -> dict[str, Constraint]:
+    """`constraints`, as compiled functions take them."""
+    by_name = {}
+    for name, one in constraints(spec, names).items():
+        inside, prior = np.full(len(names), np.nan), None
+        if name in spec.priors:
+            middle = priors.centre_and_spread(priors.resolve(spec.priors[name]))[0]
+            inside = np.clip(middle, one.low, one.high)
+            prior = for_each(spec.priors[name], len(names))
+        first = np.where(one.is_free, inside, one.fixed)
+        by_name[name] = Constraint(one.is_free, first, one.middle, one.spread, prior)
+    return by_name
+
+
+def scaled(
+    returns: Float[Array, "rows series"],
+    covariates: Float[Array, "rows covariates series"],
+    days: Array | int,
+    layout: Layout,
+) -> tuple[Data, Units]:
+    """The first `days` rows at unit size, with each series' gaps closed up."""
+    scale = jnp.nanstd(returns, 0)
+    sizes = jnp.sqrt((covariates**2).sum(0) / days) + 1e-300
+    y, seen = pack(returns / scale)
+    lags = lagged.lags(y, jnp.zeros((layout.ar, len(scale))))
+    others = jnp.where(jnp.isnan(returns)[:, None], jnp.nan, covariates / sizes)
+    regressors = jnp.concatenate([jnp.ones_like(y)[None], lags, jax.vmap(pack, 1)(others)[0]])
+    units = jnp.vstack([scale, jnp.ones((layout.ar, len(scale))), scale / sizes, scale])
+    return Data(y, regressors, seen), Units(scale, units[: len(layout.slopes)])
+
+
+def in_units(
+    draws: Mapping[str, AnyArray], units: Units, given: Mapping[str, Constraint], layout: Layout
+) -> dict[str, AnyArray]:
+    """The sampler's (..., series) values by parameter, in the returns' units and with the fixed
+    ones exact. The map is affine, so it serves their means too.
+    """
+    xp = namespace(units.scale)
+    values = {name: one.astype(units.scale.dtype) for name, one in draws.items()}
+    coefficients = values["coefficients"] * units.slopes[: len(layout.coefficients)]
+    values |= dict(zip(layout.coefficients, xp.moveaxis(coefficients, -2, 0), strict=True))
+    values["level"] = values["level"] + 2 * xp.log(units.scale)
+    values["gamma"] = values["gamma"] * units.scale
+    for name, one in given.items():
+        values[name] = xp.where(one.free, values[name], one.first)
+    return {name: values[name] for name in layout.parameters}
+
+
+def _user_priors(given: Mapping[str, Constraint], units: Units, layout: Layout) -> UserPriors:
+    centre = jnp.zeros(units.slopes.shape)
+    sd = jnp.ones(units.slopes.shape)
+    for row, name in enumerate(layout.slopes):
         if one := given.get(name):
-            centre[row] = np.where(one.is_free, one.middle, one.fixed) / at.units[row]
-            sd[row] = one.is_free * np.where(np.isinf(one.spread), 1, one.spread / at.units[row])
-    chosen = {name: for_each(prior, len(at.scale)) for name, prior in spec.priors.items()}
-    by_row = {row: chosen.pop(name) for row, name in enumerate(slopes(spec)) if name in chosen}
-    free = {name: given[name].is_free for name in chosen}
-    return Told(chosen, 2 * np.log(at.scale), by_row, at.units, centre, sd, free)
+            unit = units.slopes[row]
+            centre = centre.at[row].set(jnp.where(one.free, one.middle, one.first) / unit)
+            spread = jnp.where(jnp.isinf(one.spread), 1, one.spread / unit)
+            sd = sd.at[row].set(jnp.where(one.free, spread, 0))
+    chosen = {name: one.prior for name, one in given.items() if one.prior is not None}
+    by_row = {row: chosen.pop(name) for row, name in enumerate(layout.slopes) if name in chosen}
+    free = {name: given[name].free for name in chosen}
+    return UserPriors(chosen, 2 * jnp.log(units.scale), by_row, units.slopes, centre, sd, free)
 
 
-def _first_values(spec: StochasticVolatility, name: str, one: Parameter) -> np.ndarray:
-    """The fixed values, and for the other series a point well inside the prior, or else NaN."""
-    middle = np.nan
-    if name in spec.priors:
-        middle = priors.centre_and_spread(priors.resolve(spec.priors[name]))[0]
-    return np.where(one.is_free, np.clip(middle, *np.array([one.low, one.high])), one.fixed)
-
-
-def constrained(
-    spec: StochasticVolatility, given: dict[str, Parameter], at: Scaled, first: State
-) -> tuple[Data, State]:
-    """The data with what the user told, and chains that start inside it and keep to it."""
-    if not given:
-        return at.data, first
-    unconstrained: dict[str, Callable[[PyTree], PyTree]] = {
-        "level": lambda level: level - 2 * np.log(at.scale),
-        "persistence": np.arctanh,
-        "sigma2": lambda sigma2: np.log(sigma2) / 2,
-        "leverage": np.arctanh,
-        "nu": lambda nu: np.log(nu - LEAST_NU[spec.dist]),
+def _constrained(
+    state: State, given: Mapping[str, Constraint], units: Units, layout: Layout
+) -> State:
+    """A first state that starts inside the constraints, and whose walks keep the fixed values."""
+    unconstrained: dict[str, Callable[[Array], Array]] = {
+        "level": lambda level: level - 2 * jnp.log(units.scale),
+        "persistence": jnp.arctanh,
+        "sigma2": lambda sigma2: jnp.log(sigma2) / 2,
+        "leverage": jnp.arctanh,
+        "nu": lambda nu: jnp.log(nu - LEAST_NU[layout.dist]),
     }
 
-    def placed(name: str, usual: PyTree, unit: PyTree = 1) -> PyTree:
+    def placed(name: str, usual: Array, unit: Array | float = 1) -> Array:
         if name not in given:
             return usual
-        value = unconstrained.get(name, np.asarray)(_first_values(spec, name, given[name])) / unit
-        return np.where(np.isnan(value), usual, value)
+        value = unconstrained.get(name, jnp.asarray)(given[name].first) / unit
+        return jnp.where(jnp.isnan(value), usual, value)
 
-    def moving(*names: str) -> np.ndarray:
-        every = np.ones(len(at.scale), bool)
-        return np.stack([given[name].is_free if name in given else every for name in names], -1)
+    def held_still(walk: Walk, names: Sequence[str]) -> Walk:
+        every = np.ones(len(units.scale), bool)
+        moving = jnp.stack([given[name].free if name in given else every for name in names], -1)
+        return walk._replace(factor=jnp.where(moving[..., None], walk.factor, 0))
 
-    rows = zip(spec.coefficients, first.coefficients.swapaxes(0, 1), at.units, strict=False)
-    free = zip(DYNAMICS, np.moveaxis(np.asarray(first.free), -1, 0), strict=True)
-    steps = {"stretch": moving("sigma2"), "nu": moving("nu"), "centred": moving(*DYNAMICS)}
-    steps["carried"] = moving(*towing.parameters(spec.dist))
-    walks = {
-        name: Walk(walk.factor * steps[name][..., None], walk.invalid)
-        for name, walk in first.walks.items()
-    }
-    state = first._replace(
-        coefficients=cast(PyTree, np.stack([placed(*row) for row in rows], 1)),
-        gamma=placed("gamma", first.gamma, at.scale),
-        free=cast(PyTree, np.stack([placed(*column) for column in free], -1)),
-        log_nu=placed("nu", first.log_nu),
-        walks=walks,
+    moved = {"stretch": ("sigma2",), "nu": ("nu",), "centred": DYNAMICS}
+    moved["partial"] = noncentring.parameters(layout.dist)
+    rows = zip(layout.coefficients, state.coefficients, units.slopes, strict=False)
+    return state._replace(
+        coefficients=jnp.stack([placed(*row) for row in rows]),
+        gamma=placed("gamma", state.gamma, units.scale),
+        free=jnp.stack([placed(*one) for one in zip(DYNAMICS, state.free.T, strict=True)], -1),
+        log_nu=placed("nu", state.log_nu),
+        walks={name: held_still(walk, moved[name]) for name, walk in state.walks.items()},
     )
-    return at.data._replace(told=_told(spec, given, at)), state
 
 
-def first_states(data: Data, dist: str, chains: int, rng: np.random.Generator) -> State:
-    """Chains that start apart, about each series' local variance."""
+def first_state(key: Array, data: Data, dist: str) -> State:
+    """One chain's, scattered about each series' local variance."""
     days, series = data.y.shape
-    count = np.asarray(data.seen).sum(0)[:, None]
-    smooth = np.log(
-        ndimage.uniform_filter1d(np.where(data.seen, np.asarray(data.y) ** 2, 1), 21, axis=0).clip(
-            0.01
-        )
-    )
-    widths = _WIDTHS | {"carried": _WIDTHS["carried"][: len(towing.parameters(dist))]}
-    walks = {name: new_walk(np.array(width) / np.sqrt(count)) for name, width in widths.items()}
+    width = 2 * _LOCAL_DAYS + 1
+    squares = jnp.pad(jnp.where(data.seen, data.y**2, 1), ((_LOCAL_DAYS,) * 2, (0, 0)), "symmetric")
+    local = jax.lax.reduce_window(squares, 0.0, jax.lax.add, (width, 1), (1, 1), "VALID") / width
+    smooth = jnp.log(local.clip(0.01))
+    root = jnp.sqrt(data.seen.sum(0))[:, None]
+    widths = _WIDTHS | {"partial": _WIDTHS["partial"][: len(noncentring.parameters(dist))]}
+    walks = {name: new_walk(np.array(own) / root) for name, own in widths.items()}
     if dist == "skew-t":  # mu makes up for a step in gamma, so that the mean stays
-        factor = walks["carried"].factor
-        factor[:, -1, -2] = -factor[:, -2, -2]
-
-    def one() -> State:
-        free = np.array([-0.5, 2, -1.5, 0]) + 0.25 * rng.standard_normal((series, 4))
-        h = smooth + np.exp(free[:, 2]) * rng.standard_normal((days, series)) / 2
-        parts: PyTree = (
-            np.zeros((len(data.regressors), series)),
-            np.zeros(series),
-            free,
-            rng.normal(2, 0.4, series),
-            h,
-            0 * h,
-            walks,
-            np.zeros(()),
-            smooth,
+        factor = walks["partial"].factor
+        walks["partial"] = walks["partial"]._replace(
+            factor=factor.at[:, -1, -2].set(-factor[:, -2, -2])
         )
-        return State(*parts)
+    normals = jax.random.normal(key, (5 + days, series))
+    free = np.array([-0.5, 2, -1.5, 0]) + 0.25 * normals[:4].T
+    return State(
+        coefficients=jnp.zeros((len(data.regressors), series)),
+        gamma=jnp.zeros(series),
+        free=free,
+        log_nu=2 + 0.4 * normals[4],
+        h=smooth + jnp.exp(free[:, 2]) * normals[5:] / 2,
+        log_mixing=jnp.zeros_like(smooth),
+        walks=walks,
+        sweeps=jnp.zeros(()),
+        typical=smooth,
+    )
 
-    return stacked(one() for _ in range(chains))
+
+def chains(
+    key: Array,
+    data: Data,
+    units: Units,
+    given: Mapping[str, Constraint],
+    layout: Layout,
+    count: int,
+) -> tuple[State, Data]:
+    """So many chains' stacked first states, and the data with what the user gave."""
+
+    def one(key: Array) -> State:
+        state = first_state(key, data, layout.dist)
+        return _constrained(state, given, units, layout) if given else state
+
+    user = _user_priors(given, units, layout) if given else None
+    return jax.vmap(one)(jax.random.split(key, count)), data._replace(user=user)

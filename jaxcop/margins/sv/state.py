@@ -5,24 +5,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float
 
-from jaxcop.margins.sv.priors import LEAST_NU, Told
-from jaxcop_kernels.margins.sv import HeavyTailed, Volatility
+from jaxcop.margins.sv.priors import LEAST_NU, UserPriors
+from jaxcop_kernels.margins.sv import HeavyTailed, Observed, Volatility
 from jaxcop_samplers.mcmc.metropolis import Walk
 
 DYNAMICS = "level", "persistence", "sigma2", "leverage"
 
 
 class Data(NamedTuple):
-    """Each series' observations from the first row on, and its (regressors, days, series)
-    regressors.
-    """
+    """Each series' observations from the first row on, and their regressors."""
 
-    y: Array
-    regressors: Array
-    seen: Array
-    told: Told | None = None
+    y: Float[Array, "days series"]
+    regressors: Float[Array, "regressors days series"]
+    seen: Bool[Array, "days series"]
+    user: UserPriors | None = None
 
     @property
     def linked(self) -> Array:
@@ -35,22 +33,24 @@ class Data(NamedTuple):
 
 
 class State(NamedTuple):
-    """One chain. `free` is (series, 4): level, atanh persistence, log sigma, atanh leverage."""
+    """One chain."""
 
-    coefficients: Array
-    gamma: Array
-    free: Array
-    log_nu: Array
-    h: Array
-    log_mixing: Array
+    coefficients: Float[Array, "regressors series"]
+    gamma: Float[Array, " series"]
+    free: Float[Array, "series 4"]
+    """The level, atanh persistence, log sigma and atanh leverage."""
+    log_nu: Float[Array, " series"]
+    """The log of nu less its least value."""
+    h: Float[Array, "days series"]
+    log_mixing: Float[Array, "days series"]
     walks: dict[str, Walk]
-    sweeps: Array
-    typical: Array | None = None
-    """The warm-up's mean path, for `carrying`. Chains that the first release began have none."""
+    sweeps: Float[Array, ""]
+    typical: Float[Array, "days series"]
+    """The warm-up's mean path, about which `noncentring` approximates the posterior."""
 
 
 @dataclass(frozen=True)
-class Form:
+class Structure:
     """The settings that choose the model."""
 
     dist: str
@@ -62,7 +62,7 @@ class Form:
             free[:, 0],
             jnp.tanh(free[:, 1]),
             jnp.exp(free[:, 2]),
-            jnp.tanh(free[:, 3]) * self.leverage,
+            jnp.tanh(free[:, 3]) if self.leverage else jnp.zeros_like(free[:, 3]),
         )
 
     def slopes(self, state: State) -> Array:
@@ -78,7 +78,7 @@ class Form:
         gamma = state.gamma if self.dist == "skew-t" else None
         return HeavyTailed(**model.by_name(), nu=nu, gamma=gamma)
 
-    def observed(self, state: State, data: Data) -> PyTree:
+    def observed(self, state: State, data: Data) -> Observed:
         """What `model` holds still as h moves."""
         model = self.model(state)
         residual = data.residual(state.coefficients)
@@ -86,7 +86,7 @@ class Form:
             return residual
         return residual, jnp.where(data.seen, model.place(state.h, residual, state.log_mixing), 0)
 
-    def with_path(self, state: State, h: Array, observed: PyTree, data: Data) -> State:
+    def with_path(self, state: State, h: Array, observed: Observed, data: Data) -> State:
         """The state with a new path, and the mixing variables that follow it."""
         model = self.model(state)
         if not isinstance(model, HeavyTailed):

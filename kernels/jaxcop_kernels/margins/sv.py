@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxcop_kernels.distributions import mixing
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
@@ -26,6 +26,12 @@ _STATES = np.polynomial.hermite_e.hermegauss(5)
 _PLACES = np.polynomial.hermite_e.hermegauss(3)
 _SCORE_TOLERANCE = 1e-4
 _MOST_NEWTON_STEPS = 30
+
+Observed = Array | tuple[Array, Array]
+"""What a model holds still as h moves. Each class says what that is."""
+Day = tuple[Observed, Array, Array]
+Tails = tuple[Array, Array] | None
+"""nu and gamma, or None for normal errors."""
 
 
 class Volatility(Frozen):
@@ -54,7 +60,7 @@ class Volatility(Frozen):
         """The standard deviation of tomorrow's h about that mean."""
         return self.sigma * jnp.sqrt(1 - self.leverage**2)
 
-    def observe(self, h: Array, observed: PyTree) -> tuple[Array, Array]:
+    def observe(self, h: Array, observed: Observed) -> tuple[Array, Array]:
         """A day's e, and the log density of what was observed, less `log_constant`."""
         error = observed * jnp.exp(-h / 2)
         return error, -(h + error**2) / 2
@@ -69,17 +75,17 @@ class Volatility(Frozen):
         """Roughly a day's Fisher information about its h."""
         return 0.5
 
-    def advance(self, shocks: Array, state: Array, day: PyTree) -> Array:
+    def advance(self, shocks: Array, state: Array, day: Day) -> Array:
         """The next day's states."""
         mean = self.mean_after(state, self.observe(state, day[0])[0])
         return jnp.where(day[2], mean + self.step_sd * shocks, shocks)
 
-    def log_transition(self, state: Array, following: Array, day: PyTree) -> Array:
+    def log_transition(self, state: Array, following: Array, day: Day) -> Array:
         """The log density of the next day's states, up to a constant."""
         step = (following - self.mean_after(state, self.observe(state, day[0])[0])) / self.step_sd
         return jnp.where(day[2], -(step[0] ** 2) / 2, 0)
 
-    def log_weight(self, state: Array, day: PyTree) -> Array:
+    def log_weight(self, state: Array, day: Day) -> Array:
         """The log density of the day's observation, up to a constant."""
         return jnp.where(day[1], self.observe(state, day[0])[1][0], 0)
 
@@ -111,12 +117,12 @@ class HeavyTailed(Volatility):
         centre, precision = self._log_mixing_law(h, residual)
         return (log_mixing - centre) * jnp.sqrt(precision)
 
-    def log_mixing(self, h: Array, observed: tuple[Array, Array]) -> Array:
+    def log_mixing(self, h: Array, observed: Observed) -> Array:
         """The inverse of `place`."""
         centre, precision = self._log_mixing_law(h, observed[0])
         return materialised(centre + observed[1] * jnp.sqrt(1 / precision))
 
-    def observe(self, h: Array, observed: PyTree) -> tuple[Array, Array]:
+    def observe(self, h: Array, observed: Observed) -> tuple[Array, Array]:
         """A day's e, and the joint log density of y and the place, less `log_constant`."""
         log_mixing = self.log_mixing(h, observed)
         inverse_root = jnp.exp(-log_mixing / 2)
@@ -139,7 +145,7 @@ class HeavyTailed(Volatility):
         return self.nu / (2 * (self.nu + 3))
 
 
-class _Observed(NamedTuple):
+class _FilterDay(NamedTuple):
     """The filter's model for one day.
 
     Each particle has its own e, which it takes through resampling.
@@ -155,9 +161,7 @@ class _Observed(NamedTuple):
         return self.volatility.mean_after(*state) + self.volatility.step_sd * shocks[0]
 
 
-def _proposed_mixing(
-    key: PRNGKeyArray, tails: tuple[Array, Array] | None, h: Array
-) -> tuple[Array, Array]:
+def _proposed_mixing(key: PRNGKeyArray, tails: Tails, h: Array) -> tuple[Array, Array]:
     """Each particle's log delta, and the log of its importance weight.
 
     It is proposed from a logistic, whose tails reach the values that a crash calls for.
@@ -180,7 +184,7 @@ def _proposed_mixing(
 def filter_day(
     key: PRNGKeyArray,
     volatility: Volatility,
-    tails: tuple[Array, Array] | None,
+    tails: Tails,
     h: Float[Array, "particles series"],
     residual: Float[Array, " series"],
 ) -> tuple[
@@ -191,8 +195,6 @@ def filter_day(
 ]:
     """From today's (particles, series) cloud and y - mean: tomorrow's cloud, the normal score, the
     log density, and E[exp h].
-
-    `tails` is (nu, gamma), or None for normal errors.
     """
     count = len(h)
     log_mixing, log_prior = _proposed_mixing(key, tails, h)
@@ -202,7 +204,7 @@ def filter_day(
     # Summing the smaller tail keeps the uniform accurate at both ends.
     side = jnp.where(residual < gamma, 1, -1).astype(h.dtype)
     score = side * ndtri((prior * ndtr(side * error)).sum(0) / prior.sum(0))
-    model: PyTree = _Observed(
+    model = _FilterDay(
         volatility, log_prior - (h + log_mixing + error**2 + jnp.log(2 * jnp.pi)) / 2
     )
     following, _, log_density = particles.filter_day(key, model, jnp.stack([h, error]), None)
@@ -216,7 +218,7 @@ def filter_day(
 
 def residual_at(
     key: PRNGKeyArray,
-    tails: tuple[Array, Array] | None,
+    tails: Tails,
     h: Float[Array, "particles series"],
     score: Float[Array, " series"],
 ) -> Float[Array, " series"]:
@@ -265,7 +267,9 @@ def gaussian_filter(
         jnp.asarray(one.reshape(-1, 1), residuals.dtype) for one in np.broadcast_arrays(*rule)
     )
 
-    def day(state: tuple[Array, Array], today: tuple[Array, Array]) -> tuple[PyTree, Array]:
+    def day(
+        state: tuple[Array, Array], today: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
         h = state[0] + state[1] * nodes
         error, log_density = model.observe(h, (today[0], places) if heavy else today[0])
         log_density += log_weights

@@ -57,6 +57,11 @@ def lanes(function: Callable[..., R], *rows: object, cpu_rows: int = 1) -> R:
     )
 
 
+def by_device(on_cpu: int, on_accelerator: int) -> int:
+    """One of two counts, such as of a sampler's moves, whose best value depends on the device."""
+    return on_accelerator if backend.accelerated() else on_cpu
+
+
 def piece(count: int, on_cpu: int) -> int:
     """How many of `count` days or pairs to take at once: all on an accelerator, and at most
     `on_cpu` on a CPU, whose cache holds few.

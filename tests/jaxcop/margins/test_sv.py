@@ -10,11 +10,13 @@ from scipy import special, stats
 import jaxcop as jc
 from jaxcop.core.schema import Inference
 from jaxcop.inference.diagnostics import convergence
+from jaxcop.inference.executors import Batched
 from jaxcop.inference.job import Job
 from jaxcop.margins import StochasticVolatility
 from jaxcop.margins.sv import chains, gibbs, start
 from jaxcop.margins.sv.state import Data, State
 from jaxcop_samplers.chains import runner
+from jaxcop_samplers.execution import fits
 from jaxcop_samplers.mcmc.metropolis import new_walk
 from tests import geweke
 from tests.models import estimator_of
@@ -33,7 +35,7 @@ def test_geweke(form):
     seen = np.arange(4)[:, None] < np.array([4, 4, 3])
     regressors = np.stack([np.ones((4, 3)), np.random.default_rng(0).normal(size=(4, 3))]) / 3
     widths = {"centred": [0.4, 0.3, 0.3, 0.4], "stretch": [0.5], "nu": [0.6]}
-    widths["carried"] = [0.8, 0.3, 0.4, 0.4, 0.5, 0.5, 0.5]
+    widths["partial"] = [0.8, 0.3, 0.4, 0.4, 0.5, 0.5, 0.5]
     walks = {name: new_walk(np.tile(sd, (3, 1))) for name, sd in widths.items()}
     first = State(
         np.zeros((2, 3)),
@@ -74,7 +76,9 @@ def test_geweke(form):
 
     def to_uniforms(d):
         half = d["nu"][:, None] / 2
-        first = (d["first"] - d["level"]) * np.sqrt(1 - d["persistence"] ** 2) / d["sigma"]
+        first = (
+            (d["first"] - d["level"]) * np.sqrt(1 - d["persistence"] ** 2) / np.sqrt(d["sigma2"])
+        )
         normals = [
             special.ndtr(part)
             for part in (d["coefficients"], d["gamma"], d["level"] / 3, d["eta"], first)
@@ -82,7 +86,7 @@ def test_geweke(form):
         return [
             *normals,
             stats.beta.cdf((d["persistence"] + 1) / 2, 20, 1.5),
-            stats.halfnorm.cdf(d["sigma"], scale=0.5),
+            stats.halfnorm.cdf(np.sqrt(d["sigma2"]), scale=0.5),
             (d["leverage"] + 1) / 2,
             stats.gamma.cdf(d["nu"], 2, loc=4, scale=5),
             special.gammainc(half, half / np.exp(d["w"])),
@@ -198,13 +202,19 @@ class Drift(runner.AdaptsAlone):
 def test_only_the_slow_series_go_on_and_each_keeps_its_own_draws():
     memory_and_mean = np.array([[0.0, 0.985, 0.3, 0.97], [10, 20, 30, 40]])
     data = Data(memory_and_mean, np.ones((1, 2, 4)), np.ones((2, 4), bool))
-    first = start.first_states(data, "t", 4, np.random.default_rng(0))
+    keys = jax.random.split(jax.random.key(0), 4)
+    first = jax.device_get(jax.vmap(lambda key: start.first_state(key, data, "t"))(keys))
 
-    found = chains.run(Drift(), first, data, Job(Inference()))
-    brief = chains.run(Drift(), first, data, Job(Inference(draws=800)))
+    def sampled(**settings):
+        return fits.apart(
+            chains.sample(Batched([Job(Inference(**settings))]), Drift(), first, data), 1
+        )[0]
+
+    found, brief = sampled(), sampled(draws=800)
 
     levels = found.draws["level"]
     np.testing.assert_allclose(levels.mean((0, 1)), [10, 20, 30, 40], atol=0.3)
+    np.testing.assert_allclose(found.mean["level"], levels.mean((0, 1)), rtol=1e-5)
     assert (levels == brief.draws["level"]).all((0, 1)).tolist() == [True, False, True, False]
     ess_before, ess = (convergence(one.draws["level"])[0] for one in (brief, found))
     assert (ess_before[[1, 3]] < 100).all() and (ess > 100).all()

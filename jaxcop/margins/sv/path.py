@@ -1,20 +1,13 @@
-"""A move of the parameters that carries the log variance's path along.
-
-Returns say much about a path's slow swings and almost nothing about its daily steps. So given the
-path, sigma and the leverage are nearly known; and given the standardised steps, they are nearly
-known too. This move holds still the path's standardised distance from a normal approximation of
-its posterior, which leaves the parameters almost as free as if the path were integrated out. The
-approximation only sets the acceptance rate: the move is exact.
-"""
+"""The log variance's path given the parameters: its density, and a normal approximation of it."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
-from jaxcop_kernels.margins.sv import Volatility
+from jaxcop_kernels.margins.sv import Observed, Volatility
 from jaxcop_kernels.numerics import linear, noise
 from jaxcop_kernels.numerics.arrays import log, materialised
 
@@ -25,10 +18,10 @@ def _earlier(values: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
 
 
-class Days(NamedTuple):
+class Observations(NamedTuple):
     """What the model observes, and a `typical` path, which must not depend on the current one."""
 
-    observed: PyTree[Float[Array, "days series"]]
+    observed: Observed
     seen: Bool[Array, "days series"]
     linked: Bool[Array, "days series"]
     typical: Float[Array, "days series"]
@@ -51,7 +44,9 @@ class Days(NamedTuple):
         daily = self.seen.sum(0) * model.log_constant - self.linked.sum(0) * jnp.log(model.step_sd)
         return self._terms(model, h).sum(0) + first + daily
 
-    def jostled(self, key: Array, model: Volatility, h: Float[Array, "days series"]) -> Array:
+    def after_random_walks(
+        self, key: Array, model: Volatility, h: Float[Array, "days series"]
+    ) -> Array:
         """The path after random walks of every other day's h, and then of the rest.
 
         Where sigma is large, a few particles seldom beat the path that they are conditioned on.
@@ -77,9 +72,9 @@ class Days(NamedTuple):
             lambda h: model.observe(h, self.observed), [self.typical], [1 + 0 * self.typical]
         )
         surprise = self._surprise(model, self.typical, error)
-        carried = model.persistence + model.leverage * model.sigma * in_error
+        in_next = model.persistence + model.leverage * model.sigma * in_error
         slope = jnp.where(self.seen, variance * score, 0)
-        slope += carried * surprise - _earlier(surprise)
+        slope += in_next * surprise - _earlier(surprise)
         pull = (1 - model.persistence**2) * (model.level - self.typical[0]) / model.sigma**2
         slope += (jnp.arange(len(slope)) == 0)[:, None] * variance * pull
         memory = share * model.persistence
