@@ -1,21 +1,21 @@
 """AR(1)-GARCH(1,1)-t margins for a whole panel, beside a loop over `arch`.
 
-    python -m bench.margins PRICES.csv
+    python -m bench.margins [PRICES.csv]
 
-Both compute robust standard errors. The two start their recursions differently, so both sets of
-estimates are scored by one plain likelihood, with the start that jaxcop documents.
+Without a file the panel is simulated. Each program runs in a fresh process with no compilation
+cache, and computes robust standard errors. The two start their recursions differently, so both
+sets of estimates are scored by one plain likelihood, with the start that jaxcop documents.
 """
 
 import sys
-import time
 
 import jax
 import numpy as np
-from arch import arch_model
 from scipy import signal, stats
 
 import jaxcop as jc
-from bench.timing import seconds
+from bench import panels
+from bench.measure import measure
 from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
 from jaxcop.margins.registry import MARGINS
@@ -32,34 +32,35 @@ def log_likelihood(
     return float(stats.t.logpdf(shocks, nu, scale=np.sqrt(variance * (nu - 2) / nu)).sum())
 
 
-def main(path: str) -> None:
-    """Time both, and compare their optima."""
-    returns = 100 * jc.read_panel(path).dropna(axis=1)  # arch's optimiser needs percent
-    values = returns.to_numpy()
-    found = {}
-
-    def ours() -> None:
+def _ours(values: np.ndarray) -> np.ndarray:
+    names = [str(column) for column in range(values.shape[1])]
+    with jax.enable_x64(True):
         estimator = MARGINS.estimator(jc.margins.Garch())
-        report = estimator.fit(values, list(returns), Job(Inference()), values[:, None][:, :0])[2]
-        found["jaxcop"] = report.table["estimate"].to_numpy().reshape(6, -1).T
+        stage = estimator.fit(values, names, Job(Inference()), values[:, None][:, :0])
+    return stage.estimates.table["estimate"].to_numpy().reshape(6, -1).T
 
-    def theirs() -> None:
-        fits = [
-            arch_model(x, mean="AR", lags=1, dist="t").fit(disp="off", backcast=x.var())
-            for x in values.T
-        ]
-        found["arch"], found["errors"] = [fit.params for fit in fits], [fit.std_err for fit in fits]
 
-    began = time.perf_counter()
-    ours()
-    first = time.perf_counter() - began
-    fast = seconds(ours, 5)
-    slow = seconds(theirs, 2)
+def _theirs(values: np.ndarray) -> np.ndarray:
+    from arch import arch_model
+
+    fits = [
+        arch_model(x, mean="AR", lags=1, dist="t").fit(disp="off", backcast=x.var())
+        for x in values.T
+    ]
+    return np.array([(fit.params, fit.std_err) for fit in fits])[:, 0]
+
+
+def main(path: str | None = None) -> None:
+    """Time both, and compare their optima."""
+    returns = jc.read_panel(path).dropna(axis=1) if path else panels.returns(150, 1500)
+    values = 100 * returns.to_numpy()  # arch's optimiser needs percent
+    ours, theirs = measure(_ours, values), measure(_theirs, values)
+    fast, slow = ours.compile + ours.run, theirs.compile + theirs.run
     print(
-        f"{values.shape[1]} series: jaxcop {fast:.2f} s ({first:.1f} s with compilation), arch "
-        f"{slow:.2f} s, ratio {slow / fast:.1f}"
+        f"{values.shape[1]} series: jaxcop {fast:.2f} s ({ours.compile:.2f} s of it compiling), "
+        f"arch {slow:.2f} s, ratio {slow / fast:.1f}"
     )
-    rows = zip(values.T, found["jaxcop"], found["arch"], strict=True)
+    rows = zip(values.T, ours.value, theirs.value, strict=True)
     gain = np.array([log_likelihood(x, *a) - log_likelihood(x, *b) for x, a, b in rows])
     print(
         f"log-likelihood above arch's: least {gain.min():.2g}, median {np.median(gain):.2g}, most "
@@ -68,5 +69,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    with jax.enable_x64(True):
-        main(sys.argv[1])
+    main(*sys.argv[1:2])

@@ -11,23 +11,23 @@ _MOST_NAMED = 12
 
 def described(names: Sequence[str], reached: Mapping[str, np.ndarray]) -> dict[str, str]:
     """Each series that is on a bound, with which. `reached` has a (series,) mask for each bound."""
-    found = {
+    on_bounds = {
         name: [bound for bound, mask in reached.items() if mask[column]]
         for column, name in enumerate(names)
     }
-    return {name: f"{name} ({', '.join(bounds)})" for name, bounds in found.items() if bounds}
+    return {name: f"{name} ({', '.join(bounds)})" for name, bounds in on_bounds.items() if bounds}
 
 
 def doubts(names: Sequence[str], reached: Mapping[str, np.ndarray]) -> list[str]:
     """One warning for all the series that are on a bound."""
-    found = described(names, reached)
-    if not found:
+    on_bounds = described(names, reached)
+    if not on_bounds:
         return []
     return [
         Doubt(
-            f"The margin's estimate is on a bound for {listed(found.values(), _MOST_NAMED)}. Its "
-            "parameters' standard errors do not hold there. Look for wrong or interpolated prices "
-            "and for a lasting change in volatility, or fit a longer sample.",
-            found,
+            f"The margin's estimate is on a bound for {listed(on_bounds.values(), _MOST_NAMED)}. "
+            "Its parameters' standard errors do not hold there. Look for wrong or interpolated "
+            "prices and for a lasting change in volatility, or fit a longer sample.",
+            on_bounds,
         )
     ]

@@ -58,7 +58,7 @@ def sweep(
     evaluate = jax.jit(evaluate)  # so that it is traced once
     count = len(jax.tree.leaves(points)[0])
     # The earlier points share the first row, which is then written over.
-    slots = np.maximum(np.arange(count) - (count - kept), 0)
+    slots = jnp.asarray(np.maximum(np.arange(count) - (count - kept), 0))
 
     def one_point(rows: Bulky, point_and_slot: tuple[P, Array]) -> tuple[Bulky, Brief]:
         point, slot = point_and_slot

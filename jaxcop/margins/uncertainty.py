@@ -5,13 +5,13 @@ A draw is the estimate that the sample would give if its days had random weights
 as their estimation errors are, and do not cancel in a portfolio.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop.margins.fitted import Filtered, MarginFit
 from jaxcop.margins.settings import Margin
@@ -59,13 +59,14 @@ class Ensemble(MarginFit[Margin]):
 
     def mean_log_return(self, days: int) -> np.ndarray | None:
         """Each member's, if they know it."""
-        means: PyTree = [member.mean_log_return(days) for member in self.members]
-        return None if means[0] is None else np.concatenate(means)
+        means = [member.mean_log_return(days) for member in self.members]
+        known = [mean for mean in means if mean is not None]
+        return np.concatenate(known) if known else None
 
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:
         """One member's future log returns."""
         return self.members[draw].simulate(key, 0, scores)
 
-    def __reduce__(self) -> tuple[PyTree, ...]:
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[Sequence[MarginFit]]]:
         """The members travel as themselves."""
         return self.of, (self.members,)

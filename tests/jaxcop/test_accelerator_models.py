@@ -12,10 +12,9 @@ from jaxcop.copulas.graphical import construction, structure
 from jaxcop.copulas.graphical import mle as sequential
 from jaxcop.copulas.maximum import likelihood, uncertainty
 from jaxcop.copulas.maximum.structure import Structure
-from jaxcop.margins import breaks
 from jaxcop.margins.garch import posterior
 from jaxcop.margins.garch.fitted import GarchFit
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure as GarchStructure
 from jaxcop.margins.packing import pack, unpack
 from jaxcop_kernels.copulas.graphical import pair_network
 from jaxcop_kernels.margins import garch
@@ -82,17 +81,19 @@ def garch_vectors(form, sets):
 
 
 GARCH_FORMS = [
-    Form("gjr", 2, 2, 3, "normal"),
-    pytest.param(Form("egarch", 1, 1, 1, "normal"), marks=long),
-    Form("egarch", 0, 3, 2, "normal"),
-    pytest.param(Form("egarch", 0, 1, 0, "normal"), marks=long),
-    pytest.param(Form("egarch", 0, 1, 2, "t"), marks=long),
-    pytest.param(Form("garch", 0, 2, 0, "t"), marks=long),
-    pytest.param(Form("garch", 1, 1, 1, "skew-t"), marks=long),
+    GarchStructure("gjr", 2, 2, 3, "normal"),
+    pytest.param(GarchStructure("egarch", 1, 1, 1, "normal"), marks=long),
+    GarchStructure("egarch", 0, 3, 2, "normal"),
+    pytest.param(GarchStructure("egarch", 0, 1, 0, "normal"), marks=long),
+    pytest.param(GarchStructure("egarch", 0, 1, 2, "t"), marks=long),
+    pytest.param(GarchStructure("garch", 0, 2, 0, "t"), marks=long),
+    pytest.param(GarchStructure("garch", 1, 1, 1, "skew-t"), marks=long),
 ]
 
 
-@pytest.mark.parametrize("form", [*GARCH_FORMS, Form("egarch", 0, 1, 1, "normal")], ids=str)
+@pytest.mark.parametrize(
+    "form", [*GARCH_FORMS, GarchStructure("egarch", 0, 1, 1, "normal")], ids=str
+)
 def test_garch_likelihoods_and_their_gradients(form):
     packed = pack(panel(45, 3))
     vector = garch_vectors(form, 1)[0]
@@ -114,7 +115,9 @@ def test_garch_filters_and_forecasts(form, device):
 
     def work():
         first = jax.device_get(jit(jax.vmap(first_state))(vectors))
-        fit, trained = GarchFit(spec, NAMES[:3], vectors, first).train(breaks.scaled(returns[:67]))
+        fit, trained = GarchFit(spec, NAMES[:3], vectors, first).advance(
+            KEYS[0], returns[:67], 0, None
+        )
         fit, later = fit.advance(KEYS[0], returns[67:], 67, None)  # one series has none of these
         if backend.accelerated():
             paths = fit.simulate_draws(KEYS, DRAWS, scores)
@@ -141,7 +144,7 @@ def test_a_recursion_that_newtons_method_cannot_settle_is_still_exact():
 def test_a_joint_posterior_finds_each_days_score_among_the_packed_ones():
     returns = panel(series=3)
     packed, seen = pack(returns)
-    rows = posterior.joint_data(Form("garch", 0, 1, 1, "t"), returns, packed, seen).rows
+    rows = posterior.joint_data(GarchStructure("garch", 0, 1, 1, "t"), returns, packed, seen).rows
     found = np.where(np.isnan(returns), np.nan, np.take_along_axis(packed, rows, 0))
     np.testing.assert_array_equal(found, unpack(packed, returns))
     assert (np.arange(len(rows)) == np.sort(rows, 0).T).all()

@@ -18,8 +18,9 @@ from jaxcop.margins import uncertainty
 from jaxcop.margins.garch import limits, mle, sensitivity
 from jaxcop.margins.garch.series import Series
 from jaxcop.margins.garch.settings import Garch
-from jaxcop.margins.garch.structure import GAMMA_LIMIT, LEAST_OMEGA, NU_RANGE, UNDER_ONE, Form
+from jaxcop.margins.garch.structure import GAMMA_LIMIT, LEAST_OMEGA, NU_RANGE, UNDER_ONE, Structure
 from jaxcop_kernels.margins import garch
+from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers import execution
 
@@ -36,17 +37,17 @@ _MOST_HALVINGS = 12
 _series = quick_jit(Series.of, static_argnames="centred")
 
 
-def _box(form: Form) -> tuple[np.ndarray, np.ndarray]:
+def _box(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     """Each parameter's own limits, with 1 / nu for nu."""
-    ends = dict.fromkeys(form.names, (-np.inf, np.inf))
-    for kind, lags in (("phi1", form.ar), ("theta1", form.ma), ("beta", form.q)):
+    ends = dict.fromkeys(structure.names, (-np.inf, np.inf))
+    for kind, lags in (("phi1", structure.ar), ("theta1", structure.ma), ("beta", structure.q)):
         if lags == 1:
             ends[kind] = -UNDER_ONE, UNDER_ONE
-    if not form.exponential:
+    if not structure.exponential:
         ends |= {name: (0, np.inf) for name in ends if name.startswith(("alpha", "beta"))}
         ends["omega"] = LEAST_OMEGA, np.inf
     if "nu" in ends:
-        ends["nu"] = 1 / NU_RANGE[form.dist][1], 1 / NU_RANGE[form.dist][0]
+        ends["nu"] = 1 / NU_RANGE[structure.dist][1], 1 / NU_RANGE[structure.dist][0]
     if "gamma" in ends:
         ends["gamma"] = -GAMMA_LIMIT, GAMMA_LIMIT
     low, high = np.transpose(list(ends.values()))
@@ -58,24 +59,29 @@ def _memory(at: garch.Parameters) -> np.ndarray:
     return np.asarray(at.beta.sum(0) - at.alpha.sum(0) / np.sqrt(2 * np.pi))
 
 
-def _stable(form: Form, standard: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+def _stable(structure: Structure, standard: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """The estimates, with a constant variance in place of an EGARCH whose errors grow.
 
     That is found in a series with no clustering, and no neighbour of it has a usable filter.
     """
-    if not form.exponential:
+    if not structure.exponential:
         return standard
-    rows = np.array([name.startswith(("omega", "alpha", "leverage")) for name in form.names])
-    return np.where(rows[:, None] & ~fixed & (_memory(form.split(standard)[0]) > 1), 0, standard)
+    rows = np.array([name.startswith(("omega", "alpha", "leverage")) for name in structure.names])
+    return np.where(
+        rows[:, None] & ~fixed & (_memory(structure.split(standard)[0]) > 1), 0, standard
+    )
 
 
-def _constraints(form: Form) -> tuple[np.ndarray, np.ndarray]:
+def _constraints(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     """The rows and floors of the limits `rows @ vector >= floors`."""
-    unit = np.eye(len(form.names))
-    low, high = _box(form)
-    pairs = [*zip(unit, low, strict=True), *zip(-unit, -high, strict=True)]
-    at = form.split(unit)[0]
-    if form.exponential:
+    unit = np.eye(len(structure.names))
+    low, high = _box(structure)
+    pairs: list[tuple[AnyArray, float]] = [
+        *zip(unit, low, strict=True),
+        *zip(-unit, -high, strict=True),
+    ]
+    at = structure.split(unit)[0]
+    if structure.exponential:
         pairs.append((-_memory(at), -UNDER_ONE))
     else:
         pairs.append((-(at.alpha.sum(0) + at.leverage.sum(0) / 2 + at.beta.sum(0)), -UNDER_ONE))
@@ -107,9 +113,9 @@ def _projected(
     return steps
 
 
-def _curvature(form: Form, hessian: np.ndarray) -> np.ndarray:
+def _curvature(structure: Structure, hessian: np.ndarray) -> np.ndarray:
     """Minus the Hessian made positive definite, which it need not be on a bound."""
-    widest = np.array([_WIDEST_GAMMA if name == "gamma" else _WIDEST for name in form.names])
+    widest = np.array([_WIDEST_GAMMA if name == "gamma" else _WIDEST for name in structure.names])
     size = np.sqrt(np.abs(np.einsum("sii->si", hessian)) + widest**-2)
     scaling = size[:, :, None] * size[:, None]
     values, axes = np.linalg.eigh((hessian + hessian.swapaxes(1, 2)) / (2 * scaling))
@@ -121,12 +127,12 @@ def _shortened(
     point: Float[Array, " parameters"],
     curvature: Float[Array, "parameters parameters"],
     series: Series,
-    form: Form,
+    structure: Structure,
 ) -> Float[Array, "draws parameters"]:
     """One series' steps, each halved until the likelihood falls about as `curvature` foretells."""
 
     def log_likelihood(step: Array) -> Array:
-        return mle.log_likelihood(form, form.with_inverse_nu(point + step), series)
+        return mle.log_likelihood(structure, structure.with_inverse_nu(point + step), series)
 
     best = log_likelihood(0 * point)
 
@@ -150,7 +156,7 @@ def draws(
     weights: Float[np.ndarray, "draws days"],
 ) -> Float[np.ndarray, "draws parameters series"]:
     """The parameters under each row of weights, about the estimate `vector` from `returns`."""
-    form = Form.of(spec)
+    structure = Structure.of(spec)
     given = limits.of(spec, names)
     fixed = given.fixed if given else np.zeros(vector.shape, bool)
     if fixed.all():
@@ -159,31 +165,31 @@ def draws(
     series = jax.device_get(_series(padded, padded, centred=given is None))
     centre, scale = series.centre, series.scale
     given = limits.at_scale(given, scale)
-    standard = _stable(form, form.in_units(vector, -centre / scale, 1 / scale), fixed).T
+    standard = _stable(structure, structure.in_units(vector, -centre / scale, 1 / scale), fixed).T
     local = sensitivity.examine(execution.mapped, spec, standard, series, given)
 
     # Derivatives in 1 / nu follow by the chain rule.
-    is_nu = np.array(form.names) == "nu"
+    is_nu = np.array(structure.names) == "nu"
     slope = np.where(is_nu, -(standard**2), 1)  # (series, parameters)
     bend = np.where(is_nu, 2 * standard**3 * local.gradients.sum(-1), 0)
     hessian = local.hessian * slope[:, :, None] * slope[:, None]
-    curvature = _curvature(form, hessian + bend[..., None] * np.eye(len(vector)))
+    curvature = _curvature(structure, hessian + bend[..., None] * np.eye(len(vector)))
     by_day = np.moveaxis(local.gradients, -1, 0)[: len(returns)] * slope
     by_day[np.isnan(returns)] = np.nan
-    moves = limits.directions(form, given) if given else np.eye(len(vector))[None]
+    moves = limits.directions(structure, given) if given else np.eye(len(vector))[None]
     covariance = moves @ np.linalg.inv(curvature) @ moves.swapaxes(1, 2)
     steps = np.einsum("sij,dsj->dsi", covariance, uncertainty.reweighted(weights, by_day))
-    point = form.with_inverse_nu(standard)
-    rows, floors = _constraints(form)
+    point = structure.with_inverse_nu(standard)
+    rows, floors = _constraints(structure)
     steps = _projected(steps, covariance, rows, np.maximum(point @ rows.T - floors, 0))
-    low, high = _box(form)
+    low, high = _box(structure)
     steps = np.clip(steps, np.minimum(low - point, 0), np.maximum(high - point, 0))
     steps = execution.mapped(
         _shortened,
         (steps.swapaxes(0, 1), point, curvature, series),
-        bytes_each=len(weights) * mle.bytes_each(form, len(padded)),
-        cpu_rows=mle.cpu_rows(form),
-        form=form,
+        bytes_each=len(weights) * mle.bytes_each(structure, len(padded)),
+        cpu_rows=mle.cpu_rows(structure),
+        structure=structure,
     )
-    drawn = form.with_inverse_nu(point[:, None] + steps).T  # (parameters, draws, series)
-    return limits.in_units(form, given, drawn, centre, scale).swapaxes(0, 1)
+    drawn = structure.with_inverse_nu(point[:, None] + steps).T  # (parameters, draws, series)
+    return limits.in_units(structure, given, drawn, centre, scale).swapaxes(0, 1)

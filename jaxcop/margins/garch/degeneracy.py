@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jaxcop.core.errors import Doubt, listed
 from jaxcop.inference.job import Job
 from jaxcop.margins import bounds
-from jaxcop.margins.garch.structure import GAMMA_LIMIT, NU_RANGE, Form
+from jaxcop.margins.garch.structure import GAMMA_LIMIT, NU_RANGE, Structure
 from jaxcop_kernels.numerics.arrays import AnyArray
 
 # An estimate is on a bound if it is this near: for a coefficient, for omega as a share of the
@@ -21,24 +21,28 @@ _NEAR_SHAPE = 0.005
 def _has_unit_root(lags: Float[AnyArray, "lags series"]) -> Bool[np.ndarray, " series"]:
     """Whether each series' autoregression is barely stationary."""
     count, series = lags.shape
+    if count <= 1:
+        return (np.abs(lags) > 1 - _NEAR).any(0)
     companion = np.tile(np.eye(count, k=-1), (series, 1, 1))
     companion[:, :1] = lags.T[:, None]
-    return np.abs(np.linalg.eigvals(companion)).max(1, initial=0) > 1 - _NEAR
+    return np.abs(np.linalg.eigvals(companion)).max(1) > 1 - _NEAR
 
 
-def _harmful_bounds(form: Form, standard: np.ndarray, fixed: np.ndarray) -> dict[str, np.ndarray]:
+def _harmful_bounds(
+    structure: Structure, standard: np.ndarray, fixed: np.ndarray
+) -> dict[str, np.ndarray]:
     """The series on each bound where a margin degenerates."""
-    names = form.names
+    names = structure.names
 
     def free(*kinds: str) -> np.ndarray:
         """The series in which some parameter of these kinds is not fixed."""
         return np.asarray(~fixed[[name.startswith(kinds) for name in names]].all(0))
 
-    at, shape = form.split(standard)
+    at, shape = structure.split(standard)
     reached = {"a unit root in the mean": _has_unit_root(at.phi) & free("phi")}
     if at.theta is not None:
         reached["a unit root in theta"] = _has_unit_root(-at.theta) & free("theta")
-    if form.exponential:
+    if structure.exponential:
         reached["a unit root in beta"] = _has_unit_root(at.beta) & free("beta")
     else:
         persistence = at.alpha.sum(0) + at.leverage.sum(0) / 2 + at.beta.sum(0)
@@ -46,7 +50,7 @@ def _harmful_bounds(form: Form, standard: np.ndarray, fixed: np.ndarray) -> dict
         reached["omega near 0"] = free("omega") & (at.omega < _NEAR_OMEGA)
         reached[f"{terms} = 1"] = free("alpha", "leverage", "beta") & (persistence > 1 - _NEAR)
     if len(shape):
-        least = NU_RANGE[form.dist][0]
+        least = NU_RANGE[structure.dist][0]
         reached[f"nu at {least:g}"] = (shape[0] < least * (1 + _NEAR_SHAPE)) & free("nu")
     if len(shape) > 1:
         skewed = np.abs(shape[1]) > GAMMA_LIMIT * (1 - _NEAR_SHAPE)
@@ -54,22 +58,24 @@ def _harmful_bounds(form: Form, standard: np.ndarray, fixed: np.ndarray) -> dict
     return reached
 
 
-def _simpler_cases(form: Form, standard: np.ndarray, fixed: np.ndarray) -> dict[str, np.ndarray]:
+def _simpler_cases(
+    structure: Structure, standard: np.ndarray, fixed: np.ndarray
+) -> dict[str, np.ndarray]:
     """The series on each bound at which a margin is only a simpler one."""
-    named = dict(zip(form.names, np.where(fixed, np.nan, standard), strict=True))
+    named = dict(zip(structure.names, np.where(fixed, np.nan, standard), strict=True))
     reached = {
         f"{name} = 0": values < _NEAR
         for name, values in named.items()
-        if name.startswith(("alpha", "beta")) and not form.exponential
+        if name.startswith(("alpha", "beta")) and not structure.exponential
     }
     if "nu" in named:
-        most = NU_RANGE[form.dist][1]
+        most = NU_RANGE[structure.dist][1]
         reached[f"nu at {most:g}"] = named["nu"] > most * (1 - _NEAR_SHAPE)
     return reached
 
 
 def judge(
-    form: Form,
+    structure: Structure,
     names: Sequence[str],
     standard: Float[np.ndarray, "parameters series"],
     fixed: Bool[np.ndarray, "parameters series"],
@@ -80,7 +86,7 @@ def judge(
 
     The estimates are those for returns of unit size.
     """
-    harmful = _harmful_bounds(form, standard, fixed)
+    harmful = _harmful_bounds(structure, standard, fixed)
     job.warn(*bounds.doubts(names, harmful))
     unsettled = np.array(names)[~settled & ~np.any(list(harmful.values()), 0)]
     if len(unsettled):
@@ -89,5 +95,5 @@ def judge(
             "Look for stale prices or errors in them, or choose a simpler margin."
         )
         job.warn(Doubt(words, unsettled))
-    if simpler := bounds.described(names, _simpler_cases(form, standard, fixed)):
+    if simpler := bounds.described(names, _simpler_cases(structure, standard, fixed)):
         job.note(f"The margin reduces to a simpler one for {listed(simpler.values())}.")

@@ -18,7 +18,7 @@ from jaxcop.margins.garch import bootstrap
 from jaxcop.margins.garch.laws import Empirical, Parametric, Tabulated, on_device
 from jaxcop.margins.garch.pareto import ParetoTails
 from jaxcop.margins.garch.settings import Garch
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.margins import garch
@@ -47,25 +47,27 @@ def _blocks(returns: np.ndarray) -> list[np.ndarray]:
 
 
 def _predict(
-    vector: Array, state: garch.State, returns: Array, form: Form
+    vector: Array, state: garch.State, returns: Array, structure: Structure
 ) -> tuple[garch.State, tuple[AnyArray, AnyArray]]:
     """One parameter set's state after the returns, and each day's mean and sigma."""
-    parameters, seen = form.split(vector)[0], ~jnp.isnan(returns)
-    return garch.run_filter(parameters, state, jnp.nan_to_num(returns), seen, form.exponential)
+    parameters, seen = structure.split(vector)[0], ~jnp.isnan(returns)
+    return garch.run_filter(parameters, state, jnp.nan_to_num(returns), seen, structure.exponential)
 
 
-def _last_state(vector: Array, state: garch.State, returns: Array, form: Form) -> garch.State:
-    return _predict(vector, state, returns, form)[0]
+def _last_state(
+    vector: Array, state: garch.State, returns: Array, structure: Structure
+) -> garch.State:
+    return _predict(vector, state, returns, structure)[0]
 
 
 @partial(quick_jit, static_argnums=3)
 def _filter(
-    vector: Array, state: garch.State, returns: Array, form: Form
+    vector: Array, state: garch.State, returns: Array, structure: Structure
 ) -> tuple[garch.State, Array]:
     """`_predict`, with the means, sigmas, residuals and their log densities stacked."""
-    state, (mean, sigma) = _predict(vector, state, returns, form)
+    state, (mean, sigma) = _predict(vector, state, returns, structure)
     residuals = jnp.where(jnp.isnan(returns), 0, (returns - mean) / sigma)
-    log_density = form.log_density(residuals, form.split(vector)[1])
+    log_density = structure.log_density(residuals, structure.split(vector)[1])
     return state, jnp.stack([mean, sigma, residuals, log_density])
 
 
@@ -74,10 +76,12 @@ def _innovations(table: Table | None, shapes: Array, draw: Array, scores: Array)
 
 
 @partial(quick_jit, static_argnums=0)
-def _news_impact(form: Form, vectors: Array, states: garch.State, innovations: Array) -> Array:
+def _news_impact(
+    structure: Structure, vectors: Array, states: garch.State, innovations: Array
+) -> Array:
     def one(vector: Array, state: garch.State) -> Array:
         curve = partial(
-            garch.news_impact, form.split(vector)[0], state, exponential=form.exponential
+            garch.news_impact, structure.split(vector)[0], state, exponential=structure.exponential
         )
         return jax.vmap(curve)(innovations)
 
@@ -85,11 +89,11 @@ def _news_impact(form: Form, vectors: Array, states: garch.State, innovations: A
 
 
 def _returns(
-    scores: Array, vector: Array, state: garch.State, table: Table | None, form: Form
+    scores: Array, vector: Array, state: garch.State, table: Table | None, structure: Structure
 ) -> Array:
-    parameters, shape = form.split(vector)
+    parameters, shape = structure.split(vector)
     shocks = innovations.from_score(table, shape, scores)
-    return garch.simulate(parameters, state, shocks, form.exponential)
+    return garch.simulate(parameters, state, shocks, structure.exponential)
 
 
 class GarchFit(MarginFit[Garch]):
@@ -116,8 +120,8 @@ class GarchFit(MarginFit[Garch]):
         return max(len(self.vectors) - 1, 1)
 
     @cached_property
-    def _form(self) -> Form:
-        return Form.of(self.spec)
+    def _structure(self) -> Structure:
+        return Structure.of(self.spec)
 
     @cached_property
     def _laws(self) -> dict[int, Empirical | Parametric]:
@@ -137,8 +141,17 @@ class GarchFit(MarginFit[Garch]):
                 else Empirical(self.residuals)
             )
             return self._laws.setdefault(index, law)
-        shape = self._form.split(self.vectors[index])[1]
-        return self._laws.setdefault(index, Parametric(self._form.dist, shape))
+        shape = self._structure.split(self.vectors[index])[1]
+        return self._laws.setdefault(index, Parametric(self._structure.dist, shape))
+
+    def by_ranks(self, filtered: Filtered) -> Filtered:
+        """Some days, with the scores and densities of the training residuals' distribution."""
+        law = self._law(0)
+        assert isinstance(law, Empirical)
+        return filtered._replace(
+            scores=law.to_score(filtered.residuals),
+            log_density=law.log_density(filtered.residuals) - np.log(filtered.volatility),
+        )
 
     def _state(self, index: int | slice | np.ndarray) -> garch.State:
         return rows(self.state, index)
@@ -147,10 +160,10 @@ class GarchFit(MarginFit[Garch]):
         self, function: Callable[..., R], own: tuple[np.ndarray, garch.State], returns: np.ndarray
     ) -> R:
         """`_predict` or `_last_state` under each of some vectors, from its own state."""
-        form = self._form
-        size = returns.size * (_BYTES_A_CELL + _BYTES_AN_ENTRY * max(form.p, form.q) ** 2)
+        structure = self._structure
+        size = returns.size * (_BYTES_A_CELL + _BYTES_AN_ENTRY * max(structure.p, structure.q) ** 2)
         return execution.mapped(
-            function, own, returns, bytes_each=size, cpu_rows=_SETS_AT_ONCE, form=form
+            function, own, returns, bytes_each=size, cpu_rows=_SETS_AT_ONCE, structure=structure
         )
 
     def _at_the_estimate(self, returns: np.ndarray) -> tuple[garch.State, np.ndarray]:
@@ -158,7 +171,7 @@ class GarchFit(MarginFit[Garch]):
         state = self._state(0)
         outputs = []
         for block in _blocks(returns):
-            state, output = _filter(self.vectors[0], state, block, self._form)
+            state, output = _filter(self.vectors[0], state, block, self._structure)
             outputs.append(output)
         return jax.device_get(state), np.concatenate(outputs, 1)[:, : len(returns)]
 
@@ -182,11 +195,12 @@ class GarchFit(MarginFit[Garch]):
 
     def _describe(self, output: np.ndarray, returns: np.ndarray) -> Filtered:
         sigma, residuals, log_density = output
-        law = self._law(0)
-        scores = np.concatenate([law.to_score(block) for block in _blocks(residuals)])
-        if isinstance(law, Empirical):
-            log_density = law.log_density(residuals)
-        parts = scores, sigma, residuals, log_density - np.log(sigma)
+        parts = Filtered(residuals, sigma, residuals, log_density - np.log(sigma))
+        if self.batches_days:
+            scores = [self._law(0).to_score(block) for block in _blocks(residuals)]
+            parts = parts._replace(scores=np.concatenate(scores))
+        else:
+            parts = self.by_ranks(parts)
         return Filtered(
             *(np.where(np.isnan(returns), np.nan, part[: len(returns)]) for part in parts)
         )
@@ -198,14 +212,6 @@ class GarchFit(MarginFit[Garch]):
 
         fit, filtered = breaks.filtered(some, self, days)
         return fit.moved_on(regimes=days.regimes), filtered
-
-    def train(self, days: breaks.Scaled) -> tuple[Self, Filtered]:
-        """Filter the training sample, which also fixes the empirical distribution."""
-        if not self.spec.ranked:
-            return self._follow(days)
-        calm = days.calm
-        residuals = np.where(np.isnan(calm), np.nan, self._run(calm)[1][1, : len(calm)])
-        return self.replace(residuals=residuals)._follow(days)
 
     def advance(
         self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
@@ -224,8 +230,8 @@ class GarchFit(MarginFit[Garch]):
     def by_day(self, returns: np.ndarray) -> DailyMargins:
         """The law of each of some new returns, given those before it."""
         days = self._scaled(returns)
-        shapes = self._form.split(self.vectors[-self.draws :].swapaxes(0, 1))[1].swapaxes(0, 1)
-        law = Partial(_innovations, on_device(self._form.dist), shapes)
+        shapes = self._structure.split(self.vectors[-self.draws :].swapaxes(0, 1))[1].swapaxes(0, 1)
+        law = Partial(_innovations, on_device(self._structure.dist), shapes)
         return DailyMargins(*days.restored(*self._predicted(days.calm)), law)
 
     def rewind(self, draws: int) -> Self:
@@ -301,7 +307,7 @@ class GarchFit(MarginFit[Garch]):
             mean, sigma = self._next_moments()
             return mean + sigma * law.mean if days == 1 else None
         sets = slice(-self.draws, None)
-        at: AnyArray = self._form.split(self.vectors[sets].swapaxes(0, 1))[0]
+        at: AnyArray = self._structure.split(self.vectors[sets].swapaxes(0, 1))[0]
         lags, shocks = np.split(self._state(sets).returns.swapaxes(0, 1), [self.spec.ar])
         known = [
             (at.theta[day:] * shocks[: len(shocks) - day]).sum(0) for day in range(len(shocks))
@@ -317,7 +323,7 @@ class GarchFit(MarginFit[Garch]):
         """Every lag starts at the training sample's variance."""
         sets = slice(-self.draws, None)
         first = rows(self.first_state, sets)
-        curves = _news_impact(self._form, self.vectors[sets], first, innovations)
+        curves = _news_impact(self._structure, self.vectors[sets], first, innovations)
         return (np.asarray(curves) * breaks.scale_of(self.regimes))[..., series]
 
     def daily_log_likelihood(self, returns: np.ndarray) -> np.ndarray:
@@ -349,7 +355,7 @@ class GarchFit(MarginFit[Garch]):
     def simulate_draws(self, keys: AnyArray, draws: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """`simulate` for many draws, as one program. Nothing here is random."""
         if not self.batches_days:
-            # The form is then the normal's, whose scores are its innovations.
+            # The model's law is then the normal, whose scores are its innovations.
             scores = self._law(0).from_score(scores)
         single = len(self.vectors) == 1
         sets = 0 if single else np.asarray(draws) + 1
@@ -358,9 +364,9 @@ class GarchFit(MarginFit[Garch]):
             _returns,
             (scores,) if single else (scores, *own),
             *(own if single else ()),
-            on_device(self._form.dist),
+            on_device(self._structure.dist),
             bytes_each=_BYTES_A_SCORE * scores[0].size,
             cpu_rows=draws_at_once(scores[0].size),
-            form=self._form,
+            structure=self._structure,
         )
         return breaks.scaled_up(self.regimes, returns)

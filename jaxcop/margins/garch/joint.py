@@ -32,7 +32,7 @@ class JointMargins:
     def data(self) -> posterior.JointData:
         """What `target.log_density_and_scores` needs."""
         own = posterior.data_of(self._result.series, self._model.user)
-        return posterior.joint_data(self._model.form, self._result.days.calm, *own)
+        return posterior.joint_data(self._model.structure, self._result.days.calm, *own)
 
     def scores(self) -> Float[np.ndarray, "days series"]:
         """The normal scores at the estimate."""
@@ -41,7 +41,7 @@ class JointMargins:
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """(series, size) positions, and a guess at their posterior standard deviations."""
         position, length = self._result.optimum.position, self._result.series.length
-        return posterior.start(position, length, self._model.limits, self._model.form)
+        return posterior.start(position, length, self._model.limits, self._model.structure)
 
     def from_draws(
         self,
@@ -51,7 +51,7 @@ class JointMargins:
         job: Job,
     ) -> tuple[MarginFit, Filtered, Estimates]:
         """The fit, which keeps each chain's `rows`, its view of the sample, and its report."""
-        chains = self._model.form.with_inverse_nu(np.asarray(vectors, float))
+        chains = self._model.structure.with_inverse_nu(np.asarray(vectors, float))
         result = self._model.with_draws(
             Batched([job]), self._result, chains, stats, chains.mean((0, 1)), chains[:, rows]
         )

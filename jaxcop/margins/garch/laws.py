@@ -10,7 +10,6 @@ from jaxcop.inference import tables
 from jaxcop_kernels.distributions import tabulated
 from jaxcop_kernels.distributions.innovations import from_score, to_score
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
-from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import quick_jit
 
@@ -27,13 +26,13 @@ def table(dist: str) -> tabulated.Table | None:
 
 
 @cache
-def _placed(dist: str, wide: bool, platform: str) -> tabulated.Table | None:
+def _placed(dist: str, wide: bool, device: jax.Device | str | None) -> tabulated.Table | None:
     return jax.device_put(table(dist))
 
 
 def on_device(dist: str) -> tabulated.Table | None:
     """`table`, copied to the device once."""
-    return _placed(dist, jax.enable_x64.value, backend.platform())
+    return _placed(dist, jax.enable_x64.value, jax.default_device.value)
 
 
 class Parametric:

@@ -23,7 +23,7 @@ from jaxcop.margins.garch.structure import (
     LEAST_OMEGA,
     NU_RANGE,
     UNDER_ONE,
-    Form,
+    Structure,
     stationary,
 )
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
@@ -61,10 +61,14 @@ def at_scale(limits: Limits | None, scale: AnyArray) -> Limits | None:
 
 
 def in_units(
-    form: Form, limits: Limits | None, standard: AnyArray, centre: AnyArray, scale: AnyArray
+    structure: Structure,
+    limits: Limits | None,
+    standard: AnyArray,
+    centre: AnyArray,
+    scale: AnyArray,
 ) -> AnyArray:
-    """`Form.in_units` of (parameters, ..., series) values, with the fixed ones exact."""
-    natural = form.in_units(standard, centre, scale)
+    """`Structure.in_units` of (parameters, ..., series) values, with the fixed ones exact."""
+    natural = structure.in_units(standard, centre, scale)
     if limits is None:
         return natural
     xp = namespace(natural)
@@ -77,10 +81,10 @@ def _kind(name: str) -> str:
     return name.rstrip("0123456789")
 
 
-def _range(form: Form, name: str) -> tuple[float, float]:
+def _range(structure: Structure, name: str) -> tuple[float, float]:
     """The values that a parameter may be fixed at."""
-    shapes = {"nu": NU_RANGE.get(form.dist), "gamma": (-GAMMA_LIMIT, GAMMA_LIMIT)}
-    positive = not form.exponential and _kind(name) in ("omega", "alpha", "beta")
+    shapes = {"nu": NU_RANGE.get(structure.dist), "gamma": (-GAMMA_LIMIT, GAMMA_LIMIT)}
+    positive = not structure.exponential and _kind(name) in ("omega", "alpha", "beta")
     return shapes.get(name) or (0.0 if positive else -np.inf, np.inf)
 
 
@@ -89,10 +93,10 @@ def of(spec: Garch, names: Sequence[str]) -> Limits | None:
     if not (spec.fixed or spec.priors):
         return None
     spec.require_shared_priors()
-    form = Form.of(spec)
+    structure = Structure.of(spec)
     ends = []
-    for name in form.names:
-        least, most = _range(form, name)
+    for name in structure.names:
+        least, most = _range(structure, name)
         held = by_label(f"margins.fixed.{name}", spec.fixed.get(name), names)
         if ((held < least) | (held > most)).any():
             raise InputError(f"margins.fixed.{name} must lie from {least:g} to {most:g}.")
@@ -105,29 +109,32 @@ def of(spec: Garch, names: Sequence[str]) -> Limits | None:
     return Limits(low, high, np.ones(len(names)))
 
 
-def require_room(form: Form, limits: Limits, names: Sequence[str]) -> None:
+def require_room(structure: Structure, limits: Limits, names: Sequence[str]) -> None:
     """Refuse limits within which no model is positive and stationary."""
 
     def middle(row: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        name = structure.names[row]
         if (crowded := (low >= high) & ~limits.fixed[row]).any():
             raise InputError(
-                f"margins.fixed and margins.priors leave {form.names[row]} no value that gives a "
+                f"margins.fixed and margins.priors leave {name} no value that gives a "
                 f"positive, stationary model for {listed(np.array(names)[crowded])}. They are in "
                 "the units of the returns, which are decimals."
             )
         return (low + high) / 2
 
-    inside = form.split(_walk(form, limits, middle))[0]
-    if form.model == "gjr" and (inside.alpha + inside.leverage < 0).any():
+    inside = structure.split(_walk(structure, limits, middle))[0]
+    if structure.model == "gjr" and (inside.alpha + inside.leverage < 0).any():
         raise InputError("margins.fixed must leave each alpha + leverage at 0 or more.")
 
 
-def _walk(form: Form, limits: Limits, choose: Callable[[int, Value, Value], Value]) -> AnyArray:
+def _walk(
+    structure: Structure, limits: Limits, choose: Callable[[int, Value, Value], Value]
+) -> AnyArray:
     """The vector for returns of unit size. `choose` picks a row's value between two ends."""
     xp = namespace(limits.scale)
     fixed = limits.fixed
-    rows = {_kind(name): list[int]() for name in form.names}
-    for row, name in enumerate(form.names):
+    rows = {_kind(name): list[int]() for name in structure.names}
+    for row, name in enumerate(structure.names):
         rows[_kind(name)].append(row)
     values: dict[int, Value] = {}
 
@@ -150,7 +157,7 @@ def _walk(form: Form, limits: Limits, choose: Callable[[int, Value, Value], Valu
     pick(0, -_WIDE, _WIDE, limits.scale)
     lags("phi", 1)
     lags("theta", -1)
-    if form.exponential:
+    if structure.exponential:
         lags("beta", 1)
         for row in rows["alpha"] + rows["leverage"]:
             pick(row, -_WIDE, _WIDE)
@@ -191,46 +198,46 @@ def _persistence(limits: Limits, rows: dict[str, list[int]], pick: Callable[...,
             room -= pick(g, -alpha, 2 * room) / 2
 
 
-def directions(form: Form, limits: Limits) -> np.ndarray:
+def directions(structure: Structure, limits: Limits) -> np.ndarray:
     """The (series, parameter, parameter) moves of the vector that keep the fixed values.
 
     An EGARCH's omega is fixed in the returns' units, so the vector's own moves with each beta.
     """
-    moves = np.eye(len(form.names)) * ~limits.fixed.T[:, None]
-    if form.exponential:
-        omega = form.names.index("omega")
+    moves = np.eye(len(structure.names)) * ~limits.fixed.T[:, None]
+    if structure.exponential:
+        omega = structure.names.index("omega")
         slope = 2 * np.log(limits.scale) * limits.fixed[omega]
-        for row, name in enumerate(form.names):
+        for row, name in enumerate(structure.names):
             if _kind(name) == "beta":
                 moves[:, omega, row] = slope * moves[:, row, row]
     return moves
 
 
-def _between(form: Form, row: int, low: Value, high: Value) -> tuple[Value, Value, bool]:
+def _between(structure: Structure, row: int, low: Value, high: Value) -> tuple[Value, Value, bool]:
     """The ends that a share is taken between, and whether they are those of 1 / nu."""
-    return (1 / high, 1 / low, True) if form.names[row] == "nu" else (low, high, False)
+    return (1 / high, 1 / low, True) if structure.names[row] == "nu" else (low, high, False)
 
 
-def constrain(form: Form, limits: Limits | None, free: Array, closed: bool) -> Array:
-    """`Form.constrain`, within any limits."""
+def constrain(structure: Structure, limits: Limits | None, free: Array, closed: bool) -> Array:
+    """`Structure.constrain`, within any limits."""
     if limits is None:
-        return form.constrain(free, closed)
+        return structure.constrain(free, closed)
     shares = jnp.sin(free) ** 2 if closed else jax.nn.sigmoid(free)
 
     def choose(row: int, low: Array, high: Array) -> Array:
-        low, high, inverse = _between(form, row, low, high)
+        low, high, inverse = _between(structure, row, low, high)
         value = low + shares[row] * (high - low)
         return 1 / value if inverse else value
 
-    return _walk(form, limits, choose)
+    return _walk(structure, limits, choose)
 
 
-def start(form: Form, limits: Limits, vector: Float[Array, " parameters"]) -> Array:
+def start(structure: Structure, limits: Limits, vector: Float[Array, " parameters"]) -> Array:
     """One series' point of the closed map that comes nearest to a vector."""
     shares = {}
 
     def choose(row: int, low: Array, high: Array) -> Array:
-        low, high, inverse = _between(form, row, low, high)
+        low, high, inverse = _between(structure, row, low, high)
         wanted = 1 / vector[row] if inverse else vector[row]
         share = (wanted - low) / jnp.where(limits.fixed[row], 1, high - low)
         inside = (share > 0) & (share < 1) & ~limits.fixed[row]
@@ -238,5 +245,5 @@ def start(form: Form, limits: Limits, vector: Float[Array, " parameters"]) -> Ar
         value = low + shares[row] * (high - low)
         return 1 / value if inverse else value
 
-    _walk(form, limits, choose)
+    _walk(structure, limits, choose)
     return jnp.arcsin(jnp.sqrt(jnp.stack([shares[row] for row in sorted(shares)])))

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxcop.margins.garch import limits as limited
 from jaxcop.margins.garch.limits import Limits
 from jaxcop.margins.garch.series import Series
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers import execution
 from jaxcop_samplers.optimise import bfgs
@@ -35,41 +35,49 @@ class Optimum(NamedTuple):
     converged: Bool[AnyArray, "*series"]
 
 
-def bytes_each(form: Form, days: int) -> int:
+def bytes_each(structure: Structure, days: int) -> int:
     """What one series' likelihood and gradient need on an accelerator."""
-    return days * (_BYTES_A_DAY + _BYTES_AN_ENTRY * max(form.p, form.q, form.ma) ** 2)
+    return days * (
+        _BYTES_A_DAY + _BYTES_AN_ENTRY * max(structure.p, structure.q, structure.ma) ** 2
+    )
 
 
-def cpu_rows(form: Form) -> int:
+def cpu_rows(structure: Structure) -> int:
     """How many series a core takes at once.
 
     XLA compiles a loop with a small body as one function, and then a series is quickest alone. A
     larger body is dispatched piece by piece each day, a cost that series can share.
     """
-    small = form.ma <= 1 and (max(form.p, form.q) <= 1 if form.exponential else form.q <= 2)
+    small = structure.ma <= 1 and (
+        max(structure.p, structure.q) <= 1 if structure.exponential else structure.q <= 2
+    )
     return 1 if small else _SERIES_AT_ONCE
 
 
-def log_likelihood(form: Form, standard: Float[Array, " parameters"], series: Series) -> Array:
+def log_likelihood(
+    structure: Structure, standard: Float[Array, " parameters"], series: Series
+) -> Array:
     """That of one series at unit size."""
     packed, seen = series.standardised()
-    return form.log_likelihood(standard[:, None], packed[:, None], seen[:, None]).sum()
+    return structure.log_likelihood(standard[:, None], packed[:, None], seen[:, None]).sum()
 
 
-def maximise(series: Series, limits: Limits | None, form: Form) -> Optimum:
+def maximise(series: Series, limits: Limits | None, structure: Structure) -> Optimum:
     """The better of the optima that BFGS reaches from each start."""
     limits = limited.at_scale(limits, series.scale)
 
     def cost(position: Array) -> Array:
-        return -log_likelihood(form, limited.constrain(form, limits, position, closed=True), series)
+        return -log_likelihood(
+            structure, limited.constrain(structure, limits, position, closed=True), series
+        )
 
     def search(start: Array) -> bfgs.Solution:
         if limits:
-            start = limited.start(form, limits, form.constrain(start, closed=True))
+            start = limited.start(structure, limits, structure.constrain(start, closed=True))
         return bfgs.minimise(jax.value_and_grad(cost), start)
 
-    ends = execution.lanes(search, np.array([form.start(*start) for start in STARTS]))
+    ends = execution.lanes(search, np.array([structure.start(*start) for start in STARTS]))
     best = jnp.where(jnp.isnan(ends.value), jnp.inf, ends.value).argmin()
     position = ends.position[best]
-    standard = limited.constrain(form, limits, position, closed=True)
+    standard = limited.constrain(structure, limits, position, closed=True)
     return Optimum(position, standard, jnp.isfinite(ends.value[best]), ends.converged[best])

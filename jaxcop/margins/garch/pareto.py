@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import PyTree
 from scipy import special
 
 from jaxcop.core.errors import InputError
@@ -108,8 +107,8 @@ class Tail(NamedTuple):
         # The tail may be thinner than the estimate, but it must still reach the largest excess.
         scale = self.scale * np.exp(log_scale)
         least = np.maximum(SHAPES[0], -_NEAR_END * scale / self.largest)
-        drawn: PyTree = np.clip(self.shape + shape, least, SHAPES[1]), scale
-        return self._replace(shape=drawn[0], scale=drawn[1], share=self.share * share[:, None])
+        shape = np.clip(self.shape + shape, least, SHAPES[1])
+        return self._replace(shape=shape, scale=scale, share=self.share * share[:, None])
 
     def estimates(self) -> dict[str, tuple[float, float]]:
         """Each parameter with its standard error (Smith, 1987), given the residuals."""
@@ -164,19 +163,19 @@ class ParetoTails(Empirical):
 
     def log_density(self, innovations: np.ndarray) -> np.ndarray:
         """Exact in the tails, and smoothed between them."""
-        found = super().log_density(innovations)
-        for own, column, tails in zip(found.T, innovations.T, self.tails, strict=True):
+        log_density = super().log_density(innovations)
+        for own, column, tails in zip(log_density.T, innovations.T, self.tails, strict=True):
             for tail, values in zip(tails, (-column, column), strict=True):
                 beyond = values > tail.threshold
                 own[beyond] = tail.log_density(values[beyond])
-        return found
+        return log_density
 
     def estimates(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each series' estimates and errors. The lower tail's are those of the losses."""
-        found = {}
+        by_name = {}
         for side, tails in zip(("lower", "upper"), zip(*self.tails, strict=True), strict=True):
             each = [tail.estimates() for tail in tails]
             for name in each[0]:
                 estimate, error = np.transpose([one[name] for one in each])
-                found[f"{side}_{name}"] = estimate, error
-        return found
+                by_name[f"{side}_{name}"] = estimate, error
+        return by_name

@@ -21,7 +21,7 @@ from jaxcop.margins.garch import laws
 from jaxcop.margins.garch import limits as limited
 from jaxcop.margins.garch.limits import Limits
 from jaxcop.margins.garch.series import Series
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
@@ -65,7 +65,7 @@ class Data(NamedTuple):
 
 
 def joint_data(
-    form: Form,
+    structure: Structure,
     returns: np.ndarray,
     packed: np.ndarray,
     seen: np.ndarray,
@@ -73,23 +73,23 @@ def joint_data(
 ) -> JointData:
     """The data of a joint posterior."""
     rows = np.argsort(np.argsort(np.isnan(returns), axis=0, kind="stable"), axis=0)
-    return JointData(packed, seen, rows, laws.table(form.dist), user)
+    return JointData(packed, seen, rows, laws.table(structure.dist), user)
 
 
 @dataclass(frozen=True)
 class Posterior:
     """The posterior of one series."""
 
-    form: Form
+    structure: Structure
     nu_prior: str
 
     def _vector(self, position: Array, user: UserPriors | None = None) -> Array:
-        return limited.constrain(self.form, user and user.limits, position, closed=False)
+        return limited.constrain(self.structure, user and user.limits, position, closed=False)
 
     def _usual_terms(self, shape: Array) -> dict[str, Array]:
         if not len(shape):
             return {}
-        shift, rate = _NU_PRIOR[self.form.dist]
+        shift, rate = _NU_PRIOR[self.structure.dist]
         tail = (
             jnp.log(shape[0] - shift) - rate * shape[0]
             if self.nu_prior == "gamma"
@@ -98,7 +98,7 @@ class Posterior:
         return {"nu": tail} | ({"gamma": -(shape[1] ** 2) / 2} if len(shape) > 1 else {})
 
     def _log_prior(self, position: Array, user: UserPriors | None = None) -> Array:
-        form = self.form
+        structure = self.structure
         fixed = user.limits.fixed if user else np.zeros(len(position), bool)
 
         def moved(position: Array) -> Array:
@@ -107,26 +107,28 @@ class Posterior:
             return jnp.where(fixed, jax.nn.sigmoid(position), vector) if user else vector
 
         vector = self._vector(position, user)
-        terms = self._usual_terms(form.split(vector)[1])
+        terms = self._usual_terms(structure.split(vector)[1])
         if user:
-            natural = form.in_units(vector, 0, user.limits.scale)
+            natural = structure.in_units(vector, 0, user.limits.scale)
             # A fixed value may lie outside the prior, whose slope must stay a number.
             for name, prior in user.priors.items():
-                row = form.names.index(name)
+                row = structure.names.index(name)
                 value = jnp.where(fixed[row], lax.stop_gradient(natural[row]), natural[row])
                 terms[name] = prior.log_prob(value)
-        own = (jnp.where(fixed[form.names.index(name)], 0, one) for name, one in terms.items())
+        own = (jnp.where(fixed[structure.names.index(name)], 0, one) for name, one in terms.items())
         return jnp.linalg.slogdet(jax.jacfwd(moved)(position))[1] + sum(own)
 
     def log_density(self, position: Array, data: Data) -> Array:
         """The log density of the unconstrained parameters."""
         vector = self._vector(position, data.user)
-        terms = self.form.log_likelihood(vector[:, None], data.packed[:, None], data.seen[:, None])
+        terms = self.structure.log_likelihood(
+            vector[:, None], data.packed[:, None], data.seen[:, None]
+        )
         return self._log_prior(position, data.user) + terms.sum()
 
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
         """The parameter vector, with 1 / nu for nu: the mean of nu is that of its far tail."""
-        return {"vector": self.form.with_inverse_nu(self._vector(position, data.user))}, {}
+        return {"vector": self.structure.with_inverse_nu(self._vector(position, data.user))}, {}
 
     def vectors(self, positions: Array, data: JointData) -> Array:
         """All the series' (series, parameter) values."""
@@ -134,10 +136,10 @@ class Posterior:
 
     def log_density_and_scores(self, positions: Array, data: JointData) -> tuple[Array, Array]:
         """The log density of all the series' positions, and their (days, series) normal scores."""
-        form = self.form
+        structure = self.structure
         vector = self.vectors(positions, data).T
-        standard, terms = form.standardised(vector, data.packed, data.seen)
-        shape = form.split(vector)[1]
+        standard, terms = structure.standardised(vector, data.packed, data.seen)
+        shape = structure.split(vector)[1]
         packed = innovations.to_score(data.table, shape, standard)
         scores = packed.at[data.rows, np.arange(packed.shape[1])].get(unique_indices=True)
         return terms.sum() + jax.vmap(self._log_prior, (0, -1))(positions, data.user).sum(), scores
@@ -147,7 +149,7 @@ def start(
     optimum: Float[AnyArray, "series parameters"],
     count: Int[AnyArray, " series"],
     limits: Limits | None,
-    form: Form,
+    structure: Structure,
 ) -> tuple[Float[AnyArray, "series parameters"], Float[AnyArray, "series parameters"]]:
     """The sampler's coordinates of each series' maximum likelihood estimate, off any boundary, and
     a guess at their standard deviations from the `count` of observations.
@@ -160,7 +162,7 @@ def start(
         # A share near a half is that of a parameter with a wide range, such as the mean.
         spread = xp.where(xp.abs(shares - 0.5) < 0.05, 0.5, 4.0) / root
         return logits, xp.where(limits.fixed.T, 1.8, spread)
-    share, positive = form.constrained_entries()
+    share, positive = structure.constrained_entries()
     centre = xp.where(positive, xp.log(xp.maximum(optimum**2, 0.005)), optimum)
     return xp.where(share, logits, centre), np.where(share | positive, 4.0, 0.5) / root
 
@@ -174,11 +176,16 @@ def data_of(series: Series, user: UserPriors | None) -> Data:
 
 
 def _first_states(
-    key: RawKey, optimum: Array, series: Series, user: UserPriors | None, form: Form, chains: int
+    key: RawKey,
+    optimum: Array,
+    series: Series,
+    user: UserPriors | None,
+    structure: Structure,
+    chains: int,
 ) -> tuple["hamiltonian.State", Data]:
     from jaxcop_samplers.mcmc import hamiltonian
 
-    centre, spread = start(optimum, series.length, user and user.limits, form)
+    centre, spread = start(optimum, series.length, user and user.limits, structure)
     positions = centre + spread * jax.random.normal(key, (chains, *centre.shape)) / 4
     state = hamiltonian.initial(positions, spread, np.arange(centre.shape[1])[None], 0.2)
     return state, data_of(series, user)
@@ -200,7 +207,7 @@ def sample(
         optimum,
         series,
         user,
-        form=target.form,
+        structure=target.structure,
         chains=run.inference.chains,
     )
     acceptance = (1 + run.inference.target_acceptance) / 2  # ridges in (omega, beta) need care

@@ -26,11 +26,10 @@ from jaxcop.margins.estimator import MarginStage, Returns
 from jaxcop.margins.fitted import Filtered
 from jaxcop.margins.garch import degeneracy, limits, mle, posterior, sensitivity
 from jaxcop.margins.garch.fitted import GarchFit
-from jaxcop.margins.garch.laws import Empirical
 from jaxcop.margins.garch.sensitivity import Sensitivity, States
 from jaxcop.margins.garch.series import Series, prepared
 from jaxcop.margins.garch.settings import Garch
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure
 from jaxcop_kernels.numerics.arrays import AnyArray
 
 # Roughly what following the breaks and closing the gaps take, for a day of a series.
@@ -63,19 +62,19 @@ class Result(NamedTuple):
 
 
 def _sets(
-    mean: Array, thinned: Array, series: Series, given: limits.Limits | None, form: Form
+    mean: Array, thinned: Array, series: Series, given: limits.Limits | None, structure: Structure
 ) -> tuple[Array, Array]:
     """The `mean` and the `vectors` of `Draws`."""
     sets = jnp.concatenate([mean[None], thinned.reshape(-1, *mean.shape)])
-    standard = form.with_inverse_nu(sets.astype(series.scale.dtype))
+    standard = structure.with_inverse_nu(sets.astype(series.scale.dtype))
     natural = limits.in_units(
-        form, given, jnp.moveaxis(standard, -1, 0), series.centre, series.scale
+        structure, given, jnp.moveaxis(standard, -1, 0), series.centre, series.scale
     )
     return standard[0], natural.swapaxes(0, 1)
 
 
-def _states(vector: Array, series: Series, form: Form) -> States:
-    return sensitivity.filtered(vector, series, form)[0]
+def _states(vector: Array, series: Series, structure: Structure) -> States:
+    return sensitivity.filtered(vector, series, structure)[0]
 
 
 class PureGarch(PureFit[Returns, Result, MarginStage]):
@@ -88,20 +87,20 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
             raise InputError("margins.priors needs margins.method=mcmc, or inference.joint.")
         self.spec = spec
         self.names = tuple(names)
-        self.form = Form.of(spec)
+        self.structure = Structure.of(spec)
         self.limits = limits.of(spec, names)
-        shape = len(self.form.names), len(names)
+        shape = len(self.structure.names), len(names)
         self.fixed = self.limits.fixed if self.limits else np.zeros(shape, bool)
         chosen = {name: for_each(prior, len(names)) for name, prior in spec.priors.items()}
         self.user = self.limits and posterior.UserPriors(self.limits, chosen)
         self.target = posterior.Posterior(
-            self.form, spec.nu_prior or ("half-cauchy" if inference.joint else "gamma")
+            self.structure, spec.nu_prior or ("half-cauchy" if inference.joint else "gamma")
         )
 
     def screen(self, given: Returns, job: Job) -> None:
         """Refuse limits that no model of series of this size meets."""
         if own := self.limits and limits.at_scale(self.limits, np.nanstd(given.values, 0)):
-            limits.require_room(self.form, own, self.names)
+            limits.require_room(self.structure, own, self.names)
 
     def maximise(self, run: Executor, panel: Panel) -> Result:
         """The steps of the maximum likelihood estimate."""
@@ -114,9 +113,9 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
         optimum = run.map(
             mle.maximise,
             (series, limits.by_series(self.limits)),
-            bytes_each=len(mle.STARTS) * mle.bytes_each(self.form, len(panel.values)),
-            cpu_rows=mle.cpu_rows(self.form),
-            form=self.form,
+            bytes_each=len(mle.STARTS) * mle.bytes_each(self.structure, len(panel.values)),
+            cpu_rows=mle.cpu_rows(self.structure),
+            structure=self.structure,
         )
         local = sensitivity.examine(run.map, self.spec, optimum.standard, series, self.limits)
         return Result(days, series, optimum, local)
@@ -131,11 +130,11 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
         thinned: Float[AnyArray, "chains kept series parameters"],
     ) -> Result:
         """The steps that follow a sampler: the filter under each set of parameters."""
-        form, series = self.form, result.series
-        mean, vectors = run.call(_sets, mean, thinned, series, self.limits, form=form)
+        structure, series = self.structure, result.series
+        mean, vectors = run.call(_sets, mean, thinned, series, self.limits, structure=structure)
         by_day = sensitivity.examine(run.map, self.spec, mean, series, self.limits).by_day
-        size = mle.bytes_each(form, series.packed.size)
-        states = run.map(_states, (vectors,), series, bytes_each=size, form=form)
+        size = mle.bytes_each(structure, series.packed.size)
+        states = run.map(_states, (vectors,), series, bytes_each=size, structure=structure)
         return result._replace(draws=Draws(chains, stats, mean, by_day, vectors, states))
 
     def estimate(self, run: Executor, panel: Panel) -> Result:
@@ -173,17 +172,17 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
             standard, settled = draws.mean.T, np.ones(len(self.names), bool)
             vectors, by_day, (first, last) = draws.vectors, draws.by_day, draws.states
             report = self._from_draws(draws, result.series, job)
-        degeneracy.judge(self.form, self.names, standard, self.fixed, settled, job)
+        degeneracy.judge(self.structure, self.names, standard, self.fixed, settled, job)
         filtered = Filtered(*np.ascontiguousarray(by_day.transpose(1, 2, 0)[:, : len(days.scale)]))
         residuals = np.where(days.broke, np.nan, filtered.residuals) if self.spec.ranked else None
         fit = GarchFit(self.spec, self.names, vectors, last, first, residuals, None, days.regimes)
         if self.spec.ranked:
-            filtered, report = self._by_ranks(fit, filtered, report)
+            filtered, report = fit.by_ranks(filtered), self._with_tails(report, fit)
         first_stage = partial(self._first_stage, local, influence, filtered.scores, job)
         return MarginStage(fit, days.resized(filtered), report, first_stage)
 
     def _in_units(self, standard: np.ndarray, series: Series) -> np.ndarray:
-        return limits.in_units(self.form, self.limits, standard, series.centre, series.scale)
+        return limits.in_units(self.structure, self.limits, standard, series.centre, series.scale)
 
     def _from_optimum(
         self, standard: np.ndarray, series: Series, influence: np.ndarray
@@ -196,43 +195,35 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
         covariance = influence @ influence.swapaxes(1, 2)
         errors = np.sqrt(np.abs((jacobian @ covariance * jacobian).sum(-1))).T
         axis = Axis("series", self.names)
-        names = self.form.names
-        rows = {name: (axis, *both) for name, *both in zip(names, vector, errors, strict=True)}
+        names = self.structure.names
+        rows = {name: (axis, vector[row], errors[row]) for row, name in enumerate(names)}
         lower, upper = vector - NORMAL_975 * errors, vector + NORMAL_975 * errors
         intervals = {
             name: (np.maximum(low, 0), np.minimum(high, 1 if name.startswith("beta") else np.inf))
             for name, low, high in zip(names, lower, upper, strict=True)
-            if name.startswith(("omega", "alpha", "beta")) and not self.form.exponential
+            if name.startswith(("omega", "alpha", "beta")) and not self.structure.exponential
         }
         held = dict(zip(names, self.fixed, strict=True))
         return estimates.from_optimum("margins", rows, held, intervals)
 
     def _from_draws(self, draws: Draws, series: Series, job: Job) -> Estimates:
-        standard = self.form.with_inverse_nu(draws.chains.astype(float))
+        standard = self.structure.with_inverse_nu(draws.chains.astype(float))
         natural = self._in_units(np.moveaxis(standard, -1, 0), series)
         axis = Axis("series", self.names)
-        named = {name: (axis, own) for name, own in zip(self.form.names, natural, strict=True)}
+        named = {name: (axis, own) for name, own in zip(self.structure.names, natural, strict=True)}
         held = dict(zip(named, self.fixed, strict=True))
         report = estimates.from_draws("margins", named, draws.stats, held)
         diverging = draws.stats.get("diverging", np.zeros(1, bool))
         job.warn(*diagnostics.verdicts("margins", report.table, {"diverging": diverging}))
         return report
 
-    def _by_ranks(
-        self, fit: GarchFit, filtered: Filtered, report: Estimates
-    ) -> tuple[Filtered, Estimates]:
-        """The days under the residuals' own distribution, and the report with any Pareto tails."""
-        law = fit._law(0)
-        assert isinstance(law, Empirical)
-        filtered = filtered._replace(
-            scores=law.to_score(filtered.residuals),
-            log_density=law.log_density(filtered.residuals) - np.log(filtered.volatility),
-        )
+    def _with_tails(self, report: Estimates, fit: GarchFit) -> Estimates:
+        """The report with the rows of any Pareto tails."""
         axis = Axis("series", self.names)
         if rows := {name: (axis, *both) for name, both in fit.tail_estimates().items()}:
             tails = estimates.from_optimum("margins", rows).table
             report = replace(report, table=pd.concat([report.table, tails], ignore_index=True))
-        return filtered, report
+        return report
 
     def _first_stage(
         self,

@@ -18,11 +18,11 @@ from jaxcop.margins.garch import limits as limited
 from jaxcop.margins.garch.limits import Limits
 from jaxcop.margins.garch.series import Series
 from jaxcop.margins.garch.settings import Garch
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.margins import garch
-from jaxcop_kernels.numerics.arrays import AnyArray, log
+from jaxcop_kernels.numerics.arrays import AnyArray, log, materialised
 
 # Steps are shares of a parameter's size, or of 1. Those in the mean are wide, since EGARCH's
 # likelihood has kinks there, and those of a shape since the likelihood is nearly flat in it.
@@ -59,22 +59,33 @@ class Sensitivity(NamedTuple):
         return -np.linalg.pinv(self.hessian / scaling, hermitian=True) / scaling @ self.gradients
 
 
+class _Pass(NamedTuple):
+    """What the filter gives at one point."""
+
+    states: States
+    sigma: Array
+    residuals: Array
+    log_density: Array
+
+
 def filtered(
-    vector: Float[Array, "parameters series"], series: Series, form: Form
+    vector: Float[Array, "parameters series"], series: Series, structure: Structure
 ) -> tuple[States, tuple[Array, Array]]:
     """The first and last states, and each day's mean and sigma, in the units of the returns."""
-    parameters = form.split(vector)[0]
+    parameters = structure.split(vector)[0]
     sample = series.columns()
-    first = garch.start(parameters, sample.values, sample.seen, form.exponential)[0]
-    last, predictions = garch.filter_packed(parameters, first, sample, form.exponential)
+    first = garch.start(parameters, sample.values, sample.seen, structure.exponential)[0]
+    last, predictions = garch.filter_packed(parameters, first, sample, structure.exponential)
     return (first, last), predictions
 
 
-def _steps(form: Form, standard: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
-    at, shape = form.split(standard)
+def _steps(
+    structure: Structure, standard: Float[Array, " parameters"]
+) -> Float[Array, " parameters"]:
+    at, shape = structure.split(standard)
     in_variance = jnp.clip(_VARIANCE_STEP * (1 - at.beta.sum()), *_VARIANCE_RANGE)
     row = np.arange(len(standard))
-    shares = jnp.where(row <= form.ar + form.ma, _MEAN_STEP, in_variance)
+    shares = jnp.where(row <= structure.ar + structure.ma, _MEAN_STEP, in_variance)
     shares = jnp.where(row < len(row) - len(shape), shares, _SHAPE_STEP)
     return shares * jnp.maximum(jnp.abs(standard), 1)
 
@@ -88,32 +99,35 @@ def _examine(
     series: Series,
     limits: Limits | None,
     table: Table | None,
-    form: Form,
+    structure: Structure,
     ranked: bool,
 ) -> Sensitivity:
     size = len(standard)
-    steps = _steps(form, standard)
+    steps = _steps(structure, standard)
     nudged = standard[:, None] + steps[:, None] * differences.nudges(size).T
-    vectors = limited.in_units(form, limits, nudged, series.centre, series.scale).T[..., None]
+    vectors = limited.in_units(structure, limits, nudged, series.centre, series.scale).T[..., None]
     returns = series.returns[:, None]
 
-    def evaluate(vector: Array) -> tuple[Array, tuple[States, Array, Array, Array]]:
-        states, (mean, sigma) = filtered(vector, series, form)
+    def evaluate(vector: Array) -> tuple[Array, _Pass]:
+        states, (mean, sigma) = filtered(vector, series, structure)
         residuals = jnp.where(jnp.isnan(returns), 0, (returns - mean) / sigma)
-        log_density = form.log_density(residuals, form.split(vector)[1]) - log(sigma)
-        own = jax.tree.map(lambda leaf: leaf[:, 0], (states, sigma, residuals, log_density))
+        log_density = materialised(
+            structure.log_density(residuals, structure.split(vector)[1]) - log(sigma)
+        )
+        own = jax.tree.map(lambda leaf: leaf[:, 0], _Pass(states, sigma, residuals, log_density))
         return log_density[:, 0].sum(where=series.fitted), own
 
     kept = 2 * size + 1
-    totals, (states, sigma, residuals, log_density) = differences.sweep(evaluate, vectors, kept)
-    states, sigma = jax.tree.map(lambda leaf: leaf[-1], (states, sigma))
+    totals, passes = differences.sweep(evaluate, vectors, kept)
+    residuals, log_density = passes.residuals, passes.log_density
+    states, sigma = jax.tree.map(lambda leaf: leaf[-1], passes[:2])
     if ranked:
         # Ranks do not move smoothly, so residuals stand in, less any common shift or scale.
         scores = jax.vmap(_standardised, (0, None))(residuals, series.fitted)
     else:
-        shapes = jax.vmap(lambda vector: form.split(vector)[1])(vectors[-kept:])
+        shapes = jax.vmap(lambda vector: structure.split(vector)[1])(vectors[-kept:])
         scores = jax.vmap(innovations.to_score, (None, 0, 0))(table, shapes, residuals[..., None])
-        scores = scores[..., 0]
+        scores = materialised(scores[..., 0])
     finite = jnp.isfinite(totals[-kept:])
     stable = finite[:size] & finite[size:-1]
 
@@ -137,14 +151,14 @@ def examine(
     limits: Limits | None,
 ) -> Sensitivity:
     """Each series' at its row of `standard`, by `execution.mapped` or an executor's `map`."""
-    form = Form.of(spec)
+    structure = Structure.of(spec)
     days = series.packed.shape[1]
     return mapped(
         _examine,
         (standard, series, limited.by_series(limits)),
-        laws.table(form.dist),
-        bytes_each=mle.bytes_each(form, days) + 200 * days * len(form.names),
-        cpu_rows=mle.cpu_rows(form),
-        form=form,
+        laws.table(structure.dist),
+        bytes_each=mle.bytes_each(structure, days) + 200 * days * len(structure.names),
+        cpu_rows=mle.cpu_rows(structure),
+        structure=structure,
         ranked=spec.ranked,
     )

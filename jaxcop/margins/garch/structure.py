@@ -5,6 +5,7 @@ Vectors have parameters along the first axis, and series (if any) along the last
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import Array
 from jaxcop.margins.garch.settings import Garch, parameter_names
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.margins import garch
-from jaxcop_kernels.numerics.arrays import AnyArray, log, namespace
+from jaxcop_kernels.numerics.arrays import AnyArray, log, materialised, namespace
 
 # The t needs nu > 2 for a variance, and the skew-t nu > 4. Past 500 both are as good as normal.
 NU_RANGE = {"t": (2.05, 500.0), "skew-t": (4.05, 500.0)}
@@ -32,7 +33,7 @@ def stationary(partial: list[Array]) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class Form:
+class Structure:
     """The shape of a model, as far as compiled code depends on it."""
 
     model: str
@@ -43,8 +44,8 @@ class Form:
     ma: int = 0
 
     @classmethod
-    def of(cls, spec: Garch) -> "Form":
-        """The form of a margin's settings. Empirical innovations are estimated as normal."""
+    def of(cls, spec: Garch) -> "Structure":
+        """The structure of a margin's settings. Empirical innovations are estimated as normal."""
         dist = "normal" if spec.ranked else spec.dist
         return cls(spec.model, spec.ar, spec.p, spec.q, dist, spec.ma)
 
@@ -59,7 +60,7 @@ class Form:
         shapes = ["normal", "t", "skew-t"].index(self.dist)
         return [1, self.ar + self.ma, 1, self.p, leverage, self.q, shapes]
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The parameters, in the vector's order."""
         return parameter_names(self.model, self.ar, self.ma, self.p, self.q, self.dist)
@@ -71,7 +72,7 @@ class Form:
         return xp.where(is_nu, 1 / xp.where(is_nu, vectors, 1), vectors)
 
     def _parts(self, vector: AnyArray) -> list[AnyArray]:
-        ends = np.cumsum([0, *self._sizes])
+        ends = itertools.accumulate(self._sizes, initial=0)
         return [vector[start:end] for start, end in itertools.pairwise(ends)]
 
     def split(self, vector: AnyArray) -> tuple[garch.Parameters, AnyArray]:
@@ -88,18 +89,17 @@ class Form:
         optimisers reaches it at a finite point. The open one is the bijection that samplers need.
         """
 
-        def unit(y: Array) -> Array:
-            return jnp.sin(y) ** 2 if closed else jax.nn.sigmoid(y)
-
-        mu, phi, omega, alpha, leverage, beta, shape = (list(part) for part in self._parts(free))
-        partial = [UNDER_ONE * (2 * unit(y) - 1) for y in phi]
+        units = materialised(jnp.sin(free) ** 2 if closed else jax.nn.sigmoid(free))
+        mu, _, omega, alpha, leverage, _, _ = map(list, self._parts(free))
+        _, phi, _, rises, falls, beta, shape = map(list, self._parts(units))
+        partial = [UNDER_ONE * (2 * unit - 1) for unit in phi]
         phi = stationary(partial[: self.ar]) + [-one for one in stationary(partial[self.ar :])]
         if self.exponential:
-            beta = stationary([UNDER_ONE * (2 * unit(y) - 1) for y in beta])
+            beta = stationary([UNDER_ONE * (2 * unit - 1) for unit in beta])
         else:
             omega = [LEAST_OMEGA + (omega[0] ** 2 if closed else jnp.exp(omega[0]))]
             # Persistence is a stick, broken in turn among the variances and the shocks.
-            first, *cuts = (unit(y) for y in beta + alpha + leverage)
+            first, *cuts = beta + rises + falls
             rest = UNDER_ONE * first
             shares = list[Array]()
             for cut in cuts:
@@ -114,8 +114,8 @@ class Form:
                 alpha = [2 * rise for rise in alpha]
         if shape:
             low, high = NU_RANGE[self.dist]
-            nu = 1 / (1 / high + (1 / low - 1 / high) * unit(shape[0]))
-            shape = [nu, *(GAMMA_LIMIT * (2 * unit(y) - 1) for y in shape[1:])]
+            nu = 1 / (1 / high + (1 / low - 1 / high) * shape[0])
+            shape = [nu, *(GAMMA_LIMIT * (2 * unit - 1) for unit in shape[1:])]
         return jnp.stack(mu + phi + omega + alpha + leverage + beta + shape)
 
     def constrained_entries(self) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxcop.core.errors import InputError
@@ -14,6 +13,7 @@ from jaxcop.margins.pooled import structure
 from jaxcop.margins.pooled.fitted import PooledFit
 from jaxcop.margins.pooled.settings import SHARED, Pooled
 from jaxcop.margins.pooled.structure import LIMITS, TYPICAL
+from jaxcop_kernels.numerics.arrays import AnyArray
 
 _DAILY_SD = 0.01, 0.02
 
@@ -31,7 +31,7 @@ def example(
         if values[name].min() < low or values[name].max() > high:
             raise InputError(f"margins.{name} must lie from {low:g} to {high:g}.")
     levels = 2 * np.log(np.linspace(*_DAILY_SD, len(names)))
-    weight: PyTree = np.full(len(names), 1 / (1 - 0.5 ** (1 / spec.half_life)))
+    weight: AnyArray = np.full(len(names), 1 / (1 - 0.5 ** (1 / spec.half_life)))
     state = structure.first_state(levels)._replace(weight=weight)
     shared = np.concatenate([values[name] for name in SHARED])
     fit = PooledFit(spec, tuple(names), shared, values["mu"], values["nu"], levels, state)

@@ -70,17 +70,14 @@ class PooledFit(MarginFit[Pooled]):
 
     def filter(self, returns: np.ndarray, day: int = 0) -> tuple[Self, Filtered]:
         """Filter the returns from row `day` of the whole history on."""
-        return self.follow(self._scaled(returns), day)
-
-    def _scaled(self, returns: np.ndarray) -> breaks.Scaled:
-        return breaks.scaled(returns, self.regimes or breaks.Regimes.at(self.next_variance()))
-
-    def follow(self, days: breaks.Scaled, day: int = 0) -> tuple[Self, Filtered]:
-        """`filter` for returns whose breaks are known."""
+        days = self._scaled(returns)
         fit, filtered = breaks.filtered(
             lambda fit, returns, row: fit._recur(returns, day + row), self, days
         )
         return fit.replace(regimes=days.regimes), filtered
+
+    def _scaled(self, returns: np.ndarray) -> breaks.Scaled:
+        return breaks.scaled(returns, self.regimes or breaks.Regimes.at(self.next_variance()))
 
     def _run(self, returns: np.ndarray) -> tuple[pooled.State, np.ndarray]:
         """`_filter` of any number of days."""

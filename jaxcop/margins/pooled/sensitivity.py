@@ -16,7 +16,7 @@ from jaxcop.margins.pooled.mle import Point, Sample
 from jaxcop.margins.pooled.settings import SHARED
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.margins import pooled
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, materialised
 
 # A step in a shared parameter is this share of its rough standard error.
 _SHARED_STEP = 0.01
@@ -65,13 +65,14 @@ def examine(
     nudged = point.shared + steps * differences.nudges(len(SHARED))
     # After those come a step in the means, a step in the tails, and the damped estimate.
     shared = jnp.vstack([nudged, point.shared, point.shared, point.shared * damping])
-    own_steps = _OWN_STEP * np.eye(len(shared))[:, -3:-1]
+    own_steps = jnp.asarray(_OWN_STEP * np.eye(len(shared))[:, -3:-1])
 
     def evaluate(
         row: tuple[Array, Array],
     ) -> tuple[tuple[Array, Array], tuple[pooled.State, Array, Array]]:
         moved = Point(row[0], point.mean + row[1][0], point.tail + row[1][1])
         state, log_variance, cells = mle.filtered(moved, sample, half_life)
+        cells = materialised(cells)
         by_day = cells.sum(1, where=sample.fitted)
         total = by_day.sum() + mle.log_prior(moved, sample, user)
         return (by_day, total), (state, log_variance, cells)
@@ -82,7 +83,7 @@ def examine(
     own = jnp.where(sample.fitted, (cells[1:3] - cells[0]) / _OWN_STEP, jnp.nan)
     volatility = jnp.exp(log_variances[-1] / 2)
     residuals = (sample.returns - point.mean * sample.sd) / volatility
-    scores = innovations.to_score(None, 2 + jnp.exp(point.tail)[None], residuals)
+    scores = materialised(innovations.to_score(None, 2 + jnp.exp(point.tail)[None], residuals))
     return Sensitivity(
         Point(differences.slopes(by_day[:-3], steps).T, *own),
         -differences.hessian(totals[:-3], steps),

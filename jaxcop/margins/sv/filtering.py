@@ -154,7 +154,8 @@ def advanced(
 ) -> tuple[Float[np.ndarray, "particles series"], Float[np.ndarray, "3 days series"]]:
     """`filter_block` of all the series, for any number of days."""
     days, series = new.residuals.shape
-    model, clouds = in_blocks((model, cloud))
+    model = in_blocks(model)
+    clouds: AnyArray = in_blocks(cloud)
     parts = []
     for row in range(0, days, _DAYS_A_CALL):
         count = min(days - row, _DAYS_A_CALL)

@@ -6,7 +6,7 @@
 Series run along the last axis.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,7 @@ from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import log, materialised
 from jaxcop_kernels.numerics.frozen import Frozen
 from jaxcop_kernels.smc import particles
+from jaxcop_kernels.smc.resampling import Model
 
 # Gauss-Hermite rules of the Gaussian filter: for h, and for the place of log delta.
 _STATES = np.polynomial.hermite_e.hermegauss(5)
@@ -62,7 +63,7 @@ class Volatility(Frozen):
 
     def observe(self, h: Array, observed: Observed) -> tuple[Array, Array]:
         """A day's e, and the log density of what was observed, less `log_constant`."""
-        error = observed * jnp.exp(-h / 2)
+        error = jnp.exp(-h / 2) * observed
         return error, -(h + error**2) / 2
 
     @property
@@ -207,7 +208,9 @@ def filter_day(
     model = _FilterDay(
         volatility, log_prior - (h + log_mixing + error**2 + jnp.log(2 * jnp.pi)) / 2
     )
-    following, _, log_density = particles.filter_day(key, model, jnp.stack([h, error]), None)
+    following, _, log_density = particles.filter_day(
+        key, cast("Model[None]", model), jnp.stack([h, error]), None
+    )
     return (
         following,
         jnp.clip(score, -SCORE_LIMIT, SCORE_LIMIT),

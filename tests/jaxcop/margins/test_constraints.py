@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import jaxcop as jc
 from jaxcop.margins import Egarch, Garch, Gjr, Pooled, StochasticVolatility
 from jaxcop.margins.garch import limits
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure
 
 pytestmark = [
     pytest.mark.usefixtures("x64", "unoptimised"),
@@ -85,7 +85,7 @@ def test_every_point_keeps_to_the_limits_and_is_stationary(seed):
     }
     fixed = {name: value for name, value in some.items() if rng.random() < 0.4}
     spec = Gjr(ar=2, p=2, q=2, fixed=fixed, priors={"beta2": "Uniform(0.1, 0.3)"})
-    form = Form.of(spec)
+    form = Structure.of(spec)
     own = limits.of(spec, ["A"])
     vector = limits._walk(form, own, lambda row, low, high: rng.uniform(low, high))
     found = dict(zip(form.names, vector[:, 0], strict=True))
@@ -209,7 +209,7 @@ def test_an_egarch_s_omega_is_limited_in_the_units_of_the_returns(estimate, garc
     curvature = (terms[2] - 2 * terms[1] + terms[0]).sum() / 1e-10
     assert row["sd"] == pytest.approx(np.linalg.norm(scores) / -curvature, rel=0.02)
     spec = Egarch(ar=0, method="mcmc", priors={"omega": "Uniform(-1, 1)"})
-    form = Form.of(spec)
+    form = Structure.of(spec)
     own = limits.at_scale(limits.of(spec, ["A"]), np.array([0.01]))
     found = form.split(limits._walk(form, own, lambda row, low, high: (low + 3 * high) / 4))[0]
     assert found.omega + 2 * (1 - found.beta.sum()) * np.log(0.01) == pytest.approx(0.5)

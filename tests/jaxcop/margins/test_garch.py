@@ -11,7 +11,7 @@ from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
 from jaxcop.margins import Egarch, Garch, Gjr, checks
 from jaxcop.margins.garch import posterior
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure
 from tests import twins
 from tests.models import estimator_of
 
@@ -142,7 +142,7 @@ def test_later_days_follow_the_recursion():
 
 
 def test_the_skew_ts_prior_is_the_stated_one_times_the_jacobian():
-    form = Form("gjr", 1, 1, 1, "skew-t")
+    form = Structure("gjr", 1, 1, 1, "skew-t")
     log_prior = jax.jit(posterior.Posterior(form, "gamma")._log_prior)
     constrain = jax.jit(lambda position: form.constrain(position, False))
 

@@ -13,7 +13,7 @@ from jaxcop.core.schema import Inference
 from jaxcop.fitting.joint import Joint
 from jaxcop.inference.job import Job
 from jaxcop.margins.garch import posterior
-from jaxcop.margins.garch.structure import Form
+from jaxcop.margins.garch.structure import Structure as GarchStructure
 from jaxcop_kernels.distributions import student_scores
 from jaxcop_kernels.margins import garch
 from tests import geweke
@@ -93,7 +93,7 @@ def test_the_joint_posterior_passes_gewekes_test(x64, monkeypatch):
         return jax.tree.map(jnp.ones_like, state), shocks
 
     monkeypatch.setattr(garch, "start", start_at_one)
-    form = Form("garch", 0, 1, 1, "t")
+    form = GarchStructure("garch", 0, 1, 1, "t")
     some = np.random.default_rng(0).normal(size=(DAYS, 2))
     margins = posterior.joint_data(form, some, some, np.ones(some.shape, bool))
     spec = jc.copulas.Dcc(window=2, priors={"nu": "Uniform(4, 12)"}, regularised=False)
