@@ -21,7 +21,7 @@ from jaxcop.margins.fitted import DailyMargins, Innovations
 from jaxcop.risk import covariance, means, measures
 from jaxcop.risk.days import Forecast, Kind, Request, Risk, places
 from jaxcop.risk.simulator import forecast_keys
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, materialised
 from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers import execution
 
@@ -62,7 +62,8 @@ def _log_returns(origin: _Origin, model: _Model) -> Float[Array, "paths series"]
     def slot(key: Array, copula_draw: Array, margin_draw: Array) -> Array:
         scores = model.scores(key, copula_draw, origin.copula, -(-model.paths // slots))
         own = margin_draw if len(sd) > 1 else 0
-        return mean[own] + sd[own] * innovations(own, in_float32(scores) * signs)
+        shocks = innovations(own, materialised(in_float32(scores)) * signs)
+        return materialised(mean[own] + sd[own] * shocks)
 
     keys = forecast_keys(origin.seed, slots)[:, 0]
     draws = model.copula_draws, model.margin_draws
