@@ -23,7 +23,7 @@ MODELS = ("preset", "gas")
 # The fit is not timed, so its chains are only long enough to keep the usual 200 draws.
 SHORT_CHAINS = {"chains": 2, "warmup": 40, "draws": 100}
 START = 500
-LENGTHS = 80, 240
+LENGTHS = 240, 480  # one piece, and two
 
 
 def backtest(name: str, returns: object, **settings: object) -> object:

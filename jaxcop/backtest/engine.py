@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,7 @@ from jaxcop.runs import resuming, tasks, width
 from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.provenance import environment, identity
 from jaxcop.storage.names import SIDE_BY_SIDE
+from jaxcop_kernels.numerics import backend
 
 # Baselines run on the host, one at a time.
 _ONE_BY_ONE = width.Demand(on_host=1.0, on_device=1.0, memory=None, batch=1, only_accelerated=True)
@@ -178,11 +180,20 @@ def _baseline_pieces(plan: Plan, baseline: str, modelled: Done, runner: tasks.Ru
     return done
 
 
-def _replayed(plan: Plan, first: FirstFit, runner: tasks.Runner) -> PieceRecord:
-    """The days before the first target, if any portfolio has a replay."""
-    jobs = [plan.up_to(plan.start)] if plan.replays else []
-    results = runner.map(replaying.run_before, first, jobs, _ONE_BY_ONE, replaying.stored_name)
-    return PieceRecord.of_result(results[0]) if results else PieceRecord({})
+def _with_replay(
+    plan: Plan, first: FirstFit, runner: tasks.Runner, overlap: bool
+) -> tuple[Done, PieceRecord]:
+    """The model's pieces, and the days before them if any portfolio has a replay."""
+    past = plan.up_to(plan.start)
+    with ExitStack() as stack:
+        early = stack.enter_context(replaying.meanwhile(first, past)) if overlap else None
+        done = _model_pieces(plan, first, runner)
+        assembly.require_forecasts(plan, done)
+        if not plan.replays:
+            return done, PieceRecord({})
+        run = replaying.run_before if early is None else lambda *_: [early()]
+        [result] = runner.map(run, first, [past], _ONE_BY_ONE, replaying.stored_name)
+    return done, PieceRecord.of_result(result)
 
 
 def _result(
@@ -198,9 +209,9 @@ def _result(
     destination = Destination(work.path / "fit", resume, True) if work.path else None
     with tasks.Runner("Backtesting", total, work.folder, scheduler, progress) as runner:
         first, doubts = _first_fit(plan, progress, destination)
-        done: dict[str | None, Done] = {None: _model_pieces(plan, first, runner)}
-        assembly.require_forecasts(plan, done[None])
-        before = _replayed(plan, first, runner)
+        overlap = plan.replays and scheduler is None and not resume and not backend.accelerated()
+        modelled, before = _with_replay(plan, first, runner, overlap)
+        done: dict[str | None, Done] = {None: modelled}
         for baseline in baselines:
             done[baseline] = _baseline_pieces(plan, baseline, done[None], runner)
     opening = {

@@ -2,8 +2,12 @@
 same portfolios on the last days of the first fit.
 """
 
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -21,6 +25,7 @@ from jaxcop.risk.days import Request
 from jaxcop.risk.replay import Track
 from jaxcop.runs.strategies import Strategy
 from jaxcop.runs.tasks import Result
+from jaxcop_samplers.execution.threads import alongside
 
 
 def _as_replayed(strategy: Strategy) -> Strategy:
@@ -34,7 +39,7 @@ def _as_replayed(strategy: Strategy) -> Strategy:
 
 
 @float64
-def _record(plan: Plan, fit: FittedModel) -> PieceRecord:
+def _record(plan: Plan, fit: FittedModel, stop: threading.Event) -> PieceRecord:
     spec = plan.settings
     replayed = [one for one in plan.portfolios if one.limits.replay]
     books = [Book(rule_of(_as_replayed(one)), one.limits.kind) for one in replayed]
@@ -45,6 +50,7 @@ def _record(plan: Plan, fit: FittedModel) -> PieceRecord:
     first = past.origins(fit, days, spec.horizon).start + settings.offset
     requests = list(dict.fromkeys(Request(book.kind) for book in books))
     forecasts = walk.forecasts(walk.back(fit, days, settings), requests)
+    forecasts = takewhile(lambda _: not stop.is_set(), forecasts)
     tracks = replay.follow(books, forecasts, plan.rebalancings(first, plan.start))
     return PieceRecord(
         {
@@ -54,11 +60,11 @@ def _record(plan: Plan, fit: FittedModel) -> PieceRecord:
     )
 
 
-def _run(first: FirstFit, plan: Plan) -> PieceRecord:
+def _run(first: FirstFit, plan: Plan, stop: threading.Event) -> PieceRecord:
     began = time.perf_counter()
     with collected():  # those days are no part of the backtest
         try:
-            record = _record(plan, first.before(plan, plan.start))
+            record = _record(plan, first.before(plan, plan.start), stop)
         except Exception as error:  # the backtest's own days can still correct its later ones
             record = PieceRecord.failed(error, {})
     record.seconds = {"replay": time.perf_counter() - began}
@@ -67,7 +73,21 @@ def _run(first: FirstFit, plan: Plan) -> PieceRecord:
 
 def run_before(first: FirstFit, plans: list[Plan]) -> list[Result]:
     """The record of the days before the first target, as plain values."""
-    return [_run(first, plan).to_result() for plan in plans]
+    return [_run(first, plan, threading.Event()).to_result() for plan in plans]
+
+
+@contextmanager
+def meanwhile(first: FirstFit, plan: Plan) -> Iterator[Callable[[], Result]]:
+    """`run_before` in another thread, which gives up if the block is left before its result is had.
+
+    A CPU is otherwise left with one busy core whenever a walk compiles or solves.
+    """
+    stop = threading.Event()
+    with alongside(lambda: _run(first, plan, stop).to_result()) as outcome:
+        try:
+            yield outcome.result
+        finally:
+            stop.set()
 
 
 def stored_name(plan: Plan) -> str:

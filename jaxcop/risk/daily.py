@@ -27,6 +27,8 @@ from jaxcop_samplers import execution
 
 # Roughly what one series of one scenario takes on the device.
 _BYTES_A_CELL = 60
+# With more cells a day, a year's scenarios repay a slower compilation.
+_MANY_CELLS = 300_000
 # No bound can bind while every log return is within the first size, and most are within the second.
 _FAR = 0.8 * measures.LEAST_BOUND
 _NEAR = measures.LEAST_BOUND - _FAR
@@ -63,15 +65,17 @@ def _log_returns(origin: _Origin, model: _Model) -> Float[Array, "paths series"]
         scores = model.scores(key, copula_draw, origin.copula, -(-model.paths // slots))
         own = margin_draw if len(sd) > 1 else 0
         shocks = innovations(own, materialised(in_float32(scores)) * signs)
-        return materialised(mean[own] + sd[own] * shocks)
+        return mean[own] + sd[own] * shocks
 
     keys = forecast_keys(origin.seed, slots)[:, 0]
     draws = model.copula_draws, model.margin_draws
     runs = execution.lanes(slot, keys, *draws, cpu_rows=1 if model.factorises else slots)
-    # `Scenarios` takes a path of each slot in turn, and so drops the last paths of the last slots.
-    whole = model.paths - slots * (runs.shape[1] - 1)
-    parts = runs[:whole], runs[whole:, :-1]
-    return jnp.concatenate([part.reshape(-1, len(signs)) for part in parts])
+    if whole := model.paths % slots:
+        # `Scenarios` takes a path of each slot in turn, so the later slots lose their last.
+        runs = materialised(runs)
+        parts = runs[:whole], runs[whole:, :-1]
+        runs = jnp.concatenate([part.reshape(-1, len(signs)) for part in parts])
+    return materialised(runs.reshape(-1, len(signs)))  # or each use would simulate them again
 
 
 def _bounded(logs: Float[Array, "paths series"], kind: Kind) -> Array:
@@ -104,7 +108,7 @@ def _as_kind(logs: Array, kind: Kind) -> Array:
 
 
 def _centred(values: Float[Array, "paths series"]) -> Array:
-    return values - jnp.full(len(values), 1 / len(values), values.dtype) @ values
+    return materialised(values - jnp.full(len(values), 1 / len(values), values.dtype) @ values)
 
 
 def _answers(
@@ -116,7 +120,8 @@ def _answers(
     answers = []
     for kind, scenarios in requests:
         returns = _as_kind(_bounded(logs, kind), kind)
-        answers.append(returns if scenarios else _centred(returns).T @ _centred(returns) / paths)
+        centred = _centred(materialised(returns))
+        answers.append(returns if scenarios else centred.T @ centred / paths)
     return jnp.ones(paths, logs.dtype) @ _centred(logs) ** 2 / paths, answers
 
 
@@ -193,7 +198,7 @@ class DailySimulator:
             copula.scores, margins.innovations, signs, *own, paths, copula.factorises
         )
         self._law = copula.law(covariance.NORMALS) if copula.law and draws == 1 else None
-        self._bytes = _BYTES_A_CELL * paths * len(names)
+        self._cells = paths * len(names)
 
     def _innovations(self, draw: int, nodes: np.ndarray) -> Float[np.ndarray, "nodes series"]:
         return np.asarray(_at_nodes(self._model.innovations, draw, nodes, self._model.signs))
@@ -224,7 +229,8 @@ class DailySimulator:
             _answers,
             (self._origins,),
             self._model,
-            bytes_each=self._bytes,
+            bytes_each=self._cells * _BYTES_A_CELL,
+            tuned=self._cells > _MANY_CELLS,
             requests=simulated,
         )
         stated = self._stated_covariances()
@@ -259,7 +265,8 @@ class DailySimulator:
             _risk,
             (self._origins, weights),
             self._model,
-            bytes_each=self._bytes,
+            bytes_each=self._cells * _BYTES_A_CELL,
+            tuned=self._cells > _MANY_CELLS,
             kinds=tuple(kinds),
             levels=tuple(levels),
         )

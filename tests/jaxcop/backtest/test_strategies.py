@@ -18,7 +18,7 @@ from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.backtest.records import Followed, PieceRecord
 from jaxcop.cli import decisions
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
-from jaxcop.model import origins, updating
+from jaxcop.model import updating, walk
 from jaxcop.risk import forecast_tests, performance_tests
 from jaxcop.risk.days import Market
 from jaxcop.risk.univariate import gjr
@@ -278,13 +278,16 @@ def test_a_failing_baseline_is_reported_and_costs_nothing_else(
 
 
 def test_days_that_the_model_misses_are_said_once_and_compared_on_the_rest(returns, monkeypatch):
-    def failing(*at):
-        calls.append(at)
-        return jc.InputError("Not today.") if len(calls) in (4, 5) else market(*at)
+    def failing(span, requests):
+        for day, forecaster in forecasts(span, requests):
+            if day.origin in (292, 293):
+                span.days[day.origin - span.days[0].origin] = day = day._replace(
+                    market=jc.InputError("No.")
+                )
+            yield day, forecaster
 
-    calls = []
-    market = origins.market
-    monkeypatch.setattr(origins, "market", failing)
+    forecasts = walk._ManyOrigins.forecasts
+    monkeypatch.setattr(walk._ManyOrigins, "forecasts", failing)
     found = MODEL.backtest(
         returns, **EVERYTHING | {"start": 290, "baselines": "sample, historical"}
     )
