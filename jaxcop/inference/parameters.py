@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.special import expit
 
 from jaxcop.core.errors import InputError
 from jaxcop.inference import priors
@@ -163,14 +162,6 @@ class Parameter:
         """The y of the free entries of `value`. It is NaN beyond the limits."""
         below, above = (gap[..., self.is_free] for gap in (value - self.low, self.high - value))
         return namespace(below).log(below / above)
-
-    def value_at(self, y: np.ndarray) -> np.ndarray:
-        """The inverse of `unconstrain`, for one vector, with nothing compiled."""
-        value = np.array(self.fixed, float)
-        value[self.is_free] = self.low[self.is_free] + (self.high - self.low)[self.is_free] * expit(
-            y
-        )
-        return value
 
     def slope(self, value: AnyArray) -> AnyArray:
         """How fast the free entries move with their y, at `value`."""

@@ -51,6 +51,7 @@ def true_parts(model: Specification, names: Sequence[str], size: Simulation) -> 
     return Truth(margins, copula, pd.concat([more, table], ignore_index=True))
 
 
+@execution.light
 def _keys(seed: Array) -> Array:
     """A panel's keys for the copula and for the margins."""
     return jax.random.key_data(jax.random.split(purpose_key(seed, purpose_number("simulate"))))

@@ -8,6 +8,7 @@ from jaxcop.copulas.gas import coordinates, start
 from jaxcop.copulas.gas.posterior import Data, Posterior, slices
 from jaxcop.inference.executors import Executor
 from jaxcop_samplers.chains import runner
+from jaxcop_samplers.execution import light
 from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Carried, Frame, Transport
 
@@ -36,6 +37,7 @@ def unfitted(first: coordinates.Start) -> Carried[Data]:
     return Carried(data, frame, Transport.at(first.position, frame, days))
 
 
+@light
 def _begun(
     data: Data, guess: start.Guess, grid: start.Grid | None
 ) -> tuple[start.Guess, Data, Frame, ascent.State]:
@@ -48,11 +50,13 @@ def _begun(
     return guess, data.own(), frame, ascent.initial(transport)
 
 
+@light
 def fitted(lanes: ascent.State) -> Transport:
     """The lanes' mean map, in the precision in force."""
     return jax.tree.map(lambda leaf: leaf.astype(float), ascent.fitted(lanes))
 
 
+@light
 def _recentred(data: Data, lanes: ascent.State) -> tuple[Data, ascent.State]:
     transport = fitted(lanes)
     data, centre = coordinates.recentred(data, transport.centre)

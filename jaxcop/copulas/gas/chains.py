@@ -15,6 +15,7 @@ from jaxcop.copulas.gas.start import Grid, Guess, completed
 from jaxcop.core.errors import InputError
 from jaxcop.inference.executors import Executor
 from jaxcop_samplers.chains.runner import RawKey, S, Sampled
+from jaxcop_samplers.execution import light
 from jaxcop_samplers.mcmc import hamiltonian, hmc, jumps, nuts
 from jaxcop_samplers.variational import ascent
 from jaxcop_samplers.variational.transport import Carried, Frame, Transport, Transported
@@ -69,6 +70,7 @@ def _twin_modes(
     return np.concatenate(index), jnp.concatenate(modes, 1)
 
 
+@light
 def _first_states(
     key: RawKey,
     data: Data,
@@ -139,6 +141,7 @@ def by_variational(run: Executor, data: Data, guess: Guess, grid: Grid | None) -
     return Run(_ended(chains), lanes.stats["invalid"])
 
 
+@light
 def _gibbs_states(
     key: RawKey, data: Data, guess: Guess, grid: Grid | None, chains: int
 ) -> gibbs.State:

@@ -17,7 +17,7 @@ from jaxcop.copulas.fitted import days_seen, information_criteria
 from jaxcop.copulas.gas import chains, extra, start
 from jaxcop.copulas.gas.example import example
 from jaxcop.copulas.gas.fitted import GasFit
-from jaxcop.copulas.gas.posterior import Data, Point, Values, log_likelihood
+from jaxcop.copulas.gas.posterior import Data, Point, Values
 from jaxcop.copulas.gas.settings import GasFactor
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop.core.errors import listed
@@ -31,12 +31,11 @@ from jaxcop.inference.pure import Panel
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.copulas.gas.recursion import STATE_LIMIT
 from jaxcop_kernels.distributions import tabulated
+from jaxcop_samplers.execution import light
 
 # A mode of gamma within this much log posterior of the best one may matter.
 _CLOSE_MODE = 3.0
 _SAMPLERS = {"gibbs": chains.by_gibbs, "variational": chains.by_variational}
-# A pass over the days holds about this many bytes for each cell.
-_BYTES_A_CELL = 128
 
 
 class _Ending(NamedTuple):
@@ -65,6 +64,7 @@ def _exact(values: Values, parameters: dict[str, Parameter]) -> Values:
     }
 
 
+@light
 def _kept_points(
     thinned: Values, mean: Values, latent: Values, parameters: dict[str, Parameter]
 ) -> tuple[Point, Point, Array | None]:
@@ -106,28 +106,15 @@ class PureGas(PureCopula[_Result]):
     def estimate(self, run: Executor, panel: Panel) -> _Result:
         """The likelihood on the grid and at the kept draws is one program."""
         shared = self._shared
-        size = _BYTES_A_CELL * panel.values.size
-        own, guess, points = run.call(
-            start.static_guess,
-            run.key("start"),
-            panel,
-            shared,
-            bytes_each=2 * size,
-            extra_factors=self._structure.spec.extra_factors,
-            climb=self._climb,
-        )
-        data = own.sharing(shared)
-
-        def heights(points: Point) -> Array:
-            return run.map(log_likelihood, (points,), data, bytes_each=size)
-
-        grid = points and start.Grid(points.values, heights(points))
+        extra_factors = self._structure.spec.extra_factors
+        data, guess, grid = start.search(run, panel, shared, extra_factors, self._climb)
         with run.timed("copula_sampling"):
             sampled = self._sampler(run, data, guess, grid)
         *_, latent, _, thinned, mean = sampled.chains
         kept, at_mean, sector = run.call(_kept_points, thinned, mean, latent, shared.parameters)
+        size = start.BYTES_A_CELL * panel.values.size
         endings = run.map(_ending, (kept, sector), panel, shared, bytes_each=size)
-        criteria = heights(kept), heights(at_mean)
+        criteria = (start.heights(run, points, data) for points in (kept, at_mean))
         return _Result(sampled, data.parameters, guess.opposite, endings, *criteria)
 
     def draws(self, run: Executor, result: _Result) -> Values:

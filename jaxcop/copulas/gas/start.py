@@ -16,14 +16,18 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcop.copulas.gas import static
-from jaxcop.copulas.gas.posterior import Data, Point, Values
+from jaxcop.copulas.gas.posterior import Data, Point, Values, log_likelihood
+from jaxcop.inference.executors import Executor
 from jaxcop.inference.pure import Panel
 from jaxcop_kernels.copulas.gas import likelihood, predictive
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.arrays import AnyArray, segment_sum
 from jaxcop_samplers.chains.runner import RawKey
+from jaxcop_samplers.execution import light
 
 T = TypeVar("T")
+# A pass over the days holds about this many bytes for each cell.
+BYTES_A_CELL = 128
 _STEPS = 60
 _PLAIN_NU = 8.0
 _PERSISTENCES = np.array([0.3, 0.5, 0.68, 0.8, 0.88, 0.94, 0.97, 0.985, 0.993])
@@ -114,7 +118,7 @@ def _best_of(one: _Summit, other: _Summit, data: Data) -> Values:
     }
 
 
-def _tails_at_mode(data: Data, table: Table, loadings: Values) -> Guess:
+def _tails_at_mode(data: Data, table: Table, guess: Guess) -> Guess:
     """The static model's mode, at the better sign of each group's gamma.
 
     Up to three climbs share one loop, and so one compilation: from a usual start, from the other
@@ -125,10 +129,17 @@ def _tails_at_mode(data: Data, table: Table, loadings: Values) -> Guess:
     usual = {
         name: value for name, value in usual.items() if name != "gamma" or name in data.parameters
     }
+    # The climbs go group by group, so they leave the extra factors out.
+    loadings = {name: value for name, value in guess.value.items() if name != "w"}
     first = _Summit(cells[0], loadings | usual, cells)
+
+    def at(summit: _Summit, opposite: Array) -> Guess:
+        return Guess(
+            guess.value | summit.values, guess.sd | {"log_mixing": summit.mixing_sd}, opposite
+        )
+
     if "gamma" not in usual or not data.parameters["gamma"].free:
-        summit = _climb(first, first.values, jnp.array(True), data, table)
-        return Guess(summit.values, {"log_mixing": summit.mixing_sd}, cells[0] + jnp.inf)
+        return at(_climb(first, first.values, jnp.array(True), data, table), guess.opposite)
     Carry = tuple[Array, _Summit, _Summit, _Summit]
 
     def choose(condition: Array, yes: T, no: T) -> T:
@@ -156,19 +167,18 @@ def _tails_at_mode(data: Data, table: Table, loadings: Values) -> Guess:
     gap = jnp.where(
         apart & (gammas[0] * gammas[1] < 0), jnp.abs(one.height - other.height), jnp.inf
     )
-    return Guess(best.values, {"log_mixing": best.mixing_sd}, gap)
+    return at(best, gap)
 
 
-def _usual_tails(data: Data, loadings: Values) -> Guess:
-    """With no gamma there is one mode, and a usual nu will do."""
+def _usual_tails(data: Data, loadings: Values) -> tuple[Array, Array, Array]:
+    """A usual nu, and log zeta's mode and sd under it."""
     panel = data.panel
     nu = data.parameters["nu"].inside(jnp.array(_PLAIN_NU))
     loading = jnp.tanh(loadings["f_c"][data.owner] / 2)
     residuals = panel.seen * (panel.scores - jnp.outer(loadings["factor"], loading))
     count = nu + panel.count_
     log_mixing = jnp.log((nu + (residuals**2 / (1 - loading**2)) @ panel.member) / count)
-    values = loadings | {"nu": nu, "log_mixing": log_mixing}
-    return Guess(values, {"log_mixing": jnp.sqrt(2 / count)}, nu + jnp.inf)
+    return nu, log_mixing, jnp.sqrt(2 / count)
 
 
 def reaction(variability: AnyArray, b: AnyArray) -> Array:
@@ -177,6 +187,7 @@ def reaction(variability: AnyArray, b: AnyArray) -> Array:
     return feedback + jnp.sqrt(feedback**2 + variability**2 * (1 - b**2))
 
 
+@light
 def _grid(key: RawKey, data: Data, guess: Guess) -> Point:
     """A point for each (b, variability), all with one draw of the latent variables."""
     mean = guess.value["log_mixing"]
@@ -196,13 +207,9 @@ def _grid(key: RawKey, data: Data, guess: Guess) -> Point:
     return points._replace(values=points.values | {"a": a, "b": b})
 
 
-def static_guess(
-    key: RawKey, scores: Panel, shared: Data, extra_factors: int, climb: bool
-) -> tuple[Data, Guess, Point | None]:
-    """The fit's own data, a guess without the dynamics, and the grid on which to find those.
-
-    The skew-t always climbs to the static model's mode, and the t only if asked.
-    """
+@light
+def _static_guess(scores: Panel, shared: Data, extra_factors: int) -> tuple[Data, Guess]:
+    """The fit's own data, and a guess without the dynamics and with usual tails."""
     group, member = shared.panel.group, shared.panel.member
     gaps = scores.gaps or not extra_factors
     panel = likelihood.prepare(scores.values, group, member.shape[1], shared.table, gaps)
@@ -216,16 +223,44 @@ def static_guess(
     values |= {
         name: data.parameters[name].inside(values[name]) for name in values.keys() - {"factor"}
     }
-    # The searches go group by group, so they leave the extra factors out.
-    w = {"w": values.pop("w")} if "w" in values else {}
-    if data.table is None:
-        guess = Guess(values | {"log_mixing": 0 * panel.count_}, {}, panel.squares + jnp.inf)
-    elif climb or "gamma" in data.parameters:
-        guess = _tails_at_mode(data, data.table, values)
-    else:
-        guess = _usual_tails(data, values)
-    guess = guess._replace(value=guess.value | w, sd=guess.sd | {"factor": jnp.sqrt(fit.variance)})
-    return data.own(), guess, _grid(key, data, guess) if "a" in data.parameters else None
+    sd = {"factor": jnp.sqrt(fit.variance)}
+    values["log_mixing"] = jnp.zeros_like(panel.count_)
+    if data.table is not None:
+        values["nu"], values["log_mixing"], sd["log_mixing"] = _usual_tails(data, values)
+    return data.own(), Guess(values, sd, jnp.full_like(panel.squares, jnp.inf))
+
+
+class Grid(NamedTuple):
+    """The values that were tried, and each group's log-likelihood at them."""
+
+    tried: Values
+    heights: Float[Array, "points groups"]
+
+
+def heights(run: Executor, points: Point, data: Data) -> Float[Array, "points groups"]:
+    """The log-likelihoods at some points."""
+    return run.map(log_likelihood, (points,), data, bytes_each=BYTES_A_CELL * data.panel.seen.size)
+
+
+def search(
+    run: Executor, scores: Panel, shared: Data, extra_factors: int, climb: bool
+) -> tuple[Data, Guess, Grid | None]:
+    """The fit's data, a guess without the dynamics, and the grid that shows those.
+
+    The skew-t always climbs to the static model's mode, and the t only if asked. With no gamma
+    there is one mode, and a usual nu will do.
+    """
+    size = 2 * BYTES_A_CELL * scores.values.size
+    own, guess = run.call(
+        _static_guess, scores, shared, bytes_each=size, extra_factors=extra_factors
+    )
+    data = own.sharing(shared)
+    if data.table is not None and (climb or "gamma" in data.parameters):
+        guess = run.call(_tails_at_mode, data, data.table, guess, bytes_each=size)
+    if "a" not in data.parameters:
+        return data, guess, None
+    points = run.call(_grid, run.key("start"), data, guess)
+    return data, guess, Grid(points.values, heights(run, points, data))
 
 
 def _dynamics(
@@ -245,13 +280,6 @@ def _dynamics(
     apart = jnp.log(slow * (1 - fast) / (fast * (1 - slow))) > 2
     twin = (by_side.max(1).min(0) > -_RIVAL_DEPTH) & apart
     return best, jnp.where(twin & b.is_free & (b.low < fast) & (slow < b.high), modes, jnp.nan)
-
-
-class Grid(NamedTuple):
-    """The values that were tried, and each group's log-likelihood at them."""
-
-    tried: Values
-    heights: Float[Array, "points groups"]
 
 
 def completed(data: Data, guess: Guess, grid: Grid | None) -> Guess:

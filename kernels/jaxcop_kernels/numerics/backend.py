@@ -66,12 +66,6 @@ def has_float64() -> bool:
     return jax.default_backend() != "tpu"
 
 
-def sampler_form() -> str:
-    """The form that a sampler would take, even if this stage has left the device for the host."""
-    with sampling(False):
-        return form()
-
-
 def host() -> jax.Device:
     """The CPU, whatever else is present."""
     try:

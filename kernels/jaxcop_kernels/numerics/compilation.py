@@ -1,11 +1,12 @@
 """How jaxcop compiles: exact matrix products, and XLA's options. No global setting changes."""
 
 import functools
+import os
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
@@ -13,6 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxcop_kernels.numerics import backend
 
 Function = Callable[..., Any]
+F = TypeVar("F", bound=Function)
 Static = int | str | Sequence[int] | Sequence[str]
 
 
@@ -43,6 +45,8 @@ _FAST = (
     # gains.
     Option("cpu", "xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     Option("cpu", "xla_cpu_multi_thread_eigen", False),
+    # Each piece that a program is compiled in has a cost of its own. XLA's default is 32.
+    Option("cpu", "xla_cpu_parallel_codegen_split_count", min(2 * (os.cpu_count() or 1), 32)),
 )
 _QUICK: tuple[Option, ...] = (
     # These save a third of the time to compile.
@@ -53,7 +57,13 @@ if jax.__version_info__ < (0, 11):
     # XLA's older code generator, which later versions lack, compiles in half the time. Its loops
     # are as fast, unless they are long formulas.
     _QUICK += (Option("cpu", "xla_cpu_use_fusion_emitters", False),)
+_LIGHT = (
+    # A third of the time to compile, for loops that are ten times as slow.
+    Option("cpu", "xla_backend_optimization_level", 0),
+    Option("cpu", "xla_cpu_parallel_codegen_split_count", 1),
+)
 _UNTRACED = get_opaque_trace_state()
+_light: set[object] = set()
 _forgetters = weakref.WeakSet[Callable[[], None]]()
 
 
@@ -142,10 +152,20 @@ def quick_jit(function: Function, **static: Static) -> Function:
     return _jit(GUARDS + _FAST + _QUICK, function, **static)
 
 
+def light(function: F) -> F:
+    """Mark a step that does little arithmetic, so that `lowered` spends little on compiling it."""
+    _light.add(function)
+    return function
+
+
 def lowered(
-    function: Function, shapes: Sequence[jax.ShapeDtypeStruct], tuned: bool
+    function: Function, shapes: Sequence[jax.ShapeDtypeStruct], tuned: bool, of: object = None
 ) -> jax.stages.Lowered:
-    """What `tuned_jit` or `quick_jit` would compile for arguments of these shapes."""
-    options = _options(GUARDS + _FAST + (() if tuned else _QUICK), backend.platform())
+    """What `tuned_jit` or `quick_jit` would compile for arguments of these shapes.
+
+    `function` may be a vectorised form `of` one that is marked as `light`.
+    """
+    effort = () if tuned else _QUICK + (_LIGHT if of in _light else ())
+    options = _options(GUARDS + _FAST + effort, backend.platform())
     with exact_products(), backend.using(backend.form()):
         return jax.jit(function, compiler_options=options).lower(*shapes)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import Int, UInt32
 
 from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.compilation import light
 
 S = TypeVar("S")
 D = TypeVar("D")
@@ -174,6 +175,7 @@ def chunk(
     return lax.fori_loop(first, end, body, (state, _blank(one, len(slots), room)))
 
 
+@light
 def retuned(state: S, sampler: Sampler[S, D], phase: str) -> S:
     """`retune`, with every array in the shape and type that it had."""
     return jax.tree.map(

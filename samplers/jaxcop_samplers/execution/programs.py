@@ -89,7 +89,7 @@ class Program(Generic[R]):
                 self._compiled = lowered.compile()
 
         named.__name__ = getattr(function.function, "__name__", "mapped")
-        lowered = compilation.lowered(named, shapes, tuned)
+        lowered = compilation.lowered(named, shapes, tuned, function.function)
         self.shapes: R = lowered.out_info
         self._compiling: Future[None] = _compilers().submit(finish)
 
