@@ -154,7 +154,7 @@ report(np.max(held, 0).tolist(), len(traced))
 @pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_memory_and_maps_stay_bounded_over_300_shapes(tmp_path):
-    command = [sys.executable, "-m", "bench.many_shapes", "300"]
+    command = [sys.executable, "-m", "bench.many_shapes"]
     lines = subprocess.check_output(command, env=users.environment(tmp_path), text=True)
     _, maps, megabytes, _ = zip(
         *(map(int, line.split()) for line in lines.splitlines()[1:]), strict=True
