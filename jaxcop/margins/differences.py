@@ -18,10 +18,14 @@ Bulky = TypeVar("Bulky")
 
 
 def nudges(size: int) -> Float[np.ndarray, "nudges size"]:
-    """Each pair of parameters up together, and down together; each up; each down; and none."""
+    """Each pair of parameters apart, and apart the other way; each up; each down; and none.
+
+    Ridges, such as that of an ARMA's phi + theta, run where one rises and the other falls. Steps
+    along them measure their slight curvature directly, and not as a difference of large ones.
+    """
     unit = np.eye(size)
     first, second = np.triu_indices(size, 1)
-    pairs = unit[first] + unit[second]
+    pairs = unit[first] - unit[second]
     return np.vstack([pairs, -pairs, unit, -unit, np.zeros(size)])
 
 
@@ -39,13 +43,11 @@ def hessian(
     """A function's second derivatives, from its values at the `nudges` times the steps."""
     size = len(steps)
     count = size * (size - 1) // 2
-    up, down, single_up, single_down = jnp.split(
-        values[:-1] - values[-1], np.cumsum([count, count, size])
-    )
-    bends = single_up + single_down
+    apart, reverse, up, down = jnp.split(values[:-1] - values[-1], np.cumsum([count, count, size]))
+    bends = up + down
     pair = np.zeros((size, size), int)
     pair[np.triu_indices(size, 1)] = np.arange(count)
-    mixed = ((up + down)[pair + pair.T] - bends - bends[:, None]) / 2
+    mixed = (bends + bends[:, None] - (apart + reverse)[pair + pair.T]) / 2
     return jnp.where(np.eye(size, dtype=bool), bends, mixed) / jnp.outer(steps, steps)
 
 

@@ -24,9 +24,10 @@ from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics.arrays import AnyArray, log, materialised
 
-# Steps are shares of a parameter's size, or of 1. Those in the mean are wide, since EGARCH's
-# likelihood has kinks there, and those of a shape since the likelihood is nearly flat in it.
-_MEAN_STEP = 5e-3
+# Steps are shares of a parameter's size, or of 1. They are wide in an EGARCH's mean, where the
+# likelihood has kinks, and in a shape, where it is nearly flat.
+_MEAN_STEP = 2e-4
+_KINKED_MEAN_STEP = 7e-3
 _SHAPE_STEP = 1e-3
 # A step in the variance's parameters adds up over the days that it remembers, so it is this share
 # of 1 - beta, within a range that keeps both rounding and curvature small.
@@ -84,8 +85,9 @@ def _steps(
 ) -> Float[Array, " parameters"]:
     at, shape = structure.split(standard)
     in_variance = jnp.clip(_VARIANCE_STEP * (1 - at.beta.sum()), *_VARIANCE_RANGE)
+    in_mean = _KINKED_MEAN_STEP if structure.exponential else _MEAN_STEP
     row = np.arange(len(standard))
-    shares = jnp.where(row <= structure.ar + structure.ma, _MEAN_STEP, in_variance)
+    shares = jnp.where(row <= structure.ar + structure.ma, in_mean, in_variance)
     shares = jnp.where(row < len(row) - len(shape), shares, _SHAPE_STEP)
     return shares * jnp.maximum(jnp.abs(standard), 1)
 

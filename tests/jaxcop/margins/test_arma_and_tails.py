@@ -6,7 +6,7 @@ import pytest
 from arch import arch_model
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, special, stats
+from scipy import integrate, signal, special, stats
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.arima_process import arma_generate_sample
 
@@ -111,3 +111,17 @@ def test_a_news_impact_curve_is_arch_s_next_variance(kind, source, estimate, gar
         before = np.log(variance) - 1 if kind is Egarch else 0.0
         peer.volatility.compute_variance(np.array(values), shocks, path, before, bounds)
         assert found.item() == pytest.approx(np.sqrt(path[1]), rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", [Garch, Egarch])
+def test_the_errors_of_an_arma_near_cancelling_roots_are_those_of_theory(kind, estimate):
+    """With a constant variance, Box and Jenkins give them. An EGARCH's kinks must not hide that."""
+    shocks = np.random.default_rng(4).normal(size=3000)
+    returns = signal.lfilter([1, -0.3], [1, -0.45], 0.01 * shocks)
+    held = {"alpha": 0.05, "beta": 0.5} if kind is Egarch else {"alpha": 0, "beta": 0}
+    rows = estimate(kind(ma=1, dist="normal", fixed=held), returns)[2].loc["A"]
+    phi, theta = rows.loc[["phi1", "theta1"], "estimate"]
+    theory = (
+        (1 + phi * theta) / abs(phi + theta) * np.sqrt((1 - np.array([phi, theta]) ** 2) / 3000)
+    )
+    np.testing.assert_allclose(rows.loc[["phi1", "theta1"], "sd"], theory, rtol=0.25)
