@@ -55,6 +55,7 @@ $(CUDA)/installed: pyproject.toml
 
 bench: .venv/dev-installed
 	$(BIN)/python -m bench.waits waits.md $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m bench.studies $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m bench.days $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m bench.suite benchmarks.md
 

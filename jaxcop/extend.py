@@ -4,16 +4,16 @@ A model is three classes: its settings, its estimator and its fit. Once they are
 be fitted, saved, loaded, forecast and backtested like any other.
 """
 
-from typing import Any
-
 from jaxcop.copulas.estimator import CopulaEstimator, Sample
 from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.copulas.settings import Copula
 from jaxcop.core.errors import InputError
 from jaxcop.inference.estimates import Estimates, from_draws, from_optimum
+from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Axis
+from jaxcop.inference.pure import Panel, PureFit
 from jaxcop.inference.truth import true_values, truth_table
 from jaxcop.margins.estimator import MarginEstimator, MarginStage
 from jaxcop.margins.fitted import Filtered, MarginFit
@@ -26,12 +26,15 @@ __all__ = [
     "CopulaEstimator",
     "CopulaFit",
     "Estimates",
+    "Executor",
     "Filtered",
     "Job",
     "Margin",
     "MarginEstimator",
     "MarginFit",
     "MarginStage",
+    "Panel",
+    "PureFit",
     "Sample",
     "from_draws",
     "from_optimum",
@@ -41,7 +44,7 @@ __all__ = [
 ]
 
 
-def register(settings: type[Copula | Margin], estimator: type[Any], fitted: type[Any]) -> None:
+def register(settings: type[Copula | Margin], estimator: type, fitted: type) -> None:
     """Make a copula or a margin known by the name `settings.model`, in this process.
 
     A saved run holds the model's name and numbers, and no code. So register the model before you

@@ -52,7 +52,7 @@ class CopulaEstimator(ABC, Generic[C]):
     """The base class of what checks, estimates and simulates a copula.
 
     A subclass defines `fit`, which estimates the copula, and `example`, which gives it at known
-    parameters for a simulation. The other methods are optional.
+    parameters for a simulation. `pure` may stand in for `fit`, and the rest are optional.
 
     Parameters
     ----------

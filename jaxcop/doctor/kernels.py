@@ -47,18 +47,25 @@ def _scores(noise: np.ndarray) -> np.ndarray:
     return scores
 
 
-def _constants(series: int, *values: float) -> PyTree:
+Answer = AnyArray | tuple[AnyArray, ...]
+
+
+def _constants(series: int, *values: float) -> AnyArray:
     return np.outer(values, np.ones(series))
 
 
-def _products(noise: np.ndarray) -> PyTree:
+def _products(noise: np.ndarray) -> Array:
     return jit(lambda noise: noise @ noise[:_SERIES].T)(noise)
 
 
 @jit
 def _gas_slopes(
-    parameters: gas.Parameters, factor: Array, log_mixing: Array, scores: Array, table: PyTree
-) -> PyTree:
+    parameters: gas.Parameters,
+    factor: Array,
+    log_mixing: Array,
+    scores: Array,
+    table: tabulated.Table,
+) -> Answer:
     panel = likelihood.prepare(scores, jnp.arange(_SERIES) % _GROUPS, _GROUPS, table)
     both = jax.value_and_grad(likelihood.total, (0, 1, 2))
     value, (slopes, in_factor, in_mixing) = both(parameters, factor, log_mixing, panel, table)
@@ -66,19 +73,19 @@ def _gas_slopes(
     return value / len(scores), slopes.f_c, slopes.w, in_factor, in_mixing
 
 
-def _gas(noise: np.ndarray) -> PyTree:
+def _gas(noise: np.ndarray) -> Answer:
     f_c: AnyArray = np.linspace(0.8, 2, _SERIES)
-    by_group: PyTree = np.array(
+    by_group: AnyArray = np.array(
         [[0.03, 0.065, 0.1], [0.98, 0.94, 0.9], [6, 9, 20], [-0.4, 0.1, -0.2]]
     )
-    w: PyTree = 0.2 * noise[:2, :_SERIES]
+    w: AnyArray = 0.2 * noise[:2, :_SERIES]
     sectors = Recursion(*_constants(_SERIES, 0.5, 0, 0))
     parameters = gas.Parameters(f_c, *by_group)._replace(sectors=sectors, w=w)
     log_mixing = 0.3 * noise[:, -1 - _GROUPS : -1]
     return _gas_slopes(parameters, noise[:, -1], log_mixing, _scores(noise), tables.table("skew-t"))
 
 
-def _unstable(noise: np.ndarray) -> PyTree:
+def _unstable(noise: np.ndarray) -> Answer:
     """Newton's method does not settle here.
 
     The path is chaotic, so each step's miss is returned.
@@ -93,7 +100,7 @@ def _unstable(noise: np.ndarray) -> PyTree:
     return jit(misses)(recursion, y, noise[:, -1], np.ones_like(y)) / 100
 
 
-def _smoother(noise: np.ndarray) -> PyTree:
+def _smoother(noise: np.ndarray) -> Answer:
     model = sv.Volatility(*_constants(4, 0.0, 0.95, 0.2, -0.4))
     seen = np.ones((_DAYS, 4), bool)
     sweep = jit(particles.conditional_smc, static_argnums=(4, 5))
@@ -102,7 +109,7 @@ def _smoother(noise: np.ndarray) -> PyTree:
     )[0]
 
 
-def _hyperbolic(_: np.ndarray) -> PyTree:
+def _hyperbolic(_: np.ndarray) -> Answer:
     """A batch this large comes out wrong where XLA's library fusions are on."""
 
     def log_slope(order: Array, concentration: Array, gamma: Array) -> Array:
@@ -111,14 +118,14 @@ def _hyperbolic(_: np.ndarray) -> PyTree:
     return jit(log_slope)(*np.linspace([-8, 0.5, -2], [3, 50, 2], 48).T)
 
 
-def _garch(noise: np.ndarray) -> PyTree:
+def _garch(noise: np.ndarray) -> Answer:
     fit = MARGINS.estimator(margins.Garch()).example(_FEW, {})[0]
     returns = 0.01 * _scores(noise)[:, : len(_FEW)]
     filtered = fit.advance(jax.random.key(0), returns, 0, np.zeros((_DAYS, 0, len(_FEW))))[1]
     return np.nan_to_num(filtered.scores), np.nan_to_num(filtered.log_density)
 
 
-def _copula(spec: Copula, noise: np.ndarray) -> PyTree:
+def _copula(spec: Copula, noise: np.ndarray) -> Answer:
     """An example has no training sample.
 
     Only a `dcc` copula needs anything of one, for gaps that these scores lack.
@@ -127,13 +134,13 @@ def _copula(spec: Copula, noise: np.ndarray) -> PyTree:
     return fit.advance(jax.random.key(0), _scores(noise)[:, -len(_FEW) :], 0, None)[1]
 
 
-class Problem(NamedTuple):
+class Check(NamedTuple):
     """`solve` takes the noise.
 
     Kernels of samplers are checked in float32, where a fault shows most.
     """
 
-    solve: Callable[[np.ndarray], PyTree]
+    solve: Callable[[np.ndarray], Answer]
     precisions: tuple[str, ...] = ("float64",)
     random: bool = False
     """Each form then has an answer of its own, and rounding may turn a few choices of particle."""
@@ -141,17 +148,17 @@ class Problem(NamedTuple):
 
 _BOTH = "float64", "float32"
 PROBLEMS = {
-    "matrix products": Problem(_products, _BOTH),
-    "GAS density and gradient": Problem(_gas, _BOTH),
-    "unstable GAS recursion": Problem(_unstable, ("float32",)),
-    "conditional SMC": Problem(_smoother, ("float32",), random=True),
-    "hyperbolic quantiles": Problem(_hyperbolic),
-    "GARCH filter": Problem(_garch),
-    "DCC density": Problem(partial(_copula, copulas.Dcc())),
-    "graphical density": Problem(
+    "matrix products": Check(_products, _BOTH),
+    "GAS density and gradient": Check(_gas, _BOTH),
+    "unstable GAS recursion": Check(_unstable, ("float32",)),
+    "conditional SMC": Check(_smoother, ("float32",), random=True),
+    "hyperbolic quantiles": Check(_hyperbolic),
+    "GARCH filter": Check(_garch),
+    "DCC density": Check(partial(_copula, copulas.Dcc())),
+    "graphical density": Check(
         partial(_copula, copulas.Graphical(factors=_FEW[:2], graph=[" -> ".join(_FEW[:2])]))
     ),
-    "max-copula density": Problem(partial(_copula, copulas.Max())),
+    "max-copula density": Check(partial(_copula, copulas.Max())),
 }
 LIMITS = {"float64": 1e-7, "float32": 1e-4}
 """The largest error allowed, relative to 1 plus the answer's size."""
@@ -163,15 +170,15 @@ def _in(precision: str) -> AbstractContextManager[None]:
 
 def _answer(name: str, noise: np.ndarray) -> tuple[str, np.ndarray]:
     problem = PROBLEMS[name]
-    found = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(problem.solve(noise))])
-    return f"{name}, {backend.form()}" if problem.random else name, found
+    answer = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(problem.solve(noise))])
+    return f"{name}, {backend.form()}" if problem.random else name, answer
 
 
 def error(name: str, precision: str) -> float:
     """How far the device's answer to a problem is from the stored one."""
     with np.load(_FILE) as stored, _in(precision):
-        key, found = _answer(name, stored["noise"])
-        errors = np.abs(found - stored[key]) / (1 + np.abs(stored[key]))
+        key, answer = _answer(name, stored["noise"])
+        errors = np.abs(answer - stored[key]) / (1 + np.abs(stored[key]))
     return float(np.quantile(errors, 0.7 if PROBLEMS[name].random else 1))
 
 

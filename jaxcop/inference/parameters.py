@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from jaxcop.core.errors import InputError
 from jaxcop.inference import priors
-from jaxcop.inference.settings import by_label
+from jaxcop.inference.priors import Prior
+from jaxcop.inference.settings import Fixed, by_label
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 
@@ -42,10 +43,10 @@ class Constraints(Protocol):
     section: ClassVar[str]
 
     @property
-    def priors(self) -> Mapping[str, Any]: ...
+    def priors(self) -> Mapping[str, Prior]: ...
 
     @property
-    def fixed(self) -> Mapping[str, Any]: ...
+    def fixed(self) -> Mapping[str, Fixed]: ...
 
 
 class Prior(Protocol):
@@ -184,8 +185,8 @@ def _checked(
     section: str,
     name: str,
     labels: Sequence[str],
-    prior: Any,
-    fixed: Any,
+    prior: Prior,
+    fixed: Fixed | None,
     limits: tuple[float, float],
     default: bool,
 ) -> Parameter:
@@ -217,7 +218,7 @@ def _checked(
 def parameters_of(
     spec: Constraints,
     axes: Mapping[str, Axis],
-    defaults: Mapping[str, Any],
+    defaults: Mapping[str, Prior | None],
     limits: Callable[[str], tuple[float, float]],
 ) -> dict[str, Parameter]:
     """Each parameter in `axes`, with the user's prior or else its default, and any fixed values."""

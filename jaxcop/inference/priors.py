@@ -7,10 +7,12 @@ Import NumPyro's modules from `numpyro`. ArviZ may have loaded it lazily, and an
 name then runs the module twice, which breaks `numpyro.factor`.
 """
 
+from __future__ import annotations
+
 import ast
 import inspect
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -19,15 +21,16 @@ from jaxcop.core.errors import InputError, suggest
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
+Prior: TypeAlias = "str | Distribution"
 _UNSTORED = "not stored: "
 
 
 @lru_cache(256)
-def _checked(text: str) -> "Distribution":
+def _checked(text: str) -> Distribution:
     return parse(text)
 
 
-def parse(text: str, checked: bool = True) -> Any:
+def parse(text: str, checked: bool = True) -> Distribution:
     """The distribution that `text` describes."""
     from numpyro import distributions as dist
 
@@ -64,17 +67,21 @@ def parse(text: str, checked: bool = True) -> Any:
     )
 
 
-def resolve(prior: Any) -> Any:
+def resolve(prior: Prior) -> Distribution:
     """A prior given as text or as a distribution, as a distribution over one real number."""
     from numpyro import distributions as dist
 
-    found = _checked(prior) if isinstance(prior, str) else prior
-    if not isinstance(found, dist.Distribution) or found.event_shape or found.is_discrete:
+    distribution = _checked(prior) if isinstance(prior, str) else prior
+    if (
+        not isinstance(distribution, dist.Distribution)
+        or distribution.event_shape
+        or distribution.is_discrete
+    ):
         raise InputError(f"A prior must be a continuous, univariate distribution, not {prior!r}.")
-    return found
+    return distribution
 
 
-def describe(prior: Any) -> str:
+def describe(prior: Prior) -> str:
     """The text form of a prior, or a note of its kind and values where it has none."""
     import jax
     from numpyro import distributions as dist
@@ -91,7 +98,7 @@ def describe(prior: Any) -> str:
     return f"{_UNSTORED}a {kind.__name__} of {numbers}"
 
 
-def bounds(prior: Any) -> tuple[np.ndarray, np.ndarray]:
+def bounds(prior: Distribution) -> tuple[np.ndarray, np.ndarray]:
     """The ends of a distribution's support."""
     support = prior.support
     low = getattr(support, "lower_bound", -np.inf)
@@ -99,7 +106,7 @@ def bounds(prior: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(low, float), np.asarray(high, float)
 
 
-def centre_and_spread(prior: Any) -> tuple[Any, Any]:
+def centre_and_spread(prior: Distribution) -> tuple[np.ndarray | float, np.ndarray | float]:
     """Roughly the median and the standard deviation, from a few draws."""
     import jax
 

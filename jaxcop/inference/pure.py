@@ -21,22 +21,32 @@ T = TypeVar("T")
 
 
 class Panel(eqx.Module):
-    """One fit's data, as its steps take them."""
+    """One fit's data, as its pure steps take them.
+
+    Parameters
+    ----------
+    values : jax.Array, shape (rows, series)
+        Returns for a margin, and normal scores for a copula, with NaN where missing.
+    covariates : jax.Array, shape (rows, covariates, series)
+        The covariates' values. The array is empty if the model names none.
+    days : jax.Array, shape ()
+        How many of the rows are the panel's own. Later ones are padding, and have no value.
+    gaps : bool, default True
+        False only if it is known that each day has either all its values or none.
+    """
 
     values: Float[AnyArray, "rows series"]
-    """Returns for a margin, and normal scores for a copula, with NaN where missing."""
     covariates: Float[AnyArray, "rows covariates series"]
     days: Int[AnyArray, ""]
-    """How many of the rows are the panel's own. Any later ones are padding, and have no value."""
     gaps: bool = eqx.field(static=True, default=True)
-    """False only if it is known that each day has either all its values or none."""
 
 
 class PureFit(ABC, Generic[G, R, T]):
-    """A model's estimator, for given series and `inference` settings.
+    """The base class of a fit as pure steps, for given series and `inference` settings.
 
-    One serves a whole batch, so work that the panels share belongs in its constructor. `G` is what
-    the model is given, `R` the arrays that it estimates, and `T` the fit and its report.
+    A subclass defines `estimate` and `report`. One instance serves a whole batch, so work that the
+    panels share belongs in its constructor. `G` is what the model is given (for a copula, a
+    `Sample`), `R` the arrays that it estimates, and `T` what its estimator's `fit` would give.
     """
 
     pads = False
@@ -51,7 +61,10 @@ class PureFit(ABC, Generic[G, R, T]):
 
     @abstractmethod
     def estimate(self, run: Executor, panel: Panel) -> R:
-        """All the numerical work, as steps of `run`. A failure is a NaN or a flag in the result."""
+        """All the numerical work, as steps of `run`. A failure is a NaN or a flag in the result.
+
+        It is called on shapes and then on values, so it must have no side effects.
+        """
 
     @abstractmethod
     def report(self, result: R, given: G, job: Job) -> T:

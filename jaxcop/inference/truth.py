@@ -1,10 +1,10 @@
 """The true values of a simulation: typical ones, those that a user gives, and their table."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.inference.component import Arrays
@@ -35,7 +35,7 @@ def truth_table(section: str, values: Mapping[str, tuple[Axis, np.ndarray]]) -> 
 
 
 def true_values(
-    section: str, typical: Arrays, given: Mapping[str, Any], labels: Sequence[str] = ()
+    section: str, typical: Arrays, given: Mapping[str, ArrayLike], labels: Sequence[str] = ()
 ) -> Arrays:
     """Replace a simulation's typical parameter values by those that a user gives.
 
@@ -93,7 +93,7 @@ def true_values(
 def typical_values(
     parameters: Mapping[str, Parameter],
     ends: Mapping[str, tuple[float, float]],
-    given: Mapping[str, Any],
+    given: Mapping[str, ArrayLike],
     limits: Callable[[str], tuple[float, float]],
 ) -> Arrays:
     """A copula's true values: those given, else those fixed, else evenly spread between `ends`."""

@@ -3,6 +3,7 @@
 import re
 import runpy
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,8 +19,9 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 def outside(tmp_path, monkeypatch):
     monkeypatch.setattr(COPULAS, "models", dict(COPULAS.models))
     COPULAS.models.pop("constant", None)
-    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)[1]
-    (tmp_path / "constant.py").write_text(code)
+    COPULAS.models.pop("batched", None)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)
+    (tmp_path / "constant.py").write_text("\n".join(blocks))
     return runpy.run_path(tmp_path / "constant.py")
 
 
@@ -46,6 +48,18 @@ def test_it_is_fitted_saved_loaded_forecast_and_backtested(outside, tmp_path):
     del COPULAS.models["constant"]
     with pytest.raises(jc.InputError, match="must first be registered"):
         jc.load(tmp_path / "run")
+
+
+@pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
+def test_its_pure_form_gives_the_same_study_and_an_estimator(outside, form, x64):
+    plain, pure = (jc.Model(None, outside[name]()) for name in ("Constant", "Batched"))
+    studies = [model.study(3, 200, 4, progress=False).estimates for model in (plain, pure)]
+    pd.testing.assert_frame_equal(*studies)
+    u = plain.simulate(200, 4).returns
+    rho = jc.functional.estimator(pure.copula, 4)(jax.random.key(0), u.to_numpy())["rho"]
+    assert rho.item() == pytest.approx(plain.fit(u, progress=False).summary()["estimate"].item())
+    with pytest.raises(jc.InputError, match="not a pure function"):
+        jc.functional.estimator(plain.copula, 4)
 
 
 def test_a_taken_name_and_a_wrong_class_are_refused(outside):

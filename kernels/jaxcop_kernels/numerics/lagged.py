@@ -9,11 +9,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop_kernels.numerics import linear, nonlinear
+from jaxcop_kernels.numerics.nonlinear import D, P
 
-Step = Callable[[PyTree, Array, PyTree], Array]
+Step = Callable[[P, Array, D], Array]
 """From the parameters, the lags and one row of the days, to that day's value.
 
 It is elementwise in each lag.
@@ -27,8 +28,8 @@ def lags(
     count = len(before)
     days = len(values)
     full = jnp.concatenate([before[::-1], values])
-    found = [full[count - k - 1 : count - k - 1 + days] for k in range(count)]
-    return jnp.stack(found) if count else jnp.zeros((0, *values.shape), values.dtype)
+    shifted = [full[count - k - 1 : count - k - 1 + days] for k in range(count)]
+    return jnp.stack(shifted) if count else jnp.zeros((0, *values.shape), values.dtype)
 
 
 def _solve(coefficients: Array, drive: Array, before: Array) -> Array:
@@ -52,7 +53,7 @@ _recur = jax.custom_jvp(_solve)
 
 
 @_recur.defjvp
-def _recur_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+def _recur_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The derivative is the same recursion with another drive."""
     path = _recur(*primals)
     moved = (a * b for a, b in zip(tangents[0], lags(path, primals[2]), strict=True))
@@ -68,10 +69,10 @@ def _linear_in_drive(coefficients: Array, drive: Array, before: Array) -> Array:
     def residual(path: Array) -> Array:
         return path - (coefficients * lags(path, nothing)).sum(0)
 
-    def forwards(_: PyTree, drive: Array) -> Array:
+    def forwards(_: Callable[[Array], Array], drive: Array) -> Array:
         return _solve(coefficients, drive, nothing)
 
-    def backwards(_: PyTree, drive: Array) -> Array:
+    def backwards(_: Callable[[Array], Array], drive: Array) -> Array:
         later = [lags(coefficients[k, ::-1], nothing)[k] for k in range(count)]
         return _solve(jnp.stack(later), drive[::-1], nothing)[::-1]
 
@@ -93,18 +94,18 @@ def recur_linear(
     return _recur(coefficients, drive, before) if len(before) else drive
 
 
-def _every_day(step: Step, parameters: PyTree, past: Array, days: PyTree) -> Array:
+def _every_day(step: Step[P, D], parameters: P, past: Array, days: D) -> Array:
     return jax.vmap(step, (None, 1, 0))(parameters, past, days)
 
 
-def _with_slopes(step: Step, parameters: PyTree, past: Array, days: PyTree) -> tuple[Array, Array]:
+def _with_slopes(step: Step[P, D], parameters: P, past: Array, days: D) -> tuple[Array, Array]:
     """Each day's value, and its derivative in each lag."""
     moved, pull = jax.vjp(lambda past: _every_day(step, parameters, past, days), past)
     return moved, pull(jnp.ones_like(moved))[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _newton(step: Step, parameters: PyTree, before: Array, days: PyTree) -> Array:
+def _newton(step: Step[P, D], parameters: P, before: Array, days: D) -> Array:
     def judged(path: Array, passes: Array) -> tuple[Array, ...]:
         past = lags(path, before)
         moved, slopes = _with_slopes(step, parameters, past, days)
@@ -117,12 +118,14 @@ def _newton(step: Step, parameters: PyTree, before: Array, days: PyTree) -> Arra
         _, passes, path, miss, slopes = guess
         return judged(path + _solve(slopes, miss, jnp.zeros_like(before)), passes + 1)
 
-    def one_day(past: Array, day: PyTree) -> tuple[Array, Array]:
+    def one_day(past: Array, day: D) -> tuple[Array, Array]:
         value = step(parameters, past, day)
         return jnp.concatenate([value[None], past[:-1]]), value
 
-    def by_scan(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return jnp.ones((), bool), *lax.scan(one_day, found[1], days, unroll=nonlinear.DAYS_A_TRIP)
+    def by_scan(attempt: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return jnp.ones((), bool), *lax.scan(
+            one_day, attempt[1], days, unroll=nonlinear.DAYS_A_TRIP
+        )
 
     flat = jnp.broadcast_to(before[0], (len(jax.tree.leaves(days)[0]), *before.shape[1:]))
     settled, _, path, *_ = lax.while_loop(
@@ -131,11 +134,13 @@ def _newton(step: Step, parameters: PyTree, before: Array, days: PyTree) -> Arra
         judged(flat, jnp.zeros((), jnp.int32)),
     )
     # This runs once or not at all. Under `vmap`, a `cond` would always run the scan.
-    return lax.while_loop(lambda found: ~found[0], by_scan, (settled, before, path))[2]
+    return lax.while_loop(lambda attempt: ~attempt[0], by_scan, (settled, before, path))[2]
 
 
 @_newton.defjvp
-def _newton_jvp(step: Step, primals: PyTree, tangents: PyTree) -> PyTree:
+def _newton_jvp(
+    step: Step[P, D], primals: tuple[P, Array, D], tangents: tuple[P, Array, D]
+) -> tuple[Array, Array]:
     """Along the path that was found, the derivative is a linear recursion."""
     parameters, before, days = primals
     path = _newton(step, *primals)
@@ -149,7 +154,7 @@ def _newton_jvp(step: Step, primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 def recur(
-    step: Step, parameters: PyTree, before: Float[Array, "lags ..."], days: PyTree
+    step: Step[P, D], parameters: P, before: Float[Array, "lags ..."], days: D
 ) -> Float[Array, "days ..."]:
     """y = step(parameters, lags, day), by Newton's method, or by a scan where that does not
     settle.

@@ -7,7 +7,7 @@ are combined in a tree instead.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop_kernels.numerics import backend
 
@@ -67,12 +67,14 @@ _recur = jax.custom_jvp(lambda coefficient, drive, start: solve(coefficient, dri
 
 
 @_recur.defjvp
-def _recur_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+def _recur_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The derivative is the same recursion with another drive, so its loop stays as small as this
     one.
     """
-    found = _recur(*primals)
-    return found, solve(primals[0], tangents[1] + tangents[0] * found[1], tangents[2])
+    solved = _recur(*primals)
+    return solved, solve(primals[0], tangents[1] + tangents[0] * solved[1], tangents[2])
 
 
 def recur(

@@ -8,17 +8,19 @@ runs after all. Passes always start from a flat path, so the result depends on t
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
 from jaxcop_kernels.numerics import backend, linear
 
-Step = Callable[[PyTree, Array, PyTree], Array]
+P = TypeVar("P")
+D = TypeVar("D")
+Step = Callable[[P, Array, D], Array]
 """From the parameters, a state and one row of the days, to the next state.
 
 It is elementwise in the state.
@@ -31,17 +33,17 @@ DAYS_A_TRIP = 8
 
 
 def sequential(
-    step: Step, parameters: PyTree, start: Float[Array, "*state"], days: PyTree
+    step: Step[P, D], parameters: P, start: Float[Array, "*state"], days: D
 ) -> tuple[Float[Array, "*state"], Float[Array, "days *state"]]:
     """`recur` by a scan."""
     return lax.scan(lambda state, day: (step(parameters, state, day), state), start, days)
 
 
-def _every_day(step: Step, parameters: PyTree, path: Array, days: PyTree) -> Array:
+def _every_day(step: Step[P, D], parameters: P, path: Array, days: D) -> Array:
     return jax.vmap(step, (None, 0, 0))(parameters, path, days)
 
 
-def _with_slope(step: Step, parameters: PyTree, path: Array, days: PyTree) -> tuple[Array, Array]:
+def _with_slope(step: Step[P, D], parameters: P, path: Array, days: D) -> tuple[Array, Array]:
     """Each day's next state, and its derivative in the day's own."""
     return jax.jvp(
         lambda path: _every_day(step, parameters, path, days), (path,), (jnp.ones_like(path),)
@@ -67,7 +69,7 @@ class _Guess(NamedTuple):
 
 
 def newton(
-    step: Step, parameters: PyTree, start: Float[Array, "*state"], days: PyTree
+    step: Step[P, D], parameters: P, start: Float[Array, "*state"], days: D
 ) -> tuple[Array, Array, Array]:
     """The (days + 1, ...) states, whether they obey the recursion, and how many passes that
     took.
@@ -90,8 +92,8 @@ def newton(
         return ~guess.settled & (guess.passes < MOST_PASSES)
 
     flat = jnp.broadcast_to(start, (len(jax.tree.leaves(days)[0]) + 1, *start.shape))
-    found = lax.while_loop(unfinished, improve, judged(flat, jnp.zeros((), jnp.int32)))
-    return found.states, found.settled, found.passes
+    last = lax.while_loop(unfinished, improve, judged(flat, jnp.zeros((), jnp.int32)))
+    return last.states, last.settled, last.passes
 
 
 @custom_vmap
@@ -110,7 +112,7 @@ def _in_any_lane_batched(lanes: int, batched: list[bool], flag: Array) -> tuple[
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def parallel(
-    step: Step, parameters: PyTree, start: Float[Array, "*state"], days: PyTree
+    step: Step[P, D], parameters: P, start: Float[Array, "*state"], days: D
 ) -> tuple[Float[Array, "*state"], Float[Array, "days *state"]]:
     """`recur` by Newton's method, or by a loop over the days where that does not settle."""
     states, settled, _ = newton(step, parameters, start, days)
@@ -134,7 +136,9 @@ def parallel(
 
 
 @parallel.defjvp
-def _parallel_jvp(step: Step, primals: PyTree, tangents: PyTree) -> PyTree:
+def _parallel_jvp(
+    step: Step[P, D], primals: tuple[P, Array, D], tangents: tuple[P, Array, D]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Along the path that was found, the derivative is a linear recursion."""
     parameters, _, days = primals
     last, path = parallel(step, *primals)
@@ -148,7 +152,7 @@ def _parallel_jvp(step: Step, primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 def recur(
-    step: Step, parameters: PyTree, start: Float[Array, "*state"], days: PyTree
+    step: Step[P, D], parameters: P, start: Float[Array, "*state"], days: D
 ) -> tuple[Float[Array, "*state"], Float[Array, "days *state"]]:
     """The state after the last day, and that before each.
 

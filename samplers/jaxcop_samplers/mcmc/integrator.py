@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array, lax
-from jaxtyping import PyTree
 
 from jaxcop_samplers.mcmc.metropolis import accept
 
+Step = Callable[[IntegratorState, Array], IntegratorState]
 # Each is the momentum kicks, and the position drifts between them, as shares of a step.
 SCHEMES = {
     1: ((0.5, 0.5), (1.0,)),
@@ -22,7 +22,7 @@ SCHEMES = {
 }
 
 
-def splitting(stages: int, forced: Array | float = 1.0) -> Callable[..., PyTree]:
+def splitting(stages: int, forced: Array | float = 1.0) -> Callable[..., Step]:
     """The integrator with this many gradients a step, for a unit mass matrix.
 
     In thousands of dimensions the leapfrog needs short steps to keep its energy error small. Two
@@ -33,8 +33,8 @@ def splitting(stages: int, forced: Array | float = 1.0) -> Callable[..., PyTree]
     kicks, drifts = SCHEMES[stages]
 
     def build(
-        log_density: Callable[[Array], Array], kinetic_energy: PyTree
-    ) -> Callable[..., PyTree]:
+        log_density: Callable[[Array], Array], kinetic_energy: Callable[..., Array] | None
+    ) -> Step:
         def step(state: IntegratorState, size: Array) -> IntegratorState:
             def stage(state: IntegratorState, share: Array) -> tuple[IntegratorState, None]:
                 position = state.position + share[0] * size * state.momentum
@@ -94,5 +94,5 @@ def travel(
     log_ratio = height - start.logdensity - kinetic + launch.log_odds
     taken = going & accept(key, log_ratio)
     landed = HMCState(end.position, height, end[3])
-    chance = going * jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
+    chance = jnp.where(going, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), 0)
     return jax.tree.map(lambda *both: jnp.where(taken, *both), landed, start), log_ratio, chance

@@ -1,19 +1,20 @@
 """Metropolis-Hastings moves for many conditionally independent scalars at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from jaxcop_kernels.distributions import t_proposal
 from jaxcop_kernels.numerics import backend, noise
 from jaxcop_kernels.numerics.arrays import AnyArray, log
 from jaxcop_samplers.execution import lanes
 
+T = TypeVar("T")
 _TARGET_ACCEPTANCE = 0.44  # the optimum in one dimension (Roberts and Rosenthal 2009)
 
 
@@ -62,10 +63,10 @@ def _noise(key: Array, walk: Walk) -> tuple[Array, Array]:
 def walk_step(
     key: Array,
     walk: Walk,
-    gain: Callable[[Array], tuple[Array, PyTree]],
+    gain: Callable[[Array], tuple[Array, T]],
     rate: Array,
     acceptance: float | None = None,
-) -> tuple[Array, Array, PyTree, Walk]:
+) -> tuple[Array, Array, T, Walk]:
     """One move of Vihola's (2012) robust adaptive Metropolis, for each of many small problems.
 
     `gain` maps (problems, size) steps to their log acceptance ratios, and anything else worth
@@ -79,10 +80,10 @@ def _walk_step(
     shocks: Array,
     threshold: Array,
     walk: Walk,
-    gain: Callable[[Array], tuple[Array, PyTree]],
+    gain: Callable[[Array], tuple[Array, T]],
     rate: Array,
     acceptance: float | None = None,
-) -> tuple[Array, Array, PyTree, Walk]:
+) -> tuple[Array, Array, T, Walk]:
     step = (walk.factor * shocks[:, None]).sum(-1)
     size = shocks.shape[-1]
     log_ratio, extra = gain(step)

@@ -4,18 +4,17 @@ a time.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.chains.runner import AdaptsAlone, Record, side_by_side
 from jaxcop_samplers.mcmc import metropolis
-from jaxcop_samplers.mcmc.hamiltonian import Target
+from jaxcop_samplers.mcmc.hamiltonian import D, Target
 
 _ACCEPTANCE = 0.234
 _DECAY = 2 / 3
@@ -38,25 +37,25 @@ def initial(position: AnyArray, scale: AnyArray, moving: int) -> State:
 
 
 @dataclass(frozen=True)
-class RobustMetropolis(AdaptsAlone):
+class RobustMetropolis(AdaptsAlone, Generic[D]):
     """A step is a sweep over the blocks.
 
     With `batched`, there are many targets along the last data axis.
     """
 
-    target: Target
+    target: Target[D]
     batched: bool = False
 
-    def step(self, key: Array, state: State, data: PyTree, warming: Array) -> tuple[State, Record]:
+    def step(self, key: Array, state: State, data: D, warming: Array) -> tuple[State, Record]:
         """One sweep of one chain. The proposals adapt during warm-up alone."""
         return (partial(side_by_side, self._step) if self.batched else self._step)(
             key, state, data, warming
         )
 
-    def _step(self, key: Array, state: State, data: PyTree, warming: Array) -> tuple[State, Record]:
-        rate = warming * (state.sweeps + 1) ** -_DECAY
+    def _step(self, key: Array, state: State, data: D, warming: Array) -> tuple[State, Record]:
+        rate = jnp.where(warming, (state.sweeps + 1) ** -_DECAY, 0)
 
-        def move(block: Array, carry: PyTree) -> PyTree:
+        def move(block: Array, carry: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
             """Block -1 stays still, and so finds the density at the start with no second
             compilation.
             """

@@ -69,7 +69,7 @@ def test_a_device_that_rounds_products_fails(doctor, only, tmp_path, kind):
 
 def test_a_check_that_crashes_is_a_finding_and_a_user_s_file_is_kept(doctor, only, tmp_path):
     only("matrix products")
-    kernels.PROBLEMS["broken"] = kernels.Problem(lambda noise: 1 / 0)
+    kernels.PROBLEMS["broken"] = kernels.Check(lambda noise: 1 / 0)
     for _ in range(2):  # its own file may be replaced
         code, said = doctor()
         assert code == 1 and "WRONG broken, float64: ZeroDivisionError" in said
