@@ -8,7 +8,6 @@ median bulk ESS for each thousand gradients after the warm-up.
 
 import sys
 import warnings
-from functools import partial
 
 import blackjax
 import jax
@@ -16,14 +15,15 @@ import numpy as np
 from scipy import special
 
 import jaxcop as jc
-from jaxcop.copulas.gas import coordinates, estimate
-from jaxcop.copulas.gas.posterior import Posterior
+from jaxcop.copulas import families
+from jaxcop.copulas.gas import coordinates, start
+from jaxcop.copulas.gas.posterior import Data, Posterior
 from jaxcop.copulas.gas.structure import Structure
 from jaxcop.core.schema import Inference
 from jaxcop.inference.diagnostics import convergence
-from jaxcop.inference.job import Job
-from jaxcop_kernels.numerics.compilation import quick_jit
-from jaxcop_samplers.execution.threads import first_then_all
+from jaxcop.inference.executors import Traced
+from jaxcop.inference.pure import Panel
+from jaxcop_samplers import execution
 
 CHAINS = 2
 WARMUP = 300
@@ -71,14 +71,15 @@ def main(series: str = "12") -> None:
     draws = {str(name): values.to_numpy() for name, values in fit.posterior.items()}
     _report("jaxcop", draws, fit.sample_stats["n_steps"].to_numpy())
     with jax.enable_x64(True):
-        structure = Structure(model.copula, list(uniforms))
+        shared = Data.before_scores(Structure(model.copula, list(uniforms)), families.table("t"))
         scores = special.ndtri(uniforms.to_numpy())
-        guessed = estimate._first_guess(
-            structure, scores, len(scores), Job(Inference()), climb=True
+        panel = Panel(scores, np.zeros((len(scores), 0, int(series))), np.array(len(scores)))
+        data, *guessed = start.search(
+            Traced(Inference(), jax.random.key(0)), panel, shared, 0, True
         )
-        chain = partial(quick_jit(_theirs), first=coordinates.flattened(*guessed, ["f_c"]))
-        found = first_then_all(chain, jax.random.split(jax.random.key(0), CHAINS))
-    _report("BlackJAX", *jax.tree.map(lambda *leaves: np.stack(leaves), *found))
+        first = coordinates.flattened(data, start.completed(data, *guessed), ["f_c"])
+        keys = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(0), CHAINS)))
+        _report("BlackJAX", *execution.mapped(_theirs, (keys,), first))
 
 
 if __name__ == "__main__":

@@ -22,14 +22,15 @@ from jaxcop.inference.job import Job
 from jaxcop.margins.registry import MARGINS
 from jaxcop.margins.settings import Margin
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains import runner
-from jaxcop_samplers.mcmc.nuts import Nuts
+from jaxcop_samplers.execution import fits
+from jaxcop_samplers.execution.sampling import Run
+from jaxcop_samplers.mcmc.hamiltonian import Hamiltonian
 
 DAYS = 1000
 _NEW_DAYS = 10
 _DRAWS_RUN = 60
 _DRAWS_COUNTED = 300
-_RUN = runner.run
+_ADVANCE = Run.advance
 _GROUPS = [str(group) for group in np.arange(100) % 10]
 _SHORT = {"warmup": 2, "draws": 2, "progress": False}
 
@@ -50,10 +51,10 @@ class _Sampling(Exception):
     """Carries the sampler's arguments out of a fit."""
 
 
-def _stop(sampler: Any, *arguments: Any) -> Any:
-    if isinstance(sampler, Nuts):
-        raise _Sampling(sampler, *arguments)
-    return _RUN(sampler, *arguments)
+def _stop(run: Run, chains: Any, key: Any, data: Any, after_chunk: Any) -> None:
+    if isinstance(run.sampler, Hamiltonian):
+        raise _Sampling(run.sampler, *fits.apart((chains.state, data), 1)[0])
+    _ADVANCE(run, chains, key, data, after_chunk)
 
 
 def gradient(days: int = DAYS, **settings: Any) -> Iterator[Row]:
@@ -63,16 +64,16 @@ def gradient(days: int = DAYS, **settings: Any) -> Iterator[Row]:
     design = paper_design.simulate("gaussian", days=days)
     model = jc.Model(None, copulas.GasFactor(family="skew-t", groups=design.groups, **settings))
     try:
-        with mock.patch.object(runner, "run", _stop):
+        with mock.patch.object(Run, "advance", _stop):
             model.fit(design.uniforms, precision="float32", progress=False)
     except _Sampling as stopped:
-        sampler, chains, data = stopped.args[:3]
+        sampler, state, data = stopped.args
 
     def gradients(positions: jax.Array, data: Any) -> Any:
         return jax.vmap(jax.value_and_grad(sampler.target.log_density), (0, None))(positions, data)
 
     with recording() as programs:
-        jit(gradients)(chains.state.position, data)
+        jit(gradients)(state.position, data)
     yield _total("a gradient", programs)
 
 
@@ -94,13 +95,13 @@ def whole_gas() -> Iterator[Row]:
     model = jc.Model(None, copulas.GasFactor(family="skew-t", groups=design.groups))
     marks = {}
 
-    def marked(sampler: Any, chains: Any, data: Any, key: Any, plan: Any, _: Any) -> Any:
+    def marked(run: Run, chains: Any, key: Any, data: Any, _: Any) -> None:
         def mark(at: Any) -> None:
-            marks[isinstance(sampler, Nuts), at.iteration - plan.warmup] = so_far()
+            marks[isinstance(run.sampler, Hamiltonian), at.iteration - run.plan.warmup] = so_far()
 
-        return _RUN(sampler, chains, data, key, plan, mark)
+        _ADVANCE(run, chains, key, data, mark)
 
-    with recording() as programs, mock.patch.object(runner, "run", marked):
+    with recording() as programs, mock.patch.object(Run, "advance", marked):
         model.fit(design.uniforms, draws=_DRAWS_RUN, progress=False)
     skipped = (marks[True, _DRAWS_RUN] - marks[True, 0]) * (_DRAWS_COUNTED / _DRAWS_RUN - 1)
     yield Row("a whole fit", so_far() + skipped, programs)

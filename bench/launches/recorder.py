@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from inspect import isfunction
+from inspect import isfunction, signature
 from types import SimpleNamespace
 from typing import Any
 
@@ -136,11 +136,15 @@ def _recording_jit(programs: dict[Any, Program]) -> Callable[..., Any]:
         on_gpu = jax.jit(function, **options | {"compiler_options": None})
         static = {*np.ravel(options.get("static_argnums", [])).tolist()}
         static |= {*np.ravel(options.get("static_argnames", [])).tolist()}
-        static |= {i for i, name in enumerate(function.__code__.co_varnames) if name in static}
+        static |= {i for i, name in enumerate(signature(function).parameters) if name in static}
 
         def call(*args: Any, **kwargs: Any) -> Any:
             if get_opaque_trace_state() != _UNTRACED:
                 return on_cpu(*args, **kwargs)
+            with compilation.exact_products():
+                return recorded(*args, **kwargs)
+
+        def recorded(*args: Any, **kwargs: Any) -> Any:
             shapes = [_for_h100(value, i in static) for i, value in enumerate(args)]
             named = {name: _for_h100(value, name in static) for name, value in kwargs.items()}
             leaves, tree = jax.tree.flatten((shapes, named))
@@ -154,6 +158,11 @@ def _recording_jit(programs: dict[Any, Program]) -> Callable[..., Any]:
                 _running[:] = [programs[key]]
                 return jax.block_until_ready(on_cpu(*args, **kwargs))
 
+        def lower(*shapes: Any) -> Any:
+            """What `execution` needs of a step that is compiled ahead."""
+            return SimpleNamespace(out_info=on_cpu.eval_shape(*shapes), compile=lambda: call)
+
+        call.lower = lower
         return call
 
     return jit

@@ -15,9 +15,11 @@ from jaxcop.functional.maximum import FAMILIES, MaxCopula
 from jaxcop.functional.pair import PairCopula
 from jaxcop.functional.stochastic import StochasticCopula
 from jaxcop.model.fitted import FittedModel, draws_by_label
+from jaxcop_kernels.numerics.arrays import AnyArray
 
 Module = DccCopula | GasCopula | MaxCopula | PairCopula | StochasticCopula
-Values = dict[str, np.ndarray]
+Values = dict[str, AnyArray]
+_STILL: Values = {"a": 0.0, "b": 0.0}
 
 
 def _lacking(what: str) -> InputError:
@@ -39,7 +41,7 @@ def _gas(spec: GasFactor, names: Sequence[str], values: Values) -> GasCopula:
         raise _lacking("a GAS copula with sector factors")
     groups = _groups(spec, names)
     f_c = values["f_c"][list(groups)] if spec.block_equal else values["f_c"]
-    return GasCopula(**{"a": 0.0, "b": 0.0, **values, "f_c": f_c}, groups=groups)
+    return GasCopula(**_STILL | values | {"f_c": f_c}, groups=groups)
 
 
 @_module.register
@@ -66,9 +68,9 @@ def _dcc(spec: Dcc, names: Sequence[str], values: Values) -> DccCopula:
         raise _lacking('shrunk dynamics. Fit copula.dynamics="dcc"')
     upper = np.zeros((len(names), len(names)))
     upper[np.triu_indices(len(names), 1)] = values["rho"]
-    numbers = {"a": 0.0, "b": 0.0} | {name: values[name][0] for name in values.keys() - {"rho"}}
+    numbers = _STILL | {name: values[name][0] for name in values.keys() - {"rho"}}
     dynamics = "dcc" if spec.dynamics == "constant" else spec.dynamics
-    rho = upper + upper.T + np.eye(len(names))
+    rho: AnyArray = upper + upper.T + np.eye(len(names))
     return DccCopula(rho, **numbers, dynamics=dynamics, window=spec.window)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcop.core.errors import InputError
 from jaxcop.inference import priors
-from jaxcop.inference.priors import Prior
+from jaxcop.inference.priors import Given
 from jaxcop.inference.settings import Fixed, by_label
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
@@ -43,7 +43,7 @@ class Constraints(Protocol):
     section: ClassVar[str]
 
     @property
-    def priors(self) -> Mapping[str, Prior]: ...
+    def priors(self) -> Mapping[str, Given]: ...
 
     @property
     def fixed(self) -> Mapping[str, Fixed]: ...
@@ -185,7 +185,7 @@ def _checked(
     section: str,
     name: str,
     labels: Sequence[str],
-    prior: Prior,
+    prior: Given,
     fixed: Fixed | None,
     limits: tuple[float, float],
     default: bool,
@@ -218,7 +218,7 @@ def _checked(
 def parameters_of(
     spec: Constraints,
     axes: Mapping[str, Axis],
-    defaults: Mapping[str, Prior | None],
+    defaults: Mapping[str, Given | None],
     limits: Callable[[str], tuple[float, float]],
 ) -> dict[str, Parameter]:
     """Each parameter in `axes`, with the user's prior or else its default, and any fixed values."""

@@ -21,7 +21,7 @@ from jaxcop.core.errors import InputError, suggest
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-Prior: TypeAlias = "str | Distribution"
+Given: TypeAlias = "str | Distribution"
 _UNSTORED = "not stored: "
 
 
@@ -67,7 +67,7 @@ def parse(text: str, checked: bool = True) -> Distribution:
     )
 
 
-def resolve(prior: Prior) -> Distribution:
+def resolve(prior: Given) -> Distribution:
     """A prior given as text or as a distribution, as a distribution over one real number."""
     from numpyro import distributions as dist
 
@@ -81,7 +81,7 @@ def resolve(prior: Prior) -> Distribution:
     return distribution
 
 
-def describe(prior: Prior) -> str:
+def describe(prior: Given) -> str:
     """The text form of a prior, or a note of its kind and values where it has none."""
     import jax
     from numpyro import distributions as dist

@@ -85,7 +85,9 @@ def true_values(
                 value.get(label, old) for label, old in zip(labels, typical[name], strict=False)
             ]
         if np.ndim(value) and np.shape(value) != typical[name].shape:
-            raise InputError(f"{key} needs one value or {len(typical[name])}, not {len(value)}.")
+            raise InputError(
+                f"{key} needs one value or {len(typical[name])}, not {np.size(value)}."
+            )
         values[name] = np.broadcast_to(np.asarray(value, float), typical[name].shape)
     return values
 

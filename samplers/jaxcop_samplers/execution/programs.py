@@ -89,6 +89,7 @@ class Program(Generic[R]):
                 self._compiled = lowered.compile()
 
         named.__name__ = getattr(function.function, "__name__", "mapped")
+        named.__module__ = function.function.__module__
         lowered = compilation.lowered(named, shapes, tuned, function.function)
         self.shapes: R = lowered.out_info
         self._compiling: Future[None] = _compilers().submit(finish)

@@ -116,8 +116,8 @@ class Independent(AdaptsAlone, Generic[D]):
     target: Target[D]
 
     def step(
-        self, key: Array, state: Array, data: Carried[D], warming: Array
-    ) -> tuple[Array, Record]:
+        self, key: Array, state: AnyArray, data: Carried[D], warming: Array
+    ) -> tuple[AnyArray, Record]:
         """One draw."""
         centre = data.transport.centre
         white = noise.normal(key, 0, centre.shape, centre.dtype)
