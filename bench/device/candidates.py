@@ -20,9 +20,10 @@ from jaxtyping import PyTree
 from bench.device.running import Figures
 from jaxcop.core.errors import describe
 from jaxcop.doctor import speed
+from jaxcop.inference.component import rows
 from jaxcop_kernels.numerics import backend, compilation, linear, nonlinear
 from jaxcop_kernels.smc import particles, stretches
-from jaxcop_samplers.execution import draws
+from jaxcop_samplers import execution
 
 _WIDTHS = 4, 128, 1024
 _QUICK_WIDTHS = (2,)
@@ -114,7 +115,7 @@ def sweep_problem(**size: int) -> Problem:
 
 
 def _widened(chains: PyTree, width: int) -> PyTree:
-    return draws.rows(chains, np.arange(width) % len(jax.tree.leaves(chains)[0]))
+    return rows(chains, np.arange(width) % len(jax.tree.leaves(chains)[0]))
 
 
 def _on_the_cpu(problem: Problem, widths: tuple[int, ...]) -> Iterator[Figures]:
@@ -123,7 +124,7 @@ def _on_the_cpu(problem: Problem, widths: tuple[int, ...]) -> Iterator[Figures]:
     chains = _widened(problem.chains, width)
 
     def run() -> object:
-        return list(draws.each(problem.repeated, (chains,), problem.shared, bytes_each=0))
+        return execution.mapped(problem.repeated, (chains,), problem.shared)
 
     yield {f"{width} chains": {"milliseconds": speed.milliseconds(run)}}
 
@@ -142,7 +143,7 @@ def _on_the_card(candidate: str, problem: Problem, widths: tuple[int, ...]) -> I
     plain = "stretches" if candidate.startswith("stretches") else "scan"
     with in_force(plain, "cpu"), jax.default_device(backend.host()):
         reference = jax.jit(lambda *given: problem.repeated(*given)).lower(
-            draws.rows(problem.chains, 0), problem.shared
+            rows(problem.chains, 0), problem.shared
         )
     with ThreadPoolExecutor(len(widths) + 1) as pool:
         programs = {
@@ -151,9 +152,7 @@ def _on_the_card(candidate: str, problem: Problem, widths: tuple[int, ...]) -> I
         }
         on_host = reference.compile(options(plain, "cpu"))
     with jax.default_device(backend.host()):
-        right = np.stack(
-            [on_host(draws.rows(problem.chains, row), problem.shared) for row in range(few)]
-        )
+        right = np.stack([on_host(rows(problem.chains, row), problem.shared) for row in range(few)])
     wrong = []
     for width, program in programs.items():
         try:
