@@ -95,7 +95,7 @@ class MaximumLikelihood(DccSteps[Result]):
         return (
             {name: own[0] for name, own in values.items()},
             errors,
-            {name: own[end:] for name, own in values.items()},
+            {name: own[1 + size :] for name, own in values.items()},
             {name: own[1 + size : end].copy() for name, own in values.items()},
         )
 
