@@ -218,7 +218,7 @@ def _checked(
 def parameters_of(
     spec: Constraints,
     axes: Mapping[str, Axis],
-    defaults: Mapping[str, Given | None],
+    defaults: "Mapping[str, Given | None]",
     limits: Callable[[str], tuple[float, float]],
 ) -> dict[str, Parameter]:
     """Each parameter in `axes`, with the user's prior or else its default, and any fixed values."""
