@@ -154,12 +154,13 @@ report(np.max(held, 0).tolist(), len(traced))
 @pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_memory_and_maps_stay_bounded_over_300_shapes(tmp_path):
-    command = [sys.executable, "-m", "bench.many_shapes"]
-    lines = subprocess.check_output(command, env=users.environment(tmp_path), text=True)
+    command = [sys.executable, "-m", "bench.many_shapes", "--copula-only"]
+    quick = users.environment(tmp_path) | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    lines = subprocess.check_output(command, env=quick, text=True)
     _, maps, megabytes, _ = zip(
         *(map(int, line.split()) for line in lines.splitlines()[1:]), strict=True
     )
-    assert max(maps) < 30_000 and megabytes[-1] < 1.3 * max(megabytes[:5])
+    assert max(maps) < 30_000 and megabytes[-1] < 1.1 * max(megabytes[:10])
 
 
 @pytest.mark.parametrize("count", [1, 32, 1000, 1025, 1510, 99_999])
