@@ -34,7 +34,7 @@ def backtest(name: str, returns: object, **settings: object) -> object:
     model = jc.Model.preset("portfolio")
     if name == "gas":
         model = jc.Model(jc.margins.Garch(), jc.copulas.GasFactor())
-        settings["inference"] = SHORT_CHAINS
+        settings = {"inference": SHORT_CHAINS} | settings
     result = model.backtest(returns, limits={"replay": 250}, progress=False, **settings)
     if not result.failures.empty:
         raise RuntimeError(result.failures["error"][0])
@@ -48,6 +48,9 @@ def calls_a_day(name: str, path: str) -> float:
     import pandas as pd
 
     returns = pd.read_csv(path, index_col=0, parse_dates=True).iloc[:, :20]
+    settings = {"start": START, "portfolio": "equal"}
+    if name == "gas":  # the fit is the same at both lengths, and its draws add no call
+        settings["inference"] = {"chains": 1, "warmup": 2, "draws": 8}
     counter = itertools.count()
 
     def count(frame: object, event: str, argument: object) -> None:
@@ -56,12 +59,11 @@ def calls_a_day(name: str, path: str) -> float:
 
     def calls(days: int) -> int:
         before = next(counter)
-        backtest(name, returns[: START + days], start=START, portfolio="equal")
+        backtest(name, returns[: START + days], **settings)
         return next(counter) - before
 
     threading.setprofile(count)
-    for days in LENGTHS:  # to compile
-        calls(days)
+    calls(LENGTHS[1])  # to compile
     sys.setprofile(count)
     short, long = map(calls, LENGTHS)
     sys.setprofile(None)

@@ -97,11 +97,11 @@ class MarginFit(Fitted[M]):
 
     @property
     def batches_days(self) -> bool:
-        """Whether it has `by_day`. If not, backtests and replays go a day at a time."""
+        """Whether it has `advance_by_day`. If not, backtests and replays go a day at a time."""
         return False
 
-    def by_day(self, returns: np.ndarray) -> DailyMargins:
-        """Where `batches_days`: the law of each of the new returns that `advance` would filter."""
+    def advance_by_day(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered, DailyMargins]:
+        """Where `batches_days`: `advance`, and each return's law given those before it."""
         raise NotImplementedError
 
     def rewind(self, draws: int) -> Self:

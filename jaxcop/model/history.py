@@ -92,15 +92,16 @@ class History:
         """A (days, series) array with its dates and names."""
         return pd.DataFrame(values, self.data.index, self.data.columns, copy=True)
 
-    def extended(self, data: pd.DataFrame, filtered: Filtered, timing: Timing | None) -> "History":
-        """The history with new days after it, and the `timing` that has seen them.
-
-        The copula's log scores of those days are yet to be added.
-        """
+    def extended(
+        self, data: pd.DataFrame, filtered: Filtered, scores: np.ndarray, timing: Timing | None
+    ) -> "History":
+        """The history with new days after it, and the `timing` that has seen them."""
         longer = Filtered(
             *(np.concatenate(pair) for pair in zip(self.filtered, filtered, strict=True))
         )
-        return History(pd.concat([self.data, data]), longer, self.copula_scores, timing)
+        return History(
+            pd.concat([self.data, data]), longer, np.r_[self.copula_scores, scores], timing
+        )
 
     def new_days(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
         """The rows of `frame` that follow the history, with its columns in its order."""

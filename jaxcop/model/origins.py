@@ -5,6 +5,7 @@ rows pick out the origins at which a rule could find anything, and only those ar
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxtyping import Bool, Float
 from jaxcop.core.errors import InputError
 from jaxcop.data import checks
 from jaxcop.model import halts, simulators
-from jaxcop.model.fitted import FittedModel, need_margins
+from jaxcop.model.fitted import FittedModel, group_of, need_margins
 from jaxcop.model.history import ROWS_FOR_WEEKS, History
 from jaxcop.risk.calendar import Calendar
 from jaxcop.risk.days import Market
@@ -96,17 +97,24 @@ def before_rows(fit: FittedModel, rows: range, hindsight: bool) -> list[Origin]:
     return origins
 
 
-def market(
-    fit: FittedModel, origin: Origin, factors: bool, groups: dict[str, str] | None
-) -> Market | InputError:
-    """What can be traded at an origin, with or without the observed `factors`; or why nothing."""
-    try:
-        left_out = simulators.left_out(fit, factors, origin.ended, origin.young)
-    except InputError as error:
-        return error
-    series = [name for name in fit.copula.names if name not in left_out]
-    observed = [name for name in fit.model.copula.observed_factors if name not in left_out]
-    return Market(series, observed, list(left_out), origin.unpriced, groups)
+def markets(
+    fit: FittedModel, origins: Sequence[Origin], factors: bool
+) -> list[Market | InputError]:
+    """What can be traded at each origin, with or without the observed `factors`; or why nothing."""
+    groups = group_of(fit)
+
+    @cache
+    def market(*names: tuple[str, ...]) -> Market | InputError:
+        ended, unpriced, young = names
+        try:
+            left_out = simulators.left_out(fit, factors, ended, young)
+        except InputError as error:
+            return error
+        series = [name for name in fit.copula.names if name not in left_out]
+        observed = [name for name in fit.model.copula.observed_factors if name not in left_out]
+        return Market(series, observed, list(left_out), list(unpriced), groups)
+
+    return [market(*map(tuple, origin[:3])) for origin in origins]
 
 
 def next_days(

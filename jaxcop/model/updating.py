@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxcop.copulas.fitted import CopulaFit, DailyCopula
 from jaxcop.core.errors import by_series, collected, warn
 from jaxcop.core.precision import float64
 from jaxcop.data import checks, frames, quality, relabel, trading
 from jaxcop.data.timing import Timing
-from jaxcop.margins.fitted import DailyMargins
+from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit
 from jaxcop.model.fitted import AnyFit, FittedModel, need_margins, untraded
 from jaxcop.model.history import over_spans, shocks, uniform_days
 from jaxcop.model.specification import covariate_values
@@ -77,41 +78,29 @@ def info_with(fit: FittedModel, doubts: Sequence[str]) -> dict[str, Any]:
     return {**fit.info, "warnings": warnings, "flagged": flagged}
 
 
-class _Update(NamedTuple):
-    """A `fit` whose margins and history have seen new days, and what its copula needs of them."""
-
-    fit: FittedModel
-    shocks: np.ndarray
-    scores: np.ndarray
-    covariates: np.ndarray
-
-    def with_copula(self, copula: CopulaFit, log_scores: np.ndarray) -> FittedModel:
-        scores = np.r_[self.fit.history.copula_scores, log_scores]
-        history = replace(self.fit.history, copula_scores=scores)
-        return replace(self.fit, copula=copula, history=history)
+def _for_copula(fit: FittedModel, filtered: Filtered) -> tuple[Array, np.ndarray, int]:
+    """The key, the scores and the first row with which the copula filters new days."""
+    scores = filtered.scores * signs(fit.copula.names, fit.model.flip)
+    return seeded(fit.info["seed"], "copula filter"), scores, len(fit.history.data)
 
 
-def _through_margins(
-    fit: FittedModel, new: pd.DataFrame, covariates: Covariates, said: Sequence[str] = ()
-) -> _Update:
-    (frame, trades, values, timing), doubts = _screened(fit, new)
-    doubts = [*said, *doubts]
-    extra = covariate_values(fit.model, frame, covariates)
-    if fit.margins is None:
-        margins = None
-        filtered = uniform_days(values)
-    else:
-        key = seeded(fit.info["seed"], "margins filter")
-        margins, filtered = fit.margins.advance(
-            key, values, len(fit.history.data), extra["margins"]
-        )
-    doubts += checks.clipped(filtered.scores, frame)
+def _after(
+    fit: FittedModel,
+    new: _NewDays,
+    doubts: Sequence[str],
+    margins: tuple[MarginFit | None, Filtered],
+    copula: tuple[CopulaFit, np.ndarray],
+) -> FittedModel:
+    """The fit whose parts have advanced, with the new days and the warnings about them."""
+    filtered = margins[1]
+    doubts = [*doubts, *checks.clipped(filtered.scores, new.frame)]
     for message in doubts:
         warn(message)
-    history = fit.history.extended(frame, over_spans(filtered, trades), timing)
-    later = replace(fit, margins=margins, history=history, info=info_with(fit, doubts))
-    scores = filtered.scores * signs(fit.copula.names, fit.model.flip)
-    return _Update(later, values, scores, extra["copula"])
+    history = fit.history.extended(
+        new.frame, over_spans(filtered, new.trades), copula[1], new.timing
+    )
+    info = info_with(fit, doubts)
+    return replace(fit, margins=margins[0], copula=copula[0], history=history, info=info)
 
 
 @float64
@@ -149,22 +138,26 @@ def advanced(
     fit: FittedModel, returns: pd.DataFrame, covariates: Covariates, doubts: Sequence[str] = ()
 ) -> FittedModel:
     """`update` by days that follow the fit's, have its columns, and have been checked."""
-    new = _through_margins(fit, returns, covariates, doubts)
-    key = seeded(fit.info["seed"], "copula filter")
-    return new.with_copula(
-        *fit.copula.advance(key, new.scores, len(fit.history.data), new.covariates)
-    )
+    new, more = _screened(fit, returns)
+    extra = covariate_values(fit.model, returns, covariates)
+    margins: tuple[MarginFit | None, Filtered]
+    if fit.margins is None:
+        margins = None, uniform_days(new.shocks)
+    else:
+        key = seeded(fit.info["seed"], "margins filter")
+        margins = fit.margins.advance(key, new.shocks, len(fit.history.data), extra["margins"])
+    copula = fit.copula.advance(*_for_copula(fit, margins[1]), extra["copula"])
+    return _after(fit, new, [*doubts, *more], margins, copula)
 
 
-def update_by_day(
-    fit: FittedModel, returns: pd.DataFrame, covariates: pd.DataFrame | None
+def advanced_by_day(
+    fit: FittedModel, returns: pd.DataFrame
 ) -> tuple[FittedModel, DailyMargins, DailyCopula]:
     """`advanced`, with the margins and the copula as they stood before each of the new days."""
-    new = _through_margins(fit, returns, covariates)
-    key = seeded(fit.info["seed"], "copula filter")
-    copula, log_scores, states = fit.copula.advance_by_day(key, new.scores, len(fit.history.data))
-    margins = need_margins(fit, "forecasts").by_day(new.shocks)
-    return new.with_copula(copula, log_scores), margins, states
+    new, doubts = _screened(fit, returns)
+    margins = need_margins(fit, "forecasts").advance_by_day(new.shocks, len(fit.history.data))
+    copula = fit.copula.advance_by_day(*_for_copula(fit, margins[1]))
+    return _after(fit, new, doubts, margins[:2], copula[:2]), margins[2], copula[2]
 
 
 def flagged_before(

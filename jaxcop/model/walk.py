@@ -19,7 +19,7 @@ from jaxcop.copulas.fitted import DailyCopula, days_within
 from jaxcop.core.errors import InputError
 from jaxcop.margins.fitted import DailyMargins
 from jaxcop.model import origins, past, simulators, updating
-from jaxcop.model.fitted import FittedModel, group_of, need_margins
+from jaxcop.model.fitted import FittedModel, need_margins
 from jaxcop.risk import measures
 from jaxcop.risk.daily import DailySimulator, Origins
 from jaxcop.risk.days import Day, Forecast, Forecaster, Kind, Market, Request, Risk, places
@@ -58,7 +58,7 @@ class Span(ABC):
         self._settings = settings
         self._origins = origins.before_rows(fit, rows, hindsight=before is None)
         names = fit.copula.names
-        groups = group_of(fit)
+        markets = origins.markets(fit, self._origins, settings.factors)
         values = fit.history.data.to_numpy()
         flagged: Sequence[Mapping[str, Sequence[str]]] = [{}] * len(rows)
         if before is not None:
@@ -66,12 +66,12 @@ class Span(ABC):
         self.days = [
             Day(
                 row - 1 + settings.offset,
-                origins.market(fit, origin, settings.factors, groups),
+                market,
                 names,
                 values[row : row + settings.horizon],
                 own,
             )
-            for row, origin, own in zip(rows, self._origins, flagged, strict=True)
+            for row, market, own in zip(rows, markets, flagged, strict=True)
         ]
 
     @abstractmethod
@@ -207,7 +207,7 @@ def ahead(
     for first in range(0, len(returns), step):
         new = returns.iloc[first : first + step]
         if at_once:
-            later, margins, copula = updating.update_by_day(fit, new, covariates)
+            later, margins, copula = updating.advanced_by_day(fit, new)
             rows = range(len(fit.history.data), len(later.history.data))
             yield _ManyOrigins(later, rows, settings, fit, (margins, copula))
         else:
@@ -232,7 +232,7 @@ def back(fit: FittedModel, days: int, settings: Settings) -> Iterator[Span]:
     firsts = rows[::at_once]
     for first, then in zip(firsts, past.before_each(fit, firsts), strict=True):
         own = range(first, min(first + at_once, rows.stop))
-        margins = need_margins(then, "replay").by_day(returns[first : own.stop])
+        margins = need_margins(then, "replay").advance_by_day(returns[first : own.stop], first)[2]
         copula = then.copula.advance_by_day(key, scores[first : own.stop], first)[2]
         yield _ManyOrigins(fit, own, settings, None, (margins, copula))
 

@@ -65,6 +65,7 @@ class Given(Rule):
 
     def __init__(self, weights: Mapping[str, float] | None) -> None:
         self._given = None if weights is None else Holding.of(weights)
+        self._last: tuple[Market, dict[str, float], list[str]] | None = None
 
     def assets(self, market: Market) -> list[str]:
         """The observed factors are among them only if the weights name one."""
@@ -73,6 +74,12 @@ class Given(Rule):
 
     def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
         """The weights may name series that are not listed yet, or no longer."""
+        if self._last is None or self._last[0] != market:  # most days' is the day before's
+            self._last = market, *self._in(market)
+        return Purchase(day.origin, self._last[1], self._last[2], {})
+
+    def _in(self, market: Market) -> tuple[dict[str, float], list[str]]:
+        """The weights that can be bought, and the assets that are passed over."""
         assets = self.assets(market)
         priced = [name for name in assets if name not in market.unpriced]
         if not priced:
@@ -88,7 +95,7 @@ class Given(Rule):
                 )
         bought = Holding(assets, Holding(priced, wanted.over(priced)).over(assets))
         passed = [name for name in wanted.outside(priced) if name in assets]
-        return Purchase(day.origin, bought.to_dict(), passed, {})
+        return bought.to_dict(), passed
 
 
 class Book:

@@ -227,12 +227,12 @@ class GarchFit(MarginFit[Garch]):
         """Empirical innovations are interpolated on the host, and so go a day at a time."""
         return self.residuals is None and self.quantiles is None
 
-    def by_day(self, returns: np.ndarray) -> DailyMargins:
-        """The law of each of some new returns, given those before it."""
+    def advance_by_day(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered, DailyMargins]:
+        """`advance`, and each return's law given those before it."""
         days = self._scaled(returns)
         shapes = self._structure.split(self.vectors[-self.draws :].swapaxes(0, 1))[1].swapaxes(0, 1)
         law = Partial(_innovations, on_device(self._structure.dist), shapes)
-        return DailyMargins(*days.restored(*self._predicted(days.calm)), law)
+        return *self._follow(days), DailyMargins(*days.restored(*self._predicted(days.calm)), law)
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""

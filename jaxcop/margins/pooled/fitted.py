@@ -70,7 +70,9 @@ class PooledFit(MarginFit[Pooled]):
 
     def filter(self, returns: np.ndarray, day: int = 0) -> tuple[Self, Filtered]:
         """Filter the returns from row `day` of the whole history on."""
-        days = self._scaled(returns)
+        return self._follow(self._scaled(returns), day)
+
+    def _follow(self, days: breaks.Scaled, day: int) -> tuple[Self, Filtered]:
         fit, filtered = breaks.filtered(
             lambda fit, returns, row: fit._recur(returns, day + row), self, days
         )
@@ -106,11 +108,12 @@ class PooledFit(MarginFit[Pooled]):
         """It always does."""
         return True
 
-    def by_day(self, returns: np.ndarray) -> DailyMargins:
-        """The law of each of some new returns, given those before it."""
+    def advance_by_day(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered, DailyMargins]:
+        """`advance`, and each return's law given those before it."""
         days = self._scaled(returns)
         sd = self._run(days.calm)[1][1][:, None]
-        return DailyMargins(*days.restored(self.mu, sd), Partial(_innovations, self.nu))
+        law = DailyMargins(*days.restored(self.mu, sd), Partial(_innovations, self.nu))
+        return *self._follow(days, day), law
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day."""

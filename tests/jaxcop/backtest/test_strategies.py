@@ -97,10 +97,10 @@ def test_each_portfolio_is_what_it_would_be_alone_and_all_share_the_scenarios(
         pd.testing.assert_frame_equal(result[name].wealth(), single.wealth())
     pd.testing.assert_frame_equal(result.wealth(), result[FREE].wealth())
     calls = []
-    by_day = updating.update_by_day
-    monkeypatch.setattr(updating, "update_by_day", lambda *at: calls.append(at) or by_day(*at))
+    by_day = updating.advanced_by_day
+    monkeypatch.setattr(updating, "advanced_by_day", lambda *at: calls.append(at) or by_day(*at))
     MODEL.backtest(returns, **ROLLING | {"portfolio": "[equal, min-variance]", "start": 290})
-    assert [len(days) for _, days, _ in calls] == [10]
+    assert [len(days) for _, days in calls] == [10]
 
 
 @pytest.mark.parametrize("baseline", ["sample", "shrinkage", "dcc-nl"])
