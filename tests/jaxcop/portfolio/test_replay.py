@@ -10,6 +10,7 @@ from jaxcop import copulas, margins
 from jaxcop.model import walk
 from jaxcop.risk import correction
 from jaxcop.risk.days import Request
+from jaxcop.risk.univariate import gjr
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised", "unshrunk"),
@@ -212,6 +213,18 @@ def test_what_cannot_be_replayed_is_said(later):
         scenarios.risk(replay=-1)
     with pytest.warns(jc.JaxcopWarning, match="optimised on the days that they are replayed"):
         scenarios.risk(jc.portfolio.min_variance(scenarios, replay=0), replay=30)
+    with pytest.warns(jc.JaxcopWarning, match="optimised on the days that they are replayed"):
+        scenarios.contributions(jc.portfolio.min_variance(scenarios, replay=0), replay=30)
+
+
+def test_risk_and_contributions_share_one_model_of_the_portfolios_tails(later, monkeypatch):
+    fitted = []
+    fit = gjr.fit
+    monkeypatch.setattr(gjr, "fit", lambda returns: fitted.append(returns) or fit(returns))
+    scenarios = later.forecast(draws=2000)
+    whole = scenarios.risk(levels=0.05, intervals=False, replay=20)["cvar"][0]
+    assert scenarios.contributions(replay=20)["cvar"].sum() == pytest.approx(whole)
+    assert len(fitted) == 1
 
 
 def test_a_long_horizon_and_a_short_panel_use_the_one_day_forecasts_that_there_are(earlier):
