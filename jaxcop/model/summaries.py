@@ -251,15 +251,15 @@ def criteria(fit: FittedModel) -> pd.Series:
 
 
 @float64
-def deviance_criterion(fit: FittedModel, found: Mapping[str, float]) -> float:
+def deviance_criterion(fit: FittedModel, criteria: Mapping[str, float]) -> float:
     """The DIC: the copula's own, or that of its sampled and exact likelihood, or else NaN.
 
-    `found` is the copula's `criteria`.
+    `criteria` are the copula's.
     """
     copula = fit.copula
     sampled = fit.estimates["r_hat"][fit.estimates["parameter"].str.startswith("copula.")]
-    if "dic" in found or "aic" not in found or copula.simulated or sampled.isna().all():
-        return found.get("dic", np.nan)
+    if "dic" in criteria or "aic" not in criteria or copula.simulated or sampled.isna().all():
+        return criteria.get("dic", np.nan)
     if getattr(copula.spec, "average", 1) > 1:  # the draws are of several models
         return np.nan
     scores = fit.history.filtered.scores[: fit.history.trained] * signs(
@@ -269,4 +269,4 @@ def deviance_criterion(fit: FittedModel, found: Mapping[str, float]) -> float:
         terms = copula.daily_log_likelihood(seeded(fit.info["seed"], "copula filter"), scores)
     except InputError:  # a copula from outside need not have them
         return np.nan
-    return 2 * found["log_likelihood"] - 4 * terms.sum(1).mean()
+    return 2 * criteria["log_likelihood"] - 4 * terms.sum(1).mean()

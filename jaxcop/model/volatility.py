@@ -46,13 +46,13 @@ def volatility(fit: FittedModel, *, next_day: bool = False) -> pd.DataFrame:
     (500, 4)
     """
     margins = need_margins(fit, "volatility")
-    found = fit.history.filtered.volatility
+    sds = fit.history.filtered.volatility
     if next_day:
         key = seeded(fit.info["seed"], "margins filter")
         covariates = np.zeros((1, len(margins.spec.covariate_names), len(margins.names)))
-        filtered = margins.advance(key, _any_return(fit), len(found), covariates)[1]
-        found = np.concatenate([found, filtered.volatility])
-    return pd.DataFrame(found, days(fit, next_day), fit.history.data.columns, copy=True)
+        filtered = margins.advance(key, _any_return(fit), len(sds), covariates)[1]
+        sds = np.concatenate([sds, filtered.volatility])
+    return pd.DataFrame(sds, days(fit, next_day), fit.history.data.columns, copy=True)
 
 
 def _margin_draws(fit: FittedModel, name: str) -> dict[str, np.ndarray]:
@@ -60,12 +60,12 @@ def _margin_draws(fit: FittedModel, name: str) -> dict[str, np.ndarray]:
     sampled = draws_by_label(fit)
     rows = fit.estimates
     own = rows[rows["parameter"].str.startswith("margins.") & (rows["label"] == name)]
-    found = {}
+    draws = {}
     for parameter, estimate in zip(own["parameter"], own["estimate"], strict=True):
         values = np.ravel(sampled.get((parameter, name), estimate))
         chosen = np.resize(values[evenly(len(values), _SMOOTHED_DRAWS)], _SMOOTHED_DRAWS)
-        found[parameter.removeprefix("margins.")] = chosen
-    return found
+        draws[parameter.removeprefix("margins.")] = chosen
+    return draws
 
 
 @float64

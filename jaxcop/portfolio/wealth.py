@@ -37,12 +37,12 @@ def path(returns: pd.DataFrame, weights: pd.DataFrame, cost: float) -> pd.DataFr
         traded = 0.0 if held is None else np.abs(new - held).sum()
         rows.append((max((1 - cost * traded) * (1 + new @ gains[day + 1]), 0) - 1, traded))
         held = drifted(np.asarray(new), gains[day + 1])
-    found = _compounded(
+    days = _compounded(
         pd.DataFrame(rows, returns.index[min(targets) + 1 :], ["return", "turnover"])
     )
-    if len(found) == 1:  # a lone row shows no spacing
-        found.attrs["rows_a_year"] = rows_a_year(returns.index)
-    return found[["return", "wealth", "drawdown", "turnover"]]
+    if len(days) == 1:  # a lone row shows no spacing
+        days.attrs["rows_a_year"] = rows_a_year(returns.index)
+    return days[["return", "wealth", "drawdown", "turnover"]]
 
 
 def rows_a_year(dates: pd.Index) -> float:

@@ -140,9 +140,9 @@ def _one_level(rows: pd.DataFrame, level: float) -> dict[str, Result]:
 def table(forecasts: pd.DataFrame) -> pd.DataFrame:
     """Every test and loss, by level."""
     rows = [
-        (level, name, *found)
+        (level, name, *result)
         for level, part in forecasts.groupby("level")
-        for name, found in _one_level(part, level).items()
+        for name, result in _one_level(part, level).items()
     ]
     return pd.DataFrame(rows, columns=["level", "test", *Result._fields])
 

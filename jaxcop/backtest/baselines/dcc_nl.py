@@ -40,7 +40,7 @@ def dynamics(residuals: np.ndarray, target: np.ndarray) -> tuple[float, float]:
     if len(target) < 2:
         return 0.0, 0.0
     given = residuals**2, residuals[:, 1:] * residuals[:, :-1], np.diag(target, 1)
-    found = scipy.optimize.minimize(
+    optimum = scipy.optimize.minimize(
         _composite_cost,
         min(map(np.array, _STARTS), key=lambda free: _composite_cost(free, *given)),
         given,
@@ -48,7 +48,7 @@ def dynamics(residuals: np.ndarray, target: np.ndarray) -> tuple[float, float]:
         bounds=[(0, garch.MOST_PERSISTENT), (0, 0.5)],
         options={"ftol": 1e-11},
     )
-    persistence, share = found.x
+    persistence, share = optimum.x
     return persistence * share, persistence * (1 - share)
 
 

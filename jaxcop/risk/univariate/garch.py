@@ -85,7 +85,7 @@ def fit(shocks: np.ndarray) -> Garch:
     unit = np.mean(shocks**2)
     given = shocks**2 / unit, first_variance(shocks) / unit
     starts = [np.array([0, kept, share]) for kept, share in _STARTS]
-    found = scipy.optimize.minimize(
+    optimum = scipy.optimize.minimize(
         _cost,
         min(starts, key=lambda free: _cost(free, *given)[0]),
         given,
@@ -94,5 +94,5 @@ def fit(shocks: np.ndarray) -> Garch:
         bounds=[(np.log(_LEAST_LEVEL), 10), (0, MOST_PERSISTENT), (0, 1)],
         options={"ftol": 1e-11},
     )
-    model = _model(found.x)
+    model = _model(optimum.x)
     return model._replace(omega=model.omega * unit)
