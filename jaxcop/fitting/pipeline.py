@@ -30,7 +30,7 @@ from jaxcop.runs import fits, folders, resuming
 from jaxcop.runs.provenance import describe_run, identity
 from jaxcop.storage import folder
 from jaxcop.storage.checkpoints import Checkpoints
-from jaxcop_samplers.execution import capacity
+from jaxcop_samplers.execution import capacity, programs
 
 Source = Mapping[str, Any]
 
@@ -105,6 +105,8 @@ def estimate_all(model: Specification, cases: Sequence[Case]) -> list[Estimated 
     except Exception as error:
         if len(cases) == 1 or not capacity.out_of_memory(error):
             raise
+    finally:
+        programs.stop_compiling_ahead()
     half = len(cases) // 2
     return estimate_all(model, cases[:half]) + estimate_all(model, cases[half:])
 

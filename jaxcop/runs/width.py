@@ -16,7 +16,8 @@ from jaxcop_samplers.execution import capacity
 _SHARED_BYTES = 2**30
 # Where the device shares the host's memory, a batch is kept small enough for a kill to lose little.
 _GIGABYTES = 4.0
-_MOST_ON_A_CPU = 64
+_MOST_ON_A_CPU = 16
+_MOST_VECTORISED_ON_A_CPU = 64
 _MOST_ON_A_DEVICE = 1024
 # Estimates are rough, and other workers may share the host.
 _HOST_SHARE = 0.5
@@ -38,13 +39,14 @@ class Demand:
     def width(self) -> int:
         """The most fits in a batch. Call it in the process that will run them."""
         try:
-            if self.only_accelerated and not backend.accelerated():
-                return 1
+            vectorised = backend.accelerated()
         except backend.BackendError as error:
             raise InputError(str(error)) from None
+        if self.only_accelerated and not vectorised:
+            return 1
         if capacity.free_bytes() is None:
-            most = min(self._within(self.memory or _GIGABYTES), self.batch or _MOST_ON_A_CPU)
-            return max(most, 1)
+            usual = _MOST_VECTORISED_ON_A_CPU if vectorised else _MOST_ON_A_CPU
+            return max(min(self._within(self.memory or _GIGABYTES), self.batch or usual), 1)
         on_device = min(capacity.width(self.on_device) * len(backend.devices()), _MOST_ON_A_DEVICE)
         by_memory = self._within(self.memory) if self.memory else min(self._on_host(), on_device)
         return max(min(by_memory, self.batch or on_device), 1)

@@ -1,6 +1,7 @@
-"""Vectorising a function over fits and rows, and compiling it on a core of its own."""
+"""Vectorising a function over fits and rows, and compiling it ahead of its use."""
 
 import functools
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -68,8 +69,17 @@ def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "jaxcop compiler")
 
 
+_queued: set[Future[object]] = set()
+
+
+def stop_compiling_ahead() -> None:
+    """Drop what is waiting for a core, so that a process whose fit has failed can end at once."""
+    for future in list(_queued):
+        future.cancel()
+
+
 class Program(Generic[R]):
-    """A `Vectorised` function for arguments of one set of shapes, which starts compiling at once.
+    """A `Vectorised` function for arguments of one set of shapes.
 
     `shapes` are its result's, and are known before it has compiled.
     """
@@ -84,20 +94,33 @@ class Program(Generic[R]):
         def named(*leaves: jax.Array) -> R:
             return function(*leaves)
 
-        def finish() -> None:
-            with settings.applied():
-                self._compiled = lowered.compile()
-
         named.__name__ = getattr(function.function, "__name__", "mapped")
         named.__module__ = function.function.__module__
         lowered = compilation.lowered(named, shapes, tuned, function.function)
         self.shapes: R = lowered.out_info
-        self._compiling: Future[None] = _compilers().submit(finish)
+        self._settings = settings
+        self._lock = threading.Lock()
+        self._future: Future[object] | None = None
+        self._lowered: jax.stages.Lowered | None = lowered
+
+    def _ready(self) -> jax.stages.Compiled:
+        with self._lock:
+            if self._lowered is not None:
+                with self._settings.applied():
+                    self._compiled = self._lowered.compile()
+                self._lowered = None
+        return self._compiled
+
+    def compile_ahead(self) -> None:
+        """Compile it when a core is free. A call that comes first does not wait for that."""
+        if self._lowered is not None and self._future not in _queued:
+            self._future = _compilers().submit(self._ready)
+            _queued.add(self._future)
+            self._future.add_done_callback(_queued.discard)
 
     def __call__(self, *leaves: object) -> R:
         """The result, as device arrays."""
-        self._compiling.result()
-        return self._compiled(*leaves)
+        return self._ready()(*leaves)
 
 
 @functools.lru_cache(_MOST_PROGRAMS)

@@ -222,11 +222,13 @@ class Tiled(Generic[R]):
 
     def _shapes(self) -> R:
         tile = self._now()
+        compiling = self._program(tile)
+        compiling.compile_ahead()
         axes = (tile.fits is not None) + (tile.rows is not None)
         lead = (self._fits, self._count) if self._has_rows else (self._fits,)
         return jax.tree.map(
             lambda leaf: PerFit(jax.ShapeDtypeStruct((*lead, *leaf.shape[axes:]), leaf.dtype)),
-            self._program(tile).shapes,
+            compiling.shapes,
         )
 
     def _gathered(self) -> R:

@@ -79,7 +79,7 @@ def test_a_study_is_as_wide_as_the_device_holds(free, monkeypatch):
         return stopped.value.args[0]
 
     monkeypatch.setattr(engine, "run_batch", first_batch)
-    monkeypatch.setattr("jaxcop.study.engine.simulate_model", lambda *_: None)
+    monkeypatch.setattr("jaxcop.study.engine.true_parts", lambda *_: None)
     assert asked() == 16
     free(8)
     narrow = asked()

@@ -1,5 +1,8 @@
 """Rows and fits give the numbers of a plain loop, however they are cut into tiles."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,6 +93,23 @@ def test_a_program_is_compiled_once_until_it_is_forgotten(compiled):
     compilation.forget()
     execution.mapped(tripled, (np.arange(9.0),))
     assert compiled.count("jit(tripled)") == 2
+
+
+def test_a_program_that_was_dropped_from_the_queue_compiles_when_it_is_called(monkeypatch):
+    def halved(value):
+        return value / 2
+
+    release = threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(programs, "_compilers", lambda: pool)
+        pool.submit(release.wait)
+        values = PerFit(np.arange(3.0))
+        Tiled(halved, (), (fits.shapes_only(values),), {}).every_fit()
+        waiting = list(programs._queued)
+        programs.stop_compiling_ahead()
+        release.set()
+    assert waiting and any(future.cancelled() for future in waiting)
+    np.testing.assert_array_equal(Tiled(halved, (), (values,), {}).every_fit().values, [0, 0.5, 1])
 
 
 def test_a_step_cannot_branch_on_one_fits_data():
