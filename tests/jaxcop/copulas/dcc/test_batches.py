@@ -107,6 +107,11 @@ def test_a_likelihood_in_parts_has_the_same_maximum_and_errors(form, likelihood,
     assert len(mle.Parts.of(200, 24, np.arange(1, 13)).every) == 3
     for one, other in zip(whole, fits(spec, batch, range(2), method="mle"), strict=True):
         assert_same_tables(one, other, 1e-3)
+    run = Traced(Inference(method="mle"), jax.random.key(0))
+    model = estimator_of(spec).pure(names_of(batch[0]), run.inference)
+    panel = Panel(batch[0], np.zeros((200, 0, len(rho))), np.array(200))
+    traced = jax.jit(lambda panel: model.draws(run, model.estimate(run, panel)))(panel)
+    assert traced["a"].item() == pytest.approx(whole[0][1].table["estimate"][0], rel=1e-3)
 
 
 @pytest.mark.parametrize("gaps", [True, False])
