@@ -10,8 +10,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from jaxcop.copulas.maximum import fitted
-from jaxcop.copulas.maximum.structure import Members, Shape
+from jaxcop.copulas.maximum import sampling
+from jaxcop.copulas.maximum.parametrisation import MaxModel, Members
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.functional import arguments
 from jaxcop.functional.arguments import Uniforms, group_numbers, parameter, shaped
@@ -82,7 +82,7 @@ class MaxCopula(eqx.Module):
         if (self.gamma is None) != (self.groups is None):
             raise InputError("gamma and groups go together: give both, or neither.")
 
-    def _parts(self, dtype: jnp.dtype) -> tuple[Shape, dict[str, Array], Members]:
+    def _parts(self, dtype: jnp.dtype) -> tuple[MaxModel, dict[str, Array], Members]:
         blocks = self.groups is not None
         series = len(self.groups) if self.groups else self.beta.size
         if series < 2:
@@ -97,7 +97,7 @@ class MaxCopula(eqx.Module):
             if getattr(self, name) is not None
         }
         return (
-            Shape(pairs.Form(tuple(self.family.split("-")), self.mixture), blocks),
+            MaxModel(pairs.Components(tuple(self.family.split("-")), self.mixture), blocks),
             values,
             members,
         )
@@ -132,16 +132,16 @@ class MaxCopula(eqx.Module):
             The sum over the days, or `-inf` if a uniform lies outside 0 to 1.
         """
         dtype = arguments.dtype_of(self, u)
-        shape, values, members = self._parts(dtype)
+        model, values, members = self._parts(dtype)
         scores = arguments.as_scores(u, len(members.group), dtype)
         left, right = np.triu_indices(scores.shape[1], 1)
         c, nu, strengths = jax.tree.map(
-            lambda part: part.astype(dtype), shape.of_pairs(jnp, values, members, left, right)
+            lambda part: part.astype(dtype), model.of_pairs(values, members, left, right)
         )
         depth = depth_at(-jnp.nan_to_num(scores))
-        sides = pairs.sides(shape.form, c, nu, depth), depth, ~jnp.isnan(scores)
+        sides = pairs.sides(model.components, c, nu, depth), depth, ~jnp.isnan(scores)
         one, other = (jax.tree.map(partial(gather, index=at), sides) for at in (left, right))
-        terms = pairs.terms(shape.form, c, nu, strengths, one[0], other[0])
+        terms = pairs.terms(model.components, c, nu, strengths, one[0], other[0])
         cells = jnp.where(one[2] & other[2], pairs.log_density(terms, one[1] + other[1]), 0)
         total = arguments.within_support(u, cells.sum())
         return jnp.where(self._is_copula(values), total, jnp.nan)
@@ -163,8 +163,8 @@ class MaxCopula(eqx.Module):
             The uniforms of the returns, so that a small one is a large loss.
         """
         dtype = arguments.dtype_of(self)
-        shape, values, members = self._parts(dtype)
+        model, values, members = self._parts(dtype)
         valid = self._is_copula(values)
         values["alpha"] = jnp.where(valid, values["alpha"], 1)  # or Clayton's rejections never end
-        u = ndtr(fitted.sample(shape, days, key, values, members)).astype(dtype)
+        u = ndtr(sampling.sample(key, values, members, model, days)).astype(dtype)
         return jnp.where(valid, u, jnp.nan)

@@ -120,6 +120,10 @@ class Executor(ABC):
         """Add the block's wall time to a stage of the fit's record."""
         return nullcontext()
 
+    def tracked(self, title: str, firsts: range) -> Iterator[int]:
+        """The numbers at which the lots of a long loop of steps start, with its progress shown."""
+        return iter(firsts)
+
     def plan(
         self, warmup: int, draws: int, chunk: int = 20, kept: int = 200, fewest: int | None = None
     ) -> Plan:
@@ -242,6 +246,14 @@ class Batched(Executor):
             for job in () if self._rehearsal else self._distinct:
                 stack.enter_context(job.timed(stage))
             yield
+
+    def tracked(self, title: str, firsts: range) -> Iterator[int]:
+        """A rehearsal shows nothing."""
+        shown = self._jobs[0].show_progress and not self._rehearsal
+        with progress.track(title, firsts.stop, shown) as show:
+            for first in firsts:
+                yield first
+                show(min(first + firsts.step, firsts.stop), "running")
 
     def sample(
         self,

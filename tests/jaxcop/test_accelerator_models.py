@@ -293,25 +293,25 @@ MAX_FAMILIES = ["gaussian-gumbel", pytest.param("t-clayton", marks=long)]
 
 @pytest.mark.parametrize("family", MAX_FAMILIES)
 @pytest.mark.long
-def test_the_max_copulas_likelihood_gradient_and_sandwich(family, device):
-    structure = Structure(copulas.Max(family=family, groups=GROUPS), NAMES)
-    positions = np.random.default_rng(0).uniform(0.5, 0.85, (2, structure.size))
-    panels = np.stack([panel(), -panel()])
+def test_the_max_copulas_likelihood_gradient_and_sandwich(family):
+    space = Structure(copulas.Max(family=family, groups=GROUPS), NAMES).space
+    position = np.random.default_rng(0).uniform(0.5, 0.85, len(space.free))
+    offsets = np.array([1, 2, 3, 0])
 
-    def sandwich():
-        return uncertainty.estimate(structure, positions[0], panel(), np.arange(1, 4)).curvature
+    given = position, jit(likelihood.losses_of)(panel(), space.circle), offsets, space
 
-    assert_forms_agree(lambda: likelihood.Likelihood(structure, panels)(positions, np.arange(2)))
-    assert_forms_agree(sandwich, 1e-4)  # second differences divide rounding by 1e-8
+    # First differences divide rounding by 1e-6, and second ones by 1e-8.
+    assert_forms_agree(lambda: jit(likelihood.value_and_gradient)(*given), 1e-6)
+    assert_forms_agree(lambda: jit(uncertainty.derivatives)(*given), 1e-4)
 
 
 @pytest.mark.parametrize("family", MAX_FAMILIES)
 @pytest.mark.long
 def test_the_max_copulas_scores_measures_and_forecasts(family, device):
     spec = copulas.Max(family=family, groups=GROUPS)
-    structure = Structure(spec, NAMES)
-    positions = np.random.default_rng(0).uniform(0.5, 0.85, (3, structure.size))
-    arrays = structure.stacked(positions) | {"position": positions[0], "days": np.array(0)}
+    space = Structure(spec, NAMES).space
+    positions = np.random.default_rng(0).uniform(0.5, 0.85, (3, len(space.free)))
+    arrays = space.values(positions) | {"position": positions[0], "days": np.array(0)}
 
     def work():
         fit, terms = restored(spec, NAMES, arrays).advance(KEYS[0], panel(), 0, None)

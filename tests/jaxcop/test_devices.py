@@ -105,14 +105,12 @@ def test_each_samplers_step_lowers_for_gpus_and_tpus_in_float32(name, monkeypatc
 
 
 def test_the_composite_likelihood_lowers_too():
-    from jaxcop.copulas.maximum import likelihood, structure
+    from jaxcop.copulas.maximum import likelihood, maximisation, structure
 
-    model = structure.Structure(copulas.Max(groups=GROUPS), list("ABCDEF"))
-    panels = np.ones((1, model.size), np.float32), *np.ones((2, 1, 6, 20), np.float32)
+    space = structure.Structure(copulas.Max(groups=GROUPS), list("ABCDEF")).space
+    size = len(space.free)
+    panels = likelihood.losses_of(np.ones((20, 6)), space.circle)
+    limits = maximisation.Limits(1e-2, 1.0)
     check_lowering(
-        lambda *at: likelihood._gradients(model.shape, *at),
-        model.ends,
-        model.around,
-        np.arange(1, 4),
-        *panels,
+        maximisation.climb, np.arange(1, 4), np.ones(size), panels, np.eye(size), limits, space
     )

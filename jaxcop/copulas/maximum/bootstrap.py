@@ -2,22 +2,28 @@
 and Beaudoin (2009).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy
-from jaxtyping import PyTree
-from scipy import special
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jaxtyping import Bool, Float
 
-from jaxcop.copulas.maximum import fitted
-from jaxcop.copulas.maximum.likelihood import Likelihood
-from jaxcop.copulas.maximum.structure import Structure
-from jaxcop.core import progress
-from jaxcop.inference.job import Job, stream
-from jaxcop_samplers.execution.threads import thread_map
+from jaxcop.copulas.maximum import likelihood, sampling
+from jaxcop.copulas.maximum.parametrisation import Parametrisation
+from jaxcop.inference.executors import Executor
+from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.optimise.scaled_bfgs import Solution
 
-_CELLS_AT_ONCE = 4_000_000
+Refit = Callable[[Array, likelihood.Losses], Solution]
+"""A step that climbs from a start on some losses, or from each of some stacked ones."""
+
+CELLS_AT_ONCE = 1_000_000
+"""About the most that one fit's simulated panels hold at a time."""
 # The model's CDF is the share of this many simulated rows a day, and at most this many in all.
 _ROWS_A_DAY = 10
 _MOST_ROWS = 50_000
@@ -25,105 +31,133 @@ _MOST_ROWS = 50_000
 # triples.
 _MOST_JOINT = 5
 _TRIPLES = 12
+_WORD = 32
+
+
+class Replications(NamedTuple):
+    """Some refitted panels' estimates and test statistics."""
+
+    position: Float[AnyArray, "replications size"]
+    settled: Bool[AnyArray, " replications"]
+    statistic: Float[AnyArray, " replications"]
 
 
 class Bootstrap(NamedTuple):
-    """The replications' positions and which settled, and the test's statistic and p-value."""
+    """The sample's statistic, and the replications in equal lots, of which the last may have some
+    to spare.
+    """
 
-    positions: np.ndarray
-    converged: np.ndarray
-    statistic: float
-    p_value: float
+    statistic: Float[AnyArray, ""]
+    lots: list[Replications]
+
+    def first(self, count: int) -> Replications:
+        """On the host: so many replications, end to end."""
+        return Replications(
+            *(np.concatenate(part)[:count] for part in zip(*self.lots, strict=True))
+        )
 
 
-def shares_below(points: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """For each point, the share of the `reference` rows that are at or below it in every column.
+def counts_below(
+    points: Float[Array, "points columns"], reference: Float[Array, "rows columns"]
+) -> Array:
+    """For each point, how many `reference` rows are at or below it in every column.
 
     Each point has a bit for each row. In one column's order, a point's bits are the last point's
     and a few more.
     """
-    row = np.arange(len(reference))
-    found = None
-    for own, theirs in zip(points.T, reference.T, strict=True):
-        order = np.argsort(own)
-        bits = np.zeros((len(points) + 1, -(-len(row) // 64)), np.uint64)
-        np.bitwise_or.at(
-            bits,
-            (np.searchsorted(own[order], theirs), row // 64),
-            np.uint64(1) << (row % 64).astype(np.uint64),
-        )
-        below = np.bitwise_or.accumulate(bits)[np.argsort(order)]
-        found = below if found is None else found & below
-    return np.bitwise_count(np.asarray(found)).sum(1) / len(reference)
+    row = np.arange(len(reference), dtype=np.uint32)
+    none = jnp.zeros((len(points), -(-len(row) // _WORD)), np.uint32)
+
+    def one_column(below: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        own, theirs = column
+        places = jnp.searchsorted(jnp.sort(own), jnp.concatenate([own, theirs]))
+        bits = none.at[places[len(own) :], row // _WORD].add(1 << row % _WORD, mode="drop")
+        running = lax.scan(lambda before, new: (before | new,) * 2, none[0], bits)[1]
+        return below & running[places[: len(own)]], None
+
+    return lax.population_count(lax.scan(one_column, ~none, (points.T, reference.T))[0]).sum(1)
 
 
-def _ranked(scores: np.ndarray) -> np.ndarray:
-    return special.ndtri(
-        scipy.stats.rankdata(scores, axis=0, nan_policy="omit") / (1 + (~np.isnan(scores)).sum(0))
-    )
+def _uniforms(values: Float[Array, "days columns"]) -> Array:
+    """Each column's ranks over one more than its count. Ties share their mean, and NaN stays."""
+
+    def ranks(column: Array) -> Array:
+        ordered = jnp.sort(column)  # with NaN last
+        below, within = (jnp.searchsorted(ordered, column, side) for side in ("left", "right"))
+        return (below + within + 1).astype(values.dtype) / 2
+
+    seen = ~jnp.isnan(values)
+    return jnp.where(seen, jax.vmap(ranks, 1, 1)(values) / (1 + seen.sum(0)), jnp.nan)
 
 
-def _statistic(scores: np.ndarray, simulated: np.ndarray, subsets: list[np.ndarray]) -> float:
-    """The squared distance between the empirical copula of the losses and the model's."""
-    total = 0.0
-    for columns in subsets:
-        own = scores[:, columns]
-        if len(own := own[~np.isnan(own).any(1)]):
-            own = -_ranked(own)
-            theirs = -_ranked(simulated[:, columns])
-            total += ((shares_below(own, own) - shares_below(own, theirs)) ** 2).sum()
-    return total
+def distance(own: Float[Array, "days columns"], theirs: Float[Array, "rows columns"]) -> Array:
+    """The squared distance between two empirical copulas, summed over the first's complete days."""
+    complete = ~jnp.isnan(own).any(1)
+    uniforms = jnp.nan_to_num(_uniforms(jnp.where(complete[:, None], own, jnp.nan)), nan=1)
+    # A row's uniform is at or below a point's just where its value is at or below this quantile.
+    ordered = jnp.pad(jnp.sort(theirs, 0), ((1, 1), (0, 0)), constant_values=-jnp.inf)
+    quantiles = jnp.take_along_axis(ordered, (uniforms * (len(theirs) + 1)).astype(int), 0)
+    empirical = counts_below(uniforms, uniforms).astype(own.dtype) / complete.sum()
+    model = counts_below(quantiles, theirs).astype(own.dtype) / len(theirs)
+    return jnp.where(complete, (empirical - model) ** 2, 0).sum()
 
 
-def run(
-    structure: Structure, position: np.ndarray, curvature: np.ndarray, scores: np.ndarray, job: Job
-) -> Bootstrap:
-    """Simulate panels with the sample's gaps, rank them, and refit them side by side."""
+def _ranked(scores: Float[Array, "days series"]) -> Array:
+    return ndtri(_uniforms(scores))
+
+
+def _simulated(
+    number: Array, key: Array, position: Array, scores: Array, start: Array, space: Parametrisation
+) -> tuple[Float[Array, " size"], Float[Array, "days series"]]:
+    """A replication's start, and its panel with the gaps of `scores`."""
+    own = jax.random.fold_in(key, number)
+    panel = sampling.sample(own, space.values(position), space.members, space.model, len(scores))
+    return start, panel + 0 * scores
+
+
+def _statistic(
+    number: Array, position: Array, scores: Array, key: Array, space: Parametrisation
+) -> Array:
+    """The `distance` of the losses from the model at `position`, summed over sets of series that
+    depend on `key` alone.
+    """
     days, series = scores.shape
-    count = structure.spec.bootstrap
-    order = job.rng("triples").permutation(series)
-    key = stream(job.inference.seed, "bootstrap")
-    subsets = (
-        [order]
-        if series <= _MOST_JOINT
-        else list(order[: series // 3 * 3].reshape(-1, 3)[:_TRIPLES])
-    )
+    sets = jnp.arange(series)[None]
+    if series > _MOST_JOINT:
+        order = jnp.argsort(noise.uniform(key, 0, (series,), scores.dtype))
+        sets = order[: series // 3 * 3].reshape(-1, 3)[:_TRIPLES]
+    own = jax.random.fold_in(key, number)
+    rows = min(_ROWS_A_DAY * days, _MOST_ROWS)
+    model = sampling.sample(own, space.values(position), space.members, space.model, rows)
+    return lax.map(lambda some: distance(-scores[:, some], -model[:, some]), sets).sum()
 
-    def simulate(number: int, at: np.ndarray, rows: int) -> np.ndarray:
-        own = jax.random.fold_in(key, number)
-        return np.asarray(
-            fitted.sample(structure.shape, rows, own, structure.values(at), structure.members)
-        )
 
-    def test(number: int, at: np.ndarray, panel: np.ndarray) -> float:
-        return _statistic(
-            panel, simulate(count + 1 + number, at, min(_ROWS_A_DAY * days, _MOST_ROWS)), subsets
-        )
-
-    def refit(panels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not structure.size:
-            return np.zeros((len(panels), 0)), np.ones(len(panels), bool)
-        objective = Likelihood(structure, panels)
-        objective.compile()
-        return objective.climb(position, curvature, 1e-4)[::2]
-
+def replicate(
+    run: Executor, count: int, refit: Refit, start: Array, scores: Array, space: Parametrisation
+) -> Bootstrap:
+    """Simulate `count` panels with the sample's gaps, rank them, and refit them."""
+    days, series = scores.shape
+    rows = min(_ROWS_A_DAY * days, _MOST_ROWS)
+    size = rows * (days // 2 + 200 * series)
+    for_panels, for_tests = run.key("bootstrap"), run.key("test of fit")
     # The replications are fitted to ranks, so the sample's statistic must be too, whatever the
     # margins.
-    centre = refit(_ranked(scores)[None])[0][0]
-    chunk = int(np.clip(_CELLS_AT_ONCE // scores.size, 1, count))
-    observed = test(count, centre, scores)
-    found = list[PyTree]()
-    with progress.track("Bootstrapping", count, job.show_progress) as show:
-        for first in range(0, count, chunk):
-            numbers = range(first, first + chunk)
-            panels = np.stack(
-                [_ranked(simulate(number % count, centre, days) + 0 * scores) for number in numbers]
-            )
-            ends, settled = refit(panels)
-            tests = thread_map(lambda task: test(*task), zip(numbers, ends, panels, strict=True))
-            found += zip(ends, settled, tests, strict=True)
-            show(min(first + chunk, count), "replications")
-    positions, converged, statistics = map(np.array, zip(*found[:count], strict=True))
-    return Bootstrap(
-        positions, converged, observed, (1 + (statistics >= observed).sum()) / (1 + count)
-    )
+    losses = run.call(likelihood.losses_of, run.call(_ranked, scores), space.circle)
+    centre = refit(start, losses).position
+    observed = run.call(_statistic, np.array(0), centre, scores, for_tests, space, bytes_each=size)
+    width = -(-count // -(-count * scores.size // CELLS_AT_ONCE))
+    lots = []
+    for first in run.tracked("Bootstrapping", range(0, count, width)):
+        numbers = 1 + first + np.arange(width)
+        given = for_panels, centre, scores, start, space
+        starts, panels = run.map(_simulated, (numbers,), *given, bytes_each=200 * scores.size)
+        panels = run.map(_ranked, (panels,), bytes_each=100 * scores.size)
+        losses = run.map(
+            likelihood.losses_of, (panels,), space.circle, bytes_each=100 * scores.size
+        )
+        ends = refit(starts, losses)
+        tests = run.map(
+            _statistic, (numbers, ends.position, panels), for_tests, space, bytes_each=size
+        )
+        lots.append(Replications(ends.position, ends.settled, tests))
+    return Bootstrap(observed, lots)

@@ -1,163 +1,246 @@
-"""Estimate a max-copula: starting points, the composite likelihood's maximum, and the report."""
+"""The steps of a max-copula's fit by composite likelihood, and their report."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Int
 
-from jaxcop.copulas import bifactor
-from jaxcop.copulas.estimator import CopulaEstimator, Sample
+from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
 from jaxcop.copulas.fitted import days_seen
-from jaxcop.copulas.maximum import uncertainty
+from jaxcop.copulas.maximum import bootstrap, likelihood, maximisation, uncertainty
 from jaxcop.copulas.maximum.example import example
 from jaxcop.copulas.maximum.fitted import MaxFit
-from jaxcop.copulas.maximum.likelihood import Likelihood
+from jaxcop.copulas.maximum.likelihood import Losses
+from jaxcop.copulas.maximum.maximisation import Ascent
+from jaxcop.copulas.maximum.parametrisation import Values
 from jaxcop.copulas.maximum.settings import Max
 from jaxcop.copulas.maximum.structure import Structure
 from jaxcop.core.errors import InputError, listed
 from jaxcop.core.schema import Inference
 from jaxcop.data.groups import assign_groups
 from jaxcop.inference import estimates, sandwich
-from jaxcop.inference.component import Arrays
-from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.estimates import NORMAL_975, Estimates
+from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
-from jaxcop_samplers.optimise import lbfgs
+from jaxcop.inference.pure import Panel
+from jaxcop_kernels.copulas import pair_offsets
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.optimise.scaled_bfgs import Limits, Solution
 
-_ROUGH = 1e-2
-_FINE = 1e-5
-# A component whose Kendall's tau (or for a t, correlation) is under this counts as independence.
-_INDEPENDENT = 0.05
+_ROUGH = Limits(1e-2, 0.3)
+_FINE = Limits(1e-5, 1.0)
+_REFIT = Limits(1e-4, 1.0)
+_IN_PLACE = _FINE._replace(steps=0)
+# A rough climb takes the offsets of about this many days of pairs, and from 5 to 64 of them.
+_ROUGH_PART = 100_000, 5, 64
+# The same for each part of a fine climb. A CPU's cores take the parts side by side.
+_FINE_PART = 500_000, 8, 256
 # The widest sd of a share in the draws, and how many of them give the standard errors.
 _WIDEST = 0.25
 _DRAWS = 2000
 
 
-def _starts(structure: Structure, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Loadings from the first principal component, with the weight `c` in the middle and then to
-    either side.
-    """
-    shape = structure.shape
-    members = structure.members
-    sizes, axes = np.linalg.eigh(bifactor.correlation(scores))
-    loading = np.bincount(
-        members.beta, axes[:, -1] * np.sqrt(max(sizes[-1] - 1, 0.01))
-    ) / np.bincount(members.beta)
-    loading = (loading * np.copysign(1, loading[0])).clip(-0.9, 0.9)
-    tau = max(2 / np.pi * np.arcsin(loading.mean() ** 2), 0.1)
-    found = list[np.ndarray]()
-    for c in [0.5, 0.8, 0.2, *rng.uniform(0.1, 0.9, structure.spec.starts)][
-        : structure.spec.starts
-    ]:
-        scaled = {"c": c, "beta": loading, "gamma": 0.2, "nu": -0.125}
-        if "alpha" in structure.axes:
-            scaled["alpha"] = tau + 0.1 * np.sign(np.arange(len(structure.axes["alpha"].labels)))
-        values = {
-            name: shape.scale(name)[1](scaled[name] + 0 * own.low)
-            for name, own in structure.ends.items()
+class Result(NamedTuple):
+    """What the climbs reached. Their values are minus the likelihood."""
+
+    peaks: Solution
+    """Where each start's rough climb ended."""
+    chosen: Int[AnyArray, ""]
+    optimum: Solution
+    derivatives: uncertainty.Derivatives
+    bootstrap: bootstrap.Bootstrap | None
+
+
+class CompositeLikelihood(PureCopula[Result]):
+    """The estimate, with errors from the sandwich or the bootstrap, which forecasts draw from."""
+
+    def __init__(self, spec: Max, names: Sequence[str]) -> None:
+        self._spec = spec
+        self._structure = Structure(spec, names)
+        self._space = self._structure.space
+        self._offsets = pair_offsets.offsets(len(names), spec.pairs)
+
+    def _parts(self, cells: int, wanted: int, fewest: int, most: int) -> Int[np.ndarray, "parts _"]:
+        """A panel's offsets in parts of about `wanted` days of pairs, each padded to hold all."""
+        parts = pair_offsets.dealt(self._offsets, int(np.clip(wanted // cells, fewest, most)))
+        return np.pad(parts, ((0, 0), (0, len(self._offsets) - len(parts[0]))))
+
+    def _climb(
+        self, run: Executor, cells: int, rows: tuple[object, ...], *rest: object
+    ) -> Solution:
+        """`maximisation.climb`, which a CPU compiles once whichever arguments are rows."""
+        size = 5 * likelihood.device_bytes(len(self._offsets), cells)
+        return run.map(maximisation.climb, rows, *rest, self._space, bytes_each=size, tuned=True)
+
+    def _optimum(self, run: Executor, cells: int, ascent: Ascent, losses: Losses) -> Solution:
+        """The end of the fine climb."""
+        parts = self._parts(cells, *_FINE_PART)
+        if len(parts) == 1:
+            return self._climb(run, cells, (), parts[0], ascent.start, losses, ascent.axes, _FINE)
+        shares = pair_offsets.shares(parts, len(self._space.circle)).sum(1)
+
+        def turn(ascent: Ascent) -> Ascent:
+            each = self._climb(run, cells, (parts,), ascent.trial, losses, ascent.axes, _IN_PLACE)
+            return run.call(maximisation.ascend, ascent, each, shares / shares.sum(), _FINE)
+
+        return run.repeat(turn, ascent, lambda ascent: ascent.going).best
+
+    def estimate(self, run: Executor, panel: Panel) -> Result:
+        """Every start climbs roughly, on some of the pairs; the best then climbs on all, guided by
+        the curvature of those.
+        """
+        spec, space, every = self._spec, self._space, self._offsets
+        scores = panel.values
+        cells = scores.size
+        losses = run.call(likelihood.losses_of, scores, space.circle)
+
+        def derivatives(position: Array, offsets: np.ndarray) -> uncertainty.Derivatives:
+            size = 20 * likelihood.device_bytes(len(every), cells) + 24 * cells * len(space.free)
+            given = position, losses, offsets, space
+            return run.call(uncertainty.derivatives, *given, bytes_each=size, tuned=True)
+
+        starts = run.call(maximisation.starts, run.key("starts"), scores, space, count=spec.starts)
+        some = self._parts(cells, *_ROUGH_PART)[0]
+        rows = np.tile(some, (spec.starts, 1)), starts
+        peaks = self._climb(run, cells, rows, losses, np.eye(len(space.free)), _ROUGH)
+        dependent = spec.optimum == "dependent" and len(spec.components) == 2
+        chosen, peak = run.call(maximisation.choose, peaks, space, dependent=dependent)
+        ascent = run.call(maximisation.whitened, peak, derivatives(peak, some).hessian)
+        optimum = self._optimum(run, cells, ascent, losses)
+        result = Result(peaks, chosen, optimum, derivatives(optimum.position, every), None)
+        if not spec.bootstrap:
+            return result
+        near = run.call(maximisation.whitened, optimum.position, result.derivatives.hessian)
+
+        def refit(start: Array, losses: Losses) -> Solution:
+            if len(start.shape) == 1:
+                return self._climb(run, cells, (), every, start, losses, near.axes, _REFIT)
+            rows = np.tile(every, (len(start), 1)), start, losses
+            return self._climb(run, cells, rows, near.axes, _REFIT)
+
+        with run.timed("bootstrap"):
+            again = bootstrap.replicate(run, spec.bootstrap, refit, near.start, scores, space)
+        return result._replace(bootstrap=again)
+
+    def draws(self, run: Executor, result: Result) -> dict[str, Array]:
+        """The estimate, which is NaN if the likelihood is not finite."""
+        values = self._space.values(result.optimum.position[None, None])
+        return {
+            name: value + 0 * result.optimum.value for name, value in values.items() if value.size
         }
-        found.append(
-            structure.position(values, 0.01)
-            + 0.05 * bool(found) * rng.standard_normal(structure.size)
+
+    def _warnings(self, result: Result, point: Values) -> list[str]:
+        structure, peaks = self._structure, result.peaks
+        warnings = []
+        if (gain := peaks.value[result.chosen] - peaks.value.min()) > 1:
+            alpha = self._space.values(peaks.position[peaks.value.argmin()])["alpha"].max()
+            warnings.append(
+                f"The composite likelihood is {gain:.1f} a pair higher at another maximum, where "
+                f"copula.alpha is {alpha:.2f} and the second component adds no dependence. This "
+                "fit keeps that dependence; copula.optimum=highest takes the other."
+            )
+        if not result.optimum.settled:
+            warnings.append(
+                "The copula's optimiser did not settle, so its estimates cannot be trusted. Raise "
+                "copula.starts."
+            )
+        if (
+            "beta" in point
+            and self._space.units == 2
+            and structure.parameters["beta"].is_free.all()
+        ):
+            warnings.append(
+                "With two series or groups, only the correlations that copula.beta implies are "
+                "identified. Fix one entry."
+            )
+        if self._spec.priors:
+            warnings.append(
+                "A composite likelihood keeps to the limits of copula.priors, and ignores their "
+                "shapes."
+            )
+        if "c" in point and structure.parameters["c"].free and not 0.01 < point["c"][0] < 0.99:
+            alone = self._spec.components[int(point["c"][0] < 0.5)]
+            warnings.append(
+                f"copula.c is {point['c'][0]:.3f}, so the other component's parameters mean "
+                f"little. Try copula.family={alone}."
+            )
+        return warnings
+
+    def _from_sandwich(
+        self, position: np.ndarray, covariance: np.ndarray, job: Job
+    ) -> tuple[Values, Values]:
+        """Draws from the estimate's normal approximation, and standard errors."""
+        away = sandwich.shifts(covariance, _DRAWS, job.rng("copula"), _WIDEST)
+        draws = self._space.at_shares((np.sin(position) ** 2 + away).clip(0, 1))
+        # Central ranges, since a skewed map such as alpha's gives a few draws far out.
+        errors = {
+            name: np.ptp(np.quantile(values, [0.1587, 0.8413], 0), axis=0) / 2
+            for name, values in draws.items()
+        }
+        return draws, errors
+
+    def _from_bootstrap(
+        self, result: bootstrap.Bootstrap, job: Job
+    ) -> tuple[Values, Values, np.ndarray]:
+        """The replications' estimates, standard errors, and the test's statistic and p-value."""
+        count = self._spec.bootstrap
+        again = result.first(count)
+        if failed := np.count_nonzero(~again.settled):
+            job.warn(
+                f"The optimiser did not settle in {failed} of the bootstrap's replications. They "
+                "are kept."
+            )
+        draws = self._space.values(again.position)
+        errors = {name: values.std(0, ddof=min(1, count - 1)) for name, values in draws.items()}
+        p_value = (1 + (again.statistic >= result.statistic).sum()) / (1 + count)
+        return draws, errors, np.array([result.statistic, p_value])
+
+    def _table(self, point: Values, errors: Values) -> Estimates:
+        """Normal intervals, cut off at the parameters' limits."""
+        rows, fixed, intervals = {}, {}, {}
+        for name, (low, high, at) in self._space.ends.items():
+            reach = NORMAL_975 * errors[name]
+            rows[name] = self._structure.axes[name], point[name], errors[name]
+            fixed[name] = at < 0
+            intervals[name] = (
+                np.maximum(point[name] - reach, low),
+                np.minimum(point[name] + reach, high),
+            )
+        return estimates.from_optimum("copula", rows, fixed, intervals)
+
+    def report(self, result: Result, given: Sample, job: Job) -> tuple[MaxFit, Estimates]:
+        """The sandwich is finished here, since it takes the margins' own errors."""
+        position = np.asarray(result.optimum.position)
+        if not np.isfinite(result.optimum.value):
+            raise InputError(
+                "The composite likelihood is not finite at any start. Check copula.fixed."
+            )
+        point = self._space.values(position)
+        job.warn(*self._warnings(result, point))
+        if alone := self._structure.alone:
+            job.note(f"{listed(alone)}: a group of one series has no gamma or alpha of its own.")
+        covariance = np.zeros((0, 0))
+        if len(position):
+            covariance = uncertainty.covariance(result.derivatives, given.scores, given.first_stage)
+        effective = -np.trace(result.derivatives.hessian @ covariance)
+        criteria = -result.optimum.value, len(position), effective, days_seen(given.scores)
+        days = np.array(len(given.scores))
+        fit = MaxFit(
+            self._spec, tuple(given.names), position, days, criteria_values=np.array(criteria)
         )
-    return np.array(found)
-
-
-def _choose(structure: Structure, ends: np.ndarray, values: np.ndarray, job: Job) -> np.ndarray:
-    """The highest optimum, passing over those whose second component is independence unless they
-    are asked for.
-    """
-    best = values.argmin()
-    if structure.spec.optimum == "highest" or len(structure.spec.components) == 1:
-        return ends[best]
-    alpha = structure.stacked(ends)["alpha"].max(1)
-    dependent = np.where(structure.shape.scale("alpha")[0](alpha) > _INDEPENDENT, values, np.inf)
-    if not np.isfinite(dependent.min()):
-        return ends[best]
-    if (gain := dependent.min() - values[best]) > 1:
-        job.warn(
-            f"The composite likelihood is {gain:.1f} a pair higher at another maximum, where "
-            f"copula.alpha is {alpha[best]:.2f} and the second component adds no dependence. This "
-            "fit keeps that dependence; copula.optimum=highest takes the other."
-        )
-    return ends[dependent.argmin()]
-
-
-def _maximise(
-    structure: Structure, objective: Likelihood, scores: np.ndarray, job: Job
-) -> np.ndarray:
-    """Every start climbs roughly, on some of the pairs; the best then climbs on all, guided by the
-    curvature of those.
-    """
-    if not structure.size:
-        return np.zeros(0)
-    starts = _starts(structure, scores, job.rng("starts"))
-    ends, values, _ = lbfgs.minimise(partial(objective, parts=1), starts, _ROUGH)
-    best = _choose(structure, ends, np.nan_to_num(values, nan=np.inf), job)
-    some = objective.parts[0][objective.parts[0] > 0]
-    curvature = uncertainty.estimate(structure, best, scores, some).curvature
-    ends, values, settled = objective.climb(best, curvature, _FINE)
-    if not np.isfinite(values[0]):
-        raise InputError("The composite likelihood is not finite at any start. Check copula.fixed.")
-    if not settled[0]:
-        job.warn(
-            "The copula's optimiser did not settle, so its estimates cannot be trusted. Raise "
-            "copula.starts."
-        )
-    return ends[0]
-
-
-def _caveats(structure: Structure, point: dict[str, np.ndarray]) -> list[str]:
-    found = []
-    units = len(structure.groups) if structure.shape.blocks else len(structure.names)
-    if "beta" in point and units == 2 and structure.parameters["beta"].is_free.all():
-        found.append(
-            "With two series or groups, only the correlations that copula.beta implies are "
-            "identified. Fix one entry."
-        )
-    if structure.spec.priors:
-        found.append(
-            "A composite likelihood keeps to the limits of copula.priors, and ignores their shapes."
-        )
-    if "c" in point and structure.parameters["c"].free and not 0.01 < point["c"][0] < 0.99:
-        alone = structure.spec.components[int(point["c"][0] < 0.5)]
-        found.append(
-            f"copula.c is {point['c'][0]:.3f}, so the other component's parameters mean little. "
-            f"Try copula.family={alone}."
-        )
-    return found
-
-
-def _from_sandwich(
-    structure: Structure, position: np.ndarray, covariance: np.ndarray, job: Job
-) -> tuple[Arrays, Arrays]:
-    """Draws from the estimate's normal approximation, and standard errors."""
-    away = sandwich.shifts(covariance, _DRAWS, job.rng("copula"), _WIDEST)
-    shares = np.sin(position) ** 2 + away
-    draws = structure.stacked(np.arcsin(np.sqrt(shares.clip(0, 1))))
-    # Central ranges, since a skewed map such as alpha's gives a few draws far out.
-    errors = {
-        name: np.ptp(np.quantile(values, [0.1587, 0.8413], 0), axis=0) / 2
-        for name, values in draws.items()
-    }
-    return draws, errors
-
-
-def _from_bootstrap(
-    structure: Structure, position: np.ndarray, curvature: np.ndarray, scores: np.ndarray, job: Job
-) -> tuple[Arrays, np.ndarray]:
-    """The replications' estimates, and the test's statistic and p-value."""
-    from jaxcop.copulas.maximum import bootstrap  # SciPy's statistics are slow to load
-
-    with job.timed("bootstrap"):
-        again = bootstrap.run(structure, position, curvature, scores, job)
-    if failed := np.count_nonzero(~again.converged):
-        job.warn(
-            f"The optimiser did not settle in {failed} of the bootstrap's replications. They are "
-            "kept."
-        )
-    return structure.stacked(again.positions), np.array([again.statistic, again.p_value])
+        draws, errors = self._from_sandwich(position, covariance, job)
+        if result.bootstrap:
+            draws, spread, test = self._from_bootstrap(result.bootstrap, job)
+            fit = fit.replace(test=test, sandwich_errors=errors, bootstrap_errors=spread)
+            errors = spread
+        count = self._spec.bootstrap or _DRAWS
+        most = min(job.inference.kept or self._spec.kept, count)
+        kept = np.linspace(0, count, most, endpoint=False).astype(int)
+        fit = fit.replace(**{name: values[kept] for name, values in draws.items()})
+        return fit, self._table(point, errors)
 
 
 class Estimator(CopulaEstimator[Max]):
@@ -168,64 +251,18 @@ class Estimator(CopulaEstimator[Max]):
         Structure(self.spec, names)
 
     def memory(self, days: int, names: Sequence[str], inference: Inference) -> float:
-        """The sandwich holds a panel for each parameter."""
-        groups = len(assign_groups(self.spec.groups, names)[0])
-        return 2**30 + 8.0 * days * len(names) * (
-            150 + 2 * (3 * groups if groups > 1 else len(names))
-        )
-
-    def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
-        """Compile the likelihood, on made-up scores."""
-        Likelihood(Structure(self.spec, names), np.zeros((1, days, len(names)))).compile()
-
-    def fit(self, sample: Sample, job: Job) -> tuple[MaxFit, Estimates]:
-        """The estimate, with errors from the sandwich or the bootstrap.
-
-        Forecasts draw from the same.
+        """The sandwich holds a panel for each parameter, and the bootstrap one for each of some
+        replications.
         """
-        scores = sample.scores
-        structure = Structure(self.spec, sample.names)
-        objective = Likelihood(structure, scores[None])
-        objective.compile()
-        position = _maximise(structure, objective, scores, job)
-        point = structure.values(position)
-        value = -objective(position[None], np.zeros(1, int))[0][0]
-        job.warn(*_caveats(structure, point))
-        if alone := list(np.array(structure.groups)[np.bincount(structure.members.group) == 1]):
-            job.note(f"{listed(alone)}: a group of one series has no gamma or alpha of its own.")
+        groups = len(assign_groups(self.spec.groups, names)[0])
+        cells = days * len(names)
+        simulated = min(self.spec.bootstrap * cells, bootstrap.CELLS_AT_ONCE)
+        parameters = 3 * groups if groups > 1 else len(names)
+        return 2**30 + 8.0 * (cells * (150 + 2 * parameters) + 6 * simulated)
 
-        found = uncertainty.Sandwich(*np.zeros((2, 0, 0)))
-        if structure.size:
-            found = uncertainty.estimate(
-                structure, position, scores, objective.offsets, sample.first_stage
-            )
-        effective = float(np.trace(found.curvature @ found.covariance))
-        criteria_values = np.array([value, structure.size, effective, days_seen(scores)])
-        fit = MaxFit(
-            self.spec,
-            tuple(sample.names),
-            position,
-            np.array(len(scores)),
-            criteria_values=criteria_values,
-        )
-        draws, errors = _from_sandwich(structure, position, found.covariance, job)
-        if self.spec.bootstrap:
-            draws, test = _from_bootstrap(structure, position, found.curvature, scores, job)
-            ddof = min(1, self.spec.bootstrap - 1)
-            spread = {name: draws[name].std(0, ddof=ddof) for name in point}
-            fit = fit.replace(test=test, sandwich_errors=errors, bootstrap_errors=spread)
-            errors = spread
-
-        count = len(next(iter(draws.values())))
-        most = min(job.inference.kept or self.spec.kept, count)
-        kept = np.linspace(0, count, most, endpoint=False).astype(int)
-        fit = fit.replace(**{name: values[kept] for name, values in draws.items()})
-        rows = {name: (axis, point[name], errors[name]) for name, axis in structure.axes.items()}
-        fixed = {name: own.at < 0 for name, own in structure.ends.items()}
-        report = estimates.from_optimum("copula", rows, fixed)
-        return fit, estimates.within(
-            report, {name: own[:2] for name, own in structure.ends.items()}
-        )
+    def pure(self, names: Sequence[str], inference: Inference) -> CompositeLikelihood:
+        """The fit's steps."""
+        return CompositeLikelihood(self.spec, names)
 
     def example(
         self, names: Sequence[str], given: Mapping[str, Any]

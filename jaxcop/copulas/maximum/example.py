@@ -19,15 +19,18 @@ def example(
     spec: Max, names: Sequence[str], given: Mapping[str, Any]
 ) -> tuple[MaxFit, pd.DataFrame]:
     """A fit with one draw."""
-    model = Structure(spec, names)
+    structure = Structure(spec, names)
     ends = _TYPICAL | {
-        "beta": (1.0, 1.2) if model.shape.blocks else (0.2, 0.8),
+        "beta": (1.0, 1.2) if structure.model.blocks else (0.2, 0.8),
         "alpha": _TYPICAL_ALPHA.get(spec.components[-1], (0, 0)),
     }
-    values = typical_values(model.parameters, ends, given, model.limits)
+    values = typical_values(structure.parameters, ends, given, structure.limits)
     if "alpha" in values:
-        model.require_order(values["alpha"][0], values["alpha"])
+        structure.require_order(values["alpha"][0], values["alpha"])
     draws = {name: value[None] for name, value in values.items()}
-    fit = MaxFit(spec, tuple(names), model.position(values, 0), np.array(0)).replace(**draws)
-    truth = {name: (model.axes[name], value) for name, value in values.items()}
+    bounded = {name: structure.model.scale(name).bounded(value) for name, value in values.items()}
+    fit = MaxFit(spec, tuple(names), structure.space.position(bounded, 0), np.array(0)).replace(
+        **draws
+    )
+    truth = {name: (structure.axes[name], value) for name, value in values.items()}
     return fit, truth_table("copula", truth)

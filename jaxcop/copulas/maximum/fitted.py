@@ -5,90 +5,75 @@ the returns' lower one.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property, partial
-from typing import Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Float, Int
 from scipy import special
 
-from jaxcop.copulas.fitted import CopulaFit, as_matrices
-from jaxcop.copulas.maximum import likelihood
+from jaxcop.copulas.fitted import CopulaFit, DailyCopula, as_matrices
+from jaxcop.copulas.maximum import likelihood, sampling
+from jaxcop.copulas.maximum.parametrisation import MaxModel, Members, PairParameters, Values
 from jaxcop.copulas.maximum.settings import Max
-from jaxcop.copulas.maximum.structure import Members, Shape, Structure, Values
-from jaxcop.inference.component import Arrays, pending
+from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.inference.component import Arrays, draws_at_once, pending, rows
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.copulas.maximum import pairs as max_pairs
-from jaxcop_kernels.copulas.maximum import simulation
-from jaxcop_kernels.copulas.maximum.pairs import Form
-from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.execution.draws import at_once, each, stacked
+from jaxcop_kernels.copulas.maximum.pairs import Components, Terms
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers import execution
 
-# New days are padded to a multiple of this, and a CPU scores so many a call.
-_DAYS_AT_ONCE = 64
+T = TypeVar("T")
+_Case = tuple[Values, np.ndarray, np.ndarray]
+"""The parameters, and the two series of each of `_PAIRS` pairs."""
+
+# New days are scored in blocks of this many, so that any number of them share a program.
+_DAYS_A_BLOCK = 64
+_MOST_DAYS = 4096
 # A measure over many pairs is the mean of this many of them. Integrals use an even grid of scores.
 _PAIRS = 32
 _GRID = np.linspace(-5, 5, 61)
 
 
-@partial(jit, static_argnums=(0, 1))
-def sample(shape: Shape, rows: int, key: Array, values: Values, members: Members) -> Array:
-    """(rows, series) normal scores of returns."""
-    c, nu, _ = shape.of_pairs(jnp, values, members, 0, 0)
-    last, *keys = jax.random.split(key, 3)
-    depths = []
-    for family, own_key, (common, own) in zip(
-        shape.form.families, keys, shape.loadings(jnp, values, members), strict=False
-    ):
-        if family in ("gumbel", "clayton"):
-            depths.append(
-                getattr(simulation, family)(own_key, rows, common, values["alpha"], members.own)
-            )
-            continue
-        if not common.ndim:  # a t in the second place, whose alphas are correlations
-            common, own = jnp.sqrt(common) + 0 * own, jnp.sqrt(jnp.maximum(own - common, 0))
-        depths.append(
-            simulation.elliptical(
-                own_key, rows, common, own, members.group, nu if family == "t" else None
-            )
-        )
-    return -jnp.clip(
-        max_pairs.score_at(simulation.combine(last, shape.form, c, depths)),
-        -SCORE_LIMIT,
-        SCORE_LIMIT,
+@dataclass(frozen=True)
+class _NextScores:
+    model: MaxModel
+
+    def __call__(
+        self,
+        values: Values,
+        members: Members,
+        key: Array,
+        draw: Array,
+        state: tuple[()],
+        paths: int,
+    ) -> Array:
+        return sampling.sample(key, rows(values, draw), members, self.model, paths)
+
+
+def on_grid(at: PairParameters, depth: Float[Array, " grid"], components: Components) -> Terms:
+    """The (pairs, grid, grid) terms."""
+    one, other = (
+        max_pairs.sides(components, at.c, at.nu, axis) for axis in (depth[:, None], depth)
     )
+    strengths = tuple(strength[:, None, None] for strength in at.strengths)
+    return max_pairs.terms(components, at.c, at.nu, strengths, one, other)
 
 
-def _paths(
-    key: Array, values: Values, members: Members, shape: Shape, paths: int, days: int
-) -> Array:
-    return sample(shape, days * paths, key, values, members).reshape(days, paths, -1)
+def _tail_limits(at: PairParameters, components: Components) -> tuple[Array, Array]:
+    return max_pairs.tail_limits(components, *at)
 
 
-@partial(jit, static_argnums=0)
-def _on_grid(form: Form, c: Array, nu: Array, strengths: PyTree, depth: Array) -> max_pairs.Terms:
-    """The (pairs, depth, depth) terms."""
-    one, other = (max_pairs.sides(form, c, nu, at) for at in (depth[:, None], depth))
-    return max_pairs.terms(form, c, nu, tuple(s[:, None, None] for s in strengths), one, other)
-
-
-def _terms(c: Array, nu: Array, strengths: PyTree, depth: Array | None, form: Form) -> PyTree:
-    """`_on_grid`, or with no grid the limits of the tails."""
-    if depth is None:
-        return max_pairs.tail_limits(form, c, nu, strengths)
-    return _on_grid(form, c, nu, strengths, depth)
-
-
-def _score_correlation(found: max_pairs.Terms) -> np.ndarray:
+def _score_correlation(terms: Terms) -> np.ndarray:
     """By Hoeffding's identity, from each pair's CDF on the grid."""
     u = special.ndtr(_GRID)
-    return (_GRID[1] - _GRID[0]) ** 2 * np.asarray(found.cdf - np.outer(u, u)).sum((1, 2))
+    return (_GRID[1] - _GRID[0]) ** 2 * np.asarray(terms.cdf - np.outer(u, u)).sum((1, 2))
 
 
 class MaxFit(CopulaFit[Max]):
@@ -124,106 +109,119 @@ class MaxFit(CopulaFit[Max]):
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
         """Each day's mean log density of the pairs that it has, at the estimate."""
-        model = self._structure
-        own = np.arange(len(self.names))
-        values = model.values(self.position)
-        form = model.shape.form
-        padded = np.pad(
-            scores[:, model.order],
-            ((0, -len(scores) % _DAYS_AT_ONCE), (0, 0)),
-            constant_values=np.nan,
+        space = self._structure.space
+        series = len(self.names)
+        offsets = pair_offsets.offsets(series, self.spec.pairs)
+        padded = np.pad(scores, ((0, -len(scores) % _DAYS_A_BLOCK), (0, 0)), constant_values=np.nan)
+        by_block = execution.mapped(
+            likelihood.daily_scores,
+            (padded.reshape(-1, _DAYS_A_BLOCK, series),),
+            space.values(self.position),
+            offsets,
+            space,
+            bytes_each=likelihood.device_bytes(len(offsets), _DAYS_A_BLOCK * series),
         )
-        days = len(padded) if backend.accelerated() else _DAYS_AT_ONCE
-        total, pairs = np.zeros((2, len(padded) // days, days))
-        for row, (depth, seen) in enumerate(
-            zip(*likelihood.depths(padded.reshape(*total.shape, -1)), strict=True)
-        ):
-            side = likelihood.side(
-                form, *model.shape.of_pairs(np, values, model.members, 0, 0)[:2], depth, seen
-            )
-            for lot in likelihood.lots(pair_offsets.offsets(len(own), self.spec.pairs), depth.size):
-                partners = likelihood.partners_at(lot, len(own))
-                share = pair_offsets.shares(lot, len(own))
-                numbers = model.shape.of_pairs(np, values, model.around, own, partners)
-                found = likelihood.block(form, *numbers, side, side, partners)
-                total[row] += np.dot(share, found.sum(-2))
-                pairs[row] += np.dot(share, (seen * seen[partners]).sum(-2))
-        fit = self.moved_on(days=np.array(day + len(scores)))
-        return fit, (total / np.maximum(pairs, 1)).ravel()[: len(scores)]
+        return self.moved_on(days=np.array(day + len(scores))), np.ravel(by_block)[: len(scores)]
+
+    @property
+    def days_at_once(self) -> int:
+        """The days have no state to hold."""
+        return _MOST_DAYS
+
+    def advance_by_day(
+        self, key: Array, scores: np.ndarray, day: int
+    ) -> tuple[Self, np.ndarray, DailyCopula]:
+        """`advance`, with the same copula before each day."""
+        space = self._structure.space
+        simulate = Partial(_NextScores(space.model), self.parameter_draws(), space.members)
+        return *self.advance(key, scores, day, None), DailyCopula(self.draws, (), simulate)
 
     def rewind(self, draws: int) -> Self:
         """The same fit: days do not change it."""
         return self
 
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> PyTree:
+    def simulate(self, key: AnyArray, draw: int, paths: int, days: int) -> AnyArray:
         """Future normal scores (days, paths, series) under one draw."""
-        model = self._structure
-        return np.asarray(
-            sample(model.shape, days * paths, key, self.parameter_draws(draw), model.members)
-        ).reshape(days, paths, -1)
+        return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
+    def simulate_draws(
+        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
+    ) -> np.ndarray:
         """`simulate` for many draws, as one program."""
-        model = self._structure
-        own = keys, self.parameter_draws(draws)
-        return at_once(_paths, own, model.members, shape=model.shape, paths=paths, days=days)
+        scores = execution.mapped(
+            sampling.sample,
+            (keys, self.parameter_draws(draws)),
+            self._structure.space.members,
+            bytes_each=paths * self.path_bytes(days),
+            cpu_rows=draws_at_once(days * paths * len(self.names)),
+            model=self._structure.model,
+            days=days * paths,
+        )
+        return np.reshape(scores, (len(draws), days, paths, -1))
 
-    def _terms_of(self, cases: Iterable[PyTree], depth: np.ndarray | None) -> Iterator[PyTree]:
-        """The `_terms` of each case: the parameters, and the two series of `_PAIRS` pairs."""
-        model = self._structure
-        own = stacked(model.shape.of_pairs(np, at, model.members, *some) for at, *some in cases)
+    def _each(
+        self, function: Callable[..., T], cases: Iterable[_Case], *shared: np.ndarray
+    ) -> Iterator[T]:
+        """`function` of each case's pairs' parameters."""
+        model, members = self._structure.model, self._structure.space.members
+        each = [model.of_pairs(values, members, left, right) for values, left, right in cases]
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *each)
         size = 100 * _PAIRS * len(_GRID) ** 2
-        return each(_terms, own, depth, bytes_each=size, form=model.shape.form)
+        return execution.each(
+            function, (stacked,), *shared, bytes_each=size, components=model.components
+        )
 
     def _path(
         self,
         left: np.ndarray,
         right: np.ndarray,
-        depth: np.ndarray | None,
-        measure: Callable[[PyTree], np.ndarray],
+        measure: Callable[[T], np.ndarray],
+        function: Callable[..., T],
+        *shared: np.ndarray,
     ) -> np.ndarray:
-        """The constant (..., draws, days) path of the pairs' mean `measure` of their `_terms`."""
+        """The constant (..., draws, days) path of the pairs' mean `measure` of `function`."""
         first, second = np.nonzero(left[:, None] != right)
         chosen = np.random.default_rng(0).permutation(len(first))[:_PAIRS]
         some = left[first[np.resize(chosen, _PAIRS)]], right[second[np.resize(chosen, _PAIRS)]]
         cases = ((self.parameter_draws(draw), *some) for draw in range(self.draws))
-        found = np.stack([measure(one) for one in self._terms_of(cases, depth)], -1)
-        return np.repeat(found[..., : len(chosen), :].mean(-2)[..., None], self.days, -1)
+        by_pair = np.stack([measure(one) for one in self._each(function, cases, *shared)], -1)
+        return np.repeat(by_pair[..., : len(chosen), :].mean(-2)[..., None], self.days, -1)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The correlation of the normal scores."""
-        return self._path(left, right, -special.log_ndtr(_GRID), _score_correlation)
+        return self._path(left, right, _score_correlation, on_grid, -special.log_ndtr(_GRID))
 
     def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
         """Those at the estimate, which are the same on every day."""
         pairs = series[np.array(np.triu_indices(len(series), 1))]
         shape = -(-pairs.shape[1] // _PAIRS), _PAIRS
-        at = self._structure.values(self.position)
-        cases = ((at, *some) for some in zip(*(np.resize(s, shape) for s in pairs), strict=True))
-        terms = self._terms_of(cases, -special.log_ndtr(_GRID))
-        found = np.concatenate([_score_correlation(one) for one in terms])[: pairs.shape[1]]
-        return np.repeat(as_matrices(found[None], len(series)), self.days, 0)
+        at = self._structure.space.values(self.position)
+        lefts, rights = (np.resize(side, shape) for side in pairs)
+        cases = ((at, left, right) for left, right in zip(lefts, rights, strict=True))
+        terms = self._each(on_grid, cases, -special.log_ndtr(_GRID))
+        by_pair = np.concatenate([_score_correlation(one) for one in terms])[: pairs.shape[1]]
+        return np.repeat(as_matrices(by_pair[None], len(series)), self.days, 0)
 
     def kendall_tau(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """1 - 4 times the integral of the product of the CDF's two slopes."""
         u = special.ndtr(_GRID)
         weights = (_GRID[1] - _GRID[0]) * np.exp(-(_GRID**2) / 2) / np.sqrt(2 * np.pi) / u
 
-        def tau(found: max_pairs.Terms) -> np.ndarray:
-            return 1 - 4 * np.asarray(found.left * found.right) @ weights @ weights
+        def tau(terms: Terms) -> np.ndarray:
+            return 1 - 4 * np.asarray(terms.left * terms.right) @ weights @ weights
 
-        return self._path(left, right, -np.log(u), tau)
+        return self._path(left, right, tau, on_grid, -np.log(u))
 
     def tail_dependence(self, left: np.ndarray, right: np.ndarray, quantile: float) -> np.ndarray:
         """The returns' lower and upper paths, in closed form."""
         if quantile == 0:
-            return self._path(left, right, None, lambda limits: np.array(limits)[::-1])
+            return self._path(left, right, lambda limits: np.array(limits)[::-1], _tail_limits)
 
-        def tails(found: max_pairs.Terms) -> np.ndarray:
-            cdf = found.cdf
+        def tails(terms: Terms) -> np.ndarray:
+            cdf = terms.cdf
             return np.stack([2 * quantile - 1 + cdf[:, 0, 0], cdf[:, 1, 1]]) / quantile
 
-        return self._path(left, right, -np.log([1 - quantile, quantile]), tails)
+        return self._path(left, right, tails, on_grid, -np.log([1 - quantile, quantile]))
 
     def criteria(self) -> dict[str, float]:
         """The criteria of Varin and Vidoni (2005) and of Gao and Song (2010), a pair; and any test

@@ -1,273 +1,211 @@
-"""The pairwise composite likelihood. A block of pairs is one step round the circle of the series.
+"""The pairwise composite likelihood. A block of pairs is one offset round the circle of the series.
 
 On a CPU blocks take turns, so memory is that of the panel whatever the number of pairs. An
-accelerator takes as many at once as it holds.
+accelerator takes many at once. Offsets come padded with zeros, which cost nothing, so that one
+program serves a few of them or all.
 """
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
-from scipy import special
+from jaxtyping import Float, Int
 
-from jaxcop.copulas.maximum.structure import Ends, Members, Shape, Structure
+from jaxcop.copulas.maximum.parametrisation import PairParameters, Parametrisation, Values
 from jaxcop_kernels.copulas import pair_offsets
-from jaxcop_kernels.copulas.maximum import pairs as max_pairs
-from jaxcop_kernels.copulas.maximum.pairs import Form
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.arrays import AnyArray, materialised
-from jaxcop_kernels.numerics.compilation import quick_jit, tuned_jit
-from jaxcop_samplers.execution import capacity, lanes
-from jaxcop_samplers.execution.threads import alongside, thread_map
-from jaxcop_samplers.optimise import lbfgs
+from jaxcop_kernels.copulas.maximum import pairs
+from jaxcop_kernels.copulas.maximum.pairs import Components, Side
+from jaxcop_kernels.copulas.maximum.simulation import depth_at
+from jaxcop_kernels.numerics.arrays import materialised
+from jaxcop_samplers import execution
 
-# Offsets are dealt into parts of about this many cells, which run side by side.
-_CELLS_A_PART = 100_000
-_MOST_A_PART = 64
-_FLATTEST = 0.1
-_CPU_CELLS_AT_ONCE = 50_000
-# Roughly what an accelerator takes for one day of one pair.
-_BYTES_A_CELL = 320
+T = TypeVar("T")
+# The most days of pairs that an accelerator takes at once, and roughly what each takes there.
+_MOST_CELLS = 2**20
+_BYTES_A_CELL = 100
+_STEP = 1e-6
+WIDE_STEP = 1e-4
+"""The step of second differences."""
+# Steps in nu are taken in this over nu, since a large nu hardly moves the density.
+_NU_UNIT = 10.0
 
 
-def lots(offsets: np.ndarray, cells: int) -> list[PyTree]:
-    """What each call takes of a panel with so many cells: one offset on a CPU, and an array of them
-    on an accelerator.
+class Losses(NamedTuple):
+    """The (series, days) losses round the circle, at one value of `c` and `nu`."""
+
+    sides: tuple[Side, ...]
+    depth: Array
+    """Minus the log of the uniform."""
+    seen: Array
+
+    @classmethod
+    def of(cls, scores: Float[Array, "days series"], circle: Int[Array, " series"]) -> "Losses":
+        """From the scores of returns. They have no `sides` yet."""
+        scores = scores.T[circle]
+        return cls((), depth_at(-jnp.nan_to_num(scores)), (~jnp.isnan(scores)).astype(scores.dtype))
+
+    def viewed(self, components: Components, c: Array, nu: Array) -> "Losses":
+        """With each component's view of them."""
+        return self._replace(sides=pairs.sides(components, c, nu, self.depth))
+
+    def turned(self, offset: Array) -> "Losses":
+        """Those of each series' partner."""
+        series = len(self.depth)
+        partners = (jnp.arange(series) + offset) % series
+        return jax.tree.map(lambda rows: materialised(rows[partners]), self)
+
+
+def losses_of(scores: Float[Array, "days series"], circle: Int[Array, " series"]) -> Losses:
+    """A step that stacks the losses at the scores, and at the scores a `WIDE_STEP` further on."""
+    return jax.vmap(lambda shift: Losses.of(scores + shift, circle))(np.array([0, WIDE_STEP]))
+
+
+def _row(stacked: Losses, index: Array) -> Losses:
+    return jax.tree.map(lambda part: part[index], stacked)
+
+
+def log_densities(
+    components: Components, at: PairParameters, one: Losses, other: Losses
+) -> Float[Array, "series days"]:
+    """Those of each row of `one` with that row of `other`, and 0 where either is missing."""
+    strengths = tuple(strength[:, None] for strength in at.strengths)
+    terms = pairs.terms(components, at.c, at.nu, strengths, one.sides, other.sides)
+    return one.seen * other.seen * pairs.log_density(terms, one.depth + other.depth)
+
+
+def _width(offsets: int, cells: int) -> int:
+    return min(execution.piece(offsets, 1), max(_MOST_CELLS // cells, 1))
+
+
+def device_bytes(offsets: int, cells: int) -> int:
+    """Roughly what `mean_over_pairs` takes for a panel of so many cells."""
+    return _width(offsets, cells) * cells * _BYTES_A_CELL
+
+
+def mean_over_pairs(
+    block: Callable[[Array], T], offsets: Int[Array, " offsets"], losses: Losses
+) -> T:
+    """The mean over a panel's pairs, of what `block` sums over those of one offset."""
+    series, days = losses.depth.shape[-2:]
+    width = _width(len(offsets), days * series)
+    lots = jnp.pad(offsets, (0, -len(offsets) % width)).reshape(-1, width)
+    shares = pair_offsets.shares(lots, series).astype(float)
+    weights = shares / (series * shares.sum())
+    lots = jnp.maximum(lots, 1)
+
+    @jax.jit  # so that it is not traced again to find its shapes
+    def weighted(lot: Array, weights: Array) -> T:
+        if width == 1:  # an axis of one would keep a CPU's loops from vectorising
+            return jax.tree.map(lambda part: weights[0] * part, block(lot[0]))
+        return jax.tree.map(lambda parts: jnp.tensordot(weights, parts, 1), jax.vmap(block)(lot))
+
+    def add(row: Array, total: T) -> T:
+        return jax.tree.map(jnp.add, total, weighted(lots[row], weights[row]))
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(weighted, lots[0], weights[0]))
+    return lax.fori_loop(0, (shares[:, 0] > 0).sum(), add, nothing)
+
+
+def moving(space: Parametrisation) -> list[int]:
+    """Which of a pair's numbers the model has. They are `c`, `nu` and then the strengths."""
+    shared = [place for place, name in enumerate(("c", "nu")) if name in space.ends]
+    return [*shared, *range(2, 2 + len(space.model.components.families))]
+
+
+def numbers(values: Values, offset: Array, space: Parametrisation) -> Float[Array, "moving series"]:
+    """The `moving` numbers of one offset's pairs, on the scales of their differences."""
+    c, nu, strengths = space.at_offset(values, offset)
+    return jnp.stack(jnp.broadcast_arrays(c, _NU_UNIT / nu, *strengths))[np.array(moving(space))]
+
+
+def single_steps(space: Parametrisation) -> Int[np.ndarray, "points axes"]:
+    """The stencil of no step, and of one in each of the `moving` numbers.
+
+    A stencil's point has steps in each of a pair's numbers, and then in its two scores.
     """
-    if not backend.accelerated():
-        return list(offsets)
-    return pair_offsets.dealt(offsets, capacity.width(cells * _BYTES_A_CELL))
+    unit = np.eye(len(space.model.components.families) + 4, dtype=int)
+    return np.r_[0 * unit[:1], unit[moving(space)]]
 
 
-def partners_at(offsets: AnyArray, series: int) -> np.ndarray:
-    """The (..., series) partners of one of the `lots`.
+def on_stencil(
+    stencil: Int[np.ndarray, "points axes"],
+    step: float,
+    values: Values,
+    panels: Losses,
+    space: Parametrisation,
+) -> Callable[[Array], Float[Array, "points series days"]]:
+    """From an offset to its pairs' log densities at the points of a stencil about `values`.
 
-    Padding, which counts for nothing, gets the neighbours.
+    `panels` come from `losses_of`. The density is traced once, and so compiles sooner than its
+    derivatives would.
     """
-    return (np.arange(series) + np.maximum(offsets, 1)[..., None]) % series
+    components = space.model.components
+    c, nu, _ = space.at_offset(values, 1)
+    # Many points share a view of the losses, which depends on the steps in c, nu and one score.
+    both = np.r_[stencil[:, [0, 1, -2]], stencil[:, [0, 1, -1]]]
+    views, view_of = np.unique(both, axis=0, return_inverse=True)
+
+    def shared(steps: Array) -> tuple[Array, Array]:
+        return c + step * steps[0], _NU_UNIT / (_NU_UNIT / nu + step * steps[1])
+
+    def view(steps: Array) -> Losses:
+        return _row(panels, steps[2]).viewed(components, *shared(steps))
+
+    viewed = execution.lanes(view, views)
+
+    def block(offset: Array) -> Array:
+        strengths = space.at_offset(values, offset).strengths
+
+        def at_point(steps: Array, one: Array, other: Array) -> Array:
+            moved = tuple(own + step * steps[2 + i] for i, own in enumerate(strengths))
+            sides = _row(viewed, one), _row(viewed, other).turned(offset)
+            return log_densities(components, PairParameters(*shared(steps), moved), *sides)
+
+        return execution.lanes(at_point, stencil, *view_of.reshape(2, -1))
+
+    return block
 
 
-def calls(function: Callable[[PyTree], PyTree], tasks: Iterable[PyTree]) -> Iterable[PyTree]:
-    """`function` of each task: side by side on a CPU, and in turn on an accelerator, which one of
-    them may fill.
-    """
-    return map(function, tasks) if backend.accelerated() else thread_map(function, tasks)
-
-
-def depths(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(..., series, days) depths of the losses' uniforms, and their mask, from (..., days, series)
-    scores of returns.
-    """
-    scores = np.ascontiguousarray(scores.swapaxes(-1, -2))
-    return -special.log_ndtr(-np.nan_to_num(scores)), 1.0 * ~np.isnan(scores)
-
-
-def _cells(form: Form, c: Array, nu: Array, strengths: PyTree, one: PyTree, other: PyTree) -> Array:
-    """Each side is its views, depths and mask."""
-    found = max_pairs.terms(form, c, nu, tuple(s[..., None] for s in strengths), one[0], other[0])
-    return one[2] * other[2] * max_pairs.log_density(found, one[1] + other[1])
-
-
-def _slope(function: PyTree, arguments: PyTree, index: int) -> PyTree:
-    """The derivative in one argument, all of whose entries move together."""
-    at = arguments[index]
-    return jax.jvp(
-        lambda one: function(*arguments[:index], one, *arguments[index + 1 :]),
-        (at,),
-        (jnp.ones_like(at),),
-    )[1]
-
-
-def _gradient(
-    shape: Shape,
-    ends: dict[str, Ends],
-    members: Members,
-    offsets: Array,
-    position: Array,
-    depth: Array,
-    seen: Array,
+def value_and_gradient(
+    position: Float[Array, " size"],
+    panels: Losses,
+    offsets: Int[Array, " offsets"],
+    space: Parametrisation,
 ) -> tuple[Array, Array]:
-    """A pair depends on few numbers, so each gets a forward pass, and nothing of a block is kept
-    but its sums.
+    """The composite log-likelihood a pair, and its gradient. It needs float64.
+
+    A pair depends on few numbers. Differences in those, carried to the position by the chain rule,
+    cost the same however many parameters the model has.
     """
-    series = len(depth)
-    own = jnp.arange(len(depth))
-    partners = (own + jnp.maximum(offsets, 1)[:, None]) % series
-    numbers, pull = jax.vjp(
-        lambda at: shape.of_pairs(
-            jnp, shape.values(jnp, ends, jnp.sin(at) ** 2), members, own, partners
-        ),
-        position,
-    )
-    shared = [i for i, name in enumerate(("c", "nu")) if name in ends]
-    days = jnp.ones_like(depth[0])
+    values, to_position = jax.vjp(space.values, position)
+    heights = on_stencil(single_steps(space), _STEP, values, panels, space)
 
-    def views_at(c: Array, nu: Array) -> PyTree:
-        return c, nu, max_pairs.sides(shape.form, c, nu, depth)
+    def block(offset: Array) -> tuple[Array, Values]:
+        sums = heights(offset) @ jnp.ones_like(panels.depth[0, 0])
+        to_values = jax.vjp(lambda values: numbers(values, offset, space), values)[1]
+        return sums[0].sum(), to_values((sums[1:] - sums[0]) / _STEP)[0]
 
-    views = views_at(*numbers[:2])
-    turns = [_slope(views_at, numbers[:2], i) for i in shared]
-
-    def sums_of(block: Array) -> Array:
-        def cells(views: PyTree, *strengths: Array) -> Array:
-            one = views[2], depth, seen
-            other = jax.tree.map(lambda rows: materialised(rows[partners[block]]), one)
-            return _cells(shape.form, views[0], views[1], strengths, one, other)
-
-        strengths = [strength[block] for strength in numbers[2]]
-        found = [
-            cells(views, *strengths),
-            *(
-                jax.jvp(lambda views: cells(views, *strengths), (views,), (turn,))[1]
-                for turn in turns
-            ),
-            *(_slope(partial(cells, views), strengths, i) for i in range(len(strengths))),
-        ]
-        share = pair_offsets.shares(offsets[block], series).astype(depth.dtype)
-        return share * jnp.stack([part @ days for part in lax.optimization_barrier(found)])
-
-    def add(block: Array, sums: Array) -> Array:
-        return sums.at[:, block].set(sums_of(block))
-
-    if backend.accelerated():
-        value, *slopes = jax.vmap(sums_of, out_axes=1)(jnp.arange(len(offsets)))
-    else:
-        nothing = jnp.zeros((1 + len(shared) + len(numbers[2]), *partners.shape), depth.dtype)
-        value, *slopes = lax.fori_loop(0, (offsets > 0).sum(), add, nothing)
-    in_shared = [slopes[shared.index(i)].sum() if i in shared else 0 * numbers[i] for i in range(2)]
-    return value.sum(), pull((*in_shared, tuple(slopes[len(shared) :])))[0]
+    value, slopes = mean_over_pairs(block, offsets, panels)
+    return value, to_position(slopes)[0]
 
 
-@partial(tuned_jit, static_argnums=0)
-def _gradients(
-    shape: Shape, ends: PyTree, members: Members, offsets: Array, *panels: Array
-) -> tuple[Array, Array]:
-    """On a CPU the panels take turns within the one program: a batch axis keeps its loops from
-    vectorising.
-    """
-    return lanes(partial(_gradient, shape, ends, members, offsets), *panels)
+def daily_scores(
+    scores: Float[Array, "days series"],
+    values: Values,
+    offsets: Int[Array, " offsets"],
+    space: Parametrisation,
+) -> Float[Array, " days"]:
+    """Each day's mean log density of the pairs that it has, or 0 if it has none."""
+    components = space.model.components
+    losses = Losses.of(scores, space.circle).viewed(components, *space.at_offset(values, 1)[:2])
 
+    def block(offset: Array) -> tuple[Array, Array]:
+        other = losses.turned(offset)
+        terms = log_densities(components, space.at_offset(values, offset), losses, other)
+        return terms.sum(0), (losses.seen * other.seen).sum(0)
 
-_views = quick_jit(max_pairs.sides, static_argnums=0)
-
-
-@partial(tuned_jit, static_argnums=0)
-def _block(
-    form: Form, c: Array, nu: Array, strengths: PyTree, one: PyTree, other: PyTree, partners: Array
-) -> Array:
-    return _cells(form, c, nu, strengths, one, jax.tree.map(lambda rows: rows[partners], other))
-
-
-def side(form: Form, c: AnyArray, nu: AnyArray, depth: np.ndarray, seen: np.ndarray) -> PyTree:
-    """What `block` takes for a panel."""
-    return jax.device_put((_views(form, np.float64(c), np.float64(nu), depth), depth, seen))
-
-
-def block(
-    form: Form,
-    c: AnyArray,
-    nu: AnyArray,
-    strengths: PyTree,
-    one: PyTree,
-    other: PyTree,
-    partners: np.ndarray,
-) -> np.ndarray:
-    """The (..., series, days) log densities of each series in `one` with its `partners` in
-    `other`.
-    """
-    return np.asarray(
-        _block(form, np.float64(c), np.float64(nu), tuple(strengths), one, other, partners)
-    )
-
-
-class Likelihood:
-    """The composite likelihoods, a pair, of (panels, days, series) scores.
-
-    Problem i has panel i, counted round.
-    """
-
-    def __init__(self, structure: Structure, scores: np.ndarray) -> None:
-        self._structure = structure
-        self._panels = depths(scores[..., structure.order])
-        cells = scores[0].size
-        self.offsets = pair_offsets.offsets(scores.shape[-1], structure.spec.pairs)
-        self.parts = pair_offsets.dealt(
-            self.offsets, int(np.clip(_CELLS_A_PART // cells, 5, _MOST_A_PART))
-        )
-        self._cells = cells
-        most = _CPU_CELLS_AT_ONCE // cells
-        if backend.accelerated():
-            most = capacity.width(cells * len(self.offsets) * _BYTES_A_CELL)
-        self._batch = int(np.clip(most, 1, len(scores)))
-
-    def __call__(
-        self, positions: np.ndarray, which: np.ndarray, parts: int | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Minus the likelihood and its gradient, over all the pairs or the first `parts`."""
-        model = self._structure
-        used = self.parts[:parts]
-        if backend.accelerated():
-            offsets = np.concatenate(used)
-            used = lots(offsets[offsets > 0], self._cells)
-
-        def one(task: tuple[int, np.ndarray]) -> np.ndarray:
-            rows = np.arange(task[0], task[0] + self._batch) % len(which)
-            panels = (part[which[rows] % len(part)] for part in self._panels)
-            found = _gradients(
-                model.shape, model.ends, model.around, task[1], positions[rows], *panels
-            )
-            return np.column_stack(jax.device_get(found))
-
-        tasks = [(first, part) for first in range(0, len(which), self._batch) for part in used]
-        found = list(calls(one, tasks))
-        total = (
-            np.reshape(found, (-1, len(used), *found[0].shape))
-            .sum(1)
-            .reshape(-1, 1 + model.size)[: len(which)]
-        )
-        total /= -pair_offsets.pairs(np.concatenate(used), len(model.names))
-        return total[:, 0], total[:, 1:]
-
-    def compile(self) -> None:
-        """Compile once, and not once a thread.
-
-        What the optimiser and the sandwich need compiles meanwhile.
-        """
-        if backend.accelerated():  # its calls take turns, and their shapes depend on the offsets
-            return
-        form = self._structure.shape.form
-        depth, seen = (part[0] for part in self._panels)
-
-        def the_rest() -> None:
-            lbfgs.compile_for(self._structure.size)
-            one = side(form, 0.5, 8, depth, seen)
-            strengths = np.ones((len(form.families), len(depth)))
-            block(form, 0.5, 8, strengths, one, one, np.arange(len(depth)))
-
-        with alongside(the_rest):
-            self(np.ones((1, self._structure.size)), np.zeros(1, int), 1)
-
-    def climb(
-        self, start: np.ndarray, curvature: np.ndarray, tolerance: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Maximise each panel's from `start`, in coordinates where a guess at the shares'
-        `curvature` is the identity.
-        """
-        start = self._structure.position(
-            self._structure.values(start), 2e-3
-        )  # off any boundary, where an angle has no slope
-        sizes, axes = np.linalg.eigh(curvature * np.outer(*[np.sin(2 * start)] * 2))
-        whiten = axes / np.sqrt(np.maximum(np.abs(sizes), _FLATTEST))
-
-        def whitened(white: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            value, gradient = self(start + white @ whiten.T, which)
-            return value, gradient @ whiten
-
-        white, values, settled = lbfgs.minimise(
-            whitened, np.zeros((len(self._panels[0]), len(start))), tolerance, longest=1.0
-        )
-        return start + white @ whiten.T, values, settled
+    total, share = mean_over_pairs(block, offsets, losses)
+    return total / jnp.where(share > 0, share, 1)

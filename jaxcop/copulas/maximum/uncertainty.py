@@ -1,37 +1,94 @@
 """The sandwich covariance of a composite likelihood estimate (Zhao and Zhang's theorem 3).
 
-A pair's density depends on a few numbers: `c`, `nu` and the strengths. Differences in those,
-carried to the parameters by the chain rule, cost the same however many parameters the model has.
+Derivatives are in the shares, which unlike the angles keep their slope at a boundary.
 """
 
-import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Float, Int
 from scipy import special
 
 from jaxcop.copulas.maximum import likelihood
-from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.copulas.maximum.likelihood import WIDE_STEP, Losses
+from jaxcop.copulas.maximum.parametrisation import Parametrisation
 from jaxcop.inference import sandwich
 from jaxcop.inference.sandwich import FirstStage
-from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.numerics.arrays import AnyArray
 
-_STEP = 1e-4
-# Steps in nu are taken in this over nu, since a large nu hardly moves the density.
-_NU_UNIT = 10.0
+
+class Derivatives(NamedTuple):
+    """Those of the composite log-likelihood a pair."""
+
+    hessian: Float[AnyArray, "size size"]
+    by_day: Float[AnyArray, "days size"]
+    """Each day's part of the gradient."""
+    in_scores: Float[AnyArray, "series size days"]
+    """The gradient's slope in each score."""
 
 
-class Sandwich(NamedTuple):
-    """The covariance and minus the Hessian in the shares, which unlike the angles keep their slope
-    at a boundary.
+def _stencil(space: Parametrisation) -> Int[np.ndarray, "points axes"]:
+    """The single steps at the scores, then with the first score moved, and then with the second.
+
+    Last come two steps in a pair's numbers, in every combination.
     """
+    single = likelihood.single_steps(space)
+    first, second = np.eye(single.shape[1], dtype=int)[-2:]
+    i, j = np.triu_indices(len(single) - 1)
+    return np.r_[single, single + first, single + second, single[1 + i] + single[1 + j]]
 
-    covariance: np.ndarray
-    curvature: np.ndarray
+
+def derivatives(
+    position: Float[Array, " size"],
+    panels: Losses,
+    offsets: Int[Array, " offsets"],
+    space: Parametrisation,
+) -> Derivatives:
+    """At `position`, over the pairs of these offsets."""
+    heights = likelihood.on_stencil(
+        _stencil(space), WIDE_STEP, space.values(position), panels, space
+    )
+    shares = (jnp.sin(position) ** 2).clip(WIDE_STEP, 1 - WIDE_STEP)
+
+    def block(offset: Array) -> Derivatives:
+        slopes = jax.jacfwd(
+            lambda shares: likelihood.numbers(space.at_shares(shares), offset, space)
+        )
+        return _chained(heights(offset), slopes(shares), offset)
+
+    total = likelihood.mean_over_pairs(block, offsets, panels)
+    return total._replace(in_scores=total.in_scores[jnp.argsort(space.circle)])
+
+
+def _chained(
+    heights: Float[Array, "points series days"],
+    jacobian: Float[Array, "moving series size"],
+    offset: Array,
+) -> Derivatives:
+    """One offset's sums, from its log densities on the stencil and its numbers' slopes."""
+    moving, series, _ = jacobian.shape
+    single, double = jnp.split(heights, [3 * (1 + moving)])
+    single = single.reshape(3, 1 + moving, *heights.shape[1:])
+    first, left, right = single[:, 1:] - single[:, :1]
+    i, j = np.triu_indices(moving)
+    second = (double - single[0, 0] - first[i] - first[j]).sum(-1)
+    place = np.zeros((moving, moving), int)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    bent = (second[place][..., None] * jacobian).sum(1)
+    # A series' score is the second one of the pair that starts `offset` before it.
+    back = (jnp.arange(series) - offset) % series
+    sides = zip(
+        [*jacobian, *jacobian[:, back]], [*(left - first), *(right - first)[:, back]], strict=True
+    )
+    return Derivatives(
+        jnp.tensordot(bent, jacobian, ((0, 1), (0, 1))) / WIDE_STEP**2,
+        jnp.tensordot(first, jacobian, ((0, 1), (0, 1))) / WIDE_STEP,
+        sum(slope[:, :, None] * change[:, None] for slope, change in sides) * WIDE_STEP**-2,
+    )
 
 
 def _are_ranks(scores: np.ndarray) -> bool:
@@ -41,126 +98,18 @@ def _are_ranks(scores: np.ndarray) -> bool:
     )
 
 
-class _Differences:
-    """The derivatives of a block's log densities in its pairs' numbers, and in their scores."""
+def covariance(
+    slopes: Derivatives, scores: Float[np.ndarray, "days series"], first_stage: FirstStage | None
+) -> Float[np.ndarray, "size size"]:
+    """The shares' covariance, on the host.
 
-    def __init__(self, structure: Structure, position: np.ndarray, scores: np.ndarray) -> None:
-        self._structure = structure
-        self._own = np.arange(scores.shape[1])
-        self._values = structure.values(position)
-        shares = (np.sin(position) ** 2).clip(_STEP, 1 - _STEP)
-        self._ends = [
-            [
-                structure.shape.values(np, structure.ends, shares + sign * shift)
-                for shift in _STEP * np.eye(len(shares))
-            ]
-            for sign in (1, -1)
-        ]
-        self._used = [i for i, name in enumerate(("c", "nu")) if name in structure.ends]
-        self._used += range(2, 2 + len(structure.spec.components))
-        self._panels = [
-            likelihood.depths(scores[:, structure.order] + shift) for shift in (0, _STEP)
-        ]
-        self._sides = dict[PyTree, PyTree]()
-
-    def _numbers(self, values: PyTree, partners: np.ndarray) -> np.ndarray:
-        c, nu, strengths = self._structure.shape.of_pairs(
-            np, values, self._structure.around, self._own, partners
-        )
-        return np.stack(np.broadcast_arrays(c, _NU_UNIT / nu, *strengths)).reshape(
-            -1, partners.size
-        )
-
-    def _at(
-        self,
-        numbers: np.ndarray,
-        partners: np.ndarray,
-        moved: tuple[int, ...],
-        shifted: tuple[int, int] = (0, 0),
-    ) -> np.ndarray:
-        numbers = (
-            numbers + _STEP * np.bincount(np.array(moved, int), minlength=len(numbers))[:, None]
-        )
-        form = self._structure.shape.form
-        c = numbers[0, 0]
-        nu = _NU_UNIT / numbers[1, 0]
-        for panel in shifted:
-            if (c, nu, panel) not in self._sides:
-                self._sides[c, nu, panel] = likelihood.side(form, c, nu, *self._panels[panel])
-        one, other = (self._sides[c, nu, panel] for panel in shifted)
-        strengths = numbers[2:].reshape(-1, *partners.shape)
-        found = likelihood.block(form, c, nu, strengths, one, other, partners)
-        return found.reshape(partners.size, -1)
-
-    def __call__(self, lot: AnyArray) -> list[tuple[np.ndarray, ...]]:
-        """For each offset, the (series, k, position) Jacobian, and the slopes: by day, second ones
-        summed, and in each side's score.
-        """
-        partners = likelihood.partners_at(lot, len(self._own))
-        used = self._used
-        numbers = self._numbers(self._values, partners)
-        up, down = (
-            np.stack([self._numbers(values, partners)[used] for values in end])
-            for end in self._ends
-        )
-
-        def slopes(shifted: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-            base = self._at(numbers, partners, (), shifted)
-            return base, np.stack(
-                [self._at(numbers, partners, (k,), shifted) - base for k in used], 1
-            )
-
-        base, first = slopes((0, 0))
-        second = np.empty((partners.size, len(used), len(used)))
-        for i, j in itertools.combinations_with_replacement(range(len(used)), 2):
-            change = (
-                self._at(numbers, partners, (used[i], used[j])) - base - first[:, i] - first[:, j]
-            )
-            second[:, i, j] = second[:, j, i] = change.sum(1) / _STEP**2
-        crossed = ((slopes(shifted)[1] - first) / _STEP**2 for shifted in ((1, 0), (0, 1)))
-        found = (up - down).T / (2 * _STEP), first / _STEP, second, *crossed
-        return list(zip(*(np.split(part, np.size(lot)) for part in found), strict=True))
-
-    def of(self, offsets: np.ndarray) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
-        """Each offset with its derivatives, of which only a few lots are in memory.
-
-        The first compiles alone.
-        """
-        lots = likelihood.lots(offsets, self._panels[0][0].size)
-        for start, end in itertools.pairwise([0, *range(1, len(lots), 4), len(lots)]):
-            some = lots[start:end]
-            for lot, found in zip(some, likelihood.calls(self, some), strict=True):
-                yield from zip(np.ravel(lot), found, strict=True)
-
-
-def estimate(
-    structure: Structure,
-    position: np.ndarray,
-    scores: np.ndarray,
-    offsets: np.ndarray,
-    first_stage: FirstStage | None = None,
-) -> Sandwich:
-    """The margins' estimation is allowed for where they can say how, and so are ranks given as
+    The margins' estimation is allowed for where they can say how, and so are ranks given as
     uniforms.
     """
-    days, series = scores.shape
-    size = len(position)
-    differences = _Differences(structure, position, scores)
-    by_day = np.zeros((days, size))
-    hessian = np.zeros((size, size))
-    in_scores = np.zeros((series, size, days))
-    for offset, (jacobian, first, second, left, right) in differences.of(offsets):
-        weighted = (
-            jacobian * pair_offsets.shares(offset, series) / pair_offsets.pairs(offsets, series)
-        )
-        by_day += np.tensordot(first, weighted, ((0, 1), (0, 1)))
-        hessian += np.tensordot(second @ jacobian, weighted, ((0, 1), (0, 1)))
-        in_scores += weighted.swapaxes(1, 2) @ left
-        in_scores += np.roll(weighted, offset, 0).swapaxes(1, 2) @ np.roll(right, offset, 0)
-    by_day = by_day - by_day.mean(0)
-    in_scores = in_scores[np.argsort(structure.order)]
+    by_day = slopes.by_day - slopes.by_day.mean(0)
+    in_scores = slopes.in_scores.transpose(1, 2, 0)
     if first_stage is not None:
-        by_day += first_stage(in_scores.transpose(1, 2, 0))
+        by_day += first_stage(in_scores)
     elif _are_ranks(scores):
-        by_day += sandwich.rank_influence(in_scores.transpose(1, 2, 0), scores)
-    return Sandwich(sandwich.covariance(hessian, by_day), -hessian)
+        by_day += sandwich.rank_influence(in_scores, scores)
+    return sandwich.covariance(slopes.hessian, by_day)

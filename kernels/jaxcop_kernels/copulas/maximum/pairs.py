@@ -19,7 +19,7 @@ from jaxcop_kernels.numerics.arrays import log, materialised
 Side = tuple[Array, ...]
 
 
-class Form(NamedTuple):
+class Components(NamedTuple):
     """The components' families, and whether they are mixed rather than maximised."""
 
     families: tuple[str, ...]
@@ -69,12 +69,12 @@ def _side(family: str, depth: Array, nu: Array) -> Side:
 
 
 def sides(
-    form: Form, c: Float[Array, ""], nu: Float[Array, ""], depth: Float[Array, "..."]
+    components: Components, c: Float[Array, ""], nu: Float[Array, ""], depth: Float[Array, "..."]
 ) -> tuple[Side, ...]:
     """Each component's view of some uniforms."""
     return tuple(
         _side(name, power * depth, nu)
-        for name, power in zip(form.families, form.powers(c), strict=True)
+        for name, power in zip(components.families, components.powers(c), strict=True)
     )
 
 
@@ -137,7 +137,7 @@ _FAMILIES = {"gaussian": _gaussian, "t": _t, "gumbel": _gumbel, "clayton": _clay
 
 
 def terms(
-    form: Form,
+    components: Components,
     c: Float[Array, ""],
     nu: Float[Array, ""],
     strengths: tuple[Array, ...],
@@ -150,13 +150,13 @@ def terms(
     """
     parts = [
         _FAMILIES[name](strength, nu, *two)
-        for name, strength, *two in zip(form.families, strengths, one, other, strict=True)
+        for name, strength, *two in zip(components.families, strengths, one, other, strict=True)
     ]
     if len(parts) == 1:
         return parts[0]
     p, q = parts
     d = 1 - c
-    if form.mixture:
+    if components.mixture:
         return Terms(*(c * first + d * second for first, second in zip(p, q, strict=True)))
     return Terms(
         p.cdf * q.cdf,
@@ -168,16 +168,16 @@ def terms(
     )
 
 
-def log_density(found: Terms, depths: Float[Array, "..."]) -> Float[Array, "..."]:
+def log_density(pair: Terms, depths: Float[Array, "..."]) -> Float[Array, "..."]:
     """The log density, given the sum of the two depths.
 
     Where it would underflow it stays finite.
     """
-    return log(found.both + jnp.finfo(found.both.dtype).tiny * 1e20) + depths
+    return log(pair.both + jnp.finfo(pair.both.dtype).tiny * 1e20) + depths
 
 
 def tail_limits(
-    form: Form, c: Float[Array, ""], nu: Float[Array, ""], strengths: tuple[Array, ...]
+    components: Components, c: Float[Array, ""], nu: Float[Array, ""], strengths: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     """The lower and upper tail dependence coefficients (Zhao and Zhang's theorem 1)."""
 
@@ -189,6 +189,6 @@ def tail_limits(
         lower = 2 ** (-1 / s) if family == "clayton" else 0 * s
         return jnp.stack([lower, 2 - 2 ** (1 / s) if family == "gumbel" else 0 * s])
 
-    found = [limits(*part) for part in zip(form.families, strengths, strict=True)]
-    mixed = found[0] if len(found) == 1 else c * found[0] + (1 - c) * found[1]
-    return mixed[0] if len(found) == 1 or form.mixture else found[0][0] * found[1][0], mixed[1]
+    each = [limits(*part) for part in zip(components.families, strengths, strict=True)]
+    mixed = each[0] if len(each) == 1 else c * each[0] + (1 - c) * each[1]
+    return mixed[0] if len(each) == 1 or components.mixture else each[0][0] * each[1][0], mixed[1]

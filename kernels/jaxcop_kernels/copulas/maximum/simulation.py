@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxcop_kernels.copulas.maximum.pairs import Form
+from jaxcop_kernels.copulas.maximum.pairs import Components
 from jaxcop_kernels.distributions import mixing, student_scores
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import log
@@ -113,12 +113,12 @@ def clayton(
 
 
 def combine(
-    key: PRNGKeyArray, form: Form, c: Float[Array, ""], depths: list[Array]
+    key: PRNGKeyArray, components: Components, c: Float[Array, ""], depths: list[Array]
 ) -> Float[Array, "rows series"]:
     """The larger of the two powered uniforms in each cell, or for a mixture one component a row."""
     if len(depths) == 1:
         return depths[0]
-    if form.mixture:
+    if components.mixture:
         return jnp.where(
             noise.uniform(key, 0, (len(depths[0]), 1), c.dtype) < c, depths[0], depths[1]
         )

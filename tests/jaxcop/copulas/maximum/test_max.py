@@ -16,7 +16,8 @@ from scipy import integrate, special, stats
 import jaxcop as jc
 from bench import max_scipy
 from jaxcop.copulas import Max, Mixture
-from jaxcop.copulas.maximum import bootstrap, fitted, uncertainty
+from jaxcop.copulas.maximum import bootstrap, fitted, likelihood, uncertainty
+from jaxcop.copulas.maximum.parametrisation import PairParameters
 from jaxcop_kernels.copulas.maximum import pairs as max_pairs
 from jaxcop_kernels.distributions import bivariate
 from jaxcop_kernels.numerics.compilation import jit
@@ -25,6 +26,7 @@ from tests.models import estimator_of
 GROUPS = dict(zip("ABCDEFG", "xxyyzzw", strict=True))
 MODEL = jc.Model(jc.margins.Garch(ar=0, dist="empirical"), Max(groups=GROUPS))
 _normal_cdf = jit(bivariate.normal_cdf)
+_on_grid = jit(fitted.on_grid, static_argnums=2)
 
 
 @given(st.floats(-5, 5), st.floats(-5, 5), st.floats(-0.999, 0.999))
@@ -54,9 +56,9 @@ def test_the_bivariate_t_cdf_agrees_with_quadrature(x64):
 
 
 def test_the_gumbel_density_near_its_corner(x64):
-    form = max_pairs.Form(("gumbel",))
+    form = max_pairs.Components(("gumbel",))
     depth = -np.log([0.998])
-    found = fitted._on_grid(form, 1.0, 1.0, (np.array([60.0]),), depth)
+    found = _on_grid(PairParameters(1.0, 1.0, (np.array([60.0]),)), depth, form)
     assert max_pairs.log_density(found, 2 * depth).item() == pytest.approx(8.918415866336, abs=1e-9)
 
 
@@ -65,7 +67,7 @@ def test_the_gumbel_density_near_its_corner(x64):
     [("gaussian-gumbel", False), ("t-clayton", False), ("gaussian-gumbel", True)],
 )
 def test_the_density_is_the_mixed_derivative_of_the_cdf(family, mixture, x64):
-    form = max_pairs.Form(tuple(family.split("-")), mixture)
+    form = max_pairs.Components(tuple(family.split("-")), mixture)
     c = 0.6
     step = 1e-4
     u = np.array([0.03, 0.4, 0.8, 0.97])
@@ -91,7 +93,7 @@ def test_the_density_is_the_mixed_derivative_of_the_cdf(family, mixture, x64):
             else first.cdf(at**c) * second.cdf(at ** (1 - c))
         )
 
-    found = fitted._on_grid(form, c, 5.0, (np.array([0.5]), np.array([2.0])), -np.log(u))
+    found = _on_grid(PairParameters(c, 5.0, (np.array([0.5]), np.array([2.0]))), -np.log(u), form)
     mixed = (cdf(step, step) - cdf(step, -step) - cdf(-step, step) + cdf(-step, -step)) / (
         4 * step**2
     )
@@ -175,7 +177,7 @@ def single(quick_fit):
 @pytest.mark.long
 def test_the_likelihood_and_the_sandwich_agree_with_a_scipy_version(single, x64):
     u = 1 - single.returns.to_numpy()
-    model = single.copula._structure
+    model = single.copula._structure.space
     position = single.copula.position
     shifts = 1e-4 * np.eye(5)
 
@@ -205,7 +207,9 @@ def test_the_likelihood_and_the_sandwich_agree_with_a_scipy_version(single, x64)
             / 800
         )
     expected = np.linalg.inv(hessian) @ np.cov(scores.T) @ np.linalg.inv(hessian) * 800
-    found = uncertainty.estimate(model, position, -special.ndtri(u), np.array([1])).covariance
+    panels = jit(likelihood.losses_of)(-special.ndtri(u), model.circle)
+    derivatives = jit(uncertainty.derivatives)(position, panels, np.array([1]), model)
+    found = uncertainty.covariance(jax.device_get(derivatives), -special.ndtri(u), None)
     np.testing.assert_allclose(
         np.sqrt(np.diag(found)), np.sqrt(np.diag(expected)) * abs(np.sin(2 * position)), rtol=0.03
     )
@@ -215,7 +219,7 @@ def test_the_likelihood_and_the_sandwich_agree_with_a_scipy_version(single, x64)
 def test_a_day_with_gaps_scores_the_pairs_that_it_has(single, x64):
     fit = single.copula
     u = single.returns.to_numpy()[:4]
-    at = fit._structure.values(fit.position)
+    at = fit._structure.space.values(fit.position)
     scores = special.ndtri(u)
     scores[[0, 1, 2, 3, 3], [2, 1, 0, 0, 1]] = np.nan
     rho = np.outer(at["beta"], at["beta"])[np.triu_indices(3, 1)]
@@ -227,7 +231,11 @@ def test_a_day_with_gaps_scores_the_pairs_that_it_has(single, x64):
 @pytest.mark.long
 def test_the_bootstrap_agrees_with_the_sandwich_and_its_test_has_power(single, quick_fit):
     errors = single.copula.tables()["Standard errors"]
-    assert (errors["bootstrap"] / errors["sandwich"]).median() == pytest.approx(1, abs=0.35)
+    draws = np.concatenate(list(single.copula.parameter_draws().values()), 1)
+    np.testing.assert_allclose(errors["bootstrap"], draws.std(0, ddof=1))
+    # The sandwich's errors are central ranges. A few refits with other signs would rule an sd.
+    central = np.ptp(np.quantile(draws, [0.1587, 0.8413], 0), axis=0) / 2
+    assert (central / errors["sandwich"]).median() == pytest.approx(1, abs=0.35)
     wrong = quick_fit(jc.Model(None, Max(family="clayton", bootstrap=40)), single.returns)
     assert wrong.criteria()["cramer_von_mises_p"] < 0.05 < single.criteria()["cramer_von_mises_p"]
     assert wrong.criteria()["composite_aic"] > single.criteria()["composite_aic"]
@@ -236,9 +244,19 @@ def test_the_bootstrap_agrees_with_the_sandwich_and_its_test_has_power(single, q
 def test_the_empirical_copula_counts_rows_below():
     points, reference = np.random.default_rng(0).integers(9, size=(2, 150, 3))
     np.testing.assert_allclose(
-        bootstrap.shares_below(points[:40], reference),
-        (reference <= points[:40, None]).all(2).mean(1),
+        jit(bootstrap.counts_below)(points[:40], reference),
+        (reference <= points[:40, None]).all(2).sum(1),
     )
+
+
+def test_the_tests_statistic_is_that_of_scipys_ranks_with_ties_and_gaps(x64):
+    rng = np.random.default_rng(0)
+    own = rng.normal(size=(60, 2)).round(1)
+    theirs = rng.normal(size=(500, 1)) + rng.normal(size=(500, 2))
+    own[[3, 9], [0, 1]] = np.nan
+    u, v = (stats.rankdata(x, axis=0) / (len(x) + 1) for x in (np.delete(own, [3, 9], 0), theirs))
+    empirical, model = ((x <= u[:, None]).all(2).mean(1) for x in (u, v))
+    assert jit(bootstrap.distance)(own, theirs) == pytest.approx(((empirical - model) ** 2).sum())
 
 
 @pytest.mark.long
