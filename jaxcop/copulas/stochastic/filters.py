@@ -83,6 +83,8 @@ class Passed(NamedTuple):
     loadings: Float[AnyArray, "rows factors series"]
     """One draw of the day's scaled loadings."""
     log_density: Float[AnyArray, " rows"]
+    before: Filtered | None
+    """Where it was asked for: the filter before the day."""
 
 
 def advance(
@@ -92,16 +94,21 @@ def advance(
     key: Array,
     days: NewDays,
     model: FactorModel,
+    by_day: bool,
 ) -> tuple[Filtered, Passed]:
     """One draw's filter after the days. A day's random numbers depend on its row and `stream`."""
 
     def one_day(row: Array, carry: tuple[Filtered, Passed]) -> tuple[Filtered, Passed]:
         own = jax.random.fold_in(jax.random.fold_in(key, days.first + row), stream)
         today = days.scores[row], days.covariates[row], jnp.array(model.group)
-        following, *outputs = stochastic.filter_day(own, model.design, parameters, carry[0], *today)
-        passed = jax.tree.map(lambda part, new: part.at[row].set(new), carry[1], Passed(*outputs))
-        return following, passed
+        following, loadings, log_density = stochastic.filter_day(
+            own, model.design, parameters, carry[0], *today
+        )
+        passed = Passed(loadings, log_density, carry[0] if by_day else None)
+        return following, jax.tree.map(lambda part, new: part.at[row].set(new), carry[1], passed)
 
     rows, covariates, series = days.covariates.shape
-    blank = Passed(jnp.zeros((rows, model.design.factors + covariates, series)), jnp.zeros(rows))
+    loadings = np.zeros((model.design.factors + covariates, series))
+    like = Passed(loadings, np.zeros(()), filtered if by_day else None)
+    blank = jax.tree.map(lambda part: jnp.zeros((rows, *part.shape)), like)
     return lax.fori_loop(0, days.count_, one_day, (filtered, blank))

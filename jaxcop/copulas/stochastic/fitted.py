@@ -3,20 +3,24 @@ kept.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
+import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.copulas import families
 from jaxcop.copulas.factor import FactorFit
+from jaxcop.copulas.fitted import DailyCopula, days_within
 from jaxcop.copulas.stochastic import filters
 from jaxcop.copulas.stochastic.likelihood import CRITERIA
 from jaxcop.copulas.stochastic.settings import SHAPES, Stochastic
 from jaxcop.copulas.stochastic.structure import FactorModel, Structure, Values
-from jaxcop.inference.component import Arrays, evenly, pending
+from jaxcop.inference.component import Arrays, evenly, pending, rows
 from jaxcop_kernels.copulas.stochastic import model as stochastic
 from jaxcop_kernels.copulas.stochastic.filtered import Filtered
 from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Design
@@ -24,7 +28,6 @@ from jaxcop_kernels.distributions.tabulated import CURVE_BYTES, Table
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers import execution
-from jaxcop_samplers.execution.draws import rows
 
 # New days are filtered this many a call, so that any number of them share a program.
 _DAYS_A_CALL = 32
@@ -46,6 +49,23 @@ def _paths(
     days: int,
 ) -> Float[Array, "days paths series"]:
     return stochastic.simulate(key, design, parameters, filtered, covariates, group, paths, days)
+
+
+@dataclass(frozen=True)
+class _NextScores:
+    design: Design
+
+    def __call__(
+        self,
+        parameters: stochastic.Parameters,
+        group: Array,
+        key: Array,
+        draw: Array,
+        filtered: Filtered,
+        paths: int,
+    ) -> Array:
+        own, now = rows((parameters, filtered), draw)
+        return _paths(key, own, now, 0 * own.beta, group, self.design, paths, 1)[0]
 
 
 class StochasticFit(FactorFit[Stochastic]):
@@ -103,7 +123,13 @@ class StochasticFit(FactorFit[Stochastic]):
         return np.array(design.block) if isinstance(design, Blocks) else np.arange(design.series)
 
     def _filtered(
-        self, key: Array, streams: np.ndarray, scores: np.ndarray, covariates: np.ndarray, day: int
+        self,
+        key: Array,
+        streams: np.ndarray,
+        scores: np.ndarray,
+        covariates: np.ndarray,
+        day: int,
+        by_day: bool = False,
     ) -> Iterator[tuple[Filtered, filters.Passed]]:
         """For each stretch of the days from row `day` on: every draw's filter after it, and what
         its days gave. Draws with equal `streams` share their random numbers.
@@ -124,8 +150,27 @@ class StochasticFit(FactorFit[Stochastic]):
                 bytes_each=size,
                 tuned=True,
                 model=self._model,
+                by_day=by_day,
             )
             yield filtered, rows(passed, np.s_[:, :count])
+
+    def _advanced(
+        self, key: Array, scores: np.ndarray, day: int, known: np.ndarray, by_day: bool
+    ) -> tuple[Self, np.ndarray, list[Filtered | None]]:
+        """`advance` with all the `known` covariates, and each stretch's `before`."""
+        columns = np.unique(self._columns(), return_index=True)[1]
+        filtered = self.filtered
+        paths = [self.paths]
+        log_densities = [np.zeros(0)]
+        before = []
+        for after, passed in self._filtered(key, np.arange(self.draws), scores, known, day, by_day):
+            filtered = after
+            if self._model.dynamic or known.shape[1]:
+                paths.append(passed.loadings[..., columns].swapaxes(1, 2).astype(self.paths.dtype))
+            log_densities.append(np.logaddexp.reduce(passed.log_density))
+            before.append(passed.before)
+        fit = self.moved_on(filtered=filtered, paths=np.concatenate(paths, 2), covariates=known)
+        return fit, np.concatenate(log_densities) - np.log(self.draws), before
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
@@ -135,16 +180,24 @@ class StochasticFit(FactorFit[Stochastic]):
         With no `covariates`, those stored for these days are used.
         """
         known = self.covariates if covariates is None else np.r_[self.covariates, covariates]
-        columns = np.unique(self._columns(), return_index=True)[1]
-        filtered = self.filtered
-        paths = [self.paths]
-        log_densities = [np.zeros(0)]
-        for filtered, passed in self._filtered(key, np.arange(self.draws), scores, known, day):  # noqa: B007
-            if self._model.dynamic or known.shape[1]:
-                paths.append(passed.loadings[..., columns].swapaxes(1, 2).astype(self.paths.dtype))
-            log_densities.append(np.logaddexp.reduce(passed.log_density))
-        fit = self.moved_on(filtered=filtered, paths=np.concatenate(paths, 2), covariates=known)
-        return fit, np.concatenate(log_densities) - np.log(self.draws)
+        return self._advanced(key, scores, day, known, by_day=False)[:2]
+
+    @property
+    def days_at_once(self) -> int:
+        """A day's state is every draw's filter. With covariates, days go one at a time."""
+        if self.spec.covariate_names:
+            return 0
+        return days_within(2 * sum(part.nbytes for part in self.filtered))
+
+    def advance_by_day(
+        self, key: Array, scores: np.ndarray, day: int
+    ) -> tuple[Self, np.ndarray, DailyCopula]:
+        """`advance`, with every draw's filter before each day."""
+        none = np.zeros((day + len(scores), 0, len(self.names)))
+        fit, log_scores, before = self._advanced(key, scores, day, none, by_day=True)
+        states = jax.tree.map(lambda *parts: np.concatenate(parts, 1).swapaxes(0, 1), *before)
+        simulate = Partial(_NextScores(self._model.design), self._expanded, self.group)
+        return fit, log_scores, DailyCopula(self.draws, states, simulate)
 
     def a_day_on(self, key: Array, day: int) -> Self:
         """The covariates keep their last values."""
@@ -176,7 +229,7 @@ class StochasticFit(FactorFit[Stochastic]):
         """
         return dict(zip(CRITERIA, self.criteria_values.tolist(), strict=True))
 
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> Array:
+    def simulate(self, key: AnyArray, draw: int, paths: int, days: int) -> AnyArray:
         """Future normal scores under one posterior draw, with the covariates held at their last
         values.
         """
