@@ -47,11 +47,9 @@ def slots_given(
     densities = {}
     for node in (node for node in layout.order if node in nodes):
         own = [step for step, edge in enumerate(built.edges) if edge.child == node]
-        for step, bridge in enumerate(built.bridges, len(built.edges)):
-            if first + step not in slots and {bridge.left, bridge.right} <= slots.keys():
-                slots[first + step] = _forward(
-                    frozen[step], slots[bridge.left], slots[bridge.right]
-                )[1]
+        for step, pair in enumerate(built.implied, len(built.edges)):
+            if first + step not in slots and {pair.left, pair.right} <= slots.keys():
+                slots[first + step] = _forward(frozen[step], slots[pair.left], slots[pair.right])[1]
         if node in known:
             slots[node] = np.tile(known[node], (PARTICLES, 1))
             densities[node] = 0
@@ -84,7 +82,7 @@ def errors(values: pd.Series, factors: list[str]) -> pd.DataFrame:
         pairs.Pairs(zero, zero, path, nu + zero) for path, nu in zip(rho, every.nu, strict=True)
     ]
     seen = dict(enumerate(scores[::APART].T))
-    bridged = slots_given(layout, frozen, seen, list(seen))[0]
+    with_implied = slots_given(layout, frozen, seen, list(seen))[0]
     rows = {}
     for label, edge in zip(layout.labels, layout.edges, strict=False):
         if edge.right < len(factors) + len(layout.edges):
@@ -97,7 +95,7 @@ def errors(values: pd.Series, factors: list[str]) -> pd.DataFrame:
         )
         below = special.ndtr(slots[layout.wiring.residual[layout.order.index(edge.parent)]])
         exact = (weights * below).sum(0)
-        gap = special.ndtr(bridged[edge.right][0]) - exact
+        gap = special.ndtr(with_implied[edge.right][0]) - exact
         noise = np.sqrt((weights**2 * (below - exact) ** 2).sum(0).mean())
         rows[label] = {"rms": np.sqrt((gap**2).mean()), "most": np.abs(gap).max(), "noise": noise}
     return pd.DataFrame(rows).T

@@ -56,15 +56,18 @@ def ours(uniforms: pd.DataFrame) -> None:
     import jax
 
     from jaxcop.copulas.graphical import mle, structure
+    from jaxcop_samplers import execution
 
     spec = copula(uniforms)
     scores = special.ndtri(uniforms.to_numpy().T)
     given = scores[:STOCKS]
     limits = structure.limits(spec, list(uniforms)[:STOCKS])[0]
     with jax.enable_x64(True):
-        mle.compile_for(spec.window, 4, len(uniforms), draws=False)
         for factor in scores[-FACTORS:]:
-            given = mle.Batch(spec.window, limits, given, factor).maximise().given
+            own = given, limits
+            given = execution.mapped(
+                mle.maximise, own, factor, mle.BOTH_STARTS, window=spec.window
+            )[1]
 
 
 def _whole(uniforms: pd.DataFrame) -> None:

@@ -98,8 +98,12 @@ class Executor(ABC):
         *,
         precision: str | None = None,
         title: str | None = None,
+        as_long_as: Sampled | None = None,
     ) -> Sampled[S]:
-        """Run the chains from their stacked first `state`, in `inference.precision` by default."""
+        """Run the chains from their stacked first `state`, in `inference.precision` by default.
+
+        Given an earlier run of the same plan, each fit's chains stop `as_long_as` they were there.
+        """
 
     def scoped(self, scope: str) -> Self:
         """The same fits, with random keys and checkpoints of their own for one part of a model."""
@@ -265,6 +269,7 @@ class Batched(Executor):
         *,
         precision: str | None = None,
         title: str | None = None,
+        as_long_as: Sampled | None = None,
     ) -> Sampled[S]:
         """Each fit runs until the plan lets it stop. A single fit goes on from its checkpoint."""
         dtype = self._dtype(precision)
@@ -281,10 +286,18 @@ class Batched(Executor):
             if dtype != (precision or self.inference.precision):
                 for job in self._distinct:
                     job.note(f"A TPU has no true float64, so the {stage} sampler runs in float32.")
-            return self._watched(run, stage, state, key, data, title or f"Sampling the {stage}")
+            title = title or f"Sampling the {stage}"
+            return self._watched(run, stage, state, key, data, title, as_long_as)
 
     def _watched(
-        self, run: Run[S, D], stage: str, state: S, key: RawKey, data: D, title: str
+        self,
+        run: Run[S, D],
+        stage: str,
+        state: S,
+        key: RawKey,
+        data: D,
+        title: str,
+        as_long_as: Sampled | None,
     ) -> Sampled[S]:
         """The run, with progress, checkpoints and the stopping rule."""
         plan = run.plan
@@ -309,7 +322,7 @@ class Batched(Executor):
 
         with progress.track(title, plan.warmup + plan.draws, first.show_progress) as show:
             chains = Chains.unflatten(saved, state) if saved else run.begin(state)
-            return run.finish(chains, key, data, after_chunk, unsettled)
+            return run.finish(chains, key, data, after_chunk, unsettled, as_long_as)
 
 
 def _remark(chains: Chains[S], plan: Plan) -> str:
@@ -369,6 +382,7 @@ class Traced(Executor):
         *,
         precision: str | None = None,
         title: str | None = None,
+        as_long_as: Sampled | None = None,
     ) -> Sampled[S]:
         """All the iterations are one loop."""
         dtype = self._dtype(precision)

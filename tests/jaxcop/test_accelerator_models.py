@@ -20,6 +20,7 @@ from jaxcop_kernels.copulas.graphical import pair_network
 from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics import backend, lagged
 from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_samplers import execution
 from jaxcop_samplers.execution import capacity
 from jaxcop_samplers.graphs import dags
 from tests.dcc import Applied
@@ -236,16 +237,20 @@ def test_the_graphs_likelihood_and_its_gradient(size):
 def test_pair_copulas_estimates_and_draws(device):
     scores = panel().T
     limits = structure.limits(copulas.Graphical(family="gaussian"), NAMES[1:])[0]
-    batch = sequential.Batch(2, limits, scores[1:], scores[0])
-    angles = np.random.default_rng(0).uniform(0.3, 1.2, (20, sequential.DRAWS, 3))
-    which = np.arange(20)
-    assert_forms_agree(
-        lambda: [
-            batch._at(sequential._with_gradient, angles[:, 0], which),
-            batch._at(sequential._with_output, angles[:5, 0], which[:5]),
-            batch._at(sequential._at_draws, angles[:5], which[:5]),
-        ]
-    )
+    own = scores[1:], limits
+
+    def estimated():
+        shared = scores[0], sequential.BOTH_STARTS
+        return execution.mapped(sequential.maximise, own, *shared, bytes_each=20_000, window=2)
+
+    optima = estimated()[0]
+
+    def uncertainty():
+        given = (np.arange(5), *own, optima), scores[0], KEYS[0]
+        return execution.mapped(sequential.uncertainty, *given, bytes_each=20_000, window=2)
+
+    assert_forms_agree(estimated, 1e-3)  # the optimiser's tolerance
+    assert_forms_agree(uncertainty, 1e-4)  # its Hessian divides rounding by 1e-6
 
 
 def graphical_fit(family):

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.stats import norm, t
-from jaxtyping import PyTree
 
 from jaxcop_kernels.copulas.graphical import pair_network
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
-from jaxcop_kernels.copulas.graphical.pairs import Pairs
+from jaxcop_kernels.copulas.graphical.pairs import Pairs, State
 from jaxcop_kernels.distributions import t_proposal
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.compilation import jit
@@ -27,7 +26,7 @@ _WIDE_SHARE = 0.4
 _WIDE_SD = 1.5
 
 
-def _frozen(values: Pairs, state: PyTree) -> Pairs:
+def _frozen(values: Pairs, state: State) -> Pairs:
     """Tomorrow's copula as a static one, so that scenarios can be filtered as if they were days."""
     return Pairs(0 * values.a, 0 * values.b, state.rho, values.nu)
 
@@ -37,7 +36,7 @@ def simulate(
     key: Array,
     wiring: Wiring,
     values: tuple[Pairs, Pairs],
-    states: PyTree,
+    states: tuple[State, State],
     place: Array,
     rank: Array,
     given: Array,
@@ -69,13 +68,17 @@ def simulate(
         scores = pair_network.factors_from(wiring, both[0], first[0], shocks)
         earlier = jnp.where(rank < place, scores, jnp.nan)
         panels = jnp.stack([earlier, jnp.where(rank == place, given[:, None], earlier)])
-        found = lanes(
+        filtered = lanes(
             lambda panel: pair_network.filter_factors(wiring, both[0], first[0], panel), panels
         )
-        last = pair_network.filter_stocks(stock, first[1], found.residual[0], given[:, None])
-        gain = found.log_density[1] - found.log_density[0] + last.log_density * (place >= factors)
+        last = pair_network.filter_stocks(stock, first[1], filtered.residual[0], given[:, None])
+        gain = (
+            filtered.log_density[1]
+            - filtered.log_density[0]
+            + last.log_density * (place >= factors)
+        )
         return gain[:, 0], jnp.where(
-            place < factors, found.residual[1, jnp.minimum(place, factors - 1)], last.residual
+            place < factors, filtered.residual[1, jnp.minimum(place, factors - 1)], last.residual
         )[:, 0]
 
     def move(step: Array, kept: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -9,16 +9,19 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.errors import InputError, suggest
-from jaxcop_kernels.copulas.graphical import bridges
+from jaxcop_kernels.copulas.graphical import implied
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
 from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers.graphs import dags
 from jaxcop_samplers.graphs.dags import Graph
 
+UNUSED = np.array([0.0, 0, 0, 8])
+"""The a, b, rho and nu of the rows that pad a graph's edges."""
+
 
 @quick_jit
 def _completed(wiring: Wiring, values: Array) -> Array:
-    return jax.vmap(bridges.completed, (None, 0))(wiring, values)
+    return jax.vmap(implied.completed, (None, 0))(wiring, values)
 
 
 class Edge(NamedTuple):
@@ -36,19 +39,19 @@ class Edge(NamedTuple):
 class Construction(NamedTuple):
     """The steps that filter a graph. Each writes the slot after the nodes' and the earlier steps'.
 
-    A bridge is a step with no density of its own. It conditions its `child` on one more node, where
-    no edge does that: see the kernels' `bridges`.
+    An implied pair is a step with no density of its own. It conditions its `child` on one more
+    node, where no edge does that: see the kernels' `implied`.
     """
 
     edges: list[Edge]
-    bridges: list[Edge]
+    implied: list[Edge]
     serves: list[int]
-    """The first edge that needs each bridge."""
+    """The first edge that needs each implied pair."""
 
     @property
     def steps(self) -> list[Edge]:
-        """The edges, and then the bridges."""
-        return self.edges + self.bridges
+        """The edges, and then the implied pairs."""
+        return self.edges + self.implied
 
     @property
     def needed_by(self) -> list[int]:
@@ -77,12 +80,12 @@ def _exact_slot(graph: Graph, own: list[int], slots: list[int], given: list[int]
 
 
 def construct(graph: Graph) -> Construction:
-    """The pair copulas of an acyclic graph, and the bridges that they need."""
+    """The pair copulas of an acyclic graph, and the implied pairs that they need."""
     order = dags.order(graph)
-    found = Construction([], [], [])
+    built = Construction([], [], [])
     parents = [[node for node in order if bits >> node & 1] for bits in graph]
     slots = [[node] for node in range(len(graph))]
-    first_bridge = len(graph) + sum(map(len, parents))
+    first_implied = len(graph) + sum(map(len, parents))
 
     def conditional(node: int, given: list[int], rights: list[int]) -> int:
         """The slot of a node given others, whose `rights` are each given those before it."""
@@ -92,20 +95,20 @@ def construct(graph: Graph) -> Construction:
         slot = conditional(node, earlier, rights[:-1])
         if dags.separated(graph, 1 << node, 1 << last, dags.mask(earlier)):
             return slot
-        bridge = Edge(node, last, tuple(earlier), slot, rights[-1])
-        if bridge not in found.bridges:
-            found.bridges.append(bridge)
-            found.serves.append(len(found.edges))
-        return first_bridge + found.bridges.index(bridge)
+        pair = Edge(node, last, tuple(earlier), slot, rights[-1])
+        if pair not in built.implied:
+            built.implied.append(pair)
+            built.serves.append(len(built.edges))
+        return first_implied + built.implied.index(pair)
 
     for child in order:
         rights = list[int]()
         for place, parent in enumerate(parents[child]):
             given = parents[child][:place]
             rights.append(conditional(parent, given, rights))
-            found.edges.append(Edge(child, parent, tuple(given), slots[child][-1], rights[-1]))
-            slots[child].append(len(graph) + len(found.edges) - 1)
-    return found
+            built.edges.append(Edge(child, parent, tuple(given), slots[child][-1], rights[-1]))
+            slots[child].append(len(graph) + len(built.edges) - 1)
+    return built
 
 
 def given_graph(factors: Sequence[str], named: Sequence[tuple[str, str]]) -> Graph:
@@ -135,7 +138,7 @@ class Layout:
     """A graph on a panel.
 
     Pairs are numbered with the edges first, and then level by level. There is room for at least
-    `spare` bridges, so that several graphs can have one shape.
+    `spare` implied pairs, so that several graphs can have one shape.
     """
 
     def __init__(
@@ -145,10 +148,12 @@ class Layout:
         self.graph = graph
         self.construction = construct(graph)
         self.edges = self.construction.edges
-        self.spare = max(spare, len(self.construction.bridges))
+        self.spare = max(spare, len(self.construction.implied))
         self.order = dags.order(graph)
         self.factors = np.array([self.names.index(name) for name in factors])
         self.stocks = np.setdiff1d(np.arange(len(names)), self.factors)
+        self.columns = np.r_[self.factors, self.stocks]
+        """The series in the order that the kernels take them."""
         self.capacity = most_edges(len(graph)) + self.spare
 
     @cached_property
@@ -169,12 +174,12 @@ class Layout:
 
     @cached_property
     def bearing(self) -> np.ndarray:
-        """(steps, steps): whether an edge lies among the ancestors of a bridge's nodes."""
-        found = np.zeros((self.capacity, self.capacity), bool)
-        for row, one in enumerate(self.construction.bridges, len(self.edges)):
+        """(steps, steps): whether an edge lies among the ancestors of an implied pair's nodes."""
+        bearing = np.zeros((self.capacity, self.capacity), bool)
+        for row, one in enumerate(self.construction.implied, len(self.edges)):
             above = dags.ancestry(self.graph, dags.mask([one.child, one.parent, *one.given]))
-            found[row, : len(self.edges)] = [above >> edge.child & 1 for edge in self.edges]
-        return found
+            bearing[row, : len(self.edges)] = [above >> edge.child & 1 for edge in self.edges]
+        return bearing
 
     @cached_property
     def wiring(self) -> Wiring:
@@ -186,7 +191,7 @@ class Layout:
         needed = self.construction.needed_by
 
         def turn(step: int) -> tuple[int, bool, int]:
-            """A factor's bridges come first, and then its edges from the last."""
+            """A factor's implied pairs come first, and then its edges from the last."""
             place = self.order.index(steps[needed[step]].child)
             return place, step < paired, -step if step < paired else step
 
@@ -203,8 +208,8 @@ class Layout:
         ]
         rounds = self._rounds(list(forwards.values())), self._rounds(backwards)
         plain = Wiring(left, right, orders[0], residual, np.int32(len(steps)), *rounds)
-        bridged = {"forward": orders[1], "paired": np.int32(paired), "bearing": self.bearing}
-        return plain._replace(**bridged) if self.spare else plain
+        with_implied = {"forward": orders[1], "paired": np.int32(paired), "bearing": self.bearing}
+        return plain._replace(**with_implied) if self.spare else plain
 
     def _rounds(self, steps: Sequence[tuple[int, Sequence[int], int]]) -> np.ndarray:
         """Each edge in the first round after those that write what it reads.
@@ -217,7 +222,7 @@ class Layout:
         ready: dict[int, int] = {}
         for edge, reads, writes in steps:
             row = max(ready.get(slot, 0) for slot in reads)
-            while table[row, -1] < self.capacity:  # bridges have filled it
+            while table[row, -1] < self.capacity:  # implied pairs have filled it
                 row += 1
             table[row, np.count_nonzero(table[row] < self.capacity)] = edge
             ready[writes] = row + 1
@@ -230,14 +235,14 @@ class Layout:
         count = len(self.edges)
         lead = values.shape[:-2]
         size = values.shape[-1]
-        own = np.broadcast_to(np.array([0.0, 0, 0, 8])[:size], (*lead, self.capacity, size)).copy()
+        own = np.broadcast_to(UNUSED[:size], (*lead, self.capacity, size)).copy()
         own[..., :count, :] = values[..., :count, :]
         return own[..., None, :], values[..., count:, :].reshape(
             *lead, len(self.graph), len(self.stocks), size
         )
 
     def values(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`split`, with the bridges' values after the edges'."""
+        """`split`, with the implied pairs' values after the edges'."""
         edges, stocks = self.split(values)
         if not self.spare:
             return edges, stocks

@@ -1,34 +1,102 @@
-"""The stages of a graphical fit: the graph, the factors' pair copulas, and then the stocks'."""
+"""A graphical fit: any search for the graph, and then the pure steps of each graph that it uses."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from jaxcop.copulas.estimator import CopulaEstimator, Sample
-from jaxcop.copulas.fitted import days_seen
-from jaxcop.copulas.graphical import construction, filtering, mle, search, structure
+from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
+from jaxcop.copulas.fitted import CopulaFit, days_seen
+from jaxcop.copulas.graphical import construction, search, structure, summary
 from jaxcop.copulas.graphical.construction import Layout
 from jaxcop.copulas.graphical.example import example
 from jaxcop.copulas.graphical.fitted import GraphicalFit
-from jaxcop.copulas.graphical.network import Search
 from jaxcop.copulas.graphical.settings import Graphical
-from jaxcop.copulas.graphical.stages import Stages
+from jaxcop.copulas.graphical.stages import Result, Stages
 from jaxcop.core.errors import counted
 from jaxcop.core.schema import Inference
 from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
+from jaxcop.inference.pure import Panel, Request, fit_all, only
 from jaxcop.inference.stopping import ROUGHLY_MOST
 from jaxcop_samplers.graphs import dags
 
-_MAny_GAPS = 0.05
+_MANY_GAPS = 0.05
+_BY_DRAW = "edges", "stocks", "edge_states", "stock_states"
 
 
 def _shares(scores: np.ndarray, draws: int) -> np.ndarray:
     """How many of the draws each graph gets, in proportion to exp(score)."""
     ends = np.cumsum(np.exp(scores - scores[0]))
     return np.diff(np.r_[0, np.ceil(draws * ends / ends[-1] - 0.5).clip(1)]).astype(int)
+
+
+def _note_gaps(factors: np.ndarray, sample: Sample, job: Job) -> None:
+    """Say on how many days one of the `factors`' columns is missing."""
+    missing = np.isnan(sample.scores)
+    if gaps := int((missing[:, factors].any(1) & ~missing.all(1)).sum()):
+        (job.warn if gaps > _MANY_GAPS * len(missing) else job.note)(
+            f"A factor is missing on {counted(gaps, 'day')}. Its pair copulas skip those "
+            "days, as do the stocks' with every later factor."
+        )
+
+
+def _note_implied(count: int, job: Job) -> None:
+    if count:
+        job.note(
+            f"The graph needs conditional distributions that only integration would give. "
+            f"They come from {counted(count, 'implied pair copula')}."
+        )
+
+
+class OneGraph(PureCopula[Result]):
+    """The fit of one graph's pair copulas."""
+
+    def __init__(self, stages: Stages) -> None:
+        self._stages = stages
+
+    def screen(self, given: Sample, job: Job) -> None:
+        """Refuse pairs with too few days. A search has already made the notes of its graphs."""
+        layout = self._stages.layout
+        if not self._stages.spec.learns:
+            _note_gaps(layout.factors, given, job)
+            _note_implied(layout.spare, job)
+        summary.require_days(self._stages, given.scores)
+
+    def estimate(self, run: Executor, panel: Panel) -> Result:
+        """The factors' copulas, the stocks', and the kept draws' filters."""
+        return self._stages.estimate(run, panel)
+
+    def report(self, result: Result, given: Sample, job: Job) -> tuple[GraphicalFit, Estimates]:
+        """The criteria are those at the estimates, or at the posterior medians."""
+        stages = self._stages
+        report = summary.summarise(stages, result, given.scores, job)
+        value = sum(map(np.sum, result.factors.log_likelihoods + result.stocks.log_likelihoods))
+        free = np.count_nonzero(stages.limits.is_free)
+        fit = GraphicalFit(
+            stages.spec,
+            tuple(given.names),
+            dags.adjacency(stages.layout.graph)[None],
+            np.zeros(stages.kept, int),
+            *result.values,
+            *result.states,
+            scores=given.scores,
+            criteria_values=np.array([value, free, days_seen(given.scores)]),
+        )
+        return fit, report
+
+    def draws(self, run: Executor, result: Result) -> dict[str, Array]:
+        """Beside pairs that have chains, another's estimate is the same in every draw."""
+        values = summary.sequential_values(self._stages, result)[None, None]
+        if summary.is_sampled(self._stages, result).any():
+            sampled = summary.sampled_values(self._stages, result)
+            values = jnp.concatenate([sampled, jnp.tile(values, (*sampled.shape[:2], 1, 1))], 2)
+        return {name: values[..., i] for i, name in enumerate(self._stages.spec.parameters)}
 
 
 class Estimator(CopulaEstimator[Graphical]):
@@ -42,69 +110,47 @@ class Estimator(CopulaEstimator[Graphical]):
         draws = inference.chains * (inference.draws or ROUGHLY_MOST)
         sampled = 100.0 * len(names) * factors * (draws + 2 * days) * (self.spec.stocks == "mcmc")
         search = 8.0 * days * self.spec.iterations * factors * self.spec.learns
-        return 2**30 + 400.0 * days * len(names) + sampled + search
-
-    def compile_ahead(self, days: int, names: Sequence[str], inference: Inference) -> None:
-        """Compile the pairs' likelihood."""
-        mle.compile_for(self.spec.window, len(self.spec.parameters), days)
+        # The intervals take a few arrays of a thousand draws of every pair.
+        return 2**30 + len(names) * (400.0 * days + 250_000 * factors) + sampled + search
 
     def check(self, names: Sequence[str]) -> None:
         """Refuse settings that do not fit these series, before anything is compiled."""
         structure.check(self.spec, names)
 
-    def _graphs(self, sample: Sample, job: Job) -> tuple[np.ndarray, Search | None]:
-        """The given graph, or the best ones with their search."""
+    def pure(self, names: Sequence[str], inference: Inference) -> OneGraph | None:
+        """The steps for a given graph. The search for one is not pure."""
         spec = self.spec
-        own = sample.scores[:, [list(sample.names).index(name) for name in spec.factors]]
-        if gaps := int((np.isnan(own).any(1) & ~np.isnan(sample.scores).all(1)).sum()):
-            (job.warn if gaps > _MAny_GAPS * len(own) else job.note)(
-                f"A factor is missing on {counted(gaps, 'day')}. Its pair copulas skip those "
-                "days, as do the stocks' with every later factor."
-            )
-        if not spec.learns:
-            return dags.adjacency(construction.given_graph(spec.factors, spec.graph or []))[
-                None
-            ], None
-        with job.timed("graph"):
-            return search.learn(own, spec, job)
+        if spec.learns:
+            return None
+        layout = Layout(
+            names, spec.factors, construction.given_graph(spec.factors, spec.graph or [])
+        )
+        return OneGraph(Stages(spec, layout, inference.kept or spec.kept, ""))
 
-    def fit(self, sample: Sample, job: Job) -> tuple[GraphicalFit, Estimates]:
-        """The fit, which averages the best graphs, and the report of the very best."""
+    def fit(self, sample: Sample, job: Job) -> tuple[CopulaFit[Graphical], Estimates]:
+        """After a search: the fit that averages the best graphs, and the very best's report."""
         spec = self.spec
-        scores = sample.scores
-        self.compile_ahead(len(scores), sample.names, job.inference)
-        graphs, found = self._graphs(sample, job)
-        heights = found.graph_scores[: spec.average] if found else np.zeros(1)
-        counts = _shares(heights, job.inference.kept or spec.kept)
+        if not spec.learns:
+            return super().fit(sample, job)
+        factors = np.array([list(sample.names).index(name) for name in spec.factors])
+        _note_gaps(factors, sample, job)
+        with job.timed("graph"):
+            graphs, searched = search.learn(sample.scores[:, factors], spec, job)
+        counts = _shares(searched.graph_scores[: spec.average], job.inference.kept or spec.kept)
         used = {rank: dags.from_adjacency(graphs[rank]) for rank in np.flatnonzero(counts)}
-        spare = max(len(construction.construct(graph).bridges) for graph in used.values())
-        if spare:
-            job.note(
-                f"The graph needs conditional distributions that only integration would give. "
-                f"They come from {counted(spare, 'implied pair copula')}."
-            )
-        stages = []
+        spare = max(len(construction.construct(graph).implied) for graph in used.values())
+        _note_implied(spare, job)
+        request = Request(sample, sample.scores, sample.covariates, job)
+        each = []
         for rank, graph in used.items():
             layout = Layout(sample.names, spec.factors, graph, spare)
-            suffix = f" of graph {rank + 1}" * bool(rank)
-            stages.append(Stages(spec, layout, scores, job, counts[rank], suffix))
-        reports = [stage.run() for stage in stages]
-
-        best = stages[0]
-        edges, stocks = zip(*(stage.layout.values(stage.draws) for stage in stages), strict=True)
-        value = filtering.log_likelihood(spec.window, best.layout, best.point, scores)
-        free = np.count_nonzero(best.limits.low < best.limits.high)
-        fit = GraphicalFit(
-            spec,
-            tuple(sample.names),
-            graphs,
-            graph_of=np.repeat(np.arange(len(counts)), counts),
-            edges=np.concatenate(edges),
-            stocks=np.concatenate(stocks),
-            search=found,
-            criteria_values=np.array([value, free, days_seen(scores)]),
-        )
-        return fit.started().filtered(scores)[0], reports[0]
+            stages = Stages(spec, layout, counts[rank], f" of graph {rank + 1}" if rank else "")
+            each.append(only(fit_all(OneGraph(stages), [request])))
+        best, report = each[0]
+        own = ({name: getattr(fit, name) for name in _BY_DRAW} for fit, _ in each)
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *own)
+        graph_of = np.repeat(np.arange(len(counts)), counts)
+        return best.replace(graphs=graphs, graph_of=graph_of, search=searched, **joined), report
 
     def example(
         self, names: Sequence[str], given: Mapping[str, Any]

@@ -32,11 +32,11 @@ def example(
     typical = np.random.default_rng(0).uniform(
         [0.3, 0.8, -0.9, 5], [0.7, 0.96, 0.9, 10], (len(labels), 4)
     )
-    typical = np.where(limits.low < limits.high, typical[:, : len(spec.parameters)], limits.low)
+    typical = limits.with_fixed(typical[:, : len(spec.parameters)])
     b = true_values("copula", dict(zip(spec.parameters, typical.T, strict=True)), given, labels)[
         "b"
     ]
-    typical[:, 0] *= np.where((limits.low < limits.high)[:, 0], 1 - b, 1)
+    typical[:, 0] *= np.where(limits.is_free[:, 0], 1 - b, 1)
     values = true_values(
         "copula", dict(zip(spec.parameters, typical.T, strict=True)), given, labels
     )

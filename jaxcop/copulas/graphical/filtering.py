@@ -1,100 +1,128 @@
-"""Filtering days through a graph's pair copulas, at one value of their parameters."""
+"""Filtering days through a graph's pair copulas, under one draw of their parameters.
 
-from functools import partial
+Scores have the factors' columns first, and then the stocks'.
+"""
 
-import jax
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxcop.copulas.graphical.construction import Layout
 from jaxcop.copulas.graphical.structure import as_pairs
-from jaxcop_kernels.copulas.graphical import pair_network
-from jaxcop_kernels.copulas.graphical.pair_network import Wiring
+from jaxcop_kernels.copulas.graphical import pair_network, pairs
+from jaxcop_kernels.copulas.graphical.pair_network import Filtered, Wiring
 from jaxcop_kernels.copulas.graphical.pairs import State
-from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_kernels.numerics.compilation import tuned_jit
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_samplers import execution
+
+Values = tuple[
+    Float[AnyArray, "*draws capacity 1 parameters"],
+    Float[AnyArray, "*draws factors stocks parameters"],
+]
+"""The edges' and the stocks'."""
+States = tuple[State, State]
+"""The edges' and the stocks'."""
 
 # A CPU filters days in blocks of this length. An accelerator takes them all, padded to a multiple.
 _BLOCK = 128
-Both = tuple[PyTree, PyTree]
+# With more pairs than this, compiling the filter in full saves more than it costs.
+_MANY_PAIRS = 100
 
 
-@partial(tuned_jit, static_argnums=0)
-def _filter(
-    paths: bool, wiring: Wiring, values: Both, states: Both, scores: Array, days: Array
-) -> PyTree:
-    """The states after `days` days, the log densities, the factors' residuals, and with `paths` the
-    loadings.
-    """
-    factors = len(wiring.residual)
-    first = pair_network.filter_factors(
-        wiring, as_pairs(values[0]), states[0], scores[:, :factors], days
-    )
-    second = pair_network.filter_stocks(
-        as_pairs(values[1]), states[1], first.residual, scores[:, factors:], days
-    )
-    loadings = pair_network.loadings(wiring, first.rho, second.rho) if paths else None
-    terms = first.log_density[:, 0] + second.log_density.sum(1)
-    return (first.state, second.state), (terms, first.residual[..., 0].T, loadings)
+class Block(NamedTuple):
+    """Some `days`, and empty rows after them."""
+
+    scores: Float[AnyArray, "rows series"]
+    days: Int[AnyArray, ""]
 
 
-def first_states(window: int, values: Both) -> Both:
-    """The edges' and the stocks' states before the first day."""
+def padded(scores: Float[AnyArray, "days series"]) -> Float[AnyArray, "rows series"]:
+    """The scores with empty days after them, up to a multiple of a block. One day stays alone."""
+    more = 0 if len(scores) == 1 else -len(scores) % _BLOCK
+    return namespace(scores).pad(scores, ((0, more), (0, 0)), constant_values=np.nan)
 
-    def start(part: PyTree) -> State:
-        unknown: AnyArray = np.full((*part.shape[:-2], window - 1, part.shape[-2]), np.nan)
+
+def blocks(scores: Float[AnyArray, "days series"]) -> list[Block]:
+    """The days in equal blocks, of a size that suits the device."""
+    rows = padded(scores)
+    size = execution.piece(len(rows), _BLOCK)
+    return [
+        Block(rows[first : first + size], np.array(min(size, len(scores) - first), np.int32))
+        for first in range(0, len(scores), max(size, 1))
+    ]
+
+
+def first_states(window: int, values: Values) -> States:
+    """The states before the first day."""
+
+    def start(part: AnyArray) -> State:
+        unknown = namespace(part).full(
+            (*part.shape[:-2], window - 1, part.shape[-2]), np.nan, float
+        )
         return State(part[..., 2], unknown, unknown)
 
     return start(values[0]), start(values[1])
 
 
-def filter_draw(
-    wiring: Wiring, values: Both, states: Both, scores: Array, days: Array, paths: bool
-) -> PyTree:
-    """The states and the log densities, or with `paths` the loadings."""
-    states, (terms, _, loadings) = _filter(paths, wiring, values, states, scores, days)
-    return loadings if paths else (states, terms)
+def _both(
+    wiring: Wiring, values: Values, states: States, block: Block
+) -> tuple[Filtered, Filtered]:
+    factors, stocks = jnp.split(block.scores, [len(wiring.residual)], 1)
+    first = pair_network.filter_factors(wiring, as_pairs(values[0]), states[0], factors, block.days)
+    return first, pair_network.filter_stocks(
+        as_pairs(values[1]), states[1], first.residual, stocks, block.days
+    )
 
 
-def padded_days(scores: np.ndarray) -> np.ndarray:
-    """The scores with empty days after them, up to a whole number of blocks."""
-    more = 0 if len(scores) == 1 else -len(scores) % _BLOCK
-    return np.pad(scores, ((0, more), (0, 0)), constant_values=np.nan)
+def advance(
+    wiring: Wiring, values: Values, states: States, block: Block
+) -> tuple[States, Float[Array, " rows"]]:
+    """The states after the block's days, and each row's log density."""
+    factors, stocks = _both(wiring, values, states, block)
+    return (factors.state, stocks.state), factors.log_density[:, 0] + stocks.log_density.sum(1)
 
 
-def run_filter(
-    wiring: Wiring, values: Both, states: Both, scores: np.ndarray, paths: bool = False
-) -> PyTree:
-    """`_filter` over any number of days. `scores` has the factors first."""
-    padded = padded_days(scores)
-    size = len(padded) if backend.accelerated() else min(len(padded), _BLOCK)
-    blocks = []
-    for first in range(0, len(scores), size):
-        days = np.int32(min(size, len(scores) - first))
-        states, found = jax.device_get(
-            _filter(paths, wiring, values, states, padded[first : first + size], days)
+def through(
+    over_draws: Callable[..., tuple[States, Array]],
+    wiring: Wiring,
+    values: Values,
+    states: States,
+    days: Sequence[Block],
+) -> tuple[States, list[Float[Array, "draws rows"]]]:
+    """`advance` of stacked draws through all the blocks.
+
+    `over_draws` is `execution.mapped`, or in a fit its executor's `map`.
+    """
+    terms = []
+    factors, stocks = values[1].shape[1:3]
+    count = factors * stocks + values[0].shape[1]
+    for block in days:
+        size = block.scores.size * pairs.BYTES_A_CELL + 16 * len(block.scores) * factors**2
+        states, own = over_draws(
+            advance, (wiring, values, states), block, bytes_each=size, tuned=count > _MANY_PAIRS
         )
-        blocks.append(found)
-    return states, jax.tree.map(lambda *parts: np.concatenate(parts)[: len(scores)], *blocks)
+        terms.append(own)
+    return states, terms
 
 
-def _at_point(window: int, layout: Layout, point: np.ndarray, scores: np.ndarray) -> PyTree:
-    values = layout.values(point)
-    return run_filter(
-        layout.wiring,
-        values,
-        first_states(window, values),
-        scores[:, np.r_[layout.factors, layout.stocks]],
-    )[1]
+def by_day(wiring: Wiring, values: Values, states: States, scores: Array) -> tuple[States, Array]:
+    """The states after each of the (days, series) scores' days, and its log density."""
+
+    def one_day(before: States, today: Array) -> tuple[States, tuple[States, Array]]:
+        after, terms = advance(wiring, values, before, Block(today[None], 1))
+        return after, (after, terms[0])
+
+    return lax.scan(one_day, states, scores)[1]
 
 
-def residuals(window: int, layout: Layout, point: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The (factors, days) scores of each factor given its parents, in topological order."""
-    return _at_point(window, layout, point, scores)[1].T
-
-
-def log_likelihood(window: int, layout: Layout, point: np.ndarray, scores: np.ndarray) -> float:
-    """The copula's log-likelihood at (pairs, parameter) values."""
-    return float(_at_point(window, layout, point, scores)[0].sum())
+def loadings(
+    wiring: Wiring, values: Values, scores: Float[Array, "days series"], window: int
+) -> Float[Array, "days series factors"]:
+    """Each day's loadings on the factors' residuals, from the first day on."""
+    factors, stocks = _both(
+        wiring, values, first_states(window, values), Block(scores, len(scores))
+    )
+    return pair_network.loadings(wiring, factors.rho, stocks.rho)

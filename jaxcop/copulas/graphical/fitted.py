@@ -3,7 +3,7 @@ parameters.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import jax
@@ -11,67 +11,68 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, PyTree
-from scipy.special import logsumexp
+from jax.tree_util import Partial
+from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas import fitted, pair_measures
-from jaxcop.copulas.fitted import CopulaFit, information_criteria, mean_products
-from jaxcop.copulas.graphical import conditional, network
-from jaxcop.copulas.graphical.construction import Layout, most_edges
-from jaxcop.copulas.graphical.filtering import (
-    Both,
-    filter_draw,
-    first_states,
-    padded_days,
-    run_filter,
+from jaxcop.copulas.fitted import (
+    CopulaFit,
+    DailyCopula,
+    days_within,
+    information_criteria,
+    mean_products,
 )
+from jaxcop.copulas.graphical import conditional, filtering, network
+from jaxcop.copulas.graphical.construction import Layout, most_edges
+from jaxcop.copulas.graphical.filtering import States, Values
 from jaxcop.copulas.graphical.network import Search
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.copulas.graphical.structure import LIMITS, as_pairs
 from jaxcop.core.errors import InputError, counted
-from jaxcop.inference.component import evenly, pending
+from jaxcop.inference.component import evenly, pending, rows
 from jaxcop.inference.job import stream
 from jaxcop_kernels.copulas.graphical import pair_network, pairs
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
 from jaxcop_kernels.copulas.graphical.pairs import State
-from jaxcop_kernels.numerics import backend, noise
+from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.execution import capacity, lanes
-from jaxcop_samplers.execution.draws import at_once, each, rows, stacked
-from jaxcop_samplers.execution.threads import first_then_all
+from jaxcop_samplers import execution
 from jaxcop_samplers.graphs import dags
 
 # A CPU finds paths for this many stocks at a time.
 _STOCKS_AT_ONCE = 16
+# States by day come for this many days a call, so that any number of them share a program.
+_DAYS_A_CALL = 32
 # The equivalent t copula of a set of pairs is fitted to this many scenarios of this many of them.
 _SCENARIOS = 20_000
 _PAIRS = 20
 
 
-@partial(jit, static_argnums=(4, 5))
-def _simulate(
-    key: Array, wiring: Wiring, values: Both, states: Both, paths: int, days: int
-) -> Array:
-    shape = paths, sum(values[1].shape[:2])
+def _paths(
+    key: Array, wiring: Wiring, values: Values, states: States, places: Array, paths: int, days: int
+) -> Float[Array, "days paths series"]:
+    """Future scores. `places` is where each series is among the factors and then the stocks."""
     both = as_pairs(values[0]), as_pairs(values[1])
 
-    def one(states: Both, day: Array) -> tuple[Both, Array]:
-        return pair_network.step(
-            wiring, both, states, noise.normal(key, day, shape, values[1].dtype)
-        )
+    def one_day(states: States, day: Array) -> tuple[States, Array]:
+        shocks = noise.normal(key, day, (paths, len(places)), values[1].dtype)
+        return pair_network.step(wiring, both, states, shocks)
 
-    return lax.scan(one, pair_network.for_paths(states, paths), jnp.arange(days))[1]
+    return lax.scan(one_day, pair_network.for_paths(states, paths), jnp.arange(days))[1][
+        ..., places
+    ]
 
 
-def _paths(
-    key: Array, wiring: Wiring, values: Both, states: Both, columns: Array, paths: int, days: int
+def _next_scores(
+    model: tuple[Wiring, Values], places: Array, key: Array, draw: Array, states: States, paths: int
 ) -> Array:
-    return _simulate(key, wiring, values, states, paths, days)[..., columns]
+    return _paths(key, *rows((*model, states), draw), places, paths, 1)[0]
 
 
 @jit
 def _profile(nu: Array, rho: Array, left: Array, right: Array) -> Array:
-    return lanes(lambda one: pairs.log_density(one, rho, left, right).sum(), nu)
+    return execution.lanes(lambda one: pairs.log_density(one, rho, left, right).sum(), nu)
 
 
 class GraphicalFit(CopulaFit[Graphical]):
@@ -90,7 +91,7 @@ class GraphicalFit(CopulaFit[Graphical]):
     search: Search | None = None
     criteria_values: Float[np.ndarray, " 3"] = pending()
 
-    lasting = ("_layouts",)
+    lasting = ("_layouts", "_wirings")
 
     @property
     def draws(self) -> int:
@@ -108,66 +109,81 @@ class GraphicalFit(CopulaFit[Graphical]):
         return [used[rank] for rank in self.graph_of]
 
     @cached_property
+    def _wirings(self) -> Wiring:
+        return jax.tree.map(lambda *parts: np.stack(parts), *(one.wiring for one in self._layouts))
+
+    @property
     def _columns(self) -> np.ndarray:
-        return np.r_[self._layouts[0].factors, self._layouts[0].stocks]
+        return self._layouts[0].columns
 
-    def _draw(self, draw: int | np.ndarray) -> tuple[Wiring, Both, Both]:
+    def _draw(self, draw: int | slice | np.ndarray = slice(None)) -> tuple[Wiring, Values, States]:
         """One draw, or several stacked."""
-        if isinstance(draw, np.ndarray):
-            wiring = stacked(self._layouts[one].wiring for one in draw)
-        else:
-            wiring = self._layouts[draw].wiring
-        states = rows((self.edge_states, self.stock_states), draw)
-        return wiring, (self.edges[draw], self.stocks[draw]), states
+        states = self.edge_states, self.stock_states
+        return rows((self._wirings, (self.edges, self.stocks), states), draw)
 
-    def _filter_draws(self, own: PyTree, scores: np.ndarray, paths: bool) -> Iterator[PyTree]:
-        """`filter_draw` of stacked draws, with as many at once as the device holds."""
-        padded = padded_days(scores)
-        factors = len(self.spec.factors)
-        size = padded.size * (pairs.BYTES_A_CELL + 32 * factors * paths)
-        size += 16 * len(padded) * factors**2 * (1 + factors * paths)
-        return each(filter_draw, own, padded, np.int32(len(scores)), bytes_each=size, paths=paths)
-
-    def _with_states(self, states: Both, scores: np.ndarray) -> Self:
+    def _with_states(self, states: States, scores: np.ndarray) -> Self:
         return self.moved_on(edge_states=states[0], stock_states=states[1], scores=scores)
 
     def started(self) -> Self:
         """The same draws before the first day."""
-        values = self.edges, self.stocks
-        return self._with_states(
-            first_states(self.spec.window, values), np.zeros((0, len(self.names)))
-        )
+        states = filtering.first_states(self.spec.window, (self.edges, self.stocks))
+        return self._with_states(states, np.zeros((0, len(self.names))))
 
-    def _by_day(self, scores: np.ndarray) -> tuple[Both, np.ndarray]:
+    def _through(self, scores: np.ndarray) -> tuple[States, Float[np.ndarray, "draws days"]]:
         """The states after these days, and each draw's log densities."""
-        ordered = scores[:, self._columns]
+        blocks = filtering.blocks(scores[:, self._columns])
+        states, terms = filtering.through(execution.mapped, *self._draw(), blocks)
+        return states, np.concatenate([np.zeros((self.draws, 0)), *terms], 1)[:, : len(scores)]
 
-        def one(draw: int) -> PyTree:
-            states, found = run_filter(*self._draw(draw), ordered)
-            return states, found[0]
-
-        if backend.accelerated():
-            found = list(self._filter_draws(self._draw(np.arange(self.draws)), ordered, False))
-        else:
-            found = first_then_all(one, range(self.draws))
-        states, terms = stacked(found)
-        return states, terms[:, : len(scores)]
+    def _after(
+        self, scores: np.ndarray, states: States, terms: np.ndarray
+    ) -> tuple[Self, np.ndarray]:
+        """The fit with these days and `states`, and the log of the draws' mean density."""
+        fit = self._with_states(states, np.concatenate([self.scores, scores]))
+        return fit, np.logaddexp.reduce(terms) - np.log(self.draws)
 
     def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
         """Stocks that were not sampled have draws from their estimates' approximation."""
-        return self.started()._by_day(scores)[1]
+        return self.started()._through(scores)[1]
 
     def filtered(self, scores: np.ndarray) -> tuple[Self, np.ndarray]:
         """The fit after these days, and their log densities averaged over the draws."""
-        states, terms = self._by_day(scores)
-        history = np.concatenate([self.scores, scores])
-        return self._with_states(states, history), logsumexp(terms, 0) - np.log(self.draws)
+        return self._after(scores, *self._through(scores))
 
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
         """Filter new days. Nothing here is random."""
         return self.filtered(scores)
+
+    @property
+    def days_at_once(self) -> int:
+        """A day's state is every draw's correlations and windows."""
+        return days_within(2 * sum(part.nbytes for part in (*self.edge_states, *self.stock_states)))
+
+    def advance_by_day(
+        self, key: Array, scores: np.ndarray, day: int
+    ) -> tuple[Self, np.ndarray, DailyCopula]:
+        """`advance`, with every draw's states before each day."""
+        wiring, values, first = self._draw()
+        count = len(scores)
+        more = (0, -count % _DAYS_A_CALL), (0, 0)
+        padded = np.pad(scores[:, self._columns], more, constant_values=np.nan)
+        size = 2 * _DAYS_A_CALL * sum(part[0].nbytes for part in jax.tree.leaves(first))
+        states = [rows(first, np.s_[:, None])]
+        terms = []
+        for block in padded.reshape(-1, _DAYS_A_CALL, len(self.names)):
+            own = wiring, values, rows(states[-1], np.s_[:, -1])
+            after, densities = execution.mapped(filtering.by_day, own, block, bytes_each=size)
+            states.append(after)
+            terms.append(densities)
+        by_day = jax.tree.map(lambda *parts: np.concatenate(parts, 1).swapaxes(0, 1), *states)
+        last = jax.tree.map(np.copy, rows(by_day, count))
+        fit, log_scores = self._after(scores, last, np.concatenate(terms, 1)[:, :count])
+        simulate = Partial(_next_scores, (wiring, values), np.argsort(self._columns))
+        # A draw's graph sets the length of its loops, so draws gain nothing side by side.
+        daily = DailyCopula(self.draws, rows(by_day, slice(count)), simulate, factorises=True)
+        return fit, log_scores, daily
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
@@ -176,16 +192,24 @@ class GraphicalFit(CopulaFit[Graphical]):
             edges=self.edges[kept], stocks=self.stocks[kept], graph_of=self.graph_of[kept]
         ).started()
 
-    def simulate(self, key: Array, draw: int, paths: int, days: int) -> PyTree:
+    def simulate(self, key: AnyArray, draw: int, paths: int, days: int) -> AnyArray:
         """Future normal scores (days, paths, series) under one draw."""
-        return np.asarray(_simulate(key, *self._draw(draw), paths, days))[
-            ..., np.argsort(self._columns)
-        ]
+        return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> PyTree:
+    def simulate_draws(
+        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
+    ) -> np.ndarray:
         """`simulate` for many draws, as one program."""
-        own = keys, *self._draw(np.asarray(draws))
-        return at_once(_paths, own, np.argsort(self._columns), paths=paths, days=days)
+        scores = execution.mapped(
+            _paths,
+            (keys, *self._draw(draws)),
+            np.argsort(self._columns),
+            bytes_each=paths * self.path_bytes(days),
+            tuned=True,
+            paths=paths,
+            days=days,
+        )
+        return np.asarray(scores)
 
     def path_bytes(self, days: int) -> int:
         """A path also carries every pair's correlation and window."""
@@ -197,56 +221,44 @@ class GraphicalFit(CopulaFit[Graphical]):
         return int(self._columns[0])
 
     def simulate_given(
-        self, key: Array, draw: int, column: int | None, scores: np.ndarray
-    ) -> PyTree:
+        self, key: AnyArray, draw: int, column: int | None, scores: np.ndarray
+    ) -> AnyArray:
         """The next day's scores given one series'."""
         wiring, values, states = self._draw(draw)
         rank = np.argsort(self._layouts[draw].order)
         place = np.r_[rank, len(rank) : len(self.names)][self._columns == column][0]
-        found = conditional.simulate(
+        simulated = conditional.simulate(
             key, wiring, tuple(map(as_pairs, values)), states, place, rank, scores
         )
-        return np.asarray(found)[:, np.argsort(self._columns)]
+        return np.asarray(simulated)[:, np.argsort(self._columns)]
 
-    def _loadings(self, draw: int, series: np.ndarray) -> np.ndarray:
-        """The (days, series, factors) loadings on the factors' residuals."""
-        wiring, (edges, stocks), _ = self._draw(draw)
-        layout = self._layouts[draw]
-        chosen = np.flatnonzero(np.isin(layout.stocks, series))
-        factors = len(layout.factors)
-        size = min(_STOCKS_AT_ONCE, len(layout.stocks))
-        found = np.empty((len(self.scores), len(self.names), factors))
-        for first in range(0, max(len(chosen), 1), _STOCKS_AT_ONCE):
-            some = np.resize(chosen[first : first + size], size)
-            values = edges, stocks[:, some]
-            columns = np.r_[layout.factors, layout.stocks[some]]
-            states = first_states(self.spec.window, values)
-            found[:, columns] = run_filter(wiring, values, states, self.scores[:, columns], True)[
-                1
-            ][2]
-        return found[:, series]
-
-    def _all_loadings(self, series: np.ndarray) -> Iterator[np.ndarray]:
-        """Each draw's `_loadings`, from one program."""
+    def _loadings(self, draws: np.ndarray, series: np.ndarray) -> Iterator[np.ndarray]:
+        """Each of these draws' (days, series, factors) loadings on the factors' residuals."""
         layout = self._layouts[0]
+        factors = len(layout.factors)
         chosen = np.flatnonzero(np.isin(layout.stocks, series))
-        size = max(-(-len(chosen) // _STOCKS_AT_ONCE), 1) * _STOCKS_AT_ONCE
-        some = np.resize(chosen, min(size, len(layout.stocks)))
-        columns = np.r_[layout.factors, layout.stocks[some]]
-        wiring, (edges, stocks), _ = self._draw(np.arange(self.draws))
-        values = edges, stocks[:, :, some]
-        scores = self.scores[:, columns]
-        own = wiring, values, first_states(self.spec.window, values)
-        at = (series[:, None] == columns).argmax(1)
-        return (found[: len(scores), at] for found in self._filter_draws(own, scores, True))
+        lots = max(-(-len(chosen) // _STOCKS_AT_ONCE), 1)
+        width = min(execution.piece(lots, 1) * _STOCKS_AT_ONCE, len(layout.stocks))
+        wiring, (edges, stocks), _ = self._draw(draws)
+        columns, paths = [], []
+        for first in range(0, max(len(chosen), 1), max(width, 1)):
+            some = np.resize(chosen[first : first + width], width)
+            columns.append(np.r_[layout.factors, layout.stocks[some]])
+            scores = filtering.padded(self.scores[:, columns[-1]])
+            size = scores.size * (pairs.BYTES_A_CELL + 32 * factors) + 16 * len(scores) * factors**3
+            own = wiring, (edges, stocks[:, :, some])
+            paths.append(
+                execution.each(
+                    filtering.loadings, own, scores, bytes_each=size, window=self.spec.window
+                )
+            )
+        places = (series[:, None] == np.concatenate(columns)).argmax(1)
+        for parts in zip(*paths, strict=True):
+            yield np.concatenate(parts, 1)[: len(self.scores), places]
 
     def _by_draw(self, series: np.ndarray, path: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """`path` of each draw's loadings of these series."""
-        if backend.accelerated():
-            return np.stack([path(found) for found in self._all_loadings(series)])
-        return np.stack(
-            first_then_all(lambda draw: path(self._loadings(draw, series)), range(self.draws))
-        )
+        return np.stack([path(own) for own in self._loadings(np.arange(self.draws), series)])
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean ordinary correlation that the partial ones imply."""
@@ -254,15 +266,15 @@ class GraphicalFit(CopulaFit[Graphical]):
         first = np.isin(series, left)
         second = np.isin(series, right)
 
-        def path(found: np.ndarray) -> np.ndarray:
-            total = (found[:, first].sum(1) * found[:, second].sum(1)).sum(1)
-            return total - (found[:, first & second] ** 2).sum((1, 2))
+        def path(loadings: np.ndarray) -> np.ndarray:
+            total = (loadings[:, first].sum(1) * loadings[:, second].sum(1)).sum(1)
+            return total - (loadings[:, first & second] ** 2).sum((1, 2))
 
         return self._by_draw(series, path) / (len(left) * len(right) - (first & second).sum())
 
     def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
         """The ordinary correlations that the partial ones imply, over some of the draws."""
-        return mean_products(self._loadings(draw, series) for draw in evenly(self.draws, 25))
+        return mean_products(self._loadings(evenly(self.draws, 25), series))
 
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one of the observed factors."""
@@ -271,8 +283,8 @@ class GraphicalFit(CopulaFit[Graphical]):
                 f"This copula has {counted(len(self.spec.factors), 'factor')}, not {factor + 1}."
             )
 
-        def path(found: np.ndarray) -> np.ndarray:
-            return (found[:, :-1] * found[:, -1:]).sum(-1)
+        def path(loadings: np.ndarray) -> np.ndarray:
+            return (loadings[:, :-1] * loadings[:, -1:]).sum(-1)
 
         return self._by_draw(np.r_[series, self._columns[factor]], path)
 
@@ -291,18 +303,8 @@ class GraphicalFit(CopulaFit[Graphical]):
     @cached_property
     def _scenarios(self) -> np.ndarray:
         keys = jax.random.split(stream(0, "equivalent t"), self.draws)
-        paths = -(-_SCENARIOS // self.draws)
-
-        def batch(draws: np.ndarray) -> PyTree:
-            own: PyTree = keys[draws]
-            return self.simulate_draws(own, draws, paths, 1)
-
-        if backend.accelerated():
-            found = capacity.in_batches(batch, self.draws, paths * self.path_bytes(1))
-            return np.concatenate(list(found)).reshape(-1, len(self.names))
-        return np.concatenate(
-            [self.simulate(key, draw, paths, 1)[0] for draw, key in enumerate(keys)]
-        )
+        scores = self.simulate_draws(keys, np.arange(self.draws), -(-_SCENARIOS // self.draws), 1)
+        return scores.reshape(-1, len(self.names))
 
     def _pair(self, left: np.ndarray, right: np.ndarray) -> pair_measures.Pair:
         """The pairs' own t copula, or else the one nearest to tomorrow's scenarios of them."""

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
-from scipy.special import logit
+from jaxtyping import Float
 
-from jaxcop.copulas.graphical.structure import Limits, as_pairs
-from jaxcop.inference.job import Job
-from jaxcop_kernels.copulas.graphical import bridges, pair_network
+from jaxcop.copulas.graphical.structure import Limits, Prior, as_pairs
+from jaxcop.inference.executors import Executor
+from jaxcop_kernels.copulas.graphical import implied, pair_network
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
+from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_samplers.chains import runner
+from jaxcop_samplers.chains.runner import Sampled, Sampler
+from jaxcop_samplers.execution import light
 from jaxcop_samplers.mcmc import hamiltonian, nuts, robust_metropolis
 
 _LENGTH = {"nuts": (250, 350), "ram": (1000, 4000)}
@@ -32,7 +33,7 @@ class Data(NamedTuple):
 
     scores: Float[AnyArray, "days slots *stocks"]
     limits: Limits
-    priors: tuple[PyTree, ...]
+    priors: tuple[Prior, ...]
     wiring: Wiring | None
 
 
@@ -56,9 +57,9 @@ class Posterior:
         limits = data.limits
         y = position.reshape(data.limits.low.shape)
         shares = jax.nn.sigmoid(y)
-        free = limits.low < limits.high
-        values = limits.values(jnp, shares)
-        low, high = limits.ends(jnp, shares[:, 1])
+        free = limits.is_free
+        values = limits.values(shares)
+        low, high = limits.ends(shares[:, 1])
         terms = jnp.stack(
             [prior.log_prob(value) for prior, value in zip(data.priors, values.T, strict=True)], -1
         )
@@ -67,7 +68,7 @@ class Posterior:
         )
         log_prior = jnp.where(free, terms, 0) - jax.nn.softplus(y) - jax.nn.softplus(-y)
         wiring = data.wiring or _chain(len(y))
-        values = bridges.completed(wiring, values)
+        values = implied.completed(wiring, values)
         return log_prior.sum() + pair_network.log_likelihood(
             self.window, wiring, as_pairs(values[:, None]), data.scores
         )
@@ -75,48 +76,63 @@ class Posterior:
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
         """The (pairs, parameter) values."""
         return {
-            "values": data.limits.values(
-                jnp, jax.nn.sigmoid(position.reshape(data.limits.low.shape))
-            )
+            "values": data.limits.values(jax.nn.sigmoid(position.reshape(data.limits.low.shape)))
         }, {}
 
 
-def sample(
-    stage: str, window: int, data: Data, start: np.ndarray, job: Job, draws: int | None = None
-) -> runner.Sampled:
-    """Sample from `start`, for just so many `draws` if they are given.
-
-    With (stocks, pairs, parameter) values and limits, each stock is a problem of its own.
-    """
-    method = str(job.inference.method)
-    size = start.shape[-1]
-    batched = start.ndim == 3
-    centre = logit(data.limits.shares(start).clip(_MARGIN[:size], 1 - _MARGIN[:size]))
-    scale = np.broadcast_to(_SCALE[:size], centre.shape)
-    position = (
-        centre + scale * job.rng(stage).standard_normal((job.inference.chains, *centre.shape)) / 4
-    )
-    if batched:
-        priors = jax.tree.map(lambda leaf: np.stack([leaf] * len(start), -1), data.priors)
-        data = data._replace(
-            limits=Limits(*(np.moveaxis(end, 0, -1) for end in data.limits)), priors=priors
-        )
-    target = Posterior(window)
-    plan = job.plan(*_LENGTH[method])
-    if draws:
-        plan = replace(plan, draws=draws, later=())
+@light
+def _first_states(
+    key: Array, start: list[Array], limits: Limits, moving: Array, chains: int, method: str
+) -> hamiltonian.State | robust_metropolis.State:
+    """Chains scattered about each pair's values. Metropolis moves the first `moving` pairs."""
+    values = jnp.stack(start, -2)
+    pairs, size = values.shape[-2:]
+    shares = limits.shares(values).clip(_MARGIN[:size], 1 - _MARGIN[:size])
+    scale = np.broadcast_to(_SCALE[:size], values.shape)
+    shocks = noise.normal(key, 0, (chains, *values.shape), values.dtype)
+    position = jnp.log(shares / (1 - shares)) + scale * shocks / 4
     if method == "ram":
-        count = start.shape[-2]
-        if wiring := data.wiring:
-            count = wiring.count if wiring.paired is None else wiring.paired
-        first = robust_metropolis.initial(position, scale, count)
-        return job.sample(
-            stage, robust_metropolis.RobustMetropolis(target, batched), first, data, plan
-        )
+        states = robust_metropolis.initial(position, scale, pairs)
+        return states._replace(moving=jnp.full_like(states.moving, moving))
     flat = position.reshape(*position.shape[:-2], -1)
-    blocks = np.arange(start.shape[-2] * size).reshape(-1, size)
-    state = hamiltonian.initial(flat, scale.reshape(flat.shape[1:]), blocks, 0.1)
-    sampler = nuts.Nuts(
-        target, job.inference.target_acceptance, max_depth=5, marginal=0.7, batched=batched
+    blocks = np.arange(pairs * size).reshape(-1, size)
+    return hamiltonian.initial(flat, scale.reshape(flat.shape[1:]), blocks, 0.1)
+
+
+def sample(
+    run: Executor,
+    stage: str,
+    window: int,
+    data: Data,
+    start: list[AnyArray],
+    as_long_as: Sampled | None = None,
+) -> Sampled:
+    """Sample from each pair's `start`.
+
+    With (stocks, parameter) starts and (stocks, pairs, parameter) limits, each stock is a problem
+    of its own.
+    """
+    inference = run.inference
+    method = str(inference.method)
+    moving = len(start)
+    if wiring := data.wiring:
+        moving = wiring.count if wiring.paired is None else wiring.paired
+    given = run.key(f"start of the {stage}"), start, data.limits, np.int32(moving)
+    states = run.call(_first_states, *given, chains=inference.chains, method=method)
+    batched = data.wiring is None
+    if batched:
+        priors = jax.tree.map(lambda leaf: np.stack([leaf] * len(start[0]), -1), data.priors)
+        limits = Limits(*(np.moveaxis(end, 0, -1) for end in data.limits))
+        data = data._replace(limits=limits, priors=priors)
+    target = Posterior(window)
+    sampler: Sampler = (
+        robust_metropolis.RobustMetropolis(target, batched)
+        if method == "ram"
+        else nuts.Nuts(
+            target, inference.target_acceptance, max_depth=5, marginal=0.7, batched=batched
+        )
     )
-    return job.sample(stage, sampler, state, data, plan)
+    plan = run.plan(*_LENGTH[method])
+    # Later steps see only the kept draws, so the medians need as many of those as there can be.
+    plan = replace(plan, kept=inference.chains * plan.draws)
+    return run.sample(stage, sampler, states, data, plan, as_long_as=as_long_as)

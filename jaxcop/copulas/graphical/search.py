@@ -13,11 +13,13 @@ from jaxcop.copulas.graphical.structure import Limits
 from jaxcop.copulas.graphical.structure import limits as limits_of
 from jaxcop.core import progress
 from jaxcop.inference.job import Job
+from jaxcop_samplers import execution
 from jaxcop_samplers.graphs import dags, structure
 from jaxcop_samplers.graphs.dags import Graph
 
 _CHAINS = 16
 _KEPT_GRAPHS = 200
+_FEWEST_PAIRS = 16
 # The chains start where annealing on the static Gaussian score ends. That takes this many proposals
 # a pair of nodes.
 _ROUGH_SWEEPS = 25
@@ -31,7 +33,7 @@ _TIED = 1e-3
 class Scores:
     """Graphs' BIC scores. A pair copula is known by its two arguments, and is fitted only once.
 
-    A bridge is fitted like any pair here, and adds nothing to the score.
+    An implied pair is fitted like any pair here, and adds nothing to the score.
     """
 
     def __init__(
@@ -42,7 +44,7 @@ class Scores:
         self._window = window
         self._nodes = scores.shape[1]
         days = np.count_nonzero(~np.isnan(scores).all(1))
-        self.penalty = np.count_nonzero(limits.low < limits.high) * np.log(days) / 2
+        self.penalty = np.count_nonzero(limits.is_free) * np.log(days) / 2
         self._slots = list(scores.T.astype(np.float32))
         self._gains = [0.0] * self._nodes
         self._fitted: dict[tuple[int, int], int] = {}
@@ -59,7 +61,7 @@ class Scores:
         """The score; or None, with the pairs that could be fitted next noted for `catch_up`."""
         if graph not in self.known:
             built = self._construct(graph)
-            if self._exact and built.bridges:
+            if self._exact and built.implied:
                 return self.known.setdefault(graph, -np.inf)
             steps = built.steps
             slots: list[int | None] = [*range(self._nodes), *[None] * len(steps)]
@@ -81,15 +83,23 @@ class Scores:
 
     def catch_up(self) -> None:
         """Fit the pairs that were asked for."""
-        sides = [
-            np.array([self._slots[slot] for slot in side], float)
-            for side in zip(*self._wanted, strict=True)
-        ]
-        limits = self._limits.take(np.zeros(len(self._wanted), int))
-        found = mle.Batch(self._window, limits, *sides).maximise(mle.STARTS[:1])
+        count = len(self._wanted)
+        # An accelerator's program takes all the pairs, so they are padded to one of a few numbers.
+        room = _FEWEST_PAIRS
+        while room < count:
+            room *= 4
+        wanted = np.resize(list(self._wanted), (execution.piece(room, count), 2))
+        left, right = (np.array([self._slots[slot] for slot in side], float) for side in wanted.T)
+        optima, given = execution.mapped(
+            mle.maximise,
+            (left, self._limits.take(np.zeros(len(wanted), int)), right),
+            mle.FIRST_START,
+            bytes_each=mle.BYTES_A_DAY * left.shape[1],
+            window=self._window,
+        )
         self._fitted |= {pair: len(self._slots) + i for i, pair in enumerate(self._wanted)}
-        self._slots.extend(found.given.astype(np.float32))
-        self._gains.extend(np.nan_to_num(found.log_likelihood, nan=-np.inf) - self.penalty)
+        self._slots.extend(np.asarray(given[:count], np.float32))
+        self._gains.extend(np.nan_to_num(optima.log_likelihood[:count], nan=-np.inf) - self.penalty)
         self._wanted.clear()
 
 
@@ -105,7 +115,7 @@ def _gaussian_score(scores: np.ndarray, penalty: float, exact: bool) -> structur
 
     @functools.cache
     def score(graph: Graph) -> float:
-        if exact and construction.construct(graph).bridges:
+        if exact and construction.construct(graph).implied:
             return -np.inf
         return sum(
             days / 2 * (log_det(parents) - log_det(parents | 1 << node))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -125,7 +125,9 @@ class Graphical(Copula):
 
     @field_validator("graph", mode="before")
     @classmethod
-    def _edges_as_pairs(cls, given: Any) -> Any:
+    def _edges_as_pairs(
+        cls, given: str | Sequence[str | Sequence[str]] | None
+    ) -> list[tuple[str, ...]] | None:
         if given is None:
             return None
         edges = given.split(",") if isinstance(given, str) else given

@@ -1,230 +1,303 @@
-"""Estimating the pair copulas of one graph: the factors', and then the stocks'."""
+"""Estimating the pair copulas of one graph: the factors', and then the stocks'.
 
-from dataclasses import dataclass, field, replace
+A stage is a list of parts. The factors' parts are single pairs, one for each of the graph's steps.
+The stocks' are levels, which have a pair for each stock along a first axis.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Float, Int
 
-from jaxcop.copulas.graphical import filtering, intervals, mle, posterior, structure
-from jaxcop.copulas.graphical.construction import Layout
+from jaxcop.copulas.graphical import filtering, mle, posterior, structure
+from jaxcop.copulas.graphical.construction import UNUSED, Layout
+from jaxcop.copulas.graphical.filtering import Block, States, Values
+from jaxcop.copulas.graphical.mle import Optimum, Scores
 from jaxcop.copulas.graphical.settings import Graphical
-from jaxcop.core.errors import InputError, listed
-from jaxcop.inference import diagnostics, estimates
+from jaxcop.copulas.graphical.structure import Limits
 from jaxcop.inference.component import evenly
-from jaxcop.inference.estimates import Estimates
-from jaxcop.inference.job import Job
-from jaxcop.inference.parameters import Axis
+from jaxcop.inference.executors import Executor
+from jaxcop.inference.pure import Panel
+from jaxcop_kernels.copulas.graphical import implied, pairs
+from jaxcop_kernels.copulas.graphical.pair_network import Wiring
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.chains.runner import Sampled
+from jaxcop_samplers.execution import light
 
-_FEWEST_DAYS = 20
-
-
-class Arguments(NamedTuple):
-    """Some pairs' (pairs, days) scores on one side, and the variance of their errors."""
-
-    scores: np.ndarray
-    noise: np.ndarray
+Draws = Float[AnyArray, "kept *stocks parts parameters"] | list[AnyArray]
+"""A stage's draws to forecast with, or each part's `mle.DRAWS` to take them from."""
 
 
-@dataclass
+class _Panel(NamedTuple):
+    """The scores, in the forms that the steps take."""
+
+    by_factor: list[Scores]
+    factors: Float[Array, "days factors"]
+    stocks: Float[Array, "stocks days"]
+    blocks: list[Block]
+
+
+class _Part(NamedTuple):
+    """The arguments of a pair or of a level, and its optimum."""
+
+    left: Float[Array, "*stocks days"]
+    limits: Limits
+    right: Scores
+    optimum: Optimum
+
+
+class Stage(NamedTuple):
+    """A stage has either the `covariances` of its sequential estimates, or `chains`."""
+
+    optima: list[Optimum]
+    covariances: list[Float[AnyArray, "*stocks parameters parameters"]]
+    chains: Sampled | None
+    log_likelihoods: list[Float[AnyArray, "*stocks"]]
+    """Of the parts that have a density, at their estimates or posterior medians."""
+
+
+class Result(NamedTuple):
+    """Both stages, and the kept draws with their states after the last day."""
+
+    factors: Stage
+    stocks: Stage
+    values: Values
+    states: States
+
+
+@light
+def _apart(panel: Panel, columns: Int[Array, " series"], factors: int) -> _Panel:
+    scores = panel.values[:, columns]
+    own = scores[:, :factors]
+    return _Panel(list(own.T), own, scores[:, factors:].T, filtering.blocks(scores))
+
+
+@light
+def _implied(values: list[Array], wiring: Wiring, step: Array) -> Limits:
+    """Limits that hold an implied pair at the values which follow from the edges'."""
+    own = implied.completed(wiring, jnp.stack(values))[step]
+    return Limits(own, own)
+
+
+@light
+def _stock_scores(residuals: list[Scores], stocks: Array) -> Float[Array, "days slots stocks"]:
+    shared = jnp.repeat(jnp.stack(residuals, 1)[..., None], len(stocks), -1)
+    return jnp.concatenate([shared, stocks.T[:, None]], 1)
+
+
+def _pooled(
+    values: Float[Array, "chains draws ... parts parameters"], limits: Limits, rows: Array
+) -> tuple[list[Array], Array]:
+    """Each part's posterior median, and some `rows` of the chains end to end."""
+    flat = jax.lax.collapse(limits.with_fixed(values), 0, 2)
+    return list(jnp.moveaxis(jnp.median(flat, 0), -2, 0)), flat[rows]
+
+
+@light
+def _before_first_day(
+    edges: Draws, stocks: Draws, rows: Int[Array, " kept"], wiring: Wiring, window: int
+) -> tuple[Values, States]:
+    """The kept draws as the filter takes them, and their first states."""
+
+    def kept(draws: Draws) -> Array:
+        return jnp.moveaxis(jnp.stack(draws, -2), -3, 0)[rows] if isinstance(draws, list) else draws
+
+    own = kept(edges)
+    _, count, size = own.shape
+    padded = jnp.tile(UNUSED[:size], (len(own), len(wiring.left), 1)).at[:, :count].set(own)
+    completed = jax.vmap(implied.completed, (None, 0))(wiring, padded)
+    values = completed[:, :, None], kept(stocks).swapaxes(1, 2)
+    return values, filtering.first_states(window, values)
+
+
+def _spread(rows: Int[np.ndarray, " rows"], count: int) -> Int[np.ndarray, " count"]:
+    return rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
+
+
 class Stages:
-    """One graph's estimation. `point` and `draws` (draw, pair, parameter) fill up pair by pair."""
+    """The steps for one graph, which keep so many draws. `suffix` tells its chains from others'."""
 
-    spec: Graphical
-    layout: Layout
-    scores: np.ndarray
-    job: Job
-    kept: int
-    suffix: str
-    sampled: list[np.ndarray] = field(default_factory=list)
-    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    def __init__(self, spec: Graphical, layout: Layout, kept: int, suffix: str) -> None:
+        self.spec = spec
+        self.layout = layout
+        self.kept = kept
+        self.suffix = suffix
+        self.limits, self._priors = structure.limits(spec, layout.labels)
+        self._unused = UNUSED[: len(spec.parameters)]
+        count = len(layout.edges)
+        self._levels = np.arange(count, len(layout.labels)).reshape(len(layout.order), -1)
 
-    def __post_init__(self) -> None:
-        self.limits, self._priors = structure.limits(self.spec, self.layout.labels)
-        self.point = self.limits.low.copy()
-        self.draws = np.zeros((self.kept, *self.point.shape))
-        self.errors, self.lower, self.upper = np.full((3, *self.point.shape), np.nan)
-        # By slot: the factors', and then each step's.
-        self._noise = np.r_[
-            intervals.margin_noise(self.scores[:, self.layout.factors]),
-            np.zeros(len(self.layout.construction.steps)),
-        ]
-        self._unsettled: list[str] = []
-        self._chosen: np.ndarray | None = None
+    def kept_draws(self, chains: int, length: int) -> Int[np.ndarray, " draws"] | None:
+        """The draws that are kept of each chain, if they can be the same in all."""
+        return None if self.kept % chains else evenly(length, self.kept // chains)
 
-    def _spread(self, rows: np.ndarray, draws: np.ndarray) -> None:
-        self.draws[:, rows] = draws[np.linspace(0, len(draws) - 1, self.kept).round().astype(int)]
+    def _padded(self, parts: Sequence[AnyArray], unused: np.ndarray) -> list[AnyArray]:
+        """The edges' parts with room for any graph's, so that all share their programs."""
+        return [*parts, *[unused] * (self.layout.capacity - len(parts))]
 
     def _maximise(
-        self, rows: np.ndarray, left: Arguments, right: Arguments, final: bool
-    ) -> Arguments:
-        """Fit some pairs, and give their h-functions.
+        self, run: Executor, left: Array, limits: Limits, right: Scores, starts: np.ndarray
+    ) -> tuple[_Part, Array]:
+        """One part, and the scores of its h-functions."""
+        own = left, limits
+        rows, rest = (own, ()) if len(left.shape) == 2 else ((), own)
+        optimum, given = run.map(
+            mle.maximise,
+            rows,
+            *rest,
+            right,
+            starts,
+            bytes_each=mle.BYTES_A_DAY * right.size,
+            window=self.spec.window,
+        )
+        return _Part(left, limits, right, optimum), given
 
-        Estimates that are `final` get draws and errors.
-        """
-        labels = np.array(self.layout.labels)[rows]
-        seen = (~np.isnan(left.scores + right.scores)).sum(1)
-        free = (self.limits.low < self.limits.high)[rows].sum(1)
-        if (scarce := (seen < _FEWEST_DAYS) & (free > 0)).any():
-            raise InputError(
-                f"The series of {listed(labels[scarce], 3)} share fewer than {_FEWEST_DAYS} days. "
-                "Drop the short series, or set data.start."
-            )
-        batch = mle.Batch(self.spec.window, self.limits.take(rows), left.scores, right.scores)
-        found = batch.maximise()
-        self.point[rows] = found.values
-        if final:
-            rng = self.job.rng(f"pairs from {rows[0]}")
-            inverse = batch.inverse_curvature(found)
-            self._spread(rows, batch.draws(found, inverse, rng))
-            self.errors[rows], self.lower[rows], self.upper[rows] = intervals.around(
-                found.values,
-                batch.spread(found, inverse, rng),
-                found.rival,
-                left.noise + right.noise,
-            )
-            self._unsettled += list(labels[~found.converged])
-        own = free / np.maximum(seen, 1)
-        return Arguments(found.given, intervals.passed_on(left.noise, right.noise, found.gain, own))
+    def _along_edges(
+        self, run: Executor, panel: _Panel, limits: list[Limits], starts: np.ndarray
+    ) -> tuple[list[_Part], list[Scores]]:
+        """Each step's part, and the factors' residuals in topological order.
 
-    def _keep(self, rows: np.ndarray, draws: np.ndarray) -> None:
-        """Record some pairs' (chain, draw, pair, parameter) draws."""
-        draws = np.where((self.limits.low < self.limits.high)[rows], draws, self.limits.low[rows])
-        self.sampled.append(draws)
-        self.point[rows] = np.median(draws, (0, 1))
-        chains, length = draws.shape[:2]
-        if self.kept % chains == 0:  # the same draws of each chain, so that they can be named
-            chosen = self._chosen = evenly(length, self.kept // chains)
-            draws = draws[:, chosen]
-        self._spread(rows, np.concatenate(draws))
-
-    def _in_turn(self, own: np.ndarray, final: bool) -> None:
-        """Estimate each edge as soon as its arguments are known, and cross each bridge as soon as
-        the edges that it follows from are.
+        The edges that an implied pair follows from all come before it.
         """
         layout = self.layout
-        steps = layout.construction.steps
-        factors = own.shape[1]
-        slots = dict(enumerate(own.T))
-
-        def is_ready(step: int) -> bool:
-            needs = *steps[step][3:], *(factors + np.flatnonzero(layout.bearing[step]))
-            return factors + step not in slots and all(slot in slots for slot in needs)
-
-        while len(ready := np.flatnonzero([is_ready(step) for step in range(len(steps))])):
-            bridges = ready[ready >= len(layout.edges)]
-            some = bridges if len(bridges) else ready
-            left, right = (
-                Arguments(np.array([slots[slot] for slot in side[some]]), self._noise[side[some]])
-                for side in layout.wiring[:2]
-            )
-            if len(bridges):
-                values = layout.values(self.point)[0][some, 0]
-                held = structure.Limits(values, values)
-                batch = mle.Batch(self.spec.window, held, left.scores, right.scores)
-                found = batch.maximise(mle.STARTS[:1])
-                given = found.given
-                noise = intervals.passed_on(left.noise, right.noise, found.gain)
+        slots = dict(enumerate(panel.by_factor))
+        parts: dict[int, _Part] = {}
+        values: list[Array] = []
+        for step in layout.construction.forward:
+            is_edge = step < len(limits)
+            if is_edge:
+                own = limits[step]
             else:
-                given, noise = self._maximise(some, left, right, final)
-            self._noise[factors + some] = noise
-            slots |= {factors + step: row for step, row in zip(some, given, strict=True)}
+                known = self._padded(values, self._unused)
+                own = run.call(_implied, known, layout.wiring, np.array(step))
+            left, right = (slots[side[step]] for side in layout.wiring[:2])
+            parts[step], slots[len(layout.order) + step] = self._maximise(
+                run, left, own, right, starts if is_edge else mle.FIRST_START
+            )
+            if is_edge:
+                values.append(parts[step].optimum.values)
+        return [parts[step] for step in sorted(parts)], [slots[at] for at in layout.wiring.residual]
 
-    def _factors(self) -> None:
+    def _along_levels(
+        self,
+        run: Executor,
+        given: Array,
+        residuals: list[Scores],
+        limits: list[Limits],
+        starts: np.ndarray,
+    ) -> list[_Part]:
+        """The stocks meet each factor's residual in turn."""
+        parts = []
+        for own, residual in zip(limits, residuals, strict=True):
+            part, given = self._maximise(run, given, own, residual, starts)
+            parts.append(part)
+        return parts
+
+    def _sequential(
+        self, run: Executor, parts: list[_Part], numbers: np.ndarray
+    ) -> tuple[Stage, list[Array]]:
+        """A stage whose optima are its estimates, and its draws. The first parts are the pairs that
+        have these `numbers`.
+        """
+        key = run.key(f"pairs{self.suffix}")
+        errors = []
+        for number, (left, limits, right, optimum) in zip(numbers, parts, strict=False):
+            own = np.asarray(number), left, limits, optimum
+            rows, rest = (own, ()) if np.ndim(number) else ((), own)
+            size = mle.DRAWS * pairs.BYTES_A_CELL * right.size
+            errors.append(
+                run.map(
+                    mle.uncertainty,
+                    rows,
+                    *rest,
+                    right,
+                    key,
+                    bytes_each=size,
+                    window=self.spec.window,
+                )
+            )
+        optima = [part.optimum for part in parts]
+        heights = [optimum.log_likelihood for optimum in optima[: len(numbers)]]
+        stage = Stage(optima, [one.covariance for one in errors], None, heights)
+        return stage, [one.draws for one in errors]
+
+    def _medians(
+        self, run: Executor, chains: Sampled, limits: Limits
+    ) -> tuple[list[Limits], Array]:
+        """Limits that hold each part at its posterior median, and the draws to forecast with."""
+        values = chains.thinned["values"]
+        count, length = values.shape[:2]
+        rows = np.arange(count * length).reshape(count, length)
+        if (same := self.kept_draws(count, length)) is not None:
+            rows = rows[:, same]
+        medians, draws = run.call(_pooled, values, limits, _spread(rows.ravel(), self.kept))
+        return [Limits(median, median) for median in medians], draws
+
+    def _factors(self, run: Executor, panel: _Panel) -> tuple[Stage, Draws, list[Scores]]:
+        """The factors' stage, its draws, and their residuals at its estimates."""
         layout = self.layout
-        count = len(self.layout.edges)
-        own = self.scores[:, self.layout.factors]
-        sampling = (
-            self.job.inference.method != "mle"
-            and (self.limits.low < self.limits.high)[:count].any()
-        )
-        self._in_turn(own, not sampling)
-        if sampling:
-            # Learnt graphs are padded, so that they all share one compilation.
-            size = layout.capacity if self.spec.learns else len(layout.construction.steps)
-            low, high, start = (
-                layout.split(part)[0][:size, 0] for part in (*self.limits, self.point)
-            )
-            wiring = layout.wiring._replace(
-                left=layout.wiring.left[:size], right=layout.wiring.right[:size]
-            )
-            data = posterior.Data(own, structure.Limits(low, high), self._priors, wiring)
-            chains = posterior.sample(
-                f"copula{self.suffix}", self.spec.window, data, start, self.job
-            )
-            self._keep(np.arange(count), chains.draws["values"][:, :, :count])
-            self.stats = chains.stats
+        edges = np.arange(len(layout.edges))
+        each = [self.limits.take(edge) for edge in edges]
+        parts, residuals = self._along_edges(run, panel, each, mle.BOTH_STARTS)
+        if run.inference.method == "mle" or not self.limits.take(edges).is_free.any():
+            stage, draws = self._sequential(run, parts, edges)
+            return stage, self._padded(draws, np.tile(self._unused, (mle.DRAWS, 1))), residuals
+        # Learnt graphs are padded, so that they all share one compilation.
+        size = layout.capacity if self.spec.learns else len(parts)
+        limits = Limits(*(layout.split(end)[0][:size, 0] for end in self.limits))
+        wiring = layout.wiring
+        wiring = wiring._replace(left=wiring.left[:size], right=wiring.right[:size])
+        optima = [part.optimum for part in parts]
+        start = self._padded([one.values for one in optima[: len(edges)]], self._unused)[:size]
+        data = posterior.Data(panel.factors, limits, self._priors, wiring)
+        chains = posterior.sample(run, f"copula{self.suffix}", self.spec.window, data, start)
+        held, kept = self._medians(run, chains, limits)
+        parts, residuals = self._along_edges(run, panel, held[: len(edges)], mle.FIRST_START)
+        heights = [part.optimum.log_likelihood for part in parts[: len(edges)]]
+        return Stage(optima, [], chains, heights), kept, residuals
 
-    def _stocks(self) -> None:
+    def _stocks(
+        self, run: Executor, panel: _Panel, residuals: list[Scores], earlier: Sampled | None
+    ) -> tuple[Stage, Draws]:
+        """The stocks' stage and its draws. Any chains are as long as the `earlier` stage's, since
+        both go in one posterior.
+        """
+        if not self._levels.size:
+            return Stage([], [], None, []), np.zeros(
+                (self.kept, 0, len(residuals), len(self._unused))
+            )
+        each = [self.limits.take(level) for level in self._levels]
+        parts = self._along_levels(run, panel.stocks, residuals, each, mle.BOTH_STARTS)
+        if self.spec.stocks != "mcmc":
+            return self._sequential(run, parts, self._levels)
+        limits = self.limits.take(self._levels.T)
+        optima = [part.optimum for part in parts]
+        scores = run.call(_stock_scores, residuals, panel.stocks)
+        data = posterior.Data(scores, limits, self._priors, None)
+        start = [one.values for one in optima]
+        chains = posterior.sample(
+            run, f"stocks{self.suffix}", self.spec.window, data, start, earlier
+        )
+        held, kept = self._medians(run, chains, limits)
+        parts = self._along_levels(run, panel.stocks, residuals, held, mle.FIRST_START)
+        return Stage(optima, [], chains, [part.optimum.log_likelihood for part in parts]), kept
+
+    def estimate(self, run: Executor, given: Panel) -> Result:
+        """Estimate every pair, and filter the days under each kept draw."""
         layout = self.layout
-        sampling = self.spec.stocks == "mcmc"
-        rows = np.arange(len(layout.edges), len(self.point)).reshape(len(layout.order), -1)
-        residuals = filtering.residuals(self.spec.window, layout, self.point, self.scores)
-        own = np.ascontiguousarray(self.scores[:, layout.stocks].T)
-        given = Arguments(own, intervals.margin_noise(own.T))
-        noises = self._noise[np.asarray(layout.wiring.residual)]
-        for level, residual, noise in zip(rows, residuals, noises, strict=True):
-            given = self._maximise(level, given, Arguments(residual, noise), not sampling)
-        if sampling:
-            scores = np.concatenate(
-                [np.repeat(residuals.T[..., None], len(own), -1), own.T[:, None]], 1
-            )
-            data = posterior.Data(scores, self.limits.take(rows.T), self._priors, None)
-            # Both stages' draws go in one posterior.
-            length = self.sampled[0].shape[1] if self.sampled else None
-            chains = posterior.sample(
-                f"stocks{self.suffix}", self.spec.window, data, self.point[rows.T], self.job, length
-            )
-            draws = chains.draws["values"].swapaxes(2, 3)
-            self._keep(rows.ravel(), draws.reshape(*draws.shape[:2], rows.size, -1))
-            self.job.warn(*diagnostics.sampler_verdicts("stock copula", chains.stats))
-
-    def run(self) -> Estimates:
-        """Estimate every pair, and report."""
-        with self.job.timed("factor copulas"):
-            self._factors()
-        if len(self.layout.stocks):
-            with self.job.timed("stock copulas"):
-                self._stocks()
-        if self._unsettled:
-            self.job.warn(
-                f"The optimiser did not settle for {listed(self._unsettled, 3)}, so those "
-                "estimates are rough."
-            )
-        return self._report()
-
-    def _report(self) -> Estimates:
-        labels = np.array(self.layout.labels)
-        names = self.spec.parameters
-        by_mle = ~np.isnan(self.errors[:, 0])
-        fixed = self.limits.low == self.limits.high
-
-        def by_name(rows: np.ndarray, *parts: np.ndarray) -> dict[str, PyTree]:
-            axis = Axis("pair", labels[rows].tolist())
-            return {name: (axis, *(part[..., i] for part in parts)) for i, name in enumerate(names)}
-
-        report = estimates.from_optimum(
-            "copula",
-            by_name(by_mle, self.point[by_mle], self.errors[by_mle]),
-            dict(zip(names, fixed[by_mle].T, strict=True)),
+        panel = run.call(_apart, given, layout.columns, factors=len(layout.order))
+        with run.timed("factor copulas"):
+            factors, edge_draws, residuals = self._factors(run, panel)
+        with run.timed("stock copulas"):
+            stocks, stock_draws = self._stocks(run, panel, residuals, factors.chains)
+        rows = _spread(np.arange(mle.DRAWS), self.kept)
+        values, states = run.call(
+            _before_first_day, edge_draws, stock_draws, rows, layout.wiring, window=self.spec.window
         )
-        lower, upper = (end[by_mle].T.ravel() for end in (self.lower, self.upper))
-        report = replace(report, table=report.table.assign(lower=lower, upper=upper))
-        report = estimates.within(
-            report, {name: [end[by_mle, i] for end in self.limits] for i, name in enumerate(names)}
-        )
-        table = report.table
-        if not self.sampled:
-            return report
-        draws = by_name(~by_mle, np.concatenate(self.sampled, 2))
-        report = estimates.from_draws(
-            "copula", draws, self.stats, dict(zip(names, fixed[~by_mle].T, strict=True))
-        )
-        self.job.warn(*diagnostics.verdicts(f"copula{self.suffix}", report.table, self.stats))
-        return Estimates(
-            pd.concat([report.table, table], ignore_index=True),
-            report.draws,
-            report.stats,
-            self._chosen,
-        )
+        wiring = jax.tree.map(lambda part: np.stack([part] * self.kept), layout.wiring)
+        last = filtering.through(run.map, wiring, values, states, panel.blocks)[0]
+        return Result(factors, stocks, values, last)

@@ -4,11 +4,11 @@ Values are (..., parameter) arrays of a, b, rho and any nu.
 """
 
 from collections.abc import Sequence
-from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxcop.copulas.graphical import construction
 from jaxcop.copulas.graphical.settings import Graphical
@@ -16,7 +16,7 @@ from jaxcop.core.errors import InputError, suggest
 from jaxcop.data.groups import assign_groups
 from jaxcop.inference.parameters import Axis, parameters_of
 from jaxcop_kernels.copulas.graphical.pairs import Pairs
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 # The paper's equation 23, but for nu, where its flat prior has no proper posterior.
 _PRIORS = {
@@ -35,65 +35,80 @@ LIMITS = {
 }
 
 
+class Prior(Protocol):
+    """A NumPyro distribution, or the text of one as `Written`."""
+
+    def log_prob(self, value: Array) -> Array:
+        """The log density."""
+
+
 class Limits(NamedTuple):
     """Each pair's least and greatest values, which are equal where a parameter is fixed."""
 
     low: Float[AnyArray, "*pairs parameters"]
     high: Float[AnyArray, "*pairs parameters"]
 
+    @property
+    def is_free(self) -> Bool[AnyArray, "*pairs parameters"]:
+        """Which parameters are estimated."""
+        return self.low < self.high
+
     def take(self, rows: AnyArray) -> "Limits":
         """The limits of some pairs."""
         return Limits(self.low[rows], self.high[rows])
 
-    def ends(self, xp: ModuleType, b_share: AnyArray) -> tuple[PyTree, PyTree]:
+    def with_fixed(self, values: AnyArray) -> AnyArray:
+        """The values with the fixed ones exact."""
+        return namespace(values, self.low).where(self.is_free, values, self.low)
+
+    def ends(self, b_share: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The ends of a, b, rho and 1 / nu.
 
         `b` leaves room for the least `a`, which then has what `b` leaves.
         """
+        xp = namespace(b_share, self.low)
         low, high = (list(xp.moveaxis(end, -1, 0)) for end in self)
         high[1] = xp.minimum(high[1], _UNDER_ONE - low[0])
         high[0] = xp.minimum(high[0], _UNDER_ONE - low[1] - b_share * (high[1] - low[1]))
-        low, high = (xp.stack(xp.broadcast_arrays(*end), -1) for end in (low, high))
-        return _flip_nu(xp, low), _flip_nu(xp, high)
+        least, most = (_flip_nu(xp.stack(xp.broadcast_arrays(*end), -1)) for end in (low, high))
+        return least, most
 
-    def values(self, xp: ModuleType, shares: AnyArray) -> PyTree:
-        """The parameters that lie these shares of the way between their ends.
+    def values(self, shares: AnyArray) -> AnyArray:
+        """The parameters that lie these shares of the way between their ends."""
+        low, high = self.ends(shares[..., 1])
+        return self.with_fixed(_flip_nu(low + shares * (high - low)))
 
-        `xp` is NumPy or JAX's.
-        """
-        low, high = self.ends(xp, shares[..., 1])
-        return xp.where(self.low < self.high, _flip_nu(xp, low + shares * (high - low)), self.low)
-
-    def shares(self, values: np.ndarray) -> np.ndarray:
+    def shares(self, values: AnyArray) -> AnyArray:
         """The inverse of `values`, kept within 0 and 1."""
-        found = np.zeros_like(values)
+        xp = namespace(values, self.low)
+        shares = xp.zeros_like(values)
         for _ in range(2):  # the first pass finds b's share
-            low, high = self.ends(np, found[..., 1])
-            found = ((_flip_nu(np, values) - low) / np.where(high == low, 1, high - low)).clip(0, 1)
-        return found
+            low, high = self.ends(shares[..., 1])
+            shares = ((_flip_nu(values) - low) / xp.where(high == low, 1, high - low)).clip(0, 1)
+        return shares
 
 
-def _flip_nu(xp: ModuleType, values: PyTree) -> PyTree:
-    return xp.concatenate([values[..., :3], 1 / values[..., 3:]], -1)
+def _flip_nu(values: AnyArray) -> AnyArray:
+    return namespace(values).concatenate([values[..., :3], 1 / values[..., 3:]], -1)
 
 
-def as_pairs(values: PyTree) -> Pairs:
+def as_pairs(values: AnyArray) -> Pairs:
     """Values as the kernels take them."""
     return Pairs(*(values[..., column] for column in range(values.shape[-1])))
 
 
-def limits(spec: Graphical, labels: Sequence[str]) -> tuple[Limits, tuple[PyTree, ...]]:
+def limits(spec: Graphical, labels: Sequence[str]) -> tuple[Limits, tuple[Prior, ...]]:
     """The limits of these pairs, and each parameter's prior."""
     axes = dict.fromkeys(spec.parameters, Axis("pair", labels))
-    found = parameters_of(spec, axes, _PRIORS, LIMITS.__getitem__)
-    for name, one in found.items():
+    parameters = parameters_of(spec, axes, _PRIORS, LIMITS.__getitem__)
+    for name, one in parameters.items():
         if one.prior.batch_shape:
             raise InputError(
                 f"copula.priors.{name} must be one distribution, which every pair shares."
             )
     low, high = (
         np.stack(
-            [np.where(one.is_free, getattr(one, end), one.fixed) for one in found.values()], -1
+            [np.where(one.is_free, getattr(one, end), one.fixed) for one in parameters.values()], -1
         )
         for end in ("low", "high")
     )
@@ -102,7 +117,7 @@ def limits(spec: Graphical, labels: Sequence[str]) -> tuple[Limits, tuple[PyTree
             f"copula.fixed and copula.priors must leave a + b under {_UNDER_ONE} for "
             f"{labels[crowded.argmax()]}, or its correlation would never revert."
         )
-    return Limits(low, high), tuple(one.prior for one in found.values())
+    return Limits(low, high), tuple(one.prior for one in parameters.values())
 
 
 def check(spec: Graphical, names: Sequence[str]) -> None:

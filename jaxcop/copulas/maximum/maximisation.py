@@ -14,6 +14,7 @@ from jaxcop.copulas.maximum.parametrisation import Parametrisation
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import segment_sum
 from jaxcop_kernels.numerics.factorisations import in_turn
+from jaxcop_samplers.execution import light
 from jaxcop_samplers.optimise import scaled_bfgs
 from jaxcop_samplers.optimise.scaled_bfgs import Limits, Solution
 
@@ -39,6 +40,7 @@ class Ascent(NamedTuple):
     best: Solution
 
 
+@light
 def starts(
     key: Array, scores: Float[Array, "days series"], space: Parametrisation, count: int
 ) -> Float[Array, "count size"]:
@@ -81,6 +83,7 @@ def climb(
     return end._replace(position=start + axes @ end.position)
 
 
+@light
 def choose(
     peaks: Solution, space: Parametrisation, dependent: bool
 ) -> tuple[Int[Array, ""], Float[Array, " size"]]:
@@ -98,6 +101,7 @@ def choose(
     return best, peaks.position[best]
 
 
+@light
 def whitened(position: Float[Array, " size"], hessian: Float[Array, "size size"]) -> Ascent:
     """An ascent from near `position`, along axes that make the shares' `hessian` the identity."""
     start = jnp.arcsin(jnp.sqrt((jnp.sin(position) ** 2).clip(_MARGIN, 1 - _MARGIN)))
@@ -108,6 +112,7 @@ def whitened(position: Float[Array, " size"], hessian: Float[Array, "size size"]
     return Ascent(start, axes, search, start, jnp.array(True), scaled_bfgs.solution(search))
 
 
+@light
 def ascend(
     ascent: Ascent, parts: Solution, weights: Float[Array, " parts"], limits: Limits
 ) -> Ascent:

@@ -17,6 +17,7 @@ from jaxcop_kernels.copulas.stochastic.filtered import Cloud, Filtered, Moments
 from jaxcop_kernels.copulas.stochastic.loadings import FIRST_VARIANCE, Blocks
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.execution import light
 
 BLOCK_CLOUD = 256
 """A block's state is sharply observed, so it has this many particles, and not moments."""
@@ -54,6 +55,7 @@ def start(
     return Cloud(mean[:, :, None] + sd[:, :, None] * normal(shape))
 
 
+@light
 def after_sample(
     key: Array,
     draws: dict[str, Float[Array, "chains kept entries"]],

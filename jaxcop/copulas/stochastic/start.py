@@ -19,6 +19,7 @@ from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics import linear, noise
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.factorisations import in_turn, spectral
+from jaxcop_samplers.execution import light
 from jaxcop_samplers.mcmc.metropolis import Walk, new_walk
 
 # Each parameter's usual value, and the sd of the chains about it. The data guess `mu` and `beta`.
@@ -126,6 +127,7 @@ def _state(values: Values, shocks: Array, data: Data, sampler: gibbs.Sweep) -> S
     return state._replace(mean=sampler.stored_loadings(state, data))
 
 
+@light
 def begin(
     key: Array,
     panel: Panel,

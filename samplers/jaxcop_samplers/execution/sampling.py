@@ -209,8 +209,11 @@ class Run(Generic[S, D]):
         data: D,
         after_chunk: Callable[[Chains[S]], None] = lambda _: None,
         unsettled: Callable[[Chains[S]], Bool[np.ndarray, " fits"]] | None = None,
+        as_long_as: Sampled | None = None,
     ) -> Sampled[S]:
-        """Run every fit's chains. Those that are `unsettled` go on to the plan's later lengths."""
+        """Run every fit's chains. Those that are `unsettled` go on to the plan's later lengths, or
+        else those that did so in the run that they must be `as_long_as`.
+        """
         ended: dict[int, Sampled[S]] = {}
         running = np.arange(fits.count(key))
         while True:
@@ -218,7 +221,12 @@ class Run(Generic[S, D]):
             self.advance(chains, own_key, own_data, after_chunk)
             longer = [draws for draws in self.plan.later if draws > chains.length]
             going = np.zeros(len(running), bool)
-            if unsettled and longer and chains.draws:
+            if as_long_as and longer:
+                going = (
+                    np.array(fits.apart(as_long_as.kept, fits.count(key)))[running, -1]
+                    >= chains.length
+                )
+            elif unsettled and longer and chains.draws:
                 going = unsettled(chains)
             states = fits.apart(chains.state, len(running))
             for place in np.flatnonzero(~going).tolist():

@@ -32,14 +32,14 @@ def order(graph: Graph) -> list[int]:
 
     A cycle cuts it short.
     """
-    found: list[int] = []
+    placed: list[int] = []
     done = 0
     waiting = list(range(len(graph)))
     while (node := next((n for n in waiting if not graph[n] & ~done), None)) is not None:
         waiting.remove(node)
-        found.append(node)
+        placed.append(node)
         done |= 1 << node
-    return found
+    return placed
 
 
 def ancestry(graph: Graph, nodes: int) -> int:

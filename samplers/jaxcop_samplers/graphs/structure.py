@@ -79,12 +79,12 @@ def anneal(
     """Like `sample`, but as a search: at intervals, the worst chains start again from the best."""
     traces: list[list[Graph]] = [[] for _ in starts]
     for part in np.array_split(powers, min(_ROUNDS, len(powers))):
-        found = sample(score, starts, rng, part, lambda done: catch_up(len(traces[0]) + done))
-        ranked = sorted(range(len(found)), key=lambda chain: -(score(found[chain][-1]) or 0))
-        starts = [trace[-1] for trace in found]
-        replaced = len(found) // _REPLACED
+        walks = sample(score, starts, rng, part, lambda done: catch_up(len(traces[0]) + done))
+        ranked = sorted(range(len(walks)), key=lambda chain: -(score(walks[chain][-1]) or 0))
+        starts = [trace[-1] for trace in walks]
+        replaced = len(walks) // _REPLACED
         for better, worse in zip(ranked[:replaced], reversed(ranked), strict=False):
             starts[worse] = starts[better]
-        for trace, new in zip(traces, found, strict=True):
+        for trace, new in zip(traces, walks, strict=True):
             trace += new
     return traces

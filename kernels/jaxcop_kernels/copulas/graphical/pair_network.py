@@ -11,18 +11,21 @@ ready.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
 from jaxcop_kernels.copulas.graphical import pairs
 from jaxcop_kernels.copulas.graphical.pairs import Pairs, State
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray
+
+T = TypeVar("T")
+S = TypeVar("S")
 
 
 class Wiring(NamedTuple):
@@ -45,11 +48,11 @@ class Wiring(NamedTuple):
     backward_rounds: Int[AnyArray, "rounds width"] = None
     """The same for simulating."""
     forward: Int[AnyArray, " edges"] = None
-    """The order of filtering, where there are `bridges`. Those count as edges here."""
+    """The order of filtering, where there are implied pairs. Those count as edges here."""
     paired: Int[AnyArray, ""] = None
-    """The edges from this one on are bridges, which have no density and are never inverted."""
+    """Edges from this one on are implied pairs, which have no density and are never inverted."""
     bearing: Bool[AnyArray, "edges edges"] = None
-    """The edges that each bridge's parameters follow from."""
+    """The edges that each implied pair's parameters follow from."""
 
 
 class Filtered(NamedTuple):
@@ -70,7 +73,7 @@ def start(values: Pairs, window: int) -> State:
 
 class _Order(NamedTuple):
     """Each step's edge, or row of edges; how many steps there are; how many edges are not padding;
-    and how many are not bridges either, if there are any.
+    and how many are not implied pairs either, if there are any.
     """
 
     edges: Array
@@ -89,17 +92,17 @@ class _Order(NamedTuple):
         return cls(edges, wiring.count, wiring.count, wiring.paired)
 
     def counted(self, edge: Array, values: Array) -> Array:
-        """A step's (days, 1) values, with 0 for any bridge's."""
+        """A step's (days, 1) values, with 0 for any implied pair's."""
         if self.paired is None:
             return values
         return jnp.where((edge < self.paired)[..., None, None], values, 0)
 
-    def each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    def each(self, function: Callable[..., T]) -> Callable[..., T]:
         """A function of one edge, for all those of a step."""
         return function if self.edges.ndim == 1 else jax.vmap(function)
 
     def total(self, edge: Array, values: Array) -> Array:
-        """The sum of a step's (days, 1) values, without the padding's and the bridges'."""
+        """The sum of a step's (days, 1) values, without the padding's and the implied pairs'."""
         values = self.counted(edge, values)
         if not edge.ndim:
             return values
@@ -110,14 +113,14 @@ class _Order(NamedTuple):
         return jnp.where(edge < self.real, slot, slots + edge) if edge.ndim else slot
 
 
-def _pick(tree: PyTree, edge: Array) -> PyTree:
+def _pick(tree: T, edge: Array) -> T:
     """Padding reads the last row."""
     if not edge.ndim:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[edge], tree)
     return jax.tree.map(lambda leaf: jnp.take(leaf, edge, 0, mode="clip"), tree)
 
 
-def _put(tree: PyTree, edge: Array, new: PyTree) -> PyTree:
+def _put(tree: T, edge: Array, new: T) -> T:
     return jax.tree.map(
         lambda leaf, one: leaf.at[edge].set(one, unique_indices=True, mode="drop"), tree, new
     )
@@ -152,25 +155,27 @@ def filter_factors(
     def one(step: Array, at: Filtered) -> Filtered:
         edge = order.edges[step]
         sides = (at.residual[slot] for slot in _reads(wiring, edge))
-        found = order.each(partial(pairs.run, days=days))(*_pick((values, state), edge), *sides)
-        slots = _put(at.residual, scores.shape[1] + edge, found.given)
-        paths = _put((at.rho, at.state), edge, (found.rho, found.state))
-        return Filtered(at.log_density + order.total(edge, found.log_density), slots, *paths)
+        run = order.each(partial(pairs.run, days=days))(*_pick((values, state), edge), *sides)
+        slots = _put(at.residual, scores.shape[1] + edge, run.given)
+        paths = _put((at.rho, at.state), edge, (run.rho, run.state))
+        return Filtered(at.log_density + order.total(edge, run.log_density), slots, *paths)
 
     slots = _slots(wiring, scores)
     empty = jnp.zeros_like(slots)
-    found = lax.fori_loop(
+    last = lax.fori_loop(
         0, order.steps, one, Filtered(empty[0], slots, empty[scores.shape[1] :], state)
     )
-    return found._replace(residual=found.residual[wiring.residual])
+    return last._replace(residual=last.residual[wiring.residual])
 
 
 def _edge(window: int, values: Pairs, left: Array, right: Array) -> tuple[Array, Array]:
-    found = pairs.run(values, pairs.start(values, window), left, right)
-    return found.log_density, found.given
+    run = pairs.run(values, pairs.start(values, window), left, right)
+    return run.log_density, run.given
 
 
-def _forward(window: int, wiring: Wiring, values: Pairs, scores: Array) -> tuple[Array, PyTree]:
+def _forward(
+    window: int, wiring: Wiring, values: Pairs, scores: Array
+) -> tuple[Array, tuple[Wiring, Pairs, Array]]:
     order = _Order.of(wiring)
 
     def one(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -185,7 +190,9 @@ def _forward(window: int, wiring: Wiring, values: Pairs, scores: Array) -> tuple
     return total.sum(), (wiring, values, slots)
 
 
-def _backward(window: int, saved: PyTree, weight: Array) -> tuple[None, Pairs, None]:
+def _backward(
+    window: int, saved: tuple[Wiring, Pairs, Array], weight: Array
+) -> tuple[None, Pairs, None]:
     """Each edge is evaluated again from its slots: stacking its intermediates costs far more."""
     wiring, values, slots = saved
     factors = len(slots) - len(wiring.left)
@@ -228,35 +235,41 @@ def filter_stocks(
 ) -> Filtered:
     """Filter (days, stocks) scores through each factor's residual in turn."""
 
-    def one(carry: tuple[Array, Array], level: PyTree) -> tuple[tuple[Array, Array], PyTree]:
+    def one(
+        carry: tuple[Array, Array], level: tuple[Pairs, State, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, State]]:
         values, state, residual = level
-        found = pairs.run(values, state, carry[1], residual, days)
-        return (carry[0] + found.log_density, found.given), (found.rho, found.state)
+        run = pairs.run(values, state, carry[1], residual, days)
+        return (carry[0] + run.log_density, run.given), (run.rho, run.state)
 
     ends, paths = lax.scan(one, (jnp.zeros_like(scores), scores), (values, state, residuals))
     return Filtered(*ends, *paths)
 
 
 def _from_residuals(
-    wiring: Wiring, residuals: Array, invert: PyTree, values: PyTree, state: PyTree
-) -> tuple[Array, PyTree]:
+    wiring: Wiring, residuals: Array, invert: Callable[..., tuple[Array, S]], values: T, state: S
+) -> tuple[Array, S]:
     """The factors' slots from their residuals; `invert(values, state, given, right)` undoes one
-    edge. Where there are bridges, it is also told whether to take a bridge's step instead.
+    edge. Where there are implied pairs, it is also told whether to take an implied pair's step
+    instead.
     """
     factors = len(residuals)
     order = _Order.of(wiring, backward=True)
 
-    def one(step: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+    def one(step: Array, carry: tuple[Array, S]) -> tuple[Array, S]:
         slots, state = carry
         edge = order.edges[step]
         left, right = _reads(wiring, edge)
         source, target = factors + edge, left
-        bridge = () if wiring.paired is None else (edge >= wiring.paired,)
-        if bridge:
-            source, target = jnp.where(*bridge, target, source), jnp.where(*bridge, source, target)
+        is_implied = () if wiring.paired is None else (edge >= wiring.paired,)
+        if is_implied:
+            source, target = (
+                jnp.where(*is_implied, target, source),
+                jnp.where(*is_implied, source, target),
+            )
         sides = _pick(slots, source), slots[right]
-        found, after = order.each(invert)(*_pick((values, state), edge), *sides, *bridge)
-        return _put(slots, order.place(edge, target, len(slots)), found), _put(state, edge, after)
+        scores, after = order.each(invert)(*_pick((values, state), edge), *sides, *is_implied)
+        return _put(slots, order.place(edge, target, len(slots)), scores), _put(state, edge, after)
 
     slots = jnp.zeros((factors + len(wiring.left), *residuals.shape[1:]), residuals.dtype)
     first = _put(slots, wiring.residual, residuals), state
@@ -269,7 +282,7 @@ def factors_from(
 ) -> Float[Array, "paths factors"]:
     """One day of the (paths, factors) scores alone."""
 
-    def undo_edge(own: PyTree, _: None, *sides: Array) -> tuple[Array, None]:
+    def undo_edge(own: tuple[Pairs, State], _: None, *sides: Array) -> tuple[Array, None]:
         return pairs.invert(own[0], own[1], *sides)[0], None
 
     residuals = jnp.clip(shocks, -SCORE_LIMIT, SCORE_LIMIT).T[..., None]
@@ -291,7 +304,7 @@ def step(
     shocks = jnp.clip(shocks, -SCORE_LIMIT, SCORE_LIMIT)
     residuals = shocks[:, :factors].T[..., None]
 
-    def undo_level(given: Array, level: PyTree) -> tuple[Array, State]:
+    def undo_level(given: Array, level: tuple[Pairs, State, Array]) -> tuple[Array, State]:
         return pairs.invert(level[0], level[1], given, level[2])
 
     own, first = _from_residuals(wiring, residuals, pairs.invert, values[0], states[0])
@@ -301,7 +314,7 @@ def step(
     return (first, second), jnp.concatenate([own[..., 0].T, stocks], 1)
 
 
-def for_paths(state: PyTree, paths: int) -> PyTree:
+def for_paths(state: T, paths: int) -> T:
     """States with a paths axis before their last."""
     return jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None, :], paths, -2), state)
 
@@ -319,13 +332,13 @@ def loadings(
     factors, days = stock_rho.shape[:2]
 
     def undo_edge(
-        rho: Array, _: None, given: Array, right: Array, bridge: Array | None = None
+        rho: Array, _: None, given: Array, right: Array, is_implied: Array | None = None
     ) -> tuple[Array, None]:
-        found = rho * right + jnp.sqrt(1 - rho**2) * given
-        if bridge is None:
-            return found, None
+        left = rho * right + jnp.sqrt(1 - rho**2) * given
+        if is_implied is None:
+            return left, None
         rest = given - (given * right).sum(-1, keepdims=True) * right
-        return jnp.where(bridge, rest * lax.rsqrt((rest**2).sum(-1, keepdims=True)), found), None
+        return jnp.where(is_implied, rest * lax.rsqrt((rest**2).sum(-1, keepdims=True)), left), None
 
     unit = jnp.broadcast_to(
         jnp.eye(factors, dtype=stock_rho.dtype)[:, None], (factors, days, factors)

@@ -152,15 +152,15 @@ def invert(
     ahead = 0 if forward is None else forward.astype(rho.dtype)
     standard = _quantile(None if nu is None else nu + (1 - ahead), given)[0]
     root = jnp.sqrt(_spread(nu, rho, y))
-    found = x = rho * y + standard * root
+    quantile = x = rho * y + standard * root
     if forward is not None:
         x = jnp.where(forward, standard, x)
-        found = jnp.where(forward, (x - rho * y) / root, x)
+        quantile = jnp.where(forward, (x - rho * y) / root, x)
     left, right = (
         jnp.concatenate([before, jnp.broadcast_to(now, x.shape)[None]])
         for before, now in ((state.left, x), (state.right, y))
     )
     following = _drive(pairs, left, right, len(left))[0] + pairs.b * rho
-    return _to_score(None if nu is None else nu + ahead, found), State(
+    return _to_score(None if nu is None else nu + ahead, quantile), State(
         following, left[1:], right[1:]
     )

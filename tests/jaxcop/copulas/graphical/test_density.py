@@ -147,7 +147,7 @@ def test_gaussian_pairs_on_any_graph_give_the_normal_copula(seed):
             .example(names, {"copula.a": 0, "copula.b": 0, "copula.rho": partial})[0]
             .filtered(scores)
         )
-        loadings = fit._loadings(0, np.arange(7))[0]
+        loadings = next(fit._loadings(np.arange(1), np.arange(7)))[0]
     matrix = np.where(np.eye(7), 1, loadings @ loadings.T)
     expected = stats.multivariate_normal(cov=matrix).logpdf(scores) - stats.norm.logpdf(scores).sum(
         1

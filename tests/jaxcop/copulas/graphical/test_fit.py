@@ -53,7 +53,12 @@ def test_the_graph_and_the_parameters_are_recovered(simulated, learnt):
 def test_the_score_is_the_bic_and_new_graphs_compile_nothing(learnt, quick_fit, compiled):
     model = jc.Model(None, learnt.model.copula.replace(average=1))
     fit = quick_fit(model, learnt.uniforms[FACTORS], method="mle", kept=1, seed=5)
-    assert compiled == ["jit(_filter)"]  # for a panel with no stocks
+    assert not {"jit(maximise)", "jit(uncertainty)"} & set(compiled)
+    compiled.clear()
+    turned = learnt.uniforms[FACTORS[::-1]].set_axis(FACTORS, axis=1)
+    other = quick_fit(model, turned, method="mle", kept=1)
+    assert not compiled
+    assert other.network().graphs["edges"][0] != fit.network().graphs["edges"][0]
     assert fit.network().graphs["score"][0] == pytest.approx(-fit.criteria()["bic"] / 2, abs=0.5)
 
 

@@ -1,13 +1,14 @@
 """The pair copulas that a graph implies, where an edge needs one that the graph lacks.
 
 An edge needs its parent's distribution given the child's earlier parents. In some graphs only
-integration gives that (Chan, Chu and So's equation 20). A bridge stands in for it: the h-function
-of a t pair between two conditional scores, whose parameters follow from the edges'.
+integration gives that (Chan, Chu and So's equation 20). An implied pair stands in for it: the
+h-function of a t pair between two conditional scores, whose parameters follow from the edges'.
 
-With Gaussian pairs every slot is a unit vector of loadings on the factors' residuals, and a
-bridge's `rho` is the product of two of them. That is exact for static Gaussian pairs. A change in
-one edge's correlation moves the bridge's by some s, and that edge's news enters the bridge's own by
-the same s. So its `a`, and likewise its 1 / `nu`, are the edges' weighted by s squared.
+With Gaussian pairs every slot is a unit vector of loadings on the factors' residuals, and a implied
+pair's `rho` is the product of two of them. That is exact for static Gaussian pairs. A change in one
+edge's correlation moves the implied pair's by some s, and that edge's news enters the implied
+pair's own by the same s. So its `a`, and likewise its 1 / `nu`, are the edges' weighted by s
+squared.
 """
 
 import jax
@@ -31,17 +32,17 @@ def _vectors(wiring: Wiring, rho: Array) -> Array:
 
     def one(vectors: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
         step, real = turn
-        bridge = step >= wiring.paired
+        is_implied = step >= wiring.paired
         ends = jnp.stack([jnp.asarray(wiring.left)[step], factors + step])
-        source, target = row(jnp.where(bridge, ends, ends[::-1]))
+        source, target = row(jnp.where(is_implied, ends, ends[::-1]))
         known = source @ vectors
         right = row(jnp.asarray(wiring.right)[step]) @ vectors
-        own = jnp.where(bridge, known @ right, row(step, len(rho)) @ rho).clip(
+        own = jnp.where(is_implied, known @ right, row(step, len(rho)) @ rho).clip(
             -_UNDER_ONE, _UNDER_ONE
         )
         root = jnp.sqrt(1 - own**2)
-        found = jnp.where(bridge, (known - own * right) / root, own * right + root * known)
-        return vectors + real * jnp.outer(target, found), None
+        vector = jnp.where(is_implied, (known - own * right) / root, own * right + root * known)
+        return vectors + real * jnp.outer(target, vector), None
 
     turns = wiring.backward, jnp.arange(len(wiring.backward)) < wiring.count
     return lax.scan(one, row(jnp.asarray(wiring.residual)).T, turns)[0]
@@ -50,7 +51,7 @@ def _vectors(wiring: Wiring, rho: Array) -> Array:
 def completed(
     wiring: Wiring, values: Float[Array, "steps parameters"]
 ) -> Float[Array, "steps parameters"]:
-    """The edges' a, b, rho and any nu, with the bridges' in the rows after them."""
+    """The edges' a, b, rho and any nu, with the implied pairs' in the rows after them."""
     if wiring.bearing is None:
         return values
     steps = len(values)
@@ -62,7 +63,7 @@ def completed(
     moved = (own @ own.T) * (right @ right.T) + (own @ right.T) * (right @ own.T)
     weights = moved**2 * wiring.bearing[:steps, :steps]
     total = weights.sum(1) + 1e-12
-    found = [
+    derived = [
         weights @ values[:, 0] / jnp.maximum(total, 1),
         weights @ values[:, 1] / total,
         (left * right).sum(1).clip(-_UNDER_ONE, _UNDER_ONE),
@@ -71,5 +72,5 @@ def completed(
             for nu in values.T[3:]
         ),
     ]
-    bridge = (jnp.arange(steps) >= wiring.paired) & (jnp.arange(steps) < wiring.count)
-    return jnp.where(bridge[:, None], jnp.stack(found, 1), values)
+    is_implied = (jnp.arange(steps) >= wiring.paired) & (jnp.arange(steps) < wiring.count)
+    return jnp.where(is_implied[:, None], jnp.stack(derived, 1), values)

@@ -30,7 +30,7 @@ def pair(number):
     return pv.Bicop(family=pv.BicopFamily.student, parameters=np.array(values, float))
 
 
-def test_a_bridge_is_near_the_integral_of_equation_20():
+def test_an_implied_pair_is_near_the_integral_of_equation_20():
     fit = estimator_of(DIAMOND).example(NAMES, TRUTH | {"copula.a": 0, "copula.b": 0})[0]
     assert fit._layouts[0].labels == ["2,1", "3,1", "4,2", "4,3|2"]
     scores = fit.simulate(jax.random.key(0), 0, 200, 1)[0]
