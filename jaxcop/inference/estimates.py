@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -193,18 +192,6 @@ def from_optimum(
     labels = {f"{section}.{name}": axis.labels for name, axis in axes.items()}
     held = _joined(axes, fixed or {}, False)
     return Estimates(_table(labels, held, *columns, *np.full((3, len(held)), np.nan)))
-
-
-def within(report: Estimates, limits: Mapping[str, Sequence[Any]]) -> Estimates:
-    """The report with intervals cut off at the (low, high) limits of the parameters named, by entry
-    or for all.
-    """
-    table = report.table.copy()
-    for name, (low, high) in limits.items():
-        rows = table["parameter"].str.endswith(f".{name}")
-        table.loc[rows, "lower"] = np.maximum(table.loc[rows, "lower"], low)
-        table.loc[rows, "upper"] = np.minimum(table.loc[rows, "upper"], high)
-    return replace(report, table=table)
 
 
 def pooled(

@@ -1,14 +1,11 @@
 """How much work a device holds at once, and what to do when it holds less than was thought."""
 
-from collections.abc import Callable, Hashable, Iterator
-from typing import TypeVar
+from collections.abc import Hashable
 
 import jax
-import numpy as np
 
 from jaxcop_kernels.numerics import backend
 
-R = TypeVar("R")
 # Estimates are rough, and an allocator's free memory is in pieces.
 _USABLE_SHARE = 0.5
 # What a batch may take where the device shares the host's memory, as a CPU does.
@@ -53,25 +50,3 @@ def is_exhausted(error: BaseException) -> bool:
 def out_of_memory(error: BaseException) -> bool:
     """Whether the host or the device has run out of memory."""
     return isinstance(error, MemoryError) or is_exhausted(error)
-
-
-def in_batches(function: Callable[[np.ndarray], R], count: int, bytes_each: float) -> Iterator[R]:
-    """`function` of rows 0 to `count` - 1, as many a call as the device holds; its results have
-    rows first.
-
-    Batches are equal, with the last row repeated to fill the last, so they share a compilation.
-    If the device runs out of memory they are halved.
-    """
-    done = 0
-    size = -(-count // -(-count // width(bytes_each))) if count else 0
-    while done < count:
-        rows = np.minimum(np.arange(done, done + size), count - 1)
-        try:
-            found = jax.device_get(function(rows))
-        except Exception as error:
-            if size == 1 or not is_exhausted(error):
-                raise
-            size = -(-size // 2)
-            continue
-        yield jax.tree.map(lambda leaf, left=count - done: leaf[:left], found)
-        done += size

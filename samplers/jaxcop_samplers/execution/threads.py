@@ -6,12 +6,11 @@ JAX releases the interpreter lock while they run.
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import numpy as np
 import scipy.linalg  # noqa: F401  (JAX factorises with SciPy's BLAS, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
 
@@ -80,21 +79,6 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return list((getattr(_worker, "pool", None) or _pool()).map(call, items))
 
 
-def in_blocks(
-    function: Callable[[np.ndarray], Sequence[Any]], count: int, size: int
-) -> list[np.ndarray]:
-    """`function`'s arrays for rows 0 to `count` - 1, `size` rows a call.
-
-    The last block wraps round, so all share a compilation.
-    """
-
-    def block(start: int) -> list[np.ndarray]:
-        return [np.asarray(part) for part in function(np.arange(start, start + size) % count)]
-
-    blocks = thread_map(block, range(0, count, size))
-    return [np.concatenate(part)[:count] for part in zip(*blocks, strict=True)]
-
-
 @contextmanager
 def alongside(work: Callable[[], R]) -> Iterator[Future[R]]:
     """Do `work` in another thread during the block, under the caller's precision and device.
@@ -110,17 +94,3 @@ def alongside(work: Callable[[], R]) -> Iterator[Future[R]]:
 
     with ThreadPoolExecutor(1) as helper:
         yield helper.submit(call)
-
-
-def first_then_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`thread_map`, with the first item on its own, so that what it needs is compiled once and not
-    once a thread.
-    """
-    every = list(items)
-    return [*map(function, every[:1]), *thread_map(function, every[1:])]
-
-
-def in_lots(function: Callable[[int], R], count: int, lot: int) -> Iterator[R]:
-    """`first_then_all` of 0 to `count` - 1, with at most `lot` results in memory."""
-    for first in range(0, count, lot):
-        yield from (thread_map if first else first_then_all)(function, range(count)[first:][:lot])

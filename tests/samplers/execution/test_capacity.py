@@ -3,7 +3,6 @@
 from types import SimpleNamespace
 
 import jax
-import numpy as np
 import pytest
 
 from jaxcop_kernels.numerics import backend
@@ -46,36 +45,3 @@ def test_only_a_devices_lack_of_memory_counts_as_exhaustion():
     assert capacity.is_exhausted(ValueError(EXHAUSTED))
     assert not capacity.is_exhausted(jax.errors.JaxRuntimeError("INTERNAL: something else"))
     assert not capacity.is_exhausted(KeyError(EXHAUSTED))
-
-
-@pytest.mark.parametrize(("room", "sizes"), [(8, [6, 6]), (4, [6, 3, 3, 3, 3]), (0, [6, 3, 2, 1])])
-def test_batches_are_equal_and_are_halved_until_they_fit(devices, room, sizes):
-    devices({"bytes_limit": 160})
-    asked = []
-
-    def squares(rows):
-        asked.append(len(rows))
-        if len(rows) > room:
-            raise jax.errors.JaxRuntimeError(EXHAUSTED)
-        return rows**2
-
-    batches = capacity.in_batches(squares, 11, 10)
-    if room:
-        np.testing.assert_array_equal(np.concatenate(list(batches)), np.arange(11) ** 2)
-    else:
-        with pytest.raises(jax.errors.JaxRuntimeError):
-            list(batches)
-    assert asked == sizes
-
-
-def test_other_errors_are_not_tried_again_and_no_rows_need_no_call():
-    asked = []
-
-    def faulty(rows):
-        asked.append(len(rows))
-        raise ValueError("a bug")
-
-    assert list(capacity.in_batches(faulty, 0, 1)) == []
-    with pytest.raises(ValueError, match="a bug"):
-        list(capacity.in_batches(faulty, 4, 1))
-    assert asked == [4]

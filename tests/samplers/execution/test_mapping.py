@@ -83,6 +83,17 @@ def test_a_row_that_does_not_fit_alone_is_the_devices_error(small_device):
         execution.mapped(doubled, (np.ones((4, 5)),))
 
 
+def test_other_errors_are_not_tried_again(small_device, monkeypatch):
+    def faulty(self, rows):
+        small_device.append(len(rows))
+        raise ValueError("a bug")
+
+    monkeypatch.setattr(programs.Program, "__call__", faulty)
+    with pytest.raises(ValueError, match="a bug"):
+        execution.mapped(doubled, (np.ones(4),))
+    assert small_device == [4]
+
+
 def test_a_program_is_compiled_once_until_it_is_forgotten(compiled):
     def tripled(row):
         return 3 * row
