@@ -165,8 +165,8 @@ def correlation_quantiles(
         16 * len(index) * len(series) ** 2, "Every pair's path", "Name a group or fewer series"
     )
     paths = copula.correlation_matrices(series)[:, *np.searchsorted(series, columns)]
-    quantiles = np.quantile(paths, shares, axis=1).T
-    return pd.DataFrame(quantiles, index, pd.Index(shares, name="quantile"), float)
+    by_day = np.quantile(paths, shares, axis=1).T
+    return pd.DataFrame(by_day, index, pd.Index(shares, name="quantile"), float)
 
 
 @float64

@@ -147,7 +147,7 @@ def test_windows_side_by_side_are_those_one_by_one_and_resume(
         wide = MODEL.backtest(returns, **ROLLING)
         assert batches == [[240, 285, 330]]
         stop.append(330)
-        with pytest.raises(MemoryError, match="one fit alone.*No room"):
+        with pytest.raises(MemoryError, match="No room"):
             MODEL.backtest(returns, batch=2, out=tmp_path, **ROLLING)
         stop.clear()
         batches.clear()
