@@ -15,8 +15,7 @@ from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.numerics import backend, compilation
 from jaxcop_kernels.numerics.arrays import log
 from jaxcop_kernels.numerics.compilation import jit
-from jaxcop_samplers.chains import capacity
-from jaxcop_samplers.execution import sampling
+from jaxcop_samplers.execution import capacity, sampling
 from tests import rounding
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")

@@ -26,6 +26,7 @@ from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_samplers.chains.runner import RawKey, Sampled
+from jaxcop_samplers.execution import light
 
 if TYPE_CHECKING:
     from jaxcop_samplers.mcmc import hamiltonian
@@ -175,6 +176,7 @@ def data_of(series: Series, user: UserPriors | None) -> Data:
     return Data(packed.T, seen.T, user)
 
 
+@light
 def _first_states(
     key: RawKey,
     optimum: Array,

@@ -31,6 +31,7 @@ from jaxcop.margins.garch.series import Series, prepared
 from jaxcop.margins.garch.settings import Garch
 from jaxcop.margins.garch.structure import Structure
 from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.execution import light
 
 # Roughly what following the breaks and closing the gaps take, for a day of a series.
 _BYTES_A_CELL = 150
@@ -61,6 +62,7 @@ class Result(NamedTuple):
     draws: Draws | None = None
 
 
+@light
 def _sets(
     mean: Array, thinned: Array, series: Series, given: limits.Limits | None, structure: Structure
 ) -> tuple[Array, Array]:

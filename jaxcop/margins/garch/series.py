@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcop.margins import breaks
 from jaxcop_kernels.margins import gaps
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_samplers.execution import light
 
 
 class Series(NamedTuple):
@@ -56,6 +57,7 @@ class Series(NamedTuple):
         return gaps.Packed(packed, jnp.atleast_1d(self.length), rows)
 
 
+@light
 def prepared(returns: Float[Array, "days series"], centred: bool) -> tuple[breaks.Scaled, Series]:
     """The panel's breaks in volatility, and its series at their size before any."""
     days = breaks.scaled(returns)

@@ -23,6 +23,7 @@ from jaxcop.margins.fitted import Filtered
 from jaxcop.margins.mixed.fitted import MixedFit, columns_of, covariate_rows, joined, own_covariates
 from jaxcop.margins.mixed.settings import Mixed
 from jaxcop.margins.registry import MARGINS
+from jaxcop_samplers.execution import light
 
 R = TypeVar("R")
 
@@ -96,6 +97,7 @@ def _together(
     )
 
 
+@light
 def _own_panel(panel: Panel, columns: Array, covariates: Array, length: int) -> Panel:
     """Some series and covariates of a panel, padded to a length."""
     empty = 0, length - len(panel.values)

@@ -25,6 +25,7 @@ from jaxcop.margins.pooled.fitted import PooledFit
 from jaxcop.margins.pooled.settings import SHARED, Pooled
 from jaxcop.margins.pooled.structure import LIMITS
 from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.execution import light
 
 # Roughly what the likelihood's gradient takes for a day of a series.
 _BYTES_A_CELL = 200
@@ -41,6 +42,7 @@ class Result(NamedTuple):
     local: sensitivity.Sensitivity
 
 
+@light
 def _prepared(
     returns: Float[Array, "days series"], mean_prior: float, first_days: int
 ) -> tuple[breaks.Scaled, mle.Sample]:

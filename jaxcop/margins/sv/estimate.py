@@ -30,6 +30,7 @@ from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop.margins.sv.start import Constraint, Layout, Units
 from jaxcop.margins.sv.state import Data
 from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers.execution import light
 
 # Roughly what a step before or after the chains takes, for a day of a series and each regressor.
 _BYTES_A_CELL = 100
@@ -48,12 +49,14 @@ class Result(NamedTuple):
     by_day: Float[AnyArray, "blocks 3 days some"]
 
 
+@light
 def _prepared(panel: Panel, layout: Layout) -> tuple[breaks.Scaled, Data, Units]:
     days = breaks.scaled(panel.values)
     fresh = jnp.where(filtering.stale_days(panel.values)[0], jnp.nan, days.calm)
     return days, *start.scaled(fresh, panel.covariates, panel.days, layout)
 
 
+@light
 def _before_the_filter(
     key: Array,
     mean: dict[str, Array] | None,

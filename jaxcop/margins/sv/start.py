@@ -19,6 +19,7 @@ from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop.margins.sv.state import DYNAMICS, Data, State
 from jaxcop_kernels.numerics import lagged
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_samplers.execution import light
 from jaxcop_samplers.mcmc.metropolis import Walk, new_walk
 
 # The walks' first steps, times the root of the number of days.
@@ -220,6 +221,7 @@ def first_state(key: Array, data: Data, dist: str) -> State:
     )
 
 
+@light
 def chains(
     key: Array,
     data: Data,
