@@ -63,7 +63,7 @@ class Volatility(Frozen):
 
     def observe(self, h: Array, observed: Observed) -> tuple[Array, Array]:
         """A day's e, and the log density of what was observed, less `log_constant`."""
-        error = jnp.exp(-h / 2) * observed
+        error = cast(Array, observed) * jnp.exp(-h / 2)
         return error, -(h + error**2) / 2
 
     @property
