@@ -130,6 +130,7 @@ def _program(
     return Program(function, tuned, shapes, place)
 
 
+_TRACING = threading.RLock()
 _clear = _program.cache_clear
 compilation.also_forget(_clear)
 
@@ -138,4 +139,5 @@ def program(
     function: Vectorised[R], tuned: bool, shapes: Sequence[jax.ShapeDtypeStruct]
 ) -> Program[R]:
     """The program for these shapes, under this thread's precision, device and form."""
-    return _program(function, tuned, tuple(shapes), Settings.settled())
+    with _TRACING:  # or two threads that ask at once would each compile their own
+        return _program(function, tuned, tuple(shapes), Settings.settled())

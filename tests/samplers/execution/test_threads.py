@@ -1,10 +1,12 @@
 """Thread pools, and BLAS inside them."""
 
 import threading
+import time
 
+import numpy as np
 import threadpoolctl
 
-from jaxcop_samplers.execution import threads
+from jaxcop_samplers.execution import mapped, threads
 
 
 def test_blas_keeps_to_one_thread_inside_a_thread_map_and_is_then_restored():
@@ -45,3 +47,16 @@ def test_work_alongside_goes_on_while_the_usual_pool_waits_for_it():
     with threads.alongside(work) as later:
         assert all(threads.thread_map(wait, range(threads.cores())))
     assert later.result() == [1, 2]
+
+
+def test_threads_that_map_one_function_at_once_share_its_program():
+    traced = []
+
+    def doubled(row):
+        traced.append(row)
+        time.sleep(0.3)
+        return 2 * row
+
+    with threads.alongside(lambda: mapped(doubled, (np.ones(1),))) as other:
+        assert mapped(doubled, (np.ones(1),)) == other.result() == 2
+    assert len(traced) == 1
