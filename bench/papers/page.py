@@ -115,7 +115,7 @@ class Page:
         source = base64.b64encode(buffer.getvalue()).decode()
         self._add(f'<img alt="{escape(self._items[-1])}" src="data:image/png;base64,{source}">')
 
-    def doubts(self, name: str, warnings: list[str]) -> None:
+    def warnings(self, name: str, warnings: list[str]) -> None:
         """A run's warnings, folded away."""
         lines = "".join(f"<li>{escape(line)}</li>" for line in warnings)
         count = f"{len(warnings)} warning{'s' * (len(warnings) != 1)}"

@@ -76,7 +76,7 @@ class Workshop:
         return jc.read_panel(*(self.data / file for file in files), quiet=True, **settings)
 
     def _noted(self, name: str, run: Any) -> Any:
-        self.page.doubts(name, run.warnings)
+        self.page.warnings(name, run.warnings)
         return run
 
     def _kept(self, name: str) -> dict[str, Any]:

@@ -153,7 +153,7 @@ class Model(Specification):
         Returns
         -------
         Fit
-            The fitted model. Its `warnings` hold every reason found to doubt it.
+            The fitted model. Its `warnings` say what may be wrong with it.
 
         Raises
         ------
@@ -433,7 +433,7 @@ class Fit(FittedModel):
     uniforms : DataFrame
         The data as the margins turned them into uniforms.
     warnings : list of str
-        Every reason found to doubt the fit.
+        The warnings about the fit.
     flagged : dict of str to tuple of str
         The warnings about each series' data, or about its margin's being on a bound.
     approximate : bool

@@ -30,7 +30,7 @@ class Backtest(BacktestResult):
     strategies : list of str
         The names of the model's portfolios and of the baselines, with the main one first.
     warnings : list of str
-        Every reason found to doubt a part of the backtest.
+        The warnings about any part of the backtest.
     info : dict
         The settings, versions, timings and warnings.
     """
@@ -70,7 +70,7 @@ class Study(StudyResult):
     failures : DataFrame
         Each `replication` that failed, and its `error`.
     warnings : list of str
-        Every reason found to doubt a part of the study.
+        The warnings about any part of the study.
     info : dict
         The settings, versions, timings and warnings.
     """

@@ -11,7 +11,7 @@ from jaxcop.backtest.records import PieceRecord, StrategyRecord
 from jaxcop.core.errors import InputError, counted, listed, plural
 from jaxcop.data.checks import day_text
 from jaxcop.model import rejection
-from jaxcop.portfolio.doubts import about_limits
+from jaxcop.portfolio.caveats import about_limits
 from jaxcop.risk.book import Refusal
 from jaxcop.risk.replay import Track
 from jaxcop.runs.backtests import COLUMNS, BacktestResult

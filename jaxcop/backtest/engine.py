@@ -125,9 +125,9 @@ def _first_fit(
     return FirstFit(fit), list(dict.fromkeys([*said, *fit.warnings]))
 
 
-def _opening_doubts(frame: pd.DataFrame, read: Sequence[str], fitted: Sequence[str]) -> list[str]:
+def _opening_warnings(frame: pd.DataFrame, read: Sequence[str], fitted: Sequence[str]) -> list[str]:
     """The warnings about all the data, the reader's among them, and then the first fit's others."""
-    whole = dict.fromkeys(map(str, [*read, *quality.doubts(frame)]))
+    whole = dict.fromkeys(map(str, [*read, *quality.warnings(frame)]))
     return [*whole, *(f"The first fit: {message}" for message in fitted if message not in whole)]
 
 
@@ -208,14 +208,14 @@ def _result(
     total = plan.replays + len(plan.pieces()) + len(baselines) * len(periods.between_fits(plan))
     destination = Destination(work.path / "fit", resume, True) if work.path else None
     with tasks.Runner("Backtesting", total, work.folder, scheduler, progress) as runner:
-        first, doubts = _first_fit(plan, progress, destination)
+        first, messages = _first_fit(plan, progress, destination)
         overlap = plan.replays and scheduler is None and not resume and not backend.accelerated()
         modelled, before = _with_replay(plan, first, runner, overlap)
         done: dict[str | None, Done] = {None: modelled}
         for baseline in baselines:
             done[baseline] = _baseline_pieces(plan, baseline, done[None], runner)
     opening = {
-        "warnings": _opening_doubts(plan.data, read, doubts),
+        "warnings": _opening_warnings(plan.data, read, messages),
         "seconds": {
             "fits": first.fit.info["seconds"]["total"] if isinstance(first.fit, FittedModel) else 0,
             **before.seconds,

@@ -16,7 +16,7 @@ from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import Values
 from jaxcop.data import checks
-from jaxcop.portfolio import doubts, weight_intervals
+from jaxcop.portfolio import caveats, weight_intervals
 from jaxcop.risk import optimum
 from jaxcop.runs.backtests import BacktestResult, comparison_parts
 from jaxcop.runs.config import Settings
@@ -43,7 +43,7 @@ def optimize(
     if "replay" not in limits.model_fields_set:
         limits = limits.replace(replay=scenarios.replay)
     given: Values = limits.model_dump() | {"previous": previous}
-    with doubts.gathered():
+    with caveats.gathered():
         weights = replaying.optimum(scenarios, Problem.of(scenarios, objective, **given))
         bands = weight_intervals(scenarios, objective, **given) if intervals else None
     rows = scenarios.contributions(

@@ -62,10 +62,13 @@ def inspect(data: Sequence[Path], settings: Settings, out: Path | None, overwrit
     uniforms = returns.attrs["kind"] == "uniforms"
     display.table("Uniforms" if uniforms else "Decimal log returns", rows)
     try:
-        doubts = checks.check_for_fit(returns, None if uniforms else settings.margins.fewest_days)
+        messages = checks.check_for_fit(returns, None if uniforms else settings.margins.fewest_days)
     except InputError as error:
-        doubts = [*checks.near_copies(returns), f"These data cannot be fitted as they are. {error}"]
-    for message in reading.warnings + doubts:
+        messages = [
+            *checks.near_copies(returns),
+            f"These data cannot be fitted as they are. {error}",
+        ]
+    for message in reading.warnings + messages:
         warn(message)
     if out is not None:
         write_outputs([(out, "panel", csv_bytes(returns, index=True))], overwrite)

@@ -33,22 +33,22 @@ class JaxcopWarning(UserWarning):
     """
 
 
-class Doubt(str):
+class SeriesWarning(str):
     """The words of a warning, with the series whose data or estimates it is about."""
 
     series: tuple[str, ...]
 
     def __new__(cls, words: str, series: Iterable[str] = ()) -> Self:
-        doubt = super().__new__(cls, words)
-        doubt.series = tuple(dict.fromkeys(map(str, series)))
-        return doubt
+        message = super().__new__(cls, words)
+        message.series = tuple(dict.fromkeys(map(str, series)))
+        return message
 
 
 def by_series(messages: Iterable[str]) -> dict[str, list[str]]:
-    """For each series, the distinct messages that are a `Doubt` about it."""
+    """For each series, the distinct messages that are a `SeriesWarning` about it."""
     about_each: dict[str, dict[str, None]] = {}
     for message in messages:
-        for name in message.series if isinstance(message, Doubt) else ():
+        for name in message.series if isinstance(message, SeriesWarning) else ():
             about_each.setdefault(name, {})[str(message)] = None
     return {name: list(about) for name, about in about_each.items()}
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import limits
-from jaxcop.core.errors import Doubt, InputError, listed, shown, warn
+from jaxcop.core.errors import InputError, SeriesWarning, listed, shown, warn
 from jaxcop.data import frames, levels, periods, units
 from jaxcop.data.inputs import Data
 
@@ -134,7 +134,7 @@ def near_copies(frame: pd.DataFrame) -> list[str]:
         return []
     named = listed(f"{frame.columns[i]} and {frame.columns[j]}" for i, j in pairs)
     return [
-        Doubt(
+        SeriesWarning(
             f"Near-duplicate series (correlation beyond {_NEAR_COPY}): {named}. Such a pair can "
             "capture the factor for itself; leave one out of the data (data.columns).",
             frame.columns[pairs.ravel()],

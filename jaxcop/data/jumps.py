@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import Doubt, listed
+from jaxcop.core.errors import SeriesWarning, listed
 from jaxcop.data.checks import day_text
 
 _SPLIT_RATIOS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
@@ -70,7 +70,7 @@ def find(returns: pd.DataFrame, spans: np.ndarray, first: int = 0) -> list[Jump]
     return sorted(jumps, key=lambda jump: -abs(jump.size))
 
 
-def doubts(jumps: Sequence[Jump]) -> list[str]:
+def warnings(jumps: Sequence[Jump]) -> list[str]:
     """One warning about the jumps by a round ratio, and one about the rest."""
     splits = [jump for jump in jumps if jump.split]
     others = [jump for jump in jumps if not jump.split]
@@ -83,7 +83,7 @@ def doubts(jumps: Sequence[Jump]) -> list[str]:
         ),
     )
     return [
-        Doubt(words.format(listed(some, _MOST_NAMED)), [jump.name for jump in some])
+        SeriesWarning(words.format(listed(some, _MOST_NAMED)), [jump.name for jump in some])
         for some, words in kinds
         if some
     ]

@@ -330,7 +330,7 @@ def read(
         notes.append(f"Left out {counted(blank, 'date')} on which no series has a value.")
     warnings = _warnings(logs)
     # An update is checked by the fit, against the days that it has seen.
-    warnings += [] if uniforms or earlier is not None else quality.doubts(panel)
+    warnings += [] if uniforms or earlier is not None else quality.warnings(panel)
 
     source = _source(tables, meanings, settings)
     source["last_date"] = checks.day_text(panel.index[-1])

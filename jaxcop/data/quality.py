@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import Doubt, counted, listed
+from jaxcop.core.errors import SeriesWarning, counted, listed
 from jaxcop.data import checks, jumps, schedule, trading, units
 
 _MOST_NAMED = 12
@@ -20,7 +20,7 @@ def _longest_runs(mask: np.ndarray) -> np.ndarray:
 
 def splits(returns: pd.DataFrame) -> list[str]:
     """Warnings about jumps by any ratio, in series that otherwise move little."""
-    return jumps.doubts(jumps.find(returns, trading.find(returns.to_numpy()).spans))
+    return jumps.warnings(jumps.find(returns, trading.find(returns.to_numpy()).spans))
 
 
 def _closed_days(returns: pd.DataFrame) -> list[str]:
@@ -57,7 +57,7 @@ def stale(returns: pd.DataFrame) -> list[str]:
         f"Stale prices: {listed(map(spell, counts.index), _MOST_NAMED)}. In a fit, these days "
         "without a trade count as missing."
     )
-    return [Doubt(words, returns.columns[counts.index]), *_closed_days(returns)]
+    return [SeriesWarning(words, returns.columns[counts.index]), *_closed_days(returns)]
 
 
 def _valued_days(returns: pd.DataFrame) -> pd.Index:
@@ -92,7 +92,7 @@ def date_gaps(panel: pd.DataFrame) -> list[str]:
     return []
 
 
-def doubts(returns: pd.DataFrame) -> list[str]:
+def warnings(returns: pd.DataFrame) -> list[str]:
     """Every warning about a whole panel of returns. Nothing is changed."""
     return units.mixed(returns) + stale(returns) + splits(returns) + date_gaps(returns)
 
@@ -119,11 +119,11 @@ def _new_spells(returns: pd.DataFrame, untraded: np.ndarray, trained: int, first
             if spell[-1] >= first:
                 day = checks.day_text(returns.index[spell[0]])
                 words = f"from {day}, the days without a trade in {name} count as missing"
-                messages.append(Doubt(f"Stale prices: {words}.", [name]))
+                messages.append(SeriesWarning(f"Stale prices: {words}.", [name]))
     return messages
 
 
-def new_doubts(
+def new_warnings(
     returns: pd.DataFrame, trades: trading.Trades, trained: int, first: int
 ) -> list[str]:
     """Every warning about the returns from row `first` on, which update a fit of `trained` rows.
@@ -132,7 +132,7 @@ def new_doubts(
     """
     new = returns.iloc[first:]
     changed = units.changed(returns.iloc[:first], new)
-    explained = {name for doubt in changed for name in doubt.series}
+    explained = {name for message in changed for name in message.series}
     by_day: dict[str, list[jumps.Jump]] = {}
     for jump in jumps.find(returns, trades.spans, first):
         if jump.name not in explained:
@@ -140,7 +140,7 @@ def new_doubts(
     return [
         *changed,
         *_new_spells(returns, trades.stale, trained, first),
-        *(doubt for some in by_day.values() for doubt in jumps.doubts(some)),
+        *(message for some in by_day.values() for message in jumps.warnings(some)),
         *_closed_days(new),
     ]
 

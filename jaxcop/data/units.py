@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import Doubt, InputError, listed
+from jaxcop.core.errors import InputError, SeriesWarning, listed
 from jaxcop.data import levels
 
 _FEWEST_MOVES = 5
@@ -145,7 +145,7 @@ def mixed(returns: pd.DataFrame) -> list[str]:
             "unit there, and read it again."
         )
     return [
-        Doubt(
+        SeriesWarning(
             f"The units may be mixed: the returns of {named} have a standard deviation near "
             f"{odd.median():.2g}, and the others near {rest.median():.2g}. {advice}",
             sizes.index if too_large and not few_are_large else odd.index,
@@ -153,7 +153,7 @@ def mixed(returns: pd.DataFrame) -> list[str]:
     ]
 
 
-def changed(old: pd.DataFrame, new: pd.DataFrame) -> list[Doubt]:
+def changed(old: pd.DataFrame, new: pd.DataFrame) -> list[SeriesWarning]:
     """Warnings about series whose new returns are of another size than their old ones."""
     if len(new) < _FEWEST_MOVES:
         return []
@@ -163,7 +163,7 @@ def changed(old: pd.DataFrame, new: pd.DataFrame) -> list[Doubt]:
         (ratios[ratios < 1 / _CHANGE], "Give them in the unit of the fit's returns."),
     )
     return [
-        Doubt(
+        SeriesWarning(
             f"The units may have changed: the new returns of {listed(some.index)} are about "
             f"{some.median():.3g} times the size of the fit's. {advice}",
             some.index,

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.core import limits
-from jaxcop.core.errors import Doubt, InputError, by_series, listed
+from jaxcop.core.errors import InputError, SeriesWarning, by_series, listed
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import Inference
 from jaxcop.data import checks, quality, timing, trading
@@ -169,8 +169,10 @@ def _without_untraded(
     if len(counts) - len(thin) < 2 or thin.index.isin(model.copula.observed_factors).any():
         raise InputError(f"{cause} Add days, or use other series.")
     kept = frame.drop(columns=thin.index)
-    doubt = Doubt(f"{cause} Such series are left out of the fit and its forecasts.", thin.index)
-    return restricted(model, list(frame), list(kept)), kept, [doubt]
+    message = SeriesWarning(
+        f"{cause} Such series are left out of the fit and its forecasts.", thin.index
+    )
+    return restricted(model, list(frame), list(kept)), kept, [message]
 
 
 def check_memory(
@@ -188,9 +190,9 @@ def _checked(request: FitRequest) -> _Checked:
     """Check everything that can be checked before anything is estimated."""
     model, frame, inference, source, covariates = request
     fewest = None if model.margins is None else model.margins.fewest_days
-    doubts = checks.check_for_fit(frame, fewest, (source or {}).get("files", ()))
+    messages = checks.check_for_fit(frame, fewest, (source or {}).get("files", ()))
     model, frame, left_out = _without_untraded(model, frame)
-    doubts += left_out + (quality.date_gaps(frame) if fewest is None else quality.doubts(frame))
+    messages += left_out + (quality.date_gaps(frame) if fewest is None else quality.warnings(frame))
     values = covariate_values(model, frame, covariates)
     names = list(frame.columns)
     inference = checked(model, names, inference)
@@ -198,20 +200,20 @@ def _checked(request: FitRequest) -> _Checked:
         frame.to_numpy(), values["copula"]
     )
     check_memory(model, len(frame), names, inference)
-    return _Checked(model, frame, inference, source or {}, values, doubts)
+    return _Checked(model, frame, inference, source or {}, values, messages)
 
 
 def _ready(
     passed: _Checked, progress: bool = False, checkpoints: Checkpoints | None = None
 ) -> _Ready:
     """Open the fit's job, and bring each return to one day's shock."""
-    model, frame, inference, source, covariates, doubts = passed
+    model, frame, inference, source, covariates, messages = passed
     began = time.perf_counter()
     job = Job(inference, progress, checkpoints)
     # The reader has given its own warnings already.
     said = list(source.get("warnings", []))
-    job.warnings += said + [doubt for doubt in doubts if doubt in said]
-    job.warn(*(doubt for doubt in doubts if doubt not in said))
+    job.warnings += said + [message for message in messages if message in said]
+    job.warn(*(message for message in messages if message not in said))
     trades, learnt = _timing(model, frame, job)
     daily = pd.DataFrame(shocks(frame, trades, learnt), frame.index, frame.columns)
     return _Ready(model, frame, source, Case(daily, covariates, job), trades, learnt, began)

@@ -128,7 +128,7 @@ def from_chains(
 ) -> tuple[dict[str, np.ndarray], Estimates]:
     """A copula's draws with the fixed entries exact, and the report of the `used` entries.
 
-    Doubts go to `job`.
+    Warnings go to `job`.
     """
     exact = {}
     named = {}

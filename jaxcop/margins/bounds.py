@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxcop.core.errors import Doubt, listed
+from jaxcop.core.errors import SeriesWarning, listed
 
 _MOST_NAMED = 12
 
@@ -18,13 +18,13 @@ def described(names: Sequence[str], reached: Mapping[str, np.ndarray]) -> dict[s
     return {name: f"{name} ({', '.join(bounds)})" for name, bounds in on_bounds.items() if bounds}
 
 
-def doubts(names: Sequence[str], reached: Mapping[str, np.ndarray]) -> list[str]:
+def warnings(names: Sequence[str], reached: Mapping[str, np.ndarray]) -> list[str]:
     """One warning for all the series that are on a bound."""
     on_bounds = described(names, reached)
     if not on_bounds:
         return []
     return [
-        Doubt(
+        SeriesWarning(
             f"The margin's estimate is on a bound for {listed(on_bounds.values(), _MOST_NAMED)}. "
             "Its parameters' standard errors do not hold there. Look for wrong or interpolated "
             "prices and for a lasting change in volatility, or fit a longer sample.",

@@ -61,7 +61,7 @@ class FittedModel:
 
     @property
     def warnings(self) -> list[str]:
-        """Every reason found to doubt the fit.
+        """The warnings about the fit.
 
         Returns
         -------

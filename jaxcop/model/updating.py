@@ -35,46 +35,46 @@ class _NewDays(NamedTuple):
 
 
 def _checked(fit: FittedModel, new_returns: NewReturns) -> tuple[pd.DataFrame, list[str]]:
-    """The days that are new, and the doubts about them."""
+    """The days that are new, and the warnings about them."""
     old = fit.history.data
     given = frames.to_pandas(new_returns)
     named = isinstance(given, pd.DataFrame) or isinstance(new_returns, pd.Series)
     frame = checks.as_frame(new_returns, one_day=True)
     frame = relabel.as_known(frame, fit.info["source"].get("labels", {}))
     wider = bool(untraded(fit)) and set(frame) == {*old, *untraded(fit)}  # as first given
-    with collected() as doubts:
+    with collected() as messages:
         frame = fit.history.new_days(frame, named or wider)
     checks.check_values(frame, uniforms=fit.margins is None)
-    return frame, doubts
+    return frame, messages
 
 
 def _screened(fit: FittedModel, frame: pd.DataFrame) -> tuple[_NewDays, list[str]]:
-    """What the margins take of new days, and the doubts that their values raise."""
+    """What the margins take of new days, and the warnings that their values raise."""
     old = fit.history.data
-    doubts = quality.new_gaps(old, frame)
+    messages = quality.new_gaps(old, frame)
     if fit.margins is None:
-        return _NewDays(frame, trading.every_day(frame.shape), frame.to_numpy(), None), doubts
+        return _NewDays(frame, trading.every_day(frame.shape), frame.to_numpy(), None), messages
     whole = pd.concat([old, frame])
     trades = fit.history.trades(whole, len(old))
-    doubts += quality.new_doubts(whole, trades, fit.history.trained, len(old))
+    messages += quality.new_warnings(whole, trades, fit.history.trained, len(old))
     timing = fit.history.timing and fit.history.timing.through(whole.to_numpy(), trades)
     values = shocks(whole, trades, timing)[len(old) :]
-    return _NewDays(frame, trades.since(len(old)), values, timing), doubts
+    return _NewDays(frame, trades.since(len(old)), values, timing), messages
 
 
 def _flagged_with(
-    flagged: Mapping[str, Sequence[str]], doubts: Sequence[str]
+    flagged: Mapping[str, Sequence[str]], messages: Sequence[str]
 ) -> dict[str, Sequence[str]]:
     return dict(flagged) | {
         name: list(dict.fromkeys([*flagged.get(name, ()), *about]))
-        for name, about in by_series(doubts).items()
+        for name, about in by_series(messages).items()
     }
 
 
-def info_with(fit: FittedModel, doubts: Sequence[str]) -> dict[str, Any]:
+def info_with(fit: FittedModel, messages: Sequence[str]) -> dict[str, Any]:
     """The record of the run, with those of these warnings that it lacks."""
-    flagged = _flagged_with(fit.info.get("flagged", {}), doubts)
-    warnings = list(dict.fromkeys([*fit.warnings, *map(str, doubts)]))
+    flagged = _flagged_with(fit.info.get("flagged", {}), messages)
+    warnings = list(dict.fromkeys([*fit.warnings, *map(str, messages)]))
     return {**fit.info, "warnings": warnings, "flagged": flagged}
 
 
@@ -87,19 +87,19 @@ def _for_copula(fit: FittedModel, filtered: Filtered) -> tuple[Array, np.ndarray
 def _after(
     fit: FittedModel,
     new: _NewDays,
-    doubts: Sequence[str],
+    messages: Sequence[str],
     margins: tuple[MarginFit | None, Filtered],
     copula: tuple[CopulaFit, np.ndarray],
 ) -> FittedModel:
     """The fit whose parts have advanced, with the new days and the warnings about them."""
     filtered = margins[1]
-    doubts = [*doubts, *checks.clipped(filtered.scores, new.frame)]
-    for message in doubts:
+    messages = [*messages, *checks.clipped(filtered.scores, new.frame)]
+    for message in messages:
         warn(message)
     history = fit.history.extended(
         new.frame, over_spans(filtered, new.trades), copula[1], new.timing
     )
-    info = info_with(fit, doubts)
+    info = info_with(fit, messages)
     return replace(fit, margins=margins[0], copula=copula[0], history=history, info=info)
 
 
@@ -129,13 +129,13 @@ def update(fit: AnyFit, new_returns: NewReturns, *, covariates: Covariates = Non
     >>> len(fit.returns), len(later.returns)
     (500, 520)
     """
-    frame, doubts = _checked(fit, new_returns)
-    return cast(AnyFit, advanced(fit, frame, covariates, doubts))
+    frame, messages = _checked(fit, new_returns)
+    return cast(AnyFit, advanced(fit, frame, covariates, messages))
 
 
 @float64
 def advanced(
-    fit: FittedModel, returns: pd.DataFrame, covariates: Covariates, doubts: Sequence[str] = ()
+    fit: FittedModel, returns: pd.DataFrame, covariates: Covariates, messages: Sequence[str] = ()
 ) -> FittedModel:
     """`update` by days that follow the fit's, have its columns, and have been checked."""
     new, more = _screened(fit, returns)
@@ -147,17 +147,17 @@ def advanced(
         key = seeded(fit.info["seed"], "margins filter")
         margins = fit.margins.advance(key, new.shocks, len(fit.history.data), extra["margins"])
     copula = fit.copula.advance(*_for_copula(fit, margins[1]), extra["copula"])
-    return _after(fit, new, [*doubts, *more], margins, copula)
+    return _after(fit, new, [*messages, *more], margins, copula)
 
 
 def advanced_by_day(
     fit: FittedModel, returns: pd.DataFrame
 ) -> tuple[FittedModel, DailyMargins, DailyCopula]:
     """`advanced`, with the margins and the copula as they stood before each of the new days."""
-    new, doubts = _screened(fit, returns)
+    new, messages = _screened(fit, returns)
     margins = need_margins(fit, "forecasts").advance_by_day(new.shocks, len(fit.history.data))
     copula = fit.copula.advance_by_day(*_for_copula(fit, margins[1]))
-    return _after(fit, new, doubts, margins[:2], copula[:2]), margins[2], copula[2]
+    return _after(fit, new, messages, margins[:2], copula[:2]), margins[2], copula[2]
 
 
 def flagged_before(
@@ -171,8 +171,8 @@ def flagged_before(
     trades = history.trades(history.data, rows.start)
     for row in rows[1:]:
         known = trading.Trades(trades.stale[:row], trades.spans[:row])
-        doubts = quality.new_doubts(history.data.iloc[:row], known, history.trained, row - 1)
-        flagged.append(_flagged_with(flagged[-1], doubts))
+        messages = quality.new_warnings(history.data.iloc[:row], known, history.trained, row - 1)
+        flagged.append(_flagged_with(flagged[-1], messages))
     return flagged
 
 

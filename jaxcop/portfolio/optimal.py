@@ -27,7 +27,7 @@ import pandas as pd
 from jaxcop.core.errors import InputError, warn, whole_number
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import explains_keywords
-from jaxcop.portfolio import doubts
+from jaxcop.portfolio import caveats
 from jaxcop.portfolio.given import Bound, Groups, Table
 from jaxcop.risk.bands import band, labelled
 from jaxcop.risk.days import Kind
@@ -84,13 +84,13 @@ def _optimum(
 ) -> pd.Series:
     from jaxcop.portfolio import replaying  # the solvers are slow to load
 
-    with doubts.gathered() as said:
+    with caveats.gathered() as said:
         problem = _problem(scenarios, objective, arguments)
         if problem.spec.replay:
             weights = replaying.optimum(_with_a_past(scenarios), problem)
         else:
             weights = problem.result()
-    doubts.keep(said, weights)
+    caveats.keep(said, weights)
     return weights
 
 
@@ -405,7 +405,7 @@ def weight_intervals(
         A row for each asset, with the optimal weight as `estimate`, and the `lower` and `upper`
         ends of its interval. `attrs` holds any `warnings`.
     """
-    with doubts.gathered() as said:
+    with caveats.gathered() as said:
         problem = _problem(scenarios, objective, locals()).settled()
         weights = problem.result()
         target = problem.spec.target_mean
@@ -414,7 +414,7 @@ def weight_intervals(
     table = _about(weights.to_numpy(), np.array(draws), weights.index, coverage)
     highest = np.minimum(bounds.high, 1 - (bounds.low.sum() - bounds.low))
     table = labelled(table.clip(bounds.low, highest, axis=0), _is_approximate(scenarios))
-    doubts.keep(said, table)
+    caveats.keep(said, table)
     return table
 
 
@@ -489,10 +489,10 @@ def frontier(
     >>> list(table.columns), weights.shape
     (['mean', 'variance', 'raw_variance', 'risk_ratio'], (5, 4))
     """
-    with doubts.gathered() as said:
+    with caveats.gathered() as said:
         asked = _problem(scenarios, objective, locals())
         curve = _frontier(scenarios, asked, whole_number("points", points), intervals, coverage)
-    doubts.keep(said, *curve)
+    caveats.keep(said, *curve)
     return curve
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxcop.core.errors import InputError, listed, shown, suggest, warn
 from jaxcop.core.schema import Portfolio
-from jaxcop.portfolio import doubts, given, solvers
+from jaxcop.portfolio import caveats, given, solvers
 from jaxcop.portfolio.limits import WIDEST, Limits
 from jaxcop.risk.days import Request
 from jaxcop.risk.measures import var_and_cvar
@@ -221,9 +221,9 @@ class Problem:
         """`weights`, with warnings about the limits and about any series in doubt that they
         hold.
         """
-        for message in doubts.about_limits(self.spec):
+        for message in caveats.about_limits(self.spec):
             warn(message)
         weights = self.weights()
-        for message in doubts.about_holdings(weights.to_dict(), self.flagged).values():
+        for message in caveats.about_holdings(weights.to_dict(), self.flagged).values():
             warn(message)
         return weights

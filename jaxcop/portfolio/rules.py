@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxcop.core.errors import InputError, listed
 from jaxcop.core.schema import Portfolio
-from jaxcop.portfolio import doubts
+from jaxcop.portfolio import caveats
 from jaxcop.portfolio.problem import Problem, check
 from jaxcop.risk.book import Purchase, Rule
 from jaxcop.risk.days import Day, Forecaster, Holding, Market, Request
@@ -93,4 +93,4 @@ class Optimal(Rule):
                 raise
             raise InputError(f"With no price for {listed(passed)}: {error}") from None
         weights = Holding(assets, optimum.over(assets)).to_dict()
-        return Purchase(day.origin, weights, passed, doubts.about_holdings(weights, day.flagged))
+        return Purchase(day.origin, weights, passed, caveats.about_holdings(weights, day.flagged))

@@ -168,7 +168,7 @@ class Scenarios:
         return f"<Scenarios: {self._draws} of {len(self.assets)} assets, horizon {self.horizon}>"
 
     def _repr_html_(self) -> str:
-        with collected() as doubts:
+        with collected() as messages:
             risk = self.risk(intervals=False, replay=0).set_index("level")
         rows = risk[["var", "cvar", "sd"]].set_axis(["VaR", "CVaR", "sd"], axis=1).reset_index()
         words = (
@@ -176,8 +176,8 @@ class Scenarios:
             f"{day_text(self.origin)} to {day_text(self.target)}. This is the model's own risk of "
             "equal weights, which risk() corrects by a replay."
         )
-        doubts += dict.fromkeys(line for about in self.flagged.values() for line in about)
-        return markup.summary("Scenarios", words, rows.map(markup.percent), doubts)
+        messages += dict.fromkeys(line for about in self.flagged.values() for line in about)
+        return markup.summary("Scenarios", words, rows.map(markup.percent), messages)
 
     def returns(self, kind: Kind = "simple") -> pd.DataFrame:
         """Each asset's return over the whole horizon, in each scenario.

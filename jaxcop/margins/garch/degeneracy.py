@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcop.core.errors import Doubt, listed
+from jaxcop.core.errors import SeriesWarning, listed
 from jaxcop.inference.job import Job
 from jaxcop.margins import bounds
 from jaxcop.margins.garch.structure import GAMMA_LIMIT, NU_RANGE, Structure
@@ -87,13 +87,13 @@ def judge(
     The estimates are those for returns of unit size.
     """
     harmful = _harmful_bounds(structure, standard, fixed)
-    job.warn(*bounds.doubts(names, harmful))
+    job.warn(*bounds.warnings(names, harmful))
     unsettled = np.array(names)[~settled & ~np.any(list(harmful.values()), 0)]
     if len(unsettled):
         words = (
             f"The margin's optimiser did not settle for {listed(unsettled)}. "
             "Look for stale prices or errors in them, or choose a simpler margin."
         )
-        job.warn(Doubt(words, unsettled))
+        job.warn(SeriesWarning(words, unsettled))
     if simpler := bounds.described(names, _simpler_cases(structure, standard, fixed)):
         job.note(f"The margin reduces to a simpler one for {listed(simpler.values())}.")

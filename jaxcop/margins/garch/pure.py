@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxcop.core.errors import Doubt, InputError, listed
+from jaxcop.core.errors import InputError, SeriesWarning, listed
 from jaxcop.core.schema import Inference
 from jaxcop.inference import diagnostics, estimates
 from jaxcop.inference.estimates import NORMAL_975, Estimates
@@ -242,7 +242,7 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
                 "the copula's standard errors leave out some of its uncertainty. Choose a simpler "
                 "margin."
             )
-            job.warn(Doubt(words, unstable))
+            job.warn(SeriesWarning(words, unstable))
         days = len(scores)
         in_parameters = local.score_slopes[..., :days] @ np.nan_to_num(slopes).T
         effects = np.tensordot(influence[..., :days], in_parameters, ((0, 1), (0, 1)))

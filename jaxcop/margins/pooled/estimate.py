@@ -106,7 +106,7 @@ class PurePooled(PureFit[Returns, Result, MarginStage]):
             )
         nu = 2 + np.exp(point.tail)
         least = (nu < LIMITS["nu"][0] + _NEAR_LEAST_NU) & ~self._held.get("nu", np.False_)
-        job.warn(*bounds.doubts(self._names, {"nu at its least": least}))
+        job.warn(*bounds.warnings(self._names, {"nu at its least": least}))
         values = point.shared * self._damping, point.mean * sample.sd, nu
         fit = PooledFit(self._spec, self._names, *values, sample.levels, local.state, days.regimes)
         filtered = days.resized(Filtered(*np.where(np.isnan(given.values), np.nan, by_day)))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxcop.core.errors import Doubt, InputError, listed
+from jaxcop.core.errors import InputError, SeriesWarning, listed
 from jaxcop.core.schema import Inference
 from jaxcop.inference import diagnostics, estimates
 from jaxcop.inference.component import Arrays
@@ -116,7 +116,7 @@ class PureSv(PureFit[Returns, Result, MarginStage]):
         if stale.any():
             worst = (f"{names[i]} ({stale[i]})" for i in np.argsort(-stale) if stale[i])
             words = "A zero return that follows a zero is taken as a stale quote, and so as missing"
-            job.warn(Doubt(f"{words}: {listed(worst)}.", names[stale > 0]))
+            job.warn(SeriesWarning(f"{words}: {listed(worst)}.", names[stale > 0]))
         if (short := (~np.isnan(given.values)).sum(0) - stale < self._spec.fewest_days).any():
             raise InputError(
                 f"Without its stale quotes, {listed(names[short])} has under "
@@ -190,7 +190,7 @@ class PureSv(PureFit[Returns, Result, MarginStage]):
         report = estimates.from_draws("margins", named, stats, self._held)
         job.warn(*diagnostics.verdicts("margins", report.table, stats))
         free = {name: np.where(self._held.get(name, False), np.nan, draws[name]) for name in draws}
-        job.warn(*bounds.doubts(self._names, _bounds_reached(self._spec, free)))
+        job.warn(*bounds.warnings(self._names, _bounds_reached(self._spec, free)))
         return report
 
 

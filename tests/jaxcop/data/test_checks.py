@@ -39,7 +39,7 @@ def carried_forward(series, stale):
 def test_occasional_zeros_and_holidays_are_kept(returns):
     returns.iloc[::12, 0] = returns.iloc[100:104, 1] = 0.0
     np.testing.assert_array_equal(daily(returns), returns)
-    assert quality.doubts(returns) == []
+    assert quality.warnings(returns) == []
 
 
 @pytest.mark.parametrize("name", ["us150_2010_2015", "c_ge_pfe_1995_2012", "dax_djia_1998_2004"])
@@ -55,14 +55,14 @@ def test_a_spread_that_stopped_being_quoted_is_missing_and_named(shared_data):
         path = shared_data / "financials_shares_cds_2008_2013.csv"
         returns = jc.read_panel(path, quiet=True, columns="STT,STT_CDS", end="2011-11-02")[-500:]
     assert trading.find(returns.to_numpy()).stale[-30:].sum(0).tolist() == [0, 30]
-    assert quality.doubts(returns)[0].series == ("STT_CDS",)
+    assert quality.warnings(returns)[0].series == ("STT_CDS",)
 
 
 def test_a_price_filled_back_is_as_if_it_were_empty(returns):
     returns.iloc[260, 3] = 0.0
     filled, empty = (returns.assign(D=returns["D"].mask(ROWS < 250, v)) for v in (0, np.nan))
     np.testing.assert_array_equal(daily(filled), empty)
-    assert list(by_series(quality.doubts(filled))) == ["D"]
+    assert list(by_series(quality.warnings(filled))) == ["D"]
 
 
 @pytest.mark.parametrize("fill", [carried_forward, lambda series, stale: series.mask(stale, 0)])
@@ -70,7 +70,7 @@ def test_thin_trading_leaves_the_size_of_a_day_s_move(returns, fill):
     thin = returns.assign(D=fill(returns["D"], THIN))
     found = daily(thin)[:, 3]
     assert not (found == 0).any() and np.nanstd(found) == pytest.approx(0.03, rel=0.15)
-    assert [doubt.series for doubt in quality.doubts(thin)] == [("D",)]
+    assert [message.series for message in quality.warnings(thin)] == [("D",)]
 
 
 def test_a_halt_that_straddles_the_fit_s_end_and_a_holiday(returns):
@@ -94,9 +94,9 @@ def test_no_new_day_is_judged_by_a_later_one(returns):
 def test_a_series_that_hardly_trades_leaves_the_fit(returns):
     thin = returns.assign(B=returns["B"].mask(ROWS % 20 > 0, 0))
     model = jc.Model(copula=jc.copulas.GasFactor(groups=list("xxyy")), flip=["B", "C"])
-    model, kept, (doubt,) = pipeline._without_untraded(model, thin)
+    model, kept, (message,) = pipeline._without_untraded(model, thin)
     assert list(kept) == ["A", "C", "D"] and model.flip == ("C",)
-    assert model.copula.groups["C"] == "y" and doubt.series == ("B",) and "B (30)" in doubt
+    assert model.copula.groups["C"] == "y" and message.series == ("B",) and "B (30)" in message
     with pytest.raises(jc.InputError, match=r"too few days with a trade for B \(30\)"):
         jc.Model().fit(thin[["A", "B"]])
 
@@ -105,30 +105,30 @@ def test_a_series_that_hardly_trades_leaves_the_fit(returns):
 @pytest.mark.parametrize(("own", "others"), [(100, 1), (1, 100), (0.01, 1)])
 def test_mixed_units_name_the_odd_column(returns, column, own, others):
     mixed = returns * np.where(np.arange(4) == column, own, others)
-    assert f"units may be mixed: the returns of {'ABCD'[column]} have" in quality.doubts(mixed)[0]
+    assert f"units may be mixed: the returns of {'ABCD'[column]} have" in quality.warnings(mixed)[0]
 
 
 @pytest.mark.parametrize("factor", [100, 0.01])
 def test_an_update_in_other_units_warns_once(returns, factor):
     returns.iloc[550:, 1] *= factor
-    (doubt,) = quality.new_doubts(returns, trading.every_day(returns.shape), 500, 550)
-    assert "units may have changed" in doubt and doubt.series == ("B",)
+    (message,) = quality.new_warnings(returns, trading.every_day(returns.shape), 500, 550)
+    assert "units may have changed" in message and message.series == ("B",)
 
 
 @pytest.mark.parametrize("ratio", [35, 1 / 35, 1.7, 2, 0.001, 1e300])
 def test_a_jump_of_any_ratio_is_named_with_its_date(returns, ratio):
     returns.iloc[-3, 1] += np.log(ratio)
-    new = quality.new_doubts(returns, trading.every_day(returns.shape), 500, 597)
-    for (doubt,) in (quality.doubts(returns), new):
-        assert "B on 2022-04-15" in doubt and doubt.series == ("B",)
+    new = quality.new_warnings(returns, trading.every_day(returns.shape), 500, 597)
+    for (message,) in (quality.warnings(returns), new):
+        assert "B on 2022-04-15" in message and message.series == ("B",)
 
 
 def test_a_reader_s_warning_is_kept_and_not_given_twice(returns):
     returns.iloc[-30:, 3] = 0.0
-    doubts = quality.doubts(returns)
+    messages = quality.warnings(returns)
     job = Job(Inference())
     with collected() as said:
-        pipeline._report(job, doubts, {"warnings": [str(doubts[0])]})
+        pipeline._report(job, messages, {"warnings": [str(messages[0])]})
     assert said == [] and list(by_series(job.warnings)) == ["D"]
 
 
@@ -223,7 +223,7 @@ def test_gaps_warn_with_their_dates_and_holidays_do_not(returns):
     (gap,) = quality.new_gaps(old, returns.iloc[555:])
     assert "55 trading days between 2021-11-30 and 2022-02-16" in gap
     assert quality.new_gaps(old, returns.iloc[502:]) == []
-    assert "55 trading days" in quality.doubts(pd.concat([old, returns.iloc[555:]]))[0]
+    assert "55 trading days" in quality.warnings(pd.concat([old, returns.iloc[555:]]))[0]
     monthly = returns.set_axis(pd.date_range("1970", periods=600, freq="BME"))
     assert quality.new_gaps(monthly.iloc[:500], monthly.iloc[500:]) == []
     assert "out 1 row" in quality.new_gaps(monthly.iloc[:500], monthly.iloc[501:])[0]

@@ -59,7 +59,7 @@ def test_steady_and_wild_returns_pass(index, values):
 
 
 def test_a_bill_fund_is_not_in_another_unit():
-    assert quality.doubts(STOCKS.assign(X=0.0002 + 0.0001 * SHOCKS[:, 3])) == []
+    assert quality.warnings(STOCKS.assign(X=0.0002 + 0.0001 * SHOCKS[:, 3])) == []
 
 
 @pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
