@@ -13,7 +13,6 @@ from jaxcop.core.errors import by_series, collected, whole_number
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.data import checks, overlap, quality, schedule, trading
 from jaxcop.fitting import pipeline
-from jaxcop.inference.job import Job
 from jaxcop.model.specification import covariate_values
 from jaxcop.risk.bands import check_share
 
@@ -126,9 +125,10 @@ def test_a_jump_of_any_ratio_is_named_with_its_date(returns, ratio):
 def test_a_reader_s_warning_is_kept_and_not_given_twice(returns):
     returns.iloc[-30:, 3] = 0.0
     messages = quality.warnings(returns)
-    job = Job(Inference())
+    source = {"warnings": [str(messages[0])]}
+    checked = pipeline._Checked(jc.Model(), returns, Inference(), source, {}, messages)
     with collected() as said:
-        pipeline._report(job, messages, {"warnings": [str(messages[0])]})
+        job = pipeline._ready(checked).job
     assert said == [] and list(by_series(job.warnings)) == ["D"]
 
 
