@@ -102,7 +102,7 @@ class CompositeLikelihood(PureCopula[Result]):
             given = position, losses, offsets, space
             return run.call(uncertainty.derivatives, *given, bytes_each=size, tuned=True)
 
-        starts = run.call(maximisation.starts, run.key("starts"), scores, space, count=spec.starts)
+        starts = run.call(maximisation.starts, scores, space, count=spec.starts)
         some = self._parts(cells, *_ROUGH_PART)[0]
         rows = np.tile(some, (spec.starts, 1)), starts
         peaks = self._climb(run, cells, rows, losses, np.eye(len(space.free)), _ROUGH)

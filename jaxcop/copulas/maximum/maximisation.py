@@ -1,5 +1,6 @@
 """The steps that maximise the composite likelihood: starts, climbs, and the choice of a peak."""
 
+import zlib
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,6 @@ from jaxtyping import Bool, Float, Int
 from jaxcop.copulas import bifactor
 from jaxcop.copulas.maximum import likelihood
 from jaxcop.copulas.maximum.parametrisation import Parametrisation
-from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import segment_sum
 from jaxcop_kernels.numerics.factorisations import in_turn
 from jaxcop_samplers.execution import light
@@ -20,7 +20,9 @@ from jaxcop_samplers.optimise.scaled_bfgs import Limits, Solution
 
 # The first starts' weights `c`. Later ones are random.
 _WEIGHTS = np.array([0.5, 0.8, 0.2])
-_JITTER = 0.09
+_JITTER = 0.05
+# Every fit has the same random starts, so that the peak it finds does not depend on its seed.
+_SEED = 0, zlib.crc32(b"starts")
 # A component whose Kendall's tau (or for a t, correlation) is under this counts as independence.
 _INDEPENDENT = 0.05
 # At a boundary an angle has no slope, so a climb starts at least this share inside.
@@ -42,7 +44,7 @@ class Ascent(NamedTuple):
 
 @light
 def starts(
-    key: Array, scores: Float[Array, "days series"], space: Parametrisation, count: int
+    scores: Float[Array, "days series"], space: Parametrisation, count: int
 ) -> Float[Array, "count size"]:
     """Loadings from the first principal component, with the weight `c` in the middle and then to
     either side. All but the first start are jittered.
@@ -58,10 +60,10 @@ def starts(
     if "alpha" in space.ends:
         tau = jnp.maximum(2 / np.pi * jnp.arcsin(loading.mean() ** 2), 0.1)
         bounded["alpha"] = tau + 0.1 * np.sign(np.arange(len(space.ends["alpha"].at)))
-    uniforms = noise.uniform(key, 0, (count, 1 + len(space.free)), scores.dtype)
-    weights = (0.1 + 0.8 * uniforms[:, 0]).at[: len(_WEIGHTS)].set(_WEIGHTS[:count])
+    rng = np.random.default_rng(_SEED)
+    weights = np.r_[_WEIGHTS, rng.uniform(0.1, 0.9, count)][:count]
     positions = jax.vmap(lambda c: space.position(bounded | {"c": c}, 0.01))(weights)
-    return positions.at[1:].add(_JITTER * (2 * uniforms[1:, 1:] - 1))
+    return positions.at[1:].add(_JITTER * rng.standard_normal(positions.shape)[1:])
 
 
 def climb(

@@ -59,14 +59,14 @@ class Search(NamedTuple):
 
 
 def _moved(old: _Point, step: Array, value: Array, gradient: Array) -> _Point:
-    """The point after the step. Where the slope did not flatten, it reaches twice as far next."""
+    """The point after the step. A slope that steepened is learnt too: see `_step`."""
     change = gradient - old.gradient
     bend = step @ change
-    weight = jnp.where(bend > 1e-14, 1 / bend, 0)
+    weight = jnp.where(bend == 0, 0, 1 / bend)
     image = weight * old.inverse @ change
     half = (weight * (image @ change + jnp.arange(2)) / 2)[:, None] * step - image
     inverse = old.inverse + half[..., None] * step + step[:, None] * half[:, None]
-    scale = jnp.where(bend > 1e-14, bend / (change @ change), 2 * old.scale)
+    scale = jnp.where(bend == 0, old.scale, bend / (change @ change))
     first = lax.rsqrt(jnp.maximum(gradient @ gradient, 1))
     return _Point(
         old.position + step,
@@ -87,8 +87,10 @@ def begin(start: Float[Array, " size"]) -> Search:
 
 
 def _step(search: Search, limits: Limits) -> Array:
+    """Where the objective is concave the Newton step may lead uphill, and is then reversed."""
     old = search.point
-    direction = -(old.scale * old.inverse[0] + old.inverse[1]) @ old.gradient
+    direction = (old.scale * old.inverse[0] + old.inverse[1]) @ old.gradient
+    direction = jnp.where(direction @ old.gradient > 0, -direction, direction)
     return direction * search.length / jnp.abs(direction / limits.longest).max(initial=1)
 
 
