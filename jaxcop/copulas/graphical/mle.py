@@ -153,7 +153,8 @@ def uncertainty(
     by_day = jax.vmap(rank_influence, (1, 0))(in_sides, sides).sum(0) @ inverse
 
     shocks = _latin_normals(key, number, size)
-    away = shocks * jnp.sqrt(jnp.minimum(variances, WIDEST**2)) @ axes.T
+    # Unlike the axes' signs, the symmetric root does not turn on rounding.
+    away = shocks @ (axes * jnp.sqrt(jnp.minimum(variances, WIDEST**2)) @ axes.T)
     heights = execution.lanes(lambda angles: height(angles, sides), centre + away)
     expected = (shocks**2).sum(1) / 2
     pull = jnp.sqrt(expected / jnp.maximum(optimum.log_likelihood - heights, expected))

@@ -123,7 +123,7 @@ def _sequential(stages: Stages, result: Result, scores: np.ndarray, job: Job) ->
     if (lost := ~np.isfinite(covariances).all((1, 2))).any():
         raise InputError(f"The likelihood of {listed(labels[lost], 3)} is not finite.")
     variances, axes = np.linalg.eigh(covariances)
-    roots = axes * np.sqrt(variances.clip(0, mle.WIDEST**2))[:, None]
+    roots = axes * np.sqrt(variances.clip(0, mle.WIDEST**2))[:, None] @ axes.swapaxes(1, 2)
     normals = job.rng(f"pairs{stages.suffix}").standard_normal(
         (len(labels), size, _SPREAD_DRAWS // 2)
     )
