@@ -197,9 +197,10 @@ def test_dcc_scores_paths_and_forecasts(settings, joint, device):
     def work():
         fit, several = problem.fitted(kept, own).advance(KEYS[0], new, 70, None)
         fit, one = fit.advance(KEYS[0], new[2:3], 75, None)
-        return several, one, fit.correlation(np.arange(3), np.arange(2, 5)), simulated(fit)
+        return several, one, fit.correlation(np.arange(3), np.arange(2, 5))
 
     assert_forms_agree(work)
+    assert_forms_agree(lambda: simulated(problem.fitted(kept, own)), FLOAT32_SHOCKS)
 
 
 def test_a_dcc_fit_with_nothing_estimated_scores_days():
