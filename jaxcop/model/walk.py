@@ -2,8 +2,8 @@
 
 Backtests walk `ahead` of a fit, and replays `back` over its last days. Both give `Span`s. Where the
 margins and the copula both filter many days at once, and the horizon is a day, a span has many
-origins, and their forecasts are one map. Otherwise each origin is a span of its own.
-A walk must be taken inside a function that has `precision.float64`.
+origins, and their forecasts are one map. Otherwise, and where a volatility explodes, each origin
+is a span of its own. A walk must be taken inside a function that has `precision.float64`.
 """
 
 from abc import ABC, abstractmethod
@@ -180,6 +180,7 @@ class _ManyOrigins(Span):
         )
         flips = signs(names, fit.model.flip)
         self._simulator = DailySimulator(names, flips, *states, known, settings.draws)
+        self.tame = self._simulator.tame
 
     def forecasts(self, requests: Sequence[Request]) -> Iterator[tuple[Day, Forecaster]]:
         answers = self._simulator.forecasts(requests) if requests else [{}] * len(self.days)
@@ -209,11 +210,14 @@ def ahead(
         if at_once:
             later, margins, copula = updating.advanced_by_day(fit, new)
             rows = range(len(fit.history.data), len(later.history.data))
-            yield _ManyOrigins(later, rows, settings, fit, (margins, copula))
-        else:
-            later = updating.advanced(fit, new, covariates)
+            if (span := _ManyOrigins(later, rows, settings, fit, (margins, copula))).tame:
+                yield span
+                fit = later
+                continue
+        for row in range(0, len(new), settings.horizon):
+            later = updating.advanced(fit, new.iloc[row : row + settings.horizon], covariates)
             yield _OneOrigin(later, fit, settings, hindsight=False)
-        fit = later
+            fit = later
 
 
 def back(fit: FittedModel, days: int, settings: Settings) -> Iterator[Span]:
@@ -222,9 +226,13 @@ def back(fit: FittedModel, days: int, settings: Settings) -> Iterator[Span]:
     Each has today's estimates, with fewer posterior draws, and the filter that it then had.
     """
     rows = past.origins(fit, days, settings.horizon)
-    if not (at_once := _days_at_once(fit, settings.horizon)):
+
+    def singly(rows: range) -> Iterator[Span]:
         for then in past.before_each(fit, rows):
             yield _OneOrigin(fit, then, settings, hindsight=True)
+
+    if not (at_once := _days_at_once(fit, settings.horizon)):
+        yield from singly(rows)
         return
     returns = past.margins_input(fit)
     scores = fit.history.filtered.scores * signs(fit.copula.names, fit.model.flip)
@@ -234,7 +242,8 @@ def back(fit: FittedModel, days: int, settings: Settings) -> Iterator[Span]:
         own = range(first, min(first + at_once, rows.stop))
         margins = need_margins(then, "replay").advance_by_day(returns[first : own.stop], first)[2]
         copula = then.copula.advance_by_day(key, scores[first : own.stop], first)[2]
-        yield _ManyOrigins(fit, own, settings, None, (margins, copula))
+        span = _ManyOrigins(fit, own, settings, None, (margins, copula))
+        yield from [span] if span.tame else singly(own)
 
 
 def forecasts(

@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
 
 from jaxcop.copulas.fitted import DailyCopula, NextScores, State
-from jaxcop.core.errors import InputError, listed
 from jaxcop.inference.component import evenly, in_float32
 from jaxcop.margins.fitted import DailyMargins, Innovations
 from jaxcop.risk import covariance, means, measures
@@ -29,6 +28,8 @@ from jaxcop_samplers import execution
 _BYTES_A_CELL = 60
 # With more cells a day, a year's scenarios repay a slower compilation.
 _MANY_CELLS = 300_000
+# A day's log return whose mean and sd come to this much may overflow, or reach the cap on gains.
+_WILD = 1.0
 # No bound can bind while every log return is within the first size, and most are within the second.
 _FAR = 0.8 * measures.LEAST_BOUND
 _NEAR = measures.LEAST_BOUND - _FAR
@@ -188,8 +189,8 @@ class DailySimulator:
             moving[day, columns] = origins.trading[day, columns]
         mean = np.where(moving[:, None], margins.mean + origins.pending[:, None], 0)
         sd = np.where(moving[:, None], margins.sd, 0)
-        if not (finite := np.isfinite(mean + sd).all((0, 1))).all():
-            raise InputError(f"The volatility of {listed(np.array(names)[~finite])} explodes.")
+        self.tame = bool((np.abs(mean) + sd < _WILD).all())
+        """If not, the days need float64, and each its own refusal or warning from `Scenarios`."""
         self._origins = _Origin(origins.seeds, copula.states, mean, sd)
         draws = max(copula.draws, sd.shape[1])
         slots = evenly(draws, paths)
