@@ -128,7 +128,7 @@ def test_a_reader_s_warning_is_kept_and_not_given_twice(returns):
     source = {"warnings": [str(messages[0])]}
     checked = pipeline._Checked(jc.Model(), returns, Inference(), source, {}, messages)
     with collected() as said:
-        job = pipeline._ready(checked).job
+        job = pipeline._ready(checked).case.job
     assert said == [] and list(by_series(job.warnings)) == ["D"]
 
 
