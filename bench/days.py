@@ -8,17 +8,18 @@ figure is a new process with an empty compilation cache.
 """
 
 import argparse
-import itertools
-import os
-import subprocess
-import sys
 import tempfile
-import threading
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
-HERE = Path(__file__).resolve().parents[1]
+import pandas as pd
+
+import jaxcop as jc
+from bench import panels
+from bench.checkouts import in_a_new_process, python_calls
+
 MODELS = ("preset", "gas")
 # The fit is not timed, so its chains are only long enough to keep the usual 200 draws.
 SHORT_CHAINS = {"chains": 2, "warmup": 40, "draws": 100}
@@ -28,7 +29,6 @@ LENGTHS = 240, 480  # one piece, and two
 
 def backtest(name: str, returns: object, **settings: object) -> object:
     """A backtest of the preset, or of GAS with GARCH margins."""
-    import jaxcop as jc
 
     warnings.simplefilter("ignore")
     model = jc.Model.preset("portfolio")
@@ -42,39 +42,20 @@ def backtest(name: str, returns: object, **settings: object) -> object:
 
 
 def calls_a_day(name: str, path: str) -> float:
-    """The calls of Python and built-in functions, as cProfile counts them but in all threads, that
-    each further day of equal weights adds.
-    """
-    import pandas as pd
+    """The `python_calls` that each further day of equal weights adds."""
 
     returns = pd.read_csv(path, index_col=0, parse_dates=True).iloc[:, :20]
     settings = {"start": START, "portfolio": "equal"}
     if name == "gas":  # the fit is the same at both lengths, and its draws add no call
         settings["inference"] = {"chains": 1, "warmup": 2, "draws": 8}
-    counter = itertools.count()
-
-    def count(frame: object, event: str, argument: object) -> None:
-        if event in {"call", "c_call"}:
-            next(counter)
-
-    def calls(days: int) -> int:
-        before = next(counter)
-        backtest(name, returns[: START + days], **settings)
-        return next(counter) - before
-
-    threading.setprofile(count)
-    calls(LENGTHS[1])  # to compile
-    sys.setprofile(count)
-    short, long = map(calls, LENGTHS)
-    sys.setprofile(None)
+    short, long = python_calls(
+        *(partial(backtest, name, returns[: START + days], **settings) for days in LENGTHS)
+    )
     return (long - short) / (LENGTHS[1] - LENGTHS[0])
 
 
 def seconds_a_year(name: str, path: str) -> float:
     """The wall time of the call, apart from a GAS fit."""
-    import pandas as pd
-
-    import jaxcop as jc
 
     returns = pd.read_csv(path, index_col=0, parse_dates=True)
     jc.Model()  # so that the package is loaded
@@ -84,28 +65,8 @@ def seconds_a_year(name: str, path: str) -> float:
     return seconds - result.info["seconds"]["fits"] if name == "gas" else seconds
 
 
-def in_a_new_process(figure: str, name: str, panel: Path, checkout: Path) -> float:
-    """One of those figures, from the jaxcop in a checkout."""
-    with tempfile.TemporaryDirectory() as cache:
-        own = {
-            "PYTHONPATH": os.pathsep.join(
-                str(checkout / part) for part in ("", "kernels", "samplers")
-            ),
-            "JAX_COMPILATION_CACHE_DIR": cache,
-            "JAXCOP_KERNELS": "accelerator" if figure == "calls_a_day" else "",
-        }
-        call = f"runpy.run_path({__file__!r})[{figure!r}]({name!r}, {str(panel)!r})"
-        code = f"import runpy; print({call})"
-        printed = subprocess.check_output(
-            [sys.executable, "-c", code], env=os.environ | own, cwd=cache
-        )
-    return float(printed.split()[-1])
-
-
 def main() -> None:
     """Print a line for each figure."""
-    import jaxcop as jc
-    from bench import panels
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
@@ -115,20 +76,18 @@ def main() -> None:
     if given.data:
         returns = jc.read_panel(given.data / "us150_2010_2015.csv", quiet=True)
     else:
-        import pandas as pd
-
         returns = panels.returns(150, 1510).set_axis(pd.bdate_range("2010-01-04", periods=1510))
     with tempfile.TemporaryDirectory() as folder:
         panel = Path(folder) / "returns.csv"
         returns.to_csv(panel)
         for name in MODELS if given.only != "times" else ():
-            calls = in_a_new_process("calls_a_day", name, panel, HERE)
+            calls = in_a_new_process(calls_a_day, name, str(panel), form="accelerator")
             print(f"{name}: {calls:,.0f} calls for each added day (target: 500)", flush=True)
         for name in MODELS if given.only != "calls" else ():
-            seconds = in_a_new_process("seconds_a_year", name, panel, HERE)
+            seconds = in_a_new_process(seconds_a_year, name, str(panel))
             line = f"{name}: {seconds:.1f} s a year"
             if given.against:
-                theirs = in_a_new_process("seconds_a_year", name, panel, given.against.resolve())
+                theirs = in_a_new_process(seconds_a_year, name, str(panel), checkout=given.against)
                 line += (
                     f", against {theirs:.1f} s: {theirs / seconds:.1f} times as fast (target: 3)"
                 )

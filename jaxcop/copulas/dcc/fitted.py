@@ -433,10 +433,6 @@ class DccFit(CopulaFit[Dcc]):
         """The lower and upper paths, which are equal."""
         return pair_measures.tail_dependence(self.correlation(left, right), self._pair(), quantile)
 
-    def with_criteria(self, value: float, count: int, composite: bool) -> Self:
-        """Record the log-likelihood at the point estimate."""
-        return self.replace(criteria_values=np.array([value, count, composite]))
-
     @float64
     def criteria(self) -> dict[str, float]:
         """A composite likelihood is named as one, and gives no AIC or BIC.

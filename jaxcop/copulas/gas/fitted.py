@@ -1,9 +1,9 @@
 """A fitted GAS copula: filtering, simulation and paths, over the posterior draws that were kept."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxcop.inference import tables
 from jaxcop.inference.component import Arrays, draws_at_once, evenly, in_float32, pending, rows
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.copulas.gas import predictive
-from jaxcop_kernels.copulas.gas.recursion import STATE_LIMIT, Recursion
+from jaxcop_kernels.copulas.gas.recursion import Recursion
 from jaxcop_kernels.copulas.stochastic.model import Tails
 from jaxcop_kernels.distributions import tabulated
 from jaxcop_kernels.distributions.gig import Gig
@@ -30,7 +30,6 @@ from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers import execution
 
-R = TypeVar("R")
 _CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "dic")
 # Series are replayed in multiples of this many, so that most groups share one compilation.
 _SERIES_AT_ONCE = 16
@@ -123,13 +122,6 @@ _law = jit(Gig.inverse_gamma)
 def _states(model: _Model, latent: tuple[Array, ...], scores: Array, group: Array) -> AnyArray:
     factor, log_mixing, sector = jax.tree.map(lambda path: path.astype(scores.dtype), latent)
     return gas.states(*model, factor, log_mixing, scores, group, sector)
-
-
-def _ends(
-    model: _Model, latent: tuple[Array, ...], scores: Array, group: Array, days: Array
-) -> tuple[Array, Array]:
-    states = _states(model, latent, scores, group)
-    return states[days], (jnp.abs(states) >= STATE_LIMIT).reshape(-1, len(group)).any(0)
 
 
 class GasFit(FactorFit[GasFactor]):
@@ -308,7 +300,11 @@ class GasFit(FactorFit[GasFactor]):
             symmetric=self.spec.family == "t",
         )
 
-    def _replayed(self, function: Callable[..., R], series: np.ndarray, *more: int) -> Iterator[R]:
+    def replay(self, series: np.ndarray) -> Iterator[np.ndarray]:
+        """Each draw's (days + 1, ..., series) states, the last row being tomorrow's."""
+        count = len(series)
+        width = min(-(-count // _SERIES_AT_ONCE) * _SERIES_AT_ONCE, len(self.names))
+        series = np.resize(series, width)
         parameters, curves = self._model
         f_c, sectors = rows((parameters.f_c, parameters.sectors), np.s_[:, series])
         model = _Model(parameters._replace(f_c=f_c, sectors=sectors), curves)
@@ -317,23 +313,9 @@ class GasFit(FactorFit[GasFactor]):
         )
         scores = sizes.padded(self.scores[:, series], np.nan)
         group = self.group[series]
-        return execution.each(
-            function, (model, latent), scores, group, *more, bytes_each=16 * scores.nbytes
-        )
-
-    def replay(self, series: np.ndarray) -> Iterator[np.ndarray]:
-        """Each draw's (days + 1, ..., series) states, the last row being tomorrow's."""
-        width = min(-(-len(series) // _SERIES_AT_ONCE) * _SERIES_AT_ONCE, len(self.names))
-        by_draw = self._replayed(_states, np.resize(series, width))
-        return (states[: len(self.scores) + 1, ..., : len(series)] for states in by_draw)
-
-    def ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each draw's state for tomorrow, and (draws, series) whether a state was at its limit on
-        any day.
-        """
-        ends = self._replayed(_ends, np.arange(len(self.names)), len(self.scores))
-        last, limited = zip(*ends, strict=True)
-        return np.stack(last), np.stack(limited)
+        size = 16 * scores.nbytes
+        by_draw = execution.each(_states, (model, latent), scores, group, bytes_each=size)
+        return (states[: len(self.scores) + 1, ..., :count] for states in by_draw)
 
     def _loadings(self, states: np.ndarray, draw: int, series: np.ndarray) -> np.ndarray:
         """The correlations with the market factor, each series' own group's and any extra ones,

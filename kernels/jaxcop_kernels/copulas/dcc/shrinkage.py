@@ -67,14 +67,14 @@ def eigenvalues(
     return shrunk * sample.sum() / shrunk.sum()
 
 
-def second_moments(
+def _filled(
     news: Float[Array, "days series"], weights: Float[Array, " days"]
-) -> Float[Array, "series series"]:
-    """The weighted sum of the days' outer products, expected over the cells that are NaN.
+) -> tuple[Float[Array, "days series"], Float[Array, " series"]]:
+    """The news with its NaN filled in, and the weighted squares of the noise that it still lacks.
 
     A missing cell is its series' loading times the mean of that day's others. The series' residuals
     on its other days are scaled up to make good its variance, and where those days are few, noise
-    of its own does that. So the sum stays positive definite, with the same error in every entry.
+    of its own does that. So the moments stay positive definite, with the same error in every entry.
     """
     seen = ~jnp.isnan(news)
     x = jnp.where(seen, news, 0)
@@ -90,8 +90,22 @@ def second_moments(
     loading = mean(x * others) / (mean(others**2) + _TINY)
     residuals = seen * (x - loading * others)
     lacking = jnp.maximum(weights.sum() - counts, 0) / (counts + _LOADING_PRIOR)
-    filled = (loading * others + residuals * jnp.sqrt(1 + lacking)) * jnp.sqrt(weights)[:, None]
-    return filled.T @ filled + jnp.diag(mean(residuals**2) * lacking * _LOADING_PRIOR)
+    filled = loading * others + residuals * jnp.sqrt(1 + lacking)
+    return filled, mean(residuals**2) * lacking * _LOADING_PRIOR
+
+
+def second_moments(
+    news: Float[Array, "days series"], weights: Float[Array, " days"]
+) -> Float[Array, "series series"]:
+    """The weighted sum of the days' outer products, expected over the cells that are NaN."""
+    missing = jnp.isnan(news)
+    filled, noise = lax.cond(
+        weights @ missing.any(1).astype(weights.dtype) > 0,
+        lambda: _filled(news, weights),
+        lambda: (jnp.where(missing, 0, news), jnp.zeros_like(news[0])),
+    )
+    weighted = filled * jnp.sqrt(weights)[:, None]
+    return weighted.T @ weighted + jnp.diag(noise)
 
 
 def correlation(

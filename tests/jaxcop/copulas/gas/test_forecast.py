@@ -28,7 +28,7 @@ def test_the_filter_and_the_replay_both_end_at_tomorrows_state(student):
     latent = fit.factor[0], np.exp(fit.log_mixing[0])
     expected = twins.gas(scores, [0, 0, 0], F_C, [0.3], [0.8], [4.5], [0], *latent)[1][-1]
     np.testing.assert_allclose(fit.state[0], expected, atol=1e-5)
-    np.testing.assert_allclose(fit.ends()[0][0], expected, atol=1e-5)
+    np.testing.assert_allclose(next(fit.replay(np.arange(len(fit.names))))[-1], expected, atol=1e-5)
 
 
 def test_t_scenarios_are_those_of_scipys_multivariate_t(student):
