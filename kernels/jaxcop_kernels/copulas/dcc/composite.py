@@ -185,9 +185,8 @@ def _round_the_circle(
             jax.tree.map(jnp.add, total, slopes),
         )
 
-    by_pair: tuple[Recursion, Array | None]
-    by_pair = jax.tree.map(lambda leaf: leaf * side.x[0], (recursion, nu))
-    zero = jax.tree.map(jnp.zeros_like, _Slopes(*by_pair, side.x, side.x))
+    in_recursion, in_nu = jax.tree.map(lambda leaf: leaf * side.x[0], (recursion, nu))
+    zero = jax.tree.map(jnp.zeros_like, _Slopes(in_recursion, in_nu, side.x, side.x))
     precision, distance, slopes = lax.fori_loop(
         0, (offsets > 0).sum(), add, (zero.x + 1, zero.x, zero)
     )
