@@ -72,9 +72,11 @@ def simulate_panels(
         paths = simulator.runs(keys, np.zeros(len(keys), int), 1, size.days)
         return [pd.DataFrame(path[0], dates, columns, copy=True) for path in paths]
 
-    if isinstance(panels := attempt(frames, keys), Exception):  # find the paths that explode
-        return [attempt(lambda one: frames(one[None])[0], one) for one in keys], table
-    return list(panels), table
+    # A CPU takes one panel a call, so that its rounding does not depend on the batch.
+    together = execution.piece(len(keys), 1) > 1
+    if together and not isinstance(panels := attempt(frames, keys), Exception):
+        return list(panels), table
+    return [attempt(lambda one: frames(one[None])[0], one) for one in keys], table
 
 
 def simulate_model(

@@ -304,7 +304,7 @@ def test_a_stopped_study_resumes_in_other_batches(study, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(
         MODEL.study(out=tmp_path, resume=True, **STUDY | {"batch": 2}).estimates, study.estimates
     )
-    assert asked[2:] == [[10, 11], [12]]
+    assert asked[2:] == [[7, 8], [9, 10], [11, 12]]
 
 
 @pytest.mark.long

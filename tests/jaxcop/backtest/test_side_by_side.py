@@ -75,7 +75,7 @@ def test_a_study_is_as_wide_as_the_device_holds(free, monkeypatch):
 
     def asked(**settings):
         with pytest.raises(KeyboardInterrupt) as stopped:
-            jc.Model().study(5000, 1000, 100, progress=False, **settings)
+            jc.Model().study(3 * 2048, 1000, 100, progress=False, **settings)
         return stopped.value.args[0]
 
     monkeypatch.setattr(engine, "run_batch", first_batch)
