@@ -148,7 +148,7 @@ def test_a_lost_scheduler_is_named_and_finished_work_is_kept(cluster, tmp_path, 
         monkeypatch.setattr(runner, "keep", keep_and_lose)
         with pytest.raises(jc.InputError, match="scheduler tcp://127.0.0.1.* was lost.*--resume"):
             runner.map(squares, 1, range(50), ONE_BY_ONE, name)
-    assert len(list(tmp_path.iterdir())) == 1 and not logged.buffer
+    assert len(list(tmp_path.glob("from *.json"))) == 1 and not logged.buffer
     with tasks.Runner("", 50, tmp_path, None, False) as runner:
         found = runner.map(lambda _, jobs: [{"again": True}], 1, range(50), ONE_BY_ONE, name)
     assert found.count({"again": True}) == 49
