@@ -2,18 +2,17 @@
 
     python -m bench.studies [--data FOLDER] [--only calls|study|gas] [--against CHECKOUT]
 
-Calls are counted in the accelerator's form, on small panels at the default settings. The GAS fits
-are of the first 20 and of all the stocks of us150 or, with no FOLDER, of a simulated panel. With
-CHECKOUT, that copy of jaxcop is timed too.
+Calls are counted in the accelerator's form, on small panels. That form is slow on a CPU, so the GAS
+chains are short there. The timed GAS fits are of the first 20 and of all the stocks of us150 or,
+with no FOLDER, of a simulated panel. With CHECKOUT, that copy of jaxcop is timed too.
 """
 
 import argparse
-import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
-import jax
 import numpy as np
 
 import jaxcop as jc
@@ -21,12 +20,14 @@ from bench import panels
 from bench.checkouts import in_a_new_process, python_calls
 
 _SIZES = {"gas": (100, 4), "dcc": (500, 8)}
+_SHORT_CHAINS = {"warmup": 50, "draws": 50}
 
 
 def _study(name: str, replications: int) -> None:
     copula = jc.copulas.GasFactor() if name == "gas" else jc.copulas.Dcc()
     model = jc.Model(jc.margins.Garch(), copula)
-    study = model.study(replications, *_SIZES[name], progress=False)
+    inference = _SHORT_CHAINS if name == "gas" else {}
+    study = model.study(replications, *_SIZES[name], inference=inference, progress=False)
     if not study.failures.empty:
         raise RuntimeError(study.failures["error"][0])
 
@@ -38,17 +39,25 @@ def calls_a_replication(name: str) -> float:
 
 
 def device_calls(name: str, replications: int) -> float:
-    """The programs that a study runs, as XLA's own profiler counts them."""
-    options = jax.profiler.ProfileOptions()
-    options.host_tracer_level = 1
-    options.python_tracer_level = 0
-    with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder, profiler_options=options):
-            _study(name, replications)
-        (file,) = Path(folder).rglob("*.xplane.pb")
-        planes = jax.profiler.ProfileData.from_file(str(file)).planes
-        events = (event for plane in planes for line in plane.lines for event in line.events)
-        return sum(event.name.endswith("Executable::Execute") for event in events)
+    """The compiled programs that a study calls. Single operations outside them are not counted."""
+    from jaxcop_kernels.numerics import compilation
+    from jaxcop_samplers.execution.programs import Program
+
+    calls = []
+    trace_state = compilation.get_opaque_trace_state
+
+    def noting() -> object:
+        """Each of jaxcop's `jit` functions asks this once a call."""
+        state = trace_state()
+        calls.append(state == compilation._UNTRACED)
+        return state
+
+    with (
+        mock.patch.object(compilation, "get_opaque_trace_state", noting),
+        mock.patch.object(Program, "__call__", autospec=True, side_effect=Program.__call__) as step,
+    ):
+        _study(name, replications)
+    return step.call_count + sum(calls)
 
 
 def seconds_a_study() -> float:

@@ -36,9 +36,10 @@ GUARDS = (
     # With no timing to choose its tiles, a product by Triton does not compile. cuBLAS needs none.
     Option("gpu", "xla_gpu_enable_triton_gemm", False),
 )
+# Use AVX-512 where there is one.
+_WIDE = Option("cpu", "xla_cpu_prefer_vector_width", 512)
 _FAST = (
-    # Use AVX-512 where there is one.
-    Option("cpu", "xla_cpu_prefer_vector_width", 512),
+    _WIDE,
     # Without this, every step of a scan copies its carry twice.
     Option("cpu", "xla_cpu_copy_insertion_use_region_analysis", True),
     # Chains already have a core each, and handing small pieces between threads costs more than it
@@ -166,6 +167,8 @@ def lowered(
     `function` may be a vectorised form `of` one that is marked as `light`.
     """
     effort = () if tuned else _QUICK + (_LIGHT if of in _light else ())
-    options = _options(GUARDS + _FAST + effort, backend.platform())
+    # With wide vectors, some batches in the accelerator's form take a CPU minutes to compile.
+    fast = tuple(one for one in _FAST if not (one is _WIDE and backend.accelerated()))
+    options = _options(GUARDS + fast + effort, backend.platform())
     with exact_products(), backend.using(backend.form()):
         return jax.jit(function, compiler_options=options).lower(*shapes)
