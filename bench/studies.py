@@ -20,13 +20,12 @@ from bench import panels
 from bench.checkouts import in_a_new_process, python_calls
 
 _SIZES = {"gas": (100, 4), "dcc": (500, 8)}
-_SHORT_CHAINS = {"warmup": 50, "draws": 50}
 
 
-def _study(name: str, replications: int) -> None:
-    copula = jc.copulas.GasFactor() if name == "gas" else jc.copulas.Dcc()
+def _study(name: str, replications: int, family: str = "t", length: int = 50) -> None:
+    copula = jc.copulas.GasFactor(family=family) if name == "gas" else jc.copulas.Dcc()
     model = jc.Model(jc.margins.Garch(), copula)
-    inference = _SHORT_CHAINS if name == "gas" else {}
+    inference = {"warmup": length, "draws": length} if name == "gas" else {}
     study = model.study(replications, *_SIZES[name], inference=inference, progress=False)
     if not study.failures.empty:
         raise RuntimeError(study.failures["error"][0])
@@ -56,7 +55,7 @@ def device_calls(name: str, replications: int) -> float:
         mock.patch.object(compilation, "get_opaque_trace_state", noting),
         mock.patch.object(Program, "__call__", autospec=True, side_effect=Program.__call__) as step,
     ):
-        _study(name, replications)
+        _study(name, replications, "gaussian", 4)  # or 64 GAS fits would take a CPU many minutes
     return step.call_count + sum(calls)
 
 
