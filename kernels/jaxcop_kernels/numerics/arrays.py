@@ -2,7 +2,7 @@
 
 import math
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxcop_kernels.numerics import backend
 AnyArray: TypeAlias = Any
 """An array that is NumPy's outside compiled code and JAX's inside it."""
 
+T = TypeVar("T")
 _FEW_GROUPS = 32
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
@@ -29,6 +30,11 @@ def floats(*values: ArrayLike) -> list[Array]:
     """Broadcast the values together, in the floating dtype that they promote to."""
     dtype = jnp.result_type(*values, float)
     return list(jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values)))
+
+
+def either(condition: ArrayLike, yes: T, no: T) -> T:
+    """`jnp.where` over two trees of the same structure."""
+    return jax.tree.map(lambda *both: jnp.where(condition, *both), yes, no)
 
 
 def materialised(x: Float[Array, "..."]) -> Float[Array, "..."]:
