@@ -1,7 +1,7 @@
 """The margins and then the copula, each by its own estimator, for a batch of panels."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxcop.core.errors import InputError
 from jaxcop.data import checks
 from jaxcop.inference import pure
 from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.executors import timed
 from jaxcop.inference.job import Job
 from jaxcop.inference.pure import Request, attempt
 from jaxcop.inference.sandwich import FirstStage
@@ -66,13 +67,6 @@ def in_groups(
     return [outcomes[place] for place in range(len(keys))]
 
 
-def _timed(stage: str, cases: Sequence[Case]) -> ExitStack:
-    stack = ExitStack()
-    for case in cases:
-        stack.enter_context(case.job.timed(stage))
-    return stack
-
-
 def _request(sample: Sample, job: Job) -> Request[Sample]:
     return Request(sample, sample.scores, sample.covariates, job)
 
@@ -87,9 +81,10 @@ def _margins(
     inference = cases[0].job.inference
     panels = [Returns(case.frame.to_numpy(), case.covariates["margins"]) for case in cases]
     requests = [Request(one, *one, case.job) for one, case in zip(panels, cases, strict=True)]
-    if steps := estimator.pure(names, inference):
-        pure.rehearse(steps, requests)
-    if model.copula.groups != "auto":
+
+    def compile_the_copula() -> None:
+        if model.copula.groups == "auto":
+            return
         # Scores are missing where returns are, so these have the shapes of the copula's data.
         ahead = [
             _request(Sample(one.values, names, case.covariates["copula"]), case.job)
@@ -98,8 +93,10 @@ def _margins(
         with suppress(InputError):  # the margins' own complaint, if they have one, comes first
             if copula := COPULAS.estimator(model.copula).pure(names, inference):
                 pure.rehearse(copula, ahead)
-    if steps:
-        return pure.fit_all(steps, requests)
+
+    if steps := estimator.pure(names, inference):
+        return pure.fit_all(steps, requests, compile_the_copula)
+    compile_the_copula()
     return [attempt(estimator.fit, one.values, names, one.job, one.covariates) for one in requests]
 
 
@@ -133,12 +130,13 @@ def fit_in_stages(model: Specification, cases: Sequence[Case]) -> list[Estimated
     """
     names = list(cases[0].frame.columns)
     flips = signs(names, model.flip)
-    with _timed("margins", cases if model.margins else ()):
+    jobs = [case.job for case in cases]
+    with timed("margins", jobs if model.margins else ()):
         firsts = _margins(model, names, cases)
     filtered: dict[int, Filtered] = {}
     requests: dict[int, Request[Sample]] = {}
     specs: list[Copula | Exception] = []
-    with _timed("copula", cases):
+    with timed("copula", jobs):
         for place, (first, (frame, covariates, job)) in enumerate(zip(firsts, cases, strict=True)):
             if isinstance(first, Exception):
                 specs.append(first)

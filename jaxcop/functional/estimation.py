@@ -41,9 +41,7 @@ def _panel(
     given = jnp.zeros((days, 0, series)) if covariates is None else jnp.asarray(covariates, float)
     if given.shape != wanted:
         raise InputError(f"covariates has the shape {given.shape}, and needs {wanted}.")
-    empty = 0, rows(days) - days
-    scores = jnp.pad(scores, (empty, (0, 0)), constant_values=jnp.nan)
-    return Panel(scores, jnp.pad(given, (empty, (0, 0), (0, 0))), jnp.array(days))
+    return Panel.padded(scores, given, rows(days))
 
 
 def _as_key(key: Array) -> Array:

@@ -7,8 +7,8 @@ without looking at the values. So the same code serves both.
 import copy
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Protocol, Self, TypeVar
@@ -120,7 +120,7 @@ class Executor(ABC):
         """
         return result
 
-    def timed(self, stage: str) -> AbstractContextManager[None]:
+    def timed(self, stage: str) -> AbstractContextManager[object]:
         """Add the block's wall time to a stage of the fit's record."""
         return nullcontext()
 
@@ -164,6 +164,14 @@ class Log(Protocol):
     def note(self, message: str) -> None: ...
 
     def timed(self, stage: str) -> AbstractContextManager[None]: ...
+
+
+def timed(stage: str, jobs: Iterable[Log]) -> ExitStack:
+    """Give every fit of a batch the block's whole wall time."""
+    stack = ExitStack()
+    for job in jobs:
+        stack.enter_context(job.timed(stage))
+    return stack
 
 
 class Batched(Executor):
@@ -226,8 +234,12 @@ class Batched(Executor):
         if self._rehearsal:
             return result
         each = fits.apart((result, *arguments), len(self._jobs))
-        samplers = [partial(self._sample_alone, job) for job in self._jobs]
-        return fits.stacked([revise(one, *own) for one, own in zip(samplers, each, strict=True)])
+        own = {id(job): (job, arrays) for job, arrays in zip(self._jobs, each, strict=True)}
+        revisions = {
+            fit: revise(partial(self._sample_alone, job), *arrays)
+            for fit, (job, arrays) in own.items()
+        }
+        return fits.stacked([revisions[id(job)] for job in self._jobs])
 
     def _sample_alone(
         self,
@@ -243,13 +255,9 @@ class Batched(Executor):
         alone._jobs = [job]
         return fits.apart(alone.sample(stage, sampler, state, data, plan, title=title), 1)[0]
 
-    @contextmanager
-    def timed(self, stage: str) -> Iterator[None]:
-        """Every fit is given the whole batch's time."""
-        with ExitStack() as stack:
-            for job in () if self._rehearsal else self._distinct:
-                stack.enter_context(job.timed(stage))
-            yield
+    def timed(self, stage: str) -> AbstractContextManager[object]:
+        """A rehearsal is not timed."""
+        return timed(stage, () if self._rehearsal else self._distinct)
 
     def tracked(self, title: str, firsts: range) -> Iterator[int]:
         """A rehearsal shows nothing."""

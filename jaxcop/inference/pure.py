@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from jaxcop.core import sizes
 from jaxcop.inference.executors import Batched, Executor
 from jaxcop.inference.job import Job
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_samplers.execution import capacity, fits
 
 G = TypeVar("G")
@@ -39,6 +39,20 @@ class Panel(eqx.Module):
     covariates: Float[AnyArray, "rows covariates series"]
     days: Int[AnyArray, ""]
     gaps: bool = eqx.field(static=True, default=True)
+
+    @classmethod
+    def padded(
+        cls, values: AnyArray, covariates: AnyArray, rows: int, gaps: bool = True
+    ) -> "Panel":
+        """The panel of these days, with empty rows after them up to `rows`."""
+        xp = namespace(values, covariates)
+        days = len(values)
+        if rows > days:
+            values = xp.concatenate([values, np.full((rows - days, *values.shape[1:]), np.nan)])
+            covariates = xp.concatenate(
+                [covariates, np.zeros((rows - days, *covariates.shape[1:]))]
+            )
+        return cls(values, covariates, xp.array(days), gaps)
 
 
 class PureFit(ABC, Generic[G, R, T]):
@@ -110,40 +124,43 @@ def _batches(
 ) -> list[tuple[list[int], Panel]]:
     """The requests' places in groups that share their programs, with each group's panels.
 
-    A place may be repeated, to fill a batch.
+    A place may be repeated, to fill a batch. The programs start compiling, and are not waited for.
     """
     groups: dict[tuple[int, bool], dict[int, Panel]] = {}
     for place, (_, values, covariates, _) in requests.items():
         missing = np.isnan(values)
         gaps = bool((missing.any(1) > missing.all(1)).any())
-        days = np.array(len(values))
-        if empty := model.rows(len(values)) - len(values):
-            values = np.concatenate([values, np.full((empty, *values.shape[1:]), np.nan)])
-            covariates = np.concatenate([covariates, np.zeros((empty, *covariates.shape[1:]))])
-        groups.setdefault((len(values), gaps), {})[place] = Panel(values, covariates, days, gaps)
+        rows = model.rows(len(values))
+        groups.setdefault((rows, gaps), {})[place] = Panel.padded(values, covariates, rows, gaps)
     batches = []
     for group in groups.values():
         places = np.resize(list(group), fits.width(len(group))).tolist()
-        batches.append((places, fits.stacked([group[place] for place in places])))
+        panels = fits.stacked([group[place] for place in places])
+        run = Batched([requests[place].job for place in places], rehearsal=True)
+        model.estimate(run, fits.shapes_only(panels))
+        batches.append((places, panels))
     return batches
 
 
 def rehearse(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> None:
     """Start compiling what `fit_all` will need for data of these shapes, and do not wait."""
-    for places, panels in _batches(model, dict(enumerate(requests))):
-        run = Batched([requests[place].job for place in places], rehearsal=True)
-        model.estimate(run, fits.shapes_only(panels))
+    _batches(model, dict(enumerate(requests)))
 
 
-def fit_all(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> list[T | Exception]:
-    """Each request's fit, or the error that ended it."""
+def fit_all(
+    model: PureFit[G, R, T],
+    requests: Sequence[Request[G]],
+    meanwhile: Callable[[], None] = lambda: None,
+) -> list[T | Exception]:
+    """Each request's fit, or the error that ended it. `meanwhile` is called while they compile."""
     outcomes: dict[int, T | Exception] = {}
     for place, request in enumerate(requests):
         if (error := attempt(model.screen, request.given, request.job)) is not None:
             outcomes[place] = error
     passed = {place: one for place, one in enumerate(requests) if place not in outcomes}
-    rehearse(model, list(passed.values()))
-    for places, panels in _batches(model, passed):
+    batches = _batches(model, passed)
+    meanwhile()
+    for places, panels in batches:
         jobs = [requests[place].job for place in places]
         results = fits.apart(model.estimate(Batched(jobs), panels), len(places))
         for place, result in dict(zip(places, results, strict=True)).items():

@@ -18,6 +18,7 @@ from jaxcop.core import progress
 from jaxcop.core.errors import InputError
 from jaxcop.runs.width import Demand
 from jaxcop.storage.work import Work
+from jaxcop_samplers.execution.tiles import balanced
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -118,7 +119,7 @@ class Runner:
         if self._cluster:
             yield from self._cluster.batches(function, shared, items, demand, name)
             return
-        width = -(-len(items) // -(-len(items) // demand.width()))  # equal batches share programs
+        width = balanced(len(items), demand.width())  # equal batches share programs
         for start in range(0, len(items), width):
             batch = list(items[start : start + width])
             yield batch, function(shared, batch)

@@ -6,7 +6,7 @@ of the opposite sign, far too deep for a chain to leave, so both signs are tried
 """
 
 import itertools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,10 @@ from jaxcop.inference.executors import Executor
 from jaxcop.inference.pure import Panel
 from jaxcop_kernels.copulas.gas import likelihood, predictive
 from jaxcop_kernels.distributions.tabulated import Table
-from jaxcop_kernels.numerics.arrays import AnyArray, segment_sum
+from jaxcop_kernels.numerics.arrays import AnyArray, either, segment_sum
 from jaxcop_samplers.chains.runner import RawKey
 from jaxcop_samplers.execution import light
 
-T = TypeVar("T")
 # A pass over the days holds about this many bytes for each cell.
 BYTES_A_CELL = 128
 _STEPS = 60
@@ -142,19 +141,16 @@ def _tails_at_mode(data: Data, table: Table, guess: Guess) -> Guess:
         return at(_climb(first, first.values, jnp.array(True), data, table), guess.opposite)
     Carry = tuple[Array, _Summit, _Summit, _Summit]
 
-    def choose(condition: Array, yes: T, no: T) -> T:
-        return jax.tree.map(lambda *two: jnp.where(condition, *two), yes, no)
-
     def climb(carry: Carry) -> Carry:
         number, one, other, best = carry
         turned = one.values | {"gamma": -one.values["gamma"]}
-        values = choose(number == 1, turned, _best_of(one, other, data))
+        values = either(number == 1, turned, _best_of(one, other, data))
         new = _climb(best, values, number != 1, data, table)
         return (
             number + 1,
-            choose(number == 0, new, one),
-            choose(number == 1, new, other),
-            choose(number == 1, best, new),
+            either(number == 0, new, one),
+            either(number == 1, new, other),
+            either(number == 1, best, new),
         )
 
     def unfinished(carry: Carry) -> Array:

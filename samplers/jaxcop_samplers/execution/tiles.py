@@ -36,7 +36,7 @@ class _Tile(NamedTuple):
     mesh: Mesh | None = None
 
 
-def _balanced(count: int, most: int) -> int:
+def balanced(count: int, most: int) -> int:
     """The least width that takes `count` in as few calls as `most` would."""
     return -(-count // -(-count // max(most, 1)))
 
@@ -110,11 +110,11 @@ class Tiled(Generic[R]):
         """The tile, if one device holds `most` rows."""
         if not self._vectorised:
             wide = self._has_rows and self.cpu_rows > 1
-            return _Tile(None, _balanced(self._count, self.cpu_rows) if wide else None)
+            return _Tile(None, balanced(self._count, self.cpu_rows) if wide else None)
         devices = np.array(backend.devices())
-        rows = _balanced(self._count, most) if self._has_rows else None
+        rows = balanced(self._count, most) if self._has_rows else None
         if self._fits > 1 or (any(self._by_fit) and len(devices) == 1):
-            width = _balanced(self._fits, len(devices) * max(most // (rows or 1), 1))
+            width = balanced(self._fits, len(devices) * max(most // (rows or 1), 1))
             width, mesh = self._over_devices(width, devices)
             return _Tile(width, rows, mesh)
         if rows is None or self.spread == "fits":

@@ -10,7 +10,6 @@ target in full precision.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -20,6 +19,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.arrays import either
 from jaxcop_samplers.mcmc import jumps
 from jaxcop_samplers.mcmc.hamiltonian import D, D_contra, Hamiltonian, Moved, State
 from jaxcop_samplers.mcmc.integrator import Launch, travel
@@ -133,15 +133,15 @@ class Hmc(Hamiltonian[D]):
             if state.jumps is not None:
                 where = state.place(white.position), state.metric.scale
                 jump, tally = jumps.aim(for_jump, state.jumps, *where, step_size)
-                launch = jax.tree.map(partial(jnp.where, number == 0), plain, jump)
+                launch = either(number == 0, plain, jump)
             if evaluation:
-                launch = jax.tree.map(partial(jnp.where, number < 0), evaluation, launch)
+                launch = either(number < 0, evaluation, launch)
             key = lax.select(number == 0, *for_legs)
             before = white.logdensity
             white, log_ratio, chance = travel(key, white, launch, guide, self.stages, exact)
             if evaluation:  # if that failed, the auxiliary move is undone
                 failed = (number < 0) & (chance == 0)
-                white = jax.tree.map(partial(jnp.where, failed), state.white, white)
+                white = either(failed, state.white, white)
             return white, _Leg(launch.steps, before, log_ratio, chance, tally and tally(chance))
 
         main = int(self.auxiliary is not None)

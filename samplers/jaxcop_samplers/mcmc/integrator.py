@@ -11,6 +11,7 @@ from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array, lax
 
+from jaxcop_kernels.numerics.arrays import either
 from jaxcop_samplers.mcmc.metropolis import accept
 
 Step = Callable[[IntegratorState, Array], IntegratorState]
@@ -95,4 +96,4 @@ def travel(
     taken = going & accept(key, log_ratio)
     landed = HMCState(end.position, height, end[3])
     chance = jnp.where(going, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), 0)
-    return jax.tree.map(lambda *both: jnp.where(taken, *both), landed, start), log_ratio, chance
+    return either(taken, landed, start), log_ratio, chance

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, either
 from jaxcop_samplers.chains.runner import AdaptsAlone, Record, side_by_side
 from jaxcop_samplers.mcmc import metropolis
 from jaxcop_samplers.mcmc.hamiltonian import D, Target
@@ -70,7 +70,7 @@ class RobustMetropolis(AdaptsAlone, Generic[D]):
             _, accepted, new, walk = metropolis.walk_step(
                 jax.random.fold_in(key, block + 1), walk, gain, (block >= 0) * rate, _ACCEPTANCE
             )
-            kept = jax.tree.map(lambda *two: jnp.where(accepted[0], *two), new, (position, height))
+            kept = either(accepted[0], new, (position, height))
             return *kept, factor.at[block].set(walk.factor[0]), taken + accepted[0], walk.invalid
 
         lowest = jnp.array(-jnp.inf, state.position.dtype)
