@@ -62,6 +62,7 @@ def log_likelihood(
     return structure.log_likelihood(standard[:, None], packed[:, None], seen[:, None]).sum()
 
 
+@execution.short_sums
 def maximise(series: Series, limits: Limits | None, structure: Structure) -> Optimum:
     """The better of the optima that BFGS reaches from each start."""
     limits = limited.at_scale(limits, series.scale)

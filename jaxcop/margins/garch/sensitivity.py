@@ -23,6 +23,7 @@ from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics.arrays import AnyArray, log, materialised
+from jaxcop_samplers import execution
 
 # Steps are shares of a parameter's size, or of 1. They are wide in an EGARCH's mean, where the
 # likelihood has kinks, and in a shape, where it is nearly flat.
@@ -96,6 +97,7 @@ def _standardised(residuals: Array, fitted: Array) -> Array:
     return (residuals - residuals.mean(where=fitted)) / residuals.std(where=fitted)
 
 
+@execution.short_sums
 def _examine(
     standard: Float[Array, " parameters"],
     series: Series,

@@ -63,25 +63,39 @@ _LIGHT = (
     Option("cpu", "xla_backend_optimization_level", 0),
     Option("cpu", "xla_cpu_parallel_codegen_split_count", 1),
 )
+_SHORT_SUMS = (
+    # XLA would cut each sum into a tree of three loops, and store its terms first.
+    Option("cpu", "xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),
+    Option("cpu", "xla_backend_optimization_level", 1),
+)
 _UNTRACED = get_opaque_trace_state()
-_light: set[object] = set()
+_marked: dict[object, tuple[Option, ...]] = {}
 _forgetters = weakref.WeakSet[Callable[[], None]]()
 
 
 @functools.cache
-def _is_known(option: Option) -> bool:
+def _compiles(*options: Option) -> bool:
+    chosen = {option.name: option.value for option in options}
     try:
-        jax.jit(lambda: None, compiler_options={option.name: option.value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=chosen).lower().compile()
     except jax.errors.JaxRuntimeError:
-        if option.guards:
-            warnings.warn(
-                f"JAX {jax.__version__} does not know the option {option.name}, which guards "
-                f"against {option.guards}. Run jaxcop doctor before you trust any result.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
         return False
     return True
+
+
+@functools.cache
+def _is_known(option: Option) -> bool:
+    # One trial of them all usually answers for each.
+    every = {one.name: one for one in GUARDS + _FAST + _QUICK if one.platform == option.platform}
+    known = (option.name in every and _compiles(*every.values())) or _compiles(option)
+    if option.guards and not known:
+        warnings.warn(
+            f"JAX {jax.__version__} does not know the option {option.name}, which guards "
+            f"against {option.guards}. Run jaxcop doctor before you trust any result.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return known
 
 
 def unknown_options() -> list[Option]:
@@ -155,7 +169,15 @@ def quick_jit(function: Function, **static: Static) -> Function:
 
 def light(function: F) -> F:
     """Mark a step that does little arithmetic, so that `lowered` spends little on compiling it."""
-    _light.add(function)
+    _marked[function] = _LIGHT
+    return function
+
+
+def short_sums(function: F) -> F:
+    """Mark a float64 step that sums over one series' days, so that `lowered` makes one loop of each
+    sum. Longer sums, and those in float32, need the accuracy of a tree.
+    """
+    _marked[function] = _SHORT_SUMS
     return function
 
 
@@ -164,9 +186,9 @@ def lowered(
 ) -> jax.stages.Lowered:
     """What `tuned_jit` or `quick_jit` would compile for arguments of these shapes.
 
-    `function` may be a vectorised form `of` one that is marked as `light`.
+    `function` may be a vectorised form `of` one that is marked as `light` or `short_sums`.
     """
-    effort = () if tuned else _QUICK + (_LIGHT if of in _light else ())
+    effort = () if tuned else _QUICK + _marked.get(of, ())
     # With wide vectors, some batches in the accelerator's form take a CPU minutes to compile.
     fast = tuple(one for one in _FAST if not (one is _WIDE and backend.accelerated()))
     options = _options(GUARDS + fast + effort, backend.platform())

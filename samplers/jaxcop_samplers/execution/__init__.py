@@ -4,7 +4,7 @@ This package alone knows the device, its memory, the host's threads and when to 
 writes a function of one row, and calls the names here.
 """
 
-from jaxcop_kernels.numerics.compilation import light
+from jaxcop_kernels.numerics.compilation import light, short_sums
 from jaxcop_samplers.execution.mapping import by_device, each, lanes, mapped, piece
 
-__all__ = ["by_device", "each", "lanes", "light", "mapped", "piece"]
+__all__ = ["by_device", "each", "lanes", "light", "mapped", "piece", "short_sums"]
