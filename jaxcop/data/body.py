@@ -1,6 +1,6 @@
-"""Sorting a table's rows into data and the rest, and reading its dates and numbers."""
+"""Sorting a table's rows into its header, its dated rows of data, and the rest."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,21 +10,21 @@ from jaxcop.data import dates, numbers, vocabulary
 from jaxcop.data.log import Log
 from jaxcop.data.settings import DataSettings
 from jaxcop.data.sheet import SAMPLE_COLUMNS, Sheet, blank
+from jaxcop.data.vocabulary import key
 
-_SUMMARY_WORDS = (
-    "total",
-    "sum",
-    "mean",
-    "average",
-    "avg",
-    "median",
-    "min",
-    "max",
-    "count",
-    "std",
-    "high",
-    "low",
-)
+
+@dataclass(frozen=True)
+class Body:
+    """A table's rows of data, and all that is needed to read their columns."""
+
+    sheet: Sheet
+    cells: pd.DataFrame
+    days: np.ndarray | None
+    header: list[str]
+    stem: str
+    """The name of a series that has none of its own."""
+    settings: DataSettings
+    log: Log
 
 
 def _sort_rows(sheet: Sheet, is_data: np.ndarray, log: Log) -> np.ndarray:
@@ -61,7 +61,7 @@ def _sort_rows(sheet: Sheet, is_data: np.ndarray, log: Log) -> np.ndarray:
         values = [cell for i, cell in enumerate(cells) if i != column and cell is not None]
         # In a long table the word Total stands under the names.
         word = when or next(filter(None, map(vocabulary.label, cells)))
-        summary = word.lower().startswith(_SUMMARY_WORDS) if when else word.lower() == "total"
+        summary = word.lower().startswith(vocabulary.SUMMARY) if when else word.lower() == "total"
         prose = when.startswith("#") or (
             at > last and (summary or len(when.split()) > 1) and word[:1].isalpha()
         )
@@ -84,7 +84,7 @@ def _sort_rows(sheet: Sheet, is_data: np.ndarray, log: Log) -> np.ndarray:
     return keep
 
 
-def data_rows(
+def _data_rows(
     sheet: Sheet, settings: DataSettings, log: Log
 ) -> tuple[pd.DataFrame, np.ndarray | None]:
     """The body's rows of data, and their dates if the table has any."""
@@ -109,56 +109,35 @@ def data_rows(
     return body if keep.all() else body[keep], days[codes]
 
 
-def read_numbers(
-    cells: pd.DataFrame, titles: Sequence[str], sheet: Sheet, settings: DataSettings, log: Log
-) -> tuple[np.ndarray, bool]:
-    """The columns as floats with NaN where missing, and whether they carry percent signs."""
-    plain = np.array([kind.kind in "fiu" for kind in cells.dtypes], bool)
-    if plain.all():
-        values = cells.to_numpy(float, na_value=np.nan)
-    else:
-        values = np.empty(cells.shape)
-        values[:, plain] = cells.loc[:, plain].to_numpy(float, na_value=np.nan)
-    columns = np.flatnonzero(~plain)
-    signs = set[bool]()
-    codes, distinct = pd.factorize(
-        cells.iloc[:, columns].to_numpy(object).ravel(), use_na_sentinel=False
-    )
-    texts = [cell for cell in distinct if isinstance(cell, str)]
-    mark = settings.decimal or sheet.decimal or numbers.decimal_mark(texts, sheet.separator, log)
-    log.settled["decimal"] = mark
-    parsed = np.full(len(distinct), np.nan)
-    for code, cell in enumerate(distinct):
-        if pd.isna(cell) or (isinstance(cell, str) and numbers.is_missing(cell, settings.missing)):
-            continue
-        number = (
-            (float(cell), False)
-            if numbers.is_number(cell) and not isinstance(cell, str)
-            else numbers.parse(str(cell), mark)
-        )
-        if number is None or (len(signs | {number[1]}) > 1 and number[0] != 0):
-            row, column = divmod(int(np.argmax(codes == code)), len(columns))
-            why = (
-                "Some values have a percent sign and others have none."
-                if number
-                else (
-                    "If it marks a missing value, add it to data.missing; the decimal mark is "
-                    f"{mark!r} (data.decimal)."
-                )
-            )
-            raise log.error(
-                f"cannot read {str(cell).strip()!r} as a number. {why}",
-                cells.index[row],
-                titles[columns[column]],
-            )
-        parsed[code] = number[0]
-        signs |= {number[1]} if number[0] != 0 else set()
-    if len(columns):
-        values[:, columns] = parsed[codes].reshape(len(cells), -1)
+def _header(sheet: Sheet, cells: pd.DataFrame) -> list[str]:
+    """The title of each column, from whichever row over the body is its header."""
+    width = cells.shape[1]
+    at = sheet.date_column
+    named = [
+        row[:width] for row in sheet.above[-3:] if any(c for i, c in enumerate(row) if i != at)
+    ]
+    header = named[-1] if named else [""] * width
+    if len(named) > 1 and at is not None:
+        # A row of units may follow the header, which is the one that names the dates.
+        upper, lower = (key(row[at]) in vocabulary.DATE for row in named[-2:])
+        if upper and not lower and all(named[-2][i] for i in range(width) if header[i]):
+            header = named[-2]
+    # CSMAR puts descriptions and units under its own names.
+    header = next((row for row in named if key(row[at or 0]) in vocabulary.DATABASE_DATE), header)
+    if not at:  # Datastream puts the names over rows of codes and currencies
+        header = next((row for row in named if key(row[0]) == "name" and all(row)), header)
+    if (
+        at == 0
+        and header[0]
+        and not header[-1]
+        and not vocabulary.names_dates(header[0])
+        and cells[width - 1].map(vocabulary.label).astype(bool).mean() > 0.5
+    ):
+        return ["", *header[:-1]]  # R writes no header over its row names
+    return header
 
-    marks = [number[0] for text in settings.missing if (number := numbers.parse(text, "."))]
-    marks += numbers.SENTINELS if (values <= max(numbers.SENTINELS)).any() else ()
-    if marks and (marked := np.isin(values, marks)).any():
-        log.note(f"Took {listed(f'{value:g}' for value in np.unique(values[marked]))} as missing")
-        values = np.where(marked, np.nan, values)
-    return values, True in signs
+
+def find(sheet: Sheet, stem: str, settings: DataSettings, log: Log) -> Body:
+    """The body of a table."""
+    cells, days = _data_rows(sheet, settings, log)
+    return Body(sheet, cells, days, _header(sheet, cells), stem, settings, log)

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcop.core.errors import InputError, suggest, warn
 from jaxcop.data import checks, table
 from jaxcop.data.inputs import Source
+from jaxcop.data.log import distinct_warnings
 from jaxcop.data.settings import DataSettings
 
 
@@ -20,7 +21,7 @@ def as_table(given: Source | None) -> pd.DataFrame | None:
     if not isinstance(given, str | os.PathLike):
         return None if given is None else checks.as_numbers(given)
     tables, logs, _ = table.read_tables([given], DataSettings())
-    for message in dict.fromkeys(m for log in logs + [t.log for t in tables] for m in log.warnings):
+    for message in distinct_warnings(logs + [part.log for part in tables]):
         warn(message)
     if len(tables) == 1 and tables[0].extras:
         # A volume, a ratio or a weekday is no asset, but it may be a covariate.

@@ -1,5 +1,6 @@
 """Dates as people write them, and the trading date of a time stamp."""
 
+import calendar
 import datetime
 import re
 import unicodedata
@@ -77,12 +78,11 @@ def _date(year: str, month: str | int, day: str | int | None) -> datetime.date |
         first = datetime.date(full, int(month), 1 if day is None else int(day))
     except (ValueError, OverflowError):
         return None
-    end = (
-        (first + datetime.timedelta(31)).replace(day=1) - datetime.timedelta(1)
-        if day is None and full in _YEARS
-        else first
+    if full not in _YEARS or len(year) == 3:
+        return None
+    return (
+        first if day is not None else first.replace(day=calendar.monthrange(full, first.month)[1])
     )
-    return end if full in _YEARS and len(year) != 3 else None
 
 
 def _readings(text: str) -> dict[str, datetime.date | None]:
@@ -100,12 +100,7 @@ def _readings(text: str) -> dict[str, datetime.date | None]:
         return {"": _date(year, _MONTHS[words[0]], day)}
     if len(digits) == 1 and len(text) in (6, 8):
         return {"": _date(text[:4], text[4:6], text[6:] or None)}
-    if (
-        len(digits) == 2
-        and "." not in text
-        and "," not in text
-        and sorted(map(len, digits))[1] == 4
-    ):
+    if len(digits) == 2 and max(map(len, digits)) == 4 and not re.search("[.,]", text):
         year, month = sorted(digits, key=len)[::-1]
         return {"": _date(year, month, None)}
     if len(digits) != 3 or "," in text:
@@ -165,19 +160,17 @@ def stamp(cell: Cell, form: str | None = None, serial: bool = False) -> Stamp | 
         seconds = 3600 * hour + 60 * int(time[2]) + int(time[3] or 0)
         text = text[: time.start()]
         if shift := re.search(r"([-+])(\d{1,2}):?(\d{2})?$", time[5] or ""):
-            offset = (3600 * int(shift[2]) + 60 * int(shift[3] or 0)) * (
-                -1 if shift[1] == "-" else 1
+            offset = (-1 if shift[1] == "-" else 1) * (
+                3600 * int(shift[2]) + 60 * int(shift[3] or 0)
             )
         elif time[5] in ("z", "utc", "gmt"):
             offset = 0
     text = _WEEKDAY.sub("", text).strip(" ,()")
     if days := {order: day for order, day in _readings(text).items() if day}:
         return Stamp(days, seconds, offset)
-    return (
-        _from_number(float(text.replace(",", ".")))
-        if serial and re.fullmatch(r"\d+([.,]\d+)?", text)
-        else None
-    )
+    if serial and re.fullmatch(r"\d+([.,]\d+)?", text):
+        return _from_number(float(text.replace(",", ".")))
+    return None
 
 
 def counts_time(cells: Sequence[Cell]) -> bool:
@@ -214,9 +207,8 @@ def _regular(days: list[datetime.date]) -> tuple[bool, bool]:
     numbers = np.array([day.toordinal() for day in days])
     steps = np.diff(numbers)
     gaps = np.diff(np.unique(numbers))
-    return bool((steps >= 0).all() or (steps <= 0).all()), not len(
-        gaps
-    ) or gaps.max() <= 6 * np.median(gaps)
+    one_way = (steps >= 0).all() or (steps <= 0).all()
+    return bool(one_way), not len(gaps) or gaps.max() <= 6 * np.median(gaps)
 
 
 def _order(

@@ -5,10 +5,10 @@ import io
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from jaxcop.core import limits
 from jaxcop.core.errors import listed, plural
@@ -103,85 +103,42 @@ def _check_ragged(
             )
 
 
-class _Top(NamedTuple):
-    """What the first lines of a file say about the rest."""
-
-    separator: str
-    rows: list[list[str]]
-    start: sheet.Start
-
-    def columns(
-        self, width: int, settings: DataSettings
-    ) -> tuple[list[list[str]], list[int], str | None]:
-        """The headings, the columns to keep as text, and the decimal mark if a parser can be told
-        it.
-        """
-        sample = self.rows[self.start.row :]
-        above = sheet.headings(self.rows[: self.start.row], width)
-        text = _text_columns(above, sample, self.start.date_column, width, settings.name)
-        cells = [
-            cell
-            for row in sample
-            for i, cell in enumerate(row[: sheet.SAMPLE_COLUMNS])
-            if i not in text
-        ]
-        mark = settings.decimal or numbers.proven_mark(cells)
-        if mark is None or mark == self.separator or settings.missing:
-            return above, list(range(width)), None
-        return above, text, mark
-
-
-def _top(lines: list[str], settings: DataSettings, log: Log) -> tuple[str, _Top | None]:
-    """The separator and, unless the file must be split line by line, the rest of its
-    description.
-    """
-    separator = declared_separator(lines, settings) or _detect_separator(
-        lines, settings.date_format
+def _columns(
+    top: list[list[str]], start: sheet.Start, separator: str, width: int, settings: DataSettings
+) -> tuple[list[list[str]], list[int], str | None]:
+    """The headings, the columns to keep as text, and any decimal mark that a parser can be told."""
+    sample = top[start.row :]
+    above = sheet.headings(top[: start.row], width)
+    text = _text_columns(above, sample, start.date_column, width, settings.name)
+    cells = (
+        c for row in sample for i, c in enumerate(row[: sheet.SAMPLE_COLUMNS]) if i not in text
     )
-    rows = split(lines[: sheet.SAMPLE_ROWS], separator)
-    if separator == " " or sheet.dates_run_across(rows, settings):
-        return separator, None
-    if settings.columns is None:
-        limits.check_size(
-            0, max(map(len, rows)) // 8, f"{log.name}, even at eight columns a series,"
-        )
-    return separator, _Top(separator, rows, sheet.locate(rows, settings, log))
+    mark = settings.decimal or numbers.proven_mark(cells)
+    if mark is None or mark == separator or settings.missing:
+        return above, list(range(width)), None
+    return above, text, mark
 
 
 def _read_clean(
-    content: bytes, head: list[bytes], settings: DataSettings, log: Log
-) -> sheet.Sheet | None:
-    """Parse a large file on all cores.
-
-    Anything irregular gives None, for the careful path to explain.
-    """
-    import pyarrow
+    rest: memoryview, separator: str, width: int, text: list[int], mark: str | None
+) -> pd.DataFrame | None:
+    """Parse on all cores. Anything irregular gives None, for the careful path to explain."""
     from pyarrow import csv as arrow
 
-    top = _top([line.decode().strip("\ufeff\r\n") for line in head], settings, log)[1]
-    if top is None or top.start.row == 0:
-        return None
-    width = max(map(len, top.rows))
-    above, text, mark = top.columns(width, settings)
     names = list(map(str, range(width)))
     types = dict.fromkeys(names, pyarrow.float64()) | {names[i]: pyarrow.string() for i in text}
     try:
         table = arrow.read_csv(
-            pyarrow.py_buffer(content).slice(sum(map(len, head[: top.start.row]))),
+            pyarrow.py_buffer(rest),
             arrow.ReadOptions(column_names=names, block_size=max(2**20, 2**12 * width)),
-            arrow.ParseOptions(delimiter=top.separator, ignore_empty_lines=False),
+            arrow.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             arrow.ConvertOptions(
                 column_types=types, null_values=_COMMON_MARKS, decimal_point=mark or "."
             ),
         )
     except pyarrow.ArrowInvalid:
         return None
-    body = (
-        table.to_pandas()
-        .set_axis(range(width), axis=1)
-        .set_axis(np.arange(len(table)) + top.start.row + 1)
-    )
-    return sheet.Sheet(above, body, top.start.date_column, top.separator, mark)
+    return table.to_pandas().set_axis(range(width), axis=1)
 
 
 def _open_quotation(lines: Sequence[str]) -> int | None:
@@ -192,22 +149,33 @@ def _open_quotation(lines: Sequence[str]) -> int | None:
 def from_text(file: Text, settings: DataSettings, log: Log) -> sheet.Sheet:
     """The table in a text file."""
     head = file.head(sheet.SAMPLE_ROWS)
-    if head and (clean := _read_clean(file.content, head, settings, log)):
-        return clean
-    lines = file.lines
+    lines = [line.decode().strip("\ufeff\r\n") for line in head] if head else file.lines
     if not any(map(str.strip, lines)):
         raise log.no_table("it is empty.")
-    separator, top = _top(lines, settings, log)
-    if top is None:
-        return replace(sheet.from_rows(split(lines, separator), settings, log), separator=separator)
-    start = top.start
-    rest = lines[top.start.row :]
+    separator = declared_separator(lines, settings) or _detect_separator(
+        lines, settings.date_format
+    )
+    top = split(lines[: sheet.SAMPLE_ROWS], separator)
+    if separator == " " or sheet.dates_run_across(top, settings):
+        rows = top + split(file.lines[len(top) :], separator)
+        return replace(sheet.from_rows(rows, settings, log), separator=separator)
+    width = max(map(len, top))
+    if settings.columns is None:
+        limits.check_size(0, width // 8, f"{log.name}, even at eight columns a series,")
+    start = sheet.locate(top, settings, log)
+    if head and start.row:
+        above, text, mark = _columns(top, start, separator, width, settings)
+        content = memoryview(file.content)[sum(map(len, head[: start.row])) :]
+        if (body := _read_clean(content, separator, width, text, mark)) is not None:
+            body.index = np.arange(len(body)) + start.row + 1
+            return sheet.Sheet(above, body, start.date_column, separator, mark)
+    rest = file.lines[start.row :]
     counts = np.array([line.count(separator) for line in rest])
-    width = max(int(counts.max()) + 1, *map(len, top.rows))
+    width = max(int(counts.max()) + 1, width)
     limits.check_memory(
         24.0 * width * len(rest), f"Reading {log.name}", "Split it, or keep fewer series or days"
     )
-    above, text, mark = top.columns(width, settings)
+    above, text, mark = _columns(top, start, separator, width, settings)
     marks = {column: _COMMON_MARKS for column in sorted(set(range(width)) - set(text))}
     try:
         body = pd.read_csv(

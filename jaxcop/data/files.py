@@ -16,11 +16,13 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import IO
 
 import pandas as pd
+import pyarrow
 
 from jaxcop.core import limits
 from jaxcop.core.errors import listed, suggest
@@ -33,9 +35,6 @@ Rows = Sequence[Sequence[Cell]]
 _ZIP = b"PK\x03\x04"
 _EMPTY_ZIP = b"PK\x05\x06"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_PARQUET = b"PAR1"
-_FEATHER = b"ARROW1\x00\x00"
-_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00")
 _COMPRESSED: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY&SY": bz2.open,
@@ -129,53 +128,48 @@ def unpack(content: bytes, log: Log) -> bytes:
     return inside[0](log) if len(inside) == 1 else content
 
 
-def _lines(content: bytes, encoding: str, log: Log) -> list[str]:
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        examples = "utf-16" if marked else "cp1252, cp1251, gbk or shift_jis"
-        raise log.error(
-            f"it is not {encoding} text. Save it as UTF-8 or, for a panel or its groups, name its "
-            f"encoding with data.encoding, such as {examples}.",
-            content.count(b"\n", 0, error.start) + 1,
-        ) from None
-    text = text.rstrip("\x00\x1a").removeprefix("\ufeff")
-    if "\x00" in text:
-        raise log.error(
-            "it is not text, Excel, Parquet, Feather or Stata. If it is text, set data.encoding."
-        )
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.split("\n")
-
-
+@dataclass
 class Text:
     """A text file.
 
     A large one in plain UTF-8 can be parsed from `content` without decoding it all.
     """
 
-    def __init__(self, content: bytes, encoding: str, log: Log) -> None:
-        self.content = content
-        self._encoding = encoding
-        self._log = log
+    content: bytes
+    encoding: str
+    log: Log
 
     @cached_property
     def lines(self) -> list[str]:
         """Every line."""
-        return _lines(self.content, self._encoding, self._log)
+        try:
+            text = self.content.decode(self.encoding)
+        except UnicodeDecodeError as error:
+            marked = self.content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            examples = "utf-16" if marked else "cp1252, cp1251, gbk or shift_jis"
+            raise self.log.error(
+                f"it is not {self.encoding} text. Save it as UTF-8 or, for a panel or its groups, "
+                f"name its encoding with data.encoding, such as {examples}.",
+                self.content.count(b"\n", 0, error.start) + 1,
+            ) from None
+        text = text.rstrip("\x00\x1a").removeprefix("\ufeff")
+        if "\x00" in text:
+            raise self.log.error(
+                "it is not text, Excel, Parquet, Feather or Stata. If it is text, set "
+                "data.encoding."
+            )
+        if "\r" in text:
+            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        return text.split("\n")
 
     def head(self, count: int) -> list[bytes] | None:
         """The first lines with their endings, if the file is large and begins as plain UTF-8."""
-        if len(self.content) < _LARGE or self._encoding != "utf-8":
+        if len(self.content) < _LARGE or self.encoding != "utf-8":
             return None
         lines = list(itertools.islice(io.BytesIO(self.content), count))
         start = b"".join(lines)
-        plain = start.decode(errors="ignore").encode() == start and start.count(
-            b"\r"
-        ) == start.count(b"\r\n")
-        return lines if plain and b"\x00" not in start else None
+        is_utf8 = start.decode(errors="ignore").encode() == start
+        return lines if is_utf8 and not re.search(rb"\x00|\r(?!\n)", start) else None
 
 
 def is_workbook(content: bytes) -> bool:
@@ -207,50 +201,48 @@ def sheets(content: bytes, wanted: str | None, log: Log) -> dict[str, Rows]:
 
 
 def _parquet(content: bytes, log: Log) -> pd.DataFrame:
-    import pyarrow
     from pyarrow import parquet
 
-    try:
-        file = parquet.ParquetFile(io.BytesIO(content))
-        _check_bytes(8 * file.metadata.num_rows * file.metadata.num_columns, log)
-        return file.read().to_pandas()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise log.error(f"it is not a Parquet file that can be read ({error}).") from None
+    file = parquet.ParquetFile(io.BytesIO(content))
+    _check_bytes(8 * file.metadata.num_rows * file.metadata.num_columns, log)
+    return file.read().to_pandas()
 
 
 def _feather(content: bytes, log: Log) -> pd.DataFrame:
-    import pyarrow
-
-    try:
-        file = pyarrow.ipc.open_file(content)
-        size = 0
-        for number in range(file.num_record_batches):
-            _check_bytes(size := size + file.get_batch(number).nbytes, log)
-        return file.read_pandas()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise log.error(f"it is not a Feather file that can be read ({error}).") from None
+    file = pyarrow.ipc.open_file(content)
+    size = 0
+    for number in range(file.num_record_batches):
+        _check_bytes(size := size + file.get_batch(number).nbytes, log)
+    return file.read_pandas()
 
 
 def _stata(content: bytes, log: Log) -> pd.DataFrame:
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            frame = pd.read_stata(io.BytesIO(content))
-    except (ValueError, LookupError, OverflowError, StopIteration, struct.error) as error:
-        raise log.error(f"it is not a Stata file that can be read ({error}).") from None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        frame = pd.read_stata(io.BytesIO(content))
     if any(issubclass(warning.category, UnicodeWarning) for warning in caught):
         log.warn("some of its text is not UTF-8, and was read as Latin-1. Check the names.")
     return frame
 
 
+_ARROW_ERRORS = (pyarrow.ArrowException, OSError)
+_STATA_ERRORS = (ValueError, LookupError, OverflowError, StopIteration, struct.error)
+# Each format's name, first bytes, reader, and errors for a damaged file.
+_FRAMES = (
+    ("Parquet", rb"PAR1", _parquet, _ARROW_ERRORS),
+    ("Feather", rb"ARROW1\x00\x00", _feather, _ARROW_ERRORS),
+    ("Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", _stata, _STATA_ERRORS),
+)
+
+
 def decode(content: bytes, settings: DataSettings, log: Log) -> Text | pd.DataFrame:
     """The text or the table in bytes that are neither an archive nor a workbook."""
-    if content.startswith(_PARQUET):
-        return _parquet(content, log)
-    if content.startswith(_FEATHER):
-        return _feather(content, log)
-    if _STATA.match(content):
-        return _stata(content, log)
+    for name, magic, read, damage in _FRAMES:
+        if re.match(magic, content):
+            try:
+                return read(content, log)
+            except damage as error:
+                raise log.error(f"it is not a {name} file that can be read ({error}).") from None
     encoding = settings.encoding or "utf-8"
     if refusal := formats.unread(content, encoding):
         raise log.error(refusal)

@@ -70,21 +70,11 @@ def _entries(rows: files.Rows, titles: Sequence[str], log: Log) -> Entries[Cell]
     name, value = next(filled[number] for number in table if len(filled[number]) == width)[:2]
     if header:
         columns = filled[next((n for n in table if n > header), header)]
-        name_column = _titled(rows[header - 1], vocabulary.NAME)
-        value_column = _titled(rows[header - 1], titles)
+        name = _titled(rows[header - 1], vocabulary.NAME)
+        value = _titled(rows[header - 1], titles)
         if len(columns) == 2:  # a header need name only one of two columns
-            name_column = (
-                next(i for i in columns if i != value_column)
-                if name_column is None
-                else name_column
-            )
-            value_column = (
-                next(i for i in columns if i != name_column)
-                if value_column is None
-                else value_column
-            )
-        name = name_column
-        value = value_column
+            name = next(i for i in columns if i != value) if name is None else name
+            value = next(i for i in columns if i != name) if value is None else value
     if name is None or value is None or (not header and width > 2):
         raise log.error(
             f"it has more than two columns. Head the ones to use 'name' and '{titles[0]}'."
@@ -192,17 +182,11 @@ def read_weights(path: str | os.PathLike[str], **settings: str | None) -> dict[s
     ):
         above = f"{above} {entries[0][2]}"
         entries = entries[1:]  # a header in other words
-    mark = how.decimal or numbers.decimal_mark(
-        [value for *_, value in entries if isinstance(value, str)], separator, log
-    )
+    mark = how.decimal or numbers.decimal_mark([value for *_, value in entries], separator, log)
     weights = []
     signs = set()
     for row, name, value in entries:
-        if isinstance(value, str):
-            number = numbers.parse(value, mark)
-        else:
-            number = (float(str(value)), False) if numbers.is_number(value) else None
-        if number is None:
+        if (number := numbers.parse(value, mark)) is None:
             raise log.error(f"cannot read the weight of {name}, {shown(value)}, as a number.", row)
         signs |= {number[1]} if number[0] else set()
         if len(signs) > 1:

@@ -133,27 +133,19 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
     values = table.values
     sample = values.iloc[:, :: max(1, values.shape[1] // _SAMPLE_SERIES)].dropna(axis=1, how="all")
     sample = sample.where(np.isfinite(sample))
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", RuntimeWarning
-        )  # medians of series with no two days in a row
-        kind = (
-            settings.kind
-            if settings.kind != "auto"
-            else "prices"
-            if sample.empty
-            else _family(table, sample)
-        )
+    kind: str = settings.kind
+    percent = settings.percent
+    # A series with no two days in a row has no median change.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        if kind == "auto":
+            kind = "prices" if sample.empty else _family(table, sample)
         guessed_returns = settings.kind == "auto" and kind == "returns"
         if guessed_returns:  # a level's spread says nothing of the unit of returns
             sample = sample.loc[:, ~levels.persistent(sample)]
-        percent = settings.percent
-        if percent is None:
-            percent = (
-                _in_percent(table, sample)
-                if kind.endswith("returns")
-                else kind == "uniforms" and table.percent_signs
-            )
+        if percent is None and kind.endswith("returns"):
+            percent = _in_percent(table, sample)
+    if percent is None:
+        percent = kind == "uniforms" and table.percent_signs
     if guessed_returns:
         _check_no_levels(table, percent)
         simple = percent or _says(table, "simple", "pct") or _is_simple(table)
@@ -164,13 +156,8 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
             "data.percent is set, but the values look like prices. Say what they are with "
             "data.kind."
         )
-    unit = (
-        ""
-        if kind == "prices" or (kind == "uniforms" and not percent)
-        else " in percent"
-        if percent
-        else " in decimals"
-    )
+    percent = percent and kind != "prices"
+    unit = " in percent" if percent else " in decimals" if kind.endswith("returns") else ""
     open_ = ["data.kind"] if settings.kind == "auto" else []
     if settings.percent is None and unit:
         open_.append("data.percent")
@@ -178,7 +165,7 @@ def meaning(table: Table, settings: DataSettings) -> Meaning:
         f"{'Assumed' if open_ else 'Read as'} {_WORDS[kind]}{unit}"
         + (f" ({', '.join(open_)})" if open_ else "")
     )
-    return Meaning(kind, percent and kind != "prices")
+    return Meaning(kind, percent)
 
 
 def is_certain(table: Table, meant: Meaning, stated: bool) -> bool:
@@ -195,14 +182,11 @@ def checked_values(table: Table, meant: Meaning, in_range: np.ndarray) -> pd.Dat
     Impossible values are refused on the days `in_range`.
     """
     values = table.values.to_numpy() / 100 if meant.percent else table.values.to_numpy()
-    bad = np.isinf(values) | _IMPOSSIBLE[meant.kind][0](values)
-    if bad.any():
-        if (bad := bad & in_range[:, None]).any():
-            infinite = np.isinf(values[bad][0])
-            raise table.refuse(
-                bad, "which is not finite." if infinite else _IMPOSSIBLE[meant.kind][1]
-            )
-        values = np.where(np.isinf(values) | _IMPOSSIBLE[meant.kind][0](values), np.nan, values)
+    impossible, why = _IMPOSSIBLE[meant.kind]
+    if (bad := np.isinf(values) | impossible(values)).any():
+        if (used := bad & in_range[:, None]).any():
+            raise table.refuse(used, "which is not finite." if np.isinf(values[used][0]) else why)
+        values = np.where(bad, np.nan, values)
     values = np.log1p(values) if meant.kind == "returns" else values
     return pd.DataFrame(values, table.values.index, table.values.columns, copy=False)
 

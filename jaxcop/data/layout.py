@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from jaxcop.core import limits
 from jaxcop.core.errors import listed, plural
-from jaxcop.data import checks, fields, long, numbers, vocabulary
-from jaxcop.data.log import Log
-from jaxcop.data.settings import DataSettings
+from jaxcop.data import checks, fields, long, numbers, previous, records, vocabulary
+from jaxcop.data.body import Body
+from jaxcop.data.records import Records
 from jaxcop.data.sheet import SAMPLE_ROWS, Sheet
 from jaxcop.data.vocabulary import key
 
@@ -18,18 +19,25 @@ from jaxcop.data.vocabulary import key
 _INTERVAL_AND_PERIOD = re.compile(r"-\d+(?:[smhdw]|mo)-\d{4}-\d\d(?:-\d\d)?$")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The columns of values and their series' names."""
+def _wide(
+    body: Body, columns: list[int], names: list[str], field: str = "", offered: Sequence[str] = ()
+) -> Records:
+    """The records of the wanted series, which have a column each.
 
-    columns: list[int]
-    names: list[str]
-    field: str = ""
-    """The header of the values, where that is not the series' name."""
-    extras: Sequence[str] = ()
-    """The headers of numbers that are no series: an instrument's fields, and parts of the date."""
-    offered: Sequence[str] = ()
-    """All the fields that its series have."""
+    `field` is the header of the values if that is not the series' name, among those `offered`.
+    """
+    wanted = np.flatnonzero(body.settings.wanted(names))
+    chosen = pd.Index(names, object)[wanted]
+    if chosen.has_duplicates:
+        twice = chosen[chosen.duplicated()][0]
+        raise body.log.error(f"two columns are called {twice!r}. Rename or remove one.")
+    limits.check_size(0, len(chosen), body.log.name)
+    only = field if len(names) == 1 else ""
+    titles = [only] if only else list(chosen)
+    entries = records.read(
+        body, [columns[i] for i in wanted], titles, chosen.to_numpy()[None], field
+    )
+    return replace(entries, field=only, previous_field=previous.title(field, offered))
 
 
 def _filled(row: Sequence[str], columns: Sequence[int]) -> list[str]:
@@ -63,8 +71,6 @@ def _stacked(sheet: Sheet, columns: list[int]) -> tuple[list[str], list[str]] | 
 
 
 def _is_text(column: pd.Series) -> bool:
-    if column.dtype.kind in "fiu":
-        return False
     cells = [
         cell for cell in column.dropna().unique()[:SAMPLE_ROWS] if not numbers.is_missing(str(cell))
     ]
@@ -79,162 +85,77 @@ def _is_counter(column: pd.Series, title: str, dated: bool) -> bool:
     return bool(whole and (not title or (np.abs(np.diff(values)) == 1).all()) and len(values) > 1)
 
 
-def headers(sheet: Sheet, body: pd.DataFrame, dated: bool) -> list[str]:
-    """The title of each column, from whichever row over the body is its header."""
-    width = body.shape[1]
-    named = [
-        row
-        for row in sheet.above[-3:]
-        if any(cell for i, cell in enumerate(row) if i != sheet.date_column)
-    ]
-    header = (named[-1] if named else [""] * width)[:width]
-    if len(named) > 1 and dated:
-        # A row of units may follow the header, which is the one that names the dates.
-        upper, lower = (key(row[sheet.date_column or 0]) in vocabulary.DATE for row in named[-2:])
-        header = (
-            named[-2][:width]
-            if upper and not lower and all(named[-2][i] for i in range(width) if header[i])
-            else header
-        )
-    # CSMAR puts descriptions and units under its own names.
-    own = [row for row in named if key(row[sheet.date_column or 0]) in vocabulary.DATABASE_DATE]
-    header = own[0][:width] if own else header
-    # Datastream puts the names over rows of codes and currencies.
-    header = next(
-        (
-            row[:width]
-            for row in named
-            if key(row[0]) == "name" and all(row[:width]) and not sheet.date_column
-        ),
-        header,
-    )
-    if (
-        sheet.date_column == 0
-        and header[0]
-        and not header[-1]
-        and not vocabulary.names_dates(header[0])
-        and body[width - 1].map(vocabulary.label).astype(bool).mean() > 0.5
-    ):
-        header = ["", *header[:-1]]  # R writes no header over its row names
-    return header
+def _candles(body: Body, columns: list[int]) -> Records | None:
+    """The records of columns with no header, if they are one instrument's candles."""
+    top = body.cells.iloc[:SAMPLE_ROWS]
+    cells = top.reindex(columns=[body.sheet.date_column, *columns[:7]]).to_numpy(object)
+    mark = body.settings.decimal or body.sheet.decimal or numbers.proven_mark(cells.flat) or "."
+    values = np.array([[(numbers.parse(c, mark) or [np.nan])[0] for c in row] for row in cells])
+    # A time of day may come first, but prices in whole numbers may look like times too.
+    for first in (2, 1) if fields.are_times(values[:, 1]) else (1,):
+        if titles := fields.candle_titles(values[:, first:], values[:, 0]):
+            body.log.note(f"Took its rows as candles, with the values {listed(titles)} first")
+            field = fields.choose(titles, body.settings, body.log)
+            column = columns[first - 1 + titles.index(field)]
+            return _wide(body, [column], [_INTERVAL_AND_PERIOD.sub("", body.stem)], field)
+    return None
 
 
-def _number(cell: object, mark: str) -> float:
-    parsed = numbers.parse(str(cell), mark if isinstance(cell, str) else ".")
-    return parsed[0] if parsed else np.nan
-
-
-def _candles(
-    sheet: Sheet,
-    body: pd.DataFrame,
-    columns: list[int],
-    stem: str,
-    settings: DataSettings,
-    log: Log,
-) -> Layout | None:
-    """The layout of columns with no header, if they are one instrument's candles."""
-    cells = (
-        body.iloc[:SAMPLE_ROWS].reindex(columns=[sheet.date_column, *columns[:7]]).to_numpy(object)
-    )
-    texts = [cell for cell in cells.ravel() if isinstance(cell, str)]
-    mark = settings.decimal or sheet.decimal or numbers.proven_mark(texts) or "."
-    values = np.array([[_number(cell, mark) for cell in row] for row in cells])
-    first = 2 if fields.are_times(values[:, 1]) else 1
-    titles = fields.candle_titles(values[:, first:], values[:, 0])
-    if titles is None and first == 2:  # prices in whole numbers may look like times
-        first = 1
-        titles = fields.candle_titles(values[:, first:], values[:, 0])
-    if titles is None:
-        return None
-    columns = columns[first - 1 :]
-    log.note(f"Took its rows as candles, with the values {listed(titles)} first")
-    field = fields.choose(titles, settings, log)
-    return Layout([columns[titles.index(field)]], [_INTERVAL_AND_PERIOD.sub("", stem)], field)
-
-
-def _other_columns(
-    sheet: Sheet,
-    body: pd.DataFrame,
-    header: list[str],
-    days: np.ndarray | None,
-    settings: DataSettings,
-    log: Log,
-) -> tuple[list[int], list[str]]:
+def _other_columns(body: Body) -> tuple[list[int], list[str]]:
     """The columns that are not dates, row numbers or empty; and the titles of a date's parts."""
-    width = body.shape[1]
-    untitled = [i for i in range(width) if not header[i]]
-    empty = {i for i in untitled if not body[i].map(vocabulary.label).any()}
-    named = settings.columns or ()
+    sheet, cells, header, log = body.sheet, body.cells, body.header, body.log
+    untitled = [i for i, title in enumerate(header) if not title]
+    empty = {i for i in untitled if not cells[i].map(vocabulary.label).any()}
+    named = body.settings.columns or ()
     parts = [i for i in sheet.date_parts if not vocabulary.find(header[i], named)]
     spent = {sheet.date_column, *parts, *empty}
     calendar = [header[i] for i in parts if header[i] and i != sheet.date_column]
     if calendar:
         log.note(f"Took {plural('column', len(calendar))} {listed(calendar)} as parts of the date")
-    columns = [i for i in range(width) if i not in spent]
+    columns = [i for i in range(len(header)) if i not in spent]
     if (
         len(columns) > 1
-        and (days is None or columns[0] < (sheet.date_column or 0))
-        and _is_counter(body[columns[0]], header[columns[0]], days is not None)
+        and (sheet.date_column is None or columns[0] < sheet.date_column)
+        and _is_counter(cells[columns[0]], header[columns[0]], sheet.date_column is not None)
     ):
         log.note(f"Took column {header[columns[0]] or columns[0] + 1} as row numbers")
         columns = columns[1:]
     return columns, calendar
 
 
-def _by_header(
-    body: pd.DataFrame,
-    header: list[str],
-    columns: list[int],
-    calendar: list[str],
-    stem: str,
-    log: Log,
-) -> Layout:
+def _by_header(body: Body, columns: list[int], calendar: list[str]) -> Records:
     """A series for each column, named by the header if there is one."""
-    if not any(header[i] for i in columns) or (len(columns) > 2 and sum(map(bool, header)) == 1):
-        log.note("It has no header, so the series were named for it")
-        return Layout(columns, [stem] if len(columns) == 1 else checks.default_names(len(columns)))
-    for i in columns:
-        if not header[i]:
-            row = body.index[np.argmax(body[i].map(vocabulary.label).astype(bool))]
-            raise log.error(
-                "it holds a value, but the column has no name. Does the row have a separator too "
-                "many?",
-                row,
-                i + 1,
-            )
-    return Layout(columns, [header[i] for i in columns], extras=calendar)
+    names = [body.header[i] for i in columns]
+    if not any(names) or (len(columns) > 2 and sum(map(bool, body.header)) == 1):
+        body.log.note("It has no header, so the series were named for it")
+        names = [body.stem] if len(columns) == 1 else checks.default_names(len(columns))
+        return _wide(body, columns, names)
+    if "" in names:
+        column = columns[names.index("")]
+        raise body.log.error(
+            "it holds a value, but the column has no name. Does the row have a separator too many?",
+            body.cells[column].map(vocabulary.label).astype(bool).idxmax(),
+            column + 1,
+        )
+    return replace(_wide(body, columns, names), extras=calendar)
 
 
-def interpret(
-    sheet: Sheet,
-    body: pd.DataFrame,
-    header: list[str],
-    days: np.ndarray | None,
-    stem: str,
-    settings: DataSettings,
-    log: Log,
-) -> Layout | long.Long:
-    """The layout of a table. A series with no name of its own is called `stem`, after its file."""
-    width = body.shape[1]
-    columns, calendar = _other_columns(sheet, body, header, days, settings, log)
-    text = [
-        i
-        for i, kind in enumerate(body.dtypes)
-        if kind.kind not in "fiu" and i in columns and _is_text(body[i])
-    ]
+def read(body: Body) -> Records:
+    """The records of a table, whichever layout it has."""
+    header, settings, log = body.header, body.settings, body.log
+    columns, calendar = _other_columns(body)
     if not columns:
         raise log.error(
             "it has no column of values. If its separator is unusual, set data.separator."
         )
-
-    if days is not None and (
-        long_form := long.find(body, header, columns, text, days, settings, log)
-    ):
-        return long_form
+    kinds = body.cells.dtypes.tolist()
+    text = [i for i in columns if kinds[i].kind not in "fiu" and _is_text(body.cells[i])]
+    if entries := long.read(body, columns, text):
+        return entries
 
     valued = [i for i in columns if i not in text]
-    stack = _stacked(sheet, columns)
-    if not stack and text and valued and (stack := _stacked(sheet, valued)):
+    stack = _stacked(body.sheet, columns)
+    if not stack and text and valued and (stack := _stacked(body.sheet, valued)):
         columns = valued  # the others are remarks, under no series' name
     if stack:
         field = fields.choose(stack[0], settings, log)
@@ -242,7 +163,7 @@ def interpret(
         names = [stack[1][i] for i in chosen]
         if lacking := [name for name in dict.fromkeys(stack[1]) if name not in set(names)]:
             log.warn(f"{listed(lacking)} have no {field!r}, and were left out (data.value).")
-        return Layout([columns[i] for i in chosen], names, field, offered=stack[0])
+        return _wide(body, [columns[i] for i in chosen], names, field, stack[0])
 
     titles = [header[i] for i in columns]
     numeric = [header[i] for i in valued]
@@ -259,20 +180,18 @@ def interpret(
                 f"several columns are called {field!r}, and no row of names was found over them. "
                 "Head each with the name of its series, and remove the other fields."
             )
-        stem = _INTERVAL_AND_PERIOD.sub("", stem) if "opentime" in map(key, header) else stem
-        extras = [*filter(None, numeric), *calendar]
-        return Layout([columns[titles.index(field)]], [stem], field, extras, numeric)
+        from_binance = "opentime" in map(key, header)
+        name = _INTERVAL_AND_PERIOD.sub("", body.stem) if from_binance else body.stem
+        entries = _wide(body, [columns[titles.index(field)]], [name], field, numeric)
+        return replace(entries, extras=[*filter(None, numeric), *calendar])
 
-    numbered = titles == [str(i) for i in columns] or titles == checks.default_names(width)[1:]
-    if len(valued) >= 4 and (not any(titles) or (numbered and days is not None)):
-        candles = _candles(sheet, body, valued, stem, settings, log)
-        if candles:
-            return candles
-
+    numbered = titles in ([str(i) for i in columns], checks.default_names(len(header))[1:])
+    untitled = not any(titles) or (numbered and body.days is not None)
+    if len(valued) >= 4 and untitled and (entries := _candles(body, valued)):
+        return entries
     if text:
         log.warn(
             f"left out {plural('column', len(text))} {listed(header[i] or i + 1 for i in text)}, "
             "with only text."
         )
-        columns = valued
-    return _by_header(body, header, columns, calendar, stem, log)
+    return _by_header(body, valued, calendar)

@@ -1,5 +1,6 @@
 """What the reader assumed, and what it warns of, in one source."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from jaxcop.core.errors import InputError
@@ -37,3 +38,8 @@ class Log:
     def no_table(self, message: str) -> NoTableError:
         """The error for a source that holds no numbers."""
         return NoTableError(f"{self.name}: {message}")
+
+
+def distinct_warnings(logs: Iterable[Log]) -> list[str]:
+    """Each of the logs' warnings once."""
+    return list(dict.fromkeys(message for log in logs for message in log.warnings))

@@ -14,40 +14,10 @@ Cell = str | float | Decimal | datetime.date | datetime.time | datetime.timedelt
 """What a text file, a sheet or a DataFrame holds in one place."""
 
 MISSING = frozenset(
-    {
-        "",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "---",
-        "\u2013",
-        "\u2014",
-        "?",
-        "\\n",
-        "<na>",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-    }
-    | {
-        "nan",
-        "-nan",
-        "nat",
-        "nd",
-        "n/d",
-        "nil",
-        "none",
-        "null",
-        "missing",
-        "#na",
-        "#n/a",
-        "#n/a n/a",
-        "#nv",
-    }
-    | {"#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
+    {"", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "?", "\\n"}
+    | {"<na>", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "nd", "n/d"}
+    | {"nil", "none", "null", "missing"}
+    | {"#na", "#n/a", "#n/a n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
 )
 SENTINELS = (-99.99, -999.0, -9999.0, -99999.0)
 """Numbers that data libraries write for a missing value. None can be a price or a return."""
@@ -121,43 +91,41 @@ def is_number(cell: object) -> bool:
     """Whether a cell is a number under either decimal mark."""
     if not isinstance(cell, str):
         return isinstance(cell, _REAL) and not isinstance(cell, bool) and cell == cell
-    if _SIMPLE.fullmatch(cell):
-        return True
+    return bool(_SIMPLE.fullmatch(cell) or _readings(cell))
+
+
+def parse(cell: Cell, mark: str) -> tuple[float, bool] | None:
+    """The number and whether it has a percent sign, or None if the cell is not one."""
+    if not isinstance(cell, str):
+        return (float(cell), False) if isinstance(cell, _REAL) and is_number(cell) else None
     match = _match(cell)
-    return match is not None and any(form.fullmatch(match["digits"]) for form in _GROUPED.values())
-
-
-def parse(text: str, mark: str) -> tuple[float, bool] | None:
-    """The number and whether it has a percent sign, or None if the text is not one."""
-    match = _match(text)
     if match is None or not _GROUPED[mark].fullmatch(match["digits"]):
         return None
     signs = "".join(match[part] or "" for part in ("open", "before", "sign", "after"))
     if signs not in ("", "+", "-", "()"):
         return None
     digits = re.sub(rf"[^\d{mark}]", "", match["digits"]).replace(",", ".")
-    return float(digits + (match["power"] or "")) * (-1 if signs in ("-", "()") else 1), bool(
-        match["percent"]
-    )
+    size = float(digits + (match["power"] or ""))
+    return -size if signs in ("-", "()") else size, bool(match["percent"])
 
 
-def _readings(text: str) -> list[str]:
-    """The decimal marks under which a cell is a number."""
-    match = _match(text)
+def _readings(cell: Cell) -> list[str]:
+    """The decimal marks under which a cell of text is a number."""
+    match = _match(cell) if isinstance(cell, str) else None
     return [mark for mark, form in _GROUPED.items() if match and form.fullmatch(match["digits"])]
 
 
-def proven_mark(cells: Iterable[str]) -> str | None:
+def proven_mark(cells: Iterable[Cell]) -> str | None:
     """The decimal mark that most of the telling cells need, or None if none tells."""
     votes = [marks[0] for marks in map(_readings, cells) if len(marks) == 1]
     return max(".,", key=votes.count) if votes else None
 
 
-def decimal_mark(cells: Collection[str], separator: str | None, log: Log) -> str:
+def decimal_mark(cells: Collection[Cell], separator: str | None, log: Log) -> str:
     """The decimal mark of a whole table, whose cells such as 1,234 may fit both."""
     mark = proven_mark(cells) or log.settled.get("decimal")
     if mark is None:
-        numbers = [text for text in cells if _readings(text)]
+        numbers = [str(cell) for cell in cells if _readings(cell)]
         commas, points = ([text for text in numbers if sign in text] for sign in ",.")
         if not commas and (not points or separator != ";"):
             return "."

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -22,29 +22,16 @@ from jaxcop.data import (
     previous,
     quality,
     relabel,
-    table,
     units,
     vocabulary,
 )
 from jaxcop.data.inputs import Source, SourceRecord
-from jaxcop.data.log import Log
+from jaxcop.data.log import Log, distinct_warnings
 from jaxcop.data.settings import DataSettings, Kind
-from jaxcop.data.table import Table
+from jaxcop.data.table import Table, Tables, read_tables
 
-# These say how the files of a run are written, and so carry over to the files that update it.
-_LASTING = (
-    "columns",
-    "encoding",
-    "separator",
-    "decimal",
-    "date_format",
-    "timezone",
-    "missing",
-    "duplicates",
-    "value",
-    "name",
-    "sheet",
-)
+# The other settings say how a run's files are written, and so carry over to those that update it.
+_OF_ONE_READING = {"kind", "percent", "start", "end", "groups", "covariates", "flip"}
 
 
 @dataclass
@@ -59,8 +46,8 @@ class Reading:
 
 def _tables(
     sources: Sequence[Source], settings: DataSettings, earlier: SourceRecord | None
-) -> table.Tables:
-    tables, logs, labels = table.read_tables(sources, settings, earlier)
+) -> Tables:
+    tables, logs, labels = read_tables(sources, settings, earlier)
     undated = [part for part in tables if not isinstance(part.values.index, pd.DatetimeIndex)]
     if undated and (len(tables) > 1 or settings.start or settings.end):
         raise undated[0].log.error(
@@ -71,7 +58,7 @@ def _tables(
         part.log.note("It has no dates, so its rows were taken as oldest first")
     # A table with no series may be one whose numbers were all taken for text.
     logs += [part.log for part in tables if not (part.values.shape[1] or settings.columns)]
-    return table.Tables([part for part in tables if part.values.shape[1]], logs, labels)
+    return Tables([part for part in tables if part.values.shape[1]], logs, labels)
 
 
 def _conflict(old: pd.Series, new: pd.Series, differ: pd.Series, origin: Log) -> str:
@@ -120,37 +107,21 @@ def _after(prices: pd.DataFrame, earlier: SourceRecord, log: Log) -> pd.DataFram
     if dated and (period := periods.PERIODS.get(earlier.get("period", ""))):
         seen = period.of(prices.index) <= period.of(pd.DatetimeIndex([end]))[0]
     needed = last.reindex(prices.columns[prices[seen].isna().all()]).dropna()
-    if len(needed):
-        log.note(
-            f"The first new returns of {listed(needed.index, 3)} are against the run's last prices"
-        )
-    return (
-        prices.combine_first(needed.to_frame(end).T)[prices.columns].rename_axis(prices.index.name)
-        if len(needed)
-        else prices
+    if needed.empty:
+        return prices
+    log.note(
+        f"The first new returns of {listed(needed.index, 3)} are against the run's last prices"
     )
-
-
-def _select(frame: pd.DataFrame, settings: DataSettings, lenient: bool) -> pd.DataFrame:
-    if settings.columns is None:
-        return frame
-    matched = {name: vocabulary.find(name, frame.columns) for name in settings.columns}
-    return (
-        frame[list(dict.fromkeys(filter(None, matched.values())))]
-        if lenient or all(matched.values())
-        else frame.iloc[:, :0]
+    return prices.combine_first(needed.to_frame(end).T)[prices.columns].rename_axis(
+        prices.index.name
     )
 
 
 def _unknown_columns(sources: Sequence[Source], settings: DataSettings) -> InputError:
-    names = [
-        name
-        for part in _tables(sources, settings.replace(columns=None), None).tables
-        for name in part.values.columns
-    ]
-    absent = [name for name in settings.columns or () if vocabulary.find(name, names) is None] or [
-        "(nothing)"
-    ]
+    tables = _tables(sources, settings.replace(columns=None), None).tables
+    names = [name for part in tables for name in part.values.columns]
+    absent = [name for name in settings.columns or () if vocabulary.find(name, names) is None]
+    absent = absent or ["(nothing)"]
     return InputError(
         f"data.columns names {listed(absent)}, which the data lack. {suggest(absent[0], names)}"
     )
@@ -165,10 +136,6 @@ def _merged_notes(logs: Sequence[Log]) -> list[str]:
     return [f"{listed(names, 3)}: {note}." for note, names in files.items()]
 
 
-def _warnings(logs: Sequence[Log]) -> list[str]:
-    return list(dict.fromkeys(message for log in logs for message in log.warnings))
-
-
 def _in_range(
     index: pd.Index, start: datetime.date | None, end: datetime.date | None
 ) -> np.ndarray:
@@ -178,99 +145,52 @@ def _in_range(
     return inside
 
 
-class _Joined(NamedTuple):
-    """Log returns; the last prices, if any table holds prices; and any period of the rows."""
-
-    returns: pd.DataFrame
-    last_prices: dict[str, float] | None
-    period: periods.Period | None
-    notes: list[str]
-
-
-def _from_prices(
-    prices: Sequence[tuple[pd.DataFrame, Log]],
-    before: Sequence[tuple[pd.DataFrame, Log]],
-    rule: str,
-    earlier: SourceRecord,
-) -> tuple[pd.DataFrame, dict[str, float]]:
-    """The log returns and the last prices. `before` holds any adjusted previous closes."""
-    levels = _join(prices, rule)
-    if "last_prices" in earlier:
-        levels = _after(levels, earlier, prices[0][1])
-    final = (levels if levels.iloc[-1:].notna().all(axis=None) else levels.ffill()).iloc[-1:]
-    last = {name: float(price) for name, price in final.stack().droplevel(0).dropna().items()}
-    returns = kinds.log_returns(levels)
-    for closes, log in before:
-        returns = previous.applied(returns, levels, closes, log)
-    return returns, last
-
-
 def _returns(
     tables: Sequence[Table],
     meanings: Sequence[kinds.Meaning],
     settings: DataSettings,
     earlier: SourceRecord,
-) -> _Joined:
-    """The tables joined as log returns."""
-    values = []
-    for part, meant in zip(tables, meanings, strict=True):
-        wanted = _in_range(part.values.index, settings.start, settings.end)
-        values.append(kinds.checked_values(part, meant, wanted))
-    notes: list[str] = []
-    moves: dict[str, float] = {}
+    notes: list[str],
+) -> tuple[pd.DataFrame, SourceRecord]:
+    """The tables joined as log returns, and the record of any period and any last prices."""
+    values = [
+        kinds.checked_values(
+            part, meant, _in_range(part.values.index, settings.start, settings.end)
+        )
+        for part, meant in zip(tables, meanings, strict=True)
+    ]
+    source: SourceRecord = {}
     period = periods.period_of(values)
     if earlier and all(isinstance(frame.index, pd.DatetimeIndex) for frame in values):
         period = period or periods.PERIODS.get(earlier.get("period", ""))
     if period:
+        source["period"] = period.name
         last_date = pd.Timestamp(earlier["last_date"]) if "period" in earlier else None
-        whole = periods.without_live_rows(values, period, notes.append, last_date)
-        values, moves = periods.aligned(whole, period, notes.append)
+        values, moves = periods.aligned(values, period, notes.append, last_date)
 
     prices: list[tuple[pd.DataFrame, Log]] = []
     others = prices.copy()
-    before = prices.copy()
+    previous_closes = prices.copy()
     for part, meant, frame in zip(tables, meanings, values, strict=True):
         until = frame[_in_range(frame.index, None, settings.end)] if settings.end else frame
         (prices if meant.kind == "prices" else others).append((until, part.log))
         if meant.kind == "prices" and (closes := part.previous_closes) is not None:
-            before.append((periods.dated_like(closes, frame, period), part.log))
-    last = None
+            previous_closes.append((periods.dated_like(closes, frame, period), part.log))
     if prices:
-        returns, last = _from_prices(prices, before, settings.duplicates, earlier)
+        levels = _join(prices, settings.duplicates)
+        if "last_prices" in earlier:
+            levels = _after(levels, earlier, prices[0][1])
+        final = (levels if levels.iloc[-1:].notna().all(axis=None) else levels.ffill()).iloc[-1:]
+        last = final.stack().droplevel(0).dropna().to_dict()
+        source["last_prices"] = earlier.get("last_prices", {}) | last
+        returns = kinds.log_returns(levels)
+        for closes, log in previous_closes:
+            returns = previous.applied(returns, levels, closes, log)
         others.insert(0, (returns, prices[0][1]))
     returns = _join(others, settings.duplicates)
     if period:
         periods.check_same_days(returns, moves, period)
-    return _Joined(returns, last, period, notes)
-
-
-def _without_absent(panel: pd.DataFrame, settings: DataSettings) -> tuple[pd.DataFrame, list[str]]:
-    """The panel without the series that `data.start` and `data.end` leave empty, and a note."""
-    cuts = {"from data.start": settings.start, "up to data.end": settings.end}
-    span = " ".join(words for words, day in cuts.items() if day)
-    if not span or not len(absent := panel.columns[panel.isna().all()]):
-        return panel, []
-    return panel.drop(columns=absent), [f"Left out {listed(absent)}, with no return {span}."]
-
-
-def _certain(tables: Sequence[Table], meanings: Sequence[kinds.Meaning], stated: bool) -> set[str]:
-    """The series whose every table is surely read in the right unit."""
-    names: dict[bool, set[str]] = {True: set(), False: set()}
-    for part, meant in zip(tables, meanings, strict=True):
-        names[kinds.is_certain(part, meant, stated)].update(part.values.columns)
-    return names[True] - names[False]
-
-
-def _source(
-    tables: Sequence[Table], meanings: Sequence[kinds.Meaning], settings: DataSettings
-) -> SourceRecord:
-    """How the tables were read, so that later files can be read the same way."""
-    lasting = {name: value for name, value in settings.to_dict().items() if name in _LASTING}
-    return {
-        "files": [Path(name).name for name in dict.fromkeys(part.log.name for part in tables)],
-        "settings": lasting | (meanings[0]._asdict() if len(set(meanings)) == 1 else {}),
-        "settled": tables[0].log.settled,
-    }
+    return returns, source
 
 
 def read(
@@ -281,7 +201,7 @@ def read(
         raise InputError("Give at least one file, DataFrame or array.")
     tables, logs, labels = _tables(sources, settings, earlier)
     if not tables and not settings.columns:
-        raise InputError(" ".join(["There is no column of numbers.", *_warnings(logs)]))
+        raise InputError(" ".join(["There is no column of numbers.", *distinct_warnings(logs)]))
     if not tables:
         raise _unknown_columns(sources, settings)
     meanings = [kinds.meaning(part, settings) for part in tables]
@@ -289,13 +209,14 @@ def read(
         raise InputError(
             "Some files hold uniforms and others do not, so they cannot be joined. Check data.kind."
         )
-    panel, last_prices, period, changes = _returns(tables, meanings, settings, earlier or {})
+    changes: list[str] = []
+    panel, source = _returns(tables, meanings, settings, earlier or {}, changes)
     order = list(dict.fromkeys(name for part in tables for name in part.values.columns))
-    panel = _select(
-        panel if order == list(panel.columns) else panel[order],
-        settings,
-        lenient=earlier is not None,
-    )
+    if settings.columns is not None:
+        matched = [vocabulary.find(name, order) for name in settings.columns]
+        lenient = earlier is not None
+        order = list(dict.fromkeys(filter(None, matched))) if lenient or all(matched) else []
+    panel = panel if order == list(panel.columns) else panel[order]
     if not panel.shape[1]:
         raise _unknown_columns(sources, settings)
     wanted = _in_range(panel.index, settings.start, None)
@@ -306,19 +227,27 @@ def read(
         cut = " from data.start to data.end" if settings.start or settings.end else ""
         cause = " ".join(changes) or "A return needs two prices."
         raise InputError(f"There are no returns in {listed(files, 3)}{cut}. {cause}")
-    if earlier is None:
-        panel, absent = _without_absent(panel, settings)
-        changes += absent
+    cuts = {"from data.start": settings.start, "up to data.end": settings.end}
+    cut = " ".join(words for words, day in cuts.items() if day)
+    if cut and earlier is None and len(absent := panel.columns[panel.isna().all()]):
+        panel = panel.drop(columns=absent)
+        changes.append(f"Left out {listed(absent)}, with no return {cut}.")
     limits.check_size(len(panel), panel.shape[1], listed(files, 3))
 
     uniforms = meanings[0].kind == "uniforms"
     panel.attrs["kind"] = "uniforms" if uniforms else "log-returns"
-    if period:
+    if "period" in source:
         periods.mark_whole(panel)
     if not uniforms:
         # An update's settings may be those that were only assumed of the first files.
         stated = earlier is None and settings.kind != "auto" and settings.percent is not None
-        units.mark_certain(panel, panel.columns.intersection(_certain(tables, meanings, stated)))
+        doubtful = [
+            name
+            for part, meant in zip(tables, meanings, strict=True)
+            if not kinds.is_certain(part, meant, stated)
+            for name in part.values.columns
+        ]
+        units.mark_certain(panel, panel.columns.difference(doubtful, sort=False))
     span = " to ".join(map(checks.day_text, panel.index[[0, -1]]))
     logs += [part.log for part in tables]
     notes = [
@@ -328,34 +257,21 @@ def read(
     ]
     if blank := (wanted & empty).sum():
         notes.append(f"Left out {counted(blank, 'date')} on which no series has a value.")
-    warnings = _warnings(logs)
+    warnings = distinct_warnings(logs)
     # An update is checked by the fit, against the days that it has seen.
     warnings += [] if uniforms or earlier is not None else quality.warnings(panel)
 
-    source = _source(tables, meanings, settings)
+    lasting = settings.model_dump(mode="json", exclude=_OF_ONE_READING)
+    source["files"] = [Path(name).name for name in files]
+    source["settings"] = lasting | (meanings[0]._asdict() if len(set(meanings)) == 1 else {})
+    source["settled"] = tables[0].log.settled
     source["last_date"] = checks.day_text(panel.index[-1])
     source["warnings"] = warnings
-    if period:
-        source["period"] = period.name
-    if last_prices is not None:
-        source["last_prices"] = (earlier or {}).get("last_prices", {}) | last_prices
     labels = {security: name for security, name in labels.items() if name in panel.columns}
     if labels := (earlier or {}).get("labels", {}) | labels:
         source["labels"] = labels
         relabel.attach(panel, labels)
     return Reading(panel, source, notes + quality.gaps(panel), warnings)
-
-
-def _listed_sources(given: Source | Sequence[Source]) -> list[Source] | None:
-    """The sources in a list of paths and frames. None for anything else, such as a list of rows."""
-    if not isinstance(given, list | tuple):
-        return None
-    sources = []
-    for source in map(frames.to_pandas, given):
-        if not isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
-            return None
-        sources.append(source)
-    return sources
 
 
 def _not_a_keyword(name: str) -> str:
@@ -454,8 +370,11 @@ def read_panel(
     True
     """
     settings = DataSettings(**DataSettings.among(locals()))
-    inside = _listed_sources(sources[0]) if len(sources) == 1 else None
-    reading = read(sources if inside is None else inside, settings)
+    if len(sources) == 1 and isinstance(sources[0], list | tuple):
+        inside = tuple(map(frames.to_pandas, sources[0]))
+        if all(isinstance(one, str | os.PathLike | pd.DataFrame | pd.Series) for one in inside):
+            sources = inside  # any other list is one table's rows
+    reading = read(sources, settings)
     for note in () if quiet else reading.notes:
         print(note, file=sys.stderr)
     for message in reading.warnings:

@@ -41,13 +41,6 @@ _STANDARD_ERRORS = 4
 _SHARE = 1 / 3
 
 
-class Aligned(NamedTuple):
-    """Frames with one row a period, and how many days each series' dates were moved for that."""
-
-    frames: list[pd.DataFrame]
-    moves: dict[str, float]
-
-
 def _own_dates(frames: Sequence[pd.DataFrame]) -> Iterator[tuple[str, pd.DatetimeIndex]]:
     """Each series' name, and the dates on which it has a value."""
     for frame in frames:
@@ -70,16 +63,13 @@ def period_of(frames: Sequence[pd.DataFrame]) -> Period | None:
     return next((one for one in PERIODS.values() if one.usual[0] <= least <= one.usual[1]), None)
 
 
-def without_live_rows(
+def _without_live_rows(
     frames: Sequence[pd.DataFrame],
     period: Period,
     say: Callable[[str], None],
-    before: pd.Timestamp | None = None,
+    before: pd.Timestamp | None,
 ) -> list[pd.DataFrame]:
-    """The frames without last values that cover only part of a period, as on the day of a download.
-
-    `before` is the date that precedes a series' only value, if the frames continue a fit.
-    """
+    """The frames without last values that cover only part of a period, as on a download's day."""
     ends = [days[-1] for _, days in _own_dates(frames)]
     if not ends:
         return list(frames)
@@ -125,11 +115,20 @@ def _common_dates(stamps: pd.DataFrame, period: Period) -> pd.Series:
     return latest.mask(early, ends - usual)
 
 
-def aligned(frames: Sequence[pd.DataFrame], period: Period, say: Callable[[str], None]) -> Aligned:
-    """The frames with one date for each period, if their series date some period differently."""
+def aligned(
+    frames: Sequence[pd.DataFrame],
+    period: Period,
+    say: Callable[[str], None],
+    before: pd.Timestamp | None = None,
+) -> tuple[list[pd.DataFrame], dict[str, float]]:
+    """The frames with one date for each whole period, and the days that each series was moved.
+
+    `before` is the date that precedes a series' only value, if the frames continue a fit.
+    """
+    frames = _without_live_rows(frames, period, say, before)
     own = list(_own_dates(frames))
     if not own:
-        return Aligned(list(frames), {})
+        return frames, {}
     by_period = [pd.Series(days, period.of(days)) for _, days in own]
     stamps = pd.concat([one.groupby(level=0).last() for one in by_period], axis=1, sort=True)
     split = stamps.min(axis=1) < stamps.max(axis=1)
@@ -145,7 +144,7 @@ def aligned(frames: Sequence[pd.DataFrame], period: Period, say: Callable[[str],
             f"{period.name} of {day}, so they cannot be matched. Keep one of the two."
         )
     if twice or not split.any():
-        return Aligned(list(frames), {})
+        return frames, {}
     dates = _common_dates(stamps, period)
     moves = {
         name: float(np.median((pd.DatetimeIndex(dates[one.index]) - days).days))
@@ -158,7 +157,7 @@ def aligned(frames: Sequence[pd.DataFrame], period: Period, say: Callable[[str],
         merged.append(rows.set_axis(index.rename(frame.index.name)))
         merged[-1].attrs = frame.attrs
     say(f"The series date some {period.name}s differently, so rows were matched by {period.name}.")
-    return Aligned(merged, moves)
+    return merged, moves
 
 
 def dated_like(frame: pd.DataFrame, like: pd.DataFrame, period: Period | None) -> pd.DataFrame:
@@ -205,7 +204,7 @@ def one_row_each(returns: pd.DataFrame, say: Callable[[str], None]) -> pd.DataFr
     """Returns with one row for each whole period. Daily and irregular ones are unchanged."""
     if (period := period_of([returns])) is None:
         return returns
-    (returns,), moves = aligned(without_live_rows([returns], period, say), period, say)
+    (returns,), moves = aligned([returns], period, say)
     check_same_days(returns, moves, period)
     mark_whole(returns)
     return returns
@@ -223,5 +222,5 @@ def continuing(old: pd.DataFrame, new: pd.DataFrame, say: Callable[[str], None])
             f"The fit's rows go by {period.name}, but the new rows are more frequent. Give one "
             f"return a {period.name}."
         )
-    whole = without_live_rows([new], period, say, schedule.dates(old.index[-1:])[0])
-    return aligned(whole, period, say).frames[0]
+    (whole,), _ = aligned([new], period, say, schedule.dates(old.index[-1:])[0])
+    return whole

@@ -18,11 +18,6 @@ def _longest_runs(mask: np.ndarray) -> np.ndarray:
     return (total - np.maximum.accumulate(np.where(mask, 0, total), 0)).max(0, initial=0)
 
 
-def splits(returns: pd.DataFrame) -> list[str]:
-    """Warnings about jumps by any ratio, in series that otherwise move little."""
-    return jumps.warnings(jumps.find(returns, trading.find(returns.to_numpy()).spans))
-
-
 def _closed_days(returns: pd.DataFrame) -> list[str]:
     values = returns.to_numpy()
     seen = (~np.isnan(values)).sum(1)
@@ -36,13 +31,12 @@ def _closed_days(returns: pd.DataFrame) -> list[str]:
     ]
 
 
-def stale(returns: pd.DataFrame) -> list[str]:
-    """Warnings about prices that stand still: in one series for long, or in all on some days."""
-    untraded = trading.find(returns.to_numpy()).stale
+def _stale(returns: pd.DataFrame, untraded: np.ndarray) -> list[str]:
+    """A warning about prices that stand still for long."""
     counts = pd.Series(untraded.sum(0)).sort_values(ascending=False, kind="stable")
     counts = counts[counts > 0]
     if counts.empty:
-        return _closed_days(returns)
+        return []
 
     def spell(column: int) -> str:
         first, last = map(checks.day_text, returns.index[untraded[:, column]][[0, -1]])
@@ -57,7 +51,7 @@ def stale(returns: pd.DataFrame) -> list[str]:
         f"Stale prices: {listed(map(spell, counts.index), _MOST_NAMED)}. In a fit, these days "
         "without a trade count as missing."
     )
-    return [SeriesWarning(words, returns.columns[counts.index]), *_closed_days(returns)]
+    return [SeriesWarning(words, returns.columns[counts.index])]
 
 
 def _valued_days(returns: pd.DataFrame) -> pd.Index:
@@ -94,7 +88,10 @@ def date_gaps(panel: pd.DataFrame) -> list[str]:
 
 def warnings(returns: pd.DataFrame) -> list[str]:
     """Every warning about a whole panel of returns. Nothing is changed."""
-    return units.mixed(returns) + stale(returns) + splits(returns) + date_gaps(returns)
+    trades = trading.find(returns.to_numpy())
+    still = _stale(returns, trades.stale) + _closed_days(returns)
+    splits = jumps.warnings(jumps.find(returns, trades.spans))
+    return units.mixed(returns) + still + splits + date_gaps(returns)
 
 
 def new_gaps(old: pd.DataFrame, new: pd.DataFrame) -> list[str]:
@@ -177,18 +174,8 @@ def gaps(panel: pd.DataFrame) -> list[str]:
 
 def describe(panel: pd.DataFrame) -> pd.DataFrame:
     """Each series' span, count and size of moves."""
-    first, last = (
-        panel.apply(find) for find in (pd.Series.first_valid_index, pd.Series.last_valid_index)
-    )
-    spans = {
-        name: days.map(lambda day: "" if pd.isna(day) else checks.day_text(day))
-        for name, days in (("first", first), ("last", last))
-    }
-    sizes = {
-        "days": panel.count(),
-        "mean": panel.mean(),
-        "sd": panel.std(),
-        "min": panel.min(),
-        "max": panel.max(),
-    }
-    return pd.DataFrame(spans | sizes).rename_axis("series").reset_index()
+    seen = panel.notna()
+    ends = pd.DataFrame({"first": seen.idxmax(), "last": seen[::-1].idxmax()})
+    spans = ends.map(checks.day_text).where(seen.any(), "", axis=0)
+    sizes = {"mean": panel.mean(), "sd": panel.std(), "min": panel.min(), "max": panel.max()}
+    return spans.assign(days=panel.count(), **sizes).rename_axis("series").reset_index()

@@ -8,11 +8,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxcop.core import limits
-from jaxcop.core.errors import listed, plural
-from jaxcop.data import body, layout, long, securities, sheet, vocabulary
+from jaxcop.core.errors import listed
+from jaxcop.data import numbers, securities, vocabulary
+from jaxcop.data.body import Body
 from jaxcop.data.log import Log
-from jaxcop.data.settings import DataSettings
+from jaxcop.data.sheet import SAMPLE_COLUMNS
+from jaxcop.data.vocabulary import key
+
+_MOST_SAMPLED = 100
 
 
 @dataclass
@@ -21,110 +24,147 @@ class Records:
 
     values: np.ndarray
     """(rows, series), or (rows, 1) from a long table."""
+    percent_signs: bool
+    names: np.ndarray
+    """Each value's series: (1, series), or (rows, 1) from a long table."""
     rows: np.ndarray
     days: np.ndarray | None
-    names: list[str] | np.ndarray
-    """A list with a name for each column, or an array with one for each row."""
-    shape: layout.Layout | long.Long
     header: Sequence[str]
     stem: str
     wording: str
-    percent_signs: bool
-    spells: Sequence[securities.Spell]
-    """If there are any, `names` holds their permanent identifiers, which are yet to be labelled."""
+    """The title, headers and file name, which may say what the values are."""
     advice: Callable[[], str] | None
     """If a date has several rows, what to do should they give one series two values."""
     log: Log
+    field: str = ""
+    """The header of the values, where they are one column and that is not the series' name."""
+    previous_field: str | None = None
+    """The field that gives the close before each value, if those are unadjusted closes."""
+    previous: "Records | None" = None
+    """The records of that field."""
+    extras: Sequence[str] = ()
+    """The headers of numbers that are no series: an instrument's fields, and parts of the date."""
+    names_header: str | None = None
+    """The header over the names, if the table is long."""
+    spells: Sequence[securities.Spell] = ()
+    """If there are any, `names` holds their permanent identifiers, which are yet to be labelled."""
 
 
-def _field_values(
-    cells: pd.DataFrame,
-    titles: Sequence[str],
-    field: str,
-    table: sheet.Sheet,
-    settings: DataSettings,
-    log: Log,
+def read_numbers(
+    body: Body, columns: Sequence[int], titles: Sequence[str], missing: Sequence[str] = ()
 ) -> tuple[np.ndarray, bool]:
-    """As `body.read_numbers`, and under CRSP's conventions if the field is one of its own."""
-    word = vocabulary.key(field)
-    prices = word in vocabulary.CRSP_PRICE and settings.kind in ("auto", "prices")
-    if not prices and word not in vocabulary.CRSP_RETURN:
-        return body.read_numbers(cells, titles, table, settings, log)
-    settings = settings.replace(missing=[*settings.missing, *securities.LETTER_CODES])
-    values, percent = body.read_numbers(cells, titles, table, settings, log)
-    return (values if percent else securities.decoded(values, field, log)), percent
+    """The columns as floats with NaN where missing, and whether they carry percent signs."""
+    cells, sheet, log = body.cells[list(columns)], body.sheet, body.log
+    missing = [*body.settings.missing, *missing]
+    plain = np.array([kind.kind in "fiu" for kind in cells.dtypes], bool)
+    if plain.all():
+        values = cells.to_numpy(float, na_value=np.nan)
+    else:
+        values = np.empty(cells.shape)
+        values[:, plain] = cells.loc[:, plain].to_numpy(float, na_value=np.nan)
+    others = np.flatnonzero(~plain)
+    signs = set[bool]()
+    codes, distinct = pd.factorize(
+        cells.iloc[:, others].to_numpy(object).ravel(), use_na_sentinel=False
+    )
+    mark = body.settings.decimal or sheet.decimal
+    mark = log.settled["decimal"] = mark or numbers.decimal_mark(distinct, sheet.separator, log)
+    parsed = np.full(len(distinct), np.nan)
+    for code, cell in enumerate(distinct):
+        if pd.isna(cell) or (isinstance(cell, str) and numbers.is_missing(cell, missing)):
+            continue
+        number = numbers.parse(cell, mark)
+        if number and number[0]:
+            signs.add(number[1])
+        if number is None or len(signs) > 1:
+            row, column = divmod(int(np.argmax(codes == code)), len(others))
+            why = (
+                "Some values have a percent sign and others have none."
+                if number
+                else "If it marks a missing value, add it to data.missing; the decimal mark is "
+                f"{mark!r} (data.decimal)."
+            )
+            raise log.error(
+                f"cannot read {str(cell).strip()!r} as a number. {why}",
+                cells.index[row],
+                titles[others[column]],
+            )
+        parsed[code] = number[0]
+    if len(others):
+        values[:, others] = parsed[codes].reshape(len(cells), -1)
+
+    marks = [number[0] for text in missing if (number := numbers.parse(text, "."))]
+    marks += numbers.SENTINELS if (values <= max(numbers.SENTINELS)).any() else ()
+    if marks and (marked := np.isin(values, marks)).any():
+        log.note(f"Took {listed(f'{value:g}' for value in np.unique(values[marked]))} as missing")
+        values = np.where(marked, np.nan, values)
+    return values, True in signs
 
 
-def _wide_values(
-    cells: pd.DataFrame, shape: layout.Layout, table: sheet.Sheet, settings: DataSettings, log: Log
-) -> tuple[np.ndarray, bool, list[str]]:
-    """The (rows, series) values of the wanted columns, any percent signs, and their names."""
-    chosen = np.flatnonzero(settings.wanted(shape.names))
-    names = [shape.names[i] for i in chosen]
-    if len(set(names)) < len(names):
-        twice = pd.Index(names)[pd.Index(names).duplicated()][0]
-        raise log.error(f"two columns are called {twice!r}. Rename or remove one.")
-    limits.check_size(0, len(names), log.name)
-    titles = [shape.field] if shape.field and len(shape.names) == 1 else names
-    columns = cells[[shape.columns[i] for i in chosen]]
-    return *_field_values(columns, titles, shape.field, table, settings, log), names
-
-
-def _long_values(
-    cells: pd.DataFrame, shape: long.Long, table: sheet.Sheet, settings: DataSettings, log: Log
-) -> tuple[np.ndarray, bool]:
-    """The (rows, 1) values, adjusted for splits if the table says how, and any percent signs."""
-    column = cells[[shape.value]]
-    values, percent = _field_values(column, [shape.field], shape.field, table, settings, log)
-    if shape.split_factor is None:
-        return values, percent
-    title = str(shape.split_factor + 1)
-    factor = body.read_numbers(cells[[shape.split_factor]], [title], table, settings, log)[0]
-    if (unknown := ~(factor > 0) & ~np.isnan(values)).any():
-        rows = listed(cells.index[unknown[:, 0]])
-        log.warn(
-            f"there is no split factor in {plural('row', unknown[:, 0].sum())} {rows}, so those "
-            "prices were taken as missing."
-        )
-    return values / np.where(factor > 0, factor, np.nan), percent
-
-
-def _wording(table: sheet.Sheet, stem: str) -> str:
+def _wording(body: Body) -> str:
+    above = body.sheet.above
     # A header is wording only if it speaks of returns: PCT and LOG are also tickers.
     headers = [
-        cell for row in table.above[-1:] for cell in row[:3] if re.search("ret|[(%]", cell.lower())
+        cell for row in above[-1:] for cell in row[:3] if re.search("ret|[(%]", cell.lower())
     ]
-    return " ".join([stem, *(cell for row in table.above[:-1] for cell in row[:1]), *headers])
+    return " ".join([body.stem, *(cell for row in above[:-1] for cell in row[:1]), *headers])
 
 
-def read(table: sheet.Sheet, stem: str, settings: DataSettings, log: Log) -> Records:
-    """The records of one table. A series with no name of its own is called `stem`."""
-    cells, days = body.data_rows(table, settings, log)
-    header = layout.headers(table, cells, days is not None)
-    shape = layout.interpret(table, cells, header, days, stem, settings, log)
-    names: list[str] | np.ndarray
-    spells: list[securities.Spell] = []
-    if isinstance(shape, layout.Layout):
-        values, percent, names = _wide_values(cells, shape, table, settings, log)
-    else:
-        assert days is not None
-        if shape.rows is not None:
-            cells = cells[shape.rows]
-            days = days[shape.rows]
-        values, percent = _long_values(cells, shape, table, settings, log)
-        if shape.identifier:
-            names, spells = securities.identify(cells, days, shape.identifier)
-        else:
-            names = long.row_names(cells[shape.name], shape.title)
-        if (nameless := (names == "") & ~np.isnan(values[:, 0])).any():
-            row = cells.index[np.argmax(nameless)]
-            raise log.error("it has a value but no series name.", row, shape.name + 1)
+def _share_repeated(*columns: pd.Series | np.ndarray) -> float:
+    return pd.DataFrame(dict(enumerate(map(np.asarray, columns)))).duplicated().mean()
+
+
+def tells_apart(days: np.ndarray, *columns: pd.Series | np.ndarray) -> bool:
+    """Whether these columns and the date are nearly never the same in two rows."""
+    return bool(_share_repeated(days, *columns) < 0.05)
+
+
+def _duplicates_advice(body: Body, days: np.ndarray, names: np.ndarray) -> str:
+    """What to do about rows that give a series two values on a date."""
+    cells, header = body.cells, body.header
+    known = [names[:, 0]] if len(names) > 1 else []
+    if _share_repeated(days, *known) < 0.25:
+        return "Correct it, or keep one with data.duplicates=last or first."
+    most = pd.Series(days).value_counts().max()
+    for i in range(min(len(header), 4 * SAMPLE_COLUMNS)):
+        distinct = cells[i].dropna().unique()
+        labels = [vocabulary.label(cell) for cell in distinct[:_MOST_SAMPLED]]
+        measured = any(re.search(r"\d[.,:]\d", label) for label in labels)
+        if measured or not 1 < len(distinct) <= min(3 * most, len(cells) / 2):
+            continue
+        if key(header[i]) in vocabulary.FIELDS or vocabulary.names_dates(header[i]):
+            continue
+        title = header[i] or i + 1
+        if tells_apart(days, cells[i]):
+            return f"If column {title} says whose each row is, set data.name={title}."
+        if known and tells_apart(days, *known, cells[i]):
+            return f"Its rows differ in column {title}: keep those with one value of it."
+    latest = "last" if days[0] <= days[-1] else "first"
+    return (
+        "Most dates have several rows. If they are of different series, name the column that tells "
+        f"them apart with data.name. If they are prices within a day, data.duplicates={latest} "
+        "keeps the close."
+    )
+
+
+def read(
+    body: Body, columns: Sequence[int], titles: Sequence[str], names: np.ndarray, field: str
+) -> Records:
+    """The records in some columns, under CRSP's conventions if `field` is one of its own.
+
+    `titles` are what errors call the columns.
+    """
+    crsp = key(field) in vocabulary.CRSP_RETURN or (
+        key(field) in vocabulary.CRSP_PRICE and body.settings.kind in ("auto", "prices")
+    )
+    values, percent = read_numbers(body, columns, titles, securities.LETTER_CODES if crsp else ())
+    if crsp and not percent:
+        values = securities.decoded(values, field, body.log)
+    days = body.days
     advice = None
     if days is not None and not pd.Index(days).is_unique:
-        by_row = names if isinstance(names, np.ndarray) else None
-        advice = partial(long.duplicates_advice, cells, header, days, by_row)
-    rows = cells.index.to_numpy()
-    wording = _wording(table, stem)
+        advice = partial(_duplicates_advice, body, days, names)
+    rows = body.cells.index.to_numpy()
     return Records(
-        values, rows, days, names, shape, header, stem, wording, percent, spells, advice, log
+        values, percent, names, rows, days, body.header, body.stem, _wording(body), advice, body.log
     )

@@ -55,13 +55,8 @@ def identify(
 ) -> tuple[np.ndarray, list[Spell]]:
     """Each row's security (empty if it has none), and the spells of all of them."""
     columns = identifier.columns + ([] if identifier.ticker is None else [identifier.ticker])
-    codes = []
-    texts = []
-    for column in columns:
-        code, distinct = pd.factorize(cells[column], use_na_sentinel=False)
-        codes.append(code)
-        texts.append(["" if pd.isna(cell) else vocabulary.label(cell) for cell in distinct])
-    groups = pd.Series(days).groupby(codes)
+    codes, texts = zip(*(vocabulary.factorized(cells[i]) for i in columns), strict=True)
+    groups = pd.Series(days).groupby(list(codes))
     spells = []
     for at, first, last in groups.agg(["min", "max"]).itertuples():
         words = [text[i] for text, i in zip(texts, np.atleast_1d(at), strict=True)]
@@ -128,10 +123,10 @@ def explain(spells: Sequence[Spell], names: Mapping[str, str], log: Log) -> None
         log.note(f"Tickers changed or were shared: {listed(changed)}")
 
 
-def exchange_code(name: str, title: str) -> str:
+def csmar_code(name: str) -> str:
     """A name with the leading zeros that a spreadsheet takes from CSMAR's codes."""
     code = numbers.whole(name)
-    return code.zfill(6) if title == "stkcd" and code.isdecimal() else name
+    return code.zfill(6) if code.isdecimal() else name
 
 
 def decoded(values: np.ndarray, field: str, log: Log) -> np.ndarray:

@@ -4,6 +4,9 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+import numpy as np
+import pandas as pd
+
 from jaxcop.data.numbers import tidy
 from jaxcop.storage.text import from_text
 
@@ -15,6 +18,12 @@ def label(cell: object) -> str:
     if isinstance(cell, float):
         return "" if cell != cell else str(cell).removesuffix(".0")
     return "" if cell is None else from_text(tidy(str(cell)))
+
+
+def factorized(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Each cell's place among the distinct ones, and their labels."""
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    return codes, ["" if pd.isna(cell) else label(cell) for cell in distinct]
 
 
 def key(cell: object) -> str:
@@ -41,6 +50,8 @@ QUARTER = _words("quarter qtr q")
 YEAR_AND_MONTH = _words("yyyymm yearmonth")
 OTHER_DATE_PARTS = _words("week weekday dayofweek dow hour minute second")
 COUNTER = ("", *_words("unnamed0 obs index row t n no x"))
+SUMMARY = _words("total sum mean average avg median min max count std high low")
+"""How the rows of a footer start."""
 
 TICKER = _words("ticker tickers symbol tic ric")
 CODE = _words(
