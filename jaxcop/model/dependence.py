@@ -9,9 +9,8 @@ from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.core import limits
 from jaxcop.core.errors import InputError, shown, whole_number
 from jaxcop.core.precision import float64
-from jaxcop.model.fitted import FittedModel, days, selector
+from jaxcop.model.fitted import FittedModel, days, flipped_scores, key_of, selector
 from jaxcop.risk.bands import Side, band, by_band, check_share, labelled, sample_quantile_dependence
-from jaxcop.risk.simulator import seeded, signs
 
 _SERIES_AT_ONCE = 16
 
@@ -21,7 +20,7 @@ def _paths_of(fit: FittedModel, next_day: bool) -> tuple[CopulaFit, pd.Index]:
     index = days(fit, next_day)
     if not next_day:
         return fit.copula, index
-    return fit.copula.a_day_on(seeded(fit.info["seed"], "copula filter"), len(index) - 1), index
+    return fit.copula.a_day_on(key_of(fit, "copula filter"), len(index) - 1), index
 
 
 @float64
@@ -317,7 +316,7 @@ def quantile_dependence(
     """
     sides = selector(fit).two(first, second)
     shares = [check_share("A quantile", q, 0.99e-4, 0.5) for q in quantiles]
-    scores = fit.history.filtered.scores * signs(fit.copula.names, fit.model.flip)
+    scores = flipped_scores(fit)
     rows = sample_quantile_dependence(scores, *sides, shares, coverage)
     model = np.array([fit.copula.tail_dependence(*sides, share).mean((1, 2)) for share in shares])
     return rows.assign(model=model.T.ravel())[["model", *rows.columns]]

@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.core.errors import InputError, counted
 from jaxcop.data import schedule
+from jaxcop.inference.job import stream
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.model.history import History
 from jaxcop.model.specification import Specification
 from jaxcop.risk.bands import Selector
+from jaxcop.risk.simulator import signs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -108,6 +111,16 @@ class FittedModel:
 
 
 AnyFit = TypeVar("AnyFit", bound=FittedModel)
+
+
+def key_of(fit: FittedModel, purpose: str) -> Array:
+    """The random key of one use of the fit's seed."""
+    return stream(fit.info["seed"], purpose)
+
+
+def flipped_scores(fit: FittedModel) -> np.ndarray:
+    """The (days, series) normal scores as the copula has seen them."""
+    return fit.history.filtered.scores * signs(fit.copula.names, fit.model.flip)
 
 
 def untraded(fit: FittedModel) -> list[str]:

@@ -13,6 +13,7 @@ from jaxcop.core.precision import float64
 from jaxcop.core.schema import REPLAY_DAYS
 from jaxcop.data import schedule
 from jaxcop.data.checks import day_text
+from jaxcop.inference.job import stream
 from jaxcop.model import past, rejection, simulators, walk
 from jaxcop.model.fitted import FittedModel, Name, group_of, need_margins
 from jaxcop.model.halts import with_unpriced
@@ -21,7 +22,7 @@ from jaxcop.risk import stress as stress_tests
 from jaxcop.risk.days import Kind, Request
 from jaxcop.risk.replay import Forecasts, Replay, paths_for
 from jaxcop.risk.scenarios import Scenarios, size_of
-from jaxcop.risk.simulator import Simulator, key_pairs, seeded
+from jaxcop.risk.simulator import Simulator, key_pairs
 from jaxcop.risk.stress import Condition, Stressed
 from jaxcop.risk.weights import Weights
 
@@ -57,7 +58,7 @@ def _usual_replay(fit: FittedModel) -> int:
     """The days to replay by default: none, with a warning, if the margins cannot go back."""
     margins = need_margins(fit, "replay")
     try:
-        next(margins.before_each(seeded(0, "replay"), past.margins_input(fit), [1], 1))
+        next(margins.before_each(stream(0, "replay"), past.margins_input(fit), [1], 1))
     except InputError as error:
         warn(f"No replay has corrected these figures. {error}")
         return 0
@@ -306,7 +307,7 @@ def simulate(fit: FittedModel, days: int, seed: int = 0) -> pd.DataFrame:
     """
     simulator = simulators.of(fit)
     days = whole_number("days", days)
-    key = key_pairs(seeded(seed, "simulate"))[0]
+    key = key_pairs(stream(seed, "simulate"))[0]
     path = simulator.run(key, int(np.random.default_rng(seed).integers(simulator.draws)), 1, days)
     values = np.where(simulator.trading(days), path[0], np.nan)
     return pd.DataFrame(values, schedule.following(fit.history.data.index, days), simulator.assets)

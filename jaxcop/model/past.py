@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.data import schedule
-from jaxcop.model.fitted import FittedModel, need_margins
+from jaxcop.model.fitted import FittedModel, flipped_scores, key_of, need_margins
 from jaxcop.model.history import shocks
-from jaxcop.risk.simulator import seeded, signs
 
 _DRAWS = 16
 
@@ -36,13 +35,12 @@ def before_each(fit: FittedModel, rows: range) -> Iterator[FittedModel]:
     if not rows:
         return
     history = fit.history
-    seed = fit.info["seed"]
     daily = margins_input(fit)
-    scores = history.filtered.scores * signs(fit.copula.names, fit.model.flip)
+    scores = flipped_scores(fit)
     margins = need_margins(fit, "replay")
     parts = zip(
-        margins.before_each(seeded(seed, "margins filter"), daily, rows, _DRAWS),
-        fit.copula.before_each(seeded(seed, "copula filter"), scores, rows, _DRAWS),
+        margins.before_each(key_of(fit, "margins filter"), daily, rows, _DRAWS),
+        fit.copula.before_each(key_of(fit, "copula filter"), scores, rows, _DRAWS),
         strict=True,
     )
     for row, (margins, copula) in zip(rows, parts, strict=True):

@@ -6,10 +6,10 @@ from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data import checks
 from jaxcop.margins import uncertainty
 from jaxcop.model import past
-from jaxcop.model.fitted import FittedModel, need_margins, untraded
+from jaxcop.model.fitted import FittedModel, flipped_scores, key_of, need_margins, untraded
 from jaxcop.risk.calendar import Calendar
 from jaxcop.risk.correlation_draws import CorrelationDraws
-from jaxcop.risk.simulator import Simulator, seeded, signs
+from jaxcop.risk.simulator import Simulator
 
 
 def _calendar(fit: FittedModel, gone: Sequence[str]) -> Calendar:
@@ -52,14 +52,14 @@ def of(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Sim
 
 def with_uncertain_margins(fit: FittedModel, simulator: Simulator, draws: int) -> Simulator:
     """The simulator whose draws give intervals: its margins' parameters and states vary too."""
-    key = seeded(fit.info["seed"], "margins uncertainty")
+    key = key_of(fit, "margins uncertainty")
     margins = need_margins(fit, "intervals of risk")
     trained = fit.history.trained
     simulator = simulator.with_margins(
         margins.with_uncertainty(key, past.margins_input(fit), trained, draws)
     )
     if fit.copula.targets_sample:
-        scores = fit.history.filtered.scores[:trained] * signs(fit.copula.names, fit.model.flip)
+        scores = flipped_scores(fit)[:trained]
         weights = uncertainty.day_weights(key, draws, trained)
         return simulator.with_correlations(CorrelationDraws(scores, weights))
     return simulator

@@ -12,10 +12,9 @@ from jaxcop.copulas.fitted import Network
 from jaxcop.core.errors import InputError, shown
 from jaxcop.core.precision import float64
 from jaxcop.inference import diagnostics
-from jaxcop.model.fitted import FittedModel, draws_by_label, selector
+from jaxcop.model.fitted import FittedModel, draws_by_label, flipped_scores, key_of, selector
 from jaxcop.model.specification import pointing_to_gas
 from jaxcop.risk.bands import Selector
-from jaxcop.risk.simulator import seeded, signs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -262,11 +261,9 @@ def deviance_criterion(fit: FittedModel, criteria: Mapping[str, float]) -> float
         return criteria.get("dic", np.nan)
     if getattr(copula.spec, "average", 1) > 1:  # the draws are of several models
         return np.nan
-    scores = fit.history.filtered.scores[: fit.history.trained] * signs(
-        copula.names, fit.model.flip
-    )
+    scores = flipped_scores(fit)[: fit.history.trained]
     try:
-        terms = copula.daily_log_likelihood(seeded(fit.info["seed"], "copula filter"), scores)
+        terms = copula.daily_log_likelihood(key_of(fit, "copula filter"), scores)
     except InputError:  # a copula from outside need not have them
         return np.nan
     return 2 * criteria["log_likelihood"] - 4 * terms.sum(1).mean()

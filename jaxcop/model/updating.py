@@ -15,10 +15,10 @@ from jaxcop.core.precision import float64
 from jaxcop.data import checks, frames, quality, relabel, trading
 from jaxcop.data.timing import Timing
 from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit
-from jaxcop.model.fitted import AnyFit, FittedModel, need_margins, untraded
+from jaxcop.model.fitted import AnyFit, FittedModel, flipped_scores, key_of, need_margins, untraded
 from jaxcop.model.history import over_spans, shocks, uniform_days
 from jaxcop.model.specification import covariate_values
-from jaxcop.risk.simulator import seeded, signs
+from jaxcop.risk.simulator import signs
 
 NewReturns: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
 Covariates: TypeAlias = pd.DataFrame | str | os.PathLike[str] | None
@@ -81,7 +81,7 @@ def info_with(fit: FittedModel, messages: Sequence[str]) -> dict[str, Any]:
 def _for_copula(fit: FittedModel, filtered: Filtered) -> tuple[Array, np.ndarray, int]:
     """The key, the scores and the first row with which the copula filters new days."""
     scores = filtered.scores * signs(fit.copula.names, fit.model.flip)
-    return seeded(fit.info["seed"], "copula filter"), scores, len(fit.history.data)
+    return key_of(fit, "copula filter"), scores, len(fit.history.data)
 
 
 def _after(
@@ -144,7 +144,7 @@ def advanced(
     if fit.margins is None:
         margins = None, uniform_days(new.shocks)
     else:
-        key = seeded(fit.info["seed"], "margins filter")
+        key = key_of(fit, "margins filter")
         margins = fit.margins.advance(key, new.shocks, len(fit.history.data), extra["margins"])
     copula = fit.copula.advance(*_for_copula(fit, margins[1]), extra["copula"])
     return _after(fit, new, [*messages, *more], margins, copula)
@@ -209,8 +209,8 @@ def log_score(
     else:
         history = fit.history
         training = history.trained
-        scores = history.filtered.scores[:training] * signs(fit.copula.names, fit.model.flip)
-        key = seeded(fit.info["seed"], "copula filter")
+        scores = flipped_scores(fit)[:training]
+        key = key_of(fit, "copula filter")
         copula = np.r_[
             fit.copula.rewind(_IN_SAMPLE_DRAWS).advance(key, scores, 0, None)[1],
             history.copula_scores,

@@ -9,9 +9,16 @@ from jaxcop.core.errors import InputError, suggest, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.inference.component import evenly
 from jaxcop.model import past
-from jaxcop.model.fitted import FittedModel, Name, days, draws_by_label, need_margins, selector
+from jaxcop.model.fitted import (
+    FittedModel,
+    Name,
+    days,
+    draws_by_label,
+    key_of,
+    need_margins,
+    selector,
+)
 from jaxcop.risk.bands import Side, band, by_band
-from jaxcop.risk.simulator import seeded
 
 _SMOOTHED_DRAWS = 200
 
@@ -48,7 +55,7 @@ def volatility(fit: FittedModel, *, next_day: bool = False) -> pd.DataFrame:
     margins = need_margins(fit, "volatility")
     sds = fit.history.filtered.volatility
     if next_day:
-        key = seeded(fit.info["seed"], "margins filter")
+        key = key_of(fit, "margins filter")
         covariates = np.zeros((1, len(margins.spec.covariate_names), len(margins.names)))
         filtered = margins.advance(key, _any_return(fit), len(sds), covariates)[1]
         sds = np.concatenate([sds, filtered.volatility])
@@ -111,7 +118,7 @@ def volatility_band(
     column = list(data.columns).index(name)
     daily = past.margins_input(fit)
     if smoothed:
-        key = seeded(fit.info["seed"], "smoothing")
+        key = key_of(fit, "smoothing")
         draws = margins.smoothed_volatility(key, daily, column, _margin_draws(fit, name))
     else:
         draws = margins.volatility_draws(np.concatenate([daily, _any_return(fit)]), column)

@@ -19,12 +19,12 @@ from jaxcop.copulas.fitted import DailyCopula, days_within
 from jaxcop.core.errors import InputError
 from jaxcop.margins.fitted import DailyMargins
 from jaxcop.model import origins, past, simulators, updating
-from jaxcop.model.fitted import FittedModel, need_margins
+from jaxcop.model.fitted import FittedModel, flipped_scores, key_of, need_margins
 from jaxcop.risk import measures
 from jaxcop.risk.daily import DailySimulator, Origins
 from jaxcop.risk.days import Day, Forecast, Forecaster, Kind, Market, Request, Risk, places
 from jaxcop.risk.scenarios import Scenarios, forecast_of, losses_of
-from jaxcop.risk.simulator import seed_of_row, seeded, signs
+from jaxcop.risk.simulator import seed_of_row, signs
 from jaxcop_samplers.execution.threads import serial_blas
 
 
@@ -235,8 +235,8 @@ def back(fit: FittedModel, days: int, settings: Settings) -> Iterator[Span]:
         yield from singly(rows)
         return
     returns = past.margins_input(fit)
-    scores = fit.history.filtered.scores * signs(fit.copula.names, fit.model.flip)
-    key = seeded(fit.info["seed"], "copula filter")
+    scores = flipped_scores(fit)
+    key = key_of(fit, "copula filter")
     firsts = rows[::at_once]
     for first, then in zip(firsts, past.before_each(fit, firsts), strict=True):
         own = range(first, min(first + at_once, rows.stop))

@@ -10,12 +10,13 @@ from scipy import special
 from scipy.cluster import hierarchy
 
 from jaxcop.core.precision import float64
+from jaxcop.inference.job import stream
 from jaxcop.model import dependence, summaries
 from jaxcop.model.fitted import FittedModel, selector
 from jaxcop.plots import overlays, style
 from jaxcop.plots.overlays import Several
 from jaxcop.risk.bands import Side
-from jaxcop.risk.simulator import Simulator, key_pairs, seeded
+from jaxcop.risk.simulator import Simulator, key_pairs
 
 _MOST_PANELS = 12
 _SCENARIOS = 20_000
@@ -119,7 +120,7 @@ def correlation_map(fit: FittedModel) -> Figure:
     def scores() -> np.ndarray:
         simulator = Simulator(None, fit.copula, fit.model.flip)
         draws = simulator.spread(_SCENARIOS)
-        keys = key_pairs(seeded(0, "map"), len(draws))
+        keys = key_pairs(stream(0, "map"), len(draws))
         runs = simulator.runs(keys, draws, -(-_SCENARIOS // len(draws)), 1)
         return np.concatenate([run[:, 0] for run in runs])
 

@@ -14,6 +14,7 @@ from jaxcop.data import markup
 from jaxcop.data.checks import day_text
 from jaxcop.data.schedule import following
 from jaxcop.inference.estimates import NORMAL_975
+from jaxcop.inference.job import stream
 from jaxcop.risk import correction, optimum
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.book import Given
@@ -22,7 +23,7 @@ from jaxcop.risk.days import Forecast, Holding, Kind, Request
 from jaxcop.risk.means import LARGEST_LOG_GAIN, Means
 from jaxcop.risk.measures import bounds, measures, var_and_cvar
 from jaxcop.risk.replay import Replay
-from jaxcop.risk.simulator import FORECAST, Simulator, key_pairs, seeded
+from jaxcop.risk.simulator import FORECAST, Simulator, key_pairs
 from jaxcop.risk.weights import Weights, as_weights
 
 _MEASURES = correction.MEASURES
@@ -157,7 +158,7 @@ class Scenarios:
             8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon"
         )
         chosen = simulator.spread(draws)
-        keys = key_pairs(seeded(self._seed, FORECAST), len(chosen))
+        keys = key_pairs(stream(self._seed, FORECAST), len(chosen))
         paths = np.empty((draws, horizon, len(self.assets)))
         for slot, run in enumerate(simulator.runs(keys, chosen, -(-draws // len(chosen)), horizon)):
             rows = paths[slot :: len(chosen)]
@@ -300,7 +301,7 @@ class Scenarios:
             draws = self._for_intervals.spread(_INTERVAL_DRAWS)
             size = -(-self._draws // len(self._simulator.spread(self._draws)))  # as in `paths`
             parts = -(-paths // size) if self.horizon >= _LONG_HORIZON and size < paths else None
-            keys = key_pairs(seeded(self._seed, "intervals"), parts)
+            keys = key_pairs(stream(self._seed, "intervals"), parts)
             runs = self._for_intervals.runs(
                 np.tile(keys, (len(draws), 1, 1)),
                 draws.repeat(len(keys)),

@@ -1,7 +1,6 @@
 """Paths from a copula and margins together, through their two interfaces alone."""
 
 import copy
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Self
@@ -12,9 +11,9 @@ from jax import Array
 from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit
-from jaxcop.core.errors import InputError, listed, suggest, whole_number
+from jaxcop.core.errors import InputError, listed, suggest
 from jaxcop.inference.component import evenly
-from jaxcop.inference.job import stream
+from jaxcop.inference.job import purpose_key, purpose_number, stream
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.risk import covariance
 from jaxcop.risk.calendar import Calendar, on_trading_days
@@ -23,17 +22,10 @@ from jaxcop.risk.means import Means, on_own_days, with_answers
 from jaxcop_kernels.numerics.compilation import quick_jit
 
 FORECAST = "forecast"
-"""The purpose for which a forecast's seed is `seeded`."""
+"""The purpose of a forecast's `stream`."""
 # Paths are handed over in lots of about this many cells, so that few are in memory twice.
 _CELLS_IN_HAND = 8_000_000
 _PATHS_FOR_CONVEXITY = 2000
-
-
-def seeded(seed: int, purpose: str) -> Array:
-    """The key of a seed that a user gave."""
-    if whole_number("seed", seed, 0) >= 2**32:
-        raise InputError(f"seed must be under 2**32, not {seed}.")
-    return stream(seed, purpose)
 
 
 def seed_of_row(seed: int, row: int) -> int:
@@ -57,13 +49,12 @@ def key_pairs(key: Array, slots: int | None = None) -> np.ndarray:
 
 def forecast_keys(seed: Array, slots: int) -> Array:
     """Inside a compiled function: the `key_pairs` of a forecast with this seed."""
-    key = jax.random.fold_in(jax.random.key(seed), np.uint32(zlib.crc32(FORECAST.encode())))
-    return _split(key, np.arange(slots, dtype=np.uint32))
+    return _split(purpose_key(seed, purpose_number(FORECAST)), np.arange(slots, dtype=np.uint32))
 
 
 @cache
 def _fixed_keys() -> np.ndarray:
-    return key_pairs(seeded(0, "means"))[0]
+    return key_pairs(stream(0, "means"))[0]
 
 
 class Simulator:

@@ -11,12 +11,13 @@ from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.core.errors import InputError, collected, suggest
+from jaxcop.inference.job import stream
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.means import Means, of_samples
 from jaxcop.risk.measures import var_and_cvar
 from jaxcop.risk.scenarios import Scenarios, bounded_returns, past_of
-from jaxcop.risk.simulator import Simulator, key_pairs, seeded
+from jaxcop.risk.simulator import Simulator, key_pairs
 from jaxcop.risk.weights import Weights, as_weights
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics.arrays import AnyArray
@@ -91,7 +92,7 @@ class Stressed(Simulator):
         draws = self.spread(_PATHS_FOR_MEANS)
         # Each draw is run often enough that no run is larger than a default forecast.
         draws = np.tile(draws, -(-10 // len(draws)))
-        keys = key_pairs(seeded(0, "means"), len(draws))
+        keys = key_pairs(stream(0, "means"), len(draws))
         runs = self.runs(keys, draws, -(-_PATHS_FOR_MEANS // len(draws)), days)
         return of_samples(run.sum(1) for run in runs)
 

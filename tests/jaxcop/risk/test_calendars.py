@@ -7,10 +7,11 @@ import pytest
 
 import jaxcop as jc
 from jaxcop.data.kinds import log_returns
+from jaxcop.inference.job import stream
 from jaxcop.model import halts, past, simulators, walk
 from jaxcop.risk.calendar import on_trading_days
 from jaxcop.risk.days import Request
-from jaxcop.risk.simulator import key_pairs, seeded
+from jaxcop.risk.simulator import key_pairs
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised", "x64"),
@@ -187,7 +188,7 @@ def test_draws_side_by_side_keep_the_calendar(apart, form):
     returns = apart.set_axis(pd.date_range(end="2023-06-30", periods=1000))
     returns.loc[returns.index.day_of_week > 4, "C"] = np.nan
     simulator = simulators.of(fitted(returns))
-    keys, draws = key_pairs(seeded(0, "test"), 2), np.zeros(2, int)
+    keys, draws = key_pairs(stream(0, "test"), 2), np.zeros(2, int)
     for key, run in zip(keys, simulator.runs(keys, draws, 500, 4), strict=True):
         np.testing.assert_allclose(run, simulator.run(key, 0, 500, 4), atol=1e-6)
         assert not run[:, :2, 2].any() and run[:, 2, 2].mean() < -0.01  # Friday's fall, on Monday
