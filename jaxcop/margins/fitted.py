@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxcop.core.errors import InputError
 from jaxcop.inference.component import Fitted
 from jaxcop.margins.settings import Margin
+from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.arrays import AnyArray
 
 
@@ -40,18 +41,14 @@ class Filtered(NamedTuple):
     log_density: np.ndarray
 
 
-Innovations = Callable[[Array | int, Array], Array]
-"""A pure function from a draw's number and (paths, series) normal scores, to innovations with mean
-0 and variance 1. It is a `jax.tree_util.Partial`, which holds its parameters.
-"""
-
-
 class DailyMargins(NamedTuple):
     """The law of each of some days' returns, given the days before: `mean + sd * innovation`."""
 
     mean: Float[np.ndarray, "days draws series"]
     sd: Float[np.ndarray, "days draws series"]
-    innovations: Innovations
+    table: Table | None
+    shapes: Float[np.ndarray, "draws shapes series"]
+    """With `table`, the innovations' law as `innovations.from_score` takes it."""
 
 
 def summed_means(

@@ -9,17 +9,20 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
 
 from jaxcop.copulas.fitted import DailyCopula, NextScores, State
-from jaxcop.inference.component import evenly, in_float32
-from jaxcop.margins.fitted import DailyMargins, Innovations
+from jaxcop.inference.component import evenly, in_float32, rows
+from jaxcop.margins.fitted import DailyMargins
 from jaxcop.risk import covariance, means, measures
 from jaxcop.risk.days import Forecast, Kind, Request, Risk, places
 from jaxcop.risk.simulator import forecast_keys
+from jaxcop_kernels.distributions import innovations
+from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.arrays import AnyArray, materialised
 from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers import execution
@@ -28,10 +31,12 @@ from jaxcop_samplers import execution
 _BYTES_A_CELL = 60
 # With more cells a day, a year's scenarios repay a slower compilation.
 _MANY_CELLS = 300_000
+# As many as one of a CPU's widest vectors holds.
+_SERIES_AT_ONCE = 16
 # A day's log return whose mean and sd come to this much may overflow, or reach the cap on gains.
 _WILD = 1.0
 # No bound can bind while every log return is within the first size, and most are within the second.
-_FAR = 0.8 * measures.LEAST_BOUND
+_FAR = 0.9 * measures.LEAST_BOUND
 _NEAR = measures.LEAST_BOUND - _FAR
 
 
@@ -48,7 +53,8 @@ class _Model(eqx.Module):
     """What all the days share. Each slot's scenarios are under one draw of each part."""
 
     scores: NextScores
-    innovations: Innovations
+    table: Table | None
+    shapes: Float[np.ndarray, "draws shapes series"]
     signs: Float[np.ndarray, " series"]
     copula_draws: np.ndarray  # (slots,)
     margin_draws: np.ndarray  # (slots,)
@@ -56,22 +62,32 @@ class _Model(eqx.Module):
     factorises: bool = eqx.field(static=True)
 
 
-def _log_returns(origin: _Origin, model: _Model) -> Float[Array, "paths series"]:
+def _scores(origin: _Origin, model: _Model) -> Float[Array, "slots run series"]:
     slots = len(model.copula_draws)
-    mean, sd, signs, innovations = in_float32(
-        (origin.mean, origin.sd, model.signs, model.innovations)
-    )
 
-    def slot(key: Array, copula_draw: Array, margin_draw: Array) -> Array:
-        scores = model.scores(key, copula_draw, origin.copula, -(-model.paths // slots))
-        own = margin_draw if len(sd) > 1 else 0
-        shocks = innovations(own, materialised(in_float32(scores)) * signs)
-        return mean[own] + sd[own] * shocks
+    def slot(key: Array, draw: Array) -> Array:
+        return in_float32(model.scores(key, draw, origin.copula, -(-model.paths // slots)))
 
     keys = forecast_keys(origin.seed, slots)[:, 0]
-    draws = model.copula_draws, model.margin_draws
-    runs = execution.lanes(slot, keys, *draws, cpu_rows=1 if model.factorises else slots)
-    if whole := model.paths % slots:
+    cpu_rows = 1 if model.factorises else slots
+    return materialised(execution.lanes(slot, keys, model.copula_draws, cpu_rows=cpu_rows))
+
+
+def _log_returns(
+    scores: Float[Array, "slots run series"], columns: Array | slice, origin: _Origin, model: _Model
+) -> Float[Array, "paths columns"]:
+    """Those of some series."""
+    mean, sd, signs, shapes, scores = rows(
+        in_float32((origin.mean, origin.sd, model.signs, model.shapes, scores)), (..., columns)
+    )
+
+    def slot(scores: Array, draw: Array) -> Array:
+        own = draw if len(sd) > 1 else 0
+        shocks = innovations.from_score(in_float32(model.table), shapes[own], scores * signs)
+        return mean[own] + sd[own] * shocks
+
+    runs = jax.vmap(slot)(materialised(scores), jnp.asarray(model.margin_draws))
+    if whole := model.paths % len(runs):
         # `Scenarios` takes a path of each slot in turn, so the later slots lose their last.
         runs = materialised(runs)
         parts = runs[:whole], runs[whole:, :-1]
@@ -79,8 +95,8 @@ def _log_returns(origin: _Origin, model: _Model) -> Float[Array, "paths series"]
     return materialised(runs.reshape(-1, len(signs)))  # or each use would simulate them again
 
 
-def _bounded(logs: Float[Array, "paths series"], kind: Kind) -> Array:
-    """Log returns within their `measures.bounds`.
+def _bounds(logs: Float[Array, "paths series"], kind: Kind) -> Float[Array, "2 series"]:
+    """The `measures.bounds` of log returns.
 
     Quartiles are slow, so they are taken only of the series on which a bound might bind.
     """
@@ -101,11 +117,17 @@ def _bounded(logs: Float[Array, "paths series"], kind: Kind) -> Array:
         return waiting.at[column].set(False), ends.at[:, column].set(own)
 
     free = jnp.outer(np.array([-np.inf, np.inf], logs.dtype), jnp.ones(series, logs.dtype))
-    return jnp.clip(logs, *lax.while_loop(lambda carry: carry[0].any(), bound_one, (wide, free))[1])
+    return lax.while_loop(lambda carry: carry[0].any(), bound_one, (wide, free))[1]
 
 
 def _as_kind(logs: Array, kind: Kind) -> Array:
     return logs if kind == "log" else jnp.expm1(jnp.minimum(logs, means.LARGEST_LOG_GAIN))
+
+
+def _returns(logs: Float[Array, "paths series"], kind: Kind) -> tuple[Array, Array]:
+    """The returns of one kind, and the same within their bounds."""
+    whole = materialised(_as_kind(logs, kind))
+    return whole, jnp.clip(whole, *_as_kind(_bounds(logs, kind), kind))
 
 
 def _centred(values: Float[Array, "paths series"]) -> Array:
@@ -116,12 +138,12 @@ def _answers(
     origin: _Origin, model: _Model, requests: tuple[Request, ...]
 ) -> tuple[AnyArray, list[AnyArray]]:
     """The log returns' sample variances, and each request's scenarios or their covariance."""
-    logs = _log_returns(origin, model)
+    logs = _log_returns(_scores(origin, model), slice(None), origin, model)
     paths = model.paths
     answers = []
     for kind, scenarios in requests:
-        returns = _as_kind(_bounded(logs, kind), kind)
-        centred = _centred(materialised(returns))
+        returns = _returns(logs, kind)[1]
+        centred = _centred(returns)
         answers.append(returns if scenarios else centred.T @ centred / paths)
     return jnp.ones(paths, logs.dtype) @ _centred(logs) ** 2 / paths, answers
 
@@ -133,19 +155,25 @@ def _risk(
     kinds: tuple[Kind, ...],
     levels: tuple[float, ...],
 ) -> Risk:
-    """`measures.measures` of each portfolio, and its mean."""
-    logs = _log_returns(origin, model)
-    paths = model.paths
-    tables = {kind: (logs, _bounded(logs, kind)) for kind in dict.fromkeys(kinds)}
-    losses, bounded = (
-        jnp.stack(
-            [
-                -_as_kind(tables[kind][part], kind) @ held
-                for kind, held in zip(kinds, weights.astype(logs.dtype), strict=True)
-            ]
-        )
-        for part in (0, 1)
-    )
+    """`measures.measures` of each portfolio, and its mean.
+
+    A CPU takes a few series at a time, which its cache holds, and only those that are held.
+    """
+    scores = _scores(origin, model)
+    paths, series = model.paths, len(model.signs)
+    width = execution.piece(series, _SERIES_AT_ONCE)
+    weights = jnp.pad(in_float32(weights), ((0, 0), (0, -series % width)))
+    held = weights.any(0)
+    blocks = jnp.argsort(~held).reshape(-1, width)
+
+    def add(block: Array, totals: Array) -> Array:
+        logs = _log_returns(scores, blocks[block] % series, origin, model)
+        tables = {kind: _returns(logs, kind) for kind in dict.fromkeys(kinds)}
+        each = zip(kinds, weights[:, blocks[block]], strict=True)
+        return totals - jnp.array([[part @ own for part in tables[kind]] for kind, own in each])
+
+    nothing = jnp.zeros((len(kinds), 2, paths), scores.dtype)
+    losses, bounded = lax.fori_loop(0, -(-held.sum() // width), add, nothing).swapaxes(0, 1)
     beyond = np.array([measures.beyond(level, paths) for level in levels])
     var = lax.top_k(losses, beyond.max() + 1)[0][:, beyond].astype(float)
     bounded = bounded.astype(float)
@@ -153,9 +181,7 @@ def _risk(
     return Risk(var, var + excess / np.array(levels), bounded.std(-1), -bounded.mean(-1))
 
 
-@quick_jit
-def _at_nodes(innovations: Innovations, draw: Array, nodes: Array, like: Array) -> Array:
-    return innovations(draw, nodes[:, None] + jnp.zeros_like(like))
+_innovations = quick_jit(innovations.from_score)
 
 
 class Origins(NamedTuple):
@@ -196,13 +222,14 @@ class DailySimulator:
         slots = evenly(draws, paths)
         own = slots * copula.draws // draws, slots * sd.shape[1] // draws
         self._model = _Model(
-            copula.scores, margins.innovations, signs, *own, paths, copula.factorises
+            copula.scores, margins.table, margins.shapes, signs, *own, paths, copula.factorises
         )
         self._law = copula.law(covariance.NORMALS) if copula.law and draws == 1 else None
         self._cells = paths * len(names)
 
     def _innovations(self, draw: int, nodes: np.ndarray) -> Float[np.ndarray, "nodes series"]:
-        return np.asarray(_at_nodes(self._model.innovations, draw, nodes, self._model.signs))
+        scores = np.outer(nodes, np.ones(len(self._names)))
+        return np.asarray(_innovations(self._model.table, self._model.shapes[draw], scores))
 
     def _means(self) -> means.Means:
         """The model's own (days, series) means."""

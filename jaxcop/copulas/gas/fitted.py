@@ -205,7 +205,7 @@ class GasFit(FactorFit[GasFactor]):
         self, key: Array, streams: np.ndarray, state: np.ndarray, scores: np.ndarray, day: int
     ) -> Iterator[tuple[np.ndarray, _Days]]:
         """Every draw's state after each block of days from row `day` on, and the block's days."""
-        size = execution.piece(sizes.rounded_up(len(scores)), _DAYS_AT_ONCE)
+        size = execution.by_device(_DAYS_AT_ONCE, sizes.rounded_up(len(scores)))
         size = min(size, days_within(state.nbytes))
         for first in range(0, len(scores), size):
             block = scores[first : first + size]

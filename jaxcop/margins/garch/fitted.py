@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.inference.component import draws_at_once, evenly, pending, rows
@@ -69,10 +68,6 @@ def _filter(
     residuals = jnp.where(jnp.isnan(returns), 0, (returns - mean) / sigma)
     log_density = structure.log_density(residuals, structure.split(vector)[1])
     return state, jnp.stack([mean, sigma, residuals, log_density])
-
-
-def _innovations(table: Table | None, shapes: Array, draw: Array, scores: Array) -> Array:
-    return innovations.from_score(table, shapes[draw], scores)
 
 
 @partial(quick_jit, static_argnums=0)
@@ -231,8 +226,8 @@ class GarchFit(MarginFit[Garch]):
         """`advance`, and each return's law given those before it."""
         days = self._scaled(returns)
         shapes = self._structure.split(self.vectors[-self.draws :].swapaxes(0, 1))[1].swapaxes(0, 1)
-        law = Partial(_innovations, on_device(self._structure.dist), shapes)
-        return *self._follow(days), DailyMargins(*days.restored(*self._predicted(days.calm)), law)
+        law = on_device(self._structure.dist), shapes
+        return *self._follow(days), DailyMargins(*days.restored(*self._predicted(days.calm)), *law)
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxcop.core import sizes
@@ -42,10 +41,6 @@ def _last_state(at: pooled.Parameters, state: pooled.State, returns: Array) -> p
 @jit
 def _simulate(at: pooled.Parameters, state: pooled.State, scores: Array) -> Array:
     return pooled.simulate(at, state, innovations.from_score(None, at.nu[None], scores))
-
-
-def _innovations(nu: Array, draw: Array, scores: Array) -> Array:
-    return innovations.from_score(None, nu[None], scores)
 
 
 class PooledFit(MarginFit[Pooled]):
@@ -112,7 +107,7 @@ class PooledFit(MarginFit[Pooled]):
         """`advance`, and each return's law given those before it."""
         days = self._scaled(returns)
         sd = self._run(days.calm)[1][1][:, None]
-        law = DailyMargins(*days.restored(self.mu, sd), Partial(_innovations, self.nu))
+        law = DailyMargins(*days.restored(self.mu, sd), None, self.nu[None, None])
         return *self._follow(days, day), law
 
     def rewind(self, draws: int) -> Self:

@@ -142,7 +142,8 @@ def test_the_devices_bounds_are_the_hosts(kind):
     logs[0, 4] = 0.25  # beyond its bound, though it is not far from 0
     expected = logs.clip(*measures.bounds(logs, kind))
     assert (expected != logs).any(0)[2:5].all()
-    np.testing.assert_allclose(daily._bounded(jax.numpy.float32(logs), kind), expected, atol=1e-6)
+    ends = daily._bounds(jax.numpy.float32(logs), kind)
+    np.testing.assert_allclose(logs.clip(*ends), expected, atol=1e-6)
 
 
 def test_the_origins_that_are_passed_over_have_nothing_to_find():

@@ -21,6 +21,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from jaxcop_kernels.copulas.dcc.shrinkage import unit_diagonal
 from jaxcop_kernels.distributions import mixing, student_scores
 from jaxcop_kernels.numerics import linear, noise, nonlinear
+from jaxcop_kernels.numerics.arrays import materialised
 
 LEVEL_LIMIT = 2.5
 """The level is its recursion's state, bent by tanh to stay within this."""
@@ -227,7 +228,8 @@ def _to_scores(key: Array, normal: Array, nu: Array | None) -> Array:
 
 
 def _mirrored(half: Array, paths: int) -> Array:
-    return jnp.stack([half, -half], 1).reshape(-1, half.shape[-1])[:paths]
+    both = materialised(half)[:, None] * jnp.array([[1], [-1]], half.dtype)
+    return both.reshape(-1, half.shape[-1])[:paths]
 
 
 def next_day(
