@@ -17,7 +17,7 @@ from jaxcop.copulas.maximum.parametrisation import Parametrisation
 from jaxcop.inference.executors import Executor
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_samplers.optimise.scaled_bfgs import Solution
+from jaxcop_samplers.optimise.lbfgs import Solution
 
 Refit = Callable[[Array, likelihood.Losses], Solution]
 """A step that climbs from a start on some losses, or from each of some stacked ones."""
@@ -38,7 +38,7 @@ class Replications(NamedTuple):
     """Some refitted panels' estimates and test statistics."""
 
     position: Float[AnyArray, "replications size"]
-    settled: Bool[AnyArray, " replications"]
+    converged: Bool[AnyArray, " replications"]
     statistic: Float[AnyArray, " replications"]
 
 
@@ -159,5 +159,5 @@ def replicate(
         tests = run.map(
             _statistic, (numbers, ends.position, panels), for_tests, space, bytes_each=size
         )
-        lots.append(Replications(ends.position, ends.settled, tests))
+        lots.append(Replications(ends.position, ends.converged, tests))
     return Bootstrap(observed, lots)

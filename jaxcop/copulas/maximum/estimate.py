@@ -28,11 +28,12 @@ from jaxcop.inference.job import Job
 from jaxcop.inference.pure import Panel
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_samplers.optimise.scaled_bfgs import Limits, Solution
+from jaxcop_samplers.optimise.lbfgs import Limits, Solution
 
 _ROUGH = Limits(1e-2, 0.3)
 _FINE = Limits(1e-5, 1.0)
-_REFIT = Limits(1e-4, 1.0)
+# A refit may start far out on a flat ridge, where steps promise little long before the peak.
+_REFIT = Limits(1e-8, 1.0)
 _IN_PLACE = _FINE._replace(steps=0)
 # A rough climb takes the offsets of about this many days of pairs, and from 5 to 64 of them.
 _ROUGH_PART = 100_000, 5, 64
@@ -83,10 +84,12 @@ class CompositeLikelihood(PureCopula[Result]):
         shares = pair_offsets.shares(parts, len(self._space.circle)).sum(1)
 
         def turn(ascent: Ascent) -> Ascent:
-            each = self._climb(run, cells, (parts,), ascent.trial, losses, ascent.axes, _IN_PLACE)
+            given = ascent.position, losses, ascent.axes
+            each = self._climb(run, cells, (parts,), *given, _IN_PLACE)
             return run.call(maximisation.ascend, ascent, each, shares / shares.sum(), _FINE)
 
-        return run.repeat(turn, ascent, lambda ascent: ascent.going).best
+        end = run.repeat(turn, ascent, lambda ascent: ascent.search.going)
+        return end.search.best._replace(position=end.position)
 
     def estimate(self, run: Executor, panel: Panel) -> Result:
         """Every start climbs roughly, on some of the pairs; the best then climbs on all, guided by
@@ -142,7 +145,7 @@ class CompositeLikelihood(PureCopula[Result]):
                 f"copula.alpha is {alpha:.2f} and the second component adds no dependence. This "
                 "fit keeps that dependence; copula.optimum=highest takes the other."
             )
-        if not result.optimum.settled:
+        if not result.optimum.converged:
             warnings.append(
                 "The copula's optimiser did not settle, so its estimates cannot be trusted. Raise "
                 "copula.starts."
@@ -188,7 +191,7 @@ class CompositeLikelihood(PureCopula[Result]):
         """The replications' estimates, standard errors, and the test's statistic and p-value."""
         count = self._spec.bootstrap
         again = result.first(count)
-        if failed := np.count_nonzero(~again.settled):
+        if failed := np.count_nonzero(~again.converged):
             job.warn(
                 f"The optimiser did not settle in {failed} of the bootstrap's replications. They "
                 "are kept."

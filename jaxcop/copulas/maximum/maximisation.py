@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxcop.copulas import bifactor
 from jaxcop.copulas.maximum import likelihood
@@ -15,8 +15,8 @@ from jaxcop.copulas.maximum.parametrisation import Parametrisation
 from jaxcop_kernels.numerics.arrays import segment_sum
 from jaxcop_kernels.numerics.factorisations import in_turn
 from jaxcop_samplers.execution import light
-from jaxcop_samplers.optimise import scaled_bfgs
-from jaxcop_samplers.optimise.scaled_bfgs import Limits, Solution
+from jaxcop_samplers.optimise import lbfgs
+from jaxcop_samplers.optimise.lbfgs import Limits, Solution
 
 # The first starts' weights `c`. Later ones are random.
 _WEIGHTS = np.array([0.5, 0.8, 0.2])
@@ -35,11 +35,9 @@ class Ascent(NamedTuple):
 
     start: Float[Array, " size"]
     axes: Float[Array, "size size"]
-    search: scaled_bfgs.Search
-    trial: Float[Array, " size"]
-    """The position at which the likelihood is wanted next."""
-    going: Bool[Array, ""]
-    best: Solution
+    search: lbfgs.Search
+    position: Float[Array, " size"]
+    """Where the likelihood is wanted next; at the end, the peak."""
 
 
 @light
@@ -81,7 +79,7 @@ def climb(
         value, gradient = likelihood.value_and_gradient(position, panels, offsets, space)
         return -value, -gradient @ axes
 
-    end = scaled_bfgs.minimise(objective, 0 * start, limits)
+    end = lbfgs.minimise(objective, 0 * start, limits)
     return end._replace(position=start + axes @ end.position)
 
 
@@ -110,21 +108,14 @@ def whitened(position: Float[Array, " size"], hessian: Float[Array, "size size"]
     slope = jnp.sin(2 * start)
     sizes, axes = in_turn(jnp.linalg.eigh, hessian * jnp.outer(slope, slope))
     axes /= jnp.sqrt(jnp.maximum(jnp.abs(sizes), _FLATTEST))
-    search = scaled_bfgs.begin(0 * start)
-    return Ascent(start, axes, search, start, jnp.array(True), scaled_bfgs.solution(search))
+    return Ascent(start, axes, lbfgs.begin(0 * start), start)
 
 
 @light
 def ascend(
     ascent: Ascent, parts: Solution, weights: Float[Array, " parts"], limits: Limits
 ) -> Ascent:
-    """The ascent, given its objective at the trial for each part of the pairs."""
-    given = weights @ parts.value, weights @ parts.gradient
-    search = scaled_bfgs.advanced(ascent.search, limits, *given)
-    best = scaled_bfgs.solution(search)
-    return ascent._replace(
-        search=search,
-        trial=ascent.start + ascent.axes @ scaled_bfgs.trial(search, limits),
-        going=scaled_bfgs.goes_on(search, limits),
-        best=best._replace(position=ascent.start + ascent.axes @ best.position),
-    )
+    """The ascent, given its objective at its position for each part of the pairs."""
+    search = lbfgs.advanced(ascent.search, limits, weights @ parts.value, weights @ parts.gradient)
+    away = search.best.position + search.step
+    return ascent._replace(search=search, position=ascent.start + ascent.axes @ away)

@@ -18,7 +18,7 @@ from jaxcop.margins.pooled.structure import LIMITS, TYPICAL, WIDE_MEAN_PRIOR
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.margins import pooled
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
-from jaxcop_samplers.optimise import limited_memory
+from jaxcop_samplers.optimise import lbfgs
 
 TAIL_SPREAD = 0.4
 """The prior sd of each series' log(nu - 2) about their mean."""
@@ -30,7 +30,7 @@ _TYPICAL_SHARED = np.array([TYPICAL[name] for name in SHARED])
 _SHARED_ERRORS = np.array([0.004, 0.004, 0.0015, 0.0015, 0.003])
 # What stands in for no limit on a mean: so many sds either side of the first guess.
 _MEAN_REACH = 10.0
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-4
 _LONGEST_TURN = 0.3
 
 
@@ -168,7 +168,6 @@ def maximise(
         return -log_likelihood - log_prior(point, sample, user)
 
     start = jnp.arcsin(sines) / units
-    best = limited_memory.minimise(
-        jax.value_and_grad(cost), start, _TOLERANCE, _LONGEST_TURN / units
-    )
+    limits = lbfgs.Limits(_TOLERANCE, _LONGEST_TURN / units)
+    best = lbfgs.minimise(jax.value_and_grad(cost), start, limits)
     return point_at(best.position), best.converged

@@ -11,11 +11,11 @@ line search.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxcop_kernels.numerics.arrays import either
 from jaxcop_kernels.numerics.factorisations import spectral
 
 Objective = Callable[[Array], tuple[Array, Array]]
@@ -84,18 +84,14 @@ def _stepped(old: Search, step: Array, value: Array, gradient: Array) -> Search:
         idle=jnp.where(value < old.value - old.tolerance, 0, old.idle + 1),
     )
     refused = old._replace(length=old.length / 4, idle=old.idle + 1)
-    return _either(better, taken, refused)
+    return either(better, taken, refused)
 
 
 def _measured(old: Search, value: Array, gradient: Array) -> Search:
     """Call 0 is at the position itself, and each later one a small step along a coordinate."""
     column = jnp.nan_to_num((gradient - old.gradient) / _DIFFERENCE, nan=0, posinf=0, neginf=0)
     moved = old._replace(hessian=old.hessian.at[old.call - 1].set(column))
-    return _either(old.call == 0, old._replace(value=value, gradient=gradient), moved)
-
-
-def _either(condition: Array, yes: Search, no: Search) -> Search:
-    return jax.tree.map(lambda *two: jnp.where(condition, *two), yes, no)
+    return either(old.call == 0, old._replace(value=value, gradient=gradient), moved)
 
 
 def _is_measuring(search: Search) -> Array:
@@ -115,7 +111,7 @@ def _step(search: Search) -> Array:
 def _called(search: Search, value: Array, gradient: Array) -> Search:
     measured = _measured(search, value, gradient)
     stepped = _stepped(search, _step(search), value, gradient)
-    return _either(_is_measuring(search), measured, stepped)._replace(call=search.call + 1)
+    return either(_is_measuring(search), measured, stepped)._replace(call=search.call + 1)
 
 
 def _round_goes_on(search: Search) -> Array:

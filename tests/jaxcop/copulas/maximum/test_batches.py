@@ -26,6 +26,14 @@ def test_a_batch_equals_its_fits_run_singly_and_a_failure_leaves_the_rest_whole(
         batches.assert_same_fit(batch[seed], alone, 1e-3)
 
 
+@pytest.mark.long
+def test_a_refit_follows_a_flat_ridge_to_its_peak(monkeypatch):
+    scores = {2: batches.panels(3, 150, 3)[2]}
+    (usual,) = batches.fit_batch(Max(bootstrap=3), NAMES, scores)
+    monkeypatch.setattr(estimate, "_REFIT", estimate._REFIT._replace(tolerance=1e-10))
+    batches.assert_same_fit(usual, *batches.fit_batch(Max(bootstrap=3), NAMES, scores), 1e-2)
+
+
 def test_a_callers_vmap_gives_the_engines_estimate():
     batches.assert_traced_agrees(Max(family="gumbel"), NAMES, batches.panels(2, 150, 3), 1e-6)
 

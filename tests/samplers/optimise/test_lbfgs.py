@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from jaxcop_samplers.optimise import limited_memory
+from jaxcop_samplers.optimise import lbfgs
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
@@ -20,10 +20,22 @@ def test_a_batch_finds_scipys_minima_and_flags_a_start_with_no_value():
 
     def search(counts):
         objective = jax.value_and_grad(lambda at: cost(at, counts))
-        return limited_memory.minimise(objective, jnp.zeros(30), 1e-10, jnp.ones(30))
+        return lbfgs.minimise(objective, jnp.zeros(30), lbfgs.Limits(1e-10, jnp.ones(30)))
 
     ends = jax.jit(jax.vmap(search))(counts)
     assert ends.converged.tolist() == [True, False, True] and ends.value[1] == np.inf
     for row in (0, 2):
         peer = optimize.minimize(cost, np.zeros(30), (counts[row], np))
         np.testing.assert_allclose(ends.position[row], peer.x, atol=1e-4)
+
+
+def test_it_follows_a_curved_valley_and_leaves_a_concave_start():
+    def cost(x):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    def search(start):
+        return lbfgs.minimise(jax.value_and_grad(cost), start, lbfgs.Limits(1e-12, 0.3))
+
+    ends = jax.jit(jax.vmap(search))(jnp.array([[0.0] * 6, [1.5] * 6, [0.2, 2.0] * 3]))
+    assert ends.converged.all()
+    np.testing.assert_allclose(ends.position, 1, atol=1e-5)
