@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop.core.errors import InputError
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
@@ -22,8 +22,8 @@ def _as_floats(value: ArrayLike | Sequence[float] | None) -> Array | None:
     """Python's numbers stay weakly typed, and so follow the data's precision."""
     if value is None:
         return None
-    found = jnp.asarray(value)
-    return found if jnp.issubdtype(found.dtype, jnp.floating) else 1.0 * found
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else 1.0 * array
 
 
 def parameter(**default: float | None) -> Any:
@@ -53,17 +53,17 @@ def grouped(groups: tuple[int, ...] | None, series: int) -> tuple[np.ndarray, in
     return group, int(group.max()) + 1
 
 
-def dtype_of(*trees: PyTree) -> np.dtype:
+def dtype_of(*trees: object) -> np.dtype:
     """The floating type that all their arrays promote to."""
     return jnp.result_type(float, *jax.tree.leaves(trees))
 
 
 def shaped(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """One number, or an array of this shape, as an array of this shape."""
-    found = jnp.asarray(value, dtype)
-    if found.size != 1 and found.shape != shape:
-        raise InputError(f"{name} has the shape {found.shape}, and needs {shape}.")
-    return jnp.broadcast_to(found.reshape(()) if found.size == 1 else found, shape)
+    array = jnp.asarray(value, dtype)
+    if array.size != 1 and array.shape != shape:
+        raise InputError(f"{name} has the shape {array.shape}, and needs {shape}.")
+    return jnp.broadcast_to(array.reshape(()) if array.size == 1 else array, shape)
 
 
 def as_scores(u: Uniforms, series: int, dtype: DTypeLike) -> Float[Array, "days series"]:

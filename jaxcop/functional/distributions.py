@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro import distributions as dist  # not by its dotted name: see `inference.priors`
 
-from jaxcop_kernels.distributions import skew_t, student_t
+from jaxcop_kernels.distributions import skew_t
 from jaxcop_kernels.numerics.arrays import floats
 
 
@@ -185,4 +185,4 @@ class StudentT(SkewT):
         jax.Array
             The log density at each point.
         """
-        return student_t.log_density(value, self.nu)
+        return skew_t.symmetric_log_density(value, self.nu)

@@ -71,8 +71,8 @@ class _OneSystem:
         """`function` of each particle, as (entries, particles, 1)."""
 
         def one(*own: Array) -> Array:
-            found = function(*(part.reshape(self._model.shape) for part in own), *day.values())
-            return jnp.asarray(found, own[0].dtype).reshape(-1, 1)
+            result = function(*(part.reshape(self._model.shape) for part in own), *day.values())
+            return jnp.asarray(result, own[0].dtype).reshape(-1, 1)
 
         return jax.vmap(one, 1, 1)(*jnp.broadcast_arrays(*states))
 

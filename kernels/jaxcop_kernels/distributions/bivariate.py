@@ -5,11 +5,13 @@ Given the mixing variables the pair is bivariate normal, so each measure is an a
 normal probabilities. The caller supplies the points and weights of that average.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop_kernels.numerics.arrays import log, materialised
 
@@ -65,7 +67,7 @@ def normal_cdf(
 
 
 @normal_excess.defjvp
-def _normal_excess_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+def _normal_excess_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     """All three partials have closed forms."""
     h, k, rho = primals
     first, second, density = normal_pieces(*primals)
@@ -73,9 +75,8 @@ def _normal_excess_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
         jnp.exp(-(x**2) / 2) * (2 * jnp.pi) ** -0.5 * t
         for x, t in zip((h, k), tangents, strict=False)
     )
-    return normal_excess(h, k, rho), (first - ndtr(k)) * in_h + (
-        second - ndtr(h)
-    ) * in_k + density * tangents[2]
+    change = (first - ndtr(k)) * in_h + (second - ndtr(h)) * in_k + density * tangents[2]
+    return normal_excess(h, k, rho), change
 
 
 def t_cdf(

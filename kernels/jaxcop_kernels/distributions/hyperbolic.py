@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, logsumexp
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.numerics.bessel import log_scaled_integral
@@ -111,7 +111,9 @@ def solve(
 
 
 @solve.defjvp
-def _solve_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+def _solve_jvp(
+    primals: tuple[Array, Gig, Array], tangents: tuple[Array, Gig, Array]
+) -> tuple[Array, Array]:
     log_p, law, gamma = primals
     x = solve(*primals)
     shift = jax.jvp(lambda *shape: log_cdf(x, *shape), (law, gamma), tuple(tangents[1:]))[1]

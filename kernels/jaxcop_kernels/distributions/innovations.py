@@ -4,11 +4,8 @@ panels.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
-from numpy.polynomial import Chebyshev, Polynomial
-from scipy import special
 
 from jaxcop_kernels.distributions import hyperbolic, skew_t, student_scores, tabulated
 from jaxcop_kernels.distributions.gig import Gig
@@ -61,40 +58,10 @@ def normal(x: Float[Array, "*rows series"]) -> Float[Array, "*rows series"]:
     return -(x**2 + jnp.log(2 * jnp.pi)) / 2
 
 
-def _exact_t_constant(x: np.ndarray) -> np.ndarray:
-    """The standard t's log density at 0, for x = 4 / nu - 1."""
-    nu = 4 / (x + 1)
-    return np.log(special.poch(nu / 2, 0.5) / np.sqrt(np.pi * nu))
-
-
-# That function as a polynomial, good to 1e-12 for nu >= 2. It compiles to one loop, and its
-# derivative to another, where Stirling's series takes twenty.
-_T_CONSTANT = Chebyshev.interpolate(_exact_t_constant, 16).convert(kind=Polynomial)
-
-
-def _horner(polynomial: Polynomial, x: Array) -> Array:
-    value = jnp.zeros_like(x)
-    for coefficient in polynomial.coef[::-1].tolist():
-        value = value * x + coefficient
-    return value
-
-
-@jax.custom_jvp
-def _t_constant(nu: Array) -> Array:
-    """The log density at 0 of the t with variance 1."""
-    return _horner(_T_CONSTANT, 4 / nu - 1) + jnp.log(nu / (nu - 2)) / 2
-
-
-@_t_constant.defjvp
-def _t_constant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (nu,) = primals
-    slope = -4 / nu**2 * _horner(_T_CONSTANT.deriv(), 4 / nu - 1) - 1 / (nu * (nu - 2))
-    return _t_constant(nu), slope * tangents[0]
-
-
 def t(x: Float[Array, "*rows series"], nu: Float[Array, " series"]) -> Float[Array, "*rows series"]:
     """The Student t with nu > 2 for each series."""
-    return _t_constant(nu) - (nu + 1) / 2 * log(1 + x**2 * (1 / (nu - 2)))
+    constant = student_scores.log_constant(nu) + jnp.log(nu / (nu - 2)) / 2
+    return constant - (nu + 1) / 2 * log(1 + x**2 * (1 / (nu - 2)))
 
 
 def _even_series(reach: Array, nu: Array, gamma: Array) -> Array:

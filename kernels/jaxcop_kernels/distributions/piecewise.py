@@ -95,12 +95,12 @@ def partials(
     density.
     """
     one = jnp.ones_like(nu)
-    found = [jax.jvp(lambda nu: pieces(table, moments, nu, gamma), (nu,), (one,))[1]]
+    slopes = [jax.jvp(lambda nu: pieces(table, moments, nu, gamma), (nu,), (one,))[1]]
     if table.range.gamma_max:
-        found.append(jax.jvp(partial(pieces, table, moments, nu), (gamma,), (one,))[1])
+        slopes.append(jax.jvp(partial(pieces, table, moments, nu), (gamma,), (one,))[1])
     if nu.dtype == jnp.float32:
-        return [part._replace(cubics=_TO_LINE.astype(nu.dtype) @ part.cubics) for part in found]
-    return found
+        return [part._replace(cubics=_TO_LINE.astype(nu.dtype) @ part.cubics) for part in slopes]
+    return slopes
 
 
 def interpolate(

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxcop_kernels.distributions import hyperbolic
+from jaxcop_kernels.distributions import hyperbolic, mixing
 from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.numerics.arrays import floats
 from jaxcop_kernels.numerics.compilation import jit
@@ -28,6 +28,15 @@ def log_density(x: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Float[Array, "
     x, nu, gamma = floats(x, nu, gamma)
     value = hyperbolic.log_density(jnp.where(jnp.isinf(x), 0, x), Gig.inverse_gamma(nu), gamma)
     return jnp.where(jnp.isinf(x), -jnp.inf, value)
+
+
+def symmetric_log_density(x: ArrayLike, nu: ArrayLike) -> Float[Array, "..."]:
+    """`log_density` at gamma = 0, free of the cancellation between two large log-gammas."""
+    dtype = jnp.result_type(x, nu, float)
+    x, nu = jnp.asarray(x, dtype), jnp.asarray(nu, dtype)
+    ratio = mixing.log_normaliser(nu) - mixing.log_normaliser(nu + 1)
+    constant = ratio + ((nu + 1) * jnp.log1p(1 / nu) - 1 - jnp.log(2 * jnp.pi)) / 2
+    return constant - (nu + 1) / 2 * jnp.log1p(x**2 / nu)
 
 
 @jit
@@ -53,10 +62,3 @@ def quantile(u: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Float[Array, "...
     )
     x = jnp.where(tail > 0, x, jnp.where(tail == 0, -side * jnp.inf, jnp.nan))
     return jnp.where((nu > 0) & jnp.isfinite(gamma), x, jnp.nan)
-
-
-@jit
-def from_score(score: ArrayLike, nu: ArrayLike, gamma: ArrayLike) -> Float[Array, "..."]:
-    """The quantile at u = Phi(score), as accurate in the upper tail as in the lower."""
-    score, nu, gamma = floats(score, nu, gamma)
-    return hyperbolic.from_score(score, Gig.inverse_gamma(nu), gamma)

@@ -7,17 +7,17 @@ nu >= 2 and scores up to 6 in size, both directions are good to 1e-8; a lower nu
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
+from numpy.polynomial import Chebyshev, Polynomial
 from numpy.polynomial.chebyshev import chebvander
 from scipy import special
 
-from jaxcop_kernels.distributions import student_t
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import chebyshev
 from jaxcop_kernels.numerics.arrays import log
@@ -26,6 +26,7 @@ _TERMS = 18
 _NU_TERMS = 20
 # The s of the score limit is below this for every nu.
 _REACH = 6.35
+Exact = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _s_over_score(score: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -37,7 +38,7 @@ def _score_over_s(s: np.ndarray, nu: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _table(exact: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+def _table(exact: Exact) -> np.ndarray:
     rows = chebyshev.nodes(_TERMS)
     columns = chebyshev.nodes(_NU_TERMS)
     values = exact(_REACH * np.sqrt((rows[:, None] + 1) / 2), 4 / (columns + 1))
@@ -51,12 +52,14 @@ def _series(table: np.ndarray, nu: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _ratio(exact: PyTree, nu: Array, square: Array) -> Array:
+def _ratio(exact: Exact, nu: Array, square: Array) -> Array:
     return chebyshev.evaluate(_series(_table(exact), nu), square * (2 / _REACH**2) - 1)
 
 
 @_ratio.defjvp
-def _ratio_jvp(exact: PyTree, primals: PyTree, tangents: PyTree) -> PyTree:
+def _ratio_jvp(
+    exact: Exact, primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[Array, Array]:
     """Each partial is one more series. Autodiff would sum over the panel once for every term."""
     nu, square = primals
     in_square, in_nu = (
@@ -70,14 +73,18 @@ def _ratio_jvp(exact: PyTree, primals: PyTree, tangents: PyTree) -> PyTree:
     return _ratio(exact, nu, square), change
 
 
+def _horner(terms: Sequence[float], x: Array) -> Array:
+    value = jnp.zeros_like(x)
+    for term in reversed(terms):
+        value = value * x + term
+    return value
+
+
 def _near_zero(z: Array, terms: list[float], exact: Callable[[Array], Array]) -> Array:
     """`exact(z) / z`, by its Taylor series where that would lose digits."""
     small = z < (0.01 if z.dtype == jnp.float64 else 0.1)
     safe = jnp.where(small, 1, z)
-    series = jnp.zeros_like(z)
-    for term in reversed(terms):
-        series = series * z + term
-    return jnp.where(small, series, exact(safe) * (1 / safe))
+    return jnp.where(small, _horner(terms, z), exact(safe) * (1 / safe))
 
 
 def quantile(
@@ -90,9 +97,31 @@ def quantile(
     return s * jnp.sqrt(_near_zero(z, terms, lambda z: jnp.exp(z) - 1)), z
 
 
+def _exact_constant(x: np.ndarray) -> np.ndarray:
+    nu = 4 / (x + 1)
+    return np.log(special.poch(nu / 2, 0.5) / np.sqrt(np.pi * nu))
+
+
+# A polynomial in 4 / nu - 1. It compiles to one loop, and its derivative to another, where
+# Stirling's series takes twenty.
+_CONSTANT = Chebyshev.interpolate(_exact_constant, 16).convert(kind=Polynomial).coef.astype(float)
+_SLOPE = np.polynomial.polynomial.polyder(_CONSTANT)
+
+
+@jax.custom_jvp
+def log_constant(nu: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The t's log density at 0, good to 1e-12 for nu >= 2."""
+    return _horner(_CONSTANT.tolist(), 4 / nu - 1)
+
+
+log_constant.defjvps(
+    lambda tangent, _, nu: -4 / nu**2 * _horner(_SLOPE.tolist(), 4 / nu - 1) * tangent
+)
+
+
 def log_density(nu: Float[Array, "*#cells"], z: Float[Array, "*#cells"]) -> Float[Array, "*#cells"]:
     """The t's log density, from the second result of `quantile`."""
-    return student_t.log_constant(nu) - (nu + 1) / 2 * z
+    return log_constant(nu) - (nu + 1) / 2 * z
 
 
 def _signed_s(nu: Array, x: Array) -> Array:

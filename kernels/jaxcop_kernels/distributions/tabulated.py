@@ -9,6 +9,7 @@ probabilities are good to 1e-6 relative, and quantiles to 1e-6 of max(1, |x|). A
 range gives NaN, never the nearest shape inside it.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.stats import norm
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import chebvander
 
@@ -103,10 +103,10 @@ def solved_curve(law: Gig, gamma: Float[Array, " shapes"], terms: int = HYPERBOL
     score, *shape = jnp.broadcast_arrays(
         SCORE_LIMIT * chebyshev.nodes(terms)[:, None].astype(gamma.dtype), *law, gamma
     )
-    x = hyperbolic.from_score(score, Gig(*shape[:-1]), shape[-1])
-    log_slope = chebyshev.fit(
-        norm.logpdf(score) - hyperbolic.log_density(x, Gig(*shape[:-1]), shape[-1])
-    )
+    cells = Gig(*shape[:-1]), shape[-1]
+    x = hyperbolic.from_score(score, *cells)
+    normal = -(score**2 + math.log(2 * math.pi)) / 2
+    log_slope = chebyshev.fit(normal - hyperbolic.log_density(x, *cells))
     growth = chebyshev.evaluate(log_slope[:_GROWTH_TERMS], score / SCORE_LIMIT)
     return Curve(chebyshev.fit((x - gamma) * jnp.exp(-growth)), log_slope, gamma)
 
@@ -123,8 +123,8 @@ def build(covers: Range) -> Float[Array, "2 score_terms nu_terms gamma_terms"]:
     gamma = _GAMMA_SCALE * np.sinh(far * (in_gamma + 1) / 2)
 
     def solve(shape: Array) -> Array:
-        found = solved_curve(Gig.inverse_gamma(shape[:1]), shape[1:], covers.terms[0])
-        return jnp.stack([found.level, found.log_slope])[..., 0]
+        own = solved_curve(Gig.inverse_gamma(shape[:1]), shape[1:], covers.terms[0])
+        return jnp.stack([own.level, own.log_slope])[..., 0]
 
     shapes = jnp.asarray(np.stack(np.meshgrid(nu, gamma, indexing="ij"), -1).reshape(-1, 2))
     values = jnp.moveaxis(lax.map(solve, shapes), 0, -1).reshape(2, *covers.terms)

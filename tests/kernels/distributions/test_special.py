@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -7,13 +9,15 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxcop_kernels.distributions import bivariate, mixing, skew_t, student_t
+from jaxcop_kernels.distributions import bivariate, mixing, skew_t, student_scores
 from jaxcop_kernels.numerics import arrays
 from jaxcop_kernels.numerics.bessel import log_bessel_k
 from tests import twins
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 mp.mp.dps = 30
+t_cdf = partial(skew_t.cdf, gamma=0)
+t_quantile = partial(skew_t.quantile, gamma=0)
 
 
 def close(value):
@@ -36,31 +40,43 @@ def test_the_mixing_normaliser_against_mpmath():
     assert slope == close([float(mp.diff(exact, nu)) for nu in nus])
 
 
+def test_the_ts_constant_against_mpmath():
+    def exact(nu):
+        return mp.loggamma((nu + 1) / 2) - mp.loggamma(nu / 2) - mp.log(mp.pi * nu) / 2
+
+    nus = [2.0, 2.05, 7.3, 40.0, 1e4]
+    value, slope = batched(student_scores.log_constant, 0, nus)
+    assert value == pytest.approx([float(exact(mp.mpf(nu))) for nu in nus], abs=1e-12)
+    assert slope == pytest.approx([float(mp.diff(exact, nu)) for nu in nus], rel=1e-8)
+
+
 def test_t_quantile():
-    value, slope = batched(student_t.quantile, 1, [0.01, 1e-10], [5.0, 5.0])
+    value, slope = batched(t_quantile, 1, [0.01, 1e-10], [5.0, 5.0])
     assert value == close([-3.364929998907, -156.8255927089])
     assert slope[0] == close(0.2813942873602)
 
 
 def test_t_cdf():
-    assert batched(student_t.cdf, 1, [-2.0], [5.0]) == [
+    assert batched(t_cdf, 1, [-2.0], [5.0]) == [
         close([0.05096973941493]),
         close([-0.005696884352186]),
     ]
-    assert float(jax.grad(student_t.cdf)(0.0, 5.0)) == close(0.3796066898225)
-    assert float(student_t.log_cdf(-1e9, 5.0)) == close(-101.3660729489)
+    assert float(jax.grad(t_cdf)(0.0, 5.0)) == close(0.3796066898225)
+    assert float(skew_t.log_cdf(-1e9, 5.0, 0)) == close(-101.3660729489)
 
 
 def test_t_against_scipy():
     u, nu = np.meshgrid([1e-30, 1e-9, 1e-3, 0.2, 0.499, 0.7, 0.9999], [1.0, 2.0, 4.5, 30.0, 1e4])
-    x = np.asarray(student_t.quantile(u, nu))
+    x = np.asarray(t_quantile(u, nu))
     np.testing.assert_allclose(stats.t.cdf(x, nu), u, rtol=1e-10)
-    np.testing.assert_allclose(student_t.cdf(x, nu), u, rtol=1e-10)
-    np.testing.assert_allclose(student_t.log_density(x, nu), stats.t.logpdf(x, nu), rtol=1e-10)
+    np.testing.assert_allclose(t_cdf(x, nu), u, rtol=1e-10)
+    np.testing.assert_allclose(
+        skew_t.symmetric_log_density(x, nu), stats.t.logpdf(x, nu), rtol=1e-10
+    )
 
 
 def test_ends_of_the_range():
-    x = student_t.quantile(jnp.array([0, 1, 1.2, -0.1, np.nan, 0.5]), 5.0)
+    x = t_quantile(jnp.array([0, 1, 1.2, -0.1, np.nan, 0.5]), 5.0)
     np.testing.assert_allclose(x, [-np.inf, np.inf, np.nan, np.nan, np.nan, 0], atol=1e-14)
     assert skew_t.cdf(jnp.array([-np.inf, np.inf]), 5.0, -0.5).tolist() == [0, 1]
 

@@ -5,13 +5,20 @@ import pytest
 from scipy import stats
 
 from jaxcop.inference import tables
-from jaxcop_kernels.distributions import innovations, piecewise, skew_t, tabulated
+from jaxcop_kernels.distributions import hyperbolic, innovations, piecewise, skew_t, tabulated
 from jaxcop_kernels.distributions.gig import Gig
+from jaxcop_kernels.numerics.arrays import floats
 from jaxcop_kernels.numerics.compilation import jit
 from tests import twins
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 SCORES = np.linspace(-6, 6, 37)[:, None]
+
+
+@jax.jit
+def direct_quantile(score, nu, gamma):
+    score, nu, gamma = floats(score, nu, gamma)
+    return hyperbolic.from_score(score, Gig.inverse_gamma(nu), gamma)
 
 
 def shapes(family, count=200):
@@ -30,7 +37,7 @@ def test_tables_are_good_to_one_in_a_million(family):
     nu, gamma = shapes(family)
     table = tables.table(family)
     curve = jax.jit(tabulated.curve)(table, nu, gamma)
-    x = skew_t.from_score(SCORES, nu, gamma)
+    x = direct_quantile(SCORES, nu, gamma)
     size = np.maximum(1, np.abs(x))
     assert (np.abs(jax.jit(tabulated.quantile)(curve, SCORES) - x) / size).max() < 1e-6
     density = stats.norm.logpdf(SCORES) - jax.jit(tabulated.log_slope)(curve, SCORES)
@@ -72,7 +79,7 @@ def test_shape_derivatives_match_the_direct_kernel():
             lambda *shape: tabulated.quantile(tabulated.curve(table, *shape), score).sum(), (0, 1)
         )
     )
-    direct = jax.grad(lambda *shape: skew_t.from_score(score, *shape).sum(), (0, 1))
+    direct = jax.grad(lambda *shape: direct_quantile(score, *shape).sum(), (0, 1))
     np.testing.assert_allclose(fast(nu, gamma), direct(nu, gamma), rtol=1e-4)
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcop_kernels.copulas.dcc import model as dcc
-from jaxcop_kernels.distributions import student_scores, student_t
+from jaxcop_kernels.distributions import student_scores
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import linear
 from jaxcop_kernels.numerics.arrays import log
@@ -76,7 +76,7 @@ def _density(nu: Array | None, rho: Array, x: tuple[Array, Array], y: tuple[Arra
     if nu is None:
         return (x[0] ** 2 - square - log(rest)) / 2
     joint = log(rest) + (nu + 2) * log(1 + (square + y[0] ** 2) * (1 / nu))
-    constant = math.log(2 * math.pi) + 2 * student_t.log_constant(nu)
+    constant = math.log(2 * math.pi) + 2 * student_scores.log_constant(nu)
     return ((nu + 1) * (x[1] + y[1]) - joint) / 2 - constant
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float
 
-from jaxcop_kernels.distributions import bivariate, student_scores, student_t
+from jaxcop_kernels.distributions import bivariate, skew_t, student_scores
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics.arrays import log, materialised
 
@@ -184,7 +184,7 @@ def tail_limits(
     def limits(family: str, s: Array) -> Array:
         if family == "t":
             return jnp.stack(
-                [2 * student_t.cdf(-jnp.sqrt((nu + 1) * (1 - s) / (1 + s)), nu + 1)] * 2
+                [2 * skew_t.cdf(-jnp.sqrt((nu + 1) * (1 - s) / (1 + s)), nu + 1, 0)] * 2
             )
         lower = 2 ** (-1 / s) if family == "clayton" else 0 * s
         return jnp.stack([lower, 2 - 2 ** (1 / s) if family == "gumbel" else 0 * s])
