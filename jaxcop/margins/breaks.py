@@ -6,8 +6,8 @@ found from past returns alone, so fitted days and updates are treated alike, and
 one is untouched.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,8 +35,6 @@ _JUMP_DECAY = 0.5
 _RECENT_WEIGHT = 0.02
 # A mean of more than so many sds is a drift, which a break does not scale.
 _DRIFT = 0.5
-
-Fit = TypeVar("Fit")
 
 
 class Regimes(NamedTuple):
@@ -107,11 +105,6 @@ class Scaled(NamedTuple):
     def calm(self) -> Float[AnyArray, "days series"]:
         """What a margin is estimated from and filters: the breaks themselves are missing."""
         return namespace(self.returns).where(self.broke, np.nan, self.returns)
-
-    def restored(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A margin's (days, draws, series) forecasts of the `calm` returns, at each day's size."""
-        scale = self.scale[:, None]
-        return mean + (scale - 1) * (mean - self.drift[:, None]), sd * scale
 
     def resized(self, filtered: Filtered) -> Filtered:
         """A margin's view of the scaled returns, as one of the returns at their own size."""
@@ -189,22 +182,3 @@ def scaled(returns: Float[AnyArray, "days series"], regimes: Regimes | None = No
         for day, today in enumerate(returns):
             now, (scale[day], drift[day], broke[day]) = _day(now, today)
     return Scaled(returns + (1 / scale - 1) * (returns - drift), scale, drift, broke, now)
-
-
-def filtered(
-    advance: Callable[[Fit, np.ndarray, int], tuple[Fit, Filtered]], fit: Fit, days: Scaled
-) -> tuple[Fit, Filtered]:
-    """A margin after these days, and its view of the returns at their own size.
-
-    `advance(fit, returns, row)` filters returns that start at a row of `days`.
-    """
-    calm = days.calm
-    last, view = advance(fit, calm, 0)
-    parts = np.array(view)
-    done = 0
-    for row in np.flatnonzero(days.broke.any(1)).tolist():
-        if row > done:
-            fit, done = advance(fit, calm[done:row], done)[0], row
-        day = np.array(advance(fit, days.returns[row : row + 1], row)[1])
-        parts[:, row] = np.where(days.broke[row], day[:, 0], parts[:, row])
-    return last, days.resized(Filtered(*parts))

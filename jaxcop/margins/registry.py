@@ -12,19 +12,16 @@ if TYPE_CHECKING:
     from jaxcop.margins.estimator import MarginEstimator
     from jaxcop.margins.fitted import MarginFit
 
-# Each folder and its fit's class, with the settings classes that they serve.
-_BUILT_IN: dict[tuple[str, str], tuple[type[Margin], ...]] = {
-    ("garch", "GarchFit"): (
-        Garch,
-        Gjr,
-        Egarch,
-    ),
-    ("sv", "SvFit"): (StochasticVolatility,),
-    ("pooled", "PooledFit"): (Pooled,),
-}
-
 MARGINS: "Registry[Margin, MarginEstimator, MarginFit]" = Registry(Margin.section)
-for (_folder, _fit), _kinds in _BUILT_IN.items():
-    for _kind in _kinds:
-        _package = f"jaxcop.margins.{_folder}"
-        MARGINS.add(_kind, f"{_package}.estimate:Estimator", f"{_package}.fitted:{_fit}")
+
+
+def add_built_in(settings: type[Margin], folder: str, fit: str) -> None:
+    """Add a model whose estimator and fit are in the usual files of one of these folders."""
+    package = f"jaxcop.margins.{folder}"
+    MARGINS.add(settings, f"{package}.estimate:Estimator", f"{package}.fitted:{fit}")
+
+
+for _settings in (Garch, Gjr, Egarch):
+    add_built_in(_settings, "garch", "GarchFit")
+add_built_in(StochasticVolatility, "sv", "SvFit")
+add_built_in(Pooled, "pooled", "PooledFit")

@@ -18,7 +18,7 @@ from jaxcop.margins import uncertainty
 from jaxcop.margins.garch import limits, mle, sensitivity
 from jaxcop.margins.garch.series import Series
 from jaxcop.margins.garch.settings import Garch
-from jaxcop.margins.garch.structure import GAMMA_LIMIT, LEAST_OMEGA, NU_RANGE, UNDER_ONE, Structure
+from jaxcop.margins.garch.structure import LEAST_OMEGA, UNDER_ONE, Structure
 from jaxcop_kernels.margins import garch
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import quick_jit
@@ -43,13 +43,11 @@ def _box(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     for kind, lags in (("phi1", structure.ar), ("theta1", structure.ma), ("beta", structure.q)):
         if lags == 1:
             ends[kind] = -UNDER_ONE, UNDER_ONE
+    ends |= structure.ranges
     if not structure.exponential:
-        ends |= {name: (0, np.inf) for name in ends if name.startswith(("alpha", "beta"))}
         ends["omega"] = LEAST_OMEGA, np.inf
     if "nu" in ends:
-        ends["nu"] = 1 / NU_RANGE[structure.dist][1], 1 / NU_RANGE[structure.dist][0]
-    if "gamma" in ends:
-        ends["gamma"] = -GAMMA_LIMIT, GAMMA_LIMIT
+        ends["nu"] = 1 / ends["nu"][1], 1 / ends["nu"][0]
     low, high = np.transpose(list(ends.values()))
     return low, high
 
@@ -84,7 +82,7 @@ def _constraints(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     if structure.exponential:
         pairs.append((-_memory(at), -UNDER_ONE))
     else:
-        pairs.append((-(at.alpha.sum(0) + at.leverage.sum(0) / 2 + at.beta.sum(0)), -UNDER_ONE))
+        pairs.append((-structure.persistence(unit), -UNDER_ONE))
         pairs += [(alpha + fall, 0) for alpha, fall in zip(at.alpha, at.leverage, strict=False)]
     rows, floors = zip(*(pair for pair in pairs if np.isfinite(pair[1])), strict=True)
     return np.array(rows), np.array(floors)

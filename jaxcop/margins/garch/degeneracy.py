@@ -45,7 +45,7 @@ def _harmful_bounds(
     if structure.exponential:
         reached["a unit root in beta"] = _has_unit_root(at.beta) & free("beta")
     else:
-        persistence = at.alpha.sum(0) + at.leverage.sum(0) / 2 + at.beta.sum(0)
+        persistence = structure.persistence(standard)
         terms = "alpha + leverage / 2 + beta" if len(at.leverage) else "alpha + beta"
         reached["omega near 0"] = free("omega") & (at.omega < _NEAR_OMEGA)
         reached[f"{terms} = 1"] = free("alpha", "leverage", "beta") & (persistence > 1 - _NEAR)

@@ -14,14 +14,15 @@ from jaxcop.inference.component import draws_at_once, evenly, pending, rows
 from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit, summed_means
 from jaxcop.margins.garch import bootstrap
-from jaxcop.margins.garch.laws import Empirical, Parametric, Tabulated, on_device
+from jaxcop.margins.garch.laws import Empirical, Tabulated, on_device
 from jaxcop.margins.garch.pareto import ParetoTails
 from jaxcop.margins.garch.settings import Garch
 from jaxcop.margins.garch.structure import Structure
+from jaxcop.margins.observation_driven import ObservationDriven, blocks, in_blocks
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.margins import garch
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, log
 from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers import execution
 
@@ -39,10 +40,8 @@ _BYTES_A_SCORE = 60
 _PAIRING_SCORE = -2.33
 
 
-def _blocks(returns: np.ndarray) -> list[np.ndarray]:
-    """The days in blocks of one length, with empty days after the last."""
-    padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
-    return np.split(padded, len(padded) // execution.piece(len(padded), _BLOCK))
+def _block_size(returns: np.ndarray) -> int:
+    return execution.piece(len(returns) + -len(returns) % _BLOCK, _BLOCK)
 
 
 def _predict(
@@ -59,15 +58,18 @@ def _last_state(
     return _predict(vector, state, returns, structure)[0]
 
 
-@partial(quick_jit, static_argnums=3)
+@partial(quick_jit, static_argnums=0)
 def _filter(
-    vector: Array, state: garch.State, returns: Array, structure: Structure
+    structure: Structure, vector: Array, state: garch.State, returns: Array
 ) -> tuple[garch.State, Array]:
-    """`_predict`, with the means, sigmas, residuals and their log densities stacked."""
+    """`_predict`, with the means, sigmas, residuals and the returns' log densities stacked."""
     state, (mean, sigma) = _predict(vector, state, returns, structure)
     residuals = jnp.where(jnp.isnan(returns), 0, (returns - mean) / sigma)
     log_density = structure.log_density(residuals, structure.split(vector)[1])
-    return state, jnp.stack([mean, sigma, residuals, log_density])
+    return state, jnp.stack([mean, sigma, residuals, log_density - log(sigma)])
+
+
+_to_score = quick_jit(innovations.to_score)
 
 
 @partial(quick_jit, static_argnums=0)
@@ -91,7 +93,7 @@ def _returns(
     return garch.simulate(parameters, state, shocks, structure.exponential)
 
 
-class GarchFit(MarginFit[Garch]):
+class GarchFit(ObservationDriven[Garch]):
     """`vectors` is (set, parameter, series): the point estimate, then any posterior draws.
 
     Uniforms come from the point estimate, as in the two-stage scheme of the papers. Every set has
@@ -105,9 +107,8 @@ class GarchFit(MarginFit[Garch]):
     """The training sample's, where they are the innovations' distribution."""
     quantiles: Float[np.ndarray, "grid series"] | None = None
     """A bootstrap draw of that distribution, which then stands for it."""
-    regimes: breaks.Regimes | None = None
 
-    lasting = ("_laws",)
+    lasting = ("empirical",)
 
     @property
     def draws(self) -> int:
@@ -119,37 +120,25 @@ class GarchFit(MarginFit[Garch]):
         return Structure.of(self.spec)
 
     @cached_property
-    def _laws(self) -> dict[int, Empirical | Parametric]:
-        return {}
-
-    def _law(self, index: int) -> Empirical | Parametric:
-        index = index if self.residuals is None else 0
-        if index in self._laws:
-            return self._laws[index]
+    def empirical(self) -> Empirical | None:
+        """The innovations' distribution, if it comes from the residuals."""
         if self.quantiles is not None:
-            return self._laws.setdefault(index, Tabulated(self.quantiles))
-        if self.residuals is not None:
-            evt = self.spec.dist == "evt"
-            law = (
-                ParetoTails(self.residuals, self.spec.tail_share, self.names)
-                if evt
-                else Empirical(self.residuals)
-            )
-            return self._laws.setdefault(index, law)
-        shape = self._structure.split(self.vectors[index])[1]
-        return self._laws.setdefault(index, Parametric(self._structure.dist, shape))
+            return Tabulated(self.quantiles)
+        if self.residuals is None:
+            return None
+        if self.spec.dist == "evt":
+            return ParetoTails(self.residuals, self.spec.tail_share, self.names)
+        return Empirical(self.residuals)
 
-    def by_ranks(self, filtered: Filtered) -> Filtered:
-        """Some days, with the scores and densities of the training residuals' distribution."""
-        law = self._law(0)
-        assert isinstance(law, Empirical)
-        return filtered._replace(
-            scores=law.to_score(filtered.residuals),
-            log_density=law.log_density(filtered.residuals) - np.log(filtered.volatility),
-        )
+    @property
+    def batches_days(self) -> bool:
+        """Empirical innovations are interpolated on the host, and so go a day at a time."""
+        return self.empirical is None
 
-    def _state(self, index: int | slice | np.ndarray) -> garch.State:
-        return rows(self.state, index)
+    @property
+    def _of_draws(self) -> slice:
+        """The sets that forecasts come from."""
+        return slice(-self.draws, None)
 
     def _over_sets(
         self, function: Callable[..., R], own: tuple[np.ndarray, garch.State], returns: np.ndarray
@@ -163,71 +152,38 @@ class GarchFit(MarginFit[Garch]):
 
     def _at_the_estimate(self, returns: np.ndarray) -> tuple[garch.State, np.ndarray]:
         """`_filter` of any number of days."""
-        state = self._state(0)
-        outputs = []
-        for block in _blocks(returns):
-            state, output = _filter(self.vectors[0], state, block, self._structure)
-            outputs.append(output)
-        return jax.device_get(state), np.concatenate(outputs, 1)[:, : len(returns)]
+        run = partial(_filter, self._structure, self.vectors[0])
+        return in_blocks(run, rows(self.state, 0), returns, _block_size(returns))
 
     def _run(self, returns: np.ndarray) -> tuple[Self, np.ndarray]:
         """The fit after these returns, and the estimate's sigmas, residuals and log densities."""
         first, output = self._at_the_estimate(returns)
-        rest = self._state(slice(1, None))
-        for block in _blocks(returns) if len(self.vectors) > 1 else ():
-            rest = self._over_sets(_last_state, (self.vectors[1:], rest), block)
+        rest = rows(self.state, slice(1, None))
+        if len(self.vectors) > 1:
+            for block in blocks(returns, _block_size(returns)):
+                rest = self._over_sets(_last_state, (self.vectors[1:], rest), block)
         states = jax.tree.map(lambda one, others: np.concatenate([one[None], others]), first, rest)
         return self.moved_on(state=states), output[1:]
 
-    def _predicted(self, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each new day's (days, draws, series) mean and sigma, before any scaling for a break."""
+    def _recur(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
+        law = self.empirical
+        fit, (sigma, residuals, log_density) = self._run(returns)
+        if law:
+            filtered = law.filtered(sigma, residuals)
+        else:
+            shape = on_device(self._structure.dist), self._structure.split(self.vectors[0])[1]
+            scores = [_to_score(*shape, one) for one in blocks(residuals, _block_size(returns))]
+            filtered = Filtered(np.vstack(scores)[: len(returns)], sigma, residuals, log_density)
+        return fit, Filtered(*np.where(np.isnan(returns), np.nan, filtered))
+
+    def _predicted(self, returns: np.ndarray) -> DailyMargins:
+        vectors, state = rows((self.vectors, self.state), self._of_draws)
         if len(self.vectors) == 1:
             mean, sigma = self._at_the_estimate(returns)[1][:2, :, None]
-            return mean, sigma
-        own = self.vectors[1:], self._state(slice(1, None))
-        mean, sigma = self._over_sets(_predict, own, returns)[1]
-        return mean.swapaxes(0, 1), sigma.swapaxes(0, 1)
-
-    def _describe(self, output: np.ndarray, returns: np.ndarray) -> Filtered:
-        sigma, residuals, log_density = output
-        parts = Filtered(residuals, sigma, residuals, log_density - np.log(sigma))
-        if self.batches_days:
-            scores = [self._law(0).to_score(block) for block in _blocks(residuals)]
-            parts = parts._replace(scores=np.concatenate(scores))
         else:
-            parts = self.by_ranks(parts)
-        return Filtered(
-            *(np.where(np.isnan(returns), np.nan, part[: len(returns)]) for part in parts)
-        )
-
-    def _follow(self, days: breaks.Scaled) -> tuple[Self, Filtered]:
-        def some(fit: Self, returns: np.ndarray, row: int) -> tuple[Self, Filtered]:
-            fit, output = fit._run(returns)
-            return fit, fit._describe(output, returns)
-
-        fit, filtered = breaks.filtered(some, self, days)
-        return fit.moved_on(regimes=days.regimes), filtered
-
-    def advance(
-        self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
-    ) -> tuple[Self, Filtered]:
-        """Filter new returns. Nothing here is random."""
-        return self._follow(self._scaled(returns))
-
-    def _scaled(self, returns: np.ndarray) -> breaks.Scaled:
-        return breaks.scaled(returns, self.regimes or breaks.Regimes.at(self.next_variance()))
-
-    @property
-    def batches_days(self) -> bool:
-        """Empirical innovations are interpolated on the host, and so go a day at a time."""
-        return self.residuals is None and self.quantiles is None
-
-    def advance_by_day(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered, DailyMargins]:
-        """`advance`, and each return's law given those before it."""
-        days = self._scaled(returns)
-        shapes = self._structure.split(self.vectors[-self.draws :].swapaxes(0, 1))[1].swapaxes(0, 1)
-        law = on_device(self._structure.dist), shapes
-        return *self._follow(days), DailyMargins(*days.restored(*self._predicted(days.calm)), *law)
+            mean, sigma = np.swapaxes(self._over_sets(_predict, (vectors, state), returns)[1], 1, 2)
+        shapes = self._structure.split(vectors.swapaxes(0, 1))[1].swapaxes(0, 1)
+        return DailyMargins(mean, sigma, on_device(self._structure.dist), shapes)
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""
@@ -255,9 +211,8 @@ class GarchFit(MarginFit[Garch]):
             self.spec, self.names, self.vectors[0], returns[:trained], weights
         )
         start = self.rewind(0).replace(regimes=self.regimes)
-        law = self._law(0)
-        if isinstance(law, Empirical) and self.residuals is not None:
-            quantiles = law.reweighted(self.residuals, weights)
+        if self.empirical and self.residuals is not None:
+            quantiles = self.empirical.reweighted(self.residuals, weights)
         members = []
         for draw, vector in enumerate(vectors):
             member, output = start.replace(vectors=vector[None])._run(returns)
@@ -287,7 +242,7 @@ class GarchFit(MarginFit[Garch]):
 
     def _next_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The next day's (draws, series) mean and sigma."""
-        (mean,), (sigma,) = self._predicted(np.full((1, len(self.names)), np.nan))
+        (mean,), (sigma,), *_ = self._predicted(np.full((1, len(self.names)), np.nan))
         return breaks.scaled_up(self.regimes, mean), sigma * breaks.scale_of(self.regimes)
 
     def next_variance(self) -> np.ndarray:
@@ -297,28 +252,21 @@ class GarchFit(MarginFit[Garch]):
 
     def mean_log_return(self, days: int) -> np.ndarray | None:
         """The ARMA's mean. Empirical innovations add theirs, known for one day only."""
-        law = self._law(0)
-        if isinstance(law, Empirical):
+        if self.empirical:
             mean, sigma = self._next_moments()
-            return mean + sigma * law.mean if days == 1 else None
-        sets = slice(-self.draws, None)
-        at: AnyArray = self._structure.split(self.vectors[sets].swapaxes(0, 1))[0]
-        lags, shocks = np.split(self._state(sets).returns.swapaxes(0, 1), [self.spec.ar])
+            return mean + sigma * self.empirical.mean if days == 1 else None
+        vectors, state = rows((self.vectors, self.state), self._of_draws)
+        at: AnyArray = self._structure.split(vectors.swapaxes(0, 1))[0]
+        lags, shocks = np.split(state.returns.swapaxes(0, 1), [self.spec.ar])
         known = [
             (at.theta[day:] * shocks[: len(shocks) - day]).sum(0) for day in range(len(shocks))
         ]
         return breaks.scaled_up(self.regimes, summed_means(at.mu, at.phi, lags, days, known), days)
 
-    def tail_estimates(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Each series' parameters of any Pareto tails, with their standard errors."""
-        law = self._law(0) if self.spec.dist == "evt" else None
-        return law.estimates() if isinstance(law, ParetoTails) else {}
-
     def news_impact(self, innovations: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Every lag starts at the training sample's variance."""
-        sets = slice(-self.draws, None)
-        first = rows(self.first_state, sets)
-        curves = _news_impact(self._structure, self.vectors[sets], first, innovations)
+        own = rows((self.vectors, self.first_state), self._of_draws)
+        curves = _news_impact(self._structure, *own, innovations)
         return (np.asarray(curves) * breaks.scale_of(self.regimes))[..., series]
 
     def daily_log_likelihood(self, returns: np.ndarray) -> np.ndarray:
@@ -328,9 +276,9 @@ class GarchFit(MarginFit[Garch]):
         def one(index: int) -> np.ndarray:
             first = rows(self.first_state, np.s_[[index]])
             own = self.replace(vectors=self.vectors[[index]], state=first)
-            return np.nansum(own._follow(days)[1].log_density, 1)
+            return np.nansum(own._follow(days, 0)[1].log_density, 1)
 
-        return np.stack([one(index) for index in range(len(self.vectors))[-self.draws :]])
+        return np.stack([one(index) for index in range(len(self.vectors))[self._of_draws]])
 
     def volatility_draws(self, returns: np.ndarray, series: int) -> np.ndarray:
         """One series' (draws, days) volatility under each posterior draw, given the whole
@@ -349,12 +297,12 @@ class GarchFit(MarginFit[Garch]):
 
     def simulate_draws(self, keys: AnyArray, draws: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """`simulate` for many draws, as one program. Nothing here is random."""
-        if not self.batches_days:
+        if self.empirical:
             # The model's law is then the normal, whose scores are its innovations.
-            scores = self._law(0).from_score(scores)
+            scores = self.empirical.from_score(scores)
         single = len(self.vectors) == 1
         sets = 0 if single else np.asarray(draws) + 1
-        own = self.vectors[sets], self._state(sets)
+        own = rows((self.vectors, self.state), sets)
         returns = execution.mapped(
             _returns,
             (scores,) if single else (scores, *own),

@@ -7,11 +7,9 @@ import numpy as np
 from scipy import special
 
 from jaxcop.inference import tables
+from jaxcop.margins.fitted import Filtered
 from jaxcop_kernels.distributions import tabulated
-from jaxcop_kernels.distributions.innovations import from_score, to_score
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
-from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_kernels.numerics.compilation import quick_jit
 
 # The empirical density is that of the CDF through this many knots: all of them would be noise.
 _DENSITY_KNOTS = 25
@@ -35,24 +33,6 @@ def on_device(dist: str) -> tabulated.Table | None:
     return _placed(dist, jax.enable_x64.value, jax.default_device.value)
 
 
-class Parametric:
-    """Normal, t or skew-t innovations, with one shape a series."""
-
-    _from_score = staticmethod(quick_jit(from_score))
-    _to_score = staticmethod(quick_jit(to_score))
-
-    def __init__(self, dist: str, shape: np.ndarray) -> None:
-        self._law = on_device(dist), shape
-
-    def to_score(self, innovations: AnyArray) -> np.ndarray:
-        """Normal scores, clipped to the score limit."""
-        return np.asarray(self._to_score(*self._law, innovations))
-
-    def from_score(self, scores: AnyArray) -> AnyArray:
-        """Innovations."""
-        return self._from_score(*self._law, scores)
-
-
 class Empirical:
     """Each series' training residuals, at the scores of rank / (n + 1).
 
@@ -72,14 +52,19 @@ class Empirical:
         high = x[-1] + (SCORE_LIMIT - score[-1]) * (x[-1] - x[-1 - k]) / (score[-1] - score[-1 - k])
         return np.r_[low, x, high], np.r_[-SCORE_LIMIT, score, SCORE_LIMIT]
 
-    def to_score(self, innovations: AnyArray) -> np.ndarray:
+    def to_score(self, innovations: np.ndarray) -> np.ndarray:
         """Normal scores, clipped to the score limit."""
-        columns = zip(np.moveaxis(np.asarray(innovations), -1, 0), self.knots, strict=True)
+        columns = zip(innovations.T, self.knots, strict=True)
         return np.stack([np.interp(column, x, score) for column, (x, score) in columns], -1)
 
-    def from_score(self, scores: AnyArray) -> np.ndarray:
+    def filtered(self, sigma: np.ndarray, innovations: np.ndarray) -> Filtered:
+        """The scores and densities of days with these (days, series) sigmas and innovations."""
+        log_density = self.log_density(innovations) - np.log(sigma)
+        return Filtered(self.to_score(innovations), sigma, innovations, log_density)
+
+    def from_score(self, scores: np.ndarray) -> np.ndarray:
         """Innovations."""
-        columns = zip(np.moveaxis(np.asarray(scores), -1, 0), self.knots, strict=True)
+        columns = zip(np.moveaxis(scores, -1, 0), self.knots, strict=True)
         return np.stack([np.interp(column, score, x) for column, (x, score) in columns], -1)
 
     @cached_property

@@ -17,11 +17,10 @@ from jaxtyping import Bool, Float
 from jaxcop.core.errors import InputError, listed
 from jaxcop.inference import priors
 from jaxcop.inference.settings import by_label
+from jaxcop.margins import bounds
 from jaxcop.margins.garch.settings import Garch
 from jaxcop.margins.garch.structure import (
-    GAMMA_LIMIT,
     LEAST_OMEGA,
-    NU_RANGE,
     UNDER_ONE,
     Structure,
     stationary,
@@ -81,13 +80,6 @@ def _kind(name: str) -> str:
     return name.rstrip("0123456789")
 
 
-def _range(structure: Structure, name: str) -> tuple[float, float]:
-    """The values that a parameter may be fixed at."""
-    shapes = {"nu": NU_RANGE.get(structure.dist), "gamma": (-GAMMA_LIMIT, GAMMA_LIMIT)}
-    positive = not structure.exponential and _kind(name) in ("omega", "alpha", "beta")
-    return shapes.get(name) or (0.0 if positive else -np.inf, np.inf)
-
-
 def of(spec: Garch, names: Sequence[str]) -> Limits | None:
     """The limits at unit scale, or None if the settings have no fixed value and no prior."""
     if not (spec.fixed or spec.priors):
@@ -96,10 +88,9 @@ def of(spec: Garch, names: Sequence[str]) -> Limits | None:
     structure = Structure.of(spec)
     ends = []
     for name in structure.names:
-        least, most = _range(structure, name)
+        least, most = structure.ranges.get(name, (-np.inf, np.inf))
         held = by_label(f"margins.fixed.{name}", spec.fixed.get(name), names)
-        if ((held < least) | (held > most)).any():
-            raise InputError(f"margins.fixed.{name} must lie from {least:g} to {most:g}.")
+        bounds.require_within({name: held}, structure.ranges, "margins.fixed")
         if name in spec.priors:
             least, most = np.clip(priors.bounds(priors.resolve(spec.priors[name])), least, most)
             if least >= most:

@@ -15,17 +15,18 @@ from jaxtyping import Float
 from jaxcop.core.errors import InputError, SeriesWarning, listed
 from jaxcop.core.schema import Inference
 from jaxcop.inference import diagnostics, estimates
-from jaxcop.inference.estimates import NORMAL_975, Estimates
+from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Axis, for_each
 from jaxcop.inference.pure import Panel, PureFit
 from jaxcop.inference.sandwich import rank_influence
-from jaxcop.margins import breaks
+from jaxcop.margins import bounds, breaks
 from jaxcop.margins.estimator import MarginStage, Returns
 from jaxcop.margins.fitted import Filtered
 from jaxcop.margins.garch import degeneracy, limits, mle, posterior, sensitivity
 from jaxcop.margins.garch.fitted import GarchFit
+from jaxcop.margins.garch.pareto import ParetoTails
 from jaxcop.margins.garch.sensitivity import Sensitivity, States
 from jaxcop.margins.garch.series import Series, prepared
 from jaxcop.margins.garch.settings import Garch
@@ -93,6 +94,8 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
         self.limits = limits.of(spec, names)
         shape = len(self.structure.names), len(names)
         self.fixed = self.limits.fixed if self.limits else np.zeros(shape, bool)
+        self._held = dict(zip(self.structure.names, self.fixed, strict=True))
+        self._axis = Axis("series", self.names)
         chosen = {name: for_each(prior, len(names)) for name, prior in spec.priors.items()}
         self.user = self.limits and posterior.UserPriors(self.limits, chosen)
         self.target = posterior.Posterior(
@@ -177,9 +180,13 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
         degeneracy.judge(self.structure, self.names, standard, self.fixed, settled, job)
         filtered = Filtered(*np.ascontiguousarray(by_day.transpose(1, 2, 0)[:, : len(days.scale)]))
         residuals = np.where(days.broke, np.nan, filtered.residuals) if self.spec.ranked else None
-        fit = GarchFit(self.spec, self.names, vectors, last, first, residuals, None, days.regimes)
-        if self.spec.ranked:
-            filtered, report = fit.by_ranks(filtered), self._with_tails(report, fit)
+        fit = GarchFit(self.spec, self.names, vectors, last, first, residuals, regimes=days.regimes)
+        if fit.empirical:
+            filtered = fit.empirical.filtered(filtered.volatility, filtered.residuals)
+        if isinstance(fit.empirical, ParetoTails):
+            rows = {name: (self._axis, *both) for name, both in fit.empirical.estimates().items()}
+            tables = report.table, estimates.from_optimum("margins", rows).table
+            report = replace(report, table=pd.concat(tables, ignore_index=True))
         first_stage = partial(self._first_stage, local, influence, filtered.scores, job)
         return MarginStage(fit, days.resized(filtered), report, first_stage)
 
@@ -196,35 +203,21 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
         jacobian = (self._in_units(stepped, series) - vector[:, None]).transpose(2, 0, 1)
         covariance = influence @ influence.swapaxes(1, 2)
         errors = np.sqrt(np.abs((jacobian @ covariance * jacobian).sum(-1))).T
-        axis = Axis("series", self.names)
         names = self.structure.names
-        rows = {name: (axis, vector[row], errors[row]) for row, name in enumerate(names)}
-        lower, upper = vector - NORMAL_975 * errors, vector + NORMAL_975 * errors
-        intervals = {
-            name: (np.maximum(low, 0), np.minimum(high, 1 if name.startswith("beta") else np.inf))
-            for name, low, high in zip(names, lower, upper, strict=True)
-            if name.startswith(("omega", "alpha", "beta")) and not self.structure.exponential
+        rows = {name: (self._axis, vector[row], errors[row]) for row, name in enumerate(names)}
+        ranges = {
+            name: (0.0, 1.0 if name.startswith("beta") else np.inf)
+            for name in self.structure.ranges.keys() - {"nu", "gamma"}
         }
-        held = dict(zip(names, self.fixed, strict=True))
-        return estimates.from_optimum("margins", rows, held, intervals)
+        return bounds.summary(rows, self._held, ranges)
 
     def _from_draws(self, draws: Draws, series: Series, job: Job) -> Estimates:
         standard = self.structure.with_inverse_nu(draws.chains.astype(float))
         natural = self._in_units(np.moveaxis(standard, -1, 0), series)
-        axis = Axis("series", self.names)
-        named = {name: (axis, own) for name, own in zip(self.structure.names, natural, strict=True)}
-        held = dict(zip(named, self.fixed, strict=True))
-        report = estimates.from_draws("margins", named, draws.stats, held)
+        named = {name: (self._axis, natural[row]) for row, name in enumerate(self.structure.names)}
+        report = estimates.from_draws("margins", named, draws.stats, self._held)
         diverging = draws.stats.get("diverging", np.zeros(1, bool))
         job.warn(*diagnostics.verdicts("margins", report.table, {"diverging": diverging}))
-        return report
-
-    def _with_tails(self, report: Estimates, fit: GarchFit) -> Estimates:
-        """The report with the rows of any Pareto tails."""
-        axis = Axis("series", self.names)
-        if rows := {name: (axis, *both) for name, both in fit.tail_estimates().items()}:
-            tails = estimates.from_optimum("margins", rows).table
-            report = replace(report, table=pd.concat([report.table, tails], ignore_index=True))
         return report
 
     def _first_stage(

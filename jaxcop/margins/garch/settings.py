@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 from pydantic import Field
 
@@ -139,7 +139,7 @@ class Garch(Parametric):
     nu_prior: Literal["gamma", "half-cauchy"] | None = None
     """When sampled. The default is `half-cauchy` in a joint fit, and otherwise `gamma`."""
 
-    def model_post_init(self, context: Any, /) -> None:
+    def model_post_init(self, context: object, /) -> None:
         """Refuse a setting that would be ignored."""
         super().model_post_init(context)
         if self.dist != "evt" and self.tail_share != type(self).model_fields["tail_share"].default:

@@ -65,6 +65,20 @@ class Structure:
         """The parameters, in the vector's order."""
         return parameter_names(self.model, self.ar, self.ma, self.p, self.q, self.dist)
 
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The limits of those parameters that have their own, whatever the others are."""
+        ranges = {"nu": NU_RANGE.get(self.dist, (0.0, 0.0)), "gamma": (-GAMMA_LIMIT, GAMMA_LIMIT)}
+        for name in () if self.exponential else self.names:
+            if name.startswith(("omega", "alpha", "beta")):
+                ranges[name] = 0.0, np.inf
+        return {name: ranges[name] for name in self.names if name in ranges}
+
+    def persistence(self, vector: np.ndarray) -> np.ndarray:
+        """The share of today's variance, or log variance, that tomorrow's keeps on average."""
+        _, _, _, alpha, leverage, beta, _ = (part.sum(0) for part in self._parts(vector))
+        return beta if self.exponential else alpha + leverage / 2 + beta
+
     def with_inverse_nu(self, vectors: AnyArray) -> AnyArray:
         """(..., parameters) values with 1 / nu for nu, or back again."""
         xp = namespace(vectors)

@@ -1,7 +1,7 @@
 """Fit each part of mixed margins to its own series, and report them as one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ from jaxcop.inference.parameters import Axis
 from jaxcop.inference.pure import Panel, PureFit
 from jaxcop.margins.estimator import MarginEstimator, MarginStage, PureMargins, Returns
 from jaxcop.margins.fitted import Filtered
-from jaxcop.margins.mixed.fitted import MixedFit, columns_of, covariate_rows, joined, own_covariates
+from jaxcop.margins.mixed.fitted import MixedFit
+from jaxcop.margins.mixed.parts import Part, joined, split
 from jaxcop.margins.mixed.settings import Mixed
 from jaxcop.margins.registry import MARGINS
 from jaxcop_samplers.execution import light
@@ -63,36 +64,20 @@ def _report(reports: Mapping[str, Estimates], names: Sequence[str]) -> Estimates
     return Estimates(table, draws, stats)
 
 
-def _key(spec: Mixed, number: int) -> str:
-    return ["default", *spec.by][number]
-
-
-def _scope(number: int) -> str:
-    """What sets a part's checkpoints and random numbers apart."""
-    return f" {number + 1}"
-
-
-def _own_returns(spec: Mixed, number: int, columns: np.ndarray, given: Returns) -> Returns:
-    covariates = own_covariates(spec, spec.parts[number], given.covariates, columns)
-    return Returns(given.values[:, columns], covariates)
-
-
-def _together(
-    spec: Mixed, names: Sequence[str], place: np.ndarray, stages: Sequence[MarginStage]
-) -> MarginStage:
-    members = columns_of(place)
+def _together(spec: Mixed, names: Sequence[str], stages: Sequence[MarginStage]) -> MarginStage:
+    place = spec.assigned(names)
+    parts = split(spec, names, place)
 
     def first_stage(slopes: np.ndarray) -> np.ndarray:
-        each = zip(stages, members.values(), strict=True)
-        effects = (one.first_stage(slopes[..., own]) for one, own in each if one.first_stage)
+        each = zip(corrections, parts, strict=True)
+        effects = (effect(slopes[..., part.columns]) for effect, part in each if effect)
         return sum(effects, np.zeros(slopes.shape[1::-1]))
 
     fits, filtered, reports, corrections = zip(*stages, strict=True)
-    keys = [_key(spec, number) for number in members]
     return MarginStage(
         MixedFit(spec, tuple(names), place, fits),
-        Filtered(*(joined(place, field) for field in zip(*filtered, strict=True))),
-        _report(dict(zip(keys, reports, strict=True)), names),
+        Filtered(*joined(place, filtered)),
+        _report({part.key: report for part, report in zip(parts, reports, strict=True)}, names),
         first_stage if any(corrections) else None,
     )
 
@@ -106,72 +91,60 @@ def _own_panel(panel: Panel, columns: Array, covariates: Array, length: int) -> 
     return Panel(values, own, panel.days, panel.gaps)
 
 
-class PureMixed(PureFit[Returns, dict[int, R], MarginStage]):
-    """Each part's own steps in turn, by the part's number."""
+@dataclass
+class PureMixed(PureFit[Returns, list[R], MarginStage]):
+    """Each part's own steps in turn."""
 
-    def __init__(
-        self, spec: Mixed, names: Sequence[str], parts: Mapping[int, PureMargins[R]]
-    ) -> None:
-        self._spec = spec
-        self._names = names
-        self._parts = parts
-        self._place = spec.assigned(names)
-        self._members = columns_of(self._place)
+    spec: Mixed
+    names: Sequence[str]
+    models: Sequence[tuple[Part, PureMargins[R]]]
 
     def screen(self, given: Returns, job: Job) -> None:
         """Each part's checks of its own series."""
-        for number, columns in self._members.items():
-            self._parts[number].screen(_own_returns(self._spec, number, columns, given), job)
+        for part, model in self.models:
+            model.screen(part.of(*given), job)
 
-    def estimate(self, run: Executor, panel: Panel) -> dict[int, R]:
+    def estimate(self, run: Executor, panel: Panel) -> list[R]:
         """Each part gets its own series, padded as it asks."""
-        results = {}
-        for number, columns in self._members.items():
-            part = self._parts[number]
-            covariates = covariate_rows(self._spec, self._spec.parts[number])
-            length = part.rows(len(panel.values))
-            own = run.call(_own_panel, panel, columns, covariates, length=length)
-            results[number] = part.estimate(run.scoped(_scope(number)), own)
+        results = []
+        for part, model in self.models:
+            length = model.rows(len(panel.values))
+            own = run.call(_own_panel, panel, part.columns, part.covariates, length=length)
+            results.append(model.estimate(run.scoped(part.scope), own))
         return results
 
-    def report(self, result: dict[int, R], given: Returns, job: Job) -> MarginStage:
+    def report(self, result: list[R], given: Returns, job: Job) -> MarginStage:
         """The parts' reports as one."""
-        stages = [
-            self._parts[number].report(
-                result[number], _own_returns(self._spec, number, columns, given), job
-            )
-            for number, columns in self._members.items()
-        ]
-        return _together(self._spec, self._names, self._place, stages)
+        each = zip(self.models, result, strict=True)
+        stages = [model.report(own, part.of(*given), job) for (part, model), own in each]
+        return _together(self.spec, self.names, stages)
 
 
 class Estimator(MarginEstimator[Mixed]):
     """Each part's own estimator."""
 
+    def _each(self, names: Sequence[str]) -> list[tuple[Part, MarginEstimator]]:
+        parts = split(self.spec, names, self.spec.assigned(names))
+        return [(part, MARGINS.estimator(part.spec)) for part in parts]
+
     def pure(self, names: Sequence[str], inference: Inference) -> PureMixed | None:
         """The fit as pure functions, if every part has them."""
-        parts = {}
-        for number, columns in columns_of(self.spec.assigned(names)).items():
-            estimator = MARGINS.estimator(self.spec.parts[number])
-            if (part := estimator.pure([names[i] for i in columns], inference)) is None:
+        models = []
+        for part, estimator in self._each(names):
+            if (model := estimator.pure(part.names, inference)) is None:
                 return None
-            parts[number] = part
-        return PureMixed(self.spec, names, parts)
+            models.append((part, model))
+        return PureMixed(self.spec, names, models)
 
     def fit(
         self, returns: np.ndarray, names: Sequence[str], job: Job, covariates: np.ndarray
     ) -> MarginStage:
         """Each part's `fit` in turn, which a part without pure functions has too."""
-        spec = self.spec
-        place = spec.assigned(names)
         stages = []
-        for number, columns in columns_of(place).items():
-            own = _own_returns(spec, number, columns, Returns(returns, covariates))
-            estimator = MARGINS.estimator(spec.parts[number])
-            own_job = replace(job, scope=_scope(number))
-            own_names = [names[i] for i in columns]
-            stages.append(estimator.fit(own.values, own_names, own_job, own.covariates))
-        return _together(spec, names, place, stages)
+        for part, estimator in self._each(names):
+            own, own_job = part.of(returns, covariates), replace(job, scope=part.scope)
+            stages.append(estimator.fit(own.values, part.names, own_job, own.covariates))
+        return _together(self.spec, names, stages)
 
     def example(
         self, names: Sequence[str], given: Mapping[str, ArrayLike]
@@ -180,16 +153,14 @@ class Estimator(MarginEstimator[Mixed]):
         place = self.spec.assigned(names)
         fits = []
         tables = {}
-        for number, columns in columns_of(place).items():
-            estimator = MARGINS.estimator(self.spec.parts[number])
-            own = [names[i] for i in columns]
-            known = set(estimator.example(own, {})[1]["parameter"])
+        for part, estimator in self._each(names):
+            known = set(estimator.example(part.names, {})[1]["parameter"])
             values = {
-                name: np.take(value, columns) if np.shape(value) == place.shape else value
+                name: np.take(value, part.columns) if np.shape(value) == place.shape else value
                 for name, value in given.items()
                 if name in known
             }
-            fit, tables[_key(self.spec, number)] = estimator.example(own, values)
+            fit, tables[part.key] = estimator.example(part.names, values)
             fits.append(fit)
         truth = _as_one(tables, names)
         known = set(truth["parameter"])

@@ -10,11 +10,11 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from jaxcop.core.errors import InputError, shown, suggest
-from jaxcop.margins.registry import MARGINS
+from jaxcop.margins.registry import MARGINS, add_built_in
 from jaxcop.margins.settings import Margin
 
 
-def _as_margin(given: Any) -> Margin:
+def _as_margin(given: object) -> Margin:
     margin = MARGINS.settings(given) if isinstance(given, Mapping) else given
     if not isinstance(margin, Margin) or isinstance(margin, Mixed):
         raise ValueError(f"a part must be like jaxcop.margins.Garch(), not {shown(given)}.")
@@ -60,12 +60,12 @@ class Mixed(Margin):
 
     @field_validator("default", mode="before")
     @classmethod
-    def _one(cls, given: Any) -> Margin:
+    def _one(cls, given: object) -> Margin:
         return _as_margin(given)
 
     @field_validator("by", mode="before")
     @classmethod
-    def _each(cls, given: Any) -> Any:
+    def _each(cls, given: object) -> object:
         if not isinstance(given, Mapping):
             return given
         return {key: _as_margin(margin) for key, margin in given.items()}
@@ -133,4 +133,4 @@ class Mixed(Margin):
 
 
 # The registry cannot add this model itself, since the model reads its parts through the registry.
-MARGINS.add(Mixed, f"{__package__}.estimate:Estimator", f"{__package__}.fitted:MixedFit")
+add_built_in(Mixed, "mixed", "MixedFit")

@@ -10,26 +10,26 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxcop.core.schema import Inference
-from jaxcop.inference import estimates
-from jaxcop.inference.estimates import NORMAL_975, Estimates
+from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import SINGLE, Axis
 from jaxcop.inference.pure import Panel, PureFit
+from jaxcop.inference.truth import true_values, truth_table
 from jaxcop.margins import bounds, breaks
 from jaxcop.margins.estimator import MarginEstimator, MarginStage, Returns
 from jaxcop.margins.fitted import Filtered
 from jaxcop.margins.pooled import mle, sensitivity, structure
-from jaxcop.margins.pooled.example import example
 from jaxcop.margins.pooled.fitted import PooledFit
 from jaxcop.margins.pooled.settings import SHARED, Pooled
-from jaxcop.margins.pooled.structure import LIMITS
+from jaxcop.margins.pooled.structure import LIMITS, TYPICAL
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.execution import light
 
 # Roughly what the likelihood's gradient takes for a day of a series.
 _BYTES_A_CELL = 200
 _NEAR_LEAST_NU = 1e-3
+_DAILY_SD = 0.01, 0.02
 
 
 class Result(NamedTuple):
@@ -108,7 +108,9 @@ class PurePooled(PureFit[Returns, Result, MarginStage]):
         least = (nu < LIMITS["nu"][0] + _NEAR_LEAST_NU) & ~self._held.get("nu", np.False_)
         job.warn(*bounds.warnings(self._names, {"nu at its least": least}))
         values = point.shared * self._damping, point.mean * sample.sd, nu
-        fit = PooledFit(self._spec, self._names, *values, sample.levels, local.state, days.regimes)
+        fit = PooledFit(
+            self._spec, self._names, *values, sample.levels, local.state, regimes=days.regimes
+        )
         filtered = days.resized(Filtered(*np.where(np.isnan(given.values), np.nan, by_day)))
         return MarginStage(fit, filtered, self._summary(fit, result))
 
@@ -122,15 +124,7 @@ class PurePooled(PureFit[Returns, Result, MarginStage]):
         series = Axis("series", self._names)
         rows["mu"] = series, fit.mu, errors.mean * result.sample.sd
         rows["nu"] = series, fit.nu, (fit.nu - 2) * errors.tail
-        intervals = {
-            name: (
-                np.maximum(value - NORMAL_975 * error, LIMITS[name][0]),
-                np.minimum(value + NORMAL_975 * error, LIMITS[name][1]),
-            )
-            for name, (_, value, error) in rows.items()
-            if name in LIMITS
-        }
-        return estimates.from_optimum("margins", rows, self._held, intervals)
+        return bounds.summary(rows, self._held, LIMITS)
 
 
 class Estimator(MarginEstimator[Pooled]):
@@ -143,5 +137,16 @@ class Estimator(MarginEstimator[Pooled]):
     def example(
         self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[PooledFit, pd.DataFrame]:
-        """The model at typical values, and those `given`."""
-        return example(self.spec, names, given)
+        """Margins whose daily sds start from 1% to 2%, with a long past behind their levels."""
+        axes = dict.fromkeys(SHARED, SINGLE) | dict.fromkeys(("mu", "nu"), Axis("series", names))
+        typical = {name: np.full(len(axes[name].labels), TYPICAL.get(name, 0.0)) for name in axes}
+        for name, one in structure.constraints(self.spec, names).items():
+            typical[name] = np.where(one.is_free, typical[name], one.fixed)
+        values = true_values("margins", typical, given)
+        bounds.require_within(values, LIMITS)
+        levels = 2 * np.log(np.linspace(*_DAILY_SD, len(names)))
+        weight: AnyArray = np.full(len(names), 1 / (1 - 0.5 ** (1 / self.spec.half_life)))
+        state = structure.first_state(levels)._replace(weight=weight)
+        shared = np.concatenate([values[name] for name in SHARED])
+        fit = PooledFit(self.spec, tuple(names), shared, values["mu"], values["nu"], levels, state)
+        return fit, truth_table("margins", {name: (axes[name], values[name]) for name in values})

@@ -1,5 +1,6 @@
 """Fitted pooled margins: filtering and simulation."""
 
+from functools import partial
 from typing import Self
 
 import jax
@@ -12,6 +13,7 @@ from jaxcop.core import sizes
 from jaxcop.inference.component import pending
 from jaxcop.margins import breaks, uncertainty
 from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit
+from jaxcop.margins.observation_driven import ObservationDriven, in_blocks
 from jaxcop.margins.pooled import bootstrap, structure
 from jaxcop.margins.pooled.settings import Pooled
 from jaxcop_kernels.distributions import innovations
@@ -43,7 +45,7 @@ def _simulate(at: pooled.Parameters, state: pooled.State, scores: Array) -> Arra
     return pooled.simulate(at, state, innovations.from_score(None, at.nu[None], scores))
 
 
-class PooledFit(MarginFit[Pooled]):
+class PooledFit(ObservationDriven[Pooled]):
     """The point estimate, and tomorrow's state."""
 
     shared: Float[np.ndarray, " 5"]
@@ -52,7 +54,6 @@ class PooledFit(MarginFit[Pooled]):
     nu: Float[np.ndarray, " series"]
     first_levels: Float[np.ndarray, " series"]
     state: pooled.State = pending()
-    regimes: breaks.Regimes | None = None
 
     @property
     def draws(self) -> int:
@@ -63,52 +64,17 @@ class PooledFit(MarginFit[Pooled]):
     def _parameters(self) -> pooled.Parameters:
         return structure.parameters(self.spec.half_life, self.shared, self.mu, self.nu)
 
-    def filter(self, returns: np.ndarray, day: int = 0) -> tuple[Self, Filtered]:
-        """Filter the returns from row `day` of the whole history on."""
-        return self._follow(self._scaled(returns), day)
-
-    def _follow(self, days: breaks.Scaled, day: int) -> tuple[Self, Filtered]:
-        fit, filtered = breaks.filtered(
-            lambda fit, returns, row: fit._recur(returns, day + row), self, days
-        )
-        return fit.replace(regimes=days.regimes), filtered
-
-    def _scaled(self, returns: np.ndarray) -> breaks.Scaled:
-        return breaks.scaled(returns, self.regimes or breaks.Regimes.at(self.next_variance()))
-
     def _run(self, returns: np.ndarray) -> tuple[pooled.State, np.ndarray]:
-        """`_filter` of any number of days."""
-        padded = np.pad(returns, ((0, -len(returns) % _BLOCK), (0, 0)), constant_values=np.nan)
-        state = self.state
-        blocks = []
-        for block in np.split(padded, len(padded) // _BLOCK):
-            state, output = _filter(self._parameters, state, block)
-            blocks.append(output)
-        return jax.device_get(state), np.concatenate(blocks, 1)[:, : len(returns)]
+        return in_blocks(partial(_filter, self._parameters), self.state, returns, _BLOCK)
 
     def _recur(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered]:
         state, parts = self._run(returns)
         structure.require_finite(parts, self.names, day)
-        filtered = Filtered(*np.where(np.isnan(returns), np.nan, parts))
-        return self.replace(state=state), filtered
+        return self.replace(state=state), Filtered(*np.where(np.isnan(returns), np.nan, parts))
 
-    def advance(
-        self, key: Array, returns: np.ndarray, day: int, covariates: np.ndarray
-    ) -> tuple[Self, Filtered]:
-        """Filter new returns. Nothing here is random."""
-        return self.filter(returns, day)
-
-    @property
-    def batches_days(self) -> bool:
-        """It always does."""
-        return True
-
-    def advance_by_day(self, returns: np.ndarray, day: int) -> tuple[Self, Filtered, DailyMargins]:
-        """`advance`, and each return's law given those before it."""
-        days = self._scaled(returns)
-        sd = self._run(days.calm)[1][1][:, None]
-        law = DailyMargins(*days.restored(self.mu, sd), None, self.nu[None, None])
-        return *self._follow(days, day), law
+    def _predicted(self, returns: np.ndarray) -> DailyMargins:
+        sd = self._run(returns)[1][1][:, None]
+        return DailyMargins(np.broadcast_to(self.mu, sd.shape), sd, None, self.nu[None, None])
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day."""

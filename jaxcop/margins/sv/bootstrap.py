@@ -16,15 +16,15 @@ from jaxcop.core import sizes
 from jaxcop.inference.component import Arrays, rows
 from jaxcop.margins import uncertainty
 from jaxcop.margins.packing import pack, unpack
-from jaxcop.margins.sv import filtering, start
-from jaxcop.margins.sv.priors import LEAST_NU
+from jaxcop.margins.sv import filtering, priors, start
 from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop_kernels.margins import sv
+from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers import execution
 
 _STEP = 1e-4
-# The default priors' sds, roughly, in the coordinates of `_free` and for returns of unit size.
-_SPREADS = {"level": 3.0, "persistence": 0.5, "sigma2": 2.0, "leverage": 0.9, "nu": 0.8}
+# The default priors' sds, roughly, in the sampler's coordinates and for returns of unit size.
+_SPREADS = {"level": 3.0, "persistence": 0.5, "sigma2": 1.0, "leverage": 0.9, "nu": 0.8}
 # The filter has forgotten its start after so many observations.
 _MEMORY = 512
 _BYTES_A_CELL = 40
@@ -40,22 +40,8 @@ class Draw(NamedTuple):
     stretch: Float[np.ndarray, " series"]
 
 
-def _free(name: str, value: np.ndarray, dist: str) -> np.ndarray:
-    if name in ("persistence", "leverage"):
-        return np.arctanh(value)
-    if name in ("sigma2", "nu"):
-        return np.log(value - (LEAST_NU[dist] if name == "nu" else 0))
-    return value
-
-
 def _moved(name: str, value: np.ndarray, step: np.ndarray | float, dist: str) -> np.ndarray:
-    """A value after a step in the coordinate of `_free`."""
-    free = _free(name, value, dist) + step
-    if name in ("persistence", "leverage"):
-        return np.tanh(free)
-    if name in ("sigma2", "nu"):
-        return np.exp(free) + (LEAST_NU[dist] if name == "nu" else 0)
-    return free
+    return priors.constrained(name, priors.unconstrained(name, value, dist) + step, dist)
 
 
 def _filter(
@@ -63,7 +49,7 @@ def _filter(
     returns: Float[Array, "days series"],
     seen: Bool[Array, "days series"],
     regressors: dict[str, Array],
-) -> tuple[Array, Array, Array]:
+) -> tuple[AnyArray, ...]:
     residuals = returns - sum(values[name] * one for name, one in regressors.items())
     model = filtering.Model.of(values).volatility
     if "nu" in values:
@@ -84,8 +70,7 @@ def _filtered(
         for name, one in zip(spec.coefficients, regressors, strict=True)
     }
     size = _BYTES_A_CELL * packed.size
-    parts = execution.mapped(_filter, (sets,), packed, seen, by_name, bytes_each=size)
-    return tuple(map(np.asarray, parts))
+    return execution.mapped(_filter, (sets,), packed, seen, by_name, bytes_each=size)
 
 
 def _parameters(

@@ -20,10 +20,10 @@ from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Axis
 from jaxcop.inference.pure import Panel, PureFit
+from jaxcop.inference.truth import true_values, truth_table
 from jaxcop.margins import bounds, breaks
 from jaxcop.margins.estimator import MarginEstimator, MarginStage, Returns
 from jaxcop.margins.sv import chains, filtering, gibbs, start
-from jaxcop.margins.sv.example import example
 from jaxcop.margins.sv.fitted import SvFit
 from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA
 from jaxcop.margins.sv.settings import StochasticVolatility
@@ -34,6 +34,15 @@ from jaxcop_samplers.execution import light
 
 # Roughly what a step before or after the chains takes, for a day of a series and each regressor.
 _BYTES_A_CELL = 100
+_TYPICAL = {
+    "mu": 5e-4,
+    "level": -8.8,
+    "persistence": 0.97,
+    "sigma2": 0.04,
+    "leverage": -0.4,
+    "nu": 10.0,
+    "gamma": -1e-3,
+}
 
 
 class Result(NamedTuple):
@@ -204,5 +213,14 @@ class Estimator(MarginEstimator[StochasticVolatility]):
     def example(
         self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[SvFit, pd.DataFrame]:
-        """The model at typical values, and those `given`."""
-        return example(self.spec, names, given)
+        """Margins whose log variances start from their stationary distribution."""
+        values = true_values("margins", self.spec.typical(names, _TYPICAL), given)
+        within_one = np.abs(np.r_[values["persistence"], values.get("leverage", 0)]).max() < 1
+        tails = np.min(values.get("nu", np.inf)) > LEAST_NU.get(self.spec.dist, 0)
+        if not (within_one and tails and values["sigma2"].min() > 0):
+            raise InputError(
+                "The margins' true persistence and leverage must lie within 1, with sigma2 above 0 "
+                "and nu above 2.5 (4 for the skew-t)."
+            )
+        rows = {name: (Axis("series", names), value) for name, value in values.items()}
+        return SvFit.before_data(self.spec, names, values), truth_table("margins", rows)

@@ -8,15 +8,35 @@ uniform; and nu = its least value + Gamma(shape 2, rate 0.2). A user may replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxcop.inference.parameters import Prior
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 LEAST_NU = {"t": 2.5, "skew-t": 4.0}
 # Exact zeros make the likelihood grow without end in sigma, so its prior must stop somewhere.
 MOST_SIGMA = 2.0
+
+
+def unconstrained(name: str, value: AnyArray, dist: str) -> AnyArray:
+    """A parameter's coordinate in the sampler."""
+    xp = namespace(value)
+    if name in ("persistence", "leverage"):
+        return xp.arctanh(value)
+    if name == "nu":
+        return xp.log(value - LEAST_NU[dist])
+    return xp.log(value) / 2 if name == "sigma2" else value
+
+
+def constrained(name: str, free: np.ndarray, dist: str) -> np.ndarray:
+    """The inverse of `unconstrained`."""
+    if name in ("persistence", "leverage"):
+        return np.tanh(free)
+    if name == "nu":
+        return LEAST_NU[dist] + np.exp(free)
+    return np.exp(2 * free) if name == "sigma2" else free
 
 
 def _within(prior: Prior, value: Array) -> Array:

@@ -1,6 +1,6 @@
 """The sampler's data and first states, with a user's priors and fixed values."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxcop.inference import priors
 from jaxcop.inference.parameters import Axis, Parameter, Prior, for_each, parameters_of
 from jaxcop.margins.packing import pack
 from jaxcop.margins.sv import noncentring
-from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA, UserPriors
+from jaxcop.margins.sv.priors import LEAST_NU, MOST_SIGMA, UserPriors, unconstrained
 from jaxcop.margins.sv.settings import StochasticVolatility
 from jaxcop.margins.sv.state import DYNAMICS, Data, State
 from jaxcop_kernels.numerics import lagged
@@ -99,8 +98,7 @@ def for_steps(spec: StochasticVolatility, names: Sequence[str]) -> dict[str, Con
     for name, one in constraints(spec, names).items():
         inside, prior = np.full(len(names), np.nan), None
         if name in spec.priors:
-            middle = priors.centre_and_spread(priors.resolve(spec.priors[name]))[0]
-            inside = np.clip(middle, one.low, one.high)
+            inside = np.clip(one.middle, one.low, one.high)
             prior = for_each(spec.priors[name], len(names))
         first = np.where(one.is_free, inside, one.fixed)
         by_name[name] = Constraint(one.is_free, first, one.middle, one.spread, prior)
@@ -160,18 +158,13 @@ def _constrained(
     state: State, given: Mapping[str, Constraint], units: Units, layout: Layout
 ) -> State:
     """A first state that starts inside the constraints, and whose walks keep the fixed values."""
-    unconstrained: dict[str, Callable[[Array], Array]] = {
-        "level": lambda level: level - 2 * jnp.log(units.scale),
-        "persistence": jnp.arctanh,
-        "sigma2": lambda sigma2: jnp.log(sigma2) / 2,
-        "leverage": jnp.arctanh,
-        "nu": lambda nu: jnp.log(nu - LEAST_NU[layout.dist]),
-    }
 
     def placed(name: str, usual: Array, unit: Array | float = 1) -> Array:
         if name not in given:
             return usual
-        value = unconstrained.get(name, jnp.asarray)(given[name].first) / unit
+        value = unconstrained(name, given[name].first, layout.dist) / unit
+        if name == "level":
+            value -= 2 * jnp.log(units.scale)
         return jnp.where(jnp.isnan(value), usual, value)
 
     def held_still(walk: Walk, names: Sequence[str]) -> Walk:

@@ -76,7 +76,7 @@ def test_pareto_tails_agree_with_scipy(source, estimate, garch_panel):
         np.testing.assert_allclose(found, share * law.sf(values[beyond]), rtol=1e-4)
         density = np.exp(filtered.log_density) * filtered.volatility
         np.testing.assert_allclose(density[beyond, 0], share * law.pdf(values[beyond]), rtol=1e-9)
-        extreme = fit._law(0).from_score(np.array([[-sign * special.ndtri(0.002)]]))
+        extreme = fit.empirical.from_score(np.array([[-sign * special.ndtri(0.002)]]))
         assert sign * extreme.item() == pytest.approx(law.isf(0.002 / share), rel=1e-4)
         assert beyond.mean() == pytest.approx(0.1, abs=1e-3)
 

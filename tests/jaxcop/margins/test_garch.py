@@ -186,7 +186,9 @@ def test_empirical_margins_are_ranks_and_keep_the_training_distribution():
         fitted.advance(jax.random.key(0), np.asarray(simulated[0]), 1500, None)[1].scores, [[-2, 1]]
     )
     grid = np.linspace(-30, 30, 60_001)[:, None] + np.zeros(2)
-    np.testing.assert_allclose(np.exp(fitted._law(0).log_density(grid)).sum(0) * 1e-3, 1, atol=2e-3)
+    np.testing.assert_allclose(
+        np.exp(fitted.empirical.log_density(grid)).sum(0) * 1e-3, 1, atol=2e-3
+    )
 
 
 @pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")

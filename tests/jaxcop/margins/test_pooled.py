@@ -21,6 +21,10 @@ VALUES = {"margins.nu": [4, 6, 9, 30], "margins.mu": [0, 1e-3, -1e-3, 5e-4]}
 KEY = np.zeros(2, np.uint32)
 
 
+def advance(fit, returns):
+    return fit.advance(KEY, returns, 0, None)
+
+
 def start(half_life=30):
     return estimator_of(margins.Pooled(half_life=half_life)).example(NAMES, VALUES)[0].rewind(1)
 
@@ -69,7 +73,7 @@ def plain_sds(fit, returns):
 def test_the_filter_is_the_equations_with_scipys_t(kernels):
     returns = gappy()
     with backend.using(kernels):
-        found = start().filter(returns)[1]
+        found = advance(start(), returns)[1]
     sds = plain_sds(start(), returns)
     nu = start().nu
     law = stats.t(nu, start().mu, sds * np.sqrt(1 - 2 / nu))
@@ -81,18 +85,18 @@ def test_the_filter_is_the_equations_with_scipys_t(kernels):
 @given(st.integers(1, 89), st.integers(0, 40))
 def test_batches_and_empty_rows_change_nothing(cut, empty):
     returns = gappy()
-    whole = start().filter(returns)[0]
+    whole = advance(start(), returns)[0]
     padded = np.r_[np.full((empty, 4), np.nan), returns[:cut]]
-    saved = start().filter(padded)[0].to_arrays()
-    parts = restored(whole.spec, NAMES, saved).filter(returns[cut:])[0]
+    saved = advance(start(), padded)[0].to_arrays()
+    parts = advance(restored(whole.spec, NAMES, saved), returns[cut:])[0]
     np.testing.assert_allclose(parts.next_variance(), whole.next_variance(), rtol=1e-12)
 
 
 def test_filtering_a_simulated_path_gives_its_scores_back():
-    fit = start().filter(gappy())[0]
+    fit = advance(start(), gappy())[0]
     scores = np.random.default_rng(1).normal(size=(30, 2, 4))
     paths = np.asarray(fit.simulate(KEY, 0, scores))
-    np.testing.assert_allclose(fit.filter(paths[:, 1])[1].scores, scores[:, 1], atol=1e-6)
+    np.testing.assert_allclose(advance(fit, paths[:, 1])[1].scores, scores[:, 1], atol=1e-6)
     np.testing.assert_allclose(fit.simulate(KEY, 0, scores[:1]), paths[:1])
 
 
