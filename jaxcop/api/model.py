@@ -4,7 +4,7 @@ import datetime
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 
@@ -15,6 +15,7 @@ from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Backtesting, Every, Inference, Method, Precision, Replications
 from jaxcop.core.section import explains_keywords
 from jaxcop.data import checks, relabel
+from jaxcop.data.inputs import Data, Source
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model import dependence, forecasting, summaries, updating
 from jaxcop.model import volatility as margin_paths
@@ -22,9 +23,13 @@ from jaxcop.model.fitted import FittedModel
 from jaxcop.model.simulation import Simulated, panel_size, simulate_model
 from jaxcop.model.specification import Specification, pointing_to_gas, suited_to
 from jaxcop.report import notebook
+from jaxcop.risk.weights import Weights
 from jaxcop.runs import config, folders
 from jaxcop.study import engine as studies
 from jaxcop.study.replicating import Design
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class Model(Specification):
@@ -76,15 +81,15 @@ class Model(Specification):
         >>> recommended.margins.model, recommended.copula.dynamics
         ('pooled', 'shrunk')
         """
-        found = config.gather(preset=str(name))
-        return cls(found.margins, found.copula, preset_name=name)
+        settings = config.gather(preset=str(name))
+        return cls(settings.margins, settings.copula, preset_name=name)
 
     @explains_keywords(Inference.unknown)
     def fit(
         self,
-        returns: Any,
+        returns: Data,
         *,
-        covariates: Any = None,
+        covariates: Source | None = None,
         progress: bool = True,
         out: str | os.PathLike[str] | None = None,
         resume: bool = False,
@@ -179,16 +184,16 @@ class Model(Specification):
     @explains_keywords(Backtesting.unknown)
     def backtest(
         self,
-        returns: Any,
+        returns: Data,
         *,
-        covariates: Any = None,
-        limits: Mapping[str, Any] | None = None,
-        inference: Mapping[str, Any] | None = None,
+        covariates: Source | None = None,
+        limits: Mapping[str, object] | None = None,
+        inference: Mapping[str, object] | None = None,
         progress: bool = True,
         out: str | os.PathLike[str] | None = None,
         resume: bool = False,
         overwrite: bool = False,
-        scheduler: Any = None,
+        scheduler: "str | Client | None" = None,
         start: int | str | datetime.date | None = None,
         window: int | None = None,
         refit_every: Every = 0,
@@ -196,7 +201,7 @@ class Model(Specification):
         rebalance_every: Every | None = None,
         levels: float | Sequence[float] = (0.01, 0.05),
         draws: int = 10_000,
-        portfolio: Any = None,
+        portfolio: Weights | Sequence[Weights | Mapping[str, object]] = None,
         baselines: str | Sequence[str] = (),
         baseline_window: int = 500,
         step_out: int = 0,
@@ -300,17 +305,17 @@ class Model(Specification):
         replications: int = 100,
         days: int = 1000,
         series: int | Sequence[str] = 20,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
         *,
         memory: float | None = None,
         batch: int | None = None,
         learn_graph: bool = False,
-        inference: Mapping[str, Any] | None = None,
+        inference: Mapping[str, object] | None = None,
         progress: bool = True,
         out: str | os.PathLike[str] | None = None,
         resume: bool = False,
         overwrite: bool = False,
-        scheduler: Any = None,
+        scheduler: "str | Client | None" = None,
     ) -> Study:
         """Simulate panels at known parameters and fit each, to see how well those are recovered.
 
@@ -369,7 +374,7 @@ class Model(Specification):
         self,
         days: int = 1000,
         series: int | Sequence[str] = 20,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
         seed: int = 0,
     ) -> Simulated:
         """Simulate a panel at known parameters, and return it with them.
@@ -514,7 +519,7 @@ class Fit(FittedModel):
 
         return module_of(self, draw)
 
-    def report(self, path: str | os.PathLike[str] | None = None, *, weights: Any = None) -> str:
+    def report(self, path: str | os.PathLike[str] | None = None, *, weights: Weights = None) -> str:
         """Describe the fit on one self-contained HTML page.
 
         The page opens with a portfolio's risk and any reason to doubt it, and has the plots that

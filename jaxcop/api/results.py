@@ -8,6 +8,25 @@ from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.studies import StudyResult
 
 
+def report(run: BacktestResult | StudyResult, path: str | os.PathLike[str] | None = None) -> str:
+    """Describe the run on one self-contained HTML page.
+
+    Parameters
+    ----------
+    path : str or path-like, optional
+        A file to write the page to as well. Only an earlier report is replaced.
+
+    Returns
+    -------
+    str
+        The text of the page, which needs no other file.
+    """
+    from jaxcop.report import backtest_page, page, study_page  # Matplotlib is slow to load
+
+    built = study_page.build(run) if isinstance(run, StudyResult) else backtest_page.build(run)
+    return page.deliver(built, path)
+
+
 class Backtest(BacktestResult):
     """A finished backtest, from `Model.backtest` or `jaxcop.load`.
 
@@ -36,24 +55,8 @@ class Backtest(BacktestResult):
     """
 
     save = folders.save
+    report = report
     _repr_html_ = notebook.of_backtest
-
-    def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Describe the backtest on one self-contained HTML page.
-
-        Parameters
-        ----------
-        path : str or path-like, optional
-            A file to write the page to as well. Only an earlier report is replaced.
-
-        Returns
-        -------
-        str
-            The text of the page, which needs no other file.
-        """
-        from jaxcop.report import backtest_page, page  # Matplotlib is slow to load
-
-        return page.deliver(backtest_page.build(self), path)
 
 
 class Study(StudyResult):
@@ -76,21 +79,5 @@ class Study(StudyResult):
     """
 
     save = folders.save
+    report = report
     _repr_html_ = notebook.of_study
-
-    def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Describe the study on one self-contained HTML page.
-
-        Parameters
-        ----------
-        path : str or path-like, optional
-            A file to write the page to as well. Only an earlier report is replaced.
-
-        Returns
-        -------
-        str
-            The text of the page, which needs no other file.
-        """
-        from jaxcop.report import page, study_page  # Matplotlib is slow to load
-
-        return page.deliver(study_page.build(self), path)

@@ -11,7 +11,7 @@ import typer
 
 from jaxcop.api.model import Fit, Model, as_fit
 from jaxcop.cli import display, findings
-from jaxcop.cli.files import groups_of, keep_inputs, tell, write_outputs
+from jaxcop.cli.files import groups_of, keep_inputs, tell
 from jaxcop.core.errors import InputError, counted, warn
 from jaxcop.data import checks, panel, periods
 from jaxcop.data.inputs import SourceRecord
@@ -51,9 +51,10 @@ def read(data: Sequence[Path], settings: Settings) -> tuple[panel.Reading, Model
     )
 
 
-def open_fit(path: Path) -> Fit:
-    """A run to forecast from, with a reminder of its warnings."""
+def open_fit(path: Path, output: str) -> Fit:
+    """A run to forecast from, with a reminder of its warnings, if `output` may be written there."""
     result = as_fit(fits.load_fit(path))
+    Inventory(path).require_free([output])
     if result.warnings and not rejection.among(result.warnings):  # a forecast gives that one first
         warn(
             f"The fit had {counted(len(result.warnings), 'warning')}, listed in "
@@ -81,16 +82,6 @@ def fit_files(out: Path, settings: Settings) -> list[Path]:
     return [out / name for name in (*folders.fit_files(learnt), *outdated)]
 
 
-def require_free(path: Path, name: str) -> None:
-    """Refuse, before any work, if the name of a command's result is taken in the run's folder."""
-    Inventory(path).require_free([name])
-
-
-def write_table(path: Path, name: str, rows: pd.DataFrame) -> None:
-    """Write a command's result in the run's folder."""
-    Inventory(path).write(name, csv_bytes(rows))
-
-
 def fit(
     data: Sequence[Path],
     settings: Settings,
@@ -104,16 +95,10 @@ def fit(
 
     keep_inputs(data, settings, fit_files(out, settings))
     destination = Destination(out, resume, overwrite)
-    covariates = settings.data.covariates
+    returns, source, covariates = reading.returns, reading.source, settings.data.covariates
     with resumable(out):
         fitted = fit_model(
-            model,
-            reading.returns,
-            settings.inference,
-            progress,
-            destination,
-            reading.source,
-            covariates,
+            model, returns, settings.inference, progress, destination, source, covariates
         )
     result = as_fit(fitted)
     findings.estimates(result)
@@ -142,7 +127,7 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
     read_manifest(path)
     with folder.locked(path):
         old = as_fit(fits.load_fit(path))
-        given = {name: getattr(settings.data, name) for name in settings.data.model_fields_set}
+        given = settings.data.model_dump(exclude_unset=True)
         source = _source(old)
         reading = panel.read(list(data), DataSettings(**source.get("settings", {}) | given), source)
         tell(reading)
@@ -174,15 +159,14 @@ def forecast(
     replay: int | None,
 ) -> None:
     """Simulate, measure the risk, and write `risk.csv`. `size` is the horizon, draws and seed."""
-    result = open_fit(path)
+    result = open_fit(path, "risk.csv")
     held = optimum.read(weights)
-    require_free(path, "risk.csv")
     scenarios = result.forecast(*size, include_factors=holds_factors(result, held))
     rows = scenarios.risk(held, levels, kind=kind, replay=replay)
     findings.risk(
         rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
     )
-    write_table(path, "risk.csv", rows)
+    Inventory(path).write("risk.csv", csv_bytes(rows))
 
 
 def _design(settings: Settings) -> tuple[Model, Sequence[str] | int]:
@@ -254,7 +238,7 @@ def simulate(settings: Settings, out: Path, overwrite: bool) -> None:
     if isinstance(groups, dict):
         table = pd.DataFrame(groups.items(), columns=["series", "group"])
         files.append((beside, "groups", csv_bytes(table)))
-    write_outputs(files, overwrite)
+    outputs.write(*files, overwrite=overwrite)
     if groups:
         display.note(f"Wrote the groups to {beside}.")
     display.table("The true parameters", simulated.truth)

@@ -115,9 +115,9 @@ def tour(
     out: Annotated[Path, Option(help="The folder for the prices and reports.")] = Path("tour"),
 ) -> None:
     """Take 20 real stocks from prices to risk, a portfolio, a backtest and their reports."""
-    from jaxcop.cli import tour
+    from jaxcop.cli import examples
 
-    tour.run(out)
+    examples.tour(out)
 
 
 @app.command()
@@ -131,10 +131,10 @@ def demo(
     resume: Resume = False,
 ) -> None:
     """Fit a small panel and forecast its risk: simulated, or with --real, real stocks."""
-    from jaxcop.cli import demo
+    from jaxcop.cli import examples
 
     settings = _settings(config, ["copula.family=skew-t", *(set_ or [])], seed=seed)
-    demo.run(real, settings, out, resume, overwrite)
+    examples.demo(real, settings, out, resume, overwrite)
 
 
 @app.command()
@@ -268,17 +268,8 @@ def stress(
     replay = _replay(_settings(config, set_).portfolio)
     from jaxcop.cli import decisions
 
-    decisions.stress(
-        run,
-        given,
-        weights,
-        quantile=quantile,
-        value=value,
-        level=level,
-        draws=draws,
-        seed=seed or 0,
-        replay=replay,
-    )
+    condition = {"quantile": quantile, "value": value, "level": level}
+    decisions.stress(run, given, weights, **condition, draws=draws, seed=seed or 0, replay=replay)
 
 
 @app.command()

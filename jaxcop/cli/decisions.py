@@ -21,6 +21,8 @@ from jaxcop.risk import optimum
 from jaxcop.runs.backtests import BacktestResult, comparison_parts
 from jaxcop.runs.config import Settings
 from jaxcop.storage.names import REPORT, SIDE_BY_SIDE, WEIGHTS, WRITTEN
+from jaxcop.storage.ownership import Inventory
+from jaxcop.storage.text import csv_bytes
 
 _MOST_SHOWN = 15
 
@@ -37,8 +39,7 @@ def optimize(
     from jaxcop.portfolio import replaying  # the solvers are slow to load
     from jaxcop.portfolio.problem import Problem
 
-    fit = actions.open_fit(path)
-    actions.require_free(path, WEIGHTS)
+    fit = actions.open_fit(path, WEIGHTS)
     scenarios = fit.forecast(*forecast)
     if "replay" not in limits.model_fields_set:
         limits = limits.replace(replay=scenarios.replay)
@@ -62,19 +63,18 @@ def optimize(
     findings.risk(risk, "these weights")
     record = {name: weights.attrs[name] for name in optimum.COLUMNS if name in weights.attrs}
     written = rows.filter(["weight", "lower", "upper", "approximate"]).assign(**record)
-    actions.write_table(path, WEIGHTS, written.reset_index())
+    Inventory(path).write(WEIGHTS, csv_bytes(written.reset_index()))
 
 
 def stress(path: Path, given: str, weights: Path | None, **settings: Any) -> None:
     """Print the portfolio's row and those of the assets that lose most, and write `stress.csv`."""
-    fit = actions.open_fit(path)
-    actions.require_free(path, "stress.csv")
+    fit = actions.open_fit(path, "stress.csv")
     rows = fit.stress_test(given, weights=weights, **settings).reset_index()
     shown = pd.concat([rows.iloc[:1], rows.iloc[1:].nlargest(_MOST_SHOWN, "mes")])
     display.table(
         f"The next day's risk with {given} under stress (stress.csv has every asset)", shown
     )
-    actions.write_table(path, "stress.csv", rows)
+    Inventory(path).write("stress.csv", csv_bytes(rows))
 
 
 def _side_by_side(result: object) -> None:
@@ -130,6 +130,6 @@ def report(path: Path, weights: Path | None) -> None:
     result = load(path)
     if weights and not isinstance(result, Fit):
         raise InputError("--weights applies only to the report of a fit.")
-    actions.require_free(path, REPORT)
+    Inventory(path).require_free([REPORT])
     result.report(path / REPORT, **{"weights": weights} if weights else {})
     display.note(f"Wrote {path / REPORT}.")

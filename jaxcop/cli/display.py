@@ -15,14 +15,8 @@ def note(*lines: str) -> None:
 
 def saved(out: object, warnings: list[str]) -> None:
     """Say where a result is."""
-    note(
-        f"Saved {out}"
-        + (
-            f", with {counted(len(warnings), 'warning')}, which run.json repeats."
-            if warnings
-            else "."
-        )
-    )
+    more = f", with {counted(len(warnings), 'warning')}, which run.json repeats" if warnings else ""
+    note(f"Saved {out}{more}.")
 
 
 def table(title: str, rows: pd.DataFrame) -> None:

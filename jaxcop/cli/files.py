@@ -9,7 +9,7 @@ from jaxcop.data import checks, panel, quality
 from jaxcop.data.groups import assign_groups, read_groups
 from jaxcop.data.settings import DataSettings
 from jaxcop.runs.config import Settings
-from jaxcop.storage import ledger, outputs
+from jaxcop.storage import outputs
 from jaxcop.storage.text import csv_bytes
 
 
@@ -41,15 +41,6 @@ def keep_inputs(data: Sequence[Path], settings: Settings, written: Iterable[Path
             )
 
 
-def write_outputs(files: Sequence[tuple[Path, ledger.Kind, bytes]], overwrite: bool) -> None:
-    """Write files that the user named, or none of them."""
-    for path, kind, content in files:
-        outputs.require_free(path, kind, content, overwrite)
-    for path, kind, content in files:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        outputs.write(path, kind, content, overwrite)
-
-
 def inspect(data: Sequence[Path], settings: Settings, out: Path | None, overwrite: bool) -> None:
     """Print the reader's notes and each series' summary; warn of whatever `fit` would."""
     keep_inputs(data, settings, [out] if out else [])
@@ -71,5 +62,5 @@ def inspect(data: Sequence[Path], settings: Settings, out: Path | None, overwrit
     for message in reading.warnings + messages:
         warn(message)
     if out is not None:
-        write_outputs([(out, "panel", csv_bytes(returns, index=True))], overwrite)
+        outputs.write((out, "panel", csv_bytes(returns, index=True)), overwrite=overwrite)
         display.note(f"Wrote {out}.")

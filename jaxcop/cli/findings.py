@@ -5,9 +5,14 @@ import pandas as pd
 from jaxcop.api.model import Fit
 from jaxcop.cli.display import table
 from jaxcop.data.checks import day_text
-from jaxcop.model.volatility import usual_checks
+from jaxcop.model.volatility import MARGIN_TESTS, usual_checks
 
 _MOST_LABELS = 15
+
+
+def _figure(value: float) -> str:
+    decimals = 0 if abs(value) > 999 or value % 1 == 0 else 3 if abs(value) < 1 else 2
+    return f"{value:,.{decimals}f}"
 
 
 def estimates(fit: Fit) -> None:
@@ -38,13 +43,7 @@ def estimates(fit: Fit) -> None:
         )
     for title, own in fit.copula.tables().items():
         table(title, own)
-    print(
-        "\n"
-        + ", ".join(
-            f"{name} {value:,.{0 if abs(value) > 999 or value % 1 == 0 else 2 + (abs(value) < 1)}f}"
-            for name, value in fit.criteria().items()
-        )
-    )
+    print("\n" + ", ".join(f"{name} {_figure(value)}" for name, value in fit.criteria().items()))
     if len(sampled):
         health = (
             f"Largest R-hat {sampled['r_hat'].max():.3f}, smallest bulk ESS "
@@ -54,19 +53,13 @@ def estimates(fit: Fit) -> None:
         print(health + ("." if diverging is None else f", {int(diverging.sum())} divergences."))
 
 
-def margin_checks(fit: Fit, level: float = 0.01) -> None:
+def margin_checks(fit: Fit) -> None:
     """How many series fail each check of their margin."""
     checks = usual_checks(fit)
-    names = {
-        "ks": "Kolmogorov-Smirnov",
-        "ad": "Anderson-Darling",
-        "ljung_box": "Ljung-Box",
-        "arch_lm": "ARCH-LM",
-    }
     failed = ", ".join(
-        f"{name} {(checks[f'{key}_p'] < level).sum()}" for key, name in names.items()
+        f"{name} {(checks[f'{key}_p'] < 0.01).sum()}" for key, name in MARGIN_TESTS.items()
     )
-    print(f"Margins rejected at {level:.0%}, of {len(checks)}: {failed}.")
+    print(f"Margins rejected at 1%, of {len(checks)}: {failed}.")
 
 
 def risk(rows: pd.DataFrame, portfolio: str) -> None:

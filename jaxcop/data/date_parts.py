@@ -50,8 +50,9 @@ def _titled(sheet: Sheet) -> dict[tuple[str, ...], list[int]]:
     }
 
 
-def _written(body: pd.DataFrame, columns: Sequence[int], form: str) -> pd.Series:
-    """The columns' cells in one date a row. A footer, which has no year, keeps its words."""
+def _with_dates(sheet: Sheet, columns: Sequence[int], form: str, date_parts: list[int]) -> Sheet:
+    """The sheet with whole dates in the first of these columns. A footer keeps its words."""
+    body = sheet.body.copy(deep=False)
     codes, distinct = pd.MultiIndex.from_frame(body[list(columns)].astype(object)).factorize()
     texts = []
     for cells in distinct:
@@ -60,7 +61,8 @@ def _written(body: pd.DataFrame, columns: Sequence[int], form: str) -> pd.Series
             texts.append(form.format(dates.full_year(parts[0].zfill(2)), *parts[1:]))
         else:
             texts.append(" ".join(parts).strip())
-    return pd.Series(np.array(texts, object)[codes], body.index, dtype=object)
+    body[columns[0]] = pd.Series(np.array(texts, object)[codes], body.index, dtype=object)
+    return replace(sheet, body=body, date_column=columns[0], date_parts=date_parts)
 
 
 def joined(sheet: Sheet) -> Sheet:
@@ -71,27 +73,17 @@ def joined(sheet: Sheet) -> Sheet:
     if not sheet.above and sheet.date_column is None and sheet.body.shape[1] > 3:
         bounds = list(_RANGES.values())
         if all(_counts(sheet.body[i], *bounds[i]) for i in range(3)):
-            year = [0]
-            month = [1]
-            day = [2]
-            parts = [0, 1, 2]
+            return _with_dates(sheet, [0, 1, 2], "{}-{}-{}", [0, 1, 2])
+    # Unless it is part of a whole date, one short word could be a ticker with whole prices.
+    words = [i for i in parts if len(sheet.above[-1][i]) > 3]
     if sheet.date_column is not None:
-        # Beside dates, one short word could be a ticker whose prices are whole numbers.
-        words = [i for i in parts if len(sheet.above[-1][i]) > 3]
         return replace(sheet, date_parts=parts if year and month else words)
     if not year or (day and not month):
         return sheet
     if month:
-        columns = year + month + day
-        form = "-".join(["{}"] * len(columns))
-    elif quarter:
-        columns = year + quarter
-        form = "{}q{}"
-    elif _counts(years := sheet.body[year[0]], *_YEARS) and years.dropna().is_unique:
-        columns = year
-        form = "{}-12-31"
-    else:
-        return replace(sheet, date_parts=[i for i in parts if len(sheet.above[-1][i]) > 3])
-    body = sheet.body.copy(deep=False)
-    body[year[0]] = _written(body, columns, form)
-    return replace(sheet, body=body, date_column=year[0], date_parts=parts)
+        return _with_dates(sheet, year + month + day, "{}-{}-{}" if day else "{}-{}", parts)
+    if quarter:
+        return _with_dates(sheet, year + quarter, "{}q{}", parts)
+    if _counts(years := sheet.body[year[0]], *_YEARS) and years.dropna().is_unique:
+        return _with_dates(sheet, year, "{}-12-31", parts)
+    return replace(sheet, date_parts=words)

@@ -53,8 +53,13 @@ def blank(row: Sequence[Cell]) -> bool:
     return not any(vocabulary.label(cell) for cell in row)
 
 
+def _at(row: Sequence[Cell], column: int) -> Cell:
+    """A cell, which is empty past the end of a short row."""
+    return row[column] if column < len(row) else ""
+
+
 def _dated_rows(rows: Rows, column: int, form: str | None) -> list[int]:
-    cells = [row[column] if column < len(row) else "" for row in rows]
+    cells = [_at(row, column) for row in rows]
     titled = next(
         (i for i, cell in enumerate(cells[:30]) if vocabulary.names_dates(cell)), len(cells)
     )
@@ -78,7 +83,7 @@ def _is_damaged(row: Sequence[Cell], column: int) -> bool:
     """Whether a row of numbers with no date is data. A row of codes such as 7203 is a header."""
     cells = [vocabulary.label(cell) for cell in row[: 4 * SAMPLE_COLUMNS]]
     fractions = any(numbers.is_number(cell) and not cell.isdecimal() for cell in cells)
-    return fractions or any(c.isdigit() for cell in row[column : column + 1] for c in str(cell))
+    return fractions or any(c.isdigit() for c in str(_at(row, column)))
 
 
 def _date_column(rows: Rows, form: str | None) -> tuple[int | None, list[int]]:
@@ -103,26 +108,28 @@ def _date_column(rows: Rows, form: str | None) -> tuple[int | None, list[int]]:
     return column, [] if column is None else dated[column]
 
 
+def _refuse_unread_dates(rows: Rows, log: Log) -> None:
+    """A header may promise dates where none were found. Small whole numbers count rows."""
+    for number, (row, below) in enumerate(itertools.pairwise(rows), 2):
+        words = [vocabulary.key(cell) for cell in row[:SAMPLE_COLUMNS]]
+        if any(word in vocabulary.PLAIN_DATE for word in words):
+            at = next(i for i, word in enumerate(words) if word in vocabulary.DATE)
+            cell = str(_at(below, at))
+            counts = cell.strip().removesuffix(".0").isdigit() and float(cell) < 10_000
+            if counts or not cell.strip():
+                return
+            advice = "Give its format with data.date_format, such as '%d/%m/%Y'."
+            raise log.error(f"cannot read {cell!r} as a date. {advice}", number, row[at])
+
+
 def locate(rows: Rows, settings: DataSettings, log: Log) -> Start:
     """Where the data begin, from the first rows of a file."""
     column, dated = _date_column(rows, settings.date_format)
     numeric = [i for i, row in enumerate(rows) if _holds_data(row, None)]
-    titles = [
-        i
-        for i, row in enumerate(rows)
-        if any(vocabulary.key(cell) in vocabulary.PLAIN_DATE for cell in row[:SAMPLE_COLUMNS])
-    ]
     if column is not None and len(dated) > len(numeric) / 2:
         # A title can hold a date too ("As of, 2020-03-31"), but then the header is still to come.
-        header = next(
-            (
-                i
-                for i, row in enumerate(rows)
-                if i < dated[-1]
-                and vocabulary.key("".join(map(str, row[column : column + 1]))) in vocabulary.DATE
-            ),
-            -1,
-        )
+        words = [vocabulary.key(_at(row, column)) for row in rows[: dated[-1]]]
+        header = next((i for i, word in enumerate(words) if word in vocabulary.DATE), -1)
         early = [i for i in dated if i < header]
         first = next(i for i in dated if i > header or len(early) > 3)
         # A row of numbers just above, with a damaged date, is data and must not pass for a header.
@@ -133,20 +140,7 @@ def locate(rows: Rows, settings: DataSettings, log: Log) -> Start:
         ):
             first -= 1
         return Start(first, column)
-    if titles and titles[0] + 1 < len(rows):
-        at = next(
-            i for i, cell in enumerate(rows[titles[0]]) if vocabulary.key(cell) in vocabulary.DATE
-        )
-        cell = "".join(map(str, rows[titles[0] + 1][at : at + 1]))
-        if cell.strip() and not (
-            cell.strip().removesuffix(".0").isdigit() and float(cell) < 10_000
-        ):
-            raise log.error(
-                f"cannot read {cell!r} as a date. Give its format with data.date_format, such as "
-                "'%d/%m/%Y'.",
-                titles[0] + 2,
-                rows[titles[0]][at],
-            )
+    _refuse_unread_dates(rows, log)
     if not numeric:
         raise log.no_table(
             "found no rows of numbers. If it is text with an unusual separator, set data.separator."
@@ -171,15 +165,18 @@ def headings(rows: Rows, width: int) -> list[list[str]]:
     ]
 
 
+def _is_date(cell: Cell, settings: DataSettings, digits: int | None = None) -> bool:
+    """Whether a cell is a date and no number, unless it is one of so many `digits`."""
+    written = len(vocabulary.label(cell)) == digits or not numbers.is_number(cell)
+    return written and bool(dates.stamp(cell, settings.date_format))
+
+
 def dates_run_across(rows: Rows, settings: DataSettings) -> bool:
     """Whether a first row is nearly all dates, as when each series is a row."""
     for row in rows[:10]:
         cells = row[1 : 4 * SAMPLE_COLUMNS]
-        if len(cells) > 3 and sum(
-            (len(vocabulary.label(c)) == 8 or not numbers.is_number(c))
-            and bool(dates.stamp(c, settings.date_format))
-            for c in cells
-        ) > 0.8 * len(cells):
+        dated = sum(_is_date(cell, settings, digits=8) for cell in cells)
+        if len(cells) > 3 and dated > 0.8 * len(cells):
             return True
     return False
 
@@ -200,12 +197,7 @@ def side_by_side(sheet: Sheet, settings: DataSettings) -> list[tuple[Sheet, str]
         i: [cell for cell in body[i].iloc[:5] if vocabulary.label(cell)]
         for i in texts[: 10 * SAMPLE_ROWS]
     }
-    others = [
-        i
-        for i, top in tops.items()
-        if top
-        and all(not numbers.is_number(c) and dates.stamp(c, settings.date_format) for c in top)
-    ]
+    others = [i for i, top in tops.items() if top and all(_is_date(c, settings) for c in top)]
     edges = [first, *others, body.shape[1]]
     if not others or min(np.diff(edges)) < 2:
         return [(sheet, "")]
@@ -224,15 +216,8 @@ def from_rows(rows: Rows, settings: DataSettings, log: Log) -> Sheet:
     rows = [[*row, *[""] * (width - len(row))] for row in rows]
     if dates_run_across(rows, settings):
         log.note("The dates run across, so rows were read as series")
-        rows = (
-            pd.DataFrame(
-                [row for row in rows if sum(map(bool, map(vocabulary.label, row))) > 1],
-                dtype=object,
-            )
-            .fillna("")
-            .T.to_numpy()
-            .tolist()
-        )
+        filled = [row for row in rows if sum(map(bool, map(vocabulary.label, row))) > 1]
+        rows = [list(column) for column in zip(*filled, strict=True)]
     start = locate(rows[:SAMPLE_ROWS], settings, log)
     body = pd.DataFrame(rows[start.row :], np.arange(start.row, len(rows)) + 1, dtype=object)
     return Sheet(headings(rows[: start.row], body.shape[1]), body, start.date_column)

@@ -22,6 +22,14 @@ from jaxcop.risk.bands import Side, band, by_band
 
 _SMOOTHED_DRAWS = 200
 
+MARGIN_TESTS = {
+    "ks": "Kolmogorov-Smirnov",
+    "ad": "Anderson-Darling",
+    "ljung_box": "Ljung-Box",
+    "arch_lm": "ARCH-LM",
+}
+"""The name of each test that `margin_checks` makes, by its columns' prefix."""
+
 
 def _any_return(fit: FittedModel) -> np.ndarray:
     """A (1, series) day to filter. A day's volatility does not depend on its own return."""

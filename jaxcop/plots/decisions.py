@@ -1,11 +1,10 @@
 """Plots of portfolios, stress tests and backtests."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from jaxcop.core.errors import InputError, counted
 from jaxcop.plots import overlays, style
@@ -15,45 +14,33 @@ from jaxcop.risk.bands import BAND
 from jaxcop.runs.backtests import BacktestResult
 
 _MOST_AREAS = 12
+_WEALTH = "Wealth, after trading costs"
 _MEASURES = {"cvar": "CVaR", "var": "VaR", "sd": "Standard deviation"}
 
 
-def _largest(values: pd.Series) -> pd.Series:
+def _bars(values: pd.Series, words: str, beside: pd.DataFrame | None = None) -> Figure:
+    """The largest values, with the interval or the `weight` that each has `beside` it."""
     held = values[values != 0]
-    return held[held.abs().nlargest(style.MOST_LABELS).index].sort_values(ascending=False)
-
-
-def _bars(values: pd.Series, words: str, ends: pd.DataFrame | None = None) -> Figure:
-    held = values[values != 0]
-    shown = _largest(values)
+    shown = held[held.abs().nlargest(style.MOST_LABELS).index].sort_values(ascending=False)
+    at = range(len(shown))
     figure, (axes,) = style.panels()
-    axes.bar(range(len(shown)), shown, color=np.where(shown > 0, style.MAIN, style.SECOND))
-    if ends is not None:
-        axes.vlines(
-            range(len(shown)),
-            ends["lower"][shown.index],
-            ends["upper"][shown.index],
-            "black",
-            linewidth=1,
-        )
-    axes.set_xticks(
-        range(len(shown)), style.texts(shown.index), rotation=60, ha="right", rotation_mode="anchor"
-    )
-    style.percent(axes.yaxis)
+    axes.bar(at, shown, color=np.where(shown > 0, style.MAIN, style.SECOND))
+    more = pd.DataFrame(beside).reindex(shown.index)
+    if "lower" in more:
+        axes.vlines(at, more["lower"], more["upper"], "black", linewidth=1)
+    elif "weight" in more:
+        axes.plot(at, more["weight"], "o", color="black", markersize=4, label="weight")
+        axes.legend(frameon=False, fontsize=9)
+    axes.set_xticks(at, style.texts(shown.index), rotation=60, ha="right", rotation_mode="anchor")
     if len(shown) < len(held):
         words += f": the {len(shown)} largest of {len(held)}"
-    style.title(axes, words)
+    style.title(axes, words, percent=True)
     return figure
 
 
 def shares_of_risk(parts: pd.DataFrame) -> Figure:
     """The largest rows of `Scenarios.contributions`: shares of the CVaR, beside the weights."""
-    figure = _bars(parts["share"], "Shares of the CVaR at 5%")
-    (axes,) = figure.axes
-    shown = parts["weight"][_largest(parts["share"]).index]
-    axes.plot(shown.to_numpy(), "o", color="black", markersize=4, label="weight")
-    axes.legend(frameon=False, fontsize=9)
-    return figure
+    return _bars(parts["share"], "Shares of the CVaR at 5%", parts)
 
 
 def weights(held: pd.Series | dict[str, float] | pd.DataFrame | BacktestResult) -> Figure:
@@ -95,8 +82,7 @@ def weights(held: pd.Series | dict[str, float] | pd.DataFrame | BacktestResult) 
     names = [*largest, counted(rest.shape[1], "other")] if rest.shape[1] else list(largest)
     style.key(axes, areas[: len(names)], names)
     style.dated(axes, table.index)
-    style.percent(axes.yaxis)
-    style.title(axes, "Weights at each rebalancing")
+    style.title(axes, "Weights at each rebalancing", percent=True)
     return figure
 
 
@@ -127,10 +113,9 @@ def frontier(points: Several[Frontier]) -> Figure:
     if not isinstance(points, Frontier):
         style.key(axes, lines, tables)
     axes.set(xlabel=_MEASURES.get(risk, risk), ylabel="mean return")
-    style.percent(axes.yaxis)
     if risk != "variance":
-        style.percent(axes.xaxis)
-    style.title(axes, "The efficient frontier")
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+    style.title(axes, "The efficient frontier", percent=True)
     return style.captioned(figure, any("approximate" in one.attrs for one in tables.values()))
 
 
@@ -158,8 +143,8 @@ def risk_by_weight(table: Several[pd.DataFrame]) -> Figure:
             ends = (own.get(f"{measure}_{end}", own[measure]) for end in ("lower", "upper"))
             curves[name] = pd.concat([own[measure], *ends], axis=1, keys=BAND)
         overlays.draw(one, curves, not isinstance(table, pd.DataFrame) and one is axes[2])
-        style.percent(one.yaxis)
-        style.title(one, _MEASURES[measure] + ("" if measure == "sd" else f" at {100 * level:g}%"))
+        at = "" if measure == "sd" else f" at {100 * level:g}%"
+        style.title(one, _MEASURES[measure] + at, percent=True)
         one.set_xlabel(f"weight of {style.text(first.attrs.get('asset', 'the asset'))}", fontsize=8)
     return style.captioned(figure, any("approximate" in rows for rows in tables.values()))
 
@@ -189,8 +174,9 @@ def _several_vars(runs: dict[str, BacktestResult]) -> Figure:
         rows = {name: table[table["level"] == level] for name, table in tables.items()}
         one.plot(next(iter(rows.values()))["realized"], ".", color=style.QUIET, markersize=2)
         overlays.draw(one, {name: -own["var"] for name, own in rows.items()})
-        style.percent(one.yaxis)
-        style.title(one, f"Minus the VaR at {100 * level:g}%, and the first one's returns")
+        style.title(
+            one, f"Minus the VaR at {100 * level:g}%, and the first one's returns", percent=True
+        )
     return figure
 
 
@@ -216,30 +202,15 @@ def var(backtest: Several[BacktestResult]) -> Figure:
     for one, (level, rows) in zip(axes, levels, strict=True):
         rows = rows.set_index("target")
         hits = -rows["realized"] > rows["var"]
-        one.plot(
-            rows["realized"],
-            ".",
-            color=style.QUIET,
-            markersize=3 if len(rows) < 1000 else 1.5,
-            label="return",
-        )
-        one.plot(-rows["var"], color=style.MAIN, linewidth=1, label="VaR")
+        size = 3 if len(rows) < 1000 else 1.5
+        one.plot(rows["realized"], ".", color=style.QUIET, markersize=size, label="return")
+        style.path(one, -rows["var"], label="VaR")
         one.plot(-rows["cvar"], color=style.MAIN, linewidth=0.6, alpha=0.5, label="CVaR")
         one.plot(rows["realized"][hits], "o", color=style.SECOND, markersize=3, label="violation")
-        style.dated(one, rows.index)
-        style.percent(one.yaxis)
-        style.title(
-            one,
-            f"At {100 * level:g}%: {counted(hits.sum(), 'violation')}, where "
-            f"{level * len(rows):.1f} are expected",
-        )
-    figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        frameon=False,
-        fontsize=8,
-        ncols=4,
-        loc="outside upper right",
-    )
+        count = f"{counted(hits.sum(), 'violation')}, where {level * len(rows):.1f} are expected"
+        style.title(one, f"At {100 * level:g}%: {count}", percent=True)
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, frameon=False, fontsize=8, ncols=4, loc="outside upper right")
     return figure
 
 
@@ -259,21 +230,15 @@ def wealth(backtest: Several[BacktestResult]) -> Figure:
     matplotlib.figure.Figure
     """
     if not isinstance(backtest, BacktestResult):
-        runs: dict[str, BacktestResult] = overlays.by_name(backtest)
-        return overlays.of_each(
-            runs, lambda one: one.wealth()["wealth"], "Wealth, after trading costs"
-        )
+        return overlays.of_each(backtest, lambda one: one.wealth()["wealth"], _WEALTH)
     days = backtest.wealth()
     figure, (top, bottom) = style.panels(2, 1, 2.2, sharex=True, height_ratios=(2, 1))
-    top.plot(days["wealth"], color=style.MAIN, linewidth=1, label="stepping out")
+    style.path(top, days["wealth"], label="stepping out")
     if backtest.info["settings"]["backtest"]["step_out"]:
-        top.plot(
-            backtest.wealth(0)["wealth"], color=style.QUIET, linewidth=1, label="always invested"
-        )
+        style.path(top, backtest.wealth(0)["wealth"], style.QUIET, "always invested")
         top.legend(frameon=False, fontsize=9)
     bottom.fill_between(days.index, -days["drawdown"], color=style.SECOND, alpha=0.5, linewidth=0)
     style.dated(bottom, days.index)
-    style.percent(bottom.yaxis)
-    style.title(top, "Wealth, after trading costs")
-    style.title(bottom, "Drawdown")
+    style.title(top, _WEALTH)
+    style.title(bottom, "Drawdown", percent=True)
     return figure

@@ -1,7 +1,5 @@
 """Plots of the dependence that a fit found."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -67,8 +65,7 @@ def correlation(
     """
     path = partial(dependence.correlation, next_day=next_day)
     if not isinstance(fit, FittedModel):
-        fits: dict[str, FittedModel] = overlays.by_name(fit)
-        return overlays.of_each(fits, lambda one: path(one, first, second), _between(first, second))
+        return overlays.of_each(fit, lambda one: path(one, first, second), _between(first, second))
     sides = [(first, second)] + [
         (label, None) for label in _groups(fit) if first is None and second is None
     ]
@@ -192,8 +189,7 @@ def tail_dependence(
     if not isinstance(fit, FittedModel):
         paths = partial(dependence.tail_dependence, first=first, second=second, quantile=quantile)
         words = f"Lower tail dependence at the {quantile:.1%} quantile"
-        fits: dict[str, FittedModel] = overlays.by_name(fit)
-        return overlays.of_each(fits, lambda one: paths(one)["lower_tail"], words)
+        return overlays.of_each(fit, lambda one: paths(one)["lower_tail"], words)
     figure, (axes,) = style.panels(height=3.6)
     by_group = first is None and second is None and len(_groups(fit)) > 1
     table = (
@@ -247,9 +243,7 @@ def quantile_dependence(
     for tail in ("lower", "upper"):
         part = table.loc[tail]
         at = part.index if tail == "lower" else 1 - part.index
-        axes.fill_between(
-            at, part["lower"], part["upper"], color=style.QUIET, alpha=0.3, linewidth=0
-        )
+        style.shade(axes, at, part["lower"], part["upper"], style.QUIET)
         lines = axes.plot(at, part["sample"], "o", color="black", markersize=3)
         for own, colour in overlays.coloured(tables):
             lines += axes.plot(at, own.loc[tail, "model"], color=colour)

@@ -1,26 +1,18 @@
 """Plots of estimates, chains and margins, and of simulation studies."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.model import summaries
-from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
+from jaxcop.model.volatility import MARGIN_TESTS, usual_checks
 from jaxcop.plots import overlays, style
 from jaxcop.runs.studies import StudyResult
 
 _MOST_TRACES = 6
 _BINS = 10
-_TESTS = {
-    "ks": "Kolmogorov-Smirnov",
-    "ad": "Anderson-Darling",
-    "ljung_box": "Ljung-Box",
-    "arch_lm": "ARCH-LM",
-}
 
 
 def traces(fit: FittedModel) -> Figure:
@@ -76,9 +68,9 @@ def margin_checks(fit: FittedModel) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    checks = margin_paths.usual_checks(fit)
-    figure, axes = style.panels(len(_TESTS), len(_TESTS), 2.6, sharey=True)
-    for one, (key, name) in zip(axes, _TESTS.items(), strict=True):
+    checks = usual_checks(fit)
+    figure, axes = style.panels(len(MARGIN_TESTS), len(MARGIN_TESTS), 2.6, sharey=True)
+    for one, (key, name) in zip(axes, MARGIN_TESTS.items(), strict=True):
         values = np.sort(checks[f"{key}_p"])
         one.plot([0, 1], [0, 1], color=style.QUIET, linewidth=0.8)
         one.scatter(
@@ -200,7 +192,7 @@ def by_level(run: FittedModel | StudyResult, parameter: str = "a") -> Figure:
         each = part.groupby(["truth", "label"])["estimate"]
         at = np.arange(each.ngroups)
         low, high = each.quantile(0.05), each.quantile(0.95)
-        one.fill_between(at, low, high, color=style.QUIET, alpha=0.3, linewidth=0)
+        style.shade(one, at, low, high, style.QUIET)
         lines = {
             "mean": each.mean(),
             "median": each.median(),

@@ -1,5 +1,7 @@
 """Plots of each series' own volatility."""
 
+from functools import partial
+
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -60,16 +62,10 @@ def volatility(
     words = "Volatility: the median series, and the middle 90% of them"
     if name is not None:
         words = f"{'Smoothed volatility' if smoothed else 'Volatility'} of {style.text(name)}"
-    if not isinstance(fit, FittedModel):
-        fits: dict[str, FittedModel] = overlays.by_name(fit)
-        return overlays.of_each(
-            fits, lambda one: _volatility(one, name, smoothed, next_day), words, percent=True
-        )
-    figure, (axes,) = style.panels()
-    style.path(axes, _volatility(fit, name, smoothed, next_day))
-    style.percent(axes.yaxis)
-    style.title(axes, words)
-    return figure
+    path = partial(_volatility, name=name, smoothed=smoothed, next_day=next_day)
+    if isinstance(fit, FittedModel):
+        return overlays.one_path(path(fit), words)
+    return overlays.of_each(fit, path, words, percent=True)
 
 
 def news_impact(fit: Several[FittedModel], name: Side = None) -> Figure:

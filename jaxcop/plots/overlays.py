@@ -1,6 +1,6 @@
 """Plots of several fits, backtests or paths on one pair of axes."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import cycle
 from typing import TypeAlias, TypeVar, cast
 
@@ -42,16 +42,9 @@ def coloured(runs: Mapping[str, T]) -> Iterator[tuple[T, str]]:
 
 def draw(axes: Axes, named: Mapping[str, Path], key: bool = True) -> None:
     """Lines, each with its band if it has one and there are few."""
-    lines = []
-    bands = sum(isinstance(one, pd.DataFrame) for one in named.values()) <= _MOST_BANDS
-    for one, colour in coloured(named):
-        if isinstance(one, pd.DataFrame) and bands:
-            axes.fill_between(
-                one.index, one["lower"], one["upper"], color=colour, alpha=0.2, linewidth=0
-            )
-        line = one["estimate"] if isinstance(one, pd.DataFrame) else one
-        lines += axes.plot(line, color=colour, linewidth=1)
-    style.dated(axes, line.index)
+    if sum(isinstance(one, pd.DataFrame) for one in named.values()) > _MOST_BANDS:
+        named = {name: one["estimate"] if one.ndim > 1 else one for name, one in named.items()}
+    lines = [style.path(axes, one, colour) for one, colour in coloured(named)]
     if key:
         style.key(axes, lines, named)
 
@@ -85,24 +78,24 @@ def paths(named: Several[Path], title: str = "", *, percent: bool = False) -> Fi
             )
     figure, (axes,) = style.panels()
     draw(axes, each)
-    if percent:
-        style.percent(axes.yaxis)
-    style.title(axes, title)
+    style.title(axes, title, percent)
     return style.captioned(figure, any("approximate" in one.attrs for one in each.values()))
 
 
-def one_path(shares: pd.Series, title: str) -> Figure:
-    """A path of decimals, shown as percentages, with its last value marked."""
-    figure, (axes,) = style.panels(height=2.4)
-    draw(axes, {title: shares}, key=False)
-    axes.plot(shares.iloc[-1:], "o", color=style.SECOND, markersize=4)
-    style.percent(axes.yaxis)
-    style.title(axes, title)
+def one_path(shares: Path, title: str, height: float = 3.2) -> Figure:
+    """A path of decimals, shown as percentages."""
+    figure, (axes,) = style.panels(height=height)
+    style.path(axes, shares)
+    style.title(axes, title, percent=True)
     return figure
 
 
 def of_each(
-    runs: Mapping[str, T], path: Callable[[T], Path], title: str, percent: bool = False
+    runs: Mapping[str, T] | Sequence[T],
+    path: Callable[[T], Path],
+    title: str,
+    percent: bool = False,
 ) -> Figure:
     """One path of each run."""
-    return paths({name: path(run) for name, run in runs.items()}, title, percent=percent)
+    named: dict[str, T] = by_name(cast(Several[T], runs))
+    return paths({name: path(run) for name, run in named.items()}, title, percent=percent)

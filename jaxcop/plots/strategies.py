@@ -1,6 +1,6 @@
 """Plots of a backtest's portfolios side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -51,21 +51,22 @@ def _draw(axes: Axes, group: list[Strategy], lines: Mapping[str, pd.Series]) -> 
     style.dated(axes, lines[group[0].name].index)
 
 
-def _figure(backtest: BacktestResult, lines: Mapping[str, pd.Series], words: str) -> Figure:
+def _figure(
+    backtest: BacktestResult,
+    line: Callable[[pd.DataFrame], pd.Series],
+    words: str,
+    percent: bool = False,
+) -> Figure:
+    """A `line` from the wealth table of each strategy that has weights of its own."""
+    each = separately(backtest)
+    buyers = {name: one for name, one in each.items() if not described(one)[0].follows} or each
+    lines = {name: line(one.wealth()) for name, one in buyers.items()}
     groups = _panels([one for one in described(backtest) if one.name in lines])
     figure, panels = style.panels(len(groups), 1, 2.8, sharex=True)
     for axes, (name, group) in zip(panels, groups.items(), strict=True):
         _draw(axes, group, lines)
-        style.title(axes, f"{words}: {style.text(name)}" if len(groups) > 1 else words)
+        style.title(axes, f"{words}: {style.text(name)}" if len(groups) > 1 else words, percent)
     return figure
-
-
-def _paths(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
-    """The wealth of each strategy that has weights of its own."""
-    each = separately(backtest)
-    return {name: one.wealth() for name, one in each.items() if not described(one)[0].follows} or {
-        name: one.wealth() for name, one in each.items()
-    }
 
 
 def compared_wealth(backtest: BacktestResult) -> Figure:
@@ -82,8 +83,7 @@ def compared_wealth(backtest: BacktestResult) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    lines = {name: path["wealth"] for name, path in _paths(backtest).items()}
-    return _figure(backtest, lines, "Wealth, after trading costs")
+    return _figure(backtest, lambda path: path["wealth"], "Wealth, after trading costs")
 
 
 def rolling_volatility(backtest: BacktestResult, days: int | None = None) -> Figure:
@@ -102,12 +102,6 @@ def rolling_volatility(backtest: BacktestResult, days: int | None = None) -> Fig
     """
     usual = int(np.clip(len(backtest.returns) // 3, 2, _USUAL_DAYS))
     rows = usual if days is None else whole_number("days", days, 2)
-    a_year = wealth.rows_a_year(backtest.returns.index)
-    lines = {
-        name: path["return"].rolling(rows).std() * np.sqrt(a_year)
-        for name, path in _paths(backtest).items()
-    }
-    figure = _figure(backtest, lines, f"Yearly volatility over the last {rows} rows")
-    for axes in figure.axes:
-        style.percent(axes.yaxis)
-    return figure
+    scale = np.sqrt(wealth.rows_a_year(backtest.returns.index))
+    words = f"Yearly volatility over the last {rows} rows"
+    return _figure(backtest, lambda path: path["return"].rolling(rows).std() * scale, words, True)

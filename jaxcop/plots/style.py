@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from numpy.typing import ArrayLike
 
 from jaxcop.plots import fonts
 
@@ -67,9 +67,11 @@ def captioned(figure: Figure, approximate: bool) -> Figure:
     return figure
 
 
-def title(axes: Axes, words: str) -> None:
-    """A small title at the left."""
+def title(axes: Axes, words: str, percent: bool = False) -> None:
+    """A small title at the left. With `percent`, the heights are decimals to show as that."""
     axes.set_title(words, loc="left", fontsize=10)
+    if percent:
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def key(axes: Axes, drawn: Iterable[Artist], names: Iterable[object]) -> None:
@@ -77,11 +79,6 @@ def key(axes: Axes, drawn: Iterable[Artist], names: Iterable[object]) -> None:
     axes.legend(
         drawn, texts(names), frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1)
     )
-
-
-def percent(axis: Axis) -> None:
-    """Show decimals as percentages."""
-    axis.set_major_formatter(PercentFormatter(1))
 
 
 def dated(axes: Axes, index: pd.Index) -> None:
@@ -92,10 +89,18 @@ def dated(axes: Axes, index: pd.Index) -> None:
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
-def path(axes: Axes, band: pd.DataFrame, colour: str = MAIN, label: str | None = None) -> None:
-    """An `estimate` between its `lower` and `upper`."""
-    axes.fill_between(
-        band.index, band["lower"], band["upper"], color=colour, alpha=0.25, linewidth=0
-    )
-    axes.plot(band.index, band["estimate"], color=colour, linewidth=1, label=label)
-    dated(axes, band.index)
+def shade(axes: Axes, at: ArrayLike, lower: ArrayLike, upper: ArrayLike, colour: str) -> None:
+    """A band."""
+    axes.fill_between(at, lower, upper, color=colour, alpha=0.25, linewidth=0)
+
+
+def path(
+    axes: Axes, values: pd.Series | pd.DataFrame, colour: str = MAIN, label: str | None = None
+) -> Artist:
+    """A line, or an `estimate` between its `lower` and `upper`."""
+    if isinstance(values, pd.DataFrame):
+        shade(axes, values.index, values["lower"], values["upper"], colour)
+        values = values["estimate"]
+    (line,) = axes.plot(values, color=colour, linewidth=1, label=label)
+    dated(axes, values.index)
+    return line

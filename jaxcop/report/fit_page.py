@@ -1,7 +1,5 @@
 """The report of a fit. A part that the model lacks is left out, with the reason."""
 
-from typing import Any
-
 import pandas as pd
 
 from jaxcop import plots, portfolio
@@ -15,6 +13,7 @@ from jaxcop.report.page import Page
 from jaxcop.risk import optimum
 from jaxcop.risk.scenarios import Scenarios
 from jaxcop.risk.stress import Condition
+from jaxcop.risk.weights import Weights
 
 _FEW = 4
 
@@ -37,7 +36,7 @@ def _dependence(page: Page, fit: FittedModel) -> None:
         page.figure(plots.network(fit), "The factors' graph")
 
 
-def _stress(page: Page, fit: FittedModel, free: Scenarios, riskiest: str, weights: Any) -> None:
+def _stress(page: Page, fit: FittedModel, free: Scenarios, riskiest: str, weights: Weights) -> None:
     try:
         column = fit.copula.market()
         given = "market" if column is None else fit.copula.names[column]
@@ -108,7 +107,7 @@ def _sampler(page: Page, fit: FittedModel) -> None:
     page.figure(plots.traces(fit), "Traces of the chains")
 
 
-def build(fit: FittedModel, weights: Any) -> Page:
+def build(fit: FittedModel, weights: Weights) -> Page:
     """A risk manager's questions first, then the dependence, and the sampler last."""
     weights = optimum.read(weights)
     page = Page("Fit report", words.of_fit(fit))

@@ -1,7 +1,5 @@
 """What a fit's report opens with: tomorrow's risk, its drivers, what changed, and the checks."""
 
-from typing import Any
-
 import pandas as pd
 
 from jaxcop.core.errors import counted, listed
@@ -10,10 +8,11 @@ from jaxcop.data.markup import percent
 from jaxcop.model import dependence, rejection
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
-from jaxcop.plots import decisions, overlays
+from jaxcop.plots import decisions, overlays, style
 from jaxcop.report import words
 from jaxcop.report.page import Page
 from jaxcop.risk.scenarios import Scenarios
+from jaxcop.risk.weights import Weights
 
 TRUST = "Whether to trust it"
 _LAGS = 1, 5, 21, 250
@@ -22,7 +21,7 @@ _MOVERS = 5
 _REJECTED = 0.01
 
 
-def tomorrow(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Any) -> None:
+def tomorrow(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Weights) -> None:
     """The VaR and CVaR, with a pointer to any warnings."""
     rows = scenarios.risk(weights)
     held = f"equal weights in {counted(len(scenarios.assets), 'asset')}"
@@ -97,7 +96,9 @@ def changes(page: Page, fit: FittedModel, held: pd.Series) -> None:
     paths = {"mean volatility": level.map(percent), "mean correlation": together.round(3)}
     page.table(_then_and_now(paths))
     title = "The holdings' mean daily volatility, by their weights"
-    page.figure(overlays.one_path(level, title), title)
+    figure = overlays.one_path(level, title, height=2.4)
+    figure.axes[0].plot(level.iloc[-1:], "o", color=style.SECOND, markersize=4)
+    page.figure(figure, title)
     before = each.iloc[-1 - min(_MONTH, len(each) - 1)]
     growth = (each.iloc[-1] / before - 1).dropna()
     movers = growth[growth.abs().nlargest(_MOVERS).index].sort_values(ascending=False)

@@ -105,18 +105,14 @@ class Page:
         """A section on how the result was made."""
         made = f"It ran on {info['device']}, with jaxcop {info['versions']['jaxcop']}."
         self.section("The run", " ".join([made, *info.get("notes", [])]))
-        parts = {
-            **{
-                part: {"name": values} if isinstance(values, str) else values
-                for part, values in info["settings"].items()
-            },
-            "seconds": info["seconds"],
-            "versions": info["versions"] | {"device": info["device"]},
-        }
+        parts = info["settings"] | {"seconds": info["seconds"]}
+        parts["versions"] = info["versions"] | {"device": info["device"]}
         rows = [
             (f"{part}.{key}", str(value))
             for part, values in parts.items()
-            for key, value in (values or {}).items()
+            for key, value in (
+                {"name": values} if isinstance(values, str) else values or {}
+            ).items()
             if value not in (None, {}, [])
         ]
         self.table(
@@ -146,5 +142,5 @@ def deliver(page: Page, path: str | os.PathLike[str] | None) -> str:
     """The page's text, written to `path` if there is one. Only an earlier report is replaced."""
     html = page.html()
     if path is not None:
-        outputs.write(Path(path), "report", html.encode())
+        outputs.write((Path(path), "report", html.encode()))
     return html

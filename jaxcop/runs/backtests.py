@@ -1,7 +1,5 @@
 """A finished backtest."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -21,25 +19,13 @@ COLUMNS = ["origin", "target", "level", "var", "cvar", "sd", "realized", "copula
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BacktestResult:
-    """A backtest's tables, and the record of its run.
-
-    The tables, tests and wealth are those of the main portfolio. `backtest[name]` is the backtest
-    of any one of the `strategies`.
-    """
+    """A backtest's tables, and the record of its run. `jaxcop.Backtest` describes them."""
 
     forecasts: pd.DataFrame
-    """A row for each target and level.
-
-    `var` and `cvar` are positive losses; `realized` is the portfolio's return.
-    """
     weights: pd.DataFrame
-    """The weights bought at each rebalancing."""
     failures: pd.DataFrame
-    """The `first` and `last` target of each window that failed, and its `error`."""
     returns: pd.DataFrame
-    """The log returns from the first origin to the last target."""
     info: Manifest
-    """The settings, versions, timings and warnings."""
     others: Mapping[str, Record] = field(default_factory=dict)
     """The tables of each strategy after the first."""
 
@@ -57,8 +43,17 @@ class BacktestResult:
             raise InputError(f"The backtest has no strategy {shown(name)}. {suggest(name, known)}")
         record = _records(self)[name]
         if record.forecasts.empty:
-            raise InputError(f"The strategy {name!r} failed on every day. {_why(record)}")
-        info = _info_of(self.info, known[name])
+            never = "The portfolio that it follows was never bought."
+            why = next(iter(record.failures["error"]), never)
+            raise InputError(f"The strategy {name!r} failed on every day. {why}")
+        strategy = known[name]
+        settings = self.info["settings"]
+        # Its name in the settings keeps a resume from mistaking it for the whole.
+        backtest = settings["backtest"] | {"portfolio": strategy.rule, "strategy": name}
+        info = self.info | {
+            "settings": settings | {"backtest": backtest, "portfolio": strategy.limits.to_dict()},
+            "strategies": [replace(strategy, against=None).to_dict()],
+        }
         return replace(self, **record._asdict(), info=info, others={})
 
     @property
@@ -253,23 +248,6 @@ def _records(backtest: BacktestResult) -> dict[str, Record]:
     return {backtest.strategies[0]: main, **backtest.others}
 
 
-def _why(record: Record) -> str:
-    return next(iter(record.failures["error"]), "The portfolio that it follows was never bought.")
-
-
-def _info_of(info: Manifest, strategy: Strategy) -> Manifest:
-    """The record of the run for one strategy. Its name there keeps a resume from mistaking it for
-    the whole.
-    """
-    settings = info["settings"]
-    backtest = settings["backtest"] | {"portfolio": strategy.rule, "strategy": strategy.name}
-    return {
-        **info,
-        "settings": settings | {"backtest": backtest, "portfolio": strategy.limits.to_dict()},
-        "strategies": [replace(strategy, against=None).to_dict()],
-    }
-
-
 def separately(backtest: BacktestResult) -> dict[str, BacktestResult]:
     """The backtest of each strategy that has any forecast."""
     return {name: backtest[name] for name, one in _records(backtest).items() if len(one.forecasts)}
@@ -280,12 +258,13 @@ def comparison_parts(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
     return side_by_side.parts(described(backtest), backtest.comparison())
 
 
-def _weight_rows(backtest: BacktestResult) -> pd.DataFrame:
-    return backtest.weights.stack().rename("weight").reset_index()
-
-
-def _wealth_rows(backtest: BacktestResult) -> pd.DataFrame:
-    return backtest.wealth().rename_axis("date").reset_index()
+def _rows(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
+    """The tables that each strategy has, with no index."""
+    return {
+        "forecasts": backtest.forecasts,
+        "weights": backtest.weights.stack().rename("weight").reset_index(),
+        "wealth": backtest.wealth().rename_axis("date").reset_index(),
+    }
 
 
 def _stacked(each: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -293,26 +272,18 @@ def _stacked(each: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(filled, names=["strategy"]).reset_index("strategy")
 
 
-def _strategy_tables(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
-    each = separately(backtest)
-    buyers = {name: one for name, one in each.items() if not described(one)[0].follows}
-    failures = {name: record.failures for name, record in _records(backtest).items()}
-    return {
-        "comparison": backtest.comparison(),
-        "strategy_forecasts": _stacked({name: one.forecasts for name, one in each.items()}),
-        "strategy_weights": _stacked({name: _weight_rows(one) for name, one in buyers.items()}),
-        "strategy_wealth": _stacked({name: _wealth_rows(one) for name, one in each.items()}),
-        "strategy_failures": _stacked(failures),
-    }
-
-
 def tables(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
     """What its CSV files hold, by name."""
-    main = {
-        "forecasts": backtest.forecasts,
-        "tests": backtest.tests(),
-        "weights": _weight_rows(backtest),
-        "wealth": _wealth_rows(backtest),
-        "failures": backtest.failures,
+    main = _rows(backtest) | {"tests": backtest.tests(), "failures": backtest.failures}
+    if not backtest.others:
+        return main
+    each = {name: _rows(one) for name, one in separately(backtest).items()}
+    buyers = [one.name for one in described(backtest) if one.name in each and not one.follows]
+    failures = {name: record.failures for name, record in _records(backtest).items()}
+    return main | {
+        "comparison": backtest.comparison(),
+        "strategy_forecasts": _stacked({name: each[name]["forecasts"] for name in each}),
+        "strategy_weights": _stacked({name: each[name]["weights"] for name in buyers}),
+        "strategy_wealth": _stacked({name: each[name]["wealth"] for name in each}),
+        "strategy_failures": _stacked(failures),
     }
-    return main | _strategy_tables(backtest) if backtest.others else main

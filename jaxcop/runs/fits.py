@@ -18,15 +18,8 @@ from jaxcop.model.history import History
 from jaxcop.model.specification import Specification
 from jaxcop.runs import migrations
 from jaxcop.storage import arrays
-from jaxcop.storage.manifest import (
-    Manifest,
-    damaged,
-    manifest_bytes,
-    read_manifest,
-    read_whole,
-    zone_name,
-)
-from jaxcop.storage.names import LEARNT_GROUPS, MANIFEST, POSTERIOR, STATE
+from jaxcop.storage.manifest import Manifest, opened, read_manifest, with_manifest, zone_name
+from jaxcop.storage.names import LEARNT_GROUPS, POSTERIOR, STATE
 from jaxcop.storage.text import csv_bytes
 
 _OWN_FIELDS = ("format_version", "series", "index", "checksums")
@@ -97,11 +90,8 @@ def load_fit(path: str | os.PathLike[str]) -> FittedModel:
     """Open a folder that must hold a fit."""
     if kind := read_manifest(Path(path)).get("kind"):
         raise InputError(f"{path} holds a {kind}, not a fit.")
-    manifest, files = read_whole(Path(path), (STATE, POSTERIOR))
-    try:
+    with opened(Path(path), STATE, POSTERIOR) as (manifest, files):
         return _assemble(manifest, files)
-    except (KeyError, TypeError, AttributeError, *arrays.DAMAGE) as error:
-        raise damaged(Path(path), f"its contents do not fit together ({error})") from None
 
 
 def csv_files(fit: FittedModel) -> dict[str, bytes]:
@@ -125,5 +115,4 @@ def all_files(fit: FittedModel) -> dict[str, bytes]:
         "series": list(data.columns),
         "index": {"name": data.index.name, "time_zone": zone and zone_name(zone)},
     }
-    files |= csv_files(fit)
-    return files | {MANIFEST: manifest_bytes({**fit.info, **labels}, files)}
+    return with_manifest(files | csv_files(fit), {**fit.info, **labels})

@@ -1,14 +1,13 @@
 """Run folders of every kind: whose each file is, and saving and opening them."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxcop.core.errors import InputError, collected, listed
 from jaxcop.model.fitted import FittedModel
 from jaxcop.runs import fits, results
 from jaxcop.runs.results import Result
-from jaxcop.runs.studies import StudyResult
 from jaxcop.storage import folder
 from jaxcop.storage.manifest import read_manifest
 from jaxcop.storage.names import (
@@ -32,13 +31,6 @@ def holds_run(path: Path) -> bool:
 def fit_files(learns_groups: bool) -> tuple[str, ...]:
     """The names that a fit writes."""
     return (*WRITTEN["fit"], LEARNT_GROUPS) if learns_groups else WRITTEN["fit"]
-
-
-def _result_files(run: Result) -> tuple[str, ...]:
-    """The names that a backtest or a study writes."""
-    if isinstance(run, StudyResult):
-        return WRITTEN["study"] if run.graphs is None else (*WRITTEN["study"], GRAPHS)
-    return (*WRITTEN["backtest"], *SIDE_BY_SIDE) if run.others else WRITTEN["backtest"]
 
 
 def claim(
@@ -85,14 +77,17 @@ def restore(path: Path) -> None:
     Inventory(path).restore(tables)
 
 
+def _files(run: FittedModel | Result) -> tuple[dict[str, bytes], Sequence[str]]:
+    """A run's files, and those of an earlier run that it outdates."""
+    if isinstance(run, FittedModel):
+        return fits.all_files(run), FROM_A_FIT
+    return results.all_files(run), [REPORT, GRAPHS, *SIDE_BY_SIDE]
+
+
 def write(run: FittedModel | Result, path: Path, fresh: bool = True) -> None:
-    """Write into a locked folder. A `fresh` fit outdates the forecasts of the one before."""
-    if not isinstance(run, FittedModel):
-        Inventory(path).write_run(results.all_files(run), [REPORT, GRAPHS, *SIDE_BY_SIDE])
-    elif fresh:
-        Inventory(path).write_run(fits.all_files(run), FROM_A_FIT)
-    else:
-        Inventory(path).extend_run(fits.all_files(run))
+    """Write into a locked folder. A run that is not `fresh` continues the one that is there."""
+    files, outdated = _files(run)
+    Inventory(path).write_run(files, outdated if fresh else (), fresh)
 
 
 def save(
@@ -112,12 +107,13 @@ def save(
     InputError
         If the folder is in use and `overwrite` is not set, or a file of yours is in the way.
     """
-    names = fit_files("groups" in run.info) if isinstance(run, FittedModel) else _result_files(run)
-    with folder.locked(Path(path)):
-        claim(Path(path), names, overwrite)
-        write(run, Path(path))
+    files, outdated = _files(run)
+    with folder.locked(path := Path(path)):
+        claim(path, files, overwrite)
+        Inventory(path).write_run(files, outdated, fresh=True)
 
 
 def load(path: str | os.PathLike[str]) -> FittedModel | Result:
     """The fit, backtest or study in a folder."""
-    return results.load_result(path) if "kind" in read_manifest(Path(path)) else fits.load_fit(path)
+    path = Path(path)
+    return results.load_result(path) if "kind" in read_manifest(path) else fits.load_fit(path)

@@ -3,7 +3,6 @@ opens.
 """
 
 import dataclasses
-import os
 from pathlib import Path
 from typing import TypedDict
 
@@ -15,14 +14,8 @@ from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.strategies import Record
 from jaxcop.runs.studies import StudyResult
 from jaxcop.storage import arrays
-from jaxcop.storage.manifest import (
-    Manifest,
-    damaged,
-    manifest_bytes,
-    read_whole,
-    zone_name,
-)
-from jaxcop.storage.names import MANIFEST, TABLES
+from jaxcop.storage.manifest import opened, with_manifest, zone_name
+from jaxcop.storage.names import TABLES
 from jaxcop.storage.text import csv_bytes
 
 Result = BacktestResult | StudyResult
@@ -42,13 +35,10 @@ def _pack(name: str, table: pd.DataFrame) -> tuple[dict[str, np.ndarray], _Layou
     """A table's index and columns as arrays, and what else is needed to put it together."""
     packed = {}
     zones = []
-    for number, column in enumerate(
-        [table.index.to_series(), *(table.iloc[:, i] for i in range(table.shape[1]))]
-    ):
-        zones.append(
-            zone_name(column.dt.tz) if isinstance(column.dtype, pd.DatetimeTZDtype) else None
-        )
-        values = (column.dt.tz_convert(None) if zones[-1] else column).to_numpy()
+    for number, column in enumerate([table.index.to_series(), *(own for _, own in table.items())]):
+        zoned = isinstance(column.dtype, pd.DatetimeTZDtype)
+        zones.append(zone_name(column.dt.tz) if zoned else None)
+        values = (column.dt.tz_convert(None) if zoned else column).to_numpy()
         packed[f"{name}/{number}"] = values.astype(str) if values.dtype == object else values
     return packed, {
         "columns": list(table.columns),
@@ -66,11 +56,6 @@ def _unpack(stored: dict[str, np.ndarray], layout: _Layout) -> pd.DataFrame:
         pd.Index(index)
     )
     return table.rename_axis(index=layout["axes"][0], columns=layout["axes"][1])
-
-
-def kind_of(result: Result) -> str:
-    """What `run.json` calls a backtest or a study."""
-    return "backtest" if isinstance(result, BacktestResult) else "study"
 
 
 def csv_files(result: Result) -> dict[str, bytes]:
@@ -95,17 +80,6 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _result(kind: str, tables: dict[str, pd.DataFrame], info: Manifest) -> Result:
-    """The inverse of `_tables`."""
-    if kind == "study":
-        return StudyResult(**tables, info=info)
-    others = {
-        strategy["name"]: Record(*(tables.pop(f"{name} {number}") for name in Record._fields))
-        for number, strategy in enumerate(info.get("strategies", [])[1:], 1)
-    }
-    return BacktestResult(returns=tables.pop(_RETURNS), **tables, info=info, others=others)
-
-
 def all_files(result: Result) -> dict[str, bytes]:
     """Every file of the result's folder."""
     packed: dict[str, np.ndarray] = {}
@@ -114,20 +88,23 @@ def all_files(result: Result) -> dict[str, bytes]:
         columns, layouts[key] = _pack(key, table)
         packed |= columns
     files = {TABLES: arrays.to_bytes(packed)} | csv_files(result)
-    fields = {"kind": kind_of(result), **result.info, "tables": layouts}
-    return files | {MANIFEST: manifest_bytes(fields, files)}
+    kind = "backtest" if isinstance(result, BacktestResult) else "study"
+    return with_manifest(files, {"kind": kind, **result.info, "tables": layouts})
 
 
-def load_result(path: str | os.PathLike[str]) -> Result:
+def load_result(path: Path) -> Result:
     """The backtest or study in a folder."""
-    manifest, files = read_whole(Path(path), (TABLES,))
-    try:
+    with opened(path, TABLES) as (manifest, files):
         stored = arrays.from_bytes(files[TABLES])
         tables = {
             key: _unpack(arrays.section(stored, key), layout)
             for key, layout in manifest["tables"].items()
         }
         info = {key: value for key, value in manifest.items() if key not in _OWN_FIELDS}
-        return _result(manifest["kind"], tables, info)
-    except (KeyError, TypeError, *arrays.DAMAGE) as error:
-        raise damaged(Path(path), f"its contents do not fit together ({error})") from None
+        if manifest["kind"] == "study":
+            return StudyResult(**tables, info=info)
+        others = {
+            strategy["name"]: Record(*(tables.pop(f"{name} {number}") for name in Record._fields))
+            for number, strategy in enumerate(info.get("strategies", [])[1:], 1)
+        }
+        return BacktestResult(returns=tables.pop(_RETURNS), **tables, info=info, others=others)

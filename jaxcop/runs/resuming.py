@@ -41,12 +41,13 @@ def require_same(path: Path, stored: Manifest, wanted: Manifest) -> None:
         )
 
 
-def _open_work(path: Path, resume: bool, overwrite: bool) -> Work:
+def _open_work(path: Path, resume: bool, overwrite: bool) -> tuple[Work, bool]:
+    """The work in a run's subfolder, and whether the run to be resumed is finished instead."""
     work = Work(path)
     if resume or not overwrite:
         work.require_this_version()
     work.tidy()
-    return work
+    return work, resume and work.job() is None and folders.holds_run(path.parent)
 
 
 def _start(
@@ -74,24 +75,19 @@ def _files_of(identity: Manifest) -> tuple[str, ...]:
     return folders.fit_files(copula.get("groups") == "auto")
 
 
-def _holds_this_fit(path: Path, identity: Manifest, overwrite: bool) -> bool:
-    try:
-        require_same(path, read_manifest(path), identity)
-    except InputError:
-        if overwrite:
-            return False
-        raise
-    return True
-
-
 def begin_fit(path: Path, identity: Manifest, resume: bool, overwrite: bool) -> Checkpoints | None:
     """The checkpoints of a fit into a locked folder; None if that holds this very fit, complete."""
     wanted = json.loads(json.dumps(identity))
-    work = _open_work(path / CHECKPOINTS, resume, overwrite)
-    finished = resume and work.job() is None and folders.holds_run(path)
-    if finished and _holds_this_fit(path, wanted, overwrite):
-        folders.restore(path)
-        return None
+    work, finished = _open_work(path / CHECKPOINTS, resume, overwrite)
+    if finished:
+        try:
+            require_same(path, read_manifest(path), wanted)
+        except InputError:
+            if not overwrite:
+                raise
+        else:
+            folders.restore(path)
+            return None
     _start(work, wanted, _files_of(wanted), resume, overwrite)
     return Checkpoints(work)
 
@@ -143,8 +139,8 @@ def result_folder(
     first_fit = path / _FIRST_FIT
     wanted = json.loads(json.dumps(identity))
     with folder.locked(path):
-        work = _open_work(path / TASKS, resume, overwrite)
-        if resume and work.job() is None and folders.holds_run(path):
+        work, finished = _open_work(path / TASKS, resume, overwrite)
+        if finished:
             require_same(path, read_manifest(path), wanted)
             folders.restore(path)
             if kind == "backtest" and folders.holds_run(first_fit):

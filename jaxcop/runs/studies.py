@@ -1,7 +1,5 @@
 """A finished simulation study."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -56,19 +54,12 @@ def _detection(weight: np.ndarray, truth: np.ndarray, threshold: float) -> dict[
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudyResult:
-    """A study's tables, and the record of its run."""
+    """A study's tables, and the record of its run. `jaxcop.Study` describes them."""
 
     estimates: pd.DataFrame
-    """A row for each replication and free parameter.
-
-    `rank` is the share of the draws below the truth, or its normal approximation.
-    """
     failures: pd.DataFrame
-    """Each `replication` that failed, and its `error`."""
     info: Manifest
-    """The settings, versions, timings and warnings."""
     graphs: pd.DataFrame | None = None
-    """Where graphs were learnt: each replication's `network().edges`, beside the `truth`."""
 
     @property
     def warnings(self) -> list[str]:

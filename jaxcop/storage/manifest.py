@@ -4,8 +4,8 @@ import hashlib
 import json
 import re
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import tzinfo
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcop.core.errors import InputError
-from jaxcop.storage import folder
+from jaxcop.storage import arrays, folder
 from jaxcop.storage.names import CHECKPOINTS, JOB, MANIFEST, TASKS
 
 FORMAT_VERSION = 3
@@ -32,7 +32,7 @@ def zone_name(zone: tzinfo) -> str:
     return name
 
 
-def damaged(path: Path, why: str) -> InputError:
+def _damaged(path: Path, why: str) -> InputError:
     """The error for a run that cannot be opened."""
     return InputError(
         f"The run {path} is damaged: {why}. Restore it from a copy, or make it again in a new "
@@ -53,10 +53,10 @@ def read_manifest(path: Path) -> Manifest:
             f"{path} is not a run: cannot read its {MANIFEST} ({error.strerror})."
         ) from None
     except ValueError:
-        raise damaged(path, f"{MANIFEST} is not valid JSON") from None
+        raise _damaged(path, f"{MANIFEST} is not valid JSON") from None
     version = manifest.get("format_version") if isinstance(manifest, dict) else None
     if type(version) is not int or version < 1:
-        raise damaged(path, f"{MANIFEST} has no format_version")
+        raise _damaged(path, f"{MANIFEST} has no format_version")
     if version > FORMAT_VERSION:
         raise InputError(
             f"The run {path} has format version {version}, and this jaxcop reads up to "
@@ -73,14 +73,14 @@ def recorded_checksums(content: bytes) -> dict[str, str]:
     return {}
 
 
-def read_whole(path: Path, names: tuple[str, ...]) -> tuple[Manifest, dict[str, bytes]]:
+def _read_whole(path: Path, names: tuple[str, ...]) -> tuple[Manifest, dict[str, bytes]]:
     """The manifest and the files that it vouches for. A writer may replace them as we read."""
     while True:
         manifest = read_manifest(path)
         try:
             files = {name: folder.read_file(path, name) for name in names}
         except OSError as error:
-            raise damaged(
+            raise _damaged(
                 path, f"cannot read {Path(error.filename).name} ({error.strerror})"
             ) from None
         sums = manifest.get("checksums")
@@ -94,11 +94,21 @@ def read_whole(path: Path, names: tuple[str, ...]) -> tuple[Manifest, dict[str, 
             return manifest, files
         time.sleep(0.05)
         if read_manifest(path) == manifest:
-            raise damaged(path, f"{wrong[0]} does not match its checksum in {MANIFEST}")
+            raise _damaged(path, f"{wrong[0]} does not match its checksum in {MANIFEST}")
 
 
-def manifest_bytes(fields: Manifest, files: Mapping[str, bytes]) -> bytes:
-    """The contents of a `run.json` that has these fields, and vouches for these files."""
+@contextmanager
+def opened(path: Path, *names: str) -> Iterator[tuple[Manifest, dict[str, bytes]]]:
+    """A run's manifest and these files, for a block that puts them together."""
+    whole = _read_whole(path, names)
+    try:
+        yield whole
+    except (KeyError, TypeError, AttributeError, *arrays.DAMAGE) as error:
+        raise _damaged(path, f"its contents do not fit together ({error})") from None
+
+
+def with_manifest(files: dict[str, bytes], fields: Manifest) -> dict[str, bytes]:
+    """The files, and a `run.json` that has these fields and vouches for them."""
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     whole = {"format_version": FORMAT_VERSION, **fields, "checksums": checksums}
-    return json.dumps(whole, indent=2, ensure_ascii=False).encode() + b"\n"
+    return {MANIFEST: json.dumps(whole, indent=2, ensure_ascii=False).encode() + b"\n"} | files

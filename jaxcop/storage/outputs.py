@@ -26,7 +26,10 @@ def require_free(path: Path, kind: Kind, new: bytes = b"", overwrite: bool = Tru
         )
 
 
-def write(path: Path, kind: Kind, content: bytes, overwrite: bool = True) -> None:
-    """Write the file, and record it in its folder's ledger."""
-    require_free(path, kind, content, overwrite)
-    Inventory(path.parent).write(path.name, content, kind)
+def write(*files: tuple[Path, Kind, bytes], overwrite: bool = True) -> None:
+    """Write the files, or none of them, and record each in its folder's ledger."""
+    for path, kind, content in files:
+        require_free(path, kind, content, overwrite)
+    for path, kind, content in files:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Inventory(path.parent).write(path.name, content, kind)

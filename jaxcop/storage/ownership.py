@@ -107,24 +107,16 @@ class Inventory:
         with self._recorded([Entry.of(name, kind, content)]):
             folder.write_file(self._path / name, content)
 
-    def write_run(self, files: Mapping[str, bytes], outdated: Sequence[str]) -> None:
+    def write_run(self, files: Mapping[str, bytes], outdated: Sequence[str], fresh: bool) -> None:
         """Replace a locked folder's run as one change, and remove jaxcop's `outdated` files.
 
         A CSV file that is not jaxcop's is left with a warning, since the run is whole without it.
-        """
-        self.require_free(name for name in files if not name.endswith(".csv"))
-        self._replace(files, outdated, ())
-
-    def extend_run(self, files: Mapping[str, bytes]) -> None:
-        """Replace a run with one that was read from it, and so has any edits to its manifest.
-
+        A run that is not `fresh` was read from the folder, and so has any edits to its manifest.
         An edited manifest stays out of the ledger, so that a later run does not replace it.
         """
-        self._replace(files, (), [path.name for path in self.foreign([MANIFEST])])
-
-    def _replace(
-        self, files: Mapping[str, bytes], outdated: Sequence[str], edited: Sequence[str]
-    ) -> None:
+        if fresh:
+            self.require_free(name for name in files if not name.endswith(".csv"))
+        edited = [path.name for path in self.foreign([MANIFEST])]
         left = self._users_tables(files)
         files = {name: content for name, content in files.items() if name not in left}
         removed = [name for name in outdated if name not in files and self.owns(name)]

@@ -312,7 +312,7 @@ def test_a_users_files_among_the_unfinished_are_neither_read_nor_removed(stored,
 
 def test_a_panel_does_not_replace_a_runs_uniforms(saved):
     with pytest.raises(jc.InputError, match="hoose another name"):
-        outputs.write(saved("fit") / "uniforms.csv", "panel", b"date,S1\n")
+        outputs.write((saved("fit") / "uniforms.csv", "panel", b"date,S1\n"))
 
 
 def test_a_report_replaces_only_a_report(stored, tmp_path):
@@ -323,7 +323,7 @@ def test_a_report_replaces_only_a_report(stored, tmp_path):
     (tmp_path / "copy.html").write_bytes(page)
     (tmp_path / "empty.html").touch()
     for name in ("report.html", "empty.html"):
-        outputs.write(tmp_path / name, "report", newer)
+        outputs.write((tmp_path / name, "report", newer))
         assert (tmp_path / name).read_bytes() == newer
     path.write_bytes(newer.replace(b"</h1>", b", read by Ann</h1>"))
     (tmp_path / "mine.html").write_text("<!doctype html><p>mine</p>")
@@ -331,6 +331,6 @@ def test_a_report_replaces_only_a_report(stored, tmp_path):
     before = files(tmp_path)
     for name in ("report.html", "mine.html", "copy.html", "link.html", "tables.npz"):
         with pytest.raises(jc.InputError, match="hoose another name"):
-            outputs.write(tmp_path / name, "report", newer)
+            outputs.write((tmp_path / name, "report", newer))
     stored["study"].save(tmp_path, overwrite=True)
     assert files(tmp_path) == before
