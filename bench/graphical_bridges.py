@@ -75,7 +75,7 @@ def errors(values: pd.Series, factors: list[str]) -> pd.DataFrame:
     print(f"The margins of {paths[..., 0].size:,} draws are within {worst:.4f} of uniform.")
     scores = fit.simulate(jax.random.key(1), 0, 1, DAYS * APART)[:, 0]
     every = pairs.Pairs(*np.moveaxis(fit.edges[0], -1, 0))
-    start = pair_network.start(every, 2)
+    start = pairs.start(every, 2)
     rho = jit(pair_network.filter_factors)(layout.wiring, every, start, scores).rho[:, ::APART, 0]
     zero = np.zeros(DAYS)
     frozen = [

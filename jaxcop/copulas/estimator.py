@@ -6,12 +6,14 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.fitted import C, CopulaFit
 from jaxcop.core.schema import Inference
 from jaxcop.data.groups import assign_groups
-from jaxcop.inference.estimates import Estimates
+from jaxcop.inference.estimates import NORMAL_975, Estimates, from_optimum
 from jaxcop.inference.job import Job
+from jaxcop.inference.parameters import Axis
 from jaxcop.inference.pure import PureFit, Request, fit_all, only
 from jaxcop.inference.sandwich import FirstStage
 from jaxcop.inference.stopping import ROUGHLY_MOST
@@ -37,11 +39,32 @@ class Sample(NamedTuple):
     """
 
     scores: np.ndarray
-    """(days, series) normal scores, with NaN where missing."""
     names: Sequence[str]
     covariates: np.ndarray
-    """(days, covariates, series), and empty if the copula names none."""
     first_stage: FirstStage | None = None
+
+
+class PointEstimate(NamedTuple):
+    """One parameter's estimates and their standard errors."""
+
+    axis: Axis
+    value: np.ndarray
+    error: np.ndarray
+    limits: tuple[ArrayLike, ArrayLike]
+    """They are equal where an entry is fixed."""
+    interval: tuple[np.ndarray, np.ndarray] | None = None
+    """The ends of the 95% interval, if that is not the normal one."""
+
+
+def from_points(points: Mapping[str, PointEstimate]) -> Estimates:
+    """The summary of a copula's point estimates, with the intervals cut off at the limits."""
+    rows, fixed, intervals = {}, {}, {}
+    for name, (axis, value, error, (low, high), interval) in points.items():
+        lower, upper = interval or (value - NORMAL_975 * error, value + NORMAL_975 * error)
+        rows[name] = axis, value, error
+        fixed[name] = np.equal(low, high)
+        intervals[name] = np.maximum(lower, low), np.minimum(upper, high)
+    return from_optimum("copula", rows, fixed, intervals)
 
 
 R = TypeVar("R")

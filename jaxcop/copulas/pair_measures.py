@@ -5,7 +5,6 @@ is smooth in the correlation, so it is computed at a few correlations a draw and
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -51,14 +50,15 @@ def _along(
     measure: Callable[..., Array],
     own: tuple[dict[str, np.ndarray], ...],
     *shared: Table | np.ndarray | None,
+    **static: bool,
 ) -> np.ndarray:
-    """`measure(correlations, *own, *shared)` of each draw, interpolated along its path."""
+    """`measure(correlations, *own, *shared, **static)` of each draw, along its path."""
     angles = np.arcsin(np.clip(paths, -1 + 1e-9, 1 - 1e-9))
     low = angles.min(1, keepdims=True) - 1e-6
     width = angles.max(1, keepdims=True) + 1e-6 - low
     nodes = chebyshev.nodes(_CORRELATIONS)
     at = np.sin(low + width * (nodes + 1) / 2)
-    values = execution.mapped(measure, (at, *own), *shared, bytes_each=_BYTES_A_DRAW)
+    values = execution.mapped(measure, (at, *own), *shared, bytes_each=_BYTES_A_DRAW, **static)
     series = np.linalg.solve(chebvander(nodes, _CORRELATIONS - 1), np.transpose(values))
     return chebval(2 * (angles - low) / width - 1, series[..., None], tensor=False)
 
@@ -101,10 +101,6 @@ def _joint_tail(
     )
 
 
-_SHARED_TAIL = partial(_joint_tail, shared=True)
-_SEPARATE_TAIL = partial(_joint_tail, shared=False)
-
-
 def _limit(paths: np.ndarray, pair: Pair) -> np.ndarray:
     """Ausin and Lopes's equation 6. Without a shared mixing variable the tails are independent."""
     if pair.family not in ("gaussian", "t"):
@@ -127,8 +123,7 @@ def tail_dependence(paths: np.ndarray, pair: Pair, quantile: float) -> np.ndarra
 
     def tail(side: int) -> np.ndarray:
         table = families.table(pair.family)
-        measure = _SHARED_TAIL if pair.shared else _SEPARATE_TAIL
-        return _along(paths, measure, (pair.shape(side),), table, score)
+        return _along(paths, _joint_tail, (pair.shape(side),), table, score, shared=pair.shared)
 
     lower = tail(1)
     return np.stack([lower, tail(-1) if np.any(pair.shapes.get("gamma", 0)) else lower]) / quantile

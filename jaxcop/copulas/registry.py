@@ -14,28 +14,18 @@ if TYPE_CHECKING:
     from jaxcop.copulas.estimator import CopulaEstimator
     from jaxcop.copulas.fitted import CopulaFit
 
-# Each folder and its fit's class, with the settings classes that they serve.
-_BUILT_IN: dict[tuple[str, str], tuple[type[Copula], ...]] = {
-    ("gas", "GasFit"): (
-        GasFactor,
-        StaticFactor,
-    ),
-    ("stochastic", "StochasticFit"): (
-        StochasticFactor,
-        Equicorrelation,
-    ),
-    ("dcc", "DccFit"): (Dcc,),
-    ("graphical", "GraphicalFit"): (Graphical,),
-    ("maximum", "MaxFit"): (
-        Max,
-        Mixture,
-    ),
-}
-
 COPULAS: "Registry[Copula, CopulaEstimator, CopulaFit]" = Registry(Copula.section)
-for (_folder, _fit), _kinds in _BUILT_IN.items():
-    for _kind in _kinds:
-        _package = f"jaxcop.copulas.{_folder}"
-        COPULAS.add(_kind, f"{_package}.estimate:Estimator", f"{_package}.fitted:{_fit}")
-_package = "jaxcop.copulas.dcc.shrunk"
-COPULAS.add(Dcc, f"{_package}.estimate:Estimator", f"{_package}.fitted:ShrunkFit", "shrunk")
+
+
+def _add(folder: str, fit: str, *kinds: type[Copula], variant: str | None = None) -> None:
+    package = f"jaxcop.copulas.{folder}"
+    for kind in kinds:
+        COPULAS.add(kind, f"{package}.estimate:Estimator", f"{package}.fitted:{fit}", variant)
+
+
+_add("gas", "GasFit", GasFactor, StaticFactor)
+_add("stochastic", "StochasticFit", StochasticFactor, Equicorrelation)
+_add("dcc", "DccFit", Dcc)
+_add("dcc.shrunk", "ShrunkFit", Dcc, variant="shrunk")
+_add("graphical", "GraphicalFit", Graphical)
+_add("maximum", "MaxFit", Max, Mixture)

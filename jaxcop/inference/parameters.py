@@ -149,6 +149,12 @@ class Parameter:
         is_free[list(self.free)] = True
         return is_free
 
+    @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's least and greatest values, which are equal where it is fixed."""
+        low, high = np.where(self.is_free, [self.low, self.high], self.fixed)
+        return low, high
+
     def inside(self, guess: AnyArray) -> AnyArray:
         """`guess` moved just inside the limits, with the fixed entries put in."""
         xp = namespace(guess, self.low)

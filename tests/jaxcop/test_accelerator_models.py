@@ -247,7 +247,7 @@ def test_pair_copulas_estimates_and_draws(device):
     optima = estimated()[0]
 
     def uncertainty():
-        given = (np.arange(5), *own, optima), scores[0], KEYS[0]
+        given = (*own, optima, np.arange(5)), scores[0], KEYS[0]
         return execution.mapped(sequential.uncertainty, *given, bytes_each=20_000, window=2)
 
     assert_forms_agree(estimated, 1e-3)  # the optimiser's tolerance
@@ -274,12 +274,14 @@ def test_graphical_scores_paths_and_forecasts(family, device):
     start = graphical_fit(family)
 
     def work():
-        fit, terms = start.filtered(panel(140))
+        fit, terms = start.advance(None, panel(140), 0, None)
         paths = fit.correlation(np.array([1, 5]), np.arange(3)), fit.loadings(np.array([5, 0]), 1)
         return fit.to_arrays(), terms, paths
 
     assert_forms_agree(work)
-    assert_forms_agree(lambda: simulated(start.filtered(panel(140))[0]), FLOAT32_SHOCKS)
+    assert_forms_agree(
+        lambda: simulated(start.advance(None, panel(140), 0, None)[0]), FLOAT32_SHOCKS
+    )
 
 
 @long
@@ -287,7 +289,7 @@ def test_graphical_scenarios_given_a_series():
     start = graphical_fit("t")
 
     def work():
-        fit = start.filtered(panel())[0]
+        fit = start.advance(None, panel(), 0, None)[0]
         given = [fit.simulate_given(KEYS[0], 0, column, np.linspace(-2, 1, 9)) for column in (2, 5)]
         return given, fit._scenarios, fit._pair(np.array([4]), np.array([5]))[1]
 

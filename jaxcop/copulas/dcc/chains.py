@@ -15,7 +15,7 @@ from jaxcop.copulas.dcc.fitted import DccFit
 from jaxcop.copulas.dcc.posterior import Data, Point, Posterior, Prepared
 from jaxcop.copulas.dcc.steps import DccSteps
 from jaxcop.copulas.dcc.structure import Values
-from jaxcop.copulas.estimator import Sample
+from jaxcop.copulas.estimator import Sample, from_points
 from jaxcop.inference import estimates
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Batched, Executor
@@ -118,13 +118,10 @@ class Nuts(DccSteps[Result]):
         if self.spec.targeting:
             seen = ~np.isnan(given.scores)
             rho = uncertainty.targeted(
-                self.equations, centre.point, seen, centre.values, draws, job
+                self.axes["rho"], self.equations, centre.point, seen, centre.values, draws, job
             )
-            intervals = {"rho": uncertainty.correlation_interval(*rho)}
-            rows = estimates.from_optimum(
-                "copula", {"rho": (self.axes["rho"], *rho)}, {}, intervals
-            )
-            report = replace(report, table=pd.concat([report.table, rows.table], ignore_index=True))
+            tables = report.table, from_points({"rho": rho}).table
+            report = replace(report, table=pd.concat(tables, ignore_index=True))
         kept = estimates.pooled(draws, chains.kept)
         return self.fitted(given.scores, prepared, kept, log_likelihood), report
 

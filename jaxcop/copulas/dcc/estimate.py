@@ -1,20 +1,29 @@
 """Estimate a dynamic-correlation copula from given scores, by NUTS or by maximum likelihood."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.dcc import structure
 from jaxcop.copulas.dcc.chains import JointPart, Nuts
-from jaxcop.copulas.dcc.example import example
 from jaxcop.copulas.dcc.fitted import DccFit
 from jaxcop.copulas.dcc.optimum import MaximumLikelihood
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.estimator import CopulaEstimator
+from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
+from jaxcop.inference.truth import truth_table, typical_values
+
+_TYPICAL = {
+    "a": (0.02, 0.02),
+    "b": (0.96, 0.96),
+    "g": (0.01, 0.01),
+    "nu": (4, 4),
+    "rho": (0.5, 0.5),
+}
 
 
 class Estimator(CopulaEstimator[Dcc]):
@@ -42,7 +51,26 @@ class Estimator(CopulaEstimator[Dcc]):
         return JointPart(Nuts(self.spec, names, job.inference), scores, job)
 
     def example(
-        self, names: Sequence[str], given: Mapping[str, Any]
+        self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[DccFit, pd.DataFrame]:
-        """The model at typical values, and those `given`."""
-        return example(self.spec, names, given)
+        """A fit with one draw, whose correlations start at their long-run values."""
+        spec = self.spec
+        parameters = structure.parameters(spec.replace(targeting=False), names)
+        values = typical_values(parameters, _TYPICAL, given, structure.LIMITS.__getitem__)
+        structure.require_definite(values["rho"], len(names), "copula.rho")
+        if sum(values[name][0] for name in "abg" if name in values) >= 1:
+            raise InputError("The true copula.a, copula.b and copula.g must sum to less than 1.")
+        empty = np.zeros((0, len(names)))
+        draws = {name: value[None] for name, value in values.items()}
+        fit = DccFit(
+            spec,
+            tuple(names),
+            empty,
+            empty,
+            np.array(0),
+            np.array(0.0),
+            np.eye(len(names)),
+            **draws,
+        )
+        labelled = {name: (structure.axis(name, names), value) for name, value in values.items()}
+        return fit, truth_table("copula", labelled)

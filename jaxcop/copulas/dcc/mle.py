@@ -16,11 +16,12 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas.dcc.posterior import Data, Point, Posterior
 from jaxcop.copulas.dcc.structure import Equations
+from jaxcop.inference.component import rows
 from jaxcop.inference.executors import Executor
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.copulas.dcc import composite
 from jaxcop_kernels.copulas.dcc import model as dcc
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, either
 from jaxcop_kernels.numerics.factorisations import spectral
 from jaxcop_samplers.optimise import bfgs
 
@@ -116,8 +117,9 @@ def evaluate(
 
 def added(parts: Evaluation) -> Evaluation:
     """The evaluation of the whole, from its parts' stacked ones."""
-    first = jax.tree.map(lambda leaf: leaf[0], parts)
-    return first._replace(slopes=Slopes(*(sum(leaf[1:], leaf[0]) for leaf in parts.slopes)))
+    return rows(parts, 0)._replace(
+        slopes=Slopes(*(sum(leaf[1:], leaf[0]) for leaf in parts.slopes))
+    )
 
 
 def curvature(slopes: Slopes, prior_slopes: AnyArray, weight: AnyArray) -> AnyArray:
@@ -175,7 +177,7 @@ def _progressed(old: Progress, at: Evaluation, weight: Array) -> tuple[Progress,
     searching = bfgs.goes_on(search, _STEPS)
     stage = (~searching & (search.value == value)).astype(int)
     searched = Progress(search, searching, bfgs.solution(search).converged, stage)
-    new = jax.tree.map(lambda *two: jnp.where(old.searching, *two), searched, new)
+    new = either(old.searching, searched, new)
     beside = new.search.position + STEP * (jnp.arange(size) == new.stage - 1)
     return new, jnp.where(new.searching, bfgs.trial(new.search), beside)
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
+from jaxcop.copulas import bifactor
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_samplers.execution import lanes
@@ -17,11 +18,7 @@ def static_precision(scores: Float[Array, "days series"]) -> Float[Array, "serie
     """The inverse of the scores' pairwise correlation matrix, with its small eigenvalues raised if
     it is not positive definite.
     """
-    seen = ~jnp.isnan(scores)
-    x = jnp.where(seen, scores, 0)
-    squares = (x**2).T @ seen.astype(x.dtype)
-    pairwise = x.T @ x / jnp.sqrt(squares * squares.T + 1e-12)
-    sizes, axes = jnp.linalg.eigh(jnp.where(np.eye(x.shape[1], dtype=bool), 1, pairwise))
+    sizes, axes = jnp.linalg.eigh(bifactor.correlation(scores))
     return axes / jnp.maximum(sizes, jnp.where(sizes[0] < 1e-4, 0.05, 0)) @ axes.T
 
 

@@ -13,9 +13,10 @@ from jaxcop.copulas.dcc.posterior import Data, Point, Prepared
 from jaxcop.copulas.dcc.settings import MOST_FULL, Dcc
 from jaxcop.copulas.dcc.steps import DccSteps
 from jaxcop.copulas.dcc.structure import Values
-from jaxcop.copulas.estimator import Sample
+from jaxcop.copulas.estimator import PointEstimate, Sample, from_points
 from jaxcop.core.schema import Inference
-from jaxcop.inference import estimates, sandwich
+from jaxcop.inference import sandwich
+from jaxcop.inference.component import rows
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
@@ -55,7 +56,6 @@ class MaximumLikelihood(DccSteps[Result]):
         corrects = spec.regularised and bool(spec.targeting) and spec.target == "consistent"
         self._jackknife = corrects and reachable
         self._kept = int(min(inference.kept or spec.kept, _MOST_ENTRIES / len(names) ** 2))
-        self._fixed = {name: ~parameter.is_free for name, parameter in self.parameters.items()}
 
     def estimate(self, run: Executor, panel: Panel) -> Result:
         """Prepare the panel, and search."""
@@ -91,13 +91,8 @@ class MaximumLikelihood(DccSteps[Result]):
         for name, own in values.items():
             slope = (own[1 : 1 + size] - own[0]) / mle.STEP
             errors[name] = np.sqrt((covariance @ slope * slope).sum(0).clip(0))
-        end = 1 + size + len(kept)
-        return (
-            {name: own[0] for name, own in values.items()},
-            errors,
-            {name: own[1 + size :] for name, own in values.items()},
-            {name: own[1 + size : end].copy() for name, own in values.items()},
-        )
+        spread = rows(values, np.s_[1 + size :])
+        return rows(values, 0), errors, spread, rows(spread, np.arange(len(kept)))
 
     def _warn(self, maximum: mle.Maximum, estimate: Values, job: Job) -> None:
         if not maximum.progress.converged:
@@ -121,20 +116,20 @@ class MaximumLikelihood(DccSteps[Result]):
         )
         estimate, errors, spread, kept = self._about(result, covariance, job)
         self._warn(maximum, estimate, job)
-        rows = {}
-        intervals = {}
+        points = {}
         for name, parameter in self.parameters.items():
             figures = estimate[name], errors[name]
-            if self.spec.regularised and parameter.free:
-                lower, upper = uncertainty.skewed_interval(name, *figures, spread[name])
-            else:
-                lower, upper = uncertainty.normal_interval(*figures)
-            rows[name] = self.axes[name], *figures
-            intervals[name] = np.maximum(lower, parameter.low), np.minimum(upper, parameter.high)
+            skewed = self.spec.regularised and parameter.free
+            interval = uncertainty.skewed_interval(name, *figures, spread[name]) if skewed else None
+            points[name] = PointEstimate(self.axes[name], *figures, parameter.ends, interval)
         if targeting:
-            point = Point(maximum.points.x[1], maximum.points.long_run[1])
-            figures = uncertainty.targeted(self.equations, point, seen, estimate, spread, job)
-            rows["rho"] = self.axes["rho"], *figures
-            intervals["rho"] = uncertainty.correlation_interval(*figures)
-        fit = self.fitted(given.scores, prepared, kept, log_likelihood)
-        return fit, estimates.from_optimum("copula", rows, self._fixed, intervals)
+            points["rho"] = uncertainty.targeted(
+                self.axes["rho"],
+                self.equations,
+                rows(maximum.points, 1),
+                seen,
+                estimate,
+                spread,
+                job,
+            )
+        return self.fitted(given.scores, prepared, kept, log_likelihood), from_points(points)

@@ -6,8 +6,10 @@ from jaxtyping import Bool, Float
 from jaxcop.copulas.dcc import mle, moments, structure
 from jaxcop.copulas.dcc.posterior import Point
 from jaxcop.copulas.dcc.structure import Equations, Values
+from jaxcop.copulas.estimator import PointEstimate
 from jaxcop.inference.estimates import NORMAL_975
 from jaxcop.inference.job import Job
+from jaxcop.inference.parameters import Axis
 from jaxcop.inference.sandwich import FirstStage
 
 # The jackknife's estimate of a bias is rough. In simulations its error is up to this share of it.
@@ -59,17 +61,6 @@ def covariance(
     return inverse @ variance @ inverse + np.diag((_BIAS_ERROR * bias) ** 2)
 
 
-def normal_interval(estimate: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of a symmetric 95% interval."""
-    return estimate - NORMAL_975 * error, estimate + NORMAL_975 * error
-
-
-def correlation_interval(rho: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same, cut off at -1 and 1."""
-    lower, upper = normal_interval(rho, error)
-    return np.maximum(lower, -1), np.minimum(upper, 1)
-
-
 def skewed_interval(
     name: str, estimate: np.ndarray, error: np.ndarray, draws: Float[np.ndarray, "draws entries"]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -92,13 +83,14 @@ def _gain(values: Values, name: str) -> np.ndarray:
 
 
 def targeted(
+    axis: Axis,
     equations: Equations,
     point: Point,
     seen: Bool[np.ndarray, "days series"],
     estimate: Values,
     draws: Values,
     job: Job,
-) -> tuple[Float[np.ndarray, " pairs"], Float[np.ndarray, " pairs"]]:
+) -> PointEstimate:
     """A targeted `rho` at the `estimate`, and its standard error.
 
     That is the error of the sample's moments, enlarged by the dynamics, with that of its
@@ -107,7 +99,7 @@ def targeted(
     x = point.x[: len(seen)]
     rho, correction, lift = structure.by_pair(point.long_run)
     if not equations.corrected:
-        return rho, moments.target_errors(x, seen, 0, 0)
+        return PointEstimate(axis, rho, moments.target_errors(x, seen, 0, 0), (-1, 1))
     gain = max(_gain(estimate, "a").item(), 1e-12)
     error = moments.target_errors(x, seen, gain, _gain(estimate, "g").item())
     low, high = np.quantile(_gain(draws, "a"), [0.1587, 0.8413])
@@ -119,4 +111,4 @@ def targeted(
             f"copula.a and copula.b, so {moved.sum()} entries of copula.rho are held at "
             "the edge. Try copula.dynamics=dcc, or a longer copula.window."
         )
-    return rho, np.hypot(error, lift)
+    return PointEstimate(axis, rho, np.hypot(error, lift), (-1, 1))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.stats import norm, t
 
-from jaxcop_kernels.copulas.graphical import pair_network
+from jaxcop_kernels.copulas.graphical import pair_network, pairs
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
 from jaxcop_kernels.copulas.graphical.pairs import Pairs, State
 from jaxcop_kernels.distributions import t_proposal
@@ -56,7 +56,7 @@ def simulate(
     )
     small = both[0], stock
     before = jnp.arange(factors) < place
-    first = tuple(pair_network.start(part, 2) for part in small)
+    first = tuple(pairs.start(part, 2) for part in small)
     loading = pair_network.loadings(wiring, both[0].rho[:, None], stock.rho[:, None])[0]
     direction = before * loading[jnp.where(place < factors, jnp.argmax(rank == place), factors)]
     size = jnp.sqrt((direction**2).sum())

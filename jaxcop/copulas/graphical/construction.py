@@ -4,24 +4,15 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxcop.core.errors import InputError, suggest
-from jaxcop_kernels.copulas.graphical import implied
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
-from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers.graphs import dags
 from jaxcop_samplers.graphs.dags import Graph
 
 UNUSED = np.array([0.0, 0, 0, 8])
 """The a, b, rho and nu of the rows that pad a graph's edges."""
-
-
-@quick_jit
-def _completed(wiring: Wiring, values: Array) -> Array:
-    return jax.vmap(implied.completed, (None, 0))(wiring, values)
 
 
 class Edge(NamedTuple):
@@ -228,23 +219,7 @@ class Layout:
             ready[writes] = row + 1
         return table
 
-    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(..., pairs, parameter) values as the padded edges' (..., capacity, 1, parameter) and the
-        stocks' (..., levels, stocks, parameter).
-        """
-        count = len(self.edges)
-        lead = values.shape[:-2]
-        size = values.shape[-1]
-        own = np.broadcast_to(UNUSED[:size], (*lead, self.capacity, size)).copy()
-        own[..., :count, :] = values[..., :count, :]
-        return own[..., None, :], values[..., count:, :].reshape(
-            *lead, len(self.graph), len(self.stocks), size
-        )
-
-    def values(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`split`, with the implied pairs' values after the edges'."""
-        edges, stocks = self.split(values)
-        if not self.spare:
-            return edges, stocks
-        flat = edges.reshape(-1, self.capacity, edges.shape[-1])
-        return np.asarray(_completed(self.wiring, flat)).reshape(edges.shape), stocks
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """The edges' rows of (pairs, parameter) values, and unused ones up to the `capacity`."""
+        unused = np.tile(UNUSED[: values.shape[1]], (self.capacity - len(self.edges), 1))
+        return np.r_[values[: len(self.edges)], unused]

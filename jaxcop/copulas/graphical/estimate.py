@@ -1,19 +1,18 @@
 """A graphical fit: any search for the graph, and then the pure steps of each graph that it uses."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
+from jaxcop.copulas.estimator import CopulaEstimator, Sample
 from jaxcop.copulas.fitted import CopulaFit, days_seen
 from jaxcop.copulas.graphical import construction, search, structure, summary
 from jaxcop.copulas.graphical.construction import Layout
-from jaxcop.copulas.graphical.example import example
 from jaxcop.copulas.graphical.fitted import GraphicalFit
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.copulas.graphical.stages import Result, Stages
@@ -22,12 +21,17 @@ from jaxcop.core.schema import Inference
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
-from jaxcop.inference.pure import Panel, Request, fit_all, only
+from jaxcop.inference.parameters import Axis
+from jaxcop.inference.pure import Request, fit_all, only
 from jaxcop.inference.stopping import ROUGHLY_MOST
+from jaxcop.inference.truth import truth_table
+from jaxcop_kernels.copulas.graphical import implied
+from jaxcop_kernels.numerics.compilation import quick_jit
 from jaxcop_samplers.graphs import dags
 
 _MANY_GAPS = 0.05
 _BY_DRAW = "edges", "stocks", "edge_states", "stock_states"
+_completed = quick_jit(implied.completed)
 
 
 def _shares(scores: np.ndarray, draws: int) -> np.ndarray:
@@ -54,35 +58,26 @@ def _note_implied(count: int, job: Job) -> None:
         )
 
 
-class OneGraph(PureCopula[Result]):
+class OneGraph(Stages):
     """The fit of one graph's pair copulas."""
-
-    def __init__(self, stages: Stages) -> None:
-        self._stages = stages
 
     def screen(self, given: Sample, job: Job) -> None:
         """Refuse pairs with too few days. A search has already made the notes of its graphs."""
-        layout = self._stages.layout
-        if not self._stages.spec.learns:
-            _note_gaps(layout.factors, given, job)
-            _note_implied(layout.spare, job)
-        summary.require_days(self._stages, given.scores)
-
-    def estimate(self, run: Executor, panel: Panel) -> Result:
-        """The factors' copulas, the stocks', and the kept draws' filters."""
-        return self._stages.estimate(run, panel)
+        if not self.spec.learns:
+            _note_gaps(self.layout.factors, given, job)
+            _note_implied(self.layout.spare, job)
+        summary.require_days(self, given.scores)
 
     def report(self, result: Result, given: Sample, job: Job) -> tuple[GraphicalFit, Estimates]:
         """The criteria are those at the estimates, or at the posterior medians."""
-        stages = self._stages
-        report = summary.summarise(stages, result, given.scores, job)
+        report = summary.summarise(self, result, given.scores, job)
         value = sum(map(np.sum, result.factors.log_likelihoods + result.stocks.log_likelihoods))
-        free = np.count_nonzero(stages.limits.is_free)
+        free = np.count_nonzero(self.limits.is_free)
         fit = GraphicalFit(
-            stages.spec,
+            self.spec,
             tuple(given.names),
-            dags.adjacency(stages.layout.graph)[None],
-            np.zeros(stages.kept, int),
+            dags.adjacency(self.layout.graph)[None],
+            np.zeros(self.kept, int),
             *result.values,
             *result.states,
             scores=given.scores,
@@ -92,11 +87,11 @@ class OneGraph(PureCopula[Result]):
 
     def draws(self, run: Executor, result: Result) -> dict[str, Array]:
         """Beside pairs that have chains, another's estimate is the same in every draw."""
-        values = summary.sequential_values(self._stages, result)[None, None]
-        if summary.is_sampled(self._stages, result).any():
-            sampled = summary.sampled_values(self._stages, result)
+        values = summary.sequential_values(self, result)[None, None]
+        if summary.is_sampled(self, result).any():
+            sampled = summary.sampled_values(self, result)
             values = jnp.concatenate([sampled, jnp.tile(values, (*sampled.shape[:2], 1, 1))], 2)
-        return {name: values[..., i] for i, name in enumerate(self._stages.spec.parameters)}
+        return {name: values[..., i] for i, name in enumerate(self.spec.parameters)}
 
 
 class Estimator(CopulaEstimator[Graphical]):
@@ -122,10 +117,8 @@ class Estimator(CopulaEstimator[Graphical]):
         spec = self.spec
         if spec.learns:
             return None
-        layout = Layout(
-            names, spec.factors, construction.given_graph(spec.factors, spec.graph or [])
-        )
-        return OneGraph(Stages(spec, layout, inference.kept or spec.kept, ""))
+        graph = construction.given_graph(spec.factors, spec.graph or [])
+        return OneGraph(spec, Layout(names, spec.factors, graph), inference.kept or spec.kept, "")
 
     def fit(self, sample: Sample, job: Job) -> tuple[CopulaFit[Graphical], Estimates]:
         """After a search: the fit that averages the best graphs, and the very best's report."""
@@ -144,8 +137,8 @@ class Estimator(CopulaEstimator[Graphical]):
         each = []
         for rank, graph in used.items():
             layout = Layout(sample.names, spec.factors, graph, spare)
-            stages = Stages(spec, layout, counts[rank], f" of graph {rank + 1}" if rank else "")
-            each.append(only(fit_all(OneGraph(stages), [request])))
+            model = OneGraph(spec, layout, counts[rank], f" of graph {rank + 1}" if rank else "")
+            each.append(only(fit_all(model, [request])))
         best, report = each[0]
         own = ({name: getattr(fit, name) for name in _BY_DRAW} for fit, _ in each)
         joined = jax.tree.map(lambda *parts: np.concatenate(parts), *own)
@@ -153,7 +146,23 @@ class Estimator(CopulaEstimator[Graphical]):
         return best.replace(graphs=graphs, graph_of=graph_of, search=searched, **joined), report
 
     def example(
-        self, names: Sequence[str], given: Mapping[str, Any]
+        self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[GraphicalFit, pd.DataFrame]:
-        """The model at typical values, and those `given`."""
-        return example(self.spec, names, given)
+        """A fit with one draw. With no graph, the first factor is the others' parent."""
+        spec = self.spec
+        self.check(names)
+        star = [(spec.factors[0], name) for name in spec.factors[1:]]
+        graph = construction.given_graph(spec.factors, star if spec.graph is None else spec.graph)
+        layout = Layout(names, spec.factors, graph)
+        values = structure.example_values(spec, layout.labels, given)
+        by_pair = np.stack(list(values.values()), -1)
+        edges = layout.padded(by_pair)
+        if layout.spare:
+            edges = np.asarray(_completed(layout.wiring, edges))
+        stocks = by_pair[len(layout.edges) :].reshape(1, len(graph), -1, len(values))
+        graphs = dags.adjacency(graph)[None]
+        fit = GraphicalFit(
+            spec, tuple(names), graphs, np.zeros(1, int), edges[None, :, None], stocks
+        )
+        truth = {name: (Axis("pair", layout.labels), value) for name, value in values.items()}
+        return fit.started(), truth_table("copula", truth)

@@ -57,14 +57,7 @@ def blocks(scores: Float[AnyArray, "days series"]) -> list[Block]:
 
 def first_states(window: int, values: Values) -> States:
     """The states before the first day."""
-
-    def start(part: AnyArray) -> State:
-        unknown = namespace(part).full(
-            (*part.shape[:-2], window - 1, part.shape[-2]), np.nan, float
-        )
-        return State(part[..., 2], unknown, unknown)
-
-    return start(values[0]), start(values[1])
+    return pairs.start(as_pairs(values[0]), window), pairs.start(as_pairs(values[1]), window)
 
 
 def _both(

@@ -146,15 +146,11 @@ class GraphicalFit(CopulaFit[Graphical]):
         """Stocks that were not sampled have draws from their estimates' approximation."""
         return self.started()._through(scores)[1]
 
-    def filtered(self, scores: np.ndarray) -> tuple[Self, np.ndarray]:
-        """The fit after these days, and their log densities averaged over the draws."""
-        return self._after(scores, *self._through(scores))
-
     def advance(
         self, key: Array, scores: np.ndarray, day: int, covariates: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
         """Filter new days. Nothing here is random."""
-        return self.filtered(scores)
+        return self._after(scores, *self._through(scores))
 
     @property
     def days_at_once(self) -> int:

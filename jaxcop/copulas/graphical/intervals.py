@@ -4,8 +4,6 @@ Values are (pairs, parameter) arrays of a, b, rho and any nu. An argument's *noi
 of its error as a score, which comes from the estimates that went into it.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxcop.inference.estimates import NORMAL_975
@@ -14,14 +12,6 @@ from jaxcop.inference.estimates import NORMAL_975
 _MARGIN_PARAMETERS = 4
 # The noise is only roughly known, so intervals allow for this multiple of it.
 _MOST_NOISE = 1.5
-
-
-class Intervals(NamedTuple):
-    """Standard errors, and the ends of 95% intervals."""
-
-    sd: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
 
 
 def margin_noise(scores: np.ndarray) -> np.ndarray:
@@ -43,10 +33,10 @@ def passed_on(
 
 def around(
     estimate: np.ndarray, draws: np.ndarray, rival: np.ndarray, noise: np.ndarray
-) -> Intervals:
-    """The intervals of (draw, pair, parameter) values from the estimates' normal approximation.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Standard errors and the ends of 95% intervals, from the estimates' normal `draws`.
 
-    They also hold the `rival` optimum. `noise` is the sum of both arguments'.
+    The intervals also hold the `rival` optimum. `noise` is the sum of both arguments'.
     """
     sd = (draws - estimate).std(0)
     lower, upper = np.quantile(draws, [0.025, 0.975], 0)
@@ -61,7 +51,7 @@ def around(
     upper[:, 0] *= 1 + shortfall
     lower[:, 2] += np.minimum(shortfall * estimate[:, 2], 0)
     upper[:, 2] += np.maximum(shortfall * estimate[:, 2], 0)
-    return Intervals(sd, lower, upper)
+    return sd, lower, upper
 
 
 def _skewed(value: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -124,10 +124,10 @@ def _latin_normals(key: Array, stream: Array, size: int) -> Float[Array, "draws 
 
 
 def uncertainty(
-    number: Int[Array, ""],
     left: Scores,
     limits: Limits,
     optimum: Optimum,
+    number: Int[Array, ""],
     right: Scores,
     key: Array,
     window: int,

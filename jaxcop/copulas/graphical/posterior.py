@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcop.copulas.graphical.structure import Limits, Prior, as_pairs
+from jaxcop.copulas.graphical.structure import Limits, as_pairs
 from jaxcop.inference.executors import Executor
+from jaxcop.inference.parameters import Prior
 from jaxcop_kernels.copulas.graphical import implied, pair_network
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
 from jaxcop_kernels.numerics import noise
@@ -75,9 +76,8 @@ class Posterior:
 
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
         """The (pairs, parameter) values."""
-        return {
-            "values": data.limits.values(jax.nn.sigmoid(position.reshape(data.limits.low.shape)))
-        }, {}
+        shares = jax.nn.sigmoid(position.reshape(data.limits.low.shape))
+        return {"values": data.limits.values(shares)}, {}
 
 
 @light

@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 
+from jaxcop.copulas.fitted import days_seen
 from jaxcop.copulas.graphical import construction, mle
 from jaxcop.copulas.graphical.network import Search
 from jaxcop.copulas.graphical.settings import Graphical
@@ -43,8 +44,7 @@ class Scores:
         self._limits = limits
         self._window = window
         self._nodes = scores.shape[1]
-        days = np.count_nonzero(~np.isnan(scores).all(1))
-        self.penalty = np.count_nonzero(limits.is_free) * np.log(days) / 2
+        self.penalty = np.count_nonzero(limits.is_free) * np.log(days_seen(scores)) / 2
         self._slots = list(scores.T.astype(np.float32))
         self._gains = [0.0] * self._nodes
         self._fitted: dict[tuple[int, int], int] = {}

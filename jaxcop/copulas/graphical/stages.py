@@ -4,8 +4,8 @@ A stage is a list of parts. The factors' parts are single pairs, one for each of
 The stocks' are levels, which have a pair for each stock along a first axis.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxcop.copulas.estimator import PureCopula
 from jaxcop.copulas.graphical import filtering, mle, posterior, structure
 from jaxcop.copulas.graphical.construction import UNUSED, Layout
 from jaxcop.copulas.graphical.filtering import Block, States, Values
@@ -28,6 +29,7 @@ from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.chains.runner import Sampled
 from jaxcop_samplers.execution import light
 
+R = TypeVar("R")
 Draws = Float[AnyArray, "kept *stocks parts parameters"] | list[AnyArray]
 """A stage's draws to forecast with, or each part's `mle.DRAWS` to take them from."""
 
@@ -118,7 +120,7 @@ def _spread(rows: Int[np.ndarray, " rows"], count: int) -> Int[np.ndarray, " cou
     return rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
 
 
-class Stages:
+class Stages(PureCopula[Result]):
     """The steps for one graph, which keep so many draws. `suffix` tells its chains from others'."""
 
     def __init__(self, spec: Graphical, layout: Layout, kept: int, suffix: str) -> None:
@@ -139,20 +141,25 @@ class Stages:
         """The edges' parts with room for any graph's, so that all share their programs."""
         return [*parts, *[unused] * (self.layout.capacity - len(parts))]
 
+    def _each_pair(
+        self,
+        run: Executor,
+        step: Callable[..., R],
+        own: tuple[AnyArray, ...],
+        *rest: object,
+        size: int,
+    ) -> R:
+        """A `step` of one pair, or of each of a level's. Its `own` arguments start with `left`."""
+        rows, rest = (own, rest) if len(own[0].shape) == 2 else ((), own + rest)
+        return run.map(step, rows, *rest, bytes_each=size, window=self.spec.window)
+
     def _maximise(
         self, run: Executor, left: Array, limits: Limits, right: Scores, starts: np.ndarray
     ) -> tuple[_Part, Array]:
         """One part, and the scores of its h-functions."""
-        own = left, limits
-        rows, rest = (own, ()) if len(left.shape) == 2 else ((), own)
-        optimum, given = run.map(
-            mle.maximise,
-            rows,
-            *rest,
-            right,
-            starts,
-            bytes_each=mle.BYTES_A_DAY * right.size,
-            window=self.spec.window,
+        size = mle.BYTES_A_DAY * right.size
+        optimum, given = self._each_pair(
+            run, mle.maximise, (left, limits), right, starts, size=size
         )
         return _Part(left, limits, right, optimum), given
 
@@ -206,20 +213,9 @@ class Stages:
         key = run.key(f"pairs{self.suffix}")
         errors = []
         for number, (left, limits, right, optimum) in zip(numbers, parts, strict=False):
-            own = np.asarray(number), left, limits, optimum
-            rows, rest = (own, ()) if np.ndim(number) else ((), own)
+            own = left, limits, optimum, np.asarray(number)
             size = mle.DRAWS * pairs.BYTES_A_CELL * right.size
-            errors.append(
-                run.map(
-                    mle.uncertainty,
-                    rows,
-                    *rest,
-                    right,
-                    key,
-                    bytes_each=size,
-                    window=self.spec.window,
-                )
-            )
+            errors.append(self._each_pair(run, mle.uncertainty, own, right, key, size=size))
         optima = [part.optimum for part in parts]
         heights = [optimum.log_likelihood for optimum in optima[: len(numbers)]]
         stage = Stage(optima, [one.covariance for one in errors], None, heights)
@@ -248,7 +244,7 @@ class Stages:
             return stage, self._padded(draws, np.tile(self._unused, (mle.DRAWS, 1))), residuals
         # Learnt graphs are padded, so that they all share one compilation.
         size = layout.capacity if self.spec.learns else len(parts)
-        limits = Limits(*(layout.split(end)[0][:size, 0] for end in self.limits))
+        limits = Limits(*(layout.padded(end)[:size] for end in self.limits))
         wiring = layout.wiring
         wiring = wiring._replace(left=wiring.left[:size], right=wiring.right[:size])
         optima = [part.optimum for part in parts]
@@ -286,18 +282,18 @@ class Stages:
         parts = self._along_levels(run, panel.stocks, residuals, held, mle.FIRST_START)
         return Stage(optima, [], chains, [part.optimum.log_likelihood for part in parts]), kept
 
-    def estimate(self, run: Executor, given: Panel) -> Result:
+    def estimate(self, run: Executor, panel: Panel) -> Result:
         """Estimate every pair, and filter the days under each kept draw."""
         layout = self.layout
-        panel = run.call(_apart, given, layout.columns, factors=len(layout.order))
+        scores = run.call(_apart, panel, layout.columns, factors=len(layout.order))
         with run.timed("factor copulas"):
-            factors, edge_draws, residuals = self._factors(run, panel)
+            factors, edge_draws, residuals = self._factors(run, scores)
         with run.timed("stock copulas"):
-            stocks, stock_draws = self._stocks(run, panel, residuals, factors.chains)
+            stocks, stock_draws = self._stocks(run, scores, residuals, factors.chains)
         rows = _spread(np.arange(mle.DRAWS), self.kept)
         values, states = run.call(
             _before_first_day, edge_draws, stock_draws, rows, layout.wiring, window=self.spec.window
         )
         wiring = jax.tree.map(lambda part: np.stack([part] * self.kept), layout.wiring)
-        last = filtering.through(run.map, wiring, values, states, panel.blocks)[0]
+        last = filtering.through(run.map, wiring, values, states, scores.blocks)[0]
         return Result(factors, stocks, values, last)

@@ -3,18 +3,19 @@
 Values are (..., parameter) arrays of a, b, rho and any nu.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas.graphical import construction
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.data.groups import assign_groups
-from jaxcop.inference.parameters import Axis, parameters_of
+from jaxcop.inference.parameters import Axis, Prior, parameters_of
+from jaxcop.inference.truth import require_within, true_values
 from jaxcop_kernels.copulas.graphical.pairs import Pairs
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
@@ -25,6 +26,8 @@ _PRIORS = {
     "rho": "Uniform(-1, 1)",
     "nu": "2 + Gamma(2, rate=0.1)",
 }
+# The ranges of a simulation's values. That of a is a share of what b leaves.
+_TYPICAL = [0.3, 0.8, -0.9, 5], [0.7, 0.96, 0.9, 10]
 _MOST_FACTORS = 30
 _UNDER_ONE = 0.9999
 LIMITS = {
@@ -33,13 +36,6 @@ LIMITS = {
     "rho": (-_UNDER_ONE, _UNDER_ONE),
     "nu": (2.05, 200.0),
 }
-
-
-class Prior(Protocol):
-    """A NumPyro distribution, or the text of one as `Written`."""
-
-    def log_prob(self, value: Array) -> Array:
-        """The log density."""
 
 
 class Limits(NamedTuple):
@@ -106,12 +102,7 @@ def limits(spec: Graphical, labels: Sequence[str]) -> tuple[Limits, tuple[Prior,
             raise InputError(
                 f"copula.priors.{name} must be one distribution, which every pair shares."
             )
-    low, high = (
-        np.stack(
-            [np.where(one.is_free, getattr(one, end), one.fixed) for one in parameters.values()], -1
-        )
-        for end in ("low", "high")
-    )
+    low, high = np.stack([one.ends for one in parameters.values()], -1)
     if (crowded := low[:, 0] + low[:, 1] >= _UNDER_ONE).any():
         raise InputError(
             f"copula.fixed and copula.priors must leave a + b under {_UNDER_ONE} for "
@@ -142,3 +133,23 @@ def check(spec: Graphical, names: Sequence[str]) -> None:
         )
     graph = construction.given_graph(spec.factors, spec.graph or [])
     limits(spec, construction.Layout(names, spec.factors, graph).labels)
+
+
+def example_values(
+    spec: Graphical, labels: Sequence[str], given: Mapping[str, ArrayLike]
+) -> dict[str, np.ndarray]:
+    """A simulation's values. Those not `given` are drawn once, as in the paper's section 6.1."""
+    ends = limits(spec, labels)[0]
+    drawn = np.random.default_rng(0).uniform(*_TYPICAL, (len(labels), 4))
+    held = ends.with_fixed(drawn[:, : len(spec.parameters)])
+    typical = dict(zip(spec.parameters, held.T, strict=True))
+    b = true_values("copula", typical, given, labels)["b"]
+    typical["a"] *= np.where(ends.is_free[:, 0], 1 - b, 1)
+    values = true_values("copula", typical, given, labels)
+    require_within(values, LIMITS.__getitem__)
+    if (explosive := values["a"] + values["b"] >= 1).any():
+        raise InputError(
+            f"The true copula.a and copula.b of {labels[int(explosive.argmax())]} must sum to "
+            "less than 1."
+        )
+    return values

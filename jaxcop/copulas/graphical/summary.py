@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxcop.copulas.estimator import PointEstimate, from_points
 from jaxcop.copulas.graphical import intervals, mle
 from jaxcop.copulas.graphical.construction import Layout
 from jaxcop.copulas.graphical.mle import Optimum
@@ -137,13 +138,11 @@ def _sequential(stages: Stages, result: Result, scores: np.ndarray, job: Job) ->
         _noise(stages, result, scores)[rows],
     )
     axis = Axis("pair", labels.tolist())
-    ends = zip(np.maximum(lower, limits.low).T, np.minimum(upper, limits.high).T, strict=True)
-    return estimates.from_optimum(
-        "copula",
-        {name: (axis, values[:, i], sd[:, i]) for i, name in enumerate(names)},
-        dict(zip(names, ~limits.is_free.T, strict=True)),
-        dict(zip(names, ends, strict=True)),
-    )
+    points = {}
+    for i, name in enumerate(names):
+        ends = (limits.low[:, i], limits.high[:, i]), (lower[:, i], upper[:, i])
+        points[name] = PointEstimate(axis, values[:, i], sd[:, i], *ends)
+    return from_points(points)
 
 
 def summarise(stages: Stages, result: Result, scores: np.ndarray, job: Job) -> Estimates:

@@ -50,12 +50,6 @@ class Bootstrap(NamedTuple):
     statistic: Float[AnyArray, ""]
     lots: list[Replications]
 
-    def first(self, count: int) -> Replications:
-        """On the host: so many replications, end to end."""
-        return Replications(
-            *(np.concatenate(part)[:count] for part in zip(*self.lots, strict=True))
-        )
-
 
 def counts_below(
     points: Float[Array, "points columns"], reference: Float[Array, "rows columns"]

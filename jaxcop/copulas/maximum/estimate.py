@@ -1,17 +1,18 @@
 """The steps of a max-copula's fit by composite likelihood, and their report."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Int
+from numpy.typing import ArrayLike
 
-from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
+from jaxcop.copulas.estimator import CopulaEstimator, PointEstimate, PureCopula, Sample, from_points
 from jaxcop.copulas.fitted import days_seen
 from jaxcop.copulas.maximum import bootstrap, likelihood, maximisation, uncertainty
-from jaxcop.copulas.maximum.example import example
 from jaxcop.copulas.maximum.fitted import MaxFit
 from jaxcop.copulas.maximum.likelihood import Losses
 from jaxcop.copulas.maximum.maximisation import Ascent
@@ -21,11 +22,12 @@ from jaxcop.copulas.maximum.structure import Structure
 from jaxcop.core.errors import InputError, listed
 from jaxcop.core.schema import Inference
 from jaxcop.data.groups import assign_groups
-from jaxcop.inference import estimates, sandwich
-from jaxcop.inference.estimates import NORMAL_975, Estimates
+from jaxcop.inference import sandwich
+from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.pure import Panel
+from jaxcop.inference.truth import truth_table, typical_values
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_samplers.optimise.lbfgs import Limits, Solution
@@ -42,6 +44,8 @@ _FINE_PART = 500_000, 8, 256
 # The widest sd of a share in the draws, and how many of them give the standard errors.
 _WIDEST = 0.25
 _DRAWS = 2000
+_TYPICAL = {"c": (0.5, 0.5), "gamma": (0.8, 1.0), "nu": (6, 6)}
+_TYPICAL_ALPHA = {"gumbel": (1.5, 2.0), "clayton": (1.0, 2.0), "t": (0.4, 0.6)}
 
 
 class Result(NamedTuple):
@@ -150,11 +154,8 @@ class CompositeLikelihood(PureCopula[Result]):
                 "The copula's optimiser did not settle, so its estimates cannot be trusted. Raise "
                 "copula.starts."
             )
-        if (
-            "beta" in point
-            and self._space.units == 2
-            and structure.parameters["beta"].is_free.all()
-        ):
+        beta = structure.parameters.get("beta")
+        if beta and beta.is_free.all() and self._space.units == 2:
             warnings.append(
                 "With two series or groups, only the correlations that copula.beta implies are "
                 "identified. Fix one entry."
@@ -190,7 +191,7 @@ class CompositeLikelihood(PureCopula[Result]):
     ) -> tuple[Values, Values, np.ndarray]:
         """The replications' estimates, standard errors, and the test's statistic and p-value."""
         count = self._spec.bootstrap
-        again = result.first(count)
+        again = jax.tree.map(lambda *lots: np.concatenate(lots)[:count], *result.lots)
         if failed := np.count_nonzero(~again.converged):
             job.warn(
                 f"The optimiser did not settle in {failed} of the bootstrap's replications. They "
@@ -200,19 +201,6 @@ class CompositeLikelihood(PureCopula[Result]):
         errors = {name: values.std(0, ddof=min(1, count - 1)) for name, values in draws.items()}
         p_value = (1 + (again.statistic >= result.statistic).sum()) / (1 + count)
         return draws, errors, np.array([result.statistic, p_value])
-
-    def _table(self, point: Values, errors: Values) -> Estimates:
-        """Normal intervals, cut off at the parameters' limits."""
-        rows, fixed, intervals = {}, {}, {}
-        for name, (low, high, at) in self._space.ends.items():
-            reach = NORMAL_975 * errors[name]
-            rows[name] = self._structure.axes[name], point[name], errors[name]
-            fixed[name] = at < 0
-            intervals[name] = (
-                np.maximum(point[name] - reach, low),
-                np.minimum(point[name] + reach, high),
-            )
-        return estimates.from_optimum("copula", rows, fixed, intervals)
 
     def report(self, result: Result, given: Sample, job: Job) -> tuple[MaxFit, Estimates]:
         """The sandwich is finished here, since it takes the margins' own errors."""
@@ -243,7 +231,11 @@ class CompositeLikelihood(PureCopula[Result]):
         most = min(job.inference.kept or self._spec.kept, count)
         kept = np.linspace(0, count, most, endpoint=False).astype(int)
         fit = fit.replace(**{name: values[kept] for name, values in draws.items()})
-        return fit, self._table(point, errors)
+        points = {
+            name: PointEstimate(axis, point[name], errors[name], self._space.ends[name][:2])
+            for name, axis in self._structure.axes.items()
+        }
+        return fit, from_points(points)
 
 
 class Estimator(CopulaEstimator[Max]):
@@ -268,7 +260,22 @@ class Estimator(CopulaEstimator[Max]):
         return CompositeLikelihood(self.spec, names)
 
     def example(
-        self, names: Sequence[str], given: Mapping[str, Any]
+        self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[MaxFit, pd.DataFrame]:
-        """The model at typical values, and those `given`."""
-        return example(self.spec, names, given)
+        """A fit with one draw."""
+        spec = self.spec
+        structure = Structure(spec, names)
+        ends = _TYPICAL | {
+            "beta": (1.0, 1.2) if structure.model.blocks else (0.2, 0.8),
+            "alpha": _TYPICAL_ALPHA.get(spec.components[-1], (0, 0)),
+        }
+        values = typical_values(structure.parameters, ends, given, structure.limits)
+        if "alpha" in values:
+            structure.require_order(values["alpha"][0], values["alpha"])
+        draws = {name: value[None] for name, value in values.items()}
+        bounded = {
+            name: structure.model.scale(name).bounded(value) for name, value in values.items()
+        }
+        fit = MaxFit(spec, tuple(names), structure.space.position(bounded, 0), np.array(0))
+        truth = {name: (structure.axes[name], value) for name, value in values.items()}
+        return fit.replace(**draws), truth_table("copula", truth)

@@ -5,7 +5,6 @@ the returns' lower one.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -19,7 +18,11 @@ from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit, DailyCopula, as_matrices
 from jaxcop.copulas.maximum import likelihood, sampling
-from jaxcop.copulas.maximum.parametrisation import MaxModel, Members, PairParameters, Values
+from jaxcop.copulas.maximum.parametrisation import (
+    PairParameters,
+    Parametrisation,
+    Values,
+)
 from jaxcop.copulas.maximum.settings import Max
 from jaxcop.copulas.maximum.structure import Structure
 from jaxcop.inference.component import Arrays, draws_at_once, pending, rows
@@ -41,20 +44,10 @@ _PAIRS = 32
 _GRID = np.linspace(-5, 5, 61)
 
 
-@dataclass(frozen=True)
-class _NextScores:
-    model: MaxModel
-
-    def __call__(
-        self,
-        values: Values,
-        members: Members,
-        key: Array,
-        draw: Array,
-        state: tuple[()],
-        paths: int,
-    ) -> Array:
-        return sampling.sample(key, rows(values, draw), members, self.model, paths)
+def _next_scores(
+    values: Values, space: Parametrisation, key: Array, draw: Array, state: tuple[()], paths: int
+) -> Array:
+    return sampling.sample(key, rows(values, draw), space.members, space.model, paths)
 
 
 def on_grid(at: PairParameters, depth: Float[Array, " grid"], components: Components) -> Terms:
@@ -132,8 +125,7 @@ class MaxFit(CopulaFit[Max]):
         self, key: Array, scores: np.ndarray, day: int
     ) -> tuple[Self, np.ndarray, DailyCopula]:
         """`advance`, with the same copula before each day."""
-        space = self._structure.space
-        simulate = Partial(_NextScores(space.model), self.parameter_draws(), space.members)
+        simulate = Partial(_next_scores, self.parameter_draws(), self._structure.space)
         return *self.advance(key, scores, day, None), DailyCopula(self.draws, (), simulate)
 
     def rewind(self, draws: int) -> Self:
@@ -228,35 +220,25 @@ class MaxFit(CopulaFit[Max]):
         of fit.
         """
         value, count, effective, days = self.criteria_values.tolist()
-        return {
+        criteria = {
             "composite_log_likelihood_per_pair": value,
             "parameters": count,
             "composite_aic": 2 * effective - 2 * value,
             "composite_bic": effective * np.log(days) - 2 * value,
-        } | dict(
-            zip(
-                ("cramer_von_mises", "cramer_von_mises_p"),
-                () if self.test is None else self.test,
-                strict=False,
-            )
-        )
+        }
+        if self.test is not None:
+            criteria["cramer_von_mises"], criteria["cramer_von_mises_p"] = self.test
+        return criteria
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Both kinds of standard error, where there was a bootstrap."""
-        if not (self.sandwich_errors and self.bootstrap_errors):
+        sandwich, bootstrap = self.sandwich_errors, self.bootstrap_errors
+        if not (sandwich and bootstrap):
             return {}
-        rows = [
+        errors = [
             (f"copula.{name}", *row)
             for name, axis in self._structure.axes.items()
-            for row in zip(
-                axis.labels,
-                self.sandwich_errors[name],
-                self.bootstrap_errors[name],
-                strict=True,
-            )
+            for row in zip(axis.labels, sandwich[name], bootstrap[name], strict=True)
         ]
-        return {
-            "Standard errors": pd.DataFrame(
-                rows, columns=["parameter", "label", "sandwich", "bootstrap"]
-            )
-        }
+        columns = ["parameter", "label", "sandwich", "bootstrap"]
+        return {"Standard errors": pd.DataFrame(errors, columns=columns)}

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcop.copulas.maximum.parametrisation import PairParameters, Parametrisation, Values
+from jaxcop.inference.component import rows
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.copulas.maximum import pairs
 from jaxcop_kernels.copulas.maximum.pairs import Components, Side
@@ -55,16 +56,12 @@ class Losses(NamedTuple):
         """Those of each series' partner."""
         series = len(self.depth)
         partners = (jnp.arange(series) + offset) % series
-        return jax.tree.map(lambda rows: materialised(rows[partners]), self)
+        return jax.tree.map(lambda part: materialised(part[partners]), self)
 
 
 def losses_of(scores: Float[Array, "days series"], circle: Int[Array, " series"]) -> Losses:
     """A step that stacks the losses at the scores, and at the scores a `WIDE_STEP` further on."""
     return jax.vmap(lambda shift: Losses.of(scores + shift, circle))(np.array([0, WIDE_STEP]))
-
-
-def _row(stacked: Losses, index: Array) -> Losses:
-    return jax.tree.map(lambda part: part[index], stacked)
 
 
 def log_densities(
@@ -152,7 +149,7 @@ def on_stencil(
         return c + step * steps[0], _NU_UNIT / (_NU_UNIT / nu + step * steps[1])
 
     def view(steps: Array) -> Losses:
-        return _row(panels, steps[2]).viewed(components, *shared(steps))
+        return rows(panels, steps[2]).viewed(components, *shared(steps))
 
     viewed = execution.lanes(view, views)
 
@@ -161,7 +158,7 @@ def on_stencil(
 
         def at_point(steps: Array, one: Array, other: Array) -> Array:
             moved = tuple(own + step * steps[2 + i] for i, own in enumerate(strengths))
-            sides = _row(viewed, one), _row(viewed, other).turned(offset)
+            sides = rows(viewed, one), rows(viewed, other).turned(offset)
             return log_densities(components, PairParameters(*shared(steps), moved), *sides)
 
         return execution.lanes(at_point, stencil, *view_of.reshape(2, -1))

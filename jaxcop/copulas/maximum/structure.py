@@ -49,12 +49,9 @@ class Structure:
         self.parameters = parameters_of(
             spec, self.axes, dict.fromkeys(self.axes, "Uniform(-1000, 1000)"), self.limits
         )
-        if (
-            "beta" in self.axes
-            and self.parameters["beta"].is_free.all()
-            and "beta" not in spec.priors
-        ):
-            self.parameters["beta"] = self.parameters["beta"].positive_at(0)
+        beta = self.parameters.get("beta")
+        if beta and beta.is_free.all() and "beta" not in spec.priors:
+            self.parameters["beta"] = beta.positive_at(0)
         ends = self._ends()
         if "alpha" in ends:
             self.require_order(ends["alpha"].low[0], ends["alpha"].high)
@@ -74,8 +71,7 @@ class Structure:
         size = 0
         for name, one in self.parameters.items():
             at = np.where(one.is_free, size + np.cumsum(one.is_free) - 1, -1)
-            low, high = (np.where(one.is_free, end, one.fixed) for end in (one.low, one.high))
-            ends[name] = Ends(low, high, at)
+            ends[name] = Ends(*one.ends, at)
             size += len(one.free)
         return ends
 

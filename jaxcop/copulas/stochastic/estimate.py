@@ -1,18 +1,18 @@
 """The steps of a stochastic copula's fit: its start, particle Gibbs, filters and criteria."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcop.copulas import families
 from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
 from jaxcop.copulas.fitted import days_seen
 from jaxcop.copulas.stochastic import filters, gibbs, likelihood, start
-from jaxcop.copulas.stochastic.example import example
 from jaxcop.copulas.stochastic.fitted import StochasticFit
 from jaxcop.copulas.stochastic.posterior import Data, State
 from jaxcop.copulas.stochastic.settings import Stochastic
@@ -24,11 +24,22 @@ from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.pure import Panel
+from jaxcop.inference.truth import truth_table, typical_values
 from jaxcop_kernels.copulas.stochastic.filtered import Filtered
 from jaxcop_samplers.chains.runner import Sampled
 
 _WARMUP = 400
 _DRAWS = 3600
+# Values are spread evenly from the first to the second over states or groups.
+_TYPICAL = {
+    "mu": (0.1, 1.1),
+    "phi": (0.96, 0.96),
+    "sigma2": (0.012, 0.012),
+    "nu": (6, 12),
+    "gamma": (-0.4, -0.1),
+    "order": (-4, -2),
+    "concentration": (2, 2),
+}
 
 
 class Result(NamedTuple):
@@ -125,13 +136,9 @@ class Estimator(CopulaEstimator[Stochastic]):
 
     def check_covariates(self, returns: np.ndarray, covariates: np.ndarray) -> None:
         """Refuse covariates whose loadings could not be told apart."""
-        columns = np.stack([np.ones(returns.shape), *covariates.swapaxes(0, 1)], -1)[
-            ~np.isnan(returns)
-        ]
-        if (
-            np.linalg.matrix_rank(columns / (np.abs(columns).max(0) + 1e-300), 1e-6)
-            < columns.shape[1]
-        ):
+        columns = np.stack([np.ones(returns.shape), *covariates.swapaxes(0, 1)], -1)
+        seen = columns[~np.isnan(returns)]
+        if np.linalg.matrix_rank(seen / (np.abs(seen).max(0) + 1e-300), 1e-6) < seen.shape[1]:
             raise InputError(
                 f"copula.covariates ({', '.join(self.spec.covariate_names)}) are constant or "
                 "repeat one another, so their loadings are not identified."
@@ -142,7 +149,18 @@ class Estimator(CopulaEstimator[Stochastic]):
         return ParticleGibbs(self.spec, names)
 
     def example(
-        self, names: Sequence[str], given: Mapping[str, Any]
+        self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[StochasticFit, pd.DataFrame]:
-        """The model at typical values, and those `given`."""
-        return example(self.spec, names, given)
+        """A fit with one draw and no history, whose states start at their means."""
+        structure = Structure(self.spec, names)
+        values = typical_values(structure.parameters(), _TYPICAL, given, structure.limits)
+        draws = {name: value[None] for name, value in values.items()}
+        means = draws["mu"].reshape(1, structure.model.components, -1)
+        start = filters.start(
+            structure.model, draws, means, np.random.default_rng(0).standard_normal
+        )
+        fit = StochasticFit.of(structure, names, draws).replace(filtered=start)
+        truth = truth_table(
+            "copula", {name: (structure.axes[name], value) for name, value in values.items()}
+        )
+        return fit, truth[np.concatenate(list(structure.used.values()))].reset_index(drop=True)

@@ -3,7 +3,6 @@ kept.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -38,34 +37,16 @@ def _expand(values: Values, table: Table | None, model: FactorModel) -> stochast
     return model.expand(table, values)
 
 
-def _paths(
+def _next_scores(
+    model: tuple[stochastic.Parameters, Array, Design],
     key: Array,
-    parameters: stochastic.Parameters,
+    draw: Array,
     filtered: Filtered,
-    covariates: Array,
-    group: Array,
-    design: Design,
     paths: int,
-    days: int,
-) -> Float[Array, "days paths series"]:
-    return stochastic.simulate(key, design, parameters, filtered, covariates, group, paths, days)
-
-
-@dataclass(frozen=True)
-class _NextScores:
-    design: Design
-
-    def __call__(
-        self,
-        parameters: stochastic.Parameters,
-        group: Array,
-        key: Array,
-        draw: Array,
-        filtered: Filtered,
-        paths: int,
-    ) -> Array:
-        own, now = rows((parameters, filtered), draw)
-        return _paths(key, own, now, 0 * own.beta, group, self.design, paths, 1)[0]
+) -> Array:
+    parameters, group, design = model
+    own, now = rows((parameters, filtered), draw)
+    return stochastic.simulate(key, own, now, 0 * own.beta, group, design, paths, 1)[0]
 
 
 class StochasticFit(FactorFit[Stochastic]):
@@ -196,7 +177,7 @@ class StochasticFit(FactorFit[Stochastic]):
         none = np.zeros((day + len(scores), 0, len(self.names)))
         fit, log_scores, before = self._advanced(key, scores, day, none, by_day=True)
         states = jax.tree.map(lambda *parts: np.concatenate(parts, 1).swapaxes(0, 1), *before)
-        simulate = Partial(_NextScores(self._model.design), self._expanded, self.group)
+        simulate = Partial(_next_scores, (self._expanded, self.group, self._model.design))
         return fit, log_scores, DailyCopula(self.draws, states, simulate)
 
     def a_day_on(self, key: Array, day: int) -> Self:
@@ -240,7 +221,7 @@ class StochasticFit(FactorFit[Stochastic]):
     ) -> np.ndarray:
         """`simulate` for many draws, as one program."""
         scores = execution.mapped(
-            _paths,
+            stochastic.simulate,
             (keys, *rows((self._expanded, self.filtered), draws)),
             self.covariates[-1],
             self.group,
@@ -267,9 +248,8 @@ class StochasticFit(FactorFit[Stochastic]):
         for stored in self.paths:
             paths = stored[..., columns].astype(float)
             paths[:, : shift.shape[1]] += shift
-            paths /= np.sqrt(
-                np.maximum((paths**2).sum(0) / 0.9999, 1)
-            )  # rounding must not take them past 1
+            # Rounding must not take them past 1.
+            paths /= np.sqrt(np.maximum((paths**2).sum(0) / 0.9999, 1))
             yield np.broadcast_to(paths, (len(paths), days, len(series)))
 
     def shapes(self, series: np.ndarray) -> Arrays:

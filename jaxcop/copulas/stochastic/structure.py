@@ -3,7 +3,7 @@ limits.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jaxcop.core.errors import InputError, suggest
 from jaxcop.data.groups import assign_groups
 from jaxcop.inference.parameters import Axis, Parameter, parameters_of
 from jaxcop_kernels.copulas.stochastic import model as stochastic
-from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Dynamics, Separate
+from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Design, Dynamics, Separate
 from jaxcop_kernels.distributions import tabulated
 from jaxcop_samplers.mcmc.autoregression import Conjugate
 
@@ -44,7 +44,7 @@ Values = dict[str, Array]
 class FactorModel:
     """The shape of a model, as far as compiled code depends on it."""
 
-    design: Separate | Blocks
+    design: Design
     components: int
     dynamic: bool
     family: str
@@ -58,12 +58,8 @@ class FactorModel:
     def dynamics(self, values: Values) -> Dynamics:
         """The states' parameters. Constant loadings are a state with persistence 1 and no noise."""
         mu = values["mu"]
-        parts = (
-            (values["phi"], values["sigma2"])
-            if self.dynamic
-            else (jnp.ones_like(mu), jnp.zeros_like(mu))
-        )
-        return Dynamics(*(part.reshape(self.components, -1) for part in (mu, *parts)))
+        phi, sigma2 = values.get("phi", jnp.ones_like(mu)), values.get("sigma2", jnp.zeros_like(mu))
+        return Dynamics(*(part.reshape(self.components, -1) for part in (mu, phi, sigma2)))
 
     def beta(self, values: Values) -> Array:
         """The (covariates, series) coefficients."""
@@ -72,13 +68,9 @@ class FactorModel:
     def curves(self, table: tabulated.Table | None, values: Values) -> tabulated.Curve:
         """The distinct quantile curves."""
         home = np.array(self.home)
-        return families.curve(
-            table,
-            {
-                name: values[name] if name == "gamma" else values[name][home]
-                for name in SHAPES[self.family]
-            },
-        )
+        shape = {name: values[name] for name in SHAPES[self.family]}
+        by_curve = {name: own if name == "gamma" else own[home] for name, own in shape.items()}
+        return families.curve(table, by_curve)
 
     def expand(self, table: tabulated.Table | None, values: Values) -> stochastic.Parameters:
         """The kernels' parameters."""
@@ -101,11 +93,7 @@ def _anchors(spec: StochasticFactor, names: Sequence[str]) -> tuple[int, ...]:
             raise InputError(
                 f"copula.anchors names {name!r}, which is not a series. {suggest(name, names)}"
             )
-    if (
-        len(set(anchors)) != spec.latent_factors
-        or len(anchors) != spec.latent_factors
-        or len(anchors) >= len(names)
-    ):
+    if not len(set(anchors)) == len(anchors) == spec.latent_factors < len(names):
         raise InputError(
             f"copula.latent_factors = {spec.latent_factors} needs as many distinct anchors, and "
             "more series."
@@ -123,7 +111,7 @@ class Structure:
     def __init__(self, spec: Stochastic, names: Sequence[str]) -> None:
         self.spec = spec
         labels, group = assign_groups(spec.groups, names)
-        design: Separate | Blocks
+        design: Design
         covariates = list(spec.covariate_names)
         dynamic = True
         by_series = False
@@ -174,23 +162,13 @@ class Structure:
 
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter's prior, limits and fixed values."""
-        spec = self.spec
-        model = self.model
-        defaults = (
-            _PRIORS
-            | {"nu": _NU_PRIORS.get(spec.family)}
-            | ({} if model.dynamic else {"mu": _CONSTANT_PRIOR})
-        )
-        parameters = parameters_of(spec, self.axes, defaults, self.limits)
-        if "beta" in parameters and isinstance(
-            model.design, Separate
-        ):  # each covariate's factor needs a sign too
-            first = (
-                np.arange(len(parameters["beta"].low)) % model.design.series
-                == model.design.anchors[0]
-            )
-            parameters["beta"] = replace(
-                parameters["beta"],
-                low=np.where(first, np.maximum(parameters["beta"].low, 0), parameters["beta"].low),
-            )
+        design = self.model.design
+        defaults = _PRIORS | {"nu": _NU_PRIORS.get(self.spec.family)}
+        if not self.model.dynamic:
+            defaults["mu"] = _CONSTANT_PRIOR
+        parameters = parameters_of(self.spec, self.axes, defaults, self.limits)
+        if "beta" in parameters and isinstance(design, Separate):
+            # Each covariate's factor needs a sign too.
+            for entry in range(design.anchors[0], len(parameters["beta"].low), design.series):
+                parameters["beta"] = parameters["beta"].positive_at(entry)
         return parameters

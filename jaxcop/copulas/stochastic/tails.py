@@ -2,8 +2,6 @@
 factors.
 """
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,14 +20,10 @@ from jaxcop.copulas.stochastic.settings import SHAPES
 from jaxcop.copulas.stochastic.structure import FactorModel, Values
 from jaxcop_kernels.copulas.stochastic import loadings
 from jaxcop_kernels.distributions.mixing_posterior import MixingPosterior
+from jaxcop_kernels.numerics.arrays import either
 from jaxcop_samplers.mcmc import metropolis
 
 _NEWTON_STEPS = 4
-T = TypeVar("T")
-
-
-def _keep(taken: Array, new: T, old: T) -> T:
-    return jax.tree.map(lambda new, old: jnp.where(taken, new, old), new, old)
 
 
 class TailMoves:
@@ -67,8 +61,8 @@ class TailMoves:
         return moved, gains
 
     def _kept_margins(self, taken: Array, new: Margins, old: Margins) -> Margins:
-        x = _keep(taken[np.array(self._model.owner)], new.x, old.x)
-        return Margins(x, _keep(taken, new.log_jacobian, old.log_jacobian))
+        x = either(taken[np.array(self._model.owner)], new.x, old.x)
+        return Margins(x, either(taken, new.log_jacobian, old.log_jacobian))
 
     def _move_own_skewness(self, key: Array, state: State) -> State:
         """Each series' own gamma, given zeta."""
@@ -88,7 +82,7 @@ class TailMoves:
             key, state.walks["gamma"], gain, self._rate
         )
         return state._replace(
-            values=state.values | {"gamma": _keep(taken, gamma, state.values["gamma"])},
+            values=state.values | {"gamma": either(taken, gamma, state.values["gamma"])},
             margins=self._kept_margins(taken, new, state.margins),
             walks=state.walks | {"gamma": walk},
         )
@@ -126,16 +120,18 @@ class TailMoves:
             key, state.walks["shape"], gain, self._rate
         )
         kept = {
-            name: _keep(taken[home] if name == "gamma" else taken, values[name], state.values[name])
+            name: either(
+                taken[home] if name == "gamma" else taken, values[name], state.values[name]
+            )
             for name in names
         }
         moved = state._replace(
             values=state.values | kept,
-            log_mixing=_keep(taken, w, state.log_mixing),
+            log_mixing=either(taken, w, state.log_mixing),
             margins=self._kept_margins(taken[home], new, state.margins),
             walks=state.walks | {"shape": walk},
         )
-        return moved, _keep(taken, trial, density)
+        return moved, either(taken, trial, density)
 
     def run(self, key: Array, state: State, noncentred: bool) -> tuple[State, Array]:
         """The state after every move, and how many proposals had no density."""

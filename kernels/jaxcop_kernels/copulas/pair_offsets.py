@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from jaxcop_kernels.numerics.arrays import AnyArray
 
@@ -13,12 +13,11 @@ def offsets(series: int, most: int) -> np.ndarray:
     series counts equally.
     """
     count = series // 2 if series * (series - 1) // 2 <= most else max(most // series, 1)
-    return np.arange(1, count + 1) + np.round(
-        (series // 2 - count) * np.linspace(0, 1, count) ** 2
-    ).astype(int)
+    skipped = (series // 2 - count) * np.linspace(0, 1, count) ** 2
+    return np.arange(1, count + 1) + skipped.round().astype(int)
 
 
-def shares(offsets: AnyArray, series: int) -> PyTree:
+def shares(offsets: AnyArray, series: int) -> AnyArray:
     """How much each offset counts. 0 is padding, and half way round meets every pair twice."""
     return (offsets > 0) / (1 + (2 * offsets == series))
 

@@ -1,7 +1,7 @@
 """Estimate the dcc copula with shrunk dynamics."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +9,30 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from jaxcop.copulas.dcc import structure
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk import mle, spans
-from jaxcop.copulas.dcc.shrunk.example import example
 from jaxcop.copulas.dcc.shrunk.fitted import ShrunkFit
 from jaxcop.copulas.dcc.shrunk.structure import LIMITS, TYPICAL, fixed_values
-from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
+from jaxcop.copulas.estimator import CopulaEstimator, PointEstimate, PureCopula, Sample, from_points
 from jaxcop.copulas.fitted import days_seen
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
-from jaxcop.inference import estimates
-from jaxcop.inference.estimates import NORMAL_975, Estimates
+from jaxcop.inference.component import rows
+from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import SINGLE
 from jaxcop.inference.pure import Panel
+from jaxcop.inference.truth import require_within, true_values, truth_table
 from jaxcop_kernels.copulas.dcc import shrunk
 from jaxcop_kernels.numerics.arrays import AnyArray
 
 # Enough for a dozen cores' spans.
 _MATRICES_IN_HAND = 200
+_RHO = 0.3
 
 
 class Result(NamedTuple):
@@ -43,8 +46,7 @@ class Result(NamedTuple):
 
 
 def _filtered(scores: Array, dynamics: shrunk.Dynamics, first: shrunk.State) -> Result:
-    start = shrunk.State(*(part[0] for part in first))
-    after, news, shocks = shrunk.run_filter(dynamics, start, scores)
+    after, news, shocks = shrunk.run_filter(dynamics, rows(first, 0), scores)
     return Result(jax.tree.map(lambda *two: jnp.concatenate(two), first, after), news, shocks)
 
 
@@ -121,27 +123,23 @@ class ShrunkSteps(PureCopula[Result]):
                 )
             errors = mle.errors(optimum, self._free)
             states = states._replace(level=optimum.levels)
-        values = {}
-        rows = {}
-        intervals = {}
+        points = {}
         for name, value, error in zip(LIMITS, self._values(result), errors, strict=True):
             if name in self.spec.parameters:
-                values[name] = np.array([self._fixed.get(name, value)])
-                rows[name] = SINGLE, values[name], np.array([error])
-                ends = values[name] + NORMAL_975 * error * np.array([[-1], [1]])
-                intervals[name] = tuple(ends.clip(*LIMITS[name]))
+                value = np.array([self._fixed.get(name, value)])
+                limits = (value, value) if name in self._fixed else LIMITS[name]
+                points[name] = PointEstimate(SINGLE, value, np.array([error]), limits)
         days = len(given.scores)
         fit = ShrunkFit(
             self.spec,
             self._unfitted.names,
             scores=given.scores,
             news=news[:days],
-            states=shrunk.State(*(part[: days + 1] for part in states)),
+            states=rows(states, slice(days + 1)),
             criteria_values=np.array([log_likelihood, len(self._free), days_seen(given.scores)]),
-            **values,
+            **{name: point.value for name, point in points.items()},
         )
-        held = {name: np.array([name in self._fixed]) for name in rows}
-        return fit, estimates.from_optimum("copula", rows, held, intervals)
+        return fit, from_points(points)
 
 
 class Estimator(CopulaEstimator[Dcc]):
@@ -161,7 +159,24 @@ class Estimator(CopulaEstimator[Dcc]):
         return ShrunkSteps(self.spec, names)
 
     def example(
-        self, names: Sequence[str], given: Mapping[str, Any]
+        self, names: Sequence[str], given: Mapping[str, ArrayLike]
     ) -> tuple[ShrunkFit, pd.DataFrame]:
-        """The model at typical values, and those `given`."""
-        return example(self.spec, names, given)
+        """A fit whose slow matrix stays at `copula.rho`. A fit estimates no such parameter, so the
+        table leaves it out.
+        """
+        spec = self.spec
+        chosen = TYPICAL | fixed_values(spec)
+        typical = {name: np.array([chosen[name]]) for name in spec.parameters}
+        pairs = len(names) * (len(names) - 1) // 2
+        values = true_values("copula", typical | {"rho": np.full(pairs, _RHO)}, given)
+        rho = np.array(values.pop("rho"))
+        require_within(values, LIMITS.__getitem__)
+        structure.require_definite(rho, len(names), "copula.rho")
+        fit = ShrunkFit.before_data(spec, names, {name: value[0] for name, value in values.items()})
+        sums: AnyArray = np.array(
+            [shrunk.first_sums(len(names), rho.mean(), spec.half_life / np.log(2))]
+        )
+        fit = fit.replace(
+            states=fit.states._replace(sums=sums), known=structure.matrix(rho, len(names))
+        )
+        return fit, truth_table("copula", {name: (SINGLE, value) for name, value in values.items()})

@@ -88,20 +88,13 @@ def news(
     """
     if window:
         vectors, full = windows(x, window)
-        return (
-            vectors,
-            recursion.weight * full[:, None] * jnp.ones(window, x.dtype),
-            recursion.weight * (1 - full),
-        )
-    parts = [(x, recursion.weight)] + (
-        [] if recursion.negative is None else [(jnp.minimum(x, 0), recursion.negative)]
-    )
-    weights = jnp.stack([weight for _, weight in parts])
-    return (
-        jnp.stack([part for part, _ in parts], 1),
-        jnp.broadcast_to(weights, (len(x), len(parts))),
-        jnp.zeros(len(x), x.dtype),
-    )
+        weights = recursion.weight * full[:, None] * jnp.ones(window, x.dtype)
+        return vectors, weights, recursion.weight * (1 - full)
+    vectors, weights = x[:, None], jnp.stack([recursion.weight])
+    if recursion.negative is not None:
+        vectors = jnp.stack([x, jnp.minimum(x, 0)], 1)
+        weights = jnp.stack([recursion.weight, recursion.negative])
+    return vectors, jnp.broadcast_to(weights, vectors.shape[:2]), jnp.zeros(len(x), x.dtype)
 
 
 def step(
@@ -143,28 +136,26 @@ def radial(
     """The log density of a unit-variance normal or t, less log(2 pi) / 2 a dimension and its gamma
     functions.
     """
-    return (
-        -(log_det + (square if nu is None else (nu + count) * log(1 + square * (1 / (nu - 2))))) / 2
-    )
+    distance = square if nu is None else (nu + count) * log(1 + square * (1 / (nu - 2)))
+    return -(log_det + distance) / 2
 
 
-def _radial_constants(size: int, nu: Array | None, dtype: DTypeLike) -> Array:
-    """What `radial` leaves out, for 0 to `size` dimensions."""
-    count = jnp.arange(size + 1, dtype=dtype)
+def _constants(seen: Float[Array, "days series"], nu: Array | None, dtype: DTypeLike) -> Array:
+    """What `radial` leaves out of each day, from a table by the count of dimensions."""
     if nu is None:
-        return 0 * count
+        return jnp.zeros(len(seen), dtype)
+    count = jnp.arange(seen.shape[1] + 1, dtype=dtype)
     normaliser = mixing.log_normaliser(nu + count)
     rest = (nu + count) * jnp.log1p(count / nu) - count * (1 + jnp.log1p(-2 / nu))
-    return normaliser[0] - normaliser + rest / 2
+    return gather(normaliser[0] - normaliser + rest / 2, seen.sum(1).astype(int))
 
 
 @jax.custom_jvp
 def _quadratic(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """log det, and vector' matrix^-1 vector."""
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return 2 * jnp.log(jnp.diag(lower)).sum(), (
-        solve_triangular(lower, vector, lower=True) ** 2
-    ).sum()
+    whitened = solve_triangular(lower, vector, lower=True)
+    return 2 * jnp.log(jnp.diag(lower)).sum(), (whitened**2).sum()
 
 
 @_quadratic.defjvp
@@ -183,12 +174,7 @@ def _quadratic_jvp(
 
 
 def _dense_log_density(
-    recursion: Recursion,
-    start: Array,
-    days: News,
-    x: Array,
-    seen: Array,
-    nu: Array | None,
+    recursion: Recursion, start: Array, days: News, x: Array, seen: Array, nu: Array | None
 ) -> Array:
     """Each day's log density from Q = `start` on; `days` is the `news` of the same days."""
 
@@ -202,25 +188,6 @@ def _dense_log_density(
 
     log_det, square = _along(one, recursion, start, days, x, seen)
     return radial(log_det, square, seen.sum(1), nu) + _constants(seen, nu, x.dtype)
-
-
-def _constants(seen: Array, nu: Array | None, dtype: DTypeLike) -> Array:
-    return gather(_radial_constants(seen.shape[1], nu, dtype), seen.sum(1).astype(int))
-
-
-def _entries(
-    recursion: Recursion,
-    sides: tuple[Array, Array],
-    weights: Float[Array, "days vectors"],
-    filling: Float[Array, " days"],
-) -> Float[Array, "days entries"]:
-    """The (days, entries) path of a recursion `of_entries`, from the (days, vectors, entries) news
-    of their rows and columns.
-    """
-    left, right = sides
-    fresh = sum(weights[:, k, None] * left[:, k] * right[:, k] for k in range(weights.shape[1]))
-    drive = recursion.intercept + filling[:, None] * recursion.first + fresh
-    return linear.recur(recursion.persistence, drive, recursion.first)[1]
 
 
 def variances(recursion: Recursion, x: Float[Array, "days series"]) -> Float[Array, "days series"]:
@@ -246,9 +213,11 @@ def _small_log_density(
     def path(i: int, j: int) -> Array:
         if every is not None:
             return every[:, i, j]
-        sides = vectors[:, :, i, None], vectors[:, :, j, None]
         own = recursion.of_entries(lambda matrix: matrix[i, j])
-        return _entries(own, sides, weights, filling)[:, 0]
+        left, right = vectors[:, :, i, None], vectors[:, :, j, None]
+        fresh = sum(weights[:, k, None] * left[:, k] * right[:, k] for k in range(weights.shape[1]))
+        drive = own.intercept + filling[:, None] * own.first + fresh
+        return linear.recur(own.persistence, drive, own.first)[1][:, 0]
 
     root = [seen[:, i] if window else jnp.sqrt(1 / path(i, i)) * seen[:, i] for i in range(size)]
     matrix = [
@@ -256,13 +225,9 @@ def _small_log_density(
         for i in range(size)
     ]
     factor = Gaussian.of(matrix, [x[:, i] * seen[:, i] for i in range(size)])
-    determinant = math.prod(row[-1] ** 2 for row in factor.lower)
-    return radial(
-        log(jnp.asarray(determinant)),
-        jnp.asarray(sum(part**2 for part in factor.whitened)),
-        seen.sum(1),
-        nu,
-    )
+    determinant = jnp.asarray(math.prod(row[-1] ** 2 for row in factor.lower))
+    square = jnp.asarray(sum(part**2 for part in factor.whitened))
+    return radial(log(determinant), square, seen.sum(1), nu)
 
 
 def log_density(
@@ -351,8 +316,5 @@ def state_after(recursion: Recursion, days: News, count: Array) -> Float[Array, 
     decay = jnp.where(age >= 0, recursion.persistence ** jnp.maximum(age, 0), 0)
     flat = vectors.reshape(-1, vectors.shape[-1])
     fresh = flat.T @ ((decay[:, None] * weights).reshape(-1, 1) * flat)
-    return (
-        fresh
-        + decay.sum() * recursion.intercept
-        + (decay @ filling + recursion.persistence**count) * recursion.first
-    )
+    start = decay @ filling + recursion.persistence**count
+    return fresh + decay.sum() * recursion.intercept + start * recursion.first

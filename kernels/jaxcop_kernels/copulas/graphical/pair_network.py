@@ -22,7 +22,7 @@ from jaxcop_kernels.copulas.graphical import pairs
 from jaxcop_kernels.copulas.graphical.pairs import Pairs, State
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import backend
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, either
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -64,11 +64,6 @@ class Filtered(NamedTuple):
     residual: Array
     rho: Array
     state: State
-
-
-def start(values: Pairs, window: int) -> State:
-    """Every pair's state before the first day."""
-    return jax.vmap(lambda one: pairs.start(one, window))(values)
 
 
 class _Order(NamedTuple):
@@ -263,10 +258,7 @@ def _from_residuals(
         source, target = factors + edge, left
         is_implied = () if wiring.paired is None else (edge >= wiring.paired,)
         if is_implied:
-            source, target = (
-                jnp.where(*is_implied, target, source),
-                jnp.where(*is_implied, source, target),
-            )
+            source, target = either(*is_implied, (target, source), (source, target))
         sides = _pick(slots, source), slots[right]
         scores, after = order.each(invert)(*_pick((values, state), edge), *sides, *is_implied)
         return _put(slots, order.place(edge, target, len(slots)), scores), _put(state, edge, after)

@@ -16,7 +16,7 @@ from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.distributions import student_scores
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import linear
-from jaxcop_kernels.numerics.arrays import log
+from jaxcop_kernels.numerics.arrays import log, namespace
 from jaxcop_kernels.numerics.frozen import Frozen
 
 BYTES_A_CELL = 160
@@ -41,8 +41,9 @@ class State(NamedTuple):
 
 
 def start(pairs: Pairs, window: int) -> State:
-    """The state before the first day."""
-    unknown = jnp.full((window - 1, *pairs.rho.shape), jnp.nan, pairs.rho.dtype)
+    """The state before the first day. The arrays may be NumPy's or JAX's."""
+    *lead, count = pairs.rho.shape
+    unknown = namespace(pairs.rho).full((*lead, window - 1, count), jnp.nan, pairs.rho.dtype)
     return State(pairs.rho, unknown, unknown)
 
 

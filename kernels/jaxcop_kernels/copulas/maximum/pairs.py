@@ -27,11 +27,8 @@ class Components(NamedTuple):
 
     def powers(self, c: Float[Array, ""]) -> list[Array | float]:
         """The power of the uniforms in each component."""
-        return (
-            [c, 1 - c]
-            if len(self.families) == 2 and not self.mixture
-            else [1.0] * len(self.families)
-        )
+        count = len(self.families)
+        return [c, 1 - c] if count == 2 and not self.mixture else [1.0] * count
 
 
 class Terms(NamedTuple):
@@ -78,33 +75,30 @@ def sides(
     )
 
 
+def _elliptical(one: Side, other: Side, cdf: Array, *slopes: Array, density: Array) -> Terms:
+    """From the CDF, its two slopes in the uniforms, and the density of the two quantiles."""
+    left, right = one[0] * slopes[0], other[0] * slopes[1]
+    return Terms(jnp.maximum(cdf, 0), left, right, density * one[2] * other[2])
+
+
 def _gaussian(rho: Array, nu: Array, one: Side, other: Side) -> Terms:
-    first, second, density = bivariate.normal_pieces(one[1], other[1], rho)
+    *slopes, density = bivariate.normal_pieces(one[1], other[1], rho)
     cdf = one[0] * other[0] + materialised(bivariate.normal_excess(one[1], other[1], rho))
-    return Terms(
-        jnp.maximum(cdf, 0), one[0] * first, other[0] * second, density * one[2] * other[2]
-    )
+    return _elliptical(one, other, cdf, *slopes, density=density)
 
 
 def _t(rho: Array, nu: Array, one: Side, other: Side) -> Terms:
-    x = one[1]
-    y = other[1]
+    x, y = one[1], other[1]
     rest = 1 - rho**2
-    first, second = (
-        ndtr(
-            student_scores.to_score(
-                nu + 1, (b - rho * a) * jnp.sqrt((nu + 1) / ((nu + a**2) * rest))
-            )
-        )
-        for a, b in ((x, y), (y, x))
-    )
-    density = jnp.exp(-(nu + 2) / 2 * log(1 + ((x - rho * y) ** 2 / rest + y**2) / nu)) / (
-        2 * jnp.pi * jnp.sqrt(rest)
-    )
+
+    def slope(given: Array, free: Array) -> Array:
+        standard = (free - rho * given) * jnp.sqrt((nu + 1) / ((nu + given**2) * rest))
+        return ndtr(student_scores.to_score(nu + 1, standard))
+
+    square = (x - rho * y) ** 2 / rest + y**2
+    density = jnp.exp(-(nu + 2) / 2 * log(1 + square / nu)) / (2 * jnp.pi * jnp.sqrt(rest))
     cdf = bivariate.t_cdf(x, y, rho, nu, (one[0], other[0]))
-    return Terms(
-        jnp.maximum(cdf, 0), one[0] * first, other[0] * second, density * one[2] * other[2]
-    )
+    return _elliptical(one, other, cdf, slope(x, y), slope(y, x), density=density)
 
 
 def _gumbel(alpha: Array, nu: Array, one: Side, other: Side) -> Terms:

@@ -32,11 +32,9 @@ def elliptical(
     shocks = noise.normal(key, 0, (rows, 1 + 2 * len(group)), common.dtype)
     rest = jnp.sqrt(jnp.maximum(1 - common**2 - own**2, 0))
     x = common * shocks[:, :1] + own * shocks[:, 1 + group] + rest * shocks[:, 1 + len(group) :]
-    return depth_at(
-        x
-        if nu is None
-        else student_scores.to_score(nu, x * jnp.sqrt(mixing.sample(key, nu, (rows, 1))))
-    )
+    if nu is not None:
+        x = student_scores.to_score(nu, x * jnp.sqrt(mixing.sample(key, nu, (rows, 1))))
+    return depth_at(x)
 
 
 def _log_exponential(
@@ -73,10 +71,8 @@ def gumbel(
     """
     outer = _log_stable(key, 0, 1 / between, (rows, 1))
     inner = outer * within / between + _log_stable(key, 2, between / within, (rows, len(within)))
-    return jnp.exp(
-        (_log_exponential(key, 4, (rows, len(group)), within.dtype) - inner[:, group])
-        / within[group]
-    )
+    own = _log_exponential(key, 4, (rows, len(group)), within.dtype)
+    return jnp.exp((own - inner[:, group]) / within[group])
 
 
 def clayton(
@@ -104,12 +100,8 @@ def clayton(
 
     first = jnp.int32(1), jnp.broadcast_to(pieces, shape), jnp.full(shape, -jnp.inf, within.dtype)
     inner = lax.while_loop(lambda carry: (carry[1] > 0).any(), attempt, first)[2]
-    return (
-        jax.nn.softplus(
-            _log_exponential(key, 0, (rows, len(group)), within.dtype) - inner[:, group]
-        )
-        / within[group]
-    )
+    own = _log_exponential(key, 0, (rows, len(group)), within.dtype)
+    return jax.nn.softplus(own - inner[:, group]) / within[group]
 
 
 def combine(
@@ -119,7 +111,6 @@ def combine(
     if len(depths) == 1:
         return depths[0]
     if components.mixture:
-        return jnp.where(
-            noise.uniform(key, 0, (len(depths[0]), 1), c.dtype) < c, depths[0], depths[1]
-        )
+        is_first = noise.uniform(key, 0, (len(depths[0]), 1), c.dtype) < c
+        return jnp.where(is_first, depths[0], depths[1])
     return jnp.minimum(depths[0] / c, depths[1] / (1 - c))

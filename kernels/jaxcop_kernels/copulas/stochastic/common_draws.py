@@ -17,6 +17,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxcop_kernels.distributions import t_proposal
 from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.arrays import either
 from jaxcop_kernels.numerics.unrolled_cholesky import Gaussian
 
 # A Newton step is at most this many standard deviations.
@@ -72,7 +73,7 @@ class Laplace(NamedTuple):
             concave = jnp.isfinite(spare.log_root_precision())
             exact = law._replace(precision=precision, sd=sd, cross=cross)
             rough = self._replace(factor=law.factor, mode=law.mode)
-            chosen = jax.tree.map(lambda a, b: jnp.where(concave, a, b), exact, rough)
+            chosen = either(concave, exact, rough)
             moved = chosen.moved(*gradient)
             away = moved.factor - law.factor
             across = (moved.mode - law.mode) / chosen.sd - away @ chosen.cross

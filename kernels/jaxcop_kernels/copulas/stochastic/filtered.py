@@ -64,11 +64,9 @@ class Moments(NamedTuple):
     day says little about a state, its law stays near the normal, and quadrature has no such noise.
     """
 
-    state_mean: Float[Array, "*copies components systems"]  # (components, systems)
-    state_root: Float[
-        Array, "*copies components components systems"
-    ]  # (components, components, systems)
-    state_skew: Float[Array, "*copies components systems"]  # (components, systems)
+    state_mean: Float[Array, "*copies components systems"]
+    state_root: Float[Array, "*copies components components systems"]
+    state_skew: Float[Array, "*copies components systems"]
 
     def nodes(self) -> tuple[Array, np.ndarray]:
         """The states and their weights."""

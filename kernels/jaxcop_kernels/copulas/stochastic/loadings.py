@@ -6,11 +6,11 @@ systems last. A `Design` says how states give loadings.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import register_static
 from jaxtyping import Float, Shaped
 
 from jaxcop_kernels.numerics.arrays import log
@@ -44,30 +44,7 @@ def factor_posterior(
     return Gaussian.of(precision, [(seen * row * scaled).sum(-1) for row in loadings])
 
 
-class Design(Protocol):
-    """A hashable map from (components, ..., systems) states to (factors, ..., series) loadings."""
-
-    @property
-    def integrates_factor(self) -> bool:
-        """Whether `log_weight` has z integrated out, and so ignores it."""
-
-    @property
-    def factors(self) -> int:
-        """How many factors the states load on."""
-
-    def loadings(self, state: Array) -> Array:
-        """The unscaled loadings."""
-
-    def days(self, y: Array, factor: Array, seen: Array, steady: Array) -> Observed:
-        """What `log_weight` needs.
-
-        `steady` holds the loadings on the covariates' factors, which come last in z.
-        """
-
-    def log_weight(self, state: Array, day: Observed) -> Array:
-        """Each system's log density of y, less log(2 pi) / 2 a series."""
-
-
+@register_static
 @dataclass(frozen=True)
 class Separate:
     """Every series has its own states, one a factor.
@@ -125,6 +102,7 @@ class Separate:
         return seen * (log(square) - residual**2) / 2
 
 
+@register_static
 @dataclass(frozen=True)
 class Blocks:
     """Equicorrelation: the series of a block share their loadings, and all states form one system.
@@ -172,6 +150,15 @@ class Blocks:
         s = scale(loadings)
         posterior = factor_posterior(loadings, s * total / jnp.maximum(count, 1), count)
         return ((count * log(s) - s**2 * squares / 2).sum(-1) + posterior.log_integral())[..., None]
+
+
+Design = Separate | Blocks
+"""A map from (components, ..., systems) states to (factors, ..., series) loadings.
+
+Its `log_weight` is each system's log density of y, less log(2 pi) / 2 a series, from what `days`
+gives. There `steady` holds the loadings on the covariates' factors, which come last in z. A design
+that `integrates_factor` has z integrated out, and so ignores it.
+"""
 
 
 class Dynamics(Frozen):

@@ -285,10 +285,8 @@ def observe(
     group: Int[Array, " series"],
 ) -> Float[Array, "*rows series"]:
     """Simulate normal scores given the loadings, z and log zeta."""
-    y = (
-        (loadings * factor[..., None]).sum(0)
-        + jax.random.normal(key, loadings.shape[1:], loadings.dtype)
-    ) / scale(loadings)
+    noise = jax.random.normal(key, loadings.shape[1:], loadings.dtype)
+    y = ((loadings * factor[..., None]).sum(0) + noise) / scale(loadings)
     if tails is None:
         return jnp.clip(y, -SCORE_LIMIT, SCORE_LIMIT)
     root = jnp.exp(log_mixing / 2)[..., group]
@@ -304,20 +302,18 @@ def next_loadings(
     paths: int,
 ) -> Float[Array, "factors paths series"]:
     """The next day's (factors, paths, series) correlations with the factors."""
-    loadings = _with_covariates(
-        design.loadings(filtered.sample(jax.random.fold_in(key, 1), paths)),
-        parameters.beta * covariates,
-    )
+    states = filtered.sample(jax.random.fold_in(key, 1), paths)
+    loadings = _with_covariates(design.loadings(states), parameters.beta * covariates)
     return loadings / scale(loadings)
 
 
 def simulate(
     key: PRNGKeyArray,
-    design: Design,
     parameters: Parameters,
     filtered: Filtered,
     covariates: Float[Array, "covariates series"],
     group: Int[Array, " series"],
+    design: Design,
     paths: int,
     days: int,
 ) -> Float[Array, "days paths series"]:
@@ -328,22 +324,13 @@ def simulate(
     tails = parameters.tails
 
     def step(state: Array, shocks: Array) -> tuple[Array, Array]:
-        return model.advance(shocks, state, None), _with_covariates(
-            design.loadings(state), parameters.beta * covariates
-        )
+        today = _with_covariates(design.loadings(state), parameters.beta * covariates)
+        return model.advance(shocks, state, None), today
 
-    loadings = lax.scan(
-        step, start, jax.random.normal(for_steps, (days, *start.shape), start.dtype)
-    )[1].swapaxes(0, 1)
+    shocks = jax.random.normal(for_steps, (days, *start.shape), start.dtype)
+    loadings = lax.scan(step, start, shocks)[1].swapaxes(0, 1)
     factor = jax.random.normal(for_factor, loadings.shape[:-1], start.dtype)
-    uniforms = jax.random.uniform(
-        for_mixing, (days, paths, 1 if tails is None else len(tails.law.chi)), start.dtype
-    )
-    return observe(
-        for_noise,
-        loadings,
-        factor,
-        uniforms if tails is None else tails.law.log_quantile(uniforms),
-        tails,
-        group,
-    )
+    groups = 1 if tails is None else len(tails.law.chi)
+    uniforms = jax.random.uniform(for_mixing, (days, paths, groups), start.dtype)
+    log_mixing = uniforms if tails is None else tails.law.log_quantile(uniforms)
+    return observe(for_noise, loadings, factor, log_mixing, tails, group)

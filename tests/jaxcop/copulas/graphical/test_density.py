@@ -123,7 +123,9 @@ def test_a_complete_graph_with_a_stock_is_pyvinecopulibs_c_vine():
     fit = estimator_of(spec).example(
         names, {"copula.a": 0, "copula.b": 0, "copula.rho": rho, "copula.nu": nu}
     )[0]
-    np.testing.assert_allclose(fit.filtered(special.ndtri(u))[1], np.log(vine.pdf(u)), atol=1e-6)
+    np.testing.assert_allclose(
+        fit.advance(None, special.ndtri(u), 0, None)[1], np.log(vine.pdf(u)), atol=1e-6
+    )
 
 
 @given(st.integers(0, 10**6))
@@ -145,7 +147,7 @@ def test_gaussian_pairs_on_any_graph_give_the_normal_copula(seed):
         fit, terms = (
             estimator_of(spec)
             .example(names, {"copula.a": 0, "copula.b": 0, "copula.rho": partial})[0]
-            .filtered(scores)
+            .advance(None, scores, 0, None)
         )
         loadings = next(fit._loadings(np.arange(1), np.arange(7)))[0]
     matrix = np.where(np.eye(7), 1, loadings @ loadings.T)
@@ -195,7 +197,7 @@ def test_both_samplers_pass_gewekes_test(method):
     def step(key, position, wrong):
         values = (target.describe(position, data)[0]["values"][:, None], jnp.zeros((3, 0, 4)))
         both = tuple(map(structure.as_pairs, values))
-        states = pair_network.for_paths(tuple(pair_network.start(part, 2) for part in both), 1)
+        states = pair_network.for_paths(tuple(pairs.start(part, 2) for part in both), 1)
         shocks = jax.random.normal(key, (5, 1, 3))
         scores = jax.lax.scan(
             lambda at, day: pair_network.step(wiring, both, at, day), states, shocks

@@ -130,7 +130,7 @@ def two_stocks():
         return (
             estimator_of(Graphical(factors=["F"]))
             .example(list("FST"), truth)[0]
-            .filtered(np.ones((1, 3)))[0]
+            .advance(None, np.ones((1, 3)), 0, None)[0]
         )
 
 

@@ -65,7 +65,7 @@ def test_filtering_undoes_simulation_and_the_gradient_is_the_density_s(form):
 
     layout = fit._layouts[0]
     limits, priors = structure.limits(DIAMOND, layout.labels)
-    padded = structure.Limits(*(layout.split(end)[0][:, 0] for end in limits))
+    padded = structure.Limits(*map(layout.padded, limits))
     data = posterior.Data(scores, padded, priors, wiring)
     density = jit(jax.value_and_grad(posterior.Posterior(2).log_density))
     at, way = np.random.default_rng(1).normal(size=(2, padded.low.size)) / 2
