@@ -22,7 +22,7 @@ from jaxcop.model.fitted import FittedModel
 from jaxcop.risk.book import Book, Position
 from jaxcop.risk.correction import Tail
 from jaxcop.risk.days import Market, Risk
-from jaxcop.risk.scenarios import warn_if_few
+from jaxcop.risk.sample import warn_if_few
 from jaxcop.risk.univariate.portfolio import TailModels
 
 Positions = dict[tuple[int, int], Position]

@@ -1,7 +1,7 @@
 """Running a backtest: the first fit, its pieces and any baselines, here or on a cluster."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -28,6 +28,7 @@ from jaxcop.portfolio.given import as_limits
 from jaxcop.runs import resuming, tasks, width
 from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.provenance import environment, identity
+from jaxcop.runs.strategies import Strategy
 from jaxcop.storage.names import SIDE_BY_SIDE
 from jaxcop_kernels.numerics import backend
 
@@ -138,27 +139,32 @@ def _demand(plan: Plan) -> width.Demand:
     return width.Demand(*each, None, plan.settings.batch, only_accelerated=True)
 
 
-def _in_turns(pieces: list[Piece], chained: Sequence[str]) -> list[list[Piece]]:
-    """With a trading cost an optimal portfolio depends on the one before, so pieces take turns."""
-    return [[piece] for piece in pieces] if chained else [pieces]
+def _in_turns(
+    pieces: list[Piece],
+    followed: Iterable[Strategy],
+    run: Callable[[list[Piece], Held], list[tasks.Result]],
+) -> Done:
+    """Each piece's record, from `run` of some pieces and the weights that they start with.
 
-
-def _carried(done: Done, chained: Sequence[str]) -> Held:
-    """What the chained strategies hold after the pieces so far."""
-    records = done[-1][1].strategies if done else {}
-    return {name: records[name].held for name in chained if name in records}
+    With a trading cost an optimal portfolio depends on the one before, so pieces then take turns.
+    """
+    chained = [one.name for one in followed if one.chained]
+    done: list[tuple[Piece, PieceRecord]] = []
+    for some in [[piece] for piece in pieces] if chained else [pieces]:
+        records = done[-1][1].strategies if done else {}
+        held = {name: records[name].held for name in chained if name in records}
+        done += zip(some, map(PieceRecord.of_result, run(some, held)), strict=True)
+    return done
 
 
 def _model_pieces(plan: Plan, first: FirstFit, runner: tasks.Runner) -> Done:
-    chained = [one.name for one in plan.portfolios if one.chained]
     demand = _demand(plan)
-    done: list[tuple[Piece, PieceRecord]] = []
-    for some in _in_turns(plan.pieces(), chained):
-        held = _carried(done, chained)
-        jobs = [Task(plan.up_to(piece.end), piece, held) for piece in some]
-        results = runner.map(windows.run_pieces, first, jobs, demand, Task.name)
-        done += zip(some, map(PieceRecord.of_result, results), strict=True)
-    return done
+
+    def run(pieces: list[Piece], held: Held) -> list[tasks.Result]:
+        jobs = [Task(plan.up_to(piece.end), piece, held) for piece in pieces]
+        return runner.map(windows.run_pieces, first, jobs, demand, Task.name)
+
+    return _in_turns(plan.pieces(), plan.portfolios, run)
 
 
 def _days_of(modelled: Done, period: Piece) -> list[Followed]:
@@ -167,17 +173,15 @@ def _days_of(modelled: Done, period: Piece) -> list[Followed]:
 
 
 def _baseline_pieces(plan: Plan, baseline: str, modelled: Done, runner: tasks.Runner) -> Done:
-    chained = [one.name for one in plan.baselines if one.baseline == baseline and one.chained]
-    done: list[tuple[Piece, PieceRecord]] = []
-    for some in _in_turns(periods.between_fits(plan), chained):
-        held = _carried(done, chained)
+    def run(pieces: list[Piece], held: Held) -> list[tasks.Result]:
         jobs = [
             RefitPeriod(plan.up_to(piece.end), baseline, piece, _days_of(modelled, piece), held)
-            for piece in some
+            for piece in pieces
         ]
-        results = runner.map(periods.run_periods, None, jobs, _ONE_BY_ONE, RefitPeriod.name)
-        done += zip(some, map(PieceRecord.of_result, results), strict=True)
-    return done
+        return runner.map(periods.run_periods, None, jobs, _ONE_BY_ONE, RefitPeriod.name)
+
+    own = (one for one in plan.baselines if one.baseline == baseline)
+    return _in_turns(periods.between_fits(plan), own, run)
 
 
 def _with_replay(

@@ -1,13 +1,16 @@
 """What each piece of a backtest gives, in records that a run can keep as plain values."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple, Self
 
 from pydantic import TypeAdapter
 
-from jaxcop.core.errors import describe
+from jaxcop.core.errors import collected, describe
+from jaxcop.inference.pure import attempt
+from jaxcop.portfolio.rules import Optimal
 from jaxcop.risk.book import Book, Given, Position, Purchase, Refusal, Rule
 from jaxcop.risk.days import Market, Risk
 from jaxcop.risk.replay import Track
@@ -23,8 +26,6 @@ Row = dict[str, int | float]
 def rule_of(strategy: Strategy, advice: str | None = None) -> Rule:
     """What chooses a strategy's weights. For `advice`, see `Optimal`."""
     if strategy.optimised:
-        from jaxcop.portfolio.rules import Optimal  # the solvers load on first use
-
         return Optimal(str(strategy.rule).removeprefix("min-"), strategy.limits, advice)
     return Given(None if isinstance(strategy.rule, str) else strategy.rule)
 
@@ -81,11 +82,23 @@ class PieceRecord:
     seconds: dict[str, float] = field(default_factory=dict)
     error: str | None = None
 
-    @classmethod
-    def failed(cls, error: Exception, held: Held) -> Self:
-        """Its strategies keep what they held."""
-        kept = {name: StrategyRecord(weights) for name, weights in held.items()}
-        return cls(kept, error=describe(error))
+    @staticmethod
+    def of_work(
+        work: Callable[[], "PieceRecord"], held: Held, stage: str, place: str
+    ) -> "PieceRecord":
+        """What `work` gives, with its seconds as a `stage` and its warnings as said at a `place`.
+
+        A failure must not end the run, so it is recorded, and strategies keep what they `held`.
+        """
+        began = time.perf_counter()
+        with collected() as warnings:
+            record = attempt(work)
+        if isinstance(record, Exception):
+            kept = {name: StrategyRecord(weights) for name, weights in held.items()}
+            record = PieceRecord(kept, error=describe(record))
+        record.warnings = [f"{place}: {message}" for message in warnings]
+        record.seconds = {stage: time.perf_counter() - began}
+        return record
 
     def to_result(self) -> Result:
         """As plain values."""

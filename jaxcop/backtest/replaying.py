@@ -3,10 +3,10 @@ same portfolios on the last days of the first fit.
 """
 
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
@@ -15,10 +15,9 @@ import pandas as pd
 from jaxcop.backtest.plan import Plan
 from jaxcop.backtest.records import PieceRecord, StrategyRecord, rule_of
 from jaxcop.backtest.windows import FirstFit
-from jaxcop.core.errors import collected
 from jaxcop.core.precision import float64
 from jaxcop.model import past, walk
-from jaxcop.model.fitted import FittedModel
+from jaxcop.portfolio.rules import for_variance
 from jaxcop.risk import correction, replay
 from jaxcop.risk.book import Book
 from jaxcop.risk.days import Request
@@ -32,14 +31,13 @@ def _as_replayed(strategy: Strategy) -> Strategy:
     """An optimiser finds the least variance, under the limits by which that mimics it."""
     if not strategy.optimised:
         return strategy
-    from jaxcop.portfolio.rules import for_variance  # the solvers load on first use
-
     limits = for_variance(strategy.limits, str(strategy.rule).removeprefix("min-"))
     return replace(strategy, rule="min-variance", limits=limits)
 
 
 @float64
-def _record(plan: Plan, fit: FittedModel, stop: threading.Event) -> PieceRecord:
+def _record(first_fit: FirstFit, plan: Plan, stop: threading.Event) -> PieceRecord:
+    fit = first_fit.before(plan, plan.start)
     spec = plan.settings
     replayed = [one for one in plan.portfolios if one.limits.replay]
     books = [Book(rule_of(_as_replayed(one)), one.limits.kind) for one in replayed]
@@ -60,20 +58,14 @@ def _record(plan: Plan, fit: FittedModel, stop: threading.Event) -> PieceRecord:
     )
 
 
-def _run(first: FirstFit, plan: Plan, stop: threading.Event) -> PieceRecord:
-    began = time.perf_counter()
-    with collected():  # those days are no part of the backtest
-        try:
-            record = _record(plan, first.before(plan, plan.start), stop)
-        except Exception as error:  # the backtest's own days can still correct its later ones
-            record = PieceRecord.failed(error, {})
-    record.seconds = {"replay": time.perf_counter() - began}
-    return record
+def _run(first: FirstFit, plan: Plan, stop: threading.Event) -> Result:
+    record = PieceRecord.of_work(partial(_record, first, plan, stop), {}, "replay", "")
+    return replace(record, warnings=[]).to_result()  # those days are no part of the backtest
 
 
 def run_before(first: FirstFit, plans: list[Plan]) -> list[Result]:
     """The record of the days before the first target, as plain values."""
-    return [_run(first, plan, threading.Event()).to_result() for plan in plans]
+    return [_run(first, plan, threading.Event()) for plan in plans]
 
 
 @contextmanager
@@ -83,7 +75,7 @@ def meanwhile(first: FirstFit, plan: Plan) -> Iterator[Callable[[], Result]]:
     A CPU is otherwise left with one busy core whenever a walk compiles or solves.
     """
     stop = threading.Event()
-    with alongside(lambda: _run(first, plan, stop).to_result()) as outcome:
+    with alongside(partial(_run, first, plan, stop)) as outcome:
         try:
             yield outcome.result
         finally:

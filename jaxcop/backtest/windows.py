@@ -6,12 +6,13 @@ A piece is given no row beyond its last target, and uses each only after the for
 
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from jaxcop.backtest import daily
 from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.backtest.records import Held, PieceRecord
-from jaxcop.core.errors import InputError, collected
+from jaxcop.core.errors import InputError, collected, warn
 from jaxcop.data import checks
 from jaxcop.fitting.pipeline import FitRequest, fit_models
 from jaxcop.inference.pure import attempt
@@ -87,6 +88,8 @@ def _refits(first: FirstFit, tasks: list[Task]) -> dict[int, _Refit]:
 
 def _forecasts(first: FirstFit, task: Task, refit: _Refit | None) -> PieceRecord:
     plan, piece, held = task
+    for message in refit.warnings if refit else ():
+        warn(message)
     fit = refit.fit if refit else first.before(plan, piece.first)
     if isinstance(fit, Exception):
         raise fit
@@ -98,18 +101,10 @@ def _forecasts(first: FirstFit, task: Task, refit: _Refit | None) -> PieceRecord
 
 
 def _run(first: FirstFit, task: Task, refit: _Refit | None) -> PieceRecord:
-    """A piece's record. One window that fails must not end the run."""
-    began = time.perf_counter()
-    with collected() as warnings:
-        outcome = attempt(_forecasts, first, task, refit)
-    record = PieceRecord.failed(outcome, task.held) if isinstance(outcome, Exception) else outcome
-    day = checks.day_text(task.plan.data.index[task.piece.first])
-    said = dict.fromkeys([*(refit.warnings if refit else ()), *warnings])
-    record.warnings = [f"From {day}: {message}" for message in said]
-    record.seconds = {
-        "fits": refit.seconds if refit else 0,
-        "forecasts": time.perf_counter() - began,
-    }
+    place = f"From {checks.day_text(task.plan.data.index[task.piece.first])}"
+    work = partial(_forecasts, first, task, refit)
+    record = PieceRecord.of_work(work, task.held, "forecasts", place)
+    record.seconds["fits"] = refit.seconds if refit else 0
     return record
 
 

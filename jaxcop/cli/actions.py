@@ -21,7 +21,7 @@ from jaxcop.model import rejection
 from jaxcop.model.forecasting import holds_factors
 from jaxcop.model.updating import info_with
 from jaxcop.risk import optimum
-from jaxcop.risk.scenarios import Kind
+from jaxcop.risk.days import Kind
 from jaxcop.runs import fits, folders
 from jaxcop.runs.config import Settings
 from jaxcop.storage import folder, ledger, outputs

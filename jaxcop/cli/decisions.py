@@ -16,7 +16,8 @@ from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import Values
 from jaxcop.data import checks
-from jaxcop.portfolio import caveats, weight_intervals
+from jaxcop.portfolio import caveats, results, weight_intervals
+from jaxcop.portfolio.problem import Problem
 from jaxcop.risk import optimum
 from jaxcop.runs.backtests import BacktestResult, comparison_parts
 from jaxcop.runs.config import Settings
@@ -36,16 +37,13 @@ def optimize(
     intervals: bool,
 ) -> None:
     """Print the weights held and their risk, and write `weights.csv`."""
-    from jaxcop.portfolio import replaying  # the solvers are slow to load
-    from jaxcop.portfolio.problem import Problem
-
     fit = actions.open_fit(path, WEIGHTS)
     scenarios = fit.forecast(*forecast)
     if "replay" not in limits.model_fields_set:
         limits = limits.replace(replay=scenarios.replay)
     given: Values = limits.model_dump() | {"previous": previous}
     with caveats.gathered():
-        weights = replaying.optimum(scenarios, Problem.of(scenarios, objective, **given))
+        weights = results.optimum(scenarios, Problem.of(scenarios, objective, **given))
         bands = weight_intervals(scenarios, objective, **given) if intervals else None
     rows = scenarios.contributions(
         weights, limits.level, kind=limits.kind, replay=limits.replay

@@ -3,12 +3,13 @@
 import json
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, collected, warn, whole_number
+from jaxcop.core.errors import InputError, warn, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import REPLAY_DAYS
 from jaxcop.data import schedule
@@ -20,9 +21,12 @@ from jaxcop.model.halts import with_unpriced
 from jaxcop.risk import optimum
 from jaxcop.risk import stress as stress_tests
 from jaxcop.risk.days import Kind, Request
+from jaxcop.risk.figures import Source
+from jaxcop.risk.intervals import CommonShocks
 from jaxcop.risk.replay import Forecasts, Replay, paths_for
-from jaxcop.risk.scenarios import Scenarios, size_of
-from jaxcop.risk.simulator import Simulator, key_pairs
+from jaxcop.risk.sample import Sample
+from jaxcop.risk.scenarios import Scenarios, source_of
+from jaxcop.risk.simulator import key_pairs
 from jaxcop.risk.stress import Condition, Stressed
 from jaxcop.risk.weights import Weights
 
@@ -34,9 +38,7 @@ def holds_factors(fit: FittedModel, weights: Weights) -> bool:
 
 
 def _own_returns(fit: FittedModel, assets: list[str]) -> np.ndarray:
-    data = fit.history.data
-    columns = data.columns.get_indexer(assets)
-    return past.own_returns(data.index, past.margins_input(fit), fit.history.weeks(), columns)
+    return past.own_returns(fit, len(fit.history.data), fit.history.weeks(), assets)
 
 
 def _past_days(fit: FittedModel, settings: walk.Settings, days: int, kind: Kind) -> Forecasts:
@@ -58,37 +60,25 @@ def _usual_replay(fit: FittedModel) -> int:
     """The days to replay by default: none, with a warning, if the margins cannot go back."""
     margins = need_margins(fit, "replay")
     try:
-        next(margins.before_each(stream(0, "replay"), past.margins_input(fit), [1], 1))
+        next(margins.before_each(stream(0, "replay"), fit.history.shocks, [1], 1))
     except InputError as error:
         warn(f"No replay has corrected these figures. {error}")
         return 0
     return REPLAY_DAYS
 
 
-def _scenarios(
-    fit: FittedModel, simulator: Simulator, size: tuple[int, int, int], factors: bool
-) -> Scenarios:
-    """`size` is the horizon, the draws and the seed. The paths are simulated here."""
-    scenarios = Scenarios(
-        simulator,
-        fit.history.data.index,
-        *size,
-        group_of(fit),
-        with_unpriced(fit.flagged, fit.history),
-        _replay(fit, *size[1:], factors),
-        partial(_usual_replay, fit),
-        fit.approximate,
-        partial(simulators.with_uncertain_margins, fit, simulator),
+def _scenarios(fit: FittedModel, sample: Sample, factors: bool) -> Scenarios:
+    sample.paths  # noqa: B018  (so that the call that asks for them gets their errors)
+    seen = fit.history.data.index
+    source = Source(
+        sample,
+        CommonShocks(sample, partial(simulators.with_uncertain_margins, fit, sample.simulator)),
+        _replay(fit, sample.draws, sample.seed, factors),
+        seen,
+        schedule.following(seen, sample.horizon),
     )
-    scenarios.paths  # noqa: B018  (so that the call that asks for them gets their errors)
-    return scenarios
-
-
-def _stressed(fit: FittedModel, free: Simulator, condition: Condition) -> Stressed:
-    """The `free` simulator's assets under a condition, each on its own next trading day."""
-    margins = need_margins(fit, "returns to stress")
-    simulator = Stressed(margins, fit.copula, fit.model.flip, free.left_out, condition)
-    return simulator.with_calendar(free.calendar.all_open())
+    flagged = with_unpriced(fit.flagged, fit.history)
+    return Scenarios(source, group_of(fit), flagged, partial(_usual_replay, fit), fit.approximate)
 
 
 def _warn_if_rejected(fit: FittedModel) -> None:
@@ -143,7 +133,7 @@ def forecast(
     need_margins(fit, "returns to forecast. Use simulate for future uniforms")
     size = whole_number("horizon", horizon), whole_number("draws", draws), seed
     _warn_if_rejected(fit)
-    return _scenarios(fit, simulators.of(fit, include_factors), size, include_factors)
+    return _scenarios(fit, Sample(simulators.of(fit, include_factors), *size), include_factors)
 
 
 @float64
@@ -199,8 +189,10 @@ def stress(
     need_margins(fit, "returns to stress")
     _warn_if_rejected(fit)
     free = simulators.of(fit, include_factors)
-    simulator = _stressed(fit, free, Condition(str(given), quantile, value, beyond))
-    return _scenarios(fit, simulator, (1, whole_number("draws", draws), seed), include_factors)
+    simulator = Stressed.of(free, Condition(str(given), quantile, value, beyond))
+    return _scenarios(
+        fit, Sample(simulator, 1, whole_number("draws", draws), seed), include_factors
+    )
 
 
 def stress_test(
@@ -275,17 +267,11 @@ def stress_table(
     replay: int | None = None,
 ) -> pd.DataFrame:
     """`stress_test`, given the one-day forecast with no stress."""
-    factors = holds_factors(fit, weights)
-    with collected():  # `free` has warned of any series that has ended
-        plain = simulators.of(fit, factors)
-    size = size_of(free)
     if not free.days.all(axis=None):
-        free = _scenarios(fit, plain.with_calendar(plain.calendar.all_open()), size, factors)
-
-    def under(condition: Condition) -> Scenarios:
-        return _scenarios(fit, _stressed(fit, plain, condition), size, factors)
-
-    return stress_tests.table(free, under, condition, weights, level, replay)
+        sample = source_of(free).sample
+        simulator = replace(sample.simulator, own_calendar=sample.simulator.calendar.all_open())
+        free = _scenarios(fit, replace(sample, simulator=simulator), holds_factors(fit, weights))
+    return stress_tests.table(free, condition, weights, level, replay)
 
 
 @float64

@@ -1,6 +1,7 @@
 """The days that a fit has seen, and the checks on days that are to follow them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,11 @@ class History:
             first = 0
         trades = trading.find(data.to_numpy(), self.trained, first)
         return trades if self.timing is None else trading.with_blanks(trades, data, self.trained)
+
+    @cached_property
+    def shocks(self) -> np.ndarray:
+        """The (days, series) one-day returns that the margins have filtered."""
+        return shocks(self.data, self.trades(self.data), self.timing)
 
     def weeks(self) -> np.ndarray:
         """(7, series): the days from Monday to Sunday on which each series has moved of late."""

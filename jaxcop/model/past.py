@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from jaxcop.data import schedule
 from jaxcop.model.fitted import FittedModel, flipped_scores, key_of, need_margins
-from jaxcop.model.history import shocks
+from jaxcop.risk.days import places
 
 _DRAWS = 16
 
@@ -24,38 +23,29 @@ def origins(fit: FittedModel, days: int, step: int) -> range:
     return range(end - room // step * step, end, step)
 
 
-def margins_input(fit: FittedModel) -> np.ndarray:
-    """The (days, series) one-day returns that the margins have filtered."""
-    history = fit.history
-    return shocks(history.data, history.trades(history.data), history.timing)
-
-
 def before_each(fit: FittedModel, rows: range) -> Iterator[FittedModel]:
     """The fit before each row, with fewer posterior draws."""
     if not rows:
         return
     history = fit.history
-    daily = margins_input(fit)
-    scores = flipped_scores(fit)
     margins = need_margins(fit, "replay")
     parts = zip(
-        margins.before_each(key_of(fit, "margins filter"), daily, rows, _DRAWS),
-        fit.copula.before_each(key_of(fit, "copula filter"), scores, rows, _DRAWS),
+        margins.before_each(key_of(fit, "margins filter"), history.shocks, rows, _DRAWS),
+        fit.copula.before_each(key_of(fit, "copula filter"), flipped_scores(fit), rows, _DRAWS),
         strict=True,
     )
     for row, (margins, copula) in zip(rows, parts, strict=True):
         yield replace(fit, margins=margins, copula=copula, history=history.until(row))
 
 
-def own_returns(
-    index: pd.Index, returns: np.ndarray, weeks: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """Some `columns` of the `margins_input` up to an origin, on the days on which the same of them
-    traded as will on the next. Those that will not trade have 0. `index` may go on past the origin.
+def own_returns(fit: FittedModel, row: int, weeks: np.ndarray, assets: list[str]) -> np.ndarray:
+    """Some assets' `shocks` before a row, on the days on which the same of them traded as will on
+    the next. Those that will not trade have 0.
     """
-    values = returns.take(columns, 1)
+    columns = places(tuple(assets), fit.copula.names)
+    values = fit.history.shocks[:row].take(columns, 1)
     if not (weeks := weeks[:, columns]).all():
-        index = index[: len(values)]
+        index = fit.history.data.index[:row]
         next_day = schedule.on_rows(weeks, schedule.following(index, 1))
         values = np.where(next_day, values, 0)[(schedule.on_rows(weeks, index) == next_day).all(1)]
     empty = np.isnan(values).all(1)

@@ -1,11 +1,11 @@
 """What simulates a fitted model's future: at its estimates, and over their uncertainty."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data import checks
 from jaxcop.margins import uncertainty
-from jaxcop.model import past
 from jaxcop.model.fitted import FittedModel, flipped_scores, key_of, need_margins, untraded
 from jaxcop.risk.calendar import Calendar
 from jaxcop.risk.correlation_draws import CorrelationDraws
@@ -46,8 +46,8 @@ def of(fit: FittedModel, factors: bool = True, young: Sequence[str] = ()) -> Sim
     """The simulator of the series that are not `left_out`."""
     gone = fit.history.ended()
     reasons = left_out(fit, factors, gone, young)
-    simulator = Simulator(fit.margins, fit.copula, fit.model.flip, reasons)
-    return simulator if fit.margins is None else simulator.with_calendar(_calendar(fit, gone))
+    calendar = None if fit.margins is None else _calendar(fit, gone)
+    return Simulator(fit.margins, fit.copula, fit.model.flip, reasons, calendar)
 
 
 def with_uncertain_margins(fit: FittedModel, simulator: Simulator, draws: int) -> Simulator:
@@ -55,11 +55,9 @@ def with_uncertain_margins(fit: FittedModel, simulator: Simulator, draws: int) -
     key = key_of(fit, "margins uncertainty")
     margins = need_margins(fit, "intervals of risk")
     trained = fit.history.trained
-    simulator = simulator.with_margins(
-        margins.with_uncertainty(key, past.margins_input(fit), trained, draws)
-    )
+    margins = margins.with_uncertainty(key, fit.history.shocks, trained, draws)
+    correlations = None
     if fit.copula.targets_sample:
-        scores = flipped_scores(fit)[:trained]
         weights = uncertainty.day_weights(key, draws, trained)
-        return simulator.with_correlations(CorrelationDraws(scores, weights))
-    return simulator
+        correlations = CorrelationDraws(flipped_scores(fit)[:trained], weights)
+    return replace(simulator, margins=margins, correlations=correlations)

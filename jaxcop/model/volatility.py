@@ -8,7 +8,6 @@ import pandas as pd
 from jaxcop.core.errors import InputError, suggest, whole_number
 from jaxcop.core.precision import float64
 from jaxcop.inference.component import evenly
-from jaxcop.model import past
 from jaxcop.model.fitted import (
     FittedModel,
     Name,
@@ -124,7 +123,7 @@ def volatility_band(
     if name not in data:
         raise InputError(f"No series is called {name!r}. {suggest(name, data.columns)}")
     column = list(data.columns).index(name)
-    daily = past.margins_input(fit)
+    daily = fit.history.shocks
     if smoothed:
         key = key_of(fit, "smoothing")
         draws = margins.smoothed_volatility(key, daily, column, _margin_draws(fit, name))

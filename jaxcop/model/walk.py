@@ -8,7 +8,6 @@ is a span of its own. A walk must be taken inside a function that has `precision
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from jaxcop.model.fitted import FittedModel, flipped_scores, key_of, need_margin
 from jaxcop.risk import measures
 from jaxcop.risk.daily import DailySimulator, Origins
 from jaxcop.risk.days import Day, Forecast, Forecaster, Kind, Market, Request, Risk, places
-from jaxcop.risk.scenarios import Scenarios, forecast_of, losses_of
+from jaxcop.risk.sample import Sample
 from jaxcop.risk.simulator import seed_of_row, signs
 from jaxcop_samplers.execution.threads import serial_blas
 
@@ -55,7 +54,6 @@ class Span(ABC):
         """`before` is the fit at the first origin, or None if the origins were fitted days."""
         self.fit = fit
         self.rows = rows
-        self._settings = settings
         self._origins = origins.before_rows(fit, rows, hindsight=before is None)
         names = fit.copula.names
         markets = origins.markets(fit, self._origins, settings.factors)
@@ -87,17 +85,9 @@ class Span(ABC):
     ) -> Risk:
         """That of each day's portfolios, each of which weighs its own kind of returns."""
 
-    @cached_property
-    def _returns(self) -> np.ndarray:
-        return past.margins_input(self.fit)
-
     def own_returns(self, day: int, assets: list[str]) -> np.ndarray:
         """`past.own_returns` at one of `days`."""
-        columns = places(tuple(assets), self.fit.copula.names)
-        seen = self._returns[: self.rows[day]]
-        return past.own_returns(
-            self.fit.history.data.index, seen, self._origins[day].weeks, columns
-        )
+        return past.own_returns(self.fit, self.rows[day], self._origins[day].weeks, assets)
 
     def log_scores(self) -> dict[str, np.ndarray]:
         """The log scores of each target of a walk `ahead`, and how many returns they are of."""
@@ -105,10 +95,9 @@ class Span(ABC):
         shape = len(self.rows), -1
         margins = history.filtered.log_density[self.rows.start :].reshape(shape)
         copula = history.copula_scores[self.rows.start - history.trained :].reshape(shape)
+        name = "composite_log_score" if self.fit.copula.composite else "copula_log_score"
         return {
-            "composite_log_score" if self.fit.copula.composite else "copula_log_score": copula.sum(
-                1
-            ),
+            name: copula.sum(1),
             "margins_log_score": np.nansum(margins, 1),
             "scored": (~np.isnan(margins)).sum(1),
         }
@@ -120,41 +109,29 @@ class _OneOrigin(Span):
     def __init__(
         self, fit: FittedModel, then: FittedModel, settings: Settings, hindsight: bool
     ) -> None:
-        index = then.history.data.index
-        row = len(index)
+        row = len(then.history.data)
         super().__init__(fit, range(row, row + 1), settings, None if hindsight else then)
-        self._scenarios: Scenarios | None = None
-        if isinstance(self.days[0].market, Market):
+        if isinstance(self.days[0].market, Market):  # no other day is asked for a forecast
             simulator = simulators.of(then, settings.factors, self._origins[0].young)
             size = settings.horizon, settings.draws, settings.seed_at(row)
-            self._scenarios = Scenarios(simulator, index, *size)
-
-    def _made(self) -> Scenarios:
-        if self._scenarios is None:
-            raise InputError(str(self.days[0].market))
-        return self._scenarios
+            self._sample = Sample(simulator, *size)
 
     def _forecast(self, request: Request) -> Forecast:
-        return forecast_of(self._made(), request)
+        return self._sample.forecast(request)
 
-    def _tried(self, requests: Sequence[Request]) -> Day:
-        """The day, which loses its market if it cannot answer, as when a volatility explodes."""
+    def forecasts(self, requests: Sequence[Request]) -> Iterator[tuple[Day, Forecaster]]:
+        """The day loses its market if it cannot answer, as when a volatility explodes."""
         try:
-            for request in requests:
+            for request in requests if isinstance(self.days[0].market, Market) else ():
                 self._forecast(request)
         except InputError as error:
             self.days[0] = self.days[0]._replace(market=error)
-            self._scenarios = None
-        return self.days[0]
-
-    def forecasts(self, requests: Sequence[Request]) -> Iterator[tuple[Day, Forecaster]]:
-        yield self._tried(requests), self._forecast
+        yield self.days[0], self._forecast
 
     def risk(self, weights: np.ndarray, kinds: Sequence[Kind], levels: Sequence[float]) -> Risk:
-        scenarios = self._made()
-        columns = places(tuple(scenarios.assets), self.fit.copula.names)
+        columns = places(tuple(self._sample.simulator.assets), self.fit.copula.names)
         each = [
-            measures.risk_of(*losses_of(scenarios, held[columns], kind), levels)
+            measures.risk_of(*self._sample.losses(held[columns], kind), levels)
             for held, kind in zip(weights[0], kinds, strict=True)
         ]
         return Risk(*(np.array([part]) for part in zip(*each, strict=True)))
@@ -234,7 +211,7 @@ def back(fit: FittedModel, days: int, settings: Settings) -> Iterator[Span]:
     if not (at_once := _days_at_once(fit, settings.horizon)):
         yield from singly(rows)
         return
-    returns = past.margins_input(fit)
+    returns = fit.history.shocks
     scores = flipped_scores(fit)
     key = key_of(fit, "copula filter")
     firsts = rows[::at_once]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from decimal import ROUND_FLOOR, Context
 
 import numpy as np
+import scipy
 
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.core.schema import Limit, Portfolio
@@ -138,10 +139,8 @@ class Limits:
 
     def highest_mean(self) -> float:
         """The most that a portfolio within the limits can earn."""
-        from scipy.optimize import linprog
-
         scale = np.abs(self.mean).max() or 1.0
-        solution = linprog(
+        solution = scipy.optimize.linprog(
             -self.mean / scale,
             -self.rows[1:],
             -self.ends[1:],

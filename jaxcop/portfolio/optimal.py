@@ -15,28 +15,20 @@ corrected by the `risk_ratio` that an optimiser with these limits had over them.
 kept as `raw_variance`, `raw_cvar` or `raw_var`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, warn, whole_number
+from jaxcop.core.errors import whole_number
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import explains_keywords
-from jaxcop.portfolio import caveats
+from jaxcop.portfolio import caveats, results
 from jaxcop.portfolio.given import Bound, Groups, Table
-from jaxcop.risk.bands import band, labelled
+from jaxcop.portfolio.problem import Problem
 from jaxcop.risk.days import Kind
-from jaxcop.risk.scenarios import Scenarios, bounded_returns, under_draws
+from jaxcop.risk.scenarios import Scenarios
 from jaxcop.risk.weights import Weights
-
-if TYPE_CHECKING:
-    from jaxcop.portfolio.problem import Problem
-
 
 _explained = explains_keywords(Portfolio.unknown)
 
@@ -59,37 +51,17 @@ class Frontier(NamedTuple):
 
 def _problem(scenarios: Scenarios | Table, objective: str, arguments: Mapping[str, Any]) -> Problem:
     """The problem that a public function's `arguments` describe."""
-    from jaxcop.portfolio.problem import Problem  # the solvers are slow to load
-
     settings = Portfolio.among(arguments)
     if settings["replay"] is None:
         settings["replay"] = scenarios.replay if isinstance(scenarios, Scenarios) else 0
     return Problem.of(scenarios, objective, arguments["groups"], arguments["previous"], **settings)
 
 
-def _with_a_past(scenarios: Scenarios | Table) -> Scenarios:
-    if not isinstance(scenarios, Scenarios):
-        raise InputError(
-            "A replay needs the Scenarios of a fit: a table has no past. Set replay=0."
-        )
-    return scenarios
-
-
-def _is_approximate(scenarios: Scenarios | Table) -> bool:
-    return isinstance(scenarios, Scenarios) and scenarios.approximate
-
-
 def _optimum(
     scenarios: Scenarios | Table, objective: str, arguments: Mapping[str, Any]
 ) -> pd.Series:
-    from jaxcop.portfolio import replaying  # the solvers are slow to load
-
     with caveats.gathered() as said:
-        problem = _problem(scenarios, objective, arguments)
-        if problem.spec.replay:
-            weights = replaying.optimum(_with_a_past(scenarios), problem)
-        else:
-            weights = problem.result()
+        weights = results.optimum(scenarios, _problem(scenarios, objective, arguments))
     caveats.keep(said, weights)
     return weights
 
@@ -320,34 +292,6 @@ def min_var(
     return _optimum(scenarios, "var", locals())
 
 
-def _by_draw(scenarios: Scenarios | Table, problem: Problem) -> list[Problem]:
-    """The problem under each of some posterior draws.
-
-    The draws share their shocks, whose own error in the means is taken out.
-    """
-    if not isinstance(scenarios, Scenarios):
-        raise InputError("Posterior intervals need the Scenarios of a forecast, not a table.")
-    draws, means = under_draws(scenarios, problem.spec.level, problem.spec.kind)
-    draws += bounded_returns(scenarios, problem.spec.kind).mean(0) - draws.mean((0, 1))
-    return [
-        replace(problem, returns=returns, means=mean, covariance=None)
-        for returns, mean in zip(draws, means, strict=True)
-    ]
-
-
-def _about(
-    estimate: np.ndarray,
-    draws: np.ndarray,
-    index: pd.Index,
-    coverage: float,
-    positive: bool = False,
-) -> pd.DataFrame:
-    """The draws' spread about their median, which a few extreme optima do not move."""
-    middle = np.median(draws, 0)
-    placed = estimate * draws / middle if positive else estimate + draws - middle
-    return band(placed, index, coverage).assign(estimate=estimate)
-
-
 @_explained
 def weight_intervals(
     scenarios: Scenarios | Table,
@@ -406,14 +350,8 @@ def weight_intervals(
         ends of its interval. `attrs` holds any `warnings`.
     """
     with caveats.gathered() as said:
-        problem = _problem(scenarios, objective, locals()).settled()
-        weights = problem.result()
-        target = problem.spec.target_mean
-        draws = [one.within_reach(target).solve() for one in _by_draw(scenarios, problem)]
-    bounds = problem.limits()
-    table = _about(weights.to_numpy(), np.array(draws), weights.index, coverage)
-    highest = np.minimum(bounds.high, 1 - (bounds.low.sum() - bounds.low))
-    table = labelled(table.clip(bounds.low, highest, axis=0), _is_approximate(scenarios))
+        problem = _problem(scenarios, objective, locals())
+        table = results.weight_intervals(scenarios, problem, coverage)
     caveats.keep(said, table)
     return table
 
@@ -491,45 +429,7 @@ def frontier(
     """
     with caveats.gathered() as said:
         asked = _problem(scenarios, objective, locals())
-        curve = _frontier(scenarios, asked, whole_number("points", points), intervals, coverage)
-    caveats.keep(said, *curve)
-    return curve
-
-
-def _frontier(
-    scenarios: Scenarios | Table, asked: Problem, points: int, intervals: bool, coverage: float
-) -> Frontier:
-    objective = asked.objective
-    problem = asked.changed(target_mean=None).settled()
-    lowest = problem.result().attrs["mean"]
-    highest = asked.limits().highest_mean()
-    if asked.spec.target_mean is not None or not asked.spec.long_only:
-        target = asked.spec.target_mean
-        highest = min(highest, asked.means.max() if target is None else target)
-    if highest < lowest - 1e-12:
-        warn(
-            f"The safest portfolio already has the mean {lowest:.4g}, so the frontier is that one "
-            "point."
-        )
-    means = np.linspace(lowest, max(lowest, highest), points)
-    optima = [problem.within_reach(mean).result() for mean in means]
-    table = pd.DataFrame([weights.attrs for weights in optima])[["mean", objective]].rename_axis(
-        "point"
-    )
-    if intervals:
-        draws = [
-            [one.risk(one.within_reach(mean).solve()) for mean in means]
-            for one in _by_draw(scenarios, problem)
-        ]
-        risks = table[objective].to_numpy()
-        positive = bool(min(risks.min(), np.min(draws)) > 0)
-        ends = _about(risks, np.array(draws), table.index, coverage, positive)
-        table = table.join(ends[["lower", "upper"]])
-    if problem.spec.replay:
-        from jaxcop.portfolio import replaying  # the solvers are slow to load
-
-        table = replaying.frontier(_with_a_past(scenarios), problem, table, optima)
-    return Frontier(
-        labelled(table, intervals and _is_approximate(scenarios)),
-        pd.DataFrame([weights.to_numpy() for weights in optima], table.index, optima[0].index),
-    )
+        count = whole_number("points", points)
+        tables = results.frontier(scenarios, asked, count, intervals, coverage)
+    caveats.keep(said, *tables)
+    return Frontier(*tables)

@@ -15,7 +15,7 @@ from jaxcop.portfolio import caveats, given, solvers
 from jaxcop.portfolio.limits import WIDEST, Limits
 from jaxcop.risk.days import Request
 from jaxcop.risk.measures import var_and_cvar
-from jaxcop.risk.scenarios import Scenarios, forecast_of
+from jaxcop.risk.scenarios import Scenarios, source_of
 from jaxcop.risk.weights import Weights, as_holdings
 
 OBJECTIVES = ("cvar", "variance", "var")
@@ -61,10 +61,10 @@ class Problem:
     means: np.ndarray
     covariance: np.ndarray | None
     groups: Mapping[str, str] | None
-    previous: np.ndarray | None
-    sold: float
     absent: tuple[str, ...]
     flagged: Mapping[str, Sequence[str]]
+    previous: np.ndarray | None = None
+    sold: float = 0.0
 
     @classmethod
     def of(
@@ -80,7 +80,7 @@ class Problem:
             assets, absent, flagged = scenarios.assets, tuple(scenarios.left_out), scenarios.flagged
             spec = given.as_limits(settings, assets)
             request = Request(spec.kind, scenarios=objective != "variance")
-            _, means, covariance, table = forecast_of(scenarios, request)
+            _, means, covariance, table = source_of(scenarios).sample.forecast(request)
             returns = np.zeros((0, len(assets))) if table is None else table
             groups = scenarios.groups if groups is None else groups
             advice = "Raise draws."
@@ -95,7 +95,7 @@ class Problem:
         held, sold = (None, 0.0) if previous is None else as_holdings(previous, assets, absent)
         named = given.as_groups(groups, assets)
         return cls(
-            objective, spec, assets, returns, means, covariance, named, held, sold, absent, flagged
+            objective, spec, assets, returns, means, covariance, named, absent, flagged, held, sold
         )
 
     def without(self, names: Sequence[str]) -> Problem:
@@ -141,27 +141,21 @@ class Problem:
 
     def risk(self, weights: np.ndarray) -> float:
         """The variance, VaR or CVaR of some weights, before any charges."""
-        if self.objective == "variance":
-            return float(
-                (self.returns @ weights).var()
-                if self.covariance is None
-                else weights @ self.covariance @ weights
-            )
-        return float(
-            var_and_cvar(-(self.returns @ weights), self.spec.level)[self.objective == "cvar"]
-        )
+        losses = -(self.returns @ weights)
+        if self.objective != "variance":
+            var, cvar = var_and_cvar(losses, self.spec.level)
+            return float(cvar if self.objective == "cvar" else var)
+        covariance = self.covariance
+        return float(losses.var() if covariance is None else weights @ covariance @ weights)
 
     def _bic(self, weights: np.ndarray) -> float:
         """That of the quantile regression which the problem is (Nguyen, Ausin and Galeano, section
         4.3).
         """
         count = len(self.returns)
-        check_loss = (
-            count * self.spec.level * (self.risk(weights) + (self.returns @ weights).mean())
-        )
-        return np.log(max(check_loss, 1e-300)) + (np.count_nonzero(weights) - 1) * np.log(count) / (
-            2 * count
-        )
+        excess = self.risk(weights) + (self.returns @ weights).mean()
+        size = (np.count_nonzero(weights) - 1) * np.log(count) / (2 * count)
+        return np.log(max(count * self.spec.level * excess, 1e-300)) + size
 
     def settled(self) -> Problem:
         """The problem with its penalty chosen, if that was left to the BIC."""
@@ -204,8 +198,13 @@ class Problem:
             )
         return weights
 
-    def weights(self) -> pd.Series:
-        """The weights by asset, with their figures in `attrs`."""
+    def result(self) -> pd.Series:
+        """The weights by asset, with their figures in `attrs`.
+
+        It warns about the limits, and about any series in doubt that they hold.
+        """
+        for message in caveats.about_limits(self.spec):
+            warn(message)
         problem = self.settled()
         optimum = problem.solve(final=True)
         limits = problem.limits()
@@ -215,15 +214,6 @@ class Problem:
             "mean": float(limits.mean @ limits.extended(optimum)),
             "penalty": problem.spec.penalty,
         }
-        return weights
-
-    def result(self) -> pd.Series:
-        """`weights`, with warnings about the limits and about any series in doubt that they
-        hold.
-        """
-        for message in caveats.about_limits(self.spec):
-            warn(message)
-        weights = self.weights()
         for message in caveats.about_holdings(weights.to_dict(), self.flagged).values():
             warn(message)
         return weights

@@ -16,7 +16,7 @@ from jaxcop.portfolio.rules import Optimal, for_variance
 from jaxcop.risk import optimum as records
 from jaxcop.risk.correction import Correction
 from jaxcop.risk.days import Market
-from jaxcop.risk.scenarios import Scenarios, corrected_risk, past_of
+from jaxcop.risk.figures import Replayed, Source, at_level
 
 _POINTS_REPLAYED = 3
 
@@ -44,13 +44,13 @@ class _Replayed(Optimal):
 
 
 def _corrections(
-    scenarios: Scenarios, today: Problem, targets: Sequence[float | None]
+    source: Source, today: Problem, targets: Sequence[float | None]
 ) -> list[Correction]:
     """Those of today's limits, under each target mean over the horizon.
 
     Turnover is counted only if it is today, and then from each day's own earlier weights.
     """
-    horizon = scenarios.horizon
+    horizon = source.sample.horizon
     limits = for_variance(today.spec, today.objective, horizon)
     if today.previous is None:
         limits = limits.replace(turnover_cost=0.0)
@@ -58,47 +58,42 @@ def _corrections(
         _Replayed(limits.replace(target_mean=target and target / horizon), today.groups)
         for target in targets
     ]
-    return past_of(scenarios).of_rules(rules, limits.replay, limits.kind)
+    return source.past.of_rules(rules, limits.replay, limits.kind)
 
 
-def _risk(
-    scenarios: Scenarios, problem: Problem, weights: pd.Series, replayed: Correction
-) -> float:
+def _risk(source: Source, problem: Problem, weights: pd.Series, replayed: Correction) -> float:
     """The corrected objective. A VaR or CVaR is the one that `Scenarios.risk` gives."""
     if problem.objective == "variance":
         return weights.attrs["variance"] * replayed.risk_ratio**2
     spec = problem.spec
-    figures = corrected_risk(scenarios, weights.to_numpy(), spec.level, spec.kind, replayed)
+    figures = at_level(source, weights.to_numpy(), spec.level, spec.kind, Replayed(replayed, True))
     return float(figures[problem.objective])
 
 
-def optimum(scenarios: Scenarios, problem: Problem) -> pd.Series:
-    """The problem's result. After a replay, `attrs` has the corrected risk and the model's own."""
-    problem = problem.settled()
+def optimum(source: Source, problem: Problem) -> pd.Series:
+    """A settled problem's result, whose `attrs` have the corrected risk and the model's own."""
     weights = problem.result()
-    if not problem.spec.replay:
-        return weights
-    replayed = _corrections(scenarios, problem, [problem.spec.target_mean])[0]
+    replayed = _corrections(source, problem, [problem.spec.target_mean])[0]
     objective = problem.objective
     weights.attrs |= {
-        objective: _risk(scenarios, problem, weights, replayed),
+        objective: _risk(source, problem, weights, replayed),
         f"raw_{objective}": weights.attrs[objective],
-        **records.attrs(weights.to_numpy(), past_of(scenarios).label, replayed),
+        **records.attrs(weights.to_numpy(), source.past.label, replayed),
     }
     return weights
 
 
 def frontier(
-    scenarios: Scenarios, problem: Problem, table: pd.DataFrame, points: Sequence[pd.Series]
+    source: Source, problem: Problem, table: pd.DataFrame, points: Sequence[pd.Series]
 ) -> pd.DataFrame:
     """A frontier's table with each point's risk corrected, and the model's own beside it."""
     knots = np.unique(np.linspace(0, len(points) - 1, _POINTS_REPLAYED).round().astype(int))
-    replayed = _corrections(scenarios, problem, [None, *table["mean"].iloc[knots[1:]]])
+    replayed = _corrections(source, problem, [None, *table["mean"].iloc[knots[1:]]])
     ratios = np.interp(range(len(points)), knots, [one.risk_ratio for one in replayed])
     raw = table[problem.objective]
     risks = np.array(
         [
-            _risk(scenarios, problem, weights, replayed[0]._replace(risk_ratio=ratio))
+            _risk(source, problem, weights, replayed[0]._replace(risk_ratio=ratio))
             for weights, ratio in zip(points, ratios, strict=True)
         ]
     )

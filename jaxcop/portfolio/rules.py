@@ -77,8 +77,6 @@ class Optimal(Rule):
             means=means,
             covariance=covariance,
             groups=market.groups,
-            previous=None,
-            sold=0.0,
             absent=(*market.left_out, *set(market.series).difference(known)),
             flagged={},
         ).without(closed)

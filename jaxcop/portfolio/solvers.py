@@ -1,13 +1,21 @@
-"""The optimisation problems, on (scenarios, assets) returns. Each gives weights."""
+"""The optimisation problems, on (scenarios, assets) returns. Each gives weights.
 
-import clarabel
-import highspy
+The solvers are slow to load, so each is imported where it is first needed.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from scipy import linalg, optimize, sparse
+import scipy
 
 from jaxcop.core.errors import InputError, warn
 from jaxcop.portfolio.limits import Limits
 from jaxcop.risk.measures import var_and_cvar
+
+if TYPE_CHECKING:
+    import highspy
 
 # The search for the least VaR narrows the tail by this factor a round.
 _NARROWING = 0.4
@@ -43,11 +51,11 @@ def _with_few_limits(covariance: np.ndarray, limits: Limits) -> np.ndarray | Non
         root = np.linalg.cholesky(covariance / (np.diag(covariance).mean() or 1.0))
         if np.diag(root).min() < _LEAST_PIVOT:
             return None
-        ones = linalg.solve_triangular(root, np.ones(len(root)), lower=True)
+        ones = scipy.linalg.solve_triangular(root, np.ones(len(root)), lower=True)
         if limits.spec.long_only:
-            weights = optimize.nnls(root.T, ones)[0]
+            weights = scipy.optimize.nnls(root.T, ones)[0]
         else:
-            weights = linalg.solve_triangular(root.T, ones)
+            weights = scipy.linalg.solve_triangular(root.T, ones)
     except (np.linalg.LinAlgError, RuntimeError):  # a singular matrix, or too many steps
         return None
     weights /= weights.sum()
@@ -64,6 +72,8 @@ def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, 
     size = len(limits.charge)
     if size == count and (simple := _with_few_limits(covariance, limits)) is not None:
         return simple, True
+    import clarabel
+
     unit = np.sqrt(np.diag(covariance).mean()) or 1.0
     norms = np.abs(limits.rows).max(1).clip(1e-300)
     rows = -limits.rows / norms[:, None]
@@ -85,7 +95,12 @@ def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, 
     settings.tol_gap_abs = 1e-10
     settings.tol_gap_rel = 1e-10
     solution = clarabel.DefaultSolver(
-        sparse.csc_matrix(quadratic), linear, sparse.csc_matrix(rows), ends, cones, settings
+        scipy.sparse.csc_matrix(quadratic),
+        linear,
+        scipy.sparse.csc_matrix(rows),
+        ends,
+        cones,
+        settings,
     ).solve()
     if solution.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
         raise _failed(solution.status)
@@ -95,7 +110,7 @@ def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, 
 def _add_columns(
     solver: highspy.Highs, gains: np.ndarray, low: np.ndarray, high: np.ndarray, columns: np.ndarray
 ) -> None:
-    packed = sparse.csr_array(columns)
+    packed = scipy.sparse.csr_array(columns)
     solver.addCols(
         len(gains), -gains, low, high, packed.nnz, packed.indptr[:-1], packed.indices, packed.data
     )
@@ -103,6 +118,8 @@ def _add_columns(
 
 def _is_exact(solver: highspy.Highs) -> bool:
     """HiGHS calls an optimum that misses its tolerances unknown, or in older versions optimal."""
+    import highspy
+
     status = solver.getModelStatus()
     info = solver.getInfo()
     missed = max(info.max_primal_infeasibility, info.max_dual_infeasibility)
@@ -122,6 +139,8 @@ def least_cvar(returns: np.ndarray, tail: float, limits: Limits, guess: np.ndarr
     solution makes bad are then added, until none is left, so the optimum is that of the whole
     program.
     """
+    import highspy
+
     count = returns.shape[1]
     size = len(limits.charge)
     unit = returns[:1000].std() or 1.0

@@ -1,69 +1,20 @@
 """Predictive scenarios, and a portfolio's risk under them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from jaxcop.core import limits
-from jaxcop.core.errors import InputError, collected, counted, warn, whole_number
-from jaxcop.core.precision import float64
+from jaxcop.core.errors import InputError, collected, counted, whole_number
 from jaxcop.data import markup
 from jaxcop.data.checks import day_text
-from jaxcop.data.schedule import following
-from jaxcop.inference.estimates import NORMAL_975
-from jaxcop.inference.job import stream
-from jaxcop.risk import correction, optimum
+from jaxcop.risk import figures, optimum
 from jaxcop.risk.bands import check_share
-from jaxcop.risk.book import Given
-from jaxcop.risk.correction import Correction, Tail
-from jaxcop.risk.days import Forecast, Holding, Kind, Request
-from jaxcop.risk.means import LARGEST_LOG_GAIN, Means
-from jaxcop.risk.measures import bounds, measures, var_and_cvar
-from jaxcop.risk.replay import Replay
-from jaxcop.risk.simulator import FORECAST, Simulator, key_pairs
+from jaxcop.risk.days import Kind
+from jaxcop.risk.figures import Replayed, Source
+from jaxcop.risk.sample import as_kind
 from jaxcop.risk.weights import Weights, as_weights
-
-_MEASURES = correction.MEASURES
-_INTERVAL_DRAWS = 64
-_INTERVAL_PATHS = 2000
-_INTERVAL_TAIL = 20
-_BATCHES = 20
-_FEWEST_IN_A_TAIL = 10
-# From this many days on, a call is long enough that more calls cost less than another compilation.
-_LONG_HORIZON = 10
-
-
-def _checked(kind: Kind) -> Kind:
-    if kind not in ("simple", "log"):
-        raise InputError(f"kind must be 'simple' or 'log', not {str(kind)!r}.")
-    return kind
-
-
-def as_kind(log_returns: np.ndarray, kind: Kind) -> np.ndarray:
-    """Log returns as they are, or as simple returns."""
-    if _checked(kind) == "log":
-        return log_returns
-    if log_returns.max() > LARGEST_LOG_GAIN:
-        warn(
-            f"Some simulated log returns exceed {LARGEST_LOG_GAIN:g} and were capped there. "
-            "Check the data's units."
-        )
-        log_returns = np.minimum(log_returns, LARGEST_LOG_GAIN)
-    return np.expm1(log_returns)
-
-
-def warn_if_few(scenarios: int, levels: Sequence[float]) -> None:
-    """Warn if some level's tail has too few of the scenarios."""
-    if levels and min(levels) * scenarios < _FEWEST_IN_A_TAIL:
-        warn(f"{scenarios} scenarios are too few for the level {min(levels):g}. Raise draws.")
-
-
-def over_the_horizon(paths: np.ndarray) -> np.ndarray:
-    """The (scenario, asset) sums of daily log returns. One day's are a view, not a copy."""
-    return paths[:, 0] if paths.shape[1] == 1 else paths.sum(1)
 
 
 class Scenarios:
@@ -95,38 +46,24 @@ class Scenarios:
 
     def __init__(
         self,
-        simulator: Simulator,
-        dates: pd.Index,
-        horizon: int,
-        draws: int,
-        seed: int,
-        groups: Mapping[str, str] | None = None,
-        flagged: Mapping[str, Sequence[str]] | None = None,
-        past: Replay | None = None,
-        replay: Callable[[], int] = int,
-        approximate: bool = False,
-        uncertain: Callable[[int], Simulator] | None = None,
+        source: Source,
+        groups: Mapping[str, str] | None,
+        flagged: Mapping[str, tuple[str, ...]],
+        replay: Callable[[], int],
+        approximate: bool,
     ) -> None:
+        simulator = source.sample.simulator
         self.assets = list(simulator.assets)
-        self.horizon = horizon
-        self.origin = dates[-1]
-        self.days = pd.DataFrame(simulator.trading(horizon), following(dates, horizon), self.assets)
-        self.target = self.days.index[-1]
+        self.horizon = source.sample.horizon
+        self.origin, self.target = source.seen[-1], source.ahead[-1]
+        self.days = pd.DataFrame(simulator.trading(self.horizon), source.ahead, self.assets)
         self.groups = groups
         self.left_out = simulator.left_out
-        self.flagged = {name: tuple(messages) for name, messages in (flagged or {}).items()}
-        self._replay = replay
+        self.flagged = flagged
         self.approximate = approximate
-        self._past = past
-        self._uncertain = uncertain
-        self._draws = draws
-        self._days_seen = len(dates)
-        self._simulator = simulator
-        self._seed = seed
-        self._common: np.ndarray | None = None
-        self._bounds: dict[Kind, tuple[np.ndarray, np.ndarray] | None] = {}
-        self._tables: dict[Kind, tuple[np.ndarray, np.ndarray]] = {}
-        self._covariances: dict[Kind, np.ndarray] = {}
+        self._replay = replay
+        self._source = source
+        self._sample = source.sample
 
     @cached_property
     def replay(self) -> int:
@@ -139,41 +76,28 @@ class Scenarios:
         """
         return self._replay()
 
-    @cached_property
-    @float64
+    @property
     def paths(self) -> np.ndarray:
         """The daily log returns of every scenario.
-
-        They are simulated on first use, so a replay that needs none simulates none.
 
         Returns
         -------
         numpy.ndarray
             An array of the shape (scenarios, horizon, assets).
         """
-        simulator = self._simulator
-        draws = self._draws
-        horizon = self.horizon
-        limits.check_memory(
-            8 * draws * (horizon + 3) * len(self.assets), "The forecast", "Lower draws or horizon"
-        )
-        chosen = simulator.spread(draws)
-        keys = key_pairs(stream(self._seed, FORECAST), len(chosen))
-        paths = np.empty((draws, horizon, len(self.assets)))
-        for slot, run in enumerate(simulator.runs(keys, chosen, -(-draws // len(chosen)), horizon)):
-            rows = paths[slot :: len(chosen)]
-            rows[:] = run[: len(rows)]
-        return paths
+        return self._sample.paths
 
     def __repr__(self) -> str:
-        return f"<Scenarios: {self._draws} of {len(self.assets)} assets, horizon {self.horizon}>"
+        return (
+            f"<Scenarios: {len(self.paths)} of {len(self.assets)} assets, horizon {self.horizon}>"
+        )
 
     def _repr_html_(self) -> str:
         with collected() as messages:
             risk = self.risk(intervals=False, replay=0).set_index("level")
         rows = risk[["var", "cvar", "sd"]].set_axis(["VaR", "CVaR", "sd"], axis=1).reset_index()
         words = (
-            f"{counted(self._draws, 'future')} of {counted(len(self.assets), 'asset')}, from "
+            f"{counted(len(self.paths), 'future')} of {counted(len(self.assets), 'asset')}, from "
             f"{day_text(self.origin)} to {day_text(self.target)}. This is the model's own risk of "
             "equal weights, which risk() corrects by a replay."
         )
@@ -200,11 +124,6 @@ class Scenarios:
         """
         return pd.DataFrame(as_kind(self.paths.sum(1), kind), columns=self.assets)
 
-    @cached_property
-    @float64
-    def _means(self) -> Means:
-        return self._simulator.means(self.horizon)
-
     def mean(self, kind: Kind = "simple") -> pd.Series:
         """The model's own mean of each asset's return over the horizon.
 
@@ -220,41 +139,7 @@ class Scenarios:
         Series
             The mean returns as decimals, by asset.
         """
-        rows = getattr(self._means, _checked(kind))  # (draws, assets)
-        return pd.Series(rows.mean(0), pd.Index(self.assets, name="asset"), name="mean")
-
-    def _ends(self, kind: Kind) -> tuple[np.ndarray, np.ndarray] | None:
-        """The scenarios' `bounds`."""
-        if kind not in self._bounds:
-            self._bounds[kind] = bounds(over_the_horizon(self.paths), kind)
-        return self._bounds[kind]
-
-    def _returns(self, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
-        """The (scenarios, assets) returns, and the same within their `bounds`."""
-        if _checked(kind) not in self._tables:
-            logs = over_the_horizon(self.paths)
-            whole = as_kind(logs, kind)
-            ends = self._ends(kind)
-            self._tables[kind] = whole, whole if ends is None else as_kind(logs.clip(*ends), kind)
-        return self._tables[kind]
-
-    def _losses(self, held: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
-        """A portfolio's (scenarios,) losses from each of `_returns`."""
-        whole, bounded = self._returns(kind)
-        losses = -(whole @ held)
-        return losses, losses if bounded is whole else -(bounded @ held)
-
-    @float64
-    def _covariance(self, kind: Kind) -> np.ndarray:
-        stated = self._simulator.next_covariance() if self.horizon == 1 else None
-        if stated is not None:
-            return stated
-        scaled = self._returns(kind)[1]
-        exact = self._simulator.next_variance() if self.horizon == 1 and len(scaled) > 1 else None
-        if exact is not None:
-            sample = self.paths[:, 0].var(0)
-            scaled = scaled * np.sqrt(np.divide(exact, sample, out=0 * exact, where=sample > 0))
-        return np.atleast_2d(np.cov(scaled.T, bias=True))
+        return pd.Series(self._sample.mean(kind), pd.Index(self.assets, name="asset"), name="mean")
 
     def covariance(
         self, kind: Kind = "simple", *, weights: Weights = None, replay: int | None = None
@@ -281,41 +166,11 @@ class Scenarios:
         DataFrame
             The covariances, assets by assets.
         """
-        replayed = self._correction(optimum.read(weights), kind, replay)
-        ratio = 1.0 if replayed is None else replayed[0].risk_ratio
-        return pd.DataFrame(ratio**2 * own_covariance(self, kind), self.assets, self.assets)
-
-    @cached_property
-    @float64
-    def _for_intervals(self) -> Simulator:
-        return self._uncertain(_INTERVAL_DRAWS) if self._uncertain else self._simulator
-
-    @float64
-    def _by_draw(self, level: float) -> np.ndarray:
-        """(draw, path, asset) log returns.
-
-        All draws get the same shocks, so only parameters differ.
-        """
-        paths = min(len(self.paths), max(_INTERVAL_PATHS, round(_INTERVAL_TAIL / level)))
-        if self._common is None or self._common.shape[1] != paths:
-            draws = self._for_intervals.spread(_INTERVAL_DRAWS)
-            size = -(-self._draws // len(self._simulator.spread(self._draws)))  # as in `paths`
-            parts = -(-paths // size) if self.horizon >= _LONG_HORIZON and size < paths else None
-            keys = key_pairs(stream(self._seed, "intervals"), parts)
-            runs = self._for_intervals.runs(
-                np.tile(keys, (len(draws), 1, 1)),
-                draws.repeat(len(keys)),
-                size if parts else paths,
-                self.horizon,
-            )
-            sums = np.stack([run.sum(1).astype(np.float32) for run in runs])
-            self._common = sums.reshape(len(draws), -1, len(self.assets))[:, :paths]
-        return self._common
-
-    def _bounded_by_draw(self, level: float, kind: Kind) -> Iterator[np.ndarray]:
-        """Each of those draws' (path, asset) returns, within the `bounds` of the scenarios."""
-        ends = self._ends(kind)
-        return (as_kind(run.clip(*ends) if ends else run, kind) for run in self._by_draw(level))
+        with collected():  # whoever needs the weights themselves warns of them
+            weights, held = self._held(weights)
+        replayed = self._replayed(weights, held, kind, replay)
+        ratio = replayed.correction.risk_ratio if replayed else 1.0
+        return pd.DataFrame(ratio**2 * self._sample.covariance(kind), self.assets, self.assets)
 
     def contributions(
         self,
@@ -352,20 +207,14 @@ class Scenarios:
         >>> list(parts.columns), round(float(parts["share"].sum()), 6)
         (['weight', 'cvar', 'share'], 1.0)
         """
-        weights = optimum.read(weights)
-        held = as_weights(weights, self.assets, self.left_out)
-        losses = -self._returns(kind)[1] * held
+        weights, held = self._held(weights)
+        losses = -self._sample.bounded(kind) * held
         tail = check_share("level", level, 0, 0.5 + 1e-12) * len(losses)
-        parts = (
-            (tail - np.arange(len(losses))).clip(0, 1) @ losses[np.argsort(-losses.sum(1))] / tail
-        )
+        in_tail = (tail - np.arange(len(losses))).clip(0, 1)
+        parts = in_tail @ losses[np.argsort(-losses.sum(1))] / tail
         shares = parts / parts.sum() if parts.sum() else np.zeros_like(parts)
-        replayed = self._correction(weights, kind, replay)
-        with collected():  # too few scenarios are `risk`'s concern
-            rows = self._model_risk(held, level, kind, intervals=False)
-        whole = (rows if replayed is None else corrected(self, rows, held, kind, *replayed))[
-            "cvar"
-        ][0]
+        replayed = self._replayed(weights, held, kind, replay)
+        whole = figures.at_level(self._source, held, level, kind, replayed)["cvar"]
         parts = shares * whole if parts.sum() else parts
         return pd.DataFrame(
             {"weight": held, "cvar": parts, "share": shares},
@@ -431,33 +280,23 @@ class Scenarios:
         >>> bool(risk.loc[0.01, "cvar"] > risk.loc[0.01, "var"] > risk.loc[0.05, "var"])
         True
         """
-        weights = optimum.read(weights)
-        held = as_weights(weights, self.assets, self.left_out)
-        rows = self._model_risk(held, levels, kind, intervals)
-        replayed = self._correction(weights, kind, replay)
-        return rows if replayed is None else corrected(self, rows, held, kind, *replayed)
+        weights, held = self._held(weights)
+        rows = figures.own(self._source, held, levels, kind, intervals)
+        if intervals and self.approximate:
+            rows["approximate"] = True
+        replayed = self._replayed(weights, held, kind, replay)
+        return figures.corrected(self._source, rows, held, kind, replayed)
 
-    def _correction(
-        self, weights: Weights, kind: Kind, replay: int | None
-    ) -> tuple[Correction, bool] | None:
-        """That of the weights as the user gave them, and whether they are an optimum."""
+    def _held(self, weights: Weights) -> tuple[Weights, np.ndarray]:
+        """The weights with any file read, and one for each asset."""
+        weights = optimum.read(weights)
+        return weights, as_weights(weights, self.assets, self.left_out)
+
+    def _replayed(
+        self, weights: Weights, held: np.ndarray, kind: Kind, replay: int | None
+    ) -> Replayed | None:
         days = self.replay if replay is None else whole_number("replay", replay, 0)
-        with collected():  # whoever needs the weights themselves warns of them
-            held = as_weights(weights, self.assets, self.left_out)
-        if replay == 0:
-            return None
-        record = optimum.record_of(weights, held, past_of(self).label)
-        if record and (record.current or not days):
-            return record.correction, True
-        if not days:
-            return None
-        named = None if weights is None else Holding(self.assets, held).to_dict()
-        replayed = past_of(self).of_rules([Given(named)], days, _checked(kind))[0]
-        if record:  # another day's or fit's optimum, which its own days still flatter
-            return max(replayed, record.correction), True
-        if optimum.was_optimised(weights):
-            warn(optimum.IN_HINDSIGHT)
-        return replayed, optimum.was_optimised(weights)
+        return None if replay == 0 else figures.replay_of(self._source, weights, held, kind, days)
 
     def risk_by_weight(
         self,
@@ -517,135 +356,7 @@ class Scenarios:
         table.attrs["asset"] = str(asset)
         return table.reset_index(drop=True)
 
-    def _model_risk(
-        self, held: np.ndarray, levels: float | Sequence[float], kind: Kind, intervals: bool
-    ) -> pd.DataFrame:
-        tails = [
-            check_share("A level (a tail probability, such as 0.01)", level, 0, 0.5 + 1e-12)
-            for level in np.ravel(levels).tolist()
-        ]
-        losses, bounded = self._losses(held, kind)
-        warn_if_few(len(losses), tails)
-        by_draw = (
-            np.stack([-run @ held for run in self._bounded_by_draw(min(tails, default=1), kind)])
-            if intervals
-            else None
-        )
-        rows = []
-        for level in tails:
-            estimate = measures(losses, bounded, level)
-            row = {
-                "horizon": self.horizon,
-                "level": level,
-                **dict(zip(_MEASURES, estimate, strict=True)),
-            }
-            batches = np.array_split(
-                bounded, min(int(np.clip(level * len(losses) / 10, 5, _BATCHES)), len(losses))
-            )
-            spread = np.std([measures(batch, batch, level) for batch in batches], axis=0)
-            errors = spread / np.sqrt(len(batches) - 1) if len(batches) > 1 else np.full(3, np.inf)
-            if by_draw is not None:
-                # The shocks' own error is common to all draws, so centring on the estimate removes
-                # it.
-                each = measures(by_draw, by_draw, level)
-                # One order statistic would jump as scenarios change places; the mean of those near
-                # it does not.
-                each[0] = (
-                    1.5 * var_and_cvar(by_draw, 1.5 * level)[1]
-                    - var_and_cvar(by_draw, level / 2)[1] / 2
-                )
-                gaps = np.quantile(each, [0.025, 0.975], 1, method="weibull") - np.median(each, 1)
-                # The draws' spread is itself estimated, mostly from the days in the tail.
-                gaps *= special.stdtrit(max(level * self._days_seen, 5), 0.975) / NORMAL_975
-                # The estimate has the scenarios' error too.
-                ends = estimate + np.c_[[-1, 1]] * np.hypot(gaps, NORMAL_975 * errors)
-                for name, (lower, upper) in zip(_MEASURES, ends.T, strict=True):
-                    row |= {f"{name}_lower": lower, f"{name}_upper": upper}
-            row |= {f"{name}_mcse": error for name, error in zip(_MEASURES, errors, strict=True)}
-            rows.append(row | {"origin": self.origin, "target": self.target})
-        table = pd.DataFrame(rows)
-        return table.assign(approximate=True) if intervals and self.approximate else table
 
-
-def size_of(scenarios: Scenarios) -> tuple[int, int, int]:
-    """The horizon, the draws and the seed."""
-    return scenarios.horizon, scenarios._draws, scenarios._seed
-
-
-def own_covariance(scenarios: Scenarios, kind: Kind) -> np.ndarray:
-    """The model's own (assets, assets) matrix, which callers must not change."""
-    if _checked(kind) not in scenarios._covariances:
-        scenarios._covariances[kind] = scenarios._covariance(kind)
-    return scenarios._covariances[kind]
-
-
-def bounded_returns(scenarios: Scenarios, kind: Kind) -> np.ndarray:
-    """The (scenarios, assets) returns as they count in a mean, which callers must not change."""
-    return scenarios._returns(kind)[1]
-
-
-def forecast_of(scenarios: Scenarios, request: Request) -> Forecast:
-    """The model's own means, with the `bounded_returns` or else the `own_covariance`."""
-    forecast = Forecast(scenarios.assets, getattr(scenarios._means, request.kind).mean(0))
-    if request.scenarios:
-        return forecast._replace(scenarios=bounded_returns(scenarios, request.kind))
-    return forecast._replace(covariance=own_covariance(scenarios, request.kind))
-
-
-def losses_of(scenarios: Scenarios, held: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
-    """A portfolio's (scenarios,) losses, and the same from bounded returns."""
-    return scenarios._losses(held, kind)
-
-
-def past_of(scenarios: Scenarios) -> Replay:
-    """The replay of a forecast or a stress test."""
-    if scenarios._past is None:
-        raise InputError("These scenarios are not a fit's, and so have no past. Set replay=0.")
-    return scenarios._past
-
-
-def corrected(
-    scenarios: Scenarios,
-    rows: pd.DataFrame,
-    held: np.ndarray,
-    kind: Kind,
-    replayed: Correction,
-    optimised: bool,
-) -> pd.DataFrame:
-    """The model's `rows` of risk, after a replay of the weights."""
-    named = Holding(scenarios.assets, held)
-    if (given := scenarios._simulator.given_returns()) is None:
-        mean = -scenarios._losses(held, kind)[1].mean()
-        tails = past_of(scenarios).tails(
-            named, list(rows["level"]), kind, scenarios.horizon, optimised
-        )
-    else:  # under stress all but the given return is in doubt, and the past has no such shape
-        mean, tails = as_kind(given, kind) @ held, [Tail()] * len(rows)
-    rows = rows.assign(mean=mean).join(pd.DataFrame(tails, columns=Tail._fields))
-    rows = correction.with_its_error(rows, replayed)
-    if kind == "simple" and held.min() >= 0:  # it cannot lose more than it holds
-        losses = rows.filter(regex="^c?var(_lower|_upper)?$")
-        rows = rows.assign(**losses.clip(upper=held.sum()))
-    return rows
-
-
-def corrected_risk(
-    scenarios: Scenarios, held: np.ndarray, level: float, kind: Kind, replayed: Correction
-) -> pd.Series:
-    """An optimum's `var`, `cvar` and `sd` at one level, given its optimiser's correction."""
-    with collected():  # the optimiser has warned if the scenarios are few
-        rows = scenarios._model_risk(held, level, kind, intervals=False)
-    return corrected(scenarios, rows, held, kind, replayed, optimised=True).iloc[0]
-
-
-def under_draws(scenarios: Scenarios, level: float, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
-    """Some posterior draws' (draw, path, asset) returns from common shocks, and (draw, asset)
-    means.
-    """
-    returns = np.stack(list(scenarios._bounded_by_draw(level, kind))).astype(float)
-    if (simulator := scenarios._for_intervals).exact_means:
-        every = getattr(float64(simulator.means)(scenarios.horizon), kind)
-        means = every[simulator.spread(_INTERVAL_DRAWS)]
-    else:
-        means = returns.mean(1)
-    return returns, means - means.mean(0) + scenarios.mean(kind).to_numpy()
+def source_of(scenarios: Scenarios) -> Source:
+    """What the optimisers and the stress tests work from."""
+    return scenarios._source

@@ -1,9 +1,9 @@
 """Paths from a copula and margins together, through their two interfaces alone."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache, partial
-from typing import Self
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from jaxcop.margins.fitted import MarginFit
 from jaxcop.risk import covariance
 from jaxcop.risk.calendar import Calendar, on_trading_days
 from jaxcop.risk.correlation_draws import CorrelationDraws
+from jaxcop.risk.days import places
 from jaxcop.risk.means import Means, on_own_days, with_answers
 from jaxcop_kernels.numerics.compilation import quick_jit
 
@@ -57,45 +58,48 @@ def _fixed_keys() -> np.ndarray:
     return key_pairs(stream(0, "means"))[0]
 
 
+@dataclass(frozen=True, eq=False)
 class Simulator:
-    """Simulates the series that are still `assets`. `leave_out` says why others are not."""
+    """Simulates the series that are still `assets`. `left_out` says why others are not."""
 
-    exact_means = True
+    margins: MarginFit | None
+    copula: CopulaFit
+    flip: Sequence[str]
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    own_calendar: Calendar | None = None
+    """The series' trading days and their answers to the day before, if those are known."""
+    correlations: CorrelationDraws | None = None
+    """Draws of the error in the copula's long-run correlations."""
+
+    exact_means: ClassVar[bool] = True
     """Whether `means` has a row for each posterior draw, with no noise between the rows."""
-    _correlations: CorrelationDraws | None = None
 
-    def __init__(
-        self,
-        margins: MarginFit | None,
-        copula: CopulaFit,
-        flip: Sequence[str],
-        leave_out: Mapping[str, str] | None = None,
-    ) -> None:
-        self._margins = margins
-        self._copula = copula
-        self._signs = signs(copula.names, flip)
-        self.left_out = dict(leave_out or {})
-        self._kept = [i for i, name in enumerate(copula.names) if name not in self.left_out]
-        self.assets = [copula.names[i] for i in self._kept]
-        self.draws = max(copula.draws, margins.draws if margins else 1)
-        self.calendar = Calendar.plain(len(copula.names))
+    @cached_property
+    def calendar(self) -> Calendar:
+        """By default all series trade on every row."""
+        return self.own_calendar or Calendar.plain(len(self.copula.names))
 
-    def with_calendar(self, calendar: Calendar) -> Self:
-        """The same simulator, with the series' trading days and their answers to the day before."""
-        other = copy.copy(self)
-        other.calendar = calendar
-        return other
+    @cached_property
+    def assets(self) -> list[str]:
+        """The series that are not left out."""
+        return [name for name in self.copula.names if name not in self.left_out]
+
+    @cached_property
+    def draws(self) -> int:
+        """The most posterior draws that any part has."""
+        return max(part.draws for part in (self.margins, self.copula, self.correlations) if part)
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        return places(tuple(self.assets), self.copula.names)
+
+    @cached_property
+    def _signs(self) -> np.ndarray:
+        return signs(self.copula.names, self.flip)
 
     def trading(self, days: int) -> np.ndarray:
         """(days, assets): whether each asset moves on each of the next rows."""
         return self.calendar.trading(days)[:, self._kept]
-
-    def with_margins(self, margins: MarginFit) -> Self:
-        """The same simulator with other margins."""
-        other = copy.copy(self)
-        other._margins = margins
-        other.draws = max(self._copula.draws, margins.draws)
-        return other
 
     def given_returns(self) -> np.ndarray | None:
         """Under stress, the (assets,) log returns that are given, and 0 for the rest."""
@@ -105,13 +109,13 @@ class Simulator:
         """The variance of each asset's next log return, where the margins know it exactly and
         every asset trades.
         """
-        exact = None if self._margins is None else self._margins.next_variance()
+        exact = None if self.margins is None else self.margins.next_variance()
         return None if exact is None or not self.trading(1).all() else exact[self._kept]
 
     def next_covariance(self) -> np.ndarray | None:
         """That of the assets' next log returns, where the copula and the margins state enough."""
-        margins = self._margins
-        law = self._copula.next_day_law(covariance.NORMALS) if self.draws == 1 else None
+        margins = self.margins
+        law = self.copula.next_day_law(covariance.NORMALS) if self.draws == 1 else None
         if law is None or margins is None or (variance := margins.next_variance()) is None:
             return None
         variance = np.where(self.trading(1)[0], variance[self._kept], 0)
@@ -122,7 +126,7 @@ class Simulator:
 
     def means(self, days: int) -> Means:
         """The (draws, assets) mean returns over the next `days`. No seed of the user's enters."""
-        if (margins := self._margins) is None:
+        if (margins := self.margins) is None:
             raise InputError("Uniforms have no mean return.")
         trading = self.calendar.trading(days)
         means = on_own_days(margins, _fixed_keys()[1], trading)
@@ -138,22 +142,15 @@ class Simulator:
         self._require_finite(kept, days)
         return Means(*kept)
 
-    def with_correlations(self, correlations: CorrelationDraws) -> Self:
-        """The same simulator, with draws of the error in the copula's long-run correlations."""
-        other = copy.copy(self)
-        other._correlations = correlations
-        other.draws = max(self.draws, correlations.draws)
-        return other
-
     def spread(self, most: int) -> np.ndarray:
         """At most `most` posterior draws, evenly spaced."""
         return evenly(self.draws, most)
 
     def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> np.ndarray:
         """The copula's (draws, days, paths, series) scores."""
-        own = draws * self._copula.draws // self.draws
-        scores = np.asarray(self._copula.simulate_draws(keys, own, paths, days))
-        if (correlations := self._correlations) is None:
+        own = draws * self.copula.draws // self.draws
+        scores = np.asarray(self.copula.simulate_draws(keys, own, paths, days))
+        if (correlations := self.correlations) is None:
             return scores
         each = zip(draws * correlations.draws // self.draws, scores, strict=True)
         return np.stack([correlations.applied(*one) for one in each])
@@ -190,7 +187,7 @@ class Simulator:
         scores = self._scores(keys[:, 0], draws, paths, len(trading))
         if (self._signs < 0).any():
             scores = scores * self._signs
-        if (margins := self._margins) is None:
+        if (margins := self.margins) is None:
             return special.ndtr(scores)
         simulate = partial(margins.simulate_draws, keys[:, 1], draws * margins.draws // self.draws)
         return on_trading_days(simulate, scores, trading)

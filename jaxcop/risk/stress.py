@@ -2,21 +2,22 @@
 level.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcop.copulas.fitted import CopulaFit
 from jaxcop.core.errors import InputError, collected, suggest
 from jaxcop.inference.job import stream
-from jaxcop.margins.fitted import MarginFit
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.means import Means, of_samples
 from jaxcop.risk.measures import var_and_cvar
-from jaxcop.risk.scenarios import Scenarios, bounded_returns, past_of
+from jaxcop.risk.sample import Sample
+from jaxcop.risk.scenarios import Scenarios, source_of
 from jaxcop.risk.simulator import Simulator, key_pairs
 from jaxcop.risk.weights import Weights, as_weights
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
@@ -52,30 +53,31 @@ class Condition:
         return np.where(np.isin(assets, self.given), self.value or 0.0, 0.0)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Stressed(Simulator):
     """A simulator of one day under a condition."""
 
+    condition: Condition
     exact_means = False
 
-    def __init__(
-        self,
-        margins: MarginFit,
-        copula: CopulaFit,
-        flip: Sequence[str],
-        leave_out: Mapping[str, str],
-        condition: Condition,
-    ) -> None:
-        super().__init__(margins, copula, flip, leave_out)
-        self._condition = condition
-        names = copula.names
-        given = str(condition.given)
+    @classmethod
+    def of(cls, free: Simulator, condition: Condition) -> Self:
+        """The `free` simulator's assets under a condition, each on its own next trading day."""
+        parts = free.margins, free.copula, free.flip, free.left_out, free.calendar.all_open()
+        return cls(*parts, condition=condition)
+
+    @cached_property
+    def _column(self) -> int | None:
+        """That of the given series, or None for a latent market."""
+        names, given = self.copula.names, self.condition.given
         if given not in (*names, MARKET):
             raise InputError(f"No series is called {given!r}. {suggest(given, [*names, MARKET])}")
-        self._column = names.index(given) if given in names else copula.market()
-        if self._column is None and condition.value is not None:
+        column = names.index(given) if given in names else self.copula.market()
+        if column is None and self.condition.value is not None:
             raise InputError(
                 "The market factor is latent, and has no return. Give a quantile, or name a series."
             )
+        return column
 
     def next_variance(self) -> None:
         """The margins know only the unconditional variance."""
@@ -85,7 +87,7 @@ class Stressed(Simulator):
 
     def given_returns(self) -> np.ndarray:
         """The (assets,) log returns that are given, and 0 for the rest."""
-        return np.log1p(self._condition.returns(self.assets))
+        return np.log1p(self.condition.returns(self.assets))
 
     def means(self, days: int) -> Means:
         """These depend on the copula, so they come from many scenarios with a seed of their own."""
@@ -97,85 +99,74 @@ class Stressed(Simulator):
         return of_samples(run.sum(1) for run in runs)
 
     def _threshold(self, key: AnyArray, draw: int) -> float:
-        margins = self._margins
-        value = self._condition.value
+        margins = self.margins
+        value = self.condition.value
         if margins is None or value is None:
-            return float(special.ndtri(self._condition.quantile))
+            return float(special.ndtri(self.condition.quantile))
         scores = np.repeat(_GRID[None, :, None], len(margins.names), -1)
-        returns = np.asarray(margins.simulate(key, draw * margins.draws // self.draws, scores))[
-            0, :, self._column
-        ]
+        own = draw * margins.draws // self.draws
+        returns = np.asarray(margins.simulate(key, own, scores))[0, :, self._column]
         returns = returns + self.calendar.pending[self._column]
         if not returns[0] < np.log1p(value) < returns[-1]:
             raise InputError(
-                f"A return of {value:g} for {self._condition.given} has a chance under 1e-9. The "
+                f"A return of {value:g} for {self.condition.given} has a chance under 1e-9. The "
                 f"model reaches from {np.expm1(returns[0]):.3g} to {np.expm1(returns[-1]):.3g}."
             )
         return float(np.interp(np.log1p(value), returns, _GRID))
 
     def _scores_given(self, key: AnyArray, draw: int, paths: int) -> np.ndarray:
         given = np.full(paths, self._threshold(key, draw))
-        if self._condition.beyond:
+        if self.condition.beyond:
             side = 1 if given[0] <= 0 else -1
             shares = (np.arange(paths) + np.random.default_rng(key).random(paths)) / paths
             given = side * special.ndtri(
                 np.random.default_rng(key).permutation(shares) * special.ndtr(side * given)
             ).clip(-SCORE_LIMIT)
         sign = 1 if self._column is None else self._signs[self._column]
-        own = draw * self._copula.draws // self.draws
-        return np.asarray(self._copula.simulate_given(key, own, self._column, sign * given))[None]
+        own = draw * self.copula.draws // self.draws
+        return np.asarray(self.copula.simulate_given(key, own, self._column, sign * given))[None]
 
     def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> np.ndarray:
         return np.stack([self._scores_given(*one, paths) for one in zip(keys, draws, strict=True)])
 
 
-def _ratios(
-    free: Scenarios, weights: Weights, level: float, replay: int | None
-) -> tuple[float, np.ndarray]:
-    """The portfolio's corrected VaR with no stress, and the ratios of it and of each asset."""
-    risk = free.risk(weights, level, intervals=False, replay=replay).iloc[0]
-    days = free.replay if replay is None else replay
-    each = past_of(free).of_assets(free.assets, days) if days else np.ones(len(free.assets))
-    return risk["var"], np.r_[risk.get("risk_ratio", 1.0), each]
-
-
 def table(
-    free: Scenarios,
-    under: Callable[[Condition], Scenarios],
-    condition: Condition,
-    weights: Weights,
-    level: float,
-    replay: int | None,
+    free: Scenarios, condition: Condition, weights: Weights, level: float, replay: int | None
 ) -> pd.DataFrame:
     """The portfolio's and each asset's risk, each times the ratio of its own replay."""
     level = check_share("level", level, 0, 0.5 + 1e-12)
-    with collected():  # `_ratios` warns of the weights
+    source = source_of(free)
+    with collected():  # `risk` warns of the weights
         held = as_weights(weights, free.assets, free.left_out)
 
-    def losses(scenarios: Scenarios) -> np.ndarray:
-        returns = bounded_returns(scenarios, "simple")
+    def losses(sample: Sample) -> np.ndarray:
+        returns = sample.bounded("simple")
         return -np.column_stack([returns @ held, returns]).T
 
-    beyond = losses(under(condition))
+    def under(condition: Condition) -> np.ndarray:
+        simulator = Stressed.of(source.sample.simulator, condition)
+        return losses(replace(source.sample, simulator=simulator))
+
+    beyond = under(condition)
     exactly = replace(condition, beyond=False)
-    at, calm = (
-        var_and_cvar(losses(under(one)), level)[0]
-        for one in (exactly, replace(exactly, quantile=0.5, value=None))
-    )
+    at = var_and_cvar(under(exactly), level)[0]
+    calm = var_and_cvar(under(replace(exactly, quantile=0.5, value=None)), level)[0]
+    conditional_var, conditional_cvar = var_and_cvar(beyond, level)
     columns = {
-        "var": var_and_cvar(losses(free), level)[0],
-        **dict(
-            zip(("conditional_var", "conditional_cvar"), var_and_cvar(beyond, level), strict=True)
-        ),
+        "var": var_and_cvar(losses(source.sample), level)[0],
+        "conditional_var": conditional_var,
+        "conditional_cvar": conditional_cvar,
         "covar": at,
         "delta_covar": at - calm,
         "mes": beyond.mean(1),
     }
     rows = pd.DataFrame(columns, pd.Index(["(portfolio)", *free.assets], name="asset"))
-    headline, ratios = _ratios(free, weights, level, replay)
+    risk = free.risk(weights, level, intervals=False, replay=replay).iloc[0]
+    days = free.replay if replay is None else replay
+    each = source.past.of_assets(free.assets, days) if days else np.ones(len(free.assets))
     given = condition.returns(free.assets)
     certain = np.outer(-np.r_[held @ given, given], rows.columns != "var")  # no ratio applies to it
-    rows = (rows - certain).mul(ratios, axis=0) + certain
+    rows = (rows - certain).mul(np.r_[risk.get("risk_ratio", 1.0), each], axis=0) + certain
     rows.iloc[1:] = rows.iloc[1:].clip(upper=1)  # an asset cannot lose more than it is worth
-    rows.iloc[0, 0] = headline
+    rows.iloc[0, 0] = risk["var"]
     return rows

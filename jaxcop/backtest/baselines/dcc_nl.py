@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from jaxcop.backtest.baselines import shrinkage
-from jaxcop.risk.univariate import garch, past
+from jaxcop.risk.univariate import gjr, past
 
 # Typical persistences, and shares of them that are the last day's.
 _STARTS = tuple(itertools.product((0.8, 0.95, 0.99), (0.005, 0.03)))
@@ -27,8 +27,8 @@ def _composite_cost(
     persistence, share = free
     a = persistence * share
     b = persistence - a
-    own = garch.recursion(1.0, 1 - persistence + a * squares[:-1], b)
-    joint = garch.recursion(targets, (1 - persistence) * targets + a * products[:-1], b)
+    own = gjr.recursion(1.0, 1 - persistence + a * squares[:-1], b)
+    joint = gjr.recursion(targets, (1 - persistence) * targets + a * products[:-1], b)
     rho = joint / np.sqrt(own[:, 1:] * own[:, :-1])
     rest = 1 - rho**2
     distances = (squares[:, 1:] + squares[:, :-1] - 2 * rho * products) / rest
@@ -45,7 +45,7 @@ def dynamics(residuals: np.ndarray, target: np.ndarray) -> tuple[float, float]:
         min(map(np.array, _STARTS), key=lambda free: _composite_cost(free, *given)),
         given,
         method="L-BFGS-B",
-        bounds=[(0, garch.MOST_PERSISTENT), (0, 0.5)],
+        bounds=[(0, gjr.MOST_PERSISTENT), (0, 0.5)],
         options={"ftol": 1e-11},
     )
     persistence, share = optimum.x
@@ -72,16 +72,17 @@ class DccNl:
 
     def _fit_margins(self, shocks: np.ndarray) -> np.ndarray:
         """The (days, series) residuals, each over its own standard deviation."""
+        from jaxcop.backtest.baselines import garch  # slow to load
+
         residuals = np.full_like(shocks, np.nan)
-        models = []
-        self._variances = np.empty(shocks.shape[1])
+        fitted = []
         for column, own in enumerate(shocks.T):
             seen = ~np.isnan(own)
-            models.append(garch.fit(own[seen]))
-            path = garch.variances(models[-1], own[seen])
-            residuals[seen, column] = own[seen] / np.sqrt(path[:-1])
-            self._variances[column] = path[-1]
-        self.omega, self.alpha, self.beta = np.array(models).T
+            (omega, alpha, beta), path = garch.fit(own[seen])
+            residuals[seen, column] = own[seen] / np.sqrt(path)
+            following = omega + alpha * own[seen][-1] ** 2 + beta * path[-1]
+            fitted.append((omega, alpha, beta, following))
+        self.omega, self.alpha, self.beta, self._variances = np.array(fitted).T
         return residuals
 
     def advance(self, returns: np.ndarray) -> None:

@@ -5,7 +5,6 @@ pieces have said what could be traded on each day.
 import hashlib
 import itertools
 import json
-import time
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from jaxcop.backtest.records import (
     rows_of,
     rule_of,
 )
-from jaxcop.core.errors import InputError, collected
+from jaxcop.core.errors import InputError
 from jaxcop.data.checks import day_text
 from jaxcop.risk.book import Book
 from jaxcop.risk.days import Day, Holding
@@ -101,16 +100,8 @@ def _record(period: RefitPeriod) -> PieceRecord:
 
 
 def _run(period: RefitPeriod) -> PieceRecord:
-    began = time.perf_counter()
-    with collected() as warnings:
-        try:
-            record = _record(period)
-        except Exception as error:  # a baseline must not cost the model its results
-            record = PieceRecord.failed(error, period.held)
     place = f"From {day_text(period.plan.data.index[period.piece.first])}, {period.baseline}"
-    record.warnings = [f"{place}: {message}" for message in warnings]
-    record.seconds = {period.baseline: time.perf_counter() - began}
-    return record
+    return PieceRecord.of_work(partial(_record, period), period.held, period.baseline, place)
 
 
 def run_periods(_: None, periods: list[RefitPeriod]) -> list[Result]:

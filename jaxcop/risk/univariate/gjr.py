@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from scipy import special
+from scipy.linalg import lapack
 
-from jaxcop.risk.univariate import garch
-
+MOST_PERSISTENT = 0.9999
 # The mean, log omega, the persistence, the last shock's share of it, a fall's share of that,
 # 1 / nu, and the skew.
 _BOUNDS = [
     (-1, 1),
     (-14, 2),
-    (0, garch.MOST_PERSISTENT),
+    (0, MOST_PERSISTENT),
     (0, 1),
     (0, 1),
     (1 / 300, 1 / 2.05),
@@ -25,6 +25,32 @@ _UNITS = np.array([1, 5, 0.2, 0.5, 5, 1, 1.5])
 _OPTIONS = {"ftol": 1e-11, "maxcor": 30}
 _STEP = 1e-6
 _STEPS = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
+
+
+def moments(values: np.ndarray) -> tuple[float, float]:
+    """The mean and the variance of (days,) values, at a fraction of NumPy's overhead."""
+    mean = np.add.reduce(values) / values.size
+    return mean, (values - mean) @ (values - mean) / values.size
+
+
+def first_variance(shocks: np.ndarray) -> float:
+    """A mean of the first squares of (days,) shocks, which favours the earliest."""
+    weights = 0.94 ** np.arange(min(len(shocks), 75))
+    return float(
+        max(weights @ shocks[: len(weights)] ** 2 / weights.sum(), 1e-4 * moments(shocks)[1])
+    )
+
+
+def recursion(first: float | np.ndarray, news: np.ndarray, beta: float) -> np.ndarray:
+    """x[0] = first and x[t + 1] = news[t] + beta * x[t]: one more row than (days, ...) news.
+
+    It is solved as a bidiagonal system, since `scipy.signal` takes most of a second to load.
+    """
+    sides = np.empty((len(news) + 1, *news.shape[1:]))
+    sides[0], sides[1:] = first, news
+    band = np.empty((2, len(sides)), order="F")
+    band[1] = -beta
+    return lapack.dtbtrs(band, sides, uplo="L", diag="U")[0].reshape(sides.shape)
 
 
 class SkewedT(NamedTuple):
@@ -105,8 +131,8 @@ class Gjr(NamedTuple):
 
     def variances(self, returns: np.ndarray) -> np.ndarray:
         """(days + 1,) variances: that of each of (days,) returns, and of the next."""
-        first = garch.first_variance(returns)
-        return garch.recursion(first, self.news(returns - self.mean), self.beta)
+        first = first_variance(returns)
+        return recursion(first, self.news(returns - self.mean), self.beta)
 
     def paths(self, variance: float, horizon: int, draws: int, seed: int) -> np.ndarray:
         """(draws, horizon) future returns, from the next day's variance."""
@@ -138,14 +164,14 @@ def _cost(free: np.ndarray, returns: np.ndarray, first: float) -> tuple[float, n
     model = _model(free)
     _, _, persistence, share, falling, thickness, skew = free
     shocks = returns - model.mean
-    variances = garch.recursion(first, model.news(shocks[:-1]), model.beta)
+    variances = recursion(first, model.news(shocks[:-1]), model.beta)
     standard = shocks / np.sqrt(variances)
     # The shape's two derivatives are central differences, in the rows after the first.
     shapes = SkewedT(1 / (thickness + _STEPS[:, :1]), skew + _STEPS[:, 1:])
     value, *nearby = np.add.reduce(shapes.log_density(standard), 1)
     slopes = model.shocks.slope(standard)
     direct = -(slopes * standard + 1) / (2 * variances)
-    by_news = garch.recursion(direct[-1], direct[-2:0:-1], model.beta)[::-1]  # (days - 1,)
+    by_news = recursion(direct[-1], direct[-2:0:-1], model.beta)[::-1]  # (days - 1,)
     falls = np.minimum(shocks[:-1], 0)
     rises = shocks[:-1] - falls
     by_rise, by_fall, by_beta = by_news @ rises**2, by_news @ falls**2, by_news @ variances[:-1]
@@ -165,7 +191,7 @@ def _cost(free: np.ndarray, returns: np.ndarray, first: float) -> tuple[float, n
 
 def fit(returns: np.ndarray) -> Gjr:
     """The likeliest model of (days,) returns that have mean 0 and variance 1."""
-    first = garch.first_variance(returns)
+    first = first_variance(returns)
 
     def cost(scaled: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _cost(scaled * _UNITS, returns, first)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxcop.risk.correction import Tail
-from jaxcop.risk.univariate import garch, gjr
+from jaxcop.risk.univariate import gjr
 from jaxcop.risk.univariate.past import filled
 
 MOST_DAYS = 2500
@@ -43,7 +43,7 @@ class PortfolioGjr(NamedTuple):
 
     def next_day(self, returns: np.ndarray) -> tuple[float, float, float]:
         """The centre and the scale of the fitted days, and the next standardised variance."""
-        centre, variance = garch.moments(returns[: self.days])
+        centre, variance = gjr.moments(returns[: self.days])
         scale = np.sqrt(variance)
         if not scale:
             return centre, 0.0, 1.0

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from jaxcop.backtest.baselines import shrinkage
+from jaxcop.backtest.baselines import garch, shrinkage
 from jaxcop.backtest.baselines.dcc_nl import DccNl
-from jaxcop.risk.univariate import garch, gjr, past
+from jaxcop.risk.univariate import gjr, past
 
 
 def plain_qis(returns):
@@ -65,10 +65,9 @@ def series():
 
 def test_garch_is_that_of_arch(series):
     theirs = arch_model(series, mean="Zero").fit(disp="off")
-    found = garch.fit(series / 100)
-    np.testing.assert_allclose(np.array(found) * [1e4, 1, 1], theirs.params, atol=1e-3)
-    ahead = theirs.forecast().variance.iloc[-1, 0]
-    assert 1e4 * garch.variances(found, series / 100)[-1] == pytest.approx(ahead, rel=2e-3)
+    parameters, variances = garch.fit(series / 100)
+    np.testing.assert_allclose(parameters * [1e4, 1, 1], theirs.params, atol=1e-3)
+    np.testing.assert_allclose(100 * np.sqrt(variances), theirs.conditional_volatility, rtol=1e-3)
 
 
 def test_gjr_is_that_of_arch(series):
@@ -165,5 +164,5 @@ def test_a_late_listing_is_filled_with_its_variance_and_its_correlations():
 def test_a_garch_variance_does_not_decay_to_nothing():
     """The likeliest model of a short, calming sample has no long-run variance at all."""
     shocks = np.random.default_rng(0).choice([-1, 1], 80) * 0.985 ** np.arange(80)
-    omega, alpha, beta = garch.fit(shocks)
+    omega, alpha, beta = garch.fit(shocks)[0]
     assert omega / (1 - alpha - beta) > 0.249 * shocks.var()

@@ -10,7 +10,7 @@ from jaxcop import copulas, margins
 from jaxcop.model import halts, origins, walk
 from jaxcop.risk import daily, measures
 from jaxcop.risk.days import Request
-from jaxcop.risk.scenarios import bounded_returns
+from jaxcop.risk.scenarios import source_of
 from jaxcop.risk.simulator import seed_of_row
 
 pytestmark = [
@@ -85,7 +85,7 @@ def test_a_walk_is_an_update_and_a_forecast_each_day(fit, returns):
         covariance = scenarios.covariance(replay=0).to_numpy()
         scales = np.outer(*[np.sqrt(np.diag(covariance))] * 2)
         np.testing.assert_allclose(moments.covariance / scales, covariance / scales, atol=1e-4)
-        expected = np.sort(bounded_returns(scenarios, "log"), 0)
+        expected = np.sort(source_of(scenarios).sample.bounded("log"), 0)
         np.testing.assert_allclose(np.sort(table.scenarios, 0), expected, rtol=1e-4, atol=1e-6)
         for own, kind in enumerate(("simple", "log")):
             risk = scenarios.risk(None, LEVELS, kind=kind, intervals=False, replay=0)

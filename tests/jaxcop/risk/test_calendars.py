@@ -8,7 +8,7 @@ import pytest
 import jaxcop as jc
 from jaxcop.data.kinds import log_returns
 from jaxcop.inference.job import stream
-from jaxcop.model import halts, past, simulators, walk
+from jaxcop.model import halts, simulators, walk
 from jaxcop.risk.calendar import on_trading_days
 from jaxcop.risk.days import Request
 from jaxcop.risk.simulator import key_pairs
@@ -101,7 +101,7 @@ def test_several_days_means_are_those_of_many_scenarios(apart):
 
 def test_the_setting_leaves_the_returns_as_they_are(apart, apart_fit):
     plain = MODEL.fit(apart, method="mle", synchronize=False, progress=False)
-    np.testing.assert_array_equal(past.margins_input(plain), apart)
+    np.testing.assert_array_equal(plain.history.shocks, apart)
     gain = (apart_fit.history.filtered.log_density - plain.history.filtered.log_density).mean(0)
     np.testing.assert_allclose(gain, [0, 0, *[np.log(1.25 / 0.361) / 2] * 2], atol=0.06)
 
@@ -125,7 +125,7 @@ def test_updates_replays_and_saved_runs_agree(apart, tmp_path):
     np.testing.assert_allclose(at_once.log_score(), stepwise[-1].log_score(), atol=1e-9)
 
     margins = at_once.margins.rewind(1)
-    again = margins.advance(None, past.margins_input(at_once), 0, None)[1]
+    again = margins.advance(None, at_once.history.shocks, 0, None)[1]
     np.testing.assert_allclose(again.scores, at_once.history.filtered.scores, atol=1e-9)
     for horizon in (1, 2):
         replayed = past_forecasts(at_once, 10, horizon, 100, Request("log"))
