@@ -228,9 +228,9 @@ class SvFit(MarginFit[StochasticVolatility]):
         drift = self._drift
         tabulated_drift = drift * np.exp(-h / 2)
         for today in scores:
-            residual, lesson, error = self._predictive.at(today)
+            residual, surprise, error = self._predictive.at(today)
             yield drift + (residual - tabulated_drift) * np.exp(h / 2)
-            h = model.mean_after(h + lesson, error)
+            h = model.mean_after(h + surprise, error)
 
     def simulate(self, key: Array, draw: int, scores: AnyArray) -> np.ndarray:
         """Future log returns, with the covariates held at their last values.

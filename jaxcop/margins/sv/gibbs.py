@@ -33,9 +33,8 @@ class Sweep(Structure, AdaptsAlone):
         """The mean and the reciprocal sd of each day's error, given the step that follows it."""
         model = self.volatility(free)
         step = (jnp.roll(h, -1, 0) - model.mean_after(h, 0 * h)) / model.sigma
-        return jnp.where(data.linked, model.leverage * step, 0), jnp.where(
-            data.linked, (1 - model.leverage**2) ** -0.5, 1
-        )
+        precision = jnp.where(data.linked, (1 - model.leverage**2) ** -0.5, 1)
+        return jnp.where(data.linked, model.leverage * step, 0), precision
 
     def _whitening(self, state: State, data: Data) -> tuple[Array, Array]:
         """Given the path, each day's shock times the first, less the second, is standard normal."""
@@ -55,6 +54,9 @@ class Sweep(Structure, AdaptsAlone):
         return moved, info.failed.sum(dtype=jnp.int32)
 
     def _move_parameters(self, key: Array, state: State, data: Data, rate: Array) -> State:
+        """Interweave two random walks of the log variance's parameters: all four given the path,
+        and then sigma given the path's standardised steps.
+        """
         for_centred, for_stretch = jax.random.split(key)
         inverse_root = jnp.exp(-state.log_mixing / 2)
         shock = data.residual(state.coefficients) * inverse_root - state.gamma / inverse_root
@@ -84,11 +86,8 @@ class Sweep(Structure, AdaptsAlone):
             )
             first = (1 - model.persistence**2) / model.sigma**2
             steps = -squares / (2 * model.step_sd**2) - gram[0][0] * jnp.log(model.step_sd)
-            return (
-                priors.of_dynamics(free, data.user)
-                + steps
-                + (jnp.log(first) - first * (origin - model.level) ** 2) / 2
-            )
+            start = (jnp.log(first) - first * (origin - model.level) ** 2) / 2
+            return priors.of_dynamics(free, data.user) + steps + start
 
         free, walk = metropolis.walk(
             for_centred, state.free, state.walks["centred"], centred, rate, _CENTRED_MOVES
@@ -96,30 +95,18 @@ class Sweep(Structure, AdaptsAlone):
         mean, precision = self._steps(free, h, data)
 
         def stretched(change: Array) -> tuple[Array, Array]:
-            """sigma changes and the path's deviations with it, so that the standardised steps do
-            not.
-            """
-            return free + change * (jnp.arange(4) == 2), jnp.where(
-                data.seen, free[:, 0] + (h - free[:, 0]) * jnp.exp(change[:, 0]), h
-            )
+            """The parameters and the path, after a step in log sigma."""
+            path = free[:, 0] + (h - free[:, 0]) * jnp.exp(change[:, 0])
+            return free + change * (jnp.arange(4) == 2), jnp.where(data.seen, path, h)
 
         def non_centred(change: Array) -> Array:
             free, h = stretched(change)
-            return (
-                priors.of_dynamics(free, data.user)
-                - jnp.where(
-                    data.seen, h + (precision * (shock * jnp.exp(-h / 2) - mean)) ** 2, 0
-                ).sum(0)
-                / 2
-            )
+            terms = h + (precision * (shock * jnp.exp(-h / 2) - mean)) ** 2
+            return priors.of_dynamics(free, data.user) - jnp.where(data.seen, terms, 0).sum(0) / 2
 
+        unmoved = 0 * free[:, :1]
         change, stretch = metropolis.walk(
-            for_stretch,
-            0 * free[:, :1],
-            state.walks["stretch"],
-            non_centred,
-            rate,
-            _NON_CENTRED_MOVES,
+            for_stretch, unmoved, state.walks["stretch"], non_centred, rate, _NON_CENTRED_MOVES
         )
         free, h = stretched(change)
         return state._replace(
@@ -155,9 +142,8 @@ class Sweep(Structure, AdaptsAlone):
         _, taken, new, walk = metropolis.walk_step(for_nu, state.walks["nu"], gain, rate)
         log_nu, w, mode, sd = (jnp.where(taken, *pair) for pair in zip(new, old, strict=True))
         w, invalid = metropolis.independence(for_mixing, w, mode, sd, posterior(log_nu).log_density)
-        return state._replace(
-            log_nu=log_nu, log_mixing=jnp.where(data.seen, w, 0), walks=state.walks | {"nu": walk}
-        ), invalid
+        moved = state._replace(log_nu=log_nu, log_mixing=jnp.where(data.seen, w, 0))
+        return moved._replace(walks=state.walks | {"nu": walk}), invalid
 
     def _regress(self, key: Array, state: State, data: Data) -> State:
         """The coefficients and gamma from their joint normal conditional."""
@@ -170,15 +156,9 @@ class Sweep(Structure, AdaptsAlone):
         if user := data.user:  # in terms of the slopes' standard normals
             target -= sum(row * centre for row, centre in zip(rows, user.centre, strict=True))
             rows = [row * sd for row, sd in zip(rows, user.sd, strict=True)]
-        precision = jnp.stack(
-            [
-                jnp.stack(
-                    [(rows[max(i, j)] * rows[min(i, j)]).sum(0) for j in range(len(rows))], -1
-                )
-                for i in range(len(rows))
-            ],
-            -1,
-        )
+        places = range(len(rows))
+        products = [[(rows[max(i, j)] * rows[min(i, j)]).sum(0) for j in places] for i in places]
+        precision = jnp.array(products).T
         lower = jnp.linalg.cholesky(precision + jnp.eye(len(rows), dtype=m.dtype))
         linear = jnp.stack([(row * target).sum(0) for row in rows], -1)[..., None]
         draw = jax.scipy.linalg.cho_solve(
