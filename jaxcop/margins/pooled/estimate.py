@@ -57,6 +57,7 @@ class PurePooled(PureFit[Returns, Result, MarginStage]):
         self._spec = spec
         self._names = tuple(names)
         self._given = structure.constraints(spec, names)
+        self._user = mle.user_priors(spec, self._given)
         self._held = {name: ~one.is_free for name, one in self._given.items()}
         self._damping = np.ones(len(SHARED))
         if "a" not in spec.fixed:
@@ -68,9 +69,8 @@ class PurePooled(PureFit[Returns, Result, MarginStage]):
 
     def estimate(self, run: Executor, panel: Panel) -> Result:
         """Maximise it, damp the series' own reaction, and filter the sample."""
-        spec = self._spec
+        spec, user = self._spec, self._user
         size = _BYTES_A_CELL * panel.values.size
-        user = mle.user_priors(spec, self._given)
         days, sample = run.call(
             _prepared,
             panel.values,
@@ -116,7 +116,8 @@ class PurePooled(PureFit[Returns, Result, MarginStage]):
 
     def _summary(self, fit: PooledFit, result: Result) -> Estimates:
         free = mle.Point(*map(np.less, *mle.bounds(result.sample, self._given)))
-        errors = result.local.errors(result.sample, free)
+        priors = mle.prior_precisions(result.point, result.sample, self._user)
+        errors = result.local.errors(priors, free)
         shared = zip(
             SHARED, fit.shared[:, None], (errors.shared * self._damping)[:, None], strict=True
         )

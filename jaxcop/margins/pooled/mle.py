@@ -20,9 +20,9 @@ from jaxcop_kernels.margins import pooled
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_samplers.optimise import lbfgs
 
-TAIL_SPREAD = 0.4
+_TAIL_SPREAD = 0.4
 """The prior sd of each series' log(nu - 2) about their mean."""
-SHARED_SPREADS = np.array([0.1, 0.2, 0.05, 0.05, 0.1])
+_SHARED_SPREADS = np.array([0.1, 0.2, 0.05, 0.05, 0.1])
 """Weak normal priors about the typical values, which decide only where a panel says little."""
 _MEAN_TAIL_SPREAD = 2.0
 _TYPICAL_SHARED = np.array([TYPICAL[name] for name in SHARED])
@@ -76,7 +76,7 @@ class Sample(NamedTuple):
         return Point(
             _SHARED_ERRORS * (1e5 / self.counts.sum()) ** 0.5,
             (self.counts + self.mean_spreads**-2) ** -0.5,
-            (self.counts / 100 + TAIL_SPREAD**-2) ** -0.5,
+            (self.counts / 100 + _TAIL_SPREAD**-2) ** -0.5,
         )
 
 
@@ -90,11 +90,11 @@ def log_prior(point: Point, sample: Sample, user: dict[str, Parameter]) -> Array
     centre = point.tail.mean()
     overall = (centre - np.log(TYPICAL["nu"] - 2)) / _MEAN_TAIL_SPREAD
     usual = np.array([name not in user for name in SHARED])
-    squares = (((point.shared - _TYPICAL_SHARED) * usual / SHARED_SPREADS) ** 2).sum()
+    squares = (((point.shared - _TYPICAL_SHARED) * usual / _SHARED_SPREADS) ** 2).sum()
     if "mu" not in user:
         squares += ((point.mean / sample.mean_spreads) ** 2).sum()
     if "nu" not in user:
-        squares += (((point.tail - centre) / TAIL_SPREAD) ** 2).sum() + overall**2
+        squares += (((point.tail - centre) / _TAIL_SPREAD) ** 2).sum() + overall**2
     total = -squares / 2
     values = dict(zip(SHARED, point.shared, strict=True))
     values |= {"mu": point.mean * sample.sd, "nu": 2 + jnp.exp(point.tail)}
@@ -108,9 +108,9 @@ def prior_precisions(point: Point, sample: Sample, user: dict[str, Parameter]) -
     """The priors' matrices of precision. A user's prior counts as a normal of its width."""
     count = len(sample.sd)
     widths = {name: one.spread.max() for name, one in user.items()}
-    shared = [widths.get(*pair) for pair in zip(SHARED, SHARED_SPREADS, strict=True)]
+    shared = [widths.get(*pair) for pair in zip(SHARED, _SHARED_SPREADS, strict=True)]
     mean = widths["mu"] / sample.sd if "mu" in widths else sample.mean_spreads
-    tail = (np.eye(count) - 1 / count) / TAIL_SPREAD**2 + (count * _MEAN_TAIL_SPREAD) ** -2
+    tail = (np.eye(count) - 1 / count) / _TAIL_SPREAD**2 + (count * _MEAN_TAIL_SPREAD) ** -2
     if "nu" in widths:
         tail = np.diag((np.exp(point.tail) / widths["nu"]) ** 2)
     return Point(np.diag(np.array(shared) ** -2), np.diag(mean**-2), tail)

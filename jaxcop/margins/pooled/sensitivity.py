@@ -34,19 +34,20 @@ class Sensitivity(NamedTuple):
     by_day: Float[AnyArray, "4 days series"]
     """The fields of `Filtered`."""
 
-    def errors(self, sample: Sample, free: Point) -> Point:
+    def errors(self, priors: Point, free: Point) -> Point:
         """For the shared parameters a sandwich over days, which allows for the series' dependence.
 
-        For a series' own, the curvature of its likelihood and its prior.
+        For a series' own, the curvature of its likelihood and its prior. `priors` has the priors'
+        matrices of precision.
         """
         # A prior counts as one more observation of its parameter.
-        evidence = np.r_[self.gradients.shared, np.diag(1 / mle.SHARED_SPREADS)]
+        evidence = np.r_[self.gradients.shared, np.sqrt(priors.shared)]
         curvature = np.where(np.outer(free.shared, free.shared), self.curvature, 0)
         covariance = sandwich.covariance(curvature, np.where(free.shared, evidence, 0))
         variances = (
             np.diag(covariance),
-            1 / (np.nansum(self.gradients.mean**2, 0) + sample.mean_spreads**-2),
-            1 / (np.nansum(self.gradients.tail**2, 0) + mle.TAIL_SPREAD**-2),
+            1 / (np.nansum(self.gradients.mean**2, 0) + np.diag(priors.mean)),
+            1 / (np.nansum(self.gradients.tail**2, 0) + np.diag(priors.tail)),
         )
         return Point(*(np.sqrt(np.where(*pair, 0)) for pair in zip(free, variances, strict=True)))
 

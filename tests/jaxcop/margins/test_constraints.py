@@ -178,6 +178,12 @@ def test_pooled_margins_keep_to_fixed_values_and_priors(estimate, garch_panel):
     assert (held["sd"] == 0).all() and 4 < table.loc[("A", "nu"), "estimate"] < 9
 
 
+def test_a_pooled_means_error_follows_the_users_prior(estimate):
+    returns = 0.01 * np.random.default_rng(0).standard_normal((1000, 2))
+    table = estimate(Pooled(priors={"mu": "Normal(0, 0.1)"}), returns)[2]
+    np.testing.assert_allclose(table.xs("mu", level=1)["sd"], stats.sem(returns), rtol=0.1)
+
+
 @pytest.mark.parametrize(
     ("spec", "words"),
     [
