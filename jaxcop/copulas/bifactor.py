@@ -53,9 +53,8 @@ def correlation(scores: Float[AnyArray, "days series"]) -> Float[AnyArray, "seri
     seen = (~xp.isnan(scores)).astype(scores.dtype)
     x = xp.nan_to_num(scores)
     squares = (x**2).T @ seen
-    return xp.where(
-        xp.eye(x.shape[1], dtype=bool), 1, x.T @ x / xp.sqrt(squares * squares.T + 1e-12)
-    )
+    pairwise = x.T @ x / xp.sqrt(squares * squares.T + 1e-12)
+    return xp.where(np.eye(x.shape[1], dtype=bool), 1, pairwise)
 
 
 def _leading(matrix: Matrix, member: Member) -> Float[Array, " series"]:
@@ -97,9 +96,8 @@ def _improve(matrix: Matrix, loadings: Loadings, member: Member, steps: int | Ar
         cross = matrix @ slopes.T
         moment = (covariance + slopes @ cross)[used[:, None], used]
         solved = Gaussian.of(moment, cross[rows, used]).sample(jnp.zeros_like(moment[0]))
-        return Loadings(
-            solved[:-1].T, jnp.where(member @ member.sum(0) > 1, solved[-1], 0)
-        ).capped()
+        own = jnp.where(member @ member.sum(0) > 1, solved[-1], 0)
+        return Loadings(solved[:-1].T, own).capped()
 
     return lax.fori_loop(0, steps, step, loadings.capped())
 
@@ -125,9 +123,8 @@ def with_extra(matrix: Matrix, loadings: Loadings, member: Member, count: int) -
         values, vectors = in_turn(jnp.linalg.eigh, left)
         new = vectors[:, -1] * jnp.sqrt(jnp.maximum(values[-1], 1e-3))
         wider = loadings._replace(shared=loadings.shared.at[:, column].set(new))
-        return _improve(
-            matrix, wider, member, jnp.where(column < count, _STEPS, _STEPS + _LAST_STEPS)
-        )
+        steps = jnp.where(column < count, _STEPS, _STEPS + _LAST_STEPS)
+        return _improve(matrix, wider, member, steps)
 
     padded = loadings._replace(shared=jnp.pad(loadings.shared, ((0, 0), (0, count))))
     return lax.fori_loop(1, 1 + count, add, padded)
@@ -190,10 +187,8 @@ def learn_groups(scores: np.ndarray, names: Sequence[str]) -> tuple[dict[str, st
     )
     gain = max(gains) - plain
     group = _clusters(correlation(scores), [counts[int(np.argmax(gains))]])[0]
-    return (
-        {name: f"G{1 + g:02d}" for name, g in zip(names, group, strict=True)},
-        (
-            f"Learnt {1 + group.max()} groups. On the last {len(scores) - cut} days, held out, "
-            f"their factors add {gain:.2f} a day to a static Gaussian log score."
-        ),
+    note = (
+        f"Learnt {1 + group.max()} groups. On the last {len(scores) - cut} days, held out, their "
+        f"factors add {gain:.2f} a day to a static Gaussian log score."
     )
+    return {name: f"G{1 + g:02d}" for name, g in zip(names, group, strict=True)}, note

@@ -1,11 +1,12 @@
 """What fitted factor copulas share: every path follows from the loadings and the shapes."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 
 import numpy as np
 from jax import Array
-from jaxtyping import Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from jaxcop.copulas import families, pair_measures
 from jaxcop.copulas.fitted import C, CopulaFit, mean_products
@@ -34,6 +35,29 @@ def elliptical_given(
     tails = None if nu is None else _tails(families.table("t"), nu, one)
     market = loadings.sum(1) / np.linalg.norm(loadings.sum(1)) if column is None else None
     return simulate_given(key, loadings, tails, one, column, scores, market)
+
+
+def mean_correlation(
+    draws: Iterable[Float[np.ndarray, "factors days series"]],
+    left: np.ndarray,
+    right: np.ndarray,
+    sharing: Sequence[np.ndarray] = (),
+) -> Float[np.ndarray, "draws days"]:
+    """The mean product of two distinct series' loadings, one from each of two sets.
+
+    The loadings are those of the sets' union, and `sharing` is as in `FactorFit`.
+    """
+    series = np.union1d(left, right)
+    in_left, in_right = np.isin(series, left), np.isin(series, right)
+    both = in_left & in_right
+
+    def total(rho: np.ndarray, member: np.ndarray) -> np.ndarray:
+        first, second = (rho @ (member * side[:, None]) for side in (in_left, in_right))
+        return (first * second).sum(1) - rho**2 @ both
+
+    everyone = repeat(np.ones((len(series), 1)))
+    totals = [sum(map(total, rows, sharing or everyone)) for rows in draws]
+    return np.stack(totals) / (len(left) * len(right) - both.sum())
 
 
 class FactorFit(CopulaFit[C]):
@@ -83,29 +107,15 @@ class FactorFit(CopulaFit[C]):
 
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one factor, counted from 0."""
-        found = [paths[factor : factor + 1] for paths in self.loading_paths(series)]
-        if not len(found[0]):
+        by_draw = [paths[factor : factor + 1] for paths in self.loading_paths(series)]
+        if not len(by_draw[0]):
             raise InputError(f"This copula has no factor {factor + 1}.")
-        return np.concatenate(found)
+        return np.concatenate(by_draw)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the products of two distinct series' loadings."""
         series = np.union1d(left, right)
-        in_left = np.isin(series, left)
-        in_right = np.isin(series, right)
-        both = in_left & in_right
-        sharing = self.sharing(series)
-
-        def total(rho: np.ndarray, member: np.ndarray) -> np.ndarray:
-            return ((rho @ (member * in_left[:, None])) * (rho @ (member * in_right[:, None]))).sum(
-                1
-            ) - rho**2 @ both
-
-        totals = [
-            sum(map(total, rows, sharing or [np.ones((len(series), 1))] * len(rows)))
-            for rows in self.loading_paths(series)
-        ]
-        return np.stack(totals) / (len(left) * len(right) - both.sum())
+        return mean_correlation(self.loading_paths(series), left, right, self.sharing(series))
 
     def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
         """Each series has a loading on every factor, which is 0 for other groups' own."""

@@ -35,18 +35,14 @@ def limits(family: str, name: str) -> tuple[float, float]:
 
 def law(shape: Shape) -> Gig:
     """The law of zeta."""
-    return (
-        Gig.inverse_gamma(shape["nu"])
-        if "nu" in shape
-        else Gig.general(shape["order"], shape["concentration"])
-    )
+    if "nu" in shape:
+        return Gig.inverse_gamma(shape["nu"])
+    return Gig.general(shape["order"], shape["concentration"])
 
 
 def curve(table: tabulated.Table | None, shape: Shape) -> tabulated.Curve:
     """The quantile curves: looked up for the t families, and solved for otherwise."""
     gamma = shape.get("gamma", jnp.zeros_like(next(iter(shape.values()))))
-    return (
-        tabulated.curve(table, shape["nu"], gamma)
-        if table
-        else tabulated.solved_curve(law(shape), gamma)
-    )
+    if table:
+        return tabulated.curve(table, shape["nu"], gamma)
+    return tabulated.solved_curve(law(shape), gamma)

@@ -242,9 +242,9 @@ class Dcc(Copula):
     def settled(self, series: int, method: str) -> Dcc:
         """These settings, with the choices that depend on size made."""
         own_rho = "rho" in self.fixed or "rho" in self.priors
-        targeting = (
-            series > _MOST_SAMPLED and not own_rho if self.targeting is None else self.targeting
-        )
+        targeting = self.targeting
+        if targeting is None:
+            targeting = series > _MOST_SAMPLED and not own_rho
         if targeting and own_rho:
             raise InputError(
                 "With copula.targeting, rho is the sample's: it can have no prior and cannot be "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,9 +46,7 @@ def axis(name: str, names: Sequence[str]) -> Axis:
     """`rho` is by pair, in the order of `numpy.triu_indices`; the rest are single numbers."""
     if name != "rho":
         return SINGLE
-    return Axis(
-        "pair", [f"{first},{second}" for i, first in enumerate(names) for second in names[i + 1 :]]
-    )
+    return Axis("pair", [f"{first},{second}" for first, second in combinations(names, 2)])
 
 
 def parameters(spec: Dcc, names: Sequence[str]) -> dict[str, Parameter]:
@@ -148,12 +147,7 @@ class Equations:
         return student_scores.to_score(nu, x * jnp.sqrt(nu / (nu - 2)))
 
     def targets(
-        self,
-        values: Values,
-        x: Array,
-        counted: Array,
-        shrinkage: Array,
-        nudge: Nudge = (0, 0),
+        self, values: Values, x: Array, counted: Array, shrinkage: Array, nudge: Nudge = (0, 0)
     ) -> Targets:
         """Those that `rho` implies, or else those of the `counted` days."""
         if "rho" in values:

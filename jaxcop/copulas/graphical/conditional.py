@@ -48,15 +48,13 @@ def simulate(
     both = tuple(map(_frozen, values, states))
     paths = len(given)
     factors = len(rank)
-    stock = jax.tree.map(
-        lambda leaf: jnp.take(leaf, jnp.maximum(place - factors, 0)[None], 1, mode="clip"),
-        both[1]
-        if both[1].a.size
-        else jax.tree.map(lambda leaf: jnp.tile(leaf[:1], (factors, 1)), both[0]),
-    )
-    small = both[0], stock
+    stocks = both[1]
+    if not stocks.a.size:  # any pairs stand in, since their density is then left out
+        stocks = jax.tree.map(lambda leaf: jnp.tile(leaf[:1], (factors, 1)), both[0])
+    column = jnp.maximum(place - factors, 0)[None]
+    stock = jax.tree.map(lambda leaf: jnp.take(leaf, column, 1, mode="clip"), stocks)
     before = jnp.arange(factors) < place
-    first = tuple(pairs.start(part, 2) for part in small)
+    first = pairs.start(both[0], 2), pairs.start(stock, 2)
     loading = pair_network.loadings(wiring, both[0].rho[:, None], stock.rho[:, None])[0]
     direction = before * loading[jnp.where(place < factors, jnp.argmax(rank == place), factors)]
     size = jnp.sqrt((direction**2).sum())
@@ -72,21 +70,16 @@ def simulate(
             lambda panel: pair_network.filter_factors(wiring, both[0], first[0], panel), panels
         )
         last = pair_network.filter_stocks(stock, first[1], filtered.residual[0], given[:, None])
-        gain = (
-            filtered.log_density[1]
-            - filtered.log_density[0]
-            + last.log_density * (place >= factors)
-        )
-        return gain[:, 0], jnp.where(
-            place < factors, filtered.residual[1, jnp.minimum(place, factors - 1)], last.residual
-        )[:, 0]
+        without, with_it = filtered.log_density
+        gain = with_it - without + last.log_density * (place >= factors)
+        as_factor = filtered.residual[1, jnp.minimum(place, factors - 1)]
+        return gain[:, 0], jnp.where(place < factors, as_factor, last.residual)[:, 0]
 
     def move(step: Array, kept: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         free = noise.normal(key, step + 1, (paths, factors), given.dtype)
         wide = noise.uniform(key, _STEPS + step + 1, (paths,), given.dtype) < _WIDE_SHARE
-        near = size * given + spread * t_proposal.sample(
-            jax.random.fold_in(key, step), (paths,), given.dtype
-        )
+        heavy = t_proposal.sample(jax.random.fold_in(key, step), (paths,), given.dtype)
+        near = size * given + spread * heavy
         free = free * jnp.where(wide[:, None] & before, _WIDE_SD, 1)
         along = jnp.where(wide, free @ unit, near)
         shocks = free + (along - free @ unit)[:, None] * unit
@@ -94,9 +87,8 @@ def simulate(
         # Each part of the proposal over the shocks' own normal density.
         close = (size > 1e-12) * (t.logpdf(along, 4, size * given, spread) - norm.logpdf(along))
         far = (before * (norm.logpdf(shocks, 0, _WIDE_SD) - norm.logpdf(shocks))).sum(1)
-        weight = gain - jnp.logaddexp(
-            math.log(1 - _WIDE_SHARE) + close, math.log(_WIDE_SHARE) + far
-        )
+        proposal = jnp.logaddexp(math.log(1 - _WIDE_SHARE) + close, math.log(_WIDE_SHARE) + far)
+        weight = gain - proposal
         taken = jnp.log(noise.uniform(key, step + 1, (paths,), given.dtype)) < weight - kept[0]
         return (
             jnp.where(taken, weight, kept[0]),
@@ -106,11 +98,6 @@ def simulate(
 
     nothing = jnp.full_like(given, -jnp.inf), jnp.zeros((paths, factors), given.dtype), given
     _, earlier, own = lax.fori_loop(0, _STEPS, move, nothing)
-    shocks = (
-        noise.normal(key, 0, (paths, factors + both[1].a.shape[1]), given.dtype)
-        .at[:, :factors]
-        .set(earlier)
-    )
-    return pair_network.step(
-        wiring, values, pair_network.for_paths(states, paths), shocks.at[:, place].set(own)
-    )[1]
+    shocks = noise.normal(key, 0, (paths, factors + both[1].a.shape[1]), given.dtype)
+    shocks = shocks.at[:, :factors].set(earlier).at[:, place].set(own)
+    return pair_network.step(wiring, values, pair_network.for_paths(states, paths), shocks)[1]

@@ -2,7 +2,7 @@
 parameters.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Self
 
@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int
 
 from jaxcop.copulas import fitted, pair_measures
+from jaxcop.copulas.factor import mean_correlation
 from jaxcop.copulas.fitted import (
     CopulaFit,
     DailyCopula,
@@ -59,9 +60,8 @@ def _paths(
         shocks = noise.normal(key, day, (paths, len(places)), values[1].dtype)
         return pair_network.step(wiring, both, states, shocks)
 
-    return lax.scan(one_day, pair_network.for_paths(states, paths), jnp.arange(days))[1][
-        ..., places
-    ]
+    scores = lax.scan(one_day, pair_network.for_paths(states, paths), jnp.arange(days))[1]
+    return scores[..., places]
 
 
 def _next_scores(
@@ -252,21 +252,10 @@ class GraphicalFit(CopulaFit[Graphical]):
         for parts in zip(*paths, strict=True):
             yield np.concatenate(parts, 1)[: len(self.scores), places]
 
-    def _by_draw(self, series: np.ndarray, path: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """`path` of each draw's loadings of these series."""
-        return np.stack([path(own) for own in self._loadings(np.arange(self.draws), series)])
-
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean ordinary correlation that the partial ones imply."""
-        series = np.union1d(left, right)
-        first = np.isin(series, left)
-        second = np.isin(series, right)
-
-        def path(loadings: np.ndarray) -> np.ndarray:
-            total = (loadings[:, first].sum(1) * loadings[:, second].sum(1)).sum(1)
-            return total - (loadings[:, first & second] ** 2).sum((1, 2))
-
-        return self._by_draw(series, path) / (len(left) * len(right) - (first & second).sum())
+        by_draw = self._loadings(np.arange(self.draws), np.union1d(left, right))
+        return mean_correlation((own.transpose(2, 0, 1) for own in by_draw), left, right)
 
     def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
         """The ordinary correlations that the partial ones imply, over some of the draws."""
@@ -278,19 +267,15 @@ class GraphicalFit(CopulaFit[Graphical]):
             raise InputError(
                 f"This copula has {counted(len(self.spec.factors), 'factor')}, not {factor + 1}."
             )
-
-        def path(loadings: np.ndarray) -> np.ndarray:
-            return (loadings[:, :-1] * loadings[:, -1:]).sum(-1)
-
-        return self._by_draw(np.r_[series, self._columns[factor]], path)
+        by_draw = self._loadings(np.arange(self.draws), np.r_[series, self._columns[factor]])
+        return np.stack([(own[:, :-1] * own[:, -1:]).sum(-1) for own in by_draw])
 
     def _direct_nu(self, one: int, other: int) -> Iterator[float]:
         """The nu of each draw in which the two series have an unconditional pair copula."""
         for draw, layout in enumerate(self._layouts):
             for number, edge in enumerate(layout.edges):
-                if not edge.given and {one, other} == set(
-                    layout.factors[[edge.child, edge.parent]]
-                ):
+                ends = set(layout.factors[[edge.child, edge.parent]])
+                if not edge.given and ends == {one, other}:
                     yield self.edges[draw, number, 0, 3]
             for stock in np.flatnonzero(np.isin(layout.stocks, (one, other))):
                 if layout.factors[layout.order[0]] in (one, other):
@@ -306,15 +291,12 @@ class GraphicalFit(CopulaFit[Graphical]):
         """The pairs' own t copula, or else the one nearest to tomorrow's scenarios of them."""
         nu = np.ones(self.draws)
         if self.spec.family == "t":
-            nu = np.array(
-                list(self._direct_nu(left[0], right[0])) if len(left) == len(right) == 1 else []
-            )
+            single = len(left) == len(right) == 1
+            nu = np.fromiter(self._direct_nu(left[0], right[0]) if single else (), float)
         if len(nu) != self.draws:
-            some = np.random.default_rng(0).choice(
-                [(i, j) for i in left for j in right if i != j], _PAIRS
-            )
-            x = self._scenarios[:, some[:, 0]]
-            y = self._scenarios[:, some[:, 1]]
+            every = [(i, j) for i in left for j in right if i != j]
+            some = np.random.default_rng(0).choice(every, _PAIRS)
+            x, y = (self._scenarios[:, side] for side in some.T)
             grid = np.geomspace(*LIMITS["nu"], 60)
             rho = (x * y).sum(0) / np.sqrt((x**2).sum(0) * (y**2).sum(0))
             nu = np.full(self.draws, grid[np.argmax(_profile(grid, rho, x, y))])

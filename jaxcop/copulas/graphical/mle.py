@@ -118,9 +118,8 @@ def rank_influence(slopes: Float[Array, "k days"], scores: Scores) -> Float[Arra
 def _latin_normals(key: Array, stream: Array, size: int) -> Float[Array, "draws size"]:
     """Each column has evenly spaced normal quantiles, in an order of its own."""
     order = noise.uniform(key, stream, (DRAWS, size), np.float32)
-    return jnp.asarray(special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS))[
-        (order[:, None] > order).sum(1)
-    ]
+    quantiles = jnp.asarray(special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS))
+    return quantiles[(order[:, None] > order).sum(1)]
 
 
 def uncertainty(

@@ -23,14 +23,6 @@ class Search(NamedTuple):
     edge_frequency: Float[np.ndarray, "factors factors"]
     score_trace: Float[np.ndarray, "chains iterations"]
 
-    @classmethod
-    def given(cls, graph: np.ndarray, in_class: np.ndarray) -> "Search":
-        """What stands in for a search where the graph was given."""
-        certain = 1.0 * graph
-        return cls(
-            np.full(1, np.nan), np.ones(1), certain, 1.0 * in_class, certain, np.zeros((0, 0))
-        )
-
 
 def describe(
     factors: Sequence[str], graphs: np.ndarray, graph_of: np.ndarray, search: Search | None
@@ -39,7 +31,9 @@ def describe(
     names = np.array(factors, object)
     best = dags.from_adjacency(graphs[0])
     in_class = dags.equivalence_class(best)
-    search = search or Search.given(graphs[0], in_class)
+    if search is None:  # the graph was given, and so is certain
+        certain = 1.0 * graphs[0], 1.0 * in_class, 1.0 * graphs[0]
+        search = Search(np.full(1, np.nan), np.ones(1), *certain, np.zeros((0, 0)))
     at = np.nonzero(~np.eye(len(names), dtype=bool))
     edges = {
         "parent": names[at[0]],

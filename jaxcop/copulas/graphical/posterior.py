@@ -61,18 +61,14 @@ class Posterior:
         free = limits.is_free
         values = limits.values(shares)
         low, high = limits.ends(shares[:, 1])
-        terms = jnp.stack(
-            [prior.log_prob(value) for prior, value in zip(data.priors, values.T, strict=True)], -1
-        )
-        terms = terms.at[:, 3:].add(2 * jnp.log(values[:, 3:])) + jnp.log(
-            jnp.where(free, jnp.abs(high - low), 1)
-        )
+        priors = [prior.log_prob(value) for prior, value in zip(data.priors, values.T, strict=True)]
+        terms = jnp.stack(priors, -1).at[:, 3:].add(2 * jnp.log(values[:, 3:]))
+        terms += jnp.log(jnp.where(free, jnp.abs(high - low), 1))
         log_prior = jnp.where(free, terms, 0) - jax.nn.softplus(y) - jax.nn.softplus(-y)
         wiring = data.wiring or _chain(len(y))
-        values = implied.completed(wiring, values)
-        return log_prior.sum() + pair_network.log_likelihood(
-            self.window, wiring, as_pairs(values[:, None]), data.scores
-        )
+        every = as_pairs(implied.completed(wiring, values)[:, None])
+        log_likelihood = pair_network.log_likelihood(self.window, wiring, every, data.scores)
+        return log_prior.sum() + log_likelihood
 
     def describe(self, position: Array, data: Data) -> tuple[dict[str, Array], dict[str, Array]]:
         """The (pairs, parameter) values."""
@@ -125,13 +121,10 @@ def sample(
         limits = Limits(*(np.moveaxis(end, 0, -1) for end in data.limits))
         data = data._replace(limits=limits, priors=priors)
     target = Posterior(window)
-    sampler: Sampler = (
-        robust_metropolis.RobustMetropolis(target, batched)
-        if method == "ram"
-        else nuts.Nuts(
-            target, inference.target_acceptance, max_depth=5, marginal=0.7, batched=batched
-        )
-    )
+    sampler: Sampler = robust_metropolis.RobustMetropolis(target, batched)
+    if method != "ram":
+        acceptance = inference.target_acceptance
+        sampler = nuts.Nuts(target, acceptance, max_depth=5, marginal=0.7, batched=batched)
     plan = run.plan(*_LENGTH[method])
     # Later steps see only the kept draws, so the medians need as many of those as there can be.
     plan = replace(plan, kept=inference.chains * plan.draws)

@@ -134,10 +134,8 @@ def _starts(
     ranks = [rng.permutation(nodes) * (chain % 2) for chain in range(_CHAINS)]
     first = [dags.from_adjacency(rank[:, None] < rank) for rank in ranks]
     powers = np.geomspace(_HOTTEST, 1, _ROUGH_SWEEPS * min(nodes, 12) ** 2)
-    return [
-        trace[-1]
-        for trace in structure.anneal(_gaussian_score(scores, penalty, exact), first, rng, powers)
-    ]
+    traces = structure.anneal(_gaussian_score(scores, penalty, exact), first, rng, powers)
+    return [trace[-1] for trace in traces]
 
 
 def ranked(known: dict[Graph, float]) -> tuple[list[Graph], np.ndarray]:

@@ -263,9 +263,8 @@ class Stages(PureCopula[Result]):
         both go in one posterior.
         """
         if not self._levels.size:
-            return Stage([], [], None, []), np.zeros(
-                (self.kept, 0, len(residuals), len(self._unused))
-            )
+            no_draws = np.zeros((self.kept, 0, len(residuals), len(self._unused)))
+            return Stage([], [], None, []), no_draws
         each = [self.limits.take(level) for level in self._levels]
         parts = self._along_levels(run, panel.stocks, residuals, each, mle.BOTH_STARTS)
         if self.spec.stocks != "mcmc":

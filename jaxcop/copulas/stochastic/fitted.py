@@ -236,9 +236,8 @@ class StochasticFit(FactorFit[Stochastic]):
         """Each path's loadings are drawn from the filter."""
         parameters = rows(self._expanded, draw)
         now = rows(self.filtered, draw), self.covariates[-1]
-        return _next_loadings(
-            key, self._model.design, parameters, *now, paths=paths
-        ), parameters.tails
+        loadings = _next_loadings(key, self._model.design, parameters, *now, paths=paths)
+        return loadings, parameters.tails
 
     def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
         """The kept paths, shifted so that their mean is that of every sweep."""

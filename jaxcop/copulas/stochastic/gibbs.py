@@ -108,9 +108,8 @@ class Sweep(AdaptsAlone):
                 self.noncentred,
             )
         values = state.values | {name: value.ravel() for name, value in dynamics.by_name().items()}
-        return state._replace(values=values, path=path, walks=walks), info.failed.sum(
-            dtype=jnp.int32
-        )
+        failed = info.failed.sum(dtype=jnp.int32)
+        return state._replace(values=values, path=path, walks=walks), failed
 
     def _move_loadings(
         self, key: Array, state: State, given: _Given, rate: Array
@@ -134,12 +133,10 @@ class Sweep(AdaptsAlone):
         states = state.path.swapaxes(0, 1)
         if isinstance(design, loadings.Blocks):
             both = design.by_block(states)
+        elif len(data.covariates):
+            both = all_loadings(self.model, state, data)
         else:
-            both = (
-                all_loadings(self.model, state, data)
-                if len(data.covariates)
-                else design.loadings(states)
-            )
+            both = design.loadings(states)
         return both / loadings.scale(both)
 
     def step(self, key: Array, state: State, data: Data, warming: Array) -> tuple[State, Record]:
@@ -167,6 +164,5 @@ class Sweep(AdaptsAlone):
             "loadings": scaled.astype(jnp.float16 if scaled.shape[1] > 1 else jnp.float32),
             "last": state.path[-1],
         }
-        return state._replace(sweeps=state.sweeps + 1, mean=mean, recorded=recorded), Record(
-            state.values, stats, latent
-        )
+        state = state._replace(sweeps=state.sweeps + 1, mean=mean, recorded=recorded)
+        return state, Record(state.values, stats, latent)

@@ -76,9 +76,8 @@ class FactorModel:
         """The kernels' parameters."""
         tails = None
         if self.family != "gaussian":
-            tails = stochastic.Tails(
-                families.law(values), self.curves(table, values).take(jnp.array(self.owner))
-            )
+            curves = self.curves(table, values).take(jnp.array(self.owner))
+            tails = stochastic.Tails(families.law(values), curves)
         return stochastic.Parameters(self.dynamics(values), self.beta(values), tails)
 
 
@@ -112,7 +111,6 @@ class Structure:
         self.spec = spec
         labels, group = assign_groups(spec.groups, names)
         design: Design
-        covariates = list(spec.covariate_names)
         dynamic = True
         by_series = False
         if isinstance(spec, StochasticFactor):
@@ -135,21 +133,15 @@ class Structure:
             labels = ["all"]
             group = 0 * group
         curves = (group, np.arange(len(names))) if by_series else (np.arange(len(labels)), group)
-        self.model = FactorModel(
-            design,
-            components,
-            dynamic,
-            spec.family,
-            *(tuple(part.tolist()) for part in (group, *curves)),
-        )
+        indices = (tuple(part.tolist()) for part in (group, *curves))
+        self.model = FactorModel(design, components, dynamic, spec.family, *indices)
 
-        axes = dict.fromkeys(
-            ("mu", "phi", "sigma2"), Axis("series" if states == list(names) else "state", states)
-        )
-        axes["beta"] = Axis(
-            "covariate", [f"{name}:{covariate}" for covariate in covariates for name in names]
-        )
-        axes |= {"gamma": Axis("series", list(names))} if by_series else {}
+        by_state = Axis("series" if states == list(names) else "state", states)
+        axes = dict.fromkeys(("mu", "phi", "sigma2"), by_state)
+        pairs = [f"{name}:{covariate}" for covariate in spec.covariate_names for name in names]
+        axes["beta"] = Axis("covariate", pairs)
+        if by_series:
+            axes["gamma"] = Axis("series", list(names))
         self.axes = {name: axes.get(name, Axis("group", labels)) for name in spec.parameters}
         self.used = {
             name: used if name in ("mu", "phi", "sigma2") else np.ones(len(axis.labels), bool)

@@ -4,11 +4,11 @@ An edge needs its parent's distribution given the child's earlier parents. In so
 integration gives that (Chan, Chu and So's equation 20). An implied pair stands in for it: the
 h-function of a t pair between two conditional scores, whose parameters follow from the edges'.
 
-With Gaussian pairs every slot is a unit vector of loadings on the factors' residuals, and a implied
-pair's `rho` is the product of two of them. That is exact for static Gaussian pairs. A change in one
-edge's correlation moves the implied pair's by some s, and that edge's news enters the implied
-pair's own by the same s. So its `a`, and likewise its 1 / `nu`, are the edges' weighted by s
-squared.
+With Gaussian pairs every slot is a unit vector of loadings on the factors' residuals, and an
+implied pair's `rho` is the product of two of them. That is exact for static Gaussian pairs. A
+change in one edge's correlation moves the implied pair's by some s, and that edge's news enters the
+implied pair's own by the same s. So its `a`, and likewise its 1 / `nu`, are the edges' weighted by
+s squared.
 """
 
 import jax
@@ -37,9 +37,8 @@ def _vectors(wiring: Wiring, rho: Array) -> Array:
         source, target = row(jnp.where(is_implied, ends, ends[::-1]))
         known = source @ vectors
         right = row(jnp.asarray(wiring.right)[step]) @ vectors
-        own = jnp.where(is_implied, known @ right, row(step, len(rho)) @ rho).clip(
-            -_UNDER_ONE, _UNDER_ONE
-        )
+        own = jnp.where(is_implied, known @ right, row(step, len(rho)) @ rho)
+        own = own.clip(-_UNDER_ONE, _UNDER_ONE)
         root = jnp.sqrt(1 - own**2)
         vector = jnp.where(is_implied, (known - own * right) / root, own * right + root * known)
         return vectors + real * jnp.outer(target, vector), None

@@ -332,13 +332,10 @@ def loadings(
         rest = given - (given * right).sum(-1, keepdims=True) * right
         return jnp.where(is_implied, rest * lax.rsqrt((rest**2).sum(-1, keepdims=True)), left), None
 
-    unit = jnp.broadcast_to(
-        jnp.eye(factors, dtype=stock_rho.dtype)[:, None], (factors, days, factors)
-    )
+    def level(left: Array, rho: Array) -> tuple[Array, Array]:
+        return left * jnp.sqrt(1 - rho**2), left * rho
+
+    unit = jnp.eye(factors, dtype=stock_rho.dtype)[:, None].repeat(days, 1)
     own = _from_residuals(wiring, unit, undo_edge, edge_rho, None)[0]
-    stocks = lax.scan(
-        lambda left, rho: (left * jnp.sqrt(1 - rho**2), left * rho),
-        jnp.ones_like(stock_rho[0]),
-        stock_rho,
-    )[1]
+    stocks = lax.scan(level, jnp.ones_like(stock_rho[0]), stock_rho)[1]
     return jnp.concatenate([own.swapaxes(0, 1), stocks.transpose(1, 2, 0)], 1)

@@ -161,7 +161,5 @@ def invert(
         jnp.concatenate([before, jnp.broadcast_to(now, x.shape)[None]])
         for before, now in ((state.left, x), (state.right, y))
     )
-    following = _drive(pairs, left, right, len(left))[0] + pairs.b * rho
-    return _to_score(None if nu is None else nu + ahead, quantile), State(
-        following, left[1:], right[1:]
-    )
+    following = State(_drive(pairs, left, right, len(left))[0] + pairs.b * rho, left[1:], right[1:])
+    return _to_score(None if nu is None else nu + ahead, quantile), following

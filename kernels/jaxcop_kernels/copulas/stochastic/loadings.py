@@ -94,11 +94,8 @@ class Separate:
         mean, steady = rest[self.factors :] or (0, 0)
         loadings = self.loadings(state)
         square = 1 + steady + sum(row**2 for row in loadings)
-        residual = (
-            y * jnp.sqrt(square)
-            - mean
-            - sum(row * z for row, z in zip(loadings, factor, strict=True))
-        )
+        moving = sum(row * z for row, z in zip(loadings, factor, strict=True))
+        residual = y * jnp.sqrt(square) - mean - moving
         return seen * (log(square) - residual**2) / 2
 
 

@@ -65,9 +65,8 @@ def mixing_given(
 
 
 def _with_covariates(loadings: Array, steady: Array) -> Array:
-    return jnp.concatenate(
-        [loadings, jnp.broadcast_to(steady[:, None], (len(steady), *loadings.shape[1:]))]
-    )
+    steady = jnp.broadcast_to(steady[:, None], (len(steady), *loadings.shape[1:]))
+    return jnp.concatenate([loadings, steady])
 
 
 class Day(NamedTuple):
@@ -173,9 +172,8 @@ def _rough_laplace(
         sd = lax.rsqrt(jnp.maximum(sd**-2, slope**2 @ member))
         cross = (loadings * slope) @ member * sd
         gradient = loadings @ (day.seen * (far / root - skew * root - fitted)) - law.factor
-        return Laplace(law.factor, precision - cross @ cross.T, mode, sd, cross).moved(
-            gradient, 0 * mode
-        )
+        given_z = Laplace(law.factor, precision - cross @ cross.T, mode, sd, cross)
+        return given_z.moved(gradient, 0 * mode)
 
     flat = 0 * member[0]
     first = Laplace(factor, precision, flat, flat, origin[:, None] + flat)
@@ -260,17 +258,21 @@ def log_densities(
         day = Day.of(parameters, *today[1])
         tails = parameters.tails
         law = _laplace(design, tails, copies.pooled(), day, group)
-        proposals = jax.vmap(lambda key, own: _propose(key, law, design, tails, own, day, group))(
-            keys[:count], copies
-        )
-        proposals = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), proposals)
+
+        def propose(key: Array, own: Filtered) -> Proposal:
+            return _propose(key, law, design, tails, own, day, group)
+
+        def take_in(key: Array, own: Filtered, chosen: Proposal) -> Filtered:
+            return _take_in(key, design, parameters.dynamics, own, day, chosen)[0]
+
+        proposals = jax.vmap(propose)(keys[:count], copies)
+        proposals = jax.tree.map(lambda part: lax.collapse(part, 0, 2), proposals)
         weights, top = resampling.normalise(proposals.log_weight[:, None])
         offset = jax.random.uniform(keys[-1], (1, 1), top.dtype)
         index = resampling.choose(weights, (jnp.arange(count)[:, None] + offset) / count)[:, 0]
         parents = jax.tree.map(lambda part: part[index // _PROPOSALS], copies)
-        following = jax.vmap(
-            lambda key, own, chosen: _take_in(key, design, parameters.dynamics, own, day, chosen)[0]
-        )(keys[count:-1], parents, jax.tree.map(lambda part: part[index], proposals))
+        chosen = jax.tree.map(lambda part: part[index], proposals)
+        following = jax.vmap(take_in)(keys[count:-1], parents, chosen)
         return following, top[0] + jnp.log(weights.mean())
 
     return lax.scan(step, copies, (jax.random.split(key, len(days[0])), days))[1]

@@ -1,6 +1,6 @@
 """The error of the implied pair copulas, on the two graphs of Chan, Chu and So that need them.
 
-python -m bench.graphical_bridges
+python -m bench.graphical_implied
 
 On simulated days, each approximated conditional probability is set beside the integral of the
 paper's equation 20, by importance sampling. The factors' margins should be uniform, too.
