@@ -21,6 +21,8 @@ Run = FittedModel | BacktestResult
 Folder = str | os.PathLike[str]
 Measure = tuple[str, dict[str, pd.Series], int]
 """A name, each run's values by day, and 1 if more is better or else -1."""
+_SCORES = {"total": "log score", "composite_per_pair": "composite log score a pair"}
+_LOSSES = {"quantile loss": forecast_tests.quantile_loss, "joint loss": forecast_tests.joint_loss}
 
 
 def _require_same(tables: Mapping[str, pd.DataFrame]) -> None:
@@ -32,11 +34,8 @@ def _require_same(tables: Mapping[str, pd.DataFrame]) -> None:
                 f"{listed(sorted(set(table.columns) ^ set(model.columns)))}."
             )
         days = model.index.intersection(table.index)
-        if not (
-            same := np.isclose(
-                model.loc[days], table.loc[days, model.columns], 0, 1e-9, equal_nan=True
-            )
-        ).all():
+        same = np.isclose(model.loc[days], table.loc[days, model.columns], 0, 1e-9, equal_nan=True)
+        if not same.all():
             row, column = np.argwhere(~same)[0]
             raise InputError(
                 f"{first} and {name} are of different data: see {model.columns[column]} on "
@@ -55,15 +54,9 @@ def _scores(scores: Mapping[str, pd.DataFrame], where: str) -> Iterator[Measure]
             f"On {len(counts) - len(alike)} of {len(counts)} days the runs score different "
             "series, so their log scores leave those days out."
         )
-    for column, title in (
-        ("total", "log score"),
-        ("composite_per_pair", "composite log score a pair"),
-    ):
-        yield (
-            f"{title}, {where}",
-            {name: table.loc[alike, column] for name, table in scores.items() if column in table},
-            1,
-        )
+    for column, title in _SCORES.items():
+        own = {name: table.loc[alike, column] for name, table in scores.items() if column in table}
+        yield f"{title}, {where}", own, 1
 
 
 def _of_fits(fits: Mapping[str, FittedModel]) -> Iterator[Measure]:
@@ -81,25 +74,23 @@ def _of_fits(fits: Mapping[str, FittedModel]) -> Iterator[Measure]:
     yield from _scores(scores, "out of sample" if unseen else "in sample")
 
 
+def _daily_scores(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """A backtest's log scores by target, named as a fit's are."""
+    days = forecasts.drop_duplicates("target").set_index("target")
+    if "composite_log_score" in days:
+        return days.rename(columns={"composite_log_score": "composite_per_pair"})
+    return days.assign(total=days["copula_log_score"] + days["margins_log_score"])
+
+
 def _of_backtests(runs: Mapping[str, BacktestResult]) -> Iterator[Measure]:
     _require_same({name: run.returns for name, run in runs.items()})
     if len({run.info["settings"]["backtest"]["horizon"] for run in runs.values()}) > 1:
         raise InputError("These backtests have different horizons.")
-    rows = {name: run.forecasts.set_index("target") for name, run in runs.items()}
-    scores = {}
-    for name, table in rows.items():
-        if "scored" not in table:  # a baseline has no density
-            continue
-        days = table[~table.index.duplicated()]
-        composite = "composite_log_score" in days
-        score = (
-            days["composite_log_score"]
-            if composite
-            else days["copula_log_score"] + days["margins_log_score"]
-        )
-        scores[name] = score.to_frame("composite_per_pair" if composite else "total").assign(
-            scored=days["scored"]
-        )
+    scores = {  # a baseline has no density
+        name: _daily_scores(run.forecasts)
+        for name, run in runs.items()
+        if "scored" in run.forecasts
+    }
     if scores:
         yield from _scores(scores, "out of sample")
     yield from _losses(runs)
@@ -113,10 +104,7 @@ def _losses(runs: Mapping[str, BacktestResult], of: str = "") -> Iterator[Measur
         if not np.allclose(realized, realized.iloc[:, :1]):
             warn("These backtests hold different portfolios, so their VaR losses are not compared.")
             return
-        for title, loss in (
-            ("quantile loss", forecast_tests.quantile_loss),
-            ("joint loss", forecast_tests.joint_loss),
-        ):
+        for title, loss in _LOSSES.items():
             losses = {name: loss(table) for name, table in at.items()}
             yield f"{title} at {level:g}{of}", losses, -1
 

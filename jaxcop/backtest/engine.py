@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -31,6 +31,9 @@ from jaxcop.runs.provenance import environment, identity
 from jaxcop.runs.strategies import Strategy
 from jaxcop.storage.names import SIDE_BY_SIDE
 from jaxcop_kernels.numerics import backend
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # Baselines run on the host, one at a time.
 _ONE_BY_ONE = width.Demand(on_host=1.0, on_device=1.0, memory=None, batch=1, only_accelerated=True)
@@ -205,9 +208,10 @@ def _result(
     work: resuming.ResultFolder,
     wanted: dict[str, Any],
     read: Sequence[str],
-    options: tuple[Any, bool, bool],
+    scheduler: "str | Client | None",
+    progress: bool,
+    resume: bool,
 ) -> BacktestResult:
-    scheduler, progress, resume = options
     baselines = list(dict.fromkeys(str(one.baseline) for one in plan.baselines))
     total = plan.replays + len(plan.pieces()) + len(baselines) * len(periods.between_fits(plan))
     destination = Destination(work.path / "fit", resume, True) if work.path else None
@@ -237,7 +241,7 @@ def run(
     out: str | os.PathLike[str] | None,
     resume: bool,
     overwrite: bool,
-    scheduler: Any,
+    scheduler: "str | Client | None",
     read: Sequence[str] = (),
 ) -> BacktestResult:
     """Each finished piece is kept in `out`, so a run that is killed can go on.
@@ -250,11 +254,11 @@ def run(
         "backtest": plan.settings.model_dump(mode="json", exclude={"batch"}),  # free to change
         "portfolio": plan.limits.to_dict(),
     }
-    more = SIDE_BY_SIDE * (len(plan.portfolios) + len(plan.baselines) > 1)
+    more = SIDE_BY_SIDE if len(plan.portfolios) + len(plan.baselines) > 1 else ()
     with resuming.result_folder(out, "backtest", wanted, resume, overwrite, more) as work:
         if isinstance(work.finished, BacktestResult):
             return work.finished
-        result = _result(plan, work, wanted, read, (scheduler, progress, resume))
+        result = _result(plan, work, wanted, read, scheduler, progress, resume)
         if result.warnings:
             warn(
                 f"The backtest has {counted(len(result.warnings), 'warning')}. The first: "

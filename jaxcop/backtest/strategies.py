@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard
 
 from jaxcop.core.errors import InputError, listed, shown, suggest
 from jaxcop.core.schema import Backtesting, Portfolio
@@ -17,14 +17,14 @@ _COVARIANCES = ("sample", "shrinkage", "dcc-nl")
 _OF_RISK = ("historical", "gjr")
 
 
-def _is_table(entry: Any) -> bool:
+def _is_table(entry: object) -> TypeGuard[Mapping[str, object]]:
     """Whether an entry describes a portfolio, and is not just its weights."""
     return isinstance(entry, Mapping) and (
         "portfolio" in entry or isinstance(entry.get("name"), str)
     )
 
 
-def _plain_entry(entry: Any, names: Sequence[str], what: str) -> Any:
+def _plain_entry(entry: object, names: Sequence[str], what: str) -> object:
     if not _is_table(entry):
         return numbers_by_name(entry, names, what)
     if "portfolio" not in entry:
@@ -33,14 +33,14 @@ def _plain_entry(entry: Any, names: Sequence[str], what: str) -> Any:
     return {**entry, "portfolio": str(rule) if isinstance(rule, os.PathLike) else rule}
 
 
-def _is_entry(value: Any) -> bool:
+def _is_entry(value: object) -> bool:
     """Whether an item of a list is a portfolio, and not a weight."""
     if isinstance(value, str):
         return not value.lstrip("+-").replace(".", "", 1).isdigit()
     return isinstance(value, os.PathLike | Mapping | list | tuple) or getattr(value, "ndim", 0) > 0
 
 
-def plain(given: Any, names: Sequence[str]) -> Any:
+def plain(given: object, names: Sequence[str]) -> object:
     """`backtest.portfolio` with any weights as dicts by name, in whatever form they came."""
     if _is_table(given) and _is_entry(given.get("portfolio", "")):
         given = [given]
@@ -52,7 +52,7 @@ def plain(given: Any, names: Sequence[str]) -> Any:
     ]
 
 
-def _rule(given: Any, names: Sequence[str]) -> Rule:
+def _rule(given: object, names: Sequence[str]) -> Rule:
     """A rule's name as it is, or else the weights that are not 0."""
     if isinstance(given, str) and given in Backtesting.rules:
         return given
@@ -75,12 +75,12 @@ def _check_names(limits: Portfolio, names: Sequence[str], groups: Sequence[str])
             )
 
 
-def _listed(entry: Any, shared: Portfolio, names: Sequence[str]) -> Strategy:
+def _listed(entry: object, shared: Portfolio, names: Sequence[str]) -> Strategy:
     own = dict(entry) if _is_table(entry) else {"portfolio": entry}
     given = own.pop("portfolio")
     rule = _rule(given, names)
     from_file = isinstance(given, str) and isinstance(rule, dict)
-    name = own.pop("name", Path(given).stem if from_file else default_name(rule))
+    name = own.pop("name", Path(str(given)).stem if from_file else default_name(rule))
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"A portfolio's name must be some text, not {shown(name)}.")
     kept = {key: getattr(shared, key) for key in shared.model_fields_set}
@@ -106,7 +106,7 @@ def portfolios(
     return chosen
 
 
-def as_setting(settings: Backtesting, chosen: Sequence[Strategy], shared: Portfolio) -> Any:
+def as_setting(settings: Backtesting, chosen: Sequence[Strategy], shared: Portfolio) -> object:
     """`backtest.portfolio` as a run records it: with the weights in place of their files."""
     if not isinstance(settings.portfolio, list):
         return chosen[0].rule

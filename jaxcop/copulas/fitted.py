@@ -56,6 +56,12 @@ def as_matrices(pairs: np.ndarray, size: int) -> np.ndarray:
     return upper + upper.swapaxes(1, 2)
 
 
+def pair_weights(series: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Equal (series, series) weights on the distinct pairs that have one series from each side."""
+    pairs = np.outer(np.isin(series, left), np.isin(series, right)) * (1 - np.eye(len(series)))
+    return pairs / pairs.sum()
+
+
 def mean_products(loadings: Iterable[np.ndarray]) -> np.ndarray:
     """The mean over draws of each day's (series, factors) loadings times their transpose."""
     draws = iter(loadings)

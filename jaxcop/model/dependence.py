@@ -61,11 +61,8 @@ def loadings(
     parts = {}
     for start in range(0, len(chosen), _SERIES_AT_ONCE):
         series = chosen[start : start + _SERIES_AT_ONCE]
-        for column, draws in zip(
-            series,
-            np.moveaxis(copula.loadings(series, whole_number("factor", factor) - 1), -1, 0),
-            strict=True,
-        ):
+        paths = copula.loadings(series, whole_number("factor", factor) - 1)
+        for column, draws in zip(series, np.moveaxis(paths, -1, 0), strict=True):
             parts[copula.names[column]] = band(draws, index, coverage)
     return labelled(by_band(parts), fit.approximate)
 

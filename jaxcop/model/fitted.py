@@ -48,7 +48,7 @@ class FittedModel:
         return (
             f"<Fit: {self.model.copula.model} copula, {series} series, {days} days, "
             f"{counted(len(self.warnings), 'warning')}"
-            f"{', approximate intervals' * self.approximate}>"
+            f"{', approximate intervals' if self.approximate else ''}>"
         )
 
     @property

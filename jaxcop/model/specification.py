@@ -17,7 +17,7 @@ from jaxcop.core.errors import InputError, shown
 from jaxcop.core.schema import Inference
 from jaxcop.core.section import as_names
 from jaxcop.data import schedule
-from jaxcop.data.covariates import as_table, select
+from jaxcop.data.covariates import Source, as_table, select
 from jaxcop.data.groups import assign_groups
 from jaxcop.margins.registry import MARGINS
 from jaxcop.margins.settings import Margin
@@ -143,7 +143,7 @@ def checked(model: Specification, names: Sequence[str], inference: Inference) ->
 
 
 def covariate_values(
-    model: Specification, panel: pd.DataFrame, given: Any
+    model: Specification, panel: pd.DataFrame, given: Source | None
 ) -> dict[str, np.ndarray]:
     """The (days, covariates, series) values that the `margins` and the `copula` take."""
     table = as_table(given)

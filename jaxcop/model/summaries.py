@@ -175,11 +175,9 @@ def summary_by_group(
         **{column: (column, "mean") for column in ("sd", "width", "inefficiency")},
     )
     table = table.loc[rows["parameter"].unique()].reset_index()
-    return (
-        table.assign(approximate=table["parameter"].str.startswith("copula."))
-        if fit.approximate
-        else table
-    )
+    if fit.approximate:
+        table["approximate"] = table["parameter"].str.startswith("copula.")
+    return table
 
 
 def geweke(fit: FittedModel) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Filtering new days through a fitted model, and scoring days under it."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias, cast
@@ -13,6 +12,7 @@ from jaxcop.copulas.fitted import CopulaFit, DailyCopula
 from jaxcop.core.errors import by_series, collected, warn
 from jaxcop.core.precision import float64
 from jaxcop.data import checks, frames, quality, relabel, trading
+from jaxcop.data.covariates import Source
 from jaxcop.data.timing import Timing
 from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit
 from jaxcop.model.fitted import AnyFit, FittedModel, flipped_scores, key_of, need_margins, untraded
@@ -21,7 +21,7 @@ from jaxcop.model.specification import covariate_values
 from jaxcop.risk.simulator import signs
 
 NewReturns: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
-Covariates: TypeAlias = pd.DataFrame | str | os.PathLike[str] | None
+Covariates: TypeAlias = Source | None
 _IN_SAMPLE_DRAWS = 16
 
 

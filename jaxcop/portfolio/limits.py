@@ -56,10 +56,9 @@ class Limits:
         )
         self.high = _by_name("max_weight", spec.max_weight, assets, WIDEST, absent)
         self._check_bounds()
-        centres = [(np.zeros(count), penalty)] * (penalty > 0)
-        centres += (
-            [(previous, spec.turnover_cost)] if previous is not None and spec.turnover_cost else []
-        )
+        centres = [(np.zeros(count), penalty)] if penalty > 0 else []
+        if previous is not None and spec.turnover_cost:
+            centres.append((previous, spec.turnover_cost))
         self.charge = np.concatenate(
             [np.zeros(count), *(np.full(count, price) for _, price in centres)]
         )
@@ -99,11 +98,8 @@ class Limits:
                 "portfolio.min_weight is above portfolio.max_weight for "
                 f"{self.assets[crossed.argmax()]}."
             )
-        for key, total, wrong in (
-            ("max", self.high.sum(), self.high.sum() < 1 - 1e-9),
-            ("min", self.low.sum(), self.low.sum() > 1 + 1e-9),
-        ):
-            if wrong:
+        for key, total, side in ("max", self.high.sum(), -1), ("min", self.low.sum(), 1):
+            if side * (total - 1) > 1e-9:
                 raise InputError(
                     f"portfolio.{key}_weight sums to {total:g} over the {len(self.low)} assets, "
                     "which conflicts with being fully invested."
@@ -155,6 +151,11 @@ class Limits:
             )
         return float(-solution.fun * scale)
 
+    def scaled(self) -> tuple[np.ndarray, np.ndarray]:
+        """`rows` and `ends`, in units that make each row's largest entry 1."""
+        norms = np.abs(self.rows).max(1).clip(1e-300)
+        return self.rows / norms[:, None], self.ends / norms
+
     def missed_by(self, weights: np.ndarray) -> float:
         """The most that some weights break any limit by, as a weight."""
         gaps = self.ends - self.rows @ self.extended(weights)
@@ -167,7 +168,7 @@ class Limits:
             return np.zeros(len(weights), bool)
 
         def unset(limit: Limit) -> np.ndarray:
-            named = limit if isinstance(limit, Mapping) else self.assets * (limit is not None)
+            named = limit if isinstance(limit, Mapping) else () if limit is None else self.assets
             return ~np.isin(self.assets, list(named))
 
         low = unset(self.spec.min_weight) & (weights < 1e-6 - WIDEST)

@@ -25,6 +25,11 @@ _EXACT = 1e-6
 _NEARLY = 1e-4
 # With a smaller pivot than this, in typical sds, some asset is nearly riskless or a copy of others.
 _LEAST_PIVOT = 1e-3
+_HIGHS: dict[str, int | str] = {
+    "output_flag": False,
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+}
 
 
 def _failed(status: object) -> InputError:
@@ -75,9 +80,7 @@ def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, 
     import clarabel
 
     unit = np.sqrt(np.diag(covariance).mean()) or 1.0
-    norms = np.abs(limits.rows).max(1).clip(1e-300)
-    rows = -limits.rows / norms[:, None]
-    ends = -limits.ends / norms
+    rows, ends = (-part for part in limits.scaled())
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(rows) - 1)]
     quadratic = 2 * np.triu(covariance) / unit**2
     linear = np.zeros(size)
@@ -94,14 +97,9 @@ def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, 
     settings.verbose = False
     settings.tol_gap_abs = 1e-10
     settings.tol_gap_rel = 1e-10
-    solution = clarabel.DefaultSolver(
-        scipy.sparse.csc_matrix(quadratic),
-        linear,
-        scipy.sparse.csc_matrix(rows),
-        ends,
-        cones,
-        settings,
-    ).solve()
+    matrix = scipy.sparse.csc_matrix
+    solver = clarabel.DefaultSolver(matrix(quadratic), linear, matrix(rows), ends, cones, settings)
+    solution = solver.solve()
     if solution.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
         raise _failed(solution.status)
     return np.array(solution.x[:count]), solution.status == clarabel.SolverStatus.Solved
@@ -146,23 +144,13 @@ def least_cvar(returns: np.ndarray, tail: float, limits: Limits, guess: np.ndarr
     unit = returns[:1000].std() or 1.0
     solver = highspy.Highs()
     nothing = np.zeros(0, np.int32)
-    for option, value in (
-        ("output_flag", False),
-        ("presolve", "off"),
-        ("simplex_scale_strategy", 0),
-    ):
+    for option, value in _HIGHS.items():
         solver.setOptionValue(option, value)
     ends = np.r_[limits.charge / unit, 1] * tail
     solver.addRows(size + 1, ends, ends, 0, nothing, nothing, np.zeros(0))
-    norms = np.abs(limits.rows).max(1).clip(1e-300)
-    low = np.r_[-np.inf, np.zeros(len(limits.ends) - 1)]
-    _add_columns(
-        solver,
-        limits.ends / norms,
-        low,
-        np.full(len(low), np.inf),
-        np.pad(limits.rows / norms[:, None], ((0, 0), (0, 1))),
-    )
+    rows, ends = limits.scaled()
+    low = np.r_[-np.inf, np.zeros(len(ends) - 1)]
+    _add_columns(solver, ends, low, np.full(len(low), np.inf), np.pad(rows, ((0, 0), (0, 1))))
     used = np.zeros(len(returns), bool)
     fresh = np.argsort(returns @ guess)[: int(1.3 * tail) + 2 * count]
     while len(fresh):
@@ -189,13 +177,8 @@ def least_var(returns: np.ndarray, level: float, limits: Limits, guess: np.ndarr
     best that it meets.
     """
     tail = level * len(returns)
-    tried = [
-        guess,
-        *(
-            least_cvar(returns, min(share * tail, len(returns)), limits, guess)
-            for share in (1, 2.5)
-        ),
-    ]
+    counts = [min(share * tail, len(returns)) for share in (1, 2.5)]
+    tried = [guess, *(least_cvar(returns, count, limits, guess) for count in counts)]
     for weights in list(tried):
         for kept in np.unique(np.ceil(tail * _NARROWING ** np.arange(1, _ROUNDS + 1)))[::-1]:
             rest = np.argsort(returns @ weights)[max(int(tail + 1e-9) + 1 - int(kept), 0) :]

@@ -73,8 +73,8 @@ def over(days: pd.DataFrame, some: pd.Index) -> pd.DataFrame:
 
 def stepping_out(days: pd.DataFrame, held: pd.Series) -> pd.Series:
     """How the `path` that is always invested did after the rebalancings that are not `held`."""
-    spell = held.index.searchsorted(days.index) - 1
-    gains = (1 + days["return"]).groupby(spell).prod() - 1
+    period = held.index.searchsorted(days.index) - 1
+    gains = (1 + days["return"]).groupby(period).prod() - 1
     inside = held.to_numpy()[gains.index]
     figures = {
         "rebalancings": len(gains),

@@ -87,33 +87,26 @@ def sample_quantile_dependence(
     """The share of pairs with both ranks in a tail, over the quantile, with a band from resampled
     days.
     """
-    ranks = pd.DataFrame(scores).rank().to_numpy() / (1 + (~np.isnan(scores)).sum(0))
+    known = ~np.isnan(scores)
+    ranks = pd.DataFrame(scores).rank().to_numpy() / (1 + known.sum(0))
+    both = np.intersect1d(left, right)
     days = len(scores)
 
-    known = ~np.isnan(scores)
-
     def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return first[:, left].sum(1) * second[:, right].sum(1) - (first & second)[
-            :, np.intersect1d(left, right)
-        ].sum(1)
-
-    def term(side: np.ndarray, q: float) -> np.ndarray:
-        """Ranks hold each series' own count in its tail fixed, so what that count explains is taken
-        out.
-        """
-        slope = (
-            pairs(side <= 1.5 * q, side <= 1.5 * q) - pairs(side <= q / 2, side <= q / 2)
-        ).sum() / (q * max(seen.sum(), 1))
-        own = pairs(side <= q, known) + pairs(known, side <= q)
-        return (
-            pairs(side <= q, side <= q) - slope / 2 * (own - seen * own.sum() / max(seen.sum(), 1))
-        ) / q
+        return first[:, left].sum(1) * second[:, right].sum(1) - (first & second)[:, both].sum(1)
 
     seen = pairs(known, known)
+    total = max(seen.sum(), 1)
+
+    def term(side: np.ndarray, q: float) -> np.ndarray:
+        """Ranks fix each series' own count in its tail, so what that explains is taken out."""
+        fewer, joint, more = (pairs(side <= end, side <= end) for end in (q / 2, q, 1.5 * q))
+        slope = (more - fewer).sum() / (q * total)
+        own = pairs(side <= q, known) + pairs(known, side <= q)
+        return (joint - slope / 2 * (own - seen * own.sum() / total)) / q
+
     joint = np.stack([term(side, q) for side in (ranks, 1 - ranks) for q in quantiles], 1)
     counts = np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), _RESAMPLES)
     index = pd.MultiIndex.from_product([["lower", "upper"], quantiles], names=["tail", "quantile"])
     rows = band(counts @ joint / np.maximum(counts @ seen, 1)[:, None], index, coverage).clip(0, 1)
-    return rows.assign(estimate=joint.sum(0) / max(seen.sum(), 1)).rename(
-        columns={"estimate": "sample"}
-    )
+    return rows.assign(estimate=joint.sum(0) / total).rename(columns={"estimate": "sample"})

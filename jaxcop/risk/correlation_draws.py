@@ -8,8 +8,6 @@ up as they do in truth: a sample that is short of joint falls understates both.
 import numpy as np
 from jaxtyping import Float
 
-from jaxcop_kernels.numerics.arrays import AnyArray
-
 # Directions in which the sample hardly varies are not blown up.
 _LEAST_EIGENVALUE = 0.01
 
@@ -28,10 +26,10 @@ class CorrelationDraws:
         sizes, axes = np.linalg.eigh(self._correlation)
         self._inverse = axes / sizes.clip(_LEAST_EIGENVALUE) @ axes.T
 
-    def applied(self, draw: int, scores: AnyArray) -> np.ndarray:
+    def applied(self, draw: int, scores: np.ndarray) -> np.ndarray:
         """(..., series) scores with the draw's change of correlation, to first order."""
         moved = self._units.T * self._weights[draw] @ self._units
         sds = np.sqrt(np.diag(moved))
         change = moved / np.outer(sds, sds) - self._correlation
         linear = np.eye(len(sds)) + self._inverse @ change / 2
-        return np.asarray(scores) @ (linear / np.sqrt((self._correlation @ linear * linear).sum(0)))
+        return scores @ (linear / np.sqrt((self._correlation @ linear * linear).sum(0)))

@@ -41,15 +41,10 @@ def independence(hits: np.ndarray) -> Result:
     before = hits[:-1]
     after = hits[1:]
     if before.all() or not before.any():
-        return Result(
-            note=(
-                "uninformative: no violation is followed by another forecast, or every one is a "
-                "violation"
-            )
-        )
-    return _chi_squared(
-        2 * (_likelihood(after[before]) + _likelihood(after[~before]) - _likelihood(after)), 1
-    )
+        why = "no violation is followed by another forecast, or every one is a violation"
+        return Result(note=f"uninformative: {why}")
+    apart = _likelihood(after[before]) + _likelihood(after[~before])
+    return _chi_squared(2 * (apart - _likelihood(after)), 1)
 
 
 def conditional_coverage(hits: np.ndarray, level: float) -> Result:
@@ -103,11 +98,8 @@ def joint_loss(rows: pd.DataFrame) -> pd.Series:
     It needs a positive CVaR.
     """
     cvar = rows["cvar"].where(rows["cvar"] > 0)
-    return (
-        ((-rows["realized"] - rows["var"]).clip(lower=0) / rows["level"] + rows["var"]) / cvar
-        + np.log(cvar)
-        - 1
-    )
+    excess = (-rows["realized"] - rows["var"]).clip(lower=0)
+    return (excess / rows["level"] + rows["var"]) / cvar + np.log(cvar) - 1
 
 
 def _one_level(rows: pd.DataFrame, level: float) -> dict[str, Result]:

@@ -25,6 +25,7 @@ from jaxcop.copulas.fitted import (
     days_seen,
     days_within,
     information_criteria,
+    pair_weights,
 )
 from jaxcop.core.precision import float64
 from jaxcop.inference.component import Arrays, evenly, pending, rows
@@ -398,11 +399,9 @@ class DccFit(CopulaFit[Dcc]):
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' entries of R."""
         series = np.union1d(left, right)
-        weights = np.outer(np.isin(series, left), np.isin(series, right)) * (
-            1 - np.eye(len(series))
-        )
+        weights = pair_weights(series, left, right)
         days = len(self._history.filled)
-        paths = self._by_span(_correlation, 0, days, len(series), series, weights / weights.sum())
+        paths = self._by_span(_correlation, 0, days, len(series), series, weights)
         return paths[:, : len(self.filled)]
 
     def correlation_matrices(self, series: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from jaxcop.copulas.fitted import (
     Elliptical,
     days_within,
     information_criteria,
+    pair_weights,
 )
 from jaxcop.core import sizes
 from jaxcop.core.precision import float64
@@ -276,11 +277,8 @@ class ShrunkFit(CopulaFit[Dcc]):
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' correlations, with one slow matrix for each span."""
-        columns = np.arange(len(self.names))
-        pairs = np.outer(np.isin(columns, left), np.isin(columns, right)) * (
-            1 - np.eye(len(columns))
-        )
-        return self._by_span(_mean_correlation, pairs / pairs.sum())[None]
+        weights = pair_weights(np.arange(len(self.names)), left, right)
+        return self._by_span(_mean_correlation, weights)[None]
 
     def correlation_matrices(self, series: np.ndarray) -> np.ndarray:
         """With one slow matrix for each span."""

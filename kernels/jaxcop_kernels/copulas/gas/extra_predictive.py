@@ -2,7 +2,7 @@
 
 Groups are independent only given the market factor z and the extra ones u. So z is integrated on a
 grid, and at each node u by antithetic draws from Laplace's approximation, weighted to be unbiased.
-Each group's factor is integrated exactly and its zeta on a grid, as in `gas_predictive`.
+Each group's factor is integrated exactly and its zeta on a grid, as in `predictive`.
 """
 
 import jax
@@ -44,7 +44,7 @@ def integrate(
     w: Float[Array, "factors series"],
     pairs: int = 1,
 ) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, " groups"]]:
-    """As `gas_predictive.integrate`. Each node of z has this many `pairs` of draws."""
+    """As `predictive.integrate`. Each node of z has this many `pairs` of draws."""
     c, s = gas_sectors.hyperbolic(state)
     q = gas_extra.widening(w)
     # The factors are in the order (u, z), so that the Cholesky factor's last row gives z's own
