@@ -134,6 +134,23 @@ def test_a_backtest_is_a_users_own_loop(returns):
     assert len(fit.returns) == START + 2
 
 
+def test_risk_counts_every_held_series_of_a_wide_panel():
+    """A CPU takes them in blocks: here of all, of two blocks' worth, of the last, and of none."""
+    panel = PRESET.simulate(START + 4, 35, seed=2).returns
+    fit = PRESET.fit(panel[:START], progress=False)
+    weights = np.random.default_rng(0).normal(size=(4, 1, 35))
+    weights[1, :, 1::2] = weights[2, :, :-1] = weights[3] = 0
+    with jax.enable_x64(True):
+        [span] = walk.ahead(fit, panel[START:], None, SETTINGS)
+        risk = span.risk(weights, ["simple"], LEVELS)
+    for day, row in enumerate(range(START, START + 4)):
+        scenarios = fit.forecast(draws=SETTINGS.draws, seed=seed_of_row(SETTINGS.seed, row))
+        expected = scenarios.risk(weights[day, 0], LEVELS, intervals=False, replay=0)
+        ours = np.c_[risk.var[day, 0], risk.cvar[day, 0]]
+        np.testing.assert_allclose(ours, expected[["var", "cvar"]], rtol=1e-4)
+        fit = fit.update(panel[row : row + 1])
+
+
 @pytest.mark.parametrize("kind", ["simple", "log"])
 def test_the_devices_bounds_are_the_hosts(kind):
     random = np.random.default_rng(0)
