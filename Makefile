@@ -35,7 +35,7 @@ test-oldest: $(OLDEST)/installed
 
 test-newest: $(NEWEST)/installed
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(NEWEST))/jax_cache $(NEWEST)/bin/pytest -n 2 --all \
-		tests/test_end_to_end.py tests/bench/test_lane_scan.py tests/jaxcop/core/test_cache.py \
+		tests/test_end_to_end.py tests/kernels/numerics/test_lane_scan.py tests/jaxcop/core/test_cache.py \
 		-k "not 300_shapes"
 
 $(NEWEST)/installed: pyproject.toml

@@ -1,7 +1,7 @@
-"""A GAS gradient and a particle sweep in each form that might be a card's fastest.
+"""A GAS gradient and a particle sweep in each form, to show whether the quickest is chosen.
 
-A candidate stays here until a card has shown it right and faster. Each is checked against the CPU,
-and timed at each width as a loop of `speed.REPEATS` inside one program.
+Each is checked against the CPU, and timed at each width as a loop of `speed.REPEATS` inside one
+program.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,22 +21,19 @@ from bench.device.running import Figures
 from jaxcop.core.errors import describe
 from jaxcop.doctor import speed
 from jaxcop.inference.component import rows
-from jaxcop_kernels.numerics import backend, compilation, linear, nonlinear
+from jaxcop_kernels.numerics import backend, compilation, forms, trials
 from jaxcop_kernels.smc import particles, stretches
 from jaxcop_samplers import execution
 
 _WIDTHS = 4, 128, 1024
 _QUICK_WIDTHS = (2,)
-_QUICK_SIZE = {"series": 12, "days": 20}
-ONE_GRAPH = {
-    # XLA otherwise leaves loops to the host. The list replaces its own, so it has to be whole.
-    "xla_gpu_enable_command_buffer": (
-        "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,CONDITIONAL,DYNAMIC_SLICE_FUSION,WHILE"
-    ),
-    "xla_gpu_graph_min_graph_size": 1,
-    # What this pass makes of a scan keeps it out of a graph.
-    "xla_disable_hlo_passes": "dynamic-slice-annotator",
+_FORMS: dict[str, forms.Form] = {
+    "newton": "parallel",
+    "stretches": "parallel",
+    "scan": "scan",
+    "kernel": "kernel",
 }
+_QUICK_SIZE = {"series": 12, "days": 20}
 
 
 class Problem(NamedTuple):
@@ -53,7 +50,7 @@ class Problem(NamedTuple):
 
 
 @contextmanager
-def in_force(candidate: str, platform: str) -> Iterator[None]:
+def in_force(candidate: str) -> Iterator[None]:
     """Whatever is traced in here takes the candidate's form."""
     with ExitStack() as stack:
 
@@ -62,15 +59,15 @@ def in_force(candidate: str, platform: str) -> Iterator[None]:
 
         stack.enter_context(compilation.exact_products())
         stack.enter_context(backend.using("cpu" if candidate == "cpu" else "accelerator"))
-        if candidate.startswith("scan"):
-            replace(nonlinear, "parallel", nonlinear.sequential)
-            replace(linear, "parallel", linear.sequential)
-            replace(stretches, "conditional_smc", particles.whole_path)
-        elif candidate == "kernel":
-            from bench.device import lane_scan  # older versions of JAX cannot import it
+        if candidate != "cpu":
+            form = _FORMS[candidate.removesuffix("-graph")]
 
-            replace(nonlinear, "recur", partial(lane_scan.recur, interpret=platform == "cpu"))
-            replace(linear, "solve", partial(lane_scan.solve, interpret=platform == "cpu"))
+            def chosen(states: int, most: int, kernel: bool = False) -> forms.Form:
+                return form if kernel or form != "kernel" else "parallel"
+
+            replace(forms, "chosen", chosen)
+        if candidate.startswith("scan"):
+            replace(stretches, "conditional_smc", particles.whole_path)
         yield
 
 
@@ -78,7 +75,7 @@ def options(candidate: str, platform: str) -> dict[str, Any]:
     """The compiler's. The kernel's candidate leaves only the outer loop, and puts it in a graph."""
     guards = {one.name: one.value for one in compilation.GUARDS if one.platform == platform}
     one_graph = platform == "gpu" and candidate.endswith(("graph", "kernel"))
-    return guards | ONE_GRAPH if one_graph else guards
+    return guards | trials.ONE_GRAPH if one_graph else guards
 
 
 def gradient_problem(**size: int) -> Problem:
@@ -134,14 +131,14 @@ def _on_the_card(candidate: str, problem: Problem, widths: tuple[int, ...]) -> I
     platform = backend.platform()
     batch = jax.vmap(problem.repeated, (0, None))
     few = len(jax.tree.leaves(problem.chains)[0])
-    with in_force(candidate, platform):
+    with in_force(candidate):
         lowered = {
             width: jax.jit(batch).lower(_widened(problem.chains, width), problem.shared)
             for width in widths
         }
     # Each form of the sweep makes its own draws. The gradient's forms all give one answer.
     plain = "stretches" if candidate.startswith("stretches") else "scan"
-    with in_force(plain, "cpu"), jax.default_device(backend.host()):
+    with in_force(plain), jax.default_device(backend.host()):
         reference = jax.jit(lambda *given: problem.repeated(*given)).lower(
             rows(problem.chains, 0), problem.shared
         )

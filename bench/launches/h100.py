@@ -79,14 +79,15 @@ class Loop(NamedTuple):
 
 
 class Build(NamedTuple):
-    """A compiled program: its HLO, its bytes on the device, and its counts of two kinds of
-    instruction.
+    """A compiled program: its HLO, its bytes on the device, its counts of two kinds of instruction,
+    and its steps outside any CUDA graph by kind. A whole graph is one `CommandBuffer`.
     """
 
     text: str
     memory: int
     rounded: int
     atomic: int
+    host_steps: Counter[str]
 
     def loops(self, trips: Mapping[str, float]) -> Loop:
         """`trips` has the mean for each loop of unknown length, by its tag.
@@ -134,16 +135,30 @@ def _default_products(text: str) -> int:
     return sum('"operand_precision":["HIGHEST","HIGHEST"]' not in line for line in calls)
 
 
-def build(lowered: Any) -> Build:
+def _host_steps(thunks: str) -> Counter[str]:
+    """`thunks` is XLA's list of a program's steps. Those of a loop or a graph are indented."""
+    steps = Counter[str]()
+    graph = None
+    for indent, kind in re.findall(r"^( *)(?:\d+: )?k([A-Z]\w+)", thunks, re.M):
+        if graph is None or len(indent) <= graph:
+            steps[kind] += 1
+            graph = len(indent) if kind == "CommandBuffer" else None
+    del steps["Sequential"]  # it only holds others
+    return steps
+
+
+def build(lowered: Any, options: Mapping[str, str | int] | None = None) -> Build:
     """Compile a function that was lowered for shapes `on_device`."""
     with tempfile.TemporaryDirectory() as folder:
         dump = {"xla_dump_to": folder, "xla_dump_emitter_re": "ptx"}
-        program = lowered.compile(_OPTIONS | dump)
+        program = lowered.compile({**_OPTIONS, **dump, **(options or {})})
         ptx = "".join(path.read_text() for path in Path(folder).glob("*.ptx"))
+        thunks = max(Path(folder).glob("*thunk_sequence*.txt")).read_text()
     text = program.as_text()
     if re.search(r" (add|multiply)\(", text) and ".entry" not in ptx:
         raise RuntimeError("XLA wrote no PTX, so its instructions cannot be counted.")
     use = program.memory_analysis()
     memory = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
     rounded = len(re.findall(r"\bmma\.\S*tf32", ptx)) + _default_products(text)
-    return Build(text, memory, rounded, len(re.findall(r"\s(?:atom|red)\.", ptx)))
+    atomic = len(re.findall(r"\s(?:atom|red)\.", ptx))
+    return Build(text, memory, rounded, atomic, _host_steps(thunks))

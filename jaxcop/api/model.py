@@ -96,7 +96,8 @@ class Model(Specification):
         overwrite: bool = False,
         method: Method | None = None,
         joint: bool = False,
-        chains: int = 4,
+        chains: int | None = None,
+        superchains: int | None = None,
         warmup: int | None = None,
         draws: int | None = None,
         seed: int = 0,
@@ -135,8 +136,12 @@ class Model(Specification):
         joint : bool, default False
             Whether to sample the margins and the copula as one posterior. It needs GARCH-family
             margins and the `Dcc` copula.
-        chains : int, default 4
-            The number of Markov chains.
+        chains : int, optional
+            The number of Markov chains. By default there are 4, or on an accelerator as many as
+            are nearly free, in 4 superchains.
+        superchains : int, optional
+            Makes the chains short, and splits them into this many equal groups that each have one
+            start. Nested R-hat then judges them.
         warmup, draws : int, optional
             Each chain's iterations of tuning, and of sampling. With no `draws`, the chains stop
             when they agree.

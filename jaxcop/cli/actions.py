@@ -198,7 +198,7 @@ def study(
             days=size.days,
             series=names,
             parameters=size.parameters,
-            inference=settings.inference.model_dump(),
+            inference=settings.inference.model_dump(exclude_unset=True),
             out=out,
             resume=resume,
             overwrite=overwrite,

@@ -64,7 +64,11 @@ def demo(real: bool, settings: Settings, out: Path | None, resume: bool, overwri
         print(f"Simulated data, not market data: {about}.", flush=True)
 
     fit = model.fit(
-        returns, out=out, resume=resume, overwrite=overwrite, **settings.inference.model_dump()
+        returns,
+        out=out,
+        resume=resume,
+        overwrite=overwrite,
+        **settings.inference.model_dump(exclude_unset=True),
     )
     if truth is None:
         findings.estimates(fit)

@@ -95,6 +95,10 @@ class Copula(Constrained):
         """The names of a simulated panel's series."""
         return list(self.groups)[:count] if isinstance(self.groups, dict) else default_names(count)
 
+    def chain_load(self, inference: Inference) -> float:
+        """A sampler keeps to four chains, unless its model says how heavy they are."""
+        return 0 if inference.method in ("mle", "variational") else np.inf
+
     def method(self, inference: Inference, series: int) -> str:
         """The inference method to use."""
         asked = inference.method

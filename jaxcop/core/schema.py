@@ -9,6 +9,7 @@ from pydantic import (
     Field,
     StrictInt,
     field_validator,
+    model_validator,
 )
 
 from jaxcop.core.errors import suggest
@@ -20,6 +21,7 @@ Calendar = Literal["week", "month", "quarter", "year"]
 Every = int | Calendar
 Baseline = Literal["equal", "sample", "shrinkage", "dcc-nl", "historical", "gjr"]
 REPLAY_DAYS = 250
+CHAINS = 4
 
 
 class Inference(Section):
@@ -30,7 +32,10 @@ class Inference(Section):
     method: Method | None = None
     joint: bool = False
     """Whether margins and copula are sampled as one posterior."""
-    chains: int = Field(4, ge=1, le=1024)
+    chains: int = Field(CHAINS, ge=1, le=1024)
+    """Unless it is set, a single fit on an accelerator may run more."""
+    superchains: int | None = Field(None, ge=2)
+    """The equal groups that many short chains form, for nested R-hat. Each has one start."""
     warmup: int | None = Field(None, ge=0, le=10_000_000)
     draws: int | None = Field(None, ge=1, le=10_000_000)
     seed: int = Field(0, ge=0, lt=2**32)
@@ -42,6 +47,18 @@ class Inference(Section):
     """Whether those draws' log-likelihoods are stored by day, for ArviZ."""
     synchronize: bool = True
     """Whether series that are priced at other hours or on fewer days are brought into step."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _none_is_unset(cls, given: Values) -> Values:
+        return {name: v for name, v in given.items() if name != "chains" or v is not None}
+
+    def model_post_init(self, context: object, /) -> None:
+        """Refuse superchains that are not equal."""
+        if self.superchains and self.chains % self.superchains:
+            raise ValueError(
+                f"superchains = {self.superchains} must divide inference.chains = {self.chains}."
+            )
 
 
 class Simulation(Section):

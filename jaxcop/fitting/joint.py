@@ -18,6 +18,7 @@ from jaxcop.copulas.registry import COPULAS
 from jaxcop.core.errors import InputError
 from jaxcop.data import checks
 from jaxcop.fitting.stages import Estimated
+from jaxcop.inference import diagnostics
 from jaxcop.inference.executors import Batched
 from jaxcop.inference.job import Job
 from jaxcop.margins.registry import MARGINS
@@ -128,7 +129,7 @@ def fit_jointly(model: Specification, frame: pd.DataFrame, job: Job) -> Estimate
     chains = job.sample("joint model", sampler, state, data, job.plan(_WARMUP, _DRAWS))
 
     margin_fit, filtered, margin_report = margins.from_draws(
-        chains.draws["margins"], {}, chains.kept, job
+        chains.draws["margins"], diagnostics.nesting(chains.stats), chains.kept, job
     )
     copula_fit, copula_report = copula.report(chains, filtered.scores * flips, job)
     job.warn(*checks.clipped(filtered.scores, frame))

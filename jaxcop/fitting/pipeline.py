@@ -16,7 +16,7 @@ from jaxcop.core.errors import InputError, SeriesWarning, by_series, listed
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import Inference
 from jaxcop.data import checks, quality, timing, trading
-from jaxcop.fitting import pointwise, residual_check
+from jaxcop.fitting import many_chains, pointwise, residual_check
 from jaxcop.fitting.stages import Case, Estimated, fit_in_stages, in_groups
 from jaxcop.inference import datasets
 from jaxcop.inference.job import Job
@@ -30,7 +30,7 @@ from jaxcop.runs import fits, folders, resuming
 from jaxcop.runs.provenance import describe_run, identity
 from jaxcop.storage import folder
 from jaxcop.storage.checkpoints import Checkpoints
-from jaxcop_samplers.execution import capacity, programs
+from jaxcop_samplers.execution import capacity, placement, programs
 
 Source = Mapping[str, Any]
 
@@ -186,8 +186,11 @@ def check_memory(
     )
 
 
-def _checked(request: FitRequest) -> _Checked:
-    """Check everything that can be checked before anything is estimated."""
+def _checked(request: FitRequest, alone: bool = False) -> _Checked:
+    """Check everything that can be checked before anything is estimated.
+
+    A fit that has the device `alone` may fill it with chains.
+    """
     model, frame, inference, source, covariates = request
     fewest = None if model.margins is None else model.margins.fewest_days
     messages = checks.check_for_fit(frame, fewest, (source or {}).get("files", ()))
@@ -196,6 +199,8 @@ def _checked(request: FitRequest) -> _Checked:
     values = covariate_values(model, frame, covariates)
     names = list(frame.columns)
     inference = checked(model, names, inference)
+    if alone:
+        inference = many_chains.spread(model, frame.size, inference)
     COPULAS.estimator(model.copula.provisional(names)).check_covariates(
         frame.to_numpy(), values["copula"]
     )
@@ -235,20 +240,7 @@ def fit_models(requests: Sequence[FitRequest]) -> list[FittedModel | Exception]:
     return in_groups(keys, lambda _, places: _fitted([ready[place] for place in places]))
 
 
-def fit_model(
-    model: Specification,
-    frame: pd.DataFrame,
-    inference: Inference,
-    progress: bool,
-    destination: Destination | None = None,
-    source: Source | None = None,
-    covariates: object = None,
-) -> FittedModel:
-    """One fit, which may show its progress and be saved. See `FitRequest`."""
-    passed = _checked(FitRequest(model, frame, inference, source, covariates))
-    if destination is None:
-        return only(_fitted([_ready(passed, progress)]))
-
+def _fitted_into(destination: Destination, passed: _Checked, progress: bool) -> FittedModel:
     path = Path(destination.path)
     wanted = identity(passed.model, passed.inference, passed.frame, passed.covariates)
     with folder.locked(path):
@@ -259,3 +251,22 @@ def fit_model(
             fit = only(_fitted([_ready(passed, progress, checkpoints)]))
             folders.write(fit, path)
         return fit
+
+
+def fit_model(
+    model: Specification,
+    frame: pd.DataFrame,
+    inference: Inference,
+    progress: bool,
+    destination: Destination | None = None,
+    source: Source | None = None,
+    covariates: object = None,
+) -> FittedModel:
+    """One fit, which may show its progress and be saved. See `FitRequest`."""
+    if destination and destination.resume and "chains" not in inference.model_fields_set:
+        inference = inference.replace(**resuming.chains_of(Path(destination.path)))
+    with placement.placed(frame.size):
+        passed = _checked(FitRequest(model, frame, inference, source, covariates), alone=True)
+        if destination is None:
+            return only(_fitted([_ready(passed, progress)]))
+        return _fitted_into(destination, passed, progress)

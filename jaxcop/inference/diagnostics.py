@@ -8,9 +8,13 @@ from jaxtyping import Float
 
 from jaxcop.core.errors import InputError, listed
 from jaxcop.inference import mixing
+from jaxcop_samplers.chains.runner import SUPERCHAIN
 
 R_HAT_LIMIT = 1.05
 ESS_FLOOR = 100
+ESS_A_SHORT_CHAIN = 10
+"""Nested R-hat cannot see chains that are stuck in two modes, if every superchain has both in the
+same shares. Such chains are worth a draw or two each, so they never reach this."""
 _FEWEST_DRAWS = 8
 _CELLS_AT_ONCE = 2**20
 Draws = Float[np.ndarray, "chains draws entries"]
@@ -33,17 +37,34 @@ def _checked(
     return result
 
 
-def bulk_convergence(draws: Draws) -> Float[np.ndarray, "2 entries"]:
+def nesting(stats: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The part of a run's statistics that says which superchains it had, if any."""
+    return {name: stats[name] for name in stats.keys() & {SUPERCHAIN}}
+
+
+def superchains_in(stats: Mapping[str, np.ndarray]) -> int | None:
+    """How many superchains a run had."""
+    return int(stats[SUPERCHAIN].max()) + 1 if SUPERCHAIN in stats else None
+
+
+def ess_floor(chains: int, superchains: int | None) -> int:
+    """The effective sample size below which a run is warned of."""
+    return max(ESS_FLOOR, ESS_A_SHORT_CHAIN * chains) if superchains else ESS_FLOOR
+
+
+def bulk_convergence(
+    draws: Draws, superchains: int | None = None
+) -> Float[np.ndarray, "2 entries"]:
     """The bulk ESS and the R-hat of `convergence`."""
-    return _checked(draws, mixing.bulk_and_r_hat, [1, np.inf])
+    return _checked(draws, lambda some: mixing.bulk_and_r_hat(some, superchains), [1, np.inf])
 
 
-def convergence(draws: Draws) -> Float[np.ndarray, "3 entries"]:
-    """Bulk ESS, tail ESS and rank-normalised split R-hat.
+def convergence(draws: Draws, superchains: int | None = None) -> Float[np.ndarray, "3 entries"]:
+    """Bulk ESS, tail ESS and rank-normalised split R-hat, which is nested if there are superchains.
 
     An entry that some chain never moved gets an ESS of at most 1 a chain, and an infinite R-hat.
     """
-    bulk, r_hat = bulk_convergence(draws)
+    bulk, r_hat = bulk_convergence(draws, superchains)
     return np.stack([bulk, *_checked(draws, lambda some: [mixing.tail_size(some)], [1]), r_hat])
 
 
@@ -117,10 +138,15 @@ def verdicts(stage: str, table: pd.DataFrame, stats: Mapping[str, np.ndarray]) -
             "does not help, the posterior has several modes: fix the parameter, or give it a "
             "tighter prior."
         )
-    if (thin := free & (bulk < ESS_FLOOR) & (r_hat <= R_HAT_LIMIT)).any():
+    nested = superchains_in(stats)
+    floor = ess_floor(len(stats.get(SUPERCHAIN, ())), nested)
+    if (thin := free & (bulk < floor) & (r_hat <= R_HAT_LIMIT)).any():
+        doubt = (
+            "some chains may be stuck in different modes" if nested else "their intervals are rough"
+        )
         faults.append(
-            f"The effective sample size is under {ESS_FLOOR} for {_names(table, thin, bulk)}, so "
-            "their intervals are rough. Raise inference.draws."
+            f"The effective sample size is under {floor} for {_names(table, thin, bulk)}, so "
+            f"{doubt}. Raise inference.draws."
         )
     return faults + sampler_verdicts(stage, stats)
 

@@ -105,7 +105,9 @@ def from_draws(
     flat = np.concatenate(every)
     checks = np.full((3, len(held)), np.nan)
     if chained:
-        checks[:, ~held] = diagnostics.convergence(every[..., ~held])
+        checks[:, ~held] = diagnostics.convergence(
+            every[..., ~held], diagnostics.superchains_in(stats)
+        )
     table = _table(
         {name: axis.labels for name, (axis, _) in named.items()},
         held,

@@ -139,6 +139,12 @@ class Executor(ABC):
         return wanted if backend.has_float64() else np.dtype(np.float32)
 
 
+def _for_the_device(sampler: Sampler[S, D], plan: Plan) -> Sampler[S, D]:
+    """Chains that are many, or that run as one program, go in lockstep if their sampler can."""
+    together = plan.superchains or backend.accelerated()
+    return sampler.in_lockstep() if together and hasattr(sampler, "in_lockstep") else sampler
+
+
 def _mask(purpose: str) -> np.ndarray:
     """A seed's own key is (0, seed). Each use of it has another first word."""
     return np.array([zlib.crc32(purpose.encode()), 0], np.uint32)
@@ -287,7 +293,7 @@ class Batched(Executor):
         if len(self._jobs) > 1:  # with no progress or checkpoints, the host is seldom needed
             longest = max(plan.warmup, plan.draws, *plan.later)
             plan = replace(plan, chunk=min(_BATCH_CHUNKS * plan.chunk, longest))
-        run = Run(sampler, plan)
+        run = Run(_for_the_device(sampler, plan), plan)
         with backend.sampling(dtype == np.float64):
             if self._rehearsal:
                 return run.rehearse(state, key, data)
@@ -324,7 +330,7 @@ class Batched(Executor):
         def unsettled(chains: Chains[S]) -> np.ndarray:
             nonlocal reason
             strict = chains.length < plan.usual
-            causes = stopping.shortfalls(chains.draws, strict)
+            causes = stopping.shortfalls(chains.draws, strict, plan.superchains)
             reason = f"; going on, up to {plan.later[-1]} draws, as {causes[0]}"
             return np.array([cause is not None for cause in causes])
 
@@ -398,4 +404,4 @@ class Traced(Executor):
         key = self.key(f"chains of the {stage}")
         plan = replace(plan, draws=plan.usual or plan.draws)
         with jax.enable_x64(dtype == np.float64):
-            return runner.whole_run(sampler, key, state, data, plan, lanes)
+            return runner.whole_run(_for_the_device(sampler, plan), key, state, data, plan, lanes)

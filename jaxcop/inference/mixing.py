@@ -1,8 +1,11 @@
-"""Effective sample sizes and R-hat (Vehtari, Gelman, Simpson, Carpenter and Bürkner, 2021).
+"""Effective sample sizes and R-hat (Vehtari, Gelman, Simpson, Carpenter and Bürkner, 2021), and
+nested R-hat (Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman, 2024).
 
 They give ArviZ's numbers, for all the entries at once. ArviZ loops over them in Python, which for a
 study of small fits takes longer than the sampling.
 """
+
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -40,6 +43,14 @@ def _r_hat(draws: Draws) -> Figures:
     return np.sqrt(between / draws.var(2, ddof=1).mean(1) + 1 - 1 / length)
 
 
+def _nested_r_hat(halves: Draws, superchains: int) -> Figures:
+    """It compares the superchains' means, and so needs no long chain. Theirs are side by side."""
+    grouped = halves.reshape(len(halves), 2, superchains, -1, halves.shape[2]).swapaxes(1, 2)
+    means = grouped.mean(4).reshape(len(halves), superchains, -1)
+    within = means.var(2, ddof=1).mean(1) + halves.var(2, ddof=1).mean(1)
+    return np.sqrt(1 + means.mean(2).var(1, ddof=1) / within)
+
+
 def _effective_size(draws: Draws) -> Figures:
     """By Geyer's initial monotone sequence of the autocorrelations, summed in pairs."""
     _, chains, length = draws.shape
@@ -61,14 +72,15 @@ def _effective_size(draws: Draws) -> Figures:
     return chains * length / np.where(np.ptp(draws, axis=(1, 2)) > 0, time, 1)
 
 
-def bulk_and_r_hat(draws: Draws) -> list[Figures]:
+def bulk_and_r_hat(draws: Draws, superchains: int | None = None) -> list[Figures]:
     """The bulk ESS, and the larger of the R-hats of the ranks and of the folded ranks."""
     scores = _normal_scores(halves := _halves(draws))
     size = _effective_size(scores)
     if draws.shape[1] == 1:  # its halves stand for two chains
         scores = _normal_scores(halves := _halves(halves))
     folded = _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
-    return [size, np.fmax(_r_hat(scores), _r_hat(folded))]
+    r_hat = partial(_nested_r_hat, superchains=superchains) if superchains else _r_hat
+    return [size, np.fmax(r_hat(scores), r_hat(folded))]
 
 
 def tail_size(draws: Draws) -> Figures:

@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, field_serializer, field_validator
 
 from jaxcop.core.errors import InputError, suggest
+from jaxcop.core.schema import Inference
 from jaxcop.core.section import Section, as_names
 from jaxcop.inference import priors
 
@@ -53,6 +54,12 @@ class Spec(Section):
     def allows_joint(self) -> bool:
         """Whether its estimator has a `problem` that a joint fit can sample."""
         return False
+
+    def chain_load(self, inference: Inference) -> float:
+        """A chain's work for each cell of the panel, in GAS gradients. It sets how many chains an
+        accelerator runs: 0 leaves that to the model's other part, and infinity keeps four.
+        """
+        return 0
 
     @property
     def covariate_names(self) -> Sequence[str]:

@@ -2,11 +2,12 @@
 resumed run stops where an unbroken one would.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
-from jaxcop.core.schema import Inference
+from jaxcop.core.schema import CHAINS, Inference
 from jaxcop.inference import diagnostics
 from jaxcop_samplers.chains.runner import Plan
 
@@ -18,14 +19,19 @@ _GROWTH = 1.4
 # What Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) ask of four chains.
 _STRICT_R_HAT = 1.01
 _STRICT_ESS = 400
+# However many chains there are, each needs a tenth of the effective draws that one of four does.
+_LEAST_SHARE = diagnostics.ESS_A_SHORT_CHAIN * CHAINS / _STRICT_ESS
 
 
-def lengths(fewest: int, usual: int) -> list[int]:
+def lengths(fewest: int, usual: int, most: int) -> list[int]:
     """The numbers of draws after which the chains are checked."""
-    found = [fewest]
-    while found[-1] * _GROWTH < 0.9 * usual:
-        found.append(10 * int(np.ceil(found[-1] * _GROWTH / 10)))
-    return sorted({*found, usual * 3 // 2, *range(usual, LIMIT * usual + 1, usual)})
+    checks = [fewest]
+    while checks[-1] * _GROWTH < 0.9 * usual:
+        checks.append(10 * int(np.ceil(checks[-1] * _GROWTH / 10)))
+    checks += [usual, usual * 3 // 2, *range(2 * usual, LIMIT * usual + 1, usual)]
+    while checks[-1] < most:
+        checks.append(min(2 * checks[-1], most))
+    return sorted(set(checks))
 
 
 def plan(
@@ -33,19 +39,24 @@ def plan(
 ) -> Plan:
     """A run's length: the user's where given.
 
-    Otherwise `draws` is the model's usual length, and the chains are first checked after `fewest`,
-    or half as many.
+    Otherwise `draws` is the model's usual length for four chains, which are first checked after
+    `fewest`, or half as many. Superchains' chains are shorter, but may go on to that length.
     """
     warmup = warmup if given.warmup is None else given.warmup
+    kept = given.kept or kept
     if given.draws:
-        return Plan(warmup, given.draws, given.kept or kept, chunk)
+        return Plan(warmup, given.draws, kept, chunk, superchains=given.superchains)
+    share = np.clip(CHAINS / given.chains, _LEAST_SHARE, 1) if given.superchains else 1
+    usual = math.ceil(share * draws)
     # Each kept path needs a draw of its own.
-    least = max(fewest or -(-draws // 2), -(-(given.kept or kept) // given.chains))
-    first, *later = lengths(min(least, draws), draws)
-    return Plan(warmup, first, given.kept or kept, chunk, tuple(later), draws)
+    least = math.ceil(max(share * (fewest or draws / 2), kept / given.chains))
+    first, *later = lengths(min(least, usual), usual, draws)
+    return Plan(warmup, first, kept, chunk, tuple(later), usual, superchains=given.superchains)
 
 
-def shortfalls(draws: Mapping[str, np.ndarray], strict: bool) -> list[str | None]:
+def shortfalls(
+    draws: Mapping[str, np.ndarray], strict: bool, superchains: int | None = None
+) -> list[str | None]:
     """For each fit, why its share of the (fit, chain, draw, ...) draws is too few, if it is.
 
     Before the usual length the test is `strict`. After it, only what would be warned of counts.
@@ -54,10 +65,9 @@ def shortfalls(draws: Mapping[str, np.ndarray], strict: bool) -> list[str | None
     every = np.moveaxis(np.concatenate(columns, -1, dtype=float), 0, 2)
     bulk, r_hat = np.full((2, *every.shape[2:]), np.nan)
     moving = np.ptp(every, axis=(0, 1)) > 0
-    bulk[moving], r_hat[moving] = diagnostics.bulk_convergence(every[:, :, moving])
-    most_r_hat, least_ess = (
-        (_STRICT_R_HAT, _STRICT_ESS) if strict else (diagnostics.R_HAT_LIMIT, diagnostics.ESS_FLOOR)
-    )
+    bulk[moving], r_hat[moving] = diagnostics.bulk_convergence(every[:, :, moving], superchains)
+    most_r_hat = _STRICT_R_HAT if strict else diagnostics.R_HAT_LIMIT
+    least_ess = max(_STRICT_ESS if strict else 0, diagnostics.ess_floor(len(every), superchains))
 
     def cause(bulk: np.ndarray, r_hat: np.ndarray) -> str | None:
         if (r_hat >= most_r_hat).any():

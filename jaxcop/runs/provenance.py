@@ -5,7 +5,6 @@ import platform
 from collections.abc import Mapping
 from importlib import metadata
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,6 +14,7 @@ from jaxcop.core.version import VERSION
 from jaxcop.inference.job import Job
 from jaxcop.model.specification import Specification
 from jaxcop.storage.manifest import Manifest
+from jaxcop_kernels.numerics import backend
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy", "pandas")
 
@@ -57,7 +57,7 @@ def environment() -> Manifest:
     versions = {"jaxcop": VERSION, "python": platform.python_version()}
     return {
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
-        "device": jax.devices()[0].device_kind,
+        "device": backend.devices()[0].device_kind,
     }
 
 

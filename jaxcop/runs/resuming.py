@@ -75,6 +75,16 @@ def _files_of(identity: Manifest) -> tuple[str, ...]:
     return folders.fit_files(copula.get("groups") == "auto")
 
 
+def chains_of(path: Path) -> dict[str, int | None]:
+    """The chains of any fit that was begun in this folder, which may have had another device."""
+    try:
+        stored = Work(path / CHECKPOINTS).job() or read_manifest(path)
+        inference = stored["settings"]["inference"]
+        return {"chains": inference["chains"], "superchains": inference.get("superchains")}
+    except (InputError, KeyError):  # `begin_fit` says what is wrong, if anything is
+        return {}
+
+
 def begin_fit(path: Path, identity: Manifest, resume: bool, overwrite: bool) -> Checkpoints | None:
     """The checkpoints of a fit into a locked folder; None if that holds this very fit, complete."""
     wanted = json.loads(json.dumps(identity))

@@ -102,6 +102,18 @@ def test_garch_likelihoods_and_their_gradients(form):
     assert_forms_agree(lambda: found(vector))
 
 
+@pytest.mark.parametrize("form", [GARCH_FORMS[0], GARCH_FORMS[2]], ids=str)
+def test_several_lags_in_a_batch_that_fills_the_card(form):
+    packed = pack(panel(45, 3))
+    both = jit(jax.value_and_grad(lambda at: form.log_likelihood(at, *packed).sum()))
+
+    def work():
+        with backend.widened(10**6):
+            return both(garch_vectors(form, 1)[0])
+
+    assert_forms_agree(work)
+
+
 @pytest.mark.parametrize("form", GARCH_FORMS, ids=str)
 @pytest.mark.long_when("egarch")
 def test_garch_filters_and_forecasts(form, device):

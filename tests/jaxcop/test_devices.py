@@ -23,10 +23,10 @@ from tests.conftest import ROOT
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
-def run(devices):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+def run(devices, form, kinds):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAXCOP_KERNELS": form}
     done = subprocess.run(
-        [sys.executable, "-m", "tests.devices"],
+        [sys.executable, "-m", "tests.devices", *kinds],
         cwd=ROOT,
         env=environment,
         capture_output=True,
@@ -36,14 +36,21 @@ def run(devices):
     return json.loads(done.stdout)
 
 
-@pytest.mark.long
-def test_chains_replications_and_series_give_the_same_draws_on_several_devices():
-    one = run(1)
-    for devices in (4, 8):
-        several = run(devices)
-        assert several["devices"] == devices
-        for part in ("chains", "replications", "series"):
-            np.testing.assert_allclose(several[part], one[part], atol=1e-5)
+@pytest.mark.parametrize(
+    ("form", "kinds", "counts"),
+    [
+        ("accelerator", ["replications"], [4]),
+        pytest.param("accelerator", ["windows", "superchains"], [4], marks=pytest.mark.long),
+        pytest.param("cpu", ["chains", "replications", "series"], [4, 8], marks=pytest.mark.long),
+    ],
+)
+def test_work_is_spread_over_several_devices_and_gives_the_same_numbers(form, kinds, counts):
+    one = run(1, form, kinds)
+    for devices in counts:
+        several = run(devices, form, kinds)
+        for kind in kinds:
+            assert several[kind]["devices"] >= 3
+            np.testing.assert_allclose(several[kind]["values"], one[kind]["values"], atol=1e-5)
 
 
 class Reached(Exception):

@@ -131,6 +131,12 @@ class GasFactor(Copula):
     sector_dynamic: bool = False
     extra_factors: int = Field(default=0, ge=0, le=12)
 
+    def chain_load(self, inference: Inference) -> float:
+        """Groups' factors double a gradient's work. NUTS would wait for the longest tree."""
+        if inference.method == "hmc":
+            return 2 if self.sector_factors else 1
+        return super().chain_load(inference)
+
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the model's parameters."""

@@ -155,7 +155,7 @@ def summarise(stages: Stages, result: Result, scores: np.ndarray, job: Job) -> E
     names = stages.spec.parameters
     axis = Axis("pair", np.array(stages.layout.labels, object)[rows].tolist())
     values = sampled_values(stages, result)
-    stats = factors.stats if factors else {}
+    stats = factors.stats if factors else diagnostics.nesting(chains.stats)
     report = estimates.from_draws(
         "copula",
         {name: (axis, values[..., i]) for i, name in enumerate(names)},

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 from pydantic import Field
 
 from jaxcop.copulas.settings import Copula
+from jaxcop.core.schema import Inference
 from jaxcop.inference.settings import Names
 
 SHAPES = {
@@ -43,6 +44,10 @@ class Stochastic(Copula):
     """Days between resampling steps."""
     noncentred: int = Field(3, ge=0, le=100)
     """Non-centred moves of `sigma2` in a sweep. With 0, the tail shapes' moves are centred too."""
+
+    def chain_load(self, inference: Inference) -> float:
+        """A sweep's work grows with its particles."""
+        return self.particles / 2
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -217,7 +217,8 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
         named = {name: (self._axis, natural[row]) for row, name in enumerate(self.structure.names)}
         report = estimates.from_draws("margins", named, draws.stats, self._held)
         diverging = draws.stats.get("diverging", np.zeros(1, bool))
-        job.warn(*diagnostics.verdicts("margins", report.table, {"diverging": diverging}))
+        judged = {"diverging": diverging} | diagnostics.nesting(draws.stats)
+        job.warn(*diagnostics.verdicts("margins", report.table, judged))
         return report
 
     def _first_stage(

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.core.schema import Inference
+from jaxcop.inference import diagnostics
 from jaxcop.inference.component import evenly
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
@@ -57,7 +59,7 @@ def _report(reports: Mapping[str, Estimates], names: Sequence[str]) -> Estimates
         title = "series" if len(own) == len(names) else f"series_with_{name.partition('.')[2]}"
         values = np.concatenate([thinned(values) for _, values in parts], -1)
         draws[name] = Axis(title, [own[i] for i in order]), values[..., order]
-    stats = {}
+    stats = jax.tree.map(thinned, diagnostics.nesting(sampled[0].stats)) if sampled else {}
     for name, total in (("diverging", np.any), ("invalid", np.sum)):
         if by_part := [thinned(one.stats[name]) for one in sampled if name in one.stats]:
             stats[name] = total(np.concatenate([np.atleast_3d(one) for one in by_part], -1), -1)

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from jaxcop.core.errors import InputError, shown, suggest
+from jaxcop.core.schema import Inference
 from jaxcop.margins.registry import MARGINS, add_built_in
 from jaxcop.margins.settings import Margin
 
@@ -84,6 +85,10 @@ class Mixed(Margin):
     def covariate_names(self) -> Sequence[str]:
         """Those of all the parts."""
         return list(dict.fromkeys(name for part in self.parts for name in part.covariate_names))
+
+    def chain_load(self, inference: Inference) -> float:
+        """The heaviest part's."""
+        return max(part.chain_load(inference) for part in self.parts)
 
     def meaning(self, parameter: str) -> str:
         """What the parts that have this parameter say of it."""

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxcop.inference import stopping
+from jaxcop.core.schema import CHAINS
+from jaxcop.inference import diagnostics, stopping
 from jaxcop.inference.component import Arrays
 from jaxcop.inference.executors import Executor
 from jaxcop.margins.sv.state import Data, State
@@ -18,6 +19,8 @@ from jaxcop_samplers.chains.runner import Plan, Sampled, Sampler
 T = TypeVar("T")
 _WARMUP = 600
 _DRAWS = 800
+# A short chain needs this share of the effective draws that one of four does.
+_NESTED_DRAWS = _DRAWS * diagnostics.ESS_A_SHORT_CHAIN * CHAINS // diagnostics.ESS_FLOOR
 _CHUNK = 100
 # Each later round runs this many times as long as the first, and is thinned to the same length.
 _MULTIPLES = 3, 10
@@ -48,9 +51,10 @@ def _state_of(state: State, series: Int[np.ndarray, " some"]) -> State:
     return state._replace(free=state.free[:, series], walks=walks, **cut)
 
 
-def _slow(draws: Arrays) -> Int[np.ndarray, " some"]:
+def _slow(draws: Arrays, superchains: int | None) -> Int[np.ndarray, " some"]:
     """The series whose draws would be warned of."""
-    causes = stopping.shortfalls({name: np.moveaxis(v, -1, 0) for name, v in draws.items()}, False)
+    by_series = {name: np.moveaxis(values, -1, 0) for name, values in draws.items()}
+    causes = stopping.shortfalls(by_series, False, superchains)
     return np.flatnonzero([cause is not None for cause in causes])
 
 
@@ -68,7 +72,7 @@ def _with_longer_runs(
     series = np.arange(data.y.shape[1])
     budget = _MOST_WORK * max(len(series), _FEWEST_SERIES)
     for multiple in _MULTIPLES:
-        slow = _slow(_columns(draws, series))
+        slow = _slow(_columns(draws, series), diagnostics.superchains_in(first.stats))
         if not 0 < len(slow) * multiple <= budget:
             break
         series = series[slow]
@@ -85,12 +89,14 @@ def _with_longer_runs(
         invalid = invalid + longer.stats["invalid"].reshape(count, length, multiple).sum(-1)
         state = longer.state
     mean = {name: values.mean((0, 1), dtype=float) for name, values in draws.items()}
-    return Posterior(draws, mean, {"invalid": invalid})
+    return Posterior(draws, mean, first.stats | {"invalid": invalid})
 
 
 def sample(run: Executor, sampler: Sampler[State, Data], first: State, data: Data) -> Posterior:
     """The length is the user's, if they gave one."""
     plan = replace(run.plan(_WARMUP, _DRAWS, chunk=_CHUNK, fewest=_DRAWS), later=())
+    if plan.superchains and not run.inference.draws:
+        plan = replace(plan, draws=max(plan.draws, _NESTED_DRAWS))
     chains = run.sample("margins", sampler, first, data, plan)
     posterior = Posterior(chains.draws, chains.mean, chains.stats)
     if run.inference.draws:

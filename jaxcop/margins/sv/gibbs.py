@@ -12,6 +12,7 @@ from jaxcop.margins.sv.state import Data, State, Structure
 from jaxcop_kernels.distributions.gig import Gig
 from jaxcop_kernels.distributions.mixing_posterior import MixingPosterior
 from jaxcop_kernels.numerics.arrays import log
+from jaxcop_kernels.numerics.factorisations import whitening
 from jaxcop_samplers import particle_gibbs
 from jaxcop_samplers.chains.runner import AdaptsAlone, Record
 from jaxcop_samplers.mcmc import metropolis
@@ -159,11 +160,10 @@ class Sweep(Structure, AdaptsAlone):
         places = range(len(rows))
         products = [[(rows[max(i, j)] * rows[min(i, j)]).sum(0) for j in places] for i in places]
         precision = jnp.array(products).T
-        lower = jnp.linalg.cholesky(precision + jnp.eye(len(rows), dtype=m.dtype))
+        whiten = whitening(precision + jnp.eye(len(rows), dtype=m.dtype))
         linear = jnp.stack([(row * target).sum(0) for row in rows], -1)[..., None]
-        draw = jax.scipy.linalg.cho_solve(
-            (lower, True), linear + lower @ jax.random.normal(key, linear.shape, m.dtype)
-        )[..., 0].T
+        shocks = jax.random.normal(key, linear.shape, m.dtype)
+        draw = (whiten.mT @ (whiten @ linear + shocks))[..., 0].T
         if user:
             old = self.slopes(state)
             draw = user.centre + user.sd * draw

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
+from jaxcop.core.schema import Inference
 from jaxcop.inference.settings import Names
 from jaxcop.margins.settings import Parametric
 
@@ -100,6 +101,10 @@ class StochasticVolatility(Parametric):
     particles: int = Field(8, ge=2, le=4096)
     resample_every: int = Field(4, ge=1, le=1000)
     filter_particles: int = Field(4096, ge=32, le=1_000_000)
+
+    def chain_load(self, inference: Inference) -> float:
+        """A sweep's work grows with its particles."""
+        return self.particles / 2
 
     @property
     def coefficients(self) -> list[str]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
@@ -35,6 +36,20 @@ def floats(*values: ArrayLike) -> list[Array]:
 def either(condition: ArrayLike, yes: T, no: T) -> T:
     """`jnp.where` over two trees of the same structure."""
     return jax.tree.map(lambda *both: jnp.where(condition, *both), yes, no)
+
+
+@custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """The flag, or under `vmap` whether any lane has it.
+
+    A loop or a branch on that is shared. On a lane's own flag, `vmap` would run both branches.
+    """
+    return flag
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_batched(lanes: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_lane(flag.any()), False
 
 
 def materialised(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -16,6 +16,7 @@ VARIABLE = "JAXCOP_KERNELS"
 FORMS = ("cpu", "accelerator")
 # JAX keys its caches by this, so a function that was traced in one form never serves the other.
 _FORM = jax.make_user_context(None)
+_WIDTH = jax.make_user_context(1)
 
 
 class BackendError(ValueError):
@@ -59,6 +60,16 @@ def unrolled(steps: int) -> int:
 def using(name: str | None) -> AbstractContextManager[None]:
     """Hold this thread to one form, whatever the device and the environment say."""
     return _FORM(name)
+
+
+def width() -> int:
+    """How many chains, draws or fits one device runs side by side, of what is being traced."""
+    return _WIDTH.value
+
+
+def widened(lanes: int) -> AbstractContextManager[None]:
+    """What is traced in here will be vectorised over so many lanes. A CPU's forms take no heed."""
+    return _WIDTH(width() * lanes if accelerated() else 1)
 
 
 def has_float64() -> bool:

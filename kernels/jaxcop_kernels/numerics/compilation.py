@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics import backend, trials
 
 Function = Callable[..., Any]
 F = TypeVar("F", bound=Function)
@@ -114,6 +114,8 @@ def exact_products() -> AbstractContextManager[None]:
 
 def _options(wanted: Sequence[Option], platform: str | None) -> dict[str, str | int] | None:
     known = {one.name: one.value for one in wanted if one.platform == platform and _is_known(one)}
+    if platform == "gpu" and trials.graphs_win():
+        known |= trials.ONE_GRAPH
     return known or None
 
 

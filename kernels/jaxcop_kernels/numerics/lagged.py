@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcop_kernels.numerics import linear, nonlinear
+from jaxcop_kernels.numerics import backend, forms, linear, nonlinear
 from jaxcop_kernels.numerics.nonlinear import D, P
 
 Step = Callable[[P, Array, D], Array]
@@ -32,8 +32,30 @@ def lags(
     return jnp.stack(shifted) if count else jnp.zeros((0, *values.shape), values.dtype)
 
 
+def _by_scan(step: Step[P, D], parameters: P, before: Array, days: D) -> tuple[Array, Array]:
+    """The last lags, and each day's value."""
+
+    def one_day(past: Array, day: D) -> tuple[Array, Array]:
+        value = step(parameters, past, day)
+        return jnp.concatenate([value[None], past[:-1]]), value
+
+    return lax.scan(one_day, before, days, unroll=forms.DAYS_A_TRIP)
+
+
+def _fills_the_card(before: Array) -> bool:
+    """The parallel form's work grows with the cube of the lags."""
+    states = before.size * len(before) ** 2
+    return backend.accelerated() and forms.chosen(states, forms.TREE_STATES) == "scan"
+
+
 def _solve(coefficients: Array, drive: Array, before: Array) -> Array:
     """Each day is an affine map of the lags, whose matrix has the constant as its last column."""
+    if _fills_the_card(before):
+        days = jnp.stack(jnp.broadcast_arrays(*coefficients, drive), 1)
+        first = jnp.broadcast_to(before, (len(before), *drive.shape[1:])).astype(days.dtype)
+        return _by_scan(lambda _, past, day: (day[:-1] * past).sum(0) + day[-1], None, first, days)[
+            1
+        ]
     count = len(before)
     shape = len(drive), count - 1, count + 1, *drive.shape[1:]
     newest = jnp.stack(jnp.broadcast_arrays(*coefficients, drive), 1)
@@ -118,14 +140,8 @@ def _newton(step: Step[P, D], parameters: P, before: Array, days: D) -> Array:
         _, passes, path, miss, slopes = guess
         return judged(path + _solve(slopes, miss, jnp.zeros_like(before)), passes + 1)
 
-    def one_day(past: Array, day: D) -> tuple[Array, Array]:
-        value = step(parameters, past, day)
-        return jnp.concatenate([value[None], past[:-1]]), value
-
     def by_scan(attempt: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return jnp.ones((), bool), *lax.scan(
-            one_day, attempt[1], days, unroll=nonlinear.DAYS_A_TRIP
-        )
+        return jnp.ones((), bool), *_by_scan(step, parameters, attempt[1], days)
 
     flat = jnp.broadcast_to(before[0], (len(jax.tree.leaves(days)[0]), *before.shape[1:]))
     settled, _, path, *_ = lax.while_loop(
@@ -159,6 +175,8 @@ def recur(
     """y = step(parameters, lags, day), by Newton's method, or by a scan where that does not
     settle.
     """
+    if len(before) > 1 and _fills_the_card(before):
+        return _by_scan(step, parameters, before, days)[1]
     if len(before) > 1:
         return _newton(step, parameters, before, days)
     last, path = nonlinear.recur(

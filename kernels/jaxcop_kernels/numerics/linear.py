@@ -1,15 +1,21 @@
-"""The linear recursion y' = coefficient y + drive, a day at a time or parallel in time.
+"""The linear recursion y' = coefficient y + drive, in each of its `forms`.
 
-A scan is the quicker on a CPU. On an accelerator each of its steps is a launch, so there the days
-are combined in a tree instead.
+The parallel form combines the days in a tree.
 """
+
+import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics import backend, forms
+
+
+def _step(_: None, y: Array, day: tuple[Array, Array]) -> Array:
+    return day[0] * y + day[1]
 
 
 def sequential(
@@ -19,12 +25,11 @@ def sequential(
     reverse: bool = False,
 ) -> tuple[Float[Array, "*row"], Float[Array, "days *row"]]:
     """`recur` by a scan."""
+    scan = partial(lax.scan, reverse=reverse, unroll=backend.unrolled(forms.DAYS_A_TRIP))
     if jnp.ndim(coefficient) == drive.ndim and len(coefficient) > 1:
-        return lax.scan(
-            lambda y, day: (day[0] * y + day[1], y), start, (coefficient, drive), reverse=reverse
-        )
+        return scan(lambda y, day: (_step(None, y, day), y), start, (coefficient, drive))
     fixed = coefficient[0] if jnp.ndim(coefficient) == drive.ndim else coefficient
-    return lax.scan(lambda y, today: (fixed * y + today, y), start, drive, reverse=reverse)
+    return scan(lambda y, today: (_step(None, y, (fixed, today)), y), start, drive)
 
 
 def parallel(
@@ -54,35 +59,49 @@ def solve(
     start: Float[Array, "..."],
     reverse: bool = False,
 ) -> tuple[Float[Array, "*row"], Float[Array, "days *row"]]:
-    """The backend's form, from the last day back if `reverse`.
+    """The form that suits the device and the batch, from the last day back if `reverse`.
 
     `recur` has the cheaper derivative.
     """
-    return (parallel if backend.accelerated() and len(drive) else sequential)(
-        coefficient, drive, start, reverse
-    )
+    form = forms.chosen(math.prod(drive.shape[1:]), forms.TREE_STATES)
+    solver = parallel if form == "parallel" and len(drive) else sequential
+    return solver(coefficient, drive, start, reverse)
 
 
-_recur = jax.custom_jvp(lambda coefficient, drive, start: solve(coefficient, drive, start))
+@partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _recur(
+    coefficient: Array, drive: Array, start: Array, reverse: bool, kernel: bool
+) -> tuple[Array, Array]:
+    if forms.chosen(start.size, forms.TREE_STATES, kernel) != "kernel":
+        return solve(coefficient, drive, start, reverse)
+    from jaxcop_kernels.numerics import lane_scan
+
+    days = jnp.broadcast_to(coefficient, drive.shape), drive
+    return lane_scan.recur(_step, None, start, days, reverse)
 
 
 @_recur.defjvp
 def _recur_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    reverse: bool, kernel: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The derivative is the same recursion with another drive, so its loop stays as small as this
     one.
     """
-    solved = _recur(*primals)
-    return solved, solve(primals[0], tangents[1] + tangents[0] * solved[1], tangents[2])
+    solved = _recur(*primals, reverse, kernel)
+    return solved, solve(primals[0], tangents[1] + tangents[0] * solved[1], tangents[2], reverse)
 
 
 def recur(
-    coefficient: Float[Array, "..."], drive: Float[Array, "days *row"], start: Float[Array, "..."]
+    coefficient: Float[Array, "..."],
+    drive: Float[Array, "days *row"],
+    start: Float[Array, "..."],
+    reverse: bool = False,
+    kernel: bool = False,
 ) -> tuple[Float[Array, "*row"], Float[Array, "days *row"]]:
     """y after the last day, and y before each.
 
-    `coefficient` broadcasts against `drive`, which has days first.
+    `coefficient` broadcasts against `drive`, which has days first. `kernel` allows that form, for
+    (days, series) drives.
     """
     start = jnp.broadcast_to(start, drive.shape[1:]).astype(drive.dtype)
-    return _recur(jnp.asarray(coefficient, drive.dtype), drive, start)
+    return _recur(jnp.asarray(coefficient, drive.dtype), drive, start, reverse, kernel)

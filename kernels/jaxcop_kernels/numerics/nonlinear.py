@@ -1,4 +1,4 @@
-"""The recursion y' = step(y, day) of many independent scalars, a day at a time or parallel in time.
+"""The recursion y' = step(y, day) of many independent scalars, in each of its `forms`.
 
 The parallel form is Newton's method on all the days at once (Lim, Zhu, Selfridge and Kasim, 2024):
 a pass is one elementwise step and one linear recursion. It stops when every day obeys the recursion
@@ -13,10 +13,11 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float
 
-from jaxcop_kernels.numerics import backend, linear
+from jaxcop_kernels.numerics import backend, forms, linear
+from jaxcop_kernels.numerics.arrays import in_any_lane
+from jaxcop_kernels.numerics.forms import DAYS_A_TRIP
 
 P = TypeVar("P")
 D = TypeVar("D")
@@ -28,15 +29,16 @@ It is elementwise in the state.
 
 MOST_PASSES = 12
 _ROUNDINGS = 8
-DAYS_A_TRIP = 8
-"""Where the loop over the days has to run, it writes out this many, which then share launches."""
 
 
 def sequential(
     step: Step[P, D], parameters: P, start: Float[Array, "*state"], days: D
 ) -> tuple[Float[Array, "*state"], Float[Array, "days *state"]]:
     """`recur` by a scan."""
-    return lax.scan(lambda state, day: (step(parameters, state, day), state), start, days)
+    unroll = backend.unrolled(DAYS_A_TRIP)
+    return lax.scan(
+        lambda state, day: (step(parameters, state, day), state), start, days, unroll=unroll
+    )
 
 
 def _every_day(step: Step[P, D], parameters: P, path: Array, days: D) -> Array:
@@ -96,21 +98,6 @@ def newton(
     return last.states, last.settled, last.passes
 
 
-@custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    """The flag, or under `vmap` whether any lane has it.
-
-    A loop on that is shared, and selects nothing.
-    """
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _in_any_lane_batched(lanes: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flag.any()), False
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def parallel(
     step: Step[P, D], parameters: P, start: Float[Array, "*state"], days: D
 ) -> tuple[Float[Array, "*state"], Float[Array, "days *state"]]:
@@ -129,34 +116,48 @@ def parallel(
         return state, lax.dynamic_update_index_in_dim(carry[1], after, trip, 0)
 
     empty = jnp.zeros((trips, DAYS_A_TRIP, *start.shape), states.dtype)
-    needed = jnp.where(_in_any_lane(~settled), trips, 0)
+    needed = jnp.where(in_any_lane(~settled), trips, 0)
     scanned = lax.fori_loop(0, needed, some_days, (start, empty))[1].reshape(-1, *start.shape)
     states = jnp.where(settled, states, jnp.concatenate([start[None], scanned[:length]]))
     return states[-1], states[:-1]
 
 
-@parallel.defjvp
-def _parallel_jvp(
-    step: Step[P, D], primals: tuple[P, Array, D], tangents: tuple[P, Array, D]
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _in_form(
+    form: forms.Form, step: Step[P, D], parameters: P, start: Array, days: D
+) -> tuple[Array, Array]:
+    if form == "kernel":
+        from jaxcop_kernels.numerics import lane_scan
+
+        return lane_scan.recur(step, parameters, start, days)
+    return (parallel if form == "parallel" else sequential)(step, parameters, start, days)
+
+
+@_in_form.defjvp
+def _in_form_jvp(
+    form: forms.Form, step: Step[P, D], primals: tuple[P, Array, D], tangents: tuple[P, Array, D]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Along the path that was found, the derivative is a linear recursion."""
     parameters, _, days = primals
-    last, path = parallel(step, *primals)
+    last, path = _in_form(form, step, *primals)
     slope = _with_slope(step, parameters, path, days)[1]
     drive = jax.jvp(
         lambda parameters, days: _every_day(step, parameters, path, days),
         (parameters, days),
         (tangents[0], tangents[2]),
     )[1]
-    return (last, path), linear.parallel(slope, drive, tangents[1])
+    return (last, path), linear.solve(slope, drive, tangents[1])
 
 
 def recur(
-    step: Step[P, D], parameters: P, start: Float[Array, "*state"], days: D
+    step: Step[P, D], parameters: P, start: Float[Array, "*state"], days: D, kernel: bool = False
 ) -> tuple[Float[Array, "*state"], Float[Array, "days *state"]]:
     """The state after the last day, and that before each.
 
-    `days` is a tree of arrays with days first.
+    `days` is a tree of arrays with days first. `kernel` says that `lane_scan` can take the step.
     """
-    in_parallel = backend.accelerated() and len(jax.tree.leaves(days)[0]) > 1
-    return (parallel if in_parallel else sequential)(step, parameters, jnp.asarray(start), days)
+    start = jnp.asarray(start)
+    if not backend.accelerated() or len(jax.tree.leaves(days)[0]) <= 1:
+        return sequential(step, parameters, start, days)
+    form = forms.chosen(start.size, forms.NEWTON_STATES, kernel)
+    return _in_form(form, step, parameters, start, days)

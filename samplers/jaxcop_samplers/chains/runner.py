@@ -24,6 +24,9 @@ D_contra = TypeVar("D_contra", contravariant=True)
 RawKey = UInt32[AnyArray, "2"]
 """A Threefry key as plain data, which NumPy can hold."""
 
+SUPERCHAIN = "superchain"
+"""The statistic that numbers each draw's superchain, in a run that has them."""
+
 
 class Record(NamedTuple):
     """One iteration's output. Every draw and statistic is kept; latent paths are thinned."""
@@ -93,6 +96,13 @@ class Plan:
     """Past this many draws it should go on only if its chains are far apart."""
     brief: bool = False
     """Whether compiling in full would take longer than it saves."""
+    superchains: int | None = None
+    """If the chains are many and short: how many equal groups they form, each with one start."""
+
+    def leaders(self, chains: int) -> Int[np.ndarray, " chains"]:
+        """For each chain, the one whose first state it takes."""
+        size = chains // (self.superchains or chains)
+        return np.arange(chains) // size * size
 
     def thinned(self, chains: int, draws: int | None = None) -> Int[np.ndarray, " kept"]:
         """The draws of each chain that keep their latent paths, evenly spread up to the last.
@@ -199,6 +209,8 @@ def whole_run(
     """
     chains = np.arange(chain_count(state), dtype=np.uint32)
     kept = plan.thinned(len(chains))
+    if plan.superchains:
+        state = jax.tree.map(lambda leaf: leaf[plan.leaders(len(chains))], state)
     breaks = sampler.breaks(plan.warmup)
     phases = list(dict.fromkeys(breaks.values()))
     pooling: list[Callable[[S], S]] = [lambda same: same]

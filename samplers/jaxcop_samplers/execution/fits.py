@@ -59,13 +59,16 @@ def width(count: int, compiled: int = 0) -> int:
     """How many fits to run, with repeats, for `count` of them.
 
     On an accelerator each width has programs of its own. So a width that is already `compiled`
-    serves if it is near, and otherwise there are eight widths to each doubling.
+    serves if it is near, and otherwise there are eight widths to each doubling. Several devices get
+    equal shares.
     """
     if not backend.accelerated():
         return count
     if count <= compiled < 4 * count:
         return compiled
-    return count + -count % 2 ** max(count.bit_length() - 4, 0)
+    devices = min(len(backend.devices()), count)
+    each = -(-count // devices)
+    return devices * (each + -each % 2 ** max(each.bit_length() - 4, 0))
 
 
 def count(tree: object) -> int:

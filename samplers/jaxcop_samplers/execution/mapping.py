@@ -51,7 +51,8 @@ def lanes(function: Callable[..., R], *rows: object, cpu_rows: int = 1) -> R:
     An accelerator takes them side by side, and a CPU loops over `cpu_rows` at a time.
     """
     if backend.accelerated():
-        return jax.vmap(function)(*rows)
+        with backend.widened(len(jax.tree.leaves(rows)[0])):
+            return jax.vmap(function)(*rows)
     return jax.lax.map(
         lambda row: function(*row), rows, batch_size=cpu_rows if cpu_rows > 1 else None
     )

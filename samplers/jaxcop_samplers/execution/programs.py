@@ -11,7 +11,7 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import PyTreeDef
 
-from jaxcop_kernels.numerics import compilation, sharding
+from jaxcop_kernels.numerics import backend, compilation, sharding
 from jaxcop_kernels.numerics.backend import Settings
 from jaxcop_samplers.execution.threads import cores
 
@@ -32,9 +32,12 @@ class Vectorised(Generic[R]):
     row_axes: Axes | None
     mesh: Mesh | None
     """The outer axis goes over its `lanes`, and any series that kernels mark over its `series`."""
+    width: int
+    """How many fits and rows each device has."""
 
     def _one(self, *leaves: jax.Array) -> R:
-        return self.function(*jax.tree.unflatten(self.arguments, leaves), **dict(self.static))
+        with backend.widened(self.width):
+            return self.function(*jax.tree.unflatten(self.arguments, leaves), **dict(self.static))
 
     def _by_series(self, mesh: Mesh, leaves: Sequence[jax.Array]) -> R:
         """The compiler adds the sums across devices."""
@@ -120,7 +123,13 @@ class Program(Generic[R]):
 
     def __call__(self, *leaves: object) -> R:
         """The result, as device arrays."""
-        return self._ready()(*leaves)
+        compiled = self._ready()
+        if len(backend.devices()) > 1:  # an earlier program may have left them on other devices
+            leaves = tuple(
+                jax.device_put(leaf, place) if place and isinstance(leaf, jax.Array) else leaf
+                for leaf, place in zip(leaves, compiled.input_shardings[0], strict=True)
+            )
+        return compiled(*leaves)
 
 
 @functools.lru_cache(_MOST_PROGRAMS)

@@ -166,7 +166,11 @@ class Run(Generic[S, D]):
 
     def begin(self, state: S) -> Chains[S]:
         """A run that has not started, from the chains' stacked first states."""
-        return Chains(0, state, self.plan.thinned(runner.chain_count(state)), {}, {}, {})
+        count = runner.chain_count(state)
+        if self.plan.superchains and not fits.is_rehearsal(state):
+            leaders = self.plan.leaders(count)
+            state = jax.tree.map(lambda leaf: PerFit(leaf.values[:, leaders]), state)
+        return Chains(0, state, self.plan.thinned(count), {}, {}, {})
 
     def advance(
         self, chains: Chains[S], key: RawKey, data: D, after_chunk: Callable[[Chains[S]], None]
@@ -230,7 +234,7 @@ class Run(Generic[S, D]):
                 going = unsettled(chains)
             states = fits.apart(chains.state, len(running))
             for place in np.flatnonzero(~going).tolist():
-                ended[running[place]] = _sampled(chains, place, states[place])
+                ended[running[place]] = _sampled(chains, place, states[place], self.plan)
             if not going.any():
                 return _together([ended[fit] for fit in sorted(ended)])
             left = np.flatnonzero(going)[np.unique(running[going], return_index=True)[1]]
@@ -240,10 +244,14 @@ class Run(Generic[S, D]):
             running = running[left]
 
 
-def _sampled(chains: Chains[S], fit: int, state: S) -> Sampled[S]:
+def _sampled(chains: Chains[S], fit: int, state: S, plan: Plan) -> Sampled[S]:
     draws, stats, latent = (
         {name: values[fit] for name, values in getattr(chains, part).items()} for part in _PARTS
     )
+    if plan.superchains:
+        count = runner.chain_count(state)
+        numbers = np.arange(count, dtype=np.int16)[:, None] // (count // plan.superchains)
+        stats[runner.SUPERCHAIN] = numbers.repeat(chains.length, 1)
     thinned = {name: values[:, chains.kept] for name, values in draws.items()}
     mean = {name: values.mean((0, 1), dtype=float) for name, values in draws.items()}
     return Sampled(state, draws, stats, latent, chains.kept, thinned, mean)

@@ -35,6 +35,11 @@ class _Tile(NamedTuple):
     rows: int | None
     mesh: Mesh | None = None
 
+    @property
+    def width(self) -> int:
+        """Each device's share of its fits and rows."""
+        return -(-(self.fits or 1) * (self.rows or 1) // (self.mesh.size if self.mesh else 1))
+
 
 def balanced(count: int, most: int) -> int:
     """The least width that takes `count` in as few calls as `most` would."""
@@ -59,12 +64,11 @@ def uploaded(tree: R) -> R:
     """The tree on the device, for many calls. Where tiles are cut on the host, `PerFit` arrays stay
     there.
     """
-    whole = backend.accelerated() and len(backend.devices()) == 1
 
     def upload(leaf: object) -> object:
         if not isinstance(leaf, PerFit):
             return jax.device_put(leaf)
-        return PerFit(jax.device_put(leaf.values)) if whole else leaf
+        return PerFit(jax.device_put(leaf.values)) if backend.accelerated() else leaf
 
     return jax.tree.map(upload, tree)
 
@@ -142,7 +146,9 @@ class Tiled(Generic[R]):
             for width, marks in ((tile.fits, self._by_fit), (tile.rows, self._by_row))
         )
         static = tuple(self.static.items())
-        function = Vectorised(self.function, static, self._arguments, fit_axes, row_axes, tile.mesh)
+        function = Vectorised(
+            self.function, static, self._arguments, fit_axes, row_axes, tile.mesh, tile.width
+        )
         return program(function, self.tuned, shapes)
 
     def _cut(self, tile: _Tile, fit: int, row: int) -> list[np.ndarray]:
@@ -200,10 +206,9 @@ class Tiled(Generic[R]):
 
     def _narrowed(self, tile: _Tile, error: Exception) -> bool:
         """If the device ran out of memory and the tile can be halved, do that from now on."""
-        rows = (tile.fits or 1) * (tile.rows or 1) // (tile.mesh.size if tile.mesh else 1)
-        if rows <= 1 or not (self._vectorised and capacity.is_exhausted(error)):
+        if tile.width <= 1 or not (self._vectorised and capacity.is_exhausted(error)):
             return False
-        capacity.narrow(self._work, rows // 2)
+        capacity.narrow(self._work, tile.width // 2)
         return True
 
     def _narrowing(self) -> Iterator[tuple[int, int, R]]:
@@ -246,16 +251,16 @@ class Tiled(Generic[R]):
     def every_fit(self, stay: bool = False) -> R:
         """The results as `PerFit` arrays. A rehearsal only starts the compiler.
 
-        They are on the host, unless they may `stay` on a device that takes all in one tile.
+        They are on the host, unless they may `stay` on devices that take all in one tile.
         """
         if self._rehearsal:
             return self._shapes()
         tile = self._now()
-        if stay and tile == _Tile(self._fits, self._count if self._has_rows else None):
+        whole = (tile.fits or 1, tile.rows or 1) == (self._fits, self._count)
+        if stay and whole and backend.accelerated():
             try:
-                return jax.tree.map(
-                    PerFit, jax.block_until_ready(self._program(tile)(*self._values))
-                )
+                result = jax.block_until_ready(self._program(tile)(*self._cut(tile, 0, 0)))
+                return jax.tree.map(lambda leaf: PerFit(leaf if tile.fits else leaf[None]), result)
             except Exception as error:
                 if not self._narrowed(tile, error):
                     raise

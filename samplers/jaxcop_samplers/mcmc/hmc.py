@@ -19,9 +19,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcop_kernels.numerics import noise
-from jaxcop_kernels.numerics.arrays import either
+from jaxcop_kernels.numerics.arrays import either, in_any_lane
 from jaxcop_samplers.mcmc import jumps
-from jaxcop_samplers.mcmc.hamiltonian import D, D_contra, Hamiltonian, Moved, State
+from jaxcop_samplers.mcmc.hamiltonian import D, D_contra, Hamiltonian, Moved, State, Turn
 from jaxcop_samplers.mcmc.integrator import Launch, travel
 
 _DIVERGENCE = 1000.0
@@ -78,11 +78,11 @@ class Hmc(Hamiltonian[D]):
     """The range of a trajectory's duration, in which a standard normal's period is 2 pi."""
     auxiliary: Auxiliary[D] | None = None
 
-    def _trajectory(self, key: Array, state: State, step_size: Array) -> Launch:
+    def _trajectory(self, key: Array, state: State, step_size: Array, turn: Turn) -> Launch:
         """A new state gets its density and gradient from one step of no length."""
         origin = state.origin
         shortest, longest = self.times
-        time = shortest + (longest - shortest) * noise.uniform(key, 1, (), origin.dtype)
+        time = shortest + (longest - shortest) * turn.duration
         steps = jnp.clip(jnp.round(time / step_size), 1, 2**self.max_depth)
         return Launch(
             noise.normal(key, 0, origin.shape, origin.dtype),
@@ -93,17 +93,20 @@ class Hmc(Hamiltonian[D]):
         )
 
     @staticmethod
-    def _auxiliary(move: Auxiliary[D], key: Array, state: State, data: D) -> tuple[Array, Launch]:
+    def _auxiliary(
+        move: Auxiliary[D], key: Array, state: State, data: D, turn: Turn
+    ) -> tuple[Array, Launch]:
         """The whitened position after the move, if it is due, and a step that evaluates it."""
         white = state.white.position
-        due = noise.uniform(key, 4, (), white.dtype) < move.share
+        due = turn.auxiliary < move.share
 
         def moved(white: Array) -> Array:
             return state.metric.undo(move(key, state.place(white), data) - state.origin)
 
         zero = jnp.zeros((), white.dtype)
         evaluation = Launch(0 * white, jnp.ones_like(white), zero + due, zero, zero + jnp.inf)
-        return lax.cond(due, moved, lambda same: same, white), evaluation
+        new = lax.cond(in_any_lane(due), moved, lambda same: same, white)
+        return jnp.where(due, new, white), evaluation
 
     def _move(self, key: Array, state: State, data: D, step_size: Array) -> Moved:
         """Up to three legs: evaluating an auxiliary move (-1), the trajectory (0) and a jump (1).
@@ -112,7 +115,14 @@ class Hmc(Hamiltonian[D]):
         """
         for_plain, for_jump, *for_legs = jax.random.split(key, 4)
         forces = float32_gradient(self.target.log_density, data)
-        plain = self._trajectory(for_plain, state, step_size)
+        for_auxiliary = jax.random.fold_in(for_plain, 1)
+        if self.lockstep:
+            turn = Turn.shared(state)
+        else:
+            dtype = state.position.dtype
+            own = noise.uniform(for_plain, 1, (), dtype), noise.uniform(for_auxiliary, 4, (), dtype)
+            turn = Turn(own[0], None, own[1])
+        plain = self._trajectory(for_plain, state, step_size, turn)
 
         def guide(white: Array) -> Array:
             return forces(state.place(white))
@@ -123,8 +133,7 @@ class Hmc(Hamiltonian[D]):
         start = state.white
         evaluation = None
         if self.auxiliary:
-            for_auxiliary = jax.random.fold_in(for_plain, 1)
-            position, evaluation = self._auxiliary(self.auxiliary, for_auxiliary, state, data)
+            position, evaluation = self._auxiliary(self.auxiliary, for_auxiliary, state, data, turn)
             start = start._replace(position=position)
 
         def leg(white: HMCState, number: Array) -> tuple[HMCState, _Leg]:
@@ -132,7 +141,7 @@ class Hmc(Hamiltonian[D]):
             tally = None
             if state.jumps is not None:
                 where = state.place(white.position), state.metric.scale
-                jump, tally = jumps.aim(for_jump, state.jumps, *where, step_size)
+                jump, tally = jumps.aim(for_jump, state.jumps, *where, step_size, turn.jump)
                 launch = either(number == 0, plain, jump)
             if evaluation:
                 launch = either(number < 0, evaluation, launch)

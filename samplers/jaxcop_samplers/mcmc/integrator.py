@@ -11,7 +11,7 @@ from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array, lax
 
-from jaxcop_kernels.numerics.arrays import either
+from jaxcop_kernels.numerics.arrays import either, in_any_lane
 from jaxcop_samplers.mcmc.metropolis import accept
 
 Step = Callable[[IntegratorState, Array], IntegratorState]
@@ -90,7 +90,7 @@ def travel(
     )
     height = end.logdensity
     if exact is not None:
-        height = lax.cond(going, exact, lambda _: start.logdensity, end.position)
+        height = lax.cond(in_any_lane(going), exact, lambda _: start.logdensity, end.position)
     kinetic = (launch.forced * (end.momentum**2 - launch.momentum**2)).sum() / 2
     log_ratio = height - start.logdensity - kinetic + launch.log_odds
     taken = going & accept(key, log_ratio)

@@ -99,19 +99,29 @@ def pruned(jumps: Jumps) -> Jumps:
 
 
 def aim(
-    key: Array, jumps: Jumps, position: Array, scale: Array, step_size: Array
+    key: Array,
+    jumps: Jumps,
+    position: Array,
+    scale: Array,
+    step_size: Array,
+    turn: Array | None = None,
 ) -> tuple[Launch, Callable[[Array], Jumps]]:
     """A jump, of no steps if none is to be tried; and the tallies as a function of its chance of
     acceptance.
 
-    The launch is in whitened coordinates, which `scale` takes to `position`'s.
+    The launch is in whitened coordinates, which `scale` takes to `position`'s. Chains that
+    share a `turn` from 0 to 1 jump as often as others, but all in the same few iterations.
     """
     dtype = position.dtype
     values = position[jumps.index_]
     above = values > jumps.split
     leaving, returning = jnp.where(above[:, None], jumps.chance[:, ::-1], jumps.chance).T
     ends = jnp.cumsum(leaving)
-    chosen = jnp.searchsorted(ends, noise.uniform(key, 1, (), dtype), method="compare_all")
+    choice = noise.uniform(key, 1, (), dtype)
+    if turn is not None:
+        share = jumps.chance.max(1).sum()  # of the iterations; it must not depend on the position
+        choice = jnp.where(turn < share, share * choice, jnp.inf)
+    chosen = jnp.searchsorted(ends, choice, method="compare_all")
     picked = jnp.arange(len(ends)) == chosen
     chosen = jnp.minimum(chosen, len(ends) - 1)
     index = jumps.index_[chosen]

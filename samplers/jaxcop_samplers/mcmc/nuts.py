@@ -9,7 +9,7 @@ from blackjax.mcmc.metrics import default_metric
 from jax import Array
 
 from jaxcop_samplers.mcmc import jumps
-from jaxcop_samplers.mcmc.hamiltonian import D, Hamiltonian, Moved, State
+from jaxcop_samplers.mcmc.hamiltonian import D, Hamiltonian, Moved, State, Turn
 from jaxcop_samplers.mcmc.integrator import splitting, travel
 
 
@@ -37,7 +37,8 @@ class Nuts(Hamiltonian[D]):
         if state.jumps is not None:
             for_aim, for_travel = jax.random.split(for_jump)
             where = state.place(moved.position), state.metric.scale
-            launch, tally = jumps.aim(for_aim, state.jumps, *where, step_size)
+            turn = Turn.shared(state).jump if self.lockstep else None
+            launch, tally = jumps.aim(for_aim, state.jumps, *where, step_size, turn)
             moved, _, chance = travel(for_travel, moved, launch, log_density, self.stages)
             tallies = tally(chance)
             steps = steps + launch.steps.astype(steps.dtype)

@@ -11,12 +11,12 @@ variables to follow it.
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxcop_kernels.numerics.arrays import AnyArray, log
+from jaxcop_kernels.numerics.factorisations import solve_lower
 from jaxcop_samplers.mcmc.hamiltonian import D, Target
 
 # A skewed normal is curved within about this many standard deviations, and straight beyond.
@@ -137,7 +137,7 @@ class Transport(NamedTuple):
         local = _unbent(local, lean)
         factor = (factor - shared.shift) * jnp.exp(-shared.log_scale)
         along = rows @ parameters
-        parameters += (jax.scipy.linalg.solve_triangular(lower, along, lower=True) - along) @ rows
+        parameters += (solve_lower(lower, along) - along) @ rows
         widening = len(factor) * (shared.log_scale + own.log_scale.sum())
         return (parameters, factor, local), widening + log(_bent(local, lean)[1]).sum()
 

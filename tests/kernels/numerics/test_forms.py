@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from jaxcop_kernels.copulas.gas import likelihood
 from jaxcop_kernels.copulas.gas.recursion import Recursion
-from jaxcop_kernels.numerics import arrays, backend, compilation, nonlinear
+from jaxcop_kernels.numerics import arrays, backend, compilation, factorisations, forms, nonlinear
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_kernels.smc import resampling
 from tests.kernels.copulas.test_gas import problem
@@ -159,3 +159,36 @@ def test_resampling(count):
     rng = np.random.default_rng(0)
     given = rng.normal(size=(2, count, 7)), rng.random((count, 7)), rng.random((9, 7))
     assert_forms_agree(lambda: jit(resampling.pick)(*given), 0)
+
+
+def test_a_batch_that_fills_the_card_goes_a_day_at_a_time_with_the_same_numbers():
+    days = days_of(60, 3)
+    recursion = Recursion(np.full(3, 1.5), np.full(3, 0.1), np.full(3, 0.97))
+    with backend.using("cpu"):
+        expected = run_and_slopes(recursion, days)
+    for lanes, newton in ((4, True), (forms.NEWTON_STATES, False), (forms.TREE_STATES, False)):
+        with backend.using("accelerator"), backend.widened(lanes):
+            assert ("while[" in str(jax.make_jaxpr(run_and_slopes)(recursion, days))) == newton
+            got = run_and_slopes(recursion, days)
+        jax.tree.map(partial(np.testing.assert_allclose, atol=1e-8), got, expected)
+
+
+@pytest.mark.parametrize("size", [0, 1, 5, 37])
+def test_a_triangular_solve(size):
+    rng = np.random.default_rng(0)
+    lower = np.tril(rng.normal(size=(size, size)), -1) / 2 + np.diag(rng.uniform(0.5, 2, size))
+    x = rng.normal(size=size)
+    (solved,) = assert_forms_agree(lambda: jit(factorisations.solve_lower)(lower, lower @ x), 1e-9)
+    np.testing.assert_allclose(solved, x, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_whitening_and_its_slope(size):
+    root = np.random.default_rng(0).normal(size=(3, size, 6))
+
+    def whitened(root):
+        whiten = factorisations.whitening(root @ root.mT)
+        return jnp.sin(whiten).sum(), whiten
+
+    whiten = assert_forms_agree(lambda: jit(jax.grad(whitened, has_aux=True))(root))[1]
+    np.testing.assert_allclose(np.linalg.inv(whiten), np.linalg.cholesky(root @ root.mT), atol=1e-9)

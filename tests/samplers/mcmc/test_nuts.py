@@ -69,7 +69,7 @@ class TwoModes(Plain):
 
 
 @pytest.mark.parametrize("kind", [nuts.Nuts, hmc.Hmc])
-def test_jumps_give_each_mode_its_weight(kind):
+def test_jumps_give_each_mode_its_weight(kind, form):
     state = hamiltonian.initial(
         np.full((4, 51), 0.5) + 1.5 * np.eye(51)[0], np.r_[0.25, np.ones(50)], np.array([[51]]), 0.5
     )

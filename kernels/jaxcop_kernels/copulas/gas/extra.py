@@ -6,11 +6,11 @@ groups' factors of `gas_sectors`. Given the market factor and zeta, both kinds i
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxcop_kernels.copulas.gas import sectors as gas_sectors
 from jaxcop_kernels.numerics.arrays import log
+from jaxcop_kernels.numerics.factorisations import whitening
 
 Loadings = Float[Array, "factors series"]
 
@@ -42,13 +42,12 @@ def gain(
     precision = 1 + pattern @ (own**2).T
     cross = jnp.einsum("pn,gn,kn->pgk", pattern, own, shared)
     rest = jnp.einsum("pn,kn,ln->pkl", pattern, shared, shared) + unit
-    lower = jnp.linalg.cholesky(rest - cross.mT @ (cross / precision[..., None]))
-    whiten = solve_triangular(lower, 0 * lower + unit, lower=True)
+    whiten = whitening(rest - cross.mT @ (cross / precision[..., None]))
 
     linear = (seen * e) @ (jnp.concatenate([own, shared]) * scale).T
     mean = linear[:, :count] / precision
     left = linear[:, count:] - (mean[..., None] * cross).sum(1)
     explained = (mean * linear[:, :count]).sum() + ((whiten * left[:, None]).sum(-1) ** 2).sum()
-    volume = log(precision).sum(1) / 2 + log((lower * unit).sum(2)).sum(1)
+    volume = log(precision).sum(1) / 2 - log((whiten * unit).sum(2)).sum(1)
     by_series = seen.sum(0) * log(scale) - (scale**2 - 1) * (seen * e**2).sum(0) / 2
     return by_series.sum() + explained / 2 - (volume * (1 if gaps else seen[:, 0])).sum()

@@ -78,7 +78,7 @@ class Recursion(Frozen):
         seen: Float[Array, "days series"],
     ) -> tuple[Float[Array, " series"], Float[Array, "days series"]]:
         """The state after the last day, and the (days, series) states."""
-        return nonlinear.recur(_step, self, start, (y, factor, seen))
+        return nonlinear.recur(_step, self, start, (y, factor, seen), kernel=True)
 
     def adjoint(
         self,
@@ -102,11 +102,12 @@ class Recursion(Frozen):
         score = seen * cell.score
         carried = self.b + self.a * seen * ((1 - cell.rho**2) / 4 - cell.spread)
 
-        first, later = linear.solve(
+        first, later = linear.recur(
             jnp.where(free, carried, 0),
             jnp.where(free, weight * score + direct, 0),
             after,
             reverse=True,
+            kernel=True,
         )
         pull = self.a * later
         plus = (cell.apart + cell.together) / 4

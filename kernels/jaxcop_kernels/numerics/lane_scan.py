@@ -5,33 +5,42 @@ may not gather, draw random numbers or be differentiated, so the written adjoint
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import mosaic_gpu as plgpu
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-Step = Callable[[PyTree, Array, PyTree], Array]
+from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.arrays import AnyArray
+
+P = TypeVar("P")
+D = TypeVar("D")
 _LANES = 128
 _DAYS_A_TRIP = 8
 
 
+def _interpreter() -> "plgpu.InterpretGPUParams | None":
+    return plgpu.InterpretGPUParams() if backend.platform() == "cpu" else None
+
+
 def _kernel(
-    step: Step, parameters: PyTree, start: Array, days: PyTree, reverse: bool, interpret: bool
+    step: Callable[[P, Array, D], Array], parameters: P, start: Array, days: D, reverse: bool
 ) -> Float[Array, "days lanes"]:
     """The states before each day, for whole blocks of lanes and whole trips."""
     length, lanes = len(jax.tree.leaves(days)[0]), len(start)
     layout = plgpu.Layout.WG_STRIDED((_LANES,), vec_size=1)
     inputs, tree = jax.tree.flatten((parameters, start, days))
 
-    def body(*refs: PyTree) -> None:
+    def body(*refs: AnyArray) -> None:
         *given, path = refs
         parameters, start, days = tree.unflatten(given)
         mine = pl.ds(lax.axis_index("block") * _LANES, _LANES)
 
-        def load(ref: PyTree, *day: Array) -> Array:
+        def load(ref: AnyArray, *day: Array) -> Array:
             if len(ref.shape) == len(day):  # one value for all the lanes
                 return ref[day]
             return plgpu.load(ref.at[*day, mine], layout=layout, optimized=False)
@@ -58,20 +67,18 @@ def _kernel(
         out_type=jax.ShapeDtypeStruct((length, lanes), start.dtype),
         grid=(lanes // _LANES,),
         grid_names=("block",),
-        interpret=plgpu.InterpretGPUParams() if interpret else None,
+        interpret=_interpreter(),
         # No memory is both read and written, so no barrier is needed.
         compiler_params=plgpu.CompilerParams(unsafe_no_auto_barriers=True),
     )(*inputs)
 
 
 def recur(
-    step: Step,
-    parameters: PyTree,
+    step: Callable[[P, Array, D], Array],
+    parameters: P,
     start: Float[Array, " series"],
-    days: PyTree,
-    *,
+    days: D,
     reverse: bool = False,
-    interpret: bool,
 ) -> tuple[Float[Array, " series"], Float[Array, "days series"]]:
     """`nonlinear.recur`. Parameters are (series,), and days are (days, series) or (days,)."""
     length, series = len(jax.tree.leaves(days)[0]), len(start)
@@ -79,23 +86,14 @@ def recur(
     # The state after the last day is that before one more.
     spare = 1 + -(length + 1) % _DAYS_A_TRIP
     more_days = (spare, 0) if reverse else (0, spare)
-    parameters, start = jax.tree.map(lambda leaf: jnp.pad(leaf, more_lanes), (parameters, start))
-    days = jax.tree.map(lambda leaf: jnp.pad(leaf, (more_days, more_lanes)[: leaf.ndim]), days)
-    path = _kernel(step, parameters, start, days, reverse, interpret)[:, :series]
+
+    def by_lane(leaf: Array) -> Array:
+        return jnp.pad(jnp.broadcast_to(leaf, (series,)).astype(start.dtype), more_lanes)
+
+    def by_day(leaf: Array) -> Array:
+        return jnp.pad(leaf.astype(start.dtype), (more_days, more_lanes)[: leaf.ndim])
+
+    parameters, start = jax.tree.map(by_lane, (parameters, start))
+    days = jax.tree.map(by_day, days)
+    path = _kernel(step, parameters, start, days, reverse)[:, :series]
     return (path[spare - 1], path[spare:]) if reverse else (path[length], path[:length])
-
-
-def solve(
-    coefficient: Float[Array, "days series"],
-    drive: Float[Array, "days series"],
-    start: Float[Array, " series"],
-    reverse: bool = False,
-    *,
-    interpret: bool,
-) -> tuple[Float[Array, " series"], Float[Array, "days series"]]:
-    """`linear.solve`."""
-
-    def step(_: None, y: Array, day: tuple[Array, Array]) -> Array:
-        return day[0] * y + day[1]
-
-    return recur(step, None, start, (coefficient, drive), reverse=reverse, interpret=interpret)
