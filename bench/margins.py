@@ -54,7 +54,7 @@ def main(path: str | None = None) -> None:
     """Time both, and compare their optima."""
     returns = jc.read_panel(path).dropna(axis=1) if path else panels.returns(150, 1500)
     values = 100 * returns.to_numpy()  # arch's optimiser needs percent
-    ours, theirs = measure(_ours, values), measure(_theirs, values)
+    ours, theirs = measure(_ours, values), measure(_theirs, values, peer="arch")
     fast, slow = ours.compile + ours.run, theirs.compile + theirs.run
     print(
         f"{values.shape[1]} series: jaxcop {fast:.2f} s ({ours.compile:.2f} s of it compiling), "

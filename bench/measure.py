@@ -1,5 +1,6 @@
 """Running one piece of work in a fresh process, for its compile time, run time and peak memory."""
 
+import importlib
 import multiprocessing
 import os
 import resource
@@ -49,8 +50,10 @@ def _peak_megabytes() -> float:
     )
 
 
-def _child(work: Callable[[Any], Any], data: Any, uses_jax: bool) -> Measured:
+def _child(work: Callable[[Any], Any], data: Any, uses_jax: bool, peer: str | None) -> Measured:
     warnings.simplefilter("ignore")
+    if peer:
+        importlib.import_module(peer)
     spans = list[tuple[float, float]]()
     began = time.perf_counter()
     with _watch_compilers(spans, uses_jax):
@@ -64,8 +67,13 @@ def _child(work: Callable[[Any], Any], data: Any, uses_jax: bool) -> Measured:
     return Measured(compiling, elapsed - compiling, _peak_megabytes(), value)
 
 
-def measure(work: Callable[[Any], Any], data: Any, uses_jax: bool = True) -> Measured:
-    """`work(data)`, with no compilation cache. Imports that it causes count as run time."""
+def measure(
+    work: Callable[[Any], Any], data: Any, uses_jax: bool = True, peer: str | None = None
+) -> Measured:
+    """`work(data)`, with no compilation cache.
+
+    Imports that it causes count as run time, but a `peer`'s module is loaded first, as jaxcop is.
+    """
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_child, (work, data, uses_jax))
+        return pool.apply(_child, (work, data, uses_jax, peer))

@@ -16,9 +16,10 @@ from bench.measure import Measured, measure
 
 _SEEDS = 3
 _FEWEST_EFFECTIVE = 100
+_MODULES = {"arch": "arch", "multiarch": "multiarch", "skfolio": "skfolio.optimization"}
 _METHOD = """
 Each row is a fresh process with no compilation cache. Memory is the host's peak. A speed-up counts
-compilation, but not the first import of jaxcop and JAX. For a sampler it is in effective draws a
+compilation, but not the first import of either library. For a sampler it is in effective draws a
 second, with its range over three seeds. A baseline marked (*) is timed on part of the work and
 scaled up.
 """
@@ -53,7 +54,7 @@ def _prepare(case: Case) -> object:
 def _pair(case: Case, data: object, **seed: int) -> tuple[float, Measured, Measured]:
     """The speed-up, and both sides."""
     ours = measure(partial(case.ours, **seed), data)
-    theirs = measure(partial(case.theirs, **seed), data, uses_jax=False)
+    theirs = measure(partial(case.theirs, **seed), data, False, _MODULES.get(case.peer))
     theirs = theirs._replace(run=theirs.run / case.share)
     ratio = (theirs.compile + theirs.run) / (ours.compile + ours.run)
     return ratio * (ours.value / theirs.value if ours.value else 1), ours, theirs
