@@ -25,6 +25,7 @@ from jaxcop.margins.garch.structure import Structure
 from jaxcop_kernels.distributions import innovations
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_kernels.numerics.factorisations import log_determinant
 from jaxcop_samplers.chains.runner import RawKey, Sampled
 from jaxcop_samplers.execution import light
 
@@ -117,7 +118,7 @@ class Posterior:
                 value = jnp.where(fixed[row], lax.stop_gradient(natural[row]), natural[row])
                 terms[name] = prior.log_prob(value)
         own = (jnp.where(fixed[structure.names.index(name)], 0, one) for name, one in terms.items())
-        return jnp.linalg.slogdet(jax.jacfwd(moved)(position))[1] + sum(own)
+        return log_determinant(jax.jacfwd(moved)(position)) + sum(own)
 
     def log_density(self, position: Array, data: Data) -> Array:
         """The log density of the unconstrained parameters."""

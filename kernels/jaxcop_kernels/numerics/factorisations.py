@@ -4,7 +4,7 @@ On a CPU, a batched factorisation hands matrices to XLA's other workers and wait
 are in one too, all wait for ever. So the CPU's form takes one matrix at a time, also under `vmap`.
 
 On a GPU, a call to its solvers keeps the loop round it out of a CUDA graph. So the accelerator's
-form of `solve_lower` and `whitening` is plain arithmetic.
+form of `solve_lower`, `whitening` and `log_determinant` is plain arithmetic.
 """
 
 from collections.abc import Callable
@@ -74,3 +74,18 @@ def whitening(matrix: Float[Array, "*batch size size"]) -> Float[Array, "*batch 
         rest = rest[..., 1:, 1:] - row[..., 1 : rest.shape[-2]].mT * row[..., 1:]
         rows.append(row[..., -size:])
     return jnp.concatenate(rows, -2)
+
+
+def log_determinant(matrix: Float[Array, "size size"]) -> Float[Array, ""]:
+    """The log of the size of a small matrix's determinant.
+
+    An accelerator takes the columns' lengths in the modified Gram-Schmidt process.
+    """
+    if not backend.accelerated():
+        return jnp.linalg.slogdet(matrix)[1]
+    squares = []
+    for _ in range(len(matrix)):
+        column, rest = matrix[:, :1], matrix[:, 1:]
+        squares.append((column**2).sum())
+        matrix = rest - column * (column * rest).sum(0) / squares[-1]
+    return jnp.log(jnp.stack(squares)).sum() / 2

@@ -192,3 +192,13 @@ def test_whitening_and_its_slope(size):
 
     whiten = assert_forms_agree(lambda: jit(jax.grad(whitened, has_aux=True))(root))[1]
     np.testing.assert_allclose(np.linalg.inv(whiten), np.linalg.cholesky(root @ root.mT), atol=1e-9)
+
+
+def test_a_log_determinant_of_badly_scaled_columns_and_its_slope():
+    matrix = np.random.default_rng(0).normal(size=(6, 6))
+    matrix[0, 0] = 0
+    scales = np.geomspace(1e-9, 1, 6)
+    both = jit(jax.value_and_grad(lambda at: factorisations.log_determinant(at * scales)))
+    value, slope = assert_forms_agree(partial(both, matrix))
+    assert value == pytest.approx(np.linalg.slogdet(matrix * scales)[1])
+    np.testing.assert_allclose(slope, np.linalg.inv(matrix).T)
