@@ -40,7 +40,7 @@ test-newest: $(NEWEST)/installed
 
 $(NEWEST)/installed: pyproject.toml
 	$(NEWER) -m venv --clear $(NEWEST)
-	$(NEWEST)/bin/python -m pip install --quiet -e . hypothesis openpyxl pytest pytest-xdist
+	$(NEWEST)/bin/python -m pip install --quiet -e . hypothesis mpmath openpyxl pytest pytest-xdist
 	@touch $@
 
 bench-launches: $(CUDA)/installed
