@@ -200,7 +200,7 @@ def _checked(request: FitRequest, alone: bool = False) -> _Checked:
     names = list(frame.columns)
     inference = checked(model, names, inference)
     if alone:
-        inference = many_chains.spread(model, frame.size, inference)
+        inference = many_chains.spread(model, len(frame), names, inference)
     COPULAS.estimator(model.copula.provisional(names)).check_covariates(
         frame.to_numpy(), values["copula"]
     )

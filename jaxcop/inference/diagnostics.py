@@ -7,10 +7,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcop.core.errors import InputError, listed
-from jaxcop.inference import mixing
+from jaxcop.inference import mixing, short_chains
 from jaxcop_samplers.chains.runner import SUPERCHAIN
 
 R_HAT_LIMIT = 1.05
+_LEAST_EXCESS = 0.02
 ESS_FLOOR = 100
 ESS_A_SHORT_CHAIN = 10
 """Nested R-hat cannot see chains that are stuck in two modes, if every superchain has both in the
@@ -45,6 +46,12 @@ def nesting(stats: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 def superchains_in(stats: Mapping[str, np.ndarray]) -> int | None:
     """How many superchains a run had."""
     return int(stats[SUPERCHAIN].max()) + 1 if SUPERCHAIN in stats else None
+
+
+def r_hat_limit(chains: int, superchains: int | None) -> float:
+    """The R-hat above which a run is warned of. More effective draws leave less to chance."""
+    excess = (R_HAT_LIMIT - 1) * ESS_FLOOR / ess_floor(chains, superchains)
+    return round(1 + max(excess, _LEAST_EXCESS), 2)
 
 
 def ess_floor(chains: int, superchains: int | None) -> int:
@@ -115,8 +122,19 @@ def _names(table: pd.DataFrame, rows: np.ndarray, worst_first: np.ndarray) -> st
     return listed(f"{name}[{label}]" if label else name for name, label in pairs)
 
 
-def verdicts(stage: str, table: pd.DataFrame, stats: Mapping[str, np.ndarray]) -> list[str]:
-    """What is wrong with a sampled stage, and what to do about it."""
+def verdicts(
+    stage: str,
+    table: pd.DataFrame,
+    draws: Mapping[str, tuple[object, Draws]],
+    stats: Mapping[str, np.ndarray],
+) -> list[str]:
+    """What is wrong with a sampled stage, and what to do about it.
+
+    The `table` has a row for each entry of the `draws`.
+    """
+    nested = superchains_in(stats)
+    chains = len(stats.get(SUPERCHAIN, ()))
+    floor, limit = ess_floor(chains, nested), r_hat_limit(chains, nested)
     fixed, bulk, r_hat = (table[name].to_numpy() for name in ("fixed", "ess_bulk", "r_hat"))
     free = ~fixed
     faults = []
@@ -130,17 +148,15 @@ def verdicts(stage: str, table: pd.DataFrame, stats: Mapping[str, np.ndarray]) -
             f"A chain never moved for {_names(table, stuck, r_hat)}, so this run cannot be "
             "trusted. Raise inference.warmup, and check the priors and the data."
         )
-    if (apart := free & np.isfinite(r_hat) & (r_hat > R_HAT_LIMIT)).any():
+    if (apart := free & np.isfinite(r_hat) & (r_hat > limit)).any():
         faults.append(
             f"The chains disagree on {_names(table, apart, -r_hat)} (R-hat up to "
-            f"{r_hat[apart].max():.2f}; it should be under {R_HAT_LIMIT}), so these "
+            f"{r_hat[apart].max():.2f}; it should be under {limit}), so these "
             "estimates cannot be trusted. Raise inference.warmup and inference.draws. If that "
             "does not help, the posterior has several modes: fix the parameter, or give it a "
             "tighter prior."
         )
-    nested = superchains_in(stats)
-    floor = ess_floor(len(stats.get(SUPERCHAIN, ())), nested)
-    if (thin := free & (bulk < floor) & (r_hat <= R_HAT_LIMIT)).any():
+    if (thin := free & (bulk < floor) & (r_hat <= limit)).any():
         doubt = (
             "some chains may be stuck in different modes" if nested else "their intervals are rough"
         )
@@ -148,6 +164,14 @@ def verdicts(stage: str, table: pd.DataFrame, stats: Mapping[str, np.ndarray]) -
             f"The effective sample size is under {floor} for {_names(table, thin, bulk)}, so "
             f"{doubt}. Raise inference.draws."
         )
+    if nested:
+        unmixed = np.concatenate([short_chains.unmixed(values) for _, values in draws.values()])
+        if (unmixed := unmixed & free & (bulk >= floor) & (r_hat <= limit)).any():
+            faults.append(
+                f"The chains are still drifting, or differ in their spread, for "
+                f"{_names(table, unmixed, bulk)}, so these estimates cannot be trusted. Raise "
+                "inference.warmup and inference.draws."
+            )
     return faults + sampler_verdicts(stage, stats)
 
 

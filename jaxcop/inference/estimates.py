@@ -144,7 +144,7 @@ def from_chains(
     chained = job.inference.method != "variational"
     report = from_draws("copula", named, stats, held, chained)
     if chained:
-        job.warn(*diagnostics.verdicts("copula", report.table, stats))
+        job.warn(*diagnostics.verdicts("copula", report.table, report.draws, stats))
     return exact, replace(report, kept=kept)
 
 

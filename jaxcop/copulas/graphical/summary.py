@@ -164,7 +164,7 @@ def summarise(stages: Stages, result: Result, scores: np.ndarray, job: Job) -> E
     )
     if stocks:
         job.warn(*diagnostics.sampler_verdicts("stock copula", stocks.stats))
-    job.warn(*diagnostics.verdicts(f"copula{stages.suffix}", report.table, stats))
+    job.warn(*diagnostics.verdicts(f"copula{stages.suffix}", report.table, report.draws, stats))
     same = stages.kept_draws(len(values), len(chains.kept))
     table = pd.concat([report.table, sequential.table], ignore_index=True)
     return replace(report, table=table, kept=None if same is None else chains.kept[same])

@@ -218,7 +218,7 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
         report = estimates.from_draws("margins", named, draws.stats, self._held)
         diverging = draws.stats.get("diverging", np.zeros(1, bool))
         judged = {"diverging": diverging} | diagnostics.nesting(draws.stats)
-        job.warn(*diagnostics.verdicts("margins", report.table, judged))
+        job.warn(*diagnostics.verdicts("margins", report.table, report.draws, judged))
         return report
 
     def _first_stage(

@@ -197,7 +197,7 @@ class PureSv(PureFit[Returns, Result, MarginStage]):
         stats = result.posterior.stats
         named = {name: (axis, own) for name, own in draws.items()}
         report = estimates.from_draws("margins", named, stats, self._held)
-        job.warn(*diagnostics.verdicts("margins", report.table, stats))
+        job.warn(*diagnostics.verdicts("margins", report.table, report.draws, stats))
         free = {name: np.where(self._held.get(name, False), np.nan, draws[name]) for name in draws}
         job.warn(*bounds.warnings(self._names, _bounds_reached(self._spec, free)))
         return report

@@ -282,4 +282,4 @@ def test_stuck_chains_warn_and_never_look_efficient(draws, message):
         "copula", {"a": (parameters.Axis("group", ["x"]), draws[..., None])}, {}
     ).table
     assert table["ess_bulk"].item() < 10
-    assert message in diagnostics.verdicts("copula", table, {})[0]
+    assert message in diagnostics.verdicts("copula", table, {}, {})[0]

@@ -9,11 +9,13 @@ import pytest
 from arviz_stats.base import array_stats
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import signal
 
 import jaxcop as jc
+from jaxcop.core import host
 from jaxcop.core.schema import Inference
 from jaxcop.fitting.many_chains import spread
-from jaxcop.inference import diagnostics, estimates
+from jaxcop.inference import diagnostics, estimates, short_chains
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import SINGLE
 from jaxcop_kernels.numerics import backend
@@ -58,13 +60,15 @@ def judged(sampler, state, data, warmup=20):
     job = Job(Inference(chains=CHAINS, superchains=4))
     chains = job.sample("copula", sampler, state, data, job.plan(warmup, 700, fewest=300))
     first = {"b": (SINGLE, chains.draws["x"][..., :1])}
-    table = estimates.from_draws("copula", first, chains.stats).table
-    return chains, " ".join(diagnostics.verdicts("copula", table, chains.stats))
+    report = estimates.from_draws("copula", first, chains.stats)
+    return chains, " ".join(
+        diagnostics.verdicts("copula", report.table, report.draws, report.stats)
+    )
 
 
-def test_chains_that_mix_stop_after_a_tenth_of_the_draws(as_one_program):
+def test_chains_that_mix_stop_at_the_first_check(as_one_program):
     chains, warnings = judged(Wells(), np.zeros((CHAINS, 3)), np.array([1.0, 0]))
-    assert chains.draws["x"].shape == (CHAINS, 30, 3) and not warnings
+    assert chains.draws["x"].shape == (CHAINS, 80, 3) and not warnings
     np.testing.assert_array_equal(chains.stats["superchain"][:, 0], np.arange(CHAINS) // 32)
 
 
@@ -80,6 +84,39 @@ def test_two_modes_that_every_superchain_shares_are_caught_though_r_hat_is_blind
     chains, warnings = judged(Wells(), np.zeros((CHAINS, 1)), np.array([0, 1.0]))
     assert diagnostics.convergence(chains.draws["x"], 4)[2, 0] < 1.02
     assert chains.draws["x"].shape[1] == 700 and "stuck in different modes" in warnings
+
+
+@dataclass(frozen=True)
+class Independent(runner.AdaptsAlone):
+    """Normals about a mean that decays by `data[0]` an iteration. In the warm-up, each chain takes
+    the sd 1 or `data[1]`. The state is the mean and the sd.
+    """
+
+    def step(self, key, state, data, warming):
+        choice, noise = jax.random.split(key)
+        sd = jnp.where(warming, jax.random.choice(choice, jnp.array([1, data[1]])), state[1])
+        x = state[0] + sd * jax.random.normal(noise, (1,))
+        return jnp.stack([data[0] * state[0], sd]), runner.Record({"x": x}, {}, {})
+
+
+@pytest.mark.parametrize(("mean", "decay", "sd"), [(3, np.exp(-1 / 500), 1), (0, 1, 5)])
+def test_a_shared_drift_and_chains_at_two_scales_are_caught(as_one_program, mean, decay, sd):
+    state = np.tile([mean, 1.0], (CHAINS, 1))
+    chains, warnings = judged(Independent(), state, np.array([decay, sd], float), 140)
+    assert diagnostics.convergence(chains.draws["x"], 4)[2, 0] < 1.02
+    assert chains.draws["x"].shape[1] == 700 and "copula.b" in warnings
+
+
+def test_a_superchain_that_sticks_half_an_sd_away_is_caught(as_one_program):
+    state = np.c_[0.5 * (np.arange(CHAINS) < 32), np.ones(CHAINS)]
+    assert "The chains disagree" in judged(Independent(), state, np.ones(2))[1]
+
+
+@pytest.mark.parametrize("chains", [16, 128])
+def test_sound_chains_with_ten_effective_draws_each_raise_no_false_alarm(chains):
+    noise = np.random.default_rng(0).normal(size=(chains, 300, 600))
+    draws = signal.lfilter([1], [1, -0.8], noise, axis=1)[:, -100:]
+    assert not short_chains.unmixed(np.exp(draws / 2)).any()
 
 
 def two_modes(may_jump):
@@ -141,11 +178,15 @@ def test_a_card_runs_the_chains_that_are_free_and_a_users_own_stand(
     monkeypatch, model, cells, settings, chains
 ):
     inference = Inference(**{"method": "hmc", "chains": None} | settings)
-    assert spread(model, cells, inference) == inference, "a CPU keeps four"
+    size = cells // 100, [f"S{i}" for i in range(100)]
+    monkeypatch.setattr(host, "total_memory", lambda: 2**37)
+    assert spread(model, *size, inference) == inference, "a CPU keeps four"
     monkeypatch.setattr(backend, "platform", lambda: "gpu")
     monkeypatch.setattr(backend, "devices", lambda: [None])
-    spread_out = spread(model, cells, inference)
+    spread_out = spread(model, *size, inference)
     assert (spread_out.chains, spread_out.superchains) == (chains, 4 if chains > 4 else None)
+    monkeypatch.setattr(host, "total_memory", lambda: 2**31)
+    assert spread(model, *size, inference) == inference, "a small host is not refused its fit"
 
 
 def test_a_small_job_runs_on_the_host_unless_the_user_has_chosen(monkeypatch):
