@@ -19,7 +19,7 @@ from jaxcop.core.errors import InputError
 from jaxcop.core.precision import float64
 from jaxcop.model import walk
 from jaxcop.model.fitted import FittedModel
-from jaxcop.risk.book import Book, Position
+from jaxcop.risk.book import Book, Position, prepared
 from jaxcop.risk.correction import Tail
 from jaxcop.risk.days import Market, Risk
 from jaxcop.risk.sample import warn_if_few
@@ -33,7 +33,7 @@ def _positions(span: walk.Span, books: Sequence[Book], due: set[int]) -> Positio
     """Take the books through a span's days. They rebalance at the origins that are `due`."""
     requests = list(dict.fromkeys(book.rule.request for book in books if book.rule.request))
     positions = {}
-    for number, (day, forecaster) in enumerate(span.forecasts(requests)):
+    for number, (day, forecaster) in enumerate(prepared(books, span.forecasts(requests), due)):
         for portfolio, book in enumerate(books):
             at_risk = book.trade(day, forecaster, day.origin in due)
             if (position := book.settle(day)) and at_risk:

@@ -19,6 +19,7 @@ from jaxcop.core.errors import InputError
 from jaxcop.core.presets import HOW_TO_GET_GAS
 from jaxcop.inference.component import Arrays, Fitted
 from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers import execution
 
 _MOST_BYTES = 2**28
 State = np.ndarray | tuple["State", ...]
@@ -224,13 +225,14 @@ class CopulaFit(Fitted[C]):
 
     def simulate_draws(
         self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
-    ) -> np.ndarray:
+    ) -> AnyArray:
         """`simulate` for each key and draw, stacked.
 
-        Override it with one program for many draws, which is quicker.
+        Override it with one program for many draws, which is quicker. On an accelerator its
+        arrays may be JAX's.
         """
         each = zip(keys, draws, strict=True)
-        return np.stack([self.simulate(key, draw, paths, days) for key, draw in each])
+        return execution.stacked([self.simulate(key, draw, paths, days) for key, draw in each])
 
     def path_bytes(self, days: int) -> int:
         """Roughly what one simulated path takes on the device, with its margins."""

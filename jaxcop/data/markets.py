@@ -29,7 +29,8 @@ def mean_moves(
 ) -> Float[np.ndarray, "*rows markets"]:
     """Each market's mean of its members' signed values, and 0 where none is `seen`."""
     counts = seen.astype(float) @ np.abs(signs).T
-    return np.where(seen, values, 0) @ signs.T / np.maximum(counts, 1)
+    known = values.__array_namespace__().where(seen, values, 0)  # scenarios may be on a device
+    return known @ signs.T / np.maximum(counts, 1)
 
 
 class Response(NamedTuple):

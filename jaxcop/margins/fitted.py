@@ -15,6 +15,7 @@ from jaxcop.inference.component import Fitted
 from jaxcop.margins.settings import Margin
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers import execution
 
 
 class Filtered(NamedTuple):
@@ -177,9 +178,11 @@ class MarginFit(Fitted[M]):
     def simulate(self, key: Array, draw: int, scores: AnyArray) -> AnyArray:
         """The future log returns that (days, paths, series) normal scores give under one draw."""
 
-    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: AnyArray) -> AnyArray:
         """`simulate` for each key, draw and row of scores, stacked.
 
-        Override it with one program for many draws, which is quicker.
+        Override it with one program for many draws, which is quicker. On an accelerator its
+        arrays may be JAX's.
         """
-        return np.stack([self.simulate(*one) for one in zip(keys, draws, scores, strict=True)])
+        each = zip(keys, draws, scores, strict=True)
+        return execution.stacked([self.simulate(*one) for one in each])

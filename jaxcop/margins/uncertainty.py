@@ -15,6 +15,8 @@ from jaxtyping import Float
 
 from jaxcop.margins.fitted import Filtered, MarginFit
 from jaxcop.margins.settings import Margin
+from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_samplers import execution
 
 
 def day_weights(key: Array, draws: int, days: int) -> Float[np.ndarray, "draws days"]:
@@ -66,6 +68,13 @@ class Ensemble(MarginFit[Margin]):
     def simulate(self, key: Array, draw: int, scores: Array) -> Array:
         """One member's future log returns."""
         return self.members[draw].simulate(key, 0, scores)
+
+    def simulate_draws(self, keys: np.ndarray, draws: np.ndarray, scores: AnyArray) -> AnyArray:
+        """By the members' own, whose results an accelerator keeps."""
+        first = np.zeros(1, int)
+        each = zip(keys, draws, scores[:, None], strict=True)
+        runs = [self.members[draw].simulate_draws(key[None], first, own) for key, draw, own in each]
+        return execution.stacked(runs)[:, 0]
 
     def __reduce__(self) -> tuple[Callable[..., Self], tuple[Sequence[MarginFit]]]:
         """The members travel as themselves."""

@@ -116,17 +116,15 @@ class _OneOrigin(Span):
             size = settings.horizon, settings.draws, settings.seed_at(row)
             self._sample = Sample(simulator, *size)
 
-    def _forecast(self, request: Request) -> Forecast:
-        return self._sample.forecast(request)
-
     def forecasts(self, requests: Sequence[Request]) -> Iterator[tuple[Day, Forecaster]]:
         """The day loses its market if it cannot answer, as when a volatility explodes."""
+        answers: dict[Request, Forecast] = {}
         try:
             for request in requests if isinstance(self.days[0].market, Market) else ():
-                self._forecast(request)
+                answers[request] = self._sample.forecast(request)
         except InputError as error:
             self.days[0] = self.days[0]._replace(market=error)
-        yield self.days[0], self._forecast
+        yield self.days[0], answers.__getitem__
 
     def risk(self, weights: np.ndarray, kinds: Sequence[Kind], levels: Sequence[float]) -> Risk:
         columns = places(tuple(self._sample.simulator.assets), self.fit.copula.names)

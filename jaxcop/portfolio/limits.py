@@ -14,6 +14,7 @@ WIDEST = 10.0
 """A long-short weight with no limit of its own stays within this, so that every problem has a
 solution.
 """
+_HELD = 1e-7
 
 
 def _by_name(
@@ -161,6 +162,11 @@ class Limits:
         gaps = self.ends - self.rows @ self.extended(weights)
         gaps[0] = abs(gaps[0])
         return float((gaps / np.abs(self.rows).max(1).clip(1e-300)).max())
+
+    def swept(self, weights: np.ndarray) -> np.ndarray:
+        """A solver's weights without its dust."""
+        weights = np.where(np.abs(weights) < _HELD, 0, weights).clip(self.low, self.high)
+        return weights / weights.sum()
 
     def stopped(self, weights: np.ndarray) -> np.ndarray:
         """Which weights are at the widest size, for want of a limit of their own."""

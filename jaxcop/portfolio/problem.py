@@ -21,7 +21,6 @@ from jaxcop.risk.weights import Weights, as_holdings
 OBJECTIVES = ("cvar", "variance", "var")
 # Penalties to choose among, in standard deviations of a typical asset.
 _PENALTIES = np.r_[0, np.geomspace(0.003, 1, 9)]
-_HELD = 1e-7
 # A solution that misses a limit by more than this, as a weight, is inexact.
 _MISSED = 1e-5
 
@@ -80,8 +79,8 @@ class Problem:
             assets, absent, flagged = scenarios.assets, tuple(scenarios.left_out), scenarios.flagged
             spec = given.as_limits(settings, assets)
             request = Request(spec.kind, scenarios=objective != "variance")
-            _, means, covariance, table = source_of(scenarios).sample.forecast(request)
-            returns = np.zeros((0, len(assets))) if table is None else table
+            forecast = source_of(scenarios).sample.forecast(request)
+            returns, means, covariance = forecast.scenarios, forecast.means, forecast.covariance
             groups = scenarios.groups if groups is None else groups
             advice = "Raise draws."
         else:
@@ -189,8 +188,7 @@ class Problem:
             warn(solvers.inexact("Clarabel's status is AlmostSolved"))
         if limits.missed_by(weights) > _MISSED:
             warn(solvers.inexact(f"its weights miss a limit by more than {_MISSED:g}"))
-        weights = np.where(np.abs(weights) < _HELD, 0, weights).clip(limits.low, limits.high)
-        weights = weights / weights.sum()
+        weights = limits.swept(weights)
         if final and (wild := limits.stopped(weights)).any():
             warn(
                 f"The weights of {listed(np.array(self.assets)[wild])} stopped at {WIDEST:g} in "

@@ -15,7 +15,7 @@ from jaxcop.portfolio.problem import Problem
 from jaxcop.portfolio.rules import Optimal, for_variance
 from jaxcop.risk import optimum as records
 from jaxcop.risk.correction import Correction
-from jaxcop.risk.days import Market
+from jaxcop.risk.days import Forecast, Market
 from jaxcop.risk.figures import Replayed, Source, at_level
 
 _POINTS_REPLAYED = 3
@@ -38,8 +38,11 @@ class _Replayed(Optimal):
         lacking = [name for name in market.series if limited and name not in (self._groups or {})]
         return [*market.unpriced, *lacking]
 
+    def _problem(self, market: Market, forecast: Forecast) -> Problem:
+        problem = super()._problem(market, forecast)
+        return replace(problem, spec=self.limits, groups=self._groups or problem.groups)
+
     def _weights(self, problem: Problem) -> np.ndarray:
-        problem = replace(problem, spec=self.limits, groups=self._groups or problem.groups)
         return problem.within_reach(self.limits.target_mean).solve()
 
 

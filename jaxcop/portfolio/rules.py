@@ -1,16 +1,24 @@
 """An optimiser as the rule of a `Book`, for backtests and replays."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxcop.core.errors import InputError, listed
 from jaxcop.core.schema import Portfolio
-from jaxcop.portfolio import caveats
+from jaxcop.portfolio import batched, caveats
+from jaxcop.portfolio.batched import Constraints
+from jaxcop.portfolio.limits import Limits
 from jaxcop.portfolio.problem import Problem, check
 from jaxcop.risk.book import Purchase, Rule
-from jaxcop.risk.days import Day, Forecaster, Holding, Market, Request
+from jaxcop.risk.days import Day, Forecast, Forecaster, Holding, Market, Request, places
+from jaxcop_kernels.numerics.arrays import AnyArray
+
+# The host solves fewer days than this sooner than a device could be set to.
+_FEWEST_IN_A_BATCH = 16
 
 
 def for_variance(spec: Portfolio, objective: str, days: int = 1) -> Portfolio:
@@ -26,6 +34,16 @@ def for_variance(spec: Portfolio, objective: str, days: int = 1) -> Portfolio:
     )
 
 
+class _Posed(NamedTuple):
+    """An origin's part of a batch. The `limits`' assets are the table's `columns`."""
+
+    origin: int
+    limits: Limits
+    columns: np.ndarray
+    table: AnyArray
+    constraints: Constraints
+
+
 class Optimal(Rule):
     """The least `objective` within some `limits`, with turnover counted from what is held.
 
@@ -37,6 +55,7 @@ class Optimal(Rule):
         self.limits = limits
         self.request = self._request = Request(limits.kind, scenarios=objective != "variance")
         self._advice = advice
+        self._optima: dict[int, Holding] = {}
 
     def assets(self, market: Market) -> list[str]:
         """Observed factors are not among them."""
@@ -59,36 +78,95 @@ class Optimal(Rule):
     def _weights(self, problem: Problem) -> np.ndarray:
         return problem.settled().solve(final=True)
 
-    def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
-        """Limits may name series that are not listed yet, or no longer. Those are passed over."""
-        assets = self.assets(market)
+    def _problem(self, market: Market, forecast: Forecast) -> Problem:
+        """With no previous weights."""
         closed = self._closed(market)
-        if set(assets) <= set(closed):
+        if set(self.assets(market)) <= set(closed):
             raise InputError("No asset has a price on the origin day.")
-        known, means, covariance, scenarios = forecast(self._request)
-        scenarios = np.zeros((0, len(known))) if scenarios is None else scenarios
-        if self._advice:
-            check(self.objective, self.limits, scenarios.shape, self._advice)
-        problem = Problem(
+        return Problem(
             objective=self.objective,
             spec=self._applicable(market),
-            assets=known,
-            returns=scenarios,
-            means=means,
-            covariance=covariance,
+            assets=forecast.assets,
+            returns=forecast.scenarios,
+            means=forecast.means,
+            covariance=forecast.covariance,
             groups=market.groups,
-            absent=(*market.left_out, *set(market.series).difference(known)),
+            absent=(*market.left_out, *set(market.series).difference(forecast.assets)),
             flagged={},
         ).without(closed)
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Its days must be linear or quadratic programs that do not depend on one another."""
+        penalty = self.limits.penalty
+        plain = penalty != "bic" if self.objective == "cvar" else not penalty
+        return plain and self.objective != "var" and not self.limits.turnover_cost
+
+    def _posed(self, days: Sequence[tuple[Day, Forecaster]]) -> Iterator[_Posed]:
+        """Those that have a market, and limits that do not conflict. `buy` refuses the rest."""
+        last: tuple[Market, Limits] | None = None
+        for day, forecaster in days:
+            if not isinstance(market := day.market, Market):
+                continue
+            forecast = forecaster(self._request)
+            if last is None or last[0] != market:  # most days' is the day before's
+                try:
+                    problem = self._problem(market, Forecast(forecast.assets, forecast.means))
+                    last = market, problem.changed(target_mean=None, penalty=0.0).limits()
+                except InputError:
+                    continue
+            limits = last[1]
+            columns = own = places(tuple(limits.assets), tuple(forecast.assets))
+            table = forecast.table
+            if table is None:  # every day's has the same shape
+                table = np.zeros((len(day.names),) * 2)
+                table[: len(forecast.assets), : len(forecast.assets)] = forecast.covariance
+            elif forecast.columns is not None:
+                columns = forecast.columns[own]
+            target = forecast.means[own], self.limits.target_mean
+            constraints = Constraints.of(limits, columns, table.shape[1], *target)
+            yield _Posed(day.origin, limits, columns, table, constraints)
+
+    def prepare(self, days: Sequence[tuple[Day, Forecaster]]) -> None:
+        """Solve them in one batch. The host is left any day that has no certified optimum, or whose
+        optimum needs a warning.
+        """
+        self._optima = {}
+        if len(posed := list(self._posed(days))) < _FEWEST_IN_A_BATCH:
+            return
+        cvar = {"level": self.limits.level, "penalty": float(self.limits.penalty)}
+        optima = batched.solved(
+            [one.table for one in posed],
+            [one.constraints for one in posed],
+            **cvar if self.objective == "cvar" else {},
+        )
+        for (origin, limits, columns, *_), optimum in zip(posed, optima, strict=True):
+            if optimum is not None and not limits.stopped(optimum[columns]).any():
+                self._optima[origin] = Holding(limits.assets, limits.swept(optimum[columns]))
+
+    def _solved(
+        self, market: Market, forecast: Forecast, held: Holding | None, passed: list[str]
+    ) -> Holding:
+        """By the host's solvers."""
+        problem = self._problem(market, forecast)
         if held is not None and self.limits.turnover_cost:
             sold = sum(map(abs, held.outside(problem.assets).values()))
             problem = replace(problem, previous=held.over(problem.assets), sold=sold)
-        passed = [name for name in assets if name in market.unpriced]
         try:
-            optimum = Holding(problem.assets, self._weights(problem))
+            return Holding(problem.assets, self._weights(problem))
         except InputError as error:
             if not passed:
                 raise
             raise InputError(f"With no price for {listed(passed)}: {error}") from None
+
+    def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
+        """Limits may name series that are not listed yet, or no longer. Those are passed over."""
+        assets = self.assets(market)
+        own = forecast(self._request)
+        if self._advice:
+            shape = 0 if own.table is None else len(own.table), len(own.assets)
+            check(self.objective, self.limits, shape, self._advice)
+        passed = [name for name in assets if name in market.unpriced]
+        optimum = self._optima.pop(day.origin, None) or self._solved(market, own, held, passed)
         weights = Holding(assets, optimum.over(assets)).to_dict()
         return Purchase(day.origin, weights, passed, caveats.about_holdings(weights, day.flagged))

@@ -4,15 +4,22 @@ This is the part of a backtest or a replay that must go a day at a time, since w
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcop.copulas.fitted import days_within
 from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.risk.correction import is_evidence
 from jaxcop.risk.days import Day, Forecaster, Holding, Kind, Market, Request, places
 from jaxcop.risk.weights import drifted
+from jaxcop_kernels.numerics import backend
+from jaxcop_samplers.execution import capacity
+
+# A year of days fills a card's solver.
+_MOST_DAYS_AHEAD = 256
 
 
 class Purchase(NamedTuple):
@@ -54,6 +61,14 @@ class Rule(ABC):
     @abstractmethod
     def assets(self, market: Market) -> list[str]:
         """The series that it may hold."""
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether it gains by `prepare`."""
+        return False
+
+    def prepare(self, days: Sequence[tuple[Day, Forecaster]]) -> None:  # noqa: B027
+        """Do for many days at once whatever part of `buy` does not depend on what is held."""
 
     @abstractmethod
     def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
@@ -150,3 +165,31 @@ class Book:
             self.ruined.append(day.origin + len(own))
         evidence = realized != 0 and is_evidence(held.weights, missing.all(0))
         return Position(day.origin, held, realized, evidence)
+
+
+def _days_ahead(rules: Sequence[Rule], day: Day, forecaster: Forecaster) -> int:
+    """How many days like this one to hold: their covariances on the host, and their scenarios on
+    the device, where a solver needs as much again.
+    """
+    if not (rules and isinstance(day.market, Market)):
+        return 1
+    requests = {rule.request for rule in rules if rule.request}
+    tables = [forecaster(one).table for one in requests]
+    scenarios = sum(table.nbytes for table in tables if table is not None)
+    covariances = 8 * len(day.names) ** 2 * len(requests)
+    return min(_MOST_DAYS_AHEAD, days_within(covariances), capacity.width(4 * scenarios))
+
+
+def prepared(
+    books: Sequence[Book], days: Iterable[tuple[Day, Forecaster]], due: Container[int] | None
+) -> Iterator[tuple[Day, Forecaster]]:
+    """The same days. On an accelerator they are taken in lots, and the books' rules first `prepare`
+    for those of a lot that are `due`, by default all.
+    """
+    rules = [book.rule for book in books if book.rule.looks_ahead and backend.accelerated()]
+    days = iter(days)
+    for first in days:
+        lot = [first, *islice(days, _days_ahead(rules, *first) - 1)]
+        for rule in rules if len(lot) > 1 else ():
+            rule.prepare([one for one in lot if due is None or one[0].origin in due])
+        yield from lot

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxcop.data import schedule
 from jaxcop.data.markets import Response
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 
 class Calendar(NamedTuple):
@@ -46,19 +47,20 @@ class Calendar(NamedTuple):
         return schedule.on_rows(self.weeks, schedule.following(self.seen, days))
 
     def with_answers(
-        self, shocks: Float[np.ndarray, "days *paths series"], trading: np.ndarray
-    ) -> Float[np.ndarray, "days *paths series"]:
+        self, shocks: Float[AnyArray, "days *paths series"], trading: np.ndarray
+    ) -> Float[AnyArray, "days *paths series"]:
         """The returns that shocks give. An answer waits for its series' next `trading` day."""
         if not self.lags:
             return shocks
-        returns = np.empty(shocks.shape)
+        xp = namespace(shocks)
+        returns = []
         pending = self.pending
         for day, trades in enumerate(trading):
-            returns[day] = shocks[day] + np.where(trades, pending, 0)
+            returns.append(shocks[day] + xp.where(trades, pending, 0))
             if day + 1 < len(trading):
                 news = self.lagged.to(shocks[day], trades & self.live)
-                pending = np.where(trades, 0, pending) + news
-        return returns
+                pending = xp.where(trades, 0, pending) + news
+        return xp.stack(returns)
 
 
 def by_week(trading: Bool[np.ndarray, "days series"]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -70,20 +72,21 @@ def by_week(trading: Bool[np.ndarray, "days series"]) -> Iterator[tuple[np.ndarr
 
 
 def on_trading_days(
-    simulate: Callable[[np.ndarray], np.ndarray],
-    scores: np.ndarray,
+    simulate: Callable[[AnyArray], AnyArray],
+    scores: AnyArray,
     trading: Bool[np.ndarray, "days series"],
-) -> np.ndarray:
+) -> AnyArray:
     """The margins' shocks from (..., days, paths, series) scores, and 0 where a series is shut.
 
     Each series is run over its own days alone, so its volatility stands still on the others, as in
     the filter. Every run is padded to the horizon, so that one compiled program serves.
     """
     if trading.all():
-        return np.asarray(simulate(scores))
-    shocks = np.zeros(scores.shape)
+        return simulate(scores)
+    shocks = namespace(scores).zeros(scores.shape)
     for days, columns in by_week(trading):
-        own = np.asarray(simulate(scores.take(np.resize(days, len(trading)), -3)))
-        for step, day in enumerate(days):
-            shocks[..., day, :, :][..., columns] = own[..., step, :, :][..., columns]
+        own = simulate(scores.take(np.resize(days, len(trading)), -3))
+        steps = (trading[:, columns[0]].cumsum() - 1).clip(0)
+        moving = trading & np.isin(np.arange(trading.shape[1]), columns)
+        shocks = namespace(own).where(moving[:, None], own.take(steps, -3), shocks)
     return shocks

@@ -2,7 +2,7 @@
 over them.
 
 An origin's scenarios are those that `Scenarios` draws from the same seed, but mostly in float32,
-whose rounding is far below their own noise. They leave the device only if a rule asks for them.
+whose rounding is far below their own noise. They leave an accelerator only for a host's solver.
 """
 
 from collections.abc import Iterator, Sequence
@@ -259,6 +259,7 @@ class DailySimulator:
             self._model,
             bytes_each=self._cells * _BYTES_A_CELL,
             tuned=self._cells > _MANY_CELLS,
+            stay=any(one.scenarios for one in requests),
             requests=simulated,
         )
         stated = self._stated_covariances()
@@ -268,16 +269,18 @@ class DailySimulator:
             sample, tables = next(runs) if simulated else (variances[day], [])
             answers = dict(zip(simulated, tables, strict=True))
             exact = next(stated, None)
-            scale = np.ones(len(sample))
+            sample, scale = np.asarray(sample), np.ones(len(sample))
             if self._trading[day, columns].all() and self._model.paths > 1:
                 scale = np.sqrt(np.divide(variances[day], sample, out=0 * scale, where=sample > 0))
             forecasts = {}
             for request in requests:
                 own = Forecast(assets, expected[request.kind][day, columns])
                 if request.scenarios:
-                    own = own._replace(scenarios=answers[request][:, columns].astype(float))
+                    own = own._replace(table=answers[request], columns=columns)
                 else:
-                    matrix = answers[request] * np.outer(scale, scale) if exact is None else exact
+                    matrix = exact
+                    if matrix is None:
+                        matrix = np.asarray(answers[request]) * np.outer(scale, scale)
                     own = own._replace(covariance=matrix[columns][:, columns])
                 forecasts[request] = own
             yield forecasts

@@ -90,8 +90,18 @@ class Forecast(NamedTuple):
     assets: list[str]
     means: Float[np.ndarray, " assets"]
     covariance: Float[np.ndarray, "assets assets"] | None = None
-    scenarios: Float[np.ndarray, "scenarios assets"] | None = None
-    """Within their `measures.bounds`."""
+    table: Float[AnyArray, "scenarios series"] | None = None
+    """Returns within their `measures.bounds`, which may be on a device."""
+    columns: np.ndarray | None = None
+    """The assets' among the table's, unless they are all."""
+
+    @property
+    def scenarios(self) -> Float[np.ndarray, "scenarios assets"]:
+        """The assets' part of the `table`, on the host. With no table it has no rows."""
+        if self.table is None:
+            return np.zeros((0, len(self.assets)))
+        table = np.asarray(self.table)
+        return np.asarray(table if self.columns is None else table[:, self.columns], float)
 
 
 Forecaster = Callable[[Request], Forecast]

@@ -13,7 +13,7 @@ from jaxcop.risk.book import Given
 from jaxcop.risk.correction import MEASURES, Correction, Tail
 from jaxcop.risk.days import Holding, Kind
 from jaxcop.risk.intervals import CommonShocks
-from jaxcop.risk.measures import measures
+from jaxcop.risk.measures import mean_return, measures
 from jaxcop.risk.replay import Replay
 from jaxcop.risk.sample import Sample, as_kind, checked_kind, warn_if_few
 from jaxcop.risk.weights import Weights
@@ -47,12 +47,11 @@ def own(
     ]
     losses, bounded = source.sample.losses(held, kind)
     warn_if_few(len(losses), tails)
-    runs = source.by_draw.returns(min(tails, default=1), kind) if bands else ()
-    by_draw = np.array([-run @ held for run in runs])
+    by_draw = source.by_draw.losses(held, min(tails), kind) if bands and tails else None
     rows = []
     for level in tails:
-        estimate = measures(losses, bounded, level)
-        errors = intervals.simulation_errors(bounded, level)
+        estimate = np.asarray(measures(losses, bounded, level))
+        errors = np.asarray(intervals.simulation_errors(bounded, level))
         row = {"horizon": source.sample.horizon, "level": level}
         row |= dict(zip(MEASURES, estimate, strict=True))
         if bands:
@@ -90,7 +89,7 @@ def corrected(
         return rows
     sample = source.sample
     if (given := sample.simulator.given_returns()) is None:
-        mean = -sample.losses(held, kind)[1].mean()
+        mean = float(mean_return(sample.losses(held, kind)[1]))
         named = Holding(sample.simulator.assets, held)
         levels = list(rows["level"])
         tails = source.past.tails(named, levels, kind, sample.horizon, replayed.optimised)

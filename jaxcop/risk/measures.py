@@ -1,5 +1,6 @@
-"""Risk measures of equally likely scenarios."""
+"""Risk measures of equally likely scenarios, on the host or on a device."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -8,6 +9,8 @@ from jax import Array
 from scipy import special
 
 from jaxcop.risk.days import Risk
+from jaxcop.risk.placement import where_they_are
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 
 A = TypeVar("A", np.ndarray, Array)
 LEAST_BOUND = 0.5
@@ -20,28 +23,51 @@ def beyond(level: float, count: int) -> int:
     return min(int(level * count + 1e-9), count - 1)
 
 
-def var_and_cvar(losses: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+@where_they_are("level")
+def var_and_cvar(losses: AnyArray, level: float) -> tuple[AnyArray, AnyArray]:
     """Both measures at tail probability `level`, along the last axis.
 
     VaR is the smallest loss that is exceeded with probability at most `level`. CVaR is Rockafellar
     and Uryasev's: the mean of the worst `level` of the distribution, splitting the scenario at VaR.
     """
     rank = losses.shape[-1] - 1 - beyond(level, losses.shape[-1])
-    var = np.partition(losses, rank, axis=-1)[..., rank]
-    return var, var + np.maximum(losses - var[..., None], 0).mean(-1) / level
+    var = namespace(losses).partition(losses, rank, axis=-1)[..., rank]
+    return var, var + (losses - var[..., None]).clip(0).mean(-1) / level
 
 
-def measures(losses: np.ndarray, bounded: np.ndarray, level: float) -> np.ndarray:
+@where_they_are("level")
+def measures(losses: AnyArray, bounded: AnyArray, level: float) -> AnyArray:
     """The VaR, the CVaR and the sd, stacked. The last two average the `bounded` losses."""
     var = var_and_cvar(losses, level)[0]
-    cvar = var + np.maximum(bounded - var[..., None], 0).mean(-1) / level
-    return np.stack([var, cvar, bounded.std(-1)])
+    cvar = var + (bounded - var[..., None]).clip(0).mean(-1) / level
+    return namespace(losses).stack([var, cvar, bounded.std(-1)])
 
 
-def risk_of(losses: np.ndarray, bounded: np.ndarray, levels: Sequence[float]) -> Risk:
+@where_they_are()
+def losses_of(returns: AnyArray, held: np.ndarray) -> AnyArray:
+    """A portfolio's, from (..., assets) returns."""
+    return -(returns @ held)
+
+
+@where_they_are()
+def mean_return(losses: AnyArray) -> AnyArray:
+    """That of (scenarios,) losses."""
+    return -losses.mean()
+
+
+@where_they_are("level")
+def contributions(returns: AnyArray, held: np.ndarray, level: float) -> AnyArray:
+    """Each holding's mean loss in the portfolio's tail, from (scenarios, assets) returns."""
+    tail = level * len(returns)
+    in_tail = (tail - np.arange(math.ceil(tail))).clip(0, 1)
+    worst = (returns @ held).argsort()[: len(in_tail)]
+    return -held * (in_tail @ returns[worst]) / tail
+
+
+def risk_of(losses: AnyArray, bounded: AnyArray, levels: Sequence[float]) -> Risk:
     """`measures` of one portfolio's (scenarios,) losses at each level, and its mean return."""
     var, cvar, sd = np.transpose([measures(losses, bounded, level) for level in levels])
-    return Risk(var, cvar, sd[0], -bounded.mean())
+    return Risk(var, cvar, sd[0], float(mean_return(bounded)))
 
 
 def ends(first: A, median: A, third: A, kind: str) -> tuple[A, A]:
@@ -50,7 +76,7 @@ def ends(first: A, median: A, third: A, kind: str) -> tuple[A, A]:
     return median - (reach if kind == "log" else np.inf), median + reach
 
 
-def bounds(logs: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray] | None:
+def bounds(logs: AnyArray, kind: str) -> tuple[np.ndarray, np.ndarray] | None:
     """The (assets,) limits within which (scenarios, assets) log returns count in a mean; or None,
     if no return comes near them.
 
@@ -59,10 +85,11 @@ def bounds(logs: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray] | None:
     of 0.5 and six sds, with the sd taken from its quartiles. The same limit holds below for the log
     kind. A simple return has its own at -1.
     """
-    wide = np.ptp(logs, axis=0) > LEAST_BOUND
+    xp = namespace(logs)
+    wide = np.asarray(xp.ptp(logs, axis=0)) > LEAST_BOUND
     if not wide.any():
         return None
     limits = np.outer([-np.inf, np.inf], np.ones(len(wide)))
-    first, median, third = np.quantile(logs[:, wide], [0.25, 0.5, 0.75], axis=0)
+    first, median, third = np.asarray(xp.quantile(logs[:, wide], np.arange(1, 4) / 4, axis=0))
     limits[:, wide] = ends(first, median, third, kind)
     return limits[0], limits[1]

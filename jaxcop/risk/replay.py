@@ -8,7 +8,7 @@ import numpy as np
 from jaxcop.core.errors import collected
 from jaxcop.core.precision import float64
 from jaxcop.risk import correction
-from jaxcop.risk.book import Book, Rule
+from jaxcop.risk.book import Book, Rule, prepared
 from jaxcop.risk.correction import Correction, Tail
 from jaxcop.risk.days import Day, Forecaster, Holding, Kind, Market, Request, places
 from jaxcop.risk.univariate.portfolio import TailModels
@@ -42,7 +42,7 @@ def follow(
     They rebalance at the origins that are `due`, by default all.
     """
     tracks = [Track([], []) for _ in books]
-    for day, forecaster in days:
+    for day, forecaster in prepared(books, days, due):
         for book, track in zip(books, tracks, strict=True):
             held = book.trade(day, forecaster, due is None or day.origin in due)
             position = book.settle(day)

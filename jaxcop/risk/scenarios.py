@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcop.core.errors import InputError, collected, counted, whole_number
 from jaxcop.data import markup
 from jaxcop.data.checks import day_text
-from jaxcop.risk import figures, optimum
+from jaxcop.risk import figures, measures, optimum
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.days import Kind
 from jaxcop.risk.figures import Replayed, Source
@@ -85,21 +85,20 @@ class Scenarios:
         numpy.ndarray
             An array of the shape (scenarios, horizon, assets).
         """
-        return self._sample.paths
+        return np.asarray(self._sample.paths)
 
     def __repr__(self) -> str:
-        return (
-            f"<Scenarios: {len(self.paths)} of {len(self.assets)} assets, horizon {self.horizon}>"
-        )
+        count = self._sample.draws
+        return f"<Scenarios: {count} of {len(self.assets)} assets, horizon {self.horizon}>"
 
     def _repr_html_(self) -> str:
         with collected() as messages:
             risk = self.risk(intervals=False, replay=0).set_index("level")
         rows = risk[["var", "cvar", "sd"]].set_axis(["VaR", "CVaR", "sd"], axis=1).reset_index()
         words = (
-            f"{counted(len(self.paths), 'future')} of {counted(len(self.assets), 'asset')}, from "
-            f"{day_text(self.origin)} to {day_text(self.target)}. This is the model's own risk of "
-            "equal weights, which risk() corrects by a replay."
+            f"{counted(self._sample.draws, 'future')} of {counted(len(self.assets), 'asset')}, "
+            f"from {day_text(self.origin)} to {day_text(self.target)}. This is the model's own "
+            "risk of equal weights, which risk() corrects by a replay."
         )
         messages += dict.fromkeys(line for about in self.flagged.values() for line in about)
         return markup.summary("Scenarios", words, rows.map(markup.percent), messages)
@@ -208,10 +207,8 @@ class Scenarios:
         (['weight', 'cvar', 'share'], 1.0)
         """
         weights, held = self._held(weights)
-        losses = -self._sample.bounded(kind) * held
-        tail = check_share("level", level, 0, 0.5 + 1e-12) * len(losses)
-        in_tail = (tail - np.arange(len(losses))).clip(0, 1)
-        parts = in_tail @ losses[np.argsort(-losses.sum(1))] / tail
+        level = check_share("level", level, 0, 0.5 + 1e-12)
+        parts = np.array(measures.contributions(self._sample.bounded(kind), held, level))
         shares = parts / parts.sum() if parts.sum() else np.zeros_like(parts)
         replayed = self._replayed(weights, held, kind, replay)
         whole = figures.at_level(self._source, held, level, kind, replayed)["cvar"]

@@ -20,12 +20,15 @@ from jaxcop.risk.calendar import Calendar, on_trading_days
 from jaxcop.risk.correlation_draws import CorrelationDraws
 from jaxcop.risk.days import places
 from jaxcop.risk.means import Means, on_own_days, with_answers
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_kernels.numerics.compilation import quick_jit
+from jaxcop_samplers import execution
 
 FORECAST = "forecast"
 """The purpose of a forecast's `stream`."""
-# Paths are handed over in lots of about this many cells, so that few are in memory twice.
-_CELLS_IN_HAND = 8_000_000
+# Paths are handed over in lots of about this many cells, on a CPU and on an accelerator, so that
+# few are in memory twice.
+_CELLS_IN_HAND = 8_000_000, 64_000_000
 _PATHS_FOR_CONVEXITY = 2000
 
 
@@ -133,9 +136,8 @@ class Simulator:
         if self.calendar.lags:
             shocks = None
             if days > 1:
-                shocks = self._shocks(
-                    _fixed_keys()[None], np.zeros(1, int), _PATHS_FOR_CONVEXITY, trading
-                )[0]
+                first = _fixed_keys()[None], np.zeros(1, int)
+                shocks = np.asarray(self._shocks(*first, _PATHS_FOR_CONVEXITY, trading))[0]
             means = with_answers(means, margins, self.calendar, trading, shocks)
         own = np.arange(self.draws) * margins.draws // self.draws
         kept = np.stack(means)[:, own][..., self._kept]  # (kind, draws, assets)
@@ -146,31 +148,26 @@ class Simulator:
         """At most `most` posterior draws, evenly spaced."""
         return evenly(self.draws, most)
 
-    def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> np.ndarray:
+    def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """The copula's (draws, days, paths, series) scores."""
         own = draws * self.copula.draws // self.draws
-        scores = np.asarray(self.copula.simulate_draws(keys, own, paths, days))
+        scores = self.copula.simulate_draws(keys, own, paths, days)
         if (correlations := self.correlations) is None:
             return scores
         each = zip(draws * correlations.draws // self.draws, scores, strict=True)
-        return np.stack([correlations.applied(*one) for one in each])
+        return execution.stacked([correlations.applied(*one) for one in each])
 
-    def _checked(self, values: np.ndarray) -> np.ndarray:
-        """(days, paths, series) values as finite (paths, days, assets) ones."""
-        values = (values[..., self._kept] if self.left_out else values).swapaxes(0, 1)
-        self._require_finite(values, values.shape[1])
-        return values
-
-    def _require_finite(self, values: np.ndarray, days: int) -> None:
-        if not (finite := np.isfinite(values)).all():
-            names = listed(np.array(self.assets)[~finite.all((0, 1))])
+    def _require_finite(self, values: AnyArray, days: int) -> None:
+        """The assets are along their last axis."""
+        if not (finite := namespace(values).isfinite(values)).all():
+            names = listed(np.array(self.assets)[~finite.reshape(-1, len(self.assets)).all(0)])
             raise InputError(
                 f"The volatility of {names} explodes within {days} days. Shorten the horizon."
             )
 
     def _lots(self, count: int, paths: int, days: int) -> list[np.ndarray]:
         """The numbers of `count` runs, in as few lots as memory allows."""
-        lots = -(-count * days * paths * len(self._signs) // _CELLS_IN_HAND)
+        lots = -(-count * days * paths * len(self._signs) // execution.by_device(*_CELLS_IN_HAND))
         return np.array_split(np.arange(count), min(lots, count))
 
     def scores(
@@ -178,11 +175,11 @@ class Simulator:
     ) -> Iterator[np.ndarray]:
         """The copula's own (days, paths, series) normal scores, for each key and draw."""
         for lot in self._lots(len(draws), paths, days):
-            yield from self._scores(keys[lot], draws[lot], paths, days)
+            yield from np.asarray(self._scores(keys[lot], draws[lot], paths, days))
 
     def _shocks(
         self, keys: np.ndarray, draws: np.ndarray, paths: int, trading: np.ndarray
-    ) -> np.ndarray:
+    ) -> AnyArray:
         """The margins' (draws, days, paths, series) returns, before any lagged answer."""
         scores = self._scores(keys[:, 0], draws, paths, len(trading))
         if (self._signs < 0).any():
@@ -192,16 +189,26 @@ class Simulator:
         simulate = partial(margins.simulate_draws, keys[:, 1], draws * margins.draws // self.draws)
         return on_trading_days(simulate, scores, trading)
 
-    def runs(
+    def lots(
         self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
-    ) -> Iterator[np.ndarray]:
-        """The (paths, days, assets) log returns for each pair of keys and posterior draw, or
-        uniforms where there are no margins.
+    ) -> Iterator[AnyArray]:
+        """The (runs, paths, days, assets) log returns, or uniforms where there are no margins, with
+        a run for each pair of keys and posterior draw. An accelerator keeps them.
         """
         trading = self.calendar.trading(days)
         for lot in self._lots(len(draws), paths, days):
-            for shocks in self._shocks(keys[lot], draws[lot], paths, trading):
-                yield self._checked(self.calendar.with_answers(shocks, trading))
+            shocks = self._shocks(keys[lot], draws[lot], paths, trading)
+            returns = self.calendar.with_answers(shocks.swapaxes(0, 1), trading)
+            returns = (returns[..., self._kept] if self.left_out else returns).transpose(1, 2, 0, 3)
+            self._require_finite(returns, days)
+            yield returns
+
+    def runs(
+        self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int
+    ) -> Iterator[np.ndarray]:
+        """Each run of the `lots`, on the host."""
+        for lot in self.lots(keys, draws, paths, days):
+            yield from np.asarray(lot)
 
     def run(self, keys: np.ndarray, draw: int, paths: int, days: int) -> np.ndarray:
         """One of the `runs`."""

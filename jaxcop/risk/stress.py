@@ -15,13 +15,15 @@ from jaxcop.core.errors import InputError, collected, suggest
 from jaxcop.inference.job import stream
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.means import Means, of_samples
-from jaxcop.risk.measures import var_and_cvar
+from jaxcop.risk.measures import losses_of, var_and_cvar
+from jaxcop.risk.placement import where_they_are
 from jaxcop.risk.sample import Sample
 from jaxcop.risk.scenarios import Scenarios, source_of
 from jaxcop.risk.simulator import Simulator, key_pairs
 from jaxcop.risk.weights import Weights, as_weights
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
-from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
+from jaxcop_samplers import execution
 
 MARKET = "market"
 _GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 1201)
@@ -114,7 +116,7 @@ class Stressed(Simulator):
             )
         return float(np.interp(np.log1p(value), returns, _GRID))
 
-    def _scores_given(self, key: AnyArray, draw: int, paths: int) -> np.ndarray:
+    def _scores_given(self, key: AnyArray, draw: int, paths: int) -> AnyArray:
         given = np.full(paths, self._threshold(key, draw))
         if self.condition.beyond:
             side = 1 if given[0] <= 0 else -1
@@ -124,10 +126,19 @@ class Stressed(Simulator):
             ).clip(-SCORE_LIMIT)
         sign = 1 if self._column is None else self._signs[self._column]
         own = draw * self.copula.draws // self.draws
-        return np.asarray(self.copula.simulate_given(key, own, self._column, sign * given))[None]
+        return self.copula.simulate_given(key, own, self._column, sign * given)
 
-    def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> np.ndarray:
-        return np.stack([self._scores_given(*one, paths) for one in zip(keys, draws, strict=True)])
+    def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
+        each = zip(keys, draws, strict=True)
+        return execution.stacked([self._scores_given(*one, paths) for one in each])[:, None]
+
+
+@where_they_are("level")
+def _measures(returns: AnyArray, held: np.ndarray, level: float) -> AnyArray:
+    """The VaR, the CVaR and the mean loss, of the portfolio and then of each asset."""
+    xp = namespace(returns)
+    losses = xp.vstack([losses_of(returns, held), -returns.T])
+    return xp.stack([*var_and_cvar(losses, level), losses.mean(1)])
 
 
 def table(
@@ -139,26 +150,24 @@ def table(
     with collected():  # `risk` warns of the weights
         held = as_weights(weights, free.assets, free.left_out)
 
-    def losses(sample: Sample) -> np.ndarray:
-        returns = sample.bounded("simple")
-        return -np.column_stack([returns @ held, returns]).T
+    def measured(sample: Sample) -> np.ndarray:
+        return np.asarray(_measures(sample.bounded("simple"), held, level))
 
     def under(condition: Condition) -> np.ndarray:
         simulator = Stressed.of(source.sample.simulator, condition)
-        return losses(replace(source.sample, simulator=simulator))
+        return measured(replace(source.sample, simulator=simulator))
 
-    beyond = under(condition)
+    conditional_var, conditional_cvar, mes = under(condition)
     exactly = replace(condition, beyond=False)
-    at = var_and_cvar(under(exactly), level)[0]
-    calm = var_and_cvar(under(replace(exactly, quantile=0.5, value=None)), level)[0]
-    conditional_var, conditional_cvar = var_and_cvar(beyond, level)
+    at = under(exactly)[0]
+    calm = under(replace(exactly, quantile=0.5, value=None))[0]
     columns = {
-        "var": var_and_cvar(losses(source.sample), level)[0],
+        "var": measured(source.sample)[0],
         "conditional_var": conditional_var,
         "conditional_cvar": conditional_cvar,
         "covar": at,
         "delta_covar": at - calm,
-        "mes": beyond.mean(1),
+        "mes": mes,
     }
     rows = pd.DataFrame(columns, pd.Index(["(portfolio)", *free.assets], name="asset"))
     risk = free.risk(weights, level, intervals=False, replay=replay).iloc[0]

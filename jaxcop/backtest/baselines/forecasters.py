@@ -90,7 +90,7 @@ class Normal(Baseline):
 
     def risk(self, strategy: Strategy, held: Holding) -> Risk:
         """The risk of what the strategy holds, at each level."""
-        assets, _, covariance, _ = self._forecast(strategy)
+        assets, _, covariance, *_ = self._forecast(strategy)
         if unknown := held.outside(assets):
             raise InputError(f"There are too few returns of {listed(unknown)}, which are held.")
         weights = held.over(assets)

@@ -369,14 +369,13 @@ class DccFit(CopulaFit[Dcc]):
         """Future normal scores (days, paths, series) under one draw."""
         return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def simulate_draws(
-        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
-    ) -> np.ndarray:
+    def simulate_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """`simulate` for many draws, as one program."""
         return execution.mapped(
             _simulate,
             (keys, *rows((self.parameter_draws(), *self._tomorrow), draws)),
             bytes_each=paths * self.path_bytes(days),
+            stay=True,
             tuned=True,
             equations=self._equations,
             paths=paths,

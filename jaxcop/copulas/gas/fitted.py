@@ -285,15 +285,14 @@ class GasFit(FactorFit[GasFactor]):
         """Future normal scores (days, paths, series) under one posterior draw."""
         return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def simulate_draws(
-        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
-    ) -> np.ndarray:
+    def simulate_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """`simulate` for many draws, as one program."""
         return execution.mapped(
             _simulate,
             (keys, *rows((self._model, self.state), draws)),
             self.group,
             bytes_each=paths * self.path_bytes(days),
+            stay=True,
             cpu_rows=draws_at_once(days * paths * len(self.names)),
             paths=paths,
             days=days,

@@ -192,20 +192,18 @@ class GraphicalFit(CopulaFit[Graphical]):
         """Future normal scores (days, paths, series) under one draw."""
         return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def simulate_draws(
-        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
-    ) -> np.ndarray:
+    def simulate_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """`simulate` for many draws, as one program."""
-        scores = execution.mapped(
+        return execution.mapped(
             _paths,
             (keys, *self._draw(draws)),
             np.argsort(self._columns),
             bytes_each=paths * self.path_bytes(days),
+            stay=True,
             tuned=True,
             paths=paths,
             days=days,
         )
-        return np.asarray(scores)
 
     def path_bytes(self, days: int) -> int:
         """A path also carries every pair's correlation and window."""
@@ -284,7 +282,8 @@ class GraphicalFit(CopulaFit[Graphical]):
     @cached_property
     def _scenarios(self) -> np.ndarray:
         keys = jax.random.split(stream(0, "equivalent t"), self.draws)
-        scores = self.simulate_draws(keys, np.arange(self.draws), -(-_SCENARIOS // self.draws), 1)
+        paths = -(-_SCENARIOS // self.draws)
+        scores = np.asarray(self.simulate_draws(keys, np.arange(self.draws), paths, 1))
         return scores.reshape(-1, len(self.names))
 
     def _pair(self, left: np.ndarray, right: np.ndarray) -> pair_measures.Pair:

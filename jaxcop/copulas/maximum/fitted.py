@@ -136,20 +136,19 @@ class MaxFit(CopulaFit[Max]):
         """Future normal scores (days, paths, series) under one draw."""
         return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def simulate_draws(
-        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
-    ) -> np.ndarray:
+    def simulate_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """`simulate` for many draws, as one program."""
         scores = execution.mapped(
             sampling.sample,
             (keys, self.parameter_draws(draws)),
             self._structure.space.members,
             bytes_each=paths * self.path_bytes(days),
+            stay=True,
             cpu_rows=draws_at_once(days * paths * len(self.names)),
             model=self._structure.model,
             days=days * paths,
         )
-        return np.reshape(scores, (len(draws), days, paths, -1))
+        return scores.reshape(len(draws), days, paths, -1)
 
     def _each(
         self, function: Callable[..., T], cases: Iterable[_Case], *shared: np.ndarray

@@ -216,21 +216,19 @@ class StochasticFit(FactorFit[Stochastic]):
         """
         return self.simulate_draws(key[None], np.array([draw]), paths, days)[0]
 
-    def simulate_draws(
-        self, keys: AnyArray, draws: np.ndarray, paths: int, days: int
-    ) -> np.ndarray:
+    def simulate_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """`simulate` for many draws, as one program."""
-        scores = execution.mapped(
+        return execution.mapped(
             stochastic.simulate,
             (keys, *rows((self._expanded, self.filtered), draws)),
             self.covariates[-1],
             self.group,
             bytes_each=paths * self.path_bytes(days),
+            stay=True,
             design=self._model.design,
             paths=paths,
             days=days,
         )
-        return np.asarray(scores)
 
     def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[Array, stochastic.Tails | None]:
         """Each path's loadings are drawn from the filter."""

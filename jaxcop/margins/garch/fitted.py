@@ -293,9 +293,9 @@ class GarchFit(ObservationDriven[Garch]):
 
     def simulate(self, key: Array, draw: int, scores: AnyArray) -> np.ndarray:
         """The future log returns that (days, paths, series) normal scores give under one draw."""
-        return self.simulate_draws(key, np.array([draw]), np.asarray(scores)[None])[0]
+        return np.asarray(self.simulate_draws(key, np.array([draw]), np.asarray(scores)[None]))[0]
 
-    def simulate_draws(self, keys: AnyArray, draws: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def simulate_draws(self, keys: AnyArray, draws: np.ndarray, scores: AnyArray) -> AnyArray:
         """`simulate` for many draws, as one program. Nothing here is random."""
         if self.empirical:
             # The model's law is then the normal, whose scores are its innovations.
@@ -309,6 +309,7 @@ class GarchFit(ObservationDriven[Garch]):
             *(own if single else ()),
             on_device(self._structure.dist),
             bytes_each=_BYTES_A_SCORE * scores[0].size,
+            stay=True,
             cpu_rows=draws_at_once(scores[0].size),
             structure=self._structure,
         )

@@ -1,11 +1,13 @@
 """A pure function of one row, applied to many rows."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 from jaxcop_kernels.numerics import backend
+from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_samplers.execution.tiles import Arguments, Tiled
 
 R = TypeVar("R")
@@ -18,6 +20,7 @@ def mapped(
     bytes_each: float = 0,
     cpu_rows: int = 1,
     tuned: bool = False,
+    stay: bool = False,
     **static: Hashable,
 ) -> R:
     """`function(*row, *shared, **static)` of each row, as NumPy arrays with the rows first.
@@ -25,11 +28,12 @@ def mapped(
     `rows` is a tuple of arguments whose arrays all have the rows first. An accelerator takes as
     many rows at once as fit, at about `bytes_each`. A CPU gives each core `cpu_rows` at a time.
     More than one are vectorised, so the function must then factorise its matrices through
-    `numerics.factorisations`. `tuned` compiles for longer, for work of many seconds.
+    `numerics.factorisations`. `tuned` compiles for longer, for work of many seconds. With
+    `stay`, an accelerator keeps its results, as JAX's arrays.
 
     Programs are looked up by `function` and `static`, so define the function once, in a module.
     """
-    return Tiled(function, rows, shared, static, bytes_each, cpu_rows, tuned).one_fit()
+    return Tiled(function, rows, shared, static, bytes_each, cpu_rows, tuned, stay=stay).one_fit()
 
 
 def each(
@@ -39,10 +43,17 @@ def each(
     bytes_each: float = 0,
     cpu_rows: int = 1,
     tuned: bool = False,
+    stay: bool = False,
     **static: Hashable,
 ) -> Iterator[R]:
     """What `mapped` gives, a row at a time, so that large results are never all in memory."""
-    return Tiled(function, rows, shared, static, bytes_each, cpu_rows, tuned).row_by_row()
+    tiled = Tiled(function, rows, shared, static, bytes_each, cpu_rows, tuned, stay=stay)
+    return tiled.row_by_row()
+
+
+def stacked(results: Sequence[AnyArray]) -> AnyArray:
+    """Some calls' results as rows, which stay on an accelerator if they are there."""
+    return (namespace(*results) if backend.accelerated() else np).stack(results)
 
 
 def lanes(function: Callable[..., R], *rows: object, cpu_rows: int = 1) -> R:

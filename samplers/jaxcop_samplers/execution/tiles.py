@@ -89,6 +89,8 @@ class Tiled(Generic[R]):
     tuned: bool = False
     spread: Literal["fits", "rows", "series"] = "fits"
     """The finest axis that is worth spreading over several devices."""
+    stay: bool = False
+    """Whether an accelerator keeps what `one_fit` and `row_by_row` give."""
 
     def __post_init__(self) -> None:
         leaves, self._arguments = jax.tree.flatten((*self.rows, *self.rest))
@@ -102,6 +104,7 @@ class Tiled(Generic[R]):
         self._count = len(own[0]) if own else 1
         self._has_rows = bool(own)
         self._rehearsal = fits.is_rehearsal(leaves)
+        self._stays = self.stay and backend.accelerated()
         self._work = self.function, self._arguments, self._count
         if not self._count:
             raise ValueError("There are no rows to map over.")
@@ -165,18 +168,22 @@ class Tiled(Generic[R]):
         return leaves
 
     def _place(self) -> None:
-        """Put what all tiles share on the device, and what they cut on the host."""
+        """Put what all tiles share on the device, and what they cut on the host, unless it is rows
+        that an accelerator has kept.
+        """
         for place, values in enumerate(self._values):
             if not (self._by_fit[place] or self._by_row[place]):
                 if isinstance(values, np.ndarray):
                     self._values[place] = jax.device_put(values)
+            elif backend.accelerated() and not any(self._by_fit):
+                continue
             elif not jax.dtypes.issubdtype(values.dtype, jax.dtypes.prng_key):
                 self._values[place] = np.asarray(values)
 
     def _results(self, tile: _Tile, done: int = 0) -> Iterator[tuple[int, int, R]]:
         """Each tile's first fit and row, and its (fits, rows, ...) results without the filling.
 
-        The first `done` rows are left out.
+        The first `done` rows are left out. Results that stay have no axis of fits.
         """
         run = self._program(tile)
         corners = list(
@@ -192,6 +199,10 @@ class Tiled(Generic[R]):
                 None if tile.rows is None else slice(self._count - row),
             )
             result = run(*self._cut(tile, fit, row))
+            if self._stays:
+                own = slice(0, min(tile.rows or 1, self._count - row))
+                result = jax.block_until_ready(result)  # or no lack of memory would show here
+                return fit, row, jax.tree.map(lambda leaf: _taken(leaf, 0, own), result)
             return fit, row, jax.tree.map(lambda leaf: np.asarray(leaf)[index], result)
 
         if self._vectorised or len(corners) == 1:
@@ -270,11 +281,14 @@ class Tiled(Generic[R]):
 
     def one_fit(self) -> R:
         """The results with the rows first, where no argument is `PerFit`."""
+        if self._stays:
+            tiles = [result for _, _, result in self._narrowing()]
+            return jax.tree.map(lambda *parts: jax.lax.concatenate(parts, 0), *tiles)
         return jax.tree.map(lambda leaf: leaf[0], self._gathered())
 
     def row_by_row(self) -> Iterator[R]:
         """Each row of `one_fit`."""
         for _, _, result in self._narrowing():
             parts, structure = jax.tree.flatten(result)
-            for row in zip(*(part[0] for part in parts), strict=True):
+            for row in zip(*(part if self._stays else part[0] for part in parts), strict=True):
                 yield jax.tree.unflatten(structure, row)

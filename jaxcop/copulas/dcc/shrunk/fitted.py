@@ -262,7 +262,7 @@ class ShrunkFit(CopulaFit[Dcc]):
         slow, matrix = self._tomorrow
         nu = rows(self.nu, 0)
         if days == 1:
-            return np.asarray(_next_day(key, matrix, nu, paths))[None]
+            return execution.stacked([_next_day(key, matrix, nu, paths)])
         return _simulate(key, self.dynamics, slow, rows(self.states, -1), nu, paths, days)
 
     def market(self) -> None:
