@@ -97,10 +97,17 @@ class Optimal(Rule):
 
     @property
     def looks_ahead(self) -> bool:
-        """Its days must be linear or quadratic programs that do not depend on one another."""
-        penalty = self.limits.penalty
-        plain = penalty != "bic" if self.objective == "cvar" else not penalty
-        return plain and self.objective != "var" and not self.limits.turnover_cost
+        """Its days must be linear or quadratic programs that do not depend on one another.
+
+        The host finds the least variance under no limits directly, and a batch would gain nothing.
+        """
+        spec = self.limits
+        if spec.turnover_cost or self.objective == "var":
+            return False
+        if self.objective == "cvar":
+            return spec.penalty != "bic"
+        limits = spec.min_weight, spec.max_weight, spec.min_group, spec.max_group, spec.target_mean
+        return not spec.penalty and any(limit is not None for limit in limits)
 
     def _posed(self, days: Sequence[tuple[Day, Forecaster]]) -> Iterator[_Posed]:
         """Those that have a market, and limits that do not conflict. `buy` refuses the rest."""

@@ -176,7 +176,7 @@ def test_an_accelerators_backtest_needs_no_solver_or_scenario_on_the_host(return
     monkeypatch.setattr(Forecast, "scenarios", property(guarded))
     portfolios = [
         {"name": "cvar", "portfolio": "min-cvar", "max_weight": 0.5},
-        {"name": "variance", "portfolio": "min-variance", "long_only": False},
+        {"name": "variance", "portfolio": "min-variance", "long_only": False, "max_weight": 0.4},
     ]
     result, on_the_host = backtests(returns, monkeypatch, portfolios, replay=20)
     assert result.failures.empty and on_the_host == 0

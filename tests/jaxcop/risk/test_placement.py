@@ -9,9 +9,12 @@ import pytest
 
 import jaxcop as jc
 from jaxcop import copulas, margins
+from jaxcop.data.markets import Response
 from jaxcop.risk import intervals, measures
+from jaxcop.risk.calendar import Calendar, on_trading_days
 from jaxcop.risk.scenarios import source_of
 from jaxcop_kernels.numerics import backend
+from jaxcop_samplers import execution
 from jaxcop_samplers.execution import capacity
 
 pytestmark = [
@@ -125,3 +128,27 @@ def test_errors_and_contributions_are_as_defined(place, x64):
     ]
     parts = measures.contributions(place(returns), held, 0.1)
     np.testing.assert_allclose(parts, held * slopes / 1e-7, rtol=1e-6)
+
+
+def test_closed_days_and_late_answers_stay_on_the_device(x64):
+    random = np.random.default_rng(0)
+    trading = np.array([[1, 1, 0], [1, 0, 0], [1, 1, 0]], bool)
+    lagged = Response(np.zeros(3), np.array([[1.0, 0, 0]]), np.array([[0], [0.3], [0.2]]))
+    calendar = Calendar.plain(3)._replace(lagged=lagged, pending=random.normal(size=3))
+    scores = random.normal(size=(3, 5, 3))
+    theirs, ours = (
+        calendar.with_answers(on_trading_days(lambda own: own.cumsum(0), place, trading), trading)
+        for place in (scores, jax.numpy.asarray(scores))
+    )
+    assert isinstance(ours, jax.Array) and not ours[..., 2].any()
+    np.testing.assert_allclose(ours, theirs)
+
+
+def test_results_stay_on_the_device_across_unequal_tiles(monkeypatch):
+    monkeypatch.setattr(capacity, "free_bytes", lambda: 4)
+    values = jax.numpy.arange(5.0)
+    with backend.using("accelerator"):
+        whole = execution.mapped(jax.numpy.negative, (values,), bytes_each=1, stay=True)
+        each = list(execution.each(jax.numpy.negative, (values,), bytes_each=1, stay=True))
+    assert isinstance(whole, jax.Array) and all(isinstance(row, jax.Array) for row in each)
+    np.testing.assert_array_equal([whole, each], [-values, -values])
