@@ -17,13 +17,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+import jaxcop as jc
 from bench.device.running import Figures
 from jaxcop.core.errors import describe
+from jaxcop.core.schema import Inference
 from jaxcop.doctor import speed
 from jaxcop.inference.component import rows
 from jaxcop_kernels.numerics import backend, compilation, forms, trials
 from jaxcop_kernels.smc import particles, stretches
 from jaxcop_samplers import execution
+from jaxcop_samplers.execution import placement
 
 _WIDTHS = 4, 128, 1024
 _QUICK_WIDTHS = (2,)
@@ -33,13 +36,15 @@ _FORMS: dict[str, forms.Form] = {
     "scan": "scan",
     "kernel": "kernel",
 }
+_SIZE = {"series": 100, "days": 1000}
 _QUICK_SIZE = {"series": 12, "days": 20}
 
 
 class Problem(NamedTuple):
     """`repeated(chain, shared)` is one chain's loop, and gives a vector that shows its result.
 
-    `chains` has the arguments of a few, which wider batches repeat.
+    `chains` has the arguments of a few, which wider batches repeat. `load` is the model's
+    `chain_load`, and `reference` the candidate whose answer on the CPU is taken as right.
     """
 
     repeated: Callable[[PyTree, PyTree], Array]
@@ -47,6 +52,8 @@ class Problem(NamedTuple):
     shared: PyTree
     error: Callable[[np.ndarray, np.ndarray], float]
     limit: float
+    load: float = 1
+    reference: str = "scan"
 
 
 @contextmanager
@@ -59,7 +66,7 @@ def in_force(candidate: str) -> Iterator[None]:
 
         stack.enter_context(compilation.exact_products())
         stack.enter_context(backend.using("cpu" if candidate == "cpu" else "accelerator"))
-        if candidate != "cpu":
+        if candidate not in ("cpu", "chosen"):
             form = _FORMS[candidate.removesuffix("-graph")]
 
             def chosen(states: int, most: int, kernel: bool = False) -> forms.Form:
@@ -74,8 +81,10 @@ def in_force(candidate: str) -> Iterator[None]:
 def options(candidate: str, platform: str) -> dict[str, Any]:
     """The compiler's. The kernel's candidate leaves only the outer loop, and puts it in a graph."""
     guards = {one.name: one.value for one in compilation.GUARDS if one.platform == platform}
-    one_graph = platform == "gpu" and candidate.endswith(("graph", "kernel"))
-    return guards | trials.ONE_GRAPH if one_graph else guards
+    wanted = (
+        trials.graphs_win() if candidate == "chosen" else candidate.endswith(("graph", "kernel"))
+    )
+    return guards | trials.ONE_GRAPH if wanted and platform == "gpu" else guards
 
 
 def gradient_problem(**size: int) -> Problem:
@@ -108,7 +117,8 @@ def sweep_problem(**size: int) -> Problem:
         """Rounding may turn a few series' choices of particle."""
         return float(np.quantile(np.abs(found / right - 1), 0.7, axis=1).max())
 
-    return Problem(repeated, (seeds, states), data, error, 1e-4)
+    load = jc.copulas.StochasticFactor().chain_load(Inference())
+    return Problem(repeated, (seeds, states), data, error, 1e-4, load, "stretches")
 
 
 def _widened(chains: PyTree, width: int) -> PyTree:
@@ -131,13 +141,12 @@ def _on_the_card(candidate: str, problem: Problem, widths: tuple[int, ...]) -> I
     platform = backend.platform()
     batch = jax.vmap(problem.repeated, (0, None))
     few = len(jax.tree.leaves(problem.chains)[0])
-    with in_force(candidate):
-        lowered = {
-            width: jax.jit(batch).lower(_widened(problem.chains, width), problem.shared)
-            for width in widths
-        }
+    lowered = {}
+    for width in widths:
+        with in_force(candidate), backend.widened(width):
+            lowered[width] = jax.jit(batch).lower(_widened(problem.chains, width), problem.shared)
     # Each form of the sweep makes its own draws. The gradient's forms all give one answer.
-    plain = "stretches" if candidate.startswith("stretches") else "scan"
+    plain = "scan" if candidate.startswith("scan") else problem.reference
     with in_force(plain), jax.default_device(backend.host()):
         reference = jax.jit(lambda *given: problem.repeated(*given)).lower(
             rows(problem.chains, 0), problem.shared
@@ -168,7 +177,11 @@ def _on_the_card(candidate: str, problem: Problem, widths: tuple[int, ...]) -> I
 
 def _timed(candidate: str, problem: Callable[..., Problem], quick: bool) -> Iterator[Figures]:
     widths = _QUICK_WIDTHS if quick else _WIDTHS
-    made = problem(**_QUICK_SIZE if quick else {})
+    made = problem(**_QUICK_SIZE if quick else _SIZE)
+    if candidate == "chosen":  # jaxcop's own forms, up to and beyond the chains that it would run
+        free = max(placement.free_chains(made.load * _SIZE["series"] * _SIZE["days"]), 4)
+        widths = tuple(sorted({*widths, free} if quick else {*widths, free, 4 * free}))
+        yield {"fewest": widths[0], "free": free}
     yield from (
         _on_the_cpu(made, widths) if candidate == "cpu" else _on_the_card(candidate, made, widths)
     )

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import jax
+
 from bench import suite
 from bench.device.running import Figures
 from jaxcop.doctor import examination
@@ -12,8 +14,15 @@ def machine(quick: bool) -> Iterator[Figures]:
     yield examination.machine() | {"hardware": suite.hardware(None)}
 
 
+def card() -> Figures:
+    """What this process's trials decided, and the most that it has held on any card."""
+    peaks = [(one.memory_stats() or {}).get("peak_bytes_in_use") for one in jax.local_devices()]
+    return examination.features() | {"peak_bytes": max(filter(None, peaks), default=None)}
+
+
 def doctor(quick: bool) -> Iterator[Figures]:
     """Every check, and those that went `wrong`. The problems are small in any case."""
+    yield card()
     findings = []
     for finding in examination.findings():
         findings.append(finding)

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import math
 import signal
 import tempfile
 import time
@@ -10,27 +11,33 @@ from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
-import jax
 import pandas as pd
 from scipy import special
 
 import jaxcop as jc
 from bench import cases, graphical_speed, panels, paper_design, stochastic_design
+from bench.device import checks, stages
 from bench.device.running import Figures
 from jaxcop.storage.checkpoints import Checkpoints, Stopped
+from jaxcop_samplers.execution import placement
 
 _QUICK_DAYS = 160
 _QUICK_CHAINS = {"chains": 2, "warmup": 60, "draws": 100, "kept": 8}
 _QUICK_SWEEPS = 200
+# A CPU does not repeat work that took longer, since little of that was compilation.
+LONG_SECONDS = 60
+# Series of 1,000 days, on both sides of the size at which a fit moves to the card.
+_SMALL_SERIES = 5, 15, 30, 80
 _COMPARED = ["parameter", "label", "estimate", "sd", "ess_bulk", "r_hat"]
 # Margins are fitted with the copula that costs least, and only their own stage is timed.
-_CHEAPEST = jc.copulas.Dcc(dynamics="shrunk", family="gaussian", fixed={"a": 0, "g": 0})
+CHEAPEST = jc.copulas.Dcc(dynamics="shrunk", family="gaussian", fixed={"a": 0, "g": 0})
 
 
 class Work(NamedTuple):
     """A fit. `part` is the stage that is timed, and `sampled` that which runs chains.
 
-    The `baseline` does a `share` of the work, and gives its effective draws if it samples.
+    The `baseline` does a `share` of the work, and gives its effective draws if it samples. A CPU
+    runs `shorter` chains, if the default ones would take it too long.
     """
 
     model: jc.Model
@@ -41,6 +48,7 @@ class Work(NamedTuple):
     baseline: Callable[[], float | None] | None = None
     peer: str = ""
     share: float = 1.0
+    shorter: dict[str, int] | None = None
 
 
 def _beside(work: Work, title: str, data: Any, **options: int) -> Work:
@@ -63,8 +71,9 @@ def _gas(quick: bool) -> Work:
 
 def _stochastic(quick: bool) -> Work:
     design = stochastic_design.simulate(8, _QUICK_DAYS) if quick else stochastic_design.simulate()
-    inference = _QUICK_CHAINS if quick else cases.STOCHASTIC_CHAINS
+    inference = _QUICK_CHAINS if quick else {}
     work = Work(cases.stochastic_model(), special.ndtr(design.scores), inference, sampled="copula")
+    work = work._replace(shorter=cases.STOCHASTIC_CHAINS)
     return _beside(work, "Stochastic", design, seed=0, **{"sweeps": _QUICK_SWEEPS} if quick else {})
 
 
@@ -75,7 +84,7 @@ def _dcc(quick: bool) -> Work:
 
 def _garch(quick: bool) -> Work:
     returns = _returns(150, 1500, quick)
-    model = jc.Model(jc.margins.Garch(), _CHEAPEST)
+    model = jc.Model(jc.margins.Garch(), CHEAPEST)
     return _beside(Work(model, returns, {}, "margins"), "GARCH", returns)
 
 
@@ -95,11 +104,23 @@ def _max(quick: bool) -> Work:
 
 
 def _sv(quick: bool) -> Work:
-    """The default chains would take a CPU most of an hour."""
     margins = jc.margins.StochasticVolatility(**{"filter_particles": 64} if quick else {})
-    inference = _QUICK_CHAINS if quick else {"chains": 2, "warmup": 200, "draws": 400}
+    inference = _QUICK_CHAINS if quick else {}
     returns = _returns(200, 1299, quick)
-    return Work(jc.Model(margins, _CHEAPEST), returns, inference, "margins", "margins")
+    work = Work(jc.Model(margins, CHEAPEST), returns, inference, "margins", "margins")
+    return work._replace(shorter={"chains": 2, "warmup": 200, "draws": 400})
+
+
+def gas_model(series: int, groups: int, margins: Any = None, family: str = "skew-t") -> jc.Model:
+    """A GAS copula with groups of equal size."""
+    labels = [f"G{place * groups // series:02d}" for place in range(series)]
+    return jc.Model(margins, jc.copulas.GasFactor(family=family, groups=labels))
+
+
+def _simulated_gas(series: int, days: int, groups: int, quick: bool) -> Work:
+    model = gas_model(series, groups)
+    uniforms = model.simulate(days, series).returns
+    return Work(model, uniforms, _QUICK_CHAINS if quick else {}, sampled="copula")
 
 
 WORKS = {
@@ -128,26 +149,36 @@ def _digest(fit: jc.Fit) -> str:
     return hashlib.sha256(b"".join(one.to_numpy().tobytes() for one in numbers)).hexdigest()[:16]
 
 
-def _estimates(fit: jc.Fit) -> Figures:
-    """What is compared between devices: the free parameters, and any forecast of equal weights."""
-    rows = fit.summary().query("not fixed")[_COMPARED]
-    found = {"estimates": rows.astype(object).where(rows.notna(), None).to_dict("list")}
-    if fit.model.margins is None:
-        return found
-    risk = fit.forecast().risk(levels=0.01, intervals=False, replay=0).iloc[0]
-    return found | {"var": risk["var"], "var_mcse": risk["var_mcse"]}
+def estimates(summary: pd.DataFrame) -> Figures:
+    """The rows that are compared between devices."""
+    rows = summary[_COMPARED]
+    return {"estimates": rows.astype(object).where(rows.notna(), None).to_dict("list")}
 
 
-def peak_bytes() -> int | None:
-    """The most that this process has held on any card. A CPU gives no figure."""
-    peaks = [(one.memory_stats() or {}).get("peak_bytes_in_use") for one in jax.local_devices()]
-    return max(filter(None, peaks), default=None)
+def described(fit: jc.Fit) -> Figures:
+    """The free parameters and, for a sampler, its chains and how well they mixed.
+
+    `effective` is the median number of effective draws in the slowest family of parameters.
+    """
+    rows = fit.summary().query("not fixed")
+    if (sampled := rows.dropna(subset="ess_bulk")).empty:
+        return estimates(rows)
+    return estimates(rows) | {
+        "chains": fit.posterior.sizes["chain"],
+        "superchains": fit.info["settings"]["inference"].get("superchains"),
+        "draws": fit.posterior.sizes["draw"],
+        "r_hat": sampled["r_hat"].max(),
+        "effective": sampled.groupby("parameter")["ess_bulk"].median().min(),
+    }
 
 
 def _first_fit(work: Work) -> Figures:
     fit, seconds = _fit(work)
-    figures = {"seconds": seconds, "digest": _digest(fit), "peak_bytes": peak_bytes()}
-    return figures | _estimates(fit)
+    figures = {"seconds": seconds, "digest": _digest(fit)} | checks.card() | described(fit)
+    if fit.model.margins is None:
+        return figures
+    risk = fit.forecast().risk(levels=0.01, intervals=False, replay=0).iloc[0]
+    return figures | {"var": risk["var"], "var_mcse": risk["var_mcse"]}
 
 
 def from_empty_cache(name: str, quick: bool) -> Iterator[Figures]:
@@ -159,11 +190,45 @@ def from_empty_cache(name: str, quick: bool) -> Iterator[Figures]:
 
 
 def on_the_cpu(name: str, quick: bool) -> Iterator[Figures]:
-    """The same, but a sampler runs once: it takes long, and little of that is compilation."""
+    """The same, as far as time allows."""
     work = WORKS[name](quick)
-    yield _first_fit(work)
-    if not work.sampled:
-        yield {"compiled_seconds": _fit(work)[1]}
+    work = work._replace(inference=(work.shorter or {}) | work.inference)
+    yield (first := _first_fit(work))
+    seconds = first["seconds"]
+    yield {"compiled_seconds": _fit(work)[1] if seconds < LONG_SECONDS else seconds}
+
+
+def many_draws(quick: bool) -> Iterator[Figures]:
+    """The GAS fit with its default chains, made long enough for the effective draws wanted."""
+    work = _gas(quick)
+    wanted = 100 if quick else stages.EFFECTIVE_DRAWS
+    figures = described(_fit(work)[0])
+    while figures["effective"] < wanted:
+        longer = {name: figures[name] for name in ("chains", "superchains")}
+        longer["draws"] = math.ceil(1.05 * figures["draws"] * wanted / figures["effective"])
+        work = work._replace(inference=work.inference | longer)
+        figures = described(_fit(work)[0])
+    yield figures | {"compiled_seconds": _fit(work)[1]} | checks.card()
+
+
+def large(quick: bool) -> Iterator[Figures]:
+    """A first GAS fit of a panel that no CPU could check in time."""
+    yield _first_fit(_simulated_gas(*(6, _QUICK_DAYS, 2) if quick else (2000, 5000, 10), quick))
+
+
+def small(name: str, quick: bool) -> Iterator[Figures]:
+    """By size, a compiled fit's seconds, and whether jaxcop would leave it to the host."""
+    days = _QUICK_DAYS if quick else 1000
+    sizes = {}
+    for series in (4,) if quick else _SMALL_SERIES:
+        if name == "gas":
+            work = _simulated_gas(series, days, 1, quick)
+        else:
+            work = Work(cases.dcc_model(), panels.returns(series, days), {"method": "mle"})
+        _fit(work)
+        on_host = series * days < placement._FEWEST_CELLS
+        sizes[f"{series} x {days:,}"] = {"seconds": _fit(work)[1], "on_host": on_host}
+        yield {"sizes": sizes}
 
 
 def _stopped_and_resumed(work: Work) -> jc.Fit:

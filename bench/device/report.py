@@ -1,20 +1,13 @@
 """The stages' figures as Markdown tables, and the checks that compare one stage with another."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
-from bench import agreement
+from bench.device import targets
 from bench.device.running import Figures
 from bench.device.stages import BATCHES, CANDIDATES, MODELS
-
-Stages = Mapping[str, Figures]
-# In Monte Carlo errors. Chance gives a root mean square of 1, but the errors are estimates too.
-_MOST_RMS_GAP = 2.0
-_MOST_GAP = 5.0
-# In standard errors. Two optimisers stop at slightly different points.
-_MOST_OPTIMUM_GAP = 0.05
+from bench.device.targets import Stages, beside_the_cpu
 
 
 def outcome(figures: Figures) -> str:
@@ -28,28 +21,6 @@ def outcome(figures: Figures) -> str:
     return "out of time" if "unfinished" in figures else f"done in {figures['stage_seconds']:.0f} s"
 
 
-def _agreement(card: Figures, cpu: Figures) -> tuple[str, bool] | None:
-    """How far the card's estimates and VaR are from the CPU's, and whether that is near enough."""
-    if "estimates" not in card or "estimates" not in cpu:
-        return None
-    numbers = dict.fromkeys(["estimate", "sd", "ess_bulk", "r_hat"], float)
-    ours, theirs = (pd.DataFrame(one["estimates"]).astype(numbers) for one in (card, cpu))
-    if ours["ess_bulk"].notna().any():
-        gaps = agreement.gaps(theirs, ours)["z"].abs().to_numpy()
-        rms = np.sqrt(np.mean(gaps**2))
-        words = f"rms {rms:.2f}, at most {gaps.max():.1f} MC errors"
-        near = rms <= _MOST_RMS_GAP and gaps.max() <= _MOST_GAP
-    else:
-        # An estimate on a bound may have no standard error.
-        errors = theirs["sd"].where(theirs["sd"] > 0, theirs["estimate"].abs() + 1e-12)
-        gap = ((ours["estimate"] - theirs["estimate"]).abs() / errors).max(skipna=False)
-        words, near = f"at most {gap:.1g} standard errors", gap <= _MOST_OPTIMUM_GAP
-    if "var" in card:
-        gap = abs(card["var"] - cpu["var"]) / np.hypot(card["var_mcse"], cpu["var_mcse"])
-        words, near = f"{words}; VaR {gap:.1f} MC errors", near and gap <= _MOST_GAP
-    return words, bool(near and ours["estimate"].notna().all())
-
-
 def _same(first: str | None, *others: str | None) -> tuple[str, bool] | None:
     known = [one for one in others if one]
     if not (first and known):
@@ -58,11 +29,8 @@ def _same(first: str | None, *others: str | None) -> tuple[str, bool] | None:
 
 
 def _checks(stages: Stages, name: str) -> dict[str, tuple[str, bool] | None]:
-    cold, warm, cpu = (
-        stages.get(f"{name}/{one}", {}) for one in ("empty-cache", "full-cache", "cpu")
-    )
+    cold, warm = (stages.get(f"{name}/{one}", {}) for one in ("empty-cache", "full-cache"))
     return {
-        "Beside the CPU": _agreement(cold, cpu),
         "Same seed": _same(cold.get("digest"), cold.get("compiled_digest"), warm.get("digest")),
         "Resumed": _same(warm.get("digest"), warm.get("resumed_digest")),
     }
@@ -75,6 +43,10 @@ def faults(stages: Stages) -> list[str]:
         for name, figures in stages.items()
         if "error" in figures or figures.get("wrong")
     ]
+    for name in stages:
+        check = beside_the_cpu(stages, name) if "/" in name and "cpu" not in name else None
+        if check and not check[1]:
+            found.append(f"{name}: WRONG: beside the cpu: {check[0]}")
     for name in MODELS:
         for title, check in _checks(stages, name).items():
             if check and not check[1]:
@@ -90,13 +62,8 @@ def _memory(figures: Figures) -> str:
     return _number(figures, "peak_bytes", ",.0f", 2**20)
 
 
-def _effective(figures: Figures) -> str:
-    """The median over the slowest family of parameters, and the largest R-hat."""
-    rows = pd.DataFrame(figures.get("estimates", {"ess_bulk": []})).dropna(subset="ess_bulk")
-    if rows.empty:
-        return ""
-    slowest = rows.groupby("parameter")["ess_bulk"].median().min()
-    return f"{slowest:,.0f} ({rows['r_hat'].max():.3f})"
+def _said(check: tuple[str, bool] | None) -> str:
+    return "" if check is None else check[0] if check[1] else f"WRONG: {check[0]}"
 
 
 def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
@@ -122,16 +89,33 @@ def _models(stages: Stages) -> Iterator[str]:
             )
         ]
         times.append([title, *seconds, peer.get("peer", ""), _memory(cold)])
-        verdicts = [
-            "" if check is None else check[0] if check[1] else f"WRONG: {check[0]}"
-            for check in _checks(stages, name).values()
-        ]
-        draws = _effective(cold), _effective(cpu), _number(peer, "effective", ",.0f")
-        checks.append([title, *verdicts, *draws])
+        checks.append([title, *map(_said, _checks(stages, name).values())])
     head = ["Fit, seconds", "Empty cache", "Full cache", "Compiled", "CPU", "CPU, compiled"]
     yield from _table([*head, "Baseline", "Which is", "Card's peak, MB"], times)
-    draws = ["Effective draws (R-hat)", "The CPU's", "The baseline's"]
-    yield from _table(["Fit", *_checks({}, ""), *draws], checks)
+    yield from _table(["Fit", *_checks({}, "")], checks)
+
+
+def _runs(stages: Stages) -> Iterator[str]:
+    """Each stage's fit: its times, its chains and what the card's trials allowed it."""
+    columns = {
+        "First, s": ("seconds", ",.1f"),
+        "Compiled, s": ("compiled_seconds", ",.2f"),
+        "Chains": ("chains", ",.0f"),
+        "Draws each": ("draws", ",.0f"),
+        "Effective draws": ("effective", ",.0f"),
+        "R-hat": ("r_hat", ".3f"),
+    }
+    rows = [
+        [
+            name,
+            *(_number(figures, *column) for column in columns.values()),
+            ", ".join(one for one in ("graphs", "kernel") if figures.get(one)) or "none",
+            "" if "cpu" in name or "/" not in name else _said(beside_the_cpu(stages, name)),
+        ]
+        for name, figures in stages.items()
+        if "graphs" in figures or figures.get("effective")
+    ]
+    yield from _table(["Stage", *columns, "Features", "Beside the CPU"], rows)
 
 
 def _candidates(stages: Stages) -> Iterator[str]:
@@ -166,7 +150,8 @@ def page(contents: Figures) -> str:
     """The whole of device.md."""
     stages = contents["stages"]
     machine = contents["machine"]
-    parts = [machine["hardware"]]
+    verdicts = list(targets.rows(stages, machine["cores"]))
+    parts = [*_table(targets.HEAD, verdicts), machine["hardware"]]
     if machine["platform"] == "cpu":
         parts.append("There is no card: its columns are the accelerator's kernels on the CPU.")
     if contents["quick"]:
@@ -176,7 +161,7 @@ def page(contents: Figures) -> str:
     if checks := stages.get("doctor", {}).get("checks"):
         passed = len(checks) - len(stages["doctor"]["wrong"])
         parts.append(f"{passed} of the doctor's {len(checks)} checks passed.")
-    parts += [*_models(stages), *_candidates(stages), *_batches(stages)]
+    parts += [*_runs(stages), *_models(stages), *_candidates(stages), *_batches(stages)]
     parts += [f"{name}: {outcome(one)}." for name, one in stages.items() if "skipped" in one]
     parts += faults(stages)
     if left := [name for name, figures in stages.items() if "unfinished" in figures]:

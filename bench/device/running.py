@@ -40,7 +40,8 @@ class Runner:
         caches = {"XDG_CACHE_HOME": str(cache), "CUDA_CACHE_PATH": str(cache / "cuda")}
         if stage.on_host:
             return kept | caches | {"JAXCOP_KERNELS": "cpu", "JAX_PLATFORMS": "cpu"}
-        return kept | caches | {"JAXCOP_KERNELS": "accelerator"}
+        plain = {"JAXCOP_PLAIN_GPU": "1"} if stage.plain else {}
+        return kept | caches | plain | {"JAXCOP_KERNELS": "accelerator"}
 
     def run(self, stage: Stage, cores: Sequence[int] = ()) -> Figures:
         """The figures that the stage reached.

@@ -23,7 +23,7 @@ from jaxcop.core.errors import InputError, JaxcopWarning
 from jaxcop.doctor import kernels, speed
 from jaxcop.runs import provenance
 from jaxcop.storage import folder
-from jaxcop_kernels.numerics import backend, compilation
+from jaxcop_kernels.numerics import backend, compilation, trials
 from jaxcop_samplers.execution import capacity
 from jaxcop_samplers.execution.threads import cores
 
@@ -31,6 +31,7 @@ _KIND = "jaxcop doctor"
 # These change what runs. Others may hold paths or secrets, and are left out of the file.
 _VARIABLES = (
     backend.VARIABLE,
+    trials.VARIABLE,
     "JAX_PLATFORMS",
     "JAX_DEFAULT_MATMUL_PRECISION",
     "NVIDIA_TF32_OVERRIDE",
@@ -144,6 +145,11 @@ def machine() -> dict[str, Any]:
     }
 
 
+def features() -> dict[str, bool]:
+    """Whether this process keeps loops in CUDA `graphs`, and runs recursions as a `kernel`."""
+    return {"graphs": trials.graphs_win(), "kernel": trials.kernel_works()}
+
+
 def _check_free(out: Path) -> None:
     """Only an earlier file of findings may be replaced."""
     if not out.parent.is_dir():
@@ -172,6 +178,10 @@ def run(out: Path) -> bool:
         folder.write_file(out.resolve(), json.dumps(record, indent=2).encode() + b"\n")
 
     save()
+    record["features"] = features()
+    if record["platform"] == "gpu":
+        used = ("on" if one else "off" for one in record["features"].values())
+        print("Loops in CUDA graphs: {}; the Pallas kernel: {}".format(*used))
     passed = True
     for finding in findings():
         print(finding, flush=True)

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 import pytest
 
-from bench.device import report, running, stages
+from bench.device import report, running, stages, targets
 from bench.device.record import Record
 from jaxcop import InputError
 from tests.conftest import ROOT
 
-MACHINE = {"device": "a card", "versions": {}, "platform": "gpu", "hardware": "A machine."}
+MACHINE = {"device": "a card", "versions": {}, "platform": "gpu", "hardware": "Ours.", "cores": 16}
 
 
 def device(*arguments):
@@ -28,13 +28,15 @@ def test_a_quick_run_compares_a_sampler_and_a_gradient_with_the_cpu(tmp_path):
     done = device("--quick", "--out", tmp_path, "--only", *only)
     assert done.returncode == 0, done.stdout + (tmp_path / "device.log").read_text()
     found = json.loads((tmp_path / "device.json").read_text())["stages"]
-    assert list(found) == ["stochastic/empty-cache", only[0], only[2], only[1]]
+    assert list(found) == ["stochastic/empty-cache", only[2], only[0], only[1]]
     cold, warm = found["stochastic/empty-cache"], found[only[0]]
     assert cold["digest"] == cold["compiled_digest"] == warm["digest"] == warm["resumed_digest"]
     assert cold["digest"] != found["stochastic/cpu"]["digest"]  # the other form's draws
     assert 0 < found["gradient/newton"]["2 chains"]["error"] < 1e-5
     table = (tmp_path / "device.md").read_text()
-    assert "MC errors | the same | the same |" in table and table in done.stdout
+    assert table.startswith("| Work | Target | Measured | Verdict |") and table in done.stdout
+    assert "MC errors |" in table and "| the same | the same |" in table
+    assert (cold["chains"], cold["draws"], cold["graphs"]) == (2, 100, False)
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a card")
@@ -46,7 +48,9 @@ def test_a_full_run_needs_a_card(tmp_path):
 
 def test_words_choose_stages():
     names = [stage.name for stage in stages.chosen(["max", "sweep/scan"])]
-    assert names == ["max/empty-cache", "max/full-cache", "sweep/scan", "max/cpu", "max/baseline"]
+    on_the_card = ["max/empty-cache", "max/batch", "sweep/scan", "max/full-cache"]
+    assert names == [*on_the_card, "max/cpu", "max/batch-cpu", "max/baseline"]
+    assert [stage.name for stage in stages.chosen(["draws"])] == ["gas/empty-cache", "gas/draws"]
     with pytest.raises(InputError, match="gradient"):
         stages.chosen(["gradeint"])
 
@@ -125,6 +129,44 @@ def test_wrong_numbers_are_faults(card, cached, fault):
     cpu = fitted(ess=card["estimates"]["ess_bulk"][0])
     found = report.faults({"gas/empty-cache": card, "gas/full-cache": cached, "gas/cpu": cpu})
     assert len(found) == bool(fault) and all(fault in line for line in found)
+
+
+def verdict(work, measured):
+    return next(row[-1] for row in targets.rows(measured, 16) if row[0].startswith(work))
+
+
+@pytest.mark.parametrize(
+    ("card", "expected"),
+    [
+        ({}, "not run"),
+        ({"error": "a crash"}, "FAILED"),
+        (fitted() | {"compiled_seconds": 1.9, "r_hat": 1.009}, "met"),
+        (fitted() | {"compiled_seconds": 2.1, "r_hat": 1.009}, "NOT MET: time"),
+        (fitted() | {"compiled_seconds": 1.9, "r_hat": np.nan}, "NOT MET: R-hat"),
+        (fitted(0.2) | {"compiled_seconds": 1.9, "r_hat": 1.02}, "NOT MET: R-hat, numbers"),
+    ],
+)
+def test_a_target_needs_the_time_the_r_hat_and_the_cpus_posterior(card, expected):
+    assert verdict("GAS skew-t, 100", {"gas/empty-cache": card, "gas/cpu": fitted()}) == expected
+
+
+@pytest.mark.parametrize(
+    ("seconds", "cores", "expected"),
+    [(21, 16, "met"), (19, 16, "NOT MET"), (21, 8, "unsure"), (41, 8, "met"), (19, 8, "NOT MET")],
+)
+def test_a_batch_is_judged_against_all_the_hosts_cores(seconds, cores, expected):
+    host = {"compiled_seconds": seconds, "cores": cores}
+    measured = {"max/batch": {"compiled_seconds": 1}, "max/batch-cpu": host}
+    assert verdict("100 compiled `max`", measured).startswith(expected)
+
+
+def test_a_size_that_is_much_quicker_in_the_other_place_is_named():
+    def sizes(*seconds):
+        each = enumerate(seconds)
+        return {"sizes": {str(at): {"seconds": one, "on_host": at < 2} for at, one in each}}
+
+    measured = {"gas/small": sizes(2, 0.5, 2, 1.1), "gas/small-cpu": sizes(1, 1, 1, 1)}
+    assert verdict("Small `gas`", measured) == "NOT MET: 1, 2"
 
 
 def test_a_later_run_adds_its_rows_and_no_other_file_is_replaced(tmp_path):

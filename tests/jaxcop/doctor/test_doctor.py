@@ -55,6 +55,7 @@ def test_a_sound_device_passes(doctor, tmp_path, monkeypatch, form):
     assert [path.name for path in tmp_path.iterdir()] == ["jaxcop-doctor.json"]
     record = json.loads((tmp_path / "jaxcop-doctor.json").read_text())
     assert record["passed"] and record["kernels"] == form and len(record["checks"]) == 13
+    assert record["features"].keys() == {"graphs", "kernel"}
     assert len(record["milliseconds"]) == 2 and min(record["milliseconds"].values()) > 0
 
 
