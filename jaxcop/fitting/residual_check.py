@@ -35,8 +35,9 @@ def check(seed: int, fit: CopulaFit, scores: np.ndarray) -> list[str]:
         jax.random.key_data(jax.random.split(stream(seed, "residual check"), _BATCHES))
     )
     batches = Simulator(None, start, ()).scores(keys, np.arange(_BATCHES) % start.draws, _PATHS, 1)
-    simulated = np.concatenate([batch[0][:, chosen] for batch in batches])
-    model = bifactor.correlation(simulated)
+    simulated = np.concatenate([batch[0].take(chosen, 1) for batch in batches])
+    moments = simulated.T @ simulated
+    model = moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
     days = (~np.isnan(scores[:, chosen])).sum(0).min()
     ratios, weights = linalg.eigh(
         bifactor.correlation(scores[:, chosen]), model + 1e-6 * np.eye(len(chosen))

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxcop.core.errors import InputError, listed
 from jaxcop.inference import mixing, short_chains
 from jaxcop_samplers.chains.runner import SUPERCHAIN
+from jaxcop_samplers.execution.threads import thread_map
 
 R_HAT_LIMIT = 1.05
 _LEAST_EXCESS = 0.02
@@ -17,7 +18,8 @@ ESS_A_SHORT_CHAIN = 10
 """Nested R-hat cannot see chains that are stuck in two modes, if every superchain has both in the
 same shares. Such chains are worth a draw or two each, so they never reach this."""
 _FEWEST_DRAWS = 8
-_CELLS_AT_ONCE = 2**20
+# A thread takes so many at a time, which stay in its cache.
+_CELLS_AT_ONCE = 2**16
 Draws = Float[np.ndarray, "chains draws entries"]
 
 
@@ -31,10 +33,13 @@ def _checked(
         result[:, still] = np.array(stuck)[:, None]
         moving = np.flatnonzero(~still)
         at_once = max(_CELLS_AT_ONCE // (draws.shape[0] * draws.shape[1]), 1)
-        for first in range(0, len(moving), at_once):
+
+        def fill(first: int) -> None:
             some = moving[first : first + at_once]
             with np.errstate(all="ignore"):
-                result[:, some] = figures(np.moveaxis(draws, -1, 0)[some])
+                result[:, some] = figures(np.ascontiguousarray(np.moveaxis(draws, -1, 0)[some]))
+
+        thread_map(fill, range(0, len(moving), at_once))
     return result
 
 
@@ -71,8 +76,12 @@ def convergence(draws: Draws, superchains: int | None = None) -> Float[np.ndarra
 
     An entry that some chain never moved gets an ESS of at most 1 a chain, and an infinite R-hat.
     """
-    bulk, r_hat = bulk_convergence(draws, superchains)
-    return np.stack([bulk, *_checked(draws, lambda some: [mixing.tail_size(some)], [1]), r_hat])
+
+    def figures(some: np.ndarray) -> list[np.ndarray]:
+        bulk, r_hat = mixing.bulk_and_r_hat(some, superchains)
+        return [bulk, mixing.tail_size(some), r_hat]
+
+    return _checked(draws, figures, [1, 1, np.inf])
 
 
 def shortest_interval(draws: np.ndarray, coverage: float) -> np.ndarray:

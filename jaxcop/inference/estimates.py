@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -51,12 +52,20 @@ class Estimates:
     kept: np.ndarray | None = None
 
 
+@lru_cache(8)
+def _names(labels: tuple[tuple[str, tuple[str, ...]], ...]) -> tuple[pd.Index, pd.Index]:
+    """The rows' parameters and labels. A batch's tables share them, as pandas is slow with text."""
+    parameter = [name for name, entries in labels for _ in entries]
+    label = [entry for _, entries in labels for entry in entries]
+    return pd.Index(np.array(parameter, object)), pd.Index(np.array(label, object))
+
+
 def _table(
     labels: Mapping[str, Sequence[str]], fixed: np.ndarray, *columns: np.ndarray
 ) -> pd.DataFrame:
     """A row for each label of each parameter. A model may have none to estimate."""
-    parameter = np.repeat(np.array(list(labels), object), [len(one) for one in labels.values()])
-    label = np.array([entry for one in labels.values() for entry in one], object)
+    shared = _names(tuple((name, tuple(entries)) for name, entries in labels.items()))
+    parameter, label = (names.array.copy() for names in shared)
     return pd.DataFrame(
         dict(zip([*COLUMNS, "fixed"], (parameter, label, *columns, fixed), strict=True)), copy=False
     )

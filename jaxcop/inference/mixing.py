@@ -5,7 +5,7 @@ They give ArviZ's numbers, for all the entries at once. ArviZ loops over them in
 study of small fits takes longer than the sampling.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -20,20 +20,25 @@ def _halves(draws: Draws) -> Draws:
     return np.concatenate([draws[..., :half], draws[..., -half:]], 1)
 
 
+@lru_cache(4)
+def _quantiles(count: int) -> np.ndarray:
+    """The normal scores of the ranks 0, 1/2, 1 and so on."""
+    return special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+
+
 def _normal_scores(draws: Draws) -> Draws:
     """Each entry's ranks as normal quantiles. Ties share their mean rank."""
-    flat = draws.reshape(len(draws), -1)
-    count = flat.shape[1]
-    order = np.argsort(flat)
-    ordered = np.take_along_axis(flat, order, 1)
-    rises = ordered[:, 1:] != ordered[:, :-1]
-    places = np.arange(count)
-    first = np.maximum.accumulate(np.where(np.pad(rises, ((0, 0), (1, 0))), places, 0), 1)
-    ends = np.where(np.pad(rises, ((0, 0), (0, 1))), places, count - 1)
-    last = np.minimum.accumulate(ends[:, ::-1], 1)[:, ::-1]
-    quantiles = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    scores = np.empty(flat.shape)
-    np.put_along_axis(scores, order, quantiles[first + last], 1)
+    count = draws[0].size
+    starts = np.arange(0, draws.size, count)[:, None]
+    order = (np.argsort(draws.reshape(-1, count)) + starts).ravel()
+    ordered = draws.ravel()[order]
+    rises = np.r_[True, ordered[1:] != ordered[:-1]]
+    rises[starts] = True
+    first = np.flatnonzero(rises)
+    ties = np.diff(first, append=draws.size)
+    doubled_ranks = 2 * (first - first // count * count) + ties - 1  # NumPy's % is slower
+    scores = np.empty(draws.size)
+    scores[order] = np.repeat(_quantiles(count)[doubled_ranks], ties)
     return scores.reshape(draws.shape)
 
 
@@ -55,8 +60,8 @@ def _effective_size(draws: Draws) -> Figures:
     """By Geyer's initial monotone sequence of the autocorrelations, summed in pairs."""
     _, chains, length = draws.shape
     size = fft.next_fast_len(2 * length)
-    power = np.abs(fft.rfft(draws - draws.mean(2, keepdims=True), size)) ** 2
-    covariances = fft.irfft(power.mean(1), size)[:, :length] / length
+    spectra = fft.rfft(draws - draws.mean(2, keepdims=True), size)
+    covariances = fft.irfft((spectra.real**2 + spectra.imag**2).mean(1), size)[:, :length] / length
     within = covariances[:, :1] * length / (length - 1)
     total = covariances[:, :1] + draws.mean(2).var(1, ddof=1, keepdims=True)
     correlations = 1 - (within - covariances) / total

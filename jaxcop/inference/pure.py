@@ -1,7 +1,9 @@
 """A model's fit as pure functions of one panel, and running it for a batch of panels."""
 
+import gc
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -147,6 +149,18 @@ def rehearse(model: PureFit[G, R, T], requests: Sequence[Request[G]]) -> None:
     _batches(model, dict(enumerate(requests)))
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Pause the search for cycles. A batch's reports would set it off again and again, in vain."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def fit_all(
     model: PureFit[G, R, T],
     requests: Sequence[Request[G]],
@@ -163,7 +177,8 @@ def fit_all(
     for places, panels in batches:
         jobs = [requests[place].job for place in places]
         results = fits.apart(model.estimate(Batched(jobs), panels), len(places))
-        for place, result in dict(zip(places, results, strict=True)).items():
-            given, *_, job = requests[place]
-            outcomes[place] = attempt(model.report, result, given, job)
+        with _uncollected():
+            for place, result in dict(zip(places, results, strict=True)).items():
+                given, *_, job = requests[place]
+                outcomes[place] = attempt(model.report, result, given, job)
     return [outcomes[place] for place in range(len(requests))]

@@ -1,5 +1,6 @@
 """What a run records about where it came from."""
 
+import functools
 import hashlib
 import platform
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ from jaxcop.storage.manifest import Manifest
 from jaxcop_kernels.numerics import backend
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy", "pandas")
+_version = functools.cache(metadata.version)
 
 
 def fingerprint(frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]) -> str:
@@ -56,7 +58,7 @@ def environment() -> Manifest:
     """The libraries' versions and the device."""
     versions = {"jaxcop": VERSION, "python": platform.python_version()}
     return {
-        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+        "versions": versions | {name: _version(name) for name in _LIBRARIES},
         "device": backend.devices()[0].device_kind,
     }
 

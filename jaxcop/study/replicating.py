@@ -81,7 +81,8 @@ def _rows(fits: dict[int, Estimated], truth: pd.DataFrame) -> Columns:
     )
     rows = truth.merge(rows[~rows["fixed"]]).sort_values("replication", kind="stable")
     normal = special.ndtr((rows["truth"] - rows["estimate"]) / rows["sd"].clip(lower=1e-300))
-    return rows.fillna({"rank": normal})[COLUMNS].to_dict("list")
+    rows = rows.fillna({"rank": normal})
+    return {name: rows[name].to_numpy().tolist() for name in COLUMNS}
 
 
 def _edges(design: Design, fits: dict[int, Estimated]) -> Columns:

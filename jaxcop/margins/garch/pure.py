@@ -239,5 +239,5 @@ class PureGarch(PureFit[Returns, Result, MarginStage]):
             job.warn(SeriesWarning(words, unstable))
         days = len(scores)
         in_parameters = local.score_slopes[..., :days] @ np.nan_to_num(slopes).T
-        effects = np.tensordot(influence[..., :days], in_parameters, ((0, 1), (0, 1)))
+        effects = (influence[..., :days].swapaxes(1, 2) @ in_parameters).sum(0)
         return effects + rank_influence(slopes, scores) if self.spec.ranked else effects

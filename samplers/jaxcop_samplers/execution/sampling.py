@@ -169,7 +169,7 @@ class Run(Generic[S, D]):
         count = runner.chain_count(state)
         if self.plan.superchains and not fits.is_rehearsal(state):
             leaders = self.plan.leaders(count)
-            state = jax.tree.map(lambda leaf: PerFit(leaf.values[:, leaders]), state)
+            state = jax.tree.map(lambda leaf: PerFit(leaf.values.take(leaders, 1)), state)
         return Chains(0, state, self.plan.thinned(count), {}, {}, {})
 
     def advance(

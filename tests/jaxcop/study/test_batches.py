@@ -1,17 +1,21 @@
 """A batch of fits equals the same fits run singly, and one that fails leaves the others whole."""
 
+import gc
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcop as jc
 from jaxcop.copulas.gas.estimate import PureGas
+from jaxcop.core import host
 from jaxcop.core.schema import Inference
 from jaxcop.fitting import pipeline
 from jaxcop.fitting.pipeline import FitRequest, fit_models
+from jaxcop.runs import width
 from jaxcop.study import engine, replicating
 from jaxcop_kernels.numerics import backend
-from jaxcop_samplers.execution import fits, programs
+from jaxcop_samplers.execution import capacity, fits, programs
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning"),
@@ -117,10 +121,18 @@ def test_batches_are_equal_and_share_a_few_widths(monkeypatch):
     run_batch = engine.run_batch
     monkeypatch.setattr(engine, "run_batch", lambda *two: sizes.append(two[1]) or run_batch(*two))
     study(5, batch=4)
-    assert sizes == [[1, 2, 3], [4, 5]]
+    assert sizes == [[1, 2, 3], [4, 5]] and gc.isenabled()
     with backend.using("accelerator"):
         assert [fits.width(count) for count in (1, 15, 49, 52, 100)] == [1, 15, 52, 52, 104]
         assert [fits.width(count, 52) for count in (13, 14)] == [13, 52]
+
+
+def test_an_h100_takes_the_gas_papers_study_as_one_batch(monkeypatch):
+    monkeypatch.setattr(capacity, "free_bytes", lambda: 58 * 2**30)  # JAX's 75% of the card
+    monkeypatch.setattr(host, "free_memory", lambda: 100 * 2**30)
+    copula = jc.copulas.GasFactor(family="skew-t", groups=np.arange(100) // 10)
+    each = width.bytes_each(copula, 1000, copula.series_names(100), Inference(method="hmc"))
+    assert width.Demand(*each, None, None).width() >= 100
 
 
 def test_requests_of_several_kinds_each_get_their_own_fit_or_error():
