@@ -14,6 +14,8 @@ TESTS ?= tests/jaxcop/cli/test_commands.py tests/jaxcop/cli/test_decisions.py \
 NEWER ?= python3.12
 NEWEST := .venv-newest
 CUDA := .venv-cuda
+FOR_AN_H100 = JAX_PLATFORMS=cpu CUDA_ROOT=$$(echo $(abspath $(CUDA))/lib/*/site-packages/nvidia/cu13) \
+	$(CUDA)/bin/python
 
 .PHONY: demo docs test test-all test-oldest test-newest lint bench bench-launches
 
@@ -44,8 +46,8 @@ $(NEWEST)/installed: pyproject.toml
 	@touch $@
 
 bench-launches: $(CUDA)/installed
-	JAX_PLATFORMS=cpu CUDA_ROOT=$$(echo $(abspath $(CUDA))/lib/*/site-packages/nvidia/cu13) \
-		$(CUDA)/bin/python -m bench.launches launches.md
+	$(FOR_AN_H100) -m bench.launches.graphs
+	$(FOR_AN_H100) -m bench.launches launches.md
 
 $(CUDA)/installed: pyproject.toml
 	$(NEWER) -m venv --clear $(CUDA)
