@@ -17,8 +17,8 @@ from jaxcop.risk.book import Purchase, Rule
 from jaxcop.risk.days import Day, Forecast, Forecaster, Holding, Market, Request, places
 from jaxcop_kernels.numerics.arrays import AnyArray
 
-# The host solves fewer days than this sooner than a device could be set to.
-_FEWEST_IN_A_BATCH = 16
+# The host solves fewer days than this in less time than a batch takes to compile.
+_FEWEST_IN_A_BATCH = 8
 
 
 def for_variance(spec: Portfolio, objective: str, days: int = 1) -> Portfolio:
