@@ -6,16 +6,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import jaxcop as jc
 from bench import cases, panels
 from bench.device import checks, models
 from bench.device.running import Figures
-from jaxcop.inference.diagnostics import ESS_FLOOR
+from jaxcop.inference.diagnostics import ESS_FLOOR, R_HAT_LIMIT
 from jaxcop.runs import config
 from jaxcop_samplers.execution.threads import cores
 
 _DESIGN = Path(__file__).parents[2] / "configs/gas_simulation.toml"
-_QUICK_CHAINS = {"chains": 2, "warmup": 20, "draws": 20, "kept": 4}
 
 
 class _Study(NamedTuple):
@@ -58,7 +59,7 @@ def _replicated(name: str, place: str, quick: bool) -> Figures:
         model = models.gas_model(series, 2) if name == "study" else study.model
         study = _Study(model, series, 120, study.sampled, 2)
     count = study.count(place)
-    inference = (_QUICK_CHAINS if quick else {}) if study.sampled else {"method": "mle"}
+    inference = (models.QUICK_CHAINS if quick else {}) if study.sampled else {"method": "mle"}
     began = time.perf_counter()
     result = study.model.study(
         count, study.days, study.series, study.parameters, inference=inference, progress=False
@@ -66,9 +67,10 @@ def _replicated(name: str, place: str, quick: bool) -> Figures:
     took = time.perf_counter() - began
     rows = result.estimates
     covered = rows["truth"].between(rows["lower"], rows["upper"]).mean()
-    # A study keeps no effective sizes, so each is taken as the least that gives no warning.
-    first = rows.query("replication == 1").assign(ess_bulk=ESS_FLOOR if study.sampled else None)
-    figures = models.estimates(first) | {
+    first = rows.query("replication == 1")
+    # A study keeps no effective sizes. Where chains agree, take the least that gives no warning.
+    sizes = np.where(first["r_hat"] <= R_HAT_LIMIT, ESS_FLOOR, 1) if study.sampled else None
+    figures = models.estimates(first.assign(ess_bulk=sizes)) | {
         "seconds": took * study.replications / count,
         "share": count / study.replications,
         "finding": f"{covered:.0%} of the 95% intervals hold the truth",
@@ -106,7 +108,7 @@ def backtest(name: str, place: str, quick: bool) -> Iterator[Figures]:
             returns,
             start=days - tested,
             levels=0.05,
-            inference=_QUICK_CHAINS if quick and name == "gas" else {},
+            inference=models.QUICK_CHAINS if quick and name == "gas" else {},
             limits={"replay": 20} if quick else {},
             progress=False,
             out=out,

@@ -22,7 +22,7 @@ from jaxcop.storage.checkpoints import Checkpoints, Stopped
 from jaxcop_samplers.execution import placement
 
 _QUICK_DAYS = 160
-_QUICK_CHAINS = {"chains": 2, "warmup": 60, "draws": 100, "kept": 8}
+QUICK_CHAINS = {"chains": 2, "warmup": 60, "draws": 100, "kept": 8}
 _QUICK_SWEEPS = 200
 # A CPU does not repeat work that took longer, since little of that was compilation.
 LONG_SECONDS = 60
@@ -64,14 +64,14 @@ def _returns(series: int, days: int, quick: bool) -> pd.DataFrame:
 def _gas(quick: bool) -> Work:
     size = {"series": 6, "days": _QUICK_DAYS, "groups": 2} if quick else {}
     design = paper_design.simulate("skew-t", **size)
-    inference = _QUICK_CHAINS if quick else {}
+    inference = QUICK_CHAINS if quick else {}
     work = Work(cases.gas_model(design), design.uniforms, inference, sampled="copula")
     return _beside(work, "GAS", design, seed=0, **{"iterations": _QUICK_SWEEPS} if quick else {})
 
 
 def _stochastic(quick: bool) -> Work:
     design = stochastic_design.simulate(8, _QUICK_DAYS) if quick else stochastic_design.simulate()
-    inference = _QUICK_CHAINS if quick else {}
+    inference = QUICK_CHAINS if quick else {}
     work = Work(cases.stochastic_model(), special.ndtr(design.scores), inference, sampled="copula")
     work = work._replace(shorter=cases.STOCHASTIC_CHAINS)
     return _beside(work, "Stochastic", design, seed=0, **{"sweeps": _QUICK_SWEEPS} if quick else {})
@@ -105,7 +105,7 @@ def _max(quick: bool) -> Work:
 
 def _sv(quick: bool) -> Work:
     margins = jc.margins.StochasticVolatility(**{"filter_particles": 64} if quick else {})
-    inference = _QUICK_CHAINS if quick else {}
+    inference = QUICK_CHAINS if quick else {}
     returns = _returns(200, 1299, quick)
     work = Work(jc.Model(margins, CHEAPEST), returns, inference, "margins", "margins")
     return work._replace(shorter={"chains": 2, "warmup": 200, "draws": 400})
@@ -120,7 +120,7 @@ def gas_model(series: int, groups: int, margins: Any = None, family: str = "skew
 def _simulated_gas(series: int, days: int, groups: int, quick: bool) -> Work:
     model = gas_model(series, groups)
     uniforms = model.simulate(days, series).returns
-    return Work(model, uniforms, _QUICK_CHAINS if quick else {}, sampled="copula")
+    return Work(model, uniforms, QUICK_CHAINS if quick else {}, sampled="copula")
 
 
 WORKS = {
