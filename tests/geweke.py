@@ -70,6 +70,7 @@ def check_nuts(
         )(0 * position)
         white = hmc.HMCState(0 * position, value, gradient)
         state = first._replace(origin=position, white=white, ready=jnp.array(True))
+        state = state._replace(iteration=jax.random.randint(key, (), 0, 10_000, jnp.int32))
         state, record = sampler.step(for_step, state, data, jnp.array(False))
         return state.position, record.draw | record.latent
 

@@ -1,5 +1,6 @@
 """Many short chains: their exactness, nested R-hat, and what the stopping rule still catches."""
 
+import warnings
 from dataclasses import dataclass
 
 import jax
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import jaxcop as jc
+from bench import panels
 from jaxcop.core import host
 from jaxcop.core.schema import Inference
 from jaxcop.fitting.many_chains import spread
@@ -67,23 +69,23 @@ def judged(sampler, state, data, warmup=20):
 
 
 def test_chains_that_mix_stop_at_the_first_check(as_one_program):
-    chains, warnings = judged(Wells(), np.zeros((CHAINS, 3)), np.array([1.0, 0]))
-    assert chains.draws["x"].shape == (CHAINS, 80, 3) and not warnings
+    chains, said = judged(Wells(), np.zeros((CHAINS, 3)), np.array([1.0, 0]))
+    assert chains.draws["x"].shape == (CHAINS, 80, 3) and not said
     np.testing.assert_array_equal(chains.stats["superchain"][:, 0], np.arange(CHAINS) // 32)
 
 
 def test_a_superchain_starts_where_its_first_chain_does_and_is_caught_if_it_sticks(as_one_program):
     state = np.zeros((CHAINS, 3))
     state[32, 0] = 3
-    chains, warnings = judged(Wells(), state, np.zeros(2))
+    chains, said = judged(Wells(), state, np.zeros(2))
     np.testing.assert_array_equal(chains.state[:, 0], 3 * (np.arange(CHAINS) // 32 == 1))
-    assert chains.draws["x"].shape[1] == 700 and "The chains disagree on copula.b" in warnings
+    assert chains.draws["x"].shape[1] == 700 and "The chains disagree on copula.b" in said
 
 
 def test_two_modes_that_every_superchain_shares_are_caught_though_r_hat_is_blind(as_one_program):
-    chains, warnings = judged(Wells(), np.zeros((CHAINS, 1)), np.array([0, 1.0]))
+    chains, said = judged(Wells(), np.zeros((CHAINS, 1)), np.array([0, 1.0]))
     assert diagnostics.convergence(chains.draws["x"], 4)[2, 0] < 1.02
-    assert chains.draws["x"].shape[1] == 700 and "stuck in different modes" in warnings
+    assert chains.draws["x"].shape[1] == 700 and "stuck in different modes" in said
 
 
 @dataclass(frozen=True)
@@ -102,9 +104,9 @@ class Independent(runner.AdaptsAlone):
 @pytest.mark.parametrize(("mean", "decay", "sd"), [(3, np.exp(-1 / 500), 1), (0, 1, 5)])
 def test_a_shared_drift_and_chains_at_two_scales_are_caught(as_one_program, mean, decay, sd):
     state = np.tile([mean, 1.0], (CHAINS, 1))
-    chains, warnings = judged(Independent(), state, np.array([decay, sd], float), 140)
+    chains, said = judged(Independent(), state, np.array([decay, sd], float), 140)
     assert diagnostics.convergence(chains.draws["x"], 4)[2, 0] < 1.02
-    assert chains.draws["x"].shape[1] == 700 and "copula.b" in warnings
+    assert chains.draws["x"].shape[1] == 700 and "copula.b" in said
 
 
 def test_a_superchain_that_sticks_half_an_sd_away_is_caught(as_one_program):
@@ -131,9 +133,9 @@ def two_modes(may_jump):
 
 
 def test_hmc_in_lockstep_gives_each_mode_its_weight(as_one_program):
-    chains, warnings = two_modes(True)
+    chains, said = two_modes(True)
     x = chains.draws["x"]
-    assert not warnings
+    assert not said
     assert (x[..., 0] > 0).mean() == pytest.approx(0.2, abs=0.025)
     assert x[..., 1:][x[..., 0] < 0].mean() == pytest.approx(-0.5, abs=0.01)
     assert (x[..., 1:] - x[..., :1] / 4).std() == pytest.approx(1, abs=0.01)
@@ -204,3 +206,35 @@ def test_a_small_job_runs_on_the_host_unless_the_user_has_chosen(monkeypatch):
 def test_superchains_must_be_equal():
     with pytest.raises(jc.InputError, match=r"superchains = 3 must divide inference\.chains = 4"):
         Inference(superchains=3)
+
+
+MCMC = jc.margins.Garch(ar=0, dist="normal", method="mcmc")
+SV = jc.margins.StochasticVolatility(ar=0, dist="normal", filter_particles=64)
+DCC = jc.copulas.Dcc(family="gaussian")
+SAMPLED = {
+    "static": (None, jc.copulas.StaticFactor(family="gaussian"), {}),
+    "stochastic": (None, jc.copulas.StochasticFactor(family="gaussian"), {}),
+    "graphical": (None, jc.copulas.Graphical(factors=["S0", "S1"], graph=["S0 -> S1"]), {}),
+    "mixed": (jc.margins.Mixed(default=MCMC, by={"S1": SV}), DCC, {"method": "mle"}),
+    "joint": (jc.margins.Garch(ar=0, dist="normal"), DCC, {"joint": True}),
+}
+
+
+@pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.long_when("stochastic", "graphical", "mixed", "joint")
+def test_a_fit_in_superchains_reports_nested_r_hat_and_resumes_with_its_chains(name, tmp_path):
+    margins, copula, settings = SAMPLED[name]
+    returns = panels.returns(3, 150)
+    data = returns if margins else returns.rank() / 151
+    settings = settings | {"warmup": 60, "draws": 30, "progress": False, "out": tmp_path}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.JaxcopWarning)
+        fit = jc.Model(margins, copula).fit(data, chains=8, superchains=2, **settings)
+        again = jc.Model(margins, copula).fit(data, resume=True, **settings)
+    assert again.posterior.sizes["chain"] == 8
+    table = fit.summary().set_index(["parameter", "label"])
+    for parameter, draws in again.posterior.items():
+        first = draws[..., 0]
+        nested = array_stats.rhat_nested(first.values, np.arange(8) // 4, method="rank")
+        label = first[draws.dims[2]].item()
+        assert table.loc[(parameter, label), "r_hat"] == pytest.approx(nested, abs=1e-6)

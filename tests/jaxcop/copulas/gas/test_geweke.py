@@ -84,7 +84,8 @@ def test_nuts():
     )
 
 
-def test_hmc_in_any_approximations_normals_with_padding_and_a_soft_direction():
+@pytest.mark.parametrize("lockstep", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_hmc_in_any_approximations_normals_with_padding_and_a_soft_direction(lockstep):
     """The last day is padding: it has no data, and its latent variables are left out."""
     data = setting(jc.copulas.GasFactor)._replace(
         real=1.0 * (np.arange(DAYS) < DAYS - 1)[:, None], forgetting={"a": np.array([0.02, 0.05])}
@@ -123,6 +124,7 @@ def test_hmc_in_any_approximations_normals_with_padding_and_a_soft_direction():
         soft,
         stages=2,
         times=(0.6, 1.6),
+        lockstep=lockstep,
     )
 
 
