@@ -11,6 +11,8 @@ from jax.typing import DTypeLike
 from jaxcop_kernels.numerics import backend
 
 T = TypeVar("T")
+# A card runs this many fits of four chains in about the time of one.
+_NEARLY_FREE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ def width(count: int, compiled: int = 0) -> int:
     """
     if not backend.accelerated():
         return count
-    if count <= compiled < 4 * count:
+    if count <= compiled <= max(8 * count, _NEARLY_FREE):
         return compiled
     devices = min(len(backend.devices()), count)
     each = -(-count // devices)
