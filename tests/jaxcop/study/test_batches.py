@@ -124,7 +124,7 @@ def test_batches_are_equal_and_share_a_few_widths(monkeypatch):
     assert sizes == [[1, 2, 3], [4, 5]] and gc.isenabled()
     with backend.using("accelerator"):
         assert [fits.width(count) for count in (1, 15, 49, 52, 100)] == [1, 15, 52, 52, 104]
-        assert [fits.width(count, 52) for count in (13, 14)] == [13, 52]
+        assert [fits.width(count, 52) for count in (6, 7)] == [6, 52] and fits.width(1, 32) == 32
 
 
 def test_an_h100_takes_the_gas_papers_study_as_one_batch(monkeypatch):
