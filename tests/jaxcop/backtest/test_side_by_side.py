@@ -131,6 +131,8 @@ def batches(monkeypatch):
 def test_windows_side_by_side_are_those_one_by_one_and_resume(
     returns, batches, tmp_path, monkeypatch
 ):
+    """The jackknife is off: its finite differences turn a last bit's change into about 1e-9."""
+    model = jc.Model(MARGINS, MODEL.copula.replace(regularised=False))
     forecasts = daily.forecasts
     stop = []
 
@@ -142,16 +144,16 @@ def test_windows_side_by_side_are_those_one_by_one_and_resume(
 
     monkeypatch.setattr(daily, "forecasts", doubtful)
     with backend.using("accelerator"):
-        alone = MODEL.backtest(returns, batch=1, **ROLLING)
+        alone = model.backtest(returns, batch=1, **ROLLING)
         batches.clear()
-        wide = MODEL.backtest(returns, **ROLLING)
+        wide = model.backtest(returns, **ROLLING)
         assert batches == [[240, 285, 330]]
         stop.append(330)
         with pytest.raises(MemoryError, match="No room"):
-            MODEL.backtest(returns, batch=2, out=tmp_path, **ROLLING)
+            model.backtest(returns, batch=2, out=tmp_path, **ROLLING)
         stop.clear()
         batches.clear()
-        resumed = MODEL.backtest(returns, out=tmp_path, resume=True, **ROLLING)
+        resumed = model.backtest(returns, out=tmp_path, resume=True, **ROLLING)
         assert batches == [[330]]
     assert sum(": row " in message for message in alone.warnings) == 3
     assert not any("weights sum" in message for message in alone.warnings)
