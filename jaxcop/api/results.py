@@ -39,7 +39,7 @@ class Backtest(BacktestResult):
         A row for each `target` day and tail probability `level`, with the `origin` day on which it
         was forecast. `var` (the value at risk) and `cvar` (the expected shortfall) are positive
         losses, `sd` is the forecast standard deviation, and `realized` is the portfolio's return.
-        The model's forecasts also have their log scores.
+        The model's forecasts also have their log scores. Those of uniforms have nothing else.
     weights : DataFrame
         The weights bought at each rebalancing, dates by assets.
     failures : DataFrame

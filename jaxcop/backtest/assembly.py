@@ -47,6 +47,8 @@ def _forecasts(
         table = replaying.corrected(table, track, days, plan.settings.horizon)
     dates = plan.data.index
     table = table.assign(origin=dates[table["origin"]], target=dates[table["target"]])
+    if plan.model.margins is None:
+        return table
     return table.reindex(columns=[*COLUMNS, *table.columns.difference(COLUMNS)])
 
 

@@ -13,7 +13,7 @@ from jaxcop.data.checks import day_text
 from jaxcop.model import summaries, updating
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk import forecast_tests
-from jaxcop.runs.backtests import BacktestResult, described, separately
+from jaxcop.runs.backtests import BacktestResult, described, of_uniforms, separately
 from jaxcop.runs.folders import load
 from jaxcop.runs.studies import StudyResult
 
@@ -93,7 +93,8 @@ def _of_backtests(runs: Mapping[str, BacktestResult]) -> Iterator[Measure]:
     }
     if scores:
         yield from _scores(scores, "out of sample")
-    yield from _losses(runs)
+    if not any(map(of_uniforms, runs.values())):
+        yield from _losses(runs)
 
 
 def _losses(runs: Mapping[str, BacktestResult], of: str = "") -> Iterator[Measure]:
@@ -146,7 +147,10 @@ def _rows(runs: Mapping[str, Run | StudyResult]) -> list[Row]:
     if len(fits) == len(runs) > 1:
         return list(_by_loss(_of_fits(fits)))
     if len(backtests) == len(runs) > 1:
-        return [*_by_loss(_of_backtests(backtests)), *ranking.by_results(backtests)]
+        rows = list(_by_loss(_of_backtests(backtests)))
+        if any(map(of_uniforms, backtests.values())):
+            return rows
+        return [*rows, *ranking.by_results(backtests)]
     if len(backtests) == len(runs) == 1 and (only := next(iter(backtests.values()))).others:
         return list(_of_strategies(only))
     raise InputError(

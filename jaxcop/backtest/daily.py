@@ -17,7 +17,7 @@ from jaxcop.backtest.records import (
 )
 from jaxcop.core.errors import InputError
 from jaxcop.core.precision import float64
-from jaxcop.model import walk
+from jaxcop.model import updating, walk
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk.book import Book, Position, prepared
 from jaxcop.risk.correction import Tail
@@ -128,3 +128,18 @@ def forecasts(
         for one, book, own in zip(plan.portfolios, books, rows, strict=True)
     }
     return PieceRecord(records, days), fit
+
+
+def log_scores(plan: Plan, fit: FittedModel, piece: Piece) -> tuple[PieceRecord, FittedModel]:
+    """What `forecasts` gives for uniforms, which have log scores and no portfolio."""
+    horizon = plan.settings.horizon
+    days = plan.data.iloc[piece.first : piece.end][fit.history.data.columns]
+    later = updating.advanced(fit, days, plan.covariates)
+    firsts = range(len(fit.history.data), len(later.history.data), horizon)
+    scores = updating.scores_by_target(later, firsts)
+    rows: list[Row] = [
+        {"origin": origin, "target": origin + horizon}
+        | {name: by_target[number].item() for name, by_target in scores.items()}
+        for number, origin in enumerate(range(piece.first - 1, piece.end - 1, horizon))
+    ]
+    return PieceRecord({plan.portfolios[0].name: StrategyRecord(rows=rows)}), later

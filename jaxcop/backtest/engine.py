@@ -15,7 +15,8 @@ from jaxcop.backtest.baselines.periods import RefitPeriod
 from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.backtest.records import Followed, Held, PieceRecord
 from jaxcop.backtest.windows import FirstFit, Task
-from jaxcop.core.errors import InputError, collected, counted, describe, warn
+from jaxcop.core import presets
+from jaxcop.core.errors import InputError, collected, counted, describe, listed, warn
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.data import checks, quality
 from jaxcop.data.covariates import as_table
@@ -77,6 +78,25 @@ def _first_target(index: pd.Index, settings: Backtesting) -> int:
     return row
 
 
+def _without_portfolios(
+    model: Specification, settings: Backtesting, limits: Portfolio
+) -> tuple[Backtesting, Portfolio]:
+    """The settings of a backtest of uniforms. A preset's portfolio was not asked for."""
+    usual = "equal", presets.section(model.preset_name, "backtest").get("portfolio")
+    asked = {
+        "backtest.portfolio": settings.portfolio not in usual,
+        "backtest.baselines": settings.baselines,
+        "backtest.step_out": settings.step_out,
+        "portfolio limits": limits.replace(replay=0) != Portfolio(replay=0),
+    }
+    if refused := [name for name, given in asked.items() if given]:
+        raise InputError(
+            f"A backtest of uniforms gives log scores alone. Leave out {listed(refused)}, or give "
+            "returns and margins."
+        )
+    return settings.replace(portfolio="equal"), Portfolio(replay=0)
+
+
 def _plan(
     model: Specification,
     frame: pd.DataFrame,
@@ -85,9 +105,9 @@ def _plan(
     limits: Portfolio,
     inference: Inference,
 ) -> Plan:
+    checks.check_values(frame, uniforms=model.margins is None)
     if model.margins is None:
-        raise InputError("A backtest needs returns and margins, not uniforms.")
-    checks.check_values(frame, uniforms=False)
+        settings, limits = _without_portfolios(model, settings, limits)
     names = list(frame.columns)
     checked(model, names, inference)
     given = model.copula.groups
@@ -129,9 +149,10 @@ def _first_fit(
     return FirstFit(fit), list(dict.fromkeys([*said, *fit.warnings]))
 
 
-def _opening_warnings(frame: pd.DataFrame, read: Sequence[str], fitted: Sequence[str]) -> list[str]:
+def _opening_warnings(plan: Plan, read: Sequence[str], fitted: Sequence[str]) -> list[str]:
     """The warnings about all the data, the reader's among them, and then the first fit's others."""
-    whole = dict.fromkeys(map(str, [*read, *quality.warnings(frame)]))
+    check = quality.date_gaps if plan.model.margins is None else quality.warnings
+    whole = dict.fromkeys(map(str, [*read, *check(plan.data)]))
     return [*whole, *(f"The first fit: {message}" for message in fitted if message not in whole)]
 
 
@@ -223,7 +244,7 @@ def _result(
         for baseline in baselines:
             done[baseline] = _baseline_pieces(plan, baseline, done[None], runner)
     opening = {
-        "warnings": _opening_warnings(plan.data, read, messages),
+        "warnings": _opening_warnings(plan, read, messages),
         "seconds": {
             "fits": first.fit.info["seconds"]["total"] if isinstance(first.fit, FittedModel) else 0,
             **before.seconds,

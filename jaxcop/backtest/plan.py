@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcop.core.errors import listed, warn
 from jaxcop.core.schema import Backtesting, Every, Inference, Portfolio
-from jaxcop.data import schedule
+from jaxcop.data import checks, schedule
 from jaxcop.fitting.pipeline import FitRequest
 from jaxcop.model import forecasting, walk
 from jaxcop.model.fitted import FittedModel
@@ -130,7 +130,9 @@ class Plan:
         another optimum than a plain fit does.
         """
         frame = self.data.iloc[self.window(trained)]
-        enough = (frame.count() >= self.model.margins.fewest_days) & (frame.max() > frame.min())  # type: ignore[union-attr]
+        margins = self.model.margins
+        fewest = checks.FEWEST_UNIFORMS if margins is None else margins.fewest_days
+        enough = (frame.count() >= fewest) & (frame.max() > frame.min())
         model = restricted(self.model, list(frame), list(frame.columns[enough]))
         if not enough.all():
             warn(

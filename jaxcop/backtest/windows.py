@@ -94,7 +94,10 @@ def _forecasts(first: FirstFit, task: Task, refit: _Refit | None) -> PieceRecord
     if isinstance(fit, Exception):
         raise fit
     with serial_blas:  # whose idle threads would spin on the cores that XLA needs
-        record, later = daily.forecasts(plan, fit, piece, held)
+        if fit.margins is None:
+            record, later = daily.log_scores(plan, fit, piece)
+        else:
+            record, later = daily.forecasts(plan, fit, piece, held)
     if refit is None:
         first.latest = piece.end, later
     return record

@@ -19,7 +19,7 @@ from jaxcop.data import checks
 from jaxcop.portfolio import caveats, results, weight_intervals
 from jaxcop.portfolio.problem import Problem
 from jaxcop.risk import optimum
-from jaxcop.runs.backtests import BacktestResult, comparison_parts
+from jaxcop.runs.backtests import BacktestResult, comparison_parts, mean_log_score, of_uniforms
 from jaxcop.runs.config import Settings
 from jaxcop.storage.names import REPORT, SIDE_BY_SIDE, WEIGHTS, WRITTEN
 from jaxcop.storage.ownership import Inventory
@@ -108,9 +108,12 @@ def backtest(
             progress=progress,
             scheduler=scheduler,
         )
-    display.table("Tests of the forecasts", result.tests())
-    display.table("Forecast and realised risk", result.summary().loc[:, "level":"violations"])
-    display.table("Performance", pd.DataFrame([result.performance()]))
+    if of_uniforms(result):
+        display.table("Log scores (forecasts.csv has each)", mean_log_score(result))
+    else:
+        display.table("Tests of the forecasts", result.tests())
+        display.table("Forecast and realised risk", result.summary().loc[:, "level":"violations"])
+        display.table("Performance", pd.DataFrame([result.performance()]))
     _side_by_side(result)
     display.saved(out, result.warnings)
 

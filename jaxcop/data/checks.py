@@ -14,7 +14,7 @@ SCORE_LIMIT = 6.0
 """Normal scores are clipped here, where the quantile tables end."""
 DELISTED_AFTER = 10
 """A series with no value in this many final rows is delisted. No market's holiday is that long."""
-_FEWEST_UNIFORMS = 5
+FEWEST_UNIFORMS = 5
 _NEAR_COPY = 0.99
 _FEWEST_SHARED_DAYS = 20
 
@@ -146,7 +146,7 @@ def check_size(days: int, series: int, fewest: int | None) -> None:
     """Refuse to simulate panels that would be too small to fit."""
     if series < 2:
         raise InputError("A copula needs two series or more.")
-    if days < (needed := fewest or _FEWEST_UNIFORMS):
+    if days < (needed := fewest or FEWEST_UNIFORMS):
         raise InputError(f"Too few observations: a series needs {needed}, and days is {days}.")
 
 
@@ -174,7 +174,7 @@ def check_for_fit(frame: pd.DataFrame, fewest: int | None, files: Sequence[str] 
             "of full rank."
         )
     counts = frame.count()
-    needed = fewest or _FEWEST_UNIFORMS
+    needed = fewest or FEWEST_UNIFORMS
     if len(short := counts[counts < needed]):
         named = listed(f"{name} ({count})" for name, count in short.items())
         advice = (

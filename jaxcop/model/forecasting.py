@@ -58,9 +58,10 @@ def _replay(fit: FittedModel, draws: int, seed: int, factors: bool) -> Replay:
 @float64
 def _usual_replay(fit: FittedModel) -> int:
     """The days to replay by default: none, with a warning, if the margins cannot go back."""
-    margins = need_margins(fit, "replay")
+    if fit.margins is None:
+        return 0
     try:
-        next(margins.before_each(stream(0, "replay"), fit.history.shocks, [1], 1))
+        next(fit.margins.before_each(stream(0, "replay"), fit.history.shocks, [1], 1))
     except InputError as error:
         warn(f"No replay has corrected these figures. {error}")
         return 0
@@ -77,7 +78,7 @@ def _scenarios(fit: FittedModel, sample: Sample, factors: bool) -> Scenarios:
         seen,
         schedule.following(seen, sample.horizon),
     )
-    flagged = with_unpriced(fit.flagged, fit.history)
+    flagged = fit.flagged if fit.margins is None else with_unpriced(fit.flagged, fit.history)
     return Scenarios(source, group_of(fit), flagged, partial(_usual_replay, fit), fit.approximate)
 
 
@@ -115,12 +116,8 @@ def forecast(
     Returns
     -------
     Scenarios
-        Equally likely futures, whose `paths` have the shape (draws, horizon, assets).
-
-    Raises
-    ------
-    InputError
-        If the fit has no margins. `simulate` gives future uniforms.
+        Equally likely futures, whose `paths` have the shape (draws, horizon, assets). They are
+        uniforms if the fit has no margins.
 
     Examples
     --------
@@ -130,7 +127,6 @@ def forecast(
     >>> scenarios.assets
     ['A', 'B', 'C', 'D']
     """
-    need_margins(fit, "returns to forecast. Use simulate for future uniforms")
     size = whole_number("horizon", horizon), whole_number("draws", draws), seed
     _warn_if_rejected(fit)
     return _scenarios(fit, Sample(simulators.of(fit, include_factors), *size), include_factors)
@@ -173,12 +169,13 @@ def stress(
     -------
     Scenarios
         Scenarios of one day. They serve wherever a forecast's do, and their risk is corrected by
-        the portfolio's replay in the same way.
+        the portfolio's replay in the same way. They are uniforms if the fit has no margins.
 
     Raises
     ------
     InputError
-        If the fit has no margins, or its copula has no stress tests, as with a max-copula.
+        If the copula has no stress tests, as with a max-copula; or if a fit with no margins is
+        given a `value`.
 
     Examples
     --------
@@ -186,7 +183,6 @@ def stress(
     >>> bool(crash.returns()["A"].max() < -0.029)
     True
     """
-    need_margins(fit, "returns to stress")
     _warn_if_rejected(fit)
     free = simulators.of(fit, include_factors)
     simulator = Stressed.of(free, Condition(str(given), quantile, value, beyond))
@@ -248,6 +244,7 @@ def stress_test(
     >>> bool(portfolio["conditional_var"] > portfolio["var"])
     True
     """
+    need_margins(fit, "risk under stress. Use stress for the uniforms themselves")
     weights = optimum.read(weights)
     factors = holds_factors(fit, weights)
     free = forecast(fit, draws=draws, seed=seed, include_factors=factors)

@@ -176,6 +176,22 @@ def flagged_before(
     return flagged
 
 
+def scores_by_target(fit: FittedModel, firsts: range) -> dict[str, np.ndarray]:
+    """The log scores of the targets that start on these rows and fill the fit's last, and how many
+    values they are of.
+    """
+    history = fit.history
+    shape = len(firsts), -1
+    margins = history.filtered.log_density[firsts.start :].reshape(shape)
+    copula = history.copula_scores[firsts.start - history.trained :].reshape(shape)
+    name = "composite_log_score" if fit.copula.composite else "copula_log_score"
+    return {
+        name: copula.sum(1),
+        "margins_log_score": np.nansum(margins, 1),
+        "scored": (~np.isnan(margins)).sum(1),
+    }
+
+
 @float64
 def log_score(
     fit: FittedModel, new_returns: NewReturns | None = None, *, covariates: Covariates = None

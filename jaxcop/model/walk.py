@@ -91,16 +91,7 @@ class Span(ABC):
 
     def log_scores(self) -> dict[str, np.ndarray]:
         """The log scores of each target of a walk `ahead`, and how many returns they are of."""
-        history = self.fit.history
-        shape = len(self.rows), -1
-        margins = history.filtered.log_density[self.rows.start :].reshape(shape)
-        copula = history.copula_scores[self.rows.start - history.trained :].reshape(shape)
-        name = "composite_log_score" if self.fit.copula.composite else "copula_log_score"
-        return {
-            name: copula.sum(1),
-            "margins_log_score": np.nansum(margins, 1),
-            "scored": (~np.isnan(margins)).sum(1),
-        }
+        return updating.scores_by_target(self.fit, self.rows)
 
 
 class _OneOrigin(Span):

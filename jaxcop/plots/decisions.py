@@ -11,7 +11,7 @@ from jaxcop.plots import overlays, style
 from jaxcop.plots.overlays import Several
 from jaxcop.portfolio.optimal import Frontier
 from jaxcop.risk.bands import BAND
-from jaxcop.runs.backtests import BacktestResult
+from jaxcop.runs.backtests import BacktestResult, risk_forecasts
 
 _MOST_AREAS = 12
 _WEALTH = "Wealth, after trading costs"
@@ -66,6 +66,7 @@ def weights(held: pd.Series | dict[str, float] | pd.DataFrame | BacktestResult) 
         return style.captioned(figure, "approximate" in held.attrs)
     if isinstance(held, pd.Series | dict):
         return _bars(pd.Series(held), "Weights")
+    risk_forecasts(held)  # a backtest of uniforms holds nothing
     table = held.weights
     figure, (axes,) = style.panels(height=3.6)
     largest = table.abs().mean().nlargest(_MOST_AREAS).index
@@ -165,7 +166,7 @@ def stress(table: pd.DataFrame) -> Figure:
 
 
 def _several_vars(runs: dict[str, BacktestResult]) -> Figure:
-    tables = {name: run.forecasts.set_index("target") for name, run in runs.items()}
+    tables = {name: risk_forecasts(run).set_index("target") for name, run in runs.items()}
     levels = sorted(set.intersection(*(set(table["level"]) for table in tables.values())))
     if not levels:
         raise InputError("These backtests share no level.")
@@ -197,7 +198,7 @@ def var(backtest: Several[BacktestResult]) -> Figure:
     """
     if not isinstance(backtest, BacktestResult):
         return _several_vars(overlays.by_name(backtest))
-    levels = list(backtest.forecasts.groupby("level"))
+    levels = list(risk_forecasts(backtest).groupby("level"))
     figure, axes = style.panels(len(levels), 1, 2.6, sharex=True)
     for one, (level, rows) in zip(axes, levels, strict=True):
         rows = rows.set_index("target")

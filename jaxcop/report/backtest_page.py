@@ -6,7 +6,13 @@ from jaxcop import plots
 from jaxcop.core.errors import counted
 from jaxcop.report import words
 from jaxcop.report.page import Page
-from jaxcop.runs.backtests import BacktestResult, comparison_parts, described
+from jaxcop.runs.backtests import (
+    BacktestResult,
+    comparison_parts,
+    described,
+    mean_log_score,
+    of_uniforms,
+)
 
 _REJECTED = 0.05
 _PERCENT = ("volatility", "turnover", "annual_return", "realized_cvar", "violation_rate")
@@ -69,8 +75,29 @@ def _trust(page: Page, backtest: BacktestResult, tests: pd.DataFrame) -> None:
     page.verdict(counts, rejected + backtest.warnings)
 
 
+def _log_scores(backtest: BacktestResult) -> Page:
+    """The whole page of a backtest of uniforms."""
+    page = Page("Backtest report", words.of_backtest(backtest))
+    page.section(
+        "Log scores",
+        "Each is the log of the copula's density at the uniforms that came, given earlier days "
+        "alone. More is better, and independence scores 0.",
+    )
+    page.table(mean_log_score(backtest).rename(columns=_spaced), "Out of sample")
+    failed = counted(len(backtest.failures), "failed window")
+    page.verdict(f"{failed}, and {counted(len(backtest.warnings), 'warning')}.", backtest.warnings)
+    scores = backtest.forecasts.set_index("target").filter(regex="^(copula|composite)_").iloc[:, 0]
+    page.figure(plots.paths({"cumulative log score": scores.cumsum()}), "The log score so far")
+    if len(backtest.failures):
+        page.table(backtest.failures, "Failed windows")
+    page.record(backtest.info)
+    return page
+
+
 def build(backtest: BacktestResult) -> Page:
     """Coverage and trust first, and then the forecasts and the portfolio."""
+    if of_uniforms(backtest):
+        return _log_scores(backtest)
     tests = backtest.tests()
     targets = backtest.forecasts["target"]
     main = described(backtest)[0]

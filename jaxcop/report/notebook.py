@@ -5,7 +5,7 @@ import pandas as pd
 from jaxcop.data import markup
 from jaxcop.model.fitted import FittedModel
 from jaxcop.report import words
-from jaxcop.runs.backtests import BacktestResult
+from jaxcop.runs.backtests import BacktestResult, mean_log_score, of_uniforms
 from jaxcop.runs.studies import StudyResult
 
 
@@ -17,6 +17,9 @@ def of_fit(fit: FittedModel) -> str:
 
 def of_backtest(backtest: BacktestResult) -> str:
     """Each strategy's results, and how often its VaR was exceeded."""
+    if of_uniforms(backtest):
+        rows = mean_log_score(backtest)
+        return markup.summary("Backtest", words.of_backtest(backtest), rows, backtest.warnings)
     whole = backtest.comparison()
     rows = pd.DataFrame(
         {

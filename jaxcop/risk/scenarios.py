@@ -21,11 +21,12 @@ class Scenarios:
     """Equally likely futures of the assets' returns, from `Fit.forecast` or `Fit.stress`.
 
     They give a portfolio's risk, and the functions of `jaxcop.portfolio` optimise over them.
+    A fit with no margins gives uniforms in `paths`, and refuses all that needs returns.
 
     Attributes
     ----------
     paths : numpy.ndarray
-        Daily log returns, by scenario, day and asset.
+        Daily log returns (uniforms, for a fit without margins), by scenario, day and asset.
     assets : list of str
         The names along the last axis of `paths`.
     horizon : int
@@ -78,7 +79,7 @@ class Scenarios:
 
     @property
     def paths(self) -> np.ndarray:
-        """The daily log returns of every scenario.
+        """The daily log returns (uniforms, for a fit without margins) of every scenario.
 
         Returns
         -------
@@ -91,7 +92,9 @@ class Scenarios:
         count = self._sample.draws
         return f"<Scenarios: {count} of {len(self.assets)} assets, horizon {self.horizon}>"
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if self._sample.simulator.margins is None:
+            return None
         with collected() as messages:
             risk = self.risk(intervals=False, replay=0).set_index("level")
         rows = risk[["var", "cvar", "sd"]].set_axis(["VaR", "CVaR", "sd"], axis=1).reset_index()
@@ -121,6 +124,7 @@ class Scenarios:
         >>> scenarios.returns().shape
         (20000, 4)
         """
+        self._require_returns()
         return pd.DataFrame(as_kind(self.paths.sum(1), kind), columns=self.assets)
 
     def mean(self, kind: Kind = "simple") -> pd.Series:
@@ -138,6 +142,7 @@ class Scenarios:
         Series
             The mean returns as decimals, by asset.
         """
+        self._require_returns()
         return pd.Series(self._sample.mean(kind), pd.Index(self.assets, name="asset"), name="mean")
 
     def covariance(
@@ -284,8 +289,17 @@ class Scenarios:
         replayed = self._replayed(weights, held, kind, replay)
         return figures.corrected(self._source, rows, held, kind, replayed)
 
+    def _require_returns(self) -> None:
+        if self._sample.simulator.margins is None:
+            raise InputError(
+                "These scenarios are of uniforms, from a fit with no margins, so they have no "
+                "returns, risk or portfolios. Put scenarios.paths through your own margins' "
+                "quantile functions, or fit returns."
+            )
+
     def _held(self, weights: Weights) -> tuple[Weights, np.ndarray]:
         """The weights with any file read, and one for each asset."""
+        self._require_returns()
         weights = optimum.read(weights)
         return weights, as_weights(weights, self.assets, self.left_out)
 
@@ -356,4 +370,5 @@ class Scenarios:
 
 def source_of(scenarios: Scenarios) -> Source:
     """What the optimisers and the stress tests work from."""
+    scenarios._require_returns()
     return scenarios._source

@@ -65,6 +65,11 @@ class Stressed(Simulator):
     @classmethod
     def of(cls, free: Simulator, condition: Condition) -> Self:
         """The `free` simulator's assets under a condition, each on its own next trading day."""
+        if free.margins is None and condition.value is not None:
+            raise InputError(
+                "This fit is of uniforms and has no margins, so it has no return to stress. Give "
+                "a quantile."
+            )
         parts = free.margins, free.copula, free.flip, free.left_out, free.calendar.all_open()
         return cls(*parts, condition=condition)
 

@@ -94,7 +94,7 @@ class BacktestResult:
             A row for each `level` and `test`, with its `statistic`, its `p_value` if it is a test,
             and a `note` where those are missing.
         """
-        rows = self.forecasts
+        rows = risk_forecasts(self)
         bought = rows["origin"].isin(self.weights.index)
         return forecast_tests.table(rows[bought] if rebalancing_only else rows)
 
@@ -123,7 +123,7 @@ class BacktestResult:
         return periods.table(self.forecasts, self.wealth(step_out), by)
 
     def _invested(self, step_out: int | None, level: float | None) -> pd.Series:
-        rows = self.forecasts
+        rows = risk_forecasts(self)
         usual = self.info["settings"]["backtest"]["step_out"]
         memory = whole_number("step_out", usual if step_out is None else step_out, 0)
         own = rows[rows["level"] == (rows["level"].min() if level is None else level)]
@@ -234,6 +234,27 @@ class BacktestResult:
         return side_by_side.table(described(self), outcomes)
 
 
+def of_uniforms(backtest: BacktestResult) -> bool:
+    """Whether its model has no margins, so that its forecasts are log scores alone."""
+    return backtest.info["settings"]["margins"] is None
+
+
+def risk_forecasts(backtest: BacktestResult) -> pd.DataFrame:
+    """Its `forecasts`, or an error if they are of no portfolio."""
+    if of_uniforms(backtest):
+        raise InputError(
+            "This backtest is of uniforms, so it has no returns, risk or portfolio. Its log scores "
+            "are in forecasts, and jaxcop.compare ranks backtests by them."
+        )
+    return backtest.forecasts
+
+
+def mean_log_score(backtest: BacktestResult) -> pd.DataFrame:
+    """One row for a backtest of uniforms: how many forecasts it has, and their mean score."""
+    scores = backtest.forecasts.filter(["copula_log_score", "composite_log_score"])
+    return pd.DataFrame([{"forecasts": len(scores), **scores.mean().add_prefix("mean_")}])
+
+
 def described(backtest: BacktestResult) -> list[Strategy]:
     """Its strategies. A run that lists none has one, which its settings describe."""
     if "strategies" in backtest.info:
@@ -274,6 +295,8 @@ def _stacked(each: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 def tables(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
     """What its CSV files hold, by name."""
+    if of_uniforms(backtest):
+        return {"forecasts": backtest.forecasts, "failures": backtest.failures}
     main = _rows(backtest) | {"tests": backtest.tests(), "failures": backtest.failures}
     if not backtest.others:
         return main

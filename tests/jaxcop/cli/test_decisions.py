@@ -164,3 +164,11 @@ def test_simulate_writes_both_files_or_neither(jaxcop, configured, tmp_path):
     assert code == 2 and "panel_groups.csv would be replaced" in errors
     assert (tmp_path / "panel.csv").read_bytes() == first
     assert jaxcop(*command, "--seed", 1)[0] == 0 and (tmp_path / "panel.csv").read_bytes() != first
+
+
+def test_a_backtest_of_uniforms_prints_its_log_score(jaxcop):
+    model = jc.Model(None, jc.copulas.Dcc(family="gaussian", dynamics="constant"))
+    model.simulate(120, 3).returns.to_csv("uniforms.csv")
+    code, out, _ = jaxcop("backtest", "uniforms.csv", "--preset", "portfolio", "--out", "run")
+    assert code == 0 and "Log scores" in out
+    assert len(pd.read_csv("run/forecasts.csv")) == 60
