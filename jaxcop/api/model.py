@@ -16,10 +16,12 @@ from jaxcop.core.schema import Backtesting, Every, Inference, Method, Precision,
 from jaxcop.core.section import explains_keywords
 from jaxcop.data import checks, relabel
 from jaxcop.data.inputs import Data, Source
+from jaxcop.fitting.goodness_of_fit import goodness_of_fit
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model import dependence, forecasting, summaries, updating
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
+from jaxcop.model.rosenblatt import rosenblatt
 from jaxcop.model.simulation import Simulated, panel_size, simulate_model
 from jaxcop.model.specification import Specification, pointing_to_gas, suited_to
 from jaxcop.report import notebook
@@ -221,7 +223,8 @@ class Model(Specification):
         Parameters
         ----------
         returns : DataFrame or array
-            Decimal log returns, days by series.
+            Decimal log returns, days by series; or uniforms, for a model without margins, whose
+            backtest has log scores alone.
         covariates : DataFrame or path, optional
             A table by date, as for `fit`.
         limits : dict, optional
@@ -478,6 +481,9 @@ class Fit(FittedModel):
     tail_dependence = dependence.tail_dependence
     tail_dependence_by_group = dependence.tail_dependence_by_group
     quantile_dependence = dependence.quantile_dependence
+
+    rosenblatt = rosenblatt
+    goodness_of_fit = goodness_of_fit
 
     update = updating.update
     log_score = updating.log_score

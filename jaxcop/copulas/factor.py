@@ -4,19 +4,25 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
+from scipy import special
 
 from jaxcop.copulas import families, pair_measures
 from jaxcop.copulas.fitted import C, CopulaFit, mean_products
 from jaxcop.core.errors import InputError
 from jaxcop_kernels.copulas import conditional
+from jaxcop_kernels.copulas.rosenblatt import Conditionals
 from jaxcop_kernels.copulas.stochastic.model import Tails
 from jaxcop_kernels.distributions.tabulated import Table
 from jaxcop_kernels.numerics.compilation import jit
 
 simulate_given = jit(conditional.simulate)
+# Rosenblatt's transform mixes at most so many posterior draws, which share so many particles.
+_ROSENBLATT_DRAWS = 8
+_ROSENBLATT_PARTICLES = 2048
 
 
 @jit
@@ -78,6 +84,21 @@ class FactorFit(CopulaFit[C]):
         """One draw's correlations with every factor on the next day, as `conditional.simulate`
         takes them, and its tails.
         """
+
+    @abstractmethod
+    def conditionals(
+        self, key: Array, scores: np.ndarray, keys: np.ndarray, particles: int
+    ) -> Conditionals:
+        """A rewound fit's, by draw and day. `key` is the filter's, and `keys` the particles'."""
+
+    def rosenblatt(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """Under a mixture of some draws, each weighted by its density of the earlier series."""
+        start = self.rewind(_ROSENBLATT_DRAWS)
+        keys = jax.random.split(jax.random.split(key)[1], (start.draws, len(scores)))
+        particles = _ROSENBLATT_PARTICLES // start.draws
+        each = start.conditionals(key, scores, np.asarray(jax.random.key_data(keys)), particles)
+        weights = special.softmax(each.log_density_before, 0)
+        return special.ndtri(np.minimum((weights * each.cdf).sum(0), 1))
 
     def sharing(self, series: np.ndarray) -> list[np.ndarray]:
         """For each row of `loading_paths`, the one-hot (series, factors) of which series share a

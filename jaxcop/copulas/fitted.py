@@ -215,6 +215,22 @@ class CopulaFit(Fitted[C]):
         """
         raise InputError(f"The {self.spec.model} copula has no log-likelihood by draw and day.")
 
+    def rosenblatt(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """Optional: the (days, series) normal scores of Rosenblatt's transform of all the days
+        that it has seen, whose `scores` these are.
+
+        Each is given the earlier days, and the series before it in some fixed order.
+        """
+        if self.composite:
+            raise InputError(
+                f"The {self.spec.model} copula has a density only for pairs, so it has no "
+                "Rosenblatt transform. Fit it with copula.bootstrap for a test in criteria."
+            )
+        raise InputError(
+            f"The {self.spec.model} copula has no Rosenblatt transform: its fit does not define "
+            "the method rosenblatt."
+        )
+
     def next_day_law(self, normals: np.ndarray) -> Elliptical | None:
         """Optional, for an elliptical copula with one draw: the next day's, at these normals."""
         return None

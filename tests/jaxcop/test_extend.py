@@ -40,6 +40,9 @@ def test_it_is_fitted_saved_loaded_forecast_and_backtested(outside, tmp_path):
     tau = later.forecast().returns().corr("kendall").iloc[0, 1]
     assert tau == pytest.approx(later.kendall_tau()["estimate"].iloc[-1], abs=0.02)
 
+    assert abs(later.rosenblatt().corr().iloc[0, 1]) < 0.12
+    assert later.goodness_of_fit(39, progress=False).loc["overall", "p_value"] > 0.05
+
     backtest = model.backtest(returns, start=590, refit_every=5, draws=2000, progress=False)
     assert backtest.failures.empty and len(backtest.forecasts) == 20
     scores = backtest.forecasts["copula_log_score"][:10:2]

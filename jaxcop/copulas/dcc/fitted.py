@@ -4,7 +4,7 @@ draws.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import jax
@@ -29,8 +29,10 @@ from jaxcop.copulas.fitted import (
 )
 from jaxcop.core.precision import float64
 from jaxcop.inference.component import Arrays, evenly, pending, rows
+from jaxcop_kernels.copulas import rosenblatt
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
+from jaxcop_kernels.copulas.dcc.shrinkage import unit_diagonal
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
 from jaxcop_samplers import execution
@@ -101,6 +103,18 @@ def _log_scores(
 
 
 _log_scores_at = jit(_log_scores, static_argnames=("equations", "days"))
+
+
+@partial(jit, static_argnames="equations")
+def _rosenblatt(draw: _Draw, history: _History, equations: Equations) -> Array:
+    _, x, recursion = _set_up(draw, history, equations)
+
+    def step(q: Array, day: tuple[dcc.News, Array]) -> tuple[Array, Array]:
+        transformed = rosenblatt.elliptical(unit_diagonal(q), day[1], _nu(draw.values))
+        return dcc.step(recursion, q, day[0]), transformed
+
+    scores = jnp.where(history.seen > 0, history.filled, jnp.nan)
+    return lax.scan(step, recursion.first, (dcc.news(recursion, x, equations.window), scores))[1]
 
 
 def _after(
@@ -252,6 +266,11 @@ class DccFit(CopulaFit[Dcc]):
         own = rows(self.own_scores, np.s_[:, : len(self._history.filled)])
         return _Draw(np.arange(self.draws), self.parameter_draws(), own)
 
+    @property
+    def _median(self) -> _Draw:
+        point = {name: np.median(draws, 0) for name, draws in self.parameter_draws().items()}
+        return _Draw(np.array(0), point, None)
+
     def _bytes(self, days: int, series: int) -> int:
         """Roughly what a draw takes to go over the history, with some days' matrices at once."""
         panels = self._history.filled.nbytes * (6 + 2 * self._equations.window)
@@ -340,6 +359,11 @@ class DccFit(CopulaFit[Dcc]):
     def daily_log_likelihood(self, key: Array, scores: np.ndarray) -> np.ndarray:
         """In a joint fit, each draw has the scores of its own margins."""
         return self._by_span(_log_scores, 0, len(scores), len(self.names))
+
+    def rosenblatt(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """In closed form, at the parameters' medians."""
+        padded = _rosenblatt(self._median, self._history, equations=self._equations)
+        return np.asarray(padded)[: len(scores)]
 
     def rewind(self, draws: int) -> Self:
         """The same estimates, thinned to at most `draws` draws.
@@ -439,8 +463,7 @@ class DccFit(CopulaFit[Dcc]):
         """
         value, count, composite = self.criteria_values.tolist()
         if composite and self.spec.likelihood is None and len(self.names) <= MOST_FULL:
-            point = {name: np.median(draws, 0) for name, draws in self.parameter_draws().items()}
-            draw = _Draw(np.array(0), point, None)
+            draw = self._median
             days = int(self.trained)
             value = float(
                 np.sum(_log_scores_at(draw, self._history, 0, equations=self._equations, days=days))

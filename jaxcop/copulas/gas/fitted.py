@@ -20,6 +20,7 @@ from jaxcop.copulas.gas.structure import SECTOR_NAMES, Structure, expand
 from jaxcop.core import sizes
 from jaxcop.inference import tables
 from jaxcop.inference.component import Arrays, draws_at_once, evenly, in_float32, pending, rows
+from jaxcop_kernels.copulas import rosenblatt
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.copulas.gas import predictive
 from jaxcop_kernels.copulas.gas.recursion import Recursion
@@ -354,6 +355,25 @@ class GasFit(FactorFit[GasFactor]):
         return np.concatenate([row * member.T for row, member in by_factor]), curve and Tails(
             _law(parameters.nu), curve.take(group)
         )
+
+    def conditionals(
+        self, key: Array, scores: np.ndarray, keys: np.ndarray, particles: int
+    ) -> rosenblatt.Conditionals:
+        """The loadings are filtered anew, since a fit's own paths know the later days."""
+        paths = self.advance(key, scores, 0, None)[0].loading_paths(np.arange(len(self.names)))
+        by_draw = [
+            execution.mapped(
+                rosenblatt.factor,
+                (keys[draw], loadings.swapaxes(0, 1)[:, :, None], scores),
+                self.tomorrow(key, draw, 1)[1],
+                self.group,
+                bytes_each=rosenblatt.device_bytes(len(loadings), particles, len(self.names)),
+                particles=particles,
+                own_factor=1 if self.spec.sector_factors else None,
+            )
+            for draw, loadings in enumerate(paths)
+        ]
+        return jax.tree.map(lambda *parts: np.stack(parts), *by_draw)
 
     def shapes(self, series: np.ndarray) -> Arrays:
         """nu and gamma by (draw, series)."""

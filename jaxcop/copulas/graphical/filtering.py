@@ -111,6 +111,18 @@ def by_day(wiring: Wiring, values: Values, states: States, scores: Array) -> tup
     return lax.scan(one_day, states, scores)[1]
 
 
+def residuals(
+    wiring: Wiring, values: Values, scores: Float[Array, "days series"], window: int
+) -> Float[Array, "days series"]:
+    """From the first day on: the scores of each factor given its parents, in topological order,
+    and then of each stock given the factors.
+    """
+    factors, stocks = _both(
+        wiring, values, first_states(window, values), Block(scores, len(scores))
+    )
+    return jnp.concatenate([factors.residual[..., 0].T, stocks.residual], 1)
+
+
 def loadings(
     wiring: Wiring, values: Values, scores: Float[Array, "days series"], window: int
 ) -> Float[Array, "days series factors"]:

@@ -49,6 +49,8 @@ _DAYS_A_CALL = 32
 _SCENARIOS = 20_000
 _PAIRS = 20
 
+_residuals = jit(filtering.residuals, static_argnames="window")
+
 
 def _paths(
     key: Array, wiring: Wiring, values: Values, states: States, places: Array, paths: int, days: int
@@ -180,6 +182,19 @@ class GraphicalFit(CopulaFit[Graphical]):
         # A draw's graph sets the length of its loops, so draws gain nothing side by side.
         daily = DailyCopula(self.draws, rows(by_day, slice(count)), simulate, factorises=True)
         return fit, log_scores, daily
+
+    def rosenblatt(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """By the best graph's h-functions, at the medians of its draws.
+
+        A missing factor leaves NaN for every series that is conditioned on it.
+        """
+        best = np.flatnonzero(self.graph_of == self.graph_of.min())
+        layout = self._layouts[best[0]]
+        values = np.median(self.edges[best], 0), np.median(self.stocks[best], 0)
+        padded = filtering.padded(scores[:, layout.columns])
+        by_turn = np.asarray(_residuals(layout.wiring, values, padded, window=self.spec.window))
+        order = np.r_[layout.factors[layout.order], layout.stocks]
+        return by_turn[: len(scores), np.argsort(order)]
 
     def rewind(self, draws: int) -> Self:
         """The same estimates before the first day, thinned to at most `draws` draws."""

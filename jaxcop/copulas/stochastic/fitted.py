@@ -20,6 +20,7 @@ from jaxcop.copulas.stochastic.likelihood import CRITERIA
 from jaxcop.copulas.stochastic.settings import SHAPES, Stochastic
 from jaxcop.copulas.stochastic.structure import FactorModel, Structure, Values
 from jaxcop.inference.component import Arrays, evenly, pending, rows
+from jaxcop_kernels.copulas import rosenblatt
 from jaxcop_kernels.copulas.stochastic import model as stochastic
 from jaxcop_kernels.copulas.stochastic.filtered import Filtered
 from jaxcop_kernels.copulas.stochastic.loadings import Blocks, Design
@@ -47,6 +48,27 @@ def _next_scores(
     parameters, group, design = model
     own, now = rows((parameters, filtered), draw)
     return stochastic.simulate(key, own, now, 0 * own.beta, group, design, paths, 1)[0]
+
+
+def _conditionals(
+    key: Array,
+    filtered: Filtered,
+    covariates: Array,
+    scores: Array,
+    parameters: stochastic.Parameters,
+    group: Array,
+    model: FactorModel,
+    particles: int,
+) -> rosenblatt.Conditionals:
+    """One draw's on one day, with a draw of the loadings from its filter for each particle."""
+    keys = jax.random.split(key)
+    paths = particles if model.dynamic else 1
+    design = model.design
+    loadings = stochastic.next_loadings(keys[0], design, parameters, filtered, covariates, paths)
+    joint = isinstance(design, Blocks)
+    return rosenblatt.factor(
+        keys[1], loadings, scores, parameters.tails, group, particles, joint=joint
+    )
 
 
 class StochasticFit(FactorFit[Stochastic]):
@@ -236,6 +258,32 @@ class StochasticFit(FactorFit[Stochastic]):
         now = rows(self.filtered, draw), self.covariates[-1]
         loadings = _next_loadings(key, self._model.design, parameters, *now, paths=paths)
         return loadings, parameters.tails
+
+    def conditionals(
+        self, key: Array, scores: np.ndarray, keys: np.ndarray, particles: int
+    ) -> rosenblatt.Conditionals:
+        """From every draw's filter before each day."""
+        factors = self._model.design.factors + self.covariates.shape[1]
+        size = rosenblatt.device_bytes(factors, particles, len(self.names))
+
+        def of_draw(draw: int, days: slice, before: Filtered | None) -> rosenblatt.Conditionals:
+            return execution.mapped(
+                _conditionals,
+                (keys[draw, days], rows(before, draw), self.covariates[days], scores[days]),
+                rows(self._expanded, draw),
+                self.group,
+                bytes_each=size,
+                model=self._model,
+                particles=particles,
+            )
+
+        stretches = self._filtered(key, np.arange(self.draws), scores, self.covariates, 0, True)
+        parts = []
+        for number, (_, passed) in enumerate(stretches):
+            days = slice(number * _DAYS_A_CALL, (number + 1) * _DAYS_A_CALL)
+            by_draw = [of_draw(draw, days, passed.before) for draw in range(self.draws)]
+            parts.append(jax.tree.map(lambda *each: np.stack(each), *by_draw))
+        return jax.tree.map(lambda *each: np.concatenate(each, 1), *parts)
 
     def loading_paths(self, series: np.ndarray) -> Iterator[np.ndarray]:
         """The kept paths, shifted so that their mean is that of every sweep."""

@@ -27,6 +27,7 @@ from jaxcop.copulas.fitted import (
 from jaxcop.core import sizes
 from jaxcop.core.precision import float64
 from jaxcop.inference.component import in_float32, pending, rows
+from jaxcop_kernels.copulas import rosenblatt
 from jaxcop_kernels.copulas.dcc import shrinkage, shrunk
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics.arrays import AnyArray
@@ -40,6 +41,7 @@ _MIXINGS = 12
 _PADDING = 256
 
 _filter = quick_jit(shrunk.run_filter)
+_rosenblatt = quick_jit(rosenblatt.elliptical)
 
 
 def _one_day(
@@ -228,6 +230,11 @@ class ShrunkFit(CopulaFit[Dcc]):
             matrices[row], log_scores[row] = matrix, score
         simulate = Partial(_next_scores, rows(self.nu, 0))
         return fit, log_scores, DailyCopula(1, matrices, simulate, partial(self._law, matrices))
+
+    def rosenblatt(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """In closed form, under each day's own matrix."""
+        days = zip(self._days(0, len(scores)), scores, strict=True)
+        return np.array([_rosenblatt(matrix, own, self.nu) for (_, matrix, _), own in days])
 
     def _until(self, day: int) -> Self:
         states = rows(self.states, slice(day + 1))
