@@ -9,11 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcop.copulas.fitted import C, CopulaFit
+from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
 from jaxcop.data.groups import assign_groups
 from jaxcop.inference.estimates import NORMAL_975, Estimates, from_optimum
 from jaxcop.inference.job import Job
-from jaxcop.inference.parameters import Axis
+from jaxcop.inference.parameters import Axis, Parameter
 from jaxcop.inference.pure import PureFit, Request, fit_all, only
 from jaxcop.inference.sandwich import FirstStage
 from jaxcop.inference.stopping import ROUGHLY_MOST
@@ -102,6 +103,13 @@ class CopulaEstimator(ABC, Generic[C]):
         self, names: Sequence[str], given: Mapping[str, Any]
     ) -> tuple[CopulaFit[C], pd.DataFrame]:
         """The model at known parameters, to simulate from, and the table of those parameters."""
+
+    def priors(self, names: Sequence[str]) -> dict[str, Parameter]:
+        """Optional, for simulation-based calibration: the prior and limits of each parameter.
+
+        They are independent, but for the combinations that `example` refuses.
+        """
+        raise InputError(f"This {self.spec.model} copula has no sampler whose prior can be drawn.")
 
     def check(self, names: Sequence[str]) -> None:
         """Refuse settings that do not fit these series, before anything is compiled."""

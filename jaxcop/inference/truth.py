@@ -108,6 +108,17 @@ def typical_values(
     return values
 
 
+def with_known_signs(parameters: dict[str, Parameter], *loadings: str) -> dict[str, Parameter]:
+    """Priors to draw from, unless they let a factor's loadings change sign."""
+    for name in loadings:
+        if name in parameters and (parameters[name].low[parameters[name].is_free] < 0).any():
+            raise InputError(
+                f"A factor's sign is not identified, so a draw of copula.{name} from this prior "
+                f"has no rank. Give copula.priors.{name} no mass below 0, or fix it."
+            )
+    return parameters
+
+
 def require_within(values: Arrays, limits: Callable[[str], tuple[float, float]]) -> None:
     """Refuse true values that a copula cannot take."""
     for name, value in values.items():

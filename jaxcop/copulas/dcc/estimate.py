@@ -15,6 +15,7 @@ from jaxcop.copulas.estimator import CopulaEstimator
 from jaxcop.core.errors import InputError
 from jaxcop.core.schema import Inference
 from jaxcop.inference.job import Job
+from jaxcop.inference.parameters import Parameter
 from jaxcop.inference.truth import truth_table, typical_values
 
 _TYPICAL = {
@@ -49,6 +50,16 @@ class Estimator(CopulaEstimator[Dcc]):
     def problem(self, scores: np.ndarray, names: Sequence[str], job: Job) -> JointPart:
         """The log density and all that goes with it, to be sampled with the margins'."""
         return JointPart(Nuts(self.spec, names, job.inference), scores, job)
+
+    def priors(self, names: Sequence[str]) -> dict[str, Parameter]:
+        """Those of the full posterior. `example` allows `g` less room than its prior does."""
+        parameters = structure.parameters(self.spec.settled(len(names), "nuts"), names)
+        if "rho" not in parameters or "g" in parameters:
+            raise InputError(
+                "To draw from the prior, set copula.targeting=false, and use other dynamics than "
+                "adcc."
+            )
+        return parameters
 
     def example(
         self, names: Sequence[str], given: Mapping[str, ArrayLike]

@@ -28,6 +28,7 @@ from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
 from jaxcop.inference.parameters import Parameter
 from jaxcop.inference.pure import Panel
+from jaxcop.inference.truth import with_known_signs
 from jaxcop_kernels.copulas.gas import model as gas
 from jaxcop_kernels.copulas.gas.recursion import STATE_LIMIT
 from jaxcop_kernels.distributions import tabulated
@@ -216,6 +217,10 @@ class Estimator(CopulaEstimator[GasFactor]):
     def pure(self, names: Sequence[str], inference: Inference) -> PureGas:
         """Every method is pure."""
         return PureGas(self.spec, names, inference.method)
+
+    def priors(self, names: Sequence[str]) -> dict[str, Parameter]:
+        """Those of a model whose loadings have known signs."""
+        return with_known_signs(Structure(self.spec, names).parameters(), "f_c", "h_c", "w")
 
     def example(
         self, names: Sequence[str], given: Mapping[str, ArrayLike]

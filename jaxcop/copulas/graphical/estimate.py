@@ -16,12 +16,12 @@ from jaxcop.copulas.graphical.construction import Layout
 from jaxcop.copulas.graphical.fitted import GraphicalFit
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.copulas.graphical.stages import Result, Stages
-from jaxcop.core.errors import counted
+from jaxcop.core.errors import InputError, counted
 from jaxcop.core.schema import Inference
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
-from jaxcop.inference.parameters import Axis
+from jaxcop.inference.parameters import Axis, Parameter
 from jaxcop.inference.pure import Request, fit_all, only
 from jaxcop.inference.stopping import ROUGHLY_MOST
 from jaxcop.inference.truth import truth_table
@@ -144,6 +144,13 @@ class Estimator(CopulaEstimator[Graphical]):
         joined = jax.tree.map(lambda *parts: np.concatenate(parts), *own)
         graph_of = np.repeat(np.arange(len(counts)), counts)
         return best.replace(graphs=graphs, graph_of=graph_of, search=searched, **joined), report
+
+    def priors(self, names: Sequence[str]) -> dict[str, Parameter]:
+        """Those of the pairs of a given graph."""
+        if self.spec.graph is None and len(self.spec.factors) > 1:
+            raise InputError("To draw from the prior, give copula.graph.")
+        labels = self.example(names, {})[1]["label"].unique().tolist()
+        return structure.priors(self.spec, labels)
 
     def example(
         self, names: Sequence[str], given: Mapping[str, ArrayLike]

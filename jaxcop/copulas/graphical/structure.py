@@ -14,7 +14,7 @@ from jaxcop.copulas.graphical import construction
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.data.groups import assign_groups
-from jaxcop.inference.parameters import Axis, Prior, parameters_of
+from jaxcop.inference.parameters import Axis, Parameter, Prior, parameters_of
 from jaxcop.inference.truth import require_within, true_values
 from jaxcop_kernels.copulas.graphical.pairs import Pairs
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
@@ -93,10 +93,15 @@ def as_pairs(values: AnyArray) -> Pairs:
     return Pairs(*(values[..., column] for column in range(values.shape[-1])))
 
 
+def priors(spec: Graphical, labels: Sequence[str]) -> dict[str, Parameter]:
+    """Each parameter's prior, limits and fixed values for these pairs."""
+    axes = dict.fromkeys(spec.parameters, Axis("pair", labels))
+    return parameters_of(spec, axes, _PRIORS, LIMITS.__getitem__)
+
+
 def limits(spec: Graphical, labels: Sequence[str]) -> tuple[Limits, tuple[Prior, ...]]:
     """The limits of these pairs, and each parameter's prior."""
-    axes = dict.fromkeys(spec.parameters, Axis("pair", labels))
-    parameters = parameters_of(spec, axes, _PRIORS, LIMITS.__getitem__)
+    parameters = priors(spec, labels)
     for name, one in parameters.items():
         if one.prior.batch_shape:
             raise InputError(

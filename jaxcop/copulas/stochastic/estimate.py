@@ -23,8 +23,9 @@ from jaxcop.inference import estimates
 from jaxcop.inference.estimates import Estimates
 from jaxcop.inference.executors import Executor
 from jaxcop.inference.job import Job
+from jaxcop.inference.parameters import Parameter
 from jaxcop.inference.pure import Panel
-from jaxcop.inference.truth import truth_table, typical_values
+from jaxcop.inference.truth import truth_table, typical_values, with_known_signs
 from jaxcop_kernels.copulas.stochastic.filtered import Filtered
 from jaxcop_samplers.chains.runner import Sampled
 
@@ -147,6 +148,10 @@ class Estimator(CopulaEstimator[Stochastic]):
     def pure(self, names: Sequence[str], inference: Inference) -> ParticleGibbs:
         """The fit's steps."""
         return ParticleGibbs(self.spec, names)
+
+    def priors(self, names: Sequence[str]) -> dict[str, Parameter]:
+        """Those of a model whose loadings have known signs."""
+        return with_known_signs(Structure(self.spec, names).parameters(), "mu")
 
     def example(
         self, names: Sequence[str], given: Mapping[str, ArrayLike]
