@@ -2,9 +2,9 @@
 
 import datetime
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import equinox as eqx
 
@@ -12,7 +12,7 @@ from jaxcop.api.results import Backtest, Study
 from jaxcop.backtest import engine as backtests
 from jaxcop.core import presets
 from jaxcop.core.errors import InputError
-from jaxcop.core.schema import Backtesting, Every, Inference, Method, Precision, Replications
+from jaxcop.core.schema import Backtesting, Every, Inference, Level, Method, Precision, Replications
 from jaxcop.core.section import explains_keywords
 from jaxcop.data import checks, relabel
 from jaxcop.data.inputs import Data, Source
@@ -28,7 +28,14 @@ from jaxcop.report import notebook
 from jaxcop.risk.weights import Weights
 from jaxcop.runs import config, folders
 from jaxcop.study import engine as studies
-from jaxcop.study.replicating import Design
+from jaxcop.study.design import (
+    Design,
+    Figures,
+    GivenEstimator,
+    Statistic,
+    TruthFunction,
+    estimators_of,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -313,8 +320,13 @@ class Model(Specification):
         replications: int = 100,
         days: int = 1000,
         series: int | Sequence[str] = 20,
-        parameters: Mapping[str, object] | None = None,
+        parameters: Mapping[str, object] | Literal["prior"] | None = None,
         *,
+        grid: Mapping[str, Iterable[Level]] | None = None,
+        estimators: Mapping[str, GivenEstimator] | None = None,
+        statistics: Mapping[str, Callable[["Fit"], Figures]] | None = None,
+        truth: TruthFunction | None = None,
+        accuracy: bool | None = None,
         memory: float | None = None,
         batch: int | None = None,
         learn_graph: bool = False,
@@ -327,19 +339,34 @@ class Model(Specification):
     ) -> Study:
         """Simulate panels at known parameters and fit each, to see how well those are recovered.
 
-        The panels are simulated as `simulate` does.
+        The model is the truth, and its panels are simulated as `simulate` does.
 
         Parameters
         ----------
         replications : int, default 100
-            The number of panels.
+            The number of panels in each cell of the grid.
         days : int, default 1000
             The number of days in a panel.
         series : int or sequence of str, default 20
             The number of series, or their names.
-        parameters : dict, optional
+        parameters : dict or "prior", optional
             True values that replace the model's typical ones, as in
-            `{"copula.nu": 8, "margins.alpha": 0.1}`.
+            `{"copula.nu": 8, "margins.alpha": 0.1}`. With `"prior"` each replication draws its own
+            from the model's prior, for `Study.calibration`.
+        grid : dict, optional
+            Lists of values for `"days"`, `"series"` or parameters. Each combination is a cell.
+        estimators : dict, optional
+            The models that fit every panel, by name. Each is a `Model`, or a pair of one and the
+            `inference` settings that it changes. By default this model alone is fitted.
+        statistics : dict, optional
+            Functions of each `Fit`, by name. Each gives a number, or a dict or Series of numbers.
+        truth : callable, optional
+            A function `truth(key, days, series, **cell)` that simulates in this model's place, from
+            a JAX key. It gives a (days, series) array, or a pair of that and a dict of true values
+            by parameter or statistic. The `grid` may then have any other keys.
+        accuracy : bool, optional
+            Whether `Study.statistics` sets each fit's forecast risk, dependence and log score
+            beside the true model's. By default it does if any estimator is not this model.
         memory : float, optional
             The most gigabytes of the host's memory that a batch may take. The default is 4 on a
             CPU, and follows the free memory on a device that has its own.
@@ -356,7 +383,7 @@ class Model(Specification):
             Whether to show progress on stderr.
         out, resume, overwrite, scheduler : optional
             The run's folder, whether to go on with it or replace it, and a Dask cluster, as for
-            `backtest`.
+            `backtest`. A study that is resumed may gain replications, and values in its grid.
 
         Returns
         -------
@@ -372,11 +399,32 @@ class Model(Specification):
         >>> list(study.summary().columns[:8])
         ['parameter', 'label', 'truth', 'mean', 'median', 'bias', 'spread', 'rmse']
         """
-        count = Replications(**Replications.among(locals()))
-        size = panel_size(self, days, series, parameters)
-        design = Design(self, *size, Inference(**inference or {}), count.learn_graph)
-        result = studies.run(design, count, progress, out, resume, overwrite, scheduler)
-        return Study(**vars(result))
+        if isinstance(parameters, str) and parameters != "prior":
+            raise InputError(f'parameters must be a dict or "prior", not {parameters!r}.')
+        if not isinstance(statistics or {}, Mapping):
+            raise InputError("statistics must be a dict of functions by name.")
+        settings = Replications(
+            replications=replications,
+            memory=memory,
+            batch=batch,
+            learn_graph=learn_graph,
+            grid=grid or {},
+            accuracy=accuracy,
+        )
+        design = Design(
+            self,
+            days,
+            series,
+            {} if isinstance(parameters, str) else parameters or {},
+            Inference(**inference or {}),
+            settings,
+            from_prior=isinstance(parameters, str),
+            function=truth,
+            named=estimators_of(estimators or {}, self, inference or {}),
+            statistics={str(k): Statistic(v, as_fit) for k, v in (statistics or {}).items()},
+        )
+        result = studies.run(design, progress, out, resume, overwrite, scheduler)
+        return Study(**vars(result), _design=design)
 
     def simulate(
         self,

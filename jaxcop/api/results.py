@@ -1,11 +1,17 @@
 """A finished backtest and a finished study."""
 
 import os
+from dataclasses import dataclass
 
+import pandas as pd
+
+from jaxcop.core.schema import Level
 from jaxcop.report import notebook
 from jaxcop.runs import folders
 from jaxcop.runs.backtests import BacktestResult
 from jaxcop.runs.studies import StudyResult
+from jaxcop.study import engine
+from jaxcop.study.design import Design
 
 
 def report(run: BacktestResult | StudyResult, path: str | os.PathLike[str] | None = None) -> str:
@@ -59,8 +65,11 @@ class Backtest(BacktestResult):
     _repr_html_ = notebook.of_backtest
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Study(StudyResult):
     """A finished simulation study, from `Model.study` or `jaxcop.load`.
+
+    Each table starts with a column for each key of any grid, and `estimator` if any were named.
 
     Attributes
     ----------
@@ -68,6 +77,8 @@ class Study(StudyResult):
         A row for each `replication` and free `parameter` and `label`, with its `truth`, `estimate`,
         `sd`, 95% interval (`lower` and `upper`) and `r_hat`. `rank` is the share of the posterior
         draws below the truth, or its normal approximation.
+    statistics : DataFrame or None
+        A row for each `replication` and `statistic`, with its `value` and any `truth`.
     graphs : DataFrame or None
         Where graphs were learnt, each replication's `Fit.network` edges beside the `truth`.
     failures : DataFrame
@@ -78,6 +89,32 @@ class Study(StudyResult):
         The settings, versions, timings and warnings.
     """
 
+    _design: Design | None = None
+
     save = folders.save
     report = report
     _repr_html_ = notebook.of_study
+
+    def panel(self, replication: int, **cell: Level) -> pd.DataFrame:
+        """Simulate again the panel that every estimator saw in one replication.
+
+        Parameters
+        ----------
+        replication : int
+            Its number, counted from 1.
+        **cell
+            A value for each key of the grid. A parameter's name needs a dict, as in
+            `panel(3, days=500, **{"copula.nu": 8})`.
+
+        Returns
+        -------
+        DataFrame
+            Decimal log returns (uniforms, for a model without margins), days by series.
+
+        Raises
+        ------
+        InputError
+            If another version of jaxcop made the study, or it was loaded and its truth is a
+            function.
+        """
+        return engine.panel(self.info, self._design, replication, cell)

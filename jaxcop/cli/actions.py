@@ -10,7 +10,7 @@ import pandas as pd
 import typer
 
 from jaxcop.api.model import Fit, Model, as_fit
-from jaxcop.cli import display, findings
+from jaxcop.cli import designs, display, findings
 from jaxcop.cli.files import groups_of, keep_inputs, tell
 from jaxcop.core.errors import InputError, counted, warn
 from jaxcop.data import checks, panel, periods
@@ -197,20 +197,24 @@ def study(
         result = model.study(
             days=size.days,
             series=names,
-            parameters=size.parameters,
+            parameters="prior" if settings.from_prior else size.parameters,
             inference=settings.inference.model_dump(exclude_unset=True),
             out=out,
             resume=resume,
             overwrite=overwrite,
             progress=progress,
             scheduler=scheduler,
-            **settings.study.model_dump(),
+            **designs.keywords(model, settings.study),
         )
     rows = result.summary()
     display.table(
         "The estimates over the replications (summary.csv has each label)",
         rows if len(rows) <= 30 else result.summary(by_label=False),
     )
+    if result.statistics is not None:
+        display.table("The statistics (statistics.csv has each value)", result.statistics_summary())
+    if settings.from_prior:
+        display.table("Tests of uniform ranks", result.calibration())
     if result.graphs is not None:
         display.table("The learnt graphs (graphs.csv has each edge)", result.graph_summary())
     try:
@@ -227,6 +231,8 @@ def study(
 
 def simulate(settings: Settings, out: Path, overwrite: bool) -> None:
     """Write a simulated panel, and beside it the groups if it was given none."""
+    if settings.from_prior:
+        raise InputError('simulate.parameters = "prior" is for jaxcop study. Give true values.')
     model, names = _design(settings)
     size = settings.simulate
     groups = None if isinstance(names, int) else model.copula.groups

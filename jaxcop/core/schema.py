@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import os
+from collections.abc import Iterable
 from typing import Annotated, ClassVar, Literal, get_args
 
 from pydantic import (
@@ -20,6 +21,8 @@ Precision = Literal["float64", "float32"]
 Calendar = Literal["week", "month", "quarter", "year"]
 Every = int | Calendar
 Baseline = Literal["equal", "sample", "shrinkage", "dcc-nl", "historical", "gjr"]
+Level = bool | int | float | str
+"""A value that a study's grid gives to one of its keys."""
 REPLAY_DAYS = 250
 CHAINS = 4
 
@@ -175,7 +178,7 @@ class Backtesting(Section):
 
 
 class Replications(Section):
-    """The size of a simulation study."""
+    """The size and the design of a simulation study."""
 
     section = "study"
 
@@ -190,3 +193,28 @@ class Replications(Section):
     """The most replications in a batch: 16, or on a device with its own memory as many as it
     holds.
     """
+    grid: dict[str, list[Level]] = Field(default_factory=dict)
+    """The values of `days`, `series` or a parameter. Each combination is a cell."""
+    estimators: dict[str, Values] = Field(default_factory=dict)
+    """Each estimator's `margins`, `copula` and `inference`, where they are not the truth's."""
+    statistics: dict[str, str] = Field(default_factory=dict)
+    """Functions of a fit, each as `module:function`."""
+    truth: str | None = None
+    """A function that simulates in the model's place, as `module:function`."""
+    accuracy: bool | None = None
+    """Whether forecasts are compared with the truth's. They are if an estimator differs from it."""
+
+    @field_validator("grid", mode="before")
+    @classmethod
+    def _levels(cls, given: object) -> object:
+        if not isinstance(given, dict):
+            return given
+        grid = {}
+        for key, values in given.items():
+            several = isinstance(values, Iterable) and not isinstance(values, str | dict)
+            own = [v.tolist() if hasattr(v, "tolist") else v for v in (values if several else ())]
+            kinds = {"number" if type(value) in (int, float) else type(value) for value in own}
+            if kinds not in ({"number"}, {str}, {bool}) or len(set(own)) < len(own):
+                raise ValueError(f"{key} needs a list of distinct numbers, or of distinct words.")
+            grid[key] = own
+        return grid

@@ -141,6 +141,14 @@ def _assembled(ready: _Ready, fitted: Estimated) -> FittedModel:
     return FittedModel(model, margins, copula, history, table, groups, info)
 
 
+def as_fitted(model: Specification, case: Case, fitted: Estimated) -> FittedModel:
+    """The whole fit of a simulated panel, whose series trade every day and close together."""
+    frame = case.frame
+    together = None if model.margins is None else timing.simultaneous(frame.shape[1])
+    trades = trading.every_day(frame.shape)
+    return _assembled(_Ready(model, frame, {}, case, trades, together, time.perf_counter()), fitted)
+
+
 @float64
 def _fitted(batch: Sequence[_Ready]) -> list[FittedModel | Exception]:
     """Fits of one model to the same series."""

@@ -19,8 +19,10 @@ from jaxcop.plots.forest import parameters
 from jaxcop.plots.margins import news_impact, volatility
 from jaxcop.plots.overlays import paths
 from jaxcop.plots.strategies import compared_wealth, rolling_volatility
+from jaxcop.plots.studies import across_grid, ranks
 
 __all__ = [
+    "across_grid",
     "by_level",
     "calibration",
     "compared_wealth",
@@ -33,6 +35,7 @@ __all__ = [
     "parameters",
     "paths",
     "quantile_dependence",
+    "ranks",
     "recovery",
     "risk_by_weight",
     "rolling_volatility",

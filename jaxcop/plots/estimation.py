@@ -9,7 +9,7 @@ from jaxcop.model import summaries
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.volatility import MARGIN_TESTS, usual_checks
 from jaxcop.plots import overlays, style
-from jaxcop.runs.studies import StudyResult
+from jaxcop.runs.studies import StudyResult, single
 
 _MOST_TRACES = 6
 _BINS = 10
@@ -94,13 +94,13 @@ def recovery(study: StudyResult) -> Figure:
     Parameters
     ----------
     study : Study
-        The study to plot.
+        The study to plot, or one cell and estimator of it from `Study.select`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    groups = list(study.estimates.groupby("parameter", sort=False))
+    groups = list(single(study).groupby("parameter", sort=False))
     figure, axes = style.panels(len(groups), 4, 2.4)
     for one, (name, part) in zip(axes, groups, strict=True):
         style.title(one, name)
@@ -131,13 +131,13 @@ def calibration(study: StudyResult) -> Figure:
     Parameters
     ----------
     study : Study
-        The study to plot.
+        The study to plot, or one cell and estimator of it from `Study.select`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    groups = list(study.estimates.groupby("parameter", sort=False))
+    groups = list(single(study).groupby("parameter", sort=False))
     figure, axes = style.panels(len(groups), 4, 2.0)
     for one, (name, part) in zip(axes, groups, strict=True):
         one.hist(part["rank"], _BINS, range=(0, 1), color=style.MAIN, alpha=0.8)
@@ -174,7 +174,7 @@ def by_level(run: FittedModel | StudyResult, parameter: str = "a") -> Figure:
     matplotlib.figure.Figure
     """
     factors = run.info["settings"]["copula"].get("factors", [])
-    rows = _levels(run.estimates, factors)
+    rows = _levels(run.estimates if isinstance(run, FittedModel) else single(run), factors)
     if not factors or rows.empty:
         raise InputError("Levels need a graphical copula with stocks besides its factors.")
     names = rows["parameter"].str.removeprefix("copula.")

@@ -6,7 +6,7 @@ from jaxcop.data import markup
 from jaxcop.model.fitted import FittedModel
 from jaxcop.report import words
 from jaxcop.runs.backtests import BacktestResult, mean_log_score, of_uniforms
-from jaxcop.runs.studies import StudyResult
+from jaxcop.runs.studies import StudyResult, factors
 
 
 def of_fit(fit: FittedModel) -> str:
@@ -36,5 +36,6 @@ def of_backtest(backtest: BacktestResult) -> str:
 
 def of_study(study: StudyResult) -> str:
     """Each parameter's bias, error and coverage."""
-    rows = study.summary(by_label=False)[["parameter", "truth", "bias", "rmse", "coverage"]]
+    columns = [*factors(study.info), "parameter", "truth", "bias", "rmse", "coverage"]
+    rows = study.summary(by_label=False)[columns]
     return markup.summary("Study", words.of_study(study), rows, study.warnings)

@@ -13,7 +13,7 @@ from jaxcop.margins.registry import MARGINS
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.specification import meaning
 from jaxcop.runs.backtests import BacktestResult
-from jaxcop.runs.studies import StudyResult
+from jaxcop.runs.studies import StudyResult, extent, factors
 
 
 def model_text(settings: Values) -> str:
@@ -51,12 +51,14 @@ def of_backtest(backtest: BacktestResult) -> str:
 def of_study(study: StudyResult) -> str:
     """What was simulated, and how often."""
     settings = study.info["settings"]
-    size = settings["simulate"]
-    done = counted(study.estimates["replication"].nunique(), "replication")
-    return (
-        f"{model_text(settings)} {done} of {size['series']} series over "
-        f"{counted(size['days'], 'day')}."
+    levels = factors(study.info)
+    series, days = (
+        " or ".join(f"{value:,}" for value in levels.get(key, [settings["simulate"][key]]))
+        for key in ("series", "days")
     )
+    function = settings.get("study", {}).get("truth")
+    truth = f"Panels from {function}." if function else model_text(settings)
+    return f"{truth} {extent(study)} of {series} series over {days} days."
 
 
 def chains(fit: FittedModel) -> str:

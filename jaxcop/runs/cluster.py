@@ -3,7 +3,6 @@
 import logging
 import math
 import os
-import pickle
 import sys
 import time
 from collections import deque
@@ -13,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker
+from distributed.protocol import pickle  # it also takes a user's lambdas
 
 from jaxcop.core.errors import InputError
 from jaxcop.runs import worker

@@ -33,6 +33,8 @@ class Settings:
     backtest: Backtesting
     study: Replications
     preset: str | None = None
+    from_prior: bool = False
+    """Whether `simulate.parameters` is "prior"."""
 
 
 def _too_deep(tree: object, room: int = _DEEPEST) -> bool:
@@ -77,7 +79,7 @@ def parse_assignment(text: str) -> tuple[str, object]:
 
 
 def _assign(tree: Values, key: str, value: object) -> None:
-    *parents, last = key.split(".", 3)
+    *parents, last = key.split(".", 6 if key.startswith("study.estimators.") else 3)
     for parent in parents:
         tree = tree.setdefault(parent, {})
         if not isinstance(tree, dict):
@@ -149,7 +151,9 @@ def gather(
         if name not in _SECTIONS or not isinstance(values, dict):
             raise InputError(f"Unknown settings section {name!r}. {suggest(name, _SECTIONS)}")
     part = {name: tree.get(name, {}) for name in _SECTIONS}
-    part["simulate"]["parameters"] = _dotted(part["simulate"].get("parameters", {}))
+    parameters = part["simulate"].get("parameters", {})
+    part["simulate"]["parameters"] = {} if parameters == "prior" else _dotted(parameters)
+    part["study"]["grid"] = _dotted(part["study"].get("grid", {}))
     return Settings(
         DataSettings(**part["data"]),
         MARGINS.settings(part["margins"]),
@@ -160,4 +164,5 @@ def gather(
         Backtesting(**part["backtest"]),
         Replications(**part["study"]),
         preset,
+        parameters == "prior",
     )

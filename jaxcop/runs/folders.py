@@ -17,6 +17,7 @@ from jaxcop.storage.names import (
     MANIFEST,
     REPORT,
     SIDE_BY_SIDE,
+    STATISTICS,
     WRITTEN,
 )
 from jaxcop.storage.ownership import Inventory, contents, in_the_way
@@ -81,7 +82,7 @@ def _files(run: FittedModel | Result) -> tuple[dict[str, bytes], Sequence[str]]:
     """A run's files, and those of an earlier run that it outdates."""
     if isinstance(run, FittedModel):
         return fits.all_files(run), FROM_A_FIT
-    return results.all_files(run), [REPORT, GRAPHS, *SIDE_BY_SIDE]
+    return results.all_files(run), [REPORT, GRAPHS, STATISTICS, *SIDE_BY_SIDE]
 
 
 def write(run: FittedModel | Result, path: Path, fresh: bool = True) -> None:

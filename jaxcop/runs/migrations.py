@@ -54,7 +54,9 @@ _RENAMED = {
 _LATER_SETTINGS: Manifest = {
     "margins": {"ma": 0, "fixed": {}, "priors": {}},
     "inference": {"log_likelihood": False},
-    "study": {"learn_graph": None},
+    "study": dict.fromkeys(
+        ("learn_graph", "grid", "estimators", "statistics", "truth", "accuracy")
+    ),
     "backtest": {"baselines": []},
     "portfolio": {"replay": 0},
 }

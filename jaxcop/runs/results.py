@@ -72,7 +72,8 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
     tables = {
         _RETURNS if field.name == "returns" else field.name: getattr(result, field.name)
         for field in dataclasses.fields(result)
-        if field.name not in ("info", "others") and getattr(result, field.name) is not None
+        if field.name not in ("info", "others", "_design")
+        and getattr(result, field.name) is not None
     }
     others = result.others.values() if isinstance(result, BacktestResult) else ()
     for number, record in enumerate(others, 1):

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,6 +18,8 @@ from jaxcop.storage.ownership import Inventory
 from jaxcop.storage.work import AFRESH, Work
 
 _FIRST_FIT = "fit"
+# A study itself checks that these still hold all its finished work.
+_MAY_GROW = (".study.replications", ".study.grid.")
 
 
 def _difference(old: object, new: object, key: str = "") -> str | None:
@@ -26,6 +28,8 @@ def _difference(old: object, new: object, key: str = "") -> str | None:
             _difference(old.get(name), new.get(name), f"{key}.{name}") for name in {**old, **new}
         )
         return next(filter(None, differences), None)
+    if key.startswith(_MAY_GROW) and None not in (old, new):
+        return None
     return None if old == new else f"{key[1:]} was {old!r}, and is now {new!r}"
 
 
@@ -113,6 +117,16 @@ class ResultFolder:
     def folder(self) -> Path | None:
         """Where finished tasks are kept until the whole is."""
         return self.path and self.path / TASKS
+
+    def reopen(self, identity: Manifest, result: Mapping[str, object]) -> None:
+        """Begin work that adds to the finished run, whose `result` is then the first task's.
+
+        That run stays whole until the larger one replaces it.
+        """
+        if self.path:
+            work = Work(self.path / TASKS)
+            _start(work, identity, WRITTEN["study"], resume=False, overwrite=True)
+            work.write("finished.json", json.dumps(result).encode())
 
     def finish(self, result: Result) -> None:
         """Write the result, and clear the tasks away."""

@@ -8,6 +8,7 @@ WEIGHTS = "weights.csv"
 REPORT = "report.html"
 LEARNT_GROUPS = "groups.csv"
 GRAPHS = "graphs.csv"
+STATISTICS = "statistics.csv"
 JOB = "job.json"
 CHECKPOINTS = "checkpoint"
 TASKS = "unfinished"
@@ -36,4 +37,6 @@ SIDE_BY_SIDE = (
     "strategy_failures.csv",
 )
 """What a backtest also writes if it has several strategies."""
-RUN_FILES = sorted({LEARNT_GROUPS, GRAPHS, *FROM_A_FIT, *SIDE_BY_SIDE}.union(*WRITTEN.values()))
+RUN_FILES = sorted(
+    {LEARNT_GROUPS, GRAPHS, STATISTICS, *FROM_A_FIT, *SIDE_BY_SIDE}.union(*WRITTEN.values())
+)

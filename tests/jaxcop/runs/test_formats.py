@@ -71,7 +71,11 @@ def test_a_backtest_gives_its_stored_tables():
 
 def test_a_study_gives_its_stored_summary():
     stored = pd.read_csv(KINDS / "study/summary.csv")
-    np.testing.assert_allclose(jc.load(KINDS / "study").summary()["rmse"], stored["rmse"])
+    study = jc.load(KINDS / "study")
+    np.testing.assert_allclose(study.summary()["rmse"], stored["rmse"])
+    assert study.summary(errors=True)["bias_se"].notna().all() and study.statistics is None
+    with pytest.raises(jc.InputError, match="made by jaxcop 0.1.0"):
+        study.panel(1)
 
 
 def test_a_released_fit_of_stale_prices_says_so(tmp_path):

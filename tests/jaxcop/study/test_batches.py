@@ -13,7 +13,8 @@ from jaxcop.core.schema import Inference
 from jaxcop.fitting import pipeline
 from jaxcop.fitting.pipeline import FitRequest, fit_models
 from jaxcop.runs import width
-from jaxcop.study import engine, replicating
+from jaxcop.study import engine
+from jaxcop.study import panels as simulating
 from jaxcop_kernels.numerics import backend
 from jaxcop_samplers.execution import capacity, fits, programs
 
@@ -62,7 +63,7 @@ def test_so_is_one_of_the_default_sampler(name, tolerance):
 
 def test_a_replication_that_fails_leaves_the_others_whole(form, monkeypatch):
     whole = study(3).estimates
-    simulate = replicating.simulate_panels
+    simulate = simulating.simulate_panels
     estimate, report = PureGas.estimate, PureGas.report
 
     def marked(*arguments):
@@ -80,7 +81,7 @@ def test_a_replication_that_fails_leaves_the_others_whole(form, monkeypatch):
             raise jc.InputError("Its likelihood is not a number.")
         return report(self, result, given, job)
 
-    monkeypatch.setattr(replicating, "simulate_panels", marked)
+    monkeypatch.setattr(simulating, "simulate_panels", marked)
     monkeypatch.setattr(PureGas, "estimate", spoilt)
     monkeypatch.setattr(PureGas, "report", refusing)
     broken = study(3)
