@@ -212,7 +212,8 @@ def study(
         rows if len(rows) <= 30 else result.summary(by_label=False),
     )
     if result.statistics is not None:
-        display.table("The statistics (statistics.csv has each value)", result.statistics_summary())
+        figures = result.statistics_summary().dropna(axis=1, how="all")
+        display.table("The statistics (statistics.csv has each value)", figures)
     if settings.from_prior:
         display.table("Tests of uniform ranks", result.calibration())
     if result.graphs is not None:

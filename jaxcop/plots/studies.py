@@ -9,7 +9,13 @@ from jaxcop.plots import style
 from jaxcop.runs import uniformity
 from jaxcop.runs.studies import StudyResult, factors, single
 
-_FIGURES = ("mean", "bias", "rmse", "coverage", "rejection_rate")
+_FIGURES = {
+    "mean": "Mean",
+    "bias": "Bias",
+    "rmse": "Root mean square error",
+    "coverage": "Coverage of 95% intervals",
+    "rejection_rate": "Rejection rate at 5%",
+}
 _AIMS = {"bias": 0, "coverage": 0.95, "rejection_rate": 0.05}
 
 
@@ -75,10 +81,13 @@ def across_grid(
         for line, own in part.groupby(lines, sort=False):
             number = names.index(line)
             place = own[along].map(ticks.index).sort_values()
+            values, reach = own[figure][place.index], 1.96 * own[f"{figure}_se"][place.index]
+            is_rate = figure in ("coverage", "rejection_rate")
+            bars = [reach.clip(upper=values), reach.clip(upper=1 - values)] if is_rate else reach
             drawn[line] = one.errorbar(
                 place + 0.25 * ((number + 0.5) / len(names) - 0.5),
-                own[figure][place.index],
-                1.96 * own[f"{figure}_se"][place.index],
+                values,
+                bars,
                 fmt="os^v"[number // len(style.COLOURS) % 4] + "-" * (along != "estimator"),
                 color=style.COLOURS[number % len(style.COLOURS)],
                 markersize=3,
@@ -87,12 +96,12 @@ def across_grid(
         one.set_xticks(range(len(ticks)), style.texts(ticks))
         one.set_xlim(-0.4, len(ticks) - 0.6)
         one.set_xlabel(style.text(along), fontsize=8)
-    axes[0].set_ylabel(figure.replace("_", " "), fontsize=9)
+    drawing.suptitle(_FIGURES[figure], x=0.01, ha="left", fontsize=11, fontweight="bold")
     if others:
-        handles = [bars.lines[0] for bars in drawn.values()]
+        handles = [one.lines[0] for one in drawn.values()]
         labels = [line.replace("$", r"\$") for line in drawn]
         drawing.legend(
-            handles, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=8
+            handles, labels, loc="outside lower center", ncols=4, frameon=False, fontsize=8
         )
     return drawing
 

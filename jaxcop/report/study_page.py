@@ -9,6 +9,10 @@ from jaxcop.report.page import Page
 from jaxcop.runs.studies import StudyResult, factors, from_prior, in_words, parts_of
 
 _ERRORS = "A column that ends in _se is a Monte Carlo standard error, and bars are 95% intervals."
+_ACCURACY = (
+    "The correlation, the tails, VaR and CVaR are tomorrow's, and log_score is that of fresh days. "
+    "Their truth is the true model's own forecast after the same panel."
+)
 _MOST_RANK_PLOTS = 12
 
 
@@ -33,7 +37,9 @@ def _coverage(page: Page, study: StudyResult) -> None:
     if "estimator" not in rows:
         meanings = words.meanings(study.info["settings"], figures["parameter"])
         figures.insert(figures.columns.get_loc("parameter") + 1, "meaning", meanings)
-    page.table(figures.drop(columns=["median", "mean_rank", "replications"]), "By parameter")
+    minor = ["mean_se", "spread", "sd"] if factors(study.info) else []
+    figures = figures.drop(columns=["median", "mean_rank", "replications", *minor])
+    page.table(figures, "By parameter")
     page.table(study.summary(), "By parameter and label", folded=True)
 
 
@@ -45,7 +51,9 @@ def _across(page: Page, study: StudyResult, of: str, rows: pd.DataFrame) -> None
     if rows["bias"].isna().any():
         page.figure(plots.across_grid(study, "mean", of=of), "The means across the design")
     if len(names := factors(study.info).get("estimator", [])) > 1:
-        page.table(study.differences(of=of, by_label=False), f"Paired differences from {names[0]}")
+        gaps = study.differences(of=of, by_label=False).dropna(axis=1, how="all")
+        if not gaps.empty:
+            page.table(gaps, f"Paired differences from {names[0]}")
 
 
 def _calibration(page: Page, study: StudyResult) -> None:
@@ -91,7 +99,10 @@ def build(study: StudyResult) -> Page:
         page.figure(plots.calibration(study), "Histograms of ranks")
     if study.statistics is not None:
         page.section("Statistics", _ERRORS)
-        page.table(rows := study.statistics_summary(), "By statistic")
+        if study.info["settings"]["study"].get("accuracy"):
+            page.text(_ACCURACY)
+        rows = study.statistics_summary()
+        page.table(rows.dropna(axis=1, how="all"), "By statistic")
         if designed:
             _across(page, study, "statistics", rows)
     if study.graphs is not None:

@@ -58,7 +58,7 @@ def of_study(study: StudyResult) -> str:
     )
     function = settings.get("study", {}).get("truth")
     truth = f"Panels from {function}." if function else model_text(settings)
-    return f"{truth} {extent(study)} of {series} series over {days} days."
+    return f"{truth} {extent(study)}{':' if levels else ' of'} {series} series over {days} days."
 
 
 def chains(fit: FittedModel) -> str:
