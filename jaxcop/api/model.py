@@ -383,7 +383,8 @@ class Model(Specification):
             Whether to show progress on stderr.
         out, resume, overwrite, scheduler : optional
             The run's folder, whether to go on with it or replace it, and a Dask cluster, as for
-            `backtest`. A study that is resumed may gain replications, and values in its grid.
+            `backtest`. A study that is resumed may gain replications, estimators, and values in its
+            grid.
 
         Returns
         -------

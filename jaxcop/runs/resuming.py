@@ -20,13 +20,13 @@ from jaxcop.storage.work import AFRESH, Work
 _FIRST_FIT = "fit"
 # A study itself checks that these still hold all its finished work.
 _MAY_GROW = (".study.replications", ".study.grid.")
+_MAY_GAIN = ".study.estimators"
 
 
 def _difference(old: object, new: object, key: str = "") -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
-        differences = (
-            _difference(old.get(name), new.get(name), f"{key}.{name}") for name in {**old, **new}
-        )
+        names = old if key == _MAY_GAIN else {**old, **new}
+        differences = (_difference(old.get(name), new.get(name), f"{key}.{name}") for name in names)
         return next(filter(None, differences), None)
     if key.startswith(_MAY_GROW) and None not in (old, new):
         return None
@@ -37,6 +37,8 @@ def require_same(path: Path, stored: Manifest, wanted: Manifest) -> None:
     """Refuse to resume a run, or unfinished work, that had other data or settings."""
     if stored.get("data_fingerprint") != wanted["data_fingerprint"]:
         change: str | None = "the data are not those that it started with"
+    elif "series" in wanted and stored.get("series", wanted["series"]) != wanted["series"]:
+        change = "the series have other names than those that it started with"
     else:
         change = _difference(migrations.settings_of(stored, wanted["settings"]), wanted["settings"])
     if change:
@@ -174,6 +176,8 @@ def result_folder(
             return
         taken = _in_the_first_fits_way(first_fit, wanted) if kind == "backtest" else []
         _start(work, wanted, (*WRITTEN[kind], *more), resume, overwrite, taken)
+        if resume and kind == "study":
+            work.describe(wanted)  # it may have gained estimators
         try:
             yield ResultFolder(path)
         except InputError:

@@ -6,6 +6,7 @@ task that a cluster runs twice is counted once, and a run that is killed repeats
 unfinished.
 """
 
+import itertools
 import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -66,6 +67,7 @@ class Runner:
         self._work = Work(store) if store else None
         self._shown = show
         self._done = 0
+        self._names = map("batch {}".format, itertools.count(1))
         self._stack = ExitStack()
         self._cluster = None if scheduler is None else _connect(scheduler, self._stack, store)
 
@@ -101,6 +103,12 @@ class Runner:
             self._work.write(f"{name}.json", json.dumps(result).encode())
         self._done += count
         self._show(self._done, name)
+
+    def add(self, result: Result, count: int) -> None:
+        """`keep` a batch's result under the next name that none has."""
+        taken = self._work.names() if self._work else ()
+        name = next(name for name in self._names if f"{name}.json" not in taken)
+        self.keep(name, result, count)
 
     def batches(
         self,

@@ -69,6 +69,10 @@ class Work:
         self.remove()
         self.path.mkdir(exist_ok=True)
         self._files = Inventory(self.path)
+        self.describe(identity)
+
+    def describe(self, identity: Manifest) -> None:
+        """Record what the work is for, which later work must agree with."""
         self.write(JOB, json.dumps({"version": VERSION, **identity}).encode())
 
     def require_this_version(self) -> None:

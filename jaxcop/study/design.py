@@ -151,7 +151,7 @@ class Design:
         study = {"replications": self.settings.replications}
         size = self.size.to_dict() | ({"parameters": "prior"} if self.from_prior else {})
         sections = {"simulate": size, "study": study | {k: v for k, v in optional.items() if v}}
-        names = {"series": self.names} if isinstance(self.series, Sequence) else {}
+        names = {} if "series" in self.settings.grid else {"series": self.names}
         settings = settings_of(self.model, self.inference) | sections
         return {"data_fingerprint": None, "settings": settings, **names}
 

@@ -4,6 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -116,7 +117,7 @@ def run(
         if isinstance(old := work.finished, StudyResult):
             if all(
                 old.info["settings"]["study"].get(key) == record["settings"]["study"].get(key)
-                for key in ("replications", "grid")
+                for key in ("replications", "grid", "estimators")
             ):
                 return old
             _require_this_version(old.info, "add to it")
@@ -133,10 +134,9 @@ def run(
                 for estimators, waiting in own.items():
                     shared = design.at(cell, estimators)
                     for numbers, batch in runner.batches(
-                        run_batch, shared, waiting, demand, "from {}".format
+                        run_batch, shared, waiting, demand, partial(title, cell)
                     ):
-                        name = f"from {numbers[0]}, after {len(batches)}"
-                        runner.keep(name, dict(batch), len(numbers))
+                        runner.add(dict(batch), len(numbers))
                         batches.append(batch)
         result = assembly.assemble(batches, record)
         if result.warnings:

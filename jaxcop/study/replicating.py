@@ -168,6 +168,8 @@ def _measured(
     if design.statistics:
         whole = as_fitted(model, case, fit)
         truth = only([seen.replicates[number]]).truth
+        truth = truth.drop_duplicates(["parameter", "truth"])
+        truth = truth.drop_duplicates("parameter", keep=False)  # or its labels differ
         known = dict(zip(truth["parameter"], truth["truth"], strict=True))
         for name, statistic in design.statistics.items():
             figures = _figures(name, statistic, whole)

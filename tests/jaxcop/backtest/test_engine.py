@@ -325,9 +325,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(study, result, ret
         done = []
 
         def kill():
-            while len(list(tmp_path.glob("unfinished/from*"))) < 2 and not done:
+            while len(list(tmp_path.glob("unfinished/batch*"))) < 2 and not done:
                 time.sleep(0.01)
-            done.append(len(list(tmp_path.glob("unfinished/from*"))))
+            done.append(len(list(tmp_path.glob("unfinished/batch*"))))
             os.kill(victim, signal.SIGKILL)
 
         threading.Thread(target=kill, daemon=True).start()

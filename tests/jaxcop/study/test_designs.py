@@ -212,6 +212,57 @@ def test_a_finished_study_grows_without_repeating_a_fit(study, tmp_path, monkeyp
     assert not (tmp_path / "unfinished").exists()
 
 
+def test_a_finished_study_gains_an_estimator_and_keeps_its_series(study, tmp_path, monkeypatch):
+    design = DESIGN | {"out": tmp_path, "resume": True}
+    NORMAL.study(**design | {"estimators": {"t": T}})
+    asked = []
+    run_batch = engine.run_batch
+
+    def noting(design, numbers):
+        asked.extend(design.estimators)
+        return run_batch(design, numbers)
+
+    monkeypatch.setattr(engine, "run_batch", noting)
+    grown = NORMAL.study(**design)
+    assert asked == ["normal"] * 2
+    pd.testing.assert_frame_equal(grown.estimates, study.estimates)
+    pd.testing.assert_frame_equal(grown.statistics, study.statistics)
+    with pytest.raises(jc.InputError, match="study.estimators.normal was"):
+        NORMAL.study(**design | {"estimators": {"t": T}})
+    with pytest.raises(jc.InputError, match="series have other names"):
+        NORMAL.study(**design | {"replications": 6, "series": list("ABC")})
+
+
+def test_an_estimator_that_unfinished_work_gained_cannot_change(tmp_path, monkeypatch):
+    def stopped(design, numbers):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(engine, "run_batch", stopped)
+    design = DESIGN | {"out": tmp_path, "resume": True}
+    for estimators in ({"t": T}, {"t": T, "other": NORMAL}):
+        with pytest.raises(KeyboardInterrupt):
+            NORMAL.study(**design | {"estimators": estimators})
+    with pytest.raises(jc.InputError, match="estimators.other.copula.family was 'gaussian'"):
+        NORMAL.study(**design | {"estimators": {"t": T, "other": T}})
+
+
+def test_cells_of_one_shape_share_their_compilations(study, caplog):
+    with jax.log_compiles():
+        NORMAL.study(**DESIGN | {"grid": {"copula.rho": [0.1, 0.4]}})
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+        assert "Compiling" in caplog.text
+
+
+def test_a_statistic_has_the_truth_of_a_parameter_whose_labels_agree():
+    design = SMALL | {"statistics": {"copula.rho": lambda fit: first_pair(fit)["rho"]}}
+    same, differing = (
+        NORMAL.study(5, parameters={"copula.rho": rho}, **design).statistics["truth"]
+        for rho in (0.3, [0.3, 0.4, 0.5])
+    )
+    assert (same == 0.3).all() and differing.isna().all()
+
+
 def test_only_the_estimator_that_failed_is_tried_again(tmp_path):
     fitted = []
 
