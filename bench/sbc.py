@@ -30,7 +30,8 @@ def samplers() -> dict[str, Sampler]:
     dynamics = {"a": "Uniform(0.01, 0.1)", "b": "Uniform(0.7, 0.89)"}
     gas = jc.Model(None, copulas.GasFactor(priors=dynamics | {"f_c": "Uniform(0.8, 2.4)"}))
     stochastic = jc.Model(None, copulas.StochasticFactor(priors={"mu": "Uniform(0.8, 1.6)"}))
-    graphical = jc.Model(None, copulas.Graphical(factors=["F"], priors=dynamics))
+    network = copulas.Graphical(factors=list("FGH"), graph=["F -> G", "G -> H"], priors=dynamics)
+    stocks = copulas.Graphical(factors=["F"], stocks="mcmc", priors=dynamics)
     independent = copulas.Dcc(dynamics="constant", family="gaussian", fixed={"rho": 0})
     garch = jc.margins.Garch(
         ar=0,
@@ -43,21 +44,32 @@ def samplers() -> dict[str, Sampler]:
             "nu": "Uniform(5, 15)",
         },
     )
-    sv = jc.margins.StochasticVolatility(dist="normal")
-    known = jc.Model(sv, independent).simulate(1, 2).truth.groupby("parameter")["truth"].first()
-    drawn = {"persistence": "Uniform(0.85, 0.98)", "sigma2": "Uniform(0.01, 0.08)"}
-    held = {name: known[f"margins.{name}"] for name in sv.parameters if name not in drawn}
+    sv = jc.margins.StochasticVolatility(
+        ar=0,
+        filter_particles=32,
+        priors={
+            "mu": "Normal(0, 0.0005)",
+            "level": "Normal(-9, 0.5)",
+            "persistence": "Uniform(0.85, 0.98)",
+            "sigma2": "Uniform(0.01, 0.08)",
+            "leverage": "Uniform(-0.7, 0)",
+            "nu": "Uniform(5, 15)",
+        },
+    )
     return {
         "dcc-nuts": Sampler(jc.Model(None, copulas.Dcc(dynamics="dcc")), {"method": "nuts"}),
-        **{f"gas-{method}": Sampler(gas, {"method": method}, 4) for method in gas.copula.methods},
+        "gas-hmc": Sampler(gas, {"method": "hmc"}, 4),
+        "gas-nuts": Sampler(gas, {"method": "nuts", "warmup": 200, "draws": 300}, 4),
+        "gas-gibbs": Sampler(gas, {"method": "gibbs"}, 4),
+        "gas-variational": Sampler(gas, {"method": "variational"}, 4),
         "stochastic-particle-gibbs": Sampler(stochastic, {}, 4),
-        **{
-            f"graphical-{method}": Sampler(graphical, {"method": method}, ["F", "A", "B"])
-            for method in ("nuts", "ram")
-        },
+        "graphical-nuts": Sampler(jc.Model(None, network), {"method": "nuts"}, list("FGH")),
+        "graphical-ram": Sampler(jc.Model(None, network), {"method": "ram"}, list("FGH")),
+        "graphical-stocks": Sampler(jc.Model(None, stocks), {"method": "nuts"}, list("FAB")),
         "garch-mcmc": Sampler(jc.Model(garch, independent), {}, 2, "margins"),
-        "sv-gibbs": Sampler(
-            jc.Model(sv.replace(priors=drawn, fixed=held), independent), {}, 2, "margins"
+        "sv-gibbs": Sampler(jc.Model(sv, independent), {}, 2, "margins"),
+        "joint-nuts": Sampler(
+            jc.Model(garch, copulas.Dcc()), {"joint": True, "warmup": 200, "draws": 300}, 2, ""
         ),
     }
 
@@ -67,8 +79,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--replications", type=int, default=500)
-    parser.add_argument("--days", type=int, default=300)
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--days", type=int, default=100)
     parser.add_argument("--scheduler")
     given = parser.parse_intermixed_args()
     warnings.simplefilter("ignore", jc.JaxcopWarning)
@@ -81,9 +93,10 @@ def main() -> None:
             given.days,
             series,
             "prior",
-            inference=inference,
+            inference={"chains": 1, "kept": 2} | inference,
             out=folder,
             resume=True,
+            progress=False,
             scheduler=given.scheduler,
         )
         study.report(folder / "report.html")
