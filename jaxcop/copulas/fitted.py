@@ -221,11 +221,6 @@ class CopulaFit(Fitted[C]):
 
         Each is given the earlier days, and the series before it in some fixed order.
         """
-        if self.composite:
-            raise InputError(
-                f"The {self.spec.model} copula has a density only for pairs, so it has no "
-                "Rosenblatt transform. Fit it with copula.bootstrap for a test in criteria."
-            )
         raise InputError(
             f"The {self.spec.model} copula has no Rosenblatt transform: its fit does not define "
             "the method rosenblatt."
@@ -249,6 +244,20 @@ class CopulaFit(Fitted[C]):
         """
         each = zip(keys, draws, strict=True)
         return execution.stacked([self.simulate(key, draw, paths, days) for key, draw in each])
+
+    def sample_covariates(self) -> np.ndarray:
+        """The (days, covariates, series) values that it has seen.
+
+        A copula that takes covariates overrides this and `simulate_sample`, for the test of fit.
+        """
+        raise InputError(
+            f"The {self.spec.model} copula cannot be simulated with its sample's covariates: its "
+            "fit does not define the method sample_covariates."
+        )
+
+    def simulate_sample(self, keys: np.ndarray, draws: np.ndarray, days: int) -> AnyArray:
+        """`simulate_draws` of one path as long as the sample, with any covariates' own values."""
+        return self.simulate_draws(keys, draws, 1, days)
 
     def path_bytes(self, days: int) -> int:
         """Roughly what one simulated path takes on the device, with its margins."""

@@ -80,6 +80,10 @@ class Copula(Constrained):
         """These settings without the graph that they give, so that a fit learns it."""
         raise InputError(f"study.learn_graph needs a graph, and the {self.model} copula has none.")
 
+    def for_refits(self) -> Self:
+        """These settings without any work that leaves the estimates as they are."""
+        return self
+
     def provisional(self, names: Sequence[str]) -> Self:
         """These settings with stand-ins for groups that are yet to be learnt."""
         if self.groups != "auto":

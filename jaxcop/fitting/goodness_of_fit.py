@@ -17,7 +17,7 @@ from jaxcop.inference.pure import only
 from jaxcop.model.fitted import FittedModel, flipped_scores
 from jaxcop.model.rosenblatt import residuals
 from jaxcop.model.specification import Specification
-from jaxcop.risk.simulator import Simulator, key_pairs, seed_of_row
+from jaxcop.risk.simulator import key_pairs
 
 _BATCH = 16
 # A month of days, within which a correlation that moves is still alike.
@@ -80,23 +80,37 @@ def compared(observed: np.ndarray, null: np.ndarray) -> tuple[np.ndarray, np.nda
     return every[0], (every >= every[0]).mean(0)
 
 
-def fits_to_ranks(
-    model: Specification, inference: Inference, panels: Sequence[pd.DataFrame]
-) -> list[FittedModel | Exception]:
-    """Each panel's fit to its ranks over n + 1, or its error."""
-    requests = [FitRequest(model, one.rank() / (one.count() + 1), inference) for one in panels]
+def _covariates(fit: FittedModel) -> pd.DataFrame | None:
+    """The copula's, as a fit takes them."""
+    if not (names := fit.model.copula.covariate_names):
+        return None
+    values = fit.copula.sample_covariates()
+    columns = [f"{name}:{series}" for name in names for series in fit.copula.names]
+    return pd.DataFrame(values.reshape(len(values), -1), fit.history.data.index, columns)
+
+
+def _refits(fit: FittedModel, panels: Sequence[pd.DataFrame]) -> list[FittedModel | Exception]:
+    """The fit's copula on each panel of uniforms, or the error that ended it."""
+    model = Specification(None, fit.model.copula.for_refits())
+    inference = Inference(**fit.info["settings"]["inference"] | _OF_A_REFIT)
+    covariates = _covariates(fit)
     with collected():  # the user has had such warnings from the fit itself
-        return fit_models(requests)
+        return fit_models([FitRequest(model, one, inference, None, covariates) for one in panels])
 
 
 @float64
-def simulated(fit: FittedModel, count: int, seed: int) -> list[pd.DataFrame]:
-    """Panels of scores from the fit's copula, with the days and the missing cells of its data."""
+def simulated(fit: FittedModel, numbers: np.ndarray, count: int, seed: int) -> list[pd.DataFrame]:
+    """Some of `count` panels from the copula of a fit to ranks.
+
+    Each series holds the data's own ranks in the simulated order, and so has the data's ties, as
+    well as their missing cells.
+    """
     data = fit.history.data
-    keys = key_pairs(stream(seed, "goodness of fit"), count)[:, 0]
-    draws = np.arange(count) * fit.copula.draws // count
-    paths = Simulator(None, fit.copula, ()).scores(keys, draws, 1, len(data))
-    return [fit.history.frame(path[:, 0]).where(data.notna()) for path in paths]
+    keys = key_pairs(stream(seed, "goodness of fit"), count)[numbers, 0]
+    paths = fit.copula.simulate_sample(keys, numbers * fit.copula.draws // count, len(data))
+    rising = np.sort(data.to_numpy(), 0)  # with NaN last
+    places = np.where(data.isna(), np.nan, np.asarray(paths)[:, :, 0]).argsort(1).argsort(1)
+    return [fit.history.frame(np.take_along_axis(rising, own, 0)) for own in places]
 
 
 def goodness_of_fit(
@@ -106,7 +120,7 @@ def goodness_of_fit(
 
     The copula is fitted again to the ranks of the fitted days' uniforms, so the margins' shapes
     play no part. The p-values come from a parametric bootstrap, which ranks and refits each
-    simulated panel in the same way. So it takes as long as that many fits in a batch.
+    simulated panel in the same way. So it takes as long as that many fits and transforms.
 
     Parameters
     ----------
@@ -128,7 +142,7 @@ def goodness_of_fit(
     Raises
     ------
     InputError
-        If the copula has no full density, as with a max-copula, or has covariates.
+        If the copula has no `rosenblatt` transform, as with a max-copula of two components.
 
     Examples
     --------
@@ -138,26 +152,18 @@ def goodness_of_fit(
     """
     replications = whole_number("replications", replications, _FEWEST)
     seed = checked_seed(seed)
-    if fit.model.copula.covariate_names:
-        raise InputError(
-            "goodness_of_fit cannot simulate a copula with covariates. Look at rosenblatt itself."
-        )
     residuals(fit)  # a copula that has none says so before anything is fitted
-    model = Specification(None, fit.model.copula)
-    inference = Inference(**fit.info["settings"]["inference"] | _OF_A_REFIT)
     data = fit.history.frame(flipped_scores(fit)).iloc[: fit.history.trained]
-    ranked = only(fits_to_ranks(model, inference, [data]))
+    ranked = only(_refits(fit, [data.rank() / (data.count() + 1)]))
     null, errors = [], []
     with track("Bootstrap", replications, progress) as update:
-        for first in range(0, replications, _BATCH):
-            count = min(_BATCH, replications - first)
-            panels = simulated(ranked, count, seed_of_row(seed, first))
-            for refit in fits_to_ranks(model, inference, panels):
+        for numbers in np.split(np.arange(replications), range(_BATCH, replications, _BATCH)):
+            for refit in _refits(fit, simulated(ranked, numbers, replications, seed)):
                 if isinstance(refit, Exception):
                     errors.append(describe(refit))
                 else:
                     null.append(statistics(residuals(refit)))
-            update(first + count, f"{len(errors)} failed")
+            update(len(null) + len(errors), f"{len(errors)} failed")
     if errors:
         failed = f"{len(errors)} of {replications} simulated panels could not be fitted"
         if len(null) < _FEWEST:

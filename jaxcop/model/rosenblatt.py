@@ -34,7 +34,7 @@ def rosenblatt(fit: FittedModel) -> pd.DataFrame:
     Raises
     ------
     InputError
-        If the copula has no full density, as with a max-copula.
+        If the copula has none, as with a max-copula of two components.
 
     Examples
     --------

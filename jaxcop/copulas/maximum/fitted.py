@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxcop.copulas.fitted import CopulaFit, DailyCopula, as_matrices
-from jaxcop.copulas.maximum import likelihood, sampling
+from jaxcop.copulas.maximum import likelihood, rosenblatt, sampling
 from jaxcop.copulas.maximum.parametrisation import (
     PairParameters,
     Parametrisation,
@@ -25,6 +25,7 @@ from jaxcop.copulas.maximum.parametrisation import (
 )
 from jaxcop.copulas.maximum.settings import Max
 from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.core.errors import InputError
 from jaxcop.inference.component import Arrays, draws_at_once, pending, rows
 from jaxcop_kernels.copulas import pair_offsets
 from jaxcop_kernels.copulas.maximum import pairs as max_pairs
@@ -127,6 +128,26 @@ class MaxFit(CopulaFit[Max]):
         """`advance`, with the same copula before each day."""
         simulate = Partial(_next_scores, self.parameter_draws(), self._structure.space)
         return *self.advance(key, scores, day, None), DailyCopula(self.draws, (), simulate)
+
+    def rosenblatt(self, key: Array, scores: np.ndarray) -> np.ndarray:
+        """In closed form, at the estimate, for a mixture or for one component alone."""
+        space = self._structure.space
+        families, mixture = space.model.components
+        if len(families) > 1 and not mixture:
+            raise InputError(
+                "A max-copula's full density has a term for each way to share the series between "
+                "its components, so jaxcop has no Rosenblatt transform for it. Fit it with "
+                "copula.bootstrap for a test in criteria."
+            )
+        return execution.mapped(
+            rosenblatt.one_day,
+            (scores,),
+            space.values(self.position),
+            space.members,
+            bytes_each=100 * len(self.names) ** 2,
+            model=space.model,
+            largest=int(np.bincount(space.members.group).max()),
+        )
 
     def rewind(self, draws: int) -> Self:
         """The same fit: days do not change it."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field
 
@@ -111,6 +111,10 @@ class Max(Copula):
     optimum: Literal["dependent", "highest"] = "dependent"
     pairs: int = Field(6000, ge=1)
     bootstrap: int = Field(0, ge=0, le=100_000)
+
+    def for_refits(self) -> Self:
+        """Without a bootstrap of its own."""
+        return self.replace(bootstrap=0)
 
     @property
     def components(self) -> tuple[str, ...]:

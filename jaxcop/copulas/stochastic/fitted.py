@@ -240,10 +240,23 @@ class StochasticFit(FactorFit[Stochastic]):
 
     def simulate_draws(self, keys: AnyArray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """`simulate` for many draws, as one program."""
+        return self._simulated(keys, draws, self.covariates[-1], paths, days)
+
+    def sample_covariates(self) -> np.ndarray:
+        """They are stored with the fit."""
+        return self.covariates
+
+    def simulate_sample(self, keys: np.ndarray, draws: np.ndarray, days: int) -> AnyArray:
+        """The covariates go through the sample's values again."""
+        return self._simulated(keys, draws, self.covariates[:days], 1, days)
+
+    def _simulated(
+        self, keys: AnyArray, draws: np.ndarray, covariates: np.ndarray, paths: int, days: int
+    ) -> AnyArray:
         return execution.mapped(
             stochastic.simulate,
             (keys, *rows((self._expanded, self.filtered), draws)),
-            self.covariates[-1],
+            covariates,
             self.group,
             bytes_each=paths * self.path_bytes(days),
             stay=True,

@@ -23,10 +23,15 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _LEAST_SHARE = 0.125
 
 
-def elliptical(
-    correlation: Float[Array, "series series"], scores: Float[Array, " series"], nu: Array | None
-) -> Float[Array, " series"]:
-    """The transform's normal scores under a t copula, or with no `nu` a Gaussian one.
+class Conditionals(NamedTuple):
+    """Each series' distribution function given the earlier series, and their log copula density."""
+
+    cdf: Float[Array, "*rows series"]
+    log_density_before: Float[Array, "*rows series"]
+
+
+def _whitened(correlation: Array, scores: Array, nu: Array | None) -> tuple[Array, Array]:
+    """Each series' normal score given the earlier ones, and its log copula density given them.
 
     Given k series, the next whitened variable is a t with nu + k degrees of freedom, whose squared
     scale is (nu + their sum of squares) / (nu + k).
@@ -34,21 +39,33 @@ def elliptical(
     seen = ~jnp.isnan(scores)
     x = jnp.where(seen, scores, 0)
     if nu is not None:
-        x = student_scores.quantile(nu, x)[0]
+        x, depth = student_scores.quantile(nu, x)
     root = jnp.linalg.cholesky(jnp.where(jnp.outer(seen, seen), correlation, jnp.eye(len(x))))
     white = solve_triangular(root, x, lower=True)
-    if nu is not None:
+    if nu is None:
+        log_ratio = (x**2 - white**2) / 2
+    else:
         freedom = nu + jnp.cumsum(seen) - seen
         squares = nu + jnp.cumsum(white**2) - white**2
+        log_ratio = student_scores.log_density(freedom, jnp.log1p(white**2 / squares))
+        log_ratio += jnp.log(freedom / squares) / 2 - student_scores.log_density(nu, depth)
         white = student_scores.to_score(freedom, white * jnp.sqrt(freedom / squares))
-    return jnp.where(seen, white, jnp.nan)
+    return jnp.where(seen, white, jnp.nan), seen * (log_ratio - jnp.log(jnp.diag(root)))
 
 
-class Conditionals(NamedTuple):
-    """Each series' distribution function given the earlier series, and their log copula density."""
+def elliptical(
+    correlation: Float[Array, "series series"], scores: Float[Array, " series"], nu: Array | None
+) -> Float[Array, " series"]:
+    """The transform's normal scores under a t copula, or with no `nu` a Gaussian one."""
+    return _whitened(correlation, scores, nu)[0]
 
-    cdf: Float[Array, "*rows series"]
-    log_density_before: Float[Array, "*rows series"]
+
+def elliptical_conditionals(
+    correlation: Float[Array, "series series"], scores: Float[Array, " series"], nu: Array | None
+) -> Conditionals:
+    """Those of the same copula, for a mixture to weigh."""
+    white, log_densities = _whitened(correlation, scores, nu)
+    return Conditionals(ndtr(white), jnp.cumsum(log_densities) - log_densities)
 
 
 class _Particles(NamedTuple):

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxcop as jc
-from jaxcop.fitting.goodness_of_fit import compared, statistics
+from jaxcop.fitting.goodness_of_fit import compared, simulated, statistics
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised"),
@@ -134,3 +134,42 @@ def test_the_test_keeps_the_right_copula_and_names_the_fault_of_a_wrong_one(fit)
     assert table.loc[["overall", "tails"], "p_value"].tolist() == [1 / 40] * 2
     with pytest.raises(jc.InputError, match="replications"):
         fit.goodness_of_fit(5)
+
+
+def test_bootstrap_panels_have_the_datas_ties_and_gaps(uniforms):
+    tied = uniforms[:300].mask((uniforms - 0.5).abs() < 0.25, 0.5)
+    ranks = tied.rank() / (tied.count() + 1)
+    fit = jc.Model(None, MODEL.copula).fit(ranks, method="mle", progress=False)
+    panels = simulated(fit, np.arange(3), 19, 0)
+    for panel in panels:
+        assert panel.isna().equals(ranks.isna()) and not panel.equals(ranks)
+        np.testing.assert_array_equal(np.sort(panel, 0), np.sort(ranks, 0))
+        assert panel["A"].corr(panel["B"]) == pytest.approx(ranks["A"].corr(ranks["B"]), abs=0.2)
+    assert simulated(fit, np.array([2]), 19, 0)[0].equals(panels[2])
+    assert fit.goodness_of_fit(39, progress=False).loc["tails", "p_value"] > 0.05
+
+
+@pytest.mark.long
+def test_a_copula_with_covariates_is_simulated_along_them():
+    rng = np.random.default_rng(0)
+    crisis = np.arange(300) // 30 % 2 * 1.0
+    common = rng.standard_normal((300, 2, 1)) * np.c_[0.5 + 0 * crisis, 3 * crisis][..., None]
+    panel = pd.DataFrame(common.sum(1) + rng.standard_normal((300, 4)), columns=list("ABCD"))
+    panel /= np.sqrt(1.25 + 9 * crisis)[:, None]
+    copula = jc.copulas.StochasticFactor(family="gaussian", covariates=["crisis"])
+    quickly = {"warmup": 100, "draws": 100, "chains": 2, "progress": False}
+    covariates = pd.DataFrame({"crisis": crisis})
+    fit = jc.Model(None, copula).fit(panel.rank() / 301, covariates=covariates, **quickly)
+    again = simulated(fit, np.arange(1), 1, 0)[0]
+    calm, wild = (again[crisis == value].corr().iloc[0, 1] for value in (0, 1))
+    assert calm < 0.5 and wild > 0.75
+    assert fit.goodness_of_fit(19, progress=False).loc["overall", "p_value"] > 0.05
+
+
+@pytest.mark.long
+def test_a_gumbel_copula_is_rejected_where_joint_gains_are_as_likely():
+    uniforms = MODEL.simulate(1000, list("ABC"), {"copula.rho": 0.7}).returns
+    copula = jc.copulas.Max(family="gumbel", bootstrap=20)
+    fit = jc.Model(None, copula, flip="C").fit(uniforms, progress=False)
+    table = fit.goodness_of_fit(39, progress=False)
+    assert table.loc[["overall", "asymmetry"], "p_value"].max() <= 0.05

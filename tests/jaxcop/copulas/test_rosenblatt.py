@@ -1,13 +1,25 @@
 """Each copula's Rosenblatt transform, against conditionals that are worked out in other ways."""
 
 import jax
+import mpmath
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxcop as jc
-from jaxcop.copulas import Dcc, Equicorrelation, GasFactor, Graphical, StochasticFactor
+from jaxcop.copulas import (
+    Dcc,
+    Equicorrelation,
+    GasFactor,
+    Graphical,
+    Max,
+    Mixture,
+    StochasticFactor,
+)
 from jaxcop_kernels.copulas import rosenblatt
+from jaxcop_kernels.copulas.maximum.conditionals import archimedean
 from tests.models import estimator_of
 
 pytestmark = [
@@ -107,7 +119,6 @@ def test_it_integrates_the_models_own_predictive_density(case):
     np.testing.assert_array_equal(np.isnan(own), np.isnan(scores))
     order = [column for column in order if not np.isnan(scores[-1, column])]
     expected = [by_quadrature(before, scores[-1], order[:end]) for end in range(2, len(order) + 1)]
-    print(case, own[-1, order[1:]] - expected)
     np.testing.assert_allclose(own[-1, order[1:]], expected, atol=tolerance)
     np.testing.assert_allclose(own[:, order[0]], special.ndtr(scores[:, order[0]]), atol=tolerance)
 
@@ -147,6 +158,98 @@ def test_a_missing_factor_is_told_of():
         assert fit.rosenblatt().isna().sum().tolist() == [1, 1, 1, 1]
 
 
-def test_a_copula_of_pairs_has_none():
-    with pytest.raises(jc.InputError, match="density only for pairs"):
-        unstarted(jc.copulas.Max(family="gumbel")).rosenblatt(KEY, np.zeros((1, 4)))
+def nested_cdf(family, between, within, u):
+    """The hierarchical copula of the groups x and y, from its generators."""
+
+    def inverse(theta, v):
+        return (-mpmath.log(v)) ** theta if family == "gumbel" else v**-theta - 1
+
+    def joined(theta, values):
+        total = sum(inverse(theta, v) for v in values)
+        return (
+            mpmath.exp(-(total ** (1 / theta)))
+            if family == "gumbel"
+            else (1 + total) ** (-1 / theta)
+        )
+
+    between, *within = map(mpmath.mpf, (between, *within))
+    return joined(between, [joined(within[0], u[:2]), joined(within[1], u[2:])])
+
+
+def by_differentiating(family, between, within, scores):
+    """Each series' conditional and the earlier ones' density, from derivatives of the copula."""
+    result = np.full((2, 4), np.nan)
+    seen = np.flatnonzero(~np.isnan(scores))
+    with mpmath.workdps(60):
+        for count, own in enumerate(seen):
+            orders = [int(column in seen[:count]) for column in range(4)]
+            density, below = (
+                mpmath.diff(
+                    lambda *u: nested_cdf(family, between, within, u),
+                    [mpmath.ncdf(scores[i]) if i in used else mpmath.mpf(1) for i in range(4)],
+                    orders,
+                )
+                for used in (seen[:count], seen[: count + 1])
+            )
+            result[:, own] = below / density, mpmath.log(density)
+    return result
+
+
+_archimedean = jax.jit(archimedean, static_argnums=(0, 5))
+
+
+@pytest.mark.parametrize("family", ["gumbel", "clayton"])
+@settings(max_examples=12)
+@given(
+    st.lists(st.floats(-3, 3) | st.just(np.nan), min_size=4, max_size=4),
+    st.floats(1, 3),
+    st.tuples(st.floats(0, 2), st.floats(0, 2)),
+)
+def test_the_archimedean_transform_is_a_ratio_of_derivatives(family, scores, between, more):
+    scores, within = np.array(scores), between + np.array(more)
+    group = np.array([0, 0, 1, 1])
+    own = np.array(_archimedean(family, scores, np.array(between), within[group], group, 2))
+    own[1, np.isnan(scores)] = np.nan
+    expected = by_differentiating(family, between, within, scores)
+    np.testing.assert_allclose(own, expected, 1e-8, 1e-10)
+
+
+def test_a_mixture_weighs_its_components_by_their_densities_of_the_earlier_losses():
+    true = {"c": 0.6, "nu": 5, "alpha": [1.3, 2, 1.6], "beta": [0.8, 0.5], "gamma": [0.6, 0.3]}
+    spec = Mixture(family="t-gumbel", groups=GROUPS)
+    fit = estimator_of(spec).example(NAMES, {f"copula.{k}": v for k, v in true.items()})[0]
+    scores = np.array([-1.4, 0.2, -1.8, -0.4])
+    losses = -scores[BY_GROUP]
+    loadings = np.repeat(np.c_[true["beta"], np.diag(true["gamma"])], 2, 0)
+    covariance = loadings @ loadings.T + np.eye(4)
+    correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    x = stats.t.ppf(special.ndtr(losses), 5)
+    joint = [stats.multivariate_t(shape=correlation[:k, :k], df=5).pdf(x[:k]) for k in (1, 2, 3)]
+    first = 0.6 * np.r_[1, joint / np.cumprod(stats.t.pdf(x[:3], 5))]
+    cdf, log_density = by_differentiating("gumbel", 1.3, (2, 1.6), losses)
+    second = 0.4 * np.exp(log_density)
+    below = (first * by_partitioning(correlation, losses, 5) + second * cdf) / (first + second)
+    own = special.ndtr(fit.rosenblatt(KEY, scores[None]))[0]
+    np.testing.assert_allclose(own[BY_GROUP], 1 - below, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        Max(family="gumbel"),
+        pytest.param(Mixture(family="gaussian-t", groups=list("xyz" * 13 + "w")), marks=LONG),
+        pytest.param(Mixture(family="t-clayton", groups=list("xyz" * 13 + "w")), marks=LONG),
+    ],
+    ids=lambda spec: spec.family,
+)
+def test_a_mixtures_own_panels_leave_independent_normals(spec):
+    fit = estimator_of(spec).example([f"S{i}" for i in range(40)], {})[0]
+    own = fit.rosenblatt(KEY, np.asarray(fit.simulate(KEY, 0, 1, 400))[:, 0])
+    assert stats.kstest(own.ravel(), "norm").pvalue > 0.01
+    assert stats.kstest((own**2).sum(1), stats.chi2(40).cdf).pvalue > 0.01
+    assert stats.kstest(own.sum(1) / np.sqrt(40), "norm").pvalue > 0.01
+
+
+def test_a_max_copula_of_two_components_has_none():
+    with pytest.raises(jc.InputError, match="no Rosenblatt transform.*copula.bootstrap"):
+        unstarted(Max()).rosenblatt(KEY, np.zeros((1, 4)))

@@ -313,24 +313,26 @@ def simulate(
     key: PRNGKeyArray,
     parameters: Parameters,
     filtered: Filtered,
-    covariates: Float[Array, "covariates series"],
+    covariates: Float[Array, "*each_day covariates series"],
     group: Int[Array, " series"],
     design: Design,
     paths: int,
     days: int,
 ) -> Float[Array, "days paths series"]:
-    """Future normal scores (days, paths, series), with the covariates held at the given values."""
+    """Future normal scores (days, paths, series), with each day's covariates or the same on all."""
     for_start, for_steps, for_factor, for_mixing, for_noise = jax.random.split(key, 5)
     model = StateSpace(design, parameters.dynamics)
     start = filtered.sample(for_start, paths)
     tails = parameters.tails
 
-    def step(state: Array, shocks: Array) -> tuple[Array, Array]:
-        today = _with_covariates(design.loadings(state), parameters.beta * covariates)
+    def step(state: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
+        shocks, observed = day
+        today = _with_covariates(design.loadings(state), parameters.beta * observed)
         return model.advance(shocks, state, None), today
 
     shocks = jax.random.normal(for_steps, (days, *start.shape), start.dtype)
-    loadings = lax.scan(step, start, shocks)[1].swapaxes(0, 1)
+    by_day = jnp.broadcast_to(covariates, (days, *covariates.shape[-2:]))
+    loadings = lax.scan(step, start, (shocks, by_day))[1].swapaxes(0, 1)
     factor = jax.random.normal(for_factor, loadings.shape[:-1], start.dtype)
     groups = 1 if tails is None else len(tails.law.chi)
     uniforms = jax.random.uniform(for_mixing, (days, paths, groups), start.dtype)
