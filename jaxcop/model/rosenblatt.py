@@ -21,9 +21,9 @@ def rosenblatt(fit: FittedModel) -> pd.DataFrame:
     """Rosenblatt's transform: uniforms that are independent if the copula is right.
 
     Each is the probability of a lower value, given the earlier days and that day's earlier series.
-    Series take their turns in column order, but group by group where groups have their own tails or
-    factors, and a graphical copula's factors go first. A missing value is skipped, and a flipped
-    series stays flipped.
+    Series take their turns in column order, group by group in most copulas that have groups, and a
+    graphical copula's factors go first. A missing value is skipped, and a flipped series stays
+    flipped.
 
     Returns
     -------

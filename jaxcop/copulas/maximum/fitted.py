@@ -139,7 +139,7 @@ class MaxFit(CopulaFit[Max]):
                 "its components, so jaxcop has no Rosenblatt transform for it. Fit it with "
                 "copula.bootstrap for a test in criteria."
             )
-        return execution.mapped(
+        by_day = execution.mapped(
             rosenblatt.one_day,
             (scores,),
             space.values(self.position),
@@ -148,6 +148,7 @@ class MaxFit(CopulaFit[Max]):
             model=space.model,
             largest=int(np.bincount(space.members.group).max()),
         )
+        return np.asarray(by_day)
 
     def rewind(self, draws: int) -> Self:
         """The same fit: days do not change it."""
