@@ -5,7 +5,7 @@ A draw is the estimate that the sample would give if its days had random weights
 as their estimation errors are, and do not cancel in a portfolio.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import jax
@@ -58,6 +58,13 @@ class Ensemble(MarginFit[Margin]):
         """Every member filters the new returns, and the first describes them."""
         later = [member.advance(key, returns, day, covariates) for member in self.members]
         return self.of([member for member, _ in later]), later[0][1]
+
+    def before_each(
+        self, key: Array, returns: np.ndarray, days: Sequence[int], draws: int
+    ) -> Iterator[Self]:
+        """Every member as it stood before each of the rows."""
+        each = (member.before_each(key, returns, days, 1) for member in self.members)
+        return map(self.of, zip(*each, strict=True))
 
     def mean_log_return(self, days: int) -> np.ndarray | None:
         """Each member's, if they know it."""

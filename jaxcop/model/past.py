@@ -1,6 +1,6 @@
 """A fitted model as it stood on past days: its estimates, with the filter that it then had."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,8 @@ from jaxcop.data import schedule
 from jaxcop.model.fitted import FittedModel, flipped_scores, key_of, need_margins
 from jaxcop.risk.days import places
 
-_DRAWS = 16
+DRAWS = 16
+"""Of the posterior, in a replay."""
 
 
 def origins(fit: FittedModel, days: int, step: int) -> range:
@@ -23,15 +24,15 @@ def origins(fit: FittedModel, days: int, step: int) -> range:
     return range(end - room // step * step, end, step)
 
 
-def before_each(fit: FittedModel, rows: range) -> Iterator[FittedModel]:
-    """The fit before each row, with fewer posterior draws."""
+def before_each(fit: FittedModel, rows: Sequence[int], draws: int = DRAWS) -> Iterator[FittedModel]:
+    """The fit before each row, with at most so many posterior `draws`."""
     if not rows:
         return
     history = fit.history
     margins = need_margins(fit, "replay")
     parts = zip(
-        margins.before_each(key_of(fit, "margins filter"), history.shocks, rows, _DRAWS),
-        fit.copula.before_each(key_of(fit, "copula filter"), flipped_scores(fit), rows, _DRAWS),
+        margins.before_each(key_of(fit, "margins filter"), history.shocks, rows, draws),
+        fit.copula.before_each(key_of(fit, "copula filter"), flipped_scores(fit), rows, draws),
         strict=True,
     )
     for row, (margins, copula) in zip(rows, parts, strict=True):

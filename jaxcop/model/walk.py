@@ -1,13 +1,16 @@
 """Walking a fit through days: the forecast from each origin, made of what was known then.
 
-Backtests walk `ahead` of a fit, and replays `back` over its last days. Both give `Span`s. Where the
-margins and the copula both filter many days at once, and the horizon is a day, a span has many
-origins, and their forecasts are one map. Otherwise, and where a volatility explodes, each origin
-is a span of its own. A walk must be taken inside a function that has `precision.float64`.
+Backtests walk `ahead` of a fit, and replays `back` over its last days. Measures through time stop
+`at` any of its rows. All give `Span`s. Where the margins and the copula both filter many days at
+once, and the horizon is a day, a span has many origins, and their forecasts are one map. Otherwise,
+and where a volatility explodes, each origin is a span of its own.
+
+A walk must be taken inside a function that has `precision.float64`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +26,7 @@ from jaxcop.risk import measures
 from jaxcop.risk.daily import DailySimulator, Origins
 from jaxcop.risk.days import Day, Forecast, Forecaster, Kind, Market, Request, Risk, places
 from jaxcop.risk.sample import Sample
-from jaxcop.risk.simulator import seed_of_row, signs
+from jaxcop.risk.simulator import Simulator, seed_of_row, signs
 from jaxcop_samplers.execution.threads import serial_blas
 
 
@@ -43,6 +46,17 @@ class Settings(NamedTuple):
     def seed_at(self, row: int) -> int:
         """That of the scenarios whose target starts on one of the fit's rows."""
         return seed_of_row(self.seed, row + self.offset)
+
+
+def in_batches(
+    paths: Float[np.ndarray, "paths days assets"], simulator: Simulator, count: int
+) -> Float[np.ndarray, "batches series draws"]:
+    """A simulator's paths, as `Span.batches` gives them."""
+    names = simulator.copula.names
+    logs = np.zeros((count, len(names), len(paths) // count), np.float32)
+    totals = paths.sum(1).reshape(count, -1, paths.shape[-1])
+    logs[:, places(tuple(simulator.assets), names)] = totals.swapaxes(1, 2)
+    return logs
 
 
 class Span(ABC):
@@ -85,6 +99,15 @@ class Span(ABC):
     ) -> Risk:
         """That of each day's portfolios, each of which weighs its own kind of returns."""
 
+    @abstractmethod
+    def batches(
+        self, days: Sequence[int], turn: int, count: int
+    ) -> Iterator[Float[np.ndarray, "batches series draws"]]:
+        """`count` batches of log returns over the horizon, for each of some `days` with a market.
+
+        Each `turn` gives fresh ones. A series that is no asset has 0.
+        """
+
     def own_returns(self, day: int, assets: list[str]) -> np.ndarray:
         """`past.own_returns` at one of `days`."""
         return past.own_returns(self.fit, self.rows[day], self._origins[day].weeks, assets)
@@ -125,6 +148,11 @@ class _OneOrigin(Span):
         ]
         return Risk(*(np.array([part]) for part in zip(*each, strict=True)))
 
+    def batches(self, days: Sequence[int], turn: int, count: int) -> Iterator[np.ndarray]:
+        one = self._sample
+        sample = replace(one, draws=count * one.draws, seed=seed_of_row(one.seed, turn))
+        yield in_batches(np.asarray(sample.paths), one.simulator, count)
+
 
 class _ManyOrigins(Span):
     """One-day forecasts from the states that one pass of each filter gave."""
@@ -155,6 +183,9 @@ class _ManyOrigins(Span):
 
     def risk(self, weights: np.ndarray, kinds: Sequence[Kind], levels: Sequence[float]) -> Risk:
         return self._simulator.risk(weights, kinds, levels)
+
+    def batches(self, days: Sequence[int], turn: int, count: int) -> Iterator[np.ndarray]:
+        return self._simulator.batches(days, turn, count)
 
 
 def _days_at_once(fit: FittedModel, horizon: int) -> int:
@@ -187,29 +218,46 @@ def ahead(
 
 
 def back(fit: FittedModel, days: int, settings: Settings) -> Iterator[Span]:
-    """The origins, a horizon apart, whose targets fill the fit's last `days`.
+    """The origins, a horizon apart, whose targets fill the fit's last `days`."""
+    return at(fit, past.origins(fit, days, settings.horizon), settings)
 
-    Each has today's estimates, with fewer posterior draws, and the filter that it then had.
+
+def at(
+    fit: FittedModel,
+    rows: range,
+    settings: Settings,
+    draws: int = past.DRAWS,
+    batches_only: bool = False,
+) -> Iterator[Span]:
+    """The origins before some rows, of which the last may be the next day's.
+
+    Each has today's estimates, with at most so many posterior `draws`, and the filter that it then
+    had. With `batches_only`, a span serves for nothing else. It then stays whole where a volatility
+    explodes, and may hold the origins between the rows too.
     """
-    rows = past.origins(fit, days, settings.horizon)
 
     def singly(rows: range) -> Iterator[Span]:
-        for then in past.before_each(fit, rows):
+        for then in past.before_each(fit, rows, draws):
             yield _OneOrigin(fit, then, settings, hindsight=True)
 
-    if not (at_once := _days_at_once(fit, settings.horizon)):
+    at_once = _days_at_once(fit, settings.horizon)
+    if not at_once or (rows.step > 1 and not batches_only):
         yield from singly(rows)
         return
+    end = len(fit.history.data)
+    seen = range(rows.start, min(rows.stop, end))
     returns = fit.history.shocks
     scores = flipped_scores(fit)
     key = key_of(fit, "copula filter")
-    firsts = rows[::at_once]
-    for first, then in zip(firsts, past.before_each(fit, firsts), strict=True):
-        own = range(first, min(first + at_once, rows.stop))
+    firsts = seen[::at_once]
+    for first, then in zip(firsts, past.before_each(fit, firsts, draws), strict=True):
+        own = range(first, min(first + at_once, seen.stop))
         margins = need_margins(then, "replay").advance_by_day(returns[first : own.stop], first)[2]
         copula = then.copula.advance_by_day(key, scores[first : own.stop], first)[2]
         span = _ManyOrigins(fit, own, settings, None, (margins, copula))
-        yield from [span] if span.tame else singly(own)
+        yield from [span] if batches_only or span.tame else singly(own)
+    if end in rows:
+        yield from singly(rows[-1:])
 
 
 def forecasts(

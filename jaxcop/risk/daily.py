@@ -181,6 +181,16 @@ def _risk(
     return Risk(var, var + excess / np.array(levels), bounded.std(-1), -bounded.mean(-1))
 
 
+def _batches(origin: _Origin, model: _Model) -> Float[AnyArray, "batches series paths"]:
+    """The log returns from each of an origin's several seeds."""
+
+    def batch(seed: Array) -> Array:
+        own = origin._replace(seed=seed)
+        return _log_returns(_scores(own, model), slice(None), own, model).T
+
+    return execution.lanes(batch, origin.seed)
+
+
 _innovations = quick_jit(innovations.from_score)
 
 
@@ -284,6 +294,21 @@ class DailySimulator:
                     own = own._replace(covariance=matrix[columns][:, columns])
                 forecasts[request] = own
             yield forecasts
+
+    def batches(self, days: Sequence[int], turn: int, count: int) -> Iterator[np.ndarray]:
+        """Some origins' (count, series, paths) log returns, which are fresh at each `turn`."""
+        origins = rows(self._origins, np.array(days))
+        seeds = [
+            np.random.SeedSequence([seed, turn]).generate_state(count) for seed in origins.seed
+        ]
+        each = execution.each(
+            _batches,
+            (origins._replace(seed=np.array(seeds)),),
+            self._model,
+            bytes_each=count * self._cells * _BYTES_A_CELL,
+            tuned=count * self._cells > _MANY_CELLS,
+        )
+        return map(np.asarray, each)
 
     def risk(
         self,
