@@ -293,6 +293,10 @@ class CopulaFit(Fitted[C]):
         """The column of the market factor, or None if that is latent."""
         raise InputError(f"The {self.spec.model} copula has no market factor. Name a series.")
 
+    def common_factor(self) -> int | None:
+        """What `simulate_given` is given, to sample rare joint distress. By default the market."""
+        return self.market()
+
     def simulate_given(
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
     ) -> Array:

@@ -411,6 +411,9 @@ class DccFit(CopulaFit[Dcc]):
         vectors = max(self._equations.window, 2)
         return super().path_bytes(days) + dcc_paths.path_bytes(len(self.names), vectors, days)
 
+    def common_factor(self) -> None:
+        """The sum of the series' variables."""
+
     def simulate_given(
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
     ) -> Array:
