@@ -19,6 +19,7 @@ from jaxcop.data.inputs import Data, Source
 from jaxcop.fitting.goodness_of_fit import goodness_of_fit
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model import dependence, forecasting, summaries, updating
+from jaxcop.model import systemic as systemic_paths
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.rosenblatt import rosenblatt
@@ -541,6 +542,11 @@ class Fit(FittedModel):
     stress = forecasting.stress
     stress_test = forecasting.stress_test
     simulate = forecasting.simulate
+
+    risk_path = systemic_paths.risk_path
+    systemic = systemic_paths.systemic
+    joint_distress = systemic_paths.joint_distress
+    srisk = systemic_paths.srisk
 
     save = folders.save
     _repr_html_ = notebook.of_fit
