@@ -28,8 +28,9 @@ def samplers() -> dict[str, Sampler]:
     """Each on a small model, with priors that suit daily data."""
     copulas = jc.copulas
     dynamics = {"a": "Uniform(0.01, 0.1)", "b": "Uniform(0.7, 0.89)"}
-    gas = jc.Model(None, copulas.GasFactor(priors=dynamics | {"f_c": "Uniform(0.8, 2.4)"}))
-    stochastic = jc.Model(None, copulas.StochasticFactor(priors={"mu": "Uniform(0.8, 1.6)"}))
+    scores = {"a": "Uniform(0.02, 0.4)", "b": "Uniform(0.5, 0.98)", "f_c": "Uniform(0.8, 2.4)"}
+    gas = jc.Model(None, copulas.GasFactor(priors=scores))
+    stochastic = jc.Model(None, copulas.StochasticFactor(priors={"mu": "Uniform(0.8, 3)"}))
     network = copulas.Graphical(factors=list("FGH"), graph=["F -> G", "G -> H"], priors=dynamics)
     stocks = copulas.Graphical(factors=["F"], stocks="mcmc", priors=dynamics)
     independent = copulas.Dcc(dynamics="constant", family="gaussian", fixed={"rho": 0})
