@@ -111,6 +111,10 @@ class CopulaEstimator(ABC, Generic[C]):
         """
         raise InputError(f"This {self.spec.model} copula has no sampler whose prior can be drawn.")
 
+    def started_at_prior(self, example: CopulaFit[C]) -> CopulaFit[C]:
+        """An `example` whose first latent states, if it has any, follow their prior."""
+        return example
+
     def check(self, names: Sequence[str]) -> None:
         """Refuse settings that do not fit these series, before anything is compiled."""
         assign_groups(self.spec.groups, names)

@@ -29,6 +29,10 @@ class Simulated(NamedTuple):
     truth: pd.DataFrame
 
 
+class FromPrior(Simulation):
+    """A size whose true values are a draw from the prior, as its first latent states will be."""
+
+
 class Truth(NamedTuple):
     """A model at known parameters, and their `parameter, label, truth`."""
 
@@ -44,7 +48,10 @@ def true_parts(model: Specification, names: Sequence[str], size: Simulation) -> 
     for name in size.parameters:
         if not name.startswith(sections):
             raise InputError(f"The true parameter {name!r} must start with {' or '.join(sections)}")
-    copula, table = COPULAS.estimator(model.copula).example(names, size.parameters)
+    estimator = COPULAS.estimator(model.copula)
+    copula, table = estimator.example(names, size.parameters)
+    if isinstance(size, FromPrior):
+        copula = estimator.started_at_prior(copula)
     if (spec := margins_of(model, names)) is None:
         return Truth(None, copula, table)
     margins, more = MARGINS.estimator(spec).example(names, size.parameters)

@@ -13,7 +13,7 @@ from jaxcop.inference import priors
 from jaxcop.inference.job import stream
 from jaxcop.inference.parameters import Axis, Parameter, Written, parameters_of
 from jaxcop.inference.settings import Constrained
-from jaxcop.model.simulation import true_parts
+from jaxcop.model.simulation import FromPrior, true_parts
 from jaxcop.model.specification import Specification
 
 _CANDIDATES = 4096
@@ -66,7 +66,8 @@ def drawn(model: Specification, names: Sequence[str], size: Simulation, seed: in
     keys = jax.random.split(stream(seed, "prior"), len(free))
     candidates = [_candidates(key, *one) for key, one in zip(keys, free.items(), strict=True)]
     for values in zip(*candidates, strict=False):
-        draw = size.replace(parameters={k: v.tolist() for k, v in zip(free, values, strict=True)})
+        true = {name: value.tolist() for name, value in zip(free, values, strict=True)}
+        draw = FromPrior(days=size.days, series=size.series, parameters=true)
         try:
             true_parts(model, names, draw)
         except InputError as error:

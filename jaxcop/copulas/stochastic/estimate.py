@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxcop.copulas import families
 from jaxcop.copulas.estimator import CopulaEstimator, PureCopula, Sample
-from jaxcop.copulas.fitted import days_seen
+from jaxcop.copulas.fitted import CopulaFit, days_seen
 from jaxcop.copulas.stochastic import filters, gibbs, likelihood, start
 from jaxcop.copulas.stochastic.fitted import StochasticFit
 from jaxcop.copulas.stochastic.posterior import Data, State
@@ -152,6 +152,13 @@ class Estimator(CopulaEstimator[Stochastic]):
     def priors(self, names: Sequence[str]) -> dict[str, Parameter]:
         """Those of a model whose loadings have known signs."""
         return with_known_signs(Structure(self.spec, names).parameters(), "mu")
+
+    def started_at_prior(self, example: CopulaFit[Stochastic]) -> CopulaFit[Stochastic]:
+        """The sampler's first states are spread widely about their means."""
+        model = Structure(self.spec, example.names).model
+        normal = np.random.default_rng(0).standard_normal
+        first = filters.start(model, example.parameter_draws(), None, normal)
+        return example.replace(filtered=first)
 
     def example(
         self, names: Sequence[str], given: Mapping[str, ArrayLike]

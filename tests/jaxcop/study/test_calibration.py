@@ -8,7 +8,7 @@ from scipy import stats
 import jaxcop as jc
 from bench import sbc
 from jaxcop.core.schema import Simulation
-from jaxcop.model.simulation import panel_size
+from jaxcop.model.simulation import panel_size, true_parts
 from jaxcop.runs import config, uniformity
 from jaxcop.study import priors
 
@@ -39,6 +39,18 @@ def test_draws_are_the_prior_cut_off_where_the_model_is():
     assert stats.kstest(nu, stats.truncnorm(-0.475, np.inf, 3, 2).cdf).pvalue > 0.01
 
 
+def test_stochastic_loadings_start_as_their_sampler_supposes():
+    """The paper's first state has the variance 100 sigma2, and a plain simulation's has sigma2."""
+    model = sbc.samplers()["stochastic-particle-gibbs"].model
+    with jax.enable_x64():
+        draw = priors.drawn(model, "ABC", Simulation(), 1)
+    for size, scale in ((draw, 100), (Simulation(parameters=draw.parameters), 1)):
+        first = true_parts(model, "ABC", size).copula.filtered
+        np.testing.assert_allclose(first.state_mean.ravel(), draw.parameters["copula.mu"])
+        variance = first.state_root.ravel() ** 2
+        np.testing.assert_allclose(variance / scale, draw.parameters["copula.sigma2"])
+
+
 def test_a_right_sampler_passes_and_one_of_another_posterior_fails(tmp_path):
     right = jc.Model(None, jc.copulas.Dcc(dynamics="constant", family="gaussian"))
     wrong = jc.Model(None, right.copula.replace(priors={"rho": "Normal(0, 0.15)"}))
@@ -58,15 +70,16 @@ def test_a_right_sampler_passes_and_one_of_another_posterior_fails(tmp_path):
     assert passes > 0.05 and fails < 0.001 and study.failures.empty
     rows = study.select(estimator="right").estimates
     assert stats.kstest(rows["truth"], stats.uniform(-1, 2).cdf).pvalue > 0.01
+    # A correlation's sd is near (1 - rho^2) / sqrt(days (1 + rho^2)), and the prior's is 3^-0.5.
+    expected = np.mean((1 - rows["truth"] ** 2) / np.sqrt(40 * (1 + rows["truth"] ** 2))) * 3**0.5
+    assert study.calibration()["sd_ratio"][0] == pytest.approx(expected, rel=0.15)
     strongest = rows.loc[rows["truth"].idxmax()]
     assert study.panel(int(strongest["replication"])).corr().iloc[0, 1] > 0.9
     assert "rejected for 1 of 2" in study.report()
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "name", ["gas-hmc", "stochastic-particle-gibbs", "graphical-ram", "garch-mcmc", "sv-gibbs"]
-)
+@pytest.mark.parametrize("name", list(sbc.samplers()))
 def test_each_model_of_the_benchmark_has_a_prior_to_draw(name):
     model, _, series, section = sbc.samplers()[name]
     names, size = panel_size(model, 300, series, None)
