@@ -113,7 +113,9 @@ class Empirical:
         result = []
         for column, (x, score) in zip(innovations.T, self.knots, strict=True):
             coarse = self._coarse(score)
-            at = np.interp(coarse, score, x)
+            # A reweighted law's quantiles can be flat, and such a piece has no density.
+            at, first = np.unique(np.interp(coarse, score, x), return_index=True)
+            coarse = coarse[first]
             piece = np.clip(np.searchsorted(at, column) - 1, 0, len(at) - 2)
             slope = (np.diff(coarse) / np.diff(at))[piece]
             result.append(
