@@ -20,6 +20,7 @@ from jaxcop.plots.margins import news_impact, volatility
 from jaxcop.plots.overlays import paths
 from jaxcop.plots.strategies import compared_wealth, rolling_volatility
 from jaxcop.plots.studies import across_grid, ranks
+from jaxcop.plots.systemic import systemic_map, through_time
 
 __all__ = [
     "across_grid",
@@ -40,7 +41,9 @@ __all__ = [
     "risk_by_weight",
     "rolling_volatility",
     "stress",
+    "systemic_map",
     "tail_dependence",
+    "through_time",
     "traces",
     "var",
     "volatility",

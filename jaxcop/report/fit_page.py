@@ -8,7 +8,7 @@ from jaxcop.data.markup import percent
 from jaxcop.model import forecasting, rejection, summaries
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.forecasting import holds_factors
-from jaxcop.report import fit_risk, words
+from jaxcop.report import fit_risk, fit_systemic, words
 from jaxcop.report.page import Page
 from jaxcop.risk import optimum
 from jaxcop.risk.scenarios import Scenarios
@@ -128,6 +128,7 @@ def build(fit: FittedModel, weights: Weights) -> Page:
         with page.if_it_applies():
             _stress(page, fit, scenarios, parts.index[0], weights)
         if len(scenarios.assets) > 1:
+            fit_systemic.through_time(page, fit, weights)
             _portfolios(page, scenarios, parts["cvar"].sum())
     _copula(page, fit)
     if fit.model.margins is not None:

@@ -38,6 +38,30 @@ def test_the_questions_come_first_and_the_sampler_last(report, fit):
     assert "persistence of the loadings" in report and "(s)" not in report
 
 
+def test_the_section_through_time_ends_with_tomorrows_figures(report, fit):
+    section = report.split(">Through time</h2>")[1].split("<h2")[0]
+    tomorrow = fit.systemic(replay=0, days=0, next_day=True)["mes"].iloc[0]
+    assert all(f"{value:.2%}" in section for value in tomorrow.dropna())
+    assert "Not shown" not in section and section.count("<img") >= 2
+
+
+def test_plots_through_time_draw_the_tables_own_figures():
+    days = pd.bdate_range("2008-01-01", periods=5)
+    mes = pd.DataFrame(np.arange(40.0).reshape(5, 8), days, [*"ABCDEFG", "$H"])
+    mes.iloc[3:, 0] = np.nan
+    table = pd.concat({"mes": mes, "mes_mcse": 0 * mes + 1}, axis=1, names=["measure", "series"])
+    (axes,) = jc.plots.through_time(table).axes
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == [r"\$H", "G", "F"]
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), mes["$H"])
+    (axes,) = jc.plots.through_time(table, "B").axes
+    assert axes.collections[-1].get_paths()[0].vertices[:, 1].max() == pytest.approx(34.96, 1e-4)
+    axes = jc.plots.systemic_map(table).axes[0]
+    np.testing.assert_array_equal(axes.collections[0].get_array().filled(np.nan), mes.T)
+    for arguments, words in (((table, "Z"), "no series 'Z'"), ((mes,), "must be from a fit's")):
+        with pytest.raises(jc.InputError, match=words):
+            jc.plots.through_time(*arguments)
+
+
 def test_in_a_browser_it_fits_a_phone_and_asks_for_nothing(report, tmp_path):
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs Chromium")
