@@ -273,6 +273,46 @@ def stress(
 
 
 @app.command()
+def systemic(
+    run: Run,
+    system: Annotated[
+        str | None, Option(help="A series, or a file of weights. Default: equal weights.")
+    ] = None,
+    level: Annotated[float, Option(help="The tail probability.")] = 0.05,
+    horizon: Horizon = 1,
+    distress: Annotated[
+        list[int] | None,
+        Option(metavar="K", help="Add the chance that K or more series are in their tails."),
+    ] = None,
+    equity: Annotated[
+        Path | None, Option(help="For SRISK: a table of dates by firms, of market values.")
+    ] = None,
+    debt: Annotated[Path | None, Option(help="For SRISK: the same, of debts.")] = None,
+    fall: Annotated[float, Option(help="For SRISK: the system's fall in 22 days.")] = 0.1,
+    days: Annotated[int | None, Option(help="Only so many of the last days.")] = None,
+    every: Annotated[int, Option(help="The step between the days.")] = 1,
+    intervals: Annotated[
+        bool, Option("--intervals", help="Add bands for the parameters' uncertainty.")
+    ] = False,
+    error: Annotated[float, Option(help="The largest relative error of simulation.")] = 0.05,
+    seed: Seed = None,
+    config: Config = None,
+    set_: Set = None,
+) -> None:
+    """Each day's VaR, CoVaR, marginal expected shortfall, joint distress and SRISK; write
+    systemic.csv.
+    """
+    limits = _settings(config, set_).portfolio
+    from jaxcop.cli import systemic
+
+    sampling = systemic.Sampling(
+        days=days, every=every, next_day=True, intervals=intervals, error=error, seed=seed or 0
+    )
+    tail = level, horizon, limits.kind, _replay(limits)
+    systemic.run(run, system, tail, distress or [], (equity, debt, fall), sampling)
+
+
+@app.command()
 def backtest(
     data: Data,
     out: Annotated[Path, Option(help="The backtest folder to write.")],

@@ -6,6 +6,7 @@ POSTERIOR = "posterior.nc"
 TABLES = "tables.npz"
 WEIGHTS = "weights.csv"
 REPORT = "report.html"
+SYSTEMIC = "systemic.csv"
 LEARNT_GROUPS = "groups.csv"
 GRAPHS = "graphs.csv"
 STATISTICS = "statistics.csv"
@@ -27,7 +28,7 @@ WRITTEN = {
     "study": (MANIFEST, TABLES, "estimates.csv", "summary.csv", "failures.csv"),
 }
 """What each kind of run always writes."""
-FROM_A_FIT = ("risk.csv", WEIGHTS, "stress.csv", REPORT)
+FROM_A_FIT = ("risk.csv", WEIGHTS, "stress.csv", SYSTEMIC, REPORT)
 """What later commands write beside a fit, and a new fit outdates."""
 SIDE_BY_SIDE = (
     "comparison.csv",

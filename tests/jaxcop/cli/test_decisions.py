@@ -76,6 +76,26 @@ def test_optimize_and_stress(jaxcop, configured):
     assert (rows["conditional_var"] > rows["var"]).all()
 
 
+def test_systemic_writes_what_the_methods_give(jaxcop, configured):
+    configured("fit", "panel.csv", "--out", "run")
+    fit = jc.load("run")
+    amounts = pd.DataFrame({"S1": [5.0, 9.0], "S2": 70.0}, fit.returns.index[[0, -1]])
+    amounts.to_csv("equity.csv")
+    (10 * amounts).to_csv("debt.csv")
+    options = "--system", "S3", "--days", 2, "--distress", 2, "--set", "portfolio.replay=0"
+    out = configured("systemic", "run", *options, "--equity", "equity.csv", "--debt", "debt.csv")
+    assert "distress_of_2" in out and "srisk" in out
+    rows = pd.read_csv("run/systemic.csv", parse_dates=["date"])
+    assert list(rows) == ["date", "measure", "series", "value", "mcse"]
+    written = rows.pivot_table("value", "date", ["measure", "series"])
+    days = {"days": 2, "next_day": True}
+    np.testing.assert_allclose(written["mes"], fit.systemic("S3", replay=0, **days)["mes"])
+    shortfall = fit.srisk(amounts, 10 * amounts, "S3", **days)["srisk"]
+    np.testing.assert_allclose(written["srisk"], shortfall[["S1", "S2"]])
+    code, _, errors = jaxcop("systemic", "run", "--equity", "equity.csv")
+    assert code == 2 and "both --equity and --debt" in errors
+
+
 def test_backtest_compare_and_report(jaxcop, configured, tmp_path):
     assert "kupiec" in configured("backtest", "panel.csv", "--out", "one")
     configured(
@@ -139,9 +159,10 @@ def test_study(configured, tmp_path):
 
 def test_no_command_takes_a_users_file(jaxcop, configured, tmp_path):
     configured("fit", "panel.csv", "--out", "run")
-    names = ("risk.csv", "weights.csv", "stress.csv", "report.html")
+    names = ("risk.csv", "weights.csv", "stress.csv", "systemic.csv", "report.html")
+    commands = "forecast", "optimize", "stress", "systemic", "report"
     holdings = "asset,weight\nS1,0.5\nS2,0.5\n"
-    for command, name in zip(("forecast", "optimize", "stress", "report"), names, strict=True):
+    for command, name in zip(commands, names, strict=True):
         (tmp_path / "run" / name).write_text(holdings)
         code, out, errors = jaxcop(command, "run")
         assert (code, out) == (2, "") and f"{name} would be replaced" in errors
