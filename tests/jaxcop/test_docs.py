@@ -25,6 +25,19 @@ EXAMPLES = {
 }
 
 
+def write_a_book_of_banks():
+    """A short, simulated stand-in for the vendors' data of the tutorial on systemic risk."""
+    names = ["SP500", "LEH", "AIG", "JPM", *"ABCDEFGH"]
+    returns = 3 * jc.Model().simulate(55, names, seed=1).returns
+    prices = 50 * np.exp(returns.cumsum()).set_axis(pd.bdate_range(end="2008-09-19", periods=55))
+    prices.loc["2008-09-16":, "LEH"] = 0
+    equity = pd.DataFrame(40, ["Q4 2007", "Q1 2008"], names[1:])
+    sheets = {"Shares": prices, "Capitalizations": prices[names[1:]]}
+    with pd.ExcelWriter("Example_Large.xlsx") as book:
+        for name, table in (sheets | {"Assets": 20 * equity, "Equity": equity}).items():
+            table.to_excel(book, sheet_name=name)
+
+
 @pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, fit, simulated, tmp_path, monkeypatch):
@@ -45,6 +58,8 @@ def test_examples_run(page, fit, simulated, tmp_path, monkeypatch):
     (tmp_path / "tour").mkdir()
     prices.to_csv("tour/prices.csv")
     pd.Series(sectors, name="group").to_csv("sectors.csv", index_label="series")
+    if page == "tutorials/systemic.md":
+        write_a_book_of_banks()
     names = {"jc": jc, "fit": fit, "returns": returns, "sectors": sectors}
     names = {} if page.startswith(("README", "tutorials")) else names  # those stand alone
     given = len(names)
