@@ -57,9 +57,9 @@ $(CUDA)/installed: pyproject.toml
 
 bench: .venv/dev-installed
 	$(BIN)/python -m bench.waits waits.md $(if $(DATA),--data $(DATA))
-	$(BIN)/python -m bench.studies $(if $(DATA),--data $(DATA))
-	$(BIN)/python -m bench.days $(if $(DATA),--data $(DATA))
-	$(BIN)/python -m bench.suite benchmarks.md
+	$(BIN)/python -m bench.speed.studies $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m bench.speed.days $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m bench.speed.baselines benchmarks.md
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

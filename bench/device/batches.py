@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxcop as jc
-from bench import cases, panels
+from bench.designs import stocks
 from bench.device import checks, models
 from bench.device.running import Figures
+from bench.speed import cases
 from jaxcop.inference.diagnostics import ESS_FLOOR, R_HAT_LIMIT
 from jaxcop.runs import config
 from jaxcop_samplers.execution.threads import cores
@@ -100,7 +101,7 @@ def backtest(name: str, place: str, quick: bool) -> Iterator[Figures]:
     model = jc.Model.preset("portfolio")
     if name == "gas":
         model = models.gas_model(series, 2 if quick else 10, jc.margins.Garch(), "t")
-    returns = panels.returns(series, days)
+    returns = stocks.returns(series, days)
 
     def run(out: str | None) -> tuple[jc.Backtest, float]:
         began = time.perf_counter()

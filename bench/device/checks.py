@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import jax
 
-from bench import suite
 from bench.device.running import Figures
+from bench.speed import baselines
 from jaxcop.doctor import examination
 
 
 def machine(quick: bool) -> Iterator[Figures]:
     """The device, the libraries, and a sentence that names them."""
-    yield examination.machine() | {"hardware": suite.hardware(None)}
+    yield examination.machine() | {"hardware": baselines.hardware(None)}
 
 
 def card() -> Figures:

@@ -15,9 +15,12 @@ import pandas as pd
 from scipy import special
 
 import jaxcop as jc
-from bench import cases, graphical_speed, panels, paper_design, stochastic_design
+from bench.designs import gas as gas_design
+from bench.designs import stochastic as stochastic_design
+from bench.designs import stocks
 from bench.device import checks, stages
 from bench.device.running import Figures
+from bench.speed import cases, pair_copulas
 from jaxcop.storage.checkpoints import Checkpoints, Stopped
 from jaxcop_samplers.execution import placement
 
@@ -58,12 +61,12 @@ def _beside(work: Work, title: str, data: Any, **options: int) -> Work:
 
 
 def _returns(series: int, days: int, quick: bool) -> pd.DataFrame:
-    return panels.returns(4, _QUICK_DAYS) if quick else panels.returns(series, days)
+    return stocks.returns(4, _QUICK_DAYS) if quick else stocks.returns(series, days)
 
 
 def _gas(quick: bool) -> Work:
     size = {"series": 6, "days": _QUICK_DAYS, "groups": 2} if quick else {}
-    design = paper_design.simulate("skew-t", **size)
+    design = gas_design.simulate("skew-t", **size)
     inference = QUICK_CHAINS if quick else {}
     work = Work(cases.gas_model(design), design.uniforms, inference, sampled="copula")
     return _beside(work, "GAS", design, seed=0, **{"iterations": _QUICK_SWEEPS} if quick else {})
@@ -94,7 +97,7 @@ def _preset(quick: bool) -> Work:
 
 def _graphical(quick: bool) -> Work:
     ranks = cases.ranks(20, _QUICK_DAYS) if quick else cases.ranks(102, 1500)
-    model = jc.Model(None, graphical_speed.copula(ranks))
+    model = jc.Model(None, pair_copulas.copula(ranks))
     return _beside(Work(model, ranks, {"method": "mle"}), "Graphical", ranks)
 
 
@@ -224,7 +227,7 @@ def small(name: str, quick: bool) -> Iterator[Figures]:
         if name == "gas":
             work = _simulated_gas(series, days, 1, quick)
         else:
-            work = Work(cases.dcc_model(), panels.returns(series, days), {"method": "mle"})
+            work = Work(cases.dcc_model(), stocks.returns(series, days), {"method": "mle"})
         _fit(work)
         on_host = series * days < placement._FEWEST_CELLS
         sizes[f"{series} x {days:,}"] = {"seconds": _fit(work)[1], "on_host": on_host}

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from bench import agreement
 from bench.device.running import Figures
 from bench.device.stages import BATCHES, CANDIDATES, EFFECTIVE_DRAWS, MODELS, SMALL
+from bench.posteriors.gaps import mean_gaps
 
 Stages = Mapping[str, Figures]
 Row = tuple[str, str, str, str]
@@ -52,7 +52,7 @@ def _agreement(card: Figures, cpu: Figures) -> tuple[str, bool] | None:
     numbers = dict.fromkeys(["estimate", "sd", "ess_bulk", "r_hat"], float)
     ours, theirs = (pd.DataFrame(one["estimates"]).astype(numbers) for one in (card, cpu))
     if ours["ess_bulk"].notna().any():
-        gaps = agreement.gaps(theirs, ours)["z"].abs().to_numpy()
+        gaps = mean_gaps(theirs, ours)["z"].abs().to_numpy()
         rms = np.sqrt(np.mean(gaps**2))
         words = f"rms {rms:.2f}, at most {gaps.max():.1f} MC errors"
         near = rms <= _MOST_RMS_GAP and gaps.max() <= _MOST_GAP

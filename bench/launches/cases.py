@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 import jaxcop as jc
-from bench import panels, paper_design
+from bench.designs import gas as gas_design
+from bench.designs import stocks
 from bench.launches.recorder import Program, recording, so_far
 from jaxcop import copulas, margins
 from jaxcop.copulas.settings import Copula
@@ -61,7 +62,7 @@ def gradient(days: int = DAYS, **settings: Any) -> Iterator[Row]:
     """The log posterior and its gradient, in float32 as the default sampler's forces are, at the
     chains' starts.
     """
-    design = paper_design.simulate("gaussian", days=days)
+    design = gas_design.simulate("gaussian", days=days)
     model = jc.Model(None, copulas.GasFactor(family="skew-t", groups=design.groups, **settings))
     try:
         with mock.patch.object(Run, "advance", _stop):
@@ -91,7 +92,7 @@ def whole_gas() -> Iterator[Row]:
 
     Only the first draws are run, and the rest are taken to cost the same.
     """
-    design = paper_design.simulate("skew-t")
+    design = gas_design.simulate("skew-t")
     model = jc.Model(None, copulas.GasFactor(family="skew-t", groups=design.groups))
     marks = {}
 
@@ -119,7 +120,7 @@ def _fit_rows(programs: list[Program]) -> Iterator[Row]:
 
 def stages(model: jc.Model, series: int = 100) -> Iterator[Row]:
     """A model's fit with chains of a few iterations, and what is done with a fit."""
-    returns = panels.returns(series, DAYS + _NEW_DAYS)
+    returns = stocks.returns(series, DAYS + _NEW_DAYS)
     with recording() as programs:
         fit = model.fit(returns[:DAYS], **_SHORT)
     yield from _fit_rows(programs)
@@ -128,7 +129,7 @@ def stages(model: jc.Model, series: int = 100) -> Iterator[Row]:
 
 def margins_alone(spec: Margin) -> Iterator[Row]:
     """Their fit, with no copula."""
-    returns = panels.returns(100, DAYS)
+    returns = stocks.returns(100, DAYS)
     job = Job(Inference(warmup=2, draws=2))
     with recording() as programs, jax.enable_x64(True):
         MARGINS.estimator(spec).fit(

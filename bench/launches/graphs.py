@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special
 
 import jaxcop as jc
-from bench import panels
+from bench.designs import stocks
 from bench.launches import h100
 from jaxcop import copulas, margins
 from jaxcop.copulas.settings import Copula
@@ -58,7 +58,7 @@ class _Rehearsed(BaseException):
 def _rehearsed(name: str, plain: bool) -> Iterator[tuple[str, bool, jax.stages.Lowered]]:
     """Each of the fit's programs: its title, whether it is a sampler's, and its lowering."""
     margin, copula, series, inference = CASES[name]
-    returns = panels.returns(series, 1000)
+    returns = stocks.returns(series, 1000)
     data = returns if margin else special.ndtr(returns / returns.std() / 2)
     lowerings: dict[jax.stages.Lowered, tuple[str, bool]] = {}
     plain_program = tiles.program

@@ -154,7 +154,7 @@ report(np.max(held, 0).tolist(), len(traced))
 @pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_memory_and_maps_stay_bounded_over_300_shapes(tmp_path):
-    command = [sys.executable, "-m", "bench.many_shapes", "--copula-only"]
+    command = [sys.executable, "-m", "bench.speed.many_shapes", "--copula-only"]
     quick = users.environment(tmp_path) | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     lines = subprocess.check_output(command, env=quick, text=True)
     _, maps, megabytes, _ = zip(

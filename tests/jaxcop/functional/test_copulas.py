@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxcop as jc
-from bench import max_scipy
+from bench.peers import max_scipy
 from jaxcop import functional as jf
 from jaxcop.inference import tables
 from tests import twins

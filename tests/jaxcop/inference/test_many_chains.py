@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import jaxcop as jc
-from bench import panels
+from bench.designs import stocks
 from jaxcop.core import host
 from jaxcop.core.schema import Inference
 from jaxcop.fitting.many_chains import spread
@@ -224,7 +224,7 @@ SAMPLED = {
 @pytest.mark.long_when("stochastic", "graphical", "mixed", "joint")
 def test_a_fit_in_superchains_reports_nested_r_hat_and_resumes_with_its_chains(name, tmp_path):
     margins, copula, settings = SAMPLED[name]
-    returns = panels.returns(3, 150)
+    returns = stocks.returns(3, 150)
     data = returns if margins else returns.rank() / 151
     settings = settings | {"warmup": 60, "draws": 30, "progress": False, "out": tmp_path}
     with warnings.catch_warnings():

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from bench import dcc_coverage
+from bench.coverage import dcc as dcc_coverage
 from jaxcop.copulas import Dcc
 from jaxcop.copulas.dcc import mle, moments
 from jaxcop.copulas.estimator import Sample

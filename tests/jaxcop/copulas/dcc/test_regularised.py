@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxcop as jc
-from bench import dcc_coverage
+from bench.coverage import dcc as dcc_coverage
 from jaxcop.copulas import Dcc
 from jaxcop.copulas.dcc import moments
 

@@ -5,7 +5,7 @@ from numpyro import distributions as dist
 from scipy import special, stats
 
 import jaxcop as jc
-from bench.paper_design import simulate
+from bench.designs.gas import simulate
 from jaxcop.copulas import GasFactor, StaticFactor
 
 # So few series say little about b, whose long tail would need far longer chains.

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import jaxcop as jc
-from bench import max_scipy
+from bench.peers import max_scipy
 from jaxcop.copulas import Max, Mixture
 from jaxcop.copulas.maximum import bootstrap, fitted, likelihood, uncertainty
 from jaxcop.copulas.maximum.parametrisation import PairParameters

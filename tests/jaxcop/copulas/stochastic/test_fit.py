@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 import jaxcop as jc
-from bench.stochastic_design import simulate
+from bench.designs.stochastic import simulate
 from jaxcop.copulas import Equicorrelation, StochasticFactor
 
 DESIGN = simulate(series=30, days=520, seed=1)

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bench import stochastic_design, stochastic_grid, stochastic_likelihood
+from bench.agreement import stochastic_likelihood
+from bench.designs import stochastic as stochastic_design
+from bench.peers import stochastic_grid
 from jaxcop.copulas.stochastic import likelihood
 from jaxcop_kernels.copulas.stochastic import filtered
 from jaxcop_kernels.distributions import t_proposal

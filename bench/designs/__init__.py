@@ -1,0 +1,1 @@
+"""Simulated panels that share no code with jaxcop."""

@@ -1,0 +1,1 @@
+"""Risk, portfolios and log scores out of sample, on market data."""

@@ -1,0 +1,1 @@
+"""Whether a sampler, in each of its forms, draws from the right posterior."""

@@ -1,0 +1,1 @@
+"""How the benchmarks take a time."""
