@@ -56,10 +56,9 @@ $(CUDA)/installed: pyproject.toml
 	@touch $@
 
 bench: .venv/dev-installed
-	$(BIN)/python -m bench.waits waits.md $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m bench.speed.studies $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m bench.speed.days $(if $(DATA),--data $(DATA))
-	$(BIN)/python -m bench.speed.baselines benchmarks.md
+	$(BIN)/python -m bench.speed.baselines baselines.md
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

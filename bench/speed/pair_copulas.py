@@ -1,17 +1,12 @@
 """The 920 dynamic stock copulas of 92 stocks and 10 factors, beside `pyvinecopulib`'s 920 static t
 pairs.
 
-    python -m bench.speed.pair_copulas STOCKS.csv FACTORS.csv
-
-Both programs fit the same ten levels on as many threads, and give estimates and h-functions. jaxcop
-has a fresh process, so its time includes compilation. The peer is timed on a tenth of the stocks. A
-whole fit is timed too: it adds the factors' pairs, standard errors, the filtering of its draws and
-the residual check, none of which the peer does.
+Both programs fit the same ten levels on as many threads, and give estimates and h-functions. The
+peer is timed on a tenth of the stocks.
 """
 
 import os
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -19,7 +14,6 @@ import pandas as pd
 from scipy import special
 
 import jaxcop as jc
-from bench.timing.measure import measure
 
 STOCKS = 92
 FACTORS = 10
@@ -68,30 +62,3 @@ def ours(uniforms: pd.DataFrame) -> None:
             given = execution.mapped(
                 mle.maximise, own, factor, mle.BOTH_STARTS, window=spec.window
             )[1]
-
-
-def _whole(uniforms: pd.DataFrame) -> None:
-    jc.Model(None, copula(uniforms)).fit(uniforms, method="mle", progress=False)
-
-
-def main(stocks: str, factors: str) -> None:
-    """Print the times."""
-    returns = jc.read_panel(stocks, factors, quiet=True).dropna()
-    returns = returns.iloc[:, np.r_[:STOCKS, -FACTORS:0]]
-    model = jc.Model(jc.margins.Garch(ar=0), copula(returns))
-    uniforms = model.fit(returns, method="mle", progress=False).uniforms
-    began = time.perf_counter()
-    peer(uniforms)
-    theirs = (time.perf_counter() - began) * STOCKS / TIMED
-    print(f"pyvinecopulib: {theirs:.1f} s")
-    for name, work in (("The 920 pairs", ours), ("A whole fit", _whole)):
-        found = measure(work, uniforms)
-        took = found.compile + found.run
-        print(
-            f"{name}: {took:.1f} s ({found.compile:.1f} s compiling), {theirs / took:.1f} times "
-            "as fast"
-        )
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

@@ -69,6 +69,15 @@ _FLAGS = {
 }
 
 
+def _overrides(
+    assignments: list[str] | None, **flags: str | float | Path | None
+) -> list[tuple[str, object]]:
+    from jaxcop.runs.config import parse_assignment
+
+    given = [(_FLAGS[name], str(value)) for name, value in flags.items() if value is not None]
+    return [*map(parse_assignment, assignments or []), *given]
+
+
 def _settings(
     config: Path | None,
     assignments: list[str] | None,
@@ -76,10 +85,9 @@ def _settings(
     **flags: str | float | Path | None,
 ) -> "Settings":
     """The preset first, then the file, then `--set`, then the flags."""
-    from jaxcop.runs.config import gather, parse_assignment
+    from jaxcop.runs.config import gather
 
-    given = [(_FLAGS[name], str(value)) for name, value in flags.items() if value is not None]
-    return gather(config, [*map(parse_assignment, assignments or []), *given], preset)
+    return gather(config, _overrides(assignments, **flags), preset)
 
 
 def _preset_of(run: Path, given: str | None) -> str | None:
@@ -114,7 +122,7 @@ def _root(
 def tour(
     out: Annotated[Path, Option(help="The folder for the prices and reports.")] = Path("tour"),
 ) -> None:
-    """Take 20 real stocks from prices to risk, a portfolio, a backtest and their reports."""
+    """Take 20 real stocks to a dynamic copula's posterior, risk, a portfolio and a backtest."""
     from jaxcop.cli import examples
 
     examples.tour(out)
@@ -133,7 +141,7 @@ def demo(
     """Fit a small panel and forecast its risk: simulated, or with --real, real stocks."""
     from jaxcop.cli import examples
 
-    settings = _settings(config, ["copula.family=skew-t", *(set_ or [])], seed=seed)
+    settings = examples.settings_of(real, config, _overrides(set_, seed=seed))
     examples.demo(real, settings, out, resume, overwrite)
 
 

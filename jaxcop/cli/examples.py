@@ -1,19 +1,22 @@
 """`jaxcop demo` and `jaxcop tour`: the whole job on a small panel, simulated or real."""
 
+import io
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+from matplotlib.figure import Figure
 
-from jaxcop import portfolio
-from jaxcop.api.model import Model
+from jaxcop import plots, portfolio
+from jaxcop.api.model import Fit, Model
 from jaxcop.cli import display, findings
 from jaxcop.cli.actions import build_model
 from jaxcop.core.errors import InputError, counted
 from jaxcop.data.checks import day_text
 from jaxcop.data.markup import percent
 from jaxcop.data.panel import read_panel
-from jaxcop.runs.config import Settings
+from jaxcop.runs.config import Settings, gather
 from jaxcop.storage import outputs
 from jaxcop.storage.text import csv_bytes
 
@@ -21,6 +24,7 @@ _REAL_DAYS = 1000
 _BACKTEST_DAYS = 250
 _BASELINES = ("equal", "sample", "shrinkage")
 _STEPS = 4
+_TOUR_DRAWS = 400  # a chain: enough for the bands, in a quarter of a full fit's draws
 _SECTORS = {
     "Consumer": "BBY HD KO PEP PG WMT",
     "Energy": "CVX RRC XOM",
@@ -48,19 +52,66 @@ def _described(returns: pd.DataFrame) -> str:
     return f"{returns.shape[1]} US stocks from skfolio, {first} to {last}"
 
 
-def demo(real: bool, settings: Settings, out: Path | None, resume: bool, overwrite: bool) -> None:
-    """Fit, show the estimates (beside the truth, if it is known), and forecast."""
-    members = _SECTORS if real else _SIMULATED_GROUPS
-    groups = {name: group for group, names in members.items() for name in names.split()}
+def settings_of(
+    real: bool, config: Path | None = None, given: Sequence[tuple[str, object]] = ()
+) -> Settings:
+    """The user's settings, on those of the example's copula."""
+    if not real:
+        return gather(config, [("copula.family", "skew-t"), *given])
+    own = gather(config, given)
+    if own.copula != gather().copula:
+        return own
+    return gather(config, [("copula.family", "t"), ("copula.sector_factors", True), *given])
+
+
+def _groups(members: dict[str, str]) -> dict[str, str]:
+    return {name: group for group, names in members.items() for name in names.split()}
+
+
+def _grouped(settings: Settings, members: dict[str, str]) -> Model:
     model = build_model(settings, uniforms=False)
-    model = replace(model, copula=model.copula.replace(groups=groups))
+    return replace(model, copula=model.copula.replace(groups=_groups(members)))
+
+
+def _moving(paths: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Each band's lowest, highest and last day."""
+    rows = []
+    for group, band in paths.items():
+        path = band["estimate"]
+        lower, upper = band[["lower", "upper"]].iloc[-1]
+        rows.append(
+            {
+                "group": group,
+                "lowest": f"{path.min():.2f} on {day_text(path.idxmin())}",
+                "highest": f"{path.max():.2f} on {day_text(path.idxmax())}",
+                "last day (95% band)": f"{path.iloc[-1]:.2f} ({lower:.2f} to {upper:.2f})",
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _dependence(fit: Fit, members: dict[str, str]) -> None:
+    """Print how each group's correlation and lower tail moved."""
+    correlations = {group: fit.correlation(group) for group in members}
+    display.table("The mean correlation within each group", _moving(correlations))
+    tails = {group: fit.tail_dependence(group)["lower_tail"] for group in members}
+    display.table(
+        "The chance of a day in the worst 0.5%, when another series in the group has one",
+        _moving(tails),
+    )
+
+
+def demo(real: bool, settings: Settings, out: Path | None, resume: bool, overwrite: bool) -> None:
+    """Fit, show the estimates (beside any known truth) and the dependence, and forecast."""
+    members = _SECTORS if real else _SIMULATED_GROUPS
+    model = _grouped(settings, members)
     if real:
         returns, truth = read_panel(_real_prices("--real"), quiet=True), None
         print(f"Real data: {_described(returns)}.", flush=True)
     else:
         size, seed = settings.simulate, settings.inference.seed
-        returns, truth = model.simulate(size.days, list(groups), size.parameters, seed)
-        about = f"{len(groups)} series in {len(members)} groups, {len(returns)} days"
+        returns, truth = model.simulate(size.days, list(_groups(members)), size.parameters, seed)
+        about = f"{returns.shape[1]} series in {len(members)} groups, {len(returns)} days"
         print(f"Simulated data, not market data: {about}.", flush=True)
 
     fit = model.fit(
@@ -82,8 +133,7 @@ def demo(real: bool, settings: Settings, out: Path | None, resume: bool, overwri
         kind = "approximate 95%" if fit.approximate else "95%"
         print(f"{covered} of the {len(rows)} {kind} intervals hold the truth.")
     findings.margin_checks(fit)
-    tails = fit.tail_dependence_by_group(quantile=0.005).xs("estimate", axis=1, level=1)
-    display.table("Tail dependence within each group, at the 0.5% quantile", tails.reset_index())
+    _dependence(fit, members)
     findings.risk(fit.forecast().risk(), "equal weights")
 
 
@@ -96,21 +146,39 @@ def _risks(rows: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return table.set_axis(["level", "VaR", "CVaR"], axis=1).reset_index("portfolio")
 
 
+def _png(figure: Figure) -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png")
+    return picture.getvalue()
+
+
 def tour(out: Path) -> None:
-    """Print each step's result, and write the prices and two reports in the folder."""
+    """Print each step's result, and write the data, two pictures and two reports in the folder."""
+    pictures = {
+        out / "correlation.png": plots.correlation,
+        out / "tails.png": plots.tail_dependence,
+    }
     reports = out / "report.html", out / "backtest.html"
     prices = _real_prices("jaxcop tour")
-    for path in reports:
+    for path in (*pictures, *reports):
         outputs.require_free(path, "report")
-    outputs.write((out / "prices.csv", "panel", csv_bytes(prices, index=True)))
+    sectors = pd.DataFrame(_groups(_SECTORS).items(), columns=["series", "group"])
+    outputs.write(
+        (out / "prices.csv", "panel", csv_bytes(prices, index=True)),
+        (out / "sectors.csv", "panel", csv_bytes(sectors)),
+    )
 
     returns = read_panel(out / "prices.csv", quiet=True)
-    _step(1, f"Fitting {_described(returns)}")
+    _step(1, f"Sampling the posterior of a dynamic t copula of {_described(returns)}")
+    dynamic = _grouped(settings_of(real=True), _SECTORS)
+    posterior = dynamic.fit(returns, progress=False, draws=_TOUR_DRAWS)
+    findings.chains(posterior)
+    _dependence(posterior, _SECTORS)
+    outputs.write(*((path, "report", _png(plot(posterior))) for path, plot in pictures.items()))
+
+    _step(2, "Fitting the portfolio preset, and finding tomorrow's least variance, long only")
     model = Model.preset("portfolio")
     fit = model.fit(returns, progress=False)
-    print(f"The portfolio preset is fitted, with {counted(len(fit.warnings), 'warning')}.")
-
-    _step(2, "Forecasting tomorrow, and finding the long-only portfolio with the least variance")
     scenarios = fit.forecast()
     weights = portfolio.min_variance(scenarios)
     held = weights[weights > 0].sort_values(ascending=False)
@@ -137,5 +205,9 @@ def tour(out: Path) -> None:
     _step(4, "Drawing the reports")
     backtest.report(reports[1])
     fit.report(reports[0])
-    print(f"The prices: {out / 'prices.csv'}\nThe backtest: {reports[1]}")
+    warnings = len(posterior.warnings) + len(fit.warnings) + len(backtest.warnings)
+    print(f"The fits gave {counted(warnings, 'warning')}.")
+    print(f"The data: {out / 'prices.csv'} and {out / 'sectors.csv'}")
+    print(f"The posterior's paths: {' and '.join(map(str, pictures))}")
+    print(f"The backtest: {reports[1]}")
     print(f"Open this in a browser: {reports[0].resolve()}")

@@ -18,7 +18,6 @@ def _figure(value: float) -> str:
 def estimates(fit: Fit) -> None:
     """The copula's parameters in full, and the spread of those that have many labels."""
     rows = fit.summary().drop(columns=["ess_tail", "approximate"], errors="ignore")
-    sampled = rows[rows["r_hat"].notna()]
     many = rows["parameter"].str.startswith("margins.") | (
         rows.groupby("parameter")["label"].transform("size") > _MOST_LABELS
     )
@@ -44,6 +43,12 @@ def estimates(fit: Fit) -> None:
     for title, own in fit.copula.tables().items():
         table(title, own)
     print("\n" + ", ".join(f"{name} {_figure(value)}" for name, value in fit.criteria().items()))
+    chains(fit)
+
+
+def chains(fit: Fit) -> None:
+    """How well the chains agree, if there are any."""
+    sampled = fit.summary().dropna(subset="r_hat")
     if len(sampled):
         health = (
             f"Largest R-hat {sampled['r_hat'].max():.3f}, smallest bulk ESS "

@@ -57,7 +57,8 @@ def test_examples_run(page, fit, simulated, tmp_path, monkeypatch):
     prices.to_csv("prices.csv")
     (tmp_path / "tour").mkdir()
     prices.to_csv("tour/prices.csv")
-    pd.Series(sectors, name="group").to_csv("sectors.csv", index_label="series")
+    for path in ("sectors.csv", "tour/sectors.csv"):
+        pd.Series(sectors, name="group").to_csv(path, index_label="series")
     if page == "tutorials/systemic.md":
         write_a_book_of_banks()
     names = {"jc": jc, "fit": fit, "returns": returns, "sectors": sectors}
@@ -78,3 +79,17 @@ def test_links_lead_to_a_page_and_a_heading():
                 assert anchor in [
                     re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
                 ], (path.name, anchor)
+
+
+def test_the_manual_cites_every_benchmark_and_no_other():
+    text = " ".join(path.read_text() for path in PAGES.values() if path.name != "CHANGELOG.md")
+    cited = set(re.findall(r"\bbench(?:\.\w+)+", text + (ROOT / "Makefile").read_text()))
+    scripts = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__main__")
+        for path in (ROOT / "bench").rglob("*.py")
+        if '__name__ == "__main__"' in path.read_text() or path.stem == "__main__"
+    }
+    assert cited <= scripts
+    # The papers' page names its scripts in a table, and a design or a stage is not a benchmark.
+    others = ("bench.papers.", "bench.designs.", "bench.device.stage")
+    assert {name for name in scripts - cited if not name.startswith(others)} == set()

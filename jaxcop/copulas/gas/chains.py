@@ -1,4 +1,10 @@
-"""Setting up and running a GAS copula's chains, from a static guess and a grid."""
+"""Setting up and running a GAS copula's chains, from a static guess and a grid.
+
+A variational approximation is fitted from that guess, and the chains start at draws from it. They
+move in its standard normals, where the latent variables follow the parameters, so the warm-up can
+be short. It tunes the step size and the parameters' scales, and widens up to three directions in
+which the approximation was far too narrow.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple

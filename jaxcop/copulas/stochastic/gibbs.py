@@ -1,4 +1,8 @@
-"""One sweep of particle Gibbs for the stochastic copulas (section 3.1 of the paper)."""
+"""One sweep of particle Gibbs for the stochastic copulas (section 3.1 of the paper).
+
+It draws the factors, then every series' loading path by conditional sequential Monte Carlo with
+backward sampling, then `mu`, `phi` and `sigma2`, and last the tail shapes and mixing variables.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -111,6 +111,10 @@ def test_the_tour_warns_of_nothing_and_ends_with_its_report(jaxcop, tmp_path):
     code, out, err = jaxcop("tour")
     assert (code, err) == (0, "")
     assert all(words in out for words in ("0 warnings", "CVaR", "shrinkage for min-variance"))
+    assert "Largest R-hat 1.0" in out and out.count("Finance and industry") == 2
+    assert jc.read_groups(tmp_path / "tour/sectors.csv")["XOM"] == "Energy"
+    for name in ("correlation.png", "tails.png"):
+        assert (tmp_path / "tour" / name).read_bytes().startswith(b"\x89PNG")
     assert "The fit gave no warning" in Path(out.split()[-1]).read_text(encoding="utf-8")
     (tmp_path / "tour/prices.csv").write_text("mine")
     assert jaxcop("tour")[0] == 2 and (tmp_path / "tour/prices.csv").read_text() == "mine"
