@@ -23,6 +23,7 @@ COPULAS = {
     "dcc": Dcc(dynamics="dcc"),
     "preset": jc.Model().copula,
     "gumbel": Max(family="gumbel"),
+    "factor": Max(family="gaussian"),
 }
 
 
@@ -32,6 +33,7 @@ class Case(NamedTuple):
     parameters: dict[str, float]
     tested: list[str]
     panels: int
+    groups: int = 1
 
 
 CASES = {
@@ -41,6 +43,7 @@ CASES = {
     "dcc": Case({"copula.a": 0.04, "copula.b": 0.94, "copula.nu": 8}, ["dcc", "t"], 100),
     "preset": Case({}, ["preset"], 60),
     "gumbel": Case({}, ["gumbel"], 60),
+    "factor": Case({"copula.beta": 1, "copula.gamma": 0.6}, ["factor"], 50, groups=2),
 }
 
 
@@ -53,7 +56,8 @@ def p_values(fit: jc.Fit, bootstrap: int) -> pd.Series:
 def rejections(truth: str, options: argparse.Namespace) -> pd.DataFrame:
     """A row for each copula that is tested, and a column for each test."""
     case = CASES[truth]
-    study = jc.Model(None, COPULAS[truth]).study(
+    groups = [i % case.groups for i in range(options.series)] if case.groups > 1 else None
+    study = jc.Model(None, COPULAS[truth].replace(groups=groups)).study(
         round(options.scale * case.panels),
         options.days,
         options.series,
