@@ -41,7 +41,7 @@ _OF_ESTIMATES = ("mean", "bias", "rmse", "coverage")
 _OF_STATISTICS = ("mean", "bias", "rmse", "rejection_rate")
 RESERVED = {*COLUMNS, *EDGE_COLUMNS, *STATISTIC_COLUMNS, *_OF_ESTIMATES, *_OF_STATISTICS}
 RESERVED |= {"estimator", "error", "median", "spread", "mean_rank", "replications", "p_value"}
-RESERVED |= {"adjusted_p_value", "sd_ratio"}
+RESERVED |= {"adjusted_p_value", "width_ratio", "width"}
 """The names of columns, which no key of a grid may take."""
 Levels = dict[str, list[Level]]
 
@@ -275,9 +275,9 @@ class StudyResult:
         DataFrame
             A row for each cell, `estimator`, `parameter` and `label`, with the `mean_rank`, the
             count of `replications` and the `p_value`, which is never under 0.00005.
-            `adjusted_p_value` is Holm's, over the rows of one cell and estimator. `sd_ratio` is
-            the fits' mean standard deviation over that of the true values. Near 1 the data say
-            little, and a sampler that ignored them would pass too.
+            `adjusted_p_value` is Holm's, over the rows of one cell and estimator. `width_ratio`
+            is the median width of the fits' 95% intervals over that of the true values. Near 1 the
+            data say little, and a sampler that ignored them would pass too.
 
         Raises
         ------
@@ -286,13 +286,17 @@ class StudyResult:
         """
         if not from_prior(self.info):
             raise InputError('Ranks need be uniform only in a study with parameters="prior".')
-        groups = self.estimates.dropna(subset="rank").groupby(self._by(True), sort=False)
+        rows = self.estimates.dropna(subset="rank")
+        groups = rows.assign(width=rows["upper"] - rows["lower"]).groupby(
+            self._by(True), sort=False
+        )
         table = groups["rank"].agg(
             mean_rank="mean",
             replications="size",
             p_value=lambda own: uniformity.p_value(own.to_numpy()),
         )
-        table.insert(1, "sd_ratio", groups["sd"].mean() / groups["truth"].std())
+        prior_width = groups["truth"].quantile(0.975) - groups["truth"].quantile(0.025)
+        table.insert(1, "width_ratio", groups["width"].median() / prior_width)
         table = table.reset_index()
 
         def holm(values: pd.Series) -> pd.Series:

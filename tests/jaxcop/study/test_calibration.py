@@ -70,9 +70,9 @@ def test_a_right_sampler_passes_and_one_of_another_posterior_fails(tmp_path):
     assert passes > 0.05 and fails < 0.001 and study.failures.empty
     rows = study.select(estimator="right").estimates
     assert stats.kstest(rows["truth"], stats.uniform(-1, 2).cdf).pvalue > 0.01
-    # A correlation's sd is near (1 - rho^2) / sqrt(days (1 + rho^2)), and the prior's is 3^-0.5.
-    expected = np.mean((1 - rows["truth"] ** 2) / np.sqrt(40 * (1 + rows["truth"] ** 2))) * 3**0.5
-    assert study.calibration()["sd_ratio"][0] == pytest.approx(expected, rel=0.15)
+    # A correlation's sd is near (1 - rho^2) / sqrt(days (1 + rho^2)), and the prior spans 1.9.
+    sd = np.median((1 - rows["truth"] ** 2) / np.sqrt(40 * (1 + rows["truth"] ** 2)))
+    assert study.calibration()["width_ratio"][0] == pytest.approx(3.92 * sd / 1.9, rel=0.15)
     strongest = rows.loc[rows["truth"].idxmax()]
     assert study.panel(int(strongest["replication"])).corr().iloc[0, 1] > 0.9
     assert "rejected for 1 of 2" in study.report()
