@@ -8,10 +8,11 @@ import pandas as pd
 from jaxcop.backtest import replaying
 from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.backtest.records import PieceRecord, StrategyRecord
+from jaxcop.core import causes
+from jaxcop.core.causes import Said
 from jaxcop.core.errors import InputError, counted, listed, plural
 from jaxcop.data.checks import day_text
-from jaxcop.model import rejection
-from jaxcop.portfolio.caveats import about_limits
+from jaxcop.portfolio.caveats import about_holdings, about_limits
 from jaxcop.risk.book import Refusal
 from jaxcop.risk.replay import Track
 from jaxcop.runs.backtests import COLUMNS, BacktestResult
@@ -100,13 +101,10 @@ def _about_ruin(plan: Plan, records: dict[str, StrategyRecord]) -> Iterator[str]
 
 def _about_purchases(plan: Plan, records: dict[str, StrategyRecord]) -> list[str]:
     """The warnings about the limits and about each series, once in the whole backtest."""
-    flagged: dict[str, str] = {}
     passed: dict[str, str] = {}
     bought = [row for one in plan.portfolios for row in records[one.name].purchases]
     for row in sorted(bought, key=lambda row: row.origin):
-        day = day_text(plan.data.index[row.origin]) if row.flagged or row.passed else None
-        for name, message in row.flagged.items():
-            flagged.setdefault(name, f"First on {day}: {message}")
+        day = day_text(plan.data.index[row.origin]) if row.passed else None
         for name in row.passed:
             passed.setdefault(name, f"{name} (first on {day})")
     unbought = (
@@ -114,20 +112,44 @@ def _about_purchases(plan: Plan, records: dict[str, StrategyRecord]) -> list[str
         f"last price: {listed(passed.values())}."
     )
     limits = dict.fromkeys(said for one in plan.portfolios for said in about_limits(one.limits))
-    return [*limits, *flagged.values(), *([unbought] if passed else [])]
+    return [*limits, *([unbought] if passed else [])]
+
+
+def _about_doubts(plan: Plan, records: dict[str, StrategyRecord], said: list[Said]) -> list[str]:
+    """One warning of the series that were bought while in doubt, with any reason not yet `said`."""
+    first: dict[str, str] = {}
+    reasons: list[str] = []
+    bought = [row for one in plan.portfolios for row in records[one.name].purchases if row.flagged]
+    for row in sorted(bought, key=lambda row: row.origin):
+        for name in sorted(row.flagged.keys() - first.keys()):
+            first[name] = f"{name} (first on {day_text(plan.data.index[row.origin])})"
+            reasons += row.flagged[name]
+    known = {causes.cause_of(one.words) for one in said}
+    return about_holdings(
+        list(first.values()), [one for one in reasons if causes.cause_of(one) not in known]
+    )
 
 
 def _warnings(
-    plan: Plan, records: dict[str, StrategyRecord], done: Done, opening: list[str]
-) -> list[str]:
-    later = (message for _, record in done for message in record.warnings)  # as "From DAY: ..."
-    return [
+    plan: Plan,
+    records: dict[str, StrategyRecord],
+    done: dict[str | None, Done],
+    opening: list[Said],
+    before: PieceRecord,
+) -> dict[str, list[str]]:
+    """The backtest's warnings, one for each cause; and each as it was given."""
+    said = [[one for _, record in some for one in record.warnings] for some in done.values()]
+    said[0] = opening + said[0]
+    gathered = [
         *_about_ruin(plan, records),
         *_about_failures(plan, records),
-        *opening,
+        *(message for some in said for message in causes.gathered(some)),
+        *_about_doubts(plan, records, said[0]),
         *_about_purchases(plan, records),
-        *(message for message in later if message.partition(": ")[2] not in opening),
+        *_about_the_replay(before),
     ]
+    every = [str(one) for some in said for one in some]
+    return {"warnings": causes.worst_first(gathered), "every_warning": every}
 
 
 def _about_the_replay(before: PieceRecord) -> list[str]:
@@ -163,9 +185,7 @@ def assemble(
     tables = {one.name: _record(plan, one, records, before) for one in strategies}
     every = [finished for some in done.values() for finished in some]
     info = info | {
-        "warnings": rejection.first(
-            _warnings(plan, records, every, info["warnings"]) + _about_the_replay(before)
-        ),
+        **_warnings(plan, records, done, info["warnings"], before),
         "seconds": _seconds(every, info["seconds"]),
         "strategies": [one.to_dict() for one in strategies],
     }

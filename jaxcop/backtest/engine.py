@@ -16,6 +16,7 @@ from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.backtest.records import Followed, Held, PieceRecord
 from jaxcop.backtest.windows import FirstFit, Task
 from jaxcop.core import presets
+from jaxcop.core.causes import Said
 from jaxcop.core.errors import InputError, collected, counted, describe, listed, warn
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.data import checks, quality
@@ -146,14 +147,14 @@ def _first_fit(
             if destination and str(destination.path) in str(error):
                 raise
             return FirstFit(InputError(describe(error))), []
-    return FirstFit(fit), list(dict.fromkeys([*said, *fit.warnings]))
+    return FirstFit(fit), list(dict.fromkeys([*said, *windows.warnings_of(fit)]))
 
 
-def _opening_warnings(plan: Plan, read: Sequence[str], fitted: Sequence[str]) -> list[str]:
+def _opening_warnings(plan: Plan, read: Sequence[str], fitted: Sequence[str]) -> list[Said]:
     """The warnings about all the data, the reader's among them, and then the first fit's others."""
     check = quality.date_gaps if plan.model.margins is None else quality.warnings
-    whole = dict.fromkeys(map(str, [*read, *check(plan.data)]))
-    return [*whole, *(f"The first fit: {message}" for message in fitted if message not in whole)]
+    whole = {message: Said.at("", message) for message in [*read, *check(plan.data)]}
+    return [*whole.values(), *(Said.at("The first fit", message) for message in fitted)]
 
 
 def _demand(plan: Plan) -> width.Demand:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 from pydantic import TypeAdapter
 
+from jaxcop.core.causes import Said
 from jaxcop.core.errors import collected, describe
 from jaxcop.inference.pure import attempt
 from jaxcop.portfolio.rules import Optimal
@@ -78,7 +79,7 @@ class PieceRecord:
 
     strategies: dict[str, StrategyRecord]
     days: list[Followed] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Said] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
     error: str | None = None
 
@@ -96,7 +97,7 @@ class PieceRecord:
         if isinstance(record, Exception):
             kept = {name: StrategyRecord(weights) for name, weights in held.items()}
             record = PieceRecord(kept, error=describe(record))
-        record.warnings = [f"{place}: {message}" for message in warnings]
+        record.warnings = [Said.at(place, message) for message in warnings]
         record.seconds = {stage: time.perf_counter() - began}
         return record
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from jaxcop.backtest import daily
 from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.backtest.records import Held, PieceRecord
-from jaxcop.core.errors import InputError, collected, warn
+from jaxcop.core.errors import InputError, collected, warn, with_series
 from jaxcop.data import checks
 from jaxcop.fitting.pipeline import FitRequest, fit_models
 from jaxcop.inference.pure import attempt
@@ -63,6 +63,11 @@ class _Refit(NamedTuple):
     seconds: float
 
 
+def warnings_of(fit: FittedModel | Exception) -> list[str]:
+    """A fit's warnings, with their series."""
+    return [] if isinstance(fit, Exception) else with_series(fit.warnings, fit.flagged)
+
+
 def _refits(first: FirstFit, tasks: list[Task]) -> dict[int, _Refit]:
     """Those of the tasks that have a window of their own, as one batch, by each window's end."""
     began = time.perf_counter()
@@ -79,10 +84,7 @@ def _refits(first: FirstFit, tasks: list[Task]) -> dict[int, _Refit]:
     fits |= {end: one for end, one in outcomes.items() if isinstance(one, Exception)}
     seconds = (time.perf_counter() - began) / max(len(fits), 1)
     return {
-        end: _Refit(
-            fit, warnings[end] + ([] if isinstance(fit, Exception) else fit.warnings), seconds
-        )
-        for end, fit in fits.items()
+        end: _Refit(fit, warnings[end] + warnings_of(fit), seconds) for end, fit in fits.items()
     }
 
 

@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from operator import index
@@ -51,6 +51,14 @@ def by_series(messages: Iterable[str]) -> dict[str, list[str]]:
         for name in message.series if isinstance(message, SeriesWarning) else ():
             about_each.setdefault(name, {})[str(message)] = None
     return {name: list(about) for name, about in about_each.items()}
+
+
+def with_series(messages: Iterable[str], flagged: Mapping[str, Sequence[str]]) -> list[str]:
+    """The messages, each with the series that it is about. This undoes `by_series`."""
+    return [
+        SeriesWarning(message, (name for name, about in flagged.items() if message in about))
+        for message in messages
+    ]
 
 
 _HELD = ContextVar[list[str] | None]("held warnings", default=None)

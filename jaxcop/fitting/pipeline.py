@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxcop.copulas.registry import COPULAS
 from jaxcop.core import limits
+from jaxcop.core.causes import worst_first
 from jaxcop.core.errors import InputError, SeriesWarning, by_series, listed
 from jaxcop.core.precision import float64
 from jaxcop.core.schema import Inference
@@ -21,7 +22,6 @@ from jaxcop.fitting.stages import Case, Estimated, fit_in_stages, in_groups
 from jaxcop.inference import datasets
 from jaxcop.inference.job import Job
 from jaxcop.inference.pure import attempt, only
-from jaxcop.model import rejection
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.history import History, over_spans, shocks
 from jaxcop.model.specification import Specification, checked, covariate_values, restricted
@@ -132,7 +132,7 @@ def _assembled(ready: _Ready, fitted: Estimated) -> FittedModel:
     job.seconds["total"] = round(time.perf_counter() - began, 3)
     info = describe_run(model, job, frame, covariates) | {
         "source": {k: v for k, v in source.items() if k != "warnings"},
-        "warnings": rejection.first(dict.fromkeys(map(str, job.warnings))),
+        "warnings": worst_first(job.warnings),
         "flagged": by_series(job.warnings),
     }
     if model.copula.groups == "auto":

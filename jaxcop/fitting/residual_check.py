@@ -6,9 +6,9 @@ from scipy import linalg
 
 from jaxcop.copulas import bifactor
 from jaxcop.copulas.fitted import CopulaFit
+from jaxcop.core.causes import REJECTION
 from jaxcop.core.errors import listed
 from jaxcop.inference.job import stream
-from jaxcop.model import rejection
 from jaxcop.risk.simulator import Simulator
 
 _SERIES = 10, 400
@@ -49,7 +49,7 @@ def check(seed: int, fit: CopulaFit, scores: np.ndarray) -> list[str]:
     return [
         (
             "This copula does not fit these series, so do not trust its correlations or its stress "
-            f"tests. It {rejection.FINDING}: a portfolio built mostly on {listed(most)} has "
+            f"tests. It {REJECTION}: a portfolio built mostly on {listed(most)} has "
             f"{np.sqrt(ratios[-1]):.1f} times the standard deviation that the copula gives it. "
             f"{residual_advice} Or name no copula, for one that holds any correlations."
         )

@@ -17,6 +17,7 @@ ESS_FLOOR = 100
 ESS_A_SHORT_CHAIN = 10
 """Nested R-hat cannot see chains that are stuck in two modes, if every superchain has both in the
 same shares. Such chains are worth a draw or two each, so they never reach this."""
+_HARMLESS = 0.005  # the share of draws that may diverge
 _FEWEST_DRAWS = 8
 # A thread takes so many at a time, which stay in its cache.
 _CELLS_AT_ONCE = 2**16
@@ -184,23 +185,28 @@ def verdicts(
     return faults + sampler_verdicts(stage, stats)
 
 
+def _often(events: np.ndarray) -> bool:
+    """Whether (chains, draws, ...) events are too common in any one of the posteriors sampled."""
+    return bool((np.atleast_2d(events).mean((0, 1)) > _HARMLESS).any())
+
+
 def sampler_verdicts(stage: str, stats: Mapping[str, np.ndarray]) -> list[str]:
     """What the sampler's own statistics say is wrong."""
     faults = []
-    if (diverging := np.asarray(stats.get("diverging", False))).any():
+    if _often(diverging := np.asarray(stats.get("diverging", False))):
         faults.append(
             f"{diverging.sum()} of {diverging.size} {stage} draws ended in a divergence (a step "
-            "the sampler could not follow, or a density that was not a number). A few are "
-            "harmless; more than 1% can bias the estimates. Raise inference.target_acceptance, "
-            "say to 0.95."
+            "the sampler could not follow, or a density that was not a number). So many can bias "
+            "the estimates. Raise inference.target_acceptance, say to 0.95."
         )
     if (capped := np.asarray(stats.get("reached_max_treedepth", False))).mean() > 0.1:
         faults.append(
             f"{capped.mean():.0%} of the {stage} trajectories were cut short at the longest length "
             "allowed, so the chains move slowly. Raise inference.warmup."
         )
-    if invalid := int(np.sum(stats.get("invalid", 0))):
+    if _often(invalid := np.asarray(stats.get("invalid", 0))):
         faults.append(
-            f"{invalid} {stage} proposals had a density that was not a number, and were rejected."
+            f"{int(invalid.sum())} {stage} proposals had a density that was not a number, and were "
+            "rejected. So many can bias the estimates. Check the priors and the data."
         )
     return faults

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxcop.copulas.fitted import CopulaFit, DailyCopula
+from jaxcop.core.causes import worst_first
 from jaxcop.core.errors import by_series, collected, warn
 from jaxcop.core.precision import float64
 from jaxcop.data import checks, frames, quality, relabel, trading
@@ -74,7 +75,7 @@ def _flagged_with(
 def info_with(fit: FittedModel, messages: Sequence[str]) -> dict[str, Any]:
     """The record of the run, with those of these warnings that it lacks."""
     flagged = _flagged_with(fit.info.get("flagged", {}), messages)
-    warnings = list(dict.fromkeys([*fit.warnings, *map(str, messages)]))
+    warnings = worst_first([*fit.warnings, *messages])
     return {**fit.info, "warnings": warnings, "flagged": flagged}
 
 

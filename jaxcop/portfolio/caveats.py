@@ -1,15 +1,17 @@
 """The warnings about an optimal portfolio, and their keeping on its result."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import pandas as pd
 
+from jaxcop.core.causes import Cause, cause_of, worst_first
 from jaxcop.core.errors import collected, listed, warn
 from jaxcop.core.schema import Portfolio
 
 # A long-short limit of this size or more is likelier to be in percent than meant.
 _LIKE_PERCENT = 5.0
+_MOST_NAMED = 12
 
 
 def about_limits(spec: Portfolio) -> list[str]:
@@ -34,17 +36,31 @@ def about_limits(spec: Portfolio) -> list[str]:
     return messages
 
 
-def about_holdings(
+def held_in_doubt(
     weights: Mapping[str, float], flagged: Mapping[str, Sequence[str]]
-) -> dict[str, str]:
-    """A warning for each series that is held, long or short, though it is in doubt."""
+) -> dict[str, list[str]]:
+    """The reasons for doubt of each series that is held, long or short, despite them."""
     return {
-        name: f"The optimal portfolio holds {name}, whose data or margin is in doubt. "
-        f"{' '.join(flagged[name])} To leave it out, set its portfolio.min_weight and "
-        "max_weight to 0."
+        name: list(flagged[name])
         for name, weight in weights.items()
-        if weight and name in flagged and flagged[name]
+        if weight and flagged.get(name)
     }
+
+
+def about_holdings(held: Sequence[str], reasons: Iterable[str]) -> list[str]:
+    """One warning of any series that are `held` in doubt, with the first reason of each cause."""
+    if not held:
+        return []
+    each: dict[Cause, str] = {}
+    for reason in worst_first(reasons):
+        each.setdefault(cause_of(reason), reason)
+    sentences = (
+        f"The optimal portfolio holds {listed(held, _MOST_NAMED)}, whose data or margin is in "
+        "doubt.",
+        *each.values(),
+        "To leave a series out, set its portfolio.min_weight and max_weight to 0.",
+    )
+    return [" ".join(sentences)]
 
 
 @contextmanager

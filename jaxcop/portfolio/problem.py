@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -212,6 +213,7 @@ class Problem:
             "mean": float(limits.mean @ limits.extended(optimum)),
             "penalty": problem.spec.penalty,
         }
-        for message in caveats.about_holdings(weights.to_dict(), self.flagged).values():
+        doubts = caveats.held_in_doubt(weights.to_dict(), self.flagged)
+        for message in caveats.about_holdings(list(doubts), chain(*doubts.values())):
             warn(message)
         return weights

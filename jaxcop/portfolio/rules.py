@@ -176,4 +176,4 @@ class Optimal(Rule):
         passed = [name for name in assets if name in market.unpriced]
         optimum = self._optima.pop(day.origin, None) or self._solved(market, own, held, passed)
         weights = Holding(assets, optimum.over(assets)).to_dict()
-        return Purchase(day.origin, weights, passed, caveats.about_holdings(weights, day.flagged))
+        return Purchase(day.origin, weights, passed, caveats.held_in_doubt(weights, day.flagged))

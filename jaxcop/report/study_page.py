@@ -3,6 +3,8 @@
 import pandas as pd
 
 from jaxcop import plots
+from jaxcop.core import causes
+from jaxcop.core.causes import Said
 from jaxcop.core.errors import counted
 from jaxcop.report import words
 from jaxcop.report.page import Page
@@ -14,6 +16,12 @@ _ACCURACY = (
     "Their truth is the true model's own forecast after the same panel."
 )
 _MOST_RANK_PLOTS = 12
+
+
+def _said(message: str) -> Said:
+    """A study's warning starts with its replication."""
+    place, _, words = message.partition(": ")
+    return Said(place, words)
 
 
 def _coverage(page: Page, study: StudyResult) -> None:
@@ -31,7 +39,7 @@ def _coverage(page: Page, study: StudyResult) -> None:
     page.verdict(
         f"{counted(len(study.failures), 'failed replication')}, and "
         f"{counted(len(study.warnings), 'warning')}.",
-        study.warnings,
+        causes.worst_first(causes.gathered(map(_said, study.warnings))),
     )
     figures = study.summary(by_label=False)
     if "estimator" not in rows:

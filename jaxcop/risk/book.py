@@ -24,13 +24,13 @@ _MOST_DAYS_AHEAD = 256
 
 class Purchase(NamedTuple):
     """The `weights` bought at an origin, the assets that were `passed` over for want of a price,
-    and warnings by series.
+    and the reasons to doubt those that are held.
     """
 
     origin: int
     weights: dict[str, float]
     passed: list[str]
-    flagged: dict[str, str]
+    flagged: dict[str, list[str]]
 
 
 class Refusal(NamedTuple):

@@ -16,6 +16,9 @@ from jaxcop_kernels.numerics.arrays import AnyArray
 _NEAR = 1e-4
 _NEAR_OMEGA = 1e-6
 _NEAR_SHAPE = 0.005
+# Above both, a variance averages over days and does not die away, as with ordinary prices.
+_SMOOTH_BETA = 0.75
+_SMOOTH_PERSISTENCE = 0.99
 
 
 def _has_unit_root(lags: Float[AnyArray, "lags series"]) -> Bool[np.ndarray, " series"]:
@@ -28,10 +31,12 @@ def _has_unit_root(lags: Float[AnyArray, "lags series"]) -> Bool[np.ndarray, " s
     return np.abs(np.linalg.eigvals(companion)).max(1) > 1 - _NEAR
 
 
-def _harmful_bounds(
+def _bounds(
     structure: Structure, standard: np.ndarray, fixed: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The series on each bound where a margin degenerates."""
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The series on each bound where a margin degenerates; and where its variance only becomes a
+    moving average, with no level to return to.
+    """
     names = structure.names
 
     def free(*kinds: str) -> np.ndarray:
@@ -42,20 +47,26 @@ def _harmful_bounds(
     reached = {"a unit root in the mean": _has_unit_root(at.phi) & free("phi")}
     if at.theta is not None:
         reached["a unit root in theta"] = _has_unit_root(-at.theta) & free("theta")
+    harmless = {}
     if structure.exponential:
         reached["a unit root in beta"] = _has_unit_root(at.beta) & free("beta")
     else:
         persistence = structure.persistence(standard)
         terms = "alpha + leverage / 2 + beta" if len(at.leverage) else "alpha + beta"
-        reached["omega near 0"] = free("omega") & (at.omega < _NEAR_OMEGA)
-        reached[f"{terms} = 1"] = free("alpha", "leverage", "beta") & (persistence > 1 - _NEAR)
+        edges = {
+            "omega near 0": free("omega") & (at.omega < _NEAR_OMEGA),
+            f"{terms} = 1": free("alpha", "leverage", "beta") & (persistence > 1 - _NEAR),
+        }
+        smooth = (np.sum(at.beta, 0) > _SMOOTH_BETA) & (persistence > _SMOOTH_PERSISTENCE)
+        reached |= {bound: mask & ~smooth for bound, mask in edges.items()}
+        harmless = {bound: mask & smooth for bound, mask in edges.items()}
     if len(shape):
         least = NU_RANGE[structure.dist][0]
         reached[f"nu at {least:g}"] = (shape[0] < least * (1 + _NEAR_SHAPE)) & free("nu")
     if len(shape) > 1:
         skewed = np.abs(shape[1]) > GAMMA_LIMIT * (1 - _NEAR_SHAPE)
         reached[f"gamma at {GAMMA_LIMIT:g} in size"] = skewed & free("gamma")
-    return reached
+    return reached, harmless
 
 
 def _simpler_cases(
@@ -86,7 +97,7 @@ def judge(
 
     The estimates are those for returns of unit size.
     """
-    harmful = _harmful_bounds(structure, standard, fixed)
+    harmful, averaging = _bounds(structure, standard, fixed)
     job.warn(*bounds.warnings(names, harmful))
     unsettled = np.array(names)[~settled & ~np.any(list(harmful.values()), 0)]
     if len(unsettled):
@@ -97,3 +108,8 @@ def judge(
         job.warn(SeriesWarning(words, unsettled))
     if simpler := bounds.described(names, _simpler_cases(structure, standard, fixed)):
         job.note(f"The margin reduces to a simpler one for {listed(simpler.values())}.")
+    if averages := bounds.described(names, averaging):
+        job.note(
+            f"The variance is a moving average, with no level to return to, for "
+            f"{listed(averages.values())}. Standard errors do not hold on that bound."
+        )

@@ -204,8 +204,8 @@ def test_a_backtest_checks_days_that_no_fit_sees_and_says_each_thing_once(return
     faulty.iloc[100:110, 0] = 0.0
     faulty.iloc[-1, 1] = np.log(35)
     said = MODEL.backtest(faulty, **ROLLING | {"portfolio": "min-variance", "start": 290}).warnings
-    assert said[0].startswith("Stale prices") and "=A1 on 2001-02-23" in said[1]
-    assert sum(said[1] in message for message in said) == 1
+    assert "=A1 on 2001-02-23" in said[0] and said[-1].startswith("Stale prices")
+    assert sum("=A1 on 2001-02-23" in message for message in said) == 1
     assert not any(message.startswith("The first fit: Stale") for message in said)
     assert sum("The optimal portfolio holds <b>" in message for message in said) == 1
 
@@ -215,8 +215,8 @@ def test_a_purchase_is_in_doubt_only_once_its_series_has_jumped(returns):
     faulty.iloc[295, 1] = np.log(0.5)
     settings = ROLLING | {"portfolio": "min-variance", "start": 290}
     said = MODEL.backtest(faulty, limits={"min_weight": 0.1}, **settings).warnings
-    [doubt] = [message for message in said if "The optimal portfolio holds =A1" in message]
-    assert doubt.startswith(f"First on {returns.index[295]:%Y-%m-%d}")
+    [doubt] = [message for message in said if "The optimal portfolio holds" in message]
+    assert f"=A1 (first on {returns.index[295]:%Y-%m-%d})" in doubt
 
 
 def test_a_series_that_hardly_trades_can_be_updated_past_and_sold(returns):

@@ -155,7 +155,7 @@ def test_windows_side_by_side_are_those_one_by_one_and_resume(
         batches.clear()
         resumed = model.backtest(returns, out=tmp_path, resume=True, **ROLLING)
         assert batches == [[330]]
-    assert sum(": row " in message for message in alone.warnings) == 3
+    assert sum(": row " in message for message in alone.info["every_warning"]) == 3
     assert not any("weights sum" in message for message in alone.warnings)
     for found in (wide, resumed):
         pd.testing.assert_frame_equal(found.forecasts, alone.forecasts, rtol=1e-9, atol=0)
