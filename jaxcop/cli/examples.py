@@ -90,8 +90,8 @@ def _moving(paths: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _dependence(fit: Fit, members: dict[str, str]) -> None:
-    """Print how each group's correlation and lower tail moved."""
+def _dependence(fit: Fit, members: dict[str, str]) -> dict[str, pd.DataFrame]:
+    """Print how each group's correlation and lower tail moved, and give the tails' bands."""
     correlations = {group: fit.correlation(group) for group in members}
     display.table("The mean correlation within each group", _moving(correlations))
     tails = {group: fit.tail_dependence(group)["lower_tail"] for group in members}
@@ -99,6 +99,7 @@ def _dependence(fit: Fit, members: dict[str, str]) -> None:
         "The chance of a day in the worst 0.5%, when another series in the group has one",
         _moving(tails),
     )
+    return tails
 
 
 def demo(real: bool, settings: Settings, out: Path | None, resume: bool, overwrite: bool) -> None:
@@ -154,10 +155,7 @@ def _png(figure: Figure) -> bytes:
 
 def tour(out: Path) -> None:
     """Print each step's result, and write the data, two pictures and two reports in the folder."""
-    pictures = {
-        out / "correlation.png": plots.correlation,
-        out / "tails.png": plots.tail_dependence,
-    }
+    pictures = out / "correlation.png", out / "tails.png"
     reports = out / "report.html", out / "backtest.html"
     prices = _real_prices("jaxcop tour")
     for path in (*pictures, *reports):
@@ -173,8 +171,11 @@ def tour(out: Path) -> None:
     dynamic = _grouped(settings_of(real=True), _SECTORS)
     posterior = dynamic.fit(returns, progress=False, draws=_TOUR_DRAWS)
     findings.chains(posterior)
-    _dependence(posterior, _SECTORS)
-    outputs.write(*((path, "report", _png(plot(posterior))) for path, plot in pictures.items()))
+    tails = plots.paths(_dependence(posterior, _SECTORS), "Lower tail dependence at 0.5%")
+    outputs.write(
+        (pictures[0], "report", _png(plots.correlation(posterior))),
+        (pictures[1], "report", _png(tails)),
+    )
 
     _step(2, "Fitting the portfolio preset, and finding tomorrow's least variance, long only")
     model = Model.preset("portfolio")

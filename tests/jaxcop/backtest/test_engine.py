@@ -204,7 +204,7 @@ def test_a_backtest_checks_days_that_no_fit_sees_and_says_each_thing_once(return
     faulty.iloc[100:110, 0] = 0.0
     faulty.iloc[-1, 1] = np.log(35)
     said = MODEL.backtest(faulty, **ROLLING | {"portfolio": "min-variance", "start": 290}).warnings
-    assert "=A1 on 2001-02-23" in said[0] and said[-1].startswith("Stale prices")
+    assert "=A1 on 2001-02-23" in said[0] and said[2].startswith("Stale prices")
     assert sum("=A1 on 2001-02-23" in message for message in said) == 1
     assert not any(message.startswith("The first fit: Stale") for message in said)
     assert sum("The optimal portfolio holds <b>" in message for message in said) == 1

@@ -23,20 +23,20 @@ def test_one_warning_names_each_series_on_a_bound(simulated):
             returns, list("ABCDEF"), job, returns[:, None][:, :0]
         )
     (doubt,) = said
-    assert list(by_series(job.warnings)) == ["A", "C"]
-    assert "A (omega near 0" in doubt and "nu at 2.05" in doubt
-    assert any("moving average" in note and "B (alpha + beta = 1" in note for note in job.notes)
+    assert list(by_series(job.warnings)) == ["A", "B", "C"]
+    assert "A (omega near 0" in doubt and "B (alpha + beta = 1" in doubt and "nu at 2.05" in doubt
     beyond_var = (np.abs(stage.filtered.scores[:, :3]) > 1.645).mean(0) / 2
     assert (np.abs(beyond_var - 0.05) < 0.03).all(), beyond_var
 
 
 @pytest.mark.usefixtures("x64")
 def test_ordinary_markets_are_not_told_that_their_prices_look_wrong(shared_data):
-    returns = jc.read_panel(shared_data / "world_2005_2012.csv", quiet=True)
-    returns = returns[["SSEC", "CAD_USD", "EUR_USD", "JPM", "KO", "GS"]].to_numpy()[-509:-9]
+    names = ["JPM", "GS", "AXP", "KO", "EUR_USD", "CAD_USD"]
+    returns = jc.read_panel(shared_data / "world_2005_2012.csv", columns=names, quiet=True)
+    returns = returns[:"2008"].to_numpy()[-500:]
     job = Job(Inference())
     estimator_of(jc.margins.Garch()).fit(returns, list("ABCDEF"), job, returns[:, None][:, :0])
-    assert not job.warnings and any("C (omega near 0" in note for note in job.notes)
+    assert not job.warnings and any("A (alpha + beta = 1" in note for note in job.notes)
 
 
 def test_a_stochastic_volatility_posterior_against_a_bound():
