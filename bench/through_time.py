@@ -14,7 +14,7 @@ from collections.abc import Callable
 import pandas as pd
 
 import jaxcop as jc
-from bench.measure import measure
+from bench.timing.measure import measure
 
 
 def _srisk(fit: jc.Fit, every: int) -> pd.DataFrame:
