@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxcop.data.groups import read_groups
     from jaxcop.data.panel import read_panel
     from jaxcop.risk.scenarios import Scenarios
+    from jaxcop.risk.weights import money, quantities
 
 __version__ = VERSION
 __all__ = [
@@ -34,8 +35,10 @@ __all__ = [
     "functional",
     "load",
     "margins",
+    "money",
     "plots",
     "portfolio",
+    "quantities",
     "read_groups",
     "read_panel",
 ]
@@ -50,6 +53,8 @@ _HOMES = {
     "Scenarios": "risk.scenarios",
     "Study": "api.results",
     "load": "api.opening",
+    "money": "risk.weights",
+    "quantities": "risk.weights",
     "read_groups": "data.groups",
     "read_panel": "data.panel",
 }

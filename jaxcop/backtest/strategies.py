@@ -7,7 +7,7 @@ from typing import TypeGuard
 
 from jaxcop.core.errors import InputError, listed, shown, suggest
 from jaxcop.core.schema import Backtesting, Portfolio
-from jaxcop.data.groups import read_weights
+from jaxcop.data.holdings import read_holdings
 from jaxcop.portfolio.given import as_limits
 from jaxcop.risk.weights import as_weights, numbers_by_name
 from jaxcop.runs.strategies import Rule, Strategy, default_name
@@ -57,7 +57,7 @@ def _rule(given: object, names: Sequence[str]) -> Rule:
     if isinstance(given, str) and given in Backtesting.rules:
         return given
     if isinstance(given, str) and Path(given).is_file():
-        given = read_weights(given)
+        given = dict(read_holdings(given))
     if not isinstance(given, dict):
         raise InputError(
             f"{_KEY} = {shown(given)} is not {', '.join(Backtesting.rules)} or a file of weights."

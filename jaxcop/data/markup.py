@@ -28,10 +28,25 @@ def percent(share: float) -> str:
     return "" if np.isnan(share) else f"{share:.2%}"
 
 
+def amount(money: float) -> str:
+    """Money in whole units with thousands separators, or to four figures if it is under 1,000."""
+    if np.isnan(money):
+        return ""
+    rounded = float(f"{money:.4g}") + 0.0
+    return (
+        f"{money:,.0f}" if abs(rounded) >= 1000 else np.format_float_positional(rounded, trim="-")
+    )
+
+
+def figure(value: float, money: bool) -> str:
+    """A loss or a holding, as an `amount` of money or else in `percent`."""
+    return amount(value) if money else percent(value)
+
+
 def _is_number(column: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(column):
         return True
-    return bool(column.astype(str).str.fullmatch(r"([-+]?[\d.,]+%)?").all())  # percentages
+    return bool(column.astype(str).str.fullmatch(r"([-+]?[\d.,]+%?)?").all())  # `figure`s
 
 
 def table(rows: pd.DataFrame) -> str:

@@ -81,6 +81,12 @@ def is_missing(text: str, more: Collection[str] = ()) -> bool:
     return text.lower() in MISSING or text in more or text.startswith("#N/A ")
 
 
+def currency(cell: Cell) -> str | None:
+    """The currency sign that a number is written with, if any."""
+    sign = re.search(_CURRENCY, tidy(cell)) if isinstance(cell, str) and _match(cell) else None
+    return sign[0] if sign else None
+
+
 def whole(text: str) -> str:
     """A code or a count without what a number format adds to it: 20,230,103 and 90001.0."""
     match = _WHOLE.fullmatch(text)

@@ -68,6 +68,19 @@ ISSUE = "iid"
 """Compustat's number of a security among those of one gvkey."""
 GROUP = _words("group groups sector gicssector industry cluster category class block")
 WEIGHT = _words("weight weights w allocation holding share")
+MONEY = re.compile(
+    r"(net|gross|total|base|position|current)?"
+    r"(marketval(ue)?|mktval(ue)?|mv|value|amount|money|notional|exposure|marktwert|kurswert|betrag"
+    r"|montant|valeur|valor|importe|市值|金额|金額|評価額|時価|평가금액)"
+    r"(in)?(base|usd|eur|gbp|jpy|chf|cad|aud|cny|hkd)?(m|mm|mn|k|bn)?"
+)
+"""The keys of headers of holdings in money, such as Market Value (USD)."""
+QUANTITY = re.compile(
+    r"quantit|qty|shares(?!of)|units|contracts|^lots$|stuck|anzahl|cantidad|数量|數量|股数|株数|수량"
+)
+"""Part of the key of a header of numbers of shares."""
+POSITION = _words("position positions holding holdings size nominal")
+"""Headers that some give to money, and others to numbers of shares."""
 
 CRSP_RETURN = _words("ret dlyret mthret retx dlyretx mthretx")
 CRSP_PRICE = _words("prc dlyprc mthprc dlyclose altprc")

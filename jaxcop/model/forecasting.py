@@ -18,6 +18,7 @@ from jaxcop.inference.job import stream
 from jaxcop.model import past, rejection, simulators, walk
 from jaxcop.model.fitted import FittedModel, Name, group_of, need_margins
 from jaxcop.model.halts import with_unpriced
+from jaxcop.model.prices import last_prices
 from jaxcop.risk import optimum
 from jaxcop.risk import stress as stress_tests
 from jaxcop.risk.days import Kind, Request
@@ -77,6 +78,7 @@ def _scenarios(fit: FittedModel, sample: Sample, factors: bool) -> Scenarios:
         _replay(fit, sample.draws, sample.seed, factors),
         seen,
         schedule.following(seen, sample.horizon),
+        last_prices(fit),
     )
     flagged = fit.flagged if fit.margins is None else with_unpriced(fit.flagged, fit.history)
     return Scenarios(source, group_of(fit), flagged, partial(_usual_replay, fit), fit.approximate)

@@ -1,6 +1,6 @@
 """A portfolio's table of risk at one origin: the model's own, and as its replay corrects it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,8 @@ class Source(NamedTuple):
     seen: pd.Index
     ahead: pd.Index
     """The days up to the origin, and those of the horizon."""
+    prices: Mapping[str, float]
+    """At the origin, if the run has them. They value holdings that are quantities."""
 
 
 def own(

@@ -6,13 +6,14 @@ flatter it.
 
 import os
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.data.groups import read_weights
+from jaxcop.data.holdings import read_holdings
 from jaxcop.risk.correction import Correction
 from jaxcop.risk.weights import Weights
 
@@ -59,16 +60,16 @@ def was_optimised(given: Weights) -> bool:
 
 
 def read(given: Weights) -> Weights:
-    """A file's weights as a Series, with any record that `jaxcop optimize` wrote beside them.
+    """A file's `Holdings`, with any record that `jaxcop optimize` wrote beside them.
 
     Weights in any other form are returned as they are.
     """
     if not isinstance(given, str | os.PathLike):
         return given
-    weights = pd.Series(read_weights(given))
+    weights = read_holdings(given)
     with Path(given).open("rb") as file:
         recorded = file.readline().rstrip().endswith(",".join(COLUMNS).encode())
     if recorded:
         first = pd.read_csv(given, usecols=COLUMNS, nrows=1).to_dict("records")[0]
-        weights.attrs = first | {"penalty": None}
+        return replace(weights, attrs=first | {"penalty": None})
     return weights

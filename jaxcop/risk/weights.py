@@ -1,15 +1,15 @@
-"""Portfolio weights and other numbers by asset, checked against the assets of a forecast."""
+"""Weights, money and other numbers by asset, checked against the assets of a forecast."""
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.errors import InputError, suggest, warn
 from jaxcop.data.frames import to_pandas
-from jaxcop.data.groups import read_weights
+from jaxcop.data.holdings import Holdings, Unit, read_holdings, unit_of
 from jaxcop.data.vocabulary import find
 
 V = TypeVar("V")
@@ -18,7 +18,9 @@ ByName: TypeAlias = (
 )
 """A value for each asset, by name or in the assets' order. Other libraries' frames serve too."""
 Weights: TypeAlias = ByName[float] | str | os.PathLike[str] | None
-"""A portfolio as a user gives it: perhaps in a file, and None for equal weights."""
+"""A portfolio as a user gives it: weights or `Holdings`, perhaps in a file, and None for equal
+weights.
+"""
 
 
 def _is_counted(index: pd.Index) -> bool:
@@ -42,18 +44,27 @@ def _column(frame: pd.DataFrame, names: Sequence[str], what: str) -> pd.Series:
     )
 
 
-def by_name(given: Any, names: Sequence[str], what: str) -> Any:
-    """A dict with text keys from a mapping, a Series or a frame, or a list if that has no labels.
-
-    Anything else is returned as it is. `what` opens any error's sentence.
+def _labelled(given: Any, names: Sequence[str], what: str) -> tuple[Any, object]:
+    """A Series from a frame, or a list if that has no labels; and its header. Anything else is
+    returned as it is.
     """
     values = to_pandas(given)
     labelled = values is given  # other libraries' frames have no index
     if isinstance(values, pd.DataFrame):
         values = _column(values, names, what)
-    if isinstance(values, pd.Series) and _is_counted(values.index):
-        names_are_numbers = labelled and all(str(label) in names for label in values.index)
-        values = values if names_are_numbers else values.tolist()
+    if not isinstance(values, pd.Series):
+        return values, None
+    if _is_counted(values.index) and not (labelled and all(str(i) in names for i in values.index)):
+        return values.tolist(), values.name
+    return values, values.name
+
+
+def by_name(given: Any, names: Sequence[str], what: str) -> Any:
+    """A dict with text keys from a mapping, a Series or a frame, or a list if that has no labels.
+
+    Anything else is returned as it is. `what` opens any error's sentence.
+    """
+    values, _ = _labelled(given, names, what)
     if not isinstance(values, Mapping | pd.Series):
         return values
     named = {}
@@ -89,48 +100,146 @@ def _number(value: Any, what: str) -> float:
     raise InputError(f"{what} is {value}, not a finite number.")
 
 
-def _in_order(weights: Any, assets: Sequence[str], left_out: Sequence[str]) -> np.ndarray:
-    """The weights of the assets, and then of the series that are left out."""
-    known = [*assets, *left_out]
-    if weights is None:
-        weights = np.full(len(assets), 1 / len(assets))
-    if isinstance(weights, str | os.PathLike):
-        weights = read_weights(weights)
-    weights = by_name(weights, known, "The weights")
-    if isinstance(weights, dict):
-        named = {find(name, known) or name: weight for name, weight in weights.items()}
-        if len(named) < len(weights):
-            raise InputError("The weights name an asset twice.")
-        for name in named.keys() - set(known):
-            raise InputError(
-                f"The weights name {name!r}, which is not an asset. {suggest(name, assets)}"
-            )
-        return np.array([_number(named.get(name, 0), f"The weight of {name}") for name in known])
+def _in_order(values: Any, assets: Sequence[str]) -> list[tuple[str, float]]:
     try:
-        values = np.asarray(weights, float)
+        sizes = np.asarray(values, float)
     except (TypeError, ValueError):
         raise InputError("The weights must be numbers.") from None
-    if values.shape not in ((len(assets),), (len(assets), 1)):
+    if not assets:
+        raise InputError("The holdings have no names. Give a dict, a Series or a file.")
+    if sizes.shape not in ((len(assets),), (len(assets), 1)):
         raise InputError(
-            f"There are {len(assets)} assets, but the weights have shape {values.shape}."
+            f"There are {len(assets)} assets, but the weights have shape {sizes.shape}."
         )
-    pairs = zip(assets, values.ravel(), strict=True)
-    checked = [_number(value, f"The weight of {name}") for name, value in pairs]
-    return np.pad(checked, (0, len(left_out)))
+    return list(zip(assets, sizes.ravel(), strict=True))
+
+
+def holdings_of(
+    given: Weights, assets: Sequence[str], others: Sequence[str] = (), unit: Unit | None = None
+) -> Holdings:
+    """A portfolio in any form, with its lots netted and its unit settled, unless that is given.
+
+    Values with no names are the `assets`' in order. Names may also be those of `others`.
+    """
+    if isinstance(given, str | os.PathLike):
+        return read_holdings(given, unit)
+    if isinstance(given, Holdings) and unit is None:
+        return given
+    if given is None:
+        given = np.ones(len(assets)) / len(assets)
+    values, header = _labelled(given, [*assets, *others], "The weights")
+    pairs = values.items() if isinstance(values, Mapping | pd.Series) else _in_order(values, assets)
+    lots = [(str(name), _number(size, f"The weight of {name}")) for name, size in pairs]
+    unit = unit or unit_of(header, [size for _, size in lots], "The holdings")
+    return Holdings.netted(lots, unit)
+
+
+def money(amounts: Weights) -> Holdings:
+    """Mark holdings as money, so that risk is given in money whatever their sizes.
+
+    The result serves wherever weights do.
+
+    Parameters
+    ----------
+    amounts : dict, Series, DataFrame or path
+        Each holding's market value by name, in one currency, and negative if it is short. Repeated
+        names are netted.
+
+    Returns
+    -------
+    mapping of str to float
+        The net amounts.
+
+    Examples
+    --------
+    >>> book = jc.money(pd.Series([2.5, -1.0, 0.5], ["A", "B", "A"]))
+    >>> dict(book)
+    {'A': 3.0, 'B': -1.0}
+    """
+    return holdings_of(amounts, (), unit="money")
+
+
+def quantities(counts: Weights) -> Holdings:
+    """Mark holdings as numbers of shares, to be valued at a run's last prices.
+
+    The result serves wherever weights do, and gives risk in money. Only a run that the command line
+    fitted to prices has last prices, and any other fit refuses it.
+
+    Parameters
+    ----------
+    counts : dict, Series, DataFrame or path
+        The number of shares by name, negative if they are short. Repeated names are netted.
+
+    Returns
+    -------
+    mapping of str to float
+        The net numbers.
+
+    Examples
+    --------
+    >>> dict(jc.quantities({"A": 300, "B": -100}))
+    {'A': 300.0, 'B': -100.0}
+    """
+    return holdings_of(counts, (), unit="quantities")
+
+
+class Positions(NamedTuple):
+    """The (assets,) sizes held, which are `money` or else weights."""
+
+    sizes: np.ndarray
+    money: bool
+
+    @property
+    def scale(self) -> float:
+        """The money that a weight of 1 stands for: the gross exposure. It is 1 for weights."""
+        return float(np.abs(self.sizes).sum() or 1) if self.money else 1.0
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The sizes over `scale`. Their losses, times `scale`, are in the holdings' unit."""
+        return self.sizes / self.scale
+
+
+def _placed(
+    weights: Weights, assets: Sequence[str], others: Sequence[str], prices: Mapping[str, float]
+) -> tuple[Positions, np.ndarray]:
+    """The positions in the assets, and the sizes of those in the other series."""
+    known = dict.fromkeys([*assets, *others])
+    given = holdings_of(weights, assets, others)
+    lots = [(n if n in known else find(n, known) or n, size) for n, size in given.items()]
+    for name in (name for name, _ in lots if name not in known):
+        raise InputError(
+            f"The weights name {name!r}, which is not an asset. {suggest(name, assets)}"
+        )
+    held = Holdings.netted(lots, given.unit).valued(prices)
+    sizes, rest = np.split(np.array([held.get(name, 0.0) for name in known]), [len(assets)])
+    return Positions(sizes, held.unit == "money"), rest
+
+
+def as_positions(
+    weights: Weights,
+    assets: Sequence[str],
+    left_out: Mapping[str, str] | None = None,
+    prices: Mapping[str, float] | None = None,
+) -> Positions:
+    """One size an asset: equal for None, by name (absent names get 0), or in order. Quantities are
+    valued at the `prices`.
+    """
+    reasons = left_out or {}
+    held, others = _placed(weights, assets, list(reasons), prices or {})
+    for (name, reason), size in zip(reasons.items(), others, strict=True):
+        if size:
+            raise InputError(f"The weights hold {name}, which {reason}.")
+    if not held.money and abs(held.sizes.sum() - 1) > 1e-3:
+        warn(f"The weights sum to {held.sizes.sum():.6g}, not 1. They are used as they are.")
+    return held
 
 
 def as_weights(
     weights: Weights, assets: Sequence[str], left_out: Mapping[str, str] | None = None
 ) -> np.ndarray:
-    """One weight an asset: equal for None, by name (absent names get 0), or in order."""
-    reasons = left_out or {}
-    values, others = np.split(_in_order(weights, assets, list(reasons)), [len(assets)])
-    for (name, reason), weight in zip(reasons.items(), others, strict=True):
-        if weight:
-            raise InputError(f"The weights hold {name}, which {reason}.")
-    if abs(values.sum() - 1) > 1e-3:
-        warn(f"The weights sum to {values.sum():.6g}, not 1. They are used as they are.")
-    return values
+    """The sizes of `as_positions`."""
+    return as_positions(weights, assets, left_out).sizes
 
 
 def as_holdings(
@@ -139,8 +248,8 @@ def as_holdings(
     """The weights now held in the assets, and the amount in series that are left out, to be
     sold.
     """
-    values, others = np.split(_in_order(weights, assets, left_out), [len(assets)])
-    return values, float(np.abs(others).sum())
+    held, others = _placed(weights, assets, left_out, {})
+    return held.sizes, float(np.abs(others).sum())
 
 
 def drifted(weights: np.ndarray, gains: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcop as jc
 from jaxcop.core import limits
-from jaxcop.data.groups import read_weights
+from jaxcop.data.holdings import read_holdings
 
 GOOD = (
     "date,A,B\n2020-01-02,10.5,20.5\n2020-01-03,10.6,20.4\n"
@@ -188,7 +188,7 @@ def test_groups_files(file, content):
     ],
 )
 def test_weights_files(file, content):
-    assert read_weights(file(content)) == {"NA": 1.25, "B": -0.25}
+    assert read_holdings(file(content)) == {"NA": 1.25, "B": -0.25}
 
 
 @pytest.mark.parametrize(
@@ -197,9 +197,9 @@ def test_weights_files(file, content):
         (jc.read_groups, "name,group\nA,x\nA,y\n", "row 3: A already has the group 'x', in row 2"),
         (jc.read_groups, "A\nB\n", "two columns"),
         (jc.read_groups, "A,b,c\nB,d,e\n", "more than two columns"),
-        (read_weights, "asset,weight\nA,0.5\nB,half\n", "row 3: cannot read the weight of B"),
-        (read_weights, "asset,weight\nA,0.5\nB,\n", "row 3: cannot read the weight of B"),
-        (read_weights, "asset,weight\nA,0,5\nB,0.5\n", "row 2: it has more cells than the header"),
+        (read_holdings, "asset,weight\nA,0.5\nB,half\n", "row 3: cannot read the weight of B"),
+        (read_holdings, "asset,weight\nA,0.5\nB,\n", "row 3: cannot read the weight of B"),
+        (read_holdings, "asset,weight\nA,0,5\nB,0.5\n", "row 2: it has more cells than the header"),
     ],
 )
 def test_bad_groups_and_weights(file, read, content, message):
@@ -257,7 +257,7 @@ def test_wording_does_not_outweigh_the_values(file):
 
 
 def test_totals_and_tickers_that_look_like_headers(file):
-    assert read_weights(file("Ticker,Weight (%)\nSUM,60\nW,37.5\nGrand Total,97.5\n")) == {
+    assert read_holdings(file("Ticker,Weight (%)\nSUM,60\nW,37.5\nGrand Total,97.5\n")) == {
         "SUM": 0.6,
         "W": 0.375,
     }

@@ -88,6 +88,7 @@ def test_weights_in_any_frame():
         weights,
         pd.Series(weights).to_frame("w"),
         pd.DataFrame([weights]),
+        pd.Series([0.35, 0.3, 0.35], [103, 101, 103]),
         pd.DataFrame({"w": [0.3, 0, 0.7]}),
         pyarrow.table({"w": [0.3, 0, 0.7]}),
         pyarrow.table({"name": [103, 101], "w": [0.7, 0.3]}),
@@ -98,7 +99,6 @@ def test_weights_in_any_frame():
     assert as_weights(pd.Series([0.3, 0.7]), ["1", "0"]).tolist() == [0.7, 0.3]
     for form, words in (
         (pd.DataFrame(np.eye(3)), "table of 3 columns"),
-        (pd.Series([0.5, 0.5], [101, 101]), "101 twice"),
         ({101: np.float64("nan")}, "The weight of 101 is nan,"),
     ):
         with pytest.raises(jc.InputError, match=words):
