@@ -120,7 +120,7 @@ def risk_path(
         and `_upper`. They are slow, so give `every` too.
     error : float, default 0.05
         Each day is simulated until every figure's standard error is under this share of it. A loss
-        smaller than its return's sd is judged against that sd.
+        under half its return's sd is judged against that half.
     seed : int, default 0
         The seed of the random numbers.
 
@@ -196,7 +196,7 @@ def systemic(
         and `_upper`. They are slow, so give `every` too.
     error : float, default 0.05
         Each day is simulated until every figure's standard error is under this share of it. A loss
-        smaller than its return's sd is judged against that sd.
+        under half its return's sd is judged against that half.
     seed : int, default 0
         The seed of the random numbers.
 
@@ -267,8 +267,7 @@ def joint_distress(
         Whether to add 95% bands for the parameters' uncertainty, as measures that end in `_lower`
         and `_upper`. They are slow, so give `every` too.
     error : float, default 0.05
-        Each day is simulated until every figure's standard error is under this share of it. A loss
-        smaller than its return's sd is judged against that sd.
+        Each day is simulated until every figure's standard error is under this share of it.
     seed : int, default 0
         The seed of the random numbers.
 
@@ -379,7 +378,7 @@ def srisk(
         and `_upper`. They are slow, so give `every` too.
     error : float, default 0.05
         Each day is simulated until every figure's standard error is under this share of it. A loss
-        smaller than its return's sd is judged against that sd.
+        under half its return's sd is judged against that half.
     seed : int, default 0
         The seed of the random numbers.
 

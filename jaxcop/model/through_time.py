@@ -147,8 +147,7 @@ class ThroughTime:
                 if done + 1 == most:
                     break
                 if done + 1 >= FEWEST_ROUNDS:
-                    estimates = {i: batch_means.pooled(rounds[i]) for i in waiting}
-                    waiting = [i for i in waiting if estimates[i].relative_error.max() >= error]
+                    waiting = [i for i in waiting if batch_means.needs_more(rounds[i], error, most)]
             yield from (_Simulated(span.days[i], own) for i, own in rounds.items())
 
     def _parameter_sds(

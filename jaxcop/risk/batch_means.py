@@ -11,6 +11,7 @@ BATCHES = 8
 FEWEST_ROUNDS = 2
 """One round's batches are too few to judge an error by."""
 MOST_SCENARIOS = 2_000_000
+_ROUNDS_TO_GIVE_UP = 8
 
 
 class Sums(NamedTuple):
@@ -54,6 +55,13 @@ def pooled(rounds: Sequence[Sums]) -> Estimate:
 def most_rounds(scenarios: int) -> int:
     """How many rounds of so many scenarios are taken before a figure is given up."""
     return max(MOST_SCENARIOS // scenarios, 4 * FEWEST_ROUNDS)
+
+
+def needs_more(rounds: Sequence[Sums], error: float, most: int) -> bool:
+    """Whether some figure's relative error is not under `error`, but may be after `most` rounds."""
+    now = pooled(rounds).relative_error
+    hopeless = np.isfinite(now) & (now * np.sqrt(len(rounds) / most) > 2 * error)
+    return bool(((now >= error) & ~(hopeless & (len(rounds) >= _ROUNDS_TO_GIVE_UP))).any())
 
 
 def until_precise(rounds: Iterable[Sums], error: float) -> Estimate:

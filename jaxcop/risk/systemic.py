@@ -19,8 +19,7 @@ _IN_A_TAIL = 100
 # Of the scenarios at a series' quantile, about so many a batch are beyond the CoVaR.
 _BEYOND_COVAR = 10.5
 _PATHS_FOR_QUARTILES = 512
-# In a regression, the system's return counts up to so many interquartile ranges from its median.
-_REACH = 8
+_POLISHES = 3
 
 
 def _spread(returns: Float[np.ndarray, "*series paths"]) -> Float[np.ndarray, "*series"]:
@@ -37,10 +36,10 @@ class Batches(NamedTuple):
     moving: Bool[np.ndarray, " series"]
     """The series that have a forecast, and trade within the horizon."""
 
-    def sd(self) -> tuple[float, np.ndarray]:
-        """The system's and each series', roughly. They are NaN for what does not move."""
-        own = np.where(self.moving, _spread(self.returns[0]), np.nan)
-        return float(_spread(self.system[0])) or np.nan, own
+    def floors(self) -> tuple[float, np.ndarray]:
+        """Half the system's and each series' `_spread`, or NaN for what does not move."""
+        own = np.where(self.moving, _spread(self.returns[0]) / 2, np.nan)
+        return float(_spread(self.system[0])) / 2 or np.nan, own
 
 
 def paths_for_a_tail(level: float) -> int:
@@ -69,7 +68,7 @@ def _tail_weights(level: float, paths: int) -> np.ndarray:
 def moments(batches: Batches) -> Sums:
     """The (2, 1 + series) means and sds, of the system and then of each series."""
     returns = np.concatenate([batches.system[:, None], batches.returns], 1)
-    return Sums.of_each(np.stack([returns.mean(-1), returns.std(-1)], 1), np.r_[batches.sd()])
+    return Sums.of_each(np.stack([returns.mean(-1), returns.std(-1)], 1), np.r_[batches.floors()])
 
 
 def risk(batches: Batches, levels: Sequence[float]) -> Sums:
@@ -80,23 +79,31 @@ def risk(batches: Batches, levels: Sequence[float]) -> Sums:
     for level in levels:
         weights = _tail_weights(level, rising.shape[-1])
         by_level.append([-_quantile(rising, level), -rising[:, : len(weights)] @ weights, sd])
-    return Sums.of_each(np.transpose(by_level), np.array(batches.sd()[0]))
+    return Sums.of_each(np.transpose(by_level), np.array(batches.floors()[0]))
 
 
 def _quantile_given(
     system: Float[np.ndarray, "batches series near"],
     offsets: Float[np.ndarray, "batches series near"],
     level: float,
-    ends: Float[np.ndarray, " 2"],
 ) -> Float[np.ndarray, "batches series"]:
     """The system's quantile where a series' offset from some return is 0, from scenarios near it.
 
-    A regression moves each to that return, so that the window's width adds no spread. Its slope
-    is that of the system within its `ends`, or one wild gain would decide it.
+    A line moves each to that return, so that the window's width adds no spread. It is Tukey's
+    resistant line through that quantile of each half of the rising `offsets`. Least squares would
+    follow a failing firm's wild gains.
     """
-    centred = offsets - offsets.mean(-1, keepdims=True)
-    spread = (centred * centred).sum((0, 2))
-    slope = (centred * system.clip(*ends)).sum((0, 2)) / np.where(spread > 0, spread, 1)
+    series, half = system.shape[1], system.shape[2] // 2
+    y, x = (
+        np.stack([one[..., :half], one[..., -half:]]).swapaxes(1, 2).reshape(2, series, -1)
+        for one in (system, offsets.astype(system.dtype))
+    )
+    run = x[1].mean(-1) - x[0].mean(-1)
+    rank = int(level * y.shape[-1])
+    slope = np.zeros_like(run)
+    for _ in range(_POLISHES):
+        low, high = np.partition(y - slope[:, None] * x, rank)[..., rank]
+        slope += (high - low) / np.where(run > 0, run, np.inf)
     return _quantile(np.sort(system - slope[:, None] * offsets), level)
 
 
@@ -111,20 +118,18 @@ def covar_and_mes(batches: Batches, level: float, signs: np.ndarray) -> Sums:
     numbers = rising.view(np.int64)
     numbers |= np.arange(count * paths).reshape(count, 1, paths)
     rising.sort()
-    first, median, third = np.quantile(system[0], [0.25, 0.5, 0.75])
-    ends = median + _REACH * (third - first) * np.array([-1, 1])
 
     def covar(quantile: float, window: Sequence[float]) -> np.ndarray:
         near = slice(*(round(end * paths) for end in window))
         offsets = rising[..., near] - _quantile(rising, quantile)[..., None]
-        return -_quantile_given(system.take(numbers[..., near] & (2**29 - 1)), offsets, level, ends)
+        return -_quantile_given(system.take(numbers[..., near] & (2**29 - 1)), offsets, level)
 
     distressed = covar(level, [level * end for end in _AT_THE_QUANTILE])
     weights = _tail_weights(level, paths)
     worst = np.argpartition(system, len(weights) - 1)[:, : len(weights)]
     mes = [-own[:, rows] @ weights for own, rows in zip(returns, worst, strict=True)]
     figures = np.stack([distressed, distressed - covar(0.5, _AT_THE_MEDIAN), mes], 1)
-    of_system, own = batches.sd()
+    of_system, own = batches.floors()
     return Sums.of_each(figures, np.array([of_system + 0 * own] * 2 + [own + 0 * of_system]))
 
 
@@ -149,6 +154,6 @@ def loss_in_a_crash(batches: Batches, fall: float) -> Sums:
     """Each series' (1, series) mean loss where the system loses more than `fall`."""
     crashes = (batches.system < -fall).astype(batches.returns.dtype)
     totals = -np.einsum("bsp,bp->bs", batches.returns, crashes)[:, None]
-    of_system, own = batches.sd()
+    of_system, own = batches.floors()
     counts = np.broadcast_to(crashes.sum(-1)[:, None, None], totals.shape)
     return Sums(totals, counts, (own + 0 * of_system)[None])

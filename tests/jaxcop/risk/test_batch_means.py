@@ -26,3 +26,12 @@ def test_a_ratios_error_is_its_spread_over_repetitions():
     totals = rng.normal(2 * counts, np.sqrt(counts))
     value, error, _ = batch_means.pooled([Sums(totals, counts, np.zeros(4000))])
     np.testing.assert_allclose([value.mean(), error.mean()], [2, value.std()], 0.04)
+
+
+def test_a_figure_is_given_up_only_when_it_is_far_out_of_reach():
+    rough = [Sums.of_each(np.array([[-3.0], [5.0]] * 4), np.zeros(1))] * 8  # an error of 50%
+    assert batch_means.needs_more(rough, 0.05, most=1000)
+    assert not batch_means.needs_more(rough, 0.05, most=100)
+    assert not batch_means.needs_more(rough, 0.6, most=1000)
+    unseen = [Sums.of_each(np.zeros((8, 1)), np.zeros(1))] * 8
+    assert batch_means.needs_more(unseen, 0.05, most=100)
