@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-_P_VALUES = ("p_value", "_p")
+_P_VALUE = r"(?:p_value|_p)(?:\.|$)"  # a statistic's name, or a key's, ends so
 
 
 def of_estimates(rows: pd.DataFrame) -> pd.DataFrame:
@@ -23,9 +23,7 @@ def of_estimates(rows: pd.DataFrame) -> pd.DataFrame:
 def of_statistics(rows: pd.DataFrame, level: float) -> pd.DataFrame:
     """The same for statistics, of which p-values reject at this level."""
     error = rows["value"] - rows["truth"]
-    rejects = (
-        (rows["value"] <= level).astype(float).where(rows["statistic"].str.endswith(_P_VALUES))
-    )
+    rejects = (rows["value"] <= level).astype(float).where(rows["statistic"].str.contains(_P_VALUE))
     return rows.assign(mean=rows["value"], bias=error, rmse=error**2, rejection_rate=rejects)
 
 

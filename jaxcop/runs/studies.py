@@ -201,7 +201,7 @@ class StudyResult:
         Parameters
         ----------
         level : float, default 0.05
-            The level of tests. A statistic whose name ends in `p_value` or `_p` is a p-value.
+            The level of tests. A name or key that ends in `p_value` or `_p` is a p-value.
 
         Returns
         -------

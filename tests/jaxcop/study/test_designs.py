@@ -11,7 +11,7 @@ from scipy import special, stats
 import jaxcop as jc
 from jaxcop.cli import actions, designs
 from jaxcop.core.schema import Inference, Replications
-from jaxcop.runs import config
+from jaxcop.runs import config, monte_carlo
 from jaxcop.study import accuracy, engine, panels
 from jaxcop.study.design import Design
 from tests.conftest import ROOT
@@ -118,6 +118,22 @@ def benchmark(model, series=3, parameters=None):
     (replicate,) = panels.simulate(design, [1])
     with jax.enable_x64():
         return replicate, accuracy.Benchmark.of(design, replicate, 7)
+
+
+def test_the_true_preset_is_scored_under_the_matrix_that_it_simulates():
+    still = {"a": 0, "b": 0.9, "g": 0, "nu": 7}
+    copula = jc.copulas.Dcc(dynamics="shrunk", decoupling=0, fixed=still)
+    _, true = benchmark(jc.Model(None, copula))
+    x = stats.t(7).ppf(true.fresh)
+    joint = stats.multivariate_t(shape=0.7 * np.eye(3) + 0.3, df=7).logpdf(x)
+    assert true.log_score == pytest.approx((joint - stats.t(7).logpdf(x).sum(1)).mean(), rel=1e-5)
+
+
+def test_each_key_of_a_p_value_has_a_rejection_rate():
+    names = ["p_value.overall", "test.p_value", "lb_p", "mean_price.a"]
+    rows = pd.DataFrame({"statistic": names, "value": 0.01, "truth": np.nan})
+    rates = monte_carlo.of_statistics(rows, 0.05)["rejection_rate"]
+    np.testing.assert_array_equal(rates, [1, 1, 1, np.nan])
 
 
 def test_the_true_var_and_log_score_follow_the_panels_own_volatility():

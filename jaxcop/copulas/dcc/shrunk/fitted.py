@@ -90,6 +90,9 @@ def _log_densities(
     return execution.lanes(one, level, bursts, scores)
 
 
+_known_log_densities = quick_jit(_log_densities)
+
+
 def _matrices(slow: Array, level: Array, bursts: Array, series: Array) -> Array:
     matrices = jax.vmap(shrunk.matrix, (None, 0, 0))(slow, shrunk.bent(level), bursts)
     return matrices[:, series][..., series].astype(jnp.float32)
@@ -202,6 +205,9 @@ class ShrunkFit(CopulaFit[Dcc]):
     ) -> tuple[Self, np.ndarray]:
         """Add the days, and score each under its own matrix. Nothing here is random."""
         fit = self.filter(scores)[0]
+        if self.known is not None:
+            quick = fit._quick(slice(day, -1))
+            return fit, np.asarray(_known_log_densities(self.known, *quick, scores, self.nu))
         return fit, np.array([score for _, _, score in fit._days(day, len(fit.scores))])
 
     @property
