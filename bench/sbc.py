@@ -4,7 +4,7 @@
 
 Words choose among the samplers by their names. DIR keeps each study and its report, so a second run
 goes on, or adds replications. The GAS paper's Gibbs scheme and the variational fit are approximate,
-and may fail.
+and fail.
 """
 
 import argparse
