@@ -47,7 +47,9 @@ class Backtest(BacktestResult):
         losses, `sd` is the forecast standard deviation, and `realized` is the portfolio's return.
         The model's forecasts also have their log scores. Those of uniforms have nothing else.
     weights : DataFrame
-        The weights bought at each rebalancing, dates by assets.
+        The weights after each rebalancing, dates by assets.
+    frozen : DataFrame or None
+        Each `origin` and `asset` that a rebalancing could not trade, for want of a price.
     failures : DataFrame
         The `first` and `last` target of each window that failed, and its `error`.
     returns : DataFrame

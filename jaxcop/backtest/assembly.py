@@ -10,7 +10,7 @@ from jaxcop.backtest.plan import Piece, Plan
 from jaxcop.backtest.records import PieceRecord, StrategyRecord
 from jaxcop.core import causes
 from jaxcop.core.causes import Said
-from jaxcop.core.errors import InputError, counted, listed, plural
+from jaxcop.core.errors import InputError, counted, plural
 from jaxcop.data.checks import day_text
 from jaxcop.portfolio.caveats import about_holdings, about_limits
 from jaxcop.risk.book import Refusal
@@ -68,6 +68,14 @@ def _record(
     )
 
 
+def _frozen(plan: Plan, records: dict[str, StrategyRecord]) -> pd.DataFrame | None:
+    bought = [row for own in records.values() for row in own.purchases]
+    if not (cells := sorted({(row.origin, name) for row in bought for name in row.frozen})):
+        return None
+    origins, assets = map(list, zip(*cells, strict=True))
+    return pd.DataFrame({"origin": plan.data.index[origins], "asset": assets})
+
+
 def _own_failures(strategy: Strategy, records: dict[str, StrategyRecord]) -> list[Refusal]:
     """Those on days when the portfolio that it is set against did not fail too."""
     theirs = records[strategy.against].refusals if strategy.against else []
@@ -99,20 +107,8 @@ def _about_ruin(plan: Plan, records: dict[str, StrategyRecord]) -> Iterator[str]
             )
 
 
-def _about_purchases(plan: Plan, records: dict[str, StrategyRecord]) -> list[str]:
-    """The warnings about the limits and about each series, once in the whole backtest."""
-    passed: dict[str, str] = {}
-    bought = [row for one in plan.portfolios for row in records[one.name].purchases]
-    for row in sorted(bought, key=lambda row: row.origin):
-        day = day_text(plan.data.index[row.origin]) if row.passed else None
-        for name in row.passed:
-            passed.setdefault(name, f"{name} (first on {day})")
-    unbought = (
-        "A series with no price on an origin day was not bought, and any holding was sold at its "
-        f"last price: {listed(passed.values())}."
-    )
-    limits = dict.fromkeys(said for one in plan.portfolios for said in about_limits(one.limits))
-    return [*limits, *([unbought] if passed else [])]
+def _about_limits(plan: Plan) -> list[str]:
+    return list(dict.fromkeys(said for one in plan.portfolios for said in about_limits(one.limits)))
 
 
 def _about_doubts(plan: Plan, records: dict[str, StrategyRecord], said: list[Said]) -> list[str]:
@@ -145,7 +141,7 @@ def _warnings(
         *_about_failures(plan, records),
         *(message for some in said for message in causes.gathered(some)),
         *_about_doubts(plan, records, said[0]),
-        *_about_purchases(plan, records),
+        *_about_limits(plan),
         *_about_the_replay(before),
     ]
     every = [str(one) for some in said for one in some]
@@ -191,4 +187,4 @@ def assemble(
     }
     main = tables.pop(strategies[0].name)
     returns = plan.data.iloc[plan.start - 1 : plan.pieces()[-1].end]
-    return BacktestResult(main.forecasts, main.weights, main.failures, returns, info, tables)
+    return BacktestResult(*main, returns, info, tables, _frozen(plan, records))

@@ -2,6 +2,7 @@
 
 from bisect import bisect
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from jaxcop.model import updating, walk
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk.book import Book, Position, prepared
 from jaxcop.risk.correction import Tail
-from jaxcop.risk.days import Market, Risk
+from jaxcop.risk.days import Day, Market, Risk
 from jaxcop.risk.sample import warn_if_few
 from jaxcop.risk.univariate.portfolio import TailModels
 
@@ -29,23 +30,41 @@ Positions = dict[tuple[int, int], Position]
 """What was at risk, by the number of the day in its span and that of the portfolio."""
 
 
-def _positions(span: walk.Span, books: Sequence[Book], due: set[int]) -> Positions:
+def _in_the_panel(plan: Plan, day: Day) -> Day:
+    """A fit's day with all the panel's series, since one that has no forecast may still be held."""
+    market = day.market
+    if isinstance(market, Market) and len(market.series) == plan.data.shape[1]:
+        return day
+    names = tuple(plan.data.columns.tolist())
+    rows = plan.data.to_numpy()[day.origin : day.origin + 1 + len(day.realized)]
+    if isinstance(market, Market):
+        still = {*compress(names, ~(np.abs(rows[0]) > 0))} - {*market.series}
+        halted = [name for name in sorted(still) if day.origin in plan.lives.get(name, ())]
+        market = market._replace(halted=tuple(halted))
+    return day._replace(market=market, names=names, realized=rows[1:])
+
+
+def _positions(
+    plan: Plan, span: walk.Span, books: Sequence[Book], due: set[int]
+) -> tuple[list[Day], Positions]:
     """Take the books through a span's days. They rebalance at the origins that are `due`."""
     requests = list(dict.fromkeys(book.rule.request for book in books if book.rule.request))
+    days = []
     positions = {}
-    for number, (day, forecaster) in enumerate(prepared(books, span.forecasts(requests), due)):
+    for number, (own, forecaster) in enumerate(prepared(books, span.forecasts(requests), due)):
+        days.append(day := _in_the_panel(plan, own))
         for portfolio, book in enumerate(books):
             at_risk = book.trade(day, forecaster, day.origin in due)
             if (position := book.settle(day)) and at_risk:
                 positions[number, portfolio] = position
-    return positions
+    return days, positions
 
 
 def _risk(plan: Plan, span: walk.Span, positions: Positions) -> Risk:
     names = span.fit.copula.names
     weights = np.zeros((len(span.days), len(plan.portfolios), len(names)))
     for place, position in positions.items():
-        weights[place] = position.held.over(names)
+        weights[place] = position.at_risk.over(names)
     warn_if_few(plan.settings.draws, plan.settings.levels)
     return span.risk(weights, [one.limits.kind for one in plan.portfolios], plan.settings.levels)
 
@@ -69,7 +88,7 @@ def _rows(
             tails = [Tail()] * len(spec.levels)
             if span.fit.copula.borrows_skew:
                 name = strategy.name, bisect(stages, position.origin + 1)
-                own = span.own_returns(day, position.held.assets), position.held.weights
+                own = span.own_returns(day, position.at_risk.assets), position.at_risk.weights
                 kind = strategy.limits.kind
                 tails = models(name, *own, kind, spec.levels, spec.horizon, strategy.optimised)
             more = [shared | tail._asdict() for tail in tails]
@@ -78,8 +97,8 @@ def _rows(
     return rows
 
 
-def _followed(plan: Plan, span: walk.Span, forecast: Positions) -> list[Followed]:
-    """What the baselines need of a span, given the positions that have a `forecast`."""
+def _followed(plan: Plan, days: Sequence[Day], forecast: Positions) -> list[Followed]:
+    """What the baselines need of a span's days, given the positions that have a `forecast`."""
     names = {one.against for one in plan.baselines if one.follows}
     return [
         Followed(
@@ -91,7 +110,7 @@ def _followed(plan: Plan, span: walk.Span, forecast: Positions) -> list[Followed
                 if one.name in names and (number, portfolio) in forecast
             },
         )
-        for number, day in enumerate(span.days)
+        for number, day in enumerate(days)
         if plan.baselines and isinstance(day.market, Market)
     ]
 
@@ -106,28 +125,28 @@ def forecasts(
         for one in plan.portfolios
     ]
     rows: list[list[Row]] = [[] for _ in books]
-    days = []
+    followed = []
     models = TailModels()
     due = plan.rebalancings(piece.first, piece.end)
     returns = plan.data.iloc[piece.first : piece.end][fit.history.data.columns]
     settings = plan.walk_settings(fit, piece.first, plan.settings.draws)
     for span in walk.ahead(fit, returns, plan.covariates, settings):
-        positions = _positions(span, books, due)
+        days, positions = _positions(plan, span, books, due)
         try:
             new = _rows(plan, span, positions, models) if positions else {}
         except InputError as error:  # such as a volatility that explodes within the horizon
             new = {}
             for day, portfolio in positions:
-                books[portfolio].refuse(span.days[day], error)
+                books[portfolio].refuse(days[day], error)
         for (_, portfolio), own in new.items():
             rows[portfolio] += own
-        days += _followed(plan, span, {place: positions[place] for place in new if new[place]})
+        followed += _followed(plan, days, {place: positions[place] for place in new if new[place]})
         fit = span.fit
     records = {
         one.name: StrategyRecord.of(book, own)
         for one, book, own in zip(plan.portfolios, books, rows, strict=True)
     }
-    return PieceRecord(records, days), fit
+    return PieceRecord(records, followed), fit
 
 
 def log_scores(plan: Plan, fit: FittedModel, piece: Piece) -> tuple[PieceRecord, FittedModel]:

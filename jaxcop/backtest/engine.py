@@ -1,7 +1,7 @@
 """Running a backtest: the first fit, its pieces and any baselines, here or on a cluster."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ from jaxcop.backtest import assembly, replaying, strategies, windows
 from jaxcop.backtest.assembly import Done
 from jaxcop.backtest.baselines import periods
 from jaxcop.backtest.baselines.periods import RefitPeriod
-from jaxcop.backtest.plan import Piece, Plan
+from jaxcop.backtest.plan import Piece, Plan, lives_of
 from jaxcop.backtest.records import Followed, Held, PieceRecord
 from jaxcop.backtest.windows import FirstFit, Task
 from jaxcop.core import presets
@@ -125,6 +125,7 @@ def _plan(
         _first_target(frame.index, settings),
         portfolios=portfolios,
         baselines=baselines,
+        lives=lives_of(frame),
     )
     last = plan.pieces()[-1].trained
     return replace(plan, longest=min(settings.window or last, last))
@@ -165,31 +166,43 @@ def _demand(plan: Plan) -> width.Demand:
 
 
 def _in_turns(
+    plan: Plan,
     pieces: list[Piece],
-    followed: Iterable[Strategy],
-    run: Callable[[list[Piece], Held], list[tasks.Result]],
+    followed: Sequence[Strategy],
+    run: Callable[[list[tuple[Piece, Held]]], list[tasks.Result]],
 ) -> Done:
-    """Each piece's record, from `run` of some pieces and the weights that they start with.
+    """Each piece's record, from `run` of some pieces, each with the weights that it starts with.
 
-    With a trading cost an optimal portfolio depends on the one before, so pieces then take turns.
+    A piece waits for the one before if it needs those weights: to keep any that are frozen, or
+    for an optimum with a trading cost.
     """
-    chained = [one.name for one in followed if one.chained]
-    done: list[tuple[Piece, PieceRecord]] = []
-    for some in [[piece] for piece in pieces] if chained else [pieces]:
-        records = done[-1][1].strategies if done else {}
-        held = {name: records[name].held for name in chained if name in records}
-        done += zip(some, map(PieceRecord.of_result, run(some, held)), strict=True)
-    return done
+    needs: list[list[str]] = [[]]
+    turns = [0]
+    for piece in pieces[1:]:
+        frozen = plan.model.margins is not None and plan.may_be_frozen(piece.first - 1)
+        needs.append([one.name for one in followed if frozen or one.chained])
+        turns.append(turns[-1] + 1 if needs[-1] else 0)
+    records: dict[int, PieceRecord] = {}
+
+    def held(number: int) -> Held:
+        before = records[number - 1].strategies if needs[number] else {}
+        return {name: before[name].held for name in needs[number] if name in before}
+
+    for turn in range(max(turns) + 1):
+        numbers = [number for number, own in enumerate(turns) if own == turn]
+        results = run([(pieces[number], held(number)) for number in numbers])
+        records |= zip(numbers, map(PieceRecord.of_result, results), strict=True)
+    return [(piece, records[number]) for number, piece in enumerate(pieces)]
 
 
 def _model_pieces(plan: Plan, first: FirstFit, runner: tasks.Runner) -> Done:
     demand = _demand(plan)
 
-    def run(pieces: list[Piece], held: Held) -> list[tasks.Result]:
-        jobs = [Task(plan.up_to(piece.end), piece, held) for piece in pieces]
+    def run(pieces: list[tuple[Piece, Held]]) -> list[tasks.Result]:
+        jobs = [Task(plan.up_to(piece.end), piece, held) for piece, held in pieces]
         return runner.map(windows.run_pieces, first, jobs, demand, Task.name)
 
-    return _in_turns(plan.pieces(), plan.portfolios, run)
+    return _in_turns(plan, plan.pieces(), plan.portfolios, run)
 
 
 def _days_of(modelled: Done, period: Piece) -> list[Followed]:
@@ -198,15 +211,15 @@ def _days_of(modelled: Done, period: Piece) -> list[Followed]:
 
 
 def _baseline_pieces(plan: Plan, baseline: str, modelled: Done, runner: tasks.Runner) -> Done:
-    def run(pieces: list[Piece], held: Held) -> list[tasks.Result]:
+    def run(pieces: list[tuple[Piece, Held]]) -> list[tasks.Result]:
         jobs = [
             RefitPeriod(plan.up_to(piece.end), baseline, piece, _days_of(modelled, piece), held)
-            for piece in pieces
+            for piece, held in pieces
         ]
         return runner.map(periods.run_periods, None, jobs, _ONE_BY_ONE, RefitPeriod.name)
 
-    own = (one for one in plan.baselines if one.baseline == baseline)
-    return _in_turns(periods.between_fits(plan), own, run)
+    own = [one for one in plan.baselines if one.baseline == baseline]
+    return _in_turns(plan, periods.between_fits(plan), own, run)
 
 
 def _with_replay(

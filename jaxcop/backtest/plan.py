@@ -1,7 +1,7 @@
 """When a backtest fits and forecasts, and the fit of each window."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcop.core.errors import listed, warn
 from jaxcop.core.schema import Backtesting, Every, Inference, Portfolio
-from jaxcop.data import checks, schedule
+from jaxcop.data import checks, schedule, trading
 from jaxcop.fitting.pipeline import FitRequest
 from jaxcop.model import forecasting, walk
 from jaxcop.model.fitted import FittedModel
@@ -22,6 +22,14 @@ from jaxcop.runs.strategies import Strategy
 _DAYS_A_STAGE = 40
 # A stage is saved as a piece where a solver makes it slow. Otherwise a piece has this many.
 _STAGES_A_PIECE = 6
+
+
+def lives_of(data: pd.DataFrame) -> dict[str, range]:
+    """Each series' rows from its first move up to its last."""
+    moved = np.abs(data.to_numpy()) > 0
+    firsts, lasts = moved.argmax(0), len(moved) - 1 - moved[::-1].argmax(0)
+    each = zip(data.columns, firsts, lasts, moved.any(0), strict=True)
+    return {name: range(first, last) for name, first, last, moves in each if moves}
 
 
 class Piece(NamedTuple):
@@ -50,6 +58,8 @@ class Plan:
     longest: int = 0
     portfolios: tuple[Strategy, ...] = ()
     baselines: tuple[Strategy, ...] = ()
+    lives: dict[str, range] = field(default_factory=dict)
+    """`lives_of` the whole panel. They tell a long halt from a delisting, as the news did then."""
 
     @property
     def replays(self) -> bool:
@@ -103,6 +113,25 @@ class Plan:
             Piece(first if first in fits else self.start, first, last)
             for first, last in itertools.pairwise(cuts)
         ]
+
+    def may_be_frozen(self, origin: int) -> bool:
+        """Whether some series may have no price at an origin, and not yet count as delisted.
+
+        This needs no fit, and so errs towards yes.
+        """
+        longest_wait = 3 * checks.DELISTED_AFTER  # rows at weekends do not count towards that
+        alive = [
+            name
+            for name, life in self.lives.items()
+            if life.start <= origin < life.stop + longest_wait
+        ]
+        values = self.data.iloc[: origin + 1][alive].to_numpy()
+        unchanged = values[:, values[-1] == 0]
+        return bool(
+            np.isnan(values[-1]).any()
+            or not (np.abs(unchanged[-2:-1]) > 0).all()
+            or trading.find(unchanged).stale[-1].any()
+        )
 
     def up_to(self, end: int) -> "Plan":
         """The plan without any later row."""

@@ -37,6 +37,7 @@ class Limits:
     charges for.
 
     `charge @ x` is added to the risk. The first row is an equality: the weights sum to 1.
+    `frozen` weights cannot be traded, so the limits on them give way, and their groups' if need be.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Limits:
         previous: np.ndarray | None,
         penalty: float = 0.0,
         absent: Sequence[str] = (),
+        frozen: Mapping[str, float] | None = None,
     ) -> None:
         self.spec = spec
         self.assets = list(assets)
@@ -56,6 +58,10 @@ class Limits:
             "min_weight", spec.min_weight, assets, 0 if spec.long_only else -WIDEST, absent
         )
         self.high = _by_name("max_weight", spec.max_weight, assets, WIDEST, absent)
+        self._frozen = np.zeros(count, bool)
+        for name, weight in (frozen or {}).items():
+            at = self.assets.index(name)
+            self.low[at], self.high[at], self._frozen[at] = weight, weight, True
         self._check_bounds()
         centres = [(np.zeros(count), penalty)] if penalty > 0 else []
         if previous is not None and spec.turnover_cost:
@@ -121,6 +127,9 @@ class Limits:
         high = np.minimum(
             _by_name("max_group", self.spec.max_group, labels, np.inf, others), member @ self.high
         )
+        stuck = member @ self._frozen > 0
+        low = np.where(stuck, np.minimum(low, member @ self.high), low)
+        high = np.where(stuck, np.maximum(high, member @ self.low), high)
         if (crossed := low > high + 1e-9).any():
             at = int(crossed.argmax())
             raise InputError(
@@ -178,7 +187,7 @@ class Limits:
             return ~np.isin(self.assets, list(named))
 
         low = unset(self.spec.min_weight) & (weights < 1e-6 - WIDEST)
-        return low | (unset(self.spec.max_weight) & (weights > WIDEST - 1e-6))
+        return ~self._frozen & (low | (unset(self.spec.max_weight) & (weights > WIDEST - 1e-6)))
 
     def extended(self, weights: np.ndarray) -> np.ndarray:
         """The x of some weights."""

@@ -52,6 +52,7 @@ class Problem:
     variance of a forecast needs no `returns`, and has none.
 
     `absent` series cannot be held, and `sold` is the amount of them in the previous weights.
+    `frozen` weights cannot be changed.
     """
 
     objective: str
@@ -65,6 +66,7 @@ class Problem:
     flagged: Mapping[str, Sequence[str]]
     previous: np.ndarray | None = None
     sold: float = 0.0
+    frozen: Mapping[str, float] | None = None
 
     @classmethod
     def of(
@@ -115,6 +117,23 @@ class Problem:
             absent=(*self.absent, *names),
         )
 
+    def around(self, frozen: Mapping[str, float]) -> Problem:
+        """The problem, with no previous weights yet, when some holdings must stay as they are.
+
+        Those with no forecast count as riskless.
+        """
+        if not (new := [name for name in frozen if name not in self.assets]):
+            return replace(self, frozen=frozen)
+        more = 0, len(new)
+        return replace(
+            self,
+            assets=[*self.assets, *new],
+            returns=np.pad(self.returns, ((0, 0), more)),
+            means=np.pad(self.means, more),
+            covariance=None if self.covariance is None else np.pad(self.covariance, more),
+            frozen=frozen,
+        )
+
     def changed(self, **settings: float | None) -> Problem:
         """The same problem with other settings."""
         return replace(self, spec=self.spec.replace(**settings))
@@ -137,6 +156,7 @@ class Problem:
             self.previous,
             penalty,
             self.absent,
+            self.frozen,
         )
 
     def risk(self, weights: np.ndarray) -> float:

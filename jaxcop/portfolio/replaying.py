@@ -4,7 +4,7 @@ Whatever the objective, the past days' optimiser finds the least variance. It le
 errors of the model as the least CVaR or VaR does, and takes a small part of their time.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,8 +38,8 @@ class _Replayed(Optimal):
         lacking = [name for name in market.series if limited and name not in (self._groups or {})]
         return [*market.unpriced, *lacking]
 
-    def _problem(self, market: Market, forecast: Forecast) -> Problem:
-        problem = super()._problem(market, forecast)
+    def _problem(self, market: Market, forecast: Forecast, kept: Container[str] = ()) -> Problem:
+        problem = super()._problem(market, forecast, kept)
         return replace(problem, spec=self.limits, groups=self._groups or problem.groups)
 
     def _weights(self, problem: Problem) -> np.ndarray:

@@ -1,6 +1,6 @@
 """An optimiser as the rule of a `Book`, for backtests and replays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -78,8 +78,8 @@ class Optimal(Rule):
     def _weights(self, problem: Problem) -> np.ndarray:
         return problem.settled().solve(final=True)
 
-    def _problem(self, market: Market, forecast: Forecast) -> Problem:
-        """With no previous weights."""
+    def _problem(self, market: Market, forecast: Forecast, kept: Container[str] = ()) -> Problem:
+        """With no previous weights. Of the series that it cannot buy, it has only those `kept`."""
         closed = self._closed(market)
         if set(self.assets(market)) <= set(closed):
             raise InputError("No asset has a price on the origin day.")
@@ -93,7 +93,7 @@ class Optimal(Rule):
             groups=market.groups,
             absent=(*market.left_out, *set(market.series).difference(forecast.assets)),
             flagged={},
-        ).without(closed)
+        ).without([name for name in closed if name not in kept])
 
     @property
     def looks_ahead(self) -> bool:
@@ -136,7 +136,7 @@ class Optimal(Rule):
 
     def prepare(self, days: Sequence[tuple[Day, Forecaster]]) -> None:
         """Solve them in one batch. The host is left any day that has no certified optimum, or whose
-        optimum needs a warning.
+        optimum needs a warning, and any on which a holding turns out to be frozen.
         """
         self._optima = {}
         if len(posed := list(self._posed(days))) < _FEWEST_IN_A_BATCH:
@@ -152,28 +152,38 @@ class Optimal(Rule):
                 self._optima[origin] = Holding(limits.assets, limits.swept(optimum[columns]))
 
     def _solved(
-        self, market: Market, forecast: Forecast, held: Holding | None, passed: list[str]
+        self, market: Market, forecast: Forecast, held: Holding | None, kept: dict[str, float]
     ) -> Holding:
-        """By the host's solvers."""
-        problem = self._problem(market, forecast)
+        """By the host's solvers, around the weights that must be `kept`."""
+        problem = self._problem(market, forecast, kept).around(kept)
         if held is not None and self.limits.turnover_cost:
             sold = sum(map(abs, held.outside(problem.assets).values()))
             problem = replace(problem, previous=held.over(problem.assets), sold=sold)
-        try:
-            return Holding(problem.assets, self._weights(problem))
-        except InputError as error:
-            if not passed:
-                raise
-            raise InputError(f"With no price for {listed(passed)}: {error}") from None
+        return Holding(problem.assets, self._weights(problem))
 
     def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
-        """Limits may name series that are not listed yet, or no longer. Those are passed over."""
+        """Limits may name series that are not listed yet, or no longer. Those are passed over.
+
+        If the limits cannot be met around the frozen holdings, nothing is traded.
+        """
         assets = self.assets(market)
         own = forecast(self._request)
         if self._advice:
             shape = 0 if own.table is None else len(own.table), len(own.assets)
             check(self.objective, self.limits, shape, self._advice)
-        passed = [name for name in assets if name in market.unpriced]
-        optimum = self._optima.pop(day.origin, None) or self._solved(market, own, held, passed)
-        weights = Holding(assets, optimum.over(assets)).to_dict()
-        return Purchase(day.origin, weights, passed, caveats.held_in_doubt(weights, day.flagged))
+        frozen = market.frozen(held)
+        kept = {name: weight for name, weight in frozen.items() if weight}
+        optimum = self._optima.pop(day.origin, None)
+        try:
+            if optimum is None or kept:
+                optimum = self._solved(market, own, held, kept)
+        except InputError as error:
+            if not (unpriced := [name for name in frozen if name in assets or name in kept]):
+                raise
+            if held is None or not held.weights.any():
+                raise InputError(f"With no price for {listed(unpriced)}: {error}") from None
+            optimum = held
+        weights = Holding(assets, optimum.over(assets)).to_dict() | kept
+        chosen = {name: weight for name, weight in weights.items() if name not in kept}
+        doubted = caveats.held_in_doubt(chosen, day.flagged)
+        return Purchase(day.origin, weights, [name for name in frozen if name in weights], doubted)

@@ -22,21 +22,30 @@ def _compounded(days: pd.DataFrame) -> pd.DataFrame:
     return days.assign(wealth=wealth, drawdown=1 - wealth / wealth.cummax().clip(lower=1))
 
 
-def path(returns: pd.DataFrame, weights: pd.DataFrame, cost: float) -> pd.DataFrame:
+def path(
+    returns: pd.DataFrame, weights: pd.DataFrame, cost: float, frozen: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """Each day's `return` after costs, `wealth`, `drawdown` and `turnover`.
 
     `returns` are log returns from the first origin on, and `weights` are bought at the close of
-    their dates. The first purchase is free, and is not turnover.
+    their dates, but for each `origin` and `asset` that is `frozen`. The first purchase is free, and
+    is not turnover.
     """
     gains = np.expm1(returns[weights.columns].fillna(0).to_numpy())
+    stuck = np.zeros(gains.shape, bool)
+    if frozen is not None:
+        own = frozen[frozen["asset"].isin(weights.columns)]
+        stuck[
+            returns.index.get_indexer(own["origin"]), weights.columns.get_indexer(own["asset"])
+        ] = True
     rows = []
     targets = dict(zip(returns.index.get_indexer(weights.index), weights.to_numpy(), strict=True))
-    held = None
+    held = targets[min(targets)]
     for day in range(min(targets), len(gains) - 1):
-        new = targets.get(day, held)
-        traded = 0.0 if held is None else np.abs(new - held).sum()
+        new = np.where(stuck[day], held, targets.get(day, held))
+        traded = np.abs(new - held).sum()
         rows.append((max((1 - cost * traded) * (1 + new @ gains[day + 1]), 0) - 1, traded))
-        held = drifted(np.asarray(new), gains[day + 1])
+        held = drifted(new, gains[day + 1])
     days = _compounded(
         pd.DataFrame(rows, returns.index[min(targets) + 1 :], ["return", "turnover"])
     )

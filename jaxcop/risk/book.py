@@ -1,6 +1,7 @@
 """Following a portfolio from origin to origin: what its rule buys, and what it then earns.
 
-This is the part of a backtest or a replay that must go a day at a time, since weights drift.
+This is the part of a backtest or a replay that must go a day at a time, since weights drift. A
+holding with no price at an origin is frozen: it is kept as it is, and the rest is traded around it.
 """
 
 from abc import ABC, abstractmethod
@@ -23,13 +24,13 @@ _MOST_DAYS_AHEAD = 256
 
 
 class Purchase(NamedTuple):
-    """The `weights` bought at an origin, the assets that were `passed` over for want of a price,
-    and the reasons to doubt those that are held.
+    """The `weights` after an origin's trades, the series that were `frozen` for want of a price,
+    and the reasons to doubt those that were bought.
     """
 
     origin: int
     weights: dict[str, float]
-    passed: list[str]
+    frozen: list[str]
     flagged: dict[str, list[str]]
 
 
@@ -43,11 +44,13 @@ class Refusal(NamedTuple):
 
 class Position(NamedTuple):
     """What was held from an origin, its return over the horizon, and whether that return is
-    evidence of its risk: enough of it had a price, and some price moved.
+    evidence of its risk: enough of it had a price at the origin and after, and some price moved.
     """
 
     origin: int
     held: Holding
+    at_risk: Holding
+    """The part of it that has a forecast."""
     realized: float
     evidence: bool
 
@@ -72,15 +75,18 @@ class Rule(ABC):
 
     @abstractmethod
     def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
-        """A weight for each of `assets`. One with no price gets 0, so any holding of it is sold."""
+        """A weight for each of `assets`, and for any halted holding. Frozen ones stay as `held`."""
 
 
 class Given(Rule):
-    """Weights by name, or equal ones. What cannot be bought of given weights is held in cash."""
+    """Weights by name, or equal ones. A weight on a series with no forecast is held in cash.
+
+    The first weights are taken as held already, so they need no price.
+    """
 
     def __init__(self, weights: Mapping[str, float] | None) -> None:
         self._given = None if weights is None else Holding.of(weights)
-        self._last: tuple[Market, dict[str, float], list[str]] | None = None
+        self._last: tuple[Market, dict[str, float]] | None = None
 
     def assets(self, market: Market) -> list[str]:
         """The observed factors are among them only if the weights name one."""
@@ -90,27 +96,39 @@ class Given(Rule):
     def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
         """The weights may name series that are not listed yet, or no longer."""
         if self._last is None or self._last[0] != market:  # most days' is the day before's
-            self._last = market, *self._in(market)
-        return Purchase(day.origin, self._last[1], self._last[2], {})
+            self._last = market, self._wanted(market)
+        wanted = self._last[1]
+        if not (market.unpriced or market.halted) or held is None or not held.weights.any():
+            return Purchase(day.origin, wanted, [], {})
+        frozen = {
+            name: size for name, size in market.frozen(held).items() if size or name in wanted
+        }
+        return Purchase(day.origin, self._around(wanted, frozen), list(frozen), {})
 
-    def _in(self, market: Market) -> tuple[dict[str, float], list[str]]:
-        """The weights that can be bought, and the assets that are passed over."""
+    def _wanted(self, market: Market) -> dict[str, float]:
+        """The weights if everything could be traded."""
         assets = self.assets(market)
-        priced = [name for name in assets if name not in market.unpriced]
-        if not priced:
-            raise InputError("No asset has a price on the origin day.")
         if self._given is None:
-            wanted = Holding(assets, np.full(len(assets), 1 / len(priced)))
-        else:
-            wanted = self._given
-            if absent := list(wanted.outside(priced)):
-                warn(
-                    f"The weights hold {listed(absent)}, which have no price or no forecast, "
-                    "so that part is in cash."
-                )
-        bought = Holding(assets, Holding(priced, wanted.over(priced)).over(assets))
-        passed = [name for name in wanted.outside(priced) if name in assets]
-        return bought.to_dict(), passed
+            return dict.fromkeys(assets, 1 / len(assets))
+        assets = [*assets, *(name for name in market.halted if name in self._given.assets)]
+        if absent := list(self._given.outside(assets)):
+            warn(
+                f"The weights hold {listed(absent)}, which have no forecast, so that part is in "
+                "cash."
+            )
+        return Holding(assets, self._given.over(assets)).to_dict()
+
+    def _around(self, wanted: dict[str, float], frozen: dict[str, float]) -> dict[str, float]:
+        """The others make up for the frozen weights' drift, in proportion to their sizes.
+
+        A given weight that could not be bought at all waits in cash.
+        """
+        free = {name: size for name, size in wanted.items() if name not in frozen}
+        gross = sum(map(abs, free.values()))
+        kept = [name for name, size in frozen.items() if size or self._given is None]
+        gap = sum([wanted.get(name, 0.0) - frozen[name] for name in kept])
+        share = max(gap / gross, -1.0) if gross else 0.0
+        return wanted | {name: size + share * abs(size) for name, size in free.items()} | frozen
 
 
 class Book:
@@ -129,7 +147,8 @@ class Book:
         """The rows on which it lost all its wealth."""
 
     def trade(self, day: Day, forecast: Forecaster, due: bool) -> Holding | None:
-        """Buy anew if that is `due` or the assets have changed, and give what is then at risk.
+        """Buy anew if that is `due` or the assets have changed, and give the part of the holdings
+        whose risk can be forecast.
 
         A day that allows no purchase, such as one whose target mean is out of reach, is refused.
         """
@@ -137,14 +156,20 @@ class Book:
         if isinstance(market, InputError):
             self.refuse(day, market)
             return None
-        if due or self.held is None or self.held.assets != self.rule.assets(market):
+        if due or self.held is None or self._relisted(self.held, market):
             try:
                 self.purchases.append(self.rule.buy(day, market, forecast, self.held))
             except InputError as error:
                 self.refuse(day, error)
                 return None
             self.held = Holding.of(self.purchases[-1].weights)
-        return self.held if self.held.weights.any() else None
+        at_risk = self.held.without(market.halted)
+        return at_risk if at_risk.weights.any() else None
+
+    def _relisted(self, held: Holding, market: Market) -> bool:
+        """Whether some series has become an asset, or has been delisted."""
+        assets = self.rule.assets(market)
+        return held.assets != assets and {*held.assets} - {*market.halted} != {*assets}
 
     def refuse(self, day: Day, error: InputError) -> None:
         """Record that an origin has no forecast."""
@@ -152,7 +177,10 @@ class Book:
         self.refusals.append(Refusal(first, first + len(day.realized), str(error)))
 
     def settle(self, day: Day) -> Position | None:
-        """What the holdings earned over the horizon, by which they then drift."""
+        """What the holdings earned over the horizon, by which they then drift.
+
+        A day with no price earns nothing, since the next return is against the last price.
+        """
         if (held := self.held) is None:
             return None
         own = day.realized[:, places(tuple(held.assets), day.names)]
@@ -163,8 +191,13 @@ class Book:
         self.held = Holding(held.assets, drifted(held.weights, gains))
         if held.weights.any() and not self.held.weights.any():
             self.ruined.append(day.origin + len(own))
-        evidence = realized != 0 and is_evidence(held.weights, missing.all(0))
-        return Position(day.origin, held, realized, evidence)
+        absent, at_risk = missing.all(0), held
+        if isinstance(market := day.market, Market) and (market.unpriced or market.halted):
+            # Their next moves span more days than the horizon.
+            absent |= places(tuple(held.assets), (*market.unpriced, *market.halted)) >= 0
+            at_risk = held.without(market.halted)
+        evidence = realized != 0 and is_evidence(held.weights, absent)
+        return Position(day.origin, held, at_risk, realized, evidence)
 
 
 def _days_ahead(rules: Sequence[Rule], day: Day, forecaster: Forecaster) -> int:

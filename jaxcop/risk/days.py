@@ -46,6 +46,13 @@ class Holding(NamedTuple):
         known = set(names)
         return {name: size for name, size in self.to_dict().items() if size and name not in known}
 
+    def without(self, names: Sequence[str]) -> "Holding":
+        """The same, less any of these series."""
+        if not names:
+            return self
+        kept = [name for name in self.assets if name not in names]
+        return Holding(kept, self.over(kept))
+
 
 class Market(NamedTuple):
     """What can be traded at an origin, in plain values."""
@@ -56,7 +63,16 @@ class Market(NamedTuple):
     """The observed factors among them, which only given weights may hold."""
     left_out: list[str]
     unpriced: list[str]
+    """Those with no price at the origin, as on a holiday."""
     groups: dict[str, str] | None
+    halted: tuple[str, ...] = ()
+    """Those with no price for so long that they have no forecast, but which will trade again."""
+
+    def frozen(self, held: Holding | None) -> dict[str, float]:
+        """The series that cannot be traded, each with what is `held` of it."""
+        names = [*(name for name in self.unpriced if name in self.series), *self.halted]
+        sizes = np.zeros(len(names)) if held is None else held.over(names)
+        return dict(zip(names, sizes.tolist(), strict=True))
 
     def assets(self, with_factors: bool) -> list[str]:
         """The series that a portfolio may hold."""

@@ -28,6 +28,8 @@ class BacktestResult:
     info: Manifest
     others: Mapping[str, Record] = field(default_factory=dict)
     """The tables of each strategy after the first."""
+    frozen: pd.DataFrame | None = None
+    """Each `origin` and `asset` that a rebalancing could not trade, if there were any."""
 
     @property
     def strategies(self) -> list[str]:
@@ -173,7 +175,8 @@ class BacktestResult:
             in weight.
         """
         bought = self.weights.mul(self._invested(step_out, level), axis=0)
-        return wealth.path(self.returns, bought, described(self)[0].limits.turnover_cost)
+        cost = described(self)[0].limits.turnover_cost
+        return wealth.path(self.returns, bought, cost, self.frozen)
 
     def performance(self, step_out: int | None = None) -> pd.Series:
         """The portfolio's results over the whole backtest, after trading costs.

@@ -59,7 +59,7 @@ def _at_risk(
     if (weights := model.held.get(str(strategy.against))) is None:
         raise InputError(_NO_WEIGHTS)
     book.held = Holding.of(weights)
-    return book.held
+    return book.held.without(model.market.halted)
 
 
 def _record(period: RefitPeriod) -> PieceRecord:

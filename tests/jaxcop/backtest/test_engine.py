@@ -172,7 +172,7 @@ def test_late_listings_delistings_and_days_out_of_reach(result, returns):
 @pytest.mark.parametrize(
     ("rule", "after"), [("min-variance", np.nan), ("min-cvar", 0.0), ("equal", np.nan)]
 )
-def test_nothing_buys_a_stock_with_no_price(returns, rule, after):
+def test_nothing_trades_a_stock_with_no_price(returns, rule, after):
     halted = returns.copy()
     halted.iloc[292:, 2] = after
     found = MODEL.backtest(
@@ -181,9 +181,10 @@ def test_nothing_buys_a_stock_with_no_price(returns, rule, after):
     held = found.weights[NAMES[2]]
     first = 292 + (after == 0)  # one unchanged price is still a price
     assert found.failures.empty and len(held) == 10
-    assert (held[: returns.index[291]] > 0.099).all() and (held[returns.index[first] :] == 0).all()
+    assert (held[: returns.index[291]] > 0.099).all()
+    value = (held * found.wealth()["wealth"])[returns.index[first - 1] : returns.index[-2]]
+    np.testing.assert_allclose(value, value.iloc[0])
     np.testing.assert_allclose(found.weights.sum(axis=1), 1)
-    assert sum("was not bought" in message for message in found.warnings) == 1
 
 
 def test_a_backtest_warns_once_of_a_flagged_series_and_of_a_limit_in_percent(returns, monkeypatch):

@@ -175,8 +175,9 @@ def test_baselines_keep_to_halts_delistings_listings_and_trading_days(returns):
         one = found[name]
         assert one.failures.empty and np.isfinite(one.forecasts[RISKS]).all(axis=None)
         assert one.weights.index.equals(found.weights.index)
-        pd.testing.assert_frame_equal(one.weights > 0.099, found.weights > 0.099)
-        assert (one.weights[NAMES[2]] > 0).tolist()[:4] == [True, True, False, False]
+        pd.testing.assert_frame_equal(one.weights > 0, found.weights > 0)
+        held = one.weights[NAMES[2]] > 0  # until it has had no price for ten rows
+        assert held.equals(pd.Series(held.index < returns.index[285], held.index))
 
 
 def test_longer_horizons(returns):
