@@ -40,9 +40,9 @@ def path(
         ] = True
     rows = []
     targets = dict(zip(returns.index.get_indexer(weights.index), weights.to_numpy(), strict=True))
-    held = targets[min(targets)]
+    held: np.ndarray = targets[min(targets)]
     for day in range(min(targets), len(gains) - 1):
-        new = np.where(stuck[day], held, targets.get(day, held))
+        new: np.ndarray = np.where(stuck[day], held, targets.get(day, held))
         traded = np.abs(new - held).sum()
         rows.append((max((1 - cost * traded) * (1 + new @ gains[day + 1]), 0) - 1, traded))
         held = drifted(new, gains[day + 1])

@@ -166,7 +166,9 @@ def backtests(returns, monkeypatch, portfolios, replay):
     return results[1], host.call_count
 
 
-def test_an_accelerators_backtest_needs_no_solver_or_scenario_on_the_host(returns, monkeypatch):
+def test_an_accelerators_backtest_needs_no_solver_or_scenario_on_the_host(monkeypatch):
+    returns = PRESET.simulate(START + DAYS_AHEAD, NAMES[:5].tolist(), seed=1).returns
+    returns.iloc[START - 1 :, 3] = np.nan  # so it is never bought, and never frozen
     fetch = Forecast.scenarios.fget
 
     def guarded(forecast):
@@ -183,17 +185,20 @@ def test_an_accelerators_backtest_needs_no_solver_or_scenario_on_the_host(return
 
 
 def test_the_host_takes_the_days_that_a_batch_cannot(returns, monkeypatch):
-    """Caps that conflict once a series has no price, a target out of reach, and a trading cost."""
+    """Frozen holdings, caps that conflict once a series is delisted, a target out of reach, and a
+    trading cost.
+    """
     portfolios = [
         {"name": "costly", "portfolio": "min-variance", "turnover_cost": 1e-3},
         {"name": "capped", "portfolio": "min-variance", "max_weight": 0.22},
+        {"name": "frozen", "portfolio": "min-cvar", "min_weight": 0.05},
         {"name": "greedy", "portfolio": "min-variance", "target_mean": 0.05},
     ]
-    result, on_the_host = backtests(returns, monkeypatch, portfolios[:2], replay=0)
+    result, on_the_host = backtests(returns, monkeypatch, portfolios[:3], replay=0)
     assert "fully invested" in result["capped"].failures["error"].iloc[0]
     assert on_the_host >= DAYS_AHEAD
     with backend.using("accelerator"), pytest.raises(jc.InputError, match="out of reach"):
-        PRESET.backtest(returns, start=START, portfolio=portfolios[2:], progress=False)
+        PRESET.backtest(returns, start=START, portfolio=portfolios[3:], progress=False)
 
 
 def test_an_optimums_replay_is_the_same_in_a_batch(returns, monkeypatch):

@@ -61,18 +61,20 @@ def test_a_replay_is_what_a_user_would_have_done_each_day(cost, earlier, later, 
     for day in range(280, 340):
         scenarios = fit.forecast(draws=10)
         gone = fit.returns.iloc[-1].isna()
-        closed = dict.fromkeys(gone.index[gone], 0)
+        closed = {name: held.get(name, 0.0) for name in gone.index[gone]}  # kept as they are
         own = limits | {"min_weight": closed, "max_weight": dict.fromkeys(NAMES, 0.4) | closed}
         weights = jc.portfolio.min_variance(scenarios, replay=0, previous=held, **own)
         gains = np.expm1(returns.iloc[day][weights.index].fillna(0))
         shock = weights @ (gains - scenarios.mean())
-        standard.append(shock / np.sqrt(weights.attrs["variance"]))
+        unpriced = returns.iloc[day - 1 : day + 1][weights.index].isna().any()
+        if weights[unpriced].abs().sum() <= weights.abs().sum() / 4:
+            standard.append(shock / np.sqrt(weights.attrs["variance"]))
         held = weights * (1 + gains) / (1 + weights @ gains)
         fit = fit.update(returns[day : day + 1])
     scenarios = later.forecast()
     found = jc.portfolio.min_variance(scenarios, replay=60, previous=held, **limits)
     ratio = by_hand(standard)
-    assert found.attrs["replayed"] == 60
+    assert found.attrs["replayed"] == len(standard) > 45
     assert found.attrs["risk_ratio"] == pytest.approx(ratio, rel=1e-4)
     assert found.attrs["variance"] == pytest.approx(ratio**2 * found.attrs["raw_variance"], 1e-3)
     risk = scenarios.risk(found)
