@@ -24,7 +24,10 @@ def main() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
     from jaxcop.cli.commands import app
+    from jaxcop.cli.repeats import NoRepeats
 
+    for command in app.registered_commands:
+        command.cls = NoRepeats
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.simplefilter("always", JaxcopWarning)

@@ -258,12 +258,20 @@ def optimize(
 @app.command()
 def stress(
     run: Run,
-    given: Annotated[str, Option(help="A series, or market for the market factor.")] = "market",
+    given: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME[=RETURN]",
+            help="A series or market, with any simple return of its own, as in AAPL=-0.05; repeat "
+            "for several shocks at once. Default: market.",
+        ),
+    ] = None,
     quantile: Annotated[
-        float | None, Option(help="The quantile that it is at or beyond. Default: 0.05.")
+        float | None,
+        Option(help="The quantile that names with no return are at or beyond. Default: 0.05."),
     ] = None,
     value: Annotated[
-        float | None, Option("--return", help="A simple return instead, such as -0.05.")
+        float | None, Option("--return", help="One simple return for them instead, such as -0.05.")
     ] = None,
     level: Annotated[float, Option(help="The tail probability of the VaR.")] = 0.05,
     weights: Weights = None,

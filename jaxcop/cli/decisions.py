@@ -12,13 +12,14 @@ from jaxcop.api.model import Fit
 from jaxcop.api.opening import load
 from jaxcop.backtest import comparison, engine
 from jaxcop.cli import actions, display, files, findings
-from jaxcop.core.errors import InputError
+from jaxcop.core.errors import InputError, listed
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import Values
 from jaxcop.data import checks
 from jaxcop.portfolio import caveats, results, weight_intervals
 from jaxcop.portfolio.problem import Problem
 from jaxcop.risk import optimum
+from jaxcop.risk.condition import MARKET, require_distinct
 from jaxcop.runs.backtests import BacktestResult, comparison_parts, mean_log_score, of_uniforms
 from jaxcop.runs.config import Settings
 from jaxcop.storage.names import REPORT, SIDE_BY_SIDE, WEIGHTS, WRITTEN
@@ -64,13 +65,29 @@ def optimize(
     Inventory(path).write(WEIGHTS, csv_bytes(written.reset_index()))
 
 
-def stress(path: Path, given: str, weights: Path | None, **settings: Any) -> None:
+def _shock(text: str, series: Sequence[str]) -> tuple[str, float | None]:
+    """NAME or NAME=RETURN. A series' own name may hold the sign, as `GC=F` does."""
+    if text in series or "=" not in text:
+        return text, None
+    name, _, number = text.rpartition("=")
+    try:
+        return name, float(number)
+    except ValueError:
+        raise InputError(
+            f"--given {text} is neither a series nor NAME=RETURN, with a decimal such as -0.05."
+        ) from None
+
+
+def stress(path: Path, given: Sequence[str] | None, weights: Path | None, **settings: Any) -> None:
     """Print the portfolio's row and those of the assets that lose most, and write `stress.csv`."""
     fit = actions.open_fit(path, "stress.csv")
-    rows = fit.stress_test(given, weights=weights, **settings).reset_index()
+    given = given or [MARKET]
+    shocks = [_shock(text, fit.copula.names) for text in given]
+    require_distinct(name for name, _ in shocks)
+    rows = fit.stress_test(dict(shocks), weights=weights, **settings).reset_index()
     shown = pd.concat([rows.iloc[:1], rows.iloc[1:].nlargest(_MOST_SHOWN, "mes")])
     display.table(
-        f"The next day's risk with {given} under stress (stress.csv has every asset)", shown
+        f"The next day's risk with {listed(given)} under stress (stress.csv has every asset)", shown
     )
     Inventory(path).write("stress.csv", csv_bytes(rows))
 

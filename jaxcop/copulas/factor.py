@@ -10,37 +10,17 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 from scipy import special
 
-from jaxcop.copulas import families, pair_measures
-from jaxcop.copulas.fitted import C, CopulaFit, mean_products
+from jaxcop.copulas import pair_measures
+from jaxcop.copulas.fitted import C, mean_products
+from jaxcop.copulas.mixture import MixtureFit, unit
 from jaxcop.core.errors import InputError
-from jaxcop_kernels.copulas import conditional
+from jaxcop_kernels.copulas.conditional import Mixture
 from jaxcop_kernels.copulas.rosenblatt import Conditionals
 from jaxcop_kernels.copulas.stochastic.model import Tails
-from jaxcop_kernels.distributions.tabulated import Table
-from jaxcop_kernels.numerics.compilation import jit
 
-simulate_given = jit(conditional.simulate)
 # Rosenblatt's transform mixes at most so many posterior draws, which share so many particles.
 _ROSENBLATT_DRAWS = 8
 _ROSENBLATT_PARTICLES = 2048
-
-
-@jit
-def _tails(table: Table | None, nu: Array, group: Array) -> Tails:
-    return Tails(families.law({"nu": nu}), families.curve(table, {"nu": nu}).take(group))
-
-
-def elliptical_given(
-    key: Array, loadings: np.ndarray, nu: np.ndarray | None, column: int | None, scores: np.ndarray
-) -> Array:
-    """`simulate_given` for a t or Gaussian copula whose series share one `nu`.
-
-    Its market, for no `column`, is the sum of the series' variables.
-    """
-    one = np.zeros(len(loadings), int)
-    tails = None if nu is None else _tails(families.table("t"), nu, one)
-    market = loadings.sum(1) / np.linalg.norm(loadings.sum(1)) if column is None else None
-    return simulate_given(key, loadings, tails, one, column, scores, market)
 
 
 def mean_correlation(
@@ -66,7 +46,7 @@ def mean_correlation(
     return np.stack(totals) / (len(left) * len(right) - both.sum())
 
 
-class FactorFit(CopulaFit[C]):
+class FactorFit(MixtureFit[C]):
     """`group` says which mixing variable each series has."""
 
     group: Int[np.ndarray, " series"]
@@ -81,8 +61,8 @@ class FactorFit(CopulaFit[C]):
 
     @abstractmethod
     def tomorrow(self, key: Array, draw: int, paths: int) -> tuple[PyTree, Tails | None]:
-        """One draw's correlations with every factor on the next day, as `conditional.simulate`
-        takes them, and its tails.
+        """One draw's correlations with every factor on the next day, as a `Mixture` holds
+        them, and its tails.
         """
 
     @abstractmethod
@@ -108,23 +88,16 @@ class FactorFit(CopulaFit[C]):
         """
         return []
 
-    def market(self) -> None:
-        """The market factor is latent."""
-
-    def simulate_given(
-        self, key: Array, draw: int, column: int | None, scores: np.ndarray
-    ) -> Array:
-        """The next day's scores, given one series' or the market factor."""
-        loadings, tails = self.tomorrow(key, draw, len(scores))
-        market = None if column is not None else self._market_weights(np.asarray(loadings))
-        return simulate_given(key, loadings, tails, self.group, column, scores, market)
+    def next_mixture(self, key: Array, draw: int, paths: int) -> Mixture:
+        """`tomorrow`, with the groups and the market."""
+        loadings, tails = self.tomorrow(key, draw, paths)
+        return Mixture(loadings, tails, self.group, self._market_weights(np.asarray(loadings)))
 
     def _market_weights(self, loadings: np.ndarray) -> np.ndarray:
         """The market is the mix of factors that the average series loads on, whatever their anchors
         and signs.
         """
-        mean = loadings.reshape(len(loadings), -1).mean(1)
-        return mean / np.linalg.norm(mean)
+        return unit(loadings.reshape(len(loadings), -1).mean(1))
 
     def loadings(self, series: np.ndarray, factor: int) -> np.ndarray:
         """The (draws, days, series) correlations with one factor, counted from 0."""

@@ -15,6 +15,7 @@ import pandas as pd
 from jax import Array
 
 from jaxcop.copulas.settings import Copula
+from jaxcop.copulas.shocks import Shocked, Shocks
 from jaxcop.core.errors import InputError
 from jaxcop.core.presets import HOW_TO_GET_GAS
 from jaxcop.inference.component import Arrays, Fitted
@@ -299,7 +300,7 @@ class CopulaFit(Fitted[C]):
 
     def simulate_given(
         self, key: Array, draw: int, column: int | None, scores: np.ndarray
-    ) -> Array:
+    ) -> AnyArray:
         """The next day's (paths, series) scores, where one series' (or the latent market factor's)
         are `scores`.
         """
@@ -307,6 +308,17 @@ class CopulaFit(Fitted[C]):
             f"The {self.spec.model} copula has no stress tests. The factor, dcc and graphical "
             "copulas have."
         )
+
+    def simulate_shocked(self, key: Array, draw: int, shocks: Shocks, paths: int) -> Shocked:
+        """The next day's scores in a stress test. For one shock `simulate_given` is enough."""
+        given = shocks.first(np.random.default_rng(np.asarray(key)), paths)
+        scores = self.simulate_given(key, draw, shocks.columns[0], given)
+        if len(shocks.columns) > 1:
+            raise InputError(
+                f"The {self.spec.model} copula takes one shock at a time: its fit does not define "
+                "the method simulate_shocked."
+            )
+        return Shocked(scores, shocks.log_chance_of_first())
 
     def network(self) -> Network:
         """The graph of the observed factors, in a model that has one."""

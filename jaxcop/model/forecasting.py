@@ -16,11 +16,12 @@ from jaxcop.data import schedule
 from jaxcop.data.checks import day_text
 from jaxcop.inference.job import stream
 from jaxcop.model import past, rejection, simulators, walk
-from jaxcop.model.fitted import FittedModel, Name, group_of, need_margins
+from jaxcop.model.fitted import FittedModel, group_of, need_margins
 from jaxcop.model.halts import with_unpriced
 from jaxcop.model.prices import last_prices
 from jaxcop.risk import optimum
 from jaxcop.risk import stress as stress_tests
+from jaxcop.risk.condition import Condition, Given, Quantile
 from jaxcop.risk.days import Kind, Request
 from jaxcop.risk.figures import Source
 from jaxcop.risk.intervals import CommonShocks
@@ -28,7 +29,7 @@ from jaxcop.risk.replay import Forecasts, Replay, paths_for
 from jaxcop.risk.sample import Sample
 from jaxcop.risk.scenarios import Scenarios, source_of
 from jaxcop.risk.simulator import key_pairs
-from jaxcop.risk.stress import Condition, Stressed
+from jaxcop.risk.stress import Stressed
 from jaxcop.risk.weights import Weights
 
 
@@ -137,28 +138,30 @@ def forecast(
 @float64
 def stress(
     fit: FittedModel,
-    given: Name = "market",
+    given: Given = None,
     *,
-    quantile: float | None = None,
+    quantile: Quantile = None,
     value: float | None = None,
     beyond: bool = True,
     draws: int = 20_000,
     seed: int = 0,
     include_factors: bool = False,
 ) -> Scenarios:
-    """Simulate the next day's scenarios, given that one series or the market is under stress.
+    """Simulate the next day's scenarios, given that some series or the market are under stress.
 
     Parameters
     ----------
-    given : str or int, default "market"
-        The series under stress, or the market factor. A factor copula's market is latent, so it
-        takes only a `quantile`. So is the preset's, which is the sum of the series' normal
-        variables. The graphical copula's is its first factor, and other `Dcc` models have none.
-    quantile, value : float, optional
-        The threshold of the stress: a quantile of the series' own forecast, such as 0.01, or else a
-        simple return, such as -0.05. Give exactly one.
+    given : name, list of names or dict, optional
+        The series under stress, or a dict of each one's simple return, such as
+        `{"A": -0.05, "B": 0.02}`. All the shocks apply at once. The default is "market": the
+        graphical copula's first factor, and otherwise a latent factor, which takes only a quantile.
+    quantile : float or dict, optional
+        A quantile of each series' own forecast, such as 0.01, for the names that have no return.
+        A dict gives each of its names a quantile, and they need not be in `given`.
+    value : float, optional
+        One simple return for those names instead, such as -0.05.
     beyond : bool, default True
-        Whether the series is beyond the threshold, which means further from its median, or else
+        Whether each series is beyond its threshold, which means further from its median, or else
         exactly at it.
     draws : int, default 20000
         The number of scenarios.
@@ -176,18 +179,21 @@ def stress(
     Raises
     ------
     InputError
-        If the copula has no stress tests, as with a max-copula; or if a fit with no margins is
-        given a `value`.
+        If the copula has no stress tests, as with a max-copula; if a fit with no margins is given
+        a return; or if a name has no threshold, or two.
 
     Examples
     --------
     >>> crash = fit.stress("A", value=-0.03)
     >>> bool(crash.returns()["A"].max() < -0.029)
     True
+    >>> both = fit.stress({"A": -0.03, "B": -0.02}, beyond=False)
+    >>> both.returns()[["A", "B"]].mean().round(3).tolist()
+    [-0.03, -0.02]
     """
     _warn_if_rejected(fit)
     free = simulators.of(fit, include_factors)
-    simulator = Stressed.of(free, Condition(str(given), quantile, value, beyond))
+    simulator = Stressed.of(free, Condition.of(given, quantile, value, beyond))
     return _scenarios(
         fit, Sample(simulator, 1, whole_number("draws", draws), seed), include_factors
     )
@@ -195,9 +201,9 @@ def stress(
 
 def stress_test(
     fit: FittedModel,
-    given: Name = "market",
+    given: Given = None,
     *,
-    quantile: float | None = None,
+    quantile: Quantile = None,
     value: float | None = None,
     weights: Weights = None,
     level: float = 0.05,
@@ -209,13 +215,13 @@ def stress_test(
 
     Parameters
     ----------
-    given : str or int, default "market"
-        The series under stress, or the market factor. A factor copula's market is latent, so it
-        takes only a `quantile`. So is the preset's, which is the sum of the series' normal
-        variables. The graphical copula's is its first factor, and other `Dcc` models have none.
-    quantile, value : float, optional
-        The threshold of the stress: a quantile of the series' own forecast, or else a simple
-        return, such as -0.05. With neither, it is the quantile 0.05.
+    given : name, list of names or dict, optional
+        The series under stress, or a dict of each one's simple return, such as
+        `{"A": -0.05, "B": 0.02}`. All the shocks apply at once. The default is "market": the
+        graphical copula's first factor, and otherwise a latent factor, which takes only a quantile.
+    quantile, value : optional
+        The threshold of the names that have no return, as for `stress`. With neither, it is the
+        quantile 0.05.
     weights : dict, Series, list or path, optional
         The portfolio, in any form that `Scenarios.risk` takes. The default is equal weights.
     level : float, default 0.05
@@ -233,9 +239,9 @@ def stress_test(
     DataFrame
         A row for the `"(portfolio)"` and one for each asset, with losses as positive decimals.
         `var` is the VaR with no stress. `conditional_var`, `conditional_cvar` and `mes` (the mean
-        loss, or marginal expected shortfall) are given that the series is beyond the threshold.
-        `covar` is the VaR given that the series is at the threshold, and `delta_covar` is its rise
-        from when the series is at its median.
+        loss, or marginal expected shortfall) are given that every series is beyond its threshold.
+        `covar` is the VaR given that they are at their thresholds, and `delta_covar` is its rise
+        from when they are at their medians.
 
     Examples
     --------
@@ -247,12 +253,10 @@ def stress_test(
     True
     """
     need_margins(fit, "risk under stress. Use stress for the uniforms themselves")
+    condition = Condition.of(given, quantile, value, usual=0.05)
     weights = optimum.read(weights)
     factors = holds_factors(fit, weights)
     free = forecast(fit, draws=draws, seed=seed, include_factors=factors)
-    condition = Condition(
-        str(given), 0.05 if quantile is None and value is None else quantile, value, True
-    )
     return stress_table(fit, free, condition, weights, level, replay)
 
 

@@ -11,8 +11,8 @@ from jaxcop.model.forecasting import holds_factors
 from jaxcop.report import fit_risk, fit_systemic, words
 from jaxcop.report.page import Page
 from jaxcop.risk import optimum
+from jaxcop.risk.condition import Condition
 from jaxcop.risk.scenarios import Scenarios
-from jaxcop.risk.stress import Condition
 from jaxcop.risk.weights import Weights
 
 _FEW = 4
@@ -42,7 +42,7 @@ def _stress(page: Page, fit: FittedModel, free: Scenarios, riskiest: str, weight
         given = "market" if column is None else fit.copula.names[column]
     except InputError:
         given = riskiest
-    rows = forecasting.stress_table(fit, free, Condition(given, 0.05, None, True), weights)
+    rows = forecasting.stress_table(fit, free, Condition({given: 0.05}, {}), weights)
     cause = "the market factor" if given == "market" else given
     page.text(f"The portfolio's loss tomorrow, if {cause} has one of its worst 5% of days.")
     names = {

@@ -87,7 +87,7 @@ class Sample:
         limits.check_memory(
             8 * draws * (horizon + 3) * assets, "The forecast", "Lower draws or horizon"
         )
-        chosen = simulator.spread(draws)
+        chosen = simulator.predictive(draws)
         keys = key_pairs(stream(self.seed, FORECAST), len(chosen))
         each = -(-draws // len(chosen))
         lots = simulator.lots(keys, chosen, each, horizon)

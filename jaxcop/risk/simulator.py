@@ -148,6 +148,10 @@ class Simulator:
         """At most `most` posterior draws, evenly spaced."""
         return evenly(self.draws, most)
 
+    def predictive(self, most: int) -> np.ndarray:
+        """At most `most` posterior draws, among which a forecast shares its scenarios equally."""
+        return self.spread(most)
+
     def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """The copula's (draws, days, paths, series) scores."""
         own = draws * self.copula.draws // self.draws

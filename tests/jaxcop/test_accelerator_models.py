@@ -12,6 +12,7 @@ from jaxcop.copulas.graphical import construction, structure
 from jaxcop.copulas.graphical import mle as sequential
 from jaxcop.copulas.maximum import likelihood, uncertainty
 from jaxcop.copulas.maximum.structure import Structure
+from jaxcop.copulas.shocks import Shocks
 from jaxcop.margins.garch import posterior
 from jaxcop.margins.garch.fitted import GarchFit
 from jaxcop.margins.garch.structure import Structure as GarchStructure
@@ -302,7 +303,8 @@ def test_graphical_scenarios_given_a_series():
 
     def work():
         fit = start.advance(None, panel(), 0, None)[0]
-        given = [fit.simulate_given(KEYS[0], 0, column, np.linspace(-2, 1, 9)) for column in (2, 5)]
+        shocks = Shocks((2, 5), np.array([-2.0, -1.0]), None)
+        given = fit.simulate_shocked(KEYS[0], 0, shocks, 9).scores
         return given, fit._scenarios, fit._pair(np.array([4]), np.array([5]))[1]
 
     assert_forms_agree(work, FLOAT32_SHOCKS)

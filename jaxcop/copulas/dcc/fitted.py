@@ -15,21 +15,22 @@ from jax.tree_util import Partial
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from jaxcop.copulas import factor, pair_measures
+from jaxcop.copulas import pair_measures
 from jaxcop.copulas.dcc import moments
 from jaxcop.copulas.dcc.settings import MOST_FULL, Dcc
 from jaxcop.copulas.dcc.structure import Equations
 from jaxcop.copulas.fitted import (
-    CopulaFit,
     DailyCopula,
     days_seen,
     days_within,
     information_criteria,
     pair_weights,
 )
+from jaxcop.copulas.mixture import MixtureFit, elliptical
 from jaxcop.core.precision import float64
 from jaxcop.inference.component import Arrays, evenly, pending, rows
 from jaxcop_kernels.copulas import rosenblatt
+from jaxcop_kernels.copulas.conditional import Mixture
 from jaxcop_kernels.copulas.dcc import model as dcc
 from jaxcop_kernels.copulas.dcc import simulation as dcc_paths
 from jaxcop_kernels.copulas.dcc.shrinkage import unit_diagonal
@@ -216,7 +217,7 @@ def _correlations(draw: _Draw, history: _History, series: Array, equations: Equa
     return dcc.correlations(*_among(draw, history, series, equations)).astype(jnp.float32)
 
 
-class DccFit(CopulaFit[Dcc]):
+class DccFit(MixtureFit[Dcc]):
     """Draws of the parameters, and the scores so far.
 
     Matrices are worked out from these when needed.
@@ -411,16 +412,10 @@ class DccFit(CopulaFit[Dcc]):
         vectors = max(self._equations.window, 2)
         return super().path_bytes(days) + dcc_paths.path_bytes(len(self.names), vectors, days)
 
-    def common_factor(self) -> None:
-        """The sum of the series' variables."""
-
-    def simulate_given(
-        self, key: Array, draw: int, column: int | None, scores: np.ndarray
-    ) -> Array:
-        """The next day's scores given one series'. The Cholesky factor serves as loadings."""
+    def next_mixture(self, key: Array, draw: int, paths: int) -> Mixture:
+        """One draw's copula on the next day."""
         q = self._tomorrow[1].q[draw]
-        loadings = np.linalg.cholesky(q).T / np.sqrt(np.diag(q))
-        return factor.elliptical_given(key, loadings, rows(self.nu, draw), column, scores)
+        return elliptical(q / np.sqrt(np.outer(np.diag(q), np.diag(q))), rows(self.nu, draw))
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' entries of R."""

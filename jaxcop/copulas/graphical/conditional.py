@@ -1,29 +1,43 @@
-"""One day of a graphical copula, given one series' score.
+"""One day of a graphical copula, given the scores of some series.
 
-Only the factors that come before the series are affected by what is given. Their shocks are drawn
-by an independence sampler, run for every scenario at once, which proposes mostly from what Gaussian
-pairs would give. The series' own shock then follows from the h-functions, and the rest are free.
+The model turns independent normal shocks into scores, the factors' first. A given series' threshold
+is one for its own shock, by the h-functions of the shocks before it. Those are drawn by tempering,
+weighted by the density or the chance of the thresholds. The other stocks' shocks are free.
 """
 
-import math
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.stats import norm, t
+from jax.scipy.stats import norm
+from jaxtyping import Float, Int
 
 from jaxcop_kernels.copulas.graphical import pair_network, pairs
 from jaxcop_kernels.copulas.graphical.pair_network import Wiring
 from jaxcop_kernels.copulas.graphical.pairs import Pairs, State
-from jaxcop_kernels.distributions import t_proposal
+from jaxcop_kernels.distributions import truncated
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import noise
+from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_kernels.smc import tempering
 from jaxcop_samplers.execution import lanes
 
-_STEPS = 40
-# A t copula also puts mass on large shocks of either sign, so a share of the proposals is wide.
-_WIDE_SHARE = 0.4
-_WIDE_SD = 1.5
+_NEAR_THE_LIMIT = SCORE_LIMIT - 1e-3
+# Shocks stop at the score limit. If for that reason more than this share of the paths miss a given
+# score by so much, it is out of the model's reach.
+_MOST_MISSING, _MISS = 0.02, 0.01
+Draw = tuple[Wiring, tuple[Pairs, Pairs], tuple[State, State]]
+
+
+class Given(NamedTuple):
+    """Some series' rising places among the shocks, with their part of the `Shocks`."""
+
+    places: Int[AnyArray, " given"]
+    scores: Float[AnyArray, " given"]
+    sides: Float[AnyArray, " given"] | None
 
 
 def _frozen(values: Pairs, state: State) -> Pairs:
@@ -31,73 +45,88 @@ def _frozen(values: Pairs, state: State) -> Pairs:
     return Pairs(0 * values.a, 0 * values.b, state.rho, values.nu)
 
 
-@jit
-def simulate(
-    key: Array,
-    wiring: Wiring,
-    values: tuple[Pairs, Pairs],
-    states: tuple[State, State],
-    place: Array,
-    rank: Array,
-    given: Array,
-) -> Array:
-    """(paths, factors + stocks) scores.
+def _scores(draw: Draw, shocks: Float[Array, "paths series"]) -> Float[Array, "paths series"]:
+    wiring, values, states = draw
+    return pair_network.step(wiring, values, pair_network.for_paths(states, len(shocks)), shocks)[1]
 
-    The series is at `place` in the shocks' order; `rank` is each factor's place.
+
+def _own_shocks(
+    given: Given, ends: Array, log_copula: Array, normals: Array
+) -> tuple[Array, Array]:
+    """Shocks at the `ends` that the thresholds set for them, or beyond, and their log weights."""
+    log_density = log_copula + norm.logpdf(given.scores)
+    if given.sides is None:
+        return ends, log_density
+    shocks, log_chance = truncated.tail(normals, ends, given.sides)
+    # Where the h-function stops at the score limit, the density still leads to likelier shocks.
+    stopped = given.sides * ends > _NEAR_THE_LIMIT
+    return shocks, jnp.where(stopped, jnp.minimum(log_chance, log_density), log_chance)
+
+
+def _misses(given: Given, by_place: Float[Array, "paths series"]) -> Array:
+    gaps = given.scores - by_place[:, given.places]
+    return ((jnp.abs(gaps) if given.sides is None else given.sides * gaps) > _MISS).any(1)
+
+
+@partial(jit, static_argnames="paths")
+def given_series(
+    key: Array, draw: Draw, rank: Array, factors: Given, stocks: Given, paths: int
+) -> tuple[Float[Array, "paths series"], Float[Array, ""]]:
+    """The factors' and then the stocks' scores, and the log density or chance of what is given.
+
+    `rank` is each factor's place among the shocks.
     """
-    both = tuple(map(_frozen, values, states))
-    paths = len(given)
-    factors = len(rank)
-    stocks = both[1]
-    if not stocks.a.size:  # any pairs stand in, since their density is then left out
-        stocks = jax.tree.map(lambda leaf: jnp.tile(leaf[:1], (factors, 1)), both[0])
-    column = jnp.maximum(place - factors, 0)[None]
-    stock = jax.tree.map(lambda leaf: jnp.take(leaf, column, 1, mode="clip"), stocks)
-    before = jnp.arange(factors) < place
-    first = pairs.start(both[0], 2), pairs.start(stock, 2)
-    loading = pair_network.loadings(wiring, both[0].rho[:, None], stock.rho[:, None])[0]
-    direction = before * loading[jnp.where(place < factors, jnp.argmax(rank == place), factors)]
-    size = jnp.sqrt((direction**2).sum())
-    unit = direction / jnp.maximum(size, 1e-12)
-    spread = jnp.sqrt(1 - size**2)
+    wiring, values, states = draw
+    edges, hung = map(_frozen, values, states)
+    count = len(rank)
+    first = pairs.start(edges, 2)
 
-    def own_term(shocks: Array) -> tuple[Array, Array]:
-        """The series' log copula density given the factors before it, and its own shock."""
-        scores = pair_network.factors_from(wiring, both[0], first[0], shocks)
-        earlier = jnp.where(rank < place, scores, jnp.nan)
-        panels = jnp.stack([earlier, jnp.where(rank == place, given[:, None], earlier)])
-        filtered = lanes(
-            lambda panel: pair_network.filter_factors(wiring, both[0], first[0], panel), panels
-        )
-        last = pair_network.filter_stocks(stock, first[1], filtered.residual[0], given[:, None])
-        without, with_it = filtered.log_density
-        gain = with_it - without + last.log_density * (place >= factors)
-        as_factor = filtered.residual[1, jnp.minimum(place, factors - 1)]
-        return gain[:, 0], jnp.where(place < factors, as_factor, last.residual)[:, 0]
+    def one_factor(shocks: Array, given: Given) -> tuple[Array, Array]:
+        scores = pair_network.factors_from(wiring, edges, first, shocks)
+        earlier = jnp.where(rank < given.places, scores, jnp.nan)
+        panels = jnp.stack([earlier, jnp.where(rank == given.places, given.scores, earlier)])
+        filtered = lanes(partial(pair_network.filter_factors, wiring, edges, first), panels)
+        without, with_it = filtered.log_density[..., 0]
+        ends = filtered.residual[1, given.places, :, 0]
+        own, log_weight = _own_shocks(given, ends, with_it - without, shocks[:, given.places])
+        return shocks.at[:, given.places].set(own), log_weight
 
-    def move(step: Array, kept: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        free = noise.normal(key, step + 1, (paths, factors), given.dtype)
-        wide = noise.uniform(key, _STEPS + step + 1, (paths,), given.dtype) < _WIDE_SHARE
-        heavy = t_proposal.sample(jax.random.fold_in(key, step), (paths,), given.dtype)
-        near = size * given + spread * heavy
-        free = free * jnp.where(wide[:, None] & before, _WIDE_SD, 1)
-        along = jnp.where(wide, free @ unit, near)
-        shocks = free + (along - free @ unit)[:, None] * unit
-        gain, own = own_term(shocks)
-        # Each part of the proposal over the shocks' own normal density.
-        close = (size > 1e-12) * (t.logpdf(along, 4, size * given, spread) - norm.logpdf(along))
-        far = (before * (norm.logpdf(shocks, 0, _WIDE_SD) - norm.logpdf(shocks))).sum(1)
-        proposal = jnp.logaddexp(math.log(1 - _WIDE_SHARE) + close, math.log(_WIDE_SHARE) + far)
-        weight = gain - proposal
-        taken = jnp.log(noise.uniform(key, step + 1, (paths,), given.dtype)) < weight - kept[0]
-        return (
-            jnp.where(taken, weight, kept[0]),
-            jnp.where(taken[:, None], shocks, kept[1]),
-            jnp.where(taken, own, kept[2]),
-        )
+    def drawn(normals: Array) -> tuple[Array, Array]:
+        """The log weights, and the shocks of every factor and of the given stocks."""
+        shocks, log_weight = normals[:, :count], jnp.zeros(paths, normals.dtype)
+        if len(factors.places):
+            shocks, terms = lax.scan(one_factor, shocks, factors)
+            log_weight += terms.sum(0)
+        if len(stocks.places):
+            some = jax.tree.map(lambda leaf: leaf[:, stocks.places - count], hung)
+            residuals = shocks.clip(-SCORE_LIMIT, SCORE_LIMIT).T[..., None]
+            scores = jnp.tile(stocks.scores, (paths, 1))
+            last = pair_network.filter_stocks(some, pairs.start(some, 2), residuals, scores)
+            own, terms = _own_shocks(stocks, last.residual, last.log_density, normals[:, count:])
+            shocks, log_weight = jnp.hstack([shocks, own]), log_weight + terms.sum(1)
+        return log_weight, shocks
 
-    nothing = jnp.full_like(given, -jnp.inf), jnp.zeros((paths, factors), given.dtype), given
-    _, earlier, own = lax.fori_loop(0, _STEPS, move, nothing)
-    shocks = noise.normal(key, 0, (paths, factors + both[1].a.shape[1]), given.dtype)
-    shocks = shocks.at[:, :factors].set(earlier).at[:, place].set(own)
-    return pair_network.step(wiring, values, pair_network.for_paths(states, paths), shocks)[1]
+    dtype = factors.scores.dtype
+    size = count + (stocks.sides is not None) * len(stocks.places)
+    normals, log_chance = tempering.sample(
+        jax.random.fold_in(key, 1), lambda normals: drawn(normals)[0], paths, size, dtype
+    )
+    shocks = noise.normal(key, 0, (paths, count + hung.a.shape[1]), dtype)
+    places = jnp.concatenate([jnp.arange(count), stocks.places])
+    scores = _scores(draw, shocks.at[:, places].set(drawn(normals)[1]))
+    by_place = jnp.hstack([scores[:, jnp.argsort(rank)], scores[:, count:]])
+    missing = (_misses(factors, by_place) | _misses(stocks, by_place)).mean()
+    return scores, jnp.where(missing > _MOST_MISSING, jnp.nan, log_chance)
+
+
+@jit
+def given_common_factor(
+    key: Array, draw: Draw, given: Float[Array, " paths"]
+) -> Float[Array, "paths series"]:
+    """The same scores, given the mix of the factors' shocks that the average series loads on."""
+    wiring, _, states = draw
+    loadings = pair_network.loadings(wiring, states[0].rho[:, None], states[1].rho[:, None])[0]
+    mean = jnp.pad(loadings.mean(0), (0, len(loadings) - loadings.shape[1]))
+    unit = mean / jnp.linalg.norm(mean)
+    shocks = noise.normal(key, 0, (len(given), len(unit)), given.dtype)
+    return _scores(draw, shocks + (given - shocks @ unit)[:, None] * unit)

@@ -29,6 +29,7 @@ from jaxcop.copulas.graphical.filtering import States, Values
 from jaxcop.copulas.graphical.network import Search
 from jaxcop.copulas.graphical.settings import Graphical
 from jaxcop.copulas.graphical.structure import LIMITS, as_pairs
+from jaxcop.copulas.shocks import Shocked, Shocks
 from jaxcop.core.errors import InputError, counted
 from jaxcop.inference.component import evenly, pending, rows
 from jaxcop.inference.job import stream
@@ -38,6 +39,7 @@ from jaxcop_kernels.copulas.graphical.pairs import State
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
 from jaxcop_kernels.numerics.compilation import jit
+from jaxcop_kernels.smc.tempering import FEWEST_PARTICLES
 from jaxcop_samplers import execution
 from jaxcop_samplers.graphs import dags
 
@@ -229,17 +231,35 @@ class GraphicalFit(CopulaFit[Graphical]):
         """The first of `copula.factors`."""
         return int(self._columns[0])
 
+    def _paired(self, draw: int) -> conditional.Draw:
+        wiring, values, states = self._draw(draw)
+        return wiring, (as_pairs(values[0]), as_pairs(values[1])), states
+
+    def common_factor(self) -> None:
+        """The mix of the factors' shocks that the average series loads on."""
+
     def simulate_given(
         self, key: AnyArray, draw: int, column: int | None, scores: np.ndarray
     ) -> AnyArray:
-        """The next day's scores given one series'."""
-        wiring, values, states = self._draw(draw)
-        rank = np.argsort(self._layouts[draw].order)
-        place = np.r_[rank, len(rank) : len(self.names)][self._columns == column][0]
-        simulated = conditional.simulate(
-            key, wiring, tuple(map(as_pairs, values)), states, place, rank, scores
-        )
+        """The next day's scores given the `common_factor`'s."""
+        if column is not None:
+            raise NotImplementedError("A series is given through simulate_shocked.")
+        simulated = conditional.given_common_factor(key, self._paired(draw), scores)
         return np.asarray(simulated)[:, np.argsort(self._columns)]
+
+    def simulate_shocked(self, key: AnyArray, draw: int, shocks: Shocks, paths: int) -> Shocked:
+        """The next day under any number of shocks."""
+        rank = np.argsort(self._layouts[draw].order)
+        by_series = np.argsort(self._columns)
+        places = np.r_[rank, len(rank) : len(self.names)][by_series[np.array(shocks.columns)]]
+        every = conditional.Given(places, shocks.scores, shocks.sides)
+        kinds = np.split(np.argsort(places), [np.count_nonzero(places < len(rank))])
+        factors, stocks = (rows(every, kind) for kind in kinds)
+        particles = max(paths, FEWEST_PARTICLES)
+        scores, log_chance = conditional.given_series(
+            key, self._paired(draw), rank, factors, stocks, paths=particles
+        )
+        return Shocked(np.asarray(scores)[np.ix_(evenly(particles, paths), by_series)], log_chance)
 
     def _loadings(self, draws: np.ndarray, series: np.ndarray) -> Iterator[np.ndarray]:
         """Each of these draws' (days, series, factors) loadings on the factors' residuals."""

@@ -74,6 +74,30 @@ def test_optimize_and_stress(jaxcop, configured):
     )
     rows = pd.read_csv("run/stress.csv")
     assert (rows["conditional_var"] > rows["var"]).all()
+    both = "--given", "S1=-0.03", "--given", "S2", "--return", "0.02", "--draws", 1000
+    configured("stress", "run", *both)
+    losses = pd.read_csv("run/stress.csv", index_col="asset").loc[["S1", "S2"], "covar"]
+    assert list(losses) == pytest.approx([0.03, -0.02], abs=1e-5)
+    for words, *options in (
+        ("S1 more than once", "--given", "S1=-0.03", "--given", "S1=-0.05"),
+        ("applies to none", "--given", "S1=-0.03", "--quantile", 0.01),
+        ("neither a series nor NAME=RETURN", "--given", "S1=-3%"),
+    ):
+        code, _, errors = jaxcop("stress", "run", *options)
+        assert code == 2 and words in errors
+
+
+@pytest.mark.parametrize(
+    ("option", "line"),
+    [
+        ("--return", "stress run --given A --return -0.1 --given B --return=-0.2"),
+        ("--out", "fit panel.csv --out a --out b"),
+        ("--config", "update run panel.csv --config a --config b"),
+    ],
+)
+def test_an_option_of_one_value_is_refused_a_second(jaxcop, option, line):
+    code, _, errors = jaxcop(*line.split())
+    assert code == 2 and f"{option} takes one value, and was given 2 times" in errors
 
 
 def test_systemic_writes_what_the_methods_give(jaxcop, configured):

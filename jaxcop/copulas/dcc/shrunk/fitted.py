@@ -13,21 +13,22 @@ from jaxtyping import Float
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
-from jaxcop.copulas import factor, pair_measures
+from jaxcop.copulas import pair_measures
 from jaxcop.copulas.dcc.settings import Dcc
 from jaxcop.copulas.dcc.shrunk import spans
 from jaxcop.copulas.fitted import (
-    CopulaFit,
     DailyCopula,
     Elliptical,
     days_within,
     information_criteria,
     pair_weights,
 )
+from jaxcop.copulas.mixture import MixtureFit, elliptical
 from jaxcop.core import sizes
 from jaxcop.core.precision import float64
 from jaxcop.inference.component import in_float32, pending, rows
 from jaxcop_kernels.copulas import rosenblatt
+from jaxcop_kernels.copulas.conditional import Mixture
 from jaxcop_kernels.copulas.dcc import shrinkage, shrunk
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics.arrays import AnyArray
@@ -112,7 +113,7 @@ def _simulate(
     return jnp.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
 
 
-class ShrunkFit(CopulaFit[Dcc]):
+class ShrunkFit(MixtureFit[Dcc]):
     """The point estimate, and what each day has left. Matrices are worked out when needed."""
 
     a: Float[np.ndarray, " 1"]
@@ -278,15 +279,9 @@ class ShrunkFit(CopulaFit[Dcc]):
             return execution.stacked([_next_day(key, matrix, nu, paths)])
         return _simulate(key, self.dynamics, slow, rows(self.states, -1), nu, paths, days)
 
-    def market(self) -> None:
-        """It is latent: the sum of the series' variables, which the level moves."""
-
-    def simulate_given(
-        self, key: Array, draw: int, column: int | None, scores: np.ndarray
-    ) -> Array:
-        """The next day's scores given one series'. The Cholesky factor serves as loadings."""
-        loadings = np.linalg.cholesky(self._tomorrow[1]).T
-        return factor.elliptical_given(key, loadings, self.nu, column, scores)
+    def next_mixture(self, key: Array, draw: int, paths: int) -> Mixture:
+        """The copula on the next day."""
+        return elliptical(self._tomorrow[1], self.nu)
 
     def correlation(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the distinct pairs' correlations, with one slow matrix for each span."""
