@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from jaxcop.risk.bands import check_share
 
 MARKET = "market"
 # A mapping's keys are names of either type, and no type variable says that.
-Given = str | int | Sequence[str | int] | Mapping[Any, float | None] | pd.Series | None
-Quantile = float | Mapping[Any, float] | pd.Series | None
+Given: TypeAlias = str | int | Sequence[str | int] | Mapping[Any, float | None] | pd.Series | None
+Quantile: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
 
 def _pairs(given: Given) -> list[tuple[str, float | None]]:

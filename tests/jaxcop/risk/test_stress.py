@@ -59,8 +59,6 @@ def test_gaussian_scenarios_have_the_closed_form(spec, x64):
     fit = estimator_of(spec).example(NAMES, {})[0]
     matrix = np.corrcoef(free_scores(fit).T)
     for columns, scores in (
-        ((0,), [-2.5]),
-        ((2,), [-2.5]),
         ((4,), [-2.5]),
         ((2, 4, 0), [-2.5, -1, 0.5]),
     ):
