@@ -92,7 +92,7 @@ def _completed(
     pull = (precision * gaps[:, None]).sum(-1)
     factor += (pull[..., None] * own).sum(1)
     common = factor @ loadings if loadings.ndim == 2 else (factor.T[..., None] * loadings).sum(0)
-    y = common + rest + variance * (pull @ chosen)
+    y = jnp.where(chosen.any(0), targets @ chosen, common + rest)
     if tails is None or w is None:
         return jnp.clip(y, -SCORE_LIMIT, SCORE_LIMIT)
     root = jnp.exp(w / 2)[:, group]
