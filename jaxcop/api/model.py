@@ -18,7 +18,7 @@ from jaxcop.data import checks, relabel
 from jaxcop.data.inputs import Data, Source
 from jaxcop.fitting.goodness_of_fit import goodness_of_fit
 from jaxcop.fitting.pipeline import Destination, fit_model
-from jaxcop.model import dependence, forecasting, summaries, updating
+from jaxcop.model import books, dependence, forecasting, summaries, updating
 from jaxcop.model import systemic as systemic_paths
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
@@ -26,6 +26,7 @@ from jaxcop.model.rosenblatt import rosenblatt
 from jaxcop.model.simulation import Simulated, panel_size, simulate_model
 from jaxcop.model.specification import Specification, pointing_to_gas, suited_to
 from jaxcop.report import notebook
+from jaxcop.risk.contributions import Groups
 from jaxcop.risk.weights import Weights
 from jaxcop.runs import config, folders
 from jaxcop.study import engine as studies
@@ -539,6 +540,7 @@ class Fit(FittedModel):
     log_score = updating.log_score
 
     forecast = forecasting.forecast
+    risk = books.risk
     stress = forecasting.stress
     stress_test = forecasting.stress_test
     simulate = forecasting.simulate
@@ -585,7 +587,13 @@ class Fit(FittedModel):
 
         return module_of(self, draw)
 
-    def report(self, path: str | os.PathLike[str] | None = None, *, weights: Weights = None) -> str:
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        weights: Weights = None,
+        groups: Groups | None = None,
+    ) -> str:
         """Describe the fit on one self-contained HTML page.
 
         The page opens with a portfolio's risk and any reason to doubt it, and has the plots that
@@ -597,6 +605,8 @@ class Fit(FittedModel):
             A file to write the page to as well. Only an earlier report is replaced.
         weights : dict, Series, list or path, optional
             The portfolio, in any form that `Scenarios.risk` takes. The default is equal weights.
+        groups : dict, Series or path, optional
+            The holdings' groups, by which risk is summed. The default is the copula's, if any.
 
         Returns
         -------
@@ -611,7 +621,7 @@ class Fit(FittedModel):
         """
         from jaxcop.report import fit_page, page  # Matplotlib is slow to load
 
-        return page.deliver(fit_page.build(self, weights), path)
+        return page.deliver(fit_page.build(self, weights, groups), path)
 
 
 def as_fit(fitted: FittedModel) -> Fit:

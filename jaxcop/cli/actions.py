@@ -18,10 +18,7 @@ from jaxcop.data.inputs import SourceRecord
 from jaxcop.data.settings import DataSettings
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model import rejection
-from jaxcop.model.forecasting import holds_factors
 from jaxcop.model.updating import info_with
-from jaxcop.risk import optimum
-from jaxcop.risk.days import Kind
 from jaxcop.runs import fits, folders
 from jaxcop.runs.config import Settings
 from jaxcop.storage import folder, ledger, outputs
@@ -51,10 +48,10 @@ def read(data: Sequence[Path], settings: Settings) -> tuple[panel.Reading, Model
     )
 
 
-def open_fit(path: Path, output: str) -> Fit:
-    """A run to forecast from, with a reminder of its warnings, if `output` may be written there."""
+def open_fit(path: Path, *names: str) -> Fit:
+    """A run to forecast from, with a reminder of its warnings, if `names` may be written there."""
     result = as_fit(fits.load_fit(path))
-    Inventory(path).require_free([output])
+    Inventory(path).require_free(names)
     if result.warnings and not rejection.among(result.warnings):  # a forecast gives that one first
         warn(
             f"The fit had {counted(len(result.warnings), 'warning')}, listed in "
@@ -148,25 +145,6 @@ def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
         f"Added {counted(added, 'day')}, to {last}. The mean {kind} under the copula is "
         f"{score:.3f}."
     )
-
-
-def forecast(
-    path: Path,
-    size: tuple[int, int, int],
-    levels: Sequence[float],
-    weights: Path | None,
-    kind: Kind,
-    replay: int | None,
-) -> None:
-    """Simulate, measure the risk, and write `risk.csv`. `size` is the horizon, draws and seed."""
-    result = open_fit(path, "risk.csv")
-    held = optimum.read(weights)
-    scenarios = result.forecast(*size, include_factors=holds_factors(result, held))
-    rows = scenarios.risk(held, levels, kind=kind, replay=replay)
-    findings.risk(
-        rows, str(weights) if weights else f"equal weights in {len(scenarios.assets)} assets"
-    )
-    Inventory(path).write("risk.csv", csv_bytes(rows))
 
 
 def _design(settings: Settings) -> tuple[Model, Sequence[str] | int]:

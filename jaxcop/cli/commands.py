@@ -55,7 +55,16 @@ Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 Resume = Annotated[bool, Option("--resume", help="Go on from where the same command stopped.")]
 Horizon = Annotated[int, Option(help="Days ahead.")]
 Draws = Annotated[int, Option(help="The number of scenarios.")]
-Weights = Annotated[Path | None, Option(help="A file of assets and weights. Default: equal.")]
+Weights = Annotated[
+    Path | None,
+    Option(
+        help="A file of assets and their weights, values in money or quantities. Default: equal."
+    ),
+]
+RiskGroups = Annotated[
+    Path | None,
+    Option(help="A file of assets and groups, to sum contributions by. Default: the copula's."),
+]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler, such as tcp://127.0.0.1:8786.")
 ]
@@ -197,13 +206,32 @@ def update(run: Run, data: Data, config: Config = None, set_: Set = None) -> Non
 @app.command()
 def forecast(
     run: Run,
-    horizon: Horizon = 1,
+    horizon: Annotated[
+        list[int] | None, Option(help="Days ahead; repeat as needed. Default: 1.")
+    ] = None,
     draws: Draws = 20_000,
     level: Annotated[
         list[float] | None,
         Option(help="A tail probability; repeat as needed. Default: 0.01 and 0.05."),
     ] = None,
-    weights: Weights = None,
+    weights: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[NAME=]FILE",
+            help="A book: a file of assets and their weights, values in money or quantities; "
+            "repeat as needed. Default: equal weights.",
+        ),
+    ] = None,
+    contributions: Annotated[
+        bool, Option("--contributions", help="Split the VaR and CVaR by position and by group.")
+    ] = False,
+    groups: RiskGroups = None,
+    out: Annotated[
+        Path | None, Option(help="The CSV file to write. Default: RUN/risk.csv.")
+    ] = None,
+    append: Annotated[
+        bool, Option("--append", help="Add to the history in --out, with each forecast once.")
+    ] = False,
     seed: Seed = None,
     log_returns: Annotated[
         bool, Option("--log-returns", help="Use the weighted sum of log returns.")
@@ -212,13 +240,22 @@ def forecast(
     config: Config = None,
     set_: Set = None,
 ) -> None:
-    """Forecast a portfolio's VaR, CVaR and standard deviation, and write risk.csv."""
+    """Forecast each book's VaR, CVaR and standard deviation, and write risk.csv."""
     limits = _settings(config, set_, _preset_of(run, preset)).portfolio
-    from jaxcop.cli import actions
+    from jaxcop.cli import forecast
 
-    kind = "log" if log_returns else limits.kind
-    size = horizon, draws, seed or 0
-    actions.forecast(run, size, level or [0.01, 0.05], weights, kind, _replay(limits))
+    asked = forecast.Asked(
+        weights=weights or [],
+        horizons=horizon or [1],
+        levels=level or [0.01, 0.05],
+        draws=draws,
+        seed=seed or 0,
+        kind="log" if log_returns else limits.kind,
+        replay=_replay(limits),
+        contributions=contributions,
+        groups=groups,
+    )
+    forecast.run(run, asked, out, append)
 
 
 @app.command()
@@ -233,7 +270,7 @@ def optimize(
     horizon: Horizon = 1,
     draws: Draws = 20_000,
     previous: Annotated[
-        Path | None, Option(help="The weights now held, for portfolio.turnover_cost.")
+        Path | None, Option(help="The weights or money now held, for portfolio.turnover_cost.")
     ] = None,
     intervals: Annotated[
         bool, Option("--intervals", help="Add posterior intervals for the weights.")
@@ -370,11 +407,12 @@ def compare(
 def report(
     run: Annotated[Path, Argument(help="The folder of a fit, a backtest or a study.")],
     weights: Weights = None,
+    groups: RiskGroups = None,
 ) -> None:
     """Write report.html, one self-contained page."""
     from jaxcop.cli import decisions
 
-    decisions.report(run, weights)
+    decisions.report(run, weights, groups)
 
 
 @app.command()

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcop.api.model import Fit
@@ -16,10 +17,12 @@ from jaxcop.core.errors import InputError, listed
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import Values
 from jaxcop.data import checks
+from jaxcop.data.markup import amount
 from jaxcop.portfolio import caveats, results, weight_intervals
 from jaxcop.portfolio.problem import Problem
 from jaxcop.risk import optimum
 from jaxcop.risk.condition import MARKET, require_distinct
+from jaxcop.risk.figures import in_money
 from jaxcop.runs.backtests import BacktestResult, comparison_parts, mean_log_score, of_uniforms
 from jaxcop.runs.config import Settings
 from jaxcop.storage.names import REPORT, SIDE_BY_SIDE, WEIGHTS, WRITTEN
@@ -44,7 +47,8 @@ def optimize(
         limits = limits.replace(replay=scenarios.replay)
     given: Values = limits.model_dump() | {"previous": previous}
     with caveats.gathered():
-        weights = results.optimum(scenarios, Problem.of(scenarios, objective, **given))
+        problem = Problem.of(scenarios, objective, **given)
+        weights = results.optimum(scenarios, problem)
         bands = weight_intervals(scenarios, objective, **given) if intervals else None
     rows = scenarios.contributions(
         weights, limits.level, kind=limits.kind, replay=limits.replay
@@ -52,16 +56,26 @@ def optimize(
     if bands is not None:
         rows = rows.join(bands[["lower", "upper"]])
         rows = rows.assign(approximate=True) if fit.approximate else rows
-    held = rows[rows["weight"] != 0].sort_values("weight", ascending=False)
-    display.table(
-        f"The least {objective}: {len(held)} of {len(rows)} assets are held", held.reset_index()
-    )
-    figures = {name: value for name, value in weights.attrs.items() if name != "replay_of"}
-    print(", ".join(f"{name} {value:.4g}" for name, value in figures.items()))
     risk = scenarios.risk(weights, limits.level, kind=limits.kind, replay=limits.replay)
-    findings.risk(risk, "these weights")
+    listed, amounts = rows["weight"] != 0, []
+    if (capital := problem.capital) is not None:
+        trades = capital * (rows["weight"] - problem.previous)
+        rows = rows.assign(value=capital * rows["weight"], trade=trades)
+        rows["cvar_part"] *= capital
+        listed, amounts = listed | (trades != 0), ["cvar_part", "value", "trade"]
+        risk = in_money(risk, capital)
+    display.table(
+        f"The least {objective}: {np.count_nonzero(weights)} of {len(rows)} assets are held",
+        rows[listed].sort_values("weight", ascending=False).reset_index(),
+        amounts,
+    )
+    figures = {k: value for k, value in weights.attrs.items() if k not in ("replay_of", "capital")}
+    print(", ".join(f"{name} {value:.4g}" for name, value in figures.items()))
+    findings.risk(risk, f"these weights{f' of {amount(capital)}' if capital else ''}")
     record = {name: weights.attrs[name] for name in optimum.COLUMNS if name in weights.attrs}
-    written = rows.filter(["weight", "lower", "upper", "approximate"]).assign(**record)
+    written = rows.filter(["weight", "lower", "upper", "approximate", "value", "trade"]).assign(
+        **record
+    )
     Inventory(path).write(WEIGHTS, csv_bytes(written.reset_index()))
 
 
@@ -143,11 +157,12 @@ def compare(paths: Sequence[Path]) -> None:
         _side_by_side(load(paths[0]))
 
 
-def report(path: Path, weights: Path | None) -> None:
+def report(path: Path, weights: Path | None, groups: Path | None) -> None:
     """Write `report.html`."""
     result = load(path)
-    if weights and not isinstance(result, Fit):
-        raise InputError("--weights applies only to the report of a fit.")
+    given = {name: file for name, file in (("weights", weights), ("groups", groups)) if file}
+    if given and not isinstance(result, Fit):
+        raise InputError(f"--{next(iter(given))} applies only to the report of a fit.")
     Inventory(path).require_free([REPORT])
-    result.report(path / REPORT, **{"weights": weights} if weights else {})
+    result.report(path / REPORT, **given)
     display.note(f"Wrote {path / REPORT}.")

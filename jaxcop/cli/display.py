@@ -1,10 +1,12 @@
 """Tables for stdout, and notes for stderr."""
 
 import sys
+from collections.abc import Iterable
 
 import pandas as pd
 
 from jaxcop.core.errors import counted
+from jaxcop.data.markup import amount
 
 
 def note(*lines: str) -> None:
@@ -19,7 +21,8 @@ def saved(out: object, warnings: list[str]) -> None:
     note(f"Saved {out}{more}.")
 
 
-def table(title: str, rows: pd.DataFrame) -> None:
-    """Print a titled table."""
+def table(title: str, rows: pd.DataFrame, money: Iterable[str] = ()) -> None:
+    """Print a titled table, in which some columns may be `money`."""
+    rows = rows.assign(**{name: rows[name].map(amount) for name in money})
     text = rows.to_string(index=False, na_rep="", float_format=lambda value: f"{value:.4g}")
     print(f"\n{title}\n{text}", flush=True)

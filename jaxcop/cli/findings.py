@@ -4,8 +4,11 @@ import pandas as pd
 
 from jaxcop.api.model import Fit
 from jaxcop.cli.display import table
+from jaxcop.core.errors import counted
 from jaxcop.data.checks import day_text
 from jaxcop.model.volatility import MARGIN_TESTS, usual_checks
+from jaxcop.risk.figures import losses_in
+from jaxcop.risk.weights import is_money
 
 _MOST_LABELS = 15
 
@@ -67,18 +70,44 @@ def margin_checks(fit: Fit) -> None:
     print(f"Margins rejected at 1%, of {len(checks)}: {failed}.")
 
 
+def _in_money(rows: pd.DataFrame) -> bool:
+    """Whether a table of one book, which may be part of several books', is in money."""
+    return is_money(rows) or ("unit" in rows and rows["unit"].iloc[0] == "money")
+
+
 def risk(rows: pd.DataFrame, portfolio: str) -> None:
-    """The risk figures with their intervals."""
-    first = rows.iloc[0]
+    """One portfolio's risk figures with their intervals."""
+    first, money = rows.iloc[0], _in_money(rows)
+    targets = " and ".join(map(day_text, rows["target"].drop_duplicates()))
     title = (
-        f"Risk of {portfolio} from {day_text(first['origin'])} to {day_text(first['target'])} "
-        "(losses are positive decimals)"
+        f"Risk of {portfolio} from {day_text(first['origin'])} to {targets} "
+        f"(losses are positive{', in money' if money else ' decimals'})"
     )
-    replay = ["level", "raw_var", "raw_cvar", "raw_sd", "risk_ratio", "replayed"]
-    table(title, rows.drop(columns=["origin", "target", "sd_mcse", *replay[1:]], errors="ignore"))
-    if "risk_ratio" in rows:
+
+    def show(title: str, shown: pd.DataFrame) -> None:
+        table(title, shown, losses_in(shown) if money else ())
+
+    own = ["raw_var", "raw_cvar", "raw_sd"]
+    hidden = ["book", "unit", "origin", "target", "sd_mcse", *own, "risk_ratio", "replayed"]
+    show(title, rows.drop(columns=hidden, errors="ignore"))
+    if pd.notna(first.get("risk_ratio")):
+        show(
+            f"A replay of {first['replayed']:.0f} forecasts has corrected those figures, with a "
+            f"ratio of realised to forecast risk of {first['risk_ratio']:.2f}. The model's own",
+            rows[["horizon", "level", *own]],
+        )
+
+
+def contributions(rows: pd.DataFrame, file: str) -> None:
+    """One book's largest parts of the VaR and CVaR, at its first horizon and level."""
+    first = rows.iloc[0]
+    rows = rows[(rows["horizon"] == first["horizon"]) & (rows["level"] == first["level"])]
+    for by, own in rows.groupby("by", sort=False):
+        shown = own[own["var"].abs().rank(method="first", ascending=False) <= _MOST_LABELS]
+        some = f"the {len(shown)} largest of {len(own)}; " if len(shown) < len(own) else ""
         table(
-            f"A replay of {first['replayed']} forecasts has corrected those figures, with a ratio "
-            f"of realised to forecast risk of {first['risk_ratio']:.2f}. The model's own",
-            rows[replay[:4]],
+            f"Its VaR and CVaR at {100 * first['level']:g}% over {counted(first['horizon'], 'day')}"
+            f", by {by} ({some}{file} has every row)",
+            shown.loc[:, "name":].rename(columns={"name": by}),
+            ["holding", "var", "cvar"] if _in_money(rows) else (),
         )

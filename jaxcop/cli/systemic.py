@@ -10,6 +10,8 @@ from jaxcop.cli import actions, display
 from jaxcop.core.errors import InputError
 from jaxcop.data.checks import day_text
 from jaxcop.risk.days import Kind
+from jaxcop.risk.systemic import OF_THE_SYSTEM
+from jaxcop.risk.weights import is_money
 from jaxcop.storage.names import SYSTEMIC
 from jaxcop.storage.ownership import Inventory
 from jaxcop.storage.text import csv_bytes
@@ -42,7 +44,9 @@ def _long(table: pd.DataFrame) -> pd.DataFrame:
             }
             measure = f"distress_of_{column}" if kind == "k" else name
             labels = {"measure": measure, "series": column if kind == "series" else ""}
-            each.append(pd.DataFrame(labels | parts).dropna(subset="value"))
+            money = is_money(table) and name in OF_THE_SYSTEM
+            unit = {"unit": "money" if money or name == "srisk" else "decimal"}
+            each.append(pd.DataFrame(labels | parts | unit).dropna(subset="value"))
     rows = pd.concat(each)
     return rows.assign(approximate=True) if "approximate" in table.attrs else rows
 
@@ -52,12 +56,18 @@ def _show(rows: pd.DataFrame) -> None:
     last = rows.loc[rows.index == rows.index[-1]]
     day = day_text(rows.index[-1])
     whole = last["series"] == ""
-    display.table(f"The system, forecast for {day}", last[whole].drop(columns="series"))
+    for unit, own in last[whole].groupby("unit", sort=False):
+        display.table(
+            f"The system, forecast for {day}{', in money' if unit == 'money' else ''}",
+            own.drop(columns=["series", "unit"]),
+            own.columns.intersection(list(_PARTS)) if unit == "money" else (),
+        )
     wide = last[~whole].pivot_table("value", "series", "measure", sort=False)
     if len(wide):
         display.table(
             f"The series that add most to its risk ({SYSTEMIC} has every series and day)",
             wide.nlargest(_MOST_SHOWN, "delta_covar").reset_index(),
+            wide.columns.intersection(last.loc[last["unit"] == "money", "measure"]),
         )
 
 

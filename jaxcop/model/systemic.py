@@ -14,7 +14,7 @@ from jaxcop.core.precision import float64
 from jaxcop.core.schema import REPLAY_DAYS
 from jaxcop.data.covariates import as_table
 from jaxcop.model.fitted import FittedModel
-from jaxcop.model.through_time import BAND_DRAWS, Path, ThroughTime, rows_of, weights_of
+from jaxcop.model.through_time import BAND_DRAWS, Path, ThroughTime, positions_of, rows_of
 from jaxcop.risk import rare
 from jaxcop.risk import systemic as statistics
 from jaxcop.risk.bands import check_share, labelled
@@ -129,6 +129,7 @@ def risk_path(
     DataFrame
         By day, with columns (measure, level). The measures are `var`, `cvar` and `sd`, with losses
         as positive decimals, and their simulation's standard errors `var_mcse` and so on.
+        Holdings in money give money, for the same amounts on every day.
 
     Examples
     --------
@@ -140,13 +141,15 @@ def risk_path(
         check_share("level", one, 1e-3 - 1e-12, 0.5 + 1e-12) for one in _distinct("levels", levels)
     ]
     rows = rows_of(fit, days, every, next_day)
-    time = ThroughTime(fit, rows, weights_of(fit, weights), horizon, kind, seed)
-    ratios = _ratios(time, replay)[:, :1, None]
+    held = positions_of(fit, weights)
+    time = ThroughTime(fit, rows, held.weights, horizon, kind, seed)
+    ratios = held.scale * _ratios(time, replay)[:, :1, None]
     paths = statistics.paths_for_a_tail(min(each)) // 4
     path = time.path(partial(statistics.risk, levels=each), paths, error, intervals)
-    most = np.array([[_most_lost(time)]] * 2 + [[np.inf]])
+    most = np.array([[held.scale * _most_lost(time)]] * 2 + [[np.inf]])
     columns = pd.Index(each, name="level")
-    return _table(time, _scaled(path, ratios), ("var", "cvar", "sd"), columns, (-np.inf, most))
+    table = _table(time, _scaled(path, ratios), ("var", "cvar", "sd"), columns, (-np.inf, most))
+    return held.marked(table)
 
 
 @float64
@@ -207,7 +210,8 @@ def systemic(
         system's VaR given that the series is at its own VaR, and `delta_covar` is its rise from
         when the series is at its median. `mes` is the series' mean loss given that the system is
         beyond its VaR. `covar_mcse` and so on are the simulation's standard errors. A series is NaN
-        on days when it has no forecast, or does not trade.
+        on days when it has no forecast, or does not trade. For a system in money, `covar` and
+        `delta_covar` are money.
 
     Examples
     --------
@@ -217,15 +221,19 @@ def systemic(
     """
     level = check_share("level", level, 0.01 - 1e-12, 0.25 + 1e-12)
     rows = rows_of(fit, days, every, next_day)
-    time = ThroughTime(fit, rows, weights_of(fit, system), horizon, kind, seed)
+    held = positions_of(fit, system)
+    time = ThroughTime(fit, rows, held.weights, horizon, kind, seed)
     ratios = _ratios(time, replay)
     flips = signs(fit.copula.names, fit.model.flip)
     statistic = partial(statistics.covar_and_mes, level=level, signs=flips)
     path = time.path(statistic, statistics.paths_for_covar(level), error, intervals)
-    by_measure = np.stack(np.broadcast_arrays(ratios[:, :1], ratios[:, :1], ratios[:, 1:]), 1)
-    most = np.array([[_most_lost(time)]] * 2 + [[1 if kind == "simple" else np.inf]])
+    whole = held.scale * ratios[:, :1]
+    by_measure = np.stack(np.broadcast_arrays(whole, whole, ratios[:, 1:]), 1)
+    most = np.array([[held.scale * _most_lost(time)]] * 2 + [[1 if kind == "simple" else np.inf]])
     names = "covar", "delta_covar", "mes"
-    return _table(time, _scaled(path, by_measure), names, _series(fit), (-np.inf, most))
+    return held.marked(
+        _table(time, _scaled(path, by_measure), names, _series(fit), (-np.inf, most))
+    )
 
 
 @float64
@@ -286,7 +294,7 @@ def joint_distress(
     counts = [whole_number("k", one) for one in _distinct("k", k)]
     quantile = check_share("quantile", quantile, 1e-3 - 1e-12, 0.5 + 1e-12)
     rows = rows_of(fit, days, every, next_day)
-    time = ThroughTime(fit, rows, weights_of(fit, None), horizon, "log", seed)
+    time = ThroughTime(fit, rows, positions_of(fit, None).weights, horizon, "log", seed)
     tails = signs(fit.copula.names, fit.model.flip) * (time.weights > 0)
     if max(counts) > (series := np.count_nonzero(tails)):
         raise InputError(f"k is {max(counts)}, but there are only {series} series.")
@@ -359,7 +367,8 @@ def srisk(
         by firms, or a file of one, each forecast takes the last amounts dated on or before its
         origin.
     system : str, int, dict, Series, list or path, optional
-        The market: a series, or weights. The default is equal weights.
+        The market: a series, or weights. The default is equal weights. Holdings in money count as
+        shares of their gross value.
     fall : float, default 0.1
         A crash is a fall of the system by more than this over the horizon.
     horizon : int, default 22
@@ -399,7 +408,7 @@ def srisk(
     statistic = partial(statistics.loss_in_a_crash, fall=check_share("fall", fall))
     capital = check_share("capital", capital)
     rows = rows_of(fit, days, every, next_day)
-    time = ThroughTime(fit, rows, weights_of(fit, system), horizon, "simple", seed)
+    time = ThroughTime(fit, rows, positions_of(fit, system).weights, horizon, "simple", seed)
     exposed = (1 - capital) * _amounts(time, equity, "equity")
     with_no_loss = capital * _amounts(time, debt, "debt") - exposed
     path = time.path(statistic, _PATHS_FOR_A_CRASH, error, intervals)

@@ -18,6 +18,7 @@ from jaxcop.data.checks import day_text
 from jaxcop.inference.job import stream
 from jaxcop.model import fitted, origins, past, simulators, walk
 from jaxcop.model.fitted import FittedModel, need_margins
+from jaxcop.model.prices import last_prices
 from jaxcop.risk import batch_means, correction, measures, optimum, systemic
 from jaxcop.risk.bands import check_share
 from jaxcop.risk.batch_means import BATCHES, FEWEST_ROUNDS, MOST_SCENARIOS, Estimate, Sums
@@ -26,7 +27,7 @@ from jaxcop.risk.means import LARGEST_LOG_GAIN
 from jaxcop.risk.sample import checked_kind
 from jaxcop.risk.simulator import Simulator, key_pairs, seed_of_row
 from jaxcop.risk.systemic import Batches
-from jaxcop.risk.weights import Weights, as_weights
+from jaxcop.risk.weights import Positions, Weights, as_positions
 from jaxcop_samplers.execution.threads import serial_blas
 
 Statistic = Callable[[Batches], Sums]
@@ -70,16 +71,17 @@ def rows_of(fit: FittedModel, days: int | None, every: int, next_day: bool) -> r
     return rows
 
 
-def weights_of(fit: FittedModel, system: Weights | int) -> np.ndarray:
-    """One weight a series, from a series' name or weights. The default leaves out any factors."""
+def positions_of(fit: FittedModel, system: Weights | int) -> Positions:
+    """One size a series, from a series' name or holdings. The default leaves out any factors."""
     names = fit.copula.names
     is_name = isinstance(system, str) and (system in names or not os.path.isfile(system))
     if isinstance(system, int) or is_name:
         system = {str(system): 1.0}
     if system is None:
         assets = ~np.isin(names, fit.model.copula.observed_factors)
-        return assets / assets.sum()
-    if not (held := as_weights(optimum.read(system), names)).any():
+        return Positions(assets / assets.sum(), money=False)
+    held = as_positions(optimum.read(system), names, prices=last_prices(fit))
+    if not held.sizes.any():
         raise InputError("The weights are all 0, so there is nothing at risk.")
     return held
 

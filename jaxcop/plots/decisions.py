@@ -1,5 +1,7 @@
 """Plots of portfolios, stress tests and backtests."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -11,6 +13,7 @@ from jaxcop.plots import overlays, style
 from jaxcop.plots.overlays import Several
 from jaxcop.portfolio.optimal import Frontier
 from jaxcop.risk.bands import BAND
+from jaxcop.risk.weights import Positions, holdings_of, is_money
 from jaxcop.runs.backtests import BacktestResult, risk_forecasts
 
 _MOST_AREAS = 12
@@ -18,7 +21,9 @@ _WEALTH = "Wealth, after trading costs"
 _MEASURES = {"cvar": "CVaR", "var": "VaR", "sd": "Standard deviation"}
 
 
-def _bars(values: pd.Series, words: str, beside: pd.DataFrame | None = None) -> Figure:
+def _bars(
+    values: pd.Series, words: str, beside: pd.DataFrame | None = None, money: bool = False
+) -> Figure:
     """The largest values, with the interval or the `weight` that each has `beside` it."""
     held = values[values != 0]
     shown = held[held.abs().nlargest(style.MOST_LABELS).index].sort_values(ascending=False)
@@ -34,16 +39,20 @@ def _bars(values: pd.Series, words: str, beside: pd.DataFrame | None = None) -> 
     axes.set_xticks(at, style.texts(shown.index), rotation=60, ha="right", rotation_mode="anchor")
     if len(shown) < len(held):
         words += f": the {len(shown)} largest of {len(held)}"
-    style.title(axes, words, percent=True)
+    style.title(axes, words, percent=True, money=money)
     return figure
 
 
 def shares_of_risk(parts: pd.DataFrame) -> Figure:
-    """The largest rows of `Scenarios.contributions`: shares of the CVaR, beside the weights."""
-    return _bars(parts["share"], "Shares of the CVaR at 5%", parts)
+    """The largest rows of `Scenarios.contributions`: shares of the CVaR, beside the weights.
+
+    Holdings in money are shown as shares of their gross value.
+    """
+    weights = Positions(parts["weight"].to_numpy(), is_money(parts)).weights
+    return _bars(parts["share"], "Shares of the CVaR at 5%", parts.assign(weight=weights))
 
 
-def weights(held: pd.Series | dict[str, float] | pd.DataFrame | BacktestResult) -> Figure:
+def weights(held: pd.Series | Mapping[str, float] | pd.DataFrame | BacktestResult) -> Figure:
     """Plot a portfolio's weights, or a backtest's weights over time.
 
     Bars show the 30 largest holdings, and a backtest names its 12 largest.
@@ -51,7 +60,7 @@ def weights(held: pd.Series | dict[str, float] | pd.DataFrame | BacktestResult) 
     Parameters
     ----------
     held : Series, dict, DataFrame or Backtest
-        Weights by asset, the table of `portfolio.weight_intervals`, or a backtest.
+        Weights or money by asset, the table of `portfolio.weight_intervals`, or a backtest.
 
     Returns
     -------
@@ -64,8 +73,10 @@ def weights(held: pd.Series | dict[str, float] | pd.DataFrame | BacktestResult) 
     if isinstance(held, pd.DataFrame):
         figure = _bars(held["estimate"], "Weights, with their posterior intervals", held)
         return style.captioned(figure, "approximate" in held.attrs)
-    if isinstance(held, pd.Series | dict):
-        return _bars(pd.Series(held), "Weights")
+    if isinstance(held, pd.Series | Mapping):
+        given = holdings_of(held, [str(name) for name in held.keys()])  # noqa: SIM118
+        money = given.unit != "weights"
+        return _bars(pd.Series(dict(given)), "Holdings" if money else "Weights", money=money)
     risk_forecasts(held)  # a backtest of uniforms holds nothing
     table = held.weights
     figure, (axes,) = style.panels(height=3.6)
@@ -134,6 +145,8 @@ def risk_by_weight(table: Several[pd.DataFrame]) -> Figure:
     """
     tables: dict[str, pd.DataFrame] = overlays.by_name(table)
     first = next(iter(tables.values()))
+    if any(is_money(rows) != is_money(first) for rows in tables.values()):
+        raise InputError("One plot cannot hold risk in money and risk in percent.")
     levels = first["level"].unique()
     panels = [(name, level) for level in levels for name in ("var", "cvar")] + [("sd", levels[0])]
     figure, axes = style.panels(len(panels), 3, 2.6)
@@ -145,7 +158,7 @@ def risk_by_weight(table: Several[pd.DataFrame]) -> Figure:
             curves[name] = pd.concat([own[measure], *ends], axis=1, keys=BAND)
         overlays.draw(one, curves, not isinstance(table, pd.DataFrame) and one is axes[2])
         at = "" if measure == "sd" else f" at {100 * level:g}%"
-        style.title(one, _MEASURES[measure] + at, percent=True)
+        style.title(one, _MEASURES[measure] + at, percent=True, money=is_money(first))
         one.set_xlabel(f"weight of {style.text(first.attrs.get('asset', 'the asset'))}", fontsize=8)
     return style.captioned(figure, any("approximate" in rows for rows in tables.values()))
 

@@ -7,9 +7,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter, PercentFormatter
 from numpy.typing import ArrayLike
 
+from jaxcop.data.markup import amount
 from jaxcop.plots import fonts
 
 MAIN = "#1f5fa8"
@@ -67,11 +68,16 @@ def captioned(figure: Figure, approximate: bool) -> Figure:
     return figure
 
 
-def title(axes: Axes, words: str, percent: bool = False) -> None:
-    """A small title at the left. With `percent`, the heights are decimals to show as that."""
+def in_money() -> FuncFormatter:
+    """Labels of amounts of money."""
+    return FuncFormatter(lambda value, _: amount(round(value, 12)))
+
+
+def title(axes: Axes, words: str, percent: bool = False, money: bool = False) -> None:
+    """A small title at the left. Heights may be `money`, or else decimals to show in `percent`."""
     axes.set_title(words, loc="left", fontsize=10)
-    if percent:
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    if money or percent:
+        axes.yaxis.set_major_formatter(in_money() if money else PercentFormatter(1))
 
 
 def key(axes: Axes, drawn: Iterable[Artist], names: Iterable[object]) -> None:

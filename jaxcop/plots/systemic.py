@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from jaxcop.core.errors import InputError, suggest
 from jaxcop.inference.estimates import NORMAL_975
 from jaxcop.plots import overlays, style
+from jaxcop.risk.systemic import OF_THE_SYSTEM
+from jaxcop.risk.weights import is_money
 
 _TITLES = {
     "var": "Value at risk (VaR)",
@@ -54,6 +56,10 @@ def _measures(table: pd.DataFrame) -> list[str]:
     return known
 
 
+def _in_money(table: pd.DataFrame, measure: str) -> bool:
+    return measure == "srisk" or (is_money(table) and measure in OF_THE_SYSTEM)
+
+
 def _band(table: pd.DataFrame, measure: str, column: Hashable) -> pd.DataFrame:
     """The table's own band, or else that of the simulation's error."""
     own = table.xs(column, axis=1, level=1)
@@ -80,7 +86,7 @@ def _panel(axes: Axes, table: pd.DataFrame, measure: str, columns: list[Hashable
     if len(table) == 1:
         for line in axes.lines:
             line.set_marker("o")
-    style.title(axes, _TITLES[measure], percent=measure != "srisk")
+    style.title(axes, _TITLES[measure], percent=True, money=_in_money(table, measure))
 
 
 def through_time(table: pd.DataFrame, columns: Names = None, measures: Names = None) -> Figure:
@@ -142,8 +148,8 @@ def systemic_map(table: pd.DataFrame, measure: str | None = None) -> Figure:
     rows = np.arange(count)
     palette = "RdBu_r" if signed else "YlOrRd"
     cells = axes.pcolormesh(figures.index, rows, figures.T, norm=scale, cmap=palette)
-    percent = None if name == "srisk" else ticker.PercentFormatter(1)
-    figure.colorbar(cells, extend="both" if signed else "max", format=percent, pad=0.01)
+    labels = style.in_money() if _in_money(table, name) else ticker.PercentFormatter(1)
+    figure.colorbar(cells, extend="both" if signed else "max", format=labels, pad=0.01)
     named = slice(None, None, -(-count // style.MOST_LABELS))
     axes.set_yticks(rows[::-1][named], style.texts(figures.columns[::-1][named]))
     axes.set_facecolor("#d5d8dc")

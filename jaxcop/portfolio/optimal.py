@@ -120,7 +120,8 @@ def min_variance(
     groups : dict, Series, list or path, optional
         Each asset's group, for `min_group` and `max_group`. The default is the fit's groups.
     previous : dict, Series, list or path, optional
-        The weights now held, from which turnover is counted.
+        The weights now held, from which turnover is counted. Holdings in money count as shares of
+        their net value, which is then the `capital` in `attrs`.
 
     Returns
     -------
@@ -202,7 +203,8 @@ def min_cvar(
     groups : dict, Series, list or path, optional
         Each asset's group, for `min_group` and `max_group`. The default is the fit's groups.
     previous : dict, Series, list or path, optional
-        The weights now held, from which turnover is counted.
+        The weights now held, from which turnover is counted. Holdings in money count as shares of
+        their net value, which is then the `capital` in `attrs`.
 
     Returns
     -------

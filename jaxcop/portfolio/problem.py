@@ -17,7 +17,7 @@ from jaxcop.portfolio.limits import WIDEST, Limits
 from jaxcop.risk.days import Request
 from jaxcop.risk.measures import var_and_cvar
 from jaxcop.risk.scenarios import Scenarios, source_of
-from jaxcop.risk.weights import Weights, as_holdings
+from jaxcop.risk.weights import Weights, as_previous
 
 OBJECTIVES = ("cvar", "variance", "var")
 # Penalties to choose among, in standard deviations of a typical asset.
@@ -53,6 +53,7 @@ class Problem:
 
     `absent` series cannot be held, and `sold` is the amount of them in the previous weights.
     `frozen` weights cannot be changed.
+    `capital` is the net value of previous holdings in money.
     """
 
     objective: str
@@ -67,6 +68,7 @@ class Problem:
     previous: np.ndarray | None = None
     sold: float = 0.0
     frozen: Mapping[str, float] | None = None
+    capital: float | None = None
 
     @classmethod
     def of(
@@ -94,11 +96,13 @@ class Problem:
             means, covariance = returns.mean(0), None
             advice = "Give more rows, or raise portfolio.level."
         check(objective, spec, returns.shape, advice)
-        held, sold = (None, 0.0) if previous is None else as_holdings(previous, assets, absent)
         named = given.as_groups(groups, assets)
-        return cls(
-            objective, spec, assets, returns, means, covariance, named, absent, flagged, held, sold
-        )
+        problem = cls(objective, spec, assets, returns, means, covariance, named, absent, flagged)
+        if previous is None:
+            return problem
+        prices = source_of(scenarios).prices if isinstance(scenarios, Scenarios) else {}
+        held, sold, capital = as_previous(previous, assets, absent, prices)
+        return replace(problem, previous=held, sold=sold, capital=capital)
 
     def without(self, names: Sequence[str]) -> Problem:
         """The problem when some assets cannot be bought. What is held of them is sold."""
@@ -232,7 +236,7 @@ class Problem:
             self.objective: problem.risk(optimum),
             "mean": float(limits.mean @ limits.extended(optimum)),
             "penalty": problem.spec.penalty,
-        }
+        } | ({"capital": self.capital} if self.capital else {})
         doubts = caveats.held_in_doubt(weights.to_dict(), self.flagged)
         for message in caveats.about_holdings(list(doubts), chain(*doubts.values())):
             warn(message)

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from jaxcop import plots, portfolio
-from jaxcop.core.errors import InputError
-from jaxcop.data.markup import percent
+from jaxcop.core.errors import InputError, collected
+from jaxcop.data.markup import figure, percent
 from jaxcop.model import forecasting, rejection, summaries
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.forecasting import holds_factors
@@ -12,8 +12,9 @@ from jaxcop.report import fit_risk, fit_systemic, words
 from jaxcop.report.page import Page
 from jaxcop.risk import optimum
 from jaxcop.risk.condition import Condition
+from jaxcop.risk.contributions import Groups
 from jaxcop.risk.scenarios import Scenarios
-from jaxcop.risk.weights import Weights
+from jaxcop.risk.weights import Positions, Weights, is_money
 
 _FEW = 4
 
@@ -56,12 +57,17 @@ def _stress(page: Page, fit: FittedModel, free: Scenarios, riskiest: str, weight
     page.table(rows.map(percent).reset_index(), "Every asset under stress", folded=True)
 
 
-def _portfolios(page: Page, scenarios: Scenarios, cvar: float) -> None:
+def _portfolios(page: Page, scenarios: Scenarios, parts: pd.DataFrame) -> None:
     best = portfolio.min_cvar(scenarios)
+    held = Positions(parts["weight"].to_numpy(), is_money(parts))
+    least, now = (
+        figure(cvar, held.money) for cvar in (held.scale * best.attrs["cvar"], parts["cvar"].sum())
+    )
     page.section(
         "Portfolios",
-        f"The long-only portfolio with the least CVaR at 5% has {best.attrs['cvar']:.2%}, against "
-        f"{cvar:.2%}. The frontier's means are rough: a day's mean is small beside its error.",
+        f"The long-only portfolio with the least CVaR at 5% has {least}"
+        f"{' on the same gross value' if held.money else ''}, against {now}. The frontier's means "
+        "are rough: a day's mean is small beside its error.",
     )
     for message in best.attrs.get("warnings", ()):
         page.text(message)
@@ -107,7 +113,7 @@ def _sampler(page: Page, fit: FittedModel) -> None:
     page.figure(plots.traces(fit), "Traces of the chains")
 
 
-def build(fit: FittedModel, weights: Weights) -> Page:
+def build(fit: FittedModel, weights: Weights, groups: Groups | None = None) -> Page:
     """A risk manager's questions first, then the dependence, and the sampler last."""
     weights = optimum.read(weights)
     page = Page("Fit report", words.of_fit(fit))
@@ -115,10 +121,13 @@ def build(fit: FittedModel, weights: Weights) -> Page:
     with page.if_it_applies():
         scenarios = forecasting.forecast(fit, include_factors=holds_factors(fit, weights))
     if scenarios:
-        parts = scenarios.contributions(weights).sort_values("cvar", ascending=False)
-        fit_risk.tomorrow(page, fit, scenarios, weights)
+        parts = scenarios.contributions(weights, measure="both")
+        parts = parts.sort_values("cvar", ascending=False)
+        fit_risk.tomorrow(page, fit, scenarios, weights, parts)
         if parts["weight"].any():
-            fit_risk.drivers(page, scenarios, parts)
+            with collected():  # the same as at 5%
+                rare = scenarios.contributions(weights, 0.01, measure="both")
+            fit_risk.drivers(page, parts, rare, scenarios.groups if groups is None else groups)
             with page.if_it_applies():
                 fit_risk.changes(page, fit, parts["weight"])
     fit_risk.trust(page, fit)
@@ -129,7 +138,7 @@ def build(fit: FittedModel, weights: Weights) -> Page:
             _stress(page, fit, scenarios, parts.index[0], weights)
         if len(scenarios.assets) > 1:
             fit_systemic.through_time(page, fit, weights)
-            _portfolios(page, scenarios, parts["cvar"].sum())
+            _portfolios(page, scenarios, parts)
     _copula(page, fit)
     if fit.model.margins is not None:
         _margins(page, fit)

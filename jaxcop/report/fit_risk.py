@@ -1,18 +1,21 @@
 """What a fit's report opens with: tomorrow's risk, its drivers, what changed, and the checks."""
 
+from functools import partial
+
 import pandas as pd
 
 from jaxcop.core.errors import counted, listed
 from jaxcop.data.checks import day_text
-from jaxcop.data.markup import percent
+from jaxcop.data.markup import amount, figure, percent
 from jaxcop.model import dependence, rejection
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
 from jaxcop.plots import decisions, overlays, style
 from jaxcop.report import words
 from jaxcop.report.page import Page
+from jaxcop.risk.contributions import Groups, by_group
 from jaxcop.risk.scenarios import Scenarios
-from jaxcop.risk.weights import Weights
+from jaxcop.risk.weights import Weights, is_money
 
 TRUST = "Whether to trust it"
 _LAGS = 1, 5, 21, 250
@@ -21,13 +24,27 @@ _MOVERS = 5
 _REJECTED = 0.01
 
 
-def tomorrow(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Weights) -> None:
-    """The VaR and CVaR, with a pointer to any warnings."""
+def _described(weights: Weights, parts: pd.DataFrame) -> str:
+    held = parts["weight"]
+    if weights is None:
+        return f"equal weights in {counted(len(held), 'asset')}"
+    if not is_money(parts):
+        return "the given weights"
+    if held.min() >= 0:
+        return f"holdings worth {amount(held.sum())}"
+    long, short = held.clip(lower=0).sum(), -held.clip(upper=0).sum()
+    return f"holdings of {amount(long)} long and {amount(short)} short"
+
+
+def tomorrow(
+    page: Page, fit: FittedModel, scenarios: Scenarios, weights: Weights, parts: pd.DataFrame
+) -> None:
+    """The VaR and CVaR, with a pointer to any warnings. `parts` are the contributions."""
     rows = scenarios.risk(weights)
-    held = f"equal weights in {counted(len(scenarios.assets), 'asset')}"
+    loss = partial(figure, money=is_money(rows))
     page.section(
         "Tomorrow's risk",
-        f"The loss on {held if weights is None else 'the given weights'}, from "
+        f"The loss on {_described(weights, parts)}, from "
         f"{day_text(scenarios.origin)} to {day_text(scenarios.target)}. The value at risk (VaR) at "
         "1% is the loss that is exceeded on one day in a hundred. The conditional VaR (CVaR) is "
         "the mean loss on those days.",
@@ -38,16 +55,16 @@ def tomorrow(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Weight
     page.cards(
         (
             f"{title} at {row['level']:.0%}",
-            f"{row[name]:.2%}",
-            f"{interval} {row[name + '_lower']:.2%} to {row[name + '_upper']:.2%}; simulation "
-            f"error {row[name + '_mcse']:.2%}",
+            loss(row[name]),
+            f"{interval} {loss(row[name + '_lower'])} to {loss(row[name + '_upper'])}; "
+            f"simulation error {loss(row[name + '_mcse'])}",
         )
         for row in rows.to_dict("records")
         for name, title in (("var", "VaR"), ("cvar", "CVaR"))
     )
     if "risk_ratio" in rows:
         own = "; ".join(
-            f"VaR {row.raw_var:.2%} and CVaR {row.raw_cvar:.2%} at {row.level:.0%}"
+            f"VaR {loss(row.raw_var)} and CVaR {loss(row.raw_cvar)} at {row.level:.0%}"
             for row in rows.itertuples()
         )
         page.text(
@@ -59,20 +76,44 @@ def tomorrow(page: Page, fit: FittedModel, scenarios: Scenarios, weights: Weight
         page.verdict(f"Read the {counted(len(fit.warnings), 'warning')} under “{TRUST}”.", [], True)
 
 
-def drivers(page: Page, scenarios: Scenarios, parts: pd.DataFrame) -> None:
-    """The assets' and the groups' parts of the CVaR. `parts` has the largest first."""
+def _parts_table(parts: pd.DataFrame) -> pd.DataFrame:
+    """The largest first."""
+    parts = parts.sort_values("cvar", ascending=False)
+    money = is_money(parts)
+    sizes = parts.map(partial(figure, money=money))
+    columns = {
+        "holding" if money else "weight": sizes["weight"],
+        "VaR": sizes["var"],
+        "share of VaR": parts["var_share"].map(percent),
+        "CVaR": sizes["cvar"],
+        "share of CVaR": parts["share"].map(percent),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
+def drivers(page: Page, parts: pd.DataFrame, rare: pd.DataFrame, groups: Groups | None) -> None:
+    """The assets' and the groups' parts of the VaR and CVaR at 5%, which has the largest first, and
+    at 1%.
+    """
     top = parts[parts["weight"] != 0].head(3)
+    size = f"{top['weight'].sum():.0%} of the weight"
+    if is_money(parts):
+        size = f"{top['weight'].abs().sum() / parts['weight'].abs().sum():.0%} of the gross value"
     page.section(
         "What drives it",
         "An asset's share is its part of the mean loss on the worst 5% of days. The largest "
         f"{'are those' if len(top) > 1 else 'is that'} of {listed(top.index)}, with "
-        f"{top['share'].sum():.0%} of the risk on {top['weight'].sum():.0%} of the weight.",
+        f"{top['share'].sum():.0%} of the risk on {size}. Its part of the VaR is its mean loss on "
+        "the days when the portfolio loses just that much. A negative part is a hedge.",
     )
     page.figure(decisions.shares_of_risk(parts), "The assets' shares of the CVaR and of the weight")
-    if scenarios.groups:
-        sums = parts.groupby(dict(scenarios.groups)).sum().sort_values("cvar", ascending=False)
-        page.table(sums.map(percent).rename_axis("group").reset_index(), "By group")
-    page.table(parts.map(percent).reset_index(), "Each asset's part of the CVaR at 5%", folded=True)
+    levels = {"1%": rare, "5%": parts}
+    if groups is not None:
+        for level, own in levels.items():
+            page.table(_parts_table(by_group(own, groups)), f"By group, at {level}")
+    for level, own in levels.items():
+        title = f"Each asset's part of the VaR and CVaR at {level}"
+        page.table(_parts_table(own[own["weight"] != 0]), title, folded=True)
 
 
 def _then_and_now(paths: dict[str, pd.Series]) -> pd.DataFrame:
@@ -96,9 +137,9 @@ def changes(page: Page, fit: FittedModel, held: pd.Series) -> None:
     paths = {"mean volatility": level.map(percent), "mean correlation": together.round(3)}
     page.table(_then_and_now(paths))
     title = "The holdings' mean daily volatility, by their weights"
-    figure = overlays.one_path(level, title, height=2.4)
-    figure.axes[0].plot(level.iloc[-1:], "o", color=style.SECOND, markersize=4)
-    page.figure(figure, title)
+    plot = overlays.one_path(level, title, height=2.4)
+    plot.axes[0].plot(level.iloc[-1:], "o", color=style.SECOND, markersize=4)
+    page.figure(plot, title)
     before = each.iloc[-1 - min(_MONTH, len(each) - 1)]
     growth = (each.iloc[-1] / before - 1).dropna()
     movers = growth[growth.abs().nlargest(_MOVERS).index].sort_values(ascending=False)

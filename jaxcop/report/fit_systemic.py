@@ -2,11 +2,12 @@
 
 from jaxcop import plots
 from jaxcop.core.errors import collected, counted
-from jaxcop.data.markup import percent
+from jaxcop.data.markup import amount, percent
 from jaxcop.model import past, systemic
 from jaxcop.model.fitted import FittedModel
 from jaxcop.report.page import Page
-from jaxcop.risk.weights import Weights
+from jaxcop.risk.systemic import OF_THE_SYSTEM
+from jaxcop.risk.weights import Weights, is_money
 
 # So that the section takes seconds, it has at most so many days, and so many days times series.
 _MOST_DAYS = 60
@@ -39,5 +40,8 @@ def through_time(page: Page, fit: FittedModel, weights: Weights) -> None:
         if series > _MOST_WITHOUT_A_MAP:
             page.figure(plots.systemic_map(table), "Every series' marginal expected shortfall")
         last = table.iloc[-1].unstack(0).dropna(how="all")
-        last = last.sort_values("delta_covar", ascending=False).map(percent)
+        last = last.sort_values("delta_covar", ascending=False)
+        for name in last:
+            money = is_money(table) and name.removesuffix("_mcse") in OF_THE_SYSTEM
+            last[name] = last[name].map(amount if money else percent)
         page.table(last.reset_index(), "Tomorrow's systemic risk, by series", folded=True)

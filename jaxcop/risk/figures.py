@@ -16,7 +16,7 @@ from jaxcop.risk.intervals import CommonShocks
 from jaxcop.risk.measures import mean_return, measures
 from jaxcop.risk.replay import Replay
 from jaxcop.risk.sample import Sample, as_kind, checked_kind, warn_if_few
-from jaxcop.risk.weights import Weights
+from jaxcop.risk.weights import Weights, as_money
 
 
 class Replayed(NamedTuple):
@@ -37,6 +37,12 @@ class Source(NamedTuple):
     """The days up to the origin, and those of the horizon."""
     prices: Mapping[str, float]
     """At the origin, if the run has them. They value holdings that are quantities."""
+
+    def first(self, days: int) -> "Source":
+        """That of the same scenarios' first days."""
+        sample = self.sample.first(days)
+        by_draw = self.by_draw.first(sample)
+        return self._replace(sample=sample, by_draw=by_draw, ahead=self.ahead[:days])
 
 
 def own(
@@ -103,6 +109,16 @@ def corrected(
         losses = rows.filter(regex="^c?var(_lower|_upper)?$")
         rows = rows.assign(**losses.clip(upper=held.sum()))
     return rows
+
+
+def losses_in(rows: pd.DataFrame) -> list[str]:
+    """The columns of a table of risk that are in the holdings' unit."""
+    return list(rows.filter(regex="^(raw_)?(c?var|sd)($|_)"))
+
+
+def in_money(rows: pd.DataFrame, scale: float) -> pd.DataFrame:
+    """A table of risk, where a weight of 1 stands for `scale` in money."""
+    return as_money(rows.assign(**rows[losses_in(rows)] * scale))
 
 
 def at_level(

@@ -1,6 +1,7 @@
 """How far risk figures may be off, by the simulation's error and by the parameters'."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,45 @@ _BATCHES = 20
 _LONG_HORIZON = 10
 
 
+class _ByDraw:
+    """The paths behind `CommonShocks`. Only their sums over the `horizons` are kept."""
+
+    def __init__(self, sample: Sample, uncertain: Callable[[int], Simulator]) -> None:
+        self._sample = sample
+        self._uncertain = uncertain
+        self._kept: dict[int, AnyArray] = {}
+        self.horizons = {sample.horizon}
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return self._uncertain(_DRAWS)
+
+    @float64
+    def logs(self, level: float, days: int) -> AnyArray:
+        """(draw, path, asset) log returns, with enough paths for this tail probability."""
+        sample = self._sample
+        paths = min(sample.draws, max(_PATHS, round(_PATHS_IN_THE_TAIL / level)))
+        if days not in self._kept or self._kept[days].shape[1] != paths:
+            draws = self.simulator.spread(_DRAWS)
+            size = -(-sample.draws // len(sample.simulator.spread(sample.draws)))  # as in `paths`
+            parts = -(-paths // size) if sample.horizon >= _LONG_HORIZON and size < paths else None
+            keys = key_pairs(stream(sample.seed, "intervals"), parts)
+            lots = self.simulator.lots(
+                np.tile(keys, (len(draws), 1, 1)),
+                draws.repeat(len(keys)),
+                size if parts else paths,
+                sample.horizon,
+            )
+            each: dict[int, list[AnyArray]] = {horizon: [] for horizon in self.horizons}
+            for lot in lots:
+                for horizon, own in each.items():
+                    own.append(lot[:, :, :horizon].sum(2).astype(np.float32))
+            for horizon in self.horizons:
+                sums = namespace(*each[horizon]).concatenate(each.pop(horizon))
+                self._kept[horizon] = sums.reshape(len(draws), -1, sums.shape[-1])[:, :paths]
+        return self._kept[days]
+
+
 class CommonShocks:
     """A sample's returns under each of some posterior draws, which share their shocks.
 
@@ -32,39 +72,20 @@ class CommonShocks:
 
     def __init__(self, sample: Sample, uncertain: Callable[[int], Simulator]) -> None:
         self._sample = sample
-        self._uncertain = uncertain
-        self._kept: AnyArray | None = None
+        self._paths = _ByDraw(sample, uncertain)
 
-    @cached_property
-    def _simulator(self) -> Simulator:
-        return self._uncertain(_DRAWS)
-
-    @float64
-    def _logs(self, level: float) -> AnyArray:
-        """(draw, path, asset) log returns, with enough paths for this tail probability."""
-        sample = self._sample
-        paths = min(sample.draws, max(_PATHS, round(_PATHS_IN_THE_TAIL / level)))
-        if self._kept is None or self._kept.shape[1] != paths:
-            draws = self._simulator.spread(_DRAWS)
-            size = -(-sample.draws // len(sample.simulator.spread(sample.draws)))  # as in `paths`
-            parts = -(-paths // size) if sample.horizon >= _LONG_HORIZON and size < paths else None
-            keys = key_pairs(stream(sample.seed, "intervals"), parts)
-            lots = self._simulator.lots(
-                np.tile(keys, (len(draws), 1, 1)),
-                draws.repeat(len(keys)),
-                size if parts else paths,
-                sample.horizon,
-            )
-            each = [lot.sum(2).astype(np.float32) for lot in lots]
-            sums = namespace(*each).concatenate(each)
-            self._kept = sums.reshape(len(draws), -1, sums.shape[-1])[:, :paths]
-        return self._kept
+    def first(self, sample: Sample) -> "CommonShocks":
+        """Those of a sample of this one's first days, from the same paths."""
+        shorter = copy(self)
+        shorter._sample = sample
+        self._paths.horizons.add(sample.horizon)
+        return shorter
 
     def _returns(self, level: float, kind: Kind) -> Iterator[AnyArray]:
         """The (draws, path, asset) returns within the sample's bounds: all at once on a device, and
         a draw at a time on the host.
         """
-        logs, ends = self._logs(level), self._sample.ends(kind)
+        logs, ends = self._paths.logs(level, self._sample.horizon), self._sample.ends(kind)
         parts = [logs] if on_device(logs) else logs[:, None]
         return (as_kind(part.clip(*ends) if ends else part, kind) for part in parts)
 
@@ -79,7 +100,7 @@ class CommonShocks:
         """On the host: all the returns, and the (draw, asset) means, centred on the sample's."""
         sample = self._sample
         returns = np.concatenate(list(self._returns(level, kind))).astype(float)
-        if (simulator := self._simulator).exact_means:
+        if (simulator := self._paths.simulator).exact_means:
             means = getattr(simulator.means(sample.horizon), kind)[simulator.spread(_DRAWS)]
         else:
             means = returns.mean(1)

@@ -15,6 +15,9 @@ from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 A = TypeVar("A", np.ndarray, Array)
 LEAST_BOUND = 0.5
 _BOUND_IN_SDS = 6.0
+# Of 20,000 scenarios, the 1% VaR's parts then rest on those from 0.13% to 5%.
+_BANDWIDTH = 5.0
+_LEAST_SINGULAR_VALUE = 1e-10
 _QUARTILE = special.ndtri(0.75)
 
 
@@ -62,6 +65,30 @@ def contributions(returns: AnyArray, held: np.ndarray, level: float) -> AnyArray
     in_tail = (tail - np.arange(math.ceil(tail))).clip(0, 1)
     worst = (returns @ held).argsort()[: len(in_tail)]
     return -held * (in_tail @ returns[worst]) / tail
+
+
+@where_they_are("level")
+def var_contributions(returns: AnyArray, held: np.ndarray, level: float) -> AnyArray:
+    """Each holding's mean loss given that the portfolio's is its VaR, from (scenarios, assets)
+    returns. The parts sum to the VaR.
+
+    Only one scenario is at the VaR, so the holdings' losses in those near it are regressed on the
+    portfolio's. A local quadratic has no bias for elliptical returns, and a quarter of a line's
+    where one holding has the heavier tail. Nearness is an Epanechnikov kernel in the normal scores
+    of the scenarios' ranks.
+    """
+    count = len(returns)
+    at = beyond(level, count)
+    scores = special.ndtri((np.arange(count) + 0.5) / count)
+    kernel = 1 - ((scores - scores[at]) / (_BANDWIDTH * count**-0.2)) ** 2
+    near = np.flatnonzero(kernel > 0)
+    parts = -held * returns[(returns @ held).argsort()[near]]
+    losses = parts.sum(1)
+    xp = namespace(returns)
+    gaps = losses - losses[at - near[0]]
+    powers = xp.vander(gaps / xp.where(gaps.any(), abs(gaps).max(), 1), 3, increasing=True)
+    root = np.sqrt(kernel[near, None])
+    return xp.linalg.pinv(root * powers, _LEAST_SINGULAR_VALUE)[0] @ (root * parts)
 
 
 def risk_of(losses: AnyArray, bounded: AnyArray, levels: Sequence[float]) -> Risk:

@@ -1,7 +1,7 @@
 """One origin's simulated returns, and what the model alone says of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 
@@ -99,6 +99,13 @@ class Sample:
             paths[:, slot] = run
         return paths.reshape(-1, horizon, assets)[:draws]
 
+    @float64
+    def first(self, days: int) -> "Sample":
+        """The sample of these paths' first days."""
+        shorter = replace(self, horizon=days)
+        vars(shorter)["paths"] = self.paths[:, :days]  # where `cached_property` looks
+        return shorter
+
     @cached_property
     @float64
     def _means(self) -> Means:
@@ -120,6 +127,10 @@ class Sample:
     def ends(self, kind: Kind) -> Bounds:
         """The `bounds` of the log returns over the horizon."""
         return self._table(kind)[2]
+
+    def whole(self, kind: Kind) -> AnyArray:
+        """The (scenarios, assets) returns over the horizon."""
+        return self._table(kind)[0]
 
     def bounded(self, kind: Kind) -> AnyArray:
         """The (scenarios, assets) returns as they count in a mean."""

@@ -9,12 +9,13 @@ import pandas as pd
 from jaxcop.core.errors import InputError, collected, counted, whole_number
 from jaxcop.data import markup
 from jaxcop.data.checks import day_text
-from jaxcop.risk import figures, measures, optimum
+from jaxcop.risk import contributions, figures, optimum
 from jaxcop.risk.bands import check_share
+from jaxcop.risk.contributions import Groups, Measure
 from jaxcop.risk.days import Kind
 from jaxcop.risk.figures import Replayed, Source
 from jaxcop.risk.sample import as_kind
-from jaxcop.risk.weights import Weights, as_weights
+from jaxcop.risk.weights import Positions, Weights, as_positions, capital_of, money
 
 
 class Scenarios:
@@ -106,6 +107,31 @@ class Scenarios:
         messages += dict.fromkeys(line for about in self.flagged.values() for line in about)
         return markup.summary("Scenarios", words, rows.map(markup.percent), messages)
 
+    def first(self, days: int) -> "Scenarios":
+        """The same futures over a shorter horizon, with no new simulation.
+
+        Parameters
+        ----------
+        days : int
+            How many of the first days to keep, at most the `horizon`.
+
+        Returns
+        -------
+        Scenarios
+            Scenarios whose horizon is `days`. They share these ones' replay.
+
+        Examples
+        --------
+        >>> fit.forecast(horizon=3).first(2).paths.shape
+        (20000, 2, 4)
+        """
+        if (days := whole_number("days", days)) > self.horizon:
+            raise InputError(f"days is {days}, but the scenarios' horizon is {self.horizon}.")
+        if days == self.horizon:
+            return self
+        source = self._source.first(days)
+        return Scenarios(source, self.groups, self.flagged, lambda: self.replay, self.approximate)
+
     def returns(self, kind: Kind = "simple") -> pd.DataFrame:
         """Each asset's return over the whole horizon, in each scenario.
 
@@ -183,8 +209,14 @@ class Scenarios:
         *,
         kind: Kind = "simple",
         replay: int | None = None,
+        measure: Measure = "cvar",
+        by: Groups = "asset",
     ) -> pd.DataFrame:
-        """Split a portfolio's expected shortfall (CVaR) among its assets.
+        """Split a portfolio's expected shortfall (CVaR) or value at risk (VaR) among its assets.
+
+        These are Euler contributions. A holding's part of the CVaR is its mean loss in the
+        portfolio's tail. Its part of the VaR is its mean loss when the portfolio loses just that
+        much, by a local regression over the scenarios near the VaR.
 
         Parameters
         ----------
@@ -196,32 +228,40 @@ class Scenarios:
             Whether the portfolio's return is the weighted sum of the assets' simple returns or, as
             in the papers, of their log returns.
         replay : int, optional
-            The past days by which the CVaR is corrected, as for `risk`.
+            The past days by which the figures are corrected, as for `risk`.
+        measure : {"cvar", "var", "both"}, default "cvar"
+            What to split.
+        by : "asset", "group", dict, Series or path, default "asset"
+            Whether to sum the parts by group: the copula's own, or those given for the holdings.
 
         Returns
         -------
         DataFrame
-            A row for each asset: its `weight`, its part of the portfolio's `cvar` (the holding's
-            mean loss in the portfolio's tail), and that as a `share`. The parts sum to the CVaR
-            that `risk` gives, and the shares are the model's own.
+            A row for each asset, or for each group that is held: its `weight`, its part of the
+            portfolio's `cvar` or `var`, and that as a `share`. With both, `var` and `var_share`
+            follow the CVaR's columns. The parts sum to the figures that `risk` gives. For holdings
+            in money, all but the shares are money.
 
         Examples
         --------
         >>> parts = scenarios.contributions({"A": 0.6, "B": 0.4})
         >>> list(parts.columns), round(float(parts["share"].sum()), 6)
         (['weight', 'cvar', 'share'], 1.0)
+        >>> sectors = {"A": "banks", "B": "banks", "C": "oil"}
+        >>> book = {"A": 6e6, "B": 4e6, "C": -2e6}
+        >>> scenarios.contributions(book, 0.01, measure="var", by=sectors)["weight"].to_dict()
+        {'banks': 10000000.0, 'oil': -2000000.0}
         """
         weights, held = self._held(weights)
         level = check_share("level", level, 0, 0.5 + 1e-12)
-        parts = np.array(measures.contributions(self._sample.bounded(kind), held, level))
-        shares = parts / parts.sum() if parts.sum() else np.zeros_like(parts)
+        own = by if isinstance(by, str) else None
+        if own == "group" and self.groups is None:
+            raise InputError("The copula has no groups. Give by= a dict or a file of them.")
         replayed = self._replayed(weights, held, kind, replay)
-        whole = figures.at_level(self._source, held, level, kind, replayed)["cvar"]
-        parts = shares * whole if parts.sum() else parts
-        return pd.DataFrame(
-            {"weight": held, "cvar": parts, "share": shares},
-            pd.Index(self.assets, name="asset"),
-        )
+        parts = contributions.by_asset(self._source, held, level, kind, replayed, measure)
+        if own == "asset":
+            return parts
+        return contributions.by_group(parts, self.groups or {} if own == "group" else by)
 
     def risk(
         self,
@@ -236,14 +276,15 @@ class Scenarios:
 
         The value at risk (VaR) is the smallest loss that is exceeded with at most a given
         probability. The expected shortfall (CVaR) is the mean loss in that worst share of the
-        scenarios. Losses are positive decimals.
+        scenarios. Losses are positive: decimals for weights, and money for holdings in money.
 
         Parameters
         ----------
         weights : dict, Series, list or path, optional
             The weights by name, in the assets' order, or in a file. The default is equal weights.
             Assets that are not named get 0, and weights that do not sum to 1 are used as they are,
-            with a warning.
+            with a warning. Holdings are money if they come from `jaxcop.money`, have a header such
+            as `market_value`, or are too large to be weights.
         levels : float or sequence of float, default (0.01, 0.05)
             The tail probabilities, each at most 0.5.
         kind : {"simple", "log"}, default "simple"
@@ -267,7 +308,7 @@ class Scenarios:
             scenarios would shrink.
 
             A replay adds its `risk_ratio`, the number of forecasts `replayed`, and the model's own
-            figures as `raw_var`, `raw_cvar` and `raw_sd`.
+            figures as `raw_var`, `raw_cvar` and `raw_sd`. `attrs["money"]` is set for money.
 
         Raises
         ------
@@ -283,11 +324,12 @@ class Scenarios:
         True
         """
         weights, held = self._held(weights)
-        rows = figures.own(self._source, held, levels, kind, intervals)
+        rows = figures.own(self._source, held.weights, levels, kind, intervals)
         if intervals and self.approximate:
             rows["approximate"] = True
         replayed = self._replayed(weights, held, kind, replay)
-        return figures.corrected(self._source, rows, held, kind, replayed)
+        rows = figures.corrected(self._source, rows, held.weights, kind, replayed)
+        return figures.in_money(rows, held.scale) if held.money else rows
 
     def _require_returns(self) -> None:
         if self._sample.simulator.margins is None:
@@ -297,17 +339,19 @@ class Scenarios:
                 "quantile functions, or fit returns."
             )
 
-    def _held(self, weights: Weights) -> tuple[Weights, np.ndarray]:
-        """The weights with any file read, and one for each asset."""
+    def _held(self, weights: Weights) -> tuple[Weights, Positions]:
+        """The weights with any file read, and the position in each asset."""
         self._require_returns()
         weights = optimum.read(weights)
-        return weights, as_weights(weights, self.assets, self.left_out)
+        return weights, as_positions(weights, self.assets, self.left_out, self._source.prices)
 
     def _replayed(
-        self, weights: Weights, held: np.ndarray, kind: Kind, replay: int | None
+        self, weights: Weights, held: Positions, kind: Kind, replay: int | None
     ) -> Replayed | None:
         days = self.replay if replay is None else whole_number("replay", replay, 0)
-        return None if replay == 0 else figures.replay_of(self._source, weights, held, kind, days)
+        if replay == 0:
+            return None
+        return figures.replay_of(self._source, weights, held.weights, kind, days)
 
     def risk_by_weight(
         self,
@@ -332,7 +376,8 @@ class Scenarios:
             The tail probabilities.
         rest : dict, Series, list or path, optional
             A portfolio in whose proportions the other assets share what is left. By default they
-            share it equally.
+            share it equally. If it is in money, the weights are shares of its net value, and the
+            risk is in money.
         kind : {"simple", "log"}, default "simple"
             Whether the portfolio's return is the weighted sum of the assets' simple returns or, as
             in the papers, of their log returns.
@@ -352,16 +397,19 @@ class Scenarios:
         >>> table["weight"].tolist()
         [0.0, 0.5, 1.0]
         """
-        own = as_weights({str(asset): 1}, self.assets, self.left_out)
-        others = as_weights(rest, self.assets, self.left_out) * (1 - own)
+        own = self._held({str(asset): 1})[1].sizes
+        held = self._held(rest)[1]
+        capital = capital_of(held.sizes) if held.money else None
+        others = held.weights * (1 - own)
         if abs(others.sum()) < 1e-9:
             raise InputError(f"The rest of the portfolio must hold something besides {asset}.")
         grid = np.linspace(0, 1, 21) if weights is None else np.ravel(weights).astype(float)
         if not (len(grid) and np.isfinite(grid).all()):
             raise InputError("weights must be one or more finite numbers.")
         mixes = (one * own + (1 - one) * others / others.sum() for one in grid)
+        books = (money(pd.Series(capital * mix, self.assets)) if capital else mix for mix in mixes)
         tables = [
-            self.risk(mix, levels, kind=kind, intervals=intervals, replay=replay) for mix in mixes
+            self.risk(book, levels, kind=kind, intervals=intervals, replay=replay) for book in books
         ]
         table = pd.concat(tables, keys=grid, names=["weight"]).reset_index("weight")
         table.attrs["asset"] = str(asset)

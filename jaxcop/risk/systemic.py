@@ -28,6 +28,10 @@ def _spread(returns: Float[np.ndarray, "*series paths"]) -> Float[np.ndarray, "*
     return np.minimum(returns.std(-1), np.where(third > first, third - first, np.inf))
 
 
+OF_THE_SYSTEM = ("var", "cvar", "sd", "covar", "delta_covar")
+"""The measures that are losses of the system, and so are money if its holdings are."""
+
+
 class Batches(NamedTuple):
     """Independent batches of returns over the horizon."""
 

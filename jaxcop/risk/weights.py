@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 
 from jaxcop.core.errors import InputError, suggest, warn
 from jaxcop.data.frames import to_pandas
-from jaxcop.data.holdings import Holdings, Unit, read_holdings, unit_of
+from jaxcop.data.holdings import MOST_LEVERAGE, Holdings, Unit, read_holdings, unit_of
+from jaxcop.data.markup import amount
 from jaxcop.data.vocabulary import find
 
 V = TypeVar("V")
@@ -131,7 +133,7 @@ def holdings_of(
     pairs = values.items() if isinstance(values, Mapping | pd.Series) else _in_order(values, assets)
     lots = [(str(name), _number(size, f"The weight of {name}")) for name, size in pairs]
     unit = unit or unit_of(header, [size for _, size in lots], "The holdings")
-    return Holdings.netted(lots, unit)
+    return replace(Holdings.netted(lots, unit), attrs=getattr(given, "attrs", {}))
 
 
 def money(amounts: Weights) -> Holdings:
@@ -199,6 +201,33 @@ class Positions(NamedTuple):
         """The sizes over `scale`. Their losses, times `scale`, are in the holdings' unit."""
         return self.sizes / self.scale
 
+    def marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table, which says in `attrs` if its figures are money."""
+        return as_money(table) if self.money else table
+
+
+def as_money(table: pd.DataFrame) -> pd.DataFrame:
+    """The same table, now saying that its figures are money."""
+    table.attrs["money"] = True
+    return table
+
+
+def is_money(table: pd.DataFrame | pd.Series) -> bool:
+    """Whether a table says that its figures are money."""
+    return bool(table.attrs.get("money"))
+
+
+def capital_of(amounts: np.ndarray) -> float:
+    """The net value of holdings in money, of which weights that sum to 1 are shares."""
+    net, gross = float(amounts.sum()), float(np.abs(amounts).sum())
+    if net * MOST_LEVERAGE <= gross:
+        raise InputError(
+            f"The holdings net to {amount(net)} on a gross value of {amount(gross)}, which is too "
+            "little to be the capital that weights are shares of. Divide them by the capital, and "
+            "give those weights."
+        )
+    return net
+
 
 def _placed(
     weights: Weights, assets: Sequence[str], others: Sequence[str], prices: Mapping[str, float]
@@ -242,14 +271,15 @@ def as_weights(
     return as_positions(weights, assets, left_out).sizes
 
 
-def as_holdings(
-    weights: Weights, assets: Sequence[str], left_out: Sequence[str]
-) -> tuple[np.ndarray, float]:
-    """The weights now held in the assets, and the amount in series that are left out, to be
-    sold.
+def as_previous(
+    weights: Weights, assets: Sequence[str], left_out: Sequence[str], prices: Mapping[str, float]
+) -> tuple[np.ndarray, float, float | None]:
+    """The weights now held in the assets; the amount in series that are left out, to be sold; and
+    for holdings in money, the capital that those are shares of.
     """
-    held, others = _placed(weights, assets, left_out, {})
-    return held.sizes, float(np.abs(others).sum())
+    held, others = _placed(weights, assets, left_out, prices)
+    capital = capital_of(np.r_[held.sizes, others]) if held.money else None
+    return held.sizes / (capital or 1), float(np.abs(others).sum()) / (capital or 1), capital
 
 
 def drifted(weights: np.ndarray, gains: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ _APPEND = os.O_WRONLY | os.O_CREAT | os.O_APPEND
 _SAFELY = getattr(os, "O_SYNC", 0) | getattr(os, "O_NOFOLLOW", 0)
 
 
-Kind = Literal["run", "panel", "groups", "report"]
+Kind = Literal["run", "panel", "groups", "report", "forecast", "history"]
 """Whether a file is part of a run, or which sort of output the user gave a name."""
 
 

@@ -6,6 +6,8 @@ POSTERIOR = "posterior.nc"
 TABLES = "tables.npz"
 WEIGHTS = "weights.csv"
 REPORT = "report.html"
+RISK = "risk.csv"
+CONTRIBUTIONS = "contributions.csv"
 SYSTEMIC = "systemic.csv"
 LEARNT_GROUPS = "groups.csv"
 GRAPHS = "graphs.csv"
@@ -28,7 +30,7 @@ WRITTEN = {
     "study": (MANIFEST, TABLES, "estimates.csv", "summary.csv", "failures.csv"),
 }
 """What each kind of run always writes."""
-FROM_A_FIT = ("risk.csv", WEIGHTS, "stress.csv", SYSTEMIC, REPORT)
+FROM_A_FIT = (RISK, CONTRIBUTIONS, WEIGHTS, "stress.csv", SYSTEMIC, REPORT)
 """What later commands write beside a fit, and a new fit outdates."""
 SIDE_BY_SIDE = (
     "comparison.csv",

@@ -46,7 +46,7 @@ def fit(request, returns, quick_fit):
 def figures(scenarios):
     return [
         scenarios.risk(WEIGHTS, 0.05, replay=0),
-        scenarios.contributions(WEIGHTS, 0.05, replay=0),
+        scenarios.contributions(WEIGHTS, 0.05, replay=0, measure="both"),
         scenarios.covariance(replay=0),
     ]
 
@@ -84,7 +84,7 @@ def test_no_table_of_scenarios_reaches_the_host(fit, monkeypatch):
     with backend.using("accelerator"):
         figures(first := fit.forecast(draws=draws))  # so that all is compiled
         scenarios = fit.forecast(draws=draws)
-        source_of(scenarios).by_draw._simulator = source_of(first).by_draw._simulator
+        source_of(scenarios).by_draw._paths.simulator = source_of(first).by_draw._paths.simulator
         for name in ("asarray", "array"):
             monkeypatch.setattr(np, name, watched(getattr(np, name)))
         tracemalloc.start()
