@@ -18,7 +18,7 @@ from jaxcop.data import checks, relabel
 from jaxcop.data.inputs import Data, Source
 from jaxcop.fitting.goodness_of_fit import goodness_of_fit
 from jaxcop.fitting.pipeline import Destination, fit_model
-from jaxcop.model import books, dependence, forecasting, summaries, updating
+from jaxcop.model import books, deliveries, dependence, forecasting, scoring, summaries
 from jaxcop.model import systemic as systemic_paths
 from jaxcop.model import volatility as margin_paths
 from jaxcop.model.fitted import FittedModel
@@ -536,8 +536,8 @@ class Fit(FittedModel):
     rosenblatt = rosenblatt
     goodness_of_fit = goodness_of_fit
 
-    update = updating.update
-    log_score = updating.log_score
+    update = deliveries.update
+    log_score = scoring.log_score
 
     forecast = forecasting.forecast
     risk = books.risk

@@ -10,7 +10,7 @@ from jaxcop.backtest import ranking
 from jaxcop.backtest.ranking import Row
 from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data.checks import day_text
-from jaxcop.model import summaries, updating
+from jaxcop.model import scoring, summaries
 from jaxcop.model.fitted import FittedModel
 from jaxcop.risk import forecast_tests
 from jaxcop.runs.backtests import BacktestResult, described, of_uniforms, separately
@@ -63,7 +63,7 @@ def _of_fits(fits: Mapping[str, FittedModel]) -> Iterator[Measure]:
     _require_same({name: fit.returns for name, fit in fits.items()})
     unseen = min(len(fit.history.copula_scores) for fit in fits.values())
     scores = {
-        name: updating.log_score(fit).assign(scored=fit.uniforms.count(axis=1))
+        name: scoring.log_score(fit).assign(scored=fit.uniforms.count(axis=1))
         for name, fit in fits.items()
     }
     if unseen:

@@ -5,20 +5,18 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import typer
 
 from jaxcop.api.model import Fit, Model, as_fit
 from jaxcop.cli import designs, display, findings
 from jaxcop.cli.files import groups_of, keep_inputs, tell
-from jaxcop.core.errors import InputError, counted, warn
-from jaxcop.data import checks, panel, periods
-from jaxcop.data.inputs import SourceRecord
-from jaxcop.data.settings import DataSettings
+from jaxcop.core.errors import InputError, counted, listed, warn
+from jaxcop.data import checks, panel
+from jaxcop.data.overlap import TOLERANCE, Merged
 from jaxcop.fitting.pipeline import Destination, fit_model
-from jaxcop.model import rejection
-from jaxcop.model.updating import info_with
+from jaxcop.model import deliveries, rejection
+from jaxcop.model.fitted import FittedModel
 from jaxcop.runs import fits, folders
 from jaxcop.runs.config import Settings
 from jaxcop.storage import folder, ledger, outputs
@@ -104,47 +102,49 @@ def fit(
     display.saved(out, result.warnings)
 
 
-def _source(fit: Fit) -> SourceRecord:
-    """How a run's files were read, with its last prices moved on by any days added in Python."""
-    source: SourceRecord = fit.info["source"].copy()
-    returns = fit.history.data
-    if period := periods.period_of([returns]):  # a fit made in Python has not recorded it
-        source["period"] = period.name
-    days = list(map(checks.day_text, returns.index))
-    if source.get("last_date") not in days[:-1]:
-        return source
-    growth = np.exp(returns.iloc[days.index(source["last_date"]) + 1 :].sum())
-    prices = source.get("last_prices", {})
-    moved = {name: price * float(growth.get(name, 1)) for name, price in prices.items()}
-    return source | {"last_date": days[-1], "last_prices": moved}
+def _changes(old: FittedModel, new: FittedModel, changes: Merged) -> str:
+    """What an update has done, in a few sentences."""
+    last = checks.day_text(new.history.data.index[-1])
+    said = (
+        [f"Nothing changed: the run has these data already, and goes to {last}."]
+        if new is old
+        else []
+    )
+    if changes.added:
+        said.append(f"Added {counted(changes.added, 'day')}, to {last}.")
+    if changes.late:
+        said.append(f"Filled in {counted(changes.late, 'late value')}.")
+    if changes.revised:
+        said.append(f"Revised {listed(changes.revised)}.")
+    if changes.close:
+        said.append(
+            f"Left {counted(changes.close, 'value')} that the new data change by under "
+            f"{TOLERANCE}, which --revise would take."
+        )
+    if days := len(changes.data) - changes.first:
+        if changes.first < len(old.history.data):
+            said.append(
+                f"Filtered again from {checks.day_text(changes.data.index[changes.first])}."
+            )
+        kind = "composite log score a pair" if new.copula.composite else "predictive log score"
+        score = new.history.copula_scores[-days:].mean()
+        said.append(f"The mean {kind} under the copula is {score:.3f}.")
+    return " ".join(said)
 
 
-def update(path: Path, data: Sequence[Path], settings: Settings) -> None:
-    """Read new days as the first were read, filter them, and replace the run."""
+def update(path: Path, data: Sequence[Path], settings: Settings, revise: bool) -> None:
+    """Read files as the run's first were read, filter what is new in them, and replace the run."""
     read_manifest(path)
     with folder.locked(path):
-        old = as_fit(fits.load_fit(path))
-        given = settings.data.model_dump(exclude_unset=True)
-        source = _source(old)
-        reading = panel.read(list(data), DataSettings(**source.get("settings", {}) | given), source)
+        old = fits.load_fit(path)
+        reading = deliveries.read(old, data, settings.data, revise)
         tell(reading)
-        if settings.data.encoding:
-            source["settings"] = source.get("settings", {}) | {"encoding": settings.data.encoding}
-        source["last_prices"] = {}  # a file of returns moves the prices on, and gives no new ones
-        for key in "last_date", "last_prices", "labels":
-            if key in reading.source:
-                source[key] = reading.source[key]
-        new = old.update(reading.returns, covariates=settings.data.covariates)
-        info = info_with(new, reading.warnings) | {"source": source}
-        folders.write(replace(new, info=info), path, fresh=False)
-    added = len(new.returns) - len(old.returns)
-    last = checks.day_text(new.returns.index[-1])
-    score = new.history.copula_scores[-added:].mean()
-    kind = "composite log score a pair" if new.copula.composite else "predictive log score"
-    print(
-        f"Added {counted(added, 'day')}, to {last}. The mean {kind} under the copula is "
-        f"{score:.3f}."
-    )
+        new, changes = deliveries.take(old, reading, settings.data.covariates, revise)
+        if new is old:
+            folders.restore(path)
+        else:
+            folders.write(new, path, fresh=False)
+    print(_changes(old, new, changes))
 
 
 def _design(settings: Settings) -> tuple[Model, Sequence[str] | int]:

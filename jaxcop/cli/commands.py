@@ -196,11 +196,19 @@ def inspect(
 
 
 @app.command()
-def update(run: Run, data: Data, config: Config = None, set_: Set = None) -> None:
-    """Add new days to a run by filtering. Nothing is re-estimated."""
+def update(
+    run: Run,
+    data: Data,
+    revise: Annotated[
+        bool, Option("--revise", help="Take corrected values for days that updates have added.")
+    ] = False,
+    config: Config = None,
+    set_: Set = None,
+) -> None:
+    """Add new days and late values to a run by filtering. Nothing is re-estimated."""
     from jaxcop.cli import actions
 
-    actions.update(run, data, _settings(config, set_))
+    actions.update(run, data, _settings(config, set_), revise)
 
 
 @app.command()

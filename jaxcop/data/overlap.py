@@ -1,14 +1,20 @@
 """Placing the rows of an update against those that a fit has already seen."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from jaxcop.core.errors import InputError, counted, listed, warn
+from jaxcop.core.errors import InputError, listed, warn
 from jaxcop.data import periods, schedule, units
 from jaxcop.data.checks import day_text
 
 # Vendors round adjusted prices afresh after each dividend, which moves old returns a little.
-_REVISION_TOLERANCE = 1e-3
+TOLERANCE = 1e-3
+ROUNDING = 1e-12
+"""Returns that are this close differ only in the order of their arithmetic."""
+_NOTICED = 1e-6  # beyond what float32 or a few printed digits explain
 # Rows with no labels are known by their values: this many at the fit's end, or anywhere in it.
 _VALUES_AT_END = 2
 _VALUES_WITHIN = 6
@@ -65,8 +71,8 @@ def _trading_dates(old: pd.DataFrame, new: pd.DataFrame) -> pd.DatetimeIndex:
         """Whether shared days differ, whether any agree, and whether the market is ever shut."""
         gaps = _differences(known, new.set_axis(days))
         shut = schedule.spacing(old.index) == 1 and not open_days[days.day_of_week].all()
-        differ = bool((gaps > _REVISION_TOLERANCE).any())
-        return differ, bool((gaps <= _REVISION_TOLERANCE).any()), shut
+        differ = bool((gaps > TOLERANCE).any())
+        return differ, bool((gaps <= TOLERANCE).any()), shut
 
     differ, agree, shut = evidence(written)
     if not differ and (agree or not shut):
@@ -83,7 +89,7 @@ def _trading_dates(old: pd.DataFrame, new: pd.DataFrame) -> pd.DatetimeIndex:
     return written
 
 
-def _dated(old: pd.DataFrame, new: pd.DataFrame) -> pd.DatetimeIndex:
+def dated(old: pd.DataFrame, new: pd.DataFrame) -> pd.DatetimeIndex:
     """The new rows' stamps as the fit writes them. Rows within a day go by the instant."""
     if not schedule.is_dated(old.index):
         if new.index.tz is not None and old.index.tz is not None:
@@ -106,41 +112,122 @@ def _dated(old: pd.DataFrame, new: pd.DataFrame) -> pd.DatetimeIndex:
     return stamps if (rows < 0).all() else stamps.where(rows < 0, old.index[rows])
 
 
-def _check_past(old: pd.DataFrame, again: pd.DataFrame) -> None:
-    changed = _differences(old, again) > _REVISION_TOLERANCE
-    if changed.any():
-        row, column = np.argwhere(changed)[0]
-        raise InputError(
-            f"The new data differ from the fit's on {day_text(again.index[row])} for "
-            f"{again.columns[column]}. An update cannot change the past: fit again, or pass only "
-            "the days after the fit's last (data.start)."
-        )
-    late = (again.index > old.index[0]) & ~again.index.isin(old.index) & again.notna().any(axis=1)
-    if late.any():
-        warn(
-            f"The new data have {counted(late.sum(), 'earlier day')} that the fit lacks "
-            f"({listed(map(day_text, again.index[late]), 3)}), and so leaves out. Fit again to "
-            "use all the days."
-        )
-
-
-def unseen(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """The rows of `new` that follow `old`, labelled as it is. Both have the same columns."""
-    dated = isinstance(old.index, pd.DatetimeIndex)
-    if dated != isinstance(new.index, pd.DatetimeIndex):
+def placed(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `new` from the first of `old` on, labelled as it is. Both have its columns."""
+    has_dates = isinstance(old.index, pd.DatetimeIndex)
+    if has_dates != isinstance(new.index, pd.DatetimeIndex):
         raise InputError(
             "The fit's rows have dates, so the new rows need dates too."
-            if dated
+            if has_dates
             else "The new rows have dates, but the fit's rows have none."
         )
-    by_value = not dated and new.index[0] == 0
+    by_value = not has_dates and new.index[0] == 0
     new = periods.continuing(old, new, warn)
-    if len(new):
-        new = new.set_axis(_dated(old, new) if dated else _numbered(old, new))
-    known = new.index <= old.index[-1] if len(new) else np.zeros(0, bool)
-    if known.any() and not by_value:
-        _check_past(old, new[known])
-    if known.all():
-        raise InputError(f"There is no new day: the fit already runs to {day_text(old.index[-1])}.")
-    units.check_new(old, new[~known])
-    return new[~known].rename_axis(old.index.name)
+    if new.empty:
+        return old.iloc[:0]
+    new = new.set_axis(dated(old, new) if has_dates else _numbered(old, new))
+    wanted = new.index > old.index[-1] if by_value else new.index >= old.index[0]
+    return new[wanted].rename_axis(old.index.name)
+
+
+class Merged(NamedTuple):
+    """A fit's data with those of an update, and what that has changed."""
+
+    data: pd.DataFrame
+    first: int
+    """The first row that is new or has changed, or else the number of rows."""
+    added: int = 0
+    """Days, at the end or before it."""
+    late: int = 0
+    """Values for cells that were empty, on days that the fit had."""
+    revised: tuple[str, ...] = ()
+    """The cells whose values were replaced."""
+    close: int = 0
+    """Values that were passed over, as they differ from the fit's by less than the tolerance."""
+
+    @classmethod
+    def unchanged(cls, data: pd.DataFrame) -> "Merged":
+        """That of an update with no rows."""
+        return cls(data, len(data))
+
+
+def _after_late(seen: np.ndarray, given: np.ndarray, adds_up: bool) -> np.ndarray:
+    """The cells whose old return spanned days that now have their own, and is the sum of them."""
+    late = np.isnan(seen) & ~np.isnan(given)
+    if not (adds_up and late.any()):
+        return np.zeros(seen.shape, bool)
+
+    def since_last_seen(values: np.ndarray) -> np.ndarray:
+        totals = pd.DataFrame(np.cumsum(values, 0))
+        return (totals - totals.where(~np.isnan(seen)).ffill().shift().fillna(0)).to_numpy()
+
+    whole = given + since_last_seen(np.where(late, given, 0))
+    return (since_last_seen(late) > 0) & (np.abs(whole - seen) <= TOLERANCE)
+
+
+def _cells(frame: pd.DataFrame, where: np.ndarray) -> tuple[str, ...]:
+    rows, columns = np.nonzero(where)
+    return tuple(map("{} on {}".format, frame.columns[columns], map(day_text, frame.index[rows])))
+
+
+def _difference(seen: pd.DataFrame, given: np.ndarray, where: np.ndarray) -> str:
+    cells = _cells(seen, where)
+    was, now = seen.to_numpy()[where][0], given[where][0]
+    more = f" So do {listed(cells[1:], 3)}." if len(cells) > 2 else ""
+    more = f" So does {cells[1]}." if len(cells) == 2 else more
+    return (
+        f"{cells[0]} differs: the new data make it {now:.4g}, and the fit has "
+        f"{'no value' if np.isnan(was) else format(was, '.4g')}.{more}"
+    )
+
+
+def merged(
+    old: pd.DataFrame, new: pd.DataFrame, fixed: int, revise: bool = False, adds_up: bool = True
+) -> Merged:
+    """The values of `old`, and those of the `placed` rows that it lacks or that `revise` it.
+
+    The first `fixed` rows must stay as they are. `adds_up` says that the values are log returns.
+    """
+    end = old.index[fixed - 1]
+    new = new[(new.index > end) | new.notna().any(axis=1)]
+    if new.empty:
+        return Merged.unchanged(old)
+    start = int(old.index.searchsorted(new.index[0]))
+    days = old.index[start:].append(new.index.difference(old.index)).sort_values()
+    had = old.reindex(days)
+    seen, given = had.to_numpy(), new.reindex(days).to_numpy()
+    is_open = (days > end)[:, None]
+    fresh = np.isnan(seen) & ~np.isnan(given)
+    gaps = np.abs(given - seen)
+    if (refused := ~is_open & (fresh | (gaps > TOLERANCE))).any():
+        raise InputError(
+            f"{_difference(had, given, refused)} The days up to {day_text(end)} were fitted, or "
+            "added by an earlier release, and no update can change them, even with --revise. Fit "
+            "again, or give only the later days (data.start)."
+        )
+    split = _after_late(seen, given, adds_up)
+    differs = is_open & ~split & (gaps > ROUNDING)
+    if not revise and (refused := differs & (gaps > TOLERANCE)).any():
+        raise InputError(
+            f"{_difference(had, given, refused)} If the new data are right, repeat the update "
+            "with --revise (revise=True in Python)."
+        )
+    taken = fresh | (is_open & split) | (differs & revise)
+    is_new = ~days.isin(old.index)
+    changed = taken.any(1) | is_new
+    close = 0 if revise else int((differs & (gaps > _NOTICED)).sum())
+    if not changed.any():
+        return Merged(old, len(old), close=close)
+    first = int(changed.argmax())
+    news = pd.DataFrame(np.where(taken, given, np.nan), days, old.columns)[changed]
+    news.attrs = new.attrs
+    units.check_new(old.iloc[: start + first], news)
+    rows = pd.DataFrame(np.where(taken, given, seen), days, old.columns)
+    data = pd.concat([old.iloc[: start + first], rows.iloc[first:]])
+    late, revised = int(fresh[~is_new].sum()), _cells(had, differs & revise)
+    return Merged(data, start + first, int(is_new.sum()), late, revised, close)
+
+
+def warn_of_absent(names: Iterable[str]) -> None:
+    """Say that an update's new days lack some series. A fit does not keep this: they may follow."""
+    warn(f"The new data lack {listed(names)}, which count as missing until an update gives them.")

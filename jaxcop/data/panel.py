@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,10 @@ from jaxcop.data import (
     checks,
     frames,
     kinds,
+    overlap,
     periods,
     previous,
+    prices,
     quality,
     relabel,
     units,
@@ -42,6 +44,18 @@ class Reading:
     source: SourceRecord
     notes: list[str]
     warnings: list[str]
+    prices: pd.DataFrame | None = None
+    """The prices behind the returns of an update, on the days of its run."""
+
+
+class Earlier(NamedTuple):
+    """The run that files continue: its record, its returns, and the prices that it has kept."""
+
+    source: SourceRecord
+    returns: pd.DataFrame
+    prices: pd.DataFrame | None
+    revise: bool = False
+    """Whether the files are meant to correct it."""
 
 
 def _tables(
@@ -98,23 +112,27 @@ def _join(parts: Sequence[tuple[pd.DataFrame, Log]], rule: str) -> pd.DataFrame:
     return pd.concat({name: values for name, (values, _) in columns.items()}, axis=1, sort=True)
 
 
-def _after(prices: pd.DataFrame, earlier: SourceRecord, log: Log) -> pd.DataFrame:
-    """Put a run's last prices first, for the series whose new prices do not reach back to it."""
-    dated = isinstance(prices.index, pd.DatetimeIndex)
-    last = pd.Series(earlier["last_prices"], dtype=float)
-    end = pd.Timestamp(earlier["last_date"]) if dated else -1
-    seen = prices.index <= end
-    if dated and (period := periods.PERIODS.get(earlier.get("period", ""))):
-        seen = period.of(prices.index) <= period.of(pd.DatetimeIndex([end]))[0]
-    needed = last.reindex(prices.columns[prices[seen].isna().all()]).dropna()
-    if needed.empty:
-        return prices
-    log.note(
-        f"The first new returns of {listed(needed.index, 3)} are against the run's last prices"
-    )
-    return prices.combine_first(needed.to_frame(end).T)[prices.columns].rename_axis(
-        prices.index.name
-    )
+def _from_prices(
+    levels: pd.DataFrame, earlier: Earlier | None, log: Log
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The prices, dated as any `earlier` run is, and their log returns."""
+    if earlier is None or levels.empty:
+        return levels, kinds.log_returns(levels)
+    dated = [isinstance(one.index, pd.DatetimeIndex) for one in (levels, earlier.returns)]
+    if all(dated) and earlier.prices is not None:
+        levels = levels.set_axis(overlap.dated(earlier.returns, levels).rename(levels.index.name))
+        return levels, prices.continued(
+            levels, earlier.prices, earlier.returns, earlier.revise, log
+        )
+    if not any(dated) and earlier.prices is not None:
+        return levels, prices.undated(levels, prices.last(earlier.prices, earlier.returns), log)
+    return levels, kinds.log_returns(levels)
+
+
+def _repeats_its_end(levels: pd.DataFrame | None, earlier: Earlier) -> bool:
+    if levels is None or earlier.prices is None or isinstance(levels.index, pd.DatetimeIndex):
+        return False
+    return bool(earlier.prices.reindex(columns=levels.columns).notna().any(axis=None))
 
 
 def _unknown_columns(sources: Sequence[Source], settings: DataSettings) -> InputError:
@@ -149,10 +167,10 @@ def _returns(
     tables: Sequence[Table],
     meanings: Sequence[kinds.Meaning],
     settings: DataSettings,
-    earlier: SourceRecord,
+    earlier: Earlier | None,
     notes: list[str],
-) -> tuple[pd.DataFrame, SourceRecord]:
-    """The tables joined as log returns, and the record of any period and any last prices."""
+) -> tuple[pd.DataFrame, pd.DataFrame | None, SourceRecord]:
+    """The tables joined as log returns, any prices, and the record of a period and last prices."""
     values = [
         kinds.checked_values(
             part, meant, _in_range(part.values.index, settings.start, settings.end)
@@ -162,44 +180,42 @@ def _returns(
     source: SourceRecord = {}
     period = periods.period_of(values)
     if earlier and all(isinstance(frame.index, pd.DatetimeIndex) for frame in values):
-        period = period or periods.PERIODS.get(earlier.get("period", ""))
+        period = period or periods.PERIODS.get(earlier.source.get("period", ""))
     if period:
         source["period"] = period.name
-        last_date = pd.Timestamp(earlier["last_date"]) if "period" in earlier else None
-        values, moves = periods.aligned(values, period, notes.append, last_date)
+        before = earlier.returns if earlier and "period" in earlier.source else None
+        values, moves = periods.aligned(values, period, notes.append, before)
 
-    prices: list[tuple[pd.DataFrame, Log]] = []
-    others = prices.copy()
-    previous_closes = prices.copy()
+    priced: list[tuple[pd.DataFrame, Log]] = []
+    others = priced.copy()
+    previous_closes = priced.copy()
     for part, meant, frame in zip(tables, meanings, values, strict=True):
         until = frame[_in_range(frame.index, None, settings.end)] if settings.end else frame
-        (prices if meant.kind == "prices" else others).append((until, part.log))
+        (priced if meant.kind == "prices" else others).append((until, part.log))
         if meant.kind == "prices" and (closes := part.previous_closes) is not None:
             previous_closes.append((periods.dated_like(closes, frame, period), part.log))
-    if prices:
-        levels = _join(prices, settings.duplicates)
-        if "last_prices" in earlier:
-            levels = _after(levels, earlier, prices[0][1])
+    levels = None
+    if priced:
+        levels, returns = _from_prices(_join(priced, settings.duplicates), earlier, priced[0][1])
         final = (levels if levels.iloc[-1:].notna().all(axis=None) else levels.ffill()).iloc[-1:]
-        last = final.stack().droplevel(0).dropna().to_dict()
-        source["last_prices"] = earlier.get("last_prices", {}) | last
-        returns = kinds.log_returns(levels)
+        source["last_prices"] = final.stack().droplevel(0).dropna().to_dict()
         for closes, log in previous_closes:
+            closes = periods.dated_like(closes, levels, period) if earlier else closes
             returns = previous.applied(returns, levels, closes, log)
-        others.insert(0, (returns, prices[0][1]))
+        others.insert(0, (returns, priced[0][1]))
     returns = _join(others, settings.duplicates)
     if period:
         periods.check_same_days(returns, moves, period)
-    return returns, source
+    return returns, levels, source
 
 
 def read(
-    sources: Sequence[Source], settings: DataSettings, earlier: SourceRecord | None = None
+    sources: Sequence[Source], settings: DataSettings, earlier: Earlier | None = None
 ) -> Reading:
-    """Read and join the sources. `earlier` is the `source` record of the run that they continue."""
+    """Read and join the sources, which may continue an `earlier` run."""
     if not sources:
         raise InputError("Give at least one file, DataFrame or array.")
-    tables, logs, labels = _tables(sources, settings, earlier)
+    tables, logs, labels = _tables(sources, settings, earlier.source if earlier else None)
     if not tables and not settings.columns:
         raise InputError(" ".join(["There is no column of numbers.", *distinct_warnings(logs)]))
     if not tables:
@@ -210,7 +226,7 @@ def read(
             "Some files hold uniforms and others do not, so they cannot be joined. Check data.kind."
         )
     changes: list[str] = []
-    panel, source = _returns(tables, meanings, settings, earlier or {}, changes)
+    panel, levels, source = _returns(tables, meanings, settings, earlier, changes)
     order = list(dict.fromkeys(name for part in tables for name in part.values.columns))
     if settings.columns is not None:
         matched = [vocabulary.find(name, order) for name in settings.columns]
@@ -223,6 +239,9 @@ def read(
     empty = np.isnan(panel.to_numpy()).all(1)
     panel = panel if (wanted & ~empty).all() else panel[wanted & ~empty]
     files = list(dict.fromkeys(part.log.name for part in tables))
+    # Files that continue a run may hold only a live row, or only the prices that it ends on.
+    if panel.empty and earlier and (changes or _repeats_its_end(levels, earlier)):
+        return Reading(panel, source, changes, [])
     if panel.empty:
         cut = " from data.start to data.end" if settings.start or settings.end else ""
         cause = " ".join(changes) or "A return needs two prices."
@@ -268,10 +287,14 @@ def read(
     source["last_date"] = checks.day_text(panel.index[-1])
     source["warnings"] = warnings
     labels = {security: name for security, name in labels.items() if name in panel.columns}
-    if labels := (earlier or {}).get("labels", {}) | labels:
+    if labels := (earlier.source.get("labels", {}) if earlier else {}) | labels:
         source["labels"] = labels
         relabel.attach(panel, labels)
-    return Reading(panel, source, notes + quality.gaps(panel), warnings)
+    if earlier is None:
+        return Reading(panel, source, notes + quality.gaps(panel), warnings)
+    if levels is not None and isinstance(levels.index, pd.DatetimeIndex):
+        levels = levels.set_axis(overlap.dated(earlier.returns, levels))
+    return Reading(panel, source, notes, warnings, levels)
 
 
 def _not_a_keyword(name: str) -> str:

@@ -1,6 +1,6 @@
 """Weekly, monthly, quarterly and yearly data: one row a period, however vendors date it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +67,7 @@ def _without_live_rows(
     frames: Sequence[pd.DataFrame],
     period: Period,
     say: Callable[[str], None],
-    before: pd.Timestamp | None,
+    before: Mapping[str, pd.Timestamp],
 ) -> list[pd.DataFrame]:
     """The frames without last values that cover only part of a period, as on a download's day."""
     ends = [days[-1] for _, days in _own_dates(frames)]
@@ -81,7 +81,9 @@ def _without_live_rows(
         whole = pd.Timestamp(frame.attrs.get(_WHOLE_UNTIL, pd.Timestamp.min))
         partial = np.zeros(frame.shape, bool)
         for name, days in _own_dates([frame]):
-            last = days[-2:] if len(days) > 1 or before is None else days.insert(0, before)
+            last = (
+                days[-2:] if len(days) > 1 or name not in before else days.insert(0, before[name])
+            )
             if len(last) < 2 or last[1] <= whole:
                 continue
             first, second = period.of(last)
@@ -119,12 +121,13 @@ def aligned(
     frames: Sequence[pd.DataFrame],
     period: Period,
     say: Callable[[str], None],
-    before: pd.Timestamp | None = None,
+    earlier: pd.DataFrame | None = None,
 ) -> tuple[list[pd.DataFrame], dict[str, float]]:
     """The frames with one date for each whole period, and the days that each series was moved.
 
-    `before` is the date that precedes a series' only value, if the frames continue a fit.
+    If the frames continue a fit, its `earlier` returns give the date before a series' only value.
     """
+    before = {name: days[-1] for name, days in _own_dates([] if earlier is None else [earlier])}
     frames = _without_live_rows(frames, period, say, before)
     own = list(_own_dates(frames))
     if not own:
@@ -222,5 +225,5 @@ def continuing(old: pd.DataFrame, new: pd.DataFrame, say: Callable[[str], None])
             f"The fit's rows go by {period.name}, but the new rows are more frequent. Give one "
             f"return a {period.name}."
         )
-    (whole,), _ = aligned([new], period, say, schedule.dates(old.index[-1:])[0])
+    (whole,), _ = aligned([new], period, say, old)
     return whole

@@ -101,7 +101,7 @@ def new_gaps(old: pd.DataFrame, new: pd.DataFrame) -> list[str]:
     longest = schedule.skipped(known, known).max(initial=_HOLIDAYS if _is_daily(known) else 0)
     return [
         f"The update leaves out {gap}, so volatility and dependence miss what happened then. "
-        "Unless the market was shut, update the earlier fit with those days too, or fit again."
+        "Unless the market was shut, give those days to update too."
         for gap in _left_out(days, known, min(longest, checks.DELISTED_AFTER - 1))
     ]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxcop.data import schedule
 from jaxcop.inference.job import stream
 from jaxcop.margins.fitted import MarginFit
 from jaxcop.model.history import History
+from jaxcop.model.revisions import Revisable
 from jaxcop.model.specification import Specification
 from jaxcop.risk.bands import Selector
 from jaxcop.risk.simulator import signs
@@ -42,6 +43,7 @@ class FittedModel:
     """The draws and the samplers' statistics, as ArviZ's groups."""
     info: Mapping[str, Any]
     """The settings, versions, timings and warnings, as in `run.json`."""
+    revisable: Revisable = field(default_factory=Revisable)
 
     def __repr__(self) -> str:
         days, series = self.history.data.shape

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxcop.core.errors import InputError, listed, warn
-from jaxcop.data import checks, overlap, schedule, trading
+from jaxcop.data import checks, schedule, trading
 from jaxcop.data.timing import Timing
 from jaxcop.margins.fitted import Filtered
 
@@ -109,11 +109,8 @@ class History:
             pd.concat([self.data, data]), longer, np.r_[self.copula_scores, scores], timing
         )
 
-    def new_days(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
-        """The rows of `frame` that follow the history, with its columns in its order."""
-        return overlap.unseen(self.data, self._same_columns(frame, named))
-
-    def _same_columns(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
+    def with_its_columns(self, frame: pd.DataFrame, named: bool) -> pd.DataFrame:
+        """New data with the history's columns in its order, by name or else by position."""
         names = self.data.columns
         if not named:
             if frame.shape[1] != len(names):
@@ -125,8 +122,6 @@ class History:
         extra = frame.columns.difference(names)
         if len(absent) == len(names):
             raise InputError(f"The new data have none of the fit's series ({listed(names)}).")
-        if len(absent):
-            warn(f"The new data lack {listed(absent)}, which are taken as missing on these days.")
         if len(extra):
             warn(f"The fit has no {listed(extra)}, which are left out. Fit again to add series.")
         return frame.reindex(columns=names)

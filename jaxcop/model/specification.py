@@ -29,6 +29,13 @@ def _stamped_apart(first: pd.Index, second: pd.Index) -> bool:
     return schedule.is_dated(first) and schedule.is_dated(second) and not second.isin(first).any()
 
 
+def covariate_rows(table: pd.DataFrame, days: pd.Index) -> pd.DataFrame:
+    """A table's rows for these days: by their stamps, or failing that by their dates."""
+    if not _stamped_apart(table.index, days):
+        return table.reindex(days)
+    return table.set_axis(schedule.dates(table.index)).reindex(schedule.dates(days)).set_axis(days)
+
+
 class _Unnamed:
     """Stands for a part of the model that the user has not named."""
 
@@ -153,7 +160,5 @@ def covariate_values(
         raise InputError(
             "Covariates were given, but neither margins.covariates nor copula.covariates names one."
         )
-    if table is not None and _stamped_apart(table.index, panel.index):
-        table = table.set_axis(schedule.dates(table.index))
-        panel = panel.set_axis(schedule.dates(panel.index))
+    table = None if table is None else covariate_rows(table, panel.index)
     return {part: select(table, names, panel) for part, names in wanted.items()}

@@ -1,8 +1,8 @@
-"""Filtering new days through a fitted model, and scoring days under it."""
+"""Filtering new days through a fitted model, and warning of what they hold."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,22 @@ from jax import Array
 
 from jaxcop.copulas.fitted import CopulaFit, DailyCopula
 from jaxcop.core.causes import worst_first
-from jaxcop.core.errors import by_series, collected, warn
+from jaxcop.core.errors import by_series, warn
 from jaxcop.core.precision import float64
-from jaxcop.data import checks, frames, quality, relabel, trading
+from jaxcop.data import checks, quality, trading
 from jaxcop.data.covariates import Source
 from jaxcop.data.timing import Timing
 from jaxcop.margins.fitted import DailyMargins, Filtered, MarginFit
-from jaxcop.model.fitted import AnyFit, FittedModel, flipped_scores, key_of, need_margins, untraded
+from jaxcop.model.fitted import FittedModel, key_of, need_margins
 from jaxcop.model.history import over_spans, shocks, uniform_days
 from jaxcop.model.specification import covariate_values
 from jaxcop.risk.simulator import signs
 
-NewReturns: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
 Covariates: TypeAlias = Source | None
-_IN_SAMPLE_DRAWS = 16
 
 
 class _NewDays(NamedTuple):
-    """New returns, their trades, what the margins take of them, and the timing after them."""
+    """New returns, every day's trades, what the margins take, and the timing after them."""
 
     frame: pd.DataFrame
     trades: trading.Trades
@@ -35,32 +33,26 @@ class _NewDays(NamedTuple):
     timing: Timing | None
 
 
-def _checked(fit: FittedModel, new_returns: NewReturns) -> tuple[pd.DataFrame, list[str]]:
-    """The days that are new, and the warnings about them."""
+def _new_days(fit: FittedModel, frame: pd.DataFrame) -> _NewDays:
+    """What the margins take of new days."""
     old = fit.history.data
-    given = frames.to_pandas(new_returns)
-    named = isinstance(given, pd.DataFrame) or isinstance(new_returns, pd.Series)
-    frame = checks.as_frame(new_returns, one_day=True)
-    frame = relabel.as_known(frame, fit.info["source"].get("labels", {}))
-    wider = bool(untraded(fit)) and set(frame) == {*old, *untraded(fit)}  # as first given
-    with collected() as messages:
-        frame = fit.history.new_days(frame, named or wider)
-    checks.check_values(frame, uniforms=fit.margins is None)
-    return frame, messages
-
-
-def _screened(fit: FittedModel, frame: pd.DataFrame) -> tuple[_NewDays, list[str]]:
-    """What the margins take of new days, and the warnings that their values raise."""
-    old = fit.history.data
-    messages = quality.new_gaps(old, frame)
-    if fit.margins is None:
-        return _NewDays(frame, trading.every_day(frame.shape), frame.to_numpy(), None), messages
     whole = pd.concat([old, frame])
+    if fit.margins is None:
+        return _NewDays(frame, trading.every_day(whole.shape), frame.to_numpy(), None)
     trades = fit.history.trades(whole, len(old))
-    messages += quality.new_warnings(whole, trades, fit.history.trained, len(old))
     timing = fit.history.timing and fit.history.timing.through(whole.to_numpy(), trades)
-    values = shocks(whole, trades, timing)[len(old) :]
-    return _NewDays(frame, trades.since(len(old)), values, timing), messages
+    return _NewDays(frame, trades, shocks(whole, trades, timing)[len(old) :], timing)
+
+
+def _warnings(fit: FittedModel, first: int, trades: trading.Trades | None = None) -> list[str]:
+    """The warnings that the fit's days raise from row `first` on. Give `trades` if at hand."""
+    history = fit.history
+    new = history.data.iloc[first:]
+    messages = quality.new_gaps(history.data.iloc[:first], new)
+    if fit.margins is not None:
+        trades = trades or history.trades(history.data, first)
+        messages += quality.new_warnings(history.data, trades, history.trained, first)
+    return messages + checks.clipped(history.filtered.scores[first:], new)
 
 
 def _flagged_with(
@@ -88,59 +80,17 @@ def _for_copula(fit: FittedModel, filtered: Filtered) -> tuple[Array, np.ndarray
 def _after(
     fit: FittedModel,
     new: _NewDays,
-    messages: Sequence[str],
     margins: tuple[MarginFit | None, Filtered],
     copula: tuple[CopulaFit, np.ndarray],
 ) -> FittedModel:
-    """The fit whose parts have advanced, with the new days and the warnings about them."""
-    filtered = margins[1]
-    messages = [*messages, *checks.clipped(filtered.scores, new.frame)]
-    for message in messages:
-        warn(message)
-    history = fit.history.extended(
-        new.frame, over_spans(filtered, new.trades), copula[1], new.timing
-    )
-    info = info_with(fit, messages)
-    return replace(fit, margins=margins[0], copula=copula[0], history=history, info=info)
+    """The fit whose parts have advanced, with the new days."""
+    filtered = over_spans(margins[1], new.trades.since(len(fit.history.data)))
+    history = fit.history.extended(new.frame, filtered, copula[1], new.timing)
+    return replace(fit, margins=margins[0], copula=copula[0], history=history)
 
 
-@float64
-def update(fit: AnyFit, new_returns: NewReturns, *, covariates: Covariates = None) -> AnyFit:
-    """Check and filter the days after the fit's last.
-
-    Volatilities and correlations move on through the new days, but nothing is re-estimated.
-
-    Parameters
-    ----------
-    new_returns : DataFrame, Series or array
-        Decimal log returns of the fit's series (uniforms, for a fit without margins). A Series or a
-        vector is one day. Dates that the fit has already seen are skipped, and a series that is
-        absent is taken as missing, with a warning.
-    covariates : DataFrame or path, optional
-        The covariates of the new days, by date, if the margins or the copula name any.
-
-    Returns
-    -------
-    Fit
-        A new fit that has seen these days too, and keeps any warnings about them.
-
-    Examples
-    --------
-    >>> later = fit.update(returns.iloc[500:])
-    >>> len(fit.returns), len(later.returns)
-    (500, 520)
-    """
-    frame, messages = _checked(fit, new_returns)
-    return cast(AnyFit, advanced(fit, frame, covariates, messages))
-
-
-@float64
-def advanced(
-    fit: FittedModel, returns: pd.DataFrame, covariates: Covariates, messages: Sequence[str] = ()
-) -> FittedModel:
-    """`update` by days that follow the fit's, have its columns, and have been checked."""
-    new, more = _screened(fit, returns)
-    extra = covariate_values(fit.model, returns, covariates)
+def _through(fit: FittedModel, new: _NewDays, covariates: Covariates) -> FittedModel:
+    extra = covariate_values(fit.model, new.frame, covariates)
     margins: tuple[MarginFit | None, Filtered]
     if fit.margins is None:
         margins = None, uniform_days(new.shocks)
@@ -148,17 +98,64 @@ def advanced(
         key = key_of(fit, "margins filter")
         margins = fit.margins.advance(key, new.shocks, len(fit.history.data), extra["margins"])
     copula = fit.copula.advance(*_for_copula(fit, margins[1]), extra["copula"])
-    return _after(fit, new, [*messages, *more], margins, copula)
+    return _after(fit, new, margins, copula)
+
+
+def _warned(fit: FittedModel, new: _NewDays) -> FittedModel:
+    """The fit that has just filtered these days, with the warnings about them."""
+    messages = _warnings(fit, len(fit.history.data) - len(new.frame), new.trades)
+    for message in messages:
+        warn(message)
+    return replace(fit, info=info_with(fit, messages))
+
+
+def filtered(fit: FittedModel, returns: pd.DataFrame, covariates: Covariates) -> FittedModel:
+    """The fit after days that follow its own, have its columns, and have been checked."""
+    return _through(fit, _new_days(fit, returns), covariates)
+
+
+def checked_again(fit: FittedModel, first: int) -> FittedModel:
+    """The fit with the warnings that its days raise from row `first` on, in place of any that
+    their earlier values raised.
+
+    `info["warned_rows"]` has the first and the last row of the update that raised each warning.
+    """
+    rows: Mapping[str, Sequence[int]] = fit.info.get("warned_rows", {})
+    outdated = {message for message, (_, last) in rows.items() if last >= first}
+    first = min([first, *(rows[message][0] for message in outdated)])
+    messages = _warnings(fit, first)
+    for message in messages:
+        if message not in fit.warnings:
+            warn(message)
+    standing = [message for message in fit.warnings if message not in outdated]
+    flagged = {
+        name: kept
+        for name, about in fit.flagged.items()
+        if (kept := [message for message in about if message not in outdated])
+    }
+    span = [first, len(fit.history.data) - 1]
+    rows = {message: old for message, old in rows.items() if message not in outdated} | {
+        str(message): span for message in messages if message not in standing
+    }
+    info = {**fit.info, "warnings": standing, "flagged": flagged, "warned_rows": rows}
+    return replace(fit, info=info_with(replace(fit, info=info), messages))
+
+
+@float64
+def advanced(fit: FittedModel, returns: pd.DataFrame, covariates: Covariates) -> FittedModel:
+    """`filtered`, with the warnings about the days."""
+    new = _new_days(fit, returns)
+    return _warned(_through(fit, new, covariates), new)
 
 
 def advanced_by_day(
     fit: FittedModel, returns: pd.DataFrame
 ) -> tuple[FittedModel, DailyMargins, DailyCopula]:
     """`advanced`, with the margins and the copula as they stood before each of the new days."""
-    new, messages = _screened(fit, returns)
+    new = _new_days(fit, returns)
     margins = need_margins(fit, "forecasts").advance_by_day(new.shocks, len(fit.history.data))
     copula = fit.copula.advance_by_day(*_for_copula(fit, margins[1]))
-    return _after(fit, new, messages, margins[:2], copula[:2]), margins[2], copula[2]
+    return _warned(_after(fit, new, margins[:2], copula[:2]), new), margins[2], copula[2]
 
 
 def flagged_before(
@@ -191,49 +188,3 @@ def scores_by_target(fit: FittedModel, firsts: range) -> dict[str, np.ndarray]:
         "margins_log_score": np.nansum(margins, 1),
         "scored": (~np.isnan(margins)).sum(1),
     }
-
-
-@float64
-def log_score(
-    fit: FittedModel, new_returns: NewReturns | None = None, *, covariates: Covariates = None
-) -> pd.DataFrame:
-    """Each day's log score: the log of its predictive density, given the days before.
-
-    Parameters
-    ----------
-    new_returns : DataFrame, Series or array, optional
-        Days after the fit's last, which are scored out of sample. By default the fit's own days are
-        scored: the training sample by filtering it again, and later days as `update` scored them.
-    covariates : DataFrame or path, optional
-        The covariates of the new days, by date, if the margins or the copula name any.
-
-    Returns
-    -------
-    DataFrame
-        The scores of the `copula` and the `margins`, and their `total`, by date. More is better. A
-        copula with no full density gives `composite_per_pair`, the mean score of pairs of series,
-        and `margins` instead.
-
-    Examples
-    --------
-    >>> scores = fit.log_score(returns.iloc[500:])
-    >>> scores.shape, list(scores.columns)
-    ((20, 3), ['copula', 'margins', 'total'])
-    """
-    if new_returns is not None:
-        history = update(fit, new_returns, covariates=covariates).history
-        copula = history.copula_scores[len(fit.history.copula_scores) :]
-    else:
-        history = fit.history
-        training = history.trained
-        scores = flipped_scores(fit)[:training]
-        key = key_of(fit, "copula filter")
-        copula = np.r_[
-            fit.copula.rewind(_IN_SAMPLE_DRAWS).advance(key, scores, 0, None)[1],
-            history.copula_scores,
-        ]
-    margins = np.nansum(history.filtered.log_density[-len(copula) :], 1)
-    columns = {"copula": copula, "margins": margins, "total": copula + margins}
-    if fit.copula.composite:
-        columns = {"composite_per_pair": copula, "margins": margins}
-    return pd.DataFrame(columns, history.data.index[-len(copula) :])

@@ -15,6 +15,7 @@ from jaxcop.margins.fitted import Filtered
 from jaxcop.margins.registry import MARGINS
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.history import History
+from jaxcop.model.revisions import Revisable
 from jaxcop.model.specification import Specification
 from jaxcop.runs import migrations
 from jaxcop.storage import arrays
@@ -39,6 +40,7 @@ def _state(fit: FittedModel) -> dict[str, np.ndarray]:
         "filtered": history.filtered._asdict(),
         "timing": history.timing.to_arrays() if history.timing else {},
         "summary": table,
+        "revisable": fit.revisable.to_arrays(index),
         "history": {
             "index": (index.tz_convert(None) if zoned else index).to_numpy(),
             "data": history.data.to_numpy(),
@@ -83,6 +85,7 @@ def _assemble(manifest: Manifest, files: dict[str, bytes]) -> FittedModel:
         pd.DataFrame(arrays.section(state, "summary")),
         datasets.Stored(files[POSTERIOR]),
         info,
+        Revisable.from_arrays(arrays.section(state, "revisable"), index),
     )
 
 

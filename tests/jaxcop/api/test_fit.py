@@ -104,11 +104,12 @@ def test_a_huge_loss_raises_the_next_day_s_var_only(fit, simulated):
     )
 
 
-def test_updates_refuse_a_changed_past_and_no_news(fit, simulated):
-    with pytest.raises(jc.InputError, match="cannot change the past"):
+def test_updates_refuse_a_changed_sample_and_pass_over_no_news(fit, simulated):
+    with pytest.raises(jc.InputError, match="no update can change"):
         fit.update(simulated[0].iloc[495:505] + 0.01)
+    assert fit.update(simulated[0].iloc[495:500]) is fit
     with pytest.raises(jc.InputError, match="no new day"):
-        fit.update(simulated[0].iloc[495:500])
+        fit.log_score(simulated[0].iloc[495:500])
     with pytest.raises(jc.InputError, match="need dates"):
         fit.update(np.zeros((1, 6)))
 

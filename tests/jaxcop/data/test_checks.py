@@ -11,10 +11,11 @@ import pytest
 import jaxcop as jc
 from jaxcop.core.errors import by_series, collected, whole_number
 from jaxcop.core.schema import Backtesting, Inference, Portfolio
-from jaxcop.data import checks, overlap, quality, schedule, trading
+from jaxcop.data import checks, quality, schedule, trading
 from jaxcop.fitting import pipeline
 from jaxcop.model.specification import covariate_values
 from jaxcop.risk.bands import check_share
+from tests.runs import unseen
 
 ROWS = np.arange(600)
 THIN = np.random.default_rng(1).random(600) < 0.7
@@ -184,38 +185,37 @@ STAMPS = [
 @pytest.mark.filterwarnings("ignore::jaxcop.JaxcopWarning")
 def test_days_already_seen_are_skipped_at_any_hour_and_in_any_zone(returns, old, new):
     seen = stamped(returns.iloc[:500], *old)
-    found = overlap.unseen(seen, stamped(returns.iloc[490:510], *new))
+    found = unseen(seen, stamped(returns.iloc[490:510], *new))
     np.testing.assert_array_equal(found, returns.iloc[500:510])
     assert found.index.equals(stamped(returns.iloc[500:510], *old).index)
 
 
 def test_a_changed_past_is_refused_at_any_hour(returns):
-    with pytest.raises(jc.InputError, match="cannot change the past"):
-        overlap.unseen(returns.iloc[:500], stamped(returns.iloc[499:510] + 0.01, 16))
-    with pytest.raises(jc.InputError, match="cannot change the past"):
-        overlap.unseen(stamped(returns[:500], *STAMPS[-2]), stamped(returns[490:], *STAMPS[-1]))
+    with pytest.raises(jc.InputError, match="no update can change"):
+        unseen(returns.iloc[:500], stamped(returns.iloc[499:510] + 0.01, 16))
+    with pytest.raises(jc.InputError, match="no update can change"):
+        unseen(stamped(returns[:500], *STAMPS[-2]), stamped(returns[490:], *STAMPS[-1]))
 
 
 def test_two_dates_for_one_month_s_end_are_one_row(returns):
     old = returns.iloc[:62].set_axis(pd.date_range(end="2021-02-26", periods=62, freq="BME"))
     new = returns.iloc[61:63].set_axis(pd.to_datetime(["2021-02-28", "2021-03-31"]))
-    assert overlap.unseen(old, new).index.tolist() == [pd.Timestamp("2021-03-31")]
+    assert unseen(old, new).index.tolist() == [pd.Timestamp("2021-03-31")]
 
 
 @pytest.mark.parametrize("start", [0, 100, 480, 499, 500])
 def test_an_array_that_repeats_rows_skips_them(returns, start):
     values = returns.to_numpy()
     old = checks.as_frame(values[100:500])
-    found = overlap.unseen(old, checks.as_frame(values[start:520].astype(np.float32)))
+    found = unseen(old, checks.as_frame(values[start:520].astype(np.float32)))
     np.testing.assert_allclose(found, values[500:520], rtol=1e-6)
     assert found.index.tolist() == list(range(400, 420))
-    with pytest.raises(jc.InputError, match="no new day"):
-        overlap.unseen(old, checks.as_frame(values[300:310]))
+    assert unseen(old, checks.as_frame(values[300:310])).empty
 
 
 def test_a_second_day_of_zeros_is_not_a_repeat(returns):
     old = checks.as_frame(np.r_[returns.to_numpy(), np.zeros((1, 4))])
-    assert len(overlap.unseen(old, checks.as_frame(np.zeros((1, 4))))) == 1
+    assert len(unseen(old, checks.as_frame(np.zeros((1, 4))))) == 1
 
 
 def test_gaps_warn_with_their_dates_and_holidays_do_not(returns):
@@ -227,8 +227,8 @@ def test_gaps_warn_with_their_dates_and_holidays_do_not(returns):
     monthly = returns.set_axis(pd.date_range("1970", periods=600, freq="BME"))
     assert quality.new_gaps(monthly.iloc[:500], monthly.iloc[500:]) == []
     assert "out 1 row" in quality.new_gaps(monthly.iloc[:500], monthly.iloc[501:])[0]
-    with pytest.warns(jc.JaxcopWarning, match="1 earlier day.*2021-11-29"):
-        overlap.unseen(old.drop(old.index[-2]), returns.iloc[490:])
+    with pytest.raises(jc.InputError, match="on 2021-11-29 differs.*has no value.*Fit again"):
+        unseen(old.drop(old.index[-2]), returns.iloc[490:])
 
 
 @pytest.mark.parametrize(

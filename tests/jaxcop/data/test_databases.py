@@ -9,6 +9,7 @@ import pytest
 import jaxcop as jc
 from jaxcop.data import panel
 from jaxcop.data.settings import DataSettings
+from tests.runs import run_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -29,7 +30,8 @@ def later(table, permno, day="2023-01-19"):
 def update(first, path, forget=()):
     """Reads a later file as the command does, from what a run's manifest keeps."""
     source = {k: v for k, v in json.loads(json.dumps(first.source)).items() if k not in forget}
-    return panel.read([path], DataSettings(**source["settings"]), source).returns
+    earlier = run_of(first)._replace(source=source)
+    return panel.read([path], DataSettings(**source["settings"]), earlier).returns
 
 
 def test_a_renamed_stock_is_one_series_under_its_last_ticker(crsp, file, reads_as):

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop.data import checks, overlap, quality, units
+from jaxcop.data import checks, quality, units
+from tests.runs import unseen
 
 DAYS = pd.bdate_range("2019-01-01", periods=1000, name="date", unit="us")
 MONTHS = pd.date_range("1940", periods=1000, freq="ME", name="date", unit="us")
@@ -108,7 +109,7 @@ def test_returns_as_wild_as_percent_pass_if_they_are_surely_decimals():
 )
 def test_an_update_in_percent_or_prices_is_refused(new):
     with pytest.raises(jc.InputError, match="B.* are about .* percent or prices"):
-        overlap.unseen(STOCKS[:900], new)
+        unseen(STOCKS[:900], new)
 
 
 def test_a_crash_and_a_broken_peg_update_a_fit():
@@ -117,7 +118,7 @@ def test_a_crash_and_a_broken_peg_update_a_fit():
         STOCKS[900:920] * 1.5,
         pd.DataFrame([[-2.8, -0.26, -0.17]], DAYS[900:901], [*"ABC"]),
     ):
-        np.testing.assert_array_equal(overlap.unseen(old, new), new)
+        np.testing.assert_array_equal(unseen(old, new), new)
 
 
 @pytest.mark.parametrize("every", [5, 21])

@@ -6,8 +6,9 @@ import pytest
 
 import jaxcop as jc
 from jaxcop.core.errors import collected
-from jaxcop.data import checks, overlap, panel
+from jaxcop.data import checks, panel
 from jaxcop.data.settings import DataSettings
+from tests.runs import run_of, unseen
 
 pytestmark = pytest.mark.filterwarnings("error")
 STAMPS = [("MS", "ME"), ("BMS", "BME"), ("W-MON", "W-FRI"), ("QS", "QE"), ("YS", "YE")]
@@ -95,33 +96,32 @@ def test_whole_periods_and_other_calendars_are_kept(step):
 def test_an_update_leaves_out_a_live_row(step, days):
     whole = prices(step)
     old = panel.read([whole[:-1]], DataSettings())
-    new = panel.read([with_live_row(whole[-1:], days)], DataSettings(kind="prices"), old.source)
-    assert_same(overlap.unseen(old.returns, new.returns), returns_of(whole)[-1:])
+    new = panel.read([with_live_row(whole[-1:], days)], DataSettings(kind="prices"), run_of(old))
+    assert_same(unseen(old.returns, new.returns), returns_of(whole)[-1:])
     assert new.source["last_prices"] == whole.iloc[-1].to_dict()
     with collected() as said:
         given = returns_of(with_live_row(whole, days))
-        assert_same(overlap.unseen(old.returns, given[-2:]), returns_of(whole)[-1:])
-        with pytest.raises(jc.InputError, match="no new day"):
-            overlap.unseen(returns_of(whole), given[-1:])
+        assert_same(unseen(old.returns, given[-2:]), returns_of(whole)[-1:])
+        assert unseen(returns_of(whole), given[-1:]).empty
     assert "cover only part" in said[0]
 
 
 @pytest.mark.parametrize(("old", "new"), [*STAMPS, *(pair[::-1] for pair in STAMPS)])
 def test_an_update_may_date_its_periods_differently(old, new):
     run = panel.read([prices(old, rows=118)], DataSettings())
-    reading = panel.read([prices(new)[-3:]], DataSettings(kind="prices"), run.source)
+    reading = panel.read([prices(new)[-3:]], DataSettings(kind="prices"), run_of(run))
     for given in (reading.returns, returns_of(prices(new))[-5:]):
-        assert_same(overlap.unseen(run.returns, given), returns_of(prices(new))[-2:])
+        assert_same(unseen(run.returns, given), returns_of(prices(new))[-2:])
 
 
 def test_a_month_that_a_holiday_cut_short_may_end_a_backtest_s_update():
     levels = prices("BME").rename(index={pd.Timestamp("2009-01-30"): pd.Timestamp("2009-01-23")})
     whole = checks.as_frame(returns_of(levels))
     month = checks.as_frame(whole.loc[["2009-01-23"]], one_day=True)
-    assert_same(overlap.unseen(whole[:"2008"], month), month)
+    assert_same(unseen(whole[:"2008"], month), month)
 
 
 def test_daily_rows_cannot_update_a_monthly_fit():
     daily = returns_of(prices("B")).shift(3653, freq="D")
     with pytest.raises(jc.InputError, match="go by month, but the new rows are more frequent"):
-        overlap.unseen(returns_of(prices("ME")), daily)
+        unseen(returns_of(prices("ME")), daily)

@@ -9,6 +9,7 @@ import pytest
 import jaxcop as jc
 from jaxcop.data import panel
 from jaxcop.data.settings import DataSettings
+from tests.runs import run_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 EX_DATE = 12
@@ -46,7 +47,7 @@ def test_a_bonus_issue_is_no_loss(closes, file, reads_as, title):
 def test_an_update_on_the_ex_date(closes, title):
     table = quotes(closes["AAA"], title)
     run = panel.read([table[:EX_DATE]], DataSettings())
-    new = panel.read([table.iloc[[EX_DATE]]], DataSettings(**run.source["settings"]), run.source)
+    new = panel.read([table.iloc[[EX_DATE]]], DataSettings(**run.source["settings"]), run_of(run))
     assert new.returns.iat[0, 0] == pytest.approx(np.log(closes["AAA"]).diff().iloc[EX_DATE])
 
 
