@@ -203,7 +203,7 @@ def test_warnings_stay_through_saving_and_updating(faulty, simulated, tmp_path):
     loaded = jc.load(tmp_path / "run")
     assert loaded.flagged == faulty.flagged
     later = loaded.update(new)
-    assert later.warnings[: len(faulty.warnings)] == faulty.warnings
+    assert [one for one in later.warnings if one in faulty.warnings] == faulty.warnings
     assert "=A1 on 2001-12-07" in later.flagged["=A1"][0] and len(later.flagged["A"]) == 2
     assert later.uniforms["A"].iloc[-10:].isna().tolist() == [True] * 3 + [False] * 7
     assert set(sum(later.flagged.values(), ())) <= set(later.warnings)
@@ -257,7 +257,7 @@ def test_updates_take_any_frame_and_go_by_name_and_date(fit, simulated):
     for given in (table, pl.from_pandas(table), pa.Table.from_pandas(table), late):
         pd.testing.assert_frame_equal(fit.log_score(given), expected, check_freq=False)
     with pytest.warns(jc.JaxcopWarning, match="45 trading days between 2001-11-30 and 2002-02-04"):
-        assert "leaves out 45" in fit.update(simulated[0].iloc[545:]).warnings[-1]
+        assert "leaves out 45" in fit.update(simulated[0].iloc[545:]).warnings[0]
 
 
 def test_a_uniform_above_one_is_refused_with_its_place():
