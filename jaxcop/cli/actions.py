@@ -105,11 +105,7 @@ def fit(
 def _changes(old: FittedModel, new: FittedModel, changes: Merged) -> str:
     """What an update has done, in a few sentences."""
     last = checks.day_text(new.history.data.index[-1])
-    said = (
-        [f"Nothing changed: the run has these data already, and goes to {last}."]
-        if new is old
-        else []
-    )
+    said = [f"Nothing changed: no value is new, and the run goes to {last}."] if new is old else []
     if changes.added:
         said.append(f"Added {counted(changes.added, 'day')}, to {last}.")
     if changes.late:

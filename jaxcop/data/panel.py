@@ -119,20 +119,27 @@ def _from_prices(
     if earlier is None or levels.empty:
         return levels, kinds.log_returns(levels)
     dated = [isinstance(one.index, pd.DatetimeIndex) for one in (levels, earlier.returns)]
-    if all(dated) and earlier.prices is not None:
-        levels = levels.set_axis(overlap.dated(earlier.returns, levels).rename(levels.index.name))
-        return levels, prices.continued(
-            levels, earlier.prices, earlier.returns, earlier.revise, log
-        )
+    if all(dated):
+        placed = levels.set_axis(overlap.dated(earlier.returns, levels).rename(levels.index.name))
+        if names := prices.unmeasured(placed, earlier.prices, earlier.returns):
+            raise log.error(
+                f"the run has no earlier price of {listed(names, 3)}, and a return needs two "
+                "prices. Start the file on the last day on which the run has their returns."
+            )
+        if earlier.prices is not None:
+            return placed, prices.continued(
+                placed, earlier.prices, earlier.returns, earlier.revise, log
+            )
     if not any(dated) and earlier.prices is not None:
         return levels, prices.undated(levels, prices.last(earlier.prices, earlier.returns), log)
     return levels, kinds.log_returns(levels)
 
 
-def _repeats_its_end(levels: pd.DataFrame | None, earlier: Earlier) -> bool:
-    if levels is None or earlier.prices is None or isinstance(levels.index, pd.DatetimeIndex):
+def _lacks_a_price_before(levels: pd.DataFrame | None, earlier: Earlier) -> bool:
+    """Whether there are prices, and the run has none of those series' to measure them against."""
+    if levels is None or not len(priced := levels.columns[levels.notna().any()]):
         return False
-    return bool(earlier.prices.reindex(columns=levels.columns).notna().any(axis=None))
+    return earlier.prices is None or earlier.prices.reindex(columns=priced).isna().all(axis=None)
 
 
 def _unknown_columns(sources: Sequence[Source], settings: DataSettings) -> InputError:
@@ -239,9 +246,10 @@ def read(
     empty = np.isnan(panel.to_numpy()).all(1)
     panel = panel if (wanted & ~empty).all() else panel[wanted & ~empty]
     files = list(dict.fromkeys(part.log.name for part in tables))
-    # Files that continue a run may hold only a live row, or only the prices that it ends on.
-    if panel.empty and earlier and (changes or _repeats_its_end(levels, earlier)):
-        return Reading(panel, source, changes, [])
+    # An update may hold only a holiday's blanks, a live row, or the prices that the run ends on.
+    whole = not (settings.start or settings.end)
+    if panel.empty and whole and earlier and not _lacks_a_price_before(levels, earlier):
+        return Reading(panel, source, changes, distinct_warnings(logs))
     if panel.empty:
         cut = " from data.start to data.end" if settings.start or settings.end else ""
         cause = " ".join(changes) or "A return needs two prices."

@@ -69,7 +69,8 @@ def _adjustment(series: _Series, revise: bool) -> float:
         return 0.0
     if not later:
         goes_on = np.isnan(series.known[-1])
-        return factor if goes_on and (not revise or abs(factor) > _JUMP) else 0.0
+        dividend = factor < 0 and not revise  # it lowers the prices before it
+        return factor if goes_on and (dividend or abs(factor) > _JUMP) else 0.0
     misses = np.r_[factors[1:] - factor, series.own[later[0]] - series.seen[later[0]]]
     return factor if (np.abs(misses) <= min(TOLERANCE, abs(factor) / 2)).any() else 0.0
 
@@ -129,6 +130,23 @@ def continued(
         )
     table = pd.DataFrame(spliced, days.rename(given.index.name), given.columns)
     return table[table.notna().any(axis=1) | table.index.isin(given.index[1:])]
+
+
+def unmeasured(
+    given: pd.DataFrame, prices: pd.DataFrame | None, returns: pd.DataFrame
+) -> list[str]:
+    """The series whose first given price follows their last return in a run that has no price of
+    theirs, so that its own return is unknown.
+    """
+    names = given.columns.intersection(returns.columns, sort=False)
+    if prices is not None:
+        names = names[prices[names].isna().all()]
+    return [
+        name
+        for name in names
+        if given[name].count()
+        and given[name].first_valid_index() > returns[name].last_valid_index()
+    ]
 
 
 def undated(given: pd.DataFrame, last_prices: Mapping[str, float], log: Log) -> pd.DataFrame:

@@ -29,8 +29,9 @@ def test_two_markets_a_repeat_and_a_wrong_price(jaxcop):
     assert update(NEW[1:2])[0] == 0 and "C" in jc.load("run").flagged
 
     before = files()
-    code, out, _ = update(NEW[1:2])
-    assert code == 0 and "Nothing changed" in out and files() == before
+    for repeat_or_holiday in NEW[1:2], NEW[3:4][["D"]]:
+        code, out, _ = update(repeat_or_holiday)
+        assert code == 0 and "Nothing changed" in out and files() == before
     code, _, err = update(NEW[:1][WEST])
     assert code == 2 and "C on 2021-02-24" in err and "--revise" in err and files() == before
 

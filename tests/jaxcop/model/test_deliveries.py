@@ -1,5 +1,7 @@
 """Late, corrected and repeated data end in the run that one right file would have given."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,8 +165,9 @@ def test_a_wrong_price_is_revised_with_both_of_its_returns(run, right, rows, fac
     assert priced(mended, NEW[rows]) is mended is priced(mended, NEW[rows], revise=True)
 
 
-def test_a_wrong_last_price_does_not_pass_for_a_split(run, right):
-    spoilt = priced(run, NEW[:4], NEW[4:5] * [1, 10, 1, 1])
+@pytest.mark.parametrize("factor", [10, 0.1, 0.97])
+def test_a_wrong_last_price_does_not_pass_for_an_adjustment(run, right, factor):
+    spoilt = priced(run, NEW[:4], NEW[4:5] * [1, factor, 1, 1])
     with pytest.raises(jc.InputError, match="--revise"):
         priced(spoilt, NEW[4:])
     assert_same(priced(spoilt, NEW[4:], revise=True), right)
@@ -210,6 +213,18 @@ def test_prices_that_were_adjusted_afresh_are_no_correction(run, factor, shared,
 def test_prices_go_on_from_returns_that_came_late(run, right):
     fit = priced(run, NEW[:3][EAST]).update(RETURNS[-8:-5][WEST])
     assert_same(priced(fit, NEW[3:]), right)
+
+
+def test_a_correction_that_passed_for_a_dividend_can_still_be_made(run, right):
+    fit = priced(run, NEW[:4], NEW[4:5] * [1, 1.03, 1, 1], NEW[4:])
+    assert_same(priced(fit, NEW[4:5], revise=True), right)
+
+
+def test_a_fit_of_returns_needs_a_day_of_overlap_once(run, right):
+    fit = priced(replace(run, info={**run.info, "source": {}}), PRICES[FITTED - 1 : -4][EAST])
+    with pytest.raises(jc.InputError, match="no earlier price of C, D"):
+        priced(fit, NEW)
+    assert_same(priced(fit, PRICES[FITTED - 2 : -4][WEST], NEW[4:]), right)
 
 
 def test_undated_prices_may_come_twice():
