@@ -23,6 +23,7 @@ from jaxcop.portfolio.problem import Problem
 from jaxcop.risk import optimum
 from jaxcop.risk.condition import MARKET, require_distinct
 from jaxcop.risk.figures import in_money
+from jaxcop.risk.weights import is_money
 from jaxcop.runs.backtests import BacktestResult, comparison_parts, mean_log_score, of_uniforms
 from jaxcop.runs.config import Settings
 from jaxcop.storage.names import REPORT, SIDE_BY_SIDE, WEIGHTS, WRITTEN
@@ -98,12 +99,16 @@ def stress(path: Path, given: Sequence[str] | None, weights: Path | None, **sett
     given = given or [MARKET]
     shocks = [_shock(text, fit.copula.names) for text in given]
     require_distinct(name for name, _ in shocks)
-    rows = fit.stress_test(dict(shocks), weights=weights, **settings).reset_index()
-    shown = pd.concat([rows.iloc[:1], rows.iloc[1:].nlargest(_MOST_SHOWN, "mes")])
+    table = fit.stress_test(dict(shocks), weights=weights, **settings)
+    rows = table.reset_index()
+    assets = rows.iloc[1:][table.iloc[1:].any(axis=1).to_numpy()]  # without empty positions
     display.table(
-        f"The next day's risk with {listed(given)} under stress (stress.csv has every asset)", shown
+        f"The next day's risk with {listed(given)} under stress (stress.csv has every asset)",
+        pd.concat([rows.iloc[:1], assets.nlargest(_MOST_SHOWN, "mes")]),
+        money=table.columns if is_money(table) else (),
     )
-    Inventory(path).write("stress.csv", csv_bytes(rows))
+    written = rows.assign(unit="money") if is_money(table) else rows
+    Inventory(path).write("stress.csv", csv_bytes(written))
 
 
 def _side_by_side(result: object) -> None:

@@ -241,7 +241,8 @@ def stress_test(
         `var` is the VaR with no stress. `conditional_var`, `conditional_cvar` and `mes` (the mean
         loss, or marginal expected shortfall) are given that every series is beyond its threshold.
         `covar` is the VaR given that they are at their thresholds, and `delta_covar` is its rise
-        from when they are at their medians.
+        from when they are at their medians. For holdings in money the losses are money, and each
+        asset's are those of the position in it.
 
     Examples
     --------

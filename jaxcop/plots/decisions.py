@@ -175,7 +175,7 @@ def stress(table: pd.DataFrame) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    return _bars(table["mes"].iloc[1:], "Mean loss under stress")
+    return _bars(table["mes"].iloc[1:], "Mean loss under stress", money=is_money(table))
 
 
 def _several_vars(runs: dict[str, BacktestResult]) -> Figure:

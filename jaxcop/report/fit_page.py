@@ -1,10 +1,12 @@
 """The report of a fit. A part that the model lacks is left out, with the reason."""
 
+from functools import partial
+
 import pandas as pd
 
 from jaxcop import plots, portfolio
 from jaxcop.core.errors import InputError, collected
-from jaxcop.data.markup import figure, percent
+from jaxcop.data.markup import figure
 from jaxcop.model import forecasting, rejection, summaries
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.forecasting import holds_factors
@@ -52,9 +54,10 @@ def _stress(page: Page, fit: FittedModel, free: Scenarios, riskiest: str, weight
         "covar": ("CoVaR at 5%", "on the mildest such day"),
         "mes": ("Mean loss", "over such days"),
     }
-    page.cards((title, f"{rows[name].iloc[0]:.2%}", when) for name, (title, when) in names.items())
+    loss = partial(figure, money=is_money(rows))
+    page.cards((title, loss(rows[name].iloc[0]), when) for name, (title, when) in names.items())
     page.figure(plots.stress(rows), "The assets' mean losses under stress")
-    page.table(rows.map(percent).reset_index(), "Every asset under stress", folded=True)
+    page.table(rows.map(loss).reset_index(), "Every asset under stress", folded=True)
 
 
 def _portfolios(page: Page, scenarios: Scenarios, parts: pd.DataFrame) -> None:

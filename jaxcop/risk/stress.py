@@ -24,7 +24,7 @@ from jaxcop.risk.placement import where_they_are
 from jaxcop.risk.sample import Sample
 from jaxcop.risk.scenarios import Scenarios, source_of
 from jaxcop.risk.simulator import Simulator, key_pairs
-from jaxcop.risk.weights import Weights, as_weights
+from jaxcop.risk.weights import Weights, as_positions
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
 from jaxcop_samplers import execution
@@ -166,24 +166,29 @@ class Stressed(Simulator):
 
 
 @where_they_are("level")
-def _measures(returns: AnyArray, held: np.ndarray, level: float) -> AnyArray:
-    """The VaR, the CVaR and the mean loss, of the portfolio and then of each asset."""
+def _measures(returns: AnyArray, held: np.ndarray, units: np.ndarray, level: float) -> AnyArray:
+    """The VaR, the CVaR and the mean loss, of the portfolio and then of each asset's `units`."""
     xp = namespace(returns)
-    losses = xp.vstack([losses_of(returns, held), -returns.T])
+    losses = xp.vstack([losses_of(returns, held), -(returns * units).T])
     return xp.stack([*var_and_cvar(losses, level), losses.mean(1)])
 
 
 def table(
     free: Scenarios, condition: Condition, weights: Weights, level: float, replay: int | None
 ) -> pd.DataFrame:
-    """The portfolio's and each asset's risk, each times the ratio of its own replay."""
+    """The portfolio's and each asset's risk, each times the ratio of its own replay.
+
+    For holdings in money, an asset's row is that of the position in it.
+    """
     level = check_share("level", level, 0, 0.5 + 1e-12)
     source = source_of(free)
     with collected():  # `risk` warns of the weights
-        held = as_weights(weights, free.assets, free.left_out)
+        positions = as_positions(weights, free.assets, free.left_out, source.prices)
+    held = positions.sizes
+    units = held if positions.money else np.ones_like(held)
 
     def measured(sample: Sample) -> np.ndarray:
-        return np.asarray(_measures(sample.bounded("simple"), held, level))
+        return np.asarray(_measures(sample.bounded("simple"), held, units, level))
 
     def under(condition: Condition) -> np.ndarray:
         simulator = Stressed.of(source.sample.simulator, condition)
@@ -205,8 +210,10 @@ def table(
     days = free.replay if replay is None else replay
     each = source.past.of_assets(free.assets, days) if days else np.ones(len(free.assets))
     given = condition.returns(free.assets)
-    certain = np.outer(-np.r_[held @ given, given], rows.columns != "var")  # no ratio applies to it
+    # No ratio applies to the losses that are given.
+    certain = np.outer(-np.r_[held @ given, units * given], rows.columns != "var")
     rows = (rows - certain).mul(np.r_[risk.get("risk_ratio", 1.0), each], axis=0) + certain
-    rows.iloc[1:] = rows.iloc[1:].clip(upper=1)  # an asset cannot lose more than it is worth
+    worth = np.where(units > 0, units, np.inf)  # the most that a long position can lose
+    rows.iloc[1:] = np.minimum(rows.iloc[1:], worth[:, None])
     rows.iloc[0, 0] = risk["var"]
-    return rows
+    return positions.marked(rows + 0.0)

@@ -78,6 +78,12 @@ def test_optimize_and_stress(jaxcop, configured):
     configured("stress", "run", *both)
     losses = pd.read_csv("run/stress.csv", index_col="asset").loc[["S1", "S2"], "covar"]
     assert list(losses) == pytest.approx([0.03, -0.02], abs=1e-5)
+    pd.DataFrame({"asset": ["S1", "S2"], "value": [2e6, -1e6]}).to_csv("book.csv", index=False)
+    out = configured("stress", "run", *both, "--weights", "book.csv")
+    rows = pd.read_csv("run/stress.csv", index_col="asset")
+    assert list(rows["covar"][:4]) == pytest.approx([80_000, 60_000, 20_000, 0], abs=20)
+    assert set(rows["unit"]) == {"money"} and "e+0" not in out and "S3" not in out
+    assert f"{rows['mes'].iloc[0]:,.0f}" in out
     for words, *options in (
         ("S1 more than once", "--given", "S1=-0.03", "--given", "S1=-0.05"),
         ("applies to none", "--given", "S1=-0.03", "--quantile", 0.01),
