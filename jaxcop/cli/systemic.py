@@ -96,4 +96,6 @@ def run(
     tables += [fit.systemic(system, *tail, **sampling), fit.risk_path(system, *tail, **sampling)]
     rows = pd.concat(map(_long, tables[::-1])).sort_index(kind="stable")
     _show(rows)
+    if not is_money(tables[-1]):
+        rows = rows.drop(columns="unit")
     Inventory(path).write(SYSTEMIC, csv_bytes(rows, index=True))

@@ -76,10 +76,13 @@ MONEY = re.compile(
 )
 """The keys of headers of holdings in money, such as Market Value (USD)."""
 QUANTITY = re.compile(
-    r"quantit|qty|shares(?!of)|units|contracts|^lots$|stuck|anzahl|cantidad|数量|數量|股数|株数|수량"
+    r"quantit|qty|shares(?!o[fu])|units|contracts|^lots$|stuck|anzahl|cantidad|数量|數量|股数|株数|수량"
 )
 """Part of the key of a header of numbers of shares."""
-POSITION = _words("position positions holding holdings size nominal")
+POSITION = _words(
+    "position positions netposition positionsize pos holding holdings held size nominal",
+    "number count volume balance bestand",
+)
 """Headers that some give to money, and others to numbers of shares."""
 
 CRSP_RETURN = _words("ret dlyret mthret retx dlyretx mthretx")

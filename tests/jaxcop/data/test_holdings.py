@@ -58,6 +58,7 @@ def test_a_sum_of_100_is_still_percent(file, header):
     ("content", "words"),
     [
         ("ticker,position\nA,300\nB,200\n", "'position', which could mean money or numbers of"),
+        ("ticker,Net Position\nA,3000\nB,-200\n", "could mean money or numbers of shares"),
         ("A,$300\nB,€200\n", "amounts in .* Convert them"),
         ("ticker;amount\nA;250,000\nB;500,000\n", "decimal marks or thousands separators"),
         ("ticker,amount\nA,1e999\n", "row 2: cannot read"),

@@ -1,11 +1,16 @@
 """Holdings in money give the figures of their weights, times their value."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcop as jc
 from jaxcop.model.prices import last_prices
+from jaxcop.report import fit_risk
+from jaxcop.report.page import Page, deliver
+from jaxcop.risk import correction
 from jaxcop.risk.simulator import Simulator
 
 pytestmark = pytest.mark.filterwarnings("error::jaxcop.JaxcopWarning")
@@ -47,8 +52,6 @@ def test_risk_by_weight_keeps_the_net_value(scenarios):
 
 
 def test_contributions_sum_to_the_corrected_figures_and_by_group(scenarios, monkeypatch):
-    from jaxcop.risk import correction
-
     monkeypatch.setattr(correction, "of", lambda _: correction.Correction(1.4, 0.1, 20))
     risk = scenarios.risk(NEUTRAL, 0.05, intervals=False).iloc[0]
     assert risk["var"] > 1.3 * risk["raw_var"]
@@ -83,6 +86,16 @@ def test_paths_are_in_money_but_for_a_series_own_loss(fit):
     assert [one.yaxis.get_major_formatter()(1000).endswith("%") for one in panels] == [False, True]
     money, weights = (fit.risk_path(one, 0.05, **short) for one in (LONG, WEIGHTS))
     np.testing.assert_allclose(money, 1e7 * weights, rtol=1e-6)
+
+
+def test_the_report_opens_in_money(fit, scenarios):
+    page, parts = Page("", ""), scenarios.contributions(NEUTRAL, measure="both")
+    fit_risk.tomorrow(page, fit, scenarios, NEUTRAL, parts)
+    fit_risk.drivers(page, parts, parts, {"A": "banks", "B": "banks", "NA": "oil"})
+    text = deliver(page, None)
+    assert "2,000,000 long and 2,000,000 short" in text and not re.search(r"\d{4}\.\d\d%", text)
+    for figure in (scenarios.risk(NEUTRAL)["var"][0], parts["var"][["A", "B"]].sum()):
+        assert f">{figure:,.0f}<" in text
 
 
 def test_a_fit_of_returns_refuses_quantities(fit, scenarios):
