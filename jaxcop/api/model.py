@@ -221,6 +221,7 @@ class Model(Specification):
         baselines: str | Sequence[str] = (),
         baseline_window: int = 500,
         step_out: int = 0,
+        capital: float | None = None,
         batch: int | None = None,
     ) -> Backtest:
         """Forecast a portfolio's risk through the past, each time from the days before.
@@ -270,8 +271,9 @@ class Model(Specification):
         draws : int, default 10000
             The number of scenarios in each forecast.
         portfolio : str, dict, path or list, optional
-            A rule (`"equal"`, `"min-variance"`, `"min-cvar"` or `"min-var"`), or fixed weights in a
-            file or by name. The default is `"equal"`, unless a preset says otherwise. A list of
+            A rule (`"equal"`, `"min-variance"`, `"min-cvar"` or `"min-var"`), or fixed weights or
+            amounts of money, in a file or by name. Money gives figures in money. The default is
+            `"equal"`, unless a preset says otherwise. A list of
             portfolios shares the fits, and its first is the main one. An entry may have its own
             name and limits, as in
             `{"name": "long-short", "portfolio": "min-variance", "long_only": False}`.
@@ -285,6 +287,9 @@ class Model(Specification):
         step_out : int, default 0
             A rebalancing goes to cash if its CVaR forecast is above the mean of so many before it.
             With 0 it never does.
+        capital : float, optional
+            The money at the start. Holdings in money have returns, and weights have a profit in
+            money, only if it is given.
         batch : int, optional
             The most windows that run side by side on an accelerator. The default follows its free
             memory.

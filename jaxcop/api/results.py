@@ -45,9 +45,10 @@ class Backtest(BacktestResult):
         A row for each `target` day and tail probability `level`, with the `origin` day on which it
         was forecast. `var` (the value at risk) and `cvar` (the expected shortfall) are positive
         losses, `sd` is the forecast standard deviation, and `realized` is the portfolio's return.
-        The model's forecasts also have their log scores. Those of uniforms have nothing else.
+        The model's forecasts also have their log scores. Those of uniforms have nothing else. For
+        holdings in money, the losses, `sd` and `realized` are in money.
     weights : DataFrame
-        The weights after each rebalancing, dates by assets.
+        The weights, or the amounts of money, after each rebalancing, dates by assets.
     frozen : DataFrame or None
         Each `origin` and `asset` that a rebalancing could not trade, for want of a price.
     failures : DataFrame

@@ -121,7 +121,7 @@ def forecasts(
 ) -> tuple[PieceRecord, FittedModel]:
     """A piece's record, from a fit that has seen the days before it; and that fit after it."""
     books = [
-        Book(rule_of(one, "Raise draws."), one.limits.kind, held.get(one.name))
+        Book(rule_of(plan, one, "Raise draws."), one.limits.kind, held.get(one.name))
         for one in plan.portfolios
     ]
     rows: list[list[Row]] = [[] for _ in books]

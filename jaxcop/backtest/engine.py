@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcop.backtest import assembly, replaying, strategies, windows
@@ -22,6 +23,7 @@ from jaxcop.core.schema import Backtesting, Inference, Portfolio
 from jaxcop.data import checks, quality
 from jaxcop.data.covariates import as_table
 from jaxcop.data.groups import assign_groups
+from jaxcop.data.holdings import Holdings
 from jaxcop.fitting.pipeline import Destination, fit_model
 from jaxcop.model.fitted import FittedModel
 from jaxcop.model.specification import Specification, checked, covariate_values
@@ -88,6 +90,7 @@ def _without_portfolios(
         "backtest.portfolio": settings.portfolio not in usual,
         "backtest.baselines": settings.baselines,
         "backtest.step_out": settings.step_out,
+        "backtest.capital": settings.capital,
         "portfolio limits": limits.replace(replay=0) != Portfolio(replay=0),
     }
     if refused := [name for name, given in asked.items() if given]:
@@ -98,6 +101,17 @@ def _without_portfolios(
     return settings.replace(portfolio="equal"), Portfolio(replay=0)
 
 
+def _first_prices(
+    chosen: Sequence[Strategy], frame: pd.DataFrame, last: Mapping[str, float]
+) -> dict[str, float]:
+    """The prices before the first row, of the shares that are held, from those on the `last`."""
+    names: list[str] = []
+    for one in chosen:
+        if one.unit == "quantities" and isinstance(one.rule, dict):
+            names += Holdings(one.rule, one.unit).valued(last)  # which refuses any with no price
+    return {name: last[name] / float(np.exp(frame[name].sum())) for name in names}
+
+
 def _plan(
     model: Specification,
     frame: pd.DataFrame,
@@ -105,6 +119,7 @@ def _plan(
     settings: Backtesting,
     limits: Portfolio,
     inference: Inference,
+    prices: Mapping[str, float],
 ) -> Plan:
     checks.check_values(frame, uniforms=model.margins is None)
     if model.margins is None:
@@ -126,6 +141,7 @@ def _plan(
         portfolios=portfolios,
         baselines=baselines,
         lives=lives_of(frame),
+        prices=_first_prices(chosen, frame, prices),
     )
     last = plan.pieces()[-1].trained
     return replace(plan, longest=min(settings.window or last, last))
@@ -278,12 +294,13 @@ def run(
     overwrite: bool,
     scheduler: "str | Client | None",
     read: Sequence[str] = (),
+    prices: Mapping[str, float] | None = None,
 ) -> BacktestResult:
     """Each finished piece is kept in `out`, so a run that is killed can go on.
 
-    `read` holds the reader's warnings, which the result keeps.
+    `read` holds the reader's warnings, which the result keeps, and `prices` its last prices.
     """
-    plan = _plan(model, frame, covariates, *settings)
+    plan = _plan(model, frame, covariates, *settings, prices or {})
     wanted = identity(model, plan.inference, frame, covariate_values(model, frame, plan.covariates))
     wanted["settings"] |= {
         "backtest": plan.settings.model_dump(mode="json", exclude={"batch"}),  # free to change

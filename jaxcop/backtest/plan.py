@@ -60,6 +60,8 @@ class Plan:
     baselines: tuple[Strategy, ...] = ()
     lives: dict[str, range] = field(default_factory=dict)
     """`lives_of` the whole panel. They tell a long halt from a delisting, as the news did then."""
+    prices: dict[str, float] = field(default_factory=dict)
+    """Those before the first row, of the series that were read as prices."""
 
     @property
     def replays(self) -> bool:

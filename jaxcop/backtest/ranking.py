@@ -41,6 +41,11 @@ _RESULTS: dict[str, tuple[str, str, int, Test]] = {
     "return after costs": ("annual_return", "growth", 1, _mean_difference),
     "Sharpe ratio after costs": ("sharpe_ratio", "return", 1, performance_tests.sharpe_difference),
 }
+_PROFITS: dict[str, tuple[str, str, int, Test]] = {
+    "sd of profit": ("annual_profit_sd", "profit", -1, performance_tests.variance_difference),
+    "amount traded": ("annual_traded", "traded", -1, _mean_difference),
+    "profit after costs": ("annual_profit", "profit", 1, _mean_difference),
+}
 
 
 def _shared(measure: str, values: Mapping[str, pd.Series]) -> pd.DataFrame:
@@ -101,17 +106,32 @@ def by_mean(measure: str, values: Mapping[str, pd.Series], sign: int) -> Iterato
 def _over(path: pd.DataFrame, days: pd.Index) -> pd.DataFrame:
     """A path of wealth on some of its days, with its log `growth`, in which ruin is finite."""
     rows = wealth.over(path, days)
+    if "return" not in rows:
+        return rows
     return rows.assign(growth=np.log((1 + rows["return"]).clip(lower=1e-12)))
 
 
-def by_results(runs: Mapping[str, BacktestResult]) -> Iterator[Row]:
-    """By yearly figures over the days that all share, unless all earned the same returns."""
-    paths = {name: run.wealth() for name, run in runs.items()}
-    returns = _shared("results", {name: path["return"] for name, path in paths.items()})
-    if np.allclose(returns, returns.iloc[:, :1], rtol=0, atol=1e-12):
+def _by_figures(
+    paths: Mapping[str, pd.DataFrame], gain: str, measures: Mapping[str, tuple[str, str, int, Test]]
+) -> Iterator[Row]:
+    gains = _shared("results", {name: path[gain] for name, path in paths.items()})
+    if np.allclose(gains, gains.iloc[:, :1], rtol=1e-12, atol=1e-12):
         return
-    paths = {name: _over(path, returns.index) for name, path in paths.items()}
+    paths = {name: _over(path, gains.index) for name, path in paths.items()}
     yearly = pd.DataFrame({name: wealth.performance(path) for name, path in paths.items()})
-    for measure, (figure, column, sign, test) in _RESULTS.items():
+    for measure, (figure, column, sign, test) in measures.items():
         days = pd.DataFrame({name: path[column] for name, path in paths.items()})
         yield from _ranked(measure, yearly.loc[figure], days, sign, test)
+
+
+def by_results(runs: Mapping[str, BacktestResult]) -> Iterator[Row]:
+    """By yearly figures over the days that all share, unless all earned the same.
+
+    Holdings in money with no capital have no returns, and are ranked apart by their profit.
+    """
+    paths = {name: run.wealth() for name, run in runs.items()}
+    if returns := {name: path for name, path in paths.items() if "return" in path}:
+        yield from _by_figures(returns, "return", _RESULTS)
+    if len(returns) < len(paths):
+        profits = {name: path for name, path in paths.items() if "profit" in path}
+        yield from _by_figures(profits, "profit", _PROFITS)

@@ -8,6 +8,8 @@ from typing import NamedTuple, Self
 
 from pydantic import TypeAdapter
 
+from jaxcop.backtest.amounts import Amounts, Shares
+from jaxcop.backtest.plan import Plan
 from jaxcop.core.causes import Said
 from jaxcop.core.errors import collected, describe
 from jaxcop.inference.pure import attempt
@@ -24,11 +26,15 @@ Row = dict[str, int | float]
 """A forecast at one level and its outcome, with row numbers for dates."""
 
 
-def rule_of(strategy: Strategy, advice: str | None = None) -> Rule:
+def rule_of(plan: Plan, strategy: Strategy, advice: str | None = None) -> Rule:
     """What chooses a strategy's weights. For `advice`, see `Optimal`."""
     if strategy.optimised:
         return Optimal(str(strategy.rule).removeprefix("min-"), strategy.limits, advice)
-    return Given(None if isinstance(strategy.rule, str) else strategy.rule)
+    if isinstance(strategy.rule, str):
+        return Given(None)
+    if strategy.unit == "quantities":
+        return Shares(strategy.rule, plan.prices, plan.data)
+    return Amounts(strategy.rule) if strategy.in_money else Given(strategy.rule)
 
 
 def rows_of(position: Position, horizon: int, levels: Sequence[float], risk: Risk) -> list[Row]:

@@ -40,7 +40,7 @@ def _record(first_fit: FirstFit, plan: Plan, stop: threading.Event) -> PieceReco
     fit = first_fit.before(plan, plan.start)
     spec = plan.settings
     replayed = [one for one in plan.portfolios if one.limits.replay]
-    books = [Book(rule_of(_as_replayed(one)), one.limits.kind) for one in replayed]
+    books = [Book(rule_of(plan, _as_replayed(one)), one.limits.kind) for one in replayed]
     days = max(one.limits.replay for one in replayed)
     settings = plan.walk_settings(
         fit, plan.start, replay.paths_for(len(fit.copula.names), spec.draws)

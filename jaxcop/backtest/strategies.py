@@ -2,14 +2,18 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeGuard
+from typing import TypeGuard, cast, get_args
+
+import pandas as pd
 
 from jaxcop.core.errors import InputError, listed, shown, suggest
 from jaxcop.core.schema import Backtesting, Portfolio
-from jaxcop.data.holdings import read_holdings
+from jaxcop.data.frames import to_pandas
+from jaxcop.data.holdings import Holdings, Unit, unit_of
 from jaxcop.portfolio.given import as_limits
-from jaxcop.risk.weights import as_weights, numbers_by_name
+from jaxcop.risk.weights import Weights, as_weights, holdings_of, numbers_by_name
 from jaxcop.runs.strategies import Rule, Strategy, default_name
 
 _KEY = "backtest.portfolio"
@@ -24,13 +28,28 @@ def _is_table(entry: object) -> TypeGuard[Mapping[str, object]]:
     )
 
 
+def _unit(table: Mapping[str, object]) -> Unit | None:
+    unit = table.get("unit")
+    if unit is not None and unit not in get_args(Unit):
+        raise InputError(f"A portfolio's unit is weights, money or quantities, not {shown(unit)}.")
+    return cast(Unit | None, unit)
+
+
 def _plain_entry(entry: object, names: Sequence[str], what: str) -> object:
-    if not _is_table(entry):
-        return numbers_by_name(entry, names, what)
-    if "portfolio" not in entry:
+    """Holdings become a dict by name, in a table with their unit unless they are plain weights."""
+    table = dict(entry) if _is_table(entry) else {"portfolio": entry}
+    if "portfolio" not in table:
         raise InputError(f"{what} has no portfolio. Give it a rule, a file or a table of weights.")
-    rule = numbers_by_name(entry["portfolio"], names, what)
-    return {**entry, "portfolio": str(rule) if isinstance(rule, os.PathLike) else rule}
+    given = table["portfolio"]
+    if not isinstance(to_pandas(given), Mapping | pd.Series | pd.DataFrame):
+        given = numbers_by_name(given, names, what)
+    if isinstance(to_pandas(given), Mapping | pd.Series | pd.DataFrame):
+        held = holdings_of(cast(Weights, given), names, unit=_unit(table))
+        given = dict(held)
+        if {held.unit, unit_of(None, list(given.values()), what)} != {"weights"}:
+            table["unit"] = held.unit
+    table["portfolio"] = str(given) if isinstance(given, os.PathLike) else given
+    return table if _is_table(entry) or "unit" in table else table["portfolio"]
 
 
 def _is_entry(value: object) -> bool:
@@ -45,25 +64,30 @@ def plain(given: object, names: Sequence[str]) -> object:
     if _is_table(given) and _is_entry(given.get("portfolio", "")):
         given = [given]
     if not (isinstance(given, list | tuple) and any(map(_is_entry, given))):
-        return numbers_by_name(given, names, _KEY)
+        entry = _plain_entry(given, names, _KEY)
+        return [entry] if _is_table(entry) and not _is_table(given) else entry
     return [
         _plain_entry(entry, names, f"Entry {number} of {_KEY}")
         for number, entry in enumerate(given, 1)
     ]
 
 
-def _rule(given: object, names: Sequence[str]) -> Rule:
-    """A rule's name as it is, or else the weights that are not 0."""
+def _rule(given: object, names: Sequence[str], unit: Unit | None = None) -> tuple[Rule, Unit]:
+    """A rule's name as it is, or else the holdings that are not 0; and their unit."""
     if isinstance(given, str) and given in Backtesting.rules:
-        return given
-    if isinstance(given, str) and Path(given).is_file():
-        given = dict(read_holdings(given))
-    if not isinstance(given, dict):
+        if unit not in (None, "weights"):
+            raise InputError(f"{given} gives weights. For its profit, set backtest.capital.")
+        return given, "weights"
+    if not (isinstance(given, dict) or (isinstance(given, str) and Path(given).is_file())):
         raise InputError(
             f"{_KEY} = {shown(given)} is not {', '.join(Backtesting.rules)} or a file of weights."
         )
-    weights = as_weights(given, list(names)).tolist()
-    return {name: weight for name, weight in zip(names, weights, strict=True) if weight}
+    held = holdings_of(given, names, unit=unit)
+    unvalued = held if held.unit == "weights" else Holdings(held, "money")
+    sizes = zip(names, as_weights(unvalued, list(names)).tolist(), strict=True)
+    if not (rule := {name: size for name, size in sizes if size}):
+        raise InputError(f"{_KEY} holds nothing.")
+    return rule, held.unit
 
 
 def _check_names(limits: Portfolio, names: Sequence[str], groups: Sequence[str]) -> None:
@@ -78,13 +102,14 @@ def _check_names(limits: Portfolio, names: Sequence[str], groups: Sequence[str])
 def _listed(entry: object, shared: Portfolio, names: Sequence[str]) -> Strategy:
     own = dict(entry) if _is_table(entry) else {"portfolio": entry}
     given = own.pop("portfolio")
-    rule = _rule(given, names)
+    rule, unit = _rule(given, names, _unit(own))
+    own.pop("unit", None)
     from_file = isinstance(given, str) and isinstance(rule, dict)
     name = own.pop("name", Path(str(given)).stem if from_file else default_name(rule))
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"A portfolio's name must be some text, not {shown(name)}.")
     kept = {key: getattr(shared, key) for key in shared.model_fields_set}
-    return Strategy(name, rule, as_limits(kept | own, names))
+    return Strategy(name, rule, as_limits(kept | own, names), unit=unit)
 
 
 def portfolios(
@@ -94,8 +119,8 @@ def portfolios(
     _check_names(shared, names, groups)
     given = plain(settings.portfolio, names)
     if not isinstance(given, list):
-        rule = _rule(given, names)
-        return [Strategy(default_name(rule), rule, shared)]
+        rule, unit = _rule(given, names)
+        return [Strategy(default_name(rule), rule, shared, unit=unit)]
     chosen = []
     for number, entry in enumerate(given, 1):
         try:
@@ -108,11 +133,12 @@ def portfolios(
 
 def as_setting(settings: Backtesting, chosen: Sequence[Strategy], shared: Portfolio) -> object:
     """`backtest.portfolio` as a run records it: with the weights in place of their files."""
-    if not isinstance(settings.portfolio, list):
+    if not (isinstance(settings.portfolio, list) or chosen[0].in_money):
         return chosen[0].rule
     common = shared.to_dict()
     return [
         {"name": one.name, "portfolio": one.rule}
+        | ({"unit": one.unit} if one.in_money else {})
         | {key: value for key, value in one.limits.to_dict().items() if value != common[key]}
         for one in chosen
     ]
@@ -137,7 +163,8 @@ def _of_baseline(baseline: str, held: Sequence[Strategy], shared: Portfolio) -> 
             yield Strategy(name, one.rule, one.limits.replace(replay=0), baseline, one.name)
     for one in held if baseline in _OF_RISK else ():
         limits = one.limits.replace(replay=0)
-        yield Strategy(f"{baseline} on {one.name}", one.rule, limits, baseline, one.name, True)
+        name = f"{baseline} on {one.name}"
+        yield Strategy(name, one.rule, limits, baseline, one.name, True, one.unit)
 
 
 def with_baselines(
@@ -150,7 +177,7 @@ def with_baselines(
     main, *others = chosen
     if "equal" in baselines and all(one.rule != "equal" for one in chosen):
         others.append(Strategy("equal", "equal", shared))
-    held = (main, *(Strategy(one.name, one.rule, one.limits, against=main.name) for one in others))
+    held = (main, *(replace(one, against=main.name) for one in others))
     simpler = tuple(one for baseline in baselines for one in _of_baseline(baseline, held, shared))
     names = [one.name for one in (*held, *simpler)]
     if repeated := sorted({name for name in names if names.count(name) > 1}):

@@ -18,13 +18,19 @@ from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import Values
 from jaxcop.data import checks
 from jaxcop.data.markup import amount
-from jaxcop.portfolio import caveats, results, weight_intervals
+from jaxcop.portfolio import caveats, results, wealth, weight_intervals
 from jaxcop.portfolio.problem import Problem
 from jaxcop.risk import optimum
 from jaxcop.risk.condition import MARKET, require_distinct
 from jaxcop.risk.figures import in_money
 from jaxcop.risk.weights import is_money
-from jaxcop.runs.backtests import BacktestResult, comparison_parts, mean_log_score, of_uniforms
+from jaxcop.runs.backtests import (
+    BacktestResult,
+    comparison_parts,
+    mean_log_score,
+    of_money,
+    of_uniforms,
+)
 from jaxcop.runs.config import Settings
 from jaxcop.storage.names import REPORT, SIDE_BY_SIDE, WEIGHTS, WRITTEN
 from jaxcop.storage.ownership import Inventory
@@ -111,6 +117,22 @@ def stress(path: Path, given: Sequence[str] | None, weights: Path | None, **sett
     Inventory(path).write("stress.csv", csv_bytes(written))
 
 
+def _results(result: BacktestResult) -> None:
+    tests, risk = result.tests(), result.summary().loc[:, "level":"violations"]
+    money = of_money(result)
+    display.table("Tests of the forecasts", tests, ["statistic"] if money else ())
+    display.table("Basel's traffic light", result.traffic_light().drop(columns="target"))
+    sizes = risk.filter(regex="^(mean|realized)_") if money else ()
+    display.table(f"Forecast and realised risk{', in money' if money else ''}", risk, sizes)
+    figures = pd.DataFrame([result.performance()])
+    profits = figures.filter(list(filter(wealth.is_amount, figures)))
+    if "total_return" in figures:
+        display.table("Performance", figures.drop(columns=profits.columns))
+    if not profits.empty:
+        hint = "" if "total_return" in figures else " (for returns, set backtest.capital)"
+        display.table(f"Profit{hint}", profits, profits)
+
+
 def _side_by_side(result: object) -> None:
     if isinstance(result, BacktestResult) and result.others:
         for title, rows in comparison_parts(result).items():
@@ -138,6 +160,7 @@ def backtest(
             settings.data.covariates,
             (settings.backtest, settings.portfolio, settings.inference),
             read=reading.warnings,
+            prices=reading.source.get("last_prices"),
             out=out,
             resume=resume,
             overwrite=overwrite,
@@ -147,9 +170,7 @@ def backtest(
     if of_uniforms(result):
         display.table("Log scores (forecasts.csv has each)", mean_log_score(result))
     else:
-        display.table("Tests of the forecasts", result.tests())
-        display.table("Forecast and realised risk", result.summary().loc[:, "level":"violations"])
-        display.table("Performance", pd.DataFrame([result.performance()]))
+        _results(result)
     _side_by_side(result)
     display.saved(out, result.warnings)
 

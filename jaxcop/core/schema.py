@@ -124,6 +124,8 @@ class Backtesting(Section):
     baseline_window: int = Field(500, ge=20)
     """The rows that the sample, shrinkage and historical baselines look back over."""
     step_out: int = Field(0, ge=0)
+    capital: float | None = Field(None, gt=0, allow_inf_nan=False)
+    """The money at the start, which holdings in money need for any return."""
     batch: int | None = Field(None, ge=1)
     """The most windows that run side by side on an accelerator."""
 

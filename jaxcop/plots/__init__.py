@@ -1,6 +1,14 @@
 """Every plot of the reports, as a function that returns a matplotlib figure."""
 
-from jaxcop.plots.decisions import frontier, risk_by_weight, stress, var, wealth, weights
+from jaxcop.plots.decisions import (
+    frontier,
+    risk_by_weight,
+    stress,
+    traffic_light,
+    var,
+    wealth,
+    weights,
+)
 from jaxcop.plots.dependence import (
     correlation,
     correlation_map,
@@ -45,6 +53,7 @@ __all__ = [
     "tail_dependence",
     "through_time",
     "traces",
+    "traffic_light",
     "var",
     "volatility",
     "wealth",

@@ -1,23 +1,24 @@
 """Plots of portfolios, stress tests and backtests."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxcop.core.errors import InputError, counted
-from jaxcop.plots import overlays, style
+from jaxcop.plots import overlays, strategies, style
 from jaxcop.plots.overlays import Several
 from jaxcop.portfolio.optimal import Frontier
 from jaxcop.risk.bands import BAND
 from jaxcop.risk.weights import Positions, holdings_of, is_money
-from jaxcop.runs.backtests import BacktestResult, risk_forecasts
+from jaxcop.runs.backtests import BacktestResult, of_money, risk_forecasts
 
 _MOST_AREAS = 12
-_WEALTH = "Wealth, after trading costs"
+_ZONE_COLOURS = "#cfe8d5", "#faedb9", "#f3c6c0"
 _MEASURES = {"cvar": "CVaR", "var": "VaR", "sd": "Standard deviation"}
 
 
@@ -94,7 +95,9 @@ def weights(held: pd.Series | Mapping[str, float] | pd.DataFrame | BacktestResul
     names = [*largest, counted(rest.shape[1], "other")] if rest.shape[1] else list(largest)
     style.key(axes, areas[: len(names)], names)
     style.dated(axes, table.index)
-    style.title(axes, "Weights at each rebalancing", percent=True)
+    money = of_money(held)
+    words = f"{'Holdings' if money else 'Weights'} at each rebalancing"
+    style.title(axes, words, percent=True, money=money)
     return figure
 
 
@@ -183,14 +186,16 @@ def _several_vars(runs: dict[str, BacktestResult]) -> Figure:
     levels = sorted(set.intersection(*(set(table["level"]) for table in tables.values())))
     if not levels:
         raise InputError("These backtests share no level.")
+    money, *others = set(map(of_money, runs.values()))
+    if others:
+        raise InputError("One plot cannot hold risk in money and risk in percent.")
     figure, axes = style.panels(len(levels), 1, 2.6, sharex=True)
     for one, level in zip(axes, levels, strict=True):
         rows = {name: table[table["level"] == level] for name, table in tables.items()}
         one.plot(next(iter(rows.values()))["realized"], ".", color=style.QUIET, markersize=2)
         overlays.draw(one, {name: -own["var"] for name, own in rows.items()})
-        style.title(
-            one, f"Minus the VaR at {100 * level:g}%, and the first one's returns", percent=True
-        )
+        words = f"Minus the VaR at {100 * level:g}%, and the first one's"
+        style.title(one, f"{words} {'profit' if money else 'returns'}", percent=True, money=money)
     return figure
 
 
@@ -212,17 +217,19 @@ def var(backtest: Several[BacktestResult]) -> Figure:
     if not isinstance(backtest, BacktestResult):
         return _several_vars(overlays.by_name(backtest))
     levels = list(risk_forecasts(backtest).groupby("level"))
+    money = of_money(backtest)
+    outcome = "profit" if money else "return"
     figure, axes = style.panels(len(levels), 1, 2.6, sharex=True)
     for one, (level, rows) in zip(axes, levels, strict=True):
         rows = rows.set_index("target")
         hits = -rows["realized"] > rows["var"]
         size = 3 if len(rows) < 1000 else 1.5
-        one.plot(rows["realized"], ".", color=style.QUIET, markersize=size, label="return")
+        one.plot(rows["realized"], ".", color=style.QUIET, markersize=size, label=outcome)
         style.path(one, -rows["var"], label="VaR")
         one.plot(-rows["cvar"], color=style.MAIN, linewidth=0.6, alpha=0.5, label="CVaR")
         one.plot(rows["realized"][hits], "o", color=style.SECOND, markersize=3, label="violation")
         count = f"{counted(hits.sum(), 'violation')}, where {level * len(rows):.1f} are expected"
-        style.title(one, f"At {100 * level:g}%: {count}", percent=True)
+        style.title(one, f"At {100 * level:g}%: {count}", percent=True, money=money)
     entries = axes[0].get_legend_handles_labels()
     figure.legend(*entries, frameon=False, fontsize=8, ncols=4, loc="outside upper right")
     return figure
@@ -230,6 +237,8 @@ def var(backtest: Several[BacktestResult]) -> Figure:
 
 def wealth(backtest: Several[BacktestResult]) -> Figure:
     """Plot a backtest's wealth from 1 after costs, and its drawdown.
+
+    Holdings in money with no capital show their cumulative profit instead.
 
     With a `step_out` setting, the wealth without that rule is drawn too. Several backtests show
     their wealth alone.
@@ -244,15 +253,53 @@ def wealth(backtest: Several[BacktestResult]) -> Figure:
     matplotlib.figure.Figure
     """
     if not isinstance(backtest, BacktestResult):
-        return overlays.of_each(backtest, lambda one: one.wealth()["wealth"], _WEALTH)
+        runs: dict[str, BacktestResult] = overlays.by_name(backtest)
+        paths = {name: one.wealth() for name, one in runs.items()}
+        shown = strategies.shown_as(paths.values())
+        figure, (axes,) = style.panels()
+        overlays.draw(axes, {name: path[shown.total] for name, path in paths.items()})
+        style.title(axes, shown.title, money=shown.money)
+        return figure
     days = backtest.wealth()
+    shown = strategies.shown_as([days])
     figure, (top, bottom) = style.panels(2, 1, 2.2, sharex=True, height_ratios=(2, 1))
-    style.path(top, days["wealth"], label="stepping out")
+    style.path(top, days[shown.total], label="stepping out")
     if backtest.info["settings"]["backtest"]["step_out"]:
-        style.path(top, backtest.wealth(0)["wealth"], style.QUIET, "always invested")
+        style.path(top, backtest.wealth(0)[shown.total], style.QUIET, "always invested")
         top.legend(frameon=False, fontsize=9)
-    bottom.fill_between(days.index, -days["drawdown"], color=style.SECOND, alpha=0.5, linewidth=0)
+    bottom.fill_between(days.index, -days[shown.fall], color=style.SECOND, alpha=0.5, linewidth=0)
     style.dated(bottom, days.index)
-    style.title(top, _WEALTH)
-    style.title(bottom, "Drawdown", percent=True)
+    style.title(top, shown.title, money=shown.money)
+    style.title(bottom, "Drawdown", percent=True, money=shown.money)
+    return figure
+
+
+def traffic_light(backtest: BacktestResult, window: int = 250) -> Figure:
+    """Plot the violations among the last forecasts through time, over Basel's three zones.
+
+    Parameters
+    ----------
+    backtest : Backtest
+        The backtest to plot. Each level has a panel.
+    window : int, default 250
+        The number of forecasts. The first days have fewer, and so narrower zones.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    levels = list(backtest.traffic_light_path(window).set_index("target").groupby("level"))
+    figure, panels = style.panels(len(levels), 1, 2.2, sharex=True)
+    for axes, (level, rows) in zip(panels, levels, strict=True):
+        top = 1.2 * rows[["violations", "red_from"]].max(axis=None)
+        edges = -0.5, rows["yellow_from"] - 0.5, rows["red_from"] - 0.5, top
+        for (low, high), colour in zip(pairwise(edges), _ZONE_COLOURS, strict=True):
+            axes.fill_between(rows.index, low, high, step="post", color=colour, linewidth=0)
+        axes.step(rows.index, rows["violations"], "black", where="post", linewidth=1.2)
+        axes.set_ylim(-0.5, top)
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        style.dated(axes, rows.index)
+        last = rows.iloc[-1]
+        words = f"Violations at {100 * level:g}% in the last {window} forecasts"
+        style.title(axes, f"{words}: {last['violations']} at the end, which is {last['zone']}")
     return figure

@@ -1,13 +1,14 @@
 """Plots of a backtest's portfolios side by side."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcop.core.errors import whole_number
+from jaxcop.core.errors import InputError, whole_number
 from jaxcop.plots import style
 from jaxcop.portfolio import wealth
 from jaxcop.runs.backtests import BacktestResult, described, separately
@@ -21,6 +22,30 @@ _OF_BASELINES = {
     "historical": "#8e5ba8",
 }
 _DASHES = ("--", ":", "-.")
+
+
+class Shown(NamedTuple):
+    """The columns of a table of wealth that are drawn, and whether they are in `money`."""
+
+    gain: str
+    total: str
+    fall: str
+    title: str
+    money: bool
+
+
+_AS_WEALTH = Shown("return", "wealth", "drawdown", "Wealth, after trading costs", False)
+_AS_PROFIT = Shown(
+    "profit", "cumulative_profit", "profit_drawdown", "Cumulative profit, after trading costs", True
+)
+
+
+def shown_as(paths: Collection[pd.DataFrame]) -> Shown:
+    """Wealth if all these tables have it, and otherwise profit."""
+    for shown in (_AS_WEALTH, _AS_PROFIT):
+        if all(shown.gain in path for path in paths):
+            return shown
+    raise InputError("One plot cannot hold wealth and profit in money. Set backtest.capital.")
 
 
 def _panels(strategies: list[Strategy]) -> dict[str, list[Strategy]]:
@@ -53,26 +78,32 @@ def _draw(axes: Axes, group: list[Strategy], lines: Mapping[str, pd.Series]) -> 
 
 def _figure(
     backtest: BacktestResult,
+    shown: Shown,
     line: Callable[[pd.DataFrame], pd.Series],
     words: str,
     percent: bool = False,
 ) -> Figure:
-    """A `line` from the wealth table of each strategy that has weights of its own."""
+    """A `line` from the wealth table of each strategy that has weights of its own, and the columns
+    that are `shown`.
+    """
     each = separately(backtest)
     buyers = {name: one for name, one in each.items() if not described(one)[0].follows} or each
-    lines = {name: line(one.wealth()) for name, one in buyers.items()}
+    paths = {name: one.wealth() for name, one in buyers.items()}
+    lines = {name: line(path) for name, path in paths.items() if shown.gain in path}
     groups = _panels([one for one in described(backtest) if one.name in lines])
     figure, panels = style.panels(len(groups), 1, 2.8, sharex=True)
     for axes, (name, group) in zip(panels, groups.items(), strict=True):
         _draw(axes, group, lines)
-        style.title(axes, f"{words}: {style.text(name)}" if len(groups) > 1 else words, percent)
+        title = f"{words}: {style.text(name)}" if len(groups) > 1 else words
+        style.title(axes, title, percent, shown.money)
     return figure
 
 
 def compared_wealth(backtest: BacktestResult) -> Figure:
     """Plot each portfolio's wealth from 1, after costs.
 
-    A portfolio that has baselines gets a panel of its own, with them.
+    A portfolio that has baselines gets a panel of its own, with them. With no capital, only the
+    portfolios in the main one's unit are drawn, and holdings in money show their cumulative profit.
 
     Parameters
     ----------
@@ -83,7 +114,8 @@ def compared_wealth(backtest: BacktestResult) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    return _figure(backtest, lambda path: path["wealth"], "Wealth, after trading costs")
+    shown = shown_as([backtest.wealth()])
+    return _figure(backtest, shown, lambda path: path[shown.total], shown.title)
 
 
 def rolling_volatility(backtest: BacktestResult, days: int | None = None) -> Figure:
@@ -104,4 +136,7 @@ def rolling_volatility(backtest: BacktestResult, days: int | None = None) -> Fig
     rows = usual if days is None else whole_number("days", days, 2)
     scale = np.sqrt(wealth.rows_a_year(backtest.returns.index))
     words = f"Yearly volatility over the last {rows} rows"
-    return _figure(backtest, lambda path: path["return"].rolling(rows).std() * scale, words, True)
+    shown = shown_as([backtest.wealth()])
+    return _figure(
+        backtest, shown, lambda path: path[shown.gain].rolling(rows).std() * scale, words, True
+    )

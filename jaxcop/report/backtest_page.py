@@ -4,10 +4,13 @@ import pandas as pd
 
 from jaxcop import plots
 from jaxcop.core.errors import counted
+from jaxcop.data import markup
+from jaxcop.portfolio import wealth
 from jaxcop.report import words
 from jaxcop.report.page import Page
 from jaxcop.runs.backtests import (
     BacktestResult,
+    capital_of,
     comparison_parts,
     described,
     mean_log_score,
@@ -30,7 +33,7 @@ def _spaced(name: str) -> str:
 
 
 def _for_reading(rows: pd.DataFrame) -> pd.DataFrame:
-    shares = [name for name in _PERCENT if name in rows]
+    shares = [name for name in _PERCENT if name in rows.select_dtypes("number")]
     shown = rows.assign(**{name: 100 * rows[name] for name in shares}).round(3)
     shown = shown.dropna(axis=1, how="all").rename(columns={name: f"{name} (%)" for name in shares})
     return shown.rename(columns=_spaced)
@@ -73,6 +76,43 @@ def _trust(page: Page, backtest: BacktestResult, tests: pd.DataFrame) -> None:
         f"{counted(len(backtest.warnings), 'warning')}."
     )
     page.verdict(counts, rejected + backtest.warnings)
+
+
+def _traffic_light(page: Page, backtest: BacktestResult) -> None:
+    page.section(
+        "Basel's traffic light",
+        "The violations among the last 250 forecasts. The zone is yellow where a right VaR gives "
+        "no more than so many with a probability of 95%, and red with 99.99%. The plus factor "
+        "raises the capital multiplier, and is defined for 250 one-day forecasts at 1%.",
+    )
+    page.table(backtest.traffic_light().drop(columns="target").rename(columns=_spaced))
+    page.figure(plots.traffic_light(backtest), "Violations through time, over the three zones")
+
+
+def _figure(name: str, value: float) -> str:
+    if wealth.is_amount(name):
+        return markup.amount(value)
+    return f"{value:.2f}" if name == "sharpe_ratio" else f"{value:.1%}"
+
+
+def _portfolio(page: Page, backtest: BacktestResult) -> None:
+    main = described(backtest)[0]
+    about = [f"The results of {main.name}."] if backtest.others else []
+    if capital := capital_of(backtest):
+        about.append(f"The capital at the start is {markup.amount(capital)}.")
+    elif main.in_money:
+        about.append("The figures are in money. For returns, set backtest.capital.")
+    page.section("Portfolio", " ".join(about))
+    figures = backtest.performance()
+    page.cards(
+        (_spaced(name).capitalize(), _figure(name, size), "") for name, size in figures.items()
+    )
+    total = "Wealth" if "total_return" in figures else "Cumulative profit"
+    page.figure(plots.wealth(backtest), f"{total} and drawdown")
+    if main.rule != "equal":
+        page.figure(
+            plots.weights(backtest), f"{'Holdings' if main.in_money else 'Weights'} over time"
+        )
 
 
 def _log_scores(backtest: BacktestResult) -> Page:
@@ -120,28 +160,19 @@ def build(backtest: BacktestResult) -> Page:
     )
     _trust(page, backtest, tests)
     page.figure(plots.var(backtest), "VaR against the realised returns")
+    _traffic_light(page, backtest)
     if backtest.others:
         _side_by_side(page, backtest)
     page.section("Forecasts", f"Those of {main.name}." if backtest.others else "")
     page.table(_tests(tests), "Tests: a small p-value means no")
+    unit = ", in money" if main.in_money else ""
     risk = backtest.summary().loc[:, "level":"violations"]
-    page.table(risk.rename(columns=_spaced), "Forecast and realised risk")
+    page.table(risk.rename(columns=_spaced), f"Forecast and realised risk{unit}")
     page.table(tests, "Every statistic and loss", folded=True)
     if isinstance(backtest.returns.index, pd.DatetimeIndex) and targets.dt.year.nunique() > 1:
         page.table(backtest.summary("year").rename(columns=_spaced), "By year", folded=True)
     if len(backtest.failures):
         page.table(backtest.failures, "Failed windows")
-    page.section("Portfolio", f"The results of {main.name}." if backtest.others else "")
-    page.cards(
-        (
-            _spaced(name).capitalize(),
-            f"{value:.2f}" if name == "sharpe_ratio" else f"{value:.1%}",
-            "",
-        )
-        for name, value in backtest.performance().items()
-    )
-    page.figure(plots.wealth(backtest), "Wealth and drawdown")
-    if main.rule != "equal":
-        page.figure(plots.weights(backtest), "Weights over time")
+    _portfolio(page, backtest)
     page.record(backtest.info)
     return page

@@ -28,6 +28,8 @@ def of_backtest(backtest: BacktestResult) -> str:
             "Sharpe ratio": whole["sharpe_ratio"].round(2),
         }
     )
+    if "annual_profit" in whole:
+        rows = rows.assign(**{"yearly profit": whole["annual_profit"].map(markup.amount)})
     for column, rates in whole.filter(like="violation_rate_").items():
         level = float(column.removeprefix("violation_rate_"))
         rows[f"beyond the VaR at {100 * level:g}%"] = rates.map(markup.percent)

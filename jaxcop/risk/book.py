@@ -60,6 +60,8 @@ class Rule(ABC):
 
     request: Request | None = None
     """What it needs of each origin's forecast."""
+    in_money = False
+    """Whether its weights are amounts of money, and not shares of wealth."""
 
     @abstractmethod
     def assets(self, market: Market) -> list[str]:
@@ -188,7 +190,7 @@ class Book:
         logs = np.where(missing, 0, own).sum(0)
         gains = np.expm1(logs)
         realized = float(held.weights @ (logs if self.kind == "log" else gains))
-        self.held = Holding(held.assets, drifted(held.weights, gains))
+        self.held = Holding(held.assets, drifted(held.weights, gains, self.rule.in_money))
         if held.weights.any() and not self.held.weights.any():
             self.ruined.append(day.origin + len(own))
         absent, at_risk = missing.all(0), held

@@ -282,10 +282,12 @@ def as_previous(
     return held.sizes / (capital or 1), float(np.abs(others).sum()) / (capital or 1), capital
 
 
-def drifted(weights: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """The weights after the assets' simple returns `gains`.
+def drifted(weights: np.ndarray, gains: np.ndarray, money: bool = False) -> np.ndarray:
+    """The weights, or the amounts of `money`, after the assets' simple returns `gains`.
 
-    A portfolio that has lost everything holds nothing.
+    Weights that have lost everything hold nothing.
     """
+    if money:
+        return weights * (1 + gains)
     growth = 1 + weights @ gains
     return weights * (1 + gains) / growth if growth > 0 else 0 * weights

@@ -7,9 +7,9 @@ from typing import Self
 import pandas as pd
 
 from jaxcop.core.errors import InputError, counted, listed, shown, suggest, whole_number
-from jaxcop.core.schema import Portfolio
+from jaxcop.core.schema import Backtesting, Portfolio
 from jaxcop.portfolio import wealth
-from jaxcop.risk import forecast_tests
+from jaxcop.risk import forecast_tests, traffic_light
 from jaxcop.runs import periods, side_by_side
 from jaxcop.runs.strategies import Record, Strategy, default_name
 from jaxcop.storage.manifest import Manifest
@@ -100,6 +100,45 @@ class BacktestResult:
         bought = rows["origin"].isin(self.weights.index)
         return forecast_tests.table(rows[bought] if rebalancing_only else rows)
 
+    def traffic_light(self, window: int = 250) -> pd.DataFrame:
+        """The Basel Committee's (1996) traffic light, for the last forecasts of the VaR.
+
+        The zone is yellow from the count of violations whose cumulative binomial probability
+        reaches 95%, and red from 99.99%. For 250 forecasts at 1% it is green up to 4 violations,
+        and red from 10.
+
+        Parameters
+        ----------
+        window : int, default 250
+            The number of forecasts. A backtest with fewer is judged on those that it has.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `level`, with the last `target`, the `forecasts` and `violations`, their
+            `cumulative_probability`, the `zone`, and the counts `yellow_from` and `red_from`.
+            `plus_factor` is the increase in Basel's capital multiplier, which is defined only for
+            250 one-day forecasts at 1%.
+        """
+        last = self.traffic_light_path(window).drop_duplicates("level", keep="last")
+        return last.reset_index(drop=True)
+
+    def traffic_light_path(self, window: int = 250) -> pd.DataFrame:
+        """The `traffic_light` as it stood on each target day.
+
+        Parameters
+        ----------
+        window : int, default 250
+            The number of forecasts. The first days have fewer, and their zones follow from that.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `target` and `level`, with the columns of `traffic_light`.
+        """
+        horizon = self.info["settings"]["backtest"]["horizon"]
+        return traffic_light.path(risk_forecasts(self), whole_number("window", window), horizon)
+
     def summary(self, by: periods.By = None, step_out: int | None = None) -> pd.DataFrame:
         """The forecast risk, the realised risk and the portfolio's results, by period.
 
@@ -149,12 +188,15 @@ class BacktestResult:
         Series
             The number of `rebalancings`, and how many of them stayed `invested`. `mean_return_in`
             and `mean_return_out` are the portfolio's mean return until the next rebalancing, when
-            it was held and when it was not (NaN if never).
+            it was held and when it was not (NaN if never). Holdings in money with no capital have
+            `mean_profit_in` and `mean_profit_out` instead.
         """
         return wealth.stepping_out(self.wealth(0), self._invested(step_out, level))
 
-    def wealth(self, step_out: int | None = None, level: float | None = None) -> pd.DataFrame:
-        """The portfolio's wealth by day, after trading costs.
+    def wealth(
+        self, step_out: int | None = None, level: float | None = None, capital: float | None = None
+    ) -> pd.DataFrame:
+        """The portfolio's wealth or profit by day, after trading costs.
 
         The first purchase is free. Cash earns nothing, and a missing return counts as 0.
 
@@ -166,6 +208,8 @@ class BacktestResult:
             `step_out` setting.
         level : float, optional
             The tail probability of that CVaR. The default is the backtest's lowest.
+        capital : float, optional
+            The money at the start. The default is the backtest's own `capital` setting, if any.
 
         Returns
         -------
@@ -173,12 +217,20 @@ class BacktestResult:
             Each day's simple `return` after costs, the `wealth` from a start of 1, the `drawdown`
             as a share of the peak so far, and the `turnover`: the sum of the sizes of the changes
             in weight.
+
+            Holdings in money have instead the `profit` after costs, the `cumulative_profit`, the
+            `profit_drawdown` from its peak, and the amount `traded`. With a capital, every
+            portfolio has both sets of columns.
         """
         bought = self.weights.mul(self._invested(step_out, level), axis=0)
-        cost = described(self)[0].limits.turnover_cost
-        return wealth.path(self.returns, bought, cost, self.frozen)
+        main = described(self)[0]
+        days = wealth.path(
+            self.returns, bought, main.limits.turnover_cost, self.frozen, main.in_money
+        )
+        capital = Backtesting(capital=capital).capital or capital_of(self)
+        return wealth.on_capital(days, capital) if capital else days
 
-    def performance(self, step_out: int | None = None) -> pd.Series:
+    def performance(self, step_out: int | None = None, capital: float | None = None) -> pd.Series:
         """The portfolio's results over the whole backtest, after trading costs.
 
         The rows in a year are counted from the dates, and the risk-free rate is 0.
@@ -187,14 +239,18 @@ class BacktestResult:
         ----------
         step_out : int, optional
             The number of earlier rebalancings in the rule for going to cash, as for `wealth`.
+        capital : float, optional
+            The money at the start, as for `wealth`.
 
         Returns
         -------
         Series
             `total_return`, `annual_return`, `annual_volatility`, `sharpe_ratio`, `max_drawdown` and
-            `annual_turnover`.
+            `annual_turnover`. Holdings in money have instead `total_profit`, `annual_profit`,
+            `annual_profit_sd`, `max_profit_drawdown` and `annual_traded`. With a capital, every
+            portfolio has both sets.
         """
-        return wealth.performance(self.wealth(step_out))
+        return wealth.performance(self.wealth(step_out, capital=capital))
 
     def comparison(self) -> pd.DataFrame:
         """Set the backtest's portfolios and baselines side by side, and test their differences.
@@ -205,7 +261,8 @@ class BacktestResult:
             A row for each `strategy`, with the portfolio that it is tested `against` and its number
             of `forecasts`. `volatility`, `turnover`, `annual_return` and `sharpe_ratio` are yearly
             figures after costs. `sd_ratio` is the realised over the forecast standard deviation, so
-            above 1 the strategy was riskier than forecast.
+            above 1 the strategy was riskier than forecast. Holdings in money add `annual_profit`
+            and `annual_profit_sd`, and have those yearly figures only with a capital.
 
             `variance_statistic` and `sharpe_statistic` test for equal variances and equal Sharpe
             ratios, and are positive if this strategy's was the higher. Their p-values are
@@ -240,6 +297,16 @@ class BacktestResult:
 def of_uniforms(backtest: BacktestResult) -> bool:
     """Whether its model has no margins, so that its forecasts are log scores alone."""
     return backtest.info["settings"]["margins"] is None
+
+
+def of_money(backtest: BacktestResult) -> bool:
+    """Whether its main portfolio's holdings, forecasts and outcomes are amounts of money."""
+    return described(backtest)[0].in_money
+
+
+def capital_of(backtest: BacktestResult) -> float | None:
+    """Its setting, which the runs of earlier formats lack."""
+    return backtest.info["settings"]["backtest"].get("capital")
 
 
 def risk_forecasts(backtest: BacktestResult) -> pd.DataFrame:
@@ -300,7 +367,11 @@ def tables(backtest: BacktestResult) -> dict[str, pd.DataFrame]:
     """What its CSV files hold, by name."""
     if of_uniforms(backtest):
         return {"forecasts": backtest.forecasts, "failures": backtest.failures}
-    main = _rows(backtest) | {"tests": backtest.tests(), "failures": backtest.failures}
+    main = _rows(backtest) | {
+        "tests": backtest.tests(),
+        "traffic_light": backtest.traffic_light_path(),
+        "failures": backtest.failures,
+    }
     if not backtest.others:
         return main
     each = {name: _rows(one) for name, one in separately(backtest).items()}

@@ -57,7 +57,7 @@ _LATER_SETTINGS: Manifest = {
     "study": dict.fromkeys(
         ("learn_graph", "grid", "estimators", "statistics", "truth", "accuracy")
     ),
-    "backtest": {"baselines": []},
+    "backtest": {"baselines": [], "capital": None},
     "portfolio": {"replay": 0},
 }
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcop.data import markup
 from jaxcop.portfolio import wealth
 from jaxcop.risk import forecast_tests, performance_tests
 from jaxcop.risk.forecast_tests import Result
@@ -18,6 +19,7 @@ _YEARLY = {
     "annual_return": "annual_return",
     "sharpe_ratio": "sharpe_ratio",
 }
+_IN_MONEY = ("annual_profit", "annual_profit_sd")
 _OF_RETURNS = {
     "variance": performance_tests.variance_difference,
     "sharpe": performance_tests.sharpe_difference,
@@ -32,10 +34,11 @@ class Outcome(NamedTuple):
     days: pd.DataFrame
 
 
-def _columns(levels: Sequence[float]) -> list[str]:
+def _columns(levels: Sequence[float], money: bool) -> list[str]:
     tests = [f"{name}_{part}" for name in _OF_RETURNS for part in ("statistic", "p_value")]
     by_level = [f"{name}_{level:g}" for level in levels for name in _BY_LEVEL]
-    return ["strategy", "against", "forecasts", *_YEARLY, "sd_ratio", *tests, *by_level, "note"]
+    yearly = [*_YEARLY, *(_IN_MONEY if money else ())]
+    return ["strategy", "against", "forecasts", *yearly, "sd_ratio", *tests, *by_level, "note"]
 
 
 def _losses(forecasts: pd.DataFrame, level: float) -> pd.Series:
@@ -46,7 +49,8 @@ def _figures(outcome: Outcome) -> dict[str, float]:
     yearly = wealth.performance(outcome.days)
     targets = outcome.forecasts.drop_duplicates("target")
     forecast = np.sqrt((targets["sd"] ** 2).mean())
-    figures = {column: yearly[name] for column, name in _YEARLY.items()}
+    figures = {column: yearly[name] for column, name in _YEARLY.items() if name in yearly}
+    figures |= yearly.filter(_IN_MONEY).to_dict()
     figures["forecasts"] = len(targets)
     figures["sd_ratio"] = targets["realized"].std() / forecast if forecast else np.nan
     for level, rows in outcome.forecasts.groupby("level"):
@@ -74,6 +78,8 @@ def _tests(strategy: Strategy, own: Outcome, other: Outcome) -> dict[str, Result
             )
             for level in own.forecasts["level"].unique()
         }
+    if "return" not in own.days or "return" not in other.days:
+        return {"variance_{}": Result(note="no tests of returns: set backtest.capital")}
     shared = own.days.index.intersection(other.days.index)
     returns = [one.days.loc[shared, "return"].to_numpy() for one in (own, other)]
     return {f"{name}_{{}}": test(*returns) for name, test in _OF_RETURNS.items()}
@@ -108,14 +114,24 @@ def table(strategies: Sequence[Strategy], outcomes: Mapping[str, Outcome]) -> pd
     most = max(outcome.forecasts["target"].nunique() for outcome in outcomes.values())
     levels = sorted(outcomes[strategies[0].name].forecasts["level"].unique())
     rows = [_row(strategy, outcomes, most) for strategy in strategies]
-    return pd.DataFrame(rows).reindex(columns=_columns(levels))
+    money = any("profit" in outcome.days for outcome in outcomes.values())
+    return pd.DataFrame(rows).reindex(columns=_columns(levels, money))
 
 
 def parts(strategies: Sequence[Strategy], whole: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The table in parts that are narrow enough to read, by title."""
+    """The table in parts that are narrow enough to read, by title.
+
+    If any strategy is in money, amounts are text, and the others' risk is text in percent.
+    """
+    money = [strategy.in_money for strategy in strategies]
+    whole = whole.assign(**whole.filter(_IN_MONEY).map(markup.amount))
+    for column in whole.filter(like="realized_cvar_") if any(money) else ():
+        whole[column] = list(map(markup.figure, whole[column], money))
     chosen = whole[[not strategy.follows for strategy in strategies]]
     tests = ["against", "variance_p_value", "sharpe_p_value"]
-    by_title = {"Portfolios, after costs": chosen[["strategy", *_YEARLY, *tests]]}
+    by_title = {
+        "Portfolios, after costs": chosen.filter(["strategy", *_YEARLY, *_IN_MONEY, *tests])
+    }
     shown = ("realized_cvar", "violation_rate", "fz0", "fz0_p_value")
     for column in whole.filter(like="violation_rate_"):
         level = column.removeprefix("violation_rate_")

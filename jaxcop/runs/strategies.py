@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcop.core.schema import Portfolio
 from jaxcop.core.section import Values
+from jaxcop.data.holdings import Unit
 
 Rule = str | dict[str, float]
 """One of `Backtesting.rules`, or weights by name."""
@@ -25,6 +26,13 @@ class Strategy:
     """The model's portfolio that it is tested against."""
     follows: bool = False
     """Whether it holds that portfolio's weights, and only forecasts their risk."""
+    unit: Unit = "weights"
+    """That of a rule's numbers."""
+
+    @property
+    def in_money(self) -> bool:
+        """Whether its holdings, its risk and its profit are amounts of money."""
+        return self.unit != "weights"
 
     @property
     def optimised(self) -> bool:

@@ -23,6 +23,7 @@ WRITTEN = {
         TABLES,
         "forecasts.csv",
         "tests.csv",
+        "traffic_light.csv",
         WEIGHTS,
         "wealth.csv",
         "failures.csv",

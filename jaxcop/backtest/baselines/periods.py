@@ -22,7 +22,8 @@ from jaxcop.backtest.records import (
 from jaxcop.core.errors import InputError
 from jaxcop.data.checks import day_text
 from jaxcop.risk.book import Book
-from jaxcop.risk.days import Day, Holding
+from jaxcop.risk.days import Day, Holding, Risk
+from jaxcop.risk.weights import Positions
 from jaxcop.runs.strategies import Strategy
 from jaxcop.runs.tasks import Result
 
@@ -62,6 +63,13 @@ def _at_risk(
     return book.held.without(model.market.halted)
 
 
+def _risk(baseline: Baseline, strategy: Strategy, held: Holding) -> Risk:
+    """In the holdings' own unit. A baseline is given weights, since it may compound returns."""
+    sizes = Positions(held.weights, strategy.in_money)
+    risk = baseline.risk(strategy, Holding(held.assets, sizes.weights))
+    return Risk(*(sizes.scale * part for part in risk))
+
+
 def _record(period: RefitPeriod) -> PieceRecord:
     plan, name, piece, followed, held = period
     horizon, levels = plan.settings.horizon, plan.settings.levels
@@ -74,7 +82,7 @@ def _record(period: RefitPeriod) -> PieceRecord:
     }
     strategies = {keys[one.name]: one for one in reversed(plan.baselines) if one.name in keys}
     books = {
-        key: Book(rule_of(one), one.limits.kind, held.get(one.name))
+        key: Book(rule_of(plan, one), one.limits.kind, held.get(one.name))
         for key, one in strategies.items()
     }
     rows: dict[tuple[str, ...], list[Row]] = {key: [] for key in books}
@@ -90,7 +98,7 @@ def _record(period: RefitPeriod) -> PieceRecord:
             before, bought = book.held, len(book.purchases)
             try:
                 at_risk = _at_risk(strategies[key], book, baseline, day, model, origin in due)
-                risk = at_risk and baseline.risk(strategies[key], at_risk)
+                risk = at_risk and _risk(baseline, strategies[key], at_risk)
             except InputError as error:  # a day with no forecast has no purchase either
                 book.held, book.purchases, risk = before, book.purchases[:bought], None
                 book.refuse(day, error)

@@ -223,3 +223,27 @@ def test_a_backtest_of_uniforms_prints_its_log_score(jaxcop):
     code, out, _ = jaxcop("backtest", "uniforms.csv", "--preset", "portfolio", "--out", "run")
     assert code == 0 and "Log scores" in out
     assert len(pd.read_csv("run/forecasts.csv")) == 60
+
+
+def test_a_backtest_of_shares_is_in_money_and_has_a_traffic_light(configured, jaxcop, tmp_path):
+    logs = np.random.default_rng(0).normal(0, 0.01, (291, 3))
+    days = pd.bdate_range("2000-01-03", periods=291, name="date")
+    prices = pd.DataFrame(100 * np.exp(logs.cumsum(0)), days, ["A", "B", "C"])
+    prices.iloc[[285, 290], 0] = np.nan
+    prices.to_csv(tmp_path / "prices.csv")
+    (tmp_path / "book.csv").write_text("ticker,quantity\nA,30000\nB,-20000\nA,10000\n")
+    command = "backtest", "prices.csv", "--out", "run", "--set", "backtest.portfolio=book.csv"
+    code, out, errors = jaxcop(*command, "--config", "quick.toml")
+    assert code == 0, errors
+    profit = (prices.ffill().diff() @ [40_000, -20_000, 0])["2001-02-01":]
+    rows = pd.read_csv(tmp_path / "run/forecasts.csv").query("level == 0.01")
+    np.testing.assert_allclose(rows["realized"], profit)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "run/wealth.csv")["traded"], 0, atol=1e-6)
+    light = pd.read_csv(tmp_path / "run/traffic_light.csv").query("level == 0.01")
+    assert light["violations"].tolist() == (-rows["realized"] > rows["var"]).cumsum().tolist()
+    assert jaxcop("report", "run")[0] == 0
+    for text in (out, (tmp_path / "run/report.html").read_text()):
+        assert f"{profit.sum():,.0f}" in text and f"{rows['var'].mean():,.0f}" in text
+        assert "traffic light" in text
+    assert "sharpe" not in out and "Sharpe ratio" not in text and "Total return" not in text
+    configured(*command, "--resume")

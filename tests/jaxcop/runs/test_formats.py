@@ -67,6 +67,8 @@ def test_a_backtest_gives_its_stored_tables():
         np.testing.assert_allclose(
             table[column], pd.read_csv(KINDS / f"backtest/{name}.csv")[column]
         )
+    violations = backtest.tests().query("test == 'violations'")["statistic"]
+    assert backtest.traffic_light()["violations"].tolist() == violations.tolist()
 
 
 def test_a_study_gives_its_stored_summary():
