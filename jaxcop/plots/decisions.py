@@ -79,7 +79,7 @@ def weights(held: pd.Series | Mapping[str, float] | pd.DataFrame | BacktestResul
         money = given.unit != "weights"
         return _bars(pd.Series(dict(given)), "Holdings" if money else "Weights", money=money)
     risk_forecasts(held)  # a backtest of uniforms holds nothing
-    table = held.weights
+    table = held.weights.loc[:, held.weights.any()]
     figure, (axes,) = style.panels(height=3.6)
     largest = table.abs().mean().nlargest(_MOST_AREAS).index
     rest = table.drop(columns=largest)
