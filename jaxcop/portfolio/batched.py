@@ -45,8 +45,7 @@ class Constraints(NamedTuple):
         """Limits with no charges, and any `target` for the mean, on assets that are these `columns`
         of so many series.
         """
-        others = slice(1 + 2 * len(columns), None)  # than the sum and the bounds
-        own, ends = np.vstack([limits.low, limits.high, limits.rows[others]]), limits.ends[others]
+        own, ends = np.vstack([limits.low, limits.high, limits.other_rows]), limits.other_ends
         if target is not None:
             own, ends = np.vstack([own, means]), np.append(ends, target)
         wide = np.zeros((len(own), series))

@@ -36,7 +36,8 @@ class Limits:
     """`rows @ x >= ends`, where x is the weights and then the sizes that a penalty or a cost
     charges for.
 
-    `charge @ x` is added to the risk. The first row is an equality: the weights sum to 1.
+    `charge @ x` is added to the risk. The first row is an equality: the weights sum to 1. Then come
+    their bounds `low` and `high`, and then `other_rows` with their `other_ends`.
     `frozen` weights cannot be traded, so the limits on them give way, and their groups' if need be.
     """
 
@@ -70,18 +71,16 @@ class Limits:
             [np.zeros(count), *(np.full(count, price) for _, price in centres)]
         )
         self._centres = centres
-        unit = np.eye(count, len(self.charge))
-        cost = self.charge * (np.arange(len(self.charge)) >= count * (1 + (penalty > 0)))
-        self.mean = means @ unit - cost
+        size = len(self.charge)
+        cost = self.charge * (np.arange(size) >= count * (1 + (penalty > 0)))
+        self.mean = np.append(means, np.zeros(size - count)) - cost
         """The mean return net of trading costs, as a row."""
-        parts = [(unit.sum(0)[None], [1.0]), (unit, self.low), (-unit, -self.high)]
+        self.other_rows, self.other_ends = np.zeros((0, size)), np.zeros(0)
         for number, (centre, _) in enumerate(centres, 1):
-            size = np.eye(count, len(self.charge), number * count)
-            parts += [(size - unit, -centre), (size + unit, centre)]
-        self.rows = np.concatenate([rows for rows, _ in parts])
-        self.ends = np.concatenate([ends for _, ends in parts])
+            unit, sizes = np.eye(count, size), np.eye(count, size, number * count)
+            self._add(np.concatenate([sizes - unit, sizes + unit]), np.r_[-centre, centre])
         if spec.min_group is not None or spec.max_group is not None:
-            self._add_groups(groups, unit)
+            self._add_groups(groups)
         if spec.target_mean is not None:
             if (most := self.highest_mean()) < spec.target_mean - 1e-12:
                 raise InputError(
@@ -91,8 +90,19 @@ class Limits:
             self._add(self.mean[None], [spec.target_mean])
 
     def _add(self, rows: np.ndarray, ends: np.ndarray | list[float]) -> None:
-        self.rows = np.concatenate([self.rows, rows])
-        self.ends = np.r_[self.ends, ends]
+        self.other_rows = np.concatenate([self.other_rows, rows])
+        self.other_ends = np.r_[self.other_ends, ends]
+
+    @property
+    def rows(self) -> np.ndarray:
+        """All of them, as a dense matrix."""
+        unit = np.eye(len(self.low), len(self.charge))
+        return np.vstack([unit.sum(0), unit, -unit, self.other_rows])
+
+    @property
+    def ends(self) -> np.ndarray:
+        """Those of all the `rows`."""
+        return np.r_[1, self.low, -self.high, self.other_ends]
 
     def _check_bounds(self) -> None:
         if self.spec.long_only and self.low.min() < 0:
@@ -112,7 +122,7 @@ class Limits:
                     "which conflicts with being fully invested."
                 )
 
-    def _add_groups(self, groups: Mapping[str, str] | None, unit: np.ndarray) -> None:
+    def _add_groups(self, groups: Mapping[str, str] | None) -> None:
         if groups is None:
             raise InputError(
                 "portfolio.min_group and portfolio.max_group need groups (fit with data.groups, "
@@ -141,18 +151,23 @@ class Limits:
                 "portfolio.min_group and max_group, with the limits on weights, allow a total "
                 f"from {low.sum():g} to {high.sum():g}, which conflicts with being fully invested."
             )
-        self._add(np.concatenate([member @ unit, -member @ unit]), np.r_[low, -high])
+        member = np.pad(member, ((0, 0), (0, len(self.charge) - len(self.low))))
+        self._add(np.concatenate([member, -member]), np.r_[low, -high])
 
     def highest_mean(self) -> float:
         """The most that a portfolio within the limits can earn."""
+        if not len(self.other_ends):  # the best assets are filled in turn
+            order = np.argsort(-self.mean)
+            room = (self.high - self.low)[order]
+            bought = (1 - self.low.sum() - (np.cumsum(room) - room)).clip(0, room)
+            return float(self.mean @ self.low + self.mean[order] @ bought)
         scale = np.abs(self.mean).max() or 1.0
+        count, size = len(self.low), len(self.charge)
+        bounds = np.tile([-np.inf, np.inf], (size, 1))
+        bounds[:count] = np.c_[self.low, self.high]
+        total = 1.0 * (np.arange(size) < count)
         solution = scipy.optimize.linprog(
-            -self.mean / scale,
-            -self.rows[1:],
-            -self.ends[1:],
-            self.rows[:1],
-            self.ends[:1],
-            bounds=(None, None),
+            -self.mean / scale, -self.other_rows, -self.other_ends, total[None], [1], bounds
         )
         if not solution.success:
             raise InputError(
@@ -163,14 +178,16 @@ class Limits:
 
     def scaled(self) -> tuple[np.ndarray, np.ndarray]:
         """`rows` and `ends`, in units that make each row's largest entry 1."""
-        norms = np.abs(self.rows).max(1).clip(1e-300)
-        return self.rows / norms[:, None], self.ends / norms
+        rows = self.rows
+        norms = np.abs(rows).max(1).clip(1e-300)
+        return rows / norms[:, None], self.ends / norms
 
     def missed_by(self, weights: np.ndarray) -> float:
         """The most that some weights break any limit by, as a weight."""
-        gaps = self.ends - self.rows @ self.extended(weights)
-        gaps[0] = abs(gaps[0])
-        return float((gaps / np.abs(self.rows).max(1).clip(1e-300)).max())
+        gaps = self.other_ends - self.other_rows @ self.extended(weights)
+        gaps /= np.abs(self.other_rows).max(1).clip(1e-300)
+        parts = [abs(weights.sum() - 1)], self.low - weights, weights - self.high, gaps
+        return float(np.concatenate(parts).max())
 
     def swept(self, weights: np.ndarray) -> np.ndarray:
         """A solver's weights without its dust."""

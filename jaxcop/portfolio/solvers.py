@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from jaxcop.core.errors import InputError, warn
+from jaxcop.portfolio import active_set
 from jaxcop.portfolio.limits import Limits
 from jaxcop.risk.measures import var_and_cvar
 
@@ -23,8 +24,6 @@ _ROUNDS = 7
 # The largest infeasibility of an exact solution of a linear program, and of a usable one.
 _EXACT = 1e-6
 _NEARLY = 1e-4
-# With a smaller pivot than this, in typical sds, some asset is nearly riskless or a copy of others.
-_LEAST_PIVOT = 1e-3
 _HIGHS: dict[str, int | str] = {
     "output_flag": False,
     "presolve": "off",
@@ -47,36 +46,17 @@ def inexact(sign: str) -> str:
     )
 
 
-def _with_few_limits(covariance: np.ndarray, limits: Limits) -> np.ndarray | None:
-    """The least variance with no limit but the weights' sum, and their signs if they are long only.
-
-    Where that meets the other limits too it is the optimum, at a tenth of a general solver's time.
-    """
-    try:
-        root = np.linalg.cholesky(covariance / (np.diag(covariance).mean() or 1.0))
-        if np.diag(root).min() < _LEAST_PIVOT:
-            return None
-        ones = scipy.linalg.solve_triangular(root, np.ones(len(root)), lower=True)
-        if limits.spec.long_only:
-            weights = scipy.optimize.nnls(root.T, ones)[0]
-        else:
-            weights = scipy.linalg.solve_triangular(root.T, ones)
-    except (np.linalg.LinAlgError, RuntimeError):  # a singular matrix, or too many steps
-        return None
-    weights /= weights.sum()
-    return weights if limits.missed_by(weights) < 1e-12 else None
-
-
 def least_variance(covariance: np.ndarray, limits: Limits) -> tuple[np.ndarray, bool]:
     """A quadratic program; or with a trading cost, a cone program for the standard deviation plus
     that cost.
 
-    The second result is whether the solver met its full tolerances.
+    An interior-point solver takes what `active_set` cannot. The second result is whether the
+    solver met its full tolerances.
     """
     count = len(covariance)
     size = len(limits.charge)
-    if size == count and (simple := _with_few_limits(covariance, limits)) is not None:
-        return simple, True
+    if size == count and (weights := active_set.least_variance(covariance, limits)) is not None:
+        return weights, True
     import clarabel
 
     unit = np.sqrt(np.diag(covariance).mean()) or 1.0

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxcop as jc
 from jaxcop.core.schema import Portfolio
-from jaxcop.portfolio import batched, solvers
+from jaxcop.portfolio import active_set, batched, solvers
 from jaxcop.portfolio.batched import Constraints
 from jaxcop.portfolio.limits import Limits
 from jaxcop.risk.days import Forecast
@@ -88,7 +88,7 @@ def test_the_least_variance_is_clarabels(day):
     covariance = np.cov(returns.T)
     ours = held(solved([covariance], [constraints])[0], columns, limits)
     own = covariance[np.ix_(columns, columns)]
-    with mock.patch.object(solvers, "_with_few_limits", return_value=None):
+    with mock.patch.object(active_set, "least_variance", return_value=None):
         theirs, exact = solvers.least_variance(own, limits)
     assume(exact)
     slack = 1e-9 * np.diag(own).mean()
@@ -114,7 +114,7 @@ def test_the_least_variance_is_as_sparse_as_an_active_sets(seed):
     returns, _, limits, constraints = posed(seed, "plain", (), {})
     covariance = np.cov(returns.T)
     ours = limits.swept(solved([covariance], [constraints])[0])
-    theirs = solvers._with_few_limits(covariance, limits)
+    theirs = active_set.least_variance(covariance, limits)
     np.testing.assert_array_equal(ours == 0, theirs == 0)
     np.testing.assert_allclose(ours, theirs, atol=1e-7)
 

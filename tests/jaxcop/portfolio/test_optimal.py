@@ -15,6 +15,7 @@ from skfolio.optimization import MeanRisk
 
 import jaxcop as jc
 from jaxcop import portfolio
+from jaxcop.portfolio import active_set
 from jaxcop.risk.measures import var_and_cvar
 
 GROUPS = dict(zip("ABCDE", "xxyyy", strict=True))
@@ -242,9 +243,10 @@ def test_an_almost_solved_optimum_warns(monkeypatch):
         settings.max_iter = steps
         return settings
 
-    cap = 0.9 * portfolio.min_variance(table()).max()  # a limit that binds needs Clarabel
+    cap = 0.9 * portfolio.min_variance(table()).max()
     exact = portfolio.min_variance(table(), max_weight=cap)
     usual = clarabel.DefaultSettings
+    monkeypatch.setattr(active_set, "least_variance", lambda *_: None)
     monkeypatch.setattr(clarabel, "DefaultSettings", hurried)
     steps = 0
     found = None
@@ -255,7 +257,7 @@ def test_an_almost_solved_optimum_warns(monkeypatch):
                 found = portfolio.min_variance(table(), max_weight=cap)
     np.testing.assert_allclose(found, exact, atol=1e-3)
     assert "AlmostSolved" in found.attrs["warnings"][0]
-    assert "warnings" not in portfolio.min_cvar(table()).attrs
+    assert "warnings" not in portfolio.min_cvar(table(), max_weight=cap).attrs
 
 
 def test_an_inexact_linear_program_warns(monkeypatch):
