@@ -8,6 +8,8 @@ up as they do in truth: a sample that is short of joint falls understates both.
 import numpy as np
 from jaxtyping import Float
 
+from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
+
 # Directions in which the sample hardly varies are not blown up.
 _LEAST_EIGENVALUE = 0.01
 
@@ -20,16 +22,28 @@ class CorrelationDraws:
     ) -> None:
         filled = np.nan_to_num(scores)
         self.draws = len(weights)
-        self._weights = weights
-        self._units = filled / np.linalg.norm(filled, axis=0)
-        self._correlation = self._units.T @ self._units
-        sizes, axes = np.linalg.eigh(self._correlation)
-        self._inverse = axes / sizes.clip(_LEAST_EIGENVALUE) @ axes.T
+        units = filled / np.linalg.norm(filled, axis=0)
+        correlation = units.T @ units
+        sizes, axes = np.linalg.eigh(correlation)
+        # With about as many series as days, or more, the sample's least eigenvalues are far below
+        # the copula's.
+        days, series = scores.shape
+        inverse = axes / sizes.clip(max(_LEAST_EIGENVALUE, series / (series + days))) @ axes.T
+        # They give only a small change to the scores, for which float32 is enough.
+        self._roots, self._units, self._correlation, self._inverse = (
+            part.astype(np.float32) for part in (np.sqrt(weights), units, correlation, inverse)
+        )
 
     def applied(self, draw: int, scores: np.ndarray) -> np.ndarray:
-        """(..., series) scores with the draw's change of correlation, to first order."""
-        moved = self._units.T * self._weights[draw] @ self._units
+        """(..., series) scores with the draw's change of correlation, to first order.
+
+        Each series keeps its mean square, so its margin is as it was.
+        """
+        weighted = self._units * self._roots[draw, :, None]
+        moved = weighted.T @ weighted
         sds = np.sqrt(np.diag(moved))
         change = moved / np.outer(sds, sds) - self._correlation
-        linear = np.eye(len(sds)) + self._inverse @ change / 2
-        return scores @ (linear / np.sqrt((self._correlation @ linear * linear).sum(0)))
+        before = scores.reshape(-1, len(sds))
+        after = before + before.astype(np.float32) @ (self._inverse @ change / 2)
+        after *= ((before * before).sum(0) / (after * after).sum(0)) ** 0.5
+        return after.clip(-SCORE_LIMIT, SCORE_LIMIT).reshape(scores.shape)

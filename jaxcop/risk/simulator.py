@@ -155,9 +155,12 @@ class Simulator:
     def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """The copula's (draws, days, paths, series) scores."""
         own = draws * self.copula.draws // self.draws
-        scores = self.copula.simulate_draws(keys, own, paths, days)
         if (correlations := self.correlations) is None:
-            return scores
+            return self.copula.simulate_draws(keys, own, paths, days)
+        if (keys == keys[0]).all() and (own == own[0]).all():  # the draws share their scores
+            scores = [self.copula.simulate_draws(keys[:1], own[:1], paths, days)[0]] * len(own)
+        else:
+            scores = self.copula.simulate_draws(keys, own, paths, days)
         each = zip(draws * correlations.draws // self.draws, scores, strict=True)
         return execution.stacked([correlations.applied(*one) for one in each])
 
