@@ -7,6 +7,7 @@ MOST_SERIES = 5_000
 MOST_DAYS = 100_000
 MOST_BYTES = 4 * 2**30
 """Of one file, after decompression."""
+_SHARE_KEPT = 1 / 8
 
 
 def check_memory(needed: float, what: str, advice: str) -> None:
@@ -18,6 +19,11 @@ def check_memory(needed: float, what: str, advice: str) -> None:
             f"{what} needs about {needed / 2**30:,.1f} GB of memory, and this machine or job has "
             f"{memory / 2**30:,.1f} GB. {advice}."
         )
+
+
+def may_keep(size: float) -> bool:
+    """Whether so many bytes of results are few enough to keep, to save working them out again."""
+    return size <= _SHARE_KEPT * host.total_memory()
 
 
 def check_size(days: int, series: int, where: str) -> None:

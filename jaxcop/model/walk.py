@@ -29,6 +29,9 @@ from jaxcop.risk.sample import Sample
 from jaxcop.risk.simulator import Simulator, seed_of_row, signs
 from jaxcop_samplers.execution.threads import serial_blas
 
+# Rows this far apart, times the series squared, are quicker alone than with the days between them.
+_FAR_APART = 100_000
+
 
 class Settings(NamedTuple):
     """Each origin has `draws` scenarios of `horizon` days, with or without the observed `factors`.
@@ -249,9 +252,10 @@ def at(
     returns = fit.history.shocks
     scores = flipped_scores(fit)
     key = key_of(fit, "copula filter")
-    firsts = seen[::at_once]
+    alone = rows.step > 1 and rows.step * len(fit.copula.names) ** 2 >= _FAR_APART
+    firsts = seen[:: rows.step if alone else at_once]
     for first, then in zip(firsts, past.before_each(fit, firsts, draws), strict=True):
-        own = range(first, min(first + at_once, seen.stop))
+        own = range(first, min(first + (1 if alone else at_once), seen.stop))
         margins = need_margins(then, "replay").advance_by_day(returns[first : own.stop], first)[2]
         copula = then.copula.advance_by_day(key, scores[first : own.stop], first)[2]
         span = _ManyOrigins(fit, own, settings, None, (margins, copula))

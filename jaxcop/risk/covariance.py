@@ -41,6 +41,7 @@ def of_terms(terms: list[np.ndarray], correlation: np.ndarray) -> np.ndarray:
     """The returns' (series, series) correlations, where the copula has these."""
     covariance = np.zeros_like(correlation)
     for term in terms:
-        covariance = covariance * correlation + term
+        covariance *= correlation
+        covariance += term
     sds = np.sqrt(np.diag(covariance))
     return covariance / np.outer(sds, sds)

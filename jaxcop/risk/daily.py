@@ -291,7 +291,9 @@ class DailySimulator:
                     matrix = exact
                     if matrix is None:
                         matrix = np.asarray(answers[request]) * np.outer(scale, scale)
-                    own = own._replace(covariance=matrix[columns][:, columns])
+                    if len(columns) < len(matrix):
+                        matrix = matrix[np.ix_(columns, columns)]
+                    own = own._replace(covariance=matrix)
                 forecasts[request] = own
             yield forecasts
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcop.core import limits
 from jaxcop.core.errors import collected
 from jaxcop.core.precision import float64
 from jaxcop.risk import correction
@@ -15,8 +16,6 @@ from jaxcop.risk.univariate.portfolio import TailModels
 
 Forecasts = Iterable[tuple[Day, Forecaster]]
 """Origins in order, each of which answers a request for its covariance."""
-# Past forecasts are kept for the next portfolio, if their covariances take no more than this.
-_MOST_KEPT_BYTES = 2**28
 
 
 def paths_for(assets: int, draws: int) -> int:
@@ -81,14 +80,15 @@ class Replay:
             yield from self._kept[days, kind]
             return
         request = Request(kind)
-        kept, size = [], 0
+        kept, keeping = [], None
         for day, forecaster in self._forecasts(days, kind):
             answers = {request: forecaster(request)} if isinstance(day.market, Market) else {}
-            size += 8 * len(day.names) ** 2
-            if size <= _MOST_KEPT_BYTES:
+            if keeping is None:  # they serve the next portfolio too
+                keeping = limits.may_keep(8 * days * len(day.names) ** 2)
+            if keeping:
                 kept.append((day, answers.__getitem__))
             yield day, answers.__getitem__
-        if size <= _MOST_KEPT_BYTES:
+        if keeping:
             self._kept = {(days, kind): kept}
 
     @float64

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxcop_kernels.numerics import backend
 from jaxcop_kernels.numerics.arrays import AnyArray, namespace
-from jaxcop_samplers.execution.tiles import Arguments, Tiled
+from jaxcop_samplers.execution.threads import cores, thread_map
+from jaxcop_samplers.execution.tiles import IN_HAND, Arguments, Tiled
 
 R = TypeVar("R")
 
@@ -49,6 +50,13 @@ def each(
     """What `mapped` gives, a row at a time, so that large results are never all in memory."""
     tiled = Tiled(function, rows, shared, static, bytes_each, cpu_rows, tuned, stay=stay)
     return tiled.row_by_row()
+
+
+def on_host(function: Callable[[int], R], rows: Sequence[int]) -> Iterator[R]:
+    """`each` for uncompiled work, such as NumPy's on large matrices, on a thread a core."""
+    lot = IN_HAND * cores()
+    for first in range(0, len(rows), lot):
+        yield from thread_map(function, rows[first : first + lot])
 
 
 def stacked(results: Sequence[AnyArray]) -> AnyArray:

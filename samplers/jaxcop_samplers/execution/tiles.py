@@ -25,7 +25,7 @@ from jaxcop_samplers.execution.threads import cores, thread_map
 R = TypeVar("R")
 Arguments = tuple[object, ...]
 # A CPU hands over this many tiles a core at a time, so that long paths are never all in memory.
-_IN_HAND = 4
+IN_HAND = 4
 
 
 class _Tile(NamedTuple):
@@ -208,7 +208,7 @@ class Tiled(Generic[R]):
         if self._vectorised or len(corners) == 1:
             yield from map(one, corners)
             return
-        lot = _IN_HAND * cores() if self._fits == 1 else len(corners)
+        lot = IN_HAND * cores() if self._fits == 1 else len(corners)
         for first in range(0, len(corners), lot):
             yield from thread_map(one, corners[first : first + lot])
 

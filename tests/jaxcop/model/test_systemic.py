@@ -52,6 +52,12 @@ def normal_law(fit, days):
     return mean, correlations(fit, days) * sd[:, None] * sd[..., None]
 
 
+def test_rows_far_apart_are_the_same_without_the_days_between(student, monkeypatch):
+    together = student.risk_path(every=40, replay=0)
+    monkeypatch.setattr("jaxcop.model.walk._FAR_APART", 0)
+    pd.testing.assert_frame_equal(student.risk_path(every=40, replay=0), together, rtol=1e-4)
+
+
 def misses(table, name, truth):
     """In the table's own standard errors."""
     return (table[name].to_numpy() - truth) / table[f"{name}_mcse"].to_numpy()

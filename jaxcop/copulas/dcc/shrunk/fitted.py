@@ -24,7 +24,7 @@ from jaxcop.copulas.fitted import (
     pair_weights,
 )
 from jaxcop.copulas.mixture import MixtureFit, elliptical
-from jaxcop.core import sizes
+from jaxcop.core import limits, sizes
 from jaxcop.core.precision import float64
 from jaxcop.inference.component import in_float32, pending, rows
 from jaxcop_kernels.copulas import rosenblatt
@@ -40,9 +40,22 @@ _BLOCK = 32
 _MIXINGS = 12
 # The news that some days' windows are cut from is padded to a multiple of so many more days.
 _PADDING = 256
+# From so many series on, a CPU makes slow matrices with NumPy.
+_MANY_SERIES = 100
 
 _filter = quick_jit(shrunk.run_filter)
 _rosenblatt = quick_jit(rosenblatt.elliptical)
+
+
+def _quick_parts(
+    slow: Array, level: Array, bursts: Array, scores: Array, nu: Array | None
+) -> tuple[AnyArray, AnyArray]:
+    """A day's correlations, and the log density of its scores."""
+    log_density = shrunk.log_density(slow, bursts, scores, shrunk.bent(level)[None], nu)[0, 0]
+    return shrunk.matrix(slow, shrunk.bent(level), bursts), log_density
+
+
+_compiled_quick_parts = quick_jit(_quick_parts)
 
 
 def _one_day(
@@ -55,12 +68,9 @@ def _one_day(
     nu: Array | None,
     window: int,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """A day's slow matrix, from the `window` of news at row `first`; its correlations; and the log
-    density of its scores.
-    """
+    """A day's slow matrix, from the `window` of news at row `first`, and its `_quick_parts`."""
     slow = shrinkage.correlation(lax.dynamic_slice_in_dim(news, first, window), half_life)
-    log_density = shrunk.log_density(slow, bursts, scores, shrunk.bent(level)[None], nu)[0, 0]
-    return slow, shrunk.matrix(slow, shrunk.bent(level), bursts), log_density
+    return slow, *_quick_parts(slow, level, bursts, scores, nu)
 
 
 @partial(jit, static_argnums=3)
@@ -172,8 +182,25 @@ class ShrunkFit(MixtureFit[Dcc]):
         longer = jax.tree.map(lambda *two: np.concatenate(two), before, (states, news, scores))
         return self.replace(states=longer[0], news=longer[1], scores=longer[2]), shocks
 
+    @property
+    def _on_host(self) -> bool:
+        return bool(execution.by_device(len(self.names) >= _MANY_SERIES, False))
+
+    def _slow_before(self, row: int) -> np.ndarray:
+        """A row's slow matrix, by NumPy."""
+        first = max(row - spans.window(self.spec.half_life), 0)
+        return shrinkage.correlation(self.news[first:row], self.spec.half_life)
+
+    def _day_on_host(self, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        slow = self._slow_before(row)
+        scores = spans.rows(self.scores, row, 1)[0]
+        matrix, log_density = _compiled_quick_parts(slow, *self._quick(row), scores, self.nu)
+        return slow, np.asarray(matrix), np.asarray(log_density)
+
     def _days(self, first: int, end: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """`_one_day` of each of some rows, of which the last may be the next day's."""
+        if self._on_host:
+            return execution.on_host(self._day_on_host, range(first, end))
         count = end - first
         window = spans.window(self.spec.half_life)
         return execution.each(
@@ -292,10 +319,22 @@ class ShrunkFit(MixtureFit[Dcc]):
         """With one slow matrix for each span."""
         return self._by_span(_matrices, series)
 
+    @cached_property
+    def _slow_by_span(self) -> Float[np.ndarray, "spans series series"] | None:
+        """Each span's slow matrix, which every path needs, where those are worth keeping."""
+        series = len(self.names)
+        firsts = range(0, len(self.news), spans.length(series))
+        if not (self._on_host and firsts and limits.may_keep(8 * len(firsts) * series**2)):
+            return None
+        each = execution.on_host(self._slow_before, firsts)
+        return np.fromiter(each, np.dtype((float, (series, series))), len(firsts))
+
     def _by_span(
         self, function: Callable[..., Array], shared: np.ndarray | None, *by_day: np.ndarray
     ) -> np.ndarray:
         """A function of each span's slow matrix and its days' quick states, by day."""
+        if (slow := self._slow_by_span) is not None:
+            return spans.given(function, slow, (*self._quick(slice(-1)), *by_day), shared)
         news = sizes.padded(self.news, np.nan)
         own = tuple(map(sizes.padded, (*self._quick(slice(-1)), *by_day)))
         lots = spans.each(execution.mapped, function, news, self.spec.half_life, own, shared)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxcop_kernels.copulas.dcc import shrinkage
 from jaxcop_kernels.numerics.arrays import AnyArray
-from jaxcop_samplers.execution import lanes
+from jaxcop_samplers.execution import lanes, mapped
 
 _HALF_LIVES = 6
 """Days older than this would have under 2% of the weight, and are dropped."""
@@ -63,7 +63,7 @@ def _lot(
 
 
 def each(
-    mapped: Callable[..., AnyArray],
+    map_rows: Callable[..., AnyArray],
     function: Callable[..., Array],
     news: Float[AnyArray, "days series"],
     half_life: float,
@@ -72,7 +72,7 @@ def each(
 ) -> Float[AnyArray, "lots spans length ..."]:
     """`function(slow, *by_day, *shared)` of each span's slow matrix and its rows of `by_day`.
 
-    `mapped` is `execution.mapped` or an executor's `map`. Each window is cut from the news on the
+    `map_rows` is `execution.mapped` or an executor's `map`. Each window is cut from the news on the
     device, so that they are never all in memory.
     """
     days, series = news.shape
@@ -80,7 +80,7 @@ def each(
     count = _DAYS_A_LOT // span
     firsts = span * np.arange(-(-days // (span * count)) * count).reshape(-1, count)
     kept = min(window(half_life), days)
-    return mapped(
+    return map_rows(
         _lot,
         (firsts,),
         *(news, np.array(half_life), by_day, shared),
@@ -88,6 +88,18 @@ def each(
         of_span=function,
         window=kept,
     )
+
+
+def given(
+    function: Callable[..., Array],
+    slow: Float[np.ndarray, "spans series series"],
+    by_day: tuple[np.ndarray, ...],
+    *shared: np.ndarray | None,
+) -> Float[np.ndarray, "days ..."]:
+    """The results of `each` by day, from the spans' slow matrices."""
+    count, span = len(slow), length(slow.shape[1])
+    own = (rows(part, 0, count * span, 0).reshape(count, span, *part.shape[1:]) for part in by_day)
+    return joined(mapped(function, (slow, *own), *shared)[None], len(by_day[0]))
 
 
 def joined(lots: Float[AnyArray, "lots spans length ..."], days: int) -> AnyArray:

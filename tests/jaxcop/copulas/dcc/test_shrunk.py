@@ -201,6 +201,23 @@ def test_a_hedge_of_twins_has_the_sd_of_its_scenarios():
     assert stated == pytest.approx((scenarios.returns("log") @ hedge).std(), rel=0.02)
 
 
+@pytest.mark.parametrize("gaps", [True, False])
+def test_the_hosts_matrices_and_paths_are_the_compiled_ones(gaps, monkeypatch):
+    scores = panel(140) if gaps else np.nan_to_num(panel(140))  # longer than the window
+    every = np.arange(6)
+    monkeypatch.setattr(spans, "length", lambda _: 3)
+    monkeypatch.setattr(spans, "_lot", lambda *args, of=spans._lot, **static: of(*args, **static))
+
+    def results():
+        fit, log_scores, daily = start().advance_by_day(KEY, scores, 0)
+        return fit.slow(), log_scores, daily.states, fit.correlation(every, every)
+
+    compiled = results()
+    monkeypatch.setattr("jaxcop.copulas.dcc.shrunk.fitted._MANY_SERIES", 0)
+    for ours, theirs in zip(results(), compiled, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-7)
+
+
 def test_rows_past_either_end_are_empty():
     values = np.arange(3.0)
     for first in range(-6, 6):
