@@ -59,6 +59,7 @@ bench: .venv/dev-installed
 	$(BIN)/python -m bench.speed.studies $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m bench.speed.days $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m bench.speed.baselines baselines.md
+	$(BIN)/python -m bench.speed.commands commands.md
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
