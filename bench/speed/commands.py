@@ -35,8 +35,8 @@ _LONG = 25
 _QUICK = 0.5
 _METHOD = f"""
 Each cell is "cold; warm", for the default model on {jobs.DAYS:,} simulated days with sectors, gaps
-and late listings. A cold command is a new process with an empty compilation cache, and a warm one is
-a second process with that cache. One that took over {_LONG} s cold is run once. The methods of a
+and late listings. A cold command is a new process with an empty compilation cache, and a warm one
+is a second process with that cache. One that took over {_LONG} s cold is run once. The methods of a
 size share one process, which starts with an empty cache, and one fit and forecast. Cold is a
 method's first call there, in this order, and warm is its second. Plots are drawn to a PNG. A dash
 marks a size that is left out, to keep the run short.
