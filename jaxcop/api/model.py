@@ -38,6 +38,7 @@ from jaxcop.study.design import (
     TruthFunction,
     estimators_of,
 )
+from jaxcop_samplers.execution.threads import serial_blas
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -626,7 +627,8 @@ class Fit(FittedModel):
         """
         from jaxcop.report import fit_page, page  # Matplotlib is slow to load
 
-        return page.deliver(fit_page.build(self, weights, groups), path)
+        with serial_blas:  # whose idle threads would spin while the plots are drawn
+            return page.deliver(fit_page.build(self, weights, groups), path)
 
 
 def as_fit(fitted: FittedModel) -> Fit:

@@ -12,6 +12,7 @@ import scipy
 from jaxtyping import Float
 
 from jaxcop.portfolio.limits import Limits
+from jaxcop_samplers.execution.threads import serial_blas
 
 # With a smaller pivot than this, in typical sds, some asset is nearly riskless or a copy of others.
 _LEAST_PIVOT = 1e-3
@@ -98,11 +99,12 @@ def least_variance(covariance: np.ndarray, limits: Limits) -> np.ndarray | None:
     unit = np.diag(covariance).mean() or 1.0
     long_only = limits.spec.long_only
     try:
-        if len(covariance) <= _FEW_ASSETS or not long_only:
-            simple = _with_few_limits(covariance / unit, long_only)
-            if limits.missed_by(simple) < 1e-12:
-                return simple
-        weights = _by_rounds(covariance, unit, limits)
+        with serial_blas:  # its threads would spin for longer than these small matrices take
+            if len(covariance) <= _FEW_ASSETS or not long_only:
+                simple = _with_few_limits(covariance / unit, long_only)
+                if limits.missed_by(simple) < 1e-12:
+                    return simple
+            weights = _by_rounds(covariance, unit, limits)
     except (np.linalg.LinAlgError, RuntimeError):  # a singular matrix, or too many steps
         return None
     return weights if weights is not None and limits.missed_by(weights) < _TOLERANCE else None

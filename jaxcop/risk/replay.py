@@ -13,6 +13,7 @@ from jaxcop.risk.book import Book, Rule, prepared
 from jaxcop.risk.correction import Correction, Tail
 from jaxcop.risk.days import Day, Forecaster, Holding, Kind, Market, Request, places
 from jaxcop.risk.univariate.portfolio import TailModels
+from jaxcop_samplers.execution.threads import serial_blas
 
 Forecasts = Iterable[tuple[Day, Forecaster]]
 """Origins in order, each of which answers a request for its covariance."""
@@ -94,7 +95,7 @@ class Replay:
     @float64
     def of_rules(self, rules: Sequence[Rule], days: int, kind: Kind) -> list[Correction]:
         """What each rule's last `days` say of its next forecast."""
-        with collected():  # those days' warnings are not today's
+        with collected(), serial_blas:  # those days' warnings are not today's
             tracks = follow([Book(rule, kind) for rule in rules], self._days(days, kind))
         return [correction.of(np.array(track.standardised)) for track in tracks]
 
@@ -102,7 +103,7 @@ class Replay:
     def of_assets(self, assets: Sequence[str], days: int) -> np.ndarray:
         """The (assets,) ratios of holding each one alone, in simple returns."""
         rows = []
-        with collected():
+        with collected(), serial_blas:
             for day, forecaster in self._days(days, "simple"):
                 if not isinstance(day.market, Market):
                     continue

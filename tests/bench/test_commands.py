@@ -17,7 +17,9 @@ def public_names():
         if inspect.isfunction(thing):
             names.add(name)
         elif inspect.isclass(thing) and not issubclass(thing, Exception):
-            members = inspect.getmembers(thing, inspect.isroutine)
+            members = inspect.getmembers(
+                thing, lambda one: callable(one) and not inspect.isclass(one)
+            )
             names |= {f"{name}.{member}" for member, _ in members if not member.startswith("_")}
     for name in ("portfolio", "plots"):
         names |= {f"{name}.{member}" for member in getattr(jc, name).__all__}
