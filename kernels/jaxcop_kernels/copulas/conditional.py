@@ -22,6 +22,7 @@ from jaxcop_kernels.distributions.mixing_posterior import MixingPosterior
 from jaxcop_kernels.distributions.tabulated import SCORE_LIMIT
 from jaxcop_kernels.numerics import noise
 from jaxcop_kernels.numerics.arrays import AnyArray
+from jaxcop_kernels.numerics.factorisations import in_turn
 from jaxcop_kernels.smc import tempering
 
 MARKET = -1
@@ -88,7 +89,7 @@ def _completed(
     factor = noise.normal(key, 0, (len(loadings), paths), targets.dtype).T
     rest = jnp.sqrt(variance) * noise.normal(key, 1, (paths, len(group)), targets.dtype)
     gaps = targets - (own * factor[:, None]).sum(-1) - rest @ chosen.T
-    precision = jnp.linalg.inv(correlation) if len(columns) > 1 else correlation
+    precision = in_turn(jnp.linalg.inv, correlation) if len(columns) > 1 else correlation
     pull = (precision * gaps[:, None]).sum(-1)
     factor += (pull[..., None] * own).sum(1)
     common = factor @ loadings if loadings.ndim == 2 else (factor.T[..., None] * loadings).sum(0)
@@ -116,7 +117,7 @@ def given_one(
     return _completed(key, mixture, columns, given[:, None], w)
 
 
-def _in_turn(
+def _one_by_one(
     roots: Float[Array, "#paths given given"],
     ends: Float[Array, "paths given"],
     sides: Float[Array, " given"] | None,
@@ -155,7 +156,7 @@ def given_several(
     loadings are taken.
     """
     loadings, tails, group, _ = mixture
-    roots = jnp.linalg.cholesky(mixture.of_given(columns)[1])
+    roots = in_turn(jnp.linalg.cholesky, mixture.of_given(columns)[1])
     counts = (tails is not None) * len(groups), (sides is not None) * len(columns), len(roots) > 1
     is_series = columns != MARKET
     x, gamma, log_slope = scores, 0 * scores, 0 * scores
@@ -178,7 +179,7 @@ def given_several(
         path = jnp.zeros(1, int)
         if len(roots) > 1:
             path = (special.ndtr(for_path[:, 0]) * len(roots)).astype(int).clip(0, len(roots) - 1)
-        y, log_weight = _in_turn(roots[path], _normal_part(x, gamma, own_w), sides, for_tails)
+        y, log_weight = _one_by_one(roots[path], _normal_part(x, gamma, own_w), sides, for_tails)
         if sides is None:
             log_weight += (log_slope - own_w / 2).sum(1)
         return log_weight + log_ratio, y, w, path
