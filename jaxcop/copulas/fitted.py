@@ -314,10 +314,7 @@ class CopulaFit(Fitted[C]):
         given = shocks.first(np.random.default_rng(np.asarray(key)), paths)
         scores = self.simulate_given(key, draw, shocks.columns[0], given)
         if len(shocks.columns) > 1:
-            raise InputError(
-                f"The {self.spec.model} copula takes one shock at a time: its fit does not define "
-                "the method simulate_shocked."
-            )
+            raise InputError(f"The {self.spec.model} copula takes one shock at a time.")
         return Shocked(scores, shocks.log_chance_of_first())
 
     def network(self) -> Network:

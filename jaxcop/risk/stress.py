@@ -31,8 +31,9 @@ from jaxcop_samplers import execution
 
 _GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 1201)
 _PATHS_FOR_MEANS = 200_000
-# Draws with unequal weights share at least so many runs, so that the rounding is slight.
-_FEWEST_RUNS = 64
+# Draws with unequal weights share at least so many runs, so that the rounding is slight. A
+# default forecast's then have the fewest particles, and share a program with the weights' own runs.
+_FEWEST_RUNS = 80
 _FEWEST_EFFECTIVE_DRAWS = 5
 
 

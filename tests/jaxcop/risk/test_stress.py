@@ -208,6 +208,18 @@ def test_a_graphical_copulas_common_factor_is_standard_normal(x64):
     assert np.corrcoef(factor, ours.mean(1))[0, 1] > 0.8
 
 
+@pytest.mark.long
+def test_rare_distress_by_a_graphical_copulas_common_factor_is_that_of_counting(x64):
+    fit = estimator_of(copulas.Graphical(**GRAPH)).example(NAMES, {"copula.nu": 4.5})[0]
+    factor = np.random.default_rng(0).normal(-2.5, 1, 200_000)
+    ours = fit.simulate_given(KEY, 0, fit.common_factor(), factor)
+    weights = stats.norm.pdf(factor) / stats.norm.pdf(factor, -2.5)
+    counted = (free_scores(fit, 2)[:, 3:] < -1.6).all(1)
+    weighted = (ours[:, 3:] < -1.6).all(1) * weights
+    error = np.hypot(stats.sem(counted), stats.sem(weighted))
+    assert abs(weighted.mean() - counted.mean()) < 4 * error < 0.2 * counted.mean()
+
+
 @pytest.mark.parametrize("beyond", [False, True])
 def test_posterior_draws_count_by_their_chance_of_the_shocks(beyond, x64):
     """Of two draws, the one with the higher correlation makes a joint fall far likelier."""
