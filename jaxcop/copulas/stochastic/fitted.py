@@ -101,7 +101,9 @@ class StochasticFit(FactorFit[Stochastic]):
         """A fit of these draws of the parameters, with no days yet."""
         group = np.array(structure.model.group)
         none = np.zeros((1, 0, len(names)))
-        return cls(structure.spec, tuple(names), group, draws["mu"], none).replace(**draws)
+        fit = cls(structure.spec, tuple(names), group, draws["mu"], none).replace(**draws)
+        shape = fit.draws, structure.model.design.factors, 0, len(np.unique(fit._columns()))
+        return fit.replace(paths=np.zeros(shape, np.float16))
 
     @property
     def draws(self) -> int:

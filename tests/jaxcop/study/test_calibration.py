@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
-from bench import sbc
+from bench.posteriors import sbc
 from jaxcop.core.schema import Simulation
 from jaxcop.model.simulation import panel_size, true_parts
 from jaxcop.runs import config, uniformity

@@ -1,6 +1,6 @@
 """How long the measures through time take after the fit, and how precise they are.
 
-    python -m bench.through_time PRICES.csv [MEASURE ...]
+    python -m bench.speed.through_time PRICES.csv [MEASURE ...]
 
 Columns that end in `_CDS` are left out. Each measure covers all the days, in a fresh process with
 no compilation cache. SRISK is also timed on one day in 21.

@@ -1,6 +1,6 @@
 """Simulation-based calibration of every sampler.
 
-    python -m bench.sbc --out DIR [--replications N] [--scheduler ADDRESS] [WORD...]
+    python -m bench.posteriors.sbc --out DIR [--replications N] [--scheduler ADDRESS] [WORD...]
 
 Words choose among the samplers by their names. DIR keeps each study and its report, so a second run
 goes on, or adds replications. The GAS paper's Gibbs scheme and the variational fit are approximate,

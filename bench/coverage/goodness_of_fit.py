@@ -1,6 +1,7 @@
 """The size and power of `Fit.goodness_of_fit`, in percent of panels rejected at 5%.
 
-    python -m bench.goodness_of_fit [--scale 1] [--bootstrap 19] [--days 500] [--series 5] [TRUTH]
+    python -m bench.coverage.goodness_of_fit [--scale 1] [--bootstrap 19]
+        [--days 500] [--series 5] [TRUTH]
 
 Each panel is simulated, fitted and tested as a user would. Monte Carlo errors are in brackets, and
 `--scale` multiplies the numbers of panels.
