@@ -14,6 +14,7 @@ from jaxcop.core.errors import InputError, listed, shown, warn
 from jaxcop.data import files, numbers, vocabulary
 from jaxcop.data.entries import Entries, entries_of, read_rows
 from jaxcop.data.log import Log
+from jaxcop.data.lot_details import LotDetails
 from jaxcop.data.numbers import Cell
 from jaxcop.data.settings import DataSettings
 
@@ -23,6 +24,7 @@ MOST_LEVERAGE = 10.0
 """Numbers whose sizes add up to more than this are not weights, unless something says so."""
 MOST_PERCENT = 100 * MOST_LEVERAGE
 """Nothing says so above this: a long-short book in money may net to 1 or 100 by chance."""
+_TOTAL = re.compile(r"total[es]?\b|\bsum\b|summ[ae]\b")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,8 @@ def unit_of(header: object, sizes: Sequence[float], what: str) -> Unit:
         return "weights"
     if declared is None and gross <= MOST_LEVERAGE:
         return "weights"
-    if vocabulary.key(header) in vocabulary.POSITION:
+    key = vocabulary.key(header)
+    if key in vocabulary.POSITION or vocabulary.LIKE_A_POSITION.match(key):
         raise InputError(
             f"{what} are headed {shown(header)}, which could mean money or numbers of shares. Head "
             "them market_value or quantity."
@@ -136,7 +139,7 @@ def _lots(entries: Entries, mark: str, log: Log) -> tuple[list[tuple[str, float]
         raise log.error("it gives no name a weight.")
     *others, (last, total) = lots
     adds_up = np.isclose(fsum(size for _, size in others), total, rtol=0.01)
-    if others and adds_up and re.search("total|sum", last.lower()):
+    if others and adds_up and _TOTAL.search(last.lower()):
         lots.pop()
     return lots, True in signs
 
@@ -161,6 +164,10 @@ def read_holdings(path: str | os.PathLike[str], unit: Unit | None = None) -> Hol
     unit = unit or ("money" if currencies else None)
     large = (unit or _declared(header)) in ("money", "quantities")
     lots, percent = _lots(entries, _decimal_mark(cells, separator, large, log), log)
+    details = LotDetails(rows, header, entries[: len(lots)], log)
+    details.require_one_day()
+    each = zip(lots, details.shorts(), strict=True)
+    lots = [(name, -abs(size) if short else size) for (name, size), short in each]
 
     sizes = [size for _, size in lots]
     gross = fsum(map(abs, sizes))
@@ -176,4 +183,7 @@ def read_holdings(path: str | os.PathLike[str], unit: Unit | None = None) -> Hol
         warn(message)
     if percent:
         return Holdings.netted(((name, size / 100) for name, size in lots), "weights")
-    return Holdings.netted(lots, unit or unit_of(header, sizes, f"The holdings in {path}"))
+    unit = unit or unit_of(header, sizes, f"The holdings in {path}")
+    if unit == "money" and not currencies:
+        details.require_one_currency()
+    return Holdings.netted(lots, unit)

@@ -68,11 +68,14 @@ ISSUE = "iid"
 """Compustat's number of a security among those of one gvkey."""
 GROUP = _words("group groups sector gicssector industry cluster category class block")
 WEIGHT = _words("weight weights w allocation holding share")
+_CURRENCIES = "base|usd|eur|gbp|jpy|chf|cad|aud|cny|hkd"
+ONE_CURRENCY = re.compile(_CURRENCIES)
+"""Part of the key of a header that names its amounts' currency."""
 MONEY = re.compile(
     r"(net|gross|total|base|position|current)?"
     r"(marketval(ue)?|mktval(ue)?|mv|value|amount|money|notional|exposure|marktwert|kurswert|betrag"
     r"|montant|valeur|valor|importe|市值|金额|金額|評価額|時価|평가금액)"
-    r"(in)?(base|usd|eur|gbp|jpy|chf|cad|aud|cny|hkd)?(m|mm|mn|k|bn)?"
+    rf"(in)?({_CURRENCIES})?(m|mm|mn|k|bn)?"
 )
 """The keys of headers of holdings in money, such as Market Value (USD)."""
 QUANTITY = re.compile(
@@ -84,6 +87,8 @@ POSITION = _words(
     "number count volume balance bestand",
 )
 """Headers that some give to money, and others to numbers of shares."""
+LIKE_A_POSITION = re.compile(rf"(?!.*(val|amount|{_CURRENCIES})).*(position|holding|share|shs)")
+"""The start of the key of any other such header, as in Current Position."""
 
 CRSP_RETURN = _words("ret dlyret mthret retx dlyretx mthretx")
 CRSP_PRICE = _words("prc dlyprc mthprc dlyclose altprc")

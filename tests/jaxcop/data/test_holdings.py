@@ -39,6 +39,16 @@ from jaxcop.risk.weights import as_positions
         ("ticker,No. of shares,cost\nA,2,7\nB,1,8\nA,3,9\n", "quantities", 5, 1),
         ("Wertpapier;Stück\nA;10\nB;20\n", "quantities", 10, 20),
         ("ticker,amount\nA,0.1\nA,0.2\nA,-0.3\nB,5\n", "money", 0, 5),
+        ("ticker,side,market_value\nA,Long,30\nB,Short,20\nTotal,,50\n", "money", 30, -20),
+        ("ticker,side,market_value\nA,Long,30\nB,Short,-20\n", "money", 30, -20),
+        ("ticker,quantity,L/S\nA,30,L\nB,20,S\nA,5,S\n", "quantities", 25, -20),
+        ("ticker,quantity,Gross Exposure\nA,1,50\nB,-1,50\n", "money", 50, -50),
+        ("ticker,quantity,market_value\nA,-,50\nB,(1),50\n", "money", 50, -50),
+        ("ticker,term,market_value\nA,Long,30\nB,Short,20\n", "money", 30, 20),
+        ("ticker,Position (USD)\nA,30\nB,20\n", "money", 30, 20),
+        ("ticker,ccy,market_value_base\nA,USD,30\nB,JPY,20\n", "money", 30, 20),
+        ("ticker,ccy,quantity\nA,USD,30\nB,JPY,20\n", "quantities", 30, 20),
+        ("ticker,trade_date,amount\nA,1/2,3\nB,1/2,2\nA,1/3,4\n", "money", 7, 2),
     ],
 )
 def test_a_file_s_unit(file, content, unit, a, b):
@@ -59,6 +69,11 @@ def test_a_sum_of_100_is_still_percent(file, header):
     [
         ("ticker,position\nA,300\nB,200\n", "'position', which could mean money or numbers of"),
         ("ticker,Net Position\nA,3000\nB,-200\n", "could mean money or numbers of shares"),
+        ("ticker,Current Position\nA,3000\nB,-200\n", "could mean money or numbers of shares"),
+        ("ticker,Shs\nA,3000\nB,-200\n", "could mean money or numbers of shares"),
+        ("ticker,share\nA,300\nB,200\n", "could mean money or numbers of shares"),
+        ("ticker,currency,market_value\nA,USD,30\nB,JPY,2000\n", "amounts in JPY.* USD"),
+        ("date,ticker,amount\n2020-01-02,A,30\n2020-01-03,A,31\n", "Keep one day's rows"),
         ("A,$300\nB,€200\n", "amounts in .* Convert them"),
         ("ticker;amount\nA;250,000\nB;500,000\n", "decimal marks or thousands separators"),
         ("ticker,amount\nA,1e999\n", "row 2: cannot read"),
@@ -67,6 +82,11 @@ def test_a_sum_of_100_is_still_percent(file, header):
 def test_doubtful_files_are_refused(file, content, words):
     with pytest.raises(jc.InputError, match=words):
         read_holdings(file(content))
+
+
+@pytest.mark.parametrize("name", ["Sumitomo", "TotalEnergies", "Consumer"])
+def test_a_last_holding_is_no_total(file, name):
+    assert dict(read_holdings(file(f"A,0.5\n{name},0.5\n"))) == {"A": 0.5, name: 0.5}
 
 
 def test_python_s_forms_follow_the_same_rule():
