@@ -147,6 +147,7 @@ class Book:
         self.refusals: list[Refusal] = []
         self.ruined: list[int] = []
         """The rows on which it lost all its wealth."""
+        self._priced = -1  # the last row by which any of its assets had a new price
 
     def trade(self, day: Day, forecast: Forecaster, due: bool) -> Holding | None:
         """Buy anew if that is `due` or the assets have changed, and give the part of the holdings
@@ -160,13 +161,21 @@ class Book:
             return None
         if due or self.held is None or self._relisted(self.held, market):
             try:
-                self.purchases.append(self.rule.buy(day, market, forecast, self.held))
+                self.purchases.append(self._bought(day, market, forecast))
             except InputError as error:
                 self.refuse(day, error)
                 return None
             self.held = Holding.of(self.purchases[-1].weights)
         at_risk = self.held.without(market.halted)
         return at_risk if at_risk.weights.any() else None
+
+    def _bought(self, day: Day, market: Market, forecast: Forecaster) -> Purchase:
+        """With every market shut, a trade is one at the last close, and is not made twice."""
+        held = self.held
+        again = self.purchases and self.purchases[-1].origin >= self._priced
+        if again and held and not self._relisted(held, market):
+            return Purchase(day.origin, held.to_dict(), held.assets, {})
+        return self.rule.buy(day, market, forecast, held)
 
     def _relisted(self, held: Holding, market: Market) -> bool:
         """Whether some series has become an asset, or has been delisted."""
@@ -194,6 +203,8 @@ class Book:
         if held.weights.any() and not self.held.weights.any():
             self.ruined.append(day.origin + len(own))
         absent, at_risk = missing.all(0), held
+        if not absent.all():
+            self._priced = day.origin + len(own)
         if isinstance(market := day.market, Market) and (market.unpriced or market.halted):
             # Their next moves span more days than the horizon.
             absent |= places(tuple(held.assets), (*market.unpriced, *market.halted)) >= 0

@@ -63,8 +63,8 @@ def assert_kept(backtest, prices):
 
 @pytest.fixture(scope="module")
 def prices():
-    """Holidays within a piece, over one refit, and in two series at another."""
-    return prices_with([(273, 0), ([278, 279, 280], 1), (289, 0), (289, 2)])
+    """Holidays within a piece, in every series, over one refit, and in two series at another."""
+    return prices_with([(273, 0), (285, slice(None)), ([278, 279, 280], 1), (289, 0), (289, 2)])
 
 
 @pytest.fixture(scope="module")
