@@ -35,8 +35,12 @@ class Shares(Given):
         self._prices = growth * [prices[name] for name in self._names]  # (days, names)
 
     def buy(self, day: Day, market: Market, forecast: Forecaster, held: Holding | None) -> Purchase:
-        """The shares' values."""
-        counts = Holding.of(super().buy(day, market, forecast, None).weights)
+        """The shares' values. Those of a halted series that were in cash stay there."""
+        wanted = super().buy(day, market, forecast, None).weights
+        if held is not None and market.halted:
+            frozen = market.frozen(held)
+            wanted = wanted | {n: 0.0 for n in market.halted if n in wanted and not frozen[n]}
+        counts = Holding.of(wanted)
         prices = Holding(self._names, self._prices[day.origin]).over(counts.assets)
         values = Holding(counts.assets, counts.weights * prices)
         return Purchase(day.origin, values.to_dict(), [], {})

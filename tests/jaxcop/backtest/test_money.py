@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
+from jaxcop.backtest.amounts import Shares
 from jaxcop.portfolio import wealth
+from jaxcop.risk.days import Day, Holding, Market
 from tests.jaxcop.backtest.test_engine import MODEL, NAMES, ROLLING
 from tests.jaxcop.backtest.test_holidays import prices_with, returns_of
 
@@ -151,3 +153,13 @@ def test_a_unit_may_be_stated_and_quantities_need_prices(prices):
     ):
         with pytest.raises(jc.InputError, match=said):
             MODEL.backtest(returns, **ROLLING | {"portfolio": given})
+
+
+@pytest.mark.parametrize("owned", [0.0, 60.0])
+def test_shares_are_not_bought_on_a_day_with_no_price(owned):
+    """A series that is too young for the fit counts as halted on its holidays."""
+    rule = Shares({"A": 2, "B": 3}, {"A": 10, "B": 20}, pd.DataFrame(0.0, [0], ["A", "B"]))
+    market = Market(["A"], [], [], [], None, halted=("B",))
+    day = Day(0, market, ("A", "B"), np.zeros((1, 2)), {})
+    bought = rule.buy(day, market, None, Holding.of({"A": 20.0, "B": owned}))
+    assert bought.weights == {"A": 20, "B": owned}
