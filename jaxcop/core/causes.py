@@ -103,14 +103,16 @@ def _with_repeats(first: Said, later: list[Said]) -> str:
 def gathered(said: Iterable[Said]) -> list[str]:
     """One warning for each cause: the first in full, and then where else it was given.
 
-    Those about all the data are each kept.
+    Those about all the data are each kept, and so is a second at the first's place that names no
+    series, such as one for the margins and one for the copula.
     """
     groups: list[list[Said]] = []
     by_cause: dict[Cause, list[Said]] = {}
     for one in dict.fromkeys(said):
         cause = cause_of(one.words)
-        if one.place and cause in by_cause:
-            by_cause[cause].append(one)
+        known = by_cause.get(cause)
+        if one.place and known and (one.series or one.place != known[0].place):
+            known.append(one)
         else:
             groups.append([one])
             by_cause[cause] = groups[-1]

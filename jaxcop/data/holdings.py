@@ -89,6 +89,11 @@ def unit_of(header: object, sizes: Sequence[float], what: str) -> Unit:
     if declared is None and gross <= MOST_LEVERAGE:
         return "weights"
     key = vocabulary.key(header)
+    if key in vocabulary.PRICES or re.search(r"bps?$|basispoint", key):
+        raise InputError(
+            f"{what} are headed {shown(header)}, so they are not holdings as they stand. Give "
+            "decimal weights, or head them market_value or quantity."
+        )
     if key in vocabulary.POSITION or vocabulary.LIKE_A_POSITION.match(key):
         raise InputError(
             f"{what} are headed {shown(header)}, which could mean money or numbers of shares. Head "

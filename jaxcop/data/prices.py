@@ -17,6 +17,8 @@ from jaxcop.data.overlap import ROUNDING, TOLERANCE
 
 # A log return this large is sooner a split or a wrong price than a day's move.
 _JUMP = 0.15
+# A dividend seldom takes back the day before's rise, if that was as large as this.
+_RISE = 0.04
 
 
 def recorded(last_prices: Mapping[str, float], returns: pd.DataFrame) -> pd.DataFrame | None:
@@ -69,7 +71,8 @@ def _adjustment(series: _Series, revise: bool) -> float:
         return 0.0
     if not later:
         goes_on = np.isnan(series.known[-1])
-        dividend = factor < 0 and not revise  # it lowers the prices before it
+        undone = move > max(_RISE, 2 * abs(move + factor))
+        dividend = factor < 0 and not (revise or undone)  # it lowers the prices before it
         return factor if goes_on and (dividend or abs(factor) > _JUMP) else 0.0
     misses = np.r_[factors[1:] - factor, series.own[later[0]] - series.seen[later[0]]]
     return factor if (np.abs(misses) <= min(TOLERANCE, abs(factor) / 2)).any() else 0.0

@@ -33,6 +33,11 @@ def test_a_window_does_not_repeat_what_was_said_of_all_the_data():
     assert both.endswith("It recurs 1 time (From 1). It also concerns B.")
 
 
+def test_two_stages_of_one_fit_keep_their_own_warnings():
+    said = [Said("1", f"The chains disagree on {part}.") for part in ("margins.nu", "copula.a")]
+    assert gathered(said) == list(map(str, said))
+
+
 def test_unlisted_causes_are_told_apart_by_their_words():
     said = [Said("1", "It took 3 tries."), Said("2", "It took 40 tries."), Said("3", "It rained.")]
     assert gathered(said) == ["1: It took 3 tries. It recurs 1 time (2).", "3: It rained."]

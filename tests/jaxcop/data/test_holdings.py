@@ -70,6 +70,8 @@ def test_a_sum_of_100_is_still_percent(file, header):
         ("ticker,position\nA,300\nB,200\n", "'position', which could mean money or numbers of"),
         ("ticker,Net Position\nA,3000\nB,-200\n", "could mean money or numbers of shares"),
         ("ticker,Current Position\nA,3000\nB,-200\n", "could mean money or numbers of shares"),
+        ("ticker,price\nA,51.7\nB,130.6\n", "not holdings as they stand"),
+        ("ticker,weight (bps)\nA,6000\nB,4000\n", "not holdings as they stand"),
         ("ticker,Shs\nA,3000\nB,-200\n", "could mean money or numbers of shares"),
         ("ticker,share\nA,300\nB,200\n", "could mean money or numbers of shares"),
         ("ticker,currency,market_value\nA,USD,30\nB,JPY,2000\n", "amounts in JPY.* USD"),

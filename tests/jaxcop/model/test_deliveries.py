@@ -220,6 +220,13 @@ def test_a_correction_that_passed_for_a_dividend_can_still_be_made(run, right):
     assert_same(priced(fit, NEW[4:5], revise=True), right)
 
 
+def test_a_price_that_takes_back_a_large_rise_is_no_dividend(run, right):
+    fit = priced(run, NEW[:4], NEW[4:5] * [1, 1.1, 1, 1])
+    with pytest.raises(jc.InputError, match="revise"):
+        priced(fit, NEW[4:])
+    assert_same(priced(fit, NEW[4:], revise=True), right)
+
+
 def test_a_fit_of_returns_needs_a_day_of_overlap_once(run, right):
     fit = priced(replace(run, info={**run.info, "source": {}}), PRICES[FITTED - 1 : -4][EAST])
     with pytest.raises(jc.InputError, match="no earlier price of C, D"):
