@@ -1,7 +1,7 @@
 """A fit's risk and systemic risk through time, as tables by day."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -18,7 +18,6 @@ from jaxcop.model.through_time import BAND_DRAWS, Path, ThroughTime, positions_o
 from jaxcop.risk import rare
 from jaxcop.risk import systemic as statistics
 from jaxcop.risk.bands import check_share, labelled
-from jaxcop.risk.batch_means import Sums
 from jaxcop.risk.days import Kind, places
 from jaxcop.risk.simulator import Simulator, signs
 from jaxcop.risk.weights import ByName, Weights, numbers_by_name
@@ -30,8 +29,10 @@ _SDS_IN_A_BAND = special.stdtrit(BAND_DRAWS - 1, 0.975)
 
 
 def _scaled(path: Path, factors: np.ndarray) -> Path:
-    value, error, sd = path
-    return Path(value * factors, error * np.abs(factors), None if sd is None else sd * abs(factors))
+    value, error, sd, in_logs = path
+    if sd is not None and not in_logs:
+        sd = sd * np.abs(factors)
+    return Path(value * factors, error * np.abs(factors), sd, in_logs)
 
 
 def _table(
@@ -45,7 +46,11 @@ def _table(
     parts = {"": path.value.clip(*limits), "_mcse": path.error}
     if path.sd is not None:
         for end, side in (("_lower", -_SDS_IN_A_BAND), ("_upper", _SDS_IN_A_BAND)):
-            parts[end] = (path.value + side * np.hypot(path.sd, path.error)).clip(*limits)
+            if path.in_logs:
+                band = path.value * np.exp(side * np.hypot(path.sd, path.error / path.value))
+            else:
+                band = path.value + side * np.hypot(path.sd, path.error)
+            parts[end] = band.clip(*limits)
     frames = {
         name + end: pd.DataFrame(values[:, i], time.index, columns)
         for end, values in parts.items()
@@ -220,13 +225,14 @@ def systemic(
     (20, 4)
     """
     level = check_share("level", level, 0.01 - 1e-12, 0.25 + 1e-12)
+    error = check_share("error", error)
     rows = rows_of(fit, days, every, next_day)
     held = positions_of(fit, system)
     time = ThroughTime(fit, rows, held.weights, horizon, kind, seed)
     ratios = _ratios(time, replay)
     flips = signs(fit.copula.names, fit.model.flip)
-    statistic = partial(statistics.covar_and_mes, level=level, signs=flips)
-    path = time.path(statistic, statistics.paths_for_covar(level), error, intervals)
+    statistic = partial(statistics.covar_and_mes, level=level, signs=flips, error=error)
+    path = time.path(statistic, statistics.paths_for_covar(level, error), error, intervals)
     whole = held.scale * ratios[:, :1]
     by_measure = np.stack(np.broadcast_arrays(whole, whole, ratios[:, 1:]), 1)
     most = np.array([[held.scale * _most_lost(time)]] * 2 + [[1 if kind == "simple" else np.inf]])
@@ -300,13 +306,14 @@ def joint_distress(
         raise InputError(f"k is {max(counts)}, but there are only {series} series.")
     statistic = partial(statistics.joint_distress, counts=counts, quantile=quantile, signs=tails)
 
-    def given_distress(simulator: Simulator, column: int, seed: int) -> Iterator[Sums]:
+    def given_distress(simulator: Simulator, column: int) -> rare.JointDistress:
         trading = places(tuple(simulator.assets), fit.copula.names)[simulator.trading(1)[0]]
         counted = trading[tails[trading] != 0]
-        return rare.joint_distress(simulator.copula, counted, counts[column], quantile, seed)
+        return rare.JointDistress(counted, counts[column], quantile)
 
     sampler = given_distress if horizon == 1 and rare.serves(fit.copula) else None
-    path = time.path(statistic, statistics.paths_for_a_tail(quantile), error, intervals, sampler)
+    paths = statistics.paths_for_a_tail(quantile)
+    path = time.path(statistic, paths, error, intervals, sampler, in_logs=True)
     return _table(time, path, ["probability"], pd.Index(counts, name="k"), (0, 1))
 
 

@@ -3,10 +3,12 @@
 Each day is simulated in rounds of independent batches, until its figures are precise enough.
 """
 
+import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +26,7 @@ from jaxcop.risk.bands import check_share
 from jaxcop.risk.batch_means import BATCHES, FEWEST_ROUNDS, MOST_SCENARIOS, Estimate, Sums
 from jaxcop.risk.days import Day, Kind, Market, places
 from jaxcop.risk.means import LARGEST_LOG_GAIN
+from jaxcop.risk.rare import JointDistress
 from jaxcop.risk.sample import checked_kind
 from jaxcop.risk.simulator import Simulator, key_pairs, seed_of_row
 from jaxcop.risk.systemic import Batches
@@ -31,16 +34,16 @@ from jaxcop.risk.weights import Positions, Weights, as_positions
 from jaxcop_samplers.execution.threads import serial_blas
 
 Statistic = Callable[[Batches], Sums]
-Rare = Callable[[Simulator, int, int], Iterable[Sums]]
-"""An importance sampler's rounds, from an origin's simulator, a figure's column and a seed."""
+Rare = Callable[[Simulator, int], JointDistress]
+"""The event to importance-sample, from an origin's simulator and a figure's column."""
 # An importance sampler takes over the figures that so many plain rounds leave too rough.
 _ROUNDS_BEFORE_RARE = 4
 _PATHS_FOR_MOMENTS = 250
 # Of the posterior. Thinning errs alike on every day, by the posterior sd over this number's root.
 _DRAWS = 64
 BAND_DRAWS = 16
-# Draws share their shocks, so each needs far fewer scenarios than the figure itself.
-_MOST_BAND_ROUNDS = 8
+# Draws share their shocks, so each needs only this share of the figure's own scenarios.
+_SHARE_FOR_A_DRAW = 0.25
 
 
 class Path(NamedTuple):
@@ -49,12 +52,26 @@ class Path(NamedTuple):
     value: Float[np.ndarray, "days measures columns"]
     error: Float[np.ndarray, "days measures columns"]
     sd: Float[np.ndarray, "days measures columns"] | None
+    in_logs: bool = False
+    """Whether `sd` is that of the figures' logs."""
 
 
 class _Simulated(NamedTuple):
     day: Day
     rounds: list[Sums]
     """Empty if the day has no forecast."""
+
+
+def _too_rough(estimate: Estimate, error: float) -> list[int]:
+    """The flat places of the figures whose relative error is not under `error`."""
+    return np.flatnonzero(estimate.relative_error >= error).tolist()
+
+
+def _sd(figures: Float[np.ndarray, "draws *figures"], in_logs: bool) -> np.ndarray:
+    """Over the draws. That of the logs is NaN if some draw never saw the event."""
+    if in_logs:
+        figures = np.log(np.where(figures > 0, figures, np.nan))
+    return figures.std(0, ddof=int(len(figures) > 1))
 
 
 def rows_of(fit: FittedModel, days: int | None, every: int, next_day: bool) -> range:
@@ -152,28 +169,47 @@ class ThroughTime:
                     waiting = [i for i in waiting if batch_means.needs_more(rounds[i], error, most)]
             yield from (_Simulated(span.days[i], own) for i, own in rounds.items())
 
-    def _parameter_sds(
-        self, statistic: Statistic, paths: int, days: list[_Simulated]
-    ) -> Iterator[np.ndarray | None]:
-        """Each day's sds over draws of the parameters, which share their random numbers."""
+    def _rounds_of_draw(
+        self, statistic: Statistic, paths: int, day: Day, simulator: Simulator, draw: int
+    ) -> Iterator[Sums]:
+        """Without end, and with the same random numbers for every draw."""
+        for turn in count():
+            keys = key_pairs(stream(seed_of_row(self.seed, turn), "bands"))[0]
+            run = simulator.run(keys, draw, BATCHES * paths, self.horizon)
+            yield statistic(self._batches(walk.in_batches(run, simulator, BATCHES), day))
+
+    def _by_draw(
+        self,
+        statistic: Statistic,
+        paths: int,
+        error: float,
+        days: list[_Simulated],
+        rare: Rare | None,
+    ) -> Iterator[Float[np.ndarray, "draws measures columns"] | None]:
+        """Each day's figures under draws of the parameters, sampled as the day's own were."""
         fit = self.fit
         uncertain = simulators.with_uncertain_margins(fit, simulators.of(fit), BAND_DRAWS)
         fits = past.before_each(replace(fit, margins=uncertain.margins), self.rows, BAND_DRAWS)
-        for then, (day, rounds) in zip(fits, days, strict=True):
+        for row, then, (day, rounds) in zip(self.rows, fits, days, strict=True):
             if not rounds:
                 yield None
                 continue
-            simulator = replace(simulators.of(then), correlations=uncertain.correlations)
-            keys = key_pairs(
-                stream(self.seed, "bands"), min(-(-len(rounds) // 4), _MOST_BAND_ROUNDS)
+            simulator = replace(self._simulator(then, row), correlations=uncertain.correlations)
+            draws = simulator.spread(BAND_DRAWS)
+            fewest = math.ceil(_SHARE_FOR_A_DRAW * len(rounds))
+            rough = _too_rough(batch_means.pooled(rounds), error)
+            # A draw goes on until it has seen the event, unless that is left to `rare` or hopeless.
+            most = fewest if rare or rough else batch_means.most_rounds(BATCHES * paths)
+            each = (self._rounds_of_draw(statistic, paths, day, simulator, i) for i in draws)
+            figures = np.array(
+                [batch_means.until_precise(islice(one, most), np.inf, fewest).value for one in each]
             )
-            figures = []
-            for draw in simulator.spread(BAND_DRAWS):
-                runs = (simulator.run(key, draw, BATCHES * paths, self.horizon) for key in keys)
-                logs = (walk.in_batches(run, simulator, BATCHES) for run in runs)
-                sums = [statistic(self._batches(one, day)) for one in logs]
-                figures.append(batch_means.pooled(sums).value)
-            yield np.std(figures, 0, ddof=int(len(figures) > 1))
+            if rare:
+                for column in {*rough, *np.flatnonzero((figures == 0).any(0)).tolist()}:
+                    weighted = rare(simulator, column).rounds_by_draw(simulator, draws, self.seed)
+                    better = batch_means.until_precise(weighted, error / _SHARE_FOR_A_DRAW**0.5)
+                    figures[:, 0, column] = better.value
+            yield figures
 
     def _warn(self, days: list[_Simulated], estimates: list[Estimate], error: float) -> None:
         if failed := [i for i, day in enumerate(days) if not day.rounds]:
@@ -181,7 +217,7 @@ class ThroughTime:
                 f"There is no forecast for {counted(len(failed), 'day')}, from "
                 f"{day_text(self.index[failed[0]])}. {days[failed[0]].day.market}"
             )
-        if rough := [i for i, one in enumerate(estimates) if one.relative_error.max() >= error]:
+        if rough := [i for i, one in enumerate(estimates) if _too_rough(one, error)]:
             warn(
                 f"On {counted(len(rough), 'day')}, from {day_text(self.index[rough[0]])}, the "
                 f"event is too rare, or a series too volatile, for {MOST_SCENARIOS:,} scenarios to "
@@ -200,15 +236,19 @@ class ThroughTime:
             for _, own in days
         ]
 
+    def _simulator(self, then: FittedModel, row: int) -> Simulator:
+        """That of the fit as it stood before a row."""
+        young = origins.before_rows(self.fit, range(row, row + 1), hindsight=True)[0].young
+        return simulators.of(then, young=young)
+
     def _refine(self, estimates: list[Estimate], rare: Rare, error: float) -> None:
         """Replace the figures that are too rough, of a statistic with one measure."""
-        rough = [i for i, one in enumerate(estimates) if one.relative_error.max() >= error]
+        rough = [i for i, one in enumerate(estimates) if _too_rough(one, error)]
         rows = [self.rows[i] for i in rough]
         for i, row, then in zip(rough, rows, past.before_each(self.fit, rows, _DRAWS), strict=True):
-            young = origins.before_rows(self.fit, range(row, row + 1), hindsight=True)[0].young
-            simulator = simulators.of(then, young=young)
-            for column in np.flatnonzero(estimates[i].relative_error >= error).tolist():
-                rounds = rare(simulator, column, seed_of_row(self.seed, row))
+            simulator = self._simulator(then, row)
+            for column in _too_rough(estimates[i], error):
+                rounds = rare(simulator, column).rounds(simulator, seed_of_row(self.seed, row))
                 better = batch_means.until_precise(rounds, error)
                 for figures, figure in zip(estimates[i], better, strict=True):
                     figures[0, column] = figure
@@ -220,6 +260,7 @@ class ThroughTime:
         error: float,
         intervals: bool,
         rare: Rare | None = None,
+        in_logs: bool = False,
     ) -> Path:
         """A statistic of batches of so many `paths`, to within a relative standard `error`."""
         check_share("error", error)
@@ -229,14 +270,15 @@ class ThroughTime:
             estimates = self._estimates(days)
             if rare:
                 self._refine(estimates, rare, error)
-            sds = list(self._parameter_sds(statistic, paths, days)) if intervals else None
+            drawn = list(self._by_draw(statistic, paths, error, days, rare)) if intervals else None
         self._warn(days, estimates, error)
         value = np.array([one.value for one in estimates])
         errors = np.array([one.error for one in estimates])
-        if sds is None:
+        if drawn is None:
             return Path(value, errors, None)
         blank = np.full(value.shape[1:], np.nan)
-        return Path(value, errors, np.array([blank if sd is None else sd for sd in sds]))
+        sds = [blank if figures is None else _sd(figures, in_logs) for figures in drawn]
+        return Path(value, errors, np.array(sds), in_logs)
 
     def _standardised(self, day: Day, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The returns of the system and of each series, or NaN where they are no evidence."""

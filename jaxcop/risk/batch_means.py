@@ -21,6 +21,8 @@ class Sums(NamedTuple):
     counts: Float[np.ndarray, "batches *figures"]
     floor: Float[np.ndarray, "*figures"]
     """A figure nearer to 0 than this has its error judged against this. NaN if it is undefined."""
+    fewest: int = 0
+    """The least that the `counts` must come to, for the error to be believed."""
 
     @classmethod
     def of_each(cls, figures: np.ndarray, floor: np.ndarray) -> "Sums":
@@ -34,7 +36,7 @@ class Estimate(NamedTuple):
     value: Float[np.ndarray, "*figures"]
     error: Float[np.ndarray, "*figures"]
     relative_error: Float[np.ndarray, "*figures"]
-    """Infinite until an event has been seen in two batches, and 0 for an undefined figure."""
+    """Infinite until an event has been seen often enough, and 0 for an undefined figure."""
 
 
 def pooled(rounds: Sequence[Sums]) -> Estimate:
@@ -43,7 +45,7 @@ def pooled(rounds: Sequence[Sums]) -> Estimate:
     counts = np.concatenate([one.counts for one in rounds], dtype=float)
     floor = rounds[0].floor
     defined = ~np.isnan(floor)
-    seen = np.count_nonzero(totals, 0) > 1
+    seen = (np.count_nonzero(totals, 0) > 1) & (counts.sum(0) >= rounds[0].fewest)
     with np.errstate(divide="ignore", invalid="ignore"):
         value = np.where(defined, totals.sum(0) / counts.sum(0), np.nan)
         squares = ((totals - value * counts) ** 2).sum(0) * len(totals) / (len(totals) - 1)
@@ -64,11 +66,11 @@ def needs_more(rounds: Sequence[Sums], error: float, most: int) -> bool:
     return bool(((now >= error) & ~(hopeless & (len(rounds) >= _ROUNDS_TO_GIVE_UP))).any())
 
 
-def until_precise(rounds: Iterable[Sums], error: float) -> Estimate:
+def until_precise(rounds: Iterable[Sums], error: float, fewest: int = FEWEST_ROUNDS) -> Estimate:
     """From as many rounds as bring every relative error under `error`, or else from all."""
     taken = []
     for one in rounds:
         taken.append(one)
-        if len(taken) >= FEWEST_ROUNDS and pooled(taken).relative_error.max() < error:
+        if len(taken) >= fewest and pooled(taken).relative_error.max() < error:
             break
     return pooled(taken)

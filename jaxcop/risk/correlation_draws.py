@@ -34,16 +34,25 @@ class CorrelationDraws:
             part.astype(np.float32) for part in (np.sqrt(weights), units, correlation, inverse)
         )
 
-    def applied(self, draw: int, scores: np.ndarray) -> np.ndarray:
+    def applied(
+        self, draw: int, scores: np.ndarray, typical: np.ndarray | None = None
+    ) -> np.ndarray:
         """(..., series) scores with the draw's change of correlation, to first order.
 
-        Each series keeps its mean square, so its margin is as it was.
+        Each series keeps its mean square, so its margin is as it was. Where the scores are not a
+        plain sample of the copula, as in importance sampling, the `typical` (paths, series) are.
         """
         weighted = self._units * self._roots[draw, :, None]
         moved = weighted.T @ weighted
         sds = np.sqrt(np.diag(moved))
         change = moved / np.outer(sds, sds) - self._correlation
+        step = self._inverse @ change / 2
+
+        def mapped(rows: np.ndarray) -> np.ndarray:
+            return rows + rows.astype(np.float32) @ step
+
         before = scores.reshape(-1, len(sds))
-        after = before + before.astype(np.float32) @ (self._inverse @ change / 2)
-        after *= ((before * before).sum(0) / (after * after).sum(0)) ** 0.5
+        after = mapped(before)
+        old, new = (before, after) if typical is None else (typical, mapped(typical))
+        after *= ((old * old).sum(0) / (new * new).sum(0)) ** 0.5
         return after.clip(-SCORE_LIMIT, SCORE_LIMIT).reshape(scores.shape)

@@ -15,11 +15,15 @@ from jaxcop.risk.batch_means import Sums
 # A series is at its quantile q between these multiples of q, whose logs average log q.
 _AT_THE_QUANTILE = 0.25, 2.0
 _AT_THE_MEDIAN = 0.4, 0.6
+# A window's bias goes as its width squared, so it narrows for errors between these.
+_NARROWING_ERRORS = 0.0125, 0.05
 _IN_A_TAIL = 100
 # Of the scenarios at a series' quantile, about so many a batch are beyond the CoVaR.
 _BEYOND_COVAR = 10.5
 _PATHS_FOR_QUARTILES = 512
 _POLISHES = 3
+# A few crashes can be alike by chance, and their mean would then seem precise.
+_FEWEST_CRASHES = 30
 
 
 def _spread(returns: Float[np.ndarray, "*series paths"]) -> Float[np.ndarray, "*series"]:
@@ -51,9 +55,15 @@ def paths_for_a_tail(level: float) -> int:
     return 2 * math.ceil(_IN_A_TAIL / level / 2)
 
 
-def paths_for_covar(level: float) -> int:
-    """The same, for a quantile among the scenarios at another."""
-    first, last = _AT_THE_QUANTILE
+def _window(ends: tuple[float, float], centre: float, error: float) -> np.ndarray:
+    """The `ends`, drawn towards their `centre` until their bias is small beside `error`."""
+    least, most = _NARROWING_ERRORS
+    return centre + math.sqrt(min(max(error, least), most) / most) * (np.array(ends) - centre)
+
+
+def paths_for_covar(level: float, error: float) -> int:
+    """The same, for a quantile among the scenarios at another, to within a relative `error`."""
+    first, last = _window(_AT_THE_QUANTILE, 1, error)
     return max(2 * round(_BEYOND_COVAR / (last - first) / level**2 / 2), paths_for_a_tail(level))
 
 
@@ -96,11 +106,15 @@ def _quantile_given(
     A line moves each to that return, so that the window's width adds no spread. It is Tukey's
     resistant line through that quantile of each half of the rising `offsets`. Least squares would
     follow a failing firm's wild gains.
+
+    One batch has too few scenarios for its quantile of a heavy tail to be unbiased. So the batches'
+    figures give only the spread, and are centred on the quantile of all together (sectioning).
     """
+    offsets = offsets.astype(system.dtype)
     series, half = system.shape[1], system.shape[2] // 2
     y, x = (
         np.stack([one[..., :half], one[..., -half:]]).swapaxes(1, 2).reshape(2, series, -1)
-        for one in (system, offsets.astype(system.dtype))
+        for one in (system, offsets)
     )
     run = x[1].mean(-1) - x[0].mean(-1)
     rank = int(level * y.shape[-1])
@@ -108,10 +122,13 @@ def _quantile_given(
     for _ in range(_POLISHES):
         low, high = np.partition(y - slope[:, None] * x, rank)[..., rank]
         slope += (high - low) / np.where(run > 0, run, np.inf)
-    return _quantile(np.sort(system - slope[:, None] * offsets), level)
+    moved = np.sort(system - slope[:, None] * offsets)
+    each = _quantile(moved, level)
+    together = _quantile(np.sort(moved.swapaxes(0, 1).reshape(series, -1)), level)
+    return each - each.mean(0) + together
 
 
-def covar_and_mes(batches: Batches, level: float, signs: np.ndarray) -> Sums:
+def covar_and_mes(batches: Batches, level: float, signs: np.ndarray, error: float) -> Sums:
     """The (3, series) CoVaR, delta CoVaR and MES. A series of sign -1 is in distress when high."""
     returns, system, _ = batches
     count, _, paths = returns.shape
@@ -123,16 +140,17 @@ def covar_and_mes(batches: Batches, level: float, signs: np.ndarray) -> Sums:
     numbers |= np.arange(count * paths).reshape(count, 1, paths)
     rising.sort()
 
-    def covar(quantile: float, window: Sequence[float]) -> np.ndarray:
+    def covar(quantile: float, window: np.ndarray) -> np.ndarray:
         near = slice(*(round(end * paths) for end in window))
         offsets = rising[..., near] - _quantile(rising, quantile)[..., None]
         return -_quantile_given(system.take(numbers[..., near] & (2**29 - 1)), offsets, level)
 
-    distressed = covar(level, [level * end for end in _AT_THE_QUANTILE])
+    distressed = covar(level, level * _window(_AT_THE_QUANTILE, 1, error))
+    usual = covar(0.5, _window(_AT_THE_MEDIAN, 0.5, error))
     weights = _tail_weights(level, paths)
     worst = np.argpartition(system, len(weights) - 1)[:, : len(weights)]
     mes = [-own[:, rows] @ weights for own, rows in zip(returns, worst, strict=True)]
-    figures = np.stack([distressed, distressed - covar(0.5, _AT_THE_MEDIAN), mes], 1)
+    figures = np.stack([distressed, distressed - usual, mes], 1)
     of_system, own = batches.floors()
     return Sums.of_each(figures, np.array([of_system + 0 * own] * 2 + [own + 0 * of_system]))
 
@@ -160,4 +178,4 @@ def loss_in_a_crash(batches: Batches, fall: float) -> Sums:
     totals = -np.einsum("bsp,bp->bs", batches.returns, crashes)[:, None]
     of_system, own = batches.floors()
     counts = np.broadcast_to(crashes.sum(-1)[:, None, None], totals.shape)
-    return Sums(totals, counts, (own + 0 * of_system)[None])
+    return Sums(totals, counts, (own + 0 * of_system)[None], _FEWEST_CRASHES)

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
+from scipy.spatial.distance import squareform
 
 import jaxcop as jc
 from jaxcop import copulas, margins
+from jaxcop.inference.component import evenly
 from jaxcop.risk import batch_means, correction, systemic
 
 pytestmark = [
@@ -132,6 +134,51 @@ def test_srisk_has_the_normal_closed_form(normal):
         assert row["srisk"].isna().tolist() == [False, False, True, True]
 
 
+def test_a_rare_crash_is_simulated_until_its_error_can_be_believed():
+    """Two normal firms with a correlation of 0.5, whose system crashes once in 1,000 paths."""
+    rng = np.random.default_rng(0)
+    sd, z = 0.05 * np.sqrt(0.75), stats.norm.isf(0.001)
+
+    def rounds():
+        """Four paths stand for a batch's 200, since only its crashes count."""
+        while True:
+            crashes = rng.binomial(200, 0.001, (64, 1)) > np.arange(4)
+            low = sd * special.ndtri(0.001 * rng.random((64, 4)))
+            system = np.where(crashes, low, 0.01 * rng.random((64, 4)))
+            firms = system[:, None] + 0.025 * rng.normal(size=(64, 1, 4)) * [[1], [-1]]
+            batches = systemic.Batches(firms, system, np.ones(2, bool))
+            sums = systemic.loss_in_a_crash(batches, z * sd)
+            for i in range(0, 64, 8):
+                yield sums._replace(totals=sums.totals[i : i + 8], counts=sums.counts[i : i + 8])
+
+    each = np.array([batch_means.until_precise(rounds(), 0.05) for _ in range(600)])[..., 0, 0]
+    missed = (each[:, 0] - sd * stats.norm.pdf(z) / 0.001) / each[:, 1]
+    assert_standard(missed)
+    assert (np.abs(missed) < 1.96).mean() > 0.9
+
+
+@pytest.mark.parametrize(("error", "most"), [(0.05, 0.009), (0.01, 0.005)])
+def test_covar_of_a_heavy_tail_has_little_bias_beside_the_error_asked_for(error, most):
+    """A bivariate t(4) with a correlation of 0.3. Given one series, the other is a t(5)."""
+    rng = np.random.default_rng(0)
+    paths = systemic.paths_for_covar(0.05, error)
+    x = np.tile(stats.t.ppf((np.arange(paths) + 0.5) / paths, 4), (8, 1))
+    shocks = stats.t.ppf((np.arange(2**15) + 0.5) / 2**15, 5)
+
+    def given(x, shock):
+        return 0.3 * x + np.sqrt((4 + x * x) * (1 - 0.3**2) / 5) * shock
+
+    rounds = []
+    for _ in range(2_400_000 // paths):
+        system = given(x[0], rng.choice(shocks, x.shape))
+        batches = systemic.Batches(x[:, None], system, np.ones(1, bool))
+        rounds.append(systemic.covar_and_mes(batches, 0.05, np.ones(1), error))
+    distressed, usual = -given(stats.t.ppf([0.05, 0.5], 4), stats.t.ppf(0.05, 5))
+    covar, delta, _ = batch_means.pooled(rounds).value[:, 0]
+    assert covar == pytest.approx(distressed, rel=most)
+    assert delta == pytest.approx(distressed - usual, rel=2 * most)
+
+
 def brute_force(logs):
     """The figures of (scenarios, series) log returns, with narrow windows and no regression."""
     gains = np.expm1(logs)
@@ -188,7 +235,7 @@ def test_a_failing_firms_wild_gains_leave_covar_right():
     gains = np.expm1(logs.clip(max=9)).reshape(-1, 8, 2500, 4).swapaxes(-1, -2)
     rounds = [
         systemic.covar_and_mes(
-            systemic.Batches(one, WEIGHTS @ one, np.ones(4, bool)), 0.05, np.ones(4)
+            systemic.Batches(one, WEIGHTS @ one, np.ones(4, bool)), 0.05, np.ones(4), 0.05
         )
         for one in gains
     ]
@@ -240,6 +287,43 @@ def test_bands_are_as_wide_as_tomorrows_intervals(normal):
     risk = normal.forecast().risk(levels=0.05, replay=0).iloc[0]
     width = (row["sd_upper"] - row["sd_lower"]).item()
     assert width == pytest.approx(risk["sd_upper"] - risk["sd_lower"], rel=0.4)
+
+
+def test_the_band_of_a_rare_chance_has_the_spread_of_its_draws(returns, quick_fit):
+    model = jc.Model(NORMAL.margins, copulas.Dcc(dynamics="constant", family="gaussian"))
+    fit = quick_fit(model, returns, method="mle")
+    row = fit.joint_distress(4, 0.001, days=0, next_day=True, intervals=True).iloc[0]
+    logs = []
+    for rho in fit.copula.rho[evenly(fit.copula.draws, 16)]:
+        law = stats.multivariate_normal(cov=squareform(rho) + np.eye(4), seed=0, abseps=1e-8)
+        logs.append(np.log(law.cdf(np.full(4, stats.norm.ppf(0.001)))))
+    assert max(logs) < np.log(1e-4)  # which plain sampling would not reach
+    ends = np.log(row[["probability_lower", "probability_upper"]] / row["probability"].item())
+    reach = stats.t.ppf(0.975, 15) * np.std(logs, ddof=1)
+    np.testing.assert_allclose(ends, [-reach, reach], 0.15)
+
+
+def test_importance_sampling_and_counting_give_one_band_under_targeting(
+    returns, quick_fit, monkeypatch
+):
+    model = jc.Model(NORMAL.margins, copulas.Dcc(family="gaussian", targeting=True))
+    fit = quick_fit(model, returns, method="mle", kept=1)
+    assert fit.copula.targets_sample
+
+    def reach():
+        row = fit.joint_distress(4, days=0, next_day=True, intervals=True, error=0.08).iloc[0]
+        return np.log(row["probability_upper"].item() / row["probability"].item())
+
+    monkeypatch.setattr("jaxcop.model.through_time._ROUNDS_BEFORE_RARE", 2)
+    weighted = reach()
+    monkeypatch.setattr("jaxcop.risk.rare.serves", lambda copula: False)
+    assert weighted == pytest.approx(reach(), rel=0.2)
+
+
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_a_rough_chance_has_a_band_though_a_draw_may_at_first_see_no_event(normal, horizon):
+    table = normal.joint_distress(4, 0.02, horizon, days=3, intervals=True, error=0.6)
+    assert (table["probability_lower"] > 0).all(axis=None)
 
 
 def test_an_event_beyond_reach_is_warned_of(normal, monkeypatch):
