@@ -3,7 +3,7 @@
 python -m bench.speed.commands OUT.md [WORD...]
 
 A number chooses a size, and any other word the jobs whose labels hold it. `commands` and `methods`
-choose all of either kind.
+choose all of either kind. `slow` adds the sizes that are otherwise left out.
 """
 
 import io
@@ -28,10 +28,10 @@ from bench.speed.jobs import COMMANDS, METHODS, Command
 from bench.timing.measure import measure
 
 SIZES = 5, 150, 1000
-LIMIT = 180
+LIMIT = 300
 """The most seconds of one run."""
 # A run this long is nearly all arithmetic, so a second process would tell nothing new.
-_LONG = 25
+_LONG = 20
 _QUICK = 0.5
 _METHOD = f"""
 Each cell is "cold; warm", for the default model on {jobs.DAYS:,} simulated days with sectors, gaps
@@ -190,8 +190,9 @@ def table(results: Results, sizes: Sequence[int], clock: str) -> list[str]:
 
 def _each(words: Sequence[str], series: int) -> Iterator[tuple[str, Runs]]:
     def chosen(job: Command | jobs.Method, kind: str) -> bool:
-        named = not words or any(word == kind or word in job.label for word in words)
-        return named and series <= job.most_series
+        names = set(words) - {"slow"}
+        named = not names or any(word == kind or word in job.label for word in names)
+        return named and (series <= job.most_series or "slow" in words)
 
     with tempfile.TemporaryDirectory() as root:
         (data := Path(root) / "data").mkdir()

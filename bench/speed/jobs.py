@@ -55,16 +55,16 @@ COMMANDS = (
     Command("jaxcop update (5 days)", "update run new.csv", _FIT),
     Command("jaxcop forecast", "forecast run", _FIT),
     Command("jaxcop optimize", "optimize run", _FIT),
-    Command("jaxcop stress", "stress run", _FIT),
+    Command("jaxcop stress (replay 20)", "stress run --set portfolio.replay=20", _FIT),
     Command(
         "jaxcop systemic (2 days, replay 20)",
         "systemic run --days 2 --set portfolio.replay=20",
         _FIT,
     ),
-    Command("jaxcop report", "report run", _FIT),
+    Command("jaxcop report", "report run", _FIT, most_series=150),
     Command(
         _BACKTEST,
-        f"backtest {_DATA} --out backtest --set backtest.start={DAYS - 20} "
+        f"backtest {_DATA} --preset portfolio --out backtest --set backtest.start={DAYS - 20} "
         "--set portfolio.replay=20 --set backtest.baselines=equal",
     ),
     Command("jaxcop compare", "compare backtest", (_BACKTEST,)),
@@ -149,9 +149,10 @@ def _save(owner: str, most: int = _ANY_SIZE) -> Method:
 
 def _factor_fit(inputs: Inputs) -> Callable[[], object]:
     model = jc.Model(
-        jc.margins.Garch(), jc.copulas.GasFactor(family="gaussian", groups=inputs.groups)
+        jc.margins.Garch(ar=0, method="mcmc"),
+        jc.copulas.GasFactor(family="gaussian", groups=inputs.groups),
     )
-    return partial(model.fit, inputs.returns, chains=2, warmup=10, draws=20, progress=False)
+    return partial(model.fit, inputs.returns, chains=2, warmup=10, draws=80, progress=False)
 
 
 def _backtest(inputs: Inputs) -> Callable[[], object]:
@@ -177,6 +178,7 @@ def _srisk(inputs: Inputs) -> Callable[[], object]:
 
 
 _STUDIES = 150
+_SAMPLED = 150
 METHODS = (
     Method(
         "read_panel",
@@ -190,10 +192,10 @@ METHODS = (
     Method("Model.simulate", lambda s: partial(jc.Model().simulate, series=s.series)),
     _save("Fit"),
     Method("load", lambda s: partial(jc.load, s["Fit.save"])),
-    *_calls("Fit", "summary criteria volatility margin_checks news_impact"),
+    *_calls("Fit", "summary criteria volatility margin_checks"),
     Method("Fit.summary_by_group", lambda s: partial(s["Model.fit"].summary_by_group, s.groups)),
     *_calls("Fit", "correlation kendall_tau tail_dependence"),
-    _call("Fit.correlation_quantiles", pairs=10),
+    _call("Fit.correlation_quantiles", "S0"),
     _call("Fit.quantile_dependence", "S0", "S1"),
     _call("Fit.rosenblatt", most=150),
     _call("Fit.goodness_of_fit", 19, most=5, progress=False),
@@ -206,7 +208,7 @@ METHODS = (
     *_calls("portfolio", "min_variance min_cvar frontier", on="Fit.forecast"),
     *_calls("portfolio", "min_var weight_intervals", on="Fit.forecast", most=150),
     _call("Scenarios.first", 1),
-    _call("Fit.risk", replay=20),
+    _call("Fit.risk", replay=20, most=150),
     _call("Fit.stress", quantile=0.05),
     _call("Fit.stress_test", replay=20),
     _call("Fit.risk_path", days=5, replay=20),
@@ -214,7 +216,7 @@ METHODS = (
     _call("Fit.joint_distress", 3, days=2),
     Method("Fit.srisk", _srisk, "days=1", 150),
     _call("Fit.report", most=150),
-    *_calls("plots", "parameters margin_checks volatility news_impact"),
+    *_calls("plots", "parameters margin_checks volatility"),
     *_calls("plots", "correlation correlation_map tail_dependence"),
     _call("plots.quantile_dependence", "S0", "S1"),
     _call("plots.weights", on="portfolio.min_cvar"),
@@ -224,10 +226,11 @@ METHODS = (
     _call("plots.through_time", on="Fit.risk_path"),
     _call("plots.systemic_map", on="Fit.systemic"),
     _call("plots.paths", on="Fit.correlation"),
-    Method(_FACTOR, _factor_fit, "2 chains of 30"),
-    *_calls("Fit", "geweke loadings tail_dependence_by_group functional", on=_FACTOR),
-    _call("Fit.volatility_band", "S0"),
-    _call("plots.traces", on=_FACTOR),
+    Method(_FACTOR, _factor_fit, "2 chains of 90", _SAMPLED),
+    *_calls("Fit", "geweke loadings tail_dependence_by_group", on=_FACTOR, most=_SAMPLED),
+    *_calls("Fit", "functional news_impact", on=_FACTOR, most=_SAMPLED),
+    _call("Fit.volatility_band", "S0", on=_FACTOR, most=_SAMPLED),
+    *_calls("plots", "traces news_impact", on=_FACTOR, most=_SAMPLED),
     Method("Model.backtest", _backtest, "20 days, replay 20"),
     *_calls("Backtest", "tests summary wealth performance stepping_out comparison report"),
     *_calls("Backtest", "traffic_light traffic_light_path"),

@@ -142,6 +142,12 @@ class Problem:
         """The same problem with other settings."""
         return replace(self, spec=self.spec.replace(**settings))
 
+    def with_covariance(self) -> Problem:
+        """The same, with the scenarios' own covariance if it had none. Many solves can share it."""
+        if self.covariance is not None:
+            return self
+        return replace(self, covariance=np.atleast_2d(np.cov(self.returns.T, bias=True)))
+
     def within_reach(self, mean: float | None) -> Problem:
         """The problem with this target mean, or the highest that its limits allow."""
         free = self.changed(target_mean=None)
@@ -198,11 +204,8 @@ class Problem:
         """
         limits = self.limits()
         level = self.spec.level
-        covariance = (
-            np.atleast_2d(np.cov(self.returns.T, bias=True))
-            if self.covariance is None
-            else self.covariance
-        )
+        covariance = self.with_covariance().covariance
+        assert covariance is not None
         # For the other objectives this is only a start, which need not be exact.
         weights, exact = solvers.least_variance(covariance, limits)
         if self.objective == "cvar":

@@ -71,7 +71,7 @@ def frontier(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each point's mean and risk, and its weights."""
     objective, target = asked.objective, asked.spec.target_mean
-    problem = asked.changed(target_mean=None).settled()
+    problem = asked.changed(target_mean=None).with_covariance().settled()
     lowest = problem.result().attrs["mean"]
     highest = asked.limits().highest_mean()
     if target is not None or not asked.spec.long_only:

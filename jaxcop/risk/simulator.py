@@ -152,13 +152,24 @@ class Simulator:
         """At most `most` posterior draws, among which a forecast shares its scenarios equally."""
         return self.spread(most)
 
+    @cached_property
+    def _last_scores(self) -> dict[tuple[bytes, int, int, int], AnyArray]:
+        return {}
+
+    def _shared_scores(self, key: np.ndarray, draw: np.ndarray, paths: int, days: int) -> AnyArray:
+        """One run of the copula. The last is kept, since each lot of draws asks for it again."""
+        if (run := (key.tobytes(), draw.item(), paths, days)) not in self._last_scores:
+            self._last_scores.clear()
+            self._last_scores[run] = self.copula.simulate_draws(key, draw, paths, days)[0]
+        return self._last_scores[run]
+
     def _scores(self, keys: np.ndarray, draws: np.ndarray, paths: int, days: int) -> AnyArray:
         """The copula's (draws, days, paths, series) scores."""
         own = draws * self.copula.draws // self.draws
         if (correlations := self.correlations) is None:
             return self.copula.simulate_draws(keys, own, paths, days)
         if (keys == keys[0]).all() and (own == own[0]).all():  # the draws share their scores
-            scores = [self.copula.simulate_draws(keys[:1], own[:1], paths, days)[0]] * len(own)
+            scores = [self._shared_scores(keys[:1], own[:1], paths, days)] * len(own)
         else:
             scores = self.copula.simulate_draws(keys, own, paths, days)
         each = zip(draws * correlations.draws // self.draws, scores, strict=True)
