@@ -96,7 +96,7 @@ class BacktestResult:
             A row for each `level` and `test`, with its `statistic`, its `p_value` if it is a test,
             and a `note` where those are missing.
         """
-        rows = risk_forecasts(self)
+        rows = judged(self)
         bought = rows["origin"].isin(self.weights.index)
         return forecast_tests.table(rows[bought] if rebalancing_only else rows)
 
@@ -137,7 +137,7 @@ class BacktestResult:
             A row for each `target` and `level`, with the columns of `traffic_light`.
         """
         horizon = self.info["settings"]["backtest"]["horizon"]
-        return traffic_light.path(risk_forecasts(self), whole_number("window", window), horizon)
+        return traffic_light.path(judged(self), whole_number("window", window), horizon)
 
     def summary(self, by: periods.By = None, step_out: int | None = None) -> pd.DataFrame:
         """The forecast risk, the realised risk and the portfolio's results, by period.
@@ -161,7 +161,7 @@ class BacktestResult:
             `mean_var`, `mean_cvar` and `mean_sd`; the `realized_var`, `realized_cvar` and
             `realized_sd`; and the figures of `performance`.
         """
-        return periods.table(self.forecasts, self.wealth(step_out), by)
+        return periods.table(judged(self), self.wealth(step_out), by)
 
     def _invested(self, step_out: int | None, level: float | None) -> pd.Series:
         rows = risk_forecasts(self)
@@ -288,7 +288,7 @@ class BacktestResult:
         ['equal', 'historical on equal']
         """
         outcomes = {
-            name: side_by_side.Outcome(one.forecasts, one.wealth())
+            name: side_by_side.Outcome(judged(one), one.wealth())
             for name, one in separately(self).items()
         }
         return side_by_side.table(described(self), outcomes)
@@ -317,6 +317,13 @@ def risk_forecasts(backtest: BacktestResult) -> pd.DataFrame:
             "are in forecasts, and jaxcop.compare ranks backtests by them."
         )
     return backtest.forecasts
+
+
+def judged(backtest: BacktestResult) -> pd.DataFrame:
+    """The forecasts that could fail, unlike those of a day when all a book's markets are shut."""
+    rows = risk_forecasts(backtest)
+    moved = rows["realized"] != 0
+    return rows[moved] if moved.any() else rows
 
 
 def mean_log_score(backtest: BacktestResult) -> pd.DataFrame:

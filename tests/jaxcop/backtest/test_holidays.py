@@ -80,6 +80,12 @@ def test_every_strategy_keeps_its_shares_and_earns_their_profit(backtest, prices
         assert len(backtest[name].forecasts) == 60 and (backtest[name].forecasts["var"] > 0).all()
 
 
+def test_a_day_when_every_market_is_shut_is_no_pass(backtest):
+    tests = backtest.tests().query("test == 'forecasts'")
+    assert set(tests["statistic"]) == set(backtest.traffic_light()["forecasts"]) == {29}
+    assert set(backtest.summary()["forecasts"]) == {backtest.comparison()["forecasts"][0]} == {29}
+
+
 def test_a_holiday_gives_no_warning(backtest):
     plain = MODEL.backtest(returns_of(prices_with([])), **ROLLING)
     assert len(backtest.warnings) <= len(plain.warnings)
